@@ -1,0 +1,1 @@
+"""Shipped TOML configurations, usable by name."""

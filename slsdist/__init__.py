@@ -1,0 +1,1 @@
+"""Distributed control by System Level Synthesis."""

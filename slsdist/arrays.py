@@ -1,0 +1,76 @@
+"""Array types, and index arithmetic on vectors that are cut into one segment per bus."""
+
+from typing import Any, TypeAlias
+
+import numpy as np
+import scipy.sparse as sp
+from numpy.typing import ArrayLike, NDArray
+
+from slsdist.errors import InputError
+
+Floats: TypeAlias = NDArray[np.float64]
+Ints: TypeAlias = NDArray[np.int64]
+Bools: TypeAlias = NDArray[np.bool_]
+Sparse: TypeAlias = Any  # a scipy.sparse array; scipy ships no type information
+
+
+def offsets(sizes: ArrayLike) -> Ints:
+    """Where each segment starts, followed by the total length."""
+    return np.concatenate([[0], np.cumsum(sizes)]).astype(np.int64)
+
+
+def spans(starts: Ints, sizes: Ints) -> Ints:
+    """The ranges start, ..., start + size - 1, one after another."""
+    ends = np.cumsum(sizes)
+    return np.arange(ends[-1] if len(ends) else 0) + np.repeat(starts - ends + sizes, sizes)
+
+
+def segment_indices(bounds: Ints, segments: Ints) -> Ints:
+    """The positions of the chosen segments in a vector with the given `offsets`."""
+    return spans(bounds[segments], bounds[segments + 1] - bounds[segments])
+
+
+def owners(sizes: Ints) -> Ints:
+    """The segment that each position belongs to."""
+    return np.repeat(np.arange(len(sizes)), sizes)
+
+
+def segment_max(values: NDArray[Any], bounds: Ints) -> Floats:
+    """The largest value in each segment, and 0 for an empty one."""
+    result = np.zeros(len(bounds) - 1)
+    filled = bounds[1:] > bounds[:-1]
+    if filled.any():
+        result[filled] = np.maximum.reduceat(values, bounds[:-1][filled])
+    return result
+
+
+def peak(values: NDArray[Any]) -> float:
+    """The largest magnitude, without a temporary array."""
+    return float(max(values.max(initial=0.0), -values.min(initial=0.0)))
+
+
+def as_floats(value: object, name: str, *, infinite: bool = False) -> Floats:
+    """A user's numbers as a new float array. NaN is always refused, infinity unless allowed."""
+    try:
+        raw = np.asarray(value)
+    except ValueError:
+        raise InputError(f"{name} has rows of different lengths. Give a rectangular array.") from None
+    if raw.dtype.kind not in "biuf":
+        raise InputError(f"{name} must hold real numbers only.")
+    array = raw.astype(np.float64)
+    if np.isnan(array).any() or (not infinite and np.isinf(array).any()):
+        raise InputError(f"{name} holds NaN or infinity. Replace it with a finite number.")
+    return array
+
+
+def as_sparse(value: Any, name: str) -> Sparse:
+    """A user's dense or sparse matrix as a new CSR array with finite entries and no stored zeros."""
+    if not sp.issparse(value):
+        value = as_floats(value, name)
+    if value.ndim != 2:
+        raise InputError(f"{name} must be a matrix, but has shape {value.shape}.")
+    matrix = sp.csr_array(value, copy=True)
+    matrix.data = as_floats(matrix.data, name)
+    matrix.sum_duplicates()
+    matrix.eliminate_zeros()
+    return matrix

@@ -1,0 +1,67 @@
+"""The one place that knows how a plan is laid out in a vector.
+
+A group's plan lists its buses in ascending order. Each bus has `horizon` stages, and stage t is
+[u(t); x(t+1); c(t+1)], where c holds the values of the linear constraints that the bus owns.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from slsdist.arrays import Floats, Ints, offsets, spans
+from slsdist.control.model import BusModel
+
+
+class Layout:
+    def __init__(self, models: Sequence[BusModel], horizon: int) -> None:
+        self.horizon = horizon
+        self.buses = np.array([model.patch.bus for model in models])
+        self.widths = np.array([model.terms.width for model in models])
+        self.bounds = offsets(self.widths * horizon)
+        self.size = int(self.bounds[-1])
+        m = np.array([model.terms.m for model in models])
+        n = np.array([model.n for model in models])
+        starts = self.bounds[:-1]
+        self._inputs = self._over_time(starts, m)
+        self._states = self._over_time(starts + m, n)
+        self._constraints = self._over_time(starts + m + n, self.widths - m - n)
+
+    def _over_time(self, starts: Ints, sizes: Ints) -> Ints:
+        steps = np.arange(self.horizon)[:, None]
+        return spans(starts, sizes) + steps * np.repeat(self.widths, sizes)
+
+    def locate(self, bus: Ints, stage: Ints, place: Ints) -> Ints:
+        """The position of entry `place` in the given stage of the given bus."""
+        held = np.searchsorted(self.buses, bus)
+        position: Ints = self.bounds[held] + stage * self.widths[held] + place
+        return position
+
+    def segment(self, held: int) -> slice:
+        """The entries of the group's `held`-th bus."""
+        return slice(self.bounds[held], self.bounds[held + 1])
+
+    def tile(self, stages: Sequence[Floats], last: Sequence[Floats] | None = None) -> Floats:
+        """Repeat one stage per bus over the horizon, with another for the last step if given."""
+        pairs = zip(stages, stages if last is None else last, strict=True)
+        return np.concatenate([part for each, end in pairs for part in [each] * (self.horizon - 1) + [end]])
+
+    def inputs(self, plan: Floats) -> Floats:
+        """(horizon, m): u(0), ..., u(horizon - 1)."""
+        return plan[self._inputs]
+
+    def states(self, plan: Floats) -> Floats:
+        """(horizon, n): x(1), ..., x(horizon)."""
+        return plan[self._states]
+
+    def on_constraints(self, values: Floats) -> Floats:
+        """A plan that is zero but for the given value of each linear constraint at every step."""
+        plan = np.zeros(self.size)
+        plan[self._constraints] = values
+        return plan
+
+    def advanced(self, plan: Floats) -> Floats:
+        """The plan as seen one step later. The last stage is repeated."""
+        result = plan.copy()
+        for index in (self._inputs, self._states, self._constraints):
+            result[index[:-1]] = plan[index[1:]]
+        return result

@@ -1,0 +1,92 @@
+"""What one bus is told before a run, and the settings that all buses share."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from slsdist.arrays import Floats, Ints
+from slsdist.systems.locality import Patch
+
+
+@dataclass(frozen=True)
+class Tuning:
+    """The settings of a distributed controller. docs/configuration.md gives their meaning."""
+
+    controller: str
+    locality: int
+    horizon: int
+    iterations: int
+    tolerance: float | None
+    explicit: bool
+    fir_horizon: int
+    robust: bool = False
+    trace: bool = False
+
+    @property
+    def plans(self) -> bool:
+        return self.controller != "sls"
+
+    @property
+    def tracks(self) -> bool:
+        return self.controller != "dlmpc"
+
+
+@dataclass(frozen=True, eq=False)
+class Terms:
+    """A bus's own cost and constraints on one stage [u(t); x(t+1)] of a plan, of length s = m + n.
+
+    weight, last_weight: (s, s), for every stage but the last, and for the last.
+    lower, upper: (s,), infinite where there is no bound.
+    penalty: (s,), the cost per unit beyond a bound; infinite where the bound is hard.
+    rate: (m,), the largest change of each input from one step to the next.
+    """
+
+    weight: Floats
+    last_weight: Floats
+    lower: Floats
+    upper: Floats
+    penalty: Floats
+    rate: Floats
+
+    @property
+    def m(self) -> int:
+        return len(self.rate)
+
+    @property
+    def width(self) -> int:
+        return len(self.lower)
+
+    @property
+    def separable(self) -> bool:
+        """Whether the row step splits entry by entry, and so has a closed form."""
+        weights = (self.weight, self.last_weight)
+        diagonal = all(np.count_nonzero(w) == np.count_nonzero(w.diagonal()) for w in weights)
+        return diagonal and bool(np.isinf(self.rate).all())
+
+
+@dataclass(frozen=True, eq=False)
+class BusModel:
+    """All that a bus knows of the plant.
+
+    id: its number in logs and messages. member_ids, homes: the number and group of each patch member.
+    Q, R: the weights on the patch, for the tracking layer.
+    plan_patch: the patch of the planning model, if that has extra states for linear constraints.
+    """
+
+    id: int
+    patch: Patch
+    member_ids: Ints
+    homes: Ints
+    Q: Floats
+    R: Floats
+    terms: Terms
+    plan_patch: Patch | None
+
+    @property
+    def n(self) -> int:
+        own = self.patch.own_states
+        return int(own.stop - own.start)
+
+    @property
+    def planning(self) -> Patch:
+        return self.plan_patch or self.patch

@@ -1,0 +1,215 @@
+"""The top layer: SLS-MPC by ADMM. docs/algorithm.md derives it and uses the same symbols.
+
+The paper runs ADMM on Phi, which is badly scaled by x(0). Here bus j owns v_j = Phi_j x_j(0) instead,
+and the plan is y = sum_j v_j. Every iterate y obeys the dynamics; only the bounds are approximate.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from slsdist.arrays import Floats, Ints, offsets, peak, segment_max, spans
+from slsdist.control.affine import affine_set
+from slsdist.control.column import Columns
+from slsdist.control.layout import Layout
+from slsdist.control.model import BusModel, Terms, Tuning
+from slsdist.control.rounds import Routine, Vote
+from slsdist.control.route import WEIGHT, Route, connect
+from slsdist.control.row import OsqpRows, Rows
+from slsdist.errors import InfeasibleError
+
+RELAXATION = 1.6
+SHARE_PER_HOP = 0.4
+ADAPT_EVERY = 5
+ADAPT_UNTIL = 200  # constant penalties from here on, so that ADMM's convergence proof applies
+MAX_STIFFENING = 5_000.0
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    """A group's share of one plan.
+
+    x: (horizon + 1, n), from the measured state on. u: (horizon, m).
+    primal, dual: the last residuals of each bus. size: the largest magnitude in each bus's plan.
+    violation: how far each bus's planned states break a hard constraint.
+    active: the number of entries at a bound. inexact: row steps that missed OSQP's tolerance.
+    history: (iterations, 2), the group's largest primal and dual residual.
+    trace: if asked for, (iterations, 4, buses): primal and dual residual, cost, and excess over bounds.
+    """
+
+    x: Floats
+    u: Floats
+    primal: Floats
+    dual: Floats
+    size: Floats
+    violation: Floats
+    active: Ints
+    inexact: Ints
+    history: Floats
+    trace: Floats | None
+
+
+class Planner:
+    """Plans for a group of buses. Construction is local; `connect` must run once before `plan`."""
+
+    def __init__(self, models: Sequence[BusModel], tuning: Tuning, tick: Callable[[], None]) -> None:
+        self._tuning = tuning
+        self.layout = layout = Layout(models, tuning.horizon)
+        sets = []
+        for model in models:
+            tick()
+            if (found := affine_set(model.planning, tuning.horizon)) is None:
+                raise InfeasibleError(
+                    f"Locality {tuning.locality} is infeasible at bus {model.id}: no plan keeps the response "
+                    "to its state inside its patch. Raise the locality; `slsdist check` finds the smallest."
+                )
+            sets.append(found)
+        self._free = _reach(models, [s.free for s in sets])
+        self._fixed = _reach(models, [s.fixed for s in sets])
+        self.columns = Columns(sets, [model.id for model in models])
+        self.rows = (Rows if tuning.explicit else OsqpRows)(models, layout)
+        self._base = layout.tile(*zip(*(_base_penalties(model.terms) for model in models), strict=True))
+        scale = layout.tile([_bound_scale(model.terms) for model in models])
+        self._bounded = np.flatnonzero(np.isfinite(scale))
+        self._scale = scale[self._bounded]
+        is_state = layout.tile([np.arange(model.terms.width) >= model.terms.m for model in models])
+        self._hard_states = is_state * np.isinf(self.rows.penalty)
+        starts = offsets([model.terms.width - model.terms.m for model in models])
+        self._measured = spans(starts[:-1], np.array([model.n for model in models]))
+        self._x0 = np.zeros(starts[-1])
+        self._last: tuple[Floats, Floats, Floats] | None = None
+
+    def connect(self, me: int, peers: Sequence[int]) -> Routine[None]:
+        self._route: Route = yield from connect(me, peers, *self._free, self.layout)
+        self._fixed_route: Route = yield from connect(me, peers, *self._fixed, self.layout)
+        # The share s_je is bus j's weight on entry e over the total. Owners divide; senders multiply.
+        self._weight = self._free[0][:, WEIGHT].copy()
+        self._per_weight = 1.0 / np.where(self._route.weight > 0, self._route.weight, 1.0)
+        del self._free, self._fixed
+        (softness,) = yield from self._route.spread(self._per_weight / self._base)
+        self._base_softness = softness * self._weight
+        self.columns.reweigh(self._base_softness)
+
+    def plan(self, x0: Floats, shift: Floats, last_input: Floats, *, warm: bool) -> Routine[Plan]:
+        """Plan from the measured state x0. A warm plan starts from the last one, a step on."""
+        tuning, route, columns, rows, layout = self._tuning, self._route, self.columns, self.rows, self.layout
+        self._x0[self._measured] = x0
+        self._fixed_route.values[:] = columns.start(self._x0)
+        fixed = yield from self._fixed_route.total()
+        rows.start(shift, last_input)
+
+        # g is t_j - s_j lam / rho, the point that the column step projects. u is lam / rho.
+        if warm and self._last is not None:
+            z, u, rho = (layout.advanced(array) for array in self._last)
+            g, softness = yield from route.spread((z - fixed - u) * self._per_weight, self._per_weight / rho)
+            g *= self._weight
+            columns.reweigh(softness * self._weight)
+        else:
+            z, u, rho, g = np.zeros(layout.size), np.zeros(layout.size), self._base, np.zeros(columns.size)
+            columns.reweigh(self._base_softness)
+        rows.reweigh(rho)
+
+        v, history, trace = route.values, [], []
+        for iteration in range(1, tuning.iterations + 1):
+            a = RELAXATION if iteration > 1 else 1.0
+
+            columns.project(g, out=v)
+            y = yield from route.total()
+            y += fixed
+
+            h = a * y + (1 - a) * z
+            z_old, z = z, rows.solve(h + u)
+            h -= z
+            u_old, u = u, u + h
+
+            primal, dual = y - z, rho * (z - z_old)
+            history.append((peak(primal), peak(dual)))
+            if tuning.trace:
+                trace.append(self._trace(y, primal, dual))
+            if iteration == tuning.iterations:
+                break
+            if tuning.tolerance is not None and (yield Vote(max(history[-1]) <= tuning.tolerance)):
+                break
+
+            adapt = iteration % ADAPT_EVERY == 0 and iteration <= ADAPT_UNTIL
+            if adapt:
+                rho, u = self._stiffen(z, u, rho)
+                rows.reweigh(rho)
+            pull = ((1 - a) * u_old - h - u) * self._per_weight
+            pulls, *softness = yield from route.spread(pull, *([self._per_weight / rho] if adapt else []))
+            if adapt:
+                columns.reweigh(softness[0] * self._weight)
+            pulls *= self._weight
+            v *= a
+            g *= 1 - a
+            g += v
+            g += pulls
+
+        self._last = z, u, rho
+        bounds = layout.bounds
+        margin = 1e-6 * self._scale
+        at = self._bounded
+        tight = at[(z[at] <= rows.lower[at] + margin) | (z[at] >= rows.upper[at] - margin)]
+        return Plan(
+            # y, never z: the plant would amplify the slightest inconsistency with its dynamics.
+            x=np.vstack([x0, layout.states(y)]),
+            u=layout.inputs(y),
+            primal=segment_max(np.abs(primal), bounds),
+            dual=segment_max(np.abs(dual), bounds),
+            size=segment_max(np.abs(y), bounds),
+            violation=segment_max(rows.excess(y) * self._hard_states, bounds),
+            active=np.diff(np.searchsorted(tight, bounds)),
+            inexact=rows.inexact.copy(),
+            history=np.array(history),
+            trace=np.array(trace) if trace else None,
+        )
+
+    def _stiffen(self, z: Floats, u: Floats, rho: Floats) -> tuple[Floats, Floats]:
+        """Raise the penalty of each entry by the force that its bound exerts. This is what makes ADMM fast."""
+        at, base = self._bounded, self._base[self._bounded]
+        lam = rho[at] * u[at]
+        extra = 4 * np.abs(lam - self.rows.gradient(z)[at]) / self._scale
+        rho, u = self._base.copy(), u.copy()
+        # Solver noise is no reason to factor again.
+        rho[at] = np.minimum(base + extra * (extra > 1e-4 * base), MAX_STIFFENING * base)
+        u[at] = lam / rho[at]
+        return rho, u
+
+    def _trace(self, y: Floats, primal: Floats, dual: Floats) -> list[Floats]:
+        rows, bounds = self.rows, self.layout.bounds
+        excess, cost = rows.excess(y), y * rows.gradient(y) / 2
+        cost[rows.soft] += rows.penalty[rows.soft] * excess[rows.soft]
+        excess[rows.soft] = 0.0
+        worst = [segment_max(np.abs(values), bounds) for values in (primal, dual, excess)]
+        return [worst[0], worst[1], np.add.reduceat(cost, bounds[:-1]), worst[2]]
+
+
+def _reach(models: Sequence[BusModel], entries: Sequence[Ints]) -> tuple[Floats, Ints]:
+    """The route table for the given entries of each bus's response, and the group of each one's owner."""
+    table = np.empty((sum(map(len, entries)), 5))
+    homes = np.empty(len(table), dtype=np.int64)
+    for model, numbers, start in zip(models, entries, offsets([len(e) for e in entries]), strict=False):
+        patch, own = model.planning, slice(start, start + len(numbers))
+        members, places = patch.stage_members()
+        stage, within = np.divmod(numbers, len(members))
+        member = members[within]
+        weight = (SHARE_PER_HOP**patch.hops)[member]
+        table[own].T[:] = np.full(len(stage), patch.bus), patch.members[member], stage, places[within], weight
+        homes[own] = model.homes[member]
+    return table, homes
+
+
+def _base_penalties(terms: Terms) -> tuple[Floats, Floats]:
+    """rho for an ordinary stage and for the last: the cost's curvature, or a small one where it has none."""
+    each, last = 2 * terms.weight.diagonal(), 2 * terms.last_weight.diagonal()
+    fallback = 0.5 * each[each > 0].min() if each.any() else 1.0
+    return np.where(each > 0, each, fallback), np.where(last > 0, last, fallback)
+
+
+def _bound_scale(terms: Terms) -> Floats:
+    """The size of each entry's bounds, against which their force is measured; infinite with no bound."""
+    half = (terms.upper - terms.lower) / 2
+    scale = np.where(np.isfinite(half), half, np.minimum(np.abs(terms.lower), np.abs(terms.upper)))
+    scale[: terms.m] = np.minimum(scale[: terms.m], terms.rate)
+    return np.where(scale > 0, scale, 1.0)

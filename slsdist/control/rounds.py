@@ -1,0 +1,65 @@
+"""How control logic talks without doing I/O.
+
+A distributed routine is a generator. It yields an `Exchange` and is resumed with the frames that its
+peers sent in the same round, or yields a `Vote` and is resumed with the verdict. Whoever drives the
+generator moves the data: over sockets in a worker, or through dictionaries in `run_together`.
+
+The parties are groups of buses. A group may hold one bus, many, or all of them.
+"""
+
+from collections.abc import Generator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, TypeAlias, TypeVar
+
+import numpy as np
+
+from slsdist.arrays import Floats, Ints
+
+T = TypeVar("T")
+
+
+@dataclass(frozen=True, eq=False)
+class Exchange:
+    """One round. `send` has a flat frame per peer group; `expect` has the length of each frame due.
+
+    A negative length -k stands for a table of k columns and any number of rows.
+    """
+
+    send: Mapping[int, Floats]
+    expect: Mapping[int, int]
+
+
+@dataclass(frozen=True)
+class Vote:
+    """Asks whether every group is done. Only a stop on tolerance needs it."""
+
+    done: bool
+
+
+Routine: TypeAlias = Generator[Exchange | Vote, Any, T]
+
+
+def deliver(me: int, peers: Sequence[int], table: Floats, homes: Ints) -> Routine[dict[int, Floats]]:
+    """Hand each row of a table to the group in `homes`. Returns the rows received, own ones first."""
+    width = table.shape[1]
+    frames = yield Exchange({p: table[homes == p].ravel() for p in peers}, dict.fromkeys(peers, -width))
+    return {me: table[homes == me]} | {p: frames[p].reshape(-1, width) for p in peers if len(frames[p])}
+
+
+def run_together(routines: Sequence[Routine[T]]) -> list[T]:
+    """Drive the routines of groups 0, 1, ... in lockstep inside this process."""
+    replies: list[Any] = [None] * len(routines)
+    while True:
+        requests, results = [], []
+        for routine, reply in zip(routines, replies, strict=True):
+            try:
+                requests.append(routine.send(reply))
+            except StopIteration as stop:
+                results.append(stop.value)
+        if results:
+            return results
+        rounds = [request for request in requests if isinstance(request, Exchange)]
+        if rounds:
+            replies = [{p: np.array(rounds[p].send[me]) for p in r.expect} for me, r in enumerate(rounds)]
+        else:
+            replies = [all(isinstance(r, Vote) and r.done for r in requests)] * len(routines)

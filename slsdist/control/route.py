@@ -1,0 +1,73 @@
+"""Moves values between the buses that compute responses and the buses that own the plan's entries."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import scipy.sparse as sp
+
+from slsdist.arrays import Floats, Ints, offsets
+from slsdist.control.layout import Layout
+from slsdist.control.rounds import Exchange, Routine, deliver
+
+# The columns of the table that describes a route. Each row is one entry of one bus's response.
+SOURCE, OWNER, STAGE, PLACE, WEIGHT = range(5)
+
+
+class Route:
+    """Each round has at most one frame per peer group. Values within the group stay in memory.
+
+    values: the group's own response entries; fill it before calling `total`.
+    weight: for each entry of the group's plan, the sum of WEIGHT over the responses that reach it.
+    """
+
+    def __init__(self, me: int, homes: Ints, tables: dict[int, Floats], layout: Layout) -> None:
+        self._outgoing = {p: np.flatnonzero(homes == p) for p in np.unique(homes).tolist() if p != me}
+        incoming = {
+            p: layout.locate(*(table[:, column].astype(np.int64) for column in (OWNER, STAGE, PLACE)))
+            for p, table in tables.items()
+        }
+        entries = np.concatenate(list(incoming.values()))
+        own = incoming.pop(me)
+        self._incoming = incoming
+        self._due = {p: len(at) for p, at in incoming.items()}
+        self._owed = {p: len(at) for p, at in self._outgoing.items()}
+        ends = len(homes) + offsets(list(self._due.values()))
+        self._buffer = np.zeros(ends[-1])
+        self.values = self._buffer[: len(homes)]
+        self._slots = {p: self._buffer[ends[k] : ends[k + 1]] for k, p in enumerate(incoming)}
+        self._own_entries = np.zeros(len(homes), dtype=np.int64)
+        self._own_entries[homes == me] = own
+
+        # A CSR product adds in stored order. Storing each row by source bus makes the sum, to the last
+        # bit, independent of grouping and of the order of arrival.
+        table = np.concatenate(list(tables.values()))
+        order = np.lexsort((table[:, SOURCE], entries))
+        positions = np.concatenate([np.flatnonzero(homes == me), np.arange(len(homes), ends[-1])])
+        indptr = offsets(np.bincount(entries, minlength=layout.size))
+        stored = (np.ones(len(order)), positions[order].astype(np.int32), indptr.astype(np.int32))
+        self._sum = sp.csr_array(stored, shape=(layout.size, ends[-1]))
+        self.weight = np.bincount(entries[order], table[order, WEIGHT], layout.size)
+
+    def total(self) -> Routine[Floats]:
+        """The sum over all buses' `values`, on the group's entries of the plan."""
+        frames = yield Exchange({p: self.values.take(at) for p, at in self._outgoing.items()}, self._due)
+        for peer, slot in self._slots.items():
+            slot[:] = frames[peer]
+        result: Floats = self._sum @ self._buffer
+        return result
+
+    def spread(self, *plans: Floats) -> Routine[list[Floats]]:
+        """The reverse: for each plan-shaped array, its value at every entry of the group's responses."""
+        count = len(plans)
+        send = {p: np.concatenate([plan.take(at) for plan in plans]) for p, at in self._incoming.items()}
+        frames = yield Exchange(send, {p: count * size for p, size in self._owed.items()})
+        results = [plan.take(self._own_entries) for plan in plans]
+        for peer, at in self._outgoing.items():
+            for result, part in zip(results, frames[peer].reshape(count, -1), strict=True):
+                result[at] = part
+        return results
+
+
+def connect(me: int, peers: Sequence[int], table: Floats, homes: Ints, layout: Layout) -> Routine[Route]:
+    """Tell the owners which entries this group's responses reach, and learn the same from the peers."""
+    return Route(me, homes, (yield from deliver(me, peers, table, homes)), layout)

@@ -1,0 +1,105 @@
+"""The bottom layer: the paper's implementation of a localized FIR controller.
+
+    w_hat = e - (Phi_x - I) w_hat,    u = Phi_u w_hat
+
+Each bus synthesizes its own columns of Phi and hands the rows to their owners once. After that, one
+exchange of the disturbance estimate w_hat per step is all the communication it needs.
+"""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+import scipy.sparse as sp
+
+from slsdist.arrays import Floats, Ints, offsets, spans
+from slsdist.control.model import BusModel, Tuning
+from slsdist.control.rounds import Exchange, Routine, deliver
+from slsdist.errors import InfeasibleError
+from slsdist.synthesis.fir import fir_column
+from slsdist.systems.locality import MAX_PATCH_STATES
+
+# The columns of the table of response coefficients. SOURCE numbers a state: bus * MAX_PATCH_STATES + k.
+OWNER, PLACE, SOURCE, LAG, VALUE = range(5)
+
+
+class Tracker:
+    """Tracks for a group of buses. Construction is local; `connect` must run once before `correct`."""
+
+    def __init__(self, models: Sequence[BusModel], tuning: Tuning, tick: Callable[[], None]) -> None:
+        self._horizon = tuning.fir_horizon
+        self._buses = np.array([model.patch.bus for model in models])
+        self._n = np.array([model.n for model in models])
+        self._m = np.array([model.terms.m for model in models])
+        self.residuals: list[float] = []
+        tables, homes = [], []
+        for model in models:
+            tick()
+            patch = model.patch
+            column = fir_column(patch, model.Q, model.R, self._horizon)
+            if column is None:
+                raise InfeasibleError(
+                    f"Locality {tuning.locality} is infeasible at bus {model.id}: no response stays in its "
+                    f"patch and ends within {self._horizon} steps. Raise the locality or sls.horizon; "
+                    "`slsdist check` finds the smallest locality."
+                )
+            self.residuals.append(column.residual)
+            response = np.concatenate([column.u, column.x], axis=1)
+            response[0, patch.m :] = 0.0  # Phi_x - I
+            lag, entry, state = response.nonzero()
+            members, places = patch.stage_members()
+            owner, source = patch.members[members[entry]], patch.bus * MAX_PATCH_STATES + state
+            tables.append(np.column_stack([owner, places[entry], source, lag, response[lag, entry, state]]))
+            homes.append(model.homes[members[entry]])
+        self._table, self._homes = np.concatenate(tables), np.concatenate(homes)
+
+    def connect(self, me: int, peers: Sequence[int]) -> Routine[None]:
+        received = yield from deliver(me, peers, self._table, self._homes)
+        own = spans(self._buses * MAX_PATCH_STATES, self._n)
+        table = np.concatenate(list(received.values()))
+        # Estimates are kept in the order of their source, so that sums do not depend on the grouping.
+        known = np.union1d(own, _sources(table))
+        self._own = np.searchsorted(known, own)
+        self._incoming = {p: np.searchsorted(known, _sources(rows)) for p, rows in received.items() if p != me}
+        self._due = {p: len(at) for p, at in self._incoming.items()}
+        wanted = {p: _sources(self._table[self._homes == p]) for p in peers}
+        self._outgoing = {p: np.searchsorted(own, states) for p, states in wanted.items() if len(states)}
+        del self._table, self._homes
+
+        held, place = np.searchsorted(self._buses, table[:, OWNER]), table[:, PLACE].astype(np.int64)
+        column = np.searchsorted(known, table[:, SOURCE]) * self._horizon + table[:, LAG].astype(np.int64)
+        is_input, inputs = place < self._m[held], int(self._m.sum())
+        row = place + np.where(is_input, offsets(self._m)[held], inputs + offsets(self._n)[held] - self._m[held])
+        shape = (inputs + len(own), len(known) * self._horizon)
+        phi = sp.csr_array((table[:, VALUE], (row, column)), shape=shape)
+        phi.sort_indices()
+        self._phi_u, self._phi_x = phi[:inputs], phi[inputs:]
+        self._memory = np.zeros((len(known), self._horizon))
+
+    def forget(self) -> None:
+        self._memory[:] = 0.0
+
+    def remember(self, estimates: Floats) -> Routine[None]:
+        """Restore the memory from the group's own past estimates, (steps, n), oldest first."""
+        for estimate in estimates:
+            self._age()
+            yield from self._share(estimate)
+
+    def correct(self, error: Floats) -> Routine[tuple[Floats, Floats]]:
+        """The input that rejects the tracking error, and the disturbance estimate behind it."""
+        self._age()
+        estimate = error - self._phi_x @ self._memory.ravel()
+        yield from self._share(estimate)
+        return self._phi_u @ self._memory.ravel(), estimate
+
+    def _age(self) -> None:
+        self._memory[:, 1:] = self._memory[:, :-1]
+
+    def _share(self, estimate: Floats) -> Routine[None]:
+        frames = yield Exchange({p: estimate[at] for p, at in self._outgoing.items()}, self._due)
+        self._memory[self._own, 0] = estimate
+        for peer, at in self._incoming.items():
+            self._memory[at, 0] = frames[peer]
+
+
+def _sources(table: Floats) -> Ints:
+    return np.unique(table[:, SOURCE]).astype(np.int64)

@@ -1,0 +1,1 @@
+"""Power grids: the swing model, meshes and optimal power flow."""

@@ -1,0 +1,1 @@
+"""What a run simulates, and the configuration that describes it."""

@@ -1,0 +1,1 @@
+"""Offline synthesis of system responses."""

@@ -1,0 +1,81 @@
+"""One bus's columns of the localized FIR H2 response."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from slsdist.arrays import Bools, Floats, peak
+from slsdist.synthesis.stages import Stage, admissible_stages, stage_before, unit_ring
+from slsdist.systems.locality import Patch
+
+ROUNDING = 1e-13  # entries this small, relative to the largest, are rounding error and are set to zero
+
+
+@dataclass(frozen=True, eq=False)
+class Column:
+    """The response on a patch to a unit disturbance in each of the centre bus's p states.
+
+    x: (T, n, p) and u: (T, m, p); index k is k steps after the disturbance shows in the state.
+    residual: the largest column sum of |Delta|, where Delta is what the response leaves of the
+        dynamics unmet on the patch, the ring and after step T. It is zero for an exact response.
+    """
+
+    x: Floats
+    u: Floats
+    residual: float
+
+
+def fir_column(patch: Patch, Q: Floats, R: Floats, horizon: int, silent: Bools | None = None) -> Column | None:
+    """Minimise sum x'Qx + u'Ru over responses that stay in the patch and end after `horizon` steps.
+
+    `silent`, (horizon, n + m), marks entries of [x; u] that must be zero. Returns None if no response
+    meets the conditions. This equality-constrained least-squares problem is solved by a Riccati
+    recursion over the admissible inputs, which is linear in the horizon.
+    """
+    if silent is None:
+        stages = admissible_stages(patch, horizon, end_at_rest=True)
+    else:
+        stages, ring, forbidden = [], unit_ring(patch), np.eye(patch.n)
+        for mask in silent[::-1]:
+            stages.insert(0, stage_before(patch.dynamics, ring, forbidden, mask))
+            forbidden = stages[0].forbidden
+    if not stages[0].admits(patch.own_states):
+        return None
+    A, B = patch.dynamics[:, : patch.n], patch.dynamics[:, patch.n :]
+    gains = _optimal_gains(A, B, Q, R, stages)
+    x = np.zeros((horizon, patch.n, patch.own_states.stop - patch.own_states.start))
+    u = np.zeros((horizon, patch.m, x.shape[2]))
+    state = np.eye(patch.n)[:, patch.own_states]
+    for k, gain in enumerate(gains):
+        x[k], u[k] = state, gain @ state
+        state = A @ state + B @ u[k]
+        if k + 1 < horizon:  # keep rounding error from growing along the forbidden directions
+            forbidden = stages[k + 1].forbidden
+            state -= forbidden.T @ (forbidden @ state)
+    return finish_column(patch, x, u, silent)
+
+
+def finish_column(patch: Patch, x: Floats, u: Floats, silent: Bools | None) -> Column:
+    """Make the zeros of a solved column exact, and measure its residual."""
+    both = np.concatenate([x, u], axis=1)
+    both[np.abs(both) < ROUNDING * peak(both)] = 0.0
+    if silent is not None:
+        both[silent] = 0.0
+    unmet = patch.dynamics @ both
+    unmet[:-1] -= both[1:, : patch.n]
+    residual = np.abs(unmet).sum(axis=(0, 1)) + np.abs(patch.ring @ both).sum(axis=(0, 1))
+    return Column(both[:, : patch.n], both[:, patch.n :], float(residual.max()))
+
+
+def _optimal_gains(A: Floats, B: Floats, Q: Floats, R: Floats, stages: list[Stage]) -> list[Floats]:
+    gains, P = [], np.zeros_like(A)
+    for stage in reversed(stages):
+        gain, free = stage.gain, stage.free
+        if free.size:
+            BP = B.T @ P
+            curvature = free.T @ (R + BP @ B)
+            gain = gain - free @ np.linalg.solve(curvature @ free, curvature @ gain + free.T @ BP @ A)
+        closed = A + B @ gain
+        P = Q + gain.T @ R @ gain + closed.T @ P @ closed
+        gains.append(gain)
+    return gains[::-1]

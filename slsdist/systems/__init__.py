@@ -1,0 +1,1 @@
+"""Networks of linear subsystems, their patches, costs and constraints."""

@@ -1,0 +1,110 @@
+"""Patches: the part of the model that one bus knows."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.sparse as sp
+
+from slsdist.arrays import Floats, Ints, Sparse, offsets, segment_indices
+from slsdist.errors import InputError
+from slsdist.systems.system import System
+
+MAX_PATCH_STATES = 2_000
+
+
+@dataclass(frozen=True, eq=False)
+class Patch:
+    """The buses within d hops of `bus`, with n states and m inputs between them.
+
+    members, hops, state_sizes, input_sizes: one entry per member, in ascending order of bus.
+    dynamics: (n, n + m), the members' rows and columns of [A B].
+    ring: (r, n + m), the rows of [A B] for states outside the patch that the members act on. A
+        response stays inside the patch exactly when these rows give zero.
+    """
+
+    bus: int
+    members: Ints
+    hops: Ints
+    state_sizes: Ints
+    input_sizes: Ints
+    dynamics: Floats
+    ring: Floats
+
+    @property
+    def n(self) -> int:
+        return int(self.dynamics.shape[0])
+
+    @property
+    def m(self) -> int:
+        return int(self.dynamics.shape[1]) - self.n
+
+    @property
+    def own_states(self) -> slice:
+        """Where the centre bus's states sit among the patch's."""
+        position = int(np.searchsorted(self.members, self.bus))
+        start = int(self.state_sizes[:position].sum())
+        return slice(start, start + int(self.state_sizes[position]))
+
+    def stage_members(self) -> tuple[Ints, Ints]:
+        """For each entry of [u; x] on the patch: its member, and its place in that member's own [u; x]."""
+        sizes = np.concatenate([self.input_sizes, self.state_sizes])
+        segment = np.repeat(np.arange(len(sizes)), sizes)
+        shift = np.concatenate([np.zeros_like(self.input_sizes), self.input_sizes]) - offsets(sizes)[:-1]
+        return segment % len(self.members), np.arange(len(segment)) + shift[segment]
+
+
+def neighbourhood(graph: Sparse, bus: int, locality: int) -> dict[int, int]:
+    """The hop count of every bus within `locality` hops of `bus`."""
+    hops, frontier = {bus: 0}, [bus]
+    indptr, indices = graph.indptr, graph.indices
+    for distance in range(1, locality + 1):
+        frontier = list({j for i in frontier for j in indices[indptr[i] : indptr[i + 1]].tolist()} - hops.keys())
+        if not frontier:
+            break
+        hops.update(dict.fromkeys(frontier, distance))
+    return hops
+
+
+def dense_block(matrix: Sparse, indices: Ints) -> Floats:
+    """matrix[indices][:, indices] of a CSR matrix whose chosen rows have no entry in other columns."""
+    stored = segment_indices(matrix.indptr, indices)
+    rows = np.repeat(np.arange(len(indices)), matrix.indptr[indices + 1] - matrix.indptr[indices])
+    block = np.zeros((len(indices), len(indices)))
+    block[rows, np.searchsorted(indices, matrix.indices[stored])] = matrix.data[stored]
+    return block
+
+
+class Patches:
+    """Cuts patches out of a system, each in time that depends on its size alone."""
+
+    def __init__(self, system: System, locality: int) -> None:
+        self.system = system
+        self.locality = locality
+        self._columns = sp.hstack([system.A, system.B], format="csc")
+
+    def states(self, members: Ints) -> Ints:
+        return segment_indices(self.system.state_offsets, members)
+
+    def inputs(self, members: Ints) -> Ints:
+        return segment_indices(self.system.input_offsets, members)
+
+    def __getitem__(self, bus: int) -> Patch:
+        system, matrix = self.system, self._columns
+        members, hops = np.array(sorted(neighbourhood(system.communication, bus, self.locality).items())).T
+        states = self.states(members)
+        if len(states) > MAX_PATCH_STATES:
+            raise InputError(
+                f"The {self.locality}-hop patch of bus {system.ids[bus]} has {len(states):,} states; "
+                f"the limit is {MAX_PATCH_STATES:,}. Lower the locality."
+            )
+        columns = np.concatenate([states, system.n + self.inputs(members)])
+        stored = segment_indices(matrix.indptr, columns)
+        touched = matrix.indices[stored]
+        rows = np.union1d(states, touched)
+        block = np.zeros((len(rows), len(columns)))
+        column = np.repeat(np.arange(len(columns)), matrix.indptr[columns + 1] - matrix.indptr[columns])
+        block[np.searchsorted(rows, touched), column] = matrix.data[stored]
+        inside = np.zeros(len(rows), dtype=bool)
+        inside[np.searchsorted(rows, states)] = True
+        sizes = system.state_sizes[members], system.input_sizes[members]
+        return Patch(bus, members, hops, *sizes, block[inside], block[~inside])

@@ -1,0 +1,232 @@
+"""Costs and constraints: as users write them, and resolved to arrays for one system."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from slsdist.arrays import Bools, Floats, Ints, Sparse, as_floats, as_sparse, offsets, owners
+from slsdist.errors import InputError
+from slsdist.systems.locality import dense_block
+from slsdist.systems.system import System
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Cost:
+    """The stage cost x'Qx + u'Ru. `terminal` replaces Q on the last state of a plan.
+
+    Each weight is a number, a diagonal or a matrix, for one subsystem (then used for all) or for the
+    whole system (then block diagonal); or a dict from subsystem id to its own, with 1 for the others.
+    """
+
+    Q: Any = 1.0
+    R: Any = 1.0
+    terminal: Any = None
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class LinearConstraint:
+    """lower <= sum_i states[i] x_i + sum_i inputs[i] u_i <= upper, at every step of a plan.
+
+    states, inputs: from subsystem id to a row of coefficients, or a matrix with one row per inequality.
+        The first subsystem named enforces the constraint. Naming one gives a local polytope.
+    penalty: makes it soft, at this cost per unit of violation and step.
+    absolute: constrain the setpoint plus the deviation, not the deviation alone.
+    """
+
+    states: Mapping[int, Any] = field(default_factory=dict)
+    inputs: Mapping[int, Any] = field(default_factory=dict)
+    lower: Any = -np.inf
+    upper: Any = np.inf
+    penalty: float | None = None
+    absolute: bool = False
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Constraints:
+    """Limits on inputs and states. States are deviations from the setpoint.
+
+    Each bound is a number, a vector for one subsystem (then used for all) or for the whole system, or a
+    dict from subsystem id to its own. `input_min` defaults to minus `input_max`, and `state_min` to minus
+    `state_max`. `input_rate` bounds |u(t) - u(t-1)|. `state_penalty` makes the state bounds soft.
+    """
+
+    input_max: Any = np.inf
+    input_min: Any = None
+    input_rate: Any = np.inf
+    state_max: Any = np.inf
+    state_min: Any = None
+    state_penalty: float | None = None
+    linear: Sequence[LinearConstraint] = ()
+
+
+@dataclass(frozen=True, eq=False)
+class LinearRows:
+    """All k linear constraints, sorted by the bus that owns them, each scaled to length 1.
+
+    on_state: (k, n). on_input: (k, m). The others have shape (k,). A row with no input term applies
+    to x(1), ..., x(T); one with an input term to steps 0, ..., T - 1.
+    """
+
+    owner: Ints
+    on_state: Sparse
+    on_input: Sparse
+    lower: Floats
+    upper: Floats
+    penalty: Floats
+    absolute: Bools
+
+    @property
+    def state_only(self) -> Bools:
+        result: Bools = np.diff(self.on_input.indptr) == 0
+        return result
+
+
+class Specification:
+    """A cost and constraints, checked against a system and written out entry by entry."""
+
+    def __init__(self, system: System, cost: Cost, constraints: Constraints) -> None:
+        states, inputs = system.state_sizes, system.input_sizes
+        self.Q = _weight(cost.Q, "Q", system, states, definite=False)
+        self.R = _weight(cost.R, "R", system, inputs, definite=True)
+        last = cost.terminal
+        self.terminal = self.Q if last is None else _weight(last, "terminal", system, states, definite=False)
+        c = constraints
+        self.input_min, self.input_max = _interval(c.input_min, c.input_max, "input", system, inputs)
+        self.state_min, self.state_max = _interval(c.state_min, c.state_max, "state", system, states)
+        self.input_rate = _vector(c.input_rate, "input_rate", system, inputs, np.inf)
+        if (self.input_rate <= 0).any():
+            raise InputError("input_rate must be above 0. Leave it out for no limit.")
+        self.state_penalty = _penalty(c.state_penalty, "state_penalty")
+        self.linear = _linear_rows(c.linear, system)
+
+    @property
+    def has_hard_state_constraints(self) -> bool:
+        bounded = np.isfinite(self.state_min).any() or np.isfinite(self.state_max).any()
+        return bool((bounded and np.isinf(self.state_penalty)) or np.isinf(self.linear.penalty).any())
+
+
+def _by_position(values: Mapping[Any, Any], name: str, positions: Mapping[int, int]) -> dict[int, Any]:
+    for key in values:
+        if key not in positions:
+            raise InputError(
+                f"{name} names subsystem {key!r}, which does not exist. "
+                f"The numbers run from {min(positions)} to {max(positions)}."
+            )
+    return {positions[key]: value for key, value in values.items()}
+
+
+def _positions(system: System) -> dict[int, int]:
+    return {bus: position for position, bus in enumerate(system.ids)}
+
+
+def _repeats(length: int, name: str, sizes: Ints) -> int:
+    """How often a value of this length is repeated to cover the system."""
+    if length == sizes.sum():
+        return 1
+    if set(sizes[sizes > 0].tolist()) == {length}:
+        return int(np.count_nonzero(sizes))
+    raise InputError(
+        f"{name} has size {length}. Give a number, {sizes.sum()} entries for the whole system, "
+        "or one subsystem's entries if all have the same size."
+    )
+
+
+def _vector(value: Any, name: str, system: System, sizes: Ints, default: float) -> Floats:
+    if isinstance(value, Mapping):
+        result, bounds = np.full(sizes.sum(), default), offsets(sizes)
+        for i, own in _by_position(value, name, _positions(system)).items():
+            label = f"{name} of subsystem {system.ids[i]}"
+            result[bounds[i] : bounds[i + 1]] = _vector(own, label, system, sizes[i : i + 1], default)
+        return result
+    array = as_floats(value, name, infinite=True)
+    if array.ndim > 1:
+        raise InputError(f"{name} must be a number or a vector, but has shape {array.shape}.")
+    return np.full(sizes.sum(), array) if array.ndim == 0 else np.tile(array, _repeats(len(array), name, sizes))
+
+
+def _interval(low: Any, high: Any, kind: str, system: System, sizes: Ints) -> tuple[Floats, Floats]:
+    upper = _vector(high, f"{kind}_max", system, sizes, np.inf)
+    lower = -upper if low is None else _vector(low, f"{kind}_min", system, sizes, -np.inf)
+    if len(wrong := np.flatnonzero((lower > upper) | (lower == np.inf) | (upper == -np.inf))):
+        bus = system.ids[owners(sizes)[wrong[0]]]
+        raise InputError(f"{kind}_min and {kind}_max leave no value at subsystem {bus}. Widen them.")
+    return lower, upper
+
+
+def _penalty(value: float | None, name: str) -> float:
+    if value is not None and not as_floats(value, name) > 0:
+        raise InputError(f"{name} must be above 0. Leave it out for a hard constraint.")
+    return np.inf if value is None else float(value)
+
+
+def _square(value: Any, name: str, sizes: Ints) -> Sparse:
+    if not sp.issparse(value) and (array := as_floats(value, name)).ndim < 2:
+        value = sp.diags_array(np.full(sizes.sum(), array) if array.ndim == 0 else array)
+    matrix = as_sparse(value, name)
+    if matrix.shape[0] != matrix.shape[1]:
+        raise InputError(f"{name} must be square, but has shape {matrix.shape}.")
+    repeats = _repeats(matrix.shape[0], name, sizes)
+    return matrix if repeats == 1 else as_sparse(sp.kron(sp.eye_array(repeats), matrix), name)
+
+
+def _weight(value: Any, name: str, system: System, sizes: Ints, *, definite: bool) -> Sparse:
+    if not sizes.any():
+        return sp.csr_array((0, 0))
+    if isinstance(value, Mapping):
+        own = _by_position(value, name, _positions(system))
+        label = f"{name} of subsystem"
+        blocks = [
+            _square(own.get(i, 1.0), f"{label} {system.ids[i]}", sizes[i : i + 1]) for i in np.flatnonzero(sizes)
+        ]
+        value = sp.block_diag(blocks)
+    matrix, owner, bounds = _square(value, name, sizes), owners(sizes), offsets(sizes)
+    rows, columns = matrix.nonzero()
+    if (owner[rows] != owner[columns]).any():
+        raise InputError(f"{name} couples different subsystems. It must be block diagonal.")
+    if abs(matrix - matrix.T).max() > 1e-9 * abs(matrix).max():
+        raise InputError(f"{name} is not symmetric. Give ({name} + {name}') / 2.")
+    smallest = matrix.diagonal()
+    for i in np.unique(owner[rows[rows != columns]]):
+        eigenvalues = np.linalg.eigvalsh(dense_block(matrix, np.arange(bounds[i], bounds[i + 1])))
+        smallest[bounds[i]] = eigenvalues[0] if abs(eigenvalues[0]) > 1e-12 * eigenvalues[-1] else 0.0
+    if len(wrong := np.flatnonzero(smallest <= 0 if definite else smallest < 0)):
+        need = "positive definite" if definite else "positive semidefinite"
+        raise InputError(f"{name} must be {need}, and is not at subsystem {system.ids[owner[wrong[0]]]}.")
+    return matrix
+
+
+def _linear_rows(constraints: Sequence[LinearConstraint], system: System) -> LinearRows:
+    positions = _positions(system)
+    rows: list[tuple[int, Ints, Floats, float, float, float, bool]] = []
+    for number, constraint in enumerate(constraints):
+        name = f"linear constraint {number}"
+        sides = [(constraint.states, system.state_offsets, 0), (constraint.inputs, system.input_offsets, system.n)]
+        terms = [
+            (i, start + np.arange(bounds[i], bounds[i + 1]), np.atleast_2d(as_floats(coefficients, name)))
+            for side, bounds, start in sides
+            for i, coefficients in _by_position(side, name, positions).items()
+        ]
+        if not terms or any(block.shape != (len(terms[0][2]), len(at)) for _, at, block in terms):
+            raise InputError(
+                f"{name} needs, for each subsystem it names, one coefficient per state or input, "
+                "and the same number of rows for all."
+            )
+        columns, matrix = np.concatenate([t[1] for t in terms]), np.hstack([t[2] for t in terms])
+        count, lengths = np.array([len(matrix)]), np.linalg.norm(matrix, axis=1)
+        lower = _vector(constraint.lower, f"lower of {name}", system, count, -np.inf)
+        upper = _vector(constraint.upper, f"upper of {name}", system, count, np.inf)
+        if (lengths == 0).any() or (lower > upper).any() or (np.isinf(lower) & np.isinf(upper)).any():
+            raise InputError(f"Each row of {name} needs a coefficient that is not 0, a bound, and lower <= upper.")
+        penalty = _penalty(constraint.penalty, f"penalty of {name}")
+        for row, size, low, high in zip(matrix, lengths, lower, upper, strict=True):
+            rows.append((terms[0][0], columns, row / size, low / size, high / size, penalty * size, constraint.absolute))
+    rows.sort(key=lambda row: row[0])
+    values, columns = (np.concatenate([np.zeros(0, dtype=int), *(row[k] for row in rows)]) for k in (2, 1))
+    stored = (values.astype(float), columns, offsets([len(row[1]) for row in rows]))
+    both = as_sparse(sp.csr_array(stored, shape=(len(rows), system.n + system.m)), "linear")
+    owner, lower, upper, penalties, absolute = (np.array([row[k] for row in rows]) for k in (0, 3, 4, 5, 6))
+    on_state, on_input = both[:, : system.n], both[:, system.n :]
+    return LinearRows(owner.astype(np.int64), on_state, on_input, lower, upper, penalties, absolute.astype(bool))

@@ -1,0 +1,159 @@
+"""A network of linear subsystems. The code says "bus" for a subsystem, whatever the plant is."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from numpy.typing import ArrayLike
+
+from slsdist.arrays import Ints, Sparse, as_floats, as_sparse, offsets, owners
+from slsdist.errors import InputError
+
+
+@dataclass(frozen=True, eq=False, init=False, repr=False)
+class System:
+    """The plant x(t+1) = A x(t) + B u(t) + w(t), cut into N subsystems.
+
+    Args:
+        A: (n, n), dense or sparse. Each subsystem's states are consecutive.
+        B: (n, m), dense or sparse. Each subsystem's inputs are consecutive.
+        state_sizes: the number of states of each subsystem, or one number for all.
+        input_sizes: the same for inputs; 0 marks a subsystem with no actuator. If omitted, each input
+            belongs to the one subsystem that it acts on.
+        communication: pairs of subsystems (counted from 0) that can talk to each other, or a networkx
+            graph on those numbers. If omitted, subsystems talk where A or B couples them either way.
+        ids: the numbers by which logs and messages call the subsystems; 0 to N - 1 if omitted.
+        names: free text for each subsystem, shown beside its number.
+    """
+
+    A: Sparse
+    B: Sparse
+    state_sizes: Ints
+    input_sizes: Ints
+    communication: Sparse
+    ids: tuple[int, ...]
+    names: tuple[str, ...] | None
+
+    def __init__(
+        self,
+        A: Any,
+        B: Any,
+        state_sizes: ArrayLike = 1,
+        input_sizes: ArrayLike | None = None,
+        *,
+        communication: Any = None,
+        ids: Sequence[int] | None = None,
+        names: Sequence[str] | None = None,
+    ) -> None:
+        A, B = as_sparse(A, "A"), as_sparse(B, "B")
+        if A.shape[0] != A.shape[1] or B.shape[0] != A.shape[0] or A.shape[0] == 0:
+            raise InputError(f"A must be n x n and B must be n x m, but they are {A.shape} and {B.shape}.")
+        states = _sizes(state_sizes, "state_sizes", A.shape[0], None)
+        count = len(states)
+        if input_sizes is None:
+            inputs = _inputs_by_effect(B, states)
+        else:
+            inputs = _sizes(input_sizes, "input_sizes", B.shape[1], count)
+        ids = tuple(range(count)) if ids is None else tuple(int(i) for i in ids)
+        if len(ids) != count or len(set(ids)) != count:
+            raise InputError(f"ids must be {count} different whole numbers, one per subsystem.")
+        if names is not None and len(names) != count:
+            raise InputError(f"names must have {count} entries, one per subsystem.")
+        pairs = _coupled(A, B, states, inputs) if communication is None else _pairs(communication, count)
+        self.__dict__.update(
+            A=A,
+            B=B,
+            state_sizes=states,
+            input_sizes=inputs,
+            communication=adjacency(pairs, count),
+            ids=ids,
+            names=None if names is None else tuple(str(name) for name in names),
+        )
+
+    def __len__(self) -> int:
+        return len(self.state_sizes)
+
+    def __repr__(self) -> str:
+        return f"System({len(self)} subsystems, {self.n} states, {self.m} inputs)"
+
+    @property
+    def n(self) -> int:
+        """The number of states."""
+        return int(self.A.shape[0])
+
+    @property
+    def m(self) -> int:
+        """The number of inputs."""
+        return int(self.B.shape[1])
+
+    @cached_property
+    def state_offsets(self) -> Ints:
+        """(N + 1,): subsystem i has the states from entry i up to entry i + 1."""
+        return offsets(self.state_sizes)
+
+    @cached_property
+    def input_offsets(self) -> Ints:
+        """(N + 1,): the same for inputs."""
+        return offsets(self.input_sizes)
+
+    @property
+    def links(self) -> Ints:
+        """(links, 2): each edge of the communication graph, once."""
+        return np.column_stack(sp.triu(self.communication).nonzero()).astype(np.int64)
+
+
+def adjacency(pairs: Ints, count: int) -> Sparse:
+    """The symmetric 0/1 matrix of a graph, without loops."""
+    i, j = pairs[pairs[:, 0] != pairs[:, 1]].T
+    graph = sp.csr_array((np.ones(2 * len(i)), (np.r_[i, j], np.r_[j, i])), shape=(count, count))
+    graph.data[:] = 1.0
+    return graph
+
+
+def _whole(value: object, name: str) -> Ints:
+    array = as_floats(value, name)
+    if (array != np.round(array)).any() or (array < 0).any() or (array > 2**40).any():
+        raise InputError(f"{name} must hold whole numbers that are not negative.")
+    return array.astype(np.int64)
+
+
+def _sizes(value: ArrayLike, name: str, total: int, count: int | None) -> Ints:
+    sizes = _whole(value, name)
+    if count is None and (sizes == 0).any():
+        raise InputError(f"{name} holds a 0. Every subsystem needs at least one state.")
+    if sizes.ndim == 0:
+        sizes = np.full(total // int(sizes) if count is None else count, sizes)
+    sizes = sizes.ravel()
+    if count is not None and len(sizes) != count:
+        raise InputError(f"{name} has {len(sizes)} entries. Give one for each of the {count} subsystems.")
+    if sizes.sum() != total:
+        raise InputError(f"{name} adds up to {sizes.sum()}, but the matrices have {total}. Make them agree.")
+    return sizes
+
+
+def _inputs_by_effect(B: Sparse, state_sizes: Ints) -> Ints:
+    rows, columns = B.nonzero()
+    effects = np.unique(np.column_stack([columns, owners(state_sizes)[rows]]), axis=0)
+    if not np.array_equal(effects[:, 0], np.arange(B.shape[1])) or (np.diff(effects[:, 1]) < 0).any():
+        raise InputError(
+            "B does not show which subsystem owns each input: a column acts on none or several, "
+            "or the columns are out of order. Give input_sizes."
+        )
+    return np.bincount(effects[:, 1], minlength=len(state_sizes))
+
+
+def _coupled(A: Sparse, B: Sparse, state_sizes: Ints, input_sizes: Ints) -> Ints:
+    of_state = owners(state_sizes)
+    rows, columns = sp.hstack([A, B]).nonzero()
+    return np.column_stack([of_state[rows], np.r_[of_state, owners(input_sizes)][columns]])
+
+
+def _pairs(graph: Any, count: int) -> Ints:
+    edges = [edge[:2] for edge in graph.edges] if hasattr(graph, "edges") else graph
+    pairs = _whole(edges, "communication")
+    if pairs.size and (pairs.ndim != 2 or pairs.shape[1] != 2 or pairs.max() >= count):
+        raise InputError(f"communication must list pairs of subsystem numbers from 0 to {count - 1}.")
+    return pairs.reshape(-1, 2)

@@ -1,0 +1,1 @@
+"""The processes of a run, the wire protocol and the transport."""
