@@ -1,1 +1,53 @@
-"""Distributed control by System Level Synthesis."""
+"""Distributed control by System Level Synthesis.
+
+The names listed here are the public API; everything in the subpackages is internal. They are imported on
+first use, so that a bus worker loads only what it needs.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from slsdist.errors import InfeasibleError, InputError, SlsdistError
+    from slsdist.launch.api import make_scenario, mesh_scenario, run
+    from slsdist.records.run import Run, load_run
+    from slsdist.scenarios.files import load_scenario, save_scenario
+    from slsdist.scenarios.scenario import Scenario
+    from slsdist.systems.system import System
+
+__all__ = [
+    "InfeasibleError",
+    "InputError",
+    "Run",
+    "Scenario",
+    "SlsdistError",
+    "System",
+    "load_run",
+    "load_scenario",
+    "make_scenario",
+    "mesh_scenario",
+    "run",
+    "save_scenario",
+]
+
+_HOMES = {
+    "errors": ("InfeasibleError", "InputError", "SlsdistError"),
+    "launch.api": ("make_scenario", "mesh_scenario", "run"),
+    "records.run": ("Run", "load_run"),
+    "scenarios.files": ("load_scenario", "save_scenario"),
+    "scenarios.scenario": ("Scenario",),
+    "systems.system": ("System",),
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name == "__version__":
+        return import_module("importlib.metadata").version("slsdist")
+    for module, names in _HOMES.items():
+        if name in names:
+            return getattr(import_module(f"slsdist.{module}"), name)
+    raise AttributeError(f"module 'slsdist' has no attribute '{name}'")
+
+
+def __dir__() -> list[str]:
+    return list(__all__)

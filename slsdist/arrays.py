@@ -22,7 +22,8 @@ def offsets(sizes: ArrayLike) -> Ints:
 def spans(starts: Ints, sizes: Ints) -> Ints:
     """The ranges start, ..., start + size - 1, one after another."""
     ends = np.cumsum(sizes)
-    return np.arange(ends[-1] if len(ends) else 0) + np.repeat(starts - ends + sizes, sizes)
+    positions: Ints = np.arange(ends[-1] if len(ends) else 0) + np.repeat(starts - ends + sizes, sizes)
+    return positions
 
 
 def segment_indices(bounds: Ints, segments: Ints) -> Ints:

@@ -21,7 +21,11 @@ class Briefing:
 
     def indices(self, buses: Ints) -> tuple[Ints, Ints, Ints]:
         """The states, inputs and linear constraints that belong to the buses."""
-        return self._patches.states(buses), self._patches.inputs(buses), segment_indices(self._row_offsets, buses)
+        return (
+            self._patches.states(buses),
+            self._patches.inputs(buses),
+            segment_indices(self._row_offsets, buses),
+        )
 
     def model(self, bus: int, homes: Ints) -> BusModel:
         """`homes` gives the group of every bus."""

@@ -5,11 +5,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from slsdist.arrays import Floats
+from slsdist.arrays import Bools, Floats
 from slsdist.control.model import BusModel, Tuning
 from slsdist.control.planner import Plan, Planner
 from slsdist.control.rounds import Routine
 from slsdist.control.tracker import Tracker
+from slsdist.systems.specification import Actuators
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,24 +33,12 @@ class Order:
 
 @dataclass(frozen=True, eq=False)
 class Action:
-    """What they answer: the input, before and after clipping; the planned state; and w_hat."""
+    """What they answer: the clipped input, and which entries are at a limit; the planned state; and w_hat."""
 
-    wanted: Floats
     u: Floats
+    saturated: Bools
     reference: Floats
     estimate: Floats
-
-
-@dataclass(frozen=True, eq=False)
-class Actuators:
-    """The bounds and rate limit of each input."""
-
-    lower: Floats
-    upper: Floats
-    rate: Floats
-
-    def clip(self, wanted: Floats, last: Floats) -> Floats:
-        return np.clip(np.clip(wanted, last - self.rate, last + self.rate), self.lower, self.upper)
 
 
 class Group:
@@ -100,4 +89,5 @@ class Group:
         if self.tracker:
             correction, estimate = yield from self.tracker.correct(order.x - reference)
             wanted = wanted + correction
-        return Action(wanted, self._actuators.clip(wanted, order.last_input), reference, estimate)
+        u = self._actuators.clip(wanted, order.last_input)
+        return Action(u, self._actuators.saturated(u), reference, estimate)

@@ -28,7 +28,8 @@ class Layout:
 
     def _over_time(self, starts: Ints, sizes: Ints) -> Ints:
         steps = np.arange(self.horizon)[:, None]
-        return spans(starts, sizes) + steps * np.repeat(self.widths, sizes)
+        positions: Ints = spans(starts, sizes) + steps * np.repeat(self.widths, sizes)
+        return positions
 
     def locate(self, bus: Ints, stage: Ints, place: Ints) -> Ints:
         """The position of entry `place` in the given stage of the given bus."""

@@ -73,7 +73,7 @@ class Planner:
         scale = layout.tile([_bound_scale(model.terms) for model in models])
         self._bounded = np.flatnonzero(np.isfinite(scale))
         self._scale = scale[self._bounded]
-        is_state = layout.tile([np.arange(model.terms.width) >= model.terms.m for model in models])
+        is_state = layout.tile([1.0 * (np.arange(model.terms.width) >= model.terms.m) for model in models])
         self._hard_states = is_state * np.isinf(self.rows.penalty)
         starts = offsets([model.terms.width - model.terms.m for model in models])
         self._measured = spans(starts[:-1], np.array([model.n for model in models]))
@@ -137,9 +137,9 @@ class Planner:
                 rho, u = self._stiffen(z, u, rho)
                 rows.reweigh(rho)
             pull = ((1 - a) * u_old - h - u) * self._per_weight
-            pulls, *softness = yield from route.spread(pull, *([self._per_weight / rho] if adapt else []))
+            pulls, *news = yield from route.spread(pull, *([self._per_weight / rho] if adapt else []))
             if adapt:
-                columns.reweigh(softness[0] * self._weight)
+                columns.reweigh(news[0] * self._weight)
             pulls *= self._weight
             v *= a
             g *= 1 - a

@@ -1,6 +1,6 @@
 """The row step: each bus trades its own cost and constraints against the sum of the responses.
 
-    z = argmin f(z) + sum_e (rho_e / 2) (z_e - target_e)^2   within the bus's constraints
+z = argmin f(z) + sum_e (rho_e / 2) (z_e - target_e)^2   within the bus's constraints
 """
 
 import signal
@@ -224,7 +224,10 @@ _INFEASIBLE = (osqp.SolverStatus.OSQP_PRIMAL_INFEASIBLE, osqp.SolverStatus.OSQP_
 def _hessian(terms: Terms, horizon: int, variables: int) -> Sparse:
     """The upper triangle of the cost's Hessian plus I on z, so that every diagonal entry is stored."""
     rows, columns, values = [], [], []
-    for weight, stages in ((terms.weight, np.arange(horizon - 1)), (terms.last_weight, np.array([horizon - 1]))):
+    for weight, stages in (
+        (terms.weight, np.arange(horizon - 1)),
+        (terms.last_weight, np.array([horizon - 1])),
+    ):
         block = np.triu(2 * weight + np.eye(terms.width))
         i, j = block.nonzero()
         rows.append((stages[:, None] * terms.width + i).ravel())

@@ -84,6 +84,23 @@ class LinearRows:
         return result
 
 
+@dataclass(frozen=True, eq=False)
+class Actuators:
+    """The bounds and rate limit of each input."""
+
+    lower: Floats
+    upper: Floats
+    rate: Floats
+
+    def clip(self, wanted: Floats, last: Floats) -> Floats:
+        return np.clip(np.clip(wanted, last - self.rate, last + self.rate), self.lower, self.upper)
+
+    def saturated(self, u: Floats) -> Bools:
+        """Which inputs are at a bound. A plan meets its bounds only approximately, hence the margin."""
+        result: Bools = (u >= self.upper - 1e-4 * np.abs(u)) | (u <= self.lower + 1e-4 * np.abs(u))
+        return result
+
+
 class Specification:
     """A cost and constraints, checked against a system and written out entry by entry."""
 
@@ -99,6 +116,7 @@ class Specification:
         self.input_rate = _vector(c.input_rate, "input_rate", system, inputs, np.inf)
         if (self.input_rate <= 0).any():
             raise InputError("input_rate must be above 0. Leave it out for no limit.")
+        self.actuators = Actuators(self.input_min, self.input_max, self.input_rate)
         self.state_penalty = _penalty(c.state_penalty, "state_penalty")
         self.linear = _linear_rows(c.linear, system)
 
@@ -179,7 +197,8 @@ def _weight(value: Any, name: str, system: System, sizes: Ints, *, definite: boo
         own = _by_position(value, name, _positions(system))
         label = f"{name} of subsystem"
         blocks = [
-            _square(own.get(i, 1.0), f"{label} {system.ids[i]}", sizes[i : i + 1]) for i in np.flatnonzero(sizes)
+            _square(own.get(i, 1.0), f"{label} {system.ids[i]}", sizes[i : i + 1])
+            for i in np.flatnonzero(sizes).tolist()
         ]
         value = sp.block_diag(blocks)
     matrix, owner, bounds = _square(value, name, sizes), owners(sizes), offsets(sizes)
@@ -189,7 +208,7 @@ def _weight(value: Any, name: str, system: System, sizes: Ints, *, definite: boo
     if abs(matrix - matrix.T).max() > 1e-9 * abs(matrix).max():
         raise InputError(f"{name} is not symmetric. Give ({name} + {name}') / 2.")
     smallest = matrix.diagonal()
-    for i in np.unique(owner[rows[rows != columns]]):
+    for i in np.unique(owner[rows[rows != columns]]).tolist():
         eigenvalues = np.linalg.eigvalsh(dense_block(matrix, np.arange(bounds[i], bounds[i + 1])))
         smallest[bounds[i]] = eigenvalues[0] if abs(eigenvalues[0]) > 1e-12 * eigenvalues[-1] else 0.0
     if len(wrong := np.flatnonzero(smallest <= 0 if definite else smallest < 0)):
@@ -203,7 +222,10 @@ def _linear_rows(constraints: Sequence[LinearConstraint], system: System) -> Lin
     rows: list[tuple[int, Ints, Floats, float, float, float, bool]] = []
     for number, constraint in enumerate(constraints):
         name = f"linear constraint {number}"
-        sides = [(constraint.states, system.state_offsets, 0), (constraint.inputs, system.input_offsets, system.n)]
+        sides = [
+            (constraint.states, system.state_offsets, 0),
+            (constraint.inputs, system.input_offsets, system.n),
+        ]
         terms = [
             (i, start + np.arange(bounds[i], bounds[i + 1]), np.atleast_2d(as_floats(coefficients, name)))
             for side, bounds, start in sides
@@ -222,7 +244,17 @@ def _linear_rows(constraints: Sequence[LinearConstraint], system: System) -> Lin
             raise InputError(f"Each row of {name} needs a coefficient that is not 0, a bound, and lower <= upper.")
         penalty = _penalty(constraint.penalty, f"penalty of {name}")
         for row, size, low, high in zip(matrix, lengths, lower, upper, strict=True):
-            rows.append((terms[0][0], columns, row / size, low / size, high / size, penalty * size, constraint.absolute))
+            rows.append(
+                (
+                    terms[0][0],
+                    columns,
+                    row / size,
+                    low / size,
+                    high / size,
+                    penalty * size,
+                    constraint.absolute,
+                )
+            )
     rows.sort(key=lambda row: row[0])
     values, columns = (np.concatenate([np.zeros(0, dtype=int), *(row[k] for row in rows)]) for k in (2, 1))
     stored = (values.astype(float), columns, offsets([len(row[1]) for row in rows]))

@@ -1,0 +1,4 @@
+from slsdist.launch.main import main
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,173 @@
+"""The centralized baselines. They share no solver code with the distributed controllers."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import piqp
+import scipy.linalg
+import scipy.sparse as sp
+
+from slsdist.arrays import Floats, Sparse, peak
+from slsdist.errors import InfeasibleError, InputError, SlsdistError
+from slsdist.systems.specification import Specification
+from slsdist.systems.system import System
+
+# The Riccati equation is dense and cubic in the number of states. The MPC is sparse, but solved every step.
+MAX_STATES = {"lqr": 1_200, "lqr-unsaturated": 1_200, "central-mpc": 5_000}
+
+
+def check_fits(controller: str, system: System) -> None:
+    if system.n > MAX_STATES.get(controller, system.n):
+        raise InputError(
+            f"The centralized controller '{controller}' takes at most {MAX_STATES[controller]:,} states, and this "
+            f"grid of {len(system):,} buses has {system.n:,}. Use a smaller grid, or layered, dlmpc or sls."
+        )
+
+
+def lqr_gain(system: System, specification: Specification) -> Floats:
+    """(m, n): the infinite-horizon gain, u = K x."""
+    A, B, Q, R = (m.toarray() for m in (system.A, system.B, specification.Q, specification.R))
+    try:
+        P = scipy.linalg.solve_discrete_are(A, B, Q, R)
+    except ValueError:
+        raise InfeasibleError(
+            "There is no stabilizing LQR gain: an unstable mode has no actuator or no weight. Add one."
+        ) from None
+    gain: Floats = -np.linalg.solve(R + B.T @ P @ B, B.T @ P @ A)
+    return gain
+
+
+@dataclass(frozen=True, eq=False)
+class SparseQp:
+    """Minimise w'Pw / 2 + c'w subject to E w = e, low <= G w <= high and lower <= w <= upper.
+
+    w is [u(0..T-1); x(1..T); slacks]. The state x(0), the last input and the setpoint enter only through
+    the right-hand sides, which `sides` gives.
+    """
+
+    P: Sparse
+    c: Floats
+    E: Sparse
+    G: Sparse
+    lower: Floats
+    upper: Floats
+    e_from_x0: Sparse
+    low: Floats
+    high: Floats
+    g_from_given: Sparse
+
+    def sides(self, x0: Floats, last_input: Floats, shift: Floats) -> tuple[Floats, Floats, Floats]:
+        """e, low and high."""
+        known = self.g_from_given @ np.concatenate([x0, last_input, shift])
+        return self.e_from_x0 @ x0, self.low - known, self.high - known
+
+
+def mpc_problem(system: System, s: Specification, horizon: int) -> SparseQp:
+    n, m, linear = system.n, system.m, s.linear
+    k = len(linear.owner)
+    every, before, first = sp.eye_array(horizon), sp.eye_array(horizon, k=-1), sp.eye_array(horizon, 1)
+
+    def over_time(*blocks: tuple[Sparse, Sparse]) -> Sparse:
+        return sp.hstack([sp.kron(when, what, format="csr") for when, what in blocks], format="csr")
+
+    E = sp.hstack([sp.kron(every, -system.B), sp.eye_array(horizon * n) - sp.kron(before, system.A, format="csr")])
+    soft_states = np.isfinite(s.state_penalty) & (np.isfinite(s.state_min) | np.isfinite(s.state_max))
+    limited = np.isfinite(s.input_rate)
+    ahead = sp.diags_array(linear.state_only.astype(float)) @ linear.on_state
+
+    # One step's inequality rows: rate limits, soft state bounds, then linear constraints.
+    rates, states = sp.eye_array(m, format="csr")[limited], sp.eye_array(n, format="csr")[soft_states]
+
+    def rows(width: int, *parts: Sparse | None) -> Sparse:
+        heights = (rates.shape[0], states.shape[0], k)
+        return sp.vstack([sp.csr_array((h, width)) if p is None else p for h, p in zip(heights, parts, strict=True)])
+
+    on_u, on_last_u = rows(m, rates, None, linear.on_input), rows(m, -rates, None, None)
+    on_next_x, on_x = rows(n, None, states, ahead), rows(n, None, None, linear.on_state - ahead)
+    on_shift = rows(k, None, None, sp.eye_array(k))
+    G = over_time((every, on_u), (every, on_next_x)) + over_time((before, on_last_u), (before, on_x))
+    given = over_time((first, on_x), (first, on_last_u), (sp.csr_array(np.ones((horizon, 1))), on_shift))
+    low = np.concatenate([-s.input_rate[limited], s.state_min[soft_states], linear.lower])
+    high = np.concatenate([s.input_rate[limited], s.state_max[soft_states], linear.upper])
+    costs = [np.inf] * rates.shape[0], [s.state_penalty] * states.shape[0], linear.penalty
+    penalty = np.tile(np.concatenate(costs), horizon)
+
+    # A soft row may be moved up or down, each at its penalty.
+    slack = sp.eye_array(len(penalty), format="csc")[:, np.isfinite(penalty)]
+    count = 2 * slack.shape[1]
+    weights = [
+        sp.kron(every, s.R, format="csr"),
+        *[s.Q] * (horizon - 1),
+        s.terminal,
+        sp.csr_array((count, count)),
+    ]
+    x_min, x_max = np.where(soft_states, -np.inf, s.state_min), np.where(soft_states, np.inf, s.state_max)
+    return SparseQp(
+        P=_csc(2 * sp.block_diag(weights)),
+        c=np.concatenate([np.zeros(horizon * (m + n)), np.tile(penalty[np.isfinite(penalty)], 2)]),
+        E=_csc(sp.hstack([E, sp.csr_array((horizon * n, count))])),
+        G=_csc(sp.hstack([G, slack, -slack])),
+        lower=np.concatenate([np.tile(s.input_min, horizon), np.tile(x_min, horizon), np.zeros(count)]),
+        upper=np.concatenate([np.tile(s.input_max, horizon), np.tile(x_max, horizon), np.full(count, np.inf)]),
+        e_from_x0=sp.kron(first, system.A, format="csr"),
+        low=np.tile(low, horizon),
+        high=np.tile(high, horizon),
+        g_from_given=given,
+    )
+
+
+def _csc(matrix: Sparse) -> Sparse:
+    result = sp.csc_matrix(matrix)
+    result.eliminate_zeros()
+    return result
+
+
+@dataclass(frozen=True, eq=False)
+class CentralPlan:
+    """u: (horizon, m). `solved` is false where the solver stopped short of its tolerance."""
+
+    u: Floats
+    cost: float
+    iterations: int
+    primal_residual: float
+    dual_residual: float
+    solved: bool
+
+
+class CentralMpc:
+    """MPC over the whole grid as one sparse QP, solved by the interior-point solver PIQP."""
+
+    def __init__(self, system: System, specification: Specification, horizon: int) -> None:
+        self._qp = qp = mpc_problem(system, specification, horizon)
+        self._shape = (horizon, system.m)
+        self._can_be_infeasible = specification.has_hard_state_constraints
+        self._solver = piqp.SparseSolver()
+        self._solver.settings.eps_abs = self._solver.settings.eps_duality_gap_abs = 1e-10
+        self._solver.setup(qp.P, qp.c, qp.E, np.zeros(qp.E.shape[0]), qp.G, qp.low, qp.high, qp.lower, qp.upper)
+
+    def plan(self, x0: Floats, last_input: Floats, shift: Floats) -> CentralPlan:
+        qp = self._qp
+        e, low, high = qp.sides(x0, last_input, shift)
+        # Solve in units of the state, so that the tolerances mean the same for a tiny one and a huge one.
+        unit = max(peak(x0), peak(last_input), 1e-3)
+        self._solver.update(
+            c=qp.c / unit,
+            b=e / unit,
+            h_l=low / unit,
+            h_u=high / unit,
+            x_l=qp.lower / unit,
+            x_u=qp.upper / unit,
+        )
+        status, result = self._solver.solve(), self._solver.result
+        solved, info = status == piqp.PIQP_SOLVED, result.info
+        if self._can_be_infeasible and not solved and info.primal_res > 1e-6:
+            raise InfeasibleError(
+                "The centralized MPC found no plan that meets the hard constraints. "
+                "Widen them, or make them soft with a penalty."
+            )
+        if not np.isfinite(result.x).all():
+            raise SlsdistError(f"The centralized MPC solver failed with {status.name}. Rescale the problem.")
+        u = unit * result.x[: self._shape[0] * self._shape[1]].reshape(self._shape)
+        return CentralPlan(
+            u, unit**2 * info.primal_obj, info.iter, unit * info.primal_res, unit * info.dual_res, solved
+        )

@@ -1,0 +1,1 @@
+"""Reading files as people save them, with errors that name the file, line and cause."""

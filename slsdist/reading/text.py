@@ -1,0 +1,58 @@
+"""The one place where a user's file becomes bytes, and bytes become text."""
+
+import codecs
+from pathlib import Path
+
+from slsdist.errors import InputError
+
+MIB = 2**20
+MAX_FILE_BYTES = 256 * MIB
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+    (codecs.BOM_UTF8, "utf-8"),
+)
+
+
+def read_bytes(path: Path, limit: int = MAX_FILE_BYTES) -> bytes:
+    try:
+        with path.open("rb") as file:
+            data = file.read(limit + 1)
+    except OSError as error:
+        raise InputError(f"Cannot read {path}: {error.strerror}. Check the path.") from None
+    if len(data) > limit:
+        raise InputError(f"{path} is larger than the limit of {limit // MIB} MiB. Check that it is the right file.")
+    if not data:
+        raise InputError(f"{path} is empty. Check that it is the right file.")
+    return data
+
+
+def read_text(path: Path, limit: int = MAX_FILE_BYTES) -> str:
+    """The file's text, with \\n for every kind of line ending."""
+    data = read_bytes(path, limit)
+    try:
+        text = _decode(data)
+    except UnicodeDecodeError as error:
+        raise InputError(f"{path} is not valid {error.encoding} text. Save it again as UTF-8.") from None
+    text = text.lstrip("\ufeff").rstrip("\x1a")  # a byte-order mark; the end-of-file mark of old DOS tools
+    if "\0" in text:
+        raise InputError(f"{path} is not a text file. Save it as plain text.")
+    return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+
+
+def _decode(data: bytes) -> str:
+    for mark, encoding in _MARKS:
+        if data.startswith(mark):
+            return data.decode(encoding)
+    head = data[:200]
+    for encoding, high_bytes in (("utf-16-le", head[1::2]), ("utf-16-be", head[::2])):
+        if high_bytes.count(0) > len(head) // 4:
+            return data.decode(encoding)
+    try:
+        return data.decode("utf-8")
+    except UnicodeDecodeError:
+        # A legacy code page. All of them agree on digits and punctuation, so only names can come out wrong.
+        return data.decode("cp1252", errors="replace")

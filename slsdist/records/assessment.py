@@ -1,0 +1,87 @@
+"""What a trajectory says about a run: its cost, and whether and where it diverged."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from slsdist.arrays import Floats, owners, peak, segment_max
+from slsdist.errors import listing
+from slsdist.scenarios.scenario import Scenario
+
+OVERFLOW = 1e100  # a run stops at a state this large, while its cost can still be computed
+RUNAWAY = 100.0  # times the largest excitation: diverged, if the state has not come back
+SUSPECT = 10.0  # times the largest excitation: diverged, if the state is also still growing
+WINDOW = 5  # steps over which the size of an oscillating state is taken
+
+
+@dataclass(frozen=True)
+class Divergence:
+    """`bus` was the first to run away, at `step`. `buses` are the furthest out at the end."""
+
+    step: int
+    bus: int
+    buses: list[int]
+    size: float
+    message: str
+
+
+def _chunks(array: Floats) -> Iterator[Floats]:
+    rows = max(1, 2**20 // max(1, array.shape[1]))
+    return (np.asarray(array[start : start + rows]) for start in range(0, len(array), rows))
+
+
+def total_cost(scenario: Scenario, x: Floats, u: Floats) -> float:
+    """The sum of x'Qx over all states and u'Ru over all inputs."""
+    s = scenario.specification
+    return float(sum(((part @ W) * part).sum() for W, array in ((s.Q, x), (s.R, u)) for part in _chunks(array)))
+
+
+def saturated_steps(scenario: Scenario, u: Floats) -> Floats:
+    """(N,): for each bus, the number of steps at which its busiest input was at a bound."""
+    s, counts = scenario.specification, np.zeros(u.shape[1])
+    for part in _chunks(u):
+        counts += s.actuators.saturated(part).sum(axis=0)
+    return segment_max(counts, scenario.system.input_offsets)
+
+
+def find_divergence(scenario: Scenario, x: Floats, controller: str) -> Divergence | None:
+    """Compare the end of the run with the largest thing that was done to it."""
+    sizes = np.concatenate([np.abs(part).max(axis=1) for part in _chunks(x)])
+    jumps = [peak(np.asarray(scenario.jump(t))) for t in scenario.setpoints if t < len(x)]
+    excitation = max(peak(scenario.initial_state), peak(scenario.disturbances[: len(x) - 1].data), *jumps, 1e-300)
+    last, before, earlier = (sizes[::-1][k * WINDOW : (k + 1) * WINDOW].max(initial=0.0) for k in range(3))
+    undisturbed = not any(len(x) - 2 * WINDOW <= t < len(x) for t in scenario.setpoints)
+    growing = undisturbed and len(x) > 2 * WINDOW and last > 1.2 * before > 1.44 * earlier
+    # A large transient that is dying away is no divergence.
+    remains = sizes[-1] > RUNAWAY * excitation and last > 0.5 * sizes.max()
+    if not (remains or (growing and last > SUSPECT * excitation) or last >= OVERFLOW):
+        return None
+    system = scenario.system
+    step = int(np.argmax(sizes > SUSPECT * excitation))
+    calm = np.flatnonzero(sizes[: np.argmax(sizes)] < 2 * excitation)
+    if len(calm) and calm[-1] > step:  # that excursion was recovered from
+        step = int(calm[-1] + np.argmax(sizes[calm[-1] :] > SUSPECT * excitation))
+    bus = system.ids[owners(system.state_sizes)[np.argmax(np.abs(x[step]))]]
+    final = segment_max(np.abs(x[-1]), system.state_offsets)
+    worst = [system.ids[i] for i in np.argsort(-final)[:5] if final[i] >= 0.1 * final.max()]
+    message = (
+        f"The run diverged. Bus {bus} was the first to run away, at step {step}. By step {len(x) - 1} the state "
+        f"had reached {sizes[-1]:.3g}, furthest out at buses {listing(worst)}. {_remedy(scenario, step, controller)}"
+    )
+    return Divergence(step, bus, worst, float(sizes[-1]), message)
+
+
+def _remedy(scenario: Scenario, step: int, controller: str) -> str:
+    changes = [t for t in scenario.setpoints if t <= step]
+    if not np.isfinite(scenario.specification.input_max).any():
+        return "Raise the locality or the horizons; `slsdist check` shows what the plant needs."
+    plans = " This controller does not plan for saturation; 'layered' does." if controller in ("lqr", "sls") else ""
+    if not changes:
+        return f"The inputs are too weak for the disturbances or the initial state: raise u_max.{plans}"
+    size = peak(np.asarray(scenario.jump(changes[-1])))
+    return (
+        f"This followed the setpoint step of {size:.3g} at step {changes[-1]}, which the bounded inputs did not "
+        f"hold. Split it into smaller stages (setpoints.max_step, or more setpoints in a scenario file), "
+        f"or raise u_max.{plans}"
+    )

@@ -1,0 +1,167 @@
+"""The run directory as the coordinator writes it. docs/files.md describes each file."""
+
+import fcntl
+import itertools
+import os
+import time
+from collections import defaultdict
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import orjson
+
+from slsdist.errors import InputError
+from slsdist.records.atomic import replacing, write_atomically, writing
+from slsdist.records.events import line
+from slsdist.records.journal import Trajectory
+
+FORMAT = 1
+SUMMARY, TRAJECTORY, SCENARIO, CONFIG = "summary.json", "trajectory.npz", "scenario.json", "config.toml"
+JOURNAL, PLANS, STATUS, LOCK, LOGS = "journal.bin", "plans.jsonl", "status.json", ".lock", "logs"
+COORDINATOR_LOG = "coordinator.jsonl"
+
+MAX_PENDING_BYTES = 64 * 2**20
+
+
+def bus_log(directory: Path, bus: int) -> Path:
+    return directory / LOGS / f"bus-{bus}.jsonl"
+
+
+def is_live(directory: Path) -> bool:
+    """Whether a coordinator holds the directory. The lock dies with its process, however that ends."""
+    try:
+        with (directory / LOCK).open("rb") as file:
+            fcntl.flock(file, fcntl.LOCK_SH | fcntl.LOCK_NB)
+    except BlockingIOError:
+        return True
+    except OSError:
+        pass
+    return False
+
+
+def read_lines(path: Path) -> list[dict[str, Any]]:
+    """The records of a JSON-lines file that is small enough to hold, without a torn last line."""
+    return [orjson.loads(text) for text in path.read_bytes().split(b"\n")[:-1]] if path.exists() else []
+
+
+def fresh_path(parent: Path, label: str) -> Path:
+    """Make a directory with a name that no other run has."""
+    stem = f"{time.strftime('%Y%m%d-%H%M%S')}-{label}"
+    with writing(parent):
+        parent.mkdir(parents=True, exist_ok=True)
+        for attempt in itertools.count(1):
+            path = parent / (stem if attempt == 1 else f"{stem}-{attempt}")
+            try:
+                path.mkdir()
+            except FileExistsError:
+                continue
+            break
+    return path
+
+
+def check_available(path: Path, *, overwrite: bool) -> None:
+    """Refuse a place where a new run would destroy something that the user did not give up."""
+    if not path.exists() or (path.is_dir() and not any(path.iterdir())):
+        return
+    if not (path / LOCK).exists():
+        raise InputError(f"{path} already exists and is not a run directory. Choose another place with --out.")
+    if not overwrite:
+        raise InputError(f"{path} already holds a run. Choose another place with --out, or pass --overwrite.")
+
+
+class RunDirectory:
+    """Holds the directory's lock and appends to its logs."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        try:
+            (path / LOGS).mkdir(parents=True, exist_ok=True)
+            self._lock = (path / LOCK).open("ab")
+        except OSError as error:
+            raise InputError(f"Cannot write to {path}: {error.strerror}. Choose another place with --out.") from None
+        self._acquire()
+        self._logs = os.fspath(path / LOGS)
+        self._pending: defaultdict[int, bytearray] = defaultdict(bytearray)
+        self._pending_bytes = 0
+        self._next_flush = 0.0
+
+    def _acquire(self) -> None:
+        for _ in range(10):  # a reader holds the lock for an instant, to see whether the run is live
+            try:
+                fcntl.flock(self._lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            except BlockingIOError:
+                time.sleep(0.02)
+                continue
+            except OSError:
+                pass  # some cluster filesystems have no locks
+            return
+        self._lock.close()
+        raise InputError(f"The run in {self.path} is still going. Wait for it, or stop it first.")
+
+    def clear(self) -> None:
+        """Remove the files of an earlier run, and nothing else."""
+        logs = self.path / LOGS
+        names = (SUMMARY, TRAJECTORY, JOURNAL, PLANS, STATUS, "report.html")
+        for path in [
+            *(self.path / name for name in names),
+            *logs.glob("bus-*.jsonl"),
+            logs / COORDINATOR_LOG,
+        ]:
+            path.unlink(missing_ok=True)
+
+    def mend(self) -> None:
+        """Cut off the half-written line that a killed coordinator can leave at the end of a log."""
+        for path in (self.path / LOGS).glob("*.jsonl"):
+            with writing(path), path.open("rb+") as file:
+                start = file.seek(max(0, path.stat().st_size - 2**16))
+                file.truncate(start + file.read().rfind(b"\n") + 1)
+
+    def log(self, level: str, event: str, **fields: Any) -> None:
+        _append(f"{self._logs}/{COORDINATOR_LOG}", line(level, event, **fields))
+
+    def add_bus_lines(self, lines: Mapping[int, bytes]) -> None:
+        for bus, text in lines.items():
+            self._pending[bus] += text
+        self._pending_bytes += sum(map(len, lines.values()))
+
+    def flush(self, *, force: bool = False) -> None:
+        """Write the pending bus lines if that is due. The pause grows with the time that writing takes."""
+        start = time.monotonic()
+        if self._pending and (force or start >= self._next_flush or self._pending_bytes > MAX_PENDING_BYTES):
+            for bus in list(self._pending):
+                _append(f"{self._logs}/bus-{bus}.jsonl", self._pending.pop(bus))
+            self._pending_bytes = 0
+            self._next_flush = start + min(max(0.1, 100 * (time.monotonic() - start)), 10.0)
+
+    def add_plan(self, record: Mapping[str, Any]) -> None:
+        _append(os.fspath(self.path / PLANS), orjson.dumps(record) + b"\n")
+
+    def keep_plans_before(self, step: int) -> None:
+        kept = [orjson.dumps(plan) + b"\n" for plan in read_lines(self.path / PLANS) if plan["step"] < step]
+        write_atomically(self.path / PLANS, b"".join(kept), durable=False)
+
+    def write_json(self, name: str, data: Mapping[str, Any], *, durable: bool = True) -> None:
+        write_atomically(self.path / name, orjson.dumps(data, option=orjson.OPT_INDENT_2) + b"\n", durable=durable)
+
+    def write_trajectory(self, trajectory: Trajectory) -> None:
+        with replacing(self.path / TRAJECTORY) as file:
+            np.savez(file, x=trajectory.x, u=trajectory.u, plan=trajectory.plan)
+
+    def close(self) -> None:
+        self._lock.close()
+
+
+def _append(path: str, data: bytes | bytearray) -> None:
+    # Opened for each write: a large grid has more logs than a process may hold descriptors.
+    try:
+        descriptor = os.open(path, os.O_WRONLY | os.O_APPEND | os.O_CREAT, 0o666)
+        try:
+            while data:
+                data = data[os.write(descriptor, data) :]
+        finally:
+            os.close(descriptor)
+    except OSError:
+        with writing(Path(path)):
+            raise

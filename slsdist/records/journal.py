@@ -1,0 +1,68 @@
+"""The trajectory, streamed to disk one step at a time. It is also the checkpoint of a run."""
+
+import os
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from slsdist.arrays import Floats
+from slsdist.records.atomic import writing
+
+
+@dataclass(frozen=True, eq=False)
+class Trajectory:
+    """After k steps. x: (k + 1, n). u: (k, m), as applied. plan, estimate: (k, n), planned state and w_hat."""
+
+    x: Floats
+    u: Floats
+    plan: Floats
+    estimate: Floats
+
+
+def read_journal(path: Path, n: int, m: int) -> Trajectory:
+    """Map the complete rows of a journal, without reading them into memory.
+
+    Row t is little-endian float64: x(t); u, plan and estimate of step t - 1; and t + 1. The count at the
+    end exposes a row that a crash left unwritten.
+    """
+    width = 3 * n + m + 1
+    count = path.stat().st_size // (8 * width) if path.exists() else 0
+    rows: Floats = np.memmap(path, "<f8", "r", shape=(count, width)) if count else np.zeros((0, width))
+    torn = np.flatnonzero(rows[:, -1] != np.arange(1, count + 1))
+    x, u, plan, estimate = np.split(rows[: torn[0] if len(torn) else count, :-1], [n, n + m, 2 * n + m], axis=1)
+    return Trajectory(x, u[1:], plan[1:], estimate[1:])
+
+
+class Journal:
+    def __init__(self, path: Path, first_state: Floats, m: int) -> None:
+        self._path, self._n, self._m = path, len(first_state), m
+        self.steps = len(self.read().x) - 1
+        with writing(path):
+            self._file = path.open("ab", buffering=0)
+        self.rewind(self.steps)
+        if self.steps < 0:
+            self.append(first_state, np.zeros(m), np.zeros(self._n), np.zeros(self._n))
+
+    def read(self) -> Trajectory:
+        return read_journal(self._path, self._n, self._m)
+
+    def append(self, next_x: Floats, u: Floats, plan: Floats, estimate: Floats) -> None:
+        row = np.concatenate([next_x, u, plan, estimate, [self.steps + 2]]).astype("<f8").tobytes()
+        with writing(self._path):
+            while row:
+                row = row[self._file.write(row) :]
+        self.steps += 1
+
+    def sync(self) -> None:
+        with writing(self._path):
+            os.fsync(self._file.fileno())
+
+    def rewind(self, step: int) -> None:
+        """Keep x(0..step) and drop what follows."""
+        with writing(self._path):
+            self._file.truncate((step + 1) * 8 * (3 * self._n + self._m + 1))
+        self.steps = step
+
+    def close(self) -> None:
+        self._file.close()

@@ -1,0 +1,102 @@
+"""A run, read back from its directory."""
+
+import os
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+from zipfile import BadZipFile
+
+import numpy as np
+import orjson
+
+from slsdist.arrays import Floats
+from slsdist.errors import InputError
+from slsdist.reading.text import read_bytes
+from slsdist.records import directory as files
+from slsdist.records.assessment import total_cost
+from slsdist.records.journal import read_journal
+from slsdist.scenarios.files import load_scenario
+from slsdist.scenarios.scenario import Scenario
+from slsdist.scenarios.settings import load_config
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Run:
+    """The result of k recorded steps.
+
+    x: (k + 1, n), the state as a deviation from the setpoint. u: (k, m), the input as applied.
+    plan: (k, n), the state that the plan in force expected.
+    summary: the contents of summary.json. directory: where the run is kept, if it is.
+    """
+
+    scenario: Scenario
+    x: Floats
+    u: Floats
+    plan: Floats
+    summary: dict[str, Any]
+    directory: Path | None
+
+    @property
+    def status(self) -> str:
+        """completed, diverged, failed or interrupted; running or crashed if there is no summary yet."""
+        return str(self.summary["status"])
+
+    @property
+    def cost(self) -> float:
+        return float(self.summary["cost"])
+
+    def __repr__(self) -> str:
+        return f"Run({self.summary['controller']}, {self.status}, {len(self.u)} steps, cost {self.cost:.6g})"
+
+
+def run_directory(path: str | os.PathLike[str]) -> Path:
+    directory = Path(path)
+    if not (directory / files.CONFIG).is_file() or not (directory / files.SCENARIO).is_file():
+        raise InputError(f"{directory} is not a run directory. Give the folder that `slsdist run` wrote.")
+    return directory
+
+
+def read_record(path: Path) -> dict[str, Any]:
+    """summary.json or status.json; empty if the run has not written it."""
+    if not path.exists():
+        return {}
+    try:
+        record = orjson.loads(read_bytes(path))
+    except orjson.JSONDecodeError:
+        record = None
+    if not isinstance(record, dict) or not isinstance(record.get("format"), int):
+        raise InputError(f"{path} is damaged. Restore it, or repeat the run from {path.with_name(files.CONFIG)}.")
+    if record["format"] > files.FORMAT:
+        raise InputError(f"{path} has format {record['format']}, newer than this slsdist reads. Upgrade slsdist.")
+    return record
+
+
+def load_run(path: str | os.PathLike[str]) -> Run:
+    """Read a run directory, whether the run finished, failed or is still going."""
+    directory = run_directory(path)
+    return read_run(directory, load_scenario(directory / files.SCENARIO))
+
+
+def read_run(directory: Path, scenario: Scenario) -> Run:
+    recorded = read_journal(directory / files.JOURNAL, scenario.system.n, scenario.system.m)
+    if summary := read_record(directory / files.SUMMARY):
+        try:
+            with np.load(directory / files.TRAJECTORY, allow_pickle=False) as arrays:
+                return Run(scenario, arrays["x"], arrays["u"], arrays["plan"], summary, directory)
+        except (OSError, ValueError, KeyError, EOFError, BadZipFile):
+            if not len(recorded.x):
+                raise InputError(
+                    f"{directory / files.TRAJECTORY} is missing or damaged. "
+                    f"Repeat the run from {directory / files.CONFIG}."
+                ) from None
+    x = np.array(recorded.x) if len(recorded.x) else scenario.first_state()[None]
+    u = np.array(recorded.u)
+    summary = summary or {
+        "status": "running" if files.is_live(directory) else "crashed",
+        "controller": load_config(directory / files.CONFIG).controller,
+        "buses": len(scenario.system),
+        "cost": total_cost(scenario, x, u),
+        "restarts": read_record(directory / files.STATUS).get("restarts", 0),
+        "plans": files.read_lines(directory / files.PLANS),
+    }
+    return Run(scenario, x, u, np.array(recorded.plan), summary, directory)

@@ -1,0 +1,238 @@
+"""Scenario files. docs/files.md describes the format."""
+
+import os
+from pathlib import Path
+from typing import Annotated, Any
+
+import numpy as np
+import orjson
+import scipy.sparse as sp
+from pydantic import Field
+
+from slsdist.arrays import Floats, Sparse
+from slsdist.errors import InputError
+from slsdist.grids.swing import ANGLES, SwingGrid, state_from_angles
+from slsdist.reading.documents import Document, Flag, NotNegative, Number, Positive, Table, Whole, read_json
+from slsdist.records.atomic import write_atomically
+from slsdist.scenarios.scenario import MAX_STEPS, Scenario, check_size
+from slsdist.scenarios.tables import ConstraintsTable, CostTable, from_plain, to_plain
+from slsdist.systems.specification import Constraints, Cost
+from slsdist.systems.system import System
+
+FORMAT = 1
+
+
+class _Common(Table):
+    format: Whole = FORMAT
+    steps: Annotated[Whole, Field(ge=1, le=MAX_STEPS)]
+    disturbances: list[tuple[Whole, Whole, Number]] = []
+    initial_state: list[Number] | None = None
+    bus_ids: list[Whole] | None = None
+    bus_names: list[str] | None = None
+    cost: CostTable = CostTable()
+    constraints: ConstraintsTable = ConstraintsTable()
+    notes: list[str] = []
+
+
+class _Change(Table):
+    step: Whole
+
+
+class _Angles(_Change):
+    angles: list[Number]
+
+
+class _GridFile(_Common):
+    dt: Positive
+    u_max: Positive | None
+    inverse_inertia: list[NotNegative]
+    lines: list[tuple[Whole, Whole, Number]]
+    setpoints: list[_Angles] = []
+    damping: list[NotNegative] | None = None
+    actuated: list[Flag] | None = None
+    positions: list[tuple[Number, Number]] | None = None
+    base_angles: list[Number] | None = None
+
+
+class _State(_Change):
+    state: list[Number]
+
+
+class _Plant(Table):
+    a: Any
+    b: Any
+    state_sizes: list[Whole]
+    input_sizes: list[Whole]
+    communication: list[tuple[Whole, Whole]] | None = None
+
+
+class _PlantFile(_Common):
+    plant: _Plant
+    setpoints: list[_State] = []
+    base: list[Number] | None = None
+
+
+def load_scenario(path: str | os.PathLike[str]) -> Scenario:
+    """Read a scenario from a JSON file."""
+    document = read_json(Path(path))
+    version = document.data.get("format", FORMAT)
+    if isinstance(version, int) and version > FORMAT:
+        raise document.error(["format"], f"is {version}, newer than this slsdist reads. Upgrade slsdist.")
+    file: _GridFile | _PlantFile
+    if "plant" in document.data:
+        file = document.validate(_PlantFile)
+        count, setpoints = sum(file.plant.state_sizes), [np.array(s.state) for s in file.setpoints]
+        _check_events(document, file, count, "state", "state")
+    else:
+        file = document.validate(_GridFile)
+        count, setpoints = (
+            len(file.inverse_inertia),
+            [state_from_angles(np.array(s.angles)) for s in file.setpoints],
+        )
+        _check_grid(document, file)
+        _check_events(document, file, count, "angles", "bus")
+    try:
+        return _scenario(file, setpoints)
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+
+
+def _check_grid(document: Document, file: _GridFile) -> None:
+    count = len(file.inverse_inertia)
+    if not count:
+        raise document.error(["inverse_inertia"], "is empty. Give one number per bus.")
+    for key in ("damping", "actuated", "positions", "base_angles", "bus_ids", "bus_names"):
+        if (values := getattr(file, key)) is not None and len(values) != count:
+            raise document.error([key], f"has {len(values)} entries. Give one for each of the {count} buses.")
+    for k, (i, j, _) in enumerate(file.lines):
+        if max(i, j) >= count:
+            raise document.error(["lines", k], f"names bus {max(i, j)}. Buses count from 0 to {count - 1}.")
+        if i == j:
+            raise document.error(["lines", k], f"joins bus {i} to itself. Remove it or correct one end.")
+
+
+def _check_events(document: Document, file: _GridFile | _PlantFile, count: int, key: str, noun: str) -> None:
+    seen = set()
+    for k, setpoint in enumerate(file.setpoints):
+        if (given := len(getattr(setpoint, key))) != count:
+            raise document.error(["setpoints", k, key], f"has {given} entries. Give {count}, one per {noun}.")
+        if setpoint.step > file.steps or setpoint.step in seen:
+            rule = f"Give each setpoint a step of its own, from 0 to {file.steps}."
+            raise document.error(["setpoints", k, "step"], f"is {setpoint.step}. {rule}")
+        seen.add(setpoint.step)
+    for k, (step, index, _) in enumerate(file.disturbances):
+        if step >= file.steps:
+            raise document.error(["disturbances", k], f"is at step {step}. Steps count from 0 to {file.steps - 1}.")
+        if index >= count:
+            raise document.error(["disturbances", k], f"names {noun} {index}. They count from 0 to {count - 1}.")
+
+
+def _scenario(file: _GridFile | _PlantFile, setpoints: list[Floats]) -> Scenario:
+    steps, index, values = np.array(file.disturbances).reshape(-1, 3).T
+    plant: System | SwingGrid
+    base: Any
+    if isinstance(file, _GridFile):
+        check_size(len(file.inverse_inertia), file.steps)
+        plant = _grid(file)
+        n, index = 2 * len(plant), 2 * index + 1
+        limits = Constraints(input_max=file.u_max or np.inf)
+        base = file.base_angles and state_from_angles(np.array(file.base_angles))
+    else:
+        p = file.plant
+        matrices = from_plain(p.a), from_plain(p.b), p.state_sizes, p.input_sizes
+        plant = System(*matrices, communication=p.communication, ids=file.bus_ids, names=file.bus_names)
+        n, limits, base = plant.n, Constraints(), file.base
+    return Scenario(
+        plant,
+        file.steps,
+        initial_state=file.initial_state,
+        setpoints={s.step: state for s, state in zip(file.setpoints, setpoints, strict=True)},
+        disturbances=sp.csr_array((values, (steps.astype(int), index.astype(int))), shape=(file.steps, n)),
+        cost=file.cost.applied_to(Cost()),
+        constraints=file.constraints.applied_to(limits),
+        base=base,
+        notes=file.notes,
+    )
+
+
+def _grid(file: _GridFile) -> SwingGrid:
+    count, lines = len(file.inverse_inertia), np.array(file.lines).reshape(-1, 3)
+    return SwingGrid(
+        dt=file.dt,
+        inverse_inertia=np.array(file.inverse_inertia),
+        ends=lines[:, :2].astype(np.int64),
+        susceptance=lines[:, 2],
+        damping=np.array(file.damping or [0.0] * count),
+        actuated=np.array(file.actuated or [True] * count),
+        ids=tuple(file.bus_ids) if file.bus_ids else None,
+        names=tuple(file.bus_names) if file.bus_names else None,
+        positions=np.array(file.positions) if file.positions else None,
+    )
+
+
+def save_scenario(scenario: Scenario, path: str | os.PathLike[str]) -> None:
+    """Write a scenario as JSON. Loading it gives the same numbers, to the last bit."""
+    system = scenario.system
+    constraints = _changed(to_plain(scenario.constraints), to_plain(Constraints()))
+    data: dict[str, Any] = {"format": FORMAT, "steps": scenario.steps}
+    if scenario.grid:
+        simple = isinstance(constraints.get("input_max"), int | float) and constraints["input_max"] > 0
+        data |= {"u_max": constraints.pop("input_max") if simple else None} | _grid_data(scenario, scenario.grid)
+    else:
+        data |= _plant_data(scenario)
+    optional = {
+        "initial_state": scenario.initial_state.any() and scenario.initial_state.tolist(),
+        "bus_ids": system.ids != tuple(range(len(system))) and system.ids,
+        "bus_names": system.names,
+        "cost": _changed(to_plain(scenario.cost), to_plain(Cost())),
+        "constraints": constraints,
+        "notes": scenario.notes,
+    }
+    data |= {key: value for key, value in optional.items() if value}
+    lines = b",\n ".join(orjson.dumps(key) + b": " + orjson.dumps(value) for key, value in data.items())
+    write_atomically(Path(path), b"{" + lines + b"}\n")
+
+
+def _changed(table: dict[str, Any], defaults: dict[str, Any]) -> dict[str, Any]:
+    return {key: value for key, value in table.items() if value != defaults.get(key)}
+
+
+def _triplets(matrix: Sparse) -> Any:
+    return to_plain(matrix)["entries"]
+
+
+def _grid_data(scenario: Scenario, grid: SwingGrid) -> dict[str, Any]:
+    others = [scenario.base, *scenario.setpoints.values()]
+    if scenario.disturbances[:, ANGLES].nnz or any(state[1::2].any() for state in others):
+        raise InputError(
+            "On a grid, disturbances act on frequencies and setpoints on angles. "
+            "For anything else, pass the grid's `system` as the plant."
+        )
+    optional = {
+        "damping": grid.damping.any() and grid.damping.tolist(),
+        "actuated": not grid.actuated.all() and grid.actuated.tolist(),
+        "positions": grid.positions is not None and grid.positions.tolist(),
+        "base_angles": scenario.base.any() and scenario.base[ANGLES].tolist(),
+    }
+    return {
+        "dt": grid.dt,
+        "inverse_inertia": grid.inverse_inertia.tolist(),
+        "lines": [(*ends, b) for ends, b in zip(grid.ends.tolist(), grid.susceptance.tolist(), strict=True)],
+        "setpoints": [{"step": t, "angles": x[ANGLES].tolist()} for t, x in scenario.setpoints.items()],
+        "disturbances": [(t, state // 2, value) for t, state, value in _triplets(scenario.disturbances)],
+    } | {key: value for key, value in optional.items() if value}
+
+
+def _plant_data(scenario: Scenario) -> dict[str, Any]:
+    system = scenario.system
+    return {
+        "plant": {
+            "A": to_plain(system.A),
+            "B": to_plain(system.B),
+            "state_sizes": system.state_sizes.tolist(),
+            "input_sizes": system.input_sizes.tolist(),
+            "communication": system.links.tolist(),
+        },
+        "setpoints": [{"step": t, "state": x.tolist()} for t, x in scenario.setpoints.items()],
+        "disturbances": _triplets(scenario.disturbances),
+    } | ({"base": scenario.base.tolist()} if scenario.base.any() else {})

@@ -1,0 +1,138 @@
+"""A scenario: the plant, its cost and limits, and everything that happens to it during a run."""
+
+from bisect import bisect_right
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from numpy.typing import ArrayLike
+
+from slsdist.arrays import Floats, Sparse, as_floats, as_sparse
+from slsdist.errors import InputError
+from slsdist.grids.swing import SwingGrid
+from slsdist.systems.specification import Constraints, Cost, Specification
+from slsdist.systems.system import System
+
+MAX_BUSES = 250_000
+MAX_STEPS = 1_000_000
+MAX_BUS_STEPS = 200_000_000
+
+
+def check_size(buses: int, steps: int) -> None:
+    if not 1 <= buses <= MAX_BUSES:
+        raise InputError(f"The grid has {buses:,} buses. Choose from 1 to {MAX_BUSES:,}.")
+    if not 1 <= steps <= MAX_STEPS or buses * steps > MAX_BUS_STEPS:
+        most = min(MAX_STEPS, MAX_BUS_STEPS // buses)
+        raise InputError(f"The run has {steps:,} steps. With {buses:,} buses, choose from 1 to {most:,}.")
+
+
+@dataclass(frozen=True, eq=False, init=False, repr=False)
+class Scenario:
+    """What to simulate. The state is always the deviation from the setpoint in force.
+
+    Args:
+        plant: the system, with n states.
+        steps: the length of the run.
+        initial_state: (n,); zero if omitted.
+        setpoints: from step to the new setpoint, (n,). A change adds (old - new) to the state at that
+            step, and no controller knows of it earlier. The setpoint starts at zero.
+        disturbances: (steps, n), dense or sparse. Row t is added to x(t + 1).
+        cost, constraints: identity weights and no limits if omitted.
+        base: (n,), the operating point from which setpoints are measured; zero if omitted.
+        notes: sentences about where the data came from, repeated in a run's summary.
+    """
+
+    system: System
+    grid: SwingGrid | None
+    steps: int
+    initial_state: Floats
+    setpoints: dict[int, Floats]
+    disturbances: Sparse
+    cost: Cost
+    constraints: Constraints
+    base: Floats
+    notes: tuple[str, ...]
+    specification: Specification
+
+    def __init__(
+        self,
+        plant: System | SwingGrid,
+        steps: int = 40,
+        *,
+        initial_state: ArrayLike | None = None,
+        setpoints: Mapping[int, ArrayLike] | None = None,
+        disturbances: Any = None,
+        cost: Cost | None = None,
+        constraints: Constraints | None = None,
+        base: ArrayLike | None = None,
+        notes: Sequence[str] = (),
+    ) -> None:
+        if not isinstance(plant, System | SwingGrid) or not isinstance(steps, Integral):
+            raise InputError("A Scenario takes a slsdist.System, then a whole number of steps.")
+        check_size(len(plant), steps)
+        system = plant if isinstance(plant, System) else plant.system()
+        n = system.n
+        for step in setpoints or {}:
+            if not isinstance(step, Integral) or not 0 <= step <= steps:
+                raise InputError(f"A setpoint is given for step {step}. Use a step from 0 to {steps}.")
+        noise = sp.csr_array((steps, n)) if disturbances is None else as_sparse(disturbances, "disturbances")
+        if noise.shape != (steps, n):
+            raise InputError(f"disturbances has shape {noise.shape}. Give one row per step: {(steps, n)}.")
+        cost, constraints = cost or Cost(), constraints or Constraints()
+        self.__dict__.update(
+            system=system,
+            grid=plant if isinstance(plant, SwingGrid) else None,
+            steps=int(steps),
+            initial_state=_state(initial_state, "initial_state", n),
+            setpoints={int(t): _state(x, f"The setpoint at step {t}", n) for t, x in sorted((setpoints or {}).items())},
+            disturbances=noise,
+            cost=cost,
+            constraints=constraints,
+            base=_state(base, "base", n),
+            notes=tuple(notes),
+            specification=Specification(system, cost, constraints),
+        )
+
+    def __repr__(self) -> str:
+        return f"Scenario({self.system}, {self.steps} steps, {len(self.setpoints)} setpoint changes)"
+
+    def replace(self, **changes: Any) -> "Scenario":
+        """A copy with some of the constructor's arguments changed."""
+        kept = ("steps", "initial_state", "setpoints", "disturbances", "cost", "constraints", "base", "notes")
+        arguments: dict[str, Any] = {"plant": self.grid or self.system} | {name: getattr(self, name) for name in kept}
+        return Scenario(**(arguments | changes))
+
+    def setpoint(self, step: int) -> Floats:
+        """(n,): the setpoint in force at a step."""
+        count = bisect_right(self._changes, step)
+        return self.setpoints[self._changes[count - 1]] if count else np.zeros(self.system.n)
+
+    @cached_property
+    def _changes(self) -> list[int]:
+        return list(self.setpoints)
+
+    def jump(self, step: int) -> Floats | float:
+        """What a change of setpoint adds to the state at a step."""
+        return self.setpoint(step - 1) - self.setpoints[step] if step in self.setpoints else 0.0
+
+    def first_state(self) -> Floats:
+        return self.initial_state + self.jump(0)
+
+    def next_state(self, step: int, x: Floats, u: Floats) -> Floats:
+        """x(step + 1), from the state and the applied input at `step`."""
+        noise = self.disturbances
+        stored = slice(noise.indptr[step], noise.indptr[step + 1])
+        following: Floats = self.system.A @ x + self.system.B @ u
+        following[noise.indices[stored]] += noise.data[stored]
+        return following + self.jump(step + 1)
+
+
+def _state(value: ArrayLike | None, name: str, n: int) -> Floats:
+    state = np.zeros(n) if value is None else as_floats(value, name)
+    if state.size != n or max(state.shape, default=1) != n:
+        raise InputError(f"{name} has shape {state.shape}. Give one number for each of the {n} states.")
+    return state.ravel()

@@ -1,0 +1,149 @@
+"""The host agent: one per machine. It imports once, forks the workers, and reports on them.
+
+It is started as a fresh interpreter, never forked from the coordinator, so no worker can inherit the
+global model. It keeps to argparse because whatever it imports, every worker carries.
+"""
+
+import os
+
+# One BLAS thread a process. This must be set before numpy is first imported.
+os.environ.update(dict.fromkeys(("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"), "1"))
+
+import argparse
+import shutil
+import signal
+import sys
+import time
+from pathlib import Path
+
+import zmq
+
+from slsdist.errors import SlsdistError
+from slsdist.records.events import host_name
+from slsdist.workers.addresses import address_towards, interface_address, parse_address, parse_ports
+from slsdist.workers.brood import Brood
+from slsdist.workers.bus import Ticket
+from slsdist.workers.keys import Keys, new_run_id
+from slsdist.workers.limits import ensure_descriptors, ensure_room
+from slsdist.workers.messages import Assignment, Beat
+from slsdist.workers.transport import Site, Transport
+from slsdist.workers.wire import COORDINATOR, BadMessage, decode, encode
+
+BEAT_SECONDS = 0.2
+PATIENCE = 3  # fault timeouts without a word from the coordinator, after which the agent gives up
+
+
+class Agent:
+    def __init__(self, options: argparse.Namespace) -> None:
+        self._options, self._name = options, new_run_id()
+        self._brood = Brood()
+        self._epoch, self._problem = 0, ""
+        self._groups: list[int] = []
+        self._joined = False
+        self._deadline = time.monotonic() + options.wait
+
+    def serve(self) -> None:
+        """Do what the coordinator assigns, until it says stop."""
+        try:
+            ticket = None
+            while True:
+                # Until the coordinator has answered, the key file may still appear or be replaced.
+                ticket = ticket if self._joined else self._ticket()
+                if ticket is None:
+                    self._check_coordinator()
+                    time.sleep(BEAT_SECONDS)
+                elif change := self._attend(ticket):
+                    if change[1].stop:
+                        return
+                    self._adopt(ticket, *change)
+        finally:
+            self._brood.end()
+
+    def _ticket(self) -> Ticket | None:
+        options = self._options
+        if options.join.startswith("ipc://"):
+            directory = os.path.dirname(options.join.removeprefix("ipc://"))
+            return Ticket(options.join, options.run, None, Site(directory))
+        host, port = parse_address(options.join)
+        address = interface_address(options.interface) if options.interface else address_towards(host, port)
+        site = Site(None, address, options.advertise or address, options.ports and parse_ports(options.ports))
+        keys = Keys.load(options.key_file)
+        return Ticket(f"tcp://{host}:{port}", keys.run, keys, site) if keys else None
+
+    def _attend(self, ticket: Ticket) -> tuple[int, Assignment] | None:
+        """Send beats until the assignment changes. Returns with no ZeroMQ context left, ready to fork."""
+        with Transport(ticket.keys) as transport:
+            socket = transport.connect(zmq.DEALER, ticket.coordinator, f"agent-{self._name}".encode())
+            while self._joined or self._ticket() == ticket:
+                pulses = self._brood.pulses()
+                beat = Beat(self._name, host_name(), os.getpid(), pulses, self._problem)
+                socket.send(encode(ticket.run, self._epoch, COORDINATOR, beat))
+                due = time.monotonic() + BEAT_SECONDS + len(pulses) / 2_000
+                while socket.poll(max(0, int(1_000 * (due - time.monotonic())))):
+                    try:
+                        epoch, _, body = decode(ticket.run, socket.recv())
+                    except BadMessage as reason:
+                        print(f"slsdist worker: dropped a message ({reason})", file=sys.stderr)
+                        continue
+                    if isinstance(body, Assignment) and epoch >= self._epoch:
+                        self._joined, self._deadline = True, time.monotonic() + PATIENCE * body.timeout
+                        if body.stop or (epoch, body.groups) != (self._epoch, self._groups):
+                            return epoch, body
+                self._check_coordinator()
+        return None
+
+    def _adopt(self, ticket: Ticket, epoch: int, assignment: Assignment) -> None:
+        self._brood.end()
+        self._epoch, self._groups, self._problem = epoch, assignment.groups, ""
+        try:
+            if self._groups:
+                ensure_descriptors(256)
+                ensure_room(len(self._groups), assignment.memory)
+                self._brood.fork(ticket, epoch, self._groups)
+        except SlsdistError as error:
+            self._problem = str(error)
+        except OSError as error:
+            self._problem = f"Cannot start a worker: {error.strerror}. Use fewer with --processes."
+        self._deadline = time.monotonic() + PATIENCE * assignment.timeout
+
+    def _check_coordinator(self) -> None:
+        options = self._options
+        orphaned = options.parent is not None and os.getppid() != options.parent
+        if not orphaned and time.monotonic() < self._deadline:
+            return
+        if orphaned:  # nobody else is left to remove the sockets
+            self._brood.end()
+            shutil.rmtree(os.path.dirname(options.join.removeprefix("ipc://")), ignore_errors=True)
+        if self._joined or orphaned:
+            raise SlsdistError(f"The coordinator at {options.join} is gone, so this host's workers have stopped.")
+        if not options.key_file.exists():
+            raise SlsdistError(
+                f"The key file {options.key_file} did not appear within {options.wait:g} s. "
+                "Copy it from the coordinator's machine, or name it with --key-file."
+            )
+        raise SlsdistError(
+            f"No coordinator at {options.join} answered within {options.wait:g} s. Check the address and the "
+            f"firewall, and that {options.key_file} is the key of this run."
+        )
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(description="The slsdist host agent. `slsdist worker` explains the options.")
+    for name in ("--join", "--run", "--interface", "--advertise", "--ports"):
+        parser.add_argument(name, required=name == "--join")
+    parser.add_argument("--key-file", type=Path, default=Path("slsdist.key"))
+    parser.add_argument("--wait", type=float, default=60.0)
+    parser.add_argument("--parent", type=int)
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    try:
+        Agent(parser.parse_args()).serve()
+    except SlsdistError as error:
+        print(f"slsdist worker on {host_name()}: {error}", file=sys.stderr)
+        return error.exit_status
+    except KeyboardInterrupt:
+        return 130
+    return 0
+
+
+if __name__ == "__main__":
+    sys.exit(main())

@@ -1,0 +1,114 @@
+"""A distributed controller in worker processes, as the coordinator sees it.
+
+Each worker is sent its own patches, measurements and setpoints, and answers with its inputs. The ADMM and
+tracking traffic goes from worker to worker and never passes through here.
+"""
+
+import time
+from typing import Any
+
+import numpy as np
+
+from slsdist.arrays import Floats, Ints
+from slsdist.control.briefing import Briefing
+from slsdist.control.group import Order
+from slsdist.workers.backend import Answer, Backend, Job
+from slsdist.workers.hub import Hub
+from slsdist.workers.launcher import Launcher
+from slsdist.workers.limits import model_bytes
+from slsdist.workers.messages import Ballot, Hello, Models, Ready, Report, Start, Usage
+from slsdist.workers.placement import place
+
+BATCH_BYTES = 2**21  # of models in one message
+
+
+class Fleet(Backend):
+    def __init__(self, job: Job, launcher: Launcher) -> None:
+        super().__init__(job)
+        system, config = job.scenario.system, job.config
+        self._launcher = launcher
+        self._briefing = Briefing(system, job.scenario.specification, config.locality)
+        self._placement = place(system.communication, config.processes or len(system), launcher.hosts)
+        self._members = self._placement.members()
+        self._indices = [self._briefing.indices(buses) for buses in self._members]
+        self._hub = Hub(job, launcher, [tuple(system.ids[bus] for bus in buses) for buses in self._members])
+        self._bytes = self._crossing = 0
+
+    def start(self, estimates: Floats) -> list[Ready]:
+        hub, hosts = self._hub, self._placement.hosts
+        if hub.epoch == 0:
+            hub.open()
+        need = model_bytes(self.job.scenario.system, self.job.config.tuning())
+        shares = np.bincount(hosts[self._placement.homes]) / len(self._placement.homes)
+        hub.assemble([(np.flatnonzero(hosts == h).tolist(), int(need * share)) for h, share in enumerate(shares)])
+        # The start barrier: no worker is briefed until all of them listen.
+        hellos = hub.collect("starting workers", lambda _, body: isinstance(body, Hello))
+        for group, buses in enumerate(self._members):
+            peers = self._send_models(group, buses)
+            endpoints = {peer: hellos[peer].endpoint for peer in peers}
+            memory, config = estimates[:, self._indices[group][0]], self.job.config
+            hub.send(group, Start(config.tuning(), len(buses), endpoints, memory, config.runtime.log_level))
+        return hub.collect("synthesizing", lambda _, body: isinstance(body, Ready))
+
+    def _send_models(self, group: int, buses: Ints) -> set[int]:
+        """Returns the groups that this one exchanges messages with."""
+        peers: set[int] = set()
+        batch, size = [], 0
+        for bus in buses.tolist():
+            batch.append(model := self._briefing.model(bus, self._placement.homes))
+            peers.update(model.homes.tolist())
+            size += 4 * model.planning.dynamics.nbytes
+            if size > BATCH_BYTES or bus == buses[-1]:
+                self._hub.send(group, Models(batch))
+                self._hub.pump(0)  # keep answering the agents
+                batch, size = [], 0
+        return peers - {group}
+
+    def step(self, order: Order) -> Answer:
+        hub = self._hub
+        for group, (states, inputs, rows) in enumerate(self._indices):
+            own = order.x[states], order.setpoint[states], order.last_input[inputs], order.shift[rows]
+            hub.send(group, Order(order.step, *own, order.plan, order.boundary))
+
+        def valid(group: int, body: Any) -> bool:
+            states, inputs, _ = self._indices[group]
+            if not isinstance(body, Report):
+                return isinstance(body, Ballot)
+            fits = body.u.shape == inputs.shape and body.reference.shape == body.estimate.shape == states.shape
+            return fits and body.step == order.step and (body.plan is not None) == order.plan
+
+        phase = "planning" if order.plan else "tracking"
+        while isinstance((answers := hub.collect(phase, valid))[0], Ballot):
+            verdict = Ballot(all(ballot.done for ballot in answers))
+            for group in range(len(answers)):
+                hub.send(group, verdict)
+
+        answer = Answer(np.zeros_like(order.last_input), np.zeros_like(order.x), np.zeros_like(order.x), answers)
+        for group, (report, (states, inputs, _)) in enumerate(zip(answers, self._indices, strict=True)):
+            answer.u[inputs] = report.u
+            answer.reference[states], answer.estimate[states] = report.reference, report.estimate
+            self._count(group, report.usage)
+            if report.plan:
+                self._count(group, report.plan.usage)
+        return answer
+
+    def _count(self, group: int, usage: Usage) -> None:
+        self._bytes += sum(usage.bytes_to.values())
+        if self._launcher.hosts > 1:
+            hosts = self._placement.hosts
+            self._crossing += sum(size for peer, size in usage.bytes_to.items() if hosts[peer] != hosts[group])
+
+    def describe(self) -> dict[str, Any]:
+        return self._hub.roster.describe(self._hub.epoch, time.monotonic())
+
+    def statistics(self) -> dict[str, Any]:
+        return {
+            "processes": len(self._members),
+            "launcher": self._launcher.name,
+            "hosts": self._launcher.hosts,
+            "bytes_between_workers": self._bytes,
+            "cross_host_share": self._crossing / max(1, self._bytes),
+        }
+
+    def close(self) -> None:
+        self._hub.close()

@@ -1,0 +1,42 @@
+"""What the coordinator needs from whatever starts its host agents. The launchers are in slsdist.launch."""
+
+from abc import ABC, abstractmethod
+
+from slsdist.workers.keys import Keys
+from slsdist.workers.transport import Site
+
+
+class Launcher(ABC):
+    """`open` and `close` bracket a run. Between them, `start` and `stop` may alternate, after faults."""
+
+    name: str
+    hosts: int
+    replaces_agents = True  # false if `stop` leaves the agents running, so that they may come back
+
+    @abstractmethod
+    def open(self) -> tuple[str, Site, Keys | None]:
+        """The run's id, where the coordinator listens, and the keys if that is on a network."""
+
+    @abstractmethod
+    def start(self, endpoint: str) -> None:
+        """Start one agent per host, told to join `endpoint`."""
+
+    @abstractmethod
+    def exit_code(self) -> int | None:
+        """How the launched command ended, or None while it runs."""
+
+    def waiting(self) -> str | None:
+        """Why the agents cannot be expected yet, such as a queue. No timeout runs meanwhile."""
+        return None
+
+    def output(self) -> str:
+        """The end of what the launched command printed."""
+        return ""
+
+    @abstractmethod
+    def stop(self, grace: float) -> None:
+        """Give the agents `grace` seconds to leave, then end them."""
+
+    @abstractmethod
+    def close(self) -> None:
+        """Remove what `open` made."""

@@ -1,0 +1,52 @@
+"""Checks that a machine can hold its part of a run, before anything is started."""
+
+import resource
+
+import psutil
+
+from slsdist.control.model import Tuning
+from slsdist.errors import SlsdistError
+from slsdist.systems.locality import neighbourhood
+from slsdist.systems.system import System
+
+WORKER_BYTES = 6 * 2**20  # an idle forked worker, before its buses' data
+
+
+def model_bytes(system: System, tuning: Tuning) -> int:
+    """Roughly the memory that all buses' controllers take, from a sample of patches."""
+    sample = range(0, len(system), max(1, len(system) // 50))
+    sizes = [
+        int(system.state_sizes[list(neighbourhood(system.communication, i, tuning.locality))].sum()) for i in sample
+    ]
+    per_step = sum(300 * n + 8 * n * n for n in sizes) / len(sizes)
+    return int(len(system) * per_step * (tuning.horizon if tuning.plans else tuning.fir_horizon))
+
+
+def ensure_descriptors(needed: int) -> None:
+    """Raise this process's descriptor limit as far as allowed, or say why that is not enough."""
+    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+    if hard != resource.RLIM_INFINITY and hard < needed:
+        raise SlsdistError(
+            f"This run needs {needed:,} file descriptors in one process, and the limit is {hard:,}. "
+            "Raise it (ulimit -n), or pack the buses into fewer workers with --processes."
+        )
+    wanted = max(needed, 10_240)
+    if soft != resource.RLIM_INFINITY and soft < wanted:
+        resource.setrlimit(
+            resource.RLIMIT_NOFILE, (wanted if hard == resource.RLIM_INFINITY else min(wanted, hard), hard)
+        )
+
+
+def ensure_room(workers: int, data_bytes: int) -> None:
+    needed, free = workers * WORKER_BYTES + data_bytes, psutil.virtual_memory().available
+    if needed > free:
+        raise SlsdistError(
+            f"{workers:,} workers need about {needed / 2**30:.1f} GiB of memory, and {free / 2**30:.1f} GiB is free. "
+            "Use fewer processes (--processes), a smaller locality, or more hosts."
+        )
+    allowed = resource.getrlimit(resource.RLIMIT_NPROC)[0]
+    if allowed != resource.RLIM_INFINITY and 4 * workers > allowed:
+        raise SlsdistError(
+            f"{workers:,} workers need {4 * workers:,} threads, and the limit is {allowed:,}. "
+            "Raise it (ulimit -u), or use fewer with --processes."
+        )

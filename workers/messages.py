@@ -1,0 +1,145 @@
+"""Every message of a run. `wire` turns these into bytes and checks them on the way back.
+
+    agent  -> coordinator   Beat        several times a second; the answer is always an Assignment
+    worker -> coordinator   Hello       once it listens; the answer is Models..., then Start
+    worker -> coordinator   Notes, Ready
+    coordinator -> worker   Order       each step; the answer is a Report, or a Failure
+    worker -> coordinator   Ballot      each iteration of a stop on tolerance; answered with a Ballot
+    worker -> worker        Frame       each round of an exchange
+
+Beats and Assignments state how things are, not what changed, so losing one does no harm.
+"""
+
+from dataclasses import dataclass
+
+from slsdist.arrays import Floats
+from slsdist.control.group import Order
+from slsdist.control.model import BusModel, Tuning
+
+
+@dataclass(frozen=True)
+class Pulse:
+    """One worker as its agent sees it. `silent` is the time since its last sign of life, in seconds."""
+
+    group: int
+    pid: int
+    state: str  # working, waiting (for peers), idle (for the coordinator), stopped or dead
+    progress: int
+    waiting_for: list[int]
+    silent: float
+    exit_code: int
+
+
+@dataclass(frozen=True)
+class Beat:
+    agent: str
+    host: str
+    pid: int
+    workers: list[Pulse]
+    problem: str
+
+
+@dataclass(frozen=True)
+class Assignment:
+    """The groups that an agent should be running in the message's epoch, and what they will need."""
+
+    groups: list[int]
+    timeout: float
+    memory: int
+    stop: bool
+
+
+@dataclass(frozen=True)
+class Hello:
+    endpoint: str
+
+
+@dataclass(frozen=True, eq=False)
+class Models:
+    models: list[BusModel]
+
+
+@dataclass(frozen=True, eq=False)
+class Start:
+    """`count` is the number of models sent before it, so that a lost batch is noticed."""
+
+    tuning: Tuning
+    count: int
+    endpoints: dict[int, str]
+    estimates: Floats
+    log_level: str
+
+
+@dataclass(frozen=True)
+class Notes:
+    """Log lines by bus id, and why messages were dropped."""
+
+    lines: dict[int, bytes]
+    dropped: list[str]
+
+
+@dataclass(frozen=True)
+class Usage:
+    """What a piece of work took: seconds of CPU, wall time and waiting, and the traffic it sent."""
+
+    cpu: float
+    wall: float
+    wait: float
+    rounds: int
+    messages: int
+    bytes_to: dict[int, int]
+
+
+@dataclass(frozen=True)
+class Ready:
+    usage: Usage
+    residual: float
+
+
+@dataclass(frozen=True, eq=False)
+class PlanReport:
+    """A group's plan in brief. `history` and `trace` have a row per iteration; see `Plan`."""
+
+    usage: Usage
+    buses: int
+    iterations: int
+    history: Floats
+    trace: Floats
+    size: float
+    worst_bus: int
+    violation: float
+    violating_bus: int
+    inexact: int
+
+
+@dataclass(frozen=True, eq=False)
+class Report:
+    step: int
+    u: Floats
+    reference: Floats
+    estimate: Floats
+    usage: Usage
+    plan: PlanReport | None
+    lines: dict[int, bytes]
+
+
+@dataclass(frozen=True)
+class Ballot:
+    done: bool
+
+
+@dataclass(frozen=True)
+class Failure:
+    """A failure that a restart would only repeat."""
+
+    message: str
+    exit_status: int
+
+
+@dataclass(frozen=True, eq=False)
+class Frame:
+    round: int
+    data: Floats
+
+
+KINDS = (Frame, Beat, Assignment, Hello, Models, Start, Notes, Ready, Order, Report, Ballot, Failure)
