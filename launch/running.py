@@ -81,7 +81,7 @@ def _conclude(path: Path, as_json: bool) -> None:
 
 
 def _summary_lines(s: dict[str, Any], path: Path) -> list[tuple[str, str]]:
-    where = f"{s['processes']:,} worker processes" if s["processes"] else "no worker processes"
+    where = {0: "no worker process", 1: "1 worker process"}.get(s["processes"], f"{s['processes']:,} worker processes")
     lines = [
         ("status", f"{s['status']} after {s['steps']:,} steps, in {s['wall_seconds']:.1f} s"),
         ("controller", f"{s['controller']} on {s['buses']:,} buses, {where}"),

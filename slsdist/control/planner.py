@@ -69,13 +69,14 @@ class Planner:
         self._fixed = _reach(models, [s.fixed for s in sets])
         self.columns = Columns(sets, [model.id for model in models])
         self.rows = (Rows if tuning.explicit else OsqpRows)(models, layout)
-        self._base = layout.tile(*zip(*(_base_penalties(model.terms) for model in models), strict=True))
-        scale = layout.tile([_bound_scale(model.terms) for model in models])
+        terms = [model.terms for model in models]
+        self._base = layout.tile(*zip(*map(_base_penalties, terms), strict=True))
+        scale = layout.tile([_bound_scale(t) for t in terms])
         self._bounded = np.flatnonzero(np.isfinite(scale))
         self._scale = scale[self._bounded]
-        is_state = layout.tile([1.0 * (np.arange(model.terms.width) >= model.terms.m) for model in models])
+        is_state = layout.tile([np.repeat([0.0, 1.0], [t.m, t.width - t.m]) for t in terms])
         self._hard_states = is_state * np.isinf(self.rows.penalty)
-        starts = offsets([model.terms.width - model.terms.m for model in models])
+        starts = offsets([t.width - t.m for t in terms])
         self._measured = spans(starts[:-1], np.array([model.n for model in models]))
         self._x0 = np.zeros(starts[-1])
         self._last: tuple[Floats, Floats, Floats] | None = None

@@ -1,0 +1,120 @@
+"""Shared test data, and ways to drive the command and the control logic."""
+
+import json
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+import psutil
+
+import slsdist
+from slsdist.control.briefing import Briefing
+from slsdist.control.group import Group, Order
+from slsdist.control.rounds import run_together
+from slsdist.scenarios.settings import load_config
+
+ROOT = Path(__file__).parent.parent
+SCENARIOS = ROOT / "tests" / "data" / "scenarios"
+EXPECTED = json.loads((SCENARIOS / "expected.json").read_text())
+COMMAND = [sys.executable, "-m", "slsdist"]
+
+
+def published(name):
+    return slsdist.load_scenario(SCENARIOS / f"{name}.json")
+
+
+def cli(*arguments, status=0, timeout=240, prefix=(), **options):
+    command = [*prefix, *COMMAND, *map(str, arguments)]
+    done = subprocess.run(command, capture_output=True, text=True, timeout=timeout, **options)
+    assert "Traceback" not in done.stderr, done.stderr
+    assert done.returncode == status, done.stderr
+    return done
+
+
+def spawn(*arguments, prefix=(), **options):
+    command = [*prefix, *COMMAND, *map(str, arguments)]
+    return subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True, **options)
+
+
+def finish(process, status=0, timeout=120):
+    """Wait for a spawned command, and return its standard error."""
+    try:
+        _, errors = process.communicate(timeout=timeout)
+    finally:
+        process.kill()
+    assert "Traceback" not in errors, errors
+    assert process.returncode == status, errors
+    return errors
+
+
+def wait_for(condition, timeout=60):
+    deadline = time.monotonic() + timeout
+    while not (result := condition()):
+        assert time.monotonic() < deadline, "timed out"
+        time.sleep(0.005)
+    return result
+
+
+def events(directory, log, name=None):
+    path = Path(directory) / "logs" / (f"bus-{log}.jsonl" if isinstance(log, int) else f"{log}.jsonl")
+    records = [json.loads(line) for line in path.read_text().split("\n")[:-1]] if path.exists() else []
+    return [record for record in records if name in (None, record["event"])]
+
+
+def summary(directory):
+    return json.loads((Path(directory) / "summary.json").read_text())
+
+
+def arrays(directory):
+    with np.load(Path(directory) / "trajectory.npz", allow_pickle=False) as data:
+        return data["x"], data["u"]
+
+
+def assert_same_bits(directory, other):
+    for ours, theirs in zip(arrays(directory), arrays(other), strict=True):
+        assert ours.shape == theirs.shape and ours.tobytes() == theirs.tobytes()
+
+
+def is_running(pid):
+    try:
+        return psutil.Process(pid).status() != psutil.STATUS_ZOMBIE
+    except psutil.NoSuchProcess:
+        return False
+
+
+def run_pids(directory):
+    """Every worker and agent that the run's logs name."""
+    logs = [path.stem for path in (Path(directory) / "logs").glob("bus-*.jsonl")]
+    workers = {event["pid"] for log in logs for event in events(directory, log, "start")}
+    return workers | {agent["pid"] for event in events(directory, "coordinator", "hosts") for agent in event["agents"]}
+
+
+def assert_nothing_left(directory, timeout=5):
+    pids = run_pids(directory)
+    assert pids
+    wait_for(lambda: not any(map(is_running, pids)), timeout)
+    for event in events(directory, "coordinator", "listening"):
+        if event["endpoint"].startswith("ipc://"):
+            wait_for(lambda: not Path(event["endpoint"][6:]).parent.exists(), timeout)  # noqa: B023
+
+
+def plan_once(scenario, x0, homes=None, **settings):
+    """One distributed plan, with groups wired through dictionaries. Returns x, u and the groups' plans."""
+    system = scenario.system
+    homes = np.zeros(len(system), dtype=int) if homes is None else np.asarray(homes)
+    config = load_config(None, {"controller": "dlmpc"} | settings)
+    briefing = Briefing(system, scenario.specification, config.locality)
+    members = [np.flatnonzero(homes == group) for group in range(homes.max() + 1)]
+    groups = [
+        Group(me, [briefing.model(bus, homes) for bus in buses], config.tuning()) for me, buses in enumerate(members)
+    ]
+    run_together([group.connect(np.zeros((0, 0))) for group in groups])
+    indices = [briefing.indices(buses) for buses in members]
+    orders = [Order(0, x0[s], 0 * x0[s], np.zeros(len(i)), np.zeros(len(r)), True, True) for s, i, r in indices]
+    plans = run_together([group.plan(order) for group, order in zip(groups, orders, strict=True)])
+    x, u = np.zeros((config.mpc.horizon + 1, system.n)), np.zeros((config.mpc.horizon, system.m))
+    for plan, (states, inputs, _) in zip(plans, indices, strict=True):
+        x[:, states], u[:, inputs] = plan.x, plan.u
+    return x, u, plans

@@ -1,0 +1,78 @@
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import slsdist
+from slsdist.systems.specification import Constraints
+from tests.oracles import mpc_over_phi, random_network
+from tests.support import plan_once, published
+
+TIGHT = {"mpc.tolerance": 1e-7, "mpc.max_iterations": 20_000}
+
+
+@pytest.mark.parametrize("locality", [1, 2])
+def test_the_plan_is_the_optimum_of_the_papers_problem_over_phi(locality):
+    scenario = slsdist.mesh_scenario(3, 3, settings={"grid.u_max": 1.5})
+    x0 = np.random.default_rng(0).uniform(-1, 1, 18)
+    best_x, best_u = mpc_over_phi(scenario.system, x0, 1.5, locality, 8)
+    assert np.abs(best_u).max() == pytest.approx(1.5), "the bounds should be active"
+    x, u, _ = plan_once(scenario, x0, homes=range(9), locality=locality, **TIGHT, **{"mpc.horizon": 8})
+    np.testing.assert_allclose(u, best_u, atol=1e-4)
+    np.testing.assert_allclose(x, best_x, atol=1e-4)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_so_it_is_for_subsystems_of_different_sizes(seed):
+    system = random_network(seed)
+    x0 = np.random.default_rng(seed).normal(size=system.n)
+    limit = 0.6 * np.abs(mpc_over_phi(system, x0, 1e3, 1, 5)[1]).max()
+    scenario = slsdist.Scenario(system, constraints=Constraints(input_max=limit))
+    _, u, _ = plan_once(scenario, x0, locality=1, **TIGHT, **{"mpc.horizon": 5})
+    np.testing.assert_allclose(u, mpc_over_phi(system, x0, limit, 1, 5)[1], atol=1e-4)
+
+
+@given(seed=st.integers(0, 10_000), iterations=st.integers(1, 12), horizon=st.integers(1, 8))
+def test_every_iterate_obeys_the_dynamics(seed, iterations, horizon):
+    system = random_network(seed)
+    x0 = np.eye(system.n)[seed % system.n]
+    scenario = slsdist.Scenario(system, constraints=Constraints(input_max=0.2))
+    x, u, _ = plan_once(scenario, x0, locality=1, **{"mpc.iterations": iterations, "mpc.horizon": horizon})
+    np.testing.assert_allclose(x[1:], x[:-1] @ system.A.T + u @ system.B.T, atol=1e-9)
+
+
+@given(homes=st.lists(st.integers(0, 4), min_size=9, max_size=9))
+def test_the_grouping_of_buses_changes_no_bit(homes):
+    scenario = slsdist.mesh_scenario(3, 3, settings={"grid.u_max": 3.0})
+    settings = {"mpc.iterations": 12, "mpc.horizon": 6}
+    together = plan_once(scenario, -scenario.setpoints[10], **settings)[1]
+    apart = plan_once(scenario, -scenario.setpoints[10], np.unique(homes, return_inverse=True)[1], **settings)[1]
+    assert together.tobytes() == apart.tobytes()
+
+
+def test_the_closed_form_agrees_with_osqp():
+    scenario = published("mesh25-07")
+    plans = [plan_once(scenario, -scenario.setpoints[10], **{"mpc.row_step": kind}) for kind in ("osqp", "explicit")]
+    np.testing.assert_allclose(plans[0][1], plans[1][1], atol=1e-5)
+
+
+def test_a_stop_on_tolerance_meets_it():
+    run = slsdist.run(published("mesh25-03"), processes=3, settings={"mpc.tolerance": 1e-5})
+    first, second = run.summary["plans"]
+    assert max(first["primal_residual"], first["dual_residual"]) <= 1e-5
+    assert second["iterations"] < first["iterations"] < 2_000
+
+
+@pytest.mark.parametrize("settings", [{"mpc.iterations": 4}, {"mpc.tolerance": 1e-12, "mpc.max_iterations": 4}])
+def test_an_inaccurate_plan_is_reported(settings):
+    with pytest.warns(RuntimeWarning, match="not accurate enough"):
+        run = slsdist.run(published("mesh25-02"), processes=0, settings=settings)
+    assert not run.summary["plans"][0]["accurate"]
+
+
+@pytest.mark.parametrize("controller", ["dlmpc", "sls"])
+def test_an_infeasible_locality_names_the_bus(controller):
+    # Bus 20 drives bus 30, which has no actuator and drives bus 40.
+    system = slsdist.System(np.eye(4) + np.eye(4, k=-1), np.eye(4)[:, [0, 1, 3]], ids=[10, 20, 30, 40])
+    with pytest.raises(slsdist.InfeasibleError, match="Locality 1 is infeasible at bus 20"):
+        slsdist.run(slsdist.Scenario(system), controller, processes=0, settings={"locality": 1})
