@@ -1,8 +1,10 @@
 """The `slsdist` command: its process set-up, and how errors become messages and exit statuses."""
 
+import io
 import os
 import signal
 import sys
+import warnings
 
 
 def main() -> None:
@@ -21,7 +23,11 @@ def main() -> None:
 def _dispatch() -> int:
     from slsdist.errors import SlsdistError
     from slsdist.launch.cli import app
-    from slsdist.launch.printing import complain
+    from slsdist.launch.printing import complain, remark
+
+    warnings.showwarning = lambda message, *_, **__: remark(f"Warning: {message}")
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # a name must not crash an ASCII terminal
 
     try:
         app(prog_name="slsdist")

@@ -7,8 +7,8 @@ import numpy as np
 
 from slsdist.control.central import check_fits
 from slsdist.errors import InputError
+from slsdist.io.atomic import write_atomically
 from slsdist.records import directory as files
-from slsdist.records.atomic import write_atomically
 from slsdist.records.run import read_record
 from slsdist.scenarios.config import DISTRIBUTED, Config
 from slsdist.scenarios.files import save_scenario

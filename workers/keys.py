@@ -11,7 +11,7 @@ import zmq
 from zmq.utils import z85
 
 from slsdist.errors import InputError
-from slsdist.records.atomic import write_atomically, writing
+from slsdist.io.atomic import write_atomically, writing
 
 
 def new_run_id() -> str:

@@ -13,7 +13,7 @@ import numpy as np
 import orjson
 
 from slsdist.errors import InputError
-from slsdist.records.atomic import replacing, write_atomically, writing
+from slsdist.io.atomic import replacing, write_atomically, writing
 from slsdist.records.events import line
 from slsdist.records.journal import Trajectory
 

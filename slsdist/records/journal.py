@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from slsdist.arrays import Floats
-from slsdist.records.atomic import writing
+from slsdist.io.atomic import writing
 
 
 @dataclass(frozen=True, eq=False)

@@ -11,7 +11,7 @@ import orjson
 
 from slsdist.arrays import Floats
 from slsdist.errors import InputError
-from slsdist.reading.text import read_bytes
+from slsdist.io.text import read_bytes
 from slsdist.records import directory as files
 from slsdist.records.assessment import total_cost
 from slsdist.records.journal import read_journal

@@ -8,7 +8,7 @@ from pydantic import AfterValidator, BeforeValidator, Field, Strict, ValidationI
 
 from slsdist.control.model import Tuning
 from slsdist.errors import suggestion
-from slsdist.reading.documents import NotNegative, Positive, Table, Whole, word
+from slsdist.io.documents import NotNegative, Positive, Table, Whole, word
 from slsdist.scenarios.scenario import MAX_BUSES, MAX_STEPS
 from slsdist.scenarios.tables import ConstraintsTable, CostTable
 

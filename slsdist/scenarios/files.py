@@ -12,8 +12,8 @@ from pydantic import Field
 from slsdist.arrays import Floats, Sparse
 from slsdist.errors import InputError
 from slsdist.grids.swing import ANGLES, SwingGrid, state_from_angles
-from slsdist.reading.documents import Document, Flag, NotNegative, Number, Positive, Table, Whole, read_json
-from slsdist.records.atomic import write_atomically
+from slsdist.io.atomic import write_atomically
+from slsdist.io.documents import Document, Flag, NotNegative, Number, Positive, Table, Whole, read_json
 from slsdist.scenarios.scenario import MAX_STEPS, Scenario, check_size
 from slsdist.scenarios.tables import ConstraintsTable, CostTable, from_plain, to_plain
 from slsdist.systems.specification import Constraints, Cost

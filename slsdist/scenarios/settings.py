@@ -11,7 +11,7 @@ import numpy as np
 import tomli_w
 
 from slsdist.errors import InputError, suggestion
-from slsdist.reading.documents import Document, Location, fold_keys, read_toml, word
+from slsdist.io.documents import Document, Location, fold_keys, read_toml, word
 from slsdist.scenarios.config import GENERATOR_KEYS, Config
 
 # Settings that name a file. In a config file they are relative to that file.

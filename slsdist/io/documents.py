@@ -11,7 +11,7 @@ from typing import Annotated, Any, TypeVar, get_args
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, Strict, ValidationError
 
 from slsdist.errors import InputError, suggestion
-from slsdist.reading.text import MIB, read_text
+from slsdist.io.text import MIB, read_text
 
 MAX_NESTING = 32
 MAX_TOML_BYTES = 16 * MIB
@@ -71,7 +71,8 @@ class Document:
         shown = value if len(value) <= 40 else value[:37] + "..."
         rule = first["msg"].removeprefix("Value error, ").replace("Input should", "It should")
         rule = re.sub(r"a valid dictionary or instance of \w+", "a table of keys and values", rule)
-        raise self.error(location, f"is {shown}. {rule.replace('valid tuple', 'list').rstrip('.')}.")
+        rule = rule.replace("valid tuple", "list")
+        raise self.error(location, f"is {shown}. {rule}{'' if rule.endswith(('.', '?')) else '.'}")
 
 
 def _keys(model: type[BaseModel], prefix: str = "") -> list[str]:

@@ -1,6 +1,7 @@
 """The one place where a user's file becomes bytes, and bytes become text."""
 
 import codecs
+import warnings
 from pathlib import Path
 
 from slsdist.errors import InputError
@@ -34,7 +35,7 @@ def read_text(path: Path, limit: int = MAX_FILE_BYTES) -> str:
     """The file's text, with \\n for every kind of line ending."""
     data = read_bytes(path, limit)
     try:
-        text = _decode(data)
+        text = _decode(data, path)
     except UnicodeDecodeError as error:
         raise InputError(f"{path} is not valid {error.encoding} text. Save it again as UTF-8.") from None
     text = text.lstrip("\ufeff").rstrip("\x1a")  # a byte-order mark; the end-of-file mark of old DOS tools
@@ -43,7 +44,7 @@ def read_text(path: Path, limit: int = MAX_FILE_BYTES) -> str:
     return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
 
 
-def _decode(data: bytes) -> str:
+def _decode(data: bytes, path: Path) -> str:
     for mark, encoding in _MARKS:
         if data.startswith(mark):
             return data.decode(encoding)
@@ -53,6 +54,19 @@ def _decode(data: bytes) -> str:
             return data.decode(encoding)
     try:
         return data.decode("utf-8")
-    except UnicodeDecodeError:
-        # A legacy code page. All of them agree on digits and punctuation, so only names can come out wrong.
-        return data.decode("cp1252", errors="replace")
+    except UnicodeDecodeError as error:
+        line = data.count(b"\n", 0, error.start) + 1
+    # Legacy code pages agree on digits and punctuation, so the guess can only affect names.
+    warnings.warn(
+        f"{path}, line {line}: this is not UTF-8, and was read as Windows-1252. If names look wrong, save it as UTF-8.",
+        stacklevel=2,
+    )
+    return data.decode("utf-8", errors="slsdist-cp1252")
+
+
+def _as_cp1252(error: UnicodeError) -> tuple[str, int]:
+    assert isinstance(error, UnicodeDecodeError)
+    return error.object[error.start : error.end].decode("cp1252", errors="replace"), error.end
+
+
+codecs.register_error("slsdist-cp1252", _as_cp1252)
