@@ -25,7 +25,9 @@ def main() -> None:
     print("| scenario | layered | dlmpc | iterations |\n|---|---|---|---|")
     for name, expected in json.loads((FOLDER / "expected.json").read_text()).items():
         scenario = slsdist.load_scenario(FOLDER / f"{name}.json")
-        layered, dlmpc = (slsdist.run(scenario, c, processes=0).cost / expected["central_mpc"] for c in ("layered", "dlmpc"))
+        layered, dlmpc = (
+            slsdist.run(scenario, c, processes=0).cost / expected["central_mpc"] for c in ("layered", "dlmpc")
+        )
         print(f"| {name} | {layered:.4f} | {dlmpc:.6f} | {iterations_needed(scenario, expected['plan_from_step'])} |")
 
 

@@ -37,8 +37,8 @@ def compare(
     as_json: options.Json = False,
 ) -> None:
     """Compare the controllers over random trials, as the paper's table does."""
-    flags = {"grid.mesh": mesh, "seed": seed, "processes": processes, "runtime.log_level": "warning"}
-    settings = options.configure(config, assignments, flags)
+    inputs = options.Inputs(config, mesh=mesh, processes=processes, seed=seed, assignments=assignments)
+    settings = inputs.configure({"runtime.log_level": "warning"})
     for name in also or []:
         if name not in PAPER_NAMES:
             raise InputError(f"--also {name}: there is no such controller. {suggestion(name, PAPER_NAMES)}")

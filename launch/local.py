@@ -1,6 +1,7 @@
 """One agent on this machine, reached over IPC sockets in a directory that only this user can enter."""
 
 import os
+import shlex
 import shutil
 import tempfile
 from pathlib import Path
@@ -10,7 +11,7 @@ from slsdist.launch.process import CommandLauncher, agent_command
 from slsdist.workers.keys import new_run_id
 from slsdist.workers.transport import Site
 
-MAX_PARENT_LENGTH = 60  # a socket's whole path must fit in about 100 bytes
+MAX_PARENT_LENGTH = 56  # a socket's whole path must fit in about 100 bytes
 
 
 class LocalLauncher(CommandLauncher):
@@ -18,11 +19,16 @@ class LocalLauncher(CommandLauncher):
     hosts = 1
     _directory: str | None = None
 
-    def open(self) -> tuple[str, Site, None]:
-        short = len(os.fsencode(tempfile.gettempdir())) <= MAX_PARENT_LENGTH
+    def open(self, label: str) -> tuple[str, Site, None]:
+        parent = tempfile.gettempdir() if len(os.fsencode(tempfile.gettempdir())) <= MAX_PARENT_LENGTH else "/tmp"
+        for leftover in Path(parent).glob(f"slsdist-{label}-*"):
+            shutil.rmtree(leftover, ignore_errors=True)
         self._run = new_run_id()
-        self._directory = tempfile.mkdtemp(prefix="slsdist-", dir=None if short else "/tmp")
+        self._directory = tempfile.mkdtemp(prefix=f"slsdist-{label}-", dir=parent)
         return self._run, Site(self._directory), None
+
+    def preview(self) -> str:
+        return shlex.join([*agent_command(), "--join", "ipc://PRIVATE_DIRECTORY/coordinator"])
 
     def start(self, endpoint: str) -> None:
         # The agent must import this very copy of slsdist, even one that is not installed.

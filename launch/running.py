@@ -1,50 +1,114 @@
 """The commands that carry out a run."""
 
+import os
+import shlex
+import sys
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Annotated, Any
 
 import typer
 
-from slsdist.errors import SlsdistError
+from slsdist.errors import InputError, SlsdistError
+from slsdist.launch import cluster as clusters
 from slsdist.launch import options
-from slsdist.launch.local import LocalLauncher
+from slsdist.launch.cluster import Cluster
 from slsdist.launch.printing import complain, print_json, progress_bar, remark, say
-from slsdist.launch.session import preflight, start_run
+from slsdist.launch.process import agent_command
+from slsdist.launch.session import is_finished, preflight, resume_run, start_run
 from slsdist.records import directory as files
-from slsdist.records.run import read_record
+from slsdist.records.run import read_record, run_directory
+from slsdist.scenarios.files import load_scenario
 from slsdist.scenarios.generate import build_scenario
+from slsdist.scenarios.settings import load_config
+from slsdist.workers.addresses import parse_address
 from slsdist.workers.coordinator import Progress
+from slsdist.workers.keys import key_file_for_port
 
 
 def run(
-    config: options.ConfigName = None,
-    scenario: options.ScenarioFile = None,
-    mesh: options.Mesh = None,
-    controller: options.Controller = None,
-    processes: options.Processes = None,
-    seed: options.Seed = None,
-    assignments: options.Assignments = None,
+    inputs: options.Inputs,
+    *,
     out: options.Out = None,
     overwrite: options.Overwrite = False,
     as_json: options.Json = False,
+    max_restarts: options.MaxRestarts = None,
+    cluster: Cluster,
+    dry_run: options.DryRun = False,
 ) -> None:
     """Simulate a grid under a controller. With no arguments, the paper's case study."""
-    flags = {
-        "scenario": scenario,
-        "grid.mesh": mesh,
-        "controller": controller,
-        "processes": processes,
-        "seed": seed,
-    }
-    settings = options.configure(config, assignments, flags)
+    config = inputs.configure({"runtime.max_restarts": max_restarts})
+    launcher = cluster.build()
     if out:
         files.check_available(out, overwrite=overwrite)
-    plant, launcher = build_scenario(settings), LocalLauncher()
-    preflight(plant, settings, launcher)
-    path = out or files.fresh_path(Path("runs"), settings.controller)
-    remark(f"Running {settings.controller} on {len(plant.system):,} buses for {plant.steps:,} steps, in {path}")
-    _attend(path, plant.steps, as_json, lambda progress: start_run(plant, settings, path, launcher, progress))
+    scenario = build_scenario(config)
+    preflight(scenario, config, launcher)
+    if dry_run:
+        return print_json({"command": launcher.preview()}) if as_json else say(launcher.preview())
+    path = out or files.fresh_path(Path("runs"), config.controller)
+    clusters.remember(cluster, path)
+    remark(f"Running {config.controller} on {len(scenario.system):,} buses for {scenario.steps:,} steps, in {path}")
+    _attend(path, scenario.steps, as_json, lambda progress: start_run(scenario, config, path, launcher, progress))
+
+
+def coordinator(
+    inputs: options.Inputs,
+    nodes: Annotated[int, typer.Option(metavar="N", min=1, help="The number of hosts that will join.")] = 1,
+    interface: clusters.Interface = None,
+    advertise: clusters.Advertise = None,
+    ports: clusters.Ports = None,
+    key_file: clusters.KeyFile = None,
+    out: options.Out = None,
+    overwrite: options.Overwrite = False,
+    as_json: options.Json = False,
+    max_restarts: options.MaxRestarts = None,
+) -> None:
+    """Run on hosts where you start `slsdist worker` yourself, before or after this."""
+    cluster = Cluster("manual", nodes=nodes, interface=interface, advertise=advertise, ports=ports, key_file=key_file)
+    run(inputs, out=out, overwrite=overwrite, as_json=as_json, max_restarts=max_restarts, cluster=cluster)
+
+
+def worker(
+    join: Annotated[str, typer.Option(metavar="HOST[:PORT]", help="The coordinator's address.")],
+    key_file: clusters.KeyFile = None,
+    interface: clusters.Interface = None,
+    advertise: clusters.Advertise = None,
+    ports: clusters.Ports = None,
+    wait: Annotated[float, typer.Option(metavar="SECONDS", min=0, help="How long to wait for the coordinator.")] = 600,
+) -> None:
+    """Lend this machine to a coordinator. It will run some of the buses."""
+    key_file = key_file or str(key_file_for_port(parse_address(join)[1]))
+    given = {"join": join, "key-file": key_file, "interface": interface, "advertise": advertise, "ports": ports}
+    command = [*agent_command(), f"--wait={wait}", *(f"--{key}={value}" for key, value in given.items() if value)]
+    remark(f"Joining the coordinator at {join} with the key in {key_file}, as soon as both are there")
+    os.execv(sys.executable, command)  # a fresh interpreter, so that the workers do not carry this one's imports
+
+
+def resume(
+    directory: options.Directory,
+    *,
+    processes: options.Processes = None,
+    max_restarts: options.MaxRestarts = None,
+    assignments: options.Assignments = None,
+    as_json: options.Json = False,
+    cluster: Cluster,
+) -> None:
+    """Continue an unfinished run from its last plan boundary, launched as it was before."""
+    path = run_directory(directory)
+    if is_finished(path):
+        remark(f"The run in {path} has already finished.")
+        return _conclude(path, as_json)
+    settings = options.merged(assignments, {"processes": processes, "runtime.max_restarts": max_restarts})
+    for key in settings:
+        if key != "processes" and not key.startswith("runtime."):
+            raise InputError(f"Changing {key} would make it another run. Only runtime.* settings can change here.")
+    config, scenario = load_config(path / files.CONFIG, settings), load_scenario(path / files.SCENARIO)
+    cluster = clusters.recall(cluster, path)
+    launcher = cluster.build()
+    preflight(scenario, config, launcher)
+    clusters.remember(cluster, path)
+    remark(f"Resuming {path} with the {launcher.name} launcher")
+    _attend(path, scenario.steps, as_json, lambda progress: resume_run(scenario, config, path, launcher, progress))
 
 
 def _attend(path: Path, steps: int, as_json: bool, work: Callable[[Progress], None]) -> None:
@@ -59,10 +123,11 @@ def _attend(path: Path, steps: int, as_json: bool, work: Callable[[Progress], No
         else:
             complain(str(error))
         if status in (1, 130) and (path / files.JOURNAL).exists():
-            remark(f"What was recorded is in {path}.")
+            remark(f"What was recorded is kept. To continue: slsdist resume {shlex.quote(str(path))}")
         if as_json and status != 2:
             print_json(read_record(path / files.SUMMARY) or {"status": "failed", "message": str(error)})
         raise typer.Exit(status) from None
+    clusters.forget(path)
     _conclude(path, as_json)
 
 

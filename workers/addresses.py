@@ -50,14 +50,21 @@ def interface_address(interface: str) -> str:
     return known[interface]
 
 
+def resolve(host: str) -> str:
+    try:
+        return socket.gethostbyname(host)
+    except (OSError, UnicodeError):
+        raise InputError(f"The name '{host}' is not known on this host. Give the coordinator's IPv4 address.") from None
+
+
 def address_towards(host: str, port: int) -> str:
     """This machine's address on the route to a host. Connecting a UDP socket sends nothing."""
     try:
         with socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as probe:
             probe.connect((host, port))
             return str(probe.getsockname()[0])
-    except OSError as error:
+    except (OSError, UnicodeError) as error:
         raise InputError(
-            f"There is no route to the coordinator at {host}: {error.strerror}. "
+            f"There is no route to the coordinator at {host} ({error}). "
             "Check the address, or set the coordinator's with --advertise."
         ) from None

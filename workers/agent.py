@@ -20,7 +20,14 @@ import zmq
 
 from slsdist.errors import SlsdistError
 from slsdist.records.events import host_name
-from slsdist.workers.addresses import address_towards, interface_address, parse_address, parse_ports
+from slsdist.workers.addresses import (
+    address_towards,
+    check_host,
+    interface_address,
+    parse_address,
+    parse_ports,
+    resolve,
+)
 from slsdist.workers.brood import Brood
 from slsdist.workers.bus import Ticket
 from slsdist.workers.keys import Keys, new_run_id
@@ -65,8 +72,11 @@ class Agent:
             directory = os.path.dirname(options.join.removeprefix("ipc://"))
             return Ticket(options.join, options.run, None, Site(directory))
         host, port = parse_address(options.join)
+        host = resolve(host)  # once, rather than in every worker
         address = interface_address(options.interface) if options.interface else address_towards(host, port)
-        site = Site(None, address, options.advertise or address, options.ports and parse_ports(options.ports))
+        site = Site(
+            None, address, check_host(options.advertise or address), options.ports and parse_ports(options.ports)
+        )
         keys = Keys.load(options.key_file)
         return Ticket(f"tcp://{host}:{port}", keys.run, keys, site) if keys else None
 
@@ -77,7 +87,10 @@ class Agent:
             while self._joined or self._ticket() == ticket:
                 pulses = self._brood.pulses()
                 beat = Beat(self._name, host_name(), os.getpid(), pulses, self._problem)
-                socket.send(encode(ticket.run, self._epoch, COORDINATOR, beat))
+                try:
+                    socket.send(encode(ticket.run, self._epoch, COORDINATOR, beat))
+                except zmq.Again:  # the handshake failed for good; try a new connection
+                    break
                 due = time.monotonic() + BEAT_SECONDS + len(pulses) / 2_000
                 while socket.poll(max(0, int(1_000 * (due - time.monotonic())))):
                     try:

@@ -123,7 +123,10 @@ class SocketLink(Link):
             raise SlsdistError(
                 f"A message would exceed {MAX_MESSAGE_BYTES >> 20} MiB. Use more processes, or log at info level."
             )
-        socket.send(data)
+        try:
+            socket.send(data)
+        except zmq.Again:
+            raise SystemExit(1) from None  # the connection is beyond repair; the coordinator starts over
         return len(data)
 
     def _receive(self, socket: Socket, waiting_for: Any) -> Envelope | None:

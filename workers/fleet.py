@@ -12,6 +12,7 @@ import numpy as np
 from slsdist.arrays import Floats, Ints
 from slsdist.control.briefing import Briefing
 from slsdist.control.group import Order
+from slsdist.errors import InputError
 from slsdist.workers.backend import Answer, Backend, Job
 from slsdist.workers.hub import Hub
 from slsdist.workers.launcher import Launcher
@@ -43,6 +44,11 @@ class Fleet(Backend):
         hub.assemble([(np.flatnonzero(hosts == h).tolist(), int(need * share)) for h, share in enumerate(shares)])
         # The start barrier: no worker is briefed until all of them listen.
         hellos = hub.collect("starting workers", lambda _, body: isinstance(body, Hello))
+        if len({hello.endpoint.startswith("tcp://127.") for hello in hellos}) > 1:
+            raise InputError(
+                "One host joined over its loopback address, where the others cannot reach its workers. "
+                "Give its `slsdist worker` the coordinator's network address, or --interface."
+            )
         for group, buses in enumerate(self._members):
             peers = self._send_models(group, buses)
             endpoints = {peer: hellos[peer].endpoint for peer in peers}

@@ -1,5 +1,7 @@
 """The coordinator's socket: it keeps the agents assigned, watches for faults, and hears the workers."""
 
+import hashlib
+import os
 import time
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -34,7 +36,8 @@ class Hub:
         self._next_check = 0.0
 
     def open(self) -> None:
-        self._run, site, keys = self._launcher.open()
+        label = hashlib.sha256(os.fsencode(self._job.directory.path.resolve())).hexdigest()[:10]
+        self._run, site, keys = self._launcher.open(label)
         self._transport = Transport(keys)
         self._socket, self.endpoint = self._transport.listen(zmq.ROUTER, site, "coordinator")
         self._job.directory.log("info", "listening", endpoint=self.endpoint, launcher=self._launcher.name)
@@ -72,7 +75,7 @@ class Hub:
                 cause = f"The {launcher.name} launcher ended ({describe_exit(code)}) before every host had joined."
                 # A first launch that fails by itself is set up wrongly, and would fail again.
                 raise (Fault if self._assembled or code < 0 else SlsdistError)(f"{cause} {launcher.output()}".strip())
-            if reason := launcher.waiting():
+            if reason := launcher.waiting(first=not self._assembled):
                 since = time.monotonic()
             if time.monotonic() - since > self._runtime.join_timeout:
                 joined = f" ({listing(host.beat.host for host in hosts.values())})" if hosts else ""
@@ -117,10 +120,8 @@ class Hub:
             how = describe_exit(code)
             if len(hosts) == 1:
                 raise self.roster.lost(hosts[0], f"died ({how})")
-            quietest = min(hosts, key=lambda host: host.heard)
-            raise self.roster.lost(
-                quietest, f"was the first to fall silent when the {self._launcher.name} job ended ({how})"
-            )
+            names = listing(host.beat.host for host in hosts)
+            raise Fault(f"The {self._launcher.name} job on {names} ended ({how}). {self._launcher.output()}".strip())
         if fault := self.roster.diagnose(self.epoch, now, awaited):
             raise fault
 

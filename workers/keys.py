@@ -18,10 +18,14 @@ def new_run_id() -> str:
     return secrets.token_hex(6)
 
 
-def default_key_file(label: str) -> Path:
-    """A place in the user's home, which the hosts of a cluster usually share."""
-    state = os.environ.get("XDG_STATE_HOME") or Path.home() / ".local" / "state"
-    return Path(state) / "slsdist" / f"{label}.key"
+def state_directory() -> Path:
+    """A private place in the user's home, which the hosts of a cluster usually share."""
+    return Path(os.environ.get("XDG_STATE_HOME") or Path.home() / ".local" / "state") / "slsdist"
+
+
+def key_file_for_port(port: int) -> Path:
+    """Where a coordinator and workers that are started by hand look for the key, unless told otherwise."""
+    return state_directory() / f"port-{port}.key"
 
 
 @dataclass(frozen=True)

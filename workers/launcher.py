@@ -14,8 +14,15 @@ class Launcher(ABC):
     replaces_agents = True  # false if `stop` leaves the agents running, so that they may come back
 
     @abstractmethod
-    def open(self) -> tuple[str, Site, Keys | None]:
-        """The run's id, where the coordinator listens, and the keys if that is on a network."""
+    def open(self, label: str) -> tuple[str, Site, Keys | None]:
+        """The run's id, where the coordinator listens, and the keys if that is on a network.
+
+        `label` stands for the run directory, which the caller has locked: whatever bears it is a leftover.
+        """
+
+    @abstractmethod
+    def preview(self) -> str:
+        """The command or script that `start` would run."""
 
     @abstractmethod
     def start(self, endpoint: str) -> None:
@@ -25,8 +32,11 @@ class Launcher(ABC):
     def exit_code(self) -> int | None:
         """How the launched command ended, or None while it runs."""
 
-    def waiting(self) -> str | None:
-        """Why the agents cannot be expected yet, such as a queue. No timeout runs meanwhile."""
+    def waiting(self, *, first: bool) -> str | None:
+        """Why the agents cannot be expected yet, such as a queue. No timeout runs meanwhile.
+
+        `first` is false once the hosts have all joined at some time.
+        """
         return None
 
     def output(self) -> str:

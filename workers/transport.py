@@ -41,6 +41,8 @@ class Transport:
         socket.maxmsgsize = MAX_MESSAGE_BYTES
         # The protocol is in lockstep, which bounds the queues. A high-water mark would drop or block.
         socket.sndhwm = socket.rcvhwm = 0
+        # ZeroMQ gives up on a peer that breaks its protocol, as with a wrong key. A send must then fail, not wait.
+        socket.sndtimeo = 0
         if identity:
             socket.identity = identity
         return socket
