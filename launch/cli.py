@@ -6,6 +6,7 @@ import typer
 
 import slsdist
 from slsdist.launch import compare, running
+from slsdist.launch.bench.command import bench
 from slsdist.launch.options import flattened
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
@@ -26,5 +27,5 @@ def _root(
     """Distributed control of power grids by System Level Synthesis, one process per bus."""
 
 
-for command in (running.run, compare.compare, running.resume, running.coordinator, running.worker):
+for command in (running.run, compare.compare, running.resume, running.coordinator, running.worker, bench):
     app.command()(flattened(command))

@@ -85,6 +85,17 @@ class Cluster:
             return SlurmLauncher(network, self.nodes, {key: value for key, value in job.items() if value}, extra)
         return ManualLauncher(network, self.nodes or 1)
 
+    def first_hosts(self, count: int | None) -> "Cluster":
+        """The same options on fewer hosts."""
+        available = self.build().hosts
+        if count is None or count == available:
+            return self
+        if count > available:
+            raise InputError(f"The sweep asks for {count} hosts, and the launcher has {available}. Give it more.")
+        if self.nodes or (self.launcher or "").lower() == "slurm":
+            return dataclasses.replace(self, nodes=count)
+        return dataclasses.replace(self, hosts=",".join(self._host_list()[:count]), hostfile=None)
+
     def _host_list(self) -> list[str]:
         if self.hosts and not self.hostfile:
             return [check_host(host.strip()) for host in self.hosts.split(",")]

@@ -29,9 +29,9 @@ from slsdist.workers.addresses import (
     resolve,
 )
 from slsdist.workers.brood import Brood
-from slsdist.workers.bus import Ticket
 from slsdist.workers.keys import Keys, new_run_id
 from slsdist.workers.limits import ensure_descriptors, ensure_room
+from slsdist.workers.link import Ticket
 from slsdist.workers.messages import Assignment, Beat
 from slsdist.workers.transport import Site, Transport
 from slsdist.workers.wire import COORDINATOR, BadMessage, decode, encode

@@ -12,7 +12,8 @@ from dataclasses import dataclass
 import psutil
 
 from slsdist.workers.board import WORKING, Slot, new_board
-from slsdist.workers.bus import Ticket, work
+from slsdist.workers.bus import work
+from slsdist.workers.link import Ticket
 from slsdist.workers.messages import Pulse
 
 # A worker that burns CPU without finishing a round is slow, not hung, for this many seconds.

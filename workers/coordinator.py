@@ -33,6 +33,12 @@ Progress = Callable[[int, str], None]  # the steps done, and what is going on
 STATUS_SECONDS = 0.5
 
 
+def backend_for(job: Job, launcher: Launcher) -> Backend:
+    if job.config.controller not in DISTRIBUTED:
+        return Central(job)
+    return InProcess(job) if job.config.processes == 0 else Fleet(job, launcher)
+
+
 class Coordinator:
     """Runs from wherever the directory's journal ends, so a new run and a resumed one are the same."""
 
@@ -52,12 +58,7 @@ class Coordinator:
         self._figures = {"synthesis_seconds": 0.0, "synthesis_cpu_seconds": 0.0, "tracking_cpu_seconds": 0.0}
         self._tracking_wall: list[float] = []
         self._next_status = 0.0
-        job = Job(scenario, config, directory, self._idle)
-        self._backend: Backend
-        if config.controller not in DISTRIBUTED:
-            self._backend = Central(job)
-        else:
-            self._backend = InProcess(job) if config.processes == 0 else Fleet(job, launcher)
+        self._backend = backend_for(Job(scenario, config, directory, self._idle), launcher)
 
     def run(self) -> None:
         """Run to the end and write the results. An error or Ctrl-C is recorded, then raised again."""

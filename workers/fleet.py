@@ -5,6 +5,7 @@ tracking traffic goes from worker to worker and never passes through here.
 """
 
 import time
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -17,7 +18,7 @@ from slsdist.workers.backend import Answer, Backend, Job
 from slsdist.workers.hub import Hub
 from slsdist.workers.launcher import Launcher
 from slsdist.workers.limits import model_bytes
-from slsdist.workers.messages import Ballot, Hello, Models, Ready, Report, Start, Usage
+from slsdist.workers.messages import Ballot, Findings, Hello, Models, Probe, Ready, Report, Start, Usage
 from slsdist.workers.placement import place
 
 BATCH_BYTES = 2**21  # of models in one message
@@ -70,25 +71,36 @@ class Fleet(Backend):
                 batch, size = [], 0
         return peers - {group}
 
-    def step(self, order: Order) -> Answer:
-        hub = self._hub
-        for group, (states, inputs, rows) in enumerate(self._indices):
-            own = order.x[states], order.setpoint[states], order.last_input[inputs], order.shift[rows]
-            hub.send(group, Order(order.step, *own, order.plan, order.boundary))
+    def _parts(self, order: Order) -> list[Order]:
+        """Each group's share of an order."""
+        step, plan, boundary = order.step, order.plan, order.boundary
+        return [
+            Order(step, order.x[x], order.setpoint[x], order.last_input[u], order.shift[rows], plan, boundary)
+            for x, u, rows in self._indices
+        ]
 
+    def _ask(self, requests: Sequence[Any], phase: str, valid: Callable[[int, Any], bool]) -> list[Any]:
+        """Send each group its request and collect the answers, counting any votes on the way."""
+        while True:
+            for group, request in enumerate(requests):
+                self._hub.send(group, request)
+            answers = self._hub.collect(phase, lambda group, body: isinstance(body, Ballot) or valid(group, body))
+            if not isinstance(answers[0], Ballot):
+                return answers
+            requests = [Ballot(all(ballot.done for ballot in answers))] * len(answers)
+
+    def probe(self, order: Order) -> list[Findings]:
+        requests = [Probe(part) for part in self._parts(order)]
+        return self._ask(requests, "measuring", lambda _, body: isinstance(body, Findings))
+
+    def step(self, order: Order) -> Answer:
         def valid(group: int, body: Any) -> bool:
             states, inputs, _ = self._indices[group]
-            if not isinstance(body, Report):
-                return isinstance(body, Ballot)
-            fits = body.u.shape == inputs.shape and body.reference.shape == body.estimate.shape == states.shape
-            return fits and body.step == order.step and (body.plan is not None) == order.plan
+            if not isinstance(body, Report) or body.step != order.step or (body.plan is not None) != order.plan:
+                return False
+            return body.u.shape == inputs.shape and body.reference.shape == body.estimate.shape == states.shape
 
-        phase = "planning" if order.plan else "tracking"
-        while isinstance((answers := hub.collect(phase, valid))[0], Ballot):
-            verdict = Ballot(all(ballot.done for ballot in answers))
-            for group in range(len(answers)):
-                hub.send(group, verdict)
-
+        answers = self._ask(self._parts(order), "planning" if order.plan else "tracking", valid)
         answer = Answer(np.zeros_like(order.last_input), np.zeros_like(order.x), np.zeros_like(order.x), answers)
         for group, (report, (states, inputs, _)) in enumerate(zip(answers, self._indices, strict=True)):
             answer.u[inputs] = report.u

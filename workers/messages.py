@@ -142,4 +142,20 @@ class Frame:
     data: Floats
 
 
-KINDS = (Frame, Beat, Assignment, Hello, Models, Start, Notes, Ready, Order, Report, Ballot, Failure)
+@dataclass(frozen=True, eq=False)
+class Probe:
+    """Asks a worker for the floors under the cost of this plan. Only benchmarks send it."""
+
+    order: Order
+
+
+@dataclass(frozen=True)
+class Findings:
+    """Proportional set size in bytes; CPU seconds of the plan's messages alone, and of its computation alone."""
+
+    pss: int
+    bare_cpu: float
+    local_cpu: float
+
+
+KINDS = (Frame, Beat, Assignment, Hello, Models, Start, Notes, Ready, Order, Report, Ballot, Failure, Probe, Findings)

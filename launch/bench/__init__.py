@@ -1,0 +1,1 @@
+"""`slsdist bench`: sweeps that measure the real runtime beside its baselines."""

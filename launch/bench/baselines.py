@@ -1,0 +1,115 @@
+"""The centralized solvers on the same plan, each given the best settings that a search finds.
+
+Like the distributed plan, each is timed for exactly the iterations that it needs to be accurate, with its
+set-up apart. They are judged more kindly: their plans may also break the dynamics by the bound's tolerance.
+"""
+
+import statistics
+import time
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import osqp
+import piqp
+import scipy.sparse as sp
+
+from slsdist.arrays import Floats, peak
+from slsdist.control.central import mpc_problem
+from slsdist.errors import InfeasibleError
+from slsdist.scenarios.scenario import Scenario
+
+COST_TOLERANCE, BOUND_TOLERANCE = 1e-3, 0.01
+OSQP_STEP_SIZES = (0.3, 1.0, 3.0, 10.0, 30.0, 100.0)
+OSQP_MAX_ITERATIONS = 2_000
+PIQP_SOLVERS = ("sparse_ldlt", "sparse_ldlt_eq_cond")
+
+
+def is_accurate(cost: Any, excess: Any, optimum: float) -> Any:
+    return (np.abs(cost - optimum) <= COST_TOLERANCE * optimum) & (excess <= BOUND_TOLERANCE)
+
+
+def _timed(work: Callable[[], Any]) -> tuple[float, Any]:
+    start = time.perf_counter()
+    result = work()
+    return time.perf_counter() - start, result
+
+
+class Baselines:
+    def __init__(self, scenario: Scenario, x0: Floats, horizon: int) -> None:
+        system, s = scenario.system, scenario.specification
+        self._qp = mpc_problem(system, s, horizon)
+        self._sides = self._qp.sides(x0, np.zeros(system.m), np.zeros(len(s.linear.owner)))
+        solver = self._piqp(PIQP_SOLVERS[0])
+        if solver.solve() != piqp.PIQP_SOLVED:
+            raise InfeasibleError("The centralized solver could not solve this plan. Take smaller setpoint steps.")
+        self.optimum, self._piqp_iterations = float(solver.result.info.primal_obj), int(solver.result.info.iter)
+
+    def measure(self, repeats: int) -> dict[str, Any]:
+        results = {"osqp": self._best_osqp(repeats), "piqp": self._best_piqp(repeats)}
+        return {f"{solver}_{key}": value for solver, result in results.items() for key, value in result.items()}
+
+    def _accurate(self, w: Floats) -> bool:
+        qp, (e, low, high) = self._qp, self._sides
+        rows = qp.G @ w
+        excess = np.concatenate([qp.lower - w, w - qp.upper, low - rows, rows - high]).max()
+        return bool(is_accurate(w @ (qp.P @ w) / 2 + qp.c @ w, max(excess, peak(qp.E @ w - e)), self.optimum))
+
+    def _piqp(self, kind: str) -> Any:
+        qp, (e, low, high), solver = self._qp, self._sides, piqp.SparseSolver()
+        solver.settings.kkt_solver = getattr(piqp.KKTSolver, kind)
+        solver.setup(qp.P, qp.c, qp.E, e, qp.G, low, high, qp.lower, qp.upper)
+        return solver
+
+    def _best_piqp(self, repeats: int) -> dict[str, Any]:
+        trials: list[dict[str, Any]] = []
+        for kind in PIQP_SOLVERS:
+            setup, solver = _timed(lambda: self._piqp(kind))  # noqa: B023
+            for iterations in range(1, 2 * self._piqp_iterations + 1):
+                solver.settings.max_iter = iterations
+                seconds = _timed(solver.solve)[0]
+                if self._accurate(solver.result.x):
+                    seconds = statistics.median([seconds, *(_timed(solver.solve)[0] for _ in range(repeats - 1))])
+                    trials.append(
+                        {"seconds": seconds, "setup_seconds": setup, "iterations": iterations, "settings": kind}
+                    )
+                    break
+        return min(trials, key=lambda trial: trial["seconds"], default={})
+
+    def _osqp(self, scaling: int) -> osqp.OSQP:
+        """Only bounded variables get a row. The step size stays fixed, so no solve has to factor again."""
+        qp, (e, low, high), solver = self._qp, self._sides, osqp.OSQP(algebra="builtin")
+        bounded = np.isfinite(qp.lower) | np.isfinite(qp.upper)
+        A = sp.csc_matrix(sp.vstack([qp.E, qp.G, sp.eye_array(len(bounded), format="csr")[bounded]]))
+        lower, upper = np.concatenate([e, low, qp.lower[bounded]]), np.concatenate([e, high, qp.upper[bounded]])
+        fixed = {"verbose": False, "polishing": False, "adaptive_rho": 0, "check_termination": 0}
+        solver.setup(qp.P, qp.c, A, lower, upper, scaling=scaling, eps_abs=1e-12, eps_rel=1e-12, **fixed)
+        return solver
+
+    def _best_osqp(self, repeats: int) -> dict[str, Any]:
+        best: dict[str, Any] = {}
+        for scaling in (0, 10):
+            setup, solver = _timed(lambda: self._osqp(scaling))  # noqa: B023
+            for rho in OSQP_STEP_SIZES:
+                solver.update_settings(rho=rho)
+                if iterations := self._osqp_needs(solver, best.get("iterations", OSQP_MAX_ITERATIONS) - 1):
+                    solver.update_settings(max_iter=iterations, warm_starting=False)
+                    seconds = statistics.median(_timed(lambda: _solve(solver))[0] for _ in range(repeats))  # noqa: B023
+                    settings = f"rho={rho:g} scaling={scaling}"
+                    best = {"seconds": seconds, "setup_seconds": setup, "iterations": iterations, "settings": settings}
+        return best
+
+    def _osqp_needs(self, solver: osqp.OSQP, most: int) -> int | None:
+        """The first iteration, from a cold start, at which the plan is accurate."""
+        for iteration in range(1, most + 1):
+            solver.update_settings(max_iter=1, warm_starting=iteration > 1)
+            if self._accurate(_solve(solver)):
+                return iteration
+        return None
+
+
+def _solve(solver: osqp.OSQP) -> Floats:
+    result = solver.solve(raise_error=False)
+    if result.info.status_val == osqp.SolverStatus.OSQP_SIGINT:
+        raise KeyboardInterrupt
+    return np.asarray(result.x)

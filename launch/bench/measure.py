@@ -1,0 +1,156 @@
+"""Measures one point: a cold plan for a mesh's first setpoint step, on the real runtime."""
+
+import contextlib
+import tempfile
+import time
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import replace
+from pathlib import Path
+from statistics import median
+from typing import Any
+
+import numpy as np
+
+from slsdist.control.group import Order
+from slsdist.errors import InputError, SlsdistError
+from slsdist.launch.bench.baselines import Baselines, is_accurate
+from slsdist.launch.bench.sweep import Point, Sweep
+from slsdist.launch.cluster import Cluster
+from slsdist.launch.session import preflight
+from slsdist.records.directory import RunDirectory
+from slsdist.scenarios.config import Config
+from slsdist.scenarios.generate import build_scenario
+from slsdist.scenarios.scenario import Scenario
+from slsdist.scenarios.settings import load_config
+from slsdist.workers.backend import Backend, Fault, Job
+from slsdist.workers.coordinator import backend_for
+from slsdist.workers.fleet import Fleet
+from slsdist.workers.planning import plan_record
+
+SEARCH_ITERATIONS = 100  # of the untimed plan that finds how many are needed
+
+
+def configure(point: Point, settings: Mapping[str, Any], more: Mapping[str, Any] | None = None) -> Config:
+    own = {
+        "controller": "layered",
+        "grid.mesh": point.mesh,
+        "seed": point.seed,
+        "locality": point.locality,
+        "processes": point.processes,
+        "mpc.horizon": point.horizon,
+        "mpc.row_step": point.row_step,
+    }
+    for key in settings.keys() & {*own, "mpc.iterations", "mpc.tolerance"}:
+        raise InputError(f"A benchmark chooses {key} itself. Use its own options; see `slsdist bench --help`.")
+    return load_config(None, {**settings, **own, **(more or {})})
+
+
+class Bench:
+    """Keeps the grid and its baselines while consecutive points share them."""
+
+    def __init__(self, cluster: Cluster, settings: Mapping[str, Any], idle: Callable[[str], None]) -> None:
+        self._cluster, self._settings, self._idle = cluster, settings, idle
+        self._problem: object = None
+
+    def measure(self, point: Point, sweep: Sweep) -> dict[str, Any]:
+        if self._problem != (problem := (point.buses, point.seed, point.horizon, sweep.baselines)):
+            self._prepare(point, sweep)
+            self._problem = problem
+        needed = self._iterations_needed(point)
+        config = configure(point, self._settings, {"mpc.iterations": needed or SEARCH_ITERATIONS})
+        return {"iterations": needed, **self._timings(point, config, sweep.repeats), **self._shared}
+
+    def _prepare(self, point: Point, sweep: Sweep) -> None:
+        self._idle("generating the grid")
+        start = time.perf_counter()
+        self._scenario = scenario = build_scenario(configure(point, self._settings))
+        self._shared: dict[str, Any] = {"generate_seconds": time.perf_counter() - start}
+        if not scenario.setpoints:
+            raise InputError("A benchmark plans for a setpoint step, and these settings leave none. Remove them.")
+        x0 = np.asarray(scenario.jump(min(scenario.setpoints)))
+        shift = np.zeros(len(scenario.specification.linear.owner))
+        self._order = Order(0, x0, -x0, np.zeros(scenario.system.m), shift, plan=True, boundary=True)
+        self._optimum: float | None = None
+        self._needed: dict[int, int | None] = {}
+        if sweep.baselines:
+            self._idle("tuning the centralized solvers")
+            baselines = Baselines(scenario, x0, point.horizon)
+            self._optimum = baselines.optimum
+            self._shared |= baselines.measure(sweep.repeats)
+
+    def _iterations_needed(self, point: Point) -> int | None:
+        """From when the plan stays accurate. Without baselines, the optimum is where a long plan ends."""
+        if point.locality not in self._needed:
+            packed = replace(
+                point, processes=point.processes or 2 * self._cluster.first_hosts(point.hosts).build().hosts
+            )
+            tracing = {"mpc.iterations": SEARCH_ITERATIONS, "runtime.log_level": "debug"}
+            config = configure(packed, self._settings, tracing)
+            with self._running(packed, self._scenario, config) as backend:
+                backend.start(np.zeros((0, self._scenario.system.n)))
+                plan = self._plan(backend, config)
+            cost, excess = np.array(plan["cost_history"]), np.array(plan["excess_history"])
+            good = is_accurate(cost, excess, self._optimum or cost[-1])
+            self._needed[point.locality] = int(np.flatnonzero(~np.r_[False, good])[-1]) + 1 if good[-1] else None
+        return self._needed[point.locality]
+
+    def _plan(self, backend: Backend, config: Config) -> dict[str, Any]:
+        wall, cpu = time.perf_counter(), time.process_time()
+        reports = backend.step(self._order).reports
+        wall, cpu = time.perf_counter() - wall, time.process_time() - cpu
+        return plan_record(0, [r.plan for r in reports if r.plan], config.mpc, wall) | {"coordinator": cpu}
+
+    def _timings(self, point: Point, config: Config, repeats: int) -> dict[str, Any]:
+        buses = point.buses
+        with self._running(point, self._scenario, config) as backend:
+            start = time.perf_counter()
+            ready = backend.start(np.zeros((0, self._scenario.system.n)))
+            setup = time.perf_counter() - start
+            plans = [self._plan(backend, config) for _ in range(repeats)]
+            steps = []
+            for step in range(1, config.mpc.horizon):
+                start = time.perf_counter()
+                backend.step(replace(self._order, step=step, plan=False, boundary=False))
+                steps.append(time.perf_counter() - start)
+            probes = [backend.probe(self._order) for _ in range(repeats)] if isinstance(backend, Fleet) else []
+            statistics = backend.statistics()
+        plan = {key: median(p[key] for p in plans) for key, value in plans[0].items() if isinstance(value, float | int)}
+        result = {
+            "workers": statistics["processes"],
+            "hosts_used": statistics.get("hosts", 1),
+            "setup_seconds": setup,
+            "synthesis_cpu_per_bus": sum(each.usage.cpu for each in ready) / buses,
+            "plan_seconds": plan["wall_seconds"],
+            "step_seconds": median(steps) if steps else None,
+            "cpu_per_bus": plan["cpu_seconds"] / buses,
+            **{key: plan[key] for key in ("cpu_per_bus_median", "cpu_per_bus_worst", "rounds", "wait_seconds")},
+            "messages_per_bus": plan["messages"] / buses,
+            "bytes_per_bus": plan["bytes"] / buses,
+            "cross_host_share": statistics.get("cross_host_share", 0.0),
+            "coordinator_cpu_seconds": plan["coordinator"],
+        }
+        if probes:
+            bare = median(sum(each.bare_cpu for each in findings) for findings in probes)
+            local = median(sum(each.local_cpu for each in findings) for findings in probes)
+            result |= {
+                "pss_mib_median": median(each.pss for each in probes[0]) / 2**20,
+                "pss_mib_worst": max(each.pss for each in probes[0]) / 2**20,
+                "bare_cpu_per_bus": bare / buses,
+                "local_cpu_per_bus": local / buses,
+                "cpu_over_floor": plan["cpu_seconds"] / (bare + local),
+            }
+        return result
+
+    @contextlib.contextmanager
+    def _running(self, point: Point, scenario: Scenario, config: Config) -> Iterator[Backend]:
+        launcher = self._cluster.first_hosts(point.hosts).build()
+        preflight(scenario, config, launcher)
+        with (
+            tempfile.TemporaryDirectory(prefix="slsdist-bench-") as path,
+            contextlib.closing(RunDirectory(Path(path))) as directory,
+            contextlib.closing(backend_for(Job(scenario, config, directory, self._idle), launcher)) as backend,
+        ):
+            try:
+                yield backend
+            except Fault as fault:  # a restart would spoil the timing
+                raise SlsdistError(str(fault)) from None

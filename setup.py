@@ -1,0 +1,13 @@
+"""Only the optional C kernel is declared here; the rest is in pyproject.toml."""
+
+from setuptools import Extension, setup
+
+# No fused multiply-add, so that hosts with different processors compute the same bits.
+kernel = Extension(
+    "slsdist.control._kernel",
+    ["slsdist/control/_kernel.c"],
+    extra_compile_args=["-O2", "-fno-tree-vectorize", "-ffp-contract=off"],
+    optional=True,
+)
+
+setup(ext_modules=[kernel])

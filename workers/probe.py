@@ -1,0 +1,67 @@
+"""Measures what a worker's plan would cost with no runtime: its messages alone, and its computation alone."""
+
+import time
+from collections import Counter
+from typing import Any
+
+import psutil
+import zmq
+
+from slsdist.control.group import Group, Order
+from slsdist.control.rounds import Exchange, Routine
+from slsdist.workers.link import SocketLink
+from slsdist.workers.messages import Findings
+
+
+def probe(link: SocketLink, group: Group, order: Order) -> Findings:
+    process = psutil.Process().memory_full_info()
+    script: list[tuple[Any, Any]] = []
+    link.drive(_recording(group.plan(order), script))
+    link.vote(True)  # no peer may still be waiting for a real frame
+    bare = _bare_exchange(link, [request for request, _ in script if isinstance(request, Exchange)])
+    link.vote(True)
+    return Findings(getattr(process, "pss", process.uss), bare, _replay(group.plan(order), script))
+
+
+def _recording(routine: Routine[Any], script: list[tuple[Any, Any]]) -> Routine[None]:
+    reply = None
+    while True:
+        try:
+            request = routine.send(reply)
+        except StopIteration:
+            return
+        reply = yield request
+        script.append((request, reply))
+
+
+def _bare_exchange(link: SocketLink, rounds: list[Exchange]) -> float:
+    """CPU seconds to send and receive as many bytes, to the same peers in the same rounds, with plain pyzmq."""
+    plan = [
+        (k % 256, [(link.peers[p], bytes([k % 256]) + data.tobytes()) for p, data in r.send.items()], len(r.expect))
+        for k, r in enumerate(rounds)
+    ]
+    arrived: Counter[int] = Counter()
+    start = time.process_time()
+    for tag, sends, due in plan:
+        for socket, data in sends:
+            socket.send(data)
+        while arrived[tag] < due:
+            try:
+                arrived[link.inbox.recv()[0]] += 1
+            except zmq.Again:
+                link.show_waiting(())
+        arrived[tag] -= due
+        link.tick()
+    return time.process_time() - start
+
+
+def _replay(routine: Routine[Any], script: list[tuple[Any, Any]]) -> float:
+    """CPU seconds to compute the same plan again, from the frames that it received the first time."""
+    start = time.process_time()
+    next(routine)
+    for _, reply in script:
+        try:
+            routine.send(reply)
+        except StopIteration:
+            break
+    return time.process_time() - start
