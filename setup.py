@@ -6,7 +6,7 @@ from setuptools import Extension, setup
 kernel = Extension(
     "slsdist.control._kernel",
     ["slsdist/control/_kernel.c"],
-    extra_compile_args=["-O2", "-fno-tree-vectorize", "-ffp-contract=off"],
+    extra_compile_args=["-O3", "-ffp-contract=off"],
     optional=True,
 )
 

@@ -125,6 +125,7 @@ class Central(Backend):
             usage=meter.read(),
             buses=len(self.job.scenario.system),
             iterations=plan.iterations,
+            messages=0,
             history=np.array([[plan.primal_residual, plan.dual_residual]]),
             trace=np.zeros((0, 2)),
             size=np.inf,  # the solver's own status says whether the plan is accurate

@@ -23,7 +23,7 @@ class Link:
 
     def __init__(self) -> None:
         self.wait = 0.0
-        self.rounds = self.messages = 0
+        self.rounds = self.frames = 0
         self.bytes_to: Counter[int] = Counter()
 
     def exchange(self, request: Exchange) -> dict[int, Floats]:
@@ -52,13 +52,13 @@ class Meter:
 
     def __init__(self, link: Link) -> None:
         self._link = link
-        link.wait, link.rounds, link.messages, link.bytes_to = 0.0, 0, 0, Counter()
+        link.wait, link.rounds, link.frames, link.bytes_to = 0.0, 0, 0, Counter()
         self._cpu, self._wall = time.process_time(), time.perf_counter()
 
     def read(self) -> Usage:
         link = self._link
         cpu, wall = time.process_time() - self._cpu, time.perf_counter() - self._wall
-        return Usage(cpu, wall, link.wait, link.rounds, link.messages, link.bytes_to)
+        return Usage(cpu, wall, link.wait, link.rounds, link.frames, link.bytes_to)
 
 
 class Crew:
@@ -109,6 +109,7 @@ class Crew:
             usage=usage,
             buses=len(self._ids),
             iterations=len(plan.history),
+            messages=int(plan.messages.sum()),
             history=plan.history,
             trace=trace,
             size=plan.size.max(),
@@ -130,7 +131,6 @@ class Crew:
             "iterations": len(plan.history),
             "compute_seconds": usage.cpu / count,
             "wait_seconds": usage.wait / count,
-            "messages": usage.messages / count,
             "bytes": sum(usage.bytes_to.values()) / count,
         }
         self.events.each(
@@ -140,6 +140,7 @@ class Crew:
             primal_residual=plan.primal.tolist(),
             dual_residual=plan.dual.tolist(),
             solver_status=["inaccurate" if misses else solved for misses in plan.inexact.tolist()],
+            messages=plan.messages.tolist(),
             active_bounds=plan.active.tolist(),
             largest_planned=plan.size.tolist(),
         )

@@ -86,7 +86,7 @@ class SocketLink(Link):
     def exchange(self, request: Exchange) -> dict[int, Floats]:
         self._round += 1
         self.rounds += 1
-        self.messages += len(request.send)
+        self.frames += len(request.send)
         for peer, data in request.send.items():
             self.bytes_to[peer] += self._send(self.peers[peer], Frame(self._round, data))
         start = time.perf_counter()

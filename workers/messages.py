@@ -86,7 +86,7 @@ class Usage:
     wall: float
     wait: float
     rounds: int
-    messages: int
+    frames: int
     bytes_to: dict[int, int]
 
 
@@ -103,6 +103,7 @@ class PlanReport:
     usage: Usage
     buses: int
     iterations: int
+    messages: int
     history: Floats
     trace: Floats
     size: float

@@ -7,6 +7,7 @@ set-up apart. They are judged more kindly: their plans may also break the dynami
 import statistics
 import time
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -20,7 +21,9 @@ from slsdist.errors import InfeasibleError
 from slsdist.scenarios.scenario import Scenario
 
 COST_TOLERANCE, BOUND_TOLERANCE = 1e-3, 0.01
-OSQP_STEP_SIZES = (0.3, 1.0, 3.0, 10.0, 30.0, 100.0)
+# The likeliest winners come first, since the best so far cuts the later trials short.
+OSQP_STEP_SIZES = (3.0, 10.0, 1.0, 30.0)
+OSQP_RELAXATIONS = (1.4, 1.6, 1.2, 1.0)
 OSQP_MAX_ITERATIONS = 2_000
 PIQP_SOLVERS = ("sparse_ldlt", "sparse_ldlt_eq_cond")
 
@@ -33,6 +36,11 @@ def _timed(work: Callable[[], Any]) -> tuple[float, Any]:
     start = time.perf_counter()
     result = work()
     return time.perf_counter() - start, result
+
+
+def _result(solve: Callable[[], Any], repeats: int, setup: float, iterations: int) -> dict[str, Any]:
+    seconds = statistics.median(_timed(solve)[0] for _ in range(repeats))
+    return {"seconds": seconds, "setup_seconds": setup, "iterations": iterations}
 
 
 class Baselines:
@@ -62,19 +70,19 @@ class Baselines:
         return solver
 
     def _best_piqp(self, repeats: int) -> dict[str, Any]:
-        trials: list[dict[str, Any]] = []
+        trials = []
         for kind in PIQP_SOLVERS:
-            setup, solver = _timed(lambda: self._piqp(kind))  # noqa: B023
+            setup, solver = _timed(partial(self._piqp, kind))
             for iterations in range(1, 2 * self._piqp_iterations + 1):
                 solver.settings.max_iter = iterations
                 seconds = _timed(solver.solve)[0]
                 if self._accurate(solver.result.x):
-                    seconds = statistics.median([seconds, *(_timed(solver.solve)[0] for _ in range(repeats - 1))])
-                    trials.append(
-                        {"seconds": seconds, "setup_seconds": setup, "iterations": iterations, "settings": kind}
-                    )
+                    trials.append((seconds, kind, solver, setup, iterations))
                     break
-        return min(trials, key=lambda trial: trial["seconds"], default={})
+        if not trials:
+            return {}
+        _, kind, solver, setup, iterations = min(trials, key=lambda trial: trial[0])
+        return _result(solver.solve, repeats, setup, iterations) | {"settings": kind}
 
     def _osqp(self, scaling: int) -> osqp.OSQP:
         """Only bounded variables get a row. The step size stays fixed, so no solve has to factor again."""
@@ -89,14 +97,15 @@ class Baselines:
     def _best_osqp(self, repeats: int) -> dict[str, Any]:
         best: dict[str, Any] = {}
         for scaling in (0, 10):
-            setup, solver = _timed(lambda: self._osqp(scaling))  # noqa: B023
+            setup, solver = _timed(partial(self._osqp, scaling))
             for rho in OSQP_STEP_SIZES:
                 solver.update_settings(rho=rho)
-                if iterations := self._osqp_needs(solver, best.get("iterations", OSQP_MAX_ITERATIONS) - 1):
-                    solver.update_settings(max_iter=iterations, warm_starting=False)
-                    seconds = statistics.median(_timed(lambda: _solve(solver))[0] for _ in range(repeats))  # noqa: B023
-                    settings = f"rho={rho:g} scaling={scaling}"
-                    best = {"seconds": seconds, "setup_seconds": setup, "iterations": iterations, "settings": settings}
+                for alpha in OSQP_RELAXATIONS:
+                    solver.update_settings(alpha=alpha)
+                    if iterations := self._osqp_needs(solver, best.get("iterations", OSQP_MAX_ITERATIONS) - 1):
+                        solver.update_settings(max_iter=iterations, warm_starting=False)
+                        best = _result(partial(_solve, solver), repeats, setup, iterations)
+                        best["settings"] = f"rho={rho:g} alpha={alpha:g} scaling={scaling}"
         return best
 
     def _osqp_needs(self, solver: osqp.OSQP, most: int) -> int | None:

@@ -28,6 +28,9 @@ def bench(
     host_counts: Annotated[str | None, _list("Use this many hosts; --processes then counts per host.", "all")] = None,
     row_step: Annotated[str | None, _list("osqp, explicit or both.", "explicit")] = None,
     seeds: Annotated[str | None, _list("One random grid for each.", "0")] = None,
+    budget: Annotated[
+        int | None, typer.Option(help="Time plans of this many iterations.", show_default="as many as needed")
+    ] = None,
     weak: Annotated[bool | None, typer.Option("--weak", help="Weak scaling: --buses counts per process.")] = None,
     baselines: Annotated[
         bool | None, typer.Option(help="Also time centralized OSQP and PIQP.", show_default="yes")
@@ -46,7 +49,9 @@ def bench(
     lists = {"buses": buses, "locality": locality, "horizon": horizon, "processes": processes}
     lists |= {"host_counts": host_counts, "row_step": row_step, "seeds": seeds}
     given: dict[str, Any] = {key: [_item(word) for word in text.split(",")] for key, text in lists.items() if text}
-    sweeps = load_sweeps(file, options.merged(None, given | {"weak": weak, "baselines": baselines, "repeats": repeats}))
+    sweeps = load_sweeps(
+        file, options.merged(None, given | {"budget": budget, "weak": weak, "baselines": baselines, "repeats": repeats})
+    )
     settings = options.merged(assignments, {})
     points = [(point, sweep) for sweep in sweeps for point in sweep.points()]
     for point, _ in points:  # a bad last point should not wait for the others

@@ -27,7 +27,7 @@ from slsdist.workers.coordinator import backend_for
 from slsdist.workers.fleet import Fleet
 from slsdist.workers.planning import plan_record
 
-SEARCH_ITERATIONS = 100  # of the untimed plan that finds how many are needed
+SEARCH_ITERATIONS = 60  # of the untimed plan that finds how many are needed
 
 
 def configure(point: Point, settings: Mapping[str, Any], more: Mapping[str, Any] | None = None) -> Config:
@@ -42,7 +42,7 @@ def configure(point: Point, settings: Mapping[str, Any], more: Mapping[str, Any]
     }
     for key in settings.keys() & {*own, "mpc.iterations", "mpc.tolerance"}:
         raise InputError(f"A benchmark chooses {key} itself. Use its own options; see `slsdist bench --help`.")
-    return load_config(None, {**settings, **own, **(more or {})})
+    return load_config(None, {"runtime.log_level": "warning", **settings, **own, **(more or {})})
 
 
 class Bench:
@@ -57,7 +57,7 @@ class Bench:
             self._prepare(point, sweep)
             self._problem = problem
         needed = self._iterations_needed(point)
-        config = configure(point, self._settings, {"mpc.iterations": needed or SEARCH_ITERATIONS})
+        config = configure(point, self._settings, {"mpc.iterations": point.budget or needed or SEARCH_ITERATIONS})
         return {"iterations": needed, **self._timings(point, config, sweep.repeats), **self._shared}
 
     def _prepare(self, point: Point, sweep: Sweep) -> None:
@@ -125,6 +125,7 @@ class Bench:
             "cpu_per_bus": plan["cpu_seconds"] / buses,
             **{key: plan[key] for key in ("cpu_per_bus_median", "cpu_per_bus_worst", "rounds", "wait_seconds")},
             "messages_per_bus": plan["messages"] / buses,
+            "frames_per_bus": plan["frames"] / buses,
             "bytes_per_bus": plan["bytes"] / buses,
             "cross_host_share": statistics.get("cross_host_share", 0.0),
             "coordinator_cpu_seconds": plan["coordinator"],

@@ -11,7 +11,7 @@ from pydantic import BeforeValidator, Field
 
 from slsdist.errors import InputError
 from slsdist.io.documents import Document, Flag, Table, Whole, read_toml, word
-from slsdist.scenarios.config import Count, Horizon
+from slsdist.scenarios.config import Count, Horizon, Iterations
 from slsdist.scenarios.scenario import MAX_BUSES
 
 MAX_POINTS = 10_000
@@ -19,7 +19,7 @@ MAX_POINTS = 10_000
 
 @dataclass(frozen=True)
 class Point:
-    """`processes` is None for one per bus, and `hosts` None for all that the launcher has."""
+    """None stands for one process per bus, for all the launcher's hosts, and for just the iterations needed."""
 
     sweep: str
     buses: int
@@ -29,6 +29,7 @@ class Point:
     hosts: int | None
     row_step: str
     seed: int
+    budget: int | None
 
     @property
     def mesh(self) -> str:
@@ -52,6 +53,7 @@ class Sweep(Table):
     host_counts: list[Count] = []
     row_step: list[Annotated[Literal["osqp", "explicit"], BeforeValidator(word)]] = ["explicit"]
     seeds: list[Whole] = [0]
+    budget: Iterations | None = None
     weak: Flag = False
     baselines: Flag = True
     repeats: Annotated[Count, Field(le=1_000)] = 5
@@ -73,7 +75,7 @@ class Sweep(Table):
         for buses, seed, horizon, locality, row_step, hosts, per_host in itertools.product(*axes):
             processes = per_host and per_host * (hosts or 1)
             scale = (processes or hosts or 1) if self.weak else 1
-            yield Point(self.name, buses * scale, locality, horizon, processes, hosts, row_step, seed)
+            yield Point(self.name, buses * scale, locality, horizon, processes, hosts, row_step, seed, self.budget)
 
 
 class _SweepFile(Table):

@@ -89,3 +89,8 @@ void slsdist_project(const Stack *s, const double *weights, const double *rhs, c
         for (int64_t e = s->first_entry[bus]; e < s->first_entry[bus + 1]; e++) out[e] = target[e] - weights[e] * out[e];
     }
 }
+
+void slsdist_relax(int64_t count, double a, double *restrict g, const double *v, const double *share,
+                   const double *pull) {
+    for (int64_t e = 0; e < count; e++) g[e] = (1 - a) * g[e] + a * v[e] + share[e] * pull[e];
+}

@@ -54,5 +54,9 @@ class Columns:
                 "Rescale the states and weights to similar sizes, or shorten mpc.horizon."
             )
 
+    def relax(self, g: Floats, a: float, v: Floats, share: Floats, pull: Floats) -> None:
+        """The next target, in place: g = (1 - a) g + a v + share pull."""
+        self._projector.relax(g, a, v, share, pull)
+
     def project(self, target: Floats, out: Floats) -> None:
         self._projector.project(self._weights, self._rhs, target, out)

@@ -34,6 +34,7 @@ class Plan:
     primal, dual: the last residuals of each bus. size: the largest magnitude in each bus's plan.
     violation: how far each bus's planned states break a hard constraint.
     active: the number of entries at a bound. inexact: row steps that missed OSQP's tolerance.
+    messages: how many each bus sent to other buses, be they in its group or not.
     history: (iterations, 2), the group's largest primal and dual residual.
     trace: if asked for, (iterations, 4, buses): primal and dual residual, cost, and excess over bounds.
     """
@@ -46,6 +47,7 @@ class Plan:
     violation: Floats
     active: Ints
     inexact: Ints
+    messages: Ints
     history: Floats
     trace: Floats | None
 
@@ -95,9 +97,11 @@ class Planner:
     def plan(self, x0: Floats, shift: Floats, last_input: Floats, *, warm: bool) -> Routine[Plan]:
         """Plan from the measured state x0. A warm plan starts from the last one, a step on."""
         tuning, route, columns, rows, layout = self._tuning, self._route, self.columns, self.rows, self.layout
+        sent_before = route.sent + self._fixed_route.sent
         self._x0[self._measured] = x0
         self._fixed_route.values[:] = columns.start(self._x0)
         fixed = yield from self._fixed_route.total()
+        pinned = np.flatnonzero(fixed)
         rows.start(shift, last_input)
 
         # g is t_j - s_j lam / rho, the point that the column step projects. u is lam / rho.
@@ -115,16 +119,23 @@ class Planner:
         for iteration in range(1, tuning.iterations + 1):
             a = RELAXATION if iteration > 1 else 1.0
 
+            # The arithmetic is in place where it can be: for a packed group, memory traffic is the cost.
             columns.project(g, out=v)
             y = yield from route.total()
-            y += fixed
+            y[pinned] += fixed[pinned]
 
-            h = a * y + (1 - a) * z
-            z_old, z = z, rows.solve(h + u)
-            h -= z
-            u_old, u = u, u + h
+            primal = y - z
+            primal *= a
+            target = z + u
+            target += primal  # h + u, with h = a y + (1 - a) z
+            dual, z = z, rows.solve(target)
+            pull, u = u, np.subtract(target, z, out=target)
+            pull *= 2 - a
+            pull -= u
 
-            primal, dual = y - z, rho * (z - z_old)
+            np.subtract(y, z, out=primal)
+            dual -= z
+            dual *= rho
             history.append((peak(primal), peak(dual)))
             if tuning.trace:
                 trace.append(self._trace(y, primal, dual))
@@ -135,17 +146,15 @@ class Planner:
 
             adapt = iteration % ADAPT_EVERY == 0 and iteration <= ADAPT_UNTIL
             if adapt:
-                rho, u = self._stiffen(z, u, rho)
+                rho = self._stiffen(z, u, rho)
                 rows.reweigh(rho)
-            pull = ((1 - a) * u_old - h - u) * self._per_weight
+            pull -= u  # c = (1 - a) u_old + (z - h) - u
+            pull *= self._per_weight
             pulls, *news = yield from route.spread(pull, *([self._per_weight / rho] if adapt else []))
             if adapt:
-                columns.reweigh(news[0] * self._weight)
-            pulls *= self._weight
-            v *= a
-            g *= 1 - a
-            g += v
-            g += pulls
+                news[0] *= self._weight
+                columns.reweigh(news[0])
+            columns.relax(g, a, v, self._weight, pulls)
 
         self._last = z, u, rho
         bounds = layout.bounds
@@ -162,20 +171,24 @@ class Planner:
             violation=segment_max(rows.excess(y) * self._hard_states, bounds),
             active=np.diff(np.searchsorted(tight, bounds)),
             inexact=rows.inexact.copy(),
+            messages=route.sent + self._fixed_route.sent - sent_before,
             history=np.array(history),
             trace=np.array(trace) if trace else None,
         )
 
-    def _stiffen(self, z: Floats, u: Floats, rho: Floats) -> tuple[Floats, Floats]:
-        """Raise the penalty of each entry by the force that its bound exerts. This is what makes ADMM fast."""
+    def _stiffen(self, z: Floats, u: Floats, rho: Floats) -> Floats:
+        """The penalties, raised by the force that each bound exerts, and u rescaled to them in place.
+
+        This is what makes ADMM fast.
+        """
         at, base = self._bounded, self._base[self._bounded]
         lam = rho[at] * u[at]
         extra = 4 * np.abs(lam - self.rows.gradient(z)[at]) / self._scale
-        rho, u = self._base.copy(), u.copy()
+        rho = self._base.copy()
         # Solver noise is no reason to factor again.
         rho[at] = np.minimum(base + extra * (extra > 1e-4 * base), MAX_STIFFENING * base)
         u[at] = lam / rho[at]
-        return rho, u
+        return rho
 
     def _trace(self, y: Floats, primal: Floats, dual: Floats) -> list[Floats]:
         rows, bounds = self.rows, self.layout.bounds

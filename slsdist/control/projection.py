@@ -24,6 +24,8 @@ class Projector(Protocol):
 
     def project(self, weights: Floats, rhs: Floats, target: Floats, out: Floats) -> None: ...
 
+    def relax(self, g: Floats, a: float, v: Floats, share: Floats, pull: Floats) -> None: ...
+
 
 def make_projector(C: Sparse, rows: Ints, entries: Ints) -> Projector:
     """`rows` and `entries` are the offsets of each bus's block in the CSR matrix C."""
@@ -38,7 +40,8 @@ def _load_kernel() -> ctypes.CDLL | None:
     kernel.slsdist_factor.argtypes = [pointer, pointer, ctypes.c_int64, pointer]
     kernel.slsdist_factor.restype = ctypes.c_int64
     kernel.slsdist_project.argtypes = [pointer] * 5
-    kernel.slsdist_project.restype = None
+    kernel.slsdist_relax.argtypes = [ctypes.c_int64, ctypes.c_double, *[pointer] * 4]
+    kernel.slsdist_project.restype = kernel.slsdist_relax.restype = None
     return kernel
 
 
@@ -81,6 +84,9 @@ class CompiledProjector:
         pointers = _address(weights, n), _address(rhs, self._rows), _address(target, n), _address(out, n)
         self._kernel.slsdist_project(self._stack, *pointers)
 
+    def relax(self, g: Floats, a: float, v: Floats, share: Floats, pull: Floats) -> None:
+        self._kernel.slsdist_relax(self._entries, a, *[_address(x, self._entries) for x in (g, v, share, pull)])
+
 
 class BandedProjector:
     def __init__(self, C: Sparse, rows: Ints, entries: Ints) -> None:
@@ -110,3 +116,6 @@ class BandedProjector:
             if band.size:
                 lapack.dpbtrs(band, part, lower=1, overwrite_b=1)
         np.subtract(target, weights * (self._multipliers @ self._C), out=out)
+
+    def relax(self, g: Floats, a: float, v: Floats, share: Floats, pull: Floats) -> None:
+        g[:] = (1 - a) * g + a * v + share * pull

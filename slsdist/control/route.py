@@ -18,9 +18,10 @@ class Route:
 
     values: the group's own response entries; fill it before calling `total`.
     weight: for each entry of the group's plan, the sum of WEIGHT over the responses that reach it.
+    sent: for each bus, the slices that it has sent to other buses; each is a frame if they are apart.
     """
 
-    def __init__(self, me: int, homes: Ints, tables: dict[int, Floats], layout: Layout) -> None:
+    def __init__(self, me: int, outgoing: Floats, homes: Ints, tables: dict[int, Floats], layout: Layout) -> None:
         self._outgoing = {p: np.flatnonzero(homes == p) for p in np.unique(homes).tolist() if p != me}
         incoming = {
             p: layout.locate(*(table[:, column].astype(np.int64) for column in (OWNER, STAGE, PLACE)))
@@ -47,9 +48,13 @@ class Route:
         stored = (np.ones(len(order)), positions[order].astype(np.int32), indptr.astype(np.int32))
         self._sum = sp.csr_array(stored, shape=(layout.size, ends[-1]))
         self.weight = np.bincount(entries[order], table[order, WEIGHT], layout.size)
+        self._fan_out = _partners(outgoing[:, SOURCE], outgoing[:, OWNER], layout.buses)
+        self._fan_in = _partners(table[:, OWNER], table[:, SOURCE], layout.buses)
+        self.sent = np.zeros_like(self._fan_in)
 
     def total(self) -> Routine[Floats]:
         """The sum over all buses' `values`, on the group's entries of the plan."""
+        self.sent += self._fan_out
         frames = yield Exchange({p: self.values.take(at) for p, at in self._outgoing.items()}, self._due)
         for peer, slot in self._slots.items():
             slot[:] = frames[peer]
@@ -59,15 +64,22 @@ class Route:
     def spread(self, *plans: Floats) -> Routine[list[Floats]]:
         """The reverse: for each plan-shaped array, its value at every entry of the group's responses."""
         count = len(plans)
+        self.sent += self._fan_in
         send = {p: np.concatenate([plan.take(at) for plan in plans]) for p, at in self._incoming.items()}
         frames = yield Exchange(send, {p: count * size for p, size in self._owed.items()})
-        results = [plan.take(self._own_entries) for plan in plans]
+        results = [plan.take(self._own_entries, mode="clip") for plan in plans]
         for peer, at in self._outgoing.items():
             for result, part in zip(results, frames[peer].reshape(count, -1), strict=True):
                 result[at] = part
         return results
 
 
+def _partners(own: Floats, other: Floats, buses: Ints) -> Ints:
+    """For each of the group's buses, how many different buses it is paired with."""
+    pairs = np.unique((own.astype(np.int64) << 32 | other.astype(np.int64))[own != other])
+    return np.bincount(np.searchsorted(buses, pairs >> 32), minlength=len(buses))
+
+
 def connect(me: int, peers: Sequence[int], table: Floats, homes: Ints, layout: Layout) -> Routine[Route]:
     """Tell the owners which entries this group's responses reach, and learn the same from the peers."""
-    return Route(me, homes, (yield from deliver(me, peers, table, homes)), layout)
+    return Route(me, table, homes, (yield from deliver(me, peers, table, homes)), layout)

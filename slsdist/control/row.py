@@ -73,7 +73,8 @@ class Rows:
 
     def solve(self, target: Floats) -> Floats:
         free = target * self._pull
-        z = np.minimum(np.maximum(free, self.lower), self.upper)
+        z = np.maximum(free, self.lower)
+        np.minimum(z, self.upper, out=z)
         if len(soft := self.soft):
             give = self.penalty[soft] / (self._rho[soft] + self.curvature[soft])
             z[soft] = free[soft] + np.clip(z[soft] - free[soft], -give, give)
