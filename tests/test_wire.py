@@ -34,6 +34,8 @@ PLAIN = st.recursive(
 
 def decodes_or_is_dropped(data):
     with contextlib.suppress(wire.BadMessage):
+        assert wire.decode_frame("run", 1, data)[2].dtype == float
+    with contextlib.suppress(wire.BadMessage):
         message = wire.decode("run", data)
         assert type(message.body) in KINDS
         wire.decode("run", wire.encode("run", message.epoch, message.sender, message.body))
@@ -62,6 +64,7 @@ def test_arbitrary_fields_in_a_good_envelope(kind, fields):
 def test_an_array_keeps_its_bits(values):
     data = np.array(values)[::2]
     assert wire.decode("run", wire.encode("run", 2, 5, Frame(1, data))).body.data.tobytes() == data.tobytes()
+    assert wire.encode_frame("run", 2, 5, 1, data) == wire.encode("run", 2, 5, Frame(1, data))
 
 
 @pytest.mark.parametrize(

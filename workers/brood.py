@@ -15,6 +15,7 @@ from slsdist.workers.board import WORKING, Slot, new_board
 from slsdist.workers.bus import work
 from slsdist.workers.link import Ticket
 from slsdist.workers.messages import Pulse
+from slsdist.workers.rehearsal import rehearse
 
 # A worker that burns CPU without finishing a round is slow, not hung, for this many seconds.
 MAX_BUSY_SECONDS = 600.0
@@ -39,6 +40,7 @@ class Brood:
     def fork(self, ticket: Ticket, epoch: int, groups: list[int]) -> None:
         """Start a worker for each group. No ZeroMQ context may exist: its threads do not survive a fork."""
         # Frozen objects are never touched by the collector, so their pages stay shared with the children.
+        rehearse()
         gc.collect()
         gc.freeze()
         parent = os.getpid()

@@ -15,9 +15,9 @@ from slsdist.errors import SlsdistError
 from slsdist.workers.board import IDLE, WAITING, WORKING, Slot
 from slsdist.workers.crew import Link
 from slsdist.workers.keys import Keys
-from slsdist.workers.messages import Ballot, Frame, Notes
+from slsdist.workers.messages import Ballot, Notes
 from slsdist.workers.transport import Site, Socket, Transport
-from slsdist.workers.wire import MAX_MESSAGE_BYTES, BadMessage, Envelope, decode, encode
+from slsdist.workers.wire import MAX_MESSAGE_BYTES, BadMessage, decode, decode_frame, encode, encode_frame
 
 TICK_MS = 400  # a waiting worker shows a sign of life this often
 MAX_LEAD = 1_000  # rounds by which a peer may be ahead; a real one leads by a few
@@ -64,17 +64,23 @@ class SocketLink(Link):
         self._slot.still_waiting(peers)
 
     def tell(self, body: Any) -> None:
-        self._send(self._control, body)
+        self._send(self._control, encode(self._run, self._epoch, self._me, body))
 
     def hear(self, *kinds: type) -> Any:
         """The coordinator's next message."""
         self._slot.mark(IDLE)
         while True:
-            if message := self._receive(self._control, ()):
-                if isinstance(message.body, kinds):
+            try:
+                epoch, _, body = decode(self._run, self._control.recv())
+            except zmq.Again:
+                self.show_waiting(())
+            except BadMessage as reason:
+                self._drop(str(reason))
+            else:
+                if epoch == self._epoch and isinstance(body, kinds):
                     self.tick()
-                    return message.body
-                self._drop(f"unexpected {type(message.body).__name__}")
+                    return body
+                self._drop(f"stale: an unexpected {type(body).__name__}")
 
     def vote(self, done: bool) -> bool:
         self.tell(Ballot(done))
@@ -87,40 +93,57 @@ class SocketLink(Link):
         self._round += 1
         self.rounds += 1
         self.frames += len(request.send)
-        for peer, data in request.send.items():
-            self.bytes_to[peer] += self._send(self.peers[peer], Frame(self._round, data))
+        # Encoding, sending, receiving and decoding each run as one burst. Sends and waits hand the core to
+        # other processes, and code that is resumed after that finds its caches cold.
+        head = self._run, self._epoch, self._me, self._round
+        for peer, data in [(peer, encode_frame(*head, values)) for peer, values in request.send.items()]:
+            self._send(self.peers[peer], data)
+            self.bytes_to[peer] += len(data)
         start = time.perf_counter()
         self._slot.mark(WAITING)
         frames: dict[int, Floats] = {}
         missing = dict(request.expect)
-        for peer, data in self._early.pop(self._round, {}).items():
-            self._accept(peer, data, missing, frames)
+        for peer, values in self._early.pop(self._round, {}).items():
+            self._accept(peer, values, missing, frames)
         while missing:
-            if not (message := self._receive(self.inbox, missing)):
-                continue
-            frame = message.body
-            if type(frame) is not Frame or message.sender not in self.peers:
-                self._drop("foreign: not a frame from a peer")
-            elif frame.round == self._round:
-                self._accept(message.sender, frame.data, missing, frames)
-            elif self._round < frame.round <= self._round + MAX_LEAD:
-                self._early[frame.round].setdefault(message.sender, frame.data)
-            else:
-                self._drop("stale: a frame of another round")
+            arrived: list[bytes] = []
+            due = len(missing)
+            try:
+                while len(arrived) < due:
+                    arrived.append(self.inbox.recv())
+            except zmq.Again:
+                pass
+            for data in arrived:
+                self._sort(data, missing, frames)
+            if len(arrived) < due:
+                self.show_waiting(missing)
         self.tick()
         self.wait += time.perf_counter() - start
         return frames
 
+    def _sort(self, data: bytes, missing: dict[int, int], frames: dict[int, Floats]) -> None:
+        try:
+            sender, number, values = decode_frame(self._run, self._epoch, data)
+        except BadMessage as reason:
+            return self._drop(str(reason))
+        if sender not in self.peers:
+            self._drop("foreign: not from a peer")
+        elif number == self._round:
+            self._accept(sender, values, missing, frames)
+        elif self._round < number <= self._round + MAX_LEAD:
+            self._early[number].setdefault(sender, values)
+        else:
+            self._drop("stale: a frame of another round")
+
     def _accept(self, peer: int, data: Floats, missing: dict[int, int], frames: dict[int, Floats]) -> None:
         size = missing.get(peer)
-        if size is None or data.ndim != 1 or (len(data) % size if size < 0 else len(data) != size):
+        if size is None or (len(data) % size if size < 0 else len(data) != size):
             self._drop("malformed: a frame that was not due, or of the wrong length")
         else:
             frames[peer] = data
             del missing[peer]
 
-    def _send(self, socket: Socket, body: Any) -> int:
-        data = encode(self._run, self._epoch, self._me, body)
+    def _send(self, socket: Socket, data: bytes) -> None:
         if len(data) > MAX_MESSAGE_BYTES:
             raise SlsdistError(
                 f"A message would exceed {MAX_MESSAGE_BYTES >> 20} MiB. Use more processes, or log at info level."
@@ -129,20 +152,6 @@ class SocketLink(Link):
             socket.send(data)
         except zmq.Again:
             raise SystemExit(1) from None  # the connection is beyond repair; the coordinator starts over
-        return len(data)
-
-    def _receive(self, socket: Socket, waiting_for: Iterable[int]) -> Envelope | None:
-        try:
-            message = decode(self._run, socket.recv())
-        except zmq.Again:
-            self.show_waiting(waiting_for)
-        except BadMessage as reason:
-            self._drop(str(reason))
-        else:
-            if message.epoch == self._epoch:
-                return message
-            self._drop("stale: another epoch")
-        return None
 
     def _drop(self, reason: str) -> None:
         self._drops += 1

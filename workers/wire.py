@@ -21,6 +21,8 @@ PROTOCOL = 1
 MAX_MESSAGE_BYTES = 256 * 2**20
 COORDINATOR = -1  # the sender number of the coordinator and of agents; a worker's is its group
 
+_pack = msgpack.Packer().pack  # msgpack.packb would allocate a large buffer for every message
+
 Convert = Callable[[Any], Any]
 
 
@@ -36,8 +38,26 @@ class Envelope(NamedTuple):
 
 def encode(run: str, epoch: int, sender: int, body: Any) -> bytes:
     kind = type(body)
-    packed: bytes = msgpack.packb((PROTOCOL, run, epoch, sender, KINDS.index(kind), _CODECS[kind][0](body)))
+    packed: bytes = _pack((PROTOCOL, run, epoch, sender, KINDS.index(kind), _CODECS[kind][0](body)))
     return packed
+
+
+def encode_frame(run: str, epoch: int, sender: int, number: int, data: Floats) -> bytes:
+    """The same bytes as `encode` gives for a Frame of flat data. Nearly every message is one."""
+    packed: bytes = _pack((PROTOCOL, run, epoch, sender, 0, (number, (data.shape, data.tobytes()))))
+    return packed
+
+
+def decode_frame(run: str, epoch: int, data: bytes) -> tuple[int, int, Floats]:
+    """The sender, round and data of a Frame of this epoch, by the shortest path. Anything else is bad."""
+    try:
+        version, their_run, their_epoch, sender, kind, (number, ((size,), buffer)) = msgpack.unpackb(data)
+        fits = type(sender) is type(number) is int and type(buffer) is bytes and len(buffer) / 8 == size
+        if fits and (version, their_run, their_epoch, kind) == (PROTOCOL, run, epoch, 0):
+            return sender, number, np.frombuffer(buffer)
+    except (ValueError, TypeError, msgpack.UnpackException):
+        pass
+    raise BadMessage("stale: another epoch" if decode(run, data).epoch != epoch else "malformed: not a frame")
 
 
 def decode(run: str, data: bytes) -> Envelope:

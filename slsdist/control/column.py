@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 import scipy.sparse as sp
 
-from slsdist.arrays import Floats, Sparse, offsets, segment_max
+from slsdist.arrays import Floats, Sparse, offsets
 from slsdist.control.affine import AffineSet
 from slsdist.control.projection import make_projector
 from slsdist.errors import SlsdistError
@@ -33,30 +33,24 @@ class Columns:
         j = np.concatenate([s.columns + self._bounds[k] for k, s in enumerate(sets)], dtype=np.int32)
         values = np.concatenate([s.values for s in sets])
         C = sp.csr_array((values, (i, j)), shape=(rows[-1], self.size))
-        self._projector = make_projector(C, rows, self._bounds)
+        self.projector = make_projector(C, rows, self._bounds)
         self._source = _stacked([s.source for s in sets])
         self._fixed_source = _stacked([s.fixed_source for s in sets])
-        self._weights = np.zeros(self.size)
-        self._rhs = np.zeros(rows[-1])
 
     def start(self, x0: Floats) -> Floats:
         """Take the measured state. Returns the values of the entries that it fixes."""
-        self._rhs = np.atleast_1d(self._source @ x0)
+        self.projector.rhs[:] = self._source @ x0
         return np.atleast_1d(self._fixed_source @ x0)
 
     def reweigh(self, weights: Floats) -> None:
         """Set the inverse penalties. Only the buses where one changed are factored again."""
-        changed = np.flatnonzero(segment_max(weights != self._weights, self._bounds))
-        self._weights = weights
-        if len(changed) and (failed := self._projector.factor(changed, weights)) >= 0:
+        changed = np.flatnonzero(weights != self.projector.weights)
+        if not len(changed):
+            return
+        self.projector.weights[changed] = weights[changed]
+        buses = np.flatnonzero(np.diff(np.searchsorted(changed, self._bounds)))
+        if (failed := self.projector.factor(buses)) >= 0:
             raise SlsdistError(
                 f"The column step of bus {self._ids[failed]} is too ill-conditioned to factor. "
                 "Rescale the states and weights to similar sizes, or shorten mpc.horizon."
             )
-
-    def relax(self, g: Floats, a: float, v: Floats, share: Floats, pull: Floats) -> None:
-        """The next target, in place: g = (1 - a) g + a v + share pull."""
-        self._projector.relax(g, a, v, share, pull)
-
-    def project(self, target: Floats, out: Floats) -> None:
-        self._projector.project(self._weights, self._rhs, target, out)

@@ -90,9 +90,19 @@ class Planner:
         self._weight = self._free[0][:, WEIGHT].copy()
         self._per_weight = 1.0 / np.where(self._route.weight > 0, self._route.weight, 1.0)
         del self._free, self._fixed
-        (softness,) = yield from self._route.spread(self._per_weight / self._base)
-        self._base_softness = softness * self._weight
-        self.columns.reweigh(self._base_softness)
+        route = self._route
+        self.columns.projector.attach(route.values, self._weight, route.returned[0], route.index)
+        yield from self._share_penalties(self._base)
+        self._base_softness = self.columns.projector.weights.copy()
+
+    def _share_penalties(self, rho: Floats) -> Routine[None]:
+        """Send the pull that is on offer together with new penalties, and factor again where they changed."""
+        route = self._route
+        np.divide(self._per_weight, rho, out=route.offered[1])
+        yield from route.spread(2)
+        softness = route.returned[1].take(route.index)
+        softness *= self._weight
+        self.columns.reweigh(softness)
 
     def plan(self, x0: Floats, shift: Floats, last_input: Floats, *, warm: bool) -> Routine[Plan]:
         """Plan from the measured state x0. A warm plan starts from the last one, a step on."""
@@ -104,23 +114,25 @@ class Planner:
         pinned = np.flatnonzero(fixed)
         rows.start(shift, last_input)
 
-        # g is t_j - s_j lam / rho, the point that the column step projects. u is lam / rho.
+        # The projector holds g and v. u is the scaled multiplier, and pull is c over the total weight.
+        projector, pull = columns.projector, route.offered[0]
         if warm and self._last is not None:
             z, u, rho = (layout.advanced(array) for array in self._last)
-            g, softness = yield from route.spread((z - fixed - u) * self._per_weight, self._per_weight / rho)
-            g *= self._weight
-            columns.reweigh(softness * self._weight)
+            pull[:] = (z - fixed - u) * self._per_weight
+            yield from self._share_penalties(rho)
+            projector.g[:] = self._weight * route.returned[0, route.index]
         else:
-            z, u, rho, g = np.zeros(layout.size), np.zeros(layout.size), self._base, np.zeros(columns.size)
+            z, u, rho = np.zeros(layout.size), np.zeros(layout.size), self._base
+            projector.g[:] = 0.0
             columns.reweigh(self._base_softness)
         rows.reweigh(rho)
 
-        v, history, trace = route.values, [], []
+        history, trace = [], []
         for iteration in range(1, tuning.iterations + 1):
             a = RELAXATION if iteration > 1 else 1.0
 
             # The arithmetic is in place where it can be: for a packed group, memory traffic is the cost.
-            columns.project(g, out=v)
+            projector.project()
             y = yield from route.total()
             y[pinned] += fixed[pinned]
 
@@ -129,8 +141,8 @@ class Planner:
             target = z + u
             target += primal  # h + u, with h = a y + (1 - a) z
             dual, z = z, rows.solve(target)
-            pull, u = u, np.subtract(target, z, out=target)
-            pull *= 2 - a
+            np.multiply(u, 2 - a, out=pull)
+            u = np.subtract(target, z, out=target)
             pull -= u
 
             np.subtract(y, z, out=primal)
@@ -150,11 +162,8 @@ class Planner:
                 rows.reweigh(rho)
             pull -= u  # c = (1 - a) u_old + (z - h) - u
             pull *= self._per_weight
-            pulls, *news = yield from route.spread(pull, *([self._per_weight / rho] if adapt else []))
-            if adapt:
-                news[0] *= self._weight
-                columns.reweigh(news[0])
-            columns.relax(g, a, v, self._weight, pulls)
+            yield from self._share_penalties(rho) if adapt else route.spread(1)
+            projector.relax(a)
 
         self._last = z, u, rho
         bounds = layout.bounds

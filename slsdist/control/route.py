@@ -17,6 +17,8 @@ class Route:
     """Each round has at most one frame per peer group. Values within the group stay in memory.
 
     values: the group's own response entries; fill it before calling `total`.
+    offered: (2, size of the plan); fill it before calling `spread`.
+    returned, index: after `spread`, returned[k, index] is offered[k] at each of the group's response entries.
     weight: for each entry of the group's plan, the sum of WEIGHT over the responses that reach it.
     sent: for each bus, the slices that it has sent to other buses; each is a frame if they are apart.
     """
@@ -36,8 +38,15 @@ class Route:
         self._buffer = np.zeros(ends[-1])
         self.values = self._buffer[: len(homes)]
         self._slots = {p: self._buffer[ends[k] : ends[k + 1]] for k, p in enumerate(incoming)}
-        self._own_entries = np.zeros(len(homes), dtype=np.int64)
-        self._own_entries[homes == me] = own
+        # The way back has room for two arrays. Each is the group's plan, then what each peer sent.
+        starts = layout.size + offsets(list(self._owed.values()))
+        self.returned = np.zeros((2, starts[-1]))
+        self.offered = self.returned[:, : layout.size]
+        self._landings = {p: self.returned[:, starts[k] : starts[k + 1]] for k, p in enumerate(self._outgoing)}
+        self.index = np.zeros(len(homes), dtype=np.int32)
+        self.index[homes == me] = own
+        for at, start in zip(self._outgoing.values(), starts, strict=False):
+            self.index[at] = start + np.arange(len(at))
 
         # A CSR product adds in stored order. Storing each row by source bus makes the sum, to the last
         # bit, independent of grouping and of the order of arrival.
@@ -61,17 +70,14 @@ class Route:
         result: Floats = self._sum @ self._buffer
         return result
 
-    def spread(self, *plans: Floats) -> Routine[list[Floats]]:
-        """The reverse: for each plan-shaped array, its value at every entry of the group's responses."""
-        count = len(plans)
+    def spread(self, count: int) -> Routine[None]:
+        """The reverse, for the first `count` rows of `offered`. They arrive in `returned`."""
         self.sent += self._fan_in
-        send = {p: np.concatenate([plan.take(at) for plan in plans]) for p, at in self._incoming.items()}
-        frames = yield Exchange(send, {p: count * size for p, size in self._owed.items()})
-        results = [plan.take(self._own_entries, mode="clip") for plan in plans]
-        for peer, at in self._outgoing.items():
-            for result, part in zip(results, frames[peer].reshape(count, -1), strict=True):
-                result[at] = part
-        return results
+        offered = self.returned[:count]
+        send = {p: offered.take(at, axis=1).ravel() for p, at in self._incoming.items()}
+        frames = yield Exchange(send, self._owed if count == 1 else {p: 2 * size for p, size in self._owed.items()})
+        for peer, landing in self._landings.items():
+            landing[:count] = frames[peer].reshape(count, -1)
 
 
 def _partners(own: Floats, other: Floats, buses: Ints) -> Ints:
