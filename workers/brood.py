@@ -1,8 +1,6 @@
 """The workers that one agent has forked."""
 
 import contextlib
-import ctypes
-import gc
 import os
 import signal
 import sys
@@ -15,12 +13,11 @@ from slsdist.workers.board import WORKING, Slot, new_board
 from slsdist.workers.bus import work
 from slsdist.workers.link import Ticket
 from slsdist.workers.messages import Pulse
-from slsdist.workers.rehearsal import rehearse
+from slsdist.workers.sharing import LIBC, prepare_to_fork
 
 # A worker that burns CPU without finishing a round is slow, not hung, for this many seconds.
 MAX_BUSY_SECONDS = 600.0
 _PR_SET_PDEATHSIG = 1
-_libc = ctypes.CDLL(None)
 
 
 @dataclass
@@ -39,10 +36,7 @@ class Brood:
 
     def fork(self, ticket: Ticket, epoch: int, groups: list[int]) -> None:
         """Start a worker for each group. No ZeroMQ context may exist: its threads do not survive a fork."""
-        # Frozen objects are never touched by the collector, so their pages stay shared with the children.
-        rehearse()
-        gc.collect()
-        gc.freeze()
+        prepare_to_fork()
         parent = os.getpid()
         for group, slot in zip(groups, new_board(len(groups)), strict=True):
             slot.mark(WORKING)
@@ -93,6 +87,6 @@ def _tie_to(parent: int) -> None:
     signal.signal(signal.SIGTERM, signal.SIG_DFL)
     signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
     if sys.platform == "linux":
-        _libc.prctl(_PR_SET_PDEATHSIG, signal.SIGKILL)
+        LIBC.prctl(_PR_SET_PDEATHSIG, signal.SIGKILL)
     if os.getppid() != parent:
         os._exit(1)

@@ -8,6 +8,7 @@ from slsdist.workers.crew import Crew
 from slsdist.workers.link import SocketLink, Ticket
 from slsdist.workers.messages import Failure, Hello, Models, Notes, Probe, Start
 from slsdist.workers.probe import probe
+from slsdist.workers.sharing import release_free_memory
 from slsdist.workers.transport import Transport
 
 
@@ -17,6 +18,7 @@ def work(ticket: Ticket, epoch: int, me: int, slot: Slot) -> None:
     try:
         link.tell(Hello(link.listen(ticket.site)))
         crew = _set_up(link, me)
+        release_free_memory()
         while True:
             request = link.hear(Order, Probe)
             link.tell(probe(link, crew.group, request.order) if isinstance(request, Probe) else crew.step(request))

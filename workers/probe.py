@@ -14,13 +14,21 @@ from slsdist.workers.messages import Findings
 
 
 def probe(link: SocketLink, group: Group, order: Order) -> Findings:
-    process = psutil.Process().memory_full_info()
+    memory = _proportional_set_size()
     script: list[tuple[Any, Any]] = []
     link.drive(_recording(group.plan(order), script))
     link.vote(True)  # no peer may still be waiting for a real frame
     bare = _bare_exchange(link, [request for request, _ in script if isinstance(request, Exchange)])
     link.vote(True)
-    return Findings(getattr(process, "pss", process.uss), bare, _replay(group.plan(order), script))
+    return Findings(memory, bare, _replay(group.plan(order), script))
+
+
+def _proportional_set_size() -> int:
+    try:  # read directly: running psutil's code here would itself unshare pages
+        with open("/proc/self/smaps_rollup", "rb") as file:
+            return 1_024 * int(file.read().partition(b"\nPss:")[2].split()[0])
+    except OSError:
+        return int(psutil.Process().memory_full_info().uss)
 
 
 def _recording(routine: Routine[Any], script: list[tuple[Any, Any]]) -> Routine[None]:

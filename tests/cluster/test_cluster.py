@@ -1,5 +1,6 @@
 """Runs over three hosts, under each launcher and through faults in the network."""
 
+import json
 import os
 import re
 import signal
@@ -169,3 +170,10 @@ def test_a_full_disk_is_a_clear_error_and_the_run_can_be_resumed(local_small):
         assert_same_bits("disk/run", local_small)
     finally:
         subprocess.run(["umount", "disk"], check=True)
+
+
+def test_a_benchmark_sweeps_the_number_of_hosts(bed):
+    sweep = ["--buses", 16, "--host-counts", "1,3", "--weak", "--no-baselines", "--repeats", 1, "--json"]
+    one, three = json.loads(cli("bench", *sweep, *engine(bed, "mpi"), prefix=bed.on("head")).stdout)["points"]
+    assert [(p["buses"], p["workers"], p["hosts_used"]) for p in (one, three)] == [(32, 2, 1), (96, 6, 3)]
+    assert one["cross_host_share"] == 0 < three["cross_host_share"]

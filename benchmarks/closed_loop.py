@@ -1,0 +1,81 @@
+"""Whole runs of the command, with the memory of all its processes sampled from outside.
+
+Usage: python benchmarks/closed_loop.py {processes,large,online,logging}
+"""
+
+import contextlib
+import json
+import statistics
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+import numpy as np
+import psutil
+
+
+def run(*arguments: str, sample_every: float | None = None) -> dict:
+    """The run's summary, its final state's size, and the peak PSS in MiB in all and of each worker."""
+    total, workers = 0.0, {}
+    with tempfile.TemporaryDirectory() as out:
+        command = [sys.executable, "-m", "slsdist", "run", *arguments, "--out", out]
+        process = psutil.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
+        log = Path(out) / "logs" / "coordinator.jsonl"
+        while sample_every and process.poll() is None:
+            with contextlib.suppress(psutil.Error, OSError):
+                ready = '"ready"' in log.read_text()  # until all have forked, they share with fewer
+                sizes = {p.pid: p.memory_full_info().pss / 2**20 for p in [process, *process.children(recursive=True)]}
+                total = max(total, sum(sizes.values()))
+                if ready and process.poll() is None and len(sizes) - 2 >= len(workers):
+                    others = {process.pid, *(agent.pid for agent in process.children())}
+                    workers |= {pid: max(size, workers.get(pid, 0)) for pid, size in sizes.items() if pid not in others}
+            with contextlib.suppress(psutil.TimeoutExpired):
+                process.wait(sample_every)
+        process.wait()
+        with np.load(Path(out) / "trajectory.npz") as trajectory:
+            final = float(np.abs(trajectory["x"][-1]).max())
+        summary = json.loads((Path(out) / "summary.json").read_text())
+    return summary | {"final": final, "total_pss": total, "worker_pss": list(workers.values())}
+
+
+def describe(s: dict) -> None:
+    print(
+        f"{s['buses']} buses, {s['processes']} workers: {s['status']}, {s['restarts']} restarts, "
+        f"largest final state {s['final']:.2f}; {s['wall_seconds']:.0f} s, of which start {s['start_seconds']:.0f} s; "
+        f"coordinator CPU {s['coordinator_cpu_seconds']:.1f} s; PSS {s['total_pss']:.0f} MiB in all, "
+        f"per worker median {statistics.median(s['worker_pss']):.1f} and worst {max(s['worker_pss']):.1f} MiB"
+    )
+
+
+def processes() -> None:
+    describe(run("--mesh", "32x32", sample_every=10))
+
+
+def large() -> None:
+    for mesh in ("50x50", "100x100"):
+        describe(run("--mesh", mesh, "--processes", "2", sample_every=1))
+
+
+def online() -> None:
+    for where in ([], ["--processes", "0"]):
+        layered, dlmpc = (run("--controller", name, *where)["online_cpu_seconds"] for name in ("layered", "dlmpc"))
+        print(f"{where or 'one per bus'}: layered {layered:.2f} s, dlmpc {dlmpc:.2f} s, ratio {dlmpc / layered:.1f}")
+
+
+def logging() -> None:
+    for where in ([], ["--mesh", "32x32", "--processes", "2"]):
+        ratios = []
+        for _ in range(7):
+            info, quiet = (run(*where, "--set", f"runtime.log_level={level}") for level in ("info", "warning"))
+            ratios.append(info["wall_seconds"] / quiet["wall_seconds"])
+        print(
+            f"{where or 'paper'}: median {statistics.median(ratios):.3f}, from {min(ratios):.3f} to {max(ratios):.3f}"
+        )
+
+
+if __name__ == "__main__":
+    choices = {f.__name__: f for f in (processes, large, online, logging)}
+    if len(sys.argv) != 2 or sys.argv[1] not in choices:
+        sys.exit(__doc__)
+    choices[sys.argv[1]]()
