@@ -133,8 +133,8 @@ class Coordinator:
             "synthesis_cpu_seconds": sum(each.usage.cpu for each in ready),
             "synthesis_residual": max(each.residual for each in ready),
         }
-        self._directory.log("info", "ready", step=self._journal.steps, seconds=self._figures["start_seconds"])
         self._directory.flush(force=True)
+        self._directory.log("info", "ready", step=self._journal.steps, seconds=self._figures["start_seconds"])
 
     def _step(self, order: Order) -> Answer:
         directory = self._directory

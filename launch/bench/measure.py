@@ -27,6 +27,7 @@ from slsdist.workers.coordinator import backend_for
 from slsdist.workers.fleet import Fleet
 from slsdist.workers.planning import plan_record
 
+MAX_SLOW_REPEATS = 5  # of the baselines
 SEARCH_ITERATIONS = 60  # of the untimed plan that finds how many are needed
 
 
@@ -76,7 +77,7 @@ class Bench:
             self._idle("tuning the centralized solvers")
             baselines = Baselines(scenario, x0, point.horizon)
             self._optimum = baselines.optimum
-            self._shared |= baselines.measure(sweep.repeats)
+            self._shared |= baselines.measure(min(sweep.repeats, MAX_SLOW_REPEATS))
 
     def _iterations_needed(self, point: Point) -> int | None:
         """From when the plan stays accurate. Without baselines, the optimum is where a long plan ends."""
@@ -112,7 +113,7 @@ class Bench:
                 start = time.perf_counter()
                 backend.step(replace(self._order, step=step, plan=False, boundary=False))
                 steps.append(time.perf_counter() - start)
-            probes = [backend.probe(self._order) for _ in range(repeats)] if isinstance(backend, Fleet) else []
+            probes = [backend.probe(self._order) for _ in range(min(repeats, MAX_SLOW_REPEATS))] if isinstance(backend, Fleet) else []
             statistics = backend.statistics()
         plan = {key: median(p[key] for p in plans) for key, value in plans[0].items() if isinstance(value, float | int)}
         result = {

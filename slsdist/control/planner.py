@@ -21,7 +21,8 @@ from slsdist.errors import InfeasibleError
 
 RELAXATION = 1.6
 SHARE_PER_HOP = 0.4
-ADAPT_EVERY = 5
+ADAPT_EVERY = 3
+STIFFENING = 16.0
 ADAPT_UNTIL = 200  # constant penalties from here on, so that ADMM's convergence proof applies
 MAX_STIFFENING = 5_000.0
 
@@ -192,7 +193,7 @@ class Planner:
         """
         at, base = self._bounded, self._base[self._bounded]
         lam = rho[at] * u[at]
-        extra = 4 * np.abs(lam - self.rows.gradient(z)[at]) / self._scale
+        extra = STIFFENING * np.abs(lam - self.rows.gradient(z)[at]) / self._scale
         rho = self._base.copy()
         # Solver noise is no reason to factor again.
         rho[at] = np.minimum(base + extra * (extra > 1e-4 * base), MAX_STIFFENING * base)
