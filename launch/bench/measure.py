@@ -104,9 +104,9 @@ class Bench:
     def _timings(self, point: Point, config: Config, repeats: int) -> dict[str, Any]:
         buses = point.buses
         with self._running(point, self._scenario, config) as backend:
-            start = time.perf_counter()
+            start, cpu = time.perf_counter(), time.process_time()
             ready = backend.start(np.zeros((0, self._scenario.system.n)))
-            setup = time.perf_counter() - start
+            setup, briefing = time.perf_counter() - start, time.process_time() - cpu
             plans = [self._plan(backend, config) for _ in range(repeats)]
             steps = []
             for step in range(1, config.mpc.horizon):
@@ -120,6 +120,7 @@ class Bench:
             "workers": statistics["processes"],
             "hosts_used": statistics.get("hosts", 1),
             "setup_seconds": setup,
+            "coordinator_setup_cpu_seconds": briefing,
             "synthesis_cpu_per_bus": sum(each.usage.cpu for each in ready) / buses,
             "plan_seconds": plan["wall_seconds"],
             "step_seconds": median(steps) if steps else None,
