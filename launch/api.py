@@ -10,6 +10,8 @@ from pathlib import Path
 from typing import Any
 
 from slsdist.errors import InputError
+from slsdist.grids.opf import Dispatch, dc_opf
+from slsdist.grids.sources import load_case
 from slsdist.launch.local import LocalLauncher
 from slsdist.launch.session import preflight, start_run
 from slsdist.records.directory import check_available
@@ -33,6 +35,19 @@ def make_scenario(
 def mesh_scenario(rows: int, columns: int, *, seed: int | None = None, settings: Settings | None = None) -> Scenario:
     """A random mesh with staged setpoint changes, as `slsdist run --mesh` makes it."""
     return build_scenario(load_config(None, _given(settings, seed=seed) | {"grid.mesh": f"{rows}x{columns}"}))
+
+
+def case_scenario(case: Any, *, seed: int | None = None, settings: Settings | None = None) -> Scenario:
+    """The closed loop on a real grid, as `slsdist run --case` makes it.
+
+    `case` is a name such as "case118", a MATPOWER .m or .mat file, a PYPOWER dict or a networkx graph.
+    """
+    return build_scenario(load_config(None, _given(settings, seed=seed)), case)
+
+
+def solve_opf(case: Any) -> Dispatch:
+    """The DC optimal power flow of a case, given as for `case_scenario`."""
+    return dc_opf(load_case(case))
 
 
 def run(

@@ -5,7 +5,7 @@ from typing import Annotated
 import typer
 
 import slsdist
-from slsdist.launch import compare, running
+from slsdist.launch import compare, opf, running
 from slsdist.launch.bench.command import bench
 from slsdist.launch.options import flattened
 
@@ -27,5 +27,5 @@ def _root(
     """Distributed control of power grids by System Level Synthesis, one process per bus."""
 
 
-for command in (running.run, compare.compare, running.resume, running.coordinator, running.worker, bench):
+for command in (running.run, compare.compare, opf.opf, running.resume, running.coordinator, running.worker, bench):
     app.command()(flattened(command))

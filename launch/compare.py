@@ -31,13 +31,14 @@ def compare(
     trials: Annotated[int, typer.Option(min=1, max=100_000, help="The number of consecutive seeds.")] = 30,
     also: Annotated[list[str] | None, typer.Option(metavar="NAME", help="Add dlmpc or sls. May be repeated.")] = None,
     mesh: options.Mesh = None,
+    case: options.CaseName = None,
     seed: Annotated[int | None, typer.Option(help="The first seed.", show_default="0")] = None,
     processes: Annotated[int, typer.Option(metavar="K", help="Workers per run. The costs do not depend on it.")] = 0,
     assignments: options.Assignments = None,
     as_json: options.Json = False,
 ) -> None:
     """Compare the controllers over random trials, as the paper's table does."""
-    inputs = options.Inputs(config, mesh=mesh, processes=processes, seed=seed, assignments=assignments)
+    inputs = options.Inputs(config, mesh=mesh, case=case, processes=processes, seed=seed, assignments=assignments)
     settings = inputs.configure({"runtime.log_level": "warning"})
     for name in also or []:
         if name not in PAPER_NAMES:

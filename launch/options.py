@@ -18,6 +18,9 @@ ConfigName = Annotated[
     typer.Argument(metavar="[CONFIG]", help="A TOML file, or the name of a shipped one.", show_default="paper"),
 ]
 Mesh = Annotated[str | None, typer.Option("--mesh", metavar="8x8", help="A random mesh, with staged setpoints.")]
+CaseName = Annotated[
+    str | None, typer.Option("--case", metavar="CASE", help="A MATPOWER .m or .mat file, or a name such as case118.")
+]
 Processes = Annotated[
     int | None,
     typer.Option(
@@ -46,6 +49,7 @@ class Inputs:
     config: ConfigName = None
     scenario: Annotated[Path | None, typer.Option(metavar="FILE", help="Run this scenario exactly as written.")] = None
     mesh: Mesh = None
+    case: CaseName = None
     controller: Annotated[str | None, typer.Option(metavar="NAME", help=", ".join(CONTROLLERS) + ".")] = None
     processes: Processes = None
     seed: Annotated[int | None, typer.Option(help="Seeds the grid, the loads and the noise.", show_default="0")] = None
@@ -56,6 +60,7 @@ class Inputs:
         flags = {
             "scenario": self.scenario,
             "grid.mesh": self.mesh,
+            "grid.case": self.case,
             "controller": self.controller,
             "processes": self.processes,
             "seed": self.seed,

@@ -9,30 +9,35 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from slsdist.errors import InfeasibleError, InputError, SlsdistError
-    from slsdist.launch.api import make_scenario, mesh_scenario, run
+    from slsdist.grids.opf import Dispatch
+    from slsdist.launch.api import case_scenario, make_scenario, mesh_scenario, run, solve_opf
     from slsdist.records.run import Run, load_run
     from slsdist.scenarios.files import load_scenario, save_scenario
     from slsdist.scenarios.scenario import Scenario
     from slsdist.systems.system import System
 
 __all__ = [
+    "Dispatch",
     "InfeasibleError",
     "InputError",
     "Run",
     "Scenario",
     "SlsdistError",
     "System",
+    "case_scenario",
     "load_run",
     "load_scenario",
     "make_scenario",
     "mesh_scenario",
     "run",
     "save_scenario",
+    "solve_opf",
 ]
 
 _HOMES = {
     "errors": ("InfeasibleError", "InputError", "SlsdistError"),
-    "launch.api": ("make_scenario", "mesh_scenario", "run"),
+    "launch.api": ("case_scenario", "make_scenario", "mesh_scenario", "run", "solve_opf"),
+    "grids.opf": ("Dispatch",),
     "records.run": ("Run", "load_run"),
     "scenarios.files": ("load_scenario", "save_scenario"),
     "scenarios.scenario": ("Scenario",),

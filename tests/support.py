@@ -1,6 +1,7 @@
 """Shared test data, and ways to drive the command and the control logic."""
 
 import json
+import os
 import subprocess
 import sys
 import time
@@ -8,6 +9,7 @@ from pathlib import Path
 
 import numpy as np
 import psutil
+import pytest
 
 import slsdist
 from slsdist.control.briefing import Briefing
@@ -18,6 +20,12 @@ from slsdist.scenarios.settings import load_config
 ROOT = Path(__file__).parent.parent
 SCENARIOS = ROOT / "tests" / "data" / "scenarios"
 EXPECTED = json.loads((SCENARIOS / "expected.json").read_text())
+FIVE = ROOT / "tests" / "data" / "cases" / "five.m"
+# MATPOWER's and PGLib-OPF's files have their own terms, so they are not part of this repository.
+PUBLIC_CASES = Path(os.environ.get("SLSDIST_PUBLIC_CASES", ROOT.parent / "shared" / "cases"))
+needs_public_cases = pytest.mark.skipif(
+    not PUBLIC_CASES.is_dir(), reason="set SLSDIST_PUBLIC_CASES to a folder of public cases with their expected.csv"
+)
 COMMAND = [sys.executable, "-m", "slsdist"]
 
 

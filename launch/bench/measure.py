@@ -113,7 +113,11 @@ class Bench:
                 start = time.perf_counter()
                 backend.step(replace(self._order, step=step, plan=False, boundary=False))
                 steps.append(time.perf_counter() - start)
-            probes = [backend.probe(self._order) for _ in range(min(repeats, MAX_SLOW_REPEATS))] if isinstance(backend, Fleet) else []
+            probes = (
+                [backend.probe(self._order) for _ in range(min(repeats, MAX_SLOW_REPEATS))]
+                if isinstance(backend, Fleet)
+                else []
+            )
             statistics = backend.statistics()
         plan = {key: median(p[key] for p in plans) for key, value in plans[0].items() if isinstance(value, float | int)}
         result = {

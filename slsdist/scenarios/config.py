@@ -50,6 +50,8 @@ Limit = Annotated[float, Strict(), Field(gt=0), BeforeValidator(_off)]
 
 class GridTable(Table):
     mesh: Annotated[str, AfterValidator(lambda text: "{}x{}".format(*mesh_shape(text)))] = "5x5"
+    case: str | None = None
+    buses: str | None = None
     edge_probability: Fraction = 0.58
     dt: Positive = 0.2
     damping: NotNegative = 0.0
@@ -61,6 +63,8 @@ class SetpointsTable(Table):
     every: Count = 80
     changes: Whole | None = None
     max_load: NotNegative = 25.0
+    load_change: Fraction = 0.2
+    loads: str | None = None
     max_step: Annotated[Limit, Field(ge=1e-6)] = math.pi / 2
 
 

@@ -1,19 +1,47 @@
 """Turns a configuration into the scenario that it describes."""
 
+from collections.abc import Sequence
+from typing import Any
+
 import numpy as np
 
+from slsdist.errors import InputError
 from slsdist.grids.mesh import U_MAX, mesh_opf, random_mesh
+from slsdist.grids.sources import load_case
 from slsdist.grids.swing import state_from_angles
+from slsdist.scenarios.cases import scenario_on_case
 from slsdist.scenarios.config import Config, mesh_shape
 from slsdist.scenarios.events import change_steps, frequency_noise, staged
 from slsdist.scenarios.files import load_scenario
+from slsdist.scenarios.parameters import bus_parameters, input_limits
 from slsdist.scenarios.scenario import Scenario, check_size
-from slsdist.systems.specification import Constraints
+
+_MESH_ONLY = ("grid.mesh", "grid.edge_probability", "setpoints.max_load")
+_CASE_ONLY = ("setpoints.load_change", "setpoints.loads")
+_RANDOM_LOADS_ONLY = ("setpoints.first", "setpoints.every", "setpoints.changes", "setpoints.load_change")
 
 
-def build_scenario(config: Config) -> Scenario:
-    scenario = load_scenario(config.scenario) if config.scenario is not None else _mesh_scenario(config)
+def build_scenario(config: Config, case: Any = None) -> Scenario:
+    """`case` takes the place of the config's, for one that has no name or path."""
+    case = config.grid.case if case is None else case
+    if config.scenario is not None:
+        scenario = load_scenario(config.scenario)
+    elif case is not None:
+        _refuse(config, _MESH_ONLY, "a case")
+        if config.setpoints.loads is not None:
+            _refuse(config, _RANDOM_LOADS_ONLY, "loads from a file")
+        scenario = scenario_on_case(load_case(case), config)
+    else:
+        _refuse(config, _CASE_ONLY, "a random mesh")
+        scenario = _mesh_scenario(config)
     return with_overrides(scenario, config)
+
+
+def _refuse(config: Config, keys: Sequence[str], situation: str) -> None:
+    for key in keys:
+        table, name = key.split(".")
+        if name in getattr(config, table).model_fields_set:
+            raise InputError(f"{key} has no effect with {situation}. Remove it.")
 
 
 def with_overrides(scenario: Scenario, config: Config) -> Scenario:
@@ -35,6 +63,7 @@ def _mesh_scenario(config: Config) -> Scenario:
     grid = random_mesh(
         rows, columns, for_grid, edge_probability=table.edge_probability, dt=table.dt, damping=table.damping
     )
+    grid, limits, _ = bus_parameters(grid, config)
     targets = {
         step: state_from_angles(mesh_opf(grid, for_loads.uniform(0.0, config.setpoints.max_load, len(grid))))
         for step in change_steps(config.setpoints, steps)
@@ -44,5 +73,5 @@ def _mesh_scenario(config: Config) -> Scenario:
         steps,
         setpoints=staged(targets, config.setpoints.max_step, config.mpc.plan_period, steps),
         disturbances=frequency_noise(config.noise, len(grid), steps, 1.0, for_noise),
-        constraints=Constraints(input_max=table.u_max or U_MAX),
+        constraints=input_limits(limits, U_MAX),
     )

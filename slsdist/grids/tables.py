@@ -1,0 +1,112 @@
+"""The user's CSV files: loads over time, and parameters per bus. docs/grids.md describes them."""
+
+import difflib
+import re
+import warnings
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from slsdist.arrays import Floats
+from slsdist.io.sheets import Row, Sheet
+
+_BUS = dict.fromkeys(("bus_i", "bus_id", "bus_number", "busid", "busnumber"), "bus")
+_LOAD_ALIASES = _BUS | dict.fromkeys(("pd", "load_mw", "loadmw", "p_mw", "mw"), "load")
+_BUS_ALIASES = _BUS | dict.fromkeys(("u_max", "umax", "inputlimit", "limit"), "input_limit") | {"bus_name": "name"}
+_PARAMETERS = ("inertia", "damping", "input_limit", "actuated")
+_TO_MW = {"": 1.0, "mw": 1.0, "kw": 1e-3, "gw": 1e3}
+
+
+@dataclass(frozen=True, eq=False)
+class BusTable:
+    """One entry per bus, NaN or empty where the user gave nothing. `actuated` is 1 or 0."""
+
+    inertia: Floats
+    damping: Floats
+    input_limit: Floats
+    actuated: Floats
+    names: list[str]
+
+
+def _position(sheet: Sheet, line: int, bus: int, positions: dict[int, int]) -> int:
+    if bus not in positions:
+        raise sheet.error(line, f"there is no bus {bus} in service. Use the grid's own bus numbers.")
+    return positions[bus]
+
+
+def _check_columns(sheet: Sheet, known: Sequence[str]) -> None:
+    for column in sheet.columns:
+        if column not in known:
+            if near := difflib.get_close_matches(column, known, n=1):
+                raise sheet.error(sheet.header_line, f"the column '{column}' is not known. Did you mean '{near[0]}'?")
+            warnings.warn(f"{sheet.path}: the column '{column}' is not used.", stacklevel=2)
+
+
+def read_bus_table(path: Path | None, ids: Sequence[int]) -> BusTable:
+    inertia, damping, limit, actuated = np.full((4, len(ids)), np.nan)
+    table = BusTable(inertia, damping, limit, actuated, [""] * len(ids))
+    if path is None:
+        return table
+    sheet = Sheet(path, "bus", _BUS_ALIASES)
+    if not {*_PARAMETERS, "name"} & set(sheet.columns):
+        raise sheet.error(sheet.header_line, f"no column is one of {', '.join(_PARAMETERS)} or name. Add one.")
+    _check_columns(sheet, ("bus", "name", *_PARAMETERS))
+    positions, seen = {bus: k for k, bus in enumerate(ids)}, dict[int, int]()
+    for row in sheet.rows:
+        bus = sheet.whole(row, "bus")
+        k = _position(sheet, row.line, bus, positions)
+        if seen.setdefault(bus, row.line) != row.line:
+            raise sheet.error(row.line, f"bus {bus} is also on line {seen[bus]}. Keep one row.")
+        for column, values in (("inertia", inertia), ("damping", damping), ("input_limit", limit)):
+            if (value := sheet.number(row, column, infinite=column == "input_limit")) is not None:
+                if value < 0 or (value == 0 and column != "damping"):
+                    raise sheet.error(row.line, f"{column} is {value:g}. Give a number above 0, or leave it blank.")
+                values[k] = value
+        if (flag := sheet.flag(row, "actuated")) is not None:
+            actuated[k] = flag
+        table.names[k] = row.cells.get("name", "")
+    return table
+
+
+def read_loads(path: Path, ids: Sequence[int], start: Floats) -> dict[int, Floats]:
+    """The loads in MW from each step on. A bus keeps its load until the file changes it."""
+    sheet = Sheet(path, "step", _LOAD_ALIASES)
+    positions = {bus: k for k, bus in enumerate(ids)}
+    changes: dict[int, dict[int, float]] = {}
+    for row, line, bus, column in _load_cells(sheet):
+        unit, step = sheet.units[column], sheet.whole(row, "step")
+        if unit not in _TO_MW:
+            raise sheet.error(sheet.header_line, f"the unit '{unit}' is not known. Give loads in MW, kW or GW.")
+        k = _position(sheet, line, bus, positions)
+        if (value := sheet.number(row, column)) is not None:
+            if k in changes.setdefault(step, {}):
+                raise sheet.error(row.line, f"bus {bus} already has a load for step {step}. Keep one.")
+            changes[step][k] = value * _TO_MW[unit]
+    loads, now = {}, start
+    for step in sorted(changes):
+        now = loads[step] = now.copy()
+        now[list(changes[step])] = list(changes[step].values())
+    return loads
+
+
+def _load_cells(sheet: Sheet) -> Iterable[tuple[Row, int, int, str]]:
+    """Each load's row, the line that names its bus, that bus, and its column."""
+    if "bus" in sheet.columns:
+        if "load" not in sheet.columns:
+            raise sheet.error(sheet.header_line, "there is no 'load' column. Use the columns step, bus and load.")
+        _check_columns(sheet, ("step", "bus", "load"))
+        for row in sheet.rows:
+            if not row.cells["load"]:
+                raise sheet.error(row.line, "the load is blank. Give it in MW, or remove the row.")
+            yield row, row.line, sheet.whole(row, "bus"), "load"
+        return
+    for column in sheet.columns:
+        if match := re.fullmatch(r"(?:bus_?)?(\d{1,16})", column):
+            yield from ((row, sheet.header_line, int(match[1]), column) for row in sheet.rows)
+        elif column != "step":
+            raise sheet.error(
+                sheet.header_line,
+                f"the column '{column}' is not a bus number. Use step and one column per bus, or step, bus and load.",
+            )

@@ -1,0 +1,35 @@
+"""MATLAB's binary .mat files."""
+
+import io
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import scipy.io
+
+from slsdist.errors import InputError
+from slsdist.io.text import read_bytes
+
+
+def read_mat(path: Path) -> dict[str, Any]:
+    """The variables in the file. Numbers keep their 2-D shape, structs become dicts, and cells lists."""
+    data = read_bytes(path)
+    if data.startswith(b"MATLAB 7.3"):
+        raise InputError(f"{path} is in MATLAB's 7.3 format. Save it again with save(..., '-v7').")
+    try:
+        variables = scipy.io.loadmat(io.BytesIO(data))
+        return {name: _plain(value) for name, value in variables.items() if not name.startswith("__")}
+    except Exception as error:  # scipy's reader fails in many ways on a damaged file
+        raise InputError(
+            f"{path} is not a readable .mat file ({error}). Save it again with save(..., '-v7')."
+        ) from None
+
+
+def _plain(value: Any) -> Any:
+    if not isinstance(value, np.ndarray):
+        return value
+    if value.dtype.names:
+        return {name: _plain(value[name].item()) for name in value.dtype.names} if value.size == 1 else None
+    if value.dtype.kind == "U":
+        return "".join(value.tolist()) if value.size <= 1 else value.tolist()
+    return [_plain(item) for item in value.ravel()] if value.dtype.kind == "O" else value
