@@ -5,7 +5,7 @@ from typing import Annotated
 import typer
 
 import slsdist
-from slsdist.launch import compare, opf, running
+from slsdist.launch import compare, inspecting, opf, running
 from slsdist.launch.bench.command import bench
 from slsdist.launch.options import flattened
 
@@ -27,5 +27,16 @@ def _root(
     """Distributed control of power grids by System Level Synthesis, one process per bus."""
 
 
-for command in (running.run, compare.compare, opf.opf, running.resume, running.coordinator, running.worker, bench):
+READERS = (inspecting.logs, inspecting.status, inspecting.report, inspecting.plot, inspecting.export)
+
+for command in (
+    running.run,
+    compare.compare,
+    opf.opf,
+    *READERS,
+    running.resume,
+    running.coordinator,
+    running.worker,
+    bench,
+):
     app.command()(flattened(command))

@@ -2,8 +2,13 @@ import os
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
+import dataclasses
+
 import pytest
 from hypothesis import settings
+
+import slsdist
+from tests.support import MARKUP, SCENARIOS, cli, events, spawn, wait_for
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=40)
 settings.load_profile("seeded")
@@ -14,3 +19,27 @@ def _scratch(tmp_path, monkeypatch):
     """Every test works in a directory of its own, and leaves the user's home alone."""
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("XDG_STATE_HOME", str(tmp_path / "state"))
+
+
+@pytest.fixture(scope="session")
+def diverged_run(tmp_path_factory):
+    out = tmp_path_factory.mktemp("diverged")
+    cli("run", "--scenario", SCENARIOS / "too-large-step.json", "--processes", 3, "--out", out, status=3)
+    return out
+
+
+@pytest.fixture(scope="session")
+def named_run(tmp_path_factory):
+    scenario = slsdist.mesh_scenario(2, 2)
+    named = scenario.replace(plant=dataclasses.replace(scenario.grid, names=tuple(MARKUP)))
+    return slsdist.run(named, processes=0, out=tmp_path_factory.mktemp("named")).directory
+
+
+@pytest.fixture(scope="session")
+def crashed_run(tmp_path_factory):
+    out = tmp_path_factory.mktemp("crashed")
+    process = spawn("run", "--case", "case9", "--controller", "dlmpc", "--set", "steps=2000", "--out", out)
+    wait_for(lambda: len(events(out, "coordinator", "plan")) > 3)
+    process.kill()
+    process.communicate()
+    return out

@@ -26,6 +26,12 @@ PUBLIC_CASES = Path(os.environ.get("SLSDIST_PUBLIC_CASES", ROOT.parent / "shared
 needs_public_cases = pytest.mark.skipif(
     not PUBLIC_CASES.is_dir(), reason="set SLSDIST_PUBLIC_CASES to a folder of public cases with their expected.csv"
 )
+MARKUP = [
+    "</script><img src=x onerror='window.injected=1'><b>&amp;",
+    '=HYPERLINK("x")',
+    "[bold red]\x1b[2J",
+    "$\\frac$",
+]
 COMMAND = [sys.executable, "-m", "slsdist"]
 
 

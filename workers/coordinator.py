@@ -82,17 +82,14 @@ class Coordinator:
                 return self._from_last_boundary()
             except Fault as fault:
                 step, faults = self._journal.steps, faults + 1
-                self._directory.log("error", "fault", step=step, cause=str(fault), host=fault.host, buses=fault.buses)
-                note = {bus: line("error", "fault", bus=bus, step=step, cause=str(fault)) for bus in fault.buses}
-                self._directory.add_bus_lines(note)
+                self._alert("error", "fault", *fault.buses, step=step, cause=str(fault), host=fault.host)
                 if faults > allowed:
                     raise SlsdistError(
                         f"{fault} That was at step {step}, and no restart is left (--max-restarts is {allowed})."
                     ) from None
                 self._restarts += 1
                 again = self._schedule.last_boundary(step)
-                self._directory.log("warning", "restart", step=again, restarts=self._restarts)
-                self._directory.add_bus_lines({b: line("warning", "restart", bus=b, step=again) for b in fault.buses})
+                self._alert("warning", "restart", *fault.buses, step=again, restarts=self._restarts)
                 self._idle(f"{fault} Restarting from step {again}.", force=True)
 
     def _from_last_boundary(self) -> None:
@@ -156,8 +153,14 @@ class Coordinator:
         shown = ("step", "iterations", "primal_residual", "dual_residual", "worst_bus", "cpu_seconds")
         directory.log("info", "plan", **{key: record[key] for key in shown})
         if warning := accuracy_warning([record], self._config.mpc):
-            directory.log("warning", "inaccurate_plan", step=order.step, bus=record["worst_bus"], message=warning)
+            self._alert("warning", "inaccurate_plan", record["worst_bus"], step=order.step, message=warning)
         return answer
+
+    def _alert(self, level: str, event: str, *buses: int | None, **fields: Any) -> None:
+        """Log an event for the coordinator, and for each bus that it concerns."""
+        concerned = [bus for bus in buses if bus is not None]
+        self._directory.log(level, event, **fields, buses=concerned)
+        self._directory.add_bus_lines({bus: line(level, event, bus=bus, **fields) for bus in concerned})
 
     def _idle(self, phase: str, *, force: bool = False) -> None:
         self._directory.flush()
@@ -187,9 +190,7 @@ class Coordinator:
                 self._backend.close()
             summary = self._summary(status, message)
             if divergence := summary["divergence"]:
-                where = {"step": divergence["step"], "bus": divergence["bus"], "message": summary["message"]}
-                directory.log("error", "diverged", **where)
-                directory.add_bus_lines({divergence["bus"]: line("error", "diverged", **where)})
+                self._alert("error", "diverged", divergence["bus"], step=divergence["step"], message=summary["message"])
             directory.flush(force=True)
             level = "info" if summary["status"] == "completed" else "error"
             directory.log(level, "end", step=self._journal.steps, status=summary["status"], message=message)

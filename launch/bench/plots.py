@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import NullFormatter, StrMethodFormatter
 
-from slsdist.io.atomic import replacing
+from slsdist.io.figures import save_figure
 
 Row = dict[str, Any]
 
@@ -61,8 +61,7 @@ def plot_sweep(name: str, rows: Sequence[Row], directory: Path) -> None:
             axes.set_ylim(0, 1.15 * high)
         axes.grid(alpha=0.3)
     figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=4)
-    with replacing(directory / f"{name}.png") as file:
-        figure.savefig(file, format="png", dpi=90)
+    save_figure(figure, directory / f"{name}.png", dpi=90)
 
 
 def _line(axes: Axes, rows: Sequence[Row], across: str, key: str, scale: float, **look: Any) -> None:

@@ -20,7 +20,7 @@ from slsdist.records.journal import Trajectory
 FORMAT = 1
 SUMMARY, TRAJECTORY, SCENARIO, CONFIG = "summary.json", "trajectory.npz", "scenario.json", "config.toml"
 JOURNAL, PLANS, STATUS, LOCK, LOGS = "journal.bin", "plans.jsonl", "status.json", ".lock", "logs"
-COORDINATOR_LOG = "coordinator.jsonl"
+COORDINATOR_LOG, REPORT = "coordinator.jsonl", "report.html"
 
 MAX_PENDING_BYTES = 64 * 2**20
 
@@ -103,7 +103,7 @@ class RunDirectory:
     def clear(self) -> None:
         """Remove the files of an earlier run, and nothing else."""
         logs = self.path / LOGS
-        names = (SUMMARY, TRAJECTORY, JOURNAL, PLANS, STATUS, "report.html")
+        names = (SUMMARY, TRAJECTORY, JOURNAL, PLANS, STATUS, REPORT, "plot.png", "trajectory.csv", "trajectory.mat")
         for path in [
             *(self.path / name for name in names),
             *logs.glob("bus-*.jsonl"),

@@ -16,6 +16,20 @@ from slsdist.control.group import Action, Order
 LEVELS = {"debug": 10, "info": 20, "warning": 30, "error": 40}
 
 
+EVENTS: tuple[str, ...] = (
+    "start",
+    "synthesis",
+    "plan",
+    "iteration",
+    "step",
+    "inaccurate_plan",
+    "fault",
+    "restart",
+    "diverged",
+)
+EVENTS += ("listening", "hosts", "ready", "setpoint", "dropped_message", "end")  # the coordinator's alone
+
+
 def host_name() -> str:
     # The nodes of a test cluster share one hostname; Slurm still tells them apart.
     return os.environ.get("SLURMD_NODENAME") or socket.gethostname()

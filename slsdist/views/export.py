@@ -1,0 +1,75 @@
+"""A run as a CSV table or a MATLAB file."""
+
+import csv
+import io
+import math
+import re
+from pathlib import Path
+
+import numpy as np
+import scipy.io
+
+from slsdist.errors import InputError
+from slsdist.io.atomic import replacing
+from slsdist.records.run import Run
+from slsdist.views.signals import input_names, signals, state_names
+
+MAX_MAT_BYTES = 2**31  # of one variable; the format's own limit
+
+
+def spreadsheet_text(text: str) -> str:
+    """The text, with an apostrophe wherever a spreadsheet could take it for the start of a formula."""
+    return re.sub(r"(^|[;\t\r\n])(?=\s*[=+\-@])", r"\1'", text)
+
+
+def export_csv(run: Run, path: Path) -> None:
+    """One row per step and bus, written a few steps at a time."""
+    scenario, system = run.scenario, run.scenario.system
+    states, inputs = state_names(scenario), input_names(scenario)
+    header = ["step", "bus", "name", *states, *inputs]
+    header += [f"{kind}_{state}" for kind in ("setpoint", "plan", "disturbance") for state in states]
+    names = [spreadsheet_text(name) for name in system.names or [""] * len(system)]
+    x_at, u_at, stride = system.state_offsets.tolist(), system.input_offsets.tolist(), max(1, 100_000 // system.n)
+
+    def cells(row: list[float], at: list[int], k: int, width: int) -> list[float | str]:
+        own = row[at[k] : at[k + 1]]
+        return [*("" if math.isnan(value) else value for value in own), *[""] * (width - len(own))]
+
+    with replacing(path) as file:
+        text = io.TextIOWrapper(file, encoding="utf-8", newline="")
+        writer = csv.writer(text)
+        writer.writerow(header)
+        for start in range(0, len(run.x), stride):
+            part = signals(run, steps := range(start, min(start + stride, len(run.x))))
+            rows = (array.tolist() for array in (part.x, part.u, part.setpoint, part.plan, part.disturbance))
+            for step, x, u, *others in zip(steps, *rows, strict=True):
+                for k, (bus, name) in enumerate(zip(system.ids, names, strict=True)):
+                    rest = [cell for other in others for cell in cells(other, x_at, k, len(states))]
+                    writer.writerow(
+                        [step, bus, name, *cells(x, x_at, k, len(states)), *cells(u, u_at, k, len(inputs)), *rest]
+                    )
+        text.detach()
+
+
+def export_mat(run: Run, path: Path) -> None:
+    if run.x.nbytes >= MAX_MAT_BYTES:
+        raise InputError("This run is too large for a .mat file. Export it as CSV, or read trajectory.npz.")
+    scenario, system, whole = run.scenario, run.scenario.system, signals(run, range(len(run.x)))
+    variables = {
+        "x": run.x,
+        "u": run.u,
+        "setpoint": whole.setpoint,
+        "plan": whole.plan[:-1],
+        "w": whole.disturbance[:-1],
+        "A": system.A,
+        "B": system.B,
+        "state_sizes": system.state_sizes.astype(float),
+        "input_sizes": system.input_sizes.astype(float),
+        "bus_ids": np.array(system.ids, dtype=float),
+        "bus_names": np.array(system.names or [""] * len(system), dtype=object),
+        "cost": run.cost,
+        "status": run.status,
+        "controller": run.summary["controller"],
+    }
+    with replacing(path) as file:
+        scipy.io.savemat(file, variables | ({"dt": scenario.grid.dt} if scenario.grid else {}), do_compression=True)

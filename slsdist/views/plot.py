@@ -1,0 +1,78 @@
+"""The paper's trajectory figure: one bus under one or several controllers."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from slsdist.arrays import Floats
+from slsdist.io.figures import save_figure
+from slsdist.records.assessment import saturated_steps
+from slsdist.records.run import Run
+from slsdist.views.selection import bus_labels, bus_position, recorded_steps
+from slsdist.views.signals import input_names, signals, state_names
+
+MAX_PANELS = 4  # of states, and of inputs
+# Told apart in grey as well as in colour, and visible where they lie on top of each other.
+STYLES = (
+    ("#D55E00", "-", 1.2),
+    ("#56B4E9", "-", 3.2),
+    ("#000000", "--", 1.3),
+    ("#009E73", "-.", 1.5),
+    ("#CC79A7", ":", 2.0),
+)
+
+
+def telling_bus(runs: Sequence[Run]) -> int:
+    """The bus at which a run diverged, or else the one most often saturated, or else the one furthest out."""
+    for run in runs:
+        if run.summary.get("divergence"):
+            return int(run.summary["divergence"]["bus"])
+    run, system = runs[0], runs[0].scenario.system
+    furthest = np.maximum.reduceat(np.abs(run.x).max(axis=0), system.state_offsets[:-1])
+    return system.ids[int(np.lexsort((furthest, saturated_steps(run.scenario, run.u)))[-1])]
+
+
+def plot_runs(runs: Sequence[Run], labels: Sequence[str], bus: int, steps: range, path: Path) -> None:
+    scenario, system = runs[0].scenario, runs[0].scenario.system
+    k, unit = bus_position(system, bus), scenario.grid.dt if scenario.grid else 1.0
+    states = range(*system.state_offsets[k : k + 2])[:MAX_PANELS]
+    inputs = range(*system.input_offsets[k : k + 2])[:MAX_PANELS]
+    data = [signals(run, recorded_steps(steps, len(run.x))) for run in runs]
+    longest = max(data, key=lambda each: len(each.steps))
+    figure = Figure(figsize=(7.5, 0.7 + 1.55 * (len(states) + len(inputs) + 1)), layout="constrained")
+    *panels, last = figure.subplots(len(states) + len(inputs) + 1, sharex=True, squeeze=False)[:, 0]
+    reference = {"color": "0.55", "linewidth": 1.0, "linestyle": ":"}
+
+    def draw(axes: Axes, curves: list[Floats], name: str, style: str) -> None:
+        for number, (each, curve) in enumerate(zip(data, curves, strict=True)):
+            colour, dashes, width = STYLES[number % len(STYLES)]
+            axes.plot(unit * each.steps, curve, color=colour, linestyle=dashes, linewidth=width, drawstyle=style)
+        axes.set_ylabel(name)
+
+    for axes, state, name in zip(panels, states, state_names(scenario), strict=False):
+        curves = [each.x[:, state] + each.setpoint[:, state] for each in data]
+        draw(axes, curves, name + (" (rad)" if name == "angle" else ""), "default")
+        axes.plot(unit * longest.steps, longest.setpoint[:, state], drawstyle="steps-post", **reference)
+        # A run that diverges leaves the frame, so that the others stay readable.
+        held = [curve for run, curve in zip(runs, curves, strict=True) if run.status != "diverged"]
+        if 0 < len(held) < len(runs) and (span := np.ptp(values := np.concatenate(held))):
+            axes.set_ylim(values.min() - 0.8 * span, values.max() + 0.8 * span)
+    for axes, column, name in zip(panels[len(states) :], inputs, input_names(scenario), strict=False):
+        draw(axes, [each.u[:, column] for each in data], name, "steps-post")
+        for limit in (scenario.specification.input_min[column], scenario.specification.input_max[column]):
+            if np.isfinite(limit):
+                axes.axhline(limit, **reference)
+    for state in states[-1:] if scenario.grid else states:
+        last.vlines(unit * longest.steps, 0, longest.disturbance[:, state], color="0.3")
+    last.axhline(0, color="0.3", linewidth=0.6)
+    last.set(ylabel="disturbance", xlabel="time (s)" if scenario.grid else "step")
+    legend = figure.legend(
+        panels[0].lines, [*labels, "setpoint, limit"], loc="outside lower center", ncols=4, frameon=False
+    )
+    for text in (*legend.get_texts(), figure.suptitle(f"Bus {bus_labels(system)[bus]}")):
+        text.set_parse_math(False)  # a name with dollar signs is not a formula
+    figure.align_ylabels()
+    save_figure(figure, path)

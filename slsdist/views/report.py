@@ -1,0 +1,104 @@
+"""One self-contained HTML page about a run. The page itself is report.html, report.css and report.js."""
+
+import base64
+import math
+import re
+from importlib import resources
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import orjson
+from plotly.offline import get_plotlyjs
+
+from slsdist.arrays import Floats
+from slsdist.io.atomic import write_atomically
+from slsdist.records import directory as files
+from slsdist.records.run import Run
+from slsdist.scenarios.settings import load_config
+from slsdist.views.logs import Filter, LogFile, describe
+from slsdist.views.positions import bus_positions
+from slsdist.views.selection import bus_labels, recorded_steps
+from slsdist.views.signals import input_names, signals, state_names
+from slsdist.views.status import plan_totals, run_status
+
+# What a browser stays quick with. The page says when it has left something out.
+MAX_STATE_VALUES = 1_000_000
+MAX_LOG_LINES = 60_000
+MAX_PLANS = 40
+
+
+def write_report(run: Run, path: Path, wanted: range) -> None:
+    assets = resources.files("slsdist.views")
+    parts = {
+        "css": (assets / "report.css").read_text(encoding="utf-8"),
+        "plotly": get_plotlyjs(),
+        # No "<" at all, so that no text of the user's can end the script element.
+        "data": orjson.dumps(_data(run, wanted), option=orjson.OPT_SERIALIZE_NUMPY).decode().replace("<", "\\u003c"),
+        "script": (assets / "report.js").read_text(encoding="utf-8"),
+    }
+    page = re.sub(r"\{\{(\w+)\}\}", lambda slot: parts[slot[1]], (assets / "report.html").read_text(encoding="utf-8"))
+    write_atomically(path, page.encode())
+
+
+def _packed(values: Floats) -> str:
+    return base64.b64encode(np.ascontiguousarray(values, "<f8").tobytes()).decode()
+
+
+def _data(run: Run, wanted: range) -> dict[str, Any]:
+    assert run.directory is not None
+    scenario, system, limits = run.scenario, run.scenario.system, run.scenario.specification
+    steps = recorded_steps(wanted, len(run.x))
+    stride = math.ceil(len(steps) * system.n / MAX_STATE_VALUES)
+    shown, totals = signals(run, steps[::stride]), plan_totals(run.directory, system.ids)
+    plans = [plan for plan in files.read_lines(run.directory / files.PLANS) if plan["step"] in steps]
+    remarks = [*run.summary.get("warnings", []), *scenario.notes]
+    if stride > 1:
+        remarks.append(f"One step in {stride} is shown. For every step, make the report for a range with --steps.")
+    if len(plans) > MAX_PLANS:
+        remarks.append(f"The convergence plot has the {MAX_PLANS} worst of {len(plans)} plans.")
+    worst = sorted(plans, key=lambda plan: (plan["accurate"], -(plan["primal_residual"] or 0.0)))[:MAX_PLANS]
+    saturated = limits.actuators.saturated(shown.u) & (run.summary["controller"] != "lqr-unsaturated")
+    return {
+        "name": run.directory.resolve().name,
+        "status": run_status(run, top=3),
+        "remarks": remarks,
+        "isGrid": scenario.grid is not None,
+        "locality": load_config(run.directory / files.CONFIG).locality,
+        "ids": system.ids,
+        "labels": list(bus_labels(system).values()),
+        "positions": np.round(bus_positions(scenario), 4).tolist(),
+        "links": system.links.tolist(),
+        "stateOffsets": system.state_offsets,
+        "inputOffsets": system.input_offsets,
+        "stateNames": state_names(scenario),
+        "inputNames": input_names(scenario),
+        "inputMin": limits.input_min.tolist(),
+        "inputMax": limits.input_max.tolist(),
+        "steps": shown.steps,
+        "arrays": {name: _packed(getattr(shown, name)) for name in ("x", "setpoint", "plan", "disturbance", "u")},
+        "saturated": base64.b64encode(saturated.tobytes()).decode(),
+        "plans": [
+            {"step": plan["step"], "primal": plan["primal_history"], "dual": plan["dual_history"]}
+            for plan in sorted(worst, key=lambda plan: plan["step"])
+        ],
+        "compute": totals.compute.tolist(),
+        "wait": totals.wait.tolist(),
+        "logs": [
+            _log(files.bus_log(run.directory, bus), steps, max(8, MAX_LOG_LINES // len(system))) for bus in system.ids
+        ],
+    }
+
+
+def _log(path: Path, steps: range, room: int) -> str:
+    """As much of a bus's log as there is room for. Routine steps go first, then routine plans."""
+    kept: list[list[tuple[int, dict[str, Any]]]] = [[], [], []]
+    count = 0
+    for event in LogFile(path).new_events(Filter("info")):
+        if event.get("step", steps.start) in steps:
+            rank = {"plan": 1, "step": 2}.get(event["event"], 0)
+            kept[rank] += [(count, event)] * (len(kept[rank]) < room)
+            count += 1
+    chosen = sorted([entry for entries in kept for entry in entries][:room], key=lambda entry: entry[0])
+    more = [f"({count - len(chosen)} more lines: see `slsdist logs --bus`)"] if count > len(chosen) else []
+    return "\n".join([*(describe(event) for _, event in chosen), *more])

@@ -1,0 +1,87 @@
+"""Where a run stands, and which buses deserve a look."""
+
+import time
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from slsdist.arrays import Floats
+from slsdist.records import directory as files
+from slsdist.records.assessment import find_divergence, saturated_steps
+from slsdist.records.run import Run, read_record
+from slsdist.views.logs import Filter, LogFile
+
+SUSPECT_SILENCE = 2.0  # seconds; a healthy worker shows a sign of life more than twice a second
+
+
+@dataclass(frozen=True, eq=False)
+class PlanTotals:
+    """Per bus, from its plan events: seconds of computing and waiting, and its worst residual with that step."""
+
+    compute: Floats
+    wait: Floats
+    residual: Floats
+    step: Floats
+
+
+def plan_totals(directory: Path, ids: tuple[int, ...]) -> PlanTotals:
+    totals = PlanTotals(*np.zeros((4, len(ids))))
+    for k, bus in enumerate(ids):
+        # A plan that was repeated after a restart counts once.
+        plans = {e["step"]: e for e in LogFile(files.bus_log(directory, bus)).new_events(Filter(events=["plan"]))}
+        for step, event in plans.items():
+            totals.compute[k] += event["compute_seconds"]
+            totals.wait[k] += event["wait_seconds"]
+            if (event["primal_residual"] or 0.0) > totals.residual[k]:
+                totals.residual[k], totals.step[k] = event["primal_residual"], step
+    return totals
+
+
+def run_status(run: Run, top: int) -> dict[str, Any]:
+    assert run.directory is not None
+    ids, summary = run.scenario.system.ids, run.summary
+    live = read_record(run.directory / files.STATUS)
+    totals, saturated = plan_totals(run.directory, ids), saturated_steps(run.scenario, run.u)
+
+    def ranked(values: Floats) -> list[int]:
+        return [k for k in np.argsort(-values, kind="stable")[:top].tolist() if values[k] > 0]
+
+    divergence = find_divergence(run.scenario, run.x, summary["controller"])
+    coordinator = LogFile(run.directory / files.LOGS / files.COORDINATOR_LOG)
+    troubles = list(coordinator.new_events(Filter(events=["fault", "inaccurate_plan"])))
+    unfinished = run.status not in ("completed", "diverged")
+    workers = live.get("workers", []) if unfinished else []
+    first_bus = {worker["worker"]: worker["bus"] for worker in workers}
+    return {
+        "status": run.status,
+        "message": summary.get("message") or (divergence and divergence.message),
+        "controller": summary["controller"],
+        "buses": len(ids),
+        "step": len(run.u),
+        "steps": run.scenario.steps,
+        "phase": live.get("phase") if run.status in ("running", "crashed") else None,
+        "updated_seconds_ago": time.time() - live["time"] if live and unfinished else None,
+        "cost": run.cost,
+        "restarts": summary["restarts"],
+        "divergence": divergence and {"bus": divergence.bus, "step": divergence.step},
+        "first_inaccurate_plan": next((e["message"] for e in troubles if e["event"] == "inaccurate_plan"), None),
+        "faults": [{"step": e["step"], "cause": e["cause"]} for e in troubles if e["event"] == "fault"],
+        "hosts": live.get("hosts", []),
+        "stuck": [w for w in workers if w["state"] in ("stopped", "dead") or w["silent"] > SUSPECT_SILENCE],
+        "waiting": [
+            {"bus": w["bus"], "for": [first_bus[peer] for peer in w["waiting_for"] if peer in first_bus]}
+            for w in workers
+            if w["waiting_for"]
+        ],
+        "slowest": [
+            {"bus": ids[k], "compute_seconds": totals.compute[k], "wait_seconds": totals.wait[k]}
+            for k in ranked(totals.compute)
+        ],
+        "most_saturated": [{"bus": ids[k], "steps": int(saturated[k])} for k in ranked(saturated)],
+        "worst_converged": [
+            {"bus": ids[k], "primal_residual": totals.residual[k], "step": int(totals.step[k])}
+            for k in ranked(totals.residual)
+        ],
+    }
