@@ -66,7 +66,7 @@ def online() -> None:
 def logging() -> None:
     for where in ([], ["--mesh", "32x32", "--processes", "2"]):
         ratios = []
-        for _ in range(7):
+        for _ in range(9):
             info, quiet = (run(*where, "--set", f"runtime.log_level={level}") for level in ("info", "warning"))
             ratios.append(info["wall_seconds"] / quiet["wall_seconds"])
         print(

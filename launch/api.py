@@ -94,7 +94,7 @@ def execute(
 ) -> Run:
     """Run quietly, in a directory that is thrown away unless `out` names one."""
     launcher = launcher or LocalLauncher()
-    preflight(scenario, config, launcher)
+    config = preflight(scenario, config, launcher)
     with contextlib.ExitStack() as stack:
         path = out or Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="slsdist-run-")))
         check_available(path, overwrite=overwrite)

@@ -5,7 +5,7 @@ from typing import Annotated
 import typer
 
 import slsdist
-from slsdist.launch import compare, inspecting, opf, running
+from slsdist.launch import check, compare, inspecting, opf, running
 from slsdist.launch.bench.command import bench
 from slsdist.launch.options import flattened
 
@@ -32,6 +32,7 @@ READERS = (inspecting.logs, inspecting.status, inspecting.report, inspecting.plo
 for command in (
     running.run,
     compare.compare,
+    check.check,
     opf.opf,
     *READERS,
     running.resume,

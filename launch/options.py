@@ -50,6 +50,9 @@ class Inputs:
     scenario: Annotated[Path | None, typer.Option(metavar="FILE", help="Run this scenario exactly as written.")] = None
     mesh: Mesh = None
     case: CaseName = None
+    plant: Annotated[Path | None, typer.Option(metavar="FILE", help="Your own A and B, in an .npz or .mat file.")] = (
+        None
+    )
     controller: Annotated[str | None, typer.Option(metavar="NAME", help=", ".join(CONTROLLERS) + ".")] = None
     processes: Processes = None
     seed: Annotated[int | None, typer.Option(help="Seeds the grid, the loads and the noise.", show_default="0")] = None
@@ -61,6 +64,7 @@ class Inputs:
             "scenario": self.scenario,
             "grid.mesh": self.mesh,
             "grid.case": self.case,
+            "plant.file": self.plant,
             "controller": self.controller,
             "processes": self.processes,
             "seed": self.seed,

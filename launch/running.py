@@ -18,6 +18,7 @@ from slsdist.launch.process import agent_command
 from slsdist.launch.session import is_finished, preflight, resume_run, start_run
 from slsdist.records import directory as files
 from slsdist.records.run import read_record, run_directory
+from slsdist.scenarios.config import DISTRIBUTED
 from slsdist.scenarios.files import load_scenario
 from slsdist.scenarios.generate import build_scenario
 from slsdist.scenarios.settings import load_config
@@ -42,7 +43,7 @@ def run(
     if out:
         files.check_available(out, overwrite=overwrite)
     scenario = build_scenario(config)
-    preflight(scenario, config, launcher)
+    config = preflight(scenario, config, launcher)
     if dry_run:
         return print_json({"command": launcher.preview()}) if as_json else say(launcher.preview())
     path = out or files.fresh_path(Path("runs"), config.controller)
@@ -105,7 +106,7 @@ def resume(
     config, scenario = load_config(path / files.CONFIG, settings), load_scenario(path / files.SCENARIO)
     cluster = clusters.recall(cluster, path)
     launcher = cluster.build()
-    preflight(scenario, config, launcher)
+    config = preflight(scenario, config, launcher)
     clusters.remember(cluster, path)
     remark(f"Resuming {path} with the {launcher.name} launcher")
     _attend(path, scenario.steps, as_json, lambda progress: resume_run(scenario, config, path, launcher, progress))
@@ -147,9 +148,10 @@ def _conclude(path: Path, as_json: bool) -> None:
 
 def _summary_lines(s: dict[str, Any], path: Path) -> list[tuple[str, str]]:
     where = {0: "no worker process", 1: "1 worker process"}.get(s["processes"], f"{s['processes']:,} worker processes")
+    hops = f", locality {s['locality']}" if s["controller"] in DISTRIBUTED else ""
     lines = [
         ("status", f"{s['status']} after {s['steps']:,} steps, in {s['wall_seconds']:.1f} s"),
-        ("controller", f"{s['controller']} on {s['buses']:,} buses, {where}"),
+        ("controller", f"{s['controller']} on {s['buses']:,} buses, {where}{hops}"),
         ("cost", f"{s['cost']:.6g}"),
         ("saturation", f"{s['saturated_buses']:,} buses reached their input limit"),
     ]

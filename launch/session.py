@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
+from slsdist.control.advice import smallest_locality
 from slsdist.control.central import check_fits
 from slsdist.errors import InputError
 from slsdist.io.atomic import write_atomically
@@ -23,8 +24,8 @@ def no_progress(done: int, phase: str) -> None:
     pass
 
 
-def preflight(scenario: Scenario, config: Config, launcher: Launcher) -> None:
-    """Refuse what cannot work, before anything is written or started."""
+def preflight(scenario: Scenario, config: Config, launcher: Launcher) -> Config:
+    """Refuse what cannot work, before anything is written or started. Returns the config with its locality settled."""
     system, s = scenario.system, scenario.specification
     check_fits(config.controller, system)
     distributed = config.controller in DISTRIBUTED
@@ -35,7 +36,9 @@ def preflight(scenario: Scenario, config: Config, launcher: Launcher) -> None:
             "with a distributed controller and --processes, or run locally."
         )
     if not distributed:
-        return
+        return config
+    if config.locality == "auto":
+        config = config.model_copy(update={"locality": smallest_locality(system, s, config.tuning())})
     full = any(W.nnz > np.count_nonzero(W.diagonal()) for W in (s.Q, s.R, s.terminal))
     if config.tuning().plans and config.tuning().explicit and (full or np.isfinite(s.input_rate).any()):
         raise InputError(
@@ -44,6 +47,7 @@ def preflight(scenario: Scenario, config: Config, launcher: Launcher) -> None:
     ensure_descriptors(workers + 64)
     if launcher.name == "local":
         ensure_room(workers, model_bytes(system, config.tuning()))
+    return config
 
 
 def start_run(

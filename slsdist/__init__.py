@@ -1,6 +1,6 @@
 """Distributed control by System Level Synthesis.
 
-The names listed here are the public API; everything in the subpackages is internal. They are imported on
+The names in `__all__` are the public API; everything in the subpackages is internal. They are imported on
 first use, so that a bus worker loads only what it needs.
 """
 
@@ -14,33 +14,57 @@ if TYPE_CHECKING:
     from slsdist.records.run import Run, load_run
     from slsdist.scenarios.files import load_scenario, save_scenario
     from slsdist.scenarios.scenario import Scenario
+    from slsdist.synthesis.files import load_response
+    from slsdist.synthesis.finite import FiniteResponse, synthesize_finite
+    from slsdist.synthesis.localized import synthesize, synthesize_infinite
+    from slsdist.synthesis.responses import FirResponse, InfiniteResponse, Response
+    from slsdist.systems.files import load_system
+    from slsdist.systems.specification import Constraints, Cost, LinearConstraint
     from slsdist.systems.system import System
 
 __all__ = [
+    "Constraints",
+    "Cost",
     "Dispatch",
+    "FiniteResponse",
+    "FirResponse",
     "InfeasibleError",
+    "InfiniteResponse",
     "InputError",
+    "LinearConstraint",
+    "Response",
     "Run",
     "Scenario",
     "SlsdistError",
     "System",
     "case_scenario",
+    "load_response",
     "load_run",
     "load_scenario",
+    "load_system",
     "make_scenario",
     "mesh_scenario",
     "run",
     "save_scenario",
     "solve_opf",
+    "synthesize",
+    "synthesize_finite",
+    "synthesize_infinite",
 ]
 
 _HOMES = {
     "errors": ("InfeasibleError", "InputError", "SlsdistError"),
-    "launch.api": ("case_scenario", "make_scenario", "mesh_scenario", "run", "solve_opf"),
     "grids.opf": ("Dispatch",),
+    "launch.api": ("case_scenario", "make_scenario", "mesh_scenario", "run", "solve_opf"),
     "records.run": ("Run", "load_run"),
     "scenarios.files": ("load_scenario", "save_scenario"),
     "scenarios.scenario": ("Scenario",),
+    "synthesis.files": ("load_response",),
+    "synthesis.finite": ("FiniteResponse", "synthesize_finite"),
+    "synthesis.localized": ("synthesize", "synthesize_infinite"),
+    "synthesis.responses": ("FirResponse", "InfiniteResponse", "Response"),
+    "systems.files": ("load_system",),
+    "systems.specification": ("Constraints", "Cost", "LinearConstraint"),
     "systems.system": ("System",),
 }
 

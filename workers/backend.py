@@ -11,6 +11,7 @@ from slsdist.arrays import Floats
 from slsdist.control.briefing import Briefing
 from slsdist.control.central import CentralMpc, lqr_gain
 from slsdist.control.group import Action, Order
+from slsdist.control.model import Tuning
 from slsdist.records.directory import RunDirectory
 from slsdist.records.events import BusEvents
 from slsdist.scenarios.config import Config
@@ -28,6 +29,10 @@ class Job:
     config: Config
     directory: RunDirectory
     idle: Callable[[str], None]
+
+    @property
+    def tuning(self) -> Tuning:
+        return self.config.tuning(hard_states=self.scenario.specification.has_hard_state_constraints)
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,10 +85,10 @@ class InProcess(Backend):
 
     def start(self, estimates: Floats) -> list[Ready]:
         scenario, config, directory = self.job.scenario, self.job.config, self.job.directory
-        briefing = Briefing(scenario.system, scenario.specification, config.locality)
+        briefing = Briefing(scenario.system, scenario.specification, self.job.tuning.locality)
         homes = np.zeros(len(scenario.system), dtype=np.int64)
         models = [briefing.model(bus, homes) for bus in range(len(homes))]
-        self._crew = Crew(0, models, config.tuning(), config.runtime.log_level, Link())
+        self._crew = Crew(0, models, self.job.tuning, config.runtime.log_level, Link())
         directory.add_bus_lines(self._crew.events.take())
         self.job.idle("synthesizing")
         return [self._crew.prepare(estimates)]
@@ -131,6 +136,7 @@ class Central(Backend):
             size=np.inf,  # the solver's own status says whether the plan is accurate
             worst_bus=-1,
             violation=0.0,
-            violating_bus=-1,
+            strain=0.0,
+            strained_bus=-1,
             inexact=int(not plan.solved),
         )

@@ -17,16 +17,18 @@ from slsdist.control.group import Order
 from slsdist.control.schedule import Schedule
 from slsdist.errors import SlsdistError
 from slsdist.records import directory as files
-from slsdist.records.assessment import OVERFLOW, find_divergence, saturated_steps, total_cost
+from slsdist.records.assessment import OVERFLOW, constraint_warning, find_divergence, saturated_steps, total_cost
 from slsdist.records.events import host_name, line
 from slsdist.records.journal import Journal
 from slsdist.records.run import read_record
 from slsdist.scenarios.config import DISTRIBUTED, Config
 from slsdist.scenarios.scenario import Scenario
+from slsdist.synthesis.responses import EXACT
+from slsdist.synthesis.robust import approximation_warning
 from slsdist.workers.backend import Answer, Backend, Central, Fault, InProcess, Job
 from slsdist.workers.fleet import Fleet
 from slsdist.workers.launcher import Launcher
-from slsdist.workers.planning import PER_ITERATION, accuracy_warning, plan_record
+from slsdist.workers.planning import PER_ITERATION, accuracy_warning, check_feasible, plan_record
 
 Progress = Callable[[int, str], None]  # the steps done, and what is going on
 
@@ -152,6 +154,7 @@ class Coordinator:
         directory.add_plan(record)
         shown = ("step", "iterations", "primal_residual", "dual_residual", "worst_bus", "cpu_seconds")
         directory.log("info", "plan", **{key: record[key] for key in shown})
+        check_feasible(order.step, plans)
         if warning := accuracy_warning([record], self._config.mpc):
             self._alert("warning", "inaccurate_plan", record["worst_bus"], step=order.step, message=warning)
         return answer
@@ -206,6 +209,12 @@ class Coordinator:
             {key: value for key, value in plan.items() if key not in PER_ITERATION}
             for plan in files.read_lines(self._directory.path / files.PLANS)
         ]
+        residual = self._figures.get("synthesis_residual", 0.0)
+        warnings = [
+            approximation_warning(residual) if residual > EXACT else None,
+            accuracy_warning(plans, config.mpc),
+            constraint_warning(scenario, recorded.x, recorded.u),
+        ]
         return {
             "format": files.FORMAT,
             "slsdist": version("slsdist"),
@@ -219,7 +228,7 @@ class Coordinator:
             "locality": config.locality,
             "saturated_buses": int(np.count_nonzero(saturated_steps(scenario, recorded.u))),
             "divergence": divergence and {k: v for k, v in dataclasses.asdict(divergence).items() if k != "message"},
-            "warnings": [warning for warning in (accuracy_warning(plans, config.mpc),) if warning],
+            "warnings": [warning for warning in warnings if warning],
             "notes": list(scenario.notes),
             **self._backend.statistics(),
             **self._figures,

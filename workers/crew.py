@@ -115,7 +115,8 @@ class Crew:
             size=plan.size.max(),
             worst_bus=self._ids[plan.primal.argmax()],
             violation=plan.violation.max(),
-            violating_bus=self._ids[plan.violation.argmax()],
+            strain=plan.strain.max(),
+            strained_bus=self._ids[plan.strain.argmax()],
             inexact=int(plan.inexact.sum()),
         )
 

@@ -29,7 +29,7 @@ class Fleet(Backend):
         super().__init__(job)
         system, config = job.scenario.system, job.config
         self._launcher = launcher
-        self._briefing = Briefing(system, job.scenario.specification, config.locality)
+        self._briefing = Briefing(system, job.scenario.specification, job.tuning.locality)
         self._placement = place(system.communication, config.processes or len(system), launcher.hosts)
         self._members = self._placement.members()
         self._indices = [self._briefing.indices(buses) for buses in self._members]
@@ -37,10 +37,10 @@ class Fleet(Backend):
         self._bytes = self._crossing = 0
 
     def start(self, estimates: Floats) -> list[Ready]:
-        hub, hosts = self._hub, self._placement.hosts
+        hub, hosts, tuning = self._hub, self._placement.hosts, self.job.tuning
         if hub.epoch == 0:
             hub.open()
-        need = model_bytes(self.job.scenario.system, self.job.config.tuning())
+        need = model_bytes(self.job.scenario.system, tuning)
         shares = np.bincount(hosts[self._placement.homes]) / len(self._placement.homes)
         hub.assemble([(np.flatnonzero(hosts == h).tolist(), int(need * share)) for h, share in enumerate(shares)])
         # The start barrier: no worker is briefed until all of them listen.
@@ -54,7 +54,7 @@ class Fleet(Backend):
             peers = self._send_models(group, buses)
             endpoints = {peer: hellos[peer].endpoint for peer in peers}
             memory, config = estimates[:, self._indices[group][0]], self.job.config
-            hub.send(group, Start(config.tuning(), len(buses), endpoints, memory, config.runtime.log_level))
+            hub.send(group, Start(tuning, len(buses), endpoints, memory, config.runtime.log_level))
         return hub.collect("synthesizing", lambda _, body: isinstance(body, Ready))
 
     def _send_models(self, group: int, buses: Ints) -> set[int]:

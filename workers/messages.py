@@ -109,7 +109,8 @@ class PlanReport:
     size: float
     worst_bus: int
     violation: float
-    violating_bus: int
+    strain: float
+    strained_bus: int
     inexact: int
 
 

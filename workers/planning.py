@@ -5,11 +5,13 @@ from typing import Any
 
 import numpy as np
 
+from slsdist.errors import InfeasibleError
 from slsdist.scenarios.config import MpcTable
 from slsdist.workers.messages import PlanReport
 
 # The dual residual bears on the cost only in second order, so it is allowed to be larger.
 DUAL_ALLOWANCE = 10.0
+NOISE_FLOOR = 1e-7  # a residual this small is the row solver's tolerance, however small the plan
 # What plans.jsonl has beyond the entries of summary.json.
 PER_ITERATION = ("primal_history", "dual_history", "cost_history", "excess_history")
 
@@ -17,7 +19,7 @@ PER_ITERATION = ("primal_history", "dual_history", "cost_history", "excess_histo
 def plan_record(step: int, reports: Sequence[PlanReport], mpc: MpcTable, wall: float) -> dict[str, Any]:
     history = np.max([report.history for report in reports], axis=0)
     primal, dual = history[-1].tolist()
-    allowed = mpc.accuracy * max(report.size for report in reports)
+    allowed = max(mpc.accuracy * max(report.size for report in reports), NOISE_FLOOR)
     accurate = primal <= allowed and dual <= DUAL_ALLOWANCE * allowed
     if mpc.tolerance is not None and np.isfinite(allowed):
         accurate = max(primal, dual) <= mpc.tolerance
@@ -50,6 +52,16 @@ def plan_record(step: int, reports: Sequence[PlanReport], mpc: MpcTable, wall: f
             "excess_history": traces[..., 1].max(axis=0).tolist(),
         }
     return record
+
+
+def check_feasible(step: int, reports: Sequence[PlanReport]) -> None:
+    if (violation := max(report.violation for report in reports)) > 0:
+        bus = max(reports, key=lambda report: report.strain).strained_bus
+        raise InfeasibleError(
+            f"The plan at step {step} is infeasible: the hard constraints of subsystem {bus} cannot be met. After "
+            f"{reports[0].iterations} iterations it had settled {violation:.0%} outside a bound. Widen the "
+            "constraints, make them soft with a penalty, or raise the input limits or the locality."
+        )
 
 
 def accuracy_warning(plans: Sequence[dict[str, Any]], mpc: MpcTable) -> str | None:

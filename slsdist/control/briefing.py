@@ -17,7 +17,7 @@ class Briefing:
         self._ids = np.array(system.ids)
         linear = specification.linear
         self._row_offsets = offsets(np.bincount(linear.owner, minlength=len(system)))
-        self._planning = Patches(with_constraint_states(system, linear), locality) if len(linear.owner) else None
+        self._planning = Patches(planning_system(system, linear), locality) if len(linear.owner) else None
 
     def indices(self, buses: Ints) -> tuple[Ints, Ints, Ints]:
         """The states, inputs and linear constraints that belong to the buses."""
@@ -58,12 +58,14 @@ class Briefing:
         )
 
 
-def with_constraint_states(system: System, linear: LinearRows) -> System:
+def planning_system(system: System, linear: LinearRows) -> System:
     """The system with one more state per linear constraint, holding its value, at the bus that owns it.
 
     A constraint across buses then becomes a plain bound on one bus's entry of the plan, and needs no
     second consensus loop.
     """
+    if not len(linear.owner):
+        return system
     ahead = sp.diags_array(linear.state_only.astype(float)) @ linear.on_state
     A = sp.vstack([system.A, ahead @ system.A + (linear.on_state - ahead)])
     B = sp.vstack([system.B, ahead @ system.B + linear.on_input], format="csr")

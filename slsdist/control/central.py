@@ -1,13 +1,14 @@
 """The centralized baselines. They share no solver code with the distributed controllers."""
 
-from dataclasses import dataclass
+import copy
+from dataclasses import dataclass, replace
 
 import numpy as np
 import piqp
 import scipy.linalg
 import scipy.sparse as sp
 
-from slsdist.arrays import Floats, Sparse, peak
+from slsdist.arrays import Floats, Sparse, owners, peak
 from slsdist.errors import InfeasibleError, InputError, SlsdistError
 from slsdist.systems.specification import Specification
 from slsdist.systems.system import System
@@ -140,7 +141,7 @@ class CentralMpc:
     def __init__(self, system: System, specification: Specification, horizon: int) -> None:
         self._qp = qp = mpc_problem(system, specification, horizon)
         self._shape = (horizon, system.m)
-        self._can_be_infeasible = specification.has_hard_state_constraints
+        self._system, self._specification = system, specification
         self._solver = piqp.SparseSolver()
         self._solver.settings.eps_abs = self._solver.settings.eps_duality_gap_abs = 1e-10
         self._solver.setup(qp.P, qp.c, qp.E, np.zeros(qp.E.shape[0]), qp.G, qp.low, qp.high, qp.lower, qp.upper)
@@ -160,14 +161,35 @@ class CentralMpc:
         )
         status, result = self._solver.solve(), self._solver.result
         solved, info = status == piqp.PIQP_SOLVED, result.info
-        if self._can_be_infeasible and not solved and info.primal_res > 1e-6:
-            raise InfeasibleError(
-                "The centralized MPC found no plan that meets the hard constraints. "
-                "Widen them, or make them soft with a penalty."
-            )
+        if not solved and self._specification.has_hard_state_constraints:
+            self._check_feasible(x0, last_input, shift)
         if not np.isfinite(result.x).all():
             raise SlsdistError(f"The centralized MPC solver failed with {status.name}. Rescale the problem.")
         u = unit * result.x[: self._shape[0] * self._shape[1]].reshape(self._shape)
         return CentralPlan(
             u, unit**2 * info.primal_obj, info.iter, unit * info.primal_res, unit * info.dual_res, solved
         )
+
+    def _check_feasible(self, x0: Floats, last_input: Floats, shift: Floats) -> None:
+        """Plan again with every state constraint soft but dear, and see which one still gives way."""
+        system, hard = self._system, self._specification
+        dear = 1e6 * max(1.0, peak(x0)) * max(peak(hard.Q.data), peak(hard.R.data))
+        soft = copy.copy(hard)
+        soft.state_penalty = min(hard.state_penalty, dear)
+        soft.linear = rows = replace(hard.linear, penalty=np.minimum(hard.linear.penalty, dear))
+        owner, excess, x = np.r_[owners(system.state_sizes), rows.owner], np.zeros(system.n + len(rows.owner)), x0
+        for u in CentralMpc(system, soft, self._shape[0]).plan(x0, last_input, shift).u:
+            before, x = x, system.A @ x + system.B @ u
+            values = np.r_[
+                x, np.where(rows.state_only, rows.on_state @ x, rows.on_state @ before + rows.on_input @ u) + shift
+            ]
+            excess = np.max(
+                [excess, np.r_[hard.state_min, rows.lower] - values, values - np.r_[hard.state_max, rows.upper]], axis=0
+            )
+        excess *= np.isinf(np.r_[[hard.state_penalty] * system.n, hard.linear.penalty])
+        if excess.max() > 1e-6 * max(1.0, peak(x0)):
+            raise InfeasibleError(
+                f"The plan is infeasible: the hard constraints of subsystem {system.ids[owner[excess.argmax()]]} "
+                f"cannot be met, by {excess.max():.3g}. Widen them, make them soft with a penalty, or raise the "
+                "input limits."
+            )

@@ -2,8 +2,6 @@
 
 from dataclasses import dataclass
 
-import numpy as np
-
 from slsdist.arrays import Floats, Ints
 from slsdist.systems.locality import Patch
 
@@ -20,6 +18,7 @@ class Tuning:
     explicit: bool
     fir_horizon: int
     robust: bool = False
+    insist_until: int = 0  # how far a plan may go past its budget to meet hard state constraints
     trace: bool = False
 
     @property
@@ -55,13 +54,6 @@ class Terms:
     @property
     def width(self) -> int:
         return len(self.lower)
-
-    @property
-    def separable(self) -> bool:
-        """Whether the row step splits entry by entry, and so has a closed form."""
-        weights = (self.weight, self.last_weight)
-        diagonal = all(np.count_nonzero(w) == np.count_nonzero(w.diagonal()) for w in weights)
-        return diagonal and bool(np.isinf(self.rate).all())
 
 
 @dataclass(frozen=True, eq=False)

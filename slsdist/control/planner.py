@@ -12,12 +12,14 @@ import numpy as np
 from slsdist.arrays import Floats, Ints, offsets, peak, segment_max, spans
 from slsdist.control.affine import affine_set
 from slsdist.control.column import Columns
+from slsdist.control.insisting import CHECK_EVERY, WINDOW, Insistence
 from slsdist.control.layout import Layout
 from slsdist.control.model import BusModel, Terms, Tuning
 from slsdist.control.rounds import Routine, Vote
 from slsdist.control.route import WEIGHT, Route, connect
 from slsdist.control.row import OsqpRows, Rows
 from slsdist.errors import InfeasibleError
+from slsdist.systems.specification import bound_sizes
 
 RELAXATION = 1.6
 SHARE_PER_HOP = 0.4
@@ -33,7 +35,8 @@ class Plan:
 
     x: (horizon + 1, n), from the measured state on. u: (horizon, m).
     primal, dual: the last residuals of each bus. size: the largest magnitude in each bus's plan.
-    violation: how far each bus's planned states break a hard constraint.
+    violation: above zero where the plan has settled outside a hard constraint; see `Insistence`.
+    strain: the largest multiplier on each bus's hard state constraints.
     active: the number of entries at a bound. inexact: row steps that missed OSQP's tolerance.
     messages: how many each bus sent to other buses, be they in its group or not.
     history: (iterations, 2), the group's largest primal and dual residual.
@@ -46,6 +49,7 @@ class Plan:
     dual: Floats
     size: Floats
     violation: Floats
+    strain: Floats
     active: Ints
     inexact: Ints
     messages: Ints
@@ -78,7 +82,8 @@ class Planner:
         self._bounded = np.flatnonzero(np.isfinite(scale))
         self._scale = scale[self._bounded]
         is_state = layout.tile([np.repeat([0.0, 1.0], [t.m, t.width - t.m]) for t in terms])
-        self._hard_states = is_state * np.isinf(self.rows.penalty)
+        self._scales, self._hard = scale, (np.isinf(self.rows.penalty) & np.isfinite(scale)).astype(np.float64)
+        self._hard_states = is_state * self._hard
         starts = offsets([t.width - t.m for t in terms])
         self._measured = spans(starts[:-1], np.array([model.n for model in models]))
         self._x0 = np.zeros(starts[-1])
@@ -129,7 +134,9 @@ class Planner:
         rows.reweigh(rho)
 
         history, trace = [], []
-        for iteration in range(1, tuning.iterations + 1):
+        insistence = Insistence(self._hard, self._scales, layout.bounds) if tuning.insist_until else None
+        last = max(tuning.iterations, tuning.insist_until)
+        for iteration in range(1, last + 1):
             a = RELAXATION if iteration > 1 else 1.0
 
             # The arithmetic is in place where it can be: for a packed group, memory traffic is the cost.
@@ -152,9 +159,8 @@ class Planner:
             history.append((peak(primal), peak(dual)))
             if tuning.trace:
                 trace.append(self._trace(y, primal, dual))
-            if iteration == tuning.iterations:
-                break
-            if tuning.tolerance is not None and (yield Vote(max(history[-1]) <= tuning.tolerance)):
+            finished = yield from self._finished(iteration, max(history[-1]), primal, insistence)
+            if finished or iteration == last:
                 break
 
             adapt = iteration % ADAPT_EVERY == 0 and iteration <= ADAPT_UNTIL
@@ -178,13 +184,32 @@ class Planner:
             primal=segment_max(np.abs(primal), bounds),
             dual=segment_max(np.abs(dual), bounds),
             size=segment_max(np.abs(y), bounds),
-            violation=segment_max(rows.excess(y) * self._hard_states, bounds),
+            violation=insistence.violation if insistence else np.zeros(len(layout.buses)),
+            strain=segment_max(np.abs(rho * u) * self._hard_states, bounds)
+            if insistence
+            else np.zeros(len(layout.buses)),
             active=np.diff(np.searchsorted(tight, bounds)),
             inexact=rows.inexact.copy(),
             messages=route.sent + self._fixed_route.sent - sent_before,
             history=np.array(history),
             trace=np.array(trace) if trace else None,
         )
+
+    def _finished(
+        self, iteration: int, residual: float, primal: Floats, insistence: Insistence | None
+    ) -> Routine[bool]:
+        """With a fixed budget and no hard state constraint, this needs no communication."""
+        tuning = self._tuning
+        if tuning.tolerance is not None:
+            if insistence:
+                insistence.done(iteration, primal)
+            if (yield Vote(residual <= tuning.tolerance)):
+                return True
+            return bool(insistence and iteration % WINDOW == 0 and not (yield Vote(not insistence.violation.any())))
+        if insistence and (iteration == tuning.iterations or iteration % CHECK_EVERY == 0):
+            done = insistence.done(iteration, primal)
+            return iteration >= tuning.iterations and bool((yield Vote(done)))
+        return False
 
     def _stiffen(self, z: Floats, u: Floats, rho: Floats) -> Floats:
         """The penalties, raised by the force that each bound exerts, and u rescaled to them in place.
@@ -233,7 +258,6 @@ def _base_penalties(terms: Terms) -> tuple[Floats, Floats]:
 
 def _bound_scale(terms: Terms) -> Floats:
     """The size of each entry's bounds, against which their force is measured; infinite with no bound."""
-    half = (terms.upper - terms.lower) / 2
-    scale = np.where(np.isfinite(half), half, np.minimum(np.abs(terms.lower), np.abs(terms.upper)))
+    scale = bound_sizes(terms.lower, terms.upper)
     scale[: terms.m] = np.minimum(scale[: terms.m], terms.rate)
-    return np.where(scale > 0, scale, 1.0)
+    return scale

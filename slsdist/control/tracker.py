@@ -15,7 +15,7 @@ from slsdist.arrays import Floats, Ints, offsets, spans
 from slsdist.control.model import BusModel, Tuning
 from slsdist.control.rounds import Exchange, Routine, deliver
 from slsdist.errors import InfeasibleError
-from slsdist.synthesis.fir import fir_column
+from slsdist.synthesis.robust import best_column
 from slsdist.systems.locality import MAX_PATCH_STATES
 
 # The columns of the table of response coefficients. SOURCE numbers a state: bus * MAX_PATCH_STATES + k.
@@ -35,7 +35,7 @@ class Tracker:
         for model in models:
             tick()
             patch = model.patch
-            column = fir_column(patch, model.Q, model.R, self._horizon)
+            column = best_column(patch, model.Q, model.R, self._horizon, robust=tuning.robust)
             if column is None:
                 raise InfeasibleError(
                     f"Locality {tuning.locality} is infeasible at bus {model.id}: no response stays in its "

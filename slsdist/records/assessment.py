@@ -8,6 +8,7 @@ import numpy as np
 from slsdist.arrays import Floats, owners, peak, segment_max
 from slsdist.errors import listing
 from slsdist.scenarios.scenario import Scenario
+from slsdist.systems.specification import bound_sizes
 
 OVERFLOW = 1e100  # a run stops at a state this large, while its cost can still be computed
 RUNAWAY = 100.0  # times the largest excitation: diverged, if the state has not come back
@@ -43,6 +44,31 @@ def saturated_steps(scenario: Scenario, u: Floats) -> Floats:
     for part in _chunks(u):
         counts += s.actuators.saturated(part).sum(axis=0)
     return segment_max(counts, scenario.system.input_offsets)
+
+
+def constraint_warning(scenario: Scenario, x: Floats, u: Floats) -> str | None:
+    """A plan keeps the hard state constraints, but a disturbance, or a controller with no plan, may not."""
+    s, system = scenario.specification, scenario.system
+    if not s.has_hard_state_constraints:
+        return None
+    rows, soft_states = s.linear, np.isfinite(s.state_penalty)
+    lower, upper = np.concatenate([s.state_min, rows.lower]), np.concatenate([s.state_max, rows.upper])
+    hard = np.concatenate([np.full(system.n, not soft_states), np.isinf(rows.penalty)])
+    owner, allowed = np.concatenate([owners(system.state_sizes), rows.owner]), 0.01 * bound_sizes(lower, upper)
+    broken, worst = 0, (0.0, 0, 0)
+    for step in range(1, len(u)):
+        shift = rows.absolute * (rows.on_state @ (scenario.base + scenario.setpoint(step)))
+        values = np.concatenate([x[step], rows.on_state @ x[step] + rows.on_input @ u[step] + shift])
+        excess = np.maximum(lower - values, values - upper)
+        excess[~hard | (excess <= allowed)] = 0.0
+        broken, worst = broken + bool(excess.any()), max(worst, (excess.max(), step, owner[excess.argmax()]))
+    if not broken:
+        return None
+    return (
+        f"The trajectory left a hard state constraint at {broken} steps, furthest at subsystem {system.ids[worst[2]]} "
+        f"at step {worst[1]}, by {worst[0]:.3g}. Only plans keep such constraints, and they foresee no disturbance: "
+        "leave a margin, or plan more often."
+    )
 
 
 def find_divergence(scenario: Scenario, x: Floats, controller: str) -> Divergence | None:

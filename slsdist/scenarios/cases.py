@@ -17,7 +17,7 @@ from slsdist.grids.swing import ANGLES, SwingGrid, laplacian, state_from_angles
 from slsdist.grids.tables import read_loads
 from slsdist.scenarios.config import Config
 from slsdist.scenarios.events import change_steps, frequency_noise, staged
-from slsdist.scenarios.parameters import bus_parameters, input_limits
+from slsdist.scenarios.parameters import bus_parameters, grid_constraints, line_limits
 from slsdist.scenarios.scenario import Scenario, check_size
 
 MIN_REACTANCE = 1e-6
@@ -53,7 +53,7 @@ def scenario_on_case(case: Case, config: Config) -> Scenario:
         steps,
         setpoints=setpoints,
         disturbances=frequency_noise(config.noise, len(grid), steps, limit / U_MAX, for_noise),
-        constraints=input_limits(limits, limit),
+        constraints=grid_constraints(grid, config, limits, limit, _flow_limits(case, grid, config)),
         base=state_from_angles(base),
         notes=list(dict.fromkeys(notes)),
     )
@@ -78,6 +78,16 @@ def _swing_grid(case: Case, config: Config, rng: np.random.Generator, notes: lis
         ids=tuple(case.ids.tolist()),
         names=case.names,
     )
+
+
+def _flow_limits(case: Case, grid: SwingGrid, config: Config) -> Floats:
+    """The line limits in MW, turned into the per-unit flow that the angles alone would give."""
+    lines, limits = case.branches, line_limits(grid, config)
+    real = lines.ends[:, 0] != lines.ends[:, 1]
+    if config.grid.line_ratings:
+        limits = np.clip(limits, -lines.rating[real, None], lines.rating[real, None])
+    result: Floats = limits / case.base_mva + (grid.susceptance * lines.shift[real])[:, None]
+    return result
 
 
 def _after_random_change(case: Case, size: float, rng: np.random.Generator, notes: list[str]) -> Floats:

@@ -4,16 +4,16 @@ import math
 import re
 from typing import Annotated, Any, Literal, get_args
 
-from pydantic import AfterValidator, BeforeValidator, Field, Strict, ValidationInfo, field_validator
+from pydantic import AfterValidator, BeforeValidator, Field, PlainValidator, Strict, ValidationInfo, field_validator
 
 from slsdist.control.model import Tuning
 from slsdist.errors import suggestion
-from slsdist.io.documents import NotNegative, Positive, Table, Whole, word
+from slsdist.io.documents import Flag, NotNegative, Number, Positive, Table, Whole, word
 from slsdist.scenarios.scenario import MAX_BUSES, MAX_STEPS
 from slsdist.scenarios.tables import ConstraintsTable, CostTable
+from slsdist.synthesis.localized import MAX_HORIZON
 
 FORMAT = 1
-MAX_HORIZON = 500
 MAX_ITERATIONS = 100_000
 
 Controller = Literal["layered", "dlmpc", "sls", "central-mpc", "lqr", "lqr-unsaturated"]
@@ -37,6 +37,14 @@ def _controller(value: Any) -> Any:
     return word(value)
 
 
+def _locality(value: Any) -> Any:
+    if word(value) == "auto":
+        return "auto"
+    if type(value) not in (int, float) or not 0 <= value <= MAX_BUSES or value % 1:
+        raise ValueError('It should be a whole number of hops, or "auto"')
+    return int(value)
+
+
 def _off(value: Any) -> Any:
     return math.inf if value is False or word(value) == "off" else value
 
@@ -56,6 +64,19 @@ class GridTable(Table):
     dt: Positive = 0.2
     damping: NotNegative = 0.0
     u_max: Limit | None = None
+    line_limit: Positive | None = None
+    line_ratings: Flag = False
+    line_penalty: Positive | None = None
+
+
+class PlantTable(Table):
+    file: str | None = None
+    example: Annotated[Literal["chain", "platoon"] | None, BeforeValidator(word)] = None
+    subsystems: Count = 12
+    state_sizes: Any = None
+    input_sizes: Any = None
+    initial_state: list[Number] | None = None
+    initial_size: NotNegative = 1.0
 
 
 class SetpointsTable(Table):
@@ -98,6 +119,7 @@ class MpcTable(Table):
 
 class SlsTable(Table):
     horizon: Horizon = 10
+    robust: Flag = False
 
 
 class RuntimeTable(Table):
@@ -110,12 +132,13 @@ class RuntimeTable(Table):
 class Config(Table):
     format: Annotated[Whole, Field(le=FORMAT)] = FORMAT
     controller: Annotated[Controller, BeforeValidator(_controller)] = "layered"
-    locality: Annotated[Whole, Field(le=MAX_BUSES)] = 2
+    locality: Annotated[int | Literal["auto"], PlainValidator(_locality)] = 2
     processes: Whole | None = None
     seed: Whole = 0
     steps: Annotated[Count, Field(le=MAX_STEPS)] = 40
     scenario: str | None = None
     grid: GridTable = GridTable()
+    plant: PlantTable = PlantTable()
     setpoints: SetpointsTable = SetpointsTable()
     noise: NoiseTable = NoiseTable()
     cost: CostTable = CostTable()
@@ -124,19 +147,22 @@ class Config(Table):
     sls: SlsTable = SlsTable()
     runtime: RuntimeTable = RuntimeTable()
 
-    def tuning(self) -> Tuning:
+    def tuning(self, *, hard_states: bool = False) -> Tuning:
+        """A locality of "auto" is resolved before a run starts; until then it counts as 0."""
         mpc = self.mpc
         return Tuning(
             controller=self.controller,
-            locality=self.locality,
+            locality=0 if self.locality == "auto" else self.locality,
             horizon=mpc.horizon,
             iterations=mpc.iterations if mpc.tolerance is None else mpc.max_iterations,
             tolerance=mpc.tolerance,
             explicit=mpc.row_step == "explicit",
             fir_horizon=self.sls.horizon,
+            robust=self.sls.robust,
+            insist_until=mpc.max_iterations if hard_states else 0,
             trace=self.runtime.log_level == "debug",
         )
 
 
 # The keys that describe how to generate a scenario. A ready scenario leaves no room for them.
-GENERATOR_KEYS = ("steps", "grid", "setpoints", "noise")
+GENERATOR_KEYS = ("steps", "grid", "plant", "setpoints", "noise")

@@ -7,7 +7,8 @@ from collections.abc import Mapping
 import numpy as np
 import scipy.sparse as sp
 
-from slsdist.arrays import Floats, Sparse, peak
+from slsdist.arrays import Floats, Ints, Sparse, peak
+from slsdist.grids.swing import FREQUENCIES
 from slsdist.scenarios.config import NoiseTable, SetpointsTable
 
 
@@ -41,19 +42,26 @@ def staged(targets: Mapping[int, Floats], max_step: float, period: int, steps: i
 
 
 def frequency_noise(table: NoiseTable, buses: int, steps: int, size: float, rng: np.random.Generator) -> Sparse:
-    """(steps, 2 buses): the paper's disturbances, times `size`, over the first three quarters of the run.
+    return random_disturbances(table, np.arange(2 * buses)[FREQUENCIES], 2 * buses, steps, size, rng)
 
-    Each bus gets U[-0.5, 0.5] at a fraction `rate` of those steps. Every 30 steps, a fraction
-    `hit_fraction` of the buses also get one hit of U[1.5, 2.5].
+
+def random_disturbances(
+    table: NoiseTable, states: Ints, n: int, steps: int, size: float, rng: np.random.Generator
+) -> Sparse:
+    """(steps, n): the paper's disturbances on the given states, times `size`, over the first 3/4 of the run.
+
+    Each state gets U[-0.5, 0.5] at a fraction `rate` of those steps. Every 30 steps, a fraction
+    `hit_fraction` of them also get one hit of U[1.5, 2.5].
     """
+    count = len(states)
     window = math.ceil(0.75 * steps)
     times, targets, values = [], [], []
     for start in range(0, window, 30):
         length = min(30, window - start)
-        each, hits = round(table.rate * length), round(table.hit_fraction * buses * length / 30)
-        times += [start + rng.random((buses, length)).argsort(axis=1)[:, :each].ravel()]
+        each, hits = round(table.rate * length), round(table.hit_fraction * count * length / 30)
+        times += [start + rng.random((count, length)).argsort(axis=1)[:, :each].ravel()]
         times += [start + rng.integers(length, size=hits)]
-        targets += [np.repeat(np.arange(buses), each), rng.choice(buses, hits, replace=False)]
-        values += [rng.uniform(-0.5, 0.5, buses * each), rng.uniform(1.5, 2.5, hits)]
-    where = np.concatenate(times), 2 * np.concatenate(targets) + 1
-    return sp.csr_array((table.scale * size * np.concatenate(values), where), shape=(steps, 2 * buses))
+        targets += [np.repeat(np.arange(count), each), rng.choice(count, hits, replace=False)]
+        values += [rng.uniform(-0.5, 0.5, count * each), rng.uniform(1.5, 2.5, hits)]
+    where = np.concatenate(times), states[np.concatenate(targets)]
+    return sp.csr_array((table.scale * size * np.concatenate(values), where), shape=(steps, n))

@@ -13,11 +13,12 @@ from slsdist.scenarios.cases import scenario_on_case
 from slsdist.scenarios.config import Config, mesh_shape
 from slsdist.scenarios.events import change_steps, frequency_noise, staged
 from slsdist.scenarios.files import load_scenario
-from slsdist.scenarios.parameters import bus_parameters, input_limits
+from slsdist.scenarios.parameters import bus_parameters, grid_constraints, line_limits
+from slsdist.scenarios.plants import scenario_on_plant
 from slsdist.scenarios.scenario import Scenario, check_size
 
 _MESH_ONLY = ("grid.mesh", "grid.edge_probability", "setpoints.max_load")
-_CASE_ONLY = ("setpoints.load_change", "setpoints.loads")
+_CASE_ONLY = ("setpoints.load_change", "setpoints.loads", "grid.line_ratings")
 _RANDOM_LOADS_ONLY = ("setpoints.first", "setpoints.every", "setpoints.changes", "setpoints.load_change")
 
 
@@ -26,6 +27,9 @@ def build_scenario(config: Config, case: Any = None) -> Scenario:
     case = config.grid.case if case is None else case
     if config.scenario is not None:
         scenario = load_scenario(config.scenario)
+    elif config.plant.model_fields_set:
+        _check_plant(config)
+        scenario = scenario_on_plant(config)
     elif case is not None:
         _refuse(config, _MESH_ONLY, "a case")
         if config.setpoints.loads is not None:
@@ -35,6 +39,19 @@ def build_scenario(config: Config, case: Any = None) -> Scenario:
         _refuse(config, _CASE_ONLY, "a random mesh")
         scenario = _mesh_scenario(config)
     return with_overrides(scenario, config)
+
+
+def _check_plant(config: Config) -> None:
+    plant = config.plant
+    if (plant.file is None) == (plant.example is None):
+        raise InputError("[plant] needs either a file or an example. Set one of plant.file and plant.example.")
+    _refuse(
+        config, [f"{table}.{key}" for table in ("grid", "setpoints") for key, _ in getattr(config, table)], "a [plant]"
+    )
+    if plant.file is None:
+        _refuse(config, ("plant.state_sizes", "plant.input_sizes"), "an example")
+    else:
+        _refuse(config, ("plant.subsystems",), "a plant file")
 
 
 def _refuse(config: Config, keys: Sequence[str], situation: str) -> None:
@@ -73,5 +90,5 @@ def _mesh_scenario(config: Config) -> Scenario:
         steps,
         setpoints=staged(targets, config.setpoints.max_step, config.mpc.plan_period, steps),
         disturbances=frequency_noise(config.noise, len(grid), steps, 1.0, for_noise),
-        constraints=input_limits(limits, U_MAX),
+        constraints=grid_constraints(grid, config, limits, U_MAX, line_limits(grid, config)),
     )

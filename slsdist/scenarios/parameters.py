@@ -6,10 +6,11 @@ from pathlib import Path
 import numpy as np
 
 from slsdist.arrays import Floats
+from slsdist.errors import InputError
 from slsdist.grids.swing import SwingGrid
 from slsdist.grids.tables import read_bus_table
 from slsdist.scenarios.config import Config
-from slsdist.systems.specification import Constraints
+from slsdist.systems.specification import Constraints, LinearConstraint
 
 
 def bus_parameters(grid: SwingGrid, config: Config) -> tuple[SwingGrid, Floats, int]:
@@ -27,9 +28,31 @@ def bus_parameters(grid: SwingGrid, config: Config) -> tuple[SwingGrid, Floats, 
     return changed, _filled(table.input_limit, config.grid.u_max or np.nan), int(np.isfinite(table.inertia).sum())
 
 
-def input_limits(given: Floats, default: float) -> Constraints:
-    limits = _filled(given, default)
-    return Constraints(input_max=float(limits[0]) if (limits == limits[0]).all() else limits)
+def line_limits(grid: SwingGrid, config: Config) -> Floats:
+    """(L, 2): the least and greatest flow on each line, as susceptance times angle difference."""
+    limit = config.grid.line_limit or np.inf
+    return np.full((len(grid.ends), 2), [-limit, limit])
+
+
+def grid_constraints(grid: SwingGrid, config: Config, inputs: Floats, default: float, flows: Floats) -> Constraints:
+    """`inputs` has the input limits, with NaN for the default. `flows` is as `line_limits` gives it."""
+    limits, ids = _filled(inputs, default), grid.ids or range(len(grid))
+    lines = [
+        LinearConstraint(
+            states={ids[i]: [b, 0.0], ids[j]: [-b, 0.0]},
+            lower=low,
+            upper=high,
+            penalty=config.grid.line_penalty,
+            absolute=True,
+        )
+        for (i, j), b, (low, high) in zip(grid.ends.tolist(), grid.susceptance.tolist(), flows.tolist(), strict=True)
+        if high < np.inf
+    ]
+    if config.grid.line_penalty is not None and not lines:
+        raise InputError(
+            "grid.line_penalty has no effect with no line limit. Set grid.line_limit or grid.line_ratings."
+        )
+    return Constraints(input_max=float(limits[0]) if (limits == limits[0]).all() else limits, linear=lines)
 
 
 def _filled(values: Floats, default: Floats | float) -> Floats:

@@ -15,9 +15,9 @@ from slsdist.io.documents import Document, Location, fold_keys, read_toml, word
 from slsdist.scenarios.config import GENERATOR_KEYS, Config
 
 # Settings that name a file. In a config file they are relative to that file.
-PATH_KEYS = ("scenario", "grid.case", "grid.buses", "setpoints.loads")
+PATH_KEYS = ("scenario", "grid.case", "grid.buses", "setpoints.loads", "plant.file")
 # Settings that say where the plant comes from. One given on top of a config replaces the config's.
-SOURCE_KEYS = ("scenario", "grid.mesh", "grid.case")
+SOURCE_KEYS = ("scenario", "grid.mesh", "grid.case", "plant.file", "plant.example")
 
 
 def shipped_configs() -> dict[str, Path]:

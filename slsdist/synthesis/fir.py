@@ -67,6 +67,10 @@ def finish_column(patch: Patch, x: Floats, u: Floats, silent: Bools | None) -> C
     return Column(both[:, : patch.n], both[:, patch.n :], float(residual.max()))
 
 
+def column_cost(column: Column, Q: Floats, R: Floats) -> float:
+    return float(np.vdot(column.x, Q @ column.x) + np.vdot(column.u, R @ column.u))
+
+
 def _optimal_gains(A: Floats, B: Floats, Q: Floats, R: Floats, stages: list[Stage]) -> list[Floats]:
     gains, P = [], np.zeros_like(A)
     for stage in reversed(stages):

@@ -126,6 +126,13 @@ class Specification:
         return bool((bounded and np.isinf(self.state_penalty)) or np.isinf(self.linear.penalty).any())
 
 
+def bound_sizes(lower: Floats, upper: Floats) -> Floats:
+    """A natural unit for each pair of bounds: half their distance, or the size of the only one; else infinite."""
+    half = (upper - lower) / 2
+    size = np.where(np.isfinite(half), half, np.minimum(np.abs(lower), np.abs(upper)))
+    return np.where(size > 0, size, 1.0)
+
+
 def _by_position(values: Mapping[Any, Any], name: str, positions: Mapping[int, int]) -> dict[int, Any]:
     for key in values:
         if key not in positions:

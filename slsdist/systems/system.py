@@ -57,7 +57,7 @@ class System:
             inputs = _inputs_by_effect(B, states)
         else:
             inputs = _sizes(input_sizes, "input_sizes", B.shape[1], count)
-        ids = tuple(range(count)) if ids is None else tuple(int(i) for i in ids)
+        ids = tuple(range(count)) if ids is None else tuple(_whole(ids, "ids").ravel().tolist())
         if len(ids) != count or len(set(ids)) != count:
             raise InputError(f"ids must be {count} different whole numbers, one per subsystem.")
         if names is not None and len(names) != count:
@@ -72,6 +72,20 @@ class System:
             ids=ids,
             names=None if names is None else tuple(str(name) for name in names),
         )
+
+    @classmethod
+    def from_statespace(
+        cls, model: Any, state_sizes: ArrayLike = 1, input_sizes: ArrayLike | None = None, **options: Any
+    ) -> "System":
+        """From a discrete-time `StateSpace` of python-control or scipy. Its C and D are not used."""
+        if not all(hasattr(model, name) for name in ("A", "B", "dt")):
+            raise InputError("from_statespace takes a StateSpace. Convert a transfer function with control.ss().")
+        if not model.dt:
+            raise InputError(
+                "The model is not in discrete time. Sample it first, for example with model.sample(dt, 'euler'); "
+                "a zero-order hold would couple every subsystem to every other."
+            )
+        return cls(model.A, model.B, state_sizes, input_sizes, **options)
 
     def __len__(self) -> int:
         return len(self.state_sizes)
@@ -115,7 +129,7 @@ def adjacency(pairs: Ints, count: int) -> Sparse:
 
 def _whole(value: object, name: str) -> Ints:
     array = as_floats(value, name)
-    if (array != np.round(array)).any() or (array < 0).any() or (array > 2**40).any():
+    if (array != np.round(array)).any() or (array < 0).any() or (array > 2**53).any():
         raise InputError(f"{name} must hold whole numbers that are not negative.")
     return array.astype(np.int64)
 

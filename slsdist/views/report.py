@@ -64,7 +64,7 @@ def _data(run: Run, wanted: range) -> dict[str, Any]:
         "status": run_status(run, top=3),
         "remarks": remarks,
         "isGrid": scenario.grid is not None,
-        "locality": load_config(run.directory / files.CONFIG).locality,
+        "locality": load_config(run.directory / files.CONFIG).tuning().locality,
         "ids": system.ids,
         "labels": list(bus_labels(system).values()),
         "positions": np.round(bus_positions(scenario), 4).tolist(),

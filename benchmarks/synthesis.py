@@ -1,0 +1,72 @@
+"""Localized H2 synthesis: against the same problem in CVXPY, and as the grid grows."""
+
+import os
+
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+import statistics
+import time
+from functools import partial
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.csgraph import shortest_path
+
+import slsdist
+
+HORIZON, LOCALITY = 10, 2
+
+
+def timed(work, repeats: int) -> tuple[float, float]:
+    """The median time, and the cost that was found."""
+    times = []
+    for _ in range(repeats):
+        start = time.perf_counter()
+        cost = work()
+        times.append(time.perf_counter() - start)
+    return statistics.median(times), cost
+
+
+def ours(system: slsdist.System) -> float:
+    return slsdist.synthesize(system, HORIZON, locality=LOCALITY).cost
+
+
+def in_cvxpy(system: slsdist.System, *, lean: bool, solver: str) -> float:
+    """As on paper, with whole matrices and zeros as constraints; or lean, with only the local entries as variables."""
+    near = shortest_path(system.communication, unweighted=True) <= LOCALITY
+    masks = np.kron(near, np.ones((2, 2))) > 0, np.kron(near, np.ones((1, 2))) > 0
+    constraints = []
+
+    def response(mask: np.ndarray) -> tuple[cp.Expression, cp.Expression]:
+        if lean:
+            entries, placing = cp.Variable(mask.sum()), sp.eye_array(mask.size, format="csc")[:, mask.ravel()]
+            return cp.reshape(placing @ entries, mask.shape, order="C"), cp.sum_squares(entries)
+        matrix = cp.Variable(mask.shape)
+        constraints.append(matrix[~mask] == 0)
+        return matrix, cp.sum_squares(matrix)
+
+    (phi_x, cost_x), (phi_u, cost_u) = (zip(*(response(mask) for _ in range(HORIZON)), strict=True) for mask in masks)
+    constraints.append(phi_x[0] == np.eye(system.n))
+    constraints += [
+        system.A @ x + system.B @ u == after for x, u, after in zip(phi_x, phi_u, [*phi_x[1:], 0], strict=True)
+    ]
+    return cp.Problem(cp.Minimize(sum(cost_x + cost_u)), constraints).solve(solver=solver)
+
+
+def main() -> None:
+    system = slsdist.make_scenario().system
+    base, cost = timed(partial(ours, system), 21)
+    print(f"25 buses, slsdist: {base * 1e3:.1f} ms, cost {cost:.4f}")
+    for lean in (False, True):
+        for solver in ("OSQP", "CLARABEL"):
+            seconds, cost = timed(partial(in_cvxpy, system, lean=lean, solver=solver), 3)
+            form = "lean" if lean else "as on paper"
+            print(f"CVXPY {form}, {solver}: {seconds:.2f} s, {seconds / base:.0f} times as long, cost {cost:.4f}")
+    for side in (8, 16, 32, 64):
+        system = slsdist.mesh_scenario(side, side, settings={"setpoints.changes": 0}).system
+        print(f"{side**2} buses: {timed(partial(ours, system), 3)[0] / side**2 * 1e3:.2f} ms a bus")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,164 @@
+"""Localized synthesis for a whole system, one column at a time. A bus worker solves just its own."""
+
+import warnings
+from collections.abc import Iterator
+from dataclasses import dataclass
+from numbers import Integral, Real
+
+import numpy as np
+import scipy.sparse as sp
+
+from slsdist.arrays import Bools, Floats, Ints, Sparse
+from slsdist.errors import InfeasibleError, InputError, listing, suggestion
+from slsdist.synthesis.fir import column_cost
+from slsdist.synthesis.responses import EXACT, FirResponse, InfiniteResponse
+from slsdist.synthesis.riccati import infinite_column
+from slsdist.synthesis.robust import approximation_warning, best_column
+from slsdist.systems.locality import Patch, Patches, dense_block
+from slsdist.systems.specification import Constraints, Cost, Specification
+from slsdist.systems.system import System
+
+OBJECTIVES = ("h2", "l1", "hinf")
+MAX_HORIZON = 500
+
+
+@dataclass(frozen=True, eq=False)
+class Piece:
+    """A patch, with its weights and the numbers of its states and inputs in the whole system."""
+
+    patch: Patch
+    states: Ints
+    inputs: Ints
+    Q: Floats
+    R: Floats
+
+    def silent(self, horizon: int, communication_delay: float, actuation_delay: int) -> Bools | None:
+        """(horizon, n + m): the entries of [x; u] that news of the disturbance has not yet reached."""
+        if not communication_delay and not actuation_delay:
+            return None
+        patch = self.patch
+        arrival = np.ceil(communication_delay * patch.hops - 1e-9)
+        first = np.concatenate(
+            [np.repeat(arrival, patch.state_sizes), np.repeat(arrival + actuation_delay, patch.input_sizes)]
+        )
+        return np.arange(horizon)[:, None] < first
+
+
+def pieces(system: System, weights: Specification, locality: int | None) -> Iterator[Piece]:
+    patches = Patches(system, len(system) if locality is None else locality)
+    for bus in range(len(system)):
+        patch = patches[bus]
+        states, inputs = patches.states(patch.members), patches.inputs(patch.members)
+        yield Piece(patch, states, inputs, dense_block(weights.Q, states), dense_block(weights.R, inputs))
+
+
+def synthesize(
+    system: System,
+    horizon: int = 10,
+    *,
+    locality: int | None = None,
+    cost: Cost | None = None,
+    objective: str = "h2",
+    communication_delay: float = 0.0,
+    actuation_delay: int = 0,
+    robust: bool = False,
+) -> FirResponse:
+    """The best response that ends within `horizon` steps and stays within `locality` hops.
+
+    Args:
+        locality: no limit if omitted.
+        objective: "h2" is solved column by column. "l1" and "hinf" couple the columns, so they are solved
+            centrally, and need CVXPY.
+        communication_delay: the steps that news takes per hop; it may be a fraction.
+        actuation_delay: the further steps before an input can act on news.
+        robust: for "h2", approximate the columns that have no exact solution instead of raising
+            InfeasibleError. A RuntimeWarning then says so; see the result's `residual` and `certified`.
+    """
+    weights = _checked(system, locality, cost)
+    if not (isinstance(horizon, Integral) and 1 <= horizon <= MAX_HORIZON):
+        raise InputError(f"horizon is {horizon!r}. Give a whole number from 1 to {MAX_HORIZON}.")
+    if not (isinstance(communication_delay, Real) and 0 <= communication_delay < np.inf and _is_count(actuation_delay)):
+        raise InputError("communication_delay must be a number and actuation_delay a whole number, neither negative.")
+    if objective not in OBJECTIVES:
+        raise InputError(f"There is no objective {objective!r}. {suggestion(str(objective).lower(), OBJECTIVES)}")
+    if robust and objective != "h2":
+        raise InputError("robust=True is for the h2 objective only. Raise the locality or the horizon instead.")
+    parts = ((p, p.silent(horizon, communication_delay, actuation_delay)) for p in pieces(system, weights, locality))
+    allowed, entries, blocked, total, residual = [], [], [], 0.0, 0.0
+    for piece, silent in parts:
+        column = best_column(piece.patch, piece.Q, piece.R, horizon, silent, robust=robust)
+        if column is None:
+            blocked.append(piece.patch.bus)
+            continue
+        total, residual = total + column_cost(column, piece.Q, piece.R), max(residual, column.residual)
+        both = np.concatenate([column.x, column.u], axis=1)
+        entries.append(_placed(system, piece, both))
+        if objective != "h2":
+            allowed.append(
+                _placed(system, piece, np.ones_like(both) * (1.0 if silent is None else ~silent[:, :, None]))
+            )
+    if blocked:
+        raise InfeasibleError(
+            f"No response of {horizon} steps meets the locality and delays at subsystems "
+            f"{listing(system.ids[bus] for bus in blocked)}. Raise the locality or the horizon, or pass robust=True."
+        )
+    phi = _stacked(system, horizon, entries)
+    if objective != "h2":
+        from slsdist.synthesis.convex import minimise  # CVXPY is optional
+
+        phi, total = minimise(system, weights, _stacked(system, horizon, allowed), objective)
+    elif residual > EXACT:
+        warnings.warn(approximation_warning(residual), RuntimeWarning, stacklevel=2)
+    width = system.n + system.m
+    starts = range(0, horizon * width, width)
+    phi_x, phi_u = tuple(phi[k : k + system.n] for k in starts), tuple(phi[k + system.n : k + width] for k in starts)
+    return FirResponse(system, phi_x, phi_u, total)
+
+
+def synthesize_infinite(system: System, *, locality: int | None = None, cost: Cost | None = None) -> InfiniteResponse:
+    """The localized response with the least H2 cost over an infinite horizon, by a Riccati equation per column."""
+    dynamics, starts, to_x, to_u, blocked, total = [], [], [], [], [], 0.0
+    for piece in pieces(system, _checked(system, locality, cost), locality):
+        if (column := infinite_column(piece.patch, piece.Q, piece.R)) is None:
+            blocked.append(system.ids[piece.patch.bus])
+            continue
+        total += column.cost
+        dynamics.append(column.F)
+        starts.append(column.E)
+        to_x.append(_spread(column.to_x, piece.states, system.n))
+        to_u.append(_spread(column.to_u, piece.inputs, system.m))
+    if blocked:
+        raise InfeasibleError(
+            f"No stable response stays in the patch of subsystems {listing(blocked)}. Raise the locality."
+        )
+    F, E = (sp.block_diag([sp.coo_array(block) for block in blocks], format="csr") for blocks in (dynamics, starts))
+    return InfiniteResponse(system, F, E, sp.hstack(to_x, format="csr"), sp.hstack(to_u, format="csr"), total)
+
+
+def _is_count(value: object) -> bool:
+    return isinstance(value, Integral) and int(value) >= 0
+
+
+def _checked(system: System, locality: int | None, cost: Cost | None) -> Specification:
+    if not isinstance(system, System):
+        raise InputError("Synthesis takes a slsdist.System. A scenario has one as `scenario.system`.")
+    if locality is not None and not _is_count(locality):
+        raise InputError(f"locality is {locality!r}. Give a whole number of hops, or None for no limit.")
+    return Specification(system, cost or Cost(), Constraints())
+
+
+def _placed(system: System, piece: Piece, both: Floats) -> tuple[Floats, Ints, Ints]:
+    """The non-zeros of a (T, n + m, p) column, at their places in the stack of [Phi_x[k]; Phi_u[k]]."""
+    step, entry, state = both.nonzero()
+    rows = step * (system.n + system.m) + np.concatenate([piece.states, system.n + piece.inputs])[entry]
+    return both[step, entry, state], rows, system.state_offsets[piece.patch.bus] + state
+
+
+def _stacked(system: System, horizon: int, entries: list[tuple[Floats, Ints, Ints]]) -> Sparse:
+    values, rows, columns = (np.concatenate(part) for part in zip(*entries, strict=True))
+    return sp.csr_array((values, (rows, columns)), shape=(horizon * (system.n + system.m), system.n))
+
+
+def _spread(block: Floats, rows: Ints, height: int) -> Sparse:
+    i, j = block.nonzero()
+    return sp.coo_array((block[i, j], (rows[i], j)), shape=(height, block.shape[1]))

@@ -1,0 +1,175 @@
+"""System responses as objects: the maps Phi_x and Phi_u from disturbance to state and input.
+
+Time is counted from the step at which a disturbance shows in the state, so Phi_x[0] is the identity.
+"""
+
+import os
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, ClassVar
+
+import numpy as np
+import scipy.sparse as sp
+from numpy.typing import ArrayLike
+
+from slsdist.arrays import Floats, Sparse, as_floats, peak
+from slsdist.errors import InputError
+from slsdist.io.arrayfile import write_arrays
+from slsdist.systems.system import System
+
+FORMAT = 1
+EXACT = 1e-7  # a residual below this is rounding error
+
+
+class Response(ABC):
+    """What every kind of system response can do. `cost` is the value of the objective that it minimises."""
+
+    kind: ClassVar[str]
+    cost: float
+
+    @property
+    @abstractmethod
+    def residual(self) -> float:
+        """The size of Delta, the amount by which the response fails the achievability constraint."""
+
+    def is_achievable(self, tolerance: float = EXACT) -> bool:
+        """Whether some controller gives exactly this response."""
+        return self.residual <= tolerance
+
+    @abstractmethod
+    def simulate(self, disturbances: ArrayLike) -> tuple[Floats, Floats]:
+        """Run the plant under the response's controller. Returns x and u, with one row per step.
+
+        Row 0 of `disturbances` is x(0), and row t is added to x(t).
+        """
+
+    @abstractmethod
+    def _extent(self) -> tuple[int, int]:
+        """The number of states, and a number of steps that shows the whole response."""
+
+    @abstractmethod
+    def _arrays(self) -> dict[str, Any]: ...
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write an .npz file for `load_response`."""
+        write_arrays(Path(path), {"format": FORMAT, "kind": self.kind, "cost": self.cost} | self._arrays())
+
+    def plot(self, path: str | os.PathLike[str], state: int = 0) -> None:
+        """Draw the closed loop's answer to a unit disturbance in one state, as .png, .svg or .pdf."""
+        from slsdist.synthesis.picture import draw_impulse  # matplotlib is slow to import
+
+        n, steps = self._extent()
+        if not 0 <= state < n:
+            raise InputError(f"There is no state {state}. They count from 0 to {n - 1}.")
+        impulse = np.zeros((steps, n))
+        impulse[0, state] = 1.0
+        draw_impulse(*self.simulate(impulse), state, Path(path))
+
+
+def checked_disturbances(disturbances: ArrayLike, n: int) -> Floats:
+    w = as_floats(disturbances, "disturbances")
+    if w.ndim != 2 or w.shape[1] != n:
+        raise InputError(f"disturbances has shape {w.shape}. Give one row of {n} numbers per step.")
+    return w
+
+
+def system_arrays(system: System) -> dict[str, Any]:
+    arrays = {"A": system.A, "B": system.B, "state_sizes": system.state_sizes, "input_sizes": system.input_sizes}
+    return arrays | {"communication": system.communication, "ids": system.ids, "names": system.names or ()}
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class FirResponse(Response):
+    """A response that ends after T steps. phi_x and phi_u have T sparse matrices each, (n, n) and (m, n)."""
+
+    kind = "fir"
+    system: System
+    phi_x: tuple[Sparse, ...]
+    phi_u: tuple[Sparse, ...]
+    cost: float
+
+    def __repr__(self) -> str:
+        verdict = "exact" if self.is_achievable() else f"residual {self.residual:.3g}, certified: {self.certified}"
+        return f"FirResponse({len(self.phi_x)} steps, cost {self.cost:.6g}, {verdict})"
+
+    @property
+    def residual(self) -> float:
+        """The largest column sum of |Delta| over all steps: its gain on absolutely summable signals."""
+        A, B = self.system.A, self.system.B
+        sums = abs(self.phi_x[0] - sp.eye_array(self.system.n)).sum(axis=0)
+        for x, u, following in zip(self.phi_x, self.phi_u, [*self.phi_x[1:], 0 * self.phi_x[0]], strict=True):
+            sums += abs(following - A @ x - B @ u).sum(axis=0)
+        return float(sums.max())
+
+    @property
+    def certified(self) -> bool:
+        """Whether the controller is proved stabilizing: by the small-gain theorem, if the residual is below 1."""
+        return self.residual < 1.0
+
+    def simulate(self, disturbances: ArrayLike) -> tuple[Floats, Floats]:
+        system, horizon = self.system, len(self.phi_x)
+        x = checked_disturbances(disturbances, system.n)
+        u, estimates = np.zeros((len(x), system.m)), np.zeros_like(x)
+        for t in range(len(x)):
+            if t:
+                x[t] += system.A @ x[t - 1] + system.B @ u[t - 1]
+            lags = range(min(t + 1, horizon))
+            estimates[t] = x[t] - sum(self.phi_x[k] @ estimates[t - k] for k in lags[1:])
+            u[t] = sum(self.phi_u[k] @ estimates[t - k] for k in lags)
+        return x, u
+
+    def _extent(self) -> tuple[int, int]:
+        return self.system.n, len(self.phi_x) + 5
+
+    def _arrays(self) -> dict[str, Any]:
+        return system_arrays(self.system) | {"phi_x": sp.vstack(self.phi_x), "phi_u": sp.vstack(self.phi_u)}
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class InfiniteResponse(Response):
+    """A response that decays for ever: Phi_x[k] = to_x F^k E and Phi_u[k] = to_u F^k E.
+
+    All four matrices are sparse. F is block diagonal, with one small stable block per subsystem.
+    """
+
+    kind = "infinite"
+    system: System
+    F: Sparse
+    E: Sparse
+    to_x: Sparse
+    to_u: Sparse
+    cost: float
+
+    def __repr__(self) -> str:
+        return f"InfiniteResponse({self.F.shape[0]} controller states, cost {self.cost:.6g})"
+
+    @property
+    def residual(self) -> float:
+        start = self.to_x @ self.E - sp.eye_array(self.system.n)
+        step = self.to_x @ self.F - self.system.A @ self.to_x - self.system.B @ self.to_u
+        return max(peak(start.data), peak(step.data))
+
+    def coefficients(self, k: int) -> tuple[Sparse, Sparse]:
+        """Phi_x[k] and Phi_u[k]."""
+        inner = self.E
+        for _ in range(k):
+            inner = self.F @ inner
+        return self.to_x @ inner, self.to_u @ inner
+
+    def simulate(self, disturbances: ArrayLike) -> tuple[Floats, Floats]:
+        system = self.system
+        x = checked_disturbances(disturbances, system.n)
+        u, inner = np.zeros((len(x), system.m)), np.zeros(self.F.shape[0])
+        for t in range(len(x)):
+            if t:
+                x[t] += system.A @ x[t - 1] + system.B @ u[t - 1]
+            inner += self.E @ (x[t] - self.to_x @ inner)  # the estimate of the disturbance
+            u[t], inner = self.to_u @ inner, self.F @ inner
+        return x, u
+
+    def _extent(self) -> tuple[int, int]:
+        return self.system.n, 30
+
+    def _arrays(self) -> dict[str, Any]:
+        return system_arrays(self.system) | {"F": self.F, "E": self.E, "to_x": self.to_x, "to_u": self.to_u}

@@ -1,0 +1,65 @@
+"""One bus's columns of the infinite-horizon localized H2 response.
+
+Keeping the ring at rest for ever confines the state to a subspace, and fixes part of the input. What is
+left is an ordinary LQR problem, the size of the patch.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import solve_discrete_are, solve_discrete_lyapunov
+
+from slsdist.arrays import Floats
+from slsdist.synthesis.stages import admissible_stages, row_basis, split
+from slsdist.systems.locality import Patch
+
+
+@dataclass(frozen=True, eq=False)
+class InfiniteColumn:
+    """x[k] = to_x F^k E and u[k] = to_u F^k E on the patch, with F stable."""
+
+    F: Floats
+    E: Floats
+    to_x: Floats
+    to_u: Floats
+    cost: float
+
+
+def infinite_column(patch: Patch, Q: Floats, R: Floats) -> InfiniteColumn | None:
+    stage = admissible_stages(patch, patch.n + 1, end_at_rest=False)[0]
+    if not stage.admits(patch.own_states):
+        return None
+    A, B = patch.dynamics[:, : patch.n], patch.dynamics[:, patch.n :]
+    start = np.eye(patch.n)[:, patch.own_states]
+    admissible = split(stage.forbidden)[2][len(stage.forbidden) :]
+    drift, push = admissible @ (A + B @ stage.gain) @ admissible.T, admissible @ B @ stage.free
+    # Modes that neither the disturbance nor the inputs can reach need not be stable.
+    reached = _invariant_span(drift, np.hstack([admissible @ start, push]))
+    basis, drift, push = (reached @ admissible).T, reached @ drift @ reached.T, reached @ push
+    to_u = stage.gain @ basis
+    if push.shape[1]:
+        own, cross = stage.free.T @ R @ stage.free, to_u.T @ R @ stage.free
+        try:
+            P = solve_discrete_are(
+                drift, push, _symmetric(basis.T @ Q @ basis + to_u.T @ R @ to_u), _symmetric(own), s=cross
+            )
+        except ValueError:
+            return None
+        gain = -np.linalg.solve(own + push.T @ P @ push, push.T @ P @ drift + cross.T)
+        drift, to_u = drift + push @ gain, to_u + stage.free @ gain
+    if np.abs(np.linalg.eigvals(drift)).max() > 1 - 1e-7:
+        return None
+    entry, to_go = basis.T @ start, solve_discrete_lyapunov(drift.T, basis.T @ Q @ basis + to_u.T @ R @ to_u)
+    return InfiniteColumn(drift, entry, basis, to_u, float(np.trace(entry.T @ to_go @ entry)))
+
+
+def _invariant_span(A: Floats, seeds: Floats) -> Floats:
+    """Orthonormal rows that span seeds, A seeds, A^2 seeds, ..."""
+    rows = row_basis(seeds.T)
+    while len(grown := row_basis(np.vstack([rows, rows @ A.T]))) > len(rows):
+        rows = grown
+    return rows
+
+
+def _symmetric(matrix: Floats) -> Floats:
+    return (matrix + matrix.T) / 2
