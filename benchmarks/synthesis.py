@@ -32,18 +32,23 @@ def ours(system: slsdist.System) -> float:
     return slsdist.synthesize(system, HORIZON, locality=LOCALITY).cost
 
 
-def in_cvxpy(system: slsdist.System, *, lean: bool, solver: str) -> float:
-    """As on paper, with whole matrices and zeros as constraints; or lean, with only the local entries as variables."""
+def in_cvxpy(system: slsdist.System, *, form: str, solver: str) -> float:
+    """Three ways to write it down.
+
+    "entrywise" has a constraint for each entry outside the patch, "matrices" one for each matrix, and "lean"
+    has no variable there at all.
+    """
     near = shortest_path(system.communication, unweighted=True) <= LOCALITY
     masks = np.kron(near, np.ones((2, 2))) > 0, np.kron(near, np.ones((1, 2))) > 0
     constraints = []
 
     def response(mask: np.ndarray) -> tuple[cp.Expression, cp.Expression]:
-        if lean:
+        if form == "lean":
             entries, placing = cp.Variable(mask.sum()), sp.eye_array(mask.size, format="csc")[:, mask.ravel()]
             return cp.reshape(placing @ entries, mask.shape, order="C"), cp.sum_squares(entries)
         matrix = cp.Variable(mask.shape)
-        constraints.append(matrix[~mask] == 0)
+        zeros = [matrix[~mask]] if form == "matrices" else [matrix[i, j] for i, j in np.argwhere(~mask)]
+        constraints.extend(zero == 0 for zero in zeros)
         return matrix, cp.sum_squares(matrix)
 
     (phi_x, cost_x), (phi_u, cost_u) = (zip(*(response(mask) for _ in range(HORIZON)), strict=True) for mask in masks)
@@ -58,10 +63,9 @@ def main() -> None:
     system = slsdist.make_scenario().system
     base, cost = timed(partial(ours, system), 21)
     print(f"25 buses, slsdist: {base * 1e3:.1f} ms, cost {cost:.4f}")
-    for lean in (False, True):
+    for form, repeats in (("entrywise", 1), ("matrices", 5), ("lean", 5)):
         for solver in ("OSQP", "CLARABEL"):
-            seconds, cost = timed(partial(in_cvxpy, system, lean=lean, solver=solver), 3)
-            form = "lean" if lean else "as on paper"
+            seconds, cost = timed(partial(in_cvxpy, system, form=form, solver=solver), repeats)
             print(f"CVXPY {form}, {solver}: {seconds:.2f} s, {seconds / base:.0f} times as long, cost {cost:.4f}")
     for side in (8, 16, 32, 64):
         system = slsdist.mesh_scenario(side, side, settings={"setpoints.changes": 0}).system

@@ -14,19 +14,15 @@ from slsdist.control.affine import affine_set
 from slsdist.control.column import Columns
 from slsdist.control.insisting import CHECK_EVERY, WINDOW, Insistence
 from slsdist.control.layout import Layout
-from slsdist.control.model import BusModel, Terms, Tuning
+from slsdist.control.model import BusModel, Tuning
+from slsdist.control.penalties import Penalties
 from slsdist.control.rounds import Routine, Vote
 from slsdist.control.route import WEIGHT, Route, connect
 from slsdist.control.row import OsqpRows, Rows
 from slsdist.errors import InfeasibleError
-from slsdist.systems.specification import bound_sizes
 
 RELAXATION = 1.6
 SHARE_PER_HOP = 0.4
-ADAPT_EVERY = 3
-STIFFENING = 16.0
-ADAPT_UNTIL = 200  # constant penalties from here on, so that ADMM's convergence proof applies
-MAX_STIFFENING = 5_000.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,13 +73,9 @@ class Planner:
         self.columns = Columns(sets, [model.id for model in models])
         self.rows = (Rows if tuning.explicit else OsqpRows)(models, layout)
         terms = [model.terms for model in models]
-        self._base = layout.tile(*zip(*map(_base_penalties, terms), strict=True))
-        scale = layout.tile([_bound_scale(t) for t in terms])
-        self._bounded = np.flatnonzero(np.isfinite(scale))
-        self._scale = scale[self._bounded]
-        is_state = layout.tile([np.repeat([0.0, 1.0], [t.m, t.width - t.m]) for t in terms])
-        self._scales, self._hard = scale, (np.isinf(self.rows.penalty) & np.isfinite(scale)).astype(np.float64)
-        self._hard_states = is_state * self._hard
+        self._penalties = Penalties(terms, layout, self.rows)
+        self._hard = (np.isinf(self.rows.penalty) & np.isfinite(self._penalties.scale)).astype(np.float64)
+        self._hard_states = self._hard * layout.tile([np.repeat([0.0, 1.0], [t.m, t.width - t.m]) for t in terms])
         starts = offsets([t.width - t.m for t in terms])
         self._measured = spans(starts[:-1], np.array([model.n for model in models]))
         self._x0 = np.zeros(starts[-1])
@@ -98,7 +90,7 @@ class Planner:
         del self._free, self._fixed
         route = self._route
         self.columns.projector.attach(route.values, self._weight, route.returned[0], route.index)
-        yield from self._share_penalties(self._base)
+        yield from self._share_penalties(self._penalties.base)
         self._base_softness = self.columns.projector.weights.copy()
 
     def _share_penalties(self, rho: Floats) -> Routine[None]:
@@ -121,20 +113,20 @@ class Planner:
         rows.start(shift, last_input)
 
         # The projector holds g and v. u is the scaled multiplier, and pull is c over the total weight.
-        projector, pull = columns.projector, route.offered[0]
+        projector, penalties, pull = columns.projector, self._penalties, route.offered[0]
         if warm and self._last is not None:
             z, u, rho = (layout.advanced(array) for array in self._last)
             pull[:] = (z - fixed - u) * self._per_weight
             yield from self._share_penalties(rho)
             projector.g[:] = self._weight * route.returned[0, route.index]
         else:
-            z, u, rho = np.zeros(layout.size), np.zeros(layout.size), self._base
+            z, u, rho = np.zeros(layout.size), np.zeros(layout.size), penalties.base.copy()
             projector.g[:] = 0.0
             columns.reweigh(self._base_softness)
         rows.reweigh(rho)
 
         history, trace = [], []
-        insistence = Insistence(self._hard, self._scales, layout.bounds) if tuning.insist_until else None
+        insistence = Insistence(self._hard, penalties.scale, layout.bounds) if tuning.insist_until else None
         last = max(tuning.iterations, tuning.insist_until)
         for iteration in range(1, last + 1):
             a = RELAXATION if iteration > 1 else 1.0
@@ -163,9 +155,8 @@ class Planner:
             if finished or iteration == last:
                 break
 
-            adapt = iteration % ADAPT_EVERY == 0 and iteration <= ADAPT_UNTIL
-            if adapt:
-                rho = self._stiffen(z, u, rho)
+            adapt = penalties.due(iteration)
+            if adapt and penalties.adapt(z, u, rho):
                 rows.reweigh(rho)
             pull -= u  # c = (1 - a) u_old + (z - h) - u
             pull *= self._per_weight
@@ -174,9 +165,6 @@ class Planner:
 
         self._last = z, u, rho
         bounds = layout.bounds
-        margin = 1e-6 * self._scale
-        at = self._bounded
-        tight = at[(z[at] <= rows.lower[at] + margin) | (z[at] >= rows.upper[at] - margin)]
         return Plan(
             # y, never z: the plant would amplify the slightest inconsistency with its dynamics.
             x=np.vstack([x0, layout.states(y)]),
@@ -188,7 +176,7 @@ class Planner:
             strain=segment_max(np.abs(rho * u) * self._hard_states, bounds)
             if insistence
             else np.zeros(len(layout.buses)),
-            active=np.diff(np.searchsorted(tight, bounds)),
+            active=np.diff(np.searchsorted(penalties.at_bounds(z), bounds)),
             inexact=rows.inexact.copy(),
             messages=route.sent + self._fixed_route.sent - sent_before,
             history=np.array(history),
@@ -210,20 +198,6 @@ class Planner:
             done = insistence.done(iteration, primal)
             return iteration >= tuning.iterations and bool((yield Vote(done)))
         return False
-
-    def _stiffen(self, z: Floats, u: Floats, rho: Floats) -> Floats:
-        """The penalties, raised by the force that each bound exerts, and u rescaled to them in place.
-
-        This is what makes ADMM fast.
-        """
-        at, base = self._bounded, self._base[self._bounded]
-        lam = rho[at] * u[at]
-        extra = STIFFENING * np.abs(lam - self.rows.gradient(z)[at]) / self._scale
-        rho = self._base.copy()
-        # Solver noise is no reason to factor again.
-        rho[at] = np.minimum(base + extra * (extra > 1e-4 * base), MAX_STIFFENING * base)
-        u[at] = lam / rho[at]
-        return rho
 
     def _trace(self, y: Floats, primal: Floats, dual: Floats) -> list[Floats]:
         rows, bounds = self.rows, self.layout.bounds
@@ -247,17 +221,3 @@ def _reach(models: Sequence[BusModel], entries: Sequence[Ints]) -> tuple[Floats,
         table[own].T[:] = np.full(len(stage), patch.bus), patch.members[member], stage, places[within], weight
         homes[own] = model.homes[member]
     return table, homes
-
-
-def _base_penalties(terms: Terms) -> tuple[Floats, Floats]:
-    """rho for an ordinary stage and for the last: the cost's curvature, or a small one where it has none."""
-    each, last = 2 * terms.weight.diagonal(), 2 * terms.last_weight.diagonal()
-    fallback = 0.5 * each[each > 0].min() if each.any() else 1.0
-    return np.where(each > 0, each, fallback), np.where(last > 0, last, fallback)
-
-
-def _bound_scale(terms: Terms) -> Floats:
-    """The size of each entry's bounds, against which their force is measured; infinite with no bound."""
-    scale = bound_sizes(terms.lower, terms.upper)
-    scale[: terms.m] = np.minimum(scale[: terms.m], terms.rate)
-    return scale
