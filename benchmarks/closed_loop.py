@@ -64,14 +64,11 @@ def online() -> None:
 
 
 def logging() -> None:
+    """Timed inside the run: the difference between two runs is far smaller than the machine's noise."""
     for where in ([], ["--mesh", "32x32", "--processes", "2"]):
-        ratios = []
-        for _ in range(9):
-            info, quiet = (run(*where, "--set", f"runtime.log_level={level}") for level in ("info", "warning"))
-            ratios.append(info["wall_seconds"] / quiet["wall_seconds"])
-        print(
-            f"{where or 'paper'}: median {statistics.median(ratios):.3f}, from {min(ratios):.3f} to {max(ratios):.3f}"
-        )
+        s = run(*where)
+        rest = s["synthesis_cpu_seconds"] + s["online_cpu_seconds"] + s["coordinator_cpu_seconds"]
+        print(f"{where or 'paper'}: logging takes {s['logging_cpu_seconds'] / rest:.1%} of the run's CPU time")
 
 
 if __name__ == "__main__":

@@ -2,7 +2,6 @@
 
 import contextlib
 import dataclasses
-import hashlib
 import os
 from dataclasses import dataclass
 from pathlib import Path
@@ -18,6 +17,7 @@ from slsdist.launch.manual import ManualLauncher
 from slsdist.launch.mpi import MpiLauncher, read_hostfile
 from slsdist.launch.network import Network
 from slsdist.launch.slurm import SlurmLauncher
+from slsdist.records.directory import fingerprint
 from slsdist.workers.addresses import check_host
 from slsdist.workers.keys import state_directory
 from slsdist.workers.launcher import Launcher
@@ -107,7 +107,7 @@ class Cluster:
 def _memo(directory: Path) -> Path:
     # Kept with the user, not in the run directory: these options name programs to execute, and a run
     # directory may come from anyone.
-    return state_directory() / f"launch-{hashlib.sha256(os.fsencode(directory.resolve())).hexdigest()[:16]}.json"
+    return state_directory() / f"launch-{fingerprint(directory)}.json"
 
 
 def remember(cluster: Cluster, directory: Path) -> None:

@@ -85,7 +85,7 @@ class SlurmLauncher(NetworkLauncher):
         return super().printed()
 
     def stop(self, grace: float) -> None:
-        if not self._batch:
+        if not self._batch or self._process is None:
             return super().stop(grace)
         deadline = time.monotonic() + 5.0  # a Ctrl-C may come before sbatch has said which job to cancel
         while not self._job_id() and self.exit_code() is None and time.monotonic() < deadline:

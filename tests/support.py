@@ -14,7 +14,7 @@ import pytest
 import slsdist
 from slsdist.control.briefing import Briefing
 from slsdist.control.group import Group, Order
-from slsdist.control.rounds import run_together
+from slsdist.control.rounds import Exchange
 from slsdist.scenarios.settings import load_config
 
 ROOT = Path(__file__).parent.parent
@@ -112,6 +112,24 @@ def assert_nothing_left(directory, timeout=5):
     for event in events(directory, "coordinator", "listening"):
         if event["endpoint"].startswith("ipc://"):
             wait_for(lambda: not Path(event["endpoint"][6:]).parent.exists(), timeout)  # noqa: B023
+
+
+def run_together(routines):
+    """Drive the routines of groups 0, 1, ... in lockstep, with dictionaries for a network."""
+    replies = [None] * len(routines)
+    while True:
+        requests, results = [], []
+        for routine, reply in zip(routines, replies, strict=True):
+            try:
+                requests.append(routine.send(reply))
+            except StopIteration as stop:
+                results.append(stop.value)
+        if results:
+            return results
+        if isinstance(requests[0], Exchange):
+            replies = [{p: requests[p].send[me].copy() for p in r.expect} for me, r in enumerate(requests)]
+        else:
+            replies = [all(vote.done for vote in requests)] * len(routines)
 
 
 def plan_once(scenario, x0, homes=None, **settings):

@@ -92,3 +92,10 @@ def test_long_runs_and_large_meshes_are_held(scenario):
     assert run.status == "completed"
     assert len(run.scenario.setpoints) >= (6 if run.scenario.steps == 200 else 2)
     assert np.abs(run.x[-1]).max() < 0.5  # against steps of up to pi / 2
+
+
+@pytest.mark.parametrize(("growth", "message"), [(1.03, "has not settled"), (1.05, "diverged")])
+def test_slow_growth_is_never_silent(growth, message):
+    scenario = slsdist.Scenario(slsdist.System([[growth]], [[1.0]]), 90, initial_state=[1.0])
+    with pytest.warns(RuntimeWarning, match=message):
+        slsdist.run(scenario.replace(constraints=slsdist.Constraints(input_max=1e-4)), "lqr")

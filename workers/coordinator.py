@@ -17,7 +17,14 @@ from slsdist.control.group import Order
 from slsdist.control.schedule import Schedule
 from slsdist.errors import SlsdistError
 from slsdist.records import directory as files
-from slsdist.records.assessment import OVERFLOW, constraint_warning, find_divergence, saturated_steps, total_cost
+from slsdist.records.assessment import (
+    OVERFLOW,
+    constraint_warning,
+    find_divergence,
+    saturated_steps,
+    total_cost,
+    unsettled_warning,
+)
 from slsdist.records.events import host_name, line
 from slsdist.records.journal import Journal
 from slsdist.records.run import read_record
@@ -59,7 +66,7 @@ class Coordinator:
         self._restarts = int(read_record(directory.path / files.STATUS).get("restarts", 0))
         self._figures = {"synthesis_seconds": 0.0, "synthesis_cpu_seconds": 0.0, "tracking_cpu_seconds": 0.0}
         self._tracking_wall: list[float] = []
-        self._next_status = 0.0
+        self._next_status = self._logging_cpu = 0.0
         self._backend = backend_for(Job(scenario, config, directory, self._idle), launcher)
 
     def run(self) -> None:
@@ -144,6 +151,7 @@ class Coordinator:
         answer = self._backend.step(order)
         wall = time.perf_counter() - began
         for report in answer.reports:
+            self._logging_cpu += report.logging_cpu
             directory.add_bus_lines(report.lines)
             self._figures["tracking_cpu_seconds"] += report.usage.cpu
         if not order.plan:
@@ -191,6 +199,7 @@ class Coordinator:
                 self._write_status(status)
             finally:
                 self._backend.close()
+            directory.flush(force=True)
             summary = self._summary(status, message)
             if divergence := summary["divergence"]:
                 self._alert("error", "diverged", divergence["bus"], step=divergence["step"], message=summary["message"])
@@ -214,6 +223,7 @@ class Coordinator:
             approximation_warning(residual) if residual > EXACT else None,
             accuracy_warning(plans, config.mpc),
             constraint_warning(scenario, recorded.x, recorded.u),
+            None if divergence else unsettled_warning(scenario, recorded.x),
         ]
         return {
             "format": files.FORMAT,
@@ -233,6 +243,7 @@ class Coordinator:
             **self._backend.statistics(),
             **self._figures,
             "online_cpu_seconds": self._figures["tracking_cpu_seconds"] + sum(p["cpu_seconds"] for p in plans),
+            "logging_cpu_seconds": self._logging_cpu + self._directory.flush_cpu,
             "step_seconds": float(np.median(self._tracking_wall)) if self._tracking_wall else None,
             "wall_seconds": time.perf_counter() - self._began[0],
             "coordinator_cpu_seconds": time.process_time() - self._began[1],
@@ -242,12 +253,15 @@ class Coordinator:
 
 @contextlib.contextmanager
 def _uninterrupted() -> Iterator[None]:
-    """Ignore a second Ctrl-C while the workers are ended and the results are saved."""
+    """Hold Ctrl-C back while the workers are ended and the results are saved."""
     main = threading.current_thread() is threading.main_thread()
+    held: list[int] = []
     numbers = (signal.SIGINT, signal.SIGTERM) if main else ()
-    handlers = {number: signal.signal(number, lambda *_: None) for number in numbers}
+    handlers = {number: signal.signal(number, lambda caught, _: held.append(caught)) for number in numbers}
     try:
         yield
     finally:
         for number, handler in handlers.items():
             signal.signal(number, handler)
+    if held:
+        signal.raise_signal(held[0])

@@ -90,18 +90,21 @@ class Crew:
     def step(self, order: Order) -> Report:
         # The numbers of a diverging run overflow; the coordinator reports that.
         with np.errstate(over="ignore", invalid="ignore"):
-            plan = self._plan(order) if order.plan else None
             meter = Meter(self._link)
+            plan = self._link.drive(self.group.plan(order)) if order.plan else None
+            planning, meter = meter.read(), Meter(self._link)
             action = self._link.drive(self.group.act(order))
-            usage = meter.read()
+            acting = meter.read()
+        start = time.thread_time()
+        if plan:
+            self._log_plan(order.step, plan, planning)
         self.events.step(order, action)
-        return Report(order.step, action.u, action.reference, action.estimate, usage, plan, self.events.take())
+        lines = self.events.take()
+        logging = time.thread_time() - start
+        report = self._report(plan, planning) if plan else None
+        return Report(order.step, action.u, action.reference, action.estimate, acting, report, lines, logging)
 
-    def _plan(self, order: Order) -> PlanReport:
-        meter = Meter(self._link)
-        plan = self._link.drive(self.group.plan(order))
-        usage = meter.read()
-        self._log_plan(order.step, plan, usage)
+    def _report(self, plan: Plan, usage: Usage) -> PlanReport:
         trace = np.zeros((0, 2))
         if plan.trace is not None:
             trace = np.column_stack([plan.trace[:, 2].sum(axis=1), plan.trace[:, 3].max(axis=1)])

@@ -1,7 +1,5 @@
 """The coordinator's socket: it keeps the agents assigned, watches for faults, and hears the workers."""
 
-import hashlib
-import os
 import time
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -9,6 +7,7 @@ from typing import Any
 import zmq
 
 from slsdist.errors import InfeasibleError, InputError, SlsdistError, listing
+from slsdist.records.directory import fingerprint
 from slsdist.workers.backend import Fault, Job
 from slsdist.workers.launcher import Launcher
 from slsdist.workers.messages import Assignment, Beat, Failure, Notes
@@ -36,8 +35,7 @@ class Hub:
         self._next_check = 0.0
 
     def open(self) -> None:
-        label = hashlib.sha256(os.fsencode(self._job.directory.path.resolve())).hexdigest()[:10]
-        self._run, site, keys = self._launcher.open(label)
+        self._run, site, keys = self._launcher.open(fingerprint(self._job.directory.path))
         self._transport = Transport(keys)
         self._socket, self.endpoint = self._transport.listen(zmq.ROUTER, site, "coordinator")
         self._job.directory.log("info", "listening", endpoint=self.endpoint, launcher=self._launcher.name)
@@ -53,8 +51,8 @@ class Hub:
             self._retired |= hosts.keys()
             self._dismiss(grace=0.5)
         if not self._launched:
+            self._launched = True  # first, so that a Ctrl-C in the middle still stops it
             launcher.start(self.endpoint)
-            self._launched = True
         self._await_hosts(lost=[host.beat.host for host in silent])
         self._assembled = True
         for agent, (groups, memory) in zip(sorted(hosts, key=lambda a: hosts[a].beat.host), shares, strict=False):

@@ -123,6 +123,7 @@ class Report:
     usage: Usage
     plan: PlanReport | None
     lines: dict[int, bytes]
+    logging_cpu: float = 0.0
 
 
 @dataclass(frozen=True)

@@ -164,7 +164,7 @@ class Planner:
             projector.relax(a)
 
         self._last = z, u, rho
-        bounds = layout.bounds
+        bounds, nothing = layout.bounds, np.zeros(len(layout.buses))
         return Plan(
             # y, never z: the plant would amplify the slightest inconsistency with its dynamics.
             x=np.vstack([x0, layout.states(y)]),
@@ -172,10 +172,8 @@ class Planner:
             primal=segment_max(np.abs(primal), bounds),
             dual=segment_max(np.abs(dual), bounds),
             size=segment_max(np.abs(y), bounds),
-            violation=insistence.violation if insistence else np.zeros(len(layout.buses)),
-            strain=segment_max(np.abs(rho * u) * self._hard_states, bounds)
-            if insistence
-            else np.zeros(len(layout.buses)),
+            violation=insistence.violation if insistence else nothing,
+            strain=segment_max(np.abs(rho * u) * self._hard_states, bounds) if insistence else nothing,
             active=np.diff(np.searchsorted(penalties.at_bounds(z), bounds)),
             inexact=rows.inexact.copy(),
             messages=route.sent + self._fixed_route.sent - sent_before,

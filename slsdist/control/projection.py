@@ -133,6 +133,7 @@ class CompiledProjector(Projector):
 
         self._members = [buses for _, buses in teams]
         self._team_of = np.zeros(len(rows) - 1, dtype=np.int64)
+        # The table points into these three, so they must live as long as it does.
         self._patterns, self._values, self._factor = list(patterns.values()), np.zeros(C.nnz), np.zeros(lengths.sum())
         self._scratch = np.zeros(LANES * (np.diff(rows) + 2 * np.diff(entries)).max())
         self._table = np.zeros((len(teams), 8 + 2 * LANES), dtype=np.int64)  # rows are the kernel's Team

@@ -2,7 +2,7 @@
 
 A distributed routine is a generator. It yields an `Exchange` and is resumed with the frames that its
 peers sent in the same round, or yields a `Vote` and is resumed with the verdict. Whoever drives the
-generator moves the data: over sockets in a worker, or through dictionaries in `run_together`.
+generator moves the data: over sockets in a worker, or through dictionaries in the tests.
 
 The parties are groups of buses. A group may hold one bus, many, or all of them.
 """
@@ -10,8 +10,6 @@ The parties are groups of buses. A group may hold one bus, many, or all of them.
 from collections.abc import Generator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, TypeAlias, TypeVar
-
-import numpy as np
 
 from slsdist.arrays import Floats, Ints
 
@@ -44,22 +42,3 @@ def deliver(me: int, peers: Sequence[int], table: Floats, homes: Ints) -> Routin
     width = table.shape[1]
     frames = yield Exchange({p: table[homes == p].ravel() for p in peers}, dict.fromkeys(peers, -width))
     return {me: table[homes == me]} | {p: frames[p].reshape(-1, width) for p in peers if len(frames[p])}
-
-
-def run_together(routines: Sequence[Routine[T]]) -> list[T]:
-    """Drive the routines of groups 0, 1, ... in lockstep inside this process."""
-    replies: list[Any] = [None] * len(routines)
-    while True:
-        requests, results = [], []
-        for routine, reply in zip(routines, replies, strict=True):
-            try:
-                requests.append(routine.send(reply))
-            except StopIteration as stop:
-                results.append(stop.value)
-        if results:
-            return results
-        rounds = [request for request in requests if isinstance(request, Exchange)]
-        if rounds:
-            replies = [{p: np.array(rounds[p].send[me]) for p in r.expect} for me, r in enumerate(rounds)]
-        else:
-            replies = [all(isinstance(r, Vote) and r.done for r in requests)] * len(routines)

@@ -8,7 +8,6 @@ from numbers import Integral
 from pathlib import Path
 from typing import Any
 
-import networkx as nx
 import numpy as np
 
 from slsdist.arrays import as_floats
@@ -38,7 +37,7 @@ DEFAULT_LOAD_MW, DEFAULT_REACTANCE = 50.0, 0.1
 
 def load_case(source: Any) -> Case:
     """A case from a name, a .m or .mat file, a PYPOWER dict or a networkx graph."""
-    if isinstance(source, nx.Graph):
+    if hasattr(source, "is_directed"):  # a networkx graph; importing networkx would slow every command
         return _from_graph(source)
     if isinstance(source, Mapping):
         inner = source.get("mpc", source)  # pandapower wraps the case as a .mat file would

@@ -75,19 +75,19 @@ class Document:
         raise self.error(location, f"is {shown}. {rule}{'' if rule.endswith(('.', '?')) else '.'}")
 
 
-def _keys(model: type[BaseModel], prefix: str = "") -> list[str]:
+def known_keys(model: type[BaseModel], prefix: str = "") -> list[str]:
     keys = []
     for name, field in model.model_fields.items():
         keys.append(prefix + name)
         for kind in (field.annotation, *get_args(field.annotation)):
             if isinstance(kind, type) and issubclass(kind, BaseModel):
-                keys += _keys(kind, f"{prefix}{name}.")
+                keys += known_keys(kind, f"{prefix}{name}.")
     return keys
 
 
 def _nearest_key(model: type[BaseModel], location: Location) -> str:
     *parents, last = (part for part in location if isinstance(part, str))
-    keys = _keys(model)
+    keys = known_keys(model)
     misplaced = [key for key in keys if key.rpartition(".")[2] == last]
     if misplaced:
         return f"Did you mean {' or '.join(map(repr, misplaced))}?"

@@ -71,11 +71,28 @@ def constraint_warning(scenario: Scenario, x: Floats, u: Floats) -> str | None:
     )
 
 
+def _excitation(scenario: Scenario, states: int) -> float:
+    """The largest thing that was done to the plant."""
+    jumps = [peak(np.asarray(scenario.jump(t))) for t in scenario.setpoints if t < states]
+    return max(peak(scenario.initial_state), peak(scenario.disturbances[: states - 1].data), *jumps, 1e-300)
+
+
+def unsettled_warning(scenario: Scenario, x: Floats) -> str | None:
+    """For a run that ends far out without having clearly diverged."""
+    end = np.abs(x[-WINDOW:]).max(axis=0)
+    if (ratio := end.max() / _excitation(scenario, len(x))) <= SUSPECT:
+        return None
+    bus = scenario.system.ids[owners(scenario.system.state_sizes)[end.argmax()]]
+    return (
+        f"The run has not settled: at its end, bus {bus} is {ratio:.0f} times further out than any setpoint step or "
+        "disturbance. It may be diverging slowly; run more steps to see."
+    )
+
+
 def find_divergence(scenario: Scenario, x: Floats, controller: str) -> Divergence | None:
-    """Compare the end of the run with the largest thing that was done to it."""
+    """Compare the end of the run with its largest excitation."""
     sizes = np.concatenate([np.abs(part).max(axis=1) for part in _chunks(x)])
-    jumps = [peak(np.asarray(scenario.jump(t))) for t in scenario.setpoints if t < len(x)]
-    excitation = max(peak(scenario.initial_state), peak(scenario.disturbances[: len(x) - 1].data), *jumps, 1e-300)
+    excitation = _excitation(scenario, len(x))
     last, before, earlier = (sizes[::-1][k * WINDOW : (k + 1) * WINDOW].max(initial=0.0) for k in range(3))
     undisturbed = not any(len(x) - 2 * WINDOW <= t < len(x) for t in scenario.setpoints)
     growing = undisturbed and len(x) > 2 * WINDOW and last > 1.2 * before > 1.44 * earlier

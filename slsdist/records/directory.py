@@ -1,6 +1,7 @@
 """The run directory as the coordinator writes it. docs/files.md describes each file."""
 
 import fcntl
+import hashlib
 import itertools
 import os
 import time
@@ -27,6 +28,11 @@ MAX_PENDING_BYTES = 64 * 2**20
 
 def bus_log(directory: Path, bus: int) -> Path:
     return directory / LOGS / f"bus-{bus}.jsonl"
+
+
+def fingerprint(directory: Path) -> str:
+    """A short name for the directory, to label what belongs to its run but is kept elsewhere."""
+    return hashlib.sha256(os.fsencode(directory.resolve())).hexdigest()[:10]
 
 
 def is_live(directory: Path) -> bool:
@@ -85,7 +91,7 @@ class RunDirectory:
         self._logs = os.fspath(path / LOGS)
         self._pending: defaultdict[int, bytearray] = defaultdict(bytearray)
         self._pending_bytes = 0
-        self._next_flush = 0.0
+        self._next_flush = self.flush_cpu = 0.0
 
     def _acquire(self) -> None:
         for _ in range(10):  # a reader holds the lock for an instant, to see whether the run is live
@@ -130,9 +136,11 @@ class RunDirectory:
         """Write the pending bus lines if that is due. The pause grows with the time that writing takes."""
         start = time.monotonic()
         if self._pending and (force or start >= self._next_flush or self._pending_bytes > MAX_PENDING_BYTES):
+            cpu = time.thread_time()
             for bus in list(self._pending):
                 _append(f"{self._logs}/bus-{bus}.jsonl", self._pending.pop(bus))
             self._pending_bytes = 0
+            self.flush_cpu += time.thread_time() - cpu
             self._next_flush = start + min(max(0.1, 100 * (time.monotonic() - start)), 10.0)
 
     def add_plan(self, record: Mapping[str, Any]) -> None:

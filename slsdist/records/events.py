@@ -1,7 +1,6 @@
 """Builds the lines of the per-bus logs. Workers send them to the coordinator, which writes the files."""
 
 import os
-import socket
 import time
 from collections.abc import Sequence
 from itertools import pairwise
@@ -32,7 +31,7 @@ EVENTS += ("listening", "hosts", "ready", "setpoint", "dropped_message", "end") 
 
 def host_name() -> str:
     # The nodes of a test cluster share one hostname; Slurm still tells them apart.
-    return os.environ.get("SLURMD_NODENAME") or socket.gethostname()
+    return os.environ.get("SLURMD_NODENAME") or os.uname().nodename
 
 
 def line(level: str, event: str, **fields: Any) -> bytes:
