@@ -8,7 +8,7 @@ run: install  ## the paper's case study; pass options as ARGS="--mesh 8x8"
 	$(BIN)/slsdist run $(ARGS)
 
 test: $(VENV)/.dev
-	$(BIN)/pytest -n 2 $(ARGS)
+	$(BIN)/pytest -n 2 --dist worksteal $(ARGS)
 
 test-cluster: $(VENV)/.dev  ## needs root and the packages that .ci/run lists
 	$(BIN)/pytest -m cluster $(ARGS)

@@ -2,7 +2,7 @@
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.cluster.hierarchy import DisjointSet
+from scipy.sparse.csgraph import minimum_spanning_tree
 
 from slsdist.arrays import Floats, Ints
 from slsdist.errors import InfeasibleError
@@ -38,11 +38,11 @@ def _connected_edges(rows: int, columns: int, probability: float, rng: np.random
     down = np.column_stack([bus[:-1].ravel(), bus[1:].ravel()])
     edges = np.concatenate([across, down])
     kept = rng.random(len(edges)) < probability
-    parts = DisjointSet(range(bus.size))
-    for i, j in edges[kept].tolist():
-        parts.merge(i, j)
-    for k in rng.permutation(np.flatnonzero(~kept)):
-        kept[k] = parts.merge(*edges[k].tolist())
+    # A spanning tree that prefers the kept edges, and takes the others in a random order.
+    rank = np.ones(len(edges))
+    rank[rng.permutation(np.flatnonzero(~kept))] = np.arange(np.count_nonzero(~kept)) + 2
+    tree = minimum_spanning_tree(sp.csr_array((rank, tuple(edges.T.astype(np.int32))), shape=(bus.size, bus.size)))
+    kept |= np.isin(rank, tree.data)
     return edges[kept]
 
 
