@@ -13,6 +13,8 @@ Ints: TypeAlias = NDArray[np.int64]
 Bools: TypeAlias = NDArray[np.bool_]
 Sparse: TypeAlias = Any  # a scipy.sparse array; scipy ships no type information
 
+MAX_MAGNITUDE = 1e30  # keeps the cost of even a diverged run finite
+
 
 def offsets(sizes: ArrayLike) -> Ints:
     """Where each segment starts, followed by the total length."""
@@ -61,6 +63,8 @@ def as_floats(value: object, name: str, *, infinite: bool = False) -> Floats:
     array = raw.astype(np.float64)
     if np.isnan(array).any() or (not infinite and np.isinf(array).any()):
         raise InputError(f"{name} holds NaN or infinity. Replace it with a finite number.")
+    if not infinite and peak(array) > MAX_MAGNITUDE:
+        raise InputError(f"{name} holds a number beyond {MAX_MAGNITUDE:g}. Rescale it.")
     return array
 
 

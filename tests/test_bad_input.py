@@ -111,6 +111,7 @@ def test_a_broken_file_is_refused(text, message):
         ((np.eye(3), np.eye(2)), "n x m"),
         ((np.eye(3), np.eye(3), 2), "adds up to 2"),
         ((np.eye(2) * np.nan, np.eye(2)), "NaN"),
+        ((np.eye(2) * 1e200, np.eye(2)), "Rescale"),
         ((np.eye(2) * 1j, np.eye(2)), "real numbers"),
         ((np.eye(2), np.ones((2, 1))), "Give input_sizes"),
     ],

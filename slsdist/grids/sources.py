@@ -47,6 +47,8 @@ def load_case(source: Any) -> Case:
     if not isinstance(source, str | os.PathLike):
         raise InputError("A case is a name, a .m or .mat file, a PYPOWER dict or a networkx graph.")
     path = Path(source)
+    if path.suffix.lower() == ".json":
+        raise InputError(f"{path} is not a MATPOWER .m or .mat file. If it is a scenario, pass it with --scenario.")
     if path.suffix.lower() == ".mat":
         return make_case(_case_variable(read_mat(path), path), str(path))
     if path.suffix.lower() == ".m" or path.is_file():

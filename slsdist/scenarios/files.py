@@ -74,6 +74,8 @@ class _PlantFile(_Common):
 
 def load_scenario(path: str | os.PathLike[str]) -> Scenario:
     """Read a scenario from a JSON file."""
+    if Path(path).suffix.lower() in (".m", ".mat"):
+        raise InputError(f"{path} is not a JSON scenario. If it is a MATPOWER case, pass it with --case.")
     document = read_json(Path(path))
     version = document.data.get("format", FORMAT)
     if isinstance(version, int) and version > FORMAT:
