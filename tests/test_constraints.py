@@ -6,7 +6,7 @@ import slsdist
 from slsdist import Constraints, Cost, LinearConstraint
 from slsdist.control.central import CentralMpc
 from tests.constrained import GRID, HORIZON, KINDS, X0, formulate, problem, solve_centrally
-from tests.support import FIVE, cli, summary
+from tests.support import FIVE, cli, plan_once, summary
 
 
 @pytest.mark.parametrize("kind", KINDS)
@@ -44,6 +44,12 @@ def test_in_closed_loop_dlmpc_keeps_rates_and_absolute_line_limits_as_central_mp
     assert np.abs(flows(ours)).max() == pytest.approx(limit, rel=5e-3)
     assert np.abs(np.diff(ours.u, axis=0)).max() == pytest.approx(1.5)
     assert ours.cost == pytest.approx(central.cost, rel=1e-3)
+
+
+def test_a_soft_limit_that_is_dear_beside_the_signals_is_solved_accurately():
+    scenario = slsdist.case_scenario("case30", settings={"grid.line_ratings": True, "grid.line_penalty": 10})
+    plans = [plan_once(scenario, scenario.jump(10), **{"mpc.row_step": kind})[1] for kind in ("osqp", "explicit")]
+    np.testing.assert_allclose(*plans, atol=1e-4 * np.abs(plans[1]).max())
 
 
 def test_a_cases_ratings_become_limits_in_megawatts():

@@ -187,6 +187,12 @@ class _Problem:
         if self._solver is None:
             self._solver = osqp.OSQP(algebra="builtin")
             self._solver.setup(self._P, self._q * self._unit, self._A, self._lower, self._upper, **OSQP_SETTINGS)
+            if len(self._soft):
+                # Start where no soft bound is reached: each slack rests on s >= 0 with all of its cost.
+                # OSQP would take thousands of iterations to build a large multiplier up from zero.
+                multipliers = np.zeros(len(self._lower))
+                multipliers[-len(self._soft) :] = -self._unit * self._q[self._size :]
+                self._solver.warm_start(x=np.zeros(len(self._q)), y=multipliers)
         else:
             self._solver.update(Px=self._P.data)
 
