@@ -16,6 +16,7 @@ from slsdist.control.briefing import Briefing
 from slsdist.control.group import Group, Order
 from slsdist.control.rounds import Exchange
 from slsdist.scenarios.settings import load_config
+from tests.forked import run_forked
 
 ROOT = Path(__file__).parent.parent
 SCENARIOS = ROOT / "tests" / "data" / "scenarios"
@@ -40,8 +41,11 @@ def published(name):
 
 
 def cli(*arguments, status=0, timeout=240, prefix=(), **options):
-    command = [*prefix, *COMMAND, *map(str, arguments)]
-    done = subprocess.run(command, capture_output=True, text=True, timeout=timeout, **options)
+    words = list(map(str, arguments))
+    if prefix or options:
+        done = subprocess.run([*prefix, *COMMAND, *words], capture_output=True, text=True, timeout=timeout, **options)
+    else:
+        done = run_forked(words, timeout)
     assert "Traceback" not in done.stderr, done.stderr
     assert done.returncode == status, done.stderr
     return done

@@ -1,7 +1,7 @@
 """Runs the samples in the docs, and checks that the reference pages are complete."""
 
-import os
 import re
+import shlex
 import subprocess
 import sys
 from pathlib import Path
@@ -13,7 +13,7 @@ from slsdist.io.documents import known_keys
 from slsdist.records.events import EVENTS
 from slsdist.scenarios.config import Config
 from slsdist.scenarios.settings import shipped_configs
-from tests.support import ROOT
+from tests.support import ROOT, cli
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 # Set-up, clusters and benchmarks have tests of their own.
@@ -33,14 +33,14 @@ def test_every_sample_runs(page):
     Path("tests").symlink_to(ROOT / "tests")
     Path("samples.py").write_text("\n".join(blocks(page, "python")))
     subprocess.run([sys.executable, "samples.py"], check=True)
-    environment = os.environ | {"PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"}
     for command in "".join(blocks(page, "sh")).replace("\\\n", " ").splitlines():
         if command and not ELSEWHERE.search(command):
-            done = subprocess.run(command, shell=True, env=environment, capture_output=True, text=True)
-            assert done.returncode == (3 if "# exits with 3" in command else 0), done.stderr
+            program, *arguments = shlex.split(command, comments=True)
+            assert program == "slsdist"
+            cli(*arguments, status=3 if "# exits with 3" in command else 0)
     for text in blocks(page, "toml"):
         Path("sample.toml").write_text(text)
-        assert slsdist.run(slsdist.make_scenario("sample.toml"), processes=0).status == "completed"
+        assert "Warning" not in cli("run", "sample.toml", "--processes", 0).stderr
     for text in blocks(page, "json"):
         Path("sample.json").write_text(text)
         assert slsdist.run(slsdist.load_scenario("sample.json"), processes=0).status == "completed"

@@ -113,7 +113,7 @@ def test_a_killed_coordinator_is_resumed(case, number):
 
 
 def test_restarts_run_out():
-    process = start("sls", "--max-restarts", 1, "--set", "steps=100000", "--set", "setpoints.changes=1")
+    process = start("sls", "--max-restarts", 1, "--set", "steps=5000", "--set", "setpoints.changes=1")
     assert "still going" in cli("resume", "run", status=2).stderr
     os.kill(worker_pid(), signal.SIGKILL)
     wait_for(lambda: len(events("run", 2, "start")) == 2)

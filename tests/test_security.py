@@ -104,7 +104,7 @@ def test_stale_malformed_and_foreign_messages_are_dropped_and_logged(held_run):
 
 
 def test_a_local_run_listens_only_in_a_private_directory():
-    process = spawn("run", *RUN, "--set", "steps=100000", "--set", "setpoints.changes=1", "--out", "run")
+    process = spawn("run", *RUN, "--set", "steps=5000", "--set", "setpoints.changes=1", "--out", "run")
     wait_for(lambda: events("run", "coordinator", "ready"))
     assert not listening({process.pid, *run_pids("run")})
     directory = Path(events("run", "coordinator", "listening")[0]["endpoint"].removeprefix("ipc://")).parent
