@@ -2,13 +2,16 @@ PYTHON ?= python3
 VENV := .venv
 BIN := $(VENV)/bin
 
-.PHONY: run test test-cluster lint test-install install clean
+.PHONY: run test test-slow test-cluster lint test-install install clean
 
 run: install  ## the paper's case study; pass options as ARGS="--mesh 8x8"
 	$(BIN)/slsdist run $(ARGS)
 
 test: $(VENV)/.dev
 	$(BIN)/pytest -n 2 --dist worksteal $(ARGS)
+
+test-slow: $(VENV)/.dev  ## the largest cases, and the paper's 30 trials
+	$(BIN)/pytest -n 2 -m slow $(ARGS)
 
 test-cluster: $(VENV)/.dev  ## needs root and the packages that .ci/run lists
 	$(BIN)/pytest -m cluster $(ARGS)

@@ -112,6 +112,7 @@ def test_a_dead_worker_ends_a_run_that_may_not_restart():
     assert_nothing_left("run")
 
 
+@pytest.mark.slow
 def test_compare_reproduces_the_papers_table():
     table = json.loads(cli("compare", "--trials", 30, "--json").stdout)
     rows = table["controllers"]

@@ -17,7 +17,7 @@ from tests.support import arrays, assert_nothing_left, cli, events, finish, spaw
 
 # Long plans, so that a kill lands inside one; or none after step 0, so that it lands in tracking.
 SETTINGS = {
-    "admm": {"steps": 70, "mpc.iterations": 150},
+    "admm": {"steps": 31, "mpc.iterations": 400},
     "tracking": {"steps": 500, "setpoints.changes": 0, "noise.scale": 2.0},
     "dlmpc": {"steps": 45, "controller": "dlmpc", "mpc.iterations": 8, "mpc.accuracy": 1.0},
     "sls": {"steps": 500, "controller": "sls"},
@@ -75,13 +75,13 @@ def test_a_stopped_worker():
 
 
 def test_a_slow_worker_is_waited_for():
-    process = start("dlmpc", "--set", "runtime.timeout=2")
+    process = start("dlmpc", "--set", "runtime.timeout=3", "--set", "steps=80")
     pid = worker_pid()
     for _ in range(4):  # slower in all than the timeout, but never silent for that long
         os.kill(pid, signal.SIGSTOP)
-        time.sleep(0.8)
+        time.sleep(1.0)
         os.kill(pid, signal.SIGCONT)
-        time.sleep(0.02)
+        time.sleep(0.05)
     finish(process)
     assert summary("run")["restarts"] == 0
 

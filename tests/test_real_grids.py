@@ -25,10 +25,13 @@ def saved(scenario):
     return Path("saved.json").read_bytes()
 
 
-@pytest.mark.parametrize("name", ["case39", "case118", "case300"])
-def test_layered_is_within_three_percent_of_central_mpc_with_saturation_active(name):
+@pytest.mark.parametrize(
+    "name", ["case39", *(pytest.param(name, marks=pytest.mark.slow) for name in ("case118", "case300"))]
+)
+def test_one_process_per_bus_is_within_three_percent_of_central_mpc_with_saturation_active(name):
     scenario = slsdist.case_scenario(name)
-    layered, central = (slsdist.run(scenario, controller, processes=0) for controller in ("layered", "central-mpc"))
+    layered, central = (slsdist.run(scenario, controller) for controller in ("layered", "central-mpc"))
+    assert layered.summary["processes"] == len(scenario.system)
     assert layered.summary["saturated_buses"] > 0 and central.summary["saturated_buses"] > 0
     assert layered.cost <= 1.03 * central.cost
 
@@ -43,6 +46,7 @@ def test_a_case_runs_one_process_per_bus_under_its_own_numbers():
     assert events("run", 20, "step")[0]["setpoint"][0] == pytest.approx(slsdist.solve_opf(FIVE).angles[1])
 
 
+@pytest.mark.slow
 @needs_public_cases
 def test_a_large_case_with_high_degree_buses_runs_packed():
     cli("run", "--case", PUBLIC_CASES / "pglib_opf_case1354_pegase.m", "--processes", 2, "--out", "run")
