@@ -1,6 +1,7 @@
 """The workers that one agent has forked."""
 
 import contextlib
+import math
 import os
 import signal
 import sys
@@ -37,13 +38,14 @@ class Brood:
     def fork(self, ticket: Ticket, epoch: int, groups: list[int]) -> None:
         """Start a worker for each group. No ZeroMQ context may exist: its threads do not survive a fork."""
         prepare_to_fork()
-        parent = os.getpid()
+        parent, niceness = os.getpid(), _niceness(len(groups))
         for group, slot in zip(groups, new_board(len(groups)), strict=True):
             slot.mark(WORKING)
             if pid := os.fork():
                 self._children.append(_Child(group, pid, slot))
                 continue
             try:
+                os.nice(niceness)
                 _tie_to(parent)
                 work(ticket, epoch, group, slot)
             finally:
@@ -80,6 +82,12 @@ class Brood:
         for pid in living:
             with contextlib.suppress(ChildProcessError):
                 os.waitpid(pid, 0)
+
+
+def _niceness(workers: int) -> int:
+    """With hundreds of workers a core, an agent of equal priority would get too little CPU to send its beats."""
+    crowding = workers / (16 * (os.cpu_count() or 1))
+    return min(19, round(math.log(max(1.0, crowding), 1.2)))  # a level is worth about a fifth of the weight
 
 
 def _tie_to(parent: int) -> None:
