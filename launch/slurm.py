@@ -33,7 +33,8 @@ class SlurmLauncher(NetworkLauncher):
                 raise InputError(f"--{key} is for a new batch job, but this is inside an allocation. Leave it out.")
             if not re.fullmatch(r"[\w.,:@+-]+", value):
                 raise InputError(f"--{key} {value!r} is not a value that Slurm knows. Use letters, digits and .,:@+-")
-        self._job_output = self.key_file.with_suffix(".out")
+        # Named for the run, since it is overwritten and then removed: it must never be a file of the user's.
+        self._job_output = self.key_file.with_name(f"slsdist-{self._keys.run}.out")
         self._queued, self._next_poll = False, 0.0
 
     def _srun(self, endpoint: str, extra: Sequence[str]) -> list[str]:
