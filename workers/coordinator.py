@@ -114,7 +114,7 @@ class Coordinator:
         for step in range(first, scenario.steps):
             if step == first or step in scenario.setpoints:
                 setpoint = scenario.base + scenario.setpoint(step)
-                shift = linear.absolute * (linear.on_state @ setpoint)
+                shift = linear.shift(setpoint)
             order = Order(step, x, setpoint, u, shift, schedule.plans_at(step), schedule.is_boundary(step))
             if order.boundary and step > first:
                 journal.sync()

@@ -57,7 +57,7 @@ def constraint_warning(scenario: Scenario, x: Floats, u: Floats) -> str | None:
     owner, allowed = np.concatenate([owners(system.state_sizes), rows.owner]), 0.01 * bound_sizes(lower, upper)
     broken, worst = 0, (0.0, 0, 0)
     for step in range(1, len(u)):
-        shift = rows.absolute * (rows.on_state @ (scenario.base + scenario.setpoint(step)))
+        shift = rows.shift(scenario.base + scenario.setpoint(step))
         values = np.concatenate([x[step], rows.on_state @ x[step] + rows.on_input @ u[step] + shift])
         excess = np.maximum(lower - values, values - upper)
         excess[~hard | (excess <= allowed)] = 0.0

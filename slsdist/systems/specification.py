@@ -78,6 +78,11 @@ class LinearRows:
     penalty: Floats
     absolute: Bools
 
+    def shift(self, setpoint: Floats) -> Floats:
+        """(k,): what a setpoint, with its base point, adds to each row. Only absolute rows see it."""
+        result: Floats = self.absolute * (self.on_state @ setpoint)
+        return result
+
     @property
     def state_only(self) -> Bools:
         result: Bools = np.diff(self.on_input.indptr) == 0
