@@ -10,6 +10,7 @@ import scipy.sparse as sp
 from slsdist.arrays import Bools, Floats, Ints
 from slsdist.errors import InputError
 from slsdist.grids import columns as c
+from slsdist.grids.version import in_version_2, limits_angle
 
 # For each matrix: its narrowest and widest real form, and the columns that are read, which must be finite.
 _SHAPES = {
@@ -112,8 +113,23 @@ class _Fields:
         self.require(name, np.isfinite(values[:, used]).all(axis=1), lambda _: "holds NaN or Inf. Give a number.")
         return values
 
+    def gen_and_branch(self, notes: list[str]) -> tuple[Floats, Floats]:
+        """In version 2 of the format."""
+        branch, gen = self.matrix("branch"), self.matrix("gen")
+        try:
+            new_gen, new_branch, doubts = in_version_2(self._fields, gen, branch)
+        except ValueError as problem:
+            raise self.error(str(problem)) from None
+        notes += doubts
+        return new_gen, new_branch
 
-def make_case(fields: Mapping[str, Any], source: str, lines: Mapping[str, Sequence[int]] | None = None) -> Case:
+
+def make_case(
+    fields: Mapping[str, Any],
+    source: str,
+    lines: Mapping[str, Sequence[int]] | None = None,
+    source_notes: Sequence[str] = (),
+) -> Case:
     """`source` names the case in messages. `lines` has the line of each row of each matrix, if known."""
     f = _Fields(fields, source, lines or {})
     for key in c.EXTENSIONS:
@@ -139,12 +155,13 @@ def make_case(fields: Mapping[str, Any], source: str, lines: Mapping[str, Sequen
         f.require(name, np.isin(numbers, ids), lambda k: f"names bus {numbers[k]:.12g}, which is not in the bus table.")
         return np.array([position[number] for number in numbers.tolist()], dtype=np.int64)
 
-    notes = []
+    notes = list(source_notes)
     if not live.all():
         notes.append(f"{np.count_nonzero(~live)} isolated buses (type 4) are left out, with what is attached to them.")
     if f.get("dcline") is not None and np.size(f.get("dcline")):
         notes.append("The case's DC lines (dcline) are left out, as MATPOWER does by default.")
-    branches, generators = _branches(f, locate), _generators(f, locate, notes)
+    gen, branch = f.gen_and_branch(notes)
+    branches, generators = _branches(f, branch, locate), _generators(f, gen, locate, notes)
     return Case(
         name=source,
         base_mva=base.item(),
@@ -167,9 +184,8 @@ def _names(value: Any, live: Bools) -> tuple[str, ...] | None:
     return tuple(" ".join(str(name).split()) for name, kept in zip(value, live, strict=True) if kept)
 
 
-def _branches(f: _Fields, locate: Callable[[str, Floats], Ints]) -> Branches:
-    table = f.matrix("branch")
-    if table.shape[1] <= c.ANGMAX:  # version 1 has no angle limits
+def _branches(f: _Fields, table: Floats, locate: Callable[[str, Floats], Ints]) -> Branches:
+    if table.shape[1] <= c.ANGMAX:  # the angle limits may be left off
         table = np.hstack([table[:, : c.ANGMIN], np.zeros((len(table), 2))])
     ends = np.column_stack([locate("branch", table[:, end]) for end in (c.F_BUS, c.T_BUS)])
     on = (table[:, c.BR_STATUS] != 0) & (ends >= 0).all(axis=1)
@@ -177,8 +193,7 @@ def _branches(f: _Fields, locate: Callable[[str, Floats], Ints]) -> Branches:
     f.require("branch", ~on | np.isin(table[:, c.BR_STATUS], (0, 1)), lambda _: "has a status that is not 0 or 1.")
     f.require("branch", ~on | (rating >= 0), lambda k: f"has the rating {rating[k]:g}. Use MW, or 0 for no limit.")
     f.require("branch", ~on | (low <= high), lambda _: "needs ANGMIN <= ANGMAX. Use -360 and 360 for no limit.")
-    # Two zeros mean no limit, and so does +-360. One zero is a limit.
-    limited = ((low != 0) & (low > -360)) | ((high != 0) & (high < 360)) | ((low == 0) != (high == 0))
+    limited = limits_angle(low, high)
     return Branches(
         rows=np.flatnonzero(on) + 1,
         ends=ends[on],
@@ -190,8 +205,7 @@ def _branches(f: _Fields, locate: Callable[[str, Floats], Ints]) -> Branches:
     )
 
 
-def _generators(f: _Fields, locate: Callable[[str, Floats], Ints], notes: list[str]) -> Generators:
-    table = f.matrix("gen")
+def _generators(f: _Fields, table: Floats, locate: Callable[[str, Floats], Ints], notes: list[str]) -> Generators:
     bus, low, high = locate("gen", table[:, c.GEN_BUS]), table[:, c.PMIN], table[:, c.PMAX]
     on = (table[:, c.GEN_STATUS] > 0) & (bus >= 0)
     ordered = (low <= high) & (low < np.inf) & (high > -np.inf)
@@ -234,11 +248,21 @@ def _cost(row: Floats) -> tuple[Floats, Floats]:
         raise ValueError(f"has NCOST {count:g}, but not the {needed:g} finite numbers that this calls for.")
     if model == c.POLYNOMIAL:
         rising = np.concatenate([values[::-1], np.zeros(3)])
-        if rising[3:].any() or rising[2] < 0:
-            raise ValueError("is not a convex quadratic, which a DC-OPF needs. Give it as piecewise linear.")
+        if rising[3:].any():
+            raise ValueError(
+                "has terms above the square, and a DC-OPF needs a convex quadratic. Fit one, or, if the cost is "
+                "convex between PMIN and PMAX, give it as piecewise linear."
+            )
+        if rising[2] < 0:
+            raise ValueError(
+                f"is concave: its quadratic coefficient is {rising[2]:g}, and a DC-OPF needs a convex cost. "
+                "Check its sign, or fit a straight line to the cost."
+            )
         return rising[:3], np.zeros((0, 2))
-    power, cost = values[::2], values[1::2]
-    if count < 2 or (np.diff(power) <= 0).any():
-        raise ValueError("needs at least two points, in order of rising power.")
+    points = values.reshape(-1, 2)
+    # People repeat a point to make the rows equally long.
+    power, cost = points[np.diff(points, axis=0, prepend=np.nan).any(axis=1)].T
+    if len(power) < 2 or (np.diff(power) <= 0).any():
+        raise ValueError("needs at least two different points, in order of rising power, with one cost for each power.")
     slopes = np.diff(cost) / np.diff(power)
     return np.zeros(3), np.column_stack([slopes, cost[:-1] - slopes * power[:-1]])

@@ -4,227 +4,163 @@ Many public cases give ohms and kW, and convert them in code at the end of the f
 that code is wrong by a factor of 1,000, so a statement that is not understood is always an error.
 """
 
-import copy
-import re
-from bisect import bisect_left
+import os
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from slsdist.errors import InputError
 from slsdist.grids.columns import EXTENSIONS, FIELDS, INDEX_FUNCTIONS
-from slsdist.io.matlab import MAX_NESTING, NAME, STRING, Expressions, Unsupported, numeric, scalar, spelling
+from slsdist.grids.stored import NAMED, mat_fields, named_fields
+from slsdist.grids.version import SEPARATE, in_version_2
+from slsdist.io.matlab import Workspace
+from slsdist.io.matlab_budget import Budget
+from slsdist.io.matlab_evaluator import spelling
+from slsdist.io.matlab_statements import parse, without_block_comments
+from slsdist.io.matlab_syntax import OverBudget, ScriptError, Unsupported
+from slsdist.io.matlab_values import characters, from_python, numeric, scalar, text, to_python
 from slsdist.io.text import read_text
 
-_HEADER = re.compile(r"function\s*(?:\[([\w\s,]+)\]|(\w+))\s*=\s*[\w-]+[ \t]*(?:\([\w\s,]*\))?", re.IGNORECASE)
-_WORD = re.compile(r"\w+")
-_FIELD = re.compile(r"\.[A-Za-z]\w*")
-_SEPARATORS = re.compile(r"[;,\n]+")
-_ONLY_PRINTS = ("disp", "fprintf", "warning", "clc")
-_RUNS_CODE = ("eval", "evalc", "evalin", "assignin", "feval", "run", "load", "builtin", "cellfun", "str2func")
-_OPENS_BLOCK = ("if", "for", "parfor", "while", "switch", "try")
-_CLOSES_BLOCK = ("end", "endif", "endfor", "endwhile", "endswitch", "endfunction")
+MAX_LOADS, MAX_LOAD_DEPTH = 32, 8
+
+_SCRIPTS = {"define_constants": {k: scalar(v) for names in INDEX_FUNCTIONS.values() for k, v in names.items()}}
+_NEVER_SKIPPED = "slsdist does not skip what could change the data. Correct the line"
+_VERSION_1_OUTPUTS = ("baseMVA", "bus", "gen", "branch", "areas", "gencost")
 
 
 @dataclass(frozen=True)
 class MFile:
-    """The fields of the case, and for each matrix that was written out, the line of each row."""
+    """The fields of the case; the line of each row of the matrices that were written out; notes on loaded cases."""
 
     fields: dict[str, Any]
     lines: dict[str, list[int]]
+    notes: tuple[str, ...]
 
 
 def read_mfile(path: Path) -> MFile:
-    text = _without_block_comments(read_text(path))
-    breaks = [match.start() for match in re.finditer("\n", text)]
-    script = _Script(text)
-    try:
-        fields = script.run()
-    except Unsupported as error:
-        number = bisect_left(breaks, script.at)
-        shown = " ".join(text[breaks[number - 1] + 1 if number else 0 :].partition("\n")[0].split())
-        raise InputError(
-            f'{path}, line {number + 1}: {error}, in "{shown[:70]}". slsdist does not skip what could change '
-            "the data. Correct the line, or load the case in MATLAB and write it out with savecase."
-        ) from None
-    return MFile(fields, {key: [bisect_left(breaks, at) + 1 for at in starts] for key, starts in script.rows.items()})
+    reader = _Reader()
+    fields, lines = reader.read(path)
+    plain = {key: _exported(key, value) for key, value in fields.items()}
+    return MFile(plain, lines, tuple(dict.fromkeys(reader.notes)))
 
 
-def _without_block_comments(text: str) -> str:
-    if "%{" not in text and "#{" not in text:
-        return text
-    lines, depth = text.split("\n"), 0
-    for k, line in enumerate(lines):
-        depth += line.strip() in ("%{", "#{")
-        if depth:
-            lines[k] = "%"
-            depth -= line.strip() in ("%}", "#}")
-    return "\n".join(lines)
+def _exported(key: str, value: Any) -> Any:
+    return to_python(value) if key.lower() in FIELDS else value
 
 
-class _Script(Expressions):
-    def __init__(self, text: str) -> None:
-        super().__init__(text)
-        self.rows: dict[str, list[int]] = {}
-        self._outputs = ["mpc"]
-        self._open_ifs = 0
+class _Reader:
+    """Reads one case file and those that it loads, all within one budget."""
 
-    def run(self) -> dict[str, Any]:
-        self._next_statement()
-        if header := _HEADER.match(self.text, self.at):
-            self._outputs, self.at = _WORD.findall(header[1] or header[2]), header.end()
-        while self._next_statement() and self._statement():
-            self.skip()
-            if self.peek() not in ("", ";", ",", "\n"):
-                raise Unsupported("the statement goes on in a way that is not supported")
-        if len(self._outputs) > 1:  # version 1 of the format returns the matrices one by one
-            return {name: self.variables[name] for name in self._outputs if name in self.variables}
-        case = self.variables.get(spelling(self.variables, self._outputs[0]) or "")
-        return case if isinstance(case, dict) else {}
+    def __init__(self) -> None:
+        self.notes: list[str] = []
+        self._budget, self._loads = Budget(), 0
+        self._open: list[Path] = []
 
-    def _next_statement(self) -> bool:
-        while self.skip() or self.take(_SEPARATORS):
-            pass
-        return self.at < len(self.text)
-
-    def _statement(self) -> bool:
-        """Carry out one statement. Returns false when the function has ended."""
-        if self.accept("["):
-            self._index_names()
-            return True
-        name = self.take(NAME) or ""
-        word = name.lower()
-        if word in ("return", "function") or (word in _CLOSES_BLOCK and not self._open_ifs):
-            if (
-                word != "return"
-                and self._next_statement()
-                and word != "function"
-                and self.peek(8).lower() != "function"
-            ):
-                raise Unsupported("there is code after the end of the function")
-            return False
-        if word in _CLOSES_BLOCK:
-            self._open_ifs -= 1
-        elif word == "if":
-            self._conditional()
-        elif word == "define_constants":
-            self.variables |= {k: scalar(v) for names in INDEX_FUNCTIONS.values() for k, v in names.items()}
-        elif word in _ONLY_PRINTS and name not in self.variables:
-            self._pass_over()
-        elif name:
-            self._assignment(name)
-        else:
-            raise Unsupported("this statement is not supported")
-        return True
-
-    def _index_names(self) -> None:
-        """[PQ, PV, ...] = idx_bus"""
-        names = []
-        while not self.accept("]"):
-            if not (name := "~" if self.accept("~") else self.take(NAME)):
-                raise Unsupported("expected a name")
-            names.append(name)
-            self.accept(",")
-        self.expect("=")
-        self.skip()
-        known = INDEX_FUNCTIONS.get((self.take(NAME) or "").lower(), {})
-        if len(names) > len(known):
-            raise Unsupported(f"only {', '.join(INDEX_FUNCTIONS)} can give several values")
-        if self.accept("("):
-            self.expect(")")
-        self.variables |= {name: scalar(value) for name, value in zip(names, known.values(), strict=False)}
-
-    def _conditional(self) -> None:
-        """An `if` on one number, with no `else`: some cases switch a block off that way."""
-        condition = numeric(self.expression())
-        self.skip()
-        if condition.size != 1 or self.peek() not in (";", ",", "\n"):
-            raise Unsupported("only an `if` on a single number is supported")
-        if condition.item():
-            self._open_ifs += 1
-            return
-        depth = 1
-        while depth:
-            if not self._next_statement():
-                raise Unsupported("an `if` has no `end`")
-            start, word = self.at, (self.take(NAME) or "").lower()
-            if depth == 1 and word in ("else", "elseif"):
-                raise Unsupported("`else` is not supported")
-            depth += (word in _OPENS_BLOCK) - (word in _CLOSES_BLOCK)
-            self.at = start
-            self._pass_over(harmless=True)
-
-    def _pass_over(self, *, harmless: bool = False) -> None:
-        """Move to the end of a statement without evaluating it."""
-        depth = 0
-        while True:
-            after_value = not self.skip() and bool(re.match(r"[\w)\]}.']", self.text[self.at - 1]))
-            symbol = self.peek()
-            if not symbol and depth:
-                raise Unsupported("a bracket is never closed; the file may be cut short")
-            if not symbol or (depth == 0 and symbol in ";,\n"):
-                return
-            if word := self.take(_WORD):
-                if word.lower() in _RUNS_CODE and not harmless:
-                    raise Unsupported(f"'{word}' could run other code")
-            elif (symbol == "'" and after_value) or not self.take(STRING):
-                depth += (symbol in "([{") - (symbol in ")]}")
-                self.at += 1
-                if depth < 0:
-                    raise Unsupported(f"'{symbol}' closes no bracket")
-
-    def _assignment(self, name: str) -> None:
-        path = [name]
-        while field := self.take(_FIELD):
-            path.append(field[1:])
-        if len(path) > MAX_NESTING:
-            raise Unsupported("the struct is nested too deeply")
-        scope = self.variables
-        for parent in path[:-1]:
-            scope = scope.setdefault(spelling(scope, parent) or parent, {})
-            if not isinstance(scope, dict):
-                raise Unsupported(f"'{parent}' is not a struct")
-        key = path[-1]
-        is_case = len(path) > 1 and name.lower() == self._outputs[0].lower()
-        if is_case and path[1].lower() not in FIELDS and path[1] not in EXTENSIONS:
-            return self._unknown_field(scope, key)
-        if self.accept("("):
-            return self._assign_part(scope.get(spelling(scope, key) or ""), key)
-        if not self.accept("=") or self.peek() == "=":
-            raise Unsupported("this statement is not supported")
-        self.skip()
-        literal, value = self.peek() == "[", self.expression()
-        # Variables are values in MATLAB: a later change to one must not show in another.
-        scope[key] = _copied(value)
-        if is_case or len(self._outputs) > 1:
-            self.rows[key.lower()] = self.row_starts if literal else []
-
-    def _unknown_field(self, scope: dict[str, Any], key: str) -> None:
-        """slsdist has no use for the field, so it may hold anything, unless a later statement reads it."""
-        start = self.at
+    def read(self, path: Path) -> tuple[dict[str, Any], dict[str, list[int]]]:
+        source = without_block_comments(read_text(path))
+        self._open.append(path)
         try:
-            self.expect("=")
-            scope[key] = _copied(self.expression())
-            self.skip()
-            if self.peek() in ("", ";", ",", "\n"):
-                return
-        except Unsupported:
-            pass
-        self.at, scope[key] = start, None
-        self._pass_over()
+            script = parse(source, self._budget)
+            outputs = script.outputs or ("mpc",)
+            workspace = Workspace(self._budget, self._call, _SCRIPTS, lambda names: _is_unused(names, outputs[0]))
+            workspace.run(script.body)
+            fields = _returned(workspace.variables, outputs)
+            used = {key.lower(): value for key, value in fields.items() if key.lower() in FIELDS and value is not None}
+            # Items of a cell array can share memory. They will not in the case, so they are counted one by one.
+            for value in used.values():
+                if not isinstance(value, np.ndarray) or value.dtype == object:
+                    self._budget.copy(value)
+        except ScriptError as error:
+            raise _located(error, path, source) from None
+        finally:
+            self._open.pop()
+        return fields, {key: _line_numbers(source, workspace.row_starts(value)) for key, value in used.items()}
 
-    def _assign_part(self, matrix: Any, name: str) -> None:
-        if matrix is None:
-            raise Unsupported(f"'{name}' is not a matrix or function that this reader knows")
-        index = self.subscripts(numeric(matrix))
-        self.expect("=")
-        value, shape = numeric(self.expression()), matrix[index].shape
-        if value.size != 1 and value.shape != shape and not (1 in shape and value.shape == shape[::-1]):
-            raise Unsupported(f"a {value.shape} value cannot fill a {shape} part; deleting rows is not supported")
-        matrix[index] = value if value.size == 1 else value.reshape(shape)
+    def _call(self, name: str, arguments: Sequence[Any]) -> Sequence[Any] | None:
+        if name.lower() in INDEX_FUNCTIONS and not arguments:
+            return [scalar(column) for column in INDEX_FUNCTIONS[name.lower()].values()]
+        if name.lower() == "loadcase" and len(arguments) == 1:
+            case = arguments[0] if isinstance(arguments[0], dict) else self._load(text(arguments[0]))
+            return [self._converted(case)]
+        if arguments or not (name in NAMED or os.path.isfile(self._open[-1].parent / f"{name}.m")):
+            return None
+        if SEPARATE in (case := self._load(f"{name}.m")):  # mpc = case9;
+            raise Unsupported(f"{name} returns no struct; if it is a case in version 1, use loadcase('{name}')")
+        return [case]
+
+    def _load(self, name: str) -> dict[str, Any]:
+        self._loads += 1
+        if self._loads > MAX_LOADS or len(self._open) > MAX_LOAD_DEPTH:
+            raise OverBudget(f"cases are loaded more than {MAX_LOADS} times, or more than {MAX_LOAD_DEPTH} deep")
+        if "/" in name or "\\" in name or ":" in name:
+            raise Unsupported("loadcase can only read a named case, or a file in the same folder as this one")
+        names = [name] if name.endswith((".m", ".mat")) else [f"{name}.mat", f"{name}.m"]
+        path = next(filter(os.path.isfile, (self._open[-1].parent / candidate for candidate in names)), None)
+        if path is None:
+            if (stem := name.removesuffix(".m")) not in NAMED:
+                raise Unsupported(f"there is no case '{name}' in this file's folder, nor among the named cases")
+            self.notes.append(f"The file loads {stem}. PYPOWER's copy is used, which may differ from your MATPOWER's.")
+            return dict(from_python(named_fields(stem)))
+        if any(path.samefile(other) for other in self._open):
+            raise Unsupported(f"{path.name} loads itself")
+        if path.suffix == ".m":
+            return self.read(path)[0]
+        stored = mat_fields(path)
+        for key in EXTENSIONS:  # they may be sparse or functions, which would be lost on the way
+            if key in stored and from_python(stored[key]) is None:
+                raise Unsupported(f"{path.name} adds constraints or costs of its own in '{key}'")
+        return dict(from_python(stored))
+
+    def _converted(self, case: dict[str, Any]) -> dict[str, Any]:
+        """loadcase returns version 2, whatever it was given."""
+        gen, branch = (spelling(case, name) for name in ("gen", "branch"))
+        if gen is None or branch is None:
+            raise Unsupported("what is loaded is not a case: it has no gen or no branch")
+        result: dict[str, Any] = self._budget.copy(case)
+        tables = numeric(result[gen]), numeric(result[branch])
+        self._budget.make(len(tables[0]) + len(tables[1]), 25)  # the widest that they can become
+        about = {key.lower(): _exported(key, value) for key, value in case.items() if key.lower() != "bus_name"}
+        try:
+            result[gen], result[branch], notes = in_version_2(about, *tables)
+        except ValueError as problem:
+            raise Unsupported(str(problem).rstrip(".")) from None
+        self.notes += [note for note in notes if note not in self.notes]
+        result.pop(SEPARATE, None)
+        return result | {spelling(case, "version") or "version": characters("2")}
 
 
-def _copied(value: Any) -> Any:
-    if isinstance(value, dict) and any(isinstance(field, dict) for field in value.values()):
-        raise Unsupported("copying a nested struct is not supported")
-    return value if isinstance(value, list) else copy.deepcopy(value)
+def _is_unused(path: tuple[str, ...], output: str) -> bool:
+    is_field = len(path) > 1 and path[0].lower() == output.lower()
+    return is_field and path[1].lower() not in FIELDS and path[1] not in EXTENSIONS
+
+
+def _returned(variables: dict[str, Any], outputs: Sequence[str]) -> dict[str, Any]:
+    values = [variables.get(spelling(variables, name) or "") for name in outputs]
+    if isinstance(values[0], dict):
+        return values[0]
+    # Version 1 returns the matrices one by one, and their order says which is which.
+    names = [name for name in _VERSION_1_OUTPUTS if name != "areas" or outputs[-1].lower() != "gencost" or outputs[5:]]
+    return {name: value for name, value in zip(names, values, strict=False) if value is not None} | {SEPARATE: True}
+
+
+def _line_numbers(source: str, positions: Sequence[int]) -> list[int]:
+    numbers, line, previous = [], 1, 0
+    for position in positions:
+        line += source.count("\n", previous, position)
+        numbers.append(line)
+        previous = position
+    return numbers
+
+
+def _located(error: ScriptError, path: Path, source: str) -> InputError:
+    at = error.at or 0
+    start = source.rfind("\n", 0, at) + 1
+    shown = " ".join(source[start : start + 1000].partition("\n")[0].split())
+    advice = "Correct the line" if isinstance(error, OverBudget) else _NEVER_SKIPPED
+    return InputError(
+        f'{path}, line {_line_numbers(source, [at])[0]}: {error}, in "{shown[:70]}". '
+        f"{advice}, or load the case in MATLAB and write it out with savecase."
+    )

@@ -1,7 +1,6 @@
 """The places that a case can come from."""
 
 import dataclasses
-import importlib
 import os
 from collections.abc import Mapping
 from numbers import Integral
@@ -15,22 +14,8 @@ from slsdist.errors import InputError, suggestion
 from slsdist.grids import columns as c
 from slsdist.grids.case import Case, make_case
 from slsdist.grids.mfile import read_mfile
-from slsdist.io.matfile import read_mat
-
-# These come with PYPOWER.
-NAMED = (
-    "case9",
-    "case9Q",
-    "case14",
-    "case24_ieee_rts",
-    "case30",
-    "case30Q",
-    "case30pwl",
-    "case39",
-    "case57",
-    "case118",
-    "case300",
-)
+from slsdist.grids.stored import NAMED as NAMED
+from slsdist.grids.stored import mat_fields, named_fields
 
 DEFAULT_LOAD_MW, DEFAULT_REACTANCE = 50.0, 0.1
 
@@ -50,23 +35,15 @@ def load_case(source: Any) -> Case:
     if path.suffix.lower() == ".json":
         raise InputError(f"{path} is not a MATPOWER .m or .mat file. If it is a scenario, pass it with --scenario.")
     if path.suffix.lower() == ".mat":
-        return make_case(_case_variable(read_mat(path), path), str(path))
+        return make_case(mat_fields(path), str(path))
     if path.suffix.lower() == ".m" or path.is_file():
         file = read_mfile(path)
-        return make_case(file.fields, str(path), file.lines)
+        return make_case(file.fields, str(path), file.lines, file.notes)
     wanted = str(source).strip().lower()
     for name in NAMED:
         if wanted in (name.lower(), name.lower().replace("case", "ieee")):
-            return make_case(getattr(importlib.import_module(f"pypower.{name}"), name)(), name)
+            return make_case(named_fields(name), name)
     raise InputError(f"{source} is neither a .m or .mat file nor a named case. {suggestion(wanted, NAMED)}")
-
-
-def _case_variable(variables: dict[str, Any], path: Path) -> dict[str, Any]:
-    cases = [name for name, v in variables.items() if isinstance(v, dict) and "bus" in map(str.lower, v)]
-    if len(cases) > 1 and "mpc" not in cases:
-        raise InputError(f"{path} holds several cases ({', '.join(cases)}). Save the one you want as mpc.")
-    case: dict[str, Any] = variables["mpc" if "mpc" in cases else cases[0]] if cases else variables
-    return case
 
 
 def _from_graph(graph: Any) -> Case:

@@ -1,290 +1,209 @@
-"""Evaluates the MATLAB expressions that data files use: numbers, arithmetic, matrices, cells and indexing.
+"""Works out the variables that a MATLAB data file sets.
 
-This is a parser for a small subset, not an interpreter: nothing in a file is ever executed. Whatever lies
-outside the subset raises `Unsupported`.
+The file is parsed into a tree, and the tree is evaluated with NumPy, within a budget. No text is ever handed to
+Python, MATLAB or a shell. Whatever lies outside the subset raises `Unsupported` when it is reached.
 """
 
-import re
-from collections.abc import Callable
+import weakref
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
 
-from slsdist.arrays import Floats, Ints
-
-MAX_NESTING = 32
-MAX_ELEMENTS = 20_000_000
-
-_NUMBER = r"(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?"
-# A dot belongs to the number unless it starts an operator or a continuation.
-NUMBER = re.compile(r"(?:\d+(?:\.(?![*/^']|\.\.)\d*)?|\.\d+)(?:[eEdD][+-]?\d+)?(?!\w)", re.ASCII)
-NAME = re.compile(r"[A-Za-z]\w*", re.ASCII)
-STRING = re.compile(r"'(?:[^'\n]|'')*'|\"(?:[^\"\n]|\"\")*\"")
-BLANK = re.compile(r"(?:[ \t\xa0\f]+|\.\.\.[^\n]*\n?|[%#][^\n]*)*")
-# Nearly all of a large file is rows of plain numbers. Reading those a row at a time is what makes it quick.
-_PLAIN_ROW = re.compile(rf"((?>[+-]?{_NUMBER})(?:[ \t]+(?>[+-]?{_NUMBER}))*+)[ \t]*(?=[;\n\]%])", re.ASCII)
-_DECIMAL_COMMAS = re.compile(
-    r"(?=[^;\n%]*\d,\d)(?:[+-]?\d+(?:,\d+)?(?:[eE][+-]?\d+)?[ \t]+){3,}[+-]?\d+(?:,\d+)?[ \t]*[;\n\]%]"
+from slsdist.io.matlab_budget import Budget
+from slsdist.io.matlab_evaluator import Evaluator, Library, spelling
+from slsdist.io.matlab_indexing import delete, store
+from slsdist.io.matlab_syntax import (
+    Assign,
+    Block,
+    Chain,
+    Command,
+    For,
+    If,
+    Invalid,
+    Matrix,
+    Reference,
+    ScriptError,
+    Show,
+    Statement,
+    Subscripts,
+    Unpack,
+    Unsupported,
+    While,
 )
-_PRODUCT, _POWER = re.compile(r"\.?[*/]"), re.compile(r"\.?\^")
-
-_OPERATORS: dict[str, Callable[[Any, Any], Any]] = {
-    "+": np.add,
-    "-": np.subtract,
-    "*": np.multiply,
-    "/": np.divide,
-    "^": np.power,
-}
-_FUNCTIONS: dict[str, Callable[[Any], Any]] = {
-    name: getattr(np, name)
-    for name in ("sqrt", "sin", "cos", "tan", "asin", "acos", "atan", "exp", "log", "log10", "abs")
-}
-_CONSTANTS = {"pi": np.pi, "inf": np.inf, "nan": np.nan, "true": 1.0, "false": 0.0}
+from slsdist.io.matlab_values import Array, cell, matrix
 
 
-class Unsupported(Exception):
-    """The text at the parser's position is wrong, or outside the subset."""
+class Workspace(Evaluator):
+    """Carries out statements.
 
+    `library` has the functions that this kind of file adds, and `scripts` the variables that each of its
+    scripts defines. `unused` tells the fields that may hold anything, unless a later statement reads them.
+    """
 
-def scalar(value: float) -> Floats:
-    return np.full((1, 1), float(value))
+    def __init__(
+        self,
+        budget: Budget,
+        library: Library,
+        scripts: Mapping[str, dict[str, Any]],
+        unused: Callable[[tuple[str, ...]], bool],
+    ) -> None:
+        super().__init__(budget, library)
+        self._scripts, self._unused = scripts, unused
+        self._written_out: dict[tuple[str, ...], tuple[weakref.ref[Array], list[list[int]]]] = {}
 
+    def run(self, body: Block) -> None:
+        with self.budget.holding(self.variables), np.errstate(all="ignore"):
+            self._block(body)
 
-def spelling(scope: dict[str, Any], name: str) -> str | None:
-    """The key for a name: itself, or else the only one that differs from it in letter case alone."""
-    if name in scope:
-        return name
-    others = [key for key in scope if key.lower() == name.lower()]
-    return others[0] if len(others) == 1 else None
+    def row_starts(self, value: Any) -> list[int]:
+        """Where each row of a matrix was written out. Empty if rows have been added or deleted since."""
+        return next(
+            ([at for run in runs for at in run] for of, runs in self._written_out.values() if of() is value), []
+        )
 
-
-class Expressions:
-    """Numbers are always 2-D arrays, cells are lists, and structs are dicts."""
-
-    def __init__(self, text: str) -> None:
-        self.text, self.at = text, 0
-        self.variables: dict[str, Any] = {}
-        self.row_starts: list[int] = []  # where each row of the last matrix began
-        self._depth = 0
-        self._spaced = False  # inside [] and {}, a space separates elements
-        self._end: int | None = None
-
-    def skip(self) -> bool:
-        """Pass blanks, comments and continuations. Returns whether there were any."""
-        start = self.at
-        self.take(BLANK)
-        return self.at > start
-
-    def take(self, pattern: re.Pattern[str]) -> str | None:
-        if match := pattern.match(self.text, self.at):
-            self.at = match.end()
-            return match[0]
+    def _block(self, body: Block) -> str | None:
+        """Returns "break", "continue" or "return" if one of them cut the block short."""
+        for statement in body:
+            try:
+                self.budget.start_statement()
+                if jump := self._statement(statement):
+                    return jump
+            except ScriptError as error:
+                error.at = statement.at if error.at is None else error.at
+                raise
+            except RecursionError:
+                raise ScriptError("the code is nested too deeply", statement.at) from None
         return None
 
-    def peek(self, length: int = 1) -> str:
-        return self.text[self.at : self.at + length]
+    def _statement(self, node: Statement) -> str | None:
+        match node:
+            case Assign():
+                self._assign(node)
+            case If():
+                return self._if(node)
+            case For():
+                return self._for(node)
+            case While():
+                return self._while(node)
+            case Command(name="clear"):
+                self._clear(node.words)
+            case Command():
+                return node.name
+            case Unpack():
+                self._unpack(node)
+            case Show(value=Reference(name=name, selectors=())) if name.lower() in self._scripts:
+                self.variables.update(self.budget.copy(self._scripts[name.lower()]))
+            case Show(value=Reference(name=name)) if name not in self.variables:
+                raise Unsupported(f"'{name}' is not a statement that this reader knows")
+            case Show():
+                self.value(node.value)
+        return None
 
-    def accept(self, symbol: str) -> bool:
-        self.skip()
-        found = self.text.startswith(symbol, self.at)
-        self.at += len(symbol) * found
-        return found
+    def _if(self, node: If) -> str | None:
+        for at, condition, body in node.branches:
+            try:
+                chosen = self.holds(condition)
+            except ScriptError as error:
+                error.at = at if error.at is None else error.at
+                raise
+            if chosen:
+                return self._block(body)
+        return self._block(node.otherwise)
 
-    def expect(self, symbol: str) -> None:
-        if not self.accept(symbol):
-            raise Unsupported(f"expected '{symbol}'")
+    def _for(self, node: For) -> str | None:
+        values = self.budget.copy(matrix(self.value(node.values)))
+        self.variables[node.name] = np.zeros((0, 0))
+        with self.budget.holding({}):
+            for column in range(values.shape[1]):
+                self.budget.start_statement()
+                self.variables[node.name] = self.budget.copy(values[:, column : column + 1])
+                if (jump := self._block(node.body)) in ("break", "return"):
+                    return jump if jump == "return" else None
+        return None
 
-    def expression(self, *, spaced: bool = False) -> Any:
-        self._depth += 1
-        outer, self._spaced = self._spaced, spaced
+    def _while(self, node: While) -> str | None:
+        while self.holds(node.condition):
+            if (jump := self._block(node.body)) in ("break", "return"):
+                return jump if jump == "return" else None
+            self.budget.start_statement()
+        return None
+
+    def _clear(self, words: tuple[str, ...]) -> None:
+        everything = not words or words[0] in ("all", "variables")
+        prefixes = tuple(word[:-1] for word in words if word.endswith("*"))
+        self.budget.step(len(self.variables) * (1 + len(words)) / 20)
+        for name in [name for name in self.variables if everything or name in words or name.startswith(prefixes)]:
+            del self.variables[name]
+
+    def _unpack(self, node: Unpack) -> None:
+        if not isinstance(node.value, Reference) or node.value.name in self.variables:
+            raise Unsupported("only a function can give several values")
+        results, selectors = self.results(node.value, len(node.names))
+        if selectors:
+            raise Unsupported("only a function can give several values")
+        for name, result in zip(node.names, results, strict=True):
+            if name != "~":
+                self.variables[name] = self.budget.copy(result, 1)
+
+    def _assign(self, node: Assign) -> None:
         try:
-            if self._depth > MAX_NESTING:
-                raise Unsupported(f"the expression is nested more than {MAX_NESTING} levels deep")
-            parts = [self._sum()]
-            while self._operator(re.compile(":")):
-                parts.append(self._sum())
-            return parts[0] if len(parts) == 1 else _range(parts)
-        finally:
-            self._depth, self._spaced = self._depth - 1, outer
+            value = self._new_value(node)
+        except Unsupported:
+            if not self._unused(node.path):
+                raise
+            if node.hazard:
+                raise Unsupported(f"'{node.hazard}' could run other code") from None
+            self._parent(node.path[:2], create=True)[node.path[1]] = None
+            return
+        self._parent(node.path, create=True)[node.path[-1]] = value
+        if isinstance(value, np.ndarray):
+            self.budget.allow_for(len(value) if value.size else 0)
 
-    def _operator(self, pattern: re.Pattern[str]) -> str | None:
-        start = self.at
-        space_before = self.skip()
-        found = self.take(pattern)
-        # In a matrix, [1 -2] has two elements, while [1 - 2] and [1-2] have one.
-        if found is None or (found in "+-" and self._spaced and space_before and not self.skip()):
-            self.at = start
-            return None
-        return found
+    def _parent(self, path: tuple[str, ...], *, create: bool) -> dict[str, Any]:
+        """The struct, or the variables, in which the last name of the path lives."""
+        scope = self.variables
+        for name in path[:-1]:
+            if name not in scope:
+                # MATLAB would make a second struct, and leave the one that was probably meant unchanged.
+                if (other := spelling(scope, name)) and isinstance(scope[other], dict):
+                    raise Unsupported(f"'{name}' differs from '{other}' only in letter case")
+            elif isinstance(scope[name], dict):
+                scope = scope[name]
+                continue
+            elif not isinstance(scope[name], np.ndarray) or scope[name].size:
+                raise Unsupported(f"'{name}' is not a struct")
+            if not create:
+                return {}
+            scope[name] = {}
+            scope = scope[name]
+        return scope
 
-    def _sum(self) -> Any:
-        value = self._product()
-        while operator := self._operator(re.compile("[+-]")):
-            value = _apply(operator, value, self._product())
-        return value
+    def _new_value(self, node: Assign) -> Any:
+        if isinstance(node.part, Invalid):
+            raise Unsupported(node.part.problem, node.part.at)
+        if node.part is not None:
+            return self._with_new_part(node, node.part)
+        if isinstance(node.value, Matrix):
+            self.budget.allow_for(len(node.value.rows))
+            result, starts = self.literal(node.value)
+            self._written_out[node.path] = weakref.ref(result), starts
+            return result
+        value = self.value(node.value)
+        return value if isinstance(node.value, Chain) else self.budget.copy(value)
 
-    def _product(self) -> Any:
-        value = self._signed(self._power)
-        while operator := self._operator(_PRODUCT):
-            value = _apply(operator, value, self._signed(self._power))
-        return value
-
-    def _signed(self, operand: Callable[[], Any]) -> Any:
-        negative = False
-        while (minus := self.accept("-")) or self.accept("+"):
-            negative ^= minus
-        return -numeric(operand()) if negative else operand()
-
-    def _power(self) -> Any:
-        value = self._primary()
-        if self.peek() == "'":
-            self.at, value, self.row_starts = self.at + 1, value if isinstance(value, list) else numeric(value).T, []
-        while operator := self._operator(_POWER):
-            value = _apply(operator, value, self._signed(self._primary))
-        return value
-
-    def _primary(self) -> Any:
-        self.skip()
-        if number := self.take(NUMBER):
-            return scalar(float(number.lower().replace("d", "e")))
-        if text := self.take(STRING):
-            return text[1:-1].replace(text[0] * 2, text[0])
-        if name := self.take(NAME):
-            return self._named(name)
-        if self.accept("("):
-            value = self.expression()
-            self.expect(")")
-            return value
-        if self.accept("["):
-            return self._matrix()
-        if self.accept("{"):
-            return [item for _, row in self._rows("}") for item in row]
-        raise Unsupported("expected a number, a name or a bracket")
-
-    def _named(self, name: str) -> Any:
-        lower = name.lower()
-        if name not in self.variables:
-            if lower == "end" and self._end is not None:
-                return scalar(self._end)
-            if lower in _CONSTANTS:
-                return scalar(_CONSTANTS[lower])
-            if lower in _FUNCTIONS and self._opens_call():
-                argument = numeric(self.expression())
-                self.expect(")")
-                with np.errstate(all="ignore"):
-                    return _FUNCTIONS[lower](argument)
-        value: Any = self.variables
-        while True:
-            key = spelling(value, name) if isinstance(value, dict) else None
-            if key is None or value[key] is None:
-                raise Unsupported(f"'{name}' is not a variable or function that this reader knows")
-            value = value[key]
-            if not (field := self.take(re.compile(r"\.[A-Za-z]\w*"))):
-                return value[self.subscripts(numeric(value))] if self._opens_call() else value
-            name = field[1:]
-
-    def _opens_call(self) -> bool:
-        start = self.at
-        if (self.skip() and self._spaced) or not self.accept("("):
-            self.at = start
-        return self.at != start
-
-    def subscripts(self, matrix: Floats) -> tuple[Ints, ...]:
-        """Read `rows, columns)` as an index into the matrix."""
-        chosen = []
-        for size, closer in zip(matrix.shape, ",)", strict=True):
-            outer, self._end = self._end, size
-            index = np.arange(1.0, size + 1) if self.accept(":") else numeric(self.expression()).ravel()
-            self._end = outer
-            if not self.accept(closer):
-                raise Unsupported("an index needs both a row and a column")
-            if not ((index >= 1) & (index <= size) & (index == np.floor(index))).all():
-                raise Unsupported(f"an index lies outside the {matrix.shape[0]} x {matrix.shape[1]} matrix")
-            chosen.append(index.astype(np.int64) - 1)
-        _check_size(len(chosen[0]) * len(chosen[1]))
-        return np.ix_(*chosen)
-
-    def _rows(self, closer: str) -> list[tuple[int, list[Any]]]:
-        """The elements of each row, and where it starts."""
-        rows: list[tuple[int, list[Any]]] = []
-        opened, fresh = self.at, True
-        while True:
-            self.skip()
-            symbol = self.peek()
-            if symbol in (closer, ";", "\n", ","):
-                self.at += 1
-                fresh = fresh or symbol != ","
-                if symbol == closer:
-                    return rows
-            elif not symbol:
-                self.at = opened
-                raise Unsupported(f"the bracket is never closed by '{closer}'; the file may be cut short")
-            elif fresh and (plain := _PLAIN_ROW.match(self.text, self.at)):
-                rows.append((self.at, list(map(float, plain[1].split()))))
-                self.at = plain.end()
-            else:
-                if fresh:
-                    if _DECIMAL_COMMAS.match(self.text, self.at):
-                        raise Unsupported("the row seems to have decimal commas; write decimal points")
-                    rows.append((self.at, []))
-                rows[-1][1].append(self.expression(spaced=True))
-                fresh = False
-                if not self.skip() and self.peek() not in (closer, ";", "\n", ",", ""):
-                    raise Unsupported("expected a space, comma or semicolon after the value")
-
-    def _matrix(self) -> Floats:
-        blocks: list[Floats] = []
-        starts, total = [], 0
-        for start, row in self._rows("]"):
-            end, self.at = self.at, start  # an error here is about this row
-            if isinstance(row[0], float):
-                block = np.array([row])
-            else:
-                parts = [part for part in map(numeric, row) if part.size] or [np.zeros((0, 0))]
-                _check_size(total + sum(part.size for part in parts))
-                if len({len(part) for part in parts}) > 1:
-                    raise Unsupported("the parts of the row have different heights")
-                block = np.hstack(parts)
-            if block.size:
-                if blocks and block.shape[1] != blocks[0].shape[1]:
-                    raise Unsupported(f"the row has {block.shape[1]} values, but the first has {blocks[0].shape[1]}")
-                _check_size(total := total + block.size)
-                blocks.append(block)
-                starts += [start] * len(block)
-            self.at = end
-        self.row_starts = starts
-        return np.vstack(blocks) if blocks else np.zeros((0, 0))
-
-
-def numeric(value: Any) -> Floats:
-    if not isinstance(value, np.ndarray):
-        raise Unsupported("expected numbers, not text, a cell or a struct")
-    return value
-
-
-def _check_size(elements: float) -> None:
-    if not elements <= MAX_ELEMENTS:
-        raise Unsupported(f"a matrix would have more than {MAX_ELEMENTS:,} values")
-
-
-def _apply(operator: str, left: Any, right: Any) -> Floats:
-    a, b = numeric(left), numeric(right)
-    by_element = {"*": a.size == 1 or b.size == 1, "/": b.size == 1, "^": a.size == b.size == 1}.get(operator, True)
-    if not by_element or not (a.size == 1 or b.size == 1 or a.shape == b.shape):
-        raise Unsupported(f"'{operator}' between matrices of shapes {a.shape} and {b.shape} is not supported")
-    with np.errstate(all="ignore"):
-        result: Floats = _OPERATORS[operator[-1]](a, b)
-    return result
-
-
-def _range(parts: list[Any]) -> Floats:
-    values = [numeric(part) for part in parts]
-    if (
-        len(values) > 3
-        or any(v.size != 1 or not np.isfinite(v).all() or v % 1 for v in values)
-        or (not values[-2].any() and len(values) == 3)
-    ):
-        raise Unsupported("a range needs whole numbers")
-    first, last, step = values[0].item(), values[-1].item(), values[1].item() if len(values) == 3 else 1.0
-    _check_size(abs(last - first) / abs(step))
-    return np.arange(first, last + step / 2, step)[None]
+    def _with_new_part(self, node: Assign, part: Subscripts) -> Array:
+        scope, name = self._parent(node.path, create=False), node.path[-1]
+        if name in scope and scope[name] is None:
+            raise Unsupported(f"'{name}' could not be read")
+        if isinstance(node.value, Matrix) and not (node.value.rows or node.value.braces or part.braces):
+            if name not in scope:
+                raise Unsupported(f"there is no '{name}' to delete from")
+            return delete(self.budget, matrix(scope[name]), self.indices(matrix(scope[name]), part))
+        given = self.value(node.value)
+        value = cell(self.budget.copy(given, 1)) if part.braces else matrix(given)
+        array = matrix(scope[name]) if name in scope else np.zeros((0, 0), dtype=value.dtype)
+        indices = self.indices(array, part)
+        if part.braces and any(index is None or matrix(index).size != 1 for index in indices):
+            raise Unsupported("braces must pick one item of a cell array")
+        return store(self.budget, array, indices, value)
