@@ -1,8 +1,9 @@
 """Localized H2 synthesis: against the same problem in CVXPY, and as the grid grows."""
 
-import os
+# ruff: noqa: E402
+from slsdist.platforms import use_one_blas_thread
 
-os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+use_one_blas_thread(override=False)
 
 import statistics
 import time

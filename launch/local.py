@@ -34,7 +34,7 @@ class LocalLauncher(CommandLauncher):
         # The agent must import this very copy of slsdist, even one that is not installed.
         paths = [*filter(None, [os.environ.get("PYTHONPATH")]), str(Path(slsdist.__file__).parent.parent)]
         command = [*agent_command(), "--join", endpoint, "--run", self._run, "--parent", str(os.getpid())]
-        self.spawn(command, environment={"PYTHONPATH": os.pathsep.join(paths)})
+        self.spawn(command, environment=os.environ | {"PYTHONPATH": os.pathsep.join(paths)})
 
     def close(self) -> None:
         if self._directory:

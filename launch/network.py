@@ -68,6 +68,14 @@ def _own_address(hosts: Sequence[str]) -> str:
     raise InputError(f"This machine has several interfaces ({listing(interfaces)}). Choose one with --interface.")
 
 
+def remote_environment(without: Sequence[str] = ()) -> dict[str, str]:
+    """This process's environment, for agents that start in another directory."""
+    environment = {name: value for name, value in os.environ.items() if name not in without}
+    if paths := environment.get("PYTHONPATH"):
+        environment["PYTHONPATH"] = os.pathsep.join(map(os.path.abspath, paths.split(os.pathsep)))
+    return environment
+
+
 class NetworkLauncher(CommandLauncher):
     """Makes the keys of the run. They reach the hosts in a private file, never in an argument."""
 

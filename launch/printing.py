@@ -35,8 +35,19 @@ def complain(text: str) -> None:
     remark(f"Error: {text}")
 
 
-def print_json(data: Any) -> None:
-    print(orjson.dumps(data, option=orjson.OPT_INDENT_2 | orjson.OPT_SERIALIZE_NUMPY).decode())
+_json_printed = False
+
+
+def print_failure(message: str, *, interrupted: bool = False) -> None:
+    """With --json a failure is JSON too, unless the command has already printed its own account."""
+    if not _json_printed:
+        print_json({"status": "interrupted" if interrupted else "failed", "message": message}, indent=False)
+
+
+def print_json(data: Any, *, indent: bool = True) -> None:
+    global _json_printed
+    _json_printed = True
+    print(orjson.dumps(data, option=orjson.OPT_INDENT_2 * indent | orjson.OPT_SERIALIZE_NUMPY).decode())
 
 
 def print_table(title: str, headers: Sequence[str], rows: Iterable[Sequence[object]], *, left: int = 1) -> None:
@@ -66,18 +77,18 @@ def progress_bar(total: int, unit: str) -> Iterator[coordinator.Progress]:
         transient=True,
         disable=not console.is_terminal,
     )
-    task, due = bar.add_task("", total=total), 0.0
+    task, due, shown = bar.add_task("", total=total), 0.0, ""
 
     def update(done: int, phase: str) -> None:
-        nonlocal due
+        nonlocal due, shown
         if phase.endswith("."):
             console.print(plain(phase), soft_wrap=True)
         elif time.monotonic() >= due:
             due = time.monotonic() + (0.1 if console.is_terminal else 3.0)
             if console.is_terminal:
                 bar.update(task, completed=done, description=phase, refresh=True)
-            else:
-                remark(f"{unit} {done}/{total}: {phase}")
+            elif shown != (text := f"{unit} {done}/{total}: {phase}"):  # a long queue must not fill a log
+                remark(shown := text)
 
     with bar:
         yield update

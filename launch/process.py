@@ -11,6 +11,8 @@ from collections.abc import Mapping, Sequence
 from slsdist.errors import InputError
 from slsdist.workers.launcher import Launcher
 
+OUTPUT_BYTES = 16_384  # of what the command printed, the end that is kept
+
 
 def agent_command(python: str = sys.executable) -> list[str]:
     # -P keeps the working directory off the import path, where a user's `random.py` could shadow a module.
@@ -24,6 +26,7 @@ class CommandLauncher(Launcher):
     def spawn(
         self, command: Sequence[str], *, environment: Mapping[str, str] | None = None, stdin: bytes = b""
     ) -> None:
+        """`environment` is the command's whole environment; this process's if omitted."""
         self._output = tempfile.TemporaryFile()  # noqa: SIM115 - closed by `stop`
         try:
             # A session of its own: Ctrl-C reaches only the coordinator, which then ends the run in order.
@@ -32,7 +35,7 @@ class CommandLauncher(Launcher):
                 stdin=subprocess.PIPE,
                 stdout=self._output,
                 stderr=subprocess.STDOUT,
-                env={**os.environ, **(environment or {})},
+                env=environment,
                 start_new_session=True,
             )
         except OSError as error:
@@ -48,12 +51,10 @@ class CommandLauncher(Launcher):
     def printed(self) -> str:
         if self._process:
             size = os.fstat(self._output.fileno()).st_size
-            self._printed = os.pread(self._output.fileno(), 4_096, max(0, size - 4_096)).decode(errors="replace")
+            self._printed = os.pread(self._output.fileno(), OUTPUT_BYTES, max(0, size - OUTPUT_BYTES)).decode(
+                errors="replace"
+            )
         return self._printed
-
-    def output(self) -> str:
-        lines = [line for line in self.printed().splitlines() if line.strip()]
-        return "Its output ends:\n  " + "\n  ".join(lines[-8:]) if lines else ""
 
     def stop(self, grace: float) -> None:
         if (process := self._process) is None:
@@ -62,7 +63,8 @@ class CommandLauncher(Launcher):
             try:
                 process.wait(wait)
             except subprocess.TimeoutExpired:
-                os.killpg(process.pid, next_signal)
+                with contextlib.suppress(ProcessLookupError, PermissionError):  # macOS, if it has just ended
+                    os.killpg(process.pid, next_signal)
         process.wait()
         self.printed()
         self._output.close()

@@ -7,18 +7,23 @@ import contextlib
 import os
 import re
 import shlex
-import subprocess
 import time
 from collections.abc import Mapping, Sequence
 
 from slsdist.errors import InputError
-from slsdist.launch.network import Network, NetworkLauncher
+from slsdist.launch.network import Network, NetworkLauncher, remote_environment
+from slsdist.launch.printing import remark
+from slsdist.launch.process import OUTPUT_BYTES
+from slsdist.launch.slurm_job import QueueWatch, SlurmJob
 
-QUEUE_POLL_SECONDS = 2.0
 _CPU_OPTIONS = ("-c", "--cpus-per-task", "--exclusive", "--oversubscribe", "--mincpus")
+# srun takes these from the job, and would give an agent and all its workers the CPUs of a single task.
+_PER_TASK = ("SLURM_CPUS_PER_TASK", "SRUN_CPUS_PER_TASK", "SLURM_TRES_PER_TASK", "SLURM_EXACT", "SLURM_EXCLUSIVE")
 
 
 class SlurmLauncher(NetworkLauncher):
+    """`job` has the partition, account and time of a new batch job, and `extra` the user's own arguments."""
+
     name = "slurm"
 
     def __init__(self, network: Network, nodes: int | None, job: Mapping[str, str], extra: Sequence[str]) -> None:
@@ -35,7 +40,7 @@ class SlurmLauncher(NetworkLauncher):
                 raise InputError(f"--{key} {value!r} is not a value that Slurm knows. Use letters, digits and .,:@+-")
         # Named for the run, since it is overwritten and then removed: it must never be a file of the user's.
         self._job_output = self.key_file.with_name(f"slsdist-{self._keys.run}.out")
-        self._queued, self._next_poll = False, 0.0
+        self._watch: QueueWatch | None = None
 
     def _srun(self, endpoint: str, extra: Sequence[str]) -> list[str]:
         count = [f"--nodes={self.hosts}", f"--ntasks={self.hosts}", "--ntasks-per-node=1"]
@@ -44,77 +49,64 @@ class SlurmLauncher(NetworkLauncher):
         return ["srun", *count, *habits, *extra, *self.agent(endpoint)]
 
     def _sbatch(self) -> list[str]:
-        output = str(self._job_output).replace("%", "%%")
-        return ["sbatch", "--parsable", "--wait", f"--output={output}", *self._extra]
-
-    def _script(self, endpoint: str) -> str:
-        options = ["job-name=slsdist", f"nodes={self.hosts}", "ntasks-per-node=1", "chdir=/", "no-requeue"]
+        # These are arguments because a line in the script would lose to a variable such as SBATCH_PARTITION.
+        options = ["parsable", "wait", "job-name=slsdist", f"nodes={self.hosts}", "ntasks-per-node=1", "chdir=/"]
+        options += ["no-requeue", "output=" + str(self._job_output).replace("%", "%%")]
         options += [f"{key}={value}" for key, value in self._job.items()]
         if not any(argument.startswith(_CPU_OPTIONS) for argument in self._extra):
             options.append("exclusive")  # otherwise an agent and all its workers would get one core
-        lines = ["#!/bin/sh", *(f"#SBATCH --{option}" for option in options)]
-        return "\n".join([*lines, "exec " + shlex.join(self._srun(endpoint, [])), ""])
+        return ["sbatch", *(f"--{option}" for option in options), *self._extra]
+
+    def _script(self, endpoint: str) -> str:
+        return f"#!/bin/sh\nunset {' '.join(_PER_TASK)}\nexec {shlex.join(self._srun(endpoint, []))}\n"
 
     def preview(self) -> str:
         if self._batch:
             return f"{shlex.join(self._sbatch())} <<'SCRIPT'\n{self._script(self.likely_endpoint())}SCRIPT"
-        return shlex.join(self._srun(self.likely_endpoint(), self._extra))
+        unset = [word for name in _PER_TASK if name in os.environ for word in ("-u", name)]
+        return shlex.join([*(["env", *unset] if unset else []), *self._srun(self.likely_endpoint(), self._extra)])
 
     def start(self, endpoint: str) -> None:
         self.publish_keys()
-        self._queued = self._batch
+        self._watch, environment = None, remote_environment(_PER_TASK)
         if self._batch:
-            self.spawn(self._sbatch(), stdin=self._script(endpoint).encode())
+            self.spawn(self._sbatch(), environment=environment, stdin=self._script(endpoint).encode())
         else:
-            self.spawn(self._srun(endpoint, self._extra))
+            self.spawn(self._srun(endpoint, self._extra), environment=environment)
 
-    def _job_id(self) -> str | None:
-        match = re.search(r"^(\d+)(;\S+)?$", self.printed(), re.MULTILINE) if self._batch else None
-        return match[1] if match else None
+    def _submitted(self) -> QueueWatch | None:
+        """None until sbatch has said which job it made."""
+        if self._batch and self._watch is None and (job := SlurmJob.from_sbatch(super().printed())):
+            self._watch = QueueWatch(job)
+        return self._watch
 
     def waiting(self, *, first: bool) -> str | None:
-        job = self._job_id()
-        if self._queued and job and time.monotonic() >= self._next_poll:
-            state = _state(job)
-            self._queued = state in (None, "PENDING", "CONFIGURING")
-            self._next_poll = time.monotonic() + QUEUE_POLL_SECONDS
-        return f"Slurm job {job} is in the queue" if self._queued and job else None
+        return watch.reason() if (watch := self._submitted()) else None
 
     def printed(self) -> str:
         with contextlib.suppress(OSError):
-            return super().printed() + self._job_output.read_text(errors="replace")[-4_096:]
+            return super().printed() + self._job_output.read_text(errors="replace")[-OUTPUT_BYTES:]
         return super().printed()
 
     def stop(self, grace: float) -> None:
         if not self._batch or self._process is None:
             return super().stop(grace)
         deadline = time.monotonic() + 5.0  # a Ctrl-C may come before sbatch has said which job to cancel
-        while not self._job_id() and self.exit_code() is None and time.monotonic() < deadline:
+        while not self._submitted() and self.exit_code() is None and time.monotonic() < deadline:
             time.sleep(0.05)
-        if job := self._job_id():
-            self._await_end(job, grace)
-            _ask(["scancel", job])
+        if watch := self._submitted():
+            self._end(watch.job, grace)
         super().stop(0.0)
 
-    def _await_end(self, job: str, grace: float) -> None:
-        """Let the job end by itself, so that the accounts show it as completed. sbatch is slow to notice."""
+    def _end(self, job: SlurmJob, grace: float) -> None:
+        # Let the job end by itself, so that the accounts show it as completed. sbatch is slow to notice.
         deadline = time.monotonic() + grace
-        while time.monotonic() < deadline and _state(job) == "RUNNING":
+        while time.monotonic() < deadline and (job.state() or ("",))[0] == "RUNNING":
             time.sleep(0.5)
+        if not job.cancel() and self.exit_code() is None:
+            remark(f"Warning: Slurm did not cancel the job. Run: {shlex.join(job.command('scancel', job.number))}")
 
     def close(self) -> None:
         if self._batch:
             self._job_output.unlink(missing_ok=True)
         super().close()
-
-
-def _state(job: str) -> str | None:
-    return _ask(["squeue", "--noheader", "--format=%T", f"--jobs={job}"])
-
-
-def _ask(command: Sequence[str]) -> str | None:
-    """What a Slurm command prints, or None if Slurm does not answer."""
-    try:
-        return subprocess.run(command, capture_output=True, text=True, timeout=5, check=False).stdout.strip()
-    except (OSError, subprocess.TimeoutExpired):
-        return None

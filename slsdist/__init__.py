@@ -67,6 +67,7 @@ _HOMES = {
     "systems.specification": ("Constraints", "Cost", "LinearConstraint"),
     "systems.system": ("System",),
 }
+_NEED_POSIX = ("launch.api", "records.run")
 
 
 def __getattr__(name: str) -> Any:
@@ -74,6 +75,8 @@ def __getattr__(name: str) -> Any:
         return import_module("importlib.metadata").version("slsdist")
     for module, names in _HOMES.items():
         if name in names:
+            if module in _NEED_POSIX:
+                import_module("slsdist.platforms").require_posix()
             return getattr(import_module(f"slsdist.{module}"), name)
     raise AttributeError(f"module 'slsdist' has no attribute '{name}'")
 

@@ -35,9 +35,7 @@ def test_the_batch_script_keeps_text_as_text():
     fake = 'sbatch() { printf "%s\\n" "$@"; sed "s/^exec srun/printf \'%s\\\\\\\\n\'/" | sh; }\n'
     arguments = subprocess.check_output(["sh", "-c", fake + preview], text=True).splitlines()
     assert AWKWARD in arguments and "/my python; touch pwned" in arguments and not Path("pwned").exists()
-    assert all(
-        f"#SBATCH --{line}\n" in preview for line in ("nodes=3", "partition=grid", "account=lab", "time=1:00:00")
-    )
+    assert {"--nodes=3", "--partition=grid", "--account=lab", "--time=1:00:00"} <= set(arguments)
 
 
 def test_inside_an_allocation_srun_takes_all_its_nodes(monkeypatch):

@@ -11,6 +11,7 @@ from tests.support import ROOT, cli, summary
 
 LAYERS = [
     "errors",
+    "platforms",
     "arrays",
     "io",
     "systems",

@@ -4,12 +4,14 @@ It is started as a fresh interpreter, never forked from the coordinator, so no w
 global model. It keeps to argparse because whatever it imports, every worker carries.
 """
 
-import os
+# ruff: noqa: E402
+from slsdist.platforms import use_one_blas_thread
 
-# One BLAS thread a process. This must be set before numpy is first imported.
-os.environ.update(dict.fromkeys(("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"), "1"))
+use_one_blas_thread(override=True)
 
 import argparse
+import faulthandler
+import os
 import shutil
 import signal
 import sys
@@ -32,6 +34,7 @@ from slsdist.workers.brood import Brood
 from slsdist.workers.keys import Keys, new_run_id
 from slsdist.workers.limits import ensure_descriptors, ensure_room
 from slsdist.workers.link import Ticket
+from slsdist.workers.machine import machine_id, usable_cores
 from slsdist.workers.messages import Assignment, Beat
 from slsdist.workers.transport import Site, Transport
 from slsdist.workers.wire import COORDINATOR, BadMessage, decode, encode
@@ -43,6 +46,7 @@ PATIENCE = 3  # fault timeouts without a word from the coordinator, after which 
 class Agent:
     def __init__(self, options: argparse.Namespace) -> None:
         self._options, self._name = options, new_run_id()
+        self._machine = machine_id(), usable_cores()
         self._brood = Brood()
         self._epoch, self._problem = 0, ""
         self._groups: list[int] = []
@@ -86,7 +90,7 @@ class Agent:
             socket = transport.connect(zmq.DEALER, ticket.coordinator, f"agent-{self._name}".encode())
             while self._joined or self._ticket() == ticket:
                 pulses = self._brood.pulses()
-                beat = Beat(self._name, host_name(), os.getpid(), pulses, self._problem)
+                beat = Beat(self._name, host_name(), os.getpid(), pulses, self._problem, *self._machine)
                 try:
                     socket.send(encode(ticket.run, self._epoch, COORDINATOR, beat))
                 except zmq.Again:  # the handshake failed for good; try a new connection
@@ -148,6 +152,7 @@ def main() -> int:
     parser.add_argument("--wait", type=float, default=60.0)
     parser.add_argument("--parent", type=int)
     signal.signal(signal.SIGTERM, signal.default_int_handler)
+    faulthandler.enable()  # a crash in native code, here or in a worker, then leaves a traceback for the log
     try:
         Agent(parser.parse_args()).serve()
     except SlsdistError as error:

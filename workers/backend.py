@@ -72,6 +72,10 @@ class Backend(ABC):
         """The processes as they are now, for status.json."""
         return {}
 
+    def warnings(self) -> list[str]:
+        """What the user should know about where the controller ran."""
+        return []
+
     def statistics(self) -> dict[str, Any]:
         """What to add to summary.json."""
         return {"processes": 0}

@@ -13,6 +13,7 @@ import psutil
 from slsdist.workers.board import WORKING, Slot, new_board
 from slsdist.workers.bus import work
 from slsdist.workers.link import Ticket
+from slsdist.workers.machine import usable_cores
 from slsdist.workers.messages import Pulse
 from slsdist.workers.sharing import LIBC, prepare_to_fork
 
@@ -86,7 +87,7 @@ class Brood:
 
 def _niceness(workers: int) -> int:
     """With hundreds of workers a core, an agent of equal priority would get too little CPU to send its beats."""
-    crowding = workers / (16 * (os.cpu_count() or 1))
+    crowding = workers / (16 * usable_cores())
     return min(19, round(math.log(max(1.0, crowding), 1.2)))  # a level is worth about a fifth of the weight
 
 

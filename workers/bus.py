@@ -1,5 +1,7 @@
 """The worker process: one bus, or several packed together, talking directly to its neighbours."""
 
+import traceback
+
 from slsdist.control.group import Order
 from slsdist.control.model import BusModel
 from slsdist.errors import SlsdistError
@@ -25,7 +27,7 @@ def work(ticket: Ticket, epoch: int, me: int, slot: Slot) -> None:
     except SlsdistError as error:
         link.tell(Failure(str(error), error.exit_status))
     except Exception as error:
-        link.tell(Failure(f"Worker {me} failed with {error!r}.", 1))
+        link.tell(Failure(f"Worker {me} failed with {error!r}.", 1, traceback.format_exc()))
     link.hear()
 
 

@@ -140,6 +140,7 @@ class Coordinator:
             "synthesis_residual": max(each.residual for each in ready),
         }
         self._directory.flush(force=True)
+        self._directory.drop_earlier_run()
         self._directory.log("info", "ready", step=self._journal.steps, seconds=self._figures["start_seconds"])
 
     def _step(self, order: Order) -> Answer:
@@ -224,6 +225,7 @@ class Coordinator:
             accuracy_warning(plans, config.mpc),
             constraint_warning(scenario, recorded.x, recorded.u),
             None if divergence else unsettled_warning(scenario, recorded.x),
+            *self._backend.warnings(),
         ]
         return {
             "format": files.FORMAT,

@@ -5,6 +5,7 @@ tracking traffic goes from worker to worker and never passes through here.
 """
 
 import time
+from collections import Counter
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -13,7 +14,7 @@ import numpy as np
 from slsdist.arrays import Floats, Ints
 from slsdist.control.briefing import Briefing
 from slsdist.control.group import Order
-from slsdist.errors import InputError
+from slsdist.errors import InputError, listing
 from slsdist.workers.backend import Answer, Backend, Job
 from slsdist.workers.hub import Hub
 from slsdist.workers.launcher import Launcher
@@ -43,6 +44,9 @@ class Fleet(Backend):
         need = model_bytes(self.job.scenario.system, tuning)
         shares = np.bincount(hosts[self._placement.homes]) / len(self._placement.homes)
         hub.assemble([(np.flatnonzero(hosts == h).tolist(), int(need * share)) for h, share in enumerate(shares)])
+        self._machines = [hub.agents[host].machine for host in hosts]
+        for warning in self.warnings():
+            self.job.idle(f"Warning: {warning}")
         # The start barrier: no worker is briefed until all of them listen.
         hellos = hub.collect("starting workers", lambda _, body: isinstance(body, Hello))
         if len({hello.endpoint.startswith("tcp://127.") for hello in hellos}) > 1:
@@ -113,17 +117,30 @@ class Fleet(Backend):
     def _count(self, group: int, usage: Usage) -> None:
         self._bytes += sum(usage.bytes_to.values())
         if self._launcher.hosts > 1:
-            hosts = self._placement.hosts
-            self._crossing += sum(size for peer, size in usage.bytes_to.items() if hosts[peer] != hosts[group])
+            machines = self._machines
+            self._crossing += sum(size for peer, size in usage.bytes_to.items() if machines[peer] != machines[group])
 
     def describe(self) -> dict[str, Any]:
         return self._hub.roster.describe(self._hub.epoch, time.monotonic())
+
+    def warnings(self) -> list[str]:
+        agents = self._hub.agents
+        counts = Counter(agent.machine for agent in agents)
+        shared = dict.fromkeys(agent.host for agent in agents if counts[agent.machine] > 1)
+        if not shared:
+            return []
+        return [
+            f"The {len(agents)} host agents are on {len(counts)} machine{'s' * (len(counts) > 1)}: several run on "
+            f"{listing(shared)}. They share its cores, and the traffic between them crosses no network. "
+            "Check the list of hosts, and that the launcher starts one agent on each."
+        ]
 
     def statistics(self) -> dict[str, Any]:
         return {
             "processes": len(self._members),
             "launcher": self._launcher.name,
-            "hosts": self._launcher.hosts,
+            "hosts": len({agent.machine for agent in self._hub.agents}),
+            "agents": self._launcher.hosts,
             "bytes_between_workers": self._bytes,
             "cross_host_share": self._crossing / max(1, self._bytes),
         }

@@ -1,5 +1,7 @@
 """The coordinator's socket: it keeps the agents assigned, watches for faults, and hears the workers."""
 
+import contextlib
+import re
 import time
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -26,13 +28,14 @@ class Hub:
         self._groups = len(buses)
         self.roster = Roster(buses, self._runtime.timeout)
         self.epoch = 0
+        self.agents: list[Beat] = []  # in the order of their shares
         self._assigned: dict[str, Assignment] = {}
         self._retired: set[str] = set()
         self._mail: dict[int, Any] = {}
         self._transport: Transport | None = None
         self._launched = self._assembled = False
         self._drops = self._refused = 0
-        self._next_check = 0.0
+        self._next_check, self._logged = 0.0, ""
 
     def open(self) -> None:
         self._run, site, keys = self._launcher.open(fingerprint(self._job.directory.path))
@@ -45,6 +48,7 @@ class Hub:
         launcher, hosts = self._launcher, self.roster.hosts
         self.epoch += 1
         self._assigned, self._mail = {}, {}
+        self._log_output()
         self.pump(0)
         silent = self.roster.silent(time.monotonic())
         if self._launched and launcher.replaces_agents and (silent or launcher.exit_code() is not None):
@@ -52,13 +56,16 @@ class Hub:
             self._dismiss(grace=0.5)
         if not self._launched:
             self._launched = True  # first, so that a Ctrl-C in the middle still stops it
+            self._logged = ""
             launcher.start(self.endpoint)
         self._await_hosts(lost=[host.beat.host for host in silent])
         self._assembled = True
-        for agent, (groups, memory) in zip(sorted(hosts, key=lambda a: hosts[a].beat.host), shares, strict=False):
+        agents = sorted(hosts, key=lambda a: (hosts[a].beat.host, hosts[a].beat.machine))
+        self.agents = [hosts[agent].beat for agent in agents]
+        for agent, (groups, memory) in zip(agents, shares, strict=False):
             self._assigned[agent] = Assignment(groups, self._runtime.timeout, memory, stop=False)
             self._answer(agent, hosts[agent].identity)
-        described = [{"host": host.beat.host, "pid": host.beat.pid} for host in hosts.values()]
+        described = [{"host": beat.host, "pid": beat.pid, "cores": beat.cores} for beat in self.agents]
         self._job.directory.log("info", "hosts", epoch=self.epoch, agents=described)
 
     def _await_hosts(self, lost: list[str]) -> None:
@@ -117,7 +124,7 @@ class Hub:
         if (code := self._launcher.exit_code()) is not None:
             how = describe_exit(code)
             if len(hosts) == 1:
-                raise self.roster.lost(hosts[0], f"died ({how})")
+                raise self.roster.lost(hosts[0], f"died ({how})", self._launcher.output())
             names = listing(host.beat.host for host in hosts)
             raise Fault(f"The {self._launcher.name} job on {names} ended ({how}). {self._launcher.output()}".strip())
         if fault := self.roster.diagnose(self.epoch, now, awaited):
@@ -154,6 +161,8 @@ class Hub:
             for reason in body.dropped:
                 self._drop(reason, worker=sender)
         elif isinstance(body, Failure):
+            if body.traceback:
+                self._job.directory.log("error", "output", worker=sender, text=body.traceback)
             raise {2: InputError, 3: InfeasibleError}.get(body.exit_status, SlsdistError)(body.message)
         elif self._mail.setdefault(sender, body) is not body:
             raise BadMessage(f"unexpected {type(body).__name__} from worker {sender}")
@@ -179,6 +188,15 @@ class Hub:
         if self._launched:
             self._launched = False
             self._launcher.stop(grace)
+            self._log_output()
+
+    def _log_output(self) -> None:
+        """Keep what the agents and their launcher have printed since the last time, such as a traceback."""
+        printed = self._launcher.printed()
+        new, self._logged = printed.removeprefix(self._logged), printed
+        if re.search(r"[A-Za-z]{2} ", new):  # more than a job's number
+            with contextlib.suppress(SlsdistError):  # a full disk must not keep the run from ending
+                self._job.directory.log("warning", "output", text=new)
 
     def close(self) -> None:
         try:

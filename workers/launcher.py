@@ -1,5 +1,6 @@
 """What the coordinator needs from whatever starts its host agents. The launchers are in slsdist.launch."""
 
+import re
 from abc import ABC, abstractmethod
 
 from slsdist.workers.keys import Keys
@@ -39,9 +40,15 @@ class Launcher(ABC):
         """
         return None
 
-    def output(self) -> str:
-        """The end of what the launched command printed."""
+    def printed(self) -> str:
+        """The end of what the launched command printed, for the log."""
         return ""
+
+    def output(self) -> str:
+        """Its last lines, for a message. Of a traceback, only the error is shown."""
+        text = re.sub(r"(?m)^Traceback \(most recent call last\):\n(?:[ \t].*\n)*", "", self.printed())
+        lines = [line for line in text.splitlines() if line.strip()]
+        return "Its output ends:\n  " + "\n  ".join(lines[-8:]) if lines else ""
 
     @abstractmethod
     def stop(self, grace: float) -> None:

@@ -1,13 +1,14 @@
 """Checks that a machine can hold its part of a run, before anything is started."""
 
+import contextlib
 import resource
-
-import psutil
+import sys
 
 from slsdist.control.model import Tuning
 from slsdist.errors import SlsdistError
 from slsdist.systems.locality import neighbourhood
 from slsdist.systems.system import System
+from slsdist.workers.machine import free_memory
 
 WORKER_BYTES = 6 * 2**20  # an idle forked worker, before its buses' data
 
@@ -25,28 +26,30 @@ def model_bytes(system: System, tuning: Tuning) -> int:
 def ensure_descriptors(needed: int) -> None:
     """Raise this process's descriptor limit as far as allowed, or say why that is not enough."""
     soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
-    if hard != resource.RLIM_INFINITY and hard < needed:
+    for wanted in (max(needed, 10_240), needed):
+        limit = wanted if hard == resource.RLIM_INFINITY else min(wanted, hard)
+        if soft != resource.RLIM_INFINITY and soft < limit:
+            with contextlib.suppress(ValueError, OSError):  # macOS has a ceiling below the hard limit that it shows
+                resource.setrlimit(resource.RLIMIT_NOFILE, (limit, hard))
+                soft = limit
+    if soft != resource.RLIM_INFINITY and soft < needed:
         raise SlsdistError(
-            f"This run needs {needed:,} file descriptors in one process, and the limit is {hard:,}. "
+            f"This run needs {needed:,} file descriptors in one process, and the limit is {soft:,}. "
             "Raise it (ulimit -n), or pack the buses into fewer workers with --processes."
-        )
-    wanted = max(needed, 10_240)
-    if soft != resource.RLIM_INFINITY and soft < wanted:
-        resource.setrlimit(
-            resource.RLIMIT_NOFILE, (wanted if hard == resource.RLIM_INFINITY else min(wanted, hard), hard)
         )
 
 
 def ensure_room(workers: int, data_bytes: int) -> None:
-    needed, free = workers * WORKER_BYTES + data_bytes, psutil.virtual_memory().available
+    needed, free = workers * WORKER_BYTES + data_bytes, free_memory()
     if needed > free:
         raise SlsdistError(
-            f"{workers:,} workers need about {needed / 2**30:.1f} GiB of memory, and {free / 2**30:.1f} GiB is free. "
-            "Use fewer processes (--processes), a smaller locality, or more hosts."
+            f"{workers:,} workers need about {needed / 2**30:.1f} GiB of memory, and {free / 2**30:.1f} GiB is free "
+            "for this job. Use fewer processes (--processes), a smaller locality, or more memory or hosts."
         )
     allowed = resource.getrlimit(resource.RLIMIT_NPROC)[0]
-    if allowed != resource.RLIM_INFINITY and 4 * workers > allowed:
+    count, what = (4 * workers, "threads") if sys.platform == "linux" else (workers, "processes")
+    if allowed != resource.RLIM_INFINITY and count > allowed:
         raise SlsdistError(
-            f"{workers:,} workers need {4 * workers:,} threads, and the limit is {allowed:,}. "
+            f"{workers:,} workers need {count:,} {what}, and the limit is {allowed:,}. "
             "Raise it (ulimit -u), or use fewer with --processes."
         )

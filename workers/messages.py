@@ -32,11 +32,15 @@ class Pulse:
 
 @dataclass(frozen=True)
 class Beat:
+    """`machine` is the same for agents that share one. `cores` is how many this agent may use."""
+
     agent: str
     host: str
     pid: int
     workers: list[Pulse]
     problem: str
+    machine: str = ""
+    cores: int = 0
 
 
 @dataclass(frozen=True)
@@ -133,10 +137,11 @@ class Ballot:
 
 @dataclass(frozen=True)
 class Failure:
-    """A failure that a restart would only repeat."""
+    """A failure that a restart would only repeat. One that was not foreseen has a traceback, for the log."""
 
     message: str
     exit_status: int
+    traceback: str = ""
 
 
 @dataclass(frozen=True, eq=False)

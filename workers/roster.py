@@ -40,10 +40,11 @@ class Roster:
     def silent(self, now: float) -> list[Host]:
         return [host for host in self.hosts.values() if now - host.heard > self._timeout]
 
-    def lost(self, host: Host, cause: str) -> Fault:
+    def lost(self, host: Host, cause: str, output: str = "") -> Fault:
         buses = tuple(bus for h, pulse in self.pulses(host.epoch) if h is host for bus in self._buses[pulse.group])
         held = f", which holds {_named(buses)}," if buses else ""
-        return Fault(f"The agent on host {host.beat.host} (pid {host.beat.pid}){held} {cause}.", host.beat.host, buses)
+        message = f"The agent on host {host.beat.host} (pid {host.beat.pid}){held} {cause}. {output}".strip()
+        return Fault(message, host.beat.host, buses)
 
     def diagnose(self, epoch: int, now: float, awaited: Sequence[int]) -> Fault | None:
         """The fault that keeps the groups in `awaited` from answering, if there is one."""

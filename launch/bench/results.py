@@ -3,7 +3,6 @@
 import csv
 import dataclasses
 import io
-import os
 import platform
 import re
 from collections.abc import Mapping
@@ -19,6 +18,7 @@ from slsdist.errors import InputError
 from slsdist.io.atomic import write_atomically, writing
 from slsdist.launch.bench.sweep import Point
 from slsdist.records.run import read_record
+from slsdist.workers.machine import usable_cores
 
 FORMAT = 1
 RESULTS = "results.json"
@@ -31,7 +31,7 @@ def machine() -> dict[str, Any]:
     packages = ("slsdist", "numpy", "scipy", "osqp", "piqp", "pyzmq", "msgpack")
     return {
         "cpu": model[1] if model else platform.processor(),
-        "cores": os.cpu_count(),
+        "cores": usable_cores(),
         "memory_gib": round(psutil.virtual_memory().total / 2**30, 1),
         "system": f"{platform.system()} {platform.machine()}",
         "versions": {"python": platform.python_version(), "libzmq": zmq.zmq_version()}

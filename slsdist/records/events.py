@@ -26,7 +26,7 @@ EVENTS: tuple[str, ...] = (
     "restart",
     "diverged",
 )
-EVENTS += ("listening", "hosts", "ready", "setpoint", "dropped_message", "end")  # the coordinator's alone
+EVENTS += ("listening", "hosts", "ready", "setpoint", "dropped_message", "output", "end")  # the coordinator's alone
 
 
 def host_name() -> str:

@@ -10,6 +10,7 @@ from pathlib import Path
 
 import pytest
 
+from tests.cluster import mpis
 from tests.cluster.testbed import ADDRESSES, HOSTS
 from tests.support import assert_nothing_left, assert_same_bits, cli, events, finish, spawn, summary, wait_for
 
@@ -37,11 +38,18 @@ def local_small(tmp_path_factory):
 
 
 def engine(bed, name):
-    if name == "mpi":
-        extra = ["-launcher", "rsh", "-launcher-exec", bed.remote_shell, "-iface", "eth0"]
+    if name in mpis.MPIEXEC:
+        extra = mpis.through(name, bed.remote_shell)
         return ["--launcher", "mpi", "--hosts", ",".join(HOSTS), *(f"--engine-arg={word}" for word in extra)]
     batch = ["--nodes", 3, "--partition", "grid", "--account", "lab", "--time", "0:10:00"]
     return ["--launcher", "slurm", *(batch if name == "sbatch" else [])]
+
+
+def head(bed, name):
+    """The prefix that runs a command on the head node, with the named MPI or inside an allocation."""
+    if name in mpis.MPIEXEC:
+        return [*bed.on("head"), *mpis.on_path(name, Path.cwd())]
+    return [*bed.on("head"), *(["salloc", "--nodes=3", "--cpus-per-task=1", "--ntasks=6"] if name == "srun" else [])]
 
 
 def launch(bed, name, *arguments):
@@ -53,15 +61,14 @@ def launch(bed, name, *arguments):
         wait_for(lambda: events("run", "coordinator", "listening"))
         return coordinator, [*workers, spawn(*join, prefix=bed.on(HOSTS[2]))]
     wait_for(bed.slurm_is_idle)
-    prefix = [*bed.on("head"), *(["salloc", "--nodes=3"] if name == "srun" else [])]
-    return spawn("run", *arguments, *engine(bed, name), "--out", "run", prefix=prefix), []
+    return spawn("run", *arguments, *engine(bed, name), "--out", "run", prefix=head(bed, name)), []
 
 
 def under_way():
     wait_for(lambda: len(events("run", "coordinator", "plan")) > 12)
 
 
-@pytest.mark.parametrize("name", ["mpi", "srun", "sbatch", "hand"])
+@pytest.mark.parametrize("name", [*mpis.MPIEXEC, "srun", "sbatch", "hand"])
 def test_64_buses_on_three_hosts_match_the_local_run(bed, local_grid, name, monkeypatch):
     Path("run").mkdir()
     monkeypatch.setenv("TESTBED_HIDDEN", os.path.abspath("run"))
@@ -73,12 +80,15 @@ def test_64_buses_on_three_hosts_match_the_local_run(bed, local_grid, name, monk
     assert len({start["pid"] for start in starts}) == 64
     assert all(19 <= [start["host"] for start in starts].count(host) <= 24 for host in HOSTS)
     assert all(len(events("run", bus, "step")) == 40 for bus in range(64))
+    assert summary("run")["hosts"] == 3 and not summary("run")["warnings"]
+    cores = len(os.sched_getaffinity(0))
+    assert [agent["cores"] for agent in events("run", "coordinator", "hosts")[0]["agents"]] == [cores] * 3
     assert 0 < summary("run")["cross_host_share"] < 0.25  # a random placement gives 2/3
     assert_nothing_left("run")
     assert not list(Path("state").rglob("*.*"))
 
 
-@pytest.mark.parametrize("name", ["mpi", "srun", "sbatch"])
+@pytest.mark.parametrize("name", [*mpis.MPIEXEC, "srun", "sbatch"])
 def test_a_killed_agent_is_replaced(bed, local_small, name):
     coordinator, _ = launch(bed, name, *SMALL, *QUICK)
     under_way()
@@ -92,7 +102,7 @@ def test_a_killed_agent_is_replaced(bed, local_small, name):
 
 @pytest.mark.parametrize(("seconds", "restarts"), [(1, 0), (5, 1)])
 def test_a_link_cut_for_a_few_seconds_changes_nothing(bed, local_small, seconds, restarts):
-    coordinator, _ = launch(bed, "mpi", *SMALL, *QUICK)
+    coordinator, _ = launch(bed, "mpich", *SMALL, *QUICK)
     under_way()
     with bed.cut("node3"):
         time.sleep(seconds)
@@ -114,13 +124,13 @@ def test_frames_lost_with_a_connection_are_noticed(bed, local_small):
 
 
 def test_a_lasting_partition_ends_in_time_and_can_be_resumed(bed, local_small):
-    coordinator, _ = launch(bed, "mpi", *SMALL, *QUICK)
+    coordinator, _ = launch(bed, "mpich", *SMALL, *QUICK)
     under_way()
     with bed.cut("node1"):
         errors = finish(coordinator, 1, timeout=3 + 15 + 10)
         assert_nothing_left("run", timeout=15)
     assert "node1" in errors and "slsdist resume" in errors and summary("run")["status"] == "failed"
-    assert "mpi launcher" in cli("resume", "run", prefix=bed.on("head")).stderr
+    assert "mpi launcher" in cli("resume", "run", prefix=head(bed, "mpich")).stderr
     assert_same_bits("run", local_small)
 
 
@@ -135,13 +145,46 @@ def test_a_partition_between_two_hosts_uses_up_the_restarts(bed):
 
 
 def test_remote_workers_leave_when_the_coordinator_is_killed(bed, local_small):
-    coordinator, _ = launch(bed, "mpi", *SMALL, *QUICK)
+    coordinator, _ = launch(bed, "mpich", *SMALL, *QUICK)
     under_way()
     coordinator.kill()
     coordinator.communicate()
     assert_nothing_left("run", timeout=3 * 3 + 5)
-    cli("resume", "run", prefix=bed.on("head"))
+    cli("resume", "run", prefix=head(bed, "mpich"))
     assert_same_bits("run", local_small)
+
+
+@pytest.mark.parametrize("name", mpis.MPIEXEC)
+def test_the_hosts_import_from_the_users_python_path(bed, name, monkeypatch):
+    Path("modules").mkdir()
+    Path("modules/sitecustomize.py").write_text("import os\nopen(f'{__file__}.{os.uname().nodename}', 'w').close()\n")
+    monkeypatch.setenv("PYTHONPATH", "modules")
+    monkeypatch.setenv("SLURMD_NODENAME", "head")  # as inside a batch script
+    finish(launch(bed, name, "--mesh", "2x2")[0])
+    assert all(Path(f"modules/sitecustomize.py.{host}").exists() for host in HOSTS)
+    assert [agent["host"] for agent in events("run", "coordinator", "hosts")[0]["agents"]] == list(HOSTS)
+
+
+@pytest.mark.parametrize("name", ["srun", "sbatch"])
+def test_slurms_variables_change_neither_the_job_nor_its_cores(bed, name, monkeypatch):
+    # Slurm 22.05 reads SRUN_CPUS_PER_TASK as 23.11 reads SLURM_CPUS_PER_TASK.
+    variables = {
+        "SBATCH_PARTITION": "closed",
+        "SBATCH_ACCOUNT": "x",
+        "SBATCH_TIMELIMIT": "7",
+        "SRUN_CPUS_PER_TASK": "1",
+    }
+    for variable, value in variables.items():
+        monkeypatch.setenv(variable, value)
+    coordinator, _ = launch(bed, name, *SMALL, *QUICK)
+    under_way()
+    step, job = (
+        bed.ask("head", "scontrol", "show", "step"),
+        bed.ask("head", "squeue", "--noheader", "--format=%P %a %l"),
+    )
+    finish(coordinator)
+    assert " CPUs=6 " in step
+    assert name == "srun" or job.split() == ["grid", "lab", "10:00"]
 
 
 def test_a_job_that_slurm_refuses_is_reported(bed):
@@ -150,12 +193,13 @@ def test_a_job_that_slurm_refuses_is_reported(bed):
 
 
 def test_ctrl_c_cancels_a_queued_job(bed):
+    filtered = os.environ | {"SQUEUE_PARTITION": "closed", "SCANCEL_PARTITION": "closed"}
     arguments = ["--launcher", "slurm", "--nodes", 2, "--engine-arg=--hold", "--set", "runtime.join_timeout=1"]
-    process = spawn("run", *SMALL, *arguments, prefix=bed.on("head"))
+    process = spawn("run", *SMALL, *arguments, prefix=bed.on("head"), env=filtered)
     wait_for(lambda: bed.ask("head", "squeue", "--noheader"))
-    time.sleep(3)  # time in the queue does not count against the join timeout
+    time.sleep(4)  # time in the queue does not count against the join timeout
     process.send_signal(signal.SIGINT)
-    finish(process, 130)
+    assert "is pending (JobHeld" in finish(process, 130)
     assert not bed.ask("head", "squeue", "--noheader")
 
 
@@ -174,6 +218,6 @@ def test_a_full_disk_is_a_clear_error_and_the_run_can_be_resumed(local_small):
 
 def test_a_benchmark_sweeps_the_number_of_hosts(bed):
     sweep = ["--buses", 16, "--host-counts", "1,3", "--weak", "--no-baselines", "--repeats", 1, "--json"]
-    one, three = json.loads(cli("bench", *sweep, *engine(bed, "mpi"), prefix=bed.on("head")).stdout)["points"]
+    one, three = json.loads(cli("bench", *sweep, *engine(bed, "mpich"), prefix=head(bed, "mpich")).stdout)["points"]
     assert [(p["buses"], p["workers"], p["hosts_used"]) for p in (one, three)] == [(32, 2, 1), (96, 6, 3)]
     assert one["cross_host_share"] == 0 < three["cross_host_share"]

@@ -29,20 +29,24 @@ SlurmdPidFile={dir}/slurmd-%n.pid
 ProctrackType=proctrack/linuxproc
 SlurmdParameters=config_overrides
 SchedulerParameters=batch_sched_delay=0,sched_interval=1
+SelectType=select/cons_tres
 MailProg=/bin/true
 MpiDefault=none
 ReturnToService=2
 {nodes}
 PartitionName=grid Nodes=ALL Default=YES State=UP
+PartitionName=closed Nodes=ALL State=DOWN
 """
 
-# Stands in for ssh. The hosts cannot see the directory in $TESTBED_HIDDEN, as if no filesystem were shared.
+# Stands in for ssh, which passes on no environment. The hosts cannot see the directory in $TESTBED_HIDDEN, as if
+# no filesystem were shared.
 REMOTE_SHELL = """\
 #!/bin/sh
 while [ "${{1#-}}" != "$1" ]; do shift; done
 host=$1; shift
-exec ip netns exec {prefix}$host unshare --uts sh -c \
-    "hostname $host; [ -z \\"\\$TESTBED_HIDDEN\\" ] || mount -t tmpfs none \\"\\$TESTBED_HIDDEN\\"; cd /; exec $*"
+while [ "${{1#-}}" != "$1" ]; do shift; done
+exec ip netns exec {prefix}$host unshare --uts env -i PATH="$PATH" HOME="$HOME" HIDDEN="$TESTBED_HIDDEN" sh -c \
+    'hostname $0; [ -z "$HIDDEN" ] || mount -t tmpfs none "$HIDDEN"; cd /; exec sh -c "$1"' "$host" "$*"
 """
 
 
@@ -116,7 +120,7 @@ class Testbed:
         ).stdout
 
     def slurm_is_idle(self):
-        return self.ask("head", "sinfo", "--noheader", "--format=%D %t").strip() == "3 idle"
+        return self.ask("head", "sinfo", "--noheader", "--partition=grid", "--format=%D %t").strip() == "3 idle"
 
     def cut(self, host, only_from=None):
         """Drop a host's packets in both directions: all of them, or those to and from one other host."""
