@@ -3,7 +3,6 @@
 import dataclasses
 from typing import Any
 
-import scipy.sparse as sp
 import typer
 
 from slsdist.control.advice import Advice, no_locality_message, survey
@@ -58,7 +57,6 @@ def _trial(scenario: Scenario, config: Config, locality: int | None) -> dict[str
     if not central and locality is None:
         return {"held": None, "tried_with": None, "message": None}
     extra = 2 * config.mpc.plan_period
-    noise = sp.vstack([scenario.disturbances, sp.csr_array((extra, scenario.system.n))])
     changes = {
         "controller": "central-mpc" if central else config.controller,
         "locality": config.locality
@@ -68,7 +66,7 @@ def _trial(scenario: Scenario, config: Config, locality: int | None) -> dict[str
         "runtime": config.runtime.model_copy(update={"log_level": "warning"}),
     }
     try:
-        longer = scenario.replace(steps=scenario.steps + extra, disturbances=noise)
+        longer = scenario.replace(steps=scenario.steps + extra)
         message = execute(longer, config.model_copy(update=changes)).summary["message"]
     except InfeasibleError as error:
         message = str(error)

@@ -13,9 +13,9 @@ from slsdist.errors import InputError, SlsdistError
 from slsdist.launch import cluster as clusters
 from slsdist.launch import options
 from slsdist.launch.cluster import Cluster
-from slsdist.launch.printing import complain, print_json, progress_bar, remark, say
+from slsdist.launch.printing import complain, print_failure, print_json, progress_bar, remark, say
 from slsdist.launch.process import agent_command
-from slsdist.launch.session import is_finished, preflight, resume_run, start_run
+from slsdist.launch.session import EARLIER_RUN_KEPT, is_finished, preflight, resume_run, start_run
 from slsdist.records import directory as files
 from slsdist.records.run import read_record, run_directory
 from slsdist.scenarios.config import DISTRIBUTED
@@ -47,9 +47,10 @@ def run(
     if dry_run:
         return print_json({"command": launcher.preview()}) if as_json else say(launcher.preview())
     path = out or files.fresh_path(Path("runs"), config.controller)
-    clusters.remember(cluster, path)
     remark(f"Running {config.controller} on {len(scenario.system):,} buses for {scenario.steps:,} steps, in {path}")
-    _attend(path, scenario.steps, as_json, lambda progress: start_run(scenario, config, path, launcher, progress))
+    _attend(
+        path, scenario.steps, as_json, cluster, lambda progress: start_run(scenario, config, path, launcher, progress)
+    )
 
 
 def coordinator(
@@ -107,13 +108,16 @@ def resume(
     cluster = clusters.recall(cluster, path)
     launcher = cluster.build()
     config = preflight(scenario, config, launcher)
-    clusters.remember(cluster, path)
     remark(f"Resuming {path} with the {launcher.name} launcher")
-    _attend(path, scenario.steps, as_json, lambda progress: resume_run(scenario, config, path, launcher, progress))
+    _attend(
+        path, scenario.steps, as_json, cluster, lambda progress: resume_run(scenario, config, path, launcher, progress)
+    )
 
 
-def _attend(path: Path, steps: int, as_json: bool, work: Callable[[Progress], None]) -> None:
+def _attend(path: Path, steps: int, as_json: bool, cluster: Cluster, work: Callable[[Progress], None]) -> None:
     """Show the progress of a run, then its outcome."""
+    earlier = clusters.recall(Cluster(), path)
+    clusters.remember(cluster, path)
     try:
         with progress_bar(steps, "step") as progress:
             work(progress)
@@ -123,10 +127,15 @@ def _attend(path: Path, steps: int, as_json: bool, work: Callable[[Progress], No
             remark("Interrupted.")
         else:
             complain(str(error))
-        if status in (1, 130) and (path / files.JOURNAL).exists():
+        if kept := EARLIER_RUN_KEPT in getattr(error, "__notes__", ()):
+            clusters.remember(earlier, path)
+            remark(EARLIER_RUN_KEPT)
+        elif status in (1, 130) and (path / files.JOURNAL).exists():
             remark(f"What was recorded is kept. To continue: slsdist resume {shlex.quote(str(path))}")
-        if as_json and status != 2:
-            print_json(read_record(path / files.SUMMARY) or {"status": "failed", "message": str(error)})
+        if as_json and status != 2 and not kept and (summary := read_record(path / files.SUMMARY)):
+            print_json(summary)
+        elif as_json:
+            print_failure(str(error) or "Interrupted.", interrupted=status == 130)
         raise typer.Exit(status) from None
     clusters.forget(path)
     _conclude(path, as_json)
@@ -163,7 +172,7 @@ def _summary_lines(s: dict[str, Any], path: Path) -> list[tuple[str, str]]:
                 f"{len(plans):,}, of at most {iterations} iterations; worst primal residual {residual:.1e}",
             )
         )
-    if s.get("hosts", 1) > 1:
+    if s.get("agents", s.get("hosts", 1)) > 1:
         lines.append(("hosts", f"{s['hosts']}; {s['cross_host_share']:.0%} of the bytes between workers crossed hosts"))
     if s["restarts"]:
         lines.append(("restarts", str(s["restarts"])))

@@ -12,12 +12,14 @@ from slsdist.io.atomic import write_atomically
 from slsdist.records import directory as files
 from slsdist.records.run import read_record
 from slsdist.scenarios.config import DISTRIBUTED, Config
-from slsdist.scenarios.files import save_scenario
+from slsdist.scenarios.files import scenario_json
 from slsdist.scenarios.scenario import Scenario
 from slsdist.scenarios.settings import repeatable_toml
 from slsdist.workers.coordinator import Coordinator, Progress
 from slsdist.workers.launcher import Launcher
 from slsdist.workers.limits import ensure_descriptors, ensure_room, model_bytes
+
+EARLIER_RUN_KEPT = "The new run did not start, so the one that it was to replace is kept."
 
 
 def no_progress(done: int, phase: str) -> None:
@@ -53,12 +55,18 @@ def preflight(scenario: Scenario, config: Config, launcher: Launcher) -> Config:
 def start_run(
     scenario: Scenario, config: Config, path: Path, launcher: Launcher, progress: Progress = no_progress
 ) -> None:
-    """Run in `path`, which `check_available` has passed."""
+    """Run in `path`, which `check_available` has passed. A run that it holds is kept unless this one starts."""
+    inputs = {files.SCENARIO: scenario_json(scenario), files.CONFIG: repeatable_toml(config, files.SCENARIO).encode()}
     with contextlib.closing(files.RunDirectory(path)) as directory:
-        directory.clear()
-        save_scenario(scenario, path / files.SCENARIO)
-        write_atomically(path / files.CONFIG, repeatable_toml(config, files.SCENARIO).encode())
-        Coordinator(scenario, config, directory, launcher, progress).run()
+        directory.set_earlier_run_aside()
+        try:
+            for name in list(inputs):
+                write_atomically(path / name, inputs.pop(name))
+            Coordinator(scenario, config, directory, launcher, progress).run()
+        except BaseException as error:
+            if directory.restore_earlier_run():
+                error.add_note(EARLIER_RUN_KEPT)
+            raise
 
 
 def is_finished(path: Path) -> bool:

@@ -56,11 +56,15 @@ def constraint_warning(scenario: Scenario, x: Floats, u: Floats) -> str | None:
     hard = np.concatenate([np.full(system.n, not soft_states), np.isinf(rows.penalty)])
     owner, allowed = np.concatenate([owners(system.state_sizes), rows.owner]), 0.01 * bound_sizes(lower, upper)
     broken, worst = 0, (0.0, 0, 0)
-    for step in range(1, len(u)):
+    # The first state is given, and the last has no input: at either end, only some constraints apply.
+    on_states = np.concatenate([np.ones(system.n, dtype=bool), rows.state_only])
+    for step in range(len(x)):
+        applies = np.where(on_states, step > 0, step < len(u))
+        pushed = rows.on_input @ u[step] if step < len(u) else 0.0
         shift = rows.shift(scenario.base + scenario.setpoint(step))
-        values = np.concatenate([x[step], rows.on_state @ x[step] + rows.on_input @ u[step] + shift])
+        values = np.concatenate([x[step], rows.on_state @ x[step] + pushed + shift])
         excess = np.maximum(lower - values, values - upper)
-        excess[~hard | (excess <= allowed)] = 0.0
+        excess[~(hard & applies) | (excess <= allowed)] = 0.0
         broken, worst = broken + bool(excess.any()), max(worst, (excess.max(), step, owner[excess.argmax()]))
     if not broken:
         return None

@@ -1,9 +1,11 @@
 """The run directory as the coordinator writes it. docs/files.md describes each file."""
 
+import contextlib
 import fcntl
 import hashlib
 import itertools
 import os
+import shutil
 import time
 from collections import defaultdict
 from collections.abc import Mapping
@@ -22,6 +24,7 @@ FORMAT = 1
 SUMMARY, TRAJECTORY, SCENARIO, CONFIG = "summary.json", "trajectory.npz", "scenario.json", "config.toml"
 JOURNAL, PLANS, STATUS, LOCK, LOGS = "journal.bin", "plans.jsonl", "status.json", ".lock", "logs"
 COORDINATOR_LOG, REPORT = "coordinator.jsonl", "report.html"
+EARLIER = ".earlier-run"  # holds an overwritten run until the new one has started
 
 MAX_PENDING_BYTES = 64 * 2**20
 
@@ -77,6 +80,32 @@ def check_available(path: Path, *, overwrite: bool) -> None:
         raise InputError(f"{path} already holds a run. Choose another place with --out, or pass --overwrite.")
 
 
+def _run_files(directory: Path) -> list[Path]:
+    names = (SCENARIO, CONFIG, SUMMARY, TRAJECTORY, JOURNAL, PLANS, STATUS, REPORT, f"{LOGS}/{COORDINATOR_LOG}")
+    exports = ("plot.png", "trajectory.csv", "trajectory.mat")
+    paths = [*(directory / name for name in names + exports), *(directory / LOGS).glob("bus-*.jsonl")]
+    return [path for path in paths if path.exists()]
+
+
+def _move_run(source: Path, target: Path) -> None:
+    """All of the run's files, or none."""
+    moved = []
+    try:
+        with writing(target):
+            (target / LOGS).mkdir(parents=True, exist_ok=True)
+            for path in _run_files(source):
+                moved.append((path, target / path.relative_to(source)))
+                path.rename(moved[-1][1])
+    except BaseException:
+        for path, place in moved:
+            if place.exists():
+                place.rename(path)
+        with contextlib.suppress(OSError):
+            (target / LOGS).rmdir()
+            target.rmdir()
+        raise
+
+
 class RunDirectory:
     """Holds the directory's lock and appends to its logs."""
 
@@ -106,16 +135,29 @@ class RunDirectory:
         self._lock.close()
         raise InputError(f"The run in {self.path} is still going. Wait for it, or stop it first.")
 
-    def clear(self) -> None:
-        """Remove the files of an earlier run, and nothing else."""
-        logs = self.path / LOGS
-        names = (SUMMARY, TRAJECTORY, JOURNAL, PLANS, STATUS, REPORT, "plot.png", "trajectory.csv", "trajectory.mat")
-        for path in [
-            *(self.path / name for name in names),
-            *logs.glob("bus-*.jsonl"),
-            logs / COORDINATOR_LOG,
-        ]:
-            path.unlink(missing_ok=True)
+    def set_earlier_run_aside(self) -> None:
+        """Make room for a new run. Nothing is deleted before `drop_earlier_run`, and no file of the user's moves."""
+        aside = self.path / EARLIER
+        if aside.exists():  # what is here now was killed before it could start
+            self._remove_run()
+        elif _run_files(self.path):
+            _move_run(self.path, aside)
+
+    def drop_earlier_run(self) -> None:
+        shutil.rmtree(self.path / EARLIER, ignore_errors=True)
+
+    def restore_earlier_run(self) -> bool:
+        """Put it back, in place of a run that could not start. Returns whether there was one."""
+        if not (self.path / EARLIER).exists():
+            return False
+        self._remove_run()
+        _move_run(self.path / EARLIER, self.path)
+        self.drop_earlier_run()
+        return True
+
+    def _remove_run(self) -> None:
+        for path in _run_files(self.path):
+            path.unlink()
 
     def mend(self) -> None:
         """Cut off the half-written line that a killed coordinator can leave at the end of a log."""

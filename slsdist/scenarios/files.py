@@ -174,6 +174,10 @@ def _grid(file: _GridFile) -> SwingGrid:
 
 def save_scenario(scenario: Scenario, path: str | os.PathLike[str]) -> None:
     """Write a scenario as JSON. Loading it gives the same numbers, to the last bit."""
+    write_atomically(Path(path), scenario_json(scenario))
+
+
+def scenario_json(scenario: Scenario) -> bytes:
     system = scenario.system
     constraints = _changed(to_plain(scenario.constraints), to_plain(Constraints()))
     data: dict[str, Any] = {"format": FORMAT, "steps": scenario.steps}
@@ -192,7 +196,7 @@ def save_scenario(scenario: Scenario, path: str | os.PathLike[str]) -> None:
     }
     data |= {key: value for key, value in optional.items() if value}
     lines = b",\n ".join(orjson.dumps(key) + b": " + orjson.dumps(value) for key, value in data.items())
-    write_atomically(Path(path), b"{" + lines + b"}\n")
+    return b"{" + lines + b"}\n"
 
 
 def _changed(table: dict[str, Any], defaults: dict[str, Any]) -> dict[str, Any]:

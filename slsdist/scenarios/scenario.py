@@ -101,10 +101,19 @@ class Scenario:
         return f"Scenario({self.system}, {self.steps} steps, {len(self.setpoints)} setpoint changes)"
 
     def replace(self, **changes: Any) -> "Scenario":
-        """A copy with some of the constructor's arguments changed."""
-        kept = ("steps", "initial_state", "setpoints", "disturbances", "cost", "constraints", "base", "notes")
-        arguments: dict[str, Any] = {"plant": self.grid or self.system} | {name: getattr(self, name) for name in kept}
-        return Scenario(**(arguments | changes))
+        """A copy with some of the constructor's arguments changed.
+
+        More `steps` add no disturbance; with fewer, the disturbances and setpoints past the end are dropped.
+        """
+        steps, noise, setpoints = changes.get("steps", self.steps), self.disturbances.copy(), self.setpoints
+        if isinstance(steps, Integral) and 1 <= int(steps) <= MAX_STEPS:  # the constructor refuses any other
+            noise.resize((steps, self.system.n))
+            setpoints = {step: state for step, state in setpoints.items() if step <= int(steps)}
+        arguments: dict[str, Any] = {name: getattr(self, name) for name in ("steps", "cost", "constraints", "notes")}
+        # What is zero counts as not given, so that it fits a plant of another size too.
+        arguments |= {name: getattr(self, name) for name in ("initial_state", "base") if getattr(self, name).any()}
+        arguments |= {"plant": self.grid or self.system, "setpoints": setpoints}
+        return Scenario(**(arguments | ({"disturbances": noise} if noise.nnz else {}) | changes))
 
     def setpoint(self, step: int) -> Floats:
         """(n,): the setpoint in force at a step."""
