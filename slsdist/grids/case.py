@@ -212,7 +212,7 @@ def _generators(f: _Fields, table: Floats, locate: Callable[[str, Floats], Ints]
     f.require("gen", ~on | ordered, lambda k: f"has PMIN {low[k]:g} and PMAX {high[k]:g}. Make PMIN <= PMAX.")
     rows = np.flatnonzero(on)
     polynomial, segments = None, []
-    if f.get("gencost") is None or not np.size(f.get("gencost")):
+    if f.get("gencost") is None or not f.numbers("gencost").size:
         notes.append("The case has no gencost, so there is no objective; generators share the load by capacity.")
     else:
         costs, polynomial = f.matrix("gencost"), np.zeros((len(rows), 3))

@@ -48,7 +48,8 @@ def read_mfile(path: Path) -> MFile:
 
 
 def _exported(key: str, value: Any) -> Any:
-    return to_python(value) if key.lower() in FIELDS else value
+    """Text and cells as Python has them. Of dcline only the size is used, which a ragged list does not have."""
+    return to_python(value) if key.lower() in FIELDS and key.lower() != "dcline" else value
 
 
 class _Reader:

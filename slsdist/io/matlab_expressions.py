@@ -24,18 +24,20 @@ from slsdist.io.matlab_values import characters, scalar
 
 NAME = re.compile(r"[A-Za-z]\w*", re.ASCII)
 FIELD = re.compile(r"\.[A-Za-z]\w*", re.ASCII)
-STRING = re.compile(r"'(?:[^'\n]|'')*+'|\"(?:[^\"\n]|\"\")*+\"")
+# No group here is repeated possessively, because Python 3.11.2 matches that wrongly.
+STRING = re.compile(r"'(?>(?:[^'\n]++|'')*)'|\"(?>(?:[^\"\n]++|\"\")*)\"")
 # A dot belongs to the number unless it starts an operator or a continuation.
 _NUMBER = re.compile(r"(?:\d++(?:\.(?![*/^']|\.\.)\d*+)?|\.\d++)(?:[eEdD][+-]?\d++)?(?!\w)", re.ASCII)
-_BLANK = re.compile(r"(?:[ \t\xa0\f]+|\.\.\.[^\n]*\n?|[%#][^\n]*)*+")
+_BLANK = re.compile(r"(?:[ \t\xa0\f]+|\.\.\.[^\n]*\n?|[%#][^\n]*)*")
 # Nearly all of a large file is rows of plain numbers. Reading those a row at a time is what makes it quick.
 _PLAIN = r"(?>[+-]?(?:(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?|Inf))"
 _PLAIN_ROW = re.compile(
-    rf"({_PLAIN}(?:(?:[ \t]++(?:,[ \t]*+)?|,[ \t]*+){_PLAIN}){{0,9999}}+)[ \t]*+(?:[;\n][;\n \t]*+|(?=[\]%]))", re.ASCII
+    rf"((?>{_PLAIN}(?:(?:[ \t]++(?:,[ \t]*+)?|,[ \t]*+){_PLAIN}){{0,9999}}))[ \t]*+(?:[;\n][;\n \t]*+|(?=[\]%]))",
+    re.ASCII,
 )
+_WITH_COMMA = r"[+-]?\d++(?:,\d++)?(?:[eE][+-]?\d++)?"
 _DECIMAL_COMMAS = re.compile(
-    r"(?=[-+\deE \t]*\d,\d)(?:[+-]?\d++(?:,\d++)?(?:[eE][+-]?\d++)?[ \t]++){3,}+[+-]?\d++(?:,\d++)?[ \t]*+[;\n\]%]"
-    r"|(?=[-+\deE \t]*\d,\d)(?:[+-]?\d++(?:,\d++)?(?:[eE][+-]?\d++)?[ \t]++){4,}+[;\n\]%]"
+    rf"(?=[-+\deE \t]*\d,\d){_WITH_COMMA}(?>(?:[ \t]++{_WITH_COMMA}){{3,9999}})[ \t]*+[;\n\]%]"
 )
 _BINARY = re.compile(r"\|\|?|&&?|[=~!<>]=|[<>:+-]|\.?[*/]")
 _PREFIX, _POWER, _TRANSPOSE = re.compile(r"[-+~!]"), re.compile(r"\.?\^"), re.compile(r"\.?'")
