@@ -5,7 +5,7 @@ from typing import Annotated, Any
 import numpy as np
 import typer
 
-from slsdist.errors import InfeasibleError
+from slsdist.errors import InfeasibleError, SlsdistError
 from slsdist.grids.case import Case
 from slsdist.grids.opf import Dispatch, dc_opf
 from slsdist.grids.sources import NAMED, load_case
@@ -26,9 +26,10 @@ def opf(
         remark(f"Note: {note}")
     try:
         result = _tables(case, dc_opf(case))
-    except InfeasibleError as error:
+    except SlsdistError as error:
         if as_json:
-            print_json({"status": "infeasible", "objective": None, "message": str(error)} | head)
+            status = "infeasible" if isinstance(error, InfeasibleError) else "failed"
+            print_json({"status": status, "objective": None, "message": str(error)} | head)
         raise
     if as_json:
         return print_json({"status": "optimal"} | head | result)

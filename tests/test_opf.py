@@ -1,6 +1,7 @@
 import copy
 import csv
 import json
+from pathlib import Path
 
 import networkx as nx
 import numpy as np
@@ -127,7 +128,12 @@ def test_public_cases_match_matpower():
         (five(bus={(1, 2): 400}), "needs 525 MW.* 75 MW short"),
         (five(gen={(0, 9): 200, (1, 9): 100}), "84.5 MW too much"),
         (five(branch={(2, 10): 0, (3, 10): 0}), "island of buses 400 needs 60 MW"),
-        (five(branch={(1, 5): 10}), "10.5 MW is short at buses 20, because lines 10-20, 20-7"),
+        (five(branch={(1, 5): 10}), "10.5 MW is short at buses 20, because lines 10-20, 20-7 are at their ratings"),
+        (
+            FIVE.with_name("case_angle_limits_infeasible.m"),
+            r"because lines [-\d, ]+ are at their angle limits \(ANGMIN and",
+        ),
+        (five(branch={(1, 5): 10, (0, 5): 0, (0, 12): 3}), r"20-7 are at their ratings.* 10-20 are at .*ANGMAX"),
     ],
 )
 def test_an_infeasible_case_says_what_is_short(case, message):
@@ -150,6 +156,26 @@ def test_a_mat_file(wrap):
     assert slsdist.case_scenario("c.mat").system.names[29] == "B29"
 
 
+def test_a_concave_cost_is_not_sent_to_the_piecewise_form():
+    with pytest.raises(slsdist.InputError, match="row 1 of gencost is concave") as refusal:
+        slsdist.solve_opf(five(gencost={(0, 4): -0.01}))
+    assert "piecewise" not in str(refusal.value)
+
+
+@pytest.mark.parametrize(
+    ("start", "name"),
+    [
+        (b"# Created by Octave 7.3.0\n# name: mpc\n# type: scalar struct\n", "text"),
+        (b"# name: baseMVA\n# type: scalar\n100\n", "text"),
+        (b"Octave-1-L\0", "binary"),
+    ],
+)
+def test_octaves_own_formats_are_named(start, name):
+    Path("c.mat").write_bytes(start)
+    with pytest.raises(slsdist.InputError, match=f"Octave's {name}.*-v7"):
+        slsdist.solve_opf("c.mat")
+
+
 def test_a_networkx_graph():
     graph = nx.Graph([("a", "b", {"susceptance": 10, "rating": 30}), ("b", "c", {"reactance": 0.2})])
     nx.set_node_attributes(
@@ -169,3 +195,11 @@ def test_the_command():
     printed = cli("opf", FIVE).stdout
     assert "Genève" in printed and "70.000" in printed
     assert "Did you mean 'case118'" in cli("opf", "case181", status=2).stderr
+
+
+def test_the_command_reports_a_solver_failure_as_json():
+    edits = "mpc.gen(:, [1 9 10]) = repmat([10 Inf -Inf], 3, 1); mpc.gencost(:, 5) = 0; mpc.branch(1, 6) = 0;"
+    Path("c.m").write_text(FIVE.read_text(encoding="utf-8") + edits, encoding="utf-8")
+    result = json.loads(cli("opf", "c.m", "--json", status=1).stdout)
+    assert (result["status"], result["objective"], result["buses"]) == ("failed", None, 5)
+    assert "unbounded" in result["message"]

@@ -57,7 +57,7 @@ def dc_opf(case: Case, load: Floats | None = None) -> Dispatch:
         objective = float(
             (generators.polynomial * generation[:, None] ** [0, 1, 2]).sum() + highest[highest > -np.inf].sum()
         )
-    ids, binding = case.ids, _binding(case, angles, flows)
+    ids, binding = case.ids, np.logical_or(*_binding(case, angles, flows))
     return Dispatch(
         objective, ids, angles, ids[generators.bus], generation, ids[case.branches.ends], flows, binding, case.notes
     )
@@ -70,11 +70,12 @@ def _parts(case: Case, solution: Floats) -> tuple[Floats, Floats, Floats, Floats
     return angles, case.base_mva * flows, case.base_mva * generation, case.base_mva * rest
 
 
-def _binding(case: Case, angles: Floats, flows: Floats) -> Bools:
+def _binding(case: Case, angles: Floats, flows: Floats) -> tuple[Bools, Bools]:
+    """Which lines are at their ratings, and which at their angle limits."""
     lines = case.branches
     across = angles[lines.ends[:, 0]] - angles[lines.ends[:, 1]]
-    result: Bools = np.abs(flows) >= (1 - 1e-6) * lines.rating
-    return result | (across <= lines.angle_min + 1e-7) | (across >= lines.angle_max - 1e-7)
+    at_rating: Bools = np.abs(flows) >= (1 - 1e-6) * lines.rating
+    return at_rating, (across <= lines.angle_min + 1e-7) | (across >= lines.angle_max - 1e-7)
 
 
 def _program(case: Case, demand: Floats, islands: Ints, *, elastic: bool) -> Program:
@@ -139,14 +140,20 @@ def _shortfall(case: Case, demand: Floats, islands: Ints) -> str:
     """There is enough generation, so the network is at fault. Find the least power that must go unserved."""
     solution = _program(case, demand, islands, elastic=True).solve()
     if solution is None:
-        return "its ratings, angle limits, phase shifts and reference angles contradict each other. Widen them."
+        return (
+            "its ratings (RATE_A), angle limits (ANGMIN and ANGMAX), phase shifts and reference angles contradict "
+            "each other. Widen the limits."
+        )
     angles, flows, _, slack = _parts(case, solution)
     parts = []
     for power, what in zip(slack.reshape(2, -1), ("is short at", "cannot leave"), strict=True):
         if count := np.count_nonzero(power > 1e-3 * slack.max()):
             parts.append(f"{power.sum():.6g} MW {what} buses {listing(case.ids[np.argsort(-power)[:count]])}")
-    lines = listing(f"{a}-{b}" for a, b in case.ids[case.branches.ends[_binding(case, angles, flows)]])
-    cause = (
-        f"because lines {lines} are at their limits. Raise those" if lines else "given the reference angles. Free one"
-    )
+    limits = ("ratings (RATE_A)", "angle limits (ANGMIN and ANGMAX)")
+    causes = [
+        f"lines {listing(f'{a}-{b}' for a, b in case.ids[case.branches.ends[tight]])} are at their {limit}"
+        for tight, limit in zip(_binding(case, angles, flows), limits, strict=True)
+        if tight.any()
+    ]
+    cause = f"because {', and '.join(causes)}. Widen those" if causes else "given the reference angles. Free one"
     return f"{' and '.join(parts)}, {cause}, or lower the loads."

@@ -1,6 +1,7 @@
 """MATLAB's binary .mat files."""
 
 import io
+import re
 from pathlib import Path
 from typing import Any
 
@@ -10,12 +11,21 @@ import scipy.io
 from slsdist.errors import InputError
 from slsdist.io.text import read_bytes
 
+# What Octave's save writes unless it is told otherwise, whatever the file is called.
+_OCTAVE_TEXT = re.compile(rb"^[#%] (Created by Octave|name: \w+\s+[#%] type: )", re.MULTILINE)
+
 
 def read_mat(path: Path) -> dict[str, Any]:
     """The variables in the file. Numbers keep their 2-D shape, structs become dicts, and cells lists."""
     data = read_bytes(path)
     if data.startswith(b"MATLAB 7.3"):
         raise InputError(f"{path} is in MATLAB's 7.3 format. Save it again with save(..., '-v7').")
+    if _OCTAVE_TEXT.search(data[:1000]):
+        raise InputError(f"{path} is in Octave's text format. Save it again in Octave with save('-v7', ...).")
+    if data.startswith((b"Octave-1-", b"\x89HDF", b"\x1f\x8b")):
+        raise InputError(
+            f"{path} is in Octave's binary, HDF5 or zipped format. Save it again in Octave with save('-v7', ...)."
+        )
     try:
         variables = scipy.io.loadmat(io.BytesIO(data))
         return {name: _plain(value) for name, value in variables.items() if not name.startswith("__")}
