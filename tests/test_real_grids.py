@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 import slsdist
+from slsdist.grids.tables import read_loads
 from tests.oracles import replay
 from tests.support import FIVE, PUBLIC_CASES, arrays, cli, events, needs_public_cases, summary
 from tests.test_opf import five
@@ -117,6 +118,26 @@ def test_a_wide_sheet_in_kilowatts():
     assert saved(build("Step,Bus 20 (kW),400\n5,80250,66.5\n30,95000,\n")) == saved(build())
 
 
+@pytest.mark.filterwarnings("ignore:.* is not used")
+@pytest.mark.parametrize(
+    "text",
+    [
+        FIVE.with_name("wide_float_header.csv").read_text(),
+        FIVE.with_name("wide_total_row.csv").read_text(),
+        "step;3,0;Bus 5,00\n2;90,5;64\n4;80,25;61,5\n",
+        ",step,3,5\n0,2,90.5,64\n1,4,80.25,61.5\nTotal,6,170.75,125.5\n",
+        "step,3,5,Total,note\n2,90.5,64,154.5,noon\n4,80.25,61.5,141.75,\nGrand total:,170.75,125.5,296.25,\n",
+        "step,bus,load\n2,3.0,90.5\n2,5.0,64\n4,3,80.25\n4,5,61.5\nSum,,296.25\n",
+        "3e+00,5.00e+00,step\n90.5,64,2\n80.25,61.5,4\n170.75,125.5,Total\n",
+    ],
+    ids=["3.0", "total row", "3,0", "total with summed steps", "total column", "long", "exponents and step last"],
+)
+def test_wide_and_long_sheets_take_the_same_spellings(text):
+    Path("loads.csv").write_text(text)
+    loads = read_loads(Path("loads.csv"), [3, 5], np.zeros(2))
+    assert {step: load.tolist() for step, load in loads.items()} == {2: [90.5, 64], 4: [80.25, 61.5]}
+
+
 @pytest.mark.parametrize(
     ("sheets", "message"),
     [
@@ -127,6 +148,11 @@ def test_a_wide_sheet_in_kilowatts():
         ({"loads": "step,bus,load\n5,20,80\n\n5,20,81\n"}, "line 4: bus 20 already"),
         ({"loads": "step,bus,load\n5,20,nan\n"}, "line 2: load is 'nan'"),
         ({"loads": "step,bus,load (pu)\n5,20,1\n"}, "line 1: the unit 'pu'"),
+        ({"loads": "step,20,note\n5,80,\n5,80,total\n"}, "line 3: the row is marked as a total"),
+        ({"loads": "step,20\n5,80\n,80\n"}, "line 3: step is ''"),
+        ({"loads": "step,total\n5,80\n"}, "'total' is not a bus number"),
+        ({"loads": "step,20.000\n5,80\n"}, "'20.000' is not a bus number"),
+        ({"loads": "step,20.5\n5,80\n"}, "'20.5' is not a bus number"),
         ({"loads": "time,bus,load\n5,20,1\n"}, "'step' column"),
         ({"buses": "bus,damping,intertia\n20,1,1\n"}, "Did you mean 'inertia'"),
         ({"buses": "bus,inertia\n20,0\n"}, "line 2: inertia is 0"),

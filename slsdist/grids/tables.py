@@ -16,6 +16,10 @@ _BUS = dict.fromkeys(("bus_i", "bus_id", "bus_number", "busid", "busnumber"), "b
 _LOAD_ALIASES = _BUS | dict.fromkeys(("pd", "load_mw", "loadmw", "p_mw", "mw"), "load")
 _BUS_ALIASES = _BUS | dict.fromkeys(("u_max", "umax", "inputlimit", "limit"), "input_limit") | {"bus_name": "name"}
 _PARAMETERS = ("inertia", "damping", "input_limit", "actuated")
+_TOTAL = re.compile(r"(?:grand[ _]|sub[ _-]?)?(?:totals?|sum)(?: ?\(\w+\))?:?", re.IGNORECASE)
+_REMARKS = ("note", "notes", "comment", "comments", "remark", "remarks")
+# A spreadsheet may write bus 3 as 3.0 or 3e+00. But 3.000 could be 3000.
+_BUS_HEADING = re.compile(r"(?:bus_?)?(\d{1,16}(?:[.,](?!000$)\d*)?(?:e\+?\d{1,2})?)")
 _TO_MW = {"": 1.0, "mw": 1.0, "kw": 1e-3, "gw": 1e3}
 
 
@@ -93,20 +97,45 @@ def read_loads(path: Path, ids: Sequence[int], start: Floats) -> dict[int, Float
 
 def _load_cells(sheet: Sheet) -> Iterable[tuple[Row, int, int, str]]:
     """Each load's row, the line that names its bus, that bus, and its column."""
+    rows = _without_totals(sheet)
     if "bus" in sheet.columns:
         if "load" not in sheet.columns:
             raise sheet.error(sheet.header_line, "there is no 'load' column. Use the columns step, bus and load.")
         _check_columns(sheet, ("step", "bus", "load"))
-        for row in sheet.rows:
+        for row in rows:
             if not row.cells["load"]:
                 raise sheet.error(row.line, "the load is blank. Give it in MW, or remove the row.")
             yield row, row.line, sheet.whole(row, "bus"), "load"
         return
-    for column in sheet.columns:
-        if match := re.fullmatch(r"(?:bus_?)?(\d{1,16})", column):
-            yield from ((row, sheet.header_line, int(match[1]), column) for row in sheet.rows)
+    buses = {column: _bus_of_heading(column) for column in sheet.columns}
+    has_buses = any(bus is not None for bus in buses.values())
+    for column, bus in buses.items():
+        if bus is not None:
+            yield from ((row, sheet.header_line, bus, column) for row in rows)
+        elif has_buses and (column in _REMARKS or _TOTAL.fullmatch(column)):
+            warnings.warn(f"{sheet.path}: the column '{column}' is not used.", stacklevel=2)
         elif column != "step":
             raise sheet.error(
                 sheet.header_line,
                 f"the column '{column}' is not a bus number. Use step and one column per bus, or step, bus and load.",
             )
+
+
+def _bus_of_heading(heading: str) -> int | None:
+    match = _BUS_HEADING.fullmatch(heading)
+    return int(number) if match and (number := float(match[1].replace(",", "."))).is_integer() else None
+
+
+def _without_totals(sheet: Sheet) -> list[Row]:
+    """A total may have added up the steps too, and would then pass for a step of its own."""
+    rows = []
+    for row in sheet.rows:
+        if _TOTAL.fullmatch(row.label) or _TOTAL.fullmatch(row.cells["step"]):
+            warnings.warn(f"{sheet.path}, line {row.line}: the total is not used.", stacklevel=2)
+        elif any(map(_TOTAL.fullmatch, row.cells.values())):
+            raise sheet.error(row.line, "the row is marked as a total, and slsdist needs loads per bus. Remove it.")
+        else:
+            rows.append(row)
+    if not rows:
+        raise sheet.error(sheet.header_line, "there are totals but no loads. Add the rows.")
+    return rows

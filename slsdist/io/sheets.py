@@ -23,8 +23,11 @@ _TRUE, _FALSE = ("1", "1.0", "1,0", "true", "t", "yes", "y", "on"), ("0", "0.0",
 
 @dataclass(frozen=True)
 class Row:
+    """`cells` by column. `label` is the first cell that is filled, which may be in a column with no heading."""
+
     line: int
     cells: dict[str, str]
+    label: str
 
 
 def _tidy(cell: str) -> str:
@@ -65,7 +68,8 @@ class Sheet:
                 raise self.error(line, f"there are {len(cells)} cells, and the header has {len(header)}.{hint}")
             if any(cell.strip() for name, cell in list(zip(names, cells, strict=False))[1:] if not name):
                 raise self.error(line, "a value stands in a column with no heading. Name the column or remove it.")
-            self.rows.append(Row(line, {name: cell.strip() for name, cell in zip(names, cells, strict=False) if name}))
+            named = {name: cell.strip() for name, cell in zip(names, cells, strict=False) if name}
+            self.rows.append(Row(line, named, next(filter(None, map(_tidy, cells)))))
         if not self.rows:
             raise self.error(self.header_line, "there is a header but no data. Add the rows.")
         numbers = [
