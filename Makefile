@@ -1,8 +1,8 @@
 PYTHON ?= python3
-VENV := .venv
+VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: run test test-slow test-cluster lint test-install install clean
+.PHONY: run test test-lowest test-newest test-slow test-cluster lint test-install install clean
 
 run: install  ## the paper's case study; pass options as ARGS="--mesh 8x8"
 	$(BIN)/slsdist run $(ARGS)
@@ -10,10 +10,17 @@ run: install  ## the paper's case study; pass options as ARGS="--mesh 8x8"
 test: $(VENV)/.dev
 	$(BIN)/pytest -n 2 --dist worksteal $(ARGS)
 
+test-lowest: $(BIN)/pip  ## the same tests on the lowest versions that pyproject.toml allows
+	$(BIN)/python .ci/lowest.py >$(VENV)/lowest.txt
+	$(MAKE) test VENV=$(VENV)/lowest PIP_ARGS="--constraint $(VENV)/lowest.txt"
+
+test-newest: $(BIN)/pip  ## the same tests on the newest Python that this machine has
+	$(MAKE) test VENV=$(VENV)/newest PYTHON="$$(.ci/newest-python)"
+
 test-slow: $(VENV)/.dev  ## the largest cases, and the paper's 30 trials
 	$(BIN)/pytest -n 2 -m slow $(ARGS)
 
-test-cluster: $(VENV)/.dev  ## needs root and the packages that .ci/run lists
+test-cluster: $(VENV)/.dev $(VENV)/mpi/openmpi $(VENV)/mpi/impi-rt  ## needs root and the packages that .ci/run lists
 	$(BIN)/pytest -m cluster $(ARGS)
 
 lint: $(VENV)/.dev
@@ -36,8 +43,12 @@ $(VENV)/.installed: pyproject.toml slsdist/control/_kernel.c | $(BIN)/pip
 	@touch $@
 
 $(VENV)/.dev: pyproject.toml slsdist/control/_kernel.c | $(BIN)/pip
-	$(BIN)/pip install --quiet --editable '.[dev]'
+	$(BIN)/pip install --quiet --editable '.[dev]' $(PIP_ARGS)
 	@touch $@ $(VENV)/.installed
+
+# Each MPI has its own mpiexec, so each gets its own folder. MPICH comes with the dev extra.
+$(VENV)/mpi/%: | $(BIN)/pip
+	$(BIN)/pip install --quiet --ignore-installed --no-warn-script-location --prefix $@ $*
 
 clean:
 	rm -rf $(VENV) build *.egg-info

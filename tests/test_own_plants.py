@@ -103,6 +103,7 @@ def reachable_inputs(system, locality, horizon):
     spans = []
     for state in system.state_offsets[:-1]:
         outside = [
+            np.zeros((1, effect.shape[1])),  # older SciPy has no null space for a matrix with no rows
             effect[np.tile(to_state[:, state] > locality, horizon)],
             np.eye(effect.shape[1])[np.tile(to_input[:, state] > locality, horizon)],
         ]

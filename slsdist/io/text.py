@@ -1,6 +1,7 @@
 """The one place where a user's file becomes bytes, and bytes become text."""
 
 import codecs
+import itertools
 import warnings
 from pathlib import Path
 
@@ -21,7 +22,8 @@ _MARKS = (
 def read_bytes(path: Path, limit: int = MAX_FILE_BYTES) -> bytes:
     try:
         with path.open("rb") as file:
-            data = file.read(limit + 1)
+            # In pieces: one read of the whole limit would reserve that much memory for the smallest file.
+            data = b"".join(itertools.islice(iter(lambda: file.read(MIB), b""), limit // MIB + 1))
     except OSError as error:
         raise InputError(f"Cannot read {path}: {error.strerror}. Check the path.") from None
     if len(data) > limit:

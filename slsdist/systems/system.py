@@ -121,7 +121,7 @@ class System:
 
 def adjacency(pairs: Ints, count: int) -> Sparse:
     """The symmetric 0/1 matrix of a graph, without loops."""
-    i, j = pairs[pairs[:, 0] != pairs[:, 1]].T
+    i, j = pairs[pairs[:, 0] != pairs[:, 1]].T.astype(np.int32)  # older SciPy's graph routines take no wider index
     graph = sp.csr_array((np.ones(2 * len(i)), (np.r_[i, j], np.r_[j, i])), shape=(count, count))
     graph.data[:] = 1.0
     return graph

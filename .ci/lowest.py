@@ -1,0 +1,9 @@
+"""Prints pip constraints that hold each of the project's dependencies at the lowest version that it allows."""
+
+import tomllib
+from pathlib import Path
+
+project = tomllib.loads((Path(__file__).parent.parent / "pyproject.toml").read_text())["project"]
+for requirement in project["dependencies"] + project["optional-dependencies"]["convex"]:
+    name, lowest = requirement.split(">=")
+    print(f"{name}=={lowest}")
