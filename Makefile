@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: run test test-lowest test-newest test-slow test-cluster lint test-install install clean
+.PHONY: run test test-lowest test-newest test-slow test-cluster lint docs test-install install clean
 
 run: install  ## the paper's case study; pass options as ARGS="--mesh 8x8"
 	$(BIN)/slsdist run $(ARGS)
@@ -27,6 +27,9 @@ lint: $(VENV)/.dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy --strict -p slsdist
+
+docs: $(VENV)/.dev  ## the manual with its API reference, in build/manual
+	$(BIN)/mkdocs build
 
 test-install:  ## installs the committed tree from a wheel and from a git URL, and runs it elsewhere
 	PYTHON=$(PYTHON) tests/install.sh

@@ -3,8 +3,7 @@
 Usage, from the repository's root: python -m benchmarks.constraints
 """
 
-import numpy as np
-
+from slsdist.launch.bench.baselines import is_accurate, iterations_until
 from tests.constrained import KINDS, X0, problem, solve_centrally
 from tests.support import plan_once
 
@@ -14,8 +13,7 @@ def main() -> None:
     for kind in KINDS:
         plan = plan_once(problem(kind), X0, **{"mpc.iterations": 1_000, "runtime.log_level": "debug"})[2][0]
         cost, excess = plan.trace[:, 2].sum(axis=1), plan.trace[:, [0, 3]].max(axis=(1, 2))
-        good = (np.abs(cost / solve_centrally(kind)[0] - 1) <= 1e-3) & (excess <= 0.01)
-        print(f"| {kind} | {np.flatnonzero(~np.r_[False, good])[-1] + 1} |")
+        print(f"| {kind} | {iterations_until(is_accurate(cost, excess, solve_centrally(kind)[0]))} |")
 
 
 if __name__ == "__main__":

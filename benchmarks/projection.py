@@ -46,7 +46,7 @@ def main(*paths: str) -> None:
     print(f"error of that fit: median {np.median(errors):.0%}, worst {max(errors):.0%}")
     print(f"coordinator: {hub_per_bus * 1e6:.2f} us a bus, {hub_per_worker * 1e6:.0f} us a worker a step")
     print(f"briefing: {briefing * 1e3:.2f} ms a bus; border: {border / 1e3:.0f} kB x sqrt(buses a worker)\n")
-    print("| buses | workers | computing, s | messages, s | coordinator, s | plan, s | one-off briefing, s |")
+    print("| buses | workers | computing, s | messages, s | coordinator, s | plan, s | one-off set-up, s |")
     print("|---|---|---|---|---|---|---|")
     for count, cores in CLUSTERS:
         computing = per_bus * count / cores

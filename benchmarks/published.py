@@ -7,18 +7,18 @@ from pathlib import Path
 import numpy as np
 
 import slsdist
+from slsdist.launch.bench.baselines import is_accurate, iterations_until
 
 FOLDER = Path(__file__).parent.parent / "tests" / "data" / "scenarios"
 
 
-def iterations_needed(scenario: slsdist.Scenario, optimum: float) -> int:
+def iterations_needed(scenario: slsdist.Scenario, optimum: float) -> int | None:
     """From when a plan for the setpoint step stays within 0.1% of the optimum and 0.01 of the bounds."""
     step = scenario.replace(steps=1, setpoints={0: scenario.setpoints[10]}, disturbances=None)
     with tempfile.TemporaryDirectory() as out:
         slsdist.run(step, processes=0, out=out, settings={"runtime.log_level": "debug"})
         plan = json.loads((Path(out) / "plans.jsonl").read_text())
-    wrong = (np.abs(np.array(plan["cost_history"]) / optimum - 1) > 1e-3) | (np.array(plan["excess_history"]) > 0.01)
-    return int(np.flatnonzero(wrong)[-1]) + 2
+    return iterations_until(is_accurate(np.array(plan["cost_history"]), np.array(plan["excess_history"]), optimum))
 
 
 def main() -> None:

@@ -9,17 +9,21 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from slsdist.errors import InputError
+from slsdist.errors import InputError, SlsdistError
 from slsdist.grids.opf import Dispatch, dc_opf
 from slsdist.grids.sources import load_case
-from slsdist.launch.local import LocalLauncher
-from slsdist.launch.session import preflight, start_run
-from slsdist.records.directory import check_available
+from slsdist.launch.launchers.choice import launcher_from
+from slsdist.launch.launchers.local import LocalLauncher
+from slsdist.launch.session import EARLIER_RUN_KEPT, configure, overlaid, preflight, start_run
+from slsdist.plants.models import make_plant
+from slsdist.plants.plant import Dynamics
+from slsdist.records.directory import SUMMARY, check_available
 from slsdist.records.run import Run, read_run
-from slsdist.scenarios.config import GENERATOR_KEYS, Config
 from slsdist.scenarios.generate import build_scenario, with_overrides
 from slsdist.scenarios.scenario import Scenario
-from slsdist.scenarios.settings import SOURCE_KEYS, load_config
+from slsdist.settings.config import Config
+from slsdist.settings.files import load_config
+from slsdist.settings.simulation import EXTERNAL
 from slsdist.workers.launcher import Launcher
 
 Settings = Mapping[str, Any]
@@ -28,25 +32,45 @@ Settings = Mapping[str, Any]
 def make_scenario(
     config: str | os.PathLike[str] = "paper", *, seed: int | None = None, settings: Settings | None = None
 ) -> Scenario:
-    """The scenario of a TOML file or a shipped configuration."""
-    return build_scenario(load_config(config, _given(settings, seed=seed)))
+    """The scenario of a configuration. Running it does what `slsdist run CONFIG` does.
+
+    Args:
+        config: a TOML file, or the name of a shipped configuration.
+        seed: seeds the grid, the loads and the noise.
+        settings: configuration values by dotted key. Those for the controller travel with the scenario.
+    """
+    return build_scenario(load_config(config, overlaid(settings, seed=seed)))
 
 
 def mesh_scenario(rows: int, columns: int, *, seed: int | None = None, settings: Settings | None = None) -> Scenario:
-    """A random mesh with staged setpoint changes, as `slsdist run --mesh` makes it."""
-    return build_scenario(load_config(None, _given(settings, seed=seed) | {"grid.mesh": f"{rows}x{columns}"}))
+    """A random mesh with staged setpoint changes, as `slsdist run --mesh` makes it.
+
+    Args:
+        rows: of buses.
+        columns: of buses.
+        seed: seeds the grid, the loads and the noise.
+        settings: configuration values by dotted key. Those for the controller travel with the scenario.
+    """
+    return build_scenario(load_config(None, overlaid(settings, seed=seed) | {"grid.mesh": f"{rows}x{columns}"}))
 
 
 def case_scenario(case: Any, *, seed: int | None = None, settings: Settings | None = None) -> Scenario:
     """The closed loop on a real grid, as `slsdist run --case` makes it.
 
-    `case` is a name such as "case118", a MATPOWER .m or .mat file, a PYPOWER dict or a networkx graph.
+    Args:
+        case: a name such as "case118", a MATPOWER .m or .mat file, a PYPOWER dict or a networkx graph.
+        seed: seeds the inertias, the loads and the noise.
+        settings: configuration values by dotted key. Those for the controller travel with the scenario.
     """
-    return build_scenario(load_config(None, _given(settings, seed=seed)), case)
+    return build_scenario(load_config(None, overlaid(settings, seed=seed)), case)
 
 
 def solve_opf(case: Any) -> Dispatch:
-    """The DC optimal power flow of a case, given as for `case_scenario`."""
+    """The DC optimal power flow of a case.
+
+    Args:
+        case: as for `case_scenario`.
+    """
     return dc_opf(load_case(case))
 
 
@@ -54,31 +78,45 @@ def run(
     scenario: Scenario,
     controller: str | None = None,
     *,
+    plant: Dynamics | None = None,
     processes: int | None = None,
     settings: Settings | None = None,
     out: str | os.PathLike[str] | None = None,
     overwrite: bool = False,
+    launcher: str | None = None,
+    launcher_options: Settings | None = None,
 ) -> Run:
-    """Simulate a scenario under a controller on this machine.
+    """Simulate a scenario under a controller.
 
     Args:
-        controller: layered (the default), dlmpc, sls, central-mpc, lqr or lqr-unsaturated.
+        scenario: what to simulate, with n states and m inputs. Its own `settings` apply unless given here.
+        controller: layered (the default), dlmpc, sls, droop, central-mpc, lqr, lqr-unsaturated or none.
+        plant: a function f(t, x, u), of the step and arrays (n,) and (m,), that takes the place of A x + B u.
+            It is called once a step, in order. The scenario's disturbances are added to what it returns.
         processes: one per bus if omitted; K packs the buses into K workers; 0 starts none.
-        settings: configuration values by dotted key, such as {"locality": 1, "mpc.iterations": 60}.
+        settings: configuration values by dotted key, such as {"locality": 1, "mpc.horizon": 30}.
         out: a directory in which to keep the run and its logs.
         overwrite: replace a run that `out` already holds.
+        launcher: local (the default), mpi, slurm or manual.
+        launcher_options: the launcher's command-line options by name, such as {"hosts": ["a", "b"]}.
 
-    A run that diverges or has inaccurate plans is returned, with a RuntimeWarning. Other failures raise
-    InputError, InfeasibleError or SlsdistError.
+    Returns:
+        The run. One that diverged or had inaccurate plans comes with a RuntimeWarning.
+
+    Raises:
+        InputError: an argument is wrong.
+        InfeasibleError: no controller or plan meets the constraints.
+        SlsdistError: the run failed, or the plant raised. The error's `run` holds what was recorded.
     """
     if not isinstance(scenario, Scenario):
         raise InputError("run() takes a Scenario. Get one from load_scenario(), mesh_scenario() or Scenario().")
-    given = _given(settings, controller=controller, processes=processes)
-    for key in given:
-        if key.partition(".")[0] in GENERATOR_KEYS + SOURCE_KEYS:
-            raise InputError(f"'{key}' shapes a scenario, and this one is already made. Set it where you make it.")
-    config = load_config(None, given if out is not None else {"runtime.log_level": "warning"} | given)
-    result = execute(with_overrides(scenario, config), config, None if out is None else Path(out), overwrite=overwrite)
+    config = configure(scenario, settings, controller=controller, processes=processes, logged=out is not None)
+    if plant is not None:
+        if config.simulation.has_errors or config.simulation.model not in ("linear", EXTERNAL):
+            raise InputError("Both plant= and [simulation] give the plant's dynamics. Keep one.")
+        config = config.model_copy(update={"simulation": config.simulation.model_copy(update={"model": EXTERNAL})})
+    path, starter = None if out is None else Path(out), launcher_from(launcher, launcher_options)
+    result = execute(with_overrides(scenario, config), config, path, starter, plant, overwrite=overwrite)
     for message in filter(None, [*result.summary["warnings"], result.summary["message"]]):
         warnings.warn(message, RuntimeWarning, stacklevel=2)
     return result
@@ -89,18 +127,20 @@ def execute(
     config: Config,
     out: Path | None = None,
     launcher: Launcher | None = None,
+    dynamics: Dynamics | None = None,
     *,
     overwrite: bool = False,
 ) -> Run:
     """Run quietly, in a directory that is thrown away unless `out` names one."""
     launcher = launcher or LocalLauncher()
-    config = preflight(scenario, config, launcher)
+    plant, config = make_plant(scenario, config, dynamics), preflight(scenario, config, launcher)
     with contextlib.ExitStack() as stack:
-        path = out or Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="slsdist-run-")))
+        path = (out or Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="slsdist-run-")))).absolute()
         check_available(path, overwrite=overwrite)
-        start_run(scenario, config, path, launcher)
+        try:
+            start_run(scenario, config, plant, path, launcher)
+        except SlsdistError as error:
+            if (path / SUMMARY).exists() and EARLIER_RUN_KEPT not in getattr(error, "__notes__", ()):
+                error.run = dataclasses.replace(read_run(path, scenario), directory=out)
+            raise
         return dataclasses.replace(read_run(path, scenario), directory=out)
-
-
-def _given(settings: Settings | None, **arguments: Any) -> dict[str, Any]:
-    return {**(settings or {}), **{key: value for key, value in arguments.items() if value is not None}}

@@ -3,7 +3,7 @@
 import re
 import sys
 import time
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
@@ -12,8 +12,6 @@ from rich import box
 from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeElapsedColumn
 from rich.table import Table
-
-from slsdist.workers import coordinator
 
 _CONTROL = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069]")
 
@@ -64,7 +62,7 @@ def print_table(title: str, headers: Sequence[str], rows: Iterable[Sequence[obje
 
 
 @contextmanager
-def progress_bar(total: int, unit: str) -> Iterator[coordinator.Progress]:
+def progress_bar(total: int, unit: str) -> Iterator[Callable[[int, str], None]]:
     """A bar on a terminal; elsewhere a line every few seconds. A phase that is a sentence gets its own line."""
     console = Console(stderr=True, markup=False, emoji=False, highlight=False)
     columns = BarColumn(), TextColumn(unit), MofNCompleteColumn(), TimeElapsedColumn()

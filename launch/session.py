@@ -1,36 +1,52 @@
 """Takes a run from its inputs to a finished directory. The command line and the Python API share this."""
 
 import contextlib
+from collections.abc import Iterator, Mapping
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from slsdist.control.advice import smallest_locality
-from slsdist.control.central import check_fits
+from slsdist.control.controllers import check_fits
 from slsdist.errors import InputError
 from slsdist.io.atomic import write_atomically
+from slsdist.io.documents import word
+from slsdist.plants.plant import Plant
 from slsdist.records import directory as files
 from slsdist.records.run import read_record
-from slsdist.scenarios.config import DISTRIBUTED, Config
 from slsdist.scenarios.files import scenario_json
 from slsdist.scenarios.scenario import Scenario
-from slsdist.scenarios.settings import repeatable_toml
-from slsdist.workers.coordinator import Coordinator, Progress
+from slsdist.settings.config import Config
+from slsdist.settings.files import SOURCE_KEYS, load_config, repeatable_toml
+from slsdist.settings.recipe import GENERATOR_KEYS
+from slsdist.workers.coordinator import coordinate
 from slsdist.workers.launcher import Launcher
 from slsdist.workers.limits import ensure_descriptors, ensure_room, model_bytes
+from slsdist.workers.recorder import Progress, Recorder, no_progress
 
 EARLIER_RUN_KEPT = "The new run did not start, so the one that it was to replace is kept."
 
 
-def no_progress(done: int, phase: str) -> None:
-    pass
+def overlaid(settings: Mapping[str, Any] | None, **arguments: Any) -> dict[str, Any]:
+    """The settings, then those arguments of a function that were given."""
+    return {**(settings or {}), **{key: value for key, value in arguments.items() if value is not None}}
+
+
+def configure(scenario: Scenario, settings: Mapping[str, Any] | None, *, logged: bool, **arguments: Any) -> Config:
+    """The configuration for a ready scenario: its own settings, then the caller's."""
+    given = {word(key): value for key, value in (*scenario.settings.items(), *overlaid(settings, **arguments).items())}
+    for key in given:
+        if key.partition(".")[0] in GENERATOR_KEYS + SOURCE_KEYS:
+            raise InputError(f"'{key}' shapes a scenario, and this one is already made. Set it where you make it.")
+    return load_config(None, given if logged else {"runtime.log_level": "warning"} | given)
 
 
 def preflight(scenario: Scenario, config: Config, launcher: Launcher) -> Config:
     """Refuse what cannot work, before anything is written or started. Returns the config with its locality settled."""
     system, s = scenario.system, scenario.specification
     check_fits(config.controller, system)
-    distributed = config.controller in DISTRIBUTED
+    distributed = config.law.distributed()
     workers = min(len(system), len(system) if config.processes is None else config.processes) if distributed else 0
     if launcher.name != "local" and workers < launcher.hosts:
         raise InputError(
@@ -40,33 +56,42 @@ def preflight(scenario: Scenario, config: Config, launcher: Launcher) -> Config:
     if not distributed:
         return config
     if config.locality == "auto":
-        config = config.model_copy(update={"locality": smallest_locality(system, s, config.tuning())})
+        config = config.model_copy(update={"locality": smallest_locality(system, s, config.controller_settings())})
     full = any(W.nnz > np.count_nonzero(W.diagonal()) for W in (s.Q, s.R, s.terminal))
-    if config.tuning().plans and config.tuning().explicit and (full or np.isfinite(s.input_rate).any()):
+    if config.law.plans() and config.mpc.row_step == "explicit" and (full or np.isfinite(s.input_rate).any()):
         raise InputError(
             'The closed-form row step needs diagonal weights and no rate limit. Set mpc.row_step = "osqp".'
         )
     ensure_descriptors(workers + 64)
     if launcher.name == "local":
-        ensure_room(workers, model_bytes(system, config.tuning()))
+        ensure_room(workers, model_bytes(system, config.controller_settings()))
     return config
 
 
-def start_run(
-    scenario: Scenario, config: Config, path: Path, launcher: Launcher, progress: Progress = no_progress
-) -> None:
-    """Run in `path`, which `check_available` has passed. A run that it holds is kept unless this one starts."""
+@contextlib.contextmanager
+def new_run(scenario: Scenario, config: Config, path: Path) -> Iterator[files.RunDirectory]:
+    """A directory with a run's inputs, at a path that `check_available` has passed.
+
+    A run that the path holds is kept unless the new one starts.
+    """
     inputs = {files.SCENARIO: scenario_json(scenario), files.CONFIG: repeatable_toml(config, files.SCENARIO).encode()}
     with contextlib.closing(files.RunDirectory(path)) as directory:
         directory.set_earlier_run_aside()
         try:
             for name in list(inputs):
                 write_atomically(path / name, inputs.pop(name))
-            Coordinator(scenario, config, directory, launcher, progress).run()
+            yield directory
         except BaseException as error:
             if directory.restore_earlier_run():
                 error.add_note(EARLIER_RUN_KEPT)
             raise
+
+
+def start_run(
+    scenario: Scenario, config: Config, plant: Plant, path: Path, launcher: Launcher, progress: Progress = no_progress
+) -> None:
+    with new_run(scenario, config, path) as directory:
+        coordinate(plant, Recorder(scenario, config, directory, launcher, progress), config.plan_period)
 
 
 def is_finished(path: Path) -> bool:
@@ -74,11 +99,11 @@ def is_finished(path: Path) -> bool:
 
 
 def resume_run(
-    scenario: Scenario, config: Config, path: Path, launcher: Launcher, progress: Progress = no_progress
+    scenario: Scenario, config: Config, plant: Plant, path: Path, launcher: Launcher, progress: Progress = no_progress
 ) -> None:
     with contextlib.closing(files.RunDirectory(path)) as directory:
         directory.mend()
         # What an interrupted run wrote at its end is out of date from here on; the journal has it all.
         for name in (files.SUMMARY, files.TRAJECTORY):
             (path / name).unlink(missing_ok=True)
-        Coordinator(scenario, config, directory, launcher, progress).run()
+        coordinate(plant, Recorder(scenario, config, directory, launcher, progress), config.plan_period)

@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from slsdist.errors import InfeasibleError, InputError, SlsdistError
     from slsdist.grids.opf import Dispatch
     from slsdist.launch.api import case_scenario, make_scenario, mesh_scenario, run, solve_opf
+    from slsdist.launch.controller import Controller, Plan
     from slsdist.records.run import Run, load_run
     from slsdist.scenarios.files import load_scenario, save_scenario
     from slsdist.scenarios.scenario import Scenario
@@ -24,6 +25,7 @@ if TYPE_CHECKING:
 
 __all__ = [
     "Constraints",
+    "Controller",
     "Cost",
     "Dispatch",
     "FiniteResponse",
@@ -32,6 +34,7 @@ __all__ = [
     "InfiniteResponse",
     "InputError",
     "LinearConstraint",
+    "Plan",
     "Response",
     "Run",
     "Scenario",
@@ -56,6 +59,7 @@ _HOMES = {
     "errors": ("InfeasibleError", "InputError", "SlsdistError"),
     "grids.opf": ("Dispatch",),
     "launch.api": ("case_scenario", "make_scenario", "mesh_scenario", "run", "solve_opf"),
+    "launch.controller": ("Controller", "Plan"),
     "records.run": ("Run", "load_run"),
     "scenarios.files": ("load_scenario", "save_scenario"),
     "scenarios.scenario": ("Scenario",),
@@ -67,7 +71,7 @@ _HOMES = {
     "systems.specification": ("Constraints", "Cost", "LinearConstraint"),
     "systems.system": ("System",),
 }
-_NEED_POSIX = ("launch.api", "records.run")
+_NEED_POSIX = ("launch.api", "launch.controller", "records.run")
 
 
 def __getattr__(name: str) -> Any:

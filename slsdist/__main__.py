@@ -1,4 +1,4 @@
-from slsdist.launch.main import main
+from slsdist.launch.cli.main import main
 
 if __name__ == "__main__":
     main()

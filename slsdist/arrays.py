@@ -68,6 +68,14 @@ def as_floats(value: object, name: str, *, infinite: bool = False) -> Floats:
     return array
 
 
+def as_vector(value: object, name: str, size: int, entries: str) -> Floats:
+    """A user's row, column or flat vector as a new flat array. `entries` says what it holds, for a message."""
+    array = as_floats(value, name)
+    if array.size != size or array.squeeze().ndim > 1:
+        raise InputError(f"{name} has shape {array.shape}. Give one number for each of the {size} {entries}.")
+    return array.ravel()
+
+
 def as_sparse(value: Any, name: str) -> Sparse:
     """A user's dense or sparse matrix as a new CSR array with finite entries and no stored zeros."""
     if not sp.issparse(value):

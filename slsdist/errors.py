@@ -2,11 +2,17 @@
 
 import difflib
 from collections.abc import Iterable
+from typing import Any
 
 
 class SlsdistError(Exception):
-    """A failure at run time, and the base of the other errors."""
+    """A failure at run time, and the base of the other errors.
 
+    Attributes:
+        run: if the error ended `slsdist.run`, the Run up to there; otherwise None.
+    """
+
+    run: Any = None
     exit_status = 1
 
 

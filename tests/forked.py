@@ -6,10 +6,10 @@ import subprocess
 import sys
 import tempfile
 
-from slsdist.launch.main import main
+from slsdist.launch.cli.main import main
 
 _SERVER = multiprocessing.get_context("forkserver")
-_SERVER.set_forkserver_preload(["slsdist.launch.cli", "slsdist.views.plot", "slsdist.views.report"])
+_SERVER.set_forkserver_preload(["slsdist.launch.cli.app", "slsdist.views.plot", "slsdist.views.report"])
 
 
 def _command(arguments, directory, environment, outputs):

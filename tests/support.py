@@ -12,10 +12,11 @@ import psutil
 import pytest
 
 import slsdist
-from slsdist.control.briefing import Briefing
-from slsdist.control.group import Group, Order
+from slsdist.control.base import StepRequest
+from slsdist.control.layered import DistributedMpc
+from slsdist.control.local_models import LocalModels
 from slsdist.control.rounds import Exchange
-from slsdist.scenarios.settings import load_config
+from slsdist.settings.files import load_config
 from tests.forked import run_forked
 
 ROOT = Path(__file__).parent.parent
@@ -136,19 +137,22 @@ def run_together(routines):
             replies = [all(vote.done for vote in requests)] * len(routines)
 
 
-def plan_once(scenario, x0, homes=None, **settings):
+def plan_once(scenario, x0, group_of_bus=None, **settings):
     """One distributed plan, with groups wired through dictionaries. Returns x, u and the groups' plans."""
     system = scenario.system
-    homes = np.zeros(len(system), dtype=int) if homes is None else np.asarray(homes)
+    group_of_bus = np.zeros(len(system), dtype=int) if group_of_bus is None else np.asarray(group_of_bus)
     config = load_config(None, {"controller": "dlmpc"} | settings)
-    briefing = Briefing(system, scenario.specification, config.locality)
-    members = [np.flatnonzero(homes == group) for group in range(homes.max() + 1)]
+    local_models = LocalModels(system, scenario.specification, config.locality)
+    members = [np.flatnonzero(group_of_bus == group) for group in range(group_of_bus.max() + 1)]
     groups = [
-        Group(me, [briefing.model(bus, homes) for bus in buses], config.tuning()) for me, buses in enumerate(members)
+        DistributedMpc(
+            me, [local_models.model(bus, group_of_bus) for bus in buses], config.controller_settings(), lambda: None
+        )
+        for me, buses in enumerate(members)
     ]
     run_together([group.connect(np.zeros((0, 0))) for group in groups])
-    indices = [briefing.indices(buses) for buses in members]
-    orders = [Order(0, x0[s], 0 * x0[s], np.zeros(len(i)), np.zeros(len(r)), True, True) for s, i, r in indices]
+    indices = [local_models.indices(buses) for buses in members]
+    orders = [StepRequest(0, x0[s], 0 * x0[s], np.zeros(len(i)), np.zeros(len(r)), True, True) for s, i, r in indices]
     plans = run_together([group.plan(order) for group, order in zip(groups, orders, strict=True)])
     x, u = np.zeros((config.mpc.horizon + 1, system.n)), np.zeros((config.mpc.horizon, system.m))
     for plan, (states, inputs, _) in zip(plans, indices, strict=True):

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import slsdist
-from slsdist.scenarios.settings import load_config, parse_assignment
+from slsdist.settings.files import load_config, parse_assignment
 from tests.support import SCENARIOS, cli
 
 
@@ -93,7 +93,7 @@ def test_a_bad_scenario_names_the_line_and_cause(change, message):
     [
         ("[" * 100_000, "nested"),
         ('{"dt": 1, "DT": 2}', "twice"),
-        ('{"dt": 1,\n}', "line 2"),
+        ('{\n"dt": 1,}', "line 2"),
         ("[]", "object"),
         ("", "empty"),
     ],

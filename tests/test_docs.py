@@ -9,10 +9,11 @@ from pathlib import Path
 import pytest
 
 import slsdist
+from slsdist.control.controllers import CONTROLLERS
 from slsdist.io.documents import known_keys
 from slsdist.records.events import EVENTS
-from slsdist.scenarios.config import Config
-from slsdist.scenarios.settings import shipped_configs
+from slsdist.settings.config import Config
+from slsdist.settings.files import shipped_configs
 from tests.support import ROOT, cli
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -57,9 +58,11 @@ def test_the_reference_pages_are_complete():
         ("configuration", [*leaves, *shipped_configs()]),
         ("python", slsdist.__all__),
         ("inspecting", EVENTS),
+        ("algorithm", CONTROLLERS),
     ):
         text = (ROOT / "docs" / f"{page}.md").read_text(encoding="utf-8")
         assert [name for name in names if f"`{name}`" not in text] == []
+    assert sorted(re.findall(r"::: slsdist\.(\w+)", (ROOT / "docs" / "api.md").read_text())) == sorted(slsdist.__all__)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda p: p.name)

@@ -11,8 +11,8 @@ from pathlib import Path
 import pytest
 
 import slsdist
-from slsdist.workers.messages import Beat, Pulse
-from slsdist.workers.roster import Host, Roster
+from slsdist.workers.faults import FaultDetector, Host
+from slsdist.workers.messages import HostHeartbeat, WorkerHeartbeat
 from tests.support import arrays, assert_nothing_left, cli, events, finish, spawn, summary, wait_for
 
 # Long plans, so that a kill lands inside one; or none after step 0, so that it lands in tracking.
@@ -147,11 +147,11 @@ def test_too_little_memory_is_found_before_starting():
     ],
 )
 def test_slow_hung_and_cut_off_are_told_apart(states, silent, verdict):
-    roster = Roster([(7,), (8,)], timeout=10.0)
-    pulses = [Pulse(0, 1, states[0], 5, [], silent, 0), Pulse(1, 2, states[1], 5, [0], 0.0, 0)]
+    detector = FaultDetector([(7,), (8,)], timeout=10.0)
+    heartbeats = [WorkerHeartbeat(0, 1, states[0], 5, [], silent, 0), WorkerHeartbeat(1, 2, states[1], 5, [0], 0.0, 0)]
     for now in (0.0, 100.0):
-        roster.hosts["a"] = Host(b"", Beat("a", "here", 3, pulses, ""), epoch=1, heard=now)
-        fault = roster.diagnose(1, now, [0, 1])
+        detector.hosts["a"] = Host(b"", HostHeartbeat("a", "here", 3, heartbeats, ""), epoch=1, heard=now)
+        fault = detector.diagnose(1, now, [0, 1])
     if verdict is None:
         assert fault is None
     else:

@@ -8,8 +8,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import slsdist
-from slsdist.launch.cluster import Cluster
-from slsdist.launch.mpi import read_hostfile
+from slsdist.launch.cli.cluster import Cluster
+from slsdist.launch.launchers.mpi import read_hostfile
 from slsdist.workers.placement import place
 from tests.support import cli
 

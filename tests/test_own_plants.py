@@ -12,8 +12,8 @@ from scipy.linalg import null_space
 
 import slsdist
 from slsdist.control.advice import survey
-from slsdist.scenarios.plants import chain
-from slsdist.scenarios.settings import load_config
+from slsdist.scenarios.networks import chain
+from slsdist.settings.files import load_config
 from tests.oracles import hop_matrices, random_network
 from tests.support import EXPECTED, SCENARIOS, cli, events, published, summary
 
@@ -22,7 +22,7 @@ MATRICES = {"A": SYSTEM.A.toarray(), "B": SYSTEM.B.toarray(), "state_sizes": SYS
 
 
 def advice(scenario, **settings):
-    return survey(scenario.system, scenario.specification, load_config(None, settings).tuning())
+    return survey(scenario.system, scenario.specification, load_config(None, settings).controller_settings())
 
 
 @pytest.mark.parametrize(("name", "controller"), [("chain", "layered"), ("chain", "dlmpc"), ("platoon", "layered")])

@@ -17,7 +17,7 @@ def test_the_plan_is_the_optimum_of_the_papers_problem_over_phi(locality):
     x0 = np.random.default_rng(0).uniform(-1, 1, 18)
     best_x, best_u = mpc_over_phi(scenario.system, x0, 1.5, locality, 8)
     assert np.abs(best_u).max() == pytest.approx(1.5), "the bounds should be active"
-    x, u, _ = plan_once(scenario, x0, homes=range(9), locality=locality, **TIGHT, **{"mpc.horizon": 8})
+    x, u, _ = plan_once(scenario, x0, group_of_bus=range(9), locality=locality, **TIGHT, **{"mpc.horizon": 8})
     np.testing.assert_allclose(u, best_u, atol=1e-4)
     np.testing.assert_allclose(x, best_x, atol=1e-4)
 
@@ -41,12 +41,12 @@ def test_every_iterate_obeys_the_dynamics(seed, iterations, horizon):
     np.testing.assert_allclose(x[1:], x[:-1] @ system.A.T + u @ system.B.T, atol=1e-9)
 
 
-@given(homes=st.lists(st.integers(0, 4), min_size=9, max_size=9))
-def test_the_grouping_of_buses_changes_no_bit(homes):
+@given(group_of_bus=st.lists(st.integers(0, 4), min_size=9, max_size=9))
+def test_the_grouping_of_buses_changes_no_bit(group_of_bus):
     scenario = slsdist.mesh_scenario(3, 3, settings={"grid.u_max": 3.0})
     settings = {"mpc.iterations": 12, "mpc.horizon": 6}
     together = plan_once(scenario, -scenario.setpoints[10], **settings)[1]
-    apart = plan_once(scenario, -scenario.setpoints[10], np.unique(homes, return_inverse=True)[1], **settings)[1]
+    apart = plan_once(scenario, -scenario.setpoints[10], np.unique(group_of_bus, return_inverse=True)[1], **settings)[1]
     assert together.tobytes() == apart.tobytes()
 
 

@@ -1,12 +1,21 @@
 """The promises about the project's shape: one-way imports, a fixed API, and stored data that keeps opening."""
 
 import ast
+import functools
+import inspect
+import json
+import re
 import shutil
+import textwrap
 
 import networkx as nx
 import pytest
+import typer
 
 import slsdist
+from slsdist.io.documents import known_keys
+from slsdist.launch.cli.app import app
+from slsdist.settings.config import Config
 from tests.support import ROOT, cli, summary
 
 LAYERS = [
@@ -18,7 +27,9 @@ LAYERS = [
     "grids",
     "synthesis",
     "control",
+    "settings",
     "scenarios",
+    "plants",
     "records",
     "views",
     "workers",
@@ -50,8 +61,43 @@ def test_imports_run_one_way():
     assert len(graph) > 100 and nx.is_directed_acyclic_graph(graph)
 
 
-def test_every_public_name_resolves_and_is_documented():
-    assert all(getattr(slsdist, name).__doc__ for name in slsdist.__all__)
+def written_docstring(thing):
+    """The one in the source; a dataclass makes up a __doc__ of its own."""
+    return ast.get_docstring(ast.parse(textwrap.dedent(inspect.getsource(thing))).body[0]) or ""
+
+
+@pytest.mark.parametrize("name", slsdist.__all__)
+def test_every_public_name_documents_its_arguments(name):
+    public = getattr(slsdist, name)
+    documented = [(public, written_docstring(public))]
+    if inspect.isclass(public):
+        methods = [getattr(public, key) for key in vars(public) if not key.startswith("_")]
+        documented += [
+            (method, inspect.getdoc(method) or "")
+            for method in methods
+            if inspect.isroutine(method) and callable(method)
+        ]
+    for thing, text in documented:
+        arguments = (
+            [] if inspect.isclass(thing) and issubclass(thing, Exception) else inspect.signature(thing).parameters
+        )
+        assert text and not [a for a in arguments if a != "self" and not re.search(rf"\b{a}:|`{a}`", text)], thing
+
+
+def test_the_released_names_and_arguments_remain():
+    released = json.loads((STORED.parent / "released-api.json").read_text())
+    for name, arguments in released["python"].items():
+        now = functools.reduce(getattr, name.split("."), slsdist)
+        if arguments:
+            parameters = inspect.signature(now).parameters
+            positional = [a for a, keyword_only in arguments if not keyword_only]
+            assert list(parameters)[: len(positional)] == positional and {a for a, _ in arguments} <= set(parameters), (
+                name
+            )
+    commands = typer.main.get_command(app).commands
+    for command, flags in released["commands"].items():
+        assert set(flags) <= {flag for parameter in commands[command].params for flag in parameter.opts}, command
+    assert set(released["settings"]) <= set(known_keys(Config))
 
 
 def test_stored_runs_open_and_repeat():
@@ -61,6 +107,8 @@ def test_stored_runs_open_and_repeat():
         cli("run", f"{name}/config.toml", "--out", f"{name}-again")
         assert summary(f"{name}-again")["cost"] == pytest.approx(stored.cost, rel=1e-4)
         assert "completed" in cli("status", name).stdout
+        assert summary(name).keys() <= summary(f"{name}-again").keys()
+        assert summary(name)["plans"][0].keys() <= summary(f"{name}-again")["plans"][0].keys()
 
 
 def test_a_stored_interrupted_run_resumes():

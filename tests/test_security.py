@@ -13,7 +13,7 @@ import pytest
 import zmq
 
 from slsdist.workers.keys import Keys
-from slsdist.workers.messages import Beat, Failure, Frame
+from slsdist.workers.messages import Failure, Frame, HostHeartbeat
 from slsdist.workers.transport import Transport
 from slsdist.workers.wire import encode
 from tests.support import assert_same_bits, cli, events, finish, run_pids, spawn, summary, wait_for
@@ -66,7 +66,7 @@ def test_a_client_without_the_key_can_neither_join_read_nor_alter(held_run):
     for credentials in (None, stranger, knows_the_server, keys):
         with Transport(credentials) as transport:
             control = transport.connect(zmq.DEALER, endpoint, b"agent-new")
-            forged = [(control, encode(keys.run, 1, -1, Beat("new", "elsewhere", 1, [], "")))]
+            forged = [(control, encode(keys.run, 1, -1, HostHeartbeat("new", "elsewhere", 1, [], "")))]
             if credentials is not keys:
                 forged.append((control, encode(keys.run, 1, 0, Failure("forged", 1))))
                 for push in [transport.connect(zmq.PUSH, inbox) for inbox in inboxes]:

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import pytest
 
-from slsdist.launch import slurm_job
+from slsdist.launch.launchers import slurm_job
 from tests.support import cli, finish, spawn, summary, wait_for
 
 RUN = ["run", "--mesh", "2x2", "--launcher", "slurm", "--nodes", 1, "--interface", "127.0.0.1", "--out", "run"]

@@ -7,16 +7,16 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import slsdist
-from slsdist.control.briefing import Briefing
+from slsdist.control.local_models import LocalModels
 from slsdist.workers import wire
-from slsdist.workers.messages import KINDS, Beat, Frame, Models, Pulse
+from slsdist.workers.messages import KINDS, Frame, HostHeartbeat, Models, WorkerHeartbeat
 
 
 def samples():
     scenario = slsdist.mesh_scenario(2, 2)
-    model = Briefing(scenario.system, scenario.specification, 1).model(0, np.arange(4))
-    beat = Beat("a", "host", 1, [Pulse(0, 2, "idle", 3, [1], 0.5, 0)], "")
-    return [wire.encode("run", 1, 0, body) for body in (Frame(3, np.arange(4.0)), Models([model]), beat)]
+    model = LocalModels(scenario.system, scenario.specification, 1).model(0, np.arange(4))
+    heartbeat = HostHeartbeat("a", "host", 1, [WorkerHeartbeat(0, 2, "idle", 3, [1], 0.5, 0)], "")
+    return [wire.encode("run", 1, 0, body) for body in (Frame(3, np.arange(4.0)), Models([model]), heartbeat)]
 
 
 SAMPLES = samples()

@@ -16,6 +16,7 @@ import shutil
 import signal
 import sys
 import time
+from functools import partial
 from pathlib import Path
 
 import zmq
@@ -30,24 +31,28 @@ from slsdist.workers.addresses import (
     parse_ports,
     resolve,
 )
-from slsdist.workers.brood import Brood
 from slsdist.workers.keys import Keys, new_run_id
 from slsdist.workers.limits import ensure_descriptors, ensure_room
-from slsdist.workers.link import Ticket
+from slsdist.workers.link import ConnectionInfo
 from slsdist.workers.machine import machine_id, usable_cores
-from slsdist.workers.messages import Assignment, Beat
+from slsdist.workers.messages import Assignment, HostHeartbeat
+from slsdist.workers.prefork import prepare_to_fork
+from slsdist.workers.processes import WorkerProcesses
 from slsdist.workers.transport import Site, Transport
 from slsdist.workers.wire import COORDINATOR, BadMessage, decode, encode
+from slsdist.workers.worker import work
 
-BEAT_SECONDS = 0.2
+HEARTBEAT_SECONDS = 0.2
 PATIENCE = 3  # fault timeouts without a word from the coordinator, after which the agent gives up
 
 
 class Agent:
+    """Keeps this host's workers in line with the coordinator's assignment."""
+
     def __init__(self, options: argparse.Namespace) -> None:
         self._options, self._name = options, new_run_id()
         self._machine = machine_id(), usable_cores()
-        self._brood = Brood()
+        self._workers = WorkerProcesses()
         self._epoch, self._problem = 0, ""
         self._groups: list[int] = []
         self._joined = False
@@ -56,25 +61,25 @@ class Agent:
     def serve(self) -> None:
         """Do what the coordinator assigns, until it says stop."""
         try:
-            ticket = None
+            connection = None
             while True:
                 # Until the coordinator has answered, the key file may still appear or be replaced.
-                ticket = ticket if self._joined else self._ticket()
-                if ticket is None:
+                connection = connection if self._joined else self._connection()
+                if connection is None:
                     self._check_coordinator()
-                    time.sleep(BEAT_SECONDS)
-                elif change := self._attend(ticket):
+                    time.sleep(HEARTBEAT_SECONDS)
+                elif change := self._attend(connection):
                     if change[1].stop:
                         return
-                    self._adopt(ticket, *change)
+                    self._adopt(connection, *change)
         finally:
-            self._brood.end()
+            self._workers.end()
 
-    def _ticket(self) -> Ticket | None:
+    def _connection(self) -> ConnectionInfo | None:
         options = self._options
         if options.join.startswith("ipc://"):
             directory = os.path.dirname(options.join.removeprefix("ipc://"))
-            return Ticket(options.join, options.run, None, Site(directory))
+            return ConnectionInfo(options.join, options.run, None, Site(directory))
         host, port = parse_address(options.join)
         host = resolve(host)  # once, rather than in every worker
         address = interface_address(options.interface) if options.interface else address_towards(host, port)
@@ -82,23 +87,25 @@ class Agent:
             None, address, check_host(options.advertise or address), options.ports and parse_ports(options.ports)
         )
         keys = Keys.load(options.key_file)
-        return Ticket(f"tcp://{host}:{port}", keys.run, keys, site) if keys else None
+        return ConnectionInfo(f"tcp://{host}:{port}", keys.run, keys, site) if keys else None
 
-    def _attend(self, ticket: Ticket) -> tuple[int, Assignment] | None:
-        """Send beats until the assignment changes. Returns with no ZeroMQ context left, ready to fork."""
-        with Transport(ticket.keys) as transport:
-            socket = transport.connect(zmq.DEALER, ticket.coordinator, f"agent-{self._name}".encode())
-            while self._joined or self._ticket() == ticket:
-                pulses = self._brood.pulses()
-                beat = Beat(self._name, host_name(), os.getpid(), pulses, self._problem, *self._machine)
+    def _attend(self, connection: ConnectionInfo) -> tuple[int, Assignment] | None:
+        """Send heartbeats until the assignment changes. Returns with no ZeroMQ context left, ready to fork."""
+        with Transport(connection.keys) as transport:
+            socket = transport.connect(zmq.DEALER, connection.coordinator, f"agent-{self._name}".encode())
+            while self._joined or self._connection() == connection:
+                heartbeats = self._workers.heartbeats()
+                heartbeat = HostHeartbeat(
+                    self._name, host_name(), os.getpid(), heartbeats, self._problem, *self._machine
+                )
                 try:
-                    socket.send(encode(ticket.run, self._epoch, COORDINATOR, beat))
+                    socket.send(encode(connection.run, self._epoch, COORDINATOR, heartbeat))
                 except zmq.Again:  # the handshake failed for good; try a new connection
                     break
-                due = time.monotonic() + BEAT_SECONDS + len(pulses) / 2_000
+                due = time.monotonic() + HEARTBEAT_SECONDS + len(heartbeats) / 2_000
                 while socket.poll(max(0, int(1_000 * (due - time.monotonic())))):
                     try:
-                        epoch, _, body = decode(ticket.run, socket.recv())
+                        epoch, _, body = decode(connection.run, socket.recv())
                     except BadMessage as reason:
                         print(f"slsdist worker: dropped a message ({reason})", file=sys.stderr)
                         continue
@@ -109,14 +116,15 @@ class Agent:
                 self._check_coordinator()
         return None
 
-    def _adopt(self, ticket: Ticket, epoch: int, assignment: Assignment) -> None:
-        self._brood.end()
+    def _adopt(self, connection: ConnectionInfo, epoch: int, assignment: Assignment) -> None:
+        self._workers.end()
         self._epoch, self._groups, self._problem = epoch, assignment.groups, ""
         try:
             if self._groups:
                 ensure_descriptors(256)
                 ensure_room(len(self._groups), assignment.memory)
-                self._brood.fork(ticket, epoch, self._groups)
+                prepare_to_fork()
+                self._workers.fork(self._groups, partial(work, connection, epoch))
         except SlsdistError as error:
             self._problem = str(error)
         except OSError as error:
@@ -129,7 +137,7 @@ class Agent:
         if not orphaned and time.monotonic() < self._deadline:
             return
         if orphaned:  # nobody else is left to remove the sockets
-            self._brood.end()
+            self._workers.end()
             shutil.rmtree(os.path.dirname(options.join.removeprefix("ipc://")), ignore_errors=True)
         if self._joined or orphaned:
             raise SlsdistError(f"The coordinator at {options.join} is gone, so this host's workers have stopped.")

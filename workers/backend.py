@@ -1,56 +1,65 @@
-"""What the coordinator needs from a controller, wherever that runs; and the two that run in its process."""
+"""What a runtime needs from a control law, wherever that runs; and the two backends that run in the caller."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from slsdist.arrays import Floats
-from slsdist.control.briefing import Briefing
-from slsdist.control.central import CentralMpc, lqr_gain
-from slsdist.control.group import Action, Order
-from slsdist.control.model import Tuning
-from slsdist.records.directory import RunDirectory
+from slsdist.control.base import Action, CentralController, StepRequest
+from slsdist.control.local_models import LocalModels
+from slsdist.control.plan import CentralPlan
+from slsdist.control.settings import ControllerSettings
 from slsdist.records.events import BusEvents
-from slsdist.scenarios.config import Config
-from slsdist.scenarios.scenario import Scenario
-from slsdist.systems.specification import Actuators
-from slsdist.workers.crew import Crew, Link, Meter
-from slsdist.workers.messages import PlanReport, Ready, Report
+from slsdist.records.log import RunLog
+from slsdist.settings.config import Config
+from slsdist.systems.specification import Actuators, Specification
+from slsdist.systems.system import System
+from slsdist.workers.link import Link, Meter
+from slsdist.workers.messages import NO_ROWS, PlanReport, Ready, Report, Usage
+from slsdist.workers.worker import GroupRunner
 
 
 @dataclass(frozen=True, eq=False)
 class Job:
-    """A run's inputs and its directory. A backend calls `idle` while it waits, with what it waits for."""
+    """What to control, and where to log. A backend calls `idle` while it waits, with what it waits for."""
 
-    scenario: Scenario
+    system: System
+    specification: Specification
     config: Config
-    directory: RunDirectory
+    log: RunLog
     idle: Callable[[str], None]
 
-    @property
-    def tuning(self) -> Tuning:
-        return self.config.tuning(hard_states=self.scenario.specification.has_hard_state_constraints)
+    @cached_property
+    def settings(self) -> ControllerSettings:
+        return self.config.controller_settings(self.specification)
 
 
 @dataclass(frozen=True, eq=False)
-class Answer:
-    """The whole grid's action at one step, and the reports that it was put together from."""
+class StepResult:
+    """The whole grid's action at one step, and the reports that it was put together from.
+
+    plan_x, plan_u: a new plan, if the request asked for it to be sent; otherwise they have no rows.
+    """
 
     u: Floats
     reference: Floats
     estimate: Floats
+    plan_x: Floats
+    plan_u: Floats
     reports: list[Report]
 
     @classmethod
-    def of(cls, report: Report) -> "Answer":
-        return cls(report.u, report.reference, report.estimate, [report])
+    def of(cls, report: Report) -> "StepResult":
+        x, u = (report.plan.x, report.plan.u) if report.plan else (NO_ROWS, NO_ROWS)
+        return cls(report.u, report.reference, report.estimate, x, u, [report])
 
 
 class Fault(Exception):
-    """A process or connection failed. Starting again from the last boundary may cure it."""
+    """A process or connection failed. Starting again from the last checkpoint may cure it."""
 
     def __init__(self, cause: str, host: str | None = None, buses: tuple[int, ...] = ()) -> None:
         super().__init__(cause)
@@ -58,6 +67,8 @@ class Fault(Exception):
 
 
 class Backend(ABC):
+    """Runs the job's control law."""
+
     def __init__(self, job: Job) -> None:
         self.job = job
 
@@ -66,7 +77,7 @@ class Backend(ABC):
         """Set the controller up, or set it up again after a Fault. `estimates` is the tracker's memory."""
 
     @abstractmethod
-    def step(self, order: Order) -> Answer: ...
+    def step(self, request: StepRequest) -> StepResult: ...
 
     def describe(self) -> dict[str, Any]:
         """The processes as they are now, for status.json."""
@@ -84,63 +95,64 @@ class Backend(ABC):
         """End every process that was started."""
 
 
-class InProcess(Backend):
-    """A distributed controller with all its buses in the coordinator's process."""
+class InProcessBackend(Backend):
+    """A distributed controller with all its buses in the caller's process."""
 
     def start(self, estimates: Floats) -> list[Ready]:
-        scenario, config, directory = self.job.scenario, self.job.config, self.job.directory
-        briefing = Briefing(scenario.system, scenario.specification, self.job.tuning.locality)
-        homes = np.zeros(len(scenario.system), dtype=np.int64)
-        models = [briefing.model(bus, homes) for bus in range(len(homes))]
-        self._crew = Crew(0, models, self.job.tuning, config.runtime.log_level, Link())
-        directory.add_bus_lines(self._crew.events.take())
-        self.job.idle("synthesizing")
-        return [self._crew.prepare(estimates)]
+        job = self.job
+        local_models = LocalModels(job.system, job.specification, job.settings.locality)
+        group_of_bus = np.zeros(len(job.system), dtype=np.int64)
+        models = [local_models.model(bus, group_of_bus) for bus in range(len(job.system))]
+        self._runner = GroupRunner(0, models, job.settings, Link())
+        job.log.add_bus_lines(self._runner.events.take())
+        job.idle("synthesizing")
+        return [self._runner.prepare(estimates)]
 
-    def step(self, order: Order) -> Answer:
-        return Answer.of(self._crew.step(order))
+    def step(self, request: StepRequest) -> StepResult:
+        return StepResult.of(self._runner.step(request))
 
 
-class Central(Backend):
-    """The centralized baselines. Their buses exchange nothing, but get logs of their steps all the same."""
+class CentralBackend(Backend):
+    """A centralized controller. Its buses exchange nothing, but get logs of their steps all the same."""
 
     def start(self, estimates: Floats) -> list[Ready]:
-        config, system, s = self.job.config, self.job.scenario.system, self.job.scenario.specification
-        self._events = BusEvents(system.ids, system.state_sizes, system.input_sizes, config.runtime.log_level)
+        system, law, settings = self.job.system, self.job.config.law, self.job.settings
+        assert issubclass(law, CentralController)
+        self._events = BusEvents(system.ids, system.state_sizes, system.input_sizes, settings.log_level)
         self._events.start([[]] * len(system))
         unlimited = np.full(system.m, np.inf)
-        saturates = config.controller != "lqr-unsaturated"
-        self._actuators = s.actuators if saturates else Actuators(-unlimited, unlimited, unlimited)
+        self._actuators = self.job.specification.actuators if law.clips else Actuators(-unlimited, unlimited, unlimited)
         meter = Meter(Link())
-        if config.controller == "central-mpc":
-            self._mpc = CentralMpc(system, s, config.mpc.horizon)
-        else:
-            self._gain = lqr_gain(system, s)
+        self._law = law(system, self.job.specification, settings)
         return [Ready(meter.read(), 0.0)]
 
-    def step(self, order: Order) -> Answer:
-        wanted, plan = self._plan(order) if order.plan else (None, None)
+    def step(self, request: StepRequest) -> StepResult:
         meter = Meter(Link())
-        u = self._actuators.clip(self._gain @ order.x if wanted is None else wanted, order.last_input)
-        usage, rest = meter.read(), np.zeros_like(order.x)
-        reference = order.x if plan else rest
-        self._events.step(order, Action(u, self._actuators.saturated(u), reference, rest))
-        return Answer.of(Report(order.step, u, reference, rest, usage, plan, self._events.take()))
+        wanted, plan = self._law.wanted(request)
+        report = None
+        if plan:
+            report, meter = self._report(plan, meter.read()), Meter(Link())
+        u = self._actuators.clip(wanted, request.last_input)
+        usage, rest = meter.read(), np.zeros_like(request.x)
+        reference = request.x if plan else rest
+        if self._events.wants("info"):
+            self._events.step(request, Action(u, self._actuators.saturated(u), reference, rest))
+        return StepResult.of(Report(request.step, u, reference, rest, usage, report, self._events.take()))
 
-    def _plan(self, order: Order) -> tuple[Floats, PlanReport]:
-        meter = Meter(Link())
-        plan = self._mpc.plan(order.x, order.last_input, order.shift)
-        return plan.u[0], PlanReport(
-            usage=meter.read(),
-            buses=len(self.job.scenario.system),
+    def _report(self, plan: CentralPlan, usage: Usage) -> PlanReport:
+        return PlanReport(
+            usage=usage,
+            buses=len(self.job.system),
             iterations=plan.iterations,
             messages=0,
             history=np.array([[plan.primal_residual, plan.dual_residual]]),
-            trace=np.zeros((0, 2)),
+            trace=NO_ROWS,
             size=np.inf,  # the solver's own status says whether the plan is accurate
             worst_bus=-1,
             violation=0.0,
-            strain=0.0,
-            strained_bus=-1,
+            largest_multiplier=0.0,
+            blocking_bus=-1,
             inexact=int(not plan.solved),
+            x=plan.x,
+            u=plan.u,
         )

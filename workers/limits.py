@@ -4,7 +4,8 @@ import contextlib
 import resource
 import sys
 
-from slsdist.control.model import Tuning
+from slsdist.control.controllers import CONTROLLERS
+from slsdist.control.settings import ControllerSettings
 from slsdist.errors import SlsdistError
 from slsdist.systems.locality import neighbourhood
 from slsdist.systems.system import System
@@ -13,14 +14,15 @@ from slsdist.workers.machine import free_memory
 WORKER_BYTES = 6 * 2**20  # an idle forked worker, before its buses' data
 
 
-def model_bytes(system: System, tuning: Tuning) -> int:
+def model_bytes(system: System, settings: ControllerSettings) -> int:
     """Roughly the memory that all buses' controllers take, from a sample of patches."""
     sample = range(0, len(system), max(1, len(system) // 50))
     sizes = [
-        int(system.state_sizes[list(neighbourhood(system.communication, i, tuning.locality))].sum()) for i in sample
+        int(system.state_sizes[list(neighbourhood(system.communication, i, settings.locality))].sum()) for i in sample
     ]
     per_step = sum(300 * n + 8 * n * n for n in sizes) / len(sizes)
-    return int(len(system) * per_step * (tuning.horizon if tuning.plans else tuning.fir_horizon))
+    horizon = settings.mpc.horizon if CONTROLLERS[settings.controller].plans() else settings.sls.horizon
+    return int(len(system) * per_step * horizon)
 
 
 def ensure_descriptors(needed: int) -> None:

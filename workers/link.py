@@ -1,21 +1,20 @@
-"""A worker's connections to its coordinator and its peers."""
+"""A group's way to its peers and its coordinator, and the measuring of what goes through it."""
 
 import os
 import time
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeVar
 
 import zmq
 
 from slsdist.arrays import Floats
-from slsdist.control.rounds import Exchange
+from slsdist.control.rounds import Exchange, Routine
 from slsdist.errors import SlsdistError
-from slsdist.workers.board import IDLE, WAITING, WORKING, Slot
-from slsdist.workers.crew import Link
 from slsdist.workers.keys import Keys
-from slsdist.workers.messages import Ballot, Notes
+from slsdist.workers.messages import LogLines, Usage, VoteMessage
+from slsdist.workers.processes import IDLE, WAITING, WORKING, WorkerStatus
 from slsdist.workers.transport import Site, Socket, Transport
 from slsdist.workers.wire import MAX_MESSAGE_BYTES, BadMessage, decode, decode_frame, encode, encode_frame
 
@@ -23,9 +22,11 @@ TICK_MS = 400  # a waiting worker shows a sign of life this often
 MAX_LEAD = 1_000  # rounds by which a peer may be ahead; a real one leads by a few
 MAX_DROPS_LOGGED = 100
 
+T = TypeVar("T")
+
 
 @dataclass(frozen=True)
-class Ticket:
+class ConnectionInfo:
     """What a process needs in order to take part in a run."""
 
     coordinator: str
@@ -34,14 +35,59 @@ class Ticket:
     site: Site
 
 
+class Link:
+    """A group's way to its peers. This one has none: it serves a group that holds every bus."""
+
+    def __init__(self) -> None:
+        self.wait = 0.0
+        self.rounds = self.frames = 0
+        self.bytes_to: Counter[int] = Counter()
+
+    def exchange(self, request: Exchange) -> dict[int, Floats]:
+        self.rounds += 1
+        return {}
+
+    def vote(self, done: bool) -> bool:
+        return done
+
+    def tick(self) -> None:
+        """Show a sign of life."""
+
+    def drive(self, routine: Routine[T]) -> T:
+        reply: Any = None
+        while True:
+            try:
+                request = routine.send(reply)
+            except StopIteration as stop:
+                result: T = stop.value
+                return result
+            reply = self.exchange(request) if isinstance(request, Exchange) else self.vote(request.done)
+
+
+class Meter:
+    """Measures from its creation until `read`."""
+
+    def __init__(self, link: Link) -> None:
+        self._link = link
+        link.wait, link.rounds, link.frames, link.bytes_to = 0.0, 0, 0, Counter()
+        self._cpu, self._wall = time.process_time(), time.perf_counter()
+
+    def read(self) -> Usage:
+        link = self._link
+        cpu, wall = time.process_time() - self._cpu, time.perf_counter() - self._wall
+        return Usage(cpu, wall, link.wait, link.rounds, link.frames, link.bytes_to)
+
+
 class SocketLink(Link):
     """A worker's sockets: a DEALER to the coordinator, a PULL for all peers, and a PUSH to each."""
 
-    def __init__(self, transport: Transport, ticket: Ticket, epoch: int, me: int, slot: Slot) -> None:
+    def __init__(
+        self, transport: Transport, connection: ConnectionInfo, epoch: int, me: int, status: WorkerStatus
+    ) -> None:
         super().__init__()
-        self._transport, self._run, self._epoch, self._me, self._slot = transport, ticket.run, epoch, me, slot
+        self._transport, self._run, self._epoch, self._me, self._status = transport, connection.run, epoch, me, status
         self._parent = os.getppid()
-        self._control = transport.connect(zmq.DEALER, ticket.coordinator, f"worker-{epoch}-{me}".encode())
+        self._control = transport.connect(zmq.DEALER, connection.coordinator, f"worker-{epoch}-{me}".encode())
         self._control.rcvtimeo = TICK_MS
         self.peers: dict[int, Socket] = {}
         self._early: defaultdict[int, dict[int, Floats]] = defaultdict(dict)
@@ -56,19 +102,19 @@ class SocketLink(Link):
         self.peers = {peer: self._transport.connect(zmq.PUSH, at) for peer, at in endpoints.items()}
 
     def tick(self) -> None:
-        self._slot.mark(WORKING)
+        self._status.mark(WORKING)
 
     def show_waiting(self, peers: Iterable[int]) -> None:
         if os.getppid() != self._parent:
             raise SystemExit
-        self._slot.still_waiting(peers)
+        self._status.still_waiting(peers)
 
-    def tell(self, body: Any) -> None:
+    def send(self, body: Any) -> None:
         self._send(self._control, encode(self._run, self._epoch, self._me, body))
 
-    def hear(self, *kinds: type) -> Any:
+    def receive(self, *kinds: type) -> Any:
         """The coordinator's next message."""
-        self._slot.mark(IDLE)
+        self._status.mark(IDLE)
         while True:
             try:
                 epoch, _, body = decode(self._run, self._control.recv())
@@ -83,9 +129,9 @@ class SocketLink(Link):
                 self._drop(f"stale: an unexpected {type(body).__name__}")
 
     def vote(self, done: bool) -> bool:
-        self.tell(Ballot(done))
+        self.send(VoteMessage(done))
         start = time.perf_counter()
-        verdict: Ballot = self.hear(Ballot)
+        verdict: VoteMessage = self.receive(VoteMessage)
         self.wait += time.perf_counter() - start
         return verdict.done
 
@@ -100,7 +146,7 @@ class SocketLink(Link):
             self._send(self.peers[peer], data)
             self.bytes_to[peer] += len(data)
         start = time.perf_counter()
-        self._slot.mark(WAITING)
+        self._status.mark(WAITING)
         frames: dict[int, Floats] = {}
         missing = dict(request.expect)
         for peer, values in self._early.pop(self._round, {}).items():
@@ -156,4 +202,4 @@ class SocketLink(Link):
     def _drop(self, reason: str) -> None:
         self._drops += 1
         if self._drops <= MAX_DROPS_LOGGED:
-            self.tell(Notes({}, [reason]))
+            self.send(LogLines({}, [reason]))

@@ -1,6 +1,7 @@
 """What this process may use of its machine, which under a scheduler or in a container is less than all of it."""
 
 import contextlib
+import ctypes
 import os
 from collections.abc import Iterator
 from pathlib import Path
@@ -8,6 +9,7 @@ from pathlib import Path
 import psutil
 
 PROC = Path("/proc")
+LIBC = ctypes.CDLL(None)
 # For each kind of control group: the files with the limit and the use, and the line for cache that can be dropped.
 _MEMORY_FILES = {
     "cgroup2": ("memory.max", "memory.current", "inactive_file"),
@@ -32,6 +34,12 @@ def machine_id() -> str:
 def free_memory() -> int:
     """Bytes: what the machine has free, or what the tightest control group above this process leaves."""
     return min([int(psutil.virtual_memory().available), *_room_in_control_groups()])
+
+
+def release_free_memory() -> None:
+    """Hand back what this process has freed. Only glibc holds on to it."""
+    if hasattr(LIBC, "malloc_trim"):
+        LIBC.malloc_trim(0)
 
 
 def _room_in_control_groups() -> Iterator[int]:

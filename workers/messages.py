@@ -1,24 +1,29 @@
 """Every message of a run. `wire` turns these into bytes and checks them on the way back.
 
-    agent  -> coordinator   Beat        several times a second; the answer is always an Assignment
-    worker -> coordinator   Hello       once it listens; the answer is Models..., then Start
-    worker -> coordinator   Notes, Ready
-    coordinator -> worker   Order       each step; the answer is a Report, or a Failure
-    worker -> coordinator   Ballot      each iteration of a stop on tolerance; answered with a Ballot
-    worker -> worker        Frame       each round of an exchange
+    agent  -> coordinator   HostHeartbeat   several times a second; the answer is always an Assignment
+    worker -> coordinator   Hello           once it listens; the answer is Models..., then Start
+    worker -> coordinator   LogLines, Ready
+    coordinator -> worker   StepRequest     each step; the answer is a Report, or a Failure
+    worker -> coordinator   VoteMessage     when a plan asks whether it may stop; answered with another
+    worker -> worker        Frame           each round of an exchange
 
-Beats and Assignments state how things are, not what changed, so losing one does no harm.
+Heartbeats and Assignments state how things are, not what changed, so losing one does no harm.
 """
 
 from dataclasses import dataclass
 
+import numpy as np
+
 from slsdist.arrays import Floats
-from slsdist.control.group import Order
-from slsdist.control.model import BusModel, Tuning
+from slsdist.control.base import StepRequest
+from slsdist.control.model import BusModel
+from slsdist.control.settings import ControllerSettings
+
+NO_ROWS = np.zeros((0, 0))
 
 
 @dataclass(frozen=True)
-class Pulse:
+class WorkerHeartbeat:
     """One worker as its agent sees it. `silent` is the time since its last sign of life, in seconds."""
 
     group: int
@@ -31,13 +36,13 @@ class Pulse:
 
 
 @dataclass(frozen=True)
-class Beat:
+class HostHeartbeat:
     """`machine` is the same for agents that share one. `cores` is how many this agent may use."""
 
     agent: str
     host: str
     pid: int
-    workers: list[Pulse]
+    workers: list[WorkerHeartbeat]
     problem: str
     machine: str = ""
     cores: int = 0
@@ -55,11 +60,15 @@ class Assignment:
 
 @dataclass(frozen=True)
 class Hello:
+    """Where a worker listens for its peers."""
+
     endpoint: str
 
 
 @dataclass(frozen=True, eq=False)
 class Models:
+    """Some of the buses that a worker is to control."""
+
     models: list[BusModel]
 
 
@@ -67,15 +76,14 @@ class Models:
 class Start:
     """`count` is the number of models sent before it, so that a lost batch is noticed."""
 
-    tuning: Tuning
+    settings: ControllerSettings
     count: int
     endpoints: dict[int, str]
     estimates: Floats
-    log_level: str
 
 
 @dataclass(frozen=True)
-class Notes:
+class LogLines:
     """Log lines by bus id, and why messages were dropped."""
 
     lines: dict[int, bytes]
@@ -96,13 +104,18 @@ class Usage:
 
 @dataclass(frozen=True)
 class Ready:
+    """Synthesis is done. `residual` is the largest of the group's responses."""
+
     usage: Usage
     residual: float
 
 
 @dataclass(frozen=True, eq=False)
 class PlanReport:
-    """A group's plan in brief. `history` and `trace` have a row per iteration; see `Plan`."""
+    """A group's plan in brief. `history` and `trace` have a row per iteration; see `GroupPlan`.
+
+    `x` and `u` have no rows unless the request asked for them.
+    """
 
     usage: Usage
     buses: int
@@ -113,13 +126,17 @@ class PlanReport:
     size: float
     worst_bus: int
     violation: float
-    strain: float
-    strained_bus: int
+    largest_multiplier: float
+    blocking_bus: int
     inexact: int
+    x: Floats
+    u: Floats
 
 
 @dataclass(frozen=True, eq=False)
 class Report:
+    """A group's answer at one step: its Action, what that took, any plan, and its log lines by bus id."""
+
     step: int
     u: Floats
     reference: Floats
@@ -131,7 +148,9 @@ class Report:
 
 
 @dataclass(frozen=True)
-class Ballot:
+class VoteMessage:
+    """From a worker, whether its group is done; from the coordinator, whether all are."""
+
     done: bool
 
 
@@ -146,6 +165,8 @@ class Failure:
 
 @dataclass(frozen=True, eq=False)
 class Frame:
+    """What one group sends another in one round."""
+
     round: int
     data: Floats
 
@@ -154,11 +175,11 @@ class Frame:
 class Probe:
     """Asks a worker for the floors under the cost of this plan. Only benchmarks send it."""
 
-    order: Order
+    request: StepRequest
 
 
 @dataclass(frozen=True)
-class Findings:
+class ProbeResult:
     """Proportional set size in bytes; CPU seconds of the plan's messages alone, and of its computation alone."""
 
     pss: int
@@ -166,4 +187,19 @@ class Findings:
     local_cpu: float
 
 
-KINDS = (Frame, Beat, Assignment, Hello, Models, Start, Notes, Ready, Order, Report, Ballot, Failure, Probe, Findings)
+KINDS = (
+    Frame,
+    HostHeartbeat,
+    Assignment,
+    Hello,
+    Models,
+    Start,
+    LogLines,
+    Ready,
+    StepRequest,
+    Report,
+    VoteMessage,
+    Failure,
+    Probe,
+    ProbeResult,
+)

@@ -11,14 +11,14 @@ from slsdist.arrays import Ints, Sparse
 
 @dataclass(frozen=True, eq=False)
 class Placement:
-    """homes: (N,), the group of each bus. hosts: (groups,), the host of each group."""
+    """group_of_bus: (N,), the group of each bus. hosts: (groups,), the host of each group."""
 
-    homes: Ints
+    group_of_bus: Ints
     hosts: Ints
 
     def members(self) -> list[Ints]:
         """The buses of each group, in ascending order."""
-        return _members(self.homes)
+        return _members(self.group_of_bus)
 
 
 def _members(labels: Ints) -> list[Ints]:
@@ -31,11 +31,11 @@ def place(graph: Sparse, processes: int, hosts: int) -> Placement:
     if processes >= count:
         return Placement(np.arange(count), _partition(graph, np.ones(min(hosts, count), dtype=np.int64)))
     shares = np.array([len(part) for part in np.array_split(range(processes), min(hosts, processes))])
-    homes, first = np.zeros(count, dtype=np.int64), 0
+    group_of_bus, first = np.zeros(count, dtype=np.int64), 0
     for buses, share in zip(_members(_partition(graph, shares)), shares, strict=True):
-        homes[buses] = first + _partition(graph[buses][:, buses], np.ones(share, dtype=np.int64))
+        group_of_bus[buses] = first + _partition(graph[buses][:, buses], np.ones(share, dtype=np.int64))
         first += share
-    return Placement(homes, np.repeat(np.arange(len(shares)), shares))
+    return Placement(group_of_bus, np.repeat(np.arange(len(shares)), shares))
 
 
 def _partition(graph: Sparse, shares: Ints) -> Ints:

@@ -5,8 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from slsdist.errors import InfeasibleError
-from slsdist.scenarios.config import MpcTable
+from slsdist.control.settings import MpcSettings
 from slsdist.workers.messages import PlanReport
 
 # The dual residual bears on the cost only in second order, so it is allowed to be larger.
@@ -16,7 +15,7 @@ NOISE_FLOOR = 1e-7  # a residual this small is the row solver's tolerance, howev
 PER_ITERATION = ("primal_history", "dual_history", "cost_history", "excess_history")
 
 
-def plan_record(step: int, reports: Sequence[PlanReport], mpc: MpcTable, wall: float) -> dict[str, Any]:
+def plan_record(step: int, reports: Sequence[PlanReport], mpc: MpcSettings, wall: float) -> dict[str, Any]:
     history = np.max([report.history for report in reports], axis=0)
     primal, dual = history[-1].tolist()
     allowed = max(mpc.accuracy * max(report.size for report in reports), NOISE_FLOOR)
@@ -54,17 +53,19 @@ def plan_record(step: int, reports: Sequence[PlanReport], mpc: MpcTable, wall: f
     return record
 
 
-def check_feasible(step: int, reports: Sequence[PlanReport]) -> None:
-    if (violation := max(report.violation for report in reports)) > 0:
-        bus = max(reports, key=lambda report: report.strain).strained_bus
-        raise InfeasibleError(
-            f"The plan at step {step} is infeasible: the hard constraints of subsystem {bus} cannot be met. After "
-            f"{reports[0].iterations} iterations it had settled {violation:.0%} outside a bound. Widen the "
-            "constraints, make them soft with a penalty, or raise the input limits or the locality."
-        )
+def infeasibility(step: int, reports: Sequence[PlanReport]) -> str | None:
+    """Why the plan is infeasible, if it is."""
+    if not (violation := max(report.violation for report in reports)) > 0:
+        return None
+    bus = max(reports, key=lambda report: report.largest_multiplier).blocking_bus
+    return (
+        f"The plan at step {step} is infeasible: the hard constraints of subsystem {bus} cannot be met. After "
+        f"{reports[0].iterations} iterations it had settled {violation:.0%} outside a bound. Widen the "
+        "constraints, make them soft with a penalty, or raise the input limits or the locality."
+    )
 
 
-def accuracy_warning(plans: Sequence[dict[str, Any]], mpc: MpcTable) -> str | None:
+def accuracy_warning(plans: Sequence[dict[str, Any]], mpc: MpcSettings) -> str | None:
     """One sentence on the plans that were not accurate enough, if there are any."""
     missed = [plan for plan in plans if not plan["accurate"]]
     if not missed:

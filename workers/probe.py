@@ -7,20 +7,20 @@ from typing import Any
 import psutil
 import zmq
 
-from slsdist.control.group import Group, Order
+from slsdist.control.base import GroupController, StepRequest
 from slsdist.control.rounds import Exchange, Routine
 from slsdist.workers.link import SocketLink
-from slsdist.workers.messages import Findings
+from slsdist.workers.messages import ProbeResult
 
 
-def probe(link: SocketLink, group: Group, order: Order) -> Findings:
+def probe(link: SocketLink, law: GroupController, request: StepRequest) -> ProbeResult:
     memory = _proportional_set_size()
     script: list[tuple[Any, Any]] = []
-    link.drive(_recording(group.plan(order), script))
+    link.drive(_recording(law.plan(request), script))
     link.vote(True)  # no peer may still be waiting for a real frame
     bare = _bare_exchange(link, [request for request, _ in script if isinstance(request, Exchange)])
     link.vote(True)
-    return Findings(memory, bare, _replay(group.plan(order), script))
+    return ProbeResult(memory, bare, _replay(law.plan(request), script))
 
 
 def _proportional_set_size() -> int:

@@ -31,6 +31,8 @@ class BadMessage(Exception):
 
 
 class Envelope(NamedTuple):
+    """A decoded message, with who sent it and in which epoch."""
+
     epoch: int
     sender: int
     body: Any

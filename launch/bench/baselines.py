@@ -15,7 +15,7 @@ import osqp
 import piqp
 import scipy.sparse as sp
 
-from slsdist.arrays import Floats, peak
+from slsdist.arrays import Bools, Floats, peak
 from slsdist.control.central import mpc_problem
 from slsdist.errors import InfeasibleError
 from slsdist.scenarios.scenario import Scenario
@@ -32,6 +32,11 @@ def is_accurate(cost: Any, excess: Any, optimum: float) -> Any:
     return (np.abs(cost - optimum) <= COST_TOLERANCE * optimum) & (excess <= BOUND_TOLERANCE)
 
 
+def iterations_until(accurate: Bools) -> int | None:
+    """The iteration, counted from 1, from which a plan stays accurate; None if it is not so at the end."""
+    return int(np.flatnonzero(~np.r_[False, accurate])[-1]) + 1 if accurate[-1] else None
+
+
 def _timed(work: Callable[[], Any]) -> tuple[float, Any]:
     start = time.perf_counter()
     result = work()
@@ -44,6 +49,8 @@ def _result(solve: Callable[[], Any], repeats: int, setup: float, iterations: in
 
 
 class Baselines:
+    """One plan's QP, and its `optimum`."""
+
     def __init__(self, scenario: Scenario, x0: Floats, horizon: int) -> None:
         system, s = scenario.system, scenario.specification
         self._qp = mpc_problem(system, s, horizon)

@@ -11,21 +11,21 @@ from typing import Any
 
 import numpy as np
 
-from slsdist.control.group import Order
+from slsdist.control.base import StepRequest
 from slsdist.errors import InputError, SlsdistError
-from slsdist.launch.bench.baselines import Baselines, is_accurate
+from slsdist.launch.bench.baselines import Baselines, is_accurate, iterations_until
 from slsdist.launch.bench.sweep import Point, Sweep
-from slsdist.launch.cluster import Cluster
+from slsdist.launch.launchers.choice import LauncherOptions
 from slsdist.launch.session import preflight
 from slsdist.records.directory import RunDirectory
-from slsdist.scenarios.config import Config
 from slsdist.scenarios.generate import build_scenario
 from slsdist.scenarios.scenario import Scenario
-from slsdist.scenarios.settings import load_config
+from slsdist.settings.config import Config
+from slsdist.settings.files import load_config
 from slsdist.workers.backend import Backend, Fault, Job
-from slsdist.workers.coordinator import backend_for
-from slsdist.workers.fleet import Fleet
 from slsdist.workers.planning import plan_record
+from slsdist.workers.process_backend import ProcessBackend
+from slsdist.workers.runtime import backend_for
 
 MAX_SLOW_REPEATS = 5  # of the baselines
 SEARCH_ITERATIONS = 60  # of the untimed plan that finds how many are needed
@@ -49,7 +49,7 @@ def configure(point: Point, settings: Mapping[str, Any], more: Mapping[str, Any]
 class Bench:
     """Keeps the grid and its baselines while consecutive points share them."""
 
-    def __init__(self, cluster: Cluster, settings: Mapping[str, Any], idle: Callable[[str], None]) -> None:
+    def __init__(self, cluster: LauncherOptions, settings: Mapping[str, Any], idle: Callable[[str], None]) -> None:
         self._cluster, self._settings, self._idle = cluster, settings, idle
         self._problem: object = None
 
@@ -70,7 +70,7 @@ class Bench:
             raise InputError("A benchmark plans for a setpoint step, and these settings leave none. Remove them.")
         x0 = np.asarray(scenario.jump(min(scenario.setpoints)))
         shift = np.zeros(len(scenario.specification.linear.owner))
-        self._order = Order(0, x0, -x0, np.zeros(scenario.system.m), shift, plan=True, boundary=True)
+        self._order = StepRequest(0, x0, -x0, np.zeros(scenario.system.m), shift, plan=True, checkpoint=True)
         self._optimum: float | None = None
         self._needed: dict[int, int | None] = {}
         if sweep.baselines:
@@ -91,31 +91,32 @@ class Bench:
                 backend.start(np.zeros((0, self._scenario.system.n)))
                 plan = self._plan(backend, config)
             cost, excess = np.array(plan["cost_history"]), np.array(plan["excess_history"])
-            good = is_accurate(cost, excess, self._optimum or cost[-1])
-            self._needed[point.locality] = int(np.flatnonzero(~np.r_[False, good])[-1]) + 1 if good[-1] else None
+            self._needed[point.locality] = iterations_until(is_accurate(cost, excess, self._optimum or cost[-1]))
         return self._needed[point.locality]
 
     def _plan(self, backend: Backend, config: Config) -> dict[str, Any]:
         wall, cpu = time.perf_counter(), time.process_time()
         reports = backend.step(self._order).reports
         wall, cpu = time.perf_counter() - wall, time.process_time() - cpu
-        return plan_record(0, [r.plan for r in reports if r.plan], config.mpc, wall) | {"coordinator": cpu}
+        return plan_record(0, [r.plan for r in reports if r.plan], config.controller_settings().mpc, wall) | {
+            "coordinator": cpu
+        }
 
     def _timings(self, point: Point, config: Config, repeats: int) -> dict[str, Any]:
         buses = point.buses
         with self._running(point, self._scenario, config) as backend:
             start, cpu = time.perf_counter(), time.process_time()
             ready = backend.start(np.zeros((0, self._scenario.system.n)))
-            setup, briefing = time.perf_counter() - start, time.process_time() - cpu
+            setup, coordinator_cpu = time.perf_counter() - start, time.process_time() - cpu
             plans = [self._plan(backend, config) for _ in range(repeats)]
             steps = []
             for step in range(1, config.mpc.horizon):
                 start = time.perf_counter()
-                backend.step(replace(self._order, step=step, plan=False, boundary=False))
+                backend.step(replace(self._order, step=step, plan=False, checkpoint=False))
                 steps.append(time.perf_counter() - start)
             probes = (
                 [backend.probe(self._order) for _ in range(min(repeats, MAX_SLOW_REPEATS))]
-                if isinstance(backend, Fleet)
+                if isinstance(backend, ProcessBackend)
                 else []
             )
             statistics = backend.statistics()
@@ -124,7 +125,7 @@ class Bench:
             "workers": statistics["processes"],
             "hosts_used": statistics.get("hosts", 1),
             "setup_seconds": setup,
-            "coordinator_setup_cpu_seconds": briefing,
+            "coordinator_setup_cpu_seconds": coordinator_cpu,
             "synthesis_cpu_per_bus": sum(each.usage.cpu for each in ready) / buses,
             "plan_seconds": plan["wall_seconds"],
             "step_seconds": median(steps) if steps else None,
@@ -155,7 +156,9 @@ class Bench:
         with (
             tempfile.TemporaryDirectory(prefix="slsdist-bench-") as path,
             contextlib.closing(RunDirectory(Path(path))) as directory,
-            contextlib.closing(backend_for(Job(scenario, config, directory, self._idle), launcher)) as backend,
+            contextlib.closing(
+                backend_for(Job(scenario.system, scenario.specification, config, directory, self._idle), launcher)
+            ) as backend,
         ):
             try:
                 yield backend

@@ -40,6 +40,8 @@ def machine() -> dict[str, Any]:
 
 
 class Results:
+    """The points measured so far, on one machine with one set of settings."""
+
     def __init__(self, directory: Path, launcher: str, settings: Mapping[str, Any]) -> None:
         self.directory = directory
         self._head = {"format": FORMAT, "machine": machine(), "launcher": launcher, "settings": dict(settings)}

@@ -10,9 +10,9 @@ from typing import Annotated, Any, Literal
 from pydantic import BeforeValidator, Field
 
 from slsdist.errors import InputError
-from slsdist.io.documents import Document, Flag, Table, Whole, read_toml, word
-from slsdist.scenarios.config import Count, Horizon, Iterations
-from slsdist.scenarios.scenario import MAX_BUSES
+from slsdist.io.documents import Count, Document, Flag, Table, Whole, read_toml, word
+from slsdist.settings.controller import Horizon, Iterations
+from slsdist.systems.limits import MAX_BUSES
 
 MAX_POINTS = 10_000
 
@@ -79,6 +79,8 @@ class Sweep(Table):
 
 
 class _SweepFile(Table):
+    """A TOML file of [[sweep]] tables."""
+
     sweep: Annotated[list[Sweep], Field(min_length=1)]
 
 

@@ -7,7 +7,7 @@
  * blocks have the same pattern form teams, with their numbers interleaved, and are solved side by side. Each
  * lane does exactly the arithmetic that its bus would do alone.
  *
- * This is plain C loaded with ctypes, so building it needs no Python headers. See projection.py.
+ * This is plain C loaded with ctypes, so building it needs no Python headers. See column.py.
  */
 #include <stdint.h>
 #include <string.h>
@@ -117,8 +117,8 @@ void slsdist_project(const Team *teams, int64_t count, const double *weights, co
     }
 }
 
-/* g = (1 - a) g + a v + share pull[index] */
+/* g = (1 - a) g + a v + share correction[index] */
 void slsdist_relax(int64_t count, double a, double *restrict g, const double *v, const double *share,
-                   const double *pull, const int32_t *index) {
-    for (int64_t e = 0; e < count; e++) g[e] = (1 - a) * g[e] + a * v[e] + share[e] * pull[index[e]];
+                   const double *correction, const int32_t *index) {
+    for (int64_t e = 0; e < count; e++) g[e] = (1 - a) * g[e] + a * v[e] + share[e] * correction[index[e]];
 }

@@ -8,8 +8,9 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
 from slsdist.arrays import Bools, Sparse, owners
-from slsdist.control.briefing import planning_system
-from slsdist.control.model import Tuning
+from slsdist.control.controllers import CONTROLLERS
+from slsdist.control.local_models import planning_system
+from slsdist.control.settings import ControllerSettings
 from slsdist.errors import InfeasibleError, listing
 from slsdist.synthesis.fir import column_cost
 from slsdist.synthesis.localized import pieces
@@ -44,19 +45,19 @@ class Advice:
         return sorted({*self.synthesis_blocked_by, *self.plan_blocked_by, *self.plan_loses_at})
 
 
-def survey(system: System, specification: Specification, tuning: Tuning) -> Iterator[Advice]:
+def survey(system: System, specification: Specification, settings: ControllerSettings) -> Iterator[Advice]:
     """Advice for localities 0, 1, 2, ... until the patches stop growing."""
     messages = -1
     for locality in range(MAX_LOCALITY + 1):
-        advice = _advise(system, specification, tuning, locality)
+        advice = _advise(system, specification, settings, locality)
         if advice.messages == messages:
             return
         messages = advice.messages
         yield advice
 
 
-def smallest_locality(system: System, specification: Specification, tuning: Tuning) -> int:
-    for advice in survey(system, specification, tuning):
+def smallest_locality(system: System, specification: Specification, settings: ControllerSettings) -> int:
+    for advice in survey(system, specification, settings):
         if not advice.blockers:
             return advice.locality
     raise InfeasibleError(no_locality_message(advice))
@@ -69,23 +70,23 @@ def no_locality_message(last: Advice) -> str:
     )
 
 
-def _advise(system: System, specification: Specification, tuning: Tuning, locality: int) -> Advice:
+def _advise(system: System, specification: Specification, settings: ControllerSettings, locality: int) -> Advice:
     blocked, cost, sizes = [], 0.0, []
     for piece in pieces(system, specification, locality):
         sizes.append(len(piece.patch.members))
-        column = best_column(piece.patch, piece.Q, piece.R, tuning.fir_horizon, robust=tuning.robust)
+        column = best_column(piece.patch, piece.Q, piece.R, settings.sls.horizon, robust=settings.sls.robust)
         if column is None or column.residual >= 1:
             blocked.append(system.ids[piece.patch.bus])
         else:
             cost += column_cost(column, piece.Q, piece.R)
     stuck, losing = (
-        _plan_limits(planning_system(system, specification.linear), locality, tuning.horizon)
-        if tuning.plans
+        _plan_limits(planning_system(system, specification.linear), locality, settings.mpc.horizon)
+        if CONTROLLERS[settings.controller].plans()
         else ([], [])
     )
     return Advice(
         locality,
-        blocked if tuning.tracks else [],
+        blocked if CONTROLLERS[settings.controller].tracks else [],
         stuck,
         losing,
         None if blocked else cost,

@@ -1,41 +1,17 @@
-"""The centralized baselines. They share no solver code with the distributed controllers."""
+"""Centralized MPC. It shares no solver code with the distributed controllers."""
 
 import copy
 from dataclasses import dataclass, replace
 
 import numpy as np
 import piqp
-import scipy.linalg
 import scipy.sparse as sp
 
 from slsdist.arrays import Floats, Sparse, owners, peak
-from slsdist.errors import InfeasibleError, InputError, SlsdistError
+from slsdist.control.plan import CentralPlan
+from slsdist.errors import InfeasibleError, SlsdistError
 from slsdist.systems.specification import Specification
 from slsdist.systems.system import System
-
-# The Riccati equation is dense and cubic in the number of states. The MPC is sparse, but solved every step.
-MAX_STATES = {"lqr": 1_200, "lqr-unsaturated": 1_200, "central-mpc": 5_000}
-
-
-def check_fits(controller: str, system: System) -> None:
-    if system.n > MAX_STATES.get(controller, system.n):
-        raise InputError(
-            f"The centralized controller '{controller}' takes at most {MAX_STATES[controller]:,} states, and this "
-            f"grid of {len(system):,} buses has {system.n:,}. Use a smaller grid, or layered, dlmpc or sls."
-        )
-
-
-def lqr_gain(system: System, specification: Specification) -> Floats:
-    """(m, n): the infinite-horizon gain, u = K x."""
-    A, B, Q, R = (m.toarray() for m in (system.A, system.B, specification.Q, specification.R))
-    try:
-        P = scipy.linalg.solve_discrete_are(A, B, Q, R)
-    except ValueError:
-        raise InfeasibleError(
-            "There is no stabilizing LQR gain: an unstable mode has no actuator or no weight. Add one."
-        ) from None
-    gain: Floats = -np.linalg.solve(R + B.T @ P @ B, B.T @ P @ A)
-    return gain
 
 
 @dataclass(frozen=True, eq=False)
@@ -123,18 +99,6 @@ def _csc(matrix: Sparse) -> Sparse:
     return result
 
 
-@dataclass(frozen=True, eq=False)
-class CentralPlan:
-    """u: (horizon, m). `solved` is false where the solver stopped short of its tolerance."""
-
-    u: Floats
-    cost: float
-    iterations: int
-    primal_residual: float
-    dual_residual: float
-    solved: bool
-
-
 class CentralMpc:
     """MPC over the whole grid as one sparse QP, solved by the interior-point solver PIQP."""
 
@@ -165,9 +129,16 @@ class CentralMpc:
             self._check_feasible(x0, last_input, shift)
         if not np.isfinite(result.x).all():
             raise SlsdistError(f"The centralized MPC solver failed with {status.name}. Rescale the problem.")
-        u = unit * result.x[: self._shape[0] * self._shape[1]].reshape(self._shape)
+        (horizon, m), n = self._shape, len(x0)
+        u, x, _ = np.split(unit * result.x, [horizon * m, horizon * (m + n)])
         return CentralPlan(
-            u, unit**2 * info.primal_obj, info.iter, unit * info.primal_res, unit * info.dual_res, solved
+            np.vstack([x0, x.reshape(horizon, n)]),
+            u.reshape(horizon, m),
+            unit**2 * info.primal_obj,
+            info.iter,
+            unit * info.primal_res,
+            unit * info.dual_res,
+            solved,
         )
 
     def _check_feasible(self, x0: Floats, last_input: Floats, shift: Floats) -> None:

@@ -13,6 +13,8 @@ from slsdist.control.model import BusModel
 
 
 class Layout:
+    """For one group. `bounds` has where each bus's entries start, and `size` their number."""
+
     def __init__(self, models: Sequence[BusModel], horizon: int) -> None:
         self.horizon = horizon
         self.buses = np.array([model.patch.bus for model in models])

@@ -1,33 +1,9 @@
-"""What one bus is told before a run, and the settings that all buses share."""
+"""What one bus is told before a run."""
 
 from dataclasses import dataclass
 
 from slsdist.arrays import Floats, Ints
 from slsdist.systems.locality import Patch
-
-
-@dataclass(frozen=True)
-class Tuning:
-    """The settings of a distributed controller. docs/configuration.md gives their meaning."""
-
-    controller: str
-    locality: int
-    horizon: int
-    iterations: int
-    tolerance: float | None
-    explicit: bool
-    fir_horizon: int
-    robust: bool = False
-    insist_until: int = 0  # how far a plan may go past its budget to meet hard state constraints
-    trace: bool = False
-
-    @property
-    def plans(self) -> bool:
-        return self.controller != "sls"
-
-    @property
-    def tracks(self) -> bool:
-        return self.controller != "dlmpc"
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,7 +36,7 @@ class Terms:
 class BusModel:
     """All that a bus knows of the plant.
 
-    id: its number in logs and messages. member_ids, homes: the number and group of each patch member.
+    id: its number in logs and messages. member_ids, group_of_bus: the number and group of each patch member.
     Q, R: the weights on the patch, for the tracking layer.
     plan_patch: the patch of the planning model, if that has extra states for linear constraints.
     """
@@ -68,7 +44,7 @@ class BusModel:
     id: int
     patch: Patch
     member_ids: Ints
-    homes: Ints
+    group_of_bus: Ints
     Q: Floats
     R: Floats
     terms: Terms

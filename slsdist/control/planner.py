@@ -4,74 +4,65 @@ The paper runs ADMM on Phi, which is badly scaled by x(0). Here bus j owns v_j =
 and the plan is y = sum_j v_j. Every iterate y obeys the dynamics; only the bounds are approximate.
 """
 
+import itertools
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from slsdist.arrays import Floats, Ints, offsets, peak, segment_max, spans
 from slsdist.control.affine import affine_set
 from slsdist.control.column import Columns
-from slsdist.control.insisting import CHECK_EVERY, WINDOW, Insistence
 from slsdist.control.layout import Layout
-from slsdist.control.model import BusModel, Tuning
+from slsdist.control.model import BusModel
 from slsdist.control.penalties import Penalties
-from slsdist.control.rounds import Routine, Vote
+from slsdist.control.plan import GroupPlan
+from slsdist.control.rounds import Routine
 from slsdist.control.route import WEIGHT, Route, connect
 from slsdist.control.row import OsqpRows, Rows
+from slsdist.control.settings import ControllerSettings
+from slsdist.control.stopping import FeasibilityCheck, StoppingRule
 from slsdist.errors import InfeasibleError
 
 RELAXATION = 1.6
 SHARE_PER_HOP = 0.4
 
 
-@dataclass(frozen=True, eq=False)
-class Plan:
-    """A group's share of one plan.
+@dataclass(eq=False)
+class Iterate:
+    """ADMM's variables on the group's entries of the plan. The projector holds g and v, on its responses.
 
-    x: (horizon + 1, n), from the measured state on. u: (horizon, m).
-    primal, dual: the last residuals of each bus. size: the largest magnitude in each bus's plan.
-    violation: above zero where the plan has settled outside a hard constraint; see `Insistence`.
-    strain: the largest multiplier on each bus's hard state constraints.
-    active: the number of entries at a bound. inexact: row steps that missed OSQP's tolerance.
-    messages: how many each bus sent to other buses, be they in its group or not.
-    history: (iterations, 2), the group's largest primal and dual residual.
-    trace: if asked for, (iterations, 4, buses): primal and dual residual, cost, and excess over bounds.
+    z: the plan within its constraints. u: the scaled multiplier. rho: the penalty.
+    y: the sum of the responses, which obeys the dynamics. primal, dual: the residuals y - z and rho (z_old - z).
     """
 
-    x: Floats
+    z: Floats
     u: Floats
-    primal: Floats
-    dual: Floats
-    size: Floats
-    violation: Floats
-    strain: Floats
-    active: Ints
-    inexact: Ints
-    messages: Ints
-    history: Floats
-    trace: Floats | None
+    rho: Floats
+    y: Floats = field(init=False)
+    primal: Floats = field(init=False)
+    dual: Floats = field(init=False)
 
 
 class Planner:
     """Plans for a group of buses. Construction is local; `connect` must run once before `plan`."""
 
-    def __init__(self, models: Sequence[BusModel], tuning: Tuning, tick: Callable[[], None]) -> None:
-        self._tuning = tuning
-        self.layout = layout = Layout(models, tuning.horizon)
+    def __init__(self, models: Sequence[BusModel], settings: ControllerSettings, tick: Callable[[], None]) -> None:
+        self._settings = settings
+        self.layout = layout = Layout(models, settings.mpc.horizon)
         sets = []
         for model in models:
             tick()
-            if (found := affine_set(model.planning, tuning.horizon)) is None:
+            if (found := affine_set(model.planning, settings.mpc.horizon)) is None:
                 raise InfeasibleError(
-                    f"Locality {tuning.locality} is infeasible at bus {model.id}: no plan keeps the response "
+                    f"Locality {settings.locality} is infeasible at bus {model.id}: no plan keeps the response "
                     "to its state inside its patch. Raise the locality; `slsdist check` finds the smallest."
                 )
             sets.append(found)
         self._free = _reach(models, [s.free for s in sets])
         self._fixed = _reach(models, [s.fixed for s in sets])
         self.columns = Columns(sets, [model.id for model in models])
-        self.rows = (Rows if tuning.explicit else OsqpRows)(models, layout)
+        self.rows = (Rows if settings.mpc.row_step == "explicit" else OsqpRows)(models, layout)
         terms = [model.terms for model in models]
         self._penalties = Penalties(terms, layout, self.rows)
         self._hard = (np.isinf(self.rows.penalty) & np.isfinite(self._penalties.scale)).astype(np.float64)
@@ -79,7 +70,6 @@ class Planner:
         starts = offsets([t.width - t.m for t in terms])
         self._measured = spans(starts[:-1], np.array([model.n for model in models]))
         self._x0 = np.zeros(starts[-1])
-        self._last: tuple[Floats, Floats, Floats] | None = None
 
     def connect(self, me: int, peers: Sequence[int]) -> Routine[None]:
         self._route: Route = yield from connect(me, peers, *self._free, self.layout)
@@ -91,111 +81,119 @@ class Planner:
         route = self._route
         self.columns.projector.attach(route.values, self._weight, route.returned[0], route.index)
         yield from self._share_penalties(self._penalties.base)
-        self._base_softness = self.columns.projector.weights.copy()
+        self._base_inverse_penalty = self.columns.projector.weights.copy()
 
     def _share_penalties(self, rho: Floats) -> Routine[None]:
-        """Send the pull that is on offer together with new penalties, and factor again where they changed."""
+        """Send the correction that is on offer together with new penalties, and factor again where they changed."""
         route = self._route
         np.divide(self._per_weight, rho, out=route.offered[1])
         yield from route.spread(2)
-        softness = route.returned[1].take(route.index)
-        softness *= self._weight
-        self.columns.reweigh(softness)
+        inverse_penalty = route.returned[1].take(route.index)
+        inverse_penalty *= self._weight
+        self.columns.reweigh(inverse_penalty)
 
-    def plan(self, x0: Floats, shift: Floats, last_input: Floats, *, warm: bool) -> Routine[Plan]:
-        """Plan from the measured state x0. A warm plan starts from the last one, a step on."""
-        tuning, route, columns, rows, layout = self._tuning, self._route, self.columns, self.rows, self.layout
-        sent_before = route.sent + self._fixed_route.sent
-        self._x0[self._measured] = x0
-        self._fixed_route.values[:] = columns.start(self._x0)
-        fixed = yield from self._fixed_route.total()
-        pinned = np.flatnonzero(fixed)
-        rows.start(shift, last_input)
-
-        # The projector holds g and v. u is the scaled multiplier, and pull is c over the total weight.
-        projector, penalties, pull = columns.projector, self._penalties, route.offered[0]
-        if warm and self._last is not None:
-            z, u, rho = (layout.advanced(array) for array in self._last)
-            pull[:] = (z - fixed - u) * self._per_weight
-            yield from self._share_penalties(rho)
-            projector.g[:] = self._weight * route.returned[0, route.index]
-        else:
-            z, u, rho = np.zeros(layout.size), np.zeros(layout.size), penalties.base.copy()
-            projector.g[:] = 0.0
-            columns.reweigh(self._base_softness)
-        rows.reweigh(rho)
-
+    def plan(
+        self, x0: Floats, shift: Floats, last_input: Floats, warm_start: tuple[Floats, ...] | None
+    ) -> Routine[GroupPlan]:
+        """Plan from the measured state x0. A warm start is the last plan's, and is moved a step on."""
+        sent_before = self._route.sent + self._fixed_route.sent
+        self.rows.start(shift, last_input)
+        it = yield from self._start(x0, warm_start)
+        stopping = StoppingRule(self._settings, self._hard, self._penalties.scale, self.layout.bounds)
         history, trace = [], []
-        insistence = Insistence(self._hard, penalties.scale, layout.bounds) if tuning.insist_until else None
-        last = max(tuning.iterations, tuning.insist_until)
-        for iteration in range(1, last + 1):
+        for iteration in itertools.count(1):
             a = RELAXATION if iteration > 1 else 1.0
-
-            # The arithmetic is in place where it can be: for a packed group, memory traffic is the cost.
-            projector.project()
-            y = yield from route.total()
-            y[pinned] += fixed[pinned]
-
-            primal = y - z
-            primal *= a
-            target = z + u
-            target += primal  # h + u, with h = a y + (1 - a) z
-            dual, z = z, rows.solve(target)
-            np.multiply(u, 2 - a, out=pull)
-            u = np.subtract(target, z, out=target)
-            pull -= u
-
-            np.subtract(y, z, out=primal)
-            dual -= z
-            dual *= rho
-            history.append((peak(primal), peak(dual)))
-            if tuning.trace:
-                trace.append(self._trace(y, primal, dual))
-            finished = yield from self._finished(iteration, max(history[-1]), primal, insistence)
-            if finished or iteration == last:
+            it.y = yield from self._column_step()
+            self._row_step(it, a)
+            history.append((peak(it.primal), peak(it.dual)))
+            if self._settings.log_level == "debug":
+                trace.append(self._trace(it.y, it.primal, it.dual))
+            if (yield from stopping.reached(iteration, max(history[-1]), it.primal)):
                 break
+            yield from self._correct_targets(it, a, adapt=self._penalties.due(iteration))
+        return self._result(x0, it, stopping.feasibility, history, trace, sent_before)
 
-            adapt = penalties.due(iteration)
-            if adapt and penalties.adapt(z, u, rho):
-                rows.reweigh(rho)
-            pull -= u  # c = (1 - a) u_old + (z - h) - u
-            pull *= self._per_weight
-            yield from self._share_penalties(rho) if adapt else route.spread(1)
-            projector.relax(a)
+    def _start(self, x0: Floats, warm_start: tuple[Floats, ...] | None) -> Routine[Iterate]:
+        """Exchange the entries that x0 pins, and set the first targets g."""
+        route, layout, projector = self._route, self.layout, self.columns.projector
+        self._x0[self._measured] = x0
+        self._fixed_route.values[:] = self.columns.start(self._x0)
+        pinned = yield from self._fixed_route.total()
+        self._pinned_at = np.flatnonzero(pinned)
+        self._pinned = pinned[self._pinned_at]
+        if warm_start is None:
+            it = Iterate(np.zeros(layout.size), np.zeros(layout.size), self._penalties.base.copy())
+            projector.g[:] = 0.0
+            self.columns.reweigh(self._base_inverse_penalty)
+        else:
+            it = Iterate(*(layout.advanced(array) for array in warm_start))
+            route.offered[0] = (it.z - pinned - it.u) * self._per_weight
+            yield from self._share_penalties(it.rho)
+            projector.g[:] = self._weight * route.returned[0, route.index]
+        self.rows.reweigh(it.rho)
+        return it
 
-        self._last = z, u, rho
-        bounds, nothing = layout.bounds, np.zeros(len(layout.buses))
-        return Plan(
+    def _column_step(self) -> Routine[Floats]:
+        """Step 1. Each v_j is the point of A_j nearest to g_j. Returns their sum, y."""
+        self.columns.projector.project()
+        y = yield from self._route.total()
+        y[self._pinned_at] += self._pinned
+        return y
+
+    # From here on the arithmetic is in place where it can be: for a packed group, memory traffic is the cost.
+
+    def _row_step(self, it: Iterate, a: float) -> None:
+        """Step 2. The new z and u, the residuals, and the correction but for its last term."""
+        target = it.y - it.z
+        target *= a
+        scratch = it.z + it.u
+        target += scratch  # h + u, with h = a y + (1 - a) z
+        z = self.rows.solve(target)
+        correction = np.multiply(it.u, 2 - a, out=self._route.offered[0])
+        it.u = np.subtract(target, z, out=target)
+        correction -= it.u  # (1 - a) u_old + (z - h)
+        it.primal, it.dual = np.subtract(it.y, z, out=scratch), np.subtract(it.z, z, out=it.z)
+        it.dual *= it.rho
+        it.z = z
+
+    def _correct_targets(self, it: Iterate, a: float, *, adapt: bool) -> Routine[None]:
+        """Step 3. Owners send back c, with new penalties if those are due, and each bus moves its g."""
+        if adapt and self._penalties.adapt(it.z, it.u, it.rho):
+            self.rows.reweigh(it.rho)
+        correction = self._route.offered[0]
+        correction -= it.u
+        correction *= self._per_weight  # each bus multiplies by its own weight, which gives its share
+        yield from self._share_penalties(it.rho) if adapt else self._route.spread(1)
+        self.columns.projector.relax(a)
+
+    def _result(
+        self,
+        x0: Floats,
+        it: Iterate,
+        feasibility: FeasibilityCheck | None,
+        history: list[tuple[float, float]],
+        trace: list[list[Floats]],
+        sent_before: Ints,
+    ) -> GroupPlan:
+        layout, bounds, nothing = self.layout, self.layout.bounds, np.zeros(len(self.layout.buses))
+        return GroupPlan(
             # y, never z: the plant would amplify the slightest inconsistency with its dynamics.
-            x=np.vstack([x0, layout.states(y)]),
-            u=layout.inputs(y),
-            primal=segment_max(np.abs(primal), bounds),
-            dual=segment_max(np.abs(dual), bounds),
-            size=segment_max(np.abs(y), bounds),
-            violation=insistence.violation if insistence else nothing,
-            strain=segment_max(np.abs(rho * u) * self._hard_states, bounds) if insistence else nothing,
-            active=np.diff(np.searchsorted(penalties.at_bounds(z), bounds)),
-            inexact=rows.inexact.copy(),
-            messages=route.sent + self._fixed_route.sent - sent_before,
+            x=np.vstack([x0, layout.states(it.y)]),
+            u=layout.inputs(it.y),
+            primal=segment_max(np.abs(it.primal), bounds),
+            dual=segment_max(np.abs(it.dual), bounds),
+            size=segment_max(np.abs(it.y), bounds),
+            violation=feasibility.violation if feasibility else nothing,
+            largest_multiplier=segment_max(np.abs(it.rho * it.u) * self._hard_states, bounds)
+            if feasibility
+            else nothing,
+            active=np.diff(np.searchsorted(self._penalties.at_bounds(it.z), bounds)),
+            inexact=self.rows.inexact.copy(),
+            messages=self._route.sent + self._fixed_route.sent - sent_before,
             history=np.array(history),
             trace=np.array(trace) if trace else None,
+            warm_start=(it.z, it.u, it.rho),
         )
-
-    def _finished(
-        self, iteration: int, residual: float, primal: Floats, insistence: Insistence | None
-    ) -> Routine[bool]:
-        """With a fixed budget and no hard state constraint, this needs no communication."""
-        tuning = self._tuning
-        if tuning.tolerance is not None:
-            if insistence:
-                insistence.done(iteration, primal)
-            if (yield Vote(residual <= tuning.tolerance)):
-                return True
-            return bool(insistence and iteration % WINDOW == 0 and not (yield Vote(not insistence.violation.any())))
-        if insistence and (iteration == tuning.iterations or iteration % CHECK_EVERY == 0):
-            done = insistence.done(iteration, primal)
-            return iteration >= tuning.iterations and bool((yield Vote(done)))
-        return False
 
     def _trace(self, y: Floats, primal: Floats, dual: Floats) -> list[Floats]:
         rows, bounds = self.rows, self.layout.bounds
@@ -209,7 +207,7 @@ class Planner:
 def _reach(models: Sequence[BusModel], entries: Sequence[Ints]) -> tuple[Floats, Ints]:
     """The route table for the given entries of each bus's response, and the group of each one's owner."""
     table = np.empty((sum(map(len, entries)), 5))
-    homes = np.empty(len(table), dtype=np.int64)
+    group_of_bus = np.empty(len(table), dtype=np.int64)
     for model, numbers, start in zip(models, entries, offsets([len(e) for e in entries]), strict=False):
         patch, own = model.planning, slice(start, start + len(numbers))
         members, places = patch.stage_members()
@@ -217,5 +215,5 @@ def _reach(models: Sequence[BusModel], entries: Sequence[Ints]) -> tuple[Floats,
         member = members[within]
         weight = (SHARE_PER_HOP**patch.hops)[member]
         table[own].T[:] = np.full(len(stage), patch.bus), patch.members[member], stage, places[within], weight
-        homes[own] = model.homes[member]
-    return table, homes
+        group_of_bus[own] = model.group_of_bus[member]
+    return table, group_of_bus

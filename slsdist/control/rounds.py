@@ -29,7 +29,7 @@ class Exchange:
 
 @dataclass(frozen=True)
 class Vote:
-    """Asks whether every group is done. Only a stop on tolerance needs it."""
+    """Asks whether every group is done. A stop on tolerance needs it, and so do hard state constraints."""
 
     done: bool
 
@@ -37,8 +37,8 @@ class Vote:
 Routine: TypeAlias = Generator[Exchange | Vote, Any, T]
 
 
-def deliver(me: int, peers: Sequence[int], table: Floats, homes: Ints) -> Routine[dict[int, Floats]]:
-    """Hand each row of a table to the group in `homes`. Returns the rows received, own ones first."""
+def deliver(me: int, peers: Sequence[int], table: Floats, group_of_bus: Ints) -> Routine[dict[int, Floats]]:
+    """Hand each row of a table to the group in `group_of_bus`. Returns the rows received, own ones first."""
     width = table.shape[1]
-    frames = yield Exchange({p: table[homes == p].ravel() for p in peers}, dict.fromkeys(peers, -width))
-    return {me: table[homes == me]} | {p: frames[p].reshape(-1, width) for p in peers if len(frames[p])}
+    frames = yield Exchange({p: table[group_of_bus == p].ravel() for p in peers}, dict.fromkeys(peers, -width))
+    return {me: table[group_of_bus == me]} | {p: frames[p].reshape(-1, width) for p in peers if len(frames[p])}

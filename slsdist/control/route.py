@@ -23,8 +23,10 @@ class Route:
     sent: for each bus, the slices that it has sent to other buses; each is a frame if they are apart.
     """
 
-    def __init__(self, me: int, outgoing: Floats, homes: Ints, tables: dict[int, Floats], layout: Layout) -> None:
-        self._outgoing = {p: np.flatnonzero(homes == p) for p in np.unique(homes).tolist() if p != me}
+    def __init__(
+        self, me: int, outgoing: Floats, group_of_bus: Ints, tables: dict[int, Floats], layout: Layout
+    ) -> None:
+        self._outgoing = {p: np.flatnonzero(group_of_bus == p) for p in np.unique(group_of_bus).tolist() if p != me}
         incoming = {
             p: layout.locate(*(table[:, column].astype(np.int64) for column in (OWNER, STAGE, PLACE)))
             for p, table in tables.items()
@@ -34,17 +36,17 @@ class Route:
         self._incoming = incoming
         self._due = {p: len(at) for p, at in incoming.items()}
         self._owed = {p: len(at) for p, at in self._outgoing.items()}
-        ends = len(homes) + offsets(list(self._due.values()))
+        ends = len(group_of_bus) + offsets(list(self._due.values()))
         self._buffer = np.zeros(ends[-1])
-        self.values = self._buffer[: len(homes)]
+        self.values = self._buffer[: len(group_of_bus)]
         self._slots = {p: self._buffer[ends[k] : ends[k + 1]] for k, p in enumerate(incoming)}
         # The way back has room for two arrays. Each is the group's plan, then what each peer sent.
         starts = layout.size + offsets(list(self._owed.values()))
         self.returned = np.zeros((2, starts[-1]))
         self.offered = self.returned[:, : layout.size]
         self._landings = {p: self.returned[:, starts[k] : starts[k + 1]] for k, p in enumerate(self._outgoing)}
-        self.index = np.zeros(len(homes), dtype=np.int32)
-        self.index[homes == me] = own
+        self.index = np.zeros(len(group_of_bus), dtype=np.int32)
+        self.index[group_of_bus == me] = own
         for at, start in zip(self._outgoing.values(), starts, strict=False):
             self.index[at] = start + np.arange(len(at))
 
@@ -52,7 +54,7 @@ class Route:
         # bit, independent of grouping and of the order of arrival.
         table = np.concatenate(list(tables.values()))
         order = np.lexsort((table[:, SOURCE], entries))
-        positions = np.concatenate([np.flatnonzero(homes == me), np.arange(len(homes), ends[-1])])
+        positions = np.concatenate([np.flatnonzero(group_of_bus == me), np.arange(len(group_of_bus), ends[-1])])
         indptr = offsets(np.bincount(entries, minlength=layout.size))
         stored = (np.ones(len(order)), positions[order].astype(np.int32), indptr.astype(np.int32))
         self._sum = sp.csr_array(stored, shape=(layout.size, ends[-1]))
@@ -86,6 +88,6 @@ def _partners(own: Floats, other: Floats, buses: Ints) -> Ints:
     return np.bincount(np.searchsorted(buses, pairs >> 32), minlength=len(buses))
 
 
-def connect(me: int, peers: Sequence[int], table: Floats, homes: Ints, layout: Layout) -> Routine[Route]:
+def connect(me: int, peers: Sequence[int], table: Floats, group_of_bus: Ints, layout: Layout) -> Routine[Route]:
     """Tell the owners which entries this group's responses reach, and learn the same from the peers."""
-    return Route(me, table, homes, (yield from deliver(me, peers, table, homes)), layout)
+    return Route(me, table, group_of_bus, (yield from deliver(me, peers, table, group_of_bus)), layout)

@@ -52,7 +52,7 @@ class Rows:
         self.penalty = layout.tile([t.penalty for t in terms])
         self.soft = np.flatnonzero(np.isfinite(self.penalty))
         self.inexact = np.zeros(len(models), dtype=np.int64)  # solves per bus that missed their tolerance
-        self._rho = self._pull = self.curvature
+        self._rho = self._shrinkage = self.curvature
 
     def start(self, shift: Floats, last_input: Floats) -> None:
         """Begin a plan. `shift` is what the setpoint adds to each linear constraint."""
@@ -61,7 +61,7 @@ class Rows:
         self.inexact[:] = 0
 
     def reweigh(self, rho: Floats) -> None:
-        self._rho, self._pull = rho, rho / (rho + self.curvature)
+        self._rho, self._shrinkage = rho, rho / (rho + self.curvature)
 
     def gradient(self, z: Floats) -> Floats:
         """The gradient of the quadratic cost."""
@@ -72,7 +72,7 @@ class Rows:
         return np.maximum(np.maximum(self.lower - plan, plan - self.upper), 0.0)
 
     def solve(self, target: Floats) -> Floats:
-        free = target * self._pull
+        free = target * self._shrinkage
         z = np.maximum(free, self.lower)
         np.minimum(z, self.upper, out=z)
         if len(soft := self.soft):

@@ -1,29 +1,50 @@
-"""When a controller plans, and from which steps a run can be restarted."""
+"""When a controller plans, and from which steps it can be restarted.
 
-from bisect import bisect_right
+A checkpoint falls on the first step, on each setpoint change, and every `period` steps after either. There the
+planner drops its warm start, so the measurements from a checkpoint on are all that a restart needs.
+"""
+
 from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from enum import Enum
 
 
+class Planning(Enum):
+    """When a control law plans."""
+
+    NEVER = "never"
+    PERIODIC = "at each checkpoint"
+    EVERY_STEP = "at every step"
+
+
+@dataclass(frozen=True)
 class Schedule:
-    """A boundary falls on step 0, on each setpoint change, and every `period` steps after either.
+    """Where one step stands. `age` counts from the last checkpoint, and is -1 before the first step.
 
-    At a boundary the planner drops its warm start, so the record of the run is a complete checkpoint.
+    `active` is false while a periodic planner has had nothing to plan for: it began at rest, with no setpoint.
     """
 
-    def __init__(self, controller: str, changes: Iterable[int], period: int, *, starts_at_rest: bool) -> None:
-        changes = set(changes) if starts_at_rest else {0, *changes}
-        self._controller, self._period = controller, period
-        self._first_plan = min(changes, default=None)
-        self._anchors = sorted({0, *changes})
+    planning: Planning
+    period: int
+    age: int = -1
+    active: bool = False
 
-    def last_boundary(self, step: int) -> int:
-        anchor = self._anchors[bisect_right(self._anchors, step) - 1]
-        return step - (step - anchor) % self._period
+    def following(self, *, replan: bool) -> "Schedule":
+        """The next step. `replan` says that the setpoint has changed, or that the run begins away from rest."""
+        return replace(self, age=0 if replan else (self.age + 1) % self.period, active=self.active or replan)
 
-    def is_boundary(self, step: int) -> bool:
-        return self.last_boundary(step) == step
+    @property
+    def checkpoint(self) -> bool:
+        return self.age == 0
 
-    def plans_at(self, step: int) -> bool:
-        if self._controller == "layered":
-            return self._first_plan is not None and step >= self._first_plan and self.is_boundary(step)
-        return self._controller in ("dlmpc", "central-mpc")
+    @property
+    def plans(self) -> bool:
+        if self.planning is Planning.PERIODIC:
+            return self.active and self.checkpoint
+        return self.planning is Planning.EVERY_STEP
+
+
+def last_checkpoint(step: int, changes: Iterable[int], period: int) -> int:
+    """The last one up to `step`, in a run whose setpoint changes at the given steps."""
+    anchor = max((change for change in changes if change <= step), default=0)
+    return step - (step - anchor) % period

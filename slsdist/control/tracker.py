@@ -12,8 +12,9 @@ import numpy as np
 import scipy.sparse as sp
 
 from slsdist.arrays import Floats, Ints, offsets, spans
-from slsdist.control.model import BusModel, Tuning
+from slsdist.control.model import BusModel
 from slsdist.control.rounds import Exchange, Routine, deliver
+from slsdist.control.settings import ControllerSettings
 from slsdist.errors import InfeasibleError
 from slsdist.synthesis.robust import best_column
 from slsdist.systems.locality import MAX_PATCH_STATES
@@ -25,20 +26,20 @@ OWNER, PLACE, SOURCE, LAG, VALUE = range(5)
 class Tracker:
     """Tracks for a group of buses. Construction is local; `connect` must run once before `correct`."""
 
-    def __init__(self, models: Sequence[BusModel], tuning: Tuning, tick: Callable[[], None]) -> None:
-        self._horizon = tuning.fir_horizon
+    def __init__(self, models: Sequence[BusModel], settings: ControllerSettings, tick: Callable[[], None]) -> None:
+        self._horizon = settings.sls.horizon
         self._buses = np.array([model.patch.bus for model in models])
         self._n = np.array([model.n for model in models])
         self._m = np.array([model.terms.m for model in models])
         self.residuals: list[float] = []
-        tables, homes = [], []
+        tables, group_of_bus = [], []
         for model in models:
             tick()
             patch = model.patch
-            column = best_column(patch, model.Q, model.R, self._horizon, robust=tuning.robust)
+            column = best_column(patch, model.Q, model.R, self._horizon, robust=settings.sls.robust)
             if column is None:
                 raise InfeasibleError(
-                    f"Locality {tuning.locality} is infeasible at bus {model.id}: no response stays in its "
+                    f"Locality {settings.locality} is infeasible at bus {model.id}: no response stays in its "
                     f"patch and ends within {self._horizon} steps. Raise the locality or sls.horizon; "
                     "`slsdist check` finds the smallest locality."
                 )
@@ -49,11 +50,11 @@ class Tracker:
             members, places = patch.stage_members()
             owner, source = patch.members[members[entry]], patch.bus * MAX_PATCH_STATES + state
             tables.append(np.column_stack([owner, places[entry], source, lag, response[lag, entry, state]]))
-            homes.append(model.homes[members[entry]])
-        self._table, self._homes = np.concatenate(tables), np.concatenate(homes)
+            group_of_bus.append(model.group_of_bus[members[entry]])
+        self._table, self._groups = np.concatenate(tables), np.concatenate(group_of_bus)
 
     def connect(self, me: int, peers: Sequence[int]) -> Routine[None]:
-        received = yield from deliver(me, peers, self._table, self._homes)
+        received = yield from deliver(me, peers, self._table, self._groups)
         own = spans(self._buses * MAX_PATCH_STATES, self._n)
         table = np.concatenate(list(received.values()))
         # Estimates are kept in the order of their source, so that sums do not depend on the grouping.
@@ -61,9 +62,9 @@ class Tracker:
         self._own = np.searchsorted(known, own)
         self._incoming = {p: np.searchsorted(known, _sources(rows)) for p, rows in received.items() if p != me}
         self._due = {p: len(at) for p, at in self._incoming.items()}
-        wanted = {p: _sources(self._table[self._homes == p]) for p in peers}
+        wanted = {p: _sources(self._table[self._groups == p]) for p in peers}
         self._outgoing = {p: np.searchsorted(own, states) for p, states in wanted.items() if len(states)}
-        del self._table, self._homes
+        del self._table, self._groups
 
         held, place = np.searchsorted(self._buses, table[:, OWNER]), table[:, PLACE].astype(np.int64)
         column = np.searchsorted(known, table[:, SOURCE]) * self._horizon + table[:, LAG].astype(np.int64)
@@ -73,10 +74,11 @@ class Tracker:
         phi = sp.csr_array((table[:, VALUE], (row, column)), shape=shape)
         phi.sort_indices()
         self._phi_u, self._phi_x = phi[:inputs], phi[inputs:]
-        self._memory = np.zeros((len(known), self._horizon))
+        self.memory: Floats = np.zeros((len(known), self._horizon))
 
-    def forget(self) -> None:
-        self._memory[:] = 0.0
+    def restore(self, memory: Floats | None) -> None:
+        """Go back to an earlier `memory`, or to none."""
+        self.memory = np.zeros_like(self.memory) if memory is None else memory
 
     def remember(self, estimates: Floats) -> Routine[None]:
         """Restore the memory from the group's own past estimates, (steps, n), oldest first."""
@@ -87,18 +89,20 @@ class Tracker:
     def correct(self, error: Floats) -> Routine[tuple[Floats, Floats]]:
         """The input that rejects the tracking error, and the disturbance estimate behind it."""
         self._age()
-        estimate = error - self._phi_x @ self._memory.ravel()
+        estimate = error - self._phi_x @ self.memory.ravel()
         yield from self._share(estimate)
-        return self._phi_u @ self._memory.ravel(), estimate
+        return self._phi_u @ self.memory.ravel(), estimate
 
     def _age(self) -> None:
-        self._memory[:, 1:] = self._memory[:, :-1]
+        aged = np.zeros_like(self.memory)  # a new array, since the old one may yet be restored
+        aged[:, 1:] = self.memory[:, :-1]
+        self.memory = aged
 
     def _share(self, estimate: Floats) -> Routine[None]:
         frames = yield Exchange({p: estimate[at] for p, at in self._outgoing.items()}, self._due)
-        self._memory[self._own, 0] = estimate
+        self.memory[self._own, 0] = estimate
         for peer, at in self._incoming.items():
-            self._memory[at, 0] = frames[peer]
+            self.memory[at, 0] = frames[peer]
 
 
 def _sources(table: Floats) -> Ints:

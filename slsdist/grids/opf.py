@@ -20,12 +20,18 @@ from slsdist.systems.system import adjacency
 
 @dataclass(frozen=True, eq=False)
 class Dispatch:
-    """The solution of a DC-OPF, for the equipment in service, in the case's order.
+    """The solution of a DC-OPF, for the N buses, G generators and L lines in service, in the case's order.
 
-    objective: cost per hour; None if the case has no costs.
-    bus_ids, angles: each bus's number, and its angle in radians.
-    generator_buses, generation: each generator's bus number, and its output in MW.
-    line_ends, flows, binding: (L, 2) bus numbers; MW from the first to the second; whether a limit is reached.
+    Attributes:
+        objective: cost per hour; None if the case has no costs.
+        bus_ids: (N,), each bus's number.
+        angles: (N,), in radians.
+        generator_buses: (G,), each generator's bus number.
+        generation: (G,), in MW.
+        line_ends: (L, 2), bus numbers.
+        flows: (L,), MW from the first end to the second.
+        binding: (L,), whether a limit is reached.
+        notes: what was assumed or left out.
     """
 
     objective: float | None

@@ -28,10 +28,22 @@ def word(value: Any) -> Any:
     return value.strip().lower() if isinstance(value, str) else value
 
 
+def one_of(*choices: str) -> BeforeValidator:
+    """Accepts one of some words, in any letter case."""
+
+    def check(value: Any) -> Any:
+        if word(value) not in choices:
+            raise ValueError(suggestion(str(word(value)), choices))
+        return word(value)
+
+    return BeforeValidator(check)
+
+
 Number = Annotated[float, Strict(), Field(allow_inf_nan=False)]
 Positive = Annotated[Number, Field(gt=0)]
 NotNegative = Annotated[Number, Field(ge=0)]
 Whole = Annotated[int, Strict(), Field(ge=0, lt=2**53), BeforeValidator(_integral)]
+Count = Annotated[Whole, Field(ge=1)]
 Flag = Annotated[bool, Strict()]
 
 

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from slsdist.arrays import Floats, owners, peak, segment_max
+from slsdist.control.controllers import CONTROLLERS
 from slsdist.errors import listing
 from slsdist.scenarios.scenario import Scenario
 from slsdist.systems.specification import bound_sizes
@@ -75,16 +76,25 @@ def constraint_warning(scenario: Scenario, x: Floats, u: Floats) -> str | None:
     )
 
 
-def _excitation(scenario: Scenario, states: int) -> float:
-    """The largest thing that was done to the plant."""
-    jumps = [peak(np.asarray(scenario.jump(t))) for t in scenario.setpoints if t < states]
-    return max(peak(scenario.initial_state), peak(scenario.disturbances[: states - 1].data), *jumps, 1e-300)
+def _sizes(x: Floats) -> Floats:
+    return np.concatenate([np.abs(part).max(axis=1) for part in _chunks(x)])
+
+
+def _excitation(scenario: Scenario, sizes: Floats) -> float:
+    """The largest thing that was done to the plant: by the scenario, or all of a sudden by something unknown."""
+    jumps = [scenario.jump_size(t) for t in scenario.setpoints if t < len(sizes)]
+    sudden = sizes > SUSPECT * np.r_[0.0, np.maximum.accumulate(sizes)[:-1]]
+    # Of several such steps in a row, the later ones are the plant running away.
+    kicks = sizes[sudden & ~np.r_[False, sudden[:-1]]]
+    return max(
+        peak(scenario.initial_state), peak(scenario.disturbances[: len(sizes) - 1].data), *jumps, peak(kicks), 1e-300
+    )
 
 
 def unsettled_warning(scenario: Scenario, x: Floats) -> str | None:
     """For a run that ends far out without having clearly diverged."""
     end = np.abs(x[-WINDOW:]).max(axis=0)
-    if (ratio := end.max() / _excitation(scenario, len(x))) <= SUSPECT:
+    if (ratio := end.max() / _excitation(scenario, _sizes(x))) <= SUSPECT:
         return None
     bus = scenario.system.ids[owners(scenario.system.state_sizes)[end.argmax()]]
     return (
@@ -95,8 +105,8 @@ def unsettled_warning(scenario: Scenario, x: Floats) -> str | None:
 
 def find_divergence(scenario: Scenario, x: Floats, controller: str) -> Divergence | None:
     """Compare the end of the run with its largest excitation."""
-    sizes = np.concatenate([np.abs(part).max(axis=1) for part in _chunks(x)])
-    excitation = _excitation(scenario, len(x))
+    sizes = _sizes(x)
+    excitation = _excitation(scenario, sizes)
     last, before, earlier = (sizes[::-1][k * WINDOW : (k + 1) * WINDOW].max(initial=0.0) for k in range(3))
     undisturbed = not any(len(x) - 2 * WINDOW <= t < len(x) for t in scenario.setpoints)
     growing = undisturbed and len(x) > 2 * WINDOW and last > 1.2 * before > 1.44 * earlier
@@ -123,10 +133,12 @@ def _remedy(scenario: Scenario, step: int, controller: str) -> str:
     changes = [t for t in scenario.setpoints if t <= step]
     if not np.isfinite(scenario.specification.input_max).any():
         return "Raise the locality or the horizons; `slsdist check` shows what the plant needs."
-    plans = " This controller does not plan for saturation; 'layered' does." if controller in ("lqr", "sls") else ""
+    plans = (
+        " This controller does not plan for saturation; 'layered' does." if not CONTROLLERS[controller].plans() else ""
+    )
     if not changes:
         return f"The inputs are too weak for the disturbances or the initial state: raise u_max.{plans}"
-    size = peak(np.asarray(scenario.jump(changes[-1])))
+    size = scenario.jump_size(changes[-1])
     return (
         f"This followed the setpoint step of {size:.3g} at step {changes[-1]}, which the bounded inputs did not "
         f"hold. Split it into smaller stages (setpoints.max_step, or more setpoints in a scenario file), "

@@ -19,6 +19,7 @@ from slsdist.errors import InputError
 from slsdist.io.atomic import replacing, write_atomically, writing
 from slsdist.records.events import line
 from slsdist.records.journal import Trajectory
+from slsdist.records.log import RunLog
 
 FORMAT = 1
 SUMMARY, TRAJECTORY, SCENARIO, CONFIG = "summary.json", "trajectory.npz", "scenario.json", "config.toml"
@@ -106,10 +107,11 @@ def _move_run(source: Path, target: Path) -> None:
         raise
 
 
-class RunDirectory:
+class RunDirectory(RunLog):
     """Holds the directory's lock and appends to its logs."""
 
     def __init__(self, path: Path) -> None:
+        super().__init__(fingerprint(path))
         self.path = path
         try:
             (path / LOGS).mkdir(parents=True, exist_ok=True)
@@ -136,14 +138,18 @@ class RunDirectory:
         raise InputError(f"The run in {self.path} is still going. Wait for it, or stop it first.")
 
     def set_earlier_run_aside(self) -> None:
-        """Make room for a new run. Nothing is deleted before `drop_earlier_run`, and no file of the user's moves."""
+        """Make room for a new run. Nothing is deleted before `started`, and no file of the user's moves."""
         aside = self.path / EARLIER
         if aside.exists():  # what is here now was killed before it could start
             self._remove_run()
         elif _run_files(self.path):
             _move_run(self.path, aside)
 
-    def drop_earlier_run(self) -> None:
+    def started(self) -> None:
+        self.flush(force=True)
+        self._drop_earlier_run()
+
+    def _drop_earlier_run(self) -> None:
         shutil.rmtree(self.path / EARLIER, ignore_errors=True)
 
     def restore_earlier_run(self) -> bool:
@@ -152,7 +158,7 @@ class RunDirectory:
             return False
         self._remove_run()
         _move_run(self.path / EARLIER, self.path)
-        self.drop_earlier_run()
+        self._drop_earlier_run()
         return True
 
     def _remove_run(self) -> None:
@@ -188,9 +194,11 @@ class RunDirectory:
     def add_plan(self, record: Mapping[str, Any]) -> None:
         _append(os.fspath(self.path / PLANS), orjson.dumps(record) + b"\n")
 
-    def keep_plans_before(self, step: int) -> None:
+    def keep_plans_before(self, step: int) -> int:
+        """Returns how many are left."""
         kept = [orjson.dumps(plan) + b"\n" for plan in read_lines(self.path / PLANS) if plan["step"] < step]
         write_atomically(self.path / PLANS, b"".join(kept), durable=False)
+        return len(kept)
 
     def write_json(self, name: str, data: Mapping[str, Any], *, durable: bool = True) -> None:
         write_atomically(self.path / name, orjson.dumps(data, option=orjson.OPT_INDENT_2) + b"\n", durable=durable)

@@ -10,7 +10,7 @@ import numpy as np
 import orjson
 
 from slsdist.arrays import Floats, Ints, offsets, segment_max
-from slsdist.control.group import Action, Order
+from slsdist.control.base import Action, StepRequest
 
 LEVELS = {"debug": 10, "info": 20, "warning": 30, "error": 40}
 
@@ -63,17 +63,17 @@ class BusEvents:
     def start(self, peers: Sequence[list[int]], **shared: Any) -> None:
         self.each("info", "start", {"pid": os.getpid(), "host": host_name(), **shared}, peers=peers)
 
-    def step(self, order: Order, action: Action) -> None:
+    def step(self, request: StepRequest, action: Action) -> None:
         if self.wants("info"):
             self.each(
                 "info",
                 "step",
-                {"step": order.step},
-                state=_split(order.x, self._states),
-                setpoint=_split(order.setpoint, self._states),
+                {"step": request.step},
+                state=_split(request.x, self._states),
+                setpoint=_split(request.setpoint, self._states),
                 input=_split(action.u, self._inputs),
                 saturated=(segment_max(action.saturated, self._inputs) > 0).tolist(),
-                tracking_error=segment_max(np.abs(order.x - action.reference), self._states).tolist(),
+                tracking_error=segment_max(np.abs(request.x - action.reference), self._states).tolist(),
             )
 
     def take(self) -> dict[int, bytes]:

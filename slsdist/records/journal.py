@@ -35,6 +35,8 @@ def read_journal(path: Path, n: int, m: int) -> Trajectory:
 
 
 class Journal:
+    """Appends to a journal. `steps` counts the inputs that it holds."""
+
     def __init__(self, path: Path, first_state: Floats, m: int) -> None:
         self._path, self._n, self._m = path, len(first_state), m
         self.steps = len(self.read().x) - 1
@@ -42,7 +44,11 @@ class Journal:
             self._file = path.open("ab", buffering=0)
         self.rewind(self.steps)
         if self.steps < 0:
-            self.append(first_state, np.zeros(m), np.zeros(self._n), np.zeros(self._n))
+            self.begin(first_state)
+
+    def begin(self, first_state: Floats) -> None:
+        self.rewind(-1)
+        self.append(first_state, np.zeros(self._m), np.zeros(self._n), np.zeros(self._n))
 
     def read(self) -> Trajectory:
         return read_journal(self._path, self._n, self._m)

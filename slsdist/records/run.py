@@ -17,16 +17,20 @@ from slsdist.records.assessment import total_cost
 from slsdist.records.journal import read_journal
 from slsdist.scenarios.files import load_scenario
 from slsdist.scenarios.scenario import Scenario
-from slsdist.scenarios.settings import load_config
+from slsdist.settings.files import load_config
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Run:
     """The result of k recorded steps.
 
-    x: (k + 1, n), the state as a deviation from the setpoint. u: (k, m), the input as applied.
-    plan: (k, n), the state that the plan in force expected.
-    summary: the contents of summary.json. directory: where the run is kept, if it is.
+    Attributes:
+        scenario: what was simulated.
+        x: (k + 1, n), the state as a deviation from the setpoint.
+        u: (k, m), the input as applied.
+        plan: (k, n), the state that the plan in force expected.
+        summary: the contents of summary.json.
+        directory: where the run is kept, if it is.
     """
 
     scenario: Scenario
@@ -43,6 +47,7 @@ class Run:
 
     @property
     def cost(self) -> float:
+        """The sum of x'Qx over all states and u'Ru over all inputs."""
         return float(self.summary["cost"])
 
     def __repr__(self) -> str:
@@ -72,7 +77,11 @@ def read_record(path: Path) -> dict[str, Any]:
 
 
 def load_run(path: str | os.PathLike[str]) -> Run:
-    """Read a run directory, whether the run finished, failed or is still going."""
+    """Read a run, whether it finished, failed or is still going.
+
+    Args:
+        path: its directory.
+    """
     directory = run_directory(path)
     return read_run(directory, load_scenario(directory / files.SCENARIO))
 

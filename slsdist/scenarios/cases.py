@@ -15,10 +15,11 @@ from slsdist.grids.mesh import MAX_INVERSE_INERTIA, U_MAX
 from slsdist.grids.opf import dc_opf
 from slsdist.grids.swing import ANGLES, SwingGrid, laplacian, state_from_angles
 from slsdist.grids.tables import read_loads
-from slsdist.scenarios.config import Config
 from slsdist.scenarios.events import change_steps, frequency_noise, staged
 from slsdist.scenarios.parameters import bus_parameters, grid_constraints, line_limits
-from slsdist.scenarios.scenario import Scenario, check_size
+from slsdist.scenarios.scenario import Scenario
+from slsdist.settings.config import Config
+from slsdist.systems.limits import check_size
 
 MIN_REACTANCE = 1e-6
 LIMIT_FRACTION = 0.6  # the input limit, over the largest input that an unconstrained plan would use
@@ -37,7 +38,7 @@ def scenario_on_case(case: Case, config: Config) -> Scenario:
     else:
         angles, steps = _after_given_changes(case, Path(config.setpoints.loads), config)
     targets = {step: state_from_angles(new - base) for step, new in angles.items()}
-    setpoints = staged(targets, config.setpoints.max_step, config.mpc.plan_period, steps)
+    setpoints = staged(targets, config.setpoints.max_step, config.plan_period, steps)
     limit = _natural_limit(grid, setpoints)
 
     synthesized = [] if inertias == len(grid) else [f"the inertia of {len(grid) - inertias} buses"]

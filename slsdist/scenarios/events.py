@@ -9,7 +9,7 @@ import scipy.sparse as sp
 
 from slsdist.arrays import Floats, Ints, Sparse, peak
 from slsdist.grids.swing import FREQUENCIES
-from slsdist.scenarios.config import NoiseTable, SetpointsTable
+from slsdist.settings.recipe import NoiseTable, SetpointsTable
 
 
 def change_steps(table: SetpointsTable, steps: int) -> list[int]:

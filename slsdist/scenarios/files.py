@@ -14,8 +14,9 @@ from slsdist.errors import InputError
 from slsdist.grids.swing import ANGLES, SwingGrid, state_from_angles
 from slsdist.io.atomic import write_atomically
 from slsdist.io.documents import Document, Flag, NotNegative, Number, Positive, Table, Whole, read_json
-from slsdist.scenarios.scenario import MAX_STEPS, Scenario, check_size
-from slsdist.scenarios.tables import ConstraintsTable, CostTable, from_plain, to_plain
+from slsdist.scenarios.scenario import Scenario
+from slsdist.settings.tables import ConstraintsTable, CostTable, from_plain, to_plain
+from slsdist.systems.limits import MAX_STEPS, check_size
 from slsdist.systems.specification import Constraints, Cost
 from slsdist.systems.system import System
 
@@ -23,6 +24,8 @@ FORMAT = 1
 
 
 class _Common(Table):
+    """The keys of every scenario file."""
+
     format: Whole = FORMAT
     steps: Annotated[Whole, Field(ge=1, le=MAX_STEPS)]
     disturbances: list[tuple[Whole, Whole, Number]] = []
@@ -35,14 +38,20 @@ class _Common(Table):
 
 
 class _Change(Table):
+    """A change of setpoint."""
+
     step: Whole
 
 
 class _Angles(_Change):
+    """On a grid."""
+
     angles: list[Number]
 
 
 class _GridFile(_Common):
+    """The file of a swing grid."""
+
     dt: Positive
     u_max: Positive | None
     inverse_inertia: list[NotNegative]
@@ -55,10 +64,14 @@ class _GridFile(_Common):
 
 
 class _State(_Change):
+    """On any other plant."""
+
     state: list[Number]
 
 
 class _Plant(Table):
+    """The arguments of a System."""
+
     a: Any
     b: Any
     state_sizes: list[Whole]
@@ -67,13 +80,19 @@ class _Plant(Table):
 
 
 class _PlantFile(_Common):
+    """The file of any other plant."""
+
     plant: _Plant
     setpoints: list[_State] = []
     base: list[Number] | None = None
 
 
 def load_scenario(path: str | os.PathLike[str]) -> Scenario:
-    """Read a scenario from a JSON file."""
+    """Read a scenario.
+
+    Args:
+        path: a JSON file.
+    """
     if Path(path).suffix.lower() in (".m", ".mat"):
         raise InputError(f"{path} is not a JSON scenario. If it is a MATPOWER case, pass it with --case.")
     document = read_json(Path(path))
@@ -173,7 +192,12 @@ def _grid(file: _GridFile) -> SwingGrid:
 
 
 def save_scenario(scenario: Scenario, path: str | os.PathLike[str]) -> None:
-    """Write a scenario as JSON. Loading it gives the same numbers, to the last bit."""
+    """Write a scenario. Loading it gives bit-identical numbers.
+
+    Args:
+        scenario: its `settings` are not saved; they belong in a configuration.
+        path: the JSON file.
+    """
     write_atomically(Path(path), scenario_json(scenario))
 
 

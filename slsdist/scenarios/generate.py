@@ -10,12 +10,14 @@ from slsdist.grids.mesh import U_MAX, mesh_opf, random_mesh
 from slsdist.grids.sources import load_case
 from slsdist.grids.swing import state_from_angles
 from slsdist.scenarios.cases import scenario_on_case
-from slsdist.scenarios.config import Config, mesh_shape
 from slsdist.scenarios.events import change_steps, frequency_noise, staged
 from slsdist.scenarios.files import load_scenario
+from slsdist.scenarios.networks import scenario_on_plant
 from slsdist.scenarios.parameters import bus_parameters, grid_constraints, line_limits
-from slsdist.scenarios.plants import scenario_on_plant
-from slsdist.scenarios.scenario import Scenario, check_size
+from slsdist.scenarios.scenario import Scenario
+from slsdist.settings.config import Config
+from slsdist.settings.recipe import mesh_shape
+from slsdist.systems.limits import check_size
 
 _MESH_ONLY = ("grid.mesh", "grid.edge_probability", "setpoints.max_load")
 _CASE_ONLY = ("setpoints.load_change", "setpoints.loads", "grid.line_ratings")
@@ -38,7 +40,7 @@ def build_scenario(config: Config, case: Any = None) -> Scenario:
     else:
         _refuse(config, _CASE_ONLY, "a random mesh")
         scenario = _mesh_scenario(config)
-    return with_overrides(scenario, config)
+    return with_overrides(scenario, config)._with_settings(config.run_settings())
 
 
 def _check_plant(config: Config) -> None:
@@ -88,7 +90,7 @@ def _mesh_scenario(config: Config) -> Scenario:
     return Scenario(
         grid,
         steps,
-        setpoints=staged(targets, config.setpoints.max_step, config.mpc.plan_period, steps),
+        setpoints=staged(targets, config.setpoints.max_step, config.plan_period, steps),
         disturbances=frequency_noise(config.noise, len(grid), steps, 1.0, for_noise),
         constraints=grid_constraints(grid, config, limits, U_MAX, line_limits(grid, config)),
     )

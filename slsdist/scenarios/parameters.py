@@ -9,7 +9,7 @@ from slsdist.arrays import Floats
 from slsdist.errors import InputError
 from slsdist.grids.swing import SwingGrid
 from slsdist.grids.tables import read_bus_table
-from slsdist.scenarios.config import Config
+from slsdist.settings.config import Config
 from slsdist.systems.specification import Constraints, LinearConstraint
 
 

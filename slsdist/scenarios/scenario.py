@@ -1,5 +1,6 @@
 """A scenario: the plant, its cost and limits, and everything that happens to it during a run."""
 
+import copy
 from bisect import bisect_right
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -11,23 +12,12 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
-from slsdist.arrays import Floats, Sparse, as_floats, as_sparse
+from slsdist.arrays import Floats, Sparse, as_sparse, as_vector, peak
 from slsdist.errors import InputError
 from slsdist.grids.swing import SwingGrid
+from slsdist.systems.limits import MAX_STEPS, check_size
 from slsdist.systems.specification import Constraints, Cost, Specification
 from slsdist.systems.system import System
-
-MAX_BUSES = 250_000
-MAX_STEPS = 1_000_000
-MAX_BUS_STEPS = 200_000_000
-
-
-def check_size(buses: int, steps: int) -> None:
-    if not 1 <= buses <= MAX_BUSES:
-        raise InputError(f"The grid has {buses:,} buses. Choose from 1 to {MAX_BUSES:,}.")
-    if not 1 <= steps <= MAX_STEPS or buses * steps > MAX_BUS_STEPS:
-        most = min(MAX_STEPS, MAX_BUS_STEPS // buses)
-        raise InputError(f"The run has {steps:,} steps. With {buses:,} buses, choose from 1 to {most:,}.")
 
 
 @dataclass(frozen=True, eq=False, init=False, repr=False)
@@ -41,9 +31,12 @@ class Scenario:
         setpoints: from step to the new setpoint, (n,). A change adds (old - new) to the state at that
             step, and no controller knows of it earlier. The setpoint starts at zero.
         disturbances: (steps, n), dense or sparse. Row t is added to x(t + 1).
-        cost, constraints: identity weights and no limits if omitted.
+        cost: identity weights if omitted.
+        constraints: no limits if omitted.
         base: (n,), the operating point from which setpoints are measured; zero if omitted.
         notes: sentences about where the data came from, repeated in a run's summary.
+        settings: configuration values by dotted key, with which `run` and `Controller` start. `make_scenario` and
+            its kin put there all that they were given beside the recipe. A scenario file does not hold them.
     """
 
     system: System
@@ -56,6 +49,7 @@ class Scenario:
     constraints: Constraints
     base: Floats
     notes: tuple[str, ...]
+    settings: dict[str, Any]
     specification: Specification
 
     def __init__(
@@ -70,6 +64,7 @@ class Scenario:
         constraints: Constraints | None = None,
         base: ArrayLike | None = None,
         notes: Sequence[str] = (),
+        settings: Mapping[str, Any] | None = None,
     ) -> None:
         if not isinstance(plant, System | SwingGrid) or not isinstance(steps, Integral):
             raise InputError("A Scenario takes a slsdist.System, then a whole number of steps.")
@@ -94,6 +89,7 @@ class Scenario:
             constraints=constraints,
             base=_state(base, "base", n),
             notes=tuple(notes),
+            settings=dict(settings or {}),
             specification=Specification(system, cost, constraints),
         )
 
@@ -104,19 +100,30 @@ class Scenario:
         """A copy with some of the constructor's arguments changed.
 
         More `steps` add no disturbance; with fewer, the disturbances and setpoints past the end are dropped.
+
+        Args:
+            **changes: those arguments, by name.
         """
         steps, noise, setpoints = changes.get("steps", self.steps), self.disturbances.copy(), self.setpoints
         if isinstance(steps, Integral) and 1 <= int(steps) <= MAX_STEPS:  # the constructor refuses any other
             noise.resize((steps, self.system.n))
             setpoints = {step: state for step, state in setpoints.items() if step <= int(steps)}
-        arguments: dict[str, Any] = {name: getattr(self, name) for name in ("steps", "cost", "constraints", "notes")}
+        arguments: dict[str, Any] = {
+            name: getattr(self, name) for name in ("steps", "cost", "constraints", "notes", "settings")
+        }
         # What is zero counts as not given, so that it fits a plant of another size too.
         arguments |= {name: getattr(self, name) for name in ("initial_state", "base") if getattr(self, name).any()}
         arguments |= {"plant": self.grid or self.system, "setpoints": setpoints}
         return Scenario(**(arguments | ({"disturbances": noise} if noise.nnz else {}) | changes))
 
+    def _with_settings(self, settings: Mapping[str, Any]) -> "Scenario":
+        """The same as `replace(settings=settings)`, without checking the rest again."""
+        twin = copy.copy(self)
+        twin.__dict__["settings"] = dict(settings)
+        return twin
+
     def setpoint(self, step: int) -> Floats:
-        """(n,): the setpoint in force at a step."""
+        """(n,): the setpoint in force at `step`."""
         count = bisect_right(self._changes, step)
         return self.setpoints[self._changes[count - 1]] if count else np.zeros(self.system.n)
 
@@ -125,23 +132,39 @@ class Scenario:
         return list(self.setpoints)
 
     def jump(self, step: int) -> Floats | float:
-        """What a change of setpoint adds to the state at a step."""
+        """(n,): what a change of setpoint adds to the state at `step`; 0.0 if there is none."""
         return self.setpoint(step - 1) - self.setpoints[step] if step in self.setpoints else 0.0
 
+    def jump_size(self, step: int) -> float:
+        """The largest entry of the jump at `step`."""
+        return peak(np.asarray(self.jump(step)))
+
     def first_state(self) -> Floats:
+        """(n,): x(0), after any setpoint at step 0."""
         return self.initial_state + self.jump(0)
 
-    def next_state(self, step: int, x: Floats, u: Floats) -> Floats:
-        """x(step + 1), from the state and the applied input at `step`."""
-        noise = self.disturbances
+    def disturbed(self, step: int, following: Floats) -> Floats:
+        """x(step + 1), with the step's disturbance and any change of setpoint.
+
+        Args:
+            step: from 0.
+            following: (n,), what the dynamics alone give.
+        """
+        noise, state = self.disturbances, following.copy()
         stored = slice(noise.indptr[step], noise.indptr[step + 1])
-        following: Floats = self.system.A @ x + self.system.B @ u
-        following[noise.indices[stored]] += noise.data[stored]
-        return following + self.jump(step + 1)
+        state[noise.indices[stored]] += noise.data[stored]
+        return state + self.jump(step + 1)
+
+    def next_state(self, step: int, x: Floats, u: Floats) -> Floats:
+        """The model's x(step + 1).
+
+        Args:
+            step: from 0.
+            x: (n,), the state at that step.
+            u: (m,), the input as applied.
+        """
+        return self.disturbed(step, self.system.A @ x + self.system.B @ u)
 
 
 def _state(value: ArrayLike | None, name: str, n: int) -> Floats:
-    state = np.zeros(n) if value is None else as_floats(value, name)
-    if state.size != n or max(state.shape, default=1) != n:
-        raise InputError(f"{name} has shape {state.shape}. Give one number for each of the {n} states.")
-    return state.ravel()
+    return np.zeros(n) if value is None else as_vector(value, name, n, "states")

@@ -11,7 +11,11 @@ from slsdist.systems.files import system_from_arrays
 
 
 def load_response(path: str | os.PathLike[str]) -> Response:
-    """The response that `save` wrote."""
+    """The response that `Response.save` wrote.
+
+    Args:
+        path: an .npz file.
+    """
     arrays = read_arrays(Path(path))
     try:
         if arrays["format"] > FORMAT:

@@ -20,8 +20,12 @@ MAX_STACKED_STATES = 6_000
 class FiniteResponse(Response):
     """Responses of x(t+1) = A[t] x(t) + B[t] u(t) + w(t) over steps 0 to T.
 
-    A: (T, n, n). B: (T, n, m). phi_x: ((T+1) n, (T+1) n) and phi_u: ((T+1) m, (T+1) n), both block lower
-    triangular, map [x(0); w(0); ...; w(T-1)] to the stacked states and inputs.
+    Attributes:
+        A: (T, n, n).
+        B: (T, n, m).
+        phi_x: ((T+1) n, (T+1) n), block lower triangular, from [x(0); w(0); ...; w(T-1)] to the stacked states.
+        phi_u: ((T+1) m, (T+1) n), the same to the stacked inputs.
+        cost: the H2 cost, if they were synthesized.
     """
 
     kind = "finite"
@@ -42,7 +46,13 @@ class FiniteResponse(Response):
 
     @classmethod
     def from_controller(cls, A: ArrayLike, B: ArrayLike, K: ArrayLike) -> "FiniteResponse":
-        """The responses that the causal controller u = K x achieves."""
+        """The responses that the causal controller u = K x achieves.
+
+        Args:
+            A: (T, n, n).
+            B: (T, n, m).
+            K: ((T+1) m, (T+1) n), block lower triangular.
+        """
         A, B = _plant(A, B)
         K = _causal(K, "K", len(A), B.shape[2], B.shape[1])
         ZA, ZB = _shifted(A), _shifted(B)
@@ -82,9 +92,12 @@ class FiniteResponse(Response):
 
 
 def synthesize_finite(A: ArrayLike, B: ArrayLike, *, cost: Cost | None = None) -> FiniteResponse:
-    """The achievable responses with the least H2 cost, for A of shape (T, n, n) and B of shape (T, n, m).
+    """The achievable responses with the least H2 cost, for a time-varying plant.
 
-    The weights of `cost` apply to the plant as a whole, so they may be full matrices.
+    Args:
+        A: (T, n, n).
+        B: (T, n, m).
+        cost: its weights apply to the plant as a whole, so they may be full matrices.
     """
     A, B = _plant(A, B)
     steps, n, m = B.shape

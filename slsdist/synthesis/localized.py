@@ -66,7 +66,10 @@ def synthesize(
     """The best response that ends within `horizon` steps and stays within `locality` hops.
 
     Args:
+        system: the plant.
+        horizon: T, in steps.
         locality: no limit if omitted.
+        cost: identity weights if omitted.
         objective: "h2" is solved column by column. "l1" and "hinf" couple the columns, so they are solved
             centrally, and need CVXPY.
         communication_delay: the steps that news takes per hop; it may be a fraction.
@@ -116,7 +119,13 @@ def synthesize(
 
 
 def synthesize_infinite(system: System, *, locality: int | None = None, cost: Cost | None = None) -> InfiniteResponse:
-    """The localized response with the least H2 cost over an infinite horizon, by a Riccati equation per column."""
+    """The localized response with the least H2 cost over an infinite horizon, by a Riccati equation per column.
+
+    Args:
+        system: the plant.
+        locality: in hops; no limit if omitted.
+        cost: identity weights if omitted.
+    """
     dynamics, starts, to_x, to_u, blocked, total = [], [], [], [], [], 0.0
     for piece in pieces(system, _checked(system, locality, cost), locality):
         if (column := infinite_column(piece.patch, piece.Q, piece.R)) is None:

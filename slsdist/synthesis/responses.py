@@ -34,14 +34,18 @@ class Response(ABC):
         """The size of Delta, the amount by which the response fails the achievability constraint."""
 
     def is_achievable(self, tolerance: float = EXACT) -> bool:
-        """Whether some controller gives exactly this response."""
+        """Whether some controller gives exactly this response: the residual is at most `tolerance`."""
         return self.residual <= tolerance
 
     @abstractmethod
     def simulate(self, disturbances: ArrayLike) -> tuple[Floats, Floats]:
-        """Run the plant under the response's controller. Returns x and u, with one row per step.
+        """Run the plant under the response's controller.
 
-        Row 0 of `disturbances` is x(0), and row t is added to x(t).
+        Args:
+            disturbances: (k, n). Row 0 is x(0), and row t is added to x(t).
+
+        Returns:
+            x, (k, n), and u, (k, m).
         """
 
     @abstractmethod
@@ -52,11 +56,16 @@ class Response(ABC):
     def _arrays(self) -> dict[str, Any]: ...
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write an .npz file for `load_response`."""
+        """Write an .npz file at `path`, for `load_response`."""
         write_arrays(Path(path), {"format": FORMAT, "kind": self.kind, "cost": self.cost} | self._arrays())
 
     def plot(self, path: str | os.PathLike[str], state: int = 0) -> None:
-        """Draw the closed loop's answer to a unit disturbance in one state, as .png, .svg or .pdf."""
+        """Draw the closed loop's answer to a unit disturbance.
+
+        Args:
+            path: a .png, .svg or .pdf file.
+            state: the one that is disturbed, counted from 0.
+        """
         from slsdist.synthesis.picture import draw_impulse  # matplotlib is slow to import
 
         n, steps = self._extent()
@@ -81,7 +90,14 @@ def system_arrays(system: System) -> dict[str, Any]:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class FirResponse(Response):
-    """A response that ends after T steps. phi_x and phi_u have T sparse matrices each, (n, n) and (m, n)."""
+    """A response that ends after T steps.
+
+    Attributes:
+        system: the plant.
+        phi_x: T sparse matrices, (n, n).
+        phi_u: T sparse matrices, (m, n).
+        cost: the objective's value.
+    """
 
     kind = "fir"
     system: System
@@ -128,9 +144,15 @@ class FirResponse(Response):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class InfiniteResponse(Response):
-    """A response that decays for ever: Phi_x[k] = to_x F^k E and Phi_u[k] = to_u F^k E.
+    """A response that decays for ever: Phi_x[k] = to_x F^k E and Phi_u[k] = to_u F^k E, all sparse.
 
-    All four matrices are sparse. F is block diagonal, with one small stable block per subsystem.
+    Attributes:
+        system: the plant.
+        F: (s, s), block diagonal, with one small stable block per subsystem.
+        E: (s, n).
+        to_x: (n, s).
+        to_u: (m, s).
+        cost: the H2 cost.
     """
 
     kind = "infinite"
@@ -151,7 +173,7 @@ class InfiniteResponse(Response):
         return max(peak(start.data), peak(step.data))
 
     def coefficients(self, k: int) -> tuple[Sparse, Sparse]:
-        """Phi_x[k] and Phi_u[k]."""
+        """Phi_x[k], (n, n), and Phi_u[k], (m, n), at the step `k`."""
         inner = self.E
         for _ in range(k):
             inner = self.F @ inner

@@ -18,9 +18,13 @@ from slsdist.systems.system import System
 def load_system(
     path: str | os.PathLike[str], state_sizes: ArrayLike | None = None, input_sizes: ArrayLike | None = None
 ) -> System:
-    """Read A and B, and optionally state_sizes, input_sizes, communication (an adjacency matrix), ids and names.
+    """Read a plant's model.
 
-    Sizes given here take the place of the file's.
+    Args:
+        path: an .npz or .mat file with A, (n, n), and B, (n, m), and optionally state_sizes, input_sizes,
+            communication (an adjacency matrix), ids and names.
+        state_sizes: in place of the file's.
+        input_sizes: in place of the file's.
     """
     readers = {".npz": read_arrays, ".mat": read_mat}
     if (suffix := Path(path).suffix.lower()) not in readers:

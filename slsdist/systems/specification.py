@@ -15,10 +15,15 @@ from slsdist.systems.system import System
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Cost:
-    """The stage cost x'Qx + u'Ru. `terminal` replaces Q on the last state of a plan.
+    """The stage cost x'Qx + u'Ru.
 
     Each weight is a number, a diagonal or a matrix, for one subsystem (then used for all) or for the
     whole system (then block diagonal); or a dict from subsystem id to its own, with 1 for the others.
+
+    Attributes:
+        Q: on the states, positive semidefinite.
+        R: on the inputs, positive definite.
+        terminal: replaces Q on the last state of a plan.
     """
 
     Q: Any = 1.0
@@ -30,10 +35,15 @@ class Cost:
 class LinearConstraint:
     """lower <= sum_i states[i] x_i + sum_i inputs[i] u_i <= upper, at every step of a plan.
 
-    states, inputs: from subsystem id to a row of coefficients, or a matrix with one row per inequality.
-        The first subsystem named enforces the constraint. Naming one gives a local polytope.
-    penalty: makes it soft, at this cost per unit of violation and step.
-    absolute: constrain the setpoint plus the deviation, not the deviation alone.
+    The first subsystem named enforces the constraint. Naming one gives a local polytope.
+
+    Attributes:
+        states: from subsystem id to a row of coefficients, or a matrix with one row for each of k inequalities.
+        inputs: the same for inputs.
+        lower: a number, or (k,).
+        upper: a number, or (k,).
+        penalty: makes it soft, at this cost per unit of violation and step.
+        absolute: constrain the setpoint plus the deviation, not the deviation alone.
     """
 
     states: Mapping[int, Any] = field(default_factory=dict)
@@ -49,8 +59,16 @@ class Constraints:
     """Limits on inputs and states. States are deviations from the setpoint.
 
     Each bound is a number, a vector for one subsystem (then used for all) or for the whole system, or a
-    dict from subsystem id to its own. `input_min` defaults to minus `input_max`, and `state_min` to minus
-    `state_max`. `input_rate` bounds |u(t) - u(t-1)|. `state_penalty` makes the state bounds soft.
+    dict from subsystem id to its own.
+
+    Attributes:
+        input_max: the upper bound on u.
+        input_min: the lower bound on u; minus `input_max` if omitted.
+        input_rate: the bound on |u(t) - u(t-1)|.
+        state_max: the upper bound on x.
+        state_min: the lower bound on x; minus `state_max` if omitted.
+        state_penalty: makes the state bounds soft, at this cost per unit of violation and step.
+        linear: any number of LinearConstraint.
     """
 
     input_max: Any = np.inf
@@ -175,6 +193,11 @@ def _vector(value: Any, name: str, system: System, sizes: Ints, default: float) 
     if array.ndim > 1:
         raise InputError(f"{name} must be a number or a vector, but has shape {array.shape}.")
     return np.full(sizes.sum(), array) if array.ndim == 0 else np.tile(array, _repeats(len(array), name, sizes))
+
+
+def per_state(value: Any, name: str, system: System) -> Floats:
+    """(n,), from any of the forms that a bound can take. A subsystem that is left out gets 0."""
+    return _vector(value, name, system, system.state_sizes, 0.0)
 
 
 def _interval(low: Any, high: Any, kind: str, system: System, sizes: Ints) -> tuple[Floats, Floats]:

@@ -77,7 +77,14 @@ class System:
     def from_statespace(
         cls, model: Any, state_sizes: ArrayLike = 1, input_sizes: ArrayLike | None = None, **options: Any
     ) -> "System":
-        """From a discrete-time `StateSpace` of python-control or scipy. Its C and D are not used."""
+        """From a model of python-control or SciPy.
+
+        Args:
+            model: a discrete-time `StateSpace`. Its C and D are not used.
+            state_sizes: as for a System.
+            input_sizes: as for a System.
+            **options: a System's other arguments.
+        """
         if not all(hasattr(model, name) for name in ("A", "B", "dt")):
             raise InputError("from_statespace takes a StateSpace. Convert a transfer function with control.ss().")
         if not model.dt:

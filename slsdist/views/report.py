@@ -12,10 +12,11 @@ import orjson
 from plotly.offline import get_plotlyjs
 
 from slsdist.arrays import Floats
+from slsdist.control.controllers import CONTROLLERS
 from slsdist.io.atomic import write_atomically
 from slsdist.records import directory as files
 from slsdist.records.run import Run
-from slsdist.scenarios.settings import load_config
+from slsdist.settings.files import load_config
 from slsdist.views.logs import Filter, LogFile, describe
 from slsdist.views.positions import bus_positions
 from slsdist.views.selection import bus_labels, recorded_steps
@@ -52,19 +53,19 @@ def _data(run: Run, wanted: range) -> dict[str, Any]:
     stride = math.ceil(len(steps) * system.n / MAX_STATE_VALUES)
     shown, totals = signals(run, steps[::stride]), plan_totals(run.directory, system.ids)
     plans = [plan for plan in files.read_lines(run.directory / files.PLANS) if plan["step"] in steps]
-    remarks = [*run.summary.get("warnings", []), *scenario.notes]
+    remarks = [*run.summary.get("warnings", []), *run.summary.get("notes", scenario.notes)]
     if stride > 1:
         remarks.append(f"One step in {stride} is shown. For every step, make the report for a range with --steps.")
     if len(plans) > MAX_PLANS:
         remarks.append(f"The convergence plot has the {MAX_PLANS} worst of {len(plans)} plans.")
     worst = sorted(plans, key=lambda plan: (plan["accurate"], -(plan["primal_residual"] or 0.0)))[:MAX_PLANS]
-    saturated = limits.actuators.saturated(shown.u) & (run.summary["controller"] != "lqr-unsaturated")
+    saturated = limits.actuators.saturated(shown.u) & CONTROLLERS[run.summary["controller"]].clips
     return {
         "name": run.directory.resolve().name,
         "status": run_status(run, top=3),
         "remarks": remarks,
         "isGrid": scenario.grid is not None,
-        "locality": load_config(run.directory / files.CONFIG).tuning().locality,
+        "locality": load_config(run.directory / files.CONFIG).controller_settings().locality,
         "ids": system.ids,
         "labels": list(bus_labels(system).values()),
         "positions": np.round(bus_positions(scenario), 4).tolist(),

@@ -5,6 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from slsdist.arrays import Floats
+from slsdist.control.controllers import CONTROLLERS
+from slsdist.control.schedule import Planning
 from slsdist.records.run import Run
 from slsdist.scenarios.scenario import Scenario
 
@@ -30,8 +32,8 @@ def signals(run: Run, steps: range) -> Signals:
     def padded(values: Floats) -> Floats:
         return np.vstack([values, np.full((len(steps) - len(values), values.shape[1]), np.nan)])
 
-    # Only `layered` holds a plan from one step to the next.
-    plan = run.plan[rows] if run.summary["controller"] == "layered" else run.plan[:0]
+    # Only a periodic planner keeps a plan from one step to the next.
+    plan = run.plan[rows] if CONTROLLERS[run.summary["controller"]].planning is Planning.PERIODIC else run.plan[:0]
     return Signals(
         steps=np.array(steps, dtype=float),
         x=run.x[rows],

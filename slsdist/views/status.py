@@ -60,7 +60,7 @@ def run_status(run: Run, top: int) -> dict[str, Any]:
         "controller": summary["controller"],
         "buses": len(ids),
         "step": len(run.u),
-        "steps": run.scenario.steps,
+        "steps": max(run.scenario.steps, len(run.u)),
         "phase": live.get("phase") if run.status in ("running", "crashed") else None,
         "updated_seconds_ago": time.time() - live["time"] if live and unfinished else None,
         "cost": run.cost,

@@ -1,0 +1,131 @@
+"""`slsdist compare`: the paper's table of costs over random trials."""
+
+from collections.abc import Sequence
+from statistics import fmean
+from typing import Annotated, Any
+
+import typer
+
+from slsdist.control.controllers import CONTROLLERS, check_fits
+from slsdist.errors import InputError, suggestion
+from slsdist.launch.api import execute
+from slsdist.launch.cli import options
+from slsdist.launch.printing import print_json, print_table, progress_bar, say
+from slsdist.scenarios.generate import build_scenario
+from slsdist.settings.config import Config
+
+PAPER_CONTROLLERS = tuple(name for name, law in CONTROLLERS.items() if law.paper_name)
+STABLE_RATIO = 10.0  # SatCenLin counts as stable while its cost is at most this many times UnsatCenLin's
+
+
+def compare(
+    config: options.ConfigName = None,
+    trials: Annotated[int, typer.Option(min=1, max=100_000, help="The number of consecutive seeds.")] = 30,
+    also: Annotated[
+        list[str] | None, typer.Option(metavar="NAME", help="Add another controller. May be repeated.")
+    ] = None,
+    mesh: options.Mesh = None,
+    case: options.CaseName = None,
+    seed: Annotated[int | None, typer.Option(help="The first seed.", show_default="0")] = None,
+    processes: Annotated[int, typer.Option(metavar="K", help="Workers per run. The costs do not depend on it.")] = 0,
+    assignments: options.Assignments = None,
+    as_json: options.Json = False,
+) -> None:
+    """Compare the controllers over random trials, as the paper's table does."""
+    inputs = options.Inputs(config, mesh=mesh, case=case, processes=processes, seed=seed, assignments=assignments)
+    settings = inputs.configure({"runtime.log_level": "warning"})
+    for name in also or []:
+        if name not in CONTROLLERS:
+            raise InputError(f"--also {name}: there is no such controller. {suggestion(name, CONTROLLERS)}")
+    if settings.scenario is not None and trials > 1 and not settings.simulation.is_random:
+        raise InputError("A scenario file is the same for every seed. Pass --trials 1.")
+    names = list(dict.fromkeys([*PAPER_CONTROLLERS, *(also or [])]))
+    results = []
+    with progress_bar(trials, "trial") as progress:
+        for trial in range(trials):
+            progress(trial, f"seed {settings.seed + trial}")
+            results.append(run_trial(settings.model_copy(update={"seed": settings.seed + trial}), names))
+    table = tabulate(results, names)
+    if as_json:
+        print_json(table)
+    else:
+        _print(table)
+
+
+def run_trial(config: Config, names: Sequence[str]) -> dict[str, Any]:
+    scenario = build_scenario(config)
+    for name in names:
+        check_fits(name, scenario.system)
+    trial: dict[str, Any] = {"seed": config.seed}
+    for name in names:
+        summary = execute(scenario, config.model_copy(update={"controller": name})).summary
+        trial[name] = {
+            "status": summary["status"],
+            "cost": summary["cost"],
+            "online_solves": len(summary["plans"]),
+            "inaccurate_plans": sum(not plan["accurate"] for plan in summary["plans"]),
+            "online_cpu_seconds": summary["online_cpu_seconds"],
+        }
+    return trial
+
+
+def tabulate(results: Sequence[dict[str, Any]], names: Sequence[str]) -> dict[str, Any]:
+    """Means over the trials that centralized MPC held. No other trial is left out."""
+
+    def ratio(trial: dict[str, Any], name: str, to: str = "lqr-unsaturated") -> float:
+        return float(trial[name]["cost"] / trial[to]["cost"]) if trial[to]["cost"] else 1.0
+
+    def mean(values: list[float]) -> float | None:
+        return fmean(values) if values else None
+
+    held = [trial for trial in results if trial["central-mpc"]["status"] == "completed"]
+    stable = [trial for trial in held if ratio(trial, "lqr") <= STABLE_RATIO]
+    controllers = {
+        name: {
+            "paper_name": CONTROLLERS[name].paper_name,
+            "cost_all": mean([ratio(trial, name) for trial in held]),
+            "cost_stable": mean([ratio(trial, name) for trial in stable]),
+            "cost_over_central_mpc": mean([ratio(trial, name, "central-mpc") for trial in held]),
+            "diverged": sum(trial[name]["status"] == "diverged" for trial in held),
+            "inaccurate_plans": sum(trial[name]["inaccurate_plans"] for trial in held),
+            "online_solves": mean([trial[name]["online_solves"] for trial in held]),
+            "online_cpu_seconds": mean([trial[name]["online_cpu_seconds"] for trial in held]),
+        }
+        for name in names
+    }
+    return {
+        "trials": len(results),
+        "not_held_by_central_mpc": [t["seed"] for t in results if t["central-mpc"]["status"] != "completed"],
+        "stable_trials": len(stable),
+        "controllers": controllers,
+        "results": list(results),
+    }
+
+
+def _print(table: dict[str, Any]) -> None:
+    def number(value: float | None) -> str:
+        return "-" if value is None else f"{value:.3f}" if value < 1e3 else f"{value:.2e}"
+
+    dropped = table["not_held_by_central_mpc"]
+    headers = [
+        "controller",
+        f"all\n({table['trials'] - len(dropped)})",
+        f"SatCenLin\nstable ({table['stable_trials']})",
+    ]
+    headers += ["over\nCenMPC", "diverged", "online\nsolves", "online\nCPU s"]
+    rows = [
+        [
+            row["paper_name"] or name,
+            *(number(row[key]) for key in ("cost_all", "cost_stable", "cost_over_central_mpc")),
+            row["diverged"],
+            "-" if row["online_solves"] is None else f"{row['online_solves']:g}",
+            number(row["online_cpu_seconds"]),
+        ]
+        for name, row in table["controllers"].items()
+    ]
+    print_table("Mean cost relative to UnsatCenLin; solves and CPU time are per trial", headers, rows)
+    seeds = f" (seeds {', '.join(map(str, dropped))}), which are left out" if dropped else ""
+    say(f"Centralized MPC could not hold {len(dropped)} of {table['trials']} trials{seeds}.")
+    for name, row in table["controllers"].items():
+        if row["inaccurate_plans"]:
+            say(f"{name}: {row['inaccurate_plans']} plans were not accurate enough. Raise mpc.iterations.")

@@ -1,0 +1,52 @@
+"""The `slsdist` command: its process set-up, and how errors become messages and exit statuses."""
+
+import io
+import signal
+import sys
+import warnings
+
+from slsdist.errors import SlsdistError
+from slsdist.platforms import require_posix, use_one_blas_thread
+
+
+def main() -> None:
+    use_one_blas_thread(override=False)
+    for number in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(number, signal.default_int_handler)
+    try:
+        require_posix()
+        sys.exit(_dispatch())
+    except SlsdistError as error:
+        sys.exit(f"Error: {error}")
+    except KeyboardInterrupt:
+        print("Interrupted.", file=sys.stderr)
+        sys.exit(130)
+
+
+def _dispatch() -> int:
+    from slsdist.launch.cli.app import app
+    from slsdist.launch.printing import complain, print_failure, remark
+
+    warnings.showwarning = lambda message, *_, **__: remark(f"Warning: {message}")
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # a name must not crash an ASCII terminal
+
+    try:
+        app(prog_name="slsdist")
+    except SlsdistError as error:
+        status, message = error.exit_status, str(error)
+    except MemoryError:
+        status, message = 1, "This machine ran out of memory. Use a smaller grid, locality or horizon."
+    except OSError as error:
+        status, message = 1, f"{error.filename or 'The system reports'}: {error.strerror or error}."
+    except SystemExit as end:  # how Typer ends, after saying what is wrong with the arguments if anything is
+        if end.code and "--json" in sys.argv:
+            usage = getattr(end.__context__, "format_message", lambda: "See standard error.")
+            print_failure(usage(), interrupted=end.code == 130)
+        raise
+    else:
+        return 0
+    complain(message)
+    if "--json" in sys.argv:
+        print_failure(message)
+    return status

@@ -1,0 +1,188 @@
+"""The commands that carry out a run."""
+
+import os
+import shlex
+import sys
+from collections.abc import Callable
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from slsdist.control.controllers import CONTROLLERS
+from slsdist.errors import InputError, SlsdistError
+from slsdist.launch.cli import cluster as clusters
+from slsdist.launch.cli import options
+from slsdist.launch.cli.cluster import Cluster
+from slsdist.launch.launchers.process import agent_command
+from slsdist.launch.printing import complain, print_failure, print_json, progress_bar, remark, say
+from slsdist.launch.session import EARLIER_RUN_KEPT, is_finished, preflight, resume_run, start_run
+from slsdist.plants.models import make_plant
+from slsdist.records import directory as files
+from slsdist.records.run import read_record, run_directory
+from slsdist.scenarios.files import load_scenario
+from slsdist.scenarios.generate import build_scenario
+from slsdist.settings.files import load_config
+from slsdist.workers.addresses import parse_address
+from slsdist.workers.keys import key_file_for_port
+from slsdist.workers.recorder import Progress
+
+
+def run(
+    inputs: options.Inputs,
+    *,
+    out: options.Out = None,
+    overwrite: options.Overwrite = False,
+    as_json: options.Json = False,
+    max_restarts: options.MaxRestarts = None,
+    cluster: Cluster,
+    dry_run: options.DryRun = False,
+) -> None:
+    """Simulate a grid under a controller. With no arguments, the paper's case study."""
+    config = inputs.configure({"runtime.max_restarts": max_restarts})
+    launcher = cluster.build()
+    if out:
+        files.check_available(out, overwrite=overwrite)
+    scenario = build_scenario(config)
+    plant, config = make_plant(scenario, config), preflight(scenario, config, launcher)
+    if dry_run:
+        return print_json({"command": launcher.preview()}) if as_json else say(launcher.preview())
+    path = out or files.fresh_path(Path("runs"), config.controller)
+    remark(f"Running {config.controller} on {len(scenario.system):,} buses for {scenario.steps:,} steps, in {path}")
+    _attend(
+        path,
+        scenario.steps,
+        as_json,
+        cluster,
+        lambda progress: start_run(scenario, config, plant, path, launcher, progress),
+    )
+
+
+def coordinator(
+    inputs: options.Inputs,
+    nodes: Annotated[int, typer.Option(metavar="N", min=1, help="The number of hosts that will join.")] = 1,
+    interface: clusters.Interface = None,
+    advertise: clusters.Advertise = None,
+    ports: clusters.Ports = None,
+    key_file: clusters.KeyFile = None,
+    out: options.Out = None,
+    overwrite: options.Overwrite = False,
+    as_json: options.Json = False,
+    max_restarts: options.MaxRestarts = None,
+) -> None:
+    """Run on hosts where you start `slsdist worker` yourself, before or after this."""
+    cluster = Cluster("manual", nodes=nodes, interface=interface, advertise=advertise, ports=ports, key_file=key_file)
+    run(inputs, out=out, overwrite=overwrite, as_json=as_json, max_restarts=max_restarts, cluster=cluster)
+
+
+def worker(
+    join: Annotated[str, typer.Option(metavar="HOST[:PORT]", help="The coordinator's address.")],
+    key_file: clusters.KeyFile = None,
+    interface: clusters.Interface = None,
+    advertise: clusters.Advertise = None,
+    ports: clusters.Ports = None,
+    wait: Annotated[float, typer.Option(metavar="SECONDS", min=0, help="How long to wait for the coordinator.")] = 600,
+) -> None:
+    """Lend this machine to a coordinator. It will run some of the buses."""
+    key_file = key_file or str(key_file_for_port(parse_address(join)[1]))
+    given = {"join": join, "key-file": key_file, "interface": interface, "advertise": advertise, "ports": ports}
+    command = [*agent_command(), f"--wait={wait}", *(f"--{key}={value}" for key, value in given.items() if value)]
+    remark(f"Joining the coordinator at {join} with the key in {key_file}, as soon as both are there")
+    os.execv(sys.executable, command)  # a fresh interpreter, so that the workers do not carry this one's imports
+
+
+def resume(
+    directory: options.Directory,
+    *,
+    processes: options.Processes = None,
+    max_restarts: options.MaxRestarts = None,
+    assignments: options.Assignments = None,
+    as_json: options.Json = False,
+    cluster: Cluster,
+) -> None:
+    """Continue an unfinished run from its last checkpoint, launched as it was before."""
+    path = run_directory(directory)
+    if is_finished(path):
+        remark(f"The run in {path} has already finished.")
+        return _conclude(path, as_json)
+    settings = options.merged(assignments, {"processes": processes, "runtime.max_restarts": max_restarts})
+    for key in settings:
+        if key != "processes" and not key.startswith("runtime."):
+            raise InputError(f"Changing {key} would make it another run. Only runtime.* settings can change here.")
+    config, scenario = load_config(path / files.CONFIG, settings), load_scenario(path / files.SCENARIO)
+    cluster = clusters.recall(cluster, path)
+    launcher = cluster.build()
+    plant, config = make_plant(scenario, config), preflight(scenario, config, launcher)
+    remark(f"Resuming {path} with the {launcher.name} launcher")
+    _attend(
+        path,
+        scenario.steps,
+        as_json,
+        cluster,
+        lambda progress: resume_run(scenario, config, plant, path, launcher, progress),
+    )
+
+
+def _attend(path: Path, steps: int, as_json: bool, cluster: Cluster, work: Callable[[Progress], None]) -> None:
+    """Show the progress of a run, then its outcome."""
+    earlier = clusters.recall(Cluster(), path)
+    clusters.remember(cluster, path)
+    try:
+        with progress_bar(steps, "step") as progress:
+            work(progress)
+    except (KeyboardInterrupt, SlsdistError) as error:
+        status = error.exit_status if isinstance(error, SlsdistError) else 130
+        if status == 130:
+            remark("Interrupted.")
+        else:
+            complain(str(error))
+        if kept := EARLIER_RUN_KEPT in getattr(error, "__notes__", ()):
+            clusters.remember(earlier, path)
+            remark(EARLIER_RUN_KEPT)
+        elif status in (1, 130) and (path / files.JOURNAL).exists():
+            remark(f"What was recorded is kept. To continue: slsdist resume {shlex.quote(str(path))}")
+        if as_json and status != 2 and not kept and (summary := read_record(path / files.SUMMARY)):
+            print_json(summary)
+        elif as_json:
+            print_failure(str(error) or "Interrupted.", interrupted=status == 130)
+        raise typer.Exit(status) from None
+    clusters.forget(path)
+    _conclude(path, as_json)
+
+
+def _conclude(path: Path, as_json: bool) -> None:
+    summary = read_record(path / files.SUMMARY)
+    if as_json:
+        print_json(summary)
+    else:
+        for label, text in _summary_lines(summary, path):
+            say(f"{label:<11}{text}")
+    for warning in summary["warnings"]:
+        remark(f"Warning: {warning}")
+    if summary["status"] == "diverged":
+        complain(summary["message"])
+        raise typer.Exit(3)
+
+
+def _summary_lines(s: dict[str, Any], path: Path) -> list[tuple[str, str]]:
+    where = {0: "no worker process", 1: "1 worker process"}.get(s["processes"], f"{s['processes']:,} worker processes")
+    hops = f", locality {s['locality']}" if CONTROLLERS[s["controller"]].distributed() else ""
+    lines = [
+        ("status", f"{s['status']} after {s['steps']:,} steps, in {s['wall_seconds']:.1f} s"),
+        ("controller", f"{s['controller']} on {s['buses']:,} buses, {where}{hops}"),
+        ("cost", f"{s['cost']:.6g}"),
+        ("saturation", f"{s['saturated_buses']:,} buses reached their input limit"),
+    ]
+    if plans := s["plans"]:
+        iterations, residual = (max(plan[key] for plan in plans) for key in ("iterations", "primal_residual"))
+        lines.append(
+            (
+                "plans",
+                f"{len(plans):,}, of at most {iterations} iterations; worst primal residual {residual:.1e}",
+            )
+        )
+    if s.get("agents", s.get("hosts", 1)) > 1:
+        lines.append(("hosts", f"{s['hosts']}; {s['cross_host_share']:.0%} of the bytes between workers crossed hosts"))
+    if s["restarts"]:
+        lines.append(("restarts", str(s["restarts"])))
+    return [*lines, *(("note", note) for note in s["notes"]), ("directory", str(path))]

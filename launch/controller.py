@@ -1,0 +1,266 @@
+"""The controller that users drive themselves: u = controller.step(x)."""
+
+import contextlib
+import os
+import warnings
+import weakref
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from types import TracebackType
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from slsdist.arrays import Floats, as_vector
+from slsdist.errors import InputError, SlsdistError
+from slsdist.launch.block import as_block
+from slsdist.launch.launchers.choice import launcher_from
+from slsdist.launch.printing import remark
+from slsdist.launch.session import configure, new_run, preflight
+from slsdist.records.directory import SCENARIO, check_available
+from slsdist.records.log import RunLog
+from slsdist.scenarios.files import save_scenario
+from slsdist.scenarios.generate import with_overrides
+from slsdist.scenarios.scenario import Scenario
+from slsdist.settings.simulation import EXTERNAL, SimulationTable
+from slsdist.systems.limits import most_steps
+from slsdist.systems.specification import Constraints, Cost
+from slsdist.systems.system import System
+from slsdist.workers.backend import Job
+from slsdist.workers.planning import accuracy_warning
+from slsdist.workers.recorder import Recorder
+from slsdist.workers.runtime import ControllerRuntime, Evaluation
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Plan:
+    """A plan of T steps, and how well it was solved.
+
+    Attributes:
+        step: when it was made, counting the controller's steps from 0.
+        x: (T + 1, n), the states that it expects, from the measured one on.
+        u: (T, m), its inputs, before clipping.
+        iterations: of the solver.
+        primal_residual: how far, at most, it is from meeting its constraints.
+        dual_residual: how much its last iteration moved it.
+        accurate: whether both residuals were small enough.
+        diagnostics: its whole record, with the keys of a line in a run's plans.jsonl.
+    """
+
+    step: int
+    x: Floats
+    u: Floats
+    iterations: int
+    primal_residual: float
+    dual_residual: float
+    accurate: bool
+    diagnostics: dict[str, Any]
+
+    def __repr__(self) -> str:
+        return f"Plan(step {self.step}, {self.iterations} iterations, {'' if self.accurate else 'not '}accurate)"
+
+
+class Controller:
+    """A controller for your own loop, simulator or rig. Close it, or use it in a `with` block.
+
+    Args:
+        system: the model to control with. A Scenario gives its model, cost, constraints and settings.
+        controller: layered (the default), dlmpc, sls, droop, central-mpc, lqr, lqr-unsaturated or none.
+        cost: identity weights if omitted.
+        constraints: no limits if omitted.
+        processes: one per bus if omitted; K packs the buses into K workers; 0 works in the caller.
+        settings: configuration values by dotted key, such as {"locality": 1, "mpc.horizon": 30}.
+        out: a directory in which to keep the logs and the trajectory, as a run does.
+        overwrite: replace a run that `out` already holds.
+        launcher: local (the default), mpi, slurm or manual.
+        launcher_options: the launcher's command-line options by name, such as {"hosts": ["a", "b"]}.
+
+    Attributes:
+        system: the model, with n states and m inputs.
+        plan: the last Plan, or None before the first.
+
+    Examples:
+        >>> import slsdist
+        >>> with slsdist.Controller(slsdist.System([[2.0]], [[1.0]]), "dlmpc", processes=0) as controller:
+        ...     controller.step([1.0]).round(2)
+        array([-1.62])
+    """
+
+    def __init__(
+        self,
+        system: System | Scenario,
+        controller: str | None = None,
+        *,
+        cost: Cost | None = None,
+        constraints: Constraints | None = None,
+        processes: int | None = None,
+        settings: Mapping[str, Any] | None = None,
+        out: str | os.PathLike[str] | None = None,
+        overwrite: bool = False,
+        launcher: str | None = None,
+        launcher_options: Mapping[str, Any] | None = None,
+    ) -> None:
+        problem = _problem(system, cost, constraints)
+        if any(str(key).lower().startswith("simulation") for key in settings or {}):
+            raise InputError("[simulation] describes a simulated plant, and a Controller has yours. Remove it.")
+        config = configure(problem, settings, controller=controller, processes=processes, logged=out is not None)
+        problem, starter = with_overrides(problem, config), launcher_from(launcher, launcher_options)
+        config = preflight(problem, config.model_copy(update={"simulation": SimulationTable(model=EXTERNAL)}), starter)
+        self.system = problem.system
+        self.plan: Plan | None = None
+        self._setpoint, self._mpc = problem.base, config.controller_settings().mpc
+        self._inaccurate = 0
+        self._record: _Record | None = None
+        with contextlib.ExitStack() as stack:
+            if out is None:
+                job = Job(problem.system, problem.specification, config, RunLog(), _say_sentences)
+                self._runtime = stack.enter_context(
+                    contextlib.closing(ControllerRuntime(job, starter, send_plans=True))
+                )
+            else:
+                check_available(Path(out), overwrite=overwrite)
+                directory = stack.enter_context(new_run(problem, config, Path(out).absolute()))
+                recorder = Recorder(problem, config, directory, starter, send_plans=True)
+                stack.enter_context(recorder.recording())
+                self._runtime, self._record = recorder.runtime, _Record(recorder)
+                stack.callback(self._record.finish)
+            self._runtime.start()
+            for message in self._runtime.warnings():
+                warnings.warn(message, RuntimeWarning, stacklevel=2)
+            self._resources = stack.pop_all()
+        # The workers end even if nobody closes the controller.
+        self._close = weakref.finalize(self, self._resources.close)
+
+    def __repr__(self) -> str:
+        return f"Controller({self.system}, {self.steps} steps{'' if self._close.alive else ', closed'})"
+
+    @property
+    def steps(self) -> int:
+        """The number of steps taken. `reset` does not change it, so that the logs stay in order."""
+        return self._runtime.steps
+
+    @property
+    def restarts(self) -> int:
+        """How often the workers were started again after a fault."""
+        return self._runtime.restarts
+
+    def step(self, x: ArrayLike, *, replan: bool = False) -> Floats:
+        """Take one step. After any error the step has not been taken, and the controller can still be used.
+
+        Args:
+            x: (n,), the state as measured.
+            replan: plan afresh now, as a run does when the setpoint changes.
+
+        Returns:
+            (m,), the input to apply, within its bounds and rate limits.
+
+        Raises:
+            InputError: x has the wrong shape, or holds NaN or infinity.
+            InfeasibleError: no plan from x meets the hard constraints.
+        """
+        return self._commit(self._evaluate(x, replan=replan))
+
+    def _evaluate(self, x: ArrayLike, *, replan: bool = False) -> Evaluation:
+        self._check_open()
+        return self._runtime.evaluate(as_vector(x, "x", self.system.n, "states"), self._setpoint, replan=replan)
+
+    def _commit(self, evaluation: Evaluation) -> Floats:
+        self._runtime.commit(evaluation)
+        result = evaluation.result
+        if self._record:
+            self._record.add(evaluation)
+        if record := evaluation.plan:
+            figures = {
+                key: record[key] for key in ("step", "iterations", "primal_residual", "dual_residual", "accurate")
+            }
+            self.plan = Plan(x=result.plan_x.copy(), u=result.plan_u.copy(), diagnostics=record, **figures)
+            self._inaccurate += not record["accurate"]
+            # At the 1st, 10th, 100th and so on, so that a long loop is neither silent nor flooded.
+            if (message := accuracy_warning([record], self._mpc)) and str(self._inaccurate).rstrip("0") == "1":
+                count = f" That makes {self._inaccurate:,} such plans." if self._inaccurate > 1 else ""
+                warnings.warn(message + count, RuntimeWarning, stacklevel=3)
+        return result.u.copy()
+
+    def reset(self, last_input: ArrayLike | None = None) -> None:
+        """Forget the plan, the warm start and the tracker's memory. The next step is like a new controller's first.
+
+        Args:
+            last_input: (m,), the input now being applied, from which rate limits count; zero if omitted.
+        """
+        self._check_open()
+        m = self.system.m
+        self._runtime.reset(np.zeros(m) if last_input is None else as_vector(last_input, "last_input", m, "inputs"))
+        self.plan = None
+
+    def to_block(self, dt: float | bool = True, **names: Any) -> Any:
+        """This controller as a discrete-time system of python-control, from x to u with no delay.
+
+        Each simulation begins with a `reset`.
+
+        Args:
+            dt: the sampling period, or True to leave it open.
+            **names: `inputs`, `outputs` and `name`, as `control.nlsys` takes them; x[i] and u[i] if omitted.
+
+        Returns:
+            A `control.NonlinearIOSystem`. Its one state counts the steps.
+        """
+        return as_block(self.system, self._evaluate, self._commit, self.reset, dt, names)
+
+    def close(self) -> None:
+        """End the workers, and finish the directory if there is one. Closing twice does no harm."""
+        self._close()
+
+    def _check_open(self) -> None:
+        if not self._close.alive:
+            raise SlsdistError("This controller is closed. Make a new one.")
+
+    def __enter__(self) -> "Controller":
+        return self
+
+    def __exit__(
+        self, kind: type[BaseException] | None, error: BaseException | None, traceback: TracebackType | None
+    ) -> None:
+        if self._close.detach():
+            self._resources.__exit__(kind, error, traceback)
+
+
+def _problem(system: System | Scenario, cost: Cost | None, constraints: Constraints | None) -> Scenario:
+    """A scenario in which nothing happens: the controller needs only the model, the cost and the constraints."""
+    if isinstance(system, System):
+        return Scenario(system, 1, cost=cost, constraints=constraints)
+    if not isinstance(system, Scenario):
+        raise InputError("A Controller takes a slsdist.System or a Scenario. Make one with slsdist.System(A, B).")
+    nothing: dict[str, Any] = {"steps": 1, "initial_state": None, "setpoints": None, "disturbances": None}
+    return system.replace(**nothing, cost=cost or system.cost, constraints=constraints or system.constraints)
+
+
+def _say_sentences(phase: str) -> None:
+    """With no log, a fault that was survived would otherwise go unmentioned."""
+    if phase.endswith("."):
+        remark(phase)
+
+
+class _Record:
+    """Writes a controller's steps to a journal. A row needs the state that followed, so it waits for the next step."""
+
+    def __init__(self, recorder: Recorder) -> None:
+        self._recorder = recorder
+        self._last: Evaluation | None = None
+
+    def add(self, evaluation: Evaluation) -> None:
+        recorder, x = self._recorder, evaluation.request.x
+        if self._last is None:
+            recorder.journal.begin(x)
+            recorder.scenario = recorder.scenario.replace(initial_state=x)
+        else:
+            recorder.journal.append(x, self._last.result.u, self._last.result.reference, self._last.result.estimate)
+        self._last = evaluation
+        recorder.idle("running")
+
+    def finish(self) -> None:
+        recorder = self._recorder
+        steps = min(max(1, recorder.journal.steps), most_steps(len(recorder.scenario.system)))
+        recorder.scenario = recorder.scenario.replace(steps=steps)
+        save_scenario(recorder.scenario, recorder.directory.path / SCENARIO)

@@ -1,0 +1,1 @@
+"""The launchers, which start a host agent on each machine."""

@@ -1,0 +1,110 @@
+"""What the launchers that span hosts share: addresses, the run's keys, and the agents' command line."""
+
+import contextlib
+import ipaddress
+import os
+import socket
+import sys
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import psutil
+
+from slsdist.errors import InputError, listing
+from slsdist.launch.launchers.process import CommandLauncher, agent_command
+from slsdist.workers.addresses import address_towards, check_host, interface_address, parse_ports
+from slsdist.workers.keys import Keys, state_directory
+from slsdist.workers.transport import Site
+
+
+@dataclass(frozen=True)
+class Network:
+    """The user's choices; see `LauncherOptions`."""
+
+    interface: str | None
+    advertise: str | None
+    ports: str | None
+    key_file: str | None
+    worker_interface: str | None
+    python: str | None
+
+    def site(self, hosts: Sequence[str] = ()) -> Site:
+        """Where the coordinator listens. `hosts` are machines that must reach it, if any are known."""
+        ports = parse_ports(self.ports) if self.ports else None
+        bind = interface_address(self.interface) if self.interface else "0.0.0.0"
+        if self.advertise:
+            return Site(None, bind, check_host(self.advertise), ports)
+        if bind != "0.0.0.0":
+            return Site(None, bind, bind, ports)
+        address = _own_address(hosts)
+        return Site(None, address if _is_loopback(address) else bind, address, ports)
+
+
+def _is_loopback(address: str) -> bool:
+    return ipaddress.IPv4Address(address).is_loopback
+
+
+def _own_address(hosts: Sequence[str]) -> str:
+    """The address on the route to the hosts; failing that, the only one there is or the hostname's."""
+    routes = []
+    for host in hosts[:4]:
+        with contextlib.suppress(InputError):
+            routes.append(address_towards(host, 1))
+    outward = [address for address in routes if not _is_loopback(address)]
+    if outward or (hosts and len(routes) == len(hosts)):
+        return (outward or routes)[0]
+    interfaces = {
+        name: entry.address
+        for name, entries in psutil.net_if_addrs().items()
+        for entry in entries
+        if entry.family == socket.AF_INET and not _is_loopback(entry.address)
+    }
+    if len(interfaces) <= 1:
+        return str(next(iter(interfaces.values()), "127.0.0.1"))
+    with contextlib.suppress(OSError):
+        if (address := socket.gethostbyname(socket.gethostname())) in interfaces.values():
+            return address
+    raise InputError(f"This machine has several interfaces ({listing(interfaces)}). Choose one with --interface.")
+
+
+def remote_environment(without: Sequence[str] = ()) -> dict[str, str]:
+    """This process's environment, for agents that start in another directory."""
+    environment = {name: value for name, value in os.environ.items() if name not in without}
+    if paths := environment.get("PYTHONPATH"):
+        environment["PYTHONPATH"] = os.pathsep.join(map(os.path.abspath, paths.split(os.pathsep)))
+    return environment
+
+
+class NetworkLauncher(CommandLauncher):
+    """Makes the keys of the run. They reach the hosts in a private file, never in an argument."""
+
+    def __init__(self, network: Network, site: Site) -> None:
+        self._network, self._site = network, site
+        self._keys = Keys.generate()
+        self._saved = False
+        default = state_directory() / f"{self._keys.run}.key"
+        self.key_file = Path(os.path.abspath(network.key_file)) if network.key_file else default
+
+    def open(self, label: str) -> tuple[str, Site, Keys]:
+        return self._keys.run, self._site, self._keys
+
+    def publish_keys(self) -> None:
+        self._keys.save(self.key_file)
+        self._saved = True
+
+    def agent(self, endpoint: str) -> list[str]:
+        network = self._network
+        command = agent_command(network.python or sys.executable)
+        command += ["--join", endpoint.removeprefix("tcp://"), "--key-file", str(self.key_file)]
+        for flag, value in (("--interface", network.worker_interface), ("--ports", network.ports)):
+            command += [f"{flag}={value}"] if value else []
+        return command
+
+    def likely_endpoint(self) -> str:
+        """For a dry run, when no socket is bound yet."""
+        return f"{self._site.advertise}:{self._site.ports[0] if self._site.ports else 'PORT'}"
+
+    def close(self) -> None:
+        if self._saved:
+            self.key_file.unlink(missing_ok=True)

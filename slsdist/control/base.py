@@ -1,0 +1,124 @@
+"""What a control law is asked at each step, what it answers, and the two kinds of law."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+
+from slsdist.arrays import Bools, Floats
+from slsdist.control.model import BusModel
+from slsdist.control.plan import CentralPlan, GroupPlan
+from slsdist.control.rounds import Routine
+from slsdist.control.schedule import Planning
+from slsdist.control.settings import ControllerSettings
+from slsdist.systems.specification import Actuators, Specification
+from slsdist.systems.system import System
+
+
+@dataclass(frozen=True, eq=False)
+class StepRequest:
+    """What some buses are told at one step. A second request for the same step takes the place of the first.
+
+    x: their measured states, relative to `setpoint`. last_input: their inputs at the step before.
+    shift: what the setpoint adds to each linear constraint that they own.
+    plan: whether to plan now. checkpoint: whether to drop the warm start, so that a run can restart here.
+    reset: whether to forget everything first. send_plan: whether to report the whole of a new plan.
+    """
+
+    step: int
+    x: Floats
+    setpoint: Floats
+    last_input: Floats
+    shift: Floats
+    plan: bool
+    checkpoint: bool
+    reset: bool = False
+    send_plan: bool = False
+
+
+@dataclass(frozen=True, eq=False)
+class Action:
+    """What they answer: the clipped input, and which entries are at a limit; the planned state; and w_hat."""
+
+    u: Floats
+    saturated: Bools
+    reference: Floats
+    estimate: Floats
+
+
+class ControlLaw:
+    """The traits by which the rest of slsdist treats a controller. Nothing else compares controllers' names."""
+
+    planning: ClassVar[Planning] = Planning.NEVER
+    tracks: ClassVar[bool] = False  # it has the SLS tracking layer
+    clips: ClassVar[bool] = True  # its inputs are held to their bounds and rates
+    max_states: ClassVar[int | None] = None
+    paper_name: ClassVar[str | None] = None
+
+    @classmethod
+    def plans(cls) -> bool:
+        return cls.planning is not Planning.NEVER
+
+    @classmethod
+    def distributed(cls) -> bool:
+        return issubclass(cls, GroupController)
+
+
+class CentralController(ControlLaw, ABC):
+    """A law that sees the whole state, and runs in the caller. It keeps nothing from one step to the next."""
+
+    def __init__(self, system: System, specification: Specification, settings: ControllerSettings) -> None:
+        self.system = system
+
+    @abstractmethod
+    def wanted(self, request: StepRequest) -> tuple[Floats, CentralPlan | None]:
+        """The input before clipping, and the plan behind it if there is one."""
+
+
+class GroupController(ControlLaw, ABC):
+    """A law for a group of buses, which knows their patches only. Construction is local.
+
+    `tick` should be called now and then during synthesis, so that a slow start is not taken for a hang.
+    """
+
+    communicates: ClassVar[bool] = True
+
+    def __init__(
+        self, me: int, models: Sequence[BusModel], settings: ControllerSettings, tick: Callable[[], None]
+    ) -> None:
+        self.me = me
+        self.peers = sorted({group for model in models for group in model.group_of_bus.tolist()} - {me})
+        self.residuals = [0.0] * len(models)  # of each bus's synthesis
+        terms = [model.terms for model in models]
+        self._actuators = Actuators(
+            np.concatenate([t.lower[: t.m] for t in terms]),
+            np.concatenate([t.upper[: t.m] for t in terms]),
+            np.concatenate([t.rate for t in terms]),
+        )
+
+    def connect(self, estimates: Floats) -> Routine[None]:
+        """Swap set-up data with the peers. `estimates` restores the tracker's memory after a restart."""
+        yield from ()
+
+    def plan(self, request: StepRequest) -> Routine[GroupPlan]:
+        """Called before `act` at the steps that `planning` asks for."""
+        raise NotImplementedError
+
+    @abstractmethod
+    def act(self, request: StepRequest) -> Routine[Action]: ...
+
+    def memory(self) -> Any:
+        """All that is carried from step to step. Later steps must not change it."""
+        return None
+
+    def restore(self, memory: Any) -> None:
+        """Go back to what `memory` gave, or with None to a fresh start."""
+
+    def action(
+        self, request: StepRequest, wanted: Floats, reference: Floats | None = None, estimate: Floats | None = None
+    ) -> Action:
+        u, rest = self._actuators.clip(wanted, request.last_input), np.zeros_like(request.x)
+        planned, estimated = (rest if values is None else values for values in (reference, estimate))
+        return Action(u, self._actuators.saturated(u), planned, estimated)

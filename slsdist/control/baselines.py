@@ -1,0 +1,66 @@
+"""The controllers that the distributed ones are compared with."""
+
+import numpy as np
+import scipy.linalg
+
+from slsdist.arrays import Floats
+from slsdist.control.base import CentralController, StepRequest
+from slsdist.control.plan import CentralPlan
+from slsdist.control.schedule import Planning
+from slsdist.control.settings import ControllerSettings
+from slsdist.errors import InfeasibleError
+from slsdist.systems.specification import Specification
+from slsdist.systems.system import System
+
+
+class NoControl(CentralController):
+    """Zero input, or the nearest that the bounds allow."""
+
+    def wanted(self, request: StepRequest) -> tuple[Floats, None]:
+        return np.zeros(self.system.m), None
+
+
+class Lqr(CentralController):
+    """The infinite-horizon Riccati gain, clipped."""
+
+    max_states = 1_200  # the Riccati equation is dense, and cubic in the number of states
+    paper_name = "SatCenLin"
+
+    def __init__(self, system: System, specification: Specification, settings: ControllerSettings) -> None:
+        super().__init__(system, specification, settings)
+        A, B, Q, R = (m.toarray() for m in (system.A, system.B, specification.Q, specification.R))
+        try:
+            P = scipy.linalg.solve_discrete_are(A, B, Q, R)
+        except ValueError:
+            raise InfeasibleError(
+                "There is no stabilizing LQR gain: an unstable mode has no actuator or no weight. Add one."
+            ) from None
+        self._gain: Floats = -np.linalg.solve(R + B.T @ P @ B, B.T @ P @ A)
+
+    def wanted(self, request: StepRequest) -> tuple[Floats, None]:
+        return self._gain @ request.x, None
+
+
+class UnsaturatedLqr(Lqr):
+    """The same gain, as if the actuators had no limits."""
+
+    clips = False
+    paper_name = "UnsatCenLin"
+
+
+class CentralMpcLaw(CentralController):
+    """One sparse QP over the whole system at every step."""
+
+    planning = Planning.EVERY_STEP
+    max_states = 5_000
+    paper_name = "CenMPC"
+
+    def __init__(self, system: System, specification: Specification, settings: ControllerSettings) -> None:
+        from slsdist.control.central import CentralMpc  # a worker has no use for PIQP
+
+        super().__init__(system, specification, settings)
+        self._mpc = CentralMpc(system, specification, settings.mpc.horizon)
+
+    def wanted(self, request: StepRequest) -> tuple[Floats, CentralPlan]:
+        plan = self._mpc.plan(request.x, request.last_input, request.shift)
+        return plan.u[0], plan

@@ -1,0 +1,63 @@
+"""Droop: each input opposes the states of its own bus that it acts on. On a grid, u = -gain frequency."""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+import scipy.sparse as sp
+
+from slsdist.arrays import Bools, Floats, offsets, owners
+from slsdist.control.base import Action, GroupController, StepRequest
+from slsdist.control.model import BusModel
+from slsdist.control.rounds import Routine
+from slsdist.control.settings import ControllerSettings
+from slsdist.systems.locality import Patch
+
+# A gain of 1 cancels those states in one step, and one of 2 overshoots by as much as it corrects.
+GAINS = np.concatenate([[0.0], np.geomspace(1e-3, 0.5, 28), np.linspace(0.6, 1.9, 14)])
+DOUBLINGS = 6  # a gain is judged over 2^6 steps
+
+
+class Droop(GroupController):
+    """u_i = -gain B_ii^+ x_i, with no communication."""
+
+    communicates = False
+
+    def __init__(
+        self, me: int, models: Sequence[BusModel], settings: ControllerSettings, tick: Callable[[], None]
+    ) -> None:
+        super().__init__(me, models, settings, tick)
+        blocks = []
+        for model in models:
+            tick()
+            patch, direction = model.patch, _directions(model.patch)
+            own_inputs = patch.members[owners(patch.input_sizes)] == patch.bus
+            gain = _best_gain(model, direction, own_inputs) if settings.droop.gain is None else settings.droop.gain
+            blocks.append(sp.coo_array(gain * direction[own_inputs, patch.own_states]))
+        self._gain = sp.block_diag(blocks, format="csr")
+
+    def act(self, request: StepRequest) -> Routine[Action]:
+        yield from ()
+        return self.action(request, self._gain @ request.x)
+
+
+def _directions(patch: Patch) -> Floats:
+    """(m, n): droop with a gain of 1 at every member of the patch."""
+    states, inputs = offsets(patch.state_sizes), offsets(patch.input_sizes)
+    direction, B = np.zeros((patch.m, patch.n)), patch.dynamics[:, patch.n :]
+    for k in np.flatnonzero(patch.input_sizes):
+        x, u = slice(states[k], states[k + 1]), slice(inputs[k], inputs[k + 1])
+        direction[u, x] = -np.linalg.pinv(B[x, u])
+    return direction
+
+
+def _best_gain(model: BusModel, direction: Floats, own_inputs: Bools) -> float:
+    """The gain that, used all over the patch, makes a disturbance at this bus's inputs cost least."""
+    patch, gains = model.patch, GAINS[:, None, None]
+    closed = patch.dynamics[:, : patch.n] + gains * (patch.dynamics[:, patch.n :] @ direction)
+    to_go = model.Q + gains**2 * (direction.T @ model.R @ direction)
+    with np.errstate(over="ignore", invalid="ignore"):
+        for _ in range(DOUBLINGS):
+            to_go, closed = to_go + closed.transpose(0, 2, 1) @ to_go @ closed, closed @ closed
+        push = patch.dynamics[:, patch.n :][:, own_inputs]
+        costs = np.trace(push.T @ to_go @ push, axis1=1, axis2=2)
+    return float(GAINS[np.argmin(np.where(np.isfinite(costs), costs, np.inf))])

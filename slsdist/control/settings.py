@@ -1,0 +1,52 @@
+"""A controller's settings as plain data, so that a worker can hold them. docs/configuration.md explains each.
+
+The names are those of the configuration, and the defaults here are its defaults.
+"""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class MpcSettings:
+    """The table [mpc]: the planner."""
+
+    horizon: int = 20
+    period: int | None = None
+    iterations: int = 40
+    tolerance: float | None = None
+    max_iterations: int = 2_000
+    accuracy: float = 5e-4
+    row_step: str = "osqp"
+
+    @property
+    def plan_period(self) -> int:
+        """T_MPC."""
+        return self.period or self.horizon
+
+
+@dataclass(frozen=True)
+class SlsSettings:
+    """The table [sls]: the tracker."""
+
+    horizon: int = 10
+    robust: bool = False
+
+
+@dataclass(frozen=True)
+class DroopSettings:
+    """The table [droop]. With no gain, each bus tunes its own."""
+
+    gain: float | None = None
+
+
+@dataclass(frozen=True)
+class ControllerSettings:
+    """All that the buses share. `hard_state_constraints` says whether any of them has one."""
+
+    controller: str = "layered"
+    locality: int = 2
+    mpc: MpcSettings = MpcSettings()
+    sls: SlsSettings = SlsSettings()
+    droop: DroopSettings = DroopSettings()
+    log_level: str = "info"
+    hard_state_constraints: bool = False

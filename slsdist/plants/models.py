@@ -1,0 +1,82 @@
+"""The plants that [simulation] can choose. A new one is a function and an entry in MODELS."""
+
+import dataclasses
+from collections.abc import Callable
+
+import numpy as np
+
+from slsdist.arrays import Floats
+from slsdist.errors import InputError
+from slsdist.grids.swing import ANGLES, FREQUENCIES, SwingGrid, incidence
+from slsdist.plants.plant import DiscretePlant, Dynamics, Plant, checked
+from slsdist.scenarios.scenario import Scenario
+from slsdist.settings.config import Config
+from slsdist.settings.simulation import EXTERNAL
+from slsdist.settings.tables import from_plain
+from slsdist.systems.specification import per_state
+
+
+def linear(scenario: Scenario, config: Config) -> Dynamics:
+    """The controller's own model, but for any errors in its parameters."""
+    system = _true_grid(scenario, config).system() if config.simulation.has_errors else scenario.system
+    return lambda _, x, u: system.A @ x + system.B @ u
+
+
+def nonlinear(scenario: Scenario, config: Config) -> Dynamics:
+    """The swing equations with each line carrying b sin(angle difference). The dispatch balances the setpoint."""
+    grid = _true_grid(scenario, config)
+    across, gain = incidence(grid.ends, len(grid)), grid.dt * grid.inverse_inertia
+
+    def f(step: int, x: Floats, u: Floats) -> Floats:
+        at_rest = across @ (scenario.base + scenario.setpoint(step))[ANGLES]
+        flows = grid.susceptance * (np.sin(at_rest + across @ x[ANGLES]) - np.sin(at_rest))
+        following = x.copy()
+        following[ANGLES] += grid.dt * x[FREQUENCIES]
+        following[FREQUENCIES] += grid.actuated * u - gain * (flows @ across + grid.damping * x[FREQUENCIES])
+        return following
+
+    return f
+
+
+MODELS: dict[str, Callable[[Scenario, Config], Dynamics]] = {"linear": linear, "nonlinear": nonlinear}
+
+
+def make_plant(scenario: Scenario, config: Config, f: Dynamics | None = None) -> Plant:
+    """`f` is the user's function, for the model "external"."""
+    table = config.simulation
+    if table.model == EXTERNAL and f is None:
+        raise InputError(
+            "This run's plant was a Python program's own, which a run directory cannot hold. Run that program "
+            "again, or use the controller's model with --set simulation.model=linear in a new run."
+        )
+    if f is None and table.model not in MODELS:
+        raise InputError(f"There is no simulation.model '{table.model}'. Choose from: {', '.join(MODELS)}.")
+    noise = per_state(from_plain(table.sensor_noise), "simulation.sensor_noise", scenario.system)
+    if not np.isfinite(noise).all() or (noise < 0).any():
+        raise InputError("simulation.sensor_noise is a standard deviation. Give finite numbers, none below 0.")
+    plant = DiscretePlant(
+        scenario, MODELS[table.model](scenario, config) if f is None else checked(f), noise, config.seed
+    )
+    differences = {
+        f"its dynamics are {table.model}": table.model != "linear",
+        f"inertias are off by up to {100 * table.inertia_error:g}%": table.inertia_error,
+        f"susceptances are off by up to {100 * table.susceptance_error:g}%": table.susceptance_error,
+        "its sensors are noisy": noise.any(),
+    }
+    if said := [words for words, applies in differences.items() if applies]:
+        plant.notes = (f"The plant is not the controller's model: {'; '.join(said)}.",)
+    return plant
+
+
+def _true_grid(scenario: Scenario, config: Config) -> SwingGrid:
+    if (grid := scenario.grid) is None:
+        raise InputError(
+            "The nonlinear model and the errors of [simulation] are for grids. For another plant, "
+            "give its dynamics in Python: slsdist.run(scenario, plant=f)."
+        )
+    table, (for_inertia, for_lines) = config.simulation, np.random.default_rng([config.seed, 1]).spawn(2)
+    return dataclasses.replace(
+        grid,
+        inverse_inertia=grid.inverse_inertia / (1 + table.inertia_error * for_inertia.uniform(-1, 1, len(grid))),
+        susceptance=grid.susceptance * (1 + table.susceptance_error * for_lines.uniform(-1, 1, len(grid.ends))),
+    )

@@ -1,0 +1,69 @@
+"""Scenarios on plants that are not grids: the user's own, and two examples."""
+
+import numpy as np
+import scipy.sparse as sp
+
+from slsdist.arrays import Floats, offsets
+from slsdist.scenarios.events import random_disturbances
+from slsdist.scenarios.scenario import Scenario
+from slsdist.settings.config import Config
+from slsdist.systems.files import load_system
+from slsdist.systems.limits import check_size
+from slsdist.systems.specification import Constraints, LinearConstraint
+from slsdist.systems.system import System
+
+PLATOON_DT = 0.5  # seconds
+SPARE_GAP = 1.0  # metres by which a vehicle may close on the one ahead
+
+
+def scenario_on_plant(config: Config) -> Scenario:
+    table, constraints = config.plant, Constraints()
+    if table.file is not None:
+        system = load_system(table.file, table.state_sizes, table.input_sizes)
+    else:
+        check_size(table.subsystems, config.steps)
+        system, constraints = (
+            platoon(table.subsystems) if table.example == "platoon" else (chain(table.subsystems), constraints)
+        )
+    check_size(len(system), config.steps)
+    for_start, for_noise = np.random.default_rng(config.seed).spawn(2)
+    start: Floats | list[float] = table.initial_state or table.initial_size * for_start.uniform(-1, 1, system.n)
+    noise = random_disturbances(config.noise, np.arange(system.n), system.n, config.steps, 1.0, for_noise)
+    return Scenario(system, config.steps, initial_state=start, disturbances=noise, constraints=constraints)
+
+
+def chain(count: int) -> System:
+    """An unstable chain of scalar subsystems that diffuse into each other. Every third one has no actuator."""
+    actuated = np.arange(count) % 3 != 1
+    A = 1.1 * (0.4 * sp.eye_array(count) + 0.3 * (sp.eye_array(count, k=1) + sp.eye_array(count, k=-1)))
+    return System(A, sp.eye_array(count, format="csc")[:, actuated], 1, actuated.astype(int))
+
+
+def platoon(count: int) -> tuple[System, Constraints]:
+    """Vehicles whose cruise control follows the one ahead, so that the coupling is directed.
+
+    A car has a position error (m) and a speed error (m/s), and its input is extra acceleration. Every fourth
+    vehicle is a truck, whose engine lag is a third state. No vehicle may come too close to the one ahead.
+    """
+    dt, on_gap, on_speed, lag = PLATOON_DT, 0.3, 0.4, 0.5
+    sizes = np.where(np.arange(count) % 4 == 3, 3, 2)
+    starts = offsets(sizes)
+    A, B = sp.lil_array(sp.eye_array(starts[-1])), sp.lil_array((starts[-1], count))
+    for k, position in enumerate(starts[:-1]):
+        speed, engine = position + 1, position + 2
+        A[position, speed] = dt
+        if sizes[k] == 3:
+            A[speed, engine], A[engine, engine], B[engine, k] = dt, lag, 1 - lag
+        else:
+            B[speed, k] = dt
+        if k:
+            A[speed, starts[k - 1]], A[speed, starts[k - 1] + 1] = dt * on_gap, dt * on_speed
+            A[speed, position], A[speed, speed] = -dt * on_gap, 1 - dt * on_speed
+    gaps = [
+        LinearConstraint(
+            states={k: np.eye(sizes[k])[0], k - 1: -np.eye(sizes[k - 1])[0]}, upper=SPARE_GAP, penalty=100.0
+        )
+        for k in range(1, count)
+    ]
+    names = [f"{'truck' if size == 3 else 'car'} {k}" for k, size in enumerate(sizes)]
+    return System(A, B, sizes, 1, names=names), Constraints(linear=gaps)

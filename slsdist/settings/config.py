@@ -1,0 +1,45 @@
+"""Every setting of a run, put together from its subjects. docs/configuration.md is the reference."""
+
+from typing import Annotated, Any
+
+from pydantic import Field
+
+from slsdist.control.settings import ControllerSettings, DroopSettings, MpcSettings, SlsSettings
+from slsdist.io.documents import Table, Whole
+from slsdist.settings.controller import ControllerConfig
+from slsdist.settings.recipe import Recipe
+from slsdist.settings.runtime import RuntimeConfig
+from slsdist.settings.simulation import SimulationTable
+from slsdist.systems.specification import Specification
+
+FORMAT = 1
+
+
+class Config(RuntimeConfig, ControllerConfig, Recipe):
+    """A whole configuration. The seed serves both the recipe and the simulation."""
+
+    format: Annotated[Whole, Field(le=FORMAT)] = FORMAT
+    seed: Whole = 0
+    simulation: SimulationTable = SimulationTable()
+
+    def controller_settings(self, specification: Specification | None = None) -> ControllerSettings:
+        """A locality of "auto" is resolved before a run starts; until then it counts as 0."""
+        return ControllerSettings(
+            controller=self.controller,
+            locality=0 if self.locality == "auto" else self.locality,
+            mpc=MpcSettings(**dict(self.mpc)),
+            sls=SlsSettings(**dict(self.sls)),
+            droop=DroopSettings(**dict(self.droop)),
+            log_level=self.runtime.log_level,
+            hard_state_constraints=specification is not None and specification.has_hard_state_constraints,
+        )
+
+    def run_settings(self) -> dict[str, Any]:
+        """What was set apart from the recipe, by dotted key. A scenario carries these to its run."""
+        given: dict[str, Any] = {}
+        for name in sorted(self.model_fields_set - Recipe.model_fields.keys() - {"format"}):
+            if isinstance(value := getattr(self, name), Table):
+                given |= {f"{name}.{key}": item for key, item in value.model_dump(exclude_unset=True).items()}
+            else:
+                given[name] = value
+        return given

@@ -1,0 +1,83 @@
+"""The settings of the controller, as users write them. Their defaults are in slsdist.control.settings."""
+
+from typing import Annotated, Any, Literal
+
+from pydantic import BeforeValidator, Field, PlainValidator, ValidationInfo, field_validator
+
+from slsdist.control.base import CentralController, GroupController
+from slsdist.control.controllers import CONTROLLERS
+from slsdist.control.settings import ControllerSettings, DroopSettings, MpcSettings, SlsSettings
+from slsdist.errors import suggestion
+from slsdist.io.documents import Count, Flag, NotNegative, Positive, Table, one_of, word
+from slsdist.synthesis.localized import MAX_HORIZON
+from slsdist.systems.limits import MAX_BUSES
+
+MAX_ITERATIONS = 100_000
+
+
+def _controller(value: Any) -> Any:
+    if isinstance(value, str) and word(value) not in CONTROLLERS:
+        raise ValueError(suggestion(word(value), CONTROLLERS))
+    return word(value)
+
+
+def _locality(value: Any) -> Any:
+    if word(value) == "auto":
+        return "auto"
+    if type(value) not in (int, float) or not 0 <= value <= MAX_BUSES or value % 1:
+        raise ValueError('It should be a whole number of hops, or "auto"')
+    return int(value)
+
+
+Horizon = Annotated[Count, Field(le=MAX_HORIZON)]
+Iterations = Annotated[Count, Field(le=MAX_ITERATIONS)]
+
+
+class MpcTable(Table):
+    """[mpc]"""
+
+    horizon: Horizon = MpcSettings.horizon
+    period: Count | None = MpcSettings.period
+    iterations: Iterations = MpcSettings.iterations
+    tolerance: Positive | None = MpcSettings.tolerance
+    max_iterations: Iterations = MpcSettings.max_iterations
+    accuracy: Positive = MpcSettings.accuracy
+    row_step: Annotated[str, one_of("osqp", "explicit")] = MpcSettings.row_step
+
+    @field_validator("period")
+    @classmethod
+    def _within_horizon(cls, period: int | None, info: ValidationInfo) -> int | None:
+        if period is not None and period > info.data.get("horizon", period):
+            raise ValueError("A plan must last until the next one: lower it, or raise mpc.horizon")
+        return period
+
+
+class SlsTable(Table):
+    """[sls]"""
+
+    horizon: Horizon = SlsSettings.horizon
+    robust: Flag = SlsSettings.robust
+
+
+class DroopTable(Table):
+    """[droop]"""
+
+    gain: NotNegative | None = DroopSettings.gain
+
+
+class ControllerConfig(Table):
+    """Which controller runs, and how it is tuned."""
+
+    controller: Annotated[str, BeforeValidator(_controller)] = ControllerSettings.controller
+    locality: Annotated[int | Literal["auto"], PlainValidator(_locality)] = ControllerSettings.locality
+    mpc: MpcTable = MpcTable()
+    sls: SlsTable = SlsTable()
+    droop: DroopTable = DroopTable()
+
+    @property
+    def law(self) -> type[CentralController] | type[GroupController]:
+        return CONTROLLERS[self.controller]
+
+    @property
+    def plan_period(self) -> int:
+        return MpcSettings(**dict(self.mpc)).plan_period

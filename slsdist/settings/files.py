@@ -1,0 +1,125 @@
+"""Builds a Config from a TOML file and the settings given on top of it, and writes one back."""
+
+import os
+import tomllib
+from collections.abc import Mapping
+from importlib import resources
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import tomli_w
+
+from slsdist.errors import InputError, suggestion
+from slsdist.io.documents import Document, Location, fold_keys, read_toml, word
+from slsdist.settings.config import Config
+from slsdist.settings.recipe import GENERATOR_KEYS
+
+# Settings that name a file. In a config file they are relative to that file.
+PATH_KEYS = ("scenario", "grid.case", "grid.buses", "setpoints.loads", "plant.file")
+# Settings that say where the plant comes from. One given on top of a config replaces the config's.
+SOURCE_KEYS = ("scenario", "grid.mesh", "grid.case", "plant.file", "plant.example")
+
+
+def shipped_configs() -> dict[str, Path]:
+    folder = Path(str(resources.files("slsdist.configs")))
+    return {path.stem: path for path in sorted(folder.glob("*.toml"))}
+
+
+def find_config(name: str | os.PathLike[str]) -> Path:
+    path, shipped = Path(name), shipped_configs()
+    if path.is_file():
+        return path
+    if (plain := word(str(name)).removesuffix(".toml")) in shipped:
+        return shipped[plain]
+    raise InputError(f"{name} is neither a file nor a shipped configuration. {suggestion(path.stem, shipped)}")
+
+
+def parse_assignment(text: str) -> tuple[str, Any]:
+    """`key=value` from the command line. The value is TOML, or else plain text."""
+    key, equals, value = text.partition("=")
+    if not equals or not key.strip():
+        raise InputError(f"--set {text}: write key=value, such as --set mpc.iterations=60.")
+    for spelling in (value, value.lower()):
+        try:
+            return key.strip(), tomllib.loads(f"value = {spelling}")["value"]
+        except (ValueError, RecursionError):
+            continue
+    return key.strip(), value
+
+
+def load_config(source: str | os.PathLike[str] | None, settings: Mapping[str, Any] | None = None) -> Config:
+    """The defaults, then the file or shipped configuration `source`, then `settings` by dotted key."""
+    base = Document({}, lambda _: "Settings")
+    if source is not None:
+        path = find_config(source)
+        if path.suffix.lower() in (".json", ".m", ".mat"):
+            flag = "--scenario" if path.suffix.lower() == ".json" else "--case"
+            raise InputError(f"{path} is not a TOML configuration. Pass it with {flag}.")
+        base = read_toml(path)
+        for key in PATH_KEYS:
+            table, name = _slot(base.data, key, create=False)
+            if isinstance(table.get(name), str):
+                table[name] = _beside(path, table[name])
+    given = {word(key): fold_keys(_plain(value), key) for key, value in (settings or {}).items()}
+    _replace_source(base.data, given)
+    for key, value in given.items():
+        table, name = _slot(base.data, key, create=True)
+        if value is None:
+            table.pop(name, None)
+        elif isinstance(value, dict) and isinstance(table.get(name), dict):
+            table[name] |= value
+        else:
+            table[name] = value
+
+    def where(location: Location) -> str:
+        dotted = ".".join(map(str, location)) + "."
+        overridden = any(dotted.startswith(key + ".") or key.startswith(dotted) for key in given)
+        return "Settings" if overridden else base.where(location)
+
+    document = Document(base.data, where)
+    config = document.validate(Config)
+    for key in GENERATOR_KEYS:
+        if config.scenario is not None and base.data.get(key):
+            raise document.error([key], "has no effect on a ready scenario, which runs as written. Remove it.")
+    return config
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, os.PathLike):
+        return os.fspath(value)
+    return value.tolist() if isinstance(value, np.ndarray | np.generic) else value
+
+
+def _beside(config: Path, name: str) -> str:
+    candidate = config.parent / Path(name).expanduser()
+    return str(candidate) if candidate.suffix or candidate.exists() else name
+
+
+def _slot(data: dict[str, Any], key: str, *, create: bool) -> tuple[dict[str, Any], str]:
+    *parents, name = key.split(".")
+    for parent in parents:
+        if not isinstance(data.get(parent), dict):
+            if not create:
+                return {}, name
+            data[parent] = {}
+        data = data[parent]
+    return data, name
+
+
+def _replace_source(data: dict[str, Any], given: Mapping[str, Any]) -> None:
+    sources = [key for key in SOURCE_KEYS if given.get(key) is not None]
+    if len(sources) > 1:
+        raise InputError(f"Both {sources[0]} and {sources[1]} are given. A run has one plant: choose one.")
+    if sources:
+        for key in SOURCE_KEYS + (GENERATOR_KEYS if sources == ["scenario"] else ()):
+            table, name = _slot(data, key, create=False)
+            table.pop(name, None)
+
+
+def repeatable_toml(config: Config, scenario_file: str) -> str:
+    """Every setting that, together with the saved scenario, repeats the run."""
+    data = config.model_dump(exclude={*GENERATOR_KEYS, "cost", "constraints"}, exclude_none=True)
+    return tomli_w.dumps(
+        {"format": config.format} | {k: v for k, v in data.items() if v != {}} | {"scenario": scenario_file}
+    )

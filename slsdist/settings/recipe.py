@@ -1,0 +1,92 @@
+"""The settings from which a scenario is made."""
+
+import math
+import re
+from typing import Annotated, Any, Literal
+
+from pydantic import AfterValidator, BeforeValidator, Field, Strict
+
+from slsdist.io.documents import Count, Flag, NotNegative, Number, Positive, Table, Whole, word
+from slsdist.settings.tables import ConstraintsTable, CostTable
+from slsdist.systems.limits import MAX_BUSES, MAX_STEPS
+
+# The keys that describe how to generate a scenario. A ready scenario leaves no room for them.
+GENERATOR_KEYS = ("steps", "grid", "plant", "setpoints", "noise")
+
+
+def mesh_shape(text: str) -> tuple[int, int]:
+    match = re.fullmatch(r"\s*(\d{1,12})\s*[xX\u00d7]\s*(\d{1,12})\s*", text)
+    if not match:
+        raise ValueError("Write rows x columns, such as 8x8")
+    rows, columns = int(match[1]), int(match[2])
+    if not 1 <= rows * columns <= MAX_BUSES:
+        raise ValueError(f"That is {rows * columns:,} buses; a mesh can have 1 to {MAX_BUSES:,}")
+    return rows, columns
+
+
+def _off(value: Any) -> Any:
+    return math.inf if value is False or word(value) == "off" else value
+
+
+Fraction = Annotated[NotNegative, Field(le=1)]
+Limit = Annotated[float, Strict(), Field(gt=0), BeforeValidator(_off)]
+
+
+class GridTable(Table):
+    """[grid]"""
+
+    mesh: Annotated[str, AfterValidator(lambda text: "{}x{}".format(*mesh_shape(text)))] = "5x5"
+    case: str | None = None
+    buses: str | None = None
+    edge_probability: Fraction = 0.58
+    dt: Positive = 0.2
+    damping: NotNegative = 0.0
+    u_max: Limit | None = None
+    line_limit: Positive | None = None
+    line_ratings: Flag = False
+    line_penalty: Positive | None = None
+
+
+class PlantTable(Table):
+    """[plant]"""
+
+    file: str | None = None
+    example: Annotated[Literal["chain", "platoon"] | None, BeforeValidator(word)] = None
+    subsystems: Count = 12
+    state_sizes: Any = None
+    input_sizes: Any = None
+    initial_state: list[Number] | None = None
+    initial_size: NotNegative = 1.0
+
+
+class SetpointsTable(Table):
+    """[setpoints]"""
+
+    first: Whole = 10
+    every: Count = 80
+    changes: Whole | None = None
+    max_load: NotNegative = 25.0
+    load_change: Fraction = 0.2
+    loads: str | None = None
+    max_step: Annotated[Limit, Field(ge=1e-6)] = math.pi / 2
+
+
+class NoiseTable(Table):
+    """[noise]"""
+
+    scale: NotNegative = 1.0
+    rate: Fraction = 1 / 3
+    hit_fraction: Fraction = 0.25
+
+
+class Recipe(Table):
+    """The plant's model, its cost and limits, and what happens to it."""
+
+    steps: Annotated[Count, Field(le=MAX_STEPS)] = 40
+    scenario: str | None = None
+    grid: GridTable = GridTable()
+    plant: PlantTable = PlantTable()
+    setpoints: SetpointsTable = SetpointsTable()
+    noise: NoiseTable = NoiseTable()
+    cost: CostTable = CostTable()
+    constraints: ConstraintsTable = ConstraintsTable()

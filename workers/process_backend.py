@@ -1,0 +1,173 @@
+"""A distributed controller in worker processes, as the coordinator sees it.
+
+Each worker is sent its own patches, measurements and setpoints, and answers with its inputs. The ADMM and
+tracking traffic goes from worker to worker and never passes through here.
+"""
+
+import time
+from collections import Counter
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from slsdist.arrays import Floats, Ints
+from slsdist.control.base import StepRequest
+from slsdist.control.local_models import LocalModels
+from slsdist.errors import InputError, listing
+from slsdist.workers.backend import Backend, Job, StepResult
+from slsdist.workers.coordinator_socket import CoordinatorSocket
+from slsdist.workers.launcher import Launcher
+from slsdist.workers.limits import model_bytes
+from slsdist.workers.messages import Hello, Models, Probe, ProbeResult, Ready, Report, Start, Usage, VoteMessage
+from slsdist.workers.placement import place
+
+BATCH_BYTES = 2**21  # of models in one message
+
+
+class ProcessBackend(Backend):
+    """Places the buses on workers, and scatters and gathers each step."""
+
+    def __init__(self, job: Job, launcher: Launcher) -> None:
+        super().__init__(job)
+        system, config = job.system, job.config
+        self._launcher = launcher
+        self._local_models = LocalModels(system, job.specification, job.settings.locality)
+        self._placement = place(system.communication, config.processes or len(system), launcher.hosts)
+        self._members = self._placement.members()
+        self._indices = [self._local_models.indices(buses) for buses in self._members]
+        self._socket = CoordinatorSocket(
+            job, launcher, [tuple(system.ids[bus] for bus in buses) for buses in self._members]
+        )
+        self._bytes = self._crossing = 0
+
+    def start(self, estimates: Floats) -> list[Ready]:
+        with self._socket.lock:
+            return self._start(estimates)
+
+    def _start(self, estimates: Floats) -> list[Ready]:
+        socket, hosts, settings = self._socket, self._placement.hosts, self.job.settings
+        if socket.epoch == 0:
+            socket.open()
+        need = model_bytes(self.job.system, settings)
+        shares = np.bincount(hosts[self._placement.group_of_bus]) / len(self._placement.group_of_bus)
+        socket.assemble([(np.flatnonzero(hosts == h).tolist(), int(need * share)) for h, share in enumerate(shares)])
+        self._machines = [socket.agents[host].machine for host in hosts]
+        for warning in self.warnings():
+            self.job.idle(f"Warning: {warning}")
+        # The start barrier: no worker is initialized until all of them listen.
+        hellos = socket.collect("starting workers", lambda _, body: isinstance(body, Hello))
+        if len({hello.endpoint.startswith("tcp://127.") for hello in hellos}) > 1:
+            raise InputError(
+                "One host joined over its loopback address, where the others cannot reach its workers. "
+                "Give its `slsdist worker` the coordinator's network address, or --interface."
+            )
+        for group, buses in enumerate(self._members):
+            peers = self._send_models(group, buses)
+            endpoints = {peer: hellos[peer].endpoint for peer in peers}
+            memory = estimates[:, self._indices[group][0]]
+            socket.send(group, Start(settings, len(buses), endpoints, memory))
+        return socket.collect("synthesizing", lambda _, body: isinstance(body, Ready))
+
+    def _send_models(self, group: int, buses: Ints) -> set[int]:
+        """Returns the groups that this one exchanges messages with."""
+        peers: set[int] = set()
+        batch, size = [], 0
+        for bus in buses.tolist():
+            batch.append(model := self._local_models.model(bus, self._placement.group_of_bus))
+            peers.update(model.group_of_bus.tolist())
+            size += 4 * model.planning.dynamics.nbytes
+            if size > BATCH_BYTES or bus == buses[-1]:
+                self._socket.send(group, Models(batch))
+                self._socket.pump(0)  # keep answering the agents
+                batch, size = [], 0
+        return peers - {group}
+
+    def _parts(self, request: StepRequest) -> list[StepRequest]:
+        """Each group's share of a request."""
+        flags = request.plan, request.checkpoint, request.reset, request.send_plan
+        return [
+            StepRequest(
+                request.step, request.x[x], request.setpoint[x], request.last_input[u], request.shift[rows], *flags
+            )
+            for x, u, rows in self._indices
+        ]
+
+    def _ask(self, requests: Sequence[Any], phase: str, valid: Callable[[int, Any], bool]) -> list[Any]:
+        """Send each group its request and collect the answers, counting any votes on the way."""
+        with self._socket.lock:
+            while True:
+                for group, request in enumerate(requests):
+                    self._socket.send(group, request)
+                answers = self._socket.collect(phase, lambda k, body: isinstance(body, VoteMessage) or valid(k, body))
+                if not isinstance(answers[0], VoteMessage):
+                    return answers
+                requests = [VoteMessage(all(vote.done for vote in answers))] * len(answers)
+
+    def probe(self, request: StepRequest) -> list[ProbeResult]:
+        requests = [Probe(part) for part in self._parts(request)]
+        return self._ask(requests, "measuring", lambda _, body: isinstance(body, ProbeResult))
+
+    def step(self, request: StepRequest) -> StepResult:
+        horizon = self.job.settings.mpc.horizon
+
+        def plan_shapes(n: int, m: int) -> tuple[tuple[int, int], tuple[int, int]]:
+            return ((horizon + 1, n), (horizon, m)) if request.plan and request.send_plan else ((0, 0), (0, 0))
+
+        def valid(group: int, body: Any) -> bool:
+            states, inputs, _ = self._indices[group]
+            if not isinstance(body, Report) or body.step != request.step or (body.plan is not None) != request.plan:
+                return False
+            if body.plan and (body.plan.x.shape, body.plan.u.shape) != plan_shapes(len(states), len(inputs)):
+                return False
+            return body.u.shape == inputs.shape and body.reference.shape == body.estimate.shape == states.shape
+
+        answers = self._ask(self._parts(request), "planning" if request.plan else "tracking", valid)
+        n, m = len(request.x), len(request.last_input)
+        plan_x, plan_u = map(np.zeros, plan_shapes(n, m))
+        answer = StepResult(np.zeros(m), np.zeros(n), np.zeros(n), plan_x, plan_u, answers)
+        for group, (report, (states, inputs, _)) in enumerate(zip(answers, self._indices, strict=True)):
+            answer.u[inputs] = report.u
+            answer.reference[states], answer.estimate[states] = report.reference, report.estimate
+            self._count(group, report.usage)
+            if report.plan:
+                self._count(group, report.plan.usage)
+                if request.send_plan:
+                    plan_x[:, states], plan_u[:, inputs] = report.plan.x, report.plan.u
+        return answer
+
+    def _count(self, group: int, usage: Usage) -> None:
+        self._bytes += sum(usage.bytes_to.values())
+        if self._launcher.hosts > 1:
+            machines = self._machines
+            self._crossing += sum(size for peer, size in usage.bytes_to.items() if machines[peer] != machines[group])
+
+    def describe(self) -> dict[str, Any]:
+        with self._socket.lock:
+            return self._socket.detector.describe(self._socket.epoch, time.monotonic())
+
+    def warnings(self) -> list[str]:
+        agents = self._socket.agents
+        counts = Counter(agent.machine for agent in agents)
+        shared = dict.fromkeys(agent.host for agent in agents if counts[agent.machine] > 1)
+        if not shared:
+            return []
+        return [
+            f"The {len(agents)} host agents are on {len(counts)} machine{'s' * (len(counts) > 1)}: several run on "
+            f"{listing(shared)}. They share its cores, and the traffic between them crosses no network. "
+            "Check the list of hosts, and that the launcher starts one agent on each."
+        ]
+
+    def statistics(self) -> dict[str, Any]:
+        return {
+            "processes": len(self._members),
+            "launcher": self._launcher.name,
+            "hosts": len({agent.machine for agent in self._socket.agents}),
+            "agents": self._launcher.hosts,
+            "bytes_between_workers": self._bytes,
+            "cross_host_share": self._crossing / max(1, self._bytes),
+        }
+
+    def close(self) -> None:
+        with self._socket.lock:
+            self._socket.close()

@@ -1,0 +1,164 @@
+"""Keeps a run directory up to date while a controller works, and writes the results at the end."""
+
+import contextlib
+import dataclasses
+import os
+import signal
+import threading
+import time
+from collections.abc import Callable, Iterator, Sequence
+from importlib.metadata import version
+from typing import Any
+
+import numpy as np
+
+from slsdist.errors import SlsdistError
+from slsdist.records import directory as files
+from slsdist.records.assessment import (
+    constraint_warning,
+    find_divergence,
+    saturated_steps,
+    total_cost,
+    unsettled_warning,
+)
+from slsdist.records.events import host_name
+from slsdist.records.journal import Journal
+from slsdist.records.run import read_record
+from slsdist.scenarios.scenario import Scenario
+from slsdist.settings.config import Config
+from slsdist.workers.backend import Job
+from slsdist.workers.launcher import Launcher
+from slsdist.workers.planning import PER_ITERATION, accuracy_warning
+from slsdist.workers.runtime import ControllerRuntime
+
+Progress = Callable[[int, str], None]  # the steps done, and what is going on
+
+STATUS_SECONDS = 0.5
+
+
+def no_progress(done: int, phase: str) -> None:
+    pass
+
+
+class Recorder:
+    """Makes the `runtime` that it reports on. Its user appends each step to `journal`."""
+
+    def __init__(
+        self,
+        scenario: Scenario,
+        config: Config,
+        directory: files.RunDirectory,
+        launcher: Launcher,
+        progress: Progress = no_progress,
+        *,
+        send_plans: bool = False,
+    ) -> None:
+        self.scenario, self.directory = scenario, directory
+        self._config, self._progress = config, progress
+        self.notes: Sequence[str] = ()
+        self.journal = Journal(directory.path / files.JOURNAL, scenario.first_state(), scenario.system.m)
+        job = Job(scenario.system, scenario.specification, config, directory, self.idle)
+        self.runtime = ControllerRuntime(job, launcher, send_plans=send_plans)
+        self.runtime.restarts = self._restarts = int(read_record(directory.path / files.STATUS).get("restarts", 0))
+        self._began, self._next_status = (time.perf_counter(), time.process_time()), 0.0
+
+    @contextlib.contextmanager
+    def recording(self) -> Iterator[None]:
+        """However the block ends, the workers are ended and the results are written."""
+        try:
+            self.directory.log("info", "start", pid=os.getpid(), host=host_name(), step=self.journal.steps)
+            yield
+        except KeyboardInterrupt:
+            self._finish("interrupted", f"Interrupted at step {self.journal.steps}.")
+            raise
+        except Exception as error:
+            with contextlib.suppress(SlsdistError):  # a full disk must not hide the first error
+                self._finish("failed", str(error) or repr(error))
+            raise
+        self._finish("completed", None)
+
+    def idle(self, phase: str) -> None:
+        self.directory.flush()
+        self._progress(self.journal.steps, phase)
+        if time.monotonic() >= self._next_status or self._restarts != self.runtime.restarts:
+            self._write_status(phase)
+
+    def _write_status(self, phase: str) -> None:
+        began, self._restarts = time.monotonic(), self.runtime.restarts
+        status = {"format": files.FORMAT, "time": time.time(), "pid": os.getpid(), "host": host_name(), "phase": phase}
+        status |= {"step": self.journal.steps, "steps": self.scenario.steps, "restarts": self._restarts}
+        self.directory.write_json(files.STATUS, status | self.runtime.backend.describe(), durable=False)
+        self._next_status = began + max(STATUS_SECONDS, 100 * (time.monotonic() - began))
+
+    def _finish(self, status: str, message: str | None) -> None:
+        directory = self.directory
+        with _uninterrupted(), contextlib.closing(self.journal):
+            try:
+                self._write_status(status)
+            finally:
+                self.runtime.close()
+            directory.flush(force=True)
+            summary = self._summary(status, message)
+            if found := summary["divergence"]:
+                self.runtime.alert("error", "diverged", found["bus"], step=found["step"], message=summary["message"])
+            directory.flush(force=True)
+            level = "info" if summary["status"] == "completed" else "error"
+            directory.log(level, "end", step=self.journal.steps, status=summary["status"], message=message)
+            directory.write_trajectory(self.journal.read())
+            directory.write_json(files.SUMMARY, summary)
+            if status == "completed":  # otherwise `resume` needs it
+                (directory.path / files.JOURNAL).unlink()
+
+    def _summary(self, status: str, message: str | None) -> dict[str, Any]:
+        scenario, config, runtime, recorded = self.scenario, self._config, self.runtime, self.journal.read()
+        divergence = find_divergence(scenario, recorded.x, config.controller) if status == "completed" else None
+        plans = [
+            {key: value for key, value in plan.items() if key not in PER_ITERATION}
+            for plan in files.read_lines(self.directory.path / files.PLANS)
+        ]
+        warnings = [
+            *runtime.warnings(),
+            accuracy_warning(plans, config.controller_settings().mpc),
+            constraint_warning(scenario, recorded.x, recorded.u),
+            None if divergence else unsettled_warning(scenario, recorded.x),
+        ]
+        return {
+            "format": files.FORMAT,
+            "slsdist": version("slsdist"),
+            "status": "diverged" if divergence else status,
+            "message": divergence.message if divergence else message,
+            "controller": config.controller,
+            "buses": len(scenario.system),
+            "steps": len(recorded.u),
+            "cost": total_cost(scenario, recorded.x, recorded.u),
+            "restarts": runtime.restarts,
+            "locality": config.locality,
+            "saturated_buses": int(np.count_nonzero(saturated_steps(scenario, recorded.u))),
+            "divergence": divergence and {k: v for k, v in dataclasses.asdict(divergence).items() if k != "message"},
+            "warnings": [warning for warning in warnings if warning],
+            "notes": [*scenario.notes, *self.notes],
+            **runtime.backend.statistics(),
+            **runtime.figures,
+            "online_cpu_seconds": runtime.figures["tracking_cpu_seconds"] + sum(p["cpu_seconds"] for p in plans),
+            "logging_cpu_seconds": runtime.logging_cpu + self.directory.flush_cpu,
+            "step_seconds": float(np.median(runtime.tracking_wall)) if runtime.tracking_wall else None,
+            "wall_seconds": time.perf_counter() - self._began[0],
+            "coordinator_cpu_seconds": time.process_time() - self._began[1],
+            "plans": plans,
+        }
+
+
+@contextlib.contextmanager
+def _uninterrupted() -> Iterator[None]:
+    """Hold Ctrl-C back while the workers are ended and the results are saved."""
+    main = threading.current_thread() is threading.main_thread()
+    held: list[int] = []
+    numbers = (signal.SIGINT, signal.SIGTERM) if main else ()
+    handlers = {number: signal.signal(number, lambda caught, _: held.append(caught)) for number in numbers}
+    try:
+        yield
+    finally:
+        for number, handler in handlers.items():
+            signal.signal(number, handler)
+    if held:
+        signal.raise_signal(held[0])

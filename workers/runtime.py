@@ -1,0 +1,186 @@
+"""A controller at work: measurement in, input out. It owns the workers, the schedule and recovery.
+
+It needs no scenario, no plant and no directory. After a fault it starts the workers again and replays the
+requests since the last checkpoint, so the plant is never rewound and the inputs are bit-identical.
+"""
+
+import time
+from collections import deque
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from slsdist.arrays import Floats
+from slsdist.control.base import StepRequest
+from slsdist.control.schedule import Schedule
+from slsdist.errors import InfeasibleError, SlsdistError
+from slsdist.records.events import line
+from slsdist.synthesis.responses import EXACT
+from slsdist.synthesis.robust import approximation_warning
+from slsdist.workers.backend import Backend, CentralBackend, Fault, InProcessBackend, Job, StepResult
+from slsdist.workers.launcher import Launcher
+from slsdist.workers.planning import accuracy_warning, infeasibility, plan_record
+from slsdist.workers.process_backend import ProcessBackend
+
+MAX_TIMED_STEPS = 100_000  # the latest, of which the summary gives the median
+
+
+def backend_for(job: Job, launcher: Launcher) -> Backend:
+    if not job.config.law.distributed():
+        return CentralBackend(job)
+    return InProcessBackend(job) if job.config.processes == 0 else ProcessBackend(job, launcher)
+
+
+@dataclass(frozen=True, eq=False)
+class Evaluation:
+    """One step's result, which counts once it is committed. `plan` is the record of a plan made at that step."""
+
+    request: StepRequest
+    schedule: Schedule
+    result: StepResult
+    plan: dict[str, Any] | None
+    wall_seconds: float
+
+
+class ControllerRuntime:
+    """`steps` counts the committed steps, `restarts` the faults survived; `figures` has the times for a summary."""
+
+    def __init__(self, job: Job, launcher: Launcher, *, send_plans: bool = False) -> None:
+        self._job, self._log, self._send_plans = job, job.log, send_plans
+        self.backend = backend_for(job, launcher)
+        self.steps = self.restarts = self._faults = 0
+        self.figures = {"synthesis_seconds": 0.0, "synthesis_cpu_seconds": 0.0, "tracking_cpu_seconds": 0.0}
+        self.logging_cpu = 0.0
+        self.tracking_wall: deque[float] = deque(maxlen=MAX_TIMED_STEPS)
+        self._ready_from: int | None = None  # the step from which the backend knows what happened
+        self._setpoint = self._shift = np.zeros(0)
+        self.reset(np.zeros(job.system.m))
+
+    def reset(self, last_input: Floats) -> None:
+        """Forget the past, as if the next step were the first."""
+        settings = self._job.settings
+        self._last_input, self._first = last_input, True
+        self._schedule = Schedule(self._job.config.law.planning, settings.mpc.plan_period)
+        self._estimates: deque[Floats] = deque(maxlen=settings.sls.horizon - 1)  # the tracker's memory
+        self._replay: list[StepRequest] = []
+        self._estimates_before_replay: list[Floats] = []
+
+    def resume(self, inputs: Floats, estimates: Floats, *, has_planned: bool) -> None:
+        """Go on from a checkpoint of an earlier run, given its inputs and estimates up to there."""
+        self.steps, self._last_input, self._first = len(inputs), np.array(inputs[-1]), False
+        self._estimates.extend(np.array(estimates[max(0, len(estimates) - self._job.settings.sls.horizon) :]))
+        self._schedule = replace(self._schedule, active=has_planned)
+
+    def start(self) -> None:
+        """Start the workers and synthesize."""
+        self._surviving(None)
+
+    def step(self, x: Floats, setpoint: Floats, *, replan: bool = False) -> Evaluation:
+        self.commit(evaluation := self.evaluate(x, setpoint, replan=replan))
+        return evaluation
+
+    def evaluate(self, x: Floats, setpoint: Floats, *, replan: bool = False) -> Evaluation:
+        """The next step's input, for a deviation x from the setpoint. Evaluating again takes this one back."""
+        schedule = self._schedule.following(replan=replan or (self._first and bool(x.any())))
+        if setpoint is not self._setpoint:
+            self._setpoint, self._shift = setpoint, self._job.specification.linear.shift(setpoint)
+        flags = schedule.plans, schedule.checkpoint, self._first, self._send_plans
+        request = StepRequest(self.steps, x, setpoint, self._last_input, self._shift, *flags)
+        result, seconds = self._surviving(request)
+        assert result is not None
+        reports = [report.plan for report in result.reports if report.plan]
+        plan = plan_record(self.steps, reports, self._job.settings.mpc, seconds) if reports else None
+        evaluation = Evaluation(request, schedule, result, plan, seconds)
+        if reports and (message := infeasibility(self.steps, reports)):
+            self._record(evaluation)
+            raise InfeasibleError(message)
+        if not np.isfinite(result.u).all():
+            raise SlsdistError(
+                f"The controller gave an input that is not a number at step {self.steps}. Rescale the problem."
+            )
+        return evaluation
+
+    def commit(self, evaluation: Evaluation) -> None:
+        """Make the last evaluation the step that was taken."""
+        self._record(evaluation)
+        if plan := evaluation.plan:
+            if warning := accuracy_warning([plan], self._job.settings.mpc):
+                self.alert("warning", "inaccurate_plan", plan["worst_bus"], step=self.steps, message=warning)
+        else:
+            self.tracking_wall.append(evaluation.wall_seconds)
+        if evaluation.request.checkpoint:
+            self._replay, self._estimates_before_replay = [], list(self._estimates)
+        self._replay.append(evaluation.request)
+        self._estimates.append(evaluation.result.estimate)
+        self._schedule, self._last_input, self._first = evaluation.schedule, evaluation.result.u, False
+        self.steps += 1
+
+    def _record(self, evaluation: Evaluation) -> None:
+        for report in evaluation.result.reports:
+            self._log.add_bus_lines(report.lines)
+            self.logging_cpu += report.logging_cpu
+            self.figures["tracking_cpu_seconds"] += report.usage.cpu
+        if plan := evaluation.plan:
+            self._log.add_plan(plan)
+            shown = ("step", "iterations", "primal_residual", "dual_residual", "worst_bus", "cpu_seconds")
+            self._log.log("info", "plan", **{key: plan[key] for key in shown})
+
+    def _surviving(self, request: StepRequest | None) -> tuple[StepResult | None, float]:
+        """The result of a request and its wall time, through as many faults as are allowed."""
+        replay = [] if request is None or request.checkpoint else self._replay
+        since = replay[0].step if replay else self.steps
+        while True:
+            # Whatever goes wrong from here on, even Ctrl-C, leaves the backend to be started again.
+            ready_from, self._ready_from = self._ready_from, None
+            try:
+                if ready_from is None or ready_from > since:
+                    ready_from = since
+                    self._start(self._estimates_before_replay if replay else list(self._estimates))
+                    for earlier in replay:
+                        self.backend.step(earlier)
+                began = time.perf_counter()
+                result = None if request is None else self.backend.step(request)
+            except Fault as fault:
+                self._note(fault, since)
+            else:
+                self._ready_from = ready_from
+                return result, time.perf_counter() - began
+
+    def _start(self, estimates: list[Floats]) -> None:
+        self._job.idle("starting")
+        began = time.perf_counter()
+        ready = self.backend.start(np.array(estimates).reshape(-1, self._job.system.n))
+        self.figures |= {
+            "start_seconds": time.perf_counter() - began,
+            "synthesis_seconds": max(each.usage.wall for each in ready),
+            "synthesis_cpu_seconds": sum(each.usage.cpu for each in ready),
+            "synthesis_residual": max(each.residual for each in ready),
+        }
+        self._log.started()
+        self._log.log("info", "ready", step=self.steps, seconds=self.figures["start_seconds"])
+
+    def _note(self, fault: Fault, since: int) -> None:
+        self._faults += 1
+        self.alert("error", "fault", *fault.buses, step=self.steps, cause=str(fault), host=fault.host)
+        if self._faults > (allowed := self._job.config.runtime.max_restarts):
+            raise SlsdistError(
+                f"{fault} That was at step {self.steps}, and no restart is left (--max-restarts is {allowed})."
+            ) from None
+        self.restarts += 1
+        self.alert("warning", "restart", *fault.buses, step=since, restarts=self.restarts)
+        self._job.idle(f"{fault} Restarting from step {since}.")
+
+    def alert(self, level: str, event: str, *buses: int | None, **fields: Any) -> None:
+        """Log an event for the coordinator, and for each bus that it concerns."""
+        concerned = [bus for bus in buses if bus is not None]
+        self._log.log(level, event, **fields, buses=concerned)
+        self._log.add_bus_lines({bus: line(level, event, bus=bus, **fields) for bus in concerned})
+
+    def warnings(self) -> list[str]:
+        """What the user should know about the controller as it was set up."""
+        residual = self.figures.get("synthesis_residual", 0.0)
+        return [*([approximation_warning(residual)] if residual > EXACT else []), *self.backend.warnings()]
+
+    def close(self) -> None:
+        self.backend.close()

@@ -1,0 +1,171 @@
+"""The worker: one bus, or several packed together, running a control law and talking directly to its neighbours."""
+
+import time
+import traceback
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from slsdist.arrays import Floats
+from slsdist.control.base import GroupController, StepRequest
+from slsdist.control.controllers import CONTROLLERS
+from slsdist.control.model import BusModel
+from slsdist.control.plan import GroupPlan
+from slsdist.control.settings import ControllerSettings
+from slsdist.errors import SlsdistError
+from slsdist.records.events import BusEvents
+from slsdist.workers.link import ConnectionInfo, Link, Meter, SocketLink
+from slsdist.workers.machine import release_free_memory
+from slsdist.workers.messages import (
+    NO_ROWS,
+    Failure,
+    Hello,
+    LogLines,
+    Models,
+    PlanReport,
+    Probe,
+    Ready,
+    Report,
+    Start,
+    Usage,
+)
+from slsdist.workers.probe import probe
+from slsdist.workers.processes import WorkerStatus
+from slsdist.workers.transport import Transport
+
+
+def work(connection: ConnectionInfo, epoch: int, me: int, status: WorkerStatus) -> None:
+    """Serve the coordinator until the agent ends this process."""
+    link = SocketLink(Transport(connection.keys), connection, epoch, me, status)
+    try:
+        link.send(Hello(link.listen(connection.site)))
+        runner = _set_up(link, me)
+        release_free_memory()
+        while True:
+            message = link.receive(StepRequest, Probe)
+            link.send(probe(link, runner.law, message.request) if isinstance(message, Probe) else runner.step(message))
+    except SlsdistError as error:
+        link.send(Failure(str(error), error.exit_status))
+    except Exception as error:
+        link.send(Failure(f"Worker {me} failed with {error!r}.", 1, traceback.format_exc()))
+    link.receive()
+
+
+def _set_up(link: SocketLink, me: int) -> "GroupRunner":
+    models: list[BusModel] = []
+    while isinstance(start := link.receive(Models, Start), Models):
+        models += start.models
+    if len(models) != start.count:
+        raise SystemExit(1)  # a connection broke and lost a batch; the coordinator starts over
+    link.connect(start.endpoints)
+    runner = GroupRunner(me, models, start.settings, link)
+    link.send(LogLines(runner.events.take(), []))
+    ready = runner.prepare(start.estimates)
+    link.send(LogLines(runner.events.take(), []))
+    link.send(ready)
+    return runner
+
+
+class GroupRunner:
+    """A group of buses at work: their control law, with its time and traffic measured and its events logged."""
+
+    def __init__(self, me: int, models: Sequence[BusModel], settings: ControllerSettings, link: Link) -> None:
+        self._me, self._models, self._settings, self._link = me, models, settings, link
+        kind = CONTROLLERS[settings.controller]
+        assert issubclass(kind, GroupController)
+        self._kind = kind
+        self._before: tuple[int, Any] = (-1, None)  # the latest step, and the law's memory before it
+        self._ids = [model.id for model in models]
+        sizes = np.array([(model.n, model.terms.m) for model in models])
+        self.events = BusEvents(self._ids, sizes[:, 0], sizes[:, 1], settings.log_level)
+        self.events.start(
+            [[i for i in m.member_ids.tolist() if i != m.id and kind.communicates] for m in models], worker=me
+        )
+
+    def prepare(self, estimates: Floats) -> Ready:
+        """Synthesize, and connect to the peers."""
+        meter, models = Meter(self._link), self._models
+        self.law = self._kind(self._me, models, self._settings, self._link.tick)
+        seconds = meter.read().cpu / len(models)
+        residuals = self.law.residuals
+        self.events.each(
+            "info",
+            "synthesis",
+            {"seconds": seconds},
+            patch_buses=[len(model.patch.members) for model in models],
+            patch_states=[model.patch.n for model in models],
+            residual=residuals,
+        )
+        self._models = ()
+        self._link.drive(self.law.connect(estimates))
+        return Ready(meter.read(), max(residuals))
+
+    def step(self, request: StepRequest) -> Report:
+        if request.step != self._before[0]:
+            self._before = request.step, self.law.memory()
+        self.law.restore(None if request.reset else self._before[1])
+        # The numbers of a diverging run overflow; the coordinator reports that.
+        with np.errstate(over="ignore", invalid="ignore"):
+            meter = Meter(self._link)
+            plan = self._link.drive(self.law.plan(request)) if request.plan else None
+            planning, meter = meter.read(), Meter(self._link)
+            action = self._link.drive(self.law.act(request))
+            acting = meter.read()
+        start = time.thread_time()
+        if plan:
+            self._log_plan(request.step, plan, planning)
+        self.events.step(request, action)
+        lines = self.events.take()
+        logging = time.thread_time() - start
+        report = self._report(plan, planning, whole=request.send_plan) if plan else None
+        return Report(request.step, action.u, action.reference, action.estimate, acting, report, lines, logging)
+
+    def _report(self, plan: GroupPlan, usage: Usage, *, whole: bool) -> PlanReport:
+        trace = NO_ROWS
+        if plan.trace is not None:
+            trace = np.column_stack([plan.trace[:, 2].sum(axis=1), plan.trace[:, 3].max(axis=1)])
+        return PlanReport(
+            usage=usage,
+            buses=len(self._ids),
+            iterations=len(plan.history),
+            messages=int(plan.messages.sum()),
+            history=plan.history,
+            trace=trace,
+            size=plan.size.max(),
+            worst_bus=self._ids[plan.primal.argmax()],
+            violation=plan.violation.max(),
+            largest_multiplier=plan.largest_multiplier.max(),
+            blocking_bus=self._ids[plan.largest_multiplier.argmax()],
+            inexact=int(plan.inexact.sum()),
+            x=plan.x if whole else NO_ROWS,
+            u=plan.u if whole else NO_ROWS,
+        )
+
+    def _log_plan(self, step: int, plan: GroupPlan, usage: Usage) -> None:
+        if plan.trace is not None and self.events.wants("debug"):
+            for iteration, (primal, dual, _, _) in enumerate(plan.trace.tolist(), start=1):
+                where = {"step": step, "iteration": iteration}
+                self.events.each("debug", "iteration", where, primal_residual=primal, dual_residual=dual)
+        if not self.events.wants("info"):
+            return
+        # The buses of a packed worker compute and send together, so each is given an equal share.
+        count, solved = len(self._ids), "closed form" if self._settings.mpc.row_step == "explicit" else "solved"
+        shared = {
+            "step": step,
+            "iterations": len(plan.history),
+            "compute_seconds": usage.cpu / count,
+            "wait_seconds": usage.wait / count,
+            "bytes": sum(usage.bytes_to.values()) / count,
+        }
+        self.events.each(
+            "info",
+            "plan",
+            shared,
+            primal_residual=plan.primal.tolist(),
+            dual_residual=plan.dual.tolist(),
+            solver_status=["inaccurate" if misses else solved for misses in plan.inexact.tolist()],
+            messages=plan.messages.tolist(),
+            active_bounds=plan.active.tolist(),
+            largest_planned=plan.size.tolist(),
+        )
