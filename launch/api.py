@@ -133,12 +133,12 @@ def execute(
 ) -> Run:
     """Run quietly, in a directory that is thrown away unless `out` names one."""
     launcher = launcher or LocalLauncher()
-    plant, config = make_plant(scenario, config, dynamics), preflight(scenario, config, launcher)
+    plant, set_up = make_plant(scenario, config, dynamics), preflight(scenario, config, launcher)
     with contextlib.ExitStack() as stack:
         path = (out or Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="slsdist-run-")))).absolute()
         check_available(path, overwrite=overwrite)
         try:
-            start_run(scenario, config, plant, path, launcher)
+            start_run(scenario, set_up, plant, path, launcher)
         except SlsdistError as error:
             if (path / SUMMARY).exists() and EARLIER_RUN_KEPT not in getattr(error, "__notes__", ()):
                 error.run = dataclasses.replace(read_run(path, scenario), directory=out)

@@ -14,7 +14,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from slsdist.arrays import Floats, as_vector
-from slsdist.errors import InputError, SlsdistError
+from slsdist.errors import ConvergenceError, InputError, SlsdistError
 from slsdist.launch.block import as_block
 from slsdist.launch.launchers.choice import launcher_from
 from slsdist.launch.printing import remark
@@ -29,7 +29,7 @@ from slsdist.systems.limits import most_steps
 from slsdist.systems.specification import Constraints, Cost
 from slsdist.systems.system import System
 from slsdist.workers.backend import Job
-from slsdist.workers.planning import accuracy_warning
+from slsdist.workers.planning import accuracy_warning, uselessness
 from slsdist.workers.recorder import Recorder
 from slsdist.workers.runtime import ControllerRuntime, Evaluation
 
@@ -79,6 +79,7 @@ class Controller:
 
     Attributes:
         system: the model, with n states and m inputs.
+        choices: sentences that say which planner and tracker were chosen, and why.
         plan: the last Plan, or None before the first.
 
     Examples:
@@ -107,8 +108,8 @@ class Controller:
             raise InputError("[simulation] describes a simulated plant, and a Controller has yours. Remove it.")
         config = configure(problem, settings, controller=controller, processes=processes, logged=out is not None)
         problem, starter = with_overrides(problem, config), launcher_from(launcher, launcher_options)
-        config = preflight(problem, config.model_copy(update={"simulation": SimulationTable(model=EXTERNAL)}), starter)
-        self.system = problem.system
+        set_up = preflight(problem, config.model_copy(update={"simulation": SimulationTable(model=EXTERNAL)}), starter)
+        self.system, self.choices, config = problem.system, tuple(set_up.reasons), set_up.config
         self.plan: Plan | None = None
         self._setpoint, self._mpc = problem.base, config.controller_settings().mpc
         self._inaccurate = 0
@@ -122,12 +123,12 @@ class Controller:
             else:
                 check_available(Path(out), overwrite=overwrite)
                 directory = stack.enter_context(new_run(problem, config, Path(out).absolute()))
-                recorder = Recorder(problem, config, directory, starter, send_plans=True)
+                recorder = Recorder(problem, set_up, directory, starter, send_plans=True)
                 stack.enter_context(recorder.recording())
                 self._runtime, self._record = recorder.runtime, _Record(recorder)
                 stack.callback(self._record.finish)
             self._runtime.start()
-            for message in self._runtime.warnings():
+            for message in (*set_up.warnings, *self._runtime.warnings()):
                 warnings.warn(message, RuntimeWarning, stacklevel=2)
             self._resources = stack.pop_all()
         # The workers end even if nobody closes the controller.
@@ -159,12 +160,16 @@ class Controller:
         Raises:
             InputError: x has the wrong shape, or holds NaN or infinity.
             InfeasibleError: no plan from x meets the hard constraints.
+            SlsdistError: the plan ended so far from a solution that it is of no use.
         """
         return self._commit(self._evaluate(x, replan=replan))
 
     def _evaluate(self, x: ArrayLike, *, replan: bool = False) -> Evaluation:
         self._check_open()
-        return self._runtime.evaluate(as_vector(x, "x", self.system.n, "states"), self._setpoint, replan=replan)
+        evaluation = self._runtime.evaluate(as_vector(x, "x", self.system.n, "states"), self._setpoint, replan=replan)
+        if evaluation.plan and (message := uselessness(evaluation.plan, self._mpc)):
+            raise ConvergenceError(message)
+        return evaluation
 
     def _commit(self, evaluation: Evaluation) -> Floats:
         self._runtime.commit(evaluation)

@@ -7,7 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from slsdist.arrays import Floats
 from slsdist.control.advice import smallest_locality
+from slsdist.control.choice import choose
 from slsdist.control.controllers import check_fits
 from slsdist.errors import InputError
 from slsdist.io.atomic import write_atomically
@@ -23,7 +25,7 @@ from slsdist.settings.recipe import GENERATOR_KEYS
 from slsdist.workers.coordinator import coordinate
 from slsdist.workers.launcher import Launcher
 from slsdist.workers.limits import ensure_descriptors, ensure_room, model_bytes
-from slsdist.workers.recorder import Progress, Recorder, no_progress
+from slsdist.workers.recorder import Progress, Recorder, SetUp, no_progress
 
 EARLIER_RUN_KEPT = "The new run did not start, so the one that it was to replace is kept."
 
@@ -42,8 +44,14 @@ def configure(scenario: Scenario, settings: Mapping[str, Any] | None, *, logged:
     return load_config(None, given if logged else {"runtime.log_level": "warning"} | given)
 
 
-def preflight(scenario: Scenario, config: Config, launcher: Launcher) -> Config:
-    """Refuse what cannot work, before anything is written or started. Returns the config with its locality settled."""
+def hardest_start(scenario: Scenario) -> Floats:
+    """The initial state or the setpoint step that costs most, for a trial plan."""
+    starts = [scenario.initial_state, *(np.asarray(scenario.jump(step)) for step in scenario.setpoints)]
+    return max(starts, key=lambda x: (x @ (scenario.specification.Q @ x), x.any()))
+
+
+def preflight(scenario: Scenario, config: Config, launcher: Launcher) -> SetUp:
+    """Refuse what cannot work, and settle what is "auto", before anything is written or started."""
     system, s = scenario.system, scenario.specification
     check_fits(config.controller, system)
     distributed = config.law.distributed()
@@ -54,9 +62,10 @@ def preflight(scenario: Scenario, config: Config, launcher: Launcher) -> Config:
             "with a distributed controller and --processes, or run locally."
         )
     if not distributed:
-        return config
+        return SetUp(config, [], [])
     if config.locality == "auto":
-        config = config.model_copy(update={"locality": smallest_locality(system, s, config.controller_settings())})
+        locality = smallest_locality(system, s, config.controller_settings(s), hardest_start(scenario))
+        config = config.model_copy(update={"locality": locality})
     full = any(W.nnz > np.count_nonzero(W.diagonal()) for W in (s.Q, s.R, s.terminal))
     if config.law.plans() and config.mpc.row_step == "explicit" and (full or np.isfinite(s.input_rate).any()):
         raise InputError(
@@ -65,7 +74,8 @@ def preflight(scenario: Scenario, config: Config, launcher: Launcher) -> Config:
     ensure_descriptors(workers + 64)
     if launcher.name == "local":
         ensure_room(workers, model_bytes(system, config.controller_settings()))
-    return config
+    choice = choose(system, s, config.controller_settings(s))
+    return SetUp(config.with_methods(choice.settings), choice.reasons, choice.warnings)
 
 
 @contextlib.contextmanager
@@ -88,10 +98,10 @@ def new_run(scenario: Scenario, config: Config, path: Path) -> Iterator[files.Ru
 
 
 def start_run(
-    scenario: Scenario, config: Config, plant: Plant, path: Path, launcher: Launcher, progress: Progress = no_progress
+    scenario: Scenario, set_up: SetUp, plant: Plant, path: Path, launcher: Launcher, progress: Progress = no_progress
 ) -> None:
-    with new_run(scenario, config, path) as directory:
-        coordinate(plant, Recorder(scenario, config, directory, launcher, progress), config.plan_period)
+    with new_run(scenario, set_up.config, path) as directory:
+        coordinate(plant, Recorder(scenario, set_up, directory, launcher, progress), set_up.config.plan_period)
 
 
 def is_finished(path: Path) -> bool:
@@ -99,11 +109,11 @@ def is_finished(path: Path) -> bool:
 
 
 def resume_run(
-    scenario: Scenario, config: Config, plant: Plant, path: Path, launcher: Launcher, progress: Progress = no_progress
+    scenario: Scenario, set_up: SetUp, plant: Plant, path: Path, launcher: Launcher, progress: Progress = no_progress
 ) -> None:
     with contextlib.closing(files.RunDirectory(path)) as directory:
         directory.mend()
         # What an interrupted run wrote at its end is out of date from here on; the journal has it all.
         for name in (files.SUMMARY, files.TRAJECTORY):
             (path / name).unlink(missing_ok=True)
-        coordinate(plant, Recorder(scenario, config, directory, launcher, progress), config.plan_period)
+        coordinate(plant, Recorder(scenario, set_up, directory, launcher, progress), set_up.config.plan_period)

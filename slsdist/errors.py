@@ -28,6 +28,12 @@ class InfeasibleError(SlsdistError):
     exit_status = 3
 
 
+class ConvergenceError(SlsdistError):
+    """A plan ended so far from a solution that it is of no use."""
+
+    exit_status = 3
+
+
 def suggestion(word: str, choices: Iterable[str]) -> str:
     """A sentence that names the choice nearest to a misspelt word, or lists them all."""
     known = sorted(choices)

@@ -134,15 +134,15 @@ def run_together(routines):
         if isinstance(requests[0], Exchange):
             replies = [{p: requests[p].send[me].copy() for p in r.expect} for me, r in enumerate(requests)]
         else:
-            replies = [all(vote.done for vote in requests)] * len(routines)
+            replies = [np.max([vote.values for vote in requests], axis=0)] * len(routines)
 
 
 def plan_once(scenario, x0, group_of_bus=None, **settings):
     """One distributed plan, with groups wired through dictionaries. Returns x, u and the groups' plans."""
     system = scenario.system
     group_of_bus = np.zeros(len(system), dtype=int) if group_of_bus is None else np.asarray(group_of_bus)
-    config = load_config(None, {"controller": "dlmpc"} | settings)
-    local_models = LocalModels(system, scenario.specification, config.locality)
+    config = load_config(None, {"controller": "dlmpc", "mpc.method": "responses"} | settings)
+    local_models = LocalModels(system, scenario.specification, config.locality, config.mpc.horizon)
     members = [np.flatnonzero(group_of_bus == group) for group in range(group_of_bus.max() + 1)]
     groups = [
         DistributedMpc(

@@ -71,12 +71,12 @@ def test_host_files_of_each_dialect():
 def test_every_process_and_host_gets_buses(processes, hosts, rows):
     graph = slsdist.mesh_scenario(rows, 6, settings={"setpoints.changes": 0}).system.communication
     placement, groups = place(graph, processes, hosts), min(processes, 6 * rows)
-    assert set(placement.homes) == set(range(groups)) and set(placement.hosts) == set(range(min(hosts, groups)))
+    assert set(placement.group_of_bus) == set(range(groups)) and set(placement.hosts) == set(range(min(hosts, groups)))
 
 
 def test_placement_keeps_neighbours_together():
     system = slsdist.mesh_scenario(24, 24, settings={"setpoints.changes": 0}).system
     placement = place(system.communication, 12, 3)
-    first, second = placement.homes[system.links.T]
+    first, second = placement.group_of_bus[system.links.T]
     assert np.mean(first != second) < 0.12 and np.mean(placement.hosts[first] != placement.hosts[second]) < 0.04
-    assert np.bincount(placement.homes).max() <= 1.1 * 48
+    assert np.bincount(placement.group_of_bus).max() <= 1.1 * 48

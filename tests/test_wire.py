@@ -14,7 +14,7 @@ from slsdist.workers.messages import KINDS, Frame, HostHeartbeat, Models, Worker
 
 def samples():
     scenario = slsdist.mesh_scenario(2, 2)
-    model = LocalModels(scenario.system, scenario.specification, 1).model(0, np.arange(4))
+    model = LocalModels(scenario.system, scenario.specification, 1, 20).model(0, np.arange(4))
     heartbeat = HostHeartbeat("a", "host", 1, [WorkerHeartbeat(0, 2, "idle", 3, [1], 0.5, 0)], "")
     return [wire.encode("run", 1, 0, body) for body in (Frame(3, np.arange(4.0)), Models([model]), heartbeat)]
 

@@ -100,7 +100,7 @@ class InProcessBackend(Backend):
 
     def start(self, estimates: Floats) -> list[Ready]:
         job = self.job
-        local_models = LocalModels(job.system, job.specification, job.settings.locality)
+        local_models = LocalModels(job.system, job.specification, job.settings.locality, job.settings.mpc.horizon)
         group_of_bus = np.zeros(len(job.system), dtype=np.int64)
         models = [local_models.model(bus, group_of_bus) for bus in range(len(job.system))]
         self._runner = GroupRunner(0, models, job.settings, Link())
@@ -147,7 +147,7 @@ class CentralBackend(Backend):
             messages=0,
             history=np.array([[plan.primal_residual, plan.dual_residual]]),
             trace=NO_ROWS,
-            size=np.inf,  # the solver's own status says whether the plan is accurate
+            size=0.0,
             worst_bus=-1,
             violation=0.0,
             largest_multiplier=0.0,

@@ -3,7 +3,7 @@
 from slsdist.arrays import peak
 from slsdist.control.schedule import last_checkpoint
 from slsdist.plants.plant import Plant
-from slsdist.records.assessment import OVERFLOW
+from slsdist.records.divergence import OVERFLOW
 from slsdist.workers.recorder import Recorder
 
 
@@ -28,6 +28,7 @@ def coordinate(plant: Plant, recorder: Recorder, period: int) -> None:
             recorder.idle("running")
             if not peak(plant.state) < OVERFLOW:
                 break
+        recorder.check_plans()
 
 
 def _rewind(plant: Plant, recorder: Recorder, period: int) -> int:

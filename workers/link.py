@@ -47,8 +47,8 @@ class Link:
         self.rounds += 1
         return {}
 
-    def vote(self, done: bool) -> bool:
-        return done
+    def vote(self, values: Floats) -> Floats:
+        return values
 
     def tick(self) -> None:
         """Show a sign of life."""
@@ -61,7 +61,7 @@ class Link:
             except StopIteration as stop:
                 result: T = stop.value
                 return result
-            reply = self.exchange(request) if isinstance(request, Exchange) else self.vote(request.done)
+            reply = self.exchange(request) if isinstance(request, Exchange) else self.vote(request.values)
 
 
 class Meter:
@@ -128,12 +128,12 @@ class SocketLink(Link):
                     return body
                 self._drop(f"stale: an unexpected {type(body).__name__}")
 
-    def vote(self, done: bool) -> bool:
-        self.send(VoteMessage(done))
+    def vote(self, values: Floats) -> Floats:
+        self.send(VoteMessage(values))
         start = time.perf_counter()
         verdict: VoteMessage = self.receive(VoteMessage)
         self.wait += time.perf_counter() - start
-        return verdict.done
+        return verdict.values
 
     def exchange(self, request: Exchange) -> dict[int, Floats]:
         self._round += 1

@@ -149,9 +149,9 @@ class Report:
 
 @dataclass(frozen=True)
 class VoteMessage:
-    """From a worker, whether its group is done; from the coordinator, whether all are."""
+    """From a worker, its group's values; from the coordinator, the largest of each."""
 
-    done: bool
+    values: Floats
 
 
 @dataclass(frozen=True)

@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 
 from slsdist.control.settings import MpcSettings
+from slsdist.control.stopping import is_accurate
 from slsdist.workers.messages import PlanReport
 
-# The dual residual bears on the cost only in second order, so it is allowed to be larger.
-DUAL_ALLOWANCE = 10.0
-NOISE_FLOOR = 1e-7  # a residual this small is the row solver's tolerance, however small the plan
+# A primal residual above this, over the plan's size, makes it useless. A fixed budget may be short on purpose.
+USELESS, USELESS_ON_A_BUDGET = 0.1, 100.0
 # What plans.jsonl has beyond the entries of summary.json.
 PER_ITERATION = ("primal_history", "dual_history", "cost_history", "excess_history")
 
@@ -18,10 +18,8 @@ PER_ITERATION = ("primal_history", "dual_history", "cost_history", "excess_histo
 def plan_record(step: int, reports: Sequence[PlanReport], mpc: MpcSettings, wall: float) -> dict[str, Any]:
     history = np.max([report.history for report in reports], axis=0)
     primal, dual = history[-1].tolist()
-    allowed = max(mpc.accuracy * max(report.size for report in reports), NOISE_FLOOR)
-    accurate = primal <= allowed and dual <= DUAL_ALLOWANCE * allowed
-    if mpc.tolerance is not None and np.isfinite(allowed):
-        accurate = max(primal, dual) <= mpc.tolerance
+    size, central = max(report.size for report in reports), reports[0].worst_bus < 0
+    accurate = central or is_accurate(primal, dual, size, mpc)  # a centralized solver has its own verdict
     usages = [report.usage for report in reports]
     per_bus = [report.usage.cpu / report.buses for report in reports]
     worst = max(reports, key=lambda report: report.history[-1, 0]).worst_bus
@@ -30,6 +28,7 @@ def plan_record(step: int, reports: Sequence[PlanReport], mpc: MpcSettings, wall
         "iterations": reports[0].iterations,
         "primal_residual": primal,
         "dual_residual": dual,
+        "size": None if central else size,
         "accurate": bool(accurate) and not any(report.inexact for report in reports),
         "worst_bus": worst if worst >= 0 else None,
         "cpu_seconds": sum(usage.cpu for usage in usages),
@@ -77,7 +76,37 @@ def accuracy_warning(plans: Sequence[dict[str, Any]], mpc: MpcSettings) -> str |
     if first["worst_bus"] is None:
         return f"{which}: the centralized solver stopped short of its tolerance."
     return (
-        f"{which}: after {first['iterations']} iterations the primal residual was {first['primal_residual']:.2g}, "
-        f"worst at bus {first['worst_bus']}, and the dual {first['dual_residual']:.2g}. "
-        f"Raise mpc.{'iterations' if mpc.tolerance is None else 'max_iterations'}, or take smaller setpoint steps."
+        f"{which}: after {first['iterations']} iterations the primal residual was {_shown(first['primal_residual'])}, "
+        f"worst at bus {first['worst_bus']}, and the dual {_shown(first['dual_residual'])}. "
+        f"{_remedy(first, mpc)}"
     )
+
+
+def uselessness(plan: dict[str, Any], mpc: MpcSettings) -> str | None:
+    """Why a plan is of no use, if it is not. JSON has turned a residual that overflowed into None."""
+    residual, budgeted = plan["primal_residual"], mpc.iterations is not None or mpc.tolerance is not None
+    if plan["accurate"] or plan.get("size") is None:
+        return None
+    if residual is not None and residual <= (USELESS_ON_A_BUDGET if budgeted else USELESS) * plan["size"]:
+        return None
+    return (
+        f"The plan at step {plan['step']} did not converge, and is of no use: after {plan['iterations']} iterations "
+        f"its residual was {_shown(residual)} beside a size of {plan['size']:.2g}, worst at bus {plan['worst_bus']}. "
+        f"{_remedy(plan, mpc)}"
+    )
+
+
+def _shown(residual: float | None) -> str:
+    return "beyond all bounds" if residual is None else f"{residual:.2g}"
+
+
+def _remedy(plan: dict[str, Any], mpc: MpcSettings) -> str:
+    residual = plan["primal_residual"]
+    hopeless = residual is None or not residual <= USELESS_ON_A_BUDGET * (plan.get("size") or np.inf)
+    if mpc.iterations is not None and mpc.tolerance is None and not hopeless:
+        return 'Raise mpc.iterations, or set it to "auto" so that plans go on until they are accurate.'
+    if mpc.method == "responses":
+        return 'Set mpc.method = "consensus", which suits more plants, or take smaller setpoint steps.'
+    if hopeless:
+        return "Shorten mpc.horizon, or raise the input limits: the plant runs away within the plan."
+    return "Raise the locality, with which plans need fewer iterations, or mpc.max_iterations."

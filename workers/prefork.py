@@ -46,9 +46,11 @@ def _plug_holes() -> None:
 def _warm_up() -> None:
     """Code that runs for the first time imports modules, fills caches and rewrites its own bytecode."""
     chain = System(np.eye(BUSES) + np.eye(BUSES, k=1), np.eye(BUSES))
-    local_models = LocalModels(chain, Specification(chain, Cost(), Constraints(input_max=1.0)), locality=1)
+    local_models = LocalModels(chain, Specification(chain, Cost(), Constraints(input_max=1.0)), locality=1, horizon=8)
     models = Models([local_models.model(bus, np.zeros(BUSES, dtype=np.int64)) for bus in range(BUSES)])
-    settings = ControllerSettings(locality=1, mpc=MpcSettings(horizon=8, iterations=6), sls=SlsSettings(horizon=3))
+    settings = ControllerSettings(
+        locality=1, mpc=MpcSettings(horizon=8, method="responses", iterations=6), sls=SlsSettings("fir", 3)
+    )
     runner = GroupRunner(0, decode("", encode("", 0, 0, models)).body.models, settings, Link())
     runner.prepare(np.zeros((0, BUSES)))
     x = np.ones(BUSES)

@@ -4,6 +4,7 @@ import time
 from collections import Counter
 from typing import Any
 
+import numpy as np
 import psutil
 import zmq
 
@@ -17,9 +18,9 @@ def probe(link: SocketLink, law: GroupController, request: StepRequest) -> Probe
     memory = _proportional_set_size()
     script: list[tuple[Any, Any]] = []
     link.drive(_recording(law.plan(request), script))
-    link.vote(True)  # no peer may still be waiting for a real frame
+    link.vote(np.zeros(1))  # no peer may still be waiting for a real frame
     bare = _bare_exchange(link, [request for request, _ in script if isinstance(request, Exchange)])
-    link.vote(True)
+    link.vote(np.zeros(1))
     return ProbeResult(memory, bare, _replay(law.plan(request), script))
 
 

@@ -32,7 +32,7 @@ class ProcessBackend(Backend):
         super().__init__(job)
         system, config = job.system, job.config
         self._launcher = launcher
-        self._local_models = LocalModels(system, job.specification, job.settings.locality)
+        self._local_models = LocalModels(system, job.specification, job.settings.locality, job.settings.mpc.horizon)
         self._placement = place(system.communication, config.processes or len(system), launcher.hosts)
         self._members = self._placement.members()
         self._indices = [self._local_models.indices(buses) for buses in self._members]
@@ -102,7 +102,7 @@ class ProcessBackend(Backend):
                 answers = self._socket.collect(phase, lambda k, body: isinstance(body, VoteMessage) or valid(k, body))
                 if not isinstance(answers[0], VoteMessage):
                     return answers
-                requests = [VoteMessage(all(vote.done for vote in answers))] * len(answers)
+                requests = [VoteMessage(np.max([vote.values for vote in answers], axis=0))] * len(answers)
 
     def probe(self, request: StepRequest) -> list[ProbeResult]:
         requests = [Probe(part) for part in self._parts(request)]

@@ -7,20 +7,20 @@ import signal
 import threading
 import time
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
 from importlib.metadata import version
 from typing import Any
 
 import numpy as np
 
-from slsdist.errors import SlsdistError
+from slsdist.errors import ConvergenceError, SlsdistError
 from slsdist.records import directory as files
 from slsdist.records.assessment import (
     constraint_warning,
-    find_divergence,
     saturated_steps,
     total_cost,
-    unsettled_warning,
 )
+from slsdist.records.divergence import judge
 from slsdist.records.events import host_name
 from slsdist.records.journal import Journal
 from slsdist.records.run import read_record
@@ -28,12 +28,21 @@ from slsdist.scenarios.scenario import Scenario
 from slsdist.settings.config import Config
 from slsdist.workers.backend import Job
 from slsdist.workers.launcher import Launcher
-from slsdist.workers.planning import PER_ITERATION, accuracy_warning
+from slsdist.workers.planning import PER_ITERATION, accuracy_warning, uselessness
 from slsdist.workers.runtime import ControllerRuntime
 
 Progress = Callable[[int, str], None]  # the steps done, and what is going on
 
 STATUS_SECONDS = 0.5
+
+
+@dataclass(frozen=True)
+class SetUp:
+    """A configuration in which "auto" has been settled, with the reasons and any warnings."""
+
+    config: Config
+    reasons: list[str]
+    warnings: list[str]
 
 
 def no_progress(done: int, phase: str) -> None:
@@ -46,7 +55,7 @@ class Recorder:
     def __init__(
         self,
         scenario: Scenario,
-        config: Config,
+        set_up: SetUp,
         directory: files.RunDirectory,
         launcher: Launcher,
         progress: Progress = no_progress,
@@ -54,7 +63,7 @@ class Recorder:
         send_plans: bool = False,
     ) -> None:
         self.scenario, self.directory = scenario, directory
-        self._config, self._progress = config, progress
+        self._set_up, self._progress, config = set_up, progress, set_up.config
         self.notes: Sequence[str] = ()
         self.journal = Journal(directory.path / files.JOURNAL, scenario.first_state(), scenario.system.m)
         job = Job(scenario.system, scenario.specification, config, directory, self.idle)
@@ -83,6 +92,13 @@ class Recorder:
         if time.monotonic() >= self._next_status or self._restarts != self.runtime.restarts:
             self._write_status(phase)
 
+    def check_plans(self) -> None:
+        """A run that rested on a useless plan has failed. If it also diverged, that is the verdict."""
+        config, plans = self._set_up.config, files.read_lines(self.directory.path / files.PLANS)
+        message = next(filter(None, (uselessness(plan, config.controller_settings().mpc) for plan in plans)), None)
+        if message and not judge(self.scenario, self.journal.read().x, config.controller)[0]:
+            raise ConvergenceError(message)
+
     def _write_status(self, phase: str) -> None:
         began, self._restarts = time.monotonic(), self.runtime.restarts
         status = {"format": files.FORMAT, "time": time.time(), "pid": os.getpid(), "host": host_name(), "phase": phase}
@@ -110,17 +126,20 @@ class Recorder:
                 (directory.path / files.JOURNAL).unlink()
 
     def _summary(self, status: str, message: str | None) -> dict[str, Any]:
-        scenario, config, runtime, recorded = self.scenario, self._config, self.runtime, self.journal.read()
-        divergence = find_divergence(scenario, recorded.x, config.controller) if status == "completed" else None
+        scenario, config, runtime, recorded = self.scenario, self._set_up.config, self.runtime, self.journal.read()
+        divergence, unsettled = (
+            judge(scenario, recorded.x, config.controller) if status == "completed" else (None, None)
+        )
         plans = [
             {key: value for key, value in plan.items() if key not in PER_ITERATION}
             for plan in files.read_lines(self.directory.path / files.PLANS)
         ]
         warnings = [
+            *self._set_up.warnings,
             *runtime.warnings(),
             accuracy_warning(plans, config.controller_settings().mpc),
             constraint_warning(scenario, recorded.x, recorded.u),
-            None if divergence else unsettled_warning(scenario, recorded.x),
+            unsettled,
         ]
         return {
             "format": files.FORMAT,
@@ -137,6 +156,9 @@ class Recorder:
             "divergence": divergence and {k: v for k, v in dataclasses.asdict(divergence).items() if k != "message"},
             "warnings": [warning for warning in warnings if warning],
             "notes": [*scenario.notes, *self.notes],
+            "planner": config.mpc.method if config.law.distributed() and config.law.plans() else None,
+            "tracker": config.sls.method if config.law.tracks else None,
+            "choices": self._set_up.reasons,
             **runtime.backend.statistics(),
             **runtime.figures,
             "online_cpu_seconds": runtime.figures["tracking_cpu_seconds"] + sum(p["cpu_seconds"] for p in plans),

@@ -16,7 +16,7 @@ from slsdist.control.base import StepRequest
 from slsdist.control.schedule import Schedule
 from slsdist.errors import InfeasibleError, SlsdistError
 from slsdist.records.events import line
-from slsdist.synthesis.responses import EXACT
+from slsdist.synthesis.fir import EXACT
 from slsdist.synthesis.robust import approximation_warning
 from slsdist.workers.backend import Backend, CentralBackend, Fault, InProcessBackend, Job, StepResult
 from slsdist.workers.launcher import Launcher
@@ -62,14 +62,14 @@ class ControllerRuntime:
         settings = self._job.settings
         self._last_input, self._first = last_input, True
         self._schedule = Schedule(self._job.config.law.planning, settings.mpc.plan_period)
-        self._estimates: deque[Floats] = deque(maxlen=settings.sls.horizon - 1)  # the tracker's memory
+        self._estimates: deque[Floats] = deque(maxlen=(settings.sls.horizon or 1) - 1)  # the tracker's memory
         self._replay: list[StepRequest] = []
         self._estimates_before_replay: list[Floats] = []
 
     def resume(self, inputs: Floats, estimates: Floats, *, has_planned: bool) -> None:
         """Go on from a checkpoint of an earlier run, given its inputs and estimates up to there."""
         self.steps, self._last_input, self._first = len(inputs), np.array(inputs[-1]), False
-        self._estimates.extend(np.array(estimates[max(0, len(estimates) - self._job.settings.sls.horizon) :]))
+        self._estimates.extend(np.array(estimates[max(0, len(estimates) - (self._estimates.maxlen or 0)) :]))
         self._schedule = replace(self._schedule, active=has_planned)
 
     def start(self) -> None:
@@ -83,6 +83,8 @@ class ControllerRuntime:
     def evaluate(self, x: Floats, setpoint: Floats, *, replan: bool = False) -> Evaluation:
         """The next step's input, for a deviation x from the setpoint. Evaluating again takes this one back."""
         schedule = self._schedule.following(replan=replan or (self._first and bool(x.any())))
+        if self._job.settings.mpc.from_rest and not self._first:
+            schedule = replace(schedule, active=True)
         if setpoint is not self._setpoint:
             self._setpoint, self._shift = setpoint, self._job.specification.linear.shift(setpoint)
         flags = schedule.plans, schedule.checkpoint, self._first, self._send_plans

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from slsdist.arrays import Floats
+from slsdist.arrays import Floats, offsets, segment_max
 from slsdist.control.base import GroupController, StepRequest
 from slsdist.control.controllers import CONTROLLERS
 from slsdist.control.model import BusModel
@@ -78,6 +78,7 @@ class GroupRunner:
         self._before: tuple[int, Any] = (-1, None)  # the latest step, and the law's memory before it
         self._ids = [model.id for model in models]
         sizes = np.array([(model.n, model.terms.m) for model in models])
+        self._bounds = offsets(sizes[:, 0]), offsets(sizes[:, 1])
         self.events = BusEvents(self._ids, sizes[:, 0], sizes[:, 1], settings.log_level)
         self.events.start(
             [[i for i in m.member_ids.tolist() if i != m.id and kind.communicates] for m in models], worker=me
@@ -132,7 +133,7 @@ class GroupRunner:
             messages=int(plan.messages.sum()),
             history=plan.history,
             trace=trace,
-            size=plan.size.max(),
+            size=plan.size,
             worst_bus=self._ids[plan.primal.argmax()],
             violation=plan.violation.max(),
             largest_multiplier=plan.largest_multiplier.max(),
@@ -141,6 +142,11 @@ class GroupRunner:
             x=plan.x if whole else NO_ROWS,
             u=plan.u if whole else NO_ROWS,
         )
+
+    def _largest(self, plan: GroupPlan) -> Floats:
+        """The largest magnitude in each bus's plan, in the user's units."""
+        x, u = (np.abs(values).max(axis=0) for values in (plan.x[1:], plan.u))
+        return np.maximum(segment_max(x, self._bounds[0]), segment_max(u, self._bounds[1]))
 
     def _log_plan(self, step: int, plan: GroupPlan, usage: Usage) -> None:
         if plan.trace is not None and self.events.wants("debug"):
@@ -167,5 +173,5 @@ class GroupRunner:
             solver_status=["inaccurate" if misses else solved for misses in plan.inexact.tolist()],
             messages=plan.messages.tolist(),
             active_bounds=plan.active.tolist(),
-            largest_planned=plan.size.tolist(),
+            largest_planned=self._largest(plan).tolist(),
         )

@@ -152,7 +152,7 @@ class Bench:
     @contextlib.contextmanager
     def _running(self, point: Point, scenario: Scenario, config: Config) -> Iterator[Backend]:
         launcher = self._cluster.first_hosts(point.hosts).build()
-        preflight(scenario, config, launcher)
+        config = preflight(scenario, config, launcher).config
         with (
             tempfile.TemporaryDirectory(prefix="slsdist-bench-") as path,
             contextlib.closing(RunDirectory(Path(path))) as directory,

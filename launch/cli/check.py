@@ -6,37 +6,39 @@ from typing import Any
 import typer
 
 from slsdist.control.advice import Advice, no_locality_message, survey
-from slsdist.errors import InfeasibleError, listing
+from slsdist.errors import ConvergenceError, InfeasibleError
 from slsdist.launch.api import execute
 from slsdist.launch.cli import options
 from slsdist.launch.printing import complain, print_json, print_table, progress_bar, say
+from slsdist.launch.session import hardest_start
 from slsdist.scenarios.generate import build_scenario
 from slsdist.scenarios.scenario import Scenario
 from slsdist.settings.config import Config
 
-MAX_CENTRAL_STATES = 700  # above this, a trial under the distributed controller is the quicker one
+MAX_CENTRAL_STATES = 700  # above this, a centralized run to compare with would take longer than all the rest
 
 
 def check(inputs: options.Inputs, as_json: options.Json = False) -> None:
-    """Find the smallest locality that loses nothing, and whether the setpoint steps can be held."""
+    """Find the smallest locality that is enough, and try the configured controller on the scenario."""
     config = inputs.configure()
-    if not (config.law.distributed() and (config.law.plans() or config.law.tracks)):
-        config = config.model_copy(update={"controller": "layered"})
+    uses_locality = config.law.distributed() and (config.law.plans() or config.law.tracks)
+    surveyed = config if uses_locality else config.model_copy(update={"controller": "layered"})
     scenario, table, smallest = build_scenario(config), [], None
+    settings = surveyed.controller_settings(scenario.specification)
     with progress_bar(2, "check") as progress:
         progress(0, "locality 0")
-        for advice in survey(scenario.system, scenario.specification, config.controller_settings()):
+        for advice in survey(scenario.system, scenario.specification, settings, hardest_start(scenario)):
             table.append(advice)
-            if smallest is None and not advice.blockers:
+            if smallest is None and advice.problem is None:
                 smallest = advice.locality
-            if smallest is not None and advice.locality >= max(smallest + 1, config.controller_settings().locality):
+            if smallest is not None and advice.locality >= max(smallest + 1, settings.locality):
                 break
             progress(0, f"locality {advice.locality + 1}")
         progress(1, "a trial run")
-        trial = _trial(scenario, config, smallest)
+        trial = _trial(scenario, config, table[-1].locality if smallest is None else smallest)
     result = {
         "min_locality": smallest,
-        "controller": config.controller,
+        "controller": surveyed.controller,
         "buses": len(scenario.system),
         "blocking": table[-1].blockers if smallest is None else table[smallest - 1].blockers if smallest else [],
         "localities": [dataclasses.asdict(advice) for advice in table],
@@ -51,43 +53,61 @@ def check(inputs: options.Inputs, as_json: options.Json = False) -> None:
         raise typer.Exit(3)
 
 
-def _trial(scenario: Scenario, config: Config, locality: int | None) -> dict[str, Any]:
+def _trial(scenario: Scenario, config: Config, automatic: int) -> dict[str, Any]:
     """Run the scenario for two more plan periods than it lasts, so that a late step has time to go wrong."""
-    central = scenario.system.n <= MAX_CENTRAL_STATES
-    if not central and locality is None:
-        return {"held": None, "tried_with": None, "message": None}
-    extra = 2 * config.plan_period
+    longer = scenario.replace(steps=scenario.steps + 2 * config.plan_period)
     changes = {
-        "controller": "central-mpc" if central else config.controller,
-        "locality": config.locality
-        if isinstance(config.locality, int) and config.locality >= (locality or 0)
-        else locality,
-        "processes": 0 if config.processes is None else config.processes,
+        "locality": automatic if config.locality == "auto" else config.locality,
+        "processes": config.processes or 0,
         "runtime": config.runtime.model_copy(update={"log_level": "warning"}),
     }
+    ours, ratio = _outcome(longer, config.model_copy(update=changes)), None
+    if ours["message"] is None and scenario.system.n <= MAX_CENTRAL_STATES:
+        central = _outcome(longer, config.model_copy(update=changes | {"controller": "central-mpc"}))
+        ratio = ours["cost"] / central["cost"] if central["message"] is None and central["cost"] else None
+    return {
+        "held": ours["message"] is None,
+        "tried_with": config.controller,
+        "tried_locality": changes["locality"] if config.law.distributed() else None,
+        "cost_over_central_mpc": ratio,
+        "message": ours["message"],
+        "warnings": ours["warnings"],
+    }
+
+
+def _outcome(scenario: Scenario, config: Config) -> dict[str, Any]:
     try:
-        longer = scenario.replace(steps=scenario.steps + extra)
-        message = execute(longer, config.model_copy(update=changes)).summary["message"]
-    except InfeasibleError as error:
-        message = str(error)
-    return {"held": message is None, "tried_with": changes["controller"], "message": message}
+        return execute(scenario, config).summary
+    except (InfeasibleError, ConvergenceError) as error:
+        return {"message": str(error), "warnings": []}
 
 
 def _print(result: dict[str, Any], table: list[Advice]) -> None:
-    def verdict(advice: Advice) -> str:
-        if advice.synthesis_blocked_by or advice.plan_blocked_by:
-            return f"infeasible at {listing(advice.blockers, 4)}"
-        return f"the plan loses at {listing(advice.blockers, 4)}" if advice.blockers else "loses nothing"
+    def number(value: float | None, form: str = ".3f") -> str:
+        return "-" if value is None else format(value, form if value < 1e3 else ".2g")
 
-    rows = [
-        (a.locality, verdict(a), "-" if a.h2_cost is None else f"{a.h2_cost:.6g}", f"{a.messages:,}", a.largest_patch)
-        for a in table
-    ]
-    headers = ["d", "verdict", "H2 cost", "messages\na round", "largest\npatch"]
-    print_table(f"{result['controller']} on {result['buses']:,} buses", headers, rows, left=2)
+    columns = {"d": [str(a.locality) for a in table], "verdict": [a.problem or "enough" for a in table]}
+    if table[0].planner:
+        columns["planner"] = [str(a.planner) for a in table]
+        columns["iterations"] = [number(a.iterations, "d") for a in table]
+        columns["plan's\ncost"] = [number(a.plan_cost_ratio) for a in table]
+    if table[0].tracker:
+        columns["tracker"] = [str(a.tracker) for a in table]
+        columns["tracker's\ncost"] = [number(a.tracking_cost_ratio) for a in table]
+    columns["messages\na round"] = [f"{a.messages:,}" for a in table]
+    title = f"{result['controller']} on {result['buses']:,} buses; costs are over the unrestricted optimum"
+    print_table(title, list(columns), zip(*columns.values(), strict=True), left=2)
     if result["min_locality"] is not None:
         say(f'The smallest locality is {result["min_locality"]}. Setting locality = "auto" uses it.')
+    tried = result["tried_with"] + (
+        "" if result["tried_locality"] is None else f" at locality {result['tried_locality']}"
+    )
     if result["held"]:
-        say(f"The scenario and its setpoint steps can be held: a trial with {result['tried_with']} held them.")
-    elif result["held"] is not None:
-        say(f"The scenario was NOT held in a trial with {result['tried_with']}. {result['message']}")
+        ratio = result["cost_over_central_mpc"]
+        say(
+            f"A trial of {tried} stayed stable{f', at {ratio:.3f} times the cost of centralized MPC' if ratio else ''}."
+        )
+    else:
+        say(f"The scenario was NOT held in a trial of {tried}. {result['message']}")
+    for warning in result["warnings"]:
+        say(f"In that trial: {warning}")

@@ -7,7 +7,7 @@ from typing import Annotated, Any
 import typer
 
 from slsdist.control.controllers import CONTROLLERS, check_fits
-from slsdist.errors import InputError, suggestion
+from slsdist.errors import ConvergenceError, InputError, suggestion
 from slsdist.launch.api import execute
 from slsdist.launch.cli import options
 from slsdist.launch.printing import print_json, print_table, progress_bar, say
@@ -58,7 +58,10 @@ def run_trial(config: Config, names: Sequence[str]) -> dict[str, Any]:
         check_fits(name, scenario.system)
     trial: dict[str, Any] = {"seed": config.seed}
     for name in names:
-        summary = execute(scenario, config.model_copy(update={"controller": name})).summary
+        try:
+            summary = execute(scenario, config.model_copy(update={"controller": name})).summary
+        except ConvergenceError as error:
+            summary = error.run.summary
         trial[name] = {
             "status": summary["status"],
             "cost": summary["cost"],
@@ -86,7 +89,7 @@ def tabulate(results: Sequence[dict[str, Any]], names: Sequence[str]) -> dict[st
             "cost_all": mean([ratio(trial, name) for trial in held]),
             "cost_stable": mean([ratio(trial, name) for trial in stable]),
             "cost_over_central_mpc": mean([ratio(trial, name, "central-mpc") for trial in held]),
-            "diverged": sum(trial[name]["status"] == "diverged" for trial in held),
+            "diverged": sum(trial[name]["status"] != "completed" for trial in held),
             "inaccurate_plans": sum(trial[name]["inaccurate_plans"] for trial in held),
             "online_solves": mean([trial[name]["online_solves"] for trial in held]),
             "online_cpu_seconds": mean([trial[name]["online_cpu_seconds"] for trial in held]),
@@ -128,4 +131,4 @@ def _print(table: dict[str, Any]) -> None:
     say(f"Centralized MPC could not hold {len(dropped)} of {table['trials']} trials{seeds}.")
     for name, row in table["controllers"].items():
         if row["inaccurate_plans"]:
-            say(f"{name}: {row['inaccurate_plans']} plans were not accurate enough. Raise mpc.iterations.")
+            say(f"{name}: {row['inaccurate_plans']} plans were inaccurate; `slsdist run` gives the remedy.")

@@ -44,17 +44,19 @@ def run(
     if out:
         files.check_available(out, overwrite=overwrite)
     scenario = build_scenario(config)
-    plant, config = make_plant(scenario, config), preflight(scenario, config, launcher)
+    plant, set_up = make_plant(scenario, config), preflight(scenario, config, launcher)
     if dry_run:
         return print_json({"command": launcher.preview()}) if as_json else say(launcher.preview())
     path = out or files.fresh_path(Path("runs"), config.controller)
     remark(f"Running {config.controller} on {len(scenario.system):,} buses for {scenario.steps:,} steps, in {path}")
+    for warning in set_up.warnings:
+        remark(f"Warning: {warning}")
     _attend(
         path,
         scenario.steps,
         as_json,
         cluster,
-        lambda progress: start_run(scenario, config, plant, path, launcher, progress),
+        lambda progress: start_run(scenario, set_up, plant, path, launcher, progress),
     )
 
 
@@ -112,14 +114,14 @@ def resume(
     config, scenario = load_config(path / files.CONFIG, settings), load_scenario(path / files.SCENARIO)
     cluster = clusters.recall(cluster, path)
     launcher = cluster.build()
-    plant, config = make_plant(scenario, config), preflight(scenario, config, launcher)
+    plant, set_up = make_plant(scenario, config), preflight(scenario, config, launcher)
     remark(f"Resuming {path} with the {launcher.name} launcher")
     _attend(
         path,
         scenario.steps,
         as_json,
         cluster,
-        lambda progress: resume_run(scenario, config, plant, path, launcher, progress),
+        lambda progress: resume_run(scenario, set_up, plant, path, launcher, progress),
     )
 
 
@@ -185,4 +187,5 @@ def _summary_lines(s: dict[str, Any], path: Path) -> list[tuple[str, str]]:
         lines.append(("hosts", f"{s['hosts']}; {s['cross_host_share']:.0%} of the bytes between workers crossed hosts"))
     if s["restarts"]:
         lines.append(("restarts", str(s["restarts"])))
+    lines += [("choice", reason) for reason in s.get("choices", [])]
     return [*lines, *(("note", note) for note in s["notes"]), ("directory", str(path))]

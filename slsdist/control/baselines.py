@@ -1,5 +1,7 @@
 """The controllers that the distributed ones are compared with."""
 
+from typing import ClassVar
+
 import numpy as np
 import scipy.linalg
 
@@ -11,6 +13,7 @@ from slsdist.control.settings import ControllerSettings
 from slsdist.errors import InfeasibleError
 from slsdist.systems.specification import Specification
 from slsdist.systems.system import System
+from slsdist.systems.units import rescaled
 
 
 class NoControl(CentralController):
@@ -23,19 +26,21 @@ class NoControl(CentralController):
 class Lqr(CentralController):
     """The infinite-horizon Riccati gain, clipped."""
 
-    max_states = 1_200  # the Riccati equation is dense, and cubic in the number of states
+    max_states: ClassVar[int] = 1_200  # the Riccati equation is dense, and cubic in the number of states
     paper_name = "SatCenLin"
 
     def __init__(self, system: System, specification: Specification, settings: ControllerSettings) -> None:
         super().__init__(system, specification, settings)
-        A, B, Q, R = (m.toarray() for m in (system.A, system.B, specification.Q, specification.R))
+        x, u = np.split(specification.sizes().units, [system.n])
+        natural = ((system.A, 1 / x, x), (system.B, 1 / x, u), (specification.Q, x, x), (specification.R, u, u))
+        A, B, Q, R = (rescaled(*each).toarray() for each in natural)
         try:
             P = scipy.linalg.solve_discrete_are(A, B, Q, R)
         except ValueError:
             raise InfeasibleError(
                 "There is no stabilizing LQR gain: an unstable mode has no actuator or no weight. Add one."
             ) from None
-        self._gain: Floats = -np.linalg.solve(R + B.T @ P @ B, B.T @ P @ A)
+        self._gain: Floats = -np.linalg.solve(R + B.T @ P @ B, B.T @ P @ A) * u[:, None] / x
 
     def wanted(self, request: StepRequest) -> tuple[Floats, None]:
         return self._gain @ request.x, None
@@ -52,7 +57,7 @@ class CentralMpcLaw(CentralController):
     """One sparse QP over the whole system at every step."""
 
     planning = Planning.EVERY_STEP
-    max_states = 5_000
+    max_states: ClassVar[int] = 5_000
     paper_name = "CenMPC"
 
     def __init__(self, system: System, specification: Specification, settings: ControllerSettings) -> None:

@@ -12,6 +12,7 @@ from slsdist.control.plan import CentralPlan
 from slsdist.errors import InfeasibleError, SlsdistError
 from slsdist.systems.specification import Specification
 from slsdist.systems.system import System
+from slsdist.systems.units import rescaled, unit_near
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,7 +20,7 @@ class SparseQp:
     """Minimise w'Pw / 2 + c'w subject to E w = e, low <= G w <= high and lower <= w <= upper.
 
     w is [u(0..T-1); x(1..T); slacks]. The state x(0), the last input and the setpoint enter only through
-    the right-hand sides, which `sides` gives.
+    the right-hand sides, which `sides` gives. units, row_units: near the natural size of each entry of w, and of G w.
     """
 
     P: Sparse
@@ -32,6 +33,8 @@ class SparseQp:
     low: Floats
     high: Floats
     g_from_given: Sparse
+    units: Floats
+    row_units: Floats
 
     def sides(self, x0: Floats, last_input: Floats, shift: Floats) -> tuple[Floats, Floats, Floats]:
         """e, low and high."""
@@ -66,7 +69,7 @@ def mpc_problem(system: System, s: Specification, horizon: int) -> SparseQp:
     given = over_time((first, on_x), (first, on_last_u), (sp.csr_array(np.ones((horizon, 1))), on_shift))
     low = np.concatenate([-s.input_rate[limited], s.state_min[soft_states], linear.lower])
     high = np.concatenate([s.input_rate[limited], s.state_max[soft_states], linear.upper])
-    costs = [np.inf] * rates.shape[0], [s.state_penalty] * states.shape[0], linear.penalty
+    costs = [np.inf] * rates.shape[0], s.state_penalty[soft_states], linear.penalty
     penalty = np.tile(np.concatenate(costs), horizon)
 
     # A soft row may be moved up or down, each at its penalty.
@@ -79,6 +82,9 @@ def mpc_problem(system: System, s: Specification, horizon: int) -> SparseQp:
         sp.csr_array((count, count)),
     ]
     x_min, x_max = np.where(soft_states, -np.inf, s.state_min), np.where(soft_states, np.inf, s.state_max)
+    sizes = s.sizes(horizon)
+    row_sizes = np.tile(np.concatenate([sizes.input[limited], sizes.state[soft_states], linear.sizes(sizes)]), horizon)
+    of_slacks = np.tile(row_sizes[np.isfinite(penalty)], 2)
     return SparseQp(
         P=_csc(2 * sp.block_diag(weights)),
         c=np.concatenate([np.zeros(horizon * (m + n)), np.tile(penalty[np.isfinite(penalty)], 2)]),
@@ -90,6 +96,8 @@ def mpc_problem(system: System, s: Specification, horizon: int) -> SparseQp:
         low=np.tile(low, horizon),
         high=np.tile(high, horizon),
         g_from_given=given,
+        units=unit_near(np.concatenate([np.tile(sizes.input, horizon), np.tile(sizes.state, horizon), of_slacks])),
+        row_units=unit_near(row_sizes),
     )
 
 
@@ -106,31 +114,50 @@ class CentralMpc:
         self._qp = qp = mpc_problem(system, specification, horizon)
         self._shape = (horizon, system.m)
         self._system, self._specification = system, specification
+        units, rows, self._sizes = qp.units, qp.row_units, specification.sizes(horizon)
+        self._state_units = units[horizon * system.m :][: horizon * system.n]
+        # The solver sees the problem in natural units.
+        self._c, self._lower, self._upper = qp.c * units, qp.lower / units, qp.upper / units
+        limits = np.abs(np.concatenate([self._lower, self._upper, qp.low / rows, qp.high / rows]))
+        limits = limits[np.isfinite(limits) & (limits > 0)]
+        self._least_amplitude = 1e-4 * limits.min() if len(limits) else 1e-150
+        P, E, G = (
+            _csc(rescaled(M, left, units))
+            for M, left in ((qp.P, units), (qp.E, 1 / self._state_units), (qp.G, 1 / rows))
+        )
         self._solver = piqp.SparseSolver()
         self._solver.settings.eps_abs = self._solver.settings.eps_duality_gap_abs = 1e-10
-        self._solver.setup(qp.P, qp.c, qp.E, np.zeros(qp.E.shape[0]), qp.G, qp.low, qp.high, qp.lower, qp.upper)
+        self._solver.setup(
+            P, self._c, E, np.zeros(E.shape[0]), G, qp.low / rows, qp.high / rows, self._lower, self._upper
+        )
+
+    def _amplitude(self, x0: Floats, last_input: Floats) -> float:
+        """The size of the plan to come, by its cost. Solving in units of it makes the tolerances relative."""
+        s, natural = self._specification, self._sizes
+        costly = max(
+            peak(x0 * np.sqrt(s.Q.diagonal())), 1e-2 * peak(x0 / natural.state), peak(last_input / natural.input)
+        )
+        return max(costly, self._least_amplitude, np.maximum(self._lower, -self._upper).max(initial=0.0))
 
     def plan(self, x0: Floats, last_input: Floats, shift: Floats) -> CentralPlan:
-        qp = self._qp
+        qp, unit = self._qp, self._amplitude(x0, last_input)
         e, low, high = qp.sides(x0, last_input, shift)
-        # Solve in units of the state, so that the tolerances mean the same for a tiny one and a huge one.
-        unit = max(peak(x0), peak(last_input), 1e-3)
         self._solver.update(
-            c=qp.c / unit,
-            b=e / unit,
-            h_l=low / unit,
-            h_u=high / unit,
-            x_l=qp.lower / unit,
-            x_u=qp.upper / unit,
+            c=self._c / unit,
+            b=e / self._state_units / unit,
+            h_l=low / qp.row_units / unit,
+            h_u=high / qp.row_units / unit,
+            x_l=self._lower / unit,
+            x_u=self._upper / unit,
         )
         status, result = self._solver.solve(), self._solver.result
         solved, info = status == piqp.PIQP_SOLVED, result.info
         if not solved and self._specification.has_hard_state_constraints:
             self._check_feasible(x0, last_input, shift)
         if not np.isfinite(result.x).all():
-            raise SlsdistError(f"The centralized MPC solver failed with {status.name}. Rescale the problem.")
+            raise SlsdistError(f"The centralized MPC solver failed with {status.name}. Shorten mpc.horizon.")
         (horizon, m), n = self._shape, len(x0)
-        u, x, _ = np.split(unit * result.x, [horizon * m, horizon * (m + n)])
+        u, x, _ = np.split(unit * qp.units * result.x, [horizon * m, horizon * (m + n)])
         return CentralPlan(
             np.vstack([x0, x.reshape(horizon, n)]),
             u.reshape(horizon, m),
@@ -144,10 +171,11 @@ class CentralMpc:
     def _check_feasible(self, x0: Floats, last_input: Floats, shift: Floats) -> None:
         """Plan again with every state constraint soft but dear, and see which one still gives way."""
         system, hard = self._system, self._specification
-        dear = 1e6 * max(1.0, peak(x0)) * max(peak(hard.Q.data), peak(hard.R.data))
+        amplitude, sizes = self._amplitude(x0, last_input), np.r_[self._sizes.state, hard.linear.sizes(self._sizes)]
+        dear = 1e6 * amplitude / sizes
         soft = copy.copy(hard)
-        soft.state_penalty = min(hard.state_penalty, dear)
-        soft.linear = rows = replace(hard.linear, penalty=np.minimum(hard.linear.penalty, dear))
+        soft.state_penalty = np.minimum(hard.state_penalty, dear[: system.n])
+        soft.linear = rows = replace(hard.linear, penalty=np.minimum(hard.linear.penalty, dear[system.n :]))
         owner, excess, x = np.r_[owners(system.state_sizes), rows.owner], np.zeros(system.n + len(rows.owner)), x0
         for u in CentralMpc(system, soft, self._shape[0]).plan(x0, last_input, shift).u:
             before, x = x, system.A @ x + system.B @ u
@@ -157,10 +185,10 @@ class CentralMpc:
             excess = np.max(
                 [excess, np.r_[hard.state_min, rows.lower] - values, values - np.r_[hard.state_max, rows.upper]], axis=0
             )
-        excess *= np.isinf(np.r_[[hard.state_penalty] * system.n, hard.linear.penalty])
-        if excess.max() > 1e-6 * max(1.0, peak(x0)):
+        excess *= np.isinf(np.r_[hard.state_penalty, hard.linear.penalty])
+        if (excess / sizes)[worst := np.argmax(excess / sizes)] > 1e-6 * amplitude:
             raise InfeasibleError(
-                f"The plan is infeasible: the hard constraints of subsystem {system.ids[owner[excess.argmax()]]} "
-                f"cannot be met, by {excess.max():.3g}. Widen them, make them soft with a penalty, or raise the "
+                f"The plan is infeasible: the hard constraints of subsystem {system.ids[owner[worst]]} "
+                f"cannot be met, by {excess[worst]:.3g}. Widen them, make them soft with a penalty, or raise the "
                 "input limits."
             )

@@ -76,7 +76,7 @@ class Columns:
         if (failed := self.projector.factor(buses)) >= 0:
             raise SlsdistError(
                 f"The column step of bus {self._ids[failed]} is too ill-conditioned to factor. "
-                "Rescale the states and weights to similar sizes, or shorten mpc.horizon."
+                'Set mpc.method = "consensus" if it is not, or else shorten mpc.horizon.'
             )
 
 

@@ -46,7 +46,8 @@ def _directions(patch: Patch) -> Floats:
     direction, B = np.zeros((patch.m, patch.n)), patch.dynamics[:, patch.n :]
     for k in np.flatnonzero(patch.input_sizes):
         x, u = slice(states[k], states[k + 1]), slice(inputs[k], inputs[k + 1])
-        direction[u, x] = -np.linalg.pinv(B[x, u])
+        of_states, of_inputs = patch.units[: patch.n][x], patch.units[patch.n :][u, None]
+        direction[u, x] = -np.linalg.pinv(B[x, u] * of_inputs.T / of_states[:, None]) * of_inputs / of_states
     return direction
 
 

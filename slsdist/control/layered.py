@@ -7,9 +7,10 @@ import numpy as np
 
 from slsdist.arrays import Floats
 from slsdist.control.base import Action, GroupController, StepRequest
+from slsdist.control.consensus_planner import ConsensusPlanner
 from slsdist.control.model import BusModel
 from slsdist.control.plan import GroupPlan
-from slsdist.control.planner import Planner
+from slsdist.control.response_planner import ResponsePlanner
 from slsdist.control.rounds import Routine
 from slsdist.control.schedule import Planning
 from slsdist.control.settings import ControllerSettings
@@ -28,7 +29,8 @@ class Layered(GroupController):
     ) -> None:
         super().__init__(me, models, settings, tick)
         self.tracker = Tracker(models, settings, tick) if self.tracks else None
-        self.planner = Planner(models, settings, tick) if self.plans() else None
+        planner = ConsensusPlanner if settings.mpc.method == "consensus" else ResponsePlanner
+        self.planner = planner(models, settings, tick) if self.plans() else None
         if self.tracker:
             self.residuals = self.tracker.residuals
         self._plan: GroupPlan | None = None

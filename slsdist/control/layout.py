@@ -27,6 +27,7 @@ class Layout:
         self._inputs = self._over_time(starts, m)
         self._states = self._over_time(starts + m, n)
         self._constraints = self._over_time(starts + m + n, self.widths - m - n)
+        self.first_stage_states = spans(starts + m, self.widths - m)  # with the constraints
 
     def _over_time(self, starts: Ints, sizes: Ints) -> Ints:
         steps = np.arange(self.horizon)[:, None]
@@ -55,6 +56,10 @@ class Layout:
     def states(self, plan: Floats) -> Floats:
         """(horizon, n): x(1), ..., x(horizon)."""
         return plan[self._states]
+
+    def constraints(self, plan: Floats) -> Floats:
+        """(horizon, k): the values of the linear constraints."""
+        return plan[self._constraints]
 
     def on_constraints(self, values: Floats) -> Floats:
         """A plan that is zero but for the given value of each linear constraint at every step."""

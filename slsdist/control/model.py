@@ -2,8 +2,11 @@
 
 from dataclasses import dataclass
 
+import numpy as np
+
 from slsdist.arrays import Floats, Ints
 from slsdist.systems.locality import Patch
+from slsdist.systems.units import unit_near
 
 
 @dataclass(frozen=True, eq=False)
@@ -14,6 +17,7 @@ class Terms:
     lower, upper: (s,), infinite where there is no bound.
     penalty: (s,), the cost per unit beyond a bound; infinite where the bound is hard.
     rate: (m,), the largest change of each input from one step to the next.
+    size: (s,), the natural size of each entry.
     """
 
     weight: Floats
@@ -22,6 +26,11 @@ class Terms:
     upper: Floats
     penalty: Floats
     rate: Floats
+    size: Floats
+
+    @property
+    def unit(self) -> Floats:
+        return unit_near(self.size)
 
     @property
     def m(self) -> int:
@@ -58,3 +67,9 @@ class BusModel:
     @property
     def planning(self) -> Patch:
         return self.plan_patch or self.patch
+
+    def natural_terms(self) -> Terms:
+        t, unit = self.terms, self.terms.unit
+        square = np.outer(unit, unit)
+        bounds = t.lower / unit, t.upper / unit, t.penalty * unit, t.rate / unit[: t.m]
+        return Terms(t.weight * square, t.last_weight * square, *bounds, t.size / unit)

@@ -4,39 +4,60 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from slsdist.arrays import Floats, Ints
-from slsdist.control.layout import Layout
+from slsdist.arrays import Floats, Ints, owners, segment_max
 from slsdist.control.model import Terms
 from slsdist.control.row import Rows
 from slsdist.systems.specification import bound_sizes
 
+PER_VARIANCE = 0.3  # the base penalty of a signal, where it goes by its natural size
 ADAPT_EVERY = 3
 ADAPT_UNTIL = 200  # constant penalties from here on, so that ADMM's convergence proof applies
 GAIN = 16.0
 MAX_RISE = 5_000.0  # over the base
 MAX_FALL = 2.0  # in one adaptation; without this, bounds that come and go make the penalties cycle
+MAX_FACTOR = 1e3  # by which balancing may move a base, either way
 
 
 class Penalties:
-    """base: the penalties of a cold start. scale: the size of each entry's bounds, infinite with none."""
+    """base: the penalties of a cold start. factors: (buses,), by which `balance` has moved them since.
 
-    def __init__(self, terms: Sequence[Terms], layout: Layout, rows: Rows) -> None:
-        self._rows = rows
-        self.base = layout.tile(*zip(*map(_base, terms), strict=True))
-        self.scale = layout.tile([_scale(t) for t in terms])
-        self._bounded = at = np.flatnonzero(np.isfinite(self.scale))
-        self._base, self._scale = self.base[at], self.scale[at]
+    bounded: which entries have a bound or a rate limit.
+    """
+
+    def __init__(self, base: Floats, terms: Sequence[Terms], rows: Rows) -> None:
+        self._rows, self._bounds, self.base = rows, rows.layout.bounds, base
+        self._scale = rows.layout.tile([_scale(t) for t in terms])
+        self.bounded = np.isfinite(self._scale)
+        self._bounded, self._sizeless = np.flatnonzero(self.bounded), np.flatnonzero(self._scale == 0)
+        self._owner = owners(np.diff(self._bounds))
+        self.factors = np.ones(len(terms))
+        self._balanced = False
 
     @staticmethod
     def due(iteration: int) -> bool:
         return iteration % ADAPT_EVERY == 0 and iteration <= ADAPT_UNTIL
 
+    def bound_sizes(self, z: Floats) -> Floats:
+        """Infinite with no bound. A bound at zero has no size of its own, and takes that of its bus's plan."""
+        if not len(self._sizeless):
+            return self._scale
+        sizes, largest = self._scale.copy(), segment_max(np.abs(z), self._bounds)
+        sizes[self._sizeless] = np.where(largest > 0, largest, 1.0)[self._owner[self._sizeless]]
+        return sizes
+
+    def balance(self, primal: Floats, dual: Floats) -> None:
+        """From the squared residuals of each entry. It takes effect with the next `adapt`."""
+        primal, dual = (np.add.reduceat(values, self._bounds[:-1]) for values in (primal, dual))
+        ratio = np.divide(primal, dual, out=np.ones(len(dual)), where=(dual > 0) & (primal > 0))
+        self.factors = np.clip(self.factors * np.clip(np.sqrt(np.sqrt(ratio)), 0.5, 2.0), 1 / MAX_FACTOR, MAX_FACTOR)
+        self._balanced = True
+
     def adapt(self, z: Floats, u: Floats, rho: Floats) -> bool:
         """Set rho from the force that each bound exerts, and rescale u to it, in place. True if it changed."""
-        at, base = self._bounded, self._base
-        old = rho[at]
+        at = np.arange(len(z)) if self._balanced else self._bounded
+        base, old, self._balanced = self.base[at] * self.factors[self._owner[at]], rho[at], False
         multiplier = old * u[at]
-        extra = GAIN * np.abs(multiplier - self._rows.gradient(z)[at]) / self._scale
+        extra = GAIN * np.abs(multiplier - self._rows.gradient(z)[at]) / self.bound_sizes(z)[at]
         extra[extra < 1e-4 * base] = 0.0  # solver noise is no reason to factor again
         new = np.maximum(np.minimum(base + extra, MAX_RISE * base), old / MAX_FALL)
         moved = np.flatnonzero(new != old)
@@ -45,18 +66,13 @@ class Penalties:
 
     def at_bounds(self, z: Floats) -> Ints:
         """The entries of z that sit at a bound."""
-        at, margin = self._bounded, 1e-6 * self._scale
+        at = self._bounded
+        margin = 1e-6 * self.bound_sizes(z)[at]
         return at[(z[at] <= self._rows.lower[at] + margin) | (z[at] >= self._rows.upper[at] - margin)]
-
-
-def _base(terms: Terms) -> tuple[Floats, Floats]:
-    """For an ordinary stage and for the last: the cost's curvature, or a small one where it has none."""
-    each, last = 2 * terms.weight.diagonal(), 2 * terms.last_weight.diagonal()
-    fallback = 0.5 * each[each > 0].min() if each.any() else 1.0
-    return np.where(each > 0, each, fallback), np.where(last > 0, last, fallback)
 
 
 def _scale(terms: Terms) -> Floats:
     scale = bound_sizes(terms.lower, terms.upper)
-    scale[: terms.m] = np.minimum(scale[: terms.m], terms.rate)
+    own = scale[: terms.m]
+    scale[: terms.m] = np.where((own == 0) & np.isfinite(terms.rate), terms.rate, np.minimum(own, terms.rate))
     return scale

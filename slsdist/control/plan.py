@@ -10,7 +10,7 @@ class GroupPlan:
     """A group's share of one plan.
 
     x: (horizon + 1, n), from the measured state on. u: (horizon, m).
-    primal, dual: the last residuals of each bus. size: the largest magnitude in each bus's plan.
+    primal, dual: the last residuals of each bus. size: the plan's largest entry, by its cost.
     violation: above zero where the plan has settled outside a hard constraint; see `FeasibilityCheck`.
     largest_multiplier: on each bus's hard state constraints.
     active: the number of entries at a bound. inexact: row steps that missed OSQP's tolerance.
@@ -24,7 +24,7 @@ class GroupPlan:
     u: Floats
     primal: Floats
     dual: Floats
-    size: Floats
+    size: float
     violation: Floats
     largest_multiplier: Floats
     active: Ints

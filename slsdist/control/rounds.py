@@ -1,7 +1,7 @@
 """How control logic talks without doing I/O.
 
 A distributed routine is a generator. It yields an `Exchange` and is resumed with the frames that its
-peers sent in the same round, or yields a `Vote` and is resumed with the verdict. Whoever drives the
+peers sent in the same round, or yields a `Vote` and is resumed with the result. Whoever drives the
 generator moves the data: over sockets in a worker, or through dictionaries in the tests.
 
 The parties are groups of buses. A group may hold one bus, many, or all of them.
@@ -29,9 +29,9 @@ class Exchange:
 
 @dataclass(frozen=True)
 class Vote:
-    """Asks whether every group is done. A stop on tolerance needs it, and so do hard state constraints."""
+    """Asks for the largest of each value over all groups, to decide when a plan stops. It is the only global step."""
 
-    done: bool
+    values: Floats
 
 
 Routine: TypeAlias = Generator[Exchange | Vote, Any, T]
@@ -42,3 +42,15 @@ def deliver(me: int, peers: Sequence[int], table: Floats, group_of_bus: Ints) ->
     width = table.shape[1]
     frames = yield Exchange({p: table[group_of_bus == p].ravel() for p in peers}, dict.fromkeys(peers, -width))
     return {me: table[group_of_bus == me]} | {p: frames[p].reshape(-1, width) for p in peers if len(frames[p])}
+
+
+def run_alone(routine: Routine[T]) -> T:
+    """Drive the routine of a group that holds every bus."""
+    reply: Any = None
+    while True:
+        try:
+            request = routine.send(reply)
+        except StopIteration as stop:
+            result: T = stop.value
+            return result
+        reply = {} if isinstance(request, Exchange) else request.values

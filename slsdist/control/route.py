@@ -1,4 +1,4 @@
-"""Moves values between the buses that compute responses and the buses that own the plan's entries."""
+"""Moves values between the buses that compute responses, or hold copies, and the buses that own the plan's entries."""
 
 from collections.abc import Sequence
 
@@ -7,6 +7,7 @@ import scipy.sparse as sp
 
 from slsdist.arrays import Floats, Ints, offsets
 from slsdist.control.layout import Layout
+from slsdist.control.model import BusModel
 from slsdist.control.rounds import Exchange, Routine, deliver
 
 # The columns of the table that describes a route. Each row is one entry of one bus's response.
@@ -91,3 +92,18 @@ def _partners(own: Floats, other: Floats, buses: Ints) -> Ints:
 def connect(me: int, peers: Sequence[int], table: Floats, group_of_bus: Ints, layout: Layout) -> Routine[Route]:
     """Tell the owners which entries this group's responses reach, and learn the same from the peers."""
     return Route(me, table, group_of_bus, (yield from deliver(me, peers, table, group_of_bus)), layout)
+
+
+def route_table(models: Sequence[BusModel], entries: Sequence[Ints], share_per_hop: float) -> tuple[Floats, Ints]:
+    """The route table for the given entries of each bus's patch, and the group of each one's owner."""
+    table = np.empty((sum(map(len, entries)), 5))
+    group_of_bus = np.empty(len(table), dtype=np.int64)
+    for model, numbers, start in zip(models, entries, offsets([len(e) for e in entries]), strict=False):
+        patch, own = model.planning, slice(start, start + len(numbers))
+        members, places = patch.stage_members()
+        stage, within = np.divmod(numbers, len(members))
+        member = members[within]
+        weight = (share_per_hop**patch.hops)[member]
+        table[own].T[:] = np.full(len(stage), patch.bus), patch.members[member], stage, places[within], weight
+        group_of_bus[own] = model.group_of_bus[member]
+    return table, group_of_bus

@@ -10,10 +10,11 @@ import numpy as np
 import osqp
 import scipy.sparse as sp
 
-from slsdist.arrays import Floats, Sparse, offsets, segment_max
+from slsdist.arrays import Floats, Sparse, offsets, peak, segment_max
 from slsdist.control.layout import Layout
-from slsdist.control.model import BusModel, Terms
+from slsdist.control.model import Terms
 from slsdist.errors import InfeasibleError, SlsdistError
+from slsdist.systems.units import unit_near
 
 # A fixed adaptation interval, because OSQP's default depends on the clock and so is not repeatable.
 # No polishing, because it prints even when told not to.
@@ -30,9 +31,9 @@ OSQP_SETTINGS = {
     "check_termination": 5,
     "check_dualgap": False,
 }
-# Targets this large come only from a run that has diverged. OSQP cannot resolve the bounds beside them,
-# so the closed form keeps the run going.
-BEYOND_OSQP = 1e12
+# Targets this many times their bounds come only from a run that has diverged. OSQP cannot resolve the bounds beside
+# them, so the closed form keeps the run going.
+BEYOND_OSQP = 1e9
 
 
 class Rows:
@@ -41,8 +42,7 @@ class Rows:
     The closed form is exact for a diagonal cost and box bounds, hard or soft: the paper's "explicit" MPC.
     """
 
-    def __init__(self, models: Sequence[BusModel], layout: Layout) -> None:
-        terms = [model.terms for model in models]
+    def __init__(self, terms: Sequence[Terms], ids: Sequence[int], layout: Layout) -> None:
         self.layout = layout
         self.curvature = 2 * layout.tile(
             [t.weight.diagonal() for t in terms], [t.last_weight.diagonal() for t in terms]
@@ -51,7 +51,7 @@ class Rows:
         self.lower, self.upper = self._limits
         self.penalty = layout.tile([t.penalty for t in terms])
         self.soft = np.flatnonzero(np.isfinite(self.penalty))
-        self.inexact = np.zeros(len(models), dtype=np.int64)  # solves per bus that missed their tolerance
+        self.inexact = np.zeros(len(terms), dtype=np.int64)  # solves per bus that missed their tolerance
         self._rho = self._shrinkage = self.curvature
 
     def start(self, shift: Floats, last_input: Floats) -> None:
@@ -82,51 +82,78 @@ class Rows:
 
 
 class OsqpRows(Rows):
-    """The row step by one OSQP problem per bus. It also handles full weights and rate limits."""
+    """The row step by one OSQP problem per bus. It also handles full weights and rate limits.
 
-    def __init__(self, models: Sequence[BusModel], layout: Layout) -> None:
-        super().__init__(models, layout)
-        self._problems = [_Problem(model, layout.horizon) for model in models]
-        self._segments = [layout.segment(k) for k in range(len(models))]
-        self._inputs = offsets([model.terms.m for model in models])
+    Where a bus's unconstrained minimiser is within its constraints, that is the answer and OSQP is not called.
+    """
+
+    def __init__(self, terms: Sequence[Terms], ids: Sequence[int], layout: Layout) -> None:
+        super().__init__(terms, ids, layout)
+        self._terms, self._ids, self._segments = terms, ids, [layout.segment(k) for k in range(len(terms))]
+        self._problems: dict[int, _Problem] = {}
+        self._inputs = offsets([t.m for t in terms])
+        self._full = np.array([_is_full(t.weight) or _is_full(t.last_weight) for t in terms])
+        self._rate = np.concatenate([t.rate for t in terms])
 
     def start(self, shift: Floats, last_input: Floats) -> None:
         super().start(shift, last_input)
-        for k, (problem, own) in enumerate(zip(self._problems, self._segments, strict=True)):
-            problem.start(self.lower[own], self.upper[own], last_input[self._inputs[k] : self._inputs[k + 1]])
-
-    def reweigh(self, rho: Floats) -> None:
-        super().reweigh(rho)
-        for problem, own in zip(self._problems, self._segments, strict=True):
-            problem.reweigh(rho[own])
+        self._last_input = last_input
+        self._started: set[int] = set()
 
     def gradient(self, z: Floats) -> Floats:
-        pairs = zip(self._problems, self._segments, strict=True)
-        return np.concatenate([problem.gradient(z[own]) for problem, own in pairs])
+        gradient = super().gradient(z)
+        for k in np.flatnonzero(self._full).tolist():
+            stages, terms = z[self._segments[k]].reshape(self.layout.horizon, -1), self._terms[k]
+            gradient[self._segments[k]] = (
+                2 * np.vstack([stages[:-1] @ terms.weight, stages[-1] @ terms.last_weight]).ravel()
+            )
+        return gradient
 
     def solve(self, target: Floats) -> Floats:
-        lost = segment_max(np.abs(target), self.layout.bounds) > BEYOND_OSQP
-        z = super().solve(target) if lost.any() else np.empty_like(target)
+        z = target * self._shrinkage
+        if not (constrained := self._constrained(z)):
+            return z
         # OSQP swallows a Ctrl-C that arrives during a solve, so hold it back until the solves are done.
         mask = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
         try:
-            for k, (problem, own) in enumerate(zip(self._problems, self._segments, strict=True)):
-                exact = False
-                if not lost[k]:
-                    z[own], exact = problem.solve(target[own])
-                if not exact:
-                    self.inexact[k] += 1
+            for k in constrained:
+                own = self._segments[k]
+                solution, exact = self._problem(k).solve(target[own], self._rho[own])
+                z[own] = super().solve(target)[own] if solution is None else solution
+                self.inexact[k] += not exact
         finally:
             signal.pthread_sigmask(signal.SIG_SETMASK, mask)
         return z
+
+    def _constrained(self, free: Floats) -> list[int]:
+        """The buses for which `free`, the minimiser of the cost's diagonal alone, is not the answer."""
+        bounds = self.layout.bounds
+        wrong = self._full | np.logical_or.reduceat((free < self.lower) | (free > self.upper), bounds[:-1])
+        if np.isfinite(self._rate).any():
+            changes = np.diff(self.layout.inputs(free), axis=0, prepend=self._last_input[None])
+            wrong |= segment_max(np.abs(changes).max(axis=0) > self._rate, self._inputs) > 0
+        result: list[int] = np.flatnonzero(wrong).tolist()
+        return result
+
+    def _problem(self, k: int) -> "_Problem":
+        if k not in self._problems:
+            self._problems[k] = _Problem(self._ids[k], self._terms[k], self.layout.horizon)
+        if k not in self._started:
+            self._started.add(k)
+            own, inputs = self._segments[k], slice(self._inputs[k], self._inputs[k + 1])
+            self._problems[k].start(self.lower[own], self.upper[own], self._last_input[inputs])
+        return self._problems[k]
+
+
+def _is_full(weight: Floats) -> bool:
+    return bool(np.count_nonzero(weight) > np.count_nonzero(weight.diagonal()))
 
 
 class _Problem:
     """One bus's row step in OSQP's form. The variables are z, then one slack per soft bound."""
 
-    def __init__(self, model: BusModel, horizon: int) -> None:
-        terms = model.terms
-        self._id, self._terms, self._horizon = model.id, terms, horizon
+    def __init__(self, bus: int, terms: Terms, horizon: int) -> None:
+        self._id, self._terms, self._horizon = bus, terms, horizon
         self._size = horizon * terms.width
         bounded = np.tile(np.isfinite(terms.lower) | np.isfinite(terms.upper), horizon)
         penalty = np.tile(terms.penalty, horizon)
@@ -141,8 +168,7 @@ class _Problem:
         self._hessian[self._diagonal] -= 1.0
         self._solver: osqp.OSQP | None = None
         self._rho = self._lower = self._upper = np.zeros(0)
-        # Rounding to a power of two keeps the scaled problem exact.
-        self._unit = 2.0 ** -np.round(np.log2(4 * terms.weight.diagonal().max()))
+        self._amplitude = 1.0
 
     def _constraint_matrix(self) -> Sparse:
         """Rows: hard bounds, input rates, then z + s >= lower, z - s <= upper and s >= 0."""
@@ -174,44 +200,54 @@ class _Problem:
         far = np.full(len(self._soft), np.inf)
         self._lower = np.concatenate([lower[self._hard], before - rate, lower[self._soft], -far, np.zeros(len(far))])
         self._upper = np.concatenate([upper[self._hard], before + rate, far, upper[self._soft], far])
+        limits = np.abs(np.concatenate([self._lower, self._upper]))
+        self._least_size = float(np.maximum(self._lower, -self._upper).max(initial=0.0))  # zero may be out of bounds
+        self._largest_size = BEYOND_OSQP * (limits[np.isfinite(limits)].max(initial=0.0) or np.inf)
         # A solver remembers its iterates and step size. A new one makes a replayed plan repeat bit for bit.
         self._solver = None
 
-    def reweigh(self, rho: Floats) -> None:
+    def _prepare(self, size: float, rho: Floats) -> osqp.OSQP:
+        """The solver, with these penalties, and in units of the target's size so that its tolerances are relative."""
+        if self._solver is not None and not 1e-2 < size / self._amplitude < 1e2:
+            self._solver = None
         if self._solver is not None and np.array_equal(rho, self._rho):
-            return
+            return self._solver
         self._rho = rho.copy()
-        values = self._hessian.copy()
-        values[self._diagonal] += rho
-        self._P.data[:] = values * self._unit
-        if self._solver is None:
-            self._solver = osqp.OSQP(algebra="builtin")
-            self._solver.setup(self._P, self._q * self._unit, self._A, self._lower, self._upper, **OSQP_SETTINGS)
-            if len(self._soft):
-                # Start where no soft bound is reached: each slack rests on s >= 0 with all of its cost.
-                # OSQP would take thousands of iterations to build a large multiplier up from zero.
-                multipliers = np.zeros(len(self._lower))
-                multipliers[-len(self._soft) :] = -self._unit * self._q[self._size :]
-                self._solver.warm_start(x=np.zeros(len(self._q)), y=multipliers)
-        else:
+        self._P.data[:] = self._hessian
+        self._P.data[self._diagonal] += rho
+        if self._solver is not None:
             self._solver.update(Px=self._P.data)
+            return self._solver
+        self._amplitude = amplitude = float(unit_near(np.array(size)))
+        self._solver = osqp.OSQP(algebra="builtin")
+        scaled = self._q / amplitude, self._A, self._lower / amplitude, self._upper / amplitude
+        self._solver.setup(self._P, *scaled, **OSQP_SETTINGS)
+        if len(self._soft):
+            # Start where no soft bound is reached: each slack rests on s >= 0 with all of its cost.
+            # OSQP would take thousands of iterations to build a large multiplier up from zero.
+            multipliers = np.zeros(len(self._lower))
+            multipliers[-len(self._soft) :] = -self._q[self._size :] / amplitude
+            self._solver.warm_start(x=np.zeros(len(self._q)), y=multipliers)
+        return self._solver
 
-    def gradient(self, z: Floats) -> Floats:
-        stages = z.reshape(self._horizon, -1)
-        return 2 * np.concatenate([(stages[:-1] @ self._terms.weight).ravel(), stages[-1] @ self._terms.last_weight])
-
-    def solve(self, target: Floats) -> tuple[Floats, bool]:
-        assert self._solver is not None
-        self._q[: self._size] = -self._rho * target
-        self._solver.update(q=self._q * self._unit)  # a new array: OSQP misreads a strided view
-        result = self._solver.solve(raise_error=False)
+    def solve(self, target: Floats, rho: Floats) -> tuple[Floats | None, bool]:
+        """The minimiser, or None if the target is beyond OSQP; and whether it met OSQP's tolerance."""
+        size = max(peak(target), self._least_size)
+        if not size < self._largest_size:
+            return None, False
+        if not size:
+            return np.zeros(self._size), True
+        self._q[: self._size] = -rho * target
+        solver = self._prepare(size, rho)
+        solver.update(q=self._q / self._amplitude)  # a new array: OSQP misreads a strided view
+        result = solver.solve(raise_error=False)
         status = result.info.status_val
         if status == _SOLVED:
-            return result.x[: self._size], True
+            return self._amplitude * result.x[: self._size], True
         if status == osqp.SolverStatus.OSQP_SIGINT:
             raise KeyboardInterrupt
         if status in _INEXACT:
-            return result.x[: self._size], False
+            return self._amplitude * result.x[: self._size], False
         if status in _INFEASIBLE:
             raise InfeasibleError(
                 f"The constraints of bus {self._id} contradict each other: its inputs cannot reach their "
@@ -219,7 +255,7 @@ class _Problem:
             )
         raise SlsdistError(
             f"OSQP ended the row step of bus {self._id} with '{result.info.status}'. "
-            "Rescale the states and weights to similar sizes."
+            "Check its weights and penalties for extreme values."
         )
 
 

@@ -21,7 +21,8 @@ class Planning(Enum):
 class Schedule:
     """Where one step stands. `age` counts from the last checkpoint, and is -1 before the first step.
 
-    `active` is false while a periodic planner has had nothing to plan for: it began at rest, with no setpoint.
+    `active` is false while a periodic planner has had nothing to plan for: it began at rest, and no setpoint
+    has come. With `mpc.from_rest`, that lasts for the first step only.
     """
 
     planning: Planning

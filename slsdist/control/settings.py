@@ -1,6 +1,7 @@
 """A controller's settings as plain data, so that a worker can hold them. docs/configuration.md explains each.
 
-The names are those of the configuration, and the defaults here are its defaults.
+The names are those of the configuration, and the defaults here are its defaults. None stands for "auto". The
+methods and the tracker's horizon are settled before a worker sees them; see `slsdist.control.choice`.
 """
 
 from dataclasses import dataclass
@@ -12,11 +13,13 @@ class MpcSettings:
 
     horizon: int = 20
     period: int | None = None
-    iterations: int = 40
+    method: str = "auto"
+    iterations: int | None = None
     tolerance: float | None = None
-    max_iterations: int = 2_000
+    max_iterations: int = 5_000
     accuracy: float = 5e-4
     row_step: str = "osqp"
+    from_rest: bool = True
 
     @property
     def plan_period(self) -> int:
@@ -28,7 +31,8 @@ class MpcSettings:
 class SlsSettings:
     """The table [sls]: the tracker."""
 
-    horizon: int = 10
+    method: str = "auto"
+    horizon: int | None = None
     robust: bool = False
 
 

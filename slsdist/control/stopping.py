@@ -1,68 +1,87 @@
-"""When a plan stops: after a fixed budget, on a tolerance, or once its hard state constraints are met or cannot be.
+"""When a plan stops: once it is accurate, on a tolerance, or after a fixed budget; and when it is infeasible.
 
 Input bounds are enforced by clipping in any case. A state constraint has only the plan to enforce it, so the
 plan goes on past its budget until the constraint is met. If that is impossible, ADMM's primal residual
 settles at the gap between the dynamics and the constraints, and the multipliers there grow without end.
 """
 
+from dataclasses import dataclass
+
 import numpy as np
 
-from slsdist.arrays import Floats, Ints, segment_max
+from slsdist.arrays import Floats, Ints
 from slsdist.control.rounds import Routine, Vote
-from slsdist.control.settings import ControllerSettings
+from slsdist.control.settings import ControllerSettings, MpcSettings
 
-CHECK_EVERY = 20
+VOTE_EVERY = 5  # iterations, when a plan goes on until it is accurate
+CHECK_EVERY = 20  # iterations, when it goes on past its budget
 PATIENCE = 400  # iterations before a plan can be called infeasible; the penalties are constant well before
 WINDOW = 100
 # All three are relative to the size of the bound.
 MET, BROKEN, SETTLED = 1e-3, 1e-2, 5e-3
+# The dual residual bears on the cost only in second order, so it is allowed to be larger.
+DUAL_ALLOWANCE = 10.0
+
+
+@dataclass(frozen=True, eq=False)
+class Progress:
+    """A group's largest residuals and plan entry. gap: (buses,), how far each is outside its hard constraints."""
+
+    primal: float
+    dual: float
+    size: float
+    gap: Floats
+
+
+def is_accurate(primal: float, dual: float, size: float, mpc: MpcSettings) -> bool:
+    """From the largest of each over all buses."""
+    if mpc.tolerance is not None:
+        return max(primal, dual) <= mpc.tolerance
+    return primal <= mpc.accuracy * size and dual <= DUAL_ALLOWANCE * mpc.accuracy * size
 
 
 class StoppingRule:
     """For one plan. With a fixed budget and no hard state constraint, it needs no communication."""
 
-    def __init__(self, settings: ControllerSettings, hard: Floats, scale: Floats, bounds: Ints) -> None:
+    def __init__(self, settings: ControllerSettings, bounds: Ints) -> None:
         mpc = self._mpc = settings.mpc
-        self.feasibility = FeasibilityCheck(hard, scale, bounds) if settings.hard_state_constraints else None
-        self._last = mpc.iterations if mpc.tolerance is None else mpc.max_iterations
-        if self.feasibility:
+        self._hard = settings.hard_state_constraints
+        self._budget = mpc.iterations if mpc.tolerance is None else None
+        self._last = self._budget or mpc.max_iterations
+        if self._hard:
             self._last = max(self._last, mpc.max_iterations)
+        self.feasibility = FeasibilityCheck(len(bounds) - 1)
 
-    def reached(self, iteration: int, residual: float, primal: Floats) -> Routine[bool]:
-        """`residual` is the group's largest, of either kind."""
-        if self._mpc.tolerance is None:
-            done = yield from self._budget_spent(iteration, primal)
-        else:
-            done = yield from self._tolerance_met(iteration, residual <= self._mpc.tolerance, primal)
-        return done or iteration == self._last
-
-    def _budget_spent(self, iteration: int, primal: Floats) -> Routine[bool]:
-        budget = self._mpc.iterations
-        if self.feasibility and (iteration == budget or iteration % CHECK_EVERY == 0):
-            done = self.feasibility.done(iteration, primal)
-            return iteration >= budget and bool((yield Vote(done)))
-        return False
-
-    def _tolerance_met(self, iteration: int, here: bool, primal: Floats) -> Routine[bool]:
-        if check := self.feasibility:
-            check.done(iteration, primal)
-        if (yield Vote(here)):
+    def due(self, iteration: int) -> bool:
+        """Whether the plan might stop at this iteration."""
+        if iteration == self._last or self._mpc.tolerance is not None:
             return True
-        return bool(check and iteration % WINDOW == 0 and not (yield Vote(not check.violation.any())))
+        if self._budget is None:
+            return iteration % VOTE_EVERY == 0
+        return self._hard and (iteration == self._budget or iteration % CHECK_EVERY == 0)
+
+    def reached(self, iteration: int, progress: Progress) -> Routine[bool]:
+        unmet = self._hard and not self.feasibility.done(iteration, progress.gap)
+        if iteration == self._last or iteration < (self._budget or 0):
+            return iteration == self._last
+        mine = [progress.primal, progress.dual, progress.size, unmet, self.feasibility.violation.max()]
+        primal, dual, size, any_unmet, violation = (yield Vote(np.array(mine))).tolist()
+        if not np.isfinite(primal + dual):
+            return True
+        if self._budget is not None:
+            return not any_unmet
+        accurate = is_accurate(primal, dual, size, self._mpc) and (self._mpc.tolerance is not None or not any_unmet)
+        return accurate or (violation > 0 and not any_unmet)
 
 
 class FeasibilityCheck:
-    """Watches how far each bus's plan is from its hard constraints."""
+    """Watches how far each bus's plan is from its hard constraints. `violation` is above zero once that has settled."""
 
-    def __init__(self, hard: Floats, scale: Floats, bounds: Ints) -> None:
-        """`hard` is 1 on the entries with a hard bound, and `scale` is the size of each entry's bound."""
-        self._per_scale, self._bounds = hard / scale, bounds
-        self._earlier = np.zeros(len(bounds) - 1)
-        self.violation = np.zeros(len(bounds) - 1)  # per bus; above zero only once it has settled
+    def __init__(self, buses: int) -> None:
+        self._earlier, self.violation = np.zeros(buses), np.zeros(buses)
 
-    def done(self, iteration: int, primal: Floats) -> bool:
+    def done(self, iteration: int, gap: Floats) -> bool:
         """Whether each of the group's buses has either met its constraints or stopped getting closer."""
-        gap = segment_max(np.abs(primal) * self._per_scale, self._bounds)
         settled = np.zeros(len(gap), dtype=bool)
         if iteration % WINDOW == 0:
             settled = (np.abs(gap - self._earlier) <= SETTLED * gap) & (iteration >= PATIENCE)

@@ -4,6 +4,8 @@
 
 Each bus synthesizes its own columns of Phi and hands the rows to their owners once. After that, one
 exchange of the disturbance estimate w_hat per step is all the communication it needs.
+
+A patch's LQR gain is the case of one step, with Phi_x = I and Phi_u the gain.
 """
 
 from collections.abc import Callable, Sequence
@@ -11,11 +13,12 @@ from collections.abc import Callable, Sequence
 import numpy as np
 import scipy.sparse as sp
 
-from slsdist.arrays import Floats, Ints, offsets, spans
+from slsdist.arrays import Floats, Ints, offsets, owners, spans
 from slsdist.control.model import BusModel
 from slsdist.control.rounds import Exchange, Routine, deliver
 from slsdist.control.settings import ControllerSettings
 from slsdist.errors import InfeasibleError
+from slsdist.synthesis.patch_lqr import own_gain
 from slsdist.synthesis.robust import best_column
 from slsdist.systems.locality import MAX_PATCH_STATES
 
@@ -27,33 +30,53 @@ class Tracker:
     """Tracks for a group of buses. Construction is local; `connect` must run once before `correct`."""
 
     def __init__(self, models: Sequence[BusModel], settings: ControllerSettings, tick: Callable[[], None]) -> None:
-        self._horizon = settings.sls.horizon
+        self._lqr = settings.sls.method == "lqr"
+        self._horizon = 1 if self._lqr else settings.sls.horizon or 1
         self._buses = np.array([model.patch.bus for model in models])
         self._n = np.array([model.n for model in models])
         self._m = np.array([model.terms.m for model in models])
         self.residuals: list[float] = []
-        tables, group_of_bus = [], []
+        tables, groups = [], []
         for model in models:
             tick()
-            patch = model.patch
-            column = best_column(patch, model.Q, model.R, self._horizon, robust=settings.sls.robust)
-            if column is None:
-                raise InfeasibleError(
-                    f"Locality {settings.locality} is infeasible at bus {model.id}: no response stays in its "
-                    f"patch and ends within {self._horizon} steps. Raise the locality or sls.horizon; "
-                    "`slsdist check` finds the smallest locality."
-                )
-            self.residuals.append(column.residual)
-            response = np.concatenate([column.u, column.x], axis=1)
-            response[0, patch.m :] = 0.0  # Phi_x - I
-            lag, entry, state = response.nonzero()
-            members, places = patch.stage_members()
-            owner, source = patch.members[members[entry]], patch.bus * MAX_PATCH_STATES + state
-            tables.append(np.column_stack([owner, places[entry], source, lag, response[lag, entry, state]]))
-            group_of_bus.append(model.group_of_bus[members[entry]])
-        self._table, self._groups = np.concatenate(tables), np.concatenate(group_of_bus)
+            table, group = self._rows_of_gain(model) if self._lqr else self._columns_of_response(model, settings)
+            tables.append(table)
+            groups.append(group)
+        self._table, self._groups = np.concatenate(tables), np.concatenate(groups)
+
+    def _columns_of_response(self, model: BusModel, settings: ControllerSettings) -> tuple[Floats, Ints]:
+        """The coefficients on this bus's estimates, and the group that applies each."""
+        patch = model.patch
+        column = best_column(patch, model.Q, model.R, self._horizon, robust=settings.sls.robust)
+        if column is None:
+            raise InfeasibleError(
+                f"Locality {settings.locality} is infeasible at bus {model.id}: no response stays in its patch and "
+                f'ends within {self._horizon} steps. Raise the locality or sls.horizon, or set sls.method = "lqr".'
+            )
+        self.residuals.append(column.residual)
+        response = np.concatenate([column.u, column.x], axis=1)
+        response[0, patch.m :] = 0.0  # Phi_x - I
+        lag, entry, state = response.nonzero()
+        members, places = patch.stage_members()
+        owner, source = patch.members[members[entry]], patch.bus * MAX_PATCH_STATES + state
+        table = np.column_stack([owner, places[entry], source, lag, response[lag, entry, state]])
+        return table, model.group_of_bus[members[entry]]
+
+    def _rows_of_gain(self, model: BusModel) -> tuple[Floats, Ints]:
+        """The coefficients of this bus's inputs, and the group that measures the state behind each."""
+        patch, gain = model.patch, own_gain(model.patch, model.Q, model.R)
+        self.residuals.append(0.0)
+        place, state = gain.nonzero()
+        member = owners(patch.state_sizes)[state]
+        source = patch.members[member] * MAX_PATCH_STATES + state - offsets(patch.state_sizes)[member]
+        table = np.column_stack([np.full(len(place), patch.bus), place, source, 0 * place, gain[place, state]])
+        return table, model.group_of_bus[member]
 
     def connect(self, me: int, peers: Sequence[int]) -> Routine[None]:
+        if self._lqr:  # those who measure must learn who listens, and then the gain is like any response
+            asked = yield from deliver(me, peers, self._table, self._groups)
+            self._table = np.concatenate(list(asked.values()))
+            self._groups = np.repeat(list(asked), [len(rows) for rows in asked.values()])
         received = yield from deliver(me, peers, self._table, self._groups)
         own = spans(self._buses * MAX_PATCH_STATES, self._n)
         table = np.concatenate(list(received.values()))

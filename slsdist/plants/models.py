@@ -17,9 +17,10 @@ from slsdist.systems.specification import per_state
 
 
 def linear(scenario: Scenario, config: Config) -> Dynamics:
-    """The controller's own model, but for any errors in its parameters."""
+    """The controller's own model, but for what that leaves out and for any errors in its parameters."""
     system = _true_grid(scenario, config).system() if config.simulation.has_errors else scenario.system
-    return lambda _, x, u: system.A @ x + system.B @ u
+    A, B = system.exact or (system.A, system.B)
+    return lambda _, x, u: A @ x + B @ u
 
 
 def nonlinear(scenario: Scenario, config: Config) -> Dynamics:

@@ -20,7 +20,8 @@ from slsdist.systems.limits import MAX_STEPS, check_size
 from slsdist.systems.specification import Constraints, Cost
 from slsdist.systems.system import System
 
-FORMAT = 1
+FORMAT = 2
+_SINCE_FORMAT_2 = {"exact_A"}  # a file that needs none of these keys is written as format 1, for older readers
 
 
 class _Common(Table):
@@ -74,6 +75,8 @@ class _Plant(Table):
 
     a: Any
     b: Any
+    exact_a: Any = None
+    exact_b: Any = None
     state_sizes: list[Whole]
     input_sizes: list[Whole]
     communication: list[tuple[Whole, Whole]] | None = None
@@ -161,7 +164,8 @@ def _scenario(file: _GridFile | _PlantFile, setpoints: list[Floats]) -> Scenario
     else:
         p = file.plant
         matrices = from_plain(p.a), from_plain(p.b), p.state_sizes, p.input_sizes
-        plant = System(*matrices, communication=p.communication, ids=file.bus_ids, names=file.bus_names)
+        exact = None if p.exact_a is None and p.exact_b is None else (from_plain(p.exact_a), from_plain(p.exact_b))
+        plant = System(*matrices, communication=p.communication, ids=file.bus_ids, names=file.bus_names, exact=exact)
         n, limits, base = plant.n, Constraints(), file.base
     return Scenario(
         plant,
@@ -219,6 +223,8 @@ def scenario_json(scenario: Scenario) -> bytes:
         "notes": scenario.notes,
     }
     data |= {key: value for key, value in optional.items() if value}
+    if not _SINCE_FORMAT_2 & {*data, *data.get("plant", ())}:
+        data["format"] = 1
     lines = b",\n ".join(orjson.dumps(key) + b": " + orjson.dumps(value) for key, value in data.items())
     return b"{" + lines + b"}\n"
 
@@ -262,6 +268,7 @@ def _plant_data(scenario: Scenario) -> dict[str, Any]:
             "state_sizes": system.state_sizes.tolist(),
             "input_sizes": system.input_sizes.tolist(),
             "communication": system.links.tolist(),
+            **({"exact_A": to_plain(system.exact[0]), "exact_B": to_plain(system.exact[1])} if system.exact else {}),
         },
         "setpoints": [{"step": t, "state": x.tolist()} for t, x in scenario.setpoints.items()],
         "disturbances": _triplets(scenario.disturbances),

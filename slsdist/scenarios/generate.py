@@ -51,7 +51,7 @@ def _check_plant(config: Config) -> None:
         config, [f"{table}.{key}" for table in ("grid", "setpoints") for key, _ in getattr(config, table)], "a [plant]"
     )
     if plant.file is None:
-        _refuse(config, ("plant.state_sizes", "plant.input_sizes"), "an example")
+        _refuse(config, ("plant.state_sizes", "plant.input_sizes", "plant.dt"), "an example")
     else:
         _refuse(config, ("plant.subsystems",), "a plant file")
 

@@ -20,6 +20,9 @@ def scenario_on_plant(config: Config) -> Scenario:
     table, constraints = config.plant, Constraints()
     if table.file is not None:
         system = load_system(table.file, table.state_sizes, table.input_sizes)
+        if table.dt is not None:
+            sizes = system.state_sizes, system.input_sizes
+            system = System.from_continuous(system.A, system.B, table.dt, *sizes, ids=system.ids, names=system.names)
     else:
         check_size(table.subsystems, config.steps)
         system, constraints = (

@@ -88,7 +88,7 @@ class Scenario:
             cost=cost,
             constraints=constraints,
             base=_state(base, "base", n),
-            notes=tuple(notes),
+            notes=tuple(dict.fromkeys([*system.notes, *notes])),
             settings=dict(settings or {}),
             specification=Specification(system, cost, constraints),
         )
@@ -156,14 +156,15 @@ class Scenario:
         return state + self.jump(step + 1)
 
     def next_state(self, step: int, x: Floats, u: Floats) -> Floats:
-        """The model's x(step + 1).
+        """x(step + 1), as a run simulates it by default.
 
         Args:
             step: from 0.
             x: (n,), the state at that step.
             u: (m,), the input as applied.
         """
-        return self.disturbed(step, self.system.A @ x + self.system.B @ u)
+        A, B = self.system.exact or (self.system.A, self.system.B)
+        return self.disturbed(step, A @ x + B @ u)
 
 
 def _state(value: ArrayLike | None, name: str, n: int) -> Floats:

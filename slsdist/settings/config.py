@@ -12,7 +12,12 @@ from slsdist.settings.runtime import RuntimeConfig
 from slsdist.settings.simulation import SimulationTable
 from slsdist.systems.specification import Specification
 
-FORMAT = 1
+FORMAT = 2
+# What a file of format 1 meant by leaving these out. With them, it repeats its run.
+FORMAT_1_DEFAULTS: dict[str, dict[str, Any]] = {
+    "mpc": {"method": "responses", "iterations": 40, "max_iterations": 2_000, "from_rest": False},
+    "sls": {"method": "fir", "horizon": 10},
+}
 
 
 class Config(RuntimeConfig, ControllerConfig, Recipe):
@@ -33,6 +38,13 @@ class Config(RuntimeConfig, ControllerConfig, Recipe):
             log_level=self.runtime.log_level,
             hard_state_constraints=specification is not None and specification.has_hard_state_constraints,
         )
+
+    def with_methods(self, settled: ControllerSettings) -> "Config":
+        """With the planner and tracker that were chosen, so that the saved configuration repeats the run."""
+        mpc = self.mpc.model_copy(update={"method": settled.mpc.method, "period": settled.mpc.period})
+        horizon = settled.sls.horizon if settled.sls.method == "fir" else None
+        sls = self.sls.model_copy(update={"method": settled.sls.method, "horizon": horizon})
+        return self.model_copy(update={"mpc": mpc, "sls": sls})
 
     def run_settings(self) -> dict[str, Any]:
         """What was set apart from the recipe, by dotted key. A scenario carries these to its run."""

@@ -29,6 +29,10 @@ def _locality(value: Any) -> Any:
     return int(value)
 
 
+def _auto(value: Any) -> Any:
+    return None if word(value) == "auto" else value
+
+
 Horizon = Annotated[Count, Field(le=MAX_HORIZON)]
 Iterations = Annotated[Count, Field(le=MAX_ITERATIONS)]
 
@@ -37,12 +41,14 @@ class MpcTable(Table):
     """[mpc]"""
 
     horizon: Horizon = MpcSettings.horizon
-    period: Count | None = MpcSettings.period
-    iterations: Iterations = MpcSettings.iterations
+    period: Annotated[Count | None, BeforeValidator(_auto)] = MpcSettings.period
+    method: Annotated[str, one_of("auto", "responses", "consensus")] = MpcSettings.method
+    iterations: Annotated[Iterations | None, BeforeValidator(_auto)] = MpcSettings.iterations
     tolerance: Positive | None = MpcSettings.tolerance
     max_iterations: Iterations = MpcSettings.max_iterations
     accuracy: Positive = MpcSettings.accuracy
     row_step: Annotated[str, one_of("osqp", "explicit")] = MpcSettings.row_step
+    from_rest: Flag = MpcSettings.from_rest
 
     @field_validator("period")
     @classmethod
@@ -55,7 +61,8 @@ class MpcTable(Table):
 class SlsTable(Table):
     """[sls]"""
 
-    horizon: Horizon = SlsSettings.horizon
+    method: Annotated[str, one_of("auto", "fir", "lqr")] = SlsSettings.method
+    horizon: Annotated[Horizon | None, BeforeValidator(_auto)] = SlsSettings.horizon
     robust: Flag = SlsSettings.robust
 
 

@@ -12,7 +12,7 @@ import tomli_w
 
 from slsdist.errors import InputError, suggestion
 from slsdist.io.documents import Document, Location, fold_keys, read_toml, word
-from slsdist.settings.config import Config
+from slsdist.settings.config import FORMAT, FORMAT_1_DEFAULTS, Config
 from slsdist.settings.recipe import GENERATOR_KEYS
 
 # Settings that name a file. In a config file they are relative to that file.
@@ -57,6 +57,7 @@ def load_config(source: str | os.PathLike[str] | None, settings: Mapping[str, An
             flag = "--scenario" if path.suffix.lower() == ".json" else "--case"
             raise InputError(f"{path} is not a TOML configuration. Pass it with {flag}.")
         base = read_toml(path)
+        _migrate(base.data)
         for key in PATH_KEYS:
             table, name = _slot(base.data, key, create=False)
             if isinstance(table.get(name), str):
@@ -83,6 +84,14 @@ def load_config(source: str | os.PathLike[str] | None, settings: Mapping[str, An
         if config.scenario is not None and base.data.get(key):
             raise document.error([key], "has no effect on a ready scenario, which runs as written. Remove it.")
     return config
+
+
+def _migrate(data: dict[str, Any]) -> None:
+    if data.get("format") == 1:
+        data["format"] = FORMAT
+        for name, defaults in FORMAT_1_DEFAULTS.items():
+            if isinstance(data.get(name, {}), dict):
+                data[name] = defaults | data.get(name, {})
 
 
 def _plain(value: Any) -> Any:

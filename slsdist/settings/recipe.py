@@ -55,6 +55,7 @@ class PlantTable(Table):
     subsystems: Count = 12
     state_sizes: Any = None
     input_sizes: Any = None
+    dt: Positive | None = None
     initial_state: list[Number] | None = None
     initial_size: NotNegative = 1.0
 

@@ -7,7 +7,9 @@ import numpy as np
 from slsdist.arrays import Bools, Floats, peak
 from slsdist.synthesis.stages import Stage, admissible_stages, stage_before, unit_ring
 from slsdist.systems.locality import Patch
+from slsdist.systems.units import inverse
 
+EXACT = 1e-7  # a residual below this is rounding error
 ROUNDING = 1e-13  # entries this small, relative to the largest, are rounding error and are set to zero
 
 
@@ -32,6 +34,15 @@ def fir_column(patch: Patch, Q: Floats, R: Floats, horizon: int, silent: Bools |
     meets the conditions. This equality-constrained least-squares problem is solved by a Riccati
     recursion over the admissible inputs, which is linear in the horizon.
     """
+    column = _natural_column(patch.in_natural_units(), *patch.natural_weights(Q, R), horizon, silent)
+    # A response that needs enormous inputs is lost in their rounding error, and is as good as none.
+    if column is None or not column.residual <= EXACT:
+        return None
+    per_disturbance = patch.units[:, None] / patch.units[patch.own_states]
+    return Column(column.x * per_disturbance[: patch.n], column.u * per_disturbance[patch.n :], column.residual)
+
+
+def _natural_column(patch: Patch, Q: Floats, R: Floats, horizon: int, silent: Bools | None) -> Column | None:
     if silent is None:
         stages = admissible_stages(patch, horizon, end_at_rest=True)
     else:
@@ -42,7 +53,8 @@ def fir_column(patch: Patch, Q: Floats, R: Floats, horizon: int, silent: Bools |
     if not stages[0].admits(patch.own_states):
         return None
     A, B = patch.dynamics[:, : patch.n], patch.dynamics[:, patch.n :]
-    gains = _optimal_gains(A, B, Q, R, stages)
+    with np.errstate(all="ignore"):
+        gains, _ = optimal_gains(patch, Q, R, stages)
     x = np.zeros((horizon, patch.n, patch.own_states.stop - patch.own_states.start))
     u = np.zeros((horizon, patch.m, x.shape[2]))
     state = np.eye(patch.n)[:, patch.own_states]
@@ -71,15 +83,20 @@ def column_cost(column: Column, Q: Floats, R: Floats) -> float:
     return float(np.vdot(column.x, Q @ column.x) + np.vdot(column.u, R @ column.u))
 
 
-def _optimal_gains(A: Floats, B: Floats, Q: Floats, R: Floats, stages: list[Stage]) -> list[Floats]:
+def optimal_gains(patch: Patch, Q: Floats, R: Floats, stages: list[Stage]) -> tuple[list[Floats], Floats]:
+    """The best admissible gain of each stage, and the cost-to-go from the first."""
+    A, B = patch.dynamics[:, : patch.n], patch.dynamics[:, patch.n :]
     gains, P = [], np.zeros_like(A)
     for stage in reversed(stages):
         gain, free = stage.gain, stage.free
         if free.size:
             BP = B.T @ P
             curvature = free.T @ (R + BP @ B)
-            gain = gain - free @ np.linalg.solve(curvature @ free, curvature @ gain + free.T @ BP @ A)
+            gain = gain - free @ (inverse(curvature @ free) @ (curvature @ gain + free.T @ BP @ A))
         closed = A + B @ gain
         P = Q + gain.T @ R @ gain + closed.T @ P @ closed
+        if len(forbidden := stage.forbidden):  # along these it means nothing, and would grow until it drowns the rest
+            P = P - forbidden.T @ (forbidden @ P)
+            P = P - (P @ forbidden.T) @ forbidden
         gains.append(gain)
-    return gains[::-1]
+    return gains[::-1], P

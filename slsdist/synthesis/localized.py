@@ -10,8 +10,8 @@ import scipy.sparse as sp
 
 from slsdist.arrays import Bools, Floats, Ints, Sparse
 from slsdist.errors import InfeasibleError, InputError, listing, suggestion
-from slsdist.synthesis.fir import column_cost
-from slsdist.synthesis.responses import EXACT, FirResponse, InfiniteResponse
+from slsdist.synthesis.fir import EXACT, column_cost
+from slsdist.synthesis.responses import FirResponse, InfiniteResponse
 from slsdist.synthesis.riccati import infinite_column
 from slsdist.synthesis.robust import approximation_warning, best_column
 from slsdist.systems.locality import Patch, Patches, dense_block
@@ -45,7 +45,7 @@ class Piece:
 
 
 def pieces(system: System, weights: Specification, locality: int | None) -> Iterator[Piece]:
-    patches = Patches(system, len(system) if locality is None else locality)
+    patches = Patches(system, len(system) if locality is None else locality, weights.sizes().units)
     for bus in range(len(system)):
         patch = patches[bus]
         states, inputs = patches.states(patch.members), patches.inputs(patch.members)

@@ -16,10 +16,10 @@ from numpy.typing import ArrayLike
 from slsdist.arrays import Floats, Sparse, as_floats, peak
 from slsdist.errors import InputError
 from slsdist.io.arrayfile import write_arrays
+from slsdist.synthesis.fir import EXACT
 from slsdist.systems.system import System
 
 FORMAT = 1
-EXACT = 1e-7  # a residual below this is rounding error
 
 
 class Response(ABC):

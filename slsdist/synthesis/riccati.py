@@ -26,6 +26,17 @@ class InfiniteColumn:
 
 
 def infinite_column(patch: Patch, Q: Floats, R: Floats) -> InfiniteColumn | None:
+    """None if no stable response stays in the patch."""
+    if (found := _natural_column(patch.in_natural_units(), *patch.natural_weights(Q, R))) is None:
+        return None
+    F, entry, to_x, to_u, to_go = found
+    entry, units = entry / patch.units[patch.own_states], patch.units[:, None]
+    cost = float(np.trace(entry.T @ to_go @ entry))
+    return InfiniteColumn(F, entry, to_x * units[: patch.n], to_u * units[patch.n :], cost)
+
+
+def _natural_column(patch: Patch, Q: Floats, R: Floats) -> tuple[Floats, ...] | None:
+    """F, E, to_x, to_u and the cost-to-go."""
     stage = admissible_stages(patch, patch.n + 1, end_at_rest=False)[0]
     if not stage.admits(patch.own_states):
         return None
@@ -50,7 +61,7 @@ def infinite_column(patch: Patch, Q: Floats, R: Floats) -> InfiniteColumn | None
     if np.abs(np.linalg.eigvals(drift)).max() > 1 - 1e-7:
         return None
     entry, to_go = basis.T @ start, solve_discrete_lyapunov(drift.T, basis.T @ Q @ basis + to_u.T @ R @ to_u)
-    return InfiniteColumn(drift, entry, basis, to_u, float(np.trace(entry.T @ to_go @ entry)))
+    return drift, entry, basis, to_u, to_go
 
 
 def _invariant_span(A: Floats, seeds: Floats) -> Floats:

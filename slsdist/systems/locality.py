@@ -1,6 +1,6 @@
 """Patches: the part of the model that one bus knows."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy.sparse as sp
@@ -20,6 +20,8 @@ class Patch:
     dynamics: (n, n + m), the members' rows and columns of [A B].
     ring: (r, n + m), the rows of [A B] for states outside the patch that the members act on. A
         response stays inside the patch exactly when these rows give zero.
+    reaches_in: (n,), for each state, how many signals outside the patch act on it.
+    units: (n + m,), a power of two near the natural size of each entry of [x; u].
     """
 
     bus: int
@@ -29,6 +31,8 @@ class Patch:
     input_sizes: Ints
     dynamics: Floats
     ring: Floats
+    reaches_in: Ints
+    units: Floats
 
     @property
     def n(self) -> int:
@@ -44,6 +48,15 @@ class Patch:
         position = int(np.searchsorted(self.members, self.bus))
         start = int(self.state_sizes[:position].sum())
         return slice(start, start + int(self.state_sizes[position]))
+
+    def in_natural_units(self) -> "Patch":
+        """The same patch with each signal divided by its unit. Rank decisions are made on this."""
+        dynamics = self.dynamics * self.units / self.units[: self.n, None]
+        return replace(self, dynamics=dynamics, ring=self.ring * self.units, units=np.ones(len(self.units)))
+
+    def natural_weights(self, Q: Floats, R: Floats) -> tuple[Floats, Floats]:
+        x, u = self.units[: self.n], self.units[self.n :]
+        return Q * np.outer(x, x), R * np.outer(u, u)
 
     def stage_members(self) -> tuple[Ints, Ints]:
         """For each entry of [u; x] on the patch: its member, and its place in that member's own [u; x]."""
@@ -75,9 +88,11 @@ def dense_block(matrix: Sparse, indices: Ints) -> Floats:
 
 
 class Patches:
-    """Cuts patches out of a system, each in time that depends on its size alone."""
+    """Cuts patches out of a system, each in time that depends on its size alone. `units` covers all of [x; u]."""
 
-    def __init__(self, system: System, locality: int) -> None:
+    def __init__(self, system: System, locality: int, units: Floats) -> None:
+        self._units = units
+        self._row_counts = np.diff(system.A.indptr) + np.diff(system.B.indptr)
         self.system = system
         self.locality = locality
         self._columns = sp.hstack([system.A, system.B], format="csc")
@@ -107,4 +122,5 @@ class Patches:
         inside = np.zeros(len(rows), dtype=bool)
         inside[np.searchsorted(rows, states)] = True
         sizes = system.state_sizes[members], system.input_sizes[members]
-        return Patch(bus, members, hops, *sizes, block[inside], block[~inside])
+        reaches_in = self._row_counts[states] - np.count_nonzero(block[inside], axis=1)
+        return Patch(bus, members, hops, *sizes, block[inside], block[~inside], reaches_in, self._units[columns])

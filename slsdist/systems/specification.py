@@ -11,6 +11,7 @@ from slsdist.arrays import Bools, Floats, Ints, Sparse, as_floats, as_sparse, of
 from slsdist.errors import InputError
 from slsdist.systems.locality import dense_block
 from slsdist.systems.system import System
+from slsdist.systems.units import MAX_STEPS, Sizes, natural_sizes
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -101,6 +102,12 @@ class LinearRows:
         result: Floats = self.absolute * (self.on_state @ setpoint)
         return result
 
+    def sizes(self, signals: Sizes) -> Floats:
+        """(k,): the natural size of each row's value."""
+        on_state, on_input = self.on_state.multiply(self.on_state), self.on_input.multiply(self.on_input)
+        result: Floats = np.sqrt(on_state @ signals.state**2 + on_input @ signals.input**2)
+        return result
+
     @property
     def state_only(self) -> Bools:
         result: Bools = np.diff(self.on_input.indptr) == 0
@@ -140,20 +147,27 @@ class Specification:
         if (self.input_rate <= 0).any():
             raise InputError("input_rate must be above 0. Leave it out for no limit.")
         self.actuators = Actuators(self.input_min, self.input_max, self.input_rate)
-        self.state_penalty = _penalty(c.state_penalty, "state_penalty")
+        self.state_penalty = np.full(system.n, _penalty(c.state_penalty, "state_penalty"))
         self.linear = _linear_rows(c.linear, system)
+        self._system = system
+        self._sizes: dict[int, Sizes] = {}
+
+    def sizes(self, horizon: int = MAX_STEPS) -> Sizes:
+        """The natural size of each state and input."""
+        if (steps := min(horizon, MAX_STEPS)) not in self._sizes:
+            self._sizes[steps] = natural_sizes(self._system, self.Q, self.R, steps)
+        return self._sizes[steps]
 
     @property
     def has_hard_state_constraints(self) -> bool:
-        bounded = np.isfinite(self.state_min).any() or np.isfinite(self.state_max).any()
-        return bool((bounded and np.isinf(self.state_penalty)) or np.isinf(self.linear.penalty).any())
+        bounded = np.isfinite(self.state_min) | np.isfinite(self.state_max)
+        return bool((bounded & np.isinf(self.state_penalty)).any() or np.isinf(self.linear.penalty).any())
 
 
 def bound_sizes(lower: Floats, upper: Floats) -> Floats:
-    """A natural unit for each pair of bounds: half their distance, or the size of the only one; else infinite."""
+    """For each pair of bounds: half their distance, or the size of the only one; else infinite. It may be 0."""
     half = (upper - lower) / 2
-    size = np.where(np.isfinite(half), half, np.minimum(np.abs(lower), np.abs(upper)))
-    return np.where(size > 0, size, 1.0)
+    return np.where(np.isfinite(half), half, np.minimum(np.abs(lower), np.abs(upper)))
 
 
 def _by_position(values: Mapping[Any, Any], name: str, positions: Mapping[int, int]) -> dict[int, Any]:
@@ -244,7 +258,9 @@ def _weight(value: Any, name: str, system: System, sizes: Ints, *, definite: boo
         raise InputError(f"{name} is not symmetric. Give ({name} + {name}') / 2.")
     smallest = matrix.diagonal()
     for i in np.unique(owner[rows[rows != columns]]).tolist():
-        eigenvalues = np.linalg.eigvalsh(dense_block(matrix, np.arange(bounds[i], bounds[i + 1])))
+        block = dense_block(matrix, np.arange(bounds[i], bounds[i + 1]))
+        scale = np.sqrt(np.where(block.diagonal() > 0, block.diagonal(), 1.0))  # so that the units do not decide
+        eigenvalues = np.linalg.eigvalsh(block / np.outer(scale, scale))
         smallest[bounds[i]] = eigenvalues[0] if abs(eigenvalues[0]) > 1e-12 * eigenvalues[-1] else 0.0
     if len(wrong := np.flatnonzero(smallest <= 0 if definite else smallest < 0)):
         need = "positive definite" if definite else "positive semidefinite"

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from numpy.typing import ArrayLike
 
 from slsdist.arrays import Ints, Sparse, as_floats, as_sparse, offsets, owners
 from slsdist.errors import InputError
+from slsdist.systems.sampling import sample
 
 
 @dataclass(frozen=True, eq=False, init=False, repr=False)
@@ -27,6 +29,8 @@ class System:
             graph on those numbers. If omitted, subsystems talk where A or B couples them either way.
         ids: the numbers by which logs and messages call the subsystems; 0 to N - 1 if omitted.
         names: free text for each subsystem, shown beside its number.
+        exact: the plant's own (A, B), if this model leaves something out. A run then simulates those.
+        notes: sentences about the model, repeated in a run's summary.
     """
 
     A: Sparse
@@ -36,6 +40,8 @@ class System:
     communication: Sparse
     ids: tuple[int, ...]
     names: tuple[str, ...] | None
+    exact: tuple[Sparse, Sparse] | None
+    notes: tuple[str, ...]
 
     def __init__(
         self,
@@ -47,6 +53,8 @@ class System:
         communication: Any = None,
         ids: Sequence[int] | None = None,
         names: Sequence[str] | None = None,
+        exact: tuple[Any, Any] | None = None,
+        notes: Sequence[str] = (),
     ) -> None:
         A, B = as_sparse(A, "A"), as_sparse(B, "B")
         if A.shape[0] != A.shape[1] or B.shape[0] != A.shape[0] or A.shape[0] == 0:
@@ -62,6 +70,10 @@ class System:
             raise InputError(f"ids must be {count} different whole numbers, one per subsystem.")
         if names is not None and len(names) != count:
             raise InputError(f"names must have {count} entries, one per subsystem.")
+        if exact is not None:
+            exact = as_sparse(exact[0], "The exact A"), as_sparse(exact[1], "The exact B")
+            if (exact[0].shape, exact[1].shape) != (A.shape, B.shape):
+                raise InputError(f"The exact A and B must have the model's shapes, {A.shape} and {B.shape}.")
         pairs = _coupled(A, B, states, inputs) if communication is None else _pairs(communication, count)
         self.__dict__.update(
             A=A,
@@ -71,27 +83,73 @@ class System:
             communication=adjacency(pairs, count),
             ids=ids,
             names=None if names is None else tuple(str(name) for name in names),
+            exact=exact,
+            notes=tuple(notes),
         )
 
     @classmethod
+    def from_continuous(
+        cls,
+        A: Any,
+        B: Any,
+        dt: float,
+        state_sizes: ArrayLike = 1,
+        input_sizes: ArrayLike | None = None,
+        *,
+        hops: int | None = None,
+        **options: Any,
+    ) -> "System":
+        """From dx/dt = A x + B u, with each input held for a step.
+
+        The exact result couples all subsystems. The model drops the weak couplings, so that it stays sparse, and
+        says so in its `notes`. Its `exact` keeps them, and is what a run simulates.
+
+        Args:
+            A: (n, n), dense or sparse.
+            B: (n, m), dense or sparse.
+            dt: the step, in the time unit of A.
+            state_sizes: as for a System.
+            input_sizes: as for a System.
+            hops: keep the couplings between subsystems this near. If omitted, the fewest that drop at most 1% of
+                any state's change in a step.
+            **options: a System's `communication`, `ids` and `names`.
+        """
+        if not (isinstance(dt, Real) and 0 < dt < np.inf):
+            raise InputError(f"dt is {dt!r}. Give the length of a step, above 0.")
+        if hops is not None and not (isinstance(hops, Integral) and hops >= 0):
+            raise InputError(f"hops is {hops!r}. Give a whole number, or leave it out.")
+        rates = cls(A, B, state_sizes, input_sizes)
+        sizes = rates.state_sizes, rates.input_sizes
+        sampled = sample(rates.A, rates.B, float(dt), sizes, rates.communication, hops)
+        return cls(sampled.A, sampled.B, *sizes, exact=sampled.exact, notes=[sampled.note], **options)
+
+    @classmethod
     def from_statespace(
-        cls, model: Any, state_sizes: ArrayLike = 1, input_sizes: ArrayLike | None = None, **options: Any
+        cls,
+        model: Any,
+        state_sizes: ArrayLike = 1,
+        input_sizes: ArrayLike | None = None,
+        *,
+        dt: float | None = None,
+        **options: Any,
     ) -> "System":
         """From a model of python-control or SciPy.
 
         Args:
-            model: a discrete-time `StateSpace`. Its C and D are not used.
+            model: a `StateSpace`. Its C and D are not used.
             state_sizes: as for a System.
             input_sizes: as for a System.
-            **options: a System's other arguments.
+            dt: the step at which to sample a continuous model, as `from_continuous` does.
+            **options: the other arguments of a System, or of `from_continuous`.
         """
         if not all(hasattr(model, name) for name in ("A", "B", "dt")):
             raise InputError("from_statespace takes a StateSpace. Convert a transfer function with control.ss().")
         if not model.dt:
-            raise InputError(
-                "The model is not in discrete time. Sample it first, for example with model.sample(dt, 'euler'); "
-                "a zero-order hold would couple every subsystem to every other."
-            )
+            if dt is None:
+                raise InputError("The model is not in discrete time. Pass dt, the step at which to sample it.")
+            return cls.from_continuous(model.A, model.B, dt, state_sizes, input_sizes, **options)
+        if dt is not None and model.dt is not True and dt != model.dt:
+            raise InputError(f"The model is already in discrete time, with a step of {model.dt}. Leave dt out.")
         return cls(model.A, model.B, state_sizes, input_sizes, **options)
 
     def __len__(self) -> int:

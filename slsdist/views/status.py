@@ -9,7 +9,8 @@ import numpy as np
 
 from slsdist.arrays import Floats
 from slsdist.records import directory as files
-from slsdist.records.assessment import find_divergence, saturated_steps
+from slsdist.records.assessment import saturated_steps
+from slsdist.records.divergence import judge
 from slsdist.records.run import Run, read_record
 from slsdist.views.logs import Filter, LogFile
 
@@ -48,7 +49,7 @@ def run_status(run: Run, top: int) -> dict[str, Any]:
     def ranked(values: Floats) -> list[int]:
         return [k for k in np.argsort(-values, kind="stable")[:top].tolist() if values[k] > 0]
 
-    divergence = find_divergence(run.scenario, run.x, summary["controller"])
+    divergence, _ = judge(run.scenario, run.x, summary["controller"])
     coordinator = LogFile(run.directory / files.LOGS / files.COORDINATOR_LOG)
     troubles = list(coordinator.new_events(Filter(events=["fault", "inaccurate_plan"])))
     unfinished = run.status not in ("completed", "diverged")

@@ -1,0 +1,209 @@
+"""Settles what the settings leave to "auto": which planner, which tracker, and how often to plan.
+
+Each verdict rests on patches alone, and compares costs, so the user's units play no part.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import scipy.sparse as sp
+
+from slsdist.arrays import Floats, Ints, Sparse, owners, segment_indices
+from slsdist.control.controllers import CONTROLLERS
+from slsdist.control.local_models import LocalModels
+from slsdist.control.model import BusModel
+from slsdist.control.settings import ControllerSettings
+from slsdist.synthesis.fir import fir_column, optimal_gains
+from slsdist.synthesis.patch_lqr import STEPS, own_gain, patch_riccati
+from slsdist.synthesis.stages import admissible_stages
+from slsdist.systems.specification import Specification
+from slsdist.systems.stability import spectral_radius
+from slsdist.systems.system import System
+from slsdist.systems.units import rescaled
+
+SAMPLE = 64  # buses at which costs are compared; feasibility is checked at all
+DEAR_PLAN = 1.25  # a localized response over the patch's unrestricted cost; beyond this, ADMM on responses slows down
+FIR_HORIZONS = (10, 20, 40, 80)
+CLOSE = 1.03  # a tracker this near the best is good enough
+NEGLIGIBLE = 1e-3  # a cost per natural unit of disturbance
+UNSTABLE = 1 + 1e-4  # a mode at 1 may be one that needs no control, such as a drifting angle
+
+
+@dataclass(frozen=True)
+class Choice:
+    """Settings with no "auto" left in them; why, for the summary; and what the user must be warned of."""
+
+    settings: ControllerSettings
+    reasons: list[str]
+    warnings: list[str]
+
+
+def choose(system: System, specification: Specification, settings: ControllerSettings) -> Choice:
+    law, reasons, warnings = CONTROLLERS[settings.controller], [], []
+    open_planner = law.distributed() and law.plans() and settings.mpc.method == "auto"
+    if not (open_planner or law.tracks):
+        return Choice(settings, [], [])
+    survey = PatchSurvey(system, specification, settings)
+    if open_planner:
+        obstacle = survey.obstacle_to_responses()
+        settings = replace(settings, mpc=replace(settings.mpc, method="consensus" if obstacle else "responses"))
+        why = obstacle or "each bus can keep its response inside its patch at little cost"
+        reasons.append(f"The planner is '{settings.mpc.method}', because {why}.")
+    if law.tracks:
+        method, horizon, why = _tracker(survey, settings)
+        settings = replace(settings, sls=replace(settings.sls, method=method, horizon=horizon))
+        what = f"a localized response of {horizon} steps" if method == "fir" else "each patch's LQR gain"
+        reasons += [f"The tracker is {what}, because {why}."] if why else []
+        slow = method == "lqr" or 2 * horizon > settings.mpc.horizon
+        if why and slow and law.plans() and settings.mpc.period is None:
+            period = max(1, settings.mpc.horizon // 4)
+            settings = replace(settings, mpc=replace(settings.mpc, period=period))
+            reasons.append(
+                f"A plan is made every {period} steps, because the plant does not settle early in a plan, "
+                "whose last steps are then short-sighted."
+            )
+        if method == "lqr" and (radius := survey.lqr_radius()) > UNSTABLE:
+            warnings.append(
+                f"The tracker does not stabilize the plant: its closed loop has a spectral radius of {radius:.4g}. "
+                "Raise the locality, or use dlmpc, which needs no tracker; `slsdist check` shows what is enough."
+            )
+    return Choice(settings, reasons, warnings)
+
+
+def _tracker(survey: "PatchSurvey", settings: ControllerSettings) -> tuple[str, int, str]:
+    """The method, its horizon, and the reason if it was a choice."""
+    sls = settings.sls
+    if sls.method == "lqr":
+        return "lqr", 1, ""
+    if sls.horizon is not None or sls.robust:  # these belong to the localized response, so they ask for it
+        return "fir", sls.horizon or FIR_HORIZONS[0], ""
+    horizon, costs = survey.best_fir()
+    if costs is None:
+        why = f"no response of up to {horizon} steps stays inside every patch"
+        return ("fir", horizon, "") if sls.method == "fir" else ("lqr", 1, why)
+    if sls.method == "fir" or cost_ratio(costs, survey.unrestricted_costs()) <= CLOSE:
+        return "fir", horizon, "a longer one would gain little"
+    if survey.lqr_radius() > UNSTABLE:
+        return "fir", horizon, "the patches' LQR gains would not stabilize the plant"
+    if (ratio := cost_ratio(costs, survey.closed_loop_costs(survey.lqr_gain()))) <= CLOSE**2:
+        return "fir", horizon, "neither a longer one nor the patches' LQR gains would gain much"
+    return "lqr", 1, f"a localized response would cost {ratio:.3g} times as much"
+
+
+def cost_ratio(costs: Floats, reference: Floats) -> float:
+    """The mean over the disturbed states, so that each counts the same whatever its unit."""
+    return float(np.mean((costs + NEGLIGIBLE) / (reference + NEGLIGIBLE)))
+
+
+class PatchSurvey:
+    """What each way of planning and tracking would cost. A cost is that of a natural unit of disturbance in a state.
+
+    states: the sampled buses' states, to which all arrays of costs refer.
+    """
+
+    def __init__(self, system: System, specification: Specification, settings: ControllerSettings) -> None:
+        self._system, self._specification, self._horizon = system, specification, settings.mpc.horizon
+        self._local_models = LocalModels(system, specification, settings.locality, settings.mpc.horizon)
+        self._sampled: Ints = np.unique(np.linspace(0, len(system) - 1, SAMPLE).astype(np.int64))
+        self.states = segment_indices(system.state_offsets, self._sampled)
+        self._units = specification.sizes(self._horizon).units
+        self._groups = np.zeros(len(system), dtype=np.int64)
+        self._sample = {bus: self._model(bus) for bus in self._sampled.tolist()}
+        self._gain: Sparse = None
+        self._radius: float | None = None
+
+    def _model(self, bus: int) -> BusModel:
+        return self._local_models.model(bus, self._groups)
+
+    def obstacle_to_responses(self) -> str | None:
+        """Why the paper's planner would fail, lose or be slow; None if it would not."""
+        for model in self._sample.values():
+            patch, (Q, R) = model.patch.in_natural_units(), model.patch.natural_weights(model.Q, model.R)
+            stages, own = admissible_stages(patch, self._horizon + 1, end_at_rest=False), patch.own_states
+            if stages[0].admits(own):
+                localized = optimal_gains(patch, Q, R, stages)[1].diagonal()[own]
+                ratio = cost_ratio(localized, patch_riccati(patch, Q, R, self._horizon)[0].diagonal()[own])
+                if not ratio <= DEAR_PLAN:
+                    return f"keeping the response of bus {model.id} inside its patch costs {ratio:.3g} times as much"
+        for bus, name in enumerate(self._system.ids):
+            patch = self._local_models.planning_patch(bus).in_natural_units()
+            stage = admissible_stages(patch, self._horizon, end_at_rest=False)[0]
+            if not stage.admits(patch.own_states):
+                return f"the response of bus {name} cannot be kept inside its patch"
+            # If each bus may move its own inputs freely, the responses together reach every plan.
+            free = stage.free[patch.members[owners(patch.input_sizes)] == bus]
+            if ((free**2).sum(axis=1) < 1e-3).any() or np.linalg.matrix_rank(free, tol=1e-3) < len(free):
+                return f"the effect of the inputs of bus {name} cannot be kept inside its patch"
+        return None
+
+    def best_fir(self) -> tuple[int, Floats | None]:
+        """The shortest horizon that doubling hardly improves, and its costs; None if no horizon is feasible."""
+        costs = {FIR_HORIZONS[0]: self.fir_costs(FIR_HORIZONS[0])}
+        for horizon, longer in zip(FIR_HORIZONS, [*FIR_HORIZONS[1:], None], strict=True):
+            if longer:
+                costs[longer] = self.fir_costs(longer)
+            now, later = costs[horizon], costs[longer] if longer else None
+            enough = now is not None and (later is None or cost_ratio(now, later) <= CLOSE)
+            if enough and self._feasible_everywhere(horizon):
+                return horizon, now
+        return FIR_HORIZONS[-1], None
+
+    def fir_costs(self, horizon: int) -> Floats | None:
+        costs = []
+        for model in self._sample.values():
+            if (column := fir_column(model.patch, model.Q, model.R, horizon)) is None:
+                return None
+            costs.append(
+                (column.x * (model.Q @ column.x)).sum(axis=(0, 1)) + (column.u * (model.R @ column.u)).sum(axis=(0, 1))
+            )
+        result: Floats = np.concatenate(costs) * self._units[self.states] ** 2
+        return result
+
+    def _feasible_everywhere(self, horizon: int) -> bool:
+        others = (bus for bus in range(len(self._system)) if bus not in self._sample)
+        patches = (self._local_models.patch(bus).in_natural_units() for bus in others)
+        return all(admissible_stages(p, horizon, end_at_rest=True)[0].admits(p.own_states) for p in patches)
+
+    def unrestricted_costs(self) -> Floats:
+        """On each patch alone, where a disturbance that leaves it costs nothing more."""
+        return np.concatenate(
+            [
+                patch_riccati(m.patch.in_natural_units(), *m.patch.natural_weights(m.Q, m.R))[0].diagonal()[
+                    m.patch.own_states
+                ]
+                for m in self._sample.values()
+            ]
+        )
+
+    def lqr_gain(self) -> Sparse:
+        """(m, n): every bus's rows of its patch's gain."""
+        if self._gain is None:
+            rows = []
+            for model in map(self._model, range(len(self._system))):
+                gain, states = (
+                    own_gain(model.patch, model.Q, model.R),
+                    self._local_models.indices(model.patch.members)[0],
+                )
+                i, j = gain.nonzero()
+                rows.append(sp.csr_array((gain[i, j], (i, states[j])), shape=(len(gain), self._system.n)))
+            self._gain = sp.vstack(rows, format="csr")
+        return self._gain
+
+    def lqr_radius(self) -> float:
+        if self._radius is None:
+            units = self._units[: self._system.n]
+            self._radius = spectral_radius(
+                rescaled(self._system.A + self._system.B @ self.lqr_gain(), 1 / units, units)
+            )
+        return self._radius
+
+    def closed_loop_costs(self, gain: Sparse) -> Floats:
+        """Under u = gain x on the whole system."""
+        system, s, costs = self._system, self._specification, np.zeros(len(self.states))
+        x = np.zeros((system.n, len(self.states)))
+        x[self.states, np.arange(len(self.states))] = self._units[self.states]
+        for _ in range(STEPS + 1):
+            u = gain @ x
+            costs += (x * (s.Q @ x)).sum(axis=0) + (u * (s.R @ u)).sum(axis=0)
+            x = system.A @ x + system.B @ u
+        return costs

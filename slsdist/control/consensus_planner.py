@@ -1,0 +1,184 @@
+"""The planner for any plant: consensus ADMM on overlapping patches.
+
+Each bus holds a copy of every entry in the dynamics of the buses within d - 1 hops, and makes its copies obey those
+dynamics. The owner of an entry trades the mean of its copies against its cost and constraints. Nothing has to stay
+inside a patch, so weak or missing actuators are no obstacle; but the plan z obeys the dynamics only in the limit.
+"""
+
+import itertools
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from slsdist.arrays import Floats, Ints, offsets, segment_max
+from slsdist.control.affine import AffineSet
+from slsdist.control.column import Columns
+from slsdist.control.model import BusModel, Terms
+from slsdist.control.penalties import PER_VARIANCE
+from slsdist.control.planner import RELAXATION, Iterate, Planner
+from slsdist.control.rounds import Routine
+from slsdist.control.route import WEIGHT, Route, connect, route_table
+from slsdist.control.settings import ControllerSettings
+from slsdist.errors import InfeasibleError
+from slsdist.systems.locality import Patch
+
+SHARE_PER_HOP = 0.7
+BALANCE_EVERY, BALANCE_UNTIL = 6, 60
+
+
+class ConsensusPlanner(Planner):
+    """Vectors over the group's copies: t, ADMM's running sum; v, which obeys the dynamics; and z and rho as sent."""
+
+    def __init__(self, models: Sequence[BusModel], settings: ControllerSettings, tick: Callable[[], None]) -> None:
+        super().__init__(models, settings)
+        sets, measured, later = [], [], []
+        for model in models:
+            tick()
+            patch = model.planning.in_natural_units()
+            if patch.reaches_in[patch.own_states].any():
+                raise InfeasibleError(
+                    f"Locality {settings.locality} is infeasible at bus {model.id}: its dynamics or linear "
+                    'constraints involve a bus that is further away. Raise the locality, or set it to "auto".'
+                )
+            copies, states = local_dynamics(patch, settings.locality, settings.mpc.horizon)
+            sets.append(copies)
+            measured.append(patch.m + states)
+            later.append(_a_step_later(copies.free, patch.m + patch.n))
+        self._bounds = offsets([len(s.free) for s in sets])
+        self._later = np.concatenate([at + start for at, start in zip(later, self._bounds, strict=False)])
+        self._tables = [route_table(models, at, SHARE_PER_HOP) for at in ([s.free for s in sets], measured)]
+        self.columns = Columns(sets, [model.id for model in models])
+
+    @staticmethod
+    def _base_penalty(terms: Terms) -> tuple[Floats, Floats]:
+        base = PER_VARIANCE / terms.size**2
+        return base, np.maximum(base, PER_VARIANCE * 2 * terms.last_weight.diagonal())
+
+    def connect(self, me: int, peers: Sequence[int]) -> Routine[None]:
+        self._route: Route = yield from connect(me, peers, *self._tables[0], self.layout)
+        self._state_route: Route = yield from connect(me, peers, *self._tables[1], self.layout)
+        route, self._weight = self._route, self._tables[0][0][:, WEIGHT].copy()
+        del self._tables
+        self._v = np.zeros(len(self._weight))
+        self.columns.projector.attach(self._v, self._weight, route.returned[0], route.index)
+        self._per_weight = 1 / route.weight
+        route.offered[:] = self._per_weight, self._per_residual_unit
+        yield from route.spread(2)
+        self._share = self._weight * route.returned[0, route.index]
+        self._per_copy_unit = route.returned[1, route.index]
+
+    def _messages(self) -> Ints:
+        return self._route.sent + self._state_route.sent
+
+    def _iterate(self, warm_start: tuple[Floats, ...] | None) -> Routine[tuple[Iterate, tuple[Floats, ...]]]:
+        it, t = yield from self._start(warm_start)
+        for iteration in itertools.count(1):
+            a = RELAXATION if iteration > 1 else 1.0
+            adapt = iteration > 1 and self._penalties.due(iteration - 1)
+            z = yield from self._send_plan(it, t, adapt=adapt)
+            disagreement = self._column_step(t, z, a)
+            yield from self._row_step(it, t, disagreement, a)
+            if (yield from self._finished(it, iteration)):
+                break
+            if iteration % BALANCE_EVERY == 0 and self._penalties.due(iteration) and iteration <= BALANCE_UNTIL:
+                yield from self._balance(it, disagreement)
+        return it, (it.rho, self._penalties.factors.copy(), t)
+
+    def _start(self, warm_start: tuple[Floats, ...] | None) -> Routine[tuple[Iterate, Floats]]:
+        """Share the measured states and the penalties, and take a first row step."""
+        layout, states = self.layout, self._state_route
+        states.offered[0, layout.first_stage_states] = self._x0
+        yield from states.spread(1)
+        self.columns.start(states.returned[0, states.index])
+        if warm_start is None:
+            rho, t = self._penalties.base.copy(), np.zeros(len(self._v))
+            self._penalties.factors[:] = 1.0
+        else:
+            rho, t = layout.advanced(warm_start[0]), warm_start[2][self._later]
+            self._penalties.factors[:] = warm_start[1]
+        self.rows.reweigh(rho)
+        mean = yield from self._mean(t)
+        z = self.rows.solve(mean)
+        self._rho_sent: Floats | None = None
+        return Iterate(z, mean - z, rho), t
+
+    def _send_plan(self, it: Iterate, t: Floats, *, adapt: bool) -> Routine[Floats]:
+        """Owners send z, with new penalties if those are due. Returns z at each copy."""
+        route = self._route
+        if adapt and self._penalties.adapt(it.z, it.u, it.rho):
+            self.rows.reweigh(it.rho)
+        route.offered[0] = it.z
+        if not adapt and self._rho_sent is not None:
+            yield from route.spread(1)
+            return np.asarray(route.returned[0].take(route.index))
+        route.offered[1] = it.rho
+        yield from route.spread(2)
+        z, rho = route.returned.take(route.index, axis=1)
+        if self._rho_sent is not None:  # t - z is a multiplier over rho, and the multiplier must stay as it is
+            moved = np.flatnonzero(rho != self._rho_sent)
+            t[moved] = z[moved] + (t[moved] - z[moved]) * (self._rho_sent[moved] / rho[moved])
+        self._rho_sent = rho
+        self.columns.reweigh(1 / (rho * self._share))
+        return np.asarray(z)
+
+    def _column_step(self, t: Floats, z: Floats, a: float) -> Floats:
+        """v is the point nearest to 2z - t that obeys the patch's dynamics, and t moves by a (v - z). Returns v - z."""
+        target = np.subtract(z, t, out=self.columns.projector.g)
+        target += z
+        self.columns.projector.project()
+        disagreement = self._v - z
+        t += a * disagreement
+        return disagreement
+
+    def _row_step(self, it: Iterate, t: Floats, disagreement: Floats, a: float) -> Routine[None]:
+        """Each owner's new z, from the mean of the copies of t; and the residuals."""
+        mean = yield from self._mean(t)
+        z = self.rows.solve(mean)
+        it.gap, it.dual = (mean - it.z - it.u) / a, it.rho * (it.z - z)
+        it.primal = segment_max(np.abs(disagreement) * self._per_copy_unit, self._bounds)
+        it.y, it.z, it.u = z, z, mean - z
+
+    def _balance(self, it: Iterate, disagreement: Floats) -> Routine[None]:
+        """Each owner moves its base penalty towards where its two residuals are equal."""
+        primal = it.rho * (yield from self._mean(disagreement**2))
+        self._penalties.balance(primal, it.dual**2 / it.rho)
+
+    def _mean(self, values: Floats) -> Routine[Floats]:
+        """Over the copies of each of the group's entries, by their shares."""
+        np.multiply(values, self._share, out=self._route.values)
+        return (yield from self._route.total())
+
+
+def local_dynamics(patch: Patch, locality: int, horizon: int) -> tuple[AffineSet, Ints]:
+    """A bus's copies and the equations between them, and the states of the patch whose measurements those need."""
+    n, m, width = patch.n, patch.m, patch.n + patch.m
+    state_hops, input_hops = np.repeat(patch.hops, patch.state_sizes), np.repeat(patch.hops, patch.input_sizes)
+    rows = np.flatnonzero((state_hops < max(1, locality)) & (patch.reaches_in == 0))
+    A, B = patch.dynamics[rows, :n], patch.dynamics[rows, n:]
+    held = np.tile(np.concatenate([B.any(axis=0) | (input_hops == 0), A.any(axis=0)]), (horizon, 1))
+    held[-1, m:] = False  # the last states drive nothing
+    held[:, m + rows] = True
+    # One step's equations, x(t+1) - A x(t) - B u(t) = 0, over [u(t-1); x(t); u(t); x(t+1)].
+    block = np.hstack([np.zeros_like(B), -A, -B, np.eye(n)[rows]])
+    (i, j), steps = block.nonzero(), np.arange(horizon)[:, None]
+    entries = j + width * (steps - 1)
+    planned, position = entries >= 0, np.cumsum(held.ravel()) - 1
+    states = np.flatnonzero(A.any(axis=0))
+    source = np.zeros((horizon * len(rows), len(states)))
+    source[: len(rows)] = A[:, states]
+    copies = AffineSet(
+        free=np.flatnonzero(held),
+        rows=(i + len(rows) * steps)[planned],
+        columns=position[entries[planned]],
+        values=np.broadcast_to(block[i, j], entries.shape)[planned],
+        source=source,
+        fixed=np.zeros(0, dtype=np.int64),
+        fixed_source=np.zeros((0, len(states))),
+    )
+    return copies, states
+
+
+def _a_step_later(entries: Ints, width: int) -> Ints:
+    """For each copy, the position of the same signal's next one, or its own if it is the last."""
+    found = np.minimum(np.searchsorted(entries, entries + width), len(entries) - 1)
+    return np.where(entries[found] == entries + width, found, np.arange(len(entries)))

@@ -1,0 +1,140 @@
+"""The paper's planner: SLS-MPC by ADMM on localized responses.
+
+The paper runs ADMM on Phi, which is badly scaled by x(0). Here bus j owns v_j = Phi_j x_j(0) instead,
+and the plan is y = sum_j v_j. Every iterate y obeys the dynamics; only the bounds are approximate.
+"""
+
+import itertools
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from slsdist.arrays import Floats, Ints
+from slsdist.control.affine import affine_set
+from slsdist.control.column import Columns
+from slsdist.control.model import BusModel, Terms
+from slsdist.control.penalties import PER_VARIANCE
+from slsdist.control.planner import RELAXATION, Iterate, Planner
+from slsdist.control.rounds import Routine
+from slsdist.control.route import WEIGHT, Route, connect, route_table
+from slsdist.control.settings import ControllerSettings
+from slsdist.errors import InfeasibleError
+
+SHARE_PER_HOP = 0.4
+
+
+class ResponsePlanner(Planner):
+    """The projector holds each bus's target g and response v."""
+
+    def __init__(self, models: Sequence[BusModel], settings: ControllerSettings, tick: Callable[[], None]) -> None:
+        super().__init__(models, settings)
+        sets = []
+        for model in models:
+            tick()
+            if (found := affine_set(model.planning.in_natural_units(), settings.mpc.horizon)) is None:
+                raise InfeasibleError(
+                    f"Locality {settings.locality} is infeasible at bus {model.id}: no plan keeps the response to its "
+                    'state inside its patch. Set mpc.method = "auto", which does not need that, or raise the locality.'
+                )
+            sets.append(found)
+        self._free = route_table(models, [s.free for s in sets], SHARE_PER_HOP)
+        self._fixed = route_table(models, [s.fixed for s in sets], SHARE_PER_HOP)
+        self.columns = Columns(sets, [model.id for model in models])
+
+    @staticmethod
+    def _base_penalty(terms: Terms) -> tuple[Floats, Floats]:
+        """The cost's curvature; where there is none, what the signal's natural size suggests."""
+        each, last, fallback = (
+            2 * terms.weight.diagonal(),
+            2 * terms.last_weight.diagonal(),
+            PER_VARIANCE / terms.size**2,
+        )
+        return np.where(each > 0, each, fallback), np.where(last > 0, last, fallback)
+
+    def connect(self, me: int, peers: Sequence[int]) -> Routine[None]:
+        self._route: Route = yield from connect(me, peers, *self._free, self.layout)
+        self._fixed_route: Route = yield from connect(me, peers, *self._fixed, self.layout)
+        # The share s_je is bus j's weight on entry e over the total. Owners divide; senders multiply.
+        self._weight = self._free[0][:, WEIGHT].copy()
+        self._per_weight = 1.0 / np.where(self._route.weight > 0, self._route.weight, 1.0)
+        del self._free, self._fixed
+        route = self._route
+        self.columns.projector.attach(route.values, self._weight, route.returned[0], route.index)
+        yield from self._share_penalties(self._penalties.base)
+        self._base_inverse_penalty = self.columns.projector.weights.copy()
+
+    def _messages(self) -> Ints:
+        return self._route.sent + self._fixed_route.sent
+
+    def _iterate(self, warm_start: tuple[Floats, ...] | None) -> Routine[tuple[Iterate, tuple[Floats, ...]]]:
+        it = yield from self._start(warm_start)
+        for iteration in itertools.count(1):
+            a = RELAXATION if iteration > 1 else 1.0
+            it.y = yield from self._column_step()
+            self._row_step(it, a)
+            if (yield from self._finished(it, iteration)):
+                break
+            yield from self._correct_targets(it, a, adapt=self._penalties.due(iteration))
+        # The plan is y, never z: the plant would amplify the slightest inconsistency with its dynamics.
+        return it, (it.z, it.u, it.rho)
+
+    def _start(self, warm_start: tuple[Floats, ...] | None) -> Routine[Iterate]:
+        """Exchange the entries that x(0) pins, and set the first targets g."""
+        route, layout, projector = self._route, self.layout, self.columns.projector
+        self._fixed_route.values[:] = self.columns.start(self._x0)
+        pinned = yield from self._fixed_route.total()
+        self._pinned_at = np.flatnonzero(pinned)
+        self._pinned = pinned[self._pinned_at]
+        if warm_start is None:
+            it = Iterate(np.zeros(layout.size), np.zeros(layout.size), self._penalties.base.copy())
+            projector.g[:] = 0.0
+            self.columns.reweigh(self._base_inverse_penalty)
+        else:
+            it = Iterate(*(layout.advanced(array) for array in warm_start))
+            route.offered[0] = (it.z - pinned - it.u) * self._per_weight
+            yield from self._share_penalties(it.rho)
+            projector.g[:] = self._weight * route.returned[0, route.index]
+        self.rows.reweigh(it.rho)
+        return it
+
+    def _column_step(self) -> Routine[Floats]:
+        """Step 1. Each v_j is the point of A_j nearest to g_j. Returns their sum, y."""
+        self.columns.projector.project()
+        y = yield from self._route.total()
+        y[self._pinned_at] += self._pinned
+        return y
+
+    # From here on the arithmetic is in place where it can be: for a packed group, memory traffic is the cost.
+
+    def _row_step(self, it: Iterate, a: float) -> None:
+        """Step 2. The new z and u, the residuals, and the correction but for its last term."""
+        target = it.y - it.z
+        target *= a
+        scratch = it.z + it.u
+        target += scratch  # h + u, with h = a y + (1 - a) z
+        z = self.rows.solve(target)
+        correction = np.multiply(it.u, 2 - a, out=self._route.offered[0])
+        it.u = np.subtract(target, z, out=target)
+        correction -= it.u  # (1 - a) u_old + (z - h)
+        it.gap, it.dual = np.subtract(it.y, z, out=scratch), np.subtract(it.z, z, out=it.z)
+        it.dual *= it.rho
+        it.z, it.primal = z, self._largest(it.gap * self._per_residual_unit)
+
+    def _correct_targets(self, it: Iterate, a: float, *, adapt: bool) -> Routine[None]:
+        """Step 3. Owners send back c, with new penalties if those are due, and each bus moves its g."""
+        if adapt and self._penalties.adapt(it.z, it.u, it.rho):
+            self.rows.reweigh(it.rho)
+        correction = self._route.offered[0]
+        correction -= it.u
+        correction *= self._per_weight  # each bus multiplies by its own weight, which gives its share
+        yield from self._share_penalties(it.rho) if adapt else self._route.spread(1)
+        self.columns.projector.relax(a)
+
+    def _share_penalties(self, rho: Floats) -> Routine[None]:
+        """Send the correction that is on offer together with new penalties, and factor again where they changed."""
+        route = self._route
+        np.divide(self._per_weight, rho, out=route.offered[1])
+        yield from route.spread(2)
+        inverse_penalty = route.returned[1].take(route.index)
+        inverse_penalty *= self._weight
+        self.columns.reweigh(inverse_penalty)

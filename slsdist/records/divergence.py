@@ -1,0 +1,119 @@
+"""Whether and where a run diverged. Each state is measured against what the run's excitations could make of it."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.sparse as sp
+
+from slsdist.arrays import Floats, owners, peak, segment_max
+from slsdist.control.controllers import CONTROLLERS
+from slsdist.errors import listing
+from slsdist.records.assessment import chunks
+from slsdist.scenarios.scenario import Scenario
+from slsdist.systems.stability import spectral_radius
+from slsdist.systems.units import rescaled
+
+OVERFLOW = 1e100  # a run stops at a state this large, while its cost can still be computed
+RUNAWAY = 100.0  # times the excitation: diverged, if the state has not come back
+SUSPECT = 10.0  # times the excitation: diverged, if the state is also still growing
+WINDOW = 5  # steps over which the size of an oscillating state is taken
+FADING = 1.05  # by which an excitation's reach is discounted each step, beyond the plant's own growth
+
+
+@dataclass(frozen=True)
+class Divergence:
+    """`bus` was the first to run away, at `step`. `buses` are the furthest out at the end."""
+
+    step: int
+    bus: int
+    buses: list[int]
+    size: float
+    message: str
+
+
+def _kicks(x: Floats) -> Floats:
+    """(n,): each state's largest sudden jump, which something unknown to the scenario may have caused."""
+    reached, kicks, was_sudden = np.zeros(x.shape[1]), np.zeros(x.shape[1]), np.zeros(x.shape[1], dtype=bool)
+    for row in x:
+        sudden = (size := np.abs(row)) > SUSPECT * reached
+        # Of several such steps in a row, the later ones are the plant running away.
+        kicks, was_sudden = np.maximum(kicks, size * (sudden & ~was_sudden)), sudden
+        reached = np.maximum(reached, size)
+    return kicks
+
+
+def _excitation(scenario: Scenario, x: Floats) -> Floats:
+    """(n,): how far out the initial state, setpoint steps and disturbances alone could put each state."""
+    jumps = [np.abs(scenario.jump(t)) for t in scenario.setpoints if t < len(x)]
+    noise = abs(scenario.disturbances[: len(x) - 1])
+    if scenario.grid:  # the model fixes the units, and angles and frequencies are of a size
+        sizes = np.concatenate([np.abs(part).max(axis=1, keepdims=True) for part in chunks(x)])
+        largest = max(peak(scenario.initial_state), peak(noise.data), *map(peak, jumps), peak(_kicks(sizes)), 1e-300)
+        return np.full(x.shape[1], largest)
+    system, s = scenario.system, scenario.specification
+    each_step = np.ravel(noise.max(axis=0).toarray()) if noise.nnz else np.zeros(system.n)
+    given = np.max([np.abs(scenario.initial_state), each_step, *jumps], axis=0)
+    given = np.maximum(given, _kicks(x))
+    units, growth = s.sizes().state, abs(system.A)
+    growth = sp.csr_array(growth / (FADING * max(1.0, spectral_radius(rescaled(growth, 1 / units, units)))))
+    # The controller answers with inputs that cost about as much as the excitation, and those move states too.
+    inputs = np.minimum(
+        peak(given * np.sqrt(2 * s.Q.diagonal())) * s.sizes().input, np.maximum(-s.input_min, s.input_max)
+    )
+    reach = farthest = np.maximum(given, abs(system.B) @ inputs)
+    for _ in range(min(len(x), 200)):
+        farthest = np.maximum(farthest, reach := growth @ reach + each_step)
+    return np.asarray(np.maximum(farthest, 1e-150))
+
+
+def judge(scenario: Scenario, x: Floats, controller: str) -> tuple[Divergence | None, str | None]:
+    """The divergence, or else a warning if the run ends far out without having clearly diverged."""
+    system, excitation = scenario.system, _excitation(scenario, x)
+    with np.errstate(over="ignore"):
+        sizes = np.concatenate([(np.abs(part) / excitation).max(axis=1) for part in chunks(x)])
+        final = np.abs(x[-1]) / excitation
+    last, before, earlier = (sizes[::-1][k * WINDOW : (k + 1) * WINDOW].max(initial=0.0) for k in range(3))
+    undisturbed = not any(len(x) - 2 * WINDOW <= t < len(x) for t in scenario.setpoints)
+    growing = undisturbed and len(x) > 2 * WINDOW and last > 1.2 * before > 1.44 * earlier
+    # A large transient that is dying away is no divergence.
+    remains = sizes[-1] > RUNAWAY and last > 0.5 * sizes.max()
+
+    def furthest(step: int) -> int:
+        return system.ids[int(owners(system.state_sizes)[np.argmax(np.abs(x[step]) / excitation)])]
+
+    if not (remains or (growing and last > SUSPECT) or not peak(x[-1]) < OVERFLOW):
+        bus = furthest(-1 - int(sizes[::-1][:WINDOW].argmax()))
+        warning = (
+            f"The run has not settled: at its end, bus {bus} is {last:.0f} times further out than any setpoint step "
+            "or disturbance. It may be diverging slowly; run more steps to see."
+        )
+        return None, warning if last > SUSPECT else None
+    step = int(np.argmax(sizes > SUSPECT))
+    calm = np.flatnonzero(sizes[: np.argmax(sizes)] < 2)
+    if len(calm) and calm[-1] > step:  # that excursion was recovered from
+        step = int(calm[-1] + np.argmax(sizes[calm[-1] :] > SUSPECT))
+    final = segment_max(final, system.state_offsets)
+    worst = [system.ids[i] for i in np.argsort(-final)[:5] if final[i] >= 0.1 * final.max()]
+    message = (
+        f"The run diverged. Bus {furthest(step)} was the first to run away, at step {step}. By step {len(x) - 1} the "
+        f"state had reached {peak(x[-1]):.3g}, furthest out at buses {listing(worst)}. "
+        f"{_remedy(scenario, step, controller)}"
+    )
+    return Divergence(step, furthest(step), worst, peak(x[-1]), message), None
+
+
+def _remedy(scenario: Scenario, step: int, controller: str) -> str:
+    changes = [t for t in scenario.setpoints if t <= step]
+    if not np.isfinite(scenario.specification.input_max).any():
+        return "Raise the locality or the horizons; `slsdist check` shows what the plant needs."
+    plans = (
+        " This controller does not plan for saturation; 'layered' does." if not CONTROLLERS[controller].plans() else ""
+    )
+    if not changes:
+        return f"The inputs are too weak for the disturbances or the initial state: raise u_max.{plans}"
+    size = scenario.jump_size(changes[-1])
+    return (
+        f"This followed the setpoint step of {size:.3g} at step {changes[-1]}, which the bounded inputs did not "
+        f"hold. Split it into smaller stages (setpoints.max_step, or more setpoints in a scenario file), "
+        f"or raise u_max.{plans}"
+    )

@@ -1,0 +1,132 @@
+"""The natural size of each state and input, which makes every decision independent of the user's units.
+
+It is the signal's standard deviation under the density exp(-cost), given the dynamics, averaged over a horizon.
+Each bus gets its own from its neighbours' part of the model, with all else at zero:
+
+    backward:  S = (2R + B'PB)^-1,  K = -S B'PA,  P = 2Q + A'P(A + BK),  from P = 2Q
+    forward:   var u = diag(K C K' + S),  C = (A + BK) C (A + BK)' + B S B',  var x = diag(C),  from C = 0
+"""
+
+from collections import defaultdict
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.sparse as sp
+
+from slsdist.arrays import Floats, Ints, Sparse, owners, segment_indices
+from slsdist.systems.system import System
+
+MAX_STEPS = 20  # of the recursion; longer ones change little, and let an unstable patch overflow
+MAX_STATES = 120  # a larger neighbourhood is cut down to the bus itself, and a larger bus goes by its weights
+BATCH_VALUES = 2**18
+BARELY_REACHED = 1e-3  # the least variance, as a share of that which the state's effect on the cost allows
+
+
+@dataclass(frozen=True, eq=False)
+class Sizes:
+    """state: (n,). input: (m,). Both are standard deviations, in the user's units."""
+
+    state: Floats
+    input: Floats
+
+    @property
+    def units(self) -> Floats:
+        """(n + m,): a power of two near each."""
+        return unit_near(np.concatenate([self.state, self.input]))
+
+
+def unit_near(size: Floats) -> Floats:
+    """The nearest power of two. Scaling by it loses no bit."""
+    result: Floats = np.exp2(np.round(np.log2(size)))
+    return result
+
+
+def rescaled(matrix: Sparse, rows: Floats, columns: Floats) -> Sparse:
+    """diag(rows) matrix diag(columns)"""
+    return sp.csr_array(sp.diags_array(rows) @ matrix @ sp.diags_array(columns))
+
+
+def natural_sizes(system: System, Q: Sparse, R: Sparse, horizon: int) -> Sizes:
+    state, weight = np.zeros(system.n), 2 * Q.diagonal()
+    inputs = 1 / (2 * R.diagonal())
+    alike: defaultdict[tuple[int, int], list[tuple[int, Ints, Ints]]] = defaultdict(list)
+    graph = sp.csr_array(system.communication + sp.eye_array(len(system)))
+    graph.sort_indices()
+    for bus in range(len(system)):
+        members = graph.indices[graph.indptr[bus] : graph.indptr[bus + 1]].astype(np.int64)
+        members = members if system.state_sizes[members].sum() <= MAX_STATES else np.array([bus])
+        x, u = segment_indices(system.state_offsets, members), segment_indices(system.input_offsets, members)
+        if len(u) and len(x) <= 4 * MAX_STATES:
+            alike[len(x), len(u)].append((bus, x, u))
+    of_state, of_input = owners(system.state_sizes), owners(system.input_sizes)
+    for (n, m), patches in alike.items():
+        for start in range(0, len(patches), count := max(1, BATCH_VALUES // (n + m) ** 2)):
+            buses, x, u = (np.array(part) for part in zip(*patches[start : start + count], strict=True))
+            blocks = (_blocks(*each) for each in ((system.A, x, x), (system.B, x, u), (Q, x, x), (R, u, u)))
+            with np.errstate(all="ignore"):
+                var_x, var_u = _variances(*blocks, steps=min(max(horizon, 4), MAX_STEPS))
+            own_x = (of_state[x] == buses[:, None]) & np.isfinite(var_x)
+            own_u = (of_input[u] == buses[:, None]) & np.isfinite(var_u) & (var_u > 0)
+            state[x[own_x]], inputs[u[own_u]] = np.maximum(var_x[own_x], 0.0), var_u[own_u]
+    return Sizes(np.sqrt(_completed(system, state, inputs, weight)), np.sqrt(inputs))
+
+
+def _blocks(matrix: Sparse, rows: Ints, columns: Ints) -> Floats:
+    """(k, r, c): the dense blocks of a matrix, for k lists of r rows and of c columns."""
+    i, j = np.broadcast_arrays(rows[:, :, None], columns[:, None, :])
+    return np.asarray(matrix[i.ravel(), j.ravel()]).reshape(i.shape)
+
+
+def inverse(matrices: Floats) -> Floats:
+    """Of positive definite matrices, whatever the units of their rows."""
+    scale = np.einsum("...ii->...i", matrices) ** -0.5
+    outer = scale[..., :, None] * scale[..., None, :]
+    balanced = np.nan_to_num(matrices * outer) + 1e-13 * np.eye(matrices.shape[-1])
+    result: Floats = np.linalg.inv(balanced) * outer
+    return result
+
+
+def riccati_step(A: Floats, B: Floats, Q: Floats, R: Floats, P: Floats) -> tuple[Floats, Floats, Floats]:
+    """From the cost-to-go P of the next step: this step's, its gain K, and (R + B'PB)^-1. It takes stacks too."""
+    BP = B.mT @ P
+    S = inverse(R + BP @ B)
+    K = -S @ BP @ A
+    closed = A + B @ K
+    return Q + K.mT @ R @ K + closed.mT @ P @ closed, K, S
+
+
+def _variances(A: Floats, B: Floats, Q: Floats, R: Floats, *, steps: int) -> tuple[Floats, Floats]:
+    P, stages = 2 * Q, []
+    for _ in range(steps):
+        P, K, S = riccati_step(A, B, 2 * Q, 2 * R, P)
+        stages.append((K, S))
+    C, var_x, var_u = np.zeros_like(A), np.zeros(A.shape[:2]), np.zeros(R.shape[:2])
+    for K, S in reversed(stages):
+        var_u += np.einsum("kii->ki", K @ C @ K.mT + S)
+        closed = A + B @ K
+        C = closed @ C @ closed.mT + B @ S @ B.mT
+        var_x += np.einsum("kii->ki", C)
+    return var_x / steps, var_u / steps
+
+
+def _completed(system: System, state: Floats, inputs: Floats, weight: Floats) -> Floats:
+    """The variances, with one for each state that its neighbours' inputs reach barely or not at all."""
+    squared = sp.csr_array(system.A.multiply(system.A))
+    squared.setdiag(0.0)
+    squared.eliminate_zeros()
+    allowed = np.divide(1.0, weight, out=np.full(len(weight), np.inf), where=weight > 0)
+    variance = np.where(state > 0, state, np.where(weight > 0, allowed, 0.0))
+    for _ in range(system.n):
+        known = variance > 0
+        # A state with no weight goes by how much of it would matter to a state that it drives.
+        driven = rescaled(squared, known / np.where(known, variance, 1.0), np.ones(system.n)).max(axis=0)
+        effect = np.maximum(weight, np.ravel(driven.toarray()))
+        least = np.divide(BARELY_REACHED, effect, out=np.zeros(system.n), where=effect > 0)
+        if known.all():
+            return np.maximum(variance, least)
+        # One that drives nothing goes by what drives it.
+        found = np.where(known, variance, least)
+        if not (found > 0)[~known].any():
+            found = np.where(known, variance, squared @ variance + system.B.multiply(system.B) @ inputs)
+        variance = found if (found > 0)[~known].any() else np.where(known, variance, 1.0)
+    return variance
