@@ -7,6 +7,9 @@ BIN := $(VENV)/bin
 run: install  ## the paper's case study; pass options as ARGS="--mesh 8x8"
 	$(BIN)/slsdist run $(ARGS)
 
+# The tests start hundreds of Python processes, which should not each compile the source again.
+unexport PYTHONDONTWRITEBYTECODE
+
 test: $(VENV)/.dev
 	$(BIN)/pytest -n 2 --dist worksteal $(ARGS)
 
@@ -17,8 +20,8 @@ test-lowest: $(BIN)/pip  ## the same tests on the lowest versions that pyproject
 test-newest: $(BIN)/pip  ## the same tests on the newest Python that this machine has
 	$(MAKE) test VENV=$(VENV)/newest PYTHON="$$(.ci/newest-python)"
 
-test-slow: $(VENV)/.dev  ## the largest cases, and the paper's 30 trials
-	$(BIN)/pytest -n 2 -m slow $(ARGS)
+test-slow: $(VENV)/.dev  ## the largest cases, the paper's 30 trials, and the samples in the docs
+	$(BIN)/pytest -n 2 --dist worksteal -m slow $(ARGS)
 
 test-cluster: $(VENV)/.dev $(VENV)/mpi/openmpi $(VENV)/mpi/impi-rt  ## needs root and the packages that .ci/run lists
 	$(BIN)/pytest -m cluster $(ARGS)

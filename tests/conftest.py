@@ -24,7 +24,17 @@ def _scratch(tmp_path, monkeypatch):
 @pytest.fixture(scope="session")
 def diverged_run(tmp_path_factory):
     out = tmp_path_factory.mktemp("diverged")
-    cli("run", "--scenario", SCENARIOS / "too-large-step.json", "--processes", 3, "--out", out, status=3)
+    cli(
+        "run",
+        "--scenario",
+        SCENARIOS / "too-large-step.json",
+        "--set=mpc.iterations=40",
+        "--processes",
+        3,
+        "--out",
+        out,
+        status=3,
+    )
     return out
 
 

@@ -1,5 +1,9 @@
 """Plants that are not the paper's, as plain arrays; and centralized MPC on them by Clarabel, apart from slsdist."""
 
+import json
+import os
+from pathlib import Path
+
 import clarabel
 import numpy as np
 import scipy.linalg
@@ -152,3 +156,15 @@ def with_tight_states(plant, seed):
     first, most = np.abs(path[:2]).max(axis=0), np.abs(path).max(axis=0)
     limit = np.where((most > 1.2 * first) & (rng.random(len(x)) < 0.33), 0.1 * first + 0.9 * most, np.inf)
     return plant | {"state_min": -limit, "state_max": limit}
+
+
+STORED = Path(__file__).parent / "data" / "plants"
+ANSWERS = json.loads((STORED / "expected.json").read_text())
+# machines48 derives from a case of ANDES's, which has its own terms, so it is not part of this repository.
+FOLDERS = (STORED, Path(os.environ.get("SLSDIST_PLANTS", STORED.parents[3] / "shared" / "plants")))
+
+
+def stored_plant(name):
+    """One of the plants in ANSWERS, or None if its file is not to be had."""
+    paths = [path for folder in FOLDERS if (path := folder / f"{name}.npz").exists()]
+    return dict(np.load(paths[0])) if paths else None

@@ -29,6 +29,7 @@ def fenced(page, language):
     return re.findall(rf"(?ms)^( *)```{language}\n(.*?)^ *```", page.read_text(encoding="utf-8"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "(?:python|sh|toml|json|csv)")], ids=lambda p: p.name)
 def test_every_sample_runs(page):
     Path("tests").symlink_to(ROOT / "tests")

@@ -12,6 +12,9 @@ from scipy.linalg import null_space
 
 import slsdist
 from slsdist.control.advice import survey
+from slsdist.control.exact_locality import plan_limits
+from slsdist.control.settings import ControllerSettings, MpcSettings
+from slsdist.launch.session import hardest_start
 from slsdist.scenarios.networks import chain
 from slsdist.settings.files import load_config
 from tests.oracles import hop_matrices, random_network
@@ -22,7 +25,12 @@ MATRICES = {"A": SYSTEM.A.toarray(), "B": SYSTEM.B.toarray(), "state_sizes": SYS
 
 
 def advice(scenario, **settings):
-    return survey(scenario.system, scenario.specification, load_config(None, settings).controller_settings())
+    return survey(
+        scenario.system,
+        scenario.specification,
+        load_config(None, settings).controller_settings(),
+        hardest_start(scenario),
+    )
 
 
 @pytest.mark.parametrize(("name", "controller"), [("chain", "layered"), ("chain", "dlmpc"), ("platoon", "layered")])
@@ -92,7 +100,7 @@ def test_a_bad_plant_file_is_refused(arrays, message):
 
 @pytest.mark.parametrize("name", EXPECTED)
 def test_on_the_published_meshes_the_smallest_locality_is_one(name):
-    assert next(each for each in advice(published(name)) if not each.blockers).locality == 1
+    assert next(each for each in advice(published(name)) if not each.problem).locality == 1
 
 
 def reachable_inputs(system, locality, horizon):
@@ -117,9 +125,11 @@ def test_losing_nothing_is_the_rank_condition(seed):
     A = rng.uniform(0.3, 1, (7, 7)) * (np.abs(np.subtract.outer(range(7), range(7))) <= 1) * (rng.random((7, 7)) < 0.7)
     actuated = (rng.random(7) < 0.6) | (np.arange(7) == 3)
     system = slsdist.System(A, np.eye(7)[:, actuated], 1, actuated.astype(int))
-    for each in advice(slsdist.Scenario(system), controller="dlmpc", **{"mpc.horizon": 4}):
-        if not each.plan_blocked_by:
-            assert (not each.plan_loses_at) == (reachable_inputs(system, each.locality, 4) == 4 * system.m)
+    for locality in range(7):
+        settings = ControllerSettings(locality=locality, mpc=MpcSettings(horizon=4))
+        blocked, losing = plan_limits(system, slsdist.Scenario(system).specification, settings)
+        if not blocked:
+            assert (not losing) == (reachable_inputs(system, locality, 4) == 4 * system.m)
 
 
 def test_a_feasible_locality_can_still_lose():
@@ -130,7 +140,7 @@ def test_a_feasible_locality_can_still_lose():
 
 
 def test_check_names_what_blocks_and_prices_each_locality():
-    result = json.loads(cli("check", "chain", "--json").stdout)
+    result = json.loads(cli("check", "chain", "--set=mpc.method=responses", "--set=sls.horizon=10", "--json").stdout)
     assert (result["min_locality"], result["held"]) == (2, True) and result["blocking"][:3] == [0, 2, 3]
     for row in result["localities"][2:]:
         assert row["h2_cost"] == pytest.approx(slsdist.synthesize(chain(21), locality=row["locality"]).cost)

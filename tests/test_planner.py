@@ -75,4 +75,9 @@ def test_an_infeasible_locality_names_the_bus(controller):
     # Bus 20 drives bus 30, which has no actuator and drives bus 40.
     system = slsdist.System(np.eye(4) + np.eye(4, k=-1), np.eye(4)[:, [0, 1, 3]], ids=[10, 20, 30, 40])
     with pytest.raises(slsdist.InfeasibleError, match="Locality 1 is infeasible at bus 20"):
-        slsdist.run(slsdist.Scenario(system), controller, processes=0, settings={"locality": 1})
+        slsdist.run(
+            slsdist.Scenario(system),
+            controller,
+            processes=0,
+            settings={"locality": 1, "mpc.method": "responses", "sls.method": "fir"},
+        )

@@ -125,5 +125,5 @@ def test_a_scenarios_settings_reach_its_run_unless_overridden():
     scenario = slsdist.mesh_scenario(2, 3, settings={"locality": 1, "processes": 0, "mpc.period": 5}).replace(steps=21)
     run = slsdist.run(scenario)
     assert (run.summary["locality"], run.summary["processes"]) == (1, 0)
-    assert [plan["step"] for plan in run.summary["plans"]] == [10, 15, 20]
+    assert [plan["step"] for plan in run.summary["plans"]] == [5, 10, 15, 20]
     assert slsdist.run(scenario, settings={"locality": 2}).summary["locality"] == 2

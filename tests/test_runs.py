@@ -33,7 +33,7 @@ def test_a_scenario_that_is_refused_overwrites_nothing(earlier):
 @pytest.mark.parametrize(
     ("arguments", "status"),
     [
-        (["--controller", "sls", "--set", "locality=0"], 3),
+        (["--controller", "dlmpc", "--set", "locality=0"], 3),
         (["--launcher", "mpi", "--hosts", "localhost", "--interface", "127.0.0.1"], 1),
     ],
     ids=["synthesis fails", "the launcher fails"],

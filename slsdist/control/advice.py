@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from slsdist.arrays import Floats
+from slsdist.arrays import Floats, peak
 from slsdist.control.base import StepRequest
 from slsdist.control.baselines import CentralMpcLaw, Lqr
 from slsdist.control.central import CentralMpc
@@ -25,7 +25,7 @@ from slsdist.systems.specification import Specification
 from slsdist.systems.system import System
 
 MAX_LOCALITY = 12  # the search for the smallest gives up here
-MAX_ITERATIONS = 300  # of a cold plan, for a locality to be enough
+MAX_ITERATIONS = 500  # of a cold plan, for a locality to be enough
 PLAN_LOSS, TRACKING_LOSS = 1.01, 1.25  # the most that one may cost, over the unrestricted optimum
 
 
@@ -106,11 +106,12 @@ class _Trials:
         self._request, self._optimum = StepRequest(0, x0, 0 * x0, rest, shift, plan=True, checkpoint=True), None
         if self._law.plans() and system.n <= CentralMpcLaw.max_states:
             central = CentralMpc(system, specification, settings.mpc.horizon)
-            for share in (1.0, 0.1, 0.01):  # whether a state is feasible is not the locality's doing
+            for share in (1.0, 0.1, 0.01):  # a state that defeats centralized MPC says nothing about locality
                 with contextlib.suppress(InfeasibleError):
-                    self._optimum = central.plan(share * x0, rest, shift).cost
-                    self._request = replace(self._request, x=share * x0)
-                    break
+                    plan = central.plan(share * x0, rest, shift)
+                    self._request, self._optimum = replace(self._request, x=share * x0), plan.cost
+                    if peak(plan.x[-1] / self._sizes.state) <= 10 * peak(plan.x[0] / self._sizes.state):
+                        break
         self._best_tracking: Floats | None = None
         if self._law.tracks and system.n <= Lqr.max_states:
             linked = System(system.A, system.B, system.n, system.m)

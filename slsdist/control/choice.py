@@ -22,7 +22,7 @@ from slsdist.systems.system import System
 from slsdist.systems.units import rescaled
 
 SAMPLE = 64  # buses at which costs are compared; feasibility is checked at all
-DEAR_PLAN = 1.25  # a localized response over the patch's unrestricted cost; beyond this, ADMM on responses slows down
+DEAR = 1.25  # a localized response over the patch's unrestricted cost; beyond this, ADMM on responses slows down
 FIR_HORIZONS = (10, 20, 40, 80)
 CLOSE = 1.03  # a tracker this near the best is good enough
 NEGLIGIBLE = 1e-3  # a cost per natural unit of disturbance
@@ -85,7 +85,9 @@ def _tracker(survey: "PatchSurvey", settings: ControllerSettings) -> tuple[str, 
         return "fir", horizon, "a longer one would gain little"
     if survey.lqr_radius() > UNSTABLE:
         return "fir", horizon, "the patches' LQR gains would not stabilize the plant"
-    if (ratio := cost_ratio(costs, survey.closed_loop_costs(survey.lqr_gain()))) <= CLOSE**2:
+    # Whoever asks for the bottom layer alone wants SLS, with its guarantee, unless that is really dear.
+    allowed = CLOSE**2 if CONTROLLERS[settings.controller].plans() else DEAR
+    if (ratio := cost_ratio(costs, survey.closed_loop_costs(survey.lqr_gain()))) <= allowed:
         return "fir", horizon, "neither a longer one nor the patches' LQR gains would gain much"
     return "lqr", 1, f"a localized response would cost {ratio:.3g} times as much"
 
@@ -123,8 +125,9 @@ class PatchSurvey:
             if stages[0].admits(own):
                 localized = optimal_gains(patch, Q, R, stages)[1].diagonal()[own]
                 ratio = cost_ratio(localized, patch_riccati(patch, Q, R, self._horizon)[0].diagonal()[own])
-                if not ratio <= DEAR_PLAN:
-                    return f"keeping the response of bus {model.id} inside its patch costs {ratio:.3g} times as much"
+                if not 0 < ratio <= DEAR:
+                    much = f"{ratio:.3g} times as much" if 0 < ratio < 1e12 else "more than can be computed"
+                    return f"keeping the response of bus {model.id} inside its patch costs {much}"
         for bus, name in enumerate(self._system.ids):
             patch = self._local_models.planning_patch(bus).in_natural_units()
             stage = admissible_stages(patch, self._horizon, end_at_rest=False)[0]

@@ -19,8 +19,6 @@ PATIENCE = 400  # iterations before a plan can be called infeasible; the penalti
 WINDOW = 100
 # All three are relative to the size of the bound.
 MET, BROKEN, SETTLED = 1e-3, 1e-2, 5e-3
-# The dual residual bears on the cost only in second order, so it is allowed to be larger.
-DUAL_ALLOWANCE = 10.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,7 +35,7 @@ def is_accurate(primal: float, dual: float, size: float, mpc: MpcSettings) -> bo
     """From the largest of each over all buses."""
     if mpc.tolerance is not None:
         return max(primal, dual) <= mpc.tolerance
-    return primal <= mpc.accuracy * size and dual <= DUAL_ALLOWANCE * mpc.accuracy * size
+    return primal <= mpc.accuracy * size and dual <= mpc.accuracy * size
 
 
 class StoppingRule:

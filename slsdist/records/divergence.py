@@ -3,9 +3,8 @@
 from dataclasses import dataclass
 
 import numpy as np
-import scipy.sparse as sp
 
-from slsdist.arrays import Floats, owners, peak, segment_max
+from slsdist.arrays import Floats, Sparse, owners, peak, segment_max
 from slsdist.control.controllers import CONTROLLERS
 from slsdist.errors import listing
 from slsdist.records.assessment import chunks
@@ -54,16 +53,25 @@ def _excitation(scenario: Scenario, x: Floats) -> Floats:
     each_step = np.ravel(noise.max(axis=0).toarray()) if noise.nnz else np.zeros(system.n)
     given = np.max([np.abs(scenario.initial_state), each_step, *jumps], axis=0)
     given = np.maximum(given, _kicks(x))
-    units, growth = s.sizes().state, abs(system.A)
-    growth = sp.csr_array(growth / (FADING * max(1.0, spectral_radius(rescaled(growth, 1 / units, units)))))
+    if all((np.abs(part) <= SUSPECT * given).all() for part in chunks(x[-WINDOW:])):
+        return np.asarray(np.maximum(given, 1e-150))  # nothing to explain
     # The controller answers with inputs that cost about as much as the excitation, and those move states too.
-    inputs = np.minimum(
-        peak(given * np.sqrt(2 * s.Q.diagonal())) * s.sizes().input, np.maximum(-s.input_min, s.input_max)
+    cost, most = peak(given * np.sqrt(2 * s.Q.diagonal())), np.maximum(-s.input_min, s.input_max)
+    reach = farthest = np.maximum(given, abs(system.B) @ np.minimum(cost * s.sizes().input, most))
+    # An excitation spreads from state to state, and may make some drift. Only exponential growth is taken out.
+    spreading, drifting = (
+        _without_growth(abs(system.A), s.sizes().state) / FADING,
+        _without_growth(system.A, s.sizes().state),
     )
-    reach = farthest = np.maximum(given, abs(system.B) @ inputs)
-    for _ in range(min(len(x), 200)):
-        farthest = np.maximum(farthest, reach := growth @ reach + each_step)
+    drift = np.array(x[0])
+    for _ in range(min(len(x), 1_000)):
+        reach, drift = spreading @ reach + each_step, drifting @ drift
+        farthest = np.max([farthest, reach, np.abs(drift)], axis=0)
     return np.asarray(np.maximum(farthest, 1e-150))
+
+
+def _without_growth(A: Sparse, sizes: Floats) -> Sparse:
+    return A / max(1.0, spectral_radius(rescaled(A, 1 / sizes, sizes)))
 
 
 def judge(scenario: Scenario, x: Floats, controller: str) -> tuple[Divergence | None, str | None]:

@@ -42,6 +42,7 @@ def fir_column(patch: Patch, Q: Floats, R: Floats, horizon: int, silent: Bools |
     return Column(column.x * per_disturbance[: patch.n], column.u * per_disturbance[patch.n :], column.residual)
 
 
+@np.errstate(all="ignore")  # a hopeless response overflows, and its residual shows that
 def _natural_column(patch: Patch, Q: Floats, R: Floats, horizon: int, silent: Bools | None) -> Column | None:
     if silent is None:
         stages = admissible_stages(patch, horizon, end_at_rest=True)
@@ -53,8 +54,7 @@ def _natural_column(patch: Patch, Q: Floats, R: Floats, horizon: int, silent: Bo
     if not stages[0].admits(patch.own_states):
         return None
     A, B = patch.dynamics[:, : patch.n], patch.dynamics[:, patch.n :]
-    with np.errstate(all="ignore"):
-        gains, _ = optimal_gains(patch, Q, R, stages)
+    gains, _ = optimal_gains(patch, Q, R, stages)
     x = np.zeros((horizon, patch.n, patch.own_states.stop - patch.own_states.start))
     u = np.zeros((horizon, patch.m, x.shape[2]))
     state = np.eye(patch.n)[:, patch.own_states]
@@ -83,6 +83,7 @@ def column_cost(column: Column, Q: Floats, R: Floats) -> float:
     return float(np.vdot(column.x, Q @ column.x) + np.vdot(column.u, R @ column.u))
 
 
+@np.errstate(all="ignore")
 def optimal_gains(patch: Patch, Q: Floats, R: Floats, stages: list[Stage]) -> tuple[list[Floats], Floats]:
     """The best admissible gain of each stage, and the cost-to-go from the first."""
     A, B = patch.dynamics[:, : patch.n], patch.dynamics[:, patch.n :]

@@ -8,6 +8,7 @@ Each bus gets its own from its neighbours' part of the model, with all else at z
 """
 
 from collections import defaultdict
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -19,7 +20,7 @@ from slsdist.systems.system import System
 MAX_STEPS = 20  # of the recursion; longer ones change little, and let an unstable patch overflow
 MAX_STATES = 120  # a larger neighbourhood is cut down to the bus itself, and a larger bus goes by its weights
 BATCH_VALUES = 2**18
-BARELY_REACHED = 1e-3  # the least variance, as a share of that which the state's effect on the cost allows
+BARELY_REACHED = 0.1  # the least variance, as a share of that which the state's effect on the cost allows
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,10 +79,11 @@ def _blocks(matrix: Sparse, rows: Ints, columns: Ints) -> Floats:
 
 
 def inverse(matrices: Floats) -> Floats:
-    """Of positive definite matrices, whatever the units of their rows."""
-    scale = np.einsum("...ii->...i", matrices) ** -0.5
+    """Of positive definite matrices, whatever the units of their rows. One lost to rounding gives NaN."""
+    with np.errstate(invalid="ignore", divide="ignore"):
+        scale = np.einsum("...ii->...i", matrices) ** -0.5
     outer = scale[..., :, None] * scale[..., None, :]
-    balanced = np.nan_to_num(matrices * outer) + 1e-13 * np.eye(matrices.shape[-1])
+    balanced = np.nan_to_num(matrices * outer, posinf=0.0, neginf=0.0) + 1e-13 * np.eye(matrices.shape[-1])
     result: Floats = np.linalg.inv(balanced) * outer
     return result
 
@@ -112,21 +114,18 @@ def _variances(A: Floats, B: Floats, Q: Floats, R: Floats, *, steps: int) -> tup
 def _completed(system: System, state: Floats, inputs: Floats, weight: Floats) -> Floats:
     """The variances, with one for each state that its neighbours' inputs reach barely or not at all."""
     squared = sp.csr_array(system.A.multiply(system.A))
-    squared.setdiag(0.0)
-    squared.eliminate_zeros()
-    allowed = np.divide(1.0, weight, out=np.full(len(weight), np.inf), where=weight > 0)
-    variance = np.where(state > 0, state, np.where(weight > 0, allowed, 0.0))
-    for _ in range(system.n):
-        known = variance > 0
-        # A state with no weight goes by how much of it would matter to a state that it drives.
-        driven = rescaled(squared, known / np.where(known, variance, 1.0), np.ones(system.n)).max(axis=0)
-        effect = np.maximum(weight, np.ravel(driven.toarray()))
-        least = np.divide(BARELY_REACHED, effect, out=np.zeros(system.n), where=effect > 0)
-        if known.all():
-            return np.maximum(variance, least)
-        # One that drives nothing goes by what drives it.
-        found = np.where(known, variance, least)
-        if not (found > 0)[~known].any():
-            found = np.where(known, variance, squared @ variance + system.B.multiply(system.B) @ inputs)
-        variance = found if (found > 0)[~known].any() else np.where(known, variance, 1.0)
-    return variance
+    # A state with no weight takes that of its effect on the nearest states that have one.
+    effect = _spread(weight, lambda known: np.ravel((sp.diags_array(known) @ squared).max(axis=0).toarray()))
+    allowed = np.divide(1.0, effect, out=np.zeros(system.n), where=effect > 0)
+    variance = np.where((state == 0) & (weight > 0), allowed, np.maximum(state, BARELY_REACHED * allowed))
+    # One with no effect at all goes by what drives it.
+    driven = system.B.multiply(system.B) @ inputs
+    variance = _spread(variance, lambda known: squared @ known + driven)
+    return np.where(variance > 0, variance, 1.0)
+
+
+def _spread(values: Floats, from_known: Callable[[Floats], Floats]) -> Floats:
+    """Fill in the zeros from the values so far, until no more can be."""
+    while not values.all() and (found := from_known(values))[values == 0].any():
+        values = np.where(values > 0, values, found)
+    return values
