@@ -5,7 +5,7 @@ import os
 import warnings
 import weakref
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from types import TracebackType
 from typing import Any
@@ -13,7 +13,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from slsdist.arrays import Floats, as_vector
+from slsdist.arrays import Floats, as_rows, as_vector
+from slsdist.control.outlook import Future
 from slsdist.errors import ConvergenceError, InputError, SlsdistError
 from slsdist.launch.block import as_block
 from slsdist.launch.launchers.choice import launcher_from
@@ -111,7 +112,9 @@ class Controller:
         set_up = preflight(problem, config.model_copy(update={"simulation": SimulationTable(model=EXTERNAL)}), starter)
         self.system, self.choices, config = problem.system, tuple(set_up.reasons), set_up.config
         self.plan: Plan | None = None
-        self._setpoint, self._mpc = problem.base, config.controller_settings().mpc
+        self._base, self._dispatched = problem.base, problem.grid is not None
+        self._mpc, self._resting = config.controller_settings().mpc, problem.specification.resting_input()
+        self._reference = self._asked = np.zeros(self.system.n)  # at the last step, and at the last evaluation
         self._inaccurate = 0
         self._record: _Record | None = None
         with contextlib.ExitStack() as stack:
@@ -127,7 +130,9 @@ class Controller:
                 stack.enter_context(recorder.recording())
                 self._runtime, self._record = recorder.runtime, _Record(recorder)
                 stack.callback(self._record.finish)
+            self._runtime.reset(problem.first_input())
             self._runtime.start()
+            self._warned = len(self._runtime.warnings())
             for message in (*set_up.warnings, *self._runtime.warnings()):
                 warnings.warn(message, RuntimeWarning, stacklevel=2)
             self._resources = stack.pop_all()
@@ -147,12 +152,22 @@ class Controller:
         """How often the workers were started again after a fault."""
         return self._runtime.restarts
 
-    def step(self, x: ArrayLike, *, replan: bool = False) -> Floats:
+    def step(
+        self,
+        x: ArrayLike,
+        *,
+        reference: ArrayLike | None = None,
+        disturbance: ArrayLike | None = None,
+        replan: bool = False,
+    ) -> Floats:
         """Take one step. After any error the step has not been taken, and the controller can still be used.
 
         Args:
             x: (n,), the state as measured.
-            replan: plan afresh now, as a run does when the setpoint changes.
+            reference: (n,), the state to reach, with NaN where there is no target; zero if omitted. Or (k, n), with
+                row 0 for now, row 1 for the next step, and the last row from there on.
+            disturbance: (n,) or (k, n), what is expected to be added to the next state, and to the ones after it.
+            replan: plan afresh now, as happens anyway when the reference changes.
 
         Returns:
             (m,), the input to apply, within its bounds and rate limits.
@@ -162,25 +177,44 @@ class Controller:
             InfeasibleError: no plan from x meets the hard constraints.
             SlsdistError: the plan ended so far from a solution that it is of no use.
         """
-        return self._commit(self._evaluate(x, replan=replan))
+        return self._commit(self._evaluate(x, reference, disturbance, replan=replan))
 
-    def _evaluate(self, x: ArrayLike, *, replan: bool = False) -> Evaluation:
+    def _evaluate(
+        self,
+        x: ArrayLike,
+        reference: ArrayLike | None = None,
+        disturbance: ArrayLike | None = None,
+        *,
+        replan: bool = False,
+    ) -> Evaluation:
         self._check_open()
-        evaluation = self._runtime.evaluate(as_vector(x, "x", self.system.n, "states"), self._setpoint, replan=replan)
+        n, rows = self.system.n, self._mpc.horizon + 1
+        state = as_vector(x, "x", n, "states")
+        targets = None if reference is None else as_rows(reference, "reference", n, gaps=not self._dispatched)[:rows]
+        forecast = None if disturbance is None else as_rows(disturbance, "disturbance", n)[:rows]
+        self._asked = now = np.zeros(n) if targets is None else targets[0]
+        changed = not np.array_equal(now, self._reference, equal_nan=True)
+        future = Future(targets, forecast, self._base, self._dispatched)
+        evaluation = self._runtime.evaluate(state - np.nan_to_num(now), future, replan=replan or changed)
         if evaluation.plan and (message := uselessness(evaluation.plan, self._mpc)):
             raise ConvergenceError(message)
         return evaluation
 
     def _commit(self, evaluation: Evaluation) -> Floats:
         self._runtime.commit(evaluation)
-        result = evaluation.result
+        result, self._reference = evaluation.result, self._asked
+        for news in (known := self._runtime.warnings())[self._warned :]:
+            warnings.warn(news, RuntimeWarning, stacklevel=3)
+        self._warned = len(known)
         if self._record:
-            self._record.add(evaluation)
+            self._record.add(evaluation, self._reference)
         if record := evaluation.plan:
             figures = {
                 key: record[key] for key in ("step", "iterations", "primal_residual", "dual_residual", "accurate")
             }
-            self.plan = Plan(x=result.plan_x.copy(), u=result.plan_u.copy(), diagnostics=record, **figures)
+            self.plan = Plan(
+                x=result.plan_x + np.nan_to_num(self._reference), u=result.plan_u.copy(), diagnostics=record, **figures
+            )
             self._inaccurate += not record["accurate"]
             # At the 1st, 10th, 100th and so on, so that a long loop is neither silent nor flooded.
             if (message := accuracy_warning([record], self._mpc)) and str(self._inaccurate).rstrip("0") == "1":
@@ -189,15 +223,16 @@ class Controller:
         return result.u.copy()
 
     def reset(self, last_input: ArrayLike | None = None) -> None:
-        """Forget the plan, the warm start and the tracker's memory. The next step is like a new controller's first.
+        """Forget the plan, the warm start and all estimates. The next step is like a new controller's first.
 
         Args:
-            last_input: (m,), the input now being applied, from which rate limits count; zero if omitted.
+            last_input: (m,), the input now being applied, from which rate limits count. If omitted it is zero, or the
+                nearest that the bounds allow.
         """
         self._check_open()
         m = self.system.m
-        self._runtime.reset(np.zeros(m) if last_input is None else as_vector(last_input, "last_input", m, "inputs"))
-        self.plan = None
+        self._runtime.reset(self._resting if last_input is None else as_vector(last_input, "last_input", m, "inputs"))
+        self.plan, self._reference = None, np.zeros(self.system.n)
 
     def to_block(self, dt: float | bool = True, **names: Any) -> Any:
         """This controller as a discrete-time system of python-control, from x to u with no delay.
@@ -234,10 +269,17 @@ class Controller:
 def _problem(system: System | Scenario, cost: Cost | None, constraints: Constraints | None) -> Scenario:
     """A scenario in which nothing happens: the controller needs only the model, the cost and the constraints."""
     if isinstance(system, System):
-        return Scenario(system, 1, cost=cost, constraints=constraints)
+        limits = constraints or Constraints()
+        return Scenario(system, 1, cost=cost, constraints=replace(limits, absolute=limits.absolute is not False))
     if not isinstance(system, Scenario):
         raise InputError("A Controller takes a slsdist.System or a Scenario. Make one with slsdist.System(A, B).")
-    nothing: dict[str, Any] = {"steps": 1, "initial_state": None, "setpoints": None, "disturbances": None}
+    nothing: dict[str, Any] = {
+        "steps": 1,
+        "initial_state": None,
+        "setpoints": None,
+        "disturbances": None,
+        "forecast": None,
+    }
     return system.replace(**nothing, cost=cost or system.cost, constraints=constraints or system.constraints)
 
 
@@ -253,12 +295,16 @@ class _Record:
     def __init__(self, recorder: Recorder) -> None:
         self._recorder = recorder
         self._last: Evaluation | None = None
+        self._setpoints: dict[int, Floats] = {}
+        self._reference = np.zeros(recorder.scenario.system.n)
 
-    def add(self, evaluation: Evaluation) -> None:
+    def add(self, evaluation: Evaluation, reference: Floats) -> None:
         recorder, x = self._recorder, evaluation.request.x
+        if not np.array_equal(reference, self._reference, equal_nan=True):
+            self._setpoints[evaluation.request.step] = self._reference = reference
         if self._last is None:
             recorder.journal.begin(x)
-            recorder.scenario = recorder.scenario.replace(initial_state=x)
+            recorder.scenario = recorder.scenario.replace(initial_state=x + np.nan_to_num(reference))
         else:
             recorder.journal.append(x, self._last.result.u, self._last.result.reference, self._last.result.estimate)
         self._last = evaluation
@@ -267,5 +313,6 @@ class _Record:
     def finish(self) -> None:
         recorder = self._recorder
         steps = min(max(1, recorder.journal.steps), most_steps(len(recorder.scenario.system)))
-        recorder.scenario = recorder.scenario.replace(steps=steps)
+        setpoints = {step: reference for step, reference in self._setpoints.items() if step <= steps}
+        recorder.scenario = recorder.scenario.replace(steps=steps, setpoints=setpoints)
         save_scenario(recorder.scenario, recorder.directory.path / SCENARIO)

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from slsdist.arrays import Floats
+from slsdist.arrays import Floats, owners
 from slsdist.control.advice import smallest_locality
 from slsdist.control.choice import choose
 from slsdist.control.controllers import check_fits
@@ -54,6 +54,10 @@ def preflight(scenario: Scenario, config: Config, launcher: Launcher) -> SetUp:
     """Refuse what cannot work, and settle what is "auto", before anything is written or started."""
     system, s = scenario.system, scenario.specification
     check_fits(config.controller, system)
+    if config.mpc.offset_free and not config.law.holds_references:
+        raise InputError(
+            f"mpc.offset_free has no effect on '{config.controller}'. Remove it, or use another controller."
+        )
     distributed = config.law.distributed()
     workers = min(len(system), len(system) if config.processes is None else config.processes) if distributed else 0
     if launcher.name != "local" and workers < launcher.hosts:
@@ -66,10 +70,18 @@ def preflight(scenario: Scenario, config: Config, launcher: Launcher) -> SetUp:
     if config.locality == "auto":
         locality = smallest_locality(system, s, config.controller_settings(s), hardest_start(scenario))
         config = config.model_copy(update={"locality": locality})
-    full = any(W.nnz > np.count_nonzero(W.diagonal()) for W in (s.Q, s.R, s.terminal))
-    if config.law.plans() and config.mpc.row_step == "explicit" and (full or np.isfinite(s.input_rate).any()):
+    within = (W.tocoo() for W in (s.Q, s.terminal))  # what couples buses is not part of a row step
+    bus = owners(system.state_sizes)
+    full = s.R.nnz > np.count_nonzero(s.R.diagonal()) or any(
+        ((W.row != W.col) & (bus[W.row] == bus[W.col])).any() for W in within
+    )
+    if (
+        config.law.plans()
+        and config.mpc.row_step == "explicit"
+        and (full or s.input_change.nnz or np.isfinite(s.input_rate).any())
+    ):
         raise InputError(
-            'The closed-form row step needs diagonal weights and no rate limit. Set mpc.row_step = "osqp".'
+            'The closed-form row step needs diagonal weights, and no cost or limit on rates. Set mpc.row_step = "osqp".'
         )
     ensure_descriptors(workers + 64)
     if launcher.name == "local":
@@ -101,7 +113,7 @@ def start_run(
     scenario: Scenario, set_up: SetUp, plant: Plant, path: Path, launcher: Launcher, progress: Progress = no_progress
 ) -> None:
     with new_run(scenario, set_up.config, path) as directory:
-        coordinate(plant, Recorder(scenario, set_up, directory, launcher, progress), set_up.config.plan_period)
+        coordinate(plant, Recorder(scenario, set_up, directory, launcher, progress), set_up.config)
 
 
 def is_finished(path: Path) -> bool:
@@ -116,4 +128,4 @@ def resume_run(
         # What an interrupted run wrote at its end is out of date from here on; the journal has it all.
         for name in (files.SUMMARY, files.TRAJECTORY):
             (path / name).unlink(missing_ok=True)
-        coordinate(plant, Recorder(scenario, set_up, directory, launcher, progress), set_up.config.plan_period)
+        coordinate(plant, Recorder(scenario, set_up, directory, launcher, progress), set_up.config)

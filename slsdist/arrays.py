@@ -1,5 +1,6 @@
 """Array types, and index arithmetic on vectors that are cut into one segment per bus."""
 
+import contextlib
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -52,6 +53,11 @@ def peak(values: NDArray[Any]) -> float:
     return float(max(values.max(initial=0.0), -values.min(initial=0.0)))
 
 
+def held(rows: Floats, first: int, count: int) -> Floats:
+    """`count` rows from the `first` on, with the last one repeated where they run out."""
+    return rows[np.minimum(np.arange(first, first + count), len(rows) - 1)]
+
+
 def as_floats(value: object, name: str, *, infinite: bool = False) -> Floats:
     """A user's numbers as a new float array. NaN is always refused, infinity unless allowed."""
     try:
@@ -74,6 +80,24 @@ def as_vector(value: object, name: str, size: int, entries: str) -> Floats:
     if array.size != size or array.squeeze().ndim > 1:
         raise InputError(f"{name} has shape {array.shape}. Give one number for each of the {size} {entries}.")
     return array.ravel()
+
+
+def as_rows(value: object, name: str, size: int, *, gaps: bool = False) -> Floats:
+    """(k, size), from one vector of states or from several. With `gaps`, NaN or None marks an entry as not given."""
+    missing = np.zeros(0, dtype=bool)
+    if gaps:
+        with contextlib.suppress(ValueError, TypeError):  # as_floats says what is wrong
+            if np.asarray(value).dtype.kind in "fO":
+                missing = np.isnan(numbers := np.array(value, dtype=np.float64))
+                value = np.where(missing, 0.0, numbers)
+    array = as_floats(value, name)
+    if missing.any():
+        array[missing] = np.nan
+    rows = array.reshape(1, -1) if array.size == size and array.squeeze().ndim <= 1 else array
+    rows = rows[:, None] if size == 1 and rows.ndim == 1 else rows
+    if rows.ndim != 2 or rows.shape[1] != size or not len(rows):
+        raise InputError(f"{name} has shape {array.shape}. Give one number for each of the {size} states, in each row.")
+    return rows
 
 
 def as_sparse(value: Any, name: str) -> Sparse:

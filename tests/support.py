@@ -5,6 +5,7 @@ import os
 import subprocess
 import sys
 import time
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -12,9 +13,9 @@ import psutil
 import pytest
 
 import slsdist
-from slsdist.control.base import StepRequest
 from slsdist.control.layered import DistributedMpc
 from slsdist.control.local_models import LocalModels
+from slsdist.control.request import StepRequest
 from slsdist.control.rounds import Exchange
 from slsdist.settings.files import load_config
 from tests.forked import run_forked
@@ -142,12 +143,11 @@ def plan_once(scenario, x0, group_of_bus=None, **settings):
     system = scenario.system
     group_of_bus = np.zeros(len(system), dtype=int) if group_of_bus is None else np.asarray(group_of_bus)
     config = load_config(None, {"controller": "dlmpc", "mpc.method": "responses"} | settings)
+    settled = replace(config.controller_settings(scenario.specification), hard_state_constraints=False)
     local_models = LocalModels(system, scenario.specification, config.locality, config.mpc.horizon)
     members = [np.flatnonzero(group_of_bus == group) for group in range(group_of_bus.max() + 1)]
     groups = [
-        DistributedMpc(
-            me, [local_models.model(bus, group_of_bus) for bus in buses], config.controller_settings(), lambda: None
-        )
+        DistributedMpc(me, [local_models.model(bus, group_of_bus) for bus in buses], settled, lambda: None)
         for me, buses in enumerate(members)
     ]
     run_together([group.connect(np.zeros((0, 0))) for group in groups])

@@ -97,7 +97,8 @@ def test_costs_and_constraints_survive_the_run_directory():
     [
         ({"cost": Cost(R=0)}, "R must be positive definite"),
         ({"cost": Cost(Q=[[1, 2], [2, 1]])}, "Q must be positive semidefinite"),
-        ({"cost": Cost(Q=np.ones((18, 18)))}, "block diagonal"),
+        ({"cost": Cost(R=np.eye(9) + 0.1)}, "block diagonal"),
+        ({"cost": Cost(Q=2 * np.eye(18) - 1)}, "positive semidefinite"),
         ({"cost": Cost(Q=[1, 2, 3])}, "Q has size 3"),
         ({"constraints": Constraints(input_min=1, input_max=0)}, "leave no value"),
         ({"constraints": Constraints(state_max={9: 1})}, "subsystem 9"),

@@ -8,6 +8,7 @@ from tests.support import ROOT
 
 # What each example must print, and the range for each number in it.
 OUTCOMES = {
+    "building": (r"saves (\S+)%", 20, 90),
     "model_error": (r"completed, at (\S+) times", 0.9, 1.3),
     "pendulums": (r"after 6 s: (\S+) rad", 0, 1e-2),
     "python_control": (r"after 30 s: (\S+)", 0, 1e-2),

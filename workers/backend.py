@@ -9,9 +9,10 @@ from typing import Any
 import numpy as np
 
 from slsdist.arrays import Floats
-from slsdist.control.base import Action, CentralController, StepRequest
+from slsdist.control.base import CentralController
 from slsdist.control.local_models import LocalModels
 from slsdist.control.plan import CentralPlan
+from slsdist.control.request import Action, StepRequest
 from slsdist.control.settings import ControllerSettings
 from slsdist.records.events import BusEvents
 from slsdist.records.log import RunLog
@@ -43,6 +44,7 @@ class StepResult:
     """The whole grid's action at one step, and the reports that it was put together from.
 
     plan_x, plan_u: a new plan, if the request asked for it to be sent; otherwise they have no rows.
+    carried, miss: as in an Action.
     """
 
     u: Floats
@@ -50,12 +52,14 @@ class StepResult:
     estimate: Floats
     plan_x: Floats
     plan_u: Floats
+    carried: Floats
+    miss: Floats
     reports: list[Report]
 
     @classmethod
     def of(cls, report: Report) -> "StepResult":
         x, u = (report.plan.x, report.plan.u) if report.plan else (NO_ROWS, NO_ROWS)
-        return cls(report.u, report.reference, report.estimate, x, u, [report])
+        return cls(report.u, report.reference, report.estimate, x, u, report.carried, report.miss, [report])
 
 
 class Fault(Exception):
@@ -132,12 +136,15 @@ class CentralBackend(Backend):
         report = None
         if plan:
             report, meter = self._report(plan, meter.read()), Meter(Link())
-        u = self._actuators.clip(wanted, request.last_input)
-        usage, rest = meter.read(), np.zeros_like(request.x)
-        reference = request.x if plan else rest
-        if self._events.wants("info"):
-            self._events.step(request, Action(u, self._actuators.saturated(u), reference, rest))
-        return StepResult.of(Report(request.step, u, reference, rest, usage, report, self._events.take()))
+        actuators = request.actuators(self._actuators) if self._law.clips else self._actuators
+        u, rest = actuators.clip(wanted, request.last_input), np.zeros_like(request.x)
+        done = self._law.completed(request, Action(u, actuators.saturated(u), request.x if plan else rest, rest))
+        usage = meter.read()
+        self._events.step(request, done)
+        lines = self._events.take()
+        return StepResult.of(
+            Report(request.step, u, done.reference, rest, usage, report, lines, 0.0, done.carried, done.miss)
+        )
 
     def _report(self, plan: CentralPlan, usage: Usage) -> PlanReport:
         return PlanReport(

@@ -15,8 +15,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from slsdist.arrays import Floats
-from slsdist.control.base import StepRequest
 from slsdist.control.model import BusModel
+from slsdist.control.request import StepRequest
 from slsdist.control.settings import ControllerSettings
 
 NO_ROWS = np.zeros((0, 0))
@@ -144,7 +144,9 @@ class Report:
     usage: Usage
     plan: PlanReport | None
     lines: dict[int, bytes]
-    logging_cpu: float = 0.0
+    logging_cpu: float
+    carried: Floats
+    miss: Floats
 
 
 @dataclass(frozen=True)

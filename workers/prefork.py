@@ -8,8 +8,8 @@ from functools import cache
 
 import numpy as np
 
-from slsdist.control.base import StepRequest
 from slsdist.control.local_models import LocalModels
+from slsdist.control.request import StepRequest
 from slsdist.control.settings import ControllerSettings, MpcSettings, SlsSettings
 from slsdist.systems.specification import Constraints, Cost, Specification
 from slsdist.systems.system import System

@@ -8,7 +8,8 @@ import numpy as np
 import psutil
 import zmq
 
-from slsdist.control.base import GroupController, StepRequest
+from slsdist.control.base import GroupController
+from slsdist.control.request import StepRequest
 from slsdist.control.rounds import Exchange, Routine
 from slsdist.workers.link import SocketLink
 from slsdist.workers.messages import ProbeResult

@@ -12,8 +12,8 @@ from typing import Any
 import numpy as np
 
 from slsdist.arrays import Floats, Ints
-from slsdist.control.base import StepRequest
 from slsdist.control.local_models import LocalModels
+from slsdist.control.request import StepRequest
 from slsdist.errors import InputError, listing
 from slsdist.workers.backend import Backend, Job, StepResult
 from slsdist.workers.coordinator_socket import CoordinatorSocket
@@ -88,7 +88,13 @@ class ProcessBackend(Backend):
         flags = request.plan, request.checkpoint, request.reset, request.send_plan
         return [
             StepRequest(
-                request.step, request.x[x], request.setpoint[x], request.last_input[u], request.shift[rows], *flags
+                request.step,
+                request.x[x],
+                request.setpoint[x],
+                request.last_input[u],
+                request.shift[rows],
+                *flags,
+                request.outlook and request.outlook.part(x, u, rows),
             )
             for x, u, rows in self._indices
         ]
@@ -120,15 +126,23 @@ class ProcessBackend(Backend):
                 return False
             if body.plan and (body.plan.x.shape, body.plan.u.shape) != plan_shapes(len(states), len(inputs)):
                 return False
+            if any(
+                len(rows) and rows.shape != (count, len(states)) for rows, count in ((body.carried, 2), (body.miss, 1))
+            ):
+                return False
             return body.u.shape == inputs.shape and body.reference.shape == body.estimate.shape == states.shape
 
         answers = self._ask(self._parts(request), "planning" if request.plan else "tracking", valid)
         n, m = len(request.x), len(request.last_input)
         plan_x, plan_u = map(np.zeros, plan_shapes(n, m))
-        answer = StepResult(np.zeros(m), np.zeros(n), np.zeros(n), plan_x, plan_u, answers)
+        carried, miss = np.zeros((len(answers[0].carried), n)), np.zeros((len(answers[0].miss), n))
+        answer = StepResult(np.zeros(m), np.zeros(n), np.zeros(n), plan_x, plan_u, carried, miss, answers)
         for group, (report, (states, inputs, _)) in enumerate(zip(answers, self._indices, strict=True)):
             answer.u[inputs] = report.u
             answer.reference[states], answer.estimate[states] = report.reference, report.estimate
+            for whole, part in ((carried, report.carried), (miss, report.miss)):
+                if len(whole):
+                    whole[:, states] = part
             self._count(group, report.usage)
             if report.plan:
                 self._count(group, report.plan.usage)

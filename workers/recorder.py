@@ -22,7 +22,7 @@ from slsdist.records.assessment import (
 )
 from slsdist.records.divergence import judge
 from slsdist.records.events import host_name
-from slsdist.records.journal import Journal
+from slsdist.records.journal import Journal, Offsets
 from slsdist.records.run import read_record
 from slsdist.scenarios.scenario import Scenario
 from slsdist.settings.config import Config
@@ -66,6 +66,7 @@ class Recorder:
         self._set_up, self._progress, config = set_up, progress, set_up.config
         self.notes: Sequence[str] = ()
         self.journal = Journal(directory.path / files.JOURNAL, scenario.first_state(), scenario.system.m)
+        self.offsets = Offsets(directory.path / files.OFFSETS, scenario.system.n)
         job = Job(scenario.system, scenario.specification, config, directory, self.idle)
         self.runtime = ControllerRuntime(job, launcher, send_plans=send_plans)
         self.runtime.restarts = self._restarts = int(read_record(directory.path / files.STATUS).get("restarts", 0))
@@ -124,6 +125,7 @@ class Recorder:
             directory.write_json(files.SUMMARY, summary)
             if status == "completed":  # otherwise `resume` needs it
                 (directory.path / files.JOURNAL).unlink()
+                self.offsets.path.unlink(missing_ok=True)
 
     def _summary(self, status: str, message: str | None) -> dict[str, Any]:
         scenario, config, runtime, recorded = self.scenario, self._set_up.config, self.runtime, self.journal.read()

@@ -7,12 +7,14 @@ requests since the last checkpoint, so the plant is never rewound and the inputs
 import time
 from collections import deque
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from slsdist.arrays import Floats
-from slsdist.control.base import StepRequest
+from slsdist.control.outlook import Future, make_outlook
+from slsdist.control.request import StepRequest
 from slsdist.control.schedule import Schedule
 from slsdist.errors import InfeasibleError, SlsdistError
 from slsdist.records.events import line
@@ -22,6 +24,7 @@ from slsdist.workers.backend import Backend, CentralBackend, Fault, InProcessBac
 from slsdist.workers.launcher import Launcher
 from slsdist.workers.planning import accuracy_warning, infeasibility, plan_record
 from slsdist.workers.process_backend import ProcessBackend
+from slsdist.workers.reachability import Reachability
 
 MAX_TIMED_STEPS = 100_000  # the latest, of which the summary gives the median
 
@@ -54,20 +57,22 @@ class ControllerRuntime:
         self.logging_cpu = 0.0
         self.tracking_wall: deque[float] = deque(maxlen=MAX_TIMED_STEPS)
         self._ready_from: int | None = None  # the step from which the backend knows what happened
-        self._setpoint = self._shift = np.zeros(0)
-        self.reset(np.zeros(job.system.m))
+        self._reachability = Reachability(job)
+        self.reset(job.specification.resting_input())
 
     def reset(self, last_input: Floats) -> None:
         """Forget the past, as if the next step were the first."""
         settings = self._job.settings
-        self._last_input, self._first = last_input, True
+        self._last_input, self._first, self._first_step = last_input, True, self.steps
+        self._carried = np.zeros((0, self._job.system.n))
         self._schedule = Schedule(self._job.config.law.planning, settings.mpc.plan_period)
         self._estimates: deque[Floats] = deque(maxlen=(settings.sls.horizon or 1) - 1)  # the tracker's memory
         self._replay: list[StepRequest] = []
         self._estimates_before_replay: list[Floats] = []
 
-    def resume(self, inputs: Floats, estimates: Floats, *, has_planned: bool) -> None:
+    def resume(self, inputs: Floats, estimates: Floats, carried: Floats, *, has_planned: bool) -> None:
         """Go on from a checkpoint of an earlier run, given its inputs and estimates up to there."""
+        self._carried = carried
         self.steps, self._last_input, self._first = len(inputs), np.array(inputs[-1]), False
         self._estimates.extend(np.array(estimates[max(0, len(estimates) - (self._estimates.maxlen or 0)) :]))
         self._schedule = replace(self._schedule, active=has_planned)
@@ -76,19 +81,13 @@ class ControllerRuntime:
         """Start the workers and synthesize."""
         self._surviving(None)
 
-    def step(self, x: Floats, setpoint: Floats, *, replan: bool = False) -> Evaluation:
-        self.commit(evaluation := self.evaluate(x, setpoint, replan=replan))
+    def step(self, x: Floats, future: Future, *, replan: bool = False) -> Evaluation:
+        self.commit(evaluation := self.evaluate(x, future, replan=replan))
         return evaluation
 
-    def evaluate(self, x: Floats, setpoint: Floats, *, replan: bool = False) -> Evaluation:
+    def evaluate(self, x: Floats, future: Future, *, replan: bool = False) -> Evaluation:
         """The next step's input, for a deviation x from the setpoint. Evaluating again takes this one back."""
-        schedule = self._schedule.following(replan=replan or (self._first and bool(x.any())))
-        if self._job.settings.mpc.from_rest and not self._first:
-            schedule = replace(schedule, active=True)
-        if setpoint is not self._setpoint:
-            self._setpoint, self._shift = setpoint, self._job.specification.linear.shift(setpoint)
-        flags = schedule.plans, schedule.checkpoint, self._first, self._send_plans
-        request = StepRequest(self.steps, x, setpoint, self._last_input, self._shift, *flags)
+        request, schedule = self._request(x, future, replan=replan)
         result, seconds = self._surviving(request)
         assert result is not None
         reports = [report.plan for report in result.reports if report.plan]
@@ -103,6 +102,21 @@ class ControllerRuntime:
             )
         return evaluation
 
+    def _request(self, x: Floats, future: Future, *, replan: bool) -> tuple[StepRequest, Schedule]:
+        s, mpc, setpoint = self._job.specification, self._job.settings.mpc, future.setpoint
+        foresee = partial(
+            make_outlook, future, s, self.steps - self._first_step, carried=self._carried, offset_free=mpc.offset_free
+        )
+        # A run that begins at rest, with nothing ahead, has nothing to plan for yet.
+        idle = self._first and not x.any() and foresee(rows=1) is None
+        schedule = self._schedule.following(replan=replan or (self._first and not idle))
+        if mpc.from_rest and not self._first:
+            schedule = replace(schedule, active=True)
+        shift = s.linear.shift(setpoint) if len(s.linear.owner) else np.zeros(0)
+        flags = schedule.plans, schedule.checkpoint, self._first, self._send_plans
+        outlook = foresee(rows=1 + mpc.horizon * schedule.plans)
+        return StepRequest(self.steps, x, setpoint, self._last_input, shift, *flags, outlook), schedule
+
     def commit(self, evaluation: Evaluation) -> None:
         """Make the last evaluation the step that was taken."""
         self._record(evaluation)
@@ -111,6 +125,10 @@ class ControllerRuntime:
                 self.alert("warning", "inaccurate_plan", plan["worst_bus"], step=self.steps, message=warning)
         else:
             self.tracking_wall.append(evaluation.wall_seconds)
+        if found := self._reachability.check(evaluation.request, evaluation.result):
+            self.alert("warning", "unreachable", found[0], step=self.steps, message=found[1])
+        if len(evaluation.result.carried):
+            self._carried = evaluation.result.carried
         if evaluation.request.checkpoint:
             self._replay, self._estimates_before_replay = [], list(self._estimates)
         self._replay.append(evaluation.request)
@@ -180,9 +198,10 @@ class ControllerRuntime:
         self._log.add_bus_lines({bus: line(level, event, bus=bus, **fields) for bus in concerned})
 
     def warnings(self) -> list[str]:
-        """What the user should know about the controller as it was set up."""
+        """What the user should know about the controller and its references."""
         residual = self.figures.get("synthesis_residual", 0.0)
-        return [*([approximation_warning(residual)] if residual > EXACT else []), *self.backend.warnings()]
+        approximate = [approximation_warning(residual)] if residual > EXACT else []
+        return [*approximate, *self.backend.warnings(), *self._reachability.warnings.values()]
 
     def close(self) -> None:
         self.backend.close()

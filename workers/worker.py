@@ -8,10 +8,11 @@ from typing import Any
 import numpy as np
 
 from slsdist.arrays import Floats, offsets, segment_max
-from slsdist.control.base import GroupController, StepRequest
+from slsdist.control.base import GroupController
 from slsdist.control.controllers import CONTROLLERS
 from slsdist.control.model import BusModel
 from slsdist.control.plan import GroupPlan
+from slsdist.control.request import StepRequest
 from slsdist.control.settings import ControllerSettings
 from slsdist.errors import SlsdistError
 from slsdist.records.events import BusEvents
@@ -120,7 +121,18 @@ class GroupRunner:
         lines = self.events.take()
         logging = time.thread_time() - start
         report = self._report(plan, planning, whole=request.send_plan) if plan else None
-        return Report(request.step, action.u, action.reference, action.estimate, acting, report, lines, logging)
+        return Report(
+            request.step,
+            action.u,
+            action.reference,
+            action.estimate,
+            acting,
+            report,
+            lines,
+            logging,
+            action.carried,
+            action.miss,
+        )
 
     def _report(self, plan: GroupPlan, usage: Usage, *, whole: bool) -> PlanReport:
         trace = NO_ROWS

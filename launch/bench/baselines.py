@@ -54,7 +54,7 @@ class Baselines:
     def __init__(self, scenario: Scenario, x0: Floats, horizon: int) -> None:
         system, s = scenario.system, scenario.specification
         self._qp = mpc_problem(system, s, horizon)
-        self._sides = self._qp.sides(x0, np.zeros(system.m), np.zeros(len(s.linear.owner)))
+        self._sides = self._qp.sides(x0)
         solver = self._piqp(PIQP_SOLVERS[0])
         if solver.solve() != piqp.PIQP_SOLVED:
             raise InfeasibleError("The centralized solver could not solve this plan. Take smaller setpoint steps.")

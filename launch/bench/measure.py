@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from slsdist.control.base import StepRequest
+from slsdist.control.request import StepRequest
 from slsdist.errors import InputError, SlsdistError
 from slsdist.launch.bench.baselines import Baselines, is_accurate, iterations_until
 from slsdist.launch.bench.sweep import Point, Sweep

@@ -7,7 +7,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from slsdist.arrays import Floats, peak
-from slsdist.control.base import StepRequest
 from slsdist.control.baselines import CentralMpcLaw, Lqr
 from slsdist.control.central import CentralMpc
 from slsdist.control.choice import UNSTABLE, PatchSurvey, choose, cost_ratio
@@ -15,12 +14,13 @@ from slsdist.control.controllers import CONTROLLERS
 from slsdist.control.exact_locality import fir_limits, plan_limits
 from slsdist.control.layered import DistributedMpc
 from slsdist.control.local_models import LocalModels
+from slsdist.control.request import StepRequest
 from slsdist.control.rounds import run_alone
 from slsdist.control.settings import ControllerSettings
 from slsdist.control.stopping import is_accurate
 from slsdist.errors import InfeasibleError, SlsdistError, listing
-from slsdist.synthesis.patch_lqr import patch_riccati
 from slsdist.systems.locality import Patches, neighbourhood
+from slsdist.systems.riccati import patch_riccati
 from slsdist.systems.specification import Specification
 from slsdist.systems.system import System
 
@@ -100,7 +100,7 @@ class _Trials:
         if x0 is None or not x0.any():
             x0 = 0.1 * self._sizes.state * np.random.default_rng(0).normal(size=system.n)
         rest, shift = (
-            np.clip(0.0, specification.input_min, specification.input_max),
+            specification.resting_input(),
             np.zeros(len(specification.linear.owner)),
         )
         self._request, self._optimum = StepRequest(0, x0, 0 * x0, rest, shift, plan=True, checkpoint=True), None
@@ -116,7 +116,7 @@ class _Trials:
         if self._law.tracks and system.n <= Lqr.max_states:
             linked = System(system.A, system.B, system.n, system.m)
             whole = Patches(linked, 0, self._sizes.units)[0]
-            weights = whole.natural_weights(specification.Q.toarray(), specification.R.toarray())
+            weights = whole.natural_weights(specification.Q.toarray(), specification.R_feedback.toarray())
             self._best_tracking = patch_riccati(whole.in_natural_units(), *weights)[0].diagonal()
 
     def advice(self, locality: int, messages: int, largest_patch: int) -> Advice:

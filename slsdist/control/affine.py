@@ -56,22 +56,30 @@ class _Block:
     after: _Reach
 
 
-def affine_set(patch: Patch, horizon: int) -> AffineSet | None:
-    """The set for the patch's centre bus, or None if no response from its state stays in the patch."""
+def affine_set(patch: Patch, horizon: int, *, disturbed: bool = False) -> AffineSet | None:
+    """The set for the patch's centre bus, or None if no response from its state stays in the patch.
+
+    If `disturbed`, x_j(0) is followed by w_j(0), ..., w_j(horizon - 1) in all that the set is linear in.
+    """
     stages = admissible_stages(patch, horizon, end_at_rest=False)
     if not stages[0].admits(patch.own_states):
         return None
-    start = np.eye(patch.n)[:, patch.own_states]
-    reach = _Reach(np.zeros((0, patch.n)), start, np.zeros(patch.n, dtype=bool))
+    own, count = np.eye(patch.n)[:, patch.own_states], 1 + horizon * disturbed
+    reach = _Reach(
+        np.zeros((0, patch.n)),
+        np.pad(own, ((0, 0), (0, (count - 1) * own.shape[1]))) if disturbed else own,
+        np.zeros(patch.n, dtype=bool),
+    )
     blocks: list[_Block] = []
     steady = False
     for t, stage in enumerate(stages):
         if steady and stage is stages[t - 1]:
             blocks.append(blocks[-1])
             continue
-        blocks.append(_block(patch, stage, reach))
+        pushed = np.kron(np.eye(1, count, t + 1), own).astype(np.float64) if disturbed else None
+        blocks.append(_block(patch, stage, reach, pushed))
         before, reach = reach, blocks[-1].after
-        steady = not before.offset.any() and _same_span(before.basis, reach.basis)
+        steady = not disturbed and not before.offset.any() and _same_span(before.basis, reach.basis)
     return _assemble(blocks)
 
 
@@ -79,7 +87,7 @@ def _same_span(a: Floats, b: Floats) -> bool:
     return a.shape == b.shape and peak(a - (a @ b.T) @ b) < RANK_TOLERANCE
 
 
-def _block(patch: Patch, stage: Stage, now: _Reach) -> _Block:
+def _block(patch: Patch, stage: Stage, now: _Reach, pushed: Floats | None) -> _Block:
     n, m = patch.n, patch.m
     A, B = patch.dynamics[:, :n], patch.dynamics[:, n:]
     moves = np.concatenate([now.basis @ stage.gain.T, stage.free.T])
@@ -89,7 +97,7 @@ def _block(patch: Patch, stage: Stage, now: _Reach) -> _Block:
     basis = row_basis(targets)
     free_x = np.abs(basis).max(axis=0, initial=0.0) > RANK_TOLERANCE
     u = stage.gain @ now.offset
-    x = A @ now.offset + B @ u
+    x = A @ now.offset + B @ u + (0.0 if pushed is None else pushed)
     x -= basis.T @ (basis @ x)  # the smallest representative, so that an unstable plant cannot inflate it
     if peak(x) < RANK_TOLERANCE * peak(now.offset):
         x[:] = 0.0
@@ -105,6 +113,8 @@ def _block(patch: Patch, stage: Stage, now: _Reach) -> _Block:
     equations[:count, :n], equations[:count, n : n + m] = -bound @ stage.gain, bound
     equations[count:, : n + m], equations[count:, n + m :] = -patch.dynamics[free_x], np.eye(n)[free_x]
     source = -equations @ np.concatenate([now.offset * ~now.free[:, None], pinned])
+    if pushed is not None:
+        source[count:] += pushed[free_x]
     matrix = equations[:, np.concatenate([now.free, free])]
     matrix[np.abs(matrix) < ROUNDING * peak(matrix)] = 0.0
     return _Block(matrix, source, free, pinned, _Reach(basis, x, free_x))

@@ -1,51 +1,20 @@
-"""What a control law is asked at each step, what it answers, and the two kinds of law."""
+"""The two kinds of control law."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
 from typing import Any, ClassVar
 
 import numpy as np
 
-from slsdist.arrays import Bools, Floats
+from slsdist.arrays import Floats
 from slsdist.control.model import BusModel
 from slsdist.control.plan import CentralPlan, GroupPlan
+from slsdist.control.request import Action, StepRequest
 from slsdist.control.rounds import Routine
 from slsdist.control.schedule import Planning
 from slsdist.control.settings import ControllerSettings
 from slsdist.systems.specification import Actuators, Specification
 from slsdist.systems.system import System
-
-
-@dataclass(frozen=True, eq=False)
-class StepRequest:
-    """What some buses are told at one step. A second request for the same step takes the place of the first.
-
-    x: their measured states, relative to `setpoint`. last_input: their inputs at the step before.
-    shift: what the setpoint adds to each linear constraint that they own.
-    plan: whether to plan now. checkpoint: whether to drop the warm start, so that a run can restart here.
-    reset: whether to forget everything first. send_plan: whether to report the whole of a new plan.
-    """
-
-    step: int
-    x: Floats
-    setpoint: Floats
-    last_input: Floats
-    shift: Floats
-    plan: bool
-    checkpoint: bool
-    reset: bool = False
-    send_plan: bool = False
-
-
-@dataclass(frozen=True, eq=False)
-class Action:
-    """What they answer: the clipped input, and which entries are at a limit; the planned state; and w_hat."""
-
-    u: Floats
-    saturated: Bools
-    reference: Floats
-    estimate: Floats
 
 
 class ControlLaw:
@@ -54,6 +23,7 @@ class ControlLaw:
     planning: ClassVar[Planning] = Planning.NEVER
     tracks: ClassVar[bool] = False  # it has the SLS tracking layer
     clips: ClassVar[bool] = True  # its inputs are held to their bounds and rates
+    holds_references: ClassVar[bool] = False  # it applies the steady input that a reference needs
     max_states: ClassVar[int | None] = None
     paper_name: ClassVar[str | None] = None
 
@@ -75,6 +45,10 @@ class CentralController(ControlLaw, ABC):
     @abstractmethod
     def wanted(self, request: StepRequest) -> tuple[Floats, CentralPlan | None]:
         """The input before clipping, and the plan behind it if there is one."""
+
+    def completed(self, request: StepRequest, action: Action) -> Action:
+        """The action that came of `wanted`, with anything that the law adds once the input is clipped."""
+        return action
 
 
 class GroupController(ControlLaw, ABC):
@@ -119,6 +93,7 @@ class GroupController(ControlLaw, ABC):
     def action(
         self, request: StepRequest, wanted: Floats, reference: Floats | None = None, estimate: Floats | None = None
     ) -> Action:
-        u, rest = self._actuators.clip(wanted, request.last_input), np.zeros_like(request.x)
+        actuators = request.actuators(self._actuators)
+        u, rest = actuators.clip(wanted, request.last_input), np.zeros_like(request.x)
         planned, estimated = (rest if values is None else values for values in (reference, estimate))
-        return Action(u, self._actuators.saturated(u), planned, estimated)
+        return Action(u, actuators.saturated(u), planned, estimated)

@@ -1,15 +1,19 @@
 """The controllers that the distributed ones are compared with."""
 
+from dataclasses import replace
 from typing import ClassVar
 
 import numpy as np
 import scipy.linalg
 
 from slsdist.arrays import Floats
-from slsdist.control.base import CentralController, StepRequest
+from slsdist.control.base import CentralController
 from slsdist.control.plan import CentralPlan
+from slsdist.control.request import Action, StepRequest
+from slsdist.control.rounds import run_alone
 from slsdist.control.schedule import Planning
 from slsdist.control.settings import ControllerSettings
+from slsdist.control.targeting import Target
 from slsdist.errors import InfeasibleError
 from slsdist.systems.specification import Specification
 from slsdist.systems.system import System
@@ -23,7 +27,29 @@ class NoControl(CentralController):
         return np.zeros(self.system.m), None
 
 
-class Lqr(CentralController):
+class _Following(CentralController):
+    """A centralized law that follows references."""
+
+    holds_references = True
+
+    def __init__(self, system: System, specification: Specification, settings: ControllerSettings) -> None:
+        from slsdist.control.central_targeting import CentralTargeting  # a worker has no use for PIQP
+
+        super().__init__(system, specification, settings)
+        self._targeting, self._settings = CentralTargeting(system, specification), settings
+        self._target: Target | None = None
+
+    def target(self, request: StepRequest) -> Target | None:
+        self._target = run_alone(self._targeting.target(request, None)) if request.outlook else None
+        return self._target
+
+    def completed(self, request: StepRequest, action: Action) -> Action:
+        if self._settings.mpc.offset_free:
+            action = replace(action, carried=run_alone(self._targeting.carry(request, action.u)))
+        return replace(action, miss=self._target.miss[None]) if self._target else action
+
+
+class Lqr(_Following):
     """The infinite-horizon Riccati gain, clipped."""
 
     max_states: ClassVar[int] = 1_200  # the Riccati equation is dense, and cubic in the number of states
@@ -32,7 +58,12 @@ class Lqr(CentralController):
     def __init__(self, system: System, specification: Specification, settings: ControllerSettings) -> None:
         super().__init__(system, specification, settings)
         x, u = np.split(specification.sizes().units, [system.n])
-        natural = ((system.A, 1 / x, x), (system.B, 1 / x, u), (specification.Q, x, x), (specification.R, u, u))
+        natural = (
+            (system.A, 1 / x, x),
+            (system.B, 1 / x, u),
+            (specification.Q, x, x),
+            (specification.R_feedback, u, u),
+        )
         A, B, Q, R = (rescaled(*each).toarray() for each in natural)
         try:
             P = scipy.linalg.solve_discrete_are(A, B, Q, R)
@@ -43,6 +74,8 @@ class Lqr(CentralController):
         self._gain: Floats = -np.linalg.solve(R + B.T @ P @ B, B.T @ P @ A) * u[:, None] / x
 
     def wanted(self, request: StepRequest) -> tuple[Floats, None]:
+        if target := self.target(request):
+            return target.u[0] + self._gain @ (request.x - target.x[0]), None
         return self._gain @ request.x, None
 
 
@@ -53,7 +86,7 @@ class UnsaturatedLqr(Lqr):
     paper_name = "UnsatCenLin"
 
 
-class CentralMpcLaw(CentralController):
+class CentralMpcLaw(_Following):
     """One sparse QP over the whole system at every step."""
 
     planning = Planning.EVERY_STEP
@@ -67,5 +100,9 @@ class CentralMpcLaw(CentralController):
         self._mpc = CentralMpc(system, specification, settings.mpc.horizon)
 
     def wanted(self, request: StepRequest) -> tuple[Floats, CentralPlan]:
-        plan = self._mpc.plan(request.x, request.last_input, request.shift)
+        if target := self.target(request):
+            plan = self._mpc.solve(target.problem)
+            plan = replace(plan, x=plan.x + target.x, u=plan.u + target.u[:-1])
+        else:
+            plan = self._mpc.plan(request.x, request.last_input, request.shift)
         return plan.u[0], plan

@@ -7,8 +7,8 @@ import numpy as np
 import piqp
 import scipy.sparse as sp
 
-from slsdist.arrays import Floats, Sparse, owners, peak
-from slsdist.control.plan import CentralPlan
+from slsdist.arrays import Bools, Floats, Sparse, owners, peak
+from slsdist.control.plan import CentralPlan, PlanProblem
 from slsdist.errors import InfeasibleError, SlsdistError
 from slsdist.systems.specification import Specification
 from slsdist.systems.system import System
@@ -19,8 +19,8 @@ from slsdist.systems.units import rescaled, unit_near
 class SparseQp:
     """Minimise w'Pw / 2 + c'w subject to E w = e, low <= G w <= high and lower <= w <= upper.
 
-    w is [u(0..T-1); x(1..T); slacks]. The state x(0), the last input and the setpoint enter only through
-    the right-hand sides, which `sides` gives. units, row_units: near the natural size of each entry of w, and of G w.
+    w is [u(0..T-1); x(1..T); slacks]. This is the problem for a zero target and last input, and `sides` gives
+    what x(0) makes of it. units, row_units: near the natural size of each entry of w, and of G w.
     """
 
     P: Sparse
@@ -32,13 +32,13 @@ class SparseQp:
     e_from_x0: Sparse
     low: Floats
     high: Floats
-    g_from_given: Sparse
+    g_from_x0: Sparse
     units: Floats
     row_units: Floats
 
-    def sides(self, x0: Floats, last_input: Floats, shift: Floats) -> tuple[Floats, Floats, Floats]:
+    def sides(self, x0: Floats) -> tuple[Floats, Floats, Floats]:
         """e, low and high."""
-        known = self.g_from_given @ np.concatenate([x0, last_input, shift])
+        known = self.g_from_x0 @ x0
         return self.e_from_x0 @ x0, self.low - known, self.high - known
 
 
@@ -51,7 +51,7 @@ def mpc_problem(system: System, s: Specification, horizon: int) -> SparseQp:
         return sp.hstack([sp.kron(when, what, format="csr") for when, what in blocks], format="csr")
 
     E = sp.hstack([sp.kron(every, -system.B), sp.eye_array(horizon * n) - sp.kron(before, system.A, format="csr")])
-    soft_states = np.isfinite(s.state_penalty) & (np.isfinite(s.state_min) | np.isfinite(s.state_max))
+    soft_states = _soft_states(s)
     limited = np.isfinite(s.input_rate)
     ahead = sp.diags_array(linear.state_only.astype(float)) @ linear.on_state
 
@@ -64,9 +64,7 @@ def mpc_problem(system: System, s: Specification, horizon: int) -> SparseQp:
 
     on_u, on_last_u = rows(m, rates, None, linear.on_input), rows(m, -rates, None, None)
     on_next_x, on_x = rows(n, None, states, ahead), rows(n, None, None, linear.on_state - ahead)
-    on_shift = rows(k, None, None, sp.eye_array(k))
     G = over_time((every, on_u), (every, on_next_x)) + over_time((before, on_last_u), (before, on_x))
-    given = over_time((first, on_x), (first, on_last_u), (sp.csr_array(np.ones((horizon, 1))), on_shift))
     low = np.concatenate([-s.input_rate[limited], s.state_min[soft_states], linear.lower])
     high = np.concatenate([s.input_rate[limited], s.state_max[soft_states], linear.upper])
     costs = [np.inf] * rates.shape[0], s.state_penalty[soft_states], linear.penalty
@@ -76,7 +74,8 @@ def mpc_problem(system: System, s: Specification, horizon: int) -> SparseQp:
     slack = sp.eye_array(len(penalty), format="csc")[:, np.isfinite(penalty)]
     count = 2 * slack.shape[1]
     weights = [
-        sp.kron(every, s.R, format="csr"),
+        sp.kron(every, s.R, format="csr")
+        + sp.kron((every - before).T @ (every - before), s.input_change, format="csr"),
         *[s.Q] * (horizon - 1),
         s.terminal,
         sp.csr_array((count, count)),
@@ -95,10 +94,15 @@ def mpc_problem(system: System, s: Specification, horizon: int) -> SparseQp:
         e_from_x0=sp.kron(first, system.A, format="csr"),
         low=np.tile(low, horizon),
         high=np.tile(high, horizon),
-        g_from_given=given,
+        g_from_x0=sp.kron(first, on_x, format="csr"),
         units=unit_near(np.concatenate([np.tile(sizes.input, horizon), np.tile(sizes.state, horizon), of_slacks])),
         row_units=unit_near(row_sizes),
     )
+
+
+def _soft_states(s: Specification) -> Bools:
+    result: Bools = np.isfinite(s.state_penalty) & (np.isfinite(s.state_min) | np.isfinite(s.state_max))
+    return result
 
 
 def _csc(matrix: Sparse) -> Sparse:
@@ -131,29 +135,56 @@ class CentralMpc:
             P, self._c, E, np.zeros(E.shape[0]), G, qp.low / rows, qp.high / rows, self._lower, self._upper
         )
 
-    def _amplitude(self, x0: Floats, last_input: Floats) -> float:
+    def _amplitude(self, problem: PlanProblem, outside: float) -> float:
         """The size of the plan to come, by its cost. Solving in units of it makes the tolerances relative."""
         s, natural = self._specification, self._sizes
-        costly = max(
-            peak(x0 * np.sqrt(s.Q.diagonal())), 1e-2 * peak(x0 / natural.state), peak(last_input / natural.input)
-        )
-        return max(costly, self._least_amplitude, np.maximum(self._lower, -self._upper).max(initial=0.0))
+        states = problem.x0 if problem.disturbance is None else np.vstack([problem.x0, problem.disturbance])
+        costly = peak(states * np.sqrt(s.Q.diagonal())), 1e-2 * peak(states / natural.state)
+        return max(*costly, peak(problem.input_steps / natural.input), self._least_amplitude, outside)
 
     def plan(self, x0: Floats, last_input: Floats, shift: Floats) -> CentralPlan:
-        qp, unit = self._qp, self._amplitude(x0, last_input)
-        e, low, high = qp.sides(x0, last_input, shift)
+        return self.solve(PlanProblem.plain(x0, last_input, shift, self._shape[0]))
+
+    def _limits(self, problem: PlanProblem) -> tuple[list[Floats], list[Floats]]:
+        """The lower and upper bounds on w, and on G w."""
+        s, qp, (horizon, m) = self._specification, self._qp, self._shape
+        soft, limited = _soft_states(s), np.isfinite(s.input_rate)
+        shift = problem.shift
+        if problem.disturbance is not None:  # here a constraint on the next state sees the disturbance in it
+            shift = shift - s.linear.state_only * (problem.disturbance @ s.linear.on_state.T)
+        moved = np.hstack([problem.input_steps[:, limited], np.zeros((horizon, soft.sum())), shift]).ravel()
+        moved += qp.g_from_x0 @ problem.x0
+        box, rows = [qp.lower.copy(), qp.upper.copy()], [qp.low.copy(), qp.high.copy()]
+        if problem.input_bounds and problem.state_bounds:
+            for side, far in enumerate((-np.inf, np.inf)):
+                states = problem.state_bounds[side]
+                box[side][: horizon * (m + len(soft))] = np.r_[
+                    problem.input_bounds[side].ravel(), np.where(soft, far, states).ravel()
+                ]
+                rows[side].reshape(horizon, -1)[:, limited.sum() :][:, : soft.sum()] = states[:, soft]
+        return [bound / qp.units for bound in box], [(bound - moved) / qp.row_units for bound in rows]
+
+    def solve(self, problem: PlanProblem) -> CentralPlan:
+        qp, x0, c = self._qp, problem.x0, self._c.copy()
+        (lower, upper), (low, high) = self._limits(problem)
+        unit = self._amplitude(problem, np.maximum(lower, -upper).max(initial=0.0))
+        e = qp.e_from_x0 @ x0 + (0.0 if problem.disturbance is None else problem.disturbance.ravel())
+        on_changes = 2 * (problem.change_gradient() @ self._specification.input_change).ravel()
+        c[: len(on_changes)] += on_changes * qp.units[: len(on_changes)]
+        # PIQP drops a row with no bound for good, so one that has none at this step gets a distant one.
+        high = np.where(np.isinf(low) & np.isinf(high), 1e6 * unit, high)
         self._solver.update(
-            c=self._c / unit,
+            c=c / unit,
             b=e / self._state_units / unit,
-            h_l=low / qp.row_units / unit,
-            h_u=high / qp.row_units / unit,
-            x_l=self._lower / unit,
-            x_u=self._upper / unit,
+            h_l=low / unit,
+            h_u=high / unit,
+            x_l=lower / unit,
+            x_u=upper / unit,
         )
         status, result = self._solver.solve(), self._solver.result
         solved, info = status == piqp.PIQP_SOLVED, result.info
         if not solved and self._specification.has_hard_state_constraints:
-            self._check_feasible(x0, last_input, shift)
+            self._check_feasible(problem, unit)
         if not np.isfinite(result.x).all():
             raise SlsdistError(f"The centralized MPC solver failed with {status.name}. Shorten mpc.horizon.")
         (horizon, m), n = self._shape, len(x0)
@@ -168,24 +199,30 @@ class CentralMpc:
             solved,
         )
 
-    def _check_feasible(self, x0: Floats, last_input: Floats, shift: Floats) -> None:
+    def _check_feasible(self, problem: PlanProblem, amplitude: float) -> None:
         """Plan again with every state constraint soft but dear, and see which one still gives way."""
-        system, hard = self._system, self._specification
-        amplitude, sizes = self._amplitude(x0, last_input), np.r_[self._sizes.state, hard.linear.sizes(self._sizes)]
+        system, hard, sizes = (
+            self._system,
+            self._specification,
+            np.r_[self._sizes.state, self._specification.linear.sizes(self._sizes)],
+        )
         dear = 1e6 * amplitude / sizes
         soft = copy.copy(hard)
         soft.state_penalty = np.minimum(hard.state_penalty, dear[: system.n])
         soft.linear = rows = replace(hard.linear, penalty=np.minimum(hard.linear.penalty, dear[system.n :]))
-        owner, excess, x = np.r_[owners(system.state_sizes), rows.owner], np.zeros(system.n + len(rows.owner)), x0
-        for u in CentralMpc(system, soft, self._shape[0]).plan(x0, last_input, shift).u:
-            before, x = x, system.A @ x + system.B @ u
-            values = np.r_[
-                x, np.where(rows.state_only, rows.on_state @ x, rows.on_state @ before + rows.on_input @ u) + shift
-            ]
-            excess = np.max(
-                [excess, np.r_[hard.state_min, rows.lower] - values, values - np.r_[hard.state_max, rows.upper]], axis=0
-            )
-        excess *= np.isinf(np.r_[hard.state_penalty, hard.linear.penalty])
+        plan = CentralMpc(system, soft, self._shape[0]).solve(problem)
+        undisturbed = plan.x[1:] - (0.0 if problem.disturbance is None else problem.disturbance)
+        now = plan.x[:-1] @ rows.on_state.T + plan.u @ rows.on_input.T
+        values = np.where(rows.state_only, undisturbed @ rows.on_state.T, now) + problem.shift
+        lower, upper = problem.state_bounds or (hard.state_min, hard.state_max)
+        beyond = (
+            np.maximum(lower - plan.x[1:], plan.x[1:] - upper),
+            np.maximum(rows.lower - values, values - rows.upper),
+        )
+        excess = np.maximum(np.hstack(beyond).max(axis=0), 0.0) * np.isinf(
+            np.r_[hard.state_penalty, hard.linear.penalty]
+        )
+        owner = np.r_[owners(system.state_sizes), rows.owner]
         if (excess / sizes)[worst := np.argmax(excess / sizes)] > 1e-6 * amplitude:
             raise InfeasibleError(
                 f"The plan is infeasible: the hard constraints of subsystem {system.ids[owner[worst]]} "

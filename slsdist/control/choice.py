@@ -14,8 +14,8 @@ from slsdist.control.local_models import LocalModels
 from slsdist.control.model import BusModel
 from slsdist.control.settings import ControllerSettings
 from slsdist.synthesis.fir import fir_column, optimal_gains
-from slsdist.synthesis.patch_lqr import STEPS, own_gain, patch_riccati
 from slsdist.synthesis.stages import admissible_stages
+from slsdist.systems.riccati import STEPS, own_gain, patch_riccati
 from slsdist.systems.specification import Specification
 from slsdist.systems.stability import spectral_radius
 from slsdist.systems.system import System
@@ -207,6 +207,6 @@ class PatchSurvey:
         x[self.states, np.arange(len(self.states))] = self._units[self.states]
         for _ in range(STEPS + 1):
             u = gain @ x
-            costs += (x * (s.Q @ x)).sum(axis=0) + (u * (s.R @ u)).sum(axis=0)
+            costs += (x * (s.Q @ x)).sum(axis=0) + (u * (s.R_feedback @ u)).sum(axis=0)
             x = system.A @ x + system.B @ u
         return costs

@@ -31,23 +31,25 @@ class ConsensusPlanner(Planner):
 
     def __init__(self, models: Sequence[BusModel], settings: ControllerSettings, tick: Callable[[], None]) -> None:
         super().__init__(models, settings)
-        sets, measured, later = [], [], []
+        sets, measured, later, pushed = [], [], [], []
         for model in models:
             tick()
-            patch = model.planning.in_natural_units()
-            if patch.reaches_in[patch.own_states].any():
-                raise InfeasibleError(
-                    f"Locality {settings.locality} is infeasible at bus {model.id}: its dynamics or linear "
-                    'constraints involve a bus that is further away. Raise the locality, or set it to "auto".'
-                )
-            copies, states = local_dynamics(patch, settings.locality, settings.mpc.horizon)
+            check_reach(model, patch := model.planning.in_natural_units(), settings.locality)
+            copies, states, disturbed = self._equations(patch)
             sets.append(copies)
             measured.append(patch.m + states)
             later.append(_a_step_later(copies.free, patch.m + patch.n))
+            pushed.append(disturbed)
         self._bounds = offsets([len(s.free) for s in sets])
-        self._later = np.concatenate([at + start for at, start in zip(later, self._bounds, strict=False)])
+        self._later, self._pushed = (
+            np.concatenate([at + start for at, start in zip(each, self._bounds, strict=False)])
+            for each in (later, pushed)
+        )
         self._tables = [route_table(models, at, SHARE_PER_HOP) for at in ([s.free for s in sets], measured)]
         self.columns = Columns(sets, [model.id for model in models])
+
+    def _equations(self, patch: Patch) -> tuple[AffineSet, Ints, Ints]:
+        return local_dynamics(patch, self._settings.locality, self.layout.horizon)
 
     @staticmethod
     def _base_penalty(terms: Terms) -> tuple[Floats, Floats]:
@@ -55,6 +57,7 @@ class ConsensusPlanner(Planner):
         return base, np.maximum(base, PER_VARIANCE * 2 * terms.last_weight.diagonal())
 
     def connect(self, me: int, peers: Sequence[int]) -> Routine[None]:
+        yield from super().connect(me, peers)
         self._route: Route = yield from connect(me, peers, *self._tables[0], self.layout)
         self._state_route: Route = yield from connect(me, peers, *self._tables[1], self.layout)
         route, self._weight = self._route, self._tables[0][0][:, WEIGHT].copy()
@@ -82,14 +85,18 @@ class ConsensusPlanner(Planner):
                 break
             if iteration % BALANCE_EVERY == 0 and self._penalties.due(iteration) and iteration <= BALANCE_UNTIL:
                 yield from self._balance(it, disagreement)
-        return it, (it.rho, self._penalties.factors.copy(), t)
+        return it, (it.rho, self._penalties.factors.copy(), t, it.z)
 
     def _start(self, warm_start: tuple[Floats, ...] | None) -> Routine[tuple[Iterate, Floats]]:
-        """Share the measured states and the penalties, and take a first row step."""
+        """Share the measured states, any disturbances and the penalties, and take a first row step."""
         layout, states = self.layout, self._state_route
         states.offered[0, layout.first_stage_states] = self._x0
         yield from states.spread(1)
         self.columns.start(states.returned[0, states.index])
+        if self._disturbance is not None:
+            self._route.offered[0] = self._disturbance
+            yield from self._route.spread(1)
+            self.columns.projector.rhs += self._route.returned[0, self._route.index[self._pushed]]
         if warm_start is None:
             rho, t = self._penalties.base.copy(), np.zeros(len(self._v))
             self._penalties.factors[:] = 1.0
@@ -98,6 +105,7 @@ class ConsensusPlanner(Planner):
             self._penalties.factors[:] = warm_start[1]
         self.rows.reweigh(rho)
         mean = yield from self._mean(t)
+        yield from self._couple(np.zeros(layout.size) if warm_start is None else layout.advanced(warm_start[3]))
         z = self.rows.solve(mean)
         self._rho_sent: Floats | None = None
         return Iterate(z, mean - z, rho), t
@@ -133,6 +141,7 @@ class ConsensusPlanner(Planner):
     def _row_step(self, it: Iterate, t: Floats, disagreement: Floats, a: float) -> Routine[None]:
         """Each owner's new z, from the mean of the copies of t; and the residuals."""
         mean = yield from self._mean(t)
+        yield from self._couple(it.z)
         z = self.rows.solve(mean)
         it.gap, it.dual = (mean - it.z - it.u) / a, it.rho * (it.z - z)
         it.primal = segment_max(np.abs(disagreement) * self._per_copy_unit, self._bounds)
@@ -149,11 +158,23 @@ class ConsensusPlanner(Planner):
         return (yield from self._route.total())
 
 
-def local_dynamics(patch: Patch, locality: int, horizon: int) -> tuple[AffineSet, Ints]:
-    """A bus's copies and the equations between them, and the states of the patch whose measurements those need."""
+def check_reach(model: BusModel, patch: Patch, locality: int) -> None:
+    if patch.reaches_in[patch.own_states].any():
+        raise InfeasibleError(
+            f"Locality {locality} is infeasible at bus {model.id}: its dynamics or linear constraints involve a bus "
+            'that is further away. Raise the locality, or set it to "auto".'
+        )
+
+
+def own_rows(patch: Patch, locality: int) -> Ints:
+    """The states whose equations the bus holds."""
+    return np.flatnonzero((np.repeat(patch.hops, patch.state_sizes) < max(1, locality)) & (patch.reaches_in == 0))
+
+
+def local_dynamics(patch: Patch, locality: int, horizon: int) -> tuple[AffineSet, Ints, Ints]:
+    """A bus's copies with their equations; the measured states that those need; and each equation's own copy."""
     n, m, width = patch.n, patch.m, patch.n + patch.m
-    state_hops, input_hops = np.repeat(patch.hops, patch.state_sizes), np.repeat(patch.hops, patch.input_sizes)
-    rows = np.flatnonzero((state_hops < max(1, locality)) & (patch.reaches_in == 0))
+    rows, input_hops = own_rows(patch, locality), np.repeat(patch.hops, patch.input_sizes)
     A, B = patch.dynamics[rows, :n], patch.dynamics[rows, n:]
     held = np.tile(np.concatenate([B.any(axis=0) | (input_hops == 0), A.any(axis=0)]), (horizon, 1))
     held[-1, m:] = False  # the last states drive nothing
@@ -175,7 +196,7 @@ def local_dynamics(patch: Patch, locality: int, horizon: int) -> tuple[AffineSet
         fixed=np.zeros(0, dtype=np.int64),
         fixed_source=np.zeros((0, len(states))),
     )
-    return copies, states
+    return copies, states, position[m + rows + width * steps].ravel()
 
 
 def _a_step_later(entries: Ints, width: int) -> Ints:

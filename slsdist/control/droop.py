@@ -6,8 +6,9 @@ import numpy as np
 import scipy.sparse as sp
 
 from slsdist.arrays import Bools, Floats, offsets, owners
-from slsdist.control.base import Action, GroupController, StepRequest
+from slsdist.control.base import GroupController
 from slsdist.control.model import BusModel
+from slsdist.control.request import Action, StepRequest
 from slsdist.control.rounds import Routine
 from slsdist.control.settings import ControllerSettings
 from slsdist.systems.locality import Patch

@@ -57,14 +57,12 @@ class Layout:
         """(horizon, n): x(1), ..., x(horizon)."""
         return plan[self._states]
 
-    def constraints(self, plan: Floats) -> Floats:
-        """(horizon, k): the values of the linear constraints."""
-        return plan[self._constraints]
-
-    def on_constraints(self, values: Floats) -> Floats:
-        """A plan that is zero but for the given value of each linear constraint at every step."""
+    def place(
+        self, inputs: Floats | float = 0.0, states: Floats | float = 0.0, constraints: Floats | float = 0.0
+    ) -> Floats:
+        """The plan with these parts, each with a row per step or one row for all."""
         plan = np.zeros(self.size)
-        plan[self._constraints] = values
+        plan[self._inputs], plan[self._states], plan[self._constraints] = inputs, states, constraints
         return plan
 
     def advanced(self, plan: Floats) -> Floats:

@@ -3,8 +3,9 @@
 import numpy as np
 import scipy.sparse as sp
 
-from slsdist.arrays import Floats, Ints, offsets, owners, segment_indices
+from slsdist.arrays import Floats, Ints, Sparse, offsets, owners, segment_indices
 from slsdist.control.model import BusModel, Terms
+from slsdist.errors import InfeasibleError
 from slsdist.systems.locality import Patch, Patches, dense_block
 from slsdist.systems.specification import LinearRows, Specification
 from slsdist.systems.system import System
@@ -22,7 +23,10 @@ class LocalModels:
         linear = specification.linear
         self._row_offsets = offsets(np.bincount(linear.owner, minlength=len(system)))
         self._row_sizes = linear.sizes(sizes)
-        self._planning = None
+        self._constraints = sp.hstack([linear.on_state, linear.on_input], format="csr")
+        self._weights = [_split(weight, system) for weight in (specification.Q, specification.terminal)]
+        self._coupled = bool(len(specification.cost_links))
+        self._locality, self._planning = locality, None
         if len(linear.owner):
             states = np.concatenate([sizes.state, self._row_sizes])[_planning_order(system, linear)]
             self._planning = Patches(planning_system(system, linear), locality, Sizes(states, sizes.input).units)
@@ -44,16 +48,35 @@ class LocalModels:
     def model(self, bus: int, group_of_bus: Ints) -> BusModel:
         """`group_of_bus` gives the group of every bus."""
         patch, specification = self._patches[bus], self._specification
+        states, _, rows = self.indices(np.array([bus]))
+        columns = np.concatenate(
+            [self._patches.states(patch.members), self._system.n + self._patches.inputs(patch.members)]
+        )
+        coupling = [self._on_patch(rest, states, columns, bus) for _, rest in self._weights if self._coupled]
         return BusModel(
             id=self._system.ids[bus],
             patch=patch,
             member_ids=self._ids[patch.members],
             group_of_bus=group_of_bus[patch.members],
             Q=dense_block(specification.Q, self._patches.states(patch.members)),
-            R=dense_block(specification.R, self._patches.inputs(patch.members)),
+            R=dense_block(specification.R_feedback, self._patches.inputs(patch.members)),
             terms=self._terms(bus),
+            linear=self._on_patch(self._constraints, rows, columns, bus),
+            coupling=np.vstack(coupling) if coupling else np.zeros((0, len(columns))),
             plan_patch=self._planning[bus] if self._planning else None,
         )
+
+    def _on_patch(self, matrix: Sparse, rows: Ints, columns: Ints, bus: int) -> Floats:
+        block = np.zeros((len(rows), len(columns)))
+        for k, row in enumerate(rows.tolist()):
+            stored = slice(*matrix.indptr[row : row + 2])
+            if not np.isin(matrix.indices[stored], columns).all():
+                raise InfeasibleError(
+                    f"Locality {self._locality} is infeasible at bus {self._system.ids[bus]}: its cost or linear "
+                    "constraints involve a bus that is further away. Raise the locality, or add a communication link."
+                )
+            block[k, np.searchsorted(columns, matrix.indices[stored])] = matrix.data[stored]
+        return block
 
     def _terms(self, bus: int) -> Terms:
         s, linear = self._specification, self._specification.linear
@@ -61,16 +84,33 @@ class LocalModels:
         m, n = len(inputs), len(states)
         weights: Floats = np.zeros((2, m + n + len(rows), m + n + len(rows)))
         weights[:, :m, :m] = dense_block(s.R, inputs)
-        weights[:, m : m + n, m : m + n] = dense_block(s.Q, states), dense_block(s.terminal, states)
+        weights[:, m : m + n, m : m + n] = [dense_block(own, states) for own, _ in self._weights]
         return Terms(
             weight=weights[0],
             last_weight=weights[1],
+            change_weight=dense_block(s.input_change, inputs),
             lower=np.concatenate([s.input_min[inputs], s.state_min[states], linear.lower[rows]]),
             upper=np.concatenate([s.input_max[inputs], s.state_max[states], linear.upper[rows]]),
             penalty=np.concatenate([[np.inf] * m, s.state_penalty[states], linear.penalty[rows]]),
             rate=s.input_rate[inputs],
             size=np.concatenate([self._sizes.input[inputs], self._sizes.state[states], self._row_sizes[rows]]),
         )
+
+
+def _split(weight: Sparse, system: System) -> tuple[Sparse, Sparse]:
+    """A block-diagonal weight that is at least the given one, and the rest.
+
+    A row step takes the first exactly, and the rest at the last iterate. That converges because the rest is
+    negative semidefinite: each coupling adds its size to the diagonal, as in Gershgorin's theorem.
+    """
+    owner, entries = owners(system.state_sizes), weight.tocoo()
+    across = owner[entries.row] != owner[entries.col]
+    coupling = sp.csr_array((entries.data[across], (entries.row[across], entries.col[across])), shape=weight.shape)
+    if not coupling.nnz:
+        return weight, coupling
+    root = np.sqrt(np.where(weight.diagonal() > 0, weight.diagonal(), 1.0))
+    rest = sp.csr_array(coupling - sp.diags_array(root * (abs(coupling) @ (1 / root))))
+    return sp.csr_array(weight - rest), rest
 
 
 def planning_system(system: System, linear: LinearRows) -> System:

@@ -14,6 +14,7 @@ class Terms:
     """A bus's own cost and constraints on one stage [u(t); x(t+1)] of a plan, of length s = m + n.
 
     weight, last_weight: (s, s), for every stage but the last, and for the last.
+    change_weight: (m, m), on the change of the inputs.
     lower, upper: (s,), infinite where there is no bound.
     penalty: (s,), the cost per unit beyond a bound; infinite where the bound is hard.
     rate: (m,), the largest change of each input from one step to the next.
@@ -22,6 +23,7 @@ class Terms:
 
     weight: Floats
     last_weight: Floats
+    change_weight: Floats
     lower: Floats
     upper: Floats
     penalty: Floats
@@ -47,6 +49,8 @@ class BusModel:
 
     id: its number in logs and messages. member_ids, group_of_bus: the number and group of each patch member.
     Q, R: the weights on the patch, for the tracking layer.
+    linear: the rows of its linear constraints, over the patch's [x; u].
+    coupling: if the cost couples buses, what its rows of Q and then of the terminal weight have beyond `terms`.
     plan_patch: the patch of the planning model, if that has extra states for linear constraints.
     """
 
@@ -57,6 +61,8 @@ class BusModel:
     Q: Floats
     R: Floats
     terms: Terms
+    linear: Floats
+    coupling: Floats
     plan_patch: Patch | None
 
     @property
@@ -72,4 +78,6 @@ class BusModel:
         t, unit = self.terms, self.terms.unit
         square = np.outer(unit, unit)
         bounds = t.lower / unit, t.upper / unit, t.penalty * unit, t.rate / unit[: t.m]
-        return Terms(t.weight * square, t.last_weight * square, *bounds, t.size / unit)
+        return Terms(
+            t.weight * square, t.last_weight * square, t.change_weight * square[: t.m, : t.m], *bounds, t.size / unit
+        )

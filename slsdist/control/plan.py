@@ -1,8 +1,38 @@
-"""What a planner returns."""
+"""What a planner is given, and what it returns."""
 
 from dataclasses import dataclass
 
+import numpy as np
+
 from slsdist.arrays import Floats, Ints
+
+
+@dataclass(frozen=True, eq=False)
+class PlanProblem:
+    """What differs from one plan of T steps to the next. States and inputs are deviations from a target trajectory.
+
+    x0: (n,). input_steps: (T, m), how the target's input changes at each step, at first from the last input.
+    shift: (T, k), what to add to each linear constraint's value, had the step before it no disturbance.
+    disturbance: (T, n), what is known to be added to each next state.
+    input_bounds, state_bounds: (T, m) and (T, n), lower and upper, in place of the fixed ones.
+    The last three are all given or all None.
+    """
+
+    x0: Floats
+    input_steps: Floats
+    shift: Floats
+    disturbance: Floats | None = None
+    input_bounds: tuple[Floats, Floats] | None = None
+    state_bounds: tuple[Floats, Floats] | None = None
+
+    @classmethod
+    def plain(cls, x0: Floats, last_input: Floats, shift: Floats, horizon: int) -> "PlanProblem":
+        """The target is zero throughout."""
+        return cls(x0, np.eye(horizon, 1) * -last_input, np.tile(shift, (horizon, 1)))
+
+    def change_gradient(self) -> Floats:
+        """(T, m): times twice the weight on input changes, the linear cost that `input_steps` put on the inputs."""
+        return -np.diff(self.input_steps, axis=0, append=0.0)
 
 
 @dataclass(frozen=True, eq=False)

@@ -13,7 +13,8 @@ from slsdist.arrays import Floats, Ints, offsets, peak, segment_max, spans
 from slsdist.control.layout import Layout
 from slsdist.control.model import BusModel, Terms
 from slsdist.control.penalties import Penalties
-from slsdist.control.plan import GroupPlan
+from slsdist.control.plan import GroupPlan, PlanProblem
+from slsdist.control.product import PatchProduct
 from slsdist.control.rounds import Routine
 from slsdist.control.row import OsqpRows, Rows
 from slsdist.control.settings import ControllerSettings
@@ -51,14 +52,17 @@ class Planner(ABC):
         self._penalties = Penalties(layout.tile(*zip(*map(self._base_penalty, terms), strict=True)), terms, self.rows)
         # Residuals are measured against the base penalty. For responses with Q = R = I that changes nothing.
         self._per_residual_unit = np.sqrt(self._penalties.base / 2)
-        self._per_cost_unit = np.sqrt(self.rows.curvature / 2)
+        changes = layout.tile([np.pad(t.change_weight.diagonal(), (0, t.width - t.m)) for t in terms])
+        self._per_cost_unit = np.sqrt(self.rows.curvature / 2 + changes)
         self._hard = (np.isinf(self.rows.penalty) & self._penalties.bounded).astype(np.float64)
         self._hard_states = self._hard * layout.tile([np.repeat([0.0, 1.0], [t.m, t.width - t.m]) for t in terms])
-        units = layout.tile([model.terms.unit for model in models])
+        self._units = units = layout.tile([model.terms.unit for model in models])
         self._state_unit, self._input_unit = layout.states(units)[0], layout.inputs(units)[0]
-        self._constraint_unit = layout.constraints(units)[0]
-        starts = offsets([t.width - t.m for t in terms])
-        self._measured = spans(starts[:-1], np.array([model.n for model in models]))
+        self._coupling = PatchProduct(models, [m.coupling for m in models]) if settings.coupled_cost else None
+        sizes = np.array([model.n for model in models])
+        self._coupling_rows = spans(2 * offsets(sizes)[:-1], sizes), spans(2 * offsets(sizes)[:-1] + sizes, sizes)
+        self._state_starts = starts = offsets([t.width - t.m for t in terms])
+        self._measured = spans(starts[:-1], sizes)
         self._x0 = np.zeros(starts[-1])  # with a zero for each linear constraint
 
     @staticmethod
@@ -66,8 +70,9 @@ class Planner(ABC):
     def _base_penalty(terms: Terms) -> tuple[Floats, Floats]:
         """For one of a bus's ordinary stages, and for its last."""
 
-    @abstractmethod
-    def connect(self, me: int, peers: Sequence[int]) -> Routine[None]: ...
+    def connect(self, me: int, peers: Sequence[int]) -> Routine[None]:
+        if self._coupling:
+            yield from self._coupling.connect(me, peers)
 
     @abstractmethod
     def _iterate(self, warm_start: tuple[Floats, ...] | None) -> Routine[tuple[Iterate, tuple[Floats, ...]]]:
@@ -77,13 +82,13 @@ class Planner(ABC):
     def _messages(self) -> Ints:
         """How many each bus has sent so far."""
 
-    def plan(
-        self, x0: Floats, shift: Floats, last_input: Floats, warm_start: tuple[Floats, ...] | None
-    ) -> Routine[GroupPlan]:
-        """Plan from the measured state x0. A warm start is the last plan's, and is moved a step on."""
-        layout, sent_before = self.layout, self._messages()
+    def plan(self, problem: PlanProblem, warm_start: tuple[Floats, ...] | None) -> Routine[GroupPlan]:
+        """A warm start is the last plan's, and is moved a step on."""
+        layout, sent_before, x0 = self.layout, self._messages(), problem.x0
         self._x0[self._measured] = x0 / self._state_unit
-        self.rows.start(shift / self._constraint_unit, last_input / self._input_unit)
+        known = problem.disturbance
+        self._disturbance = None if known is None else layout.place(states=known / self._state_unit)
+        self.rows.start(problem, self._units)
         self._stopping = StoppingRule(self._settings, layout.bounds)
         self._history: list[tuple[float, float]] = []
         self._trace: list[list[Floats]] = []
@@ -104,8 +109,18 @@ class Planner(ABC):
             warm_start=next_start,
         )
 
+    def _couple(self, z: Floats) -> Routine[None]:
+        """If the cost couples buses, give the next row step the gradient of that part at z. It takes one round."""
+        if self._coupling:
+            layout, (each, last) = self.layout, self._coupling_rows
+            products = yield from self._coupling.apply(layout.states(z) * self._state_unit, layout.inputs(z))
+            gradient = 2 * np.vstack([products[:-1, each], products[-1, last]]) * self._state_unit
+            self._coupling_change = self.rows.couple(layout.place(states=gradient))
+
     def _finished(self, it: Iterate, iteration: int) -> Routine[bool]:
         """Record the iteration, and ask the stopping rule."""
+        if self._coupling:  # the row step saw that part of the cost an iteration late
+            it.dual += self._coupling_change
         self._history.append((peak(it.primal), peak(it.dual / self._per_residual_unit)))
         if self._settings.log_level == "debug":
             self._trace.append(self._traced(it))

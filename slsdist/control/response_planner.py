@@ -26,12 +26,22 @@ SHARE_PER_HOP = 0.4
 class ResponsePlanner(Planner):
     """The projector holds each bus's target g and response v."""
 
-    def __init__(self, models: Sequence[BusModel], settings: ControllerSettings, tick: Callable[[], None]) -> None:
+    def __init__(
+        self,
+        models: Sequence[BusModel],
+        settings: ControllerSettings,
+        tick: Callable[[], None],
+        *,
+        disturbed: bool = False,
+    ) -> None:
+        """If `disturbed`, each bus also responds to its known disturbances, which takes more set-up and memory."""
         super().__init__(models, settings)
         sets = []
         for model in models:
             tick()
-            if (found := affine_set(model.planning.in_natural_units(), settings.mpc.horizon)) is None:
+            if (
+                found := affine_set(model.planning.in_natural_units(), settings.mpc.horizon, disturbed=disturbed)
+            ) is None:
                 raise InfeasibleError(
                     f"Locality {settings.locality} is infeasible at bus {model.id}: no plan keeps the response to its "
                     'state inside its patch. Set mpc.method = "auto", which does not need that, or raise the locality.'
@@ -49,9 +59,12 @@ class ResponsePlanner(Planner):
             2 * terms.last_weight.diagonal(),
             PER_VARIANCE / terms.size**2,
         )
+        changes = 2 * np.pad(terms.change_weight.diagonal(), (0, terms.width - terms.m))
+        each, last = each + changes, last + changes
         return np.where(each > 0, each, fallback), np.where(last > 0, last, fallback)
 
     def connect(self, me: int, peers: Sequence[int]) -> Routine[None]:
+        yield from super().connect(me, peers)
         self._route: Route = yield from connect(me, peers, *self._free, self.layout)
         self._fixed_route: Route = yield from connect(me, peers, *self._fixed, self.layout)
         # The share s_je is bus j's weight on entry e over the total. Owners divide; senders multiply.
@@ -71,6 +84,7 @@ class ResponsePlanner(Planner):
         for iteration in itertools.count(1):
             a = RELAXATION if iteration > 1 else 1.0
             it.y = yield from self._column_step()
+            yield from self._couple(it.z)
             self._row_step(it, a)
             if (yield from self._finished(it, iteration)):
                 break
@@ -81,7 +95,7 @@ class ResponsePlanner(Planner):
     def _start(self, warm_start: tuple[Floats, ...] | None) -> Routine[Iterate]:
         """Exchange the entries that x(0) pins, and set the first targets g."""
         route, layout, projector = self._route, self.layout, self.columns.projector
-        self._fixed_route.values[:] = self.columns.start(self._x0)
+        self._fixed_route.values[:] = self.columns.start(self._sources())
         pinned = yield from self._fixed_route.total()
         self._pinned_at = np.flatnonzero(pinned)
         self._pinned = pinned[self._pinned_at]
@@ -96,6 +110,15 @@ class ResponsePlanner(Planner):
             projector.g[:] = self._weight * route.returned[0, route.index]
         self.rows.reweigh(it.rho)
         return it
+
+    def _sources(self) -> Floats:
+        """What the responses answer: each bus's state, and then its disturbances step by step."""
+        if self._disturbance is None:
+            return self._x0
+        layout, parts = self.layout, []
+        for k, x0 in enumerate(np.split(self._x0, self._state_starts[1:-1])):
+            parts += [x0, self._disturbance[layout.segment(k)].reshape(layout.horizon, -1)[:, -len(x0) :].ravel()]
+        return np.concatenate(parts)
 
     def _column_step(self) -> Routine[Floats]:
         """Step 1. Each v_j is the point of A_j nearest to g_j. Returns their sum, y."""

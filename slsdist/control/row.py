@@ -13,6 +13,7 @@ import scipy.sparse as sp
 from slsdist.arrays import Floats, Sparse, offsets, peak, segment_max
 from slsdist.control.layout import Layout
 from slsdist.control.model import Terms
+from slsdist.control.plan import PlanProblem
 from slsdist.errors import InfeasibleError, SlsdistError
 from slsdist.systems.units import unit_near
 
@@ -53,18 +54,37 @@ class Rows:
         self.soft = np.flatnonzero(np.isfinite(self.penalty))
         self.inexact = np.zeros(len(terms), dtype=np.int64)  # solves per bus that missed their tolerance
         self._rho = self._shrinkage = self.curvature
+        self._linear: Floats | None = None
+        self._own_linear: Floats | None = None
 
-    def start(self, shift: Floats, last_input: Floats) -> None:
-        """Begin a plan. `shift` is what the setpoint adds to each linear constraint."""
-        moved = self.layout.on_constraints(shift) if shift.any() else 0.0
-        self.lower, self.upper = self._limits[0] - moved, self._limits[1] - moved
+    def start(self, problem: PlanProblem, units: Floats) -> None:
+        """Begin a plan. `units` has the unit of each entry, and `problem` is in the user's."""
+        (lower, upper), layout = self._limits, self.layout
+        if problem.input_bounds and problem.state_bounds:
+            given = layout.place(1.0, 1.0) > 0
+            low, high = (
+                layout.place(*pair) / units for pair in zip(problem.input_bounds, problem.state_bounds, strict=True)
+            )
+            lower, upper = np.where(given, low, lower), np.where(given, high, upper)
+        moved = layout.place(constraints=problem.shift) / units if problem.shift.any() else 0.0
+        self.lower, self.upper = lower - moved, upper - moved
         self.inexact[:] = 0
+        self._linear = self._own_linear = None
+
+    def couple(self, gradient: Floats) -> Floats:
+        """Add a linear term to the cost, in place of the last such. Returns by how much that changes it."""
+        before = 0.0 if self._linear is None else self._linear
+        self._linear = gradient if self._own_linear is None else gradient + self._own_linear
+        return self._linear - before
 
     def reweigh(self, rho: Floats) -> None:
         self._rho, self._shrinkage = rho, rho / (rho + self.curvature)
 
     def gradient(self, z: Floats) -> Floats:
-        """The gradient of the quadratic cost."""
+        """The gradient of the smooth cost."""
+        return self._quadratic_gradient(z) + (0.0 if self._linear is None else self._linear)
+
+    def _quadratic_gradient(self, z: Floats) -> Floats:
         return self.curvature * z
 
     def excess(self, plan: Floats) -> Floats:
@@ -72,6 +92,9 @@ class Rows:
         return np.maximum(np.maximum(self.lower - plan, plan - self.upper), 0.0)
 
     def solve(self, target: Floats) -> Floats:
+        return self._minimise(target if self._linear is None else target - self._linear / self._rho)
+
+    def _minimise(self, target: Floats) -> Floats:
         free = target * self._shrinkage
         z = np.maximum(free, self.lower)
         np.minimum(z, self.upper, out=z)
@@ -82,7 +105,7 @@ class Rows:
 
 
 class OsqpRows(Rows):
-    """The row step by one OSQP problem per bus. It also handles full weights and rate limits.
+    """The row step by one OSQP problem per bus. It also handles full weights, and the costs and limits on rates.
 
     Where a bus's unconstrained minimiser is within its constraints, that is the answer and OSQP is not called.
     """
@@ -92,24 +115,30 @@ class OsqpRows(Rows):
         self._terms, self._ids, self._segments = terms, ids, [layout.segment(k) for k in range(len(terms))]
         self._problems: dict[int, _Problem] = {}
         self._inputs = offsets([t.m for t in terms])
-        self._full = np.array([_is_full(t.weight) or _is_full(t.last_weight) for t in terms])
+        self._full = np.array([_is_full(t.weight) or _is_full(t.last_weight) or t.change_weight.any() for t in terms])
         self._rate = np.concatenate([t.rate for t in terms])
+        changes = (
+            [sp.coo_array(t.change_weight) for t in terms if t.m] if any(t.change_weight.any() for t in terms) else []
+        )
+        self._change_weight = sp.block_diag(changes, format="csr") if changes else None
 
-    def start(self, shift: Floats, last_input: Floats) -> None:
-        super().start(shift, last_input)
-        self._last_input = last_input
+    def start(self, problem: PlanProblem, units: Floats) -> None:
+        super().start(problem, units)
+        unit = self.layout.inputs(units)
+        self._input_steps = problem.input_steps / unit
         self._started: set[int] = set()
-
-    def gradient(self, z: Floats) -> Floats:
-        gradient = super().gradient(z)
-        for k in np.flatnonzero(self._full).tolist():
-            stages, terms = z[self._segments[k]].reshape(self.layout.horizon, -1), self._terms[k]
-            gradient[self._segments[k]] = (
-                2 * np.vstack([stages[:-1] @ terms.weight, stages[-1] @ terms.last_weight]).ravel()
+        if self._change_weight is not None:
+            self._linear = self._own_linear = self.layout.place(
+                2 * (self._change_weight @ (problem.change_gradient() / unit).T).T
             )
+
+    def _quadratic_gradient(self, z: Floats) -> Floats:
+        gradient = self.curvature * z
+        for k in np.flatnonzero(self._full).tolist():
+            gradient[self._segments[k]] = self._problem(k).hessian @ z[self._segments[k]]
         return gradient
 
-    def solve(self, target: Floats) -> Floats:
+    def _minimise(self, target: Floats) -> Floats:
         z = target * self._shrinkage
         if not (constrained := self._constrained(z)):
             return z
@@ -119,7 +148,7 @@ class OsqpRows(Rows):
             for k in constrained:
                 own = self._segments[k]
                 solution, exact = self._problem(k).solve(target[own], self._rho[own])
-                z[own] = super().solve(target)[own] if solution is None else solution
+                z[own] = super()._minimise(target)[own] if solution is None else solution
                 self.inexact[k] += not exact
         finally:
             signal.pthread_sigmask(signal.SIG_SETMASK, mask)
@@ -130,7 +159,7 @@ class OsqpRows(Rows):
         bounds = self.layout.bounds
         wrong = self._full | np.logical_or.reduceat((free < self.lower) | (free > self.upper), bounds[:-1])
         if np.isfinite(self._rate).any():
-            changes = np.diff(self.layout.inputs(free), axis=0, prepend=self._last_input[None])
+            changes = np.diff(self.layout.inputs(free), axis=0, prepend=0.0) + self._input_steps
             wrong |= segment_max(np.abs(changes).max(axis=0) > self._rate, self._inputs) > 0
         result: list[int] = np.flatnonzero(wrong).tolist()
         return result
@@ -141,7 +170,7 @@ class OsqpRows(Rows):
         if k not in self._started:
             self._started.add(k)
             own, inputs = self._segments[k], slice(self._inputs[k], self._inputs[k + 1])
-            self._problems[k].start(self.lower[own], self.upper[own], self._last_input[inputs])
+            self._problems[k].start(self.lower[own], self.upper[own], self._input_steps[:, inputs])
         return self._problems[k]
 
 
@@ -162,10 +191,14 @@ class _Problem:
         self._limited = np.flatnonzero(np.isfinite(terms.rate))
         self._q = np.concatenate([np.zeros(self._size), penalty[self._soft]])
         self._A = self._constraint_matrix()
-        self._P = _hessian(terms, horizon, len(self._q))
-        self._hessian = self._P.data.copy()
+        self.hessian = _hessian(terms, horizon)
+        # OSQP takes the upper triangle. Every diagonal entry must be stored, since the penalties are added there.
+        self._P = sp.csc_matrix(sp.triu(self.hessian + sp.eye_array(self._size)))
+        self._P.resize((len(self._q), len(self._q)))
+        self._P.sort_indices()
         self._diagonal = self._P.indptr[1 : self._size + 1] - 1  # the last entry of each column
-        self._hessian[self._diagonal] -= 1.0
+        self._hessian = self._P.data.copy()
+        self._hessian[self._diagonal] = self.hessian.diagonal()
         self._solver: osqp.OSQP | None = None
         self._rho = self._lower = self._upper = np.zeros(0)
         self._amplitude = 1.0
@@ -193,10 +226,9 @@ class _Problem:
         # OSQP wants csc_matrix, not csc_array.
         return sp.csc_matrix((values, (rows, columns)), shape=(ends[-1], len(self._q)))
 
-    def start(self, lower: Floats, upper: Floats, last_input: Floats) -> None:
+    def start(self, lower: Floats, upper: Floats, input_steps: Floats) -> None:
         rate = np.tile(self._terms.rate[self._limited], self._horizon)
-        before = np.zeros(len(rate))
-        before[: len(self._limited)] = last_input[self._limited]
+        before = -input_steps[:, self._limited].ravel()
         far = np.full(len(self._soft), np.inf)
         self._lower = np.concatenate([lower[self._hard], before - rate, lower[self._soft], -far, np.zeros(len(far))])
         self._upper = np.concatenate([upper[self._hard], before + rate, far, upper[self._soft], far])
@@ -264,17 +296,12 @@ _INEXACT = (osqp.SolverStatus.OSQP_SOLVED_INACCURATE, osqp.SolverStatus.OSQP_MAX
 _INFEASIBLE = (osqp.SolverStatus.OSQP_PRIMAL_INFEASIBLE, osqp.SolverStatus.OSQP_PRIMAL_INFEASIBLE_INACCURATE)
 
 
-def _hessian(terms: Terms, horizon: int, variables: int) -> Sparse:
-    """The upper triangle of the cost's Hessian plus I on z, so that every diagonal entry is stored."""
-    rows, columns, values = [], [], []
-    for weight, stages in (
-        (terms.weight, np.arange(horizon - 1)),
-        (terms.last_weight, np.array([horizon - 1])),
-    ):
-        block = np.triu(2 * weight + np.eye(terms.width))
-        i, j = block.nonzero()
-        rows.append((stages[:, None] * terms.width + i).ravel())
-        columns.append((stages[:, None] * terms.width + j).ravel())
-        values.append(np.tile(block[i, j], len(stages)))
-    triplets = (np.concatenate(values), (np.concatenate(rows), np.concatenate(columns)))
-    return sp.csc_matrix(triplets, shape=(variables, variables))
+def _hessian(terms: Terms, horizon: int) -> Sparse:
+    """Of a bus's cost over a whole plan."""
+    last = sp.coo_array(([1.0], ([horizon - 1], [horizon - 1])), shape=(horizon, horizon))
+    hessian = sp.kron(sp.eye_array(horizon) - last, terms.weight, "csr") + sp.kron(last, terms.last_weight, "csr")
+    if terms.change_weight.any():
+        change = sp.eye_array(horizon) - sp.eye_array(horizon, k=-1)
+        hessian += sp.kron(change.T @ change, np.pad(terms.change_weight, (0, terms.width - terms.m)), "csr")
+    hessian.eliminate_zeros()
+    return 2 * hessian

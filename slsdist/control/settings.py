@@ -20,6 +20,7 @@ class MpcSettings:
     accuracy: float = 5e-4
     row_step: str = "osqp"
     from_rest: bool = True
+    offset_free: bool = False
 
     @property
     def plan_period(self) -> int:
@@ -45,7 +46,7 @@ class DroopSettings:
 
 @dataclass(frozen=True)
 class ControllerSettings:
-    """All that the buses share. `hard_state_constraints` says whether any of them has one."""
+    """All that the buses share. The last two say whether any of them has such a constraint or cost."""
 
     controller: str = "layered"
     locality: int = 2
@@ -54,3 +55,4 @@ class ControllerSettings:
     droop: DroopSettings = DroopSettings()
     log_level: str = "info"
     hard_state_constraints: bool = False
+    coupled_cost: bool = False

@@ -18,9 +18,9 @@ from slsdist.control.model import BusModel
 from slsdist.control.rounds import Exchange, Routine, deliver
 from slsdist.control.settings import ControllerSettings
 from slsdist.errors import InfeasibleError
-from slsdist.synthesis.patch_lqr import own_gain
 from slsdist.synthesis.robust import best_column
 from slsdist.systems.locality import MAX_PATCH_STATES
+from slsdist.systems.riccati import own_gain
 
 # The columns of the table of response coefficients. SOURCE numbers a state: bus * MAX_PATCH_STATES + k.
 OWNER, PLACE, SOURCE, LAG, VALUE = range(5)

@@ -12,9 +12,11 @@ import numpy as np
 from slsdist.arrays import Floats
 from slsdist.io.sheets import Row, Sheet
 
-_BUS = dict.fromkeys(("bus_i", "bus_id", "bus_number", "busid", "busnumber"), "bus")
-_LOAD_ALIASES = _BUS | dict.fromkeys(("pd", "load_mw", "loadmw", "p_mw", "mw"), "load")
-_BUS_ALIASES = _BUS | dict.fromkeys(("u_max", "umax", "inputlimit", "limit"), "input_limit") | {"bus_name": "name"}
+BUS_ALIASES = dict.fromkeys(("bus_i", "bus_id", "bus_number", "busid", "busnumber"), "bus")
+_LOAD_ALIASES = BUS_ALIASES | dict.fromkeys(("pd", "load_mw", "loadmw", "p_mw", "mw"), "load")
+_PARAMETER_ALIASES = (
+    BUS_ALIASES | dict.fromkeys(("u_max", "umax", "inputlimit", "limit"), "input_limit") | {"bus_name": "name"}
+)
 _PARAMETERS = ("inertia", "damping", "input_limit", "actuated")
 _TOTAL = re.compile(r"(?:grand[ _]|sub[ _-]?)?(?:totals?|sum)(?: ?\(\w+\))?:?", re.IGNORECASE)
 _REMARKS = ("note", "notes", "comment", "comments", "remark", "remarks")
@@ -34,7 +36,7 @@ class BusTable:
     names: list[str]
 
 
-def _position(sheet: Sheet, line: int, bus: int, positions: dict[int, int]) -> int:
+def bus_position(sheet: Sheet, line: int, bus: int, positions: dict[int, int]) -> int:
     if bus not in positions:
         raise sheet.error(line, f"there is no bus {bus} in service. Use the grid's own bus numbers.")
     return positions[bus]
@@ -53,14 +55,14 @@ def read_bus_table(path: Path | None, ids: Sequence[int]) -> BusTable:
     table = BusTable(inertia, damping, limit, actuated, [""] * len(ids))
     if path is None:
         return table
-    sheet = Sheet(path, "bus", _BUS_ALIASES)
+    sheet = Sheet(path, "bus", _PARAMETER_ALIASES)
     if not {*_PARAMETERS, "name"} & set(sheet.columns):
         raise sheet.error(sheet.header_line, f"no column is one of {', '.join(_PARAMETERS)} or name. Add one.")
     _check_columns(sheet, ("bus", "name", *_PARAMETERS))
     positions, seen = {bus: k for k, bus in enumerate(ids)}, dict[int, int]()
     for row in sheet.rows:
         bus = sheet.whole(row, "bus")
-        k = _position(sheet, row.line, bus, positions)
+        k = bus_position(sheet, row.line, bus, positions)
         if seen.setdefault(bus, row.line) != row.line:
             raise sheet.error(row.line, f"bus {bus} is also on line {seen[bus]}. Keep one row.")
         for column, values in (("inertia", inertia), ("damping", damping), ("input_limit", limit)):
@@ -83,7 +85,7 @@ def read_loads(path: Path, ids: Sequence[int], start: Floats) -> dict[int, Float
         unit, step = sheet.units[column], sheet.whole(row, "step")
         if unit not in _TO_MW:
             raise sheet.error(sheet.header_line, f"the unit '{unit}' is not known. Give loads in MW, kW or GW.")
-        k = _position(sheet, line, bus, positions)
+        k = bus_position(sheet, line, bus, positions)
         if (value := sheet.number(row, column)) is not None:
             if k in changes.setdefault(step, {}):
                 raise sheet.error(row.line, f"bus {bus} already has a load for step {step}. Keep one.")
@@ -97,7 +99,7 @@ def read_loads(path: Path, ids: Sequence[int], start: Floats) -> dict[int, Float
 
 def _load_cells(sheet: Sheet) -> Iterable[tuple[Row, int, int, str]]:
     """Each load's row, the line that names its bus, that bus, and its column."""
-    rows = _without_totals(sheet)
+    rows = without_totals(sheet)
     if "bus" in sheet.columns:
         if "load" not in sheet.columns:
             raise sheet.error(sheet.header_line, "there is no 'load' column. Use the columns step, bus and load.")
@@ -107,7 +109,7 @@ def _load_cells(sheet: Sheet) -> Iterable[tuple[Row, int, int, str]]:
                 raise sheet.error(row.line, "the load is blank. Give it in MW, or remove the row.")
             yield row, row.line, sheet.whole(row, "bus"), "load"
         return
-    buses = {column: _bus_of_heading(column) for column in sheet.columns}
+    buses = {column: bus_of_heading(column) for column in sheet.columns}
     has_buses = any(bus is not None for bus in buses.values())
     for column, bus in buses.items():
         if bus is not None:
@@ -121,12 +123,12 @@ def _load_cells(sheet: Sheet) -> Iterable[tuple[Row, int, int, str]]:
             )
 
 
-def _bus_of_heading(heading: str) -> int | None:
+def bus_of_heading(heading: str) -> int | None:
     match = _BUS_HEADING.fullmatch(heading)
     return int(number) if match and (number := float(match[1].replace(",", "."))).is_integer() else None
 
 
-def _without_totals(sheet: Sheet) -> list[Row]:
+def without_totals(sheet: Sheet) -> list[Row]:
     """A total may have added up the steps too, and would then pass for a step of its own."""
     rows = []
     for row in sheet.rows:

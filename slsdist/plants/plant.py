@@ -52,7 +52,7 @@ class DiscretePlant(Plant):
         return self.state + np.random.default_rng([self._seed, 2, step]).normal(0.0, self._sensor_noise)
 
     def advance(self, step: int, u: Floats) -> None:
-        self.state = self._scenario.disturbed(step, np.asarray(self._f(step, self.state, u)))
+        self.state = self._scenario.advance(step, self.state, lambda state: self._f(step, state, u))
 
     def resume(self, states: Floats, inputs: Floats) -> None:
         self.state = np.array(states[-1])

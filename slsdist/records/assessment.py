@@ -6,7 +6,7 @@ import numpy as np
 
 from slsdist.arrays import Floats, owners, segment_max
 from slsdist.scenarios.scenario import Scenario
-from slsdist.systems.specification import bound_sizes
+from slsdist.systems.specification import Actuators, bound_sizes
 
 
 def chunks(array: Floats) -> Iterator[Floats]:
@@ -15,16 +15,23 @@ def chunks(array: Floats) -> Iterator[Floats]:
 
 
 def total_cost(scenario: Scenario, x: Floats, u: Floats) -> float:
-    """The sum of x'Qx over all states and u'Ru over all inputs."""
+    """The sum of x'Qx over all states that have a target, u'Ru over all inputs, and the cost of their changes."""
     s = scenario.specification
-    return float(sum(((part @ W) * part).sum() for W, array in ((s.Q, x), (s.R, u)) for part in chunks(array)))
+    if any(np.isnan(scenario.reference(step)).any() for step in scenario.setpoints):
+        x = x * ~np.isnan([scenario.reference(step) for step in range(len(x))])
+    terms = [(s.Q, x), (s.R, u)]
+    if s.input_change.nnz:
+        terms.append((s.input_change, np.diff(u, axis=0, prepend=scenario.first_input()[None])))
+    return float(sum(((part @ W) * part).sum() for W, array in terms for part in chunks(array)))
 
 
 def saturated_steps(scenario: Scenario, u: Floats) -> Floats:
     """(N,): for each bus, the number of steps at which its busiest input was at a bound."""
     s, counts = scenario.specification, np.zeros(u.shape[1])
+    first = 0
     for part in chunks(u):
-        counts += s.actuators.saturated(part).sum(axis=0)
+        counts += Actuators(*s.bounds.on_inputs(first, len(part)), s.input_rate).saturated(part).sum(axis=0)
+        first += len(part)
     return segment_max(counts, scenario.system.input_offsets)
 
 
@@ -49,7 +56,8 @@ def constraint_warning(scenario: Scenario, x: Floats, u: Floats) -> str | None:
     for step in range(len(x)):
         applies = np.where(on_states, step > 0, step < len(u))
         pushed = rows.on_input @ u[step] if step < len(u) else 0.0
-        shift = rows.shift(scenario.base + scenario.setpoint(step))
+        shift = rows.shift(setpoint := scenario.base + scenario.setpoint(step))
+        lower[: system.n], upper[: system.n] = s.bounds.on_deviations(step, setpoint[None])
         values = np.concatenate([x[step], rows.on_state @ x[step] + pushed + shift])
         excess = np.maximum(lower - values, values - upper)
         excess[~(hard & applies) | (excess <= 0.01 * sizes)] = 0.0

@@ -25,6 +25,7 @@ FORMAT = 1
 SUMMARY, TRAJECTORY, SCENARIO, CONFIG = "summary.json", "trajectory.npz", "scenario.json", "config.toml"
 JOURNAL, PLANS, STATUS, LOCK, LOGS = "journal.bin", "plans.jsonl", "status.json", ".lock", "logs"
 COORDINATOR_LOG, REPORT = "coordinator.jsonl", "report.html"
+OFFSETS = "offsets.bin"
 EARLIER = ".earlier-run"  # holds an overwritten run until the new one has started
 
 MAX_PENDING_BYTES = 64 * 2**20
@@ -82,7 +83,18 @@ def check_available(path: Path, *, overwrite: bool) -> None:
 
 
 def _run_files(directory: Path) -> list[Path]:
-    names = (SCENARIO, CONFIG, SUMMARY, TRAJECTORY, JOURNAL, PLANS, STATUS, REPORT, f"{LOGS}/{COORDINATOR_LOG}")
+    names = (
+        SCENARIO,
+        CONFIG,
+        SUMMARY,
+        TRAJECTORY,
+        JOURNAL,
+        OFFSETS,
+        PLANS,
+        STATUS,
+        REPORT,
+        f"{LOGS}/{COORDINATOR_LOG}",
+    )
     exports = ("plot.png", "trajectory.csv", "trajectory.mat")
     paths = [*(directory / name for name in names + exports), *(directory / LOGS).glob("bus-*.jsonl")]
     return [path for path in paths if path.exists()]

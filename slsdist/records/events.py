@@ -10,7 +10,7 @@ import numpy as np
 import orjson
 
 from slsdist.arrays import Floats, Ints, offsets, segment_max
-from slsdist.control.base import Action, StepRequest
+from slsdist.control.request import Action, StepRequest
 
 LEVELS = {"debug": 10, "info": 20, "warning": 30, "error": 40}
 
@@ -22,6 +22,7 @@ EVENTS: tuple[str, ...] = (
     "iteration",
     "step",
     "inaccurate_plan",
+    "unreachable",
     "fault",
     "restart",
     "diverged",

@@ -72,3 +72,26 @@ class Journal:
 
     def close(self) -> None:
         self._file.close()
+
+
+class Offsets:
+    """What an offset-free controller carried from each step, which a resumed run needs beside the journal."""
+
+    def __init__(self, path: Path, n: int) -> None:
+        self.path, self._n = path, n
+
+    def append(self, step: int, carried: Floats) -> None:
+        """Write it at the step's place. A controller that carries nothing leaves no file."""
+        if len(carried):
+            with writing(self.path), open(os.open(self.path, os.O_WRONLY | os.O_CREAT, 0o666), "wb") as file:
+                file.seek(step * carried.nbytes)
+                file.write(carried.astype("<f8").tobytes())
+
+    def read(self, step: int) -> Floats:
+        """(2, n), or no rows if there are none for the step."""
+        values: Floats = (
+            np.fromfile(self.path, "<f8", 2 * self._n, offset=16 * self._n * step)
+            if self.path.exists()
+            else np.zeros(0)
+        )
+        return np.reshape(values, (2, self._n)) if len(values) == 2 * self._n else np.zeros((0, self._n))

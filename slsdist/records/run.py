@@ -46,8 +46,13 @@ class Run:
         return str(self.summary["status"])
 
     @property
+    def states(self) -> Floats:
+        """(k + 1, n), the setpoint plus the deviation. Except on a grid, these are what A and B act on."""
+        return np.asarray(self.x + [self.scenario.setpoint(step) for step in range(len(self.x))])
+
+    @property
     def cost(self) -> float:
-        """The sum of x'Qx over all states and u'Ru over all inputs."""
+        """The sum of x'Qx over all states and u'Ru over all inputs, with any cost of their changes."""
         return float(self.summary["cost"])
 
     def __repr__(self) -> str:

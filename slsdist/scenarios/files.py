@@ -21,7 +21,6 @@ from slsdist.systems.specification import Constraints, Cost
 from slsdist.systems.system import System
 
 FORMAT = 2
-_SINCE_FORMAT_2 = {"exact_A"}  # a file that needs none of these keys is written as format 1, for older readers
 
 
 class _Common(Table):
@@ -36,6 +35,9 @@ class _Common(Table):
     cost: CostTable = CostTable()
     constraints: ConstraintsTable = ConstraintsTable()
     notes: list[str] = []
+    initial_input: list[Number] | None = None
+    forecast: Any = None
+    preview: Flag = False
 
 
 class _Change(Table):
@@ -67,7 +69,7 @@ class _GridFile(_Common):
 class _State(_Change):
     """On any other plant."""
 
-    state: list[Number]
+    state: list[Number | None]
 
 
 class _Plant(Table):
@@ -105,7 +107,7 @@ def load_scenario(path: str | os.PathLike[str]) -> Scenario:
     file: _GridFile | _PlantFile
     if "plant" in document.data:
         file = document.validate(_PlantFile)
-        count, setpoints = sum(file.plant.state_sizes), [np.array(s.state) for s in file.setpoints]
+        count, setpoints = sum(file.plant.state_sizes), [np.array(s.state, dtype=float) for s in file.setpoints]
         _check_events(document, file, count, "state", "state")
     else:
         file = document.validate(_GridFile)
@@ -177,6 +179,9 @@ def _scenario(file: _GridFile | _PlantFile, setpoints: list[Floats]) -> Scenario
         constraints=file.constraints.applied_to(limits),
         base=base,
         notes=file.notes,
+        initial_input=file.initial_input,
+        forecast=from_plain(file.forecast),
+        preview=file.preview,
     )
 
 
@@ -221,10 +226,11 @@ def scenario_json(scenario: Scenario) -> bytes:
         "cost": _changed(to_plain(scenario.cost), to_plain(Cost())),
         "constraints": constraints,
         "notes": scenario.notes,
+        "initial_input": to_plain(scenario.initial_input),
+        "forecast": to_plain(scenario.forecast),
+        "preview": scenario.preview,
     }
     data |= {key: value for key, value in optional.items() if value}
-    if not _SINCE_FORMAT_2 & {*data, *data.get("plant", ())}:
-        data["format"] = 1
     lines = b",\n ".join(orjson.dumps(key) + b": " + orjson.dumps(value) for key, value in data.items())
     return b"{" + lines + b"}\n"
 
@@ -270,6 +276,6 @@ def _plant_data(scenario: Scenario) -> dict[str, Any]:
             "communication": system.links.tolist(),
             **({"exact_A": to_plain(system.exact[0]), "exact_B": to_plain(system.exact[1])} if system.exact else {}),
         },
-        "setpoints": [{"step": t, "state": x.tolist()} for t, x in scenario.setpoints.items()],
+        "setpoints": [{"step": t, "state": scenario.reference(t).tolist()} for t in scenario.setpoints],
         "disturbances": _triplets(scenario.disturbances),
     } | ({"base": scenario.base.tolist()} if scenario.base.any() else {})

@@ -15,6 +15,7 @@ from slsdist.scenarios.files import load_scenario
 from slsdist.scenarios.networks import scenario_on_plant
 from slsdist.scenarios.parameters import bus_parameters, grid_constraints, line_limits
 from slsdist.scenarios.scenario import Scenario
+from slsdist.scenarios.signals import with_signals
 from slsdist.settings.config import Config
 from slsdist.settings.recipe import mesh_shape
 from slsdist.systems.limits import check_size
@@ -64,13 +65,11 @@ def _refuse(config: Config, keys: Sequence[str], situation: str) -> None:
 
 
 def with_overrides(scenario: Scenario, config: Config) -> Scenario:
-    """The scenario with the config's [cost] and [constraints] in place of its own."""
-    if not config.cost.model_fields_set and not config.constraints.model_fields_set:
-        return scenario
-    return scenario.replace(
-        cost=config.cost.applied_to(scenario.cost),
-        constraints=config.constraints.applied_to(scenario.constraints),
-    )
+    """The scenario with the config's [cost], [constraints] and [signals] in place of its own."""
+    if config.cost.model_fields_set or config.constraints.model_fields_set:
+        cost, constraints = config.cost.applied_to(scenario.cost), config.constraints.applied_to(scenario.constraints)
+        scenario = scenario.replace(cost=cost, constraints=constraints)
+    return with_signals(scenario, config.signals) if config.signals.model_fields_set else scenario
 
 
 def _mesh_scenario(config: Config) -> Scenario:

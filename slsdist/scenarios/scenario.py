@@ -2,7 +2,7 @@
 
 import copy
 from bisect import bisect_right
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from numbers import Integral
@@ -12,7 +12,7 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
-from slsdist.arrays import Floats, Sparse, as_sparse, as_vector, peak
+from slsdist.arrays import Floats, Sparse, as_rows, as_sparse, as_vector, peak
 from slsdist.errors import InputError
 from slsdist.grids.swing import SwingGrid
 from slsdist.systems.limits import MAX_STEPS, check_size
@@ -22,14 +22,14 @@ from slsdist.systems.system import System
 
 @dataclass(frozen=True, eq=False, init=False, repr=False)
 class Scenario:
-    """What to simulate. The state is always the deviation from the setpoint in force.
+    """What to simulate. A run records the deviation from the setpoint in force.
 
     Args:
         plant: the system, with n states.
         steps: the length of the run.
         initial_state: (n,); zero if omitted.
-        setpoints: from step to the new setpoint, (n,). A change adds (old - new) to the state at that
-            step, and no controller knows of it earlier. The setpoint starts at zero.
+        setpoints: from step to the new setpoint, (n,). A change adds (old - new) to the deviation at that
+            step. The setpoint starts at zero. Except on a grid, NaN marks a state that has no target.
         disturbances: (steps, n), dense or sparse. Row t is added to x(t + 1).
         cost: identity weights if omitted.
         constraints: no limits if omitted.
@@ -37,6 +37,9 @@ class Scenario:
         notes: sentences about where the data came from, repeated in a run's summary.
         settings: configuration values by dotted key, with which `run` and `Controller` start. `make_scenario` and
             its kin put there all that they were given beside the recipe. A scenario file does not hold them.
+        initial_input: (m,), the input before the first step; zero, or the nearest that its bounds allow, if omitted.
+        forecast: (k, n), dense or sparse: the disturbances that the controller expects. The last row holds from there.
+        preview: whether the controller knows of setpoint changes within its horizon.
     """
 
     system: System
@@ -50,7 +53,11 @@ class Scenario:
     base: Floats
     notes: tuple[str, ...]
     settings: dict[str, Any]
+    initial_input: Floats | None
+    forecast: Sparse | None
+    preview: bool
     specification: Specification
+    _references: dict[int, Floats]
 
     def __init__(
         self,
@@ -65,6 +72,9 @@ class Scenario:
         base: ArrayLike | None = None,
         notes: Sequence[str] = (),
         settings: Mapping[str, Any] | None = None,
+        initial_input: ArrayLike | None = None,
+        forecast: Any = None,
+        preview: bool = False,
     ) -> None:
         if not isinstance(plant, System | SwingGrid) or not isinstance(steps, Integral):
             raise InputError("A Scenario takes a slsdist.System, then a whole number of steps.")
@@ -78,19 +88,30 @@ class Scenario:
         if noise.shape != (steps, n):
             raise InputError(f"disturbances has shape {noise.shape}. Give one row per step: {(steps, n)}.")
         cost, constraints = cost or Cost(), constraints or Constraints()
+        references = {int(t): _reference(r, t, n, gaps=plant is system) for t, r in sorted((setpoints or {}).items())}
+        expected = None if forecast is None else as_sparse(forecast, "forecast")
+        if expected is not None and (expected.shape[1] != n or not expected.shape[0]):
+            raise InputError(f"forecast has shape {expected.shape}. Give a row of {n} numbers for each step.")
+        specification = Specification(system, cost, constraints)
         self.__dict__.update(
-            system=system,
+            system=system._linked(specification.cost_links),
             grid=plant if isinstance(plant, SwingGrid) else None,
             steps=int(steps),
             initial_state=_state(initial_state, "initial_state", n),
-            setpoints={int(t): _state(x, f"The setpoint at step {t}", n) for t, x in sorted((setpoints or {}).items())},
+            setpoints={t: np.nan_to_num(r) for t, r in references.items()},
             disturbances=noise,
             cost=cost,
             constraints=constraints,
             base=_state(base, "base", n),
             notes=tuple(dict.fromkeys([*system.notes, *notes])),
             settings=dict(settings or {}),
-            specification=Specification(system, cost, constraints),
+            specification=specification,
+            initial_input=None
+            if initial_input is None
+            else as_vector(initial_input, "initial_input", system.m, "inputs"),
+            forecast=expected,
+            preview=bool(preview),
+            _references=references,
         )
 
     def __repr__(self) -> str:
@@ -104,12 +125,13 @@ class Scenario:
         Args:
             **changes: those arguments, by name.
         """
-        steps, noise, setpoints = changes.get("steps", self.steps), self.disturbances.copy(), self.setpoints
+        steps, noise, setpoints = changes.get("steps", self.steps), self.disturbances.copy(), self._references
         if isinstance(steps, Integral) and 1 <= int(steps) <= MAX_STEPS:  # the constructor refuses any other
             noise.resize((steps, self.system.n))
             setpoints = {step: state for step, state in setpoints.items() if step <= int(steps)}
         arguments: dict[str, Any] = {
-            name: getattr(self, name) for name in ("steps", "cost", "constraints", "notes", "settings")
+            name: getattr(self, name)
+            for name in ("steps", "cost", "constraints", "notes", "settings", "initial_input", "forecast", "preview")
         }
         # What is zero counts as not given, so that it fits a plant of another size too.
         arguments |= {name: getattr(self, name) for name in ("initial_state", "base") if getattr(self, name).any()}
@@ -127,6 +149,15 @@ class Scenario:
         count = bisect_right(self._changes, step)
         return self.setpoints[self._changes[count - 1]] if count else np.zeros(self.system.n)
 
+    def reference(self, step: int) -> Floats:
+        """(n,): the setpoint in force at `step`, with NaN for each state that has no target."""
+        count = bisect_right(self._changes, step)
+        return self._references[self._changes[count - 1]] if count else np.zeros(self.system.n)
+
+    def first_input(self) -> Floats:
+        """(m,): u(-1)."""
+        return self.specification.resting_input() if self.initial_input is None else self.initial_input
+
     @cached_property
     def _changes(self) -> list[int]:
         return list(self.setpoints)
@@ -143,29 +174,39 @@ class Scenario:
         """(n,): x(0), after any setpoint at step 0."""
         return self.initial_state + self.jump(0)
 
-    def disturbed(self, step: int, following: Floats) -> Floats:
-        """x(step + 1), with the step's disturbance and any change of setpoint.
+    def advance(self, step: int, x: Floats, dynamics: Callable[[Floats], ArrayLike]) -> Floats:
+        """The deviation at the next step, with the step's disturbance and any change of setpoint.
 
         Args:
             step: from 0.
-            following: (n,), what the dynamics alone give.
+            x: (n,), the deviation at that step.
+            dynamics: from a state to the next. It is given the setpoint plus x; but on a grid, where the dispatch
+                keeps the setpoint, x alone.
         """
-        noise, state = self.disturbances, following.copy()
-        stored = slice(noise.indptr[step], noise.indptr[step + 1])
-        state[noise.indices[stored]] += noise.data[stored]
-        return state + self.jump(step + 1)
+        origin = self.setpoint(step) if self.setpoints and self.grid is None else None
+        following = np.array(dynamics(x)) if origin is None else np.asarray(dynamics(x + origin)) - origin
+        stored = slice(*self.disturbances.indptr[step : step + 2])
+        following[self.disturbances.indices[stored]] += self.disturbances.data[stored]
+        return np.asarray(following + self.jump(step + 1))
 
     def next_state(self, step: int, x: Floats, u: Floats) -> Floats:
         """x(step + 1), as a run simulates it by default.
 
         Args:
             step: from 0.
-            x: (n,), the state at that step.
+            x: (n,), the deviation at that step.
             u: (m,), the input as applied.
         """
         A, B = self.system.exact or (self.system.A, self.system.B)
-        return self.disturbed(step, A @ x + B @ u)
+        return self.advance(step, x, lambda state: A @ state + B @ u)
 
 
 def _state(value: ArrayLike | None, name: str, n: int) -> Floats:
     return np.zeros(n) if value is None else as_vector(value, name, n, "states")
+
+
+def _reference(value: ArrayLike, step: int, n: int, *, gaps: bool) -> Floats:
+    rows = as_rows(value, name := f"The setpoint at step {step}", n, gaps=gaps)
+    if len(rows) > 1:
+        raise InputError(f"{name} has {len(rows)} rows. Give each step its own entry.")
+    return np.asarray(rows[0])

@@ -37,6 +37,7 @@ class Config(RuntimeConfig, ControllerConfig, Recipe):
             droop=DroopSettings(**dict(self.droop)),
             log_level=self.runtime.log_level,
             hard_state_constraints=specification is not None and specification.has_hard_state_constraints,
+            coupled_cost=specification is not None and bool(len(specification.cost_links)),
         )
 
     def with_methods(self, settled: ControllerSettings) -> "Config":

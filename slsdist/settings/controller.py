@@ -49,6 +49,7 @@ class MpcTable(Table):
     accuracy: Positive = MpcSettings.accuracy
     row_step: Annotated[str, one_of("osqp", "explicit")] = MpcSettings.row_step
     from_rest: Flag = MpcSettings.from_rest
+    offset_free: Flag = MpcSettings.offset_free
 
     @field_validator("period")
     @classmethod

@@ -13,10 +13,13 @@ import tomli_w
 from slsdist.errors import InputError, suggestion
 from slsdist.io.documents import Document, Location, fold_keys, read_toml, word
 from slsdist.settings.config import FORMAT, FORMAT_1_DEFAULTS, Config
-from slsdist.settings.recipe import GENERATOR_KEYS
+from slsdist.settings.recipe import GENERATOR_KEYS, SignalsTable
 
 # Settings that name a file. In a config file they are relative to that file.
-PATH_KEYS = ("scenario", "grid.case", "grid.buses", "setpoints.loads", "plant.file")
+PATH_KEYS: tuple[str, ...] = ("scenario", "grid.case", "grid.buses", "setpoints.loads", "plant.file")
+PATH_KEYS += tuple(
+    f"signals.{name}" for name, field in SignalsTable.model_fields.items() if field.annotation == str | None
+)
 # Settings that say where the plant comes from. One given on top of a config replaces the config's.
 SOURCE_KEYS = ("scenario", "grid.mesh", "grid.case", "plant.file", "plant.example")
 
@@ -128,7 +131,7 @@ def _replace_source(data: dict[str, Any], given: Mapping[str, Any]) -> None:
 
 def repeatable_toml(config: Config, scenario_file: str) -> str:
     """Every setting that, together with the saved scenario, repeats the run."""
-    data = config.model_dump(exclude={*GENERATOR_KEYS, "cost", "constraints"}, exclude_none=True)
+    data = config.model_dump(exclude={*GENERATOR_KEYS, "cost", "constraints", "signals"}, exclude_none=True)
     return tomli_w.dumps(
         {"format": config.format} | {k: v for k, v in data.items() if v != {}} | {"scenario": scenario_file}
     )

@@ -80,6 +80,20 @@ class NoiseTable(Table):
     hit_fraction: Fraction = 0.25
 
 
+class SignalsTable(Table):
+    """[signals]"""
+
+    references: str | None = None
+    disturbances: str | None = None
+    forecast: str | None = None
+    state_min: str | None = None
+    state_max: str | None = None
+    input_min: str | None = None
+    input_max: str | None = None
+    preview: Flag | None = None
+    initial_input: list[Number] | None = None
+
+
 class Recipe(Table):
     """The plant's model, its cost and limits, and what happens to it."""
 
@@ -89,5 +103,6 @@ class Recipe(Table):
     plant: PlantTable = PlantTable()
     setpoints: SetpointsTable = SetpointsTable()
     noise: NoiseTable = NoiseTable()
+    signals: SignalsTable = SignalsTable()
     cost: CostTable = CostTable()
     constraints: ConstraintsTable = ConstraintsTable()

@@ -22,9 +22,10 @@ class CostTable(Table):
     q: Any = None
     r: Any = None
     terminal: Any = None
+    input_change: Any = None
 
     def applied_to(self, cost: Cost) -> Cost:
-        given = {"Q": self.q, "R": self.r, "terminal": self.terminal}
+        given = {"Q": self.q, "R": self.r, "terminal": self.terminal, "input_change": self.input_change}
         return dataclasses.replace(cost, **{key: from_plain(v) for key, v in given.items() if v is not None})
 
 
@@ -49,6 +50,7 @@ class ConstraintsTable(Table):
     state_min: Any = None
     state_penalty: Positive | None = None
     linear: list[LinearTable] | None = None
+    absolute: Flag | None = None
 
     def applied_to(self, constraints: Constraints) -> Constraints:
         given = {key: from_plain(value) for key, value in self if value is not None and key != "linear"}
@@ -59,7 +61,7 @@ class ConstraintsTable(Table):
 
 def to_plain(value: Any) -> Any:
     """Data that JSON can hold. Infinity becomes "inf", and a sparse matrix its shape and entries."""
-    if value is None or isinstance(value, bool):
+    if value is None or isinstance(value, bool | str):
         return value
     if isinstance(value, Cost | Constraints | LinearConstraint):
         return {key.lower(): to_plain(item) for key, item in vars(value).items() if item is not None}

@@ -9,8 +9,9 @@ from scipy.linalg import block_diag, solve_triangular
 
 from slsdist.arrays import Floats, as_floats
 from slsdist.errors import InputError
+from slsdist.synthesis.localized import synthesis_weights
 from slsdist.synthesis.responses import Response, checked_disturbances
-from slsdist.systems.specification import Constraints, Cost, Specification
+from slsdist.systems.specification import Cost
 from slsdist.systems.system import System
 
 MAX_STACKED_STATES = 6_000
@@ -101,7 +102,7 @@ def synthesize_finite(A: ArrayLike, B: ArrayLike, *, cost: Cost | None = None) -
     """
     A, B = _plant(A, B)
     steps, n, m = B.shape
-    weights = Specification(System(A[0], B[0], n, m), cost or Cost(), Constraints())
+    weights = synthesis_weights(System(A[0], B[0], n, m), cost)
     Q = block_diag(*[weights.Q.toarray()] * steps, weights.terminal.toarray())
     R = np.kron(np.eye(steps + 1), weights.R.toarray())
     # Achievability makes Phi_x = G + H Phi_u, so each block column is a least-squares problem in Phi_u.

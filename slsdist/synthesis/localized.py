@@ -49,7 +49,7 @@ def pieces(system: System, weights: Specification, locality: int | None) -> Iter
     for bus in range(len(system)):
         patch = patches[bus]
         states, inputs = patches.states(patch.members), patches.inputs(patch.members)
-        yield Piece(patch, states, inputs, dense_block(weights.Q, states), dense_block(weights.R, inputs))
+        yield Piece(patch, states, inputs, dense_block(weights.Q, states), dense_block(weights.R_feedback, inputs))
 
 
 def synthesize(
@@ -153,7 +153,14 @@ def _checked(system: System, locality: int | None, cost: Cost | None) -> Specifi
         raise InputError("Synthesis takes a slsdist.System. A scenario has one as `scenario.system`.")
     if locality is not None and not _is_count(locality):
         raise InputError(f"locality is {locality!r}. Give a whole number of hops, or None for no limit.")
-    return Specification(system, cost or Cost(), Constraints())
+    return synthesis_weights(system, cost)
+
+
+def synthesis_weights(system: System, cost: Cost | None) -> Specification:
+    weights = Specification(system, cost or Cost(), Constraints())
+    if weights.input_change.nnz:
+        raise InputError("Offline synthesis takes no cost on input changes. Add the last input to the state instead.")
+    return weights
 
 
 def _placed(system: System, piece: Piece, both: Floats) -> tuple[Floats, Ints, Ints]:

@@ -79,11 +79,13 @@ def neighbourhood(graph: Sparse, bus: int, locality: int) -> dict[int, int]:
 
 
 def dense_block(matrix: Sparse, indices: Ints) -> Floats:
-    """matrix[indices][:, indices] of a CSR matrix whose chosen rows have no entry in other columns."""
+    """matrix[indices][:, indices] of a CSR matrix, for ascending indices."""
     stored = segment_indices(matrix.indptr, indices)
     rows = np.repeat(np.arange(len(indices)), matrix.indptr[indices + 1] - matrix.indptr[indices])
     block = np.zeros((len(indices), len(indices)))
-    block[rows, np.searchsorted(indices, matrix.indices[stored])] = matrix.data[stored]
+    columns = np.minimum(np.searchsorted(indices, matrix.indices[stored]), len(indices) - 1)
+    inside = indices[columns] == matrix.indices[stored]
+    block[rows[inside], columns[inside]] = matrix.data[stored[inside]]
     return block
 
 

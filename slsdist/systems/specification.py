@@ -7,29 +7,33 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from slsdist.arrays import Bools, Floats, Ints, Sparse, as_floats, as_sparse, offsets, owners
+from slsdist.arrays import Bools, Floats, Ints, Sparse, as_floats, as_sparse, held, offsets, owners
 from slsdist.errors import InputError
-from slsdist.systems.locality import dense_block
+from slsdist.systems.bounds import Bounds, widest
 from slsdist.systems.system import System
+from slsdist.systems.terminal import riccati_terminal
 from slsdist.systems.units import MAX_STEPS, Sizes, natural_sizes
+from slsdist.systems.weights import by_position, check_definite, checked_weight, positions_of, repeats
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Cost:
-    """The stage cost x'Qx + u'Ru.
+    """The stage cost x'Qx + u'Ru, plus a cost on the change of u.
 
     Each weight is a number, a diagonal or a matrix, for one subsystem (then used for all) or for the
-    whole system (then block diagonal); or a dict from subsystem id to its own, with 1 for the others.
+    whole system; or a dict from subsystem id to its own, with 1 for the others.
 
     Attributes:
-        Q: on the states, positive semidefinite.
-        R: on the inputs, positive definite.
-        terminal: replaces Q on the last state of a plan.
+        Q: on the states, positive semidefinite. It may couple neighbouring subsystems.
+        R: on the inputs, block diagonal. R + input_change must be positive definite.
+        terminal: replaces Q on the last state of a plan; "riccati" takes it from each patch's Riccati equation.
+        input_change: on u(t) - u(t-1), block diagonal.
     """
 
     Q: Any = 1.0
     R: Any = 1.0
     terminal: Any = None
+    input_change: Any = None
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -57,10 +61,11 @@ class LinearConstraint:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Constraints:
-    """Limits on inputs and states. States are deviations from the setpoint.
+    """Limits on inputs and states.
 
     Each bound is a number, a vector for one subsystem (then used for all) or for the whole system, or a
-    dict from subsystem id to its own.
+    dict from subsystem id to its own. A minimum or maximum that varies in time has a row for the whole system at
+    each step, and its last row holds from there on.
 
     Attributes:
         input_max: the upper bound on u.
@@ -70,6 +75,8 @@ class Constraints:
         state_min: the lower bound on x; minus `state_max` if omitted.
         state_penalty: makes the state bounds soft, at this cost per unit of violation and step.
         linear: any number of LinearConstraint.
+        absolute: whether the state bounds are on the state itself, or on its deviation from the setpoint. If omitted,
+            they are on the deviation in a Scenario, and on the state in a Controller made from a System.
     """
 
     input_max: Any = np.inf
@@ -79,6 +86,7 @@ class Constraints:
     state_min: Any = None
     state_penalty: float | None = None
     linear: Sequence[LinearConstraint] = ()
+    absolute: bool | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -132,30 +140,57 @@ class Actuators:
 
 
 class Specification:
-    """A cost and constraints, checked against a system and written out entry by entry."""
+    """A cost and constraints, checked against a system and written out entry by entry.
+
+    R_feedback: R + input_change, for the laws that have no memory of the last input.
+    state_min and the like: the widest that `bounds` are at any time.
+    """
 
     def __init__(self, system: System, cost: Cost, constraints: Constraints) -> None:
         states, inputs = system.state_sizes, system.input_sizes
-        self.Q = _weight(cost.Q, "Q", system, states, definite=False)
-        self.R = _weight(cost.R, "R", system, inputs, definite=True)
-        last = cost.terminal
-        self.terminal = self.Q if last is None else _weight(last, "terminal", system, states, definite=False)
+        self._system = system
+        self._sizes: dict[int, Sizes] = {}
+        self.Q = checked_weight(cost.Q, "Q", system, states, may_couple=True)
+        self.R = checked_weight(cost.R, "R", system, inputs)
+        change = 0.0 if cost.input_change is None else cost.input_change
+        self.input_change = checked_weight(change, "input_change", system, inputs, default=0.0)
+        self.R_feedback = sp.csr_array(self.R + self.input_change)
+        check_definite(self.R_feedback, "R + input_change" if self.input_change.nnz else "R", system, inputs)
+        if isinstance(last := cost.terminal, str):
+            if last.strip().lower() != "riccati":
+                raise InputError(f"terminal is '{last}'. Give a weight, or \"riccati\".")
+            self.terminal = riccati_terminal(system, self.Q, self.R_feedback, self.sizes().units)
+        else:
+            self.terminal = (
+                self.Q if last is None else checked_weight(last, "terminal", system, states, may_couple=True)
+            )
         c = constraints
-        self.input_min, self.input_max = _interval(c.input_min, c.input_max, "input", system, inputs)
-        self.state_min, self.state_max = _interval(c.state_min, c.state_max, "state", system, states)
+        on_inputs = _interval(c.input_min, c.input_max, "input", system, inputs)
+        on_states = _interval(c.state_min, c.state_max, "state", system, states)
+        self.bounds = Bounds(*on_states, *on_inputs, absolute=bool(c.absolute))
+        (self.input_min, self.input_max), (self.state_min, self.state_max) = widest(*on_inputs), widest(*on_states)
         self.input_rate = _vector(c.input_rate, "input_rate", system, inputs, np.inf)
         if (self.input_rate <= 0).any():
             raise InputError("input_rate must be above 0. Leave it out for no limit.")
         self.actuators = Actuators(self.input_min, self.input_max, self.input_rate)
         self.state_penalty = np.full(system.n, _penalty(c.state_penalty, "state_penalty"))
         self.linear = _linear_rows(c.linear, system)
-        self._system = system
-        self._sizes: dict[int, Sizes] = {}
+
+    @property
+    def cost_links(self) -> Ints:
+        """(k, 2): the pairs of different subsystems that the cost couples."""
+        pairs = owners(self._system.state_sizes)[np.column_stack((abs(self.Q) + abs(self.terminal)).nonzero())]
+        result: Ints = pairs[pairs[:, 0] != pairs[:, 1]]
+        return result
+
+    def resting_input(self) -> Floats:
+        """(m,): zero, or the nearest to it that the bounds allow at the first step."""
+        return np.asarray(np.clip(0.0, self.bounds.input_min[0], self.bounds.input_max[0]))
 
     def sizes(self, horizon: int = MAX_STEPS) -> Sizes:
         """The natural size of each state and input."""
         if (steps := min(horizon, MAX_STEPS)) not in self._sizes:
-            self._sizes[steps] = natural_sizes(self._system, self.Q, self.R, steps)
+            self._sizes[steps] = natural_sizes(self._system, self.Q, self.R_feedback, steps)
         return self._sizes[steps]
 
     @property
@@ -170,43 +205,17 @@ def bound_sizes(lower: Floats, upper: Floats) -> Floats:
     return np.where(np.isfinite(half), half, np.minimum(np.abs(lower), np.abs(upper)))
 
 
-def _by_position(values: Mapping[Any, Any], name: str, positions: Mapping[int, int]) -> dict[int, Any]:
-    for key in values:
-        if key not in positions:
-            raise InputError(
-                f"{name} names subsystem {key!r}, which does not exist. "
-                f"The numbers run from {min(positions)} to {max(positions)}."
-            )
-    return {positions[key]: value for key, value in values.items()}
-
-
-def _positions(system: System) -> dict[int, int]:
-    return {bus: position for position, bus in enumerate(system.ids)}
-
-
-def _repeats(length: int, name: str, sizes: Ints) -> int:
-    """How often a value of this length is repeated to cover the system."""
-    if length == sizes.sum():
-        return 1
-    if set(sizes[sizes > 0].tolist()) == {length}:
-        return int(np.count_nonzero(sizes))
-    raise InputError(
-        f"{name} has size {length}. Give a number, {sizes.sum()} entries for the whole system, "
-        "or one subsystem's entries if all have the same size."
-    )
-
-
 def _vector(value: Any, name: str, system: System, sizes: Ints, default: float) -> Floats:
     if isinstance(value, Mapping):
         result, bounds = np.full(sizes.sum(), default), offsets(sizes)
-        for i, own in _by_position(value, name, _positions(system)).items():
+        for i, own in by_position(value, name, positions_of(system)).items():
             label = f"{name} of subsystem {system.ids[i]}"
             result[bounds[i] : bounds[i + 1]] = _vector(own, label, system, sizes[i : i + 1], default)
         return result
     array = as_floats(value, name, infinite=True)
     if array.ndim > 1:
         raise InputError(f"{name} must be a number or a vector, but has shape {array.shape}.")
-    return np.full(sizes.sum(), array) if array.ndim == 0 else np.tile(array, _repeats(len(array), name, sizes))
+    return np.full(sizes.sum(), array) if array.ndim == 0 else np.tile(array, repeats(len(array), name, sizes))
 
 
 def per_state(value: Any, name: str, system: System) -> Floats:
@@ -214,12 +223,22 @@ def per_state(value: Any, name: str, system: System) -> Floats:
     return _vector(value, name, system, system.state_sizes, 0.0)
 
 
+def _over_time(value: Any, name: str, system: System, sizes: Ints, default: float) -> Floats:
+    """(k, size): a row per step."""
+    if isinstance(value, Mapping) or (array := as_floats(value, name, infinite=True)).ndim != 2:
+        return _vector(value, name, system, sizes, default)[None]
+    if array.shape[1] != sizes.sum() or not len(array):
+        raise InputError(f"{name} has shape {array.shape}. Give a vector, or a row of {sizes.sum()} for each step.")
+    return array
+
+
 def _interval(low: Any, high: Any, kind: str, system: System, sizes: Ints) -> tuple[Floats, Floats]:
-    upper = _vector(high, f"{kind}_max", system, sizes, np.inf)
-    lower = -upper if low is None else _vector(low, f"{kind}_min", system, sizes, -np.inf)
-    if len(wrong := np.flatnonzero((lower > upper) | (lower == np.inf) | (upper == -np.inf))):
-        bus = system.ids[owners(sizes)[wrong[0]]]
-        raise InputError(f"{kind}_min and {kind}_max leave no value at subsystem {bus}. Widen them.")
+    upper = _over_time(high, f"{kind}_max", system, sizes, np.inf)
+    lower = -upper if low is None else _over_time(low, f"{kind}_min", system, sizes, -np.inf)
+    lower, upper = (held(bound, 0, max(len(lower), len(upper))) for bound in (lower, upper))
+    if len(wrong := np.argwhere((lower > upper) | (lower == np.inf) | (upper == -np.inf))):
+        bus, when = system.ids[owners(sizes)[wrong[0, 1]]], f" at step {wrong[0, 0]}" * (len(lower) > 1)
+        raise InputError(f"{kind}_min and {kind}_max leave no value at subsystem {bus}{when}. Widen them.")
     return lower, upper
 
 
@@ -229,47 +248,8 @@ def _penalty(value: float | None, name: str) -> float:
     return np.inf if value is None else float(value)
 
 
-def _square(value: Any, name: str, sizes: Ints) -> Sparse:
-    if not sp.issparse(value) and (array := as_floats(value, name)).ndim < 2:
-        value = sp.diags_array(np.full(sizes.sum(), array) if array.ndim == 0 else array)
-    matrix = as_sparse(value, name)
-    if matrix.shape[0] != matrix.shape[1]:
-        raise InputError(f"{name} must be square, but has shape {matrix.shape}.")
-    repeats = _repeats(matrix.shape[0], name, sizes)
-    return matrix if repeats == 1 else as_sparse(sp.kron(sp.eye_array(repeats), matrix), name)
-
-
-def _weight(value: Any, name: str, system: System, sizes: Ints, *, definite: bool) -> Sparse:
-    if not sizes.any():
-        return sp.csr_array((0, 0))
-    if isinstance(value, Mapping):
-        own = _by_position(value, name, _positions(system))
-        label = f"{name} of subsystem"
-        blocks = [
-            _square(own.get(i, 1.0), f"{label} {system.ids[i]}", sizes[i : i + 1])
-            for i in np.flatnonzero(sizes).tolist()
-        ]
-        value = sp.block_diag(blocks)
-    matrix, owner, bounds = _square(value, name, sizes), owners(sizes), offsets(sizes)
-    rows, columns = matrix.nonzero()
-    if (owner[rows] != owner[columns]).any():
-        raise InputError(f"{name} couples different subsystems. It must be block diagonal.")
-    if abs(matrix - matrix.T).max() > 1e-9 * abs(matrix).max():
-        raise InputError(f"{name} is not symmetric. Give ({name} + {name}') / 2.")
-    smallest = matrix.diagonal()
-    for i in np.unique(owner[rows[rows != columns]]).tolist():
-        block = dense_block(matrix, np.arange(bounds[i], bounds[i + 1]))
-        scale = np.sqrt(np.where(block.diagonal() > 0, block.diagonal(), 1.0))  # so that the units do not decide
-        eigenvalues = np.linalg.eigvalsh(block / np.outer(scale, scale))
-        smallest[bounds[i]] = eigenvalues[0] if abs(eigenvalues[0]) > 1e-12 * eigenvalues[-1] else 0.0
-    if len(wrong := np.flatnonzero(smallest <= 0 if definite else smallest < 0)):
-        need = "positive definite" if definite else "positive semidefinite"
-        raise InputError(f"{name} must be {need}, and is not at subsystem {system.ids[owner[wrong[0]]]}.")
-    return matrix
-
-
 def _linear_rows(constraints: Sequence[LinearConstraint], system: System) -> LinearRows:
-    positions = _positions(system)
+    positions = positions_of(system)
     rows: list[tuple[int, Ints, Floats, float, float, float, bool]] = []
     for number, constraint in enumerate(constraints):
         name = f"linear constraint {number}"
@@ -280,7 +260,7 @@ def _linear_rows(constraints: Sequence[LinearConstraint], system: System) -> Lin
         terms = [
             (i, start + np.arange(bounds[i], bounds[i + 1]), np.atleast_2d(as_floats(coefficients, name)))
             for side, bounds, start in sides
-            for i, coefficients in _by_position(side, name, positions).items()
+            for i, coefficients in by_position(side, name, positions).items()
         ]
         if not terms or any(block.shape != (len(terms[0][2]), len(at)) for _, at, block in terms):
             raise InputError(

@@ -1,5 +1,6 @@
 """A network of linear subsystems. The code says "bus" for a subsystem, whatever the plant is."""
 
+import copy
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -26,7 +27,7 @@ class System:
         input_sizes: the same for inputs; 0 marks a subsystem with no actuator. If omitted, each input
             belongs to the one subsystem that it acts on.
         communication: pairs of subsystems (counted from 0) that can talk to each other, or a networkx
-            graph on those numbers. If omitted, subsystems talk where A or B couples them either way.
+            graph on those numbers. If omitted, subsystems talk where A, B or a scenario's cost couples them either way.
         ids: the numbers by which logs and messages call the subsystems; 0 to N - 1 if omitted.
         names: free text for each subsystem, shown beside its number.
         exact: the plant's own (A, B), if this model leaves something out. A run then simulates those.
@@ -42,6 +43,7 @@ class System:
     names: tuple[str, ...] | None
     exact: tuple[Sparse, Sparse] | None
     notes: tuple[str, ...]
+    _links_given: bool
 
     def __init__(
         self,
@@ -85,6 +87,7 @@ class System:
             names=None if names is None else tuple(str(name) for name in names),
             exact=exact,
             notes=tuple(notes),
+            _links_given=communication is not None,
         )
 
     @classmethod
@@ -151,6 +154,14 @@ class System:
         if dt is not None and model.dt is not True and dt != model.dt:
             raise InputError(f"The model is already in discrete time, with a step of {model.dt}. Leave dt out.")
         return cls(model.A, model.B, state_sizes, input_sizes, **options)
+
+    def _linked(self, pairs: Ints) -> "System":
+        """With these subsystems able to talk too, unless the user chose the communication graph."""
+        if self._links_given or not len(pairs):
+            return self
+        linked = copy.copy(self)
+        linked.__dict__["communication"] = adjacency(np.vstack([self.links, pairs]), len(self))
+        return linked
 
     def __len__(self) -> int:
         return len(self.state_sizes)

@@ -17,6 +17,7 @@ from slsdist.io.atomic import write_atomically
 from slsdist.records import directory as files
 from slsdist.records.run import Run
 from slsdist.settings.files import load_config
+from slsdist.systems.specification import Actuators
 from slsdist.views.logs import Filter, LogFile, describe
 from slsdist.views.positions import bus_positions
 from slsdist.views.selection import bus_labels, recorded_steps
@@ -59,7 +60,9 @@ def _data(run: Run, wanted: range) -> dict[str, Any]:
     if len(plans) > MAX_PLANS:
         remarks.append(f"The convergence plot has the {MAX_PLANS} worst of {len(plans)} plans.")
     worst = sorted(plans, key=lambda plan: (plan["accurate"], -(plan["primal_residual"] or 0.0)))[:MAX_PLANS]
-    saturated = limits.actuators.saturated(shown.u) & CONTROLLERS[run.summary["controller"]].clips
+    lower, upper = (bound[::stride] for bound in limits.bounds.on_inputs(steps.start, len(steps)))
+    actuators = Actuators(lower, upper, limits.input_rate)
+    saturated = actuators.saturated(shown.u) & CONTROLLERS[run.summary["controller"]].clips
     return {
         "name": run.directory.resolve().name,
         "status": run_status(run, top=3),

@@ -1,6 +1,6 @@
-"""A bus's rows of its own patch's LQR gain, with everything outside the patch taken to be zero.
+"""The Riccati recursion of one patch, with everything outside the patch taken to be zero.
 
-Unlike a localized response, this exists for any patch. But it comes with no guarantee of stability.
+Unlike a localized response, its gain exists for any patch. But it comes with no guarantee of stability.
 """
 
 import numpy as np
