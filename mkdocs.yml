@@ -31,6 +31,7 @@ nav:
       - own-plants.md
       - controller.md
       - constraints.md
+      - tracking.md
       - synthesis.md
       - inspecting.md
       - cluster.md

@@ -48,7 +48,8 @@ def test_every_sample_runs(page):
         assert slsdist.run(slsdist.load_scenario("sample.json"), processes=0).status == "completed"
     for text in blocks(page, "csv"):
         Path("sample.csv").write_text(text)
-        settings = {"setpoints.loads" if text.startswith("step") else "grid.buses": "sample.csv"}
+        key = "signals.references" if "x1" in text else "setpoints.loads" if text.startswith("step") else "grid.buses"
+        settings = {key: "sample.csv"}
         assert slsdist.run(slsdist.case_scenario("case9", settings=settings), processes=0).status == "completed"
 
 
