@@ -121,7 +121,11 @@ class _Trials:
 
     def advice(self, locality: int, messages: int, largest_patch: int) -> Advice:
         system, specification, law = self._system, self._specification, self._law
-        settings = choose(system, specification, replace(self._settings, locality=locality)).settings
+        try:
+            settings = choose(system, specification, replace(self._settings, locality=locality)).settings
+        except InfeasibleError:
+            problem = "a cost or constraint reaches beyond a patch"
+            return Advice(locality, problem, None, None, None, None, None, messages, largest_patch, [], [], [], None)
         blocked, h2_cost = fir_limits(system, specification, settings)
         stuck, losing = plan_limits(system, specification, settings) if law.plans() else ([], [])
         plan_problem, iterations, plan_ratio = self._plan(settings) if law.plans() else (None, None, None)

@@ -150,7 +150,9 @@ class ConsensusPlanner(Planner):
     def _balance(self, it: Iterate, disagreement: Floats) -> Routine[None]:
         """Each owner moves its base penalty towards where its two residuals are equal."""
         primal = it.rho * (yield from self._mean(disagreement**2))
-        self._penalties.balance(primal, it.dual**2 / it.rho)
+        # The lag of a coupled cost does not shrink with the penalty, and would drive it to nothing.
+        dual = it.dual - self._coupling_change if self._coupling else it.dual
+        self._penalties.balance(primal, dual**2 / it.rho)
 
     def _mean(self, values: Floats) -> Routine[Floats]:
         """Over the copies of each of the group's entries, by their shares."""
