@@ -65,6 +65,19 @@ def case_scenario(case: Any, *, seed: int | None = None, settings: Settings | No
     return build_scenario(load_config(None, overlaid(settings, seed=seed)), case)
 
 
+def andes_scenario(
+    case: str | os.PathLike[str], dyr: str | os.PathLike[str] | None = None, *, settings: Settings | None = None
+) -> Scenario:
+    """Real machines, simulated by ANDES, as `slsdist run --andes` makes them. It needs the extra `andes`.
+
+    Args:
+        case: a .raw, .xlsx or .json file, or one of ANDES's own, such as "kundur/kundur_full.xlsx".
+        dyr: the machines of a .raw case.
+        settings: configuration values by dotted key. Those for the controller travel with the scenario.
+    """
+    return build_scenario(load_config(None, overlaid(settings) | {"andes.case": case, "andes.dyr": dyr}))
+
+
 def solve_opf(case: Any) -> Dispatch:
     """The DC optimal power flow of a case.
 

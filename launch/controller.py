@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from slsdist.arrays import Floats, as_rows, as_vector
+from slsdist.arrays import Floats, as_rows, as_vector, zero_for_nan
 from slsdist.control.outlook import Future
 from slsdist.errors import ConvergenceError, InputError, SlsdistError
 from slsdist.launch.block import as_block
@@ -114,7 +114,8 @@ class Controller:
         self.plan: Plan | None = None
         self._base, self._dispatched = problem.base, problem.grid is not None
         self._mpc, self._resting = config.controller_settings().mpc, problem.specification.resting_input()
-        self._reference = self._asked = np.zeros(self.system.n)  # at the last step, and at the last evaluation
+        self._no_reference = np.zeros(self.system.n)
+        self._reference = self._asked = self._no_reference  # at the last step, and at the last evaluation
         self._inaccurate = 0
         self._record: _Record | None = None
         with contextlib.ExitStack() as stack:
@@ -192,10 +193,10 @@ class Controller:
         state = as_vector(x, "x", n, "states")
         targets = None if reference is None else as_rows(reference, "reference", n, gaps=not self._dispatched)[:rows]
         forecast = None if disturbance is None else as_rows(disturbance, "disturbance", n)[:rows]
-        self._asked = now = np.zeros(n) if targets is None else targets[0]
-        changed = not np.array_equal(now, self._reference, equal_nan=True)
+        self._asked = now = self._no_reference if targets is None else targets[0]
+        changed = now is not self._reference and not np.array_equal(now, self._reference, equal_nan=True)
         future = Future(targets, forecast, self._base, self._dispatched)
-        evaluation = self._runtime.evaluate(state - np.nan_to_num(now), future, replan=replan or changed)
+        evaluation = self._runtime.evaluate(state - zero_for_nan(now), future, replan=replan or changed)
         if evaluation.plan and (message := uselessness(evaluation.plan, self._mpc)):
             raise ConvergenceError(message)
         return evaluation
@@ -213,7 +214,7 @@ class Controller:
                 key: record[key] for key in ("step", "iterations", "primal_residual", "dual_residual", "accurate")
             }
             self.plan = Plan(
-                x=result.plan_x + np.nan_to_num(self._reference), u=result.plan_u.copy(), diagnostics=record, **figures
+                x=result.plan_x + zero_for_nan(self._reference), u=result.plan_u.copy(), diagnostics=record, **figures
             )
             self._inaccurate += not record["accurate"]
             # At the 1st, 10th, 100th and so on, so that a long loop is neither silent nor flooded.
@@ -232,7 +233,7 @@ class Controller:
         self._check_open()
         m = self.system.m
         self._runtime.reset(self._resting if last_input is None else as_vector(last_input, "last_input", m, "inputs"))
-        self.plan, self._reference = None, np.zeros(self.system.n)
+        self.plan, self._reference = None, self._no_reference
 
     def to_block(self, dt: float | bool = True, **names: Any) -> Any:
         """This controller as a discrete-time system of python-control, from x to u with no delay.
@@ -304,7 +305,7 @@ class _Record:
             self._setpoints[evaluation.request.step] = self._reference = reference
         if self._last is None:
             recorder.journal.begin(x)
-            recorder.scenario = recorder.scenario.replace(initial_state=x + np.nan_to_num(reference))
+            recorder.scenario = recorder.scenario.replace(initial_state=x + zero_for_nan(reference))
         else:
             recorder.journal.append(x, self._last.result.u, self._last.result.reference, self._last.result.estimate)
         self._last = evaluation

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from slsdist.errors import InfeasibleError, InputError, SlsdistError
     from slsdist.grids.opf import Dispatch
-    from slsdist.launch.api import case_scenario, make_scenario, mesh_scenario, run, solve_opf
+    from slsdist.launch.api import andes_scenario, case_scenario, make_scenario, mesh_scenario, run, solve_opf
     from slsdist.launch.controller import Controller, Plan
     from slsdist.records.run import Run, load_run
     from slsdist.scenarios.files import load_scenario, save_scenario
@@ -40,6 +40,7 @@ __all__ = [
     "Scenario",
     "SlsdistError",
     "System",
+    "andes_scenario",
     "case_scenario",
     "load_response",
     "load_run",
@@ -58,7 +59,7 @@ __all__ = [
 _HOMES = {
     "errors": ("InfeasibleError", "InputError", "SlsdistError"),
     "grids.opf": ("Dispatch",),
-    "launch.api": ("case_scenario", "make_scenario", "mesh_scenario", "run", "solve_opf"),
+    "launch.api": ("andes_scenario", "case_scenario", "make_scenario", "mesh_scenario", "run", "solve_opf"),
     "launch.controller": ("Controller", "Plan"),
     "records.run": ("Run", "load_run"),
     "scenarios.files": ("load_scenario", "save_scenario"),

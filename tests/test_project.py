@@ -28,6 +28,7 @@ LAYERS = [
     "synthesis",
     "control",
     "settings",
+    "machines",
     "scenarios",
     "plants",
     "records",

@@ -15,7 +15,7 @@ from slsdist.workers.recorder import Recorder
 def coordinate(plant: Plant, recorder: Recorder, config: Config) -> None:
     """Run from wherever the directory's journal ends, so that a new run and a resumed one are the same."""
     scenario, controller, journal = recorder.scenario, recorder.runtime, recorder.journal
-    recorder.notes = plant.notes
+    recorder.plant = plant
     with recorder.recording():
         first = _rewind(plant, recorder, config.plan_period)
         controller.start()
@@ -27,11 +27,11 @@ def coordinate(plant: Plant, recorder: Recorder, config: Config) -> None:
             if evaluation.request.checkpoint and step > first:
                 journal.sync()
             result = evaluation.result
-            plant.advance(step, result.u)
+            controller.last_input = applied = plant.advance(step, result.u)
             recorder.offsets.append(step, result.carried)
-            journal.append(plant.state, result.u, result.reference, result.estimate)
+            journal.append(plant.state, applied, result.reference, result.estimate)
             recorder.idle("running")
-            if not peak(plant.state) < OVERFLOW:
+            if plant.lost or not peak(plant.state) < OVERFLOW:
                 break
         recorder.check_plans()
 

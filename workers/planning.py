@@ -1,6 +1,8 @@
 """Puts the groups' reports on one plan together, and judges the result."""
 
 from collections.abc import Sequence
+from functools import reduce
+from statistics import median
 from typing import Any
 
 import numpy as np
@@ -16,7 +18,7 @@ PER_ITERATION = ("primal_history", "dual_history", "cost_history", "excess_histo
 
 
 def plan_record(step: int, reports: Sequence[PlanReport], mpc: MpcSettings, wall: float) -> dict[str, Any]:
-    history = np.max([report.history for report in reports], axis=0)
+    history = reduce(np.maximum, [report.history for report in reports])
     primal, dual = history[-1].tolist()
     size, central = max(report.size for report in reports), reports[0].worst_bus < 0
     accurate = central or is_accurate(primal, dual, size, mpc)  # a centralized solver has its own verdict
@@ -34,7 +36,7 @@ def plan_record(step: int, reports: Sequence[PlanReport], mpc: MpcSettings, wall
         "cpu_seconds": sum(usage.cpu for usage in usages),
         "wall_seconds": wall,
         "wait_seconds": sum(usage.wait for usage in usages) / len(usages),
-        "cpu_per_bus_median": float(np.median(per_bus)),
+        "cpu_per_bus_median": median(per_bus),
         "cpu_per_bus_worst": max(per_bus),
         "rounds": usages[0].rounds,
         "messages": sum(report.messages for report in reports),

@@ -6,21 +6,24 @@ import os
 import signal
 import threading
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from importlib.metadata import version
 from typing import Any
 
 import numpy as np
 
+from slsdist.arrays import peak
 from slsdist.errors import ConvergenceError, SlsdistError
+from slsdist.machines.measures import measures
+from slsdist.plants.plant import Plant
 from slsdist.records import directory as files
 from slsdist.records.assessment import (
     constraint_warning,
     saturated_steps,
     total_cost,
 )
-from slsdist.records.divergence import judge
+from slsdist.records.divergence import Divergence, judge
 from slsdist.records.events import host_name
 from slsdist.records.journal import Journal, Offsets
 from slsdist.records.run import read_record
@@ -64,7 +67,7 @@ class Recorder:
     ) -> None:
         self.scenario, self.directory = scenario, directory
         self._set_up, self._progress, config = set_up, progress, set_up.config
-        self.notes: Sequence[str] = ()
+        self.plant: Plant | None = None  # a Controller has none
         self.journal = Journal(directory.path / files.JOURNAL, scenario.first_state(), scenario.system.m)
         self.offsets = Offsets(directory.path / files.OFFSETS, scenario.system.n)
         job = Job(scenario.system, scenario.specification, config, directory, self.idle)
@@ -97,8 +100,22 @@ class Recorder:
         """A run that rested on a useless plan has failed. If it also diverged, that is the verdict."""
         config, plans = self._set_up.config, files.read_lines(self.directory.path / files.PLANS)
         message = next(filter(None, (uselessness(plan, config.controller_settings().mpc) for plan in plans)), None)
-        if message and not judge(self.scenario, self.journal.read().x, config.controller)[0]:
+        if message and not self._verdict()[0]:
             raise ConvergenceError(message)
+
+    def _verdict(self) -> tuple[Divergence | None, str | None]:
+        scenario, x = self.scenario, self.journal.read().x
+        if self.plant and self.plant.lost:
+            bus = scenario.system.ids[self.plant.lost[0]]
+            return Divergence(len(x) - 1, bus, [bus], peak(x[-1]), self.plant.lost[1]), None
+        # Real machines are disturbed by events, against which no size can be judged.
+        return (None, None) if scenario.study else judge(scenario, x, self._set_up.config.controller)
+
+    def _measures(self) -> dict[str, Any]:
+        if not (self.scenario.study and self.plant):
+            return {}
+        recorded, verdict = self.journal.read(), {"synchronism_lost": bool(self.plant.lost)}
+        return {"machines": measures(self.scenario.study, recorded.x, recorded.u) | self.plant.figures | verdict}
 
     def _write_status(self, phase: str) -> None:
         began, self._restarts = time.monotonic(), self.runtime.restarts
@@ -129,9 +146,7 @@ class Recorder:
 
     def _summary(self, status: str, message: str | None) -> dict[str, Any]:
         scenario, config, runtime, recorded = self.scenario, self._set_up.config, self.runtime, self.journal.read()
-        divergence, unsettled = (
-            judge(scenario, recorded.x, config.controller) if status == "completed" else (None, None)
-        )
+        divergence, unsettled = self._verdict() if status == "completed" else (None, None)
         plans = [
             {key: value for key, value in plan.items() if key not in PER_ITERATION}
             for plan in files.read_lines(self.directory.path / files.PLANS)
@@ -157,7 +172,8 @@ class Recorder:
             "saturated_buses": int(np.count_nonzero(saturated_steps(scenario, recorded.u))),
             "divergence": divergence and {k: v for k, v in dataclasses.asdict(divergence).items() if k != "message"},
             "warnings": [warning for warning in warnings if warning],
-            "notes": [*scenario.notes, *self.notes],
+            "notes": [*scenario.notes, *(self.plant.notes if self.plant else ())],
+            **self._measures(),
             "planner": config.mpc.method if config.law.distributed() and config.law.plans() else None,
             "tracker": config.sls.method if config.law.tracks else None,
             "choices": self._set_up.reasons,

@@ -63,7 +63,7 @@ class ControllerRuntime:
     def reset(self, last_input: Floats) -> None:
         """Forget the past, as if the next step were the first."""
         settings = self._job.settings
-        self._last_input, self._first, self._first_step = last_input, True, self.steps
+        self.last_input, self._first, self._first_step = last_input, True, self.steps
         self._carried = np.zeros((0, self._job.system.n))
         self._schedule = Schedule(self._job.config.law.planning, settings.mpc.plan_period)
         self._estimates: deque[Floats] = deque(maxlen=(settings.sls.horizon or 1) - 1)  # the tracker's memory
@@ -73,7 +73,7 @@ class ControllerRuntime:
     def resume(self, inputs: Floats, estimates: Floats, carried: Floats, *, has_planned: bool) -> None:
         """Go on from a checkpoint of an earlier run, given its inputs and estimates up to there."""
         self._carried = carried
-        self.steps, self._last_input, self._first = len(inputs), np.array(inputs[-1]), False
+        self.steps, self.last_input, self._first = len(inputs), np.array(inputs[-1]), False
         self._estimates.extend(np.array(estimates[max(0, len(estimates) - (self._estimates.maxlen or 0)) :]))
         self._schedule = replace(self._schedule, active=has_planned)
 
@@ -115,7 +115,7 @@ class ControllerRuntime:
         shift = s.linear.shift(setpoint) if len(s.linear.owner) else np.zeros(0)
         flags = schedule.plans, schedule.checkpoint, self._first, self._send_plans
         outlook = foresee(rows=1 + mpc.horizon * schedule.plans)
-        return StepRequest(self.steps, x, setpoint, self._last_input, shift, *flags, outlook), schedule
+        return StepRequest(self.steps, x, setpoint, self.last_input, shift, *flags, outlook), schedule
 
     def commit(self, evaluation: Evaluation) -> None:
         """Make the last evaluation the step that was taken."""
@@ -133,7 +133,7 @@ class ControllerRuntime:
             self._replay, self._estimates_before_replay = [], list(self._estimates)
         self._replay.append(evaluation.request)
         self._estimates.append(evaluation.result.estimate)
-        self._schedule, self._last_input, self._first = evaluation.schedule, evaluation.result.u, False
+        self._schedule, self.last_input, self._first = evaluation.schedule, evaluation.result.u, False
         self.steps += 1
 
     def _record(self, evaluation: Evaluation) -> None:

@@ -6,13 +6,13 @@ from typing import Annotated, Any
 
 import typer
 
-from slsdist.control.controllers import CONTROLLERS, check_fits
-from slsdist.errors import ConvergenceError, InputError, suggestion
-from slsdist.launch.api import execute
+from slsdist.control.controllers import CONTROLLERS
+from slsdist.errors import InputError, suggestion
 from slsdist.launch.cli import options
+from slsdist.launch.cli.compare_machines import compare_machines
+from slsdist.launch.comparing import run_trial
 from slsdist.launch.printing import print_json, print_table, progress_bar, say
 from slsdist.scenarios.generate import build_scenario
-from slsdist.settings.config import Config
 
 PAPER_CONTROLLERS = tuple(name for name, law in CONTROLLERS.items() if law.paper_name)
 STABLE_RATIO = 10.0  # SatCenLin counts as stable while its cost is at most this many times UnsatCenLin's
@@ -20,23 +20,34 @@ STABLE_RATIO = 10.0  # SatCenLin counts as stable while its cost is at most this
 
 def compare(
     config: options.ConfigName = None,
-    trials: Annotated[int, typer.Option(min=1, max=100_000, help="The number of consecutive seeds.")] = 30,
+    trials: Annotated[
+        int | None, typer.Option(min=1, max=100_000, help="The number of consecutive seeds.", show_default="30")
+    ] = None,
     also: Annotated[
         list[str] | None, typer.Option(metavar="NAME", help="Add another controller. May be repeated.")
     ] = None,
     mesh: options.Mesh = None,
     case: options.CaseName = None,
+    andes: options.Andes = None,
+    dyr: options.Dyr = None,
     seed: Annotated[int | None, typer.Option(help="The first seed.", show_default="0")] = None,
     processes: Annotated[int, typer.Option(metavar="K", help="Workers per run. The costs do not depend on it.")] = 0,
     assignments: options.Assignments = None,
     as_json: options.Json = False,
 ) -> None:
     """Compare the controllers over random trials, as the paper's table does."""
-    inputs = options.Inputs(config, mesh=mesh, case=case, processes=processes, seed=seed, assignments=assignments)
+    inputs = options.Inputs(
+        config, mesh=mesh, case=case, andes=andes, dyr=dyr, processes=processes, seed=seed, assignments=assignments
+    )
     settings = inputs.configure({"runtime.log_level": "warning"})
     for name in also or []:
         if name not in CONTROLLERS:
             raise InputError(f"--also {name}: there is no such controller. {suggestion(name, CONTROLLERS)}")
+    if (settings.andes.model_fields_set or settings.scenario) and (scenario := build_scenario(settings)).study:
+        if (trials or 1) > 1:
+            raise InputError("A study of real machines is the same for every seed. Leave --trials out.")
+        return compare_machines(scenario, settings, also or [], as_json=as_json)
+    trials = trials or 30
     if settings.scenario is not None and trials > 1 and not settings.simulation.is_random:
         raise InputError("A scenario file is the same for every seed. Pass --trials 1.")
     names = list(dict.fromkeys([*PAPER_CONTROLLERS, *(also or [])]))
@@ -50,26 +61,6 @@ def compare(
         print_json(table)
     else:
         _print(table)
-
-
-def run_trial(config: Config, names: Sequence[str]) -> dict[str, Any]:
-    scenario = build_scenario(config)
-    for name in names:
-        check_fits(name, scenario.system)
-    trial: dict[str, Any] = {"seed": config.seed}
-    for name in names:
-        try:
-            summary = execute(scenario, config.model_copy(update={"controller": name})).summary
-        except ConvergenceError as error:
-            summary = error.run.summary
-        trial[name] = {
-            "status": summary["status"],
-            "cost": summary["cost"],
-            "online_solves": len(summary["plans"]),
-            "inaccurate_plans": sum(not plan["accurate"] for plan in summary["plans"]),
-            "online_cpu_seconds": summary["online_cpu_seconds"],
-        }
-    return trial
 
 
 def tabulate(results: Sequence[dict[str, Any]], names: Sequence[str]) -> dict[str, Any]:

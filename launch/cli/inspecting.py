@@ -145,8 +145,8 @@ def plot(
         Path | None, typer.Option(metavar="FILE", help=".png, .svg or .pdf", show_default="DIR/plot.png")
     ] = None,
 ) -> None:
-    """Plot one bus's trajectory, overlaying several runs as the paper's figure does."""
-    from slsdist.views.plot import plot_runs, telling_bus  # matplotlib is slow to import
+    """Plot one bus's trajectory, overlaying several runs as the paper's figure does; or a study's machines."""
+    from slsdist.views.plot import plot_machines, plot_runs, telling_bus  # matplotlib is slow to import
 
     runs = [load_run(directory) for directory in directories]
     for other in directories[1:]:
@@ -161,7 +161,10 @@ def plot(
     if len(set(names)) < len(names):
         names = [f"{name} ({directory.resolve().name})" for name, directory in zip(names, directories, strict=True)]
     path = out or directories[0] / "plot.png"
-    plot_runs(runs, label or names, telling_bus(runs) if bus is None else bus, step_range(steps), path)
+    if bus is None and runs[0].scenario.study:
+        plot_machines(runs, label or names, step_range(steps), path)
+    else:
+        plot_runs(runs, label or names, telling_bus(runs) if bus is None else bus, step_range(steps), path)
     say(str(path))
 
 

@@ -22,6 +22,13 @@ Mesh = Annotated[str | None, typer.Option("--mesh", metavar="8x8", help="A rando
 CaseName = Annotated[
     str | None, typer.Option("--case", metavar="CASE", help="A MATPOWER .m or .mat file, or a name such as case118.")
 ]
+Andes = Annotated[
+    str | None,
+    typer.Option(
+        "--andes", metavar="CASE", help="Real machines in ANDES: a file, or one such as kundur/kundur_full.xlsx."
+    ),
+]
+Dyr = Annotated[str | None, typer.Option("--dyr", metavar="FILE", help="The machines of a PSS/E .raw case.")]
 Processes = Annotated[
     int | None,
     typer.Option(
@@ -54,6 +61,8 @@ class Inputs:
     plant: Annotated[Path | None, typer.Option(metavar="FILE", help="Your own A and B, in an .npz or .mat file.")] = (
         None
     )
+    andes: Andes = None
+    dyr: Dyr = None
     controller: Annotated[str | None, typer.Option(metavar="NAME", help=", ".join(CONTROLLERS) + ".")] = None
     processes: Processes = None
     seed: Annotated[int | None, typer.Option(help="Seeds the grid, the loads and the noise.", show_default="0")] = None
@@ -66,6 +75,8 @@ class Inputs:
             "grid.mesh": self.mesh,
             "grid.case": self.case,
             "plant.file": self.plant,
+            "andes.case": self.andes,
+            "andes.dyr": self.dyr,
             "controller": self.controller,
             "processes": self.processes,
             "seed": self.seed,

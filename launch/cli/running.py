@@ -17,6 +17,7 @@ from slsdist.launch.cli.cluster import Cluster
 from slsdist.launch.launchers.process import agent_command
 from slsdist.launch.printing import complain, print_failure, print_json, progress_bar, remark, say
 from slsdist.launch.session import EARLIER_RUN_KEPT, is_finished, preflight, resume_run, start_run
+from slsdist.machines.measures import in_words
 from slsdist.plants.models import make_plant
 from slsdist.records import directory as files
 from slsdist.records.run import read_record, run_directory
@@ -48,7 +49,8 @@ def run(
     if dry_run:
         return print_json({"command": launcher.preview()}) if as_json else say(launcher.preview())
     path = out or files.fresh_path(Path("runs"), config.controller)
-    remark(f"Running {config.controller} on {len(scenario.system):,} buses for {scenario.steps:,} steps, in {path}")
+    noun = "machines" if scenario.study else "buses"
+    remark(f"Running {config.controller} on {len(scenario.system):,} {noun} for {scenario.steps:,} steps, in {path}")
     for warning in set_up.warnings:
         remark(f"Warning: {warning}")
     _attend(
@@ -168,13 +170,15 @@ def _conclude(path: Path, as_json: bool) -> None:
 
 def _summary_lines(s: dict[str, Any], path: Path) -> list[tuple[str, str]]:
     where = {0: "no worker process", 1: "1 worker process"}.get(s["processes"], f"{s['processes']:,} worker processes")
+    noun = "machines" if "machines" in s else "buses"
     hops = f", locality {s['locality']}" if CONTROLLERS[s["controller"]].distributed() else ""
     lines = [
         ("status", f"{s['status']} after {s['steps']:,} steps, in {s['wall_seconds']:.1f} s"),
-        ("controller", f"{s['controller']} on {s['buses']:,} buses, {where}{hops}"),
+        ("controller", f"{s['controller']} on {s['buses']:,} {noun}, {where}{hops}"),
         ("cost", f"{s['cost']:.6g}"),
-        ("saturation", f"{s['saturated_buses']:,} buses reached their input limit"),
+        ("saturation", f"{s['saturated_buses']:,} {noun} reached their input limit"),
     ]
+    lines += in_words(s["machines"]) if "machines" in s else []
     if plans := s["plans"]:
         iterations, residual = (max(plan[key] for plan in plans) for key in ("iterations", "primal_residual"))
         lines.append(

@@ -14,6 +14,9 @@ from slsdist.systems.specification import Specification
 from slsdist.systems.system import System
 from slsdist.systems.units import rescaled, unit_near
 
+# With this many neighbours a bus, a sparse factorization fills in, and dense blocks stage by stage are far faster.
+MESHED, MAX_DENSE_STATES = 3.5, 600
+
 
 @dataclass(frozen=True, eq=False)
 class SparseQp:
@@ -129,11 +132,16 @@ class CentralMpc:
             _csc(rescaled(M, left, units))
             for M, left in ((qp.P, units), (qp.E, 1 / self._state_units), (qp.G, 1 / rows))
         )
-        self._solver = piqp.SparseSolver()
+        self._solver, self._order = piqp.SparseSolver(), np.arange(len(units))
+        if system.n <= MAX_DENSE_STATES and system.communication.nnz >= MESHED * len(system):
+            self._solver.settings.kkt_solver = piqp.KKTSolver.sparse_multistage
+            slacks = (len(units) - horizon * (system.m + system.n)) // (2 * horizon)
+            stages = [np.repeat(np.arange(horizon), size) for size in (system.m, system.n, slacks, slacks)]
+            self._order = np.argsort(np.concatenate(stages), kind="stable")
+            P, E, G = _csc(P[self._order][:, self._order]), _csc(E[:, self._order]), _csc(G[:, self._order])
         self._solver.settings.eps_abs = self._solver.settings.eps_duality_gap_abs = 1e-10
-        self._solver.setup(
-            P, self._c, E, np.zeros(E.shape[0]), G, qp.low / rows, qp.high / rows, self._lower, self._upper
-        )
+        c, lower, upper = (values[self._order] for values in (self._c, self._lower, self._upper))
+        self._solver.setup(P, c, E, np.zeros(E.shape[0]), G, qp.low / rows, qp.high / rows, lower, upper)
 
     def _amplitude(self, problem: PlanProblem, outside: float) -> float:
         """The size of the plan to come, by its cost. Solving in units of it makes the tolerances relative."""
@@ -174,12 +182,12 @@ class CentralMpc:
         # PIQP drops a row with no bound for good, so one that has none at this step gets a distant one.
         high = np.where(np.isinf(low) & np.isinf(high), 1e6 * unit, high)
         self._solver.update(
-            c=c / unit,
+            c=c[self._order] / unit,
             b=e / self._state_units / unit,
             h_l=low / unit,
             h_u=high / unit,
-            x_l=lower / unit,
-            x_u=upper / unit,
+            x_l=lower[self._order] / unit,
+            x_u=upper[self._order] / unit,
         )
         status, result = self._solver.solve(), self._solver.result
         solved, info = status == piqp.PIQP_SOLVED, result.info
@@ -188,7 +196,7 @@ class CentralMpc:
         if not np.isfinite(result.x).all():
             raise SlsdistError(f"The centralized MPC solver failed with {status.name}. Shorten mpc.horizon.")
         (horizon, m), n = self._shape, len(x0)
-        u, x, _ = np.split(unit * qp.units * result.x, [horizon * m, horizon * (m + n)])
+        u, x, _ = np.split(unit * qp.units * result.x[np.argsort(self._order)], [horizon * m, horizon * (m + n)])
         return CentralPlan(
             np.vstack([x0, x.reshape(horizon, n)]),
             u.reshape(horizon, m),

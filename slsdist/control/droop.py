@@ -30,7 +30,7 @@ class Droop(GroupController):
         blocks = []
         for model in models:
             tick()
-            patch, direction = model.patch, _directions(model.patch)
+            patch, direction = model.patch, _directions(model.patch, model.Q.diagonal() > 0)
             own_inputs = patch.members[owners(patch.input_sizes)] == patch.bus
             gain = _best_gain(model, direction, own_inputs) if settings.droop.gain is None else settings.droop.gain
             blocks.append(sp.coo_array(gain * direction[own_inputs, patch.own_states]))
@@ -41,14 +41,15 @@ class Droop(GroupController):
         return self.action(request, self._gain @ request.x)
 
 
-def _directions(patch: Patch) -> Floats:
-    """(m, n): droop with a gain of 1 at every member of the patch."""
+def _directions(patch: Patch, weighted: Bools) -> Floats:
+    """(m, n): droop with a gain of 1 at every member of the patch. States with a weight go before the others."""
     states, inputs = offsets(patch.state_sizes), offsets(patch.input_sizes)
     direction, B = np.zeros((patch.m, patch.n)), patch.dynamics[:, patch.n :]
     for k in np.flatnonzero(patch.input_sizes):
         x, u = slice(states[k], states[k + 1]), slice(inputs[k], inputs[k + 1])
         of_states, of_inputs = patch.units[: patch.n][x], patch.units[patch.n :][u, None]
-        direction[u, x] = -np.linalg.pinv(B[x, u] * of_inputs.T / of_states[:, None]) * of_inputs / of_states
+        effect = B[x, u] * weighted[x, None] if B[x, u][weighted[x]].any() else B[x, u]
+        direction[u, x] = -np.linalg.pinv(effect * of_inputs.T / of_states[:, None]) * of_inputs / of_states
     return direction
 
 

@@ -3,7 +3,7 @@
 import numpy as np
 import scipy.sparse as sp
 
-from slsdist.arrays import Floats, Ints, Sparse, offsets, owners, segment_indices
+from slsdist.arrays import Bools, Floats, Ints, Sparse, offsets, owners, segment_indices
 from slsdist.control.model import BusModel, Terms
 from slsdist.errors import InfeasibleError
 from slsdist.systems.locality import Patch, Patches, dense_block
@@ -25,6 +25,7 @@ class LocalModels:
         self._row_sizes = linear.sizes(sizes)
         self._constraints = sp.hstack([linear.on_state, linear.on_input], format="csr")
         self._weights = [_split(weight, system) for weight in (specification.Q, specification.terminal)]
+        self._idle = _idle_states(system, specification)
         self._coupled = bool(len(specification.cost_links))
         self._locality, self._planning = locality, None
         if len(linear.owner):
@@ -94,7 +95,17 @@ class LocalModels:
             penalty=np.concatenate([[np.inf] * m, s.state_penalty[states], linear.penalty[rows]]),
             rate=s.input_rate[inputs],
             size=np.concatenate([self._sizes.input[inputs], self._sizes.state[states], self._row_sizes[rows]]),
+            idle=np.concatenate([np.zeros(m), self._idle[states], np.zeros(len(rows))]),
         )
+
+
+def _idle_states(system: System, s: Specification) -> Bools:
+    """Those that only record what happens, such as an angle that no equation uses."""
+    matters = (s.Q.diagonal() + s.terminal.diagonal() > 0) | np.isfinite(s.state_min) | np.isfinite(s.state_max)
+    matters[s.linear.on_state.indices] = True
+    while ((more := matters @ abs(system.A) > 0) & ~matters).any():
+        matters |= more
+    return ~matters
 
 
 def _split(weight: Sparse, system: System) -> tuple[Sparse, Sparse]:

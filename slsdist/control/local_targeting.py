@@ -112,4 +112,4 @@ def _steady_terms(model: BusModel) -> Terms:
     weight = np.diag(np.r_[np.zeros(t.m), model.Q.diagonal()[model.patch.own_states]])
     lower, upper, free = t.lower[:width].copy(), t.upper[:width].copy(), np.full(width, np.inf)
     lower[t.m :], upper[t.m :] = -np.inf, np.inf
-    return Terms(weight, weight, np.zeros((t.m, t.m)), lower, upper, free, free[: t.m], t.size[:width])
+    return Terms(weight, weight, np.zeros((t.m, t.m)), lower, upper, free, free[: t.m], t.size[:width], np.zeros(width))

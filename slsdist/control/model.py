@@ -18,7 +18,7 @@ class Terms:
     lower, upper: (s,), infinite where there is no bound.
     penalty: (s,), the cost per unit beyond a bound; infinite where the bound is hard.
     rate: (m,), the largest change of each input from one step to the next.
-    size: (s,), the natural size of each entry.
+    size: (s,), the natural size of each entry. idle: (s,), 1 for a state on which no cost or constraint depends.
     """
 
     weight: Floats
@@ -29,6 +29,7 @@ class Terms:
     penalty: Floats
     rate: Floats
     size: Floats
+    idle: Floats
 
     @property
     def unit(self) -> Floats:
@@ -78,6 +79,5 @@ class BusModel:
         t, unit = self.terms, self.terms.unit
         square = np.outer(unit, unit)
         bounds = t.lower / unit, t.upper / unit, t.penalty * unit, t.rate / unit[: t.m]
-        return Terms(
-            t.weight * square, t.last_weight * square, t.change_weight * square[: t.m, : t.m], *bounds, t.size / unit
-        )
+        weights = t.weight * square, t.last_weight * square, t.change_weight * square[: t.m, : t.m]
+        return Terms(*weights, *bounds, t.size / unit, t.idle)

@@ -21,6 +21,7 @@ from slsdist.control.settings import ControllerSettings
 from slsdist.control.stopping import Progress, StoppingRule
 
 RELAXATION = 1.6
+IDLE_PENALTY = 1e-3  # of the usual one, on a state that nothing depends on; more would only hold the others back
 
 
 @dataclass(eq=False)
@@ -49,9 +50,13 @@ class Planner(ABC):
         self.layout = layout = Layout(models, settings.mpc.horizon)
         terms = [model.natural_terms() for model in models]
         self.rows = (Rows if settings.mpc.row_step == "explicit" else OsqpRows)(terms, [m.id for m in models], layout)
-        self._penalties = Penalties(layout.tile(*zip(*map(self._base_penalty, terms), strict=True)), terms, self.rows)
+        base, idle = (
+            layout.tile(*zip(*map(self._base_penalty, terms), strict=True)),
+            layout.tile([t.idle for t in terms]),
+        )
+        self._penalties = Penalties(base * IDLE_PENALTY**idle, terms, self.rows)
         # Residuals are measured against the base penalty. For responses with Q = R = I that changes nothing.
-        self._per_residual_unit = np.sqrt(self._penalties.base / 2)
+        self._per_residual_unit = np.sqrt(base / 2)
         changes = layout.tile([np.pad(t.change_weight.diagonal(), (0, t.width - t.m)) for t in terms])
         self._per_cost_unit = np.sqrt(self.rows.curvature / 2 + changes)
         self._hard = (np.isinf(self.rows.penalty) & self._penalties.bounded).astype(np.float64)

@@ -19,7 +19,7 @@ _PARAMETER_ALIASES = (
 )
 _PARAMETERS = ("inertia", "damping", "input_limit", "actuated")
 _TOTAL = re.compile(r"(?:grand[ _]|sub[ _-]?)?(?:totals?|sum)(?: ?\(\w+\))?:?", re.IGNORECASE)
-_REMARKS = ("note", "notes", "comment", "comments", "remark", "remarks")
+REMARKS = ("note", "notes", "comment", "comments", "remark", "remarks")
 # A spreadsheet may write bus 3 as 3.0 or 3e+00. But 3.000 could be 3000.
 _BUS_HEADING = re.compile(r"(?:bus_?)?(\d{1,16}(?:[.,](?!000$)\d*)?(?:e\+?\d{1,2})?)")
 _TO_MW = {"": 1.0, "mw": 1.0, "kw": 1e-3, "gw": 1e3}
@@ -42,7 +42,7 @@ def bus_position(sheet: Sheet, line: int, bus: int, positions: dict[int, int]) -
     return positions[bus]
 
 
-def _check_columns(sheet: Sheet, known: Sequence[str]) -> None:
+def check_columns(sheet: Sheet, known: Sequence[str]) -> None:
     for column in sheet.columns:
         if column not in known:
             if near := difflib.get_close_matches(column, known, n=1):
@@ -58,7 +58,7 @@ def read_bus_table(path: Path | None, ids: Sequence[int]) -> BusTable:
     sheet = Sheet(path, "bus", _PARAMETER_ALIASES)
     if not {*_PARAMETERS, "name"} & set(sheet.columns):
         raise sheet.error(sheet.header_line, f"no column is one of {', '.join(_PARAMETERS)} or name. Add one.")
-    _check_columns(sheet, ("bus", "name", *_PARAMETERS))
+    check_columns(sheet, ("bus", "name", *_PARAMETERS))
     positions, seen = {bus: k for k, bus in enumerate(ids)}, dict[int, int]()
     for row in sheet.rows:
         bus = sheet.whole(row, "bus")
@@ -103,7 +103,7 @@ def _load_cells(sheet: Sheet) -> Iterable[tuple[Row, int, int, str]]:
     if "bus" in sheet.columns:
         if "load" not in sheet.columns:
             raise sheet.error(sheet.header_line, "there is no 'load' column. Use the columns step, bus and load.")
-        _check_columns(sheet, ("step", "bus", "load"))
+        check_columns(sheet, ("step", "bus", "load"))
         for row in rows:
             if not row.cells["load"]:
                 raise sheet.error(row.line, "the load is blank. Give it in MW, or remove the row.")
@@ -114,7 +114,7 @@ def _load_cells(sheet: Sheet) -> Iterable[tuple[Row, int, int, str]]:
     for column, bus in buses.items():
         if bus is not None:
             yield from ((row, sheet.header_line, bus, column) for row in rows)
-        elif has_buses and (column in _REMARKS or _TOTAL.fullmatch(column)):
+        elif has_buses and (column in REMARKS or _TOTAL.fullmatch(column)):
             warnings.warn(f"{sheet.path}: the column '{column}' is not used.", stacklevel=2)
         elif column != "step":
             raise sheet.error(
@@ -132,12 +132,12 @@ def without_totals(sheet: Sheet) -> list[Row]:
     """A total may have added up the steps too, and would then pass for a step of its own."""
     rows = []
     for row in sheet.rows:
-        if _TOTAL.fullmatch(row.label) or _TOTAL.fullmatch(row.cells["step"]):
+        if _TOTAL.fullmatch(row.label) or _TOTAL.fullmatch(row.cells.get("step", "")):
             warnings.warn(f"{sheet.path}, line {row.line}: the total is not used.", stacklevel=2)
         elif any(map(_TOTAL.fullmatch, row.cells.values())):
-            raise sheet.error(row.line, "the row is marked as a total, and slsdist needs loads per bus. Remove it.")
+            raise sheet.error(row.line, "the row is marked as a total, and slsdist needs values per bus. Remove it.")
         else:
             rows.append(row)
     if not rows:
-        raise sheet.error(sheet.header_line, "there are totals but no loads. Add the rows.")
+        raise sheet.error(sheet.header_line, "there are only totals. Add the rows.")
     return rows

@@ -8,6 +8,7 @@ import numpy as np
 from slsdist.arrays import Floats
 from slsdist.errors import InputError
 from slsdist.grids.swing import ANGLES, FREQUENCIES, SwingGrid, incidence
+from slsdist.plants.machines import MachinePlant
 from slsdist.plants.plant import DiscretePlant, Dynamics, Plant, checked
 from slsdist.scenarios.scenario import Scenario
 from slsdist.settings.config import Config
@@ -55,9 +56,20 @@ def make_plant(scenario: Scenario, config: Config, f: Dynamics | None = None) ->
     noise = per_state(from_plain(table.sensor_noise), "simulation.sensor_noise", scenario.system)
     if not np.isfinite(noise).all() or (noise < 0).any():
         raise InputError("simulation.sensor_noise is a standard deviation. Give finite numbers, none below 0.")
-    plant = DiscretePlant(
-        scenario, MODELS[table.model](scenario, config) if f is None else checked(f), noise, config.seed
-    )
+    plant: Plant
+    if scenario.study and f is None:
+        if (
+            table.model != "linear"
+            or table.has_errors
+            or scenario.disturbances.nnz
+            or scenario.setpoints
+            or scenario.initial_state.any()
+        ):
+            raise InputError("ANDES is this scenario's plant, and starts at rest. Disturb it with andes.events alone.")
+        plant = MachinePlant(scenario.study)
+    else:
+        plant = DiscretePlant(scenario, MODELS[table.model](scenario, config) if f is None else checked(f))
+    plant.sensor_noise, plant.seed = noise, config.seed
     differences = {
         f"its dynamics are {table.model}": table.model != "linear",
         f"inertias are off by up to {100 * table.inertia_error:g}%": table.inertia_error,

@@ -16,19 +16,28 @@ Dynamics = Callable[[int, Floats, Floats], ArrayLike]  # from t, x(t) and u(t) t
 class Plant(ABC):
     """The thing that is controlled. `state` is its true deviation from the setpoint, (n,), and is what a run records.
 
-    `notes` are sentences for the summary.
+    notes, figures: sentences and numbers for the summary. lost: once the plant is beyond control by a criterion of its
+    own, the position of the bus at fault, and a message.
+    sensor_noise: the standard deviation for each state. The noise depends on `seed` and the step alone, so every
+    controller meets the same, and so does a resumed run.
     """
 
     state: Floats
     notes: tuple[str, ...] = ()
+    figures: dict[str, float] = {}
+    lost: tuple[int, str] | None = None
+    sensor_noise: Floats = np.zeros(0)
+    seed = 0
 
-    @abstractmethod
     def measure(self, step: int) -> Floats:
         """(n,): what the controller is told of the state."""
+        if not self.sensor_noise.any():
+            return self.state
+        return self.state + np.random.default_rng([self.seed, 2, step]).normal(0.0, self.sensor_noise)
 
     @abstractmethod
-    def advance(self, step: int, u: Floats) -> None:
-        """Apply the input, and go on to the next step."""
+    def advance(self, step: int, u: Floats) -> Floats:
+        """Apply as much of the input as the plant can, and go on to the next step. Returns what was applied."""
 
     @abstractmethod
     def resume(self, states: Floats, inputs: Floats) -> None:
@@ -36,23 +45,15 @@ class Plant(ABC):
 
 
 class DiscretePlant(Plant):
-    """x(t + 1) = f(t, x, u), plus the scenario's disturbances and setpoint changes.
+    """x(t + 1) = f(t, x, u), plus the scenario's disturbances and setpoint changes."""
 
-    `sensor_noise` is the standard deviation for each state. The noise depends on the seed and the step alone, so
-    every controller meets the same, and so does a resumed run.
-    """
-
-    def __init__(self, scenario: Scenario, f: Dynamics, sensor_noise: Floats, seed: int) -> None:
-        self._scenario, self._f, self._sensor_noise, self._seed = scenario, f, sensor_noise, seed
+    def __init__(self, scenario: Scenario, f: Dynamics) -> None:
+        self._scenario, self._f = scenario, f
         self.state = scenario.first_state()
 
-    def measure(self, step: int) -> Floats:
-        if not self._sensor_noise.any():
-            return self.state
-        return self.state + np.random.default_rng([self._seed, 2, step]).normal(0.0, self._sensor_noise)
-
-    def advance(self, step: int, u: Floats) -> None:
+    def advance(self, step: int, u: Floats) -> Floats:
         self.state = self._scenario.advance(step, self.state, lambda state: self._f(step, state, u))
+        return u
 
     def resume(self, states: Floats, inputs: Floats) -> None:
         self.state = np.array(states[-1])

@@ -14,6 +14,7 @@ from slsdist.errors import InputError
 from slsdist.grids.swing import ANGLES, SwingGrid, state_from_angles
 from slsdist.io.atomic import write_atomically
 from slsdist.io.documents import Document, Flag, NotNegative, Number, Positive, Table, Whole, read_json
+from slsdist.machines.study import Study
 from slsdist.scenarios.scenario import Scenario
 from slsdist.settings.tables import ConstraintsTable, CostTable, from_plain, to_plain
 from slsdist.systems.limits import MAX_STEPS, check_size
@@ -90,6 +91,7 @@ class _PlantFile(_Common):
     plant: _Plant
     setpoints: list[_State] = []
     base: list[Number] | None = None
+    andes: Study | None = None
 
 
 def load_scenario(path: str | os.PathLike[str]) -> Scenario:
@@ -157,6 +159,7 @@ def _scenario(file: _GridFile | _PlantFile, setpoints: list[Floats]) -> Scenario
     steps, index, values = np.array(file.disturbances).reshape(-1, 3).T
     plant: System | SwingGrid
     base: Any
+    study = None
     if isinstance(file, _GridFile):
         check_size(len(file.inverse_inertia), file.steps)
         plant = _grid(file)
@@ -168,7 +171,9 @@ def _scenario(file: _GridFile | _PlantFile, setpoints: list[Floats]) -> Scenario
         matrices = from_plain(p.a), from_plain(p.b), p.state_sizes, p.input_sizes
         exact = None if p.exact_a is None and p.exact_b is None else (from_plain(p.exact_a), from_plain(p.exact_b))
         plant = System(*matrices, communication=p.communication, ids=file.bus_ids, names=file.bus_names, exact=exact)
-        n, limits, base = plant.n, Constraints(), file.base
+        n, limits, base, study = plant.n, Constraints(), file.base, file.andes
+        if study and study.state_sizes.tolist() != p.state_sizes:
+            raise InputError("The machines under 'andes' do not fit its plant. Make the scenario again.")
     return Scenario(
         plant,
         file.steps,
@@ -182,7 +187,7 @@ def _scenario(file: _GridFile | _PlantFile, setpoints: list[Floats]) -> Scenario
         initial_input=file.initial_input,
         forecast=from_plain(file.forecast),
         preview=file.preview,
-    )
+    )._with(study=study)
 
 
 def _grid(file: _GridFile) -> SwingGrid:
@@ -229,6 +234,7 @@ def scenario_json(scenario: Scenario) -> bytes:
         "initial_input": to_plain(scenario.initial_input),
         "forecast": to_plain(scenario.forecast),
         "preview": scenario.preview,
+        "andes": scenario.study and scenario.study.model_dump(exclude_none=True),
     }
     data |= {key: value for key, value in optional.items() if value}
     lines = b",\n ".join(orjson.dumps(key) + b": " + orjson.dumps(value) for key, value in data.items())

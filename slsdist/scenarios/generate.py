@@ -12,6 +12,7 @@ from slsdist.grids.swing import state_from_angles
 from slsdist.scenarios.cases import scenario_on_case
 from slsdist.scenarios.events import change_steps, frequency_noise, staged
 from slsdist.scenarios.files import load_scenario
+from slsdist.scenarios.machines import scenario_on_machines
 from slsdist.scenarios.networks import scenario_on_plant
 from slsdist.scenarios.parameters import bus_parameters, grid_constraints, line_limits
 from slsdist.scenarios.scenario import Scenario
@@ -30,6 +31,9 @@ def build_scenario(config: Config, case: Any = None) -> Scenario:
     case = config.grid.case if case is None else case
     if config.scenario is not None:
         scenario = load_scenario(config.scenario)
+    elif config.andes.model_fields_set:
+        _refuse(config, _keys(config, "grid", "plant", "setpoints", "noise"), "real machines")
+        scenario = scenario_on_machines(config)
     elif config.plant.model_fields_set:
         _check_plant(config)
         scenario = scenario_on_plant(config)
@@ -41,20 +45,22 @@ def build_scenario(config: Config, case: Any = None) -> Scenario:
     else:
         _refuse(config, _CASE_ONLY, "a random mesh")
         scenario = _mesh_scenario(config)
-    return with_overrides(scenario, config)._with_settings(config.run_settings())
+    return with_overrides(scenario, config)._with(settings=config.run_settings())
 
 
 def _check_plant(config: Config) -> None:
     plant = config.plant
     if (plant.file is None) == (plant.example is None):
         raise InputError("[plant] needs either a file or an example. Set one of plant.file and plant.example.")
-    _refuse(
-        config, [f"{table}.{key}" for table in ("grid", "setpoints") for key, _ in getattr(config, table)], "a [plant]"
-    )
+    _refuse(config, _keys(config, "grid", "setpoints"), "a [plant]")
     if plant.file is None:
         _refuse(config, ("plant.state_sizes", "plant.input_sizes", "plant.dt"), "an example")
     else:
         _refuse(config, ("plant.subsystems",), "a plant file")
+
+
+def _keys(config: Config, *tables: str) -> list[str]:
+    return [f"{table}.{key}" for table in tables for key, _ in getattr(config, table)]
 
 
 def _refuse(config: Config, keys: Sequence[str], situation: str) -> None:

@@ -15,6 +15,7 @@ from numpy.typing import ArrayLike
 from slsdist.arrays import Floats, Sparse, as_rows, as_sparse, as_vector, peak
 from slsdist.errors import InputError
 from slsdist.grids.swing import SwingGrid
+from slsdist.machines.study import Study
 from slsdist.systems.limits import MAX_STEPS, check_size
 from slsdist.systems.specification import Constraints, Cost, Specification
 from slsdist.systems.system import System
@@ -44,6 +45,7 @@ class Scenario:
 
     system: System
     grid: SwingGrid | None
+    study: Study | None
     steps: int
     initial_state: Floats
     setpoints: dict[int, Floats]
@@ -96,6 +98,7 @@ class Scenario:
         self.__dict__.update(
             system=system._linked(specification.cost_links),
             grid=plant if isinstance(plant, SwingGrid) else None,
+            study=None,
             steps=int(steps),
             initial_state=_state(initial_state, "initial_state", n),
             setpoints={t: np.nan_to_num(r) for t, r in references.items()},
@@ -136,12 +139,13 @@ class Scenario:
         # What is zero counts as not given, so that it fits a plant of another size too.
         arguments |= {name: getattr(self, name) for name in ("initial_state", "base") if getattr(self, name).any()}
         arguments |= {"plant": self.grid or self.system, "setpoints": setpoints}
-        return Scenario(**(arguments | ({"disturbances": noise} if noise.nnz else {}) | changes))
+        changed = Scenario(**(arguments | ({"disturbances": noise} if noise.nnz else {}) | changes))
+        return changed if "plant" in changes else changed._with(study=self.study)
 
-    def _with_settings(self, settings: Mapping[str, Any]) -> "Scenario":
-        """The same as `replace(settings=settings)`, without checking the rest again."""
+    def _with(self, **attributes: Any) -> "Scenario":
+        """A copy with another `settings` or `study`, without checking the rest again."""
         twin = copy.copy(self)
-        twin.__dict__["settings"] = dict(settings)
+        twin.__dict__.update(attributes)
         return twin
 
     def setpoint(self, step: int) -> Floats:

@@ -9,7 +9,7 @@ import numpy as np
 
 from slsdist.arrays import Floats, Ints, held
 from slsdist.errors import InputError, suggestion
-from slsdist.grids.tables import BUS_ALIASES, bus_of_heading, bus_position, without_totals
+from slsdist.grids.tables import BUS_ALIASES, REMARKS, bus_of_heading, bus_position, without_totals
 from slsdist.io.documents import word
 from slsdist.io.sheets import Sheet
 from slsdist.scenarios.scenario import Scenario
@@ -60,7 +60,7 @@ def read_signal(path: Path, scenario: Scenario, letter: str) -> Floats:
     system, sheet = scenario.system, Sheet(path, "step", _ALIASES)
     bounds: Ints = system.state_offsets if letter == "x" else system.input_offsets
     positions, rows = {bus: k for k, bus in enumerate(system.ids)}, without_totals(sheet)
-    columns = [column for column in sheet.columns if column not in ("step", "bus")]
+    columns = [column for column in sheet.columns if column not in ("step", "bus", "name", *REMARKS)]
     known = ["value", *(f"{letter}{k + 1}" for k in range(np.diff(bounds).max()))]
     for column in columns:
         if column not in known and (bus_of_heading(column) is None or "bus" in sheet.columns):

@@ -17,11 +17,12 @@ from slsdist.settings.recipe import GENERATOR_KEYS, SignalsTable
 
 # Settings that name a file. In a config file they are relative to that file.
 PATH_KEYS: tuple[str, ...] = ("scenario", "grid.case", "grid.buses", "setpoints.loads", "plant.file")
+PATH_KEYS += ("andes.case", "andes.dyr", "andes.storage")
 PATH_KEYS += tuple(
     f"signals.{name}" for name, field in SignalsTable.model_fields.items() if field.annotation == str | None
 )
 # Settings that say where the plant comes from. One given on top of a config replaces the config's.
-SOURCE_KEYS = ("scenario", "grid.mesh", "grid.case", "plant.file", "plant.example")
+SOURCE_KEYS = ("scenario", "grid.mesh", "grid.case", "plant.file", "plant.example", "andes.case")
 
 
 def shipped_configs() -> dict[str, Path]:
@@ -64,7 +65,7 @@ def load_config(source: str | os.PathLike[str] | None, settings: Mapping[str, An
         for key in PATH_KEYS:
             table, name = _slot(base.data, key, create=False)
             if isinstance(table.get(name), str):
-                table[name] = _beside(path, table[name])
+                table[name] = _beside(path, table[name], may_be_shipped=key in ("andes.case", "andes.dyr"))
     given = {word(key): fold_keys(_plain(value), key) for key, value in (settings or {}).items()}
     _replace_source(base.data, given)
     for key, value in given.items():
@@ -103,9 +104,9 @@ def _plain(value: Any) -> Any:
     return value.tolist() if isinstance(value, np.ndarray | np.generic) else value
 
 
-def _beside(config: Path, name: str) -> str:
+def _beside(config: Path, name: str, *, may_be_shipped: bool) -> str:
     candidate = config.parent / Path(name).expanduser()
-    return str(candidate) if candidate.suffix or candidate.exists() else name
+    return str(candidate) if (candidate.suffix and not may_be_shipped) or candidate.exists() else name
 
 
 def _slot(data: dict[str, Any], key: str, *, create: bool) -> tuple[dict[str, Any], str]:

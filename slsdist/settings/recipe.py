@@ -7,11 +7,12 @@ from typing import Annotated, Any, Literal
 from pydantic import AfterValidator, BeforeValidator, Field, Strict
 
 from slsdist.io.documents import Count, Flag, NotNegative, Number, Positive, Table, Whole, word
+from slsdist.settings.andes import AndesTable
 from slsdist.settings.tables import ConstraintsTable, CostTable
 from slsdist.systems.limits import MAX_BUSES, MAX_STEPS
 
 # The keys that describe how to generate a scenario. A ready scenario leaves no room for them.
-GENERATOR_KEYS = ("steps", "grid", "plant", "setpoints", "noise")
+GENERATOR_KEYS = ("steps", "grid", "plant", "andes", "setpoints", "noise")
 
 
 def mesh_shape(text: str) -> tuple[int, int]:
@@ -101,6 +102,7 @@ class Recipe(Table):
     scenario: str | None = None
     grid: GridTable = GridTable()
     plant: PlantTable = PlantTable()
+    andes: AndesTable = AndesTable()
     setpoints: SetpointsTable = SetpointsTable()
     noise: NoiseTable = NoiseTable()
     signals: SignalsTable = SignalsTable()

@@ -48,7 +48,7 @@ class ConstraintsTable(Table):
     input_rate: Any = None
     state_max: Any = None
     state_min: Any = None
-    state_penalty: Positive | None = None
+    state_penalty: Any = None
     linear: list[LinearTable] | None = None
     absolute: Flag | None = None
 

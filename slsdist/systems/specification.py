@@ -73,7 +73,8 @@ class Constraints:
         input_rate: the bound on |u(t) - u(t-1)|.
         state_max: the upper bound on x.
         state_min: the lower bound on x; minus `state_max` if omitted.
-        state_penalty: makes the state bounds soft, at this cost per unit of violation and step.
+        state_penalty: makes the state bounds soft, at this cost per unit of violation and step. It takes the forms of
+            a bound; where it is infinite, the bounds stay hard.
         linear: any number of LinearConstraint.
         absolute: whether the state bounds are on the state itself, or on its deviation from the setpoint. If omitted,
             they are on the deviation in a Scenario, and on the state in a Controller made from a System.
@@ -84,7 +85,7 @@ class Constraints:
     input_rate: Any = np.inf
     state_max: Any = np.inf
     state_min: Any = None
-    state_penalty: float | None = None
+    state_penalty: Any = None
     linear: Sequence[LinearConstraint] = ()
     absolute: bool | None = None
 
@@ -131,7 +132,7 @@ class Actuators:
     rate: Floats
 
     def clip(self, wanted: Floats, last: Floats) -> Floats:
-        return np.clip(np.clip(wanted, last - self.rate, last + self.rate), self.lower, self.upper)
+        return wanted.clip(last - self.rate, last + self.rate).clip(self.lower, self.upper)
 
     def saturated(self, u: Floats) -> Bools:
         """Which inputs are at a bound. A plan meets its bounds only approximately, hence the margin."""
@@ -173,7 +174,10 @@ class Specification:
         if (self.input_rate <= 0).any():
             raise InputError("input_rate must be above 0. Leave it out for no limit.")
         self.actuators = Actuators(self.input_min, self.input_max, self.input_rate)
-        self.state_penalty = np.full(system.n, _penalty(c.state_penalty, "state_penalty"))
+        soft = np.inf if c.state_penalty is None else c.state_penalty
+        self.state_penalty = _vector(soft, "state_penalty", system, states, np.inf)
+        if (self.state_penalty <= 0).any():
+            raise InputError("state_penalty must be above 0. Leave it out for a hard constraint.")
         self.linear = _linear_rows(c.linear, system)
 
     @property

@@ -1,7 +1,9 @@
-"""The paper's trajectory figure: one bus under one or several controllers."""
+"""Trajectories under one or several controllers: of one bus, as in the paper, or of all the machines of a study."""
 
+import itertools
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -9,10 +11,12 @@ from matplotlib.figure import Figure
 
 from slsdist.arrays import Floats
 from slsdist.io.figures import save_figure
+from slsdist.machines.events import describe
+from slsdist.machines.measures import overview
 from slsdist.records.assessment import saturated_steps
 from slsdist.records.run import Run
 from slsdist.views.selection import bus_labels, bus_position, recorded_steps
-from slsdist.views.signals import input_names, signals, state_names
+from slsdist.views.signals import input_names, signals, state_names, step_seconds
 
 MAX_PANELS = 4  # of states, and of inputs
 # Told apart in grey as well as in colour, and visible where they lie on top of each other.
@@ -37,20 +41,16 @@ def telling_bus(runs: Sequence[Run]) -> int:
 
 def plot_runs(runs: Sequence[Run], labels: Sequence[str], bus: int, steps: range, path: Path) -> None:
     scenario, system = runs[0].scenario, runs[0].scenario.system
-    k, unit = bus_position(system, bus), scenario.grid.dt if scenario.grid else 1.0
+    k, unit = bus_position(system, bus), step_seconds(scenario) or 1.0
     states = range(*system.state_offsets[k : k + 2])[:MAX_PANELS]
     inputs = range(*system.input_offsets[k : k + 2])[:MAX_PANELS]
     data = [signals(run, recorded_steps(steps, len(run.x))) for run in runs]
     longest = max(data, key=lambda each: len(each.steps))
-    figure = Figure(figsize=(7.5, 0.7 + 1.55 * (len(states) + len(inputs) + 1)), layout="constrained")
-    *panels, last = figure.subplots(len(states) + len(inputs) + 1, sharex=True, squeeze=False)[:, 0]
+    figure, panels = _figure(len(states) + len(inputs) + (scenario.study is None))
     reference = {"color": "0.55", "linewidth": 1.0, "linestyle": ":"}
 
     def draw(axes: Axes, curves: list[Floats], name: str, style: str) -> None:
-        for number, (each, curve) in enumerate(zip(data, curves, strict=True)):
-            colour, dashes, width = STYLES[number % len(STYLES)]
-            axes.plot(unit * each.steps, curve, color=colour, linestyle=dashes, linewidth=width, drawstyle=style)
-        axes.set_ylabel(name)
+        _draw(axes, [unit * each.steps for each in data], curves, name, style)
 
     for axes, state, name in zip(panels, states, state_names(scenario), strict=False):
         curves = [each.x[:, state] + each.setpoint[:, state] for each in data]
@@ -65,14 +65,47 @@ def plot_runs(runs: Sequence[Run], labels: Sequence[str], bus: int, steps: range
         for limit in (scenario.specification.input_min[column], scenario.specification.input_max[column]):
             if np.isfinite(limit):
                 axes.axhline(limit, **reference)
-    for state in states[-1:] if scenario.grid else states:
-        last.vlines(unit * longest.steps, 0, longest.disturbance[:, state], color="0.3")
-    last.axhline(0, color="0.3", linewidth=0.6)
-    last.set(ylabel="disturbance", xlabel="time (s)" if scenario.grid else "step")
-    legend = figure.legend(
-        panels[0].lines, [*labels, "setpoint, limit"], loc="outside lower center", ncols=4, frameon=False
+    if not scenario.study:
+        for state in states[-1:] if scenario.grid else states:
+            panels[-1].vlines(unit * longest.steps, 0, longest.disturbance[:, state], color="0.3")
+        panels[-1].axhline(0, color="0.3", linewidth=0.6)
+        panels[-1].set_ylabel("disturbance")
+    panels[-1].set_xlabel("time (s)" if step_seconds(scenario) else "step")
+    title = f"{'Machine' if scenario.study else 'Bus'} {bus_labels(system)[bus]}"
+    _finish(figure, [*labels, "setpoint, limit"], title, path)
+
+
+def plot_machines(runs: Sequence[Run], labels: Sequence[str], steps: range, path: Path) -> None:
+    """The whole system of a study of real machines."""
+    study = runs[0].scenario.study
+    assert study is not None
+    shown = [np.array(recorded_steps(steps, len(run.x))) for run in runs]
+    overviews = [overview(study, run.x, run.u) for run in runs]
+    figure, panels = _figure(len(overviews[0]))
+    for axes, name in zip(panels, overviews[0], strict=True):
+        curves = [each[name][at] for each, at in zip(overviews, shown, strict=True)]
+        _draw(axes, [study.dt * at for at in shown], curves, name, "steps-post" if "(MW)" in name else "default")
+    panels[-1].set_xlabel("time (s)")
+    _finish(
+        figure, labels, " ".join([f"{Path(study.case.network.path).name}.", *map(describe, study.events[:1])]), path
     )
-    for text in (*legend.get_texts(), figure.suptitle(f"Bus {bus_labels(system)[bus]}")):
+
+
+def _figure(rows: int) -> tuple[Figure, list[Axes]]:
+    figure = Figure(figsize=(7.5, 0.7 + 1.55 * rows), layout="constrained")
+    return figure, list(figure.subplots(rows, sharex=True, squeeze=False)[:, 0])
+
+
+def _draw(axes: Axes, times: Sequence[Any], curves: Sequence[Floats], name: str, style: str) -> None:
+    for (colour, dashes, width), time, curve in zip(itertools.cycle(STYLES), times, curves, strict=False):
+        axes.plot(time, curve, color=colour, linestyle=dashes, linewidth=width, drawstyle=style)
+    axes.set_ylabel(name.replace(" (", "\n(") if len(name) > 16 else name)
+    axes.ticklabel_format(axis="y", useOffset=False)
+
+
+def _finish(figure: Figure, labels: Sequence[str], title: str, path: Path) -> None:
+    legend = figure.legend(figure.axes[0].lines, labels, loc="outside lower center", ncols=4, frameon=False)
+    for text in (*legend.get_texts(), figure.suptitle(title)):
         text.set_parse_math(False)  # a name with dollar signs is not a formula
     figure.align_ylabels()
     save_figure(figure, path)

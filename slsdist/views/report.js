@@ -10,11 +10,15 @@ const bytes = (text) => Uint8Array.from(atob(text), (c) => c.charCodeAt(0));
 const data = Object.fromEntries(Object.entries(run.arrays).map(([k, v]) => [k, new Float64Array(bytes(v).buffer)]));
 const saturated = bytes(run.saturated);
 const inert = (text) => text.replaceAll("&", "&amp;").replaceAll("<", "&lt;").replaceAll(">", "&gt;");
-const hover = run.labels.map((label) => `bus ${inert(label)}`);
+const hover = run.labels.map((label) => `${noun} ${inert(label)}`);
 const options = { displaylogo: false, responsive: true, modeBarButtons: [["toImage", "zoom2d", "pan2d", "resetScale2d"]] };
 const frame = { margin: { l: 60, r: 15, t: 10, b: 40 }, font: { size: 12 }, hovermode: "closest" };
 const [BLUE, ORANGE, GREY] = ["#0072b2", "#d55e00", "#7a828c"];
 const MAX_PANELS = 4;
+const times = run.steps.map((step) => step * (run.machines?.dt ?? 1));
+const timeAxis = () => ({ title: { text: run.machines ? "time (s)" : "step" } });
+const noun = run.machines ? "machine" : "bus";
+const twoLines = (name) => (name.length > 12 ? name.replace(" (", "<br>(").replace(" power", "") : name);
 
 const view = { row: 0, bus: 0, colouring: 0 };
 
@@ -105,7 +109,7 @@ function drawHeat() {
   const ticks = buses.filter((bus) => bus % Math.ceil(buses.length / 14) === 0);
   const trace = {
     type: "heatmap",
-    x: run.steps,
+    x: times,
     y: buses,
     z: table,
     zmin: range[0],
@@ -113,14 +117,14 @@ function drawHeat() {
     colorscale: scale,
     colorbar: { thickness: 12, outlinewidth: 0, exponentformat: "e" },
     text: buses.map((bus) => run.steps.map(() => hover[bus])),
-    hovertemplate: "%{text}, step %{x}: %{z:.4g}<extra></extra>",
+    hovertemplate: "%{text}, at %{x}: %{z:.4g}<extra></extra>",
   };
-  const yaxis = { title: { text: "bus" }, tickvals: ticks, ticktext: ticks.map((bus) => run.ids[bus]) };
-  return Plotly.react("heat", [trace], { ...frame, height: 340, xaxis: { title: { text: "step" } }, yaxis }, options);
+  const yaxis = { title: { text: noun }, tickvals: ticks, ticktext: ticks.map((bus) => run.ids[bus]) };
+  return Plotly.react("heat", [trace], { ...frame, height: 340, xaxis: timeAxis(), yaxis }, options);
 }
 
 function cursor() {
-  const x = run.steps[view.row];
+  const x = times[view.row];
   return [{ type: "line", x0: x, x1: x, yref: "paper", y0: 0, y1: 1, line: { color: "black", width: 1 } }];
 }
 
@@ -144,19 +148,19 @@ function drawSeries() {
   });
   const hit = run.isGrid ? states[view.bus].slice(1) : states[view.bus].slice(0, MAX_PANELS);
   const bars = hit.map((i) => ({ name: "disturbance", type: "bar", y: column(data.disturbance, n, i), marker: { color: GREY } }));
-  panels.push(["disturbance", ...bars]);
+  if (!run.machines) panels.push(["disturbance", ...bars]);
 
   const layout = { ...frame, height: 500, shapes: cursor(), legend: { orientation: "h", y: 1.07 } };
   layout.grid = { rows: panels.length, columns: 1, ygap: 0.15 };
-  layout.xaxis = { title: { text: "step" } };
+  layout.xaxis = timeAxis();
   const named = new Set(["disturbance"]);
   const traces = panels.flatMap(([title, ...curves], k) => {
     const suffix = k ? k + 1 : "";
-    layout[`yaxis${suffix}`] = { title: { text: title }, exponentformat: "e", zeroline: false };
+    layout[`yaxis${suffix}`] = { title: { text: twoLines(title) }, automargin: true, exponentformat: "e", zeroline: false };
     return curves.map((each) => {
       const showlegend = !named.has(each.name);
       named.add(each.name);
-      return { ...each, x: run.steps, yaxis: `y${suffix}`, legendgroup: each.name, showlegend };
+      return { ...each, x: times, yaxis: `y${suffix}`, legendgroup: each.name, showlegend };
     });
   });
   return Plotly.react("series", traces, layout, options);
@@ -204,6 +208,20 @@ function setBus(bus) {
   setRow(view.row);
 }
 
+function drawOverview() {
+  $("system").hidden = false;
+  for (const [label, text] of run.machines.measures) $("measures").insertRow().append(element("th", label), element("td", text));
+  const curves = Object.entries(run.machines.curves);
+  const layout = { ...frame, height: 420, showlegend: false, grid: { rows: 2, columns: 2, pattern: "independent" } };
+  const traces = curves.map(([name, y], k) => {
+    const suffix = k ? k + 1 : "";
+    layout[`xaxis${suffix}`] = timeAxis();
+    layout[`yaxis${suffix}`] = { title: { text: name }, automargin: true };
+    return { x: times, y, name, mode: "lines", line: { color: BLUE }, xaxis: `x${suffix}`, yaxis: `y${suffix}` };
+  });
+  Plotly.newPlot("overview", traces, layout, options);
+}
+
 function drawConvergence() {
   if (!run.plans.length) return $("admm").append(element("p", "This run made no plan."));
   const traces = run.plans.flatMap((plan, k) =>
@@ -237,7 +255,7 @@ function start() {
   $("name").textContent = run.name;
   $("status").textContent = $("status").className = status.status;
   $("facts").textContent =
-    `${status.controller} on ${status.buses} buses; ${status.step} of ${status.steps} steps; ` +
+    `${status.controller} on ${status.buses} ${run.machines ? "machines" : "buses"}; ${status.step} of ${status.steps} steps; ` +
     `cost ${status.cost.toPrecision(6)}; ${status.restarts} restarts`;
   $("message").textContent = status.message ?? "";
   const faults = status.faults.map((fault) => `Fault at step ${fault.step}: ${fault.cause}`);
@@ -251,11 +269,16 @@ function start() {
     view.colouring = $("colour").value = colourings.length - 2;
     view.bus = run.ids.indexOf(status.divergence.bus);
     view.row = Math.max(0, run.steps.findIndex((step) => step >= status.divergence.step));
+  } else if (run.machines) {
+    view.colouring = $("colour").value = 1;
+    const [frequency] = Object.values(run.machines.curves);
+    view.row = frequency.reduce((low, value, row) => (value < frequency[low] ? row : low), 0);
   } else {
     const index = data.x.reduce((best, value, i) => (Math.abs(value) > Math.abs(data.x[best]) ? i : best), 0);
     view.row = Math.floor(index / n);
     view.bus = run.stateOffsets.findLastIndex((offset) => offset <= index % n);
   }
+  if (run.machines) drawOverview();
   drawMap();
   drawHeat();
   setBus(view.bus);

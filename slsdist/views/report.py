@@ -14,6 +14,7 @@ from plotly.offline import get_plotlyjs
 from slsdist.arrays import Floats
 from slsdist.control.controllers import CONTROLLERS
 from slsdist.io.atomic import write_atomically
+from slsdist.machines.measures import in_words, measures, overview
 from slsdist.records import directory as files
 from slsdist.records.run import Run
 from slsdist.settings.files import load_config
@@ -67,6 +68,7 @@ def _data(run: Run, wanted: range) -> dict[str, Any]:
         "name": run.directory.resolve().name,
         "status": run_status(run, top=3),
         "remarks": remarks,
+        "machines": _machines(run, steps[::stride]),
         "isGrid": scenario.grid is not None,
         "locality": load_config(run.directory / files.CONFIG).controller_settings().locality,
         "ids": system.ids,
@@ -92,6 +94,13 @@ def _data(run: Run, wanted: range) -> dict[str, Any]:
             _log(files.bus_log(run.directory, bus), steps, max(8, MAX_LOG_LINES // len(system))) for bus in system.ids
         ],
     }
+
+
+def _machines(run: Run, steps: range) -> dict[str, Any] | None:
+    if not (study := run.scenario.study):
+        return None
+    curves = {name: values[steps].tolist() for name, values in overview(study, run.x, run.u).items()}
+    return {"dt": study.dt, "measures": in_words(measures(study, run.x, run.u)), "curves": curves}
 
 
 def _log(path: Path, steps: range, room: int) -> str:

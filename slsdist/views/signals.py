@@ -7,6 +7,7 @@ import numpy as np
 from slsdist.arrays import Floats
 from slsdist.control.controllers import CONTROLLERS
 from slsdist.control.schedule import Planning
+from slsdist.machines.study import ENERGY_STATE, MACHINE_STATES
 from slsdist.records.run import Run
 from slsdist.scenarios.scenario import Scenario
 
@@ -44,12 +45,22 @@ def signals(run: Run, steps: range) -> Signals:
     )
 
 
+def step_seconds(scenario: Scenario) -> float | None:
+    timed = scenario.grid or scenario.study
+    return timed.dt if timed else None
+
+
 def state_names(scenario: Scenario) -> list[str]:
     """What the first, second, ... state of a bus is called."""
     count = int(scenario.system.state_sizes.max())
+    if scenario.study:
+        more = range(2, count - len(MACHINE_STATES) + 1)
+        return [*MACHINE_STATES, ENERGY_STATE, *(ENERGY_STATE.replace("(", f"{k} (") for k in more)][:count]
     return ["angle", "frequency"] if scenario.grid else [f"x{k + 1}" for k in range(count)]
 
 
 def input_names(scenario: Scenario) -> list[str]:
     count = int(scenario.system.input_sizes.max())
+    if scenario.study:
+        return ["storage (MW)", *(f"storage {k + 1} (MW)" for k in range(1, count))][:count]
     return ["input"] if count == 1 else [f"u{k + 1}" for k in range(count)]

@@ -1,0 +1,134 @@
+"""Reads a case into ANDES. What ANDES only logs, or skips, becomes an error that names the cause."""
+
+import contextlib
+import logging
+import re
+import sys
+import tempfile
+import warnings
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from slsdist.errors import InputError, listing, suggestion
+from slsdist.io.text import read_bytes, read_text
+from slsdist.machines.study import Case, CaseFile
+
+NETWORK_SUFFIXES = (".raw", ".xlsx", ".json")
+_UNSUPPORTED = re.compile(r"Models not yet supported: (.*)|<(.*)> is not an existing model")
+_GENERATING = re.compile(r"Generating code for \w+ \((\d+)/(\d+)\)")
+
+
+def import_andes() -> Any:
+    try:
+        import andes
+    except ImportError:
+        raise InputError(
+            "Real machines need ANDES, which is not installed. In the slsdist folder, run: pip install '.[andes]'"
+        ) from None
+    return andes
+
+
+def find_case(name: str, dyr: str | None, *, skip_unsupported: bool) -> Case:
+    """Each name is a file, or one of ANDES's own."""
+    suffix = Path(name).suffix.lower()
+    if suffix in (".m", ".mat"):
+        raise InputError(f"{name} is a MATPOWER case, which says nothing of its machines. Pass it with --case.")
+    if suffix == ".dyr" or (dyr is not None and Path(dyr).suffix.lower() in NETWORK_SUFFIXES):
+        raise InputError("Give the network with --andes, and the .dyr file of its machines with --dyr.")
+    network = _find(name)
+    if suffix not in NETWORK_SUFFIXES:
+        raise InputError(f"{name} is not a case that ANDES reads. Give a {listing(NETWORK_SUFFIXES)} file.")
+    return Case(network=network, dyr=None if dyr is None else _find(dyr), skip_unsupported=skip_unsupported)
+
+
+def _own_cases() -> dict[str, Path]:
+    root = Path(import_andes().__file__).parent / "cases"
+    return {path.relative_to(root).as_posix(): path for path in root.rglob("*.*")}
+
+
+def _find(name: str) -> CaseFile:
+    own, path = _own_cases(), Path(name).expanduser()
+    if path.exists():
+        return CaseFile.holding(path, read_bytes(path) if path.suffix.lower() == ".xlsx" else read_text(path).encode())
+    if name in own:
+        return CaseFile(path=name)
+    same_name = [each for each in own if Path(each).stem.lower() == path.stem.lower() or each.startswith(f"{name}/")]
+    hint = suggestion(name, same_name or own)
+    hint = hint if same_name or hint.startswith("Did") else "Try kundur/kundur_full.xlsx."
+    raise InputError(f"{name} is neither a file nor one of ANDES's cases. {hint}")
+
+
+def _on_disk(file: CaseFile, folder: Path, suffix: str) -> str:
+    if file.packed is None:
+        return str(_own_cases().get(file.path) or _find(file.path).path)
+    original, content = Path(file.path), file.content()
+    with contextlib.suppress(OSError):  # in its own place, a case finds the files that it names
+        if original.suffix == suffix in (".xlsx", ".json") and original.read_bytes() == content:
+            return str(original)
+    (copy := folder / f"case{suffix}").write_bytes(content)
+    return str(copy)
+
+
+class _Log(logging.Handler):
+    """Keeps ANDES's complaints, and shows how far its code generation is."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.complaints: list[str] = []
+
+    def emit(self, record: logging.LogRecord) -> None:
+        if record.levelno >= logging.WARNING:
+            self.complaints.append(record.getMessage())
+        elif (found := _GENERATING.match(record.getMessage())) and int(found[1]) % 10 == 1:
+            print(f"ANDES is generating its code, once only: model {found[1]} of {found[2]}", file=sys.stderr)
+
+
+@contextlib.contextmanager
+def listening() -> Iterator[list[str]]:
+    """Keeps ANDES quiet, and gives the list to which its complaints are added."""
+    logger, log = logging.getLogger("andes"), _Log()
+    before = logger.handlers, logger.propagate, logger.level
+    logger.handlers, logger.propagate = [log], False
+    logger.setLevel(logging.INFO)
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            yield log.complaints
+    finally:
+        logger.handlers, logger.propagate = before[:2]
+        logger.setLevel(before[2])
+
+
+def load(case: Case) -> tuple[Any, list[str]]:
+    """ANDES's system, to which devices can still be added, and notes on how it was read."""
+    andes, name = import_andes(), Path(case.network.path).name
+    with listening() as complaints, tempfile.TemporaryDirectory(prefix="slsdist-case-") as folder:
+        network = _on_disk(case.network, Path(folder), suffix := Path(name).suffix.lower())
+        dyr = case.dyr and _on_disk(case.dyr, Path(folder), ".dyr")
+        system = andes.System(network, addfile=dyr, default_config=True, no_output=True, no_undill=True)
+        # Left to itself, ANDES would generate its code in a pool of processes, with no sign of progress.
+        if not system.codegen._load_calls() or system.codegen._find_stale_models():
+            system.prepare(quick=True, nomp=True)
+        try:
+            parsed = andes.io.parse(system)
+        except Exception as error:  # its parsers fail in any way at all on a damaged file
+            parsed = False
+            complaints.append(f"{type(error).__name__}: {error}")
+    unknown = sorted({found[1] or found[2] for text in complaints if (found := _UNSUPPORTED.match(text))})
+    if unknown and not (case.skip_unsupported and parsed):
+        remedy = (
+            "Replace them with models that it has" + ", or leave them out with andes.skip_unsupported = true" * parsed
+        )
+        raise InputError(f"ANDES does not support these devices of {name}: {listing(unknown, 20)}. {remedy}.")
+    if not parsed:
+        files = name + (f" with {Path(case.dyr.path).name}" if case.dyr else "")
+        cause = (complaints or ["no reason given"])[-1].strip().replace(folder + "/", "")[:200]
+        raise InputError(f"ANDES cannot read {files} ({cause}). Check that it is whole, and PSS/E version 32 or 33.")
+    notes = [f"These devices are left out, as ANDES does not support them: {listing(unknown, 20)}."] * bool(unknown)
+    if suffix == ".raw" and (hz := system.config.freq) != 60:
+        # ANDES reads the frequency from the header, but leaves each device at its default of 60 Hz.
+        for model in system.models.values():
+            if "fn" in model.num_params:
+                model.fn.v[:] = [hz] * model.n
+        notes.append(f"Every device is set to the {hz:g} Hz of the case's header.")
+    return system, notes

@@ -1,0 +1,79 @@
+"""Real machines in ANDES, as a plant."""
+
+import math
+
+import numpy as np
+
+from slsdist.arrays import Floats
+from slsdist.errors import InputError, SlsdistError
+from slsdist.machines.measures import angle_spread
+from slsdist.machines.simulator import Simulator
+from slsdist.machines.study import ANGLE, ELECTRICAL, FREQUENCY, MECHANICAL, Study
+from slsdist.plants.plant import Plant
+
+
+class MachinePlant(Plant):
+    """Storage stops giving when it is empty, and taking when it is full, whatever it is asked."""
+
+    def __init__(self, study: Study) -> None:
+        self._study = study
+        self._simulator = simulator = Simulator(study.case, study.storage, study.events, case_events=study.case_events)
+        if len(simulator.inertia) != len(study.inertia) or not np.allclose(simulator.inertia, study.inertia):
+            raise InputError(f"{simulator.name} is not the case that this scenario was made from. Make it again.")
+        self._start, self.state = simulator.read(), np.zeros(study.state_sizes.sum())
+        capacity, charge = study.of_storage("mwh"), study.of_storage("charge")
+        self._empty, self._full = -charge * capacity, (1 - charge) * capacity
+
+    def advance(self, step: int, u: Floats) -> Floats:
+        study, simulator, hours = self._study, self._simulator, self._study.dt / 3600
+        energy = study.energy_states
+        power = np.clip(u, (self.state[energy] - self._full) / hours, (self.state[energy] - self._empty) / hours)
+        if problem := simulator.advance((step + 1) * study.dt, study.dt, power):
+            raise SlsdistError(
+                f"ANDES's simulation failed at {float(simulator.andes.dae.t):.4g} s: {problem} Voltages may have "
+                "collapsed. Try a milder event, such as a fault with more reactance."
+            )
+        self.state = self._measured(self.state, study.storage_of_machines @ power)
+        self.state[energy] -= power * hours
+        return power
+
+    def _measured(self, before: Floats, stored: Floats) -> Floats:
+        study, simulator, state = self._study, self._simulator, before.copy()
+        angle, frequency, mechanical = (now - first for now, first in zip(simulator.read(), self._start, strict=True))
+        running, islands = simulator.running(), simulator.islands()
+        if not running.any():
+            raise SlsdistError("Every machine has tripped, so there is no frequency left to control.")
+        old = {kind: before[study.states(kind)] for kind in (ANGLE, FREQUENCY, MECHANICAL)}
+        # The mean over the step, from the swing equation.
+        electrical = old[MECHANICAL] + stored - simulator.inertia * (frequency - old[FREQUENCY]) / study.dt
+        electrical -= simulator.damping * old[FREQUENCY]
+        for k in np.flatnonzero(~running):  # its storage goes on, and sees the frequency of the others
+            others = running & (islands == islands[k])
+            weights = study.weights * (others if others.any() else running)
+            frequency[k], electrical[k], mechanical[k] = np.average(frequency, weights=weights), 0.0, 0.0
+            angle[k] = old[ANGLE][k] + np.average(angle - old[ANGLE], weights=weights)
+        for kind, values in {
+            ANGLE: angle,
+            FREQUENCY: frequency,
+            ELECTRICAL: electrical,
+            MECHANICAL: mechanical,
+        }.items():
+            state[study.states(kind)] = values
+        spread, leader = angle_spread(angle, study.weights * running, islands)
+        self.figures = {
+            "angle_spread_degrees": max(self.figures.get("angle_spread_degrees", 0.0), math.degrees(spread))
+        }
+        if spread > np.pi:
+            self.lost = (
+                leader,
+                (
+                    f"Loss of synchronism at {float(simulator.andes.dae.t):.4g} s: machine {leader + 1}, at bus "
+                    f"{simulator.buses[leader]}, swung more than 180 degrees from another. The run ends there. "
+                    "Clear the fault sooner, or add storage near that machine."
+                ),
+            )
+        return state
+
+    def resume(self, states: Floats, inputs: Floats) -> None:
+        for step, u in enumerate(inputs):
+            self.advance(step, np.array(u))

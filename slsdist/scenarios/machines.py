@@ -1,0 +1,85 @@
+"""The scenario of a study of real machines."""
+
+import numpy as np
+
+from slsdist.errors import InputError
+from slsdist.machines.coupling import sparse_laplacian
+from slsdist.machines.events import completed, describe
+from slsdist.machines.linearization import sensitivities
+from slsdist.machines.loading import find_case
+from slsdist.machines.model import machine_constraints, machine_cost, machine_system
+from slsdist.machines.simulator import Simulator
+from slsdist.machines.storage import place_storage
+from slsdist.machines.study import ANGLE, ELECTRICAL, FREQUENCY, MECHANICAL, Study
+from slsdist.scenarios.scenario import Scenario
+from slsdist.settings.andes import Event
+from slsdist.settings.config import Config
+
+MAX_MACHINES = 2_000  # the couplings between all pairs are dense before they are thinned
+
+
+def scenario_on_machines(config: Config) -> Scenario:
+    table = config.andes
+    if table.case is None:
+        raise InputError("[andes] needs a case. Name one with --andes, such as kundur/kundur_full.xlsx.")
+    if "steps" in config.model_fields_set and "seconds" in table.model_fields_set:
+        raise InputError("Both steps and andes.seconds give the length of the run. Keep one.")
+    steps = config.steps if "steps" in config.model_fields_set else max(1, round(table.seconds / table.dt))
+    case = find_case(table.case, table.dyr, skip_unsupported=table.skip_unsupported)
+    simulator = Simulator(case)
+    if (count := len(simulator.machines)) > MAX_MACHINES:
+        raise InputError(f"{simulator.name} has {count:,} machines, and the limit is {MAX_MACHINES:,}. Aggregate some.")
+    if table.case_events and not simulator.has_own_events:
+        raise InputError(f"{simulator.name} has no events of its own. Remove andes.case_events.")
+    events = table.events if table.events is not None else [] if table.case_events else [Event(kind="load")]
+    if late := [event.time for event in events if event.time >= steps * table.dt]:
+        raise InputError(
+            f"An event at {late[0]:g} s comes after the run's {steps * table.dt:g} s. Raise andes.seconds."
+        )
+    study = Study(
+        case=case,
+        dt=table.dt,
+        hz=simulator.hz,
+        inertia=simulator.inertia.tolist(),
+        storage=place_storage(simulator, table),
+        events=[completed(event, simulator) for event in events],
+        case_events=table.case_events,
+    )
+    tripped = [(event.line, event.machine) for event in study.events if event.kind in ("line", "generator")]
+    if len(set(tripped)) < len(tripped):
+        raise InputError("Two events trip the same line or machine. Name each one's own.")
+    found = sensitivities(simulator)
+    laplacian = sparse_laplacian(found.synchronizing, simulator.inertia)
+    names = [f"{idx} at bus {bus}" for idx, bus in zip(simulator.machines, simulator.buses, strict=True)]
+    system = machine_system(study, laplacian, found, simulator.damping, names)
+    base, (angle, _, power) = np.zeros(system.n), simulator.read()
+    for kind, values in {
+        ANGLE: angle,
+        FREQUENCY: np.full(count, study.hz),
+        ELECTRICAL: power,
+        MECHANICAL: power,
+    }.items():
+        base[study.states(kind)] = values
+    base[study.energy_states] = study.of_storage("mwh") * study.of_storage("charge")
+    return Scenario(
+        system,
+        steps,
+        cost=machine_cost(study, table.full_power_hz),
+        constraints=machine_constraints(study, steps, table.band, table.full_power_hz),
+        base=base,
+        notes=[*_notes(study, simulator), *simulator.notes],
+    )._with(study=study)
+
+
+def _notes(study: Study, simulator: Simulator) -> list[str]:
+    power, energy = study.of_storage("mw").sum(), study.of_storage("mwh").sum()
+    notes = [
+        f"ANDES simulates {simulator.name}: {len(study.inertia)} machines at {study.hz:g} Hz, "
+        f"with {len(study.storage)} storage units of {power:.4g} MW and {energy:.4g} MWh in all.",
+        *map(describe, study.events),
+    ]
+    if simulator.has_own_events:
+        notes.append(
+            "The case's own events are " + ("kept." if study.case_events else "off; andes.case_events keeps them.")
+        )
+    return notes
