@@ -28,6 +28,7 @@ nav:
   - Using it:
       - configuration.md
       - grids.md
+      - machines.md
       - own-plants.md
       - controller.md
       - constraints.md

@@ -6,6 +6,7 @@ from typing import Any
 from slsdist.control.controllers import check_fits
 from slsdist.errors import ConvergenceError
 from slsdist.launch.api import execute
+from slsdist.records.run import Run
 from slsdist.scenarios.generate import build_scenario
 from slsdist.scenarios.scenario import Scenario
 from slsdist.settings.config import Config
@@ -14,11 +15,16 @@ from slsdist.settings.controller import DroopTable
 FIRST_GAIN, GAINS = 0.125, (2**-10, 2.0)
 
 
-def outcome(scenario: Scenario, config: Config, name: str) -> dict[str, Any]:
+def attempt(scenario: Scenario, config: Config, name: str) -> Run:
     try:
-        summary = execute(scenario, config.model_copy(update={"controller": name})).summary
+        return execute(scenario, config.model_copy(update={"controller": name}))
     except ConvergenceError as error:
-        summary = error.run.summary
+        failed: Run = error.run
+        return failed
+
+
+def outcome(run: Run) -> dict[str, Any]:
+    summary = run.summary
     return {
         "status": summary["status"],
         "cost": summary["cost"],
@@ -32,21 +38,21 @@ def run_trial(config: Config, names: Sequence[str]) -> dict[str, Any]:
     scenario = build_scenario(config)
     for name in names:
         check_fits(name, scenario.system)
-    return {"seed": config.seed} | {name: outcome(scenario, config, name) for name in names}
+    return {"seed": config.seed} | {name: outcome(attempt(scenario, config, name)) for name in names}
 
 
-def best_droop(scenario: Scenario, config: Config) -> dict[str, Any]:
+def best_droop(scenario: Scenario, config: Config) -> tuple[Run, float | None]:
     """Droop with hindsight: its own tuning, or the one gain that costs least on this very scenario and plant."""
-    tried: dict[float | None, dict[str, Any]] = {}
+    tried: dict[float | None, Run] = {}
 
     def rank(gain: float | None) -> tuple[bool, float]:
         if gain not in tried:
-            tried[gain] = outcome(scenario, config.model_copy(update={"droop": DroopTable(gain=gain)}), "droop")
-        return tried[gain]["status"] != "completed", tried[gain]["cost"]
+            tried[gain] = attempt(scenario, config.model_copy(update={"droop": DroopTable(gain=gain)}), "droop")
+        return tried[gain].status != "completed", tried[gain].cost
 
     best = FIRST_GAIN
     for factor in (2.0, 0.5, 2**0.5, 2**-0.5):
         while GAINS[0] <= (gain := float(f"{best * factor:.3g}")) <= GAINS[1] and rank(gain) < rank(best):
             best = gain
     chosen = min((best, None), key=rank)
-    return tried[chosen] | {"gain": chosen}
+    return tried[chosen], chosen

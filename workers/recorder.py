@@ -114,8 +114,8 @@ class Recorder:
     def _measures(self) -> dict[str, Any]:
         if not (self.scenario.study and self.plant):
             return {}
-        recorded, verdict = self.journal.read(), {"synchronism_lost": bool(self.plant.lost)}
-        return {"machines": measures(self.scenario.study, recorded.x, recorded.u) | self.plant.figures | verdict}
+        recorded = self.journal.read()
+        return {"machines": measures(self.scenario.study, recorded.x, recorded.u) | self.plant.figures}
 
     def _write_status(self, phase: str) -> None:
         began, self._restarts = time.monotonic(), self.runtime.restarts

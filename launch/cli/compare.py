@@ -1,6 +1,7 @@
 """`slsdist compare`: the paper's table of costs over random trials."""
 
 from collections.abc import Sequence
+from pathlib import Path
 from statistics import fmean
 from typing import Annotated, Any
 
@@ -32,6 +33,7 @@ def compare(
     dyr: options.Dyr = None,
     seed: Annotated[int | None, typer.Option(help="The first seed.", show_default="0")] = None,
     processes: Annotated[int, typer.Option(metavar="K", help="Workers per run. The costs do not depend on it.")] = 0,
+    plot: Annotated[Path | None, typer.Option(metavar="FILE", help="Draw real machines' frequency here.")] = None,
     assignments: options.Assignments = None,
     as_json: options.Json = False,
 ) -> None:
@@ -46,7 +48,7 @@ def compare(
     if (settings.andes.model_fields_set or settings.scenario) and (scenario := build_scenario(settings)).study:
         if (trials or 1) > 1:
             raise InputError("A study of real machines is the same for every seed. Leave --trials out.")
-        return compare_machines(scenario, settings, also or [], as_json=as_json)
+        return compare_machines(scenario, settings, also or [], plot, as_json=as_json)
     trials = trials or 30
     if settings.scenario is not None and trials > 1 and not settings.simulation.is_random:
         raise InputError("A scenario file is the same for every seed. Pass --trials 1.")

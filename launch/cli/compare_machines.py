@@ -1,11 +1,13 @@
 """`slsdist compare` on real machines: one study under each controller, in engineers' measures."""
 
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Any
 
-from slsdist.launch.comparing import best_droop, outcome
+from slsdist.launch.comparing import attempt, best_droop, outcome
 from slsdist.launch.printing import print_json, print_table, progress_bar, say
 from slsdist.machines.measures import HEADINGS, shown
+from slsdist.records.run import Run
 from slsdist.scenarios.scenario import Scenario
 from slsdist.settings.config import Config
 
@@ -13,13 +15,22 @@ NAMES = ("none", "droop", "central-mpc", "dlmpc", "layered")
 COLUMNS = ("nadir_hz", "rocof_hz_per_s", "settling_seconds", "damping_percent", "discharged_mwh")
 
 
-def compare_machines(scenario: Scenario, config: Config, also: Sequence[str], *, as_json: bool) -> None:
-    names, rows = list(dict.fromkeys([*NAMES, *also])), dict[str, Any]()
+def compare_machines(
+    scenario: Scenario, config: Config, also: Sequence[str], plot: Path | None, *, as_json: bool
+) -> None:
+    names, runs, tuning = list(dict.fromkeys([*NAMES, *also])), dict[str, Run](), dict[str, Any]()
     with progress_bar(len(names), "controller") as progress:
         for done, name in enumerate(names):
             progress(done, name)
-            tuned = name == "droop" and config.droop.gain is None
-            rows[name] = best_droop(scenario, config) if tuned else outcome(scenario, config, name)
+            if name == "droop" and config.droop.gain is None:
+                runs[name], tuning["gain"] = best_droop(scenario, config)
+            else:
+                runs[name] = attempt(scenario, config, name)
+    rows = {name: outcome(run) | (tuning if name == "droop" else {}) for name, run in runs.items()}
+    if plot:
+        from slsdist.views.plot import plot_machines  # matplotlib is slow to import
+
+        plot_machines(list(runs.values()), names, range(scenario.steps + 1), plot)
     completed = [name for name in names if rows[name]["status"] == "completed"]
     best = min(completed, key=lambda name: rows[name]["cost"], default=None)
     if as_json:

@@ -105,7 +105,7 @@ def _idle_states(system: System, s: Specification) -> Bools:
     matters[s.linear.on_state.indices] = True
     while ((more := matters @ abs(system.A) > 0) & ~matters).any():
         matters |= more
-    return ~matters
+    return np.asarray(~matters)
 
 
 def _split(weight: Sparse, system: System) -> tuple[Sparse, Sparse]:

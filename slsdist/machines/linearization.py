@@ -46,11 +46,10 @@ def sensitivities(simulator: Simulator) -> Sensitivities:
     return Sensitivities(synchronizing, anchoring * anchored, *_first_order(mechanical))
 
 
-def nearest_machines(simulator: Simulator, buses: Sequence[Any]) -> list[int]:
-    """For each bus of the network, the machine that is relieved most by an injection there."""
+def reliefs(simulator: Simulator, buses: Sequence[Any]) -> Floats:
+    """(N, buses): the part of an injection at each bus of the network that each machine is relieved of."""
     held = np.zeros((len(simulator.machines), len(buses)))
-    result: list[int] = _Response(simulator).powers(SWING, held, buses)[0].real.argmin(axis=0).tolist()
-    return result
+    return np.asarray(-_Response(simulator).powers(SWING, held, buses)[0].real)
 
 
 def _first_order(responses: NDArray[np.complex128]) -> tuple[Floats, Floats]:

@@ -15,6 +15,7 @@ from slsdist.machines.study import ANGLE, ELECTRICAL, FREQUENCY, MECHANICAL, Stu
 from slsdist.systems.specification import Constraints, Cost
 from slsdist.systems.system import System
 
+RADIANS_PER_STEP = 0.7  # by which a usual machine's own swing may advance
 FASTEST = 3.2  # the largest (angular frequency times dt) squared; at 4 the discretization is unstable
 BAND_PENALTY = 100.0  # per step, for all machines beyond the band by `full_power_hz`
 ENERGY_PENALTY = 30.0  # for an overdraft of one step at full power, in costs of such a step
@@ -49,6 +50,13 @@ def machine_system(
     rows = sp.vstack([*following.values(), energy - dt / 3600 * power], format="csr")[np.argsort(order)]
     ids = range(1, len(names) + 1)
     return System(rows[:, :n], rows[:, n:], study.state_sizes, study.input_sizes, ids=ids, names=names)
+
+
+def default_step(synchronizing: Floats, inertia: Floats) -> float:
+    """1/16 s, or a shorter power of two if the machines with three quarters of the inertia need that."""
+    rates = np.sqrt(2 * np.pi * np.abs(synchronizing.diagonal()) / inertia)
+    usual = float(np.quantile(rates, 0.75, weights=inertia, method="inverted_cdf"))
+    return float(2.0 ** -np.clip(np.ceil(np.log2(max(usual, 1.0) / RADIANS_PER_STEP)), 4, 9))
 
 
 def _stable_inertia(inertia: Floats, stiffness: Floats, dt: float) -> Floats:

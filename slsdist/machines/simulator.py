@@ -12,7 +12,7 @@ from slsdist.machines.loading import listening, load
 from slsdist.machines.study import Case, Storage
 from slsdist.settings.andes import Event
 
-LONGEST_SUBSTEP = 1 / 32  # seconds
+LONGEST_SUBSTEP, SWITCHING = 1 / 32, 2**-12  # seconds
 FULL_POWER_VOLTAGE = 0.9  # of the initial one; below it, storage gives less, as an inverter's current is limited
 
 
@@ -76,6 +76,7 @@ class Simulator:
                 idx
                 for idx in machines.get_all_idxes()
                 if machines.get("u", idx)
+                and hasattr(machines.idx2model(idx), "tm")  # a recording that is played back has no rotor
                 and andes.StaticGen.get("u", machines.get("gen", idx))
                 and andes.Bus.get("u", machines.get("bus", idx))
             ]
@@ -88,7 +89,7 @@ class Simulator:
             raise InputError(f"{self.name} has no synchronous machine in service.{hint}")
         for idx in set(andes.SynGen.get_all_idxes()) - set(self._serving):
             model = andes.SynGen.idx2model(idx)
-            model.u.v[model.idx2uid(idx)] = 0
+            model.u.v[model.idx2uid(idx)] *= not hasattr(model, "tm")
         if not andes.setup():
             raise InputError(f"ANDES cannot set up {self.name}: {_first_line(complaints[-1])} Correct that device.")
         if not andes.PFlow.run():
@@ -98,17 +99,24 @@ class Simulator:
             )
         config.no_tqdm, config.criteria, config.save_every = 1, 0, 0
         andes.TDS.init()
-        if not andes.TDS.test_ok:
-            worst = np.argsort(-np.nan_to_num(np.abs(andes.dae.fg), nan=np.inf))[:3]
-            names = [andes.dae.xy_name[k] for k in worst if not abs(andes.dae.fg[k]) < config.tol]
+        if names := self._restless():
             raise InputError(
                 f"{self.name} does not initialize: its devices are not at rest at the power flow, least of all "
                 f"{listing(names)}. Often a limit of an exciter or governor excludes the operating point; widen it."
             )
-        self._rated = andes.PQ.v0.v[self._storage]
+        self._rated, self._power = andes.PQ.v0.v[self._storage], np.zeros(len(self._storage))
         for event, part, position in self._load_steps:
             voltage = andes.Bus.get("v", event.bus) ** ("Ppf", "Ipeq", "Req").index(part)
             andes.Alter.amount.v[position] = (event.mw or 0.0) / andes.config.mva / voltage
+
+    def _restless(self) -> list[str]:
+        """The equations furthest from rest. ANDES's own test also counts the controls of machines out of service."""
+        dae, residuals = self.andes.dae, np.nan_to_num(np.abs(self.andes.dae.fg), nan=np.inf)
+        for model in self.andes.exist.tds.values():
+            for variables, first in ((model.states, 0), (model.algebs, dae.n)):
+                for variable in (each for each in variables.values() if len(each.a) == len(model.ue.v)):
+                    residuals[first + variable.a[model.ue.v == 0]] = 0.0
+        return [dae.xy_name[k] for k in np.argsort(-residuals)[:3] if residuals[k] >= self.andes.TDS.config.tol]
 
     def _find_machines(self) -> None:
         machines, self.machines = self.andes.SynGen, self._serving
@@ -152,13 +160,15 @@ class Simulator:
         """Simulate the step that ends at `until`, with this power from the storage. Returns why that failed, if so."""
         andes, loads, at = self.andes, self.andes.PQ, self._storage
         voltage = np.maximum(andes.dae.y[loads.v.a[at]], FULL_POWER_VOLTAGE * self._rated)
+        changed = bool((power != self._power).any())
         for exponent, part in enumerate((loads.Ppf, loads.Ipeq, loads.Req)):
             part.v[at] = -power / self.mva / voltage**exponent
         # ANDES ends a step on the exact time, and a sum of substeps that falls a rounding error short stalls it.
-        andes.TDS.config.tstep = np.nextafter(dt / np.ceil(dt / LONGEST_SUBSTEP), np.inf) * (1 + 1e-9)
-        andes.TDS.config.tf = until
+        andes.TDS.config.tstep, self._power = dt / np.ceil(dt / LONGEST_SUBSTEP) * (1 + 1e-9), power
+        # As after any event, a very short substep comes first. The trapezoidal rule would otherwise delay the change.
         with listening():
-            andes.TDS.run(no_summary=True)
+            for andes.TDS.config.tf in (until - dt + SWITCHING, until)[not changed :]:
+                andes.TDS.run(no_summary=True)
         finite = np.isfinite(andes.dae.x).all()
         return None if finite and not andes.TDS.busted else _first_line(andes.TDS.err_msg or "Its states are NaN.")
 

@@ -3,15 +3,13 @@
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from slsdist.errors import InputError
 from slsdist.grids.tables import BUS_ALIASES, check_columns, without_totals
 from slsdist.io.sheets import Row, Sheet
 from slsdist.machines.events import total_load
-from slsdist.machines.linearization import nearest_machines
+from slsdist.machines.linearization import reliefs
 from slsdist.machines.simulator import Simulator
-from slsdist.machines.study import Storage
+from slsdist.machines.study import Storage, inertia_shares
 from slsdist.settings.andes import AndesTable
 
 _ALIASES = (
@@ -33,9 +31,7 @@ def place_storage(simulator: Simulator, table: AndesTable) -> list[Storage]:
         if "storage_share" in table.model_fields_set:
             raise InputError("andes.storage_share has no effect with a storage table. Remove one of them.")
         return _read(Path(table.storage), simulator, table.storage_seconds)
-    # A machine that stands for an infinite bus would otherwise get all of it.
-    inertia = np.minimum(simulator.inertia, 100 * np.median(simulator.inertia))
-    powers = table.storage_share * total_load(simulator) * inertia / inertia.sum()
+    powers = table.storage_share * total_load(simulator) * inertia_shares(simulator.inertia)
     return [
         Storage(bus=bus, machine=k, mw=mw, mwh=mw * table.storage_seconds / 3600)
         for k, (bus, mw) in enumerate(zip(simulator.buses, powers.tolist(), strict=True))
@@ -50,7 +46,7 @@ def _read(path: Path, simulator: Simulator, seconds: float) -> list[Storage]:
         raise sheet.error(sheet.header_line, "there is no 'mw' column. Use the columns bus, mw and mwh.")
     rows, count = without_totals(sheet), len(simulator.machines)
     buses = [_bus(sheet, row, simulator) for row in rows]
-    nearest, units = nearest_machines(simulator, buses), []
+    nearest, units = reliefs(simulator, buses).argmax(axis=0).tolist(), []
     for row, bus, machine in zip(rows, buses, nearest, strict=True):
         mw, mwh, charge = (_number(sheet, row, column) for column in _UNITS)
         if mw is None or mw < 0 or (mw and mwh is not None and mwh <= 0):

@@ -94,4 +94,10 @@ class Study(Table):
     @property
     def weights(self) -> Floats:
         """(N,): each machine's share of the inertia."""
-        return np.asarray(np.array(self.inertia) / sum(self.inertia))
+        return inertia_shares(np.array(self.inertia))
+
+
+def inertia_shares(inertia: Floats) -> Floats:
+    """A machine that outweighs all the others a hundredfold stands for an infinite bus, and gets no share."""
+    real = inertia * ((inertia < 100 * (inertia.sum() - inertia)) | (len(inertia) == 1))
+    return np.asarray(real / real.sum())

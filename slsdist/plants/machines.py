@@ -11,6 +11,8 @@ from slsdist.machines.simulator import Simulator
 from slsdist.machines.study import ANGLE, ELECTRICAL, FREQUENCY, MECHANICAL, Study
 from slsdist.plants.plant import Plant
 
+COLLAPSE = 0.1  # of the nominal frequency; protection would have tripped long before
+
 
 class MachinePlant(Plant):
     """Storage stops giving when it is empty, and taking when it is full, whatever it is asked."""
@@ -21,20 +23,27 @@ class MachinePlant(Plant):
         if len(simulator.inertia) != len(study.inertia) or not np.allclose(simulator.inertia, study.inertia):
             raise InputError(f"{simulator.name} is not the case that this scenario was made from. Make it again.")
         self._start, self.state = simulator.read(), np.zeros(study.state_sizes.sum())
+        self.figures = {"angle_spread_degrees": 0.0, "synchronism_lost": False}
         capacity, charge = study.of_storage("mwh"), study.of_storage("charge")
-        self._empty, self._full = -charge * capacity, (1 - charge) * capacity
+        self._empty, self._full, self._nearly = -charge * capacity, (1 - charge) * capacity, 0.01 * capacity
 
     def advance(self, step: int, u: Floats) -> Floats:
         study, simulator, hours = self._study, self._simulator, self._study.dt / 3600
         energy = study.energy_states
         power = np.clip(u, (self.state[energy] - self._full) / hours, (self.state[energy] - self._empty) / hours)
+        left = self.state[energy] - power * hours
+        if u.any() and not self.notes and (np.minimum(left - self._empty, self._full - left) < self._nearly).any():
+            self.notes = (
+                f"Storage first ran empty or full at {step * study.dt:g} s. A plan spends energy as if none were "
+                "needed beyond its horizon, so a gentle droop may do better here; `slsdist compare` shows that.",
+            )
         if problem := simulator.advance((step + 1) * study.dt, study.dt, power):
             raise SlsdistError(
                 f"ANDES's simulation failed at {float(simulator.andes.dae.t):.4g} s: {problem} Voltages may have "
                 "collapsed. Try a milder event, such as a fault with more reactance."
             )
         self.state = self._measured(self.state, study.storage_of_machines @ power)
-        self.state[energy] -= power * hours
+        self.state[energy] = left
         return power
 
     def _measured(self, before: Floats, stored: Floats) -> Floats:
@@ -49,7 +58,7 @@ class MachinePlant(Plant):
         electrical -= simulator.damping * old[FREQUENCY]
         for k in np.flatnonzero(~running):  # its storage goes on, and sees the frequency of the others
             others = running & (islands == islands[k])
-            weights = study.weights * (others if others.any() else running)
+            weights = simulator.inertia * (others if others.any() else running)
             frequency[k], electrical[k], mechanical[k] = np.average(frequency, weights=weights), 0.0, 0.0
             angle[k] = old[ANGLE][k] + np.average(angle - old[ANGLE], weights=weights)
         for kind, values in {
@@ -59,10 +68,15 @@ class MachinePlant(Plant):
             MECHANICAL: mechanical,
         }.items():
             state[study.states(kind)] = values
-        spread, leader = angle_spread(angle, study.weights * running, islands)
-        self.figures = {
-            "angle_spread_degrees": max(self.figures.get("angle_spread_degrees", 0.0), math.degrees(spread))
-        }
+        spread, leader = angle_spread(angle, simulator.inertia * running, islands)
+        widest = max(self.figures["angle_spread_degrees"], math.degrees(spread))
+        self.figures = {"angle_spread_degrees": widest, "synchronism_lost": spread > math.pi}
+        if abs(frequency[furthest := int(np.abs(frequency).argmax())]) > COLLAPSE * study.hz:
+            message = (
+                f"The frequency collapsed at {float(simulator.andes.dae.t):.4g} s: machine {furthest + 1} reached "
+                f"{study.hz + frequency[furthest]:.4g} Hz. The run ends there. Try a smaller event or more storage."
+            )
+            self.lost = furthest, message
         if spread > np.pi:
             self.lost = (
                 leader,

@@ -1,13 +1,15 @@
 """The scenario of a study of real machines."""
 
+import warnings
+
 import numpy as np
 
-from slsdist.errors import InputError
+from slsdist.errors import InputError, listing
 from slsdist.machines.coupling import sparse_laplacian
 from slsdist.machines.events import completed, describe
-from slsdist.machines.linearization import sensitivities
+from slsdist.machines.linearization import reliefs, sensitivities
 from slsdist.machines.loading import find_case
-from slsdist.machines.model import machine_constraints, machine_cost, machine_system
+from slsdist.machines.model import default_step, machine_constraints, machine_cost, machine_system
 from slsdist.machines.simulator import Simulator
 from slsdist.machines.storage import place_storage
 from slsdist.machines.study import ANGLE, ELECTRICAL, FREQUENCY, MECHANICAL, Study
@@ -24,21 +26,21 @@ def scenario_on_machines(config: Config) -> Scenario:
         raise InputError("[andes] needs a case. Name one with --andes, such as kundur/kundur_full.xlsx.")
     if "steps" in config.model_fields_set and "seconds" in table.model_fields_set:
         raise InputError("Both steps and andes.seconds give the length of the run. Keep one.")
-    steps = config.steps if "steps" in config.model_fields_set else max(1, round(table.seconds / table.dt))
     case = find_case(table.case, table.dyr, skip_unsupported=table.skip_unsupported)
     simulator = Simulator(case)
     if (count := len(simulator.machines)) > MAX_MACHINES:
         raise InputError(f"{simulator.name} has {count:,} machines, and the limit is {MAX_MACHINES:,}. Aggregate some.")
+    found = sensitivities(simulator)
+    dt = table.dt or default_step(found.synchronizing, simulator.inertia)
+    steps = config.steps if "steps" in config.model_fields_set else max(1, round(table.seconds / dt))
     if table.case_events and not simulator.has_own_events:
         raise InputError(f"{simulator.name} has no events of its own. Remove andes.case_events.")
     events = table.events if table.events is not None else [] if table.case_events else [Event(kind="load")]
-    if late := [event.time for event in events if event.time >= steps * table.dt]:
-        raise InputError(
-            f"An event at {late[0]:g} s comes after the run's {steps * table.dt:g} s. Raise andes.seconds."
-        )
+    if late := [event.time for event in events if event.time >= steps * dt]:
+        raise InputError(f"An event at {late[0]:g} s comes after the run's {steps * dt:g} s. Raise andes.seconds.")
     study = Study(
         case=case,
-        dt=table.dt,
+        dt=dt,
         hz=simulator.hz,
         inertia=simulator.inertia.tolist(),
         storage=place_storage(simulator, table),
@@ -48,7 +50,6 @@ def scenario_on_machines(config: Config) -> Scenario:
     tripped = [(event.line, event.machine) for event in study.events if event.kind in ("line", "generator")]
     if len(set(tripped)) < len(tripped):
         raise InputError("Two events trip the same line or machine. Name each one's own.")
-    found = sensitivities(simulator)
     laplacian = sparse_laplacian(found.synchronizing, simulator.inertia)
     names = [f"{idx} at bus {bus}" for idx, bus in zip(simulator.machines, simulator.buses, strict=True)]
     system = machine_system(study, laplacian, found, simulator.damping, names)
@@ -75,11 +76,20 @@ def _notes(study: Study, simulator: Simulator) -> list[str]:
     power, energy = study.of_storage("mw").sum(), study.of_storage("mwh").sum()
     notes = [
         f"ANDES simulates {simulator.name}: {len(study.inertia)} machines at {study.hz:g} Hz, "
-        f"with {len(study.storage)} storage units of {power:.4g} MW and {energy:.4g} MWh in all.",
+        f"in steps of {study.dt:g} s, with {len(study.storage)} storage units of {power:.4g} MW and {energy:.4g} MWh in all.",
         *map(describe, study.events),
     ]
     if simulator.has_own_events:
         notes.append(
             "The case's own events are " + ("kept." if study.case_events else "off; andes.case_events keeps them.")
         )
+    buses = list(dict.fromkeys(unit.bus for unit in study.storage))
+    if buses and (
+        wrong := [b for b, total in zip(buses, reliefs(simulator, buses).sum(axis=0), strict=True) if total < 0]
+    ):
+        notes.append(
+            f"The model does not hold for this case: power fed in at buses {listing(wrong)} raises the voltage, and with "
+            "it the load, by more than it gives. Control may do harm. Check the operating point, or move the storage."
+        )
+        warnings.warn(notes[-1], RuntimeWarning, stacklevel=2)
     return notes

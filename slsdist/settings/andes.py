@@ -51,7 +51,7 @@ class AndesTable(Table):
     dyr: str | None = None
     skip_unsupported: Flag = False
     seconds: Positive = 10.0
-    dt: Positive = 1 / 16
+    dt: Positive | None = None
     events: Annotated[list[Event] | None, BeforeValidator(_events)] = None
     case_events: Flag = False
     storage: str | None = None

@@ -47,7 +47,7 @@ def plot_runs(runs: Sequence[Run], labels: Sequence[str], bus: int, steps: range
     data = [signals(run, recorded_steps(steps, len(run.x))) for run in runs]
     longest = max(data, key=lambda each: len(each.steps))
     figure, panels = _figure(len(states) + len(inputs) + (scenario.study is None))
-    reference = {"color": "0.55", "linewidth": 1.0, "linestyle": ":"}
+    reference: dict[str, Any] = {"color": "0.55", "linewidth": 1.0, "linestyle": ":"}
 
     def draw(axes: Axes, curves: list[Floats], name: str, style: str) -> None:
         _draw(axes, [unit * each.steps for each in data], curves, name, style)

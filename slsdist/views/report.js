@@ -10,6 +10,7 @@ const bytes = (text) => Uint8Array.from(atob(text), (c) => c.charCodeAt(0));
 const data = Object.fromEntries(Object.entries(run.arrays).map(([k, v]) => [k, new Float64Array(bytes(v).buffer)]));
 const saturated = bytes(run.saturated);
 const inert = (text) => text.replaceAll("&", "&amp;").replaceAll("<", "&lt;").replaceAll(">", "&gt;");
+const noun = run.machines ? "machine" : "bus";
 const hover = run.labels.map((label) => `${noun} ${inert(label)}`);
 const options = { displaylogo: false, responsive: true, modeBarButtons: [["toImage", "zoom2d", "pan2d", "resetScale2d"]] };
 const frame = { margin: { l: 60, r: 15, t: 10, b: 40 }, font: { size: 12 }, hovermode: "closest" };
@@ -17,7 +18,6 @@ const [BLUE, ORANGE, GREY] = ["#0072b2", "#d55e00", "#7a828c"];
 const MAX_PANELS = 4;
 const times = run.steps.map((step) => step * (run.machines?.dt ?? 1));
 const timeAxis = () => ({ title: { text: run.machines ? "time (s)" : "step" } });
-const noun = run.machines ? "machine" : "bus";
 const twoLines = (name) => (name.length > 12 ? name.replace(" (", "<br>(").replace(" power", "") : name);
 
 const view = { row: 0, bus: 0, colouring: 0 };
