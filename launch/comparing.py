@@ -11,13 +11,31 @@ from slsdist.scenarios.generate import build_scenario
 from slsdist.scenarios.scenario import Scenario
 from slsdist.settings.config import Config
 from slsdist.settings.controller import DroopTable
+from slsdist.settings.network import NetworkTable
 
 FIRST_GAIN, GAINS = 0.125, (2**-10, 2.0)
 
 
+def for_controller(config: Config, name: str) -> Config:
+    """Without the settings that cannot touch it. So a centralized baseline has perfect links, and no delay."""
+    config = config.model_copy(update={"controller": name})
+    law, network, mpc = config.law, config.network, config.mpc
+    if not law.tracks:
+        network = network.model_copy(update={"delay": 0.0, "actuation_delay": 0})
+    if not (law.distributed() and (law.plans() or law.tracks)):
+        network = NetworkTable()
+    mpc = mpc.model_copy(
+        update={
+            "delay": mpc.delay * (law.distributed() and law.plans()),
+            "offset_free": mpc.offset_free and law.holds_references,
+        }
+    )
+    return config.model_copy(update={"network": network, "mpc": mpc})
+
+
 def attempt(scenario: Scenario, config: Config, name: str) -> Run:
     try:
-        return execute(scenario, config.model_copy(update={"controller": name}))
+        return execute(scenario, for_controller(config, name))
     except ConvergenceError as error:
         failed: Run = error.run
         return failed

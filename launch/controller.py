@@ -108,6 +108,8 @@ class Controller:
         if any(str(key).lower().startswith("simulation") for key in settings or {}):
             raise InputError("[simulation] describes a simulated plant, and a Controller has yours. Remove it.")
         config = configure(problem, settings, controller=controller, processes=processes, logged=out is not None)
+        if config.realtime.paced or config.outages:
+            raise InputError("A Controller is paced and disturbed by your own loop. Remove realtime.paced and outages.")
         problem, starter = with_overrides(problem, config), launcher_from(launcher, launcher_options)
         set_up = preflight(problem, config.model_copy(update={"simulation": SimulationTable(model=EXTERNAL)}), starter)
         self.system, self.choices, config = problem.system, tuple(set_up.reasons), set_up.config
@@ -133,7 +135,7 @@ class Controller:
                 stack.callback(self._record.finish)
             self._runtime.reset(problem.first_input())
             self._runtime.start()
-            self._warned = len(self._runtime.warnings())
+            self._warned = set(self._runtime.warnings())
             for message in (*set_up.warnings, *self._runtime.warnings()):
                 warnings.warn(message, RuntimeWarning, stacklevel=2)
             self._resources = stack.pop_all()
@@ -189,7 +191,7 @@ class Controller:
         replan: bool = False,
     ) -> Evaluation:
         self._check_open()
-        n, rows = self.system.n, self._mpc.horizon + 1
+        n, rows = self.system.n, self._mpc.horizon + self._mpc.delay + 1
         state = as_vector(x, "x", n, "states")
         targets = None if reference is None else as_rows(reference, "reference", n, gaps=not self._dispatched)[:rows]
         forecast = None if disturbance is None else as_rows(disturbance, "disturbance", n)[:rows]
@@ -204,9 +206,10 @@ class Controller:
     def _commit(self, evaluation: Evaluation) -> Floats:
         self._runtime.commit(evaluation)
         result, self._reference = evaluation.result, self._asked
-        for news in (known := self._runtime.warnings())[self._warned :]:
-            warnings.warn(news, RuntimeWarning, stacklevel=3)
-        self._warned = len(known)
+        for news in self._runtime.warnings():
+            if news not in self._warned:
+                self._warned.add(news)
+                warnings.warn(news, RuntimeWarning, stacklevel=3)
         if self._record:
             self._record.add(evaluation, self._reference)
         if record := evaluation.plan:
@@ -280,6 +283,7 @@ def _problem(system: System | Scenario, cost: Cost | None, constraints: Constrai
         "setpoints": None,
         "disturbances": None,
         "forecast": None,
+        "outages": (),
     }
     return system.replace(**nothing, cost=cost or system.cost, constraints=constraints or system.constraints)
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from slsdist.arrays import Floats, owners
 from slsdist.control.advice import smallest_locality
-from slsdist.control.choice import choose
+from slsdist.control.choice import choose_for_all
 from slsdist.control.controllers import check_fits
 from slsdist.errors import InputError
 from slsdist.io.atomic import write_atomically
@@ -22,6 +22,10 @@ from slsdist.scenarios.scenario import Scenario
 from slsdist.settings.config import Config
 from slsdist.settings.files import SOURCE_KEYS, load_config, repeatable_toml
 from slsdist.settings.recipe import GENERATOR_KEYS
+from slsdist.systems.locality import neighbourhood
+from slsdist.systems.system import System
+from slsdist.systems.weights import positions_of
+from slsdist.workers.clock import period_of
 from slsdist.workers.coordinator import coordinate
 from slsdist.workers.launcher import Launcher
 from slsdist.workers.limits import ensure_descriptors, ensure_room, model_bytes
@@ -65,6 +69,7 @@ def preflight(scenario: Scenario, config: Config, launcher: Launcher) -> SetUp:
             f"This run has {workers} worker processes for {launcher.hosts} hosts. Give every host at least one, "
             "with a distributed controller and --processes, or run locally."
         )
+    _check_imperfections(scenario, config)
     if not distributed:
         return SetUp(config, [], [])
     if config.locality == "auto":
@@ -86,8 +91,37 @@ def preflight(scenario: Scenario, config: Config, launcher: Launcher) -> SetUp:
     ensure_descriptors(workers + 64)
     if launcher.name == "local":
         ensure_room(workers, model_bytes(system, config.controller_settings()))
-    choice = choose(system, s, config.controller_settings(s))
+    _check_links(system, config)
+    later = [(stage.system, stage.specification) for stage in scenario._stages.values()]
+    choice = choose_for_all([(system, s), *later], config.controller_settings(s))
     return SetUp(config.with_methods(choice.settings), choice.reasons, choice.warnings)
+
+
+def _check_imperfections(scenario: Scenario, config: Config) -> None:
+    """A controller that they cannot touch would silently look immune to them."""
+    law, network, name = config.law, config.network.settings(config.seed), config.controller
+    idle = {
+        "network.loss and network.down have": network.loses and not (law.distributed() and (law.plans() or law.tracks)),
+        "network.delay and network.actuation_delay act on the tracker, and have": network.delays and not law.tracks,
+        "mpc.delay has": config.mpc.delay and not law.plans(),
+    }
+    for keys in (keys for keys, useless in idle.items() if useless):
+        raise InputError(f"{keys} no effect on '{name}'. Remove the setting, or use layered.")
+    if config.realtime.paced:
+        period_of(scenario, config)
+    elif config.realtime.period:
+        raise InputError("realtime.period has no effect unless the run is paced. Add --realtime.")
+
+
+def _check_links(system: System, config: Config) -> None:
+    positions = positions_of(system)
+    for a, b in (link.buses for link in config.network.down):
+        if a not in positions or positions.get(b) not in neighbourhood(
+            system.communication, positions[a], int(config.locality)
+        ):
+            raise InputError(
+                f"network.down names buses {a} and {b}, which exchange no messages. Name two within the locality."
+            )
 
 
 @contextlib.contextmanager

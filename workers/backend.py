@@ -2,15 +2,16 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from slsdist.arrays import Floats
+from slsdist.arrays import Floats, Ints
 from slsdist.control.base import CentralController
 from slsdist.control.local_models import LocalModels
+from slsdist.control.model import BusModel
 from slsdist.control.plan import CentralPlan
 from slsdist.control.request import Action, StepRequest
 from slsdist.control.settings import ControllerSettings
@@ -33,10 +34,15 @@ class Job:
     config: Config
     log: RunLog
     idle: Callable[[str], None]
+    outages: bool = False  # whether any are to come
 
     @cached_property
     def settings(self) -> ControllerSettings:
-        return self.config.controller_settings(self.specification)
+        settings = self.config.controller_settings(self.specification)
+        return replace(settings, outages=self.outages)
+
+    def local_models(self) -> LocalModels:
+        return LocalModels(self.system, self.specification, self.settings.locality, self.settings.mpc.horizon)
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,7 +50,7 @@ class StepResult:
     """The whole grid's action at one step, and the reports that it was put together from.
 
     plan_x, plan_u: a new plan, if the request asked for it to be sent; otherwise they have no rows.
-    carried, miss: as in an Action.
+    carried, miss, ahead: as in an Action.
     """
 
     u: Floats
@@ -54,12 +60,15 @@ class StepResult:
     plan_u: Floats
     carried: Floats
     miss: Floats
+    ahead: Floats
     reports: list[Report]
 
     @classmethod
     def of(cls, report: Report) -> "StepResult":
         x, u = (report.plan.x, report.plan.u) if report.plan else (NO_ROWS, NO_ROWS)
-        return cls(report.u, report.reference, report.estimate, x, u, report.carried, report.miss, [report])
+        return cls(
+            report.u, report.reference, report.estimate, x, u, report.carried, report.miss, report.ahead, [report]
+        )
 
 
 class Fault(Exception):
@@ -79,6 +88,10 @@ class Backend(ABC):
     @abstractmethod
     def start(self, estimates: Floats) -> list[Ready]:
         """Set the controller up, or set it up again after a Fault. `estimates` is the tracker's memory."""
+
+    def update(self, changed: Ints, estimates: Floats) -> list[Ready]:
+        """Follow the job to a plant after an outage, in which only these buses have a new model."""
+        return self.start(estimates)
 
     @abstractmethod
     def step(self, request: StepRequest) -> StepResult: ...
@@ -103,14 +116,18 @@ class InProcessBackend(Backend):
     """A distributed controller with all its buses in the caller's process."""
 
     def start(self, estimates: Floats) -> list[Ready]:
-        job = self.job
-        local_models = LocalModels(job.system, job.specification, job.settings.locality, job.settings.mpc.horizon)
-        group_of_bus = np.zeros(len(job.system), dtype=np.int64)
-        models = [local_models.model(bus, group_of_bus) for bus in range(len(job.system))]
-        self._runner = GroupRunner(0, models, job.settings, Link())
-        job.log.add_bus_lines(self._runner.events.take())
-        job.idle("synthesizing")
-        return [self._runner.prepare(estimates)]
+        models = self._models(np.arange(len(self.job.system)))
+        self._runner = GroupRunner(0, models, self.job.settings, Link())
+        self.job.log.add_bus_lines(self._runner.events.take())
+        self.job.idle("synthesizing")
+        return [self._runner.prepare(models, estimates)]
+
+    def update(self, changed: Ints, estimates: Floats) -> list[Ready]:
+        return [self._runner.prepare(self._models(changed), estimates)]
+
+    def _models(self, buses: Ints) -> list[BusModel]:
+        local_models, group_of_bus = self.job.local_models(), np.zeros(len(self.job.system), dtype=np.int64)
+        return [local_models.model(bus, group_of_bus) for bus in buses.tolist()]
 
     def step(self, request: StepRequest) -> StepResult:
         return StepResult.of(self._runner.step(request))
@@ -119,16 +136,19 @@ class InProcessBackend(Backend):
 class CentralBackend(Backend):
     """A centralized controller. Its buses exchange nothing, but get logs of their steps all the same."""
 
+    def __init__(self, job: Job) -> None:
+        super().__init__(job)
+        self._events = BusEvents(job.system.ids, job.system.state_sizes, job.system.input_sizes, job.settings.log_level)
+        self._events.start([[]] * len(job.system))
+
     def start(self, estimates: Floats) -> list[Ready]:
         system, law, settings = self.job.system, self.job.config.law, self.job.settings
         assert issubclass(law, CentralController)
-        self._events = BusEvents(system.ids, system.state_sizes, system.input_sizes, settings.log_level)
-        self._events.start([[]] * len(system))
         unlimited = np.full(system.m, np.inf)
         self._actuators = self.job.specification.actuators if law.clips else Actuators(-unlimited, unlimited, unlimited)
         meter = Meter(Link())
         self._law = law(system, self.job.specification, settings)
-        return [Ready(meter.read(), 0.0)]
+        return [Ready(meter.read(), 0.0, len(system))]
 
     def step(self, request: StepRequest) -> StepResult:
         meter = Meter(Link())
@@ -141,10 +161,7 @@ class CentralBackend(Backend):
         done = self._law.completed(request, Action(u, actuators.saturated(u), request.x if plan else rest, rest))
         usage = meter.read()
         self._events.step(request, done)
-        lines = self._events.take()
-        return StepResult.of(
-            Report(request.step, u, done.reference, rest, usage, report, lines, 0.0, done.carried, done.miss)
-        )
+        return StepResult.of(Report.of(request.step, done, usage, report, self._events.take()))
 
     def _report(self, plan: CentralPlan, usage: Usage) -> PlanReport:
         return PlanReport(

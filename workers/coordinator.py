@@ -4,11 +4,13 @@ import numpy as np
 
 from slsdist.arrays import peak
 from slsdist.control.outlook import Future
-from slsdist.control.schedule import last_checkpoint
+from slsdist.control.schedule import Planning, last_checkpoint
 from slsdist.plants.plant import Plant
+from slsdist.records import directory as files
 from slsdist.records.divergence import OVERFLOW
 from slsdist.scenarios.scenario import Scenario
 from slsdist.settings.config import Config
+from slsdist.workers.clock import DEADLINE, Clock, period_of
 from slsdist.workers.recorder import Recorder
 
 
@@ -17,18 +19,30 @@ def coordinate(plant: Plant, recorder: Recorder, config: Config) -> None:
     scenario, controller, journal = recorder.scenario, recorder.runtime, recorder.journal
     recorder.plant = plant
     with recorder.recording():
-        first = _rewind(plant, recorder, config.plan_period)
+        first = _rewind(plant, recorder, config)
+        for step in (step for step in scenario._stages if step < first):
+            _change_plant(recorder, step)
+        if config.realtime.paced:
+            recorder.clock = Clock(period := period_of(scenario, config), recorder.idle)
+            controller.deadline = controller.deadline or DEADLINE * period
         controller.start()
         for step in range(first, scenario.steps):
+            if recorder.clock:
+                recorder.clock.release()
             if changed := step in scenario.setpoints:
                 recorder.directory.log("info", "setpoint", step=step, largest_change=scenario.jump_size(step))
-            future = future_of(scenario, step, config.mpc.horizon)
-            evaluation = controller.step(plant.measure(step), future, replan=changed)
+            if outage := step in scenario._stages:
+                _change_plant(recorder, step)
+                controller.alert("warning", "outage", *scenario._stages[step].buses, step=step)
+            future = future_of(scenario, step, config.mpc.horizon + config.mpc.delay)
+            evaluation = controller.step(plant.measure(step), future, replan=changed or outage)
+            if recorder.clock:
+                recorder.clock.answered()
             if evaluation.request.checkpoint and step > first:
                 journal.sync()
             result = evaluation.result
             controller.last_input = applied = plant.advance(step, result.u)
-            recorder.offsets.append(step, result.carried)
+            recorder.carried.append(step, controller.carried)
             journal.append(plant.state, applied, result.reference, result.estimate)
             recorder.idle("running")
             if plant.lost or not peak(plant.state) < OVERFLOW:
@@ -46,9 +60,18 @@ def future_of(scenario: Scenario, step: int, horizon: int) -> Future:
     return Future(reference, disturbance, scenario.base, dispatched=scenario.grid is not None)
 
 
-def _rewind(plant: Plant, recorder: Recorder, period: int) -> int:
+def _change_plant(recorder: Recorder, step: int) -> None:
+    stage, ids = recorder.scenario._stages[step], recorder.scenario.system.ids
+    recorder.runtime.change_plant(stage.system, stage.specification, np.array([ids.index(bus) for bus in stage.buses]))
+
+
+def _rewind(plant: Plant, recorder: Recorder, config: Config) -> int:
     """Take the record, the plant and the controller to the last checkpoint, and return its step."""
-    first = last_checkpoint(recorder.journal.steps, recorder.scenario.setpoints, period)
+    scenario, done = recorder.scenario, recorder.journal.steps
+    first = last_checkpoint(done, [*scenario.setpoints, *scenario._stages], config.plan_period)
+    if config.law.planning is Planning.PERIODIC:  # an alarm moves the later checkpoints, but each of them has its plan
+        planned = (plan["step"] for plan in files.read_lines(recorder.directory.path / files.PLANS))
+        first = max((step for step in planned if step < done), default=0)
     recorder.journal.rewind(first)
     plans = recorder.directory.keep_plans_before(first)
     if not first:
@@ -56,5 +79,10 @@ def _rewind(plant: Plant, recorder: Recorder, period: int) -> int:
     else:
         past = recorder.journal.read()
         plant.resume(past.x, past.u)
-        recorder.runtime.resume(past.u, past.estimate, recorder.offsets.read(first - 1), has_planned=plans > 0)
+        recorder.runtime.resume(
+            past.u,
+            past.estimate,
+            recorder.carried.read(first - 1, recorder.runtime.carried_size),
+            has_planned=plans > 0 or config.law.planning is Planning.PERIODIC,
+        )
     return first

@@ -3,6 +3,7 @@
     agent  -> coordinator   HostHeartbeat   several times a second; the answer is always an Assignment
     worker -> coordinator   Hello           once it listens; the answer is Models..., then Start
     worker -> coordinator   LogLines, Ready
+    coordinator -> worker   Models, Start   again after an outage, with the buses that changed; the answer is Ready
     coordinator -> worker   StepRequest     each step; the answer is a Report, or a Failure
     worker -> coordinator   VoteMessage     when a plan asks whether it may stop; answered with another
     worker -> worker        Frame           each round of an exchange
@@ -16,7 +17,7 @@ import numpy as np
 
 from slsdist.arrays import Floats
 from slsdist.control.model import BusModel
-from slsdist.control.request import StepRequest
+from slsdist.control.request import Action, Alarm, StepRequest
 from slsdist.control.settings import ControllerSettings
 
 NO_ROWS = np.zeros((0, 0))
@@ -104,10 +105,11 @@ class Usage:
 
 @dataclass(frozen=True)
 class Ready:
-    """Synthesis is done. `residual` is the largest of the group's responses."""
+    """Synthesis is done. `residual` is the largest of the group's responses, and `buses` counts those that worked."""
 
     usage: Usage
     residual: float
+    buses: int = 0
 
 
 @dataclass(frozen=True, eq=False)
@@ -135,7 +137,10 @@ class PlanReport:
 
 @dataclass(frozen=True, eq=False)
 class Report:
-    """A group's answer at one step: its Action, what that took, any plan, and its log lines by bus id."""
+    """A group's answer at one step: its Action, what that took, any plan, and its log lines by bus id.
+
+    On lossy links it also counts the messages to its buses.
+    """
 
     step: int
     u: Floats
@@ -147,6 +152,38 @@ class Report:
     logging_cpu: float
     carried: Floats
     miss: Floats
+    ahead: Floats
+    alarm: Alarm | None = None
+    messages_due: int = 0
+    messages_lost: int = 0
+
+    @classmethod
+    def of(
+        cls,
+        step: int,
+        action: Action,
+        usage: Usage,
+        plan: PlanReport | None,
+        lines: dict[int, bytes],
+        logging_cpu: float = 0.0,
+        *counts: int,
+    ) -> "Report":
+        a = action
+        return cls(
+            step,
+            a.u,
+            a.reference,
+            a.estimate,
+            usage,
+            plan,
+            lines,
+            logging_cpu,
+            a.carried,
+            a.miss,
+            a.ahead,
+            a.alarm,
+            *counts,
+        )
 
 
 @dataclass(frozen=True)

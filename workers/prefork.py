@@ -51,8 +51,9 @@ def _warm_up() -> None:
     settings = ControllerSettings(
         locality=1, mpc=MpcSettings(horizon=8, method="responses", iterations=6), sls=SlsSettings("fir", 3)
     )
-    runner = GroupRunner(0, decode("", encode("", 0, 0, models)).body.models, settings, Link())
-    runner.prepare(np.zeros((0, BUSES)))
+    received = decode("", encode("", 0, 0, models)).body.models
+    runner = GroupRunner(0, received, settings, Link())
+    runner.prepare(received, np.zeros((0, BUSES)))
     x = np.ones(BUSES)
     for step in range(settings.mpc.horizon):
         encode("", 0, 0, runner.step(StepRequest(step, x, x, x, np.zeros(0), plan=step == 0, checkpoint=step == 0)))

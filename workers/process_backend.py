@@ -12,14 +12,24 @@ from typing import Any
 import numpy as np
 
 from slsdist.arrays import Floats, Ints
-from slsdist.control.local_models import LocalModels
 from slsdist.control.request import StepRequest
 from slsdist.errors import InputError, listing
 from slsdist.workers.backend import Backend, Job, StepResult
 from slsdist.workers.coordinator_socket import CoordinatorSocket
 from slsdist.workers.launcher import Launcher
 from slsdist.workers.limits import model_bytes
-from slsdist.workers.messages import Hello, Models, Probe, ProbeResult, Ready, Report, Start, Usage, VoteMessage
+from slsdist.workers.messages import (
+    NO_ROWS,
+    Hello,
+    Models,
+    Probe,
+    ProbeResult,
+    Ready,
+    Report,
+    Start,
+    Usage,
+    VoteMessage,
+)
 from slsdist.workers.placement import place
 
 BATCH_BYTES = 2**21  # of models in one message
@@ -32,10 +42,8 @@ class ProcessBackend(Backend):
         super().__init__(job)
         system, config = job.system, job.config
         self._launcher = launcher
-        self._local_models = LocalModels(system, job.specification, job.settings.locality, job.settings.mpc.horizon)
         self._placement = place(system.communication, config.processes or len(system), launcher.hosts)
         self._members = self._placement.members()
-        self._indices = [self._local_models.indices(buses) for buses in self._members]
         self._socket = CoordinatorSocket(
             job, launcher, [tuple(system.ids[bus] for bus in buses) for buses in self._members]
         )
@@ -62,12 +70,23 @@ class ProcessBackend(Backend):
                 "One host joined over its loopback address, where the others cannot reach its workers. "
                 "Give its `slsdist worker` the coordinator's network address, or --interface."
             )
-        for group, buses in enumerate(self._members):
+        return self._prepare(self._members, estimates, [hello.endpoint for hello in hellos])
+
+    def update(self, changed: Ints, estimates: Floats) -> list[Ready]:
+        with self._socket.lock:
+            return self._prepare([buses[np.isin(buses, changed)] for buses in self._members], estimates, None)
+
+    def _prepare(self, changed: Sequence[Ints], estimates: Floats, endpoints: Sequence[str] | None) -> list[Ready]:
+        """`changed` has each group's buses that need a model. An outage adds no peer, so it needs no endpoints."""
+        self._local_models = self.job.local_models()
+        self._indices = [self._local_models.indices(buses) for buses in self._members]
+        for group, buses in enumerate(changed):
             peers = self._send_models(group, buses)
-            endpoints = {peer: hellos[peer].endpoint for peer in peers}
-            memory = estimates[:, self._indices[group][0]]
-            socket.send(group, Start(settings, len(buses), endpoints, memory))
-        return socket.collect("synthesizing", lambda _, body: isinstance(body, Ready))
+            addresses = {peer: endpoints[peer] for peer in peers} if endpoints else {}
+            self._socket.send(
+                group, Start(self.job.settings, len(buses), addresses, estimates[:, self._indices[group][0]])
+            )
+        return self._socket.collect("synthesizing", lambda _, body: isinstance(body, Ready))
 
     def _send_models(self, group: int, buses: Ints) -> set[int]:
         """Returns the groups that this one exchanges messages with."""
@@ -95,6 +114,8 @@ class ProcessBackend(Backend):
                 request.shift[rows],
                 *flags,
                 request.outlook and request.outlook.part(x, u, rows),
+                request.ahead[:, np.concatenate([x, len(request.x) + u])] if len(request.ahead) else NO_ROWS,
+                request.deadline,
             )
             for x, u, rows in self._indices
         ]
@@ -115,7 +136,7 @@ class ProcessBackend(Backend):
         return self._ask(requests, "measuring", lambda _, body: isinstance(body, ProbeResult))
 
     def step(self, request: StepRequest) -> StepResult:
-        horizon = self.job.settings.mpc.horizon
+        horizon = self.job.settings.mpc.horizon + len(request.ahead)
 
         def plan_shapes(n: int, m: int) -> tuple[tuple[int, int], tuple[int, int]]:
             return ((horizon + 1, n), (horizon, m)) if request.plan and request.send_plan else ((0, 0), (0, 0))
@@ -130,19 +151,25 @@ class ProcessBackend(Backend):
                 len(rows) and rows.shape != (count, len(states)) for rows, count in ((body.carried, 2), (body.miss, 1))
             ):
                 return False
+            if body.ahead.size != len(request.ahead) * (len(states) + len(inputs)):
+                return False
             return body.u.shape == inputs.shape and body.reference.shape == body.estimate.shape == states.shape
 
         answers = self._ask(self._parts(request), "planning" if request.plan else "tracking", valid)
         n, m = len(request.x), len(request.last_input)
         plan_x, plan_u = map(np.zeros, plan_shapes(n, m))
         carried, miss = np.zeros((len(answers[0].carried), n)), np.zeros((len(answers[0].miss), n))
-        answer = StepResult(np.zeros(m), np.zeros(n), np.zeros(n), plan_x, plan_u, carried, miss, answers)
+        answer = StepResult(
+            np.zeros(m), np.zeros(n), np.zeros(n), plan_x, plan_u, carried, miss, np.zeros_like(request.ahead), answers
+        )
         for group, (report, (states, inputs, _)) in enumerate(zip(answers, self._indices, strict=True)):
             answer.u[inputs] = report.u
             answer.reference[states], answer.estimate[states] = report.reference, report.estimate
             for whole, part in ((carried, report.carried), (miss, report.miss)):
                 if len(whole):
                     whole[:, states] = part
+            if len(request.ahead):
+                answer.ahead[:, np.concatenate([states, n + inputs])] = report.ahead.reshape(len(request.ahead), -1)
             self._count(group, report.usage)
             if report.plan:
                 self._count(group, report.plan.usage)

@@ -25,11 +25,12 @@ from slsdist.records.assessment import (
 )
 from slsdist.records.divergence import Divergence, judge
 from slsdist.records.events import host_name
-from slsdist.records.journal import Journal, Offsets
+from slsdist.records.journal import Carried, Journal
 from slsdist.records.run import read_record
 from slsdist.scenarios.scenario import Scenario
 from slsdist.settings.config import Config
 from slsdist.workers.backend import Job
+from slsdist.workers.clock import Clock
 from slsdist.workers.launcher import Launcher
 from slsdist.workers.planning import PER_ITERATION, accuracy_warning, uselessness
 from slsdist.workers.runtime import ControllerRuntime
@@ -37,6 +38,8 @@ from slsdist.workers.runtime import ControllerRuntime
 Progress = Callable[[int, str], None]  # the steps done, and what is going on
 
 STATUS_SECONDS = 0.5
+DEAD_LINKS = "While a link is down, plans leave out what it would carry, so they are not true to the model."
+COUNTS = ("messages_due", "messages_lost", "missed_deadlines", "resynthesized_buses")
 
 
 @dataclass(frozen=True)
@@ -69,8 +72,9 @@ class Recorder:
         self._set_up, self._progress, config = set_up, progress, set_up.config
         self.plant: Plant | None = None  # a Controller has none
         self.journal = Journal(directory.path / files.JOURNAL, scenario.first_state(), scenario.system.m)
-        self.offsets = Offsets(directory.path / files.OFFSETS, scenario.system.n)
-        job = Job(scenario.system, scenario.specification, config, directory, self.idle)
+        self.carried = Carried(directory.path / files.CARRIED)
+        self.clock: Clock | None = None
+        job = Job(scenario.system, scenario.specification, config, directory, self.idle, bool(scenario.outages))
         self.runtime = ControllerRuntime(job, launcher, send_plans=send_plans)
         self.runtime.restarts = self._restarts = int(read_record(directory.path / files.STATUS).get("restarts", 0))
         self._began, self._next_status = (time.perf_counter(), time.process_time()), 0.0
@@ -108,8 +112,7 @@ class Recorder:
         if self.plant and self.plant.lost:
             bus = scenario.system.ids[self.plant.lost[0]]
             return Divergence(len(x) - 1, bus, [bus], peak(x[-1]), self.plant.lost[1]), None
-        # Real machines are disturbed by events, against which no size can be judged.
-        return (None, None) if scenario.study else judge(scenario, x, self._set_up.config.controller)
+        return judge(scenario, x, self._set_up.config.controller)
 
     def _measures(self) -> dict[str, Any]:
         if not (self.scenario.study and self.plant):
@@ -142,7 +145,7 @@ class Recorder:
             directory.write_json(files.SUMMARY, summary)
             if status == "completed":  # otherwise `resume` needs it
                 (directory.path / files.JOURNAL).unlink()
-                self.offsets.path.unlink(missing_ok=True)
+                self.carried.path.unlink(missing_ok=True)
 
     def _summary(self, status: str, message: str | None) -> dict[str, Any]:
         scenario, config, runtime, recorded = self.scenario, self._set_up.config, self.runtime, self.journal.read()
@@ -157,6 +160,7 @@ class Recorder:
             accuracy_warning(plans, config.controller_settings().mpc),
             constraint_warning(scenario, recorded.x, recorded.u),
             unsettled,
+            DEAD_LINKS if config.network.down and plans else None,
         ]
         return {
             "format": files.FORMAT,
@@ -179,6 +183,9 @@ class Recorder:
             "choices": self._set_up.reasons,
             **runtime.backend.statistics(),
             **runtime.figures,
+            **{key: runtime.counts[key] for key in COUNTS},
+            "event_plans": sum("event_bus" in plan for plan in plans),
+            **(self.clock.statistics() if self.clock else {}),
             "online_cpu_seconds": runtime.figures["tracking_cpu_seconds"] + sum(p["cpu_seconds"] for p in plans),
             "logging_cpu_seconds": runtime.logging_cpu + self.directory.flush_cpu,
             "step_seconds": float(np.median(runtime.tracking_wall)) if runtime.tracking_wall else None,

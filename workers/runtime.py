@@ -5,24 +5,28 @@ requests since the last checkpoint, so the plant is never rewound and the inputs
 """
 
 import time
-from collections import deque
+from collections import Counter, deque
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 
-from slsdist.arrays import Floats
+from slsdist.arrays import Floats, Ints
+from slsdist.control.alarm import most_urgent
+from slsdist.control.local_models import changed_buses
 from slsdist.control.outlook import Future, make_outlook
-from slsdist.control.request import StepRequest
+from slsdist.control.request import Alarm, StepRequest
 from slsdist.control.schedule import Schedule
 from slsdist.errors import InfeasibleError, SlsdistError
 from slsdist.records.events import line
 from slsdist.synthesis.fir import EXACT
 from slsdist.synthesis.robust import approximation_warning
+from slsdist.systems.specification import Specification
+from slsdist.systems.system import System
 from slsdist.workers.backend import Backend, CentralBackend, Fault, InProcessBackend, Job, StepResult
 from slsdist.workers.launcher import Launcher
-from slsdist.workers.planning import accuracy_warning, infeasibility, plan_record
+from slsdist.workers.planning import accuracy_warning, infeasibility, plan_record, uselessness
 from slsdist.workers.process_backend import ProcessBackend
 from slsdist.workers.reachability import Reachability
 
@@ -44,12 +48,17 @@ class Evaluation:
     result: StepResult
     plan: dict[str, Any] | None
     wall_seconds: float
+    alarm: Alarm | None = None  # that was raised at this step
+    late: bool = False  # a plan was due, and missed its deadline
 
 
 class ControllerRuntime:
     """`steps` counts the committed steps, `restarts` the faults survived; `figures` has the times for a summary."""
 
     def __init__(self, job: Job, launcher: Launcher, *, send_plans: bool = False) -> None:
+        self.deadline = job.config.realtime.deadline or 0.0
+        self.counts: Counter[str] = Counter()
+        self._changed: Ints | None = None  # the buses whose new model the backend has yet to get
         self._job, self._log, self._send_plans = job, job.log, send_plans
         self.backend = backend_for(job, launcher)
         self.steps = self.restarts = self._faults = 0
@@ -65,17 +74,42 @@ class ControllerRuntime:
         settings = self._job.settings
         self.last_input, self._first, self._first_step = last_input, True, self.steps
         self._carried = np.zeros((0, self._job.system.n))
+        # Until the first plan arrives, the last input holds.
+        self._ahead = np.tile(np.concatenate([np.zeros(self._job.system.n), last_input]), (settings.mpc.delay, 1))
         self._schedule = Schedule(self._job.config.law.planning, settings.mpc.plan_period)
-        self._estimates: deque[Floats] = deque(maxlen=(settings.sls.horizon or 1) - 1)  # the tracker's memory
+        self._estimates: deque[Floats] = deque(maxlen=settings.tracker_memory - 1)  # the tracker's memory
         self._replay: list[StepRequest] = []
         self._estimates_before_replay: list[Floats] = []
 
     def resume(self, inputs: Floats, estimates: Floats, carried: Floats, *, has_planned: bool) -> None:
         """Go on from a checkpoint of an earlier run, given its inputs and estimates up to there."""
-        self._carried = carried
+        n = self._job.system.n
+        self._carried, self._ahead = (
+            carried[self._ahead.size :].reshape(-1, n),
+            carried[: self._ahead.size].reshape(self._ahead.shape),
+        )
         self.steps, self.last_input, self._first = len(inputs), np.array(inputs[-1]), False
         self._estimates.extend(np.array(estimates[max(0, len(estimates) - (self._estimates.maxlen or 0)) :]))
         self._schedule = replace(self._schedule, active=has_planned)
+
+    @property
+    def carried(self) -> Floats:
+        """What a resumed run needs of the last step, beside the journal. Its size is `carried_size`."""
+        return np.concatenate([self._ahead.ravel(), self._carried.ravel()])
+
+    @property
+    def carried_size(self) -> int:
+        return int(self._ahead.size + 2 * self._job.system.n * self._job.settings.mpc.offset_free)
+
+    def change_plant(self, system: System, specification: Specification, near: Ints) -> None:
+        """After an outage at the buses `near`. The next step must be asked to plan afresh."""
+        before, self._job = self._job, replace(self._job, system=system, specification=specification)
+        self.backend.job = self._reachability.job = self._job
+        if self._ready_from is not None:
+            distributed = self._job.config.law.distributed()
+            self._changed = (
+                changed_buses(before.local_models(), self._job.local_models(), near) if distributed else near
+            )
 
     def start(self) -> None:
         """Start the workers and synthesize."""
@@ -87,38 +121,64 @@ class ControllerRuntime:
 
     def evaluate(self, x: Floats, future: Future, *, replan: bool = False) -> Evaluation:
         """The next step's input, for a deviation x from the setpoint. Evaluating again takes this one back."""
-        request, schedule = self._request(x, future, replan=replan)
-        result, seconds = self._surviving(request)
-        assert result is not None
-        reports = [report.plan for report in result.reports if report.plan]
-        plan = plan_record(self.steps, reports, self._job.settings.mpc, seconds) if reports else None
-        evaluation = Evaluation(request, schedule, result, plan, seconds)
-        if reports and (message := infeasibility(self.steps, reports)):
+        began, mpc = time.perf_counter(), self._job.settings.mpc
+        evaluation = self._tried(*self._request(x, future, replan=replan))
+        alarm = most_urgent([report.alarm for report in evaluation.result.reports if report.alarm])
+        if alarm and evaluation.schedule.age >= max(mpc.replan_gap, mpc.delay):
+            planned = self._tried(*self._request(x, future, replan=True, spent=time.perf_counter() - began))
+            # Where a new plan is no good, the one in force is still the best that there is.
+            if planned.late or _infeasibility(planned) or uselessness(planned.plan or {}, mpc):
+                evaluation = replace(self._tried(evaluation.request, evaluation.schedule), late=planned.late)
+            else:
+                evaluation = replace(planned, alarm=alarm, plan=(planned.plan or {}) | {"event_bus": alarm.bus})
+        elif evaluation.late:
+            request, schedule = evaluation.request, evaluation.schedule
+            without = replace(request, plan=False, checkpoint=False)
+            evaluation = replace(self._tried(without, replace(schedule, overdue=request.checkpoint)), late=True)
+        if message := _infeasibility(evaluation):
             self._record(evaluation)
             raise InfeasibleError(message)
-        if not np.isfinite(result.u).all():
+        if not np.isfinite(evaluation.result.u).all():
             raise SlsdistError(
                 f"The controller gave an input that is not a number at step {self.steps}. Rescale the problem."
             )
         return evaluation
 
-    def _request(self, x: Floats, future: Future, *, replan: bool) -> tuple[StepRequest, Schedule]:
+    def _tried(self, request: StepRequest, schedule: Schedule) -> Evaluation:
+        result, seconds = self._surviving(request)
+        assert result is not None
+        reports = [report.plan for report in result.reports if report.plan]
+        plan = plan_record(self.steps, reports, self._job.settings.mpc, seconds) if reports else None
+        return Evaluation(
+            request, schedule, result, plan, seconds, late=request.plan and 0 < request.deadline < seconds
+        )
+
+    def _request(self, x: Floats, future: Future, *, replan: bool, spent: float = 0.0) -> tuple[StepRequest, Schedule]:
         s, mpc, setpoint = self._job.specification, self._job.settings.mpc, future.setpoint
         foresee = partial(
             make_outlook, future, s, self.steps - self._first_step, carried=self._carried, offset_free=mpc.offset_free
         )
         # A run that begins at rest, with nothing ahead, has nothing to plan for yet.
         idle = self._first and not x.any() and foresee(rows=1) is None
+        idle &= not (mpc.replan == "event" and self._job.settings.state_constraints)  # an alarm needs a plan's margins
         schedule = self._schedule.following(replan=replan or (self._first and not idle))
         if mpc.from_rest and not self._first:
             schedule = replace(schedule, active=True)
         shift = s.linear.shift(setpoint) if len(s.linear.owner) else np.zeros(0)
         flags = schedule.plans, schedule.checkpoint, self._first, self._send_plans
-        outlook = foresee(rows=1 + mpc.horizon * schedule.plans)
-        return StepRequest(self.steps, x, setpoint, self.last_input, shift, *flags, outlook), schedule
+        outlook = foresee(rows=1 + (mpc.horizon + mpc.delay) * schedule.plans)
+        deadline = self.deadline and max(self.deadline - spent, 1e-9)
+        return StepRequest(
+            self.steps, x, setpoint, self.last_input, shift, *flags, outlook, self._ahead, deadline
+        ), schedule
 
     def commit(self, evaluation: Evaluation) -> None:
         """Make the last evaluation the step that was taken."""
+        if alarm := evaluation.alarm:
+            self.alert("info", "replan", alarm.bus, step=self.steps, cause=alarm.cause)
+        if evaluation.late:
+            self._log.log("warning", "late_plan", step=self.steps, deadline=self.deadline)
+        self.counts["missed_deadlines"] += evaluation.late
         self._record(evaluation)
         if plan := evaluation.plan:
             if warning := accuracy_warning([plan], self._job.settings.mpc):
@@ -129,9 +189,11 @@ class ControllerRuntime:
             self.alert("warning", "unreachable", found[0], step=self.steps, message=found[1])
         if len(evaluation.result.carried):
             self._carried = evaluation.result.carried
+        if len(self._ahead):
+            self._ahead = evaluation.result.ahead
         if evaluation.request.checkpoint:
             self._replay, self._estimates_before_replay = [], list(self._estimates)
-        self._replay.append(evaluation.request)
+        self._replay.append(replace(evaluation.request, deadline=0.0) if self.deadline else evaluation.request)
         self._estimates.append(evaluation.result.estimate)
         self._schedule, self.last_input, self._first = evaluation.schedule, evaluation.result.u, False
         self.steps += 1
@@ -139,6 +201,8 @@ class ControllerRuntime:
     def _record(self, evaluation: Evaluation) -> None:
         for report in evaluation.result.reports:
             self._log.add_bus_lines(report.lines)
+            self.counts["messages_due"] += report.messages_due
+            self.counts["messages_lost"] += report.messages_lost
             self.logging_cpu += report.logging_cpu
             self.figures["tracking_cpu_seconds"] += report.usage.cpu
         if plan := evaluation.plan:
@@ -159,6 +223,8 @@ class ControllerRuntime:
                     self._start(self._estimates_before_replay if replay else list(self._estimates))
                     for earlier in replay:
                         self.backend.step(earlier)
+                elif self._changed is not None:
+                    self._update(self._changed)
                 began = time.perf_counter()
                 result = None if request is None else self.backend.step(request)
             except Fault as fault:
@@ -169,6 +235,7 @@ class ControllerRuntime:
 
     def _start(self, estimates: list[Floats]) -> None:
         self._job.idle("starting")
+        self._changed = None
         began = time.perf_counter()
         ready = self.backend.start(np.array(estimates).reshape(-1, self._job.system.n))
         self.figures |= {
@@ -179,6 +246,13 @@ class ControllerRuntime:
         }
         self._log.started()
         self._log.log("info", "ready", step=self.steps, seconds=self.figures["start_seconds"])
+
+    def _update(self, changed: Ints) -> None:
+        ready = self.backend.update(changed, np.array(self._estimates).reshape(-1, self._job.system.n))
+        self._changed, count = None, sum(each.buses for each in ready)
+        self.counts.update(resynthesized_buses=count)
+        self.figures["synthesis_residual"] = max(self.figures["synthesis_residual"], *(each.residual for each in ready))
+        self._log.log("info", "ready", step=self.steps, seconds=max(each.usage.wall for each in ready), buses=count)
 
     def _note(self, fault: Fault, since: int) -> None:
         self._faults += 1
@@ -201,7 +275,20 @@ class ControllerRuntime:
         """What the user should know about the controller and its references."""
         residual = self.figures.get("synthesis_residual", 0.0)
         approximate = [approximation_warning(residual)] if residual > EXACT else []
-        return [*approximate, *self.backend.warnings(), *self._reachability.warnings.values()]
+        late = [_late_warning(self.deadline)] if self.counts["missed_deadlines"] else []
+        return [*approximate, *late, *self.backend.warnings(), *self._reachability.warnings.values()]
 
     def close(self) -> None:
         self.backend.close()
+
+
+def _infeasibility(evaluation: Evaluation) -> str | None:
+    reports = [report.plan for report in evaluation.result.reports if report.plan]
+    return infeasibility(evaluation.request.step, reports) if reports else None
+
+
+def _late_warning(deadline: float) -> str:
+    return (
+        f"Plans missed their deadline of {deadline:.3g} s, and the last one stayed in force. Pack the buses into fewer "
+        "processes, use more cores, or allow more time."
+    )

@@ -41,11 +41,20 @@ def work(connection: ConnectionInfo, epoch: int, me: int, status: WorkerStatus) 
     link = SocketLink(Transport(connection.keys), connection, epoch, me, status)
     try:
         link.send(Hello(link.listen(connection.site)))
-        runner = _set_up(link, me)
-        release_free_memory()
+        models, start = _receive_models(link, link.receive(Models, Start))
+        link.connect(start.endpoints)
+        runner = GroupRunner(me, models, start.settings, link)
+        link.send(LogLines(runner.events.take(), []))
+        _prepare(link, runner, models, start)
+        del models
         while True:
-            message = link.receive(StepRequest, Probe)
-            link.send(probe(link, runner.law, message.request) if isinstance(message, Probe) else runner.step(message))
+            message = link.receive(StepRequest, Probe, Models, Start)
+            if isinstance(message, StepRequest):
+                link.send(runner.step(message))
+            elif isinstance(message, Probe):
+                link.send(probe(link, runner.law, message.request))
+            else:
+                _prepare(link, runner, *_receive_models(link, message))
     except SlsdistError as error:
         link.send(Failure(str(error), error.exit_status))
     except Exception as error:
@@ -53,26 +62,29 @@ def work(connection: ConnectionInfo, epoch: int, me: int, status: WorkerStatus) 
     link.receive()
 
 
-def _set_up(link: SocketLink, me: int) -> "GroupRunner":
+def _receive_models(link: SocketLink, message: Models | Start) -> tuple[list[BusModel], Start]:
     models: list[BusModel] = []
-    while isinstance(start := link.receive(Models, Start), Models):
-        models += start.models
-    if len(models) != start.count:
+    while isinstance(message, Models):
+        models += message.models
+        message = link.receive(Models, Start)
+    if len(models) != message.count:
         raise SystemExit(1)  # a connection broke and lost a batch; the coordinator starts over
-    link.connect(start.endpoints)
-    runner = GroupRunner(me, models, start.settings, link)
-    link.send(LogLines(runner.events.take(), []))
-    ready = runner.prepare(start.estimates)
+    return models, message
+
+
+def _prepare(link: SocketLink, runner: "GroupRunner", models: Sequence[BusModel], start: Start) -> None:
+    ready = runner.prepare(models, start.estimates)
     link.send(LogLines(runner.events.take(), []))
     link.send(ready)
-    return runner
+    release_free_memory()
 
 
 class GroupRunner:
     """A group of buses at work: their control law, with its time and traffic measured and its events logged."""
 
     def __init__(self, me: int, models: Sequence[BusModel], settings: ControllerSettings, link: Link) -> None:
-        self._me, self._models, self._settings, self._link = me, models, settings, link
+        self._me, self._settings, self._link = me, settings, link
+        self._models: Sequence[BusModel] = []
         kind = CONTROLLERS[settings.controller]
         assert issubclass(kind, GroupController)
         self._kind = kind
@@ -85,28 +97,30 @@ class GroupRunner:
             [[i for i in m.member_ids.tolist() if i != m.id and kind.communicates] for m in models], worker=me
         )
 
-    def prepare(self, estimates: Floats) -> Ready:
-        """Synthesize, and connect to the peers."""
-        meter, models = Meter(self._link), self._models
+    def prepare(self, changed: Sequence[BusModel], estimates: Floats) -> Ready:
+        """Synthesize for the buses that have a new model, which at first is all of them, and connect to the peers."""
+        meter, new = Meter(self._link), {model.id: model for model in changed}
+        models = [new.get(bus) or self._models[k] for k, bus in enumerate(self._ids)]
         self.law = self._kind(self._me, models, self._settings, self._link.tick)
-        seconds = meter.read().cpu / len(models)
         residuals = self.law.residuals
         self.events.each(
             "info",
             "synthesis",
-            {"seconds": seconds},
+            {"seconds": meter.read().cpu / max(1, len(new))},
+            only=new,
             patch_buses=[len(model.patch.members) for model in models],
             patch_states=[model.patch.n for model in models],
             residual=residuals,
         )
-        self._models = ()
+        self._models = models if self._settings.outages else []
         self._link.drive(self.law.connect(estimates))
-        return Ready(meter.read(), max(residuals))
+        return Ready(meter.read(), max(residuals), len(new))
 
     def step(self, request: StepRequest) -> Report:
         if request.step != self._before[0]:
             self._before = request.step, self.law.memory()
         self.law.restore(None if request.reset else self._before[1])
+        (channel := self.law.channel).begin(request.step)
         # The numbers of a diverging run overflow; the coordinator reports that.
         with np.errstate(over="ignore", invalid="ignore"):
             meter = Meter(self._link)
@@ -118,21 +132,11 @@ class GroupRunner:
         if plan:
             self._log_plan(request.step, plan, planning)
         self.events.step(request, action)
+        self.events.losses(request.step, channel.lost)
         lines = self.events.take()
         logging = time.thread_time() - start
         report = self._report(plan, planning, whole=request.send_plan) if plan else None
-        return Report(
-            request.step,
-            action.u,
-            action.reference,
-            action.estimate,
-            acting,
-            report,
-            lines,
-            logging,
-            action.carried,
-            action.miss,
-        )
+        return Report.of(request.step, action, acting, report, lines, logging, channel.due, channel.lost.total())
 
     def _report(self, plan: GroupPlan, usage: Usage, *, whole: bool) -> PlanReport:
         trace = NO_ROWS

@@ -9,11 +9,13 @@ from slsdist.control.advice import Advice, no_locality_message, survey
 from slsdist.errors import ConvergenceError, InfeasibleError
 from slsdist.launch.api import execute
 from slsdist.launch.cli import options
+from slsdist.launch.comparing import for_controller
 from slsdist.launch.printing import complain, print_json, print_table, progress_bar, say
 from slsdist.launch.session import hardest_start
 from slsdist.scenarios.generate import build_scenario
 from slsdist.scenarios.scenario import Scenario
 from slsdist.settings.config import Config
+from slsdist.settings.network import RealtimeTable
 
 MAX_CENTRAL_STATES = 700  # above this, a centralized run to compare with would take longer than all the rest
 
@@ -59,11 +61,12 @@ def _trial(scenario: Scenario, config: Config, automatic: int) -> dict[str, Any]
     changes = {
         "locality": automatic if config.locality == "auto" else config.locality,
         "processes": config.processes or 0,
+        "realtime": RealtimeTable(),
         "runtime": config.runtime.model_copy(update={"log_level": "warning"}),
     }
     ours, ratio = _outcome(longer, config.model_copy(update=changes)), None
     if ours["message"] is None and scenario.system.n <= MAX_CENTRAL_STATES:
-        central = _outcome(longer, config.model_copy(update=changes | {"controller": "central-mpc"}))
+        central = _outcome(longer, for_controller(config.model_copy(update=changes), "central-mpc"))
         ratio = ours["cost"] / central["cost"] if central["message"] is None and central["cost"] else None
     return {
         "held": ours["message"] is None,

@@ -9,8 +9,10 @@ import typer
 
 from slsdist.control.controllers import CONTROLLERS
 from slsdist.errors import InputError, suggestion
+from slsdist.io.figures import check_picture_name
 from slsdist.launch.cli import options
 from slsdist.launch.cli.compare_machines import compare_machines
+from slsdist.launch.cli.compare_sweep import compare_sweep
 from slsdist.launch.comparing import run_trial
 from slsdist.launch.printing import print_json, print_table, progress_bar, say
 from slsdist.scenarios.generate import build_scenario
@@ -33,7 +35,8 @@ def compare(
     dyr: options.Dyr = None,
     seed: Annotated[int | None, typer.Option(help="The first seed.", show_default="0")] = None,
     processes: Annotated[int, typer.Option(metavar="K", help="Workers per run. The costs do not depend on it.")] = 0,
-    plot: Annotated[Path | None, typer.Option(metavar="FILE", help="Draw real machines' frequency here.")] = None,
+    plot: Annotated[Path | None, typer.Option(metavar="FILE", help="Draw a sweep, or real machines, here.")] = None,
+    sweep: Annotated[str | None, typer.Option(metavar="KEY=A,B,...", help="Cost against one setting.")] = None,
     assignments: options.Assignments = None,
     as_json: options.Json = False,
 ) -> None:
@@ -45,12 +48,21 @@ def compare(
     for name in also or []:
         if name not in CONTROLLERS:
             raise InputError(f"--also {name}: there is no such controller. {suggestion(name, CONTROLLERS)}")
+    if plot:
+        check_picture_name(plot)
+    if sweep is not None:
+        names = list(dict.fromkeys([settings.controller, *(also or [])]))
+        quiet, fixed = {"runtime.log_level": "warning"}, settings.andes.model_fields_set or settings.scenario
+        count = trials or (1 if fixed else 30)
+        return compare_sweep(sweep, lambda point: inputs.configure(quiet | point), names, count, plot, as_json=as_json)
     if (settings.andes.model_fields_set or settings.scenario) and (scenario := build_scenario(settings)).study:
         if (trials or 1) > 1:
             raise InputError("A study of real machines is the same for every seed. Leave --trials out.")
         return compare_machines(scenario, settings, also or [], plot, as_json=as_json)
+    if plot:
+        raise InputError("--plot draws a --sweep, or real machines. For a run's trajectory, use `slsdist plot`.")
     trials = trials or 30
-    if settings.scenario is not None and trials > 1 and not settings.simulation.is_random:
+    if settings.scenario is not None and trials > 1 and not settings.is_random:
         raise InputError("A scenario file is the same for every seed. Pass --trials 1.")
     names = list(dict.fromkeys([*PAPER_CONTROLLERS, *(also or [])]))
     results = []

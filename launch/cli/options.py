@@ -45,6 +45,7 @@ Out = Annotated[
     Path | None, typer.Option("--out", metavar="DIR", help="The run directory.", show_default="a new one in runs/")
 ]
 Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace the run that --out holds.")]
+Realtime = Annotated[bool, typer.Option("--realtime", help="Pace the steps by the clock, and give plans a deadline.")]
 DryRun = Annotated[bool, typer.Option("--dry-run", help="Print the command or script that would start the hosts.")]
 Json = Annotated[bool, typer.Option("--json", help="Print JSON, and nothing else, on standard output.")]
 Directory = Annotated[Path, typer.Argument(metavar="DIR", help="A run directory.")]

@@ -36,11 +36,12 @@ def run(
     overwrite: options.Overwrite = False,
     as_json: options.Json = False,
     max_restarts: options.MaxRestarts = None,
+    realtime: options.Realtime = False,
     cluster: Cluster,
     dry_run: options.DryRun = False,
 ) -> None:
     """Simulate a grid under a controller. With no arguments, the paper's case study."""
-    config = inputs.configure({"runtime.max_restarts": max_restarts})
+    config = inputs.configure({"runtime.max_restarts": max_restarts, "realtime.paced": realtime or None})
     launcher = cluster.build()
     if out:
         files.check_available(out, overwrite=overwrite)
@@ -186,6 +187,20 @@ def _summary_lines(s: dict[str, Any], path: Path) -> list[tuple[str, str]]:
                 "plans",
                 f"{len(plans):,}, of at most {iterations} iterations; worst primal residual {residual:.1e}",
             )
+        )
+    if s.get("event_plans"):
+        lines.append(("events", f"{s['event_plans']:,} of the plans were made on an event"))
+    if s.get("messages_due"):
+        lines.append(("lost", f"{s['messages_lost']:,} of {s['messages_due']:,} messages between buses"))
+    if s.get("resynthesized_buses"):
+        lines.append(("outages", f"{s['resynthesized_buses']:,} buses synthesized again"))
+    if "overrun_steps" in s:
+        latency = (
+            f"{1e3 * s['latency_median_seconds']:.3g} ms in the median and {1e3 * s['latency_p99_seconds']:.3g} ms"
+        )
+        lines.append(("latency", f"{latency} at the 99th percentile"))
+        lines.append(
+            ("deadlines", f"{s['missed_deadlines']:,} plans were late, and {s['overrun_steps']:,} steps overran")
         )
     if s.get("agents", s.get("hosts", 1)) > 1:
         lines.append(("hosts", f"{s['hosts']}; {s['cross_host_share']:.0%} of the bytes between workers crossed hosts"))

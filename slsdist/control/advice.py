@@ -16,7 +16,7 @@ from slsdist.control.layered import DistributedMpc
 from slsdist.control.local_models import LocalModels
 from slsdist.control.request import StepRequest
 from slsdist.control.rounds import run_alone
-from slsdist.control.settings import ControllerSettings
+from slsdist.control.settings import ControllerSettings, NetworkSettings
 from slsdist.control.stopping import is_accurate
 from slsdist.errors import InfeasibleError, SlsdistError, listing
 from slsdist.systems.locality import Patches, neighbourhood
@@ -156,7 +156,9 @@ class _Trials:
         groups = np.zeros(len(self._system), dtype=np.int64)
         try:
             models = [local_models.model(bus, groups) for bus in range(len(groups))]
-            law = DistributedMpc(0, models, replace(settings, mpc=mpc, log_level="debug"), lambda: None)
+            law = DistributedMpc(
+                0, models, replace(settings, mpc=mpc, network=NetworkSettings(), log_level="debug"), lambda: None
+            )
             run_alone(law.connect(np.zeros((0, 0))))
             with np.errstate(over="ignore", invalid="ignore"):
                 plan = run_alone(law.plan(self._request))

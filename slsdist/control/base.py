@@ -7,6 +7,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from slsdist.arrays import Floats
+from slsdist.control.channel import Channel
 from slsdist.control.model import BusModel
 from slsdist.control.plan import CentralPlan, GroupPlan
 from slsdist.control.request import Action, StepRequest
@@ -37,7 +38,7 @@ class ControlLaw:
 
 
 class CentralController(ControlLaw, ABC):
-    """A law that sees the whole state, and runs in the caller. It keeps nothing from one step to the next."""
+    """A law that sees the whole state, and runs in the caller. It is never restarted, so it may keep a plan."""
 
     def __init__(self, system: System, specification: Specification, settings: ControllerSettings) -> None:
         self.system = system
@@ -65,6 +66,7 @@ class GroupController(ControlLaw, ABC):
         self.me = me
         self.peers = sorted({group for model in models for group in model.group_of_bus.tolist()} - {me})
         self.residuals = [0.0] * len(models)  # of each bus's synthesis
+        self.channel = Channel(settings.network, models)
         terms = [model.terms for model in models]
         self._actuators = Actuators(
             np.concatenate([t.lower[: t.m] for t in terms]),

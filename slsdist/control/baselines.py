@@ -1,6 +1,7 @@
 """The controllers that the distributed ones are compared with."""
 
 from dataclasses import replace
+from functools import partial
 from typing import ClassVar
 
 import numpy as np
@@ -8,9 +9,10 @@ import scipy.linalg
 
 from slsdist.arrays import Floats
 from slsdist.control.base import CentralController
-from slsdist.control.plan import CentralPlan
+from slsdist.control.horizon import ahead_of, make_plan, planned_at
+from slsdist.control.plan import CentralPlan, PlanProblem
 from slsdist.control.request import Action, StepRequest
-from slsdist.control.rounds import run_alone
+from slsdist.control.rounds import Routine, run_alone
 from slsdist.control.schedule import Planning
 from slsdist.control.settings import ControllerSettings
 from slsdist.control.targeting import Target
@@ -98,11 +100,30 @@ class CentralMpcLaw(_Following):
 
         super().__init__(system, specification, settings)
         self._mpc = CentralMpc(system, specification, settings.mpc.horizon)
+        self._actuators = specification.actuators
+        self._plans: dict[int, CentralPlan] = {}  # the last two, by their steps, since the latest may come too late
 
-    def wanted(self, request: StepRequest) -> tuple[Floats, CentralPlan]:
-        if target := self.target(request):
-            plan = self._mpc.solve(target.problem)
-            plan = replace(plan, x=plan.x + target.x, u=plan.u + target.u[:-1])
-        else:
-            plan = self._mpc.plan(request.x, request.last_input, request.shift)
-        return plan.u[0], plan
+    def wanted(self, request: StepRequest) -> tuple[Floats, CentralPlan | None]:
+        earlier = [] if request.reset else [step for step in self._plans if step < request.step]
+        self._plans = {step: self._plans[step] for step in earlier[-1:]}
+        if request.plan:
+            steer, horizon = partial(self._steer, request), self._settings.mpc.horizon
+            routine = make_plan(request, horizon, self.target(request), self._solve, self._targeting.dynamics, steer)
+            self._plans[request.step] = run_alone(routine)
+        return planned_at(*self._in_force(request), request)[1], self._plans.get(request.step)
+
+    def _in_force(self, request: StepRequest) -> tuple[CentralPlan | None, int]:
+        step = max(self._plans, default=0)
+        return self._plans.get(step), request.step - step
+
+    def _solve(self, problem: PlanProblem) -> Routine[CentralPlan]:
+        yield from ()
+        return self._mpc.solve(problem)
+
+    def _steer(self, request: StepRequest, later: int, error: Floats, planned: Floats, last: Floats) -> Routine[Floats]:
+        yield from ()
+        return request.actuators(self._actuators, later).clip(planned, last)
+
+    def completed(self, request: StepRequest, action: Action) -> Action:
+        action = super().completed(request, action)
+        return replace(action, ahead=ahead_of(*self._in_force(request), request)) if len(request.ahead) else action

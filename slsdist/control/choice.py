@@ -3,6 +3,7 @@
 Each verdict rests on patches alone, and compares costs, so the user's units play no part.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -13,8 +14,9 @@ from slsdist.control.controllers import CONTROLLERS
 from slsdist.control.local_models import LocalModels
 from slsdist.control.model import BusModel
 from slsdist.control.settings import ControllerSettings
-from slsdist.synthesis.fir import fir_column, optimal_gains
+from slsdist.synthesis.fir import Column, arrival_steps, fir_column, optimal_gains, silent_entries
 from slsdist.synthesis.stages import admissible_stages
+from slsdist.systems.locality import neighbourhood
 from slsdist.systems.riccati import STEPS, own_gain, patch_riccati
 from slsdist.systems.specification import Specification
 from slsdist.systems.stability import spectral_radius
@@ -70,6 +72,21 @@ def choose(system: System, specification: Specification, settings: ControllerSet
     return Choice(settings, reasons, warnings)
 
 
+def choose_for_all(plants: Sequence[tuple[System, Specification]], settings: ControllerSettings) -> Choice:
+    """For a plant and what outages leave of it. The methods do not change during a run, so they must suit each."""
+    chosen = choose(*plants[0], settings)
+    for other in (choose(*plant, settings) for plant in plants[1:]):
+        ours, theirs = chosen.settings, other.settings
+        mpc = replace(ours.mpc, method="consensus") if theirs.mpc.method == "consensus" else ours.mpc
+        sls = max(ours.sls, theirs.sls, key=lambda each: (each.method == "lqr", each.horizon or 0))
+        reasons = chosen.reasons
+        if (mpc, sls) != (ours.mpc, ours.sls):
+            reasons = [f"After an outage: {why}" for why in other.reasons]
+        warnings = [f"After an outage: {text}" for text in other.warnings if text not in chosen.warnings]
+        chosen = Choice(replace(ours, mpc=mpc, sls=sls), reasons, [*chosen.warnings, *warnings])
+    return chosen
+
+
 def _tracker(survey: "PatchSurvey", settings: ControllerSettings) -> tuple[str, int, str]:
     """The method, its horizon, and the reason if it was a choice."""
     sls = settings.sls
@@ -80,7 +97,10 @@ def _tracker(survey: "PatchSurvey", settings: ControllerSettings) -> tuple[str, 
     horizon, costs = survey.best_fir()
     if costs is None:
         why = f"no response of up to {horizon} steps stays inside every patch"
+        why += " at these delays" * settings.network.delays
         return ("fir", horizon, "") if sls.method == "fir" else ("lqr", 1, why)
+    if settings.network.delays:
+        return "fir", horizon, "it can be made for the delays"
     if sls.method == "fir" or cost_ratio(costs, survey.unrestricted_costs()) <= CLOSE:
         return "fir", horizon, "a longer one would gain little"
     if survey.lqr_radius() > UNSTABLE:
@@ -111,6 +131,7 @@ class PatchSurvey:
         self._units = specification.sizes(self._horizon).units
         self._groups = np.zeros(len(system), dtype=np.int64)
         self._sample = {bus: self._model(bus) for bus in self._sampled.tolist()}
+        self._network, self._locality = settings.network, settings.locality
         self._gain: Sparse = None
         self._radius: float | None = None
 
@@ -154,7 +175,7 @@ class PatchSurvey:
     def fir_costs(self, horizon: int) -> Floats | None:
         costs = []
         for model in self._sample.values():
-            if (column := fir_column(model.patch, model.Q, model.R, horizon)) is None:
+            if (column := self._column(model, horizon)) is None:
                 return None
             costs.append(
                 (column.x * (model.Q @ column.x)).sum(axis=(0, 1)) + (column.u * (model.R @ column.u)).sum(axis=(0, 1))
@@ -162,8 +183,14 @@ class PatchSurvey:
         result: Floats = np.concatenate(costs) * self._units[self.states] ** 2
         return result
 
+    def _column(self, model: BusModel, horizon: int) -> Column | None:
+        silent = silent_entries(model.patch, horizon, self._network.delay, self._network.actuation_delay)
+        return fir_column(model.patch, model.Q, model.R, horizon, silent)
+
     def _feasible_everywhere(self, horizon: int) -> bool:
         others = (bus for bus in range(len(self._system)) if bus not in self._sample)
+        if self._network.delays:
+            return all(self._column(self._model(bus), horizon) for bus in others)
         patches = (self._local_models.patch(bus).in_natural_units() for bus in others)
         return all(admissible_stages(p, horizon, end_at_rest=True)[0].admits(p.own_states) for p in patches)
 
@@ -195,10 +222,24 @@ class PatchSurvey:
     def lqr_radius(self) -> float:
         if self._radius is None:
             units = self._units[: self._system.n]
-            self._radius = spectral_radius(
-                rescaled(self._system.A + self._system.B @ self.lqr_gain(), 1 / units, units)
-            )
+            terms = [self._system.B @ gain for gain in self._gain_by_lag()]
+            terms = [rescaled(term, 1 / units, units) for term in (self._system.A + terms[0], *terms[1:])]
+            past = sp.eye_array((len(terms) - 1) * len(units), len(terms) * len(units))
+            self._radius = spectral_radius(sp.vstack([sp.hstack(terms), past], format="csr"))
         return self._radius
+
+    def _gain_by_lag(self) -> list[Sparse]:
+        """The parts of `lqr_gain` that act on the errors of 0, 1, ... steps ago."""
+        if not self._network.delays:
+            return [self.lqr_gain()]
+        system, gain = self._system, self.lqr_gain().tocoo()
+        near = [neighbourhood(system.communication, bus, self._locality) for bus in range(len(system))]
+        pairs = zip(owners(system.input_sizes)[gain.row], owners(system.state_sizes)[gain.col], strict=True)
+        hops = np.array([near[i][j] for i, j in pairs], dtype=np.int64)
+        lags = arrival_steps(hops, self._network.delay) + self._network.actuation_delay
+        return [
+            sp.csr_array((gain.data * (lags == k), gain.coords), gain.shape) for k in range(lags.max(initial=0) + 1)
+        ]
 
     def closed_loop_costs(self, gain: Sparse) -> Floats:
         """Under u = gain x on the whole system."""

@@ -10,12 +10,13 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from slsdist.arrays import Floats, Ints, offsets, segment_max
+from slsdist.arrays import Bools, Floats, Ints, offsets, segment_max
 from slsdist.control.affine import AffineSet
+from slsdist.control.channel import Channel
 from slsdist.control.column import Columns
-from slsdist.control.model import BusModel, Terms
+from slsdist.control.model import BusModel, Terms, synthesized
 from slsdist.control.penalties import PER_VARIANCE
-from slsdist.control.planner import RELAXATION, Iterate, Planner
+from slsdist.control.planner import Iterate, Planner
 from slsdist.control.rounds import Routine
 from slsdist.control.route import WEIGHT, Route, connect, route_table
 from slsdist.control.settings import ControllerSettings
@@ -35,7 +36,7 @@ class ConsensusPlanner(Planner):
         for model in models:
             tick()
             check_reach(model, patch := model.planning.in_natural_units(), settings.locality)
-            copies, states, disturbed = self._equations(patch)
+            copies, states, disturbed = self._copies(model, patch)
             sets.append(copies)
             measured.append(patch.m + states)
             later.append(_a_step_later(copies.free, patch.m + patch.n))
@@ -48,6 +49,9 @@ class ConsensusPlanner(Planner):
         self._tables = [route_table(models, at, SHARE_PER_HOP) for at in ([s.free for s in sets], measured)]
         self.columns = Columns(sets, [model.id for model in models])
 
+    def _copies(self, model: BusModel, patch: Patch) -> tuple[AffineSet, Ints, Ints]:
+        return synthesized(model, self._settings, (type(self), self.layout.horizon), lambda: self._equations(patch))
+
     def _equations(self, patch: Patch) -> tuple[AffineSet, Ints, Ints]:
         return local_dynamics(patch, self._settings.locality, self.layout.horizon)
 
@@ -56,10 +60,10 @@ class ConsensusPlanner(Planner):
         base = PER_VARIANCE / terms.size**2
         return base, np.maximum(base, PER_VARIANCE * 2 * terms.last_weight.diagonal())
 
-    def connect(self, me: int, peers: Sequence[int]) -> Routine[None]:
-        yield from super().connect(me, peers)
-        self._route: Route = yield from connect(me, peers, *self._tables[0], self.layout)
-        self._state_route: Route = yield from connect(me, peers, *self._tables[1], self.layout)
+    def connect(self, me: int, peers: Sequence[int], channel: Channel | None = None) -> Routine[None]:
+        yield from super().connect(me, peers, channel)
+        self._route: Route = yield from connect(me, peers, *self._tables[0], self.layout, channel)
+        self._state_route: Route = yield from connect(me, peers, *self._tables[1], self.layout, channel)
         route, self._weight = self._route, self._tables[0][0][:, WEIGHT].copy()
         del self._tables
         self._v = np.zeros(len(self._weight))
@@ -69,6 +73,7 @@ class ConsensusPlanner(Planner):
         yield from route.spread(2)
         self._share = self._weight * route.returned[0, route.index]
         self._per_copy_unit = route.returned[1, route.index]
+        self._lost: Bools | None = None  # the copies that did not hear the last z
 
     def _messages(self) -> Ints:
         return self._route.sent + self._state_route.sent
@@ -76,7 +81,7 @@ class ConsensusPlanner(Planner):
     def _iterate(self, warm_start: tuple[Floats, ...] | None) -> Routine[tuple[Iterate, tuple[Floats, ...]]]:
         it, t = yield from self._start(warm_start)
         for iteration in itertools.count(1):
-            a = RELAXATION if iteration > 1 else 1.0
+            a = self._relaxation if iteration > 1 else 1.0
             adapt = iteration > 1 and self._penalties.due(iteration - 1)
             z = yield from self._send_plan(it, t, adapt=adapt)
             disagreement = self._column_step(t, z, a)
@@ -92,7 +97,8 @@ class ConsensusPlanner(Planner):
         layout, states = self.layout, self._state_route
         states.offered[0, layout.first_stage_states] = self._x0
         yield from states.spread(1)
-        self.columns.start(states.returned[0, states.index])
+        measured, lost = states.returned[0, states.index], states.missed(first=True)
+        self.columns.start(measured if lost is None else measured * ~lost)
         if self._disturbance is not None:
             self._route.offered[0] = self._disturbance
             yield from self._route.spread(1)
@@ -104,7 +110,7 @@ class ConsensusPlanner(Planner):
             rho, t = layout.advanced(warm_start[0]), warm_start[2][self._later]
             self._penalties.factors[:] = warm_start[1]
         self.rows.reweigh(rho)
-        mean = yield from self._mean(t)
+        mean = yield from self._mean(t, first=True)
         yield from self._couple(np.zeros(layout.size) if warm_start is None else layout.advanced(warm_start[3]))
         z = self.rows.solve(mean)
         self._rho_sent: Floats | None = None
@@ -116,16 +122,21 @@ class ConsensusPlanner(Planner):
         if adapt and self._penalties.adapt(it.z, it.u, it.rho):
             self.rows.reweigh(it.rho)
         route.offered[0] = it.z
-        if not adapt and self._rho_sent is not None:
+        if not (adapt or route.lossy) and self._rho_sent is not None:
             yield from route.spread(1)
             return np.asarray(route.returned[0].take(route.index))
         route.offered[1] = it.rho
         yield from route.spread(2)
         z, rho = route.returned.take(route.index, axis=1)
+        self._lost = lost = route.missed(first=self._rho_sent is None)
+        if lost is not None:
+            heard = (0 * z, 2 * self._per_copy_unit**2) if self._rho_sent is None else (self._z_sent, self._rho_sent)
+            z[lost], rho[lost] = heard[0][lost], heard[1][lost]
         if self._rho_sent is not None:  # t - z is a multiplier over rho, and the multiplier must stay as it is
             moved = np.flatnonzero(rho != self._rho_sent)
             t[moved] = z[moved] + (t[moved] - z[moved]) * (self._rho_sent[moved] / rho[moved])
         self._rho_sent = rho
+        self._z_sent: Floats = z
         self.columns.reweigh(1 / (rho * self._share))
         return np.asarray(z)
 
@@ -135,6 +146,8 @@ class ConsensusPlanner(Planner):
         target += z
         self.columns.projector.project()
         disagreement = self._v - z
+        if self._lost is not None:  # a copy that hears nothing stays as it is
+            disagreement[self._lost] = 0.0
         t += a * disagreement
         return disagreement
 
@@ -149,15 +162,15 @@ class ConsensusPlanner(Planner):
 
     def _balance(self, it: Iterate, disagreement: Floats) -> Routine[None]:
         """Each owner moves its base penalty towards where its two residuals are equal."""
-        primal = it.rho * (yield from self._mean(disagreement**2))
+        primal = it.rho * (yield from self._mean(disagreement**2, reliable=True))
         # The lag of a coupled cost does not shrink with the penalty, and would drive it to nothing.
         dual = it.dual - self._coupling_change if self._coupling else it.dual
         self._penalties.balance(primal, dual**2 / it.rho)
 
-    def _mean(self, values: Floats) -> Routine[Floats]:
+    def _mean(self, values: Floats, *, first: bool = False, reliable: bool = False) -> Routine[Floats]:
         """Over the copies of each of the group's entries, by their shares."""
         np.multiply(values, self._share, out=self._route.values)
-        return (yield from self._route.total())
+        return (yield from self._route.total(first=first, reliable=reliable))
 
 
 def check_reach(model: BusModel, patch: Patch, locality: int) -> None:

@@ -8,7 +8,7 @@ from slsdist.arrays import Bools, Sparse, owners
 from slsdist.control.choice import FIR_HORIZONS
 from slsdist.control.local_models import LocalModels
 from slsdist.control.settings import ControllerSettings
-from slsdist.synthesis.fir import column_cost
+from slsdist.synthesis.fir import column_cost, silent_entries
 from slsdist.synthesis.localized import pieces
 from slsdist.synthesis.robust import best_column
 from slsdist.synthesis.stages import admissible_stages
@@ -23,7 +23,8 @@ def fir_limits(
     sls, blocked, cost = settings.sls, [], 0.0
     horizon = sls.horizon if sls.method == "fir" and sls.horizon else FIR_HORIZONS[0]
     for piece in pieces(system, specification, settings.locality):
-        column = best_column(piece.patch, piece.Q, piece.R, horizon, robust=sls.robust)
+        silent = silent_entries(piece.patch, horizon, settings.network.delay, settings.network.actuation_delay)
+        column = best_column(piece.patch, piece.Q, piece.R, horizon, silent, robust=sls.robust)
         if column is None or column.residual >= 1:
             blocked.append(system.ids[piece.patch.bus])
         else:

@@ -2,18 +2,21 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, ClassVar
 
 import numpy as np
 
 from slsdist.arrays import Floats
+from slsdist.control.alarm import Watch
 from slsdist.control.base import GroupController
 from slsdist.control.consensus_planner import ConsensusPlanner
+from slsdist.control.horizon import ahead_of, make_plan, planned_at
 from slsdist.control.local_targeting import LocalTargeting
 from slsdist.control.model import BusModel
-from slsdist.control.plan import GroupPlan, PlanProblem
+from slsdist.control.plan import GroupPlan
 from slsdist.control.planner import Planner
-from slsdist.control.request import Action, StepRequest
+from slsdist.control.request import Action, Alarm, StepRequest
 from slsdist.control.response_planner import ResponsePlanner
 from slsdist.control.rounds import Routine
 from slsdist.control.schedule import Planning
@@ -51,55 +54,76 @@ class Layered(GroupController):
         # These two are made when a request first has an outlook, which all groups see at the same step.
         self._targeting: LocalTargeting | None = None
         self._foreseeing: Planner | None = self.planner if kind is ConsensusPlanner else None
+        watches = self.planning is Planning.PERIODIC and settings.mpc.replan == "event"
+        self._watch = Watch(models, state_constraints=settings.state_constraints) if watches else None
         self._memory = _Memory()
 
     def connect(self, estimates: Floats) -> Routine[None]:
         if self.planner:
-            yield from self.planner.connect(self.me, self.peers)
+            yield from self.planner.connect(self.me, self.peers, self.channel)
+        if self._watch:
+            yield from self._watch.connect(self.me, self.peers)
         if self.tracker:
-            yield from self.tracker.connect(self.me, self.peers)
+            yield from self.tracker.connect(self.me, self.peers, self.channel)
             yield from self.tracker.remember(estimates)
 
     def plan(self, request: StepRequest) -> Routine[GroupPlan]:
         assert self.planner is not None
         before = _Memory() if request.checkpoint else self._memory
-        warm_start, target = before.plan.warm_start if before.plan else None, None
+        planner, target = self.planner, None
         if request.outlook:
             target = yield from (yield from self._targets()).target(request, before.target)
-            plan = yield from (yield from self._planner_with_foresight()).plan(target.problem, warm_start)
-            plan = replace(plan, x=plan.x + target.x, u=plan.u + target.u[:-1])
-        else:
-            problem = PlanProblem.plain(request.x, request.last_input, request.shift, self._settings.mpc.horizon)
-            plan = yield from self.planner.plan(problem, warm_start)
+            planner = yield from self._planner_with_foresight()
+        solve = partial(
+            planner.plan, warm_start=before.plan.warm_start if before.plan else None, deadline=request.deadline
+        )
+        self._clear_tracker()
+        steer = partial(self._steer, request)
+        plan = yield from make_plan(request, self._settings.mpc.horizon, target, solve, self._dynamics, steer)
         self._memory = _Memory(request.step, plan, target)
+        self._clear_tracker()
+        return plan
+
+    def _clear_tracker(self) -> None:
         if self.tracker:
             self.tracker.restore(None)
-        return plan
+
+    def _dynamics(self, x: Floats, u: Floats) -> Routine[Floats]:
+        return (yield from (yield from self._targets()).dynamics(x, u))
+
+    def _steer(self, request: StepRequest, later: int, error: Floats, planned: Floats, last: Floats) -> Routine[Floats]:
+        """The input that the plan in force and the tracker will give, if nothing more happens."""
+        correction = (yield from self.tracker.correct(error))[0] if self.tracker else 0.0
+        return request.actuators(self._actuators, later).clip(planned + correction, last)
 
     def act(self, request: StepRequest) -> Routine[Action]:
         if not self.planner and request.checkpoint:  # with no plan, the tracker follows the target itself
             target = (yield from (yield from self._targets()).target(request, None)) if request.outlook else None
             self._memory = _Memory(request.step, None, target)
-        reference, wanted = self._planned(request)
-        estimate = None
+        plan, target, age = self._memory.plan, self._memory.target, request.step - self._memory.step
+        reference, planned = (target.x[0], target.u[0]) if target and not plan else planned_at(plan, age, request)
+        wanted, estimate = planned, None
         if self.tracker:
             correction, estimate = yield from self.tracker.correct(request.x - reference)
             wanted = wanted + correction
         action = self.action(request, wanted, reference, estimate)
+        if self._watch and not request.plan:
+            action = replace(action, alarm=(yield from self._alarm(self._watch, request, action, planned, wanted)))
         if self._settings.mpc.offset_free:
             action = replace(action, carried=(yield from (yield from self._targets()).carry(request, action.u)))
-        if (target := self._memory.target) and self._memory.step == request.step:
-            action = replace(action, miss=target.miss[None])
-        return action
+        if len(request.ahead):
+            action = replace(action, ahead=ahead_of(plan, age, request))
+        return replace(action, miss=target.miss[None]) if target and not age else action
 
-    def _planned(self, request: StepRequest) -> tuple[Floats, Floats]:
-        """The state and input that are due at this step. They are zero before the first plan."""
-        memory = self._memory
-        if memory.plan:
-            return memory.plan.x[request.step - memory.step], memory.plan.u[request.step - memory.step]
-        if memory.target:
-            return memory.target.x[0], memory.target.u[0]
-        return np.zeros_like(request.x), np.zeros_like(request.last_input)
+    def _alarm(
+        self, watch: Watch, request: StepRequest, action: Action, planned: Floats, wanted: Floats
+    ) -> Routine[Alarm | None]:
+        # A plan meets its bounds only to its accuracy, and that much clipping is not the correction's doing.
+        actuators = request.actuators(self._actuators)
+        clipped = np.abs(wanted - action.u) - np.abs(planned - planned.clip(actuators.lower, actuators.upper))
+        plan, row = self._memory.plan, request.step - self._memory.step - len(request.ahead)
+        room = (plan.room[0][row], plan.room[1][row]) if plan and plan.room and 0 <= row < len(plan.room[0]) else None
+        return watch.alarm(clipped, request.x - action.reference, action.u - planned, room)
 
     def _targets(self) -> Routine[LocalTargeting]:
         if self._targeting is None:
@@ -110,7 +134,7 @@ class Layered(GroupController):
     def _planner_with_foresight(self) -> Routine[Planner]:
         if self._foreseeing is None:
             self._foreseeing = ResponsePlanner(self._models, self._settings, self._tick, disturbed=True)
-            yield from self._foreseeing.connect(self.me, self.peers)
+            yield from self._foreseeing.connect(self.me, self.peers, self.channel)
         return self._foreseeing
 
     def memory(self) -> Any:

@@ -27,7 +27,8 @@ class Layout:
         self._inputs = self._over_time(starts, m)
         self._states = self._over_time(starts + m, n)
         self._constraints = self._over_time(starts + m + n, self.widths - m - n)
-        self.first_stage_states = spans(starts + m, self.widths - m)  # with the constraints
+        self._outcomes = self._over_time(starts + m, self.widths - m)
+        self.first_stage_states = self._outcomes[0]
 
     def _over_time(self, starts: Ints, sizes: Ints) -> Ints:
         steps = np.arange(self.horizon)[:, None]
@@ -56,6 +57,10 @@ class Layout:
     def states(self, plan: Floats) -> Floats:
         """(horizon, n): x(1), ..., x(horizon)."""
         return plan[self._states]
+
+    def outcomes(self, plan: Floats) -> Floats:
+        """(horizon, n + k): for each bus in turn, its states and the values of its linear constraints."""
+        return plan[self._outcomes]
 
     def place(
         self, inputs: Floats | float = 0.0, states: Floats | float = 0.0, constraints: Floats | float = 0.0

@@ -1,14 +1,18 @@
 """Cuts the global problem into what each bus is told. Only the coordinator uses this."""
 
+from dataclasses import is_dataclass
+from typing import Any
+
 import numpy as np
 import scipy.sparse as sp
 
 from slsdist.arrays import Bools, Floats, Ints, Sparse, offsets, owners, segment_indices
 from slsdist.control.model import BusModel, Terms
 from slsdist.errors import InfeasibleError
-from slsdist.systems.locality import Patch, Patches, dense_block
+from slsdist.systems.locality import Patch, Patches, dense_block, neighbourhood
 from slsdist.systems.specification import LinearRows, Specification
 from slsdist.systems.system import System
+from slsdist.systems.terminal import HOPS as TERMINAL_HOPS
 from slsdist.systems.units import Sizes
 
 
@@ -97,6 +101,22 @@ class LocalModels:
             size=np.concatenate([self._sizes.input[inputs], self._sizes.state[states], self._row_sizes[rows]]),
             idle=np.concatenate([np.zeros(m), self._idle[states], np.zeros(len(rows))]),
         )
+
+
+def changed_buses(before: LocalModels, after: LocalModels, near: Ints) -> Ints:
+    """Those whose model differs, after a change to the plant at the buses `near`."""
+    graph, groups = before._system.communication, np.zeros(len(before._system), dtype=np.int64)
+    reach = before._locality + TERMINAL_HOPS
+    candidates = sorted({bus for centre in near.tolist() for bus in neighbourhood(graph, centre, reach)})
+    return np.array(
+        [bus for bus in candidates if not _same(before.model(bus, groups), after.model(bus, groups))], dtype=np.int64
+    )
+
+
+def _same(a: Any, b: Any) -> bool:
+    if is_dataclass(a) and is_dataclass(b):
+        return all(map(_same, vars(a).values(), vars(b).values()))
+    return np.array_equal(a, b)
 
 
 def _idle_states(system: System, s: Specification) -> Bools:

@@ -1,12 +1,18 @@
 """What one bus is told before a run."""
 
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass
+from typing import Any, TypeVar
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
 from slsdist.arrays import Floats, Ints
+from slsdist.control.settings import ControllerSettings
 from slsdist.systems.locality import Patch
 from slsdist.systems.units import unit_near
+
+T = TypeVar("T")
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,3 +87,16 @@ class BusModel:
         bounds = t.lower / unit, t.upper / unit, t.penalty * unit, t.rate / unit[: t.m]
         weights = t.weight * square, t.last_weight * square, t.change_weight * square[: t.m, : t.m]
         return Terms(*weights, *bounds, t.size / unit, t.idle)
+
+
+_RESULTS: WeakKeyDictionary[BusModel, dict[Hashable, Any]] = WeakKeyDictionary()
+
+
+def synthesized(model: BusModel, settings: ControllerSettings, what: Hashable, work: Callable[[], T]) -> T:
+    """The result of `work`. Where outages are to come it is kept, so that only a bus with a new model works again."""
+    if not settings.outages:
+        return work()
+    if what not in (results := _RESULTS.setdefault(model, {})):
+        results[what] = work()
+    result: T = results[what]
+    return result

@@ -26,7 +26,7 @@ class Penalties:
 
     def __init__(self, base: Floats, terms: Sequence[Terms], rows: Rows) -> None:
         self._rows, self._bounds, self.base = rows, rows.layout.bounds, base
-        self._scale = rows.layout.tile([_scale(t) for t in terms])
+        self._scale = rows.layout.tile([bound_scale(t) for t in terms])
         self.bounded = np.isfinite(self._scale)
         self._bounded, self._sizeless = np.flatnonzero(self.bounded), np.flatnonzero(self._scale == 0)
         self._owner = owners(np.diff(self._bounds))
@@ -71,7 +71,8 @@ class Penalties:
         return at[(z[at] <= self._rows.lower[at] + margin) | (z[at] >= self._rows.upper[at] - margin)]
 
 
-def _scale(terms: Terms) -> Floats:
+def bound_scale(terms: Terms) -> Floats:
+    """The size of each entry's bounds or rate limit."""
     scale = bound_sizes(terms.lower, terms.upper)
     own = scale[: terms.m]
     scale[: terms.m] = np.where((own == 0) & np.isfinite(terms.rate), terms.rate, np.minimum(own, terms.rate))

@@ -6,6 +6,8 @@ import numpy as np
 
 from slsdist.arrays import Floats, Ints
 
+EVENT_MARGIN = 0.003  # of a bound's size: by how much a correction may overstep it before that calls for a new plan
+
 
 @dataclass(frozen=True, eq=False)
 class PlanProblem:
@@ -48,6 +50,7 @@ class GroupPlan:
     history: (iterations, 2), the group's largest primal and dual residual.
     trace: if asked for, (iterations, 4, buses): primal and dual residual, cost, and excess over bounds.
     warm_start: what the planner needs in order to start from this plan a step later.
+    room: if any bus has state constraints, how far each of `Layout.outcomes` may fall and rise from the plan.
     """
 
     x: Floats
@@ -63,6 +66,7 @@ class GroupPlan:
     history: Floats
     trace: Floats | None
     warm_start: tuple[Floats, ...]
+    room: tuple[Floats, Floats] | None
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,17 +10,18 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from slsdist.arrays import Floats, Ints, offsets, peak, segment_max, spans
+from slsdist.control.channel import Channel
 from slsdist.control.layout import Layout
 from slsdist.control.model import BusModel, Terms
 from slsdist.control.penalties import Penalties
-from slsdist.control.plan import GroupPlan, PlanProblem
+from slsdist.control.plan import EVENT_MARGIN, GroupPlan, PlanProblem
 from slsdist.control.product import PatchProduct
 from slsdist.control.rounds import Routine
 from slsdist.control.row import OsqpRows, Rows
 from slsdist.control.settings import ControllerSettings
 from slsdist.control.stopping import Progress, StoppingRule
 
-RELAXATION = 1.6
+RELAXATION = 1.6  # less on lossy links, where a large step from stale values overshoots
 IDLE_PENALTY = 1e-3  # of the usual one, on a state that nothing depends on; more would only hold the others back
 
 
@@ -75,7 +76,8 @@ class Planner(ABC):
     def _base_penalty(terms: Terms) -> tuple[Floats, Floats]:
         """For one of a bus's ordinary stages, and for its last."""
 
-    def connect(self, me: int, peers: Sequence[int]) -> Routine[None]:
+    def connect(self, me: int, peers: Sequence[int], channel: Channel | None = None) -> Routine[None]:
+        self._relaxation = max(1.0, RELAXATION - 2 * channel.network.loss) if channel else RELAXATION
         if self._coupling:
             yield from self._coupling.connect(me, peers)
 
@@ -87,14 +89,16 @@ class Planner(ABC):
     def _messages(self) -> Ints:
         """How many each bus has sent so far."""
 
-    def plan(self, problem: PlanProblem, warm_start: tuple[Floats, ...] | None) -> Routine[GroupPlan]:
-        """A warm start is the last plan's, and is moved a step on."""
+    def plan(
+        self, problem: PlanProblem, warm_start: tuple[Floats, ...] | None, deadline: float = 0.0
+    ) -> Routine[GroupPlan]:
+        """A warm start is the last plan's, and is moved a step on. With a deadline, it gives up after those seconds."""
         layout, sent_before, x0 = self.layout, self._messages(), problem.x0
         self._x0[self._measured] = x0 / self._state_unit
         known = problem.disturbance
         self._disturbance = None if known is None else layout.place(states=known / self._state_unit)
         self.rows.start(problem, self._units)
-        self._stopping = StoppingRule(self._settings, layout.bounds)
+        self._stopping = StoppingRule(self._settings, layout.bounds, deadline)
         self._history: list[tuple[float, float]] = []
         self._trace: list[list[Floats]] = []
         it, next_start = yield from self._iterate(warm_start)
@@ -112,7 +116,16 @@ class Planner(ABC):
             history=np.array(self._history),
             trace=np.array(self._trace) if self._trace else None,
             warm_start=next_start,
+            room=self._room(it) if self._settings.state_constraints else None,
         )
+
+    def _room(self, it: Iterate) -> tuple[Floats, Floats]:
+        rows, margin = self.rows, EVENT_MARGIN * self._penalties.bound_sizes(it.z)
+        below, above = (
+            self.layout.outcomes((np.maximum(gap, 0.0) + margin) * self._units)
+            for gap in (it.y - rows.lower, rows.upper - it.y)
+        )
+        return below, above
 
     def _couple(self, z: Floats) -> Routine[None]:
         """If the cost couples buses, give the next row step the gradient of that part at z. It takes one round."""

@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from slsdist.arrays import Bools, Floats
+from slsdist.arrays import Bools, Floats, zero_for_nan
 from slsdist.control.outlook import Outlook
 from slsdist.systems.specification import Actuators
 
@@ -18,6 +18,8 @@ class StepRequest:
     plan: whether to plan now. checkpoint: whether to drop the warm start, so that a run can restart here.
     reset: whether to forget everything first. send_plan: whether to report the whole of a new plan.
     outlook: the coming steps, if there is more to them than staying at the setpoint.
+    ahead: if plans take k steps to arrive, (k, n + m): the model state and input of the plan in force, from now on.
+    deadline: the seconds after which to give a plan up, or 0.
     """
 
     step: int
@@ -30,17 +32,34 @@ class StepRequest:
     reset: bool = False
     send_plan: bool = False
     outlook: Outlook | None = None
+    ahead: Floats = field(default_factory=lambda: np.zeros((0, 0)))
+    deadline: float = 0.0
 
-    def actuators(self, fixed: Actuators) -> Actuators:
-        """With this step's bounds."""
-        return Actuators(self.outlook.input_min[0], self.outlook.input_max[0], fixed.rate) if self.outlook else fixed
+    @property
+    def origin(self) -> Floats | float:
+        """What turns x into the model state."""
+        return zero_for_nan(self.outlook.reference[0]) if self.outlook else 0.0
+
+    def actuators(self, fixed: Actuators, later: int = 0) -> Actuators:
+        """With the bounds of this step, or of one `later`."""
+        outlook = self.outlook
+        return Actuators(outlook.input_min[later], outlook.input_max[later], fixed.rate) if outlook else fixed
+
+
+@dataclass(frozen=True)
+class Alarm:
+    """A bus's call for a new plan. `excess` is above 1, and says how urgent it is."""
+
+    excess: float
+    bus: int
+    cause: str
 
 
 @dataclass(frozen=True, eq=False)
 class Action:
     """What they answer: the clipped input, and which entries are at a limit; the planned state; and w_hat.
 
-    carried: for the next request's outlook. miss: (1, n), a new target's. Either may have no rows.
+    carried, ahead: for the next request. miss: (1, n), a new target's. Each may have no rows.
     """
 
     u: Floats
@@ -49,3 +68,5 @@ class Action:
     estimate: Floats
     carried: Floats = field(default_factory=lambda: np.zeros((0, 0)))
     miss: Floats = field(default_factory=lambda: np.zeros((0, 0)))
+    ahead: Floats = field(default_factory=lambda: np.zeros((0, 0)))
+    alarm: Alarm | None = None

@@ -6,15 +6,17 @@ and the plan is y = sum_j v_j. Every iterate y obeys the dynamics; only the boun
 
 import itertools
 from collections.abc import Callable, Sequence
+from functools import partial
 
 import numpy as np
 
 from slsdist.arrays import Floats, Ints
-from slsdist.control.affine import affine_set
+from slsdist.control.affine import AffineSet, affine_set
+from slsdist.control.channel import Channel
 from slsdist.control.column import Columns
-from slsdist.control.model import BusModel, Terms
+from slsdist.control.model import BusModel, Terms, synthesized
 from slsdist.control.penalties import PER_VARIANCE
-from slsdist.control.planner import RELAXATION, Iterate, Planner
+from slsdist.control.planner import Iterate, Planner
 from slsdist.control.rounds import Routine
 from slsdist.control.route import WEIGHT, Route, connect, route_table
 from slsdist.control.settings import ControllerSettings
@@ -39,9 +41,8 @@ class ResponsePlanner(Planner):
         sets = []
         for model in models:
             tick()
-            if (
-                found := affine_set(model.planning.in_natural_units(), settings.mpc.horizon, disturbed=disturbed)
-            ) is None:
+            work = partial(_responses, model, settings.mpc.horizon, disturbed=disturbed)
+            if (found := synthesized(model, settings, ("responses", disturbed), work)) is None:
                 raise InfeasibleError(
                     f"Locality {settings.locality} is infeasible at bus {model.id}: no plan keeps the response to its "
                     'state inside its patch. Set mpc.method = "auto", which does not need that, or raise the locality.'
@@ -63,18 +64,18 @@ class ResponsePlanner(Planner):
         each, last = each + changes, last + changes
         return np.where(each > 0, each, fallback), np.where(last > 0, last, fallback)
 
-    def connect(self, me: int, peers: Sequence[int]) -> Routine[None]:
-        yield from super().connect(me, peers)
-        self._route: Route = yield from connect(me, peers, *self._free, self.layout)
-        self._fixed_route: Route = yield from connect(me, peers, *self._fixed, self.layout)
+    def connect(self, me: int, peers: Sequence[int], channel: Channel | None = None) -> Routine[None]:
+        yield from super().connect(me, peers, channel)
+        self._route: Route = yield from connect(me, peers, *self._free, self.layout, channel)
+        self._fixed_route: Route = yield from connect(me, peers, *self._fixed, self.layout, channel)
         # The share s_je is bus j's weight on entry e over the total. Owners divide; senders multiply.
         self._weight = self._free[0][:, WEIGHT].copy()
         self._per_weight = 1.0 / np.where(self._route.weight > 0, self._route.weight, 1.0)
         del self._free, self._fixed
         route = self._route
         self.columns.projector.attach(route.values, self._weight, route.returned[0], route.index)
-        yield from self._share_penalties(self._penalties.base)
-        self._base_inverse_penalty = self.columns.projector.weights.copy()
+        self._base_inverse_penalty = yield from self._share_penalties(self._penalties.base)
+        self.columns.reweigh(self._base_inverse_penalty)
 
     def _messages(self) -> Ints:
         return self._route.sent + self._fixed_route.sent
@@ -82,8 +83,8 @@ class ResponsePlanner(Planner):
     def _iterate(self, warm_start: tuple[Floats, ...] | None) -> Routine[tuple[Iterate, tuple[Floats, ...]]]:
         it = yield from self._start(warm_start)
         for iteration in itertools.count(1):
-            a = RELAXATION if iteration > 1 else 1.0
-            it.y = yield from self._column_step()
+            a = self._relaxation if iteration > 1 else 1.0
+            it.y = yield from self._column_step(first=iteration == 1)
             yield from self._couple(it.z)
             self._row_step(it, a)
             if (yield from self._finished(it, iteration)):
@@ -96,7 +97,7 @@ class ResponsePlanner(Planner):
         """Exchange the entries that x(0) pins, and set the first targets g."""
         route, layout, projector = self._route, self.layout, self.columns.projector
         self._fixed_route.values[:] = self.columns.start(self._sources())
-        pinned = yield from self._fixed_route.total()
+        pinned = yield from self._fixed_route.total(first=True)
         self._pinned_at = np.flatnonzero(pinned)
         self._pinned = pinned[self._pinned_at]
         if warm_start is None:
@@ -106,8 +107,11 @@ class ResponsePlanner(Planner):
         else:
             it = Iterate(*(layout.advanced(array) for array in warm_start))
             route.offered[0] = (it.z - pinned - it.u) * self._per_weight
-            yield from self._share_penalties(it.rho)
+            inverse_penalty = yield from self._share_penalties(it.rho)
             projector.g[:] = self._weight * route.returned[0, route.index]
+            if (lost := route.missed(first=True)) is not None:
+                projector.g[lost], inverse_penalty[lost] = 0.0, self._base_inverse_penalty[lost]
+            self.columns.reweigh(inverse_penalty)
         self.rows.reweigh(it.rho)
         return it
 
@@ -120,10 +124,10 @@ class ResponsePlanner(Planner):
             parts += [x0, self._disturbance[layout.segment(k)].reshape(layout.horizon, -1)[:, -len(x0) :].ravel()]
         return np.concatenate(parts)
 
-    def _column_step(self) -> Routine[Floats]:
+    def _column_step(self, *, first: bool) -> Routine[Floats]:
         """Step 1. Each v_j is the point of A_j nearest to g_j. Returns their sum, y."""
         self.columns.projector.project()
-        y = yield from self._route.total()
+        y = yield from self._route.total(first=first)
         y[self._pinned_at] += self._pinned
         return y
 
@@ -150,14 +154,28 @@ class ResponsePlanner(Planner):
         correction = self._route.offered[0]
         correction -= it.u
         correction *= self._per_weight  # each bus multiplies by its own weight, which gives its share
-        yield from self._share_penalties(it.rho) if adapt else self._route.spread(1)
-        self.columns.projector.relax(a)
+        route, projector = self._route, self.columns.projector
+        if not (adapt or route.lossy):
+            yield from route.spread(1)
+            return projector.relax(a)
+        inverse_penalty = yield from self._share_penalties(it.rho)  # on lossy links, every message repeats them
+        if (lost := route.missed()) is None:
+            projector.relax(a)
+        else:  # an entry that hears nothing stays as it is
+            kept, inverse_penalty[lost] = projector.g[lost], projector.weights[lost]
+            projector.relax(a)
+            projector.g[lost] = kept
+        self.columns.reweigh(inverse_penalty)
 
-    def _share_penalties(self, rho: Floats) -> Routine[None]:
-        """Send the correction that is on offer together with new penalties, and factor again where they changed."""
+    def _share_penalties(self, rho: Floats) -> Routine[Floats]:
+        """Send the correction that is on offer together with the penalties. Returns each entry's inverse penalty."""
         route = self._route
         np.divide(self._per_weight, rho, out=route.offered[1])
         yield from route.spread(2)
-        inverse_penalty = route.returned[1].take(route.index)
+        inverse_penalty: Floats = route.returned[1].take(route.index)
         inverse_penalty *= self._weight
-        self.columns.reweigh(inverse_penalty)
+        return inverse_penalty
+
+
+def _responses(model: BusModel, horizon: int, *, disturbed: bool) -> AffineSet | None:
+    return affine_set(model.planning.in_natural_units(), horizon, disturbed=disturbed)

@@ -5,7 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 import scipy.sparse as sp
 
-from slsdist.arrays import Floats, Ints, offsets
+from slsdist.arrays import Bools, Floats, Ints, offsets
+from slsdist.control.channel import Channel, Links, Stream
 from slsdist.control.layout import Layout
 from slsdist.control.model import BusModel
 from slsdist.control.rounds import Exchange, Routine, deliver
@@ -25,7 +26,13 @@ class Route:
     """
 
     def __init__(
-        self, me: int, outgoing: Floats, group_of_bus: Ints, tables: dict[int, Floats], layout: Layout
+        self,
+        me: int,
+        outgoing: Floats,
+        group_of_bus: Ints,
+        tables: dict[int, Floats],
+        layout: Layout,
+        channel: Channel | None,
     ) -> None:
         self._outgoing = {p: np.flatnonzero(group_of_bus == p) for p in np.unique(group_of_bus).tolist() if p != me}
         incoming = {
@@ -63,15 +70,32 @@ class Route:
         self._fan_out = _partners(outgoing[:, SOURCE], outgoing[:, OWNER], layout.buses)
         self._fan_in = _partners(table[:, OWNER], table[:, SOURCE], layout.buses)
         self.sent = np.zeros_like(self._fan_in)
+        self.lossy = channel is not None and channel.network.loses
+        if channel and self.lossy:
+            self._positions, self._heard = positions, np.zeros_like(self._buffer)
+            self._inward = Links(channel, Stream.TO_OWNERS, table[:, SOURCE], table[:, OWNER])
+            self._outward = Links(channel, Stream.FROM_OWNERS, outgoing[:, OWNER], outgoing[:, SOURCE])
 
-    def total(self) -> Routine[Floats]:
-        """The sum over all buses' `values`, on the group's entries of the plan."""
+    def total(self, *, first: bool = False, reliable: bool = False) -> Routine[Floats]:
+        """The sum over all buses' `values`, on the group's entries of the plan.
+
+        In place of a lost value, the owner takes the last that it heard. The `first` round of a plan is retried.
+        """
         self.sent += self._fan_out
         frames = yield Exchange({p: self.values.take(at) for p, at in self._outgoing.items()}, self._due)
         for peer, slot in self._slots.items():
             slot[:] = frames[peer]
-        result: Floats = self._sum @ self._buffer
-        return result
+        if reliable or not self.lossy:
+            return np.asarray(self._sum @ self._buffer)
+        if first:
+            self._heard[:] = 0.0
+        arrived = self._positions[~self._inward.lost_in_round(retried=first)]
+        self._heard[arrived] = self._buffer[arrived]
+        return np.asarray(self._sum @ self._heard)
+
+    def missed(self, *, first: bool = False) -> Bools | None:
+        """Which of the group's response entries did not hear the last `spread`; None on perfect links."""
+        return self._outward.lost_in_round(retried=first) if self.lossy else None
 
     def spread(self, count: int) -> Routine[None]:
         """The reverse, for the first `count` rows of `offered`. They arrive in `returned`."""
@@ -89,9 +113,11 @@ def _partners(own: Floats, other: Floats, buses: Ints) -> Ints:
     return np.bincount(np.searchsorted(buses, pairs >> 32), minlength=len(buses))
 
 
-def connect(me: int, peers: Sequence[int], table: Floats, group_of_bus: Ints, layout: Layout) -> Routine[Route]:
+def connect(
+    me: int, peers: Sequence[int], table: Floats, group_of_bus: Ints, layout: Layout, channel: Channel | None
+) -> Routine[Route]:
     """Tell the owners which entries this group's responses reach, and learn the same from the peers."""
-    return Route(me, table, group_of_bus, (yield from deliver(me, peers, table, group_of_bus)), layout)
+    return Route(me, table, group_of_bus, (yield from deliver(me, peers, table, group_of_bus)), layout, channel)
 
 
 def route_table(models: Sequence[BusModel], entries: Sequence[Ints], share_per_hop: float) -> tuple[Floats, Ints]:

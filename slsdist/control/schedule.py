@@ -1,7 +1,7 @@
 """When a controller plans, and from which steps it can be restarted.
 
-A checkpoint falls on the first step, on each setpoint change, and every `period` steps after either. There the
-planner drops its warm start, so the measurements from a checkpoint on are all that a restart needs.
+A checkpoint falls on the first step, on each setpoint change, outage or alarm, and every `period` steps after any of
+them. There the planner drops its warm start, so the measurements from a checkpoint on are all that a restart needs.
 """
 
 from collections.abc import Iterable
@@ -29,10 +29,12 @@ class Schedule:
     period: int
     age: int = -1
     active: bool = False
+    overdue: bool = False  # the checkpoint's plan came too late, and is owed
 
     def following(self, *, replan: bool) -> "Schedule":
         """The next step. `replan` says that the setpoint has changed, or that the run begins away from rest."""
-        return replace(self, age=0 if replan else (self.age + 1) % self.period, active=self.active or replan)
+        age = 0 if replan or self.overdue else (self.age + 1) % self.period
+        return replace(self, age=age, active=self.active or replan, overdue=False)
 
     @property
     def checkpoint(self) -> bool:

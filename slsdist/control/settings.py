@@ -4,7 +4,10 @@ The names are those of the configuration, and the defaults here are its defaults
 methods and the tracker's horizon are settled before a worker sees them; see `slsdist.control.choice`.
 """
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, field
+
+STALE_STEPS = 4  # for which a gain goes on using the last error that it heard of
 
 
 @dataclass(frozen=True)
@@ -21,6 +24,9 @@ class MpcSettings:
     row_step: str = "osqp"
     from_rest: bool = True
     offset_free: bool = False
+    replan: str = "event"
+    replan_gap: int = 1
+    delay: int = 0
 
     @property
     def plan_period(self) -> int:
@@ -45,14 +51,45 @@ class DroopSettings:
 
 
 @dataclass(frozen=True)
+class NetworkSettings:
+    """The table [network]: what happens to messages between buses. `down` has rows of bus, bus, first and last step."""
+
+    loss: float = 0.0
+    burst: int = 1
+    delay: float = 0.0
+    actuation_delay: int = 0
+    down: list[list[int]] = field(default_factory=list)
+    seed: int = 0
+
+    @property
+    def loses(self) -> bool:
+        return bool(self.loss or self.down)
+
+    @property
+    def delays(self) -> bool:
+        return bool(self.delay or self.actuation_delay)
+
+
+@dataclass(frozen=True)
 class ControllerSettings:
-    """All that the buses share. The last two say whether any of them has such a constraint or cost."""
+    """All that the buses share. The last four say whether any of them has such a constraint or cost, or an outage."""
 
     controller: str = "layered"
     locality: int = 2
     mpc: MpcSettings = MpcSettings()
     sls: SlsSettings = SlsSettings()
     droop: DroopSettings = DroopSettings()
+    network: NetworkSettings = field(default_factory=NetworkSettings)
     log_level: str = "info"
     hard_state_constraints: bool = False
     coupled_cost: bool = False
+    state_constraints: bool = False
+    outages: bool = False
+
+    @property
+    def tracker_memory(self) -> int:
+        """The steps of estimates that the tracker keeps. A gain needs more than one only to bridge gaps and delays."""
+        if self.sls.method != "lqr":
+            return self.sls.horizon or 1
+        network = self.network
+        return 1 + math.ceil(network.delay * self.locality) + network.actuation_delay + STALE_STEPS * network.loses

@@ -5,6 +5,7 @@ plan goes on past its budget until the constraint is met. If that is impossible,
 settles at the gap between the dynamics and the constraints, and the multipliers there grow without end.
 """
 
+import time
 from dataclasses import dataclass
 
 import numpy as np
@@ -41,7 +42,8 @@ def is_accurate(primal: float, dual: float, size: float, mpc: MpcSettings) -> bo
 class StoppingRule:
     """For one plan. With a fixed budget and no hard state constraint, it needs no communication."""
 
-    def __init__(self, settings: ControllerSettings, bounds: Ints) -> None:
+    def __init__(self, settings: ControllerSettings, bounds: Ints, deadline: float) -> None:
+        self._deadline = time.monotonic() + deadline if deadline else None
         mpc = self._mpc = settings.mpc
         self._hard = settings.hard_state_constraints
         self._budget = mpc.iterations if mpc.tolerance is None else None
@@ -52,6 +54,9 @@ class StoppingRule:
 
     def due(self, iteration: int) -> bool:
         """Whether the plan might stop at this iteration."""
+        return self._judged(iteration) or (self._deadline is not None and iteration % VOTE_EVERY == 0)
+
+    def _judged(self, iteration: int) -> bool:
         if iteration == self._last or self._mpc.tolerance is not None:
             return True
         if self._budget is None:
@@ -59,6 +64,10 @@ class StoppingRule:
         return self._hard and (iteration == self._budget or iteration % CHECK_EVERY == 0)
 
     def reached(self, iteration: int, progress: Progress) -> Routine[bool]:
+        if self._deadline is not None and (yield Vote(np.array([float(time.monotonic() > self._deadline)])))[0]:
+            return True
+        if not self._judged(iteration):
+            return False
         unmet = self._hard and not self.feasibility.done(iteration, progress.gap)
         if iteration == self._last or iteration < (self._budget or 0):
             return iteration == self._last

@@ -76,8 +76,8 @@ class Targeting(ABC):
         outlook = request.outlook
         assert outlook is not None
         disturbance = outlook.disturbance + _offset(request, outlook)
-        x, u, origin = np.nan_to_num(outlook.reference), np.zeros_like(outlook.input_min), _origin(outlook)
-        miss, steady = np.zeros(len(origin)), None
+        x, u, origin = np.nan_to_num(outlook.reference), np.zeros_like(outlook.input_min), request.origin
+        miss, steady = np.zeros(len(request.x)), None
         if outlook.steady:
             rows, targeted = slice(1 if outlook.constant else None), self._weighted & ~np.isnan(outlook.reference)
             push = (yield from self.dynamics(x[rows], u[rows])) + disturbance[rows] - x[rows]
@@ -104,14 +104,9 @@ class Targeting(ABC):
         """(2, n): the estimate of the constant disturbance, and where the next state would be without it."""
         outlook = request.outlook
         assert outlook is not None
-        origin = _origin(outlook)
+        origin = request.origin
         following = (yield from self.dynamics((request.x + origin)[None], u[None]))[0] + outlook.disturbance[0]
         return np.vstack([_offset(request, outlook), following + (request.setpoint - origin)])
-
-
-def _origin(outlook: Outlook) -> Floats:
-    result: Floats = np.nan_to_num(outlook.reference[0])
-    return result
 
 
 def _offset(request: StepRequest, outlook: Outlook) -> Floats:

@@ -9,21 +9,24 @@ A patch's LQR gain is the case of one step, with Phi_x = I and Phi_u the gain.
 """
 
 from collections.abc import Callable, Sequence
+from functools import partial
 
 import numpy as np
 import scipy.sparse as sp
 
 from slsdist.arrays import Floats, Ints, offsets, owners, spans
-from slsdist.control.model import BusModel
+from slsdist.control.channel import Channel, Links, Stream
+from slsdist.control.model import BusModel, synthesized
 from slsdist.control.rounds import Exchange, Routine, deliver
 from slsdist.control.settings import ControllerSettings
 from slsdist.errors import InfeasibleError
+from slsdist.synthesis.fir import arrival_steps, silent_entries
 from slsdist.synthesis.robust import best_column
 from slsdist.systems.locality import MAX_PATCH_STATES
 from slsdist.systems.riccati import own_gain
 
 # The columns of the table of response coefficients. SOURCE numbers a state: bus * MAX_PATCH_STATES + k.
-OWNER, PLACE, SOURCE, LAG, VALUE = range(5)
+OWNER, PLACE, SOURCE, LAG, VALUE, HOPS = range(6)
 
 
 class Tracker:
@@ -31,48 +34,55 @@ class Tracker:
 
     def __init__(self, models: Sequence[BusModel], settings: ControllerSettings, tick: Callable[[], None]) -> None:
         self._lqr = settings.sls.method == "lqr"
-        self._horizon = 1 if self._lqr else settings.sls.horizon or 1
+        self._horizon, self._network = settings.tracker_memory, settings.network
         self._buses = np.array([model.patch.bus for model in models])
         self._n = np.array([model.n for model in models])
         self._m = np.array([model.terms.m for model in models])
         self.residuals: list[float] = []
         tables, groups = [], []
+        rows = self._rows_of_gain if self._lqr else self._columns_of_response
         for model in models:
             tick()
-            table, group = self._rows_of_gain(model) if self._lqr else self._columns_of_response(model, settings)
+            table, group, residual = synthesized(model, settings, Tracker, partial(rows, model, settings))
+            self.residuals.append(residual)
             tables.append(table)
             groups.append(group)
         self._table, self._groups = np.concatenate(tables), np.concatenate(groups)
 
-    def _columns_of_response(self, model: BusModel, settings: ControllerSettings) -> tuple[Floats, Ints]:
-        """The coefficients on this bus's estimates, and the group that applies each."""
+    def _columns_of_response(self, model: BusModel, settings: ControllerSettings) -> tuple[Floats, Ints, float]:
+        """The coefficients on this bus's estimates, the group that applies each, and the residual."""
         patch = model.patch
-        column = best_column(patch, model.Q, model.R, self._horizon, robust=settings.sls.robust)
+        silent = silent_entries(patch, self._horizon, self._network.delay, self._network.actuation_delay)
+        column = best_column(patch, model.Q, model.R, self._horizon, silent, robust=settings.sls.robust)
         if column is None:
             raise InfeasibleError(
                 f"Locality {settings.locality} is infeasible at bus {model.id}: no response stays in its patch and "
-                f'ends within {self._horizon} steps. Raise the locality or sls.horizon, or set sls.method = "lqr".'
+                f"ends within {self._horizon} steps{' at that delay' * self._network.delays}. "
+                'Raise the locality or sls.horizon, or set sls.method = "lqr".'
             )
-        self.residuals.append(column.residual)
         response = np.concatenate([column.u, column.x], axis=1)
         response[0, patch.m :] = 0.0  # Phi_x - I
         lag, entry, state = response.nonzero()
         members, places = patch.stage_members()
         owner, source = patch.members[members[entry]], patch.bus * MAX_PATCH_STATES + state
-        table = np.column_stack([owner, places[entry], source, lag, response[lag, entry, state]])
-        return table, model.group_of_bus[members[entry]]
+        table = np.column_stack(
+            [owner, places[entry], source, lag, response[lag, entry, state], patch.hops[members[entry]]]
+        )
+        return table, model.group_of_bus[members[entry]], column.residual
 
-    def _rows_of_gain(self, model: BusModel) -> tuple[Floats, Ints]:
+    def _rows_of_gain(self, model: BusModel, settings: ControllerSettings) -> tuple[Floats, Ints, float]:
         """The coefficients of this bus's inputs, and the group that measures the state behind each."""
         patch, gain = model.patch, own_gain(model.patch, model.Q, model.R)
-        self.residuals.append(0.0)
-        place, state = gain.nonzero()
+        # Each coefficient is there for every lag, and the lag of the newest error that has arrived is chosen.
+        lag, place, state = np.broadcast_to(gain, (self._horizon, *gain.shape)).nonzero()
         member = owners(patch.state_sizes)[state]
         source = patch.members[member] * MAX_PATCH_STATES + state - offsets(patch.state_sizes)[member]
-        table = np.column_stack([np.full(len(place), patch.bus), place, source, 0 * place, gain[place, state]])
-        return table, model.group_of_bus[member]
+        table = np.column_stack(
+            [np.full(len(place), patch.bus), place, source, lag, gain[place, state], patch.hops[member]]
+        )
+        return table, model.group_of_bus[member], 0.0
 
-    def connect(self, me: int, peers: Sequence[int]) -> Routine[None]:
+    def connect(self, me: int, peers: Sequence[int], channel: Channel) -> Routine[None]:
         if self._lqr:  # those who measure must learn who listens, and then the gain is like any response
             asked = yield from deliver(me, peers, self._table, self._groups)
             self._table = np.concatenate(list(asked.values()))
@@ -94,9 +104,13 @@ class Tracker:
         is_input, inputs = place < self._m[held], int(self._m.sum())
         row = place + np.where(is_input, offsets(self._m)[held], inputs + offsets(self._n)[held] - self._m[held])
         shape = (inputs + len(own), len(known) * self._horizon)
-        phi = sp.csr_array((table[:, VALUE], (row, column)), shape=shape)
-        phi.sort_indices()
+        order = np.lexsort((column, row))
+        phi = sp.csr_array((table[order, VALUE], column[order], offsets(np.bincount(row, minlength=shape[0]))), shape)
         self._phi_u, self._phi_x = phi[:inputs], phi[inputs:]
+        imperfect = self._network.loses or (self._lqr and self._network.delays)
+        self._news = (
+            _News(channel, table[order], self._phi_u.nnz, self._horizon, newest_only=self._lqr) if imperfect else None
+        )
         self.memory: Floats = np.zeros((len(known), self._horizon))
 
     def restore(self, memory: Floats | None) -> None:
@@ -112,6 +126,8 @@ class Tracker:
     def correct(self, error: Floats) -> Routine[tuple[Floats, Floats]]:
         """The input that rejects the tracking error, and the disturbance estimate behind it."""
         self._age()
+        if self._news:
+            self._phi_u.data, self._phi_x.data = self._news.coefficients()
         estimate = error - self._phi_x @ self.memory.ravel()
         yield from self._share(estimate)
         return self._phi_u @ self.memory.ravel(), estimate
@@ -126,6 +142,39 @@ class Tracker:
         self.memory[self._own, 0] = estimate
         for peer, at in self._incoming.items():
             self.memory[at, 0] = frames[peer]
+
+
+class _News:
+    """Which coefficients can act at a step. A message repeats the recent estimates, so only the newest can lack."""
+
+    def __init__(self, channel: Channel, table: Floats, for_inputs: int, horizon: int, *, newest_only: bool) -> None:
+        self._channel, self._for_inputs, self._horizon, self._newest_only = channel, for_inputs, horizon, newest_only
+        self._values, self._lags = table[:, VALUE].copy(), table[:, LAG].astype(np.int64)
+        self._travel = arrival_steps(table[:, HOPS].astype(np.int64), channel.network.delay)
+        self._links: Links | None = None
+        if channel.network.loses:
+            self._links = Links(channel, Stream.TRACKING, table[:, SOURCE] // MAX_PATCH_STATES, table[:, OWNER])
+
+    def coefficients(self) -> list[Floats]:
+        """Those of Phi_u and of Phi_x, with zero where the estimate is unknown."""
+        parts = slice(self._for_inputs), slice(self._for_inputs, None)
+        # An estimate is made before this step's messages are sent.
+        known = [self._newest(np.maximum(self._travel, least))[part] for least, part in enumerate(parts)]
+        lags = np.concatenate([known[0] + self._channel.network.actuation_delay, known[1]])
+        if self._links:
+            self._links.count_step()
+        values = self._values * (self._lags == lags if self._newest_only else self._lags >= lags)
+        return [values[part] for part in parts]
+
+    def _newest(self, travel: Ints) -> Ints:
+        """For each coefficient, the lag of the newest estimate that has arrived."""
+        if not self._links:
+            return travel
+        of_link = np.zeros(self._links.of_value.max(initial=-1) + 1, dtype=np.int64)
+        of_link[self._links.of_value] = travel
+        return np.asarray(
+            travel + self._links.silence(self._channel.step - of_link, self._horizon)[self._links.of_value]
+        )
 
 
 def _sources(table: Floats) -> Ints:

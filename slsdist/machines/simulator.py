@@ -124,6 +124,7 @@ class Simulator:
         bus = self.andes.Bus
         self._buses = {str(_plain(idx)).lower(): _plain(idx) for idx, on in zip(bus.idx.v, bus.u.v, strict=True) if on}
         self.buses: list[Any] = [_plain(machines.idx2model(idx).get("bus", idx)) for idx in self.machines]
+        self.kinds: list[str] = [machines.idx2model(idx).class_name for idx in self.machines]
         self.addresses: dict[str, Ints] = {
             name: np.array(machines.get(name, self.machines, "a"), dtype=np.int64)
             for name in ("delta", "omega", "tm", "te")

@@ -1,6 +1,7 @@
 """The plants that [simulation] can choose. A new one is a function and an entry in MODELS."""
 
 import dataclasses
+from bisect import bisect_right
 from collections.abc import Callable
 
 import numpy as np
@@ -10,6 +11,7 @@ from slsdist.errors import InputError
 from slsdist.grids.swing import ANGLES, FREQUENCIES, SwingGrid, incidence
 from slsdist.plants.machines import MachinePlant
 from slsdist.plants.plant import DiscretePlant, Dynamics, Plant, checked
+from slsdist.scenarios.outages import grid_after
 from slsdist.scenarios.scenario import Scenario
 from slsdist.settings.config import Config
 from slsdist.settings.simulation import EXTERNAL
@@ -17,16 +19,17 @@ from slsdist.settings.tables import from_plain
 from slsdist.systems.specification import per_state
 
 
-def linear(scenario: Scenario, config: Config) -> Dynamics:
+def linear(scenario: Scenario, config: Config, step: int) -> Dynamics:
     """The controller's own model, but for what that leaves out and for any errors in its parameters."""
-    system = _true_grid(scenario, config).system() if config.simulation.has_errors else scenario.system
+    model = (scenario._stage(step) or scenario).system
+    system = _true_grid(scenario, config, step).system() if config.simulation.has_errors else model
     A, B = system.exact or (system.A, system.B)
     return lambda _, x, u: A @ x + B @ u
 
 
-def nonlinear(scenario: Scenario, config: Config) -> Dynamics:
+def nonlinear(scenario: Scenario, config: Config, step: int) -> Dynamics:
     """The swing equations with each line carrying b sin(angle difference). The dispatch balances the setpoint."""
-    grid = _true_grid(scenario, config)
+    grid = _true_grid(scenario, config, step)
     across, gain = incidence(grid.ends, len(grid)), grid.dt * grid.inverse_inertia
 
     def f(step: int, x: Floats, u: Floats) -> Floats:
@@ -40,7 +43,8 @@ def nonlinear(scenario: Scenario, config: Config) -> Dynamics:
     return f
 
 
-MODELS: dict[str, Callable[[Scenario, Config], Dynamics]] = {"linear": linear, "nonlinear": nonlinear}
+# Each gives the dynamics from a step on, with the outages up to there.
+MODELS: dict[str, Callable[[Scenario, Config, int], Dynamics]] = {"linear": linear, "nonlinear": nonlinear}
 
 
 def make_plant(scenario: Scenario, config: Config, f: Dynamics | None = None) -> Plant:
@@ -63,12 +67,13 @@ def make_plant(scenario: Scenario, config: Config, f: Dynamics | None = None) ->
             or table.has_errors
             or scenario.disturbances.nnz
             or scenario.setpoints
+            or scenario.outages
             or scenario.initial_state.any()
         ):
             raise InputError("ANDES is this scenario's plant, and starts at rest. Disturb it with andes.events alone.")
         plant = MachinePlant(scenario.study)
     else:
-        plant = DiscretePlant(scenario, MODELS[table.model](scenario, config) if f is None else checked(f))
+        plant = DiscretePlant(scenario, _through_outages(scenario, config) if f is None else checked(f))
     plant.sensor_noise, plant.seed = noise, config.seed
     differences = {
         f"its dynamics are {table.model}": table.model != "linear",
@@ -81,15 +86,22 @@ def make_plant(scenario: Scenario, config: Config, f: Dynamics | None = None) ->
     return plant
 
 
-def _true_grid(scenario: Scenario, config: Config) -> SwingGrid:
+def _through_outages(scenario: Scenario, config: Config) -> Dynamics:
+    steps = sorted({0, *scenario._stages})
+    stages = [MODELS[config.simulation.model](scenario, config, step) for step in steps]
+    return lambda step, x, u: stages[bisect_right(steps, step) - 1](step, x, u)
+
+
+def _true_grid(scenario: Scenario, config: Config, step: int) -> SwingGrid:
     if (grid := scenario.grid) is None:
         raise InputError(
             "The nonlinear model and the errors of [simulation] are for grids. For another plant, "
             "give its dynamics in Python: slsdist.run(scenario, plant=f)."
         )
     table, (for_inertia, for_lines) = config.simulation, np.random.default_rng([config.seed, 1]).spawn(2)
-    return dataclasses.replace(
+    true = dataclasses.replace(
         grid,
         inverse_inertia=grid.inverse_inertia / (1 + table.inertia_error * for_inertia.uniform(-1, 1, len(grid))),
         susceptance=grid.susceptance * (1 + table.susceptance_error * for_lines.uniform(-1, 1, len(grid.ends))),
     )
+    return grid_after(true, [outage for outage in scenario.outages if outage.step <= step])

@@ -52,6 +52,8 @@ class DiscretePlant(Plant):
         self.state = scenario.first_state()
 
     def advance(self, step: int, u: Floats) -> Floats:
+        if stage := self._scenario._stage(step):
+            u = np.where(stage.working, u, 0.0)
         self.state = self._scenario.advance(step, self.state, lambda state: self._f(step, state, u))
         return u
 

@@ -37,7 +37,7 @@ def saturated_steps(scenario: Scenario, u: Floats) -> Floats:
 
 def constraint_warning(scenario: Scenario, x: Floats, u: Floats) -> str | None:
     """A plan keeps the hard state constraints, but a disturbance, or a controller with no plan, may not."""
-    s, system = scenario.specification, scenario.system
+    s, system = (scenario._stage(len(x)) or scenario).specification, scenario.system  # a tripped line has no limit
     if not s.has_hard_state_constraints:
         return None
     rows = s.linear

@@ -25,7 +25,7 @@ FORMAT = 1
 SUMMARY, TRAJECTORY, SCENARIO, CONFIG = "summary.json", "trajectory.npz", "scenario.json", "config.toml"
 JOURNAL, PLANS, STATUS, LOCK, LOGS = "journal.bin", "plans.jsonl", "status.json", ".lock", "logs"
 COORDINATOR_LOG, REPORT = "coordinator.jsonl", "report.html"
-OFFSETS = "offsets.bin"
+CARRIED = "carried.bin"
 EARLIER = ".earlier-run"  # holds an overwritten run until the new one has started
 
 MAX_PENDING_BYTES = 64 * 2**20
@@ -89,7 +89,7 @@ def _run_files(directory: Path) -> list[Path]:
         SUMMARY,
         TRAJECTORY,
         JOURNAL,
-        OFFSETS,
+        CARRIED,
         PLANS,
         STATUS,
         REPORT,

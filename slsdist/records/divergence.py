@@ -76,6 +76,8 @@ def _without_growth(A: Sparse, sizes: Floats) -> Sparse:
 
 def judge(scenario: Scenario, x: Floats, controller: str) -> tuple[Divergence | None, str | None]:
     """The divergence, or else a warning if the run ends far out without having clearly diverged."""
+    if scenario.study:  # real machines meet events, against which no size can be judged; their plant has the verdict
+        return None, None
     system, excitation = scenario.system, _excitation(scenario, x)
     with np.errstate(over="ignore"):
         sizes = np.concatenate([(np.abs(part) / excitation).max(axis=1) for part in chunks(x)])

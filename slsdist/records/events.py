@@ -2,7 +2,8 @@
 
 import os
 import time
-from collections.abc import Sequence
+from collections import defaultdict
+from collections.abc import Container, Mapping, Sequence
 from itertools import pairwise
 from typing import Any
 
@@ -23,11 +24,23 @@ EVENTS: tuple[str, ...] = (
     "step",
     "inaccurate_plan",
     "unreachable",
+    "replan",
+    "lost",
+    "outage",
     "fault",
     "restart",
     "diverged",
 )
-EVENTS += ("listening", "hosts", "ready", "setpoint", "dropped_message", "output", "end")  # the coordinator's alone
+EVENTS += (
+    "listening",
+    "hosts",
+    "ready",
+    "setpoint",
+    "late_plan",
+    "dropped_message",
+    "output",
+    "end",
+)  # the coordinator's alone
 
 
 def host_name() -> str:
@@ -51,15 +64,34 @@ class BusEvents:
     def wants(self, level: str) -> bool:
         return LEVELS[level] >= self._threshold
 
-    def each(self, level: str, event: str, shared: dict[str, Any], **columns: Sequence[Any]) -> None:
+    def each(
+        self,
+        level: str,
+        event: str,
+        shared: dict[str, Any],
+        only: Container[int] | None = None,
+        **columns: Sequence[Any],
+    ) -> None:
         """One line per bus, with the `shared` fields and its own entry of each column."""
         if event != "start" and not self.wants(level):
             return
         record = {"time": time.time(), "level": level, "event": event, "bus": None, **shared}
         keys, dumps, newline = ("bus", *columns), orjson.dumps, orjson.OPT_APPEND_NEWLINE
         for pending, values in zip(self._pending, zip(self._ids, *columns.values(), strict=True), strict=True):
-            record.update(zip(keys, values, strict=True))
-            pending += dumps(record, option=newline)
+            if only is None or values[0] in only:
+                record.update(zip(keys, values, strict=True))
+                pending += dumps(record, option=newline)
+
+    def losses(self, step: int, lost: Mapping[tuple[int, int], int]) -> None:
+        """`lost` counts messages by the ids of their sender and receiver."""
+        if lost and self.wants("info"):
+            senders: defaultdict[int, dict[str, int]] = defaultdict(dict)
+            for (sender, receiver), count in sorted(lost.items()):
+                senders[receiver][str(sender)] = count
+            counts = [senders.get(bus, {}) for bus in self._ids]
+            self.each(
+                "info", "lost", {"step": step}, senders, messages=[sum(c.values()) for c in counts], senders=counts
+            )
 
     def start(self, peers: Sequence[list[int]], **shared: Any) -> None:
         self.each("info", "start", {"pid": os.getpid(), "host": host_name(), **shared}, peers=peers)

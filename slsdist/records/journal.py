@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from slsdist.arrays import Floats
+from slsdist.errors import InputError
 from slsdist.io.atomic import writing
 
 
@@ -74,24 +75,23 @@ class Journal:
         self._file.close()
 
 
-class Offsets:
-    """What an offset-free controller carried from each step, which a resumed run needs beside the journal."""
+class Carried:
+    """What a controller carried from each step, such as its offsets. A resumed run needs that beside the journal."""
 
-    def __init__(self, path: Path, n: int) -> None:
-        self.path, self._n = path, n
+    def __init__(self, path: Path) -> None:
+        self.path = path
 
-    def append(self, step: int, carried: Floats) -> None:
-        """Write it at the step's place. A controller that carries nothing leaves no file."""
-        if len(carried):
+    def append(self, step: int, values: Floats) -> None:
+        """Write them at the step's place. A controller that carries nothing leaves no file."""
+        if len(values):
             with writing(self.path), open(os.open(self.path, os.O_WRONLY | os.O_CREAT, 0o666), "wb") as file:
-                file.seek(step * carried.nbytes)
-                file.write(carried.astype("<f8").tobytes())
+                file.seek(step * values.nbytes)
+                file.write(values.astype("<f8").tobytes())
 
-    def read(self, step: int) -> Floats:
-        """(2, n), or no rows if there are none for the step."""
+    def read(self, step: int, size: int) -> Floats:
         values: Floats = (
-            np.fromfile(self.path, "<f8", 2 * self._n, offset=16 * self._n * step)
-            if self.path.exists()
-            else np.zeros(0)
+            np.fromfile(self.path, "<f8", size, offset=8 * size * step) if self.path.exists() else np.zeros(0)
         )
-        return np.reshape(values, (2, self._n)) if len(values) == 2 * self._n else np.zeros((0, self._n))
+        if len(values) != size:
+            raise InputError(f"{self.path} is missing or cut short, so the run cannot be resumed. Repeat it instead.")
+        return values

@@ -16,6 +16,7 @@ from slsdist.io.atomic import write_atomically
 from slsdist.io.documents import Document, Flag, NotNegative, Number, Positive, Table, Whole, read_json
 from slsdist.machines.study import Study
 from slsdist.scenarios.scenario import Scenario
+from slsdist.settings.recipe import Outage
 from slsdist.settings.tables import ConstraintsTable, CostTable, from_plain, to_plain
 from slsdist.systems.limits import MAX_STEPS, check_size
 from slsdist.systems.specification import Constraints, Cost
@@ -39,6 +40,7 @@ class _Common(Table):
     initial_input: list[Number] | None = None
     forecast: Any = None
     preview: Flag = False
+    outages: list[Outage] = []
 
 
 class _Change(Table):
@@ -187,6 +189,7 @@ def _scenario(file: _GridFile | _PlantFile, setpoints: list[Floats]) -> Scenario
         initial_input=file.initial_input,
         forecast=from_plain(file.forecast),
         preview=file.preview,
+        outages=file.outages,
     )._with(study=study)
 
 
@@ -234,6 +237,7 @@ def scenario_json(scenario: Scenario) -> bytes:
         "initial_input": to_plain(scenario.initial_input),
         "forecast": to_plain(scenario.forecast),
         "preview": scenario.preview,
+        "outages": [outage.model_dump(exclude_none=True) for outage in scenario.outages],
         "andes": scenario.study and scenario.study.model_dump(exclude_none=True),
     }
     data |= {key: value for key, value in optional.items() if value}

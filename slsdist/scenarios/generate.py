@@ -71,10 +71,12 @@ def _refuse(config: Config, keys: Sequence[str], situation: str) -> None:
 
 
 def with_overrides(scenario: Scenario, config: Config) -> Scenario:
-    """The scenario with the config's [cost], [constraints] and [signals] in place of its own."""
+    """The scenario with the config's [cost], [constraints], outages and [signals] in place of its own."""
     if config.cost.model_fields_set or config.constraints.model_fields_set:
         cost, constraints = config.cost.applied_to(scenario.cost), config.constraints.applied_to(scenario.constraints)
         scenario = scenario.replace(cost=cost, constraints=constraints)
+    if config.outages:
+        scenario = scenario.replace(outages=config.outages)
     return with_signals(scenario, config.signals) if config.signals.model_fields_set else scenario
 
 

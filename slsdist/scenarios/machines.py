@@ -51,7 +51,7 @@ def scenario_on_machines(config: Config) -> Scenario:
     if len(set(tripped)) < len(tripped):
         raise InputError("Two events trip the same line or machine. Name each one's own.")
     laplacian = sparse_laplacian(found.synchronizing, simulator.inertia)
-    names = [f"{idx} at bus {bus}" for idx, bus in zip(simulator.machines, simulator.buses, strict=True)]
+    names = [f"{kind} at bus {bus}" for kind, bus in zip(simulator.kinds, simulator.buses, strict=True)]
     system = machine_system(study, laplacian, found, simulator.damping, names)
     base, (angle, _, power) = np.zeros(system.n), simulator.read()
     for kind, values in {
@@ -76,7 +76,8 @@ def _notes(study: Study, simulator: Simulator) -> list[str]:
     power, energy = study.of_storage("mw").sum(), study.of_storage("mwh").sum()
     notes = [
         f"ANDES simulates {simulator.name}: {len(study.inertia)} machines at {study.hz:g} Hz, "
-        f"in steps of {study.dt:g} s, with {len(study.storage)} storage units of {power:.4g} MW and {energy:.4g} MWh in all.",
+        f"in steps of {study.dt:g} s, with {len(study.storage)} storage units "
+        f"of {power:.4g} MW and {energy:.4g} MWh in all.",
         *map(describe, study.events),
     ]
     if simulator.has_own_events:
@@ -88,8 +89,8 @@ def _notes(study: Study, simulator: Simulator) -> list[str]:
         wrong := [b for b, total in zip(buses, reliefs(simulator, buses).sum(axis=0), strict=True) if total < 0]
     ):
         notes.append(
-            f"The model does not hold for this case: power fed in at buses {listing(wrong)} raises the voltage, and with "
-            "it the load, by more than it gives. Control may do harm. Check the operating point, or move the storage."
+            f"The model does not hold for this case: power fed in at buses {listing(wrong)} raises the voltage, "
+            "and with it the load, by more than it gives. Control may do harm. Move the storage."
         )
         warnings.warn(notes[-1], RuntimeWarning, stacklevel=2)
     return notes

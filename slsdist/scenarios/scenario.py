@@ -16,6 +16,8 @@ from slsdist.arrays import Floats, Sparse, as_rows, as_sparse, as_vector, peak
 from slsdist.errors import InputError
 from slsdist.grids.swing import SwingGrid
 from slsdist.machines.study import Study
+from slsdist.scenarios.outages import Stage, checked_outages, stages_of
+from slsdist.settings.recipe import Outage
 from slsdist.systems.limits import MAX_STEPS, check_size
 from slsdist.systems.specification import Constraints, Cost, Specification
 from slsdist.systems.system import System
@@ -41,6 +43,7 @@ class Scenario:
         initial_input: (m,), the input before the first step; zero, or the nearest that its bounds allow, if omitted.
         forecast: (k, n), dense or sparse: the disturbances that the controller expects. The last row holds from there.
         preview: whether the controller knows of setpoint changes within its horizon.
+        outages: each is {"step": t, "line": (bus, bus)} or {"step": t, "actuator": bus}, with the buses' ids.
     """
 
     system: System
@@ -58,6 +61,8 @@ class Scenario:
     initial_input: Floats | None
     forecast: Sparse | None
     preview: bool
+    outages: tuple[Outage, ...]
+    _stages: dict[int, Stage]
     specification: Specification
     _references: dict[int, Floats]
 
@@ -77,6 +82,7 @@ class Scenario:
         initial_input: ArrayLike | None = None,
         forecast: Any = None,
         preview: bool = False,
+        outages: Sequence[Any] = (),
     ) -> None:
         if not isinstance(plant, System | SwingGrid) or not isinstance(steps, Integral):
             raise InputError("A Scenario takes a slsdist.System, then a whole number of steps.")
@@ -115,7 +121,9 @@ class Scenario:
             forecast=expected,
             preview=bool(preview),
             _references=references,
+            outages=checked_outages(outages, steps),
         )
+        self.__dict__["_stages"] = stages_of(self.system, self.grid, specification, cost, constraints, self.outages)
 
     def __repr__(self) -> str:
         return f"Scenario({self.system}, {self.steps} steps, {len(self.setpoints)} setpoint changes)"
@@ -129,16 +137,18 @@ class Scenario:
             **changes: those arguments, by name.
         """
         steps, noise, setpoints = changes.get("steps", self.steps), self.disturbances.copy(), self._references
+        outages = self.outages
         if isinstance(steps, Integral) and 1 <= int(steps) <= MAX_STEPS:  # the constructor refuses any other
             noise.resize((steps, self.system.n))
             setpoints = {step: state for step, state in setpoints.items() if step <= int(steps)}
+            outages = tuple(outage for outage in outages if outage.step < int(steps))
         arguments: dict[str, Any] = {
             name: getattr(self, name)
             for name in ("steps", "cost", "constraints", "notes", "settings", "initial_input", "forecast", "preview")
         }
         # What is zero counts as not given, so that it fits a plant of another size too.
         arguments |= {name: getattr(self, name) for name in ("initial_state", "base") if getattr(self, name).any()}
-        arguments |= {"plant": self.grid or self.system, "setpoints": setpoints}
+        arguments |= {"plant": self.grid or self.system, "setpoints": setpoints, "outages": outages}
         changed = Scenario(**(arguments | ({"disturbances": noise} if noise.nnz else {}) | changes))
         return changed if "plant" in changes else changed._with(study=self.study)
 
@@ -157,6 +167,16 @@ class Scenario:
         """(n,): the setpoint in force at `step`, with NaN for each state that has no target."""
         count = bisect_right(self._changes, step)
         return self._references[self._changes[count - 1]] if count else np.zeros(self.system.n)
+
+    def _stage(self, step: int) -> Stage | None:
+        """What the outages up to `step` have left; None before the first."""
+        return next((stage for first, stage in reversed(self._stages.items()) if first <= step), None)
+
+    @property
+    def dt(self) -> float | None:
+        """The length of a step in seconds, on a grid or real machines."""
+        timed = self.grid or self.study
+        return timed.dt if timed else None
 
     def first_input(self) -> Floats:
         """(m,): u(-1)."""
@@ -201,7 +221,8 @@ class Scenario:
             x: (n,), the deviation at that step.
             u: (m,), the input as applied.
         """
-        A, B = self.system.exact or (self.system.A, self.system.B)
+        system = stage.system if (stage := self._stage(step)) else self.system
+        A, B = system.exact or (system.A, system.B)
         return self.advance(step, x, lambda state: A @ state + B @ u)
 
 

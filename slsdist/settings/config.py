@@ -15,7 +15,7 @@ from slsdist.systems.specification import Specification
 FORMAT = 2
 # What a file of format 1 meant by leaving these out. With them, it repeats its run.
 FORMAT_1_DEFAULTS: dict[str, dict[str, Any]] = {
-    "mpc": {"method": "responses", "iterations": 40, "max_iterations": 2_000, "from_rest": False},
+    "mpc": {"method": "responses", "iterations": 40, "max_iterations": 2_000, "from_rest": False, "replan": "period"},
     "sls": {"method": "fir", "horizon": 10},
 }
 
@@ -35,9 +35,11 @@ class Config(RuntimeConfig, ControllerConfig, Recipe):
             mpc=MpcSettings(**dict(self.mpc)),
             sls=SlsSettings(**dict(self.sls)),
             droop=DroopSettings(**dict(self.droop)),
+            network=self.network.settings(self.seed),
             log_level=self.runtime.log_level,
             hard_state_constraints=specification is not None and specification.has_hard_state_constraints,
             coupled_cost=specification is not None and bool(len(specification.cost_links)),
+            state_constraints=specification is not None and specification.has_state_constraints,
         )
 
     def with_methods(self, settled: ControllerSettings) -> "Config":
@@ -55,4 +57,9 @@ class Config(RuntimeConfig, ControllerConfig, Recipe):
                 given |= {f"{name}.{key}": item for key, item in value.model_dump(exclude_unset=True).items()}
             else:
                 given[name] = value
-        return given
+        return given | ({"seed": self.seed} if self.is_random else {})
+
+    @property
+    def is_random(self) -> bool:
+        """Whether the seed matters beyond the recipe."""
+        return self.simulation.is_random or bool(self.network.loss)

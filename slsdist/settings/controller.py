@@ -8,7 +8,8 @@ from slsdist.control.base import CentralController, GroupController
 from slsdist.control.controllers import CONTROLLERS
 from slsdist.control.settings import ControllerSettings, DroopSettings, MpcSettings, SlsSettings
 from slsdist.errors import suggestion
-from slsdist.io.documents import Count, Flag, NotNegative, Positive, Table, one_of, word
+from slsdist.io.documents import Count, Flag, NotNegative, Positive, Table, Whole, one_of, word
+from slsdist.settings.network import NetworkTable, RealtimeTable
 from slsdist.synthesis.localized import MAX_HORIZON
 from slsdist.systems.limits import MAX_BUSES
 
@@ -50,6 +51,9 @@ class MpcTable(Table):
     row_step: Annotated[str, one_of("osqp", "explicit")] = MpcSettings.row_step
     from_rest: Flag = MpcSettings.from_rest
     offset_free: Flag = MpcSettings.offset_free
+    replan: Annotated[str, one_of("event", "period")] = MpcSettings.replan
+    replan_gap: Count = MpcSettings.replan_gap
+    delay: Annotated[Whole, Field(le=MAX_HORIZON)] = MpcSettings.delay
 
     @field_validator("period")
     @classmethod
@@ -81,6 +85,8 @@ class ControllerConfig(Table):
     mpc: MpcTable = MpcTable()
     sls: SlsTable = SlsTable()
     droop: DroopTable = DroopTable()
+    network: NetworkTable = NetworkTable()
+    realtime: RealtimeTable = RealtimeTable()
 
     @property
     def law(self) -> type[CentralController] | type[GroupController]:

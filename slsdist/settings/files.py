@@ -132,7 +132,7 @@ def _replace_source(data: dict[str, Any], given: Mapping[str, Any]) -> None:
 
 def repeatable_toml(config: Config, scenario_file: str) -> str:
     """Every setting that, together with the saved scenario, repeats the run."""
-    data = config.model_dump(exclude={*GENERATOR_KEYS, "cost", "constraints", "signals"}, exclude_none=True)
+    data = config.model_dump(exclude={*GENERATOR_KEYS, "cost", "constraints", "signals", "outages"}, exclude_none=True)
     return tomli_w.dumps(
         {"format": config.format} | {k: v for k, v in data.items() if v != {}} | {"scenario": scenario_file}
     )

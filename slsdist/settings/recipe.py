@@ -4,7 +4,7 @@ import math
 import re
 from typing import Annotated, Any, Literal
 
-from pydantic import AfterValidator, BeforeValidator, Field, Strict
+from pydantic import AfterValidator, BeforeValidator, Field, Strict, model_validator
 
 from slsdist.io.documents import Count, Flag, NotNegative, Number, Positive, Table, Whole, word
 from slsdist.settings.andes import AndesTable
@@ -95,6 +95,24 @@ class SignalsTable(Table):
     initial_input: list[Number] | None = None
 
 
+class Outage(Table):
+    """[[outages]]"""
+
+    step: Whole
+    line: tuple[Whole, Whole] | None = None
+    actuator: Whole | None = None
+
+    @model_validator(mode="after")
+    def _one_of_two(self) -> "Outage":
+        if (self.line is None) == (self.actuator is None):
+            raise ValueError("It needs either line = [bus, bus] or actuator = bus")
+        return self
+
+    @property
+    def buses(self) -> tuple[int, ...]:
+        return self.line or (self.actuator or 0,)
+
+
 class Recipe(Table):
     """The plant's model, its cost and limits, and what happens to it."""
 
@@ -106,5 +124,6 @@ class Recipe(Table):
     setpoints: SetpointsTable = SetpointsTable()
     noise: NoiseTable = NoiseTable()
     signals: SignalsTable = SignalsTable()
+    outages: list[Outage] = []
     cost: CostTable = CostTable()
     constraints: ConstraintsTable = ConstraintsTable()

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from slsdist.arrays import Bools, Floats, peak
+from slsdist.arrays import Bools, Floats, Ints, peak
 from slsdist.synthesis.stages import Stage, admissible_stages, stage_before, unit_ring
 from slsdist.systems.locality import Patch
 from slsdist.systems.units import inverse
@@ -25,6 +25,21 @@ class Column:
     x: Floats
     u: Floats
     residual: float
+
+
+def silent_entries(patch: Patch, horizon: int, communication_delay: float, actuation_delay: int) -> Bools | None:
+    """(horizon, n + m): the entries of [x; u] that news of the disturbance has not yet reached."""
+    if not communication_delay and not actuation_delay:
+        return None
+    arrival = arrival_steps(patch.hops, communication_delay)
+    first = np.concatenate(
+        [np.repeat(arrival, patch.state_sizes), np.repeat(arrival + actuation_delay, patch.input_sizes)]
+    )
+    return np.asarray(np.arange(horizon)[:, None] < first)
+
+
+def arrival_steps(hops: Ints, delay: float) -> Ints:
+    return np.asarray(np.ceil(delay * hops - 1e-9), dtype=np.int64)
 
 
 def fir_column(patch: Patch, Q: Floats, R: Floats, horizon: int, silent: Bools | None = None) -> Column | None:

@@ -8,9 +8,9 @@ from numbers import Integral, Real
 import numpy as np
 import scipy.sparse as sp
 
-from slsdist.arrays import Bools, Floats, Ints, Sparse
+from slsdist.arrays import Floats, Ints, Sparse
 from slsdist.errors import InfeasibleError, InputError, listing, suggestion
-from slsdist.synthesis.fir import EXACT, column_cost
+from slsdist.synthesis.fir import EXACT, column_cost, silent_entries
 from slsdist.synthesis.responses import FirResponse, InfiniteResponse
 from slsdist.synthesis.riccati import infinite_column
 from slsdist.synthesis.robust import approximation_warning, best_column
@@ -31,17 +31,6 @@ class Piece:
     inputs: Ints
     Q: Floats
     R: Floats
-
-    def silent(self, horizon: int, communication_delay: float, actuation_delay: int) -> Bools | None:
-        """(horizon, n + m): the entries of [x; u] that news of the disturbance has not yet reached."""
-        if not communication_delay and not actuation_delay:
-            return None
-        patch = self.patch
-        arrival = np.ceil(communication_delay * patch.hops - 1e-9)
-        first = np.concatenate(
-            [np.repeat(arrival, patch.state_sizes), np.repeat(arrival + actuation_delay, patch.input_sizes)]
-        )
-        return np.arange(horizon)[:, None] < first
 
 
 def pieces(system: System, weights: Specification, locality: int | None) -> Iterator[Piece]:
@@ -86,7 +75,10 @@ def synthesize(
         raise InputError(f"There is no objective {objective!r}. {suggestion(str(objective).lower(), OBJECTIVES)}")
     if robust and objective != "h2":
         raise InputError("robust=True is for the h2 objective only. Raise the locality or the horizon instead.")
-    parts = ((p, p.silent(horizon, communication_delay, actuation_delay)) for p in pieces(system, weights, locality))
+    parts = (
+        (p, silent_entries(p.patch, horizon, communication_delay, actuation_delay))
+        for p in pieces(system, weights, locality)
+    )
     allowed, entries, blocked, total, residual = [], [], [], 0.0, 0.0
     for piece, silent in parts:
         column = best_column(piece.patch, piece.Q, piece.R, horizon, silent, robust=robust)

@@ -149,7 +149,7 @@ class Specification:
 
     def __init__(self, system: System, cost: Cost, constraints: Constraints) -> None:
         states, inputs = system.state_sizes, system.input_sizes
-        self._system = system
+        self._system = self._sized_by = system
         self._sizes: dict[int, Sizes] = {}
         self.Q = checked_weight(cost.Q, "Q", system, states, may_couple=True)
         self.R = checked_weight(cost.R, "R", system, inputs)
@@ -194,8 +194,16 @@ class Specification:
     def sizes(self, horizon: int = MAX_STEPS) -> Sizes:
         """The natural size of each state and input."""
         if (steps := min(horizon, MAX_STEPS)) not in self._sizes:
-            self._sizes[steps] = natural_sizes(self._system, self.Q, self.R_feedback, steps)
+            self._sizes[steps] = natural_sizes(self._sized_by, self.Q, self.R_feedback, steps)
         return self._sizes[steps]
+
+    def keep_sizes_of(self, other: "Specification") -> None:
+        """Go by the natural sizes of the plant as it was, so that a small change to it stays local."""
+        self._sized_by, self._sizes = other._sized_by, other._sizes
+
+    @property
+    def has_state_constraints(self) -> bool:
+        return bool(np.isfinite(self.state_min).any() or np.isfinite(self.state_max).any() or len(self.linear.owner))
 
     @property
     def has_hard_state_constraints(self) -> bool:

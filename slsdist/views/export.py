@@ -12,7 +12,7 @@ import scipy.io
 from slsdist.errors import InputError
 from slsdist.io.atomic import replacing
 from slsdist.records.run import Run
-from slsdist.views.signals import input_names, signals, state_names, step_seconds
+from slsdist.views.signals import input_names, signals, state_names
 
 MAX_MAT_BYTES = 2**31  # of one variable; the format's own limit
 
@@ -71,4 +71,4 @@ def export_mat(run: Run, path: Path) -> None:
         "controller": run.summary["controller"],
     }
     with replacing(path) as file:
-        scipy.io.savemat(file, variables | ({"dt": dt} if (dt := step_seconds(scenario)) else {}), do_compression=True)
+        scipy.io.savemat(file, variables | ({"dt": scenario.dt} if scenario.dt else {}), do_compression=True)

@@ -16,7 +16,7 @@ from slsdist.machines.measures import overview
 from slsdist.records.assessment import saturated_steps
 from slsdist.records.run import Run
 from slsdist.views.selection import bus_labels, bus_position, recorded_steps
-from slsdist.views.signals import input_names, signals, state_names, step_seconds
+from slsdist.views.signals import input_names, signals, state_names
 
 MAX_PANELS = 4  # of states, and of inputs
 # Told apart in grey as well as in colour, and visible where they lie on top of each other.
@@ -41,7 +41,7 @@ def telling_bus(runs: Sequence[Run]) -> int:
 
 def plot_runs(runs: Sequence[Run], labels: Sequence[str], bus: int, steps: range, path: Path) -> None:
     scenario, system = runs[0].scenario, runs[0].scenario.system
-    k, unit = bus_position(system, bus), step_seconds(scenario) or 1.0
+    k, unit = bus_position(system, bus), scenario.dt or 1.0
     states = range(*system.state_offsets[k : k + 2])[:MAX_PANELS]
     inputs = range(*system.input_offsets[k : k + 2])[:MAX_PANELS]
     data = [signals(run, recorded_steps(steps, len(run.x))) for run in runs]
@@ -70,7 +70,7 @@ def plot_runs(runs: Sequence[Run], labels: Sequence[str], bus: int, steps: range
             panels[-1].vlines(unit * longest.steps, 0, longest.disturbance[:, state], color="0.3")
         panels[-1].axhline(0, color="0.3", linewidth=0.6)
         panels[-1].set_ylabel("disturbance")
-    panels[-1].set_xlabel("time (s)" if step_seconds(scenario) else "step")
+    panels[-1].set_xlabel("time (s)" if scenario.dt else "step")
     title = f"{'Machine' if scenario.study else 'Bus'} {bus_labels(system)[bus]}"
     _finish(figure, [*labels, "setpoint, limit"], title, path)
 
@@ -104,7 +104,7 @@ def _draw(axes: Axes, times: Sequence[Any], curves: Sequence[Floats], name: str,
 
 
 def _finish(figure: Figure, labels: Sequence[str], title: str, path: Path) -> None:
-    legend = figure.legend(figure.axes[0].lines, labels, loc="outside lower center", ncols=4, frameon=False)
+    legend = figure.legend(figure.axes[0].lines, labels, loc="outside lower center", ncols=5, frameon=False)
     for text in (*legend.get_texts(), figure.suptitle(title)):
         text.set_parse_math(False)  # a name with dollar signs is not a formula
     figure.align_ylabels()

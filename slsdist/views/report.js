@@ -56,6 +56,7 @@ const colourings = [
     signed: true,
     value: (row, bus) => (k < states[bus].length ? data.x[row * n + states[bus][k]] : NaN),
   })),
+  ...(run.lost ? [{ name: "messages lost", value: (row, bus) => run.lost[bus][row] }] : []),
   { name: "size of the state (log10)", value: (row, bus) => Math.log10(Math.max(sizeAt(row, bus), 1e-3)) },
   { name: "saturation", range: [0, 1], value: (row, bus) => +inputs[bus].some((i) => saturated[row * m + i]) },
 ];

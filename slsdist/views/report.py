@@ -56,6 +56,10 @@ def _data(run: Run, wanted: range) -> dict[str, Any]:
     shown, totals = signals(run, steps[::stride]), plan_totals(run.directory, system.ids)
     plans = [plan for plan in files.read_lines(run.directory / files.PLANS) if plan["step"] in steps]
     remarks = [*run.summary.get("warnings", []), *run.summary.get("notes", scenario.notes)]
+    if due := run.summary.get("messages_due"):
+        remarks.append(
+            f"{run.summary['messages_lost']:,} of {due:,} messages were lost. The map can be coloured by them."
+        )
     if stride > 1:
         remarks.append(f"One step in {stride} is shown. For every step, make the report for a range with --steps.")
     if len(plans) > MAX_PLANS:
@@ -88,12 +92,25 @@ def _data(run: Run, wanted: range) -> dict[str, Any]:
             {"step": plan["step"], "primal": plan["primal_history"], "dual": plan["dual_history"]}
             for plan in sorted(worst, key=lambda plan: plan["step"])
         ],
+        "lost": _lost(run, steps[::stride]),
         "compute": totals.compute.tolist(),
         "wait": totals.wait.tolist(),
         "logs": [
             _log(files.bus_log(run.directory, bus), steps, max(8, MAX_LOG_LINES // len(system))) for bus in system.ids
         ],
     }
+
+
+def _lost(run: Run, steps: range) -> list[list[int]] | None:
+    """For each bus, the messages to it that were lost at each step."""
+    if run.directory is None or not load_config(run.directory / files.CONFIG).controller_settings().network.loses:
+        return None
+    logs = (
+        LogFile(files.bus_log(run.directory, bus)).new_events(Filter(events=["lost"]))
+        for bus in run.scenario.system.ids
+    )
+    counts = ({event["step"]: event["messages"] for event in log} for log in logs)
+    return [[count.get(step, 0) for step in steps] for count in counts]
 
 
 def _machines(run: Run, steps: range) -> dict[str, Any] | None:
@@ -109,7 +126,7 @@ def _log(path: Path, steps: range, room: int) -> str:
     count = 0
     for event in LogFile(path).new_events(Filter("info")):
         if event.get("step", steps.start) in steps:
-            rank = {"plan": 1, "step": 2}.get(event["event"], 0)
+            rank = {"plan": 1, "step": 2, "lost": 2}.get(event["event"], 0)
             kept[rank] += [(count, event)] * (len(kept[rank]) < room)
             count += 1
     chosen = sorted([entry for entries in kept for entry in entries][:room], key=lambda entry: entry[0])

@@ -45,11 +45,6 @@ def signals(run: Run, steps: range) -> Signals:
     )
 
 
-def step_seconds(scenario: Scenario) -> float | None:
-    timed = scenario.grid or scenario.study
-    return timed.dt if timed else None
-
-
 def state_names(scenario: Scenario) -> list[str]:
     """What the first, second, ... state of a bus is called."""
     count = int(scenario.system.state_sizes.max())

@@ -50,6 +50,7 @@ def run_status(run: Run, top: int) -> dict[str, Any]:
         return [k for k in np.argsort(-values, kind="stable")[:top].tolist() if values[k] > 0]
 
     divergence, _ = judge(run.scenario, run.x, summary["controller"])
+    found = summary.get("divergence") or (divergence and vars(divergence))
     coordinator = LogFile(run.directory / files.LOGS / files.COORDINATOR_LOG)
     troubles = list(coordinator.new_events(Filter(events=["fault", "inaccurate_plan"])))
     unfinished = run.status not in ("completed", "diverged")
@@ -66,7 +67,7 @@ def run_status(run: Run, top: int) -> dict[str, Any]:
         "updated_seconds_ago": time.time() - live["time"] if live and unfinished else None,
         "cost": run.cost,
         "restarts": summary["restarts"],
-        "divergence": divergence and {"bus": divergence.bus, "step": divergence.step},
+        "divergence": found and {"bus": found["bus"], "step": found["step"]},
         "first_inaccurate_plan": next((e["message"] for e in troubles if e["event"] == "inaccurate_plan"), None),
         "faults": [{"step": e["step"], "cause": e["cause"]} for e in troubles if e["event"] == "fault"],
         "hosts": live.get("hosts", []),

@@ -1,0 +1,116 @@
+"""Lines that trip and actuators that are lost during a run, and the plant that each leaves."""
+
+import dataclasses
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from itertools import groupby
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from slsdist.arrays import Bools, Ints, Sparse, owners
+from slsdist.errors import InputError
+from slsdist.grids.swing import SwingGrid
+from slsdist.io.documents import Document, Table
+from slsdist.settings.recipe import Outage
+from slsdist.systems.specification import Constraints, Cost, LinearConstraint, Specification
+from slsdist.systems.system import System
+from slsdist.systems.weights import positions_of
+
+
+@dataclass(frozen=True, eq=False)
+class Stage:
+    """The plant from an outage on. buses: the ids at which it struck. working: (m,), the inputs that are left."""
+
+    system: System
+    specification: Specification
+    buses: list[int]
+    working: Bools
+
+
+class _Outages(Table):
+    """For checking what a program passes."""
+
+    outages: list[Outage]
+
+
+def checked_outages(given: Sequence[Outage | Mapping[str, Any]], steps: int) -> tuple[Outage, ...]:
+    outages = Document({"outages": given}, lambda _: "Scenario").validate(_Outages).outages if given else []
+    if late := [outage.step for outage in outages if outage.step >= steps]:
+        raise InputError(f"An outage is given for step {late[0]}. Use a step from 0 to {steps - 1}.")
+    return tuple(sorted(outages, key=lambda outage: outage.step))
+
+
+def stages_of(
+    system: System,
+    grid: SwingGrid | None,
+    first: Specification,
+    cost: Cost,
+    limits: Constraints,
+    outages: Sequence[Outage],
+) -> dict[int, Stage]:
+    stages, working = {}, np.ones(system.m, dtype=bool)
+    for step, group in groupby(outages, key=lambda outage: outage.step):
+        struck = list(group)
+        for outage in struck:
+            at = _positions(outage, system, grid, working)
+            working = working & ~((owners(system.input_sizes) == at[0]) & (outage.line is None))
+            if grid:
+                grid = grid_after(grid, [outage])
+                kept = [row for row in limits.linear if not _is_limit_of(row, outage)]
+                system, limits = grid.system(), dataclasses.replace(limits, linear=kept)
+            else:
+                system = _system_after(system, at, working, first.cost_links)
+        specification = Specification(system, cost, limits)
+        specification.keep_sizes_of(first)
+        stages[step] = Stage(system, specification, sorted({bus for o in struck for bus in o.buses}), working)
+    return stages
+
+
+def grid_after(grid: SwingGrid, outages: Sequence[Outage]) -> SwingGrid:
+    ids, kept, actuated = np.array(grid.ids or range(len(grid))), np.ones(len(grid.ends), dtype=bool), grid.actuated
+    for outage in outages:
+        if outage.line:
+            kept &= ~np.isin(ids[grid.ends], outage.line).all(axis=1)
+        else:
+            actuated = actuated & (ids != outage.actuator)
+    return dataclasses.replace(grid, ends=grid.ends[kept], susceptance=grid.susceptance[kept], actuated=actuated)
+
+
+def _is_limit_of(constraint: LinearConstraint, outage: Outage) -> bool:
+    return outage.line is not None and not constraint.inputs and set(constraint.states) == set(outage.line)
+
+
+def _positions(outage: Outage, system: System, grid: SwingGrid | None, working: Bools) -> Ints:
+    positions, when = positions_of(system), f"The outage at step {outage.step}"
+    if unknown := [bus for bus in outage.buses if bus not in positions]:
+        raise InputError(f"{when} names bus {unknown[0]}, which does not exist. Use the plant's own numbers.")
+    at = np.array([positions[bus] for bus in outage.buses])
+    if outage.line is None:
+        if not (working & (owners(system.input_sizes) == at[0])).any() or (grid and not grid.actuated[at[0]]):
+            raise InputError(f"{when} loses the actuator of bus {outage.actuator}, which has none by then. Remove it.")
+    elif at[0] == at[1] or not system.communication[at[0], at[1]]:
+        near = ", ".join(str(system.ids[bus]) for bus in system.communication[[at[0]]].indices) or "none"
+        raise InputError(f"{when} trips a line that is not there by then. Bus {outage.line[0]} has lines to: {near}.")
+    return at
+
+
+def _system_after(system: System, at: Ints, working: Bools, cost_links: Ints) -> System:
+    """Without the couplings between two subsystems, if `at` has two, and without the inputs that no longer work."""
+    of_state, of_input = owners(system.state_sizes), owners(system.input_sizes)
+
+    def cut(A: Sparse, B: Sparse) -> tuple[Sparse, Sparse]:
+        both = sp.hstack([A, B @ sp.diags_array(working.astype(float))], format="coo")
+        rows, columns = of_state[both.row], np.concatenate([of_state, of_input])[both.col]
+        both.data = both.data * ~(np.isin(rows, at) & np.isin(columns, at) & (rows != columns))
+        return sp.csc_array(both)[:, : system.n], sp.csc_array(both)[:, system.n :]
+
+    still_needed = np.isin(cost_links, at).all(axis=1).any()
+    links, sizes = (
+        system.links[~np.isin(system.links, at).all(axis=1) | still_needed],
+        (system.state_sizes, system.input_sizes),
+    )
+    return System(
+        *cut(system.A, system.B), *sizes, communication=links, ids=system.ids, exact=system.exact and cut(*system.exact)
+    )
