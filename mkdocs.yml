@@ -33,6 +33,7 @@ nav:
       - controller.md
       - constraints.md
       - tracking.md
+      - imperfect.md
       - synthesis.md
       - inspecting.md
       - cluster.md

@@ -31,6 +31,10 @@ from slsdist.workers.process_backend import ProcessBackend
 from slsdist.workers.reachability import Reachability
 
 MAX_TIMED_STEPS = 100_000  # the latest, of which the summary gives the median
+LATE = (
+    "Plans missed their deadline, and the last one stayed in force. Pack the buses into fewer processes, use more "
+    "cores, or allow more time."
+)
 
 
 def backend_for(job: Job, launcher: Launcher) -> Backend:
@@ -275,7 +279,7 @@ class ControllerRuntime:
         """What the user should know about the controller and its references."""
         residual = self.figures.get("synthesis_residual", 0.0)
         approximate = [approximation_warning(residual)] if residual > EXACT else []
-        late = [_late_warning(self.deadline)] if self.counts["missed_deadlines"] else []
+        late = [LATE] if self.counts["missed_deadlines"] else []
         return [*approximate, *late, *self.backend.warnings(), *self._reachability.warnings.values()]
 
     def close(self) -> None:
@@ -285,10 +289,3 @@ class ControllerRuntime:
 def _infeasibility(evaluation: Evaluation) -> str | None:
     reports = [report.plan for report in evaluation.result.reports if report.plan]
     return infeasibility(evaluation.request.step, reports) if reports else None
-
-
-def _late_warning(deadline: float) -> str:
-    return (
-        f"Plans missed their deadline of {deadline:.3g} s, and the last one stayed in force. Pack the buses into fewer "
-        "processes, use more cores, or allow more time."
-    )

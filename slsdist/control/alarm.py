@@ -1,4 +1,4 @@
-"""When a plan no longer holds: a correction is clipped, or the next state would leave a constraint."""
+"""When a plan no longer holds: a correction is clipped, or the state is about to leave a constraint."""
 
 from collections.abc import Sequence
 
@@ -7,10 +7,12 @@ import numpy as np
 from slsdist.arrays import Floats, offsets, owners, spans
 from slsdist.control.model import BusModel
 from slsdist.control.penalties import bound_scale
-from slsdist.control.plan import EVENT_MARGIN
 from slsdist.control.product import PatchProduct
 from slsdist.control.request import Alarm
 from slsdist.control.rounds import Routine
+
+INPUT_MARGIN = 0.05  # of a bound's size: how much of a correction may be withheld before that calls for a new plan
+LOOK_AHEAD = 3  # steps, with the correction held; an input often takes two to reach a constrained state
 
 
 class Watch:
@@ -19,9 +21,10 @@ class Watch:
     def __init__(self, models: Sequence[BusModel], *, state_constraints: bool) -> None:
         terms, ids = [model.terms for model in models], np.array([model.id for model in models])
         scales = np.concatenate([bound_scale(t)[: t.m] for t in terms])
-        self._margin = EVENT_MARGIN * np.where(scales > 0, scales, np.concatenate([t.size[: t.m] for t in terms]))
+        self._margin = INPUT_MARGIN * np.where(scales > 0, scales, np.concatenate([t.size[: t.m] for t in terms]))
         self._of_input = ids[owners(np.array([t.m for t in terms]))]
         self._of_outcome = ids[owners(np.array([t.width - t.m for t in terms]))]
+        self._states = spans(offsets([t.width - t.m for t in terms])[:-1], np.array([model.n for model in models]))
         self._outcomes = PatchProduct(models, [_outcome_rows(model) for model in models]) if state_constraints else None
 
     def connect(self, me: int, peers: Sequence[int]) -> Routine[None]:
@@ -31,18 +34,15 @@ class Watch:
     def alarm(
         self, clipped: Floats, error: Floats, correction: Floats, room: tuple[Floats, Floats] | None
     ) -> Routine[Alarm | None]:
-        """`error` and `correction` are the state and input less the plan's. `room` is the plan's, for this step."""
+        """`error` and `correction` are the state and input less the plan's. `room` is the plan's, from this step on."""
         found = [("a correction was clipped", clipped / self._margin, self._of_input)]
-        if self._outcomes:
+        for later in range(LOOK_AHEAD if self._outcomes else 0):
+            assert self._outcomes
             drift = (yield from self._outcomes.apply(error[None], correction[None]))[0]
-            if room:
-                found.append(
-                    (
-                        "a constraint was about to be left",
-                        np.maximum(-drift / room[0], drift / room[1]),
-                        self._of_outcome,
-                    )
-                )
+            error = drift[self._states]
+            if room and later < len(room[0]):
+                excess = np.maximum(-drift / room[0][later], drift / room[1][later])
+                found.append(("a constraint was about to be left", excess, self._of_outcome))
         alarms = (Alarm(float(excess.max()), int(ids[excess.argmax()]), why) for why, excess, ids in found if len(ids))
         return most_urgent([alarm for alarm in alarms if alarm.excess > 1])
 

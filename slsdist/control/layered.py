@@ -106,7 +106,10 @@ class Layered(GroupController):
         if self.tracker:
             correction, estimate = yield from self.tracker.correct(request.x - reference)
             wanted = wanted + correction
-        action = self.action(request, wanted, reference, estimate)
+        row = age - len(request.ahead)
+        # Where the plan presses an input against its bound, that input is worth more than the tracker knows.
+        held = self._watch is not None and plan is not None and 0 <= row < len(plan.pressed) and plan.pressed[row]
+        action = self.action(request, np.where(held, planned, wanted), reference, estimate)
         if self._watch and not request.plan:
             action = replace(action, alarm=(yield from self._alarm(self._watch, request, action, planned, wanted)))
         if self._settings.mpc.offset_free:
@@ -122,7 +125,7 @@ class Layered(GroupController):
         actuators = request.actuators(self._actuators)
         clipped = np.abs(wanted - action.u) - np.abs(planned - planned.clip(actuators.lower, actuators.upper))
         plan, row = self._memory.plan, request.step - self._memory.step - len(request.ahead)
-        room = (plan.room[0][row], plan.room[1][row]) if plan and plan.room and 0 <= row < len(plan.room[0]) else None
+        room = (plan.room[0][row:], plan.room[1][row:]) if plan and plan.room and row >= 0 else None
         return watch.alarm(clipped, request.x - action.reference, action.u - planned, room)
 
     def _targets(self) -> Routine[LocalTargeting]:

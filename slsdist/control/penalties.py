@@ -15,6 +15,7 @@ ADAPT_UNTIL = 200  # constant penalties from here on, so that ADMM's convergence
 GAIN = 16.0
 MAX_RISE = 5_000.0  # over the base
 MAX_FALL = 2.0  # in one adaptation; without this, bounds that come and go make the penalties cycle
+PRESSED = 0.01  # of a bound's size
 MAX_FACTOR = 1e3  # by which balancing may move a base, either way
 
 
@@ -63,6 +64,15 @@ class Penalties:
         moved = np.flatnonzero(new != old)
         rho[at[moved]], u[at[moved]] = new[moved], multiplier[moved] / new[moved]
         return bool(len(moved))
+
+    def pressed(self, z: Floats, multiplier: Floats, at_bounds: Ints) -> Floats:
+        """1 for each entry that would move well beyond its bound if that were lifted, and 0 elsewhere."""
+        result, at = np.zeros(len(z)), at_bounds
+        if len(at):
+            result[at] = (
+                np.abs(multiplier - self._rows.gradient(z))[at] > PRESSED * (self.base * self.bound_sizes(z))[at]
+            )
+        return result
 
     def at_bounds(self, z: Floats) -> Ints:
         """The entries of z that sit at a bound."""

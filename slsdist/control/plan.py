@@ -4,9 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from slsdist.arrays import Floats, Ints
-
-EVENT_MARGIN = 0.003  # of a bound's size: by how much a correction may overstep it before that calls for a new plan
+from slsdist.arrays import Bools, Floats, Ints
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,6 +48,7 @@ class GroupPlan:
     history: (iterations, 2), the group's largest primal and dual residual.
     trace: if asked for, (iterations, 4, buses): primal and dual residual, cost, and excess over bounds.
     warm_start: what the planner needs in order to start from this plan a step later.
+    pressed: (horizon, m), the inputs on which a bound exerts a force.
     room: if any bus has state constraints, how far each of `Layout.outcomes` may fall and rise from the plan.
     """
 
@@ -66,6 +65,7 @@ class GroupPlan:
     history: Floats
     trace: Floats | None
     warm_start: tuple[Floats, ...]
+    pressed: Bools
     room: tuple[Floats, Floats] | None
 
 

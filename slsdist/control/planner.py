@@ -14,7 +14,7 @@ from slsdist.control.channel import Channel
 from slsdist.control.layout import Layout
 from slsdist.control.model import BusModel, Terms
 from slsdist.control.penalties import Penalties
-from slsdist.control.plan import EVENT_MARGIN, GroupPlan, PlanProblem
+from slsdist.control.plan import GroupPlan, PlanProblem
 from slsdist.control.product import PatchProduct
 from slsdist.control.rounds import Routine
 from slsdist.control.row import OsqpRows, Rows
@@ -22,6 +22,7 @@ from slsdist.control.settings import ControllerSettings
 from slsdist.control.stopping import Progress, StoppingRule
 
 RELAXATION = 1.6  # less on lossy links, where a large step from stale values overshoots
+STATE_MARGIN = 0.003  # of a bound's size: by how much a state may overstep it before that calls for a new plan
 IDLE_PENALTY = 1e-3  # of the usual one, on a state that nothing depends on; more would only hold the others back
 
 
@@ -102,6 +103,7 @@ class Planner(ABC):
         self._history: list[tuple[float, float]] = []
         self._trace: list[list[Floats]] = []
         it, next_start = yield from self._iterate(warm_start)
+        at_bounds = self._penalties.at_bounds(it.z)
         return GroupPlan(
             x=np.vstack([x0, layout.states(it.y) * self._state_unit]),
             u=layout.inputs(it.y) * self._input_unit,
@@ -110,17 +112,18 @@ class Planner(ABC):
             size=self._size(it),
             violation=self._stopping.feasibility.violation,
             largest_multiplier=self._largest(it.rho * it.u * self._hard_states / self._per_residual_unit),
-            active=np.diff(np.searchsorted(self._penalties.at_bounds(it.z), layout.bounds)),
+            active=np.diff(np.searchsorted(at_bounds, layout.bounds)),
             inexact=self.rows.inexact.copy(),
             messages=self._messages() - sent_before,
             history=np.array(self._history),
             trace=np.array(self._trace) if self._trace else None,
             warm_start=next_start,
+            pressed=layout.inputs(self._penalties.pressed(it.z, it.rho * it.u, at_bounds)) > 0,
             room=self._room(it) if self._settings.state_constraints else None,
         )
 
     def _room(self, it: Iterate) -> tuple[Floats, Floats]:
-        rows, margin = self.rows, EVENT_MARGIN * self._penalties.bound_sizes(it.z)
+        rows, margin = self.rows, STATE_MARGIN * self._penalties.bound_sizes(it.z)
         below, above = (
             self.layout.outcomes((np.maximum(gap, 0.0) + margin) * self._units)
             for gap in (it.y - rows.lower, rows.upper - it.y)

@@ -1,4 +1,7 @@
+"""Seeded faults at random moments. SLSDIST_SOAK_FAULTS sets how many; the full soak has 1,000."""
+
 import contextlib
+import os
 import random
 import signal
 import time
@@ -12,51 +15,64 @@ from tests.support import assert_nothing_left, assert_same_bits, cli, events, fi
 
 pytestmark = pytest.mark.cluster
 
-RUN = ["run", "--mesh", "2x3", "--max-restarts", 1_000, "--set", "mpc.period=8", "--set", "mpc.iterations=15"]
-STEPS = {"layered": 300, "dlmpc": 60, "sls": 1_200}
+FAULTS = int(os.environ.get("SLSDIST_SOAK_FAULTS", 100))
+RUN = ["run", "--mesh", "2x3", "--max-restarts", 1_000, "--set", "mpc.period=8", "--set", "runtime.timeout=1"]
+KINDS = {
+    "events": ["layered", "steps=400", "grid.u_max=5", "network.loss=0.1", "outages=[{step=90,actuator=2}]"],
+    "dlmpc": ["dlmpc", "steps=100", "mpc.delay=1"],
+    "sls": ["sls", "steps=1200"],
+}
 
 
-@pytest.mark.timeout(900)
-def test_a_hundred_random_kills(monkeypatch, tmp_path_factory):
+@pytest.mark.timeout(9 * FAULTS)
+def test_random_faults_change_nothing(monkeypatch, tmp_path_factory):
     sockets = tmp_path_factory.mktemp("s")
     monkeypatch.setenv("TMPDIR", str(sockets))
-    rng, kills, seen = random.Random(0), Counter(), set()
-    for attempt in range(200):
-        controller = list(STEPS)[attempt % 3]
-        arguments = [*RUN, "--controller", controller, "--set", f"steps={STEPS[controller]}"]
+    rng, faults, seen, attempt = random.Random(0), Counter(), set(), 0
+    while faults.total() < FAULTS:
+        controller, *settings = KINDS[kind := list(KINDS)[attempt % 3]]
+        arguments = [*RUN, "--controller", controller, *(f"--set={setting}" for setting in settings)]
         if attempt < 3:
-            cli(*arguments, "--processes", 0, "--out", controller)
-        out = f"run-{attempt}"
-        process = spawn(*arguments, "--out", out)
-        wait_for(lambda: events(out, "coordinator"))  # noqa: B023
-        for _ in range(12):
-            time.sleep(rng.uniform(0.0, 0.9))
-            if process.poll() is not None or kills.total() == 100:
+            cli(*arguments, "--processes", 0, "--out", kind)
+        process = spawn(*arguments, "--out", out := f"run-{attempt}")
+        wait_for(lambda: events(out, "coordinator"))
+        for _ in range(min(20, FAULTS - faults.total())):
+            time.sleep(rng.uniform(0.0, 0.9))  # a start or a recovery takes about half of that
+            if process.poll() is not None:
                 break
-            process = kill_one(process, out, rng, kills, seen)
+            process = strike(process, out, rng, faults, seen)
         finish(process)
-        assert_same_bits(out, controller)
-        assert_nothing_left(out)
-        if kills.total() == 100:
-            break
-    assert kills.total() == 100 and len(kills) == 3
+        assert_same_bits(out, kind)
+        assert_nothing_left(out, timeout=15)
+        attempt += 1
+    print(faults)
+    assert {role for role, _, _ in faults} == {"worker", "agent", "coordinator"}
+    assert {how for _, how, _ in faults} == {"kill", "stop", "pause"}
+    assert {phase for _, _, phase in faults} == {"set-up", "recovery", "running"}
     wait_for(lambda: not any(map(is_running, seen)), timeout=10)
     assert not list(Path(sockets).iterdir())
 
 
-def kill_one(process, out, rng, kills, seen):
-    """Kill a worker, the agent or the coordinator of the run. Returns the process that now carries it."""
+def strike(process, out, rng, faults, seen):
+    """Kill, stop or pause a worker, the agent or the coordinator. Returns the process that now carries the run."""
     role = rng.choices(["worker", "agent", "coordinator"], [7, 2, 1])[0]
+    how = rng.choices(["kill", "stop", "pause"], [7, 0 if role == "coordinator" else 2, 1])[0]
+    story = [event["event"] for event in events(out, "coordinator") if event["event"] in ("start", "ready", "fault")]
+    phase = {"start": "set-up", "fault": "recovery", "ready": "running"}[story[-1]]
     with contextlib.suppress(psutil.NoSuchProcess):
         agents = psutil.Process(process.pid).children()
         workers = [worker for agent in agents for worker in agent.children()]
         seen.update(each.pid for each in agents + workers)
-        if role == "coordinator":
-            process.kill()
+        victims = {"worker": workers, "agent": agents, "coordinator": [psutil.Process(process.pid)]}[role]
+        if not victims:
+            return process
+        victim = rng.choice(victims)
+        victim.send_signal(signal.SIGKILL if how == "kill" else signal.SIGSTOP)
+        faults[role, how, phase] += 1
+        if how == "pause":
+            time.sleep(rng.uniform(0.1, 1.5))
+            victim.send_signal(signal.SIGCONT)
+        elif role == "coordinator":
             process.communicate()
-            process = spawn("resume", out)
-            kills[role] += 1
-        elif victims := workers if role == "worker" else agents:
-            rng.choice(victims).send_signal(signal.SIGKILL)
-            kills[role] += 1
+            return spawn("resume", out)
     return process
