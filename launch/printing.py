@@ -8,10 +8,6 @@ from contextlib import contextmanager
 from typing import Any
 
 import orjson
-from rich import box
-from rich.console import Console
-from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeElapsedColumn
-from rich.table import Table
 
 _CONTROL = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069]")
 
@@ -50,6 +46,10 @@ def print_json(data: Any, *, indent: bool = True) -> None:
 
 def print_table(title: str, headers: Sequence[str], rows: Iterable[Sequence[object]], *, left: int = 1) -> None:
     """A table whose first `left` columns are text and the rest numbers."""
+    from rich import box  # rich is slow to import, and `logs` has no use for it
+    from rich.console import Console
+    from rich.table import Table
+
     table = Table(box=box.SIMPLE_HEAD, show_edge=False)
     for k, header in enumerate(headers):
         table.add_column(header, justify="left" if k < left else "right", overflow="fold")
@@ -64,6 +64,9 @@ def print_table(title: str, headers: Sequence[str], rows: Iterable[Sequence[obje
 @contextmanager
 def progress_bar(total: int, unit: str) -> Iterator[Callable[[int, str], None]]:
     """A bar on a terminal; elsewhere a line every few seconds. A phase that is a sentence gets its own line."""
+    from rich.console import Console
+    from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeElapsedColumn
+
     console = Console(stderr=True, markup=False, emoji=False, highlight=False)
     columns = BarColumn(), TextColumn(unit), MofNCompleteColumn(), TimeElapsedColumn()
     # No refresh thread: it could take a Ctrl-C while OSQP has its own handler installed.

@@ -16,7 +16,7 @@ from slsdist.io.atomic import write_atomically
 from slsdist.io.documents import word
 from slsdist.plants.plant import Plant
 from slsdist.records import directory as files
-from slsdist.records.run import read_record
+from slsdist.records.directory import read_record
 from slsdist.scenarios.files import scenario_json
 from slsdist.scenarios.scenario import Scenario
 from slsdist.settings.config import Config

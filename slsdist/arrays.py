@@ -4,7 +4,6 @@ import contextlib
 from typing import Any, TypeAlias
 
 import numpy as np
-import scipy.sparse as sp
 from numpy.typing import ArrayLike, NDArray
 
 from slsdist.errors import InputError
@@ -111,6 +110,8 @@ def as_rows(value: object, name: str, size: int, *, gaps: bool = False) -> Float
 
 def as_sparse(value: Any, name: str) -> Sparse:
     """A user's dense or sparse matrix as a new CSR array with finite entries and no stored zeros."""
+    import scipy.sparse as sp  # the commands that only read a run start without it
+
     if not sp.issparse(value):
         value = as_floats(value, name)
     if value.ndim != 2:

@@ -9,7 +9,15 @@ import tempfile
 from slsdist.launch.cli.main import main
 
 _SERVER = multiprocessing.get_context("forkserver")
-_SERVER.set_forkserver_preload(["slsdist.launch.cli.app", "slsdist.views.plot", "slsdist.views.report"])
+_SERVER.set_forkserver_preload(
+    [
+        "slsdist.launch.cli.running",
+        "slsdist.launch.cli.presenting",
+        "rich.progress",
+        "slsdist.views.plot",
+        "slsdist.views.report",
+    ]
+)
 
 
 def _command(arguments, directory, environment, outputs):

@@ -14,7 +14,7 @@ import typer
 
 import slsdist
 from slsdist.io.documents import known_keys
-from slsdist.launch.cli.app import app
+from slsdist.launch.cli.app import make_app
 from slsdist.settings.config import Config
 from tests.support import ROOT, cli, summary
 
@@ -95,7 +95,7 @@ def test_the_released_names_and_arguments_remain():
             assert list(parameters)[: len(positional)] == positional and {a for a, _ in arguments} <= set(parameters), (
                 name
             )
-    commands = typer.main.get_command(app).commands
+    commands = typer.main.get_command(make_app()).commands
     for command, flags in released["commands"].items():
         assert set(flags) <= {flag for parameter in commands[command].params for flag in parameter.opts}, command
     assert set(released["settings"]) <= set(known_keys(Config))

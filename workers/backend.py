@@ -15,7 +15,7 @@ from slsdist.control.model import BusModel
 from slsdist.control.plan import CentralPlan
 from slsdist.control.request import Action, StepRequest
 from slsdist.control.settings import ControllerSettings
-from slsdist.records.events import BusEvents
+from slsdist.records.bus_events import BusEvents
 from slsdist.records.log import RunLog
 from slsdist.settings.config import Config
 from slsdist.systems.specification import Actuators, Specification

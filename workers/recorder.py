@@ -20,13 +20,13 @@ from slsdist.plants.plant import Plant
 from slsdist.records import directory as files
 from slsdist.records.assessment import (
     constraint_warning,
-    saturated_steps,
+    saturated_by_bus,
     total_cost,
 )
+from slsdist.records.directory import read_record
 from slsdist.records.divergence import Divergence, judge
 from slsdist.records.events import host_name
 from slsdist.records.journal import Carried, Journal
-from slsdist.records.run import read_record
 from slsdist.scenarios.scenario import Scenario
 from slsdist.settings.config import Config
 from slsdist.workers.backend import Job
@@ -173,7 +173,7 @@ class Recorder:
             "cost": total_cost(scenario, recorded.x, recorded.u),
             "restarts": runtime.restarts,
             "locality": config.locality,
-            "saturated_buses": int(np.count_nonzero(saturated_steps(scenario, recorded.u))),
+            "saturated_buses": len(saturated := saturated_by_bus(scenario, recorded.u)),
             "divergence": divergence and {k: v for k, v in dataclasses.asdict(divergence).items() if k != "message"},
             "warnings": [warning for warning in warnings if warning],
             "notes": [*scenario.notes, *(self.plant.notes if self.plant else ())],
@@ -191,6 +191,7 @@ class Recorder:
             "step_seconds": float(np.median(runtime.tracking_wall)) if runtime.tracking_wall else None,
             "wall_seconds": time.perf_counter() - self._began[0],
             "coordinator_cpu_seconds": time.process_time() - self._began[1],
+            "saturated_steps": saturated,
             "plans": plans,
         }
 

@@ -15,7 +15,7 @@ from slsdist.control.plan import GroupPlan
 from slsdist.control.request import StepRequest
 from slsdist.control.settings import ControllerSettings
 from slsdist.errors import SlsdistError
-from slsdist.records.events import BusEvents
+from slsdist.records.bus_events import BusEvents
 from slsdist.workers.link import ConnectionInfo, Link, Meter, SocketLink
 from slsdist.workers.machine import release_free_memory
 from slsdist.workers.messages import (

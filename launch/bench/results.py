@@ -17,7 +17,7 @@ import zmq
 from slsdist.errors import InputError
 from slsdist.io.atomic import write_atomically, writing
 from slsdist.launch.bench.sweep import Point
-from slsdist.records.run import read_record
+from slsdist.records.directory import read_record
 from slsdist.workers.machine import usable_cores
 
 FORMAT = 1

@@ -1,15 +1,30 @@
-"""The list of commands."""
+"""The list of commands. Only the one that is called is imported, so that the quick ones start quickly."""
 
+from collections.abc import Container
+from importlib import import_module
 from typing import Annotated
 
 import typer
 
 import slsdist
-from slsdist.launch.cli import check, compare, inspecting, opf, running
-from slsdist.launch.cli.bench import bench
 from slsdist.launch.cli.options import flattened
 
-app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
+# For each command: its module, and its line in `slsdist --help`.
+COMMANDS = {
+    "run": ("running", "Simulate a grid under a controller."),
+    "compare": ("compare", "Compare controllers, or sweep a setting."),
+    "check": ("check", "Find the smallest locality, and try the controller."),
+    "opf": ("opf", "Solve the DC optimal power flow of a case."),
+    "logs": ("inspecting", "Print the logs of a run."),
+    "status": ("inspecting", "Show where a run stands."),
+    "report": ("presenting", "Write one page to explore a run."),
+    "plot": ("presenting", "Plot the trajectories of runs."),
+    "export": ("presenting", "Write a trajectory as CSV or for MATLAB."),
+    "resume": ("running", "Continue an unfinished run."),
+    "coordinator": ("running", "Run on hosts that you start yourself."),
+    "worker": ("running", "Lend this machine to a coordinator."),
+    "bench": ("bench", "Measure how plans scale."),
+}
 
 
 def _version(wanted: bool) -> None:
@@ -18,7 +33,6 @@ def _version(wanted: bool) -> None:
         raise typer.Exit
 
 
-@app.callback()
 def _root(
     version: Annotated[
         bool, typer.Option("--version", callback=_version, is_eager=True, help="Show the version.")
@@ -27,17 +41,13 @@ def _root(
     """Distributed control of power grids by System Level Synthesis, one process per bus."""
 
 
-READERS = (inspecting.logs, inspecting.status, inspecting.report, inspecting.plot, inspecting.export)
-
-for command in (
-    running.run,
-    compare.compare,
-    check.check,
-    opf.opf,
-    *READERS,
-    running.resume,
-    running.coordinator,
-    running.worker,
-    bench,
-):
-    app.command()(flattened(command))
+def make_app(wanted: Container[str] = COMMANDS) -> typer.Typer:
+    """A command that is not `wanted` is only listed."""
+    app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
+    app.callback()(_root)
+    for name, (module, line) in COMMANDS.items():
+        command = (
+            flattened(getattr(import_module(f"slsdist.launch.cli.{module}"), name)) if name in wanted else lambda: None
+        )
+        app.command(name, short_help=line)(command)
+    return app

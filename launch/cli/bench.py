@@ -10,6 +10,7 @@ from slsdist.launch.bench.results import Results
 from slsdist.launch.bench.sweep import load_sweeps
 from slsdist.launch.cli import options
 from slsdist.launch.cli.cluster import Cluster
+from slsdist.launch.cli.inputs import merged
 from slsdist.launch.printing import print_json, print_table, progress_bar, remark, say
 from slsdist.records.directory import fresh_path
 
@@ -50,9 +51,9 @@ def bench(
     lists |= {"host_counts": host_counts, "row_step": row_step, "seeds": seeds}
     given: dict[str, Any] = {key: [_item(word) for word in text.split(",")] for key, text in lists.items() if text}
     sweeps = load_sweeps(
-        file, options.merged(None, given | {"budget": budget, "weak": weak, "baselines": baselines, "repeats": repeats})
+        file, merged(None, given | {"budget": budget, "weak": weak, "baselines": baselines, "repeats": repeats})
     )
-    settings = options.merged(assignments, {})
+    settings = merged(assignments, {})
     points = [(point, sweep) for sweep in sweeps for point in sweep.points()]
     for point, _ in points:  # a bad last point should not wait for the others
         configure(point, settings)

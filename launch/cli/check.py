@@ -9,6 +9,7 @@ from slsdist.control.advice import Advice, no_locality_message, survey
 from slsdist.errors import ConvergenceError, InfeasibleError
 from slsdist.launch.api import execute
 from slsdist.launch.cli import options
+from slsdist.launch.cli.inputs import Inputs
 from slsdist.launch.comparing import for_controller
 from slsdist.launch.printing import complain, print_json, print_table, progress_bar, say
 from slsdist.launch.session import hardest_start
@@ -20,7 +21,7 @@ from slsdist.settings.network import RealtimeTable
 MAX_CENTRAL_STATES = 700  # above this, a centralized run to compare with would take longer than all the rest
 
 
-def check(inputs: options.Inputs, as_json: options.Json = False) -> None:
+def check(inputs: Inputs, as_json: options.Json = False) -> None:
     """Find the smallest locality that is enough, and try the configured controller on the scenario."""
     config = inputs.configure()
     uses_locality = config.law.distributed() and (config.law.plans() or config.law.tracks)

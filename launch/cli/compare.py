@@ -13,6 +13,7 @@ from slsdist.io.figures import check_picture_name
 from slsdist.launch.cli import options
 from slsdist.launch.cli.compare_machines import compare_machines
 from slsdist.launch.cli.compare_sweep import compare_sweep
+from slsdist.launch.cli.inputs import Inputs
 from slsdist.launch.comparing import run_trial
 from slsdist.launch.printing import print_json, print_table, progress_bar, say
 from slsdist.scenarios.generate import build_scenario
@@ -41,7 +42,7 @@ def compare(
     as_json: options.Json = False,
 ) -> None:
     """Compare the controllers over random trials, as the paper's table does."""
-    inputs = options.Inputs(
+    inputs = Inputs(
         config, mesh=mesh, case=case, andes=andes, dyr=dyr, processes=processes, seed=seed, assignments=assignments
     )
     settings = inputs.configure({"runtime.log_level": "warning"})

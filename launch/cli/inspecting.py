@@ -1,4 +1,4 @@
-"""The commands that read a run: logs, status, report, plot and export."""
+"""The commands that read a run: logs and status. They must start quickly, so they import little."""
 
 import contextlib
 import os
@@ -15,15 +15,11 @@ from slsdist.launch.cli import options
 from slsdist.launch.printing import print_json, print_table, remark, say
 from slsdist.records import directory as files
 from slsdist.records.events import EVENTS, LEVELS
-from slsdist.records.run import load_run, run_directory
-from slsdist.scenarios.files import load_scenario
-from slsdist.systems.locality import neighbourhood
-from slsdist.views.export import export_csv, export_mat
+from slsdist.records.outline import read_outline
 from slsdist.views.logs import Event, Filter, LogFile, describe, followed, merged
 from slsdist.views.selection import bus_labels, bus_position, step_range
 from slsdist.views.status import run_status
 
-Steps = Annotated[str | None, typer.Option(metavar="A-B", help="Only these steps: 12, 10-15, 10- or -15.")]
 MAX_WAITS_SHOWN = 12
 
 
@@ -34,22 +30,22 @@ def logs(
     coordinator: Annotated[
         bool, typer.Option("--coordinator", help="The coordinator's log, alone or with --bus.")
     ] = False,
-    steps: Steps = None,
+    steps: options.Steps = None,
     level: Annotated[str, typer.Option(metavar="NAME", help="At least debug, info, warning or error.")] = "debug",
     event: Annotated[list[str] | None, typer.Option(metavar="NAME", help="Only this event. May be repeated.")] = None,
     follow: Annotated[bool, typer.Option("--follow", "-f", help="Keep printing until the run ends.")] = False,
     as_json: Annotated[bool, typer.Option("--json", help="One JSON object a line.")] = False,
 ) -> None:
     """Print the logs of a run, merged in order of time."""
-    path = run_directory(directory)
+    path = files.run_directory(directory)
     events = [name.lower() for name in event or []]
     for kind, name, known in [("level", level.lower(), LEVELS), *(("event", name, EVENTS) for name in events)]:
         if name not in known:
             raise InputError(f"There is no {kind} '{name}'. {suggestion(name, known)}")
     if hops and not bus:
         raise InputError("--hops counts from a bus. Name one with --bus.")
-    system = load_scenario(path / files.SCENARIO).system
-    near = {k for each in bus or [] for k in neighbourhood(system.communication, bus_position(system, each), hops)}
+    system = read_outline(path)
+    near = system.near({bus_position(system, each) for each in bus or []}, hops)
     chosen = [system.ids[k] for k in sorted(near)] if bus or coordinator else system.ids
     sources = [LogFile(path / files.LOGS / files.COORDINATOR_LOG)] if coordinator or not bus else []
     sources += [LogFile(files.bus_log(path, each)) for each in chosen]
@@ -83,8 +79,8 @@ def status(
     as_json: options.Json = False,
 ) -> None:
     """Show where a live, finished or crashed run stands, and which buses deserve a look."""
-    run = load_run(directory)
-    s, labels = run_status(run, top), bus_labels(run.scenario.system)
+    outline = read_outline(files.run_directory(directory))
+    s, labels = run_status(directory, outline, top), bus_labels(outline)
     if as_json:
         return print_json(s)
     for line in _status_lines(s, labels, directory):
@@ -126,61 +122,3 @@ def _status_lines(s: dict[str, Any], labels: dict[int, str], directory: Path) ->
     if s["status"] in ("crashed", "interrupted"):
         lines.append(f"Its coordinator is gone. To continue: slsdist resume {directory}")
     return lines
-
-
-def report(directory: options.Directory, steps: Steps = None) -> None:
-    """Write DIR/report.html: one page, which works offline, to explore a run."""
-    from slsdist.views.report import write_report  # plotly is slow to import
-
-    write_report(load_run(directory), directory / files.REPORT, step_range(steps))
-    say(str(directory / files.REPORT))
-
-
-def plot(
-    directories: Annotated[list[Path], typer.Argument(metavar="DIR...", help="Runs of one scenario.")],
-    bus: Annotated[int | None, typer.Option(metavar="ID", help="The bus.", show_default="the most telling")] = None,
-    steps: Steps = None,
-    label: Annotated[list[str] | None, typer.Option(help="One for each run.", show_default="its controller")] = None,
-    out: Annotated[
-        Path | None, typer.Option(metavar="FILE", help=".png, .svg or .pdf", show_default="DIR/plot.png")
-    ] = None,
-) -> None:
-    """Plot one bus's trajectory, overlaying several runs as the paper's figure does; or a study's machines."""
-    from slsdist.views.plot import plot_machines, plot_runs, telling_bus  # matplotlib is slow to import
-
-    runs = [load_run(directory) for directory in directories]
-    for other in directories[1:]:
-        if (other / files.SCENARIO).read_bytes() != (directories[0] / files.SCENARIO).read_bytes():
-            raise InputError(
-                f"{other} ran another scenario than {directories[0]}, so they do not overlay. "
-                f"Repeat it with --scenario {directories[0] / files.SCENARIO}."
-            )
-    if label and len(label) != len(runs):
-        raise InputError(f"There are {len(label)} labels for {len(runs)} runs. Give one --label for each.")
-    names = [run.summary["controller"] for run in runs]
-    if len(set(names)) < len(names):
-        names = [f"{name} ({directory.resolve().name})" for name, directory in zip(names, directories, strict=True)]
-    path = out or directories[0] / "plot.png"
-    if bus is None and runs[0].scenario.study:
-        plot_machines(runs, label or names, step_range(steps), path)
-    else:
-        plot_runs(runs, label or names, telling_bus(runs) if bus is None else bus, step_range(steps), path)
-    say(str(path))
-
-
-def export(
-    directory: options.Directory,
-    kind: Annotated[str | None, typer.Option("--format", metavar="csv|mat", show_default="by --out, or csv")] = None,
-    out: Annotated[Path | None, typer.Option(metavar="FILE", show_default="DIR/trajectory.csv or .mat")] = None,
-    overwrite: Annotated[bool, typer.Option("--overwrite", help="Replace the file that --out names.")] = False,
-) -> None:
-    """Write a run's trajectory as a CSV table or a MATLAB file."""
-    writers = {"csv": export_csv, "mat": export_mat}
-    kind = (kind or (out.suffix.lstrip(".") if out else "csv")).lower()
-    if kind not in writers:
-        raise InputError(f"slsdist cannot export '{kind}'. Use --format csv or --format mat.")
-    if out and out.exists() and not overwrite:
-        raise InputError(f"{out} already exists. Choose another name, or pass --overwrite.")
-    path = out or directory / f"trajectory.{kind}"
-    writers[kind](load_run(directory), path)
-    say(str(path))

@@ -24,7 +24,7 @@ def main() -> None:
 
 
 def _dispatch() -> int:
-    from slsdist.launch.cli.app import app
+    from slsdist.launch.cli.app import make_app
     from slsdist.launch.printing import complain, print_failure, remark
 
     warnings.showwarning = lambda message, *_, **__: remark(f"Warning: {message}")
@@ -32,7 +32,7 @@ def _dispatch() -> int:
         sys.stdout.reconfigure(errors="backslashreplace")  # a name must not crash an ASCII terminal
 
     try:
-        app(prog_name="slsdist")
+        make_app(sys.argv[1:])(prog_name="slsdist")
     except SlsdistError as error:
         status, message = error.exit_status, str(error)
     except MemoryError:

@@ -14,13 +14,14 @@ from slsdist.errors import InputError, SlsdistError
 from slsdist.launch.cli import cluster as clusters
 from slsdist.launch.cli import options
 from slsdist.launch.cli.cluster import Cluster
+from slsdist.launch.cli.inputs import Inputs, merged
 from slsdist.launch.launchers.process import agent_command
 from slsdist.launch.printing import complain, print_failure, print_json, progress_bar, remark, say
 from slsdist.launch.session import EARLIER_RUN_KEPT, is_finished, preflight, resume_run, start_run
 from slsdist.machines.measures import in_words
 from slsdist.plants.models import make_plant
 from slsdist.records import directory as files
-from slsdist.records.run import read_record, run_directory
+from slsdist.records.directory import read_record, run_directory
 from slsdist.scenarios.files import load_scenario
 from slsdist.scenarios.generate import build_scenario
 from slsdist.settings.files import load_config
@@ -30,7 +31,7 @@ from slsdist.workers.recorder import Progress
 
 
 def run(
-    inputs: options.Inputs,
+    inputs: Inputs,
     *,
     out: options.Out = None,
     overwrite: options.Overwrite = False,
@@ -64,7 +65,7 @@ def run(
 
 
 def coordinator(
-    inputs: options.Inputs,
+    inputs: Inputs,
     nodes: Annotated[int, typer.Option(metavar="N", min=1, help="The number of hosts that will join.")] = 1,
     interface: clusters.Interface = None,
     advertise: clusters.Advertise = None,
@@ -110,7 +111,7 @@ def resume(
     if is_finished(path):
         remark(f"The run in {path} has already finished.")
         return _conclude(path, as_json)
-    settings = options.merged(assignments, {"processes": processes, "runtime.max_restarts": max_restarts})
+    settings = merged(assignments, {"processes": processes, "runtime.max_restarts": max_restarts})
     for key in settings:
         if key != "processes" and not key.startswith("runtime."):
             raise InputError(f"Changing {key} would make it another run. Only runtime.* settings can change here.")

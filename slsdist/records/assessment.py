@@ -35,6 +35,12 @@ def saturated_steps(scenario: Scenario, u: Floats) -> Floats:
     return segment_max(counts, scenario.system.input_offsets)
 
 
+def saturated_by_bus(scenario: Scenario, u: Floats) -> dict[str, int]:
+    """The same by id, for the buses that saturated at all."""
+    counts = zip(scenario.system.ids, saturated_steps(scenario, u).tolist(), strict=True)
+    return {str(bus): int(steps) for bus, steps in counts if steps}
+
+
 def constraint_warning(scenario: Scenario, x: Floats, u: Floats) -> str | None:
     """A plan keeps the hard state constraints, but a disturbance, or a controller with no plan, may not."""
     s, system = (scenario._stage(len(x)) or scenario).specification, scenario.system  # a tripped line has no limit

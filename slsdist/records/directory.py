@@ -17,6 +17,7 @@ import orjson
 
 from slsdist.errors import InputError
 from slsdist.io.atomic import replacing, write_atomically, writing
+from slsdist.io.text import read_bytes
 from slsdist.records.events import line
 from slsdist.records.journal import Trajectory
 from slsdist.records.log import RunLog
@@ -235,3 +236,25 @@ def _append(path: str, data: bytes | bytearray) -> None:
     except OSError:
         with writing(Path(path)):
             raise
+
+
+def run_directory(path: str | os.PathLike[str]) -> Path:
+    directory = Path(path)
+    if not (directory / CONFIG).is_file() or not (directory / SCENARIO).is_file():
+        raise InputError(f"{directory} is not a run directory. Give the folder that `slsdist run` wrote.")
+    return directory
+
+
+def read_record(path: Path) -> dict[str, Any]:
+    """summary.json or status.json; empty if the run has not written it."""
+    if not path.exists():
+        return {}
+    try:
+        record = orjson.loads(read_bytes(path))
+    except orjson.JSONDecodeError:
+        record = None
+    if not isinstance(record, dict) or not isinstance(record.get("format"), int):
+        raise InputError(f"{path} is damaged. Restore it, or repeat the run from {path.with_name(CONFIG)}.")
+    if record["format"] > FORMAT:
+        raise InputError(f"{path} has format {record['format']}, newer than this slsdist reads. Upgrade slsdist.")
+    return record

@@ -7,13 +7,12 @@ from typing import Any
 from zipfile import BadZipFile
 
 import numpy as np
-import orjson
 
 from slsdist.arrays import Floats
 from slsdist.errors import InputError
-from slsdist.io.text import read_bytes
 from slsdist.records import directory as files
 from slsdist.records.assessment import total_cost
+from slsdist.records.directory import read_record, run_directory
 from slsdist.records.journal import read_journal
 from slsdist.scenarios.files import load_scenario
 from slsdist.scenarios.scenario import Scenario
@@ -57,28 +56,6 @@ class Run:
 
     def __repr__(self) -> str:
         return f"Run({self.summary['controller']}, {self.status}, {len(self.u)} steps, cost {self.cost:.6g})"
-
-
-def run_directory(path: str | os.PathLike[str]) -> Path:
-    directory = Path(path)
-    if not (directory / files.CONFIG).is_file() or not (directory / files.SCENARIO).is_file():
-        raise InputError(f"{directory} is not a run directory. Give the folder that `slsdist run` wrote.")
-    return directory
-
-
-def read_record(path: Path) -> dict[str, Any]:
-    """summary.json or status.json; empty if the run has not written it."""
-    if not path.exists():
-        return {}
-    try:
-        record = orjson.loads(read_bytes(path))
-    except orjson.JSONDecodeError:
-        record = None
-    if not isinstance(record, dict) or not isinstance(record.get("format"), int):
-        raise InputError(f"{path} is damaged. Restore it, or repeat the run from {path.with_name(files.CONFIG)}.")
-    if record["format"] > files.FORMAT:
-        raise InputError(f"{path} has format {record['format']}, newer than this slsdist reads. Upgrade slsdist.")
-    return record
 
 
 def load_run(path: str | os.PathLike[str]) -> Run:

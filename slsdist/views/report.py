@@ -16,6 +16,7 @@ from slsdist.control.controllers import CONTROLLERS
 from slsdist.io.atomic import write_atomically
 from slsdist.machines.measures import in_words, measures, overview
 from slsdist.records import directory as files
+from slsdist.records.outline import read_outline
 from slsdist.records.run import Run
 from slsdist.settings.files import load_config
 from slsdist.systems.specification import Actuators
@@ -70,7 +71,7 @@ def _data(run: Run, wanted: range) -> dict[str, Any]:
     saturated = actuators.saturated(shown.u) & CONTROLLERS[run.summary["controller"]].clips
     return {
         "name": run.directory.resolve().name,
-        "status": run_status(run, top=3),
+        "status": run_status(run.directory, read_outline(run.directory), top=3),
         "remarks": remarks,
         "machines": _machines(run, steps[::stride]),
         "isGrid": scenario.grid is not None,

@@ -1,20 +1,30 @@
 """Buses and steps as users name them."""
 
 import re
+from typing import Protocol
 
 from slsdist.errors import InputError, listing
-from slsdist.systems.system import System
 
 
-def bus_position(system: System, bus: int) -> int:
+class Buses(Protocol):
+    """A System, or a run's Outline."""
+
+    @property
+    def ids(self) -> tuple[int, ...]: ...
+
+    @property
+    def names(self) -> tuple[str, ...] | None: ...
+
+
+def bus_position(system: Buses, bus: int) -> int:
     if bus not in system.ids:
         raise InputError(f"This run has no bus {bus}. Its buses are {listing(sorted(system.ids))}.")
     return system.ids.index(bus)
 
 
-def bus_labels(system: System) -> dict[int, str]:
+def bus_labels(system: Buses) -> dict[int, str]:
     """Each bus's number, with its name on one line if it has one."""
-    names = system.names or [""] * len(system)
+    names = system.names or [""] * len(system.ids)
     return {
         bus: f"{bus} ({' '.join(name.split())})" if name else str(bus)
         for bus, name in zip(system.ids, names, strict=True)

@@ -9,9 +9,7 @@ import numpy as np
 
 from slsdist.arrays import Floats
 from slsdist.records import directory as files
-from slsdist.records.assessment import saturated_steps
-from slsdist.records.divergence import judge
-from slsdist.records.run import Run, read_record
+from slsdist.records.outline import Outline, read_summary
 from slsdist.views.logs import Filter, LogFile
 
 SUSPECT_SILENCE = 2.0  # seconds; a healthy worker shows a sign of life more than twice a second
@@ -40,32 +38,32 @@ def plan_totals(directory: Path, ids: tuple[int, ...]) -> PlanTotals:
     return totals
 
 
-def run_status(run: Run, top: int) -> dict[str, Any]:
-    assert run.directory is not None
-    ids, summary = run.scenario.system.ids, run.summary
-    live = read_record(run.directory / files.STATUS)
-    totals, saturated = plan_totals(run.directory, ids), saturated_steps(run.scenario, run.u)
+def run_status(directory: Path, outline: Outline, top: int) -> dict[str, Any]:
+    ids, summary, live = outline.ids, read_summary(directory), files.read_record(directory / files.STATUS)
+    totals, saturated = (
+        plan_totals(directory, ids),
+        np.array([summary["saturated_steps"].get(str(bus), 0) for bus in ids]),
+    )
 
     def ranked(values: Floats) -> list[int]:
         return [k for k in np.argsort(-values, kind="stable")[:top].tolist() if values[k] > 0]
 
-    divergence, _ = judge(run.scenario, run.x, summary["controller"])
-    found = summary.get("divergence") or (divergence and vars(divergence))
-    coordinator = LogFile(run.directory / files.LOGS / files.COORDINATOR_LOG)
+    status, found = summary["status"], summary["divergence"]
+    coordinator = LogFile(directory / files.LOGS / files.COORDINATOR_LOG)
     troubles = list(coordinator.new_events(Filter(events=["fault", "inaccurate_plan"])))
-    unfinished = run.status not in ("completed", "diverged")
+    unfinished = status not in ("completed", "diverged")
     workers = live.get("workers", []) if unfinished else []
     first_bus = {worker["worker"]: worker["bus"] for worker in workers}
     return {
-        "status": run.status,
-        "message": summary.get("message") or (divergence and divergence.message),
+        "status": status,
+        "message": summary["message"],
         "controller": summary["controller"],
         "buses": len(ids),
-        "step": len(run.u),
-        "steps": max(run.scenario.steps, len(run.u)),
-        "phase": live.get("phase") if run.status in ("running", "crashed") else None,
+        "step": summary["steps"],
+        "steps": max(outline.steps, summary["steps"]),
+        "phase": live.get("phase") if status in ("running", "crashed") else None,
         "updated_seconds_ago": time.time() - live["time"] if live and unfinished else None,
-        "cost": run.cost,
+        "cost": summary["cost"],
         "restarts": summary["restarts"],
         "divergence": found and {"bus": found["bus"], "step": found["step"]},
         "first_inaccurate_plan": next((e["message"] for e in troubles if e["event"] == "inaccurate_plan"), None),
