@@ -1,7 +1,7 @@
 """Array types, and index arithmetic on vectors that are cut into one segment per bus."""
 
 import contextlib
-from typing import Any, TypeAlias
+from typing import Annotated, Any, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -12,6 +12,7 @@ Floats: TypeAlias = NDArray[np.float64]
 Ints: TypeAlias = NDArray[np.int64]
 Bools: TypeAlias = NDArray[np.bool_]
 Sparse: TypeAlias = Any  # a scipy.sparse array; scipy ships no type information
+Csr: TypeAlias = Annotated[Any, "CSR"]  # one that a message can hold
 
 MAX_MAGNITUDE = 1e30  # keeps the cost of even a diverged run finite
 
@@ -23,14 +24,14 @@ def offsets(sizes: ArrayLike) -> Ints:
 
 def spans(starts: Ints, sizes: Ints) -> Ints:
     """The ranges start, ..., start + size - 1, one after another."""
-    ends = np.cumsum(sizes)
-    positions: Ints = np.arange(ends[-1] if len(ends) else 0) + np.repeat(starts - ends + sizes, sizes)
+    ends = sizes.cumsum()
+    positions: Ints = np.arange(ends[-1] if len(ends) else 0) + (starts - ends + sizes).repeat(sizes)
     return positions
 
 
 def segment_indices(bounds: Ints, segments: Ints) -> Ints:
     """The positions of the chosen segments in a vector with the given `offsets`."""
-    return spans(bounds[segments], bounds[segments + 1] - bounds[segments])
+    return spans(starts := bounds[segments], bounds[segments + 1] - starts)
 
 
 def owners(sizes: Ints) -> Ints:

@@ -10,6 +10,7 @@ import numpy as np
 
 from slsdist.arrays import Floats, Ints
 from slsdist.control.base import CentralController
+from slsdist.control.gossip import diameter_of
 from slsdist.control.local_models import LocalModels
 from slsdist.control.model import BusModel
 from slsdist.control.plan import CentralPlan
@@ -39,7 +40,8 @@ class Job:
     @cached_property
     def settings(self) -> ControllerSettings:
         settings = self.config.controller_settings(self.specification)
-        return replace(settings, outages=self.outages)
+        diameter = -1 if settings.mpc.iterations is None else diameter_of(self.system.communication)
+        return replace(settings, outages=self.outages, diameter=diameter)
 
     def local_models(self) -> LocalModels:
         return LocalModels(self.system, self.specification, self.settings.locality, self.settings.mpc.horizon)
@@ -120,10 +122,10 @@ class InProcessBackend(Backend):
         self._runner = GroupRunner(0, models, self.job.settings, Link())
         self.job.log.add_bus_lines(self._runner.events.take())
         self.job.idle("synthesizing")
-        return [self._runner.prepare(models, estimates)]
+        return [self._runner.prepare(models, self.job.settings, estimates)]
 
     def update(self, changed: Ints, estimates: Floats) -> list[Ready]:
-        return [self._runner.prepare(self._models(changed), estimates)]
+        return [self._runner.prepare(self._models(changed), self.job.settings, estimates)]
 
     def _models(self, buses: Ints) -> list[BusModel]:
         local_models, group_of_bus = self.job.local_models(), np.zeros(len(self.job.system), dtype=np.int64)

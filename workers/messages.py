@@ -11,12 +11,13 @@
 Heartbeats and Assignments state how things are, not what changed, so losing one does no harm.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
-from slsdist.arrays import Floats
+from slsdist.arrays import Floats, Ints
 from slsdist.control.model import BusModel
+from slsdist.control.region import Region
 from slsdist.control.request import Action, Alarm, StepRequest
 from slsdist.control.settings import ControllerSettings
 
@@ -68,9 +69,12 @@ class Hello:
 
 @dataclass(frozen=True, eq=False)
 class Models:
-    """Some of the buses that a worker is to control."""
+    """Some of a worker's buses: their models, or a region from which to cut those of its `buses`."""
 
     models: list[BusModel]
+    region: Region | None = None
+    buses: Ints = field(default_factory=lambda: np.zeros(0, dtype=np.int64))
+    group_of_bus: Ints = field(default_factory=lambda: np.zeros(0, dtype=np.int64))
 
 
 @dataclass(frozen=True, eq=False)

@@ -53,7 +53,7 @@ def _warm_up() -> None:
     )
     received = decode("", encode("", 0, 0, models)).body.models
     runner = GroupRunner(0, received, settings, Link())
-    runner.prepare(received, np.zeros((0, BUSES)))
+    runner.prepare(received, settings, np.zeros((0, BUSES)))
     x = np.ones(BUSES)
     for step in range(settings.mpc.horizon):
         encode("", 0, 0, runner.step(StepRequest(step, x, x, x, np.zeros(0), plan=step == 0, checkpoint=step == 0)))

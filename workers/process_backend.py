@@ -32,7 +32,8 @@ from slsdist.workers.messages import (
 )
 from slsdist.workers.placement import place
 
-BATCH_BYTES = 2**21  # of models in one message
+# A group of many buses is sent its region, a part at a time, and cuts the patches itself. For a few, that takes longer.
+MANY_BUSES, REGION_BUSES = 16, 5_000
 
 
 class ProcessBackend(Backend):
@@ -90,16 +91,17 @@ class ProcessBackend(Backend):
 
     def _send_models(self, group: int, buses: Ints) -> set[int]:
         """Returns the groups that this one exchanges messages with."""
-        peers: set[int] = set()
-        batch, size = [], 0
-        for bus in buses.tolist():
-            batch.append(model := self._local_models.model(bus, self._placement.group_of_bus))
-            peers.update(model.group_of_bus.tolist())
-            size += 4 * model.planning.dynamics.nbytes
-            if size > BATCH_BYTES or bus == buses[-1]:
-                self._socket.send(group, Models(batch))
-                self._socket.pump(0)  # keep answering the agents
-                batch, size = [], 0
+        local_models, group_of_bus, peers = self._local_models, self._placement.group_of_bus, set[int]()
+        for start in range(0, len(buses), batch := REGION_BUSES if len(buses) >= MANY_BUSES else 1):
+            if batch == 1:
+                message = Models([local_models.model(int(buses[start]), group_of_bus)])
+                peers.update(message.models[0].group_of_bus.tolist())
+            else:
+                region, own, near = local_models.region.around(buses[start : start + batch])
+                message = Models([], region, own, group_of_bus[region.positions])
+                peers.update(np.unique(group_of_bus[near]).tolist())
+            self._socket.send(group, message)
+            self._socket.pump(0)  # keep answering the agents
         return peers - {group}
 
     def _parts(self, request: StepRequest) -> list[StepRequest]:
@@ -116,6 +118,7 @@ class ProcessBackend(Backend):
                 request.outlook and request.outlook.part(x, u, rows),
                 request.ahead[:, np.concatenate([x, len(request.x) + u])] if len(request.ahead) else NO_ROWS,
                 request.deadline,
+                request.at_rest,
             )
             for x, u, rows in self._indices
         ]

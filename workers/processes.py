@@ -85,6 +85,8 @@ class WorkerProcesses:
                 continue
             try:
                 os.nice(niceness)
+                if len(groups) > usable_cores():
+                    _yield_less_often()
                 _tie_to(parent)
                 work(group, status)
             finally:
@@ -129,6 +131,12 @@ def _niceness(workers: int) -> int:
     """With hundreds of workers a core, an agent of equal priority would get too little CPU to send its heartbeats."""
     crowding = workers / (16 * usable_cores())
     return min(19, round(math.log(max(1.0, crowding), 1.2)))  # a level is worth about a fifth of the weight
+
+
+def _yield_less_often() -> None:
+    """On a shared core, let a worker finish its round of messages before the peers that it wakes take over."""
+    with contextlib.suppress(AttributeError, OSError):  # only Linux has this policy
+        os.sched_setscheduler(0, os.SCHED_BATCH, os.sched_param(0))
 
 
 def _tie_to(parent: int) -> None:

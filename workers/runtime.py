@@ -171,9 +171,10 @@ class ControllerRuntime:
         shift = s.linear.shift(setpoint) if len(s.linear.owner) else np.zeros(0)
         flags = schedule.plans, schedule.checkpoint, self._first, self._send_plans
         outlook = foresee(rows=1 + (mpc.horizon + mpc.delay) * schedule.plans)
+        at_rest = not (x.any() or outlook or self.last_input.any() or self._ahead.any()) and s.allows_rest(shift)
         deadline = self.deadline and max(self.deadline - spent, 1e-9)
         return StepRequest(
-            self.steps, x, setpoint, self.last_input, shift, *flags, outlook, self._ahead, deadline
+            self.steps, x, setpoint, self.last_input, shift, *flags, outlook, self._ahead, deadline, at_rest
         ), schedule
 
     def commit(self, evaluation: Evaluation) -> None:

@@ -13,8 +13,9 @@ from typing import Any, NamedTuple, get_args, get_origin, get_type_hints
 
 import msgpack
 import numpy as np
+import scipy.sparse as sp
 
-from slsdist.arrays import Floats, Ints
+from slsdist.arrays import Csr, Floats, Ints
 from slsdist.workers.messages import KINDS
 
 PROTOCOL = 1
@@ -103,8 +104,28 @@ def _array_codec(dtype: str) -> tuple[Convert, Convert]:
     return pack, unpack
 
 
+def _matrix_codec() -> tuple[Convert, Convert]:
+    (pack_floats, unpack_floats), (pack_ints, unpack_ints) = _codec(Floats), _codec(Ints)
+
+    def pack(matrix: Any) -> Any:
+        return pack_floats(matrix.data), *(
+            pack_ints(np.asarray(v)) for v in (matrix.indices, matrix.indptr, matrix.shape)
+        )
+
+    def unpack(value: Any) -> Any:
+        try:
+            data, *structure, shape = unpack_floats(_expect(value, list)[0]), *map(unpack_ints, value[1:])
+            matrix = sp.csr_array((data, *structure), shape=tuple(shape.tolist()), copy=True)
+            matrix.check_format()
+        except (ValueError, TypeError, IndexError):
+            raise BadMessage("malformed: not a sparse matrix") from None
+        return matrix
+
+    return pack, unpack
+
+
 def _record_codec(kind: Any) -> tuple[Convert, Convert]:
-    hints = get_type_hints(kind)
+    hints = get_type_hints(kind, include_extras=True)
     fields = [(field.name, *_codec(hints[field.name])) for field in dataclasses.fields(kind)]
 
     def unpack(value: Any) -> Any:
@@ -120,6 +141,8 @@ def _codec(kind: Any) -> tuple[Convert, Convert]:
     """The functions that turn a value of this type into plain data, and back."""
     if kind in (Floats, Ints):
         return _array_codec("<f8" if kind == Floats else "<i8")
+    if kind == Csr:
+        return _matrix_codec()
     if dataclasses.is_dataclass(kind):
         return _record_codec(kind)
     origin, arguments = get_origin(kind), get_args(kind)

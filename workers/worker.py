@@ -12,6 +12,7 @@ from slsdist.control.base import GroupController
 from slsdist.control.controllers import CONTROLLERS
 from slsdist.control.model import BusModel
 from slsdist.control.plan import GroupPlan
+from slsdist.control.region import Cutter
 from slsdist.control.request import StepRequest
 from slsdist.control.settings import ControllerSettings
 from slsdist.errors import SlsdistError
@@ -66,6 +67,11 @@ def _receive_models(link: SocketLink, message: Models | Start) -> tuple[list[Bus
     models: list[BusModel] = []
     while isinstance(message, Models):
         models += message.models
+        if region := message.region:
+            cutter = Cutter(region)
+            for bus in message.buses.tolist():
+                link.tick()
+                models.append(cutter.model(bus, message.group_of_bus))
         message = link.receive(Models, Start)
     if len(models) != message.count:
         raise SystemExit(1)  # a connection broke and lost a batch; the coordinator starts over
@@ -73,7 +79,7 @@ def _receive_models(link: SocketLink, message: Models | Start) -> tuple[list[Bus
 
 
 def _prepare(link: SocketLink, runner: "GroupRunner", models: Sequence[BusModel], start: Start) -> None:
-    ready = runner.prepare(models, start.estimates)
+    ready = runner.prepare(models, start.settings, start.estimates)
     link.send(LogLines(runner.events.take(), []))
     link.send(ready)
     release_free_memory()
@@ -97,8 +103,9 @@ class GroupRunner:
             [[i for i in m.member_ids.tolist() if i != m.id and kind.communicates] for m in models], worker=me
         )
 
-    def prepare(self, changed: Sequence[BusModel], estimates: Floats) -> Ready:
+    def prepare(self, changed: Sequence[BusModel], settings: ControllerSettings, estimates: Floats) -> Ready:
         """Synthesize for the buses that have a new model, which at first is all of them, and connect to the peers."""
+        self._settings = settings
         meter, new = Meter(self._link), {model.id: model for model in changed}
         models = [new.get(bus) or self._models[k] for k, bus in enumerate(self._ids)]
         self.law = self._kind(self._me, models, self._settings, self._link.tick)

@@ -1,12 +1,12 @@
 """The centralized solvers on the same plan, each given the best settings that a search finds.
 
-Like the distributed plan, each is timed for exactly the iterations that it needs to be accurate, with its
-set-up apart. They are judged more kindly: their plans may also break the dynamics by the bound's tolerance.
+Each is timed for exactly the iterations that it needs to be accurate, which an oracle tells it, with its set-up
+apart. The distributed plan has no such oracle. And their plans may also break the dynamics by the bound's tolerance.
 """
 
 import statistics
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
@@ -54,6 +54,11 @@ class Baselines:
     def __init__(self, scenario: Scenario, x0: Floats, horizon: int) -> None:
         system, s = scenario.system, scenario.specification
         self._qp = mpc_problem(system, s, horizon)
+        self._horizon, self._inputs, self._first = horizon, horizon * system.m, x0
+        self._tuned: dict[str, Any] = {}
+        self._pose(x0)
+
+    def _pose(self, x0: Floats) -> None:
         self._sides = self._qp.sides(x0)
         solver = self._piqp(PIQP_SOLVERS[0])
         if solver.solve() != piqp.PIQP_SOLVED:
@@ -93,13 +98,48 @@ class Baselines:
 
     def _osqp(self, scaling: int) -> osqp.OSQP:
         """Only bounded variables get a row. The step size stays fixed, so no solve has to factor again."""
-        qp, (e, low, high), solver = self._qp, self._sides, osqp.OSQP(algebra="builtin")
-        bounded = np.isfinite(qp.lower) | np.isfinite(qp.upper)
+        qp, solver, (bounded, lower, upper) = self._qp, osqp.OSQP(algebra="builtin"), self._rows()
         A = sp.csc_matrix(sp.vstack([qp.E, qp.G, sp.eye_array(len(bounded), format="csr")[bounded]]))
-        lower, upper = np.concatenate([e, low, qp.lower[bounded]]), np.concatenate([e, high, qp.upper[bounded]])
         fixed = {"verbose": False, "polishing": False, "adaptive_rho": 0, "check_termination": 0}
         solver.setup(qp.P, qp.c, A, lower, upper, scaling=scaling, eps_abs=1e-12, eps_rel=1e-12, **fixed)
         return solver
+
+    def _rows(self) -> tuple[Bools, Floats, Floats]:
+        qp, (e, low, high) = self._qp, self._sides
+        bounded = np.isfinite(qp.lower) | np.isfinite(qp.upper)
+        return bounded, np.concatenate([e, low, qp.lower[bounded]]), np.concatenate([e, high, qp.upper[bounded]])
+
+    def warm_osqp(self, states: Sequence[Floats]) -> float | None:
+        """The mean seconds for the plans from these states, each started from the last one moved a step on."""
+        if not self._tuned:
+            return None
+        solver, seconds = self._osqp(self._tuned["scaling"]), []
+        solver.update_settings(rho=self._tuned["rho"], alpha=self._tuned["alpha"], max_iter=self._tuned["max_iter"])
+        result, dynamics = solver.solve(raise_error=False), self._qp.E.shape[0]
+        for x0 in states:
+            self._pose(x0)
+            bounded, lower, upper = self._rows()
+            first_bound = dynamics + self._qp.G.shape[0]
+            x = self._advanced(result.x, [self._inputs, self._inputs + dynamics])
+            y = self._advanced(result.y, [dynamics, first_bound, first_bound + int(bounded[: self._inputs].sum())])
+            solver.update(l=lower, u=upper)
+            solver.warm_start(x=x, y=y)
+            solver.update_settings(max_iter=1, warm_starting=True)
+            needed = next(
+                (k for k in range(1, OSQP_MAX_ITERATIONS) if self._accurate(_solve(solver))), OSQP_MAX_ITERATIONS
+            )
+            solver.warm_start(x=x, y=y)
+            solver.update_settings(max_iter=needed)
+            took, result = _timed(partial(solver.solve, raise_error=False))
+            seconds.append(took)
+        self._pose(self._first)
+        return statistics.fmean(seconds)
+
+    def _advanced(self, values: Floats, starts: list[int]) -> Floats:
+        """Each part has a row for every step. The last is repeated."""
+        later = np.minimum(np.arange(1, self._horizon + 1), self._horizon - 1)
+        parts = (part.reshape(self._horizon, len(part) // self._horizon) for part in np.split(values, starts))
+        return np.concatenate([part[later].ravel() for part in parts])
 
     def _best_osqp(self, repeats: int) -> dict[str, Any]:
         best: dict[str, Any] = {}
@@ -113,6 +153,7 @@ class Baselines:
                         solver.update_settings(max_iter=iterations, warm_starting=False)
                         best = _result(partial(_solve, solver), repeats, setup, iterations)
                         best["settings"] = f"rho={rho:g} alpha={alpha:g} scaling={scaling}"
+                        self._tuned = {"rho": rho, "alpha": alpha, "scaling": scaling, "max_iter": iterations}
         return best
 
     def _osqp_needs(self, solver: osqp.OSQP, most: int) -> int | None:

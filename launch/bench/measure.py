@@ -1,4 +1,4 @@
-"""Measures one point: a cold plan for a mesh's first setpoint step, on the real runtime."""
+"""Measures one point: a cold plan for a mesh's first setpoint step, on the real runtime, as the controller makes it."""
 
 import contextlib
 import tempfile
@@ -6,7 +6,7 @@ import time
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
 from pathlib import Path
-from statistics import median
+from statistics import fmean, median
 from typing import Any
 
 import numpy as np
@@ -19,7 +19,6 @@ from slsdist.launch.launchers.choice import LauncherOptions
 from slsdist.launch.session import preflight
 from slsdist.records.directory import RunDirectory
 from slsdist.scenarios.generate import build_scenario
-from slsdist.scenarios.scenario import Scenario
 from slsdist.settings.config import Config
 from slsdist.settings.files import load_config
 from slsdist.workers.backend import Backend, Fault, Job
@@ -58,8 +57,14 @@ class Bench:
             self._prepare(point, sweep)
             self._problem = problem
         needed = self._iterations_needed(point)
-        config = configure(point, self._settings, {"mpc.iterations": point.budget or needed or SEARCH_ITERATIONS})
-        return {"iterations": needed, **self._timings(point, config, sweep.repeats), **self._shared}
+        config = configure(point, self._settings, {"mpc.iterations": point.budget, "mpc.stop_early": False})
+        timings = self._timings(point, config, sweep)
+        return {
+            "iterations": needed,
+            "accurate": timings["plan_iterations"] >= (needed or np.inf),
+            **timings,
+            **self._shared,
+        }
 
     def _prepare(self, point: Point, sweep: Sweep) -> None:
         self._idle("generating the grid")
@@ -72,10 +77,11 @@ class Bench:
         shift = np.zeros(len(scenario.specification.linear.owner))
         self._order = StepRequest(0, x0, -x0, np.zeros(scenario.system.m), shift, plan=True, checkpoint=True)
         self._optimum: float | None = None
+        self._baselines: Baselines | None = None
         self._needed: dict[int, int | None] = {}
         if sweep.baselines:
             self._idle("tuning the centralized solvers")
-            baselines = Baselines(scenario, x0, point.horizon)
+            self._baselines = baselines = Baselines(scenario, x0, point.horizon)
             self._optimum = baselines.optimum
             self._shared |= baselines.measure(min(sweep.repeats, MAX_SLOW_REPEATS))
 
@@ -85,10 +91,9 @@ class Bench:
             packed = replace(
                 point, processes=point.processes or 2 * self._cluster.first_hosts(point.hosts).build().hosts
             )
-            tracing = {"mpc.iterations": SEARCH_ITERATIONS, "runtime.log_level": "debug"}
+            tracing = {"mpc.iterations": SEARCH_ITERATIONS, "mpc.stop_early": False, "runtime.log_level": "debug"}
             config = configure(packed, self._settings, tracing)
-            with self._running(packed, self._scenario, config) as backend:
-                backend.start(np.zeros((0, self._scenario.system.n)))
+            with self._running(packed, config) as (backend, _):
                 plan = self._plan(backend, config)
             cost, excess = np.array(plan["cost_history"]), np.array(plan["excess_history"])
             self._needed[point.locality] = iterations_until(is_accurate(cost, excess, self._optimum or cost[-1]))
@@ -102,12 +107,9 @@ class Bench:
             "coordinator": cpu
         }
 
-    def _timings(self, point: Point, config: Config, repeats: int) -> dict[str, Any]:
-        buses = point.buses
-        with self._running(point, self._scenario, config) as backend:
-            start, cpu = time.perf_counter(), time.process_time()
-            ready = backend.start(np.zeros((0, self._scenario.system.n)))
-            setup, coordinator_cpu = time.perf_counter() - start, time.process_time() - cpu
+    def _timings(self, point: Point, config: Config, sweep: Sweep) -> dict[str, Any]:
+        buses, repeats = point.buses, sweep.repeats
+        with self._running(point, config) as (backend, set_up):
             plans = [self._plan(backend, config) for _ in range(repeats)]
             steps = []
             for step in range(1, config.mpc.horizon):
@@ -119,14 +121,14 @@ class Bench:
                 if isinstance(backend, ProcessBackend)
                 else []
             )
-            statistics = backend.statistics()
+            statistics, loop = backend.statistics(), self._closed_loop(backend, sweep.loop_steps)
         plan = {key: median(p[key] for p in plans) for key, value in plans[0].items() if isinstance(value, float | int)}
         result = {
             "workers": statistics["processes"],
             "hosts_used": statistics.get("hosts", 1),
-            "setup_seconds": setup,
-            "coordinator_setup_cpu_seconds": coordinator_cpu,
-            "synthesis_cpu_per_bus": sum(each.usage.cpu for each in ready) / buses,
+            **set_up,
+            **loop,
+            "plan_iterations": plans[0]["iterations"],
             "plan_seconds": plan["wall_seconds"],
             "step_seconds": median(steps) if steps else None,
             "cpu_per_bus": plan["cpu_seconds"] / buses,
@@ -149,9 +151,26 @@ class Bench:
             }
         return result
 
+    def _closed_loop(self, backend: Backend, steps: int) -> dict[str, Any]:
+        """MPC at every step after the setpoint step, under the scenario's noise. The first plan is cold, and not counted."""
+        scenario, request, states, seconds = self._scenario, self._order, [], []
+        for k in range(steps + 1 if steps else 0):
+            start = time.perf_counter()
+            u = backend.step(request).u
+            seconds.append(time.perf_counter() - start)
+            states.append(request.x)
+            x = scenario.next_state(min(min(scenario.setpoints) + k, scenario.steps - 1), request.x, u)
+            request = replace(request, step=k + 1, x=x, last_input=u, checkpoint=False)
+        ours = {"warm_seconds": fmean(seconds[1:])} if steps else {}
+        return ours | (
+            {"osqp_warm_seconds": self._baselines.warm_osqp(states[1:])} if steps and self._baselines else {}
+        )
+
     @contextlib.contextmanager
-    def _running(self, point: Point, scenario: Scenario, config: Config) -> Iterator[Backend]:
-        launcher = self._cluster.first_hosts(point.hosts).build()
+    def _running(self, point: Point, config: Config) -> Iterator[tuple[Backend, dict[str, float]]]:
+        """A backend that is ready, and what that took from the bare scenario on."""
+        launcher, scenario = self._cluster.first_hosts(point.hosts).build(), self._scenario.replace()
+        start, cpu = time.perf_counter(), time.process_time()
         config = preflight(scenario, config, launcher).config
         with (
             tempfile.TemporaryDirectory(prefix="slsdist-bench-") as path,
@@ -161,6 +180,14 @@ class Bench:
             ) as backend,
         ):
             try:
-                yield backend
+                ready = backend.start(np.zeros((0, scenario.system.n)))
+                yield (
+                    backend,
+                    {
+                        "setup_seconds": time.perf_counter() - start,
+                        "coordinator_setup_cpu_seconds": time.process_time() - cpu,
+                        "synthesis_cpu_per_bus": sum(each.usage.cpu for each in ready) / point.buses,
+                    },
+                )
             except Fault as fault:  # a restart would spoil the timing
                 raise SlsdistError(str(fault)) from None

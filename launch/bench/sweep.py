@@ -19,7 +19,7 @@ MAX_POINTS = 10_000
 
 @dataclass(frozen=True)
 class Point:
-    """None stands for one process per bus, for all the launcher's hosts, and for just the iterations needed."""
+    """None stands for one process per bus, for all the launcher's hosts, and for a plan that stops by itself."""
 
     sweep: str
     buses: int
@@ -51,11 +51,12 @@ class Sweep(Table):
     horizon: list[Horizon] = [20]
     processes: list[Annotated[Whole | None, BeforeValidator(_per_bus)]] = [2]
     host_counts: list[Count] = []
-    row_step: list[Annotated[Literal["osqp", "explicit"], BeforeValidator(word)]] = ["explicit"]
+    row_step: list[Annotated[Literal["osqp", "explicit"], BeforeValidator(word)]] = ["osqp"]
     seeds: list[Whole] = [0]
     budget: Iterations | None = None
     weak: Flag = False
     baselines: Flag = True
+    loop_steps: Annotated[Whole, Field(le=100)] = 0
     repeats: Annotated[Count, Field(le=1_000)] = 5
 
     def points(self) -> Iterator[Point]:

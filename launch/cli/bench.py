@@ -27,10 +27,10 @@ def bench(
     horizon: Annotated[str | None, _list("Plan horizons.", "20")] = None,
     processes: Annotated[str | None, _list("Worker counts; 'bus' is one per bus.", "2")] = None,
     host_counts: Annotated[str | None, _list("Use this many hosts; --processes then counts per host.", "all")] = None,
-    row_step: Annotated[str | None, _list("osqp, explicit or both.", "explicit")] = None,
+    row_step: Annotated[str | None, _list("osqp, explicit or both.", "osqp")] = None,
     seeds: Annotated[str | None, _list("One random grid for each.", "0")] = None,
     budget: Annotated[
-        int | None, typer.Option(help="Time plans of this many iterations.", show_default="as many as needed")
+        int | None, typer.Option(help="Time plans of this many iterations.", show_default="until it is accurate")
     ] = None,
     weak: Annotated[bool | None, typer.Option("--weak", help="Weak scaling: --buses counts per process.")] = None,
     baselines: Annotated[
@@ -38,6 +38,9 @@ def bench(
     ] = None,
     repeats: Annotated[
         int | None, typer.Option(help="Timed plans per point; the median counts.", show_default="5")
+    ] = None,
+    loop_steps: Annotated[
+        int | None, typer.Option(metavar="N", help="Also time N warm-started steps of a closed loop.", show_default="0")
     ] = None,
     assignments: options.Assignments = None,
     out: Annotated[Path | None, typer.Option(metavar="DIR", help="Where results go. Finished points are kept.")] = None,
@@ -51,7 +54,12 @@ def bench(
     lists |= {"host_counts": host_counts, "row_step": row_step, "seeds": seeds}
     given: dict[str, Any] = {key: [_item(word) for word in text.split(",")] for key, text in lists.items() if text}
     sweeps = load_sweeps(
-        file, merged(None, given | {"budget": budget, "weak": weak, "baselines": baselines, "repeats": repeats})
+        file,
+        merged(
+            None,
+            given
+            | {"budget": budget, "weak": weak, "baselines": baselines, "repeats": repeats, "loop_steps": loop_steps},
+        ),
     )
     settings = merged(assignments, {})
     points = [(point, sweep) for sweep in sweeps for point in sweep.points()]
@@ -87,12 +95,14 @@ def _print(results: Results) -> None:
         "d": ("locality", 1),
         "horizon": ("horizon", 1),
         "workers": ("workers", 1),
-        "iterations": ("iterations", 1),
+        "iterations": ("plan_iterations", 1),
         "plan\nms": ("plan_seconds", 1e3),
         "CPU/bus\nms": ("cpu_per_bus", 1e3),
         "over\nfloor": ("cpu_over_floor", 1),
         "OSQP\nms": ("osqp_seconds", 1e3),
         "PIQP\nms": ("piqp_seconds", 1e3),
+        "warm\nms": ("warm_seconds", 1e3),
+        "OSQP\nwarm ms": ("osqp_warm_seconds", 1e3),
     }
     for name in dict.fromkeys(row["sweep"] for row in results.points):
         rows = [
@@ -101,8 +111,8 @@ def _print(results: Results) -> None:
             if row["sweep"] == name
         ]
         print_table(name, list(columns), rows, left=0)
-    if any(row["iterations"] is None for row in results.points):
-        remark("Warning: a point with no iteration count did not become accurate. Its times are for the whole search.")
+    if short := sum(row.get("accurate") is False for row in results.points):
+        remark(f"Warning: {short} of the plans stopped before they were as accurate as the baselines have to be.")
     say(f"JSON, CSV and plots are in {results.directory}")
 
 

@@ -18,7 +18,6 @@ from slsdist.records.events import EVENTS, LEVELS
 from slsdist.records.outline import read_outline
 from slsdist.views.logs import Event, Filter, LogFile, describe, followed, merged
 from slsdist.views.selection import bus_labels, bus_position, step_range
-from slsdist.views.status import run_status
 
 MAX_WAITS_SHOWN = 12
 
@@ -79,6 +78,8 @@ def status(
     as_json: options.Json = False,
 ) -> None:
     """Show where a live, finished or crashed run stands, and which buses deserve a look."""
+    from slsdist.views.status import run_status  # `logs` starts without numpy
+
     outline = read_outline(files.run_directory(directory))
     s, labels = run_status(directory, outline, top), bus_labels(outline)
     if as_json:

@@ -25,6 +25,7 @@ typedef struct {
     const double *values;
     double *factor;
     int64_t first_row[LANES], first_entry[LANES]; /* each bus's place in the stacked vectors */
+    int64_t bus[LANES];
 } Team;
 
 /* The first column of row i of the factor. */
@@ -33,7 +34,7 @@ INLINE int64_t start_of(const Team *t, int64_t i) { return i + 1 - (t->skyline[i
 /* Returns the first lane whose C W C' is not positive definite, or -1. */
 INLINE int factor_team(const Team *t, const int lanes, const double *weights, double *restrict weighted) {
     const int32_t *indptr = t->indptr, *indices = t->indices;
-    double sum[LANES];
+    double sum[LANES] = {0};
     memset(weighted, 0, sizeof(double) * lanes * t->entries);
     for (int64_t i = 0; i < t->rows; i++) {
         const int64_t first = start_of(t, i);
@@ -66,7 +67,7 @@ INLINE int factor_team(const Team *t, const int lanes, const double *weights, do
 }
 
 INLINE void project_team(const Team *t, const Team *next, const int lanes, const double *weights, const double *rhs,
-                         const double *target, double *restrict out, double *restrict scratch) {
+                         const double *target, double *restrict out, double *restrict scratch, const uint8_t *awake) {
     const int32_t *indptr = t->indptr, *indices = t->indices, *skyline = t->skyline;
     const double *values = t->values, *factor = t->factor;
     double *x = scratch, *g = x + lanes * t->rows, *back = g + lanes * t->entries, sum[LANES];
@@ -91,7 +92,7 @@ INLINE void project_team(const Team *t, const Team *next, const int lanes, const
             EACH_LANE AT(x, j) -= AT(factor, k) * sum[l];
         for (int32_t k = indptr[i]; k < indptr[i + 1]; k++) EACH_LANE AT(back, indices[k]) += AT(values, k) * sum[l];
     }
-    for (int64_t e = 0; e < t->entries; e++) EACH_LANE {
+    EACH_LANE for (int64_t e = 0; awake[t->bus[l]] && e < t->entries; e++) {
         out[t->first_entry[l] + e] = AT(g, e) - weights[t->first_entry[l] + e] * AT(back, e);
     }
 }
@@ -107,18 +108,35 @@ int64_t slsdist_factor(const Team *teams, const int64_t *chosen, int64_t count, 
     return -1;
 }
 
+static int any_awake(const Team *t, const uint8_t *awake) {
+    for (int l = 0; l < t->lanes; l++)
+        if (awake[t->bus[l]]) return 1;
+    return 0;
+}
+
+/* A bus that is not awake keeps its part of `out`. */
 void slsdist_project(const Team *teams, int64_t count, const double *weights, const double *rhs,
-                     const double *target, double *out, double *scratch) {
+                     const double *target, double *out, const uint8_t *awake, double *scratch) {
     for (const Team *t = teams; t < teams + count; t++) {
+        if (!any_awake(t, awake)) continue;
         if (t->lanes == 1)
-            project_team(t, t, 1, weights, rhs, target, out, scratch);
+            project_team(t, t, 1, weights, rhs, target, out, scratch, awake);
         else
-            project_team(t, t + (t + 1 < teams + count), LANES, weights, rhs, target, out, scratch);
+            project_team(t, t + (t + 1 < teams + count), LANES, weights, rhs, target, out, scratch, awake);
     }
 }
 
-/* g = (1 - a) g + a v + share correction[index] */
-void slsdist_relax(int64_t count, double a, double *restrict g, const double *v, const double *share,
-                   const double *correction, const int32_t *index) {
-    for (int64_t e = 0; e < count; e++) g[e] = (1 - a) * g[e] + a * v[e] + share[e] * correction[index[e]];
+/* g = (1 - a) g + a v + share correction[index], and each bus's drift grows by its largest change. */
+void slsdist_relax(int64_t buses, double a, const int64_t *bounds, double *restrict g, const double *v,
+                   const double *share, const double *correction, const int32_t *index, double *restrict drift) {
+    for (int64_t bus = 0; bus < buses; bus++) {
+        double largest = 0;
+        for (int64_t e = bounds[bus]; e < bounds[bus + 1]; e++) {
+            double moved = (1 - a) * g[e] + a * v[e] + share[e] * correction[index[e]];
+            double change = __builtin_fabs(moved - g[e]);
+            largest = largest > change ? largest : change;
+            g[e] = moved;
+        }
+        drift[bus] += largest;
+    }
 }

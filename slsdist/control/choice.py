@@ -16,6 +16,7 @@ from slsdist.control.model import BusModel
 from slsdist.control.settings import ControllerSettings
 from slsdist.synthesis.fir import Column, arrival_steps, fir_column, optimal_gains, silent_entries
 from slsdist.synthesis.stages import admissible_stages
+from slsdist.systems.actuation import can_settle_alone, is_shielded
 from slsdist.systems.locality import neighbourhood
 from slsdist.systems.riccati import STEPS, own_gain, patch_riccati
 from slsdist.systems.specification import Specification
@@ -149,8 +150,9 @@ class PatchSurvey:
                 if not 0 < ratio <= DEAR:
                     much = f"{ratio:.3g} times as much" if 0 < ratio < 1e12 else "more than can be computed"
                     return f"keeping the response of bus {model.id} inside its patch costs {much}"
-        for bus, name in enumerate(self._system.ids):
-            patch = self._local_models.planning_patch(bus).in_natural_units()
+        planning = self._local_models.planning
+        for bus in np.flatnonzero(~is_shielded(planning.system, planning.units) | (self._locality < 1)).tolist():
+            patch, name = planning[bus].in_natural_units(), self._system.ids[bus]
             stage = admissible_stages(patch, self._horizon, end_at_rest=False)[0]
             if not stage.admits(patch.own_states):
                 return f"the response of bus {name} cannot be kept inside its patch"
@@ -191,7 +193,9 @@ class PatchSurvey:
         others = (bus for bus in range(len(self._system)) if bus not in self._sample)
         if self._network.delays:
             return all(self._column(self._model(bus), horizon) for bus in others)
-        patches = (self._local_models.patch(bus).in_natural_units() for bus in others)
+        sure = is_shielded(self._system, self._units) & can_settle_alone(self._system, self._units, horizon)
+        sure &= self._locality >= 1
+        patches = (self._local_models.patches[bus].in_natural_units() for bus in others if not sure[bus])
         return all(admissible_stages(p, horizon, end_at_rest=True)[0].admits(p.own_states) for p in patches)
 
     def unrestricted_costs(self) -> Floats:

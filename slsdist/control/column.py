@@ -5,6 +5,8 @@ For block-diagonal C and diagonal W:
     project:  v = g - W C' (C W C')^-1 (C g - rhs)
     relax:    g = (1 - a) g + a v + share correction[index]
 
+A bus whose g has hardly moved since it last projected may rest: its old v still obeys the dynamics.
+
 There are two implementations. The compiled one is several times as fast, because LAPACK's banded solve
 makes a function call for each row of a few entries. The LAPACK one serves where slsdist was installed with
 no C compiler, and checks the other in the tests. In both, a bus's result is bit-identical however the
@@ -22,7 +24,7 @@ import scipy.sparse as sp
 from numpy.typing import NDArray
 from scipy.linalg import lapack
 
-from slsdist.arrays import Floats, Ints, Sparse, offsets, segment_indices
+from slsdist.arrays import Floats, Ints, Sparse, offsets, segment_indices, segment_max
 from slsdist.control.affine import AffineSet
 from slsdist.errors import SlsdistError
 
@@ -35,8 +37,8 @@ def _load_kernel() -> ctypes.CDLL | None:
         return None
     kernel, pointer, whole = ctypes.CDLL(found.origin), ctypes.c_void_p, ctypes.c_int64
     kernel.slsdist_factor.argtypes = [pointer, pointer, whole, pointer, pointer]
-    kernel.slsdist_project.argtypes = [pointer, whole, *[pointer] * 5]
-    kernel.slsdist_relax.argtypes = [whole, ctypes.c_double, *[pointer] * 5]
+    kernel.slsdist_project.argtypes = [pointer, whole, *[pointer] * 6]
+    kernel.slsdist_relax.argtypes = [whole, ctypes.c_double, *[pointer] * 7]
     kernel.slsdist_factor.restype = whole
     kernel.slsdist_project.restype = kernel.slsdist_relax.restype = None
     return kernel
@@ -63,8 +65,12 @@ class Columns:
 
     def start(self, x0: Floats) -> Floats:
         """Take the measured state. Returns the values of the entries that it fixes."""
-        self.projector.rhs[:] = self._source @ x0
+        self.projector.rhs[:], self.projector.drift[:] = self._source @ x0, np.inf
         return np.atleast_1d(self._fixed_source @ x0)
+
+    def largest(self, values: Floats) -> Floats:
+        """Of each bus's entries."""
+        return segment_max(values, self._bounds)
 
     def reweigh(self, weights: Floats) -> None:
         """Set the inverse penalties. Only the buses where one changed are factored again."""
@@ -73,6 +79,7 @@ class Columns:
             return
         self.projector.weights[changed] = weights[changed]
         buses = np.flatnonzero(np.diff(np.searchsorted(changed, self._bounds)))
+        self.projector.drift[buses] = np.inf
         if (failed := self.projector.factor(buses)) >= 0:
             raise SlsdistError(
                 f"The column step of bus {self._ids[failed]} is too ill-conditioned to factor. "
@@ -91,9 +98,14 @@ def _stacked(blocks: Sequence[Floats]) -> Sparse:
 
 
 class Projector(ABC):
-    """Owns the vectors, so that the kernel's pointers to them stay valid. Change them only in place."""
+    """Owns the vectors, so that the kernel's pointers to them stay valid. Change them only in place.
 
-    def __init__(self, C: Sparse) -> None:
+    drift: for each bus, at most how far `relax` has moved its g since it last projected.
+    """
+
+    def __init__(self, C: Sparse, entries: Ints) -> None:
+        self._entries, self.drift = entries, np.full(len(entries) - 1, np.inf)
+        self._awake = np.ones(len(self.drift), dtype=bool)
         self.rhs = np.zeros(C.shape[0])
         self.weights, self.g = np.zeros((2, C.shape[1]))
 
@@ -105,8 +117,14 @@ class Projector(ABC):
     def factor(self, buses: Ints) -> int:
         """Factor the given buses for the present weights. Returns one that failed, or -1."""
 
+    def project(self, threshold: Floats | float = 0.0) -> None:
+        """Only the buses whose drift has reached the threshold."""
+        np.logical_not(self.drift < threshold, out=self._awake)
+        self.drift[self._awake] = 0.0
+        self._project()
+
     @abstractmethod
-    def project(self) -> None: ...
+    def _project(self) -> None: ...
 
     @abstractmethod
     def relax(self, a: float) -> None: ...
@@ -114,7 +132,7 @@ class Projector(ABC):
 
 def make_projector(C: Sparse, rows: Ints, entries: Ints) -> Projector:
     """`rows` and `entries` are the offsets of each bus's block in the CSR matrix C."""
-    return CompiledProjector(C, rows, entries, KERNEL) if KERNEL else BandedProjector(C, rows)
+    return CompiledProjector(C, rows, entries, KERNEL) if KERNEL else BandedProjector(C, rows, entries)
 
 
 def _reach_back(C: Sparse) -> Ints:
@@ -130,8 +148,8 @@ def _reach_back(C: Sparse) -> Ints:
 class BandedProjector(Projector):
     """By LAPACK's banded Cholesky factorization."""
 
-    def __init__(self, C: Sparse, rows: Ints) -> None:
-        super().__init__(C)
+    def __init__(self, C: Sparse, rows: Ints, entries: Ints) -> None:
+        super().__init__(C, entries)
         self._C, self._rows = C, rows
         self._multipliers = np.zeros(C.shape[0])
         self._parts = np.split(self._multipliers, rows[1:-1])
@@ -151,22 +169,25 @@ class BandedProjector(Projector):
                 return int(bus)
         return -1
 
-    def project(self) -> None:
+    def _project(self) -> None:
         np.subtract(self._C @ self.g, self.rhs, out=self._multipliers)
-        for band, part in zip(self._bands, self._parts, strict=True):
-            if band.size:
-                lapack.dpbtrs(band, part, lower=1, overwrite_b=1)
-        np.subtract(self.g, self.weights * (self._multipliers @ self._C), out=self.v)
+        for bus in np.flatnonzero(self._awake).tolist():
+            if self._bands[bus].size:
+                lapack.dpbtrs(self._bands[bus], self._parts[bus], lower=1, overwrite_b=1)
+        awake = np.repeat(self._awake, np.diff(self._entries))
+        np.subtract(self.g, self.weights * (self._multipliers @ self._C), out=self.v, where=awake)
 
     def relax(self, a: float) -> None:
-        self.g[:] = (1 - a) * self.g + a * self.v + self._share * self._correction[self._index]
+        moved = (1 - a) * self.g + a * self.v + self._share * self._correction[self._index]
+        self.drift += segment_max(np.abs(moved - self.g), self._entries)
+        self.g[:] = moved
 
 
 class CompiledProjector(Projector):
     """By the C kernel, which solves buses with the same pattern side by side."""
 
     def __init__(self, C: Sparse, rows: Ints, entries: Ints, kernel: ctypes.CDLL) -> None:
-        super().__init__(C)
+        super().__init__(C, entries)
         self._kernel, lengths, stored = kernel, _reach_back(C) + 1, C.indptr[rows]
         patterns: dict[bytes, NDArray[np.int32]] = {}
         alike: defaultdict[bytes, list[int]] = defaultdict(list)
@@ -190,7 +211,7 @@ class CompiledProjector(Projector):
         # The table points into these three, so they must live as long as it does.
         self._patterns, self._values, self._factor = list(patterns.values()), np.zeros(C.nnz), np.zeros(lengths.sum())
         self._scratch = np.zeros(LANES * (np.diff(rows) + 2 * np.diff(entries)).max())
-        self._table = np.zeros((len(teams), 8 + 2 * LANES), dtype=np.int64)  # rows are the kernel's Team
+        self._table = np.zeros((len(teams), 8 + 3 * LANES), dtype=np.int64)  # rows are the kernel's Team
         values, factor = self._values, self._factor
         for k, (key, buses) in enumerate(teams):
             pattern, lanes = patterns[key], len(buses)
@@ -201,7 +222,7 @@ class CompiledProjector(Projector):
                 *pattern[:2],
                 *(a.ctypes.data for a in (indptr, indices, skyline, values, factor)),
             )
-            self._table[k, 8:].reshape(2, LANES)[:, :lanes] = rows[buses], entries[buses]
+            self._table[k, 8:].reshape(3, LANES)[:, :lanes] = rows[buses], entries[buses], buses
             values, factor = values[lanes * len(indices) :], factor[lanes * skyline[-1] :]
             self._team_of[buses] = k
 
@@ -214,8 +235,8 @@ class CompiledProjector(Projector):
             and ((index >= 0) & (index < len(correction))).all()
         )
         self._teams = self._table.ctypes.data
-        self._projecting = [a.ctypes.data for a in (self.weights, self.rhs, self.g, v, self._scratch)]
-        self._relaxing = [a.ctypes.data for a in (self.g, v, share, correction, index)]
+        self._projecting = [a.ctypes.data for a in (self.weights, self.rhs, self.g, v, self._awake, self._scratch)]
+        self._relaxing = [a.ctypes.data for a in (self._entries, self.g, v, share, correction, index, self.drift)]
 
     def factor(self, buses: Ints) -> int:
         chosen = np.unique(self._team_of[buses])
@@ -223,8 +244,8 @@ class CompiledProjector(Projector):
         failed = self._kernel.slsdist_factor(self._teams, chosen.ctypes.data, len(chosen), weights, scratch)
         return -1 if failed < 0 else int(self._members[failed // LANES][failed % LANES])
 
-    def project(self) -> None:
+    def _project(self) -> None:
         self._kernel.slsdist_project(self._teams, len(self._table), *self._projecting)
 
     def relax(self, a: float) -> None:
-        self._kernel.slsdist_relax(len(self.g), a, *self._relaxing)
+        self._kernel.slsdist_relax(len(self.drift), a, *self._relaxing)

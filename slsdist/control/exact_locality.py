@@ -44,7 +44,7 @@ def plan_limits(
     horizon, stuck, triplets = settings.mpc.horizon, [], []
     local_models = LocalModels(system, specification, settings.locality, horizon)
     for bus in range(len(system)):
-        patch = local_models.planning_patch(bus).in_natural_units()
+        patch = local_models.planning[bus].in_natural_units()
         stage, inputs = admissible_stages(patch, horizon, end_at_rest=False)[0], local_models.indices(patch.members)[1]
         if not stage.admits(patch.own_states):
             stuck.append(system.ids[bus])

@@ -75,7 +75,10 @@ class Layered(GroupController):
             target = yield from (yield from self._targets()).target(request, before.target)
             planner = yield from self._planner_with_foresight()
         solve = partial(
-            planner.plan, warm_start=before.plan.warm_start if before.plan else None, deadline=request.deadline
+            planner.plan,
+            warm_start=before.plan.warm_start if before.plan else None,
+            deadline=request.deadline,
+            at_rest=request.at_rest,
         )
         self._clear_tracker()
         steer = partial(self._steer, request)

@@ -60,7 +60,9 @@ class SteadySolver(ConsensusPlanner):
     def __init__(
         self, models: Sequence[BusModel], settings: ControllerSettings, rows: int, tick: Callable[[], None]
     ) -> None:
-        mpc = replace(settings.mpc, horizon=rows, tolerance=None, accuracy=ACCURACY, row_step="explicit")
+        mpc = replace(
+            settings.mpc, horizon=rows, tolerance=None, accuracy=ACCURACY, row_step="explicit", stop_early=False
+        )
         plain = replace(settings, mpc=mpc, log_level="info", hard_state_constraints=False, coupled_cost=False)
         super().__init__([replace(model, terms=_steady_terms(model), plan_patch=None) for model in models], plain, tick)
         self._curvature = self.rows.curvature

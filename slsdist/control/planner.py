@@ -6,6 +6,7 @@ A planner works in natural units throughout (see slsdist.systems.units), and con
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from functools import partial
 
 import numpy as np
 
@@ -60,7 +61,7 @@ class Planner(ABC):
         # Residuals are measured against the base penalty. For responses with Q = R = I that changes nothing.
         self._per_residual_unit = np.sqrt(base / 2)
         changes = layout.tile([np.pad(t.change_weight.diagonal(), (0, t.width - t.m)) for t in terms])
-        self._per_cost_unit = np.sqrt(self.rows.curvature / 2 + changes)
+        self._per_size_unit = np.maximum(np.sqrt(self.rows.curvature / 2 + changes), 1e-5 * self._per_residual_unit)
         self._hard = (np.isinf(self.rows.penalty) & self._penalties.bounded).astype(np.float64)
         self._hard_states = self._hard * layout.tile([np.repeat([0.0, 1.0], [t.m, t.width - t.m]) for t in terms])
         self._units = units = layout.tile([model.terms.unit for model in models])
@@ -78,6 +79,7 @@ class Planner(ABC):
         """For one of a bus's ordinary stages, and for its last."""
 
     def connect(self, me: int, peers: Sequence[int], channel: Channel | None = None) -> Routine[None]:
+        self._peers = peers
         self._relaxation = max(1.0, RELAXATION - 2 * channel.network.loss) if channel else RELAXATION
         if self._coupling:
             yield from self._coupling.connect(me, peers)
@@ -91,18 +93,27 @@ class Planner(ABC):
         """How many each bus has sent so far."""
 
     def plan(
-        self, problem: PlanProblem, warm_start: tuple[Floats, ...] | None, deadline: float = 0.0
+        self,
+        problem: PlanProblem,
+        warm_start: tuple[Floats, ...] | None,
+        deadline: float = 0.0,
+        *,
+        at_rest: bool = False,
     ) -> Routine[GroupPlan]:
-        """A warm start is the last plan's, and is moved a step on. With a deadline, it gives up after those seconds."""
+        """A warm start is the last plan's, and is moved a step on. With a deadline, it gives up after those seconds.
+
+        `at_rest` says that the whole grid's plan is zero, so that one iteration is enough.
+        """
         layout, sent_before, x0 = self.layout, self._messages(), problem.x0
         self._x0[self._measured] = x0 / self._state_unit
-        known = problem.disturbance
+        known, self._least_size = problem.disturbance, 1e-5 * peak(self._x0)
         self._disturbance = None if known is None else layout.place(states=known / self._state_unit)
         self.rows.start(problem, self._units)
-        self._stopping = StoppingRule(self._settings, layout.bounds, deadline)
+        self._stopping = StoppingRule(self._settings, layout.bounds, deadline, at_rest=at_rest)
         self._history: list[tuple[float, float]] = []
         self._trace: list[list[Floats]] = []
-        it, next_start = yield from self._iterate(warm_start)
+        routine, gossip = self._iterate(None if at_rest else warm_start), self._stopping.gossip
+        it, next_start = yield from gossip.riding_on(routine, self._peers) if gossip and self._peers else routine
         at_bounds = self._penalties.at_bounds(it.z)
         return GroupPlan(
             x=np.vstack([x0, layout.states(it.y) * self._state_unit]),
@@ -147,12 +158,15 @@ class Planner(ABC):
             self._trace.append(self._traced(it))
         if not self._stopping.due(iteration):
             return False
-        gap = self._largest(it.gap * self._hard / self._penalties.bound_sizes(it.z))
+        gap = partial(self._gap, it)
         return (yield from self._stopping.reached(iteration, Progress(*self._history[-1], self._size(it), gap)))
+
+    def _gap(self, it: Iterate) -> Floats:
+        return self._largest(it.gap * self._hard / self._penalties.bound_sizes(it.z))
 
     def _size(self, it: Iterate) -> float:
         """The largest entry of the plan, by its cost. Where nothing costs, what is left is rounding error."""
-        return max(peak(it.z * self._per_cost_unit), 1e-5 * peak(it.z * self._per_residual_unit), 1e-5 * peak(self._x0))
+        return max(peak(it.z * self._per_size_unit), self._least_size)
 
     def _largest(self, values: Floats) -> Floats:
         return segment_max(np.abs(values), self.layout.bounds)

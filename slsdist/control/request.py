@@ -20,6 +20,7 @@ class StepRequest:
     outlook: the coming steps, if there is more to them than staying at the setpoint.
     ahead: if plans take k steps to arrive, (k, n + m): the model state and input of the plan in force, from now on.
     deadline: the seconds after which to give a plan up, or 0.
+    at_rest: whether the whole grid's plan is sure to be zero.
     """
 
     step: int
@@ -34,6 +35,7 @@ class StepRequest:
     outlook: Outlook | None = None
     ahead: Floats = field(default_factory=lambda: np.zeros((0, 0)))
     deadline: float = 0.0
+    at_rest: bool = False
 
     @property
     def origin(self) -> Floats | float:

@@ -23,6 +23,7 @@ from slsdist.control.settings import ControllerSettings
 from slsdist.errors import InfeasibleError
 
 SHARE_PER_HOP = 0.4
+RESTING = 0.3  # of the residual that is allowed: a bus whose target has moved by less keeps its response
 
 
 class ResponsePlanner(Planner):
@@ -76,6 +77,10 @@ class ResponsePlanner(Planner):
         self.columns.projector.attach(route.values, self._weight, route.returned[0], route.index)
         self._base_inverse_penalty = yield from self._share_penalties(self._penalties.base)
         self.columns.reweigh(self._base_inverse_penalty)
+        route.offered[0] = self._per_residual_unit
+        yield from route.spread(1)
+        # Times this, a change of a bus's entries is at most so much residual.
+        self._residual_scale = np.maximum(self.columns.largest(route.returned[0].take(route.index)), 1e-150)
 
     def _messages(self) -> Ints:
         return self._route.sent + self._fixed_route.sent
@@ -126,7 +131,7 @@ class ResponsePlanner(Planner):
 
     def _column_step(self, *, first: bool) -> Routine[Floats]:
         """Step 1. Each v_j is the point of A_j nearest to g_j. Returns their sum, y."""
-        self.columns.projector.project()
+        self.columns.projector.project(RESTING * self._stopping.allowed / self._residual_scale)
         y = yield from self._route.total(first=first)
         y[self._pinned_at] += self._pinned
         return y

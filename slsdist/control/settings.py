@@ -24,6 +24,7 @@ class MpcSettings:
     row_step: str = "osqp"
     from_rest: bool = True
     offset_free: bool = False
+    stop_early: bool = True
     replan: str = "event"
     replan_gap: int = 1
     delay: int = 0
@@ -72,7 +73,10 @@ class NetworkSettings:
 
 @dataclass(frozen=True)
 class ControllerSettings:
-    """All that the buses share. The last four say whether any of them has such a constraint or cost, or an outage."""
+    """All that the buses share. The flags say whether any of them has such a constraint or cost, or an outage.
+
+    diameter: of the communication graph, or -1 where it is not known or of no use.
+    """
 
     controller: str = "layered"
     locality: int = 2
@@ -85,6 +89,7 @@ class ControllerSettings:
     coupled_cost: bool = False
     state_constraints: bool = False
     outages: bool = False
+    diameter: int = -1
 
     @property
     def tracker_memory(self) -> int:

@@ -10,17 +10,18 @@ import time
 from collections import defaultdict
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-import numpy as np
 import orjson
 
 from slsdist.errors import InputError
 from slsdist.io.atomic import replacing, write_atomically, writing
 from slsdist.io.text import read_bytes
 from slsdist.records.events import line
-from slsdist.records.journal import Trajectory
 from slsdist.records.log import RunLog
+
+if TYPE_CHECKING:
+    from slsdist.records.journal import Trajectory
 
 FORMAT = 1
 SUMMARY, TRAJECTORY, SCENARIO, CONFIG = "summary.json", "trajectory.npz", "scenario.json", "config.toml"
@@ -216,7 +217,9 @@ class RunDirectory(RunLog):
     def write_json(self, name: str, data: Mapping[str, Any], *, durable: bool = True) -> None:
         write_atomically(self.path / name, orjson.dumps(data, option=orjson.OPT_INDENT_2) + b"\n", durable=durable)
 
-    def write_trajectory(self, trajectory: Trajectory) -> None:
+    def write_trajectory(self, trajectory: "Trajectory") -> None:
+        import numpy as np  # `slsdist logs` starts without it
+
         with replacing(self.path / TRAJECTORY) as file:
             np.savez(file, x=trajectory.x, u=trajectory.u, plan=trajectory.plan)
 

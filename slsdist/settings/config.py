@@ -15,7 +15,14 @@ from slsdist.systems.specification import Specification
 FORMAT = 2
 # What a file of format 1 meant by leaving these out. With them, it repeats its run.
 FORMAT_1_DEFAULTS: dict[str, dict[str, Any]] = {
-    "mpc": {"method": "responses", "iterations": 40, "max_iterations": 2_000, "from_rest": False, "replan": "period"},
+    "mpc": {
+        "method": "responses",
+        "iterations": 40,
+        "max_iterations": 2_000,
+        "from_rest": False,
+        "replan": "period",
+        "stop_early": False,
+    },
     "sls": {"method": "fir", "horizon": 10},
 }
 

@@ -51,6 +51,7 @@ class MpcTable(Table):
     row_step: Annotated[str, one_of("osqp", "explicit")] = MpcSettings.row_step
     from_rest: Flag = MpcSettings.from_rest
     offset_free: Flag = MpcSettings.offset_free
+    stop_early: Flag = MpcSettings.stop_early
     replan: Annotated[str, one_of("event", "period")] = MpcSettings.replan
     replan_gap: Count = MpcSettings.replan_gap
     delay: Annotated[Whole, Field(le=MAX_HORIZON)] = MpcSettings.delay

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import scipy.sparse as sp
 
-from slsdist.arrays import Floats, Ints, Sparse, offsets, segment_indices
+from slsdist.arrays import Floats, Ints, Sparse, offsets, segment_indices, spans
 from slsdist.errors import InputError
 from slsdist.systems.system import System
 
@@ -45,9 +45,13 @@ class Patch:
     @property
     def own_states(self) -> slice:
         """Where the centre bus's states sit among the patch's."""
-        position = int(np.searchsorted(self.members, self.bus))
+        position = int(self.members.searchsorted(self.bus))
         start = int(self.state_sizes[:position].sum())
         return slice(start, start + int(self.state_sizes[position]))
+
+    def renumbered(self, positions: Ints) -> "Patch":
+        """With its buses counted as in a larger system."""
+        return Patch(int(positions[self.bus]), positions[self.members], *list(vars(self).values())[2:])
 
     def in_natural_units(self) -> "Patch":
         """The same patch with each signal divided by its unit. Rank decisions are made on this."""
@@ -80,21 +84,23 @@ def neighbourhood(graph: Sparse, bus: int, locality: int) -> dict[int, int]:
 
 def dense_block(matrix: Sparse, indices: Ints) -> Floats:
     """matrix[indices][:, indices] of a CSR matrix, for ascending indices."""
-    stored = segment_indices(matrix.indptr, indices)
-    rows = np.repeat(np.arange(len(indices)), matrix.indptr[indices + 1] - matrix.indptr[indices])
-    block = np.zeros((len(indices), len(indices)))
-    columns = np.minimum(np.searchsorted(indices, matrix.indices[stored]), len(indices) - 1)
-    inside = indices[columns] == matrix.indices[stored]
-    block[rows[inside], columns[inside]] = matrix.data[stored[inside]]
+    count, starts = len(indices), matrix.indptr[indices]
+    lengths = matrix.indptr[indices + 1] - starts
+    stored, block = spans(starts, lengths), np.zeros((count, count))
+    found = matrix.indices[stored]
+    columns = np.minimum(indices.searchsorted(found), count - 1)
+    inside = indices[columns] == found
+    block[np.arange(count).repeat(lengths)[inside], columns[inside]] = matrix.data[stored[inside]]
     return block
 
 
 class Patches:
     """Cuts patches out of a system, each in time that depends on its size alone. `units` covers all of [x; u]."""
 
-    def __init__(self, system: System, locality: int, units: Floats) -> None:
-        self._units = units
-        self._row_counts = np.diff(system.A.indptr) + np.diff(system.B.indptr)
+    def __init__(self, system: System, locality: int, units: Floats, row_counts: Ints | None = None) -> None:
+        """If the system is part of a larger one, `row_counts` has the entries in each row of that one's [A B]."""
+        self.units = units
+        self._row_counts = np.diff(system.A.indptr) + np.diff(system.B.indptr) if row_counts is None else row_counts
         self.system = system
         self.locality = locality
         self._columns = sp.hstack([system.A, system.B], format="csc")
@@ -125,4 +131,4 @@ class Patches:
         inside[np.searchsorted(rows, states)] = True
         sizes = system.state_sizes[members], system.input_sizes[members]
         reaches_in = self._row_counts[states] - np.count_nonzero(block[inside], axis=1)
-        return Patch(bus, members, hops, *sizes, block[inside], block[~inside], reaches_in, self._units[columns])
+        return Patch(bus, members, hops, *sizes, block[inside], block[~inside], reaches_in, self.units[columns])

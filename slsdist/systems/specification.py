@@ -187,6 +187,12 @@ class Specification:
         result: Ints = pairs[pairs[:, 0] != pairs[:, 1]]
         return result
 
+    def allows_rest(self, shift: Floats) -> bool:
+        """Whether zero is within the fixed bounds, and within the linear constraints when `shift` is added to them."""
+        lower = self.input_min, self.state_min, self.linear.lower - shift
+        upper = self.input_max, self.state_max, self.linear.upper - shift
+        return all((bound <= 0).all() for bound in lower) and all((bound >= 0).all() for bound in upper)
+
     def resting_input(self) -> Floats:
         """(m,): zero, or the nearest to it that the bounds allow at the first step."""
         return np.asarray(np.clip(0.0, self.bounds.input_min[0], self.bounds.input_max[0]))

@@ -63,7 +63,7 @@ def natural_sizes(system: System, Q: Sparse, R: Sparse, horizon: int) -> Sizes:
     for (n, m), patches in alike.items():
         for start in range(0, len(patches), count := max(1, BATCH_VALUES // (n + m) ** 2)):
             buses, x, u = (np.array(part) for part in zip(*patches[start : start + count], strict=True))
-            blocks = (_blocks(*each) for each in ((system.A, x, x), (system.B, x, u), (Q, x, x), (R, u, u)))
+            blocks = (blocks_of(*each) for each in ((system.A, x, x), (system.B, x, u), (Q, x, x), (R, u, u)))
             with np.errstate(all="ignore"):
                 var_x, var_u = _variances(*blocks, steps=min(max(horizon, 4), MAX_STEPS))
             own_x = (of_state[x] == buses[:, None]) & np.isfinite(var_x)
@@ -72,7 +72,7 @@ def natural_sizes(system: System, Q: Sparse, R: Sparse, horizon: int) -> Sizes:
     return Sizes(np.sqrt(_completed(system, state, inputs, weight)), np.sqrt(inputs))
 
 
-def _blocks(matrix: Sparse, rows: Ints, columns: Ints) -> Floats:
+def blocks_of(matrix: Sparse, rows: Ints, columns: Ints) -> Floats:
     """(k, r, c): the dense blocks of a matrix, for k lists of r rows and of c columns."""
     i, j = np.broadcast_arrays(rows[:, :, None], columns[:, None, :])
     return np.asarray(matrix[i.ravel(), j.ravel()]).reshape(i.shape)
@@ -81,9 +81,10 @@ def _blocks(matrix: Sparse, rows: Ints, columns: Ints) -> Floats:
 def inverse(matrices: Floats) -> Floats:
     """Of positive definite matrices, whatever the units of their rows. One lost to rounding gives NaN."""
     with np.errstate(invalid="ignore", divide="ignore"):
-        scale = np.einsum("...ii->...i", matrices) ** -0.5
+        scale = matrices.diagonal(axis1=-2, axis2=-1) ** -0.5
     outer = scale[..., :, None] * scale[..., None, :]
-    balanced = np.nan_to_num(matrices * outer, posinf=0.0, neginf=0.0) + 1e-13 * np.eye(matrices.shape[-1])
+    balanced = matrices * outer
+    balanced = np.where(np.isfinite(balanced), balanced, 0.0) + 1e-13 * np.eye(matrices.shape[-1])
     result: Floats = np.linalg.inv(balanced) * outer
     return result
 

@@ -1,0 +1,162 @@
+"""The problem on some of the buses, as plain arrays, and the cutting of one bus's model from it."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.sparse as sp
+
+from slsdist.arrays import Bools, Csr, Floats, Ints, Sparse, offsets, owners, segment_indices
+from slsdist.control.model import BusModel, Terms
+from slsdist.errors import InfeasibleError
+from slsdist.systems.locality import Patches, dense_block
+from slsdist.systems.system import System
+
+
+@dataclass(frozen=True, eq=False)
+class Dynamics:
+    """row_counts: the entries in each row of the whole system's [A B]. units: of [x; u]."""
+
+    A: Csr
+    B: Csr
+    state_sizes: Ints
+    row_counts: Ints
+    units: Floats
+
+    @classmethod
+    def of(cls, system: System, units: Floats) -> "Dynamics":
+        return cls(system.A, system.B, system.state_sizes, np.diff(system.A.indptr) + np.diff(system.B.indptr), units)
+
+    def part(self, buses: Ints, inputs: Ints) -> "Dynamics":
+        x = segment_indices(offsets(self.state_sizes), buses)
+        units = self.units[np.concatenate([x, self.A.shape[0] + inputs])]
+        return Dynamics(self.A[x][:, x], self.B[x][:, inputs], self.state_sizes[buses], self.row_counts[x], units)
+
+
+@dataclass(frozen=True, eq=False)
+class Region:
+    """Its buses are counted from 0, in the order of their `positions` in the whole system.
+
+    planning: the dynamics with a state for each linear constraint, if there are any.
+    Q, R: the weights for tracking. constraints: the linear ones, over [x; u], with `row_sizes` for each bus.
+    coupling: if the cost couples buses, what Q and the terminal weight have beyond `weights`.
+    weights, vectors: the three matrices of Terms, and its lower, upper, penalty, rate, size and idle, for each bus's
+    [u; x; constraints] in turn.
+    """
+
+    locality: int
+    positions: Ints
+    ids: Ints
+    graph: Csr
+    input_sizes: Ints
+    row_sizes: Ints
+    plant: Dynamics
+    planning: Dynamics | None
+    Q: Csr
+    R: Csr
+    constraints: Csr
+    coupling: list[Csr]
+    weights: list[Csr]
+    vectors: Floats
+
+    @property
+    def widths(self) -> Ints:
+        return self.input_sizes + self.plant.state_sizes + self.row_sizes
+
+    def around(self, buses: Ints) -> tuple["Region", Ints, Ints]:
+        """The part that those buses' models need; where they lie in it; and the buses of their patches."""
+        own = np.zeros(len(self.ids), dtype=bool)
+        own[buses], of_input = True, owners(self.input_sizes)
+        near = own.copy()
+        for _ in range(self.locality):
+            if not (more := (self.graph @ near > 0) & ~near).any():
+                break
+            near |= more
+        needed, of_state = near.copy(), owners(self.plant.state_sizes)
+        for each in filter(None, (self.plant, self.planning)):  # the rings
+            of_row = owners(each.state_sizes)
+            needed[of_row[abs(each.A) @ near[of_row] + abs(each.B) @ near[of_input] > 0]] = True
+        # What lies beyond a patch is an error, which the worker must be able to see.
+        needed[np.concatenate([of_state, of_input])[_columns(self.constraints, own[owners(self.row_sizes)])]] = True
+        for matrix in self.coupling:
+            needed[of_state[_columns(matrix, own[of_state])]] = True
+        kept = np.flatnonzero(needed)
+        return self._part(kept), np.searchsorted(kept, buses), np.flatnonzero(near)
+
+    def _part(self, buses: Ints) -> "Region":
+        sizes = self.plant.state_sizes, self.input_sizes, self.row_sizes, self.widths
+        x, u, rows, stage = (segment_indices(offsets(each), buses) for each in sizes)
+        return Region(
+            self.locality,
+            self.positions[buses],
+            self.ids[buses],
+            self.graph[buses][:, buses],
+            self.input_sizes[buses],
+            self.row_sizes[buses],
+            self.plant.part(buses, u),
+            self.planning and self.planning.part(buses, u),
+            self.Q[x][:, x],
+            self.R[u][:, u],
+            self.constraints[rows][:, np.concatenate([x, self.Q.shape[0] + u])],
+            [matrix[x][:, x] for matrix in self.coupling],
+            [matrix[stage][:, stage] for matrix in self.weights],
+            self.vectors[:, stage],
+        )
+
+
+def _columns(matrix: Sparse, rows: Bools) -> Ints:
+    return np.asarray(matrix[rows].indices, dtype=np.int64)
+
+
+class Cutter:
+    """Gives the BusModel of any bus whose patch lies in the region."""
+
+    def __init__(self, region: Region) -> None:
+        self.region = region
+        self.patches = self._patches(region.plant)
+        self.planning = self._patches(region.planning) if region.planning else self.patches
+        self.row_offsets, self._stage_offsets = offsets(region.row_sizes), offsets(region.widths)
+
+    def _patches(self, dynamics: Dynamics) -> Patches:
+        r, links = self.region, np.column_stack(sp.triu(self.region.graph).nonzero())
+        system = System(
+            dynamics.A, dynamics.B, dynamics.state_sizes, r.input_sizes, communication=links, ids=r.ids.tolist()
+        )
+        return Patches(system, r.locality, dynamics.units, dynamics.row_counts)
+
+    def model(self, bus: int, group_of_bus: Ints) -> BusModel:
+        """`group_of_bus` gives the group of every bus of the region."""
+        r, patch, system = self.region, self.patches[bus], self.patches.system
+        x, u = self.patches.states(patch.members), self.patches.inputs(patch.members)
+        columns = np.concatenate([x, system.n + u])
+        coupling = [self._on_patch(matrix, system.state_offsets, columns, bus) for matrix in r.coupling]
+        return BusModel(
+            id=int(r.ids[bus]),
+            patch=patch.renumbered(r.positions),
+            member_ids=r.ids[patch.members],
+            group_of_bus=group_of_bus[patch.members],
+            Q=dense_block(r.Q, x),
+            R=dense_block(r.R, u),
+            terms=self._terms(bus),
+            linear=self._on_patch(r.constraints, self.row_offsets, columns, bus),
+            coupling=np.vstack(coupling) if coupling else np.zeros((0, len(columns))),
+            plan_patch=self.planning[bus].renumbered(r.positions) if r.planning else None,
+        )
+
+    def _on_patch(self, matrix: Sparse, bounds: Ints, columns: Ints, bus: int) -> Floats:
+        """The bus's rows of the matrix, which start at `bounds`."""
+        block = np.zeros((bounds[bus + 1] - bounds[bus], len(columns)))
+        for k, row in enumerate(range(bounds[bus], bounds[bus + 1])):
+            stored = slice(*matrix.indptr[row : row + 2])
+            if not np.isin(matrix.indices[stored], columns).all():
+                raise InfeasibleError(
+                    f"Locality {self.region.locality} is infeasible at bus {self.region.ids[bus]}: its cost or linear "
+                    "constraints involve a bus that is further away. Raise the locality, or add a communication link."
+                )
+            block[k, np.searchsorted(columns, matrix.indices[stored])] = matrix.data[stored]
+        return block
+
+    def _terms(self, bus: int) -> Terms:
+        stage, m = np.arange(*self._stage_offsets[bus : bus + 2]), self.region.input_sizes[bus]
+        weight, last_weight, change = (dense_block(matrix, stage) for matrix in self.region.weights)
+        lower, upper, penalty, rate, size, idle = self.region.vectors[:, stage]
+        return Terms(weight, last_weight, change[:m, :m], lower, upper, penalty, rate[:m], size, idle)
