@@ -1,10 +1,21 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
 import slsdist
+from slsdist.control.local_models import LocalModels
+from slsdist.control.region import Cutter
+from slsdist.grids.swing import incidence
+from slsdist.synthesis.fir import fir_column
+from slsdist.systems.actuation import can_settle_alone, is_shielded
+from slsdist.systems.locality import Patches
 from slsdist.systems.specification import Constraints
+from slsdist.workers.link import Link
+from slsdist.workers.messages import Models
+from slsdist.workers.wire import decode, encode
 from tests.oracles import mpc_over_phi, random_network
 from tests.support import plan_once, published
 
@@ -81,3 +92,54 @@ def test_an_infeasible_locality_names_the_bus(controller):
             processes=0,
             settings={"locality": 1, "mpc.method": "responses", "sls.method": "fir"},
         )
+
+
+def case_study_plan(processes=0, **settings):
+    scenario = slsdist.make_scenario("paper", seed=3)
+    with slsdist.Controller(scenario, "dlmpc", processes=processes, settings=settings) as controller:
+        controller.step(-scenario.setpoints[10])
+        return controller.plan
+
+
+def test_a_budget_ends_early_with_no_vote_at_the_same_iteration_in_any_grouping(monkeypatch):
+    whole, packed = case_study_plan(**{"mpc.stop_early": False}), case_study_plan(3)
+    monkeypatch.setattr(Link, "vote", None)
+    early = case_study_plan()
+    assert whole.iterations == 40 > early.iterations == packed.iterations and early.accurate
+    assert early.u.tobytes() == packed.u.tobytes() and np.abs(early.u - whole.u).max() < 0.01
+
+
+def test_a_plan_at_rest_takes_one_iteration_but_not_where_rest_is_out_of_bounds():
+    for limits, rests in ((slsdist.Constraints(input_max=1), True), (slsdist.Constraints(input_min=0.5), False)):
+        with slsdist.Controller(slsdist.mesh_scenario(2, 2), "dlmpc", constraints=limits, processes=0) as controller:
+            controller.reset(np.zeros(4))
+            u = controller.step(np.zeros(8))
+            assert (controller.plan.iterations == 1) == rests == (not u.any()) and controller.plan.accurate
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_a_region_gives_the_models_that_the_whole_system_does(seed):
+    rng = np.random.default_rng(seed)
+    scenario = slsdist.mesh_scenario(6, 6, seed=seed, settings={"grid.line_limit": 9} if seed % 2 else {})
+    spacing = np.kron(incidence(scenario.grid.ends, 36).toarray(), [1, 0])
+    scenario = scenario.replace(cost=slsdist.Cost(Q=np.eye(72) + seed % 3 * spacing.T @ spacing, input_change=0.1))
+    whole, groups = LocalModels(scenario.system, scenario.specification, 1 + seed // 3, 8), rng.integers(0, 3, 36)
+    buses = np.sort(rng.choice(36, 3, replace=False))
+    region, own, _ = whole.region.around(buses)
+    part = Cutter(decode("", encode("", 0, 0, Models([], region))).body.region)
+    assert len(region.ids) < 36 or seed >= 3
+    for bus, position in zip(buses, own, strict=True):
+        ours, theirs = part.model(position, groups[region.positions]), whole.model(bus, groups)
+        assert encode("", 0, 0, Models([ours])) == encode("", 0, 0, Models([theirs]))
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_what_the_pattern_promises_is_feasible(seed):
+    rng = np.random.default_rng(seed)
+    grid = slsdist.mesh_scenario(3, 3, seed=seed).grid
+    scenario = slsdist.Scenario(replace(grid, actuated=rng.random(9) < 0.8))
+    system, units = scenario.system, scenario.specification.sizes().units
+    shielded, patches = is_shielded(system, units), Patches(system, 1, units)
+    assert shielded.tolist() == [bool(scenario.grid.actuated[row].all()) for row in system.communication.tolil().rows]
+    for bus in np.flatnonzero(shielded & can_settle_alone(system, units, 4)):
+        assert fir_column(patches[bus], np.eye(patches[bus].n), np.eye(patches[bus].m), 4).residual < 1e-9

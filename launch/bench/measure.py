@@ -152,7 +152,7 @@ class Bench:
         return result
 
     def _closed_loop(self, backend: Backend, steps: int) -> dict[str, Any]:
-        """MPC at every step after the setpoint step, under the scenario's noise. The first plan is cold, and not counted."""
+        """MPC at each step after the setpoint step, under noise. The first plan is cold, and not counted."""
         scenario, request, states, seconds = self._scenario, self._order, [], []
         for k in range(steps + 1 if steps else 0):
             start = time.perf_counter()

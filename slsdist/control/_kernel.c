@@ -3,11 +3,11 @@
  * C is block diagonal, one block per bus. C W C' is factored as L D L' within its skyline: row i of L is
  * stored from its first non-zero up to the diagonal, where 1 / D is kept.
  *
- * One bus's solve is a chain of dependent operations, which leaves the processor mostly idle. So buses whose
- * blocks have the same pattern form teams, with their numbers interleaved, and are solved side by side. Each
- * lane does exactly the arithmetic that its bus would do alone.
+ * One bus's solve is a chain of dependent operations, which leaves the processor mostly idle. So buses of a like
+ * size form teams, whose factors are padded with zeros to one skyline, interleaved, and solved side by side.
+ * Taking zero away changes no number, so each lane gets exactly what its bus would get alone.
  *
- * This is plain C loaded with ctypes, so building it needs no Python headers. See column.py.
+ * This is plain C loaded with ctypes, so building it needs no Python headers. See projectors.py.
  */
 #include <stdint.h>
 #include <string.h>
@@ -18,125 +18,125 @@
 #define INLINE static inline __attribute__((always_inline))
 
 typedef struct {
-    int64_t lanes; /* LANES or 1 */
-    int64_t rows, entries;
-    const int32_t *indptr, *indices; /* the pattern of C, in CSR form */
-    const int32_t *skyline;          /* rows + 1: where each row of the factor starts */
-    const double *values;
+    int64_t lanes;          /* LANES or 1 */
+    int64_t rows;           /* the most that one of its buses has */
+    const int32_t *skyline; /* rows + 1: where each row of the factor starts */
     double *factor;
-    int64_t first_row[LANES], first_entry[LANES]; /* each bus's place in the stacked vectors */
     int64_t bus[LANES];
 } Team;
 
-/* The first column of row i of the factor. */
-INLINE int64_t start_of(const Team *t, int64_t i) { return i + 1 - (t->skyline[i + 1] - t->skyline[i]); }
+typedef struct {
+    int64_t teams, buses;
+    const Team *team;
+    const int64_t *rows, *entries;   /* where each bus starts in the stacked vectors */
+    const int32_t *indptr, *indices; /* C, in CSR form */
+    const double *values;
+    const int32_t *reach; /* for each row of C W C', the distance from the diagonal to its first non-zero */
+    const double *weights, *rhs;
+    double *g, *v;
+    const uint8_t *awake;
+    double *drift;
+    const double *share, *correction;
+    const int32_t *index;
+    double *scratch;
+} Stack;
 
-/* Returns the first lane whose C W C' is not positive definite, or -1. */
-INLINE int factor_team(const Team *t, const int lanes, const double *weights, double *restrict weighted) {
-    const int32_t *indptr = t->indptr, *indices = t->indices;
-    double sum[LANES] = {0};
-    memset(weighted, 0, sizeof(double) * lanes * t->entries);
-    for (int64_t i = 0; i < t->rows; i++) {
-        const int64_t first = start_of(t, i);
-        double *row = t->factor + lanes * (t->skyline[i] - first); /* AT(row, j) is L(i, j) */
-
+/* Returns whether the C W C' of the team's l-th bus is positive definite. */
+int64_t slsdist_factor(const Stack *s, int64_t team, int64_t l) {
+    const Team *t = s->team + team;
+    const int64_t lanes = t->lanes, bus = t->bus[l], top = s->rows[bus];
+    const int32_t *indptr = s->indptr + top, *reach = s->reach + top, *indices = s->indices;
+    const int64_t first_entry = s->entries[bus];
+    double *weighted = s->scratch;
+    memset(weighted, 0, sizeof(double) * (s->entries[bus + 1] - first_entry));
+    for (int64_t i = 0; i < s->rows[bus + 1] - top; i++) {
+        const int64_t first = i - reach[i], row = t->skyline[i + 1] - 1 - i; /* L(i, j) is at row + j */
+        double sum = 0;
         for (int32_t k = indptr[i]; k < indptr[i + 1]; k++)
-            EACH_LANE AT(weighted, indices[k]) = AT(t->values, k) * weights[t->first_entry[l] + indices[k]];
+            weighted[indices[k] - first_entry] = s->values[k] * s->weights[indices[k]];
         for (int64_t j = first; j <= i; j++) { /* the entry of C W C', which becomes L(i, j) D(j) */
-            EACH_LANE sum[l] = 0;
-            for (int32_t k = indptr[j]; k < indptr[j + 1]; k++)
-                EACH_LANE sum[l] += AT(t->values, k) * AT(weighted, indices[k]);
-            const int64_t start = start_of(t, j);
+            const int64_t start = j - reach[j], other = t->skyline[j + 1] - 1 - j;
+            sum = 0;
+            for (int32_t k = indptr[j]; k < indptr[j + 1]; k++) sum += s->values[k] * weighted[indices[k] - first_entry];
             for (int64_t k = start > first ? start : first; k < j && j < i; k++)
-                EACH_LANE sum[l] -= AT(row, k) * AT(t->factor, t->skyline[j] - start + k);
-            EACH_LANE AT(row, j) = sum[l];
+                sum -= AT(t->factor, row + k) * AT(t->factor, other + k);
+            AT(t->factor, row + j) = sum;
         }
-        for (int32_t k = indptr[i]; k < indptr[i + 1]; k++) EACH_LANE AT(weighted, indices[k]) = 0;
+        for (int32_t k = indptr[i]; k < indptr[i + 1]; k++) weighted[indices[k] - first_entry] = 0;
 
-        for (int64_t j = first; j < i; j++) EACH_LANE {
-            double scaled = AT(row, j);
-            AT(row, j) = scaled * AT(t->factor, t->skyline[j + 1] - 1);
-            sum[l] -= scaled * AT(row, j);
+        for (int64_t j = first; j < i; j++) {
+            const double scaled = AT(t->factor, row + j);
+            AT(t->factor, row + j) = scaled * AT(t->factor, t->skyline[j + 1] - 1);
+            sum -= scaled * AT(t->factor, row + j);
         }
-        EACH_LANE {
-            if (!(sum[l] > 0)) return l;
-            AT(row, i) = 1 / sum[l];
-        }
+        if (!(sum > 0)) return 0;
+        AT(t->factor, row + i) = 1 / sum;
     }
-    return -1;
+    return 1;
 }
 
-INLINE void project_team(const Team *t, const Team *next, const int lanes, const double *weights, const double *rhs,
-                         const double *target, double *restrict out, double *restrict scratch, const uint8_t *awake) {
-    const int32_t *indptr = t->indptr, *indices = t->indices, *skyline = t->skyline;
-    const double *values = t->values, *factor = t->factor;
-    double *x = scratch, *g = x + lanes * t->rows, *back = g + lanes * t->entries, sum[LANES];
-    for (int64_t e = 0; e < t->entries; e++) EACH_LANE AT(g, e) = target[t->first_entry[l] + e];
-    memset(back, 0, sizeof(double) * lanes * t->entries);
-
-    for (int64_t i = 0; i < t->rows; i++) { /* x = L^-1 (C g - rhs) */
-        EACH_LANE sum[l] = -rhs[t->first_row[l] + i];
-        if (lanes > 1 && next->lanes > 1) { /* a team's vectors lie scattered, so fetch the next one's meanwhile */
-            int64_t lane = i % LANES, e = next->first_entry[lane] + 8 * (i / LANES);
-            __builtin_prefetch(target + e), __builtin_prefetch(weights + e), __builtin_prefetch(out + e);
-            __builtin_prefetch(rhs + next->first_row[lane] + 8 * (i / LANES));
-        }
-        for (int32_t k = indptr[i]; k < indptr[i + 1]; k++) EACH_LANE sum[l] += AT(values, k) * AT(g, indices[k]);
-        for (int64_t k = skyline[i], j = start_of(t, i); j < i; k++, j++) EACH_LANE sum[l] -= AT(factor, k) * AT(x, j);
+/* x = (L D L')^-1 x, in every lane */
+INLINE void solve(const Team *t, const int lanes, double *restrict x) {
+    const int32_t *skyline = t->skyline;
+    const double *restrict factor = t->factor;
+    double sum[LANES];
+    for (int64_t i = 0; i < t->rows; i++) {
+        EACH_LANE sum[l] = AT(x, i);
+        for (int64_t k = skyline[i], j = i + 1 - (skyline[i + 1] - k); j < i; k++, j++)
+            EACH_LANE sum[l] -= AT(factor, k) * AT(x, j);
         EACH_LANE AT(x, i) = sum[l];
     }
     for (int64_t i = 0; i < t->rows; i++) EACH_LANE AT(x, i) *= AT(factor, skyline[i + 1] - 1);
-    for (int64_t i = t->rows - 1; i >= 0; i--) { /* x = L'^-1 x, and back = C' x */
+    for (int64_t i = t->rows - 1; i >= 0; i--) {
         EACH_LANE sum[l] = AT(x, i);
         for (int64_t k = skyline[i + 1] - 2, j = i - 1; k >= skyline[i]; k--, j--)
             EACH_LANE AT(x, j) -= AT(factor, k) * sum[l];
-        for (int32_t k = indptr[i]; k < indptr[i + 1]; k++) EACH_LANE AT(back, indices[k]) += AT(values, k) * sum[l];
-    }
-    EACH_LANE for (int64_t e = 0; awake[t->bus[l]] && e < t->entries; e++) {
-        out[t->first_entry[l] + e] = AT(g, e) - weights[t->first_entry[l] + e] * AT(back, e);
     }
 }
 
-/* Returns LANES * team + lane for the first bus that cannot be factored, or -1. */
-int64_t slsdist_factor(const Team *teams, const int64_t *chosen, int64_t count, const double *weights,
-                       double *scratch) {
-    for (int64_t k = 0; k < count; k++) {
-        const Team *t = teams + chosen[k];
-        int lane = t->lanes == 1 ? factor_team(t, 1, weights, scratch) : factor_team(t, LANES, weights, scratch);
-        if (lane >= 0) return LANES * chosen[k] + lane;
+INLINE void project_team(const Stack *s, const Team *t, const int lanes) {
+    const int32_t *restrict indptr = s->indptr, *restrict indices = s->indices;
+    const double *restrict values = s->values, *restrict g = s->g;
+    double *restrict x = s->scratch, *restrict v = s->v;
+    memset(x, 0, sizeof(double) * lanes * t->rows);
+    EACH_LANE if (s->awake[t->bus[l]]) { /* x = C g - rhs */
+        for (int64_t top = s->rows[t->bus[l]], i = top; i < s->rows[t->bus[l] + 1]; i++) {
+            double sum = -s->rhs[i];
+            for (int32_t k = indptr[i]; k < indptr[i + 1]; k++) sum += values[k] * g[indices[k]];
+            AT(x, i - top) = sum;
+        }
     }
-    return -1;
+    solve(t, lanes, x);
+    EACH_LANE if (s->awake[t->bus[l]]) { /* v = g - W C' x */
+        const int64_t first = s->entries[t->bus[l]], end = s->entries[t->bus[l] + 1];
+        memset(v + first, 0, sizeof(double) * (end - first));
+        for (int64_t top = s->rows[t->bus[l]], i = top; i < s->rows[t->bus[l] + 1]; i++)
+            for (int32_t k = indptr[i]; k < indptr[i + 1]; k++) v[indices[k]] += values[k] * AT(x, i - top);
+        for (int64_t e = first; e < end; e++) v[e] = g[e] - s->weights[e] * v[e];
+    }
 }
 
-static int any_awake(const Team *t, const uint8_t *awake) {
-    for (int l = 0; l < t->lanes; l++)
-        if (awake[t->bus[l]]) return 1;
-    return 0;
-}
-
-/* A bus that is not awake keeps its part of `out`. */
-void slsdist_project(const Team *teams, int64_t count, const double *weights, const double *rhs,
-                     const double *target, double *out, const uint8_t *awake, double *scratch) {
-    for (const Team *t = teams; t < teams + count; t++) {
-        if (!any_awake(t, awake)) continue;
-        if (t->lanes == 1)
-            project_team(t, t, 1, weights, rhs, target, out, scratch, awake);
-        else
-            project_team(t, t + (t + 1 < teams + count), LANES, weights, rhs, target, out, scratch, awake);
+/* A bus that is not awake keeps its v. */
+void slsdist_project(const Stack *s) {
+    for (const Team *t = s->team; t < s->team + s->teams; t++) {
+        int awake = 0;
+        for (int l = 0; l < t->lanes; l++) awake |= s->awake[t->bus[l]];
+        if (awake && t->lanes == 1) project_team(s, t, 1);
+        if (awake && t->lanes == LANES) project_team(s, t, LANES);
     }
 }
 
 /* g = (1 - a) g + a v + share correction[index], and each bus's drift grows by its largest change. */
-void slsdist_relax(int64_t buses, double a, const int64_t *bounds, double *restrict g, const double *v,
-                   const double *share, const double *correction, const int32_t *index, double *restrict drift) {
-    for (int64_t bus = 0; bus < buses; bus++) {
+void slsdist_relax(const Stack *s, double a) {
+    double *restrict g = s->g;
+    for (int64_t bus = 0; bus < s->buses; bus++) {
         double largest = 0;
-        for (int64_t e = bounds[bus]; e < bounds[bus + 1]; e++) {
-            double moved = (1 - a) * g[e] + a * v[e] + share[e] * correction[index[e]];
-            double change = __builtin_fabs(moved - g[e]);
+        for (int64_t e = s->entries[bus], end = s->entries[bus + 1]; e < end; e++) {
+            const double moved = (1 - a) * g[e] + a * s->v[e] + s->share[e] * s->correction[s->index[e]];
+            const double change = __builtin_fabs(moved - g[e]);
             largest = largest > change ? largest : change;
             g[e] = moved;
         }
-        drift[bus] += largest;
+        s->drift[bus] += largest;
     }
 }

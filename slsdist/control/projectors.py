@@ -1,0 +1,192 @@
+"""The arithmetic of the column step.
+
+For block-diagonal C and diagonal W:
+
+    project:  v = g - W C' (C W C')^-1 (C g - rhs)
+    relax:    g = (1 - a) g + a v + share correction[index]
+
+A bus whose g has hardly moved since it last projected may rest: its old v still obeys the dynamics.
+
+There are two implementations. The compiled one is several times as fast, because LAPACK's banded solve
+makes a function call for each row of a few entries. The LAPACK one serves where slsdist was installed with
+no C compiler, and checks the other in the tests. In both, a bus's result is bit-identical however the
+buses are grouped.
+"""
+
+import ctypes
+from abc import ABC, abstractmethod
+from importlib.util import find_spec
+
+import numpy as np
+import scipy.sparse as sp
+from numpy.typing import NDArray
+from scipy.linalg import lapack
+
+from slsdist.arrays import Floats, Ints, Sparse, offsets, segment_indices, segment_max
+
+LANES = 4  # as in the kernel
+
+
+def _load_kernel() -> ctypes.CDLL | None:
+    found = find_spec("slsdist.control._kernel")
+    if found is None or found.origin is None or ctypes.sizeof(ctypes.c_void_p) != 8:
+        return None
+    kernel, pointer, whole = ctypes.CDLL(found.origin), ctypes.c_void_p, ctypes.c_int64
+    kernel.slsdist_factor.argtypes = [pointer, whole, whole]
+    kernel.slsdist_project.argtypes = [pointer]
+    kernel.slsdist_relax.argtypes = [pointer, ctypes.c_double]
+    kernel.slsdist_factor.restype = whole
+    kernel.slsdist_project.restype = kernel.slsdist_relax.restype = None
+    return kernel
+
+
+KERNEL = _load_kernel()
+
+
+class Projector(ABC):
+    """Owns the vectors, so that the kernel's pointers to them stay valid. Change them only in place.
+
+    drift: for each bus, at most how far `relax` has moved its g since it last projected.
+    """
+
+    def __init__(self, C: Sparse, entries: Ints) -> None:
+        self._entries, self.drift = entries, np.full(len(entries) - 1, np.inf)
+        self._awake = np.ones(len(self.drift), dtype=bool)
+        self.rhs = np.zeros(C.shape[0])
+        self.weights, self.g = np.zeros((2, C.shape[1]))
+
+    def attach(self, v: Floats, share: Floats, correction: Floats, index: NDArray[np.int32]) -> None:
+        """Name the vectors that belong to the exchange with other buses."""
+        self.v, self._share, self._correction, self._index = v, share, correction, index
+
+    @abstractmethod
+    def factor(self, buses: Ints) -> int:
+        """Factor the given buses for the present weights. Returns one that failed, or -1."""
+
+    def project(self, threshold: Floats | float = 0.0) -> None:
+        """Only the buses whose drift has reached the threshold."""
+        np.logical_not(self.drift < threshold, out=self._awake)
+        self.drift[self._awake] = 0.0
+        self._project()
+
+    @abstractmethod
+    def _project(self) -> None: ...
+
+    @abstractmethod
+    def relax(self, a: float) -> None: ...
+
+
+def make_projector(C: Sparse, rows: Ints, entries: Ints) -> Projector:
+    """`rows` and `entries` are the offsets of each bus's block in the CSR matrix C."""
+    return CompiledProjector(C, rows, entries, KERNEL) if KERNEL else BandedProjector(C, rows, entries)
+
+
+def _reach_back(C: Sparse) -> Ints:
+    """For each row of C W C', the distance from the diagonal to its first non-zero."""
+    rows = np.repeat(np.arange(C.shape[0]), np.diff(C.indptr))
+    first_row = np.full(C.shape[1], C.shape[0])
+    np.minimum.at(first_row, C.indices, rows)
+    distance = np.zeros(C.shape[0], dtype=np.int64)
+    np.maximum.at(distance, rows, rows - first_row[C.indices])
+    return distance
+
+
+class BandedProjector(Projector):
+    """By LAPACK's banded Cholesky factorization."""
+
+    def __init__(self, C: Sparse, rows: Ints, entries: Ints) -> None:
+        super().__init__(C, entries)
+        self._C, self._rows = C, rows
+        self._multipliers = np.zeros(C.shape[0])
+        self._parts = np.split(self._multipliers, rows[1:-1])
+        reaches = np.split(_reach_back(C), rows[1:-1])
+        self._bands = [np.zeros((back.max(initial=0) + 1, len(back)), order="F") for back in reaches]
+
+    def factor(self, buses: Ints) -> int:
+        chosen = self._C[segment_indices(self._rows, buses)]
+        normal = sp.tril(chosen @ sp.diags_array(self.weights) @ chosen.T, format="csc")
+        starts = offsets(np.diff(self._rows)[buses])
+        columns = np.repeat(np.arange(normal.shape[1]), np.diff(normal.indptr))
+        for k, bus in enumerate(buses.tolist()):
+            band, own = self._bands[bus], slice(normal.indptr[starts[k]], normal.indptr[starts[k + 1]])
+            band[:] = 0.0
+            band[normal.indices[own] - columns[own], columns[own] - starts[k]] = normal.data[own]
+            if band.size and lapack.dpbtrf(band, lower=1, overwrite_ab=1)[1]:
+                return int(bus)
+        return -1
+
+    def _project(self) -> None:
+        np.subtract(self._C @ self.g, self.rhs, out=self._multipliers)
+        for bus in np.flatnonzero(self._awake).tolist():
+            if self._bands[bus].size:
+                lapack.dpbtrs(self._bands[bus], self._parts[bus], lower=1, overwrite_b=1)
+        awake = np.repeat(self._awake, np.diff(self._entries))
+        np.subtract(self.g, self.weights * (self._multipliers @ self._C), out=self.v, where=awake)
+
+    def relax(self, a: float) -> None:
+        moved = (1 - a) * self.g + a * self.v + self._share * self._correction[self._index]
+        self.drift += segment_max(np.abs(moved - self.g), self._entries)
+        self.g[:] = moved
+
+
+class CompiledProjector(Projector):
+    """By the C kernel, which solves buses of a like size side by side."""
+
+    def __init__(self, C: Sparse, rows: Ints, entries: Ints, kernel: ctypes.CDLL) -> None:
+        super().__init__(C, entries)
+        self._kernel, reach, heights = kernel, _reach_back(C), np.diff(rows)
+        by_size = np.lexsort((np.diff(offsets(reach)[rows]), heights))
+        whole = len(by_size) - len(by_size) % LANES
+        teams = [*by_size[:whole].reshape(-1, LANES), *by_size[whole:, None]]
+        self._place = np.zeros((len(heights), 2), dtype=np.int64)  # each bus's team and lane
+        self._skylines = []
+        for k, buses in enumerate(teams):
+            lengths = np.ones(heights[buses].max(), dtype=np.int64)
+            for lane, bus in enumerate(buses.tolist()):
+                own, self._place[bus] = lengths[: heights[bus]], (k, lane)
+                np.maximum(own, reach[rows[bus] : rows[bus + 1]] + 1, out=own)
+            self._skylines.append(offsets(lengths).astype(np.int32))
+        starts = offsets([len(buses) * int(skyline[-1]) for buses, skyline in zip(teams, self._skylines, strict=True)])
+        self._factor, table = np.zeros(starts[-1]), np.zeros((len(teams), 4 + LANES), dtype=np.int64)
+        for row, buses, skyline, start in zip(table, teams, self._skylines, starts, strict=False):  # the kernel's Team
+            row[: 4 + len(buses)] = (
+                len(buses),
+                len(skyline) - 1,
+                skyline.ctypes.data,
+                self._factor[start:].ctypes.data,
+                *buses,
+            )
+        pattern = (C.indptr.astype(np.int32, copy=False), C.indices.astype(np.int32, copy=False))
+        self._fixed = table, rows, entries, *pattern, C.data, reach.astype(np.int32)
+        self._scratch = np.zeros(max(LANES * heights.max(), np.diff(entries).max()))
+
+    def attach(self, v: Floats, share: Floats, correction: Floats, index: NDArray[np.int32]) -> None:
+        super().attach(v, share, correction, index)
+        arrays = (
+            *self._fixed,
+            self.weights,
+            self.rhs,
+            self.g,
+            v,
+            self._awake,
+            self.drift,
+            share,
+            correction,
+            index,
+            self._scratch,
+        )
+        # C trusts what it is given, so the checks are made here.
+        assert v.shape == share.shape == index.shape == self.g.shape and index.dtype == np.int32
+        assert all(array.flags.c_contiguous for array in arrays) and ((index >= 0) & (index < len(correction))).all()
+        fields = [len(self._skylines), len(self.drift), *(array.ctypes.data for array in arrays)]
+        self._stack = (ctypes.c_int64 * len(fields))(*fields)  # the kernel's Stack
+
+    def factor(self, buses: Ints) -> int:
+        places = zip(buses.tolist(), self._place[buses].tolist(), strict=True)
+        return next((bus for bus, place in places if not self._kernel.slsdist_factor(self._stack, *place)), -1)
+
+    def _project(self) -> None:
+        self._kernel.slsdist_project(self._stack)
+
+    def relax(self, a: float) -> None:
+        self._kernel.slsdist_relax(self._stack, a)
