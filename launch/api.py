@@ -24,6 +24,7 @@ from slsdist.scenarios.scenario import Scenario
 from slsdist.settings.config import Config
 from slsdist.settings.files import load_config
 from slsdist.settings.simulation import EXTERNAL
+from slsdist.synthesis.responses import Response
 from slsdist.workers.launcher import Launcher
 
 Settings = Mapping[str, Any]
@@ -98,6 +99,7 @@ def run(
     overwrite: bool = False,
     launcher: str | None = None,
     launcher_options: Settings | None = None,
+    tracker: Response | None = None,
 ) -> Run:
     """Simulate a scenario under a controller.
 
@@ -112,6 +114,7 @@ def run(
         overwrite: replace a run that `out` already holds.
         launcher: local (the default), mpi, slurm or manual.
         launcher_options: the launcher's command-line options by name, such as {"hosts": ["a", "b"]}.
+        tracker: a response of yours, for layered or sls to track with.
 
     Returns:
         The run. One that diverged or had inaccurate plans comes with a RuntimeWarning.
@@ -129,7 +132,9 @@ def run(
             raise InputError("Both plant= and [simulation] give the plant's dynamics. Keep one.")
         config = config.model_copy(update={"simulation": config.simulation.model_copy(update={"model": EXTERNAL})})
     path, starter = None if out is None else Path(out), launcher_from(launcher, launcher_options)
-    result = execute(with_overrides(scenario, config), config, path, starter, plant, overwrite=overwrite)
+    result = execute(
+        with_overrides(scenario, config), config, path, starter, plant, overwrite=overwrite, tracker=tracker
+    )
     for message in filter(None, [*result.summary["warnings"], result.summary["message"]]):
         warnings.warn(message, RuntimeWarning, stacklevel=2)
     return result
@@ -143,10 +148,11 @@ def execute(
     dynamics: Dynamics | None = None,
     *,
     overwrite: bool = False,
+    tracker: Response | None = None,
 ) -> Run:
     """Run quietly, in a directory that is thrown away unless `out` names one."""
     launcher = launcher or LocalLauncher()
-    plant, set_up = make_plant(scenario, config, dynamics), preflight(scenario, config, launcher)
+    plant, set_up = make_plant(scenario, config, dynamics), preflight(scenario, config, launcher, tracker)
     with contextlib.ExitStack() as stack:
         path = (out or Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="slsdist-run-")))).absolute()
         check_available(path, overwrite=overwrite)

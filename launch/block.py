@@ -30,7 +30,12 @@ def as_block(
     if not dt:
         raise InputError("The controller works in discrete time. Give the block its sampling period as dt.")
     steps = _Steps(evaluate, commit, reset, system.m)
-    signals = {"inputs": [f"x[{k}]" for k in range(system.n)], "outputs": [f"u[{k}]" for k in range(system.m)]}
+    measured = (
+        [f"y[{k}]" for k in range(len(system.sensors.noise))]
+        if system.sensors
+        else [f"x[{k}]" for k in range(system.n)]
+    )
+    signals = {"inputs": measured, "outputs": [f"u[{k}]" for k in range(system.m)]}
     return control.nlsys(steps.update, steps.output, states=["step"], dt=dt, **(signals | dict(names)))
 
 

@@ -10,7 +10,7 @@ from slsdist.records.run import Run
 from slsdist.scenarios.generate import build_scenario
 from slsdist.scenarios.scenario import Scenario
 from slsdist.settings.config import Config
-from slsdist.settings.controller import DroopTable
+from slsdist.settings.controller import DroopTable, SlsTable
 from slsdist.settings.network import NetworkTable
 
 FIRST_GAIN, GAINS = 0.125, (2**-10, 2.0)
@@ -30,7 +30,10 @@ def for_controller(config: Config, name: str) -> Config:
             "offset_free": mpc.offset_free and law.holds_references,
         }
     )
-    return config.model_copy(update={"network": network, "mpc": mpc})
+    if not (law.distributed() and law.plans()):
+        mpc = mpc.model_copy(update={"disturbance_max": None, "terminal_set": mpc.terminal_set and law.plans()})
+    sls = config.sls if law.tracks or mpc.disturbance_max is not None else SlsTable()
+    return config.model_copy(update={"network": network, "mpc": mpc, "sls": sls})
 
 
 def attempt(scenario: Scenario, config: Config, name: str) -> Run:

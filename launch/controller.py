@@ -26,6 +26,7 @@ from slsdist.scenarios.files import save_scenario
 from slsdist.scenarios.generate import with_overrides
 from slsdist.scenarios.scenario import Scenario
 from slsdist.settings.simulation import EXTERNAL, SimulationTable
+from slsdist.synthesis.responses import Response
 from slsdist.systems.limits import most_steps
 from slsdist.systems.specification import Constraints, Cost
 from slsdist.systems.system import System
@@ -77,11 +78,13 @@ class Controller:
         overwrite: replace a run that `out` already holds.
         launcher: local (the default), mpi, slurm or manual.
         launcher_options: the launcher's command-line options by name, such as {"hosts": ["a", "b"]}.
+        tracker: a response of yours, for layered or sls to track with.
 
     Attributes:
         system: the model, with n states and m inputs.
         choices: sentences that say which planner and tracker were chosen, and why.
         plan: the last Plan, or None before the first.
+        estimate: (n,), with sensors, the state as estimated at the last step.
 
     Examples:
         >>> import slsdist
@@ -103,6 +106,7 @@ class Controller:
         overwrite: bool = False,
         launcher: str | None = None,
         launcher_options: Mapping[str, Any] | None = None,
+        tracker: Response | None = None,
     ) -> None:
         problem = _problem(system, cost, constraints)
         if any(str(key).lower().startswith("simulation") for key in settings or {}):
@@ -111,9 +115,12 @@ class Controller:
         if config.realtime.paced or config.outages:
             raise InputError("A Controller is paced and disturbed by your own loop. Remove realtime.paced and outages.")
         problem, starter = with_overrides(problem, config), launcher_from(launcher, launcher_options)
-        set_up = preflight(problem, config.model_copy(update={"simulation": SimulationTable(model=EXTERNAL)}), starter)
+        set_up = preflight(
+            problem, config.model_copy(update={"simulation": SimulationTable(model=EXTERNAL)}), starter, tracker
+        )
         self.system, self.choices, config = problem.system, tuple(set_up.reasons), set_up.config
         self.plan: Plan | None = None
+        self.estimate: Floats | None = None
         self._base, self._dispatched = problem.base, problem.grid is not None
         self._mpc, self._resting = config.controller_settings().mpc, problem.specification.resting_input()
         self._no_reference = np.zeros(self.system.n)
@@ -122,13 +129,15 @@ class Controller:
         self._record: _Record | None = None
         with contextlib.ExitStack() as stack:
             if out is None:
-                job = Job(problem.system, problem.specification, config, RunLog(), _say_sentences)
+                job = Job(
+                    problem.system, problem.specification, config, RunLog(), _say_sentences, tracking=set_up.tracking
+                )
                 self._runtime = stack.enter_context(
                     contextlib.closing(ControllerRuntime(job, starter, send_plans=True))
                 )
             else:
                 check_available(Path(out), overwrite=overwrite)
-                directory = stack.enter_context(new_run(problem, config, Path(out).absolute()))
+                directory = stack.enter_context(new_run(problem, set_up, Path(out).absolute()))
                 recorder = Recorder(problem, set_up, directory, starter, send_plans=True)
                 stack.enter_context(recorder.recording())
                 self._runtime, self._record = recorder.runtime, _Record(recorder)
@@ -166,7 +175,7 @@ class Controller:
         """Take one step. After any error the step has not been taken, and the controller can still be used.
 
         Args:
-            x: (n,), the state as measured.
+            x: (n,), the state as measured; or (p,), the readings, if the system has sensors.
             reference: (n,), the state to reach, with NaN where there is no target; zero if omitted. Or (k, n), with
                 row 0 for now, row 1 for the next step, and the last row from there on.
             disturbance: (n,) or (k, n), what is expected to be added to the next state, and to the ones after it.
@@ -192,13 +201,16 @@ class Controller:
     ) -> Evaluation:
         self._check_open()
         n, rows = self.system.n, self._mpc.horizon + self._mpc.delay + 1
-        state = as_vector(x, "x", n, "states")
+        sensors = self.system.sensors
+        state = as_vector(x, "x", len(sensors.noise) if sensors else n, "sensors" if sensors else "states")
         targets = None if reference is None else as_rows(reference, "reference", n, gaps=not self._dispatched)[:rows]
         forecast = None if disturbance is None else as_rows(disturbance, "disturbance", n)[:rows]
         self._asked = now = self._no_reference if targets is None else targets[0]
         changed = now is not self._reference and not np.array_equal(now, self._reference, equal_nan=True)
         future = Future(targets, forecast, self._base, self._dispatched)
-        evaluation = self._runtime.evaluate(state - zero_for_nan(now), future, replan=replan or changed)
+        evaluation = self._runtime.evaluate(
+            state if sensors else state - zero_for_nan(now), future, replan=replan or changed
+        )
         if evaluation.plan and (message := uselessness(evaluation.plan, self._mpc)):
             raise ConvergenceError(message)
         return evaluation
@@ -206,6 +218,7 @@ class Controller:
     def _commit(self, evaluation: Evaluation) -> Floats:
         self._runtime.commit(evaluation)
         result, self._reference = evaluation.result, self._asked
+        self.estimate = result.x + zero_for_nan(self._reference) if len(result.x) else None
         for news in self._runtime.warnings():
             if news not in self._warned:
                 self._warned.add(news)
@@ -304,7 +317,7 @@ class _Record:
         self._reference = np.zeros(recorder.scenario.system.n)
 
     def add(self, evaluation: Evaluation, reference: Floats) -> None:
-        recorder, x = self._recorder, evaluation.request.x
+        recorder, x = self._recorder, evaluation.result.x if len(evaluation.result.x) else evaluation.request.x
         if not np.array_equal(reference, self._reference, equal_nan=True):
             self._setpoints[evaluation.request.step] = self._reference = reference
         if self._last is None:

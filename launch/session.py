@@ -14,6 +14,7 @@ from slsdist.control.controllers import check_fits
 from slsdist.errors import InputError
 from slsdist.io.atomic import write_atomically
 from slsdist.io.documents import word
+from slsdist.launch.tracking import check_methods, tracking_for
 from slsdist.plants.plant import Plant
 from slsdist.records import directory as files
 from slsdist.records.directory import read_record
@@ -22,6 +23,7 @@ from slsdist.scenarios.scenario import Scenario
 from slsdist.settings.config import Config
 from slsdist.settings.files import SOURCE_KEYS, load_config, repeatable_toml
 from slsdist.settings.recipe import GENERATOR_KEYS
+from slsdist.synthesis.responses import Response
 from slsdist.systems.locality import neighbourhood
 from slsdist.systems.system import System
 from slsdist.systems.weights import positions_of
@@ -54,7 +56,7 @@ def hardest_start(scenario: Scenario) -> Floats:
     return max(starts, key=lambda x: (x @ (scenario.specification.Q @ x), x.any()))
 
 
-def preflight(scenario: Scenario, config: Config, launcher: Launcher) -> SetUp:
+def preflight(scenario: Scenario, config: Config, launcher: Launcher, tracker: Response | None = None) -> SetUp:
     """Refuse what cannot work, and settle what is "auto", before anything is written or started."""
     system, s = scenario.system, scenario.specification
     check_fits(config.controller, system)
@@ -70,8 +72,10 @@ def preflight(scenario: Scenario, config: Config, launcher: Launcher) -> SetUp:
             "with a distributed controller and --processes, or run locally."
         )
     _check_imperfections(scenario, config)
+    check_methods(scenario, config, own_tracker=tracker is not None or config.sls.response is not None)
     if not distributed:
         return SetUp(config, [], [])
+    config, tracking = tracking_for(scenario, config, tracker)
     if config.locality == "auto":
         locality = smallest_locality(system, s, config.controller_settings(s), hardest_start(scenario))
         config = config.model_copy(update={"locality": locality})
@@ -94,7 +98,7 @@ def preflight(scenario: Scenario, config: Config, launcher: Launcher) -> SetUp:
     _check_links(system, config)
     later = [(stage.system, stage.specification) for stage in scenario._stages.values()]
     choice = choose_for_all([(system, s), *later], config.controller_settings(s))
-    return SetUp(config.with_methods(choice.settings), choice.reasons, choice.warnings)
+    return SetUp(config.with_methods(choice.settings), choice.reasons, choice.warnings, tracking)
 
 
 def _check_imperfections(scenario: Scenario, config: Config) -> None:
@@ -125,17 +129,22 @@ def _check_links(system: System, config: Config) -> None:
 
 
 @contextlib.contextmanager
-def new_run(scenario: Scenario, config: Config, path: Path) -> Iterator[files.RunDirectory]:
+def new_run(scenario: Scenario, set_up: SetUp, path: Path) -> Iterator[files.RunDirectory]:
     """A directory with a run's inputs, at a path that `check_available` has passed.
 
     A run that the path holds is kept unless the new one starts.
     """
-    inputs = {files.SCENARIO: scenario_json(scenario), files.CONFIG: repeatable_toml(config, files.SCENARIO).encode()}
+    inputs = {
+        files.SCENARIO: scenario_json(scenario),
+        files.CONFIG: repeatable_toml(set_up.config, files.SCENARIO).encode(),
+    }
     with contextlib.closing(files.RunDirectory(path)) as directory:
         directory.set_earlier_run_aside()
         try:
             for name in list(inputs):
                 write_atomically(path / name, inputs.pop(name))
+            if set_up.tracking and set_up.tracking.response:
+                set_up.tracking.response.save(path / files.TRACKER)
             yield directory
         except BaseException as error:
             if directory.restore_earlier_run():
@@ -146,7 +155,7 @@ def new_run(scenario: Scenario, config: Config, path: Path) -> Iterator[files.Ru
 def start_run(
     scenario: Scenario, set_up: SetUp, plant: Plant, path: Path, launcher: Launcher, progress: Progress = no_progress
 ) -> None:
-    with new_run(scenario, set_up.config, path) as directory:
+    with new_run(scenario, set_up, path) as directory:
         coordinate(plant, Recorder(scenario, set_up, directory, launcher, progress), set_up.config)
 
 

@@ -12,13 +12,16 @@ if TYPE_CHECKING:
     from slsdist.grids.opf import Dispatch
     from slsdist.launch.api import andes_scenario, case_scenario, make_scenario, mesh_scenario, run, solve_opf
     from slsdist.launch.controller import Controller, Plan
+    from slsdist.records.learning import Fit, fit_model
     from slsdist.records.run import Run, load_run
     from slsdist.scenarios.files import load_scenario, save_scenario
     from slsdist.scenarios.scenario import Scenario
     from slsdist.synthesis.files import load_response
     from slsdist.synthesis.finite import FiniteResponse, synthesize_finite
     from slsdist.synthesis.localized import synthesize, synthesize_infinite
+    from slsdist.synthesis.output_feedback import OutputResponse, synthesize_output_feedback
     from slsdist.synthesis.responses import FirResponse, InfiniteResponse, Response
+    from slsdist.synthesis.two_step import synthesize_two_step
     from slsdist.systems.files import load_system
     from slsdist.systems.specification import Constraints, Cost, LinearConstraint
     from slsdist.systems.system import System
@@ -30,10 +33,12 @@ __all__ = [
     "Dispatch",
     "FiniteResponse",
     "FirResponse",
+    "Fit",
     "InfeasibleError",
     "InfiniteResponse",
     "InputError",
     "LinearConstraint",
+    "OutputResponse",
     "Plan",
     "Response",
     "Run",
@@ -42,6 +47,7 @@ __all__ = [
     "System",
     "andes_scenario",
     "case_scenario",
+    "fit_model",
     "load_response",
     "load_run",
     "load_scenario",
@@ -54,6 +60,8 @@ __all__ = [
     "synthesize",
     "synthesize_finite",
     "synthesize_infinite",
+    "synthesize_output_feedback",
+    "synthesize_two_step",
 ]
 
 _HOMES = {
@@ -61,18 +69,21 @@ _HOMES = {
     "grids.opf": ("Dispatch",),
     "launch.api": ("andes_scenario", "case_scenario", "make_scenario", "mesh_scenario", "run", "solve_opf"),
     "launch.controller": ("Controller", "Plan"),
+    "records.learning": ("Fit", "fit_model"),
     "records.run": ("Run", "load_run"),
     "scenarios.files": ("load_scenario", "save_scenario"),
     "scenarios.scenario": ("Scenario",),
     "synthesis.files": ("load_response",),
     "synthesis.finite": ("FiniteResponse", "synthesize_finite"),
     "synthesis.localized": ("synthesize", "synthesize_infinite"),
+    "synthesis.output_feedback": ("OutputResponse", "synthesize_output_feedback"),
+    "synthesis.two_step": ("synthesize_two_step",),
     "synthesis.responses": ("FirResponse", "InfiniteResponse", "Response"),
     "systems.files": ("load_system",),
     "systems.specification": ("Constraints", "Cost", "LinearConstraint"),
     "systems.system": ("System",),
 }
-_NEED_POSIX = ("launch.api", "launch.controller", "records.run")
+_NEED_POSIX = ("launch.api", "launch.controller", "records.learning", "records.run")
 
 
 def __getattr__(name: str) -> Any:

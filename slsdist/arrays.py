@@ -1,6 +1,7 @@
 """Array types, and index arithmetic on vectors that are cut into one segment per bus."""
 
 import contextlib
+from collections.abc import Sequence
 from typing import Annotated, Any, TypeAlias
 
 import numpy as np
@@ -122,3 +123,15 @@ def as_sparse(value: Any, name: str) -> Sparse:
     matrix.sum_duplicates()
     matrix.eliminate_zeros()
     return matrix
+
+
+def block_diagonal(blocks: Sequence[Floats]) -> Sparse:
+    """The block-diagonal matrix of dense blocks. scipy's block_diag is slow for thousands of them."""
+    import scipy.sparse as sp
+
+    rows, columns = offsets([b.shape[0] for b in blocks]), offsets([b.shape[1] for b in blocks])
+    found = [block.nonzero() for block in blocks]
+    values = np.concatenate([block[at] for block, at in zip(blocks, found, strict=True)])
+    i = np.concatenate([at[0] + rows[k] for k, at in enumerate(found)])
+    j = np.concatenate([at[1] + columns[k] for k, at in enumerate(found)])
+    return sp.coo_array((values, (i, j)), shape=(rows[-1], columns[-1]))

@@ -10,15 +10,18 @@ import numpy as np
 
 from slsdist.arrays import Floats, Ints
 from slsdist.control.base import CentralController
+from slsdist.control.estimator import Estimator, central_estimator
 from slsdist.control.gossip import diameter_of
-from slsdist.control.local_models import LocalModels
+from slsdist.control.local_models import LocalModels, Tracking
 from slsdist.control.model import BusModel
 from slsdist.control.plan import CentralPlan
 from slsdist.control.request import Action, StepRequest
+from slsdist.control.rounds import run_alone
 from slsdist.control.settings import ControllerSettings
 from slsdist.records.bus_events import BusEvents
 from slsdist.records.log import RunLog
 from slsdist.settings.config import Config
+from slsdist.systems.locality import neighbourhood
 from slsdist.systems.specification import Actuators, Specification
 from slsdist.systems.system import System
 from slsdist.workers.link import Link, Meter
@@ -36,15 +39,29 @@ class Job:
     log: RunLog
     idle: Callable[[str], None]
     outages: bool = False  # whether any are to come
+    tracking: Tracking | None = None
 
     @cached_property
     def settings(self) -> ControllerSettings:
         settings = self.config.controller_settings(self.specification)
+        if self.tracking and self.tracking.response:
+            settings = replace(settings, sls=replace(settings.sls, horizon=len(self.tracking.response.phi_x)))
         diameter = -1 if settings.mpc.iterations is None else diameter_of(self.system.communication)
         return replace(settings, outages=self.outages, diameter=diameter)
 
     def local_models(self) -> LocalModels:
-        return LocalModels(self.system, self.specification, self.settings.locality, self.settings.mpc.horizon)
+        return LocalModels(
+            self.system, self.specification, self.settings.locality, self.settings.mpc.horizon, self.tracking
+        )
+
+    @cached_property
+    def filter_sizes(self) -> Ints:
+        """Of the estimator's memory, for each bus. A centralized controller's is that of one bus with every state."""
+        system, locality = self.system, self.settings.locality
+        if not system.sensors or not self.config.law.distributed():
+            return np.array([3 * system.n] if system.sensors else [0] * len(system))
+        patches = (list(neighbourhood(system.communication, bus, locality)) for bus in range(len(system)))
+        return np.asarray([system.state_sizes[members].sum() for members in patches] + 2 * system.state_sizes)
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,7 +69,7 @@ class StepResult:
     """The whole grid's action at one step, and the reports that it was put together from.
 
     plan_x, plan_u: a new plan, if the request asked for it to be sent; otherwise they have no rows.
-    carried, miss, ahead: as in an Action.
+    carried, miss, ahead, x, filter: as in an Action.
     """
 
     u: Floats
@@ -63,13 +80,25 @@ class StepResult:
     carried: Floats
     miss: Floats
     ahead: Floats
+    x: Floats
+    filter: Floats
     reports: list[Report]
 
     @classmethod
     def of(cls, report: Report) -> "StepResult":
         x, u = (report.plan.x, report.plan.u) if report.plan else (NO_ROWS, NO_ROWS)
         return cls(
-            report.u, report.reference, report.estimate, x, u, report.carried, report.miss, report.ahead, [report]
+            report.u,
+            report.reference,
+            report.estimate,
+            x,
+            u,
+            report.carried,
+            report.miss,
+            report.ahead,
+            report.x,
+            report.filter,
+            [report],
         )
 
 
@@ -150,10 +179,15 @@ class CentralBackend(Backend):
         self._actuators = self.job.specification.actuators if law.clips else Actuators(-unlimited, unlimited, unlimited)
         meter = Meter(Link())
         self._law = law(system, self.job.specification, settings)
-        return [Ready(meter.read(), 0.0, len(system))]
+        self._estimator: Estimator | None = (
+            central_estimator(system, self.job.specification) if system.sensors else None
+        )
+        return [Ready(meter.read(), 0.0, len(system), self._estimator.unproven if self._estimator else 0)]
 
     def step(self, request: StepRequest) -> StepResult:
-        meter = Meter(Link())
+        meter, memory = Meter(Link()), None
+        if self._estimator:
+            request, memory = run_alone(self._estimator.estimate(request))
         wanted, plan = self._law.wanted(request)
         report = None
         if plan:
@@ -161,7 +195,7 @@ class CentralBackend(Backend):
         actuators = request.actuators(self._actuators) if self._law.clips else self._actuators
         u, rest = actuators.clip(wanted, request.last_input), np.zeros_like(request.x)
         done = self._law.completed(request, Action(u, actuators.saturated(u), request.x if plan else rest, rest))
-        usage = meter.read()
+        done, usage = done if memory is None else replace(done, x=request.x, filter=memory), meter.read()
         self._events.step(request, done)
         return StepResult.of(Report.of(request.step, done, usage, report, self._events.take()))
 

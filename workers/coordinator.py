@@ -34,7 +34,7 @@ def coordinate(plant: Plant, recorder: Recorder, config: Config) -> None:
             if outage := step in scenario._stages:
                 _change_plant(recorder, step)
                 controller.alert("warning", "outage", *scenario._stages[step].buses, step=step)
-            future = future_of(scenario, step, config.mpc.horizon + config.mpc.delay)
+            future = future_of(scenario, step, config.mpc.settings().horizon + config.mpc.delay)
             evaluation = controller.step(plant.measure(step), future, replan=changed or outage)
             if recorder.clock:
                 recorder.clock.answered()

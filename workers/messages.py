@@ -12,6 +12,7 @@ Heartbeats and Assignments state how things are, not what changed, so losing one
 """
 
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
@@ -114,6 +115,7 @@ class Ready:
     usage: Usage
     residual: float
     buses: int = 0
+    unproven_filters: int = 0
 
 
 @dataclass(frozen=True, eq=False)
@@ -157,6 +159,8 @@ class Report:
     carried: Floats
     miss: Floats
     ahead: Floats
+    x: Floats
+    filter: Floats
     alarm: Alarm | None = None
     messages_due: int = 0
     messages_lost: int = 0
@@ -170,24 +174,10 @@ class Report:
         plan: PlanReport | None,
         lines: dict[int, bytes],
         logging_cpu: float = 0.0,
-        *counts: int,
+        **counts: Any,
     ) -> "Report":
-        a = action
-        return cls(
-            step,
-            a.u,
-            a.reference,
-            a.estimate,
-            usage,
-            plan,
-            lines,
-            logging_cpu,
-            a.carried,
-            a.miss,
-            a.ahead,
-            a.alarm,
-            *counts,
-        )
+        sent = {name: value for name, value in vars(action).items() if name != "saturated"}
+        return cls(step=step, usage=usage, plan=plan, lines=lines, logging_cpu=logging_cpu, **sent, **counts)
 
 
 @dataclass(frozen=True)

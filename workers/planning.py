@@ -54,7 +54,7 @@ def plan_record(step: int, reports: Sequence[PlanReport], mpc: MpcSettings, wall
     return record
 
 
-def infeasibility(step: int, reports: Sequence[PlanReport]) -> str | None:
+def infeasibility(step: int, reports: Sequence[PlanReport], mpc: MpcSettings) -> str | None:
     """Why the plan is infeasible, if it is."""
     if not (violation := max(report.violation for report in reports)) > 0:
         return None
@@ -63,7 +63,7 @@ def infeasibility(step: int, reports: Sequence[PlanReport]) -> str | None:
         f"The plan at step {step} is infeasible: the hard constraints of subsystem {bus} cannot be met. After "
         f"{reports[0].iterations} iterations it had settled {violation:.0%} outside a bound. Widen the "
         "constraints, make them soft with a penalty, or raise the input limits or the locality."
-    )
+    ) + " The terminal set is one of them: raise mpc.terminal_steps." * mpc.terminal_set
 
 
 def accuracy_warning(plans: Sequence[dict[str, Any]], mpc: MpcSettings) -> str | None:

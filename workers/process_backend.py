@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from slsdist.arrays import Floats, Ints
+from slsdist.arrays import Floats, Ints, offsets, segment_indices
 from slsdist.control.request import StepRequest
 from slsdist.errors import InputError, listing
 from slsdist.workers.backend import Backend, Job, StepResult
@@ -49,6 +49,8 @@ class ProcessBackend(Backend):
             job, launcher, [tuple(system.ids[bus] for bus in buses) for buses in self._members]
         )
         self._bytes = self._crossing = 0
+        bounds = offsets(system.sensors.sizes if system.sensors else [0] * len(system)), offsets(job.filter_sizes)
+        self._sensing = [[segment_indices(each, buses) for each in bounds] for buses in self._members]
 
     def start(self, estimates: Floats) -> list[Ready]:
         with self._socket.lock:
@@ -119,8 +121,10 @@ class ProcessBackend(Backend):
                 request.ahead[:, np.concatenate([x, len(request.x) + u])] if len(request.ahead) else NO_ROWS,
                 request.deadline,
                 request.at_rest,
+                request.y[y],
+                request.filter[memory],
             )
-            for x, u, rows in self._indices
+            for (x, u, rows), (y, memory) in zip(self._indices, self._sensing, strict=True)
         ]
 
     def _ask(self, requests: Sequence[Any], phase: str, valid: Callable[[int, Any], bool]) -> list[Any]:
@@ -156,6 +160,8 @@ class ProcessBackend(Backend):
                 return False
             if body.ahead.size != len(request.ahead) * (len(states) + len(inputs)):
                 return False
+            if body.filter.shape != self._sensing[group][1].shape or body.x.size != len(states) * bool(len(request.y)):
+                return False
             return body.u.shape == inputs.shape and body.reference.shape == body.estimate.shape == states.shape
 
         answers = self._ask(self._parts(request), "planning" if request.plan else "tracking", valid)
@@ -163,7 +169,17 @@ class ProcessBackend(Backend):
         plan_x, plan_u = map(np.zeros, plan_shapes(n, m))
         carried, miss = np.zeros((len(answers[0].carried), n)), np.zeros((len(answers[0].miss), n))
         answer = StepResult(
-            np.zeros(m), np.zeros(n), np.zeros(n), plan_x, plan_u, carried, miss, np.zeros_like(request.ahead), answers
+            np.zeros(m),
+            np.zeros(n),
+            np.zeros(n),
+            plan_x,
+            plan_u,
+            carried,
+            miss,
+            np.zeros_like(request.ahead),
+            np.zeros(n * bool(len(request.y))),
+            request.filter.copy(),
+            answers,
         )
         for group, (report, (states, inputs, _)) in enumerate(zip(answers, self._indices, strict=True)):
             answer.u[inputs] = report.u
@@ -173,6 +189,8 @@ class ProcessBackend(Backend):
                     whole[:, states] = part
             if len(request.ahead):
                 answer.ahead[:, np.concatenate([states, n + inputs])] = report.ahead.reshape(len(request.ahead), -1)
+            if len(request.y):
+                answer.x[states], answer.filter[self._sensing[group][1]] = report.x, report.filter
             self._count(group, report.usage)
             if report.plan:
                 self._count(group, report.plan.usage)

@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 
 from slsdist.arrays import peak
+from slsdist.control.local_models import Tracking
 from slsdist.errors import ConvergenceError, SlsdistError
 from slsdist.machines.measures import measures
 from slsdist.plants.plant import Plant
@@ -49,6 +50,7 @@ class SetUp:
     config: Config
     reasons: list[str]
     warnings: list[str]
+    tracking: Tracking | None = None
 
 
 def no_progress(done: int, phase: str) -> None:
@@ -74,7 +76,15 @@ class Recorder:
         self.journal = Journal(directory.path / files.JOURNAL, scenario.first_state(), scenario.system.m)
         self.carried = Carried(directory.path / files.CARRIED)
         self.clock: Clock | None = None
-        job = Job(scenario.system, scenario.specification, config, directory, self.idle, bool(scenario.outages))
+        job = Job(
+            scenario.system,
+            scenario.specification,
+            config,
+            directory,
+            self.idle,
+            bool(scenario.outages),
+            set_up.tracking,
+        )
         self.runtime = ControllerRuntime(job, launcher, send_plans=send_plans)
         self.runtime.restarts = self._restarts = int(read_record(directory.path / files.STATUS).get("restarts", 0))
         self._began, self._next_status = (time.perf_counter(), time.process_time()), 0.0

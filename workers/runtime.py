@@ -18,6 +18,7 @@ from slsdist.control.local_models import changed_buses
 from slsdist.control.outlook import Future, make_outlook
 from slsdist.control.request import Alarm, StepRequest
 from slsdist.control.schedule import Schedule
+from slsdist.control.settings import MpcSettings
 from slsdist.errors import InfeasibleError, SlsdistError
 from slsdist.records.events import line
 from slsdist.synthesis.fir import EXACT
@@ -31,6 +32,10 @@ from slsdist.workers.process_backend import ProcessBackend
 from slsdist.workers.reachability import Reachability
 
 MAX_TIMED_STEPS = 100_000  # the latest, of which the summary gives the median
+UNPROVEN = (
+    "At {:,} buses the sensors within reach allow no estimator that is sure to converge, so each uses its patch's "
+    "Kalman gain. Add sensors, or raise the locality."
+)
 LATE = (
     "Plans missed their deadline, and the last one stayed in force. Pack the buses into fewer processes, use more "
     "cores, or allow more time."
@@ -78,6 +83,7 @@ class ControllerRuntime:
         settings = self._job.settings
         self.last_input, self._first, self._first_step = last_input, True, self.steps
         self._carried = np.zeros((0, self._job.system.n))
+        self._filter = np.zeros(self._job.filter_sizes.sum())
         # Until the first plan arrives, the last input holds.
         self._ahead = np.tile(np.concatenate([np.zeros(self._job.system.n), last_input]), (settings.mpc.delay, 1))
         self._schedule = Schedule(self._job.config.law.planning, settings.mpc.plan_period)
@@ -87,11 +93,8 @@ class ControllerRuntime:
 
     def resume(self, inputs: Floats, estimates: Floats, carried: Floats, *, has_planned: bool) -> None:
         """Go on from a checkpoint of an earlier run, given its inputs and estimates up to there."""
-        n = self._job.system.n
-        self._carried, self._ahead = (
-            carried[self._ahead.size :].reshape(-1, n),
-            carried[: self._ahead.size].reshape(self._ahead.shape),
-        )
+        ahead, self._filter, offsets = np.split(carried, np.cumsum([self._ahead.size, self._filter.size]))
+        self._ahead, self._carried = ahead.reshape(self._ahead.shape), offsets.reshape(-1, self._job.system.n)
         self.steps, self.last_input, self._first = len(inputs), np.array(inputs[-1]), False
         self._estimates.extend(np.array(estimates[max(0, len(estimates) - (self._estimates.maxlen or 0)) :]))
         self._schedule = replace(self._schedule, active=has_planned)
@@ -99,11 +102,11 @@ class ControllerRuntime:
     @property
     def carried(self) -> Floats:
         """What a resumed run needs of the last step, beside the journal. Its size is `carried_size`."""
-        return np.concatenate([self._ahead.ravel(), self._carried.ravel()])
+        return np.concatenate([self._ahead.ravel(), self._filter, self._carried.ravel()])
 
     @property
     def carried_size(self) -> int:
-        return int(self._ahead.size + 2 * self._job.system.n * self._job.settings.mpc.offset_free)
+        return int(self._ahead.size + self._filter.size + 2 * self._job.system.n * self._job.settings.mpc.offset_free)
 
     def change_plant(self, system: System, specification: Specification, near: Ints) -> None:
         """After an outage at the buses `near`. The next step must be asked to plan afresh."""
@@ -124,14 +127,14 @@ class ControllerRuntime:
         return evaluation
 
     def evaluate(self, x: Floats, future: Future, *, replan: bool = False) -> Evaluation:
-        """The next step's input, for a deviation x from the setpoint. Evaluating again takes this one back."""
+        """The next step's input, for a deviation from the setpoint or for readings. Another call replaces it."""
         began, mpc = time.perf_counter(), self._job.settings.mpc
         evaluation = self._tried(*self._request(x, future, replan=replan))
         alarm = most_urgent([report.alarm for report in evaluation.result.reports if report.alarm])
         if alarm and evaluation.schedule.age >= max(mpc.replan_gap, mpc.delay):
             planned = self._tried(*self._request(x, future, replan=True, spent=time.perf_counter() - began))
             # Where a new plan is no good, the one in force is still the best that there is.
-            if planned.late or _infeasibility(planned) or uselessness(planned.plan or {}, mpc):
+            if planned.late or _infeasibility(planned, mpc) or uselessness(planned.plan or {}, mpc):
                 evaluation = replace(self._tried(evaluation.request, evaluation.schedule), late=planned.late)
             else:
                 evaluation = replace(planned, alarm=alarm, plan=(planned.plan or {}) | {"event_bus": alarm.bus})
@@ -139,7 +142,7 @@ class ControllerRuntime:
             request, schedule = evaluation.request, evaluation.schedule
             without = replace(request, plan=False, checkpoint=False)
             evaluation = replace(self._tried(without, replace(schedule, overdue=request.checkpoint)), late=True)
-        if message := _infeasibility(evaluation):
+        if message := _infeasibility(evaluation, mpc):
             self._record(evaluation)
             raise InfeasibleError(message)
         if not np.isfinite(evaluation.result.u).all():
@@ -164,17 +167,31 @@ class ControllerRuntime:
         )
         # A run that begins at rest, with nothing ahead, has nothing to plan for yet.
         idle = self._first and not x.any() and foresee(rows=1) is None
-        idle &= not (mpc.replan == "event" and self._job.settings.state_constraints)  # an alarm needs a plan's margins
+        # But an alarm and a tube need a plan to go by.
+        idle &= not (self._job.settings.robust or (mpc.replan == "event" and self._job.settings.state_constraints))
+        y, x = (x, np.zeros(len(setpoint))) if self._job.system.sensors else (np.zeros(0), x)
         schedule = self._schedule.following(replan=replan or (self._first and not idle))
         if mpc.from_rest and not self._first:
             schedule = replace(schedule, active=True)
         shift = s.linear.shift(setpoint) if len(s.linear.owner) else np.zeros(0)
         flags = schedule.plans, schedule.checkpoint, self._first, self._send_plans
         outlook = foresee(rows=1 + (mpc.horizon + mpc.delay) * schedule.plans)
-        at_rest = not (x.any() or outlook or self.last_input.any() or self._ahead.any()) and s.allows_rest(shift)
+        busy = x.any() or len(y) or outlook or self.last_input.any() or self._ahead.any() or self._job.settings.robust
+        at_rest = not busy and s.allows_rest(shift)
         deadline = self.deadline and max(self.deadline - spent, 1e-9)
         return StepRequest(
-            self.steps, x, setpoint, self.last_input, shift, *flags, outlook, self._ahead, deadline, at_rest
+            self.steps,
+            x,
+            setpoint,
+            self.last_input,
+            shift,
+            *flags,
+            outlook,
+            self._ahead,
+            deadline,
+            at_rest,
+            y,
+            self._filter,
         ), schedule
 
     def commit(self, evaluation: Evaluation) -> None:
@@ -194,6 +211,7 @@ class ControllerRuntime:
             self.alert("warning", "unreachable", found[0], step=self.steps, message=found[1])
         if len(evaluation.result.carried):
             self._carried = evaluation.result.carried
+        self._filter = evaluation.result.filter
         if len(self._ahead):
             self._ahead = evaluation.result.ahead
         if evaluation.request.checkpoint:
@@ -249,6 +267,7 @@ class ControllerRuntime:
             "synthesis_cpu_seconds": sum(each.usage.cpu for each in ready),
             "synthesis_residual": max(each.residual for each in ready),
         }
+        self.counts["unproven_filters"] = sum(each.unproven_filters for each in ready)
         self._log.started()
         self._log.log("info", "ready", step=self.steps, seconds=self.figures["start_seconds"])
 
@@ -281,12 +300,13 @@ class ControllerRuntime:
         residual = self.figures.get("synthesis_residual", 0.0)
         approximate = [approximation_warning(residual)] if residual > EXACT else []
         late = [LATE] if self.counts["missed_deadlines"] else []
-        return [*approximate, *late, *self.backend.warnings(), *self._reachability.warnings.values()]
+        unproven = [UNPROVEN.format(count)] if (count := self.counts["unproven_filters"]) else []
+        return [*approximate, *late, *unproven, *self.backend.warnings(), *self._reachability.warnings.values()]
 
     def close(self) -> None:
         self.backend.close()
 
 
-def _infeasibility(evaluation: Evaluation) -> str | None:
+def _infeasibility(evaluation: Evaluation, mpc: MpcSettings) -> str | None:
     reports = [report.plan for report in evaluation.result.reports if report.plan]
-    return infeasibility(evaluation.request.step, reports) if reports else None
+    return infeasibility(evaluation.request.step, reports, mpc) if reports else None

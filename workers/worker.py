@@ -3,6 +3,7 @@
 import time
 import traceback
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ import numpy as np
 from slsdist.arrays import Floats, offsets, segment_max
 from slsdist.control.base import GroupController
 from slsdist.control.controllers import CONTROLLERS
+from slsdist.control.estimator import Estimator
 from slsdist.control.model import BusModel
 from slsdist.control.plan import GroupPlan
 from slsdist.control.region import Cutter
@@ -100,7 +102,8 @@ class GroupRunner:
         self._bounds = offsets(sizes[:, 0]), offsets(sizes[:, 1])
         self.events = BusEvents(self._ids, sizes[:, 0], sizes[:, 1], settings.log_level)
         self.events.start(
-            [[i for i in m.member_ids.tolist() if i != m.id and kind.communicates] for m in models], worker=me
+            [[i for i in m.member_ids.tolist() if i != m.id and (kind.communicates or m.dual)] for m in models],
+            worker=me,
         )
 
     def prepare(self, changed: Sequence[BusModel], settings: ControllerSettings, estimates: Floats) -> Ready:
@@ -109,6 +112,7 @@ class GroupRunner:
         meter, new = Meter(self._link), {model.id: model for model in changed}
         models = [new.get(bus) or self._models[k] for k, bus in enumerate(self._ids)]
         self.law = self._kind(self._me, models, self._settings, self._link.tick)
+        self._estimator = Estimator(models, self._link.tick) if models[0].dual else None
         residuals = self.law.residuals
         self.events.each(
             "info",
@@ -121,7 +125,9 @@ class GroupRunner:
         )
         self._models = models if self._settings.outages else []
         self._link.drive(self.law.connect(estimates))
-        return Ready(meter.read(), max(residuals), len(new))
+        if self._estimator:
+            self._link.drive(self._estimator.connect(self._me, self.law.peers))
+        return Ready(meter.read(), max(residuals), len(new), self._estimator.unproven if self._estimator else 0)
 
     def step(self, request: StepRequest) -> Report:
         if request.step != self._before[0]:
@@ -130,11 +136,14 @@ class GroupRunner:
         (channel := self.law.channel).begin(request.step)
         # The numbers of a diverging run overflow; the coordinator reports that.
         with np.errstate(over="ignore", invalid="ignore"):
-            meter = Meter(self._link)
+            meter, memory = Meter(self._link), None
+            if self._estimator:
+                request, memory = self._link.drive(self._estimator.estimate(request))
             plan = self._link.drive(self.law.plan(request)) if request.plan else None
             planning, meter = meter.read(), Meter(self._link)
             action = self._link.drive(self.law.act(request))
             acting = meter.read()
+        action = action if memory is None else replace(action, x=request.x, filter=memory)
         start = time.thread_time()
         if plan:
             self._log_plan(request.step, plan, planning)
@@ -143,7 +152,16 @@ class GroupRunner:
         lines = self.events.take()
         logging = time.thread_time() - start
         report = self._report(plan, planning, whole=request.send_plan) if plan else None
-        return Report.of(request.step, action, acting, report, lines, logging, channel.due, channel.lost.total())
+        return Report.of(
+            request.step,
+            action,
+            acting,
+            report,
+            lines,
+            logging,
+            messages_due=channel.due,
+            messages_lost=channel.lost.total(),
+        )
 
     def _report(self, plan: GroupPlan, usage: Usage, *, whole: bool) -> PlanReport:
         trace = NO_ROWS

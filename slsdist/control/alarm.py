@@ -25,7 +25,9 @@ class Watch:
         self._of_input = ids[owners(np.array([t.m for t in terms]))]
         self._of_outcome = ids[owners(np.array([t.width - t.m for t in terms]))]
         self._states = spans(offsets([t.width - t.m for t in terms])[:-1], np.array([model.n for model in models]))
-        self._outcomes = PatchProduct(models, [_outcome_rows(model) for model in models]) if state_constraints else None
+        self._outcomes = (
+            PatchProduct.on_patches(models, [_outcome_rows(model) for model in models]) if state_constraints else None
+        )
 
     def connect(self, me: int, peers: Sequence[int]) -> Routine[None]:
         if self._outcomes:

@@ -117,8 +117,13 @@ def _csc(matrix: Sparse) -> Sparse:
 class CentralMpc:
     """MPC over the whole grid as one sparse QP, solved by the interior-point solver PIQP."""
 
-    def __init__(self, system: System, specification: Specification, horizon: int) -> None:
+    def __init__(
+        self, system: System, specification: Specification, horizon: int, at_rest: Bools | None = None
+    ) -> None:
+        """`at_rest` marks the states that a terminal set holds at zero."""
         self._qp = qp = mpc_problem(system, specification, horizon)
+        self._at_rest = horizon * (system.m + system.n) - system.n + np.flatnonzero([] if at_rest is None else at_rest)
+        qp.lower[self._at_rest] = qp.upper[self._at_rest] = 0.0
         self._shape = (horizon, system.m)
         self._system, self._specification = system, specification
         units, rows, self._sizes = qp.units, qp.row_units, specification.sizes(horizon)
@@ -170,6 +175,7 @@ class CentralMpc:
                     problem.input_bounds[side].ravel(), np.where(soft, far, states).ravel()
                 ]
                 rows[side].reshape(horizon, -1)[:, limited.sum() :][:, : soft.sum()] = states[:, soft]
+        box[0][self._at_rest] = box[1][self._at_rest] = 0.0
         return [bound / qp.units for bound in box], [(bound - moved) / qp.row_units for bound in rows]
 
     def solve(self, problem: PlanProblem) -> CentralPlan:
@@ -193,6 +199,8 @@ class CentralMpc:
         solved, info = status == piqp.PIQP_SOLVED, result.info
         if not solved and self._specification.has_hard_state_constraints:
             self._check_feasible(problem, unit)
+        if not solved and len(self._at_rest) and not info.primal_res < 1e-6:
+            raise InfeasibleError("The plan is infeasible: it cannot reach the terminal set. Raise mpc.terminal_steps.")
         if not np.isfinite(result.x).all():
             raise SlsdistError(f"The centralized MPC solver failed with {status.name}. Shorten mpc.horizon.")
         (horizon, m), n = self._shape, len(x0)

@@ -27,6 +27,7 @@ from slsdist.systems.units import rescaled
 SAMPLE = 64  # buses at which costs are compared; feasibility is checked at all
 DEAR = 1.25  # a localized response over the patch's unrestricted cost; beyond this, ADMM on responses slows down
 FIR_HORIZONS = (10, 20, 40, 80)
+ANTI_WINDUP_STRETCH = 4  # its horizon over that of the linear response
 CLOSE = 1.03  # a tracker this near the best is good enough
 NEGLIGIBLE = 1e-3  # a cost per natural unit of disturbance
 UNSTABLE = 1 + 1e-4  # a mode at 1 may be one that needs no control, such as a drifting angle
@@ -44,7 +45,7 @@ class Choice:
 def choose(system: System, specification: Specification, settings: ControllerSettings) -> Choice:
     law, reasons, warnings = CONTROLLERS[settings.controller], [], []
     open_planner = law.distributed() and law.plans() and settings.mpc.method == "auto"
-    if not (open_planner or law.tracks):
+    if not (open_planner or law.tracks or settings.robust):
         return Choice(settings, [], [])
     survey = PatchSurvey(system, specification, settings)
     if open_planner:
@@ -52,14 +53,14 @@ def choose(system: System, specification: Specification, settings: ControllerSet
         settings = replace(settings, mpc=replace(settings.mpc, method="consensus" if obstacle else "responses"))
         why = obstacle or "each bus can keep its response inside its patch at little cost"
         reasons.append(f"The planner is '{settings.mpc.method}', because {why}.")
-    if law.tracks:
+    if law.tracks or settings.robust:
         method, horizon, why = _tracker(survey, settings)
         settings = replace(settings, sls=replace(settings.sls, method=method, horizon=horizon))
-        what = f"a localized response of {horizon} steps" if method == "fir" else "each patch's LQR gain"
+        what = f"a localized response of {horizon} steps" if method != "lqr" else "each patch's LQR gain"
         reasons += [f"The tracker is {what}, because {why}."] if why else []
         slow = method == "lqr" or 2 * horizon > settings.mpc.horizon
-        if why and slow and law.plans() and settings.mpc.period is None:
-            period = max(1, settings.mpc.horizon // 4)
+        if why and slow and law.tracks and law.plans() and settings.mpc.period is None:
+            period = max(1, settings.mpc.plan_period // 4)
             settings = replace(settings, mpc=replace(settings.mpc, period=period))
             reasons.append(
                 f"A plan is made every {period} steps, because the plant does not settle early in a plan, "
@@ -93,13 +94,17 @@ def _tracker(survey: "PatchSurvey", settings: ControllerSettings) -> tuple[str, 
     sls = settings.sls
     if sls.method == "lqr":
         return "lqr", 1, ""
+    if sls.method == "anti-windup":  # a gentle response needs time
+        return sls.method, sls.horizon or ANTI_WINDUP_STRETCH * survey.best_fir()[0], ""
     if sls.horizon is not None or sls.robust:  # these belong to the localized response, so they ask for it
         return "fir", sls.horizon or FIR_HORIZONS[0], ""
     horizon, costs = survey.best_fir()
     if costs is None:
         why = f"no response of up to {horizon} steps stays inside every patch"
         why += " at these delays" * settings.network.delays
-        return ("fir", horizon, "") if sls.method == "fir" else ("lqr", 1, why)
+        return ("fir", horizon, "") if sls.method == "fir" or settings.robust else ("lqr", 1, why)
+    if settings.robust:
+        return "fir", horizon, "that bounds the tube"
     if settings.network.delays:
         return "fir", horizon, "it can be made for the delays"
     if sls.method == "fir" or cost_ratio(costs, survey.unrestricted_costs()) <= CLOSE:

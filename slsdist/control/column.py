@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 import scipy.sparse as sp
 
-from slsdist.arrays import Floats, Sparse, offsets, segment_max
+from slsdist.arrays import Floats, block_diagonal, offsets, segment_max
 from slsdist.control.affine import AffineSet
 from slsdist.control.projectors import make_projector
 from slsdist.errors import SlsdistError
@@ -24,8 +24,8 @@ class Columns:
         values = np.concatenate([s.values for s in sets])
         C = sp.csr_array((values, (i, j)), shape=(rows[-1], self.size))
         self.projector = make_projector(C, rows, self._bounds)
-        self._source = _stacked([s.source for s in sets])
-        self._fixed_source = _stacked([s.fixed_source for s in sets])
+        self._source = block_diagonal([s.source for s in sets])
+        self._fixed_source = block_diagonal([s.fixed_source for s in sets])
 
     def start(self, x0: Floats) -> Floats:
         """Take the measured state. Returns the values of the entries that it fixes."""
@@ -49,13 +49,3 @@ class Columns:
                 f"The column step of bus {self._ids[failed]} is too ill-conditioned to factor. "
                 'Set mpc.method = "consensus" if it is not, or else shorten mpc.horizon.'
             )
-
-
-def _stacked(blocks: Sequence[Floats]) -> Sparse:
-    """The block-diagonal matrix of dense blocks. scipy's block_diag is slow for thousands of them."""
-    rows, columns = offsets([b.shape[0] for b in blocks]), offsets([b.shape[1] for b in blocks])
-    found = [block.nonzero() for block in blocks]
-    values = np.concatenate([block[at] for block, at in zip(blocks, found, strict=True)])
-    i = np.concatenate([at[0] + rows[k] for k, at in enumerate(found)])
-    j = np.concatenate([at[1] + columns[k] for k, at in enumerate(found)])
-    return sp.coo_array((values, (i, j)), shape=(rows[-1], columns[-1]))

@@ -23,6 +23,7 @@ from slsdist.control.schedule import Planning
 from slsdist.control.settings import ControllerSettings
 from slsdist.control.targeting import Target
 from slsdist.control.tracker import Tracker
+from slsdist.control.tube import Tube, find_tube
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,7 +47,8 @@ class Layered(GroupController):
     ) -> None:
         super().__init__(me, models, settings, tick)
         self._models, self._settings, self._tick = models, settings, tick
-        self.tracker = Tracker(models, settings, tick) if self.tracks else None
+        self.tracker = Tracker(models, settings, tick) if self.tracks or settings.robust else None
+        self._tube: Tube | None = None
         kind = ConsensusPlanner if settings.mpc.method == "consensus" else ResponsePlanner
         self.planner: Planner | None = kind(models, settings, tick) if self.plans() else None
         if self.tracker:
@@ -65,7 +67,15 @@ class Layered(GroupController):
             yield from self._watch.connect(self.me, self.peers)
         if self.tracker:
             yield from self.tracker.connect(self.me, self.peers, self.channel)
-            yield from self.tracker.remember(estimates)
+            if self.planner and self._settings.robust:
+                self._tube = yield from find_tube(
+                    self._models, self.tracker, self._settings.mpc.horizon, self.me, self.peers
+                )
+                self.planner.tighten(self._tube)
+            if self.tracks:
+                yield from self.tracker.remember(estimates)
+            else:  # it was there only to give the tube
+                self.tracker = None
 
     def plan(self, request: StepRequest) -> Routine[GroupPlan]:
         assert self.planner is not None
@@ -111,7 +121,8 @@ class Layered(GroupController):
             wanted = wanted + correction
         row = age - len(request.ahead)
         # Where the plan presses an input against its bound, that input is worth more than the tracker knows.
-        held = self._watch is not None and plan is not None and 0 <= row < len(plan.pressed) and plan.pressed[row]
+        # A tube has left room for the correction, and relies on it.
+        held = plan.pressed[row] if self._watch and plan and not self._tube and 0 <= row < len(plan.pressed) else False
         action = self.action(request, np.where(held, planned, wanted), reference, estimate)
         if self._watch and not request.plan:
             action = replace(action, alarm=(yield from self._alarm(self._watch, request, action, planned, wanted)))
@@ -141,6 +152,8 @@ class Layered(GroupController):
         if self._foreseeing is None:
             self._foreseeing = ResponsePlanner(self._models, self._settings, self._tick, disturbed=True)
             yield from self._foreseeing.connect(self.me, self.peers, self.channel)
+            if self._tube:
+                self._foreseeing.tighten(self._tube)
         return self._foreseeing
 
     def memory(self) -> Any:

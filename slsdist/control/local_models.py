@@ -1,32 +1,48 @@
 """Puts the global problem into the form from which each bus's model is cut. Only the coordinator uses this."""
 
-from dataclasses import is_dataclass
+from dataclasses import dataclass, is_dataclass
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
-from slsdist.arrays import Bools, Ints, Sparse, owners, segment_indices
+from slsdist.arrays import Bools, Floats, Ints, Sparse, owners, segment_indices
 from slsdist.control.region import Cutter, Dynamics, Region
+from slsdist.synthesis.responses import FirResponse
 from slsdist.systems.locality import neighbourhood
-from slsdist.systems.specification import LinearRows, Specification
+from slsdist.systems.specification import LinearRows, Specification, bound_sizes
 from slsdist.systems.system import System
 from slsdist.systems.terminal import HOPS as TERMINAL_HOPS
-from slsdist.systems.units import Sizes
+from slsdist.systems.units import Sizes, natural_sizes
+
+
+@dataclass(frozen=True, eq=False)
+class Tracking:
+    """What the settings add to the problem: the user's own tracker, and robust MPC's bound on each disturbance."""
+
+    response: FirResponse | None = None
+    disturbance_max: Floats | float = 0.0
 
 
 class LocalModels(Cutter):
     """Of the whole system."""
 
-    def __init__(self, system: System, specification: Specification, locality: int, horizon: int) -> None:
-        super().__init__(_whole(system, specification, locality, horizon))
+    def __init__(
+        self,
+        system: System,
+        specification: Specification,
+        locality: int,
+        horizon: int,
+        tracking: Tracking | None = None,
+    ) -> None:
+        super().__init__(_whole(system, specification, locality, horizon, tracking or Tracking()))
 
     def indices(self, buses: Ints) -> tuple[Ints, Ints, Ints]:
         """The states, inputs and linear constraints that belong to the buses."""
         return self.patches.states(buses), self.patches.inputs(buses), segment_indices(self.row_offsets, buses)
 
 
-def _whole(system: System, s: Specification, locality: int, horizon: int) -> Region:
+def _whole(system: System, s: Specification, locality: int, horizon: int, tracking: Tracking) -> Region:
     sizes, linear, n, m = s.sizes(horizon), s.linear, system.n, system.m
     k, row_sizes, planning = len(linear.owner), linear.sizes(sizes), None
     if k:
@@ -43,17 +59,28 @@ def _whole(system: System, s: Specification, locality: int, horizon: int) -> Reg
         (np.full(m, np.inf), s.state_penalty, linear.penalty),
         (s.input_rate, np.zeros(n + k)),
         (sizes.input, sizes.state, row_sizes),
-        (np.zeros(m), _idle_states(system, s), np.zeros(k)),
+        (np.zeros(m), idle_states(system, s), np.zeros(k)),
+        (np.zeros(m), np.zeros(n) + tracking.disturbance_max, np.zeros(k)),
     ]
+    dual, noise, given = None, np.zeros(0), tracking.response
+    if system.sensors:
+        noise, estimation = system.sensors.assumed_noise(sizes.state), system._dual()
+        W, V = (sp.diags_array(part**2, format="csr") for part in np.split(noise, [n]))
+        dual = Dynamics.of(estimation, natural_sizes(estimation, W, V, horizon).units)
     return Region(
         locality=locality,
         positions=np.arange(len(system)),
         ids=np.array(system.ids),
         graph=system.communication,
-        input_sizes=system.input_sizes,
         row_sizes=np.bincount(linear.owner, minlength=len(system)),
         plant=Dynamics.of(system, sizes.units),
         planning=planning,
+        dual=dual,
+        noise=noise,
+        response=[sp.csr_array(sp.vstack(step).T) for step in zip(given.phi_x, given.phi_u, strict=True)]
+        if given
+        else [],
+        input_room=bound_sizes(s.input_min, s.input_max),
         Q=s.Q,
         R=s.R_feedback,
         constraints=sp.hstack([linear.on_state, linear.on_input], format="csr"),
@@ -79,7 +106,7 @@ def _same(a: Any, b: Any) -> bool:
     return np.array_equal(a, b)
 
 
-def _idle_states(system: System, s: Specification) -> Bools:
+def idle_states(system: System, s: Specification) -> Bools:
     """Those that only record what happens, such as an angle that no equation uses."""
     matters = (s.Q.diagonal() + s.terminal.diagonal() > 0) | np.isfinite(s.state_min) | np.isfinite(s.state_max)
     matters[s.linear.on_state.indices] = True

@@ -28,8 +28,10 @@ class LocalTargeting(Targeting):
     def __init__(self, models: Sequence[BusModel], settings: ControllerSettings, tick: Callable[[], None]) -> None:
         for model in models:
             check_reach(model, model.planning, settings.locality)
-        self._dynamics = PatchProduct(models, [model.patch.dynamics[model.patch.own_states] for model in models])
-        self._constraints = PatchProduct(models, [model.linear for model in models])
+        self._dynamics = PatchProduct.on_patches(
+            models, [model.patch.dynamics[model.patch.own_states] for model in models]
+        )
+        self._constraints = PatchProduct.on_patches(models, [model.linear for model in models])
         weighted = np.concatenate([model.Q.diagonal()[model.patch.own_states] > 0 for model in models])
         super().__init__(weighted, np.concatenate([~model.linear[:, model.patch.n :].any(axis=1) for model in models]))
         self._models, self._settings, self._tick = models, settings, tick
@@ -114,4 +116,6 @@ def _steady_terms(model: BusModel) -> Terms:
     weight = np.diag(np.r_[np.zeros(t.m), model.Q.diagonal()[model.patch.own_states]])
     lower, upper, free = t.lower[:width].copy(), t.upper[:width].copy(), np.full(width, np.inf)
     lower[t.m :], upper[t.m :] = -np.inf, np.inf
-    return Terms(weight, weight, np.zeros((t.m, t.m)), lower, upper, free, free[: t.m], t.size[:width], np.zeros(width))
+    return Terms(
+        weight, weight, np.zeros((t.m, t.m)), lower, upper, free, free[: t.m], t.size[:width], *np.zeros((2, width))
+    )

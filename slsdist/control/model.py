@@ -25,6 +25,7 @@ class Terms:
     penalty: (s,), the cost per unit beyond a bound; infinite where the bound is hard.
     rate: (m,), the largest change of each input from one step to the next.
     size: (s,), the natural size of each entry. idle: (s,), 1 for a state on which no cost or constraint depends.
+    disturbance: (s,), for robust MPC, the most that is added to each state in a step.
     """
 
     weight: Floats
@@ -36,6 +37,7 @@ class Terms:
     rate: Floats
     size: Floats
     idle: Floats
+    disturbance: Floats
 
     @property
     def unit(self) -> Floats:
@@ -59,6 +61,9 @@ class BusModel:
     linear: the rows of its linear constraints, over the patch's [x; u].
     coupling: if the cost couples buses, what its rows of Q and then of the terminal weight have beyond `terms`.
     plan_patch: the patch of the planning model, if that has extra states for linear constraints.
+    dual, noise: with sensors, the patch of A' and C', and the standard deviations of its disturbances and sensors.
+    response: if the user gave the tracker, its columns for this bus, as (steps times the patch's [x; u], n).
+    input_room: how far each input of the patch may go either way.
     """
 
     id: int
@@ -71,6 +76,10 @@ class BusModel:
     linear: Floats
     coupling: Floats
     plan_patch: Patch | None
+    dual: Patch | None
+    noise: Floats
+    response: Floats
+    input_room: Floats
 
     @property
     def n(self) -> int:
@@ -86,7 +95,7 @@ class BusModel:
         square = np.outer(unit, unit)
         bounds = t.lower / unit, t.upper / unit, t.penalty * unit, t.rate / unit[: t.m]
         weights = t.weight * square, t.last_weight * square, t.change_weight * square[: t.m, : t.m]
-        return Terms(*weights, *bounds, t.size / unit, t.idle)
+        return Terms(*weights, *bounds, t.size / unit, t.idle, t.disturbance / unit)
 
 
 _RESULTS: WeakKeyDictionary[BusModel, dict[Hashable, Any]] = WeakKeyDictionary()

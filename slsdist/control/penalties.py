@@ -28,6 +28,7 @@ class Penalties:
     def __init__(self, base: Floats, terms: Sequence[Terms], rows: Rows) -> None:
         self._rows, self._bounds, self.base = rows, rows.layout.bounds, base
         self._scale = rows.layout.tile([bound_scale(t) for t in terms])
+        self._scale[rows.at_rest] = np.where(np.isfinite(self._scale), self._scale, 0.0)[rows.at_rest]
         self.bounded = np.isfinite(self._scale)
         self._bounded, self._sizeless = np.flatnonzero(self.bounded), np.flatnonzero(self._scale == 0)
         self._owner = owners(np.diff(self._bounds))

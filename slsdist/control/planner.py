@@ -21,6 +21,7 @@ from slsdist.control.rounds import Routine
 from slsdist.control.row import OsqpRows, Rows
 from slsdist.control.settings import ControllerSettings
 from slsdist.control.stopping import Progress, StoppingRule
+from slsdist.control.tube import Tube
 
 RELAXATION = 1.6  # less on lossy links, where a large step from stale values overshoots
 STATE_MARGIN = 0.003  # of a bound's size: by how much a state may overstep it before that calls for a new plan
@@ -52,7 +53,9 @@ class Planner(ABC):
         self._settings = settings
         self.layout = layout = Layout(models, settings.mpc.horizon)
         terms = [model.natural_terms() for model in models]
-        self.rows = (Rows if settings.mpc.row_step == "explicit" else OsqpRows)(terms, [m.id for m in models], layout)
+        self.rows = (Rows if settings.mpc.row_step == "explicit" else OsqpRows)(
+            terms, [m.id for m in models], layout, ends_at_rest=settings.mpc.terminal_set
+        )
         base, idle = (
             layout.tile(*zip(*map(self._base_penalty, terms), strict=True)),
             layout.tile([t.idle for t in terms]),
@@ -66,7 +69,9 @@ class Planner(ABC):
         self._hard_states = self._hard * layout.tile([np.repeat([0.0, 1.0], [t.m, t.width - t.m]) for t in terms])
         self._units = units = layout.tile([model.terms.unit for model in models])
         self._state_unit, self._input_unit = layout.states(units)[0], layout.inputs(units)[0]
-        self._coupling = PatchProduct(models, [m.coupling for m in models]) if settings.coupled_cost else None
+        self._coupling = (
+            PatchProduct.on_patches(models, [m.coupling for m in models]) if settings.coupled_cost else None
+        )
         sizes = np.array([model.n for model in models])
         self._coupling_rows = spans(2 * offsets(sizes)[:-1], sizes), spans(2 * offsets(sizes)[:-1] + sizes, sizes)
         self._state_starts = starts = offsets([t.width - t.m for t in terms])
@@ -83,6 +88,10 @@ class Planner(ABC):
         self._relaxation = max(1.0, RELAXATION - 2 * channel.network.loss) if channel else RELAXATION
         if self._coupling:
             yield from self._coupling.connect(me, peers)
+
+    def tighten(self, tube: Tube) -> None:
+        margins = self.layout.place(tube.inputs, tube.states, tube.constraints)
+        self.rows.tighten(margins / self._units, tube.rates / self._input_unit, self._units)
 
     @abstractmethod
     def _iterate(self, warm_start: tuple[Floats, ...] | None) -> Routine[tuple[Iterate, tuple[Floats, ...]]]:
@@ -134,7 +143,8 @@ class Planner(ABC):
         )
 
     def _room(self, it: Iterate) -> tuple[Floats, Floats]:
-        rows, margin = self.rows, STATE_MARGIN * self._penalties.bound_sizes(it.z)
+        rows, margin = self.rows, STATE_MARGIN * self._penalties.bound_sizes(it.z) + self.rows.margin
+        margin[rows.at_rest] = np.inf
         below, above = (
             self.layout.outcomes((np.maximum(gap, 0.0) + margin) * self._units)
             for gap in (it.y - rows.lower, rows.upper - it.y)

@@ -19,17 +19,29 @@ class Dynamics:
     A: Csr
     B: Csr
     state_sizes: Ints
+    input_sizes: Ints
     row_counts: Ints
     units: Floats
 
     @classmethod
     def of(cls, system: System, units: Floats) -> "Dynamics":
-        return cls(system.A, system.B, system.state_sizes, np.diff(system.A.indptr) + np.diff(system.B.indptr), units)
+        return cls(
+            system.A,
+            system.B,
+            system.state_sizes,
+            system.input_sizes,
+            np.diff(system.A.indptr) + np.diff(system.B.indptr),
+            units,
+        )
 
-    def part(self, buses: Ints, inputs: Ints) -> "Dynamics":
-        x = segment_indices(offsets(self.state_sizes), buses)
-        units = self.units[np.concatenate([x, self.A.shape[0] + inputs])]
-        return Dynamics(self.A[x][:, x], self.B[x][:, inputs], self.state_sizes[buses], self.row_counts[x], units)
+    def signals(self, buses: Ints) -> tuple[Ints, Ints, Ints]:
+        """The buses' states, their inputs, and both within [x; u]."""
+        x, u = (segment_indices(offsets(sizes), buses) for sizes in (self.state_sizes, self.input_sizes))
+        return x, u, np.concatenate([x, self.A.shape[0] + u])
+
+    def part(self, buses: Ints) -> "Dynamics":
+        (x, u, both), sizes = self.signals(buses), (self.state_sizes[buses], self.input_sizes[buses])
+        return Dynamics(self.A[x][:, x], self.B[x][:, u], *sizes, self.row_counts[x], self.units[both])
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,9 +49,11 @@ class Region:
     """Its buses are counted from 0, in the order of their `positions` in the whole system.
 
     planning: the dynamics with a state for each linear constraint, if there are any.
+    dual, noise: with sensors, A' and C', and the standard deviations of [w; v].
+    response: the user's tracker, if any: for each of its steps, the transpose of [Phi_x; Phi_u].
     Q, R: the weights for tracking. constraints: the linear ones, over [x; u], with `row_sizes` for each bus.
     coupling: if the cost couples buses, what Q and the terminal weight have beyond `weights`.
-    weights, vectors: the three matrices of Terms, and its lower, upper, penalty, rate, size and idle, for each bus's
+    weights, vectors: the three matrices of Terms, and its lower, upper, penalty, rate and so on, for each bus's
     [u; x; constraints] in turn.
     """
 
@@ -47,10 +61,13 @@ class Region:
     positions: Ints
     ids: Ints
     graph: Csr
-    input_sizes: Ints
     row_sizes: Ints
     plant: Dynamics
     planning: Dynamics | None
+    dual: Dynamics | None
+    noise: Floats
+    response: list[Csr]
+    input_room: Floats
     Q: Csr
     R: Csr
     constraints: Csr
@@ -60,21 +77,21 @@ class Region:
 
     @property
     def widths(self) -> Ints:
-        return self.input_sizes + self.plant.state_sizes + self.row_sizes
+        return self.plant.input_sizes + self.plant.state_sizes + self.row_sizes
 
     def around(self, buses: Ints) -> tuple["Region", Ints, Ints]:
         """The part that those buses' models need; where they lie in it; and the buses of their patches."""
         own = np.zeros(len(self.ids), dtype=bool)
-        own[buses], of_input = True, owners(self.input_sizes)
+        own[buses], of_input = True, owners(self.plant.input_sizes)
         near = own.copy()
         for _ in range(self.locality):
             if not (more := (self.graph @ near > 0) & ~near).any():
                 break
             near |= more
         needed, of_state = near.copy(), owners(self.plant.state_sizes)
-        for each in filter(None, (self.plant, self.planning)):  # the rings
+        for each in filter(None, (self.plant, self.planning, self.dual)):  # the rings
             of_row = owners(each.state_sizes)
-            needed[of_row[abs(each.A) @ near[of_row] + abs(each.B) @ near[of_input] > 0]] = True
+            needed[of_row[abs(each.A) @ near[of_row] + abs(each.B) @ near[owners(each.input_sizes)] > 0]] = True
         # What lies beyond a patch is an error, which the worker must be able to see.
         needed[np.concatenate([of_state, of_input])[_columns(self.constraints, own[owners(self.row_sizes)])]] = True
         for matrix in self.coupling:
@@ -83,20 +100,23 @@ class Region:
         return self._part(kept), np.searchsorted(kept, buses), np.flatnonzero(near)
 
     def _part(self, buses: Ints) -> "Region":
-        sizes = self.plant.state_sizes, self.input_sizes, self.row_sizes, self.widths
-        x, u, rows, stage = (segment_indices(offsets(each), buses) for each in sizes)
+        x, u, both = self.plant.signals(buses)
+        rows, stage = (segment_indices(offsets(sizes), buses) for sizes in (self.row_sizes, self.widths))
         return Region(
             self.locality,
             self.positions[buses],
             self.ids[buses],
             self.graph[buses][:, buses],
-            self.input_sizes[buses],
             self.row_sizes[buses],
-            self.plant.part(buses, u),
-            self.planning and self.planning.part(buses, u),
+            self.plant.part(buses),
+            self.planning and self.planning.part(buses),
+            self.dual and self.dual.part(buses),
+            self.noise[self.dual.signals(buses)[2]] if self.dual else self.noise,
+            [step[x][:, both] for step in self.response],
+            self.input_room[u],
             self.Q[x][:, x],
             self.R[u][:, u],
-            self.constraints[rows][:, np.concatenate([x, self.Q.shape[0] + u])],
+            self.constraints[rows][:, both],
             [matrix[x][:, x] for matrix in self.coupling],
             [matrix[stage][:, stage] for matrix in self.weights],
             self.vectors[:, stage],
@@ -114,12 +134,13 @@ class Cutter:
         self.region = region
         self.patches = self._patches(region.plant)
         self.planning = self._patches(region.planning) if region.planning else self.patches
+        self._dual = self._patches(region.dual) if region.dual else None
         self.row_offsets, self._stage_offsets = offsets(region.row_sizes), offsets(region.widths)
 
     def _patches(self, dynamics: Dynamics) -> Patches:
         r, links = self.region, np.column_stack(sp.triu(self.region.graph).nonzero())
         system = System(
-            dynamics.A, dynamics.B, dynamics.state_sizes, r.input_sizes, communication=links, ids=r.ids.tolist()
+            dynamics.A, dynamics.B, dynamics.state_sizes, dynamics.input_sizes, communication=links, ids=r.ids.tolist()
         )
         return Patches(system, r.locality, dynamics.units, dynamics.row_counts)
 
@@ -129,6 +150,7 @@ class Cutter:
         x, u = self.patches.states(patch.members), self.patches.inputs(patch.members)
         columns = np.concatenate([x, system.n + u])
         coupling = [self._on_patch(matrix, system.state_offsets, columns, bus) for matrix in r.coupling]
+        taps = [self._on_patch(step, system.state_offsets, columns, bus).T for step in r.response]
         return BusModel(
             id=int(r.ids[bus]),
             patch=patch.renumbered(r.positions),
@@ -140,6 +162,10 @@ class Cutter:
             linear=self._on_patch(r.constraints, self.row_offsets, columns, bus),
             coupling=np.vstack(coupling) if coupling else np.zeros((0, len(columns))),
             plan_patch=self.planning[bus].renumbered(r.positions) if r.planning else None,
+            dual=self._dual[bus].renumbered(r.positions) if self._dual else None,
+            noise=r.noise[np.concatenate([x, system.n + self._dual.inputs(patch.members)])] if self._dual else r.noise,
+            response=np.vstack(taps) if taps else np.zeros((0, 0)),
+            input_room=r.input_room[u],
         )
 
     def _on_patch(self, matrix: Sparse, bounds: Ints, columns: Ints, bus: int) -> Floats:
@@ -156,7 +182,7 @@ class Cutter:
         return block
 
     def _terms(self, bus: int) -> Terms:
-        stage, m = np.arange(*self._stage_offsets[bus : bus + 2]), self.region.input_sizes[bus]
+        stage, m = np.arange(*self._stage_offsets[bus : bus + 2]), self.region.plant.input_sizes[bus]
         weight, last_weight, change = (dense_block(matrix, stage) for matrix in self.region.weights)
-        lower, upper, penalty, rate, size, idle = self.region.vectors[:, stage]
-        return Terms(weight, last_weight, change[:m, :m], lower, upper, penalty, rate[:m], size, idle)
+        lower, upper, penalty, rate, *others = self.region.vectors[:, stage]
+        return Terms(weight, last_weight, change[:m, :m], lower, upper, penalty, rate[:m], *others)

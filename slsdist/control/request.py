@@ -21,6 +21,7 @@ class StepRequest:
     ahead: if plans take k steps to arrive, (k, n + m): the model state and input of the plan in force, from now on.
     deadline: the seconds after which to give a plan up, or 0.
     at_rest: whether the whole grid's plan is sure to be zero.
+    y, filter: with sensors, their readings and the estimator's memory. x is then zero until it is estimated.
     """
 
     step: int
@@ -36,6 +37,8 @@ class StepRequest:
     ahead: Floats = field(default_factory=lambda: np.zeros((0, 0)))
     deadline: float = 0.0
     at_rest: bool = False
+    y: Floats = field(default_factory=lambda: np.zeros(0))
+    filter: Floats = field(default_factory=lambda: np.zeros(0))
 
     @property
     def origin(self) -> Floats | float:
@@ -62,6 +65,7 @@ class Action:
     """What they answer: the clipped input, and which entries are at a limit; the planned state; and w_hat.
 
     carried, ahead: for the next request. miss: (1, n), a new target's. Each may have no rows.
+    x, filter: with sensors, the estimated state and the estimator's memory.
     """
 
     u: Floats
@@ -72,3 +76,5 @@ class Action:
     miss: Floats = field(default_factory=lambda: np.zeros((0, 0)))
     ahead: Floats = field(default_factory=lambda: np.zeros((0, 0)))
     alarm: Alarm | None = None
+    x: Floats = field(default_factory=lambda: np.zeros(0))
+    filter: Floats = field(default_factory=lambda: np.zeros(0))

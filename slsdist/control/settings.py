@@ -27,12 +27,14 @@ class MpcSettings:
     stop_early: bool = True
     replan: str = "event"
     replan_gap: int = 1
+    terminal_set: bool = False
+    terminal_steps: int = 0  # that `horizon` includes
     delay: int = 0
 
     @property
     def plan_period(self) -> int:
         """T_MPC."""
-        return self.period or self.horizon
+        return self.period or self.horizon - self.terminal_steps
 
 
 @dataclass(frozen=True)
@@ -75,7 +77,7 @@ class NetworkSettings:
 class ControllerSettings:
     """All that the buses share. The flags say whether any of them has such a constraint or cost, or an outage.
 
-    diameter: of the communication graph, or -1 where it is not known or of no use.
+    robust: whether plans leave room for bounded disturbances. diameter: of the communication graph, or -1.
     """
 
     controller: str = "layered"
@@ -89,6 +91,7 @@ class ControllerSettings:
     coupled_cost: bool = False
     state_constraints: bool = False
     outages: bool = False
+    robust: bool = False
     diameter: int = -1
 
     @property

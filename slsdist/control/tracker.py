@@ -20,7 +20,8 @@ from slsdist.control.model import BusModel, synthesized
 from slsdist.control.rounds import Exchange, Routine, deliver
 from slsdist.control.settings import ControllerSettings
 from slsdist.errors import InfeasibleError
-from slsdist.synthesis.fir import arrival_steps, silent_entries
+from slsdist.synthesis.anti_windup import ZONES, blend, zones_of
+from slsdist.synthesis.fir import Column, arrival_steps, finish_column, silent_entries
 from slsdist.synthesis.robust import best_column
 from slsdist.systems.locality import MAX_PATCH_STATES
 from slsdist.systems.riccati import own_gain
@@ -38,27 +39,48 @@ class Tracker:
         self._buses = np.array([model.patch.bus for model in models])
         self._n = np.array([model.n for model in models])
         self._m = np.array([model.terms.m for model in models])
+        self._zones = ZONES if settings.sls.method == "anti-windup" else 1
+        self._edges: list[Floats] = []
         self.residuals: list[float] = []
         tables, groups = [], []
         rows = self._rows_of_gain if self._lqr else self._columns_of_response
         for model in models:
             tick()
-            table, group, residual = synthesized(model, settings, Tracker, partial(rows, model, settings))
+            work = partial(rows, model, settings)
+            table, group, residual = work() if self._zones > 1 else synthesized(model, settings, Tracker, work)
             self.residuals.append(residual)
             tables.append(table)
             groups.append(group)
         self._table, self._groups = np.concatenate(tables), np.concatenate(groups)
+        # With anti-windup, each bus sends the zones of its estimates one after another.
+        by_bus = np.tile(owners(self._n), self._zones)
+        self._zone_edges, self._zone_order = (
+            np.hstack(self._edges) if self._edges else None,
+            np.argsort(by_bus, kind="stable"),
+        )
+
+    def _column(self, model: BusModel, settings: ControllerSettings) -> Column | None:
+        patch, horizon = model.patch, self._horizon
+        if len(model.response):
+            both = model.response.reshape(horizon, patch.n + patch.m, -1)
+            return finish_column(patch, both[:, : patch.n], both[:, patch.n :], None)
+        silent = silent_entries(patch, horizon, self._network.delay, self._network.actuation_delay)
+        if self._zones == 1:
+            return best_column(patch, model.Q, model.R, horizon, silent, robust=settings.sls.robust)
+        found = synthesized(
+            model, settings, blend, partial(blend, patch, model.Q, model.R, horizon, silent, model.input_room)
+        )
+        self._edges += [found.edges] if found else []
+        return found.column if found else None
 
     def _columns_of_response(self, model: BusModel, settings: ControllerSettings) -> tuple[Floats, Ints, float]:
         """The coefficients on this bus's estimates, the group that applies each, and the residual."""
         patch = model.patch
-        silent = silent_entries(patch, self._horizon, self._network.delay, self._network.actuation_delay)
-        column = best_column(patch, model.Q, model.R, self._horizon, silent, robust=settings.sls.robust)
-        if column is None:
+        if (column := self._column(model, settings)) is None:
             raise InfeasibleError(
                 f"Locality {settings.locality} is infeasible at bus {model.id}: no response stays in its patch and "
-                f"ends within {self._horizon} steps{' at that delay' * self._network.delays}. "
-                'Raise the locality or sls.horizon, or set sls.method = "lqr".'
+                f"ends within {self._horizon} steps{' at that delay' * self._network.delays}. Raise the locality or "
+                "sls.horizon" + ("." if settings.robust else ', or set sls.method = "lqr".')
             )
         response = np.concatenate([column.u, column.x], axis=1)
         response[0, patch.m :] = 0.0  # Phi_x - I
@@ -88,7 +110,7 @@ class Tracker:
             self._table = np.concatenate(list(asked.values()))
             self._groups = np.repeat(list(asked), [len(rows) for rows in asked.values()])
         received = yield from deliver(me, peers, self._table, self._groups)
-        own = spans(self._buses * MAX_PATCH_STATES, self._n)
+        own = spans(self._buses * MAX_PATCH_STATES, self._n * self._zones)
         table = np.concatenate(list(received.values()))
         # Estimates are kept in the order of their source, so that sums do not depend on the grouping.
         known = np.union1d(own, _sources(table))
@@ -103,7 +125,7 @@ class Tracker:
         column = np.searchsorted(known, table[:, SOURCE]) * self._horizon + table[:, LAG].astype(np.int64)
         is_input, inputs = place < self._m[held], int(self._m.sum())
         row = place + np.where(is_input, offsets(self._m)[held], inputs + offsets(self._n)[held] - self._m[held])
-        shape = (inputs + len(own), len(known) * self._horizon)
+        shape = (inputs + int(self._n.sum()), len(known) * self._horizon)
         order = np.lexsort((column, row))
         phi = sp.csr_array((table[order, VALUE], column[order], offsets(np.bincount(row, minlength=shape[0]))), shape)
         self._phi_u, self._phi_x = phi[:inputs], phi[inputs:]
@@ -137,7 +159,27 @@ class Tracker:
         aged[:, 1:] = self.memory[:, :-1]
         self.memory = aged
 
+    def tube(self, bounds: Floats) -> Routine[tuple[Floats, Floats, Floats]]:
+        """How far disturbances within `bounds` can move each input, its change, and each state.
+
+        Row k - 1 is for k steps, up to one more than the response has.
+        """
+        before, self.memory = self.memory, np.zeros_like(self.memory)
+        yield from self._share(bounds)
+        known, self.memory, horizon = self.memory[:, 0], before, self._horizon
+        by_lag = sp.kron(known[:, None], sp.eye_array(horizon, horizon + 1))
+        longer = self._phi_u @ sp.kron(
+            sp.diags_array(known), sp.eye_array(horizon, horizon + 1) - sp.eye_array(horizon, horizon + 1, k=1)
+        )
+        changes = abs(longer) @ sp.kron(np.ones((len(known), 1)), sp.eye_array(horizon + 1))
+        inputs, rates, states = (
+            each.toarray().T.cumsum(axis=0) for each in (abs(self._phi_u) @ by_lag, changes, abs(self._phi_x) @ by_lag)
+        )
+        return inputs, rates, states + bounds
+
     def _share(self, estimate: Floats) -> Routine[None]:
+        if self._zone_edges is not None:
+            estimate = zones_of(estimate, self._zone_edges).ravel()[self._zone_order]
         frames = yield Exchange({p: estimate[at] for p, at in self._outgoing.items()}, self._due)
         self.memory[self._own, 0] = estimate
         for peer, at in self._incoming.items():

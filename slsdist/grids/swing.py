@@ -6,6 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from slsdist.arrays import Bools, Floats, Ints, Sparse
+from slsdist.systems.sensors import Sensors
 from slsdist.systems.system import System
 
 ANGLES, FREQUENCIES = slice(0, None, 2), slice(1, None, 2)
@@ -29,6 +30,7 @@ class SwingGrid:
     ids: tuple[int, ...] | None = None
     names: tuple[str, ...] | None = None
     positions: Floats | None = None
+    sensors: Sensors | None = None
 
     def __len__(self) -> int:
         return len(self.inverse_inertia)
@@ -46,7 +48,7 @@ class SwingGrid:
             - sp.kron(sp.diags_array(gain * self.damping), [[0.0, 0.0], [0.0, 1.0]])
         )
         B = sp.kron(sp.diags_array(self.actuated.astype(float)), [[0.0], [1.0]])
-        return System(A, B, 2, 1, communication=self.ends, ids=self.ids, names=self.names)
+        return System(A, B, 2, 1, communication=self.ends, ids=self.ids, names=self.names)._sensed(self.sensors)
 
 
 def incidence(ends: Ints, count: int) -> Sparse:

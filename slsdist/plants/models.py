@@ -16,7 +16,7 @@ from slsdist.scenarios.scenario import Scenario
 from slsdist.settings.config import Config
 from slsdist.settings.simulation import EXTERNAL
 from slsdist.settings.tables import from_plain
-from slsdist.systems.specification import per_state
+from slsdist.systems.specification import per_input, per_state
 
 
 def linear(scenario: Scenario, config: Config, step: int) -> Dynamics:
@@ -60,6 +60,13 @@ def make_plant(scenario: Scenario, config: Config, f: Dynamics | None = None) ->
     noise = per_state(from_plain(table.sensor_noise), "simulation.sensor_noise", scenario.system)
     if not np.isfinite(noise).all() or (noise < 0).any():
         raise InputError("simulation.sensor_noise is a standard deviation. Give finite numbers, none below 0.")
+    dither = np.abs(per_input(from_plain(table.dither), "simulation.dither", scenario.system))
+    if sensors := scenario.system.sensors:
+        if noise.any():
+            raise InputError(
+                "This plant's sensors have their own noise. Set sensors.noise, not simulation.sensor_noise."
+            )
+        noise = sensors.noise
     plant: Plant
     if scenario.study and f is None:
         if (
@@ -68,17 +75,19 @@ def make_plant(scenario: Scenario, config: Config, f: Dynamics | None = None) ->
             or scenario.disturbances.nnz
             or scenario.setpoints
             or scenario.outages
+            or dither.any()
             or scenario.initial_state.any()
         ):
             raise InputError("ANDES is this scenario's plant, and starts at rest. Disturb it with andes.events alone.")
         plant = MachinePlant(scenario.study)
     else:
-        plant = DiscretePlant(scenario, _through_outages(scenario, config) if f is None else checked(f))
+        plant = DiscretePlant(scenario, _through_outages(scenario, config) if f is None else checked(f), dither)
     plant.sensor_noise, plant.seed = noise, config.seed
     differences = {
         f"its dynamics are {table.model}": table.model != "linear",
         f"inertias are off by up to {100 * table.inertia_error:g}%": table.inertia_error,
         f"susceptances are off by up to {100 * table.susceptance_error:g}%": table.susceptance_error,
+        "its inputs are dithered": dither.any(),
         "its sensors are noisy": noise.any(),
     }
     if said := [words for words, applies in differences.items() if applies]:

@@ -18,7 +18,7 @@ class Plant(ABC):
 
     notes, figures: sentences and numbers for the summary. lost: once the plant is beyond control by a criterion of its
     own, the position of the bus at fault, and a message.
-    sensor_noise: the standard deviation for each state. The noise depends on `seed` and the step alone, so every
+    sensor_noise: the standard deviation for each measurement. The noise depends on `seed` and the step alone, so every
     controller meets the same, and so does a resumed run.
     """
 
@@ -30,10 +30,14 @@ class Plant(ABC):
     seed = 0
 
     def measure(self, step: int) -> Floats:
-        """(n,): what the controller is told of the state."""
+        """What the controller is told: the state, or what its sensors read."""
+        reading = self._reading(step)
         if not self.sensor_noise.any():
-            return self.state
-        return self.state + np.random.default_rng([self.seed, 2, step]).normal(0.0, self.sensor_noise)
+            return reading
+        return reading + np.random.default_rng([self.seed, 2, step]).normal(0.0, self.sensor_noise)
+
+    def _reading(self, step: int) -> Floats:
+        return self.state
 
     @abstractmethod
     def advance(self, step: int, u: Floats) -> Floats:
@@ -47,11 +51,21 @@ class Plant(ABC):
 class DiscretePlant(Plant):
     """x(t + 1) = f(t, x, u), plus the scenario's disturbances and setpoint changes."""
 
-    def __init__(self, scenario: Scenario, f: Dynamics) -> None:
-        self._scenario, self._f = scenario, f
+    def __init__(self, scenario: Scenario, f: Dynamics, dither: Floats) -> None:
+        """`dither` is the standard deviation of the noise that is added to each input, to excite the plant."""
+        self._scenario, self._f, self._dither = scenario, f, dither
         self.state = scenario.first_state()
 
+    def _reading(self, step: int) -> Floats:
+        scenario, sensors = self._scenario, self._scenario.system.sensors
+        if sensors is None:
+            return self.state
+        return np.asarray(sensors.C @ (self.state if scenario.grid else self.state + scenario.setpoint(step)))
+
     def advance(self, step: int, u: Floats) -> Floats:
+        if self._dither.any():
+            lower, upper = self._scenario.specification.bounds.on_inputs(step, 1)
+            u = np.clip(u + np.random.default_rng([self.seed, 3, step]).normal(0.0, self._dither), lower[0], upper[0])
         if stage := self._scenario._stage(step):
             u = np.where(stage.working, u, 0.0)
         self.state = self._scenario.advance(step, self.state, lambda state: self._f(step, state, u))

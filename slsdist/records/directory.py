@@ -27,7 +27,7 @@ FORMAT = 1
 SUMMARY, TRAJECTORY, SCENARIO, CONFIG = "summary.json", "trajectory.npz", "scenario.json", "config.toml"
 JOURNAL, PLANS, STATUS, LOCK, LOGS = "journal.bin", "plans.jsonl", "status.json", ".lock", "logs"
 COORDINATOR_LOG, REPORT = "coordinator.jsonl", "report.html"
-CARRIED = "carried.bin"
+CARRIED, TRACKER = "carried.bin", "tracker.npz"
 EARLIER = ".earlier-run"  # holds an overwritten run until the new one has started
 
 MAX_PENDING_BYTES = 64 * 2**20

@@ -1,5 +1,6 @@
 """Scenario files. docs/files.md describes the format."""
 
+import dataclasses
 import os
 from pathlib import Path
 from typing import Annotated, Any
@@ -25,6 +26,15 @@ from slsdist.systems.system import System
 FORMAT = 2
 
 
+class _Sensors(Table):
+    """A System's arguments for its sensors."""
+
+    c: Any
+    sizes: list[Whole]
+    noise: list[NotNegative]
+    process_noise: list[NotNegative] | None = None
+
+
 class _Common(Table):
     """The keys of every scenario file."""
 
@@ -41,6 +51,7 @@ class _Common(Table):
     forecast: Any = None
     preview: Flag = False
     outages: list[Outage] = []
+    sensors: _Sensors | None = None
 
 
 class _Change(Table):
@@ -176,6 +187,17 @@ def _scenario(file: _GridFile | _PlantFile, setpoints: list[Floats]) -> Scenario
         n, limits, base, study = plant.n, Constraints(), file.base, file.andes
         if study and study.state_sizes.tolist() != p.state_sizes:
             raise InputError("The machines under 'andes' do not fit its plant. Make the scenario again.")
+    if given := file.sensors:
+        system = plant if isinstance(plant, System) else plant.system()
+        options: dict[str, Any] = {
+            "sensor_sizes": given.sizes,
+            "sensor_noise": given.noise,
+            "process_noise": given.process_noise,
+        }
+        sensors = System(
+            system.A, system.B, system.state_sizes, system.input_sizes, C=from_plain(given.c), **options
+        ).sensors
+        plant = plant._sensed(sensors) if isinstance(plant, System) else dataclasses.replace(plant, sensors=sensors)
     return Scenario(
         plant,
         file.steps,
@@ -238,6 +260,7 @@ def scenario_json(scenario: Scenario) -> bytes:
         "forecast": to_plain(scenario.forecast),
         "preview": scenario.preview,
         "outages": [outage.model_dump(exclude_none=True) for outage in scenario.outages],
+        "sensors": system.sensors and to_plain(vars(system.sensors)),
         "andes": scenario.study and scenario.study.model_dump(exclude_none=True),
     }
     data |= {key: value for key, value in optional.items() if value}

@@ -16,6 +16,7 @@ from slsdist.scenarios.machines import scenario_on_machines
 from slsdist.scenarios.networks import scenario_on_plant
 from slsdist.scenarios.parameters import bus_parameters, grid_constraints, line_limits
 from slsdist.scenarios.scenario import Scenario
+from slsdist.scenarios.sensing import with_sensors
 from slsdist.scenarios.signals import with_signals
 from slsdist.settings.config import Config
 from slsdist.settings.recipe import mesh_shape
@@ -71,13 +72,15 @@ def _refuse(config: Config, keys: Sequence[str], situation: str) -> None:
 
 
 def with_overrides(scenario: Scenario, config: Config) -> Scenario:
-    """The scenario with the config's [cost], [constraints], outages and [signals] in place of its own."""
+    """The scenario with the config's [cost], [constraints], outages, [signals] and [sensors] in place of its own."""
     if config.cost.model_fields_set or config.constraints.model_fields_set:
         cost, constraints = config.cost.applied_to(scenario.cost), config.constraints.applied_to(scenario.constraints)
         scenario = scenario.replace(cost=cost, constraints=constraints)
     if config.outages:
         scenario = scenario.replace(outages=config.outages)
-    return with_signals(scenario, config.signals) if config.signals.model_fields_set else scenario
+    if config.signals.model_fields_set:
+        scenario = with_signals(scenario, config.signals)
+    return with_sensors(scenario, config.sensors) if config.sensors.model_fields_set else scenario
 
 
 def _mesh_scenario(config: Config) -> Scenario:

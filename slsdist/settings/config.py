@@ -4,7 +4,7 @@ from typing import Annotated, Any
 
 from pydantic import Field
 
-from slsdist.control.settings import ControllerSettings, DroopSettings, MpcSettings, SlsSettings
+from slsdist.control.settings import ControllerSettings, DroopSettings, SlsSettings
 from slsdist.io.documents import Table, Whole
 from slsdist.settings.controller import ControllerConfig
 from slsdist.settings.recipe import Recipe
@@ -39,12 +39,14 @@ class Config(RuntimeConfig, ControllerConfig, Recipe):
         return ControllerSettings(
             controller=self.controller,
             locality=0 if self.locality == "auto" else self.locality,
-            mpc=MpcSettings(**dict(self.mpc)),
-            sls=SlsSettings(**dict(self.sls)),
+            mpc=self.mpc.settings(),
+            sls=SlsSettings(self.sls.method, self.sls.horizon, self.sls.robust),
             droop=DroopSettings(**dict(self.droop)),
             network=self.network.settings(self.seed),
             log_level=self.runtime.log_level,
-            hard_state_constraints=specification is not None and specification.has_hard_state_constraints,
+            robust=self.mpc.disturbance_max is not None,
+            hard_state_constraints=self.mpc.terminal_set
+            or (specification is not None and specification.has_hard_state_constraints),
             coupled_cost=specification is not None and bool(len(specification.cost_links)),
             state_constraints=specification is not None and specification.has_state_constraints,
         )
@@ -52,7 +54,7 @@ class Config(RuntimeConfig, ControllerConfig, Recipe):
     def with_methods(self, settled: ControllerSettings) -> "Config":
         """With the planner and tracker that were chosen, so that the saved configuration repeats the run."""
         mpc = self.mpc.model_copy(update={"method": settled.mpc.method, "period": settled.mpc.period})
-        horizon = settled.sls.horizon if settled.sls.method == "fir" else None
+        horizon = settled.sls.horizon if settled.sls.method != "lqr" and not self.sls.response else None
         sls = self.sls.model_copy(update={"method": settled.sls.method, "horizon": horizon})
         return self.model_copy(update={"mpc": mpc, "sls": sls})
 
@@ -69,4 +71,4 @@ class Config(RuntimeConfig, ControllerConfig, Recipe):
     @property
     def is_random(self) -> bool:
         """Whether the seed matters beyond the recipe."""
-        return self.simulation.is_random or bool(self.network.loss)
+        return self.simulation.is_random or bool(self.network.loss or self.sensors.noise)

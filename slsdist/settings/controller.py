@@ -1,5 +1,6 @@
 """The settings of the controller, as users write them. Their defaults are in slsdist.control.settings."""
 
+from dataclasses import replace
 from typing import Annotated, Any, Literal
 
 from pydantic import BeforeValidator, Field, PlainValidator, ValidationInfo, field_validator
@@ -14,6 +15,7 @@ from slsdist.synthesis.localized import MAX_HORIZON
 from slsdist.systems.limits import MAX_BUSES
 
 MAX_ITERATIONS = 100_000
+TERMINAL_STEPS = 10
 
 
 def _controller(value: Any) -> Any:
@@ -53,6 +55,9 @@ class MpcTable(Table):
     offset_free: Flag = MpcSettings.offset_free
     stop_early: Flag = MpcSettings.stop_early
     replan: Annotated[str, one_of("event", "period")] = MpcSettings.replan
+    disturbance_max: Any = None
+    terminal_set: Flag = MpcSettings.terminal_set
+    terminal_steps: Annotated[Whole, Field(le=MAX_HORIZON)] = TERMINAL_STEPS
     replan_gap: Count = MpcSettings.replan_gap
     delay: Annotated[Whole, Field(le=MAX_HORIZON)] = MpcSettings.delay
 
@@ -63,13 +68,19 @@ class MpcTable(Table):
             raise ValueError("A plan must last until the next one: lower it, or raise mpc.horizon")
         return period
 
+    def settings(self) -> MpcSettings:
+        """A terminal set lengthens the plan."""
+        extra, own = self.terminal_steps * self.terminal_set, {k: v for k, v in self if k != "disturbance_max"}
+        return replace(MpcSettings(**own), horizon=self.horizon + extra, terminal_steps=extra)
+
 
 class SlsTable(Table):
     """[sls]"""
 
-    method: Annotated[str, one_of("auto", "fir", "lqr")] = SlsSettings.method
+    method: Annotated[str, one_of("auto", "fir", "lqr", "anti-windup")] = SlsSettings.method
     horizon: Annotated[Horizon | None, BeforeValidator(_auto)] = SlsSettings.horizon
     robust: Flag = SlsSettings.robust
+    response: str | None = None
 
 
 class DroopTable(Table):
@@ -95,4 +106,4 @@ class ControllerConfig(Table):
 
     @property
     def plan_period(self) -> int:
-        return MpcSettings(**dict(self.mpc)).plan_period
+        return self.mpc.settings().plan_period

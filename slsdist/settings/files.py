@@ -17,7 +17,7 @@ from slsdist.settings.recipe import GENERATOR_KEYS, SignalsTable
 
 # Settings that name a file. In a config file they are relative to that file.
 PATH_KEYS: tuple[str, ...] = ("scenario", "grid.case", "grid.buses", "setpoints.loads", "plant.file")
-PATH_KEYS += ("andes.case", "andes.dyr", "andes.storage")
+PATH_KEYS += ("andes.case", "andes.dyr", "andes.storage", "sls.response")
 PATH_KEYS += tuple(
     f"signals.{name}" for name, field in SignalsTable.model_fields.items() if field.annotation == str | None
 )
@@ -132,7 +132,9 @@ def _replace_source(data: dict[str, Any], given: Mapping[str, Any]) -> None:
 
 def repeatable_toml(config: Config, scenario_file: str) -> str:
     """Every setting that, together with the saved scenario, repeats the run."""
-    data = config.model_dump(exclude={*GENERATOR_KEYS, "cost", "constraints", "signals", "outages"}, exclude_none=True)
+    data = config.model_dump(
+        exclude={*GENERATOR_KEYS, "cost", "constraints", "signals", "outages", "sensors"}, exclude_none=True
+    )
     return tomli_w.dumps(
         {"format": config.format} | {k: v for k, v in data.items() if v != {}} | {"scenario": scenario_file}
     )

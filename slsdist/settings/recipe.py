@@ -95,6 +95,14 @@ class SignalsTable(Table):
     initial_input: list[Number] | None = None
 
 
+class SensorsTable(Table):
+    """[sensors]"""
+
+    states: Any = None
+    noise: Any = 0.0
+    process_noise: Any = None
+
+
 class Outage(Table):
     """[[outages]]"""
 
@@ -124,6 +132,7 @@ class Recipe(Table):
     setpoints: SetpointsTable = SetpointsTable()
     noise: NoiseTable = NoiseTable()
     signals: SignalsTable = SignalsTable()
+    sensors: SensorsTable = SensorsTable()
     outages: list[Outage] = []
     cost: CostTable = CostTable()
     constraints: ConstraintsTable = ConstraintsTable()

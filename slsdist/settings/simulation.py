@@ -18,6 +18,7 @@ class SimulationTable(Table):
     inertia_error: RelativeError = 0.0
     susceptance_error: RelativeError = 0.0
     sensor_noise: Any = 0.0
+    dither: Any = 0.0
 
     @property
     def has_errors(self) -> bool:
@@ -25,4 +26,4 @@ class SimulationTable(Table):
 
     @property
     def is_random(self) -> bool:
-        return self.has_errors or bool(self.sensor_noise)
+        return self.has_errors or bool(self.sensor_noise or self.dither)

@@ -1,80 +1,190 @@
-"""The objectives that couple the columns of a response: L1 and H-infinity. They are solved centrally, by CVXPY."""
+"""The syntheses that couple the columns of a response: L1, H-infinity, bounds and model error.
 
+They are solved centrally, by CVXPY. The unknowns are in natural units.
+"""
+
+import contextlib
+import math
 import warnings
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
+from scipy.sparse.csgraph import connected_components
 
 from slsdist.arrays import Floats, Sparse
-from slsdist.errors import InputError, SlsdistError
+from slsdist.errors import InfeasibleError, InputError, SlsdistError
 from slsdist.systems.specification import Specification
 from slsdist.systems.system import System
+from slsdist.systems.units import rescaled
 
 try:
     import cvxpy as cp
 except ImportError:
-    raise InputError("The l1 and hinf objectives need CVXPY. Install the extra: pip install '.[convex]'") from None
+    raise InputError("This synthesis needs CVXPY. Install the extra: pip install '.[convex]'") from None
 
 MAX_STATES = 1_000
 MAX_HINF_SIDE = 150  # of the semidefinite constraint, whose cost grows with the sixth power of this
+SEARCH_STEPS = 12  # of the golden section over the gain of the model error
 
 
-def minimise(system: System, weights: Specification, allowed: Sparse, objective: str) -> tuple[Sparse, float]:
-    """`allowed` marks the entries that may be non-zero, in the stack of [Phi_x[k]; Phi_u[k]]. So does the result."""
-    n, width = system.n, system.n + system.m
-    horizon = allowed.shape[0] // width
-    if n > MAX_STATES or (objective == "hinf" and horizon * n + width > MAX_HINF_SIDE):
-        raise InputError(
-            f"The {objective} objective is centralized: it takes at most {MAX_STATES:,} states, and for hinf "
-            f"(horizon + 1) n + m may be at most {MAX_HINF_SIDE}. Use h2, or a smaller problem."
-        )
-    rows, columns = allowed.nonzero()
-    entries = cp.Variable(len(rows))
-    # Products with Phi are taken on its allowed entries alone, as maps of `entries`.
-    placing = sp.csr_array(
-        (np.ones(len(rows)), (rows * n + columns, np.arange(len(rows)))), shape=(horizon * width * n, len(rows))
-    )
+@dataclass(frozen=True, eq=False)
+class Demands:
+    """What a response must meet beyond the dynamics. Either pair may be None.
 
-    def times_phi(left: Sparse) -> Sparse:
-        return sp.kron(left, sp.eye_array(n), format="csr") @ placing
+    peaks: rows over [x; u], and the most that each may reach under disturbances within `disturbance_max`.
+    model_error: (n, n + m), bounds on the errors in the entries of [A B].
+    """
 
-    plant, state = sp.hstack([system.A, system.B]), sp.eye_array(n, width)
-    unmet = times_phi(
-        sp.kron(sp.eye_array(horizon + 1, horizon), state) - sp.kron(sp.eye_array(horizon + 1, horizon, k=-1), plant)
-    )
-    used = np.diff(unmet.indptr) > 0
-    achievable = unmet[used] @ entries == np.eye((horizon + 1) * n, n).ravel()[used]
-    root = sp.csr_array(_square_root(sp.block_diag([weights.Q, weights.R]).toarray()))
-    output = times_phi(sp.kron(sp.eye_array(horizon), root))
-    bound, constraints = (_peak_gain if objective == "l1" else _energy_gain)(output, entries, horizon, width, n)
-    problem = cp.Problem(cp.Minimize(bound), [achievable, *constraints])
+    peaks: tuple[Sparse, Floats] | None
+    disturbance_max: Floats | None
+    model_error: Sparse | None
+
+
+class Taps:
+    """A stack of coefficients as a CVXPY variable. Only the `allowed` entries are unknowns, each in its own `unit`."""
+
+    def __init__(self, allowed: Sparse, row_units: Floats, column_units: Floats) -> None:
+        self._at, self.shape = allowed.nonzero(), allowed.shape
+        self._unit = np.resize(row_units, self.shape[0])[self._at[0]] / column_units[self._at[1]]
+        self.entries = cp.Variable(count := len(self._unit))
+        flat = self._at[0] * self.shape[1] + self._at[1]
+        self._placing = sp.csr_array((self._unit, (flat, np.arange(count))), shape=(math.prod(self.shape), count))
+
+    def times(self, left: Sparse, right: Sparse | None = None) -> Sparse:
+        """The map from `entries` to left Phi right, row by row."""
+        return sp.kron(left, sp.eye_array(self.shape[1]) if right is None else right.T, format="csr") @ self._placing
+
+    @property
+    def value(self) -> Sparse:
+        return sp.csr_array((self.entries.value * self._unit, self._at), shape=self.shape)
+
+
+def equal(matrix: Sparse, entries: Any, wanted: Floats) -> Any:
+    """matrix entries = wanted, without the rows that say 0 = 0, and with the others scaled to length 1."""
+    lengths = np.sqrt(matrix.multiply(matrix).sum(axis=1))
+    used = (lengths > 0) | (wanted != 0)
+    scale = 1 / np.where(lengths > 0, lengths, 1.0)[used]
+    return (sp.diags_array(scale) @ matrix[used]) @ entries == scale * wanted[used]
+
+
+def solve(problem: Any, what: str) -> bool:
+    """Whether it is feasible."""
     try:
-        problem.solve(solver="CLARABEL")
+        with warnings.catch_warnings(action="ignore"):
+            problem.solve(solver="CLARABEL")
     except cp.SolverError:
         raise SlsdistError(
-            f"The solver failed on the {objective} problem. Rescale the plant, or shorten the horizon."
+            f"The solver failed on the {what} problem. Rescale the plant, or shorten the horizon."
         ) from None
-    if entries.value is None:
-        raise SlsdistError(f"The solver ended the {objective} problem as '{problem.status}'. Rescale the plant.")
+    if problem.status.startswith("infeasible"):
+        return False
+    if not problem.status.startswith("optimal"):
+        raise SlsdistError(f"The solver ended the {what} problem as '{problem.status}'. Rescale the plant.")
+    return True
+
+
+def least_squares(output: Sparse, entries: Any, constraints: list[Any], what: str) -> float | None:
+    """The least |output entries|^2; None if the constraints cannot be met."""
+    scale = float(np.abs(output.data).max())
+    problem = cp.Problem(cp.Minimize(cp.sum_squares(output / scale @ entries)), constraints)
+    return float(problem.value) * scale**2 if solve(problem, what) else None
+
+
+def check_size(system: System, what: str) -> None:
+    if system.n > MAX_STATES:
+        raise InputError(f"{what} is centralized: it takes at most {MAX_STATES:,} states. Use a smaller problem.")
+
+
+def minimise(
+    system: System, weights: Specification, allowed: Sparse, objective: str, demands: Demands
+) -> tuple[Sparse, float]:
+    """`allowed` marks the entries that may be non-zero, in the stack of [Phi_x[k]; Phi_u[k]]. So does the result."""
+    n, width, units = system.n, system.n + system.m, weights.sizes().units
+    horizon = allowed.shape[0] // width
+    check_size(system, "This synthesis")
+    if objective == "hinf" and horizon * n + width > MAX_HINF_SIDE:
+        raise InputError(f"For hinf, (horizon + 1) n + m may be at most {MAX_HINF_SIDE}. Use h2, or a smaller problem.")
+    phi, every = Taps(allowed, units, units[:n]), sp.eye_array(horizon)
+    plant, state = sp.hstack([system.A, system.B]), sp.eye_array(n, width)
+    unmet = sp.kron(sp.eye_array(horizon + 1, horizon), state) - sp.kron(
+        sp.eye_array(horizon + 1, horizon, k=-1), plant
+    )
+    constraints = [equal(phi.times(unmet), phi.entries, np.eye((horizon + 1) * n, n).ravel())]
+    output = phi.times(sp.kron(every, square_root(sp.block_diag([weights.Q, weights.R]))))
+    scale = float(np.abs(output.data).max())
+    more: list[Any] = []
+    if objective == "h2":
+        norm = cp.sum_squares(output / scale @ phi.entries)
+    elif objective == "l1":
+        norm = cp.max(_row_sums(output / scale, phi.entries, width, n))
+    else:
+        norm, more = _energy_gain(output / scale, phi.entries, horizon, width, n)
+    if demands.peaks is not None:
+        (rows, most), bounds = demands.peaks, sp.diags_array(demands.disturbance_max)
+        relative = sp.diags_array(1 / most) @ rows
+        more.append(_row_sums(phi.times(sp.kron(every, relative), bounds), phi.entries, len(most), n) <= 1)
+    gain = cp.Parameter(nonneg=True)
+    if demands.model_error is not None:
+        sums = _row_sums(
+            phi.times(sp.diags_array(np.tile(1 / units, horizon)), sp.diags_array(units[:n])), phi.entries, width, n
+        )
+        more.append(rescaled(demands.model_error, 1 / units[:n], units) @ sums <= gain)
+    problem, power = cp.Problem(cp.Minimize(norm), constraints + more), 2 if objective == "h2" else 1
+    gain.value = 1 - 1e-3
+    if not solve(problem, objective):
+        raise InfeasibleError(
+            "No response meets the bounds, or is certified for so large a model error. Widen the bounds, lower the "
+            "error, or raise the horizon or the locality."
+        )
+    if demands.model_error is not None:
+        _best_gain(problem, gain, power, objective)
     if problem.status != "optimal":
         warnings.warn(
             f"The {objective} solver ended as '{problem.status}'; check `residual`.", RuntimeWarning, stacklevel=3
         )
-    return sp.csr_array((entries.value, (rows, columns)), shape=allowed.shape), float(problem.value)
+    return phi.value, float(problem.value) * scale**power
 
 
-def _square_root(weight: Floats) -> Floats:
-    values, vectors = np.linalg.eigh(weight)
-    root = (vectors * np.sqrt(np.maximum(values, 0.0))) @ vectors.T
-    return np.where(np.abs(root) > 1e-14 * np.abs(root).max(), root, 0.0)
+def _best_gain(problem: Any, gain: Any, power: int, what: str) -> None:
+    """Solve at the gain that makes norm / (1 - gain) least. That is quasiconvex, and infinite where infeasible."""
+    tried = {float(gain.value): problem.value ** (1 / power) / (1 - gain.value)}
+
+    def guarantee(value: float) -> float:
+        if value not in tried:
+            gain.value, tried[value] = value, math.inf
+            with contextlib.suppress(SlsdistError):  # at the very edge of feasibility
+                if solve(problem, what) and problem.status == "optimal":
+                    tried[value] = problem.value ** (1 / power) / (1 - value)
+        return float(tried[value])
+
+    low, high, golden = 0.0, float(gain.value), (math.sqrt(5) - 1) / 2
+    left, right = high - golden * high, golden * high
+    for _ in range(SEARCH_STEPS):
+        if guarantee(left) < guarantee(right):
+            high, right, left = right, left, right - golden * (right - low)
+        else:
+            low, left, right = left, right, left + golden * (high - left)
+    gain.value = min(tried, key=tried.__getitem__)
+    solve(problem, what)
 
 
-def _peak_gain(output: Sparse, entries: Any, horizon: int, width: int, n: int) -> tuple[Any, list[Any]]:
-    """The largest absolute row sum of the weighted response."""
+def square_root(weight: Sparse) -> Sparse:
+    """Of a positive semidefinite matrix: symmetric, and as sparse as it."""
+    _, block = connected_components(weight != 0, directed=False)
+    root, dense = np.zeros(weight.shape), weight.toarray()
+    for at in (np.ix_(block == k, block == k) for k in range(block.max() + 1)):
+        values, vectors = np.linalg.eigh(dense[at])
+        root[at] = (vectors * np.sqrt(np.maximum(values, 0.0))) @ vectors.T
+    return sp.csr_array(root)
+
+
+def _row_sums(output: Sparse, entries: Any, height: int, n: int) -> Any:
+    """For a stack of (height, n) coefficients, each row's sum of absolute values over all of them."""
     used = np.flatnonzero(np.diff(output.indptr))
-    summing = sp.csr_array((np.ones(len(used)), (used // n % width, np.arange(len(used)))), shape=(width, len(used)))
-    return cp.max(summing @ cp.abs(output[used] @ entries)), []
+    summing = sp.csr_array((np.ones(len(used)), (used // n % height, np.arange(len(used)))), shape=(height, len(used)))
+    return summing @ cp.abs(output[used] @ entries)
 
 
 def _energy_gain(output: Sparse, entries: Any, horizon: int, width: int, n: int) -> tuple[Any, list[Any]]:

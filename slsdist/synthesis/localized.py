@@ -4,12 +4,14 @@ import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass
 from numbers import Integral, Real
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
 from slsdist.arrays import Floats, Ints, Sparse
 from slsdist.errors import InfeasibleError, InputError, listing, suggestion
+from slsdist.synthesis.demands import disturbance_bounds, error_bounds, peak_rows
 from slsdist.synthesis.fir import EXACT, column_cost, silent_entries
 from slsdist.synthesis.responses import FirResponse, InfiniteResponse
 from slsdist.synthesis.riccati import infinite_column
@@ -51,6 +53,9 @@ def synthesize(
     communication_delay: float = 0.0,
     actuation_delay: int = 0,
     robust: bool = False,
+    constraints: Constraints | None = None,
+    disturbance_max: Any = None,
+    model_error: tuple[Any, Any] | None = None,
 ) -> FirResponse:
     """The best response that ends within `horizon` steps and stays within `locality` hops.
 
@@ -65,16 +70,22 @@ def synthesize(
         actuation_delay: the further steps before an input can act on news.
         robust: for "h2", approximate the columns that have no exact solution instead of raising
             InfeasibleError. A RuntimeWarning then says so; see the result's `residual` and `certified`.
+        constraints: bounds and linear constraints that must hold for all disturbances within `disturbance_max`.
+        disturbance_max: the most that is added to each state in a step, in any form that a state bound takes.
+        model_error: bounds on the errors in the entries of A and of B, for which stability must be certified. Each is
+            a matrix, or one number for all entries that are not zero. This and `constraints` need CVXPY too.
     """
-    weights = _checked(system, locality, cost)
-    if not (isinstance(horizon, Integral) and 1 <= horizon <= MAX_HORIZON):
-        raise InputError(f"horizon is {horizon!r}. Give a whole number from 1 to {MAX_HORIZON}.")
-    if not (isinstance(communication_delay, Real) and 0 <= communication_delay < np.inf and _is_count(actuation_delay)):
-        raise InputError("communication_delay must be a number and actuation_delay a whole number, neither negative.")
+    weights = checked_problem(system, locality, cost)
+    if (constraints is None) != (disturbance_max is None):
+        raise InputError(
+            "constraints and disturbance_max go together: the bounds hold for disturbances up to that size."
+        )
+    coupled = objective != "h2" or constraints is not None or model_error is not None
+    check_timing(horizon, communication_delay, actuation_delay)
     if objective not in OBJECTIVES:
         raise InputError(f"There is no objective {objective!r}. {suggestion(str(objective).lower(), OBJECTIVES)}")
-    if robust and objective != "h2":
-        raise InputError("robust=True is for the h2 objective only. Raise the locality or the horizon instead.")
+    if robust and coupled:
+        raise InputError("robust=True is for the plain h2 objective only. Raise the locality or the horizon instead.")
     parts = (
         (p, silent_entries(p.patch, horizon, communication_delay, actuation_delay))
         for p in pieces(system, weights, locality)
@@ -88,7 +99,7 @@ def synthesize(
         total, residual = total + column_cost(column, piece.Q, piece.R), max(residual, column.residual)
         both = np.concatenate([column.x, column.u], axis=1)
         entries.append(_placed(system, piece, both))
-        if objective != "h2":
+        if coupled:
             allowed.append(
                 _placed(system, piece, np.ones_like(both) * (1.0 if silent is None else ~silent[:, :, None]))
             )
@@ -98,16 +109,18 @@ def synthesize(
             f"{listing(system.ids[bus] for bus in blocked)}. Raise the locality or the horizon, or pass robust=True."
         )
     phi = _stacked(system, horizon, entries)
-    if objective != "h2":
-        from slsdist.synthesis.convex import minimise  # CVXPY is optional
+    if coupled:
+        from slsdist.synthesis.convex import Demands, minimise  # CVXPY is optional
 
-        phi, total = minimise(system, weights, _stacked(system, horizon, allowed), objective)
+        demands = Demands(
+            None if constraints is None else peak_rows(constraints, system),
+            None if disturbance_max is None else disturbance_bounds(disturbance_max, system),
+            None if model_error is None else error_bounds(model_error, system),
+        )
+        phi, total = minimise(system, weights, _stacked(system, horizon, allowed), objective, demands)
     elif residual > EXACT:
         warnings.warn(approximation_warning(residual), RuntimeWarning, stacklevel=2)
-    width = system.n + system.m
-    starts = range(0, horizon * width, width)
-    phi_x, phi_u = tuple(phi[k : k + system.n] for k in starts), tuple(phi[k + system.n : k + width] for k in starts)
-    return FirResponse(system, phi_x, phi_u, total)
+    return FirResponse._of_stack(system, phi, total)
 
 
 def synthesize_infinite(system: System, *, locality: int | None = None, cost: Cost | None = None) -> InfiniteResponse:
@@ -119,7 +132,7 @@ def synthesize_infinite(system: System, *, locality: int | None = None, cost: Co
         cost: identity weights if omitted.
     """
     dynamics, starts, to_x, to_u, blocked, total = [], [], [], [], [], 0.0
-    for piece in pieces(system, _checked(system, locality, cost), locality):
+    for piece in pieces(system, checked_problem(system, locality, cost), locality):
         if (column := infinite_column(piece.patch, piece.Q, piece.R)) is None:
             blocked.append(system.ids[piece.patch.bus])
             continue
@@ -136,11 +149,18 @@ def synthesize_infinite(system: System, *, locality: int | None = None, cost: Co
     return InfiniteResponse(system, F, E, sp.hstack(to_x, format="csr"), sp.hstack(to_u, format="csr"), total)
 
 
+def check_timing(horizon: int, communication_delay: float = 0.0, actuation_delay: int = 0) -> None:
+    if not (isinstance(horizon, Integral) and 1 <= horizon <= MAX_HORIZON):
+        raise InputError(f"horizon is {horizon!r}. Give a whole number from 1 to {MAX_HORIZON}.")
+    if not (isinstance(communication_delay, Real) and 0 <= communication_delay < np.inf and _is_count(actuation_delay)):
+        raise InputError("communication_delay must be a number and actuation_delay a whole number, neither negative.")
+
+
 def _is_count(value: object) -> bool:
     return isinstance(value, Integral) and int(value) >= 0
 
 
-def _checked(system: System, locality: int | None, cost: Cost | None) -> Specification:
+def checked_problem(system: System, locality: int | None, cost: Cost | None) -> Specification:
     if not isinstance(system, System):
         raise InputError("Synthesis takes a slsdist.System. A scenario has one as `scenario.system`.")
     if locality is not None and not _is_count(locality):

@@ -16,7 +16,9 @@ from numpy.typing import ArrayLike
 from slsdist.arrays import Floats, Sparse, as_floats, peak
 from slsdist.errors import InputError
 from slsdist.io.arrayfile import write_arrays
+from slsdist.synthesis.demands import disturbance_bounds, error_bounds
 from slsdist.synthesis.fir import EXACT
+from slsdist.systems.stability import spectral_radius
 from slsdist.systems.system import System
 
 FORMAT = 1
@@ -105,6 +107,13 @@ class FirResponse(Response):
     phi_u: tuple[Sparse, ...]
     cost: float
 
+    @classmethod
+    def _of_stack(cls, system: System, phi: Sparse, cost: float) -> "FirResponse":
+        """From [Phi_x[0]; Phi_u[0]; Phi_x[1]; ...]."""
+        n, width = system.n, system.n + system.m
+        starts = range(0, phi.shape[0], width)
+        return cls(system, tuple(phi[k : k + n] for k in starts), tuple(phi[k + n : k + width] for k in starts), cost)
+
     def __repr__(self) -> str:
         verdict = "exact" if self.is_achievable() else f"residual {self.residual:.3g}, certified: {self.certified}"
         return f"FirResponse({len(self.phi_x)} steps, cost {self.cost:.6g}, {verdict})"
@@ -112,11 +121,41 @@ class FirResponse(Response):
     @property
     def residual(self) -> float:
         """The largest column sum of |Delta| over all steps: its gain on absolutely summable signals."""
+        return float(self._unmet().sum(axis=0).max())
+
+    def _unmet(self) -> Sparse:
+        """The sum of |Delta| over all steps."""
         A, B = self.system.A, self.system.B
-        sums = abs(self.phi_x[0] - sp.eye_array(self.system.n)).sum(axis=0)
+        sums = abs(self.phi_x[0] - sp.eye_array(self.system.n))
         for x, u, following in zip(self.phi_x, self.phi_u, [*self.phi_x[1:], 0 * self.phi_x[0]], strict=True):
-            sums += abs(following - A @ x - B @ u).sum(axis=0)
-        return float(sums.max())
+            sums += abs(following - A @ x - B @ u)
+        return sums
+
+    def _sums(self) -> Sparse:
+        return sp.vstack([sum(map(abs, self.phi_x)), sum(map(abs, self.phi_u))], format="csr")
+
+    def error_gain(self, model_error: tuple[Any, Any]) -> float:
+        """The certificate of robust stability. Below 1, the controller stabilizes every plant within the bounds.
+
+        That holds even for errors that vary in time. It is the spectral radius of E_A sum |Phi_x| + E_B sum |Phi_u|
+        + sum |Delta|.
+
+        Args:
+            model_error: bounds on the errors in the entries of A and of B, as `synthesize` takes them.
+        """
+        gains = error_bounds(model_error, self.system) @ self._sums() + self._unmet()
+        return spectral_radius(sp.csr_array(gains))
+
+    def worst_case(self, disturbance_max: Any) -> tuple[Floats, Floats]:
+        """The largest that each state, (n,), and each input, (m,), can get. It needs an exact response.
+
+        Args:
+            disturbance_max: the most that is added to each state in a step.
+        """
+        if not self.is_achievable(1e-5):
+            raise InputError("This response has a residual, so its coefficients are not the closed loop's.")
+        peaks = self._sums() @ disturbance_bounds(disturbance_max, self.system)
+        return peaks[: self.system.n], peaks[self.system.n :]
 
     @property
     def certified(self) -> bool:

@@ -16,27 +16,35 @@ from slsdist.systems.locality import Patch
 
 @dataclass(frozen=True, eq=False)
 class InfiniteColumn:
-    """x[k] = to_x F^k E and u[k] = to_u F^k E on the patch, with F stable."""
+    """x[k] = to_x F^k E and u[k] = to_u F^k E on the patch, with F stable.
+
+    free: (m, f), the inputs that keep it in the patch. push: what those add to F's state. to_go: the cost from that.
+    """
 
     F: Floats
     E: Floats
     to_x: Floats
     to_u: Floats
     cost: float
+    free: Floats
+    push: Floats
+    to_go: Floats
 
 
 def infinite_column(patch: Patch, Q: Floats, R: Floats) -> InfiniteColumn | None:
     """None if no stable response stays in the patch."""
     if (found := _natural_column(patch.in_natural_units(), *patch.natural_weights(Q, R))) is None:
         return None
-    F, entry, to_x, to_u, to_go = found
+    F, entry, to_x, to_u, free, push, to_go = found
     entry, units = entry / patch.units[patch.own_states], patch.units[:, None]
     cost = float(np.trace(entry.T @ to_go @ entry))
-    return InfiniteColumn(F, entry, to_x * units[: patch.n], to_u * units[patch.n :], cost)
+    return InfiniteColumn(
+        F, entry, to_x * units[: patch.n], to_u * units[patch.n :], cost, free * units[patch.n :], push, to_go
+    )
 
 
 def _natural_column(patch: Patch, Q: Floats, R: Floats) -> tuple[Floats, ...] | None:
-    """F, E, to_x, to_u and the cost-to-go."""
+    """The arrays of an InfiniteColumn."""
     stage = admissible_stages(patch, patch.n + 1, end_at_rest=False)[0]
     if not stage.admits(patch.own_states):
         return None
@@ -61,7 +69,7 @@ def _natural_column(patch: Patch, Q: Floats, R: Floats) -> tuple[Floats, ...] | 
     if np.abs(np.linalg.eigvals(drift)).max() > 1 - 1e-7:
         return None
     entry, to_go = basis.T @ start, solve_discrete_lyapunov(drift.T, basis.T @ Q @ basis + to_u.T @ R @ to_u)
-    return drift, entry, basis, to_u, to_go
+    return drift, entry, basis, to_u, stage.free, push, to_go
 
 
 def _invariant_span(A: Floats, seeds: Floats) -> Floats:

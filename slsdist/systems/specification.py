@@ -241,6 +241,11 @@ def per_state(value: Any, name: str, system: System) -> Floats:
     return _vector(value, name, system, system.state_sizes, 0.0)
 
 
+def per_input(value: Any, name: str, system: System) -> Floats:
+    """(m,), likewise."""
+    return _vector(value, name, system, system.input_sizes, 0.0)
+
+
 def _over_time(value: Any, name: str, system: System, sizes: Ints, default: float) -> Floats:
     """(k, size): a row per step."""
     if isinstance(value, Mapping) or (array := as_floats(value, name, infinite=True)).ndim != 2:

@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike
 from slsdist.arrays import Ints, Sparse, as_floats, as_sparse, offsets, owners
 from slsdist.errors import InputError
 from slsdist.systems.sampling import sample
+from slsdist.systems.sensors import Sensors, checked_sensors
 
 
 @dataclass(frozen=True, eq=False, init=False, repr=False)
@@ -32,6 +33,10 @@ class System:
         names: free text for each subsystem, shown beside its number.
         exact: the plant's own (A, B), if this model leaves something out. A run then simulates those.
         notes: sentences about the model, repeated in a run's summary.
+        C: (p, n), if only y = C x + v is measured. Each subsystem's sensors are consecutive, and it may have none.
+        sensor_sizes: the number of sensors of each subsystem. If omitted, each belongs to the subsystem that it reads.
+        sensor_noise: the standard deviation of v: a number, (p,), or one subsystem's. A run adds such noise.
+        process_noise: the same for w, which tunes the estimator; a tenth of each state's natural size if omitted.
     """
 
     A: Sparse
@@ -43,6 +48,7 @@ class System:
     names: tuple[str, ...] | None
     exact: tuple[Sparse, Sparse] | None
     notes: tuple[str, ...]
+    sensors: Sensors | None
     _links_given: bool
 
     def __init__(
@@ -57,6 +63,10 @@ class System:
         names: Sequence[str] | None = None,
         exact: tuple[Any, Any] | None = None,
         notes: Sequence[str] = (),
+        C: Any = None,
+        sensor_sizes: ArrayLike | None = None,
+        sensor_noise: ArrayLike = 0.0,
+        process_noise: ArrayLike | None = None,
     ) -> None:
         A, B = as_sparse(A, "A"), as_sparse(B, "B")
         if A.shape[0] != A.shape[1] or B.shape[0] != A.shape[0] or A.shape[0] == 0:
@@ -77,6 +87,18 @@ class System:
             if (exact[0].shape, exact[1].shape) != (A.shape, B.shape):
                 raise InputError(f"The exact A and B must have the model's shapes, {A.shape} and {B.shape}.")
         pairs = _coupled(A, B, states, inputs) if communication is None else _pairs(communication, count)
+        sensors = None
+        if C is not None:
+            rows = (
+                None
+                if sensor_sizes is None
+                else _sizes(sensor_sizes, "sensor_sizes", as_sparse(C, "C").shape[0], count)
+            )
+            sensors = checked_sensors(C, rows, sensor_noise, process_noise, states)
+            if communication is None:
+                pairs = np.vstack([pairs, _coupled(A, sensors.C.T, states, sensors.sizes)])
+        elif sensor_sizes is not None or np.any(sensor_noise) or process_noise is not None:
+            raise InputError("sensor_sizes, sensor_noise and process_noise describe sensors. Give their C too.")
         self.__dict__.update(
             A=A,
             B=B,
@@ -87,6 +109,7 @@ class System:
             names=None if names is None else tuple(str(name) for name in names),
             exact=exact,
             notes=tuple(notes),
+            sensors=sensors,
             _links_given=communication is not None,
         )
 
@@ -115,7 +138,7 @@ class System:
             input_sizes: as for a System.
             hops: keep the couplings between subsystems this near. If omitted, the fewest that drop at most 1% of
                 any state's change in a step.
-            **options: a System's `communication`, `ids` and `names`.
+            **options: a System's `communication`, `ids`, `names` and sensors.
         """
         if not (isinstance(dt, Real) and 0 < dt < np.inf):
             raise InputError(f"dt is {dt!r}. Give the length of a step, above 0.")
@@ -139,7 +162,7 @@ class System:
         """From a model of python-control or SciPy.
 
         Args:
-            model: a `StateSpace`. Its C and D are not used.
+            model: a `StateSpace`. Its C is used only if you pass it as `C`.
             state_sizes: as for a System.
             input_sizes: as for a System.
             dt: the step at which to sample a continuous model, as `from_continuous` does.
@@ -162,6 +185,18 @@ class System:
         linked = copy.copy(self)
         linked.__dict__["communication"] = adjacency(np.vstack([self.links, pairs]), len(self))
         return linked
+
+    def _sensed(self, sensors: Sensors | None) -> "System":
+        twin = copy.copy(self)
+        twin.__dict__["sensors"] = sensors
+        return twin
+
+    def _dual(self) -> "System":
+        """The system whose control problem is this one's estimation problem: A' and C'."""
+        assert self.sensors
+        return System(
+            self.A.T, self.sensors.C.T, self.state_sizes, self.sensors.sizes, communication=self.links, ids=self.ids
+        )
 
     def __len__(self) -> int:
         return len(self.state_sizes)

@@ -1,0 +1,183 @@
+"""Robust MPC, terminal sets, anti-windup, and the user's own tracker."""
+
+import os
+import signal
+
+import cvxpy as cp
+import numpy as np
+import pytest
+
+import slsdist
+from slsdist import Constraints, LinearConstraint
+from tests.support import assert_same_bits, cli, events
+from tests.test_tracking import SYSTEM, X0, A, B
+
+GAP = LinearConstraint(states={1: [1, 0], 2: [-1, 0]}, upper=0.75)
+LIMITS = Constraints(input_max=2.5, input_rate=3.0, state_max=[1.2, 0.8], linear=[GAP])
+MOST = np.tile([0.004, 0.04], 5)
+START = np.kron([1.0, 0.1, -0.55, 0.9, -0.9], [1, 0])
+
+
+def worst_excess(name, runs, *, robust, **settings):
+    """Over seeded runs with each disturbance at a corner of its bound, and relative to each bound."""
+    chosen = {"mpc.horizon": 12, "mpc.period": 6, "mpc.terminal_set": robust, "mpc.replan": "period"} | settings
+    chosen |= {"mpc.disturbance_max": MOST} if robust else {}
+    worst = -np.inf
+    with slsdist.Controller(
+        SYSTEM, name, cost=slsdist.Cost(Q=[10, 0.1], R=0.1), constraints=LIMITS, processes=0, settings=chosen
+    ) as c:
+        for seed in range(runs):
+            rng, x = np.random.default_rng(seed), START * (-1) ** seed
+            c.reset()
+            # Half of the runs keep to one corner, which is what fills a tube.
+            for corner in rng.choice([-1, 1], (1 if seed % 4 < 2 else 8, 10)).repeat(8 if seed % 4 < 2 else 1, axis=0):
+                x = A @ x + B @ c.step(x) + corner * MOST
+                worst = max(worst, (np.abs(x) / np.tile([1.2, 0.8], 5)).max() - 1, (x[2] - x[4]) / 0.75 - 1)
+    return worst
+
+
+@pytest.mark.parametrize(
+    ("name", "method", "runs"),
+    [
+        ("layered", "responses", 8),
+        ("dlmpc", "consensus", 2),
+        pytest.param("layered", "auto", int(os.environ.get("SLSDIST_ROBUST_RUNS", 100)), marks=pytest.mark.slow),
+    ],
+)
+def test_robust_mpc_keeps_hard_constraints_that_nominal_mpc_breaks(name, method, runs):
+    assert worst_excess(name, 2, robust=False, **{"mpc.method": method}) > 0.03
+    assert -0.2 < worst_excess(name, runs, robust=True, **{"mpc.method": method}) <= 1e-3
+
+
+def test_a_robust_plan_matches_cvxpy_with_the_tube_of_the_response():
+    cost, chosen = slsdist.Cost(Q=[10, 0.1], R=0.1), {"mpc.horizon": 8, "sls.horizon": 10, "mpc.disturbance_max": MOST}
+    limits = Constraints(input_max=2.5, state_max=[1.2, 0.8])
+    with slsdist.Controller(SYSTEM, "dlmpc", cost=cost, constraints=limits, settings=chosen) as controller:
+        controller.step(START)
+    response = slsdist.synthesize(SYSTEM, 10, locality=2, cost=cost)
+    on_x, on_u = (np.cumsum([abs(tap) @ MOST for tap in taps], axis=0) for taps in (response.phi_x, response.phi_u))
+    x, u = cp.Variable((9, 10)), cp.Variable((8, 5))
+    rules = [x[0] == START, x[1:] == x[:-1] @ A.T + u @ B.T, cp.abs(x[1:]) <= np.tile([1.2, 0.8], 5) - on_x[:8]]
+    rules += [cp.abs(u[0]) <= 2.5, cp.abs(u[1:]) <= 2.5 - on_u[:7]]
+    cp.Problem(cp.Minimize(cp.sum(x[1:] ** 2 @ np.tile([10, 0.1], 5)) + 0.1 * cp.sum_squares(u)), rules).solve(
+        "CLARABEL"
+    )
+    np.testing.assert_allclose(controller.plan.u, u.value, atol=0.02)
+
+
+@pytest.mark.parametrize(
+    ("limits", "message"),
+    [
+        (Constraints(state_max={3: [np.inf, 0.05]}), "no room at subsystem 3"),
+        (Constraints(input_rate=0.01), "rate limit"),
+    ],
+)
+def test_a_tube_that_leaves_no_room_is_reported(limits, message):
+    with pytest.raises(slsdist.InfeasibleError, match=message):
+        slsdist.Controller(SYSTEM, constraints=limits, processes=2, settings={"mpc.disturbance_max": MOST})
+
+
+# Carts with weak brakes run towards a wall. A short plan sees it too late.
+CARTS = slsdist.Scenario(
+    slsdist.System(
+        np.kron(np.eye(3), [[1, 0.3], [0, 1]]) + 0.005 * np.kron(np.eye(3, k=1) + np.eye(3, k=-1), [[0, 0], [1, 0]]),
+        np.kron(np.eye(3), [[0], [0.3]]),
+        2,
+    ),
+    45,
+    initial_state=np.kron([-6, -5, -4], [1, 0]),
+    cost=slsdist.Cost(Q=[10, 0.01], R=0.01),
+    constraints=Constraints(input_max=0.6, state_max=[0.1, np.inf], state_min=-np.inf),
+    settings={"mpc.horizon": 4, "processes": 0},
+)
+
+
+@pytest.mark.parametrize(
+    ("name", "method"), [("central-mpc", "auto"), ("dlmpc", "responses"), ("layered", "consensus")]
+)
+def test_a_terminal_set_keeps_a_short_sighted_plan_feasible(name, method):
+    with pytest.raises(slsdist.InfeasibleError):
+        slsdist.run(CARTS, name, settings={"mpc.method": method})
+    run = slsdist.run(CARTS, name, settings={"mpc.method": method, "mpc.terminal_set": True, "mpc.terminal_steps": 22})
+    assert run.x[:, ::2].max() <= 0.1001 and np.abs(run.x[-1]).max() < 0.01
+
+
+@pytest.mark.parametrize("name", ["dlmpc", "central-mpc"])
+def test_a_plan_with_a_terminal_set_matches_cvxpy_or_says_that_it_is_out_of_reach(name):
+    chosen, limits = {"mpc.horizon": 3, "mpc.terminal_set": True, "mpc.terminal_steps": 4}, Constraints(input_max=1.5)
+    with slsdist.Controller(SYSTEM, name, constraints=limits, processes=0, settings=chosen) as controller:
+        controller.step(X0)
+        x, u = cp.Variable((8, 10)), cp.Variable((7, 5))
+        rules = [x[0] == X0, x[1:] == x[:-1] @ A.T + u @ B.T, cp.abs(u) <= 1.5, x[7] == 0]
+        cp.Problem(cp.Minimize(cp.sum_squares(x) + cp.sum_squares(u)), rules).solve("CLARABEL")
+        np.testing.assert_allclose(controller.plan.u, u.value, atol=0.01)
+        with pytest.raises(slsdist.InfeasibleError, match="terminal_steps"):
+            controller.step(30 * X0)
+
+
+def pushed_masses(seed, size):
+    rng, count = np.random.default_rng(seed), 6
+    springs = rng.uniform(0.05, 0.3) * (np.eye(count, k=1) + np.eye(count, k=-1) - 2 * np.eye(count))
+    A = np.kron(np.eye(count), [[1, 0.3], [0, 0.99]]) + np.kron(springs, [[0, 0], [0.3, 0]])
+    pushes = np.kron(rng.normal(0, 0.02, (200, count)) + size * (rng.random((200, count)) < 0.004), [0, 1])
+    system = slsdist.System(A, np.kron(np.eye(count), [[0], [0.3]]), 2)
+    return slsdist.Scenario(
+        system, 200, disturbances=pushes, cost=slsdist.Cost(R=0.05), constraints=Constraints(input_max=0.6)
+    )
+
+
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+def test_anti_windup_beats_the_clipped_tracker_where_inputs_saturate_and_equals_it_where_not():
+    def costs(scenario):
+        methods = ({"sls.method": method} for method in ("anti-windup", "fir"))
+        return [slsdist.run(scenario, "sls", processes=0, settings=chosen).cost for chosen in methods]
+
+    ratios = [np.divide(*costs(pushed_masses(seed, 2.0))) for seed in range(3)]
+    assert max(ratios) < 0.9, ratios
+    assert np.divide(*costs(pushed_masses(0, 0.0))) == pytest.approx(1, abs=0.03)
+
+
+def test_anti_windup_changes_no_bit_over_processes_and_a_kill():
+    def plant(step, x, u):
+        if step == 25:
+            os.kill(events("killed", 1, "start")[-1]["pid"], signal.SIGKILL)
+        return scenario.system.A @ x + scenario.system.B @ u
+
+    scenario = pushed_masses(0, 2.0).replace(
+        steps=40, initial_state=np.eye(12)[3], settings={"sls.method": "anti-windup"}
+    )
+    slsdist.run(scenario, "sls", plant=plant, out="killed"), slsdist.run(scenario, "sls", processes=0, out="alone")
+    assert_same_bits("killed", "alone")
+
+
+RESPONSES = {
+    "l1": lambda: slsdist.synthesize(SYSTEM, 6, locality=1, objective="l1"),
+    "delayed and wide": lambda: slsdist.synthesize(SYSTEM, 8, locality=3, communication_delay=1),
+    "infinite": lambda: slsdist.synthesize_infinite(SYSTEM, locality=2),
+}
+
+
+@pytest.mark.parametrize("kind", RESPONSES)
+def test_any_response_is_the_tracker_and_the_run_keeps_it(kind):
+    response, w = RESPONSES[kind](), np.random.default_rng(0).normal(size=(25, 10))
+    scenario = slsdist.Scenario(SYSTEM, 24, initial_state=w[0], disturbances=w[1:])
+    run = slsdist.run(scenario, "sls", tracker=response, processes=2, out="run")
+    np.testing.assert_allclose(run.u, response.simulate(w)[1][:-1], atol=1e-6)
+    cli("run", "run/config.toml", "--processes", 0, "--out", "again")
+    assert_same_bits("run", "again")
+
+
+@pytest.mark.parametrize(
+    ("name", "settings", "tracker", "message"),
+    [
+        ("dlmpc", {}, "infinite", "has no tracker"),
+        ("sls", {"locality": 1}, "infinite", "reaches 2 hops"),
+        ("central-mpc", {"mpc.disturbance_max": 0.1}, None, "for layered and dlmpc"),
+        ("layered", {"mpc.disturbance_max": 0.1, "network.loss": 0.1}, None, "guarantees nothing"),
+        ("layered", {"mpc.disturbance_max": -1}, None, "none below 0"),
+        ("sls", {"mpc.terminal_set": True}, None, "makes no plan"),
+    ],
+)
+def test_what_would_not_hold_is_refused(name, settings, tracker, message):
+    with pytest.raises(slsdist.InputError, match=message):
+        slsdist.Controller(SYSTEM, name, settings=settings, tracker=tracker and RESPONSES[tracker]())
