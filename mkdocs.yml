@@ -34,6 +34,7 @@ nav:
       - constraints.md
       - tracking.md
       - imperfect.md
+      - guarantees.md
       - synthesis.md
       - inspecting.md
       - cluster.md

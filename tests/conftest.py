@@ -29,6 +29,7 @@ def diverged_run(tmp_path_factory):
         "--scenario",
         SCENARIOS / "too-large-step.json",
         "--set=mpc.iterations=40",
+        "--set=mpc.replan=period",
         "--processes",
         3,
         "--out",

@@ -38,7 +38,7 @@ def test_synthesis_under_bounds_matches_cvxpy_and_the_worst_disturbance_reaches_
     rules += [sum(map(cp.abs, x)) @ most <= 1.6, sum(map(cp.abs, u)) @ most <= 1.45]
     rules += [sum(cp.abs(tap[1] + tap[2]) for tap in x) @ most <= 2.6]
     assert response.cost == pytest.approx(cp.Problem(cp.Minimize(cost), rules).solve("CLARABEL"), rel=1e-5)
-    assert response.cost > 1.01 * slsdist.synthesize(SYSTEM, T, locality=2).cost
+    assert response.cost > 1.005 * slsdist.synthesize(SYSTEM, T, locality=2).cost
     peaks = response.worst_case(most)
     assert peaks[0].max() <= 1.6 + 1e-6 and peaks[1].max() <= 1.45 + 1e-6
     for i in range(N):

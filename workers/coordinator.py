@@ -67,13 +67,14 @@ def _change_plant(recorder: Recorder, step: int) -> None:
 
 def _rewind(plant: Plant, recorder: Recorder, config: Config) -> int:
     """Take the record, the plant and the controller to the last checkpoint, and return its step."""
-    scenario, done = recorder.scenario, recorder.journal.steps
-    first = last_checkpoint(done, [*scenario.setpoints, *scenario._stages], config.plan_period)
-    if config.law.planning is Planning.PERIODIC:  # an alarm moves the later checkpoints, but each of them has its plan
-        planned = (plan["step"] for plan in files.read_lines(recorder.directory.path / files.PLANS))
-        first = max((step for step in planned if step < done), default=0)
+    scenario, plans = recorder.scenario, files.read_lines(recorder.directory.path / files.PLANS)
+    # An alarm moves the later checkpoints, and shows only as a plan.
+    planned = [plan["step"] for plan in plans] if config.law.planning is Planning.PERIODIC else []
+    first = last_checkpoint(
+        recorder.journal.steps, [*scenario.setpoints, *scenario._stages, *planned], config.plan_period
+    )
     recorder.journal.rewind(first)
-    plans = recorder.directory.keep_plans_before(first)
+    recorder.directory.keep_plans_before(first)
     if not first:
         recorder.runtime.reset(recorder.scenario.first_input())
     else:
@@ -83,6 +84,6 @@ def _rewind(plant: Plant, recorder: Recorder, config: Config) -> int:
             past.u,
             past.estimate,
             recorder.carried.read(first - 1, recorder.runtime.carried_size),
-            has_planned=plans > 0 or config.law.planning is Planning.PERIODIC,
+            has_planned=any(step <= first for step in planned),
         )
     return first

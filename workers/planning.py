@@ -21,7 +21,9 @@ def plan_record(step: int, reports: Sequence[PlanReport], mpc: MpcSettings, wall
     history = reduce(np.maximum, [report.history for report in reports])
     primal, dual = history[-1].tolist()
     size, central = max(report.size for report in reports), reports[0].worst_bus < 0
-    accurate = central or is_accurate(primal, dual, size, mpc)  # a centralized solver has its own verdict
+    # A centralized solver has its own verdict. A plan ends within its budget only on the news that it was accurate.
+    early = mpc.tolerance is None and len(history) < (mpc.iterations or 0) and np.isfinite(primal + dual)
+    accurate = central or early or is_accurate(primal, dual, size, mpc)
     usages = [report.usage for report in reports]
     per_bus = [report.usage.cpu / report.buses for report in reports]
     worst = max(reports, key=lambda report: report.history[-1, 0]).worst_bus

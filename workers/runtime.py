@@ -32,6 +32,7 @@ from slsdist.workers.process_backend import ProcessBackend
 from slsdist.workers.reachability import Reachability
 
 MAX_TIMED_STEPS = 100_000  # the latest, of which the summary gives the median
+TOO_DEAR = 500  # iterations; after such a plan, as in a run that is diverging, alarms wait for the next period
 UNPROVEN = (
     "At {:,} buses the sensors within reach allow no estimator that is sure to converge, so each uses its patch's "
     "Kalman gain. Add sensors, or raise the locality."
@@ -131,11 +132,14 @@ class ControllerRuntime:
         began, mpc = time.perf_counter(), self._job.settings.mpc
         evaluation = self._tried(*self._request(x, future, replan=replan))
         alarm = most_urgent([report.alarm for report in evaluation.result.reports if report.alarm])
-        if alarm and evaluation.schedule.age >= max(mpc.replan_gap, mpc.delay):
+        if alarm and not evaluation.schedule.muted and evaluation.schedule.age >= max(mpc.replan_gap, mpc.delay):
             planned = self._tried(*self._request(x, future, replan=True, spent=time.perf_counter() - began))
             # Where a new plan is no good, the one in force is still the best that there is.
             if planned.late or _infeasibility(planned, mpc) or uselessness(planned.plan or {}, mpc):
-                evaluation = replace(self._tried(evaluation.request, evaluation.schedule), late=planned.late)
+                evaluation = replace(
+                    self._tried(evaluation.request, replace(evaluation.schedule, muted=not planned.late)),
+                    late=planned.late,
+                )
             else:
                 evaluation = replace(planned, alarm=alarm, plan=(planned.plan or {}) | {"event_bus": alarm.bus})
         elif evaluation.late:
@@ -156,6 +160,8 @@ class ControllerRuntime:
         assert result is not None
         reports = [report.plan for report in result.reports if report.plan]
         plan = plan_record(self.steps, reports, self._job.settings.mpc, seconds) if reports else None
+        if plan and plan["iterations"] > TOO_DEAR:
+            schedule = replace(schedule, muted=True)
         return Evaluation(
             request, schedule, result, plan, seconds, late=request.plan and 0 < request.deadline < seconds
         )
@@ -196,12 +202,12 @@ class ControllerRuntime:
 
     def commit(self, evaluation: Evaluation) -> None:
         """Make the last evaluation the step that was taken."""
-        if alarm := evaluation.alarm:
-            self.alert("info", "replan", alarm.bus, step=self.steps, cause=alarm.cause)
         if evaluation.late:
             self._log.log("warning", "late_plan", step=self.steps, deadline=self.deadline)
         self.counts["missed_deadlines"] += evaluation.late
         self._record(evaluation)
+        if alarm := evaluation.alarm:
+            self.alert("info", "replan", alarm.bus, step=self.steps, cause=alarm.cause)
         if plan := evaluation.plan:
             if warning := accuracy_warning([plan], self._job.settings.mpc):
                 self.alert("warning", "inaccurate_plan", plan["worst_bus"], step=self.steps, message=warning)

@@ -29,12 +29,13 @@ class Schedule:
     period: int
     age: int = -1
     active: bool = False
+    muted: bool = False  # alarms bring no plan before the next checkpoint
     overdue: bool = False  # the checkpoint's plan came too late, and is owed
 
     def following(self, *, replan: bool) -> "Schedule":
         """The next step. `replan` says that the setpoint has changed, or that the run begins away from rest."""
         age = 0 if replan or self.overdue else (self.age + 1) % self.period
-        return replace(self, age=age, active=self.active or replan, overdue=False)
+        return replace(self, age=age, active=self.active or replan, overdue=False, muted=self.muted and age > 0)
 
     @property
     def checkpoint(self) -> bool:

@@ -208,11 +208,9 @@ class RunDirectory(RunLog):
     def add_plan(self, record: Mapping[str, Any]) -> None:
         _append(os.fspath(self.path / PLANS), orjson.dumps(record) + b"\n")
 
-    def keep_plans_before(self, step: int) -> int:
-        """Returns how many are left."""
+    def keep_plans_before(self, step: int) -> None:
         kept = [orjson.dumps(plan) + b"\n" for plan in read_lines(self.path / PLANS) if plan["step"] < step]
         write_atomically(self.path / PLANS, b"".join(kept), durable=False)
-        return len(kept)
 
     def write_json(self, name: str, data: Mapping[str, Any], *, durable: bool = True) -> None:
         write_atomically(self.path / name, orjson.dumps(data, option=orjson.OPT_INDENT_2) + b"\n", durable=durable)

@@ -1,7 +1,7 @@
 """A blend of responses for inputs that saturate, after Yu and Ho's nonlinear SLS (2020).
 
 Each disturbance estimate is cut into zones by its size. The smallest part gets the best response, and each larger
-part a gentler one. Any such blend is achievable. The zones are as wide as the inputs' bounds allow for one hit.
+part a gentler one. Any such blend is achievable.
 """
 
 from dataclasses import dataclass
@@ -12,8 +12,10 @@ from slsdist.arrays import Bools, Floats
 from slsdist.synthesis.fir import Column, fir_column
 from slsdist.systems.locality import Patch
 
-INPUT_WEIGHTS = (1.0, 30.0, 3_000.0)  # of each zone, times R
-SHARES = (0.7, 0.3)  # of an input's room, for each zone but the last
+INPUT_WEIGHTS = (1.0, 30.0, 1_000.0)  # of each zone, times R
+# For each zone but the last: what one hit that fills it asks of an input, over that input's room. A little clipping
+# uses the actuator fully, and costs less than keeping clear of the bound.
+SHARES = (2.0, 2.0)
 ZONES = len(INPUT_WEIGHTS)
 
 

@@ -54,7 +54,7 @@ def _deviations(value: Any, name: str, sizes: Ints) -> Floats:
     if (
         array.ndim > 1
         or (array < 0).any()
-        or array.size not in (1, total, *(sizes.max(),) * (np.ptp(sizes[sizes > 0]) == 0))
+        or array.size not in (1, total, *(sizes.max(),) * (not np.ptp(sizes[sizes > 0])))
     ):
         raise InputError(f"{name} must be a standard deviation, or {total} of them, or those of one subsystem.")
     return np.resize(array, total)
