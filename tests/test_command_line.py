@@ -78,8 +78,11 @@ def test_a_directory_is_never_overwritten_silently():
     assert summary("run")["controller"] == "lqr" and len(events("run", 0, "start")) == 1
 
 
+TOO_LARGE = ["--set", f"scenario={SCENARIOS / 'too-large-step.json'}", "--set", "mpc.iterations=40"]
+
+
 def test_a_step_that_cannot_be_held_is_reported():
-    done = cli("run", "--scenario", SCENARIOS / "too-large-step.json", "--processes", 2, "--out", "run", status=3)
+    done = cli("run", *TOO_LARGE, "--processes", 2, "--out", "run", status=3)
     assert "at step 10" in done.stderr and "setpoints.max_step" in done.stderr and "Bus 8" in done.stderr
     assert summary("run")["status"] == "diverged" and len(arrays("run")[1]) == 40
 
@@ -123,7 +126,7 @@ def test_compare_reproduces_the_papers_table():
 
 
 def test_compare_leaves_out_only_what_central_mpc_cannot_hold():
-    done = cli("compare", "--trials", 1, "--set", f"scenario={SCENARIOS / 'too-large-step.json'}")
+    done = cli("compare", "--trials", 1, *TOO_LARGE)
     assert "could not hold 1 of 1" in done.stdout and "LocLayered" in done.stdout
 
 

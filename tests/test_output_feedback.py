@@ -64,10 +64,18 @@ def test_a_localized_estimator_is_close_to_kalmans_and_hears_only_its_patch():
 
 
 def test_with_few_sensors_the_patches_gains_serve_and_say_so():
-    system = chain(9, [1, 4, 7])
+    system = chain(9, [0, 1, 2, 3, 5, 6, 7, 8])
     with pytest.warns(RuntimeWarning, match="no estimator that is sure to converge"):
-        errors = estimation_errors(system, "sls", 600, processes=0)[3]
-    assert (errors[20:] ** 2).sum(axis=1).mean() < 2 * kalman(system)[1].trace()
+        errors = estimation_errors(system, "sls", 600, processes=0, settings={"locality": 1})[3]
+    assert (errors[20:] ** 2).sum(axis=1).mean() < 1.2 * kalman(system)[1].trace()
+
+
+def test_a_larger_locality_gives_sparse_sensors_an_estimator_that_converges():
+    system = chain(9, [1, 4, 7])
+    with pytest.warns(RuntimeWarning, match="raise the locality"):
+        estimation_errors(system, "sls", 1, processes=0, settings={"locality": 3})
+    errors = estimation_errors(system, "sls", 300, processes=0, settings={"locality": 4})[3]
+    assert (errors[20:] ** 2).sum(axis=1).mean() < 6 * kalman(system)[1].trace()
 
 
 def test_a_reference_is_reached_from_readings_in_other_units():

@@ -68,7 +68,7 @@ def test_the_closed_form_agrees_with_osqp():
 
 
 def test_a_stop_on_tolerance_meets_it():
-    run = slsdist.run(published("mesh25-03"), processes=3, settings={"mpc.tolerance": 1e-5})
+    run = slsdist.run(published("mesh25-03"), processes=3, settings={"mpc.tolerance": 1e-5, "mpc.replan": "period"})
     first, second = run.summary["plans"]
     assert max(first["primal_residual"], first["dual_residual"]) <= 1e-5
     assert second["iterations"] < first["iterations"] < 2_000

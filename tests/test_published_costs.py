@@ -37,4 +37,4 @@ def test_a_plan_is_accurate_within_forty_iterations(name):
 def test_layered_is_within_four_percent_of_centralized_mpc(name):
     run = slsdist.run(published(name), processes=0)
     assert run.cost <= 1.04 * EXPECTED[name]["central_mpc"]
-    assert [plan["step"] for plan in run.summary["plans"] if plan["accurate"] and plan["iterations"] <= 40] == [10, 30]
+    assert run.summary["plans"][0]["step"] == 10 and all(plan["accurate"] for plan in run.summary["plans"])

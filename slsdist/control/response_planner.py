@@ -24,6 +24,7 @@ from slsdist.errors import InfeasibleError
 
 SHARE_PER_HOP = 0.4
 RESTING = 0.3  # of the residual that is allowed: a bus whose target has moved by less keeps its response
+RESTING_UNTIL = 100  # iterations; a longer plan is a hard one, which the errors of resting buses can stall
 
 
 class ResponsePlanner(Planner):
@@ -131,7 +132,8 @@ class ResponsePlanner(Planner):
 
     def _column_step(self, *, first: bool) -> Routine[Floats]:
         """Step 1. Each v_j is the point of A_j nearest to g_j. Returns their sum, y."""
-        self.columns.projector.project(RESTING * self._stopping.allowed / self._residual_scale)
+        resting = RESTING if len(self._history) < RESTING_UNTIL else 0.0
+        self.columns.projector.project(resting * self._stopping.allowed / self._residual_scale)
         y = yield from self._route.total(first=first)
         y[self._pinned_at] += self._pinned
         return y

@@ -156,7 +156,7 @@ def _best_gain(problem: Any, gain: Any, power: int, what: str) -> None:
         if value not in tried:
             gain.value, tried[value] = value, math.inf
             with contextlib.suppress(SlsdistError):  # at the very edge of feasibility
-                if solve(problem, what):
+                if solve(problem, what) and problem.status == "optimal":
                     tried[value] = problem.value ** (1 / power) / (1 - value)
         return float(tried[value])
 

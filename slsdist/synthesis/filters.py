@@ -54,9 +54,8 @@ def _kalman_rows(dual: Patch, W: Floats, V: Floats) -> Filter:
     """The bus's rows of the patch's Kalman gain, applied to the innovations. It comes with no guarantee."""
     n, own, units = dual.n, dual.own_states, dual.units[: dual.n]
     covariance = patch_riccati(dual.in_natural_units(), *dual.natural_weights(W, V))[0] / np.outer(units, units)
-    C = (
-        dual.dynamics[:, n:].T * ~np.asarray(dual.ring[:, n:].any(axis=0))[:, None]
-    )  # a sensor that reads beyond the patch is no use
+    # A sensor that reads beyond the patch is no use.
+    C = dual.dynamics[:, n:].T * ~np.asarray(dual.ring[:, n:].any(axis=0))[:, None]
     gain = (covariance @ C.T @ inverse(C @ covariance @ C.T + V))[own]
     heard = np.hstack([gain, np.zeros((len(gain), n)), np.eye(n)[own] - gain @ C])
     return Filter(np.zeros((len(gain) + n, n)), np.pad(heard, ((0, n), (0, 0))), localized=False)
