@@ -20,7 +20,7 @@ test-lowest: $(BIN)/pip  ## the same tests on the lowest versions that pyproject
 test-newest: $(BIN)/pip  ## the same tests on the newest Python that this machine has
 	$(MAKE) test VENV=$(VENV)/newest PYTHON="$$(.ci/newest-python)"
 
-test-slow: $(VENV)/.dev  ## the largest cases, the paper's 30 trials, and the samples in the docs
+test-slow: $(VENV)/.dev  ## long tests: large cases, ANDES, the paper's 30 trials, the samples in the docs
 	$(BIN)/pytest -n 2 --dist worksteal -m slow $(ARGS)
 
 test-cluster: $(VENV)/.dev $(VENV)/mpi/openmpi $(VENV)/mpi/impi-rt  ## needs root and the packages that .ci/run lists

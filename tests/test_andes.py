@@ -22,7 +22,7 @@ from tests.support import assert_same_bits, cli, events, finish, spawn, summary,
 
 andes = pytest.importorskip("andes")
 KUNDUR, RAW, DYR = CASES[0], andes.get_case("kundur/kundur.raw"), andes.get_case("kundur/kundur_full.dyr")
-slow = pytest.mark.slow
+pytestmark = pytest.mark.slow
 
 
 @pytest.fixture(scope="session", autouse=True)
@@ -86,14 +86,14 @@ def test_the_cases_own_events_can_be_kept():
     np.testing.assert_allclose(frequencies(slsdist.run(scenario, "none")), theirs, atol=5e-3 * np.abs(theirs).max())
 
 
-@pytest.mark.parametrize("case", [KUNDUR, *(pytest.param(case, marks=slow) for case in CASES[1:3])])
+@pytest.mark.parametrize("case", CASES[:3])
 def test_the_model_has_the_slowest_swings(case):
     scenario = study(case, "load")
     np.testing.assert_allclose(model_modes(scenario)[:3], andes_modes(scenario)[:3], rtol=0.15)
 
 
 @pytest.mark.parametrize("kind", ["load", "fault", "line"])
-@pytest.mark.parametrize("case", [KUNDUR, pytest.param(CASES[1], marks=slow)])
+@pytest.mark.parametrize("case", CASES[:2])
 def test_dlmpc_is_as_good_as_central_mpc_and_better_than_nothing(case, kind):
     none, central, ours = (slsdist.run(study(case, kind), name).cost for name in ("none", "central-mpc", "dlmpc"))
     assert ours <= 1.05 * central and ours < 0.9 * none
@@ -234,7 +234,7 @@ def test_a_missing_extra_says_how_to_install_it():
     assert done.returncode == 2 and "pip install '.[andes]'" in done.stderr and "Traceback" not in done.stderr
 
 
-@pytest.mark.parametrize(("case", "count"), [(KUNDUR, 4), pytest.param(CASES[3], 29, marks=slow)])
+@pytest.mark.parametrize(("case", "count"), [(KUNDUR, 4), (CASES[3], 29)])
 def test_a_process_for_each_machine_survives_a_kill(case, count):
     arguments = ["run", "--andes", case, "--set", "andes.seconds=3", "--out"]
     process = spawn(*arguments, "killed")
@@ -250,7 +250,6 @@ def test_a_process_for_each_machine_survives_a_kill(case, count):
         assert "frequency (Hz)" in next(csv.reader(file))
 
 
-@slow
 def test_an_interrupted_study_resumes_exactly():
     arguments = ["run", "--andes", KUNDUR, "--set", "andes.seconds=30", "--processes", 0, "--out"]
     process = spawn(*arguments, "run")
@@ -261,7 +260,6 @@ def test_an_interrupted_study_resumes_exactly():
     assert_same_bits("run", "whole")
 
 
-@slow
 def test_compare_tunes_droop_and_says_when_it_wins():
     table = json.loads(cli("compare", "--andes", KUNDUR, "--set", "andes.storage_seconds=2", "--json").stdout)
     costs = {name: row["cost"] for name, row in table["controllers"].items()}

@@ -47,6 +47,7 @@ def test_layered_has_the_independent_cost_under_noise(name):
 
 @settings(max_examples=20)
 @given(seed=st.integers(1_000, 1_000_000), family=st.sampled_from([random_plant, physical_plant]))
+@pytest.mark.slow
 def test_so_do_random_networks(seed, family):
     plant = family(seed)
     for controller in ("dlmpc", "central-mpc"):
@@ -83,6 +84,7 @@ def test_the_grouping_changes_no_bit(groups, method):
 
 
 @pytest.mark.parametrize("controller", ["dlmpc", "layered"])
+@pytest.mark.slow
 def test_nor_does_a_kill_under_consensus_and_the_patches_lqr(controller):
     plant = plant_named("grid30")
     scenario = scenario_of(plant, noisy=True).replace(steps=10)
@@ -160,6 +162,7 @@ def test_a_useless_plan_is_a_failure_whose_remedy_works():
 
 
 @pytest.mark.parametrize("name", ["areas", "grid30"])
+@pytest.mark.slow
 def test_the_locality_that_check_advises_is_enough(name):
     slsdist.save_scenario(scenario_of(plant := plant_named(name)), "s.json")
     arguments = ["--scenario", "s.json", "--controller", "dlmpc", "--set", f"mpc.horizon={plant['horizon']}"]

@@ -31,6 +31,7 @@ def test_a_sweep_writes_json_csv_and_a_plot():
     assert Path("out/sweep.png").read_bytes().startswith(b"\x89PNG")
 
 
+@pytest.mark.slow
 def test_an_interrupted_sweep_keeps_its_points_and_goes_on():
     arguments = ["bench", "--buses", "4,6,9", "--no-baselines", "--repeats", 1, "--out", "out"]
     process = spawn(*arguments)

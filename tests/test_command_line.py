@@ -60,6 +60,7 @@ def test_a_repeat_gives_the_same_bits_with_any_number_of_processes(paper, proces
     assert_same_bits("again", paper)
 
 
+@pytest.mark.slow
 def test_two_runs_share_a_machine():
     runs = [spawn("run", "--mesh", "3x3", "--controller", "sls", "--json") for _ in range(2)]
     costs = [json.loads(run.communicate(timeout=120)[0])["cost"] for run in runs]
@@ -81,6 +82,7 @@ def test_a_directory_is_never_overwritten_silently():
 TOO_LARGE = ["--set", f"scenario={SCENARIOS / 'too-large-step.json'}", "--set", "mpc.iterations=40"]
 
 
+@pytest.mark.slow
 def test_a_step_that_cannot_be_held_is_reported():
     done = cli("run", *TOO_LARGE, "--processes", 2, "--out", "run", status=3)
     assert "at step 10" in done.stderr and "setpoints.max_step" in done.stderr and "Bus 8" in done.stderr
@@ -125,6 +127,7 @@ def test_compare_reproduces_the_papers_table():
     assert (rows["layered"]["online_solves"], rows["central-mpc"]["online_solves"]) == (2, 40)
 
 
+@pytest.mark.slow
 def test_compare_leaves_out_only_what_central_mpc_cannot_hold():
     done = cli("compare", "--trials", 1, *TOO_LARGE)
     assert "could not hold 1 of 1" in done.stdout and "LocLayered" in done.stdout

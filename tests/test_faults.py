@@ -74,6 +74,7 @@ def test_a_stopped_worker():
     assert_recovered("dlmpc")
 
 
+@pytest.mark.slow
 def test_a_slow_worker_is_waited_for():
     process = start("dlmpc", "--set", "runtime.timeout=3", "--set", "steps=80")
     pid = worker_pid()

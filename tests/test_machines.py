@@ -107,6 +107,7 @@ def test_windows_is_told_what_to_do(use):
 @pytest.mark.parametrize(
     ("number", "logged"), [(signal.SIGUSR1, "ZeroDivisionError"), (signal.SIGSEGV, "Segmentation fault")]
 )
+@pytest.mark.slow
 def test_the_traceback_of_the_only_agent_is_logged(number, logged):
     Path("sitecustomize.py").write_text("import signal\nsignal.signal(signal.SIGUSR1, lambda *_: 1 / 0)\n")
     arguments = ["--mesh", "2x2", "--set", "steps=100000", "--max-restarts", 0, "--out", "run"]

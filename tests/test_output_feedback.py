@@ -94,6 +94,7 @@ def test_a_reference_is_reached_from_readings_in_other_units():
 ANGLES = ["--set", "sensors.states=angle", "--set", "sensors.noise=0.01"]
 
 
+@pytest.mark.slow
 def test_the_case_study_runs_on_25_processes_from_noisy_angles_alone():
     cli("run", *ANGLES, "--out", "run"), cli("run", *ANGLES, "--controller", "central-mpc", "--out", "central")
     full = slsdist.run(slsdist.make_scenario(), processes=0).cost

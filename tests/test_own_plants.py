@@ -120,6 +120,7 @@ def reachable_inputs(system, locality, horizon):
 
 
 @given(seed=st.integers(0, 1_000))
+@pytest.mark.slow
 def test_losing_nothing_is_the_rank_condition(seed):
     rng = np.random.default_rng(seed)
     A = rng.uniform(0.3, 1, (7, 7)) * (np.abs(np.subtract.outer(range(7), range(7))) <= 1) * (rng.random((7, 7)) < 0.7)
@@ -147,6 +148,7 @@ def test_check_names_what_blocks_and_prices_each_locality():
         assert row["messages"] == (hop_matrices(chain(21))[0] <= row["locality"]).sum() - 21
 
 
+@pytest.mark.slow
 def test_check_foresees_a_step_that_cannot_be_held():
     assert json.loads(cli("check", "--scenario", SCENARIOS / "mesh25-07.json", "--json").stdout)["held"]
     printed = cli("check", "--scenario", SCENARIOS / "too-large-step.json").stdout

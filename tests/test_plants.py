@@ -92,6 +92,7 @@ def test_sensor_noise_reaches_the_controller_and_not_the_record():
     np.testing.assert_allclose(run.x[6], run.scenario.next_state(5, run.x[5], run.u[5]))
 
 
+@pytest.mark.slow
 def test_an_imperfect_plant_is_resumed_repeated_reported_and_compared():
     imperfect = ("model=nonlinear", "inertia_error=0.1", "sensor_noise=1e-5")
     arguments = ["--case", "case9", "--set=noise.scale=0.3", *(f"--set=simulation.{setting}" for setting in imperfect)]

@@ -26,9 +26,8 @@ def saved(scenario):
     return Path("saved.json").read_bytes()
 
 
-@pytest.mark.parametrize(
-    "name", ["case39", *(pytest.param(name, marks=pytest.mark.slow) for name in ("case118", "case300"))]
-)
+@pytest.mark.parametrize("name", ["case39", "case118", "case300"])
+@pytest.mark.slow
 def test_one_process_per_bus_is_within_three_percent_of_central_mpc_with_saturation_active(name):
     scenario = slsdist.case_scenario(name)
     layered, central = (slsdist.run(scenario, controller) for controller in ("layered", "central-mpc"))

@@ -90,12 +90,14 @@ def test_names_stay_text(browser, named_run):
         assert page.evaluate("window.injected") is None and page.locator("img, b").count() == 0
 
 
+@pytest.mark.slow
 def test_a_partial_run_opens(browser, crashed_run):
     with opened(browser, crashed_run) as page:
         assert page.inner_text("#status") == "crashed"
         assert page.get_attribute("#slider", "max") == str(len(slsdist.load_run(crashed_run).u))
 
 
+@pytest.mark.slow
 def test_a_run_that_never_started_opens(browser):
     cli("run", "--set", "locality=0", "--processes", 0, "--out", "run", status=3)
     with opened(browser, "run") as page:

@@ -81,6 +81,7 @@ def excited(seed, steps=400, dither=0.5):
     return slsdist.run(scenario, "lqr", settings={"simulation.dither": dither, "seed": seed})
 
 
+@pytest.mark.slow
 def test_a_learned_model_has_the_truth_within_its_bounds_and_gives_a_controller_for_it():
     fits = [slsdist.fit_model(excited(seed, 200), confidence=0.9) for seed in range(20)]
     within = [

@@ -57,6 +57,7 @@ def held_run():
         process.kill()
 
 
+@pytest.mark.slow
 def test_a_client_without_the_key_can_neither_join_read_nor_alter(held_run):
     endpoint, inboxes, key_file, release = held_run
     keys, stranger = Keys.load(key_file), Keys.generate()
@@ -113,6 +114,7 @@ def test_a_local_run_listens_only_in_a_private_directory():
     finish(process, 130)
 
 
+@pytest.mark.slow
 def test_a_worker_with_the_wrong_key_gives_up_and_says_so(held_run):
     endpoint, _, _, release = held_run
     Keys.generate().save(Path("old.key"))

@@ -34,6 +34,7 @@ def command(monkeypatch):
     ["exit 1", "true", '[ -n "$SQUEUE_PARTITION" ] || echo "PENDING|Priority"'],
     ids=["fails", "mute", "filtered"],
 )
+@pytest.mark.slow
 def test_a_job_is_queued_until_slurm_says_otherwise(command, monkeypatch, squeue):
     monkeypatch.setenv("SQUEUE_PARTITION", "other")
     command("sbatch", "echo 41; sleep 5; exec sh")

@@ -171,6 +171,7 @@ EVERYTHING = slsdist.Scenario(
 
 
 @pytest.mark.parametrize(("name", "method"), [("dlmpc", "consensus"), ("layered", "responses")])
+@pytest.mark.slow
 def test_all_of_it_is_bit_identical_over_processes_through_a_kill_and_from_its_files(name, method):
     def plant(step, x, u):
         if step == 9:

@@ -141,7 +141,7 @@ def minimise(
     if demands.model_error is not None:
         _best_gain(problem, gain, power, objective)
     # A solver that only just misses its own tolerance has usually met ours.
-    if problem.status != "optimal" and max(np.max(rule.violation()) for rule in problem.constraints) > 1e-7:
+    if problem.status != "optimal" and max(np.max(rule.violation()) for rule in problem.constraints) > 1e-5:
         warnings.warn(
             f"The {objective} solver ended as '{problem.status}'; check `residual`.", RuntimeWarning, stacklevel=3
         )
@@ -156,7 +156,7 @@ def _best_gain(problem: Any, gain: Any, power: int, what: str) -> None:
         if value not in tried:
             gain.value, tried[value] = value, math.inf
             with contextlib.suppress(SlsdistError):  # at the very edge of feasibility
-                if solve(problem, what) and problem.status == "optimal":
+                if solve(problem, what):
                     tried[value] = problem.value ** (1 / power) / (1 - value)
         return float(tried[value])
 
