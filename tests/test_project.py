@@ -101,9 +101,10 @@ def test_the_released_names_and_arguments_remain():
     assert set(released["settings"]) <= set(known_keys(Config))
 
 
-def test_stored_runs_open_and_repeat():
+@pytest.mark.parametrize("folder", ["format-1", "format-2"])
+def test_stored_runs_open_and_repeat(folder):
     for name in ("grid-run", "plant-run"):
-        shutil.copytree(STORED / name, name)
+        shutil.copytree(STORED.parent / folder / name, name)
         stored = slsdist.load_run(name)
         cli("run", f"{name}/config.toml", "--out", f"{name}-again")
         assert summary(f"{name}-again")["cost"] == pytest.approx(stored.cost, rel=1e-4)
