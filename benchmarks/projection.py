@@ -24,7 +24,7 @@ def fit(points: list[dict], terms: list, target) -> np.ndarray:
 
 def main(*paths: str) -> None:
     points = [p for path in paths for p in json.loads(Path(path).read_text())["points"]]
-    points = [p for p in points if (p["locality"], p["horizon"], p["row_step"], p["budget"]) == (2, 20, "explicit", 40)]
+    points = [p for p in points if (p["locality"], p["horizon"], p["row_step"], p["budget"]) == (2, 20, "osqp", 40)]
     packed = [p for p in points if p["processes"]]
     buses, workers = (lambda p: p["buses"]), (lambda p: p["workers"])
 

@@ -104,7 +104,8 @@ def test_a_terminal_set_keeps_a_short_sighted_plan_feasible(name, method):
     with pytest.raises(slsdist.InfeasibleError):
         slsdist.run(CARTS, name, settings={"mpc.method": method})
     run = slsdist.run(CARTS, name, settings={"mpc.method": method, "mpc.terminal_set": True, "mpc.terminal_steps": 22})
-    assert run.x[:, ::2].max() <= 0.1001 and np.abs(run.x[-1]).max() < 0.01
+    allowed = 1e-3 if method == "consensus" else 1e-4  # its plans, of size 6, meet the dynamics only to mpc.accuracy
+    assert run.x[:, ::2].max() <= 0.1 + allowed and np.abs(run.x[-1]).max() < 0.01
 
 
 @pytest.mark.parametrize("name", ["dlmpc", "central-mpc"])
