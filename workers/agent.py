@@ -161,8 +161,11 @@ def main() -> int:
     parser.add_argument("--parent", type=int)
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     faulthandler.enable()  # a crash in native code, here or in a worker, then leaves a traceback for the log
+    options = parser.parse_args()
+    if options.parent is not None:  # a hang-up then means that the parent has died, which the agent sees for itself
+        signal.signal(signal.SIGHUP, signal.SIG_IGN)
     try:
-        Agent(parser.parse_args()).serve()
+        Agent(options).serve()
     except SlsdistError as error:
         print(f"slsdist worker on {host_name()}: {error}", file=sys.stderr)
         return error.exit_status

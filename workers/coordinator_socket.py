@@ -94,6 +94,8 @@ class CoordinatorSocket:
                 cause = f"The {launcher.name} launcher ended ({describe_exit(code)}) before every host had joined."
                 # A first launch that fails by itself is set up wrongly, and would fail again.
                 raise (Fault if self._assembled or code < 0 else SlsdistError)(f"{cause} {launcher.output()}".strip())
+            if time.monotonic() - since > self._runtime.timeout and launcher.is_stopped():
+                raise Fault(f"The {launcher.name} launcher was stopped by a signal before every host had joined.")
             if reason := launcher.waiting(first=not self._assembled):
                 since = time.monotonic()
             if time.monotonic() - since > self._runtime.join_timeout:

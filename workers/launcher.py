@@ -33,6 +33,10 @@ class Launcher(ABC):
     def exit_code(self) -> int | None:
         """How the launched command ended, or None while it runs."""
 
+    def is_stopped(self) -> bool:
+        """Whether a signal has stopped the launched command."""
+        return False
+
     def waiting(self, *, first: bool) -> str | None:
         """Why the agents cannot be expected yet, such as a queue. No timeout runs meanwhile.
 

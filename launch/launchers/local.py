@@ -20,6 +20,8 @@ class LocalLauncher(CommandLauncher):
     name = "local"
     hosts = 1
     _directory: str | None = None
+    # If the coordinator dies, the system wakes a stopped agent of the same session, which can then leave.
+    _own_session = False
 
     def open(self, label: str) -> tuple[str, Site, None]:
         parent = tempfile.gettempdir() if len(os.fsencode(tempfile.gettempdir())) <= MAX_PARENT_LENGTH else "/tmp"

@@ -8,6 +8,8 @@ import sys
 import tempfile
 from collections.abc import Mapping, Sequence
 
+import psutil
+
 from slsdist.errors import InputError
 from slsdist.workers.launcher import Launcher
 
@@ -24,6 +26,7 @@ class CommandLauncher(Launcher):
 
     _process: subprocess.Popen[bytes] | None = None
     _printed = ""
+    _own_session = True
 
     def spawn(
         self, command: Sequence[str], *, environment: Mapping[str, str] | None = None, stdin: bytes = b""
@@ -31,14 +34,15 @@ class CommandLauncher(Launcher):
         """`environment` is the command's whole environment; this process's if omitted."""
         self._output = tempfile.TemporaryFile()  # noqa: SIM115 - closed by `stop`
         try:
-            # A session of its own: Ctrl-C reaches only the coordinator, which then ends the run in order.
+            # Outside our process group: Ctrl-C reaches only the coordinator, which then ends the run in order.
             self._process = subprocess.Popen(
                 command,
                 stdin=subprocess.PIPE,
                 stdout=self._output,
                 stderr=subprocess.STDOUT,
                 env=environment,
-                start_new_session=True,
+                start_new_session=self._own_session,
+                process_group=None if self._own_session else 0,
             )
         except OSError as error:
             self._output.close()
@@ -49,6 +53,11 @@ class CommandLauncher(Launcher):
 
     def exit_code(self) -> int | None:
         return self._process.poll() if self._process else None
+
+    def is_stopped(self) -> bool:
+        with contextlib.suppress(psutil.Error):
+            return self._process is not None and psutil.Process(self._process.pid).status() == psutil.STATUS_STOPPED
+        return False
 
     def printed(self) -> str:
         if self._process:
