@@ -8,12 +8,13 @@ import time
 from functools import cache
 from pathlib import Path
 
+import psutil
 import pytest
 
 import slsdist
 from slsdist.workers.faults import FaultDetector, Host
 from slsdist.workers.messages import HostHeartbeat, WorkerHeartbeat
-from tests.support import arrays, assert_nothing_left, cli, events, finish, spawn, summary, wait_for
+from tests.support import arrays, assert_nothing_left, cli, events, finish, is_running, spawn, summary, wait_for
 
 # Long plans, so that a kill lands inside one; or none after step 0, so that it lands in tracking.
 SETTINGS = {
@@ -65,6 +66,29 @@ def test_a_killed_worker(case):
     assert restart["step"] >= 10 and fault["step"] - restart["step"] < 20
     if case == "admm":
         assert fault["step"] in (10, 30)
+
+
+def stop_the_agent(process):
+    wait_for(psutil.Process(process.pid).children)
+    (agent,) = psutil.Process(process.pid).children()
+    wait_for(lambda: "slsdist.workers.agent" in agent.cmdline())
+    agent.suspend()
+    return agent
+
+
+@pytest.mark.slow
+def test_an_agent_that_is_stopped_before_it_joins_is_replaced():
+    process = spawn("run", "--mesh", "2x2", "--out", "run", "--set", "runtime.timeout=2")
+    agent = stop_the_agent(process)
+    finish(process)
+    assert summary("run")["status"] == "completed" and summary("run")["restarts"] >= 1 and not is_running(agent.pid)
+
+
+def test_a_stopped_agent_does_not_outlive_its_coordinator():
+    agent = stop_the_agent(process := spawn("run", "--mesh", "2x2", "--out", "run"))
+    process.kill()
+    process.communicate()
+    wait_for(lambda: not is_running(agent.pid), timeout=10)
 
 
 def test_a_stopped_worker():

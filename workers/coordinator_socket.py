@@ -63,7 +63,8 @@ class CoordinatorSocket:
         self._log_output()
         self.pump(0)
         silent = self.detector.silent(time.monotonic())
-        if self._launched and launcher.replaces_agents and (silent or launcher.exit_code() is not None):
+        broken = silent or launcher.exit_code() is not None or launcher.is_stopped()
+        if self._launched and launcher.replaces_agents and broken:
             self._retired |= hosts.keys()
             self._dismiss(grace=0.5)
         if not self._launched:
