@@ -1,5 +1,6 @@
 """After each fault, the trajectory has the bits of a clean run."""
 
+import contextlib
 import json
 import os
 import resource
@@ -69,9 +70,15 @@ def test_a_killed_worker(case):
 
 
 def stop_the_agent(process):
-    wait_for(psutil.Process(process.pid).children)
-    (agent,) = psutil.Process(process.pid).children()
-    wait_for(lambda: "slsdist.workers.agent" in agent.cmdline())
+    def agents():
+        found = []
+        for child in psutil.Process(process.pid).children():
+            with contextlib.suppress(psutil.NoSuchProcess):  # some imports run a short command of their own
+                found += [child] * ("slsdist.workers.agent" in child.cmdline())
+        return found
+
+    wait_for(agents)
+    (agent,) = agents()
     agent.suspend()
     return agent
 
