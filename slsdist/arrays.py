@@ -125,13 +125,19 @@ def as_sparse(value: Any, name: str) -> Sparse:
     return matrix
 
 
+def nonzeros(blocks: Sequence[Floats]) -> tuple[Ints, Ints, Ints, Floats]:
+    """The block, row, column and value of each entry that is not zero, in that order."""
+    heights, widths = np.array([block.shape for block in blocks]).T
+    values, starts = np.concatenate(blocks, axis=None), offsets(heights * widths)
+    found = np.flatnonzero(values)
+    block = owners(np.diff(np.searchsorted(found, starts)))
+    return block, *np.divmod(found - starts[block], widths[block]), values[found]
+
+
 def block_diagonal(blocks: Sequence[Floats]) -> Sparse:
     """The block-diagonal matrix of dense blocks. scipy's block_diag is slow for thousands of them."""
     import scipy.sparse as sp
 
     rows, columns = offsets([b.shape[0] for b in blocks]), offsets([b.shape[1] for b in blocks])
-    found = [block.nonzero() for block in blocks]
-    values = np.concatenate([block[at] for block, at in zip(blocks, found, strict=True)])
-    i = np.concatenate([at[0] + rows[k] for k, at in enumerate(found)])
-    j = np.concatenate([at[1] + columns[k] for k, at in enumerate(found)])
-    return sp.coo_array((values, (i, j)), shape=(rows[-1], columns[-1]))
+    block, i, j, values = nonzeros(blocks)
+    return sp.coo_array((values, (rows[block] + i, columns[block] + j)), shape=(rows[-1], columns[-1]))

@@ -1,7 +1,8 @@
 /* The column step for a stack of buses: v = g - W C' (C W C')^-1 (C g - rhs).
  *
- * C is block diagonal, one block per bus. C W C' is factored as L D L' within its skyline: row i of L is
- * stored from its first non-zero up to the diagonal, where 1 / D is kept.
+ * C is block diagonal, one block per bus, and most of a bus's stages share their equations, which are stored once.
+ * C W C' is factored as L D L' within its skyline: row i of L is stored from its first non-zero up to the
+ * diagonal, where 1 / D is kept.
  *
  * One bus's solve is a chain of dependent operations, which leaves the processor mostly idle. So buses of a like
  * size form teams, whose factors are padded with zeros to one skyline, interleaved, and solved side by side.
@@ -13,9 +14,17 @@
 #include <string.h>
 
 #define LANES 4
+#define CACHE_LINE 64
 #define EACH_LANE for (int l = 0; l < lanes; l++)
 #define AT(array, i) (array)[lanes * (i) + l]
 #define INLINE static inline __attribute__((always_inline))
+
+/* Wider vectors hold the same lanes, so they change no bit. */
+#if defined(__x86_64__) && defined(__GLIBC__) && __has_attribute(target_clones)
+#define WIDEST __attribute__((target_clones("avx2", "default")))
+#else
+#define WIDEST
+#endif
 
 typedef struct {
     int64_t lanes;          /* LANES or 1 */
@@ -25,44 +34,86 @@ typedef struct {
     int64_t bus[LANES];
 } Team;
 
+/* Stages with the same equations. Each repeat lies `height` rows and `width` columns after the last. */
 typedef struct {
-    int64_t teams, buses;
+    int64_t height, width, repeats;
+    int64_t first, end; /* of its terms */
+} Run;
+
+/* A row of C: its terms, and by how many columns they are shifted. */
+typedef struct {
+    int64_t first, end, shift;
+} Row;
+
+typedef struct {
+    int64_t buses;
+    const int64_t *rows, *entries, *runs; /* where each bus starts in the stacked vectors, and among the runs */
+    const Run *run;
+    const int32_t *row, *column; /* of each term in its first repeat, within its bus's block, row by row */
+    const double *value;
+    int32_t *reach; /* for each row of C W C', the distance from the diagonal to its first non-zero */
+    double *scratch;
+    Row *listed;
     const Team *team;
-    const int64_t *rows, *entries;   /* where each bus starts in the stacked vectors */
-    const int32_t *indptr, *indices; /* C, in CSR form */
-    const double *values;
-    const int32_t *reach; /* for each row of C W C', the distance from the diagonal to its first non-zero */
     const double *weights, *rhs;
     double *g, *v;
     const uint8_t *awake;
     double *drift;
     const double *share, *correction;
     const int32_t *index;
-    double *scratch;
 } Stack;
+
+static const Row *list_rows(const Stack *s, int64_t bus) {
+    Row *rows = s->listed;
+    memset(rows, 0, sizeof(Row) * (s->rows[bus + 1] - s->rows[bus]));
+    for (const Run *run = s->run + s->runs[bus]; run < s->run + s->runs[bus + 1]; run++)
+        for (int64_t r = 0; r < run->repeats; r++)
+            for (int64_t k = run->first; k < run->end; k++) {
+                Row *row = rows + s->row[k] + r * run->height;
+                *row = (Row){row->end ? row->first : k, k + 1, r * run->width};
+            }
+    return rows;
+}
+
+/* Fills in `reach`. It reads the Stack only up to `team`. */
+void slsdist_reach(const Stack *s) {
+    for (int64_t bus = 0; bus < s->buses; bus++) {
+        const Row *rows = list_rows(s, bus);
+        double *first_use = s->scratch; /* the row in which each entry first appears, from 1 */
+        memset(first_use, 0, sizeof(double) * (s->entries[bus + 1] - s->entries[bus]));
+        for (int64_t i = 0; i < s->rows[bus + 1] - s->rows[bus]; i++)
+            for (int64_t k = rows[i].first; k < rows[i].end; k++) {
+                double *used = first_use + s->column[k] + rows[i].shift;
+                int32_t *reach = s->reach + s->rows[bus] + i;
+                *used = *used ? *used : i + 1;
+                *reach = *reach > i + 1 - *used ? *reach : i + 1 - *used;
+            }
+    }
+}
 
 /* Returns whether the C W C' of the team's l-th bus is positive definite. */
 int64_t slsdist_factor(const Stack *s, int64_t team, int64_t l) {
     const Team *t = s->team + team;
     const int64_t lanes = t->lanes, bus = t->bus[l], top = s->rows[bus];
-    const int32_t *indptr = s->indptr + top, *reach = s->reach + top, *indices = s->indices;
-    const int64_t first_entry = s->entries[bus];
+    const int32_t *reach = s->reach + top, *column = s->column;
+    const double *weights = s->weights + s->entries[bus];
+    const Row *rows = list_rows(s, bus);
     double *weighted = s->scratch;
-    memset(weighted, 0, sizeof(double) * (s->entries[bus + 1] - first_entry));
+    memset(weighted, 0, sizeof(double) * (s->entries[bus + 1] - s->entries[bus]));
     for (int64_t i = 0; i < s->rows[bus + 1] - top; i++) {
         const int64_t first = i - reach[i], row = t->skyline[i + 1] - 1 - i; /* L(i, j) is at row + j */
         double sum = 0;
-        for (int32_t k = indptr[i]; k < indptr[i + 1]; k++)
-            weighted[indices[k] - first_entry] = s->values[k] * s->weights[indices[k]];
+        for (int64_t k = rows[i].first; k < rows[i].end; k++)
+            weighted[column[k] + rows[i].shift] = s->value[k] * weights[column[k] + rows[i].shift];
         for (int64_t j = first; j <= i; j++) { /* the entry of C W C', which becomes L(i, j) D(j) */
             const int64_t start = j - reach[j], other = t->skyline[j + 1] - 1 - j;
             sum = 0;
-            for (int32_t k = indptr[j]; k < indptr[j + 1]; k++) sum += s->values[k] * weighted[indices[k] - first_entry];
+            for (int64_t k = rows[j].first; k < rows[j].end; k++) sum += s->value[k] * weighted[column[k] + rows[j].shift];
             for (int64_t k = start > first ? start : first; k < j && j < i; k++)
                 sum -= AT(t->factor, row + k) * AT(t->factor, other + k);
             AT(t->factor, row + j) = sum;
         }
-        for (int32_t k = indptr[i]; k < indptr[i + 1]; k++) weighted[indices[k] - first_entry] = 0;
+        for (int64_t k = rows[i].first; k < rows[i].end; k++) weighted[column[k] + rows[i].shift] = 0;
 
         for (int64_t j = first; j < i; j++) {
             const double scaled = AT(t->factor, row + j);
@@ -94,40 +145,79 @@ INLINE void solve(const Team *t, const int lanes, double *restrict x) {
     }
 }
 
-INLINE void project_team(const Stack *s, const Team *t, const int lanes) {
-    const int32_t *restrict indptr = s->indptr, *restrict indices = s->indices;
-    const double *restrict values = s->values, *restrict g = s->g;
-    double *restrict x = s->scratch, *restrict v = s->v;
-    memset(x, 0, sizeof(double) * lanes * t->rows);
-    EACH_LANE if (s->awake[t->bus[l]]) { /* x = C g - rhs */
-        for (int64_t top = s->rows[t->bus[l]], i = top; i < s->rows[t->bus[l] + 1]; i++) {
-            double sum = -s->rhs[i];
-            for (int32_t k = indptr[i]; k < indptr[i + 1]; k++) sum += values[k] * g[indices[k]];
-            AT(x, i - top) = sum;
+/* A large group waits for memory more than it computes, so what comes next is fetched while this team works. */
+INLINE void fetch(const void *from, const void *to) {
+    for (const char *line = from; line < (const char *)to; line += CACHE_LINE) __builtin_prefetch(line, 0, 2);
+}
+
+INLINE void fetch_equations(const Stack *s, int64_t bus) {
+    const int64_t first = s->run[s->runs[bus]].first, end = s->run[s->runs[bus + 1] - 1].end;
+    fetch(s->row + first, s->row + end);
+    fetch(s->column + first, s->column + end);
+    fetch(s->value + first, s->value + end);
+    fetch(s->rhs + s->rows[bus], s->rhs + s->rows[bus + 1]);
+    fetch(s->g + s->entries[bus], s->g + s->entries[bus + 1]);
+}
+
+/* x += C e for one bus, or e += C' x. With each term, a little more of a factor is fetched from `ahead`. */
+INLINE void multiply(const Stack *s, int64_t bus, const int lanes, const int transposed, double *restrict x,
+                     double *restrict e, uintptr_t *ahead) {
+    for (const Run *run = s->run + s->runs[bus]; run < s->run + s->runs[bus + 1]; run++) {
+        const int64_t down = lanes * run->height, along = run->width, repeats = run->repeats;
+        for (int64_t k = run->first; k < run->end; k++) {
+            double *at_x = x + lanes * s->row[k], *at_e = e + s->column[k];
+            const double value = s->value[k];
+            for (int64_t r = 0; r < repeats; r++) {
+                __builtin_prefetch((const void *)(*ahead += CACHE_LINE / 4), 0, 2);
+                if (transposed) at_e[r * along] += value * at_x[r * down];
+                else at_x[r * down] += value * at_e[r * along];
+            }
         }
-    }
-    solve(t, lanes, x);
-    EACH_LANE if (s->awake[t->bus[l]]) { /* v = g - W C' x */
-        const int64_t first = s->entries[t->bus[l]], end = s->entries[t->bus[l] + 1];
-        memset(v + first, 0, sizeof(double) * (end - first));
-        for (int64_t top = s->rows[t->bus[l]], i = top; i < s->rows[t->bus[l] + 1]; i++)
-            for (int32_t k = indptr[i]; k < indptr[i + 1]; k++) v[indices[k]] += values[k] * AT(x, i - top);
-        for (int64_t e = first; e < end; e++) v[e] = g[e] - s->weights[e] * v[e];
     }
 }
 
+INLINE void project_team(const Stack *s, const Team *t, const int lanes, const Team *next, uintptr_t *ahead) {
+    double *restrict x = s->scratch, *restrict v = s->v;
+    memset(x, 0, sizeof(double) * lanes * t->rows);
+    EACH_LANE if (s->awake[t->bus[l]]) { /* x = C g - rhs */
+        const int64_t bus = t->bus[l], top = s->rows[bus], first = s->entries[bus], end = s->entries[bus + 1];
+        fetch(v + first, v + end);
+        fetch(s->weights + first, s->weights + end);
+        for (int64_t i = top; i < s->rows[bus + 1]; i++) AT(x, i - top) = -s->rhs[i];
+        multiply(s, bus, lanes, 0, x + l, s->g + first, ahead);
+    }
+    solve(t, lanes, x);
+    *ahead = (uintptr_t)next->factor;
+    EACH_LANE { /* v = g - W C' x */
+        const int64_t bus = t->bus[l], first = s->entries[bus], end = s->entries[bus + 1];
+        if (s->awake[next->bus[l]]) fetch_equations(s, next->bus[l]);
+        if (!s->awake[bus]) continue;
+        memset(v + first, 0, sizeof(double) * (end - first));
+        multiply(s, bus, lanes, 1, x + l, v + first, ahead);
+        for (int64_t e = first; e < end; e++) v[e] = s->g[e] - s->weights[e] * v[e];
+    }
+}
+
+/* The first team from `t` on in which a bus is awake. The list ends with a team of no lanes. */
+INLINE const Team *next_awake(const Stack *s, const Team *t) {
+    for (; t->lanes; t++)
+        for (int l = 0; l < t->lanes; l++)
+            if (s->awake[t->bus[l]]) return t;
+    return t;
+}
+
 /* A bus that is not awake keeps its v. */
-void slsdist_project(const Stack *s) {
-    for (const Team *t = s->team; t < s->team + s->teams; t++) {
-        int awake = 0;
-        for (int l = 0; l < t->lanes; l++) awake |= s->awake[t->bus[l]];
-        if (awake && t->lanes == 1) project_team(s, t, 1);
-        if (awake && t->lanes == LANES) project_team(s, t, LANES);
+WIDEST void slsdist_project(const Stack *s) {
+    uintptr_t ahead = (uintptr_t)s->team->factor;
+    for (const Team *t = next_awake(s, s->team), *next; t->lanes; t = next) {
+        next = next_awake(s, t + 1);
+        if (t->lanes == 1) project_team(s, t, 1, next, &ahead);
+        else project_team(s, t, LANES, next, &ahead);
     }
 }
 
 /* g = (1 - a) g + a v + share correction[index], and each bus's drift grows by its largest change. */
-void slsdist_relax(const Stack *s, double a) {
+WIDEST void slsdist_relax(const Stack *s, double a) {
     double *restrict g = s->g;
     for (int64_t bus = 0; bus < s->buses; bus++) {
         double largest = 0;

@@ -11,29 +11,12 @@ from itertools import groupby
 import numpy as np
 from scipy.linalg import lapack
 
-from slsdist.arrays import Bools, Floats, Ints, peak
+from slsdist.arrays import Bools, Floats, peak
+from slsdist.control.equations import AffineSet, Run
 from slsdist.synthesis.stages import RANK_TOLERANCE, Stage, admissible_stages, row_basis
 from slsdist.systems.locality import Patch
 
 ROUNDING = 1e-13
-
-
-@dataclass(frozen=True, eq=False)
-class AffineSet:
-    """Entries are numbered stage by stage, each stage being [u(t); x(t+1)] on the whole patch.
-
-    free: (f,), the numbers of the free entries.
-    rows, columns, values: the triplets of C, which has shape (r, f). source: D, shape (r, p).
-    fixed, fixed_source: the entries pinned at a non-zero value, and that value per unit of x_j(0).
-    """
-
-    free: Ints
-    rows: Ints
-    columns: Ints
-    values: Floats
-    source: Floats
-    fixed: Ints
-    fixed_source: Floats
 
 
 @dataclass(frozen=True, eq=False)
@@ -121,23 +104,11 @@ def _block(patch: Patch, stage: Stage, now: _Reach, pushed: Floats | None) -> _B
 
 
 def _assemble(blocks: list[_Block]) -> AffineSet:
-    rows, columns, values = [], [], []
-    row = column = 0
-    for block, run in groupby(blocks):
-        repeats = np.arange(len(list(run)))[:, None]
-        height, new = len(block.matrix), int(block.free.sum())
-        i, j = block.matrix.nonzero()
-        rows.append((row + height * repeats + i).ravel())
-        columns.append((column - (block.matrix.shape[1] - new) + new * repeats + j).ravel())
-        values += [block.matrix[i, j]] * len(repeats)
-        row, column = row + height * len(repeats), column + new * len(repeats)
     pinned = np.concatenate([block.pinned for block in blocks])
     fixed = np.flatnonzero(pinned.any(axis=1))
     return AffineSet(
         free=np.flatnonzero(np.concatenate([block.free for block in blocks])),
-        rows=np.concatenate(rows),
-        columns=np.concatenate(columns),
-        values=np.concatenate(values),
+        runs=[Run(block.matrix, int(block.free.sum()), len(list(run))) for block, run in groupby(blocks)],
         source=np.concatenate([block.source for block in blocks]),
         fixed=fixed,
         fixed_source=pinned[fixed],

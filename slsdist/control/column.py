@@ -3,10 +3,9 @@
 from collections.abc import Sequence
 
 import numpy as np
-import scipy.sparse as sp
 
-from slsdist.arrays import Floats, block_diagonal, offsets, segment_max
-from slsdist.control.affine import AffineSet
+from slsdist.arrays import Floats, block_diagonal, segment_max
+from slsdist.control.equations import AffineSet, Equations
 from slsdist.control.projectors import make_projector
 from slsdist.errors import SlsdistError
 
@@ -16,14 +15,8 @@ class Columns:
 
     def __init__(self, sets: Sequence[AffineSet], ids: Sequence[int]) -> None:
         self._ids = ids
-        self._bounds = offsets([len(s.free) for s in sets])
-        rows = offsets([len(s.source) for s in sets])
-        self.size = int(self._bounds[-1])
-        i = np.concatenate([s.rows + rows[k] for k, s in enumerate(sets)], dtype=np.int32)
-        j = np.concatenate([s.columns + self._bounds[k] for k, s in enumerate(sets)], dtype=np.int32)
-        values = np.concatenate([s.values for s in sets])
-        C = sp.csr_array((values, (i, j)), shape=(rows[-1], self.size))
-        self.projector = make_projector(C, rows, self._bounds)
+        equations = Equations(sets)
+        self._bounds, self.projector = equations.entries, make_projector(equations)
         self._source = block_diagonal([s.source for s in sets])
         self._fixed_source = block_diagonal([s.fixed_source for s in sets])
 

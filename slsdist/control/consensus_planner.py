@@ -11,9 +11,9 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from slsdist.arrays import Bools, Floats, Ints, offsets, segment_max
-from slsdist.control.affine import AffineSet
 from slsdist.control.channel import Channel
 from slsdist.control.column import Columns
+from slsdist.control.equations import AffineSet, Run
 from slsdist.control.model import BusModel, Terms, synthesized
 from slsdist.control.penalties import PER_VARIANCE
 from slsdist.control.planner import Iterate, Planner
@@ -188,30 +188,22 @@ def own_rows(patch: Patch, locality: int) -> Ints:
 
 def local_dynamics(patch: Patch, locality: int, horizon: int) -> tuple[AffineSet, Ints, Ints]:
     """A bus's copies with their equations; the measured states that those need; and each equation's own copy."""
-    n, m, width = patch.n, patch.m, patch.n + patch.m
+    n, m = patch.n, patch.m
     rows, input_hops = own_rows(patch, locality), np.repeat(patch.hops, patch.input_sizes)
     A, B = patch.dynamics[rows, :n], patch.dynamics[rows, n:]
     held = np.tile(np.concatenate([B.any(axis=0) | (input_hops == 0), A.any(axis=0)]), (horizon, 1))
     held[-1, m:] = False  # the last states drive nothing
     held[:, m + rows] = True
-    # One step's equations, x(t+1) - A x(t) - B u(t) = 0, over [u(t-1); x(t); u(t); x(t+1)].
-    block = np.hstack([np.zeros_like(B), -A, -B, np.eye(n)[rows]])
-    (i, j), steps = block.nonzero(), np.arange(horizon)[:, None]
-    entries = j + width * (steps - 1)
-    planned, position = entries >= 0, np.cumsum(held.ravel()) - 1
+    # One step's equations, x(t+1) - A x(t) - B u(t) = 0, over [x(t); u(t); x(t+1)]. The first x(t) is measured.
+    block, runs = np.hstack([-A, -B, np.eye(n)[rows]]), []
+    for step, end in itertools.pairwise(sorted({0, 1, horizon - 1, horizon})):
+        columns = np.concatenate([held[step - 1, m:] & (step > 0), held[step]])
+        runs.append(Run(block[:, columns], int(held[step].sum()), end - step))
     states = np.flatnonzero(A.any(axis=0))
     source = np.zeros((horizon * len(rows), len(states)))
     source[: len(rows)] = A[:, states]
-    copies = AffineSet(
-        free=np.flatnonzero(held),
-        rows=(i + len(rows) * steps)[planned],
-        columns=position[entries[planned]],
-        values=np.broadcast_to(block[i, j], entries.shape)[planned],
-        source=source,
-        fixed=np.zeros(0, dtype=np.int64),
-        fixed_source=np.zeros((0, len(states))),
-    )
-    return copies, states, position[m + rows + width * steps].ravel()
+    position = np.cumsum(held.ravel()).reshape(held.shape) - 1
+    return AffineSet.unpinned(np.flatnonzero(held), runs, source), states, position[:, m + rows].ravel()
 
 
 def _a_step_later(entries: Ints, width: int) -> Ints:

@@ -7,8 +7,8 @@ import numpy as np
 import scipy.linalg
 
 from slsdist.arrays import Floats, Ints, peak
-from slsdist.control.affine import AffineSet
 from slsdist.control.consensus_planner import ConsensusPlanner, check_reach, own_rows
+from slsdist.control.equations import AffineSet, Run
 from slsdist.control.model import BusModel, Terms
 from slsdist.control.plan import PlanProblem
 from slsdist.control.planner import Iterate
@@ -82,16 +82,8 @@ class SteadySolver(ConsensusPlanner):
         )
         used[m + rows] = True
         position, width, steps = np.cumsum(used) - 1, int(used.sum()), np.arange(horizon)[:, None]
-        i, j = block[kept].nonzero()
-        copies = AffineSet(
-            free=np.flatnonzero(np.tile(used, horizon)),
-            rows=(i + len(kept) * steps).ravel(),
-            columns=(position[j] + width * steps).ravel(),
-            values=np.tile(block[kept][i, j], horizon),
-            source=np.zeros((horizon * len(kept), 0)),
-            fixed=np.zeros(0, dtype=np.int64),
-            fixed_source=np.zeros((0, 0)),
-        )
+        runs, source = [Run(block[kept][:, used], width, horizon)], np.zeros((horizon * len(kept), 0))
+        copies = AffineSet.unpinned(np.flatnonzero(np.tile(used, horizon)), runs, source)
         return copies, np.zeros(0, dtype=np.int64), (position[m + rows[kept]] + width * steps).ravel()
 
     def _size(self, it: Iterate) -> float:

@@ -16,6 +16,7 @@ buses are grouped.
 import ctypes
 from abc import ABC, abstractmethod
 from importlib.util import find_spec
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -23,6 +24,7 @@ from numpy.typing import NDArray
 from scipy.linalg import lapack
 
 from slsdist.arrays import Floats, Ints, Sparse, offsets, segment_indices, segment_max
+from slsdist.control.equations import Equations
 
 LANES = 4  # as in the kernel
 
@@ -33,10 +35,10 @@ def _load_kernel() -> ctypes.CDLL | None:
         return None
     kernel, pointer, whole = ctypes.CDLL(found.origin), ctypes.c_void_p, ctypes.c_int64
     kernel.slsdist_factor.argtypes = [pointer, whole, whole]
-    kernel.slsdist_project.argtypes = [pointer]
+    kernel.slsdist_reach.argtypes = kernel.slsdist_project.argtypes = [pointer]
     kernel.slsdist_relax.argtypes = [pointer, ctypes.c_double]
     kernel.slsdist_factor.restype = whole
-    kernel.slsdist_project.restype = kernel.slsdist_relax.restype = None
+    kernel.slsdist_reach.restype = kernel.slsdist_project.restype = kernel.slsdist_relax.restype = None
     return kernel
 
 
@@ -49,11 +51,11 @@ class Projector(ABC):
     drift: for each bus, at most how far `relax` has moved its g since it last projected.
     """
 
-    def __init__(self, C: Sparse, entries: Ints) -> None:
-        self._entries, self.drift = entries, np.full(len(entries) - 1, np.inf)
+    def __init__(self, C: Equations) -> None:
+        self._rows, self._entries, self.drift = C.rows, C.entries, np.full(len(C.rows) - 1, np.inf)
         self._awake = np.ones(len(self.drift), dtype=bool)
-        self.rhs = np.zeros(C.shape[0])
-        self.weights, self.g = np.zeros((2, C.shape[1]))
+        self.rhs = np.zeros(C.rows[-1])
+        self.weights, self.g = np.zeros((2, C.entries[-1]))
 
     def attach(self, v: Floats, share: Floats, correction: Floats, index: NDArray[np.int32]) -> None:
         """Name the vectors that belong to the exchange with other buses."""
@@ -76,9 +78,8 @@ class Projector(ABC):
     def relax(self, a: float) -> None: ...
 
 
-def make_projector(C: Sparse, rows: Ints, entries: Ints) -> Projector:
-    """`rows` and `entries` are the offsets of each bus's block in the CSR matrix C."""
-    return CompiledProjector(C, rows, entries, KERNEL) if KERNEL else BandedProjector(C, rows, entries)
+def make_projector(C: Equations) -> Projector:
+    return CompiledProjector(C, KERNEL) if KERNEL else BandedProjector(C)
 
 
 def _reach_back(C: Sparse) -> Ints:
@@ -94,12 +95,11 @@ def _reach_back(C: Sparse) -> Ints:
 class BandedProjector(Projector):
     """By LAPACK's banded Cholesky factorization."""
 
-    def __init__(self, C: Sparse, rows: Ints, entries: Ints) -> None:
-        super().__init__(C, entries)
-        self._C, self._rows = C, rows
-        self._multipliers = np.zeros(C.shape[0])
-        self._parts = np.split(self._multipliers, rows[1:-1])
-        reaches = np.split(_reach_back(C), rows[1:-1])
+    def __init__(self, C: Equations) -> None:
+        super().__init__(C)
+        self._C, self._multipliers = C.matrix(), np.zeros(C.rows[-1])
+        self._parts = np.split(self._multipliers, C.rows[1:-1])
+        reaches = np.split(_reach_back(self._C), C.rows[1:-1])
         self._bands = [np.zeros((back.max(initial=0) + 1, len(back)), order="F") for back in reaches]
 
     def factor(self, buses: Ints) -> int:
@@ -132,54 +132,38 @@ class BandedProjector(Projector):
 class CompiledProjector(Projector):
     """By the C kernel, which solves buses of a like size side by side."""
 
-    def __init__(self, C: Sparse, rows: Ints, entries: Ints, kernel: ctypes.CDLL) -> None:
-        super().__init__(C, entries)
-        self._kernel, reach, heights = kernel, _reach_back(C), np.diff(rows)
-        by_size = np.lexsort((np.diff(offsets(reach)[rows]), heights))
+    def __init__(self, C: Equations, kernel: ctypes.CDLL) -> None:
+        super().__init__(C)
+        self._kernel, reach, heights = kernel, np.zeros(C.rows[-1], dtype=np.int32), np.diff(C.rows)
+        scratch = np.zeros(max(LANES * heights.max(), np.diff(C.entries).max()))
+        listed = np.zeros((heights.max(), 3), dtype=np.int64)
+        self._fixed = C.rows, C.entries, C.runs, C.table, C.row, C.column, C.value, reach, scratch, listed
+        kernel.slsdist_reach(_structure(len(heights), *self._fixed))
+        by_size = np.lexsort((np.diff(offsets(reach)[C.rows]), heights))
         whole = len(by_size) - len(by_size) % LANES
         teams = [*by_size[:whole].reshape(-1, LANES), *by_size[whole:, None]]
         self._place = np.zeros((len(heights), 2), dtype=np.int64)  # each bus's team and lane
         self._skylines = []
         for k, buses in enumerate(teams):
-            lengths = np.ones(heights[buses].max(), dtype=np.int64)
+            farthest = np.zeros(heights[buses].max(), dtype=np.int32)
             for lane, bus in enumerate(buses.tolist()):
-                own, self._place[bus] = lengths[: heights[bus]], (k, lane)
-                np.maximum(own, reach[rows[bus] : rows[bus + 1]] + 1, out=own)
-            self._skylines.append(offsets(lengths).astype(np.int32))
+                own, self._place[bus] = farthest[: heights[bus]], (k, lane)
+                np.maximum(own, reach[C.rows[bus] : C.rows[bus + 1]], out=own)
+            self._skylines.append(offsets(farthest + 1).astype(np.int32))
         starts = offsets([len(buses) * int(skyline[-1]) for buses, skyline in zip(teams, self._skylines, strict=True)])
-        self._factor, table = np.zeros(starts[-1]), np.zeros((len(teams), 4 + LANES), dtype=np.int64)
-        for row, buses, skyline, start in zip(table, teams, self._skylines, starts, strict=False):  # the kernel's Team
-            row[: 4 + len(buses)] = (
-                len(buses),
-                len(skyline) - 1,
-                skyline.ctypes.data,
-                self._factor[start:].ctypes.data,
-                *buses,
-            )
-        pattern = (C.indptr.astype(np.int32, copy=False), C.indices.astype(np.int32, copy=False))
-        self._fixed = table, rows, entries, *pattern, C.data, reach.astype(np.int32)
-        self._scratch = np.zeros(max(LANES * heights.max(), np.diff(entries).max()))
+        # The kernel's Team; an empty one ends the list.
+        self._factor, self._teams = np.zeros(starts[-1]), np.zeros((len(teams) + 1, 4 + LANES), dtype=np.int64)
+        for row, buses, skyline, start in zip(self._teams, teams, self._skylines, starts, strict=False):
+            row[:4] = len(buses), len(skyline) - 1, skyline.ctypes.data, self._factor[start:].ctypes.data
+            row[4 : 4 + len(buses)] = buses
 
     def attach(self, v: Floats, share: Floats, correction: Floats, index: NDArray[np.int32]) -> None:
         super().attach(v, share, correction, index)
-        arrays = (
-            *self._fixed,
-            self.weights,
-            self.rhs,
-            self.g,
-            v,
-            self._awake,
-            self.drift,
-            share,
-            correction,
-            index,
-            self._scratch,
-        )
         # C trusts what it is given, so the checks are made here.
         assert v.shape == share.shape == index.shape == self.g.shape and index.dtype == np.int32
-        assert all(array.flags.c_contiguous for array in arrays) and ((index >= 0) & (index < len(correction))).all()
-        fields = [len(self._skylines), len(self.drift), *(array.ctypes.data for array in arrays)]
-        self._stack = (ctypes.c_int64 * len(fields))(*fields)  # the kernel's Stack
+        assert ((index >= 0) & (index < len(correction))).all()
+        vectors = self.weights, self.rhs, self.g, v, self._awake, self.drift, share, correction, index
+        self._stack = _structure(len(self.drift), *self._fixed, self._teams, *vectors)
 
     def factor(self, buses: Ints) -> int:
         places = zip(buses.tolist(), self._place[buses].tolist(), strict=True)
@@ -190,3 +174,9 @@ class CompiledProjector(Projector):
 
     def relax(self, a: float) -> None:
         self._kernel.slsdist_relax(self._stack, a)
+
+
+def _structure(*fields: int | NDArray[Any]) -> ctypes.Array[ctypes.c_int64]:
+    """The kernel's Stack, or the first part of it."""
+    assert all(isinstance(field, int) or field.flags.c_contiguous for field in fields)
+    return (ctypes.c_int64 * len(fields))(*(field if isinstance(field, int) else field.ctypes.data for field in fields))

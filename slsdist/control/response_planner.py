@@ -11,9 +11,10 @@ from functools import partial
 import numpy as np
 
 from slsdist.arrays import Floats, Ints
-from slsdist.control.affine import AffineSet, affine_set
+from slsdist.control.affine import affine_set
 from slsdist.control.channel import Channel
 from slsdist.control.column import Columns
+from slsdist.control.equations import AffineSet
 from slsdist.control.model import BusModel, Terms, synthesized
 from slsdist.control.penalties import PER_VARIANCE
 from slsdist.control.planner import Iterate, Planner
