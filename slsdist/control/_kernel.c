@@ -126,24 +126,30 @@ int64_t slsdist_factor(const Stack *s, int64_t team, int64_t l) {
     return 1;
 }
 
-/* x = (L D L')^-1 x, in every lane */
-INLINE void solve(const Team *t, const int lanes, double *restrict x) {
-    const int32_t *skyline = t->skyline;
-    const double *restrict factor = t->factor;
-    double sum[LANES];
-    for (int64_t i = 0; i < t->rows; i++) {
-        EACH_LANE sum[l] = AT(x, i);
-        for (int64_t k = skyline[i], j = i + 1 - (skyline[i + 1] - k); j < i; k++, j++)
-            EACH_LANE sum[l] -= AT(factor, k) * AT(x, j);
-        EACH_LANE AT(x, i) = sum[l];
+/* x = (L D L')^-1 x. The rows are taken in pairs, which start at the same column. */
+#define DEFINE_SOLVE(name, Value)                                                                                     \
+    INLINE void name(const Team *t, Value *x) {                                                                       \
+        const int32_t *skyline = t->skyline;                                                                          \
+        const Value *factor = (const Value *)t->factor;                                                               \
+        for (int64_t i = 0; i < t->rows; i += 2) {                                                                    \
+            const Value *upper = factor + skyline[i], *lower = factor + skyline[i + 1];                               \
+            const int64_t length = lower - upper - 1;                                                                 \
+            Value first = x[i], second = x[i + 1], *earlier = x + i - length;                                         \
+            for (int64_t k = 0; k < length; k++) first -= upper[k] * earlier[k], second -= lower[k] * earlier[k];     \
+            x[i] = first, x[i + 1] = second - lower[length] * first;                                                  \
+        }                                                                                                             \
+        for (int64_t i = 0; i < t->rows; i++) x[i] *= factor[skyline[i + 1] - 1];                                     \
+        for (int64_t i = t->rows - 2; i >= 0; i -= 2) {                                                               \
+            const Value *upper = factor + skyline[i], *lower = factor + skyline[i + 1];                               \
+            const int64_t length = lower - upper - 1;                                                                 \
+            Value second = x[i + 1], first = x[i] -= lower[length] * second, *earlier = x + i - length;               \
+            for (int64_t k = length - 1; k >= 0; k--) earlier[k] = earlier[k] - lower[k] * second - upper[k] * first; \
+        }                                                                                                             \
     }
-    for (int64_t i = 0; i < t->rows; i++) EACH_LANE AT(x, i) *= AT(factor, skyline[i + 1] - 1);
-    for (int64_t i = t->rows - 1; i >= 0; i--) {
-        EACH_LANE sum[l] = AT(x, i);
-        for (int64_t k = skyline[i + 1] - 2, j = i - 1; k >= skyline[i]; k--, j--)
-            EACH_LANE AT(x, j) -= AT(factor, k) * sum[l];
-    }
-}
+
+typedef double Lanes __attribute__((vector_size(LANES * sizeof(double)), aligned(sizeof(double)), may_alias));
+DEFINE_SOLVE(solve_alone, double)
+DEFINE_SOLVE(solve_side_by_side, Lanes)
 
 /* A large group waits for memory more than it computes, so what comes next is fetched while this team works. */
 INLINE void fetch(const void *from, const void *to) {
@@ -160,19 +166,25 @@ INLINE void fetch_equations(const Stack *s, int64_t bus) {
 }
 
 /* x += C e for one bus, or e += C' x. With each term, a little more of a factor is fetched from `ahead`. */
-INLINE void multiply(const Stack *s, int64_t bus, const int lanes, const int transposed, double *restrict x,
-                     double *restrict e, uintptr_t *ahead) {
-    for (const Run *run = s->run + s->runs[bus]; run < s->run + s->runs[bus + 1]; run++) {
-        const int64_t down = lanes * run->height, along = run->width, repeats = run->repeats;
-        for (int64_t k = run->first; k < run->end; k++) {
-            double *at_x = x + lanes * s->row[k], *at_e = e + s->column[k];
-            const double value = s->value[k];
-            for (int64_t r = 0; r < repeats; r++) {
-                __builtin_prefetch((const void *)(*ahead += CACHE_LINE / 4), 0, 2);
-                if (transposed) at_e[r * along] += value * at_x[r * down];
-                else at_x[r * down] += value * at_e[r * along];
-            }
+INLINE void multiply_run(const Stack *s, const Run *run, const int64_t repeats, const int lanes, const int transposed,
+                         double *restrict x, double *restrict e, uintptr_t *ahead) {
+    const int64_t down = lanes * run->height, along = run->width;
+    for (int64_t k = run->first; k < run->end; k++) {
+        double *at_x = x + lanes * s->row[k], *at_e = e + s->column[k];
+        const double value = s->value[k];
+        for (int64_t r = 0; r < repeats; r++) {
+            __builtin_prefetch((const void *)(*ahead += CACHE_LINE / 4), 0, 2);
+            if (transposed) at_e[r * along] += value * at_x[r * down];
+            else at_x[r * down] += value * at_e[r * along];
         }
+    }
+}
+
+INLINE void multiply(const Stack *s, int64_t bus, const int lanes, const int transposed, double *x, double *e,
+                     uintptr_t *ahead) {
+    for (const Run *run = s->run + s->runs[bus]; run < s->run + s->runs[bus + 1]; run++) {
+        if (run->repeats == 1) multiply_run(s, run, 1, lanes, transposed, x, e, ahead); /* with no inner loop */
+        else multiply_run(s, run, run->repeats, lanes, transposed, x, e, ahead);
     }
 }
 
@@ -186,7 +198,8 @@ INLINE void project_team(const Stack *s, const Team *t, const int lanes, const T
         for (int64_t i = top; i < s->rows[bus + 1]; i++) AT(x, i - top) = -s->rhs[i];
         multiply(s, bus, lanes, 0, x + l, s->g + first, ahead);
     }
-    solve(t, lanes, x);
+    if (lanes == 1) solve_alone(t, x);
+    else solve_side_by_side(t, (Lanes *)x);
     *ahead = (uintptr_t)next->factor;
     EACH_LANE { /* v = g - W C' x */
         const int64_t bus = t->bus[l], first = s->entries[bus], end = s->entries[bus + 1];

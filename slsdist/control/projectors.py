@@ -135,7 +135,7 @@ class CompiledProjector(Projector):
     def __init__(self, C: Equations, kernel: ctypes.CDLL) -> None:
         super().__init__(C)
         self._kernel, reach, heights = kernel, np.zeros(C.rows[-1], dtype=np.int32), np.diff(C.rows)
-        scratch = np.zeros(max(LANES * heights.max(), np.diff(C.entries).max()))
+        scratch = np.zeros(max(LANES * (heights.max() + 1), np.diff(C.entries).max()))
         listed = np.zeros((heights.max(), 3), dtype=np.int64)
         self._fixed = C.rows, C.entries, C.runs, C.table, C.row, C.column, C.value, reach, scratch, listed
         kernel.slsdist_reach(_structure(len(heights), *self._fixed))
@@ -145,11 +145,12 @@ class CompiledProjector(Projector):
         self._place = np.zeros((len(heights), 2), dtype=np.int64)  # each bus's team and lane
         self._skylines = []
         for k, buses in enumerate(teams):
-            farthest = np.zeros(heights[buses].max(), dtype=np.int32)
+            farthest = np.zeros((heights[buses].max() + 1) // 2 * 2, dtype=np.int32)
             for lane, bus in enumerate(buses.tolist()):
                 own, self._place[bus] = farthest[: heights[bus]], (k, lane)
                 np.maximum(own, reach[C.rows[bus] : C.rows[bus + 1]], out=own)
-            self._skylines.append(offsets(farthest + 1).astype(np.int32))
+            shared = np.maximum(farthest[::2], farthest[1::2] - 1)  # two rows start together
+            self._skylines.append(offsets((shared[:, None] + [1, 2]).ravel()).astype(np.int32))
         starts = offsets([len(buses) * int(skyline[-1]) for buses, skyline in zip(teams, self._skylines, strict=True)])
         # The kernel's Team; an empty one ends the list.
         self._factor, self._teams = np.zeros(starts[-1]), np.zeros((len(teams) + 1, 4 + LANES), dtype=np.int64)
