@@ -25,7 +25,7 @@ def offsets(sizes: ArrayLike) -> Ints:
 
 def spans(starts: Ints, sizes: Ints) -> Ints:
     """The ranges start, ..., start + size - 1, one after another."""
-    ends = sizes.cumsum()
+    ends = np.add.accumulate(sizes, dtype=np.int64)
     positions: Ints = np.arange(ends[-1] if len(ends) else 0) + (starts - ends + sizes).repeat(sizes)
     return positions
 
@@ -37,7 +37,7 @@ def segment_indices(bounds: Ints, segments: Ints) -> Ints:
 
 def owners(sizes: Ints) -> Ints:
     """The segment that each position belongs to."""
-    return np.repeat(np.arange(len(sizes)), sizes)
+    return np.arange(len(sizes)).repeat(sizes)
 
 
 def segment_max(values: NDArray[Any], bounds: Ints) -> Floats:
@@ -52,7 +52,9 @@ def segment_max(values: NDArray[Any], bounds: Ints) -> Floats:
 
 
 def peak(values: NDArray[Any]) -> float:
-    """The largest magnitude, without a temporary array."""
+    """The largest magnitude. A large array is not copied for it."""
+    if values.size < 1_000:
+        return float(np.maximum.reduce(np.abs(values), axis=None, initial=0.0))
     return float(max(values.max(initial=0.0), -values.min(initial=0.0)))
 
 

@@ -1,5 +1,6 @@
 """The worker: one bus, or several packed together, running a control law and talking directly to its neighbours."""
 
+import gc
 import time
 import traceback
 from collections.abc import Sequence
@@ -41,6 +42,7 @@ from slsdist.workers.transport import Transport
 
 def work(connection: ConnectionInfo, epoch: int, me: int, status: WorkerStatus) -> None:
     """Serve the coordinator until the agent ends this process."""
+    gc.set_threshold(100_000)  # set-up makes many objects and no cycles
     link = SocketLink(Transport(connection.keys), connection, epoch, me, status)
     try:
         link.send(Hello(link.listen(connection.site)))

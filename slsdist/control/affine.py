@@ -7,24 +7,24 @@ of C are ordered by time and each has its own pivot, so C has full rank and C W 
 
 from dataclasses import dataclass
 from itertools import groupby
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import lapack
 
 from slsdist.arrays import Bools, Floats, peak
 from slsdist.control.equations import AffineSet, Run
-from slsdist.synthesis.stages import RANK_TOLERANCE, Stage, admissible_stages, row_basis
+from slsdist.synthesis.stages import RANK_TOLERANCE, admissible_stages, row_basis
 from slsdist.systems.locality import Patch
 
 ROUNDING = 1e-13
 
 
-@dataclass(frozen=True, eq=False)
-class _Reach:
-    """The states that a response can be in at one step: `offset` x_j(0) plus any mix of `basis` rows."""
+class _Reach(NamedTuple):
+    """The states that a response can be in at one step: any mix of `basis` rows, plus any `offset` times x_j(0)."""
 
     basis: Floats
-    offset: Floats
+    offset: Floats | None
     free: Bools
 
 
@@ -47,60 +47,78 @@ def affine_set(patch: Patch, horizon: int, *, disturbed: bool = False) -> Affine
     stages = admissible_stages(patch, horizon, end_at_rest=False)
     if not stages[0].admits(patch.own_states):
         return None
-    own, count = np.eye(patch.n)[:, patch.own_states], 1 + horizon * disturbed
-    reach = _Reach(
-        np.zeros((0, patch.n)),
-        np.pad(own, ((0, 0), (0, (count - 1) * own.shape[1]))) if disturbed else own,
-        np.zeros(patch.n, dtype=bool),
-    )
+    n, m = patch.n, patch.m
+    own, count = np.eye(n)[:, patch.own_states], 1 + horizon * disturbed
+    first = _at_step(own, 0, count) if disturbed else own
+    reach = _Reach(np.zeros((0, n)), first, np.zeros(n, dtype=bool))
+    # Over [x(t); u(t); x(t+1)]: a row for each input, which `_block` fills in, and the dynamics.
+    equations = np.eye(m + n, 2 * n + m, n)
+    equations[m:, : n + m] = -patch.dynamics
     blocks: list[_Block] = []
     steady = False
     for t, stage in enumerate(stages):
-        if steady and stage is stages[t - 1]:
-            blocks.append(blocks[-1])
-            continue
-        pushed = np.kron(np.eye(1, count, t + 1), own).astype(np.float64) if disturbed else None
-        blocks.append(_block(patch, stage, reach, pushed))
-        before, reach = reach, blocks[-1].after
-        steady = not disturbed and not before.offset.any() and _same_span(before.basis, reach.basis)
+        if not t or stage is not stages[t - 1]:
+            moves, steady = stage.moves(patch.dynamics).T, False
+            equations[:m, n : n + m] = bound = np.eye(m) - stage.free.dot(stage.free.T)
+            equations[:m, :n] = -bound.dot(stage.gain)
+        if not steady:
+            pushed = _at_step(own, t + 1, count) if disturbed else None
+            block = _block(moves, equations, reach, pushed, first.shape[1])
+            before, reach = reach, block.after
+            steady = not disturbed and before.offset is None and _same_span(before.basis, reach.basis)
+        blocks.append(block)
     return _assemble(blocks)
 
 
+def _at_step(own: Floats, step: int, steps: int) -> Floats:
+    return np.pad(own, ((0, 0), (step * own.shape[1], (steps - 1 - step) * own.shape[1])))
+
+
 def _same_span(a: Floats, b: Floats) -> bool:
-    return a.shape == b.shape and peak(a - (a @ b.T) @ b) < RANK_TOLERANCE
+    return a.shape == b.shape and peak(a - a.dot(b.T).dot(b)) < RANK_TOLERANCE
 
 
-def _block(patch: Patch, stage: Stage, now: _Reach, pushed: Floats | None) -> _Block:
-    n, m = patch.n, patch.m
-    A, B = patch.dynamics[:, :n], patch.dynamics[:, n:]
-    moves = np.concatenate([now.basis @ stage.gain.T, stage.free.T])
-    free_u = np.abs(moves).max(axis=0, initial=0.0) > RANK_TOLERANCE
-    targets = moves @ B.T
-    targets[: len(now.basis)] += now.basis @ A.T
-    basis = row_basis(targets)
-    free_x = np.abs(basis).max(axis=0, initial=0.0) > RANK_TOLERANCE
-    u = stage.gain @ now.offset
-    x = A @ now.offset + B @ u + (0.0 if pushed is None else pushed)
-    x -= basis.T @ (basis @ x)  # the smallest representative, so that an unstable plant cannot inflate it
-    if peak(x) < RANK_TOLERANCE * peak(now.offset):
-        x[:] = 0.0
-    free = np.concatenate([free_u, free_x])
-    pinned = np.concatenate([u, x]) * ~free[:, None]
-    pinned[np.abs(pinned) < ROUNDING * peak(pinned)] = 0.0
+def _block(moves: Floats, equations: Floats, now: _Reach, pushed: Floats | None, sources: int) -> _Block:
+    """`moves` is the transpose of the stage's. `equations` has one for every entry of [u(t); x(t+1)]."""
+    n = len(now.free)
+    m, choices = len(equations) - n, len(moves) - n
+    directions = np.concatenate([now.basis.dot(moves[:n]), moves[n:]])
+    basis = row_basis(directions[:, m:])
+    free = np.concatenate([_varies(directions[:, :m]), _varies(basis)])
 
-    # The inputs obey u - gain x in span(free); the states obey the dynamics.
-    bound = np.diag(free_u.astype(float)) - stage.free @ stage.free.T
-    count = int(free_u.sum()) - stage.free.shape[1]
-    bound = bound[np.sort(lapack.dgeqp3(bound)[1][:count] - 1)] if count else bound[:0]
-    equations = np.zeros((count + int(free_x.sum()), 2 * n + m))
-    equations[:count, :n], equations[:count, n : n + m] = -bound @ stage.gain, bound
-    equations[count:, : n + m], equations[count:, n + m :] = -patch.dynamics[free_x], np.eye(n)[free_x]
-    source = -equations @ np.concatenate([now.offset * ~now.free[:, None], pinned])
+    # The inputs obey u - gain x in span(free), which takes fewer equations than there are inputs.
+    kept = free.copy()
+    kept[:m] = False
+    if count := np.count_nonzero(free[:m]) - choices:
+        kept[lapack.dgeqp3(equations[:m, n : n + m] * free[:m])[1][:count] - 1] = True
+    rows = equations.compress(kept, axis=0)
+    matrix = rows.compress(np.concatenate([now.free, free]), axis=1)
+    sizes = np.abs(matrix)
+    matrix[sizes < ROUNDING * sizes.max(initial=0.0)] = 0.0
+    if now.offset is None and pushed is None:
+        return _Block(
+            matrix, np.zeros((len(rows), sources)), free, np.zeros((m + n, sources)), _Reach(basis, None, free[m:])
+        )
+
+    offset = np.zeros((n, sources)) if now.offset is None else now.offset
+    moved = moves[:n].T.dot(offset)
+    x = moved[m:]
     if pushed is not None:
-        source[count:] += pushed[free_x]
-    matrix = equations[:, np.concatenate([now.free, free])]
-    matrix[np.abs(matrix) < ROUNDING * peak(matrix)] = 0.0
-    return _Block(matrix, source, free, pinned, _Reach(basis, x, free_x))
+        x += pushed
+    x -= basis.T.dot(basis.dot(x))  # the smallest representative, so that an unstable plant cannot inflate it
+    if ended := peak(x) <= RANK_TOLERANCE * peak(offset):
+        x[:] = 0.0
+    pinned = moved * ~free[:, None]
+    sizes = np.abs(pinned)
+    pinned[sizes < ROUNDING * sizes.max()] = 0.0
+    source = -rows.dot(np.concatenate([offset * ~now.free[:, None], pinned]))
+    if pushed is not None:
+        source[count:] += pushed[free[m:]]
+    return _Block(matrix, source, free, pinned, _Reach(basis, None if ended else x, free[m:]))
+
+
+def _varies(directions: Floats) -> Bools:
+    return np.asarray(np.abs(directions).max(axis=0, initial=0.0) > RANK_TOLERANCE)
 
 
 def _assemble(blocks: list[_Block]) -> AffineSet:
@@ -108,7 +126,7 @@ def _assemble(blocks: list[_Block]) -> AffineSet:
     fixed = np.flatnonzero(pinned.any(axis=1))
     return AffineSet(
         free=np.flatnonzero(np.concatenate([block.free for block in blocks])),
-        runs=[Run(block.matrix, int(block.free.sum()), len(list(run))) for block, run in groupby(blocks)],
+        runs=[Run(block.matrix, int(np.count_nonzero(block.free)), len(list(run))) for block, run in groupby(blocks)],
         source=np.concatenate([block.source for block in blocks]),
         fixed=fixed,
         fixed_source=pinned[fixed],

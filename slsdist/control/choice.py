@@ -14,7 +14,7 @@ from slsdist.control.controllers import CONTROLLERS
 from slsdist.control.local_models import LocalModels
 from slsdist.control.model import BusModel
 from slsdist.control.settings import ControllerSettings
-from slsdist.synthesis.fir import Column, arrival_steps, fir_column, optimal_gains, silent_entries
+from slsdist.synthesis.fir import Column, arrival_steps, fir_column, optimal_loops, silent_entries
 from slsdist.synthesis.stages import admissible_stages
 from slsdist.systems.actuation import can_settle_alone, is_shielded
 from slsdist.systems.locality import neighbourhood
@@ -150,7 +150,7 @@ class PatchSurvey:
             patch, (Q, R) = model.patch.in_natural_units(), model.patch.natural_weights(model.Q, model.R)
             stages, own = admissible_stages(patch, self._horizon + 1, end_at_rest=False), patch.own_states
             if stages[0].admits(own):
-                localized = optimal_gains(patch, Q, R, stages)[1].diagonal()[own]
+                localized = optimal_loops(patch, Q, R, stages)[1].diagonal()[own]
                 ratio = cost_ratio(localized, patch_riccati(patch, Q, R, self._horizon)[0].diagonal()[own])
                 if not 0 < ratio <= DEAR:
                     much = f"{ratio:.3g} times as much" if 0 < ratio < 1e12 else "more than can be computed"

@@ -18,7 +18,7 @@ from slsdist.control.model import BusModel, Terms, synthesized
 from slsdist.control.penalties import PER_VARIANCE
 from slsdist.control.planner import Iterate, Planner
 from slsdist.control.rounds import Routine
-from slsdist.control.route import WEIGHT, Route, connect, route_table
+from slsdist.control.route import Route, connect, route_table
 from slsdist.control.settings import ControllerSettings
 from slsdist.errors import InfeasibleError
 from slsdist.systems.locality import Patch
@@ -46,7 +46,7 @@ class ConsensusPlanner(Planner):
             np.concatenate([at + start for at, start in zip(each, self._bounds, strict=False)])
             for each in (later, pushed)
         )
-        self._tables = [route_table(models, at, SHARE_PER_HOP) for at in ([s.free for s in sets], measured)]
+        self._tables = [route_table(models, at) for at in ([s.free for s in sets], measured)]
         self.columns = Columns(sets, [model.id for model in models])
 
     def _copies(self, model: BusModel, patch: Patch) -> tuple[AffineSet, Ints, Ints]:
@@ -62,9 +62,9 @@ class ConsensusPlanner(Planner):
 
     def connect(self, me: int, peers: Sequence[int], channel: Channel | None = None) -> Routine[None]:
         yield from super().connect(me, peers, channel)
-        self._route: Route = yield from connect(me, peers, *self._tables[0], self.layout, channel)
-        self._state_route: Route = yield from connect(me, peers, *self._tables[1], self.layout, channel)
-        route, self._weight = self._route, self._tables[0][0][:, WEIGHT].copy()
+        self._route: Route = yield from connect(me, peers, self._tables[0], SHARE_PER_HOP, self.layout, channel)
+        self._state_route: Route = yield from connect(me, peers, self._tables[1], SHARE_PER_HOP, self.layout, channel)
+        route, self._weight = self._route, self._route.own_weight
         del self._tables
         self._v = np.zeros(len(self._weight))
         self.columns.projector.attach(self._v, self._weight, route.returned[0], route.index)

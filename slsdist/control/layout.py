@@ -47,8 +47,11 @@ class Layout:
 
     def tile(self, stages: Sequence[Floats], last: Sequence[Floats] | None = None) -> Floats:
         """Repeat one stage per bus over the horizon, with another for the last step if given."""
-        pairs = zip(stages, stages if last is None else last, strict=True)
-        return np.concatenate([part for each, end in pairs for part in [each] * (self.horizon - 1) + [end]])
+        plan, positions = np.empty(self.size), self._over_time(self.bounds[:-1], self.widths)
+        plan[positions] = np.concatenate(stages)
+        if last is not None:
+            plan[positions[-1]] = np.concatenate(last)
+        return plan
 
     def inputs(self, plan: Floats) -> Floats:
         """(horizon, m): u(0), ..., u(horizon - 1)."""

@@ -44,6 +44,11 @@ class Terms:
         return unit_near(self.size)
 
     @property
+    def on_changes(self) -> Floats:
+        """(s,): the diagonal of `change_weight`, and zero for the states."""
+        return np.concatenate([self.change_weight.diagonal(), np.zeros(self.width - self.m)])
+
+    @property
     def m(self) -> int:
         return len(self.rate)
 
@@ -92,7 +97,7 @@ class BusModel:
 
     def natural_terms(self) -> Terms:
         t, unit = self.terms, self.terms.unit
-        square = np.outer(unit, unit)
+        square = unit[:, None] * unit
         bounds = t.lower / unit, t.upper / unit, t.penalty * unit, t.rate / unit[: t.m]
         weights = t.weight * square, t.last_weight * square, t.change_weight * square[: t.m, : t.m]
         return Terms(*weights, *bounds, t.size / unit, t.idle, t.disturbance / unit)

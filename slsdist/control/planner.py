@@ -63,10 +63,10 @@ class Planner(ABC):
         self._penalties = Penalties(base * IDLE_PENALTY**idle, terms, self.rows)
         # Residuals are measured against the base penalty. For responses with Q = R = I that changes nothing.
         self._per_residual_unit = np.sqrt(base / 2)
-        changes = layout.tile([np.pad(t.change_weight.diagonal(), (0, t.width - t.m)) for t in terms])
+        changes = layout.tile([t.on_changes for t in terms])
         self._per_size_unit = np.maximum(np.sqrt(self.rows.curvature / 2 + changes), 1e-5 * self._per_residual_unit)
         self._hard = (np.isinf(self.rows.penalty) & self._penalties.bounded).astype(np.float64)
-        self._hard_states = self._hard * layout.tile([np.repeat([0.0, 1.0], [t.m, t.width - t.m]) for t in terms])
+        self._hard_states = self._hard * layout.place(states=1.0, constraints=1.0)
         self._units = units = layout.tile([model.terms.unit for model in models])
         self._state_unit, self._input_unit = layout.states(units)[0], layout.inputs(units)[0]
         self._coupling = (

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.sparse as sp
 
-from slsdist.arrays import Bools, Csr, Floats, Ints, Sparse, offsets, owners, segment_indices
+from slsdist.arrays import Bools, Csr, Floats, Ints, Sparse, offsets, owners, segment_indices, spans
 from slsdist.control.model import BusModel, Terms
 from slsdist.errors import InfeasibleError
 from slsdist.systems.locality import Patches, dense_block
@@ -127,6 +127,14 @@ def _columns(matrix: Sparse, rows: Bools) -> Ints:
     return np.asarray(matrix[rows].indices, dtype=np.int64)
 
 
+def _diagonal_blocks(matrix: Sparse, sizes: Ints) -> Floats:
+    """Of a block-diagonal matrix: each block in full, row by row."""
+    entries, starts, ends = matrix.tocoo(), offsets(sizes), offsets(sizes**2)
+    block, values = owners(sizes)[entries.row], np.zeros(ends[-1])
+    values[ends[block] + (entries.row - starts[block]) * sizes[block] + entries.col - starts[block]] = entries.data
+    return values
+
+
 class Cutter:
     """Gives the BusModel of any bus whose patch lies in the region."""
 
@@ -136,6 +144,8 @@ class Cutter:
         self.planning = self._patches(region.planning) if region.planning else self.patches
         self._dual = self._patches(region.dual) if region.dual else None
         self.row_offsets, self._stage_offsets = offsets(region.row_sizes), offsets(region.widths)
+        self._weights = [_diagonal_blocks(matrix, region.widths) for matrix in region.weights]
+        self._block_offsets = offsets(region.widths**2)
 
     def _patches(self, dynamics: Dynamics) -> Patches:
         r, links = self.region, np.column_stack(sp.triu(self.region.graph).nonzero())
@@ -147,7 +157,8 @@ class Cutter:
     def model(self, bus: int, group_of_bus: Ints) -> BusModel:
         """`group_of_bus` gives the group of every bus of the region."""
         r, patch, system = self.region, self.patches[bus], self.patches.system
-        x, u = self.patches.states(patch.members), self.patches.inputs(patch.members)
+        x = spans(system.state_offsets[patch.members], patch.state_sizes)
+        u = spans(system.input_offsets[patch.members], patch.input_sizes)
         columns = np.concatenate([x, system.n + u])
         coupling = [self._on_patch(matrix, system.state_offsets, columns, bus) for matrix in r.coupling]
         taps = [self._on_patch(step, system.state_offsets, columns, bus).T for step in r.response]
@@ -182,7 +193,8 @@ class Cutter:
         return block
 
     def _terms(self, bus: int) -> Terms:
-        stage, m = np.arange(*self._stage_offsets[bus : bus + 2]), self.region.plant.input_sizes[bus]
-        weight, last_weight, change = (dense_block(matrix, stage) for matrix in self.region.weights)
-        lower, upper, penalty, rate, *others = self.region.vectors[:, stage]
+        (first, end), m = self._stage_offsets[bus : bus + 2].tolist(), self.region.plant.input_sizes[bus]
+        block = slice(*self._block_offsets[bus : bus + 2].tolist())
+        weight, last_weight, change = (values[block].reshape(end - first, -1) for values in self._weights)
+        lower, upper, penalty, rate, *others = self.region.vectors[:, first:end]
         return Terms(weight, last_weight, change[:m, :m], lower, upper, penalty, rate[:m], *others)

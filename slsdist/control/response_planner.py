@@ -19,7 +19,7 @@ from slsdist.control.model import BusModel, Terms, synthesized
 from slsdist.control.penalties import PER_VARIANCE
 from slsdist.control.planner import Iterate, Planner
 from slsdist.control.rounds import Routine
-from slsdist.control.route import WEIGHT, Route, connect, route_table
+from slsdist.control.route import Route, connect, route_table
 from slsdist.control.settings import ControllerSettings
 from slsdist.errors import InfeasibleError
 
@@ -51,8 +51,8 @@ class ResponsePlanner(Planner):
                     'state inside its patch. Set mpc.method = "auto", which does not need that, or raise the locality.'
                 )
             sets.append(found)
-        self._free = route_table(models, [s.free for s in sets], SHARE_PER_HOP)
-        self._fixed = route_table(models, [s.fixed for s in sets], SHARE_PER_HOP)
+        self._free = route_table(models, [s.free for s in sets])
+        self._fixed = route_table(models, [s.fixed for s in sets])
         self.columns = Columns(sets, [model.id for model in models])
 
     @staticmethod
@@ -63,16 +63,16 @@ class ResponsePlanner(Planner):
             2 * terms.last_weight.diagonal(),
             PER_VARIANCE / terms.size**2,
         )
-        changes = 2 * np.pad(terms.change_weight.diagonal(), (0, terms.width - terms.m))
+        changes = 2 * terms.on_changes
         each, last = each + changes, last + changes
         return np.where(each > 0, each, fallback), np.where(last > 0, last, fallback)
 
     def connect(self, me: int, peers: Sequence[int], channel: Channel | None = None) -> Routine[None]:
         yield from super().connect(me, peers, channel)
-        self._route: Route = yield from connect(me, peers, *self._free, self.layout, channel)
-        self._fixed_route: Route = yield from connect(me, peers, *self._fixed, self.layout, channel)
+        self._route: Route = yield from connect(me, peers, self._free, SHARE_PER_HOP, self.layout, channel)
+        self._fixed_route: Route = yield from connect(me, peers, self._fixed, SHARE_PER_HOP, self.layout, channel)
         # The share s_je is bus j's weight on entry e over the total. Owners divide; senders multiply.
-        self._weight = self._free[0][:, WEIGHT].copy()
+        self._weight = self._route.own_weight
         self._per_weight = 1.0 / np.where(self._route.weight > 0, self._route.weight, 1.0)
         del self._free, self._fixed
         route = self._route

@@ -4,15 +4,18 @@ from collections.abc import Sequence
 
 import numpy as np
 import scipy.sparse as sp
+from numpy.typing import NDArray
 
-from slsdist.arrays import Bools, Floats, Ints, offsets
+from slsdist.arrays import Bools, Floats, Ints, offsets, owners
 from slsdist.control.channel import Channel, Links, Stream
 from slsdist.control.layout import Layout
 from slsdist.control.model import BusModel
 from slsdist.control.rounds import Exchange, Routine, deliver
+from slsdist.systems.locality import PatchEntries
 
-# The columns of the table that describes a route. Each row is one entry of one bus's response.
-SOURCE, OWNER, STAGE, PLACE, WEIGHT = range(5)
+# The rows of the table that describes a route. Each column is one entry of one bus's response. GROUP is the owner's.
+SOURCE, OWNER, STAGE, PLACE, HOPS, GROUP = range(6)
+Table = NDArray[np.int32]
 
 
 class Route:
@@ -21,60 +24,62 @@ class Route:
     values: the group's own response entries; fill it before calling `total`.
     offered: (2, size of the plan); fill it before calling `spread`.
     returned, index: after `spread`, returned[k, index] is offered[k] at each of the group's response entries.
-    weight: for each entry of the group's plan, the sum of WEIGHT over the responses that reach it.
+    own_weight: for each of `values`, the share per hop to the power of its hops.
+    weight: for each entry of the group's plan, the sum of that over the responses that reach it.
     sent: for each bus, the slices that it has sent to other buses; each is a frame if they are apart.
     """
 
     def __init__(
         self,
         me: int,
-        outgoing: Floats,
-        group_of_bus: Ints,
-        tables: dict[int, Floats],
+        outgoing: Table,
+        received: dict[int, Table],
+        share_per_hop: float,
         layout: Layout,
         channel: Channel | None,
     ) -> None:
-        self._outgoing = {p: np.flatnonzero(group_of_bus == p) for p in np.unique(group_of_bus).tolist() if p != me}
-        incoming = {
-            p: layout.locate(*(table[:, column].astype(np.int64) for column in (OWNER, STAGE, PLACE)))
-            for p, table in tables.items()
-        }
-        entries = np.concatenate(list(incoming.values()))
-        own = incoming.pop(me)
-        self._incoming = incoming
-        self._due = {p: len(at) for p, at in incoming.items()}
+        group, kept = outgoing[GROUP], np.flatnonzero(outgoing[GROUP] == me)
+        self._outgoing = {p: np.flatnonzero(group == p) for p in np.unique(group[group != me]).tolist()}
+        # The entries of the plan that the values reach: first those of the group's own values, then each peer's.
+        table = np.concatenate([outgoing[:GROUP, kept], *received.values()], axis=1)
+        entries = layout.locate(table[OWNER], table[STAGE], table[PLACE]).astype(np.int32)
+        self._due = {p: part.shape[1] for p, part in received.items()}
         self._owed = {p: len(at) for p, at in self._outgoing.items()}
-        ends = len(group_of_bus) + offsets(list(self._due.values()))
-        self._buffer = np.zeros(ends[-1])
-        self.values = self._buffer[: len(group_of_bus)]
-        self._slots = {p: self._buffer[ends[k] : ends[k + 1]] for k, p in enumerate(incoming)}
+        arrivals = offsets(list(self._due.values()))
+        parts = {p: slice(*arrivals[k : k + 2]) for k, p in enumerate(received)}
+        self._incoming = {p: entries[len(kept) :][part].astype(np.int64) for p, part in parts.items()}
+        self._buffer = np.zeros(len(group) + arrivals[-1])
+        self.values = self._buffer[: len(group)]
+        self._slots = {p: self._buffer[len(group) :][part] for p, part in parts.items()}
         # The way back has room for two arrays. Each is the group's plan, then what each peer sent.
         starts = layout.size + offsets(list(self._owed.values()))
         self.returned = np.zeros((2, starts[-1]))
         self.offered = self.returned[:, : layout.size]
         self._landings = {p: self.returned[:, starts[k] : starts[k + 1]] for k, p in enumerate(self._outgoing)}
-        self.index = np.zeros(len(group_of_bus), dtype=np.int32)
-        self.index[group_of_bus == me] = own
+        self.index = np.zeros(len(group), dtype=np.int32)
+        self.index[kept] = entries[: len(kept)]
         for at, start in zip(self._outgoing.values(), starts, strict=False):
             self.index[at] = start + np.arange(len(at))
 
         # A CSR product adds in stored order. Storing each row by source bus makes the sum, to the last
         # bit, independent of grouping and of the order of arrival.
-        table = np.concatenate(list(tables.values()))
-        order = np.lexsort((table[:, SOURCE], entries))
-        positions = np.concatenate([np.flatnonzero(group_of_bus == me), np.arange(len(group_of_bus), ends[-1])])
-        indptr = offsets(np.bincount(entries, minlength=layout.size))
-        stored = (np.ones(len(order)), positions[order].astype(np.int32), indptr.astype(np.int32))
-        self._sum = sp.csr_array(stored, shape=(layout.size, ends[-1]))
-        self.weight = np.bincount(entries[order], table[order, WEIGHT], layout.size)
-        self._fan_out = _partners(outgoing[:, SOURCE], outgoing[:, OWNER], layout.buses)
-        self._fan_in = _partners(table[:, OWNER], table[:, SOURCE], layout.buses)
+        positions = np.concatenate([kept, np.arange(len(group), len(self._buffer))], dtype=np.int32)
+        by_source = sp.csr_array((positions, (entries, table[SOURCE])), (layout.size, table[SOURCE].max(initial=0) + 1))
+        by_source.sort_indices()
+        self._sum = sp.csr_array(
+            (np.ones(len(positions)), by_source.data, by_source.indptr), (layout.size, len(self._buffer))
+        )
+        weights = np.cumprod([1.0] + [share_per_hop] * max(table[HOPS].max(initial=0), outgoing[HOPS].max(initial=0)))
+        self.own_weight: Floats = weights[outgoing[HOPS]]
+        self.weight: Floats = self._sum @ np.concatenate([self.own_weight, weights[table[HOPS, len(kept) :]]])
+        self._fan_out = _partners(outgoing[SOURCE], outgoing[OWNER], layout.buses)
+        self._fan_in = _partners(table[OWNER], table[SOURCE], layout.buses)
         self.sent = np.zeros_like(self._fan_in)
         self.lossy = channel is not None and channel.network.loses
         if channel and self.lossy:
             self._positions, self._heard = positions, np.zeros_like(self._buffer)
-            self._inward = Links(channel, Stream.TO_OWNERS, table[:, SOURCE], table[:, OWNER])
-            self._outward = Links(channel, Stream.FROM_OWNERS, outgoing[:, OWNER], outgoing[:, SOURCE])
+            self._inward = Links(channel, Stream.TO_OWNERS, table[SOURCE], table[OWNER])
+            self._outward = Links(channel, Stream.FROM_OWNERS, outgoing[OWNER], outgoing[SOURCE])
 
     def total(self, *, first: bool = False, reliable: bool = False) -> Routine[Floats]:
         """The sum over all buses' `values`, on the group's entries of the plan.
@@ -107,29 +112,32 @@ class Route:
             landing[:count] = frames[peer].reshape(count, -1)
 
 
-def _partners(own: Floats, other: Floats, buses: Ints) -> Ints:
+def _partners(own: Table, other: Table, buses: Ints) -> Ints:
     """For each of the group's buses, how many different buses it is paired with."""
-    pairs = np.unique((own.astype(np.int64) << 32 | other.astype(np.int64))[own != other])
-    return np.bincount(np.searchsorted(buses, pairs >> 32), minlength=len(buses))
+    apart = own != other
+    pairs = np.sort(own[apart].astype(np.int64) << 32 | other[apart])
+    distinct = pairs[np.flatnonzero(np.diff(pairs, prepend=-1))]
+    return np.bincount(np.searchsorted(buses, distinct >> 32), minlength=len(buses))
 
 
 def connect(
-    me: int, peers: Sequence[int], table: Floats, group_of_bus: Ints, layout: Layout, channel: Channel | None
+    me: int, peers: Sequence[int], table: Table, share_per_hop: float, layout: Layout, channel: Channel | None
 ) -> Routine[Route]:
     """Tell the owners which entries this group's responses reach, and learn the same from the peers."""
-    return Route(me, table, group_of_bus, (yield from deliver(me, peers, table, group_of_bus)), layout, channel)
+    leaving = table[:, table[GROUP] != me]
+    rows = yield from deliver(me, peers, leaving[:GROUP].T.astype(np.float64), leaving[GROUP].astype(np.int64))
+    received = {p: part.T.astype(np.int32) for p, part in rows.items() if p != me}
+    return Route(me, table, received, share_per_hop, layout, channel)
 
 
-def route_table(models: Sequence[BusModel], entries: Sequence[Ints], share_per_hop: float) -> tuple[Floats, Ints]:
-    """The route table for the given entries of each bus's patch, and the group of each one's owner."""
-    table = np.empty((sum(map(len, entries)), 5))
-    group_of_bus = np.empty(len(table), dtype=np.int64)
-    for model, numbers, start in zip(models, entries, offsets([len(e) for e in entries]), strict=False):
-        patch, own = model.planning, slice(start, start + len(numbers))
-        members, places = patch.stage_members()
-        stage, within = np.divmod(numbers, len(members))
-        member = members[within]
-        weight = (share_per_hop**patch.hops)[member]
-        table[own].T[:] = np.full(len(stage), patch.bus), patch.members[member], stage, places[within], weight
-        group_of_bus[own] = model.group_of_bus[member]
-    return table, group_of_bus
+def route_table(models: Sequence[BusModel], entries: Sequence[Ints]) -> Table:
+    """For the given entries of each bus's patch."""
+    patches = PatchEntries([model.planning for model in models])
+    widths, counts = np.diff(patches.starts), [len(numbers) for numbers in entries]
+    source = np.array([model.patch.bus for model in models])[owners(widths)]
+    group = np.concatenate([model.group_of_bus for model in models])[patches.member]
+    one_stage = np.array([source, patches.owner, 0 * source, patches.place, patches.hops, group], dtype=np.int32)
+    stage, within = np.divmod(np.concatenate(entries, dtype=np.int32), widths.astype(np.int32).repeat(counts))
+    table: Table = one_stage.take(within + patches.starts[:-1].repeat(counts), axis=1)
+    table[STAGE] = stage
+    return table

@@ -10,11 +10,12 @@ A patch's LQR gain is the case of one step, with Phi_x = I and Phi_u the gain.
 
 from collections.abc import Callable, Sequence
 from functools import partial
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
-from slsdist.arrays import Floats, Ints, offsets, owners, spans
+from slsdist.arrays import Floats, Ints, nonzeros, offsets, owners, spans
 from slsdist.control.channel import Channel, Links, Stream
 from slsdist.control.model import BusModel, synthesized
 from slsdist.control.rounds import Exchange, Routine, deliver
@@ -23,7 +24,7 @@ from slsdist.errors import InfeasibleError
 from slsdist.synthesis.anti_windup import ZONES, blend, zones_of
 from slsdist.synthesis.fir import Column, arrival_steps, finish_column, silent_entries
 from slsdist.synthesis.robust import best_column
-from slsdist.systems.locality import MAX_PATCH_STATES
+from slsdist.systems.locality import MAX_PATCH_STATES, PatchEntries
 from slsdist.systems.riccati import own_gain
 
 # The columns of the table of response coefficients. SOURCE numbers a state: bus * MAX_PATCH_STATES + k.
@@ -41,17 +42,17 @@ class Tracker:
         self._m = np.array([model.terms.m for model in models])
         self._zones = ZONES if settings.sls.method == "anti-windup" else 1
         self._edges: list[Floats] = []
-        self.residuals: list[float] = []
-        tables, groups = [], []
-        rows = self._rows_of_gain if self._lqr else self._columns_of_response
+        found: list[Any] = []
         for model in models:
             tick()
-            work = partial(rows, model, settings)
-            table, group, residual = work() if self._zones > 1 else synthesized(model, settings, Tracker, work)
-            self.residuals.append(residual)
-            tables.append(table)
-            groups.append(group)
-        self._table, self._groups = np.concatenate(tables), np.concatenate(groups)
+            work = (
+                partial(own_gain, model.patch, model.Q, model.R)
+                if self._lqr
+                else partial(self._response, model, settings)
+            )
+            found.append(work() if self._zones > 1 else synthesized(model, settings, Tracker, work))
+        self.residuals = [0.0 if self._lqr else column.residual for column in found]
+        self._table, self._groups = (self._rows_of_gains if self._lqr else self._columns_of_responses)(models, found)
         # With anti-windup, each bus sends the zones of its estimates one after another.
         by_bus = np.tile(owners(self._n), self._zones)
         self._zone_edges, self._zone_order = (
@@ -73,36 +74,40 @@ class Tracker:
         self._edges += [found.edges] if found else []
         return found.column if found else None
 
-    def _columns_of_response(self, model: BusModel, settings: ControllerSettings) -> tuple[Floats, Ints, float]:
-        """The coefficients on this bus's estimates, the group that applies each, and the residual."""
-        patch = model.patch
+    def _response(self, model: BusModel, settings: ControllerSettings) -> Column:
         if (column := self._column(model, settings)) is None:
             raise InfeasibleError(
                 f"Locality {settings.locality} is infeasible at bus {model.id}: no response stays in its patch and "
                 f"ends within {self._horizon} steps{' at that delay' * self._network.delays}. Raise the locality or "
                 "sls.horizon" + ("." if settings.robust else ', or set sls.method = "lqr".')
             )
-        response = np.concatenate([column.u, column.x], axis=1)
-        response[0, patch.m :] = 0.0  # Phi_x - I
-        lag, entry, state = response.nonzero()
-        members, places = patch.stage_members()
-        owner, source = patch.members[members[entry]], patch.bus * MAX_PATCH_STATES + state
-        table = np.column_stack(
-            [owner, places[entry], source, lag, response[lag, entry, state], patch.hops[members[entry]]]
-        )
-        return table, model.group_of_bus[members[entry]], column.residual
+        return column
 
-    def _rows_of_gain(self, model: BusModel, settings: ControllerSettings) -> tuple[Floats, Ints, float]:
-        """The coefficients of this bus's inputs, and the group that measures the state behind each."""
-        patch, gain = model.patch, own_gain(model.patch, model.Q, model.R)
-        # Each coefficient is there for every lag, and the lag of the newest error that has arrived is chosen.
-        lag, place, state = np.broadcast_to(gain, (self._horizon, *gain.shape)).nonzero()
-        member = owners(patch.state_sizes)[state]
-        source = patch.members[member] * MAX_PATCH_STATES + state - offsets(patch.state_sizes)[member]
-        table = np.column_stack(
-            [np.full(len(place), patch.bus), place, source, lag, gain[place, state], patch.hops[member]]
-        )
-        return table, model.group_of_bus[member], 0.0
+    def _columns_of_responses(self, models: Sequence[BusModel], columns: Sequence[Column]) -> tuple[Floats, Ints]:
+        """The coefficients on each bus's estimates, and the group that applies each."""
+        responses = [np.concatenate([column.u, column.x], axis=1) for column in columns]
+        for response, model in zip(responses, models, strict=True):
+            response[0, model.patch.m :] = 0.0  # Phi_x - I
+        bus, row, state, values = nonzeros([response.reshape(-1, response.shape[2]) for response in responses])
+        entries = PatchEntries([model.patch for model in models])
+        lag, entry = np.divmod(row, np.diff(entries.starts)[bus])
+        entry += entries.starts[bus]
+        source = self._buses[bus] * MAX_PATCH_STATES + state
+        table = np.column_stack([entries.owner[entry], entries.place[entry], source, lag, values, entries.hops[entry]])
+        return table, np.concatenate([model.group_of_bus for model in models])[entries.member[entry]]
+
+    def _rows_of_gains(self, models: Sequence[BusModel], gains: Sequence[Floats]) -> tuple[Floats, Ints]:
+        """The coefficients of each bus's inputs, and the group that measures the state behind each."""
+        tables, groups = [], []
+        for model, gain in zip(models, gains, strict=True):
+            # Each coefficient is there for every lag, and the lag of the newest error that has arrived is chosen.
+            patch, (lag, place, state) = model.patch, np.broadcast_to(gain, (self._horizon, *gain.shape)).nonzero()
+            member = owners(patch.state_sizes)[state]
+            source = patch.members[member] * MAX_PATCH_STATES + state - offsets(patch.state_sizes)[member]
+            own = np.full(len(place), patch.bus)
+            tables.append(np.column_stack([own, place, source, lag, gain[place, state], patch.hops[member]]))
+            groups.append(model.group_of_bus[member])
+        return np.concatenate(tables), np.concatenate(groups)
 
     def connect(self, me: int, peers: Sequence[int], channel: Channel) -> Routine[None]:
         if self._lqr:  # those who measure must learn who listens, and then the gain is like any response
@@ -126,7 +131,7 @@ class Tracker:
         is_input, inputs = place < self._m[held], int(self._m.sum())
         row = place + np.where(is_input, offsets(self._m)[held], inputs + offsets(self._n)[held] - self._m[held])
         shape = (inputs + int(self._n.sum()), len(known) * self._horizon)
-        order = np.lexsort((column, row))
+        order = np.argsort(row * shape[1] + column)
         phi = sp.csr_array((table[order, VALUE], column[order], offsets(np.bincount(row, minlength=shape[0]))), shape)
         self._phi_u, self._phi_x = phi[:inputs], phi[inputs:]
         imperfect = self._network.loses or (self._lqr and self._network.delays)

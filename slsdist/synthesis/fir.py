@@ -3,8 +3,9 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.linalg import lapack
 
-from slsdist.arrays import Bools, Floats, Ints, peak
+from slsdist.arrays import Bools, Floats, Ints
 from slsdist.synthesis.stages import Stage, admissible_stages, stage_before, unit_ring
 from slsdist.systems.locality import Patch
 from slsdist.systems.units import inverse
@@ -68,29 +69,24 @@ def _natural_column(patch: Patch, Q: Floats, R: Floats, horizon: int, silent: Bo
             forbidden = stages[0].forbidden
     if not stages[0].admits(patch.own_states):
         return None
-    A, B = patch.dynamics[:, : patch.n], patch.dynamics[:, patch.n :]
-    gains, _ = optimal_gains(patch, Q, R, stages)
-    x = np.zeros((horizon, patch.n, patch.own_states.stop - patch.own_states.start))
-    u = np.zeros((horizon, patch.m, x.shape[2]))
-    state = np.eye(patch.n)[:, patch.own_states]
-    for k, gain in enumerate(gains):
-        x[k], u[k] = state, gain @ state
-        state = A @ state + B @ u[k]
-        if k + 1 < horizon:  # keep rounding error from growing along the forbidden directions
-            forbidden = stages[k + 1].forbidden
-            state -= forbidden.T @ (forbidden @ state)
-    return finish_column(patch, x, u, silent)
+    first = np.eye(patch.n)[:, patch.own_states]
+    steps = [first]  # and then each [u; the next x]
+    for closed in optimal_loops(patch, Q, R, stages)[0]:
+        steps.append(closed.dot(steps[-1][-patch.n :]))
+    both = np.concatenate(steps)[: -patch.n].reshape(horizon, patch.n + patch.m, -1)
+    return finish_column(patch, both[:, : patch.n], both[:, patch.n :], silent)
 
 
 def finish_column(patch: Patch, x: Floats, u: Floats, silent: Bools | None) -> Column:
     """Make the zeros of a solved column exact, and measure its residual."""
     both = np.concatenate([x, u], axis=1)
-    both[np.abs(both) < ROUNDING * peak(both)] = 0.0
+    sizes = np.abs(both)
+    both[sizes < ROUNDING * sizes.max()] = 0.0
     if silent is not None:
         both[silent] = 0.0
-    unmet = patch.dynamics @ both
-    unmet[:-1] -= both[1:, : patch.n]
-    residual = np.abs(unmet).sum(axis=(0, 1)) + np.abs(patch.ring @ both).sum(axis=(0, 1))
+    unmet = np.concatenate([patch.dynamics, patch.ring]) @ both
+    unmet[:-1, : patch.n] -= both[1:, : patch.n]
+    residual = np.abs(unmet).reshape(-1, both.shape[2]).sum(axis=0)
     return Column(both[:, : patch.n], both[:, patch.n :], float(residual.max()))
 
 
@@ -99,20 +95,25 @@ def column_cost(column: Column, Q: Floats, R: Floats) -> float:
 
 
 @np.errstate(all="ignore")
-def optimal_gains(patch: Patch, Q: Floats, R: Floats, stages: list[Stage]) -> tuple[list[Floats], Floats]:
-    """The best admissible gain of each stage, and the cost-to-go from the first."""
-    A, B = patch.dynamics[:, : patch.n], patch.dynamics[:, patch.n :]
-    gains, P = [], np.zeros_like(A)
+def optimal_loops(patch: Patch, Q: Floats, R: Floats, stages: list[Stage]) -> tuple[list[Floats], Floats]:
+    """For each stage, what takes x to the best admissible [u; next x]; and the cost-to-go from the first."""
+    n, m, loops, later = patch.n, patch.m, [], None
+    weight = np.zeros((m + n, m + n))  # R, and the next stage's cost-to-go
+    weight[:m, :m] = R
     for stage in reversed(stages):
-        gain, free = stage.gain, stage.free
+        if stage is not later:
+            # Rounding error along the forbidden directions is taken out, or it would grow until it drowns the rest.
+            allowed, moves = np.eye(n) - stage.forbidden.T.dot(stage.forbidden), stage.moves(patch.dynamics)
+            forced, free, on_state = moves[:, :n].dot(allowed), moves[:, n:].copy(), allowed.dot(Q).dot(allowed)
+        closed, later = forced, stage
         if free.size:
-            BP = B.T @ P
-            curvature = free.T @ (R + BP @ B)
-            gain = gain - free @ (inverse(curvature @ free) @ (curvature @ gain + free.T @ BP @ A))
-        closed = A + B @ gain
-        P = Q + gain.T @ R @ gain + closed.T @ P @ closed
-        if len(forbidden := stage.forbidden):  # along these it means nothing, and would grow until it drowns the rest
-            P = P - forbidden.T @ (forbidden @ P)
-            P = P - (P @ forbidden.T) @ forbidden
-        gains.append(gain)
-    return gains[::-1], P
+            pull = free.T.dot(weight)
+            closed = forced - free.dot(_solve(pull.dot(free), pull.dot(forced)))
+        np.add(on_state, closed.T.dot(weight).dot(closed), out=weight[m:, m:])
+        loops.append(closed)
+    return loops[::-1], weight[m:, m:]
+
+
+def _solve(curvature: Floats, slopes: Floats) -> Floats:
+    _, solution, failed = lapack.dposv(curvature, slopes)
+    return inverse(curvature) @ slopes if failed else solution

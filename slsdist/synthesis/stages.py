@@ -2,7 +2,7 @@
 
 Locality says that the ring around a patch stays at rest. Working back from the end of the horizon turns
 that into a subspace of admissible states and an affine family of admissible inputs for each step. Each
-matrix is the size of the patch, never of the patch times the horizon.
+matrix is the size of the patch, never of the patch times the horizon. At that size `dot` takes half the time of `@`.
 """
 
 from dataclasses import dataclass
@@ -32,6 +32,14 @@ class Stage:
         """Whether every combination of the given unit states is admissible."""
         return peak(self.forbidden[:, states]) < 1e3 * RANK_TOLERANCE
 
+    def moves(self, dynamics: Floats) -> Floats:
+        """(m + n, n + f): how [u; the next x] depends on [x; eta]."""
+        n = len(dynamics)
+        inputs = np.concatenate([self.gain, self.free], axis=1)
+        states = dynamics[:, n:].dot(inputs)
+        states[:, :n] += dynamics[:, :n]
+        return np.concatenate([inputs, states])
+
 
 def split(matrix: Floats, *, full: bool = True) -> tuple[Floats, Floats, Floats]:
     """The SVD (U, s, V'), with s cut to the numerical rank."""
@@ -39,7 +47,9 @@ def split(matrix: Floats, *, full: bool = True) -> tuple[Floats, Floats, Floats]
         return np.eye(matrix.shape[0]), np.zeros(0), np.eye(matrix.shape[1])
     # LAPACK directly: on matrices this small, numpy's wrapper costs as much as the work.
     u, s, vt, _ = lapack.dgesvd(matrix, full_matrices=full)
-    return u, s[: np.count_nonzero(s > RANK_TOLERANCE * max(1.0, s[0]))], vt
+    values = s.tolist()
+    least = RANK_TOLERANCE * max(1.0, values[0])
+    return u, s[: sum(value > least for value in values)], vt
 
 
 def row_basis(matrix: Floats) -> Floats:
@@ -65,14 +75,14 @@ def stage_before(
     `silent` marks the entries of [x; u] that must be zero at this step.
     """
     n = len(dynamics)
-    rows = [ring, forbidden_next @ dynamics]
+    rows = [ring, forbidden_next.dot(dynamics)]
     if silent is not None:
         rows.append(np.eye(len(silent))[silent])
     conditions = np.concatenate(rows)
     u, s, vt = split(conditions[:, n:])
     rank = len(s)
-    on_state = u.T @ conditions[:, :n]
-    return Stage(row_basis(on_state[rank:]), -(vt[:rank].T / s) @ on_state[:rank], vt[rank:].T)
+    on_state = u.T.dot(conditions[:, :n])
+    return Stage(row_basis(on_state[rank:]), (vt[:rank].T / -s).dot(on_state[:rank]), vt[rank:].T)
 
 
 def admissible_stages(patch: Patch, horizon: int, *, end_at_rest: bool) -> list[Stage]:

@@ -1,11 +1,12 @@
 """Patches: the part of the model that one bus knows."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 import scipy.sparse as sp
 
-from slsdist.arrays import Floats, Ints, Sparse, offsets, segment_indices, spans
+from slsdist.arrays import Floats, Ints, Sparse, offsets, owners, segment_indices, spans
 from slsdist.errors import InputError
 from slsdist.systems.system import System
 
@@ -36,18 +37,17 @@ class Patch:
 
     @property
     def n(self) -> int:
-        return int(self.dynamics.shape[0])
+        return len(self.dynamics)
 
     @property
     def m(self) -> int:
-        return int(self.dynamics.shape[1]) - self.n
+        return len(self.units) - len(self.dynamics)
 
     @property
     def own_states(self) -> slice:
         """Where the centre bus's states sit among the patch's."""
-        position = int(self.members.searchsorted(self.bus))
-        start = int(self.state_sizes[:position].sum())
-        return slice(start, start + int(self.state_sizes[position]))
+        position, sizes = self.members.tolist().index(self.bus), self.state_sizes.tolist()
+        return slice(start := sum(sizes[:position]), start + sizes[position])
 
     def renumbered(self, positions: Ints) -> "Patch":
         """With its buses counted as in a larger system."""
@@ -56,18 +56,34 @@ class Patch:
     def in_natural_units(self) -> "Patch":
         """The same patch with each signal divided by its unit. Rank decisions are made on this."""
         dynamics = self.dynamics * self.units / self.units[: self.n, None]
-        return replace(self, dynamics=dynamics, ring=self.ring * self.units, units=np.ones(len(self.units)))
+        members = self.bus, self.members, self.hops, self.state_sizes, self.input_sizes
+        return Patch(*members, dynamics, self.ring * self.units, self.reaches_in, self.units / self.units)
 
     def natural_weights(self, Q: Floats, R: Floats) -> tuple[Floats, Floats]:
         x, u = self.units[: self.n], self.units[self.n :]
-        return Q * np.outer(x, x), R * np.outer(u, u)
+        return Q * (x[:, None] * x), R * (u[:, None] * u)
 
-    def stage_members(self) -> tuple[Ints, Ints]:
-        """For each entry of [u; x] on the patch: its member, and its place in that member's own [u; x]."""
-        sizes = np.concatenate([self.input_sizes, self.state_sizes])
-        segment = np.repeat(np.arange(len(sizes)), sizes)
-        shift = np.concatenate([np.zeros_like(self.input_sizes), self.input_sizes]) - offsets(sizes)[:-1]
-        return segment % len(self.members), np.arange(len(segment)) + shift[segment]
+
+class PatchEntries:
+    """The entries of [u; x] on each of some patches, one patch after another.
+
+    starts: where each patch's begin. The rest have one number for each entry.
+    member: its bus, as an index into the patches' joined `members`. owner, hops: that bus, and its distance.
+    place: where the entry lies in that bus's own [u; x].
+    """
+
+    def __init__(self, patches: Sequence[Patch]) -> None:
+        inputs, states, members, hops = (
+            np.concatenate([getattr(patch, name) for patch in patches])
+            for name in ("input_sizes", "state_sizes", "members", "hops")
+        )
+        of_member = owners(np.array([len(patch.members) for patch in patches]))
+        order = np.argsort(np.tile(of_member, 2), kind="stable")
+        sizes = np.concatenate([inputs, states])[order]
+        self.starts = offsets([len(patch.units) for patch in patches])
+        self.member = np.repeat(order % len(members), sizes)
+        self.owner, self.hops = members[self.member], hops[self.member]
+        self.place = spans(np.concatenate([0 * inputs, inputs])[order], sizes)
 
 
 def neighbourhood(graph: Sparse, bus: int, locality: int) -> dict[int, int]:
@@ -104,6 +120,7 @@ class Patches:
         self.system = system
         self.locality = locality
         self._columns = sp.hstack([system.A, system.B], format="csc")
+        self._column_counts, self._place = np.diff(self._columns.indptr), np.zeros(system.n, dtype=np.int64)
 
     def states(self, members: Ints) -> Ints:
         return segment_indices(self.system.state_offsets, members)
@@ -121,14 +138,12 @@ class Patches:
                 f"the limit is {MAX_PATCH_STATES:,}. Lower the locality."
             )
         columns = np.concatenate([states, system.n + self.inputs(members)])
-        stored = segment_indices(matrix.indptr, columns)
+        stored = spans(matrix.indptr[columns], lengths := self._column_counts[columns])
         touched = matrix.indices[stored]
-        rows = np.union1d(states, touched)
-        block = np.zeros((len(rows), len(columns)))
-        column = np.repeat(np.arange(len(columns)), matrix.indptr[columns + 1] - matrix.indptr[columns])
-        block[np.searchsorted(rows, touched), column] = matrix.data[stored]
-        inside = np.zeros(len(rows), dtype=bool)
-        inside[np.searchsorted(rows, states)] = True
+        rows = np.concatenate([states, sorted(set(touched.tolist()).difference(states.tolist()))]).astype(np.int64)
+        self._place[rows] = np.arange(len(rows))
+        block, row, n = np.zeros((len(rows), len(columns))), self._place[touched], len(states)
+        block[row, owners(lengths)] = matrix.data[stored]
         sizes = system.state_sizes[members], system.input_sizes[members]
-        reaches_in = self._row_counts[states] - np.count_nonzero(block[inside], axis=1)
-        return Patch(bus, members, hops, *sizes, block[inside], block[~inside], reaches_in, self.units[columns])
+        reaches_in = self._row_counts[states] - np.bincount(row, minlength=n)[:n]
+        return Patch(bus, members, hops, *sizes, block[:n], block[n:], reaches_in, self.units[columns])

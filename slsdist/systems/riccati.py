@@ -20,7 +20,7 @@ def patch_riccati(patch: Patch, Q: Floats, R: Floats, steps: int = STEPS) -> tup
     P, K = Q, np.zeros((patch.m, patch.n))
     for _ in range(steps):
         earlier, K, _ = riccati_step(A, B, Q, R, P)
-        settled, P = np.allclose(earlier.diagonal(), P.diagonal(), rtol=1e-6, atol=0.0), earlier
+        settled, P = (abs(earlier.diagonal() - P.diagonal()) <= 1e-6 * abs(P.diagonal())).all(), earlier
         if settled or P.max() > MAX_COST:
             break
     return P, K
