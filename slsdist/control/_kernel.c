@@ -243,3 +243,18 @@ WIDEST void slsdist_relax(const Stack *s, double a) {
         s->drift[bus] += largest;
     }
 }
+
+typedef struct {
+    int64_t size, count;
+    const int64_t *starts, *ends;
+    const int32_t *entries;
+    const double *values;
+    double *sums;
+} Sums;
+
+/* Adds each value to the sum of its entry, a stretch of values at a time. See route.py. */
+void slsdist_sum(const Sums *s) {
+    double *restrict sums = memset(s->sums, 0, sizeof(double) * s->size);
+    for (int64_t i = 0; i < s->count; i++)
+        for (int64_t k = s->starts[i], end = s->ends[i]; k < end; k++) sums[s->entries[k]] += s->values[k];
+}

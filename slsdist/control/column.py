@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from slsdist.arrays import Floats, block_diagonal, segment_max
+from slsdist.arrays import Floats, Ints, block_diagonal, segment_max
 from slsdist.control.equations import AffineSet, Equations
 from slsdist.control.projectors import make_projector
 from slsdist.errors import SlsdistError
@@ -29,12 +29,13 @@ class Columns:
         """Of each bus's entries."""
         return segment_max(values, self._bounds)
 
-    def reweigh(self, weights: Floats) -> None:
-        """Set the inverse penalties. Only the buses where one changed are factored again."""
-        changed = np.flatnonzero(weights != self.projector.weights)
-        if not len(changed):
+    def reweigh(self, weights: Floats, at: Ints | None = None) -> None:
+        """Set the inverse penalties, or those `at` some entries. Only buses where one changed are factored again."""
+        differ = np.flatnonzero(weights != (self.projector.weights if at is None else self.projector.weights[at]))
+        if not len(differ):
             return
-        self.projector.weights[changed] = weights[changed]
+        changed = differ if at is None else at[differ]
+        self.projector.weights[changed] = weights[differ]
         buses = np.flatnonzero(np.diff(np.searchsorted(changed, self._bounds)))
         self.projector.drift[buses] = np.inf
         if (failed := self.projector.factor(buses)) >= 0:

@@ -157,8 +157,11 @@ class ConsensusPlanner(Planner):
         yield from self._couple(it.z)
         z = self.rows.solve(mean)
         it.gap, it.dual = (mean - it.z - it.u) / a, it.rho * (it.z - z)
-        it.primal = segment_max(np.abs(disagreement) * self._per_copy_unit, self._bounds)
+        it.primal = disagreement * self._per_copy_unit
         it.y, it.z, it.u = z, z, mean - z
+
+    def _largest_primal(self, it: Iterate) -> Floats:
+        return segment_max(np.abs(it.primal), self._bounds)
 
     def _balance(self, it: Iterate, disagreement: Floats) -> Routine[None]:
         """Each owner moves its base penalty towards where its two residuals are equal."""

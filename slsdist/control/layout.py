@@ -7,6 +7,7 @@ A group's plan lists its buses in ascending order. Each bus has `horizon` stages
 from collections.abc import Sequence
 
 import numpy as np
+from numpy.typing import NDArray
 
 from slsdist.arrays import Floats, Ints, offsets, spans
 from slsdist.control.model import BusModel
@@ -35,10 +36,12 @@ class Layout:
         positions: Ints = spans(starts, sizes) + steps * np.repeat(self.widths, sizes)
         return positions
 
-    def locate(self, bus: Ints, stage: Ints, place: Ints) -> Ints:
-        """The position of entry `place` in the given stage of the given bus."""
-        held = np.searchsorted(self.buses, bus)
-        position: Ints = self.bounds[held] + stage * self.widths[held] + place
+    def locate(self, bus: NDArray[np.int32], stage: NDArray[np.int32], place: NDArray[np.int32]) -> Ints:
+        """The position of entry `place` in the given stage of the given bus, if that is one of the group's."""
+        held = np.searchsorted(self.buses[:-1], bus)
+        position: Ints = self.widths[held] * stage
+        position += self.bounds[held]
+        position += place
         return position
 
     def segment(self, held: int) -> slice:

@@ -34,7 +34,7 @@ class Iterate:
 
     z: the plan within its constraints. u: the scaled multiplier. rho: the penalty. y: the plan that is handed on.
     gap: how far the side that obeys the dynamics lies from z. dual: rho (z_old - z).
-    primal: (buses,), each bus's largest disagreement with z, in the units of residuals.
+    primal: each disagreement with z, in the units of residuals, for the buses in turn.
     """
 
     z: Floats
@@ -63,6 +63,7 @@ class Planner(ABC):
         self._penalties = Penalties(base * IDLE_PENALTY**idle, terms, self.rows)
         # Residuals are measured against the base penalty. For responses with Q = R = I that changes nothing.
         self._per_residual_unit = np.sqrt(base / 2)
+        self._residual_unit = 1 / self._per_residual_unit
         changes = layout.tile([t.on_changes for t in terms])
         self._per_size_unit = np.maximum(np.sqrt(self.rows.curvature / 2 + changes), 1e-5 * self._per_residual_unit)
         self._hard = (np.isinf(self.rows.penalty) & self._penalties.bounded).astype(np.float64)
@@ -123,22 +124,22 @@ class Planner(ABC):
         self._trace: list[list[Floats]] = []
         routine, gossip = self._iterate(None if at_rest else warm_start), self._stopping.gossip
         it, next_start = yield from gossip.riding_on(routine, self._peers) if gossip and self._peers else routine
-        at_bounds = self._penalties.at_bounds(it.z)
+        at_bounds, multiplier = self._penalties.at_bounds(it.z), it.rho * it.u
         return GroupPlan(
             x=np.vstack([x0, layout.states(it.y) * self._state_unit]),
             u=layout.inputs(it.y) * self._input_unit,
-            primal=it.primal,
-            dual=segment_max(np.abs(it.dual) / self._per_residual_unit, layout.bounds),
+            primal=self._largest_primal(it),
+            dual=self._largest(it.dual * self._residual_unit),
             size=self._size(it),
             violation=self._stopping.feasibility.violation,
-            largest_multiplier=self._largest(it.rho * it.u * self._hard_states / self._per_residual_unit),
+            largest_multiplier=self._largest(multiplier * self._hard_states * self._residual_unit),
             active=np.diff(np.searchsorted(at_bounds, layout.bounds)),
             inexact=self.rows.inexact.copy(),
             messages=self._messages() - sent_before,
             history=np.array(self._history),
             trace=np.array(self._trace) if self._trace else None,
             warm_start=next_start,
-            pressed=layout.inputs(self._penalties.pressed(it.z, it.rho * it.u, at_bounds)) > 0,
+            pressed=layout.inputs(self._penalties.pressed(it.z, multiplier, at_bounds)) > 0,
             room=self._room(it) if self._settings.state_constraints else None,
         )
 
@@ -163,7 +164,7 @@ class Planner(ABC):
         """Record the iteration, and ask the stopping rule."""
         if self._coupling:  # the row step saw that part of the cost an iteration late
             it.dual += self._coupling_change
-        self._history.append((peak(it.primal), peak(it.dual / self._per_residual_unit)))
+        self._history.append((peak(it.primal), peak(it.dual * self._residual_unit)))
         if self._settings.log_level == "debug":
             self._trace.append(self._traced(it))
         if not self._stopping.due(iteration):
@@ -178,6 +179,9 @@ class Planner(ABC):
         """The largest entry of the plan, by its cost. Where nothing costs, what is left is rounding error."""
         return max(peak(it.z * self._per_size_unit), self._least_size)
 
+    def _largest_primal(self, it: Iterate) -> Floats:
+        return self._largest(it.primal)
+
     def _largest(self, values: Floats) -> Floats:
         return segment_max(np.abs(values), self.layout.bounds)
 
@@ -186,5 +190,5 @@ class Planner(ABC):
         excess, cost = rows.excess(y), y * rows.gradient(y) / 2
         cost[rows.soft] += rows.penalty[rows.soft] * excess[rows.soft]
         excess[rows.soft] = 0.0
-        dual, excess = self._largest(it.dual / self._per_residual_unit), self._largest(excess * self._per_residual_unit)
-        return [it.primal, dual, np.add.reduceat(cost, self.layout.bounds[:-1]), excess]
+        dual, excess = self._largest(it.dual * self._residual_unit), self._largest(excess * self._per_residual_unit)
+        return [self._largest_primal(it), dual, np.add.reduceat(cost, self.layout.bounds[:-1]), excess]

@@ -15,8 +15,6 @@ buses are grouped.
 
 import ctypes
 from abc import ABC, abstractmethod
-from importlib.util import find_spec
-from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -24,25 +22,9 @@ from numpy.typing import NDArray
 from scipy.linalg import lapack
 
 from slsdist.arrays import Floats, Ints, Sparse, offsets, segment_indices, segment_max
+from slsdist.control import kernel
 from slsdist.control.equations import Equations
-
-LANES = 4  # as in the kernel
-
-
-def _load_kernel() -> ctypes.CDLL | None:
-    found = find_spec("slsdist.control._kernel")
-    if found is None or found.origin is None or ctypes.sizeof(ctypes.c_void_p) != 8:
-        return None
-    kernel, pointer, whole = ctypes.CDLL(found.origin), ctypes.c_void_p, ctypes.c_int64
-    kernel.slsdist_factor.argtypes = [pointer, whole, whole]
-    kernel.slsdist_reach.argtypes = kernel.slsdist_project.argtypes = [pointer]
-    kernel.slsdist_relax.argtypes = [pointer, ctypes.c_double]
-    kernel.slsdist_factor.restype = whole
-    kernel.slsdist_reach.restype = kernel.slsdist_project.restype = kernel.slsdist_relax.restype = None
-    return kernel
-
-
-KERNEL = _load_kernel()
+from slsdist.control.kernel import LANES, structure
 
 
 class Projector(ABC):
@@ -79,7 +61,7 @@ class Projector(ABC):
 
 
 def make_projector(C: Equations) -> Projector:
-    return CompiledProjector(C, KERNEL) if KERNEL else BandedProjector(C)
+    return CompiledProjector(C, kernel.KERNEL) if kernel.KERNEL else BandedProjector(C)
 
 
 def _reach_back(C: Sparse) -> Ints:
@@ -132,13 +114,13 @@ class BandedProjector(Projector):
 class CompiledProjector(Projector):
     """By the C kernel, which solves buses of a like size side by side."""
 
-    def __init__(self, C: Equations, kernel: ctypes.CDLL) -> None:
+    def __init__(self, C: Equations, library: ctypes.CDLL) -> None:
         super().__init__(C)
-        self._kernel, reach, heights = kernel, np.zeros(C.rows[-1], dtype=np.int32), np.diff(C.rows)
+        self._kernel, reach, heights = library, np.zeros(C.rows[-1], dtype=np.int32), np.diff(C.rows)
         scratch = np.zeros(max(LANES * (heights.max() + 1), np.diff(C.entries).max()))
         listed = np.zeros((heights.max(), 3), dtype=np.int64)
         self._fixed = C.rows, C.entries, C.runs, C.table, C.row, C.column, C.value, reach, scratch, listed
-        kernel.slsdist_reach(_structure(len(heights), *self._fixed))
+        library.slsdist_reach(structure(len(heights), *self._fixed))
         by_size = np.lexsort((np.diff(offsets(reach)[C.rows]), heights))
         whole = len(by_size) - len(by_size) % LANES
         teams = [*by_size[:whole].reshape(-1, LANES), *by_size[whole:, None]]
@@ -164,7 +146,7 @@ class CompiledProjector(Projector):
         assert v.shape == share.shape == index.shape == self.g.shape and index.dtype == np.int32
         assert ((index >= 0) & (index < len(correction))).all()
         vectors = self.weights, self.rhs, self.g, v, self._awake, self.drift, share, correction, index
-        self._stack = _structure(len(self.drift), *self._fixed, self._teams, *vectors)
+        self._stack = structure(len(self.drift), *self._fixed, self._teams, *vectors)
 
     def factor(self, buses: Ints) -> int:
         places = zip(buses.tolist(), self._place[buses].tolist(), strict=True)
@@ -175,9 +157,3 @@ class CompiledProjector(Projector):
 
     def relax(self, a: float) -> None:
         self._kernel.slsdist_relax(self._stack, a)
-
-
-def _structure(*fields: int | NDArray[Any]) -> ctypes.Array[ctypes.c_int64]:
-    """The kernel's Stack, or the first part of it."""
-    assert all(isinstance(field, int) or field.flags.c_contiguous for field in fields)
-    return (ctypes.c_int64 * len(fields))(*(field if isinstance(field, int) else field.ctypes.data for field in fields))

@@ -10,7 +10,7 @@ from functools import partial
 
 import numpy as np
 
-from slsdist.arrays import Floats, Ints
+from slsdist.arrays import Bools, Floats, Ints
 from slsdist.control.affine import affine_set
 from slsdist.control.channel import Channel
 from slsdist.control.column import Columns
@@ -77,8 +77,9 @@ class ResponsePlanner(Planner):
         del self._free, self._fixed
         route = self._route
         self.columns.projector.attach(route.values, self._weight, route.returned[0], route.index)
-        self._base_inverse_penalty = yield from self._share_penalties(self._penalties.base)
-        self.columns.reweigh(self._base_inverse_penalty)
+        yield from self._share_penalties(self._penalties.base)
+        self._base_shared, self._shared = route.returned[1].copy(), np.zeros(route.returned.shape[1])
+        self._reweigh()
         route.offered[0] = self._per_residual_unit
         yield from route.spread(1)
         # Times this, a change of a bus's entries is at most so much residual.
@@ -110,15 +111,17 @@ class ResponsePlanner(Planner):
         if warm_start is None:
             it = Iterate(np.zeros(layout.size), np.zeros(layout.size), self._penalties.base.copy())
             projector.g[:] = 0.0
-            self.columns.reweigh(self._base_inverse_penalty)
+            route.returned[1] = self._base_shared
+            self._reweigh()
         else:
             it = Iterate(*(layout.advanced(array) for array in warm_start))
             route.offered[0] = (it.z - pinned - it.u) * self._per_weight
-            inverse_penalty = yield from self._share_penalties(it.rho)
-            projector.g[:] = self._weight * route.returned[0, route.index]
+            yield from self._share_penalties(it.rho)
+            np.multiply(self._weight, route.returned[0].take(route.index), out=projector.g)
             if (lost := route.missed(first=True)) is not None:
-                projector.g[lost], inverse_penalty[lost] = 0.0, self._base_inverse_penalty[lost]
-            self.columns.reweigh(inverse_penalty)
+                projector.g[lost] = 0.0
+                self.columns.reweigh(self._base_shared[route.index] * self._weight)
+            self._reweigh(lost)
         self.rows.reweigh(it.rho)
         return it
 
@@ -153,7 +156,7 @@ class ResponsePlanner(Planner):
         correction -= it.u  # (1 - a) u_old + (z - h)
         it.gap, it.dual = np.subtract(it.y, z, out=scratch), np.subtract(it.z, z, out=it.z)
         it.dual *= it.rho
-        it.z, it.primal = z, self._largest(it.gap * self._per_residual_unit)
+        it.z, it.primal = z, it.gap * self._per_residual_unit
 
     def _correct_targets(self, it: Iterate, a: float, *, adapt: bool) -> Routine[None]:
         """Step 3. Owners send back c, with new penalties if those are due, and each bus moves its g."""
@@ -166,23 +169,28 @@ class ResponsePlanner(Planner):
         if not (adapt or route.lossy):
             yield from route.spread(1)
             return projector.relax(a)
-        inverse_penalty = yield from self._share_penalties(it.rho)  # on lossy links, every message repeats them
+        yield from self._share_penalties(it.rho)  # on lossy links, every message repeats them
         if (lost := route.missed()) is None:
             projector.relax(a)
         else:  # an entry that hears nothing stays as it is
-            kept, inverse_penalty[lost] = projector.g[lost], projector.weights[lost]
+            kept = projector.g[lost]
             projector.relax(a)
             projector.g[lost] = kept
-        self.columns.reweigh(inverse_penalty)
+        self._reweigh(lost)
 
-    def _share_penalties(self, rho: Floats) -> Routine[Floats]:
-        """Send the correction that is on offer together with the penalties. Returns each entry's inverse penalty."""
-        route = self._route
-        np.divide(self._per_weight, rho, out=route.offered[1])
-        yield from route.spread(2)
-        inverse_penalty: Floats = route.returned[1].take(route.index)
-        inverse_penalty *= self._weight
-        return inverse_penalty
+    def _share_penalties(self, rho: Floats) -> Routine[None]:
+        """Send the correction that is on offer together with the penalties."""
+        np.divide(self._per_weight, rho, out=self._route.offered[1])
+        yield from self._route.spread(2)
+
+    def _reweigh(self, lost: Bools | None = None) -> None:
+        """Give the column step the inverse penalties that were last shared. On perfect links, few are new."""
+        route, shared = self._route, self._route.returned[1]
+        if route.lossy:
+            at = np.arange(len(route.index)) if lost is None else np.flatnonzero(~lost)
+        else:
+            at, self._shared[:] = np.flatnonzero((shared != self._shared).take(route.index)), shared
+        self.columns.reweigh(shared[route.index[at]] * self._weight[at], at)
 
 
 def _responses(model: BusModel, horizon: int, *, disturbed: bool) -> AffineSet | None:

@@ -3,10 +3,10 @@
 from collections.abc import Sequence
 
 import numpy as np
-import scipy.sparse as sp
 from numpy.typing import NDArray
 
-from slsdist.arrays import Bools, Floats, Ints, offsets, owners
+from slsdist.arrays import Bools, Floats, Ints, offsets, owners, spans
+from slsdist.control import kernel
 from slsdist.control.channel import Channel, Links, Stream
 from slsdist.control.layout import Layout
 from slsdist.control.model import BusModel
@@ -16,6 +16,32 @@ from slsdist.systems.locality import PatchEntries
 # The rows of the table that describes a route. Each column is one entry of one bus's response. GROUP is the owner's.
 SOURCE, OWNER, STAGE, PLACE, HOPS, GROUP = range(6)
 Table = NDArray[np.int32]
+
+
+class OrderedSums:
+    """Adds each of the values to its entry, out of `size`, in the order of the source buses.
+
+    That makes each sum, to the last bit, independent of the grouping and of the order of arrival.
+    """
+
+    def __init__(self, values: Floats, entries: Table, sources: Table, size: int) -> None:
+        edges = np.flatnonzero(np.diff(sources, prepend=np.int32(-1), append=np.int32(-1)))
+        order = np.argsort(sources[edges[:-1]], kind="stable")
+        starts, ends = self._stretches = edges[order], edges[order + 1]
+        self._values, self._entries, self._sums, self._kernel = values, entries, np.zeros(size), kernel.KERNEL
+        if self._kernel:
+            self._structure = kernel.structure(size, len(order), starts, ends, entries, values, self._sums)
+        else:
+            self._order = spans(starts, ends - starts)
+            self._entries = entries[self._order]
+
+    def now(self) -> Floats:
+        """The next call overwrites the result."""
+        if self._kernel:
+            self._kernel.slsdist_sum(self._structure)
+        else:
+            self._sums[:] = np.bincount(self._entries, self._values[self._order], len(self._sums))
+        return self._sums
 
 
 class Route:
@@ -38,51 +64,45 @@ class Route:
         layout: Layout,
         channel: Channel | None,
     ) -> None:
-        group, kept = outgoing[GROUP], np.flatnonzero(outgoing[GROUP] == me)
+        group, count, self._size = outgoing[GROUP], outgoing.shape[1], layout.size
         self._outgoing = {p: np.flatnonzero(group == p) for p in np.unique(group[group != me]).tolist()}
-        # The entries of the plan that the values reach: first those of the group's own values, then each peer's.
-        table = np.concatenate([outgoing[:GROUP, kept], *received.values()], axis=1)
-        entries = layout.locate(table[OWNER], table[STAGE], table[PLACE]).astype(np.int32)
-        self._due = {p: part.shape[1] for p, part in received.items()}
-        self._owed = {p: len(at) for p, at in self._outgoing.items()}
-        arrivals = offsets(list(self._due.values()))
-        parts = {p: slice(*arrivals[k : k + 2]) for k, p in enumerate(received)}
-        self._incoming = {p: entries[len(kept) :][part].astype(np.int64) for p, part in parts.items()}
-        self._buffer = np.zeros(len(group) + arrivals[-1])
-        self.values = self._buffer[: len(group)]
-        self._slots = {p: self._buffer[len(group) :][part] for p, part in parts.items()}
+        self._incoming = {p: layout.locate(*part[OWNER : PLACE + 1]) for p, part in received.items()}
+        self._due, self._owed = ({p: len(at) for p, at in each.items()} for each in (self._incoming, self._outgoing))
+        # The way there holds the group's own values, then what each peer sent.
+        ends = count + offsets(list(self._due.values()))
+        self._buffer = np.zeros(ends[-1])
+        self.values = self._buffer[:count]
+        self._slots = {p: self._buffer[ends[k] : ends[k + 1]] for k, p in enumerate(received)}
         # The way back has room for two arrays. Each is the group's plan, then what each peer sent.
         starts = layout.size + offsets(list(self._owed.values()))
         self.returned = np.zeros((2, starts[-1]))
         self.offered = self.returned[:, : layout.size]
         self._landings = {p: self.returned[:, starts[k] : starts[k + 1]] for k, p in enumerate(self._outgoing)}
-        self.index = np.zeros(len(group), dtype=np.int32)
-        self.index[kept] = entries[: len(kept)]
+        entries = np.concatenate(
+            [layout.locate(*outgoing[OWNER : PLACE + 1]), *self._incoming.values()], dtype=np.int32
+        )
+        self.index = entries[:count]
         for at, start in zip(self._outgoing.values(), starts, strict=False):
             self.index[at] = start + np.arange(len(at))
 
-        # A CSR product adds in stored order. Storing each row by source bus makes the sum, to the last
-        # bit, independent of grouping and of the order of arrival.
-        positions = np.concatenate([kept, np.arange(len(group), len(self._buffer))], dtype=np.int32)
-        by_source = sp.csr_array((positions, (entries, table[SOURCE])), (layout.size, table[SOURCE].max(initial=0) + 1))
-        by_source.sort_indices()
-        self._sum = sp.csr_array(
-            (np.ones(len(positions)), by_source.data, by_source.indptr), (layout.size, len(self._buffer))
+        source, owner, hops = (
+            np.concatenate([part[row] for part in (outgoing, *received.values())]) for row in (SOURCE, OWNER, HOPS)
         )
-        weights = np.cumprod([1.0] + [share_per_hop] * max(table[HOPS].max(initial=0), outgoing[HOPS].max(initial=0)))
-        self.own_weight: Floats = weights[outgoing[HOPS]]
-        self.weight: Floats = self._sum @ np.concatenate([self.own_weight, weights[table[HOPS, len(kept) :]]])
-        self._fan_out = _partners(outgoing[SOURCE], outgoing[OWNER], layout.buses)
-        self._fan_in = _partners(table[OWNER], table[SOURCE], layout.buses)
+        self._sums = OrderedSums(self._buffer, entries, source, int(starts[-1]))
+        self._buffer[:] = np.cumprod([1.0] + [share_per_hop] * hops.max(initial=0))[hops]
+        self.own_weight, self.weight = self.values.copy(), self._sums.now()[: layout.size].copy()
+        senders, receivers = _links(source, owner)
+        self._fan_out, self._fan_in = (_counts(layout.buses, end) for end in (senders, receivers))
         self.sent = np.zeros_like(self._fan_in)
         self.lossy = channel is not None and channel.network.loses
         if channel and self.lossy:
-            self._positions, self._heard = positions, np.zeros_like(self._buffer)
-            self._inward = Links(channel, Stream.TO_OWNERS, table[SOURCE], table[OWNER])
+            self._positions, self._heard = np.flatnonzero(entries < layout.size), np.zeros_like(self._buffer)
+            self._sums_heard = OrderedSums(self._heard, entries, source, int(starts[-1]))
+            self._inward = Links(channel, Stream.TO_OWNERS, source[self._positions], owner[self._positions])
             self._outward = Links(channel, Stream.FROM_OWNERS, outgoing[OWNER], outgoing[SOURCE])
 
     def total(self, *, first: bool = False, reliable: bool = False) -> Routine[Floats]:
-        """The sum over all buses' `values`, on the group's entries of the plan.
+        """The sum over all buses' `values`, on the group's entries of the plan. The next call overwrites it.
 
         In place of a lost value, the owner takes the last that it heard. The `first` round of a plan is retried.
         """
@@ -91,12 +111,12 @@ class Route:
         for peer, slot in self._slots.items():
             slot[:] = frames[peer]
         if reliable or not self.lossy:
-            return np.asarray(self._sum @ self._buffer)
+            return self._sums.now()[: self._size]
         if first:
             self._heard[:] = 0.0
         arrived = self._positions[~self._inward.lost_in_round(retried=first)]
         self._heard[arrived] = self._buffer[arrived]
-        return np.asarray(self._sum @ self._heard)
+        return self._sums_heard.now()[: self._size]
 
     def missed(self, *, first: bool = False) -> Bools | None:
         """Which of the group's response entries did not hear the last `spread`; None on perfect links."""
@@ -112,12 +132,16 @@ class Route:
             landing[:count] = frames[peer].reshape(count, -1)
 
 
-def _partners(own: Table, other: Table, buses: Ints) -> Ints:
-    """For each of the group's buses, how many different buses it is paired with."""
-    apart = own != other
-    pairs = np.sort(own[apart].astype(np.int64) << 32 | other[apart])
-    distinct = pairs[np.flatnonzero(np.diff(pairs, prepend=-1))]
-    return np.bincount(np.searchsorted(buses, distinct >> 32), minlength=len(buses))
+def _links(source: Table, owner: Table) -> tuple[Ints, Ints]:
+    """The two ends of each different pair of different buses."""
+    pairs = np.sort(source.astype(np.int64) << 32 | owner)
+    senders, receivers = np.divmod(pairs[np.flatnonzero(np.diff(pairs, prepend=-1))], 2**32)
+    return senders[senders != receivers], receivers[senders != receivers]
+
+
+def _counts(buses: Ints, found: Ints) -> Ints:
+    """How often each of the group's buses is found."""
+    return np.bincount(np.searchsorted(buses, found[np.isin(found, buses)]), minlength=len(buses))
 
 
 def connect(

@@ -133,7 +133,10 @@ class OsqpRows(Rows):
         self._terms, self._segments = terms, [layout.segment(k) for k in range(len(terms))]
         self._problems: dict[int, RowProblem] = {}
         self._inputs = offsets([t.m for t in terms])
-        self._full = np.array([_is_full(t.weight) or _is_full(t.last_weight) or t.change_weight.any() for t in terms])
+        self._full = [
+            k for k, t in enumerate(terms) if _is_full(t.weight) or _is_full(t.last_weight) or t.change_weight.any()
+        ]
+        self._has_rates = bool(np.isfinite(self._rate).any())
         changes = (
             [sp.coo_array(t.change_weight) for t in terms if t.m] if any(t.change_weight.any() for t in terms) else []
         )
@@ -151,7 +154,7 @@ class OsqpRows(Rows):
 
     def _quadratic_gradient(self, z: Floats) -> Floats:
         gradient = self.curvature * z
-        for k in np.flatnonzero(self._full).tolist():
+        for k in self._full:
             gradient[self._segments[k]] = self._problem(k).hessian @ z[self._segments[k]]
         return gradient
 
@@ -173,13 +176,12 @@ class OsqpRows(Rows):
 
     def _constrained(self, free: Floats) -> list[int]:
         """The buses for which `free`, the minimiser of the cost's diagonal alone, is not the answer."""
-        bounds = self.layout.bounds
-        wrong = self._full | np.logical_or.reduceat((free < self.lower) | (free > self.upper), bounds[:-1])
-        if np.isfinite(self._rate).any():
+        outside = ((free < self.lower) | (free > self.upper)).nonzero()[0]
+        wrong = {*self._full, *(self.layout.bounds.searchsorted(outside, "right") - 1).tolist()}
+        if self._has_rates:
             changes = np.diff(self.layout.inputs(free), axis=0, prepend=0.0) + self._input_steps
-            wrong |= segment_max(np.abs(changes).max(axis=0) > self._rate, self._inputs) > 0
-        result: list[int] = np.flatnonzero(wrong).tolist()
-        return result
+            wrong.update(segment_max(np.abs(changes).max(axis=0) > self._rate, self._inputs).nonzero()[0].tolist())
+        return sorted(wrong)
 
     def _problem(self, k: int) -> RowProblem:
         own, inputs = self._segments[k], slice(self._inputs[k], self._inputs[k + 1])
