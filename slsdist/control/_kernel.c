@@ -13,7 +13,7 @@
 #include <stdint.h>
 #include <string.h>
 
-#define LANES 4
+#define LANES 2 /* more would be faster, but a team must work if any of its buses is awake */
 #define CACHE_LINE 64
 #define EACH_LANE for (int l = 0; l < lanes; l++)
 #define AT(array, i) (array)[lanes * (i) + l]

@@ -3,8 +3,9 @@
 from collections.abc import Sequence
 
 import numpy as np
+import scipy.sparse as sp
 
-from slsdist.arrays import Floats, Ints, block_diagonal, segment_max
+from slsdist.arrays import Floats, Ints, Sparse, block_diagonal, offsets, owners, segment_max
 from slsdist.control.equations import AffineSet, Equations
 from slsdist.control.projectors import make_projector
 from slsdist.errors import SlsdistError
@@ -17,6 +18,7 @@ class Columns:
         self._ids = ids
         equations = Equations(sets)
         self._bounds, self.projector = equations.entries, make_projector(equations)
+        self._sources = offsets([s.source.shape[1] for s in sets])
         self._source = block_diagonal([s.source for s in sets])
         self._fixed_source = block_diagonal([s.fixed_source for s in sets])
 
@@ -24,6 +26,20 @@ class Columns:
         """Take the measured state. Returns the values of the entries that it fixes."""
         self.projector.rhs[:], self.projector.drift[:] = self._source @ x0, np.inf
         return np.atleast_1d(self._fixed_source @ x0)
+
+    def least_responses(self, counts: Ints) -> Sparse:
+        """The point of each set that is nearest to zero, as a matrix over the first `counts` of each bus's sources."""
+        bus, columns, found = owners(np.diff(self._bounds)).astype(np.int32), offsets(counts), []
+        self.projector.g[:] = 0.0
+        for k in range(counts.max()):
+            unit = np.zeros(self._source.shape[1])
+            unit[self._sources[:-1][counts > k] + k] = 1.0
+            self.start(unit)
+            self.projector.project()
+            at = np.flatnonzero(self.projector.v)
+            found.append((self.projector.v[at], at.astype(np.int32), (columns[:-1] + k).astype(np.int32)[bus[at]]))
+        values, i, j = map(np.concatenate, zip(*found, strict=True))
+        return sp.csr_array((values, (i, j)), shape=(len(bus), columns[-1]))
 
     def largest(self, values: Floats) -> Floats:
         """Of each bus's entries."""

@@ -6,7 +6,7 @@ from typing import Any
 
 from numpy.typing import NDArray
 
-LANES = 4  # as in the kernel
+LANES = 2  # as in the kernel
 
 
 def _load() -> ctypes.CDLL | None:

@@ -77,11 +77,14 @@ class ResponsePlanner(Planner):
         del self._free, self._fixed
         route = self._route
         self.columns.projector.attach(route.values, self._weight, route.returned[0], route.index)
+        route.offered[0] = 1 / self._penalties.base
+        yield from route.spread(1)
+        self.columns.reweigh(route.returned[0].take(route.index))
+        self._unconstrained = self.columns.least_responses(np.diff(self._state_starts))
+        route.offered[0] = self._per_residual_unit
         yield from self._share_penalties(self._penalties.base)
         self._base_shared, self._shared = route.returned[1].copy(), np.zeros(route.returned.shape[1])
         self._reweigh()
-        route.offered[0] = self._per_residual_unit
-        yield from route.spread(1)
         # Times this, a change of a bus's entries is at most so much residual.
         self._residual_scale = np.maximum(self.columns.largest(route.returned[0].take(route.index)), 1e-150)
 
@@ -91,38 +94,39 @@ class ResponsePlanner(Planner):
     def _iterate(self, warm_start: tuple[Floats, ...] | None) -> Routine[tuple[Iterate, tuple[Floats, ...]]]:
         it = yield from self._start(warm_start)
         for iteration in itertools.count(1):
-            a = self._relaxation if iteration > 1 else 1.0
-            it.y = yield from self._column_step(first=iteration == 1)
+            it.y = yield from self._column_step()
             yield from self._couple(it.z)
-            self._row_step(it, a)
+            self._row_step(it)
             if (yield from self._finished(it, iteration)):
                 break
-            yield from self._correct_targets(it, a, adapt=self._penalties.due(iteration))
+            yield from self._correct_targets(it, adapt=self._penalties.due(iteration + 1))  # the start counts as one
         # The plan is y, never z: the plant would amplify the slightest inconsistency with its dynamics.
         return it, (it.z, it.u, it.rho)
 
     def _start(self, warm_start: tuple[Floats, ...] | None) -> Routine[Iterate]:
-        """Exchange the entries that x(0) pins, and set the first targets g."""
+        """Begin at the best responses without constraints, with the multipliers that go with their sum."""
         route, layout, projector = self._route, self.layout, self.columns.projector
         self._fixed_route.values[:] = self.columns.start(self._sources())
         pinned = yield from self._fixed_route.total(first=True)
         self._pinned_at = np.flatnonzero(pinned)
         self._pinned = pinned[self._pinned_at]
+        route.values[:] = self._unconstrained @ self._x0
+        y = (yield from route.total(first=True)) + pinned
         if warm_start is None:
-            it = Iterate(np.zeros(layout.size), np.zeros(layout.size), self._penalties.base.copy())
-            projector.g[:] = 0.0
-            route.returned[1] = self._base_shared
-            self._reweigh()
+            self.rows.reweigh(rho := self._penalties.base.copy())
+            target = y + self.rows.gradient(y) / rho
+            it = Iterate(z := self.rows.solve(target), target - z, rho)
         else:
             it = Iterate(*(layout.advanced(array) for array in warm_start))
-            route.offered[0] = (it.z - pinned - it.u) * self._per_weight
-            yield from self._share_penalties(it.rho)
-            np.multiply(self._weight, route.returned[0].take(route.index), out=projector.g)
-            if (lost := route.missed(first=True)) is not None:
-                projector.g[lost] = 0.0
-                self.columns.reweigh(self._base_shared[route.index] * self._weight)
-            self._reweigh(lost)
-        self.rows.reweigh(it.rho)
+            self.rows.reweigh(it.rho)
+        route.offered[0] = (it.z - y - it.u) * self._per_weight
+        yield from self._share_penalties(it.rho)
+        projector.g[:] = 0.0  # it may hold what a diverged plan left
+        projector.relax(1.0)
+        if (lost := route.missed(first=True)) is not None:
+            projector.g[lost] = route.values[lost]
+            self.columns.reweigh(self._base_shared[route.index] * self._weight)
+        self._reweigh(lost)
         return it
 
     def _sources(self) -> Floats:
@@ -134,19 +138,19 @@ class ResponsePlanner(Planner):
             parts += [x0, self._disturbance[layout.segment(k)].reshape(layout.horizon, -1)[:, -len(x0) :].ravel()]
         return np.concatenate(parts)
 
-    def _column_step(self, *, first: bool) -> Routine[Floats]:
+    def _column_step(self) -> Routine[Floats]:
         """Step 1. Each v_j is the point of A_j nearest to g_j. Returns their sum, y."""
         resting = RESTING if len(self._history) < RESTING_UNTIL else 0.0
         self.columns.projector.project(resting * self._stopping.allowed / self._residual_scale)
-        y = yield from self._route.total(first=first)
+        y = yield from self._route.total()
         y[self._pinned_at] += self._pinned
         return y
 
     # From here on the arithmetic is in place where it can be: for a packed group, memory traffic is the cost.
 
-    def _row_step(self, it: Iterate, a: float) -> None:
+    def _row_step(self, it: Iterate) -> None:
         """Step 2. The new z and u, the residuals, and the correction but for its last term."""
-        target = it.y - it.z
+        a, target = self._relaxation, it.y - it.z
         target *= a
         scratch = it.z + it.u
         target += scratch  # h + u, with h = a y + (1 - a) z
@@ -158,14 +162,14 @@ class ResponsePlanner(Planner):
         it.dual *= it.rho
         it.z, it.primal = z, it.gap * self._per_residual_unit
 
-    def _correct_targets(self, it: Iterate, a: float, *, adapt: bool) -> Routine[None]:
+    def _correct_targets(self, it: Iterate, *, adapt: bool) -> Routine[None]:
         """Step 3. Owners send back c, with new penalties if those are due, and each bus moves its g."""
         if adapt and self._penalties.adapt(it.z, it.u, it.rho):
             self.rows.reweigh(it.rho)
         correction = self._route.offered[0]
         correction -= it.u
         correction *= self._per_weight  # each bus multiplies by its own weight, which gives its share
-        route, projector = self._route, self.columns.projector
+        a, route, projector = self._relaxation, self._route, self.columns.projector
         if not (adapt or route.lossy):
             yield from route.spread(1)
             return projector.relax(a)
