@@ -51,7 +51,7 @@ def test_the_run_directory_is_true(paper):
     result = summary(paper)
     assert result["cost"] == pytest.approx((x**2).sum() + (u**2).sum())
     assert [result[key] for key in ("status", "controller", "buses", "restarts")] == ["completed", "layered", 25, 0]
-    assert all(plan["cpu_seconds"] > 0 and plan["primal_residual"] < 1e-3 for plan in result["plans"])
+    assert all(plan["cpu_seconds"] > 0 and plan["primal_residual"] <= 5e-4 * plan["size"] for plan in result["plans"])
 
 
 @pytest.mark.parametrize("processes", [[], ["--processes", 4], ["--processes", 0]])

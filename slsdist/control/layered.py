@@ -115,14 +115,16 @@ class Layered(GroupController):
             self._memory = _Memory(request.step, None, target)
         plan, target, age = self._memory.plan, self._memory.target, request.step - self._memory.step
         reference, planned = (target.x[0], target.u[0]) if target and not plan else planned_at(plan, age, request)
+        # Where the plan presses an input against its bound, that input is worth more than the tracker knows.
+        # A tube has left room for the correction, and relies on it.
+        row, held = age - len(request.ahead), np.zeros(len(planned))
+        if self._watch and plan and not self._tube and 0 <= row < len(plan.pressed):
+            held, limits = plan.pressed[row], request.actuators(self._actuators)
+            planned = np.where(held > 0, limits.upper, np.where(held < 0, limits.lower, planned))
         wanted, estimate = planned, None
         if self.tracker:
             correction, estimate = yield from self.tracker.correct(request.x - reference)
             wanted = wanted + correction
-        row = age - len(request.ahead)
-        # Where the plan presses an input against its bound, that input is worth more than the tracker knows.
-        # A tube has left room for the correction, and relies on it.
-        held = plan.pressed[row] if self._watch and plan and not self._tube and 0 <= row < len(plan.pressed) else False
         action = self.action(request, np.where(held, planned, wanted), reference, estimate)
         if self._watch and not request.plan:
             action = replace(action, alarm=(yield from self._alarm(self._watch, request, action, planned, wanted)))

@@ -67,12 +67,12 @@ class Penalties:
         return bool(len(moved))
 
     def pressed(self, z: Floats, multiplier: Floats, at_bounds: Ints) -> Floats:
-        """1 for each entry that would move well beyond its bound if that were lifted, and 0 elsewhere."""
+        """The direction of each entry that would move well beyond its bound if that were lifted, and 0 elsewhere."""
         result, at = np.zeros(len(z)), at_bounds
         if len(at):
-            result[at] = (
-                np.abs(multiplier - self._rows.gradient(z))[at] > PRESSED * (self.base * self.bound_sizes(z))[at]
-            )
+            force, rows = (multiplier - self._rows.gradient(z))[at], self._rows
+            side = np.where(rows.upper[at] - z[at] < z[at] - rows.lower[at], 1.0, -1.0)
+            result[at] = side * (np.abs(force) > PRESSED * (self.base * self.bound_sizes(z))[at])
         return result
 
     def at_bounds(self, z: Floats) -> Ints:

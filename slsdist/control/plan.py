@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from slsdist.arrays import Bools, Floats, Ints
+from slsdist.arrays import Floats, Ints
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,7 +48,7 @@ class GroupPlan:
     history: (iterations, 2), the group's largest primal and dual residual.
     trace: if asked for, (iterations, 4, buses): primal and dual residual, cost, and excess over bounds.
     warm_start: what the planner needs in order to start from this plan a step later.
-    pressed: (horizon, m), the inputs on which a bound exerts a force.
+    pressed: (horizon, m), 1 or -1 for an input that presses against its upper or lower bound, and else 0.
     room: if any bus has state constraints, how far each of `Layout.outcomes` may fall and rise from the plan.
     """
 
@@ -65,7 +65,7 @@ class GroupPlan:
     history: Floats
     trace: Floats | None
     warm_start: tuple[Floats, ...]
-    pressed: Bools
+    pressed: Floats
     room: tuple[Floats, Floats] | None
 
 

@@ -139,7 +139,7 @@ class Planner(ABC):
             history=np.array(self._history),
             trace=np.array(self._trace) if self._trace else None,
             warm_start=next_start,
-            pressed=layout.inputs(self._penalties.pressed(it.z, multiplier, at_bounds)) > 0,
+            pressed=layout.inputs(self._penalties.pressed(it.z, multiplier, at_bounds)),
             room=self._room(it) if self._settings.state_constraints else None,
         )
 
