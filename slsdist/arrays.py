@@ -40,6 +40,12 @@ def owners(sizes: Ints) -> Ints:
     return np.arange(len(sizes)).repeat(sizes)
 
 
+def distinct(values: Ints) -> Ints:
+    """As numpy's unique, which in some versions hashes, and takes several times as long."""
+    ordered = np.sort(values)
+    return np.concatenate([ordered[:1], ordered[1:][ordered[1:] != ordered[:-1]]])
+
+
 def segment_max(values: NDArray[Any], bounds: Ints) -> Floats:
     """The largest value in each segment, and 0 for an empty one."""
     filled = bounds[1:] > bounds[:-1]

@@ -43,6 +43,7 @@ from slsdist.workers.wire import COORDINATOR, BadMessage, decode, encode
 from slsdist.workers.worker import work
 
 HEARTBEAT_SECONDS = 0.2
+FEW_WORKERS = 2  # that share too little memory to be worth preparing it
 PATIENCE = 3  # fault timeouts without a word from the coordinator, after which the agent gives up
 
 
@@ -123,7 +124,8 @@ class Agent:
             if self._groups:
                 ensure_descriptors(256)
                 ensure_room(len(self._groups), assignment.memory)
-                prepare_to_fork()
+                if len(self._groups) > FEW_WORKERS:
+                    prepare_to_fork()
                 self._workers.fork(self._groups, partial(work, connection, epoch))
         except SlsdistError as error:
             self._problem = str(error)

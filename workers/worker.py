@@ -126,6 +126,7 @@ class GroupRunner:
             residual=residuals,
         )
         self._models = models if self._settings.outages else []
+        release_free_memory()
         self._link.drive(self.law.connect(estimates))
         if self._estimator:
             self._link.drive(self._estimator.connect(self._me, self.law.peers))

@@ -61,12 +61,13 @@ class Layered(GroupController):
         self._memory = _Memory()
 
     def connect(self, estimates: Floats) -> Routine[None]:
+        if self.tracker:  # first, because its tables are large while they last
+            yield from self.tracker.connect(self.me, self.peers, self.channel)
         if self.planner:
             yield from self.planner.connect(self.me, self.peers, self.channel)
         if self._watch:
             yield from self._watch.connect(self.me, self.peers)
         if self.tracker:
-            yield from self.tracker.connect(self.me, self.peers, self.channel)
             if self.planner and self._settings.robust:
                 self._tube = yield from find_tube(
                     self._models, self.tracker, self._settings.mpc.horizon, self.me, self.peers

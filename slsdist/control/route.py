@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from slsdist.arrays import Bools, Floats, Ints, offsets, owners, spans
+from slsdist.arrays import Bools, Floats, Ints, distinct, offsets, owners, spans
 from slsdist.control import kernel
 from slsdist.control.channel import Channel, Links, Stream
 from slsdist.control.layout import Layout
@@ -134,8 +134,7 @@ class Route:
 
 def _links(source: Table, owner: Table) -> tuple[Ints, Ints]:
     """The two ends of each different pair of different buses."""
-    pairs = np.sort(source.astype(np.int64) << 32 | owner)
-    senders, receivers = np.divmod(pairs[np.flatnonzero(np.diff(pairs, prepend=-1))], 2**32)
+    senders, receivers = np.divmod(distinct(source.astype(np.int64) << 32 | owner), 2**32)
     return senders[senders != receivers], receivers[senders != receivers]
 
 

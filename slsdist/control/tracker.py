@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from slsdist.arrays import Floats, Ints, nonzeros, offsets, owners, spans
+from slsdist.arrays import Floats, Ints, distinct, nonzeros, offsets, owners, spans
 from slsdist.control.channel import Channel, Links, Stream
 from slsdist.control.model import BusModel, synthesized
 from slsdist.control.rounds import Exchange, Routine, deliver
@@ -116,17 +116,18 @@ class Tracker:
             self._groups = np.repeat(list(asked), [len(rows) for rows in asked.values()])
         received = yield from deliver(me, peers, self._table, self._groups)
         own = spans(self._buses * MAX_PATCH_STATES, self._n * self._zones)
-        table = np.concatenate(list(received.values()))
-        # Estimates are kept in the order of their source, so that sums do not depend on the grouping.
-        known = np.union1d(own, _sources(table))
-        self._own = np.searchsorted(known, own)
-        self._incoming = {p: np.searchsorted(known, _sources(rows)) for p, rows in received.items() if p != me}
-        self._due = {p: len(at) for p, at in self._incoming.items()}
         wanted = {p: _sources(self._table[self._groups == p]) for p in peers}
-        self._outgoing = {p: np.searchsorted(own, states) for p, states in wanted.items() if len(states)}
         del self._table, self._groups
+        heard = {p: _sources(rows) for p, rows in received.items() if p != me}
+        table = np.concatenate([received.pop(p) for p in list(received)])
+        # Estimates are kept in the order of their source, so that sums do not depend on the grouping.
+        known = distinct(np.concatenate([own, _sources(table)]))
+        self._own = np.searchsorted(known, own)
+        self._incoming = {p: np.searchsorted(known, states) for p, states in heard.items()}
+        self._due = {p: len(at) for p, at in self._incoming.items()}
+        self._outgoing = {p: np.searchsorted(own, states) for p, states in wanted.items() if len(states)}
 
-        held, place = np.searchsorted(self._buses, table[:, OWNER]), table[:, PLACE].astype(np.int64)
+        held, place = np.searchsorted(self._buses, table[:, OWNER].astype(np.int64)), table[:, PLACE].astype(np.int64)
         column = np.searchsorted(known, table[:, SOURCE]) * self._horizon + table[:, LAG].astype(np.int64)
         is_input, inputs = place < self._m[held], int(self._m.sum())
         row = place + np.where(is_input, offsets(self._m)[held], inputs + offsets(self._n)[held] - self._m[held])
@@ -225,4 +226,4 @@ class _News:
 
 
 def _sources(table: Floats) -> Ints:
-    return np.unique(table[:, SOURCE]).astype(np.int64)
+    return distinct(table[:, SOURCE].astype(np.int64))
