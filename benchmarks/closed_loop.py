@@ -53,8 +53,8 @@ def processes() -> None:
 
 
 def large() -> None:
-    for mesh in ("32x32", "100x100", "250x400", "32x32"):
-        describe(s := run("--mesh", mesh, "--processes", "2", sample_every=1))
+    for mesh, pause in (("32x32", 0.2), ("100x100", 0.5), ("250x400", 1), ("32x32", 0.2)):
+        describe(s := run("--mesh", mesh, "--processes", "2", sample_every=pause))
         parts = {part: 1e3 * s[f"{part}_cpu_seconds"] / s["buses"] for part in ("synthesis", "online", "coordinator")}
         print(f"  CPU per bus {sum(parts.values()):.2f} ms:", ", ".join(f"{k} {v:.2f}" for k, v in parts.items()))
         print("  iterations of the plans:", [plan["iterations"] for plan in s["plans"]], flush=True)
