@@ -148,4 +148,4 @@ def block_diagonal(blocks: Sequence[Floats]) -> Sparse:
 
     rows, columns = offsets([b.shape[0] for b in blocks]), offsets([b.shape[1] for b in blocks])
     block, i, j, values = nonzeros(blocks)
-    return sp.coo_array((values, (rows[block] + i, columns[block] + j)), shape=(rows[-1], columns[-1]))
+    return sp.csr_array((values, (rows[block] + i, columns[block] + j)), shape=(rows[-1], columns[-1]))

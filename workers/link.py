@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 import zmq
 
 from slsdist.arrays import Floats
-from slsdist.control.rounds import Exchange, Routine
+from slsdist.control.rounds import Exchange, Routine, drive
 from slsdist.errors import SlsdistError
 from slsdist.workers.keys import Keys
 from slsdist.workers.messages import LogLines, Usage, VoteMessage
@@ -54,14 +54,7 @@ class Link:
         """Show a sign of life."""
 
     def drive(self, routine: Routine[T]) -> T:
-        reply: Any = None
-        while True:
-            try:
-                request = routine.send(reply)
-            except StopIteration as stop:
-                result: T = stop.value
-                return result
-            reply = self.exchange(request) if isinstance(request, Exchange) else self.vote(request.values)
+        return drive(routine, self.exchange, self.vote)
 
 
 class Meter:

@@ -2,6 +2,7 @@
 
 import time
 from collections import Counter
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,7 @@ import zmq
 
 from slsdist.control.base import GroupController
 from slsdist.control.request import StepRequest
-from slsdist.control.rounds import Exchange, Routine
+from slsdist.control.rounds import Exchange, Routine, Vote, intercepted
 from slsdist.workers.link import SocketLink
 from slsdist.workers.messages import ProbeResult
 
@@ -18,7 +19,7 @@ from slsdist.workers.messages import ProbeResult
 def probe(link: SocketLink, law: GroupController, request: StepRequest) -> ProbeResult:
     memory = _proportional_set_size()
     script: list[tuple[Any, Any]] = []
-    link.drive(_recording(law.plan(request), script))
+    link.drive(intercepted(law.plan(request), partial(_recorded, script)))
     link.vote(np.zeros(1))  # no peer may still be waiting for a real frame
     bare = _bare_exchange(link, [request for request, _ in script if isinstance(request, Exchange)])
     link.vote(np.zeros(1))
@@ -33,15 +34,9 @@ def _proportional_set_size() -> int:
         return int(psutil.Process().memory_full_info().uss)
 
 
-def _recording(routine: Routine[Any], script: list[tuple[Any, Any]]) -> Routine[None]:
-    reply = None
-    while True:
-        try:
-            request = routine.send(reply)
-        except StopIteration:
-            return
-        reply = yield request
-        script.append((request, reply))
+def _recorded(script: list[tuple[Any, Any]], request: Exchange | Vote) -> Routine[Any]:
+    script.append((request, reply := (yield request)))
+    return reply
 
 
 def _bare_exchange(link: SocketLink, rounds: list[Exchange]) -> float:

@@ -252,7 +252,7 @@ typedef struct {
     double *sums;
 } Sums;
 
-/* Adds each value to the sum of its entry, a stretch of values at a time. See route.py. */
+/* Adds each value to the sum of its entry, a stretch of values at a time. See sums.py. */
 void slsdist_sum(const Sums *s) {
     double *restrict sums = memset(s->sums, 0, sizeof(double) * s->size);
     for (int64_t i = 0; i < s->count; i++)

@@ -25,7 +25,7 @@ class Columns:
     def start(self, x0: Floats) -> Floats:
         """Take the measured state. Returns the values of the entries that it fixes."""
         self.projector.rhs[:], self.projector.drift[:] = self._source @ x0, np.inf
-        return np.atleast_1d(self._fixed_source @ x0)
+        return np.asarray(self._fixed_source @ x0)
 
     def least_responses(self, counts: Ints) -> Sparse:
         """The point of each set that is nearest to zero, as a matrix over the first `counts` of each bus's sources."""

@@ -44,7 +44,7 @@ class Estimator:
         p, n, inner = np.array(sizes).T
         self._dynamics = PatchProduct.on_patches(models, [m.patch.dynamics[m.patch.own_states] for m in models])
         self._heard = PatchProduct(ports, [each.heard for each in filters], np.column_stack([p, n, n]))
-        self._own = block_diagonal([each.own for each in filters]).tocsr()
+        self._own = block_diagonal([each.own for each in filters])
         starts, rows = offsets(inner + 2 * n)[:-1], offsets(n + inner)[:-1]
         self._inner, self._last, self._coming = (
             spans(starts, inner),

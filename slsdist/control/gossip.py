@@ -1,13 +1,14 @@
 """The largest of some values over all buses, with no vote: it spreads on the messages that neighbours send anyway."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any, TypeVar
 
 import numpy as np
 from scipy.sparse.csgraph import shortest_path
 
 from slsdist.arrays import Sparse
-from slsdist.control.rounds import Exchange, Routine
+from slsdist.control.rounds import Exchange, Routine, Vote, intercepted
 
 T = TypeVar("T")
 
@@ -25,28 +26,23 @@ class Gossip:
 
     def __init__(self, lag: int, width: int) -> None:
         self._news, self._width, self._unripe = np.zeros(lag * width), width, lag
+        self._silent = True  # until there is something to tell
 
     def tell(self, values: list[float]) -> list[float] | None:
         """Start the values on their way. Returns the largest of all that were told `lag` calls ago."""
-        queue = np.concatenate([self._news, values])
+        queue, self._silent = np.concatenate([self._news, values]), False
         self._news, self._unripe = queue[self._width :], self._unripe - 1
         return queue[: self._width].tolist() if self._unripe < 0 else None
 
     def riding_on(self, routine: Routine[T], peers: Sequence[int]) -> Routine[T]:
         """The routine, with the news added to each of its frames, and a frame for every peer."""
-        reply: Any = None
-        while True:
-            try:
-                request = routine.send(reply)
-            except StopIteration as stop:
-                result: T = stop.value
-                return result
-            if not isinstance(request, Exchange):
-                reply = yield request
-                continue
-            news, size = self._news, len(self._news)
-            send = {p: np.concatenate((news, request.send[p])) if p in request.send else news.copy() for p in peers}
-            frames = yield Exchange(send, {p: request.expect.get(p, 0) + size for p in peers})
-            for frame in frames.values():
-                np.maximum(news, frame[:size], out=news)
-            reply = {p: frame[size:] for p, frame in frames.items()}
+        return intercepted(routine, partial(self._with_news, peers))
+
+    def _with_news(self, peers: Sequence[int], request: Exchange | Vote) -> Routine[Any]:
+        if self._silent or not isinstance(request, Exchange):
+            return (yield request)
+        news, size = self._news, len(self._news)
+        send = {p: np.concatenate((news, request.send[p])) if p in request.send else news for p in peers}
+        frames = yield Exchange(send, {p: request.expect.get(p, 0) + size for p in peers})
+        self._news = np.maximum.reduce([news, *(frame[:size] for frame in frames.values())])
+        return {p: frame[size:] for p, frame in frames.items()}

@@ -7,7 +7,7 @@ generator moves the data: over sockets in a worker, or through dictionaries in t
 The parties are groups of buses. A group may hold one bus, many, or all of them.
 """
 
-from collections.abc import Generator, Mapping, Sequence
+from collections.abc import Callable, Generator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, TypeAlias, TypeVar
 
@@ -44,8 +44,8 @@ def deliver(me: int, peers: Sequence[int], table: Floats, group_of_bus: Ints) ->
     return {me: table[group_of_bus == me]} | {p: frames[p].reshape(-1, width) for p in peers if len(frames[p])}
 
 
-def run_alone(routine: Routine[T]) -> T:
-    """Drive the routine of a group that holds every bus."""
+def intercepted(routine: Routine[T], handle: Callable[[Exchange | Vote], Routine[Any]]) -> Routine[T]:
+    """The routine, with `handle` to get the reply to each of its requests."""
     reply: Any = None
     while True:
         try:
@@ -53,4 +53,23 @@ def run_alone(routine: Routine[T]) -> T:
         except StopIteration as stop:
             result: T = stop.value
             return result
-        reply = {} if isinstance(request, Exchange) else request.values
+        reply = yield from handle(request)
+
+
+def drive(
+    routine: Routine[T], exchange: Callable[[Exchange], dict[int, Floats]], vote: Callable[[Floats], Floats]
+) -> T:
+    """Run the routine to its end, with these functions to move its data."""
+    reply: Any = None
+    while True:
+        try:
+            request = routine.send(reply)
+        except StopIteration as stop:
+            result: T = stop.value
+            return result
+        reply = exchange(request) if isinstance(request, Exchange) else vote(request.values)
+
+
+def run_alone(routine: Routine[T]) -> T:
+    """Drive the routine of a group that holds every bus."""
+    return drive(routine, lambda _: {}, lambda values: values)

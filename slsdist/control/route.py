@@ -5,43 +5,17 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from slsdist.arrays import Bools, Floats, Ints, distinct, offsets, owners, spans
-from slsdist.control import kernel
+from slsdist.arrays import Bools, Floats, Ints, distinct, offsets, owners
 from slsdist.control.channel import Channel, Links, Stream
 from slsdist.control.layout import Layout
 from slsdist.control.model import BusModel
 from slsdist.control.rounds import Exchange, Routine, deliver
+from slsdist.control.sums import OrderedSums
 from slsdist.systems.locality import PatchEntries
 
 # The rows of the table that describes a route. Each column is one entry of one bus's response. GROUP is the owner's.
 SOURCE, OWNER, STAGE, PLACE, HOPS, GROUP = range(6)
 Table = NDArray[np.int32]
-
-
-class OrderedSums:
-    """Adds each of the values to its entry, out of `size`, in the order of the source buses.
-
-    That makes each sum, to the last bit, independent of the grouping and of the order of arrival.
-    """
-
-    def __init__(self, values: Floats, entries: Table, sources: Table, size: int) -> None:
-        edges = np.flatnonzero(np.diff(sources, prepend=np.int32(-1), append=np.int32(-1)))
-        order = np.argsort(sources[edges[:-1]], kind="stable")
-        starts, ends = self._stretches = edges[order], edges[order + 1]
-        self._values, self._entries, self._sums, self._kernel = values, entries, np.zeros(size), kernel.KERNEL
-        if self._kernel:
-            self._structure = kernel.structure(size, len(order), starts, ends, entries, values, self._sums)
-        else:
-            self._order = spans(starts, ends - starts)
-            self._entries = entries[self._order]
-
-    def now(self) -> Floats:
-        """The next call overwrites the result."""
-        if self._kernel:
-            self._kernel.slsdist_sum(self._structure)
-        else:
-            self._sums[:] = np.bincount(self._entries, self._values[self._order], len(self._sums))
-        return self._sums
 
 
 class Route:

@@ -21,7 +21,7 @@ class BusEvents:
     def __init__(self, ids: Sequence[int], state_sizes: Ints, input_sizes: Ints, level: str) -> None:
         self._ids, self._threshold = list(ids), LEVELS[level]
         self._states, self._inputs = offsets(state_sizes), offsets(input_sizes)
-        self._pending = [bytearray() for _ in ids]
+        self._pending: list[bytearray] = []
 
     def wants(self, level: str) -> bool:
         return LEVELS[level] >= self._threshold
@@ -38,6 +38,7 @@ class BusEvents:
         if event != "start" and not self.wants(level):
             return
         record = {"time": time.time(), "level": level, "event": event, "bus": None, **shared}
+        self._pending = self._pending or [bytearray() for _ in self._ids]
         keys, dumps, newline = ("bus", *columns), orjson.dumps, orjson.OPT_APPEND_NEWLINE
         for pending, values in zip(self._pending, zip(self._ids, *columns.values(), strict=True), strict=True):
             if only is None or values[0] in only:
@@ -73,10 +74,8 @@ class BusEvents:
 
     def take(self) -> dict[int, bytes]:
         """The lines since the last call, by bus id."""
-        lines = {bus: bytes(text) for bus, text in zip(self._ids, self._pending, strict=True) if text}
-        for text in self._pending:
-            text.clear()
-        return lines
+        pending, self._pending = self._pending, []
+        return {bus: bytes(text) for bus, text in zip(self._ids, pending, strict=False) if text}
 
 
 def _split(values: Floats, bounds: Ints) -> list[list[float]]:
