@@ -19,6 +19,7 @@ from slsdist.control.settings import ControllerSettings, MpcSettings
 
 FIRST_VOTE, LONGEST_WAIT = 4, 5  # iterations, when a plan goes on until it is accurate; a long plan waits longer
 FASTEST = 0.8  # by which the logarithm of a residual may be expected to fall in an iteration
+WHOLE_FALL = 6.0  # and in a whole plan; a pause while the penalties adapt should not put the next vote off
 LOOK_AT_CLOCK = 5  # iterations, when there is a deadline
 CHECK_EVERY = 20  # iterations, when it goes on past its budget
 PATIENCE = 400  # iterations before a plan can be called infeasible; the penalties are constant well before
@@ -105,9 +106,10 @@ class StoppingRule:
         # A hard constraint has a tolerance of its own, which a resting bus could keep from being met.
         self.allowed, (then, before) = allowed * (not self._hard), self._earlier
         wait = LONGEST_WAIT
-        if 0 < allowed < residual < before:
-            per_iteration = min(math.log(before / residual) / (iteration - then), FASTEST)
-            wait = min(math.ceil(math.log(residual / allowed) / max(per_iteration, 1e-9)), max(wait, iteration // 4))
+        if 0 < allowed < residual:
+            lately = math.log(max(before, residual) / residual) / (iteration - then)
+            per_iteration = min(max(lately, WHOLE_FALL / iteration), FASTEST)
+            wait = min(math.ceil(math.log(residual / allowed) / per_iteration), max(wait, iteration // 4))
         self._next_vote, self._earlier = iteration + max(wait, 1), (iteration, residual)
 
 
