@@ -40,10 +40,12 @@ typedef struct {
     int64_t first, end; /* of its terms */
 } Run;
 
-/* A row of C: its terms, and by how many columns they are shifted. */
+/* A term of C, written out. `above` is the last one in its column from an earlier row, or 0 for none. */
 typedef struct {
-    int64_t first, end, shift;
-} Row;
+    int32_t row, above;
+    int64_t column;
+    double value;
+} Term;
 
 typedef struct {
     int64_t buses;
@@ -52,8 +54,8 @@ typedef struct {
     const int32_t *row, *column; /* of each term in its first repeat, within its bus's block, row by row */
     const double *value;
     int32_t *reach; /* for each row of C W C', the distance from the diagonal to its first non-zero */
-    double *scratch;
-    Row *listed;
+    void *scratch;
+    Term *listed;
     const Team *team;
     const double *weights, *rhs;
     double *g, *v;
@@ -63,31 +65,28 @@ typedef struct {
     const int32_t *index;
 } Stack;
 
-static const Row *list_rows(const Stack *s, int64_t bus) {
-    Row *rows = s->listed;
-    memset(rows, 0, sizeof(Row) * (s->rows[bus + 1] - s->rows[bus]));
+/* Writes a bus's terms out row by row, from `listed[1]` on. Returns their end. */
+static const Term *list_terms(const Stack *s, int64_t bus) {
+    int32_t *last = memset(s->scratch, 0, sizeof(int32_t) * (s->entries[bus + 1] - s->entries[bus])), count = 1;
     for (const Run *run = s->run + s->runs[bus]; run < s->run + s->runs[bus + 1]; run++)
         for (int64_t r = 0; r < run->repeats; r++)
             for (int64_t k = run->first; k < run->end; k++) {
-                Row *row = rows + s->row[k] + r * run->height;
-                *row = (Row){row->end ? row->first : k, k + 1, r * run->width};
+                const int64_t column = s->column[k] + r * run->width;
+                s->listed[count] = (Term){s->row[k] + r * run->height, last[column], column, s->value[k]};
+                last[column] = count++;
             }
-    return rows;
+    return s->listed + count;
 }
 
 /* Fills in `reach`. It reads the Stack only up to `team`. */
 void slsdist_reach(const Stack *s) {
     for (int64_t bus = 0; bus < s->buses; bus++) {
-        const Row *rows = list_rows(s, bus);
-        double *first_use = s->scratch; /* the row in which each entry first appears, from 1 */
-        memset(first_use, 0, sizeof(double) * (s->entries[bus + 1] - s->entries[bus]));
-        for (int64_t i = 0; i < s->rows[bus + 1] - s->rows[bus]; i++)
-            for (int64_t k = rows[i].first; k < rows[i].end; k++) {
-                double *used = first_use + s->column[k] + rows[i].shift;
-                int32_t *reach = s->reach + s->rows[bus] + i;
-                *used = *used ? *used : i + 1;
-                *reach = *reach > i + 1 - *used ? *reach : i + 1 - *used;
-            }
+        int32_t *reach = s->reach + s->rows[bus];
+        for (const Term *term = s->listed + 1, *end = list_terms(s, bus); term < end; term++) {
+            const Term *top = term;
+            while (top->above) top = s->listed + top->above;
+            if (reach[term->row] < term->row - top->row) reach[term->row] = term->row - top->row;
+        }
     }
 }
 
@@ -95,33 +94,28 @@ void slsdist_reach(const Stack *s) {
 int64_t slsdist_factor(const Stack *s, int64_t team, int64_t l) {
     const Team *t = s->team + team;
     const int64_t lanes = t->lanes, bus = t->bus[l], top = s->rows[bus];
-    const int32_t *reach = s->reach + top, *column = s->column;
+    const int32_t *reach = s->reach + top, *skyline = t->skyline;
     const double *weights = s->weights + s->entries[bus];
-    const Row *rows = list_rows(s, bus);
-    double *weighted = s->scratch;
-    memset(weighted, 0, sizeof(double) * (s->entries[bus + 1] - s->entries[bus]));
+    const Term *term = s->listed + 1, *end = list_terms(s, bus);
+    double *restrict factor = t->factor, *restrict row = s->scratch;
     for (int64_t i = 0; i < s->rows[bus + 1] - top; i++) {
-        const int64_t first = i - reach[i], row = t->skyline[i + 1] - 1 - i; /* L(i, j) is at row + j */
-        double sum = 0;
-        for (int64_t k = rows[i].first; k < rows[i].end; k++)
-            weighted[column[k] + rows[i].shift] = s->value[k] * weights[column[k] + rows[i].shift];
-        for (int64_t j = first; j <= i; j++) { /* the entry of C W C', which becomes L(i, j) D(j) */
-            const int64_t start = j - reach[j], other = t->skyline[j + 1] - 1 - j;
-            sum = 0;
-            for (int64_t k = rows[j].first; k < rows[j].end; k++) sum += s->value[k] * weighted[column[k] + rows[j].shift];
-            for (int64_t k = start > first ? start : first; k < j && j < i; k++)
-                sum -= AT(t->factor, row + k) * AT(t->factor, other + k);
-            AT(t->factor, row + j) = sum;
+        const int64_t first = i - reach[i];
+        memset(row + first, 0, sizeof(double) * (reach[i] + 1));
+        for (; term < end && term->row == i; term++) { /* row i of C W C' */
+            const double weighted = term->value * weights[term->column];
+            for (const Term *other = term; other != s->listed; other = s->listed + other->above)
+                row[other->row] += weighted * other->value;
         }
-        for (int64_t k = rows[i].first; k < rows[i].end; k++) weighted[column[k] + rows[i].shift] = 0;
-
-        for (int64_t j = first; j < i; j++) {
-            const double scaled = AT(t->factor, row + j);
-            AT(t->factor, row + j) = scaled * AT(t->factor, t->skyline[j + 1] - 1);
-            sum -= scaled * AT(t->factor, row + j);
+        double pivot = row[i];
+        for (int64_t j = first; j < i; j++) { /* row[j] becomes L(i, j) D(j); L(j, k) is at `other` + k */
+            const int64_t start = j - reach[j], other = skyline[j + 1] - 1 - j;
+            double sum = row[j];
+            for (int64_t k = start > first ? start : first; k < j; k++) sum -= row[k] * AT(factor, other + k);
+            row[j] = sum;
+            pivot -= sum * (AT(factor, skyline[i + 1] - 1 - i + j) = sum * AT(factor, other + j));
         }
-        if (!(sum > 0)) return 0;
-        AT(t->factor, row + i) = 1 / sum;
+        if (!(pivot > 0)) return 0;
+        AT(factor, skyline[i + 1] - 1) = 1 / pivot;
     }
     return 1;
 }

@@ -60,6 +60,11 @@ class Equations:
         terms = np.searchsorted(of_run, np.arange(len(runs) + 1))
         self.table = np.column_stack([height, width, repeats, terms[:-1], terms[1:]])
 
+    def most_terms(self) -> int:
+        """That one bus has, written out."""
+        *_, repeats, first, end = self.table.T
+        return int(np.add.reduceat(repeats * (end - first), self.runs[:-1]).max())
+
     def matrix(self) -> Sparse:
         """Written out, in CSR form."""
         height, width, repeats, first, end = self.table.T

@@ -118,7 +118,7 @@ class CompiledProjector(Projector):
         super().__init__(C)
         self._kernel, reach, heights = library, np.zeros(C.rows[-1], dtype=np.int32), np.diff(C.rows)
         scratch = np.zeros(max(LANES * (heights.max() + 1), np.diff(C.entries).max()))
-        listed = np.zeros((heights.max(), 3), dtype=np.int64)
+        listed = np.zeros((1 + C.most_terms(), 3), dtype=np.int64)  # the kernel's Term
         self._fixed = C.rows, C.entries, C.runs, C.table, C.row, C.column, C.value, reach, scratch, listed
         library.slsdist_reach(structure(len(heights), *self._fixed))
         by_size = np.lexsort((np.diff(offsets(reach)[C.rows]), heights))
