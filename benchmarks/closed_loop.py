@@ -1,6 +1,6 @@
 """Whole runs of the command, with the memory of all its processes sampled from outside.
 
-Usage: python benchmarks/closed_loop.py {processes,large,online,logging}
+Usage: python benchmarks/closed_loop.py {processes,large,commands,online,logging}
 """
 
 import contextlib
@@ -9,6 +9,7 @@ import statistics
 import subprocess
 import sys
 import tempfile
+import time
 from pathlib import Path
 
 import numpy as np
@@ -16,10 +17,11 @@ import psutil
 
 
 def run(*arguments: str, sample_every: float | None = None) -> dict:
-    """The run's summary, its final state's size, and the peak PSS in MiB in all and of each worker."""
+    """The run's summary, the command's seconds, its final state's size, and the peak PSS in MiB in all and of each worker."""
     total, workers = 0.0, {}
     with tempfile.TemporaryDirectory() as out:
         command = [sys.executable, "-m", "slsdist", "run", *arguments, "--out", out]
+        began = time.perf_counter()
         process = psutil.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
         log = Path(out) / "logs" / "coordinator.jsonl"
         while sample_every and process.poll() is None:
@@ -33,10 +35,11 @@ def run(*arguments: str, sample_every: float | None = None) -> dict:
             with contextlib.suppress(psutil.TimeoutExpired):
                 process.wait(sample_every)
         process.wait()
+        seconds = time.perf_counter() - began
         with np.load(Path(out) / "trajectory.npz") as trajectory:
             final = float(np.abs(trajectory["x"][-1]).max())
         summary = json.loads((Path(out) / "summary.json").read_text())
-    return summary | {"final": final, "total_pss": total, "worker_pss": list(workers.values())}
+    return summary | {"seconds": seconds, "final": final, "total_pss": total, "worker_pss": list(workers.values())}
 
 
 def describe(s: dict) -> None:
@@ -60,6 +63,15 @@ def large() -> None:
         print("  iterations of the plans:", [plan["iterations"] for plan in s["plans"]], flush=True)
 
 
+def commands() -> None:
+    ratios = []
+    for seed in "01234":
+        central, dlmpc = (run("--controller", name, "--seed", seed)["seconds"] for name in ("central-mpc", "dlmpc"))
+        ratios.append(dlmpc / central)
+        print(f"seed {seed}: central-mpc {central:.1f} s, dlmpc on 25 processes {dlmpc:.1f} s")
+    print(f"median ratio {statistics.median(ratios):.1f}")
+
+
 def online() -> None:
     for where in ([], ["--processes", "0"]):
         layered, dlmpc = (run("--controller", name, *where)["online_cpu_seconds"] for name in ("layered", "dlmpc"))
@@ -75,7 +87,7 @@ def logging() -> None:
 
 
 if __name__ == "__main__":
-    choices = {f.__name__: f for f in (processes, large, online, logging)}
+    choices = {f.__name__: f for f in (processes, large, commands, online, logging)}
     if len(sys.argv) != 2 or sys.argv[1] not in choices:
         sys.exit(__doc__)
     choices[sys.argv[1]]()

@@ -1,4 +1,4 @@
-/* The column step for a stack of buses: v = g - W C' (C W C')^-1 (C g - rhs).
+/* The column step for a stack of buses, v = g - W C' (C W C')^-1 (C g - rhs), and the sum of their responses.
  *
  * C is block diagonal, one block per bus, and most of a bus's stages share their equations, which are stored once.
  * C W C' is factored as L D L' within its skyline: row i of L is stored from its first non-zero up to the
@@ -8,7 +8,7 @@
  * size form teams, whose factors are padded with zeros to one skyline, interleaved, and solved side by side.
  * Taking zero away changes no number, so each lane gets exactly what its bus would get alone.
  *
- * This is plain C loaded with ctypes, so building it needs no Python headers. See projectors.py.
+ * This is plain C loaded with ctypes, so building it needs no Python headers. See kernel.py and projectors.py.
  */
 #include <stdint.h>
 #include <string.h>
@@ -19,7 +19,7 @@
 #define AT(array, i) (array)[lanes * (i) + l]
 #define INLINE static inline __attribute__((always_inline))
 
-/* Wider vectors hold the same lanes, so they change no bit. */
+/* AVX2 does the same operations in fewer instructions, so it changes no bit. */
 #if defined(__x86_64__) && defined(__GLIBC__) && __has_attribute(target_clones)
 #define WIDEST __attribute__((target_clones("avx2", "default")))
 #else
@@ -28,7 +28,7 @@
 
 typedef struct {
     int64_t lanes;          /* LANES or 1 */
-    int64_t rows;           /* the most that one of its buses has */
+    int64_t rows;           /* the most that one of its buses has, made even */
     const int32_t *skyline; /* rows + 1: where each row of the factor starts */
     double *factor;
     int64_t bus[LANES];
