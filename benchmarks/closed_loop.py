@@ -17,7 +17,7 @@ import psutil
 
 
 def run(*arguments: str, sample_every: float | None = None) -> dict:
-    """The run's summary, with its seconds, its final state's size, and the peak PSS in MiB in all and of each worker."""
+    """The run's summary, seconds and final state's size, and the peak PSS in MiB in all and of each worker."""
     total, workers = 0.0, {}
     with tempfile.TemporaryDirectory() as out:
         command = [sys.executable, "-m", "slsdist", "run", *arguments, "--out", out]
