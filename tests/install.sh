@@ -14,7 +14,7 @@ rm -rf clone
 for source in wheels/slsdist-*.whl "git+file://$root"; do
     venv/bin/pip install --quiet "$source"
     test "$(cat venv/lib/*/site-packages/slsdist-*.dist-info/top_level.txt)" = slsdist
-    venv/bin/python -c 'from slsdist.control.projectors import KERNEL; assert KERNEL, "the kernel was not built"'
+    venv/bin/python -c 'from slsdist.control.kernel import KERNEL; assert KERNEL, "the kernel was not built"'
     venv/bin/slsdist run --out run --overwrite
     venv/bin/slsdist report run
     test "$(grep -ho '"pid":[0-9]*' run/logs/bus-*.jsonl | sort -u | wc -l)" -eq 25
