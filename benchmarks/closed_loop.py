@@ -56,6 +56,7 @@ def processes() -> None:
 
 
 def large() -> None:
+    """The smallest grid runs first and last, to show how far the machine's speed has drifted."""
     for mesh, pause in (("32x32", 0.2), ("100x100", 0.5), ("250x400", 1), ("32x32", 0.2)):
         describe(s := run("--mesh", mesh, "--processes", "2", sample_every=pause))
         parts = {part: 1e3 * s[f"{part}_cpu_seconds"] / s["buses"] for part in ("synthesis", "online", "coordinator")}

@@ -54,6 +54,11 @@ def test_the_run_directory_is_true(paper):
     assert all(plan["cpu_seconds"] > 0 and plan["primal_residual"] <= 5e-4 * plan["size"] for plan in result["plans"])
 
 
+def test_the_case_study_converges_further_on_its_whole_budget():
+    cli("run", "--processes", 0, "--set", "mpc.stop_early=false", "--out", "whole")
+    assert [plan["primal_residual"] < 1e-3 for plan in summary("whole")["plans"]] == [True, True]
+
+
 @pytest.mark.parametrize("processes", [[], ["--processes", 4], ["--processes", 0]])
 def test_a_repeat_gives_the_same_bits_with_any_number_of_processes(paper, processes):
     cli("run", paper / "config.toml", *processes, "--out", "again")

@@ -126,7 +126,7 @@ class GroupRunner:
             residual=residuals,
         )
         self._models = models if self._settings.outages else []
-        release_free_memory()
+        release_free_memory()  # what synthesis left, before connecting takes more
         self._link.drive(self.law.connect(estimates))
         if self._estimator:
             self._link.drive(self._estimator.connect(self._me, self.law.peers))

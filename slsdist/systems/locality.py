@@ -41,7 +41,7 @@ class Patch:
 
     @property
     def m(self) -> int:
-        return len(self.units) - len(self.dynamics)
+        return int(self.dynamics.shape[1]) - self.n
 
     @property
     def own_states(self) -> slice:
@@ -57,7 +57,7 @@ class Patch:
         """The same patch with each signal divided by its unit. Rank decisions are made on this."""
         dynamics = self.dynamics * self.units / self.units[: self.n, None]
         members = self.bus, self.members, self.hops, self.state_sizes, self.input_sizes
-        return Patch(*members, dynamics, self.ring * self.units, self.reaches_in, self.units / self.units)
+        return Patch(*members, dynamics, self.ring * self.units, self.reaches_in, np.ones(len(self.units)))
 
     def natural_weights(self, Q: Floats, R: Floats) -> tuple[Floats, Floats]:
         x, u = self.units[: self.n], self.units[self.n :]
