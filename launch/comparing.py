@@ -18,7 +18,7 @@ FIRST_GAIN, GAINS = 0.125, (2**-10, 2.0)
 
 def for_controller(config: Config, name: str) -> Config:
     """Without the settings that cannot touch it. So a centralized baseline has perfect links, and no delay."""
-    config = config.model_copy(update={"controller": name})
+    config = config.model_copy(update={"controller": name}).meaning(())
     law, network, mpc = config.law, config.network, config.mpc
     if not law.tracks:
         network = network.model_copy(update={"delay": 0.0, "actuation_delay": 0})

@@ -82,7 +82,7 @@ class Controller:
 
     Attributes:
         system: the model, with n states and m inputs.
-        choices: sentences that say which planner and tracker were chosen, and why.
+        choices: sentences that say which terminal cost, planner and tracker were chosen, and why.
         plan: the last Plan, or None before the first.
         estimate: (n,), with sensors, the state as estimated at the last step.
 
@@ -229,9 +229,9 @@ class Controller:
             figures = {
                 key: record[key] for key in ("step", "iterations", "primal_residual", "dual_residual", "accurate")
             }
-            self.plan = Plan(
-                x=result.plan_x + zero_for_nan(self._reference), u=result.plan_u.copy(), diagnostics=record, **figures
-            )
+            steps = len(result.plan_u) - self._mpc.tail
+            states = result.plan_x[: steps + 1] + zero_for_nan(self._reference)
+            self.plan = Plan(x=states, u=result.plan_u[:steps].copy(), diagnostics=record, **figures)
             self._inaccurate += not record["accurate"]
             # At the 1st, 10th, 100th and so on, so that a long loop is neither silent nor flooded.
             if (message := accuracy_warning([record], self._mpc)) and str(self._inaccurate).rstrip("0") == "1":

@@ -11,6 +11,7 @@ from slsdist.arrays import Floats, owners
 from slsdist.control.advice import smallest_locality
 from slsdist.control.choice import choose_for_all
 from slsdist.control.controllers import check_fits
+from slsdist.control.tail import TerminalCost, choose_terminal_cost
 from slsdist.errors import InputError
 from slsdist.io.atomic import write_atomically
 from slsdist.io.documents import word
@@ -21,10 +22,12 @@ from slsdist.records.directory import read_record
 from slsdist.scenarios.files import scenario_json
 from slsdist.scenarios.scenario import Scenario
 from slsdist.settings.config import Config
-from slsdist.settings.files import SOURCE_KEYS, load_config, repeatable_toml
+from slsdist.settings.files import SOURCE_KEYS, dotted_keys, load_config, repeatable_toml
+from slsdist.settings.idle import idle_settings
 from slsdist.settings.recipe import GENERATOR_KEYS
 from slsdist.synthesis.responses import Response
 from slsdist.systems.locality import neighbourhood
+from slsdist.systems.specification import Specification
 from slsdist.systems.system import System
 from slsdist.systems.weights import positions_of
 from slsdist.workers.clock import period_of
@@ -47,7 +50,8 @@ def configure(scenario: Scenario, settings: Mapping[str, Any] | None, *, logged:
     for key in given:
         if key.partition(".")[0] in GENERATOR_KEYS + SOURCE_KEYS:
             raise InputError(f"'{key}' shapes a scenario, and this one is already made. Set it where you make it.")
-    return load_config(None, given if logged else {"runtime.log_level": "warning"} | given)
+    config = load_config(None, given if logged else {"runtime.log_level": "warning"} | given)
+    return config.meaning(dotted_keys(settings or {})) if arguments.get("controller") else config
 
 
 def hardest_start(scenario: Scenario) -> Floats:
@@ -58,7 +62,7 @@ def hardest_start(scenario: Scenario) -> Floats:
 
 def preflight(scenario: Scenario, config: Config, launcher: Launcher, tracker: Response | None = None) -> SetUp:
     """Refuse what cannot work, and settle what is "auto", before anything is written or started."""
-    system, s = scenario.system, scenario.specification
+    system = scenario.system
     check_fits(config.controller, system)
     if config.mpc.offset_free and not config.law.holds_references:
         raise InputError(
@@ -73,9 +77,16 @@ def preflight(scenario: Scenario, config: Config, launcher: Launcher, tracker: R
         )
     _check_imperfections(scenario, config)
     check_methods(scenario, config, own_tracker=tracker is not None or config.sls.response is not None)
+    warnings = idle_settings(config)
+    config, terminal = with_terminal_cost(scenario, config)
+    reasons = [terminal.reason] if terminal.reason else []
+    warnings += [terminal.warning] if terminal.warning else []
     if not distributed:
-        return SetUp(config, [], [])
+        return SetUp(config, reasons, warnings)
+    locality_given = "locality" in config.model_fields_set
     config, tracking = tracking_for(scenario, config, tracker)
+    plants = [(plant, config.for_planning(plant, specification)) for plant, specification in _plants(scenario)]
+    s = plants[0][1]
     if config.locality == "auto":
         locality = smallest_locality(system, s, config.controller_settings(s), hardest_start(scenario))
         config = config.model_copy(update={"locality": locality})
@@ -96,9 +107,29 @@ def preflight(scenario: Scenario, config: Config, launcher: Launcher, tracker: R
     if launcher.name == "local":
         ensure_room(workers, model_bytes(system, config.controller_settings()))
     _check_links(system, config)
-    later = [(stage.system, stage.specification) for stage in scenario._stages.values()]
-    choice = choose_for_all([(system, s), *later], config.controller_settings(s))
-    return SetUp(config.with_methods(choice.settings), choice.reasons, choice.warnings, tracking)
+    choice = choose_for_all(plants, config.controller_settings(s), may_widen=not locality_given)
+    return SetUp(config.with_methods(choice.settings), reasons + choice.reasons, warnings + choice.warnings, tracking)
+
+
+def with_terminal_cost(scenario: Scenario, config: Config) -> tuple[Config, TerminalCost]:
+    """Settles `mpc.tail`. A terminal set, or a terminal weight that was asked for, leaves nothing to choose."""
+    mpc = config.mpc
+    asked_for = scenario.specification.terminal_given or mpc.terminal_set or mpc.cost_to_go
+    if mpc.tail is not None or not config.law.plans():
+        return config, TerminalCost(mpc.tail or 0, mpc.cost_to_go)
+    chosen = TerminalCost(0, mpc.cost_to_go)
+    if not asked_for:
+        horizon_given = "horizon" in mpc.model_fields_set
+        chosen = choose_terminal_cost(
+            _plants(scenario), mpc.horizon, config.terminal_reach, horizon_given=horizon_given
+        )
+    settled = mpc.model_copy(update={"tail": chosen.tail, "cost_to_go": chosen.cost_to_go})
+    return config.model_copy(update={"mpc": settled}), chosen
+
+
+def _plants(scenario: Scenario) -> list[tuple[System, Specification]]:
+    """The plant, and what each outage leaves of it."""
+    return [(each.system, each.specification) for each in (scenario, *scenario._stages.values())]
 
 
 def _check_imperfections(scenario: Scenario, config: Config) -> None:

@@ -42,8 +42,13 @@ class Job:
     tracking: Tracking | None = None
 
     @cached_property
+    def for_planning(self) -> Specification:
+        """The specification, with the terminal weight that the settings ask for."""
+        return self.config.for_planning(self.system, self.specification)
+
+    @cached_property
     def settings(self) -> ControllerSettings:
-        settings = self.config.controller_settings(self.specification)
+        settings = self.config.controller_settings(self.for_planning)
         if self.tracking and self.tracking.response:
             settings = replace(settings, sls=replace(settings.sls, horizon=len(self.tracking.response.phi_x)))
         diameter = -1 if settings.mpc.iterations is None else diameter_of(self.system.communication)
@@ -51,7 +56,7 @@ class Job:
 
     def local_models(self) -> LocalModels:
         return LocalModels(
-            self.system, self.specification, self.settings.locality, self.settings.mpc.horizon, self.tracking
+            self.system, self.for_planning, self.settings.locality, self.settings.mpc.horizon, self.tracking
         )
 
     @cached_property
@@ -178,7 +183,7 @@ class CentralBackend(Backend):
         unlimited = np.full(system.m, np.inf)
         self._actuators = self.job.specification.actuators if law.clips else Actuators(-unlimited, unlimited, unlimited)
         meter = Meter(Link())
-        self._law = law(system, self.job.specification, settings)
+        self._law = law(system, self.job.for_planning, settings)
         self._estimator: Estimator | None = (
             central_estimator(system, self.job.specification) if system.sensors else None
         )

@@ -9,7 +9,7 @@ import numpy as np
 from slsdist.arrays import Floats, peak
 from slsdist.control.baselines import CentralMpcLaw, Lqr
 from slsdist.control.central import CentralMpc
-from slsdist.control.choice import UNSTABLE, PatchSurvey, choose, cost_ratio
+from slsdist.control.choice import MAX_LOCALITY, UNSTABLE, PatchSurvey, choose, cost_ratio
 from slsdist.control.controllers import CONTROLLERS
 from slsdist.control.exact_locality import fir_limits, plan_limits
 from slsdist.control.layered import DistributedMpc
@@ -24,7 +24,6 @@ from slsdist.systems.riccati import patch_riccati
 from slsdist.systems.specification import Specification
 from slsdist.systems.system import System
 
-MAX_LOCALITY = 12  # the search for the smallest gives up here
 MAX_ITERATIONS = 500  # of a cold plan, for a locality to be enough
 PLAN_LOSS, TRACKING_LOSS = 1.01, 1.25  # the most that one may cost, over the unrestricted optimum
 

@@ -10,7 +10,6 @@ import scipy.linalg
 from slsdist.arrays import Floats
 from slsdist.control.base import CentralController
 from slsdist.control.horizon import ahead_of, make_plan, planned_at
-from slsdist.control.local_models import idle_states
 from slsdist.control.plan import CentralPlan, PlanProblem
 from slsdist.control.request import Action, StepRequest
 from slsdist.control.rounds import Routine, run_alone
@@ -100,7 +99,7 @@ class CentralMpcLaw(_Following):
         from slsdist.control.central import CentralMpc  # a worker has no use for PIQP
 
         super().__init__(system, specification, settings)
-        at_rest = ~idle_states(system, specification) & settings.mpc.terminal_set
+        at_rest = ~specification.idle_states & settings.mpc.terminal_set
         self._mpc = CentralMpc(system, specification, settings.mpc.horizon, at_rest)
         self._actuators = specification.actuators
         self._plans: dict[int, CentralPlan] = {}  # the last two, by their steps, since the latest may come too late

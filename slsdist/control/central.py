@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import piqp
 import scipy.sparse as sp
+from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from slsdist.arrays import Bools, Floats, Sparse, owners, peak
 from slsdist.control.plan import CentralPlan, PlanProblem
@@ -16,6 +17,10 @@ from slsdist.systems.units import rescaled, unit_near
 
 # With this many neighbours a bus, a sparse factorization fills in, and dense blocks stage by stage are far faster.
 MESHED, MAX_DENSE_STATES = 3.5, 600
+# It also fills in over a long horizon, once the states over time in a cut through the plant outnumber a stage's.
+LONG_CUT = 4
+FEW_STATES_OVER_TIME = 2_000  # below this, either way is fast
+MAX_DENSE_VALUES = 100_000_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -114,6 +119,19 @@ def _csc(matrix: Sparse) -> Sparse:
     return result
 
 
+def _suits_dense_stages(system: System, horizon: int) -> bool:
+    n = system.n
+    if n <= MAX_DENSE_STATES and system.communication.nnz >= MESHED * len(system):
+        return True
+    if n * horizon < FEW_STATES_OVER_TIME or n * n * horizon > MAX_DENSE_VALUES:
+        return False
+    coupled = sp.csr_matrix(abs(system.A) + abs(system.A.T))
+    place = np.argsort(reverse_cuthill_mckee(coupled, symmetric_mode=True))
+    rows, columns = coupled.nonzero()
+    bandwidth = peak(place[rows] - place[columns])
+    return bandwidth * horizon >= LONG_CUT * n
+
+
 class CentralMpc:
     """MPC over the whole grid as one sparse QP, solved by the interior-point solver PIQP."""
 
@@ -138,7 +156,7 @@ class CentralMpc:
             for M, left in ((qp.P, units), (qp.E, 1 / self._state_units), (qp.G, 1 / rows))
         )
         self._solver, self._order = piqp.SparseSolver(), np.arange(len(units))
-        if system.n <= MAX_DENSE_STATES and system.communication.nnz >= MESHED * len(system):
+        if _suits_dense_stages(system, horizon):
             self._solver.settings.kkt_solver = piqp.KKTSolver.sparse_multistage
             slacks = (len(units) - horizon * (system.m + system.n)) // (2 * horizon)
             stages = [np.repeat(np.arange(horizon), size) for size in (system.m, system.n, slacks, slacks)]

@@ -9,11 +9,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 import scipy.sparse as sp
 
-from slsdist.arrays import Floats, Ints, Sparse, owners, segment_indices
+from slsdist.arrays import Floats, Ints, Sparse, owners, peak, segment_indices
 from slsdist.control.controllers import CONTROLLERS
 from slsdist.control.local_models import LocalModels
 from slsdist.control.model import BusModel
 from slsdist.control.settings import ControllerSettings
+from slsdist.errors import InputError
 from slsdist.synthesis.fir import Column, arrival_steps, fir_column, optimal_loops, silent_entries
 from slsdist.synthesis.stages import admissible_stages
 from slsdist.systems.actuation import can_settle_alone, is_shielded
@@ -30,6 +31,9 @@ FIR_HORIZONS = (10, 20, 40, 80)
 ANTI_WINDUP_STRETCH = 4  # its horizon over that of the linear response
 CLOSE = 1.03  # a tracker this near the best is good enough
 NEGLIGIBLE = 1e-3  # a cost per natural unit of disturbance
+MAX_LOCALITY = 12  # a search for a locality gives up here
+MAX_CANCELLING_GAIN = 1e4  # in natural units; with more, the equations of a response are too ill-conditioned to factor
+MAX_RESPONSE_VALUES = 2_000_000  # that a bus's responses to a forecast may take
 UNSTABLE = 1 + 1e-4  # a mode at 1 may be one that needs no control, such as a drifting angle
 
 
@@ -43,49 +47,93 @@ class Choice:
 
 
 def choose(system: System, specification: Specification, settings: ControllerSettings) -> Choice:
-    law, reasons, warnings = CONTROLLERS[settings.controller], [], []
+    law = CONTROLLERS[settings.controller]
     open_planner = law.distributed() and law.plans() and settings.mpc.method == "auto"
     if not (open_planner or law.tracks or settings.robust):
         return Choice(settings, [], [])
     survey = PatchSurvey(system, specification, settings)
+    reasons = []
     if open_planner:
         obstacle = survey.obstacle_to_responses()
         settings = replace(settings, mpc=replace(settings.mpc, method="consensus" if obstacle else "responses"))
         why = obstacle or "each bus can keep its response inside its patch at little cost"
         reasons.append(f"The planner is '{settings.mpc.method}', because {why}.")
-    if law.tracks or settings.robust:
-        method, horizon, why = _tracker(survey, settings)
-        settings = replace(settings, sls=replace(settings.sls, method=method, horizon=horizon))
-        what = f"a localized response of {horizon} steps" if method != "lqr" else "each patch's LQR gain"
-        reasons += [f"The tracker is {what}, because {why}."] if why else []
-        slow = method == "lqr" or 2 * horizon > settings.mpc.horizon
-        if why and slow and law.tracks and law.plans() and settings.mpc.period is None:
-            period = max(1, settings.mpc.plan_period // 4)
-            settings = replace(settings, mpc=replace(settings.mpc, period=period))
+    if not (law.tracks or settings.robust):
+        return Choice(settings, reasons, [])
+    tracking = _with_tracker(survey, settings)
+    return replace(tracking, reasons=reasons + tracking.reasons)
+
+
+def _with_tracker(survey: "PatchSurvey", settings: ControllerSettings) -> Choice:
+    """Settles the tracker, and with it the period of the plans."""
+    law = CONTROLLERS[settings.controller]
+    method, horizon, why = _tracker(survey, settings)
+    settings = replace(settings, sls=replace(settings.sls, method=method, horizon=horizon))
+    what = f"a localized response of {horizon} steps" if method != "lqr" else "each patch's LQR gain"
+    reasons = [f"The tracker is {what}, because {why}."] if why else []
+    radius = survey.lqr_radius() if method == "lqr" else 0.0
+    unstable = radius > UNSTABLE
+    mpc = settings.mpc
+    if why and law.tracks and law.plans() and mpc.period is None:
+        if unstable and not mpc.delay:
+            mpc = replace(mpc, period=1)
             reasons.append(
-                f"A plan is made every {period} steps, because the plant does not settle early in a plan, "
+                "A plan is made at every step, because that tracker would not stabilize the plant between plans: its "
+                f"closed loop has a spectral radius of {radius:.4g}."
+            )
+        elif method == "lqr" or 2 * horizon > mpc.horizon - mpc.tail:
+            mpc = replace(mpc, period=max(1, mpc.plan_period // 4))
+            reasons.append(
+                f"A plan is made every {mpc.period} steps, because the plant does not settle early in a plan, "
                 "whose last steps are then short-sighted."
             )
-        if method == "lqr" and (radius := survey.lqr_radius()) > UNSTABLE:
-            warnings.append(
-                f"The tracker does not stabilize the plant: its closed loop has a spectral radius of {radius:.4g}. "
-                "Raise the locality, or use dlmpc, which needs no tracker; `slsdist check` shows what is enough."
-            )
-    return Choice(settings, reasons, warnings)
+    # A plan starts from the measured state, so with one at every step the tracker has no error to act on.
+    tracker_acts = not law.plans() or mpc.plan_period > 1 or mpc.delay > 0
+    warning = (
+        f"The tracker does not stabilize the plant: its closed loop has a spectral radius of {radius:.4g}. "
+        "Raise the locality, or use dlmpc, which needs no tracker; `slsdist check` shows what is enough."
+    )
+    return Choice(replace(settings, mpc=mpc), reasons, [warning] if unstable and tracker_acts else [])
 
 
-def choose_for_all(plants: Sequence[tuple[System, Specification]], settings: ControllerSettings) -> Choice:
-    """For a plant and what outages leave of it. The methods do not change during a run, so they must suit each."""
-    chosen = choose(*plants[0], settings)
-    for other in (choose(*plant, settings) for plant in plants[1:]):
+def choose_for_all(
+    plants: Sequence[tuple[System, Specification]], settings: ControllerSettings, *, may_widen: bool = False
+) -> Choice:
+    """For a plant and what outages leave of it. If `may_widen`, the locality grows until the tracker is stable."""
+    first = _common_choice(plants, settings)
+    if not (first.warnings and may_widen and settings.sls.method == "auto"):
+        return first
+    for locality in range(settings.locality + 1, MAX_LOCALITY + 1):
+        try:
+            wider = _common_choice(plants, replace(settings, locality=locality))
+        except InputError:  # the patches have grown beyond their limit
+            break
+        if not wider.warnings:
+            why = f"The locality is {locality}, because with a smaller one the tracker would not stabilize the plant."
+            return replace(wider, reasons=[why, *wider.reasons])
+    return first
+
+
+def _common_choice(plants: Sequence[tuple[System, Specification]], settings: ControllerSettings) -> Choice:
+    """The methods do not change during a run, so they must suit each plant."""
+    choices = [choose(*plant, settings) for plant in plants]
+    chosen = choices[0]
+    for other in choices[1:]:
         ours, theirs = chosen.settings, other.settings
         mpc = replace(ours.mpc, method="consensus") if theirs.mpc.method == "consensus" else ours.mpc
+        if theirs.mpc.plan_period < mpc.plan_period:
+            mpc = replace(mpc, period=theirs.mpc.period)
         sls = max(ours.sls, theirs.sls, key=lambda each: (each.method == "lqr", each.horizon or 0))
         reasons = chosen.reasons
         if (mpc, sls) != (ours.mpc, ours.sls):
             reasons = [f"After an outage: {why}" for why in other.reasons]
         warnings = [f"After an outage: {text}" for text in other.warnings if text not in chosen.warnings]
         chosen = Choice(replace(ours, mpc=mpc, sls=sls), reasons, [*chosen.warnings, *warnings])
+    if chosen.settings.sls.method == "lqr" and settings.sls.method == "auto":
+        # A plant that would have had a localized response now has the gains too, and they must hold it.
+        forced = [plant for plant, own in zip(plants, choices, strict=True) if own.settings.sls.method != "lqr"]
+        unchecked = (choose(*plant, chosen.settings).warnings for plant in forced)
+        chosen = replace(chosen, warnings=chosen.warnings + [text for texts in unchecked for text in texts])
     return chosen
 
 
@@ -147,6 +195,8 @@ class PatchSurvey:
     def obstacle_to_responses(self) -> str | None:
         """Why the paper's planner would fail, lose or be slow; None if it would not."""
         for model in self._sample.values():
+            if model.patch.n * model.n * self._horizon**2 > MAX_RESPONSE_VALUES:
+                return f"the responses of bus {model.id} over {self._horizon} steps would take too much memory"
             patch, (Q, R) = model.patch.in_natural_units(), model.patch.natural_weights(model.Q, model.R)
             stages, own = admissible_stages(patch, self._horizon + 1, end_at_rest=False), patch.own_states
             if stages[0].admits(own):
@@ -161,6 +211,8 @@ class PatchSurvey:
             stage = admissible_stages(patch, self._horizon, end_at_rest=False)[0]
             if not stage.admits(patch.own_states):
                 return f"the response of bus {name} cannot be kept inside its patch"
+            if peak(stage.gain) > MAX_CANCELLING_GAIN:
+                return f"keeping the response of bus {name} inside its patch takes huge gains"
             # If each bus may move its own inputs freely, the responses together reach every plan.
             free = stage.free[patch.members[owners(patch.input_sizes)] == bus]
             if ((free**2).sum(axis=1) < 1e-3).any() or np.linalg.matrix_rank(free, tol=1e-3) < len(free):

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from slsdist.arrays import Bools, Floats, Ints, Sparse, owners, segment_indices
+from slsdist.arrays import Floats, Ints, Sparse, owners, segment_indices
 from slsdist.control.region import Cutter, Dynamics, Region
 from slsdist.synthesis.responses import FirResponse
 from slsdist.systems.locality import neighbourhood
@@ -59,7 +59,7 @@ def _whole(system: System, s: Specification, locality: int, horizon: int, tracki
         (np.full(m, np.inf), s.state_penalty, linear.penalty),
         (s.input_rate, np.zeros(n + k)),
         (sizes.input, sizes.state, row_sizes),
-        (np.zeros(m), idle_states(system, s), np.zeros(k)),
+        (np.zeros(m), s.idle_states, np.zeros(k)),
         (np.zeros(m), np.zeros(n) + tracking.disturbance_max, np.zeros(k)),
     ]
     dual, noise, given = None, np.zeros(0), tracking.response
@@ -104,15 +104,6 @@ def _same(a: Any, b: Any) -> bool:
     if is_dataclass(a) and is_dataclass(b):
         return all(map(_same, vars(a).values(), vars(b).values()))
     return np.array_equal(a, b)
-
-
-def idle_states(system: System, s: Specification) -> Bools:
-    """Those that only record what happens, such as an angle that no equation uses."""
-    matters = (s.Q.diagonal() + s.terminal.diagonal() > 0) | np.isfinite(s.state_min) | np.isfinite(s.state_max)
-    matters[s.linear.on_state.indices] = True
-    while ((more := matters @ abs(system.A) > 0) & ~matters).any():
-        matters |= more
-    return np.asarray(~matters)
 
 
 def _split(weight: Sparse, system: System) -> tuple[Sparse, Sparse]:

@@ -30,11 +30,14 @@ class MpcSettings:
     terminal_set: bool = False
     terminal_steps: int = 0  # that `horizon` includes
     delay: int = 0
+    tail: int = 0  # steps that `horizon` includes too
+    cost_to_go: bool = False
+    target: str = "reachable"
 
     @property
     def plan_period(self) -> int:
         """T_MPC."""
-        return self.period or self.horizon - self.terminal_steps
+        return self.period or self.horizon - self.terminal_steps - self.tail
 
 
 @dataclass(frozen=True)

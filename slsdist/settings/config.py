@@ -1,8 +1,9 @@
 """Every setting of a run, put together from its subjects. docs/configuration.md is the reference."""
 
+from collections.abc import Iterable
 from typing import Annotated, Any
 
-from pydantic import Field
+from pydantic import Field, PrivateAttr
 
 from slsdist.control.settings import ControllerSettings, DroopSettings, SlsSettings
 from slsdist.io.documents import Table, Whole
@@ -11,19 +12,24 @@ from slsdist.settings.recipe import Recipe
 from slsdist.settings.runtime import RuntimeConfig
 from slsdist.settings.simulation import SimulationTable
 from slsdist.systems.specification import Specification
+from slsdist.systems.system import System
+from slsdist.systems.terminal import HOPS as TERMINAL_HOPS
 
-FORMAT = 2
-# What a file of format 1 meant by leaving these out. With them, it repeats its run.
-FORMAT_1_DEFAULTS: dict[str, dict[str, Any]] = {
-    "mpc": {
-        "method": "responses",
-        "iterations": 40,
-        "max_iterations": 2_000,
-        "from_rest": False,
-        "replan": "period",
-        "stop_early": False,
+FORMAT = 3
+# What a file of each older format, or of any before it, meant by leaving these out. With them, it repeats its run.
+OLDER_DEFAULTS: dict[int, dict[str, dict[str, Any]]] = {
+    1: {
+        "mpc": {
+            "method": "responses",
+            "iterations": 40,
+            "max_iterations": 2_000,
+            "from_rest": False,
+            "replan": "period",
+            "stop_early": False,
+        },
+        "sls": {"method": "fir", "horizon": 10},
     },
-    "sls": {"method": "fir", "horizon": 10},
+    2: {"mpc": {"tail": 0, "target": "reference"}},
 }
 
 
@@ -33,6 +39,18 @@ class Config(RuntimeConfig, ControllerConfig, Recipe):
     format: Annotated[Whole, Field(le=FORMAT)] = FORMAT
     seed: Whole = 0
     simulation: SimulationTable = SimulationTable()
+    _meant_for_controller: frozenset[str] = PrivateAttr(frozenset())
+
+    @property
+    def meant_for_controller(self) -> frozenset[str]:
+        """The dotted keys that were set together with the controller, or after it. Others may be meant for another."""
+        return self._meant_for_controller
+
+    def meaning(self, keys: Iterable[str]) -> "Config":
+        """A copy with these for `meant_for_controller`."""
+        twin = self.model_copy()
+        twin._meant_for_controller = frozenset(keys)
+        return twin
 
     def controller_settings(self, specification: Specification | None = None) -> ControllerSettings:
         """A locality of "auto" is resolved before a run starts; until then it counts as 0."""
@@ -51,12 +69,21 @@ class Config(RuntimeConfig, ControllerConfig, Recipe):
             state_constraints=specification is not None and specification.has_state_constraints,
         )
 
+    @property
+    def terminal_reach(self) -> int:
+        """The hops over which a cost-to-go may couple buses."""
+        return TERMINAL_HOPS if self.locality == "auto" else self.locality
+
+    def for_planning(self, system: System, specification: Specification) -> Specification:
+        """With the terminal weight that `mpc.cost_to_go` asks for."""
+        return specification.with_cost_to_go(system, self.terminal_reach) if self.mpc.cost_to_go else specification
+
     def with_methods(self, settled: ControllerSettings) -> "Config":
         """With the planner and tracker that were chosen, so that the saved configuration repeats the run."""
         mpc = self.mpc.model_copy(update={"method": settled.mpc.method, "period": settled.mpc.period})
         horizon = settled.sls.horizon if settled.sls.method != "lqr" and not self.sls.response else None
         sls = self.sls.model_copy(update={"method": settled.sls.method, "horizon": horizon})
-        return self.model_copy(update={"mpc": mpc, "sls": sls})
+        return self.model_copy(update={"mpc": mpc, "sls": sls, "locality": settled.locality})
 
     def run_settings(self) -> dict[str, Any]:
         """What was set apart from the recipe, by dotted key. A scenario carries these to its run."""

@@ -60,6 +60,9 @@ class MpcTable(Table):
     terminal_steps: Annotated[Whole, Field(le=MAX_HORIZON)] = TERMINAL_STEPS
     replan_gap: Count = MpcSettings.replan_gap
     delay: Annotated[Whole, Field(le=MAX_HORIZON)] = MpcSettings.delay
+    tail: Annotated[Annotated[Whole, Field(le=MAX_HORIZON)] | None, BeforeValidator(_auto)] = None
+    cost_to_go: Flag = MpcSettings.cost_to_go
+    target: Annotated[str, one_of("reachable", "reference")] = MpcSettings.target
 
     @field_validator("period")
     @classmethod
@@ -69,9 +72,11 @@ class MpcTable(Table):
         return period
 
     def settings(self) -> MpcSettings:
-        """A terminal set lengthens the plan."""
-        extra, own = self.terminal_steps * self.terminal_set, {k: v for k, v in self if k != "disturbance_max"}
-        return replace(MpcSettings(**own), horizon=self.horizon + extra, terminal_steps=extra)
+        """A tail and a terminal set lengthen the plan. A tail that is still "auto" counts as none."""
+        own = MpcSettings(**{key: value for key, value in self if key != "disturbance_max"})
+        tail = self.tail or 0
+        to_rest = self.terminal_steps * self.terminal_set
+        return replace(own, horizon=self.horizon + tail + to_rest, terminal_steps=to_rest, tail=tail)
 
 
 class SlsTable(Table):

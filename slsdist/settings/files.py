@@ -12,7 +12,7 @@ import tomli_w
 
 from slsdist.errors import InputError, suggestion
 from slsdist.io.documents import Document, Location, fold_keys, read_toml, word
-from slsdist.settings.config import FORMAT, FORMAT_1_DEFAULTS, Config
+from slsdist.settings.config import OLDER_DEFAULTS, Config
 from slsdist.settings.recipe import GENERATOR_KEYS, SignalsTable
 
 # Settings that name a file. In a config file they are relative to that file.
@@ -55,12 +55,15 @@ def parse_assignment(text: str) -> tuple[str, Any]:
 def load_config(source: str | os.PathLike[str] | None, settings: Mapping[str, Any] | None = None) -> Config:
     """The defaults, then the file or shipped configuration `source`, then `settings` by dotted key."""
     base = Document({}, lambda _: "Settings")
+    in_file: set[str] = set()
     if source is not None:
         path = find_config(source)
         if path.suffix.lower() in (".json", ".m", ".mat"):
             flag = "--scenario" if path.suffix.lower() == ".json" else "--case"
             raise InputError(f"{path} is not a TOML configuration. Pass it with {flag}.")
         base = read_toml(path)
+        if not {"format", "scenario"} <= base.data.keys():  # a run's own copy lists every setting, used or not
+            in_file = dotted_keys(base.data)
         _migrate(base.data)
         for key in PATH_KEYS:
             table, name = _slot(base.data, key, create=False)
@@ -87,15 +90,27 @@ def load_config(source: str | os.PathLike[str] | None, settings: Mapping[str, An
     for key in GENERATOR_KEYS:
         if config.scenario is not None and base.data.get(key):
             raise document.error([key], "has no effect on a ready scenario, which runs as written. Remove it.")
-    return config
+    return config.meaning(dotted_keys(given) | (set() if given.get("controller") else in_file))
 
 
 def _migrate(data: dict[str, Any]) -> None:
-    if data.get("format") == 1:
-        data["format"] = FORMAT
-        for name, defaults in FORMAT_1_DEFAULTS.items():
-            if isinstance(data.get(name, {}), dict):
-                data[name] = defaults | data.get(name, {})
+    for version, tables in OLDER_DEFAULTS.items():
+        if data.get("format") == version:
+            data["format"] = version + 1
+            for name, defaults in tables.items():
+                if isinstance(data.get(name, {}), dict):
+                    data[name] = defaults | data.get(name, {})
+
+
+def dotted_keys(settings: Mapping[str, Any]) -> set[str]:
+    """The keys that are set, whether they are written with dots or in tables."""
+    keys = set()
+    for key, value in settings.items():
+        if isinstance(value, dict):
+            keys |= {word(f"{key}.{name}") for name in value}
+        elif value is not None:
+            keys.add(word(key))
+    return keys
 
 
 def _plain(value: Any) -> Any:

@@ -10,7 +10,7 @@ import scipy.sparse as sp
 
 from slsdist.arrays import as_floats
 from slsdist.errors import InputError
-from slsdist.io.documents import Flag, Positive, Table
+from slsdist.io.documents import Flag, Table
 from slsdist.systems.specification import Constraints, Cost, LinearConstraint
 
 MAX_MATRIX_SIDE = 10_000_000
@@ -36,7 +36,7 @@ class LinearTable(Table):
     inputs: dict[str, Any] = {}
     lower: Any = -math.inf
     upper: Any = math.inf
-    penalty: Positive | None = None
+    penalty: Any = None
     absolute: Flag = False
 
 

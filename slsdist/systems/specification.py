@@ -1,7 +1,9 @@
 """Costs and constraints: as users write them, and resolved to arrays for one system."""
 
+import copy
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -11,7 +13,7 @@ from slsdist.arrays import Bools, Floats, Ints, Sparse, as_floats, as_sparse, he
 from slsdist.errors import InputError
 from slsdist.systems.bounds import Bounds, widest
 from slsdist.systems.system import System
-from slsdist.systems.terminal import riccati_terminal
+from slsdist.systems.terminal import cost_to_go, riccati_terminal
 from slsdist.systems.units import MAX_STEPS, Sizes, natural_sizes
 from slsdist.systems.weights import by_position, check_definite, checked_weight, positions_of, repeats
 
@@ -26,7 +28,9 @@ class Cost:
     Attributes:
         Q: on the states, positive semidefinite. It may couple neighbouring subsystems.
         R: on the inputs, block diagonal. R + input_change must be positive definite.
-        terminal: replaces Q on the last state of a plan; "riccati" takes it from each patch's Riccati equation.
+        terminal: the weight on the last state of a plan, which may couple neighbours like Q. If it is omitted or
+            "auto", plans look beyond their horizon wherever that matters. "riccati" does so too, and takes each
+            subsystem's block of the weight from its patch's Riccati equation.
         input_change: on u(t) - u(t-1), block diagonal.
     """
 
@@ -47,7 +51,7 @@ class LinearConstraint:
         inputs: the same for inputs.
         lower: a number, or (k,).
         upper: a number, or (k,).
-        penalty: makes it soft, at this cost per unit of violation and step.
+        penalty: makes it soft, at this cost per unit of violation and step: a number, or (k,) with inf for a hard row.
         absolute: constrain the setpoint plus the deviation, not the deviation alone.
     """
 
@@ -55,7 +59,7 @@ class LinearConstraint:
     inputs: Mapping[int, Any] = field(default_factory=dict)
     lower: Any = -np.inf
     upper: Any = np.inf
-    penalty: float | None = None
+    penalty: Any = None
     absolute: bool = False
 
 
@@ -95,7 +99,7 @@ class LinearRows:
     """All k linear constraints, sorted by the bus that owns them, each scaled to length 1.
 
     on_state: (k, n). on_input: (k, m). The others have shape (k,). A row with no input term applies
-    to x(1), ..., x(T); one with an input term to steps 0, ..., T - 1.
+    to x(1), ..., x(T); one with an input term to steps 0, ..., T - 1. length: of each row as the user wrote it.
     """
 
     owner: Ints
@@ -105,6 +109,7 @@ class LinearRows:
     upper: Floats
     penalty: Floats
     absolute: Bools
+    length: Floats
 
     def shift(self, setpoint: Floats) -> Floats:
         """(k,): what a setpoint, with its base point, adds to each row. Only absolute rows see it."""
@@ -144,6 +149,7 @@ class Specification:
     """A cost and constraints, checked against a system and written out entry by entry.
 
     R_feedback: R + input_change, for the laws that have no memory of the last input.
+    terminal_given: whether the terminal weight is the user's own, and so the whole terminal cost.
     state_min and the like: the widest that `bounds` are at any time.
     """
 
@@ -157,14 +163,8 @@ class Specification:
         self.input_change = checked_weight(change, "input_change", system, inputs, default=0.0)
         self.R_feedback = sp.csr_array(self.R + self.input_change)
         check_definite(self.R_feedback, "R + input_change" if self.input_change.nnz else "R", system, inputs)
-        if isinstance(last := cost.terminal, str):
-            if last.strip().lower() != "riccati":
-                raise InputError(f"terminal is '{last}'. Give a weight, or \"riccati\".")
-            self.terminal = riccati_terminal(system, self.Q, self.R_feedback, self.sizes().units)
-        else:
-            self.terminal = (
-                self.Q if last is None else checked_weight(last, "terminal", system, states, may_couple=True)
-            )
+        self.terminal_given = not (cost.terminal is None or isinstance(cost.terminal, str))
+        self.terminal = self._terminal_weight(cost.terminal)
         c = constraints
         on_inputs = _interval(c.input_min, c.input_max, "input", system, inputs)
         on_states = _interval(c.state_min, c.state_max, "state", system, states)
@@ -175,10 +175,34 @@ class Specification:
             raise InputError("input_rate must be above 0. Leave it out for no limit.")
         self.actuators = Actuators(self.input_min, self.input_max, self.input_rate)
         soft = np.inf if c.state_penalty is None else c.state_penalty
-        self.state_penalty = _vector(soft, "state_penalty", system, states, np.inf)
-        if (self.state_penalty <= 0).any():
-            raise InputError("state_penalty must be above 0. Leave it out for a hard constraint.")
+        self.state_penalty = _checked_penalties(_vector(soft, "state_penalty", system, states, np.inf), "state_penalty")
         self.linear = _linear_rows(c.linear, system)
+
+    def _terminal_weight(self, given: Any) -> Sparse:
+        system = self._system
+        if self.terminal_given:
+            return checked_weight(given, "terminal", system, system.state_sizes, may_couple=True)
+        if given is None or given.strip().lower() == "auto":
+            return self.Q
+        if given.strip().lower() == "riccati":
+            return riccati_terminal(system, self.Q, self.R_feedback, self.sizes().units)
+        raise InputError(f'terminal is \'{given}\'. Give a weight, "auto" or "riccati".')
+
+    def with_cost_to_go(self, system: System, locality: int) -> "Specification":
+        """With the infinite-horizon cost-to-go as its terminal weight. `system` has the graph on which buses talk."""
+        twin = copy.copy(self)
+        twin.terminal = cost_to_go(system, self.Q, self.R_feedback, self.sizes().units, locality)
+        return twin
+
+    @cached_property
+    def idle_states(self) -> Bools:
+        """(n,): those that only record what happens, such as an angle that no equation uses."""
+        matters = self.Q.diagonal() + self.terminal.diagonal() > 0
+        matters |= np.isfinite(self.state_min) | np.isfinite(self.state_max)
+        matters[self.linear.on_state.indices] = True
+        while ((more := matters @ abs(self._system.A) > 0) & ~matters).any():
+            matters |= more
+        return np.asarray(~matters)
 
     @property
     def cost_links(self) -> Ints:
@@ -265,15 +289,23 @@ def _interval(low: Any, high: Any, kind: str, system: System, sizes: Ints) -> tu
     return lower, upper
 
 
-def _penalty(value: float | None, name: str) -> float:
-    if value is not None and not as_floats(value, name) > 0:
+def _checked_penalties(penalties: Floats, name: str) -> Floats:
+    if (penalties <= 0).any():
         raise InputError(f"{name} must be above 0. Leave it out for a hard constraint.")
-    return np.inf if value is None else float(value)
+    return penalties
+
+
+def _per_row(value: Any, name: str, count: int) -> Floats:
+    """(count,), from one number for all the rows of a linear constraint, or one for each."""
+    array = as_floats(value, name, infinite=True)
+    if array.ndim > 1 or array.size not in (1, count):
+        raise InputError(f"{name} has shape {array.shape}. Give a number, or one for each of its {count} rows.")
+    return np.resize(array, count)
 
 
 def _linear_rows(constraints: Sequence[LinearConstraint], system: System) -> LinearRows:
     positions = positions_of(system)
-    rows: list[tuple[int, Ints, Floats, float, float, float, bool]] = []
+    rows: list[tuple[int, Ints, Floats, float, float, float, bool, float]] = []
     for number, constraint in enumerate(constraints):
         name = f"linear constraint {number}"
         sides = [
@@ -291,13 +323,15 @@ def _linear_rows(constraints: Sequence[LinearConstraint], system: System) -> Lin
                 "and the same number of rows for all."
             )
         columns, matrix = np.concatenate([t[1] for t in terms]), np.hstack([t[2] for t in terms])
-        count, lengths = np.array([len(matrix)]), np.linalg.norm(matrix, axis=1)
-        lower = _vector(constraint.lower, f"lower of {name}", system, count, -np.inf)
-        upper = _vector(constraint.upper, f"upper of {name}", system, count, np.inf)
+        lengths = np.linalg.norm(matrix, axis=1)
+        lower = _per_row(constraint.lower, f"lower of {name}", len(matrix))
+        upper = _per_row(constraint.upper, f"upper of {name}", len(matrix))
         if (lengths == 0).any() or (lower > upper).any() or (np.isinf(lower) & np.isinf(upper)).any():
             raise InputError(f"Each row of {name} needs a coefficient that is not 0, a bound, and lower <= upper.")
-        penalty = _penalty(constraint.penalty, f"penalty of {name}")
-        for row, size, low, high in zip(matrix, lengths, lower, upper, strict=True):
+        label = f"penalty of {name}"
+        soft = np.inf if constraint.penalty is None else constraint.penalty
+        penalties = _checked_penalties(_per_row(soft, label, len(matrix)), label)
+        for row, size, low, high, penalty in zip(matrix, lengths, lower, upper, penalties, strict=True):
             rows.append(
                 (
                     terms[0][0],
@@ -307,12 +341,22 @@ def _linear_rows(constraints: Sequence[LinearConstraint], system: System) -> Lin
                     high / size,
                     penalty * size,
                     constraint.absolute,
+                    size,
                 )
             )
     rows.sort(key=lambda row: row[0])
     values, columns = (np.concatenate([np.zeros(0, dtype=int), *(row[k] for row in rows)]) for k in (2, 1))
     stored = (values.astype(float), columns, offsets([len(row[1]) for row in rows]))
     both = as_sparse(sp.csr_array(stored, shape=(len(rows), system.n + system.m)), "linear")
-    owner, lower, upper, penalties, absolute = (np.array([row[k] for row in rows]) for k in (0, 3, 4, 5, 6))
+    owner, lower, upper, penalties, absolute, lengths = (np.array([row[k] for row in rows]) for k in (0, *range(3, 8)))
     on_state, on_input = both[:, : system.n], both[:, system.n :]
-    return LinearRows(owner.astype(np.int64), on_state, on_input, lower, upper, penalties, absolute.astype(bool))
+    return LinearRows(
+        owner=owner.astype(np.int64),
+        on_state=on_state,
+        on_input=on_input,
+        lower=lower,
+        upper=upper,
+        penalty=penalties,
+        absolute=absolute.astype(bool),
+        length=lengths,
+    )

@@ -1,0 +1,46 @@
+"""Finds the settings that have no effect on the controller that was chosen."""
+
+from slsdist.control.droop import Droop
+from slsdist.errors import listing
+from slsdist.settings.config import Config
+
+
+def idle_settings(config: Config) -> list[str]:
+    """A warning for each cause. Programs of earlier releases may have such settings, so they are no error."""
+    warnings = []
+    left = set(config.meant_for_controller)
+    for situation, keys in _idle_keys(config):
+        if found := sorted(left.intersection(keys)):
+            left.difference_update(found)
+            verb, them = ("has", "it") if len(found) == 1 else ("have", "them")
+            warnings.append(f"{listing(found, len(found))} {verb} no effect {situation}. Remove {them}.")
+    return warnings
+
+
+def _idle_keys(config: Config) -> list[tuple[str, list[str]]]:
+    """Each situation that applies, with the keys that do nothing in it."""
+    law = config.law
+    mpc = config.mpc
+    has_patches = law.distributed() and (law.plans() or law.tracks)
+    has_admm = law.distributed() and law.plans()
+    has_tracker = law.tracks or mpc.disturbance_max is not None
+    needs = [
+        (law.plans(), "mpc.horizon mpc.tail mpc.cost_to_go mpc.terminal_steps realtime.deadline"),
+        (has_admm, "mpc.method mpc.tolerance mpc.accuracy mpc.row_step mpc.stop_early"),
+        (has_patches, "mpc.period mpc.iterations mpc.max_iterations"),
+        (law.plans() and law.tracks, "mpc.from_rest mpc.replan mpc.replan_gap"),
+        (law.holds_references, "mpc.target"),
+        (has_tracker, "sls.method sls.horizon sls.robust"),
+        (law.distributed(), "locality"),
+        (law is Droop, "droop.gain"),
+    ]
+    unused = [key for met, keys in needs if not met for key in keys.split()]
+    situations = [
+        (True, f"on '{config.controller}'", unused),
+        (not mpc.terminal_set, "without mpc.terminal_set", ["mpc.terminal_steps"]),
+        (mpc.iterations is None, "without mpc.iterations", ["mpc.stop_early"]),
+        (mpc.replan == "period", 'with mpc.replan = "period"', ["mpc.replan_gap"]),
+        (config.sls.method == "lqr", 'with sls.method = "lqr"', ["sls.horizon", "sls.robust"]),
+        (not config.network.loss, "without network.loss", ["network.burst"]),
+    ]
+    return [(situation, keys) for applies, situation, keys in situations if applies]
