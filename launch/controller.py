@@ -130,7 +130,13 @@ class Controller:
         with contextlib.ExitStack() as stack:
             if out is None:
                 job = Job(
-                    problem.system, problem.specification, config, RunLog(), _say_sentences, tracking=set_up.tracking
+                    problem.system,
+                    problem.specification,
+                    config,
+                    RunLog(),
+                    _say_sentences,
+                    tracking=set_up.tracking,
+                    machines=problem.study is not None,
                 )
                 self._runtime = stack.enter_context(
                     contextlib.closing(ControllerRuntime(job, starter, send_plans=True))

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from slsdist.arrays import Floats, owners
+from slsdist.arrays import Floats, is_diagonal, owners
 from slsdist.control.advice import smallest_locality
 from slsdist.control.choice import choose_for_all
 from slsdist.control.controllers import check_fits
@@ -92,9 +92,7 @@ def preflight(scenario: Scenario, config: Config, launcher: Launcher, tracker: R
         config = config.model_copy(update={"locality": locality})
     within = (W.tocoo() for W in (s.Q, s.terminal))  # what couples buses is not part of a row step
     bus = owners(system.state_sizes)
-    full = s.R.nnz > np.count_nonzero(s.R.diagonal()) or any(
-        ((W.row != W.col) & (bus[W.row] == bus[W.col])).any() for W in within
-    )
+    full = not is_diagonal(s.R) or any(((W.row != W.col) & (bus[W.row] == bus[W.col])).any() for W in within)
     if (
         config.law.plans()
         and config.mpc.row_step == "explicit"
@@ -129,7 +127,8 @@ def with_terminal_cost(scenario: Scenario, config: Config) -> tuple[Config, Term
 
 def _plants(scenario: Scenario) -> list[tuple[System, Specification]]:
     """The plant, and what each outage leaves of it."""
-    return [(each.system, each.specification) for each in (scenario, *scenario._stages.values())]
+    later = [(stage.system, stage.specification) for stage in scenario._stages.values()]
+    return [(scenario.system, scenario.specification), *later]
 
 
 def _check_imperfections(scenario: Scenario, config: Config) -> None:

@@ -133,6 +133,10 @@ def as_sparse(value: Any, name: str) -> Sparse:
     return matrix
 
 
+def is_diagonal(matrix: Sparse) -> bool:
+    return bool(matrix.count_nonzero() == np.count_nonzero(matrix.diagonal()))
+
+
 def nonzeros(blocks: Sequence[Floats]) -> tuple[Ints, Ints, Ints, Floats]:
     """The block, row, column and value of each entry that is not zero, in that order."""
     heights, widths = np.array([block.shape for block in blocks]).T

@@ -26,6 +26,7 @@ from slsdist.systems.specification import Actuators, Specification
 from slsdist.systems.system import System
 from slsdist.workers.link import Link, Meter
 from slsdist.workers.messages import NO_ROWS, PlanReport, Ready, Report, Usage
+from slsdist.workers.misses import Misses
 from slsdist.workers.worker import GroupRunner
 
 
@@ -40,6 +41,7 @@ class Job:
     idle: Callable[[str], None]
     outages: bool = False  # whether any are to come
     tracking: Tracking | None = None
+    machines: bool = False  # real ones, whose frequency error at rest is a measure of the run and no fault
 
     @cached_property
     def for_planning(self) -> Specification:
@@ -53,6 +55,10 @@ class Job:
             settings = replace(settings, sls=replace(settings.sls, horizon=len(self.tracking.response.phi_x)))
         diameter = -1 if settings.mpc.iterations is None else diameter_of(self.system.communication)
         return replace(settings, outages=self.outages, diameter=diameter)
+
+    @cached_property
+    def misses(self) -> Misses:
+        return Misses(self.system, self.specification)
 
     def local_models(self) -> LocalModels:
         return LocalModels(

@@ -2,72 +2,93 @@
 
 import numpy as np
 
-from slsdist.arrays import owners, peak
+from slsdist.arrays import peak
+from slsdist.control.outlook import Outlook
 from slsdist.control.request import StepRequest
 from slsdist.workers.backend import Job, StepResult
 
 MISSED = 1e-3  # of the reference's size, both by their cost
 ESTIMATE_SETTLES = 20  # steps, before which an estimated disturbance proves nothing
+MAX_WARNINGS = 5
 
 
 class Reachability:
-    """`warnings` has one for each bus that was ever the furthest from a reference out of reach, up to five."""
+    """`warnings` has one for each bus that was ever the furthest from a reference out of reach, up to five.
+
+    out_of_reach: whether the last steady state was no good.
+    """
 
     def __init__(self, job: Job) -> None:
         self.job = job
         self._since: int | None = None
+        self._farthest = 0.0  # that the state has been from its reference, by its cost
+        self._last_reported = b""
         self.warnings: dict[int | None, str] = {}
+
+    @property
+    def out_of_reach(self) -> bool:
+        return self._since is not None and bool(self.warnings)
 
     def check(self, request: StepRequest, result: StepResult) -> tuple[int | None, str] | None:
         """The bus and the warning, if this step gives a new one."""
         law, outlook = self.job.config.law, request.outlook
-        if outlook is None or not outlook.steady or (law.holds_references and not len(result.miss)):
+        if outlook is None or not outlook.steady:
+            self._since = None
             return None
-        found = self._problem(request, result) if law.holds_references else self._without_steady_input(request)
+        if law.holds_references and not len(result.miss):
+            return None
+        if law.holds_references:
+            found = self._problem(request, outlook, result)
+        else:
+            found = self._without_steady_input(request.step, outlook)
         self._since = None if found is None else request.step if self._since is None else self._since
         patience = ESTIMATE_SETTLES * self.job.settings.mpc.offset_free
         if found is None or request.step < (self._since or 0) + patience or found[0] in self.warnings:
             return None
-        if len(self.warnings) == 5:
+        reference = outlook.reference[-1].tobytes() + request.setpoint.tobytes()
+        if len(self.warnings) == MAX_WARNINGS or reference == self._last_reported:
             return None
+        self._last_reported = reference
         self.warnings[found[0]] = found[1]
         return found
 
-    def _without_steady_input(self, request: StepRequest) -> tuple[None, str] | None:
-        assert request.outlook is not None
-        reference, A = np.nan_to_num(request.outlook.reference[0]), self.job.system.A
+    def _without_steady_input(self, step: int, outlook: Outlook) -> tuple[None, str] | None:
+        reference, A = np.nan_to_num(outlook.reference[0]), self.job.system.A
         if (np.abs(A @ reference - reference) <= 1e-9 * (abs(A) @ np.abs(reference))).all():
             return None
         return None, (
-            f"The reference at step {request.step} needs a steady input, which '{self.job.config.controller}' "
+            f"The reference at step {step} needs a steady input, which '{self.job.config.controller}' "
             "does not apply, so the state will settle elsewhere. Use layered, dlmpc, sls, central-mpc or lqr."
         )
 
-    def _problem(self, request: StepRequest, result: StepResult) -> tuple[int | None, str] | None:
-        assert request.outlook is not None
-        system, s, references = self.job.system, self.job.specification, np.nan_to_num(request.outlook.reference)
+    def _problem(self, request: StepRequest, outlook: Outlook, result: StepResult) -> tuple[int | None, str] | None:
+        s, misses, mpc = self.job.specification, self.job.misses, self.job.settings.mpc
+        references = np.nan_to_num(outlook.reference)
+        deviation = result.x if len(result.x) else request.x
+        self._farthest = max(self._farthest, peak(misses.of(deviation, outlook.reference[0])))
         if np.isnan(miss := result.miss[0]).any():
             return None, (
                 f"No steady state was found for the reference at step {request.step}, so the state may drift or settle "
-                "away from it. Raise the input limits or add an actuator; if neither is the cause, raise the locality."
+                "away from it. Widen the limits or add an actuator; if neither is the cause, raise the locality."
             )
-        if (references[-2:] != references[-1]).any():  # a reference on the move need not be one to rest at
+        passing = mpc.target == "reachable" and outlook.settled_from == len(references)
+        if passing or (references[-2:] != references[-1]).any():  # a reference on the move need not be one to rest at
             return None
         # A state with no weight has no target, but its bounds may still be in the way.
-        weight = np.where(s.Q.diagonal() > 0, np.sqrt(s.Q.diagonal()), 1 / s.sizes().state)
-        effort = peak(result.u * np.sqrt(s.R_feedback.diagonal()))
-        size = max(peak(references[-1] * np.sqrt(s.Q.diagonal())), effort)
-        estimated = self.job.settings.mpc.offset_free and not request.actuators(s.actuators).saturated(result.u).any()
+        missed = np.abs(np.where(misses.root > 0, misses.of(miss, outlook.reference[-1]), miss / s.sizes().state))
+        size = max(peak(references[-1] * misses.root), peak(result.u * misses.inputs))
+        if not references[-1].any():
+            size = max(size, self._farthest)
+        estimated = mpc.offset_free and not request.actuators(s.actuators).saturated(result.u).any()
         # Noise in an estimate always leaves a small miss.
         allowed = 0.1 * size + (np.inf if not references[-1].any() else 0.0) if estimated else MISSED * size
-        missed = np.abs(miss) * weight
         if not missed[worst := int(missed.argmax())] > allowed:
             return None
-        position = int(owners(system.state_sizes)[worst])
-        number = worst - system.state_offsets[position] + 1
         wanted = request.setpoint[worst] - references[0, worst] + references[-1, worst]
-        return system.ids[position], (
-            f"The reference cannot be reached, as of step {request.step}: state {number} "
-            f"of subsystem {system.ids[position]} can rest at {wanted + miss[worst]:.6g}, but not at {wanted:.6g}. "
-            "Widen the limits, or give fewer states a target."
+        remedy = "Widen the limits, or give fewer states a target."
+        if s.conserved_states[worst]:
+            remedy = "It is part of a quantity that no input changes. Choose a reference that keeps that quantity."
+        return misses.bus(worst), (
+            f"The reference cannot be reached, as of step {request.step}: {misses.name(worst)} "
+            f"can rest at {wanted + miss[worst]:.6g}, but not at {wanted:.6g}. {remedy}"
         )

@@ -84,6 +84,7 @@ class Recorder:
             self.idle,
             bool(scenario.outages),
             set_up.tracking,
+            machines=scenario.study is not None,
         )
         self.runtime = ControllerRuntime(job, launcher, send_plans=send_plans)
         self.runtime.restarts = self._restarts = int(read_record(directory.path / files.STATUS).get("restarts", 0))
@@ -166,7 +167,7 @@ class Recorder:
         ]
         warnings = [
             *self._set_up.warnings,
-            *runtime.warnings(),
+            *runtime.warnings(diverged=divergence is not None),
             accuracy_warning(plans, config.controller_settings().mpc),
             constraint_warning(scenario, recorded.x, recorded.u),
             unsettled,

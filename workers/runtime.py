@@ -27,6 +27,7 @@ from slsdist.systems.specification import Specification
 from slsdist.systems.system import System
 from slsdist.workers.backend import Backend, CentralBackend, Fault, InProcessBackend, Job, StepResult
 from slsdist.workers.launcher import Launcher
+from slsdist.workers.offsets import OffsetWatch
 from slsdist.workers.planning import accuracy_warning, infeasibility, plan_record, uselessness
 from slsdist.workers.process_backend import ProcessBackend
 from slsdist.workers.reachability import Reachability
@@ -58,6 +59,7 @@ class Evaluation:
     result: StepResult
     plan: dict[str, Any] | None
     wall_seconds: float
+    future: Future | None = None  # as the caller knew it
     alarm: Alarm | None = None  # that was raised at this step
     late: bool = False  # a plan was due, and missed its deadline
 
@@ -77,6 +79,7 @@ class ControllerRuntime:
         self.tracking_wall: deque[float] = deque(maxlen=MAX_TIMED_STEPS)
         self._ready_from: int | None = None  # the step from which the backend knows what happened
         self._reachability = Reachability(job)
+        self._offsets = OffsetWatch(job)
         self.reset(job.specification.resting_input())
 
     def reset(self, last_input: Floats) -> None:
@@ -90,6 +93,7 @@ class ControllerRuntime:
         self._schedule = Schedule(self._job.config.law.planning, settings.mpc.plan_period)
         self._estimates: deque[Floats] = deque(maxlen=settings.tracker_memory - 1)  # the tracker's memory
         self._replay: list[StepRequest] = []
+        self._offsets.restart()
         self._estimates_before_replay: list[Floats] = []
 
     def resume(self, inputs: Floats, estimates: Floats, carried: Floats, *, has_planned: bool) -> None:
@@ -112,7 +116,8 @@ class ControllerRuntime:
     def change_plant(self, system: System, specification: Specification, near: Ints) -> None:
         """After an outage at the buses `near`. The next step must be asked to plan afresh."""
         before, self._job = self._job, replace(self._job, system=system, specification=specification)
-        self.backend.job = self._reachability.job = self._job
+        self.backend.job = self._reachability.job = self._offsets.job = self._job
+        self._offsets.restart()
         if self._ready_from is not None:
             distributed = self._job.config.law.distributed()
             self._changed = (
@@ -153,7 +158,7 @@ class ControllerRuntime:
             raise SlsdistError(
                 f"The controller gave an input that is not a number at step {self.steps}. Rescale the problem."
             )
-        return evaluation
+        return replace(evaluation, future=future)
 
     def _tried(self, request: StepRequest, schedule: Schedule) -> Evaluation:
         result, seconds = self._surviving(request)
@@ -168,9 +173,7 @@ class ControllerRuntime:
 
     def _request(self, x: Floats, future: Future, *, replan: bool, spent: float = 0.0) -> tuple[StepRequest, Schedule]:
         s, mpc, setpoint = self._job.specification, self._job.settings.mpc, future.setpoint
-        foresee = partial(
-            make_outlook, future, s, self.steps - self._first_step, carried=self._carried, offset_free=mpc.offset_free
-        )
+        foresee = partial(make_outlook, future, s, self.steps - self._first_step, carried=self._carried, mpc=mpc)
         # A run that begins at rest, with nothing ahead, has nothing to plan for yet.
         idle = self._first and not x.any() and foresee(rows=1) is None
         # But an alarm and a tube need a plan to go by.
@@ -213,8 +216,7 @@ class ControllerRuntime:
                 self.alert("warning", "inaccurate_plan", plan["worst_bus"], step=self.steps, message=warning)
         else:
             self.tracking_wall.append(evaluation.wall_seconds)
-        if found := self._reachability.check(evaluation.request, evaluation.result):
-            self.alert("warning", "unreachable", found[0], step=self.steps, message=found[1])
+        self._judge_reference(evaluation)
         if len(evaluation.result.carried):
             self._carried = evaluation.result.carried
         self._filter = evaluation.result.filter
@@ -226,6 +228,15 @@ class ControllerRuntime:
         self._estimates.append(evaluation.result.estimate)
         self._schedule, self.last_input, self._first = evaluation.schedule, evaluation.result.u, False
         self.steps += 1
+
+    def _judge_reference(self, evaluation: Evaluation) -> None:
+        request, result = evaluation.request, evaluation.result
+        if found := self._reachability.check(request, result):
+            self.alert("warning", "unreachable", found[0], step=self.steps, message=found[1])
+        if self._reachability.out_of_reach:  # which has been said
+            self._offsets.restart()
+        elif evaluation.future and (found := self._offsets.check(request, result, evaluation.future)):
+            self.alert("warning", "offset", found[0], step=self.steps, message=found[1])
 
     def _record(self, evaluation: Evaluation) -> None:
         for report in evaluation.result.reports:
@@ -301,13 +312,14 @@ class ControllerRuntime:
         self._log.log(level, event, **fields, buses=concerned)
         self._log.add_bus_lines({bus: line(level, event, bus=bus, **fields) for bus in concerned})
 
-    def warnings(self) -> list[str]:
-        """What the user should know about the controller and its references."""
+    def warnings(self, *, diverged: bool = False) -> list[str]:
+        """What the user should know about the controller and its references, beside that a run has `diverged`."""
         residual = self.figures.get("synthesis_residual", 0.0)
         approximate = [approximation_warning(residual)] if residual > EXACT else []
         late = [LATE] if self.counts["missed_deadlines"] else []
         unproven = [UNPROVEN.format(count)] if (count := self.counts["unproven_filters"]) else []
-        return [*approximate, *late, *unproven, *self.backend.warnings(), *self._reachability.warnings.values()]
+        references = [*self._reachability.warnings.values(), *([] if diverged else self._offsets.warnings.values())]
+        return [*approximate, *late, *unproven, *self.backend.warnings(), *references]
 
     def close(self) -> None:
         self.backend.close()

@@ -38,7 +38,7 @@ class _Following(CentralController):
         from slsdist.control.central_targeting import CentralTargeting  # a worker has no use for PIQP
 
         super().__init__(system, specification, settings)
-        self._targeting, self._settings = CentralTargeting(system, specification), settings
+        self._targeting, self._settings = CentralTargeting(system, specification, settings.mpc), settings
         self._target: Target | None = None
 
     def target(self, request: StepRequest) -> Target | None:

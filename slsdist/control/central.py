@@ -142,6 +142,10 @@ class CentralMpc:
         self._qp = qp = mpc_problem(system, specification, horizon)
         self._at_rest = horizon * (system.m + system.n) - system.n + np.flatnonzero([] if at_rest is None else at_rest)
         qp.lower[self._at_rest] = qp.upper[self._at_rest] = 0.0
+        # To stay at rest, the last input must be within one step of the steady one.
+        stopping = np.flatnonzero(np.isfinite(specification.input_rate) & bool(len(self._at_rest)))
+        self._last_inputs = (horizon - 1) * system.m + stopping
+        self._last_rates = specification.input_rate[stopping]
         self._shape = (horizon, system.m)
         self._system, self._specification = system, specification
         units, rows, self._sizes = qp.units, qp.row_units, specification.sizes(horizon)
@@ -194,6 +198,8 @@ class CentralMpc:
                 ]
                 rows[side].reshape(horizon, -1)[:, limited.sum() :][:, : soft.sum()] = states[:, soft]
         box[0][self._at_rest] = box[1][self._at_rest] = 0.0
+        last = self._last_inputs
+        box[0][last], box[1][last] = np.clip([-self._last_rates, self._last_rates], box[0][last], box[1][last])
         return [bound / qp.units for bound in box], [(bound - moved) / qp.row_units for bound in rows]
 
     def solve(self, problem: PlanProblem) -> CentralPlan:

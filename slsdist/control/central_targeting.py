@@ -6,7 +6,9 @@ import scipy.sparse as sp
 
 from slsdist.arrays import Floats, peak
 from slsdist.control.rounds import Routine
-from slsdist.control.targeting import Steady, SteadyProblem, Targeting
+from slsdist.control.settings import MpcSettings
+from slsdist.control.steady import LEAK_WEIGHT, Steady, SteadyLayout, SteadyProblem, wider_system
+from slsdist.control.targeting import Signals, Targeting
 from slsdist.systems.specification import Specification
 from slsdist.systems.system import System
 from slsdist.systems.units import rescaled
@@ -17,12 +19,35 @@ TIE_BREAK = 1e-10  # a weight on everything, in natural units, so that the small
 class CentralTargeting(Targeting):
     """Its routines never yield."""
 
-    def __init__(self, system: System, specification: Specification) -> None:
-        super().__init__(specification.Q.diagonal() > 0, specification.linear.state_only)
-        self._system, self._linear, self._units = system, specification.linear, specification.sizes().units
-        equations = sp.hstack([sp.eye_array(system.n) - system.A, -system.B])
-        self._equations = sp.csc_matrix(rescaled(equations, 1 / self._units[: system.n], self._units))
-        self._weights = specification.Q.diagonal() * self._units[: system.n] ** 2
+    def __init__(self, system: System, s: Specification, mpc: MpcSettings) -> None:
+        self._system = system
+        self._linear = linear = s.linear
+        if mpc.target == "reachable":
+            wider, units, layout = wider_system(system, s, s.sizes())
+            Q = s.Q
+            penalty = layout.z(s.state_penalty, linear.penalty, np.inf)
+        else:
+            wider = system
+            units = s.sizes().units
+            layout = SteadyLayout.plain(system.state_sizes, system.input_sizes)
+            Q = sp.diags_array(s.Q.diagonal())
+            penalty = np.full(system.n, np.inf)
+        signals = Signals(
+            weighted=s.Q.diagonal() > 0,
+            idle=s.idle_states,
+            state_only=linear.state_only,
+            lower=linear.lower,
+            upper=linear.upper,
+        )
+        super().__init__(signals, layout, mpc)
+        self._units = units
+        equations = sp.hstack([sp.eye_array(wider.n) - wider.A, -wider.B])
+        self._equations = sp.csc_matrix(rescaled(equations, 1 / units[: wider.n], units))
+        placing = sp.eye_array(len(units), format="csc")[:, layout.x]
+        self._weights = rescaled(placing @ Q @ placing.T, units, units)
+        self._fixed_weights = np.r_[np.zeros(wider.n), layout.v(np.zeros(system.m), 0.0, LEAK_WEIGHT)] + TIE_BREAK
+        self._soft = np.flatnonzero(np.isfinite(penalty))
+        self._penalty = (penalty * units[: wider.n])[self._soft]
         self._solved: dict[bytes, Floats | None] = {}
 
     def dynamics(self, x: Floats, u: Floats) -> Routine[Floats]:
@@ -35,35 +60,45 @@ class CentralTargeting(Targeting):
 
     def steady(self, problem: SteadyProblem, before: Steady | None) -> Routine[Steady]:
         yield from ()
-        rows = list(
-            zip(problem.push, problem.targeted.astype(float), problem.input_min, problem.input_max, strict=True)
-        )
+        lower = np.hstack([problem.state_min, problem.input_min]) / self._units
+        upper = np.hstack([problem.state_max, problem.input_max]) / self._units
+        n = self._layout.n
+        rows = list(zip(problem.push / self._units[:n], problem.targeted.astype(float), lower, upper, strict=True))
         keys = [np.concatenate(row).tobytes() for row in rows]
         # From one step to the next, all rows but the last are usually the same ones.
-        solved = {key: self._solved[key] for key in keys if key in self._solved}
+        self._solved = {key: self._solved[key] for key in keys if key in self._solved}
         for key, row in zip(keys, rows, strict=True):
-            if key not in solved:
-                solved[key] = self._solve(*row)
-        self._solved, found = solved, [solved[key] for key in keys]
+            if key not in self._solved:
+                self._solved[key] = self._solve(*row)
+        found = [self._solved[key] for key in keys]
         both = np.array([np.zeros(len(self._units)) if each is None else each for each in found])
-        return Steady(both[:, : self._system.n], both[:, self._system.n :], all(each is not None for each in found))
+        return Steady(both[:, :n], both[:, n:], all(each is not None for each in found))
 
-    def _solve(self, push: Floats, targeted: Floats, input_min: Floats, input_max: Floats) -> Floats | None:
-        n, free = len(push), np.full(len(push), np.inf)
-        lower, upper = np.r_[-free, input_min] / self._units, np.r_[free, input_max] / self._units
-        if not (amplitude := max(peak(push / self._units[:n]), np.maximum(lower, -upper).max())):
+    def _solve(self, push: Floats, targeted: Floats, lower: Floats, upper: Floats) -> Floats | None:
+        """Its arguments are in natural units. The unknowns are [z; v], and two slacks for each soft bound."""
+        if not (amplitude := max(peak(push), np.maximum(lower, -upper).max())):
             return np.zeros(len(self._units))
-        weights = sp.csc_matrix(sp.diags_array(np.r_[self._weights * targeted, np.zeros(len(input_min))] + TIE_BREAK))
         # A bound that is out of all reach would only spoil the solver's accuracy.
         lower, upper = (
             np.where(np.abs(b) > 1e9 * amplitude, np.copysign(np.inf, b), b / amplitude) for b in (lower, upper)
         )
+        counted = np.r_[targeted, np.zeros(self._layout.m)]
+        weights = rescaled(self._weights, counted, counted) + sp.diags_array(self._fixed_weights)
+        # An entry with a soft bound is a part within the bound, plus a slack above it, less one below.
+        slack = sp.eye_array(len(lower), format="csc")[:, self._soft]
+        whole = sp.hstack([sp.eye_array(len(lower)), slack, -slack], format="csc")
+        count = 2 * len(self._soft)
         solver = piqp.SparseSolver()
         solver.settings.eps_abs = solver.settings.eps_duality_gap_abs = 1e-12
         solver.setup(
-            weights, np.zeros(len(lower)), self._equations, push / self._units[:n] / amplitude, x_l=lower, x_u=upper
+            sp.csc_matrix(whole.T @ weights @ whole),
+            np.r_[np.zeros(len(lower)), np.tile(self._penalty, 2) / (2 * amplitude)],
+            sp.csc_matrix(self._equations @ whole),
+            push / amplitude,
+            x_l=np.r_[lower, np.zeros(count)],
+            x_u=np.r_[upper, np.full(count, np.inf)],
         )
         status, result = solver.solve(), solver.result
         if status != piqp.PIQP_SOLVED and not max(result.info.primal_res, result.info.dual_res) < 1e-8:
             return None
-        return np.asarray(result.x * amplitude * self._units)
+        return np.asarray(whole @ result.x * amplitude * self._units)

@@ -2,9 +2,8 @@
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.linalg import splu
 
-from slsdist.arrays import Bools, Sparse, owners
+from slsdist.arrays import owners
 from slsdist.control.choice import FIR_HORIZONS
 from slsdist.control.local_models import LocalModels
 from slsdist.control.settings import ControllerSettings
@@ -12,6 +11,7 @@ from slsdist.synthesis.fir import column_cost, silent_entries
 from slsdist.synthesis.localized import pieces
 from slsdist.synthesis.robust import best_column
 from slsdist.synthesis.stages import admissible_stages
+from slsdist.systems.modes import outside_range
 from slsdist.systems.specification import Specification
 from slsdist.systems.system import System
 
@@ -54,19 +54,5 @@ def plan_limits(
     if stuck or not system.m:
         return stuck, []
     values, rows, columns = map(np.concatenate, zip(*triplets, strict=True))
-    missed = _outside_range(sp.csc_array((values, (rows, columns)), shape=(system.m, system.m)))
+    missed = outside_range(sp.csc_array((values, (rows, columns)), shape=(system.m, system.m)), least=1e-4)
     return [], [system.ids[bus] for bus in np.unique(owners(system.input_sizes)[missed])]
-
-
-def _outside_range(gram: Sparse) -> Bools:
-    """The coordinates that the null space of a positive semidefinite matrix touches.
-
-    Inverse iteration with a tiny shift keeps a vector's part in the null space and removes the rest.
-    """
-    shift = 1e-12
-    solver = splu(sp.csc_array(gram + shift * sp.eye_array(gram.shape[0])))
-    probes = np.random.default_rng(0).normal(size=(gram.shape[0], 3))
-    for _ in range(3):
-        probes = shift * solver.solve(probes)
-    result: Bools = np.abs(probes).max(axis=1) > 1e-4
-    return result

@@ -21,7 +21,7 @@ from slsdist.control.response_planner import ResponsePlanner
 from slsdist.control.rounds import Routine
 from slsdist.control.schedule import Planning
 from slsdist.control.settings import ControllerSettings
-from slsdist.control.targeting import Target
+from slsdist.control.targeting import Margins, Target
 from slsdist.control.tracker import Tracker
 from slsdist.control.tube import Tube, find_tube
 
@@ -149,6 +149,8 @@ class Layered(GroupController):
         if self._targeting is None:
             self._targeting = LocalTargeting(self._models, self._settings, self._tick)
             yield from self._targeting.connect(self.me, self.peers)
+            if tube := self._tube:
+                self._targeting.margins = Margins(tube.inputs[-1], tube.states[-1], tube.constraints[-1])
         return self._targeting
 
     def _planner_with_foresight(self) -> Routine[Planner]:

@@ -8,6 +8,7 @@ import scipy.sparse as sp
 
 from slsdist.arrays import Floats, Ints, Sparse, owners, segment_indices
 from slsdist.control.region import Cutter, Dynamics, Region
+from slsdist.control.steady import needs_wider_system, wider_system
 from slsdist.synthesis.responses import FirResponse
 from slsdist.systems.locality import neighbourhood
 from slsdist.systems.specification import LinearRows, Specification, bound_sizes
@@ -25,7 +26,7 @@ class Tracking:
 
 
 class LocalModels(Cutter):
-    """Of the whole system."""
+    """Of the whole system. `modes` marks its conserved states, and its idle ones."""
 
     def __init__(
         self,
@@ -36,6 +37,7 @@ class LocalModels(Cutter):
         tracking: Tracking | None = None,
     ) -> None:
         super().__init__(_whole(system, specification, locality, horizon, tracking or Tracking()))
+        self.modes = specification.conserved_states, specification.idle_states
 
     def indices(self, buses: Ints) -> tuple[Ints, Ints, Ints]:
         """The states, inputs and linear constraints that belong to the buses."""
@@ -61,6 +63,7 @@ def _whole(system: System, s: Specification, locality: int, horizon: int, tracki
         (sizes.input, sizes.state, row_sizes),
         (np.zeros(m), s.idle_states, np.zeros(k)),
         (np.zeros(m), np.zeros(n) + tracking.disturbance_max, np.zeros(k)),
+        (np.zeros(m), s.conserved_states, np.zeros(k)),
     ]
     dual, noise, given = None, np.zeros(0), tracking.response
     if system.sensors:
@@ -75,6 +78,7 @@ def _whole(system: System, s: Specification, locality: int, horizon: int, tracki
         row_sizes=np.bincount(linear.owner, minlength=len(system)),
         plant=Dynamics.of(system, sizes.units),
         planning=planning,
+        steady=Dynamics.of(*wider_system(system, s, sizes)[:2]) if needs_wider_system(s) else None,
         dual=dual,
         noise=noise,
         response=[sp.csr_array(sp.vstack(step).T) for step in zip(given.phi_x, given.phi_u, strict=True)]
@@ -94,7 +98,10 @@ def changed_buses(before: LocalModels, after: LocalModels, near: Ints) -> Ints:
     """Those whose model differs, after a change to the plant at the buses `near`."""
     graph, groups = before.region.graph, np.zeros(len(before.region.ids), dtype=np.int64)
     reach = before.region.locality + TERMINAL_HOPS
-    candidates = sorted({bus for centre in near.tolist() for bus in neighbourhood(graph, centre, reach)})
+    # A quantity can become conserved, or a state idle, far from the change.
+    far = [np.flatnonzero(a != b) for a, b in zip(before.modes, after.modes, strict=True)]
+    centres = {*near.tolist(), *owners(before.region.plant.state_sizes)[np.concatenate(far)].tolist()}
+    candidates = sorted({bus for centre in centres for bus in neighbourhood(graph, centre, reach)})
     return np.array(
         [bus for bus in candidates if not _same(before.model(bus, groups), after.model(bus, groups))], dtype=np.int64
     )

@@ -26,6 +26,7 @@ class Terms:
     rate: (m,), the largest change of each input from one step to the next.
     size: (s,), the natural size of each entry. idle: (s,), 1 for a state on which no cost or constraint depends.
     disturbance: (s,), for robust MPC, the most that is added to each state in a step.
+    conserved: (s,), 1 for a state in a conserved quantity.
     """
 
     weight: Floats
@@ -38,6 +39,7 @@ class Terms:
     size: Floats
     idle: Floats
     disturbance: Floats
+    conserved: Floats
 
     @property
     def unit(self) -> Floats:
@@ -66,6 +68,7 @@ class BusModel:
     linear: the rows of its linear constraints, over the patch's [x; u].
     coupling: if the cost couples buses, what its rows of Q and then of the terminal weight have beyond `terms`.
     plan_patch: the patch of the planning model, if that has extra states for linear constraints.
+    steady_patch: that of the system in slsdist.control.steady, if it differs from the plant.
     dual, noise: with sensors, the patch of A' and C', and the standard deviations of its disturbances and sensors.
     response: if the user gave the tracker, its columns for this bus, as (steps times the patch's [x; u], n).
     input_room: how far each input of the patch may go either way.
@@ -81,6 +84,7 @@ class BusModel:
     linear: Floats
     coupling: Floats
     plan_patch: Patch | None
+    steady_patch: Patch | None
     dual: Patch | None
     noise: Floats
     response: Floats
@@ -92,6 +96,11 @@ class BusModel:
         return int(own.stop - own.start)
 
     @property
+    def states(self) -> slice:
+        """Where its states lie in a stage of `terms`. The values of its linear constraints follow."""
+        return slice(self.terms.m, self.terms.m + self.n)
+
+    @property
     def planning(self) -> Patch:
         return self.plan_patch or self.patch
 
@@ -100,7 +109,7 @@ class BusModel:
         square = unit[:, None] * unit
         bounds = t.lower / unit, t.upper / unit, t.penalty * unit, t.rate / unit[: t.m]
         weights = t.weight * square, t.last_weight * square, t.change_weight * square[: t.m, : t.m]
-        return Terms(*weights, *bounds, t.size / unit, t.idle, t.disturbance / unit)
+        return Terms(*weights, *bounds, t.size / unit, t.idle, t.disturbance / unit, t.conserved)
 
 
 _RESULTS: WeakKeyDictionary[BusModel, dict[Hashable, Any]] = WeakKeyDictionary()

@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from slsdist.arrays import Floats, Ints, held
+from slsdist.control.settings import MpcSettings
 from slsdist.systems.specification import Specification
 
 
@@ -39,7 +40,9 @@ class Outlook:
     disturbance: the forecast. jumps: what changes of setpoint will add to s.
     state_min, state_max, input_min, input_max: the bounds. shift: what to add to each linear constraint's value.
     carried: what `Targeting.carry` gave at the last step; no rows at the first.
-    steady: whether inputs are measured from those that hold the reference. constant: whether all rows of that are one.
+    steady: whether inputs are measured from those that hold the reference. constant: whether one row can stand for all.
+    settled_from: the first row from which nothing changes any more; the number of rows if there is none.
+    may_drift: as in a Specification.
     """
 
     reference: Floats
@@ -53,6 +56,8 @@ class Outlook:
     shift: Floats
     steady: bool
     constant: bool
+    settled_from: int
+    may_drift: bool
 
     def part(self, states: Ints, inputs: Ints, constraints: Ints) -> "Outlook":
         return replace(
@@ -70,26 +75,67 @@ class Outlook:
 
 
 def make_outlook(
-    future: Future, s: Specification, step: int, rows: int, carried: Floats, *, offset_free: bool
+    future: Future, s: Specification, step: int, rows: int, carried: Floats, mpc: MpcSettings
 ) -> Outlook | None:
     """None if the future is the plain one: stay at the setpoint, within fixed bounds, with nothing foreseen."""
     given, n = future.reference, len(future.base)
+    reachable = mpc.target == "reachable"
     moves = given is not None and bool(np.ptp(given, axis=0).any() if future.dispatched else given.any())
     pushed = future.disturbance is not None and bool(future.disturbance.any())
-    if not (moves or pushed or offset_free or s.bounds.varying or (s.bounds.absolute and future.setpoint.any())):
+    bounds_move = s.bounds.varying or (s.bounds.absolute and future.setpoint.any())
+    needs_steady = mpc.offset_free or (reachable and _cannot_rest_at_setpoint(future, s, mpc))
+    if not (moves or pushed or bounds_move or needs_steady):
         return None
-    reference, disturbance = (held(np.zeros((1, n)) if v is None else v, 0, rows) for v in (given, future.disturbance))
+    seen = max(rows, 2)  # it takes two rows to see whether anything changes
+    reference, disturbance = (held(np.zeros((1, n)) if v is None else v, 0, seen) for v in (given, future.disturbance))
     setpoints = future.base + np.nan_to_num(reference)
-    jumps = np.zeros((rows, n))
+    jumps = np.zeros((seen, n))
     if future.dispatched:
-        jumps[:-1], reference = -np.diff(setpoints, axis=0), np.zeros((rows, n))
+        jumps[:-1], reference = -np.diff(setpoints, axis=0), np.zeros((seen, n))
     origins = np.nan_to_num(reference)
     state_min, state_max = (bound + origins for bound in s.bounds.on_deviations(step, setpoints))
-    input_min, input_max = s.bounds.on_inputs(step, rows)
+    input_min, input_max = s.bounds.on_inputs(step, seen)
     shift = s.linear.absolute * (setpoints @ s.linear.on_state.T) - origins @ s.linear.on_state.T
-    steady = offset_free or (given is not None and not future.dispatched)
     targets = np.hstack([origins, np.isnan(reference), disturbance, input_min, input_max])
-    constant = bool((targets == targets[0]).all())
+    if reachable:
+        settled_from = min(rows, _settled_from(np.hstack([targets, setpoints, state_min, state_max])))
+        constant = settled_from == 0
+        # On a grid the dispatch keeps the setpoint, but it knows nothing of a load that is forecast to last.
+        lasting = settled_from < rows and bool(disturbance[-1].any())
+        steady = needs_steady or lasting or not future.dispatched
+    else:
+        settled_from = rows
+        constant = bool((targets[:rows] == targets[0]).all())
+        steady = needs_steady or (given is not None and not future.dispatched)
     return Outlook(
-        reference, disturbance, jumps, state_min, state_max, carried, input_min, input_max, shift, steady, constant
+        reference=reference[:rows],
+        disturbance=disturbance[:rows],
+        jumps=jumps[:rows],
+        state_min=state_min[:rows],
+        state_max=state_max[:rows],
+        carried=carried,
+        input_min=input_min[:rows],
+        input_max=input_max[:rows],
+        shift=shift[:rows],
+        steady=steady,
+        constant=constant,
+        settled_from=settled_from,
+        may_drift=steady and reachable and s.may_drift,
     )
+
+
+def _cannot_rest_at_setpoint(future: Future, s: Specification, mpc: MpcSettings) -> bool:
+    """Whether a plan may need another state to come to rest in, though nothing is foreseen."""
+    if not future.dispatched and s.conserved_states.any():
+        return True
+    if not mpc.terminal_set:
+        return False
+    lower, upper = s.bounds.on_deviations(len(s.bounds.state_min), future.setpoint[None])
+    return not s.allows_rest(s.linear.shift(future.setpoint)) or bool((lower > 0).any() or (upper < 0).any())
+
+
+def _settled_from(rows: Floats) -> int:
+    """The first of the rows that equal the last. A last row that stands alone may be on its way elsewhere."""
+    different = np.flatnonzero((rows != rows[-1]).any(axis=1))
+    first = int(different.max(initial=-1)) + 1
+    return first if first < len(rows) - 1 else len(rows)

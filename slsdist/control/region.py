@@ -49,6 +49,7 @@ class Region:
     """Its buses are counted from 0, in the order of their `positions` in the whole system.
 
     planning: the dynamics with a state for each linear constraint, if there are any.
+    steady: the system of slsdist.control.steady, if it differs from the plant.
     dual, noise: with sensors, A' and C', and the standard deviations of [w; v].
     response: the user's tracker, if any: for each of its steps, the transpose of [Phi_x; Phi_u].
     Q, R: the weights for tracking. constraints: the linear ones, over [x; u], with `row_sizes` for each bus.
@@ -64,6 +65,7 @@ class Region:
     row_sizes: Ints
     plant: Dynamics
     planning: Dynamics | None
+    steady: Dynamics | None
     dual: Dynamics | None
     noise: Floats
     response: list[Csr]
@@ -89,7 +91,7 @@ class Region:
                 break
             near |= more
         needed, of_state = near.copy(), owners(self.plant.state_sizes)
-        for each in filter(None, (self.plant, self.planning, self.dual)):  # the rings
+        for each in filter(None, (self.plant, self.planning, self.steady, self.dual)):  # the rings
             of_row = owners(each.state_sizes)
             needed[of_row[abs(each.A) @ near[of_row] + abs(each.B) @ near[owners(each.input_sizes)] > 0]] = True
         # What lies beyond a patch is an error, which the worker must be able to see.
@@ -110,6 +112,7 @@ class Region:
             self.row_sizes[buses],
             self.plant.part(buses),
             self.planning and self.planning.part(buses),
+            self.steady and self.steady.part(buses),
             self.dual and self.dual.part(buses),
             self.noise[self.dual.signals(buses)[2]] if self.dual else self.noise,
             [step[x][:, both] for step in self.response],
@@ -142,6 +145,7 @@ class Cutter:
         self.region = region
         self.patches = self._patches(region.plant)
         self.planning = self._patches(region.planning) if region.planning else self.patches
+        self._steady = self._patches(region.steady) if region.steady else None
         self._dual = self._patches(region.dual) if region.dual else None
         self.row_offsets, self._stage_offsets = offsets(region.row_sizes), offsets(region.widths)
         self._weights = [_diagonal_blocks(matrix, region.widths) for matrix in region.weights]
@@ -173,6 +177,7 @@ class Cutter:
             linear=self._on_patch(r.constraints, self.row_offsets, columns, bus),
             coupling=np.vstack(coupling) if coupling else np.zeros((0, len(columns))),
             plan_patch=self.planning[bus].renumbered(r.positions) if r.planning else None,
+            steady_patch=self._steady[bus].renumbered(r.positions) if self._steady else None,
             dual=self._dual[bus].renumbered(r.positions) if self._dual else None,
             noise=r.noise[np.concatenate([x, system.n + self._dual.inputs(patch.members)])] if self._dual else r.noise,
             response=np.vstack(taps) if taps else np.zeros((0, 0)),

@@ -40,6 +40,9 @@ class Rows:
         self.at_rest, self.margin = np.flatnonzero(last), np.zeros(layout.size)
         self.penalty[self.at_rest], self._tightened = np.inf, False
         self._rate = np.concatenate([t.rate for t in terms])
+        # To stay at rest, the last input must be within one step of the steady one.
+        self._stopping = np.flatnonzero(np.isfinite(self._rate) & ends_at_rest)
+        self._last_inputs = layout.inputs(np.arange(layout.size, dtype=np.float64))[-1, self._stopping].astype(np.int64)
         self.soft = np.flatnonzero(np.isfinite(self.penalty))
         self.inexact = np.zeros(len(terms), dtype=np.int64)  # solves per bus that missed their tolerance
         self._rho = self._shrinkage = self.curvature
@@ -58,6 +61,9 @@ class Rows:
         moved = layout.place(constraints=problem.shift) / units if problem.shift.any() else 0.0
         self.lower, self.upper = self._drawn_in(lower - moved, upper - moved, units)
         self.lower[self.at_rest] = self.upper[self.at_rest] = 0.0
+        if len(last := self._last_inputs):
+            rate = self._rate[self._stopping]
+            self.lower[last], self.upper[last] = np.clip([-rate, rate], self.lower[last], self.upper[last])
         self.inexact[:] = 0
         self._linear = self._own_linear = None
 
@@ -129,7 +135,7 @@ class OsqpRows(Rows):
     def __init__(self, terms: Sequence[Terms], ids: Sequence[int], layout: Layout, *, ends_at_rest: bool) -> None:
         super().__init__(terms, ids, layout, ends_at_rest=ends_at_rest)
         self._bounded = np.isfinite(self._limits[0]) | np.isfinite(self._limits[1])
-        self._bounded[self.at_rest] = True
+        self._bounded[self.at_rest] = self._bounded[self._last_inputs] = True
         self._terms, self._segments = terms, [layout.segment(k) for k in range(len(terms))]
         self._problems: dict[int, RowProblem] = {}
         self._inputs = offsets([t.m for t in terms])

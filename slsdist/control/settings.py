@@ -80,6 +80,7 @@ class NetworkSettings:
 class ControllerSettings:
     """All that the buses share. The flags say whether any of them has such a constraint or cost, or an outage.
 
+    full_state_weight: whether Q has entries off its diagonal.
     robust: whether plans leave room for bounded disturbances. diameter: of the communication graph, or -1.
     """
 
@@ -92,6 +93,7 @@ class ControllerSettings:
     log_level: str = "info"
     hard_state_constraints: bool = False
     coupled_cost: bool = False
+    full_state_weight: bool = False
     state_constraints: bool = False
     outages: bool = False
     robust: bool = False

@@ -3,6 +3,9 @@
 A plan is made in deviations from a target trajectory. Its states are the references, completed by the steady state
 that holds them, and its inputs are that steady state's. Whatever the target leaves of the dynamics unmet goes to the
 planner as a known disturbance, so a plan is true to the model however rough the steady state is.
+
+From the step on at which the outlook no longer changes, the target is a state in which the plant can stay: the nearest
+steady state that it can reach, within every constraint.
 """
 
 from abc import ABC, abstractmethod
@@ -15,28 +18,10 @@ from slsdist.control.outlook import Outlook
 from slsdist.control.plan import PlanProblem
 from slsdist.control.request import StepRequest
 from slsdist.control.rounds import Routine
+from slsdist.control.settings import MpcSettings
+from slsdist.control.steady import Steady, SteadyLayout, SteadyProblem
 
 OFFSET_GAIN = 0.3  # the share of a prediction's error that goes into the estimate
-
-
-@dataclass(frozen=True, eq=False)
-class SteadyProblem:
-    """For each row: (I - A) x - B u = push, with u within bounds and x as near zero as may be where `targeted`."""
-
-    push: Floats
-    targeted: Bools
-    input_min: Floats
-    input_max: Floats
-
-
-@dataclass(frozen=True, eq=False)
-class Steady:
-    """Its solution. `accurate` is false if the solver did not converge, as when there is no steady state."""
-
-    x: Floats
-    u: Floats
-    accurate: bool
-    warm_start: tuple[Floats, ...] | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,12 +38,38 @@ class Target:
     steady: Steady | None
 
 
+@dataclass(frozen=True, eq=False)
+class Signals:
+    """What a target must know of some buses.
+
+    weighted, idle: (n,), the states that have a weight, and those on which nothing depends.
+    state_only, lower, upper: (k,), the linear constraints that have no input term, and the bounds of all.
+    """
+
+    weighted: Bools
+    idle: Bools
+    state_only: Bools
+    lower: Floats
+    upper: Floats
+
+
+@dataclass(frozen=True, eq=False)
+class Margins:
+    """By how much a steady state must keep clear of each bound: (m,), (n,) and (k,)."""
+
+    inputs: Floats | float = 0.0
+    states: Floats | float = 0.0
+    constraints: Floats | float = 0.0
+
+
 class Targeting(ABC):
     """For a group of buses or for the whole system. A state with no weight has no target."""
 
-    def __init__(self, weighted: Bools, state_only: Bools) -> None:
-        """`state_only` says which linear constraints have no input term."""
-        self._weighted, self._state_only = weighted, state_only
+    def __init__(self, signals: Signals, layout: SteadyLayout, mpc: MpcSettings) -> None:
+        self._signals = signals
+        self._layout = layout
+        self._mpc = mpc
+        self.margins = Margins()
 
     @abstractmethod
     def dynamics(self, x: Floats, u: Floats) -> Routine[Floats]:
@@ -76,29 +87,87 @@ class Targeting(ABC):
         outlook = request.outlook
         assert outlook is not None
         disturbance = outlook.disturbance + _offset(request, outlook)
-        x, u, origin = np.nan_to_num(outlook.reference), np.zeros_like(outlook.input_min), request.origin
-        miss, steady = np.zeros(len(request.x)), None
+        x = np.nan_to_num(outlook.reference)
+        u = np.zeros_like(outlook.input_min)
+        miss = np.zeros(len(request.x))
+        steady = None
+        state_min, state_max = outlook.state_min, outlook.state_max
+        shift = outlook.shift
         if outlook.steady:
-            rows, targeted = slice(1 if outlook.constant else None), self._weighted & ~np.isnan(outlook.reference)
-            push = (yield from self.dynamics(x[rows], u[rows])) + disturbance[rows] - x[rows]
-            holding = SteadyProblem(push, targeted[rows], outlook.input_min[rows], outlook.input_max[rows])
+            layout = self._layout
+            holding = yield from self._steady_problem(request, outlook, disturbance)
             steady = yield from self.steady(holding, before.steady if before else None)
-            x, u = x + ~targeted * steady.x, u + steady.u
-            reached = np.clip(x[-1] + targeted[-1] * steady.x[-1], outlook.state_min[-1], outlook.state_max[-1])
-            miss = reached - x[-1] if steady.accurate else miss + np.nan
+            targeted = self._signals.weighted & ~np.isnan(outlook.reference)
+            change = steady.z[:, layout.x]
+            resting = self._rows_at_rest(outlook)[:, None] & steady.accurate
+            miss = self._miss(outlook, targeted[-1], change[-1]) if steady.accurate else miss + np.nan
+            x = x + (resting | ~targeted) * change
+            u = u + steady.v[:, layout.u]
+            if resting.any():
+                # The steady state has weighed a soft bound's penalty already, so a plan must not pay for it again.
+                state_min = np.where(resting, np.minimum(state_min, x), state_min)
+                state_max = np.where(resting, np.maximum(state_max, x), state_max)
+                beyond = steady.z - steady.z.clip(holding.state_min, holding.state_max)
+                shift = shift - resting * beyond[:, layout.values]
         ahead = (yield from self.dynamics(x[:-1], u[:-1])) + disturbance[:-1] + outlook.jumps[:-1]
         # A constraint on states alone is planned from the state before, to which the disturbance must be added.
         values = yield from self.constraints(np.vstack([ahead, x[:-1]]), np.vstack([0 * u[:-1], u[:-1]]))
         later, now = np.split(values, 2)
         problem = PlanProblem(
-            x0=request.x + origin - x[0],
+            x0=request.x + request.origin - x[0],
             input_steps=np.diff(u[:-1], axis=0, prepend=request.last_input[None]),
-            shift=np.where(self._state_only, later + outlook.shift[1:], now + outlook.shift[:-1]),
+            shift=np.where(self._signals.state_only, later + shift[1:], now + shift[:-1]),
             disturbance=ahead - x[1:],
             input_bounds=(outlook.input_min[:-1] - u[:-1], outlook.input_max[:-1] - u[:-1]),
-            state_bounds=(outlook.state_min[1:] - x[1:], outlook.state_max[1:] - x[1:]),
+            state_bounds=(state_min[1:] - x[1:], state_max[1:] - x[1:]),
         )
-        return Target(x - origin, u, problem, miss, steady)
+        return Target(x=x - request.origin, u=u, problem=problem, miss=miss, steady=steady)
+
+    def _rows_at_rest(self, outlook: Outlook) -> Bools:
+        """Those in which the target is the steady state itself, even where that is not the reference."""
+        rows = np.arange(len(outlook.reference))
+        settled = rows >= outlook.settled_from
+        if outlook.may_drift:  # the plant may hold a reference, such as a speed, without being at rest
+            return np.asarray(settled & (rows == rows[-1]) & self._mpc.terminal_set)
+        return settled
+
+    def _miss(self, outlook: Outlook, targeted: Bools, change: Floats) -> Floats:
+        if self._mpc.target == "reachable":
+            return np.asarray(targeted * change)
+        reference = np.nan_to_num(outlook.reference[-1])
+        reached = np.clip(reference + change, outlook.state_min[-1], outlook.state_max[-1])
+        return np.asarray(reached - (reference + ~targeted * change))
+
+    def _steady_problem(self, request: StepRequest, outlook: Outlook, disturbance: Floats) -> Routine[SteadyProblem]:
+        rows = slice(1 if outlook.constant else None)
+        x = np.nan_to_num(outlook.reference[rows])
+        input_min, input_max = outlook.input_min[rows], outlook.input_max[rows]
+        no_input = np.zeros_like(input_min)
+        targeted = self._signals.weighted & ~np.isnan(outlook.reference[rows])
+        push = (yield from self.dynamics(x, no_input)) + disturbance[rows] - x
+        if self._mpc.target != "reachable":
+            free = np.full(x.shape, np.inf)
+            return SteadyProblem(
+                push=push, targeted=targeted, input_min=input_min, input_max=input_max, state_min=-free, state_max=free
+            )
+        signals, layout, margins = self._signals, self._layout, self.margins
+        # The plant only passes through the earlier rows, so their steady states need not be ones that it could hold.
+        passing = (np.arange(len(x)) < outlook.settled_from)[:, None]
+        values = (yield from self.constraints(x, no_input)) + outlook.shift[rows]
+        inputs = _drawn_in(input_min, input_max, margins.inputs, passing)
+        states = _drawn_in(outlook.state_min[rows] - x, outlook.state_max[rows] - x, margins.states, passing)
+        constraints = _drawn_in(signals.lower - values, signals.upper - values, margins.constraints, passing)
+        added = (disturbance + outlook.jumps)[rows]
+        totals = (request.x + request.origin + added.cumsum(axis=0) - added - x)[:, layout.conserved]
+        most_leak = np.where(passing | self._mpc.offset_free, np.inf, 0.0)  # an estimate is never quite in balance
+        return SteadyProblem(
+            push=layout.z(push * ~signals.idle, 0.0, 0.0),
+            targeted=layout.z(targeted.astype(np.float64), 0.0, 0.0) > 0,
+            input_min=layout.v(inputs[0], -np.inf, -most_leak),
+            input_max=layout.v(inputs[1], np.inf, most_leak),
+            state_min=layout.z(states[0], constraints[0], totals),
+            state_max=layout.z(states[1], constraints[1], totals),
+        )
 
     def carry(self, request: StepRequest, u: Floats) -> Routine[Floats]:
         """(2, n): the estimate of the constant disturbance, and where the next state would be without it."""
@@ -107,6 +176,12 @@ class Targeting(ABC):
         origin = request.origin
         following = (yield from self.dynamics((request.x + origin)[None], u[None]))[0] + outlook.disturbance[0]
         return np.vstack([_offset(request, outlook), following + (request.setpoint - origin)])
+
+
+def _drawn_in(lower: Floats, upper: Floats, margin: Floats | float, lifted: Bools) -> tuple[Floats, Floats]:
+    """The bounds less the margin, as far as there is room for it; and none in the rows that are `lifted`."""
+    within = np.minimum(margin, (upper - lower) / 2)
+    return np.where(lifted, -np.inf, lower + within), np.where(lifted, np.inf, upper - within)
 
 
 def _offset(request: StepRequest, outlook: Outlook) -> Floats:

@@ -5,6 +5,7 @@ from typing import Annotated, Any
 
 from pydantic import Field, PrivateAttr
 
+from slsdist.arrays import is_diagonal
 from slsdist.control.settings import ControllerSettings, DroopSettings, SlsSettings
 from slsdist.io.documents import Table, Whole
 from slsdist.settings.controller import ControllerConfig
@@ -66,6 +67,7 @@ class Config(RuntimeConfig, ControllerConfig, Recipe):
             hard_state_constraints=self.mpc.terminal_set
             or (specification is not None and specification.has_hard_state_constraints),
             coupled_cost=specification is not None and bool(len(specification.cost_links)),
+            full_state_weight=specification is not None and not is_diagonal(specification.Q),
             state_constraints=specification is not None and specification.has_state_constraints,
         )
 

@@ -1,16 +1,24 @@
 """Finds the settings that have no effect on the controller that was chosen."""
 
+from operator import attrgetter
+
 from slsdist.control.droop import Droop
 from slsdist.errors import listing
 from slsdist.settings.config import Config
 
 
 def idle_settings(config: Config) -> list[str]:
-    """A warning for each cause. Programs of earlier releases may have such settings, so they are no error."""
+    """A warning for each cause. Programs of earlier releases may have such settings, so they are no error.
+
+    One that only repeats the default misleads nobody.
+    """
     warnings = []
     left = set(config.meant_for_controller)
+    defaults = Config()
     for situation, keys in _idle_keys(config):
-        if found := sorted(left.intersection(keys)):
+        if found := sorted(
+            key for key in left.intersection(keys) if attrgetter(key)(config) != attrgetter(key)(defaults)
+        ):
             left.difference_update(found)
             verb, them = ("has", "it") if len(found) == 1 else ("have", "them")
             warnings.append(f"{listing(found, len(found))} {verb} no effect {situation}. Remove {them}.")

@@ -12,6 +12,7 @@ import scipy.sparse as sp
 from slsdist.arrays import Bools, Floats, Ints, Sparse, as_floats, as_sparse, held, offsets, owners
 from slsdist.errors import InputError
 from slsdist.systems.bounds import Bounds, widest
+from slsdist.systems.modes import can_drift_unseen, conserved_states
 from slsdist.systems.system import System
 from slsdist.systems.terminal import cost_to_go, riccati_terminal
 from slsdist.systems.units import MAX_STEPS, Sizes, natural_sizes
@@ -203,6 +204,16 @@ class Specification:
         while ((more := matters @ abs(self._system.A) > 0) & ~matters).any():
             matters |= more
         return np.asarray(~matters)
+
+    @cached_property
+    def conserved_states(self) -> Bools:
+        """(n,): those in a quantity that nothing but a disturbance changes, such as a load or the water in a loop."""
+        return conserved_states(self._system, self.sizes().units, ~self.idle_states)
+
+    @cached_property
+    def may_drift(self) -> bool:
+        """Whether a reference, such as a speed, may be held by a plant that never comes to rest."""
+        return can_drift_unseen(self._system, self.Q, self.sizes().units, ~self.idle_states)
 
     @property
     def cost_links(self) -> Ints:

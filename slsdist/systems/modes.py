@@ -1,0 +1,74 @@
+"""The modes at 1 that a steady state must allow for: those that no input moves, and those that no cost sees."""
+
+import numpy as np
+import scipy.sparse as sp
+
+from slsdist.arrays import Bools, Floats, Sparse
+from slsdist.systems.system import System
+from slsdist.systems.units import rescaled
+
+ROUNDING = 1e-12  # in natural units
+MAX_PRUNINGS = 50
+
+
+def changes(system: System, units: Floats) -> Sparse:
+    """(n, n + m): [A - I, B] in natural units, without what is only rounding error."""
+    both = sp.hstack([system.A - sp.eye_array(system.n), system.B])
+    natural = rescaled(both, 1 / units[: system.n], units)
+    natural.data[np.abs(natural.data) < ROUNDING] = 0.0
+    natural.eliminate_zeros()
+    return natural
+
+
+def conserved_states(system: System, units: Floats, among: Bools) -> Bools:
+    """(n,): the states in any quantity w'x that neither the dynamics nor the inputs change."""
+    result = np.zeros(system.n, dtype=bool)
+    result[among] = dependent_rows(changes(system, units)[among])
+    return result
+
+
+def can_drift_unseen(system: System, Q: Sparse, units: Floats, among: Bools) -> bool:
+    """Whether the plant can move on for ever at no cost, as vehicles can whose cost is on speeds and gaps."""
+    x = units[: system.n]
+    seen = sp.vstack([changes(system, units)[among][:, : system.n], rescaled(Q, x, x)], format="csc")
+    return bool(dependent_rows(sp.csr_array(seen[:, among].T)).any())
+
+
+def dependent_rows(matrix: Sparse) -> Bools:
+    """The rows that take part in some combination that gives zero."""
+    pattern = sp.csr_array(matrix != 0).astype(np.float64)
+    left = np.ones(matrix.shape[0], dtype=bool)
+    # A row that is alone in a column cannot be cancelled. On most plants that rules out every row.
+    for _ in range(MAX_PRUNINGS):
+        alone = left & (pattern @ (left @ pattern == 1) > 0)
+        if not alone.any():
+            break
+        left &= ~alone
+    if left.any():
+        rows = matrix[left]
+        columns = _inverse_lengths(rows, axis=0)
+        rows = rows @ sp.diags_array(columns)
+        rows = sp.diags_array(_inverse_lengths(rows, axis=1)) @ rows
+        left[left] = outside_range(rows @ rows.T)
+    return left
+
+
+def _inverse_lengths(matrix: Sparse, axis: int) -> Floats:
+    lengths = np.sqrt(matrix.multiply(matrix).sum(axis=axis))
+    return np.asarray(1 / np.where(lengths > 0, lengths, 1.0))
+
+
+def outside_range(gram: Sparse, least: float = 1e-8) -> Bools:
+    """The coordinates on which the null space of a positive semidefinite matrix is above `least`.
+
+    Inverse iteration with a tiny shift keeps a vector's part in the null space and removes the rest.
+    """
+    from scipy.sparse.linalg import splu  # a worker has no use for it
+
+    shift = 1e-12
+    solver = splu(sp.csc_array(gram + shift * sp.eye_array(gram.shape[0])))
+    probes = np.random.default_rng(0).normal(size=(gram.shape[0], 3))
+    for _ in range(3):
+        probes = shift * solver.solve(probes)
+    result: Bools = np.abs(probes).max(axis=1) > least
+    return result
