@@ -49,6 +49,23 @@ def checked_sensors(C: Any, sizes: Ints | None, noise: Any, process_noise: Any, 
     return Sensors(matrix, sizes, _deviations(noise, "sensor_noise", sizes), process)
 
 
+def check_no_feedthrough(model: Any, C: Any) -> None:
+    """Refuse sensors C whose readings, in a state-space model, may hold a term D u. An estimator would ignore it."""
+    feeds = abs(as_sparse(getattr(model, "D", [[0.0]]), "D")).sum(axis=1) > 0
+    if not feeds.any():
+        return
+    given = as_sparse(C, "C").toarray()
+    outputs = as_sparse(model.C, "The model's C").toarray()
+    clean = {tuple(row) for row in outputs[~feeds]}
+    only_clean_outputs = all(tuple(row) in clean for row in given)
+    whole_state = np.array_equal(given, np.eye(outputs.shape[1]))
+    if np.array_equal(given, outputs) or not (only_clean_outputs or whole_state):
+        raise InputError(
+            "The model's D is not zero, and sensors are taken to read C x with no term D u. Subtract D u from your "
+            "readings and pass a model with D = 0, or leave C out and measure the state."
+        )
+
+
 def _deviations(value: Any, name: str, sizes: Ints) -> Floats:
     array, total = as_floats(value, name), int(sizes.sum())
     if (

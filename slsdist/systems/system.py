@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 from slsdist.arrays import Ints, Sparse, as_floats, as_sparse, offsets, owners
 from slsdist.errors import InputError
 from slsdist.systems.sampling import sample
-from slsdist.systems.sensors import Sensors, checked_sensors
+from slsdist.systems.sensors import Sensors, check_no_feedthrough, checked_sensors
 
 
 @dataclass(frozen=True, eq=False, init=False, repr=False)
@@ -128,7 +128,8 @@ class System:
         """From dx/dt = A x + B u, with each input held for a step.
 
         The exact result couples all subsystems. The model drops the weak couplings, so that it stays sparse, and
-        says so in its `notes`. Its `exact` keeps them, and is what a run simulates.
+        says so in its `notes`. It has the plant's equilibria and conserved quantities. Its `exact` keeps every
+        coupling, and is what a run simulates.
 
         Args:
             A: (n, n), dense or sparse.
@@ -137,7 +138,7 @@ class System:
             state_sizes: as for a System.
             input_sizes: as for a System.
             hops: keep the couplings between subsystems this near. If omitted, the fewest that drop at most 1% of
-                any state's change in a step.
+                any state's change in a step, and leave the model within 5% of it.
             **options: a System's `communication`, `ids`, `names` and sensors.
         """
         if not (isinstance(dt, Real) and 0 < dt < np.inf):
@@ -162,7 +163,7 @@ class System:
         """From a model of python-control or SciPy.
 
         Args:
-            model: a `StateSpace`. Its C is used only if you pass it as `C`.
+            model: a `StateSpace`. Its C is used only if you pass it as `C`, and its D must then be zero.
             state_sizes: as for a System.
             input_sizes: as for a System.
             dt: the step at which to sample a continuous model, as `from_continuous` does.
@@ -170,6 +171,8 @@ class System:
         """
         if not all(hasattr(model, name) for name in ("A", "B", "dt")):
             raise InputError("from_statespace takes a StateSpace. Convert a transfer function with control.ss().")
+        if options.get("C") is not None:
+            check_no_feedthrough(model, options["C"])
         if not model.dt:
             if dt is None:
                 raise InputError("The model is not in discrete time. Pass dt, the step at which to sample it.")
