@@ -90,7 +90,9 @@ def test_a_learned_model_has_the_truth_within_its_bounds_and_gives_a_controller_
     ]
     assert sum(within) >= 16 and fits[0].system.A.nnz == 13 and fits[0].noise == pytest.approx(0.1, rel=0.2)
     fit = slsdist.fit_model(run := excited(0, 1_500))
-    expected = np.linalg.lstsq(np.hstack([run.states[:-1, :2], run.u[:, :2]]), run.states[1:, 0])[0]
+    expected = np.linalg.lstsq(np.hstack([run.states[:-1, :2], run.u[:, :2], np.ones((1_500, 1))]), run.states[1:, 0])[
+        0
+    ]
     np.testing.assert_allclose(fit.system.A.toarray()[0, :2], expected[:2])
     response = slsdist.synthesize(fit.system, T, locality=2, model_error=fit.model_error)
     assert response.error_gain(fit.model_error) < 1 and closed_loop_radius(A, B, response) < 1
@@ -129,3 +131,57 @@ def test_two_step_synthesis_matches_cvxpy_and_succeeds_where_one_step_is_infeasi
     impulses = [best.simulate(np.outer(np.arange(300) == 0, row)) for row in np.eye(N)]
     assert best.cost == pytest.approx(sum((x**2).sum() + (u**2).sum() for x, u in impulses))
     assert best.cost <= ours.cost and best.cost < 1.1 * wanted.cost and closed_loop_radius(0.75 * A, B, best) < 1
+
+
+def peaks_on(plant, response, most):
+    """The worst case of [x; u] on a plant of other matrices, from the impulse responses of its closed loop."""
+    phi_x, phi_u = ([tap.toarray() for tap in taps] for taps in (response.phi_x, response.phi_u))
+    x, estimates, peaks = np.diag(most), [], 0.0
+    for _ in range(150):
+        estimates = [x - sum(map(np.matmul, phi_x[1:], estimates)), *estimates[: len(phi_x)]]
+        u = sum(map(np.matmul, phi_u, estimates))
+        peaks += np.abs(np.vstack([x, u])).sum(axis=1)
+        x = plant[0] @ x + plant[1] @ u
+    return peaks
+
+
+@pytest.mark.parametrize("objective", ["h2", "l1"])
+def test_a_bound_under_model_error_is_met_down_to_the_least_that_any_controller_can(objective):
+    def bounded(limit):
+        wishes = {"constraints": Constraints(state_max=limit), "disturbance_max": 1.0, "model_error": (0.3, 0.0)}
+        return slsdist.synthesize(slsdist.System([[0.9]], [[1.0]]), 6, objective=objective, **wishes)
+
+    least = 1 / (1 - 0.3)  # the error alone adds 0.3 |x| to the disturbance
+    response = bounded(1.01 * least)
+    assert max(peaks_on(([[a]], [[1.0]]), response, [1.0])[0] for a in (0.6, 1.2)) <= 1.01 * least * (1 + 1e-5)
+    with pytest.raises(slsdist.InfeasibleError, match="every plant within the model error"):
+        bounded(0.99 * least)
+
+
+@pytest.mark.parametrize("unit", [1.0, 1e3])
+def test_bounds_hold_at_the_corners_of_the_model_error(unit):
+    units = unit ** np.array([1, 0, -1, 0, 1])
+    most = np.array([0.5, 1, 0, 0.2, 1])
+    errors = 0.05 * (A != 0), 0.05 * B
+    system = slsdist.System(A * units[:, None] / units, B * units[:, None])
+    wishes = {
+        "constraints": Constraints(state_max=1.4 * units, input_max=1.3),
+        "disturbance_max": most * units,
+        "cost": slsdist.Cost(Q=units**-2.0, R=3.0),
+    }
+    in_units = errors[0] * units[:, None] / units, errors[1] * units[:, None]
+    corners = [np.ones((2, N, N)), *np.random.default_rng(0).choice([-1, 1], (10, 2, N, N))]
+    plants = [(system.A + a * in_units[0], system.B + b * in_units[1]) for a, b in corners]
+    limits = np.r_[1.4 * units, np.full(N, 1.3)]
+    nominal = slsdist.synthesize(system, T, locality=2, **wishes)
+    robust = slsdist.synthesize(system, T, locality=2, model_error=in_units, **wishes)
+    assert (peaks_on(plants[0], nominal, most * units) > 1.05 * limits).any()
+    certified = np.concatenate(robust.worst_case(most * units, in_units))
+    assert (certified <= (1 + 1e-5) * limits).all()
+    assert all((peaks_on(plant, robust, most * units) <= certified).all() for plant in plants)
+
+
+def test_bounds_hold_on_the_exact_plant_of_a_model():
+    system = slsdist.System([[0.9]], [[1.0]], exact=([[1.0]], [[1.0]]))
+    response = slsdist.synthesize(system, 6, constraints=Constraints(state_max=1.3), disturbance_max=1.0)
+    assert peaks_on(([[1.0]], [[1.0]]), response, [1.0])[0] == pytest.approx(1.3, abs=2e-3)

@@ -31,15 +31,17 @@ SEARCH_STEPS = 12  # of the golden section over the gain of the model error
 
 @dataclass(frozen=True, eq=False)
 class Demands:
-    """What a response must meet beyond the dynamics. Either pair may be None.
+    """What a response must meet beyond the dynamics. Each may be None.
 
     peaks: rows over [x; u], and the most that each may reach under disturbances within `disturbance_max`.
     model_error: (n, n + m), bounds on the errors in the entries of [A B].
+    error_budget: such bounds, and the most that those errors may add to each state under those disturbances.
     """
 
     peaks: tuple[Sparse, Floats] | None
     disturbance_max: Floats | None
     model_error: Sparse | None
+    error_budget: tuple[Sparse, Floats] | None = None
 
 
 class Taps:
@@ -97,6 +99,12 @@ def check_size(system: System, what: str) -> None:
         raise InputError(f"{what} is centralized: it takes at most {MAX_STATES:,} states. Use a smaller problem.")
 
 
+def unmet_dynamics(system: System, horizon: int) -> Sparse:
+    """The map from the stack of [Phi_x[k]; Phi_u[k]] to Phi_x[0] and then what each step leaves unmet."""
+    states = sp.kron(sp.eye_array(horizon + 1, horizon), sp.eye_array(system.n, system.n + system.m))
+    return states - sp.kron(sp.eye_array(horizon + 1, horizon, k=-1), sp.hstack([system.A, system.B]))
+
+
 def minimise(
     system: System, weights: Specification, allowed: Sparse, objective: str, demands: Demands
 ) -> tuple[Sparse, float]:
@@ -107,27 +115,28 @@ def minimise(
     if objective == "hinf" and horizon * n + width > MAX_HINF_SIDE:
         raise InputError(f"For hinf, (horizon + 1) n + m may be at most {MAX_HINF_SIDE}. Use h2, or a smaller problem.")
     phi, every = Taps(allowed, units, units[:n]), sp.eye_array(horizon)
-    plant, state = sp.hstack([system.A, system.B]), sp.eye_array(n, width)
-    unmet = sp.kron(sp.eye_array(horizon + 1, horizon), state) - sp.kron(
-        sp.eye_array(horizon + 1, horizon, k=-1), plant
-    )
-    constraints = [equal(phi.times(unmet), phi.entries, np.eye((horizon + 1) * n, n).ravel())]
+    unmet = phi.times(unmet_dynamics(system, horizon))
+    constraints = [equal(unmet, phi.entries, np.eye((horizon + 1) * n, n).ravel())]
     output = phi.times(sp.kron(every, square_root(sp.block_diag([weights.Q, weights.R]))))
     scale = float(np.abs(output.data).max())
     more: list[Any] = []
     if objective == "h2":
         norm = cp.sum_squares(output / scale @ phi.entries)
     elif objective == "l1":
-        norm = cp.max(_row_sums(output / scale, phi.entries, width, n))
+        norm = cp.max(row_sums(output / scale, phi.entries, width, n))
     else:
         norm, more = _energy_gain(output / scale, phi.entries, horizon, width, n)
     if demands.peaks is not None:
         (rows, most), bounds = demands.peaks, sp.diags_array(demands.disturbance_max)
         relative = sp.diags_array(1 / most) @ rows
-        more.append(_row_sums(phi.times(sp.kron(every, relative), bounds), phi.entries, len(most), n) <= 1)
+        more.append(row_sums(phi.times(sp.kron(every, relative), bounds), phi.entries, len(most), n) <= 1)
+    if demands.error_budget is not None:
+        errors, budget = demands.error_budget
+        natural = phi.times(sp.diags_array(np.tile(1 / units, horizon)), sp.diags_array(demands.disturbance_max))
+        more.append(rescaled(errors, 1 / budget, units) @ row_sums(natural, phi.entries, width, n) <= 1)
     gain = cp.Parameter(nonneg=True)
     if demands.model_error is not None:
-        sums = _row_sums(
+        sums = row_sums(
             phi.times(sp.diags_array(np.tile(1 / units, horizon)), sp.diags_array(units[:n])), phi.entries, width, n
         )
         more.append(rescaled(demands.model_error, 1 / units[:n], units) @ sums <= gain)
@@ -181,7 +190,7 @@ def square_root(weight: Sparse) -> Sparse:
     return sp.csr_array(root)
 
 
-def _row_sums(output: Sparse, entries: Any, height: int, n: int) -> Any:
+def row_sums(output: Sparse, entries: Any, height: int, n: int) -> Any:
     """For a stack of (height, n) coefficients, each row's sum of absolute values over all of them."""
     used = np.flatnonzero(np.diff(output.indptr))
     summing = sp.csr_array((np.ones(len(used)), (used // n % height, np.arange(len(used)))), shape=(height, len(used)))

@@ -16,6 +16,7 @@ from slsdist.synthesis.fir import EXACT, column_cost, silent_entries
 from slsdist.synthesis.responses import FirResponse, InfiniteResponse
 from slsdist.synthesis.riccati import infinite_column
 from slsdist.synthesis.robust import approximation_warning, best_column
+from slsdist.systems.dropped import dropped_part
 from slsdist.systems.locality import Patch, Patches, dense_block
 from slsdist.systems.specification import Constraints, Cost, Specification
 from slsdist.systems.system import System
@@ -71,6 +72,7 @@ def synthesize(
         robust: for "h2", approximate the columns that have no exact solution instead of raising
             InfeasibleError. A RuntimeWarning then says so; see the result's `residual` and `certified`.
         constraints: bounds and linear constraints that must hold for all disturbances within `disturbance_max`.
+            They hold on every plant within `model_error`, and on the system's `exact` plant.
         disturbance_max: the most that is added to each state in a step, in any form that a state bound takes.
         model_error: bounds on the errors in the entries of A and of B, for which stability must be certified. Each is
             a matrix, or one number for all entries that are not zero. This and `constraints` need CVXPY too.
@@ -98,26 +100,32 @@ def synthesize(
             continue
         total, residual = total + column_cost(column, piece.Q, piece.R), max(residual, column.residual)
         both = np.concatenate([column.x, column.u], axis=1)
-        entries.append(_placed(system, piece, both))
+        entries.append(placed(system, piece, both))
         if coupled:
-            allowed.append(
-                _placed(system, piece, np.ones_like(both) * (1.0 if silent is None else ~silent[:, :, None]))
-            )
+            allowed.append(placed(system, piece, np.ones_like(both) * (1.0 if silent is None else ~silent[:, :, None])))
     if blocked:
         raise InfeasibleError(
             f"No response of {horizon} steps meets the locality and delays at subsystems "
             f"{listing(system.ids[bus] for bus in blocked)}. Raise the locality or the horizon, or pass robust=True."
         )
-    phi = _stacked(system, horizon, entries)
+    phi = stacked(system, horizon, entries)
     if coupled:
         from slsdist.synthesis.convex import Demands, minimise  # CVXPY is optional
+        from slsdist.synthesis.robust_bounds import minimise_within_bounds
 
         demands = Demands(
             None if constraints is None else peak_rows(constraints, system),
             None if disturbance_max is None else disturbance_bounds(disturbance_max, system),
             None if model_error is None else error_bounds(model_error, system),
         )
-        phi, total = minimise(system, weights, _stacked(system, horizon, allowed), objective, demands)
+        pattern = stacked(system, horizon, allowed)
+        errors = abs(dropped_part(system))
+        if demands.model_error is not None:
+            errors += demands.model_error
+        if constraints is not None and errors.count_nonzero():
+            phi, total = minimise_within_bounds(system, weights, pattern, objective, demands, errors, phi)
+        else:
+            phi, total = minimise(system, weights, pattern, objective, demands)
     elif residual > EXACT:
         warnings.warn(approximation_warning(residual), RuntimeWarning, stacklevel=2)
     return FirResponse._of_stack(system, phi, total)
@@ -175,14 +183,14 @@ def synthesis_weights(system: System, cost: Cost | None) -> Specification:
     return weights
 
 
-def _placed(system: System, piece: Piece, both: Floats) -> tuple[Floats, Ints, Ints]:
+def placed(system: System, piece: Piece, both: Floats) -> tuple[Floats, Ints, Ints]:
     """The non-zeros of a (T, n + m, p) column, at their places in the stack of [Phi_x[k]; Phi_u[k]]."""
     step, entry, state = both.nonzero()
     rows = step * (system.n + system.m) + np.concatenate([piece.states, system.n + piece.inputs])[entry]
     return both[step, entry, state], rows, system.state_offsets[piece.patch.bus] + state
 
 
-def _stacked(system: System, horizon: int, entries: list[tuple[Floats, Ints, Ints]]) -> Sparse:
+def stacked(system: System, horizon: int, entries: list[tuple[Floats, Ints, Ints]]) -> Sparse:
     values, rows, columns = (np.concatenate(part) for part in zip(*entries, strict=True))
     return sp.csr_array((values, (rows, columns)), shape=(horizon * (system.n + system.m), system.n))
 

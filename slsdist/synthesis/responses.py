@@ -12,6 +12,7 @@ from typing import Any, ClassVar
 import numpy as np
 import scipy.sparse as sp
 from numpy.typing import ArrayLike
+from scipy.sparse.linalg import spsolve
 
 from slsdist.arrays import Floats, Sparse, as_floats, peak
 from slsdist.errors import InputError
@@ -146,15 +147,31 @@ class FirResponse(Response):
         gains = error_bounds(model_error, self.system) @ self._sums() + self._unmet()
         return spectral_radius(sp.csr_array(gains))
 
-    def worst_case(self, disturbance_max: Any) -> tuple[Floats, Floats]:
+    def _amplified(self, bounds: Floats, errors: Sparse | None = None) -> Floats | None:
+        """The most that the controller's disturbance estimates can reach; None if nothing bounds them.
+
+        They are the disturbances, within `bounds`, plus what the residual and the `errors` in [A B] make of the
+        earlier estimates. So their bound b solves b = bounds + G b, with the G of `error_gain`.
+        """
+        gains = self._unmet() if errors is None else self._unmet() + errors @ self._sums()
+        if not spectral_radius(sp.csr_array(gains)) < 1:
+            return None
+        amplified: Floats = spsolve(sp.csc_matrix(sp.eye_array(len(bounds)) - gains), bounds)
+        return np.maximum(amplified, bounds)
+
+    def worst_case(self, disturbance_max: Any, model_error: tuple[Any, Any] | None = None) -> tuple[Floats, Floats]:
         """The largest that each state, (n,), and each input, (m,), can get. It needs an exact response.
 
         Args:
             disturbance_max: the most that is added to each state in a step.
+            model_error: as `synthesize` takes it. The result is then an upper bound for every such plant, and is
+                infinite if `error_gain` is not below 1.
         """
         if not self.is_achievable(1e-5):
             raise InputError("This response has a residual, so its coefficients are not the closed loop's.")
-        peaks = self._sums() @ disturbance_bounds(disturbance_max, self.system)
+        given = disturbance_bounds(disturbance_max, self.system)
+        bounds = given if model_error is None else self._amplified(given, error_bounds(model_error, self.system))
+        peaks = np.full(self.system.n + self.system.m, np.inf) if bounds is None else self._sums() @ bounds
         return peaks[: self.system.n], peaks[self.system.n :]
 
     @property
