@@ -1,21 +1,21 @@
 """Checks what the settings ask of the tracker and of robust MPC, and gathers what the buses need for them."""
 
-import dataclasses
-
 import numpy as np
 
 from slsdist.control.baselines import Lqr
 from slsdist.control.local_models import Tracking
 from slsdist.control.settings import ControllerSettings
 from slsdist.errors import InputError
+from slsdist.launch.robust_mpc import robust_tracking
 from slsdist.records.directory import TRACKER
 from slsdist.scenarios.scenario import Scenario
 from slsdist.settings.config import Config
+from slsdist.settings.simulation import EXTERNAL
 from slsdist.settings.tables import from_plain
 from slsdist.synthesis.adoption import as_tracker, reach_of
-from slsdist.synthesis.demands import disturbance_bounds
 from slsdist.synthesis.files import load_response
-from slsdist.synthesis.responses import Response
+from slsdist.synthesis.responses import FirResponse, Response
+from slsdist.systems.specification import per_input, per_state
 
 
 def check_methods(scenario: Scenario, config: Config, *, own_tracker: bool) -> None:
@@ -35,6 +35,10 @@ def check_methods(scenario: Scenario, config: Config, *, own_tracker: bool) -> N
             or config.realtime.deadline
             or mpc.offset_free
         ),
+        "Robust MPC needs a bound on every disturbance, and simulation.sensor_noise and simulation.dither are normal "
+        "noise, which has none. Remove them, or mpc.disturbance_max.": robust and _is_noisy(scenario, config),
+        "Robust MPC guarantees nothing on a plant that is not its model: ANDES, or the errors or nonlinear model of "
+        "[simulation]. Remove that, or mpc.disturbance_max.": robust and _is_another_plant(scenario, config),
         f"mpc.terminal_set has no effect on '{config.controller}', which makes no plan.": mpc.terminal_set
         and not law.plans(),
         f"'{config.controller}' has no tracker. Use layered or sls.": (own_tracker or sls.method == "anti-windup")
@@ -51,21 +55,35 @@ def check_methods(scenario: Scenario, config: Config, *, own_tracker: bool) -> N
         raise InputError(message)
 
 
+def _is_noisy(scenario: Scenario, config: Config) -> bool:
+    noise = per_state(from_plain(config.simulation.sensor_noise), "simulation.sensor_noise", scenario.system)
+    dither = per_input(from_plain(config.simulation.dither), "simulation.dither", scenario.system)
+    return bool(noise.any() or dither.any())
+
+
+def _is_another_plant(scenario: Scenario, config: Config) -> bool:
+    """For a plant of the user's own, the user vouches that mpc.disturbance_max covers the difference."""
+    table = config.simulation
+    return table.model != EXTERNAL and (table.model != "linear" or table.has_errors or scenario.study is not None)
+
+
 def tracking_for(scenario: Scenario, config: Config, given: Response | None) -> tuple[Config, Tracking]:
-    """The configuration is changed to fit the user's tracker, and to name the copy of it in a run's directory."""
-    system, bound = scenario.system, config.mpc.disturbance_max
-    most = np.zeros(system.n) if bound is None else disturbance_bounds(from_plain(bound), system)
-    if given is None and config.sls.response is None:
-        return config, Tracking(None, most)
-    response = as_tracker(
-        given or load_response(config.sls.response or ""), system, scenario.specification.sizes().units
-    )
+    """The configuration is changed to fit the tracker, and to name the copy of a user's own in a run's directory."""
+    response = None
+    if given is not None or config.sls.response is not None:
+        config, response = _adopted(scenario, config, given or load_response(config.sls.response or ""))
+    if config.mpc.disturbance_max is None:
+        return config, Tracking(response, np.zeros(scenario.system.n))
+    return robust_tracking(scenario, config, response)
+
+
+def _adopted(scenario: Scenario, config: Config, given: Response) -> tuple[Config, FirResponse]:
+    system = scenario.system
+    response = as_tracker(given, system, scenario.specification.sizes().units)
     hops, chosen = reach_of(response, system), config.locality if "locality" in config.model_fields_set else "auto"
     if hops is None or (chosen != "auto" and hops > int(chosen)):
         reach = "joins subsystems that cannot talk" if hops is None else f"reaches {hops} hops, beyond the locality"
         raise InputError(f"The tracker {reach}. Synthesize it with a smaller locality, or leave this run's out.")
-    if bound is not None and not dataclasses.replace(response, system=system).is_achievable(1e-6):
-        raise InputError("Robust MPC needs a tracker that is exact for this plant, and this one has a residual.")
     sls = config.sls.model_copy(update={"method": "fir", "horizon": len(response.phi_x), "response": TRACKER})
     locality = max(hops, ControllerSettings.locality) if chosen == "auto" else chosen
-    return config.model_copy(update={"sls": sls, "locality": locality}), Tracking(response, most)
+    return config.model_copy(update={"sls": sls, "locality": locality}), response

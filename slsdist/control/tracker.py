@@ -51,7 +51,8 @@ class Tracker:
                 else partial(self._response, model, settings)
             )
             found.append(work() if self._zones > 1 else synthesized(model, settings, Tracker, work))
-        self.residuals = [0.0 if self._lqr else column.residual for column in found]
+        # Under robust MPC the tube allows for a residual, which then needs no warning.
+        self.residuals = [0.0 if self._lqr or settings.robust else column.residual for column in found]
         self._table, self._groups = (self._rows_of_gains if self._lqr else self._columns_of_responses)(models, found)
         # With anti-windup, each bus sends the zones of its estimates one after another.
         by_bus = np.tile(owners(self._n), self._zones)

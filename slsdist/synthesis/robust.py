@@ -21,10 +21,16 @@ def best_column(
 ) -> Column | None:
     """The exact column if there is one. Otherwise an approximate one if `robust`, and else None."""
     column = fir_column(patch, Q, R, horizon, silent)
-    return _approximate_column(patch, Q, R, horizon, silent) if column is None and robust else column
+    return approximate_column(patch, Q, R, horizon, silent) if column is None and robust else column
 
 
-def _approximate_column(patch: Patch, Q: Floats, R: Floats, horizon: int, silent: Bools | None) -> Column:
+def guarantee(column: Column, Q: Floats, R: Floats) -> tuple[float, float]:
+    """For ranking: a bound on the norm of the true closed loop; and, where there is none, the residual."""
+    norm = np.sqrt(column_cost(column, Q, R))
+    return (norm / (1 - column.residual) if column.residual < 1 else np.inf), column.residual
+
+
+def approximate_column(patch: Patch, Q: Floats, R: Floats, horizon: int, silent: Bools | None) -> Column:
     """Minimise cost + penalty |Delta|^2 over a range of penalties, and keep the best guarantee."""
     n, width, every = patch.n, patch.n + patch.m, sp.eye_array(horizon)
     following = sp.kron(sp.eye_array(horizon, k=1), np.eye(n, width), format="csr")
@@ -42,9 +48,7 @@ def _approximate_column(patch: Patch, Q: Floats, R: Floats, horizon: int, silent
             both[free] = -splu(sp.csc_array(own_weight + penalty * gram)).solve(penalty * (on_free.T @ unmet))
         stages = both.reshape(horizon, width, -1)
         candidates.append(finish_column(patch, stages[:, :n], stages[:, n:], silent))
-    if certified := [column for column in candidates if column.residual < 1]:
-        return min(certified, key=lambda column: np.sqrt(column_cost(column, Q, R)) / (1 - column.residual))
-    return min(candidates, key=lambda column: column.residual)
+    return min(candidates, key=lambda column: guarantee(column, Q, R))
 
 
 def approximation_warning(residual: float) -> str:
