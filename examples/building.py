@@ -19,14 +19,14 @@ building = slsdist.System.from_continuous(flows / capacity, heaters / capacity, 
 # The outside air acts as a heater does, with negative watts. The front is more than the heaters can make up for.
 hours = np.arange(steps + 24) * dt / 3600
 outside = 283.0 - 25.0 * np.exp(-(((hours - 14) / 2.5) ** 2))
-weather = np.outer(to_outside * (outside - 293.0), building.B @ np.ones(rooms))
+weather = np.outer(to_outside * (outside - 293.0), building.exact[1] @ np.ones(rooms))
 
 scenario = slsdist.Scenario(
     building,
     steps,
     setpoints={0: np.tile([0.0, np.nan], rooms)},  # the air has a target, and the wall has none
     disturbances=weather[:steps],
-    cost=slsdist.Cost(Q=[1.0, 0.0], R=1e-8),
+    cost=slsdist.Cost(Q=[1.0, 0.0], R=1e-8, terminal=[1.0, 0.0]),
     constraints=slsdist.Constraints(input_min=0.0, input_max=1200.0),
     settings={"mpc.horizon": 24, "mpc.offset_free": True, "processes": 0},
 )

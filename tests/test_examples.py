@@ -1,23 +1,104 @@
+"""Each example prints what MPC in CVXPY, or a replay of its loop by hand, gives for the same plant."""
+
 import re
-import subprocess
-import sys
+import runpy
+import warnings
 
+import cvxpy as cp
+import numpy as np
 import pytest
+from scipy.integrate import solve_ivp
 
+import slsdist
 from tests.support import ROOT
 
-# What each example must print, and the range for each number in it.
+
+def mpc(system, horizon, Q, R, lower, upper):
+    """From a state and the expected disturbances to the first input."""
+    start, pushes = cp.Parameter(system.n), cp.Parameter((horizon, system.n))
+    x, share = cp.Variable((horizon + 1, system.n)), cp.Variable((horizon, system.m))
+    u = upper * share
+    rules = [x[0] == start, x[1:] == x[:-1] @ system.A.T + u @ system.B.T + pushes, share >= lower / upper, share <= 1]
+    cost = cp.sum(x[1:] ** 2 @ np.resize(Q, system.n)) + R * upper**2 * cp.sum_squares(share)
+    problem = cp.Problem(cp.Minimize(cost), rules)
+
+    def first_input(state, expected=0.0):
+        start.value, pushes.value = state, np.zeros(pushes.shape) + expected
+        problem.solve("CLARABEL")
+        return u.value[0]
+
+    return first_input
+
+
+def building(names):
+    system, weather = names["building"], names["weather"]
+    first_input = mpc(system, 24, [1, 0], 1e-8, 0.0, 1200.0)
+    costs = []
+    for forecast in (0 * weather, weather):
+        x, offset, cost = np.zeros(8), np.zeros(8), 0.0
+        for step in range(48):
+            u = first_input(x, forecast[step : step + 24] + offset)
+            predicted = system.A @ x + system.B @ u + forecast[step] + offset
+            x = system.exact[0] @ x + system.exact[1] @ u + weather[step]
+            offset += 0.3 * (x - predicted)
+            cost += x[::2] @ x[::2] + 1e-8 * u @ u
+        costs.append(cost)
+    return [*costs, 100 * (1 - costs[1] / costs[0])]
+
+
+def model_error(names):
+    scenario = names["scenario"]
+    limit = scenario.constraints.input_max
+
+    def cost(law, strength):
+        x, total = np.zeros(18), 0.0
+        for step, push in enumerate(scenario.disturbances.toarray()):
+            u = law(step, x)
+            x = names["A"] @ x + names["B"] @ (strength * u) + push + scenario.jump(step + 1)
+            total += x @ x + u @ u
+        return total
+
+    def layered(strength):
+        with slsdist.Controller(scenario, "layered", processes=0) as controller:
+            return cost(
+                lambda t, x: controller.step(x + scenario.setpoint(t), reference=scenario.setpoint(t)), strength
+            )
+
+    first_input = mpc(scenario.system, 20, 1.0, 1.0, -limit, limit)
+    weak, exact = (cost(lambda _, x: first_input(x), strength) for strength in (0.9, 1.0))
+    return [weak / exact, layered(0.9) / layered(1.0)]
+
+
+def pendulums(names):
+    first_input = mpc(names["model"], 20, 1.0, 0.01, -9.0, 9.0)
+    x = np.kron(np.linspace(-0.6, 0.6, 5), [1, 0])
+    for _ in range(120):
+        x = solve_ivp(names["pendulums"], (0, 0.05), x, args=(first_input(x),)).y[:, -1]
+    return [np.abs(x[::2]).max()]
+
+
+def python_control(names):
+    plant, x = names["masses"](1.2), names["start"]
+    with slsdist.Controller(names["model"], constraints=slsdist.Constraints(input_max=0.5), processes=0) as controller:
+        for _ in range(149):
+            x = plant.A @ x + plant.B @ controller.step(x)
+    assert np.abs(x).max() < 1e-2
+    return [np.abs(x).max()]
+
+
+# The numbers that each example prints, their independent values, and a tolerance for the digits that it shows.
 OUTCOMES = {
-    "building": (r"saves (\S+)%", 20, 90),
-    "model_error": (r"completed, at (\S+) times", 0.9, 1.3),
-    "pendulums": (r"after 6 s: (\S+) rad", 0, 1e-2),
-    "python_control": (r"after 30 s: (\S+)", 0, 1e-2),
+    "building": (r"(?:, cost|saves) ([\d.]+)", building, 0.02),
+    "model_error": (r"completed, at (\S+) times", model_error, 1e-3),
+    "pendulums": (r"after 6 s: (\S+) rad", pendulums, 0.05),
+    "python_control": (r"after 30 s: (\S+)", python_control, 0.05),
 }
 
 
 @pytest.mark.parametrize("path", sorted((ROOT / "examples").glob("*.py")), ids=lambda path: path.stem)
-def test_the_example_does_what_it_says(path):
-    pattern, low, high = OUTCOMES[path.stem]
-    printed = subprocess.check_output([sys.executable, "-W", "error::RuntimeWarning", path], text=True)
-    numbers = re.findall(pattern, printed)
-    assert numbers and all(low <= float(number) <= high for number in numbers), printed
+def test_the_example_does_what_it_says(path, capsys):
+    pattern, expected, tolerance = OUTCOMES[path.stem]
+    with warnings.catch_warnings(action="error", category=RuntimeWarning):
+        names = runpy.run_path(str(path), run_name="__main__")
+    printed = [float(number) for number in re.findall(pattern, capsys.readouterr().out)]
+    assert printed == pytest.approx(expected(names), rel=tolerance)

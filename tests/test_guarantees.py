@@ -18,21 +18,80 @@ MOST = np.tile([0.004, 0.04], 5)
 START = np.kron([0.7, 0.4, -0.2, -0.6, -0.5], [1, 0])
 
 
+COST = slsdist.Cost(Q=[10, 0.1], R=0.1, terminal=[10, 0.1])
+STATE_MAX = np.tile([1.2, 0.6], 5)
+
+
+def corner_runs(runs):
+    """A start and eight disturbances at corners of their bound. Half keep to one corner, which is what fills a tube."""
+    for seed in range(runs):
+        corners = np.random.default_rng(seed).choice([-1, 1], (1 if seed % 4 < 2 else 8, 10))
+        yield START * (-1) ** seed, np.resize(corners, (8, 10)) * MOST
+
+
+def excess(x):
+    """Relative to each bound."""
+    return max((np.abs(x) / STATE_MAX).max(), (x[2] - x[4]) / 0.75) - 1
+
+
 def worst_excess(name, runs, *, robust, **settings):
-    """Over seeded runs with each disturbance at a corner of its bound, and relative to each bound."""
     chosen = {"mpc.horizon": 12, "mpc.period": 6, "mpc.terminal_set": robust, "mpc.replan": "period"} | settings
-    chosen |= {"mpc.disturbance_max": MOST} if robust else {}
+    chosen |= {"mpc.disturbance_max": MOST, "sls.horizon": 10} if robust else {}
     worst = -np.inf
-    with slsdist.Controller(
-        SYSTEM, name, cost=slsdist.Cost(Q=[10, 0.1], R=0.1), constraints=LIMITS, processes=0, settings=chosen
-    ) as c:
-        for seed in range(runs):
-            rng, x = np.random.default_rng(seed), START * (-1) ** seed
+    with slsdist.Controller(SYSTEM, name, cost=COST, constraints=LIMITS, processes=0, settings=chosen) as c:
+        for x, pushes in corner_runs(runs):
             c.reset()
-            # Half of the runs keep to one corner, which is what fills a tube.
-            for corner in rng.choice([-1, 1], (1 if seed % 4 < 2 else 8, 10)).repeat(8 if seed % 4 < 2 else 1, axis=0):
-                x = A @ x + B @ c.step(x) + corner * MOST
-                worst = max(worst, (np.abs(x) / np.tile([1.2, 0.6], 5)).max() - 1, (x[2] - x[4]) / 0.75 - 1)
+            for push in pushes:
+                x = A @ x + B @ c.step(x) + push
+                worst = max(worst, excess(x))
+    return worst
+
+
+def tube_planner(response, horizon, *, input_max=None, input_rate=None, state_max=None, rows=(), at_rest=False):
+    """From a state and the last input to robust MPC's inputs. Each of the `rows` is (on x, on u, upper bound)."""
+    phi_x, phi_u = (np.array([tap.toarray() for tap in taps]) for taps in (response.phi_x, response.phi_u))
+    # Row k is for k disturbances, which is how many come before x[k] and u[k].
+    on_x, on_u = (np.array([np.abs(phi[:k]).sum(axis=0) @ MOST for k in range(horizon + 1)]) for phi in (phi_x, phi_u))
+    on_rates = np.abs(np.diff(phi_u, axis=0, prepend=0, append=0)).sum(axis=0) @ MOST
+    start, last = cp.Parameter(10), cp.Parameter((1, 5))
+    x, u = cp.Variable((horizon + 1, 10)), cp.Variable((horizon, 5))
+    rules = [x[0] == start, x[1:] == x[:-1] @ A.T + u @ B.T, *[x[horizon] == 0] * at_rest]
+    if input_max is not None:
+        rules.append(cp.abs(u) <= input_max - on_u[:-1])
+    if input_rate is not None:
+        rules.append(cp.abs(u - cp.vstack([last, u[:-1]])) <= np.tile(input_rate - on_rates, (horizon, 1)))
+    if state_max is not None:
+        rules.append(cp.abs(x[1:]) <= state_max - on_x[1:])
+    for states, inputs, upper in rows:
+        steps = slice(0, horizon) if inputs.any() else slice(1, None)
+        rules.append(x[steps] @ states + u @ inputs <= upper - on_x[steps] @ abs(states) - on_u[:-1] @ abs(inputs))
+    problem = cp.Problem(cp.Minimize(cp.sum(x[1:] ** 2 @ np.tile([10, 0.1], 5)) + 0.1 * cp.sum_squares(u)), rules)
+
+    def plan(state, last_input):
+        start.value, last.value = state, last_input[None]
+        problem.solve("CLARABEL")
+        return u.value
+
+    return plan
+
+
+GAP_ROW = np.eye(10)[2] - np.eye(10)[4], np.zeros(5), 0.75
+
+
+def replayed_excess(runs, period):
+    """Of CVXPY's plans, with the response's answer to the disturbances since each."""
+    response = slsdist.synthesize(SYSTEM, 10, locality=2, cost=COST)
+    plan = tube_planner(response, 22, input_max=3.0, input_rate=4.0, state_max=STATE_MAX, rows=[GAP_ROW], at_rest=True)
+    worst = -np.inf
+    for x, pushes in corner_runs(runs):
+        u = np.zeros(5)
+        for step, push in enumerate(pushes):
+            age = step % period
+            if not age:
+                planned = plan(x, u)
+            u = planned[age] + sum(response.phi_u[k] @ pushes[step - 1 - k] for k in range(age))
+            x = A @ x + B @ u + push
+            worst = max(worst, excess(x))
     return worst
 
 
@@ -46,23 +105,37 @@ def worst_excess(name, runs, *, robust, **settings):
 )
 def test_robust_mpc_keeps_hard_constraints_that_nominal_mpc_breaks(name, method, runs):
     assert worst_excess("layered", 4, robust=False) > 0.03
-    assert -0.2 < worst_excess(name, runs, robust=True, **{"mpc.method": method}) <= 1e-3
+    worst = worst_excess(name, runs, robust=True, **{"mpc.method": method})
+    assert worst <= 1e-3
+    assert worst == pytest.approx(replayed_excess(runs, 6 if name == "layered" else 1), abs=2e-3)
 
 
-def test_a_robust_plan_matches_cvxpy_with_the_tube_of_the_response():
-    cost, chosen = slsdist.Cost(Q=[10, 0.1], R=0.1), {"mpc.horizon": 8, "sls.horizon": 10, "mpc.disturbance_max": MOST}
-    limits = Constraints(input_max=3.0, state_max=[1.2, 0.6])
-    with slsdist.Controller(SYSTEM, "dlmpc", cost=cost, constraints=limits, settings=chosen) as controller:
+# Each binds over the first steps, while the tube is still growing.
+TIGHTENED = {
+    "inputs": (Constraints(input_max=0.7), {"input_max": 0.7}),
+    "states": (Constraints(state_max=[1.2, 0.3]), {"state_max": np.tile([1.2, 0.3], 5)}),
+    "rates": (Constraints(input_rate=1.6), {"input_rate": 1.6}),
+    "a row of states": (
+        Constraints(linear=[LinearConstraint(states={0: [0, -1], 1: [0, 0.5]}, upper=0.3)]),
+        {"rows": [(0.5 * np.eye(10)[3] - np.eye(10)[1], np.zeros(5), 0.3)]},
+    ),
+    "a row with an input": (
+        Constraints(linear=[LinearConstraint(states={0: [0, -1]}, inputs={0: [-1]}, upper=0.6)]),
+        {"rows": [(-np.eye(10)[1], -np.eye(5)[0], 0.6)]},
+    ),
+}
+
+
+@pytest.mark.parametrize("method", ["responses", "consensus"])
+@pytest.mark.parametrize("kind", TIGHTENED)
+def test_a_robust_plan_matches_cvxpy_with_the_tube_of_the_response(kind, method):
+    limits, written_out = TIGHTENED[kind]
+    chosen = {"mpc.horizon": 8, "mpc.method": method, "mpc.accuracy": 1e-5, "mpc.disturbance_max": MOST, "locality": 4}
+    chosen["sls.horizon"] = 4  # so short that its last step counts
+    with slsdist.Controller(SYSTEM, "dlmpc", cost=COST, constraints=limits, processes=0, settings=chosen) as controller:
         controller.step(START)
-    response = slsdist.synthesize(SYSTEM, 10, locality=2, cost=cost)
-    on_x, on_u = (np.cumsum([abs(tap) @ MOST for tap in taps], axis=0) for taps in (response.phi_x, response.phi_u))
-    x, u = cp.Variable((9, 10)), cp.Variable((8, 5))
-    rules = [x[0] == START, x[1:] == x[:-1] @ A.T + u @ B.T, cp.abs(x[1:]) <= np.tile([1.2, 0.6], 5) - on_x[:8]]
-    rules += [cp.abs(u[0]) <= 3.0, cp.abs(u[1:]) <= 3.0 - on_u[:7]]
-    cp.Problem(cp.Minimize(cp.sum(x[1:] ** 2 @ np.tile([10, 0.1], 5)) + 0.1 * cp.sum_squares(u)), rules).solve(
-        "CLARABEL"
-    )
-    np.testing.assert_allclose(controller.plan.u, u.value, atol=0.02)
+    plan = tube_planner(slsdist.synthesize(SYSTEM, 4, cost=COST), 8, **written_out)
+    np.testing.assert_allclose(controller.plan.u, plan(START, np.zeros(5)), atol=2e-3)
 
 
 @pytest.mark.parametrize(
@@ -86,7 +159,7 @@ CARTS = slsdist.Scenario(
     ),
     45,
     initial_state=np.kron([-6, -5, -4], [1, 0]),
-    cost=slsdist.Cost(Q=[10, 0.01], R=0.01),
+    cost=slsdist.Cost(Q=[10, 0.01], R=0.01, terminal=[10, 0.01]),
     constraints=Constraints(input_max=0.6, state_max=[0.1, np.inf], state_min=-np.inf),
     settings={"mpc.horizon": 4, "processes": 0},
 )

@@ -21,6 +21,15 @@ from tests.test_tracking import EVERYTHING, SYSTEM, X0, A, B
 slow = pytest.mark.slow
 SMALL = slsdist.mesh_scenario(2, 3, seed=4, settings={"steps": 24, "setpoints.first": 4, "grid.u_max": 4.0})
 LINE = tuple(SMALL.grid.ends[0].tolist())
+PLAIN_COST = slsdist.Cost(terminal=1.0)
+
+
+def best_plan(A, B, start, rules=lambda x, u: []):
+    """The states and inputs of 20 steps under identity weights, by CVXPY."""
+    x, u = cp.Variable((21, len(A))), cp.Variable((20, B.shape[1]))
+    dynamics = [x[0] == start, x[1:] == x[:-1] @ A.T + u @ B.T]
+    cp.Problem(cp.Minimize(cp.sum_squares(x) + cp.sum_squares(u)), dynamics + rules(x, u)).solve("CLARABEL")
+    return x.value, u.value
 
 
 def alone(scenario, name=None, **settings):
@@ -59,9 +68,16 @@ def test_a_state_about_to_leave_its_bound_brings_a_plan(linear):
     limits = Constraints(linear=[wall]) if linear else Constraints(state_max={2: [0.1, np.inf]}, state_min=-np.inf)
     pushes = np.zeros((12, 10))
     pushes[3, 5] = 0.3  # two steps later, the position would be near 0.15
-    scenario = slsdist.Scenario(SYSTEM, 12, disturbances=pushes, constraints=limits)
-    with_event, without = (alone(scenario, mpc__replan=mode, mpc__period=20) for mode in ("event", "period"))
-    assert without.x[:, 4].max() > 0.12 and with_event.x[:, 4].max() < 0.102
+    scenario = slsdist.Scenario(SYSTEM, 12, disturbances=pushes, cost=PLAIN_COST, constraints=limits)
+    with_event, without = (
+        alone(scenario, mpc__replan=mode, mpc__period=20, sls__horizon=10) for mode in ("event", "period")
+    )
+    tracked = [tap @ pushes[3] for tap in slsdist.synthesize(SYSTEM, 10, locality=2).phi_x[:9]]
+    np.testing.assert_allclose(without.x[4:], tracked, atol=1e-6)
+    row = np.eye(10)[4] - 1e-3 * linear * np.eye(10)[2]
+    planned = best_plan(A, B, pushes[3], lambda x, _: [x[1:] @ row <= 0.1])[0]
+    np.testing.assert_allclose(with_event.x[4:], planned[:9], atol=1e-3)
+    assert (without.x @ row).max() > 0.1 == pytest.approx((with_event.x @ row).max(), abs=1e-4)
 
 
 IMPERFECT = {
@@ -128,13 +144,16 @@ def test_an_interrupted_run_with_events_resumes_exactly(setting):
 @pytest.mark.parametrize("method", ["responses", "consensus"])
 @pytest.mark.parametrize("loss", [0.1, 0.4])
 def test_a_plan_still_reaches_the_optimum(method, loss):
-    def first_plan(name, **settings):
-        with slsdist.Controller(published("mesh25-00"), name, processes=0, settings=settings) as controller:
-            controller.step(-published("mesh25-00").setpoints[10])
-            return controller.plan
-
-    best, ours = first_plan("central-mpc"), first_plan("dlmpc", **{"mpc.method": method, "network.loss": loss})
-    assert ours.accurate and np.abs(ours.u - best.u).max() < 0.02 * np.abs(best.u).max()
+    scenario = published("mesh25-00")
+    start = -scenario.setpoints[10]
+    chosen = {"mpc.method": method, "network.loss": loss}
+    with slsdist.Controller(scenario, "dlmpc", cost=PLAIN_COST, processes=0, settings=chosen) as controller:
+        controller.step(start)
+    system, limit = scenario.system, scenario.constraints.input_max
+    x, u = best_plan(system.A.toarray(), system.B.toarray(), start, lambda _, u: [cp.abs(u) <= limit])
+    ours = controller.plan
+    assert ours.accurate and np.abs(ours.u - u).max() < 0.01 * np.abs(u).max()
+    assert (ours.x**2).sum() + (ours.u**2).sum() == pytest.approx((x**2).sum() + (u**2).sum(), rel=2e-3)
 
 
 @pytest.mark.parametrize("burst", [1, 6])
@@ -199,7 +218,7 @@ def test_a_delayed_gain_uses_no_news_before_it_arrives():
 def test_a_delayed_plan_is_made_from_the_predicted_state(name):
     limits, pushes = Constraints(input_max=0.5, input_rate=0.3), np.random.default_rng(2).normal(0, 0.1, (8, 10))
     run = alone(
-        slsdist.Scenario(SYSTEM, 8, initial_state=X0, disturbances=pushes, constraints=limits),
+        slsdist.Scenario(SYSTEM, 8, initial_state=X0, disturbances=pushes, cost=PLAIN_COST, constraints=limits),
         name,
         mpc__delay=2,
         mpc__horizon=6,
@@ -281,6 +300,28 @@ def test_outages_on_any_plant_follow_centralized_mpc_and_the_true_dynamics(name)
     cut[1, 2] = cut[3, 0] = 0.0
     assert run.cost == pytest.approx(alone(scenario, "central-mpc").cost, rel=5e-3) and not run.u[2:, 3].any()
     np.testing.assert_allclose(run.x[5:], run.x[4:-1] @ cut.T + run.u[4:] @ B.T, atol=1e-12)
+
+
+@pytest.mark.parametrize("name", ["dlmpc", "central-mpc"])
+@pytest.mark.parametrize("on_a_grid", [False, True])
+def test_the_actuator_that_is_named_is_the_one_that_is_lost(name, on_a_grid):
+    """The ids are not the positions, and the second subsystem of the other plant has two inputs."""
+    ids = (2, 0, 3, 1)
+    if on_a_grid:
+        line = np.array([[0, 1], [1, 2], [2, 3]])
+        plant = SwingGrid(0.2, np.array([1.0, 2, 1, 3]), line, np.ones(3), np.ones(4), np.ones(4, dtype=bool), ids=ids)
+        system, lost = plant.system(), [1]
+    else:
+        plant = system = slsdist.System(A[:8, :8], np.eye(8)[:, [1, 2, 3, 5, 7]], 2, ids=ids)
+        lost = [1, 2]
+    scenario = slsdist.Scenario(plant, 4, initial_state=X0[:8], cost=PLAIN_COST, outages=[{"step": 2, "actuator": 0}])
+    run = alone(scenario, name, locality=3, mpc__accuracy=1e-6)
+    dynamics, inputs = system.A.toarray(), system.B.toarray()
+    for step in range(4):
+        inputs[:, lost] *= step < 2
+        x, u = best_plan(dynamics, inputs, run.x[step])
+        np.testing.assert_allclose(run.u[step], u[0], atol=1e-4)
+        np.testing.assert_allclose(run.x[step + 1], x[1], atol=1e-4)
 
 
 def test_a_tripped_line_takes_its_limit_with_it():

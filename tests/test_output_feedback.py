@@ -7,6 +7,8 @@ import control
 import cvxpy as cp
 import numpy as np
 import pytest
+import scipy.signal
+import scipy.sparse as sp
 
 import slsdist
 from tests.support import assert_same_bits, cli, events, finish, spawn, summary, wait_for
@@ -53,29 +55,103 @@ def test_with_no_locality_the_estimator_is_kalmans_filter(name, processes):
         predicted = system.A @ expected + system.B @ u
 
 
-def test_a_localized_estimator_is_close_to_kalmans_and_hears_only_its_patch():
-    system = chain(9)
-    errors = estimation_errors(system, "sls", 1_500, processes=0)[3]
-    assert (errors[20:] ** 2).sum(axis=1).mean() == pytest.approx(kalman(system)[1].trace(), rel=0.1)
-    with slsdist.Controller(system, "droop", processes=0, settings={"droop.gain": 0}) as controller:
+def test_a_forecast_enters_the_estimate_as_it_does_kalmans_filter():
+    system = chain(3)
+    gain, C = kalman(system)[0], system.sensors.C
+    rng = np.random.default_rng(0)
+    for name in ("dlmpc", "central-mpc"):
+        predicted = np.zeros(6)
+        with slsdist.Controller(system, name, processes=0) as controller:
+            for y, forecast in zip(
+                rng.normal(size=(5, 3)), rng.normal(size=(5, 2, 6)) * np.tile([0, 1], 3), strict=True
+            ):
+                u = controller.step(y, disturbance=forecast)
+                expected = predicted + gain @ (y - C @ predicted)
+                np.testing.assert_allclose(controller.estimate, expected, atol=1e-6)
+                predicted = system.A @ expected + system.B @ u + forecast[0]
+
+
+def localized_errors(system, locality, noise):
+    """For each state, the errors of the least-variance filter that hears only its patch; None if there is none.
+
+    The error is the sum of on_w[k] w(t - k) - on_v[k] v(t - k). `noise` has a row [w; v] for each step.
+    """
+    A, C, length = system.A.toarray(), system.sensors.C.toarray(), len(noise) + 80
+    bus_of = np.r_[np.arange(system.n) // 2, C.argmax(axis=1) // 2]
+    deviations = np.r_[system.sensors.process_noise, system.sensors.noise]
+    step = sp.kron(sp.eye_array(length + 1, length), np.hstack([np.eye(system.n), -C.T]))
+    step -= sp.kron(sp.eye_array(length + 1, length, k=-1), np.hstack([A.T, 0 * C.T]))
+    errors = []
+    for state in range(system.n):
+        near = np.tile(np.abs(bus_of - state // 2) <= locality, length)
+        taps = cp.Variable(near.sum())
+        problem = cp.Problem(
+            cp.Minimize(cp.sum_squares(cp.multiply(np.tile(deviations, length)[near], taps))),
+            [sp.csc_array(step)[:, near] @ taps == np.eye(1, step.shape[0], state)[0]],
+        )
+        if problem.solve("CLARABEL") == np.inf:
+            errors.append(None)
+            continue
+        response = np.zeros(len(near))
+        response[near] = taps.value
+        errors.append(
+            scipy.signal.convolve(noise, response.reshape(length, -1)[:, ::-1])[: len(noise), len(bus_of) - 1]
+        )
+    return errors
+
+
+def noisy_estimation(system, locality, steps=30):
+    """The noise, the readings, the inputs and the estimates, from a start that is itself the first disturbance."""
+    deviations = np.r_[system.sensors.process_noise, system.sensors.noise]
+    noise = np.random.default_rng(1).normal(0, deviations, (steps, len(deviations)))
+    x, rows = np.zeros(system.n), []
+    with slsdist.Controller(system, "sls", processes=0, settings={"locality": locality}) as controller:
+        for w, v in zip(noise[:, : system.n], noise[:, system.n :], strict=True):
+            y = system.sensors.C @ (x + w) + v
+            u = controller.step(y)
+            rows.append((y, u, controller.estimate, x + w - controller.estimate))
+            x = system.A @ (x + w) + system.B @ u
+    return noise, *map(np.array, zip(*rows, strict=True))
+
+
+@pytest.mark.parametrize(("sensed", "locality"), [(None, 2), ([1, 4, 7], 4)])
+def test_a_localized_estimator_is_the_best_whose_error_stays_in_its_patch(sensed, locality):
+    system = chain(9, sensed)
+    noise, *_, errors = noisy_estimation(system, locality)
+    np.testing.assert_allclose(errors.T, localized_errors(system, locality, noise), atol=1e-3)
+
+
+def test_a_localized_estimator_hears_only_its_patch():
+    with slsdist.Controller(chain(9), "droop", processes=0, settings={"droop.gain": 0}) as controller:
         for _ in range(6):
             controller.step(np.eye(9)[0])
         assert controller.estimate[4:6].any() and not controller.estimate[6:].any()
 
 
 def test_with_few_sensors_the_patches_gains_serve_and_say_so():
-    system = chain(9, [0, 1, 2, 3, 5, 6, 7, 8])
+    sensed = np.array([0, 1, 2, 3, 5, 6, 7, 8])
+    system = chain(9, sensed)
     with pytest.warns(RuntimeWarning, match="no estimator that is sure to converge"):
-        errors = estimation_errors(system, "sls", 600, processes=0, settings={"locality": 1})[3]
-    assert (errors[20:] ** 2).sum(axis=1).mean() < 1.2 * kalman(system)[1].trace()
+        noise, ys, us, estimates, errors = noisy_estimation(system, 1)
+    A, C, sensors = system.A.toarray(), system.sensors.C.toarray(), system.sensors
+    predicted = np.vstack([np.zeros(18), (estimates @ A.T + us @ system.B.T)[:-1]])
+    best = localized_errors(system, 1, noise)
+    for bus in range(9):
+        own = slice(2 * bus, 2 * bus + 2)
+        if all(each is not None for each in best[own]):
+            np.testing.assert_allclose(errors[:, own].T, best[own], atol=1e-3)
+            continue
+        states, heard = np.abs(np.arange(18) // 2 - bus) <= 1, np.abs(sensed - bus) <= 1
+        noises = {"sensor_noise": sensors.noise[heard], "process_noise": sensors.process_noise[states]}
+        patch = slsdist.System(A[states][:, states], np.eye(states.sum()), 2, C=C[heard][:, states], **noises)
+        gain = np.zeros((18, 8))
+        gain[np.ix_(states, heard)] = kalman(patch)[0]
+        np.testing.assert_allclose(estimates[:, own], (predicted + (ys - predicted @ C.T) @ gain.T)[:, own], atol=1e-4)
 
 
-def test_a_larger_locality_gives_sparse_sensors_an_estimator_that_converges():
-    system = chain(9, [1, 4, 7])
+def test_too_small_a_locality_for_sparse_sensors_gives_a_warning():
     with pytest.warns(RuntimeWarning, match="raise the locality"):
-        estimation_errors(system, "sls", 1, processes=0, settings={"locality": 3})
-    errors = estimation_errors(system, "sls", 300, processes=0, settings={"locality": 4})[3]
-    assert (errors[20:] ** 2).sum(axis=1).mean() < 6 * kalman(system)[1].trace()
+        noisy_estimation(chain(9, [1, 4, 7]), 3, steps=1)
 
 
 def test_a_reference_is_reached_from_readings_in_other_units():
