@@ -21,6 +21,10 @@ from slsdist.synthesis.responses import FirResponse
 from slsdist.systems.actuation import can_settle_alone, is_shielded
 from slsdist.systems.dropped import Box, dropped_bounds
 
+# Unless the user set it, the locality of a sampled plant grows by up to so many hops, until the residual is this small.
+MAX_EXTRA_HOPS = 3
+SMALL_RESIDUAL = 0.02
+
 
 def robust_tracking(scenario: Scenario, config: Config, given: FirResponse | None) -> tuple[Config, Tracking]:
     """The tracker, unless the buses can make an exact one themselves, and the bound on its disturbance estimates."""
@@ -49,6 +53,27 @@ def robust_tracking(scenario: Scenario, config: Config, given: FirResponse | Non
     return config, Tracking(response, bounds)
 
 
+def beyond_the_tube(problem: Scenario, x: Floats, reference: Floats | None, forecast: Floats | None) -> str | None:
+    """A warning for a robust Controller's step, if the bound on what the model drops was not made for it."""
+    s = problem.specification
+    if problem.system.exact is None or not s.has_hard_state_constraints:
+        return None
+    box = _state_box(problem)
+    allowed = 1e-3 * np.nan_to_num(box.upper - box.lower, posinf=0.0)  # as for any hard bound
+    if forecast is not None and forecast.any():
+        cause = "a forecast"
+    elif reference is not None and not s.bounds.absolute and np.nan_to_num(reference).any():
+        cause = "bounds that move with the reference"
+    elif ((x < box.lower - allowed) | (x > box.upper + allowed)).any():
+        cause = "a state outside its bounds"
+    else:
+        return None
+    return (
+        f"Robust MPC's bound on what the model drops does not allow for {cause}, so a constraint may be broken. "
+        "Sample with so many `hops` that the model is exact, or use slsdist.run, which allows for it."
+    )
+
+
 def _has_exact_tracker(scenario: Scenario, config: Config) -> bool:
     if config.locality == "auto":  # the search for a locality asks for one
         return True
@@ -71,9 +96,14 @@ def _horizons(config: Config) -> tuple[int, ...]:
 
 def _own_tracker(scenario: Scenario, config: Config) -> tuple[Config, FirResponse]:
     """The configuration names its horizon and locality, so that a saved one gives the same tracker again."""
-    locality = ControllerSettings.locality if config.locality == "auto" else config.locality
+    system = scenario.system
     delays = config.network.delay, config.network.actuation_delay
-    response = nearly_local_response(scenario.system, scenario.specification, locality, _horizons(config), delays)
+    first = ControllerSettings.locality if config.locality == "auto" else config.locality
+    may_grow = system.exact is not None and (config.locality == "auto" or "locality" not in config.model_fields_set)
+    for locality in range(first, first + 1 + MAX_EXTRA_HOPS * may_grow):
+        response = nearly_local_response(system, scenario.specification, locality, _horizons(config), delays)
+        if response.error_gain((0.0, 0.0)) <= SMALL_RESIDUAL:
+            break
     sls = config.sls.model_copy(update={"method": "fir", "horizon": len(response.phi_x)})
     mpc = config.mpc
     # As for any tracker that was left to "auto": the end of a slow plant's plan is a poor guide.

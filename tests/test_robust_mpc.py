@@ -1,10 +1,14 @@
 """Robust MPC on plants that are not quite their model: sampled ones, and those with no exact localized response."""
 
+import tomllib
+from pathlib import Path
+
 import numpy as np
 import pytest
 
 import slsdist
 from slsdist import Constraints
+from slsdist.launch.robust_mpc import beyond_the_tube
 from tests.support import assert_same_bits, cli
 
 COUNT = 7
@@ -91,3 +95,21 @@ def test_what_the_tube_cannot_count_is_refused(changes, settings, error, message
 def test_a_grid_that_is_not_its_model_is_refused(key, value):
     with pytest.raises(slsdist.InputError, match="not its model"):
         slsdist.run(slsdist.mesh_scenario(1, 2), processes=0, settings=ROBUST | {f"simulation.{key}": value})
+
+
+def test_the_locality_grows_where_actuators_are_few_unless_it_was_set():
+    system = slsdist.System.from_continuous(RATES, np.kron(np.eye(COUNT), [[0], [1]])[:, ::3], 0.2, 2)
+    scenario = slsdist.Scenario(system, 2, constraints=Constraints(state_max=1.0))
+    chosen = {"mpc.disturbance_max": [0, 0.01], "sls.horizon": 40}
+    slsdist.run(scenario, processes=0, settings=chosen, out="run")
+    assert tomllib.loads(Path("run/config.toml").read_text())["locality"] > 2
+    with pytest.raises(slsdist.InfeasibleError, match="tube"):
+        slsdist.run(scenario, processes=0, settings=chosen | {"locality": 1})
+
+
+def test_a_controller_is_told_what_its_bound_does_not_allow_for():
+    problem = slsdist.Scenario(MASSES, 1, constraints=LIMITS)
+    assert beyond_the_tube(problem, START, 0 * START, 0 * PUSHES) is None
+    assert "a forecast" in beyond_the_tube(problem, START, None, PUSHES)
+    assert "move with the reference" in beyond_the_tube(problem, START, START, None)
+    assert "outside its bounds" in beyond_the_tube(problem, 2 * START, None, None)
