@@ -19,6 +19,7 @@ from slsdist.errors import ConvergenceError, InputError, SlsdistError
 from slsdist.launch.block import as_block
 from slsdist.launch.launchers.choice import launcher_from
 from slsdist.launch.printing import remark
+from slsdist.launch.robust_mpc import beyond_the_tube
 from slsdist.launch.session import configure, new_run, preflight
 from slsdist.records.directory import SCENARIO, check_available
 from slsdist.records.log import RunLog
@@ -126,6 +127,7 @@ class Controller:
         self._no_reference = np.zeros(self.system.n)
         self._reference = self._asked = self._no_reference  # at the last step, and at the last evaluation
         self._inaccurate = 0
+        self._robust_problem = None if config.mpc.disturbance_max is None else problem
         self._record: _Record | None = None
         with contextlib.ExitStack() as stack:
             if out is None:
@@ -211,6 +213,10 @@ class Controller:
         state = as_vector(x, "x", len(sensors.noise) if sensors else n, "sensors" if sensors else "states")
         targets = None if reference is None else as_rows(reference, "reference", n, gaps=not self._dispatched)[:rows]
         forecast = None if disturbance is None else as_rows(disturbance, "disturbance", n)[:rows]
+        uncounted = self._robust_problem and beyond_the_tube(self._robust_problem, state, targets, forecast)
+        if uncounted and uncounted not in self._warned:
+            self._warned.add(uncounted)
+            warnings.warn(uncounted, RuntimeWarning, stacklevel=3)
         self._asked = now = self._no_reference if targets is None else targets[0]
         changed = now is not self._reference and not np.array_equal(now, self._reference, equal_nan=True)
         future = Future(targets, forecast, self._base, self._dispatched)
