@@ -34,7 +34,7 @@ lint: $(VENV)/.dev
 docs: $(VENV)/.dev  ## the manual with its API reference, in build/manual
 	$(BIN)/mkdocs build
 
-test-install:  ## installs the committed tree from a wheel and from a git URL, and runs it elsewhere
+test-install:  ## installs the committed tree from a wheel and, with clang, from a git URL, and runs it elsewhere
 	PYTHON=$(PYTHON) tests/install.sh
 
 install: $(VENV)/.installed

@@ -11,13 +11,18 @@ git clone --quiet "$root" clone
 venv/bin/pip wheel --quiet --no-deps --wheel-dir wheels ./clone
 rm -rf clone
 
+# The wheel was built by the default compiler. The git URL is built by clang, if this machine has it.
+if command -v clang >/dev/null; then export CC=clang; fi
+
 for source in wheels/slsdist-*.whl "git+file://$root"; do
     venv/bin/pip install --quiet "$source"
     test "$(cat venv/lib/*/site-packages/slsdist-*.dist-info/top_level.txt)" = slsdist
-    venv/bin/python -c 'from slsdist.control.kernel import KERNEL; assert KERNEL, "the kernel was not built"'
+    venv/bin/python -c 'from slsdist.control.kernel import *; assert KERNEL, LOAD_WARNING or "no kernel was built"'
     venv/bin/slsdist run --out run --overwrite
     venv/bin/slsdist report run
     test "$(grep -ho '"pid":[0-9]*' run/logs/bus-*.jsonl | sort -u | wc -l)" -eq 25
+    venv/bin/python -c 'import hashlib, numpy; print(hashlib.sha256(numpy.load("run/trajectory.npz")["x"]).hexdigest())' >>bits
     venv/bin/pip uninstall --quiet --yes slsdist
 done
-echo "Installed and ran from a wheel and from a git URL."
+test "$(sort -u bits | wc -l)" -eq 1
+echo "Installed from a wheel and from a git URL${CC:+ (with $CC)}, and both gave the same bits."

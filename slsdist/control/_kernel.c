@@ -19,11 +19,14 @@
 #define AT(array, i) (array)[lanes * (i) + l]
 #define INLINE static inline __attribute__((always_inline))
 
-/* AVX2 does the same operations in fewer instructions, so it changes no bit. */
-#if defined(__x86_64__) && defined(__GLIBC__) && __has_attribute(target_clones)
-#define WIDEST __attribute__((target_clones("avx2", "default")))
+/* AVX2 does the same operations in fewer instructions, so it changes no bit. The choice is made by hand, since
+ * clang does not export a function with `target_clones` under its own name. */
+#if defined(__x86_64__) && defined(__GLIBC__)
+#define AVX2 static __attribute__((target("avx2")))
+#define HAS_AVX2 __builtin_cpu_supports("avx2")
 #else
-#define WIDEST
+#define AVX2 static
+#define HAS_AVX2 0
 #endif
 
 typedef struct {
@@ -214,7 +217,7 @@ INLINE const Team *next_awake(const Stack *s, const Team *t) {
 }
 
 /* A bus that is not awake keeps its v. */
-WIDEST void slsdist_project(const Stack *s) {
+INLINE void project(const Stack *s) {
     uintptr_t ahead = (uintptr_t)s->team->factor;
     for (const Team *t = next_awake(s, s->team), *next; t->lanes; t = next) {
         next = next_awake(s, t + 1);
@@ -223,8 +226,15 @@ WIDEST void slsdist_project(const Stack *s) {
     }
 }
 
+AVX2 void project_with_avx2(const Stack *s) { project(s); }
+
+void slsdist_project(const Stack *s) {
+    if (HAS_AVX2) project_with_avx2(s);
+    else project(s);
+}
+
 /* g = (1 - a) g + a v + share correction[index], and each bus's drift grows by its largest change. */
-WIDEST void slsdist_relax(const Stack *s, double a) {
+INLINE void relax(const Stack *s, double a) {
     double *restrict g = s->g;
     for (int64_t bus = 0; bus < s->buses; bus++) {
         double largest = 0;
@@ -236,6 +246,13 @@ WIDEST void slsdist_relax(const Stack *s, double a) {
         }
         s->drift[bus] += largest;
     }
+}
+
+AVX2 void relax_with_avx2(const Stack *s, double a) { relax(s, a); }
+
+void slsdist_relax(const Stack *s, double a) {
+    if (HAS_AVX2) relax_with_avx2(s, a);
+    else relax(s, a);
 }
 
 typedef struct {
