@@ -38,6 +38,25 @@ def test_the_batch_script_keeps_text_as_text():
     assert {"--nodes=3", "--partition=grid", "--account=lab", "--time=1:00:00"} <= set(arguments)
 
 
+@pytest.mark.parametrize(
+    ("argument", "whole_nodes"),
+    [
+        *((word, False) for word in ("-s", "-vs", "--oversubscribe", "--oversub", "-c4", "--cpus-per-task=4")),
+        *((word, True) for word in ("--switches=1", "-S2", "-Jsc", "--exclude=a", "--overcommit", "--comment=-s")),
+    ],
+)
+def test_a_batch_job_takes_whole_nodes_unless_the_user_shares_them(argument, whole_nodes):
+    command = Cluster("slurm", nodes=2, engine_args=[argument], **LOOPBACK).build().preview().splitlines()[0].split()
+    assert argument in command and ("--exclusive" in command) == whole_nodes
+
+
+@pytest.mark.parametrize(("argument", "overlaps"), [("--exclusive", False), ("--exclude=a", True)])
+def test_srun_is_not_asked_both_to_overlap_and_to_be_exclusive(argument, overlaps, monkeypatch):
+    monkeypatch.setenv("SLURM_JOB_ID", "7")
+    command = Cluster("slurm", nodes=2, engine_args=[argument], **LOOPBACK).build().preview().split()
+    assert ("--overlap" in command) == overlaps
+
+
 def test_inside_an_allocation_srun_takes_all_its_nodes(monkeypatch):
     monkeypatch.setenv("SLURM_JOB_ID", "7")
     monkeypatch.setenv("SLURM_JOB_NUM_NODES", "5")

@@ -21,7 +21,7 @@ _INTEL_DEFAULTS = {"I_MPI_PIN": "off", "I_MPI_JOB_RESPECT_PROCESS_PLACEMENT": "o
 
 
 def read_hostfile(path: Path) -> list[str]:
-    """The hosts of an MPICH, Open MPI or PBS host file. WorkerStatus counts are ignored: each host gets one agent."""
+    """The hosts of an MPICH, Open MPI or PBS host file. Slot counts are ignored: each host gets one agent."""
     hosts = []
     for number, line in enumerate(read_text(path, MIB).split("\n"), start=1):
         if words := line.partition("#")[0].split():

@@ -16,7 +16,9 @@ from slsdist.launch.launchers.process import OUTPUT_BYTES
 from slsdist.launch.launchers.slurm_job import QueueWatch, SlurmJob
 from slsdist.launch.printing import remark
 
-_CPU_OPTIONS = ("-c", "--cpus-per-task", "--exclusive", "--oversubscribe", "--mincpus")
+# Slurm takes any unambiguous start of a long option, and a short one may follow others that have no value, as in -vs.
+_EXCLUSIVE = re.compile(r"--exclus")
+_CPU_OPTION = re.compile(r"-[HOQvW]*[cs]|--(cpus-per-t|exclus|overs|minc)")
 # srun takes these from the job, and would give an agent and all its workers the CPUs of a single task.
 _PER_TASK = ("SLURM_CPUS_PER_TASK", "SRUN_CPUS_PER_TASK", "SLURM_TRES_PER_TASK", "SLURM_EXACT", "SLURM_EXCLUSIVE")
 
@@ -46,6 +48,8 @@ class SlurmLauncher(NetworkLauncher):
         count = [f"--nodes={self.hosts}", f"--ntasks={self.hosts}", "--ntasks-per-node=1"]
         # When an agent dies the others live on, so that their heartbeats show which host it was.
         habits = ["--cpu-bind=none", "--overlap", "--kill-on-bad-exit=0", "--chdir=/"]
+        if any(map(_EXCLUSIVE.match, extra)):
+            habits.remove("--overlap")  # srun refuses the two together
         return ["srun", *count, *habits, *extra, *self.agent(endpoint)]
 
     def _sbatch(self) -> list[str]:
@@ -53,7 +57,7 @@ class SlurmLauncher(NetworkLauncher):
         options = ["parsable", "wait", "job-name=slsdist", f"nodes={self.hosts}", "ntasks-per-node=1", "chdir=/"]
         options += ["no-requeue", "output=" + str(self._job_output).replace("%", "%%")]
         options += [f"{key}={value}" for key, value in self._job.items()]
-        if not any(argument.startswith(_CPU_OPTIONS) for argument in self._extra):
+        if not any(map(_CPU_OPTION.match, self._extra)):
             options.append("exclusive")  # otherwise an agent and all its workers would get one core
         return ["sbatch", *(f"--{option}" for option in options), *self._extra]
 
