@@ -22,8 +22,9 @@ from slsdist.io.matlab_evaluator import spelling
 from slsdist.io.matlab_statements import parse, without_block_comments
 from slsdist.io.matlab_syntax import OverBudget, ScriptError, Unsupported
 from slsdist.io.matlab_values import characters, from_python, numeric, scalar, text, to_python
-from slsdist.io.text import read_text
+from slsdist.io.text import MIB, read_text
 
+MAX_BYTES = 64 * MIB
 MAX_LOADS, MAX_LOAD_DEPTH = 32, 8
 
 _SCRIPTS = {"define_constants": {k: scalar(v) for names in INDEX_FUNCTIONS.values() for k, v in names.items()}}
@@ -61,7 +62,7 @@ class _Reader:
         self._open: list[Path] = []
 
     def read(self, path: Path) -> tuple[dict[str, Any], dict[str, list[int]]]:
-        source = without_block_comments(read_text(path))
+        source = without_block_comments(read_text(path, MAX_BYTES))
         self._open.append(path)
         try:
             script = parse(source, self._budget)

@@ -3,15 +3,19 @@
 import difflib
 import re
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
 from slsdist.arrays import Floats
+from slsdist.grids.series import Series
 from slsdist.io.sheets import Row, Sheet
+from slsdist.io.sizes import check_count
 
+MAX_STEP_NUMBER = 10**15  # a file may go on long after its run ends
+MAX_NAMED_COLUMNS = 1_000  # where the columns are not buses
 BUS_ALIASES = dict.fromkeys(("bus_i", "bus_id", "bus_number", "busid", "busnumber"), "bus")
 _LOAD_ALIASES = BUS_ALIASES | dict.fromkeys(("pd", "load_mw", "loadmw", "p_mw", "mw"), "load")
 _PARAMETER_ALIASES = (
@@ -19,6 +23,7 @@ _PARAMETER_ALIASES = (
 )
 _PARAMETERS = ("inertia", "damping", "input_limit", "actuated")
 _TOTAL = re.compile(r"(?:grand[ _]|sub[ _-]?)?(?:totals?|sum)(?: ?\(\w+\))?:?", re.IGNORECASE)
+_TOTALS_NAMED = 10  # in warnings of their own
 REMARKS = ("note", "notes", "comment", "comments", "remark", "remarks")
 # A spreadsheet may write bus 3 as 3.0 or 3e+00. But 3.000 could be 3000.
 _BUS_HEADING = re.compile(r"(?:bus_?)?(\d{1,16}(?:[.,](?!000$)\d*)?(?:e\+?\d{1,2})?)")
@@ -43,6 +48,7 @@ def bus_position(sheet: Sheet, line: int, bus: int, positions: dict[int, int]) -
 
 
 def check_columns(sheet: Sheet, known: Sequence[str]) -> None:
+    check_count(sheet.path, len(sheet.columns), MAX_NAMED_COLUMNS, "columns", f"Keep only {', '.join(known)}.")
     for column in sheet.columns:
         if column not in known:
             if near := difflib.get_close_matches(column, known, n=1):
@@ -60,7 +66,7 @@ def read_bus_table(path: Path | None, ids: Sequence[int]) -> BusTable:
         raise sheet.error(sheet.header_line, f"no column is one of {', '.join(_PARAMETERS)} or name. Add one.")
     check_columns(sheet, ("bus", "name", *_PARAMETERS))
     positions, seen = {bus: k for k, bus in enumerate(ids)}, dict[int, int]()
-    for row in sheet.rows:
+    for row in sheet.rows():
         bus = sheet.whole(row, "bus")
         k = bus_position(sheet, row.line, bus, positions)
         if seen.setdefault(bus, row.line) != row.line:
@@ -80,47 +86,53 @@ def read_loads(path: Path, ids: Sequence[int], start: Floats) -> dict[int, Float
     """The loads in MW from each step on. A bus keeps its load until the file changes it."""
     sheet = Sheet(path, "step", _LOAD_ALIASES)
     positions = {bus: k for k, bus in enumerate(ids)}
-    changes: dict[int, dict[int, float]] = {}
-    for row, line, bus, column in _load_cells(sheet):
-        unit, step = sheet.units[column], sheet.whole(row, "step")
-        if unit not in _TO_MW:
+    series = Series(path, len(ids))
+    for row, step, line, bus, column in _load_cells(sheet):
+        if (unit := sheet.units[column]) not in _TO_MW:
             raise sheet.error(sheet.header_line, f"the unit '{unit}' is not known. Give loads in MW, kW or GW.")
         k = bus_position(sheet, line, bus, positions)
-        if (value := sheet.number(row, column)) is not None:
-            if k in changes.setdefault(step, {}):
-                raise sheet.error(row.line, f"bus {bus} already has a load for step {step}. Keep one.")
-            changes[step][k] = value * _TO_MW[unit]
-    loads, now = {}, start
-    for step in sorted(changes):
-        now = loads[step] = now.copy()
-        now[list(changes[step])] = list(changes[step].values())
-    return loads
+        value = sheet.number(row, column)
+        if value is not None and not series.put(step, k, value * _TO_MW[unit]):
+            raise sheet.error(row.line, f"bus {bus} already has a load for step {step}. Keep one.")
+    return dict(zip(series.steps.tolist(), series.filled(start)[1:], strict=True))
 
 
-def _load_cells(sheet: Sheet) -> Iterable[tuple[Row, int, int, str]]:
-    """Each load's row, the line that names its bus, that bus, and its column."""
-    rows = without_totals(sheet)
+def _load_cells(sheet: Sheet) -> Iterator[tuple[Row, int, int, int, str]]:
+    """Each load's row and step, the line that names its bus, that bus, and its column."""
     if "bus" in sheet.columns:
         if "load" not in sheet.columns:
             raise sheet.error(sheet.header_line, "there is no 'load' column. Use the columns step, bus and load.")
         check_columns(sheet, ("step", "bus", "load"))
-        for row in rows:
+        for row in without_totals(sheet):
             if not row.cells["load"]:
                 raise sheet.error(row.line, "the load is blank. Give it in MW, or remove the row.")
-            yield row, row.line, sheet.whole(row, "bus"), "load"
+            yield row, step_of(sheet, row), row.line, sheet.whole(row, "bus"), "load"
         return
-    buses = {column: bus_of_heading(column) for column in sheet.columns}
-    has_buses = any(bus is not None for bus in buses.values())
-    for column, bus in buses.items():
-        if bus is not None:
-            yield from ((row, sheet.header_line, bus, column) for row in rows)
-        elif has_buses and (column in REMARKS or _TOTAL.fullmatch(column)):
+    buses = _bus_columns(sheet)
+    for row in without_totals(sheet):
+        step = step_of(sheet, row)
+        yield from ((row, step, sheet.header_line, bus, column) for column, bus in buses.items())
+
+
+def _bus_columns(sheet: Sheet) -> dict[str, int]:
+    buses = {column: bus for column in sheet.columns if (bus := bus_of_heading(column)) is not None}
+    for column in sheet.columns:
+        if buses and (column in REMARKS or _TOTAL.fullmatch(column)):
             warnings.warn(f"{sheet.path}: the column '{column}' is not used.", stacklevel=2)
-        elif column != "step":
+        elif column != "step" and column not in buses:
             raise sheet.error(
                 sheet.header_line,
                 f"the column '{column}' is not a bus number. Use step and one column per bus, or step, bus and load.",
             )
+    return buses
+
+
+def step_of(sheet: Sheet, row: Row) -> int:
+    if (step := sheet.whole(row, "step")) > MAX_STEP_NUMBER:
+        raise sheet.error(
+            row.line, f"step is {row.cells['step']}, beyond the limit of {MAX_STEP_NUMBER:,}. Correct it."
+        )
+    return step
 
 
 def bus_of_heading(heading: str) -> int | None:
@@ -128,16 +140,21 @@ def bus_of_heading(heading: str) -> int | None:
     return int(number) if match and (number := float(match[1].replace(",", "."))).is_integer() else None
 
 
-def without_totals(sheet: Sheet) -> list[Row]:
+def without_totals(sheet: Sheet) -> Iterator[Row]:
     """A total may have added up the steps too, and would then pass for a step of its own."""
-    rows = []
-    for row in sheet.rows:
+    has_values = False
+    totals = 0
+    for row in sheet.rows():
         if _TOTAL.fullmatch(row.label) or _TOTAL.fullmatch(row.cells.get("step", "")):
-            warnings.warn(f"{sheet.path}, line {row.line}: the total is not used.", stacklevel=2)
+            totals += 1
+            if totals <= _TOTALS_NAMED:
+                warnings.warn(f"{sheet.path}, line {row.line}: the total is not used.", stacklevel=2)
         elif any(map(_TOTAL.fullmatch, row.cells.values())):
             raise sheet.error(row.line, "the row is marked as a total, and slsdist needs values per bus. Remove it.")
         else:
-            rows.append(row)
-    if not rows:
+            has_values = True
+            yield row
+    if not has_values:
         raise sheet.error(sheet.header_line, "there are only totals. Add the rows.")
-    return rows
+    if totals > _TOTALS_NAMED:
+        warnings.warn(f"{sheet.path}: {totals - _TOTALS_NAMED:,} more totals are not used.", stacklevel=2)

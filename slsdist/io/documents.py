@@ -1,6 +1,7 @@
 """JSON and TOML documents, checked against a pydantic model."""
 
 import json
+import math
 import re
 import tomllib
 from collections.abc import Callable, Sequence
@@ -8,13 +9,18 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated, Any, TypeVar, get_args
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, Strict, ValidationError
+import pydantic
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, GetCoreSchemaHandler, Strict, ValidationError
 
 from slsdist.errors import InputError, suggestion
-from slsdist.io.text import MIB, read_text
+from slsdist.io.document_sizes import MAX_KEYS, MAX_WORD, check_json_size, check_toml_size, long_word
+from slsdist.io.memory import MIB, require_memory, within_memory
+from slsdist.io.sizes import MAX_NESTING, MAX_SPARSE_SIDE, check_count, too_deep
+from slsdist.io.text import read_text
 
-MAX_NESTING = 32
 MAX_TOML_BYTES = 16 * MIB
+
+_BYTES_PER_SPARSE_ROW = 250  # once a scenario has given it a state, a weight and bounds
 
 Location = Sequence[str | int]
 
@@ -33,7 +39,7 @@ def one_of(*choices: str) -> BeforeValidator:
 
     def check(value: Any) -> Any:
         if word(value) not in choices:
-            raise ValueError(suggestion(str(word(value)), choices))
+            raise ValueError(suggestion(str(word(value))[:MAX_WORD], choices))
         return word(value)
 
     return BeforeValidator(check)
@@ -47,10 +53,26 @@ Count = Annotated[Whole, Field(ge=1)]
 Flag = Annotated[bool, Strict()]
 
 
+def _stop_at_first_error(schema: Any) -> None:
+    """Only one error is shown, and each of the millions that a long list may have would take a kilobyte."""
+    if isinstance(schema, dict) and schema.get("type") == "list":
+        schema["fail_fast"] = True
+    if isinstance(schema, dict | list | tuple):
+        for part in schema.values() if isinstance(schema, dict) else schema:
+            _stop_at_first_error(part)
+
+
 class Table(BaseModel):
     """A part of a document. Unknown keys are errors, so that a typing slip is never ignored."""
 
     model_config = ConfigDict(extra="forbid", frozen=True)
+
+    @classmethod
+    def __get_pydantic_core_schema__(cls, source: type[BaseModel], handler: GetCoreSchemaHandler, /) -> Any:
+        schema = handler(source)
+        if hasattr(pydantic, "FailFast"):  # from pydantic 2.8 on
+            _stop_at_first_error(schema)
+        return schema
 
 
 Model = TypeVar("Model", bound=Table)
@@ -71,7 +93,7 @@ class Document:
         try:
             return model.model_validate(self.data)
         except ValidationError as failure:
-            errors = failure.errors()
+            errors = failure.errors(include_url=False)
         # A misspelt key also shows as a missing one. The misspelling is the cause.
         first = next((e for e in errors if e["type"] == "extra_forbidden"), errors[0])
         location = first["loc"]
@@ -114,16 +136,19 @@ def _nearest_key(model: type[BaseModel], location: Location) -> str:
 def _unique(pairs: Any, source: object) -> dict[str, Any]:
     table: dict[str, Any] = {}
     for key, value in pairs:
+        if len(str(key)) > MAX_WORD:
+            raise long_word(source)
         if (plain := word(str(key))) in table:
             raise InputError(f"{source}: the key {key!r} appears twice in one table. Keep one.")
         table[plain] = value
+        check_count(source, len(table), MAX_KEYS, "keys in one table")
     return table
 
 
 def fold_keys(value: Any, source: object, depth: int = 0) -> Any:
     """The same data with every key in lower case."""
     if depth > MAX_NESTING:
-        raise _too_deep(source)
+        raise too_deep(source)
     if isinstance(value, dict):
         return _unique(((key, fold_keys(item, source, depth + 1)) for key, item in value.items()), source)
     if isinstance(value, list):
@@ -131,21 +156,45 @@ def fold_keys(value: Any, source: object, depth: int = 0) -> Any:
     return value
 
 
-def _too_deep(source: object) -> InputError:
-    return InputError(f"{source} is nested more than {MAX_NESTING} levels deep. Check that it is the right file.")
+def _check_contents(data: Any, source: object) -> None:
+    """Limits the nesting, and the empty rows that sparse matrices claim. It goes level by level, and copies nothing."""
+    level = [data] if isinstance(data, dict | list) else []
+    sides = 0
+    for _ in range(MAX_NESTING + 1):
+        sides += sum(_longest_side(item) for item in level if type(item) is dict)
+        level = [
+            inner
+            for item in level
+            for inner in (item.values() if type(item) is dict else item)
+            if type(inner) is list or type(inner) is dict
+        ]
+    if level:
+        raise too_deep(source)
+    check_count(source, sides, MAX_SPARSE_SIDE, "rows or columns in its sparse matrices")
+    require_memory(source, _BYTES_PER_SPARSE_ROW * sides)
+
+
+def _longest_side(table: dict[str, Any]) -> int:
+    """Of a sparse matrix, and 0 for any other table."""
+    shape = table.get("shape")
+    sides = shape if "entries" in table and isinstance(shape, list) else []
+    return max((int(side) for side in sides if isinstance(side, int | float) and 0 < side < math.inf), default=0)
 
 
 def read_json(path: Path) -> Document:
     text = read_text(path)
+    check_json_size(text, path)
     try:
-        data = fold_keys(json.loads(text, object_pairs_hook=lambda pairs: _unique(pairs, path)), path)
+        with within_memory(path):
+            data = json.loads(text, object_pairs_hook=lambda pairs: _unique(pairs, path))
+        _check_contents(data, path)
     except json.JSONDecodeError as error:
         raise InputError(
             f"{path}, line {error.lineno}: not valid JSON at column {error.colno} ({error.msg}). JSON needs "
             "straight double quotes and decimal points, and allows no comments or trailing commas."
         ) from None
     except RecursionError:
-        raise _too_deep(path) from None
+        raise too_deep(path) from None
     except InputError:
         raise
     except ValueError:
@@ -187,10 +236,12 @@ def _json_line(text: str, location: Location) -> int:
 
 def read_toml(path: Path) -> Document:
     text = read_text(path, MAX_TOML_BYTES)
+    check_toml_size(text, path)
     try:
         data = fold_keys(tomllib.loads(text), path)
+        _check_contents(data, path)
     except RecursionError:
-        raise _too_deep(path) from None
+        raise too_deep(path) from None
     except InputError:
         raise
     except ValueError as error:

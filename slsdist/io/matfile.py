@@ -7,8 +7,12 @@ from typing import Any
 
 import numpy as np
 import scipy.io
+import scipy.sparse as sp
 
 from slsdist.errors import InputError
+from slsdist.io.mat_sizes import check_mat_size
+from slsdist.io.memory import within_memory
+from slsdist.io.sizes import check_sparse_shape
 from slsdist.io.text import read_bytes
 
 # What Octave's save writes unless it is told otherwise, whatever the file is called.
@@ -27,8 +31,14 @@ def read_mat(path: Path) -> dict[str, Any]:
             f"{path} is in Octave's binary, HDF5 or zipped format. Save it again in Octave with save('-v7', ...)."
         )
     try:
-        variables = scipy.io.loadmat(io.BytesIO(data))
-        return {name: _plain(value) for name, value in variables.items() if not name.startswith("__")}
+        with within_memory(path):
+            check_mat_size(data, path)
+            variables = scipy.io.loadmat(io.BytesIO(data))
+            for matrix in filter(sp.issparse, variables.values()):
+                check_sparse_shape(path, matrix.shape)  # version 4 keeps it among the data
+            return {name: _plain(value) for name, value in variables.items() if not name.startswith("__")}
+    except (InputError, MemoryError):
+        raise
     except Exception as error:  # scipy's reader fails in many ways on a damaged file
         raise InputError(
             f"{path} is not a readable .mat file ({error}). Save it again with save(..., '-v7')."

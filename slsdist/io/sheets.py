@@ -1,20 +1,29 @@
 """CSV files as spreadsheets and people write them. What is ambiguous is refused, never guessed."""
 
 import csv
-import io
+import functools
+import itertools
 import math
 import re
 import unicodedata
+from collections import Counter
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 
 from slsdist.errors import InputError
-from slsdist.io.text import MIB, read_text
+from slsdist.io.memory import MIB
+from slsdist.io.sizes import check_count
+from slsdist.io.text import read_text
 
-MAX_BYTES = 128 * MIB
+MAX_BYTES = 64 * MIB
+MAX_LINES = 5_000_000
+MAX_CELLS = 20_000_000
+MAX_COLUMNS = 300_000  # a column for each bus of the largest grid, and some more
+MAX_ROW_CHARACTERS = 8_000_000
 MAX_TITLE_LINES = 50
 
+_FEWER = "Leave out the rows and columns that are not needed."
 _DELIMITERS = ",;\t|"
 _NUMBER = re.compile(r"[+-]?(\d+([.,]\d*)?|[.,]\d+)(e[+-]?\d+)?", re.ASCII)
 _COULD_BE_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
@@ -31,6 +40,8 @@ class Row:
 
 
 def _tidy(cell: str) -> str:
+    if cell.isascii():
+        return cell.strip(" \t").lower()
     return unicodedata.normalize("NFKC", cell).replace("\u2212", "-").strip(" \t\u200b\ufeff").lower()
 
 
@@ -41,52 +52,96 @@ def _heading(cell: str) -> tuple[str, str]:
     return name, unit[0].strip(" )]") if unit else ""
 
 
+def _is_header(cells: list[str], spellings: set[str]) -> bool:
+    """Whether one cell is a spelling of the key column, and another has a name too."""
+    first_words = re.compile("|".join(re.escape(spelling.partition("_")[0]) for spelling in spellings))
+    has_key = any(_heading(cell)[0] in spellings for cell in set(cells) if first_words.search(_tidy(cell)))
+    return has_key and sum(bool(_heading(cell)[0]) for cell in cells) > 1
+
+
+def _lines(text: str) -> Iterator[str]:
+    """Each with its line ending. No copy of the whole text is made."""
+    start = 0
+    while start < len(text):
+        end = text.find("\n", start) + 1 or len(text)
+        yield text[start:end]
+        start = end
+
+
 class Sheet:
-    """The header is the first line that has the column `key`. `aliases` maps other names to the real ones."""
+    """The header is the first line that has the column `key`. `aliases` maps other names to the real ones.
+
+    Only the text is held. Rows are made as they are asked for, since they take many times its memory.
+    """
 
     def __init__(self, path: Path, key: str, aliases: Mapping[str, str]) -> None:
         if path.suffix.lower() in (".xlsx", ".xls", ".ods"):
             raise InputError(f"{path} is a workbook. Save the sheet as CSV.")
         self.path, self._aliases = path, aliases
-        text = read_text(path, MAX_BYTES)
-        self.header_line, self._delimiter = self._find_header(text, key)
-        (_, header), *records = self._records(text)
-        headings = [_heading(cell) for cell in header]
-        names = [aliases.get(name, name) for name, _ in headings]
-        self.columns = [name for name in names if name]
-        self.units = {name: unit for name, (_, unit) in zip(names, headings, strict=True)}
-        if len(set(self.columns)) < len(self.columns):
-            twice = next(name for name in self.columns if self.columns.count(name) > 1)
-            raise self.error(self.header_line, f"the column '{twice}' appears twice. Keep one.")
-        records = [(line, cells) for line, cells in records if cells != header]
-        # Some programs end every data row with a delimiter.
-        padded = all(len(cells) == len(header) + 1 and not cells[-1].strip() for _, cells in records)
-        self.rows = []
-        for line, cells in records:
-            if len(cells) != len(header) + padded:
-                hint = " Decimal commas need semicolons between the cells." if self._delimiter == "," else ""
-                raise self.error(line, f"there are {len(cells)} cells, and the header has {len(header)}.{hint}")
-            if any(cell.strip() for name, cell in list(zip(names, cells, strict=False))[1:] if not name):
-                raise self.error(line, "a value stands in a column with no heading. Name the column or remove it.")
-            named = {name: cell.strip() for name, cell in zip(names, cells, strict=False) if name}
-            self.rows.append(Row(line, named, next(filter(None, map(_tidy, cells)))))
-        if not self.rows:
+        self._text = read_text(path, MAX_BYTES)
+        check_count(path, self._text.count("\n"), MAX_LINES, "lines", _FEWER)
+        self.header_line, self._delimiter = self._find_header(key)
+        check_count(path, self._text.count(self._delimiter), MAX_CELLS, "cells", _FEWER)
+        _, self._header = next(self._records())
+        headings = [_heading(cell) for cell in self._header]
+        self._names = [aliases.get(name, name) for name, _ in headings]
+        self.columns = [name for name in self._names if name]
+        self.units = {name: unit for name, (_, unit) in zip(self._names, headings, strict=True)}
+        for name, count in Counter(self.columns).items():
+            if count > 1:
+                raise self.error(self.header_line, f"the column '{name}' appears twice. Keep one.")
+        if next(self.rows(), None) is None:
             raise self.error(self.header_line, "there is a header but no data. Add the rows.")
-        numbers = [
-            cell
-            for row in self.rows
-            for name, raw in row.cells.items()
-            if name != "name" and _NUMBER.fullmatch(cell := _tidy(raw))
-        ]
-        self._sure = {
-            mark for cell in numbers for mark in ".," if mark in cell and not _COULD_BE_THOUSANDS.fullmatch(cell)
-        }
 
-    def _find_header(self, text: str, key: str) -> tuple[int, str]:
-        for number, line in enumerate(text.split("\n", MAX_TITLE_LINES)[:MAX_TITLE_LINES], start=1):
+    def rows(self) -> Iterator[Row]:
+        unnamed = [k for k, name in enumerate(self._names) if k and not name]
+        for line, cells in self._data():
+            if unnamed and any(cells[k].strip() for k in unnamed):
+                raise self.error(line, "a value stands in a column with no heading. Name the column or remove it.")
+            named = {name: cell.strip() for name, cell in zip(self._names, cells, strict=False) if name}
+            yield Row(line, named, next(filter(None, map(_tidy, cells))))
+
+    def _data(self) -> Iterator[tuple[int, list[str]]]:
+        """The records below the header, each as wide as it. Some programs end every one with a delimiter."""
+        width = len(self._header)
+        first: tuple[int, list[str]] | None = None
+        for line, cells in self._records():
+            if cells == self._header:
+                continue
+            first = first or (line, cells)
+            is_padded = len(cells) == width + 1 and not cells[-1].strip()
+            if len(first[1]) != width and not is_padded:
+                raise self._wrong_width(*first)
+            if len(first[1]) == width != len(cells):
+                raise self._wrong_width(line, cells)
+            yield line, cells
+
+    def _wrong_width(self, line: int, cells: list[str]) -> InputError:
+        hint = " Decimal commas need semicolons between the cells." if self._delimiter == "," else ""
+        return self.error(line, f"there are {len(cells)} cells, and the header has {len(self._header)}.{hint}")
+
+    @functools.cached_property
+    def _sure(self) -> set[str]:
+        """The decimal marks of the numbers that can be read in only one way."""
+        marks = set()
+        for _, cells in self._data():
+            for name, cell in zip(self._names, map(_tidy, map(str.strip, cells)), strict=False):
+                mark = "." if "." in cell else "," if "," in cell else None
+                if mark is None or mark in marks or name in ("", "name"):
+                    continue
+                if _NUMBER.fullmatch(cell) and not _COULD_BE_THOUSANDS.fullmatch(cell):
+                    marks.add(mark)
+        return marks
+
+    def _find_header(self, key: str) -> tuple[int, str]:
+        spellings = {key, *(alias for alias, name in self._aliases.items() if name == key)}
+        length = 0
+        for number, line in enumerate(itertools.islice(_lines(self._text), MAX_TITLE_LINES), start=1):
+            length += len(line)
+            check_count(self.path, length, MAX_ROW_CHARACTERS, "characters up to the end of its header", _FEWER)
             for delimiter in _DELIMITERS:
-                names = [_heading(cell)[0] for cell in line.split(delimiter)]
-                if sum(map(bool, names)) > 1 and any(self._aliases.get(name, name) == key for name in names):
+                self._check_row(number, 0, line.count(delimiter))
+                if _is_header(line.removesuffix("\n").split(delimiter), spellings):
                     return number, delimiter
         raise self.error(
             1,
@@ -94,16 +149,34 @@ class Sheet:
             "Name the columns, and separate them with commas, semicolons or tabs.",
         )
 
-    def _records(self, text: str) -> Iterator[tuple[int, list[str]]]:
-        body = text.split("\n", self.header_line - 1)[-1]
-        reader = csv.reader(io.StringIO(body), delimiter=self._delimiter, skipinitialspace=True, strict=True)
+    def _check_row(self, line: int, characters: int, columns: int) -> None:
+        if characters > MAX_ROW_CHARACTERS:
+            raise self.error(line, f"the row is longer than the limit of {MAX_ROW_CHARACTERS:,} characters. {_FEWER}")
+        if columns > MAX_COLUMNS:
+            raise self.error(line, f"the row has more than the limit of {MAX_COLUMNS:,} columns. {_FEWER}")
+
+    def _records(self) -> Iterator[tuple[int, list[str]]]:
+        """From the header on, without blank rows and comments."""
+        number = self.header_line - 1
+        length = 0  # of the record so far, which quotation marks may carry over many lines
+
+        def counted_lines() -> Iterator[str]:
+            nonlocal number, length
+            for line in itertools.islice(_lines(self._text), self.header_line - 1, None):
+                number += 1
+                length += len(line)
+                self._check_row(number, length, 0)
+                yield line
+
         try:
-            for cells in reader:
-                comment = reader.line_num > 1 and cells and cells[0].lstrip().startswith("#")
-                if any(map(_tidy, cells)) and not comment:
-                    yield self.header_line + reader.line_num - 1, cells
+            for cells in csv.reader(counted_lines(), delimiter=self._delimiter, skipinitialspace=True, strict=True):
+                length = 0
+                self._check_row(number, 0, len(cells))
+                comment = number > self.header_line and cells and cells[0].lstrip().startswith("#")
+                if not comment and any(map(_tidy, cells)):
+                    yield number, cells
         except csv.Error as error:
-            raise self.error(self.header_line + reader.line_num - 1, f"{error}. Check the quotation marks.") from None
+            raise self.error(number, f"{error}. Check the quotation marks.") from None
 
     def error(self, line: int, problem: str) -> InputError:
         return InputError(f"{self.path}, line {line}: {problem}")

@@ -2,6 +2,7 @@
 
 import contextlib
 import logging
+import os
 import re
 import sys
 import tempfile
@@ -11,7 +12,9 @@ from pathlib import Path
 from typing import Any
 
 from slsdist.errors import InputError, listing, suggestion
+from slsdist.io.sizes import check_unpacked
 from slsdist.io.text import read_bytes, read_text
+from slsdist.machines.sizes import MAX_CASE_BYTES, check_case_file
 from slsdist.machines.study import Case, CaseFile
 
 NETWORK_SUFFIXES = (".raw", ".xlsx", ".json")
@@ -37,8 +40,6 @@ def find_case(name: str, dyr: str | None, *, skip_unsupported: bool) -> Case:
     if suffix == ".dyr" or (dyr is not None and Path(dyr).suffix.lower() in NETWORK_SUFFIXES):
         raise InputError("Give the network with --andes, and the .dyr file of its machines with --dyr.")
     network = _find(name)
-    if suffix not in NETWORK_SUFFIXES:
-        raise InputError(f"{name} is not a case that ANDES reads. Give a {listing(NETWORK_SUFFIXES)} file.")
     return Case(network=network, dyr=None if dyr is None else _find(dyr), skip_unsupported=skip_unsupported)
 
 
@@ -48,9 +49,13 @@ def _own_cases() -> dict[str, Path]:
 
 
 def _find(name: str) -> CaseFile:
-    own, path = _own_cases(), Path(name).expanduser()
+    path = Path(name).expanduser()
     if path.exists():
-        return CaseFile.holding(path, read_bytes(path) if path.suffix.lower() == ".xlsx" else read_text(path).encode())
+        is_binary = path.suffix.lower() == ".xlsx"
+        content = read_bytes(path, MAX_CASE_BYTES) if is_binary else read_text(path, MAX_CASE_BYTES).encode()
+        check_unpacked(path, len(content), MAX_CASE_BYTES)  # it may grow as UTF-8
+        return CaseFile.holding(path, content)
+    own = _own_cases()
     if name in own:
         return CaseFile(path=name)
     same_name = [each for each in own if Path(each).stem.lower() == path.stem.lower() or each.startswith(f"{name}/")]
@@ -60,11 +65,16 @@ def _find(name: str) -> CaseFile:
 
 
 def _on_disk(file: CaseFile, folder: Path, suffix: str) -> str:
-    if file.packed is None:
-        return str(_own_cases().get(file.path) or _find(file.path).path)
-    original, content = Path(file.path), file.content()
-    with contextlib.suppress(OSError):  # in its own place, a case finds the files that it names
-        if original.suffix == suffix in (".xlsx", ".json") and original.read_bytes() == content:
+    """Where ANDES can read the file, once it is known to be within the limits."""
+    if file.packed is None and (own := _own_cases().get(file.path)):
+        return str(own)
+    held = file if file.packed is not None else _find(file.path)
+    original = Path(held.path)
+    content = held.content()
+    check_case_file(content, suffix, original)
+    with contextlib.suppress(InputError):  # in its own place, a case finds the files that it names
+        in_place = original.suffix == suffix in (".xlsx", ".json") and os.path.isfile(original)
+        if in_place and read_bytes(original, MAX_CASE_BYTES) == content:
             return str(original)
     (copy := folder / f"case{suffix}").write_bytes(content)
     return str(copy)
@@ -102,6 +112,8 @@ def listening() -> Iterator[list[str]]:
 def load(case: Case) -> tuple[Any, list[str]]:
     """ANDES's system, to which devices can still be added, and notes on how it was read."""
     andes, name = import_andes(), Path(case.network.path).name
+    if Path(name).suffix.lower() not in NETWORK_SUFFIXES:
+        raise InputError(f"{name} is not a case that ANDES reads. Give a {listing(NETWORK_SUFFIXES)} file.")
     with listening() as complaints, tempfile.TemporaryDirectory(prefix="slsdist-case-") as folder:
         network = _on_disk(case.network, Path(folder), suffix := Path(name).suffix.lower())
         dyr = case.dyr and _on_disk(case.dyr, Path(folder), ".dyr")

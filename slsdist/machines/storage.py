@@ -1,16 +1,20 @@
 """Where the storage is, and how large: by default, or from the user's table."""
 
+import itertools
 from pathlib import Path
 from typing import Any
 
 from slsdist.errors import InputError
 from slsdist.grids.tables import BUS_ALIASES, check_columns, without_totals
 from slsdist.io.sheets import Row, Sheet
+from slsdist.io.sizes import check_count
 from slsdist.machines.events import total_load
 from slsdist.machines.linearization import reliefs
 from slsdist.machines.simulator import Simulator
 from slsdist.machines.study import Storage, inertia_shares
 from slsdist.settings.andes import AndesTable
+
+MAX_UNITS = 10_000
 
 _ALIASES = (
     BUS_ALIASES
@@ -44,7 +48,9 @@ def _read(path: Path, simulator: Simulator, seconds: float) -> list[Storage]:
     check_columns(sheet, ("bus", "machine", "name", *_UNITS))
     if "mw" not in sheet.columns:
         raise sheet.error(sheet.header_line, "there is no 'mw' column. Use the columns bus, mw and mwh.")
-    rows, count = without_totals(sheet), len(simulator.machines)
+    rows = list(itertools.islice(without_totals(sheet), MAX_UNITS + 1))
+    check_count(path, len(rows), MAX_UNITS, "storage units", "Join the units that share a bus.")
+    count = len(simulator.machines)
     buses = [_bus(sheet, row, simulator) for row in rows]
     nearest, units = reliefs(simulator, buses).argmax(axis=0).tolist(), []
     for row, bus, machine in zip(rows, buses, nearest, strict=True):

@@ -10,7 +10,8 @@ import scipy.sparse as sp
 from slsdist.arrays import Floats, Ints, Sparse, offsets, owners, spans
 from slsdist.errors import InputError
 from slsdist.io.documents import Flag, NotNegative, Number, Positive, Table, Whole
-from slsdist.io.text import MAX_FILE_BYTES
+from slsdist.io.sizes import check_unpacked
+from slsdist.machines.sizes import MAX_CASE_BYTES
 from slsdist.settings.andes import Event
 
 # A machine's states. The electrical power includes its storage's, and each storage unit adds its stored energy.
@@ -30,10 +31,17 @@ class CaseFile(Table):
         return cls(path=str(path.absolute()), packed=base64.b64encode(zlib.compress(content)).decode())
 
     def content(self) -> bytes:
+        source = f"The scenario's copy of {self.path}"
+        damaged = InputError(f"{source} is damaged. Make the scenario again.")
+        stream = zlib.decompressobj()
         try:
-            return zlib.decompressobj().decompress(base64.b64decode(self.packed or ""), MAX_FILE_BYTES)
+            content = stream.decompress(base64.b64decode(self.packed or ""), MAX_CASE_BYTES + 1)
         except (ValueError, zlib.error):
-            raise InputError(f"The scenario's copy of {self.path} is damaged. Make the scenario again.") from None
+            raise damaged from None
+        check_unpacked(source, len(content), MAX_CASE_BYTES, "Make the scenario again from a smaller case.")
+        if not stream.eof:
+            raise damaged
+        return content
 
 
 class Case(Table):

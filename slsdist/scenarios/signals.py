@@ -6,46 +6,43 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 
-from slsdist.arrays import Floats, Ints, held
-from slsdist.errors import InputError, suggestion
+from slsdist.arrays import Floats, Sparse
+from slsdist.errors import suggestion
+from slsdist.grids.series import MAX_VALUES, Series
 from slsdist.grids.tables import BUS_ALIASES, REMARKS, bus_of_heading, bus_position, without_totals
 from slsdist.io.documents import word
+from slsdist.io.memory import require_memory
 from slsdist.io.sheets import Sheet
+from slsdist.io.sizes import check_count
 from slsdist.scenarios.scenario import Scenario
 from slsdist.settings.recipe import SignalsTable
-from slsdist.systems.limits import check_size
+from slsdist.systems.limits import most_steps
 
 _ALIASES = BUS_ALIASES | {"subsystem": "bus", "angle": "x1", "frequency": "x2", "input": "u1"}
-MAX_VALUES = 200_000_000
+MAX_HELD_VALUES = 20_000_000  # of a forecast or a bound, which a scenario holds for every step up to the file's last
+# What a value takes by the time that the scenario has been checked and written out.
+_BYTES_PER_DENSE_VALUE = 120
+_BYTES_PER_SPARSE_VALUE = 250
 
 
 def with_signals(scenario: Scenario, table: SignalsTable) -> Scenario:
-    system, steps, changes = scenario.system, scenario.steps, dict[str, Any]()
+    changes: dict[str, Any] = {}
     if table.references:
-        given = read_signal(Path(table.references), scenario, "x")
-        # A state that the file never names has no target. On a grid, that means its angle stays.
-        start = np.where(np.isnan(given).all(axis=0) & (scenario.grid is None), np.nan, 0.0)
-        values, changed = _filled(given, start), np.isfinite(given).sum(axis=1) > 0
-        changed[0] = changed[0] or bool(np.isnan(start).any())
-        changes["setpoints"] = {step: values[step] for step in np.flatnonzero(changed[: steps + 1]).tolist()}
-        if changed[steps + 1 :].any():
-            warnings.warn(
-                f"{table.references} goes on to step {len(given) - 1}, but the run has only {steps} steps.",
-                stacklevel=2,
-            )
+        changes["setpoints"] = _setpoints(read_signal(Path(table.references), scenario, "x"), scenario)
     if table.disturbances:
-        added = _filled(read_signal(Path(table.disturbances), scenario, "x"), np.zeros(system.n))
-        changes["disturbances"] = scenario.disturbances + held(added, 0, steps)
+        added = _sparse_rows(read_signal(Path(table.disturbances), scenario, "x"), scenario.steps, MAX_VALUES)
+        changes["disturbances"] = scenario.disturbances + added
     if word(table.forecast) == "exact":
         changes["forecast"] = changes.get("disturbances", scenario.disturbances)
     elif table.forecast:
-        changes["forecast"] = _filled(read_signal(Path(table.forecast), scenario, "x"), np.zeros(system.n))
+        changes["forecast"] = _forecast(read_signal(Path(table.forecast), scenario, "x"))
     bounds: dict[str, Any] = {}
     for name in ("state_min", "state_max", "input_min", "input_max"):
         if path := getattr(table, name):
             given = read_signal(Path(path), scenario, "x" if name.startswith("state") else "u")
-            bounds[name] = _filled(given, getattr(scenario.specification.bounds, name)[0])
+            bounds[name] = _dense_rows(given, getattr(scenario.specification.bounds, name)[0])
     for kind in ("state", "input"):  # a minimum that was left out must not follow the new maximum
         if f"{kind}_max" in bounds:
             bounds.setdefault(f"{kind}_min", getattr(scenario.specification.bounds, f"{kind}_min"))
@@ -55,43 +52,87 @@ def with_signals(scenario: Scenario, table: SignalsTable) -> Scenario:
     )
 
 
-def read_signal(path: Path, scenario: Scenario, letter: str) -> Floats:
-    """(last step + 1, n or m), NaN where the file says nothing. `letter` is x for states, and u for inputs."""
-    system, sheet = scenario.system, Sheet(path, "step", _ALIASES)
-    bounds: Ints = system.state_offsets if letter == "x" else system.input_offsets
-    positions, rows = {bus: k for k, bus in enumerate(system.ids)}, without_totals(sheet)
-    columns = [column for column in sheet.columns if column not in ("step", "bus", "name", *REMARKS)]
-    known = ["value", *(f"{letter}{k + 1}" for k in range(np.diff(bounds).max()))]
-    for column in columns:
-        if column not in known and (bus_of_heading(column) is None or "bus" in sheet.columns):
+def _setpoints(references: Series, scenario: Scenario) -> dict[int, Floats]:
+    # A state that the file never names has no target. On a grid, that means its angle stays.
+    start = np.where(np.isnan(references.given()).all(axis=0) & (scenario.grid is None), np.nan, 0.0)
+    steps = references.steps
+    in_run = steps[steps <= scenario.steps].tolist()
+    references.check_rows(len(in_run), _BYTES_PER_DENSE_VALUE)
+    if len(in_run) < len(steps):
+        warnings.warn(
+            f"{references.path} goes on to step {steps[-1]}, but the run has only {scenario.steps} steps.", stacklevel=3
+        )
+    first = {0: start} if np.isnan(start).any() else {}
+    return first | dict(zip(in_run, references.filled(start)[1:], strict=False))
+
+
+def _length(signal: Series) -> int:
+    """The number of steps up to its last change."""
+    return int(signal.steps.max(initial=0)) + 1
+
+
+def _forecast(signal: Series) -> Sparse:
+    return _sparse_rows(signal, _length(signal), MAX_HELD_VALUES)
+
+
+def _sparse_rows(signal: Series, count: int, limit: int) -> Sparse:
+    """(count, width): a signal that starts at zero. `limit` is on the values that are not zero."""
+    changes = sp.csr_array(signal.filled(np.zeros(signal.width)))
+    in_force = signal.rows_in_force(count)
+    _check_held(signal, int(np.diff(changes.indptr)[in_force].sum()), limit, _BYTES_PER_SPARSE_VALUE)
+    return changes[in_force]
+
+
+def _dense_rows(signal: Series, start: Floats) -> Floats:
+    """(last step + 1, width)"""
+    count = _length(signal)
+    _check_held(signal, count * signal.width, MAX_HELD_VALUES, _BYTES_PER_DENSE_VALUE)
+    return signal.filled(start)[signal.rows_in_force(count)]
+
+
+def _check_held(signal: Series, values: int, limit: int, bytes_per_value: int) -> None:
+    check_count(signal.path, values, limit, "values once each is held until it changes", "Give fewer steps.")
+    require_memory(signal.path, bytes_per_value * values)
+
+
+def read_signal(path: Path, scenario: Scenario, letter: str) -> Series:
+    """`letter` is x for states, and u for inputs."""
+    system = scenario.system
+    sheet = Sheet(path, "step", _ALIASES)
+    bounds: list[int] = (system.state_offsets if letter == "x" else system.input_offsets).tolist()
+    positions = {bus: k for k, bus in enumerate(system.ids)}
+    places = {f"{letter}{k + 1}": k for k in range(np.diff(bounds).max())}
+    columns = _value_columns(sheet, ["value", *places])
+    last_allowed = most_steps(len(system))
+    series = Series(path, bounds[-1])
+    for row in without_totals(sheet):
+        if (step := sheet.whole(row, "step")) > last_allowed:
+            limit = f"the limit of {last_allowed:,} steps for {len(system):,} buses"
+            raise sheet.error(row.line, f"step is {row.cells['step']}, beyond {limit}. End the file sooner.")
+        for column, heading_bus in columns.items():
+            if (value := sheet.number(row, column)) is None:
+                continue
+            bus = sheet.whole(row, "bus") if heading_bus is None else heading_bus
+            position = bus_position(sheet, row.line, bus, positions)
+            size = bounds[position + 1] - bounds[position]
+            place = places.get(column, 0)
+            if place >= size or (column not in places and size > 1):
+                what = f"bus {bus} has {size} {'states' if letter == 'x' else 'inputs'}"
+                raise sheet.error(row.line, f"{what}. Use the columns step, bus and {letter}1, {letter}2 and so on.")
+            if not series.put(step, bounds[position] + place, value):
+                raise sheet.error(row.line, f"bus {bus} already has this value for step {step}. Keep one.")
+    return series
+
+
+def _value_columns(sheet: Sheet, known: list[str]) -> dict[str, int | None]:
+    """Each with the bus that its heading names, or None if the rows name the buses."""
+    has_bus_column = "bus" in sheet.columns
+    columns = {name: bus_of_heading(name) for name in sheet.columns if name not in ("step", "bus", "name", *REMARKS)}
+    for column, bus in columns.items():
+        if column not in known and (bus is None or has_bus_column):
             raise sheet.error(sheet.header_line, f"the column '{column}' is not known. {suggestion(column, known)}")
-        if column in known and "bus" not in sheet.columns:
+        if column in known and not has_bus_column:
             raise sheet.error(sheet.header_line, "there is no 'bus' column. Add one, or head each column with its bus.")
     if not columns:
         raise sheet.error(sheet.header_line, f"there is no column of values. Add one of {', '.join(known)}.")
-    last = max(sheet.whole(row, "step") for row in rows)
-    check_size(len(system), max(1, last))
-    if (last + 1) * bounds[-1] > MAX_VALUES:
-        raise InputError(f"{path} would make more than {MAX_VALUES:,} values. Check its last step, {last:,}.")
-    values = np.full((last + 1, bounds[-1]), np.nan)
-    for row, column in ((row, column) for row in rows for column in columns):
-        if (value := sheet.number(row, column)) is None:
-            continue
-        bus = sheet.whole(row, "bus") if "bus" in sheet.columns else bus_of_heading(column) or 0
-        start, end = bounds[bus_position(sheet, row.line, bus, positions) :][:2]
-        place = known.index(column) - 1 if column in known[1:] else 0
-        if start + place >= end or (column not in known[1:] and end - start > 1):
-            what = f"bus {bus} has {end - start} {'states' if letter == 'x' else 'inputs'}"
-            raise sheet.error(row.line, f"{what}. Use the columns step, bus and {letter}1, {letter}2 and so on.")
-        if not np.isnan(values[step := sheet.whole(row, "step"), start + place]):
-            raise sheet.error(row.line, f"bus {bus} already has this value for step {step}. Keep one.")
-        values[step, start + place] = value
-    return values
-
-
-def _filled(given: Floats, start: Floats) -> Floats:
-    """Each signal keeps its value until it is changed."""
-    values = np.vstack([start, given])
-    for step in range(1, len(values)):
-        values[step] = np.where(np.isnan(values[step]), values[step - 1], values[step])
-    return values[1:]
+    return columns

@@ -1,18 +1,27 @@
 """A user's plant in an .npz or .mat file."""
 
 import os
+import warnings
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
 from slsdist.arrays import as_floats, as_sparse
 from slsdist.errors import InputError, listing
 from slsdist.io.arrayfile import read_arrays
 from slsdist.io.matfile import read_mat
+from slsdist.io.memory import require_memory, within_memory
+from slsdist.io.sizes import check_count
+from slsdist.systems.limits import MAX_BUSES
 from slsdist.systems.system import System
+
+MAX_STATES = 5_000_000  # and as many inputs
+
+_BYTES_PER_STATE = 500  # once a scenario has given it a weight, bounds and noise
 
 
 def load_system(
@@ -22,7 +31,7 @@ def load_system(
 
     Args:
         path: an .npz or .mat file with A, (n, n), and B, (n, m), and optionally state_sizes, input_sizes,
-            communication (an adjacency matrix), ids and names.
+            communication (an adjacency matrix), ids and names. A C or D in it is not used, and gets a warning.
         state_sizes: in place of the file's.
         input_sizes: in place of the file's.
     """
@@ -31,10 +40,49 @@ def load_system(
         raise InputError(f"{path} is not a plant file. Give an .npz or .mat file with the matrices A and B.")
     arrays = readers[suffix](Path(path))
     given = {"state_sizes": state_sizes, "input_sizes": input_sizes}
-    try:
-        return system_from_arrays(arrays, {name: sizes for name, sizes in given.items() if sizes is not None})
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from None
+    with within_memory(path):
+        try:
+            system = system_from_arrays(arrays, {name: sizes for name, sizes in given.items() if sizes is not None})
+        except InputError as error:
+            raise InputError(f"{path}: {error}") from None
+    _warn_of_outputs(arrays, path)
+    return system
+
+
+def _warn_of_outputs(arrays: Mapping[str, Any], path: str | os.PathLike[str]) -> None:
+    """A state-space model is often saved whole, but only A and B make the plant. A D of zeros changes nothing."""
+    for name, value in arrays.items():
+        if name.upper() == "C" and 0 not in _shape(value):
+            warnings.warn(
+                f"{path}: {name} is not used, so the controller is given every state. To measure only some, set "
+                "sensors.states, or in Python pass C to slsdist.System.",
+                stacklevel=3,
+            )
+        elif name.upper() == "D" and not _is_zero(value):
+            warnings.warn(
+                f"{path}: {name} is not used, so no measurement depends on the input. Sensors read y = C x: set "
+                "sensors.states, or in Python pass C to slsdist.System.",
+                stacklevel=3,
+            )
+
+
+def _shape(value: Any) -> tuple[int, ...]:
+    return tuple(getattr(value, "shape", ()))
+
+
+def _is_zero(value: Any) -> bool:
+    entries = value.data if sp.issparse(value) else value
+    return isinstance(entries, np.ndarray) and entries.dtype.kind in "biufc" and not entries.any()
+
+
+def _check_claimed_size(matrices: Mapping[str, Any], state_sizes: Any) -> None:
+    """A small file can hold a sparse matrix with millions of empty rows, and each would take memory."""
+    for name, matrix in matrices.items():
+        check_count(name, max(_shape(matrix), default=0), MAX_STATES, "rows or columns", "Check its shape.")
+    states = max(_shape(matrices["A"]), default=0)
+    count = np.size(state_sizes) if np.ndim(state_sizes) else states // max(1, state_sizes)
+    check_count("the plant", count, MAX_BUSES, "subsystems", "Give larger state_sizes.")
+    require_memory("the plant", _BYTES_PER_STATE * states)
 
 
 def system_from_arrays(arrays: Mapping[str, Any], overrides: Mapping[str, Any] | None = None) -> System:
@@ -51,6 +99,7 @@ def system_from_arrays(arrays: Mapping[str, Any], overrides: Mapping[str, Any] |
         if find(name) is None:
             where = " Add it, or set plant.state_sizes." if name == "state_sizes" else " Add it."
             raise InputError(f"there is no {name}; the file has {listing(arrays) or 'nothing'}.{where}")
+    _check_claimed_size({name: find(name) for name in ("A", "B", "communication")}, sizes("state_sizes"))
     ids, names, graph = find("ids"), find("names"), find("communication")
     graph = None if graph is None else as_sparse(graph, "communication")
     system = System(
