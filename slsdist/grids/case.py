@@ -1,5 +1,6 @@
 """A power-flow case in MATPOWER's terms, checked and reduced to the equipment that is in service."""
 
+import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -166,7 +167,7 @@ def make_case(
         name=source,
         base_mva=base.item(),
         ids=ids[live].astype(np.int64),
-        names=_names(f.get("bus_name"), live),
+        names=_names(f.get("bus_name"), live, source),
         load=bus[live, c.PD],
         shunt=bus[live, c.GS],
         reference=kind[live] == c.REFERENCE,
@@ -178,8 +179,17 @@ def make_case(
     )
 
 
-def _names(value: Any, live: Bools) -> tuple[str, ...] | None:
-    if not isinstance(value, list | tuple | np.ndarray) or len(value) != len(live):
+def _names(value: Any, live: Bools, source: str) -> tuple[str, ...] | None:
+    if isinstance(value, str):  # one name, or none
+        value = [value] if value else []
+    is_list = isinstance(value, list | tuple) or (isinstance(value, np.ndarray) and value.ndim > 0)
+    if value is None or (is_list and len(value) == 0):
+        return None
+    if not is_list or len(value) != len(live):
+        problem = f"has {len(value):,} names for {len(live):,} buses" if is_list else "is not a list of names"
+        warnings.warn(
+            f"{source}: bus_name {problem}, so it is not used. Give one name for each row of bus.", stacklevel=3
+        )
         return None
     return tuple(" ".join(str(name).split()) for name, kept in zip(value, live, strict=True) if kept)
 
