@@ -17,7 +17,8 @@ import slsdist
 from benchmarks.machines import CASES, andes_modes, model_modes
 from slsdist.machines.loading import listening
 from slsdist.machines.measures import dominant_swing
-from slsdist.machines.study import FREQUENCY
+from slsdist.machines.simulator import Simulator
+from slsdist.machines.study import FREQUENCY, CaseFile
 from tests.support import assert_same_bits, cli, events, finish, spawn, summary, wait_for
 
 andes = pytest.importorskip("andes")
@@ -265,3 +266,32 @@ def test_compare_tunes_droop_and_says_when_it_wins():
     costs = {name: row["cost"] for name, row in table["controllers"].items()}
     assert list(costs) == ["none", "droop", "central-mpc", "dlmpc", "layered"]
     assert table["cheapest"] == min(costs, key=costs.get) and costs["droop"] < 0.5 * costs["none"]
+
+
+@pytest.mark.parametrize("dt", [2**-12, 2**-14])
+def test_a_step_as_short_as_the_switching_substep_keeps_time(dt):
+    simulator = Simulator(study(KUNDUR, "load").study.case, study(KUNDUR, "load").study.storage)
+    for step in range(1, 5):
+        assert simulator.advance(step * dt, dt, np.full(4, float(step))) is None
+        assert float(simulator.andes.dae.t) == pytest.approx(step * dt, rel=1e-9)
+
+
+@pytest.mark.parametrize("suffix", [".raw", ".xlsx", ".json"])
+def test_a_case_file_that_is_too_large_is_refused(suffix):
+    with Path(f"big{suffix}").open("wb") as file:
+        file.truncate(96 * 2**20)
+    assert "limit of 32 MiB" in cli("run", "--andes", f"big{suffix}", status=2).stderr
+
+
+def test_a_case_in_a_scenario_file_has_the_same_limits():
+    slsdist.save_scenario(study(KUNDUR, "load"), "s.json")
+    data = json.loads(Path("s.json").read_text())
+    data["andes"]["case"]["network"] = CaseFile.holding(Path("big.raw"), b"1,2\n" * 200_001).model_dump()
+    Path("s.json").write_text(json.dumps(data))
+    assert "limit of 200,000 lines" in cli("run", "--scenario", "s.json", "--processes", 0, status=2).stderr
+
+
+def test_a_storage_table_has_a_limit():
+    Path("storage.csv").write_text("bus,mw\n" + "7,1\n" * 10_001)
+    with pytest.raises(slsdist.InputError, match="limit of 10,000 storage units"):
+        slsdist.andes_scenario(KUNDUR, settings={"andes.storage": "storage.csv"})

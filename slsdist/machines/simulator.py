@@ -9,6 +9,7 @@ import numpy as np
 from slsdist.arrays import Bools, Floats, Ints
 from slsdist.errors import InputError, listing
 from slsdist.machines.loading import listening, load
+from slsdist.machines.sizes import MAX_MACHINES
 from slsdist.machines.study import Case, Storage
 from slsdist.settings.andes import Event
 
@@ -87,6 +88,8 @@ class Simulator:
         if not self._in_service():
             hint = " Give its machines with --dyr." if self.name.lower().endswith(".raw") else ""
             raise InputError(f"{self.name} has no synchronous machine in service.{hint}")
+        if (count := len(self._serving)) > MAX_MACHINES:
+            raise InputError(f"{self.name} has {count:,} machines, and the limit is {MAX_MACHINES:,}. Aggregate some.")
         for idx in set(andes.SynGen.get_all_idxes()) - set(self._serving):
             model = andes.SynGen.idx2model(idx)
             model.u.v[model.idx2uid(idx)] *= not hasattr(model, "tm")
@@ -167,8 +170,9 @@ class Simulator:
         # ANDES ends a step on the exact time, and a sum of substeps that falls a rounding error short stalls it.
         andes.TDS.config.tstep, self._power = dt / np.ceil(dt / LONGEST_SUBSTEP) * (1 + 1e-9), power
         # As after any event, a very short substep comes first. The trapezoidal rule would otherwise delay the change.
+        switching = SWITCHING if dt > SWITCHING else dt / 8
         with listening():
-            for andes.TDS.config.tf in (until - dt + SWITCHING, until)[not changed :]:
+            for andes.TDS.config.tf in (until - dt + switching, until)[not changed :]:
                 andes.TDS.run(no_summary=True)
         finite = np.isfinite(andes.dae.x).all()
         return None if finite and not andes.TDS.busted else _first_line(andes.TDS.err_msg or "Its states are NaN.")

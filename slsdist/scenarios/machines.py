@@ -17,8 +17,6 @@ from slsdist.scenarios.scenario import Scenario
 from slsdist.settings.andes import Event
 from slsdist.settings.config import Config
 
-MAX_MACHINES = 2_000  # the couplings between all pairs are dense before they are thinned
-
 
 def scenario_on_machines(config: Config) -> Scenario:
     table = config.andes
@@ -28,8 +26,6 @@ def scenario_on_machines(config: Config) -> Scenario:
         raise InputError("Both steps and andes.seconds give the length of the run. Keep one.")
     case = find_case(table.case, table.dyr, skip_unsupported=table.skip_unsupported)
     simulator = Simulator(case)
-    if (count := len(simulator.machines)) > MAX_MACHINES:
-        raise InputError(f"{simulator.name} has {count:,} machines, and the limit is {MAX_MACHINES:,}. Aggregate some.")
     found = sensitivities(simulator)
     dt = table.dt or default_step(found.synchronizing, simulator.inertia)
     steps = config.steps if "steps" in config.model_fields_set else max(1, round(table.seconds / dt))
@@ -56,7 +52,7 @@ def scenario_on_machines(config: Config) -> Scenario:
     base, (angle, _, power) = np.zeros(system.n), simulator.read()
     for kind, values in {
         ANGLE: angle,
-        FREQUENCY: np.full(count, study.hz),
+        FREQUENCY: np.full(len(simulator.machines), study.hz),
         ELECTRICAL: power,
         MECHANICAL: power,
     }.items():
