@@ -26,7 +26,7 @@ scenario = slsdist.Scenario(
     steps,
     setpoints={0: np.tile([0.0, np.nan], rooms)},  # the air has a target, and the wall has none
     disturbances=weather[:steps],
-    cost=slsdist.Cost(Q=[1.0, 0.0], R=1e-8, terminal=[1.0, 0.0]),
+    cost=slsdist.Cost(Q=[1.0, 0.0], R=1e-8),
     constraints=slsdist.Constraints(input_min=0.0, input_max=1200.0),
     settings={"mpc.horizon": 24, "mpc.offset_free": True, "processes": 0},
 )

@@ -17,8 +17,7 @@ def pendulums(t, x, torque):
 
 x = np.kron(np.linspace(-0.6, 0.6, count), [1, 0])
 limits = slsdist.Constraints(input_max=9.0)
-cost = slsdist.Cost(R=0.01, terminal=1.0)
-with slsdist.Controller(model, "dlmpc", cost=cost, constraints=limits, processes=0) as controller:
+with slsdist.Controller(model, "dlmpc", cost=slsdist.Cost(R=0.01), constraints=limits, processes=0) as controller:
     for _ in range(120):
         x = solve_ivp(pendulums, (0, dt), x, args=(controller.step(x),)).y[:, -1]
 print(f"largest angle after 6 s: {np.abs(x[::2]).max():.1e} rad")

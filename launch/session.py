@@ -2,20 +2,20 @@
 
 import contextlib
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from slsdist.arrays import Floats, is_diagonal, owners
-from slsdist.control.advice import smallest_locality
-from slsdist.control.choice import choose_for_all
+from slsdist.arrays import is_diagonal, owners
+from slsdist.control import kernel
 from slsdist.control.controllers import check_fits
-from slsdist.control.tail import TerminalCost, choose_terminal_cost
 from slsdist.errors import InputError
 from slsdist.io.atomic import write_atomically
 from slsdist.io.documents import word
-from slsdist.launch.tracking import check_methods, tracking_for
+from slsdist.launch.settling import settle
+from slsdist.launch.tracking import check_methods
 from slsdist.plants.plant import Plant
 from slsdist.records import directory as files
 from slsdist.records.directory import read_record
@@ -27,7 +27,6 @@ from slsdist.settings.idle import idle_settings
 from slsdist.settings.recipe import GENERATOR_KEYS
 from slsdist.synthesis.responses import Response
 from slsdist.systems.locality import neighbourhood
-from slsdist.systems.specification import Specification
 from slsdist.systems.system import System
 from slsdist.systems.weights import positions_of
 from slsdist.workers.clock import period_of
@@ -54,12 +53,6 @@ def configure(scenario: Scenario, settings: Mapping[str, Any] | None, *, logged:
     return config.meaning(dotted_keys(settings or {})) if arguments.get("controller") else config
 
 
-def hardest_start(scenario: Scenario) -> Floats:
-    """The initial state or the setpoint step that costs most, for a trial plan."""
-    starts = [scenario.initial_state, *(np.asarray(scenario.jump(step)) for step in scenario.setpoints)]
-    return max(starts, key=lambda x: (x @ (scenario.specification.Q @ x), x.any()))
-
-
 def preflight(scenario: Scenario, config: Config, launcher: Launcher, tracker: Response | None = None) -> SetUp:
     """Refuse what cannot work, and settle what is "auto", before anything is written or started."""
     system = scenario.system
@@ -78,57 +71,32 @@ def preflight(scenario: Scenario, config: Config, launcher: Launcher, tracker: R
     _check_imperfections(scenario, config)
     check_methods(scenario, config, own_tracker=tracker is not None or config.sls.response is not None)
     warnings = idle_settings(config)
-    config, terminal = with_terminal_cost(scenario, config)
-    reasons = [terminal.reason] if terminal.reason else []
-    warnings += [terminal.warning] if terminal.warning else []
-    if not distributed:
-        return SetUp(config, reasons, warnings)
-    locality_given = "locality" in config.model_fields_set
-    config, tracking = tracking_for(scenario, config, tracker)
-    plants = [(plant, config.for_planning(plant, specification)) for plant, specification in _plants(scenario)]
-    s = plants[0][1]
-    if config.locality == "auto":
-        locality = smallest_locality(system, s, config.controller_settings(s), hardest_start(scenario))
-        config = config.model_copy(update={"locality": locality})
+    if distributed and config.law.plans() and kernel.LOAD_WARNING:
+        warnings.append(kernel.LOAD_WARNING)
+
+    def check_room(settled: Config) -> None:
+        if launcher.name == "local":
+            ensure_room(workers, model_bytes(system, settled.controller_settings()))
+
+    set_up = settle(scenario, config, tracker, check_room)
+    if distributed:
+        _check_row_step(scenario, set_up.config)
+        ensure_descriptors(workers + 64)
+        _check_links(system, set_up.config)
+    return replace(set_up, warnings=warnings + set_up.warnings)
+
+
+def _check_row_step(scenario: Scenario, config: Config) -> None:
+    if not (config.law.plans() and config.mpc.row_step == "explicit"):
+        return
+    s = config.for_planning(scenario.system, scenario.specification)
     within = (W.tocoo() for W in (s.Q, s.terminal))  # what couples buses is not part of a row step
-    bus = owners(system.state_sizes)
+    bus = owners(scenario.system.state_sizes)
     full = not is_diagonal(s.R) or any(((W.row != W.col) & (bus[W.row] == bus[W.col])).any() for W in within)
-    if (
-        config.law.plans()
-        and config.mpc.row_step == "explicit"
-        and (full or s.input_change.nnz or np.isfinite(s.input_rate).any())
-    ):
+    if full or s.input_change.nnz or np.isfinite(s.input_rate).any():
         raise InputError(
             'The closed-form row step needs diagonal weights, and no cost or limit on rates. Set mpc.row_step = "osqp".'
         )
-    ensure_descriptors(workers + 64)
-    if launcher.name == "local":
-        ensure_room(workers, model_bytes(system, config.controller_settings()))
-    _check_links(system, config)
-    choice = choose_for_all(plants, config.controller_settings(s), may_widen=not locality_given)
-    return SetUp(config.with_methods(choice.settings), reasons + choice.reasons, warnings + choice.warnings, tracking)
-
-
-def with_terminal_cost(scenario: Scenario, config: Config) -> tuple[Config, TerminalCost]:
-    """Settles `mpc.tail`. A terminal set, or a terminal weight that was asked for, leaves nothing to choose."""
-    mpc = config.mpc
-    asked_for = scenario.specification.terminal_given or mpc.terminal_set or mpc.cost_to_go
-    if mpc.tail is not None or not config.law.plans():
-        return config, TerminalCost(mpc.tail or 0, mpc.cost_to_go)
-    chosen = TerminalCost(0, mpc.cost_to_go)
-    if not asked_for:
-        horizon_given = "horizon" in mpc.model_fields_set
-        chosen = choose_terminal_cost(
-            _plants(scenario), mpc.horizon, config.terminal_reach, horizon_given=horizon_given
-        )
-    settled = mpc.model_copy(update={"tail": chosen.tail, "cost_to_go": chosen.cost_to_go})
-    return config.model_copy(update={"mpc": settled}), chosen
-
-
-def _plants(scenario: Scenario) -> list[tuple[System, Specification]]:
-    """The plant, and what each outage leaves of it."""
-    later = [(stage.system, stage.specification) for stage in scenario._stages.values()]
-    return [(scenario.system, scenario.specification), *later]
 
 
 def _check_imperfections(scenario: Scenario, config: Config) -> None:

@@ -42,6 +42,9 @@ def test_one_message_and_nothing_written(arguments, status, message):
         ("mpc=3", "table"),
         ("grid.mesh=5", "grid.mesh"),
         ("seed", "key=value"),
+        ("a." * 40 + "a=1", "limit of 32 levels"),
+        ("mpc={" + "a." * 40 + "a=1}", "a dotted key .* limit of 32 levels"),
+        ("seed=1\n" + "a." * 40 + "a=1", "a dotted key .* limit of 32 levels"),
     ],
 )
 def test_a_bad_setting_is_named(assignment, message):

@@ -14,7 +14,7 @@ import slsdist
 from slsdist.control.advice import survey
 from slsdist.control.exact_locality import plan_limits
 from slsdist.control.settings import ControllerSettings, MpcSettings
-from slsdist.launch.session import hardest_start
+from slsdist.launch.settling import hardest_start
 from slsdist.scenarios.networks import chain
 from slsdist.settings.files import load_config
 from tests.oracles import hop_matrices, random_network

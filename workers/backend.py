@@ -41,7 +41,7 @@ class Job:
     idle: Callable[[str], None]
     outages: bool = False  # whether any are to come
     tracking: Tracking | None = None
-    machines: bool = False  # real ones, whose frequency error at rest is a measure of the run and no fault
+    machines: bool = False  # real ones, whose cost trades a lasting frequency error against the storage's power
 
     @cached_property
     def for_planning(self) -> Specification:

@@ -7,7 +7,7 @@ from slsdist.control.outlook import Outlook
 from slsdist.control.request import StepRequest
 from slsdist.workers.backend import Job, StepResult
 
-MISSED = 1e-3  # of the reference's size, both by their cost
+MISSED = 1e-3  # of the way to the reference, both by their cost
 ESTIMATE_SETTLES = 20  # steps, before which an estimated disturbance proves nothing
 MAX_WARNINGS = 5
 
@@ -65,7 +65,8 @@ class Reachability:
         s, misses, mpc = self.job.specification, self.job.misses, self.job.settings.mpc
         references = np.nan_to_num(outlook.reference)
         deviation = result.x if len(result.x) else request.x
-        self._farthest = max(self._farthest, peak(misses.of(deviation, outlook.reference[0])))
+        away = deviation + references[0] - references[-1]
+        self._farthest = max(0.0 if request.reset else self._farthest, peak(misses.of(away, outlook.reference[-1])))
         if np.isnan(miss := result.miss[0]).any():
             return None, (
                 f"No steady state was found for the reference at step {request.step}, so the state may drift or settle "
@@ -77,11 +78,11 @@ class Reachability:
         # A state with no weight has no target, but its bounds may still be in the way.
         missed = np.abs(np.where(misses.root > 0, misses.of(miss, outlook.reference[-1]), miss / s.sizes().state))
         size = max(peak(references[-1] * misses.root), peak(result.u * misses.inputs))
-        if not references[-1].any():
-            size = max(size, self._farthest)
+        # Far from the origin, as in kelvin, the size of the reference says little of the way there.
+        way = max(self._farthest, peak(result.u * misses.inputs), 0.1 * size)
         estimated = mpc.offset_free and not request.actuators(s.actuators).saturated(result.u).any()
         # Noise in an estimate always leaves a small miss.
-        allowed = 0.1 * size + (np.inf if not references[-1].any() else 0.0) if estimated else MISSED * size
+        allowed = 0.1 * size + (np.inf if not references[-1].any() else 0.0) if estimated else MISSED * way
         if not missed[worst := int(missed.argmax())] > allowed:
             return None
         wanted = request.setpoint[worst] - references[0, worst] + references[-1, worst]

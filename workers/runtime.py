@@ -15,7 +15,7 @@ import numpy as np
 from slsdist.arrays import Floats, Ints
 from slsdist.control.alarm import most_urgent
 from slsdist.control.local_models import changed_buses
-from slsdist.control.outlook import Future, make_outlook
+from slsdist.control.outlook import Future, make_outlook, needs_steady_state
 from slsdist.control.request import Alarm, StepRequest
 from slsdist.control.schedule import Schedule
 from slsdist.control.settings import MpcSettings
@@ -173,7 +173,18 @@ class ControllerRuntime:
 
     def _request(self, x: Floats, future: Future, *, replan: bool, spent: float = 0.0) -> tuple[StepRequest, Schedule]:
         s, mpc, setpoint = self._job.specification, self._job.settings.mpc, future.setpoint
-        foresee = partial(make_outlook, future, s, self.steps - self._first_step, carried=self._carried, mpc=mpc)
+        always_steady = needs_steady_state(
+            future, s, mpc, plans=self._job.config.law.plans(), machines=self._job.machines
+        )
+        foresee = partial(
+            make_outlook,
+            future,
+            s,
+            self.steps - self._first_step,
+            carried=self._carried,
+            mpc=mpc,
+            always_steady=always_steady,
+        )
         # A run that begins at rest, with nothing ahead, has nothing to plan for yet.
         idle = self._first and not x.any() and foresee(rows=1) is None
         # But an alarm and a tube need a plan to go by.

@@ -12,7 +12,7 @@ from slsdist.launch.cli import options
 from slsdist.launch.cli.inputs import Inputs
 from slsdist.launch.comparing import for_controller
 from slsdist.launch.printing import complain, print_json, print_table, progress_bar, say
-from slsdist.launch.session import hardest_start, with_terminal_cost
+from slsdist.launch.settling import hardest_start, terminal_cost, with_terminal_cost
 from slsdist.scenarios.generate import build_scenario
 from slsdist.scenarios.scenario import Scenario
 from slsdist.settings.config import Config
@@ -27,7 +27,7 @@ def check(inputs: Inputs, as_json: options.Json = False) -> None:
     uses_locality = config.law.distributed() and (config.law.plans() or config.law.tracks)
     surveyed = config if uses_locality else config.model_copy(update={"controller": "layered"})
     scenario, table, smallest = build_scenario(config), [], None
-    surveyed = with_terminal_cost(scenario, surveyed)[0]
+    surveyed = with_terminal_cost(surveyed, terminal_cost(scenario, surveyed, period=1))
     specification = surveyed.for_planning(scenario.system, scenario.specification)
     settings = surveyed.controller_settings(specification)
     with progress_bar(2, "check") as progress:

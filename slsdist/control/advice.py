@@ -9,7 +9,7 @@ import numpy as np
 from slsdist.arrays import Floats, peak
 from slsdist.control.baselines import CentralMpcLaw, Lqr
 from slsdist.control.central import CentralMpc
-from slsdist.control.choice import MAX_LOCALITY, UNSTABLE, PatchSurvey, choose, cost_ratio
+from slsdist.control.choice import MAX_LOCALITY, PatchSurvey, choose, cost_ratio
 from slsdist.control.controllers import CONTROLLERS
 from slsdist.control.exact_locality import fir_limits, plan_limits
 from slsdist.control.layered import DistributedMpc
@@ -22,6 +22,7 @@ from slsdist.errors import InfeasibleError, SlsdistError, listing
 from slsdist.systems.locality import Patches, neighbourhood
 from slsdist.systems.riccati import patch_riccati
 from slsdist.systems.specification import Specification
+from slsdist.systems.stability import UNSTABLE
 from slsdist.systems.system import System
 
 MAX_ITERATIONS = 500  # of a cold plan, for a locality to be enough

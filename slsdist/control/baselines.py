@@ -1,5 +1,6 @@
 """The controllers that the distributed ones are compared with."""
 
+import contextlib
 from dataclasses import replace
 from functools import partial
 from typing import ClassVar
@@ -17,7 +18,9 @@ from slsdist.control.schedule import Planning
 from slsdist.control.settings import ControllerSettings
 from slsdist.control.targeting import Target
 from slsdist.errors import InfeasibleError
+from slsdist.systems.doubling import RiccatiSteps
 from slsdist.systems.specification import Specification
+from slsdist.systems.stability import UNSTABLE
 from slsdist.systems.system import System
 from slsdist.systems.units import rescaled
 
@@ -67,18 +70,30 @@ class Lqr(_Following):
             (specification.R_feedback, u, u),
         )
         A, B, Q, R = (rescaled(*each).toarray() for each in natural)
-        try:
-            P = scipy.linalg.solve_discrete_are(A, B, Q, R)
-        except ValueError:
-            raise InfeasibleError(
-                "There is no stabilizing LQR gain: an unstable mode has no actuator or no weight. Add one."
-            ) from None
-        self._gain: Floats = -np.linalg.solve(R + B.T @ P @ B, B.T @ P @ A) * u[:, None] / x
+        self._gain: Floats = (
+            _riccati_gain(A, B, Q, R, conserves=bool(specification.conserved_states.any())) * u[:, None] / x
+        )
 
     def wanted(self, request: StepRequest) -> tuple[Floats, None]:
         if target := self.target(request):
             return target.u[0] + self._gain @ (request.x - target.x[0]), None
         return self._gain @ request.x, None
+
+
+def _riccati_gain(A: Floats, B: Floats, Q: Floats, R: Floats, *, conserves: bool) -> Floats:
+    """With a mode at 1 that no input moves or no cost sees, the equation has no stabilizing solution, yet a gain."""
+
+    def gain(P: Floats) -> Floats:
+        return np.asarray(-np.linalg.solve(R + B.T @ P @ B, B.T @ P @ A), dtype=np.float64)
+
+    if not conserves:
+        with contextlib.suppress(ValueError):
+            return gain(scipy.linalg.solve_discrete_are(A, B, Q, R))
+    with contextlib.suppress(ValueError), np.errstate(all="ignore"):
+        limit = gain(RiccatiSteps.one(A, B, Q, R).infinite_cost())
+        if np.abs(np.linalg.eigvals(A + B @ limit)).max() <= UNSTABLE:
+            return limit
+    raise InfeasibleError("There is no stabilizing LQR gain: an unstable mode has no actuator or no weight. Add one.")
 
 
 class UnsaturatedLqr(Lqr):

@@ -264,8 +264,9 @@ class CentralMpc:
         )
         owner = np.r_[owners(system.state_sizes), rows.owner]
         if (excess / sizes)[worst := np.argmax(excess / sizes)] > 1e-6 * amplitude:
+            as_written = excess[worst] * np.r_[np.ones(system.n), rows.length][worst]
             raise InfeasibleError(
                 f"The plan is infeasible: the hard constraints of subsystem {system.ids[owner[worst]]} "
-                f"cannot be met, by {excess[worst]:.3g}. Widen them, make them soft with a penalty, or raise the "
+                f"cannot be met, by {as_written:.3g}. Widen them, make them soft with a penalty, or raise the "
                 "input limits."
             )

@@ -21,7 +21,7 @@ from slsdist.systems.actuation import can_settle_alone, is_shielded
 from slsdist.systems.locality import neighbourhood
 from slsdist.systems.riccati import STEPS, own_gain, patch_riccati
 from slsdist.systems.specification import Specification
-from slsdist.systems.stability import spectral_radius
+from slsdist.systems.stability import UNSTABLE, spectral_radius
 from slsdist.systems.system import System
 from slsdist.systems.units import rescaled
 
@@ -34,7 +34,6 @@ NEGLIGIBLE = 1e-3  # a cost per natural unit of disturbance
 MAX_LOCALITY = 12  # a search for a locality gives up here
 MAX_CANCELLING_GAIN = 1e4  # in natural units; with more, the equations of a response are too ill-conditioned to factor
 MAX_RESPONSE_VALUES = 2_000_000  # that a bus's responses to a forecast may take
-UNSTABLE = 1 + 1e-4  # a mode at 1 may be one that needs no control, such as a drifting angle
 
 
 @dataclass(frozen=True)

@@ -104,17 +104,23 @@ class ConsensusPlanner(Planner):
             yield from self._route.spread(1)
             self.columns.projector.rhs += self._route.returned[0, self._route.index[self._pushed]]
         if warm_start is None:
-            rho, t = self._penalties.base.copy(), np.zeros(len(self._v))
+            rho = self._penalties.base.copy()
+            t = np.zeros(len(self._v))
+            last_plan = np.zeros(layout.size)
             self._penalties.factors[:] = 1.0
         else:
-            rho, t = layout.advanced(warm_start[0]), warm_start[2][self._later]
-            self._penalties.factors[:] = warm_start[1]
+            rho, self._penalties.factors[:], t, last_plan = self._moved_on(warm_start)
         self.rows.reweigh(rho)
         mean = yield from self._mean(t, first=True)
-        yield from self._couple(np.zeros(layout.size) if warm_start is None else layout.advanced(warm_start[3]))
+        yield from self._couple(last_plan)
         z = self.rows.solve(mean)
         self._rho_sent: Floats | None = None
         return Iterate(z, mean - z, rho), t
+
+    def _moved_on(self, warm_start: tuple[Floats, ...]) -> tuple[Floats, ...]:
+        """The warm start as seen a step later."""
+        rho, factors, t, z = warm_start
+        return self.layout.advanced(rho), factors, t[self._later], self.layout.advanced(z)
 
     def _send_plan(self, it: Iterate, t: Floats, *, adapt: bool) -> Routine[Floats]:
         """Owners send z, with new penalties if those are due. Returns z at each copy."""

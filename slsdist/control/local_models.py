@@ -64,6 +64,7 @@ def _whole(system: System, s: Specification, locality: int, horizon: int, tracki
         (np.zeros(m), s.idle_states, np.zeros(k)),
         (np.zeros(m), np.zeros(n) + tracking.disturbance_max, np.zeros(k)),
         (np.zeros(m), s.conserved_states, np.zeros(k)),
+        (np.ones(m + n), linear.length),
     ]
     dual, noise, given = None, np.zeros(0), tracking.response
     if system.sensors:

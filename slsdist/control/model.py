@@ -27,6 +27,7 @@ class Terms:
     size: (s,), the natural size of each entry. idle: (s,), 1 for a state on which no cost or constraint depends.
     disturbance: (s,), for robust MPC, the most that is added to each state in a step.
     conserved: (s,), 1 for a state in a conserved quantity.
+    length: (s,), of a linear constraint's row as the user wrote it, by which its value has been divided; else 1.
     """
 
     weight: Floats
@@ -40,6 +41,7 @@ class Terms:
     idle: Floats
     disturbance: Floats
     conserved: Floats
+    length: Floats
 
     @property
     def unit(self) -> Floats:
@@ -109,7 +111,7 @@ class BusModel:
         square = unit[:, None] * unit
         bounds = t.lower / unit, t.upper / unit, t.penalty * unit, t.rate / unit[: t.m]
         weights = t.weight * square, t.last_weight * square, t.change_weight * square[: t.m, : t.m]
-        return Terms(*weights, *bounds, t.size / unit, t.idle, t.disturbance / unit, t.conserved)
+        return Terms(*weights, *bounds, t.size / unit, t.idle, t.disturbance / unit, t.conserved, t.length)
 
 
 _RESULTS: WeakKeyDictionary[BusModel, dict[Hashable, Any]] = WeakKeyDictionary()

@@ -75,16 +75,18 @@ class Outlook:
 
 
 def make_outlook(
-    future: Future, s: Specification, step: int, rows: int, carried: Floats, mpc: MpcSettings
+    future: Future, s: Specification, step: int, rows: int, carried: Floats, mpc: MpcSettings, *, always_steady: bool
 ) -> Outlook | None:
-    """None if the future is the plain one: stay at the setpoint, within fixed bounds, with nothing foreseen."""
+    """None if the future is the plain one: stay at the setpoint, within fixed bounds, with nothing foreseen.
+
+    With `always_steady`, even that future takes a steady state; see `needs_steady_state`.
+    """
     given, n = future.reference, len(future.base)
     reachable = mpc.target == "reachable"
     moves = given is not None and bool(np.ptp(given, axis=0).any() if future.dispatched else given.any())
     pushed = future.disturbance is not None and bool(future.disturbance.any())
     bounds_move = s.bounds.varying or (s.bounds.absolute and future.setpoint.any())
-    needs_steady = mpc.offset_free or (reachable and _cannot_rest_at_setpoint(future, s, mpc))
-    if not (moves or pushed or bounds_move or needs_steady):
+    if not (moves or pushed or bounds_move or always_steady):
         return None
     seen = max(rows, 2)  # it takes two rows to see whether anything changes
     reference, disturbance = (held(np.zeros((1, n)) if v is None else v, 0, seen) for v in (given, future.disturbance))
@@ -102,11 +104,11 @@ def make_outlook(
         constant = settled_from == 0
         # On a grid the dispatch keeps the setpoint, but it knows nothing of a load that is forecast to last.
         lasting = settled_from < rows and bool(disturbance[-1].any())
-        steady = needs_steady or lasting or not future.dispatched
+        steady = always_steady or (lasting if future.dispatched else moves or pushed)
     else:
         settled_from = rows
         constant = bool((targets[:rows] == targets[0]).all())
-        steady = needs_steady or (given is not None and not future.dispatched)
+        steady = always_steady or (given is not None and not future.dispatched)
     return Outlook(
         reference=reference[:rows],
         disturbance=disturbance[:rows],
@@ -124,11 +126,19 @@ def make_outlook(
     )
 
 
-def _cannot_rest_at_setpoint(future: Future, s: Specification, mpc: MpcSettings) -> bool:
-    """Whether a plan may need another state to come to rest in, though nothing is foreseen."""
-    if not future.dispatched and s.conserved_states.any():
+def needs_steady_state(future: Future, s: Specification, mpc: MpcSettings, *, plans: bool, machines: bool) -> bool:
+    """Whether the controller needs a steady state to aim at even for a reference of zero, with nothing foreseen.
+
+    A conserved quantity, such as a constant load, may take a steady input. But real `machines`, and any plant that may
+    drift, are left to the trade that their cost makes between that input and the offset.
+    """
+    if mpc.offset_free:
         return True
-    if not mpc.terminal_set:
+    if mpc.target != "reachable":
+        return False
+    if not (future.dispatched or machines) and s.conserved_states.any() and not s.may_drift:
+        return True
+    if not mpc.terminal_set and (plans or future.dispatched):  # a plan keeps its constraints by itself
         return False
     lower, upper = s.bounds.on_deviations(len(s.bounds.state_min), future.setpoint[None])
     return not s.allows_rest(s.linear.shift(future.setpoint)) or bool((lower > 0).any() or (upper < 0).any())

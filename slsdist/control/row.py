@@ -27,6 +27,7 @@ class Rows:
 
     def __init__(self, terms: Sequence[Terms], ids: Sequence[int], layout: Layout, *, ends_at_rest: bool) -> None:
         self.layout, self._ids = layout, ids
+        self._terms = terms
         self.curvature = 2 * layout.tile(
             [t.weight.diagonal() for t in terms], [t.last_weight.diagonal() for t in terms]
         )
@@ -71,10 +72,13 @@ class Rows:
         self.margin, self._rate, self._tightened = margin, self._rate - on_rates, True
         self._drawn_in(*self._limits, units)
         if (self._rate <= 0).any():
-            bus = self._bus_of(
-                self.layout.inputs(np.arange(self.layout.size, dtype=np.float64))[0, self._rate.argmin()]
+            k = self._rate.argmin()
+            at = int(self.layout.inputs(np.arange(self.layout.size, dtype=np.float64))[0, k])
+            raise InfeasibleError(
+                f"The tube leaves no room in the rate limit of subsystem {self._bus_of(at)}: corrections can change an "
+                f"input by {on_rates[k] * units[at]:.3g} in a step, and its limit is "
+                f"{(self._rate[k] + on_rates[k]) * units[at]:.3g}. {NO_ROOM}"
             )
-            raise InfeasibleError(f"The tube leaves no room in the rate limit of subsystem {bus}. {NO_ROOM}")
 
     def _drawn_in(self, lower: Floats, upper: Floats, units: Floats) -> tuple[Floats, Floats]:
         if not self._tightened:
@@ -82,10 +86,11 @@ class Rows:
         half = (upper - lower) / 2
         if (crossed := (self.margin > half) & np.isinf(self.penalty)).any():
             at = np.flatnonzero(crossed)[np.argmax((self.margin - half)[crossed])]
+            unit = units[at] * self.layout.tile([t.length for t in self._terms])[at]
             raise InfeasibleError(
                 f"The tube leaves no room at subsystem {self._bus_of(at)}: disturbances and their correction can "
-                f"move a signal by {self.margin[at] * units[at]:.3g} either way, and its bounds are only "
-                f"{2 * half[at] * units[at]:.3g} apart. {NO_ROOM}"
+                f"move a signal by {self.margin[at] * unit:.3g} either way, and its bounds are only "
+                f"{2 * half[at] * unit:.3g} apart. {NO_ROOM}"
             )
         margin = np.minimum(self.margin, half)
         return lower + margin, upper - margin
@@ -136,7 +141,7 @@ class OsqpRows(Rows):
         super().__init__(terms, ids, layout, ends_at_rest=ends_at_rest)
         self._bounded = np.isfinite(self._limits[0]) | np.isfinite(self._limits[1])
         self._bounded[self.at_rest] = self._bounded[self._last_inputs] = True
-        self._terms, self._segments = terms, [layout.segment(k) for k in range(len(terms))]
+        self._segments = [layout.segment(k) for k in range(len(terms))]
         self._problems: dict[int, RowProblem] = {}
         self._inputs = offsets([t.m for t in terms])
         self._full = [
@@ -174,6 +179,8 @@ class OsqpRows(Rows):
             for k in constrained:
                 own = self._segments[k]
                 solution, exact = self._problem(k).solve(target[own], self._rho[own])
+                if not exact and k not in self._full and np.isinf(self._terms[k].rate).all():
+                    solution, exact = None, solution is not None  # the closed form is exact for such a bus
                 z[own] = super()._minimise(target)[own] if solution is None else solution
                 self.inexact[k] += not exact
         finally:

@@ -24,6 +24,9 @@ from slsdist.systems.system import System
 from slsdist.systems.units import Sizes, rescaled, unit_near
 
 LEAK_WEIGHT = 1.0  # in natural units
+# Of several steady states that are equally near, the one with the cheapest inputs should win. So a first solve has this
+# share of R, and a second, with none, moves on from there only as far as it must.
+INPUT_SHARE = 1e-3
 
 
 @dataclass(frozen=True, eq=False)
@@ -124,7 +127,9 @@ def wider_system(system: System, s: Specification, sizes: Sizes) -> tuple[System
     A = (own + values @ s.linear.on_state + totals @ of_totals) @ x.T
     B = (x @ rests @ system.B + values @ s.linear.on_input) @ u.T - x @ of_totals.T @ leaks.T
     if len(used):
-        B = B - totals @ rescaled(moves, x_unit[conserved], 1 / lengths) @ paths.T
+        # A path carries what many buses give or take, and ADMM is fastest if it is measured in such amounts.
+        carried = np.clip(s.extent / 4, 2.0, 64.0)
+        B = B - totals @ rescaled(moves, x_unit[conserved], carried / lengths) @ paths.T
     z_unit = layout.z(x_unit, unit_near(s.linear.sizes(sizes)), x_unit[conserved])
     v_unit = layout.v(u_unit, 1.0, x_unit[conserved])
     wider = System(A, B, layout.state_sizes, layout.input_sizes, communication=system.links, ids=system.ids)

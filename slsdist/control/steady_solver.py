@@ -12,15 +12,17 @@ from slsdist.control.consensus_planner import ConsensusPlanner, own_rows
 from slsdist.control.equations import AffineSet, Run
 from slsdist.control.model import BusModel, Terms
 from slsdist.control.plan import GroupPlan, PlanProblem
-from slsdist.control.planner import Iterate
+from slsdist.control.planner import IDLE_PENALTY, Iterate
 from slsdist.control.product import PatchProduct
 from slsdist.control.rounds import Routine, Vote
 from slsdist.control.settings import ControllerSettings, MpcSettings
-from slsdist.control.steady import LEAK_WEIGHT, Steady, SteadyLayout, SteadyProblem
+from slsdist.control.steady import INPUT_SHARE, LEAK_WEIGHT, Steady, SteadyLayout, SteadyProblem
 from slsdist.synthesis.stages import RANK_TOLERANCE
 from slsdist.systems.locality import Patch
 
 ACCURACY = 1e-6  # what is left of it shows as an error at rest
+ROUGH_ACCURACY, ROUGH_ITERATIONS = 1e-5, 1_000
+FIXED_PENALTY = 1e3  # times the usual one, on an entry that its bounds leave no choice
 MISSED = 1e-4  # of the steady state's size: a reference that is missed by less is reached
 
 
@@ -49,6 +51,11 @@ class SteadySolver(ConsensusPlanner):
         super().__init__([wider(model) for model in models], plain, tick)
         self._signals = steady_layout(models, settings.mpc)
         self._curvature = self.rows.curvature
+        self._base = self._penalties.base
+        self._reachable = reachable
+        self._exact = plain
+        rough = replace(mpc, accuracy=ROUGH_ACCURACY, max_iterations=min(mpc.max_iterations, ROUGH_ITERATIONS))
+        self._rough = replace(plain, mpc=rough)
         self._off_diagonal: PatchProduct | None = None
         if reachable and settings.full_state_weight:
             factors, rests = zip(*map(_split_weight, models), strict=True)
@@ -89,22 +96,48 @@ class SteadySolver(ConsensusPlanner):
             gradient = 2 * signals.z(products, 0.0, 0.0) * self._state_unit * self._targeted
             self._coupling_change = self.rows.couple(self.layout.place(states=gradient))
 
+    def _moved_on(self, warm_start: tuple[Floats, ...]) -> tuple[Floats, ...]:
+        return tuple(each.copy() for each in warm_start) if self._same_step else super()._moved_on(warm_start)
+
     def solve(self, problem: SteadyProblem, warm_start: tuple[Floats, ...] | None) -> Routine[Steady]:
-        self._targeted = problem.targeted.astype(np.float64)
+        self._targeted = targeted = problem.targeted.astype(np.float64)
         self._coupling = None
-        plan = first = yield from self._planned(problem, self._targeted, warm_start)
+        self._same_step = False
+        if warm_start is None and self._reachable:
+            warm_start = (yield from self._planned(problem, targeted, None, inputs_cost=True)).warm_start
+            self._same_step = True
+        plan = on_diagonal = yield from self._planned(problem, targeted, warm_start)
         if self._off_diagonal and self._converged(plan):
-            missed = peak(plan.x[1:] * self._targeted / self._state_unit)
+            missed = peak(plan.x[1:] * targeted / self._state_unit)
             missed, size = yield Vote(np.array([missed, plan.size]))
             if missed > MISSED * size:
                 self._coupling = self._off_diagonal
-                plan = yield from self._planned(problem, self._targeted * self._stiffening, None)
-        return Steady(z=plan.x[1:], v=plan.u, accurate=self._converged(plan), warm_start=first.warm_start)
+                self._same_step = True
+                stiffened = targeted * self._stiffening
+                plan = yield from self._planned(problem, stiffened, plan.warm_start, inputs_cost=True)
+                plan = yield from self._planned(problem, stiffened, plan.warm_start)
+        return Steady(z=plan.x[1:], v=plan.u, accurate=self._converged(plan), warm_start=on_diagonal.warm_start)
 
     def _planned(
-        self, problem: SteadyProblem, state_factors: Floats, warm_start: tuple[Floats, ...] | None
+        self,
+        problem: SteadyProblem,
+        on_states: Floats,
+        warm_start: tuple[Floats, ...] | None,
+        *,
+        inputs_cost: bool = False,
     ) -> Routine[GroupPlan]:
-        self.rows.curvature = self._curvature * self.layout.place(1.0, state_factors)
+        """`on_states` multiplies the states' weights. A solve in which the `inputs_cost` need only be rough."""
+        on_inputs = self._signals.v(np.full(len(self._signals.u), float(inputs_cost)), 0.0, 1.0)
+        self.rows.curvature = self._curvature * self.layout.place(on_inputs, on_states)
+        self._settings = self._rough if inputs_cost else self._exact
+        if self._reachable:
+            # A penalty on an entry that costs nothing only holds the others back.
+            costless = 1.0 if inputs_cost else 0.5
+            exponents = self.layout.place(
+                self._signals.v(np.ones(len(self._signals.u)), 0.0, 0.0), np.where(problem.targeted, 0.0, costless)
+            )
+            fixed = self.layout.place(problem.input_min == problem.input_max, problem.state_min == problem.state_max)
+            self._penalties.base = self._base * np.where(fixed, FIXED_PENALTY, IDLE_PENALTY**exponents)
         rows, n = problem.push.shape
         posed = PlanProblem(
             x0=np.zeros(n),
@@ -118,7 +151,7 @@ class SteadySolver(ConsensusPlanner):
 
     def _converged(self, plan: GroupPlan) -> bool:
         """Without a vote there is no telling, since only the largest entry anywhere gives the size."""
-        mpc = self._settings.mpc
+        mpc = self._exact.mpc
         return mpc.iterations is not None or len(plan.history) < mpc.max_iterations
 
 
@@ -154,15 +187,15 @@ def _wider_model(model: BusModel) -> BusModel:
         return np.concatenate([layout.v(u, paths, leaks), layout.z(x, values, totals)])
 
     size = t.size[model.states][conserved]
-    on_states = np.zeros(t.width)
-    on_states[model.states] = model.Q.diagonal()[model.patch.own_states]
+    weight = np.zeros(t.width)
+    weight[model.states] = model.Q.diagonal()[model.patch.own_states]
+    weight[: t.m] = INPUT_SHARE * (t.weight.diagonal() + t.on_changes)[: t.m]
     terms = _diagonal_terms(
-        weight=stage(on_states, 0.0, LEAK_WEIGHT / t.unit[model.states][conserved] ** 2, 0.0),
+        weight=stage(weight, 0.0, LEAK_WEIGHT / t.unit[model.states][conserved] ** 2, 0.0),
         lower=stage(t.lower, -np.inf, 0.0, 0.0),
         upper=stage(t.upper, np.inf, 0.0, 0.0),
         penalty=stage(t.penalty, np.inf, np.inf, np.inf),
         size=stage(t.size, 1.0, size, size),
-        idle=stage(np.zeros(t.width), 1.0, 0.0, 0.0),
         inputs=layout.m,
     )
     return replace(model, patch=model.steady_patch or model.patch, terms=terms, plan_patch=None)
@@ -177,14 +210,13 @@ def _model_with_input_bounds(model: BusModel) -> BusModel:
         upper=np.r_[t.upper[: t.m], free],
         penalty=np.full(model.states.stop, np.inf),
         size=t.size[: model.states.stop],
-        idle=np.zeros(model.states.stop),
         inputs=t.m,
     )
     return replace(model, terms=terms, plan_patch=None)
 
 
 def _diagonal_terms(
-    *, weight: Floats, lower: Floats, upper: Floats, penalty: Floats, size: Floats, idle: Floats, inputs: int
+    *, weight: Floats, lower: Floats, upper: Floats, penalty: Floats, size: Floats, inputs: int
 ) -> Terms:
     return Terms(
         weight=np.diag(weight),
@@ -195,9 +227,10 @@ def _diagonal_terms(
         penalty=penalty,
         rate=np.full(inputs, np.inf),
         size=size,
-        idle=idle,
+        idle=np.zeros(len(size)),
         disturbance=np.zeros(len(size)),
         conserved=np.zeros(len(size)),
+        length=np.ones(len(size)),
     )
 
 

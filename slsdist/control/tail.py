@@ -1,6 +1,6 @@
 """Chooses the terminal cost of a plan: nothing more than its weight, unless the end of the horizon matters.
 
-Without constraints, a plan at every step is a linear gain. Its closed-loop cost is compared with that of the
+Without constraints, plans are a linear feedback. Its closed-loop cost is compared with that of the
 infinite-horizon gain. Where it loses, the plan gets a *tail*: further steps that are planned but never applied. Their
 least cost is a terminal cost with all its terms between buses, and it is as local as the rest of the plan.
 """
@@ -10,8 +10,9 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+import scipy.linalg
 
-from slsdist.arrays import Bools, Floats, Ints, Sparse, owners, segment_indices
+from slsdist.arrays import Bools, Floats, Ints, Sparse, owners, peak, segment_indices
 from slsdist.synthesis.localized import MAX_HORIZON
 from slsdist.systems.doubling import RiccatiSteps, closed_loop_cost
 from slsdist.systems.locality import dense_block
@@ -21,15 +22,26 @@ from slsdist.systems.units import riccati_step
 
 # Costs over that of an infinite horizon, from the state that loses most.
 MATTERS = 1.05
-MATTERS_AT_A_GIVEN_HORIZON = 1.25  # whoever sets the horizon has weighed its cost in time
+MATTERS_AT_A_GIVEN_HORIZON = 2.0  # whoever sets the horizon has weighed its cost in time
 GOOD_ENOUGH = 1.01
 NEGLIGIBLE = 1e-3  # a cost per natural unit of a state
+RUNAWAY = 1e11  # such a cost comes from an unstable mode with no actuator
 
-# A larger plant is judged in windows, which are spread over it if they cannot cover it.
-WHOLE_STATES = 160
-WINDOW_STATES = 64
 MAX_WINDOW_STATES = 400  # for a large subsystem with its neighbours
-MAX_WINDOWS = 32
+
+
+@dataclass(frozen=True)
+class _Tiling:
+    """A plant of up to `whole` states is judged as one. A larger one is judged in up to `count` windows of `size`."""
+
+    whole: int
+    size: int
+    count: int
+
+
+# A small window is quick, but its edge can make a plant look slower than it is. So its finding is checked.
+SCREENING = _Tiling(whole=128, size=64, count=16)
+CHECKING = _Tiling(whole=400, size=200, count=8)
 
 
 @dataclass(frozen=True)
@@ -43,20 +55,24 @@ class TerminalCost:
 
 
 def choose_terminal_cost(
-    plants: Sequence[tuple[System, Specification]], horizon: int, locality: int, *, horizon_given: bool
+    plants: Sequence[tuple[System, Specification]], horizon: int, period: int, locality: int, *, horizon_given: bool
 ) -> TerminalCost:
-    """For a plant and what outages leave of it."""
-    windows = [(k, window) for k, plant in enumerate(plants) for window in _windows(*plant)]
+    """For a plant and what outages leave of it, where each plan is followed for `period` steps."""
     allowed = MATTERS_AT_A_GIVEN_HORIZON if horizon_given else MATTERS
     weights = [s.terminal for _, s in plants]
-    losses = [window.loss(weights[k], horizon) for k, window in windows]
-    if max(losses) <= allowed:
-        return TerminalCost(0, cost_to_go=False)
-    harm = "cost " + (f"{max(losses):.3g} times as much as" if max(losses) < 1e3 else "far more than")
+    suspects: list[list[int]] = [[] for _ in plants]
+    for tiling in (SCREENING, CHECKING):
+        windows = [(k, each) for k, plant in enumerate(plants) for each in _windows(*plant, tiling, suspects[k])]
+        losses = [window.loss(weights[k], horizon, period) for k, window in windows]
+        if max(losses) <= allowed:
+            return TerminalCost(0, cost_to_go=False)
+        for k, window in (windows[worst] for worst in np.argsort(losses)[::-1]):
+            suspects[k].append(window.centre)
+    harm = f"cost up to {max(losses):.3g} times as much as" if max(losses) < 1e3 else "cost far more than"
     why = f"plans of {horizon} steps would {harm} infinite ones"
 
     def loss_with(terminal: list[Sparse], length: int) -> float:
-        return max(window.loss(terminal[k], length) for k, window in windows)
+        return max(window.loss(terminal[k], length, period) for k, window in windows)
 
     tried = []
     for cost_to_go in (False, True):
@@ -96,7 +112,8 @@ def _lengths(horizon: int) -> Iterator[int]:
 class _Window:
     """Some connected buses in natural units, with all others at rest. Only the `judged` buses' states count."""
 
-    def __init__(self, system: System, s: Specification, members: Ints, judged: Bools) -> None:
+    def __init__(self, system: System, s: Specification, members: Ints, judged: Bools, centre: int) -> None:
+        self.centre = centre
         states = segment_indices(system.state_offsets, members)
         self._states = states[~s.idle_states[states]]
         self._judged = judged[owners(system.state_sizes)[self._states]]
@@ -113,77 +130,88 @@ class _Window:
     def _natural(self, weight: Sparse) -> Floats:
         return dense_block(weight, self._states) * np.outer(self._unit, self._unit)
 
-    def loss(self, terminal: Sparse, horizon: int) -> float:
+    def loss(self, terminal: Sparse, horizon: int, period: int) -> float:
         """The closed loop's cost over the best. If that is good enough, the result may only be a bound on it."""
         if not self._judged.any() or not self._B.any():
             return 1.0
         with np.errstate(all="ignore"):
             try:
-                return self._loss(self._natural(terminal), horizon)
+                return self._loss(self._natural(terminal), horizon, period)
             except np.linalg.LinAlgError:  # an unstable mode with no actuator, which no horizon mends
                 return 1.0
 
-    def _loss(self, terminal: Floats, horizon: int) -> float:
-        if horizon == 1:
-            return self._ratio(self._cost_under(terminal), self._best_cost)
-        rest = self._step.repeated(horizon - 1)
-        cost = self._cost_under(rest.cost_before(terminal))
-        # No controller does better than the least cost of those steps alone.
-        if (bound := self._ratio(cost, rest.H.diagonal())) <= GOOD_ENOUGH:
+    def _loss(self, terminal: Floats, horizon: int, period: int) -> float:
+        unused = horizon - period
+        cost = self._cost_under(self._step.repeated(unused).cost_before(terminal) if unused else terminal, period)
+        # No controller does better than the least cost of the plan's own steps.
+        if (bound := self._ratio(cost, self._step.repeated(horizon).H)) <= GOOD_ENOUGH:
             return bound
         return self._ratio(cost, self._best_cost)
 
     def _ratio(self, cost: Floats, best: Floats) -> float:
-        ratios = np.where(np.isfinite(best), (cost + NEGLIGIBLE) / (np.abs(best) + NEGLIGIBLE), 1.0)
-        return float(np.nan_to_num(ratios[self._judged], nan=np.inf, posinf=np.inf).max())
+        """From the judged state, or mix of them, for which it is largest."""
+        judged = np.ix_(self._judged, self._judged)
+        if not peak(best[judged]) < RUNAWAY:
+            return 1.0
+        if not peak(cost[judged]) < RUNAWAY**2:
+            return np.inf
+        least = NEGLIGIBLE * np.eye(len(best[judged]))
+        return float(scipy.linalg.eigvalsh(cost[judged] + least, best[judged] + least)[-1])
 
     @cached_property
     def _best_cost(self) -> Floats:
-        return self._cost_under(self._step.infinite_cost())
+        return self._cost_under(self._step.infinite_cost(), 1)
 
-    def _cost_under(self, to_go: Floats) -> Floats:
-        """Of the gain that takes `to_go` for the cost from the next state on."""
-        gain = riccati_step(self._A, self._B, self._Q, self._R, to_go)[1]
-        return closed_loop_cost(self._A + self._B @ gain, self._Q + gain.T @ self._R @ gain)
+    def _cost_under(self, to_go: Floats, period: int) -> Floats:
+        """Of plans that are followed for `period` steps, and take `to_go` for the cost from there on."""
+        transition = np.eye(len(to_go))
+        weight = np.zeros_like(to_go)
+        for _ in range(period):
+            to_go, gain, _ = riccati_step(self._A, self._B, self._Q, self._R, to_go)
+            closed = self._A + self._B @ gain
+            weight = self._Q + gain.T @ self._R @ gain + closed.T @ weight @ closed
+            transition = transition @ closed
+        return closed_loop_cost(transition, weight, period)
 
 
-def _windows(system: System, s: Specification) -> Iterator[_Window]:
+def _windows(system: System, s: Specification, tiling: _Tiling, first: list[int]) -> Iterator[_Window]:
+    """Around the `first` buses, and then spread over the plant until they cover it or are too many."""
     count = len(system)
-    if system.n <= WHOLE_STATES:
-        yield _Window(system, s, np.arange(count), np.ones(count, dtype=bool))
+    if system.n <= tiling.whole:
+        yield _Window(system, s, np.arange(count), np.ones(count, dtype=bool), 0)
         return
     covered = np.zeros(count, dtype=bool)
-    work_left = MAX_WINDOWS * WINDOW_STATES
-    for centre in _centres(system).tolist():
+    work_left = tiling.count * tiling.size
+    for centre in [*first, *_centres(system, tiling.count // 2).tolist()]:
         if covered[centre]:
             continue
-        members = _nearest(system, centre)
+        members = _nearest(system, centre, tiling.size)
         inside = np.zeros(count, dtype=bool)
         inside[members] = True
         judged = np.zeros(count, dtype=bool)
         judged[members] = system.communication[members] @ ~inside == 0
         judged[centre] = True
-        yield _Window(system, s, members, judged)
+        yield _Window(system, s, members, judged, centre)
         covered |= judged
-        work_left -= max(WINDOW_STATES, int(system.state_sizes[members].sum()))
+        work_left -= max(tiling.size, int(system.state_sizes[members].sum()))
         if work_left <= 0 or covered.all():
             return
 
 
-def _centres(system: System) -> Ints:
+def _centres(system: System, evenly: int) -> Ints:
     """Every bus: first one of each shape, then an even spread, then the others."""
     shapes = np.unique(np.column_stack([system.state_sizes, system.input_sizes]), axis=0, return_index=True)[1]
-    spread = np.linspace(0, len(system) - 1, MAX_WINDOWS // 2).astype(np.int64)
+    spread = np.linspace(0, len(system) - 1, evenly).astype(np.int64)
     return np.concatenate([shapes, spread, np.random.default_rng(0).permutation(len(system))])
 
 
-def _nearest(system: System, centre: int) -> Ints:
+def _nearest(system: System, centre: int, size: int) -> Ints:
     """The buses around the centre that fit in a window, in ascending order."""
     graph = system.communication
     members = [centre]
     states = int(system.state_sizes[centre])
     for bus in members:  # a breadth-first search, over the list as it grows
-        limit = MAX_WINDOW_STATES if bus == centre else WINDOW_STATES
+        limit = MAX_WINDOW_STATES if bus == centre else size
         for other in graph.indices[graph.indptr[bus] : graph.indptr[bus + 1]].tolist():
             if states + system.state_sizes[other] <= limit and other not in members:
                 members.append(other)

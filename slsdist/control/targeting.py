@@ -4,8 +4,8 @@ A plan is made in deviations from a target trajectory. Its states are the refere
 that holds them, and its inputs are that steady state's. Whatever the target leaves of the dynamics unmet goes to the
 planner as a known disturbance, so a plan is true to the model however rough the steady state is.
 
-From the step on at which the outlook no longer changes, the target is a state in which the plant can stay: the nearest
-steady state that it can reach, within every constraint.
+That steady state is the nearest that the plant can reach, within every constraint. Where it misses the reference, it
+takes the reference's place from the step on at which the outlook no longer changes.
 """
 
 from abc import ABC, abstractmethod
@@ -17,10 +17,11 @@ from slsdist.arrays import Bools, Floats
 from slsdist.control.outlook import Outlook
 from slsdist.control.plan import PlanProblem
 from slsdist.control.request import StepRequest
-from slsdist.control.rounds import Routine
+from slsdist.control.rounds import Routine, Vote
 from slsdist.control.settings import MpcSettings
 from slsdist.control.steady import Steady, SteadyLayout, SteadyProblem
 
+AT_BOUND = 1e-4  # of a value
 OFFSET_GAIN = 0.3  # the share of a prediction's error that goes into the estimate
 
 
@@ -91,24 +92,16 @@ class Targeting(ABC):
         u = np.zeros_like(outlook.input_min)
         miss = np.zeros(len(request.x))
         steady = None
-        state_min, state_max = outlook.state_min, outlook.state_max
-        shift = outlook.shift
         if outlook.steady:
             layout = self._layout
             holding = yield from self._steady_problem(request, outlook, disturbance)
             steady = yield from self.steady(holding, before.steady if before else None)
             targeted = self._signals.weighted & ~np.isnan(outlook.reference)
             change = steady.z[:, layout.x]
-            resting = self._rows_at_rest(outlook)[:, None] & steady.accurate
+            resting = (yield from self._rows_at_rest(outlook, holding, steady))[:, None]
             miss = self._miss(outlook, targeted[-1], change[-1]) if steady.accurate else miss + np.nan
             x = x + (resting | ~targeted) * change
             u = u + steady.v[:, layout.u]
-            if resting.any():
-                # The steady state has weighed a soft bound's penalty already, so a plan must not pay for it again.
-                state_min = np.where(resting, np.minimum(state_min, x), state_min)
-                state_max = np.where(resting, np.maximum(state_max, x), state_max)
-                beyond = steady.z - steady.z.clip(holding.state_min, holding.state_max)
-                shift = shift - resting * beyond[:, layout.values]
         ahead = (yield from self.dynamics(x[:-1], u[:-1])) + disturbance[:-1] + outlook.jumps[:-1]
         # A constraint on states alone is planned from the state before, to which the disturbance must be added.
         values = yield from self.constraints(np.vstack([ahead, x[:-1]]), np.vstack([0 * u[:-1], u[:-1]]))
@@ -116,20 +109,28 @@ class Targeting(ABC):
         problem = PlanProblem(
             x0=request.x + request.origin - x[0],
             input_steps=np.diff(u[:-1], axis=0, prepend=request.last_input[None]),
-            shift=np.where(self._signals.state_only, later + shift[1:], now + shift[:-1]),
+            shift=np.where(self._signals.state_only, later + outlook.shift[1:], now + outlook.shift[:-1]),
             disturbance=ahead - x[1:],
             input_bounds=(outlook.input_min[:-1] - u[:-1], outlook.input_max[:-1] - u[:-1]),
-            state_bounds=(state_min[1:] - x[1:], state_max[1:] - x[1:]),
+            state_bounds=(outlook.state_min[1:] - x[1:], outlook.state_max[1:] - x[1:]),
         )
         return Target(x=x - request.origin, u=u, problem=problem, miss=miss, steady=steady)
 
-    def _rows_at_rest(self, outlook: Outlook) -> Bools:
+    def _rows_at_rest(self, outlook: Outlook, problem: SteadyProblem, steady: Steady) -> Routine[Bools]:
         """Those in which the target is the steady state itself, even where that is not the reference."""
         rows = np.arange(len(outlook.reference))
-        settled = rows >= outlook.settled_from
+        settled = (rows >= outlook.settled_from) & steady.accurate
+        plan_ends_there = (rows == rows[-1]) & (self._mpc.terminal_set or self._mpc.cost_to_go)
         if outlook.may_drift:  # the plant may hold a reference, such as a speed, without being at rest
-            return np.asarray(settled & (rows == rows[-1]) & self._mpc.terminal_set)
-        return settled
+            return np.asarray(settled & plan_ends_there)
+        if len(rows) == 1 or not settled.any():
+            return np.asarray(settled)
+        # Against a limit, a plan does better to go on striving for the reference. If it aimed at the steady state, it
+        # would turn a heater down to get sooner to the cold that the heater cannot prevent in the end.
+        limited = _at_a_bound(steady.z[-1], problem.state_min[-1], problem.state_max[-1])
+        limited |= _at_a_bound(steady.v[-1], problem.input_min[-1], problem.input_max[-1])
+        anywhere = (yield Vote(np.array([float(limited)])))[0]
+        return np.asarray(settled & plan_ends_there if anywhere else settled)
 
     def _miss(self, outlook: Outlook, targeted: Bools, change: Floats) -> Floats:
         if self._mpc.target == "reachable":
@@ -176,6 +177,12 @@ class Targeting(ABC):
         origin = request.origin
         following = (yield from self.dynamics((request.x + origin)[None], u[None]))[0] + outlook.disturbance[0]
         return np.vstack([_offset(request, outlook), following + (request.setpoint - origin)])
+
+
+def _at_a_bound(values: Floats, lower: Floats, upper: Floats) -> bool:
+    """Whether any value is at or beyond a bound that leaves it a choice."""
+    margin = AT_BOUND * np.abs(values)
+    return bool((((values <= lower + margin) | (values >= upper - margin)) & (lower < upper)).any())
 
 
 def _drawn_in(lower: Floats, upper: Floats, margin: Floats | float, lifted: Bools) -> tuple[Floats, Floats]:

@@ -56,6 +56,7 @@ def constraint_warning(scenario: Scenario, x: Floats, u: Floats) -> str | None:
         [largest_x, abs(rows.on_state) @ largest_x + abs(rows.on_input) @ (largest_u + np.zeros(system.m))]
     )
     sizes = np.where(sizes > 0, sizes, np.maximum(signals, 1e-300))
+    lengths = np.concatenate([np.ones(system.n), rows.length])
     broken, worst = 0, (0.0, 0.0, 0, 0)
     # The first state is given, and the last has no input: at either end, only some constraints apply.
     on_states = np.concatenate([np.ones(system.n, dtype=bool), rows.state_only])
@@ -68,7 +69,10 @@ def constraint_warning(scenario: Scenario, x: Floats, u: Floats) -> str | None:
         excess = np.maximum(lower - values, values - upper)
         excess[~(hard & applies) | (excess <= 0.01 * sizes)] = 0.0
         k = np.argmax(excess / sizes)
-        broken, worst = broken + bool(excess.any()), max(worst, (excess[k] / sizes[k], excess[k], step, owner[k]))
+        broken, worst = (
+            broken + bool(excess.any()),
+            max(worst, (excess[k] / sizes[k], excess[k] * lengths[k], step, owner[k])),
+        )
     if not broken:
         return None
     return (

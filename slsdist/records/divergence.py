@@ -64,8 +64,9 @@ def _excitation(scenario: Scenario, x: Floats) -> Floats:
         _without_growth(system.A, s.sizes().state),
     )
     drift = np.array(x[0])
-    for _ in range(min(len(x), 1_000)):
-        reach, drift = spreading @ reach + each_step, drifting @ drift
+    for step in range(min(len(x), 1_000)):
+        reach = spreading @ reach + each_step
+        drift = drifting @ drift + scenario.disturbances[step : step + 1].sum(axis=0)
         farthest = np.max([farthest, reach, np.abs(drift)], axis=0)
     return np.asarray(np.maximum(farthest, 1e-150))
 

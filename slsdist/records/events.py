@@ -17,6 +17,7 @@ EVENTS: tuple[str, ...] = (
     "step",
     "inaccurate_plan",
     "unreachable",
+    "offset",
     "replan",
     "lost",
     "outage",

@@ -58,6 +58,10 @@ def _check_plant(config: Config) -> None:
         _refuse(config, ("plant.state_sizes", "plant.input_sizes", "plant.dt"), "an example")
     else:
         _refuse(config, ("plant.subsystems",), "a plant file")
+    if plant.example == "lattice":
+        _refuse(config, ("plant.subsystems",), "the lattice, whose size is plant.side")
+    else:
+        _refuse(config, ("plant.side", "plant.region"), "a plant other than the lattice")
 
 
 def _keys(config: Config, *tables: str) -> list[str]:

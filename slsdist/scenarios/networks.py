@@ -1,15 +1,17 @@
-"""Scenarios on plants that are not grids: the user's own, and two examples."""
+"""Scenarios on plants that are not grids: the user's own, and the examples."""
 
 import numpy as np
 import scipy.sparse as sp
 
 from slsdist.arrays import Floats, offsets
 from slsdist.scenarios.events import random_disturbances
+from slsdist.scenarios.lattice import LIMITS as LATTICE_LIMITS
+from slsdist.scenarios.lattice import lattice
 from slsdist.scenarios.scenario import Scenario
 from slsdist.settings.config import Config
 from slsdist.systems.files import load_system
 from slsdist.systems.limits import check_size
-from slsdist.systems.specification import Constraints, LinearConstraint
+from slsdist.systems.specification import Constraints, Cost, LinearConstraint
 from slsdist.systems.system import System
 
 PLATOON_DT = 0.5  # seconds
@@ -17,22 +19,37 @@ SPARE_GAP = 1.0  # metres by which a vehicle may close on the one ahead
 
 
 def scenario_on_plant(config: Config) -> Scenario:
-    table, constraints = config.plant, Constraints()
+    table = config.plant
+    for_start, for_noise, for_plant = np.random.default_rng(config.seed).spawn(3)
+    cost = Cost()
+    constraints = Constraints()
+    loads = None
     if table.file is not None:
         system = load_system(table.file, table.state_sizes, table.input_sizes)
         if table.dt is not None:
             sizes = system.state_sizes, system.input_sizes
             system = System.from_continuous(system.A, system.B, table.dt, *sizes, ids=system.ids, names=system.names)
+    elif table.example == "lattice":
+        check_size(table.side**2, config.steps)
+        system, cost, loads = lattice(table.side, table.region, for_plant)
+        constraints = LATTICE_LIMITS
     else:
         check_size(table.subsystems, config.steps)
         system, constraints = (
             platoon(table.subsystems) if table.example == "platoon" else (chain(table.subsystems), constraints)
         )
     check_size(len(system), config.steps)
-    for_start, for_noise = np.random.default_rng(config.seed).spawn(2)
     start: Floats | list[float] = table.initial_state or table.initial_size * for_start.uniform(-1, 1, system.n)
     noise = random_disturbances(config.noise, np.arange(system.n), system.n, config.steps, 1.0, for_noise)
-    return Scenario(system, config.steps, initial_state=start, disturbances=noise, constraints=constraints)
+    return Scenario(
+        system,
+        config.steps,
+        initial_state=start,
+        disturbances=noise if loads is None else noise + np.tile(loads, (config.steps, 1)),
+        forecast=None if loads is None else loads[None],
+        cost=cost,
+        constraints=constraints,
+    )
 
 
 def chain(count: int) -> System:

@@ -11,6 +11,7 @@ import numpy as np
 import tomli_w
 
 from slsdist.errors import InputError, suggestion
+from slsdist.io.document_sizes import check_dotted_key, check_toml_size
 from slsdist.io.documents import Document, Location, fold_keys, read_toml, word
 from slsdist.settings.config import OLDER_DEFAULTS, Config
 from slsdist.settings.recipe import GENERATOR_KEYS, SignalsTable
@@ -44,6 +45,7 @@ def parse_assignment(text: str) -> tuple[str, Any]:
     key, equals, value = text.partition("=")
     if not equals or not key.strip():
         raise InputError(f"--set {text}: write key=value, such as --set mpc.iterations=60.")
+    check_toml_size(value, "--set")
     for spelling in (value, value.lower()):
         try:
             return key.strip(), tomllib.loads(f"value = {spelling}")["value"]
@@ -69,6 +71,8 @@ def load_config(source: str | os.PathLike[str] | None, settings: Mapping[str, An
             table, name = _slot(base.data, key, create=False)
             if isinstance(table.get(name), str):
                 table[name] = _beside(path, table[name], may_be_shipped=key in ("andes.case", "andes.dyr"))
+    for key in settings or {}:
+        check_dotted_key(str(key), "Settings")
     given = {word(key): fold_keys(_plain(value), key) for key, value in (settings or {}).items()}
     _replace_source(base.data, given)
     for key, value in given.items():

@@ -52,8 +52,10 @@ class PlantTable(Table):
     """[plant]"""
 
     file: str | None = None
-    example: Annotated[Literal["chain", "platoon"] | None, BeforeValidator(word)] = None
+    example: Annotated[Literal["chain", "platoon", "lattice"] | None, BeforeValidator(word)] = None
     subsystems: Count = 12
+    side: Count = 9
+    region: Count = 1
     state_sizes: Any = None
     input_sizes: Any = None
     dt: Positive | None = None

@@ -63,13 +63,13 @@ class RiccatiSteps:
         return (steps.H + steps.H.T) / 2
 
 
-def closed_loop_cost(closed: Floats, weight: Floats) -> Floats:
-    """(n,): the sum of x' weight x along x+ = closed x, from each unit state. Infinite if the loop runs away."""
-    for _ in range(DOUBLINGS):
+def closed_loop_cost(closed: Floats, weight: Floats, period: int = 1) -> Floats:
+    """(n, n): the sum of x' weight x along x+ = closed x, which takes `period` steps. Infinite if that runs away."""
+    for _ in range(DOUBLINGS - (period - 1).bit_length()):
         weight = weight + closed.T @ weight @ closed
         closed = closed @ closed
         if (size := peak(closed)) < DIED_AWAY:
             break
         if not size < OVERFLOWING:
-            return np.full(len(closed), np.inf)
-    return weight.diagonal()
+            return np.full(closed.shape, np.inf)
+    return weight

@@ -216,6 +216,15 @@ class Specification:
         return can_drift_unseen(self._system, self.Q, self.sizes().units, ~self.idle_states)
 
     @property
+    def extent(self) -> float:
+        """About the most hops between two buses, in the plant as it was before any outage."""
+        from scipy.sparse.csgraph import shortest_path  # a worker has no use for it
+
+        graph = self._sized_by.communication
+        hops = shortest_path(graph, unweighted=True, indices=np.diff(graph.indptr).argmax())
+        return float(hops[np.isfinite(hops)].max())
+
+    @property
     def cost_links(self) -> Ints:
         """(k, 2): the pairs of different subsystems that the cost couples."""
         pairs = owners(self._system.state_sizes)[np.column_stack((abs(self.Q) + abs(self.terminal)).nonzero())]

@@ -6,6 +6,7 @@ from slsdist.arrays import Sparse, peak
 
 MAX_DENSE_STATES = 1_200
 POWER_STEPS = 2_000
+UNSTABLE = 1 + 1e-4  # a mode at 1 may be one that needs no control, such as a drifting angle
 
 
 def spectral_radius(matrix: Sparse) -> float:
