@@ -120,12 +120,15 @@ def test_from_rest_it_plans_unless_the_run_was_stored_before_it_did():
     assert [plan["step"] for plan in now] == [20] and then == []
 
 
-def test_a_tracker_that_does_not_stabilize_is_warned_of():
+def test_a_tracker_that_does_not_stabilize_is_avoided_or_else_warned_of():
     # The unstable end of the chain lies three hops from its only actuator.
     system = slsdist.System(np.diag([0.5, 0.5, 0.5, 1.2]) + np.eye(4, k=-1), np.eye(4, 1))
-    with pytest.warns(RuntimeWarning, match=r"does not stabilize .* 1\.2"):
-        slsdist.Controller(system, processes=0).close()
-    slsdist.Controller(system, processes=0, settings={"locality": 3}).close()
+    for asked in ({"sls.method": "lqr"}, {"locality": 2, "mpc.period": 5}):
+        with pytest.warns(RuntimeWarning, match=r"does not stabilize .* 1\.2"):
+            slsdist.Controller(system, processes=0, settings=asked).close()
+    for name, settings in (("layered", {}), ("layered", {"mpc.period": 5}), ("sls", {})):
+        run = slsdist.run(slsdist.Scenario(system, 60, initial_state=np.ones(4)), name, processes=0, settings=settings)
+        assert np.abs(run.x[-1]).max() < 1e-3 and "would not stabilize" in " ".join(run.summary["choices"])
 
 
 def test_a_stable_building_with_a_state_in_watts_has_not_diverged():
@@ -133,7 +136,8 @@ def test_a_stable_building_with_a_state_in_watts_has_not_diverged():
     system = slsdist.System([[0.98, 2e-5], [0, 0.7]], [[0], [0.3]], 2)
     scenario = slsdist.Scenario(system, 60, disturbances=[[-0.05, 0]] * 60, cost=slsdist.Cost(Q=[1, 0], R=1e-9))
     for controller in ("dlmpc", "lqr"):
-        run = slsdist.run(scenario, controller, processes=0)
+        with pytest.warns(RuntimeWarning, match="has come to rest"):
+            run = slsdist.run(scenario, controller, processes=0)
         assert run.status == "completed" and run.x[-1, 1] > 1_000
     with pytest.warns(RuntimeWarning, match="diverged"):
         slsdist.run(scenario.replace(plant=slsdist.System([[1.3, 2e-5], [0, 0.7]], [[0], [0.3]], 2)), "none")

@@ -49,7 +49,8 @@ def test_the_truth_is_within_the_bounds_as_often_as_is_promised():
 def test_a_run_with_a_constant_load_gives_the_same_as_its_arrays():
     pushes = 1 + np.random.default_rng(0).normal(0, 0.05, (300, 1))
     scenario = slsdist.Scenario(slsdist.System([[0.8]], [[1.0]]), 300, disturbances=pushes)
-    run = slsdist.run(scenario, "lqr", settings={"simulation.dither": 0.1})
+    with pytest.warns(RuntimeWarning, match="has come to rest"):
+        run = slsdist.run(scenario, "lqr", settings={"simulation.dither": 0.1})
     values, errors = entries(slsdist.fit_model(run))
     assert (np.abs(values - [0.8, 1, 1]) <= errors).all()
     np.testing.assert_allclose(entries(slsdist.fit_model(run.states.ravel(), run.u.ravel())), (values, errors))

@@ -35,7 +35,8 @@ def excess(x):
 
 
 def worst_excess(name, runs, *, robust, **settings):
-    chosen = {"mpc.horizon": 12, "mpc.period": 6, "mpc.terminal_set": robust, "mpc.replan": "period"} | settings
+    chosen = {"mpc.horizon": 12, "mpc.period": 6, "mpc.terminal_set": robust} | settings
+    chosen |= {"mpc.replan": "period"} if name == "layered" else {}
     chosen |= {"mpc.disturbance_max": MOST, "sls.horizon": 10} if robust else {}
     worst = -np.inf
     with slsdist.Controller(SYSTEM, name, cost=COST, constraints=LIMITS, processes=0, settings=chosen) as c:

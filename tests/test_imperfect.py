@@ -251,7 +251,7 @@ def test_real_time_paces_the_steps_and_reports_their_latency():
 
 @pytest.mark.parametrize(("name", "processes"), [("dlmpc", 2), ("layered", 0), ("central-mpc", 0)])
 def test_a_late_plan_leaves_the_last_one_in_force(name, processes):
-    chosen = {"realtime.deadline": 60.0, "mpc.period": 2}
+    chosen = {"realtime.deadline": 60.0} | ({} if name == "central-mpc" else {"mpc.period": 2})
     with slsdist.Controller(SYSTEM, name, processes=processes, settings=chosen) as controller:
         controller.step(X0)
         first, controller._runtime.deadline = controller.plan, 1e-9
@@ -315,7 +315,7 @@ def test_the_actuator_that_is_named_is_the_one_that_is_lost(name, on_a_grid):
         plant = system = slsdist.System(A[:8, :8], np.eye(8)[:, [1, 2, 3, 5, 7]], 2, ids=ids)
         lost = [1, 2]
     scenario = slsdist.Scenario(plant, 4, initial_state=X0[:8], cost=PLAIN_COST, outages=[{"step": 2, "actuator": 0}])
-    run = alone(scenario, name, locality=3, mpc__accuracy=1e-6)
+    run = alone(scenario, name) if name == "central-mpc" else alone(scenario, name, locality=3, mpc__accuracy=1e-6)
     dynamics, inputs = system.A.toarray(), system.B.toarray()
     for step in range(4):
         inputs[:, lost] *= step < 2

@@ -177,7 +177,7 @@ def small_budget(monkeypatch):
     ids=lambda code: code[:25],
 )
 def test_the_total_of_values_is_limited(code, monkeypatch):
-    monkeypatch.setattr("slsdist.grids.mfile.read_text", Path.read_text)  # ours reserves room for the largest file
+    monkeypatch.setattr("slsdist.grids.mfile.read_text", lambda path, _: path.read_text())  # ours reads by the MiB
     tracemalloc.start()
     try:
         with pytest.raises(slsdist.InputError, match=r"line \d+: the file would hold more than 500,000 values"):

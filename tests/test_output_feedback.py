@@ -47,7 +47,8 @@ def estimation_errors(system, name, steps, **options):
 @pytest.mark.parametrize(("name", "processes"), [("sls", None), ("dlmpc", 0), ("lqr", 0)])
 def test_with_no_locality_the_estimator_is_kalmans_filter(name, processes):
     system = chain(4, [0, 1, 3])
-    ys, us, estimates, _ = estimation_errors(system, name, 20, processes=processes, settings={"locality": 4})
+    everywhere = {} if name == "lqr" else {"locality": 4}
+    ys, us, estimates, _ = estimation_errors(system, name, 20, processes=processes, settings=everywhere)
     gain, predicted = kalman(system)[0], np.zeros(system.n)
     for y, u, estimate in zip(ys, us, estimates, strict=True):
         expected = predicted + gain @ (y - system.sensors.C @ predicted)

@@ -48,7 +48,8 @@ def test_a_plant_that_fails_ends_the_run_with_the_record_kept(failure, message):
 
 def test_a_plants_own_disturbance_is_no_divergence_but_its_instability_is():
     quiet = slsdist.Scenario(slsdist.System([[0.5]], [[1.0]]), 40)
-    assert slsdist.run(quiet, "lqr", plant=lambda t, x, u: 0.5 * x + u + (t > 20)).status == "completed"
+    with pytest.warns(RuntimeWarning, match="has come to rest"):
+        assert slsdist.run(quiet, "lqr", plant=lambda t, x, u: 0.5 * x + u + (t > 20)).status == "completed"
     for growth in (2, 30):
         with pytest.warns(RuntimeWarning, match="diverged"):
             slsdist.run(quiet, "lqr", plant=lambda t, x, u, growth=growth: growth * x + u + (t == 3))

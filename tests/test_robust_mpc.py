@@ -41,7 +41,8 @@ def test_the_bound_is_drawn_in_by_just_what_the_model_can_drop(name, method, ori
         cost=slsdist.Cost(R=1e-3),
         constraints=limits,
     )
-    run = slsdist.run(scenario, name, processes=0, settings=chosen)
+    with pytest.warns(RuntimeWarning, match=f"can rest at {origin + 0.75:g},"):
+        run = slsdist.run(scenario, name, processes=0, settings=chosen)
     assert run.u[0, 0] == pytest.approx(2 - 0.2 - 0.05, abs=2e-3)
 
 

@@ -82,7 +82,7 @@ FEATURES = {
     "forecast": (
         {"constraints": Constraints(input_max=0.6)},
         {"disturbance": PUSH},
-        plain,
+        towards(0.0, PUSH),
         lambda x, u: [cp.abs(u) <= 0.6],
     ),
     "all at once": (
@@ -282,9 +282,12 @@ def test_a_riccati_terminal_cost_makes_a_short_horizon_stable():
         3, 3, settings={"grid.u_max": "off", "mpc.horizon": 1, "setpoints.max_step": "off", "cost.r": 10, "steps": 60}
     )
     best = slsdist.run(scenario, "lqr").cost
-    assert slsdist.run(scenario, "dlmpc", processes=0, settings={"cost.terminal": "riccati"}).cost < 1.5 * best
+    assert (
+        slsdist.run(scenario, "dlmpc", processes=0, settings={"cost.terminal": "riccati", "mpc.tail": 0}).cost
+        < 1.5 * best
+    )
     with warnings.catch_warnings(action="ignore"):
-        assert slsdist.run(scenario, "central-mpc").cost > 100 * best
+        assert slsdist.run(scenario, "central-mpc", settings={"mpc.tail": 0}).cost > 100 * best
 
 
 @pytest.mark.parametrize("name", ["dlmpc", "central-mpc", "layered"])

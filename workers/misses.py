@@ -6,8 +6,6 @@ from slsdist.arrays import Floats
 from slsdist.systems.specification import Specification
 from slsdist.systems.system import System
 
-FAINT = 1e-2  # a state's own weight, over the cost of its effect on other states
-
 
 class Misses:
     """`root` has the square root of each state's weight, and `inputs` that of each input's."""
@@ -19,15 +17,12 @@ class Misses:
         self.root = np.sqrt(weight)
         self.inputs = np.sqrt(s.R_feedback.diagonal())
         self._per_root = np.divide(1.0, self.root, out=np.zeros(system.n), where=weight > 0)
-        # What a unit of each state costs a step later, through the other states that it moves.
-        through_others = weight @ system.A.multiply(system.A) - weight * system.A.diagonal() ** 2
-        self._faint = weight < FAINT * through_others
+        self._faint = s.faint_states
 
     def scale(self, reference: Floats) -> Floats:
         """(n,): times Q x, how much each state's miss counts.
 
-        A state with no target does not count. Nor does one with no reference but zero and only a faint weight, which
-        is there to make the problem regular, as on the angles in frequency control.
+        A state with no target does not count. Nor does a faint one with no reference but zero.
         """
         return np.asarray(self._per_root * ~(np.isnan(reference) | (self._faint & (reference == 0))))
 

@@ -154,7 +154,8 @@ class OffsetWatch:
         """Whether it moves away without slowing. With no disturbance to explain that, it takes longer to be sure."""
         if history[-1] > 3 * self._first and self._grows(history, DRIFT_WINDOWS):
             return True
-        return self._grows(history, 3) and self._unexplained(offset) is not None
+        # With an estimate of the disturbance, the steady state tells what is out of reach.
+        return not self.job.config.mpc.offset_free and self._grows(history, 3) and self._unexplained(offset) is not None
 
     def _grows(self, history: Floats, count: int) -> bool:
         means = self._means(history, count)
@@ -183,7 +184,8 @@ class OffsetWatch:
         system, s, config = self.job.system, self.job.specification, self.job.config
         saturated = request.actuators(s.actuators).saturated(request.last_input) & (request.last_input != 0)
         if saturated.any():
-            bus = system.ids[owners(system.input_sizes)[saturated.argmax()]]
+            buses = [system.ids[position] for position in owners(system.input_sizes)[saturated]]
+            bus = own if (own := self.job.misses.bus(state)) in buses else buses[0]
             return f"The likely cause is the input of subsystem {bus}, which is at a bound. Widen the input limits."
         if not config.law.holds_references:
             return f"The likely cause is that '{config.controller}' applies no steady input. Use layered or dlmpc."
@@ -192,8 +194,8 @@ class OffsetWatch:
                 f"The likely cause is a lasting disturbance or a model error, which adds {error[1]:.3g} a step to "
                 f"{self.job.misses.name(error[0])}. Give it as a forecast, or set mpc.offset_free."
             )
-        if s.conserved_states[state] and config.mpc.target != "reachable":
-            return "The likely cause is a quantity that no input changes. Choose a reference that keeps it."
+        if (s.conserved_states * self._samples[-1].x).any() and (s.may_drift or config.mpc.target != "reachable"):
+            return "The likely cause is a quantity that no input changes. Give a reference that allows for it."
         if config.law.plans() and self._excludes_reference(request):
             return "The likely cause is a constraint that the reference lies outside. Widen it, or move the reference."
         if config.law.plans() and (s.terminal_given or config.mpc.target != "reachable"):

@@ -89,6 +89,8 @@ class Reachability:
         remedy = "Widen the limits, or give fewer states a target."
         if s.conserved_states[worst]:
             remedy = "It is part of a quantity that no input changes. Choose a reference that keeps that quantity."
+        if mpc.terminal_set:
+            remedy += " Plans now end there, and stay feasible only if the first one can get that far."
         return misses.bus(worst), (
             f"The reference cannot be reached, as of step {request.step}: {misses.name(worst)} "
             f"can rest at {wanted + miss[worst]:.6g}, but not at {wanted:.6g}. {remedy}"

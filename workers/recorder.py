@@ -167,7 +167,7 @@ class Recorder:
         ]
         warnings = [
             *self._set_up.warnings,
-            *runtime.warnings(diverged=divergence is not None),
+            *runtime.warnings(far_out=bool(divergence or unsettled)),
             accuracy_warning(plans, config.controller_settings().mpc),
             constraint_warning(scenario, recorded.x, recorded.u),
             unsettled,

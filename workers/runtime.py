@@ -323,13 +323,13 @@ class ControllerRuntime:
         self._log.log(level, event, **fields, buses=concerned)
         self._log.add_bus_lines({bus: line(level, event, bus=bus, **fields) for bus in concerned})
 
-    def warnings(self, *, diverged: bool = False) -> list[str]:
-        """What the user should know about the controller and its references, beside that a run has `diverged`."""
+    def warnings(self, *, far_out: bool = False) -> list[str]:
+        """What the user should know of the controller and its references. A run that ends `far_out` has its own."""
         residual = self.figures.get("synthesis_residual", 0.0)
         approximate = [approximation_warning(residual)] if residual > EXACT else []
         late = [LATE] if self.counts["missed_deadlines"] else []
         unproven = [UNPROVEN.format(count)] if (count := self.counts["unproven_filters"]) else []
-        references = [*self._reachability.warnings.values(), *([] if diverged else self._offsets.warnings.values())]
+        references = [*self._reachability.warnings.values(), *([] if far_out else self._offsets.warnings.values())]
         return [*approximate, *late, *unproven, *self.backend.warnings(), *references]
 
     def close(self) -> None:

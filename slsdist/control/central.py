@@ -140,7 +140,8 @@ class CentralMpc:
     ) -> None:
         """`at_rest` marks the states that a terminal set holds at zero."""
         self._qp = qp = mpc_problem(system, specification, horizon)
-        self._at_rest = horizon * (system.m + system.n) - system.n + np.flatnonzero([] if at_rest is None else at_rest)
+        self._resting_states = np.flatnonzero([] if at_rest is None else at_rest)
+        self._at_rest = horizon * (system.m + system.n) - system.n + self._resting_states
         qp.lower[self._at_rest] = qp.upper[self._at_rest] = 0.0
         # To stay at rest, the last input must be within one step of the steady one.
         stopping = np.flatnonzero(np.isfinite(specification.input_rate) & bool(len(self._at_rest)))
@@ -197,7 +198,8 @@ class CentralMpc:
                     problem.input_bounds[side].ravel(), np.where(soft, far, states).ravel()
                 ]
                 rows[side].reshape(horizon, -1)[:, limited.sum() :][:, : soft.sum()] = states[:, soft]
-        box[0][self._at_rest] = box[1][self._at_rest] = 0.0
+        tolerance = np.resize(problem.rest_tolerance, len(soft))[self._resting_states]
+        box[0][self._at_rest], box[1][self._at_rest] = 0.0 - tolerance, tolerance
         last = self._last_inputs
         box[0][last], box[1][last] = np.clip([-self._last_rates, self._last_rates], box[0][last], box[1][last])
         return [bound / qp.units for bound in box], [(bound - moved) / qp.row_units for bound in rows]

@@ -1,22 +1,19 @@
 """Targets for the centralized controllers. The steady state is one sparse QP."""
 
-from functools import partial
-
 import numpy as np
 import piqp
 import scipy.sparse as sp
 
-from slsdist.arrays import Floats, Sparse, peak
+from slsdist.arrays import Floats, peak
 from slsdist.control.rounds import Routine
 from slsdist.control.settings import MpcSettings
-from slsdist.control.steady import INPUT_SHARE, LEAK_WEIGHT, Steady, SteadyLayout, SteadyProblem, wider_system
+from slsdist.control.steady import LEAK_WEIGHT, Steady, SteadyLayout, SteadyProblem, wider_system
 from slsdist.control.targeting import Signals, Targeting
 from slsdist.systems.specification import Specification
 from slsdist.systems.system import System
 from slsdist.systems.units import rescaled
 
 TIE_BREAK = 1e-10  # a weight on everything, in natural units, so that the smallest of several steady states wins
-NEARNESS = 1e-8  # in the second solve, a weight on the distance from the first
 
 
 class CentralTargeting(Targeting):
@@ -38,6 +35,7 @@ class CentralTargeting(Targeting):
         signals = Signals(
             weighted=s.Q.diagonal() > 0,
             idle=s.idle_states,
+            size=s.sizes().state,
             state_only=linear.state_only,
             lower=linear.lower,
             upper=linear.upper,
@@ -48,9 +46,7 @@ class CentralTargeting(Targeting):
         self._equations = sp.csc_matrix(rescaled(equations, 1 / units[: wider.n], units))
         placing = sp.eye_array(len(units), format="csc")[:, layout.x]
         self._weights = rescaled(placing @ Q @ placing.T, units, units)
-        self._fixed_weights = np.r_[np.zeros(wider.n), layout.v(np.zeros(system.m), 0.0, LEAK_WEIGHT)]
-        on_inputs = layout.v(INPUT_SHARE * s.R_feedback.diagonal(), 0.0, 0.0)
-        self._input_weights = np.r_[np.zeros(wider.n), on_inputs] * units**2
+        self._fixed_weights = np.r_[np.zeros(wider.n), layout.v(np.zeros(system.m), 0.0, LEAK_WEIGHT)] + TIE_BREAK
         self._soft = np.flatnonzero(np.isfinite(penalty))
         self._penalty = (penalty * units[: wider.n])[self._soft]
         self._solved: dict[bytes, Floats | None] = {}
@@ -89,35 +85,21 @@ class CentralTargeting(Targeting):
         )
         counted = np.r_[targeted, np.zeros(self._layout.m)]
         weights = rescaled(self._weights, counted, counted) + sp.diags_array(self._fixed_weights)
-        solve = partial(self._minimise, push / amplitude, (lower, upper), self._penalty / amplitude)
-        every = sp.eye_array(len(lower))
-        found = None
-        if self._mpc.target == "reachable":
-            cheap = solve(weights + sp.diags_array(self._input_weights + TIE_BREAK), 0 * counted)
-            found = None if cheap is None else solve(weights + NEARNESS * every, -NEARNESS * cheap)
-        if found is None:
-            found = solve(weights + TIE_BREAK * every, 0 * counted)
-        return None if found is None else np.asarray(found * amplitude * self._units)
-
-    def _minimise(
-        self, push: Floats, bounds: tuple[Floats, Floats], penalty: Floats, weights: Sparse, linear: Floats
-    ) -> Floats | None:
-        """Of w' weights w / 2 + linear' w, and half the penalties, over the steady states w."""
         # An entry with a soft bound is a part within the bound, plus a slack above it, less one below.
-        slack = sp.eye_array(len(linear), format="csc")[:, self._soft]
-        whole = sp.hstack([sp.eye_array(len(linear)), slack, -slack], format="csc")
+        slack = sp.eye_array(len(lower), format="csc")[:, self._soft]
+        whole = sp.hstack([sp.eye_array(len(lower)), slack, -slack], format="csc")
         count = 2 * len(self._soft)
         solver = piqp.SparseSolver()
         solver.settings.eps_abs = solver.settings.eps_duality_gap_abs = 1e-12
         solver.setup(
             sp.csc_matrix(whole.T @ weights @ whole),
-            linear @ whole + np.r_[np.zeros(len(linear)), penalty / 2, penalty / 2],
+            np.r_[np.zeros(len(lower)), np.tile(self._penalty, 2) / (2 * amplitude)],  # PIQP halves the weights
             sp.csc_matrix(self._equations @ whole),
-            push,
-            x_l=np.r_[bounds[0], np.zeros(count)],
-            x_u=np.r_[bounds[1], np.full(count, np.inf)],
+            push / amplitude,
+            x_l=np.r_[lower, np.zeros(count)],
+            x_u=np.r_[upper, np.full(count, np.inf)],
         )
         status, result = solver.solve(), solver.result
         if status != piqp.PIQP_SOLVED and not max(result.info.primal_res, result.info.dual_res) < 1e-8:
             return None
-        return np.asarray(whole @ result.x)
+        return np.asarray(whole @ result.x * amplitude * self._units)

@@ -61,7 +61,7 @@ def _later(problem: PlanProblem, steps: int, x0: Floats, first_input_step: Float
     )
     disturbance = None if problem.disturbance is None else problem.disturbance[steps:]
     input_steps = np.vstack([first_input_step, problem.input_steps[steps + 1 :]])
-    return PlanProblem(x0, input_steps, problem.shift[steps:], disturbance, inputs, states)
+    return PlanProblem(x0, input_steps, problem.shift[steps:], disturbance, inputs, states, problem.rest_tolerance)
 
 
 def planned_at(plan: GroupPlan | CentralPlan | None, age: int, request: StepRequest) -> tuple[Floats, Floats]:

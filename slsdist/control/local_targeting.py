@@ -28,6 +28,7 @@ class LocalTargeting(Targeting):
         signals = Signals(
             weighted=np.concatenate([model.Q.diagonal()[model.patch.own_states] > 0 for model in models]),
             idle=np.concatenate([model.terms.idle[model.states] > 0 for model in models]),
+            size=np.concatenate([model.terms.size[model.states] for model in models]),
             state_only=np.concatenate([~model.linear[:, model.patch.n :].any(axis=1) for model in models]),
             lower=np.concatenate([model.terms.lower[model.states.stop :] for model in models]),
             upper=np.concatenate([model.terms.upper[model.states.stop :] for model in models]),
@@ -51,5 +52,4 @@ class LocalTargeting(Targeting):
         if (rows := len(problem.push)) not in self._solvers:
             self._solvers[rows] = SteadySolver(self._models, self._settings, rows, self._tick)
             yield from self._solvers[rows].connect(*self._address)
-        warm_start = before.warm_start if before and len(before.z) == rows else None
-        return (yield from self._solvers[rows].solve(problem, warm_start))
+        return (yield from self._solvers[rows].solve(problem, before if before and len(before.z) == rows else None))

@@ -12,6 +12,8 @@ from slsdist.arrays import Floats, Ints, held
 from slsdist.control.settings import MpcSettings
 from slsdist.systems.specification import Specification
 
+SETTLED_ROWS = 3  # two equal rows come of holding a forecast that has a row for each step of a plan
+
 
 @dataclass(frozen=True, eq=False)
 class Future:
@@ -88,7 +90,7 @@ def make_outlook(
     bounds_move = s.bounds.varying or (s.bounds.absolute and future.setpoint.any())
     if not (moves or pushed or bounds_move or always_steady):
         return None
-    seen = max(rows, 2)  # it takes two rows to see whether anything changes
+    seen = max(rows, SETTLED_ROWS)
     reference, disturbance = (held(np.zeros((1, n)) if v is None else v, 0, seen) for v in (given, future.disturbance))
     setpoints = future.base + np.nan_to_num(reference)
     jumps = np.zeros((seen, n))
@@ -145,7 +147,7 @@ def needs_steady_state(future: Future, s: Specification, mpc: MpcSettings, *, pl
 
 
 def _settled_from(rows: Floats) -> int:
-    """The first of the rows that equal the last. A last row that stands alone may be on its way elsewhere."""
+    """The first of the rows that equal the last. If those are few, they may be on their way elsewhere."""
     different = np.flatnonzero((rows != rows[-1]).any(axis=1))
     first = int(different.max(initial=-1)) + 1
-    return first if first < len(rows) - 1 else len(rows)
+    return first if len(rows) - first >= SETTLED_ROWS else len(rows)

@@ -7,6 +7,7 @@ import numpy as np
 from slsdist.arrays import Floats, Ints, owners, segment_max
 from slsdist.control.model import Terms
 from slsdist.control.row import Rows
+from slsdist.control.stopping import MET
 from slsdist.systems.specification import bound_sizes
 
 PER_VARIANCE = 0.3  # the base penalty of a signal, where it goes by its natural size
@@ -45,6 +46,9 @@ class Penalties:
             return self._scale
         sizes, largest = self._scale.copy(), segment_max(np.abs(z), self._bounds)
         sizes[self._sizeless] = np.where(largest > 0, largest, 1.0)[self._owner[self._sizeless]]
+        # A terminal set is met to no finer than its own tolerance, however small the bus's plan is.
+        rest = self._rows.at_rest
+        sizes[rest] = np.maximum(sizes[rest], self._rows.upper[rest] / MET)
         return sizes
 
     def balance(self, primal: Floats, dual: Floats) -> None:

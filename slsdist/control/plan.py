@@ -15,7 +15,8 @@ class PlanProblem:
     shift: (T, k), what to add to each linear constraint's value, had the step before it no disturbance.
     disturbance: (T, n), what is known to be added to each next state.
     input_bounds, state_bounds: (T, m) and (T, n), lower and upper, in place of the fixed ones.
-    The last three are all given or all None.
+    Those three are all given or all None.
+    rest_tolerance: (n,), how near to the target a terminal set asks the last state to be.
     """
 
     x0: Floats
@@ -24,6 +25,7 @@ class PlanProblem:
     disturbance: Floats | None = None
     input_bounds: tuple[Floats, Floats] | None = None
     state_bounds: tuple[Floats, Floats] | None = None
+    rest_tolerance: Floats | float = 0.0
 
     @classmethod
     def plain(cls, x0: Floats, last_input: Floats, shift: Floats, horizon: int) -> "PlanProblem":

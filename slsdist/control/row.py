@@ -61,7 +61,9 @@ class Rows:
             lower, upper = np.where(given, low, lower), np.where(given, high, upper)
         moved = layout.place(constraints=problem.shift) / units if problem.shift.any() else 0.0
         self.lower, self.upper = self._drawn_in(lower - moved, upper - moved, units)
-        self.lower[self.at_rest] = self.upper[self.at_rest] = 0.0
+        if len(rest := self.at_rest):
+            self.upper[rest] = (layout.place(states=problem.rest_tolerance) / units)[rest]
+            self.lower[rest] = 0.0 - self.upper[rest]
         if len(last := self._last_inputs):
             rate = self._rate[self._stopping]
             self.lower[last], self.upper[last] = np.clip([-rate, rate], self.lower[last], self.upper[last])

@@ -24,9 +24,6 @@ from slsdist.systems.system import System
 from slsdist.systems.units import Sizes, rescaled, unit_near
 
 LEAK_WEIGHT = 1.0  # in natural units
-# Of several steady states that are equally near, the one with the cheapest inputs should win. So a first solve has this
-# share of R, and a second, with none, moves on from there only as far as it must.
-INPUT_SHARE = 1e-3
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,12 +40,16 @@ class SteadyProblem:
 
 @dataclass(frozen=True, eq=False)
 class Steady:
-    """Its solution. `accurate` is false if the solver did not converge, as when there is no steady state."""
+    """Its solution. `accurate` is false if the solver did not converge, as when there is no steady state.
+
+    warm_start, eased: for the distributed solver's next problem.
+    """
 
     z: Floats
     v: Floats
     accurate: bool
     warm_start: tuple[Floats, ...] | None = None
+    eased: bool = False
 
 
 class SteadyLayout:

@@ -16,12 +16,16 @@ from slsdist.control.planner import IDLE_PENALTY, Iterate
 from slsdist.control.product import PatchProduct
 from slsdist.control.rounds import Routine, Vote
 from slsdist.control.settings import ControllerSettings, MpcSettings
-from slsdist.control.steady import INPUT_SHARE, LEAK_WEIGHT, Steady, SteadyLayout, SteadyProblem
+from slsdist.control.steady import LEAK_WEIGHT, Steady, SteadyLayout, SteadyProblem
 from slsdist.synthesis.stages import RANK_TOLERANCE
 from slsdist.systems.locality import Patch
 
 ACCURACY = 1e-6  # what is left of it shows as an error at rest
-ROUGH_ACCURACY, ROUGH_ITERATIONS = 1e-5, 1_000
+PATIENCE = 300  # iterations, before the penalties are eased
+
+# If an entry is in several buses' equations, its penalty is also what makes them agree. So it is eased only by this
+# power of the usual factor, and not at all where no two buses hold the same equation.
+SHARED_EASING = 0.4
 FIXED_PENALTY = 1e3  # times the usual one, on an entry that its bounds leave no choice
 MISSED = 1e-4  # of the steady state's size: a reference that is missed by less is reached
 
@@ -29,7 +33,9 @@ MISSED = 1e-4  # of the steady state's size: a reference that is missed by less 
 class SteadySolver(ConsensusPlanner):
     """A plan in which each stage is a steady state of its own, and only the targeted states cost anything.
 
-    It goes by the diagonal of Q first. That converges faster, and is the answer wherever the reference can be reached.
+    With the usual penalties it finds, of several equally near steady states, about the smallest, as the centralized
+    solver does. Where that is slow, it *eases* the penalties on entries that cost nothing, which only hold the others
+    back. It goes by the diagonal of Q first, which is faster, and is the answer wherever the reference can be reached.
     """
 
     def __init__(
@@ -48,14 +54,16 @@ class SteadySolver(ConsensusPlanner):
         )
         plain = replace(settings, mpc=mpc, log_level="info", hard_state_constraints=False, coupled_cost=False)
         wider = _wider_model if reachable else _model_with_input_bounds
-        super().__init__([wider(model) for model in models], plain, tick)
+        parts = [wider(model) for model in models]
+        super().__init__(parts, plain, tick)
+        shared = self.layout.tile([_acts_on_others(part.patch) for part in parts])
+        self._easing = np.where(shared, SHARED_EASING * (settings.locality > 1), 1.0)
         self._signals = steady_layout(models, settings.mpc)
         self._curvature = self.rows.curvature
         self._base = self._penalties.base
         self._reachable = reachable
-        self._exact = plain
-        rough = replace(mpc, accuracy=ROUGH_ACCURACY, max_iterations=min(mpc.max_iterations, ROUGH_ITERATIONS))
-        self._rough = replace(plain, mpc=rough)
+        self._patient = plain
+        self._brief = replace(plain, mpc=replace(mpc, max_iterations=min(mpc.max_iterations, PATIENCE)))
         self._off_diagonal: PatchProduct | None = None
         if reachable and settings.full_state_weight:
             factors, rests = zip(*map(_split_weight, models), strict=True)
@@ -97,47 +105,48 @@ class SteadySolver(ConsensusPlanner):
             self._coupling_change = self.rows.couple(self.layout.place(states=gradient))
 
     def _moved_on(self, warm_start: tuple[Floats, ...]) -> tuple[Floats, ...]:
-        return tuple(each.copy() for each in warm_start) if self._same_step else super()._moved_on(warm_start)
+        if not self._same_step:
+            return super()._moved_on(warm_start)
+        # The problem or its penalties have changed, so what the penalties had adapted to is of no use.
+        _, factors, t, z = warm_start
+        return self._penalties.base.copy(), np.ones_like(factors), t.copy(), z
 
-    def solve(self, problem: SteadyProblem, warm_start: tuple[Floats, ...] | None) -> Routine[Steady]:
+    def solve(self, problem: SteadyProblem, before: Steady | None) -> Routine[Steady]:
         self._targeted = targeted = problem.targeted.astype(np.float64)
         self._coupling = None
         self._same_step = False
-        if warm_start is None and self._reachable:
-            warm_start = (yield from self._planned(problem, targeted, None, inputs_cost=True)).warm_start
-            self._same_step = True
-        plan = on_diagonal = yield from self._planned(problem, targeted, warm_start)
-        if self._off_diagonal and self._converged(plan):
+        eased = before is not None and before.eased
+        self._settings = self._brief if self._reachable and not eased else self._patient
+        plan = yield from self._planned(problem, targeted, before.warm_start if before else None, eased=eased)
+        self._same_step = True
+        converged = self._converged(plan)
+        if not converged and self._settings is self._brief:
+            eased = True
+            self._settings = self._patient
+            plan = yield from self._planned(problem, targeted, plan.warm_start, eased=eased)
+            converged = self._converged(plan)
+        warm_start = plan.warm_start
+        if self._off_diagonal and converged:
             missed = peak(plan.x[1:] * targeted / self._state_unit)
             missed, size = yield Vote(np.array([missed, plan.size]))
             if missed > MISSED * size:
                 self._coupling = self._off_diagonal
-                self._same_step = True
-                stiffened = targeted * self._stiffening
-                plan = yield from self._planned(problem, stiffened, plan.warm_start, inputs_cost=True)
-                plan = yield from self._planned(problem, stiffened, plan.warm_start)
-        return Steady(z=plan.x[1:], v=plan.u, accurate=self._converged(plan), warm_start=on_diagonal.warm_start)
+                self._settings = self._patient
+                plan = yield from self._planned(problem, targeted * self._stiffening, warm_start, eased=eased)
+                converged = self._converged(plan)
+        return Steady(z=plan.x[1:], v=plan.u, accurate=converged, warm_start=warm_start, eased=eased)
 
     def _planned(
-        self,
-        problem: SteadyProblem,
-        on_states: Floats,
-        warm_start: tuple[Floats, ...] | None,
-        *,
-        inputs_cost: bool = False,
+        self, problem: SteadyProblem, on_states: Floats, warm_start: tuple[Floats, ...] | None, *, eased: bool
     ) -> Routine[GroupPlan]:
-        """`on_states` multiplies the states' weights. A solve in which the `inputs_cost` need only be rough."""
-        on_inputs = self._signals.v(np.full(len(self._signals.u), float(inputs_cost)), 0.0, 1.0)
-        self.rows.curvature = self._curvature * self.layout.place(on_inputs, on_states)
-        self._settings = self._rough if inputs_cost else self._exact
+        """`on_states` multiplies the states' weights."""
+        self.rows.curvature = self._curvature * self.layout.place(1.0, on_states)
         if self._reachable:
-            # A penalty on an entry that costs nothing only holds the others back.
-            costless = 1.0 if inputs_cost else 0.5
-            exponents = self.layout.place(
-                self._signals.v(np.ones(len(self._signals.u)), 0.0, 0.0), np.where(problem.targeted, 0.0, costless)
-            )
+            inputs = self._signals.v(np.ones(len(self._signals.u)), 0.0, 0.0)
+            costless = self.layout.place(inputs, np.where(problem.targeted, 0.0, 0.5))
             fixed = self.layout.place(problem.input_min == problem.input_max, problem.state_min == problem.state_max)
-            self._penalties.base = self._base * np.where(fixed, FIXED_PENALTY, IDLE_PENALTY**exponents)
+            factors = np.where(fixed, FIXED_PENALTY, IDLE_PENALTY ** (eased * self._easing * costless))
+            self._penalties.base = self._base * factors
         rows, n = problem.push.shape
         posed = PlanProblem(
             x0=np.zeros(n),
@@ -151,7 +160,7 @@ class SteadySolver(ConsensusPlanner):
 
     def _converged(self, plan: GroupPlan) -> bool:
         """Without a vote there is no telling, since only the largest entry anywhere gives the size."""
-        mpc = self._exact.mpc
+        mpc = self._settings.mpc
         return mpc.iterations is not None or len(plan.history) < mpc.max_iterations
 
 
@@ -169,6 +178,13 @@ def steady_layout(models: Sequence[BusModel], mpc: MpcSettings) -> SteadyLayout:
         paths=all_inputs - inputs - [each.sum() for each in conserved],
         conserved=np.concatenate(conserved),
     )
+
+
+def _acts_on_others(patch: Patch) -> Floats:
+    """1 for each of the bus's [v; z] that appears in another bus's equations."""
+    others = np.vstack([np.delete(patch.dynamics, patch.own_states, axis=0), patch.ring]).any(axis=0)
+    own_inputs = np.repeat(patch.members == patch.bus, patch.input_sizes)
+    return np.r_[others[patch.n :][own_inputs], others[patch.own_states]].astype(np.float64)
 
 
 def _own_inputs(patch: Patch) -> int:
@@ -189,7 +205,6 @@ def _wider_model(model: BusModel) -> BusModel:
     size = t.size[model.states][conserved]
     weight = np.zeros(t.width)
     weight[model.states] = model.Q.diagonal()[model.patch.own_states]
-    weight[: t.m] = INPUT_SHARE * (t.weight.diagonal() + t.on_changes)[: t.m]
     terms = _diagonal_terms(
         weight=stage(weight, 0.0, LEAK_WEIGHT / t.unit[model.states][conserved] ** 2, 0.0),
         lower=stage(t.lower, -np.inf, 0.0, 0.0),

@@ -23,7 +23,7 @@ from slsdist.systems.units import riccati_step
 # Costs over that of an infinite horizon, from the state that loses most.
 MATTERS = 1.05
 MATTERS_AT_A_GIVEN_HORIZON = 2.0  # whoever sets the horizon has weighed its cost in time
-GOOD_ENOUGH = 1.01
+GOOD_ENOUGH = 1.005
 NEGLIGIBLE = 1e-3  # a cost per natural unit of a state
 RUNAWAY = 1e11  # such a cost comes from an unstable mode with no actuator
 
@@ -116,7 +116,7 @@ class _Window:
         self.centre = centre
         states = segment_indices(system.state_offsets, members)
         self._states = states[~s.idle_states[states]]
-        self._judged = judged[owners(system.state_sizes)[self._states]]
+        self._judged = judged[owners(system.state_sizes)[self._states]] & ~s.faint_states[self._states]
         inputs = segment_indices(system.input_offsets, members)
         units = s.sizes().units
         self._unit = units[self._states]

@@ -13,7 +13,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from slsdist.arrays import Bools, Floats
+from slsdist.arrays import Bools, Floats, peak
 from slsdist.control.outlook import Outlook
 from slsdist.control.plan import PlanProblem
 from slsdist.control.request import StepRequest
@@ -21,6 +21,8 @@ from slsdist.control.rounds import Routine, Vote
 from slsdist.control.settings import MpcSettings
 from slsdist.control.steady import Steady, SteadyLayout, SteadyProblem
 
+ROUGHNESS = 2e-5  # of a steady state
+APPROACH = 1e-3  # of a miss
 AT_BOUND = 1e-4  # of a value
 OFFSET_GAIN = 0.3  # the share of a prediction's error that goes into the estimate
 
@@ -44,11 +46,13 @@ class Signals:
     """What a target must know of some buses.
 
     weighted, idle: (n,), the states that have a weight, and those on which nothing depends.
+    size: (n,), the natural size of each state.
     state_only, lower, upper: (k,), the linear constraints that have no input term, and the bounds of all.
     """
 
     weighted: Bools
     idle: Bools
+    size: Floats
     state_only: Bools
     lower: Floats
     upper: Floats
@@ -92,6 +96,7 @@ class Targeting(ABC):
         u = np.zeros_like(outlook.input_min)
         miss = np.zeros(len(request.x))
         steady = None
+        rest_tolerance: Floats | float = 0.0
         if outlook.steady:
             layout = self._layout
             holding = yield from self._steady_problem(request, outlook, disturbance)
@@ -102,6 +107,8 @@ class Targeting(ABC):
             miss = self._miss(outlook, targeted[-1], change[-1]) if steady.accurate else miss + np.nan
             x = x + (resting | ~targeted) * change
             u = u + steady.v[:, layout.u]
+            if self._mpc.terminal_set and self._mpc.target == "reachable":
+                rest_tolerance = yield from self._rest_tolerance(change[-1], targeted[-1], holding.push[-1, layout.x])
         ahead = (yield from self.dynamics(x[:-1], u[:-1])) + disturbance[:-1] + outlook.jumps[:-1]
         # A constraint on states alone is planned from the state before, to which the disturbance must be added.
         values = yield from self.constraints(np.vstack([ahead, x[:-1]]), np.vstack([0 * u[:-1], u[:-1]]))
@@ -113,6 +120,7 @@ class Targeting(ABC):
             disturbance=ahead - x[1:],
             input_bounds=(outlook.input_min[:-1] - u[:-1], outlook.input_max[:-1] - u[:-1]),
             state_bounds=(outlook.state_min[1:] - x[1:], outlook.state_max[1:] - x[1:]),
+            rest_tolerance=rest_tolerance,
         )
         return Target(x=x - request.origin, u=u, problem=problem, miss=miss, steady=steady)
 
@@ -131,6 +139,14 @@ class Targeting(ABC):
         limited |= _at_a_bound(steady.v[-1], problem.input_min[-1], problem.input_max[-1])
         anywhere = (yield Vote(np.array([float(limited)])))[0]
         return np.asarray(settled & plan_ends_there if anywhere else settled)
+
+    def _rest_tolerance(self, change: Floats, targeted: Bools, push: Floats) -> Routine[Floats]:
+        """(n,). The steady state is inexact, and one that a limit blocks may only ever be approached."""
+        size = self._signals.size
+        share = max(
+            ROUGHNESS * peak(change / size), ROUGHNESS * peak(push / size), APPROACH * peak(targeted * change / size)
+        )
+        return np.asarray((yield Vote(np.array([share])))[0] * size)
 
     def _miss(self, outlook: Outlook, targeted: Bools, change: Floats) -> Floats:
         if self._mpc.target == "reachable":

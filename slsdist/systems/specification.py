@@ -18,6 +18,8 @@ from slsdist.systems.terminal import cost_to_go, riccati_terminal
 from slsdist.systems.units import MAX_STEPS, Sizes, natural_sizes
 from slsdist.systems.weights import by_position, check_definite, checked_weight, positions_of, repeats
 
+FAINT = 1e-2  # a state's own weight, over what it costs a step later through the other states that it moves
+
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Cost:
@@ -204,6 +206,14 @@ class Specification:
         while ((more := matters @ abs(self._system.A) > 0) & ~matters).any():
             matters |= more
         return np.asarray(~matters)
+
+    @cached_property
+    def faint_states(self) -> Bools:
+        """(n,): those whose weight is only there to make the problem regular, as on the angles in frequency control."""
+        weight = self.Q.diagonal()
+        squared = self._system.A.multiply(self._system.A)
+        through_others = weight @ squared - weight * squared.diagonal()
+        return np.asarray((weight > 0) & (weight < FAINT * through_others))
 
     @cached_property
     def conserved_states(self) -> Bools:
