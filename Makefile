@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: run test test-lowest test-newest test-slow test-cluster lint docs test-install install clean
+.PHONY: run test test-lowest test-newest test-slow test-cluster mutate lint docs test-install install clean
 
 run: install  ## the paper's case study; pass options as ARGS="--mesh 8x8"
 	$(BIN)/slsdist run $(ARGS)
@@ -25,6 +25,11 @@ test-slow: $(VENV)/.dev  ## long tests: large cases, ANDES, the paper's 30 trial
 
 test-cluster: $(VENV)/.dev $(VENV)/mpi/openmpi $(VENV)/mpi/impi-rt  ## needs root and the packages that .ci/run lists
 	$(BIN)/pytest -m cluster $(ARGS)
+
+mutate: $(VENV)/.dev  ## deliberate bugs in the control logic that no test notices; it takes over an hour
+	$(BIN)/pip install --quiet --editable '.[mutate]'
+	$(BIN)/mutmut run $(ARGS)
+	$(BIN)/mutmut results | grep survived || true
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
@@ -57,4 +62,4 @@ $(VENV)/mpi/%: | $(BIN)/pip
 	$(BIN)/pip install --quiet --ignore-installed --no-warn-script-location --prefix $@ $*
 
 clean:
-	rm -rf $(VENV) build *.egg-info
+	rm -rf $(VENV) build mutants *.egg-info

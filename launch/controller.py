@@ -126,6 +126,7 @@ class Controller:
         self._mpc, self._resting = config.controller_settings().mpc, problem.specification.resting_input()
         self._no_reference = np.zeros(self.system.n)
         self._reference = self._asked = self._no_reference  # at the last step, and at the last evaluation
+        self._reference_changed = False  # at the last step
         self._inaccurate = 0
         self._robust_problem = None if config.mpc.disturbance_max is None else problem
         self._record: _Record | None = None
@@ -218,8 +219,8 @@ class Controller:
             self._warned.add(uncounted)
             warnings.warn(uncounted, RuntimeWarning, stacklevel=3)
         self._asked = now = self._no_reference if targets is None else targets[0]
-        changed = now is not self._reference and not np.array_equal(now, self._reference, equal_nan=True)
-        future = Future(targets, forecast, self._base, self._dispatched)
+        changed = self._differs(now)
+        future = Future(targets, forecast, self._base, self._dispatched, moving=changed and self._reference_changed)
         evaluation = self._runtime.evaluate(
             state if sensors else state - zero_for_nan(now), future, replan=replan or changed
         )
@@ -227,9 +228,15 @@ class Controller:
             raise ConvergenceError(message)
         return evaluation
 
+    def _differs(self, reference: Floats) -> bool:
+        """From that of the last step."""
+        return reference is not self._reference and not np.array_equal(reference, self._reference, equal_nan=True)
+
     def _commit(self, evaluation: Evaluation) -> Floats:
         self._runtime.commit(evaluation)
-        result, self._reference = evaluation.result, self._asked
+        result = evaluation.result
+        self._reference_changed = self._differs(self._asked)
+        self._reference = self._asked
         self.estimate = result.x + zero_for_nan(self._reference) if len(result.x) else None
         for news in self._runtime.warnings():
             if news not in self._warned:
@@ -261,7 +268,9 @@ class Controller:
         self._check_open()
         m = self.system.m
         self._runtime.reset(self._resting if last_input is None else as_vector(last_input, "last_input", m, "inputs"))
-        self.plan, self._reference = None, self._no_reference
+        self.plan = None
+        self._reference = self._no_reference
+        self._reference_changed = False
 
     def to_block(self, dt: float | bool = True, **names: Any) -> Any:
         """This controller as a discrete-time system of python-control, from x to u with no delay.

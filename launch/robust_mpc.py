@@ -6,9 +6,9 @@ import numpy as np
 import scipy.sparse as sp
 
 from slsdist.arrays import Floats, owners
-from slsdist.control.choice import FIR_HORIZONS
 from slsdist.control.local_models import Tracking
 from slsdist.control.settings import ControllerSettings
+from slsdist.control.survey import FIR_HORIZONS
 from slsdist.errors import InfeasibleError, InputError
 from slsdist.scenarios.scenario import Scenario
 from slsdist.settings.config import Config

@@ -23,7 +23,8 @@ if TYPE_CHECKING:
     from slsdist.synthesis.responses import FirResponse, InfiniteResponse, Response
     from slsdist.synthesis.two_step import synthesize_two_step
     from slsdist.systems.files import load_system
-    from slsdist.systems.specification import Constraints, Cost, LinearConstraint
+    from slsdist.systems.linear import LinearConstraint
+    from slsdist.systems.specification import Constraints, Cost
     from slsdist.systems.system import System
 
 __all__ = [
@@ -80,7 +81,8 @@ _HOMES = {
     "synthesis.two_step": ("synthesize_two_step",),
     "synthesis.responses": ("FirResponse", "InfiniteResponse", "Response"),
     "systems.files": ("load_system",),
-    "systems.specification": ("Constraints", "Cost", "LinearConstraint"),
+    "systems.specification": ("Constraints", "Cost"),
+    "systems.linear": ("LinearConstraint",),
     "systems.system": ("System",),
 }
 _NEED_POSIX = ("launch.api", "launch.controller", "records.learning", "records.run")

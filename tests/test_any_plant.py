@@ -126,8 +126,8 @@ def test_a_tracker_that_does_not_stabilize_is_avoided_or_else_warned_of():
     for asked in ({"sls.method": "lqr"}, {"locality": 2, "mpc.period": 5}):
         with pytest.warns(RuntimeWarning, match=r"does not stabilize .* 1\.2"):
             slsdist.Controller(system, processes=0, settings=asked).close()
-    for name, settings in (("layered", {}), ("layered", {"mpc.period": 5}), ("sls", {})):
-        run = slsdist.run(slsdist.Scenario(system, 60, initial_state=np.ones(4)), name, processes=0, settings=settings)
+    for name, asked in (("layered", {}), ("layered", {"mpc.period": 5}), ("sls", {})):
+        run = slsdist.run(slsdist.Scenario(system, 60, initial_state=np.ones(4)), name, processes=0, settings=asked)
         assert np.abs(run.x[-1]).max() < 1e-3 and "would not stabilize" in " ".join(run.summary["choices"])
 
 

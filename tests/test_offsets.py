@@ -25,7 +25,7 @@ def loop(system, plant, x, steps, name="lqr", asked=None, **made):
             for step in range(steps):
                 u = controller.step(x, **(asked(step) if callable(asked) else asked or {}))
                 x = system.A @ x + system.B @ u + plant(step, x, u)
-    return x, [str(each.message) for each in said]
+    return x, [str(each.message) for each in said if each.category is RuntimeWarning]
 
 
 def nothing(*_):

@@ -101,7 +101,7 @@ def test_the_released_names_and_arguments_remain():
     assert set(released["settings"]) <= set(known_keys(Config))
 
 
-@pytest.mark.parametrize("folder", ["format-1", "format-2"])
+@pytest.mark.parametrize("folder", ["format-1", "format-2", "format-3"])
 def test_stored_runs_open_and_repeat(folder):
     for name in ("grid-run", "plant-run"):
         shutil.copytree(STORED.parent / folder / name, name)

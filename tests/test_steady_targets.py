@@ -159,6 +159,25 @@ def test_a_speed_is_held_though_the_position_never_rests(name, settings):
     assert result.states[-1, 1] == pytest.approx(2, abs=1e-3) and not result.summary["warnings"]
 
 
+@pytest.mark.parametrize("name", ["dlmpc", "central-mpc"])
+def test_a_heater_that_cannot_cool_stays_off(name):
+    room = Problem(np.array([[0.95]]), np.array([[0.1]]), [1], [1], np.ones(1), 0.01, np.zeros(1))
+    result, said = run(replace(room, load=np.array([0.2]), limits={"input_min": 0.0}), name, {}, steps=5)
+    assert said == [(0, pytest.approx(4.0, abs=1e-3))] and result.u.max() < 1e-4
+
+
+def test_a_reference_on_the_move_keeps_its_speed_in_a_run_and_in_a_loop():
+    car = slsdist.System([[1, 0.1], [0, 1]], [[0], [0.1]], 2)
+    ramp = {step: [0.1 * step, 1.0] for step in range(40)}
+    scenario = slsdist.Scenario(car, 40, initial_state=[0, 1], setpoints=ramp)
+    with warnings.catch_warnings(action="ignore"):  # its first step looks like one that is to last
+        result = slsdist.run(scenario, "lqr")
+        with slsdist.Controller(scenario, "lqr") as controller:
+            inputs = [controller.step(result.states[step], reference=ramp[step]) for step in range(40)]
+    np.testing.assert_allclose(inputs, result.u, atol=1e-9)
+    assert np.abs(result.x[39]).max() < 0.05  # aiming at rest, it would lag by 1.7
+
+
 def test_cars_with_a_cost_on_their_gap_hold_a_speed_too():
     A, B = np.kron(np.eye(2), [[1, 0.1], [0, 1]]), np.kron(np.eye(2), [[0], [0.1]])
     Q = np.diag([0, 1.0, 0, 1]) + np.outer([1, 0, -1, 0], [1, 0, -1, 0])

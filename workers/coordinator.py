@@ -57,7 +57,14 @@ def future_of(scenario: Scenario, step: int, horizon: int) -> Future:
         reference = np.array([scenario.reference(step + k) for k in range(1 + horizon * scenario.preview)])
     if (forecast := scenario.forecast) is not None:
         disturbance = forecast[min(step, forecast.shape[0] - 1) : step + horizon + 1].toarray()
-    return Future(reference, disturbance, scenario.base, dispatched=scenario.grid is not None)
+    moving = all(_reference_changes(scenario, each) for each in (step, step - 1))
+    return Future(reference, disturbance, scenario.base, dispatched=scenario.grid is not None, moving=moving)
+
+
+def _reference_changes(scenario: Scenario, step: int) -> bool:
+    if step not in scenario.setpoints:
+        return False
+    return not np.array_equal(scenario.reference(step), scenario.reference(step - 1), equal_nan=True)
 
 
 def _change_plant(recorder: Recorder, step: int) -> None:

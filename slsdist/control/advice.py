@@ -9,7 +9,7 @@ import numpy as np
 from slsdist.arrays import Floats, peak
 from slsdist.control.baselines import CentralMpcLaw, Lqr
 from slsdist.control.central import CentralMpc
-from slsdist.control.choice import MAX_LOCALITY, PatchSurvey, choose, cost_ratio
+from slsdist.control.choice import MAX_LOCALITY, choose
 from slsdist.control.controllers import CONTROLLERS
 from slsdist.control.exact_locality import fir_limits, plan_limits
 from slsdist.control.layered import DistributedMpc
@@ -18,6 +18,7 @@ from slsdist.control.request import StepRequest
 from slsdist.control.rounds import run_alone
 from slsdist.control.settings import ControllerSettings, NetworkSettings
 from slsdist.control.stopping import is_accurate
+from slsdist.control.survey import PatchSurvey, cost_ratio
 from slsdist.errors import InfeasibleError, SlsdistError, listing
 from slsdist.systems.locality import Patches, neighbourhood
 from slsdist.systems.riccati import patch_riccati

@@ -70,9 +70,8 @@ class Lqr(_Following):
             (specification.R_feedback, u, u),
         )
         A, B, Q, R = (rescaled(*each).toarray() for each in natural)
-        self._gain: Floats = (
-            _riccati_gain(A, B, Q, R, conserves=bool(specification.conserved_states.any())) * u[:, None] / x
-        )
+        conserves = settings.mpc.target == "reachable" and bool(specification.conserved_states.any())
+        self._gain: Floats = _riccati_gain(A, B, Q, R, conserves=conserves) * u[:, None] / x
 
     def wanted(self, request: StepRequest) -> tuple[Floats, None]:
         if target := self.target(request):

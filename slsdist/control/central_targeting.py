@@ -14,6 +14,7 @@ from slsdist.systems.system import System
 from slsdist.systems.units import rescaled
 
 TIE_BREAK = 1e-10  # a weight on everything, in natural units, so that the smallest of several steady states wins
+ON_BOUND = 1e-8
 
 
 class CentralTargeting(Targeting):
@@ -102,4 +103,9 @@ class CentralTargeting(Targeting):
         status, result = solver.solve(), solver.result
         if status != piqp.PIQP_SOLVED and not max(result.info.primal_res, result.info.dual_res) < 1e-8:
             return None
-        return np.asarray(whole @ result.x * amplitude * self._units)
+        found = whole @ result.x
+        if self._mpc.target == "reachable":  # an interior-point method stops just short of a bound
+            found = np.where(
+                np.abs(found - lower) < ON_BOUND, lower, np.where(np.abs(found - upper) < ON_BOUND, upper, found)
+            )
+        return np.asarray(found * amplitude * self._units)

@@ -4,9 +4,9 @@ import numpy as np
 import scipy.sparse as sp
 
 from slsdist.arrays import owners
-from slsdist.control.choice import FIR_HORIZONS
 from slsdist.control.local_models import LocalModels
 from slsdist.control.settings import ControllerSettings
+from slsdist.control.survey import FIR_HORIZONS
 from slsdist.synthesis.fir import column_cost, silent_entries
 from slsdist.synthesis.localized import pieces
 from slsdist.synthesis.robust import best_column

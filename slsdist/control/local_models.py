@@ -10,8 +10,9 @@ from slsdist.arrays import Floats, Ints, Sparse, owners, segment_indices
 from slsdist.control.region import Cutter, Dynamics, Region
 from slsdist.control.steady import needs_wider_system, wider_system
 from slsdist.synthesis.responses import FirResponse
+from slsdist.systems.linear import LinearRows
 from slsdist.systems.locality import neighbourhood
-from slsdist.systems.specification import LinearRows, Specification, bound_sizes
+from slsdist.systems.specification import Specification, bound_sizes
 from slsdist.systems.system import System
 from slsdist.systems.terminal import HOPS as TERMINAL_HOPS
 from slsdist.systems.units import Sizes, natural_sizes

@@ -21,12 +21,14 @@ class Future:
 
     reference: (k, n), NaN for a state with no target. disturbance: (k, n). Either may be None.
     base: (n,), the operating point. dispatched: whether this is a grid.
+    moving: whether the reference has changed at this step and at the one before.
     """
 
     reference: Floats | None
     disturbance: Floats | None
     base: Floats
     dispatched: bool
+    moving: bool = False
 
     @property
     def setpoint(self) -> Floats:
@@ -104,6 +106,8 @@ def make_outlook(
     if reachable:
         settled_from = min(rows, _settled_from(np.hstack([targets, setpoints, state_min, state_max])))
         constant = settled_from == 0
+        if future.moving and given is not None and len(given) == 1:  # it is held only for want of a preview
+            settled_from = rows
         # On a grid the dispatch keeps the setpoint, but it knows nothing of a load that is forecast to last.
         lasting = settled_from < rows and bool(disturbance[-1].any())
         steady = always_steady or (lasting if future.dispatched else moves or pushed)

@@ -182,9 +182,9 @@ def steady_layout(models: Sequence[BusModel], mpc: MpcSettings) -> SteadyLayout:
 
 def _acts_on_others(patch: Patch) -> Floats:
     """1 for each of the bus's [v; z] that appears in another bus's equations."""
-    others = np.vstack([np.delete(patch.dynamics, patch.own_states, axis=0), patch.ring]).any(axis=0)
+    others = np.abs(np.vstack([np.delete(patch.dynamics, patch.own_states, axis=0), patch.ring])).sum(axis=0)
     own_inputs = np.repeat(patch.members == patch.bus, patch.input_sizes)
-    return np.r_[others[patch.n :][own_inputs], others[patch.own_states]].astype(np.float64)
+    return np.asarray(np.sign(np.r_[others[patch.n :][own_inputs], others[patch.own_states]]))
 
 
 def _own_inputs(patch: Patch) -> int:

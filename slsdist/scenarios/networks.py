@@ -11,7 +11,8 @@ from slsdist.scenarios.scenario import Scenario
 from slsdist.settings.config import Config
 from slsdist.systems.files import load_system
 from slsdist.systems.limits import check_size
-from slsdist.systems.specification import Constraints, Cost, LinearConstraint
+from slsdist.systems.linear import LinearConstraint
+from slsdist.systems.specification import Constraints, Cost
 from slsdist.systems.system import System
 
 PLATOON_DT = 0.5  # seconds

@@ -10,7 +10,8 @@ from slsdist.errors import InputError
 from slsdist.grids.swing import SwingGrid
 from slsdist.grids.tables import read_bus_table
 from slsdist.settings.config import Config
-from slsdist.systems.specification import Constraints, LinearConstraint
+from slsdist.systems.linear import LinearConstraint
+from slsdist.systems.specification import Constraints
 
 
 def bus_parameters(grid: SwingGrid, config: Config) -> tuple[SwingGrid, Floats, int]:
