@@ -50,7 +50,8 @@ def random() -> None:
         plant.setdefault("noise", np.random.default_rng(seed).normal(0, 0.01, (60, len(plant["x0"]))))
         for name, found in ratios.items():
             scenario = scenario_of(in_other_units(plant, seed), noisy=name == "layered")
-            found.append(slsdist.run(scenario, name, processes=0).cost / mpc_cost(plant, noisy=name == "layered"))
+            run = slsdist.run(scenario, name, processes=0, settings={"mpc.tail": 0})  # as in the reference
+            found.append(run.cost / mpc_cost(plant, noisy=name == "layered"))
     for name, found in ratios.items():
         worst = np.sort(found)[-4:].round(4)
         print(f"{name}: median {statistics.median(found):.4f}, least {min(found):.4f}, worst {worst}")

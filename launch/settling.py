@@ -30,10 +30,13 @@ def settle(scenario: Scenario, config: Config, tracker: Response | None, check_r
 
 
 def terminal_cost(scenario: Scenario, config: Config, period: int) -> TerminalCost:
-    """A terminal set, or a terminal cost that was asked for, leaves nothing to choose."""
+    """A terminal set, or a terminal cost that was asked for, leaves nothing to choose.
+
+    The model of real machines holds each imbalance constant, which is true only for a short time. So they get no tail.
+    """
     mpc = config.mpc
     asked_for = scenario.specification.terminal_given or mpc.terminal_set or mpc.cost_to_go or mpc.tail is not None
-    if asked_for or not config.law.plans():
+    if asked_for or scenario.study or not config.law.plans():
         return TerminalCost(mpc.tail or 0, mpc.cost_to_go)
     return choose_terminal_cost(
         _plants(scenario),

@@ -51,7 +51,8 @@ def test_layered_has_the_independent_cost_under_noise(name):
 def test_so_do_random_networks(seed, family):
     plant = family(seed)
     for controller in ("dlmpc", "central-mpc"):
-        run = slsdist.run(scenario_of(in_other_units(plant, seed)), controller, processes=0)
+        no_tail = {"mpc.tail": 0}  # as in the oracle
+        run = slsdist.run(scenario_of(in_other_units(plant, seed)), controller, processes=0, settings=no_tail)
         assert run.cost == pytest.approx(mpc_cost(plant), rel=1e-2)
 
 

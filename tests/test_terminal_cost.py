@@ -124,7 +124,7 @@ def test_where_it_does_not_matter_the_plan_is_as_it_was(problem):
 
 
 @pytest.mark.parametrize(
-    ("given", "gain", "added"), [(False, 0.06, False), (False, 0.04, True), (True, 0.04, False), (True, 0.01, True)]
+    ("given", "gain", "added"), [(False, 0.07, False), (False, 0.055, True), (True, 0.04, False), (True, 0.01, True)]
 )
 def test_the_loss_that_calls_for_a_tail_and_the_tail_that_mends_it(given, gain, added):
     problem = Problem(np.eye(1), np.full((1, 1), gain), [1], [1], np.ones(1), 1.0, np.ones(1))
@@ -133,7 +133,7 @@ def test_the_loss_that_calls_for_a_tail_and_the_tail_that_mends_it(given, gain, 
         k = finite_gain(problem, horizon).item()
         return (1 + k**2) / (1 - (1 + gain * k) ** 2) / riccati(problem)[0].item()
 
-    assert (loss(20) > (2.0 if given else 1.05)) == added
+    assert (loss(20) > (2.0 if given else 1.02)) == added
     u, controller = first_step(problem, "central-mpc", **({"mpc.horizon": 20} if given else {}))
     length = next(T for T in (20, 40, 80, 160, 320) if loss(T) <= 1.005) if added else 20
     assert u == pytest.approx(finite_gain(problem, length)[0], rel=1e-6)

@@ -21,7 +21,7 @@ from slsdist.systems.system import System
 from slsdist.systems.units import riccati_step
 
 # Costs over that of an infinite horizon, from the state that loses most.
-MATTERS = 1.05
+MATTERS = 1.02  # an active constraint can make the loss several times as large
 MATTERS_AT_A_GIVEN_HORIZON = 2.0  # whoever sets the horizon has weighed its cost in time
 GOOD_ENOUGH = 1.005
 NEGLIGIBLE = 1e-3  # a cost per natural unit of a state
