@@ -132,8 +132,12 @@ def test_a_plant_with_no_steady_state_is_told_so(name):
         assert slsdist.run(scenario, name, processes=0, settings=limited).u[0] == pytest.approx(-0.5, abs=1e-3)
 
 
-def test_a_terminal_set_ends_a_thousandth_of_the_miss_from_a_blocked_steady_state():
-    made = {"cost": Cost(Q=100, R=1), "constraints": Constraints(state_max=1.0), "settings": {"mpc.terminal_set": True}}
-    with slsdist.Controller(PLAIN, "central-mpc", **made) as controller, warnings.catch_warnings(action="ignore"):
-        controller.step([0.0], reference=[10.0])
-        assert controller.plan.x[-1] == pytest.approx(1.0 + 9e-3, abs=1e-5)
+def test_a_terminal_set_may_end_a_thousandth_of_the_miss_from_a_blocked_steady_state():
+    made = {"cost": Cost(Q=100, R=1), "constraints": Constraints(input_max=1.0), "settings": {"mpc.terminal_set": True}}
+    short = 5 * 0.8**30  # of the steady state at 5, after 30 steps at the bound
+    with slsdist.Controller(slsdist.System([[0.8]], [[1.0]]), "central-mpc", **made) as controller:
+        with pytest.raises(slsdist.InfeasibleError, match="terminal set"):
+            controller.step([0.0], reference=[5 + 0.8 * 1_000 * short])
+        with pytest.warns(RuntimeWarning, match="can rest at 5,"):
+            controller.step([0.0], reference=[5 + 1.2 * 1_000 * short])
+        assert controller.plan.x[-1] == pytest.approx(5 - short, abs=2e-3)
