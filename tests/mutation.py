@@ -1,7 +1,7 @@
 """A pytest plugin for `make mutate`, which has thousands of mutants to try.
 
 It leaves out the tests that start processes, tries one case of every test before a second of any, and gives each mutant
-only so long. So a survivor may be one that a longer run would have caught.
+only so much CPU time. So a survivor may be one that a longer run would have caught.
 """
 
 import os
@@ -25,13 +25,13 @@ def pytest_collection_modifyitems(config, items):
 
     items.sort(key=turn)
     if "__mutmut_" in os.environ.get("MUTANT_UNDER_TEST", ""):
-        config.stash[_DEADLINE] = time.monotonic() + SECONDS
+        config.stash[_DEADLINE] = time.process_time() + SECONDS
 
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_runtest_protocol(item):
     """A true result says that the test has been dealt with."""
-    return time.monotonic() > item.config.stash.get(_DEADLINE, float("inf")) or None
+    return time.process_time() > item.config.stash.get(_DEADLINE, float("inf")) or None
 
 
 @pytest.fixture(autouse=True)

@@ -85,7 +85,7 @@ ROOMS = Problem(
 @pytest.mark.parametrize("name", ["lqr", "sls"])
 def test_the_steady_state_meets_each_kind_of_limit(name):
     on_x, on_u = np.array([1.0, 0, -0.5]), np.array([0, 0.7])
-    for absolute, sign in ((True, 1), (False, -1)):
+    for absolute, sign in ((True, 1), (True, -1), (False, -1)):
         problem = replace(ROOMS, row=(on_x, on_u, 1.0))
         edge = sign * (1.0 - (not absolute) * on_x @ np.nan_to_num(ROOMS.reference))
         row = LinearConstraint(
@@ -102,6 +102,33 @@ def test_the_steady_state_meets_each_kind_of_limit(name):
         0,
         pytest.approx(2 - 200 / (2 * 400), abs=1e-3),
     )
+
+
+@pytest.mark.parametrize("name", ["lqr", "dlmpc"])
+def test_a_plant_at_its_steady_state_is_held_there_against_a_fixed_load(name):
+    x, u = steady_state(ROOMS)
+    np.testing.assert_allclose(slsdist.run(replace(ROOMS, x0=x).scenario(1), name, processes=0).u[0], u, atol=1e-4)
+
+
+def test_a_weighted_state_with_no_target_follows_the_steady_state_of_a_moving_reference():
+    follower = slsdist.System([[0.5, 0], [1, 0.5]], [[1.0], [0]], 2)
+    with slsdist.Controller(follower, "lqr") as controller:
+        assert controller.step([2.0, 4.0], reference=[[2, np.nan], [3, np.nan]]) == pytest.approx(1.0)
+
+
+def test_a_robust_steady_state_keeps_clear_of_each_limit_by_the_whole_tube():
+    response = slsdist.synthesize(PLAIN, 10)
+    on_x, on_u = (0.1 * sum(abs(tap.toarray().item()) for tap in taps) for taps in (response.phi_x, response.phi_u))
+    mixed = LinearConstraint(states={0: [1]}, inputs={0: [2]}, lower=-2, upper=2, absolute=True)
+    limits = [
+        (Constraints(input_max=1.0), 2 * (1 - on_u)),
+        (Constraints(state_max=1.0, absolute=True), 1 - on_x),
+        (Constraints(linear=[mixed]), (2 - on_x - 2 * on_u) / 2),
+    ]
+    for (constraints, rest), sign in zip(limits, (1, -1, 1), strict=True):
+        scenario = slsdist.Scenario(PLAIN, 1, setpoints={0: [sign * 5.0]}, constraints=constraints)
+        found = can_rest_at(scenario, "dlmpc", **{"mpc.disturbance_max": 0.1, "sls.horizon": 10})
+        assert found[1] == pytest.approx(sign * rest, abs=1e-4)
 
 
 def test_an_older_configuration_names_what_the_input_and_state_bounds_allow():

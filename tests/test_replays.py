@@ -147,6 +147,7 @@ def brings_a_plan(limits, reference, delay, error_for):
     """Follows a plan for some steps, and is then that far from it. `error_for` is given the plan from there on."""
     age = 2 + delay
     with layered({"mpc.delay": delay}, constraints=limits) as controller, warnings.catch_warnings(action="ignore"):
+        controller.step(np.zeros(2))  # so that the plan is not that of step 0
         controller.step(np.zeros(2), reference=reference)
         plan = controller.plan
         for step in range(1, age):
@@ -193,6 +194,15 @@ def test_an_alarm_comes_just_when_a_twentieth_of_a_bound_is_clipped():
             return np.linalg.solve(first_correction(), [8.0 - u[0, 0] + share * 0.05 * 8.0, 0])
 
         assert brings_a_plan(Constraints(input_max=8.0), np.array([1.0, 1.0]), 0, error_for) == (share > 1)
+
+
+def test_no_alarm_comes_on_the_plan_itself_up_to_its_last_step():
+    with layered({}, constraints=Constraints(state_max=4.5)) as controller:
+        controller.step(np.array([4.0, -4.0]))
+        plan = controller.plan
+        inputs = [controller.step(x) for x in plan.x[1:12]]
+    assert controller.plan is plan
+    np.testing.assert_allclose(inputs, plan.u[1:], atol=1e-9)
 
 
 def test_an_input_that_a_delayed_plan_saturates_stays_saturated_for_just_those_steps():

@@ -9,6 +9,7 @@ import scipy.linalg
 
 import slsdist
 from slsdist import Cost
+from slsdist.control.tail import _nearest
 from slsdist.systems.doubling import RiccatiSteps, closed_loop_cost
 from tests.awkward import Problem, dead_time, four_tanks
 from tests.support import arrays, assert_same_bits, cli, summary
@@ -139,6 +140,14 @@ def test_the_loss_that_calls_for_a_tail_and_the_tail_that_mends_it(given, gain, 
     assert u == pytest.approx(finite_gain(problem, length)[0], rel=1e-6)
     said = f"planning {length - 20} steps further, because plans of 20 steps would cost up to {loss(20):.3g} times"
     assert [said in text for text in controller.choices] == [True] * added
+
+
+def test_a_window_holds_the_nearest_buses_that_fit_and_every_neighbour_of_its_centre():
+    def chain(size):
+        return slsdist.System(np.kron(np.eye(9) + np.eye(9, k=1), np.eye(size)), np.eye(9 * size), size)
+
+    assert _nearest(chain(2), 4, 10).tolist() == [2, 3, 4, 5, 6]
+    assert _nearest(chain(20), 4, 10).tolist() == [3, 4, 5]
 
 
 def test_layered_gets_a_tail_for_the_end_of_the_plan_that_it_follows():
