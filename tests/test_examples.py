@@ -70,7 +70,8 @@ def model_error(names):
 
 
 def pendulums(names):
-    first_input = mpc(names["model"], 20, 1.0, 0.01, -9.0, 9.0)
+    assert "20 steps" in names["controller"].choices[0]  # the tail, on top of the horizon of 20
+    first_input = mpc(names["model"], 40, 1.0, 0.01, -9.0, 9.0)
     x = np.kron(np.linspace(-0.6, 0.6, 5), [1, 0])
     for _ in range(120):
         x = solve_ivp(names["pendulums"], (0, 0.05), x, args=(first_input(x),)).y[:, -1]
