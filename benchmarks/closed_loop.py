@@ -18,7 +18,8 @@ import psutil
 
 def run(*arguments: str, sample_every: float | None = None) -> dict:
     """The run's summary, seconds and final state's size, and the peak PSS in MiB in all and of each worker."""
-    total, workers = 0.0, {}
+    total = 0.0
+    workers = {}
     with tempfile.TemporaryDirectory() as out:
         command = [sys.executable, "-m", "slsdist", "run", *arguments, "--out", out]
         began = time.perf_counter()
@@ -58,7 +59,8 @@ def processes() -> None:
 def large() -> None:
     """The smallest grid runs first and last, to show how far the machine's speed has drifted."""
     for mesh, pause in (("32x32", 0.2), ("100x100", 0.5), ("250x400", 1), ("32x32", 0.2)):
-        describe(s := run("--mesh", mesh, "--processes", "2", sample_every=pause))
+        s = run("--mesh", mesh, "--processes", "2", sample_every=pause)
+        describe(s)
         parts = {part: 1e3 * s[f"{part}_cpu_seconds"] / s["buses"] for part in ("synthesis", "online", "coordinator")}
         print(f"  CPU per bus {sum(parts.values()):.2f} ms:", ", ".join(f"{k} {v:.2f}" for k, v in parts.items()))
         print("  iterations of the plans:", [plan["iterations"] for plan in s["plans"]], flush=True)

@@ -19,7 +19,9 @@ STORED = Path(__file__).parent.parent / "tests" / "data" / "scenarios"
 
 
 def stored(settings: dict[str, Any]) -> None:
-    expected, ratios, plans = json.loads((STORED / "expected.json").read_text()), [], []
+    expected = json.loads((STORED / "expected.json").read_text())
+    ratios = []
+    plans = []
     for path in sorted(STORED.glob("mesh25-*.json")):
         run = slsdist.run(slsdist.load_scenario(path), processes=0, settings=settings)
         ratios.append(run.cost / expected[path.stem]["central_mpc"] if run.status == "completed" else float("inf"))

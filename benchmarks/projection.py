@@ -5,13 +5,16 @@ Usage: python benchmarks/projection.py SCALING/results.json PROCESSES/results.js
 
 import json
 import sys
+from operator import itemgetter
 from pathlib import Path
 
 import numpy as np
 from scipy.optimize import nnls
 
 # Assumed, not measured: a round trip's share of latency, and what one worker gets of the network.
-LATENCY_SECONDS, BYTES_PER_SECOND, PEERS = 50e-6, 1.25e9 / 32, 6
+LATENCY_SECONDS = 50e-6
+BYTES_PER_SECOND = 1.25e9 / 32
+PEERS = 6
 CLUSTERS = [(100_000, 64), (100_000, 256), (1_000_000, 256), (1_000_000, 1_024), (1_000_000, 4_096)]
 
 
@@ -26,7 +29,8 @@ def main(*paths: str) -> None:
     points = [p for path in paths for p in json.loads(Path(path).read_text())["points"]]
     points = [p for p in points if (p["locality"], p["horizon"], p["row_step"], p["budget"]) == (2, 20, "osqp", 40)]
     packed = [p for p in points if p["processes"]]
-    buses, workers = (lambda p: p["buses"]), (lambda p: p["workers"])
+    buses = itemgetter("buses")
+    workers = itemgetter("workers")
 
     def frames(p: dict) -> float:
         return p["frames_per_bus"] * p["buses"]

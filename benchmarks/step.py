@@ -12,7 +12,9 @@ import slsdist
 
 def overhead(scenario: slsdist.Scenario, name: str) -> tuple[float, float]:
     """The CPU seconds of a plan, and what the steps took beyond their plans as a share of that."""
-    x, whole, planning = scenario.first_state(), 0.0, 0.0
+    x = scenario.first_state()
+    whole = 0.0
+    planning = 0.0
     with slsdist.Controller(scenario, name, processes=0) as controller:
         for step in range(scenario.steps):
             start = time.process_time()

@@ -16,7 +16,8 @@ from scipy.sparse.csgraph import shortest_path
 
 import slsdist
 
-HORIZON, LOCALITY = 10, 2
+HORIZON = 10
+LOCALITY = 2
 
 
 def timed(work, repeats: int) -> tuple[float, float]:
@@ -45,7 +46,8 @@ def in_cvxpy(system: slsdist.System, *, form: str, solver: str) -> float:
 
     def response(mask: np.ndarray) -> tuple[cp.Expression, cp.Expression]:
         if form == "lean":
-            entries, placing = cp.Variable(mask.sum()), sp.eye_array(mask.size, format="csc")[:, mask.ravel()]
+            entries = cp.Variable(mask.sum())
+            placing = sp.eye_array(mask.size, format="csc")[:, mask.ravel()]
             return cp.reshape(placing @ entries, mask.shape, order="C"), cp.sum_squares(entries)
         matrix = cp.Variable(mask.shape)
         zeros = [matrix[~mask]] if form == "matrices" else [matrix[i, j] for i, j in np.argwhere(~mask)]

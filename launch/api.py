@@ -131,7 +131,8 @@ def run(
         if config.simulation.has_errors or config.simulation.model not in ("linear", EXTERNAL):
             raise InputError("Both plant= and [simulation] give the plant's dynamics. Keep one.")
         config = config.model_copy(update={"simulation": config.simulation.model_copy(update={"model": EXTERNAL})})
-    path, starter = None if out is None else Path(out), launcher_from(launcher, launcher_options)
+    path = None if out is None else Path(out)
+    starter = launcher_from(launcher, launcher_options)
     result = execute(
         with_overrides(scenario, config), config, path, starter, plant, overwrite=overwrite, tracker=tracker
     )
@@ -152,7 +153,8 @@ def execute(
 ) -> Run:
     """Run quietly, in a directory that is thrown away unless `out` names one."""
     launcher = launcher or LocalLauncher()
-    plant, set_up = make_plant(scenario, config, dynamics), preflight(scenario, config, launcher, tracker)
+    plant = make_plant(scenario, config, dynamics)
+    set_up = preflight(scenario, config, launcher, tracker)
     with contextlib.ExitStack() as stack:
         path = (out or Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="slsdist-run-")))).absolute()
         check_available(path, overwrite=overwrite)

@@ -49,7 +49,10 @@ class _Steps:
         reset: Callable[[], None],
         inputs: int,
     ) -> None:
-        self._evaluate, self._commit, self._reset, self._inputs = evaluate, commit, reset, inputs
+        self._evaluate = evaluate
+        self._commit = commit
+        self._reset = reset
+        self._inputs = inputs
         self._taken = -1
         self._outputs: dict[bytes, Floats] = {}
         self._latest: tuple[bytes, Evaluation] | None = None
@@ -66,7 +69,9 @@ class _Steps:
     def update(self, _: float, state: Floats, x: Floats, params: Any) -> Floats:
         self._go_to(state)
         self._commit(self._evaluated(x))
-        self._taken, self._outputs, self._latest = self._taken + 1, {}, None
+        self._taken = self._taken + 1
+        self._outputs = {}
+        self._latest = None
         return np.array([float(self._taken)])
 
     def _evaluated(self, x: Floats) -> Evaluation:
@@ -84,4 +89,6 @@ class _Steps:
                 "with its state starting at 0."
             )
         self._reset()
-        self._taken, self._outputs, self._latest = 0, {}, None
+        self._taken = 0
+        self._outputs = {}
+        self._latest = None

@@ -13,13 +13,16 @@ from slsdist.settings.config import Config
 from slsdist.settings.controller import DroopTable, SlsTable
 from slsdist.settings.network import NetworkTable
 
-FIRST_GAIN, GAINS = 0.125, (2**-10, 2.0)
+FIRST_GAIN = 0.125
+GAINS = (2**-10, 2.0)
 
 
 def for_controller(config: Config, name: str) -> Config:
     """Without the settings that cannot touch it. So a centralized baseline has perfect links, and no delay."""
     config = config.model_copy(update={"controller": name}).meaning(())
-    law, network, mpc = config.law, config.network, config.mpc
+    law = config.law
+    network = config.network
+    mpc = config.mpc
     if not law.tracks:
         network = network.model_copy(update={"delay": 0.0, "actuation_delay": 0})
     if not (law.distributed() and (law.plans() or law.tracks)):

@@ -115,15 +115,20 @@ class Controller:
         config = configure(problem, settings, controller=controller, processes=processes, logged=out is not None)
         if config.realtime.paced or config.outages:
             raise InputError("A Controller is paced and disturbed by your own loop. Remove realtime.paced and outages.")
-        problem, starter = with_overrides(problem, config), launcher_from(launcher, launcher_options)
+        problem = with_overrides(problem, config)
+        starter = launcher_from(launcher, launcher_options)
         set_up = preflight(
             problem, config.model_copy(update={"simulation": SimulationTable(model=EXTERNAL)}), starter, tracker
         )
-        self.system, self.choices, config = problem.system, tuple(set_up.reasons), set_up.config
+        self.system = problem.system
+        self.choices = tuple(set_up.reasons)
+        config = set_up.config
         self.plan: Plan | None = None
         self.estimate: Floats | None = None
-        self._base, self._dispatched = problem.base, problem.grid is not None
-        self._mpc, self._resting = config.controller_settings().mpc, problem.specification.resting_input()
+        self._base = problem.base
+        self._dispatched = problem.grid is not None
+        self._mpc = config.controller_settings().mpc
+        self._resting = problem.specification.resting_input()
         self._no_reference = np.zeros(self.system.n)
         self._reference = self._asked = self._no_reference  # at the last step, and at the last evaluation
         self._reference_changed = False  # at the last step
@@ -149,7 +154,8 @@ class Controller:
                 directory = stack.enter_context(new_run(problem, set_up, Path(out).absolute()))
                 recorder = Recorder(problem, set_up, directory, starter, send_plans=True)
                 stack.enter_context(recorder.recording())
-                self._runtime, self._record = recorder.runtime, _Record(recorder)
+                self._runtime = recorder.runtime
+                self._record = _Record(recorder)
                 stack.callback(self._record.finish)
             self._runtime.reset(problem.first_input())
             self._runtime.start()
@@ -209,7 +215,8 @@ class Controller:
         replan: bool = False,
     ) -> Evaluation:
         self._check_open()
-        n, rows = self.system.n, self._mpc.horizon + self._mpc.delay + 1
+        n = self.system.n
+        rows = self._mpc.horizon + self._mpc.delay + 1
         sensors = self.system.sensors
         state = as_vector(x, "x", len(sensors.noise) if sensors else n, "sensors" if sensors else "states")
         targets = None if reference is None else as_rows(reference, "reference", n, gaps=not self._dispatched)[:rows]
@@ -338,7 +345,8 @@ class _Record:
         self._reference = np.zeros(recorder.scenario.system.n)
 
     def add(self, evaluation: Evaluation, reference: Floats) -> None:
-        recorder, x = self._recorder, evaluation.result.x if len(evaluation.result.x) else evaluation.request.x
+        recorder = self._recorder
+        x = evaluation.result.x if len(evaluation.result.x) else evaluation.request.x
         if not np.array_equal(reference, self._reference, equal_nan=True):
             self._setpoints[evaluation.request.step] = self._reference = reference
         if self._last is None:

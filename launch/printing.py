@@ -78,7 +78,9 @@ def progress_bar(total: int, unit: str) -> Iterator[Callable[[int, str], None]]:
         transient=True,
         disable=not console.is_terminal,
     )
-    task, due, shown = bar.add_task("", total=total), 0.0, ""
+    task = bar.add_task("", total=total)
+    due = 0.0
+    shown = ""
 
     def update(done: int, phase: str) -> None:
         nonlocal due, shown
@@ -89,7 +91,8 @@ def progress_bar(total: int, unit: str) -> Iterator[Callable[[int, str], None]]:
             if console.is_terminal:
                 bar.update(task, completed=done, description=phase, refresh=True)
             elif shown != (text := f"{unit} {done}/{total}: {phase}"):  # a long queue must not fill a log
-                remark(shown := text)
+                shown = text
+                remark(text)
 
     with bar:
         yield update

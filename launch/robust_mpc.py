@@ -17,7 +17,7 @@ from slsdist.synthesis.demands import disturbance_bounds
 from slsdist.synthesis.fir import fir_column, silent_entries
 from slsdist.synthesis.localized import pieces
 from slsdist.synthesis.nearly_local import nearly_local_response
-from slsdist.synthesis.responses import FirResponse
+from slsdist.synthesis.responses import FirResponse, estimate_bounds
 from slsdist.systems.actuation import can_settle_alone, is_shielded
 from slsdist.systems.dropped import Box, dropped_bounds
 
@@ -42,7 +42,7 @@ def robust_tracking(scenario: Scenario, config: Config, given: FirResponse | Non
         config, response = _own_tracker(scenario, config)
     else:
         response = dataclasses.replace(given, system=system)
-    if (bounds := response._amplified(disturbances + dropped)) is None:
+    if (bounds := estimate_bounds(response, disturbances + dropped)) is None:
         remedy = "Synthesize it for this plant" if given else "Raise the locality or sls.horizon"
         raise InfeasibleError(
             f"Robust MPC has no tube at locality {config.locality}: no response stays in its patch, and the tracker's "
@@ -77,7 +77,8 @@ def beyond_the_tube(problem: Scenario, x: Floats, reference: Floats | None, fore
 def _has_exact_tracker(scenario: Scenario, config: Config) -> bool:
     if config.locality == "auto":  # the search for a locality asks for one
         return True
-    system, s = scenario.system, scenario.specification
+    system = scenario.system
+    s = scenario.specification
     delays = config.network.delay, config.network.actuation_delay
     horizons = _horizons(config)
     if config.locality and not any(delays):  # the pattern of A and B settles it for most large plants
@@ -114,7 +115,8 @@ def _own_tracker(scenario: Scenario, config: Config) -> tuple[Config, FirRespons
 
 def _dropped(scenario: Scenario, config: Config) -> Floats:
     """(n,): the most that the exact plant adds to the model's step."""
-    system, s = scenario.system, scenario.specification
+    system = scenario.system
+    s = scenario.specification
     if system.exact is None:
         return np.zeros(system.n)
     states = _state_box(scenario)
@@ -149,10 +151,12 @@ def _state_box(scenario: Scenario) -> Box:
 
 def _check_room(scenario: Scenario, response: FirResponse, horizon: int, bounds: Floats, dropped: Floats) -> None:
     """The buses would refuse such a tube too, but could not say that the model is to blame."""
-    system, s = scenario.system, scenario.specification
+    system = scenario.system
+    s = scenario.specification
     room = np.r_[np.where(np.isinf(s.state_penalty), s.state_max - s.state_min, np.inf), s.input_max - s.input_min] / 2
     sums = sp.vstack([sum(map(abs, response.phi_x[:horizon])), sum(map(abs, response.phi_u[: max(1, horizon - 1)]))])
-    width, from_model = sums @ bounds, sums @ dropped
+    width = sums @ bounds
+    from_model = sums @ dropped
     if (blamed := (width > room) & (width - from_model <= room)).any():
         at = blamed.argmax()
         bus = system.ids[np.r_[owners(system.state_sizes), owners(system.input_sizes)][at]]

@@ -101,7 +101,9 @@ def _check_row_step(scenario: Scenario, config: Config) -> None:
 
 def _check_imperfections(scenario: Scenario, config: Config) -> None:
     """A controller that they cannot touch would silently look immune to them."""
-    law, network, name = config.law, config.network.settings(config.seed), config.controller
+    law = config.law
+    network = config.network.settings(config.seed)
+    name = config.controller
     idle = {
         "network.loss and network.down have": network.loses and not (law.distributed() and (law.plans() or law.tracks)),
         "network.delay and network.actuation_delay act on the tracker, and have": network.delays and not law.tracks,

@@ -10,7 +10,7 @@ from slsdist.control.choice import choose_for_all
 from slsdist.control.schedule import Planning
 from slsdist.control.tail import TerminalCost, choose_terminal_cost
 from slsdist.launch.tracking import tracking_for
-from slsdist.scenarios.scenario import Scenario
+from slsdist.scenarios.scenario import Scenario, damage_by_step
 from slsdist.settings.config import Config
 from slsdist.synthesis.responses import Response
 from slsdist.systems.specification import Specification
@@ -79,7 +79,7 @@ def _with_methods(
 
 def _plants(scenario: Scenario) -> list[tuple[System, Specification]]:
     """The plant, and what each outage leaves of it."""
-    later = [(stage.system, stage.specification) for stage in scenario._stages.values()]
+    later = [(plant.system, plant.specification) for plant in damage_by_step(scenario).values()]
     return [(scenario.system, scenario.specification), *later]
 
 

@@ -20,8 +20,12 @@ from slsdist.systems.specification import per_input, per_state
 
 def check_methods(scenario: Scenario, config: Config, *, own_tracker: bool) -> None:
     """Refuse a method that would have no effect, and one whose promise another setting would silently break."""
-    law, mpc, sls, sensors = config.law, config.mpc, config.sls, scenario.system.sensors
-    robust, network = mpc.disturbance_max is not None, config.network.settings(config.seed)
+    law = config.law
+    mpc = config.mpc
+    sls = config.sls
+    sensors = scenario.system.sensors
+    robust = mpc.disturbance_max is not None
+    network = config.network.settings(config.seed)
     refused = {
         "Robust MPC is for layered and dlmpc.": robust and not (law.distributed() and law.plans()),
         "Robust MPC needs an exact linear response: leave sls.method and sls.robust out.": robust
@@ -80,7 +84,8 @@ def tracking_for(scenario: Scenario, config: Config, given: Response | None) -> 
 def _adopted(scenario: Scenario, config: Config, given: Response) -> tuple[Config, FirResponse]:
     system = scenario.system
     response = as_tracker(given, system, scenario.specification.sizes().units)
-    hops, chosen = reach_of(response, system), config.locality if "locality" in config.model_fields_set else "auto"
+    hops = reach_of(response, system)
+    chosen = config.locality if "locality" in config.model_fields_set else "auto"
     if hops is None or (chosen != "auto" and hops > int(chosen)):
         reach = "joins subsystems that cannot talk" if hops is None else f"reaches {hops} hops, beyond the locality"
         raise InputError(f"The tracker {reach}. Synthesize it with a smaller locality, or leave this run's out.")

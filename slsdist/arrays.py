@@ -32,7 +32,8 @@ def spans(starts: Ints, sizes: Ints) -> Ints:
 
 def segment_indices(bounds: Ints, segments: Ints) -> Ints:
     """The positions of the chosen segments in a vector with the given `offsets`."""
-    return spans(starts := bounds[segments], bounds[segments + 1] - starts)
+    starts = bounds[segments]
+    return spans(starts, bounds[segments + 1] - starts)
 
 
 def owners(sizes: Ints) -> Ints:
@@ -106,7 +107,8 @@ def as_rows(value: object, name: str, size: int, *, gaps: bool = False) -> Float
     if gaps:
         with contextlib.suppress(ValueError, TypeError):  # as_floats says what is wrong
             if np.asarray(value).dtype.kind in "fO":
-                missing = np.isnan(numbers := np.array(value, dtype=np.float64))
+                numbers = np.array(value, dtype=np.float64)
+                missing = np.isnan(numbers)
                 value = np.where(missing, 0.0, numbers)
     array = as_floats(value, name)
     if missing.any():
@@ -140,7 +142,8 @@ def is_diagonal(matrix: Sparse) -> bool:
 def nonzeros(blocks: Sequence[Floats]) -> tuple[Ints, Ints, Ints, Floats]:
     """The block, row, column and value of each entry that is not zero, in that order."""
     heights, widths = np.array([block.shape for block in blocks]).T
-    values, starts = np.concatenate(blocks, axis=None), offsets(heights * widths)
+    values = np.concatenate(blocks, axis=None)
+    starts = offsets(heights * widths)
     found = np.flatnonzero(values)
     block = owners(np.diff(np.searchsorted(found, starts)))
     return block, *np.divmod(found - starts[block], widths[block]), values[found]
@@ -150,6 +153,7 @@ def block_diagonal(blocks: Sequence[Floats]) -> Sparse:
     """The block-diagonal matrix of dense blocks. scipy's block_diag is slow for thousands of them."""
     import scipy.sparse as sp
 
-    rows, columns = offsets([b.shape[0] for b in blocks]), offsets([b.shape[1] for b in blocks])
+    rows = offsets([b.shape[0] for b in blocks])
+    columns = offsets([b.shape[1] for b in blocks])
     block, i, j, values = nonzeros(blocks)
     return sp.csr_array((values, (rows[block] + i, columns[block] + j)), shape=(rows[-1], columns[-1]))

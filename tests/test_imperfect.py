@@ -14,6 +14,7 @@ import slsdist
 from slsdist import Constraints, LinearConstraint
 from slsdist.control import tracker
 from slsdist.grids.swing import SwingGrid
+from slsdist.scenarios.scenario import damage_at
 from slsdist.systems.locality import neighbourhood
 from tests.support import EXPECTED, assert_same_bits, cli, events, finish, published, spawn, summary, wait_for
 from tests.test_tracking import EVERYTHING, SYSTEM, X0, A, B
@@ -105,7 +106,7 @@ def test_any_grouping_and_a_kill_change_no_bit(case):
     def plant(step, x, u):
         if step in (6, 14):
             os.kill(events("killed", 1, "start")[-1]["pid"], signal.SIGKILL)
-        system = (scenario._stage(step) or scenario).system
+        system = (damage_at(scenario, step) or scenario).system
         return system.A @ x + system.B @ u
 
     first = slsdist.run(SMALL, name, processes=0, settings=settings, out="alone")

@@ -13,6 +13,7 @@ from slsdist import Constraints, Cost, LinearConstraint
 from slsdist.control.alarm import most_urgent
 from slsdist.control.request import Alarm
 from slsdist.control.schedule import last_checkpoint
+from slsdist.scenarios.scenario import damage_at
 
 A, B = np.array([[0.8, 0.1], [0.05, 0.7]]), np.diag([0.5, 0.4])
 SYSTEM = slsdist.System(A, B)
@@ -235,6 +236,7 @@ def test_an_outage_of_what_is_not_there_is_refused_and_a_trip_drops_only_its_own
         LinearConstraint(states={1: [1, 0], 2: [-1, 0]}, upper=2),
         LinearConstraint(states={0: [1, 0], 1: [0, 0]}, inputs={0: [1]}, upper=3),
     ]
-    after = grid.replace(constraints=Constraints(linear=rows), outages=[{"step": 1, "line": (0, 1)}])._stage(1)
+    tripped = grid.replace(constraints=Constraints(linear=rows), outages=[{"step": 1, "line": (0, 1)}])
+    after = damage_at(tripped, 1)
     kept = after.specification.linear
     np.testing.assert_allclose(sorted(kept.upper * kept.length), [2, 3])

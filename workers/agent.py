@@ -51,10 +51,12 @@ class Agent:
     """Keeps this host's workers in line with the coordinator's assignment."""
 
     def __init__(self, options: argparse.Namespace) -> None:
-        self._options, self._name = options, new_run_id()
+        self._options = options
+        self._name = new_run_id()
         self._machine = machine_id(), usable_cores()
         self._workers = WorkerProcesses()
-        self._epoch, self._problem = 0, ""
+        self._epoch = 0
+        self._problem = ""
         self._groups: list[int] = []
         self._joined = False
         self._deadline = time.monotonic() + options.wait
@@ -111,7 +113,8 @@ class Agent:
                         print(f"slsdist worker: dropped a message ({reason})", file=sys.stderr)
                         continue
                     if isinstance(body, Assignment) and epoch >= self._epoch:
-                        self._joined, self._deadline = True, time.monotonic() + PATIENCE * body.timeout
+                        self._joined = True
+                        self._deadline = time.monotonic() + PATIENCE * body.timeout
                         if body.stop or (epoch, body.groups) != (self._epoch, self._groups):
                             return epoch, body
                 self._check_coordinator()
@@ -119,7 +122,9 @@ class Agent:
 
     def _adopt(self, connection: ConnectionInfo, epoch: int, assignment: Assignment) -> None:
         self._workers.end()
-        self._epoch, self._groups, self._problem = epoch, assignment.groups, ""
+        self._epoch = epoch
+        self._groups = assignment.groups
+        self._problem = ""
         try:
             if self._groups:
                 ensure_descriptors(256)

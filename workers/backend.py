@@ -68,7 +68,8 @@ class Job:
     @cached_property
     def filter_sizes(self) -> Ints:
         """Of the estimator's memory, for each bus. A centralized controller's is that of one bus with every state."""
-        system, locality = self.system, self.settings.locality
+        system = self.system
+        locality = self.settings.locality
         if not system.sensors or not self.config.law.distributed():
             return np.array([3 * system.n] if system.sensors else [0] * len(system))
         patches = (list(neighbourhood(system.communication, bus, locality)) for bus in range(len(system)))
@@ -118,7 +119,8 @@ class Fault(Exception):
 
     def __init__(self, cause: str, host: str | None = None, buses: tuple[int, ...] = ()) -> None:
         super().__init__(cause)
-        self.host, self.buses = host, buses
+        self.host = host
+        self.buses = buses
 
 
 class Backend(ABC):
@@ -168,7 +170,8 @@ class InProcessBackend(Backend):
         return [self._runner.prepare(self._models(changed), self.job.settings, estimates)]
 
     def _models(self, buses: Ints) -> list[BusModel]:
-        local_models, group_of_bus = self.job.local_models(), np.zeros(len(self.job.system), dtype=np.int64)
+        local_models = self.job.local_models()
+        group_of_bus = np.zeros(len(self.job.system), dtype=np.int64)
         return [local_models.model(bus, group_of_bus) for bus in buses.tolist()]
 
     def step(self, request: StepRequest) -> StepResult:
@@ -184,7 +187,9 @@ class CentralBackend(Backend):
         self._events.start([[]] * len(job.system))
 
     def start(self, estimates: Floats) -> list[Ready]:
-        system, law, settings = self.job.system, self.job.config.law, self.job.settings
+        system = self.job.system
+        law = self.job.config.law
+        settings = self.job.settings
         assert issubclass(law, CentralController)
         unlimited = np.full(system.m, np.inf)
         self._actuators = self.job.specification.actuators if law.clips else Actuators(-unlimited, unlimited, unlimited)
@@ -196,17 +201,21 @@ class CentralBackend(Backend):
         return [Ready(meter.read(), 0.0, len(system), self._estimator.unproven if self._estimator else 0)]
 
     def step(self, request: StepRequest) -> StepResult:
-        meter, memory = Meter(Link()), None
+        meter = Meter(Link())
+        memory = None
         if self._estimator:
             request, memory = run_alone(self._estimator.estimate(request))
         wanted, plan = self._law.wanted(request)
         report = None
         if plan:
-            report, meter = self._report(plan, meter.read()), Meter(Link())
+            report = self._report(plan, meter.read())
+            meter = Meter(Link())
         actuators = request.actuators(self._actuators) if self._law.clips else self._actuators
-        u, rest = actuators.clip(wanted, request.last_input), np.zeros_like(request.x)
+        u = actuators.clip(wanted, request.last_input)
+        rest = np.zeros_like(request.x)
         done = self._law.completed(request, Action(u, actuators.saturated(u), request.x if plan else rest, rest))
-        done, usage = done if memory is None else replace(done, x=request.x, filter=memory), meter.read()
+        done = done if memory is None else replace(done, x=request.x, filter=memory)
+        usage = meter.read()
         self._events.step(request, done)
         return StepResult.of(Report.of(request.step, done, usage, report, self._events.take()))
 

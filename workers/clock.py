@@ -23,7 +23,8 @@ class Clock:
     """A step that overruns delays the later ones. They are not hurried to catch up."""
 
     def __init__(self, period: float, idle: Callable[[str], None]) -> None:
-        self._period, self._idle = period, idle
+        self._period = period
+        self._idle = idle
         self._released = -np.inf
         self._latencies: list[float] = []
 

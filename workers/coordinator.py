@@ -8,7 +8,7 @@ from slsdist.control.schedule import Planning, last_checkpoint
 from slsdist.plants.plant import Plant
 from slsdist.records import directory as files
 from slsdist.records.divergence import OVERFLOW
-from slsdist.scenarios.scenario import Scenario
+from slsdist.scenarios.scenario import Scenario, damage_by_step
 from slsdist.settings.config import Config
 from slsdist.workers.clock import DEADLINE, Clock, period_of
 from slsdist.workers.recorder import Recorder
@@ -16,14 +16,17 @@ from slsdist.workers.recorder import Recorder
 
 def coordinate(plant: Plant, recorder: Recorder, config: Config) -> None:
     """Run from wherever the directory's journal ends, so that a new run and a resumed one are the same."""
-    scenario, controller, journal = recorder.scenario, recorder.runtime, recorder.journal
+    scenario = recorder.scenario
+    controller = recorder.runtime
+    journal = recorder.journal
     recorder.plant = plant
     with recorder.recording():
         first = _rewind(plant, recorder, config)
-        for step in (step for step in scenario._stages if step < first):
+        for step in (step for step in damage_by_step(scenario) if step < first):
             _change_plant(recorder, step)
         if config.realtime.paced:
-            recorder.clock = Clock(period := period_of(scenario, config), recorder.idle)
+            period = period_of(scenario, config)
+            recorder.clock = Clock(period, recorder.idle)
             controller.deadline = controller.deadline or DEADLINE * period
         controller.start()
         for step in range(first, scenario.steps):
@@ -31,9 +34,9 @@ def coordinate(plant: Plant, recorder: Recorder, config: Config) -> None:
                 recorder.clock.release()
             if changed := step in scenario.setpoints:
                 recorder.directory.log("info", "setpoint", step=step, largest_change=scenario.jump_size(step))
-            if outage := step in scenario._stages:
+            if outage := step in damage_by_step(scenario):
                 _change_plant(recorder, step)
-                controller.alert("warning", "outage", *scenario._stages[step].buses, step=step)
+                controller.alert("warning", "outage", *damage_by_step(scenario)[step].buses, step=step)
             future = future_of(scenario, step, config.mpc.settings().horizon + config.mpc.delay)
             evaluation = controller.step(plant.measure(step), future, replan=changed or outage)
             if recorder.clock:
@@ -68,17 +71,19 @@ def _reference_changes(scenario: Scenario, step: int) -> bool:
 
 
 def _change_plant(recorder: Recorder, step: int) -> None:
-    stage, ids = recorder.scenario._stages[step], recorder.scenario.system.ids
+    stage = damage_by_step(recorder.scenario)[step]
+    ids = recorder.scenario.system.ids
     recorder.runtime.change_plant(stage.system, stage.specification, np.array([ids.index(bus) for bus in stage.buses]))
 
 
 def _rewind(plant: Plant, recorder: Recorder, config: Config) -> int:
     """Take the record, the plant and the controller to the last checkpoint, and return its step."""
-    scenario, plans = recorder.scenario, files.read_lines(recorder.directory.path / files.PLANS)
+    scenario = recorder.scenario
+    plans = files.read_lines(recorder.directory.path / files.PLANS)
     # An alarm moves the later checkpoints, and shows only as a plan.
     planned = [plan["step"] for plan in plans] if config.law.planning is Planning.PERIODIC else []
     first = last_checkpoint(
-        recorder.journal.steps, [*scenario.setpoints, *scenario._stages, *planned], config.plan_period
+        recorder.journal.steps, [*scenario.setpoints, *damage_by_step(scenario), *planned], config.plan_period
     )
     recorder.journal.rewind(first)
     recorder.directory.keep_plans_before(first)

@@ -27,7 +27,9 @@ class CoordinatorSocket:
     """Use it only while holding `lock`. In between, a thread answers the agents, so that they wait for a slow plant."""
 
     def __init__(self, job: Job, launcher: Launcher, buses: Sequence[tuple[int, ...]]) -> None:
-        self._job, self._launcher, self._runtime = job, launcher, job.config.runtime
+        self._job = job
+        self._launcher = launcher
+        self._runtime = job.config.runtime
         self._groups = len(buses)
         self.detector = FaultDetector(buses, self._runtime.timeout)
         self.epoch = 0
@@ -38,8 +40,10 @@ class CoordinatorSocket:
         self._transport: Transport | None = None
         self._launched = self._assembled = False
         self._drops = self._refused = 0
-        self._next_check, self._logged = 0.0, ""
-        self.lock, self._closed = threading.RLock(), threading.Event()
+        self._next_check = 0.0
+        self._logged = ""
+        self.lock = threading.RLock()
+        self._closed = threading.Event()
 
     def open(self) -> None:
         self._run, site, keys = self._launcher.open(self._job.log.label)
@@ -57,9 +61,11 @@ class CoordinatorSocket:
 
     def assemble(self, shares: Sequence[tuple[list[int], int]]) -> None:
         """Begin a new epoch: have an agent on every host, and give each its groups and their memory need."""
-        launcher, hosts = self._launcher, self.detector.hosts
+        launcher = self._launcher
+        hosts = self.detector.hosts
         self.epoch += 1
-        self._assigned, self._mail = {}, {}
+        self._assigned = {}
+        self._mail = {}
         self._log_output()
         self.pump(0)
         silent = self.detector.silent(time.monotonic())
@@ -84,7 +90,8 @@ class CoordinatorSocket:
         self._job.log.log("info", "hosts", epoch=self.epoch, agents=described)
 
     def _await_hosts(self, lost: list[str]) -> None:
-        launcher, hosts = self._launcher, self.detector.hosts
+        launcher = self._launcher
+        hosts = self.detector.hosts
         since = time.monotonic()
         while True:
             for host in self.detector.silent(time.monotonic()):
@@ -117,7 +124,8 @@ class CoordinatorSocket:
         answers: dict[int, Any] = {}
         self.detector.moved(time.monotonic())
         while True:
-            mail, self._mail = self._mail, {}
+            mail = self._mail
+            self._mail = {}
             for group, body in mail.items():
                 if group not in answers and valid(group, body):
                     answers[group] = body
@@ -210,7 +218,8 @@ class CoordinatorSocket:
     def _log_output(self) -> None:
         """Keep what the agents and their launcher have printed since the last time, such as a traceback."""
         printed = self._launcher.printed()
-        new, self._logged = printed.removeprefix(self._logged), printed
+        new = printed.removeprefix(self._logged)
+        self._logged = printed
         if re.search(r"[A-Za-z]{2} ", new):  # more than a job's number
             with contextlib.suppress(SlsdistError):  # a full disk must not keep the run from ending
                 self._job.log.log("warning", "output", text=new)

@@ -28,7 +28,8 @@ class FaultDetector:
 
     def __init__(self, buses: Sequence[tuple[int, ...]], timeout: float) -> None:
         """`buses` has the bus ids of each group."""
-        self._buses, self._timeout = buses, timeout
+        self._buses = buses
+        self._timeout = timeout
         self.hosts: dict[str, Host] = {}
         self._signature: object = None
         self._moved = 0.0
@@ -65,7 +66,8 @@ class FaultDetector:
                 return self._blame(host, heartbeat, f"{how}: no sign of life for {self._timeout:g} s")
         signature = sum(heartbeat.progress for _, heartbeat in heartbeats)
         if signature != self._signature or any(heartbeat.state == "working" for _, heartbeat in heartbeats):
-            self._signature, self._moved = signature, now
+            self._signature = signature
+            self._moved = now
         if now - self._moved <= STALL_FACTOR * self._timeout:
             return None
         # Everyone is alive and nobody is working, so a message was lost or a link is down.
@@ -80,7 +82,8 @@ class FaultDetector:
         return [self._buses[group][0] for group in groups if 0 <= group < len(self._buses)]
 
     def _blame(self, host: Host, heartbeat: WorkerHeartbeat, cause: str) -> Fault:
-        buses, name = self._buses[heartbeat.group], host.heartbeat.host
+        buses = self._buses[heartbeat.group]
+        name = host.heartbeat.host
         return Fault(f"The worker of {_named(buses)} (pid {heartbeat.pid} on host {name}) {cause}.", name, buses)
 
     def describe(self, epoch: int, now: float) -> dict[str, Any]:

@@ -62,7 +62,8 @@ class Keys:
         """The keys in the file, or None while it does not exist or is still being copied."""
         try:
             with path.open("rb") as file:
-                exposed, text = os.fstat(file.fileno()).st_mode & 0o077, file.read(4_096)
+                exposed = os.fstat(file.fileno()).st_mode & 0o077
+                text = file.read(4_096)
         except FileNotFoundError:
             return None
         except OSError as error:
@@ -73,7 +74,8 @@ class Keys:
             return None
         try:
             data = json.loads(text)
-            server, client = data["server"].encode(), data["client"].encode()
+            server = data["server"].encode()
+            client = data["client"].encode()
             return cls(str(data["slsdist_run"]), zmq.curve_public(server), server, zmq.curve_public(client), client)
         except (ValueError, KeyError, TypeError, AttributeError, zmq.ZMQError):
             raise InputError(f"{path} is not a key file. Copy the one that the coordinator wrote.") from None

@@ -42,7 +42,8 @@ def ensure_descriptors(needed: int) -> None:
 
 
 def ensure_room(workers: int, data_bytes: int) -> None:
-    needed, free = workers * WORKER_BYTES + data_bytes, free_memory()
+    needed = workers * WORKER_BYTES + data_bytes
+    free = free_memory()
     if needed > free:
         raise SlsdistError(
             f"{workers:,} workers need about {needed / 2**30:.1f} GiB of memory, and {free / 2**30:.1f} GiB is free "

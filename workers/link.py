@@ -62,12 +62,17 @@ class Meter:
 
     def __init__(self, link: Link) -> None:
         self._link = link
-        link.wait, link.rounds, link.frames, link.bytes_to = 0.0, 0, 0, Counter()
-        self._cpu, self._wall = time.process_time(), time.perf_counter()
+        link.wait = 0.0
+        link.rounds = 0
+        link.frames = 0
+        link.bytes_to = Counter()
+        self._cpu = time.process_time()
+        self._wall = time.perf_counter()
 
     def read(self) -> Usage:
         link = self._link
-        cpu, wall = time.process_time() - self._cpu, time.perf_counter() - self._wall
+        cpu = time.process_time() - self._cpu
+        wall = time.perf_counter() - self._wall
         return Usage(cpu, wall, link.wait, link.rounds, link.frames, link.bytes_to)
 
 
@@ -78,7 +83,11 @@ class SocketLink(Link):
         self, transport: Transport, connection: ConnectionInfo, epoch: int, me: int, status: WorkerStatus
     ) -> None:
         super().__init__()
-        self._transport, self._run, self._epoch, self._me, self._status = transport, connection.run, epoch, me, status
+        self._transport = transport
+        self._run = connection.run
+        self._epoch = epoch
+        self._me = me
+        self._status = status
         self._parent = os.getppid()
         self._control = transport.connect(zmq.DEALER, connection.coordinator, f"worker-{epoch}-{me}".encode())
         self._control.rcvtimeo = TICK_MS

@@ -17,7 +17,9 @@ from slsdist.control.request import StepRequest
 from slsdist.control.schedule import Planning
 from slsdist.workers.backend import Job, StepResult
 
-WINDOW, LONGEST_WINDOW = 10, 50  # steps; a window holds whole plan periods if it can, so that their ripple cancels
+# In steps. A window holds whole plan periods if it can, so that their ripple cancels
+WINDOW = 10
+LONGEST_WINDOW = 50
 DRIFT_WINDOWS = 5
 AWAY = 0.01  # of the furthest that the plant has been from this reference
 PRECISION = 1e-4  # of the reference and the inputs: steady states are solved to no better
@@ -106,7 +108,9 @@ class OffsetWatch:
         )
 
     def _precision(self) -> float:
-        s, misses, last = self.job.specification, self.job.misses, self._samples[-1]
+        s = self.job.specification
+        misses = self.job.misses
+        last = self._samples[-1]
         untargeted = (np.isnan(self._reference) | (misses.root == 0)) & ~s.idle_states
         others = 0.1 * peak((last.x + self._origin) * untargeted / s.sizes().state)
         return PRECISION * max(peak(self._origin * misses.root), peak(last.last_input * misses.inputs), others)
@@ -168,7 +172,8 @@ class OffsetWatch:
 
     def _unexplained(self, offset: float) -> tuple[int, float] | None:
         """The state that the model most clearly keeps mispredicting, and by how much a step."""
-        system, s = self.job.system, self.job.specification
+        system = self.job.system
+        s = self.job.specification
         samples = list(islice(self._samples, max(0, len(self._samples) - 2 * self._window - 1), None))
         x = np.array([sample.x for sample in samples]) + self._origin
         u = np.array([sample.last_input for sample in samples[1:]])
@@ -181,7 +186,9 @@ class OffsetWatch:
         return (state, float(mean[state])) if added_up[state] > STILL_TO_COME * offset else None
 
     def _cause(self, request: StepRequest, state: int, offset: float) -> str:
-        system, s, config = self.job.system, self.job.specification, self.job.config
+        system = self.job.system
+        s = self.job.specification
+        config = self.job.config
         saturated = request.actuators(s.actuators).saturated(request.last_input) & (request.last_input != 0)
         if saturated.any():
             buses = [system.ids[position] for position in owners(system.input_sizes)[saturated]]
@@ -206,7 +213,8 @@ class OffsetWatch:
         )
 
     def _excludes_reference(self, request: StepRequest) -> bool:
-        s, outlook = self.job.specification, request.outlook
+        s = self.job.specification
+        outlook = request.outlook
         if outlook is None:
             return not s.allows_rest(request.shift)
         values = s.linear.on_state @ self._origin + s.linear.on_input @ request.last_input + outlook.shift[0]

@@ -31,7 +31,8 @@ def place(graph: Sparse, processes: int, hosts: int) -> Placement:
     if processes >= count:
         return Placement(np.arange(count), _partition(graph, np.ones(min(hosts, count), dtype=np.int64)))
     shares = np.array([len(part) for part in np.array_split(range(processes), min(hosts, processes))])
-    group_of_bus, first = np.zeros(count, dtype=np.int64), 0
+    group_of_bus = np.zeros(count, dtype=np.int64)
+    first = 0
     for buses, share in zip(_members(_partition(graph, shares)), shares, strict=True):
         group_of_bus[buses] = first + _partition(graph[buses][:, buses], np.ones(share, dtype=np.int64))
         first += share
@@ -40,7 +41,8 @@ def place(graph: Sparse, processes: int, hosts: int) -> Placement:
 
 def _partition(graph: Sparse, shares: Ints) -> Ints:
     """Parts with sizes in proportion to `shares`, none with fewer buses than its share."""
-    count, parts = graph.shape[0], len(shares)
+    count = graph.shape[0]
+    parts = len(shares)
     if parts == 1:
         return np.zeros(count, dtype=np.int64)
     if graph.nnz and count >= 2 * parts:

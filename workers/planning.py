@@ -12,7 +12,8 @@ from slsdist.control.stopping import is_accurate
 from slsdist.workers.messages import PlanReport
 
 # A primal residual above this, over the plan's size, makes it useless. A fixed budget may be short on purpose.
-USELESS, USELESS_ON_A_BUDGET = 0.1, 100.0
+USELESS = 0.1
+USELESS_ON_A_BUDGET = 100.0
 # What plans.jsonl has beyond the entries of summary.json.
 PER_ITERATION = ("primal_history", "dual_history", "cost_history", "excess_history")
 
@@ -20,7 +21,8 @@ PER_ITERATION = ("primal_history", "dual_history", "cost_history", "excess_histo
 def plan_record(step: int, reports: Sequence[PlanReport], mpc: MpcSettings, wall: float) -> dict[str, Any]:
     history = reduce(np.maximum, [report.history for report in reports])
     primal, dual = history[-1].tolist()
-    size, central = max(report.size for report in reports), reports[0].worst_bus < 0
+    size = max(report.size for report in reports)
+    central = reports[0].worst_bus < 0
     # A centralized solver has its own verdict. A plan ends within its budget only on the news that it was accurate.
     early = mpc.tolerance is None and len(history) < (mpc.iterations or 0) and np.isfinite(primal + dual)
     accurate = central or early or is_accurate(primal, dual, size, mpc)
@@ -88,7 +90,8 @@ def accuracy_warning(plans: Sequence[dict[str, Any]], mpc: MpcSettings) -> str |
 
 def uselessness(plan: dict[str, Any], mpc: MpcSettings) -> str | None:
     """Why a plan is of no use, if it is not. JSON has turned a residual that overflowed into None."""
-    residual, budgeted = plan["primal_residual"], mpc.iterations is not None or mpc.tolerance is not None
+    residual = plan["primal_residual"]
+    budgeted = mpc.iterations is not None or mpc.tolerance is not None
     if plan["accurate"] or plan.get("size") is None:
         return None
     if residual is not None and residual <= (USELESS_ON_A_BUDGET if budgeted else USELESS) * plan["size"]:

@@ -35,7 +35,8 @@ def _proportional_set_size() -> int:
 
 
 def _recorded(script: list[tuple[Any, Any]], request: Exchange | Vote) -> Routine[Any]:
-    script.append((request, reply := (yield request)))
+    reply = yield request
+    script.append((request, reply))
     return reply
 
 

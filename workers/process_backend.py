@@ -33,7 +33,8 @@ from slsdist.workers.messages import (
 from slsdist.workers.placement import place
 
 # A group of many buses is sent its region, a part at a time, and cuts the patches itself. For a few, that takes longer.
-MANY_BUSES, REGION_BUSES = 16, 5_000
+MANY_BUSES = 16
+REGION_BUSES = 5_000
 
 
 class ProcessBackend(Backend):
@@ -41,7 +42,8 @@ class ProcessBackend(Backend):
 
     def __init__(self, job: Job, launcher: Launcher) -> None:
         super().__init__(job)
-        system, config = job.system, job.config
+        system = job.system
+        config = job.config
         self._launcher = launcher
         self._placement = place(system.communication, config.processes or len(system), launcher.hosts)
         self._members = self._placement.members()
@@ -57,7 +59,9 @@ class ProcessBackend(Backend):
             return self._start(estimates)
 
     def _start(self, estimates: Floats) -> list[Ready]:
-        socket, hosts, settings = self._socket, self._placement.hosts, self.job.settings
+        socket = self._socket
+        hosts = self._placement.hosts
+        settings = self.job.settings
         if socket.epoch == 0:
             socket.open()
         need = model_bytes(self.job.system, settings)
@@ -93,8 +97,11 @@ class ProcessBackend(Backend):
 
     def _send_models(self, group: int, buses: Ints) -> set[int]:
         """Returns the groups that this one exchanges messages with."""
-        local_models, group_of_bus, peers = self._local_models, self._placement.group_of_bus, set[int]()
-        for start in range(0, len(buses), batch := REGION_BUSES if len(buses) >= MANY_BUSES else 1):
+        local_models = self._local_models
+        group_of_bus = self._placement.group_of_bus
+        peers = set[int]()
+        batch = REGION_BUSES if len(buses) >= MANY_BUSES else 1
+        for start in range(0, len(buses), batch):
             if batch == 1:
                 message = Models([local_models.model(int(buses[start]), group_of_bus)])
                 peers.update(message.models[0].group_of_bus.tolist())
@@ -165,9 +172,11 @@ class ProcessBackend(Backend):
             return body.u.shape == inputs.shape and body.reference.shape == body.estimate.shape == states.shape
 
         answers = self._ask(self._parts(request), "planning" if request.plan else "tracking", valid)
-        n, m = len(request.x), len(request.last_input)
+        n = len(request.x)
+        m = len(request.last_input)
         plan_x, plan_u = map(np.zeros, plan_shapes(n, m))
-        carried, miss = np.zeros((len(answers[0].carried), n)), np.zeros((len(answers[0].miss), n))
+        carried = np.zeros((len(answers[0].carried), n))
+        miss = np.zeros((len(answers[0].miss), n))
         answer = StepResult(
             np.zeros(m),
             np.zeros(n),
@@ -183,19 +192,22 @@ class ProcessBackend(Backend):
         )
         for group, (report, (states, inputs, _)) in enumerate(zip(answers, self._indices, strict=True)):
             answer.u[inputs] = report.u
-            answer.reference[states], answer.estimate[states] = report.reference, report.estimate
+            answer.reference[states] = report.reference
+            answer.estimate[states] = report.estimate
             for whole, part in ((carried, report.carried), (miss, report.miss)):
                 if len(whole):
                     whole[:, states] = part
             if len(request.ahead):
                 answer.ahead[:, np.concatenate([states, n + inputs])] = report.ahead.reshape(len(request.ahead), -1)
             if len(request.y):
-                answer.x[states], answer.filter[self._sensing[group][1]] = report.x, report.filter
+                answer.x[states] = report.x
+                answer.filter[self._sensing[group][1]] = report.filter
             self._count(group, report.usage)
             if report.plan:
                 self._count(group, report.plan.usage)
                 if request.send_plan:
-                    plan_x[:, states], plan_u[:, inputs] = report.plan.x, report.plan.u
+                    plan_x[:, states] = report.plan.x
+                    plan_u[:, inputs] = report.plan.u
         return answer
 
     def _count(self, group: int, usage: Usage) -> None:

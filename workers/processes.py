@@ -36,14 +36,17 @@ class WorkerStatus:
     def mark(self, state: str) -> None:
         """Enter a state, which counts as progress."""
         cells = self._cells
-        cells[0], cells[1], cells[3] = time.monotonic_ns(), STATES.index(state), 0
+        cells[0] = time.monotonic_ns()
+        cells[1] = STATES.index(state)
+        cells[3] = 0
         cells[2] += 1
 
     def still_waiting(self, peers: Iterable[int] = ()) -> None:
         named = sorted(peers)[:_MAX_NAMED]
         for k, peer in enumerate(named):
             self._cells[4 + k] = peer
-        self._cells[0], self._cells[3] = time.monotonic_ns(), len(named)
+        self._cells[0] = time.monotonic_ns()
+        self._cells[3] = len(named)
 
     def read(self) -> tuple[float, str, int, list[int]]:
         """The time of the last sign of life, the state, the progress count and the awaited peers."""
@@ -77,7 +80,8 @@ class WorkerProcesses:
 
     def fork(self, groups: list[int], work: Callable[[int, WorkerStatus], None]) -> None:
         """Start a worker for each group. No ZeroMQ context may exist: its threads do not survive a fork."""
-        parent, niceness = os.getpid(), _niceness(len(groups))
+        parent = os.getpid()
+        niceness = _niceness(len(groups))
         for group, status in zip(groups, _shared_statuses(len(groups)), strict=True):
             status.mark(WORKING)
             if pid := os.fork():
@@ -106,9 +110,11 @@ class WorkerProcesses:
         if now - seen > 0.6:
             with contextlib.suppress(psutil.Error):
                 process = psutil.Process(child.pid)
-                condition, cpu = process.status(), sum(process.cpu_times()[:2])
+                condition = process.status()
+                cpu = sum(process.cpu_times()[:2])
                 if condition in (psutil.STATUS_STOPPED, psutil.STATUS_TRACING_STOP):
-                    state, waiting_for = "stopped", []
+                    state = "stopped"
+                    waiting_for = []
                 elif (cpu > child.cpu or condition == psutil.STATUS_RUNNING) and now - seen < MAX_BUSY_SECONDS:
                     child.last_busy = now
                 child.cpu = cpu

@@ -31,7 +31,8 @@ class Reachability:
 
     def check(self, request: StepRequest, result: StepResult) -> tuple[int | None, str] | None:
         """The bus and the warning, if this step gives a new one."""
-        law, outlook = self.job.config.law, request.outlook
+        law = self.job.config.law
+        outlook = request.outlook
         if outlook is None or not outlook.steady:
             self._since = None
             return None
@@ -53,7 +54,8 @@ class Reachability:
         return found
 
     def _without_steady_input(self, step: int, outlook: Outlook) -> tuple[None, str] | None:
-        reference, A = np.nan_to_num(outlook.reference[0]), self.job.system.A
+        reference = np.nan_to_num(outlook.reference[0])
+        A = self.job.system.A
         if (np.abs(A @ reference - reference) <= 1e-9 * (abs(A) @ np.abs(reference))).all():
             return None
         return None, (
@@ -62,7 +64,9 @@ class Reachability:
         )
 
     def _problem(self, request: StepRequest, outlook: Outlook, result: StepResult) -> tuple[int | None, str] | None:
-        s, misses, mpc = self.job.specification, self.job.misses, self.job.settings.mpc
+        s = self.job.specification
+        misses = self.job.misses
+        mpc = self.job.settings.mpc
         references = np.nan_to_num(outlook.reference)
         deviation = result.x if len(result.x) else request.x
         away = deviation + references[0] - references[-1]

@@ -70,8 +70,11 @@ class Recorder:
         *,
         send_plans: bool = False,
     ) -> None:
-        self.scenario, self.directory = scenario, directory
-        self._set_up, self._progress, config = set_up, progress, set_up.config
+        self.scenario = scenario
+        self.directory = directory
+        self._set_up = set_up
+        self._progress = progress
+        config = set_up.config
         self.plant: Plant | None = None  # a Controller has none
         self.journal = Journal(directory.path / files.JOURNAL, scenario.first_state(), scenario.system.m)
         self.carried = Carried(directory.path / files.CARRIED)
@@ -88,7 +91,8 @@ class Recorder:
         )
         self.runtime = ControllerRuntime(job, launcher, send_plans=send_plans)
         self.runtime.restarts = self._restarts = int(read_record(directory.path / files.STATUS).get("restarts", 0))
-        self._began, self._next_status = (time.perf_counter(), time.process_time()), 0.0
+        self._began = (time.perf_counter(), time.process_time())
+        self._next_status = 0.0
 
     @contextlib.contextmanager
     def recording(self) -> Iterator[None]:
@@ -113,13 +117,15 @@ class Recorder:
 
     def check_plans(self) -> None:
         """A run that rested on a useless plan has failed. If it also diverged, that is the verdict."""
-        config, plans = self._set_up.config, files.read_lines(self.directory.path / files.PLANS)
+        config = self._set_up.config
+        plans = files.read_lines(self.directory.path / files.PLANS)
         message = next(filter(None, (uselessness(plan, config.controller_settings().mpc) for plan in plans)), None)
         if message and not self._verdict()[0]:
             raise ConvergenceError(message)
 
     def _verdict(self) -> tuple[Divergence | None, str | None]:
-        scenario, x = self.scenario, self.journal.read().x
+        scenario = self.scenario
+        x = self.journal.read().x
         if self.plant and self.plant.lost:
             bus = scenario.system.ids[self.plant.lost[0]]
             return Divergence(len(x) - 1, bus, [bus], peak(x[-1]), self.plant.lost[1]), None
@@ -132,7 +138,8 @@ class Recorder:
         return {"machines": measures(self.scenario.study, recorded.x, recorded.u) | self.plant.figures}
 
     def _write_status(self, phase: str) -> None:
-        began, self._restarts = time.monotonic(), self.runtime.restarts
+        began = time.monotonic()
+        self._restarts = self.runtime.restarts
         status = {"format": files.FORMAT, "time": time.time(), "pid": os.getpid(), "host": host_name(), "phase": phase}
         status |= {"step": self.journal.steps, "steps": self.scenario.steps, "restarts": self._restarts}
         self.directory.write_json(files.STATUS, status | self.runtime.backend.describe(), durable=False)
@@ -159,12 +166,16 @@ class Recorder:
                 self.carried.path.unlink(missing_ok=True)
 
     def _summary(self, status: str, message: str | None) -> dict[str, Any]:
-        scenario, config, runtime, recorded = self.scenario, self._set_up.config, self.runtime, self.journal.read()
+        scenario = self.scenario
+        config = self._set_up.config
+        runtime = self.runtime
+        recorded = self.journal.read()
         divergence, unsettled = self._verdict() if status == "completed" else (None, None)
         plans = [
             {key: value for key, value in plan.items() if key not in PER_ITERATION}
             for plan in files.read_lines(self.directory.path / files.PLANS)
         ]
+        saturated = saturated_by_bus(scenario, recorded.u)
         warnings = [
             *self._set_up.warnings,
             *runtime.warnings(far_out=bool(divergence or unsettled)),
@@ -184,7 +195,7 @@ class Recorder:
             "cost": total_cost(scenario, recorded.x, recorded.u),
             "restarts": runtime.restarts,
             "locality": config.locality,
-            "saturated_buses": len(saturated := saturated_by_bus(scenario, recorded.u)),
+            "saturated_buses": len(saturated),
             "divergence": divergence and {k: v for k, v in dataclasses.asdict(divergence).items() if k != "message"},
             "warnings": [warning for warning in warnings if warning],
             "notes": [*scenario.notes, *(self.plant.notes if self.plant else ())],

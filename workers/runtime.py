@@ -71,7 +71,9 @@ class ControllerRuntime:
         self.deadline = job.config.realtime.deadline or 0.0
         self.counts: Counter[str] = Counter()
         self._changed: Ints | None = None  # the buses whose new model the backend has yet to get
-        self._job, self._log, self._send_plans = job, job.log, send_plans
+        self._job = job
+        self._log = job.log
+        self._send_plans = send_plans
         self.backend = backend_for(job, launcher)
         self.steps = self.restarts = self._faults = 0
         self.figures = {"synthesis_seconds": 0.0, "synthesis_cpu_seconds": 0.0, "tracking_cpu_seconds": 0.0}
@@ -85,7 +87,9 @@ class ControllerRuntime:
     def reset(self, last_input: Floats) -> None:
         """Forget the past, as if the next step were the first."""
         settings = self._job.settings
-        self.last_input, self._first, self._first_step = last_input, True, self.steps
+        self.last_input = last_input
+        self._first = True
+        self._first_step = self.steps
         self._carried = np.zeros((0, self._job.system.n))
         self._filter = np.zeros(self._job.filter_sizes.sum())
         # Until the first plan arrives, the last input holds.
@@ -99,8 +103,11 @@ class ControllerRuntime:
     def resume(self, inputs: Floats, estimates: Floats, carried: Floats, *, has_planned: bool) -> None:
         """Go on from a checkpoint of an earlier run, given its inputs and estimates up to there."""
         ahead, self._filter, offsets = np.split(carried, np.cumsum([self._ahead.size, self._filter.size]))
-        self._ahead, self._carried = ahead.reshape(self._ahead.shape), offsets.reshape(-1, self._job.system.n)
-        self.steps, self.last_input, self._first = len(inputs), np.array(inputs[-1]), False
+        self._ahead = ahead.reshape(self._ahead.shape)
+        self._carried = offsets.reshape(-1, self._job.system.n)
+        self.steps = len(inputs)
+        self.last_input = np.array(inputs[-1])
+        self._first = False
         self._estimates.extend(np.array(estimates[max(0, len(estimates) - (self._estimates.maxlen or 0)) :]))
         self._schedule = replace(self._schedule, active=has_planned)
 
@@ -115,7 +122,8 @@ class ControllerRuntime:
 
     def change_plant(self, system: System, specification: Specification, near: Ints) -> None:
         """After an outage at the buses `near`. The next step must be asked to plan afresh."""
-        before, self._job = self._job, replace(self._job, system=system, specification=specification)
+        before = self._job
+        self._job = replace(self._job, system=system, specification=specification)
         self.backend.job = self._reachability.job = self._offsets.job = self._job
         self._offsets.restart()
         if self._ready_from is not None:
@@ -129,12 +137,14 @@ class ControllerRuntime:
         self._surviving(None)
 
     def step(self, x: Floats, future: Future, *, replan: bool = False) -> Evaluation:
-        self.commit(evaluation := self.evaluate(x, future, replan=replan))
+        evaluation = self.evaluate(x, future, replan=replan)
+        self.commit(evaluation)
         return evaluation
 
     def evaluate(self, x: Floats, future: Future, *, replan: bool = False) -> Evaluation:
         """The next step's input, for a deviation from the setpoint or for readings. Another call replaces it."""
-        began, mpc = time.perf_counter(), self._job.settings.mpc
+        began = time.perf_counter()
+        mpc = self._job.settings.mpc
         evaluation = self._tried(*self._request(x, future, replan=replan))
         alarm = most_urgent([report.alarm for report in evaluation.result.reports if report.alarm])
         if alarm and not evaluation.schedule.muted and evaluation.schedule.age >= max(mpc.replan_gap, mpc.delay):
@@ -148,7 +158,8 @@ class ControllerRuntime:
             else:
                 evaluation = replace(planned, alarm=alarm, plan=(planned.plan or {}) | {"event_bus": alarm.bus})
         elif evaluation.late:
-            request, schedule = evaluation.request, evaluation.schedule
+            request = evaluation.request
+            schedule = evaluation.schedule
             without = replace(request, plan=False, checkpoint=False)
             evaluation = replace(self._tried(without, replace(schedule, overdue=request.checkpoint)), late=True)
         if message := _infeasibility(evaluation, mpc):
@@ -172,7 +183,9 @@ class ControllerRuntime:
         )
 
     def _request(self, x: Floats, future: Future, *, replan: bool, spent: float = 0.0) -> tuple[StepRequest, Schedule]:
-        s, mpc, setpoint = self._job.specification, self._job.settings.mpc, future.setpoint
+        s = self._job.specification
+        mpc = self._job.settings.mpc
+        setpoint = future.setpoint
         always_steady = needs_steady_state(
             future, s, mpc, plans=self._job.config.law.plans(), machines=self._job.machines
         )
@@ -234,14 +247,18 @@ class ControllerRuntime:
         if len(self._ahead):
             self._ahead = evaluation.result.ahead
         if evaluation.request.checkpoint:
-            self._replay, self._estimates_before_replay = [], list(self._estimates)
+            self._replay = []
+            self._estimates_before_replay = list(self._estimates)
         self._replay.append(replace(evaluation.request, deadline=0.0) if self.deadline else evaluation.request)
         self._estimates.append(evaluation.result.estimate)
-        self._schedule, self.last_input, self._first = evaluation.schedule, evaluation.result.u, False
+        self._schedule = evaluation.schedule
+        self.last_input = evaluation.result.u
+        self._first = False
         self.steps += 1
 
     def _judge_reference(self, evaluation: Evaluation) -> None:
-        request, result = evaluation.request, evaluation.result
+        request = evaluation.request
+        result = evaluation.result
         if found := self._reachability.check(request, result):
             self.alert("warning", "unreachable", found[0], step=self.steps, message=found[1])
         if self._reachability.out_of_reach:  # which has been said
@@ -267,7 +284,8 @@ class ControllerRuntime:
         since = replay[0].step if replay else self.steps
         while True:
             # Whatever goes wrong from here on, even Ctrl-C, leaves the backend to be started again.
-            ready_from, self._ready_from = self._ready_from, None
+            ready_from = self._ready_from
+            self._ready_from = None
             try:
                 if ready_from is None or ready_from > since:
                     ready_from = since
@@ -301,7 +319,8 @@ class ControllerRuntime:
 
     def _update(self, changed: Ints) -> None:
         ready = self.backend.update(changed, np.array(self._estimates).reshape(-1, self._job.system.n))
-        self._changed, count = None, sum(each.buses for each in ready)
+        self._changed = None
+        count = sum(each.buses for each in ready)
         self.counts.update(resynthesized_buses=count)
         self.figures["synthesis_residual"] = max(self.figures["synthesis_residual"], *(each.residual for each in ready))
         self._log.log("info", "ready", step=self.steps, seconds=max(each.usage.wall for each in ready), buses=count)

@@ -51,10 +51,8 @@ class Transport:
         socket = self._socket(kind, identity)
         if self._keys:
             socket.curve_serverkey = self._keys.server_public
-            socket.curve_publickey, socket.curve_secretkey = (
-                self._keys.client_public,
-                self._keys.client_secret,
-            )
+            socket.curve_publickey = self._keys.client_public
+            socket.curve_secretkey = self._keys.client_secret
         socket.connect(endpoint)
         return socket
 
@@ -70,7 +68,8 @@ class Transport:
             return socket, endpoint
         assert self._keys is not None, "TCP is never used without keys"
         self._start_guard(self._keys)
-        socket.curve_server, socket.curve_secretkey = True, self._keys.server_secret
+        socket.curve_server = True
+        socket.curve_secretkey = self._keys.server_secret
         socket.zap_domain = b"slsdist"
         return socket, f"tcp://{site.advertise}:{_bind(socket, site)}"
 

@@ -95,7 +95,8 @@ def _array_codec(dtype: str) -> tuple[Convert, Convert]:
     def unpack(value: Any) -> Any:
         if len(_expect(value, list)) != 2:
             raise BadMessage("malformed: expected an array")
-        shape, buffer = _expect(value[0], list), _expect(value[1], bytes)
+        shape = _expect(value[0], list)
+        buffer = _expect(value[1], bytes)
         plausible = 1 <= len(shape) <= 2 and all(type(n) is int and 0 <= n < 2**31 for n in shape)
         if not plausible or 8 * math.prod(shape) != len(buffer):
             raise BadMessage("malformed: an array's shape does not match its data")
@@ -105,7 +106,8 @@ def _array_codec(dtype: str) -> tuple[Convert, Convert]:
 
 
 def _matrix_codec() -> tuple[Convert, Convert]:
-    (pack_floats, unpack_floats), (pack_ints, unpack_ints) = _codec(Floats), _codec(Ints)
+    pack_floats, unpack_floats = _codec(Floats)
+    pack_ints, unpack_ints = _codec(Ints)
 
     def pack(matrix: Any) -> Any:
         return pack_floats(matrix.data), *(
@@ -145,7 +147,8 @@ def _codec(kind: Any) -> tuple[Convert, Convert]:
         return _matrix_codec()
     if dataclasses.is_dataclass(kind):
         return _record_codec(kind)
-    origin, arguments = get_origin(kind), get_args(kind)
+    origin = get_origin(kind)
+    arguments = get_args(kind)
     if origin is None:
         return kind, lambda value: _expect(value, kind)
     pack, unpack = _codec(arguments[-1] if origin is dict else arguments[0])

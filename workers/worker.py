@@ -93,7 +93,9 @@ class GroupRunner:
     """A group of buses at work: their control law, with its time and traffic measured and its events logged."""
 
     def __init__(self, me: int, models: Sequence[BusModel], settings: ControllerSettings, link: Link) -> None:
-        self._me, self._settings, self._link = me, settings, link
+        self._me = me
+        self._settings = settings
+        self._link = link
         self._models: Sequence[BusModel] = []
         kind = CONTROLLERS[settings.controller]
         assert issubclass(kind, GroupController)
@@ -111,7 +113,8 @@ class GroupRunner:
     def prepare(self, changed: Sequence[BusModel], settings: ControllerSettings, estimates: Floats) -> Ready:
         """Synthesize for the buses that have a new model, which at first is all of them, and connect to the peers."""
         self._settings = settings
-        meter, new = Meter(self._link), {model.id: model for model in changed}
+        meter = Meter(self._link)
+        new = {model.id: model for model in changed}
         models = [new.get(bus) or self._models[k] for k, bus in enumerate(self._ids)]
         self.law = self._kind(self._me, models, self._settings, self._link.tick)
         self._estimator = Estimator(models, self._link.tick) if models[0].dual else None
@@ -136,14 +139,17 @@ class GroupRunner:
         if request.step != self._before[0]:
             self._before = request.step, self.law.memory()
         self.law.restore(None if request.reset else self._before[1])
-        (channel := self.law.channel).begin(request.step)
+        channel = self.law.channel
+        channel.begin(request.step)
         # The numbers of a diverging run overflow; the coordinator reports that.
         with np.errstate(over="ignore", invalid="ignore"):
-            meter, memory = Meter(self._link), None
+            meter = Meter(self._link)
+            memory = None
             if self._estimator:
                 request, memory = self._link.drive(self._estimator.estimate(request))
             plan = self._link.drive(self.law.plan(request)) if request.plan else None
-            planning, meter = meter.read(), Meter(self._link)
+            planning = meter.read()
+            meter = Meter(self._link)
             action = self._link.drive(self.law.act(request))
             acting = meter.read()
         action = action if memory is None else replace(action, x=request.x, filter=memory)
@@ -200,7 +206,8 @@ class GroupRunner:
         if not self.events.wants("info"):
             return
         # The buses of a packed worker compute and send together, so each is given an equal share.
-        count, solved = len(self._ids), "closed form" if self._settings.mpc.row_step == "explicit" else "solved"
+        count = len(self._ids)
+        solved = "closed form" if self._settings.mpc.row_step == "explicit" else "solved"
         shared = {
             "step": step,
             "iterations": len(plan.history),

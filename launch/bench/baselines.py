@@ -20,7 +20,8 @@ from slsdist.control.central import mpc_problem
 from slsdist.errors import InfeasibleError
 from slsdist.scenarios.scenario import Scenario
 
-COST_TOLERANCE, BOUND_TOLERANCE = 1e-3, 0.01
+COST_TOLERANCE = 1e-3
+BOUND_TOLERANCE = 0.01
 # The likeliest winners come first, since the best so far cuts the later trials short.
 OSQP_STEP_SIZES = (3.0, 10.0, 1.0, 30.0)
 OSQP_RELAXATIONS = (1.4, 1.6, 1.2, 1.0)
@@ -52,9 +53,12 @@ class Baselines:
     """One plan's QP, and its `optimum`."""
 
     def __init__(self, scenario: Scenario, x0: Floats, horizon: int) -> None:
-        system, s = scenario.system, scenario.specification
+        system = scenario.system
+        s = scenario.specification
         self._qp = mpc_problem(system, s, horizon)
-        self._horizon, self._inputs, self._first = horizon, horizon * system.m, x0
+        self._horizon = horizon
+        self._inputs = horizon * system.m
+        self._first = x0
         self._tuned: dict[str, Any] = {}
         self._pose(x0)
 
@@ -63,20 +67,24 @@ class Baselines:
         solver = self._piqp(PIQP_SOLVERS[0])
         if solver.solve() != piqp.PIQP_SOLVED:
             raise InfeasibleError("The centralized solver could not solve this plan. Take smaller setpoint steps.")
-        self.optimum, self._piqp_iterations = float(solver.result.info.primal_obj), int(solver.result.info.iter)
+        self.optimum = float(solver.result.info.primal_obj)
+        self._piqp_iterations = int(solver.result.info.iter)
 
     def measure(self, repeats: int) -> dict[str, Any]:
         results = {"osqp": self._best_osqp(repeats), "piqp": self._best_piqp(repeats)}
         return {f"{solver}_{key}": value for solver, result in results.items() for key, value in result.items()}
 
     def _accurate(self, w: Floats) -> bool:
-        qp, (e, low, high) = self._qp, self._sides
+        qp = self._qp
+        e, low, high = self._sides
         rows = qp.G @ w
         excess = np.concatenate([qp.lower - w, w - qp.upper, low - rows, rows - high]).max()
         return bool(is_accurate(w @ (qp.P @ w) / 2 + qp.c @ w, max(excess, peak(qp.E @ w - e)), self.optimum))
 
     def _piqp(self, kind: str) -> Any:
-        qp, (e, low, high), solver = self._qp, self._sides, piqp.SparseSolver()
+        qp = self._qp
+        e, low, high = self._sides
+        solver = piqp.SparseSolver()
         solver.settings.kkt_solver = getattr(piqp.KKTSolver, kind)
         solver.setup(qp.P, qp.c, qp.E, e, qp.G, low, high, qp.lower, qp.upper)
         return solver
@@ -98,14 +106,17 @@ class Baselines:
 
     def _osqp(self, scaling: int) -> osqp.OSQP:
         """Only bounded variables get a row. The step size stays fixed, so no solve has to factor again."""
-        qp, solver, (bounded, lower, upper) = self._qp, osqp.OSQP(algebra="builtin"), self._rows()
+        qp = self._qp
+        solver = osqp.OSQP(algebra="builtin")
+        bounded, lower, upper = self._rows()
         A = sp.csc_matrix(sp.vstack([qp.E, qp.G, sp.eye_array(len(bounded), format="csr")[bounded]]))
         fixed = {"verbose": False, "polishing": False, "adaptive_rho": 0, "check_termination": 0}
         solver.setup(qp.P, qp.c, A, lower, upper, scaling=scaling, eps_abs=1e-12, eps_rel=1e-12, **fixed)
         return solver
 
     def _rows(self) -> tuple[Bools, Floats, Floats]:
-        qp, (e, low, high) = self._qp, self._sides
+        qp = self._qp
+        e, low, high = self._sides
         bounded = np.isfinite(qp.lower) | np.isfinite(qp.upper)
         return bounded, np.concatenate([e, low, qp.lower[bounded]]), np.concatenate([e, high, qp.upper[bounded]])
 
@@ -113,9 +124,11 @@ class Baselines:
         """The mean seconds for the plans from these states, each started from the last one moved a step on."""
         if not self._tuned:
             return None
-        solver, seconds = self._osqp(self._tuned["scaling"]), []
+        solver = self._osqp(self._tuned["scaling"])
+        seconds = []
         solver.update_settings(rho=self._tuned["rho"], alpha=self._tuned["alpha"], max_iter=self._tuned["max_iter"])
-        result, dynamics = solver.solve(raise_error=False), self._qp.E.shape[0]
+        result = solver.solve(raise_error=False)
+        dynamics = self._qp.E.shape[0]
         for x0 in states:
             self._pose(x0)
             bounded, lower, upper = self._rows()

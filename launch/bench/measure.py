@@ -49,7 +49,9 @@ class Bench:
     """Keeps the grid and its baselines while consecutive points share them."""
 
     def __init__(self, cluster: LauncherOptions, settings: Mapping[str, Any], idle: Callable[[str], None]) -> None:
-        self._cluster, self._settings, self._idle = cluster, settings, idle
+        self._cluster = cluster
+        self._settings = settings
+        self._idle = idle
         self._problem: object = None
 
     def measure(self, point: Point, sweep: Sweep) -> dict[str, Any]:
@@ -95,20 +97,24 @@ class Bench:
             config = configure(packed, self._settings, tracing)
             with self._running(packed, config) as (backend, _):
                 plan = self._plan(backend, config)
-            cost, excess = np.array(plan["cost_history"]), np.array(plan["excess_history"])
+            cost = np.array(plan["cost_history"])
+            excess = np.array(plan["excess_history"])
             self._needed[point.locality] = iterations_until(is_accurate(cost, excess, self._optimum or cost[-1]))
         return self._needed[point.locality]
 
     def _plan(self, backend: Backend, config: Config) -> dict[str, Any]:
-        wall, cpu = time.perf_counter(), time.process_time()
+        wall = time.perf_counter()
+        cpu = time.process_time()
         reports = backend.step(self._order).reports
-        wall, cpu = time.perf_counter() - wall, time.process_time() - cpu
+        wall = time.perf_counter() - wall
+        cpu = time.process_time() - cpu
         return plan_record(0, [r.plan for r in reports if r.plan], config.controller_settings().mpc, wall) | {
             "coordinator": cpu
         }
 
     def _timings(self, point: Point, config: Config, sweep: Sweep) -> dict[str, Any]:
-        buses, repeats = point.buses, sweep.repeats
+        buses = point.buses
+        repeats = sweep.repeats
         with self._running(point, config) as (backend, set_up):
             plans = [self._plan(backend, config) for _ in range(repeats)]
             steps = []
@@ -121,7 +127,8 @@ class Bench:
                 if isinstance(backend, ProcessBackend)
                 else []
             )
-            statistics, loop = backend.statistics(), self._closed_loop(backend, sweep.loop_steps)
+            statistics = backend.statistics()
+            loop = self._closed_loop(backend, sweep.loop_steps)
         plan = {key: median(p[key] for p in plans) for key, value in plans[0].items() if isinstance(value, float | int)}
         result = {
             "workers": statistics["processes"],
@@ -153,7 +160,10 @@ class Bench:
 
     def _closed_loop(self, backend: Backend, steps: int) -> dict[str, Any]:
         """MPC at each step after the setpoint step, under noise. The first plan is cold, and not counted."""
-        scenario, request, states, seconds = self._scenario, self._order, [], []
+        scenario = self._scenario
+        request = self._order
+        states = []
+        seconds = []
         for k in range(steps + 1 if steps else 0):
             start = time.perf_counter()
             u = backend.step(request).u
@@ -169,8 +179,10 @@ class Bench:
     @contextlib.contextmanager
     def _running(self, point: Point, config: Config) -> Iterator[tuple[Backend, dict[str, float]]]:
         """A backend that is ready, and what that took from the bare scenario on."""
-        launcher, scenario = self._cluster.first_hosts(point.hosts).build(), self._scenario.replace()
-        start, cpu = time.perf_counter(), time.process_time()
+        launcher = self._cluster.first_hosts(point.hosts).build()
+        scenario = self._scenario.replace()
+        start = time.perf_counter()
+        cpu = time.process_time()
         config = preflight(scenario, config, launcher).config
         with (
             tempfile.TemporaryDirectory(prefix="slsdist-bench-") as path,

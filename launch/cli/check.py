@@ -26,7 +26,9 @@ def check(inputs: Inputs, as_json: options.Json = False) -> None:
     config = inputs.configure()
     uses_locality = config.law.distributed() and (config.law.plans() or config.law.tracks)
     surveyed = config if uses_locality else config.model_copy(update={"controller": "layered"})
-    scenario, table, smallest = build_scenario(config), [], None
+    scenario = build_scenario(config)
+    table = []
+    smallest = None
     surveyed = with_terminal_cost(surveyed, terminal_cost(scenario, surveyed, period=1))
     specification = surveyed.for_planning(scenario.system, scenario.specification)
     settings = surveyed.controller_settings(specification)
@@ -67,7 +69,8 @@ def _trial(scenario: Scenario, config: Config, automatic: int) -> dict[str, Any]
         "realtime": RealtimeTable(),
         "runtime": config.runtime.model_copy(update={"log_level": "warning"}),
     }
-    ours, ratio = _outcome(longer, config.model_copy(update=changes)), None
+    ours = _outcome(longer, config.model_copy(update=changes))
+    ratio = None
     if ours["message"] is None and scenario.system.n <= MAX_CENTRAL_STATES:
         central = _outcome(longer, for_controller(config.model_copy(update=changes), "central-mpc"))
         ratio = ours["cost"] / central["cost"] if central["message"] is None and central["cost"] else None

@@ -53,7 +53,8 @@ def compare(
         check_picture_name(plot)
     if sweep is not None:
         names = list(dict.fromkeys([settings.controller, *(also or [])]))
-        quiet, fixed = {"runtime.log_level": "warning"}, settings.andes.model_fields_set or settings.scenario
+        quiet = {"runtime.log_level": "warning"}
+        fixed = settings.andes.model_fields_set or settings.scenario
         count = trials or (1 if fixed else 30)
         return compare_sweep(sweep, lambda point: inputs.configure(quiet | point), names, count, plot, as_json=as_json)
     if (settings.andes.model_fields_set or settings.scenario) and (scenario := build_scenario(settings)).study:

@@ -18,7 +18,9 @@ COLUMNS = ("nadir_hz", "rocof_hz_per_s", "settling_seconds", "damping_percent", 
 def compare_machines(
     scenario: Scenario, config: Config, also: Sequence[str], plot: Path | None, *, as_json: bool
 ) -> None:
-    names, runs, tuning = list(dict.fromkeys([*NAMES, *also])), dict[str, Run](), dict[str, Any]()
+    names = list(dict.fromkeys([*NAMES, *also]))
+    runs = dict[str, Run]()
+    tuning = dict[str, Any]()
     with progress_bar(len(names), "controller") as progress:
         for done, name in enumerate(names):
             progress(done, name)

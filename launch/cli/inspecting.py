@@ -48,7 +48,8 @@ def logs(
     chosen = [system.ids[k] for k in sorted(near)] if bus or coordinator else system.ids
     sources = [LogFile(path / files.LOGS / files.COORDINATOR_LOG)] if coordinator or not bus else []
     sources += [LogFile(files.bus_log(path, each)) for each in chosen]
-    wanted, labels = Filter(level.lower(), events, step_range(steps) if steps else None), bus_labels(system)
+    wanted = Filter(level.lower(), events, step_range(steps) if steps else None)
+    labels = bus_labels(system)
     try:
         for record in followed(path, sources, wanted) if follow else merged(sources, wanted):
             if record is None:
@@ -81,7 +82,8 @@ def status(
     from slsdist.views.status import run_status  # `logs` starts without numpy
 
     outline = read_outline(files.run_directory(directory))
-    s, labels = run_status(directory, outline, top), bus_labels(outline)
+    s = run_status(directory, outline, top)
+    labels = bus_labels(outline)
     if as_json:
         return print_json(s)
     for line in _status_lines(s, labels, directory):

@@ -34,11 +34,14 @@ def _dispatch() -> int:
     try:
         make_app(sys.argv[1:])(prog_name="slsdist")
     except SlsdistError as error:
-        status, message = error.exit_status, str(error)
+        status = error.exit_status
+        message = str(error)
     except MemoryError:
-        status, message = 1, "This machine ran out of memory. Use a smaller grid, locality or horizon."
+        status = 1
+        message = "This machine ran out of memory. Use a smaller grid, locality or horizon."
     except OSError as error:
-        status, message = 1, f"{error.filename or 'The system reports'}: {error.strerror or error}."
+        status = 1
+        message = f"{error.filename or 'The system reports'}: {error.strerror or error}."
     except SystemExit as end:  # how Typer ends, after saying what is wrong with the arguments if anything is
         if end.code and "--json" in sys.argv:
             usage = getattr(end.__context__, "format_message", lambda: "See standard error.")

@@ -52,7 +52,9 @@ def _tables(case: Case, dispatch: Dispatch) -> dict[str, Any]:
         lists = {name: np.asarray(values).tolist() for name, values in columns.items() if values is not None}
         return [dict(zip(lists, row, strict=True)) for row in zip(*lists.values(), strict=True)]
 
-    units, lines, tight = case.generators, case.branches, dispatch.binding
+    units = case.generators
+    lines = case.branches
+    tight = dispatch.binding
     return {
         "objective": dispatch.objective,
         "generators": records(

@@ -47,7 +47,8 @@ def run(
     if out:
         files.check_available(out, overwrite=overwrite)
     scenario = build_scenario(config)
-    plant, set_up = make_plant(scenario, config), preflight(scenario, config, launcher)
+    plant = make_plant(scenario, config)
+    set_up = preflight(scenario, config, launcher)
     if dry_run:
         return print_json({"command": launcher.preview()}) if as_json else say(launcher.preview())
     path = out or files.fresh_path(Path("runs"), config.controller)
@@ -115,10 +116,12 @@ def resume(
     for key in settings:
         if key != "processes" and not key.startswith("runtime."):
             raise InputError(f"Changing {key} would make it another run. Only runtime.* settings can change here.")
-    config, scenario = load_config(path / files.CONFIG, settings), load_scenario(path / files.SCENARIO)
+    config = load_config(path / files.CONFIG, settings)
+    scenario = load_scenario(path / files.SCENARIO)
     cluster = clusters.recall(cluster, path)
     launcher = cluster.build()
-    plant, set_up = make_plant(scenario, config), preflight(scenario, config, launcher)
+    plant = make_plant(scenario, config)
+    set_up = preflight(scenario, config, launcher)
     remark(f"Resuming {path} with the {launcher.name} launcher")
     _attend(
         path,

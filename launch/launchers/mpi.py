@@ -57,12 +57,15 @@ class MpiLauncher(NetworkLauncher):
 
     def __init__(self, network: Network, hosts: Sequence[str], extra: Sequence[str]) -> None:
         super().__init__(network, network.site(hosts))
-        self.hosts, self._names, self._extra = len(hosts), hosts, extra
+        self.hosts = len(hosts)
+        self._names = hosts
+        self._extra = extra
 
     def _command(self, endpoint: str) -> list[str]:
         mpiexec = find_mpiexec()
         # Bound to one core, an agent would confine its workers to it. Open MPI 5 needs both dashes.
-        defaults, forwarded = {"--bind-to": "none"}, []
+        defaults = {"--bind-to": "none"}
+        forwarded = []
         if is_open_mpi(mpiexec):
             defaults |= {"--map-by": "node", "--host": ",".join(self._names), "--wdir": "/"}
             forwarded = [word for name in sorted(os.environ) if _FORWARDED.fullmatch(name) for word in ("-x", name)]

@@ -80,7 +80,8 @@ class NetworkLauncher(CommandLauncher):
     """Makes the keys of the run. They reach the hosts in a private file, never in an argument."""
 
     def __init__(self, network: Network, site: Site) -> None:
-        self._network, self._site = network, site
+        self._network = network
+        self._site = site
         self._keys = Keys.generate()
         self._saved = False
         default = state_directory() / f"{self._keys.run}.key"

@@ -30,7 +30,9 @@ class SlurmLauncher(NetworkLauncher):
 
     def __init__(self, network: Network, nodes: int | None, job: Mapping[str, str], extra: Sequence[str]) -> None:
         super().__init__(network, network.site())
-        self._batch, self._job, self._extra = "SLURM_JOB_ID" not in os.environ, job, extra
+        self._batch = "SLURM_JOB_ID" not in os.environ
+        self._job = job
+        self._extra = extra
         allocated = os.environ.get("SLURM_JOB_NUM_NODES", "")
         self.hosts = nodes or (int(allocated) if allocated.isdecimal() and not self._batch else 0)
         if not self.hosts:
@@ -72,7 +74,8 @@ class SlurmLauncher(NetworkLauncher):
 
     def start(self, endpoint: str) -> None:
         self.publish_keys()
-        self._watch, environment = None, remote_environment(_PER_TASK)
+        self._watch = None
+        environment = remote_environment(_PER_TASK)
         if self._batch:
             self.spawn(self._sbatch(), environment=environment, stdin=self._script(endpoint).encode())
         else:

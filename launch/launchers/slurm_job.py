@@ -6,7 +6,8 @@ import subprocess
 import time
 from dataclasses import dataclass
 
-FIRST_POLL_SECONDS, LONGEST_POLL_SECONDS = 2.0, 60.0
+FIRST_POLL_SECONDS = 2.0
+LONGEST_POLL_SECONDS = 60.0
 _NOT_STARTED = ("PENDING", "CONFIGURING", "REQUEUED", "REQUEUE_FED", "REQUEUE_HOLD", "RESV_DEL_HOLD")
 
 
@@ -53,7 +54,8 @@ class QueueWatch:
     def __init__(self, job: SlurmJob) -> None:
         self.job = job
         self._reason: str | None = f"Slurm job {job.number} is in the queue"
-        self._pause, self._next_poll = FIRST_POLL_SECONDS, 0.0
+        self._pause = FIRST_POLL_SECONDS
+        self._next_poll = 0.0
 
     def reason(self) -> str | None:
         """Why the job is waiting, or None once it has been seen to start. No answer changes nothing."""

@@ -27,7 +27,9 @@ from slsdist.systems.stability import UNSTABLE
 from slsdist.systems.system import System
 
 MAX_ITERATIONS = 500  # of a cold plan, for a locality to be enough
-PLAN_LOSS, TRACKING_LOSS = 1.01, 1.25  # the most that one may cost, over the unrestricted optimum
+# The most that a plan and a tracker may cost, over the unrestricted optimum
+PLAN_LOSS = 1.01
+TRACKING_LOSS = 1.25
 
 
 @dataclass(frozen=True)
@@ -66,7 +68,8 @@ def survey(
     system: System, specification: Specification, settings: ControllerSettings, x0: Floats | None = None
 ) -> Iterator[Advice]:
     """Advice for localities 0, 1, 2, ... until the patches stop growing. The trial plans start from x0."""
-    trials, messages = _Trials(system, specification, settings, x0), -1
+    trials = _Trials(system, specification, settings, x0)
+    messages = -1
     for locality in range(MAX_LOCALITY + 1):
         sizes = [len(neighbourhood(system.communication, bus, locality)) for bus in range(len(system))]
         if messages == (messages := sum(sizes) - len(sizes)):
@@ -96,21 +99,24 @@ class _Trials:
     def __init__(
         self, system: System, specification: Specification, settings: ControllerSettings, x0: Floats | None
     ) -> None:
-        self._system, self._specification, self._settings = system, specification, settings
-        self._law, self._sizes = CONTROLLERS[settings.controller], specification.sizes(settings.mpc.horizon)
+        self._system = system
+        self._specification = specification
+        self._settings = settings
+        self._law = CONTROLLERS[settings.controller]
+        self._sizes = specification.sizes(settings.mpc.horizon)
         if x0 is None or not x0.any():
             x0 = 0.1 * self._sizes.state * np.random.default_rng(0).normal(size=system.n)
-        rest, shift = (
-            specification.resting_input(),
-            np.zeros(len(specification.linear.owner)),
-        )
-        self._request, self._optimum = StepRequest(0, x0, 0 * x0, rest, shift, plan=True, checkpoint=True), None
+        rest = specification.resting_input()
+        shift = np.zeros(len(specification.linear.owner))
+        self._request = StepRequest(0, x0, 0 * x0, rest, shift, plan=True, checkpoint=True)
+        self._optimum = None
         if self._law.plans() and system.n <= CentralMpcLaw.max_states:
             central = CentralMpc(system, specification, settings.mpc.horizon)
             for share in (1.0, 0.1, 0.01):  # a state that defeats centralized MPC says nothing about locality
                 with contextlib.suppress(InfeasibleError):
                     plan = central.plan(share * x0, rest, shift)
-                    self._request, self._optimum = replace(self._request, x=share * x0), plan.cost
+                    self._request = replace(self._request, x=share * x0)
+                    self._optimum = plan.cost
                     if peak(plan.x[-1] / self._sizes.state) <= 10 * peak(plan.x[0] / self._sizes.state):
                         break
         self._best_tracking: Floats | None = None
@@ -121,7 +127,9 @@ class _Trials:
             self._best_tracking = patch_riccati(whole.in_natural_units(), *weights)[0].diagonal()
 
     def advice(self, locality: int, messages: int, largest_patch: int) -> Advice:
-        system, specification, law = self._system, self._specification, self._law
+        system = self._system
+        specification = self._specification
+        law = self._law
         try:
             settings = choose(system, specification, replace(self._settings, locality=locality)).settings
         except InfeasibleError:

@@ -47,8 +47,10 @@ def affine_set(patch: Patch, horizon: int, *, disturbed: bool = False) -> Affine
     stages = admissible_stages(patch, horizon, end_at_rest=False)
     if not stages[0].admits(patch.own_states):
         return None
-    n, m = patch.n, patch.m
-    own, count = np.eye(n)[:, patch.own_states], 1 + horizon * disturbed
+    n = patch.n
+    m = patch.m
+    own = np.eye(n)[:, patch.own_states]
+    count = 1 + horizon * disturbed
     first = _at_step(own, 0, count) if disturbed else own
     reach = _Reach(np.zeros((0, n)), first, np.zeros(n, dtype=bool))
     # Over [x(t); u(t); x(t+1)]: a row for each input, which `_block` fills in, and the dynamics.
@@ -58,13 +60,15 @@ def affine_set(patch: Patch, horizon: int, *, disturbed: bool = False) -> Affine
     steady = False
     for t, stage in enumerate(stages):
         if not t or stage is not stages[t - 1]:
-            moves, steady = stage.moves(patch.dynamics).T, False
+            moves = stage.moves(patch.dynamics).T
+            steady = False
             equations[:m, n : n + m] = bound = np.eye(m) - stage.free.dot(stage.free.T)
             equations[:m, :n] = -bound.dot(stage.gain)
         if not steady:
             pushed = _at_step(own, t + 1, count) if disturbed else None
             block = _block(moves, equations, reach, pushed, first.shape[1])
-            before, reach = reach, block.after
+            before = reach
+            reach = block.after
             steady = not disturbed and before.offset is None and _same_span(before.basis, reach.basis)
         blocks.append(block)
     return _assemble(blocks)
@@ -81,7 +85,8 @@ def _same_span(a: Floats, b: Floats) -> bool:
 def _block(moves: Floats, equations: Floats, now: _Reach, pushed: Floats | None, sources: int) -> _Block:
     """`moves` is the transpose of the stage's. `equations` has one for every entry of [u(t); x(t+1)]."""
     n = len(now.free)
-    m, choices = len(equations) - n, len(moves) - n
+    m = len(equations) - n
+    choices = len(moves) - n
     directions = np.concatenate([now.basis.dot(moves[:n]), moves[n:]])
     basis = row_basis(directions[:, m:])
     free = np.concatenate([_varies(directions[:, :m]), _varies(basis)])

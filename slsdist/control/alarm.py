@@ -19,7 +19,8 @@ class Watch:
     """For a group of buses. `connect` must run once before `alarm`."""
 
     def __init__(self, models: Sequence[BusModel], *, state_constraints: bool) -> None:
-        terms, ids = [model.terms for model in models], np.array([model.id for model in models])
+        terms = [model.terms for model in models]
+        ids = np.array([model.id for model in models])
         scales = np.concatenate([bound_scale(t)[: t.m] for t in terms])
         self._margin = INPUT_MARGIN * np.where(scales > 0, scales, np.concatenate([t.size[: t.m] for t in terms]))
         self._of_input = ids[owners(np.array([t.m for t in terms]))]

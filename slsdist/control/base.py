@@ -96,6 +96,7 @@ class GroupController(ControlLaw, ABC):
         self, request: StepRequest, wanted: Floats, reference: Floats | None = None, estimate: Floats | None = None
     ) -> Action:
         actuators = request.actuators(self._actuators)
-        u, rest = actuators.clip(wanted, request.last_input), np.zeros_like(request.x)
+        u = actuators.clip(wanted, request.last_input)
+        rest = np.zeros_like(request.x)
         planned, estimated = (rest if values is None else values for values in (reference, estimate))
         return Action(u, actuators.saturated(u), planned, estimated)

@@ -41,7 +41,8 @@ class _Following(CentralController):
         from slsdist.control.central_targeting import CentralTargeting  # a worker has no use for PIQP
 
         super().__init__(system, specification, settings)
-        self._targeting, self._settings = CentralTargeting(system, specification, settings.mpc), settings
+        self._targeting = CentralTargeting(system, specification, settings.mpc)
+        self._settings = settings
         self._target: Target | None = None
 
     def target(self, request: StepRequest) -> Target | None:
@@ -122,7 +123,8 @@ class CentralMpcLaw(_Following):
         earlier = [] if request.reset else [step for step in self._plans if step < request.step]
         self._plans = {step: self._plans[step] for step in earlier[-1:]}
         if request.plan:
-            steer, horizon = partial(self._steer, request), self._settings.mpc.horizon
+            steer = partial(self._steer, request)
+            horizon = self._settings.mpc.horizon
             routine = make_plan(request, horizon, self.target(request), self._solve, self._targeting.dynamics, steer)
             self._plans[request.step] = run_alone(routine)
         return planned_at(*self._in_force(request), request)[1], self._plans.get(request.step)

@@ -16,7 +16,8 @@ from slsdist.systems.system import System
 from slsdist.systems.units import rescaled, unit_near
 
 # With this many neighbours a bus, a sparse factorization fills in, and dense blocks stage by stage are far faster.
-MESHED, MAX_DENSE_STATES = 3.5, 600
+MESHED = 3.5
+MAX_DENSE_STATES = 600
 # It also fills in over a long horizon, once the states over time in a cut through the plant outnumber a stage's.
 LONG_CUT = 4
 FEW_STATES_OVER_TIME = 2_000  # below this, either way is fast
@@ -51,9 +52,13 @@ class SparseQp:
 
 
 def mpc_problem(system: System, s: Specification, horizon: int) -> SparseQp:
-    n, m, linear = system.n, system.m, s.linear
+    n = system.n
+    m = system.m
+    linear = s.linear
     k = len(linear.owner)
-    every, before, first = sp.eye_array(horizon), sp.eye_array(horizon, k=-1), sp.eye_array(horizon, 1)
+    every = sp.eye_array(horizon)
+    before = sp.eye_array(horizon, k=-1)
+    first = sp.eye_array(horizon, 1)
 
     def over_time(*blocks: tuple[Sparse, Sparse]) -> Sparse:
         return sp.hstack([sp.kron(when, what, format="csr") for when, what in blocks], format="csr")
@@ -64,14 +69,17 @@ def mpc_problem(system: System, s: Specification, horizon: int) -> SparseQp:
     ahead = sp.diags_array(linear.state_only.astype(float)) @ linear.on_state
 
     # One step's inequality rows: rate limits, soft state bounds, then linear constraints.
-    rates, states = sp.eye_array(m, format="csr")[limited], sp.eye_array(n, format="csr")[soft_states]
+    rates = sp.eye_array(m, format="csr")[limited]
+    states = sp.eye_array(n, format="csr")[soft_states]
 
     def rows(width: int, *parts: Sparse | None) -> Sparse:
         heights = (rates.shape[0], states.shape[0], k)
         return sp.vstack([sp.csr_array((h, width)) if p is None else p for h, p in zip(heights, parts, strict=True)])
 
-    on_u, on_last_u = rows(m, rates, None, linear.on_input), rows(m, -rates, None, None)
-    on_next_x, on_x = rows(n, None, states, ahead), rows(n, None, None, linear.on_state - ahead)
+    on_u = rows(m, rates, None, linear.on_input)
+    on_last_u = rows(m, -rates, None, None)
+    on_next_x = rows(n, None, states, ahead)
+    on_x = rows(n, None, None, linear.on_state - ahead)
     G = over_time((every, on_u), (every, on_next_x)) + over_time((before, on_last_u), (before, on_x))
     low = np.concatenate([-s.input_rate[limited], s.state_min[soft_states], linear.lower])
     high = np.concatenate([s.input_rate[limited], s.state_max[soft_states], linear.upper])
@@ -88,7 +96,8 @@ def mpc_problem(system: System, s: Specification, horizon: int) -> SparseQp:
         s.terminal,
         sp.csr_array((count, count)),
     ]
-    x_min, x_max = np.where(soft_states, -np.inf, s.state_min), np.where(soft_states, np.inf, s.state_max)
+    x_min = np.where(soft_states, -np.inf, s.state_min)
+    x_max = np.where(soft_states, np.inf, s.state_max)
     sizes = s.sizes(horizon)
     row_sizes = np.tile(np.concatenate([sizes.input[limited], sizes.state[soft_states], linear.sizes(sizes)]), horizon)
     of_slacks = np.tile(row_sizes[np.isfinite(penalty)], 2)
@@ -148,11 +157,16 @@ class CentralMpc:
         self._last_inputs = (horizon - 1) * system.m + stopping
         self._last_rates = specification.input_rate[stopping]
         self._shape = (horizon, system.m)
-        self._system, self._specification = system, specification
-        units, rows, self._sizes = qp.units, qp.row_units, specification.sizes(horizon)
+        self._system = system
+        self._specification = specification
+        units = qp.units
+        rows = qp.row_units
+        self._sizes = specification.sizes(horizon)
         self._state_units = units[horizon * system.m :][: horizon * system.n]
         # The solver sees the problem in natural units.
-        self._c, self._lower, self._upper = qp.c * units, qp.lower / units, qp.upper / units
+        self._c = qp.c * units
+        self._lower = qp.lower / units
+        self._upper = qp.upper / units
         limits = np.abs(np.concatenate([self._lower, self._upper, qp.low / rows, qp.high / rows]))
         limits = limits[np.isfinite(limits) & (limits > 0)]
         self._least_amplitude = 1e-4 * limits.min() if len(limits) else 1e-150
@@ -160,20 +174,24 @@ class CentralMpc:
             _csc(rescaled(M, left, units))
             for M, left in ((qp.P, units), (qp.E, 1 / self._state_units), (qp.G, 1 / rows))
         )
-        self._solver, self._order = piqp.SparseSolver(), np.arange(len(units))
+        self._solver = piqp.SparseSolver()
+        self._order = np.arange(len(units))
         if _suits_dense_stages(system, horizon):
             self._solver.settings.kkt_solver = piqp.KKTSolver.sparse_multistage
             slacks = (len(units) - horizon * (system.m + system.n)) // (2 * horizon)
             stages = [np.repeat(np.arange(horizon), size) for size in (system.m, system.n, slacks, slacks)]
             self._order = np.argsort(np.concatenate(stages), kind="stable")
-            P, E, G = _csc(P[self._order][:, self._order]), _csc(E[:, self._order]), _csc(G[:, self._order])
+            P = _csc(P[self._order][:, self._order])
+            E = _csc(E[:, self._order])
+            G = _csc(G[:, self._order])
         self._solver.settings.eps_abs = self._solver.settings.eps_duality_gap_abs = 1e-10
         c, lower, upper = (values[self._order] for values in (self._c, self._lower, self._upper))
         self._solver.setup(P, c, E, np.zeros(E.shape[0]), G, qp.low / rows, qp.high / rows, lower, upper)
 
     def _amplitude(self, problem: PlanProblem, outside: float) -> float:
         """The size of the plan to come, by its cost. Solving in units of it makes the tolerances relative."""
-        s, natural = self._specification, self._sizes
+        s = self._specification
+        natural = self._sizes
         states = problem.x0 if problem.disturbance is None else np.vstack([problem.x0, problem.disturbance])
         costly = peak(states * np.sqrt(s.Q.diagonal())), 1e-2 * peak(states / natural.state)
         return max(*costly, peak(problem.input_steps / natural.input), self._least_amplitude, outside)
@@ -183,14 +201,18 @@ class CentralMpc:
 
     def _limits(self, problem: PlanProblem) -> tuple[list[Floats], list[Floats]]:
         """The lower and upper bounds on w, and on G w."""
-        s, qp, (horizon, m) = self._specification, self._qp, self._shape
-        soft, limited = _soft_states(s), np.isfinite(s.input_rate)
+        s = self._specification
+        qp = self._qp
+        horizon, m = self._shape
+        soft = _soft_states(s)
+        limited = np.isfinite(s.input_rate)
         shift = problem.shift
         if problem.disturbance is not None:  # here a constraint on the next state sees the disturbance in it
             shift = shift - s.linear.state_only * (problem.disturbance @ s.linear.on_state.T)
         moved = np.hstack([problem.input_steps[:, limited], np.zeros((horizon, soft.sum())), shift]).ravel()
         moved += qp.g_from_x0 @ problem.x0
-        box, rows = [qp.lower.copy(), qp.upper.copy()], [qp.low.copy(), qp.high.copy()]
+        box = [qp.lower.copy(), qp.upper.copy()]
+        rows = [qp.low.copy(), qp.high.copy()]
         if problem.input_bounds and problem.state_bounds:
             for side, far in enumerate((-np.inf, np.inf)):
                 states = problem.state_bounds[side]
@@ -199,13 +221,16 @@ class CentralMpc:
                 ]
                 rows[side].reshape(horizon, -1)[:, limited.sum() :][:, : soft.sum()] = states[:, soft]
         tolerance = np.resize(problem.rest_tolerance, len(soft))[self._resting_states]
-        box[0][self._at_rest], box[1][self._at_rest] = 0.0 - tolerance, tolerance
+        box[0][self._at_rest] = 0.0 - tolerance
+        box[1][self._at_rest] = tolerance
         last = self._last_inputs
         box[0][last], box[1][last] = np.clip([-self._last_rates, self._last_rates], box[0][last], box[1][last])
         return [bound / qp.units for bound in box], [(bound - moved) / qp.row_units for bound in rows]
 
     def solve(self, problem: PlanProblem) -> CentralPlan:
-        qp, x0, c = self._qp, problem.x0, self._c.copy()
+        qp = self._qp
+        x0 = problem.x0
+        c = self._c.copy()
         (lower, upper), (low, high) = self._limits(problem)
         unit = self._amplitude(problem, np.maximum(lower, -upper).max(initial=0.0))
         e = qp.e_from_x0 @ x0 + (0.0 if problem.disturbance is None else problem.disturbance.ravel())
@@ -221,15 +246,18 @@ class CentralMpc:
             x_l=lower[self._order] / unit,
             x_u=upper[self._order] / unit,
         )
-        status, result = self._solver.solve(), self._solver.result
-        solved, info = status == piqp.PIQP_SOLVED, result.info
+        status = self._solver.solve()
+        result = self._solver.result
+        solved = status == piqp.PIQP_SOLVED
+        info = result.info
         if not solved and self._specification.has_hard_state_constraints:
             self._check_feasible(problem, unit)
         if not solved and len(self._at_rest) and not info.primal_res < 1e-6:
             raise InfeasibleError("The plan is infeasible: it cannot reach the terminal set. Raise mpc.terminal_steps.")
         if not np.isfinite(result.x).all():
             raise SlsdistError(f"The centralized MPC solver failed with {status.name}. Shorten mpc.horizon.")
-        (horizon, m), n = self._shape, len(x0)
+        horizon, m = self._shape
+        n = len(x0)
         u, x, _ = np.split(unit * qp.units * result.x[np.argsort(self._order)], [horizon * m, horizon * (m + n)])
         return CentralPlan(
             np.vstack([x0, x.reshape(horizon, n)]),
@@ -243,11 +271,9 @@ class CentralMpc:
 
     def _check_feasible(self, problem: PlanProblem, amplitude: float) -> None:
         """Plan again with every state constraint soft but dear, and see which one still gives way."""
-        system, hard, sizes = (
-            self._system,
-            self._specification,
-            np.r_[self._sizes.state, self._specification.linear.sizes(self._sizes)],
-        )
+        system = self._system
+        hard = self._specification
+        sizes = np.r_[self._sizes.state, self._specification.linear.sizes(self._sizes)]
         dear = 1e6 * amplitude / sizes
         soft = copy.copy(hard)
         soft.state_penalty = np.minimum(hard.state_penalty, dear[: system.n])

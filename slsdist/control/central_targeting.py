@@ -100,7 +100,8 @@ class CentralTargeting(Targeting):
             x_l=np.r_[lower, np.zeros(count)],
             x_u=np.r_[upper, np.full(count, np.inf)],
         )
-        status, result = solver.solve(), solver.result
+        status = solver.solve()
+        result = solver.result
         if status != piqp.PIQP_SOLVED and not max(result.info.primal_res, result.info.dual_res) < 1e-8:
             return None
         found = whole @ result.x

@@ -30,13 +30,16 @@ class Channel:
     """For a group. `due` counts the messages to its buses since `begin`, and `lost` the lost ones by pair of ids."""
 
     def __init__(self, network: NetworkSettings, models: Sequence[BusModel]) -> None:
-        self.network, self.ids = network, dict[int, int]()
+        self.network = network
+        self.ids = dict[int, int]()
         for model in models if network.loses else ():
             self.ids.update(zip(model.patch.members.tolist(), model.member_ids.tolist(), strict=True))
         self.begin(0)
 
     def begin(self, step: int) -> None:
-        self.step, self.round, self.due = step, 0, 0
+        self.step = step
+        self.round = 0
+        self.due = 0
         self.lost: Counter[tuple[int, int]] = Counter()
 
 
@@ -46,7 +49,8 @@ class Links:
     def __init__(
         self, channel: Channel, stream: Stream, senders: NDArray[np.number], receivers: NDArray[np.number]
     ) -> None:
-        self._channel, network = channel, channel.network
+        self._channel = channel
+        network = channel.network
         pairs, self.of_value = np.unique(
             senders.astype(np.int64) << 32 | receivers.astype(np.int64), return_inverse=True
         )
@@ -71,7 +75,8 @@ class Links:
 
     def silence(self, sent: Ints, most: int) -> Ints:
         """For each link, how many messages in a row were lost, back from the one of step `sent`; at most `most`."""
-        gaps, unheard = np.zeros(len(sent), dtype=np.int64), self._apart.copy()
+        gaps = np.zeros(len(sent), dtype=np.int64)
+        unheard = self._apart.copy()
         for back in range(most):
             unheard &= self._dropped(sent - back) | self._dead(sent - back)
             if not unheard.any():

@@ -100,7 +100,8 @@ def _common_choice(plants: Sequence[tuple[System, Specification]], settings: Con
     choices = [choose(*plant, settings) for plant in plants]
     chosen = choices[0]
     for other in choices[1:]:
-        ours, theirs = chosen.settings, other.settings
+        ours = chosen.settings
+        theirs = other.settings
         mpc = replace(ours.mpc, method="consensus") if theirs.mpc.method == "consensus" else ours.mpc
         if theirs.mpc.plan_period < mpc.plan_period:
             mpc = replace(mpc, period=theirs.mpc.period)

@@ -17,19 +17,23 @@ class Columns:
     def __init__(self, sets: Sequence[AffineSet], ids: Sequence[int]) -> None:
         self._ids = ids
         equations = Equations(sets)
-        self._bounds, self.projector = equations.entries, make_projector(equations)
+        self._bounds = equations.entries
+        self.projector = make_projector(equations)
         self._sources = offsets([s.source.shape[1] for s in sets])
         self._source = block_diagonal([s.source for s in sets])
         self._fixed_source = block_diagonal([s.fixed_source for s in sets])
 
     def start(self, x0: Floats) -> Floats:
         """Take the measured state. Returns the values of the entries that it fixes."""
-        self.projector.rhs[:], self.projector.drift[:] = self._source @ x0, np.inf
+        self.projector.rhs[:] = self._source @ x0
+        self.projector.drift[:] = np.inf
         return np.asarray(self._fixed_source @ x0)
 
     def least_responses(self, counts: Ints) -> Sparse:
         """The point of each set that is nearest to zero, as a matrix over the first `counts` of each bus's sources."""
-        bus, columns, found = owners(np.diff(self._bounds)).astype(np.int32), offsets(counts), []
+        bus = owners(np.diff(self._bounds)).astype(np.int32)
+        columns = offsets(counts)
+        found = []
         self.projector.g[:] = 0.0
         for k in range(counts.max()):
             unit = np.zeros(self._source.shape[1])

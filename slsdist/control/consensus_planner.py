@@ -24,7 +24,8 @@ from slsdist.errors import InfeasibleError
 from slsdist.systems.locality import Patch
 
 SHARE_PER_HOP = 0.7
-BALANCE_EVERY, BALANCE_UNTIL = 6, 60
+BALANCE_EVERY = 6
+BALANCE_UNTIL = 60
 
 
 class ConsensusPlanner(Planner):
@@ -32,10 +33,14 @@ class ConsensusPlanner(Planner):
 
     def __init__(self, models: Sequence[BusModel], settings: ControllerSettings, tick: Callable[[], None]) -> None:
         super().__init__(models, settings)
-        sets, measured, later, pushed = [], [], [], []
+        sets = []
+        measured = []
+        later = []
+        pushed = []
         for model in models:
             tick()
-            check_reach(model, patch := model.planning.in_natural_units(), settings.locality)
+            patch = model.planning.in_natural_units()
+            check_reach(model, patch, settings.locality)
             copies, states, disturbed = self._copies(model, patch)
             sets.append(copies)
             measured.append(patch.m + states)
@@ -64,7 +69,8 @@ class ConsensusPlanner(Planner):
         yield from super().connect(me, peers, channel)
         self._route: Route = yield from connect(me, peers, self._tables[0], SHARE_PER_HOP, self.layout, channel)
         self._state_route: Route = yield from connect(me, peers, self._tables[1], SHARE_PER_HOP, self.layout, channel)
-        route, self._weight = self._route, self._route.own_weight
+        route = self._route
+        self._weight = self._route.own_weight
         del self._tables
         self._v = np.zeros(len(self._weight))
         self.columns.projector.attach(self._v, self._weight, route.returned[0], route.index)
@@ -94,10 +100,12 @@ class ConsensusPlanner(Planner):
 
     def _start(self, warm_start: tuple[Floats, ...] | None) -> Routine[tuple[Iterate, Floats]]:
         """Share the measured states, any disturbances and the penalties, and take a first row step."""
-        layout, states = self.layout, self._state_route
+        layout = self.layout
+        states = self._state_route
         states.offered[0, layout.first_stage_states] = self._x0
         yield from states.spread(1)
-        measured, lost = states.returned[0, states.index], states.missed(first=True)
+        measured = states.returned[0, states.index]
+        lost = states.missed(first=True)
         self.columns.start(measured if lost is None else measured * ~lost)
         if self._disturbance is not None:
             self._route.offered[0] = self._disturbance
@@ -137,7 +145,8 @@ class ConsensusPlanner(Planner):
         self._lost = lost = route.missed(first=self._rho_sent is None)
         if lost is not None:
             heard = (0 * z, 2 * self._per_copy_unit**2) if self._rho_sent is None else (self._z_sent, self._rho_sent)
-            z[lost], rho[lost] = heard[0][lost], heard[1][lost]
+            z[lost] = heard[0][lost]
+            rho[lost] = heard[1][lost]
         if self._rho_sent is not None:  # t - z is a multiplier over rho, and the multiplier must stay as it is
             moved = np.flatnonzero(rho != self._rho_sent)
             t[moved] = z[moved] + (t[moved] - z[moved]) * (self._rho_sent[moved] / rho[moved])
@@ -162,9 +171,12 @@ class ConsensusPlanner(Planner):
         mean = yield from self._mean(t)
         yield from self._couple(it.z)
         z = self.rows.solve(mean)
-        it.gap, it.dual = (mean - it.z - it.u) / a, it.rho * (it.z - z)
+        it.gap = (mean - it.z - it.u) / a
+        it.dual = it.rho * (it.z - z)
         it.primal = disagreement * self._per_copy_unit
-        it.y, it.z, it.u = z, z, mean - z
+        it.y = z
+        it.z = z
+        it.u = mean - z
 
     def _largest_primal(self, it: Iterate) -> Floats:
         return segment_max(np.abs(it.primal), self._bounds)
@@ -197,14 +209,18 @@ def own_rows(patch: Patch, locality: int) -> Ints:
 
 def local_dynamics(patch: Patch, locality: int, horizon: int) -> tuple[AffineSet, Ints, Ints]:
     """A bus's copies with their equations; the measured states that those need; and each equation's own copy."""
-    n, m = patch.n, patch.m
-    rows, input_hops = own_rows(patch, locality), np.repeat(patch.hops, patch.input_sizes)
-    A, B = patch.dynamics[rows, :n], patch.dynamics[rows, n:]
+    n = patch.n
+    m = patch.m
+    rows = own_rows(patch, locality)
+    input_hops = np.repeat(patch.hops, patch.input_sizes)
+    A = patch.dynamics[rows, :n]
+    B = patch.dynamics[rows, n:]
     held = np.tile(np.concatenate([B.any(axis=0) | (input_hops == 0), A.any(axis=0)]), (horizon, 1))
     held[-1, m:] = False  # the last states drive nothing
     held[:, m + rows] = True
     # One step's equations, x(t+1) - A x(t) - B u(t) = 0, over [x(t); u(t); x(t+1)]. The first x(t) is measured.
-    block, runs = np.hstack([-A, -B, np.eye(n)[rows]]), []
+    block = np.hstack([-A, -B, np.eye(n)[rows]])
+    runs = []
     for step, end in itertools.pairwise(sorted({0, 1, horizon - 1, horizon})):
         columns = np.concatenate([held[step - 1, m:] & (step > 0), held[step]])
         runs.append(Run(block[:, columns], int(held[step].sum()), end - step))

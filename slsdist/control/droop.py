@@ -30,7 +30,8 @@ class Droop(GroupController):
         blocks = []
         for model in models:
             tick()
-            patch, direction = model.patch, _directions(model.patch, model.Q.diagonal() > 0)
+            patch = model.patch
+            direction = _directions(model.patch, model.Q.diagonal() > 0)
             own_inputs = patch.members[owners(patch.input_sizes)] == patch.bus
             gain = _best_gain(model, direction, own_inputs) if settings.droop.gain is None else settings.droop.gain
             blocks.append(sp.coo_array(gain * direction[own_inputs, patch.own_states]))
@@ -43,11 +44,15 @@ class Droop(GroupController):
 
 def _directions(patch: Patch, weighted: Bools) -> Floats:
     """(m, n): droop with a gain of 1 at every member of the patch. States with a weight go before the others."""
-    states, inputs = offsets(patch.state_sizes), offsets(patch.input_sizes)
-    direction, B = np.zeros((patch.m, patch.n)), patch.dynamics[:, patch.n :]
+    states = offsets(patch.state_sizes)
+    inputs = offsets(patch.input_sizes)
+    direction = np.zeros((patch.m, patch.n))
+    B = patch.dynamics[:, patch.n :]
     for k in np.flatnonzero(patch.input_sizes):
-        x, u = slice(states[k], states[k + 1]), slice(inputs[k], inputs[k + 1])
-        of_states, of_inputs = patch.units[: patch.n][x], patch.units[patch.n :][u, None]
+        x = slice(states[k], states[k + 1])
+        u = slice(inputs[k], inputs[k + 1])
+        of_states = patch.units[: patch.n][x]
+        of_inputs = patch.units[patch.n :][u, None]
         effect = B[x, u] * weighted[x, None] if B[x, u][weighted[x]].any() else B[x, u]
         direction[u, x] = -np.linalg.pinv(effect * of_inputs.T / of_states[:, None]) * of_inputs / of_states
     return direction
@@ -55,12 +60,14 @@ def _directions(patch: Patch, weighted: Bools) -> Floats:
 
 def _best_gain(model: BusModel, direction: Floats, own_inputs: Bools) -> float:
     """The gain that, used all over the patch, makes a disturbance at this bus's inputs cost least."""
-    patch, gains = model.patch, GAINS[:, None, None]
+    patch = model.patch
+    gains = GAINS[:, None, None]
     closed = patch.dynamics[:, : patch.n] + gains * (patch.dynamics[:, patch.n :] @ direction)
     to_go = model.Q + gains**2 * (direction.T @ model.R @ direction)
     with np.errstate(over="ignore", invalid="ignore"):
         for _ in range(DOUBLINGS):
-            to_go, closed = to_go + closed.transpose(0, 2, 1) @ to_go @ closed, closed @ closed
+            to_go = to_go + closed.transpose(0, 2, 1) @ to_go @ closed
+            closed = closed @ closed
         push = patch.dynamics[:, patch.n :][:, own_inputs]
         costs = np.trace(push.T @ to_go @ push, axis1=1, axis2=2)
     return float(GAINS[np.argmin(np.where(np.isfinite(costs), costs, np.inf))])

@@ -52,8 +52,11 @@ class Equations:
         runs = [run for each in sets for run in each.runs]
         height, span, width, repeats = np.array([(*run.matrix.shape, run.width, run.repeats) for run in runs]).T
         self.runs = offsets([len(each.runs) for each in sets])
-        tops, lefts, bus = offsets(height * repeats), offsets(width * repeats), owners(np.diff(self.runs))
-        self.rows, self.entries = tops[self.runs], lefts[self.runs]
+        tops = offsets(height * repeats)
+        lefts = offsets(width * repeats)
+        bus = owners(np.diff(self.runs))
+        self.rows = tops[self.runs]
+        self.entries = lefts[self.runs]
         of_run, i, j, self.value = nonzeros([run.matrix for run in runs])
         self.row = (i + (tops[:-1] - self.rows[bus])[of_run]).astype(np.int32)
         self.column = (j + (lefts[:-1] + width - span - self.entries[bus])[of_run]).astype(np.int32)
@@ -69,8 +72,10 @@ class Equations:
         """Written out, in CSR form."""
         height, width, repeats, first, end = self.table.T
         run = owners(end - first)
-        term, repeat = owners(repeats[run]), spans(np.zeros_like(run), repeats[run])
-        bus, run = owners(np.diff(self.runs))[run[term]], run[term]
+        term = owners(repeats[run])
+        repeat = spans(np.zeros_like(run), repeats[run])
+        bus = owners(np.diff(self.runs))[run[term]]
+        run = run[term]
         i = self.rows[bus] + self.row[term] + repeat * height[run]
         j = self.entries[bus] + self.column[term] + repeat * width[run]
         return sp.csr_array((self.value[term], (i, j)), shape=(self.rows[-1], self.entries[-1]))

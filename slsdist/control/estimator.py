@@ -26,7 +26,9 @@ class Estimator:
     """`unproven` counts the buses with no localized filter. `connect` must run once before `estimate`."""
 
     def __init__(self, models: Sequence[BusModel], tick: Callable[[], None]) -> None:
-        filters, ports, sizes = [], [], []
+        filters = []
+        ports = []
+        sizes = []
         for model in models:
             tick()
             dual = model.dual
@@ -45,13 +47,13 @@ class Estimator:
         self._dynamics = PatchProduct.on_patches(models, [m.patch.dynamics[m.patch.own_states] for m in models])
         self._heard = PatchProduct(ports, [each.heard for each in filters], np.column_stack([p, n, n]))
         self._own = block_diagonal([each.own for each in filters])
-        starts, rows = offsets(inner + 2 * n)[:-1], offsets(n + inner)[:-1]
-        self._inner, self._last, self._coming = (
-            spans(starts, inner),
-            spans(starts + inner, n),
-            spans(starts + inner + n, n),
-        )
-        self._estimate_rows, self._inner_rows = spans(rows, n), spans(rows + n, inner)
+        starts = offsets(inner + 2 * n)[:-1]
+        rows = offsets(n + inner)[:-1]
+        self._inner = spans(starts, inner)
+        self._last = spans(starts + inner, n)
+        self._coming = spans(starts + inner + n, n)
+        self._estimate_rows = spans(rows, n)
+        self._inner_rows = spans(rows + n, inner)
 
     def connect(self, me: int, peers: Sequence[int]) -> Routine[None]:
         yield from self._dynamics.connect(me, peers)
@@ -59,13 +61,15 @@ class Estimator:
 
     def estimate(self, request: StepRequest) -> Routine[tuple[StepRequest, Floats]]:
         """The request with the estimate for its x, and the next one's `filter`."""
-        memory, frame = request.filter.copy(), request.setpoint - request.origin
+        memory = request.filter.copy()
+        frame = request.setpoint - request.origin
         last = np.vstack([0 * request.x, memory[self._last]])
         known = yield from self._dynamics.apply(last, np.vstack([request.last_input] * 2))
         known = (known + memory[self._coming] - frame) * (not request.reset)
         heard = yield from self._heard.apply(request.y[None], known[:1], known[1:])
         results = self._own @ memory[self._inner] + heard[0]
-        memory[self._inner], memory[self._last] = results[self._inner_rows], results[self._estimate_rows]
+        memory[self._inner] = results[self._inner_rows]
+        memory[self._last] = results[self._estimate_rows]
         memory[self._coming] = frame + (request.outlook.disturbance[0] if request.outlook else 0.0)
         return replace(request, x=memory[self._last] - request.origin), memory
 

@@ -20,7 +20,9 @@ def fir_limits(
     system: System, specification: Specification, settings: ControllerSettings
 ) -> tuple[list[int], float | None]:
     """The subsystems with no FIR response, and the H2 cost if there is none such."""
-    sls, blocked, cost = settings.sls, [], 0.0
+    sls = settings.sls
+    blocked = []
+    cost = 0.0
     horizon = sls.horizon if sls.method == "fir" and sls.horizon else FIR_HORIZONS[0]
     for piece in pieces(system, specification, settings.locality):
         silent = silent_entries(piece.patch, horizon, settings.network.delay, settings.network.actuation_delay)
@@ -41,11 +43,14 @@ def plan_limits(
     exactly when the columns' free inputs together span all inputs at every step. The first step has the
     fewest, as the most of the horizon lies ahead of it, so it is the only one to check.
     """
-    horizon, stuck, triplets = settings.mpc.horizon, [], []
+    horizon = settings.mpc.horizon
+    stuck = []
+    triplets = []
     local_models = LocalModels(system, specification, settings.locality, horizon)
     for bus in range(len(system)):
         patch = local_models.planning[bus].in_natural_units()
-        stage, inputs = admissible_stages(patch, horizon, end_at_rest=False)[0], local_models.indices(patch.members)[1]
+        stage = admissible_stages(patch, horizon, end_at_rest=False)[0]
+        inputs = local_models.indices(patch.members)[1]
         if not stage.admits(patch.own_states):
             stuck.append(system.ids[bus])
         projector = stage.free @ stage.free.T

@@ -25,13 +25,17 @@ class Gossip:
     """Every group waits for the same `lag`, in which news is sure to have crossed the grid, and so hears the same."""
 
     def __init__(self, lag: int, width: int) -> None:
-        self._news, self._width, self._unripe = np.zeros(lag * width), width, lag
+        self._news = np.zeros(lag * width)
+        self._width = width
+        self._unripe = lag
         self._silent = True  # until there is something to tell
 
     def tell(self, values: list[float]) -> list[float] | None:
         """Start the values on their way. Returns the largest of all that were told `lag` calls ago."""
-        queue, self._silent = np.concatenate([self._news, values]), False
-        self._news, self._unripe = queue[self._width :], self._unripe - 1
+        queue = np.concatenate([self._news, values])
+        self._silent = False
+        self._news = queue[self._width :]
+        self._unripe = self._unripe - 1
         return queue[: self._width].tolist() if self._unripe < 0 else None
 
     def riding_on(self, routine: Routine[T], peers: Sequence[int]) -> Routine[T]:
@@ -41,7 +45,8 @@ class Gossip:
     def _with_news(self, peers: Sequence[int], request: Exchange | Vote) -> Routine[Any]:
         if self._silent or not isinstance(request, Exchange):
             return (yield request)
-        news, size = self._news, len(self._news)
+        news = self._news
+        size = len(self._news)
         send = {p: np.concatenate((news, request.send[p])) if p in request.send else news for p in peers}
         frames = yield Exchange(send, {p: request.expect.get(p, 0) + size for p in peers})
         self._news = np.maximum.reduce([news, *(frame[:size] for frame in frames.values())])

@@ -30,7 +30,8 @@ def make_plan(
     dynamics: Dynamics,
     steer: Steering,
 ) -> Routine[P]:
-    delay, n = len(request.ahead), len(request.x)
+    delay = len(request.ahead)
+    n = len(request.x)
     if target is None:
         problem = PlanProblem.plain(request.x, request.last_input, request.shift, horizon + delay)
         if not delay:
@@ -43,12 +44,14 @@ def make_plan(
         if target
         else (np.zeros((rows, n)), np.zeros((rows, len(request.last_input))))
     )
-    state, last = problem.x0, request.last_input
+    state = problem.x0
+    last = request.last_input
     for k, planned in enumerate(request.ahead):
         x[k] += state
         last = yield from steer(k, x[k] + request.origin - planned[:n], planned[n:], last)
         state = (yield from dynamics(state[None], (last - u[k])[None]))[0]
-        state, u[k] = state if problem.disturbance is None else state + problem.disturbance[k], last
+        state = state if problem.disturbance is None else state + problem.disturbance[k]
+        u[k] = last
     plan = yield from solve(_later(problem, delay, state, u[delay] - last) if delay else problem)
     x[delay:] += plan.x
     u[delay:-1] += plan.u

@@ -46,7 +46,9 @@ class Layered(GroupController):
         self, me: int, models: Sequence[BusModel], settings: ControllerSettings, tick: Callable[[], None]
     ) -> None:
         super().__init__(me, models, settings, tick)
-        self._models, self._settings, self._tick = models, settings, tick
+        self._models = models
+        self._settings = settings
+        self._tick = tick
         self.tracker = Tracker(models, settings, tick) if self.tracks or settings.robust else None
         self._tube: Tube | None = None
         kind = ConsensusPlanner if settings.mpc.method == "consensus" else ResponsePlanner
@@ -81,7 +83,8 @@ class Layered(GroupController):
     def plan(self, request: StepRequest) -> Routine[GroupPlan]:
         assert self.planner is not None
         before = _Memory() if request.checkpoint else self._memory
-        planner, target = self.planner, None
+        planner = self.planner
+        target = None
         if request.outlook:
             target = yield from (yield from self._targets()).target(request, before.target)
             planner = yield from self._planner_with_foresight()
@@ -114,15 +117,20 @@ class Layered(GroupController):
         if not self.planner and request.checkpoint:  # with no plan, the tracker follows the target itself
             target = (yield from (yield from self._targets()).target(request, None)) if request.outlook else None
             self._memory = _Memory(request.step, None, target)
-        plan, target, age = self._memory.plan, self._memory.target, request.step - self._memory.step
+        plan = self._memory.plan
+        target = self._memory.target
+        age = request.step - self._memory.step
         reference, planned = (target.x[0], target.u[0]) if target and not plan else planned_at(plan, age, request)
         # Where the plan presses an input against its bound, that input is worth more than the tracker knows.
         # A tube has left room for the correction, and relies on it.
-        row, held = age - len(request.ahead), np.zeros(len(planned))
+        row = age - len(request.ahead)
+        held = np.zeros(len(planned))
         if self._watch and plan and not self._tube and 0 <= row < len(plan.pressed):
-            held, limits = plan.pressed[row], request.actuators(self._actuators)
+            held = plan.pressed[row]
+            limits = request.actuators(self._actuators)
             planned = np.where(held > 0, limits.upper, np.where(held < 0, limits.lower, planned))
-        wanted, estimate = planned, None
+        wanted = planned
+        estimate = None
         if self.tracker:
             correction, estimate = yield from self.tracker.correct(request.x - reference)
             wanted = wanted + correction
@@ -141,7 +149,8 @@ class Layered(GroupController):
         # A plan meets its bounds only to its accuracy, and that much clipping is not the correction's doing.
         actuators = request.actuators(self._actuators)
         clipped = np.abs(wanted - action.u) - np.abs(planned - planned.clip(actuators.lower, actuators.upper))
-        plan, row = self._memory.plan, request.step - self._memory.step - len(request.ahead)
+        plan = self._memory.plan
+        row = request.step - self._memory.step - len(request.ahead)
         room = (plan.room[0][row:], plan.room[1][row:]) if plan and plan.room and row >= 0 else None
         return watch.alarm(clipped, request.x - action.reference, action.u - planned, room)
 

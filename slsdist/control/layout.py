@@ -50,7 +50,8 @@ class Layout:
 
     def tile(self, stages: Sequence[Floats], last: Sequence[Floats] | None = None) -> Floats:
         """Repeat one stage per bus over the horizon, with another for the last step if given."""
-        plan, positions = np.empty(self.size), self._over_time(self.bounds[:-1], self.widths)
+        plan = np.empty(self.size)
+        positions = self._over_time(self.bounds[:-1], self.widths)
         plan[positions] = np.concatenate(stages)
         if last is not None:
             plan[positions[-1]] = np.concatenate(last)
@@ -73,7 +74,9 @@ class Layout:
     ) -> Floats:
         """The plan with these parts, each with a row per step or one row for all."""
         plan = np.zeros(self.size)
-        plan[self._inputs], plan[self._states], plan[self._constraints] = inputs, states, constraints
+        plan[self._inputs] = inputs
+        plan[self._states] = states
+        plan[self._constraints] = constraints
         return plan
 
     def advanced(self, plan: Floats) -> Floats:

@@ -13,7 +13,7 @@ from slsdist.synthesis.responses import FirResponse
 from slsdist.systems.linear import LinearRows
 from slsdist.systems.locality import neighbourhood
 from slsdist.systems.specification import Specification, bound_sizes
-from slsdist.systems.system import System
+from slsdist.systems.system import System, dual_system
 from slsdist.systems.terminal import HOPS as TERMINAL_HOPS
 from slsdist.systems.units import Sizes, natural_sizes
 
@@ -46,8 +46,13 @@ class LocalModels(Cutter):
 
 
 def _whole(system: System, s: Specification, locality: int, horizon: int, tracking: Tracking) -> Region:
-    sizes, linear, n, m = s.sizes(horizon), s.linear, system.n, system.m
-    k, row_sizes, planning = len(linear.owner), linear.sizes(sizes), None
+    sizes = s.sizes(horizon)
+    linear = s.linear
+    n = system.n
+    m = system.m
+    k = len(linear.owner)
+    row_sizes = linear.sizes(sizes)
+    planning = None
     if k:
         states = np.concatenate([sizes.state, row_sizes])[_planning_order(system, linear)]
         planning = Dynamics.of(planning_system(system, linear), Sizes(states, sizes.input).units)
@@ -67,9 +72,12 @@ def _whole(system: System, s: Specification, locality: int, horizon: int, tracki
         (np.zeros(m), s.conserved_states, np.zeros(k)),
         (np.ones(m + n), linear.length),
     ]
-    dual, noise, given = None, np.zeros(0), tracking.response
+    dual = None
+    noise = np.zeros(0)
+    given = tracking.response
     if system.sensors:
-        noise, estimation = system.sensors.assumed_noise(sizes.state), system._dual()
+        noise = system.sensors.assumed_noise(sizes.state)
+        estimation = dual_system(system)
         W, V = (sp.diags_array(part**2, format="csr") for part in np.split(noise, [n]))
         dual = Dynamics.of(estimation, natural_sizes(estimation, W, V, horizon).units)
     return Region(
@@ -98,7 +106,8 @@ def _whole(system: System, s: Specification, locality: int, horizon: int, tracki
 
 def changed_buses(before: LocalModels, after: LocalModels, near: Ints) -> Ints:
     """Those whose model differs, after a change to the plant at the buses `near`."""
-    graph, groups = before.region.graph, np.zeros(len(before.region.ids), dtype=np.int64)
+    graph = before.region.graph
+    groups = np.zeros(len(before.region.ids), dtype=np.int64)
     reach = before.region.locality + TERMINAL_HOPS
     # A quantity can become conserved, or a state idle, far from the change.
     far = [np.flatnonzero(a != b) for a, b in zip(before.modes, after.modes, strict=True)]
@@ -121,7 +130,8 @@ def _split(weight: Sparse, system: System) -> tuple[Sparse, Sparse]:
     A row step takes the first exactly, and the rest at the last iterate. That converges because the rest is
     negative semidefinite: each coupling adds its size to the diagonal, as in Gershgorin's theorem.
     """
-    owner, entries = owners(system.state_sizes), weight.tocoo()
+    owner = owners(system.state_sizes)
+    entries = weight.tocoo()
     across = owner[entries.row] != owner[entries.col]
     coupling = sp.csr_array((entries.data[across], (entries.row[across], entries.col[across])), shape=weight.shape)
     if not coupling.nnz:
@@ -143,10 +153,8 @@ def planning_system(system: System, linear: LinearRows) -> System:
     A = sp.vstack([system.A, ahead @ system.A + (linear.on_state - ahead)])
     B = sp.vstack([system.B, ahead @ system.B + linear.on_input], format="csr")
     A = sp.hstack([A, sp.csr_array((A.shape[0], len(linear.owner)))], format="csr")
-    order, sizes = (
-        _planning_order(system, linear),
-        system.state_sizes + np.bincount(linear.owner, minlength=len(system)),
-    )
+    order = _planning_order(system, linear)
+    sizes = system.state_sizes + np.bincount(linear.owner, minlength=len(system))
     return System(A[order][:, order], B[order], sizes, system.input_sizes, communication=system.links, ids=system.ids)
 
 

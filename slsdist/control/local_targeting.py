@@ -34,7 +34,9 @@ class LocalTargeting(Targeting):
             upper=np.concatenate([model.terms.upper[model.states.stop :] for model in models]),
         )
         super().__init__(signals, steady_layout(models, settings.mpc), settings.mpc)
-        self._models, self._settings, self._tick = models, settings, tick
+        self._models = models
+        self._settings = settings
+        self._tick = tick
         self._solvers: dict[int, SteadySolver] = {}
 
     def connect(self, me: int, peers: Sequence[int]) -> Routine[None]:

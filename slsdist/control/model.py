@@ -107,7 +107,8 @@ class BusModel:
         return self.plan_patch or self.patch
 
     def natural_terms(self) -> Terms:
-        t, unit = self.terms, self.terms.unit
+        t = self.terms
+        unit = self.terms.unit
         square = unit[:, None] * unit
         bounds = t.lower / unit, t.upper / unit, t.penalty * unit, t.rate / unit[: t.m]
         weights = t.weight * square, t.last_weight * square, t.change_weight * square[: t.m, : t.m]

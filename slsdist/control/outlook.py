@@ -85,7 +85,8 @@ def make_outlook(
 
     With `always_steady`, even that future takes a steady state; see `needs_steady_state`.
     """
-    given, n = future.reference, len(future.base)
+    given = future.reference
+    n = len(future.base)
     reachable = mpc.target == "reachable"
     moves = given is not None and bool(np.ptp(given, axis=0).any() if future.dispatched else given.any())
     pushed = future.disturbance is not None and bool(future.disturbance.any())
@@ -97,7 +98,8 @@ def make_outlook(
     setpoints = future.base + np.nan_to_num(reference)
     jumps = np.zeros((seen, n))
     if future.dispatched:
-        jumps[:-1], reference = -np.diff(setpoints, axis=0), np.zeros((seen, n))
+        jumps[:-1] = -np.diff(setpoints, axis=0)
+        reference = np.zeros((seen, n))
     origins = np.nan_to_num(reference)
     state_min, state_max = (bound + origins for bound in s.bounds.on_deviations(step, setpoints))
     input_min, input_max = s.bounds.on_inputs(step, seen)

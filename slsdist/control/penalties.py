@@ -27,11 +27,14 @@ class Penalties:
     """
 
     def __init__(self, base: Floats, terms: Sequence[Terms], rows: Rows) -> None:
-        self._rows, self._bounds, self.base = rows, rows.layout.bounds, base
+        self._rows = rows
+        self._bounds = rows.layout.bounds
+        self.base = base
         self._scale = rows.layout.tile([bound_scale(t) for t in terms])
         self._scale[rows.at_rest] = np.where(np.isfinite(self._scale), self._scale, 0.0)[rows.at_rest]
         self.bounded = np.isfinite(self._scale)
-        self._bounded, self._sizeless = np.flatnonzero(self.bounded), np.flatnonzero(self._scale == 0)
+        self._bounded = np.flatnonzero(self.bounded)
+        self._sizeless = np.flatnonzero(self._scale == 0)
         self._owner = owners(np.diff(self._bounds))
         self.factors = np.ones(len(terms))
         self._balanced = False
@@ -44,7 +47,8 @@ class Penalties:
         """Infinite with no bound. A bound at zero has no size of its own, and takes that of its bus's plan."""
         if not len(self._sizeless):
             return self._scale
-        sizes, largest = self._scale.copy(), segment_max(np.abs(z), self._bounds)
+        sizes = self._scale.copy()
+        largest = segment_max(np.abs(z), self._bounds)
         sizes[self._sizeless] = np.where(largest > 0, largest, 1.0)[self._owner[self._sizeless]]
         # A terminal set is met to no finer than its own tolerance, however small the bus's plan is.
         rest = self._rows.at_rest
@@ -61,20 +65,25 @@ class Penalties:
     def adapt(self, z: Floats, u: Floats, rho: Floats) -> bool:
         """Set rho from the force that each bound exerts, and rescale u to it, in place. True if it changed."""
         at = np.arange(len(z)) if self._balanced else self._bounded
-        base, old, self._balanced = self.base[at] * self.factors[self._owner[at]], rho[at], False
+        base = self.base[at] * self.factors[self._owner[at]]
+        old = rho[at]
+        self._balanced = False
         multiplier = old * u[at]
         extra = GAIN * np.abs(multiplier - self._rows.gradient(z)[at]) / self.bound_sizes(z)[at]
         extra[extra < 1e-4 * base] = 0.0  # solver noise is no reason to factor again
         new = np.maximum(np.minimum(base + extra, MAX_RISE * base), old / MAX_FALL)
         moved = np.flatnonzero(new != old)
-        rho[at[moved]], u[at[moved]] = new[moved], multiplier[moved] / new[moved]
+        rho[at[moved]] = new[moved]
+        u[at[moved]] = multiplier[moved] / new[moved]
         return bool(len(moved))
 
     def pressed(self, z: Floats, multiplier: Floats, at_bounds: Ints) -> Floats:
         """The direction of each entry that would move well beyond its bound if that were lifted, and 0 elsewhere."""
-        result, at = np.zeros(len(z)), at_bounds
+        result = np.zeros(len(z))
+        at = at_bounds
         if len(at):
-            force, rows = (multiplier - self._rows.gradient(z))[at], self._rows
+            force = (multiplier - self._rows.gradient(z))[at]
+            rows = self._rows
             side = np.where(rows.upper[at] - z[at] < z[at] - rows.lower[at], 1.0, -1.0)
             result[at] = side * (np.abs(force) > PRESSED * (self.base * self.bound_sizes(z))[at])
         return result

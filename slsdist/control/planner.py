@@ -56,10 +56,8 @@ class Planner(ABC):
         self.rows = (Rows if settings.mpc.row_step == "explicit" else OsqpRows)(
             terms, [m.id for m in models], layout, ends_at_rest=settings.mpc.terminal_set
         )
-        base, idle = (
-            layout.tile(*zip(*map(self._base_penalty, terms), strict=True)),
-            layout.tile([t.idle for t in terms]),
-        )
+        base = layout.tile(*zip(*map(self._base_penalty, terms), strict=True))
+        idle = layout.tile([t.idle for t in terms])
         self._penalties = Penalties(base * IDLE_PENALTY**idle, terms, self.rows)
         # Residuals are measured against the base penalty. For responses with Q = R = I that changes nothing.
         self._per_residual_unit = np.sqrt(base / 2)
@@ -69,7 +67,8 @@ class Planner(ABC):
         self._hard = (np.isinf(self.rows.penalty) & self._penalties.bounded).astype(np.float64)
         self._hard_states = self._hard * layout.place(states=1.0, constraints=1.0)
         self._units = units = layout.tile([model.terms.unit for model in models])
-        self._state_unit, self._input_unit = layout.states(units)[0], layout.inputs(units)[0]
+        self._state_unit = layout.states(units)[0]
+        self._input_unit = layout.inputs(units)[0]
         self._coupling = (
             PatchProduct.on_patches(models, [m.coupling for m in models]) if settings.coupled_cost else None
         )
@@ -114,17 +113,22 @@ class Planner(ABC):
 
         `at_rest` says that the whole grid's plan is zero, so that one iteration is enough.
         """
-        layout, sent_before, x0 = self.layout, self._messages(), problem.x0
+        layout = self.layout
+        sent_before = self._messages()
+        x0 = problem.x0
         self._x0[self._measured] = x0 / self._state_unit
-        known, self._least_size = problem.disturbance, 1e-5 * peak(self._x0)
+        known = problem.disturbance
+        self._least_size = 1e-5 * peak(self._x0)
         self._disturbance = None if known is None else layout.place(states=known / self._state_unit)
         self.rows.start(problem, self._units)
         self._stopping = StoppingRule(self._settings, layout.bounds, deadline, at_rest=at_rest)
         self._history: list[tuple[float, float]] = []
         self._trace: list[list[Floats]] = []
-        routine, gossip = self._iterate(None if at_rest else warm_start), self._stopping.gossip
+        routine = self._iterate(None if at_rest else warm_start)
+        gossip = self._stopping.gossip
         it, next_start = yield from gossip.riding_on(routine, self._peers) if gossip and self._peers else routine
-        at_bounds, multiplier = self._penalties.at_bounds(it.z), it.rho * it.u
+        at_bounds = self._penalties.at_bounds(it.z)
+        multiplier = it.rho * it.u
         return GroupPlan(
             x=np.vstack([x0, layout.states(it.y) * self._state_unit]),
             u=layout.inputs(it.y) * self._input_unit,
@@ -144,7 +148,8 @@ class Planner(ABC):
         )
 
     def _room(self, it: Iterate) -> tuple[Floats, Floats]:
-        rows, margin = self.rows, STATE_MARGIN * self._penalties.bound_sizes(it.z) + self.rows.margin
+        rows = self.rows
+        margin = STATE_MARGIN * self._penalties.bound_sizes(it.z) + self.rows.margin
         margin[rows.at_rest] = np.inf
         below, above = (
             self.layout.outcomes((np.maximum(gap, 0.0) + margin) * self._units)
@@ -155,7 +160,8 @@ class Planner(ABC):
     def _couple(self, z: Floats) -> Routine[None]:
         """If the cost couples buses, give the next row step the gradient of that part at z. It takes one round."""
         if self._coupling:
-            layout, (each, last) = self.layout, self._coupling_rows
+            layout = self.layout
+            each, last = self._coupling_rows
             products = yield from self._coupling.apply(layout.states(z) * self._state_unit, layout.inputs(z))
             gradient = 2 * np.vstack([products[:-1, each], products[-1, last]]) * self._state_unit
             self._coupling_change = self.rows.couple(layout.place(states=gradient))
@@ -186,9 +192,12 @@ class Planner(ABC):
         return segment_max(np.abs(values), self.layout.bounds)
 
     def _traced(self, it: Iterate) -> list[Floats]:
-        rows, y = self.rows, it.y
-        excess, cost = rows.excess(y), y * rows.gradient(y) / 2
+        rows = self.rows
+        y = it.y
+        excess = rows.excess(y)
+        cost = y * rows.gradient(y) / 2
         cost[rows.soft] += rows.penalty[rows.soft] * excess[rows.soft]
         excess[rows.soft] = 0.0
-        dual, excess = self._largest(it.dual * self._residual_unit), self._largest(excess * self._per_residual_unit)
+        dual = self._largest(it.dual * self._residual_unit)
+        excess = self._largest(excess * self._per_residual_unit)
         return [self._largest_primal(it), dual, np.add.reduceat(cost, self.layout.bounds[:-1]), excess]

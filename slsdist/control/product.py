@@ -66,7 +66,8 @@ class PatchProduct:
 
     def apply(self, *kinds: Floats) -> Routine[Floats]:
         """(k, rows), for k rows of each kind of the group's signals. It takes one round."""
-        signals, count = np.hstack(kinds).T, len(kinds[0])
+        signals = np.hstack(kinds).T
+        count = len(kinds[0])
         send = {p: signals[at].ravel() for p, at in self._outgoing.items()}
         frames = yield Exchange(send, {p: count * len(at) for p, at in self._incoming.items()})
         known = np.zeros((len(self._keys), count))

@@ -34,14 +34,19 @@ class Projector(ABC):
     """
 
     def __init__(self, C: Equations) -> None:
-        self._rows, self._entries, self.drift = C.rows, C.entries, np.full(len(C.rows) - 1, np.inf)
+        self._rows = C.rows
+        self._entries = C.entries
+        self.drift = np.full(len(C.rows) - 1, np.inf)
         self._awake = np.ones(len(self.drift), dtype=bool)
         self.rhs = np.zeros(C.rows[-1])
         self.weights, self.g = np.zeros((2, C.entries[-1]))
 
     def attach(self, v: Floats, share: Floats, correction: Floats, index: NDArray[np.int32]) -> None:
         """Name the vectors that belong to the exchange with other buses."""
-        self.v, self._share, self._correction, self._index = v, share, correction, index
+        self.v = v
+        self._share = share
+        self._correction = correction
+        self._index = index
 
     @abstractmethod
     def factor(self, buses: Ints) -> int:
@@ -79,7 +84,8 @@ class BandedProjector(Projector):
 
     def __init__(self, C: Equations) -> None:
         super().__init__(C)
-        self._C, self._multipliers = C.matrix(), np.zeros(C.rows[-1])
+        self._C = C.matrix()
+        self._multipliers = np.zeros(C.rows[-1])
         self._parts = np.split(self._multipliers, C.rows[1:-1])
         reaches = np.split(_reach_back(self._C), C.rows[1:-1])
         self._bands = [np.zeros((back.max(initial=0) + 1, len(back)), order="F") for back in reaches]
@@ -90,7 +96,8 @@ class BandedProjector(Projector):
         starts = offsets(np.diff(self._rows)[buses])
         columns = np.repeat(np.arange(normal.shape[1]), np.diff(normal.indptr))
         for k, bus in enumerate(buses.tolist()):
-            band, own = self._bands[bus], slice(normal.indptr[starts[k]], normal.indptr[starts[k + 1]])
+            band = self._bands[bus]
+            own = slice(normal.indptr[starts[k]], normal.indptr[starts[k + 1]])
             band[:] = 0.0
             band[normal.indices[own] - columns[own], columns[own] - starts[k]] = normal.data[own]
             if band.size and lapack.dpbtrf(band, lower=1, overwrite_ab=1)[1]:
@@ -116,7 +123,9 @@ class CompiledProjector(Projector):
 
     def __init__(self, C: Equations, library: ctypes.CDLL) -> None:
         super().__init__(C)
-        self._kernel, reach, heights = library, np.zeros(C.rows[-1], dtype=np.int32), np.diff(C.rows)
+        self._kernel = library
+        reach = np.zeros(C.rows[-1], dtype=np.int32)
+        heights = np.diff(C.rows)
         scratch = np.zeros(max(LANES * (heights.max() + 1), np.diff(C.entries).max()))
         listed = np.zeros((1 + C.most_terms(), 3), dtype=np.int64)  # the kernel's Term
         self._fixed = C.rows, C.entries, C.runs, C.table, C.row, C.column, C.value, reach, scratch, listed
@@ -129,13 +138,15 @@ class CompiledProjector(Projector):
         for k, buses in enumerate(teams):
             farthest = np.zeros((heights[buses].max() + 1) // 2 * 2, dtype=np.int32)
             for lane, bus in enumerate(buses.tolist()):
-                own, self._place[bus] = farthest[: heights[bus]], (k, lane)
+                own = farthest[: heights[bus]]
+                self._place[bus] = (k, lane)
                 np.maximum(own, reach[C.rows[bus] : C.rows[bus + 1]], out=own)
             shared = np.maximum(farthest[::2], farthest[1::2] - 1)  # two rows start together
             self._skylines.append(offsets((shared[:, None] + [1, 2]).ravel()).astype(np.int32))
         starts = offsets([len(buses) * int(skyline[-1]) for buses, skyline in zip(teams, self._skylines, strict=True)])
         # The kernel's Team; an empty one ends the list.
-        self._factor, self._teams = np.zeros(starts[-1]), np.zeros((len(teams) + 1, 4 + LANES), dtype=np.int64)
+        self._factor = np.zeros(starts[-1])
+        self._teams = np.zeros((len(teams) + 1, 4 + LANES), dtype=np.int64)
         for row, buses, skyline, start in zip(self._teams, teams, self._skylines, starts, strict=False):
             row[:4] = len(buses), len(skyline) - 1, skyline.ctypes.data, self._factor[start:].ctypes.data
             row[4 : 4 + len(buses)] = buses

@@ -40,7 +40,8 @@ class Dynamics:
         return x, u, np.concatenate([x, self.A.shape[0] + u])
 
     def part(self, buses: Ints) -> "Dynamics":
-        (x, u, both), sizes = self.signals(buses), (self.state_sizes[buses], self.input_sizes[buses])
+        x, u, both = self.signals(buses)
+        sizes = (self.state_sizes[buses], self.input_sizes[buses])
         return Dynamics(self.A[x][:, x], self.B[x][:, u], *sizes, self.row_counts[x], self.units[both])
 
 
@@ -84,13 +85,15 @@ class Region:
     def around(self, buses: Ints) -> tuple["Region", Ints, Ints]:
         """The part that those buses' models need; where they lie in it; and the buses of their patches."""
         own = np.zeros(len(self.ids), dtype=bool)
-        own[buses], of_input = True, owners(self.plant.input_sizes)
+        own[buses] = True
+        of_input = owners(self.plant.input_sizes)
         near = own.copy()
         for _ in range(self.locality):
             if not (more := (self.graph @ near > 0) & ~near).any():
                 break
             near |= more
-        needed, of_state = near.copy(), owners(self.plant.state_sizes)
+        needed = near.copy()
+        of_state = owners(self.plant.state_sizes)
         for each in filter(None, (self.plant, self.planning, self.steady, self.dual)):  # the rings
             of_row = owners(each.state_sizes)
             needed[of_row[abs(each.A) @ near[of_row] + abs(each.B) @ near[owners(each.input_sizes)] > 0]] = True
@@ -132,8 +135,11 @@ def _columns(matrix: Sparse, rows: Bools) -> Ints:
 
 def _diagonal_blocks(matrix: Sparse, sizes: Ints) -> Floats:
     """Of a block-diagonal matrix: each block in full, row by row."""
-    entries, starts, ends = matrix.tocoo(), offsets(sizes), offsets(sizes**2)
-    block, values = owners(sizes)[entries.row], np.zeros(ends[-1])
+    entries = matrix.tocoo()
+    starts = offsets(sizes)
+    ends = offsets(sizes**2)
+    block = owners(sizes)[entries.row]
+    values = np.zeros(ends[-1])
     values[ends[block] + (entries.row - starts[block]) * sizes[block] + entries.col - starts[block]] = entries.data
     return values
 
@@ -147,12 +153,14 @@ class Cutter:
         self.planning = self._patches(region.planning) if region.planning else self.patches
         self._steady = self._patches(region.steady) if region.steady else None
         self._dual = self._patches(region.dual) if region.dual else None
-        self.row_offsets, self._stage_offsets = offsets(region.row_sizes), offsets(region.widths)
+        self.row_offsets = offsets(region.row_sizes)
+        self._stage_offsets = offsets(region.widths)
         self._weights = [_diagonal_blocks(matrix, region.widths) for matrix in region.weights]
         self._block_offsets = offsets(region.widths**2)
 
     def _patches(self, dynamics: Dynamics) -> Patches:
-        r, links = self.region, np.column_stack(sp.triu(self.region.graph).nonzero())
+        r = self.region
+        links = np.column_stack(sp.triu(self.region.graph).nonzero())
         system = System(
             dynamics.A, dynamics.B, dynamics.state_sizes, dynamics.input_sizes, communication=links, ids=r.ids.tolist()
         )
@@ -160,7 +168,9 @@ class Cutter:
 
     def model(self, bus: int, group_of_bus: Ints) -> BusModel:
         """`group_of_bus` gives the group of every bus of the region."""
-        r, patch, system = self.region, self.patches[bus], self.patches.system
+        r = self.region
+        patch = self.patches[bus]
+        system = self.patches.system
         x = spans(system.state_offsets[patch.members], patch.state_sizes)
         u = spans(system.input_offsets[patch.members], patch.input_sizes)
         columns = np.concatenate([x, system.n + u])
@@ -198,7 +208,8 @@ class Cutter:
         return block
 
     def _terms(self, bus: int) -> Terms:
-        (first, end), m = self._stage_offsets[bus : bus + 2].tolist(), self.region.plant.input_sizes[bus]
+        first, end = self._stage_offsets[bus : bus + 2].tolist()
+        m = self.region.plant.input_sizes[bus]
         block = slice(*self._block_offsets[bus : bus + 2].tolist())
         weight, last_weight, change = (values[block].reshape(end - first, -1) for values in self._weights)
         lower, upper, penalty, rate, *others = self.region.vectors[:, first:end]

@@ -58,13 +58,12 @@ class ResponsePlanner(Planner):
     @staticmethod
     def _base_penalty(terms: Terms) -> tuple[Floats, Floats]:
         """The cost's curvature; where there is none, what the signal's natural size suggests."""
-        each, last, fallback = (
-            2 * terms.weight.diagonal(),
-            2 * terms.last_weight.diagonal(),
-            PER_VARIANCE / terms.size**2,
-        )
+        each = 2 * terms.weight.diagonal()
+        last = 2 * terms.last_weight.diagonal()
+        fallback = PER_VARIANCE / terms.size**2
         changes = 2 * terms.on_changes
-        each, last = each + changes, last + changes
+        each = each + changes
+        last = last + changes
         return np.where(each > 0, each, fallback), np.where(last > 0, last, fallback)
 
     def connect(self, me: int, peers: Sequence[int], channel: Channel | None = None) -> Routine[None]:
@@ -83,7 +82,8 @@ class ResponsePlanner(Planner):
         self._unconstrained = self.columns.least_responses(np.diff(self._state_starts))
         route.offered[0] = self._per_residual_unit
         yield from self._share_penalties(self._penalties.base)
-        self._base_shared, self._shared = route.returned[1].copy(), np.zeros(route.returned.shape[1])
+        self._base_shared = route.returned[1].copy()
+        self._shared = np.zeros(route.returned.shape[1])
         self._reweigh()
         # Times this, a change of a bus's entries is at most so much residual.
         self._residual_scale = np.maximum(self.columns.largest(route.returned[0].take(route.index)), 1e-150)
@@ -105,7 +105,9 @@ class ResponsePlanner(Planner):
 
     def _start(self, warm_start: tuple[Floats, ...] | None) -> Routine[Iterate]:
         """Begin at the best responses without constraints, with the multipliers that go with their sum."""
-        route, layout, projector = self._route, self.layout, self.columns.projector
+        route = self._route
+        layout = self.layout
+        projector = self.columns.projector
         self._fixed_route.values[:] = self.columns.start(self._sources())
         pinned = yield from self._fixed_route.total(first=True)
         self._pinned_at = np.flatnonzero(pinned)
@@ -113,9 +115,11 @@ class ResponsePlanner(Planner):
         route.values[:] = self._unconstrained @ self._x0
         y = (yield from route.total(first=True)) + pinned
         if warm_start is None:
-            self.rows.reweigh(rho := self._penalties.base.copy())
+            rho = self._penalties.base.copy()
+            self.rows.reweigh(rho)
             target = y + self.rows.gradient(y) / rho
-            it = Iterate(z := self.rows.solve(target), target - z, rho)
+            z = self.rows.solve(target)
+            it = Iterate(z, target - z, rho)
         else:
             it = Iterate(*(layout.advanced(array) for array in warm_start))
             self.rows.reweigh(it.rho)
@@ -133,7 +137,8 @@ class ResponsePlanner(Planner):
         """What the responses answer: each bus's state, and then its disturbances step by step."""
         if self._disturbance is None:
             return self._x0
-        layout, parts = self.layout, []
+        layout = self.layout
+        parts = []
         for k, x0 in enumerate(np.split(self._x0, self._state_starts[1:-1])):
             parts += [x0, self._disturbance[layout.segment(k)].reshape(layout.horizon, -1)[:, -len(x0) :].ravel()]
         return np.concatenate(parts)
@@ -150,7 +155,8 @@ class ResponsePlanner(Planner):
 
     def _row_step(self, it: Iterate) -> None:
         """Step 2. The new z and u, the residuals, and the correction but for its last term."""
-        a, target = self._relaxation, it.y - it.z
+        a = self._relaxation
+        target = it.y - it.z
         target *= a
         scratch = it.z + it.u
         target += scratch  # h + u, with h = a y + (1 - a) z
@@ -158,9 +164,11 @@ class ResponsePlanner(Planner):
         correction = np.multiply(it.u, 2 - a, out=self._route.offered[0])
         it.u = np.subtract(target, z, out=target)
         correction -= it.u  # (1 - a) u_old + (z - h)
-        it.gap, it.dual = np.subtract(it.y, z, out=scratch), np.subtract(it.z, z, out=it.z)
+        it.gap = np.subtract(it.y, z, out=scratch)
+        it.dual = np.subtract(it.z, z, out=it.z)
         it.dual *= it.rho
-        it.z, it.primal = z, it.gap * self._per_residual_unit
+        it.z = z
+        it.primal = it.gap * self._per_residual_unit
 
     def _correct_targets(self, it: Iterate, *, adapt: bool) -> Routine[None]:
         """Step 3. Owners send back c, with new penalties if those are due, and each bus moves its g."""
@@ -169,7 +177,9 @@ class ResponsePlanner(Planner):
         correction = self._route.offered[0]
         correction -= it.u
         correction *= self._per_weight  # each bus multiplies by its own weight, which gives its share
-        a, route, projector = self._relaxation, self._route, self.columns.projector
+        a = self._relaxation
+        route = self._route
+        projector = self.columns.projector
         if not (adapt or route.lossy):
             yield from route.spread(1)
             return projector.relax(a)
@@ -189,11 +199,13 @@ class ResponsePlanner(Planner):
 
     def _reweigh(self, lost: Bools | None = None) -> None:
         """Give the column step the inverse penalties that were last shared. On perfect links, few are new."""
-        route, shared = self._route, self._route.returned[1]
+        route = self._route
+        shared = self._route.returned[1]
         if route.lossy:
             at = np.arange(len(route.index)) if lost is None else np.flatnonzero(~lost)
         else:
-            at, self._shared[:] = np.flatnonzero((shared != self._shared).take(route.index)), shared
+            at = np.flatnonzero((shared != self._shared).take(route.index))
+            self._shared[:] = shared
         self.columns.reweigh(shared[route.index[at]] * self._weight[at], at)
 
 

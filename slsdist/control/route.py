@@ -38,7 +38,9 @@ class Route:
         layout: Layout,
         channel: Channel | None,
     ) -> None:
-        group, count, self._size = outgoing[GROUP], outgoing.shape[1], layout.size
+        group = outgoing[GROUP]
+        count = outgoing.shape[1]
+        self._size = layout.size
         self._outgoing = {p: np.flatnonzero(group == p) for p in np.unique(group[group != me]).tolist()}
         self._incoming = {p: layout.locate(*part[OWNER : PLACE + 1]) for p, part in received.items()}
         self._due, self._owed = ({p: len(at) for p, at in each.items()} for each in (self._incoming, self._outgoing))
@@ -64,13 +66,15 @@ class Route:
         )
         self._sums = OrderedSums(self._buffer, entries, source, int(starts[-1]))
         self._buffer[:] = np.cumprod([1.0] + [share_per_hop] * hops.max(initial=0))[hops]
-        self.own_weight, self.weight = self.values.copy(), self._sums.now()[: layout.size].copy()
+        self.own_weight = self.values.copy()
+        self.weight = self._sums.now()[: layout.size].copy()
         senders, receivers = _links(source, owner)
         self._fan_out, self._fan_in = (_counts(layout.buses, end) for end in (senders, receivers))
         self.sent = np.zeros_like(self._fan_in)
         self.lossy = channel is not None and channel.network.loses
         if channel and self.lossy:
-            self._positions, self._heard = np.flatnonzero(entries < layout.size), np.zeros_like(self._buffer)
+            self._positions = np.flatnonzero(entries < layout.size)
+            self._heard = np.zeros_like(self._buffer)
             self._sums_heard = OrderedSums(self._heard, entries, source, int(starts[-1]))
             self._inward = Links(channel, Stream.TO_OWNERS, source[self._positions], owner[self._positions])
             self._outward = Links(channel, Stream.FROM_OWNERS, outgoing[OWNER], outgoing[SOURCE])
@@ -130,7 +134,8 @@ def connect(
 def route_table(models: Sequence[BusModel], entries: Sequence[Ints]) -> Table:
     """For the given entries of each bus's patch."""
     patches = PatchEntries([model.planning for model in models])
-    widths, counts = np.diff(patches.starts), [len(numbers) for numbers in entries]
+    widths = np.diff(patches.starts)
+    counts = [len(numbers) for numbers in entries]
     source = np.array([model.patch.bus for model in models])[owners(widths)]
     group = np.concatenate([model.group_of_bus for model in models])[patches.member]
     one_stage = np.array([source, patches.owner, 0 * source, patches.place, patches.hops, group], dtype=np.int32)

@@ -26,7 +26,8 @@ class Rows:
     """
 
     def __init__(self, terms: Sequence[Terms], ids: Sequence[int], layout: Layout, *, ends_at_rest: bool) -> None:
-        self.layout, self._ids = layout, ids
+        self.layout = layout
+        self._ids = ids
         self._terms = terms
         self.curvature = 2 * layout.tile(
             [t.weight.diagonal() for t in terms], [t.last_weight.diagonal() for t in terms]
@@ -38,8 +39,10 @@ class Rows:
         last = layout.place(states=np.eye(layout.horizon)[:, -1:] * ends_at_rest) * (
             1 - layout.tile([t.idle for t in terms])
         )
-        self.at_rest, self.margin = np.flatnonzero(last), np.zeros(layout.size)
-        self.penalty[self.at_rest], self._tightened = np.inf, False
+        self.at_rest = np.flatnonzero(last)
+        self.margin = np.zeros(layout.size)
+        self.penalty[self.at_rest] = np.inf
+        self._tightened = False
         self._rate = np.concatenate([t.rate for t in terms])
         # To stay at rest, the last input must be within one step of the steady one.
         self._stopping = np.flatnonzero(np.isfinite(self._rate) & ends_at_rest)
@@ -52,13 +55,15 @@ class Rows:
 
     def start(self, problem: PlanProblem, units: Floats) -> None:
         """Begin a plan. `units` has the unit of each entry, and `problem` is in the user's."""
-        (lower, upper), layout = self._limits, self.layout
+        lower, upper = self._limits
+        layout = self.layout
         if problem.input_bounds and problem.state_bounds:
             given = layout.place(1.0, 1.0) > 0
             low, high = (
                 layout.place(*pair) / units for pair in zip(problem.input_bounds, problem.state_bounds, strict=True)
             )
-            lower, upper = np.where(given, low, lower), np.where(given, high, upper)
+            lower = np.where(given, low, lower)
+            upper = np.where(given, high, upper)
         moved = layout.place(constraints=problem.shift) / units if problem.shift.any() else 0.0
         self.lower, self.upper = self._drawn_in(lower - moved, upper - moved, units)
         if len(rest := self.at_rest):
@@ -71,7 +76,9 @@ class Rows:
         self._linear = self._own_linear = None
 
     def tighten(self, margin: Floats, on_rates: Floats, units: Floats) -> None:
-        self.margin, self._rate, self._tightened = margin, self._rate - on_rates, True
+        self.margin = margin
+        self._rate = self._rate - on_rates
+        self._tightened = True
         self._drawn_in(*self._limits, units)
         if (self._rate <= 0).any():
             k = self._rate.argmin()
@@ -107,7 +114,8 @@ class Rows:
         return self._linear - before
 
     def reweigh(self, rho: Floats) -> None:
-        self._rho, self._shrinkage = rho, rho / (rho + self.curvature)
+        self._rho = rho
+        self._shrinkage = rho / (rho + self.curvature)
 
     def gradient(self, z: Floats) -> Floats:
         """The gradient of the smooth cost."""
@@ -199,7 +207,8 @@ class OsqpRows(Rows):
         return sorted(wrong)
 
     def _problem(self, k: int) -> RowProblem:
-        own, inputs = self._segments[k], slice(self._inputs[k], self._inputs[k + 1])
+        own = self._segments[k]
+        inputs = slice(self._inputs[k], self._inputs[k + 1])
         if k not in self._problems:
             self._problems[k] = RowProblem(self._ids[k], self._terms[k], self._bounded[own], self.penalty[own])
         if k not in self._started:

@@ -33,8 +33,11 @@ class RowProblem:
     """One bus's row step in OSQP's form. The variables are z, then one slack per soft bound."""
 
     def __init__(self, bus: int, terms: Terms, bounded: Bools, penalty: Floats) -> None:
-        self._size, horizon = len(bounded), len(bounded) // terms.width
-        self._id, self._terms, self._horizon = bus, terms, horizon
+        self._size = len(bounded)
+        horizon = len(bounded) // terms.width
+        self._id = bus
+        self._terms = terms
+        self._horizon = horizon
         self._hard = np.flatnonzero(bounded & np.isinf(penalty))
         self._soft = np.flatnonzero(bounded & np.isfinite(penalty))
         self._limited = np.flatnonzero(np.isfinite(terms.rate))

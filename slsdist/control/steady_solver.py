@@ -77,7 +77,9 @@ class SteadySolver(ConsensusPlanner):
 
     def _equations(self, patch: Patch) -> tuple[AffineSet, Ints, Ints]:
         """(I - A) z - B v = push at each stage, less the rows that follow from the others."""
-        n, m, horizon = patch.n, patch.m, self.layout.horizon
+        n = patch.n
+        m = patch.m
+        horizon = self.layout.horizon
         rows = own_rows(patch, self._settings.locality)
         block = np.hstack([-patch.dynamics[rows, n:], np.eye(n)[rows] - patch.dynamics[rows, :n]])
         lengths = np.linalg.norm(block, axis=1, keepdims=True)
@@ -87,8 +89,11 @@ class SteadySolver(ConsensusPlanner):
             np.repeat(np.tile(patch.hops, 2), np.r_[patch.input_sizes, patch.state_sizes]) == 0
         )
         used[m + rows] = True
-        position, width, steps = np.cumsum(used) - 1, int(used.sum()), np.arange(horizon)[:, None]
-        runs, source = [Run(block[kept][:, used], width, horizon)], np.zeros((horizon * len(kept), 0))
+        position = np.cumsum(used) - 1
+        width = int(used.sum())
+        steps = np.arange(horizon)[:, None]
+        runs = [Run(block[kept][:, used], width, horizon)]
+        source = np.zeros((horizon * len(kept), 0))
         copies = AffineSet.unpinned(np.flatnonzero(np.tile(used, horizon)), runs, source)
         return copies, np.zeros(0, dtype=np.int64), (position[m + rows[kept]] + width * steps).ravel()
 

@@ -17,7 +17,8 @@ from slsdist.control.gossip import Gossip
 from slsdist.control.rounds import Routine, Vote
 from slsdist.control.settings import ControllerSettings, MpcSettings
 
-FIRST_VOTE, LONGEST_WAIT = 4, 5  # iterations, when a plan goes on until it is accurate; a long plan waits longer
+FIRST_VOTE = 4  # iterations, when a plan goes on until it is accurate
+LONGEST_WAIT = 5  # iterations between votes; a long plan waits longer
 FASTEST = 0.8  # by which the logarithm of a residual may be expected to fall in an iteration
 WHOLE_FALL = 6.0  # and in a whole plan; a pause while the penalties adapt should not put the next vote off
 LOOK_AT_CLOCK = 5  # iterations, when there is a deadline
@@ -25,7 +26,9 @@ CHECK_EVERY = 20  # iterations, when it goes on past its budget
 PATIENCE = 400  # iterations before a plan can be called infeasible; the penalties are constant well before
 WINDOW = 100
 # All three are relative to the size of the bound.
-MET, BROKEN, SETTLED = 1e-3, 1e-2, 5e-3
+MET = 1e-3
+BROKEN = 1e-2
+SETTLED = 5e-3
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,7 +62,9 @@ class StoppingRule:
         self._budget = mpc.iterations if mpc.tolerance is None else None
         self._last = 1 if at_rest else max(self._budget or 0, mpc.max_iterations * (self._hard or not self._budget))
         self.feasibility = FeasibilityCheck(len(bounds) - 1)
-        self.allowed, self._next_vote, self._earlier = 0.0, FIRST_VOTE, (0, math.inf)
+        self.allowed = 0.0
+        self._next_vote = FIRST_VOTE
+        self._earlier = (0, math.inf)
         lag = math.ceil(settings.diameter / max(1, 2 * settings.locality))  # an iteration has two rounds
         early = mpc.stop_early and settings.diameter >= 0 and not self._hard and lag < (self._budget or 0) / 2
         self.gossip = Gossip(lag, 3) if early else None
@@ -104,20 +109,23 @@ class StoppingRule:
     def _schedule_vote(self, iteration: int, residual: float, allowed: float) -> None:
         """For when the plan will be accurate, if it goes on as it has since the last vote."""
         # A hard constraint has a tolerance of its own, which a resting bus could keep from being met.
-        self.allowed, (then, before) = allowed * (not self._hard), self._earlier
+        self.allowed = allowed * (not self._hard)
+        then, before = self._earlier
         wait = LONGEST_WAIT
         if 0 < allowed < residual:
             lately = math.log(max(before, residual) / residual) / (iteration - then)
             per_iteration = min(max(lately, WHOLE_FALL / iteration), FASTEST)
             wait = min(math.ceil(math.log(residual / allowed) / per_iteration), max(wait, iteration // 4))
-        self._next_vote, self._earlier = iteration + max(wait, 1), (iteration, residual)
+        self._next_vote = iteration + max(wait, 1)
+        self._earlier = (iteration, residual)
 
 
 class FeasibilityCheck:
     """Watches how far each bus's plan is from its hard constraints. `violation` is above zero once that has settled."""
 
     def __init__(self, buses: int) -> None:
-        self._earlier, self.violation = np.zeros(buses), np.zeros(buses)
+        self._earlier = np.zeros(buses)
+        self.violation = np.zeros(buses)
 
     def done(self, iteration: int, gap: Floats) -> bool:
         """Whether each of the group's buses has either met its constraints or stopped getting closer."""

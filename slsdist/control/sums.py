@@ -15,7 +15,10 @@ class OrderedSums:
         edges = np.flatnonzero(np.diff(sources, prepend=np.int32(-1), append=np.int32(-1)))
         order = np.argsort(sources[edges[:-1]], kind="stable")
         starts, ends = self._stretches = edges[order], edges[order + 1]  # kept, since C points at them
-        self._values, self._entries, self._sums, self._kernel = values, entries, np.zeros(size), kernel.KERNEL
+        self._values = values
+        self._entries = entries
+        self._sums = np.zeros(size)
+        self._kernel = kernel.KERNEL
         if self._kernel:
             self._structure = kernel.structure(size, len(order), starts, ends, entries, values, self._sums)
         else:

@@ -38,14 +38,17 @@ class PatchSurvey:
     """
 
     def __init__(self, system: System, specification: Specification, settings: ControllerSettings) -> None:
-        self._system, self._specification, self._horizon = system, specification, settings.mpc.horizon
+        self._system = system
+        self._specification = specification
+        self._horizon = settings.mpc.horizon
         self._local_models = LocalModels(system, specification, settings.locality, settings.mpc.horizon)
         self._sampled: Ints = np.unique(np.linspace(0, len(system) - 1, SAMPLE).astype(np.int64))
         self.states = segment_indices(system.state_offsets, self._sampled)
         self._units = specification.sizes(self._horizon).units
         self._groups = np.zeros(len(system), dtype=np.int64)
         self._sample = {bus: self._model(bus) for bus in self._sampled.tolist()}
-        self._network, self._locality = settings.network, settings.locality
+        self._network = settings.network
+        self._locality = settings.locality
         self._gain: Sparse = None
         self._radius: float | None = None
 
@@ -57,8 +60,10 @@ class PatchSurvey:
         for model in self._sample.values():
             if model.patch.n * model.n * self._horizon**2 > MAX_RESPONSE_VALUES:
                 return f"the responses of bus {model.id} over {self._horizon} steps would take too much memory"
-            patch, (Q, R) = model.patch.in_natural_units(), model.patch.natural_weights(model.Q, model.R)
-            stages, own = admissible_stages(patch, self._horizon + 1, end_at_rest=False), patch.own_states
+            patch = model.patch.in_natural_units()
+            Q, R = model.patch.natural_weights(model.Q, model.R)
+            stages = admissible_stages(patch, self._horizon + 1, end_at_rest=False)
+            own = patch.own_states
             if stages[0].admits(own):
                 localized = optimal_loops(patch, Q, R, stages)[1].diagonal()[own]
                 ratio = cost_ratio(localized, patch_riccati(patch, Q, R, self._horizon)[0].diagonal()[own])
@@ -67,7 +72,8 @@ class PatchSurvey:
                     return f"keeping the response of bus {model.id} inside its patch costs {much}"
         planning = self._local_models.planning
         for bus in np.flatnonzero(~is_shielded(planning.system, planning.units) | (self._locality < 1)).tolist():
-            patch, name = planning[bus].in_natural_units(), self._system.ids[bus]
+            patch = planning[bus].in_natural_units()
+            name = self._system.ids[bus]
             stage = admissible_stages(patch, self._horizon, end_at_rest=False)[0]
             if not stage.admits(patch.own_states):
                 return f"the response of bus {name} cannot be kept inside its patch"
@@ -85,7 +91,8 @@ class PatchSurvey:
         for horizon, longer in zip(FIR_HORIZONS, [*FIR_HORIZONS[1:], None], strict=True):
             if longer:
                 costs[longer] = self.fir_costs(longer)
-            now, later = costs[horizon], costs[longer] if longer else None
+            now = costs[horizon]
+            later = costs[longer] if longer else None
             enough = now is not None and (later is None or cost_ratio(now, later) <= CLOSE)
             if enough and self._feasible_everywhere(horizon):
                 return horizon, now
@@ -131,10 +138,8 @@ class PatchSurvey:
         if self._gain is None:
             rows = []
             for model in map(self._model, range(len(self._system))):
-                gain, states = (
-                    own_gain(model.patch, model.Q, model.R),
-                    self._local_models.indices(model.patch.members)[0],
-                )
+                gain = own_gain(model.patch, model.Q, model.R)
+                states = self._local_models.indices(model.patch.members)[0]
                 i, j = gain.nonzero()
                 rows.append(sp.csr_array((gain[i, j], (i, states[j])), shape=(len(gain), self._system.n)))
             self._gain = sp.vstack(rows, format="csr")
@@ -153,7 +158,8 @@ class PatchSurvey:
         """The parts of `lqr_gain` that act on the errors of 0, 1, ... steps ago."""
         if not self._network.delays:
             return [self.lqr_gain()]
-        system, gain = self._system, self.lqr_gain().tocoo()
+        system = self._system
+        gain = self.lqr_gain().tocoo()
         near = [neighbourhood(system.communication, bus, self._locality) for bus in range(len(system))]
         pairs = zip(owners(system.input_sizes)[gain.row], owners(system.state_sizes)[gain.col], strict=True)
         hops = np.array([near[i][j] for i, j in pairs], dtype=np.int64)
@@ -164,7 +170,9 @@ class PatchSurvey:
 
     def closed_loop_costs(self, gain: Sparse) -> Floats:
         """Under u = gain x on the whole system."""
-        system, s, costs = self._system, self._specification, np.zeros(len(self.states))
+        system = self._system
+        s = self._specification
+        costs = np.zeros(len(self.states))
         x = np.zeros((system.n, len(self.states)))
         x[self.states, np.arange(len(self.states))] = self._units[self.states]
         for _ in range(STEPS + 1):

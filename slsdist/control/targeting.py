@@ -158,7 +158,8 @@ class Targeting(ABC):
     def _steady_problem(self, request: StepRequest, outlook: Outlook, disturbance: Floats) -> Routine[SteadyProblem]:
         rows = slice(1 if outlook.constant else None)
         x = np.nan_to_num(outlook.reference[rows])
-        input_min, input_max = outlook.input_min[rows], outlook.input_max[rows]
+        input_min = outlook.input_min[rows]
+        input_max = outlook.input_max[rows]
         no_input = np.zeros_like(input_min)
         targeted = self._signals.weighted & ~np.isnan(outlook.reference[rows])
         push = (yield from self.dynamics(x, no_input)) + disturbance[rows] - x
@@ -167,7 +168,9 @@ class Targeting(ABC):
             return SteadyProblem(
                 push=push, targeted=targeted, input_min=input_min, input_max=input_max, state_min=-free, state_max=free
             )
-        signals, layout, margins = self._signals, self._layout, self.margins
+        signals = self._signals
+        layout = self._layout
+        margins = self.margins
         # The plant only passes through the earlier rows, so their steady states need not be ones that it could hold.
         passing = (np.arange(len(x)) < outlook.settled_from)[:, None]
         values = (yield from self.constraints(x, no_input)) + outlook.shift[rows]

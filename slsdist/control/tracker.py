@@ -36,7 +36,8 @@ class Tracker:
 
     def __init__(self, models: Sequence[BusModel], settings: ControllerSettings, tick: Callable[[], None]) -> None:
         self._lqr = settings.sls.method == "lqr"
-        self._horizon, self._network = settings.tracker_memory, settings.network
+        self._horizon = settings.tracker_memory
+        self._network = settings.network
         self._buses = np.array([model.patch.bus for model in models])
         self._n = np.array([model.n for model in models])
         self._m = np.array([model.terms.m for model in models])
@@ -56,13 +57,12 @@ class Tracker:
         self._table, self._groups = (self._rows_of_gains if self._lqr else self._columns_of_responses)(models, found)
         # With anti-windup, each bus sends the zones of its estimates one after another.
         by_bus = np.tile(owners(self._n), self._zones)
-        self._zone_edges, self._zone_order = (
-            np.hstack(self._edges) if self._edges else None,
-            np.argsort(by_bus, kind="stable"),
-        )
+        self._zone_edges = np.hstack(self._edges) if self._edges else None
+        self._zone_order = np.argsort(by_bus, kind="stable")
 
     def _column(self, model: BusModel, settings: ControllerSettings) -> Column | None:
-        patch, horizon = model.patch, self._horizon
+        patch = model.patch
+        horizon = self._horizon
         if len(model.response):
             both = model.response.reshape(horizon, patch.n + patch.m, -1)
             return finish_column(patch, both[:, : patch.n], both[:, patch.n :], None)
@@ -99,10 +99,12 @@ class Tracker:
 
     def _rows_of_gains(self, models: Sequence[BusModel], gains: Sequence[Floats]) -> tuple[Floats, Ints]:
         """The coefficients of each bus's inputs, and the group that measures the state behind each."""
-        tables, groups = [], []
+        tables = []
+        groups = []
         for model, gain in zip(models, gains, strict=True):
             # Each coefficient is there for every lag, and the lag of the newest error that has arrived is chosen.
-            patch, (lag, place, state) = model.patch, np.broadcast_to(gain, (self._horizon, *gain.shape)).nonzero()
+            patch = model.patch
+            lag, place, state = np.broadcast_to(gain, (self._horizon, *gain.shape)).nonzero()
             member = owners(patch.state_sizes)[state]
             source = patch.members[member] * MAX_PATCH_STATES + state - offsets(patch.state_sizes)[member]
             own = np.full(len(place), patch.bus)
@@ -128,14 +130,17 @@ class Tracker:
         self._due = {p: len(at) for p, at in self._incoming.items()}
         self._outgoing = {p: np.searchsorted(own, states) for p, states in wanted.items() if len(states)}
 
-        held, place = np.searchsorted(self._buses, table[:, OWNER].astype(np.int64)), table[:, PLACE].astype(np.int64)
+        held = np.searchsorted(self._buses, table[:, OWNER].astype(np.int64))
+        place = table[:, PLACE].astype(np.int64)
         column = np.searchsorted(known, table[:, SOURCE]) * self._horizon + table[:, LAG].astype(np.int64)
-        is_input, inputs = place < self._m[held], int(self._m.sum())
+        is_input = place < self._m[held]
+        inputs = int(self._m.sum())
         row = place + np.where(is_input, offsets(self._m)[held], inputs + offsets(self._n)[held] - self._m[held])
         shape = (inputs + int(self._n.sum()), len(known) * self._horizon)
         order = np.argsort(row * shape[1] + column)
         phi = sp.csr_array((table[order, VALUE], column[order], offsets(np.bincount(row, minlength=shape[0]))), shape)
-        self._phi_u, self._phi_x = phi[:inputs], phi[inputs:]
+        self._phi_u = phi[:inputs]
+        self._phi_x = phi[inputs:]
         imperfect = self._network.loses or (self._lqr and self._network.delays)
         self._news = (
             _News(channel, table[order], self._phi_u.nnz, self._horizon, newest_only=self._lqr) if imperfect else None
@@ -171,9 +176,12 @@ class Tracker:
 
         Row k - 1 is for k steps, up to one more than the response has.
         """
-        before, self.memory = self.memory, np.zeros_like(self.memory)
+        before = self.memory
+        self.memory = np.zeros_like(self.memory)
         yield from self._share(bounds)
-        known, self.memory, horizon = self.memory[:, 0], before, self._horizon
+        known = self.memory[:, 0]
+        self.memory = before
+        horizon = self._horizon
         by_lag = sp.kron(known[:, None], sp.eye_array(horizon, horizon + 1))
         longer = self._phi_u @ sp.kron(
             sp.diags_array(known), sp.eye_array(horizon, horizon + 1) - sp.eye_array(horizon, horizon + 1, k=1)
@@ -197,8 +205,12 @@ class _News:
     """Which coefficients can act at a step. A message repeats the recent estimates, so only the newest can lack."""
 
     def __init__(self, channel: Channel, table: Floats, for_inputs: int, horizon: int, *, newest_only: bool) -> None:
-        self._channel, self._for_inputs, self._horizon, self._newest_only = channel, for_inputs, horizon, newest_only
-        self._values, self._lags = table[:, VALUE].copy(), table[:, LAG].astype(np.int64)
+        self._channel = channel
+        self._for_inputs = for_inputs
+        self._horizon = horizon
+        self._newest_only = newest_only
+        self._values = table[:, VALUE].copy()
+        self._lags = table[:, LAG].astype(np.int64)
         self._travel = arrival_steps(table[:, HOPS].astype(np.int64), channel.network.delay)
         self._links: Links | None = None
         if channel.network.loses:

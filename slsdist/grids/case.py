@@ -75,7 +75,8 @@ class _Fields:
     """A case's fields, found whatever their letter case, with errors that point into the source."""
 
     def __init__(self, fields: Mapping[str, Any], source: str, lines: Mapping[str, Sequence[int]]) -> None:
-        self._source, self._lines = source, lines
+        self._source = source
+        self._lines = lines
         self._fields = {str(key).lower(): value for key, value in fields.items()}
         for name in c.FIELDS:
             if sum(str(key).lower() == name for key in fields) > 1:
@@ -106,7 +107,8 @@ class _Fields:
         raise self.error(f"'{name}' is not a matrix of real numbers.", name)
 
     def matrix(self, name: str) -> Floats:
-        values, (least, most, used) = self.numbers(name), _SHAPES[name]
+        values = self.numbers(name)
+        least, most, used = _SHAPES[name]
         if values.size == 0:
             return np.zeros((0, least))
         if not least <= values.shape[1] <= most:
@@ -116,7 +118,8 @@ class _Fields:
 
     def gen_and_branch(self, notes: list[str]) -> tuple[Floats, Floats]:
         """In version 2 of the format."""
-        branch, gen = self.matrix("branch"), self.matrix("gen")
+        branch = self.matrix("branch")
+        gen = self.matrix("gen")
         try:
             new_gen, new_branch, doubts = in_version_2(self._fields, gen, branch)
         except ValueError as problem:
@@ -136,10 +139,12 @@ def make_case(
     for key in c.EXTENSIONS:
         if (value := fields.get(key)) is not None and (value.nnz if sp.issparse(value) else np.size(value)):
             raise f.error(f"the case adds constraints or costs of its own in '{key}', which slsdist cannot apply.")
-    bus, base = f.matrix("bus"), f.numbers("basemva")
+    bus = f.matrix("bus")
+    base = f.numbers("basemva")
     if base.size != 1 or not 0 < base.item() < np.inf:
         raise f.error("baseMVA must be one number above 0.")
-    ids, kind = bus[:, c.BUS_I], bus[:, c.BUS_TYPE]
+    ids = bus[:, c.BUS_I]
+    kind = bus[:, c.BUS_TYPE]
     f.require(
         "bus", (ids >= 0) & (ids < 2**53) & (ids % 1 == 0), lambda k: f"has the number {ids[k]:g}. Use a whole one."
     )
@@ -162,7 +167,8 @@ def make_case(
     if f.get("dcline") is not None and np.size(f.get("dcline")):
         notes.append("The case's DC lines (dcline) are left out, as MATPOWER does by default.")
     gen, branch = f.gen_and_branch(notes)
-    branches, generators = _branches(f, branch, locate), _generators(f, gen, locate, notes)
+    branches = _branches(f, branch, locate)
+    generators = _generators(f, gen, locate, notes)
     return Case(
         name=source,
         base_mva=base.item(),
@@ -216,16 +222,20 @@ def _branches(f: _Fields, table: Floats, locate: Callable[[str, Floats], Ints]) 
 
 
 def _generators(f: _Fields, table: Floats, locate: Callable[[str, Floats], Ints], notes: list[str]) -> Generators:
-    bus, low, high = locate("gen", table[:, c.GEN_BUS]), table[:, c.PMIN], table[:, c.PMAX]
+    bus = locate("gen", table[:, c.GEN_BUS])
+    low = table[:, c.PMIN]
+    high = table[:, c.PMAX]
     on = (table[:, c.GEN_STATUS] > 0) & (bus >= 0)
     ordered = (low <= high) & (low < np.inf) & (high > -np.inf)
     f.require("gen", ~on | ordered, lambda k: f"has PMIN {low[k]:g} and PMAX {high[k]:g}. Make PMIN <= PMAX.")
     rows = np.flatnonzero(on)
-    polynomial, segments = None, []
+    polynomial = None
+    segments = []
     if f.get("gencost") is None or not f.numbers("gencost").size:
         notes.append("The case has no gencost, so there is no objective; generators share the load by capacity.")
     else:
-        costs, polynomial = f.matrix("gencost"), np.zeros((len(rows), 3))
+        costs = f.matrix("gencost")
+        polynomial = np.zeros((len(rows), 3))
         if len(costs) not in (len(table), 2 * len(table)):  # a second half prices reactive power
             raise f.error(
                 f"gencost has {len(costs)} rows. Give one for each of the {len(table)} generators.", "gencost"
@@ -245,7 +255,8 @@ def _generators(f: _Fields, table: Floats, locate: Callable[[str, Floats], Ints]
 
 def _cost(row: Floats) -> tuple[Floats, Floats]:
     """The three coefficients, and the slope and intercept of each segment. Columns past NCOST are padding."""
-    model, count = row[c.MODEL], row[c.NCOST]
+    model = row[c.MODEL]
+    count = row[c.NCOST]
     if model not in (c.PIECEWISE_LINEAR, c.POLYNOMIAL):
         raise ValueError(f"has the model {model:g}. Use 1 for piecewise linear or 2 for polynomial.")
     needed = count * (2 if model == c.PIECEWISE_LINEAR else 1)

@@ -1,12 +1,31 @@
 """The columns of MATPOWER's case format, version 2, counted from 0."""
 
-BUS_I, BUS_TYPE, PD, GS, VA = 0, 1, 2, 4, 8
-GEN_BUS, GEN_STATUS, PMAX, PMIN = 0, 7, 8, 9
-F_BUS, T_BUS, BR_X, RATE_A, TAP, SHIFT, BR_STATUS, ANGMIN, ANGMAX = 0, 1, 3, 5, 8, 9, 10, 11, 12
-MODEL, NCOST, COST = 0, 3, 4
+BUS_I = 0
+BUS_TYPE = 1
+PD = 2
+GS = 4
+VA = 8
+GEN_BUS = 0
+GEN_STATUS = 7
+PMAX = 8
+PMIN = 9
+F_BUS = 0
+T_BUS = 1
+BR_X = 3
+RATE_A = 5
+TAP = 8
+SHIFT = 9
+BR_STATUS = 10
+ANGMIN = 11
+ANGMAX = 12
+MODEL = 0
+NCOST = 3
+COST = 4
 
-REFERENCE, ISOLATED = 3, 4
-PIECEWISE_LINEAR, POLYNOMIAL = 1, 2
+REFERENCE = 3
+ISOLATED = 4
+PIECEWISE_LINEAR = 1
+POLYNOMIAL = 2
 
 
 def _numbered(*runs: tuple[int, str]) -> dict[str, int]:

@@ -48,7 +48,8 @@ def _connected_edges(rows: int, columns: int, probability: float, rng: np.random
 
 def mesh_opf(grid: SwingGrid, load: Floats) -> Floats:
     """The angles that minimise sum(P^2 + P), with P = load + L angles in [0, 25] and angles in [-pi, pi]."""
-    count, identity = len(grid), sp.eye_array(len(grid))
+    count = len(grid)
+    identity = sp.eye_array(len(grid))
     balance = sp.hstack([identity, -laplacian(grid.ends, grid.susceptance, count)])
     on_power = np.repeat([1.0, 0.0], count)
     solution = Program(

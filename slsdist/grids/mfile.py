@@ -25,7 +25,8 @@ from slsdist.io.matlab_values import characters, from_python, numeric, scalar, t
 from slsdist.io.text import MIB, read_text
 
 MAX_BYTES = 64 * MIB
-MAX_LOADS, MAX_LOAD_DEPTH = 32, 8
+MAX_LOADS = 32
+MAX_LOAD_DEPTH = 8
 
 _SCRIPTS = {"define_constants": {k: scalar(v) for names in INDEX_FUNCTIONS.values() for k, v in names.items()}}
 _NEVER_SKIPPED = "slsdist does not skip what could change the data. Correct the line"
@@ -58,7 +59,8 @@ class _Reader:
 
     def __init__(self) -> None:
         self.notes: list[str] = []
-        self._budget, self._loads = Budget(), 0
+        self._budget = Budget()
+        self._loads = 0
         self._open: list[Path] = []
 
     def read(self, path: Path) -> tuple[dict[str, Any], dict[str, list[int]]]:
@@ -149,7 +151,9 @@ def _returned(variables: dict[str, Any], outputs: Sequence[str]) -> dict[str, An
 
 
 def _line_numbers(source: str, positions: Sequence[int]) -> list[int]:
-    numbers, line, previous = [], 1, 0
+    numbers = []
+    line = 1
+    previous = 0
     for position in positions:
         line += source.count("\n", previous, position)
         numbers.append(line)

@@ -54,7 +54,8 @@ def dc_opf(case: Case, load: Floats | None = None) -> Dispatch:
     if solution is None:
         raise InfeasibleError(f"The OPF of {case.name} is infeasible: {_shortfall(case, demand, islands)}")
     angles, flows, generation, _ = _parts(case, solution)
-    generators, objective = case.generators, None
+    generators = case.generators
+    objective = None
     generation = np.clip(generation, generators.p_min, generators.p_max)
     if generators.polynomial is not None:
         owner, slope, intercept = generators.segments.T
@@ -63,7 +64,8 @@ def dc_opf(case: Case, load: Floats | None = None) -> Dispatch:
         objective = float(
             (generators.polynomial * generation[:, None] ** [0, 1, 2]).sum() + highest[highest > -np.inf].sum()
         )
-    ids, binding = case.ids, np.logical_or(*_binding(case, angles, flows))
+    ids = case.ids
+    binding = np.logical_or(*_binding(case, angles, flows))
     return Dispatch(
         objective, ids, angles, ids[generators.bus], generation, ids[case.branches.ends], flows, binding, case.notes
     )
@@ -86,11 +88,15 @@ def _binding(case: Case, angles: Floats, flows: Floats) -> tuple[Bools, Bools]:
 
 def _program(case: Case, demand: Floats, islands: Ints, *, elastic: bool) -> Program:
     """In per unit. The last variables are the piecewise-linear costs; or, if elastic, power unserved and spilt."""
-    lines, generators, base, count = case.branches, case.generators, case.base_mva, len(case.ids)
+    lines = case.branches
+    generators = case.generators
+    base = case.base_mva
+    count = len(case.ids)
     fixed = case.reference.copy()
     # An island's angles are free up to a constant. If it has no reference, its first bus serves.
     fixed[np.unique(islands, return_index=True)[1][np.bincount(islands, fixed) == 0]] = True
-    across, units = incidence(lines.ends, count), len(generators.rows)
+    across = incidence(lines.ends, count)
+    units = len(generators.rows)
     feeds = sp.csr_array((np.ones(units), (generators.bus, np.arange(units))), shape=(count, units))
     polynomial = generators.polynomial
     if polynomial is None:
@@ -100,11 +106,13 @@ def _program(case: Case, demand: Floats, islands: Ints, *, elastic: bool) -> Pro
     # Costs are brought near 1, so that the solver's tolerances mean the same in any currency.
     prices = np.abs(np.concatenate([base * polynomial[:, 1], base**2 * polynomial[:, 2], base * slope]))
     money = float(np.median(prices[prices > 0])) if prices.any() else 1.0
-    extra, segment = 2 * count if elastic else len(priced), np.arange(len(owner))
+    extra = 2 * count if elastic else len(priced)
+    segment = np.arange(len(owner))
     slack = sp.hstack([sp.eye_array(count), -sp.eye_array(count)]) if elastic else sp.csr_array((count, extra))
     on_output = sp.csr_array((-base * slope / money, (segment, owner.astype(int))), shape=(len(owner), units))
     on_cost = sp.csr_array((np.ones(len(owner)), (segment, which)), shape=(len(owner), extra))
-    flow, nothing = sp.eye_array(len(lines.rows)), np.zeros(count + len(lines.rows))
+    flow = sp.eye_array(len(lines.rows))
+    nothing = np.zeros(count + len(lines.rows))
     constraints = [
         ([None, -across.T, feeds, slack], demand / base, demand / base),
         ([across, -flow * lines.reactance, None, None], lines.shift, lines.shift),
@@ -126,9 +134,11 @@ def _program(case: Case, demand: Floats, islands: Ints, *, elastic: bool) -> Pro
 
 
 def _check_capacity(case: Case, demand: Floats, islands: Ints) -> None:
-    generators, need = case.generators, np.bincount(islands, demand)
+    generators = case.generators
+    need = np.bincount(islands, demand)
     least, most = (np.bincount(islands[generators.bus], p, len(need)) for p in (generators.p_min, generators.p_max))
-    margin, problems = 1e-9 * max(1.0, peak(need)), []
+    margin = 1e-9 * max(1.0, peak(need))
+    problems = []
     for k in np.flatnonzero((need > most + margin) | (need < least - margin)):
         place = "the grid" if len(need) == 1 else f"the island of buses {listing(case.ids[islands == k])}"
         if need[k] > most[k]:

@@ -27,7 +27,8 @@ class Program:
     def solve(self) -> Floats | None:
         """The minimiser, or None if the constraints cannot be met."""
         E, e, G, h = self._standard_form()
-        rows, bounds = sp.csc_matrix(sp.vstack([E, G])), np.concatenate([e, h])
+        rows = sp.csc_matrix(sp.vstack([E, G]))
+        bounds = np.concatenate([e, h])
         cones = [clarabel.ZeroConeT(len(e)), clarabel.NonnegativeConeT(len(h))]
         settings = clarabel.DefaultSettings()
         settings.verbose = False
@@ -55,8 +56,10 @@ class Program:
         tangents are added at the solution until the cost that they miss is negligible.
         """
         E, e, G, h = self._standard_form()
-        count, squared = len(self.linear), np.flatnonzero(self.quadratic)
-        weight, pick = self.quadratic[squared], sp.eye_array(count, format="csr")[squared]
+        count = len(self.linear)
+        squared = np.flatnonzero(self.quadratic)
+        weight = self.quadratic[squared]
+        pick = sp.eye_array(count, format="csr")[squared]
         # The tangent at a term's own minimum bounds that term from below.
         points = [np.zeros(len(squared)), -self.linear[squared] / (2 * weight)]
         cost = np.concatenate([self.linear, np.ones(len(squared))])
@@ -80,8 +83,10 @@ class Program:
 
     def _standard_form(self) -> tuple[Sparse, Floats, Sparse, Floats]:
         """The constraints as E x = e and G x <= h."""
-        A, equal = sp.csr_array(self.A), self.lower == self.upper
-        above, below = np.isfinite(self.lower) & ~equal, np.isfinite(self.upper) & ~equal
+        A = sp.csr_array(self.A)
+        equal = self.lower == self.upper
+        above = np.isfinite(self.lower) & ~equal
+        below = np.isfinite(self.upper) & ~equal
         h = np.concatenate([-self.lower[above], self.upper[below]])
         return A[equal], self.upper[equal], sp.vstack([-A[above], A[below]]), h
 

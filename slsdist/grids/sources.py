@@ -17,7 +17,8 @@ from slsdist.grids.mfile import read_mfile
 from slsdist.grids.stored import NAMED as NAMED
 from slsdist.grids.stored import mat_fields, named_fields
 
-DEFAULT_LOAD_MW, DEFAULT_REACTANCE = 50.0, 0.1
+DEFAULT_LOAD_MW = 50.0
+DEFAULT_REACTANCE = 0.1
 
 
 def load_case(source: Any) -> Case:
@@ -48,7 +49,9 @@ def load_case(source: Any) -> Case:
 
 def _from_graph(graph: Any) -> Case:
     """Nodes may have load, p_max, p_min (MW) and cost; edges reactance or susceptance (per unit) and rating."""
-    nodes, edges, made_up = list(graph.nodes), list(graph.edges(data=True)), []
+    nodes = list(graph.nodes)
+    edges = list(graph.edges(data=True))
+    made_up = []
     numbered = all(isinstance(node, Integral) and int(node) >= 0 for node in nodes)
     number = {node: int(node) if numbered else k for k, node in enumerate(nodes)}
 
@@ -59,10 +62,12 @@ def _from_graph(graph: Any) -> Case:
         return any(name in graph.nodes[node] for node in nodes)
 
     bus = np.zeros((len(nodes), 13))
-    bus[:, c.BUS_I], bus[:, c.BUS_TYPE] = list(number.values()), 1
+    bus[:, c.BUS_I] = list(number.values())
+    bus[:, c.BUS_TYPE] = 1
     bus[:, c.PD] = attribute("load", 0.0 if anywhere("load") else DEFAULT_LOAD_MW)
     gen = np.zeros((len(nodes), 10))
-    gen[:, c.GEN_BUS], gen[:, c.PMIN] = bus[:, c.BUS_I], attribute("p_min", 0.0)
+    gen[:, c.GEN_BUS] = bus[:, c.BUS_I]
+    gen[:, c.PMIN] = attribute("p_min", 0.0)
     gen[:, c.PMAX] = attribute("p_max", 0.0 if anywhere("p_max") else np.inf)
     gen[:, c.GEN_STATUS] = gen[:, c.PMAX] != 0
     gencost = np.tile([c.POLYNOMIAL, 0.0, 0, 3, 0.01, 1, 0], (len(nodes), 1))

@@ -7,9 +7,10 @@ import scipy.sparse as sp
 
 from slsdist.arrays import Bools, Floats, Ints, Sparse
 from slsdist.systems.sensors import Sensors
-from slsdist.systems.system import System
+from slsdist.systems.system import System, with_sensors
 
-ANGLES, FREQUENCIES = slice(0, None, 2), slice(1, None, 2)
+ANGLES = slice(0, None, 2)
+FREQUENCIES = slice(1, None, 2)
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,7 +41,8 @@ class SwingGrid:
 
         A bus that is not actuated keeps its input, with no effect, so that u has one column per bus.
         """
-        count, gain = len(self), self.dt * self.inverse_inertia
+        count = len(self)
+        gain = self.dt * self.inverse_inertia
         stiffness = sp.diags_array(gain) @ laplacian(self.ends, self.susceptance, count)
         A = (
             sp.kron(sp.eye_array(count), [[1.0, self.dt], [0.0, 1.0]])
@@ -48,7 +50,8 @@ class SwingGrid:
             - sp.kron(sp.diags_array(gain * self.damping), [[0.0, 0.0], [0.0, 1.0]])
         )
         B = sp.kron(sp.diags_array(self.actuated.astype(float)), [[0.0], [1.0]])
-        return System(A, B, 2, 1, communication=self.ends, ids=self.ids, names=self.names)._sensed(self.sensors)
+        system = System(A, B, 2, 1, communication=self.ends, ids=self.ids, names=self.names)
+        return with_sensors(system, self.sensors)
 
 
 def incidence(ends: Ints, count: int) -> Sparse:

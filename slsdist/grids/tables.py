@@ -65,7 +65,8 @@ def read_bus_table(path: Path | None, ids: Sequence[int]) -> BusTable:
     if not {*_PARAMETERS, "name"} & set(sheet.columns):
         raise sheet.error(sheet.header_line, f"no column is one of {', '.join(_PARAMETERS)} or name. Add one.")
     check_columns(sheet, ("bus", "name", *_PARAMETERS))
-    positions, seen = {bus: k for k, bus in enumerate(ids)}, dict[int, int]()
+    positions = {bus: k for k, bus in enumerate(ids)}
+    seen = dict[int, int]()
     for row in sheet.rows():
         bus = sheet.whole(row, "bus")
         k = bus_position(sheet, row.line, bus, positions)

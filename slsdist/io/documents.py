@@ -219,7 +219,8 @@ def _json_line(text: str, location: Location) -> int:
     for part in location:
         if text[found] not in "[{":
             break
-        position, index = skip(found + 1), 0
+        position = skip(found + 1)
+        index = 0
         while text[position] not in "]}":
             key: str | int = index
             if text[found] == "{":
@@ -227,7 +228,8 @@ def _json_line(text: str, location: Location) -> int:
                 position = skip(end)
             if word(key) == part:
                 break
-            position, index = skip(decoder.raw_decode(text, position)[1]), index + 1
+            position = skip(decoder.raw_decode(text, position)[1])
+            index = index + 1
         else:
             break
         found = position
@@ -256,7 +258,8 @@ def _toml_line(text: str, location: Location) -> int:
     """The first line that sets the longest leading part of `location`."""
     wanted = [part for part in location if isinstance(part, str)]
     table: list[str] = []
-    best, best_line = 0, 1
+    best = 0
+    best_line = 1
     for number, line in enumerate(text.lower().split("\n"), start=1):
         if header := re.match(r"\s*\[+([^\],]+)\]", line):
             table = keys = re.findall(r"[\w-]+", header[1])
@@ -265,5 +268,6 @@ def _toml_line(text: str, location: Location) -> int:
         else:
             continue
         if best < len(keys) and keys == wanted[: len(keys)]:
-            best, best_line = len(keys), number
+            best = len(keys)
+            best_line = number
     return best_line

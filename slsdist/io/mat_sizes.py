@@ -17,8 +17,15 @@ MAX_ARRAYS = 500_000  # each cell and each field of a struct is one
 
 _REMEDY = "Save only the variables that slsdist reads, and large matrices as sparse."
 _HEADER_BYTES = 128
-_ARRAY, _COMPRESSED = 14, 15  # types of element
-_CELL, _STRUCT, _OBJECT, _SPARSE, _OPAQUE = 1, 2, 3, 5, 17  # classes of array
+# types of element
+_ARRAY = 14
+_COMPRESSED = 15
+# classes of array
+_CELL = 1
+_STRUCT = 2
+_OBJECT = 3
+_SPARSE = 5
+_OPAQUE = 17
 _MOST_PLAIN_PARTS = 8  # of an array, beside the arrays in it
 _MOST_DIMENSIONS = 32  # as scipy reads
 _BYTES_PER_ARRAY = 500

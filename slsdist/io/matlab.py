@@ -49,7 +49,8 @@ class Workspace(Evaluator):
         unused: Callable[[tuple[str, ...]], bool],
     ) -> None:
         super().__init__(budget, library)
-        self._scripts, self._unused = scripts, unused
+        self._scripts = scripts
+        self._unused = unused
         self._written_out: dict[tuple[str, ...], tuple[weakref.ref[Array], list[list[int]]]] = {}
 
     def run(self, body: Block) -> None:
@@ -193,7 +194,8 @@ class Workspace(Evaluator):
         return value if isinstance(node.value, Chain) else self.budget.copy(value)
 
     def _with_new_part(self, node: Assign, part: Subscripts) -> Array:
-        scope, name = self._parent(node.path, create=False), node.path[-1]
+        scope = self._parent(node.path, create=False)
+        name = node.path[-1]
         if name in scope and scope[name] is None:
             raise Unsupported(f"'{name}' could not be read")
         if isinstance(node.value, Matrix) and not (node.value.rows or node.value.braces or part.braces):

@@ -15,7 +15,9 @@ from slsdist.io.matlab_syntax import MAX_NESTING, OverBudget, Unsupported
 MAX_MATRIX_VALUES = 20_000_000
 MAX_VALUES = 50_000_000
 # A large case needs long loops, while an endless loop in a small one should be refused within seconds.
-BASE_STEPS, STEPS_PER_ROW, MAX_STEPS = 1_000_000, 300, 50_000_000
+BASE_STEPS = 1_000_000
+STEPS_PER_ROW = 300
+MAX_STEPS = 50_000_000
 VALUES_PER_STEP = 1000
 OVERHEAD = 24  # the memory of a field, a cell or a piece of parsed code, in values
 
@@ -24,7 +26,8 @@ class Budget:
     """A step is one statement, operator, name or number, or work on `VALUES_PER_STEP` values."""
 
     def __init__(self) -> None:
-        self._steps, self._allowed_steps = 0.0, BASE_STEPS
+        self._steps = 0.0
+        self._allowed_steps = BASE_STEPS
         self._scopes: list[dict[str, Any]] = []
         self._code = 0.0  # the parsed text
         self._outer = 0.0  # made by the statements that enclose this one
@@ -70,7 +73,8 @@ class Budget:
             yield
         finally:
             self._scopes.pop()
-            self._outer, self._temporary = self._outer - made, made
+            self._outer = self._outer - made
+            self._temporary = made
 
     def copy(self, value: Any, depth: int = 0) -> Any:
         """Variables are values in MATLAB: a later change to one must not show in another."""

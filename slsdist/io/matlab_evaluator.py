@@ -46,7 +46,8 @@ class Evaluator:
 
     def __init__(self, budget: Budget, library: Library) -> None:
         self.variables: dict[str, Any] = {}
-        self.budget, self._library = budget, library
+        self.budget = budget
+        self._library = library
         self._end: int | None = None  # what `end` means in the index being evaluated
 
     def value(self, node: Expression) -> Any:
@@ -96,11 +97,13 @@ class Evaluator:
 
     def _reference(self, node: Reference) -> Any:
         if node.name in self.variables:
-            value, selectors = self.variables[node.name], node.selectors
+            value = self.variables[node.name]
+            selectors = node.selectors
         elif node.name.lower() == "end" and self._end is not None and not node.selectors:
             return scalar(self._end)
         elif node.name.lower() not in FUNCTIONS and (key := self._spelling(self.variables, node.name)):
-            value, selectors = self.variables[key], node.selectors
+            value = self.variables[key]
+            selectors = node.selectors
         else:
             (value,), selectors = self.results(node, 1)
         for selector in selectors:
@@ -120,11 +123,14 @@ class Evaluator:
 
     def results(self, node: Reference, count: int) -> tuple[Sequence[Any], tuple[str | Subscripts, ...]]:
         """Call a function. Returns `count` results, and the selectors that follow its arguments."""
-        name, selectors, arguments = node.name, node.selectors, []
+        name = node.name
+        selectors = node.selectors
+        arguments = []
         if selectors and isinstance(first := selectors[0], Subscripts) and not first.braces:
             if any(item is None for item in first.items):
                 raise unknown(name)
-            arguments, selectors = [self.value(item) for item in first.items if item is not None], selectors[1:]
+            arguments = [self.value(item) for item in first.items if item is not None]
+            selectors = selectors[1:]
         if name.lower() in FUNCTIONS:
             self.budget.step(2)
             return call(self.budget, name.lower(), arguments, count), selectors
@@ -143,7 +149,8 @@ class Evaluator:
     def indices(self, array: Array, subscripts: Subscripts) -> list[Any]:
         if len(subscripts.items) not in (1, 2):
             raise Unsupported("a matrix takes one index or two")
-        outer, indices = self._end, []
+        outer = self._end
+        indices = []
         try:
             for axis, item in enumerate(subscripts.items):
                 self._end = array.shape[axis] if len(subscripts.items) == 2 else array.size
@@ -154,7 +161,9 @@ class Evaluator:
 
     def literal(self, node: Matrix) -> tuple[Array, list[list[int]]]:
         """The new matrix, and where its rows start in the text, in runs."""
-        blocks, starts, width = [], [], None
+        blocks = []
+        starts = []
+        width = None
         for row in node.rows:
             positions = row.starts if isinstance(row, PlainRows) else [row.at]
             try:

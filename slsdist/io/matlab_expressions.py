@@ -40,7 +40,9 @@ _DECIMAL_COMMAS = re.compile(
     rf"(?=[-+\deE \t]*\d,\d){_WITH_COMMA}(?>(?:[ \t]++{_WITH_COMMA}){{3,9999}})[ \t]*+[;\n\]%]"
 )
 _BINARY = re.compile(r"\|\|?|&&?|[=~!<>]=|[<>:+-]|\.?[*/]")
-_PREFIX, _POWER, _TRANSPOSE = re.compile(r"[-+~!]"), re.compile(r"\.?\^"), re.compile(r"\.?'")
+_PREFIX = re.compile(r"[-+~!]")
+_POWER = re.compile(r"\.?\^")
+_TRANSPOSE = re.compile(r"\.?'")
 _LONE_COLON = re.compile(r":(?=[ \t]*[,)}])")
 # From the loosest binding to the tightest. Signs, and then powers, bind tighter still.
 _LEVELS = ("||", "&&", "|", "&", "== ~= != < <= > >=", ":", "+ -", "* / .* ./")
@@ -51,7 +53,9 @@ class ExpressionParser:
     """A position in the text, which moves on as expressions are parsed."""
 
     def __init__(self, text: str, budget: Budget) -> None:
-        self.text, self.at, self.budget = text, 0, budget
+        self.text = text
+        self.at = 0
+        self.budget = budget
         self._depth = 0
         self._spaced = False  # inside [] and {}, a space separates elements
 
@@ -80,17 +84,20 @@ class ExpressionParser:
 
     def expression(self, *, spaced: bool = False) -> Expression:
         self._depth += 1
-        outer, self._spaced = self._spaced, spaced
+        outer = self._spaced
+        self._spaced = spaced
         try:
             _check_depth(self._depth)
             return self._binary(0)
         finally:
-            self._depth, self._spaced = self._depth - 1, outer
+            self._depth = self._depth - 1
+            self._spaced = outer
 
     def _binary(self, loosest: int) -> Expression:
         node = self._prefixed(exponent=False)
         while operator := self._operator(loosest):
-            level, rest = _LEVEL[operator], []
+            level = _LEVEL[operator]
+            rest = []
             while operator:
                 rest.append((operator.replace("!", "~"), self._binary(level + 1)))
                 operator = self._operator(level)
@@ -127,7 +134,8 @@ class ExpressionParser:
         return node
 
     def _power(self) -> Expression:
-        node, depth = self._primary(), 0
+        node = self._primary()
+        depth = 0
         while True:
             start = self.at
             if self.take(_TRANSPOSE):
@@ -139,7 +147,8 @@ class ExpressionParser:
                     return node
                 node = Chain(node, ((operator, self._prefixed(exponent=True)),))
             self.budget.parse()
-            _check_depth(depth := depth + 1)
+            depth += 1
+            _check_depth(depth)
 
     def _primary(self) -> Expression:
         self.budget.parse()
@@ -199,7 +208,9 @@ class ExpressionParser:
                 rows.append((self._plain_rows() if closer == "]" else None) or self._row(closer))
 
     def _plain_rows(self) -> PlainRows | None:
-        values, starts, width = array("d"), list[int](), 0
+        values = array("d")
+        starts = list[int]()
+        width = 0
         while match := _PLAIN_ROW.match(self.text, self.at):
             if "," in match[1]:
                 self._refuse_decimal_commas()
@@ -219,7 +230,8 @@ class ExpressionParser:
 
     def _row(self, closer: str) -> Row:
         self._refuse_decimal_commas()
-        row, ends = Row(self.at, []), (closer, ";", "\n", "")
+        row = Row(self.at, [])
+        ends = (closer, ";", "\n", "")
         while self.peek() not in ends:
             row.items.append(self.expression(spaced=True))
             if not self.skip() and self.peek() not in (*ends, ","):

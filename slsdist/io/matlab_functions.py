@@ -27,7 +27,8 @@ from slsdist.io.matlab_values import (
 )
 
 # The work on one value, in additions.
-_ELEMENTARY_WORK, _SORTING_WORK = 10, 50
+_ELEMENTARY_WORK = 10
+_SORTING_WORK = 50
 
 
 def call(budget: Budget, name: str, arguments: Sequence[Any], outputs: int) -> tuple[Any, ...]:

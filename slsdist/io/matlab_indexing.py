@@ -62,7 +62,8 @@ def select(budget: Budget, array: Array, indices: Sequence[Any]) -> Array:
     if len(chosen) == 2:
         budget.make(len(chosen[0]), len(chosen[1]))
         return array[chosen[0][:, None], chosen[1]]
-    index, count = indices[0], len(chosen[0])
+    index = indices[0]
+    count = len(chosen[0])
     budget.make(count)
     values = array[_places(array, chosen[0])]
     if index is None:

@@ -56,7 +56,8 @@ def without_block_comments(text: str) -> str:
     """The same lines, with those from %{ to %} emptied."""
     if "%{" not in text and "#{" not in text:
         return text
-    lines, depth = text.split("\n"), 0
+    lines = text.split("\n")
+    depth = 0
     for k, line in enumerate(lines):
         depth += line.strip() in ("%{", "#{")
         if depth:
@@ -72,7 +73,8 @@ class _StatementParser(ExpressionParser):
         outputs: list[str] = []
         self._next_statement()
         if header := _HEADER.match(self.text, self.at):
-            outputs, self.at = _WORD.findall(header[1] or header[2]), header.end()
+            outputs = _WORD.findall(header[1] or header[2])
+            self.at = header.end()
         body = self._block(0, in_loop=False)
         if self._word() in ("end", "endfunction"):
             self.take(NAME)
@@ -113,7 +115,8 @@ class _StatementParser(ExpressionParser):
         self.take(NAME)
 
     def _if(self, depth: int, in_loop: bool) -> Statement:
-        opened, branches = self.at, list[tuple[int, Expression, Block]]()
+        opened = self.at
+        branches = list[tuple[int, Expression, Block]]()
         while not branches or self._word() == "elseif":
             start = self.at
             self.take(NAME)
@@ -137,7 +140,8 @@ class _StatementParser(ExpressionParser):
             return self._invalid(error, start)
 
     def _loop_or_other_block(self, word: str, depth: int) -> Statement:
-        opened, name = self.at, ""
+        opened = self.at
+        name = ""
         self.take(NAME)
         if word == "for":
             name, head = self._for_head()
@@ -220,12 +224,14 @@ class _StatementParser(ExpressionParser):
         return Unpack(start, tuple(names), value)
 
     def _assignment(self) -> Statement | None:
-        start, path = self.at, [self.take(NAME) or ""]
+        start = self.at
+        path = [self.take(NAME) or ""]
         while field := self.take(FIELD):
             path.append(field[1:])
             if len(path) > MAX_NESTING:
                 raise Unsupported("the struct is nested too deeply")
-        after_path, assigns = self.at, False
+        after_path = self.at
+        assigns = False
         try:
             part: Subscripts | None = self.subscripts()
             self.skip()
@@ -247,8 +253,10 @@ class _StatementParser(ExpressionParser):
         source = self.text[start : self.at].lower()
         if not any(word in source for word in _RUNS_CODE):
             return None
-        end, self.at = self.at, start
-        hazard, self.at = self._pass_over(), end
+        end = self.at
+        self.at = start
+        hazard = self._pass_over()
+        self.at = end
         return hazard
 
     def _invalid(self, error: Unsupported, start: int) -> Invalid:
@@ -263,7 +271,8 @@ class _StatementParser(ExpressionParser):
 
     def _pass_over(self) -> str | None:
         """Move to the end of a statement. Returns a word in it that could run other code, if there is one."""
-        depth, hazard = 0, None
+        depth = 0
+        hazard = None
         while True:
             after_value = not self.skip() and bool(_ENDS_VALUE.match(self.text, max(self.at - 1, 0)))
             symbol = self.peek()

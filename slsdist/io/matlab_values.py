@@ -103,7 +103,8 @@ def real(result: Floats, *arguments: Floats) -> Floats:
 
 def paired(budget: Budget, left: Any, right: Any) -> tuple[Floats, Floats]:
     """The operands of an operation on each element, whose result is counted here."""
-    a, b = numeric(left), numeric(right)
+    a = numeric(left)
+    b = numeric(right)
     if a.shape == b.shape or b.size == 1:
         budget.make(a.size)
     elif all(m == n or 1 in (m, n) for m, n in zip(a.shape, b.shape, strict=True)):

@@ -27,7 +27,8 @@ _FEWER = "Leave out the rows and columns that are not needed."
 _DELIMITERS = ",;\t|"
 _NUMBER = re.compile(r"[+-]?(\d+([.,]\d*)?|[.,]\d+)(e[+-]?\d+)?", re.ASCII)
 _COULD_BE_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
-_TRUE, _FALSE = ("1", "1.0", "1,0", "true", "t", "yes", "y", "on"), ("0", "0.0", "0,0", "false", "f", "no", "n", "off")
+_TRUE = ("1", "1.0", "1,0", "true", "t", "yes", "y", "on")
+_FALSE = ("0", "0.0", "0,0", "false", "f", "no", "n", "off")
 
 
 @dataclass(frozen=True)
@@ -77,7 +78,8 @@ class Sheet:
     def __init__(self, path: Path, key: str, aliases: Mapping[str, str]) -> None:
         if path.suffix.lower() in (".xlsx", ".xls", ".ods"):
             raise InputError(f"{path} is a workbook. Save the sheet as CSV.")
-        self.path, self._aliases = path, aliases
+        self.path = path
+        self._aliases = aliases
         self._text = read_text(path, MAX_BYTES)
         check_count(path, self._text.count("\n"), MAX_LINES, "lines", _FEWER)
         self.header_line, self._delimiter = self._find_header(key)
@@ -190,7 +192,8 @@ class Sheet:
         if not _NUMBER.fullmatch(cell) or not math.isfinite(value := float(cell.replace(",", "."))):
             raise self.error(row.line, f"{what}. Write a plain number, with no unit or thousands separator.")
         if _COULD_BE_THOUSANDS.fullmatch(cell):
-            mark, usual = cell[-4], "," if self._delimiter == ";" else "."
+            mark = cell[-4]
+            usual = "," if self._delimiter == ";" else "."
             if self._sure != {mark} and (self._sure or mark != usual):
                 plain = cell.replace(mark, "")
                 raise self.error(row.line, f"{what}, which could be {value:g} or {plain}. Write {cell}0 or {plain}.")

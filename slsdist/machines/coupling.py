@@ -11,7 +11,8 @@ from scipy.sparse.csgraph import minimum_spanning_tree
 
 from slsdist.arrays import Bools, Floats
 
-PER_MACHINE, MOST_NEIGHBOURS = 2.5, 7  # couplings on average; and at one machine, unless the spanning tree has more
+PER_MACHINE = 2.5  # couplings on average
+MOST_NEIGHBOURS = 7  # of one machine, unless the spanning tree has more
 SLOW_EMPHASIS = 0.25  # a mode's weight is its squared frequency to minus this power
 ROUNDS = 12
 NEGLIGIBLE = 1e-6
@@ -23,7 +24,8 @@ def sparse_laplacian(synchronizing: Floats, inertia: Floats) -> Floats:
     np.fill_diagonal(full, 0.0)
     couplings = np.maximum(full, 0.0)  # losses make a few of them negative
     relative = couplings / np.sqrt(np.outer(inertia, inertia))
-    couplings *= (possible := relative > NEGLIGIBLE * relative.max())
+    possible = relative > NEGLIGIBLE * relative.max()
+    couplings *= possible
     if possible.sum() / 2 <= PER_MACHINE * len(inertia):
         return _laplacian(couplings)
     squared, shapes = scipy.linalg.eigh(_laplacian(full), np.diag(inertia))

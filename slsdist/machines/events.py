@@ -10,7 +10,8 @@ from slsdist.machines.simulator import Simulator
 from slsdist.settings.andes import Event
 
 LOAD_STEP = 0.01  # of the total load
-FAULT_SECONDS, FAULT_REACTANCE = 0.05, 0.02  # the reactance is in per unit
+FAULT_SECONDS = 0.05
+FAULT_REACTANCE = 0.02  # per unit
 
 
 def total_load(simulator: Simulator) -> float:
@@ -32,7 +33,8 @@ def completed(event: Event, simulator: Simulator) -> Event:
     if event.kind == "load":
         mw = round(LOAD_STEP * total_load(simulator), 3) if event.mw is None else event.mw
         return Event(kind="load", time=event.time, bus=bus, mw=mw)
-    duration, reactance = event.duration or FAULT_SECONDS, event.reactance or FAULT_REACTANCE
+    duration = event.duration or FAULT_SECONDS
+    reactance = event.reactance or FAULT_REACTANCE
     return Event(kind="fault", time=event.time, bus=bus, duration=duration, reactance=reactance)
 
 

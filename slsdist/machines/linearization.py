@@ -37,8 +37,10 @@ class Sensitivities:
 
 
 def sensitivities(simulator: Simulator) -> Sensitivities:
-    response, count = _Response(simulator), len(simulator.machines)
-    synchronizing, together = response.powers(SWING, np.eye(count))[0].real, np.ones((count, 1))
+    response = _Response(simulator)
+    count = len(simulator.machines)
+    synchronizing = response.powers(SWING, np.eye(count))[0].real
+    together = np.ones((count, 1))
     anchoring = response.powers(1e-5, together)[0][:, 0].real
     per_hz = 2 * np.pi / (1j * GOVERNOR_BAND)  # the angle that goes with a frequency of 1 Hz
     mechanical = np.array([response.powers(w, together)[1][:, 0] for w in GOVERNOR_BAND]) * per_hz[:, None]
@@ -57,7 +59,8 @@ def _first_order(responses: NDArray[np.complex128]) -> tuple[Floats, Floats]:
     shapes = -1 / (1 + 1j * np.outer(GOVERNOR_SECONDS, GOVERNOR_BAND))
     lengths = np.linalg.norm(shapes, axis=1, keepdims=True)
     along = np.maximum((shapes.conj() @ responses).real / lengths, 0.0)
-    best, machines = along.argmax(axis=0), np.arange(responses.shape[1])
+    best = along.argmax(axis=0)
+    machines = np.arange(responses.shape[1])
     return (along / lengths)[best, machines], GOVERNOR_SECONDS[best]
 
 
@@ -65,7 +68,9 @@ class _Response:
     """The linearized equations, with the machines' swing equations taken out."""
 
     def __init__(self, simulator: Simulator) -> None:
-        self._simulator, dae, at = simulator, simulator.andes.dae, simulator.addresses
+        self._simulator = simulator
+        dae = simulator.andes.dae
+        at = simulator.addresses
         self._jacobian = sp.block_array(
             [[_sparse(dae.fx), _sparse(dae.fy)], [_sparse(dae.gx), _sparse(dae.gy)]]
         ).tocsr()
@@ -74,9 +79,12 @@ class _Response:
 
     def powers(self, w: float, angles: Floats, injections: Sequence[Any] = ()) -> tuple[Any, Any]:
         """The phasors of electrical and of mechanical power, for each column of rotor angles and its bus with 1 MW."""
-        simulator, rest, at = self._simulator, self._rest, self._simulator.addresses
+        simulator = self._simulator
+        rest = self._rest
+        at = self._simulator.addresses
         values = np.zeros((len(self._mass), angles.shape[1]), dtype=complex)
-        values[at["delta"]], values[at["omega"]] = angles, angles * 1j * w / (2 * np.pi * simulator.hz)
+        values[at["delta"]] = angles
+        values[at["omega"]] = angles * 1j * w / (2 * np.pi * simulator.hz)
         driven = self._jacobian @ values
         for column, bus in enumerate(injections):
             driven[simulator.andes.dae.n + int(simulator.andes.Bus.get("a", bus, "a")), column] -= 1 / simulator.mva

@@ -76,7 +76,8 @@ def _on_disk(file: CaseFile, folder: Path, suffix: str) -> str:
         in_place = original.suffix == suffix in (".xlsx", ".json") and os.path.isfile(original)
         if in_place and read_bytes(original, MAX_CASE_BYTES) == content:
             return str(original)
-    (copy := folder / f"case{suffix}").write_bytes(content)
+    copy = folder / f"case{suffix}"
+    copy.write_bytes(content)
     return str(copy)
 
 
@@ -97,9 +98,11 @@ class _Log(logging.Handler):
 @contextlib.contextmanager
 def listening() -> Iterator[list[str]]:
     """Keeps ANDES quiet, and gives the list to which its complaints are added."""
-    logger, log = logging.getLogger("andes"), _Log()
+    logger = logging.getLogger("andes")
+    log = _Log()
     before = logger.handlers, logger.propagate, logger.level
-    logger.handlers, logger.propagate = [log], False
+    logger.handlers = [log]
+    logger.propagate = False
     logger.setLevel(logging.INFO)
     try:
         with warnings.catch_warnings(action="ignore"):
@@ -111,11 +114,13 @@ def listening() -> Iterator[list[str]]:
 
 def load(case: Case) -> tuple[Any, list[str]]:
     """ANDES's system, to which devices can still be added, and notes on how it was read."""
-    andes, name = import_andes(), Path(case.network.path).name
+    andes = import_andes()
+    name = Path(case.network.path).name
     if Path(name).suffix.lower() not in NETWORK_SUFFIXES:
         raise InputError(f"{name} is not a case that ANDES reads. Give a {listing(NETWORK_SUFFIXES)} file.")
     with listening() as complaints, tempfile.TemporaryDirectory(prefix="slsdist-case-") as folder:
-        network = _on_disk(case.network, Path(folder), suffix := Path(name).suffix.lower())
+        suffix = Path(name).suffix.lower()
+        network = _on_disk(case.network, Path(folder), suffix)
         dyr = case.dyr and _on_disk(case.dyr, Path(folder), ".dyr")
         system = andes.System(network, addfile=dyr, default_config=True, no_output=True, no_undill=True)
         # Left to itself, ANDES would generate its code in a pool of processes, with no sign of progress.

@@ -8,7 +8,8 @@ from slsdist.arrays import Floats, Ints
 from slsdist.machines.study import FREQUENCY, Study
 
 ROCOF_SECONDS = 0.5
-SETTLED_HZ, SETTLED_SECONDS = 0.002, 1.0  # within this of the last value, for at least this long
+SETTLED_HZ = 0.002  # from the last value
+SETTLED_SECONDS = 1.0  # for which it must stay so near
 SWINGS_HZ = (0.1, 2.5)
 LEAST_SWING_HZ = 1e-6
 
@@ -59,7 +60,9 @@ def overview(study: Study, x: Floats, u: Floats) -> dict[str, Floats]:
 
 def measures(study: Study, x: Floats, u: Floats) -> dict[str, float | None]:
     """None stands for a run that has not settled, or has no swing to measure."""
-    mean, machines, dt = mean_frequency(study, x), np.asarray(x[:, study.states(FREQUENCY)]), study.dt
+    mean = mean_frequency(study, x)
+    machines = np.asarray(x[:, study.states(FREQUENCY)])
+    dt = study.dt
     window = min(max(1, round(ROCOF_SECONDS / dt)), len(x) - 1)
     moved = np.flatnonzero(np.abs(machines).max(axis=1) > LEAST_SWING_HZ)
     began = min((event.time for event in study.events), default=(moved[0] - 1) * dt if len(moved) else 0.0)

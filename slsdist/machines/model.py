@@ -25,12 +25,14 @@ def machine_system(
     study: Study, laplacian: Floats, found: Sensitivities, damping: Floats, names: Sequence[str]
 ) -> System:
     """`damping` is each machine's own, in MW/Hz."""
-    dt, n = study.dt, int(study.state_sizes.sum())
+    dt = study.dt
+    n = int(study.state_sizes.sum())
     signals = sp.eye_array(n + len(study.storage), format="csr")
     angle, frequency, electrical, mechanical = (
         signals[study.states(k)] for k in (ANGLE, FREQUENCY, ELECTRICAL, MECHANICAL)
     )
-    energy, power = signals[study.energy_states], signals[n:]
+    energy = signals[study.energy_states]
+    power = signals[n:]
     stiffness = laplacian + np.diag(found.anchoring)
     per_inertia = sp.diags_array(dt / _stable_inertia(np.array(study.inertia), stiffness, dt))
     kept = np.where(found.governor_gain > 0, np.exp(-dt / found.governor_seconds), 1.0)
@@ -69,7 +71,8 @@ def _stable_inertia(inertia: Floats, stiffness: Floats, dt: float) -> Floats:
 
 def machine_cost(study: Study, full_power_hz: float) -> Cost:
     """All machines off by `full_power_hz` cost 1 a step, and so does all storage at full power."""
-    weights, power = np.zeros(study.state_sizes.sum()), study.of_storage("mw")
+    weights = np.zeros(study.state_sizes.sum())
+    power = study.of_storage("mw")
     weights[study.states(FREQUENCY)] = study.weights / full_power_hz**2
     return Cost(Q=weights, R=1 / (power * power.sum()) if len(power) else 1.0)
 
@@ -78,14 +81,16 @@ def machine_constraints(study: Study, steps: int, band: float | None, full_power
     """Limits on stored energy are soft, since the plant enforces them; one that the run cannot reach is left out."""
     power, capacity, charge = map(study.of_storage, ("mw", "mwh", "charge"))
     upper, penalty = np.full((2, study.state_sizes.sum()), np.inf)
-    lower, energy = -upper, study.energy_states
+    lower = -upper
+    energy = study.energy_states
     reach = power * steps * study.dt / 3600
     lower[energy] = np.where(charge * capacity < reach, -charge * capacity, -np.inf)
     upper[energy] = np.where((1 - charge) * capacity < reach, (1 - charge) * capacity, np.inf)
     penalty[energy] = ENERGY_PENALTY / (power.sum() * study.dt / 3600) if len(power) else 1.0
     if band is not None:
         frequency = study.states(FREQUENCY)
-        lower[frequency], upper[frequency] = -band, band
+        lower[frequency] = -band
+        upper[frequency] = band
         penalty[frequency] = BAND_PENALTY * study.weights / full_power_hz
     if np.isinf(lower).all() and np.isinf(upper).all():
         return Constraints(input_max=power if len(power) else np.inf)

@@ -13,7 +13,8 @@ from slsdist.machines.sizes import MAX_MACHINES
 from slsdist.machines.study import Case, Storage
 from slsdist.settings.andes import Event
 
-LONGEST_SUBSTEP, SWITCHING = 1 / 32, 2**-12  # seconds
+LONGEST_SUBSTEP = 1 / 32  # seconds
+SWITCHING = 2**-12  # seconds
 FULL_POWER_VOLTAGE = 0.9  # of the initial one; below it, storage gives less, as an inverter's current is limited
 
 
@@ -71,7 +72,8 @@ class Simulator:
 
     def _in_service(self) -> list[Any]:
         """A machine is out of service if it, its generator in the power flow, or its bus is."""
-        andes, machines = self.andes, self.andes.SynGen
+        andes = self.andes
+        machines = self.andes.SynGen
         if not andes.is_setup:
             self._serving = [
                 idx
@@ -84,7 +86,8 @@ class Simulator:
         return self._serving
 
     def _initialize(self, complaints: list[str]) -> None:
-        andes, config = self.andes, self.andes.TDS.config
+        andes = self.andes
+        config = self.andes.TDS.config
         if not self._in_service():
             hint = " Give its machines with --dyr." if self.name.lower().endswith(".raw") else ""
             raise InputError(f"{self.name} has no synchronous machine in service.{hint}")
@@ -100,21 +103,25 @@ class Simulator:
                 f"The power flow of {self.name} does not converge, so there is no operating point to start from. "
                 "Check its loads and generation, and that each island has a slack bus."
             )
-        config.no_tqdm, config.criteria, config.save_every = 1, 0, 0
+        config.no_tqdm = 1
+        config.criteria = 0
+        config.save_every = 0
         andes.TDS.init()
         if names := self._restless():
             raise InputError(
                 f"{self.name} does not initialize: its devices are not at rest at the power flow, least of all "
                 f"{listing(names)}. Often a limit of an exciter or governor excludes the operating point; widen it."
             )
-        self._rated, self._power = andes.PQ.v0.v[self._storage], np.zeros(len(self._storage))
+        self._rated = andes.PQ.v0.v[self._storage]
+        self._power = np.zeros(len(self._storage))
         for event, part, position in self._load_steps:
             voltage = andes.Bus.get("v", event.bus) ** ("Ppf", "Ipeq", "Req").index(part)
             andes.Alter.amount.v[position] = (event.mw or 0.0) / andes.config.mva / voltage
 
     def _restless(self) -> list[str]:
         """The equations furthest from rest. ANDES's own test also counts the controls of machines out of service."""
-        dae, residuals = self.andes.dae, np.nan_to_num(np.abs(self.andes.dae.fg), nan=np.inf)
+        dae = self.andes.dae
+        residuals = np.nan_to_num(np.abs(self.andes.dae.fg), nan=np.inf)
         for model in self.andes.exist.tds.values():
             for variables, first in ((model.states, 0), (model.algebs, dae.n)):
                 for variable in (each for each in variables.values() if len(each.a) == len(model.ue.v)):
@@ -122,7 +129,8 @@ class Simulator:
         return [dae.xy_name[k] for k in np.argsort(-residuals)[:3] if residuals[k] >= self.andes.TDS.config.tol]
 
     def _find_machines(self) -> None:
-        machines, self.machines = self.andes.SynGen, self._serving
+        machines = self.andes.SynGen
+        self.machines = self._serving
         self.mva = float(self.andes.config.mva)
         bus = self.andes.Bus
         self._buses = {str(_plain(idx)).lower(): _plain(idx) for idx, on in zip(bus.idx.v, bus.u.v, strict=True) if on}
@@ -148,7 +156,8 @@ class Simulator:
 
     def read(self) -> tuple[Floats, Floats, Floats]:
         """Each machine's rotor angle, its frequency less the nominal one, and its mechanical power."""
-        dae, at = self.andes.dae, self.addresses
+        dae = self.andes.dae
+        at = self.addresses
         return dae.x[at["delta"]], (dae.x[at["omega"]] - 1) * self.hz, dae.y[at["tm"]] * self.mva
 
     def running(self) -> Bools:
@@ -162,13 +171,16 @@ class Simulator:
 
     def advance(self, until: float, dt: float, power: Floats) -> str | None:
         """Simulate the step that ends at `until`, with this power from the storage. Returns why that failed, if so."""
-        andes, loads, at = self.andes, self.andes.PQ, self._storage
+        andes = self.andes
+        loads = self.andes.PQ
+        at = self._storage
         voltage = np.maximum(andes.dae.y[loads.v.a[at]], FULL_POWER_VOLTAGE * self._rated)
         changed = bool((power != self._power).any())
         for exponent, part in enumerate((loads.Ppf, loads.Ipeq, loads.Req)):
             part.v[at] = -power / self.mva / voltage**exponent
         # ANDES ends a step on the exact time, and a sum of substeps that falls a rounding error short stalls it.
-        andes.TDS.config.tstep, self._power = dt / np.ceil(dt / LONGEST_SUBSTEP) * (1 + 1e-9), power
+        andes.TDS.config.tstep = dt / np.ceil(dt / LONGEST_SUBSTEP) * (1 + 1e-9)
+        self._power = power
         # As after any event, a very short substep comes first. The trapezoidal rule would otherwise delay the change.
         switching = SWITCHING if dt > SWITCHING else dt / 8
         with listening():

@@ -52,7 +52,8 @@ def _read(path: Path, simulator: Simulator, seconds: float) -> list[Storage]:
     check_count(path, len(rows), MAX_UNITS, "storage units", "Join the units that share a bus.")
     count = len(simulator.machines)
     buses = [_bus(sheet, row, simulator) for row in rows]
-    nearest, units = reliefs(simulator, buses).argmax(axis=0).tolist(), []
+    nearest = reliefs(simulator, buses).argmax(axis=0).tolist()
+    units = []
     for row, bus, machine in zip(rows, buses, nearest, strict=True):
         mw, mwh, charge = (_number(sheet, row, column) for column in _UNITS)
         if mw is None or mw < 0 or (mw and mwh is not None and mwh <= 0):
@@ -62,7 +63,8 @@ def _read(path: Path, simulator: Simulator, seconds: float) -> list[Storage]:
         if row.cells.get("machine") and not 0 <= (machine := sheet.whole(row, "machine") - 1) < count:
             raise sheet.error(row.line, f"there is no machine {machine + 1}. Those in service count from 1 to {count}.")
         if mw:
-            mwh, charge = mwh or mw * seconds / 3600, 0.5 if charge is None else charge
+            mwh = mwh or mw * seconds / 3600
+            charge = 0.5 if charge is None else charge
             units.append(Storage(bus=bus, machine=machine, mw=mw, mwh=mwh, charge=charge))
     return sorted(units, key=lambda unit: unit.machine)
 

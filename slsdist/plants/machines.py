@@ -22,13 +22,19 @@ class MachinePlant(Plant):
         self._simulator = simulator = Simulator(study.case, study.storage, study.events, case_events=study.case_events)
         if len(simulator.inertia) != len(study.inertia) or not np.allclose(simulator.inertia, study.inertia):
             raise InputError(f"{simulator.name} is not the case that this scenario was made from. Make it again.")
-        self._start, self.state = simulator.read(), np.zeros(study.state_sizes.sum())
+        self._start = simulator.read()
+        self.state = np.zeros(study.state_sizes.sum())
         self.figures = {"angle_spread_degrees": 0.0, "synchronism_lost": False}
-        capacity, charge = study.of_storage("mwh"), study.of_storage("charge")
-        self._empty, self._full, self._nearly = -charge * capacity, (1 - charge) * capacity, 0.01 * capacity
+        capacity = study.of_storage("mwh")
+        charge = study.of_storage("charge")
+        self._empty = -charge * capacity
+        self._full = (1 - charge) * capacity
+        self._nearly = 0.01 * capacity
 
     def advance(self, step: int, u: Floats) -> Floats:
-        study, simulator, hours = self._study, self._simulator, self._study.dt / 3600
+        study = self._study
+        simulator = self._simulator
+        hours = self._study.dt / 3600
         energy = study.energy_states
         power = np.clip(u, (self.state[energy] - self._full) / hours, (self.state[energy] - self._empty) / hours)
         left = self.state[energy] - power * hours
@@ -47,9 +53,12 @@ class MachinePlant(Plant):
         return power
 
     def _measured(self, before: Floats, stored: Floats) -> Floats:
-        study, simulator, state = self._study, self._simulator, before.copy()
+        study = self._study
+        simulator = self._simulator
+        state = before.copy()
         angle, frequency, mechanical = (now - first for now, first in zip(simulator.read(), self._start, strict=True))
-        running, islands = simulator.running(), simulator.islands()
+        running = simulator.running()
+        islands = simulator.islands()
         if not running.any():
             raise SlsdistError("Every machine has tripped, so there is no frequency left to control.")
         old = {kind: before[study.states(kind)] for kind in (ANGLE, FREQUENCY, MECHANICAL)}
@@ -59,7 +68,9 @@ class MachinePlant(Plant):
         for k in np.flatnonzero(~running):  # its storage goes on, and sees the frequency of the others
             others = running & (islands == islands[k])
             weights = simulator.inertia * (others if others.any() else running)
-            frequency[k], electrical[k], mechanical[k] = np.average(frequency, weights=weights), 0.0, 0.0
+            frequency[k] = np.average(frequency, weights=weights)
+            electrical[k] = 0.0
+            mechanical[k] = 0.0
             angle[k] = old[ANGLE][k] + np.average(angle - old[ANGLE], weights=weights)
         for kind, values in {
             ANGLE: angle,

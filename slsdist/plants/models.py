@@ -12,7 +12,7 @@ from slsdist.grids.swing import ANGLES, FREQUENCIES, SwingGrid, incidence
 from slsdist.plants.machines import MachinePlant
 from slsdist.plants.plant import DiscretePlant, Dynamics, Plant, checked
 from slsdist.scenarios.outages import grid_after
-from slsdist.scenarios.scenario import Scenario
+from slsdist.scenarios.scenario import Scenario, damage_at, damage_by_step
 from slsdist.settings.config import Config
 from slsdist.settings.simulation import EXTERNAL
 from slsdist.settings.tables import from_plain
@@ -21,7 +21,7 @@ from slsdist.systems.specification import per_input, per_state
 
 def linear(scenario: Scenario, config: Config, step: int) -> Dynamics:
     """The controller's own model, but for what that leaves out and for any errors in its parameters."""
-    model = (scenario._stage(step) or scenario).system
+    model = (damage_at(scenario, step) or scenario).system
     system = _true_grid(scenario, config, step).system() if config.simulation.has_errors else model
     A, B = system.exact or (system.A, system.B)
     return lambda _, x, u: A @ x + B @ u
@@ -30,7 +30,8 @@ def linear(scenario: Scenario, config: Config, step: int) -> Dynamics:
 def nonlinear(scenario: Scenario, config: Config, step: int) -> Dynamics:
     """The swing equations with each line carrying b sin(angle difference). The dispatch balances the setpoint."""
     grid = _true_grid(scenario, config, step)
-    across, gain = incidence(grid.ends, len(grid)), grid.dt * grid.inverse_inertia
+    across = incidence(grid.ends, len(grid))
+    gain = grid.dt * grid.inverse_inertia
 
     def f(step: int, x: Floats, u: Floats) -> Floats:
         at_rest = across @ (scenario.base + scenario.setpoint(step))[ANGLES]
@@ -82,7 +83,8 @@ def make_plant(scenario: Scenario, config: Config, f: Dynamics | None = None) ->
         plant = MachinePlant(scenario.study)
     else:
         plant = DiscretePlant(scenario, _through_outages(scenario, config) if f is None else checked(f), dither)
-    plant.sensor_noise, plant.seed = noise, config.seed
+    plant.sensor_noise = noise
+    plant.seed = config.seed
     differences = {
         f"its dynamics are {table.model}": table.model != "linear",
         f"inertias are off by up to {100 * table.inertia_error:g}%": table.inertia_error,
@@ -96,7 +98,7 @@ def make_plant(scenario: Scenario, config: Config, f: Dynamics | None = None) ->
 
 
 def _through_outages(scenario: Scenario, config: Config) -> Dynamics:
-    steps = sorted({0, *scenario._stages})
+    steps = sorted({0, *damage_by_step(scenario)})
     stages = [MODELS[config.simulation.model](scenario, config, step) for step in steps]
     return lambda step, x, u: stages[bisect_right(steps, step) - 1](step, x, u)
 
@@ -107,7 +109,8 @@ def _true_grid(scenario: Scenario, config: Config, step: int) -> SwingGrid:
             "The nonlinear model and the errors of [simulation] are for grids. For another plant, "
             "give its dynamics in Python: slsdist.run(scenario, plant=f)."
         )
-    table, (for_inertia, for_lines) = config.simulation, np.random.default_rng([config.seed, 1]).spawn(2)
+    table = config.simulation
+    for_inertia, for_lines = np.random.default_rng([config.seed, 1]).spawn(2)
     true = dataclasses.replace(
         grid,
         inverse_inertia=grid.inverse_inertia / (1 + table.inertia_error * for_inertia.uniform(-1, 1, len(grid))),

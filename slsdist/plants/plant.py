@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from slsdist.arrays import Floats
 from slsdist.errors import InputError, SlsdistError
-from slsdist.scenarios.scenario import Scenario
+from slsdist.scenarios.scenario import Scenario, damage_at
 
 Dynamics = Callable[[int, Floats, Floats], ArrayLike]  # from t, x(t) and u(t) to x(t + 1)
 
@@ -53,11 +53,14 @@ class DiscretePlant(Plant):
 
     def __init__(self, scenario: Scenario, f: Dynamics, dither: Floats) -> None:
         """`dither` is the standard deviation of the noise that is added to each input, to excite the plant."""
-        self._scenario, self._f, self._dither = scenario, f, dither
+        self._scenario = scenario
+        self._f = f
+        self._dither = dither
         self.state = scenario.first_state()
 
     def _reading(self, step: int) -> Floats:
-        scenario, sensors = self._scenario, self._scenario.system.sensors
+        scenario = self._scenario
+        sensors = self._scenario.system.sensors
         if sensors is None:
             return self.state
         return np.asarray(sensors.C @ (self.state if scenario.grid else self.state + scenario.setpoint(step)))
@@ -66,8 +69,8 @@ class DiscretePlant(Plant):
         if self._dither.any():
             lower, upper = self._scenario.specification.bounds.on_inputs(step, 1)
             u = np.clip(u + np.random.default_rng([self.seed, 3, step]).normal(0.0, self._dither), lower[0], upper[0])
-        if stage := self._scenario._stage(step):
-            u = np.where(stage.working, u, 0.0)
+        if damaged := damage_at(self._scenario, step):
+            u = np.where(damaged.working, u, 0.0)
         self.state = self._scenario.advance(step, self.state, lambda state: self._f(step, state, u))
         return u
 

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from slsdist.arrays import Floats, owners, segment_max
-from slsdist.scenarios.scenario import Scenario
+from slsdist.scenarios.scenario import Scenario, damage_at
 from slsdist.systems.specification import Actuators, bound_sizes
 
 
@@ -27,7 +27,8 @@ def total_cost(scenario: Scenario, x: Floats, u: Floats) -> float:
 
 def saturated_steps(scenario: Scenario, u: Floats) -> Floats:
     """(N,): for each bus, the number of steps at which its busiest input was at a bound."""
-    s, counts = scenario.specification, np.zeros(u.shape[1])
+    s = scenario.specification
+    counts = np.zeros(u.shape[1])
     first = 0
     for part in chunks(u):
         counts += Actuators(*s.bounds.on_inputs(first, len(part)), s.input_rate).saturated(part).sum(axis=0)
@@ -43,13 +44,17 @@ def saturated_by_bus(scenario: Scenario, u: Floats) -> dict[str, int]:
 
 def constraint_warning(scenario: Scenario, x: Floats, u: Floats) -> str | None:
     """A plan keeps the hard state constraints, but a disturbance, or a controller with no plan, may not."""
-    s, system = (scenario._stage(len(x)) or scenario).specification, scenario.system  # a tripped line has no limit
+    # a tripped line has no limit
+    s = (damage_at(scenario, len(x)) or scenario).specification
+    system = scenario.system
     if not s.has_hard_state_constraints:
         return None
     rows = s.linear
-    lower, upper = np.concatenate([s.state_min, rows.lower]), np.concatenate([s.state_max, rows.upper])
+    lower = np.concatenate([s.state_min, rows.lower])
+    upper = np.concatenate([s.state_max, rows.upper])
     hard = np.concatenate([np.isinf(s.state_penalty), np.isinf(rows.penalty)])
-    owner, sizes = np.concatenate([owners(system.state_sizes), rows.owner]), bound_sizes(lower, upper)
+    owner = np.concatenate([owners(system.state_sizes), rows.owner])
+    sizes = bound_sizes(lower, upper)
     # A bound at zero has no size of its own, and takes that of the signals in it.
     largest_x, largest_u = (np.max([np.abs(part).max(axis=0) for part in chunks(a)] or [0.0], axis=0) for a in (x, u))
     signals = np.concatenate(
@@ -57,22 +62,22 @@ def constraint_warning(scenario: Scenario, x: Floats, u: Floats) -> str | None:
     )
     sizes = np.where(sizes > 0, sizes, np.maximum(signals, 1e-300))
     lengths = np.concatenate([np.ones(system.n), rows.length])
-    broken, worst = 0, (0.0, 0.0, 0, 0)
+    broken = 0
+    worst = (0.0, 0.0, 0, 0)
     # The first state is given, and the last has no input: at either end, only some constraints apply.
     on_states = np.concatenate([np.ones(system.n, dtype=bool), rows.state_only])
     for step in range(len(x)):
         applies = np.where(on_states, step > 0, step < len(u))
         pushed = rows.on_input @ u[step] if step < len(u) else 0.0
-        shift = rows.shift(setpoint := scenario.base + scenario.setpoint(step))
+        setpoint = scenario.base + scenario.setpoint(step)
+        shift = rows.shift(setpoint)
         lower[: system.n], upper[: system.n] = s.bounds.on_deviations(step, setpoint[None])
         values = np.concatenate([x[step], rows.on_state @ x[step] + pushed + shift])
         excess = np.maximum(lower - values, values - upper)
         excess[~(hard & applies) | (excess <= 0.01 * sizes)] = 0.0
         k = np.argmax(excess / sizes)
-        broken, worst = (
-            broken + bool(excess.any()),
-            max(worst, (excess[k] / sizes[k], excess[k] * lengths[k], step, owner[k])),
-        )
+        broken = broken + bool(excess.any())
+        worst = max(worst, (excess[k] / sizes[k], excess[k] * lengths[k], step, owner[k]))
     if not broken:
         return None
     return (

@@ -19,8 +19,10 @@ class BusEvents:
     """The pending log lines of a group of buses."""
 
     def __init__(self, ids: Sequence[int], state_sizes: Ints, input_sizes: Ints, level: str) -> None:
-        self._ids, self._threshold = list(ids), LEVELS[level]
-        self._states, self._inputs = offsets(state_sizes), offsets(input_sizes)
+        self._ids = list(ids)
+        self._threshold = LEVELS[level]
+        self._states = offsets(state_sizes)
+        self._inputs = offsets(input_sizes)
         self._pending: list[bytearray] = []
 
     def wants(self, level: str) -> bool:
@@ -39,7 +41,9 @@ class BusEvents:
             return
         record = {"time": time.time(), "level": level, "event": event, "bus": None, **shared}
         self._pending = self._pending or [bytearray() for _ in self._ids]
-        keys, dumps, newline = ("bus", *columns), orjson.dumps, orjson.OPT_APPEND_NEWLINE
+        keys = ("bus", *columns)
+        dumps = orjson.dumps
+        newline = orjson.OPT_APPEND_NEWLINE
         for pending, values in zip(self._pending, zip(self._ids, *columns.values(), strict=True), strict=True):
             if only is None or values[0] in only:
                 record.update(zip(keys, values, strict=True))
@@ -74,7 +78,8 @@ class BusEvents:
 
     def take(self) -> dict[int, bytes]:
         """The lines since the last call, by bus id."""
-        pending, self._pending = self._pending, []
+        pending = self._pending
+        self._pending = []
         return {bus: bytes(text) for bus, text in zip(self._ids, pending, strict=False) if text}
 
 

@@ -24,10 +24,19 @@ if TYPE_CHECKING:
     from slsdist.records.journal import Trajectory
 
 FORMAT = 1
-SUMMARY, TRAJECTORY, SCENARIO, CONFIG = "summary.json", "trajectory.npz", "scenario.json", "config.toml"
-JOURNAL, PLANS, STATUS, LOCK, LOGS = "journal.bin", "plans.jsonl", "status.json", ".lock", "logs"
-COORDINATOR_LOG, REPORT = "coordinator.jsonl", "report.html"
-CARRIED, TRACKER = "carried.bin", "tracker.npz"
+SUMMARY = "summary.json"
+TRAJECTORY = "trajectory.npz"
+SCENARIO = "scenario.json"
+CONFIG = "config.toml"
+JOURNAL = "journal.bin"
+PLANS = "plans.jsonl"
+STATUS = "status.json"
+LOCK = ".lock"
+LOGS = "logs"
+COORDINATOR_LOG = "coordinator.jsonl"
+REPORT = "report.html"
+CARRIED = "carried.bin"
+TRACKER = "tracker.npz"
 EARLIER = ".earlier-run"  # holds an overwritten run until the new one has started
 
 MAX_PENDING_BYTES = 64 * 2**20

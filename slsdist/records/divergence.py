@@ -32,11 +32,15 @@ class Divergence:
 
 def _kicks(x: Floats) -> Floats:
     """(n,): each state's largest sudden jump, which something unknown to the scenario may have caused."""
-    reached, kicks, was_sudden = np.zeros(x.shape[1]), np.zeros(x.shape[1]), np.zeros(x.shape[1], dtype=bool)
+    reached = np.zeros(x.shape[1])
+    kicks = np.zeros(x.shape[1])
+    was_sudden = np.zeros(x.shape[1], dtype=bool)
     for row in x:
-        sudden = (size := np.abs(row)) > SUSPECT * reached
+        size = np.abs(row)
+        sudden = size > SUSPECT * reached
         # Of several such steps in a row, the later ones are the plant running away.
-        kicks, was_sudden = np.maximum(kicks, size * (sudden & ~was_sudden)), sudden
+        kicks = np.maximum(kicks, size * (sudden & ~was_sudden))
+        was_sudden = sudden
         reached = np.maximum(reached, size)
     return kicks
 
@@ -49,20 +53,20 @@ def _excitation(scenario: Scenario, x: Floats) -> Floats:
         sizes = np.concatenate([np.abs(part).max(axis=1, keepdims=True) for part in chunks(x)])
         largest = max(peak(scenario.initial_state), peak(noise.data), *map(peak, jumps), peak(_kicks(sizes)), 1e-300)
         return np.full(x.shape[1], largest)
-    system, s = scenario.system, scenario.specification
+    system = scenario.system
+    s = scenario.specification
     each_step = np.ravel(noise.max(axis=0).toarray()) if noise.nnz else np.zeros(system.n)
     given = np.max([np.abs(scenario.initial_state), each_step, *jumps], axis=0)
     given = np.maximum(given, _kicks(x))
     if all((np.abs(part) <= SUSPECT * given).all() for part in chunks(x[-WINDOW:])):
         return np.asarray(np.maximum(given, 1e-150))  # nothing to explain
     # The controller answers with inputs that cost about as much as the excitation, and those move states too.
-    cost, most = peak(given * np.sqrt(2 * s.Q.diagonal())), np.maximum(-s.input_min, s.input_max)
+    cost = peak(given * np.sqrt(2 * s.Q.diagonal()))
+    most = np.maximum(-s.input_min, s.input_max)
     reach = farthest = np.maximum(given, abs(system.B) @ np.minimum(cost * s.sizes().input, most))
     # An excitation spreads from state to state, and may make some drift. Only exponential growth is taken out.
-    spreading, drifting = (
-        _without_growth(abs(system.A), s.sizes().state) / FADING,
-        _without_growth(system.A, s.sizes().state),
-    )
+    spreading = _without_growth(abs(system.A), s.sizes().state) / FADING
+    drifting = _without_growth(system.A, s.sizes().state)
     drift = np.array(x[0])
     for step in range(min(len(x), 1_000)):
         reach = spreading @ reach + each_step
@@ -79,7 +83,8 @@ def judge(scenario: Scenario, x: Floats, controller: str) -> tuple[Divergence | 
     """The divergence, or else a warning if the run ends far out without having clearly diverged."""
     if scenario.study:  # real machines meet events, against which no size can be judged; their plant has the verdict
         return None, None
-    system, excitation = scenario.system, _excitation(scenario, x)
+    system = scenario.system
+    excitation = _excitation(scenario, x)
     with np.errstate(over="ignore"):
         sizes = np.concatenate([(np.abs(part) / excitation).max(axis=1) for part in chunks(x)])
         final = np.abs(x[-1]) / excitation

@@ -39,7 +39,9 @@ class Journal:
     """Appends to a journal. `steps` counts the inputs that it holds."""
 
     def __init__(self, path: Path, first_state: Floats, m: int) -> None:
-        self._path, self._n, self._m = path, len(first_state), m
+        self._path = path
+        self._n = len(first_state)
+        self._m = m
         self.steps = len(self.read().x) - 1
         with writing(path):
             self._file = path.open("ab", buffering=0)

@@ -120,7 +120,8 @@ def _logged(states: Any, inputs: Any, state_sizes: Any, input_sizes: Any, commun
             f"The logged states have shape {x.shape} and the inputs {u.shape}. Give a row per step: k + 1 of states, "
             "and k of inputs."
         )
-    n, m = x.shape[1], u.shape[1]
+    n = x.shape[1]
+    m = u.shape[1]
     if state_sizes is None:
         state_sizes = n if input_sizes is None and communication is None else 1
     count = len(System(sp.eye_array(n), sp.csr_array((n, 0)), state_sizes, 0))
@@ -148,10 +149,14 @@ def _fit(data: _Data, hops: int, confidence: float) -> Fit:
     n = layout.n
     columns = [_acting_on(layout, bus, hops) for bus in range(len(layout))]
     level = (1 - confidence) / (2 * int(layout.state_sizes @ [len(used) + 1 for used in columns]))
-    blocks, noise, correlated, no_constant = [], [], [], []
+    blocks = []
+    noise = []
+    correlated = []
+    no_constant = []
     for bus, used in enumerate(columns):
         own = np.arange(*layout.state_offsets[bus : bus + 2])
-        signals, following = data.signals[:, used], data.following[:, own]
+        signals = data.signals[:, used]
+        following = data.following[:, own]
         found = _regress(signals, following, level, n, constant=True)
         if found is None:  # a state that never moves, or a conserved total, already acts as the constant
             found = _regress(signals, following, level, n, constant=False)

@@ -30,7 +30,8 @@ def scenario_on_case(case: Case, config: Config) -> Scenario:
     for_grid, for_loads, for_noise = np.random.default_rng(config.seed).spawn(3)
     notes = list(case.notes)
     grid, limits, inertias = bus_parameters(_swing_grid(case, config, for_grid, notes), config)
-    base, steps = dc_opf(case).angles, config.steps
+    base = dc_opf(case).angles
+    steps = config.steps
     if config.setpoints.loads is None:
         check_size(len(grid), steps)
         times = change_steps(config.setpoints, steps)
@@ -61,8 +62,10 @@ def scenario_on_case(case: Case, config: Config) -> Scenario:
 
 
 def _swing_grid(case: Case, config: Config, rng: np.random.Generator, notes: list[str]) -> SwingGrid:
-    count, real = len(case.ids), case.branches.ends[:, 0] != case.branches.ends[:, 1]
-    ends, reactance = case.branches.ends[real], case.branches.reactance[real]
+    count = len(case.ids)
+    real = case.branches.ends[:, 0] != case.branches.ends[:, 1]
+    ends = case.branches.ends[real]
+    reactance = case.branches.reactance[real]
     if tiny := np.count_nonzero(small := np.abs(reactance) < MIN_REACTANCE):
         notes.append(f"In the dynamics, {tiny} lines have their reactance raised to {MIN_REACTANCE:g} per unit.")
     susceptance = 1 / np.where(small, MIN_REACTANCE, reactance)
@@ -83,7 +86,8 @@ def _swing_grid(case: Case, config: Config, rng: np.random.Generator, notes: lis
 
 def _flow_limits(case: Case, grid: SwingGrid, config: Config) -> Floats:
     """The line limits in MW, turned into the per-unit flow that the angles alone would give."""
-    lines, limits = case.branches, line_limits(grid, config)
+    lines = case.branches
+    limits = line_limits(grid, config)
     real = lines.ends[:, 0] != lines.ends[:, 1]
     if config.grid.line_ratings:
         limits = np.clip(limits, -lines.rating[real, None], lines.rating[real, None])
@@ -107,7 +111,8 @@ def _after_random_change(case: Case, size: float, rng: np.random.Generator, note
 
 
 def _after_given_changes(case: Case, path: Path, config: Config) -> tuple[dict[int, Floats], int]:
-    loads, steps = read_loads(path, case.ids.tolist(), case.load), config.steps
+    loads = read_loads(path, case.ids.tolist(), case.load)
+    steps = config.steps
     if "steps" not in config.model_fields_set:
         steps = max(steps, max(loads, default=0) + SETTLING_STEPS)
     elif max(loads, default=0) >= steps:
@@ -136,9 +141,11 @@ def _peak_input(grid: SwingGrid, jumps: list[Floats], horizon: int = 20) -> floa
 
     The angles then determine the frequencies and inputs, so the plan is a least-squares problem in them.
     """
-    count, gain = len(grid), grid.dt * grid.inverse_inertia
+    count = len(grid)
+    gain = grid.dt * grid.inverse_inertia
     now, after, later = (sp.eye_array(horizon, horizon + 2, k=k) for k in range(3))
-    same, speed = sp.eye_array(count), (after - now) / grid.dt
+    same = sp.eye_array(count)
+    speed = (after - now) / grid.dt
     inputs = (
         sp.kron((later - 2 * after + now) / grid.dt, same, format="csr")
         + sp.kron(now, sp.diags_array(gain) @ laplacian(grid.ends, grid.susceptance, count), format="csr")

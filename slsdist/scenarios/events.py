@@ -55,10 +55,13 @@ def random_disturbances(
     """
     count = len(states)
     window = math.ceil(0.75 * steps)
-    times, targets, values = [], [], []
+    times = []
+    targets = []
+    values = []
     for start in range(0, window, 30):
         length = min(30, window - start)
-        each, hits = round(table.rate * length), round(table.hit_fraction * count * length / 30)
+        each = round(table.rate * length)
+        hits = round(table.hit_fraction * count * length / 30)
         times += [start + rng.random((count, length)).argsort(axis=1)[:, :each].ravel()]
         times += [start + rng.integers(length, size=hits)]
         targets += [np.repeat(np.arange(count), each), rng.choice(count, hits, replace=False)]

@@ -16,12 +16,12 @@ from slsdist.grids.swing import ANGLES, SwingGrid, state_from_angles
 from slsdist.io.atomic import write_atomically
 from slsdist.io.documents import Document, Flag, NotNegative, Number, Positive, Table, Whole, read_json
 from slsdist.machines.study import Study
-from slsdist.scenarios.scenario import Scenario
+from slsdist.scenarios.scenario import Scenario, with_attributes
 from slsdist.settings.recipe import Outage
 from slsdist.settings.tables import ConstraintsTable, CostTable, from_plain, to_plain
 from slsdist.systems.limits import MAX_STEPS, check_size
 from slsdist.systems.specification import Constraints, Cost
-from slsdist.systems.system import System
+from slsdist.systems.system import System, with_sensors
 
 FORMAT = 2
 
@@ -122,14 +122,13 @@ def load_scenario(path: str | os.PathLike[str]) -> Scenario:
     file: _GridFile | _PlantFile
     if "plant" in document.data:
         file = document.validate(_PlantFile)
-        count, setpoints = sum(file.plant.state_sizes), [np.array(s.state, dtype=float) for s in file.setpoints]
+        count = sum(file.plant.state_sizes)
+        setpoints = [np.array(s.state, dtype=float) for s in file.setpoints]
         _check_events(document, file, count, "state", "state")
     else:
         file = document.validate(_GridFile)
-        count, setpoints = (
-            len(file.inverse_inertia),
-            [state_from_angles(np.array(s.angles)) for s in file.setpoints],
-        )
+        count = len(file.inverse_inertia)
+        setpoints = [state_from_angles(np.array(s.angles)) for s in file.setpoints]
         _check_grid(document, file)
         _check_events(document, file, count, "angles", "bus")
     try:
@@ -176,7 +175,8 @@ def _scenario(file: _GridFile | _PlantFile, setpoints: list[Floats]) -> Scenario
     if isinstance(file, _GridFile):
         check_size(len(file.inverse_inertia), file.steps)
         plant = _grid(file)
-        n, index = 2 * len(plant), 2 * index + 1
+        n = 2 * len(plant)
+        index = 2 * index + 1
         limits = Constraints(input_max=file.u_max or np.inf)
         base = file.base_angles and state_from_angles(np.array(file.base_angles))
     else:
@@ -184,7 +184,10 @@ def _scenario(file: _GridFile | _PlantFile, setpoints: list[Floats]) -> Scenario
         matrices = from_plain(p.a), from_plain(p.b), p.state_sizes, p.input_sizes
         exact = None if p.exact_a is None and p.exact_b is None else (from_plain(p.exact_a), from_plain(p.exact_b))
         plant = System(*matrices, communication=p.communication, ids=file.bus_ids, names=file.bus_names, exact=exact)
-        n, limits, base, study = plant.n, Constraints(), file.base, file.andes
+        n = plant.n
+        limits = Constraints()
+        base = file.base
+        study = file.andes
         if study and study.state_sizes.tolist() != p.state_sizes:
             raise InputError("The machines under 'andes' do not fit its plant. Make the scenario again.")
     if given := file.sensors:
@@ -197,8 +200,10 @@ def _scenario(file: _GridFile | _PlantFile, setpoints: list[Floats]) -> Scenario
         sensors = System(
             system.A, system.B, system.state_sizes, system.input_sizes, C=from_plain(given.c), **options
         ).sensors
-        plant = plant._sensed(sensors) if isinstance(plant, System) else dataclasses.replace(plant, sensors=sensors)
-    return Scenario(
+        plant = (
+            with_sensors(plant, sensors) if isinstance(plant, System) else dataclasses.replace(plant, sensors=sensors)
+        )
+    scenario = Scenario(
         plant,
         file.steps,
         initial_state=file.initial_state,
@@ -212,11 +217,13 @@ def _scenario(file: _GridFile | _PlantFile, setpoints: list[Floats]) -> Scenario
         forecast=from_plain(file.forecast),
         preview=file.preview,
         outages=file.outages,
-    )._with(study=study)
+    )
+    return with_attributes(scenario, study=study)
 
 
 def _grid(file: _GridFile) -> SwingGrid:
-    count, lines = len(file.inverse_inertia), np.array(file.lines).reshape(-1, 3)
+    count = len(file.inverse_inertia)
+    lines = np.array(file.lines).reshape(-1, 3)
     return SwingGrid(
         dt=file.dt,
         inverse_inertia=np.array(file.inverse_inertia),

@@ -15,8 +15,8 @@ from slsdist.scenarios.files import load_scenario
 from slsdist.scenarios.machines import scenario_on_machines
 from slsdist.scenarios.networks import scenario_on_plant
 from slsdist.scenarios.parameters import bus_parameters, grid_constraints, line_limits
-from slsdist.scenarios.scenario import Scenario
-from slsdist.scenarios.sensing import with_sensors
+from slsdist.scenarios.scenario import Scenario, with_attributes
+from slsdist.scenarios.sensing import sensed_scenario
 from slsdist.scenarios.signals import with_signals
 from slsdist.settings.config import Config
 from slsdist.settings.recipe import mesh_shape
@@ -46,7 +46,7 @@ def build_scenario(config: Config, case: Any = None) -> Scenario:
     else:
         _refuse(config, _CASE_ONLY, "a random mesh")
         scenario = _mesh_scenario(config)
-    return with_overrides(scenario, config)._with(settings=config.run_settings())
+    return with_attributes(with_overrides(scenario, config), settings=config.run_settings())
 
 
 def _check_plant(config: Config) -> None:
@@ -78,17 +78,19 @@ def _refuse(config: Config, keys: Sequence[str], situation: str) -> None:
 def with_overrides(scenario: Scenario, config: Config) -> Scenario:
     """The scenario with the config's [cost], [constraints], outages, [signals] and [sensors] in place of its own."""
     if config.cost.model_fields_set or config.constraints.model_fields_set:
-        cost, constraints = config.cost.applied_to(scenario.cost), config.constraints.applied_to(scenario.constraints)
+        cost = config.cost.applied_to(scenario.cost)
+        constraints = config.constraints.applied_to(scenario.constraints)
         scenario = scenario.replace(cost=cost, constraints=constraints)
     if config.outages:
         scenario = scenario.replace(outages=config.outages)
     if config.signals.model_fields_set:
         scenario = with_signals(scenario, config.signals)
-    return with_sensors(scenario, config.sensors) if config.sensors.model_fields_set else scenario
+    return sensed_scenario(scenario, config.sensors) if config.sensors.model_fields_set else scenario
 
 
 def _mesh_scenario(config: Config) -> Scenario:
-    table, steps = config.grid, config.steps
+    table = config.grid
+    steps = config.steps
     rows, columns = mesh_shape(table.mesh)
     check_size(rows * columns, steps)
     # Separate streams, so that changing the noise, say, leaves the grid and the loads as they were.

@@ -13,7 +13,7 @@ from slsdist.machines.model import default_step, machine_constraints, machine_co
 from slsdist.machines.simulator import Simulator
 from slsdist.machines.storage import place_storage
 from slsdist.machines.study import ANGLE, ELECTRICAL, FREQUENCY, MECHANICAL, Study
-from slsdist.scenarios.scenario import Scenario
+from slsdist.scenarios.scenario import Scenario, with_attributes
 from slsdist.settings.andes import Event
 from slsdist.settings.config import Config
 
@@ -49,7 +49,8 @@ def scenario_on_machines(config: Config) -> Scenario:
     laplacian = sparse_laplacian(found.synchronizing, simulator.inertia)
     names = [f"{kind} at bus {bus}" for kind, bus in zip(simulator.kinds, simulator.buses, strict=True)]
     system = machine_system(study, laplacian, found, simulator.damping, names)
-    base, (angle, _, power) = np.zeros(system.n), simulator.read()
+    base = np.zeros(system.n)
+    angle, _, power = simulator.read()
     for kind, values in {
         ANGLE: angle,
         FREQUENCY: np.full(len(simulator.machines), study.hz),
@@ -58,18 +59,20 @@ def scenario_on_machines(config: Config) -> Scenario:
     }.items():
         base[study.states(kind)] = values
     base[study.energy_states] = study.of_storage("mwh") * study.of_storage("charge")
-    return Scenario(
+    scenario = Scenario(
         system,
         steps,
         cost=machine_cost(study, table.full_power_hz),
         constraints=machine_constraints(study, steps, table.band, table.full_power_hz),
         base=base,
         notes=[*_notes(study, simulator), *simulator.notes],
-    )._with(study=study)
+    )
+    return with_attributes(scenario, study=study)
 
 
 def _notes(study: Study, simulator: Simulator) -> list[str]:
-    power, energy = study.of_storage("mw").sum(), study.of_storage("mwh").sum()
+    power = study.of_storage("mw").sum()
+    energy = study.of_storage("mwh").sum()
     notes = [
         f"ANDES simulates {simulator.name}: {len(study.inertia)} machines at {study.hz:g} Hz, "
         f"in steps of {study.dt:g} s, with {len(study.storage)} storage units "

@@ -66,20 +66,29 @@ def platoon(count: int) -> tuple[System, Constraints]:
     A car has a position error (m) and a speed error (m/s), and its input is extra acceleration. Every fourth
     vehicle is a truck, whose engine lag is a third state. No vehicle may come too close to the one ahead.
     """
-    dt, on_gap, on_speed, lag = PLATOON_DT, 0.3, 0.4, 0.5
+    dt = PLATOON_DT
+    on_gap = 0.3
+    on_speed = 0.4
+    lag = 0.5
     sizes = np.where(np.arange(count) % 4 == 3, 3, 2)
     starts = offsets(sizes)
-    A, B = sp.lil_array(sp.eye_array(starts[-1])), sp.lil_array((starts[-1], count))
+    A = sp.lil_array(sp.eye_array(starts[-1]))
+    B = sp.lil_array((starts[-1], count))
     for k, position in enumerate(starts[:-1]):
-        speed, engine = position + 1, position + 2
+        speed = position + 1
+        engine = position + 2
         A[position, speed] = dt
         if sizes[k] == 3:
-            A[speed, engine], A[engine, engine], B[engine, k] = dt, lag, 1 - lag
+            A[speed, engine] = dt
+            A[engine, engine] = lag
+            B[engine, k] = 1 - lag
         else:
             B[speed, k] = dt
         if k:
-            A[speed, starts[k - 1]], A[speed, starts[k - 1] + 1] = dt * on_gap, dt * on_speed
-            A[speed, position], A[speed, speed] = -dt * on_gap, 1 - dt * on_speed
+            A[speed, starts[k - 1]] = dt * on_gap
+            A[speed, starts[k - 1] + 1] = dt * on_speed
+            A[speed, position] = -dt * on_gap
+            A[speed, speed] = 1 - dt * on_speed
     gaps = [
         LinearConstraint(
             states={k: np.eye(sizes[k])[0], k - 1: -np.eye(sizes[k - 1])[0]}, upper=SPARE_GAP, penalty=100.0

@@ -21,7 +21,7 @@ from slsdist.systems.weights import positions_of
 
 
 @dataclass(frozen=True, eq=False)
-class Stage:
+class DamagedPlant:
     """The plant from an outage on. buses: the ids at which it struck. working: (m,), the inputs that are left."""
 
     system: System
@@ -43,15 +43,16 @@ def checked_outages(given: Sequence[Outage | Mapping[str, Any]], steps: int) -> 
     return tuple(sorted(outages, key=lambda outage: outage.step))
 
 
-def stages_of(
+def damaged_plants(
     system: System,
     grid: SwingGrid | None,
     first: Specification,
     cost: Cost,
     limits: Constraints,
     outages: Sequence[Outage],
-) -> dict[int, Stage]:
-    stages, working = {}, np.ones(system.m, dtype=bool)
+) -> dict[int, DamagedPlant]:
+    plants = {}
+    working = np.ones(system.m, dtype=bool)
     for step, group in groupby(outages, key=lambda outage: outage.step):
         struck = list(group)
         for outage in struck:
@@ -60,17 +61,20 @@ def stages_of(
             if grid:
                 grid = grid_after(grid, [outage])
                 kept = [row for row in limits.linear if not _is_limit_of(row, outage)]
-                system, limits = grid.system(), dataclasses.replace(limits, linear=kept)
+                system = grid.system()
+                limits = dataclasses.replace(limits, linear=kept)
             else:
                 system = _system_after(system, at, working, first.cost_links)
         specification = Specification(system, cost, limits)
         specification.keep_sizes_of(first)
-        stages[step] = Stage(system, specification, sorted({bus for o in struck for bus in o.buses}), working)
-    return stages
+        plants[step] = DamagedPlant(system, specification, sorted({bus for o in struck for bus in o.buses}), working)
+    return plants
 
 
 def grid_after(grid: SwingGrid, outages: Sequence[Outage]) -> SwingGrid:
-    ids, kept, actuated = np.array(grid.ids or range(len(grid))), np.ones(len(grid.ends), dtype=bool), grid.actuated
+    ids = np.array(grid.ids or range(len(grid)))
+    kept = np.ones(len(grid.ends), dtype=bool)
+    actuated = grid.actuated
     for outage in outages:
         if outage.line:
             kept &= ~np.isin(ids[grid.ends], outage.line).all(axis=1)
@@ -84,7 +88,8 @@ def _is_limit_of(constraint: LinearConstraint, outage: Outage) -> bool:
 
 
 def _positions(outage: Outage, system: System, grid: SwingGrid | None, working: Bools) -> Ints:
-    positions, when = positions_of(system), f"The outage at step {outage.step}"
+    positions = positions_of(system)
+    when = f"The outage at step {outage.step}"
     if unknown := [bus for bus in outage.buses if bus not in positions]:
         raise InputError(f"{when} names bus {unknown[0]}, which does not exist. Use the plant's own numbers.")
     at = np.array([positions[bus] for bus in outage.buses])
@@ -99,19 +104,19 @@ def _positions(outage: Outage, system: System, grid: SwingGrid | None, working: 
 
 def _system_after(system: System, at: Ints, working: Bools, cost_links: Ints) -> System:
     """Without the couplings between two subsystems, if `at` has two, and without the inputs that no longer work."""
-    of_state, of_input = owners(system.state_sizes), owners(system.input_sizes)
+    of_state = owners(system.state_sizes)
+    of_input = owners(system.input_sizes)
 
     def cut(A: Sparse, B: Sparse) -> tuple[Sparse, Sparse]:
         both = sp.hstack([A, B @ sp.diags_array(working.astype(float))], format="coo")
-        rows, columns = of_state[both.row], np.concatenate([of_state, of_input])[both.col]
+        rows = of_state[both.row]
+        columns = np.concatenate([of_state, of_input])[both.col]
         both.data = both.data * ~(np.isin(rows, at) & np.isin(columns, at) & (rows != columns))
         return sp.csc_array(both)[:, : system.n], sp.csc_array(both)[:, system.n :]
 
     still_needed = np.isin(cost_links, at).all(axis=1).any()
-    links, sizes = (
-        system.links[~np.isin(system.links, at).all(axis=1) | still_needed],
-        (system.state_sizes, system.input_sizes),
-    )
+    links = system.links[~np.isin(system.links, at).all(axis=1) | still_needed]
+    sizes = (system.state_sizes, system.input_sizes)
     return System(
         *cut(system.A, system.B), *sizes, communication=links, ids=system.ids, exact=system.exact and cut(*system.exact)
     )

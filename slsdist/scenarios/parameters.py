@@ -37,7 +37,8 @@ def line_limits(grid: SwingGrid, config: Config) -> Floats:
 
 def grid_constraints(grid: SwingGrid, config: Config, inputs: Floats, default: float, flows: Floats) -> Constraints:
     """`inputs` has the input limits, with NaN for the default. `flows` is as `line_limits` gives it."""
-    limits, ids = _filled(inputs, default), grid.ids or range(len(grid))
+    limits = _filled(inputs, default)
+    ids = grid.ids or range(len(grid))
     lines = [
         LinearConstraint(
             states={ids[i]: [b, 0.0], ids[j]: [-b, 0.0]},

@@ -16,11 +16,11 @@ from slsdist.arrays import Floats, Sparse, as_rows, as_sparse, as_vector, peak
 from slsdist.errors import InputError
 from slsdist.grids.swing import SwingGrid
 from slsdist.machines.study import Study
-from slsdist.scenarios.outages import Stage, checked_outages, stages_of
+from slsdist.scenarios.outages import DamagedPlant, checked_outages, damaged_plants
 from slsdist.settings.recipe import Outage
 from slsdist.systems.limits import MAX_STEPS, check_size
 from slsdist.systems.specification import Constraints, Cost, Specification
-from slsdist.systems.system import System
+from slsdist.systems.system import System, with_links
 
 
 @dataclass(frozen=True, eq=False, init=False, repr=False)
@@ -62,7 +62,7 @@ class Scenario:
     forecast: Sparse | None
     preview: bool
     outages: tuple[Outage, ...]
-    _stages: dict[int, Stage]
+    _damage: dict[int, DamagedPlant]
     specification: Specification
     _references: dict[int, Floats]
 
@@ -95,14 +95,15 @@ class Scenario:
         noise = sp.csr_array((steps, n)) if disturbances is None else as_sparse(disturbances, "disturbances")
         if noise.shape != (steps, n):
             raise InputError(f"disturbances has shape {noise.shape}. Give one row per step: {(steps, n)}.")
-        cost, constraints = cost or Cost(), constraints or Constraints()
+        cost = cost or Cost()
+        constraints = constraints or Constraints()
         references = {int(t): _reference(r, t, n, gaps=plant is system) for t, r in sorted((setpoints or {}).items())}
         expected = None if forecast is None else as_sparse(forecast, "forecast")
         if expected is not None and (expected.shape[1] != n or not expected.shape[0]):
             raise InputError(f"forecast has shape {expected.shape}. Give a row of {n} numbers for each step.")
         specification = Specification(system, cost, constraints)
         self.__dict__.update(
-            system=system._linked(specification.cost_links),
+            system=with_links(system, specification.cost_links),
             grid=plant if isinstance(plant, SwingGrid) else None,
             study=None,
             steps=int(steps),
@@ -123,7 +124,9 @@ class Scenario:
             _references=references,
             outages=checked_outages(outages, steps),
         )
-        self.__dict__["_stages"] = stages_of(self.system, self.grid, specification, cost, constraints, self.outages)
+        self.__dict__["_damage"] = damaged_plants(
+            self.system, self.grid, specification, cost, constraints, self.outages
+        )
 
     def __repr__(self) -> str:
         return f"Scenario({self.system}, {self.steps} steps, {len(self.setpoints)} setpoint changes)"
@@ -136,7 +139,9 @@ class Scenario:
         Args:
             **changes: those arguments, by name.
         """
-        steps, noise, setpoints = changes.get("steps", self.steps), self.disturbances.copy(), self._references
+        steps = changes.get("steps", self.steps)
+        noise = self.disturbances.copy()
+        setpoints = self._references
         outages = self.outages
         if isinstance(steps, Integral) and 1 <= int(steps) <= MAX_STEPS:  # the constructor refuses any other
             noise.resize((steps, self.system.n))
@@ -150,13 +155,7 @@ class Scenario:
         arguments |= {name: getattr(self, name) for name in ("initial_state", "base") if getattr(self, name).any()}
         arguments |= {"plant": self.grid or self.system, "setpoints": setpoints, "outages": outages}
         changed = Scenario(**(arguments | ({"disturbances": noise} if noise.nnz else {}) | changes))
-        return changed if "plant" in changes else changed._with(study=self.study)
-
-    def _with(self, **attributes: Any) -> "Scenario":
-        """A copy with another `settings` or `study`, without checking the rest again."""
-        twin = copy.copy(self)
-        twin.__dict__.update(attributes)
-        return twin
+        return changed if "plant" in changes else with_attributes(changed, study=self.study)
 
     def setpoint(self, step: int) -> Floats:
         """(n,): the setpoint in force at `step`."""
@@ -167,10 +166,6 @@ class Scenario:
         """(n,): the setpoint in force at `step`, with NaN for each state that has no target."""
         count = bisect_right(self._changes, step)
         return self._references[self._changes[count - 1]] if count else np.zeros(self.system.n)
-
-    def _stage(self, step: int) -> Stage | None:
-        """What the outages up to `step` have left; None before the first."""
-        return next((stage for first, stage in reversed(self._stages.items()) if first <= step), None)
 
     @property
     def dt(self) -> float | None:
@@ -221,9 +216,26 @@ class Scenario:
             x: (n,), the deviation at that step.
             u: (m,), the input as applied.
         """
-        system = stage.system if (stage := self._stage(step)) else self.system
+        system = (damage_at(self, step) or self).system
         A, B = system.exact or (system.A, system.B)
         return self.advance(step, x, lambda state: A @ state + B @ u)
+
+
+def with_attributes(scenario: Scenario, **attributes: Any) -> Scenario:
+    """A copy with another `settings` or `study`, without checking the rest again."""
+    twin = copy.copy(scenario)
+    twin.__dict__.update(attributes)
+    return twin
+
+
+def damage_by_step(scenario: Scenario) -> Mapping[int, DamagedPlant]:
+    """For each step that has an outage, the plant from there on."""
+    return scenario._damage
+
+
+def damage_at(scenario: Scenario, step: int) -> DamagedPlant | None:
+    """What the outages up to `step` have left; None before the first."""
+    return next((plant for first, plant in reversed(scenario._damage.items()) if first <= step), None)
 
 
 def _state(value: ArrayLike | None, name: str, n: int) -> Floats:
@@ -231,7 +243,8 @@ def _state(value: ArrayLike | None, name: str, n: int) -> Floats:
 
 
 def _reference(value: ArrayLike, step: int, n: int, *, gaps: bool) -> Floats:
-    rows = as_rows(value, name := f"The setpoint at step {step}", n, gaps=gaps)
+    name = f"The setpoint at step {step}"
+    rows = as_rows(value, name, n, gaps=gaps)
     if len(rows) > 1:
         raise InputError(f"{name} has {len(rows)} rows. Give each step its own entry.")
     return np.asarray(rows[0])

@@ -12,12 +12,14 @@ from slsdist.settings.recipe import SensorsTable
 from slsdist.settings.tables import from_plain
 from slsdist.systems.sensors import checked_sensors
 from slsdist.systems.specification import per_state
+from slsdist.systems.system import with_sensors
 
 ON_A_GRID = {"angle": [1, 0], "angles": [1, 0], "frequency": [0, 1], "frequencies": [0, 1]}
 
 
-def with_sensors(scenario: Scenario, table: SensorsTable) -> Scenario:
-    system, states = scenario.system, table.states
+def sensed_scenario(scenario: Scenario, table: SensorsTable) -> Scenario:
+    system = scenario.system
+    states = table.states
     if scenario.grid and isinstance(states, str):
         states = ON_A_GRID.get(word(states))
     if states is None or isinstance(states, str) or scenario.study:
@@ -38,5 +40,5 @@ def with_sensors(scenario: Scenario, table: SensorsTable) -> Scenario:
     noise = per_state(from_plain(table.noise), "sensors.noise", system)[measured]
     sensors = checked_sensors(sp.eye_array(system.n, format="csr")[measured], None, noise, process, system.state_sizes)
     return scenario.replace(
-        plant=dataclasses.replace(scenario.grid, sensors=sensors) if scenario.grid else system._sensed(sensors)
+        plant=dataclasses.replace(scenario.grid, sensors=sensors) if scenario.grid else with_sensors(system, sensors)
     )

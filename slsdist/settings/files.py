@@ -32,7 +32,8 @@ def shipped_configs() -> dict[str, Path]:
 
 
 def find_config(name: str | os.PathLike[str]) -> Path:
-    path, shipped = Path(name), shipped_configs()
+    path = Path(name)
+    shipped = shipped_configs()
     if path.is_file():
         return path
     if (plain := word(str(name)).removesuffix(".toml")) in shipped:

@@ -19,7 +19,8 @@ def mesh_shape(text: str) -> tuple[int, int]:
     match = re.fullmatch(r"\s*(\d{1,12})\s*[xX\u00d7]\s*(\d{1,12})\s*", text)
     if not match:
         raise ValueError("Write rows x columns, such as 8x8")
-    rows, columns = int(match[1]), int(match[2])
+    rows = int(match[1])
+    columns = int(match[2])
     if not 1 <= rows * columns <= MAX_BUSES:
         raise ValueError(f"That is {rows * columns:,} buses; a mesh can have 1 to {MAX_BUSES:,}")
     return rows, columns

@@ -96,7 +96,8 @@ def from_plain(value: Any) -> Any:
 
 
 def _sparse(shape: Any, entries: Any) -> Any:
-    size, table = as_floats(shape, "shape"), as_floats(entries, "entries")
+    size = as_floats(shape, "shape")
+    table = as_floats(entries, "entries")
     table = table if table.size else np.zeros((0, 3))
     if (
         size.shape != (2,)

@@ -6,7 +6,7 @@ import scipy.sparse as sp
 from slsdist.arrays import Floats, Sparse, owners, peak
 from slsdist.errors import InputError
 from slsdist.synthesis.localized import MAX_HORIZON
-from slsdist.synthesis.responses import FirResponse, InfiniteResponse, Response
+from slsdist.synthesis.responses import FirResponse, InfiniteResponse, Response, absolute_sums
 from slsdist.systems.system import System
 from slsdist.systems.units import rescaled
 
@@ -23,7 +23,10 @@ def as_tracker(response: Response, system: System, units: Floats) -> FirResponse
         )
     if isinstance(response, FirResponse):
         return response
-    inner, phi_x, phi_u, x_units = response.E, list[Sparse](), list[Sparse](), units[: system.n]
+    inner = response.E
+    phi_x = list[Sparse]()
+    phi_u = list[Sparse]()
+    x_units = units[: system.n]
     while peak(rescaled(response.to_x @ inner, 1 / x_units, x_units).data) > DIED_AWAY:
         if len(phi_x) == 4 * MAX_HORIZON:
             raise InputError(
@@ -37,16 +40,16 @@ def as_tracker(response: Response, system: System, units: Floats) -> FirResponse
 
 def reach_of(response: FirResponse, system: System) -> int | None:
     """The most hops over which it acts; None if it joins subsystems that cannot talk at all."""
-    of_state, count = owners(system.state_sizes), len(system)
-    used = response._sums().tocoo()
+    of_state = owners(system.state_sizes)
+    count = len(system)
+    used = absolute_sums(response).tocoo()
     acts = np.concatenate([of_state, owners(system.input_sizes)])[used.row], of_state[used.col]
-    left, near, hops = (
-        sp.csr_array((used.data, acts), shape=(count, count)) > 0,
-        sp.eye_array(count, format="csr") > 0,
-        0,
-    )
+    left = sp.csr_array((used.data, acts), shape=(count, count)) > 0
+    near = sp.eye_array(count, format="csr") > 0
+    hops = 0
     while (left > near).nnz:
         if (further := (near + near @ system.communication) > 0).nnz == near.nnz:
             return None
-        near, hops = further, hops + 1
+        near = further
+        hops = hops + 1
     return hops

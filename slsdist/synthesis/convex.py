@@ -48,9 +48,11 @@ class Taps:
     """A stack of coefficients as a CVXPY variable. Only the `allowed` entries are unknowns, each in its own `unit`."""
 
     def __init__(self, allowed: Sparse, row_units: Floats, column_units: Floats) -> None:
-        self._at, self.shape = allowed.nonzero(), allowed.shape
+        self._at = allowed.nonzero()
+        self.shape = allowed.shape
         self._unit = np.resize(row_units, self.shape[0])[self._at[0]] / column_units[self._at[1]]
-        self.entries = cp.Variable(count := len(self._unit))
+        count = len(self._unit)
+        self.entries = cp.Variable(count)
         flat = self._at[0] * self.shape[1] + self._at[1]
         self._placing = sp.csr_array((self._unit, (flat, np.arange(count))), shape=(math.prod(self.shape), count))
 
@@ -109,12 +111,15 @@ def minimise(
     system: System, weights: Specification, allowed: Sparse, objective: str, demands: Demands
 ) -> tuple[Sparse, float]:
     """`allowed` marks the entries that may be non-zero, in the stack of [Phi_x[k]; Phi_u[k]]. So does the result."""
-    n, width, units = system.n, system.n + system.m, weights.sizes().units
+    n = system.n
+    width = system.n + system.m
+    units = weights.sizes().units
     horizon = allowed.shape[0] // width
     check_size(system, "This synthesis")
     if objective == "hinf" and horizon * n + width > MAX_HINF_SIDE:
         raise InputError(f"For hinf, (horizon + 1) n + m may be at most {MAX_HINF_SIDE}. Use h2, or a smaller problem.")
-    phi, every = Taps(allowed, units, units[:n]), sp.eye_array(horizon)
+    phi = Taps(allowed, units, units[:n])
+    every = sp.eye_array(horizon)
     unmet = phi.times(unmet_dynamics(system, horizon))
     constraints = [equal(unmet, phi.entries, np.eye((horizon + 1) * n, n).ravel())]
     output = phi.times(sp.kron(every, square_root(sp.block_diag([weights.Q, weights.R]))))
@@ -127,7 +132,8 @@ def minimise(
     else:
         norm, more = _energy_gain(output / scale, phi.entries, horizon, width, n)
     if demands.peaks is not None:
-        (rows, most), bounds = demands.peaks, sp.diags_array(demands.disturbance_max)
+        rows, most = demands.peaks
+        bounds = sp.diags_array(demands.disturbance_max)
         relative = sp.diags_array(1 / most) @ rows
         more.append(row_sums(phi.times(sp.kron(every, relative), bounds), phi.entries, len(most), n) <= 1)
     if demands.error_budget is not None:
@@ -140,7 +146,8 @@ def minimise(
             phi.times(sp.diags_array(np.tile(1 / units, horizon)), sp.diags_array(units[:n])), phi.entries, width, n
         )
         more.append(rescaled(demands.model_error, 1 / units[:n], units) @ sums <= gain)
-    problem, power = cp.Problem(cp.Minimize(norm), constraints + more), 2 if objective == "h2" else 1
+    problem = cp.Problem(cp.Minimize(norm), constraints + more)
+    power = 2 if objective == "h2" else 1
     gain.value = 1 - 1e-3
     if not solve(problem, objective):
         raise InfeasibleError(
@@ -163,14 +170,18 @@ def _best_gain(problem: Any, gain: Any, power: int, what: str) -> None:
 
     def guarantee(value: float) -> float:
         if value not in tried:
-            gain.value, tried[value] = value, math.inf
+            gain.value = value
+            tried[value] = math.inf
             with contextlib.suppress(SlsdistError):  # at the very edge of feasibility
                 if solve(problem, what):
                     tried[value] = problem.value ** (1 / power) / (1 - value)
         return float(tried[value])
 
-    low, high, golden = 0.0, float(gain.value), (math.sqrt(5) - 1) / 2
-    left, right = high - golden * high, golden * high
+    low = 0.0
+    high = float(gain.value)
+    golden = (math.sqrt(5) - 1) / 2
+    left = high - golden * high
+    right = golden * high
     for _ in range(SEARCH_STEPS):
         if guarantee(left) < guarantee(right):
             high, right, left = right, left, right - golden * (right - low)
@@ -183,7 +194,8 @@ def _best_gain(problem: Any, gain: Any, power: int, what: str) -> None:
 def square_root(weight: Sparse) -> Sparse:
     """Of a positive semidefinite matrix: symmetric, and as sparse as it."""
     _, block = connected_components(weight != 0, directed=False)
-    root, dense = np.zeros(weight.shape), weight.toarray()
+    root = np.zeros(weight.shape)
+    dense = weight.toarray()
     for at in (np.ix_(block == k, block == k) for k in range(block.max() + 1)):
         values, vectors = np.linalg.eigh(dense[at])
         root[at] = (vectors * np.sqrt(np.maximum(values, 0.0))) @ vectors.T
@@ -205,7 +217,8 @@ def _energy_gain(output: Sparse, entries: Any, horizon: int, width: int, n: int)
     """
     taps = cp.reshape(output @ entries, (horizon * width, n), order="C")
     H = cp.hstack([taps[k * width : (k + 1) * width] for k in range(horizon)])
-    gamma, gram = cp.Variable(), cp.Variable((horizon * n, horizon * n), symmetric=True)
+    gamma = cp.Variable()
+    gram = cp.Variable((horizon * n, horizon * n), symmetric=True)
     constraints = [cp.bmat([[gram, H.T], [H, gamma * np.eye(width)]]) >> 0]
     for lag in range(horizon):
         diagonal = sum(gram[(k + lag) * n : (k + lag + 1) * n, k * n : (k + 1) * n] for k in range(horizon - lag))

@@ -27,7 +27,8 @@ def peak_rows(constraints: Constraints, system: System) -> tuple[Sparse, Floats]
     rows = sp.vstack(
         [sp.eye_array(system.n + system.m), sp.hstack([s.linear.on_state, s.linear.on_input])], format="csr"
     )
-    lower, upper = np.r_[s.state_min, s.input_min, s.linear.lower], np.r_[s.state_max, s.input_max, s.linear.upper]
+    lower = np.r_[s.state_min, s.input_min, s.linear.lower]
+    upper = np.r_[s.state_max, s.input_max, s.linear.upper]
     if ((most := np.minimum(-lower, upper)) <= 0).any():
         raise InfeasibleError(
             "A linear controller answers disturbances of either sign, so zero must lie inside each bound."
@@ -45,7 +46,8 @@ def error_bounds(model_error: Any, system: System) -> Sparse:
     for name, bound, matrix in zip("AB", model_error, (system.A, system.B), strict=True):
         label = f"The error in {name}"
         number = not sp.issparse(bound) and as_floats(bound, label).ndim == 0
-        parts.append(part := float(bound) * (matrix != 0) if number else as_sparse(bound, label))
+        part = float(bound) * (matrix != 0) if number else as_sparse(bound, label)
+        parts.append(part)
         if part.shape != matrix.shape or (part.data < 0).any():
             raise InputError(f"{label} must be a number or have the shape {matrix.shape}, and nothing below 0.")
     return sp.hstack(parts, format="csr")

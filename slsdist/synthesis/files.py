@@ -10,7 +10,7 @@ from slsdist.synthesis.finite import FiniteResponse
 from slsdist.synthesis.output_feedback import PARTS, OutputResponse
 from slsdist.synthesis.responses import FORMAT, FirResponse, InfiniteResponse, Response
 from slsdist.systems.files import system_from_arrays
-from slsdist.systems.system import System
+from slsdist.systems.system import System, with_sensors
 
 
 def load_response(path: str | os.PathLike[str]) -> Response:
@@ -23,7 +23,8 @@ def load_response(path: str | os.PathLike[str]) -> Response:
     try:
         if arrays["format"] > FORMAT:
             raise InputError(f"it has format {arrays['format']}, newer than this slsdist reads")
-        kind, cost = str(arrays["kind"]), float(arrays["cost"])
+        kind = str(arrays["kind"])
+        cost = float(arrays["cost"])
         if kind == FiniteResponse.kind:
             return FiniteResponse(arrays["A"], arrays["B"], arrays["phi_x"], arrays["phi_u"], cost)
         system = system_from_arrays(arrays)
@@ -33,7 +34,9 @@ def load_response(path: str | os.PathLike[str]) -> Response:
             given = {
                 name: arrays[name] for name in ("C", "sensor_sizes", "sensor_noise", "process_noise") if name in arrays
             }
-            sensed = system._sensed(System(system.A, system.B, system.state_sizes, system.input_sizes, **given).sensors)
+            sensed = with_sensors(
+                system, System(system.A, system.B, system.state_sizes, system.input_sizes, **given).sensors
+            )
             xx, xy, ux, uy = (_taps(arrays[name], arrays["phi_xx"].shape[0] // system.n) for name in PARTS)
             return OutputResponse(sensed, xx, xy, ux, uy, cost)
         steps = arrays["phi_x"].shape[0] // system.n

@@ -31,7 +31,8 @@ class Filter:
 
 def bus_filter(dual: Patch, noise: Floats) -> Filter:
     """`noise` has the standard deviations of the patch's disturbances and sensors."""
-    W, V = np.diag(noise[: dual.n] ** 2), np.diag(noise[dual.n :] ** 2)
+    W = np.diag(noise[: dual.n] ** 2)
+    V = np.diag(noise[dual.n :] ** 2)
     return _localized(dual, W, V) or _kalman_rows(dual, W, V)
 
 
@@ -39,7 +40,9 @@ def _localized(dual: Patch, W: Floats, V: Floats) -> Filter | None:
     """The least error variance of any filter whose error depends on noise within the patch alone."""
     if (column := infinite_column(dual, W, V)) is None:
         return None
-    n, k, size = dual.n, column.E.shape[1], len(column.F)
+    n = dual.n
+    k = column.E.shape[1]
+    size = len(column.F)
     # The newest measurements come in as one more input of the dual plant, ahead of its first step.
     weighted = column.push.T @ column.to_go
     newest = -inverse(column.free.T @ V @ column.free + weighted @ column.push) @ weighted @ column.E
@@ -52,7 +55,9 @@ def _localized(dual: Patch, W: Floats, V: Floats) -> Filter | None:
 
 def _kalman_rows(dual: Patch, W: Floats, V: Floats) -> Filter:
     """The bus's rows of the patch's Kalman gain, applied to the innovations. It comes with no guarantee."""
-    n, own, units = dual.n, dual.own_states, dual.units[: dual.n]
+    n = dual.n
+    own = dual.own_states
+    units = dual.units[: dual.n]
     covariance = patch_riccati(dual.in_natural_units(), *dual.natural_weights(W, V))[0] / np.outer(units, units)
     # A sensor that reads beyond the patch is no use.
     C = dual.dynamics[:, n:].T * ~np.asarray(dual.ring[:, n:].any(axis=0))[:, None]

@@ -39,7 +39,8 @@ class FiniteResponse(Response):
     def __post_init__(self) -> None:
         A, B = _plant(self.A, self.B)
         n, m = B.shape[1:]
-        phi_x, phi_u = _causal(self.phi_x, "phi_x", len(A), n, n), _causal(self.phi_u, "phi_u", len(A), m, n)
+        phi_x = _causal(self.phi_x, "phi_x", len(A), n, n)
+        phi_u = _causal(self.phi_u, "phi_u", len(A), m, n)
         self.__dict__.update(A=A, B=B, phi_x=phi_x, phi_u=phi_u)
 
     def __repr__(self) -> str:
@@ -56,7 +57,8 @@ class FiniteResponse(Response):
         """
         A, B = _plant(A, B)
         K = _causal(K, "K", len(A), B.shape[2], B.shape[1])
-        ZA, ZB = _shifted(A), _shifted(B)
+        ZA = _shifted(A)
+        ZB = _shifted(B)
         phi_x = solve_triangular(np.eye(len(ZA)) - ZA - ZB @ K, np.eye(len(ZA)), lower=True)
         return cls(A, B, phi_x, K @ phi_x)
 
@@ -75,7 +77,8 @@ class FiniteResponse(Response):
 
     def simulate(self, disturbances: ArrayLike) -> tuple[Floats, Floats]:
         steps, n, m = self.B.shape
-        x, K = checked_disturbances(disturbances, n), self.controller()
+        x = checked_disturbances(disturbances, n)
+        K = self.controller()
         if len(x) > steps + 1:
             raise InputError(f"disturbances has {len(x)} rows, and this response covers {steps + 1} steps.")
         u = np.zeros((len(x), m))
@@ -108,17 +111,20 @@ def synthesize_finite(A: ArrayLike, B: ArrayLike, *, cost: Cost | None = None) -
     # Achievability makes Phi_x = G + H Phi_u, so each block column is a least-squares problem in Phi_u.
     G = solve_triangular(np.eye(len(Q)) - _shifted(A), np.eye(len(Q)), lower=True)
     H = G @ _shifted(B)
-    curvature, slope = H.T @ Q @ H + R, H.T @ Q @ G
+    curvature = H.T @ Q @ H + R
+    slope = H.T @ Q @ G
     phi_u = np.zeros_like(slope)
     for t in range(steps + 1):
-        later, column = slice(t * m, None), slice(t * n, (t + 1) * n)
+        later = slice(t * m, None)
+        column = slice(t * n, (t + 1) * n)
         phi_u[later, column] = -np.linalg.solve(curvature[later, later], slope[later, column])
     phi_x = G + H @ phi_u
     return FiniteResponse(A, B, phi_x, phi_u, float((phi_x * (Q @ phi_x)).sum() + (phi_u * (R @ phi_u)).sum()))
 
 
 def _plant(A: ArrayLike, B: ArrayLike) -> tuple[Floats, Floats]:
-    A, B = as_floats(A, "A"), as_floats(B, "B")
+    A = as_floats(A, "A")
+    B = as_floats(B, "B")
     if A.ndim != 3 or B.ndim != 3 or A.shape[1] != A.shape[2] or B.shape[:2] != A.shape[:2] or not B.size:
         raise InputError(f"A and B must have shapes (T, n, n) and (T, n, m), not {A.shape} and {B.shape}.")
     if (len(A) + 1) * max(B.shape[1:]) > MAX_STACKED_STATES:
@@ -127,7 +133,8 @@ def _plant(A: ArrayLike, B: ArrayLike) -> tuple[Floats, Floats]:
 
 
 def _causal(matrix: ArrayLike, name: str, steps: int, rows: int, columns: int) -> Floats:
-    values, shape = as_floats(matrix, name), ((steps + 1) * rows, (steps + 1) * columns)
+    values = as_floats(matrix, name)
+    shape = ((steps + 1) * rows, (steps + 1) * columns)
     if values.shape != shape or values[np.arange(shape[0])[:, None] // rows < np.arange(shape[1]) // columns].any():
         raise InputError(f"{name} must have shape {shape} and be block lower triangular.")
     return values

@@ -63,7 +63,9 @@ def _natural_column(patch: Patch, Q: Floats, R: Floats, horizon: int, silent: Bo
     if silent is None:
         stages = admissible_stages(patch, horizon, end_at_rest=True)
     else:
-        stages, ring, forbidden = [], unit_ring(patch), np.eye(patch.n)
+        stages = []
+        ring = unit_ring(patch)
+        forbidden = np.eye(patch.n)
         for mask in silent[::-1]:
             stages.insert(0, stage_before(patch.dynamics, ring, forbidden, mask))
             forbidden = stages[0].forbidden
@@ -97,15 +99,22 @@ def column_cost(column: Column, Q: Floats, R: Floats) -> float:
 @np.errstate(all="ignore")
 def optimal_loops(patch: Patch, Q: Floats, R: Floats, stages: list[Stage]) -> tuple[list[Floats], Floats]:
     """For each stage, what takes x to the best admissible [u; next x]; and the cost-to-go from the first."""
-    n, m, loops, later = patch.n, patch.m, [], None
+    n = patch.n
+    m = patch.m
+    loops = []
+    later = None
     weight = np.zeros((m + n, m + n))  # R, and the next stage's cost-to-go
     weight[:m, :m] = R
     for stage in reversed(stages):
         if stage is not later:
             # Rounding error along the forbidden directions is taken out, or it would grow until it drowns the rest.
-            allowed, moves = np.eye(n) - stage.forbidden.T.dot(stage.forbidden), stage.moves(patch.dynamics)
-            forced, free, on_state = moves[:, :n].dot(allowed), moves[:, n:].copy(), allowed.dot(Q).dot(allowed)
-        closed, later = forced, stage
+            allowed = np.eye(n) - stage.forbidden.T.dot(stage.forbidden)
+            moves = stage.moves(patch.dynamics)
+            forced = moves[:, :n].dot(allowed)
+            free = moves[:, n:].copy()
+            on_state = allowed.dot(Q).dot(allowed)
+        closed = forced
+        later = stage
         if free.size:
             pull = free.T.dot(weight)
             closed = forced - free.dot(_solve(pull.dot(free), pull.dot(forced)))

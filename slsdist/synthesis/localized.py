@@ -13,7 +13,7 @@ from slsdist.arrays import Floats, Ints, Sparse
 from slsdist.errors import InfeasibleError, InputError, listing, suggestion
 from slsdist.synthesis.demands import disturbance_bounds, error_bounds, peak_rows
 from slsdist.synthesis.fir import EXACT, column_cost, silent_entries
-from slsdist.synthesis.responses import FirResponse, InfiniteResponse
+from slsdist.synthesis.responses import FirResponse, InfiniteResponse, response_of_stack
 from slsdist.synthesis.riccati import infinite_column
 from slsdist.synthesis.robust import approximation_warning, best_column
 from slsdist.systems.dropped import dropped_part
@@ -40,7 +40,8 @@ def pieces(system: System, weights: Specification, locality: int | None) -> Iter
     patches = Patches(system, len(system) if locality is None else locality, weights.sizes().units)
     for bus in range(len(system)):
         patch = patches[bus]
-        states, inputs = patches.states(patch.members), patches.inputs(patch.members)
+        states = patches.states(patch.members)
+        inputs = patches.inputs(patch.members)
         yield Piece(patch, states, inputs, dense_block(weights.Q, states), dense_block(weights.R_feedback, inputs))
 
 
@@ -92,13 +93,18 @@ def synthesize(
         (p, silent_entries(p.patch, horizon, communication_delay, actuation_delay))
         for p in pieces(system, weights, locality)
     )
-    allowed, entries, blocked, total, residual = [], [], [], 0.0, 0.0
+    allowed = []
+    entries = []
+    blocked = []
+    total = 0.0
+    residual = 0.0
     for piece, silent in parts:
         column = best_column(piece.patch, piece.Q, piece.R, horizon, silent, robust=robust)
         if column is None:
             blocked.append(piece.patch.bus)
             continue
-        total, residual = total + column_cost(column, piece.Q, piece.R), max(residual, column.residual)
+        total = total + column_cost(column, piece.Q, piece.R)
+        residual = max(residual, column.residual)
         both = np.concatenate([column.x, column.u], axis=1)
         entries.append(placed(system, piece, both))
         if coupled:
@@ -128,7 +134,7 @@ def synthesize(
             phi, total = minimise(system, weights, pattern, objective, demands)
     elif residual > EXACT:
         warnings.warn(approximation_warning(residual), RuntimeWarning, stacklevel=2)
-    return FirResponse._of_stack(system, phi, total)
+    return response_of_stack(system, phi, total)
 
 
 def synthesize_infinite(system: System, *, locality: int | None = None, cost: Cost | None = None) -> InfiniteResponse:
@@ -139,7 +145,12 @@ def synthesize_infinite(system: System, *, locality: int | None = None, cost: Co
         locality: in hops; no limit if omitted.
         cost: identity weights if omitted.
     """
-    dynamics, starts, to_x, to_u, blocked, total = [], [], [], [], [], 0.0
+    dynamics = []
+    starts = []
+    to_x = []
+    to_u = []
+    blocked = []
+    total = 0.0
     for piece in pieces(system, checked_problem(system, locality, cost), locality):
         if (column := infinite_column(piece.patch, piece.Q, piece.R)) is None:
             blocked.append(system.ids[piece.patch.bus])

@@ -12,7 +12,7 @@ import numpy as np
 from slsdist.arrays import Bools, Floats
 from slsdist.synthesis.fir import Column, column_cost, fir_column, silent_entries
 from slsdist.synthesis.localized import Piece, pieces, placed, stacked
-from slsdist.synthesis.responses import FirResponse
+from slsdist.synthesis.responses import FirResponse, response_of_stack
 from slsdist.synthesis.robust import approximate_column, guarantee
 from slsdist.systems.locality import Patch
 from slsdist.systems.specification import Specification
@@ -51,7 +51,7 @@ def _response(
         entries.append(placed(system, piece, both))
         cost += column_cost(Column(both[:, : patch.n], both[:, patch.n :], natural.residual), piece.Q, piece.R)
         norms += norm
-    return FirResponse._of_stack(system, stacked(system, horizon, entries), cost), norms
+    return response_of_stack(system, stacked(system, horizon, entries), cost), norms
 
 
 def _natural_patch(system: System, weights: Specification, piece: Piece) -> Patch:

@@ -49,7 +49,9 @@ class OutputResponse(Response):
 
     @property
     def residual(self) -> float:
-        A, B, C = self.system.A, self.system.B, self._C
+        A = self.system.A
+        B = self.system.B
+        C = self._C
         xx, xy, ux, uy = ([*taps, 0 * taps[0]] for taps in (getattr(self, name) for name in PARTS))
         unmet = [xx[0] - sp.eye_array(self.system.n), xy[0], ux[0] - uy[0] @ C]
         for k in range(len(self.phi_xx)):
@@ -62,13 +64,16 @@ class OutputResponse(Response):
 
         Its state is the last T values of an inner signal, (n,), and of y.
         """
-        (n, p), steps = self.phi_xy[0].shape, len(self.phi_xx)
+        n, p = self.phi_xy[0].shape
+        steps = len(self.phi_xx)
         xx, xy, ux, uy = (sp.hstack([*taps[1:], 0 * taps[0]]) for taps in (getattr(self, name) for name in PARTS))
-        inner, first = -sp.hstack([xx, xy], format="csr"), sp.eye_array(steps * (n + p), n)
+        inner = -sp.hstack([xx, xy], format="csr")
+        first = sp.eye_array(steps * (n + p), n)
         ageing = sp.block_diag(
             [sp.eye_array(steps * size, k=-size) if steps > 1 else sp.csr_array((size, size)) for size in (n, p)]
         )
-        A, B = ageing + first @ inner, sp.eye_array(steps * (n + p), p, k=-steps * n)
+        A = ageing + first @ inner
+        B = sp.eye_array(steps * (n + p), p, k=-steps * n)
         return (
             sp.csr_array(A),
             sp.csr_array(B),
@@ -86,19 +91,22 @@ class OutputResponse(Response):
         Returns:
             x, (k, n), and u, (k, m).
         """
-        system, (F, G, H, J) = self.system, self.controller()
+        system = self.system
+        F, G, H, J = self.controller()
         x = checked_disturbances(disturbances, system.n)
         v = np.zeros((len(x), J.shape[1])) if noise is None else as_floats(noise, "noise")
         if v.shape != (len(x), J.shape[1]):
             raise InputError(
                 f"noise has shape {v.shape}. Give a row of {J.shape[1]} numbers for each of the {len(x)} steps."
             )
-        u, state = np.zeros((len(x), system.m)), np.zeros(F.shape[0])
+        u = np.zeros((len(x), system.m))
+        state = np.zeros(F.shape[0])
         for t in range(len(x)):
             if t:
                 x[t] += system.A @ x[t - 1] + system.B @ u[t - 1]
             y = self._C @ x[t] + v[t]
-            u[t], state = H @ state + J @ y, F @ state + G @ y
+            u[t] = H @ state + J @ y
+            state = F @ state + G @ y
         return x, u
 
     def _extent(self) -> tuple[int, int]:
@@ -130,8 +138,12 @@ def synthesize_output_feedback(
     if not (sensors := system.sensors):
         raise InputError("Output feedback needs sensors. Give the System its C.")
     check_size(system, "Output-feedback synthesis")
-    n, m, p, units = system.n, system.m, len(sensors.noise), weights.sizes().units
-    noise, near = sensors.assumed_noise(weights.sizes().state), sp.eye_array(len(system), format="csr")
+    n = system.n
+    m = system.m
+    p = len(sensors.noise)
+    units = weights.sizes().units
+    noise = sensors.assumed_noise(weights.sizes().state)
+    near = sp.eye_array(len(system), format="csr")
     for _ in range(len(system) if locality is None else min(locality, len(system))):
         near = (near + near @ system.communication > 0).astype(np.float64)
     rows, columns = (np.r_[owners(system.state_sizes), owners(sizes)] for sizes in (system.input_sizes, sensors.sizes))
@@ -139,7 +151,8 @@ def synthesize_output_feedback(
     phi = Taps(allowed, units, np.r_[units[:n], unit_near(abs(sensors.C) @ units[:n])])
 
     # With each coefficient [xx xy; ux uy]: the dynamics hold down its columns, and their dual along its rows.
-    now, before = sp.eye_array(horizon + 1, horizon), sp.eye_array(horizon + 1, horizon, k=-1)
+    now = sp.eye_array(horizon + 1, horizon)
+    before = sp.eye_array(horizon + 1, horizon, k=-1)
     forward = phi.times(sp.kron(now, sp.eye_array(n, n + m)) - sp.kron(before, sp.hstack([system.A, system.B])))
     backward = phi.times(sp.kron(now, sp.eye_array(n + m)), sp.vstack([sp.eye_array(n), -sensors.C]))
     backward -= phi.times(sp.kron(before, sp.eye_array(n + m)), sp.vstack([system.A, sp.csr_array((p, n))]))
@@ -156,6 +169,7 @@ def synthesize_output_feedback(
             f"No output-feedback response of {horizon} steps meets the locality. Raise either, or add sensors."
         )
     taps = [phi.value[k : k + n + m] for k in range(0, phi.shape[0], n + m)]
-    first, second = slice(n), slice(n, None)
+    first = slice(n)
+    second = slice(n, None)
     xx, xy, ux, uy = (tuple(tap[i][:, j] for tap in taps) for i in (first, second) for j in (first, second))
     return OutputResponse(system, xx, xy, ux, uy, least)

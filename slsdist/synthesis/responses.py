@@ -108,13 +108,6 @@ class FirResponse(Response):
     phi_u: tuple[Sparse, ...]
     cost: float
 
-    @classmethod
-    def _of_stack(cls, system: System, phi: Sparse, cost: float) -> "FirResponse":
-        """From [Phi_x[0]; Phi_u[0]; Phi_x[1]; ...]."""
-        n, width = system.n, system.n + system.m
-        starts = range(0, phi.shape[0], width)
-        return cls(system, tuple(phi[k : k + n] for k in starts), tuple(phi[k + n : k + width] for k in starts), cost)
-
     def __repr__(self) -> str:
         verdict = "exact" if self.is_achievable() else f"residual {self.residual:.3g}, certified: {self.certified}"
         return f"FirResponse({len(self.phi_x)} steps, cost {self.cost:.6g}, {verdict})"
@@ -126,14 +119,12 @@ class FirResponse(Response):
 
     def _unmet(self) -> Sparse:
         """The sum of |Delta| over all steps."""
-        A, B = self.system.A, self.system.B
+        A = self.system.A
+        B = self.system.B
         sums = abs(self.phi_x[0] - sp.eye_array(self.system.n))
         for x, u, following in zip(self.phi_x, self.phi_u, [*self.phi_x[1:], 0 * self.phi_x[0]], strict=True):
             sums += abs(following - A @ x - B @ u)
         return sums
-
-    def _sums(self) -> Sparse:
-        return sp.vstack([sum(map(abs, self.phi_x)), sum(map(abs, self.phi_u))], format="csr")
 
     def error_gain(self, model_error: tuple[Any, Any]) -> float:
         """The certificate of robust stability. Below 1, the controller stabilizes every plant within the bounds.
@@ -144,20 +135,8 @@ class FirResponse(Response):
         Args:
             model_error: bounds on the errors in the entries of A and of B, as `synthesize` takes them.
         """
-        gains = error_bounds(model_error, self.system) @ self._sums() + self._unmet()
+        gains = error_bounds(model_error, self.system) @ absolute_sums(self) + self._unmet()
         return spectral_radius(sp.csr_array(gains))
-
-    def _amplified(self, bounds: Floats, errors: Sparse | None = None) -> Floats | None:
-        """The most that the controller's disturbance estimates can reach; None if nothing bounds them.
-
-        They are the disturbances, within `bounds`, plus what the residual and the `errors` in [A B] make of the
-        earlier estimates. So their bound b solves b = bounds + G b, with the G of `error_gain`.
-        """
-        gains = self._unmet() if errors is None else self._unmet() + errors @ self._sums()
-        if not spectral_radius(sp.csr_array(gains)) < 1:
-            return None
-        amplified: Floats = spsolve(sp.csc_matrix(sp.eye_array(len(bounds)) - gains), bounds)
-        return np.maximum(amplified, bounds)
 
     def worst_case(self, disturbance_max: Any, model_error: tuple[Any, Any] | None = None) -> tuple[Floats, Floats]:
         """The largest that each state, (n,), and each input, (m,), can get. It needs an exact response.
@@ -170,8 +149,8 @@ class FirResponse(Response):
         if not self.is_achievable(1e-5):
             raise InputError("This response has a residual, so its coefficients are not the closed loop's.")
         given = disturbance_bounds(disturbance_max, self.system)
-        bounds = given if model_error is None else self._amplified(given, error_bounds(model_error, self.system))
-        peaks = np.full(self.system.n + self.system.m, np.inf) if bounds is None else self._sums() @ bounds
+        bounds = given if model_error is None else estimate_bounds(self, given, error_bounds(model_error, self.system))
+        peaks = np.full(self.system.n + self.system.m, np.inf) if bounds is None else absolute_sums(self) @ bounds
         return peaks[: self.system.n], peaks[self.system.n :]
 
     @property
@@ -180,9 +159,11 @@ class FirResponse(Response):
         return self.residual < 1.0
 
     def simulate(self, disturbances: ArrayLike) -> tuple[Floats, Floats]:
-        system, horizon = self.system, len(self.phi_x)
+        system = self.system
+        horizon = len(self.phi_x)
         x = checked_disturbances(disturbances, system.n)
-        u, estimates = np.zeros((len(x), system.m)), np.zeros_like(x)
+        u = np.zeros((len(x), system.m))
+        estimates = np.zeros_like(x)
         for t in range(len(x)):
             if t:
                 x[t] += system.A @ x[t - 1] + system.B @ u[t - 1]
@@ -238,12 +219,14 @@ class InfiniteResponse(Response):
     def simulate(self, disturbances: ArrayLike) -> tuple[Floats, Floats]:
         system = self.system
         x = checked_disturbances(disturbances, system.n)
-        u, inner = np.zeros((len(x), system.m)), np.zeros(self.F.shape[0])
+        u = np.zeros((len(x), system.m))
+        inner = np.zeros(self.F.shape[0])
         for t in range(len(x)):
             if t:
                 x[t] += system.A @ x[t - 1] + system.B @ u[t - 1]
             inner += self.E @ (x[t] - self.to_x @ inner)  # the estimate of the disturbance
-            u[t], inner = self.to_u @ inner, self.F @ inner
+            u[t] = self.to_u @ inner
+            inner = self.F @ inner
         return x, u
 
     def _extent(self) -> tuple[int, int]:
@@ -251,3 +234,31 @@ class InfiniteResponse(Response):
 
     def _arrays(self) -> dict[str, Any]:
         return system_arrays(self.system) | {"F": self.F, "E": self.E, "to_x": self.to_x, "to_u": self.to_u}
+
+
+def response_of_stack(system: System, phi: Sparse, cost: float) -> FirResponse:
+    """From [Phi_x[0]; Phi_u[0]; Phi_x[1]; ...]."""
+    n = system.n
+    width = system.n + system.m
+    starts = range(0, phi.shape[0], width)
+    phi_x = tuple(phi[k : k + n] for k in starts)
+    phi_u = tuple(phi[k + n : k + width] for k in starts)
+    return FirResponse(system, phi_x, phi_u, cost)
+
+
+def absolute_sums(response: FirResponse) -> Sparse:
+    """The sum of |[Phi_x; Phi_u]| over all steps."""
+    return sp.vstack([sum(map(abs, response.phi_x)), sum(map(abs, response.phi_u))], format="csr")
+
+
+def estimate_bounds(response: FirResponse, bounds: Floats, errors: Sparse | None = None) -> Floats | None:
+    """The most that the controller's disturbance estimates can reach; None if nothing bounds them.
+
+    They are the disturbances, within `bounds`, plus what the residual and the `errors` in [A B] make of the
+    earlier estimates. So their bound b solves b = bounds + G b, with the G of `error_gain`.
+    """
+    gains = response._unmet() if errors is None else response._unmet() + errors @ absolute_sums(response)
+    if not spectral_radius(sp.csr_array(gains)) < 1:
+        return None
+    amplified: Floats = spsolve(sp.csc_matrix(sp.eye_array(len(bounds)) - gains), bounds)
+    return np.maximum(amplified, bounds)

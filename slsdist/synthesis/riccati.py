@@ -36,7 +36,8 @@ def infinite_column(patch: Patch, Q: Floats, R: Floats) -> InfiniteColumn | None
     if (found := _natural_column(patch.in_natural_units(), *patch.natural_weights(Q, R))) is None:
         return None
     F, entry, to_x, to_u, free, push, to_go = found
-    entry, units = entry / patch.units[patch.own_states], patch.units[:, None]
+    entry = entry / patch.units[patch.own_states]
+    units = patch.units[:, None]
     cost = float(np.trace(entry.T @ to_go @ entry))
     return InfiniteColumn(
         F, entry, to_x * units[: patch.n], to_u * units[patch.n :], cost, free * units[patch.n :], push, to_go
@@ -48,16 +49,21 @@ def _natural_column(patch: Patch, Q: Floats, R: Floats) -> tuple[Floats, ...] | 
     stage = admissible_stages(patch, patch.n + 1, end_at_rest=False)[0]
     if not stage.admits(patch.own_states):
         return None
-    A, B = patch.dynamics[:, : patch.n], patch.dynamics[:, patch.n :]
+    A = patch.dynamics[:, : patch.n]
+    B = patch.dynamics[:, patch.n :]
     start = np.eye(patch.n)[:, patch.own_states]
     admissible = split(stage.forbidden)[2][len(stage.forbidden) :]
-    drift, push = admissible @ (A + B @ stage.gain) @ admissible.T, admissible @ B @ stage.free
+    drift = admissible @ (A + B @ stage.gain) @ admissible.T
+    push = admissible @ B @ stage.free
     # Modes that neither the disturbance nor the inputs can reach need not be stable.
     reached = _invariant_span(drift, np.hstack([admissible @ start, push]))
-    basis, drift, push = (reached @ admissible).T, reached @ drift @ reached.T, reached @ push
+    basis = (reached @ admissible).T
+    drift = reached @ drift @ reached.T
+    push = reached @ push
     to_u = stage.gain @ basis
     if push.shape[1]:
-        own, cross = stage.free.T @ R @ stage.free, to_u.T @ R @ stage.free
+        own = stage.free.T @ R @ stage.free
+        cross = to_u.T @ R @ stage.free
         try:
             P = solve_discrete_are(
                 drift, push, _symmetric(basis.T @ Q @ basis + to_u.T @ R @ to_u), _symmetric(own), s=cross
@@ -65,10 +71,12 @@ def _natural_column(patch: Patch, Q: Floats, R: Floats) -> tuple[Floats, ...] | 
         except ValueError:
             return None
         gain = -np.linalg.solve(own + push.T @ P @ push, push.T @ P @ drift + cross.T)
-        drift, to_u = drift + push @ gain, to_u + stage.free @ gain
+        drift = drift + push @ gain
+        to_u = to_u + stage.free @ gain
     if np.abs(np.linalg.eigvals(drift)).max() > 1 - 1e-7:
         return None
-    entry, to_go = basis.T @ start, solve_discrete_lyapunov(drift.T, basis.T @ Q @ basis + to_u.T @ R @ to_u)
+    entry = basis.T @ start
+    to_go = solve_discrete_lyapunov(drift.T, basis.T @ Q @ basis + to_u.T @ R @ to_u)
     return drift, entry, basis, to_u, stage.free, push, to_go
 
 

@@ -32,15 +32,20 @@ def guarantee(column: Column, Q: Floats, R: Floats) -> tuple[float, float]:
 
 def approximate_column(patch: Patch, Q: Floats, R: Floats, horizon: int, silent: Bools | None) -> Column:
     """Minimise cost + penalty |Delta|^2 over a range of penalties, and keep the best guarantee."""
-    n, width, every = patch.n, patch.n + patch.m, sp.eye_array(horizon)
+    n = patch.n
+    width = patch.n + patch.m
+    every = sp.eye_array(horizon)
     following = sp.kron(sp.eye_array(horizon, k=1), np.eye(n, width), format="csr")
     delta = sp.vstack([sp.kron(every, patch.dynamics, "csr") - following, sp.kron(every, patch.ring, "csr")], "csc")
     weight = sp.kron(every, block_diag(Q, R), format="csr")
     free = np.ones(horizon * width, dtype=bool) if silent is None else ~silent.ravel()
     free[:n] = False
     start = np.eye(horizon * width, n)[:, patch.own_states]
-    unmet, on_free, own_weight = delta @ start, delta[:, free], weight[free][:, free]
-    gram, scale = on_free.T @ on_free, weight.diagonal().mean()
+    unmet = delta @ start
+    on_free = delta[:, free]
+    own_weight = weight[free][:, free]
+    gram = on_free.T @ on_free
+    scale = weight.diagonal().mean()
     candidates = []
     for penalty in scale * PENALTIES:
         both = start.copy()

@@ -15,7 +15,7 @@ import scipy.sparse as sp
 from slsdist.arrays import Floats, Sparse
 from slsdist.errors import InfeasibleError, SlsdistError
 from slsdist.synthesis.convex import Demands, Taps, minimise, row_sums, solve, square_root, unmet_dynamics
-from slsdist.synthesis.responses import FirResponse
+from slsdist.synthesis.responses import FirResponse, estimate_bounds, response_of_stack
 from slsdist.systems.specification import Specification
 from slsdist.systems.system import System
 from slsdist.systems.units import rescaled
@@ -39,14 +39,14 @@ def minimise_within_bounds(
     # Loose bounds hold anyway. An infeasible certificate of stability is only one of those that b may give.
     with contextlib.suppress(InfeasibleError):
         phi, cost = minimise(system, weights, allowed, objective, demands)
-        if _holds(FirResponse._of_stack(system, phi, cost), demands, errors):
+        if _holds(response_of_stack(system, phi, cost), demands, errors):
             return phi, cost
     bounds = _estimate_bounds(system, weights, allowed, demands, errors, h2)
     margin = (bounds - demands.disturbance_max).clip(min=SLACK * bounds / 2)
     phi, cost = minimise(
         system, weights, allowed, objective, Demands(demands.peaks, bounds, None, error_budget=(errors, margin))
     )
-    if not _holds(FirResponse._of_stack(system, phi, cost), demands, errors):
+    if not _holds(response_of_stack(system, phi, cost), demands, errors):
         raise SlsdistError("The solver's response misses the bounds under the model error. Widen them a little.")
     return phi, cost
 
@@ -54,7 +54,7 @@ def minimise_within_bounds(
 def _holds(response: FirResponse, demands: Demands, errors: Sparse) -> bool:
     assert demands.peaks is not None and demands.disturbance_max is not None
     rows, most = demands.peaks
-    bounds = response._amplified(demands.disturbance_max, errors)
+    bounds = estimate_bounds(response, demands.disturbance_max, errors)
     if bounds is None:
         return False
     peaks = sum(abs(rows @ sp.vstack(taps)) for taps in zip(response.phi_x, response.phi_u, strict=True)) @ bounds

@@ -15,13 +15,14 @@ from slsdist.errors import InfeasibleError, InputError
 from slsdist.synthesis.adoption import as_tracker
 from slsdist.synthesis.fir import silent_entries
 from slsdist.synthesis.localized import check_timing, checked_problem, pieces
-from slsdist.synthesis.responses import FirResponse, Response
+from slsdist.synthesis.responses import FirResponse, Response, response_of_stack
 from slsdist.systems.specification import Cost, Specification
 from slsdist.systems.system import System
 
 MAX_STATES = 300  # it works with dense matrices
 PENALTIES = (1e-3, 1e-2, 0.1, 1.0, 10.0, 100.0)
-MAX_STEPS, DIED_AWAY = 2_000, 1e-12
+MAX_STEPS = 2_000
+DIED_AWAY = 1e-12
 
 
 def synthesize_two_step(
@@ -61,7 +62,8 @@ def synthesize_two_step(
     check_timing(horizon, communication_delay, actuation_delay)
     wanted = as_tracker(closed_loop, system, weights.sizes().units)
     mismatch, inner = _normal_matrices(wanted, weights, horizon)
-    width, columns = system.n + system.m, []
+    width = system.n + system.m
+    columns = []
     for piece in pieces(system, weights, locality):
         silent = silent_entries(piece.patch, horizon, communication_delay, actuation_delay)
         entries = np.arange(horizon)[:, None] * width + np.concatenate([piece.states, system.n + piece.inputs])
@@ -71,13 +73,14 @@ def synthesize_two_step(
         )
     candidates = []
     for weight in PENALTIES if penalty is None else (penalty,):
-        normal, stack = mismatch + weight * inner, np.eye(horizon * width, system.n)
+        normal = mismatch + weight * inner
+        stack = np.eye(horizon * width, system.n)
         for free, own in columns:
             block = normal[np.ix_(free, free)]
             scale = np.where(block.diagonal() > 0, block.diagonal(), 1.0)[:, None] ** -0.5
             balanced = scale * block * scale.T + 1e-12 * np.eye(len(free))
             stack[np.ix_(free, own)] = -scale * np.linalg.solve(balanced, scale * normal[np.ix_(free, own)])
-        controller = FirResponse._of_stack(system, sp.csr_array(stack), 0.0)
+        controller = response_of_stack(system, sp.csr_array(stack), 0.0)
         candidates.append(dataclasses.replace(controller, cost=_closed_loop_cost(controller, weights)))
     best = min(candidates, key=lambda each: each.cost)
     if not np.isfinite(best.cost):
@@ -89,11 +92,15 @@ def synthesize_two_step(
 
 def _normal_matrices(wanted: FirResponse, weights: Specification, horizon: int) -> tuple[Floats, Floats]:
     """For a stacked column c: the forms of its mismatch c - Phi D by the cost, and of D - I in natural units."""
-    system, n, taps = wanted.system, wanted.system.n, len(wanted.phi_x)
-    width, steps = n + system.m, horizon + taps
+    system = wanted.system
+    n = wanted.system.n
+    taps = len(wanted.phi_x)
+    width = n + system.m
+    steps = horizon + taps
     D = sp.kron(sp.eye_array(horizon + 1, horizon), sp.eye_array(n, width), format="csr")
     D -= sp.kron(sp.eye_array(horizon + 1, horizon, k=-1), sp.hstack([system.A, system.B]), format="csr")
-    stage, form = sp.block_diag([weights.Q, weights.R], format="csr"), np.zeros((horizon * width, horizon * width))
+    stage = sp.block_diag([weights.Q, weights.R], format="csr")
+    form = np.zeros((horizon * width, horizon * width))
     phi = [sp.vstack(pair, format="csr") for pair in zip(wanted.phi_x, wanted.phi_u, strict=True)]
     for k in range(steps):
         row = sp.hstack([phi[k - j] if 0 <= k - j < taps else 0 * phi[0] for j in range(horizon + 1)], format="csr")
@@ -109,12 +116,13 @@ def _normal_matrices(wanted: FirResponse, weights: Specification, horizon: int) 
 @np.errstate(over="ignore", invalid="ignore")
 def _closed_loop_cost(controller: FirResponse, weights: Specification) -> float:
     """Of unit disturbances in every state at once; infinite unless they, and the controller's estimates, die away."""
-    system, units = controller.system, weights.sizes().state
-    on_past, for_inputs = (
-        sp.hstack([*controller.phi_x[1:], 0 * system.A], format="csr"),
-        sp.hstack(controller.phi_u, format="csr"),
-    )
-    x, estimates, total = np.eye(system.n), np.zeros((on_past.shape[1], system.n)), 0.0
+    system = controller.system
+    units = weights.sizes().state
+    on_past = sp.hstack([*controller.phi_x[1:], 0 * system.A], format="csr")
+    for_inputs = sp.hstack(controller.phi_u, format="csr")
+    x = np.eye(system.n)
+    estimates = np.zeros((on_past.shape[1], system.n))
+    total = 0.0
     for _ in range(MAX_STEPS):
         estimates = np.vstack([x - on_past @ estimates, estimates[: -system.n]])
         u = for_inputs @ estimates

@@ -17,7 +17,8 @@ def is_shielded(system: System, units: Floats) -> Bools:
     """
     both = rescaled(sp.hstack([system.A, system.B]), 1 / units[: system.n], units).tocoo()
     of_state = owners(system.state_sizes)
-    source, target = np.concatenate([of_state, owners(system.input_sizes)])[both.col], of_state[both.row]
+    source = np.concatenate([of_state, owners(system.input_sizes)])[both.col]
+    target = of_state[both.row]
     alone = (both.col >= system.n) & (np.bincount(both.col, minlength=len(units))[both.col] == 1) & (source == target)
     strength = np.zeros(system.n)
     np.maximum.at(strength, both.row[alone], np.abs(both.data[alone]))
@@ -29,14 +30,17 @@ def is_shielded(system: System, units: Floats) -> Bools:
 
 def can_settle_alone(system: System, units: Floats, steps: int) -> Bools:
     """(N,): whether the bus's own inputs can bring its own states to rest within so many steps."""
-    x_units, result = units[: system.n], np.zeros(len(system), dtype=bool)
-    A, B = rescaled(system.A, 1 / x_units, x_units), rescaled(system.B, 1 / x_units, units[system.n :])
+    x_units = units[: system.n]
+    result = np.zeros(len(system), dtype=bool)
+    A = rescaled(system.A, 1 / x_units, x_units)
+    B = rescaled(system.B, 1 / x_units, units[system.n :])
     for n, m in np.unique(np.column_stack([system.state_sizes, system.input_sizes]), axis=0).tolist():
         if m and n <= min(steps, 8):
             buses = np.flatnonzero((system.state_sizes == n) & (system.input_sizes == m))
             x = spans(system.state_offsets[buses], system.state_sizes[buses]).reshape(-1, n)
             u = spans(system.input_offsets[buses], system.input_sizes[buses]).reshape(-1, m)
-            own, reached = blocks_of(A, x, x), [blocks_of(B, x, u)]
+            own = blocks_of(A, x, x)
+            reached = [blocks_of(B, x, u)]
             for _ in range(n - 1):
                 reached.append(own @ reached[-1])
             strengths = np.linalg.svd(np.concatenate(reached, axis=2), compute_uv=False)

@@ -29,7 +29,8 @@ class Bounds:
 
     def on_deviations(self, step: int, setpoints: Floats) -> tuple[Floats, Floats]:
         """From a step on, for a row of setpoints per step, each with the base point."""
-        moved, count = self.absolute * setpoints, len(setpoints)
+        moved = self.absolute * setpoints
+        count = len(setpoints)
         return held(self.state_min, step, count) - moved, held(self.state_max, step, count) - moved
 
 
@@ -37,5 +38,6 @@ def widest(lower: Floats, upper: Floats) -> tuple[Floats, Floats]:
     """Of the finite bounds over time. These say which signals are bounded at all, and give the bounds' sizes."""
     low = np.where(np.isfinite(lower), lower, np.inf).min(axis=0)
     high = np.where(np.isfinite(upper), upper, -np.inf).max(axis=0)
-    low, high = np.where(np.isfinite(low), low, -np.inf), np.where(np.isfinite(high), high, np.inf)
+    low = np.where(np.isfinite(low), low, -np.inf)
+    high = np.where(np.isfinite(high), high, np.inf)
     return np.minimum(low, high), np.maximum(low, high)

@@ -100,7 +100,9 @@ def system_from_arrays(arrays: Mapping[str, Any], overrides: Mapping[str, Any] |
             where = " Add it, or set plant.state_sizes." if name == "state_sizes" else " Add it."
             raise InputError(f"there is no {name}; the file has {listing(arrays) or 'nothing'}.{where}")
     _check_claimed_size({name: find(name) for name in ("A", "B", "communication")}, sizes("state_sizes"))
-    ids, names, graph = find("ids"), find("names"), find("communication")
+    ids = find("ids")
+    names = find("names")
+    graph = find("communication")
     graph = None if graph is None else as_sparse(graph, "communication")
     system = System(
         find("A"),

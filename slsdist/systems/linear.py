@@ -61,7 +61,8 @@ class LinearRows:
 
     def sizes(self, signals: Sizes) -> Floats:
         """(k,): the natural size of each row's value."""
-        on_state, on_input = self.on_state.multiply(self.on_state), self.on_input.multiply(self.on_input)
+        on_state = self.on_state.multiply(self.on_state)
+        on_input = self.on_input.multiply(self.on_input)
         result: Floats = np.sqrt(on_state @ signals.state**2 + on_input @ signals.input**2)
         return result
 
@@ -104,7 +105,8 @@ def linear_rows(constraints: Sequence[LinearConstraint], system: System) -> Line
                 f"{name} needs, for each subsystem it names, one coefficient per state or input, "
                 "and the same number of rows for all."
             )
-        columns, matrix = np.concatenate([t[1] for t in terms]), np.hstack([t[2] for t in terms])
+        columns = np.concatenate([t[1] for t in terms])
+        matrix = np.hstack([t[2] for t in terms])
         lengths = np.linalg.norm(matrix, axis=1)
         lower = _per_row(constraint.lower, f"lower of {name}", len(matrix))
         upper = _per_row(constraint.upper, f"upper of {name}", len(matrix))
@@ -131,7 +133,8 @@ def linear_rows(constraints: Sequence[LinearConstraint], system: System) -> Line
     stored = (values.astype(float), columns, offsets([len(row[1]) for row in rows]))
     both = as_sparse(sp.csr_array(stored, shape=(len(rows), system.n + system.m)), "linear")
     owner, lower, upper, penalties, absolute, lengths = (np.array([row[k] for row in rows]) for k in (0, *range(3, 8)))
-    on_state, on_input = both[:, : system.n], both[:, system.n :]
+    on_state = both[:, : system.n]
+    on_input = both[:, system.n :]
     return LinearRows(
         owner=owner.astype(np.int64),
         on_state=on_state,

@@ -46,8 +46,10 @@ class Patch:
     @property
     def own_states(self) -> slice:
         """Where the centre bus's states sit among the patch's."""
-        position, sizes = self.members.tolist().index(self.bus), self.state_sizes.tolist()
-        return slice(start := sum(sizes[:position]), start + sizes[position])
+        position = self.members.tolist().index(self.bus)
+        sizes = self.state_sizes.tolist()
+        start = sum(sizes[:position])
+        return slice(start, start + sizes[position])
 
     def renumbered(self, positions: Ints) -> "Patch":
         """With its buses counted as in a larger system."""
@@ -60,7 +62,8 @@ class Patch:
         return Patch(*members, dynamics, self.ring * self.units, self.reaches_in, np.ones(len(self.units)))
 
     def natural_weights(self, Q: Floats, R: Floats) -> tuple[Floats, Floats]:
-        x, u = self.units[: self.n], self.units[self.n :]
+        x = self.units[: self.n]
+        u = self.units[self.n :]
         return Q * (x[:, None] * x), R * (u[:, None] * u)
 
 
@@ -82,14 +85,17 @@ class PatchEntries:
         sizes = np.concatenate([inputs, states])[order]
         self.starts = offsets([len(patch.units) for patch in patches])
         self.member = np.repeat(order % len(members), sizes)
-        self.owner, self.hops = members[self.member], hops[self.member]
+        self.owner = members[self.member]
+        self.hops = hops[self.member]
         self.place = spans(np.concatenate([0 * inputs, inputs])[order], sizes)
 
 
 def neighbourhood(graph: Sparse, bus: int, locality: int) -> dict[int, int]:
     """The hop count of every bus within `locality` hops of `bus`."""
-    hops, frontier = {bus: 0}, [bus]
-    indptr, indices = graph.indptr, graph.indices
+    hops = {bus: 0}
+    frontier = [bus]
+    indptr = graph.indptr
+    indices = graph.indices
     for distance in range(1, locality + 1):
         frontier = list({j for i in frontier for j in indices[indptr[i] : indptr[i + 1]].tolist()} - hops.keys())
         if not frontier:
@@ -100,9 +106,11 @@ def neighbourhood(graph: Sparse, bus: int, locality: int) -> dict[int, int]:
 
 def dense_block(matrix: Sparse, indices: Ints) -> Floats:
     """matrix[indices][:, indices] of a CSR matrix, for ascending indices."""
-    count, starts = len(indices), matrix.indptr[indices]
+    count = len(indices)
+    starts = matrix.indptr[indices]
     lengths = matrix.indptr[indices + 1] - starts
-    stored, block = spans(starts, lengths), np.zeros((count, count))
+    stored = spans(starts, lengths)
+    block = np.zeros((count, count))
     found = matrix.indices[stored]
     columns = np.minimum(indices.searchsorted(found), count - 1)
     inside = indices[columns] == found
@@ -120,7 +128,8 @@ class Patches:
         self.system = system
         self.locality = locality
         self._columns = sp.hstack([system.A, system.B], format="csc")
-        self._column_counts, self._place = np.diff(self._columns.indptr), np.zeros(system.n, dtype=np.int64)
+        self._column_counts = np.diff(self._columns.indptr)
+        self._place = np.zeros(system.n, dtype=np.int64)
 
     def states(self, members: Ints) -> Ints:
         return segment_indices(self.system.state_offsets, members)
@@ -129,7 +138,8 @@ class Patches:
         return segment_indices(self.system.input_offsets, members)
 
     def __getitem__(self, bus: int) -> Patch:
-        system, matrix = self.system, self._columns
+        system = self.system
+        matrix = self._columns
         members, hops = np.array(sorted(neighbourhood(system.communication, bus, self.locality).items())).T
         states = self.states(members)
         if len(states) > MAX_PATCH_STATES:
@@ -138,11 +148,14 @@ class Patches:
                 f"the limit is {MAX_PATCH_STATES:,}. Lower the locality."
             )
         columns = np.concatenate([states, system.n + self.inputs(members)])
-        stored = spans(matrix.indptr[columns], lengths := self._column_counts[columns])
+        lengths = self._column_counts[columns]
+        stored = spans(matrix.indptr[columns], lengths)
         touched = matrix.indices[stored]
         rows = np.concatenate([states, sorted(set(touched.tolist()).difference(states.tolist()))]).astype(np.int64)
         self._place[rows] = np.arange(len(rows))
-        block, row, n = np.zeros((len(rows), len(columns))), self._place[touched], len(states)
+        block = np.zeros((len(rows), len(columns)))
+        row = self._place[touched]
+        n = len(states)
         block[row, owners(lengths)] = matrix.data[stored]
         sizes = system.state_sizes[members], system.input_sizes[members]
         reaches_in = self._row_counts[states] - np.bincount(row, minlength=n)[:n]

@@ -16,11 +16,14 @@ MAX_COST = 1e9
 
 def patch_riccati(patch: Patch, Q: Floats, R: Floats, steps: int = STEPS) -> tuple[Floats, Floats]:
     """The cost-to-go, (n, n), and the gain, (m, n), for a patch and weights in natural units."""
-    A, B = patch.dynamics[:, : patch.n], patch.dynamics[:, patch.n :]
-    P, K = Q, np.zeros((patch.m, patch.n))
+    A = patch.dynamics[:, : patch.n]
+    B = patch.dynamics[:, patch.n :]
+    P = Q
+    K = np.zeros((patch.m, patch.n))
     for _ in range(steps):
         earlier, K, _ = riccati_step(A, B, Q, R, P)
-        settled, P = (abs(earlier.diagonal() - P.diagonal()) <= 1e-6 * abs(P.diagonal())).all(), earlier
+        settled = (abs(earlier.diagonal() - P.diagonal()) <= 1e-6 * abs(P.diagonal())).all()
+        P = earlier
         if settled or P.max() > MAX_COST:
             break
     return P, K

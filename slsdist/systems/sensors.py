@@ -8,7 +8,9 @@ import numpy as np
 from slsdist.arrays import Floats, Ints, Sparse, as_floats, as_sparse, owners
 from slsdist.errors import InputError
 
-USUAL_PROCESS_NOISE, LEAST_NOISE = 0.1, 1e-4  # of a signal's natural size
+# Both are shares of a signal's natural size.
+USUAL_PROCESS_NOISE = 0.1
+LEAST_NOISE = 1e-4
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,7 +35,8 @@ class Sensors:
 
 def checked_sensors(C: Any, sizes: Ints | None, noise: Any, process_noise: Any, state_sizes: Ints) -> Sensors:
     """Without `sizes`, each sensor belongs to the one subsystem that it reads."""
-    matrix, n = as_sparse(C, "C"), int(state_sizes.sum())
+    matrix = as_sparse(C, "C")
+    n = int(state_sizes.sum())
     if matrix.shape[1] != n or not matrix.shape[0] or not np.diff(matrix.indptr).all():
         raise InputError(f"C has shape {matrix.shape}. Give a row of {n} numbers, not all zero, for each sensor.")
     if sizes is None:
@@ -67,7 +70,8 @@ def check_no_feedthrough(model: Any, C: Any) -> None:
 
 
 def _deviations(value: Any, name: str, sizes: Ints) -> Floats:
-    array, total = as_floats(value, name), int(sizes.sum())
+    array = as_floats(value, name)
+    total = int(sizes.sum())
     if (
         array.ndim > 1
         or (array < 0).any()

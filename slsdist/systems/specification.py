@@ -101,7 +101,8 @@ class Specification:
     """
 
     def __init__(self, system: System, cost: Cost, constraints: Constraints) -> None:
-        states, inputs = system.state_sizes, system.input_sizes
+        states = system.state_sizes
+        inputs = system.input_sizes
         self._system = self._sized_by = system
         self._sizes: dict[int, Sizes] = {}
         self.Q = checked_weight(cost.Q, "Q", system, states, may_couple=True)
@@ -116,7 +117,8 @@ class Specification:
         on_inputs = _interval(c.input_min, c.input_max, "input", system, inputs)
         on_states = _interval(c.state_min, c.state_max, "state", system, states)
         self.bounds = Bounds(*on_states, *on_inputs, absolute=bool(c.absolute))
-        (self.input_min, self.input_max), (self.state_min, self.state_max) = widest(*on_inputs), widest(*on_states)
+        self.input_min, self.input_max = widest(*on_inputs)
+        self.state_min, self.state_max = widest(*on_states)
         self.input_rate = _vector(c.input_rate, "input_rate", system, inputs, np.inf)
         if (self.input_rate <= 0).any():
             raise InputError("input_rate must be above 0. Leave it out for no limit.")
@@ -203,7 +205,8 @@ class Specification:
 
     def keep_sizes_of(self, other: "Specification") -> None:
         """Go by the natural sizes of the plant as it was, so that a small change to it stays local."""
-        self._sized_by, self._sizes = other._sized_by, other._sizes
+        self._sized_by = other._sized_by
+        self._sizes = other._sizes
 
     @property
     def has_state_constraints(self) -> bool:
@@ -223,7 +226,8 @@ def bound_sizes(lower: Floats, upper: Floats) -> Floats:
 
 def _vector(value: Any, name: str, system: System, sizes: Ints, default: float) -> Floats:
     if isinstance(value, Mapping):
-        result, bounds = np.full(sizes.sum(), default), offsets(sizes)
+        result = np.full(sizes.sum(), default)
+        bounds = offsets(sizes)
         for i, own in by_position(value, name, positions_of(system)).items():
             label = f"{name} of subsystem {system.ids[i]}"
             result[bounds[i] : bounds[i + 1]] = _vector(own, label, system, sizes[i : i + 1], default)
@@ -258,6 +262,7 @@ def _interval(low: Any, high: Any, kind: str, system: System, sizes: Ints) -> tu
     lower = -upper if low is None else _over_time(low, f"{kind}_min", system, sizes, -np.inf)
     lower, upper = (held(bound, 0, max(len(lower), len(upper))) for bound in (lower, upper))
     if len(wrong := np.argwhere((lower > upper) | (lower == np.inf) | (upper == -np.inf))):
-        bus, when = system.ids[owners(sizes)[wrong[0, 1]]], f" at step {wrong[0, 0]}" * (len(lower) > 1)
+        bus = system.ids[owners(sizes)[wrong[0, 1]]]
+        when = f" at step {wrong[0, 0]}" * (len(lower) > 1)
         raise InputError(f"{kind}_min and {kind}_max leave no value at subsystem {bus}{when}. Widen them.")
     return lower, upper

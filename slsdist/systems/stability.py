@@ -13,7 +13,8 @@ def spectral_radius(matrix: Sparse) -> float:
     """From the eigenvalues; for a large matrix, from the growth of a random state late in a long simulation."""
     if matrix.shape[0] <= MAX_DENSE_STATES:
         return float(np.abs(np.linalg.eigvals(matrix.toarray())).max())
-    x, growth = np.random.default_rng(0).normal(size=matrix.shape[0]), []
+    x = np.random.default_rng(0).normal(size=matrix.shape[0])
+    growth = []
     for _ in range(POWER_STEPS):
         x = matrix @ x
         if not (size := peak(x)):

@@ -68,7 +68,8 @@ class System:
         sensor_noise: ArrayLike = 0.0,
         process_noise: ArrayLike | None = None,
     ) -> None:
-        A, B = as_sparse(A, "A"), as_sparse(B, "B")
+        A = as_sparse(A, "A")
+        B = as_sparse(B, "B")
         if A.shape[0] != A.shape[1] or B.shape[0] != A.shape[0] or A.shape[0] == 0:
             raise InputError(f"A must be n x n and B must be n x m, but they are {A.shape} and {B.shape}.")
         states = _sizes(state_sizes, "state_sizes", A.shape[0], None)
@@ -181,26 +182,6 @@ class System:
             raise InputError(f"The model is already in discrete time, with a step of {model.dt}. Leave dt out.")
         return cls(model.A, model.B, state_sizes, input_sizes, **options)
 
-    def _linked(self, pairs: Ints) -> "System":
-        """With these subsystems able to talk too, unless the user chose the communication graph."""
-        if self._links_given or not len(pairs):
-            return self
-        linked = copy.copy(self)
-        linked.__dict__["communication"] = adjacency(np.vstack([self.links, pairs]), len(self))
-        return linked
-
-    def _sensed(self, sensors: Sensors | None) -> "System":
-        twin = copy.copy(self)
-        twin.__dict__["sensors"] = sensors
-        return twin
-
-    def _dual(self) -> "System":
-        """The system whose control problem is this one's estimation problem: A' and C'."""
-        assert self.sensors
-        return System(
-            self.A.T, self.sensors.C.T, self.state_sizes, self.sensors.sizes, communication=self.links, ids=self.ids
-        )
-
     def __len__(self) -> int:
         return len(self.state_sizes)
 
@@ -285,3 +266,27 @@ def _pairs(graph: Any, count: int) -> Ints:
     if pairs.size and (pairs.ndim != 2 or pairs.shape[1] != 2 or pairs.max() >= count):
         raise InputError(f"communication must list pairs of subsystem numbers from 0 to {count - 1}.")
     return pairs.reshape(-1, 2)
+
+
+def with_links(system: System, pairs: Ints) -> System:
+    """With these subsystems able to talk too, unless the user chose the communication graph."""
+    if system._links_given or not len(pairs):
+        return system
+    linked = copy.copy(system)
+    linked.__dict__["communication"] = adjacency(np.vstack([system.links, pairs]), len(system))
+    return linked
+
+
+def with_sensors(system: System, sensors: Sensors | None) -> System:
+    twin = copy.copy(system)
+    twin.__dict__["sensors"] = sensors
+    return twin
+
+
+def dual_system(system: System) -> System:
+    """The system whose control problem is this one's estimation problem: A' and C'."""
+    sensors = system.sensors
+    assert sensors
+    return System(
+        system.A.T, sensors.C.T, system.state_sizes, sensors.sizes, communication=system.links, ids=system.ids
+    )

@@ -48,7 +48,8 @@ def rescaled(matrix: Sparse, rows: Floats, columns: Floats) -> Sparse:
 
 
 def natural_sizes(system: System, Q: Sparse, R: Sparse, horizon: int) -> Sizes:
-    state, weight = np.zeros(system.n), 2 * Q.diagonal()
+    state = np.zeros(system.n)
+    weight = 2 * Q.diagonal()
     inputs = 1 / (2 * R.diagonal())
     alike: defaultdict[tuple[int, int], list[tuple[int, Ints, Ints]]] = defaultdict(list)
     graph = sp.csr_array(system.communication + sp.eye_array(len(system)))
@@ -56,19 +57,23 @@ def natural_sizes(system: System, Q: Sparse, R: Sparse, horizon: int) -> Sizes:
     for bus in range(len(system)):
         members = graph.indices[graph.indptr[bus] : graph.indptr[bus + 1]].astype(np.int64)
         members = members if system.state_sizes[members].sum() <= MAX_STATES else np.array([bus])
-        x, u = segment_indices(system.state_offsets, members), segment_indices(system.input_offsets, members)
+        x = segment_indices(system.state_offsets, members)
+        u = segment_indices(system.input_offsets, members)
         if len(u) and len(x) <= 4 * MAX_STATES:
             alike[len(x), len(u)].append((bus, x, u))
-    of_state, of_input = owners(system.state_sizes), owners(system.input_sizes)
+    of_state = owners(system.state_sizes)
+    of_input = owners(system.input_sizes)
     for (n, m), patches in alike.items():
-        for start in range(0, len(patches), count := max(1, BATCH_VALUES // (n + m) ** 2)):
+        count = max(1, BATCH_VALUES // (n + m) ** 2)
+        for start in range(0, len(patches), count):
             buses, x, u = (np.array(part) for part in zip(*patches[start : start + count], strict=True))
             blocks = (blocks_of(*each) for each in ((system.A, x, x), (system.B, x, u), (Q, x, x), (R, u, u)))
             with np.errstate(all="ignore"):
                 var_x, var_u = _variances(*blocks, steps=min(max(horizon, 4), MAX_STEPS))
             own_x = (of_state[x] == buses[:, None]) & np.isfinite(var_x)
             own_u = (of_input[u] == buses[:, None]) & np.isfinite(var_u) & (var_u > 0)
-            state[x[own_x]], inputs[u[own_u]] = np.maximum(var_x[own_x], 0.0), var_u[own_u]
+            state[x[own_x]] = np.maximum(var_x[own_x], 0.0)
+            inputs[u[own_u]] = var_u[own_u]
     return Sizes(np.sqrt(_completed(system, state, inputs, weight)), np.sqrt(inputs))
 
 
@@ -99,11 +104,14 @@ def riccati_step(A: Floats, B: Floats, Q: Floats, R: Floats, P: Floats) -> tuple
 
 
 def _variances(A: Floats, B: Floats, Q: Floats, R: Floats, *, steps: int) -> tuple[Floats, Floats]:
-    P, stages = 2 * Q, []
+    P = 2 * Q
+    stages = []
     for _ in range(steps):
         P, K, S = riccati_step(A, B, 2 * Q, 2 * R, P)
         stages.append((K, S))
-    C, var_x, var_u = np.zeros_like(A), np.zeros(A.shape[:2]), np.zeros(R.shape[:2])
+    C = np.zeros_like(A)
+    var_x = np.zeros(A.shape[:2])
+    var_u = np.zeros(R.shape[:2])
     for K, S in reversed(stages):
         var_u += np.einsum("kii->ki", K @ C @ K.mT + S)
         closed = A + B @ K

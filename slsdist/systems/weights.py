@@ -57,12 +57,14 @@ def checked_weight(
         return sp.csr_array((0, 0))
     if isinstance(value, Mapping):
         own = by_position(value, name, positions_of(system))
-        label, used = f"{name} of subsystem", np.flatnonzero(sizes).tolist()
+        label = f"{name} of subsystem"
+        used = np.flatnonzero(sizes).tolist()
         value = sp.block_diag(
             [_square(own.get(i, default), f"{label} {system.ids[i]}", sizes[i : i + 1]) for i in used]
         )
     matrix = _square(value, name, sizes)
-    balanced, (rows, columns) = _balanced(matrix), owners(sizes)[np.array(matrix.nonzero())]
+    balanced = _balanced(matrix)
+    rows, columns = owners(sizes)[np.array(matrix.nonzero())]
     if (rows != columns).any() and not may_couple:
         raise InputError(f"{name} couples different subsystems. It must be block diagonal.")
     if abs(balanced - balanced.T).max() > 1e-9:
@@ -85,7 +87,10 @@ def _balanced(matrix: Sparse) -> Sparse:
 
 
 def _check_blocks(matrix: Sparse, name: str, system: System, sizes: Ints, *, definite: bool) -> None:
-    owner, bounds, smallest, (rows, columns) = owners(sizes), offsets(sizes), matrix.diagonal(), matrix.nonzero()
+    owner = owners(sizes)
+    bounds = offsets(sizes)
+    smallest = matrix.diagonal()
+    rows, columns = matrix.nonzero()
     for i in np.unique(owner[rows[rows != columns]]).tolist():
         eigenvalues = np.linalg.eigvalsh(dense_block(matrix, np.arange(bounds[i], bounds[i + 1])))
         smallest[bounds[i]] = eigenvalues[0] if abs(eigenvalues[0]) > 1e-12 * eigenvalues[-1] else 0.0

@@ -24,12 +24,16 @@ def spreadsheet_text(text: str) -> str:
 
 def export_csv(run: Run, path: Path) -> None:
     """One row per step and bus, written a few steps at a time."""
-    scenario, system = run.scenario, run.scenario.system
-    states, inputs = state_names(scenario), input_names(scenario)
+    scenario = run.scenario
+    system = run.scenario.system
+    states = state_names(scenario)
+    inputs = input_names(scenario)
     header = ["step", "bus", "name", *states, *inputs]
     header += [f"{kind}_{state}" for kind in ("setpoint", "plan", "disturbance") for state in states]
     names = [spreadsheet_text(name) for name in system.names or [""] * len(system)]
-    x_at, u_at, stride = system.state_offsets.tolist(), system.input_offsets.tolist(), max(1, 100_000 // system.n)
+    x_at = system.state_offsets.tolist()
+    u_at = system.input_offsets.tolist()
+    stride = max(1, 100_000 // system.n)
 
     def cells(row: list[float], at: list[int], k: int, width: int) -> list[float | str]:
         own = row[at[k] : at[k + 1]]
@@ -40,7 +44,8 @@ def export_csv(run: Run, path: Path) -> None:
         writer = csv.writer(text)
         writer.writerow(header)
         for start in range(0, len(run.x), stride):
-            part = signals(run, steps := range(start, min(start + stride, len(run.x))))
+            steps = range(start, min(start + stride, len(run.x)))
+            part = signals(run, steps)
             rows = (array.tolist() for array in (part.x, part.u, part.setpoint, part.plan, part.disturbance))
             for step, x, u, *others in zip(steps, *rows, strict=True):
                 for k, (bus, name) in enumerate(zip(system.ids, names, strict=True)):
@@ -54,7 +59,9 @@ def export_csv(run: Run, path: Path) -> None:
 def export_mat(run: Run, path: Path) -> None:
     if run.x.nbytes >= MAX_MAT_BYTES:
         raise InputError("This run is too large for a .mat file. Export it as CSV, or read trajectory.npz.")
-    scenario, system, whole = run.scenario, run.scenario.system, signals(run, range(len(run.x)))
+    scenario = run.scenario
+    system = run.scenario.system
+    whole = signals(run, range(len(run.x)))
     variables = {
         "x": run.x,
         "u": run.u,

@@ -39,7 +39,8 @@ class LogFile:
     """Holds no descriptor and only one chunk, so that any number of logs can be merged."""
 
     def __init__(self, path: Path) -> None:
-        self._path, self._offset = path, 0
+        self._path = path
+        self._offset = 0
         self.damaged = 0
 
     def new_events(self, wanted: Filter) -> Iterator[Event]:
@@ -80,7 +81,8 @@ def merged(files: Sequence[LogFile], wanted: Filter) -> Iterator[Event]:
 def followed(directory: Path, files: Sequence[LogFile], wanted: Filter) -> Iterator[Event | None]:
     """The events as they come, until the run ends. None marks a pause."""
     while True:
-        live, start = is_live(directory), time.monotonic()
+        live = is_live(directory)
+        start = time.monotonic()
         yield from merged(files, wanted)
         if not live:
             return

@@ -34,14 +34,17 @@ def telling_bus(runs: Sequence[Run]) -> int:
     for run in runs:
         if run.summary.get("divergence"):
             return int(run.summary["divergence"]["bus"])
-    run, system = runs[0], runs[0].scenario.system
+    run = runs[0]
+    system = runs[0].scenario.system
     furthest = np.maximum.reduceat(np.abs(run.x).max(axis=0), system.state_offsets[:-1])
     return system.ids[int(np.lexsort((furthest, saturated_steps(run.scenario, run.u)))[-1])]
 
 
 def plot_runs(runs: Sequence[Run], labels: Sequence[str], bus: int, steps: range, path: Path) -> None:
-    scenario, system = runs[0].scenario, runs[0].scenario.system
-    k, unit = bus_position(system, bus), scenario.dt or 1.0
+    scenario = runs[0].scenario
+    system = runs[0].scenario.system
+    k = bus_position(system, bus)
+    unit = scenario.dt or 1.0
     states = range(*system.state_offsets[k : k + 2])[:MAX_PANELS]
     inputs = range(*system.input_offsets[k : k + 2])[:MAX_PANELS]
     data = [signals(run, recorded_steps(steps, len(run.x))) for run in runs]

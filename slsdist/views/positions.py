@@ -16,7 +16,8 @@ def bus_positions(scenario: Scenario) -> Floats:
     if scenario.grid and scenario.grid.positions is not None:
         return scenario.grid.positions
     graph = scenario.system.communication
-    count, hops = graph.shape[0], _pivot_hops(graph)
+    count = graph.shape[0]
+    hops = _pivot_hops(graph)
     # Pivot MDS: classical scaling on the distances to a few buses, which is linear in the grid.
     squared = hops**2
     centred = squared - squared.mean(axis=0) - squared.mean(axis=1, keepdims=True) + squared.mean()

@@ -51,10 +51,13 @@ def _packed(values: Floats) -> str:
 
 def _data(run: Run, wanted: range) -> dict[str, Any]:
     assert run.directory is not None
-    scenario, system, limits = run.scenario, run.scenario.system, run.scenario.specification
+    scenario = run.scenario
+    system = run.scenario.system
+    limits = run.scenario.specification
     steps = recorded_steps(wanted, len(run.x))
     stride = math.ceil(len(steps) * system.n / MAX_STATE_VALUES)
-    shown, totals = signals(run, steps[::stride]), plan_totals(run.directory, system.ids)
+    shown = signals(run, steps[::stride])
+    totals = plan_totals(run.directory, system.ids)
     plans = [plan for plan in files.read_lines(run.directory / files.PLANS) if plan["step"] in steps]
     remarks = [*run.summary.get("warnings", []), *run.summary.get("notes", scenario.notes)]
     if due := run.summary.get("messages_due"):

@@ -37,7 +37,8 @@ def step_range(text: str | None) -> range:
         return range(2**62)
     match = re.fullmatch(r"\s*(\d{0,12})\s*(-|:|\.\.)?\s*(\d{0,12})\s*", text)
     if match and (match[1] or match[3]) and (match[2] or not match[3]):
-        first, last = int(match[1] or 0), int(match[3] or 2**61) if match[2] else int(match[1])
+        first = int(match[1] or 0)
+        last = int(match[3] or 2**61) if match[2] else int(match[1])
         if first <= last:
             return range(first, last + 1)
     raise InputError(f"'{text}' is not a range of steps. Write 12, 10-15, 10- or -15.")

@@ -28,7 +28,8 @@ class Signals:
 
 
 def signals(run: Run, steps: range) -> Signals:
-    scenario, rows = run.scenario, slice(steps.start, steps.stop, steps.step)
+    scenario = run.scenario
+    rows = slice(steps.start, steps.stop, steps.step)
 
     def padded(values: Floats) -> Floats:
         return np.vstack([values, np.full((len(steps) - len(values), values.shape[1]), np.nan)])

@@ -34,21 +34,23 @@ def plan_totals(directory: Path, ids: tuple[int, ...]) -> PlanTotals:
             totals.compute[k] += event["compute_seconds"]
             totals.wait[k] += event["wait_seconds"]
             if (event["primal_residual"] or 0.0) > totals.residual[k]:
-                totals.residual[k], totals.step[k] = event["primal_residual"], step
+                totals.residual[k] = event["primal_residual"]
+                totals.step[k] = step
     return totals
 
 
 def run_status(directory: Path, outline: Outline, top: int) -> dict[str, Any]:
-    ids, summary, live = outline.ids, read_summary(directory), files.read_record(directory / files.STATUS)
-    totals, saturated = (
-        plan_totals(directory, ids),
-        np.array([summary["saturated_steps"].get(str(bus), 0) for bus in ids]),
-    )
+    ids = outline.ids
+    summary = read_summary(directory)
+    live = files.read_record(directory / files.STATUS)
+    totals = plan_totals(directory, ids)
+    saturated = np.array([summary["saturated_steps"].get(str(bus), 0) for bus in ids])
 
     def ranked(values: Floats) -> list[int]:
         return [k for k in np.argsort(-values, kind="stable")[:top].tolist() if values[k] > 0]
 
-    status, found = summary["status"], summary["divergence"]
+    status = summary["status"]
+    found = summary["divergence"]
     coordinator = LogFile(directory / files.LOGS / files.COORDINATOR_LOG)
     troubles = list(coordinator.new_events(Filter(events=["fault", "inaccurate_plan"])))
     unfinished = status not in ("completed", "diverged")
