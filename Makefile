@@ -49,11 +49,11 @@ $(BIN)/pip:
 		|| { echo "slsdist needs Python 3.11 or later. Name one: make PYTHON=python3.12"; exit 1; }
 	$(PYTHON) -m venv $(VENV)
 
-$(VENV)/.installed: pyproject.toml slsdist/control/_kernel.c | $(BIN)/pip
+$(VENV)/.installed: pyproject.toml slsdist/control/mpc/admm/_kernel.c | $(BIN)/pip
 	$(BIN)/pip install --quiet --editable .
 	@touch $@
 
-$(VENV)/.dev: pyproject.toml slsdist/control/_kernel.c | $(BIN)/pip
+$(VENV)/.dev: pyproject.toml slsdist/control/mpc/admm/_kernel.c | $(BIN)/pip
 	$(BIN)/pip install --quiet --editable '.[dev]' $(PIP_ARGS)
 	@touch $@ $(VENV)/.installed
 

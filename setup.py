@@ -4,8 +4,8 @@ from setuptools import Extension, setup
 
 # No fused multiply-add, so that hosts with different processors compute the same bits.
 kernel = Extension(
-    "slsdist.control._kernel",
-    ["slsdist/control/_kernel.c"],
+    "slsdist.control.mpc.admm._kernel",
+    ["slsdist/control/mpc/admm/_kernel.c"],
     extra_compile_args=["-O3", "-ffp-contract=off"],
     optional=True,
 )

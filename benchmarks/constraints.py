@@ -1,4 +1,4 @@
-"""The iterations that each kind of constraint needs, on the problems of tests/test_constraints.py.
+"""The iterations that each kind of constraint needs, on the problems of tests/control/test_constraints.py.
 
 Usage, from the repository's root: python -m benchmarks.constraints
 """

@@ -25,7 +25,7 @@ from slsdist.settings.config import Config
 from slsdist.settings.files import load_config
 from slsdist.settings.simulation import EXTERNAL
 from slsdist.synthesis.responses import Response
-from slsdist.workers.launcher import Launcher
+from slsdist.workers.runtime.launcher import Launcher
 
 Settings = Mapping[str, Any]
 

@@ -14,12 +14,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from slsdist.arrays import Floats, as_rows, as_vector, zero_for_nan
-from slsdist.control.outlook import Future
+from slsdist.control.references.preview import Future
+from slsdist.design.robust_mpc import beyond_the_tube
 from slsdist.errors import ConvergenceError, InputError, SlsdistError
 from slsdist.launch.block import as_block
 from slsdist.launch.launchers.choice import launcher_from
 from slsdist.launch.printing import remark
-from slsdist.launch.robust_mpc import beyond_the_tube
 from slsdist.launch.session import configure, new_run, preflight
 from slsdist.records.directory import SCENARIO, check_available
 from slsdist.records.log import RunLog
@@ -31,10 +31,10 @@ from slsdist.synthesis.responses import Response
 from slsdist.systems.limits import most_steps
 from slsdist.systems.specification import Constraints, Cost
 from slsdist.systems.system import System
-from slsdist.workers.backend import Job
-from slsdist.workers.planning import accuracy_warning, uselessness
-from slsdist.workers.recorder import Recorder
-from slsdist.workers.runtime import ControllerRuntime, Evaluation
+from slsdist.workers.coordination.planning import accuracy_warning, uselessness
+from slsdist.workers.coordination.recorder import Recorder
+from slsdist.workers.coordination.supervisor import ControllerRuntime, Evaluation
+from slsdist.workers.runtime.backend import Job
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -9,13 +9,13 @@ from typing import Any
 import numpy as np
 
 from slsdist.arrays import is_diagonal, owners
-from slsdist.control import kernel
 from slsdist.control.controllers import check_fits
+from slsdist.control.mpc.admm import kernel
+from slsdist.design.settling import SetUp, settle
+from slsdist.design.tracking import check_methods
 from slsdist.errors import InputError
 from slsdist.io.atomic import write_atomically
 from slsdist.io.documents import word
-from slsdist.launch.settling import settle
-from slsdist.launch.tracking import check_methods
 from slsdist.plants.plant import Plant
 from slsdist.records import directory as files
 from slsdist.records.directory import read_record
@@ -29,11 +29,11 @@ from slsdist.synthesis.responses import Response
 from slsdist.systems.locality import neighbourhood
 from slsdist.systems.system import System
 from slsdist.systems.weights import positions_of
-from slsdist.workers.clock import period_of
-from slsdist.workers.coordinator import coordinate
-from slsdist.workers.launcher import Launcher
-from slsdist.workers.limits import ensure_descriptors, ensure_room, model_bytes
-from slsdist.workers.recorder import Progress, Recorder, SetUp, no_progress
+from slsdist.workers.coordination.clock import period_of
+from slsdist.workers.coordination.coordinator import coordinate
+from slsdist.workers.coordination.recorder import Progress, Recorder, no_progress
+from slsdist.workers.host.limits import ensure_descriptors, ensure_room, model_bytes
+from slsdist.workers.runtime.launcher import Launcher
 
 EARLIER_RUN_KEPT = "The new run did not start, so the one that it was to replace is kept."
 

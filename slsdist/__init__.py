@@ -12,7 +12,7 @@ if TYPE_CHECKING:
     from slsdist.grids.opf import Dispatch
     from slsdist.launch.api import andes_scenario, case_scenario, make_scenario, mesh_scenario, run, solve_opf
     from slsdist.launch.controller import Controller, Plan
-    from slsdist.records.learning import Fit, fit_model
+    from slsdist.records.identification import Fit, fit_model
     from slsdist.records.run import Run, load_run
     from slsdist.scenarios.files import load_scenario, save_scenario
     from slsdist.scenarios.scenario import Scenario
@@ -70,7 +70,7 @@ _HOMES = {
     "grids.opf": ("Dispatch",),
     "launch.api": ("andes_scenario", "case_scenario", "make_scenario", "mesh_scenario", "run", "solve_opf"),
     "launch.controller": ("Controller", "Plan"),
-    "records.learning": ("Fit", "fit_model"),
+    "records.identification": ("Fit", "fit_model"),
     "records.run": ("Run", "load_run"),
     "scenarios.files": ("load_scenario", "save_scenario"),
     "scenarios.scenario": ("Scenario",),
@@ -85,7 +85,7 @@ _HOMES = {
     "systems.linear": ("LinearConstraint",),
     "systems.system": ("System",),
 }
-_NEED_POSIX = ("launch.api", "launch.controller", "records.learning", "records.run")
+_NEED_POSIX = ("launch.api", "launch.controller", "records.identification", "records.run")
 
 
 def __getattr__(name: str) -> Any:

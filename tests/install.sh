@@ -17,7 +17,7 @@ if command -v clang >/dev/null; then export CC=clang; fi
 for source in wheels/slsdist-*.whl "git+file://$root"; do
     venv/bin/pip install --quiet "$source"
     test "$(cat venv/lib/*/site-packages/slsdist-*.dist-info/top_level.txt)" = slsdist
-    venv/bin/python -c 'from slsdist.control.kernel import *; assert KERNEL, LOAD_WARNING or "no kernel was built"'
+    venv/bin/python -c 'from slsdist.control.mpc.admm.kernel import *; assert KERNEL, LOAD_WARNING or "no kernel was built"'
     venv/bin/slsdist run --out run --overwrite
     venv/bin/slsdist report run
     test "$(grep -ho '"pid":[0-9]*' run/logs/bus-*.jsonl | sort -u | wc -l)" -eq 25

@@ -14,9 +14,9 @@ import pytest
 
 import slsdist
 from slsdist.control.layered import DistributedMpc
-from slsdist.control.local_models import LocalModels
+from slsdist.control.messaging.rounds import Exchange
+from slsdist.control.patches.local_models import LocalModels
 from slsdist.control.request import StepRequest
-from slsdist.control.rounds import Exchange
 from slsdist.settings.files import load_config
 from tests.forked import run_forked
 

@@ -32,6 +32,7 @@ LAYERS = [
     "scenarios",
     "plants",
     "records",
+    "design",
     "views",
     "workers",
     "launch",

@@ -23,7 +23,12 @@ import zmq
 
 from slsdist.errors import SlsdistError
 from slsdist.records.events import host_name
-from slsdist.workers.addresses import (
+from slsdist.workers.host.limits import ensure_descriptors, ensure_room
+from slsdist.workers.host.machine import machine_id, usable_cores
+from slsdist.workers.host.prefork import prepare_to_fork
+from slsdist.workers.host.processes import WorkerProcesses
+from slsdist.workers.host.worker import work
+from slsdist.workers.wire.addresses import (
     address_towards,
     check_host,
     interface_address,
@@ -31,16 +36,11 @@ from slsdist.workers.addresses import (
     parse_ports,
     resolve,
 )
-from slsdist.workers.keys import Keys, new_run_id
-from slsdist.workers.limits import ensure_descriptors, ensure_room
-from slsdist.workers.link import ConnectionInfo
-from slsdist.workers.machine import machine_id, usable_cores
-from slsdist.workers.messages import Assignment, HostHeartbeat
-from slsdist.workers.prefork import prepare_to_fork
-from slsdist.workers.processes import WorkerProcesses
-from slsdist.workers.transport import Site, Transport
-from slsdist.workers.wire import COORDINATOR, BadMessage, decode, encode
-from slsdist.workers.worker import work
+from slsdist.workers.wire.codec import COORDINATOR, BadMessage, decode, encode
+from slsdist.workers.wire.keys import Keys, new_run_id
+from slsdist.workers.wire.link import ConnectionInfo
+from slsdist.workers.wire.messages import Assignment, HostHeartbeat
+from slsdist.workers.wire.transport import Site, Transport
 
 HEARTBEAT_SECONDS = 0.2
 FEW_WORKERS = 2  # that share too little memory to be worth preparing it

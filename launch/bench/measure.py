@@ -21,10 +21,10 @@ from slsdist.records.directory import RunDirectory
 from slsdist.scenarios.generate import build_scenario
 from slsdist.settings.config import Config
 from slsdist.settings.files import load_config
-from slsdist.workers.backend import Backend, Fault, Job
-from slsdist.workers.planning import plan_record
-from slsdist.workers.process_backend import ProcessBackend
-from slsdist.workers.runtime import backend_for
+from slsdist.workers.coordination.planning import plan_record
+from slsdist.workers.coordination.supervisor import backend_for
+from slsdist.workers.runtime.backend import Backend, Fault, Job
+from slsdist.workers.runtime.process_backend import ProcessBackend
 
 MAX_SLOW_REPEATS = 5  # of the baselines
 SEARCH_ITERATIONS = 60  # of the untimed plan that finds how many are needed

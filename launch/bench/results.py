@@ -18,7 +18,7 @@ from slsdist.errors import InputError
 from slsdist.io.atomic import write_atomically, writing
 from slsdist.launch.bench.sweep import Point
 from slsdist.records.directory import read_record
-from slsdist.workers.machine import usable_cores
+from slsdist.workers.host.machine import usable_cores
 
 FORMAT = 1
 RESULTS = "results.json"

@@ -5,14 +5,14 @@ from typing import Any
 
 import typer
 
-from slsdist.control.advice import Advice, no_locality_message, survey
+from slsdist.design.advice import Advice, no_locality_message, survey
+from slsdist.design.settling import hardest_start, terminal_cost, with_terminal_cost
 from slsdist.errors import ConvergenceError, InfeasibleError
 from slsdist.launch.api import execute
 from slsdist.launch.cli import options
 from slsdist.launch.cli.inputs import Inputs
 from slsdist.launch.comparing import for_controller
 from slsdist.launch.printing import complain, print_json, print_table, progress_bar, say
-from slsdist.launch.settling import hardest_start, terminal_cost, with_terminal_cost
 from slsdist.scenarios.generate import build_scenario
 from slsdist.scenarios.scenario import Scenario
 from slsdist.settings.config import Config

@@ -25,9 +25,9 @@ from slsdist.records.directory import read_record, run_directory
 from slsdist.scenarios.files import load_scenario
 from slsdist.scenarios.generate import build_scenario
 from slsdist.settings.files import load_config
-from slsdist.workers.addresses import parse_address
-from slsdist.workers.keys import key_file_for_port
-from slsdist.workers.recorder import Progress
+from slsdist.workers.coordination.recorder import Progress
+from slsdist.workers.wire.addresses import parse_address
+from slsdist.workers.wire.keys import key_file_for_port
 
 
 def run(

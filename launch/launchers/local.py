@@ -8,8 +8,8 @@ from pathlib import Path
 
 import slsdist
 from slsdist.launch.launchers.process import CommandLauncher, agent_command
-from slsdist.workers.keys import new_run_id
-from slsdist.workers.transport import Site
+from slsdist.workers.wire.keys import new_run_id
+from slsdist.workers.wire.transport import Site
 
 MAX_PARENT_LENGTH = 56  # a socket's whole path must fit in about 100 bytes
 

@@ -5,8 +5,8 @@ import shlex
 
 from slsdist.launch.launchers.network import Network, NetworkLauncher
 from slsdist.launch.printing import remark
-from slsdist.workers.addresses import DEFAULT_PORT
-from slsdist.workers.keys import key_file_for_port
+from slsdist.workers.wire.addresses import DEFAULT_PORT
+from slsdist.workers.wire.keys import key_file_for_port
 
 
 class ManualLauncher(NetworkLauncher):

@@ -13,9 +13,9 @@ import psutil
 
 from slsdist.errors import InputError, listing
 from slsdist.launch.launchers.process import CommandLauncher, agent_command
-from slsdist.workers.addresses import address_towards, check_host, interface_address, parse_ports
-from slsdist.workers.keys import Keys, state_directory
-from slsdist.workers.transport import Site
+from slsdist.workers.wire.addresses import address_towards, check_host, interface_address, parse_ports
+from slsdist.workers.wire.keys import Keys, state_directory
+from slsdist.workers.wire.transport import Site
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,7 @@ from collections.abc import Mapping, Sequence
 import psutil
 
 from slsdist.errors import InputError
-from slsdist.workers.launcher import Launcher
+from slsdist.workers.runtime.launcher import Launcher
 
 OUTPUT_BYTES = 16_384  # of what the command printed, the end that is kept
 

@@ -7,11 +7,11 @@ from typing import Any, ClassVar
 import numpy as np
 
 from slsdist.arrays import Floats
-from slsdist.control.channel import Channel
-from slsdist.control.model import BusModel
-from slsdist.control.plan import CentralPlan, GroupPlan
+from slsdist.control.messaging.channel import Channel
+from slsdist.control.messaging.rounds import Routine
+from slsdist.control.mpc.plan import CentralPlan, GroupPlan
+from slsdist.control.patches.model import BusModel
 from slsdist.control.request import Action, StepRequest
-from slsdist.control.rounds import Routine
 from slsdist.control.schedule import Planning
 from slsdist.control.settings import ControllerSettings
 from slsdist.systems.specification import Actuators, Specification

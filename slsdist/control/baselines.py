@@ -10,13 +10,13 @@ import scipy.linalg
 
 from slsdist.arrays import Floats
 from slsdist.control.base import CentralController
-from slsdist.control.horizon import ahead_of, make_plan, planned_at
-from slsdist.control.plan import CentralPlan, PlanProblem
+from slsdist.control.messaging.rounds import Routine, run_alone
+from slsdist.control.mpc.horizon import ahead_of, make_plan, planned_at
+from slsdist.control.mpc.plan import CentralPlan, PlanProblem
+from slsdist.control.references.targeting import Target
 from slsdist.control.request import Action, StepRequest
-from slsdist.control.rounds import Routine, run_alone
 from slsdist.control.schedule import Planning
 from slsdist.control.settings import ControllerSettings
-from slsdist.control.targeting import Target
 from slsdist.errors import InfeasibleError
 from slsdist.systems.doubling import RiccatiSteps
 from slsdist.systems.specification import Specification
@@ -38,7 +38,7 @@ class _Following(CentralController):
     holds_references = True
 
     def __init__(self, system: System, specification: Specification, settings: ControllerSettings) -> None:
-        from slsdist.control.central_targeting import CentralTargeting  # a worker has no use for PIQP
+        from slsdist.control.references.central_targeting import CentralTargeting  # a worker has no use for PIQP
 
         super().__init__(system, specification, settings)
         self._targeting = CentralTargeting(system, specification, settings.mpc)
@@ -111,7 +111,7 @@ class CentralMpcLaw(_Following):
     paper_name = "CenMPC"
 
     def __init__(self, system: System, specification: Specification, settings: ControllerSettings) -> None:
-        from slsdist.control.central import CentralMpc  # a worker has no use for PIQP
+        from slsdist.control.mpc.central import CentralMpc  # a worker has no use for PIQP
 
         super().__init__(system, specification, settings)
         at_rest = ~specification.idle_states & settings.mpc.terminal_set

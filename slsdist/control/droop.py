@@ -7,9 +7,9 @@ import scipy.sparse as sp
 
 from slsdist.arrays import Bools, Floats, offsets, owners
 from slsdist.control.base import GroupController
-from slsdist.control.model import BusModel
+from slsdist.control.messaging.rounds import Routine
+from slsdist.control.patches.model import BusModel
 from slsdist.control.request import Action, StepRequest
-from slsdist.control.rounds import Routine
 from slsdist.control.settings import ControllerSettings
 from slsdist.systems.locality import Patch
 

@@ -8,22 +8,22 @@ from typing import Any, ClassVar
 import numpy as np
 
 from slsdist.arrays import Floats
-from slsdist.control.alarm import Watch
 from slsdist.control.base import GroupController
-from slsdist.control.consensus_planner import ConsensusPlanner
-from slsdist.control.horizon import ahead_of, make_plan, planned_at
-from slsdist.control.local_targeting import LocalTargeting
-from slsdist.control.model import BusModel
-from slsdist.control.plan import GroupPlan
-from slsdist.control.planner import Planner
+from slsdist.control.messaging.rounds import Routine
+from slsdist.control.mpc.admm.consensus_planner import ConsensusPlanner
+from slsdist.control.mpc.admm.planner import Planner
+from slsdist.control.mpc.admm.response_planner import ResponsePlanner
+from slsdist.control.mpc.alarm import Watch
+from slsdist.control.mpc.horizon import ahead_of, make_plan, planned_at
+from slsdist.control.mpc.plan import GroupPlan
+from slsdist.control.mpc.tube import Tube, find_tube
+from slsdist.control.patches.model import BusModel
+from slsdist.control.references.local_targeting import LocalTargeting
+from slsdist.control.references.targeting import Margins, Target
 from slsdist.control.request import Action, Alarm, StepRequest
-from slsdist.control.response_planner import ResponsePlanner
-from slsdist.control.rounds import Routine
 from slsdist.control.schedule import Planning
 from slsdist.control.settings import ControllerSettings
-from slsdist.control.targeting import Margins, Target
-from slsdist.control.tracker import Tracker
-from slsdist.control.tube import Tube, find_tube
+from slsdist.control.tracking.tracker import Tracker
 
 
 @dataclass(frozen=True, eq=False)

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from slsdist.arrays import Bools, Floats, zero_for_nan
-from slsdist.control.outlook import Outlook
+from slsdist.control.references.preview import Outlook
 from slsdist.systems.specification import Actuators
 
 

@@ -1,7 +1,7 @@
 """A controller's settings as plain data, so that a worker can hold them. docs/configuration.md explains each.
 
 The names are those of the configuration, and the defaults here are its defaults. None stands for "auto". The
-methods and the tracker's horizon are settled before a worker sees them; see `slsdist.control.choice`.
+methods and the tracker's horizon are settled before a worker sees them; see `slsdist.design.choice`.
 """
 
 import math

@@ -16,12 +16,12 @@ from slsdist.errors import InputError
 from slsdist.grids.columns import EXTENSIONS, FIELDS, INDEX_FUNCTIONS
 from slsdist.grids.stored import NAMED, mat_fields, named_fields
 from slsdist.grids.version import SEPARATE, in_version_2
-from slsdist.io.matlab import Workspace
-from slsdist.io.matlab_budget import Budget
-from slsdist.io.matlab_evaluator import spelling
-from slsdist.io.matlab_statements import parse, without_block_comments
-from slsdist.io.matlab_syntax import OverBudget, ScriptError, Unsupported
-from slsdist.io.matlab_values import characters, from_python, numeric, scalar, text, to_python
+from slsdist.io.matlab.budget import Budget
+from slsdist.io.matlab.evaluator import spelling
+from slsdist.io.matlab.interpreter import Workspace
+from slsdist.io.matlab.statements import parse, without_block_comments
+from slsdist.io.matlab.syntax import OverBudget, ScriptError, Unsupported
+from slsdist.io.matlab.values import characters, from_python, numeric, scalar, text, to_python
 from slsdist.io.text import MIB, read_text
 
 MAX_BYTES = 64 * MIB

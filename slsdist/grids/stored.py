@@ -6,7 +6,7 @@ from typing import Any
 
 from slsdist.errors import InputError
 from slsdist.grids.version import SEPARATE
-from slsdist.io.matfile import read_mat
+from slsdist.io.matlab.matfile import read_mat
 
 # These come with PYPOWER.
 NAMED = (

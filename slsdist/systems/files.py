@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from slsdist.arrays import as_floats, as_sparse
 from slsdist.errors import InputError, listing
 from slsdist.io.arrayfile import read_arrays
-from slsdist.io.matfile import read_mat
+from slsdist.io.matlab.matfile import read_mat
 from slsdist.io.memory import require_memory, within_memory
 from slsdist.io.sizes import check_count
 from slsdist.systems.limits import MAX_BUSES

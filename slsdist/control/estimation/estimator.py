@@ -1,0 +1,88 @@
+"""Estimates a group's states from its sensors, for any controller. It takes two rounds a step.
+
+Its memory travels with the requests, so that a restart needs nothing else. For each bus that is the filter's state, the
+last estimate, and what was then known to be coming.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from slsdist.arrays import Floats, block_diagonal, offsets, owners, spans
+from slsdist.control.messaging.product import PatchProduct, Ports
+from slsdist.control.messaging.rounds import Routine, run_alone
+from slsdist.control.patches.local_models import LocalModels
+from slsdist.control.patches.model import BusModel
+from slsdist.control.request import StepRequest
+from slsdist.errors import InfeasibleError
+from slsdist.synthesis.filters import bus_filter
+from slsdist.systems.specification import Constraints, Cost, Specification
+from slsdist.systems.system import System
+from slsdist.systems.units import MAX_STEPS
+
+
+class Estimator:
+    """`unproven` counts the buses with no localized filter. `connect` must run once before `estimate`."""
+
+    def __init__(self, models: Sequence[BusModel], tick: Callable[[], None]) -> None:
+        filters = []
+        ports = []
+        sizes = []
+        for model in models:
+            tick()
+            dual = model.dual
+            assert dual is not None
+            if model.patch.reaches_in[model.patch.own_states].any():
+                raise InfeasibleError(
+                    f"The estimator of bus {model.id} needs a bus beyond its patch. Raise the locality."
+                )
+            filters.append(bus_filter(dual, model.noise))
+            member = np.concatenate([owners(dual.input_sizes), *[owners(dual.state_sizes)] * 2])
+            own = int(np.searchsorted(dual.members, dual.bus))
+            sizes.append((dual.input_sizes[own], model.n, dual.n))
+            ports.append(Ports(dual.bus, dual.members[member], model.group_of_bus[member]))
+        self.unproven = sum(not each.localized for each in filters)
+        p, n, inner = np.array(sizes).T
+        self._dynamics = PatchProduct.on_patches(models, [m.patch.dynamics[m.patch.own_states] for m in models])
+        self._heard = PatchProduct(ports, [each.heard for each in filters], np.column_stack([p, n, n]))
+        self._own = block_diagonal([each.own for each in filters])
+        starts = offsets(inner + 2 * n)[:-1]
+        rows = offsets(n + inner)[:-1]
+        self._inner = spans(starts, inner)
+        self._last = spans(starts + inner, n)
+        self._coming = spans(starts + inner + n, n)
+        self._estimate_rows = spans(rows, n)
+        self._inner_rows = spans(rows + n, inner)
+
+    def connect(self, me: int, peers: Sequence[int]) -> Routine[None]:
+        yield from self._dynamics.connect(me, peers)
+        yield from self._heard.connect(me, peers)
+
+    def estimate(self, request: StepRequest) -> Routine[tuple[StepRequest, Floats]]:
+        """The request with the estimate for its x, and the next one's `filter`."""
+        memory = request.filter.copy()
+        frame = request.setpoint - request.origin
+        last = np.vstack([0 * request.x, memory[self._last]])
+        known = yield from self._dynamics.apply(last, np.vstack([request.last_input] * 2))
+        known = (known + memory[self._coming] - frame) * (not request.reset)
+        heard = yield from self._heard.apply(request.y[None], known[:1], known[1:])
+        results = self._own @ memory[self._inner] + heard[0]
+        memory[self._inner] = results[self._inner_rows]
+        memory[self._last] = results[self._estimate_rows]
+        memory[self._coming] = frame + (request.outlook.disturbance[0] if request.outlook else 0.0)
+        return replace(request, x=memory[self._last] - request.origin), memory
+
+
+def central_estimator(system: System, specification: Specification) -> Estimator:
+    """Kalman's filter, which is the estimator of a system that is all one bus."""
+    sensors = system.sensors
+    assert sensors is not None
+    process, noise = np.split(sensors.assumed_noise(specification.sizes().state), [system.n])
+    whole = System(system.A, system.B, system.n, system.m, C=sensors.C, sensor_noise=noise, process_noise=process)
+    weights = Specification(whole, Cost(Q=specification.Q, R=specification.R_feedback), Constraints())
+    estimator = Estimator(
+        [LocalModels(whole, weights, 0, MAX_STEPS).model(0, np.zeros(1, dtype=np.int64))], lambda: None
+    )
+    run_alone(estimator.connect(0, []))
+    return estimator

@@ -1,0 +1,113 @@
+"""What passes between two buses, whether or not they share a process. Seeded loss and dead links live here.
+
+The rounds stay in lockstep, and a receiver ignores what the channel calls lost. That verdict is a hash of the seed, the
+two buses and the time, so it needs no state, and is the same for any grouping and after a restart.
+"""
+
+from collections import Counter
+from collections.abc import Sequence
+from enum import IntEnum
+
+import numpy as np
+from numpy.typing import NDArray
+
+from slsdist.arrays import Bools, Ints
+from slsdist.control.patches.model import BusModel
+from slsdist.control.settings import NetworkSettings
+
+ROUNDS_PER_STEP = 2**20  # more than a plan can have
+
+
+class Stream(IntEnum):
+    """Each kind of message has its own pattern of losses."""
+
+    TO_OWNERS = 1
+    FROM_OWNERS = 2
+    TRACKING = 3
+
+
+class Channel:
+    """For a group. `due` counts the messages to its buses since `begin`, and `lost` the lost ones by pair of ids."""
+
+    def __init__(self, network: NetworkSettings, models: Sequence[BusModel]) -> None:
+        self.network = network
+        self.ids = dict[int, int]()
+        for model in models if network.loses else ():
+            self.ids.update(zip(model.patch.members.tolist(), model.member_ids.tolist(), strict=True))
+        self.begin(0)
+
+    def begin(self, step: int) -> None:
+        self.step = step
+        self.round = 0
+        self.due = 0
+        self.lost: Counter[tuple[int, int]] = Counter()
+
+
+class Links:
+    """The links that some values travel on. `senders` and `receivers` have the position of a bus for each value."""
+
+    def __init__(
+        self, channel: Channel, stream: Stream, senders: NDArray[np.number], receivers: NDArray[np.number]
+    ) -> None:
+        self._channel = channel
+        network = channel.network
+        pairs, self.of_value = np.unique(
+            senders.astype(np.int64) << 32 | receivers.astype(np.int64), return_inverse=True
+        )
+        self._ids = np.array([[channel.ids[bus] for bus in divmod(pair, 2**32)] for pair in pairs.tolist()]).reshape(
+            -1, 2
+        )
+        self._apart = self._ids[:, 0] != self._ids[:, 1]
+        self._keys = _scrambled(
+            _scrambled(np.full(len(pairs), network.seed * 8 + stream, np.uint64)) ^ pairs.astype(np.uint64)
+        )
+        self._phases = (self._keys % np.uint64(network.burst)).astype(np.int64)
+        self._down = [(np.isin(self._ids, link[:2]).all(axis=1) & self._apart, *link[2:]) for link in network.down]
+
+    def lost_in_round(self, *, retried: bool = False) -> Bools:
+        """For each value, in the plan's next round. A `retried` message is lost only on a link that is down."""
+        channel = self._channel
+        channel.round += 1
+        lost = self._dead(channel.step)
+        if not retried:
+            lost |= self._dropped(channel.step * ROUNDS_PER_STEP + channel.round // 2)
+        return np.asarray(self._counted(lost)[self.of_value])
+
+    def silence(self, sent: Ints, most: int) -> Ints:
+        """For each link, how many messages in a row were lost, back from the one of step `sent`; at most `most`."""
+        gaps = np.zeros(len(sent), dtype=np.int64)
+        unheard = self._apart.copy()
+        for back in range(most):
+            unheard &= self._dropped(sent - back) | self._dead(sent - back)
+            if not unheard.any():
+                break
+            gaps += unheard
+        return gaps
+
+    def count_step(self) -> None:
+        """Count this step's tracking messages."""
+        self._counted(self._dropped(self._channel.step) | self._dead(self._channel.step))
+
+    def _dropped(self, time: Ints | int) -> Bools:
+        network = self._channel.network
+        draws = _scrambled(self._keys ^ _scrambled(((time + self._phases) // network.burst).astype(np.uint64)))
+        return np.asarray((draws < np.uint64(network.loss * 2**64)) & self._apart)
+
+    def _dead(self, step: Ints | int) -> Bools:
+        dead = np.zeros(len(self._keys), dtype=bool)
+        for links, first, last in self._down:
+            dead |= links & (first <= step) & (step <= last)
+        return dead
+
+    def _counted(self, lost: Bools) -> Bools:
+        self._channel.due += int(self._apart.sum())
+        self._channel.lost.update(map(tuple, self._ids[lost].tolist()))
+        return lost
+
+
+def _scrambled(values: NDArray[np.uint64]) -> NDArray[np.uint64]:
+    """The output function of Steele, Lea and Flood's SplitMix64."""
+    values = values + np.uint64(0x9E3779B97F4A7C15)
+    for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
+        values = (values ^ (values >> np.uint64(shift))) * np.uint64(factor)
+    return values ^ (values >> np.uint64(31))

@@ -1,0 +1,1 @@
+"""The top layer: plans, distributed and centralized."""

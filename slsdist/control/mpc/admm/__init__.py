@@ -1,0 +1,1 @@
+"""The two distributed planners, and the steps of their iteration."""

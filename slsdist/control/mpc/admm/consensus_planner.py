@@ -1,0 +1,237 @@
+"""The planner for any plant: consensus ADMM on overlapping patches.
+
+Each bus holds a copy of every entry in the dynamics of the buses within d - 1 hops, and makes its copies obey those
+dynamics. The owner of an entry trades the mean of its copies against its cost and constraints. Nothing has to stay
+inside a patch, so weak or missing actuators are no obstacle; but the plan z obeys the dynamics only in the limit.
+"""
+
+import itertools
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from slsdist.arrays import Bools, Floats, Ints, offsets, segment_max
+from slsdist.control.messaging.channel import Channel
+from slsdist.control.messaging.rounds import Routine
+from slsdist.control.mpc.admm.column import Columns
+from slsdist.control.mpc.admm.equations import AffineSet, Run
+from slsdist.control.mpc.admm.penalties import PER_VARIANCE
+from slsdist.control.mpc.admm.planner import Iterate, Planner
+from slsdist.control.mpc.admm.route import Route, connect, route_table
+from slsdist.control.patches.model import BusModel, Terms, synthesized
+from slsdist.control.settings import ControllerSettings
+from slsdist.errors import InfeasibleError
+from slsdist.systems.locality import Patch
+
+SHARE_PER_HOP = 0.7
+BALANCE_EVERY = 6
+BALANCE_UNTIL = 60
+
+
+class ConsensusPlanner(Planner):
+    """Vectors over the group's copies: t, ADMM's running sum; v, which obeys the dynamics; and z and rho as sent."""
+
+    def __init__(self, models: Sequence[BusModel], settings: ControllerSettings, tick: Callable[[], None]) -> None:
+        super().__init__(models, settings)
+        sets = []
+        measured = []
+        later = []
+        pushed = []
+        for model in models:
+            tick()
+            patch = model.planning.in_natural_units()
+            check_reach(model, patch, settings.locality)
+            copies, states, disturbed = self._copies(model, patch)
+            sets.append(copies)
+            measured.append(patch.m + states)
+            later.append(_a_step_later(copies.free, patch.m + patch.n))
+            pushed.append(disturbed)
+        self._bounds = offsets([len(s.free) for s in sets])
+        self._later, self._pushed = (
+            np.concatenate([at + start for at, start in zip(each, self._bounds, strict=False)])
+            for each in (later, pushed)
+        )
+        self._tables = [route_table(models, at) for at in ([s.free for s in sets], measured)]
+        self.columns = Columns(sets, [model.id for model in models])
+
+    def _copies(self, model: BusModel, patch: Patch) -> tuple[AffineSet, Ints, Ints]:
+        return synthesized(model, self._settings, (type(self), self.layout.horizon), lambda: self._equations(patch))
+
+    def _equations(self, patch: Patch) -> tuple[AffineSet, Ints, Ints]:
+        return local_dynamics(patch, self._settings.locality, self.layout.horizon)
+
+    @staticmethod
+    def _base_penalty(terms: Terms) -> tuple[Floats, Floats]:
+        base = PER_VARIANCE / terms.size**2
+        return base, np.maximum(base, PER_VARIANCE * 2 * terms.last_weight.diagonal())
+
+    def connect(self, me: int, peers: Sequence[int], channel: Channel | None = None) -> Routine[None]:
+        yield from super().connect(me, peers, channel)
+        self._route: Route = yield from connect(me, peers, self._tables[0], SHARE_PER_HOP, self.layout, channel)
+        self._state_route: Route = yield from connect(me, peers, self._tables[1], SHARE_PER_HOP, self.layout, channel)
+        route = self._route
+        self._weight = self._route.own_weight
+        del self._tables
+        self._v = np.zeros(len(self._weight))
+        self.columns.projector.attach(self._v, self._weight, route.returned[0], route.index)
+        self._per_weight = 1 / route.weight
+        route.offered[:] = self._per_weight, self._per_residual_unit
+        yield from route.spread(2)
+        self._share = self._weight * route.returned[0, route.index]
+        self._per_copy_unit = route.returned[1, route.index]
+        self._lost: Bools | None = None  # the copies that did not hear the last z
+
+    def _messages(self) -> Ints:
+        return self._route.sent + self._state_route.sent
+
+    def _iterate(self, warm_start: tuple[Floats, ...] | None) -> Routine[tuple[Iterate, tuple[Floats, ...]]]:
+        it, t = yield from self._start(warm_start)
+        for iteration in itertools.count(1):
+            a = self._relaxation if iteration > 1 else 1.0
+            adapt = iteration > 1 and self._penalties.due(iteration - 1)
+            z = yield from self._send_plan(it, t, adapt=adapt)
+            disagreement = self._column_step(t, z, a)
+            yield from self._row_step(it, t, disagreement, a)
+            if (yield from self._finished(it, iteration)):
+                break
+            if iteration % BALANCE_EVERY == 0 and self._penalties.due(iteration) and iteration <= BALANCE_UNTIL:
+                yield from self._balance(it, disagreement)
+        return it, (it.rho, self._penalties.factors.copy(), t, it.z)
+
+    def _start(self, warm_start: tuple[Floats, ...] | None) -> Routine[tuple[Iterate, Floats]]:
+        """Share the measured states, any disturbances and the penalties, and take a first row step."""
+        layout = self.layout
+        states = self._state_route
+        states.offered[0, layout.first_stage_states] = self._x0
+        yield from states.spread(1)
+        measured = states.returned[0, states.index]
+        lost = states.missed(first=True)
+        self.columns.start(measured if lost is None else measured * ~lost)
+        if self._disturbance is not None:
+            self._route.offered[0] = self._disturbance
+            yield from self._route.spread(1)
+            self.columns.projector.rhs += self._route.returned[0, self._route.index[self._pushed]]
+        if warm_start is None:
+            rho = self._penalties.base.copy()
+            t = np.zeros(len(self._v))
+            last_plan = np.zeros(layout.size)
+            self._penalties.factors[:] = 1.0
+        else:
+            rho, self._penalties.factors[:], t, last_plan = self._moved_on(warm_start)
+        self.rows.reweigh(rho)
+        mean = yield from self._mean(t, first=True)
+        yield from self._couple(last_plan)
+        z = self.rows.solve(mean)
+        self._rho_sent: Floats | None = None
+        return Iterate(z, mean - z, rho), t
+
+    def _moved_on(self, warm_start: tuple[Floats, ...]) -> tuple[Floats, ...]:
+        """The warm start as seen a step later."""
+        rho, factors, t, z = warm_start
+        return self.layout.advanced(rho), factors, t[self._later], self.layout.advanced(z)
+
+    def _send_plan(self, it: Iterate, t: Floats, *, adapt: bool) -> Routine[Floats]:
+        """Owners send z, with new penalties if those are due. Returns z at each copy."""
+        route = self._route
+        if adapt and self._penalties.adapt(it.z, it.u, it.rho):
+            self.rows.reweigh(it.rho)
+        route.offered[0] = it.z
+        if not (adapt or route.lossy) and self._rho_sent is not None:
+            yield from route.spread(1)
+            return np.asarray(route.returned[0].take(route.index))
+        route.offered[1] = it.rho
+        yield from route.spread(2)
+        z, rho = route.returned.take(route.index, axis=1)
+        self._lost = lost = route.missed(first=self._rho_sent is None)
+        if lost is not None:
+            heard = (0 * z, 2 * self._per_copy_unit**2) if self._rho_sent is None else (self._z_sent, self._rho_sent)
+            z[lost] = heard[0][lost]
+            rho[lost] = heard[1][lost]
+        if self._rho_sent is not None:  # t - z is a multiplier over rho, and the multiplier must stay as it is
+            moved = np.flatnonzero(rho != self._rho_sent)
+            t[moved] = z[moved] + (t[moved] - z[moved]) * (self._rho_sent[moved] / rho[moved])
+        self._rho_sent = rho
+        self._z_sent: Floats = z
+        self.columns.reweigh(1 / (rho * self._share))
+        return np.asarray(z)
+
+    def _column_step(self, t: Floats, z: Floats, a: float) -> Floats:
+        """v is the point nearest to 2z - t that obeys the patch's dynamics, and t moves by a (v - z). Returns v - z."""
+        target = np.subtract(z, t, out=self.columns.projector.g)
+        target += z
+        self.columns.projector.project()
+        disagreement = self._v - z
+        if self._lost is not None:  # a copy that hears nothing stays as it is
+            disagreement[self._lost] = 0.0
+        t += a * disagreement
+        return disagreement
+
+    def _row_step(self, it: Iterate, t: Floats, disagreement: Floats, a: float) -> Routine[None]:
+        """Each owner's new z, from the mean of the copies of t; and the residuals."""
+        mean = yield from self._mean(t)
+        yield from self._couple(it.z)
+        z = self.rows.solve(mean)
+        it.gap = (mean - it.z - it.u) / a
+        it.dual = it.rho * (it.z - z)
+        it.primal = disagreement * self._per_copy_unit
+        it.y = z
+        it.z = z
+        it.u = mean - z
+
+    def _largest_primal(self, it: Iterate) -> Floats:
+        return segment_max(np.abs(it.primal), self._bounds)
+
+    def _balance(self, it: Iterate, disagreement: Floats) -> Routine[None]:
+        """Each owner moves its base penalty towards where its two residuals are equal."""
+        primal = it.rho * (yield from self._mean(disagreement**2, reliable=True))
+        # The lag of a coupled cost does not shrink with the penalty, and would drive it to nothing.
+        dual = it.dual - self._coupling_change if self._coupling else it.dual
+        self._penalties.balance(primal, dual**2 / it.rho)
+
+    def _mean(self, values: Floats, *, first: bool = False, reliable: bool = False) -> Routine[Floats]:
+        """Over the copies of each of the group's entries, by their shares."""
+        np.multiply(values, self._share, out=self._route.values)
+        return (yield from self._route.total(first=first, reliable=reliable))
+
+
+def check_reach(model: BusModel, patch: Patch, locality: int) -> None:
+    if patch.reaches_in[patch.own_states].any():
+        raise InfeasibleError(
+            f"Locality {locality} is infeasible at bus {model.id}: its dynamics or linear constraints involve a bus "
+            'that is further away. Raise the locality, or set it to "auto".'
+        )
+
+
+def own_rows(patch: Patch, locality: int) -> Ints:
+    """The states whose equations the bus holds."""
+    return np.flatnonzero((np.repeat(patch.hops, patch.state_sizes) < max(1, locality)) & (patch.reaches_in == 0))
+
+
+def local_dynamics(patch: Patch, locality: int, horizon: int) -> tuple[AffineSet, Ints, Ints]:
+    """A bus's copies with their equations; the measured states that those need; and each equation's own copy."""
+    n = patch.n
+    m = patch.m
+    rows = own_rows(patch, locality)
+    input_hops = np.repeat(patch.hops, patch.input_sizes)
+    A = patch.dynamics[rows, :n]
+    B = patch.dynamics[rows, n:]
+    held = np.tile(np.concatenate([B.any(axis=0) | (input_hops == 0), A.any(axis=0)]), (horizon, 1))
+    held[-1, m:] = False  # the last states drive nothing
+    held[:, m + rows] = True
+    # One step's equations, x(t+1) - A x(t) - B u(t) = 0, over [x(t); u(t); x(t+1)]. The first x(t) is measured.
+    block = np.hstack([-A, -B, np.eye(n)[rows]])
+    runs = []
+    for step, end in itertools.pairwise(sorted({0, 1, horizon - 1, horizon})):
+        columns = np.concatenate([held[step - 1, m:] & (step > 0), held[step]])
+        runs.append(Run(block[:, columns], int(held[step].sum()), end - step))
+    states = np.flatnonzero(A.any(axis=0))
+    source = np.zeros((horizon * len(rows), len(states)))
+    source[: len(rows)] = A[:, states]
+    position = np.cumsum(held.ravel()).reshape(held.shape) - 1
+    return AffineSet.unpinned(np.flatnonzero(held), runs, source), states, position[:, m + rows].ravel()
+
+
+def _a_step_later(entries: Ints, width: int) -> Ints:
+    """For each copy, the position of the same signal's next one, or its own if it is the last."""
+    found = np.minimum(np.searchsorted(entries, entries + width), len(entries) - 1)
+    return np.where(entries[found] == entries + width, found, np.arange(len(entries)))

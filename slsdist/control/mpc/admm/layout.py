@@ -1,0 +1,87 @@
+"""The one place that knows how a plan is laid out in a vector.
+
+A group's plan lists its buses in ascending order. Each bus has `horizon` stages, and stage t is
+[u(t); x(t+1); c(t+1)], where c holds the values of the linear constraints that the bus owns.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.typing import NDArray
+
+from slsdist.arrays import Floats, Ints, offsets, spans
+from slsdist.control.patches.model import BusModel
+
+
+class Layout:
+    """For one group. `bounds` has where each bus's entries start, and `size` their number."""
+
+    def __init__(self, models: Sequence[BusModel], horizon: int) -> None:
+        self.horizon = horizon
+        self.buses = np.array([model.patch.bus for model in models])
+        self.widths = np.array([model.terms.width for model in models])
+        self.bounds = offsets(self.widths * horizon)
+        self.size = int(self.bounds[-1])
+        m = np.array([model.terms.m for model in models])
+        n = np.array([model.n for model in models])
+        starts = self.bounds[:-1]
+        self._inputs = self._over_time(starts, m)
+        self._states = self._over_time(starts + m, n)
+        self._constraints = self._over_time(starts + m + n, self.widths - m - n)
+        self._outcomes = self._over_time(starts + m, self.widths - m)
+        self.first_stage_states = self._outcomes[0]
+
+    def _over_time(self, starts: Ints, sizes: Ints) -> Ints:
+        steps = np.arange(self.horizon)[:, None]
+        positions: Ints = spans(starts, sizes) + steps * np.repeat(self.widths, sizes)
+        return positions
+
+    def locate(self, bus: NDArray[np.int32], stage: NDArray[np.int32], place: NDArray[np.int32]) -> Ints:
+        """The position of entry `place` in the given stage of the given bus, if that is one of the group's."""
+        held = np.searchsorted(self.buses[:-1], bus)
+        position: Ints = self.widths[held] * stage
+        position += self.bounds[held]
+        position += place
+        return position
+
+    def segment(self, held: int) -> slice:
+        """The entries of the group's `held`-th bus."""
+        return slice(self.bounds[held], self.bounds[held + 1])
+
+    def tile(self, stages: Sequence[Floats], last: Sequence[Floats] | None = None) -> Floats:
+        """Repeat one stage per bus over the horizon, with another for the last step if given."""
+        plan = np.empty(self.size)
+        positions = self._over_time(self.bounds[:-1], self.widths)
+        plan[positions] = np.concatenate(stages)
+        if last is not None:
+            plan[positions[-1]] = np.concatenate(last)
+        return plan
+
+    def inputs(self, plan: Floats) -> Floats:
+        """(horizon, m): u(0), ..., u(horizon - 1)."""
+        return plan[self._inputs]
+
+    def states(self, plan: Floats) -> Floats:
+        """(horizon, n): x(1), ..., x(horizon)."""
+        return plan[self._states]
+
+    def outcomes(self, plan: Floats) -> Floats:
+        """(horizon, n + k): for each bus in turn, its states and the values of its linear constraints."""
+        return plan[self._outcomes]
+
+    def place(
+        self, inputs: Floats | float = 0.0, states: Floats | float = 0.0, constraints: Floats | float = 0.0
+    ) -> Floats:
+        """The plan with these parts, each with a row per step or one row for all."""
+        plan = np.zeros(self.size)
+        plan[self._inputs] = inputs
+        plan[self._states] = states
+        plan[self._constraints] = constraints
+        return plan
+
+    def advanced(self, plan: Floats) -> Floats:
+        """The plan as seen one step later. The last stage is repeated."""
+        result = plan.copy()
+        for index in (self._inputs, self._states, self._constraints):
+            result[index[:-1]] = plan[index[1:]]
+        return result

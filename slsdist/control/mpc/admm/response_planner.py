@@ -1,0 +1,213 @@
+"""The paper's planner: SLS-MPC by ADMM on localized responses.
+
+The paper runs ADMM on Phi, which is badly scaled by x(0). Here bus j owns v_j = Phi_j x_j(0) instead,
+and the plan is y = sum_j v_j. Every iterate y obeys the dynamics; only the bounds are approximate.
+"""
+
+import itertools
+from collections.abc import Callable, Sequence
+from functools import partial
+
+import numpy as np
+
+from slsdist.arrays import Bools, Floats, Ints
+from slsdist.control.messaging.channel import Channel
+from slsdist.control.messaging.rounds import Routine
+from slsdist.control.mpc.admm.affine import affine_set
+from slsdist.control.mpc.admm.column import Columns
+from slsdist.control.mpc.admm.equations import AffineSet
+from slsdist.control.mpc.admm.penalties import PER_VARIANCE
+from slsdist.control.mpc.admm.planner import Iterate, Planner
+from slsdist.control.mpc.admm.route import Route, connect, route_table
+from slsdist.control.patches.model import BusModel, Terms, synthesized
+from slsdist.control.settings import ControllerSettings
+from slsdist.errors import InfeasibleError
+
+SHARE_PER_HOP = 0.4
+RESTING = 0.3  # of the residual that is allowed: a bus whose target has moved by less keeps its response
+RESTING_UNTIL = 100  # iterations; a longer plan is a hard one, which the errors of resting buses can stall
+
+
+class ResponsePlanner(Planner):
+    """The projector holds each bus's target g and response v."""
+
+    def __init__(
+        self,
+        models: Sequence[BusModel],
+        settings: ControllerSettings,
+        tick: Callable[[], None],
+        *,
+        disturbed: bool = False,
+    ) -> None:
+        """If `disturbed`, each bus also responds to its known disturbances, which takes more set-up and memory."""
+        super().__init__(models, settings)
+        sets = []
+        for model in models:
+            tick()
+            work = partial(_responses, model, settings.mpc.horizon, disturbed=disturbed)
+            if (found := synthesized(model, settings, ("responses", disturbed), work)) is None:
+                raise InfeasibleError(
+                    f"Locality {settings.locality} is infeasible at bus {model.id}: no plan keeps the response to its "
+                    'state inside its patch. Set mpc.method = "auto", which does not need that, or raise the locality.'
+                )
+            sets.append(found)
+        self._free = route_table(models, [s.free for s in sets])
+        self._fixed = route_table(models, [s.fixed for s in sets])
+        self.columns = Columns(sets, [model.id for model in models])
+
+    @staticmethod
+    def _base_penalty(terms: Terms) -> tuple[Floats, Floats]:
+        """The cost's curvature; where there is none, what the signal's natural size suggests."""
+        each = 2 * terms.weight.diagonal()
+        last = 2 * terms.last_weight.diagonal()
+        fallback = PER_VARIANCE / terms.size**2
+        changes = 2 * terms.on_changes
+        each = each + changes
+        last = last + changes
+        return np.where(each > 0, each, fallback), np.where(last > 0, last, fallback)
+
+    def connect(self, me: int, peers: Sequence[int], channel: Channel | None = None) -> Routine[None]:
+        yield from super().connect(me, peers, channel)
+        self._route: Route = yield from connect(me, peers, self._free, SHARE_PER_HOP, self.layout, channel)
+        self._fixed_route: Route = yield from connect(me, peers, self._fixed, SHARE_PER_HOP, self.layout, channel)
+        # The share s_je is bus j's weight on entry e over the total. Owners divide; senders multiply.
+        self._weight = self._route.own_weight
+        self._per_weight = 1.0 / np.where(self._route.weight > 0, self._route.weight, 1.0)
+        del self._free, self._fixed
+        route = self._route
+        self.columns.projector.attach(route.values, self._weight, route.returned[0], route.index)
+        route.offered[0] = 1 / self._penalties.base
+        yield from route.spread(1)
+        self.columns.reweigh(route.returned[0].take(route.index))
+        self._unconstrained = self.columns.least_responses(np.diff(self._state_starts))
+        route.offered[0] = self._per_residual_unit
+        yield from self._share_penalties(self._penalties.base)
+        self._base_shared = route.returned[1].copy()
+        self._shared = np.zeros(route.returned.shape[1])
+        self._reweigh()
+        # Times this, a change of a bus's entries is at most so much residual.
+        self._residual_scale = np.maximum(self.columns.largest(route.returned[0].take(route.index)), 1e-150)
+
+    def _messages(self) -> Ints:
+        return self._route.sent + self._fixed_route.sent
+
+    def _iterate(self, warm_start: tuple[Floats, ...] | None) -> Routine[tuple[Iterate, tuple[Floats, ...]]]:
+        it = yield from self._start(warm_start)
+        for iteration in itertools.count(1):
+            it.y = yield from self._column_step()
+            yield from self._couple(it.z)
+            self._row_step(it)
+            if (yield from self._finished(it, iteration)):
+                break
+            yield from self._correct_targets(it, adapt=self._penalties.due(iteration + 1))  # the start counts as one
+        # The plan is y, never z: the plant would amplify the slightest inconsistency with its dynamics.
+        return it, (it.z, it.u, it.rho)
+
+    def _start(self, warm_start: tuple[Floats, ...] | None) -> Routine[Iterate]:
+        """Begin at the best responses without constraints, with the multipliers that go with their sum."""
+        route = self._route
+        layout = self.layout
+        projector = self.columns.projector
+        self._fixed_route.values[:] = self.columns.start(self._sources())
+        pinned = yield from self._fixed_route.total(first=True)
+        self._pinned_at = np.flatnonzero(pinned)
+        self._pinned = pinned[self._pinned_at]
+        route.values[:] = self._unconstrained @ self._x0
+        y = (yield from route.total(first=True)) + pinned
+        if warm_start is None:
+            rho = self._penalties.base.copy()
+            self.rows.reweigh(rho)
+            target = y + self.rows.gradient(y) / rho
+            z = self.rows.solve(target)
+            it = Iterate(z, target - z, rho)
+        else:
+            it = Iterate(*(layout.advanced(array) for array in warm_start))
+            self.rows.reweigh(it.rho)
+        route.offered[0] = (it.z - y - it.u) * self._per_weight
+        yield from self._share_penalties(it.rho)
+        projector.g[:] = 0.0  # it may hold what a diverged plan left
+        projector.relax(1.0)
+        if (lost := route.missed(first=True)) is not None:
+            projector.g[lost] = route.values[lost]
+            self.columns.reweigh(self._base_shared[route.index] * self._weight)
+        self._reweigh(lost)
+        return it
+
+    def _sources(self) -> Floats:
+        """What the responses answer: each bus's state, and then its disturbances step by step."""
+        if self._disturbance is None:
+            return self._x0
+        layout = self.layout
+        parts = []
+        for k, x0 in enumerate(np.split(self._x0, self._state_starts[1:-1])):
+            parts += [x0, self._disturbance[layout.segment(k)].reshape(layout.horizon, -1)[:, -len(x0) :].ravel()]
+        return np.concatenate(parts)
+
+    def _column_step(self) -> Routine[Floats]:
+        """Step 1. Each v_j is the point of A_j nearest to g_j. Returns their sum, y."""
+        resting = RESTING if len(self._history) < RESTING_UNTIL else 0.0
+        self.columns.projector.project(resting * self._stopping.allowed / self._residual_scale)
+        y = yield from self._route.total()
+        y[self._pinned_at] += self._pinned
+        return y
+
+    # From here on the arithmetic is in place where it can be: for a packed group, memory traffic is the cost.
+
+    def _row_step(self, it: Iterate) -> None:
+        """Step 2. The new z and u, the residuals, and the correction but for its last term."""
+        a = self._relaxation
+        target = it.y - it.z
+        target *= a
+        scratch = it.z + it.u
+        target += scratch  # h + u, with h = a y + (1 - a) z
+        z = self.rows.solve(target)
+        correction = np.multiply(it.u, 2 - a, out=self._route.offered[0])
+        it.u = np.subtract(target, z, out=target)
+        correction -= it.u  # (1 - a) u_old + (z - h)
+        it.gap = np.subtract(it.y, z, out=scratch)
+        it.dual = np.subtract(it.z, z, out=it.z)
+        it.dual *= it.rho
+        it.z = z
+        it.primal = it.gap * self._per_residual_unit
+
+    def _correct_targets(self, it: Iterate, *, adapt: bool) -> Routine[None]:
+        """Step 3. Owners send back c, with new penalties if those are due, and each bus moves its g."""
+        if adapt and self._penalties.adapt(it.z, it.u, it.rho):
+            self.rows.reweigh(it.rho)
+        correction = self._route.offered[0]
+        correction -= it.u
+        correction *= self._per_weight  # each bus multiplies by its own weight, which gives its share
+        a = self._relaxation
+        route = self._route
+        projector = self.columns.projector
+        if not (adapt or route.lossy):
+            yield from route.spread(1)
+            return projector.relax(a)
+        yield from self._share_penalties(it.rho)  # on lossy links, every message repeats them
+        if (lost := route.missed()) is None:
+            projector.relax(a)
+        else:  # an entry that hears nothing stays as it is
+            kept = projector.g[lost]
+            projector.relax(a)
+            projector.g[lost] = kept
+        self._reweigh(lost)
+
+    def _share_penalties(self, rho: Floats) -> Routine[None]:
+        """Send the correction that is on offer together with the penalties."""
+        np.divide(self._per_weight, rho, out=self._route.offered[1])
+        yield from self._route.spread(2)
+
+    def _reweigh(self, lost: Bools | None = None) -> None:
+        """Give the column step the inverse penalties that were last shared. On perfect links, few are new."""
+        route = self._route
+        shared = self._route.returned[1]
+        if route.lossy:
+            at = np.arange(len(route.index)) if lost is None else np.flatnonzero(~lost)
+        else:
+            at = np.flatnonzero((shared != self._shared).take(route.index))
+            self._shared[:] = shared
+        self.columns.reweigh(shared[route.index[at]] * self._weight[at], at)
+
+
+def _responses(model: BusModel, horizon: int, *, disturbed: bool) -> AffineSet | None:
+    return affine_set(model.planning.in_natural_units(), horizon, disturbed=disturbed)

@@ -1,0 +1,221 @@
+"""The row step: each bus trades its own cost and constraints against the sum of the responses.
+
+z = argmin f(z) + sum_e (rho_e / 2) (z_e - target_e)^2   within the bus's constraints
+"""
+
+import signal
+from collections.abc import Sequence
+
+import numpy as np
+import scipy.sparse as sp
+
+from slsdist.arrays import Floats, offsets, segment_max
+from slsdist.control.mpc.admm.layout import Layout
+from slsdist.control.mpc.admm.row_problem import RowProblem
+from slsdist.control.mpc.plan import PlanProblem
+from slsdist.control.patches.model import Terms
+from slsdist.errors import InfeasibleError
+
+NO_ROOM = "Widen the limits or lower mpc.disturbance_max; other weights, sls.horizon or locality give another tube."
+
+
+class Rows:
+    """The cost and bounds of a group's plan, entry by entry, with the closed-form row step.
+
+    The closed form is exact for a diagonal cost and box bounds, hard or soft: the paper's "explicit" MPC.
+    """
+
+    def __init__(self, terms: Sequence[Terms], ids: Sequence[int], layout: Layout, *, ends_at_rest: bool) -> None:
+        self.layout = layout
+        self._ids = ids
+        self._terms = terms
+        self.curvature = 2 * layout.tile(
+            [t.weight.diagonal() for t in terms], [t.last_weight.diagonal() for t in terms]
+        )
+        self._limits = layout.tile([t.lower for t in terms]), layout.tile([t.upper for t in terms])
+        self.lower, self.upper = self._limits
+        self.penalty = layout.tile([t.penalty for t in terms])
+        # The entries that a terminal set holds at zero; and by how much a tube draws each bound in.
+        last = layout.place(states=np.eye(layout.horizon)[:, -1:] * ends_at_rest) * (
+            1 - layout.tile([t.idle for t in terms])
+        )
+        self.at_rest = np.flatnonzero(last)
+        self.margin = np.zeros(layout.size)
+        self.penalty[self.at_rest] = np.inf
+        self._tightened = False
+        self._rate = np.concatenate([t.rate for t in terms])
+        # To stay at rest, the last input must be within one step of the steady one.
+        self._stopping = np.flatnonzero(np.isfinite(self._rate) & ends_at_rest)
+        self._last_inputs = layout.inputs(np.arange(layout.size, dtype=np.float64))[-1, self._stopping].astype(np.int64)
+        self.soft = np.flatnonzero(np.isfinite(self.penalty))
+        self.inexact = np.zeros(len(terms), dtype=np.int64)  # solves per bus that missed their tolerance
+        self._rho = self._shrinkage = self.curvature
+        self._linear: Floats | None = None
+        self._own_linear: Floats | None = None
+
+    def start(self, problem: PlanProblem, units: Floats) -> None:
+        """Begin a plan. `units` has the unit of each entry, and `problem` is in the user's."""
+        lower, upper = self._limits
+        layout = self.layout
+        if problem.input_bounds and problem.state_bounds:
+            given = layout.place(1.0, 1.0) > 0
+            low, high = (
+                layout.place(*pair) / units for pair in zip(problem.input_bounds, problem.state_bounds, strict=True)
+            )
+            lower = np.where(given, low, lower)
+            upper = np.where(given, high, upper)
+        moved = layout.place(constraints=problem.shift) / units if problem.shift.any() else 0.0
+        self.lower, self.upper = self._drawn_in(lower - moved, upper - moved, units)
+        if len(rest := self.at_rest):
+            self.upper[rest] = (layout.place(states=problem.rest_tolerance) / units)[rest]
+            self.lower[rest] = 0.0 - self.upper[rest]
+        if len(last := self._last_inputs):
+            rate = self._rate[self._stopping]
+            self.lower[last], self.upper[last] = np.clip([-rate, rate], self.lower[last], self.upper[last])
+        self.inexact[:] = 0
+        self._linear = self._own_linear = None
+
+    def tighten(self, margin: Floats, on_rates: Floats, units: Floats) -> None:
+        self.margin = margin
+        self._rate = self._rate - on_rates
+        self._tightened = True
+        self._drawn_in(*self._limits, units)
+        if (self._rate <= 0).any():
+            k = self._rate.argmin()
+            at = int(self.layout.inputs(np.arange(self.layout.size, dtype=np.float64))[0, k])
+            raise InfeasibleError(
+                f"The tube leaves no room in the rate limit of subsystem {self._bus_of(at)}: corrections can change an "
+                f"input by {on_rates[k] * units[at]:.3g} in a step, and its limit is "
+                f"{(self._rate[k] + on_rates[k]) * units[at]:.3g}. {NO_ROOM}"
+            )
+
+    def _drawn_in(self, lower: Floats, upper: Floats, units: Floats) -> tuple[Floats, Floats]:
+        if not self._tightened:
+            return lower, upper
+        half = (upper - lower) / 2
+        if (crossed := (self.margin > half) & np.isinf(self.penalty)).any():
+            at = np.flatnonzero(crossed)[np.argmax((self.margin - half)[crossed])]
+            unit = units[at] * self.layout.tile([t.length for t in self._terms])[at]
+            raise InfeasibleError(
+                f"The tube leaves no room at subsystem {self._bus_of(at)}: disturbances and their correction can "
+                f"move a signal by {self.margin[at] * unit:.3g} either way, and its bounds are only "
+                f"{2 * half[at] * unit:.3g} apart. {NO_ROOM}"
+            )
+        margin = np.minimum(self.margin, half)
+        return lower + margin, upper - margin
+
+    def _bus_of(self, entry: float) -> int:
+        return self._ids[int(np.searchsorted(self.layout.bounds, entry, "right")) - 1]
+
+    def couple(self, gradient: Floats) -> Floats:
+        """Add a linear term to the cost, in place of the last such. Returns by how much that changes it."""
+        before = 0.0 if self._linear is None else self._linear
+        self._linear = gradient if self._own_linear is None else gradient + self._own_linear
+        return self._linear - before
+
+    def reweigh(self, rho: Floats) -> None:
+        self._rho = rho
+        self._shrinkage = rho / (rho + self.curvature)
+
+    def gradient(self, z: Floats) -> Floats:
+        """The gradient of the smooth cost."""
+        return self._quadratic_gradient(z) + (0.0 if self._linear is None else self._linear)
+
+    def _quadratic_gradient(self, z: Floats) -> Floats:
+        return self.curvature * z
+
+    def excess(self, plan: Floats) -> Floats:
+        """How far each entry lies beyond its bounds."""
+        return np.maximum(np.maximum(self.lower - plan, plan - self.upper), 0.0)
+
+    def solve(self, target: Floats) -> Floats:
+        return self._minimise(target if self._linear is None else target - self._linear / self._rho)
+
+    def _minimise(self, target: Floats) -> Floats:
+        free = target * self._shrinkage
+        z = np.maximum(free, self.lower)
+        np.minimum(z, self.upper, out=z)
+        if len(soft := self.soft):
+            give = self.penalty[soft] / (self._rho[soft] + self.curvature[soft])
+            z[soft] = free[soft] + np.clip(z[soft] - free[soft], -give, give)
+        return z
+
+
+class OsqpRows(Rows):
+    """The row step by one OSQP problem per bus. It also handles full weights, and the costs and limits on rates.
+
+    Where a bus's unconstrained minimiser is within its constraints, that is the answer and OSQP is not called.
+    """
+
+    def __init__(self, terms: Sequence[Terms], ids: Sequence[int], layout: Layout, *, ends_at_rest: bool) -> None:
+        super().__init__(terms, ids, layout, ends_at_rest=ends_at_rest)
+        self._bounded = np.isfinite(self._limits[0]) | np.isfinite(self._limits[1])
+        self._bounded[self.at_rest] = self._bounded[self._last_inputs] = True
+        self._segments = [layout.segment(k) for k in range(len(terms))]
+        self._problems: dict[int, RowProblem] = {}
+        self._inputs = offsets([t.m for t in terms])
+        self._full = [
+            k for k, t in enumerate(terms) if _is_full(t.weight) or _is_full(t.last_weight) or t.change_weight.any()
+        ]
+        self._has_rates = bool(np.isfinite(self._rate).any())
+        changes = (
+            [sp.coo_array(t.change_weight) for t in terms if t.m] if any(t.change_weight.any() for t in terms) else []
+        )
+        self._change_weight = sp.block_diag(changes, format="csr") if changes else None
+
+    def start(self, problem: PlanProblem, units: Floats) -> None:
+        super().start(problem, units)
+        unit = self.layout.inputs(units)
+        self._input_steps = problem.input_steps / unit
+        self._started: set[int] = set()
+        if self._change_weight is not None:
+            self._linear = self._own_linear = self.layout.place(
+                2 * (self._change_weight @ (problem.change_gradient() / unit).T).T
+            )
+
+    def _quadratic_gradient(self, z: Floats) -> Floats:
+        gradient = self.curvature * z
+        for k in self._full:
+            gradient[self._segments[k]] = self._problem(k).hessian @ z[self._segments[k]]
+        return gradient
+
+    def _minimise(self, target: Floats) -> Floats:
+        z = target * self._shrinkage
+        if not (constrained := self._constrained(z)):
+            return z
+        # OSQP swallows a Ctrl-C that arrives during a solve, so hold it back until the solves are done.
+        mask = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
+        try:
+            for k in constrained:
+                own = self._segments[k]
+                solution, exact = self._problem(k).solve(target[own], self._rho[own])
+                if not exact and k not in self._full and np.isinf(self._terms[k].rate).all():
+                    solution, exact = None, solution is not None  # the closed form is exact for such a bus
+                z[own] = super()._minimise(target)[own] if solution is None else solution
+                self.inexact[k] += not exact
+        finally:
+            signal.pthread_sigmask(signal.SIG_SETMASK, mask)
+        return z
+
+    def _constrained(self, free: Floats) -> list[int]:
+        """The buses for which `free`, the minimiser of the cost's diagonal alone, is not the answer."""
+        outside = ((free < self.lower) | (free > self.upper)).nonzero()[0]
+        wrong = {*self._full, *(self.layout.bounds.searchsorted(outside, "right") - 1).tolist()}
+        if self._has_rates:
+            changes = np.diff(self.layout.inputs(free), axis=0, prepend=0.0) + self._input_steps
+            wrong.update(segment_max(np.abs(changes).max(axis=0) > self._rate, self._inputs).nonzero()[0].tolist())
+        return sorted(wrong)
+
+    def _problem(self, k: int) -> RowProblem:
+        own = self._segments[k]
+        inputs = slice(self._inputs[k], self._inputs[k + 1])
+        if k not in self._problems:
+            self._problems[k] = RowProblem(self._ids[k], self._terms[k], self._bounded[own], self.penalty[own])
+        if k not in self._started:
+            self._started.add(k)
+            self._problems[k].start(self.lower[own], self.upper[own], self._rate[inputs], self._input_steps[:, inputs])
+        return self._problems[k]
+
+
+def _is_full(weight: Floats) -> bool:
+    return bool(np.count_nonzero(weight) > np.count_nonzero(weight.diagonal()))

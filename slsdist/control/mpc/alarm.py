@@ -1,0 +1,61 @@
+"""When a plan no longer holds: a correction is clipped, or the state is about to leave a constraint."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from slsdist.arrays import Floats, offsets, owners, spans
+from slsdist.control.messaging.product import PatchProduct
+from slsdist.control.messaging.rounds import Routine
+from slsdist.control.mpc.admm.penalties import bound_scale
+from slsdist.control.patches.model import BusModel
+from slsdist.control.request import Alarm
+
+INPUT_MARGIN = 0.05  # of a bound's size: how much of a correction may be withheld before that calls for a new plan
+LOOK_AHEAD = 3  # steps, with the correction held; an input often takes two to reach a constrained state
+
+
+class Watch:
+    """For a group of buses. `connect` must run once before `alarm`."""
+
+    def __init__(self, models: Sequence[BusModel], *, state_constraints: bool) -> None:
+        terms = [model.terms for model in models]
+        ids = np.array([model.id for model in models])
+        scales = np.concatenate([bound_scale(t)[: t.m] for t in terms])
+        self._margin = INPUT_MARGIN * np.where(scales > 0, scales, np.concatenate([t.size[: t.m] for t in terms]))
+        self._of_input = ids[owners(np.array([t.m for t in terms]))]
+        self._of_outcome = ids[owners(np.array([t.width - t.m for t in terms]))]
+        self._states = spans(offsets([t.width - t.m for t in terms])[:-1], np.array([model.n for model in models]))
+        self._outcomes = (
+            PatchProduct.on_patches(models, [_outcome_rows(model) for model in models]) if state_constraints else None
+        )
+
+    def connect(self, me: int, peers: Sequence[int]) -> Routine[None]:
+        if self._outcomes:
+            yield from self._outcomes.connect(me, peers)
+
+    def alarm(
+        self, clipped: Floats, error: Floats, correction: Floats, room: tuple[Floats, Floats] | None
+    ) -> Routine[Alarm | None]:
+        """`error` and `correction` are the state and input less the plan's. `room` is the plan's, from this step on."""
+        found = [("a correction was clipped", clipped / self._margin, self._of_input)]
+        for later in range(LOOK_AHEAD if self._outcomes else 0):
+            assert self._outcomes
+            drift = (yield from self._outcomes.apply(error[None], correction[None]))[0]
+            error = drift[self._states]
+            if room and later < len(room[0]):
+                excess = np.maximum(-drift / room[0][later], drift / room[1][later])
+                found.append(("a constraint was about to be left", excess, self._of_outcome))
+        alarms = (Alarm(float(excess.max()), int(ids[excess.argmax()]), why) for why, excess, ids in found if len(ids))
+        return most_urgent([alarm for alarm in alarms if alarm.excess > 1])
+
+
+def most_urgent(alarms: Sequence[Alarm]) -> Alarm | None:
+    return max(alarms, key=lambda alarm: (alarm.excess, -alarm.bus), default=None)
+
+
+def _outcome_rows(model: BusModel) -> Floats:
+    """How the patch's [x; u] moves the bus's next states and linear constraints."""
+    planning = model.planning
+    real = spans(offsets(planning.state_sizes)[:-1], model.patch.state_sizes)
+    return planning.dynamics[planning.own_states][:, np.concatenate([real, planning.n + np.arange(planning.m)])]

@@ -1,0 +1,163 @@
+"""Puts the global problem into the form from which each bus's model is cut. Only the coordinator uses this."""
+
+from dataclasses import dataclass, is_dataclass
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from slsdist.arrays import Floats, Ints, Sparse, owners, segment_indices
+from slsdist.control.patches.region import Cutter, Dynamics, Region
+from slsdist.control.references.steady import needs_wider_system, wider_system
+from slsdist.synthesis.responses import FirResponse
+from slsdist.systems.linear import LinearRows
+from slsdist.systems.locality import neighbourhood
+from slsdist.systems.specification import Specification, bound_sizes
+from slsdist.systems.system import System, dual_system
+from slsdist.systems.terminal import HOPS as TERMINAL_HOPS
+from slsdist.systems.units import Sizes, natural_sizes
+
+
+@dataclass(frozen=True, eq=False)
+class Tracking:
+    """What the settings add to the problem: the user's own tracker, and robust MPC's bound on each disturbance."""
+
+    response: FirResponse | None = None
+    disturbance_max: Floats | float = 0.0
+
+
+class LocalModels(Cutter):
+    """Of the whole system. `modes` marks its conserved states, and its idle ones."""
+
+    def __init__(
+        self,
+        system: System,
+        specification: Specification,
+        locality: int,
+        horizon: int,
+        tracking: Tracking | None = None,
+    ) -> None:
+        super().__init__(_whole(system, specification, locality, horizon, tracking or Tracking()))
+        self.modes = specification.conserved_states, specification.idle_states
+
+    def indices(self, buses: Ints) -> tuple[Ints, Ints, Ints]:
+        """The states, inputs and linear constraints that belong to the buses."""
+        return self.patches.states(buses), self.patches.inputs(buses), segment_indices(self.row_offsets, buses)
+
+
+def _whole(system: System, s: Specification, locality: int, horizon: int, tracking: Tracking) -> Region:
+    sizes = s.sizes(horizon)
+    linear = s.linear
+    n = system.n
+    m = system.m
+    k = len(linear.owner)
+    row_sizes = linear.sizes(sizes)
+    planning = None
+    if k:
+        states = np.concatenate([sizes.state, row_sizes])[_planning_order(system, linear)]
+        planning = Dynamics.of(planning_system(system, linear), Sizes(states, sizes.input).units)
+    (Q, rest), (terminal, last_rest) = (_split(weight, system) for weight in (s.Q, s.terminal))
+    stage = np.argsort(
+        np.concatenate([owners(system.input_sizes), owners(system.state_sizes), linear.owner]), kind="stable"
+    )
+    blocks = [(s.R, Q), (s.R, terminal), (s.input_change, sp.csr_array((n, n)))]
+    vectors = [
+        (s.input_min, s.state_min, linear.lower),
+        (s.input_max, s.state_max, linear.upper),
+        (np.full(m, np.inf), s.state_penalty, linear.penalty),
+        (s.input_rate, np.zeros(n + k)),
+        (sizes.input, sizes.state, row_sizes),
+        (np.zeros(m), s.idle_states, np.zeros(k)),
+        (np.zeros(m), np.zeros(n) + tracking.disturbance_max, np.zeros(k)),
+        (np.zeros(m), s.conserved_states, np.zeros(k)),
+        (np.ones(m + n), linear.length),
+    ]
+    dual = None
+    noise = np.zeros(0)
+    given = tracking.response
+    if system.sensors:
+        noise = system.sensors.assumed_noise(sizes.state)
+        estimation = dual_system(system)
+        W, V = (sp.diags_array(part**2, format="csr") for part in np.split(noise, [n]))
+        dual = Dynamics.of(estimation, natural_sizes(estimation, W, V, horizon).units)
+    return Region(
+        locality=locality,
+        positions=np.arange(len(system)),
+        ids=np.array(system.ids),
+        graph=system.communication,
+        row_sizes=np.bincount(linear.owner, minlength=len(system)),
+        plant=Dynamics.of(system, sizes.units),
+        planning=planning,
+        steady=Dynamics.of(*wider_system(system, s, sizes)[:2]) if needs_wider_system(s) else None,
+        dual=dual,
+        noise=noise,
+        response=[sp.csr_array(sp.vstack(step).T) for step in zip(given.phi_x, given.phi_u, strict=True)]
+        if given
+        else [],
+        input_room=bound_sizes(s.input_min, s.input_max),
+        Q=s.Q,
+        R=s.R_feedback,
+        constraints=sp.hstack([linear.on_state, linear.on_input], format="csr"),
+        coupling=[rest, last_rest] if len(s.cost_links) else [],
+        weights=[sp.csr_array(sp.block_diag([*pair, sp.csr_array((k, k))]))[stage][:, stage] for pair in blocks],
+        vectors=np.array([np.concatenate(parts)[stage] for parts in vectors]),
+    )
+
+
+def changed_buses(before: LocalModels, after: LocalModels, near: Ints) -> Ints:
+    """Those whose model differs, after a change to the plant at the buses `near`."""
+    graph = before.region.graph
+    groups = np.zeros(len(before.region.ids), dtype=np.int64)
+    reach = before.region.locality + TERMINAL_HOPS
+    # A quantity can become conserved, or a state idle, far from the change.
+    far = [np.flatnonzero(a != b) for a, b in zip(before.modes, after.modes, strict=True)]
+    centres = {*near.tolist(), *owners(before.region.plant.state_sizes)[np.concatenate(far)].tolist()}
+    candidates = sorted({bus for centre in centres for bus in neighbourhood(graph, centre, reach)})
+    return np.array(
+        [bus for bus in candidates if not _same(before.model(bus, groups), after.model(bus, groups))], dtype=np.int64
+    )
+
+
+def _same(a: Any, b: Any) -> bool:
+    if is_dataclass(a) and is_dataclass(b):
+        return all(map(_same, vars(a).values(), vars(b).values()))
+    return np.array_equal(a, b)
+
+
+def _split(weight: Sparse, system: System) -> tuple[Sparse, Sparse]:
+    """A block-diagonal weight that is at least the given one, and the rest.
+
+    A row step takes the first exactly, and the rest at the last iterate. That converges because the rest is
+    negative semidefinite: each coupling adds its size to the diagonal, as in Gershgorin's theorem.
+    """
+    owner = owners(system.state_sizes)
+    entries = weight.tocoo()
+    across = owner[entries.row] != owner[entries.col]
+    coupling = sp.csr_array((entries.data[across], (entries.row[across], entries.col[across])), shape=weight.shape)
+    if not coupling.nnz:
+        return weight, coupling
+    root = np.sqrt(np.where(weight.diagonal() > 0, weight.diagonal(), 1.0))
+    rest = sp.csr_array(coupling - sp.diags_array(root * (abs(coupling) @ (1 / root))))
+    return sp.csr_array(weight - rest), rest
+
+
+def planning_system(system: System, linear: LinearRows) -> System:
+    """The system with one more state per linear constraint, holding its value, at the bus that owns it.
+
+    A constraint across buses then becomes a plain bound on one bus's entry of the plan, and needs no
+    second consensus loop.
+    """
+    if not len(linear.owner):
+        return system
+    ahead = sp.diags_array(linear.state_only.astype(float)) @ linear.on_state
+    A = sp.vstack([system.A, ahead @ system.A + (linear.on_state - ahead)])
+    B = sp.vstack([system.B, ahead @ system.B + linear.on_input], format="csr")
+    A = sp.hstack([A, sp.csr_array((A.shape[0], len(linear.owner)))], format="csr")
+    order = _planning_order(system, linear)
+    sizes = system.state_sizes + np.bincount(linear.owner, minlength=len(system))
+    return System(A[order][:, order], B[order], sizes, system.input_sizes, communication=system.links, ids=system.ids)
+
+
+def _planning_order(system: System, linear: LinearRows) -> Ints:
+    """Sorts the states, followed by the linear constraints, by their bus."""
+    return np.argsort(np.concatenate([owners(system.state_sizes), linear.owner]), kind="stable")

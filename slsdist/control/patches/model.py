@@ -1,0 +1,128 @@
+"""What one bus is told before a run."""
+
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass
+from typing import Any, TypeVar
+from weakref import WeakKeyDictionary
+
+import numpy as np
+
+from slsdist.arrays import Floats, Ints
+from slsdist.control.settings import ControllerSettings
+from slsdist.systems.locality import Patch
+from slsdist.systems.units import unit_near
+
+T = TypeVar("T")
+
+
+@dataclass(frozen=True, eq=False)
+class Terms:
+    """A bus's own cost and constraints on one stage [u(t); x(t+1)] of a plan, of length s = m + n.
+
+    weight, last_weight: (s, s), for every stage but the last, and for the last.
+    change_weight: (m, m), on the change of the inputs.
+    lower, upper: (s,), infinite where there is no bound.
+    penalty: (s,), the cost per unit beyond a bound; infinite where the bound is hard.
+    rate: (m,), the largest change of each input from one step to the next.
+    size: (s,), the natural size of each entry. idle: (s,), 1 for a state on which no cost or constraint depends.
+    disturbance: (s,), for robust MPC, the most that is added to each state in a step.
+    conserved: (s,), 1 for a state in a conserved quantity.
+    length: (s,), of a linear constraint's row as the user wrote it, by which its value has been divided; else 1.
+    """
+
+    weight: Floats
+    last_weight: Floats
+    change_weight: Floats
+    lower: Floats
+    upper: Floats
+    penalty: Floats
+    rate: Floats
+    size: Floats
+    idle: Floats
+    disturbance: Floats
+    conserved: Floats
+    length: Floats
+
+    @property
+    def unit(self) -> Floats:
+        return unit_near(self.size)
+
+    @property
+    def on_changes(self) -> Floats:
+        """(s,): the diagonal of `change_weight`, and zero for the states."""
+        return np.concatenate([self.change_weight.diagonal(), np.zeros(self.width - self.m)])
+
+    @property
+    def m(self) -> int:
+        return len(self.rate)
+
+    @property
+    def width(self) -> int:
+        return len(self.lower)
+
+
+@dataclass(frozen=True, eq=False)
+class BusModel:
+    """All that a bus knows of the plant.
+
+    id: its number in logs and messages. member_ids, group_of_bus: the number and group of each patch member.
+    Q, R: the weights on the patch, for the tracking layer.
+    linear: the rows of its linear constraints, over the patch's [x; u].
+    coupling: if the cost couples buses, what its rows of Q and then of the terminal weight have beyond `terms`.
+    plan_patch: the patch of the planning model, if that has extra states for linear constraints.
+    steady_patch: that of the system in slsdist.control.references.steady, if it differs from the plant.
+    dual, noise: with sensors, the patch of A' and C', and the standard deviations of its disturbances and sensors.
+    response: if the user gave the tracker, its columns for this bus, as (steps times the patch's [x; u], n).
+    input_room: how far each input of the patch may go either way.
+    """
+
+    id: int
+    patch: Patch
+    member_ids: Ints
+    group_of_bus: Ints
+    Q: Floats
+    R: Floats
+    terms: Terms
+    linear: Floats
+    coupling: Floats
+    plan_patch: Patch | None
+    steady_patch: Patch | None
+    dual: Patch | None
+    noise: Floats
+    response: Floats
+    input_room: Floats
+
+    @property
+    def n(self) -> int:
+        own = self.patch.own_states
+        return int(own.stop - own.start)
+
+    @property
+    def states(self) -> slice:
+        """Where its states lie in a stage of `terms`. The values of its linear constraints follow."""
+        return slice(self.terms.m, self.terms.m + self.n)
+
+    @property
+    def planning(self) -> Patch:
+        return self.plan_patch or self.patch
+
+    def natural_terms(self) -> Terms:
+        t = self.terms
+        unit = self.terms.unit
+        square = unit[:, None] * unit
+        bounds = t.lower / unit, t.upper / unit, t.penalty * unit, t.rate / unit[: t.m]
+        weights = t.weight * square, t.last_weight * square, t.change_weight * square[: t.m, : t.m]
+        return Terms(*weights, *bounds, t.size / unit, t.idle, t.disturbance / unit, t.conserved, t.length)
+
+
+_RESULTS: WeakKeyDictionary[BusModel, dict[Hashable, Any]] = WeakKeyDictionary()
+
+
+def synthesized(model: BusModel, settings: ControllerSettings, what: Hashable, work: Callable[[], T]) -> T:
+    """The result of `work`. Where outages are to come it is kept, so that only a bus with a new model works again."""
+    if not settings.outages:
+        return work()
+    if what not in (results := _RESULTS.setdefault(model, {})):
+        results[what] = work()
+    result: T = results[what]
+    return result

@@ -1,0 +1,216 @@
+"""The problem on some of the buses, as plain arrays, and the cutting of one bus's model from it."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.sparse as sp
+
+from slsdist.arrays import Bools, Csr, Floats, Ints, Sparse, offsets, owners, segment_indices, spans
+from slsdist.control.patches.model import BusModel, Terms
+from slsdist.errors import InfeasibleError
+from slsdist.systems.locality import Patches, dense_block
+from slsdist.systems.system import System
+
+
+@dataclass(frozen=True, eq=False)
+class Dynamics:
+    """row_counts: the entries in each row of the whole system's [A B]. units: of [x; u]."""
+
+    A: Csr
+    B: Csr
+    state_sizes: Ints
+    input_sizes: Ints
+    row_counts: Ints
+    units: Floats
+
+    @classmethod
+    def of(cls, system: System, units: Floats) -> "Dynamics":
+        return cls(
+            system.A,
+            system.B,
+            system.state_sizes,
+            system.input_sizes,
+            np.diff(system.A.indptr) + np.diff(system.B.indptr),
+            units,
+        )
+
+    def signals(self, buses: Ints) -> tuple[Ints, Ints, Ints]:
+        """The buses' states, their inputs, and both within [x; u]."""
+        x, u = (segment_indices(offsets(sizes), buses) for sizes in (self.state_sizes, self.input_sizes))
+        return x, u, np.concatenate([x, self.A.shape[0] + u])
+
+    def part(self, buses: Ints) -> "Dynamics":
+        x, u, both = self.signals(buses)
+        sizes = (self.state_sizes[buses], self.input_sizes[buses])
+        return Dynamics(self.A[x][:, x], self.B[x][:, u], *sizes, self.row_counts[x], self.units[both])
+
+
+@dataclass(frozen=True, eq=False)
+class Region:
+    """Its buses are counted from 0, in the order of their `positions` in the whole system.
+
+    planning: the dynamics with a state for each linear constraint, if there are any.
+    steady: the system of slsdist.control.references.steady, if it differs from the plant.
+    dual, noise: with sensors, A' and C', and the standard deviations of [w; v].
+    response: the user's tracker, if any: for each of its steps, the transpose of [Phi_x; Phi_u].
+    Q, R: the weights for tracking. constraints: the linear ones, over [x; u], with `row_sizes` for each bus.
+    coupling: if the cost couples buses, what Q and the terminal weight have beyond `weights`.
+    weights, vectors: the three matrices of Terms, and its lower, upper, penalty, rate and so on, for each bus's
+    [u; x; constraints] in turn.
+    """
+
+    locality: int
+    positions: Ints
+    ids: Ints
+    graph: Csr
+    row_sizes: Ints
+    plant: Dynamics
+    planning: Dynamics | None
+    steady: Dynamics | None
+    dual: Dynamics | None
+    noise: Floats
+    response: list[Csr]
+    input_room: Floats
+    Q: Csr
+    R: Csr
+    constraints: Csr
+    coupling: list[Csr]
+    weights: list[Csr]
+    vectors: Floats
+
+    @property
+    def widths(self) -> Ints:
+        return self.plant.input_sizes + self.plant.state_sizes + self.row_sizes
+
+    def around(self, buses: Ints) -> tuple["Region", Ints, Ints]:
+        """The part that those buses' models need; where they lie in it; and the buses of their patches."""
+        own = np.zeros(len(self.ids), dtype=bool)
+        own[buses] = True
+        of_input = owners(self.plant.input_sizes)
+        near = own.copy()
+        for _ in range(self.locality):
+            if not (more := (self.graph @ near > 0) & ~near).any():
+                break
+            near |= more
+        needed = near.copy()
+        of_state = owners(self.plant.state_sizes)
+        for each in filter(None, (self.plant, self.planning, self.steady, self.dual)):  # the rings
+            of_row = owners(each.state_sizes)
+            needed[of_row[abs(each.A) @ near[of_row] + abs(each.B) @ near[owners(each.input_sizes)] > 0]] = True
+        # What lies beyond a patch is an error, which the worker must be able to see.
+        needed[np.concatenate([of_state, of_input])[_columns(self.constraints, own[owners(self.row_sizes)])]] = True
+        for matrix in self.coupling:
+            needed[of_state[_columns(matrix, own[of_state])]] = True
+        kept = np.flatnonzero(needed)
+        return self._part(kept), np.searchsorted(kept, buses), np.flatnonzero(near)
+
+    def _part(self, buses: Ints) -> "Region":
+        x, u, both = self.plant.signals(buses)
+        rows, stage = (segment_indices(offsets(sizes), buses) for sizes in (self.row_sizes, self.widths))
+        return Region(
+            self.locality,
+            self.positions[buses],
+            self.ids[buses],
+            self.graph[buses][:, buses],
+            self.row_sizes[buses],
+            self.plant.part(buses),
+            self.planning and self.planning.part(buses),
+            self.steady and self.steady.part(buses),
+            self.dual and self.dual.part(buses),
+            self.noise[self.dual.signals(buses)[2]] if self.dual else self.noise,
+            [step[x][:, both] for step in self.response],
+            self.input_room[u],
+            self.Q[x][:, x],
+            self.R[u][:, u],
+            self.constraints[rows][:, both],
+            [matrix[x][:, x] for matrix in self.coupling],
+            [matrix[stage][:, stage] for matrix in self.weights],
+            self.vectors[:, stage],
+        )
+
+
+def _columns(matrix: Sparse, rows: Bools) -> Ints:
+    return np.asarray(matrix[rows].indices, dtype=np.int64)
+
+
+def _diagonal_blocks(matrix: Sparse, sizes: Ints) -> Floats:
+    """Of a block-diagonal matrix: each block in full, row by row."""
+    entries = matrix.tocoo()
+    starts = offsets(sizes)
+    ends = offsets(sizes**2)
+    block = owners(sizes)[entries.row]
+    values = np.zeros(ends[-1])
+    values[ends[block] + (entries.row - starts[block]) * sizes[block] + entries.col - starts[block]] = entries.data
+    return values
+
+
+class Cutter:
+    """Gives the BusModel of any bus whose patch lies in the region."""
+
+    def __init__(self, region: Region) -> None:
+        self.region = region
+        self.patches = self._patches(region.plant)
+        self.planning = self._patches(region.planning) if region.planning else self.patches
+        self._steady = self._patches(region.steady) if region.steady else None
+        self._dual = self._patches(region.dual) if region.dual else None
+        self.row_offsets = offsets(region.row_sizes)
+        self._stage_offsets = offsets(region.widths)
+        self._weights = [_diagonal_blocks(matrix, region.widths) for matrix in region.weights]
+        self._block_offsets = offsets(region.widths**2)
+
+    def _patches(self, dynamics: Dynamics) -> Patches:
+        r = self.region
+        links = np.column_stack(sp.triu(self.region.graph).nonzero())
+        system = System(
+            dynamics.A, dynamics.B, dynamics.state_sizes, dynamics.input_sizes, communication=links, ids=r.ids.tolist()
+        )
+        return Patches(system, r.locality, dynamics.units, dynamics.row_counts)
+
+    def model(self, bus: int, group_of_bus: Ints) -> BusModel:
+        """`group_of_bus` gives the group of every bus of the region."""
+        r = self.region
+        patch = self.patches[bus]
+        system = self.patches.system
+        x = spans(system.state_offsets[patch.members], patch.state_sizes)
+        u = spans(system.input_offsets[patch.members], patch.input_sizes)
+        columns = np.concatenate([x, system.n + u])
+        coupling = [self._on_patch(matrix, system.state_offsets, columns, bus) for matrix in r.coupling]
+        taps = [self._on_patch(step, system.state_offsets, columns, bus).T for step in r.response]
+        return BusModel(
+            id=int(r.ids[bus]),
+            patch=patch.renumbered(r.positions),
+            member_ids=r.ids[patch.members],
+            group_of_bus=group_of_bus[patch.members],
+            Q=dense_block(r.Q, x),
+            R=dense_block(r.R, u),
+            terms=self._terms(bus),
+            linear=self._on_patch(r.constraints, self.row_offsets, columns, bus),
+            coupling=np.vstack(coupling) if coupling else np.zeros((0, len(columns))),
+            plan_patch=self.planning[bus].renumbered(r.positions) if r.planning else None,
+            steady_patch=self._steady[bus].renumbered(r.positions) if self._steady else None,
+            dual=self._dual[bus].renumbered(r.positions) if self._dual else None,
+            noise=r.noise[np.concatenate([x, system.n + self._dual.inputs(patch.members)])] if self._dual else r.noise,
+            response=np.vstack(taps) if taps else np.zeros((0, 0)),
+            input_room=r.input_room[u],
+        )
+
+    def _on_patch(self, matrix: Sparse, bounds: Ints, columns: Ints, bus: int) -> Floats:
+        """The bus's rows of the matrix, which start at `bounds`."""
+        block = np.zeros((bounds[bus + 1] - bounds[bus], len(columns)))
+        for k, row in enumerate(range(bounds[bus], bounds[bus + 1])):
+            stored = slice(*matrix.indptr[row : row + 2])
+            if not np.isin(matrix.indices[stored], columns).all():
+                raise InfeasibleError(
+                    f"Locality {self.region.locality} is infeasible at bus {self.region.ids[bus]}: its cost or linear "
+                    "constraints involve a bus that is further away. Raise the locality, or add a communication link."
+                )
+            block[k, np.searchsorted(columns, matrix.indices[stored])] = matrix.data[stored]
+        return block
+
+    def _terms(self, bus: int) -> Terms:
+        first, end = self._stage_offsets[bus : bus + 2].tolist()
+        m = self.region.plant.input_sizes[bus]
+        block = slice(*self._block_offsets[bus : bus + 2].tolist())
+        weight, last_weight, change = (values[block].reshape(end - first, -1) for values in self._weights)
+        lower, upper, penalty, rate, *others = self.region.vectors[:, first:end]
+        return Terms(weight, last_weight, change[:m, :m], lower, upper, penalty, rate[:m], *others)

@@ -1,0 +1,1 @@
+"""From references and forecasts to the target of a plan."""

@@ -1,0 +1,57 @@
+"""Targets for a group of buses. The steady state is found by consensus ADMM, so no bus solves a global problem."""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from slsdist.arrays import Floats
+from slsdist.control.messaging.product import PatchProduct
+from slsdist.control.messaging.rounds import Routine
+from slsdist.control.mpc.admm.consensus_planner import check_reach
+from slsdist.control.patches.model import BusModel
+from slsdist.control.references.steady import Steady, SteadyProblem
+from slsdist.control.references.steady_solver import SteadySolver, steady_layout
+from slsdist.control.references.targeting import Signals, Targeting
+from slsdist.control.settings import ControllerSettings
+
+
+class LocalTargeting(Targeting):
+    """`connect` must run once before anything else."""
+
+    def __init__(self, models: Sequence[BusModel], settings: ControllerSettings, tick: Callable[[], None]) -> None:
+        for model in models:
+            check_reach(model, model.planning, settings.locality)
+        self._dynamics = PatchProduct.on_patches(
+            models, [model.patch.dynamics[model.patch.own_states] for model in models]
+        )
+        self._constraints = PatchProduct.on_patches(models, [model.linear for model in models])
+        signals = Signals(
+            weighted=np.concatenate([model.Q.diagonal()[model.patch.own_states] > 0 for model in models]),
+            idle=np.concatenate([model.terms.idle[model.states] > 0 for model in models]),
+            size=np.concatenate([model.terms.size[model.states] for model in models]),
+            state_only=np.concatenate([~model.linear[:, model.patch.n :].any(axis=1) for model in models]),
+            lower=np.concatenate([model.terms.lower[model.states.stop :] for model in models]),
+            upper=np.concatenate([model.terms.upper[model.states.stop :] for model in models]),
+        )
+        super().__init__(signals, steady_layout(models, settings.mpc), settings.mpc)
+        self._models = models
+        self._settings = settings
+        self._tick = tick
+        self._solvers: dict[int, SteadySolver] = {}
+
+    def connect(self, me: int, peers: Sequence[int]) -> Routine[None]:
+        self._address = me, peers
+        yield from self._dynamics.connect(me, peers)
+        yield from self._constraints.connect(me, peers)
+
+    def dynamics(self, x: Floats, u: Floats) -> Routine[Floats]:
+        return self._dynamics.apply(x, u)
+
+    def constraints(self, x: Floats, u: Floats) -> Routine[Floats]:
+        return self._constraints.apply(x, u)
+
+    def steady(self, problem: SteadyProblem, before: Steady | None) -> Routine[Steady]:
+        if (rows := len(problem.push)) not in self._solvers:
+            self._solvers[rows] = SteadySolver(self._models, self._settings, rows, self._tick)
+            yield from self._solvers[rows].connect(*self._address)
+        return (yield from self._solvers[rows].solve(problem, before if before and len(before.z) == rows else None))

@@ -1,0 +1,1 @@
+"""The bottom layer: it corrects the error from the plan."""

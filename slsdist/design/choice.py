@@ -1,0 +1,148 @@
+"""Settles what the settings leave to "auto": which planner, which tracker, and how often to plan.
+
+Each verdict rests on patches alone, and compares costs, so the user's units play no part.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+from slsdist.control.controllers import CONTROLLERS
+from slsdist.control.settings import ControllerSettings
+from slsdist.design.survey import CLOSE, DEAR, FIR_HORIZONS, PatchSurvey, cost_ratio
+from slsdist.errors import InputError
+from slsdist.systems.specification import Specification
+from slsdist.systems.stability import UNSTABLE
+from slsdist.systems.system import System
+
+ANTI_WINDUP_STRETCH = 4  # its horizon over that of the linear response
+MAX_LOCALITY = 12  # a search for a locality gives up here
+
+
+@dataclass(frozen=True)
+class Choice:
+    """Settings with no "auto" left in them; why, for the summary; and what the user must be warned of."""
+
+    settings: ControllerSettings
+    reasons: list[str]
+    warnings: list[str]
+
+
+def choose(system: System, specification: Specification, settings: ControllerSettings) -> Choice:
+    law = CONTROLLERS[settings.controller]
+    open_planner = law.distributed() and law.plans() and settings.mpc.method == "auto"
+    if not (open_planner or law.tracks or settings.robust):
+        return Choice(settings, [], [])
+    survey = PatchSurvey(system, specification, settings)
+    reasons = []
+    if open_planner:
+        obstacle = survey.obstacle_to_responses()
+        settings = replace(settings, mpc=replace(settings.mpc, method="consensus" if obstacle else "responses"))
+        why = obstacle or "each bus can keep its response inside its patch at little cost"
+        reasons.append(f"The planner is '{settings.mpc.method}', because {why}.")
+    if not (law.tracks or settings.robust):
+        return Choice(settings, reasons, [])
+    tracking = _with_tracker(survey, settings)
+    return replace(tracking, reasons=reasons + tracking.reasons)
+
+
+def _with_tracker(survey: PatchSurvey, settings: ControllerSettings) -> Choice:
+    """Settles the tracker, and with it the period of the plans."""
+    law = CONTROLLERS[settings.controller]
+    method, horizon, why = _tracker(survey, settings)
+    settings = replace(settings, sls=replace(settings.sls, method=method, horizon=horizon))
+    what = f"a localized response of {horizon} steps" if method != "lqr" else "each patch's LQR gain"
+    reasons = [f"The tracker is {what}, because {why}."] if why else []
+    radius = survey.lqr_radius() if method == "lqr" else 0.0
+    unstable = radius > UNSTABLE
+    mpc = settings.mpc
+    if why and law.tracks and law.plans() and mpc.period is None:
+        if unstable and not mpc.delay:
+            mpc = replace(mpc, period=1)
+            reasons.append(
+                "A plan is made at every step, because that tracker would not stabilize the plant between plans: its "
+                f"closed loop has a spectral radius of {radius:.4g}."
+            )
+        elif method == "lqr" or 2 * horizon > mpc.horizon - mpc.tail:
+            mpc = replace(mpc, period=max(1, mpc.plan_period // 4))
+            reasons.append(
+                f"A plan is made every {mpc.period} steps, because the plant does not settle early in a plan, "
+                "whose last steps are then short-sighted."
+            )
+    # A plan starts from the measured state, so with one at every step the tracker has no error to act on.
+    tracker_acts = not law.plans() or mpc.plan_period > 1 or mpc.delay > 0
+    warning = (
+        f"The tracker does not stabilize the plant: its closed loop has a spectral radius of {radius:.4g}. "
+        "Raise the locality, or use dlmpc, which needs no tracker; `slsdist check` shows what is enough."
+    )
+    return Choice(replace(settings, mpc=mpc), reasons, [warning] if unstable and tracker_acts else [])
+
+
+def choose_for_all(
+    plants: Sequence[tuple[System, Specification]], settings: ControllerSettings, *, may_widen: bool = False
+) -> Choice:
+    """For a plant and what outages leave of it. If `may_widen`, the locality grows until the tracker is stable."""
+    first = _common_choice(plants, settings)
+    if not (first.warnings and may_widen and settings.sls.method == "auto"):
+        return first
+    for locality in range(settings.locality + 1, MAX_LOCALITY + 1):
+        try:
+            wider = _common_choice(plants, replace(settings, locality=locality))
+        except InputError:  # the patches have grown beyond their limit
+            break
+        if not wider.warnings:
+            why = f"The locality is {locality}, because with a smaller one the tracker would not stabilize the plant."
+            return replace(wider, reasons=[why, *wider.reasons])
+    return first
+
+
+def _common_choice(plants: Sequence[tuple[System, Specification]], settings: ControllerSettings) -> Choice:
+    """The methods do not change during a run, so they must suit each plant."""
+    choices = [choose(*plant, settings) for plant in plants]
+    chosen = choices[0]
+    for other in choices[1:]:
+        ours = chosen.settings
+        theirs = other.settings
+        mpc = replace(ours.mpc, method="consensus") if theirs.mpc.method == "consensus" else ours.mpc
+        if theirs.mpc.plan_period < mpc.plan_period:
+            mpc = replace(mpc, period=theirs.mpc.period)
+        sls = max(ours.sls, theirs.sls, key=lambda each: (each.method == "lqr", each.horizon or 0))
+        reasons = chosen.reasons
+        if (mpc, sls) != (ours.mpc, ours.sls):
+            reasons = [f"After an outage: {why}" for why in other.reasons]
+        warnings = [f"After an outage: {text}" for text in other.warnings if text not in chosen.warnings]
+        chosen = Choice(replace(ours, mpc=mpc, sls=sls), reasons, [*chosen.warnings, *warnings])
+    if chosen.settings.sls.method == "lqr" and settings.sls.method == "auto":
+        # A plant that would have had a localized response now has the gains too, and they must hold it.
+        forced = [plant for plant, own in zip(plants, choices, strict=True) if own.settings.sls.method != "lqr"]
+        unchecked = (choose(*plant, chosen.settings).warnings for plant in forced)
+        chosen = replace(chosen, warnings=chosen.warnings + [text for texts in unchecked for text in texts])
+    return chosen
+
+
+def _tracker(survey: PatchSurvey, settings: ControllerSettings) -> tuple[str, int, str]:
+    """The method, its horizon, and the reason if it was a choice."""
+    sls = settings.sls
+    if sls.method == "lqr":
+        return "lqr", 1, ""
+    if sls.method == "anti-windup":  # a gentle response needs time
+        return sls.method, sls.horizon or ANTI_WINDUP_STRETCH * survey.best_fir()[0], ""
+    if sls.horizon is not None or sls.robust:  # these belong to the localized response, so they ask for it
+        return "fir", sls.horizon or FIR_HORIZONS[0], ""
+    horizon, costs = survey.best_fir()
+    if costs is None:
+        why = f"no response of up to {horizon} steps stays inside every patch"
+        why += " at these delays" * settings.network.delays
+        return ("fir", horizon, "") if sls.method == "fir" or settings.robust else ("lqr", 1, why)
+    if settings.robust:
+        return "fir", horizon, "that bounds the tube"
+    if settings.network.delays:
+        return "fir", horizon, "it can be made for the delays"
+    if sls.method == "fir" or cost_ratio(costs, survey.unrestricted_costs()) <= CLOSE:
+        return "fir", horizon, "a longer one would gain little"
+    if survey.lqr_radius() > UNSTABLE:
+        return "fir", horizon, "the patches' LQR gains would not stabilize the plant"
+    # Whoever asks for the bottom layer alone wants SLS, with its guarantee, unless that is really dear.
+    allowed = CLOSE**2 if CONTROLLERS[settings.controller].plans() else DEAR
+    if (ratio := cost_ratio(costs, survey.closed_loop_costs(survey.lqr_gain()))) <= allowed:
+        return "fir", horizon, "neither a longer one nor the patches' LQR gains would gain much"
+    return "lqr", 1, f"a localized response would cost {ratio:.3g} times as much"

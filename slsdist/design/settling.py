@@ -1,0 +1,100 @@
+"""Settles all that a configuration leaves to "auto": the terminal cost, the locality, the planner and the tracker."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from slsdist.arrays import Floats
+from slsdist.control.patches.local_models import Tracking
+from slsdist.control.schedule import Planning
+from slsdist.design.advice import smallest_locality
+from slsdist.design.choice import choose_for_all
+from slsdist.design.tail import TerminalCost, choose_terminal_cost
+from slsdist.design.tracking import tracking_for
+from slsdist.scenarios.scenario import Scenario, damage_by_step
+from slsdist.settings.config import Config
+from slsdist.synthesis.responses import Response
+from slsdist.systems.specification import Specification
+from slsdist.systems.system import System
+
+
+@dataclass(frozen=True)
+class SetUp:
+    """A configuration in which "auto" has been settled, with the reasons and any warnings."""
+
+    config: Config
+    reasons: list[str]
+    warnings: list[str]
+    tracking: Tracking | None = None
+
+
+def settle(scenario: Scenario, config: Config, tracker: Response | None, check_room: Callable[[Config], None]) -> SetUp:
+    """`check_room` is given the configuration once its locality is known, before the patches are surveyed."""
+    terminal = terminal_cost(scenario, config, config.plan_period)
+    set_up = _with_methods(scenario, config, terminal, tracker, check_room)
+    # The period goes by the tracker. If that has shortened it, less of each plan is followed, and less tail may do.
+    if terminal.reason and set_up.config.plan_period < config.plan_period:
+        shorter = terminal_cost(scenario, config, set_up.config.plan_period)
+        return _with_methods(scenario, config, shorter, tracker, check_room)
+    return set_up
+
+
+def terminal_cost(scenario: Scenario, config: Config, period: int) -> TerminalCost:
+    """A terminal set, or a terminal cost that was asked for, leaves nothing to choose.
+
+    The model of real machines holds each imbalance constant, which is true only for a short time. So they get no tail.
+    """
+    mpc = config.mpc
+    asked_for = scenario.specification.terminal_given or mpc.terminal_set or mpc.cost_to_go or mpc.tail is not None
+    if asked_for or scenario.study or not config.law.plans():
+        return TerminalCost(mpc.tail or 0, mpc.cost_to_go)
+    return choose_terminal_cost(
+        _plants(scenario),
+        horizon=mpc.horizon,
+        period=period if config.law.planning is Planning.PERIODIC else 1,
+        locality=config.terminal_reach,
+        horizon_given="horizon" in mpc.model_fields_set,
+    )
+
+
+def with_terminal_cost(config: Config, terminal: TerminalCost) -> Config:
+    mpc = config.mpc.model_copy(update={"tail": terminal.tail, "cost_to_go": terminal.cost_to_go})
+    return config.model_copy(update={"mpc": mpc})
+
+
+def _with_methods(
+    scenario: Scenario,
+    config: Config,
+    terminal: TerminalCost,
+    tracker: Response | None,
+    check_room: Callable[[Config], None],
+) -> SetUp:
+    reasons = [terminal.reason] if terminal.reason else []
+    warnings = [terminal.warning] if terminal.warning else []
+    if config.law.plans():
+        config = with_terminal_cost(config, terminal)
+    if not config.law.distributed():
+        return SetUp(config, reasons, warnings)
+    locality_given = "locality" in config.model_fields_set
+    config, tracking = tracking_for(scenario, config, tracker)
+    plants = [(system, config.for_planning(system, s)) for system, s in _plants(scenario)]
+    system, s = plants[0]
+    if config.locality == "auto":
+        locality = smallest_locality(system, s, config.controller_settings(s), hardest_start(scenario))
+        config = config.model_copy(update={"locality": locality})
+    check_room(config)
+    choice = choose_for_all(plants, config.controller_settings(s), may_widen=not locality_given)
+    return SetUp(config.with_methods(choice.settings), reasons + choice.reasons, warnings + choice.warnings, tracking)
+
+
+def _plants(scenario: Scenario) -> list[tuple[System, Specification]]:
+    """The plant, and what each outage leaves of it."""
+    later = [(plant.system, plant.specification) for plant in damage_by_step(scenario).values()]
+    return [(scenario.system, scenario.specification), *later]
+
+
+def hardest_start(scenario: Scenario) -> Floats:
+    """The initial state or the setpoint step that costs most, for a trial plan."""
+    starts = [scenario.initial_state, *(np.asarray(scenario.jump(step)) for step in scenario.setpoints)]
+    return max(starts, key=lambda x: (x @ (scenario.specification.Q @ x), x.any()))

@@ -1,0 +1,182 @@
+"""What each way of planning and tracking would cost on the patches of a plant."""
+
+import numpy as np
+import scipy.sparse as sp
+
+from slsdist.arrays import Floats, Ints, Sparse, owners, peak, segment_indices
+from slsdist.control.patches.local_models import LocalModels
+from slsdist.control.patches.model import BusModel
+from slsdist.control.settings import ControllerSettings
+from slsdist.synthesis.fir import Column, arrival_steps, fir_column, optimal_loops, silent_entries
+from slsdist.synthesis.stages import admissible_stages
+from slsdist.systems.actuation import can_settle_alone, is_shielded
+from slsdist.systems.locality import neighbourhood
+from slsdist.systems.riccati import STEPS, own_gain, patch_riccati
+from slsdist.systems.specification import Specification
+from slsdist.systems.stability import spectral_radius
+from slsdist.systems.system import System
+from slsdist.systems.units import rescaled
+
+SAMPLE = 64  # buses at which costs are compared; feasibility is checked at all
+DEAR = 1.25  # a localized response over the patch's unrestricted cost; beyond this, ADMM on responses slows down
+FIR_HORIZONS = (10, 20, 40, 80)
+CLOSE = 1.03  # a tracker this near the best is good enough
+NEGLIGIBLE = 1e-3  # a cost per natural unit of disturbance
+MAX_CANCELLING_GAIN = 1e4  # in natural units; with more, the equations of a response are too ill-conditioned to factor
+MAX_RESPONSE_VALUES = 2_000_000  # that a bus's responses to a forecast may take
+
+
+def cost_ratio(costs: Floats, reference: Floats) -> float:
+    """The mean over the disturbed states, so that each counts the same whatever its unit."""
+    return float(np.mean((costs + NEGLIGIBLE) / (reference + NEGLIGIBLE)))
+
+
+class PatchSurvey:
+    """What each way of planning and tracking would cost. A cost is that of a natural unit of disturbance in a state.
+
+    states: the sampled buses' states, to which all arrays of costs refer.
+    """
+
+    def __init__(self, system: System, specification: Specification, settings: ControllerSettings) -> None:
+        self._system = system
+        self._specification = specification
+        self._horizon = settings.mpc.horizon
+        self._local_models = LocalModels(system, specification, settings.locality, settings.mpc.horizon)
+        self._sampled: Ints = np.unique(np.linspace(0, len(system) - 1, SAMPLE).astype(np.int64))
+        self.states = segment_indices(system.state_offsets, self._sampled)
+        self._units = specification.sizes(self._horizon).units
+        self._groups = np.zeros(len(system), dtype=np.int64)
+        self._sample = {bus: self._model(bus) for bus in self._sampled.tolist()}
+        self._network = settings.network
+        self._locality = settings.locality
+        self._gain: Sparse = None
+        self._radius: float | None = None
+
+    def _model(self, bus: int) -> BusModel:
+        return self._local_models.model(bus, self._groups)
+
+    def obstacle_to_responses(self) -> str | None:
+        """Why the paper's planner would fail, lose or be slow; None if it would not."""
+        for model in self._sample.values():
+            if model.patch.n * model.n * self._horizon**2 > MAX_RESPONSE_VALUES:
+                return f"the responses of bus {model.id} over {self._horizon} steps would take too much memory"
+            patch = model.patch.in_natural_units()
+            Q, R = model.patch.natural_weights(model.Q, model.R)
+            stages = admissible_stages(patch, self._horizon + 1, end_at_rest=False)
+            own = patch.own_states
+            if stages[0].admits(own):
+                localized = optimal_loops(patch, Q, R, stages)[1].diagonal()[own]
+                ratio = cost_ratio(localized, patch_riccati(patch, Q, R, self._horizon)[0].diagonal()[own])
+                if not 0 < ratio <= DEAR:
+                    much = f"{ratio:.3g} times as much" if 0 < ratio < 1e12 else "more than can be computed"
+                    return f"keeping the response of bus {model.id} inside its patch costs {much}"
+        planning = self._local_models.planning
+        for bus in np.flatnonzero(~is_shielded(planning.system, planning.units) | (self._locality < 1)).tolist():
+            patch = planning[bus].in_natural_units()
+            name = self._system.ids[bus]
+            stage = admissible_stages(patch, self._horizon, end_at_rest=False)[0]
+            if not stage.admits(patch.own_states):
+                return f"the response of bus {name} cannot be kept inside its patch"
+            if peak(stage.gain) > MAX_CANCELLING_GAIN:
+                return f"keeping the response of bus {name} inside its patch takes huge gains"
+            # If each bus may move its own inputs freely, the responses together reach every plan.
+            free = stage.free[patch.members[owners(patch.input_sizes)] == bus]
+            if ((free**2).sum(axis=1) < 1e-3).any() or np.linalg.matrix_rank(free, tol=1e-3) < len(free):
+                return f"the effect of the inputs of bus {name} cannot be kept inside its patch"
+        return None
+
+    def best_fir(self) -> tuple[int, Floats | None]:
+        """The shortest horizon that doubling hardly improves, and its costs; None if no horizon is feasible."""
+        costs = {FIR_HORIZONS[0]: self.fir_costs(FIR_HORIZONS[0])}
+        for horizon, longer in zip(FIR_HORIZONS, [*FIR_HORIZONS[1:], None], strict=True):
+            if longer:
+                costs[longer] = self.fir_costs(longer)
+            now = costs[horizon]
+            later = costs[longer] if longer else None
+            enough = now is not None and (later is None or cost_ratio(now, later) <= CLOSE)
+            if enough and self._feasible_everywhere(horizon):
+                return horizon, now
+        return FIR_HORIZONS[-1], None
+
+    def fir_costs(self, horizon: int) -> Floats | None:
+        costs = []
+        for model in self._sample.values():
+            if (column := self._column(model, horizon)) is None:
+                return None
+            costs.append(
+                (column.x * (model.Q @ column.x)).sum(axis=(0, 1)) + (column.u * (model.R @ column.u)).sum(axis=(0, 1))
+            )
+        result: Floats = np.concatenate(costs) * self._units[self.states] ** 2
+        return result
+
+    def _column(self, model: BusModel, horizon: int) -> Column | None:
+        silent = silent_entries(model.patch, horizon, self._network.delay, self._network.actuation_delay)
+        return fir_column(model.patch, model.Q, model.R, horizon, silent)
+
+    def _feasible_everywhere(self, horizon: int) -> bool:
+        others = (bus for bus in range(len(self._system)) if bus not in self._sample)
+        if self._network.delays:
+            return all(self._column(self._model(bus), horizon) for bus in others)
+        sure = is_shielded(self._system, self._units) & can_settle_alone(self._system, self._units, horizon)
+        sure &= self._locality >= 1
+        patches = (self._local_models.patches[bus].in_natural_units() for bus in others if not sure[bus])
+        return all(admissible_stages(p, horizon, end_at_rest=True)[0].admits(p.own_states) for p in patches)
+
+    def unrestricted_costs(self) -> Floats:
+        """On each patch alone, where a disturbance that leaves it costs nothing more."""
+        return np.concatenate(
+            [
+                patch_riccati(m.patch.in_natural_units(), *m.patch.natural_weights(m.Q, m.R))[0].diagonal()[
+                    m.patch.own_states
+                ]
+                for m in self._sample.values()
+            ]
+        )
+
+    def lqr_gain(self) -> Sparse:
+        """(m, n): every bus's rows of its patch's gain."""
+        if self._gain is None:
+            rows = []
+            for model in map(self._model, range(len(self._system))):
+                gain = own_gain(model.patch, model.Q, model.R)
+                states = self._local_models.indices(model.patch.members)[0]
+                i, j = gain.nonzero()
+                rows.append(sp.csr_array((gain[i, j], (i, states[j])), shape=(len(gain), self._system.n)))
+            self._gain = sp.vstack(rows, format="csr")
+        return self._gain
+
+    def lqr_radius(self) -> float:
+        if self._radius is None:
+            units = self._units[: self._system.n]
+            terms = [self._system.B @ gain for gain in self._gain_by_lag()]
+            terms = [rescaled(term, 1 / units, units) for term in (self._system.A + terms[0], *terms[1:])]
+            past = sp.eye_array((len(terms) - 1) * len(units), len(terms) * len(units))
+            self._radius = spectral_radius(sp.vstack([sp.hstack(terms), past], format="csr"))
+        return self._radius
+
+    def _gain_by_lag(self) -> list[Sparse]:
+        """The parts of `lqr_gain` that act on the errors of 0, 1, ... steps ago."""
+        if not self._network.delays:
+            return [self.lqr_gain()]
+        system = self._system
+        gain = self.lqr_gain().tocoo()
+        near = [neighbourhood(system.communication, bus, self._locality) for bus in range(len(system))]
+        pairs = zip(owners(system.input_sizes)[gain.row], owners(system.state_sizes)[gain.col], strict=True)
+        hops = np.array([near[i][j] for i, j in pairs], dtype=np.int64)
+        lags = arrival_steps(hops, self._network.delay) + self._network.actuation_delay
+        return [
+            sp.csr_array((gain.data * (lags == k), gain.coords), gain.shape) for k in range(lags.max(initial=0) + 1)
+        ]
+
+    def closed_loop_costs(self, gain: Sparse) -> Floats:
+        """Under u = gain x on the whole system."""
+        system = self._system
+        s = self._specification
+        costs = np.zeros(len(self.states))
+        x = np.zeros((system.n, len(self.states)))
+        x[self.states, np.arange(len(self.states))] = self._units[self.states]
+        for _ in range(STEPS + 1):
+            u = gain @ x
+            costs += (x * (s.Q @ x)).sum(axis=0) + (u * (s.R_feedback @ u)).sum(axis=0)
+            x = system.A @ x + system.B @ u
+        return costs

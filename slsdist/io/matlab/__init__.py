@@ -1,0 +1,1 @@
+"""MATLAB's files: an interpreter for the subset of .m that data files use, and .mat."""

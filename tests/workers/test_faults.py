@@ -1,0 +1,191 @@
+"""After each fault, the trajectory has the bits of a clean run."""
+
+import contextlib
+import json
+import os
+import resource
+import signal
+import time
+from functools import cache
+from pathlib import Path
+
+import psutil
+import pytest
+
+import slsdist
+from slsdist.workers.runtime.faults import FaultDetector, Host
+from slsdist.workers.wire.messages import HostHeartbeat, WorkerHeartbeat
+from tests.support import arrays, assert_nothing_left, cli, events, finish, is_running, spawn, summary, wait_for
+
+# Long plans, so that a kill lands inside one; or none after step 0, so that it lands in tracking.
+SETTINGS = {
+    "admm": {"steps": 31, "mpc.iterations": 400, "mpc.stop_early": False, "mpc.replan": "period"},
+    "tracking": {"steps": 500, "setpoints.changes": 0, "noise.scale": 2.0},
+    "dlmpc": {"steps": 45, "controller": "dlmpc", "mpc.iterations": 8, "mpc.accuracy": 1.0},
+    "sls": {"steps": 500, "controller": "sls"},
+}
+
+
+@cache
+def clean(case):
+    shaping = {k: v for k, v in SETTINGS[case].items() if k.startswith(("steps", "setpoints", "noise"))}
+    rest = {k: v for k, v in SETTINGS[case].items() if k not in shaping}
+    return slsdist.run(slsdist.mesh_scenario(2, 3, settings=shaping), processes=0, settings=rest)
+
+
+def start(case, *more):
+    assignments = [f"--set={key}={value}" for key, value in SETTINGS[case].items()]
+    process = spawn("run", "--mesh", "2x3", "--out", "run", *assignments, *more)
+    if case == "admm":
+        wait_for(lambda: events("run", "coordinator", "setpoint"))
+        time.sleep(0.05)
+    else:
+        journal = Path("run/journal.bin")  # rows of 3 n + m + 1 numbers
+        wait_for(lambda: journal.exists() and journal.stat().st_size > 8 * 43 * (15 if case == "dlmpc" else 50))
+    return process
+
+
+def worker_pid(bus=4):
+    return events("run", bus, "start")[-1]["pid"]
+
+
+def assert_recovered(case):
+    x, u = arrays("run")
+    assert u.tobytes() == clean(case).u.tobytes() and x.tobytes() == clean(case).x.tobytes()
+    assert [p["step"] for p in summary("run")["plans"]] == [p["step"] for p in clean(case).summary["plans"]]
+    assert_nothing_left("run")
+
+
+@pytest.mark.parametrize("case", SETTINGS)
+def test_a_killed_worker(case):
+    process = start(case)
+    os.kill(worker_pid(), signal.SIGKILL)
+    finish(process)
+    assert_recovered(case)
+    (fault,), (restart,) = events("run", "coordinator", "fault"), events("run", "coordinator", "restart")
+    assert fault["buses"] == [4] and summary("run")["restarts"] == 1 and events("run", 4, "fault")
+    assert restart["step"] >= 10 and fault["step"] - restart["step"] < 20
+    if case == "admm":
+        assert fault["step"] in (10, 30)
+
+
+def stop_the_agent(process):
+    def agents():
+        found = []
+        for child in psutil.Process(process.pid).children():
+            with contextlib.suppress(psutil.NoSuchProcess):  # some imports run a short command of their own
+                found += [child] * ("slsdist.workers.agent" in child.cmdline())
+        return found
+
+    wait_for(agents)
+    (agent,) = agents()
+    agent.suspend()
+    return agent
+
+
+@pytest.mark.slow
+def test_an_agent_that_is_stopped_before_it_joins_is_replaced():
+    process = spawn("run", "--mesh", "2x2", "--out", "run", "--set", "runtime.timeout=2")
+    agent = stop_the_agent(process)
+    finish(process)
+    assert summary("run")["status"] == "completed" and summary("run")["restarts"] >= 1 and not is_running(agent.pid)
+
+
+def test_a_stopped_agent_does_not_outlive_its_coordinator():
+    agent = stop_the_agent(process := spawn("run", "--mesh", "2x2", "--out", "run"))
+    process.kill()
+    process.communicate()
+    wait_for(lambda: not is_running(agent.pid), timeout=10)
+
+
+def test_a_stopped_worker():
+    process = start("dlmpc", "--set", "runtime.timeout=2")
+    os.kill(worker_pid(), signal.SIGSTOP)
+    assert "bus 4" in finish(process) and "stopped" in events("run", "coordinator", "fault")[0]["cause"]
+    assert_recovered("dlmpc")
+
+
+@pytest.mark.slow
+def test_a_slow_worker_is_waited_for():
+    process = start("dlmpc", "--set", "runtime.timeout=3", "--set", "steps=80")
+    pid = worker_pid()
+    for _ in range(4):  # slower in all than the timeout, but never silent for that long
+        os.kill(pid, signal.SIGSTOP)
+        time.sleep(1.0)
+        os.kill(pid, signal.SIGCONT)
+        time.sleep(0.05)
+    finish(process)
+    assert summary("run")["restarts"] == 0
+
+
+def test_a_killed_agent():
+    process = start("dlmpc")
+    os.kill(events("run", "coordinator", "hosts")[0]["agents"][0]["pid"], signal.SIGKILL)
+    finish(process)
+    assert summary("run")["restarts"] == 1
+    assert_recovered("dlmpc")
+
+
+@pytest.mark.parametrize(
+    ("case", "number"), [("admm", signal.SIGKILL), ("dlmpc", signal.SIGKILL), ("sls", signal.SIGTERM)]
+)
+def test_a_killed_coordinator_is_resumed(case, number):
+    process = start(case)
+    process.send_signal(number)
+    process.communicate()
+    assert_nothing_left("run")
+    with open("run/journal.bin", "ab") as journal, open("run/logs/bus-0.jsonl", "a") as log:
+        journal.write(bytes(500))  # what a crash in the middle of a write leaves
+        log.write('{"time": 17')
+    assert slsdist.load_run("run").status == ("crashed" if number == signal.SIGKILL else "interrupted")
+    cli("resume", "run", "--processes", 2)
+    assert_recovered(case)
+    assert events("run", "coordinator", "ready")[-1]["step"] >= 10
+    assert "already finished" in cli("resume", "run").stderr
+
+
+def test_restarts_run_out():
+    process = start("sls", "--max-restarts", 1, "--set", "steps=5000", "--set", "setpoints.changes=1")
+    assert "still going" in cli("resume", "run", status=2).stderr
+    os.kill(worker_pid(), signal.SIGKILL)
+    wait_for(lambda: len(events("run", 2, "start")) == 2)
+    os.kill(worker_pid(2), signal.SIGKILL)
+    errors = finish(process, 1)
+    assert "bus 2" in errors and "no restart is left" in errors and summary("run")["restarts"] == 1
+
+
+def test_too_few_descriptors_are_found_before_starting():
+    def limit():
+        resource.setrlimit(resource.RLIMIT_NOFILE, (100, 100))
+
+    assert "ulimit -n" in cli("run", "--mesh", "8x8", status=1, preexec_fn=limit).stderr
+    assert not Path("runs").exists()
+
+
+def test_too_little_memory_is_found_before_starting():
+    Path("big.json").write_text(
+        json.dumps({"dt": 1, "u_max": 1, "steps": 1, "inverse_inertia": [1] * 250_000, "lines": []})
+    )
+    assert "--processes" in cli("run", "--scenario", "big.json", status=1).stderr
+    assert not Path("runs").exists()
+
+
+@pytest.mark.parametrize(
+    ("states", "silent", "verdict"),
+    [
+        (("working", "waiting"), 0.0, None),
+        (("working", "waiting"), 11.0, "bus 7 .* hung"),
+        (("idle", "waiting"), 0.0, "from bus 7"),
+    ],
+)
+def test_slow_hung_and_cut_off_are_told_apart(states, silent, verdict):
+    detector = FaultDetector([(7,), (8,)], timeout=10.0)
+    heartbeats = [WorkerHeartbeat(0, 1, states[0], 5, [], silent, 0), WorkerHeartbeat(1, 2, states[1], 5, [0], 0.0, 0)]
+    for now in (0.0, 100.0):
+        detector.hosts["a"] = Host(b"", HostHeartbeat("a", "here", 3, heartbeats, ""), epoch=1, heard=now)
+        fault = detector.diagnose(1, now, [0, 1])
+    if verdict is None:
+        assert fault is None
+    else:
+        with pytest.raises(Exception, match=verdict):
+            raise fault

@@ -1,0 +1,119 @@
+"""What slsdist finds out about the machines that it runs on, and what it keeps when one of them fails."""
+
+import json
+import os
+import resource
+import signal
+import socket
+import subprocess
+import sys
+from pathlib import Path
+
+import psutil
+import pytest
+
+from slsdist.workers.host import limits, machine
+from tests.support import cli, events, finish, spawn, summary, wait_for
+
+MIB = 2**20
+
+
+def test_two_agents_on_one_machine_are_one_host():
+    with socket.create_server(("127.0.0.1", 0)) as probe:
+        port = probe.getsockname()[1]
+    coordinator = spawn(
+        "coordinator", "--mesh", "2x2", "--nodes", 2, "--interface", "127.0.0.1", "--ports", port, "--out", "run"
+    )
+    renamed = [os.environ | {"SLURMD_NODENAME": name} for name in "ab"]
+    workers = [spawn("worker", "--join", f"127.0.0.1:{port}", env=environment) for environment in renamed]
+    errors, *_ = map(finish, [coordinator, *workers])
+    result = summary("run")
+    assert (result["hosts"], result["agents"], result["cross_host_share"]) == (1, 2, 0)
+    assert result["bytes_between_workers"] > 0 and "2 host agents are on 1 machine" in result["warnings"][0] in errors
+
+
+@pytest.mark.skipif(not hasattr(os, "sched_setaffinity"), reason="this system cannot pin a process")
+def test_cores_are_counted_by_affinity():
+    def pin():
+        os.sched_setaffinity(0, [min(os.sched_getaffinity(0))])
+
+    sweep = ["--buses", 4, "--no-baselines", "--repeats", 1, "--json"]
+    assert json.loads(cli("bench", *sweep, preexec_fn=pin).stdout)["machine"]["cores"] == 1
+
+
+@pytest.mark.parametrize(
+    ("group", "mount", "files"),
+    [
+        ("0::/slurm/job/step", "/ {} rw - cgroup2 none rw", ("memory.max", "memory.current", "inactive_file", "max")),
+        (
+            "4:memory:/box/slurm/job/step",
+            "/box {} rw shared:9 - cgroup none rw,memory",
+            ("memory.limit_in_bytes", "memory.usage_in_bytes", "total_inactive_file", 2**63),
+        ),
+    ],
+    ids=["version 2", "version 1 in a container"],
+)
+def test_the_memory_limit_of_a_control_group_above_counts(monkeypatch, group, mount, files):
+    limit, used, cache, unlimited = files
+    for folder, most in (("sys/slurm/job", 300 * MIB), ("sys/slurm/job/step", unlimited)):
+        Path(folder).mkdir(parents=True)
+        for name, text in ((limit, most), (used, 250 * MIB), ("memory.stat", f"anon 1\n{cache} {50 * MIB}")):
+            Path(folder, name).write_text(f"{text}\n")
+    Path("proc/self").mkdir(parents=True)
+    Path("proc/self/cgroup").write_text(f"3:cpuset:/\n{group}\n")
+    Path("proc/self/mountinfo").write_text(
+        f"1 0 8:1 / / rw - ext4 sda rw\n2 1 0:2 {mount.format(Path('sys').resolve())}\n"
+    )
+    monkeypatch.setattr(machine, "PROC", Path("proc"))
+    assert machine.free_memory() == 100 * MIB
+    with pytest.raises(limits.SlsdistError, match=r"0\.1 GiB is free"):
+        limits.ensure_room(25, 0)
+
+
+def test_a_system_like_macos(monkeypatch):
+    """No /proc, no affinity, a hidden ceiling on descriptors, and a limit on processes that leaves threads out."""
+
+    def set_limit(_, wanted):
+        if wanted[0] > 4_096:
+            raise ValueError("current limit exceeds maximum limit")
+
+    monkeypatch.setattr(machine, "PROC", Path("absent"))
+    monkeypatch.delattr(os, "sched_getaffinity", raising=False)
+    monkeypatch.setattr(sys, "platform", "darwin")
+    monkeypatch.setattr(resource, "getrlimit", lambda _: (256, resource.RLIM_INFINITY))
+    monkeypatch.setattr(resource, "setrlimit", set_limit)
+    assert machine.usable_cores() == os.cpu_count() and machine.machine_id() == os.uname().nodename
+    limits.ensure_descriptors(1_000)
+    limits.ensure_room(100, 0)
+    with pytest.raises(limits.SlsdistError, match="ulimit -n"):
+        limits.ensure_descriptors(5_000)
+
+
+def test_every_blas_is_held_to_one_thread_before_numpy_loads():
+    code = """import os, sys
+sys.addaudithook(lambda event, what: event == "import" and what[0] == "numpy" and print(os.environ[sys.argv[1]]))
+import slsdist.workers.agent"""
+    name = "VECLIB_MAXIMUM_THREADS"
+    assert subprocess.check_output([sys.executable, "-c", code, name], env=os.environ | {name: "8"}) == b"1\n"
+
+
+@pytest.mark.parametrize("use", ["runpy.run_module('slsdist', run_name='__main__')", "slsdist.run", "slsdist.load_run"])
+def test_windows_is_told_what_to_do(use):
+    code = f"import runpy, sys, slsdist; sys.platform = 'win32'; sys.modules['fcntl'] = None; {use}"
+    done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
+    assert done.returncode == 1 and "WSL" in done.stderr.splitlines()[-1]
+
+
+@pytest.mark.parametrize(
+    ("number", "logged"), [(signal.SIGUSR1, "ZeroDivisionError"), (signal.SIGSEGV, "Segmentation fault")]
+)
+@pytest.mark.slow
+def test_the_traceback_of_the_only_agent_is_logged(number, logged):
+    Path("sitecustomize.py").write_text("import signal\nsignal.signal(signal.SIGUSR1, lambda *_: 1 / 0)\n")
+    arguments = ["--mesh", "2x2", "--set", "steps=100000", "--max-restarts", 0, "--out", "run"]
+    process = spawn("run", *arguments, env=os.environ | {"PYTHONPATH": os.getcwd()})
+    wait_for(lambda: events("run", "coordinator", "ready"))
+    psutil.Process(events("run", "coordinator", "hosts")[0]["agents"][0]["pid"]).send_signal(number)
+    finish(process, 1)
+    (output,) = events("run", "coordinator", "output")
+    assert logged in output["text"] and "agent.py" in output["text"]

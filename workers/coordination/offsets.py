@@ -1,0 +1,228 @@
+"""Notices a plant that rests, or drifts on, away from a constant reference, whatever the cause.
+
+It goes by the measurements alone, and looks at the state that is furthest out. A slow approach, an inverse response
+and noise are none of these, so each test asks where the movement is heading and not just how slow it is.
+"""
+
+import math
+from collections import deque
+from itertools import islice
+from typing import NamedTuple
+
+import numpy as np
+
+from slsdist.arrays import Floats, owners, peak, zero_for_nan
+from slsdist.control.references.preview import Future
+from slsdist.control.request import StepRequest
+from slsdist.control.schedule import Planning
+from slsdist.workers.runtime.backend import Job, StepResult
+
+# In steps. A window holds whole plan periods if it can, so that their ripple cancels
+WINDOW = 10
+LONGEST_WINDOW = 50
+DRIFT_WINDOWS = 5
+AWAY = 0.01  # of the furthest that the plant has been from this reference
+PRECISION = 1e-4  # of the reference and the inputs: steady states are solved to no better
+STILL_TO_COME = 0.05  # of an offset: a plant with less movement ahead of it is at rest
+UNMOVED = 1e-5  # of an offset, in a window
+SIGNIFICANT = 6.0  # standard errors
+MAX_WARNINGS = 5
+
+
+class _Sample(NamedTuple):
+    """The deviation at a step, the input that led to it, and the disturbance that was expected next."""
+
+    x: Floats
+    last_input: Floats
+    forecast: Floats | None
+
+
+class OffsetWatch:
+    """`warnings` has one for each bus that was found away from its reference, up to five."""
+
+    def __init__(self, job: Job) -> None:
+        self.job = job
+        self.warnings: dict[int, str] = {}
+        period = job.settings.mpc.plan_period if job.config.law.planning is Planning.PERIODIC else 1
+        self._window = min(period * math.ceil(WINDOW / period), LONGEST_WINDOW)
+        self._samples: deque[_Sample] = deque(maxlen=DRIFT_WINDOWS * self._window)
+        self._no_reference = np.zeros(job.system.n)
+        self.restart()
+
+    def restart(self) -> None:
+        """Forget what has been seen."""
+        self._samples.clear()
+        self._reference = self._no_reference
+        self._count = 0
+        self._said = False
+
+    def check(self, request: StepRequest, result: StepResult, future: Future) -> tuple[int, str] | None:
+        """The bus and the warning, if this step gives a new one."""
+        if self.job.machines:
+            return None
+        given = future.reference
+        if given is not None or self._reference is not self._no_reference:
+            rows = self._no_reference[None] if given is None else given
+            if not np.array_equal(rows, np.broadcast_to(self._reference, rows.shape), equal_nan=True):
+                self.restart()
+                self._reference = rows[0]
+        if self._said:
+            return None
+        forecast = None if future.disturbance is None else future.disturbance[0]
+        self._samples.append(_Sample(result.x if len(result.x) else request.x, request.last_input, forecast))
+        self._count += 1
+        if self._count == 1:
+            self._first = self._farthest = peak(self.job.misses.of(self._samples[0].x, self._reference))
+        if self._count % (WINDOW // 2):
+            return None
+        with np.errstate(all="ignore"):  # the plant may be running away
+            found = self._judged(request, future)
+        self._said = found is not None
+        if found is None or found[0] in self.warnings or len(self.warnings) == MAX_WARNINGS:
+            return None
+        self.warnings[found[0]] = found[1]
+        return found
+
+    def _judged(self, request: StepRequest, future: Future) -> tuple[int, str] | None:
+        misses = self.job.misses
+        self._origin = self._no_reference if future.dispatched else zero_for_nan(self._reference)
+        now = np.abs(misses.of(self._samples[-1].x, self._reference))
+        state = int(now.argmax())
+        self._farthest = max(self._farthest, now[state])
+        if not now[state] > max(AWAY * self._farthest, self._precision()):
+            return None
+        history = self._history(state)
+        # The same offset, in natural units of that state.
+        offset = now[state] / (misses.root[state] * self.job.specification.sizes().state[state])
+        if self._is_still(history, offset) or (self._has_levelled(history) and self._unexplained(offset)):
+            what = "has come to rest"
+        elif self._drifts(history, offset):
+            what = "is drifting away, and is"
+        else:
+            return None
+        wanted = request.setpoint[state]
+        return misses.bus(state), (
+            f"The reference is not being reached, as of step {request.step}: {misses.name(state)} {what} at "
+            f"{wanted + self._samples[-1].x[state]:.6g}, for a reference of {wanted:.6g}. "
+            f"{self._cause(request, state, offset)}"
+        )
+
+    def _precision(self) -> float:
+        s = self.job.specification
+        misses = self.job.misses
+        last = self._samples[-1]
+        untargeted = (np.isnan(self._reference) | (misses.root == 0)) & ~s.idle_states
+        others = 0.1 * peak((last.x + self._origin) * untargeted / s.sizes().state)
+        return PRECISION * max(peak(self._origin * misses.root), peak(last.last_input * misses.inputs), others)
+
+    def _history(self, state: int) -> Floats:
+        """The state's miss at each remembered step, signed so that the last is above zero."""
+        Q = self.job.misses.Q
+        stored = slice(*Q.indptr[state : state + 2])
+        columns = Q.indices[stored]
+        weights = Q.data[stored] * ~np.isnan(self._reference[columns]) / self.job.misses.root[state]
+        history = np.array([sample.x[columns] for sample in self._samples]) @ weights
+        return np.asarray(history * np.sign(history[-1]))
+
+    def _is_still(self, history: Floats, offset: float) -> bool:
+        """Whether the whole plant has all but stopped, or only repeats itself from plan to plan."""
+        s = self.job.specification
+        for lag in {WINDOW, self._window}:
+            if len(history) <= 2 * lag or history[-2 * lag :].mean() < history[-2 * lag :].std():
+                continue
+            if abs(history[-1] - history[-1 - lag]) > STILL_TO_COME * history[-1]:
+                continue
+            states = np.array([self._samples[-1 - k * lag].x for k in (2, 1, 0)])
+            before, lately = np.abs(np.diff(states, axis=0)) * ~s.idle_states / s.sizes().state
+            if ((lately <= UNMOVED * offset) | (_still_to_come(before, lately) <= STILL_TO_COME * offset)).all():
+                return True
+        return False
+
+    def _means(self, history: Floats, count: int) -> Floats | None:
+        """Over each of the last windows, if there are so many."""
+        if len(history) < count * self._window:
+            return None
+        return np.asarray(history[-count * self._window :].reshape(count, -1).mean(axis=1))
+
+    def _has_levelled(self, history: Floats) -> bool:
+        """Whether the state's mean stays where it is, as far as the noise lets one tell."""
+        means = self._means(history, 3)
+        if means is None or means[-1] < history[-self._window :].std():
+            return False
+        before, lately = np.abs(np.diff(means))
+        noise = np.diff(history[-3 * self._window :], 2).std()
+        within_noise = np.ptp(means) <= min(noise, 0.2 * means[-1])
+        return bool(within_noise or _still_to_come(before, lately) <= STILL_TO_COME * means[-1])
+
+    def _drifts(self, history: Floats, offset: float) -> bool:
+        """Whether it moves away without slowing. With no disturbance to explain that, it takes longer to be sure."""
+        if history[-1] > 3 * self._first and self._grows(history, DRIFT_WINDOWS):
+            return True
+        # With an estimate of the disturbance, the steady state tells what is out of reach.
+        return not self.job.config.mpc.offset_free and self._grows(history, 3) and self._unexplained(offset) is not None
+
+    def _grows(self, history: Floats, count: int) -> bool:
+        means = self._means(history, count)
+        if means is None or means[0] <= 0:
+            return False
+        rises = np.diff(means)
+        # What a random walk with such steps would cover. Differences of them leave a steady rise out.
+        wandering = np.diff(history[-count * self._window :], 2).std() * math.sqrt(self._window)
+        return bool(rises.min() > 0 and rises.mean() > 2 * wandering and rises[-1] >= 0.97 * rises.max())
+
+    def _unexplained(self, offset: float) -> tuple[int, float] | None:
+        """The state that the model most clearly keeps mispredicting, and by how much a step."""
+        system = self.job.system
+        s = self.job.specification
+        samples = list(islice(self._samples, max(0, len(self._samples) - 2 * self._window - 1), None))
+        x = np.array([sample.x for sample in samples]) + self._origin
+        u = np.array([sample.last_input for sample in samples[1:]])
+        forecast = np.array([self._no_reference if each.forecast is None else each.forecast for each in samples[:-1]])
+        errors = x[1:] - (system.A @ x[:-1].T + system.B @ u.T).T - forecast
+        mean = errors.mean(axis=0)
+        lasting = np.abs(mean) > SIGNIFICANT * errors.std(axis=0) / math.sqrt(len(errors))
+        added_up = len(errors) * np.abs(mean) / s.sizes().state * (lasting & ~s.idle_states)
+        state = int(added_up.argmax())
+        return (state, float(mean[state])) if added_up[state] > STILL_TO_COME * offset else None
+
+    def _cause(self, request: StepRequest, state: int, offset: float) -> str:
+        system = self.job.system
+        s = self.job.specification
+        config = self.job.config
+        saturated = request.actuators(s.actuators).saturated(request.last_input) & (request.last_input != 0)
+        if saturated.any():
+            buses = [system.ids[position] for position in owners(system.input_sizes)[saturated]]
+            bus = own if (own := self.job.misses.bus(state)) in buses else buses[0]
+            return f"The likely cause is the input of subsystem {bus}, which is at a bound. Widen the input limits."
+        if not config.law.holds_references:
+            return f"The likely cause is that '{config.controller}' applies no steady input. Use layered or dlmpc."
+        if (error := self._unexplained(offset)) and not config.mpc.offset_free:
+            return (
+                f"The likely cause is a lasting disturbance or a model error, which adds {error[1]:.3g} a step to "
+                f"{self.job.misses.name(error[0])}. Give it as a forecast, or set mpc.offset_free."
+            )
+        if (s.conserved_states * self._samples[-1].x).any() and (s.may_drift or config.mpc.target != "reachable"):
+            return "The likely cause is a quantity that no input changes. Give a reference that allows for it."
+        if config.law.plans() and self._excludes_reference(request):
+            return "The likely cause is a constraint that the reference lies outside. Widen it, or move the reference."
+        if config.law.plans() and (s.terminal_given or config.mpc.target != "reachable"):
+            return 'The likely cause is a short-sighted plan. Leave cost.terminal and mpc.tail at "auto".'
+        return (
+            "The likely cause is that the inputs cannot move this state that way, or that their weights make it too "
+            "dear. Check the input limits and the actuators, or give fewer states a target."
+        )
+
+    def _excludes_reference(self, request: StepRequest) -> bool:
+        s = self.job.specification
+        outlook = request.outlook
+        if outlook is None:
+            return not s.allows_rest(request.shift)
+        values = s.linear.on_state @ self._origin + s.linear.on_input @ request.last_input + outlook.shift[0]
+        states = (self._origin < outlook.state_min[0]) | (self._origin > outlook.state_max[0])
+        rows = (values < s.linear.lower) | (values > s.linear.upper)
+        return bool((states & ~np.isnan(self._reference)).any() or rows.any())
+
+
+def _still_to_come(before: Floats, lately: Floats) -> Floats:
+    """The sum of all later moves, if each is smaller than the last by the same factor as these two."""
+    return np.where(lately < before, lately**2 / (before - lately), np.where(lately > 0, np.inf, 0.0))

@@ -1,0 +1,119 @@
+"""Puts the groups' reports on one plan together, and judges the result."""
+
+from collections.abc import Sequence
+from functools import reduce
+from statistics import median
+from typing import Any
+
+import numpy as np
+
+from slsdist.control.mpc.admm.stopping import is_accurate
+from slsdist.control.settings import MpcSettings
+from slsdist.workers.wire.messages import PlanReport
+
+# A primal residual above this, over the plan's size, makes it useless. A fixed budget may be short on purpose.
+USELESS = 0.1
+USELESS_ON_A_BUDGET = 100.0
+# What plans.jsonl has beyond the entries of summary.json.
+PER_ITERATION = ("primal_history", "dual_history", "cost_history", "excess_history")
+
+
+def plan_record(step: int, reports: Sequence[PlanReport], mpc: MpcSettings, wall: float) -> dict[str, Any]:
+    history = reduce(np.maximum, [report.history for report in reports])
+    primal, dual = history[-1].tolist()
+    size = max(report.size for report in reports)
+    central = reports[0].worst_bus < 0
+    # A centralized solver has its own verdict. A plan ends within its budget only on the news that it was accurate.
+    early = mpc.tolerance is None and len(history) < (mpc.iterations or 0) and np.isfinite(primal + dual)
+    accurate = central or early or is_accurate(primal, dual, size, mpc)
+    usages = [report.usage for report in reports]
+    per_bus = [report.usage.cpu / report.buses for report in reports]
+    worst = max(reports, key=lambda report: report.history[-1, 0]).worst_bus
+    record = {
+        "step": step,
+        "iterations": reports[0].iterations,
+        "primal_residual": primal,
+        "dual_residual": dual,
+        "size": None if central else size,
+        "accurate": bool(accurate) and not any(report.inexact for report in reports),
+        "worst_bus": worst if worst >= 0 else None,
+        "cpu_seconds": sum(usage.cpu for usage in usages),
+        "wall_seconds": wall,
+        "wait_seconds": sum(usage.wait for usage in usages) / len(usages),
+        "cpu_per_bus_median": median(per_bus),
+        "cpu_per_bus_worst": max(per_bus),
+        "rounds": usages[0].rounds,
+        "messages": sum(report.messages for report in reports),
+        "frames": sum(usage.frames for usage in usages),
+        "bytes": sum(sum(usage.bytes_to.values()) for usage in usages),
+        "primal_history": history[:, 0].tolist(),
+        "dual_history": history[:, 1].tolist(),
+    }
+    if len(reports[0].trace):
+        traces = np.array([report.trace for report in reports])
+        record |= {
+            "cost_history": traces[..., 0].sum(axis=0).tolist(),
+            "excess_history": traces[..., 1].max(axis=0).tolist(),
+        }
+    return record
+
+
+def infeasibility(step: int, reports: Sequence[PlanReport], mpc: MpcSettings) -> str | None:
+    """Why the plan is infeasible, if it is."""
+    if not (violation := max(report.violation for report in reports)) > 0:
+        return None
+    bus = max(reports, key=lambda report: report.largest_multiplier).blocking_bus
+    return (
+        f"The plan at step {step} is infeasible: the hard constraints of subsystem {bus} cannot be met. After "
+        f"{reports[0].iterations} iterations it had settled {violation:.0%} outside a bound. Widen the "
+        "constraints, make them soft with a penalty, or raise the input limits or the locality."
+    ) + " The terminal set is one of them: raise mpc.terminal_steps." * mpc.terminal_set
+
+
+def accuracy_warning(plans: Sequence[dict[str, Any]], mpc: MpcSettings) -> str | None:
+    """One sentence on the plans that were not accurate enough, if there are any."""
+    missed = [plan for plan in plans if not plan["accurate"]]
+    if not missed:
+        return None
+    first = missed[0]
+    which = f"The plan at step {first['step']} was not accurate enough"
+    if len(missed) > 1:
+        which = f"{len(missed)} of {len(plans)} plans were not accurate enough, the first at step {first['step']}"
+    if first["worst_bus"] is None:
+        return f"{which}: the centralized solver stopped short of its tolerance."
+    return (
+        f"{which}: after {first['iterations']} iterations the primal residual was {_shown(first['primal_residual'])}, "
+        f"worst at bus {first['worst_bus']}, and the dual {_shown(first['dual_residual'])}. "
+        f"{_remedy(first, mpc)}"
+    )
+
+
+def uselessness(plan: dict[str, Any], mpc: MpcSettings) -> str | None:
+    """Why a plan is of no use, if it is not. JSON has turned a residual that overflowed into None."""
+    residual = plan["primal_residual"]
+    budgeted = mpc.iterations is not None or mpc.tolerance is not None
+    if plan["accurate"] or plan.get("size") is None:
+        return None
+    if residual is not None and residual <= (USELESS_ON_A_BUDGET if budgeted else USELESS) * plan["size"]:
+        return None
+    return (
+        f"The plan at step {plan['step']} did not converge, and is of no use: after {plan['iterations']} iterations "
+        f"its residual was {_shown(residual)} beside a size of {plan['size']:.2g}, worst at bus {plan['worst_bus']}. "
+        f"{_remedy(plan, mpc)}"
+    )
+
+
+def _shown(residual: float | None) -> str:
+    return "beyond all bounds" if residual is None else f"{residual:.2g}"
+
+
+def _remedy(plan: dict[str, Any], mpc: MpcSettings) -> str:
+    residual = plan["primal_residual"]
+    hopeless = residual is None or not residual <= USELESS_ON_A_BUDGET * (plan.get("size") or np.inf)
+    if mpc.iterations is not None and mpc.tolerance is None and not hopeless:
+        return 'Raise mpc.iterations, or set it to "auto" so that plans go on until they are accurate.'
+    if mpc.method == "responses":
+        return 'Set mpc.method = "consensus", which suits more plants, or take smaller setpoint steps.'
+    if hopeless:
+        return "Shorten mpc.horizon, or raise the input limits: the plant runs away within the plan."
+    return "Raise the locality, with which plans need fewer iterations, or mpc.max_iterations."

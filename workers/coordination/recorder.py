@@ -1,0 +1,222 @@
+"""Keeps a run directory up to date while a controller works, and writes the results at the end."""
+
+import contextlib
+import dataclasses
+import os
+import signal
+import threading
+import time
+from collections.abc import Callable, Iterator
+from importlib.metadata import version
+from typing import Any
+
+import numpy as np
+
+from slsdist.arrays import peak
+from slsdist.design.settling import SetUp
+from slsdist.errors import ConvergenceError, SlsdistError
+from slsdist.machines.measures import measures
+from slsdist.plants.plant import Plant
+from slsdist.records import directory as files
+from slsdist.records.assessment import (
+    constraint_warning,
+    saturated_by_bus,
+    total_cost,
+)
+from slsdist.records.directory import read_record
+from slsdist.records.divergence import Divergence, judge
+from slsdist.records.events import host_name
+from slsdist.records.journal import Carried, Journal
+from slsdist.scenarios.scenario import Scenario
+from slsdist.workers.coordination.clock import Clock
+from slsdist.workers.coordination.planning import PER_ITERATION, accuracy_warning, uselessness
+from slsdist.workers.coordination.supervisor import ControllerRuntime
+from slsdist.workers.runtime.backend import Job
+from slsdist.workers.runtime.launcher import Launcher
+
+Progress = Callable[[int, str], None]  # the steps done, and what is going on
+
+STATUS_SECONDS = 0.5
+DEAD_LINKS = "While a link is down, plans leave out what it would carry, so they are not true to the model."
+COUNTS = ("messages_due", "messages_lost", "missed_deadlines", "resynthesized_buses")
+
+
+def no_progress(done: int, phase: str) -> None:
+    pass
+
+
+class Recorder:
+    """Makes the `runtime` that it reports on. Its user appends each step to `journal`."""
+
+    def __init__(
+        self,
+        scenario: Scenario,
+        set_up: SetUp,
+        directory: files.RunDirectory,
+        launcher: Launcher,
+        progress: Progress = no_progress,
+        *,
+        send_plans: bool = False,
+    ) -> None:
+        self.scenario = scenario
+        self.directory = directory
+        self._set_up = set_up
+        self._progress = progress
+        config = set_up.config
+        self.plant: Plant | None = None  # a Controller has none
+        self.journal = Journal(directory.path / files.JOURNAL, scenario.first_state(), scenario.system.m)
+        self.carried = Carried(directory.path / files.CARRIED)
+        self.clock: Clock | None = None
+        job = Job(
+            scenario.system,
+            scenario.specification,
+            config,
+            directory,
+            self.idle,
+            bool(scenario.outages),
+            set_up.tracking,
+            machines=scenario.study is not None,
+        )
+        self.runtime = ControllerRuntime(job, launcher, send_plans=send_plans)
+        self.runtime.restarts = self._restarts = int(read_record(directory.path / files.STATUS).get("restarts", 0))
+        self._began = (time.perf_counter(), time.process_time())
+        self._next_status = 0.0
+
+    @contextlib.contextmanager
+    def recording(self) -> Iterator[None]:
+        """However the block ends, the workers are ended and the results are written."""
+        try:
+            self.directory.log("info", "start", pid=os.getpid(), host=host_name(), step=self.journal.steps)
+            yield
+        except KeyboardInterrupt:
+            self._finish("interrupted", f"Interrupted at step {self.journal.steps}.")
+            raise
+        except Exception as error:
+            with contextlib.suppress(SlsdistError):  # a full disk must not hide the first error
+                self._finish("failed", str(error) or repr(error))
+            raise
+        self._finish("completed", None)
+
+    def idle(self, phase: str) -> None:
+        self.directory.flush()
+        self._progress(self.journal.steps, phase)
+        if time.monotonic() >= self._next_status or self._restarts != self.runtime.restarts:
+            self._write_status(phase)
+
+    def check_plans(self) -> None:
+        """A run that rested on a useless plan has failed. If it also diverged, that is the verdict."""
+        config = self._set_up.config
+        plans = files.read_lines(self.directory.path / files.PLANS)
+        message = next(filter(None, (uselessness(plan, config.controller_settings().mpc) for plan in plans)), None)
+        if message and not self._verdict()[0]:
+            raise ConvergenceError(message)
+
+    def _verdict(self) -> tuple[Divergence | None, str | None]:
+        scenario = self.scenario
+        x = self.journal.read().x
+        if self.plant and self.plant.lost:
+            bus = scenario.system.ids[self.plant.lost[0]]
+            return Divergence(len(x) - 1, bus, [bus], peak(x[-1]), self.plant.lost[1]), None
+        return judge(scenario, x, self._set_up.config.controller)
+
+    def _measures(self) -> dict[str, Any]:
+        if not (self.scenario.study and self.plant):
+            return {}
+        recorded = self.journal.read()
+        return {"machines": measures(self.scenario.study, recorded.x, recorded.u) | self.plant.figures}
+
+    def _write_status(self, phase: str) -> None:
+        began = time.monotonic()
+        self._restarts = self.runtime.restarts
+        status = {"format": files.FORMAT, "time": time.time(), "pid": os.getpid(), "host": host_name(), "phase": phase}
+        status |= {"step": self.journal.steps, "steps": self.scenario.steps, "restarts": self._restarts}
+        self.directory.write_json(files.STATUS, status | self.runtime.backend.describe(), durable=False)
+        self._next_status = began + max(STATUS_SECONDS, 100 * (time.monotonic() - began))
+
+    def _finish(self, status: str, message: str | None) -> None:
+        directory = self.directory
+        with _uninterrupted(), contextlib.closing(self.journal):
+            try:
+                self._write_status(status)
+            finally:
+                self.runtime.close()
+            directory.flush(force=True)
+            summary = self._summary(status, message)
+            if found := summary["divergence"]:
+                self.runtime.alert("error", "diverged", found["bus"], step=found["step"], message=summary["message"])
+            directory.flush(force=True)
+            level = "info" if summary["status"] == "completed" else "error"
+            directory.log(level, "end", step=self.journal.steps, status=summary["status"], message=message)
+            directory.write_trajectory(self.journal.read())
+            directory.write_json(files.SUMMARY, summary)
+            if status == "completed":  # otherwise `resume` needs it
+                (directory.path / files.JOURNAL).unlink()
+                self.carried.path.unlink(missing_ok=True)
+
+    def _summary(self, status: str, message: str | None) -> dict[str, Any]:
+        scenario = self.scenario
+        config = self._set_up.config
+        runtime = self.runtime
+        recorded = self.journal.read()
+        divergence, unsettled = self._verdict() if status == "completed" else (None, None)
+        plans = [
+            {key: value for key, value in plan.items() if key not in PER_ITERATION}
+            for plan in files.read_lines(self.directory.path / files.PLANS)
+        ]
+        saturated = saturated_by_bus(scenario, recorded.u)
+        warnings = [
+            *self._set_up.warnings,
+            *runtime.warnings(far_out=bool(divergence or unsettled)),
+            accuracy_warning(plans, config.controller_settings().mpc),
+            constraint_warning(scenario, recorded.x, recorded.u),
+            unsettled,
+            DEAD_LINKS if config.network.down and plans else None,
+        ]
+        return {
+            "format": files.FORMAT,
+            "slsdist": version("slsdist"),
+            "status": "diverged" if divergence else status,
+            "message": divergence.message if divergence else message,
+            "controller": config.controller,
+            "buses": len(scenario.system),
+            "steps": len(recorded.u),
+            "cost": total_cost(scenario, recorded.x, recorded.u),
+            "restarts": runtime.restarts,
+            "locality": config.locality,
+            "saturated_buses": len(saturated),
+            "divergence": divergence and {k: v for k, v in dataclasses.asdict(divergence).items() if k != "message"},
+            "warnings": [warning for warning in warnings if warning],
+            "notes": [*scenario.notes, *(self.plant.notes if self.plant else ())],
+            **self._measures(),
+            "planner": config.mpc.method if config.law.distributed() and config.law.plans() else None,
+            "tracker": config.sls.method if config.law.tracks else None,
+            "choices": self._set_up.reasons,
+            **runtime.backend.statistics(),
+            **runtime.figures,
+            **{key: runtime.counts[key] for key in COUNTS},
+            "event_plans": sum("event_bus" in plan for plan in plans),
+            **(self.clock.statistics() if self.clock else {}),
+            "online_cpu_seconds": runtime.figures["tracking_cpu_seconds"] + sum(p["cpu_seconds"] for p in plans),
+            "logging_cpu_seconds": runtime.logging_cpu + self.directory.flush_cpu,
+            "step_seconds": float(np.median(runtime.tracking_wall)) if runtime.tracking_wall else None,
+            "wall_seconds": time.perf_counter() - self._began[0],
+            "coordinator_cpu_seconds": time.process_time() - self._began[1],
+            "saturated_steps": saturated,
+            "plans": plans,
+        }
+
+
+@contextlib.contextmanager
+def _uninterrupted() -> Iterator[None]:
+    """Hold Ctrl-C back while the workers are ended and the results are saved."""
+    main = threading.current_thread() is threading.main_thread()
+    held: list[int] = []
+    numbers = (signal.SIGINT, signal.SIGTERM) if main else ()
+    handlers = {number: signal.signal(number, lambda caught, _: held.append(caught)) for number in numbers}
+    try:
+        yield
+    finally:
+        for number, handler in handlers.items():
+            signal.signal(number, handler)
+    if held:
+        signal.raise_signal(held[0])

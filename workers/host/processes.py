@@ -1,0 +1,155 @@
+"""The workers that one agent has forked, and the shared memory in which they show what they are doing.
+
+A heartbeat thread in each worker would cost memory and wake-ups, and would go on beating while the main
+thread hangs. Writing a few numbers here costs next to nothing, and the agent speaks for its whole host.
+"""
+
+import contextlib
+import math
+import mmap
+import os
+import signal
+import sys
+import time
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+
+import psutil
+
+from slsdist.workers.host.machine import LIBC, usable_cores
+from slsdist.workers.wire.messages import WorkerHeartbeat
+
+# A worker that burns CPU without finishing a round is slow, not hung, for this many seconds.
+MAX_BUSY_SECONDS = 600.0
+_PR_SET_PDEATHSIG = 1
+STATES = WORKING, WAITING, IDLE = ("working", "waiting", "idle")
+_MAX_NAMED = 12  # peers that a waiting worker names
+_WIDTH = 4 + _MAX_NAMED
+
+
+class WorkerStatus:
+    """One worker's numbers: its last sign of life, its state, its progress, and whom it waits for."""
+
+    def __init__(self, cells: memoryview) -> None:
+        self._cells = cells
+
+    def mark(self, state: str) -> None:
+        """Enter a state, which counts as progress."""
+        cells = self._cells
+        cells[0] = time.monotonic_ns()
+        cells[1] = STATES.index(state)
+        cells[3] = 0
+        cells[2] += 1
+
+    def still_waiting(self, peers: Iterable[int] = ()) -> None:
+        named = sorted(peers)[:_MAX_NAMED]
+        for k, peer in enumerate(named):
+            self._cells[4 + k] = peer
+        self._cells[0] = time.monotonic_ns()
+        self._cells[3] = len(named)
+
+    def read(self) -> tuple[float, str, int, list[int]]:
+        """The time of the last sign of life, the state, the progress count and the awaited peers."""
+        seen, state, progress, count, *peers = self._cells.tolist()
+        return seen / 1e9, STATES[state], progress, peers[:count]
+
+
+def _shared_statuses(workers: int) -> list[WorkerStatus]:
+    """Statuses that stay shared across a fork."""
+    cells = memoryview(mmap.mmap(-1, 8 * _WIDTH * workers)).cast("q")
+    return [WorkerStatus(cells[k * _WIDTH : (k + 1) * _WIDTH]) for k in range(workers)]
+
+
+@dataclass
+class _Child:
+    """A forked worker. `last_busy` is when it was last seen to use the CPU."""
+
+    group: int
+    pid: int
+    status: WorkerStatus
+    exit_code: int | None = None
+    cpu: float = 0.0
+    last_busy: float = 0.0
+
+
+class WorkerProcesses:
+    """Forks, watches and ends the workers of one host."""
+
+    def __init__(self) -> None:
+        self._children: list[_Child] = []
+
+    def fork(self, groups: list[int], work: Callable[[int, WorkerStatus], None]) -> None:
+        """Start a worker for each group. No ZeroMQ context may exist: its threads do not survive a fork."""
+        parent = os.getpid()
+        niceness = _niceness(len(groups))
+        for group, status in zip(groups, _shared_statuses(len(groups)), strict=True):
+            status.mark(WORKING)
+            if pid := os.fork():
+                self._children.append(_Child(group, pid, status))
+                continue
+            try:
+                os.nice(niceness)
+                if len(groups) > usable_cores():
+                    _yield_less_often()
+                _tie_to(parent)
+                work(group, status)
+            finally:
+                os._exit(1)
+
+    def heartbeats(self) -> list[WorkerHeartbeat]:
+        return [self._heartbeat(child) for child in self._children]
+
+    def _heartbeat(self, child: _Child) -> WorkerHeartbeat:
+        seen, state, progress, waiting_for = child.status.read()
+        now = time.monotonic()
+        if child.exit_code is None:
+            pid, status = os.waitpid(child.pid, os.WNOHANG)
+            child.exit_code = os.waitstatus_to_exitcode(status) if pid else None
+        if child.exit_code is not None:
+            return WorkerHeartbeat(child.group, child.pid, "dead", progress, [], now - seen, child.exit_code)
+        if now - seen > 0.6:
+            with contextlib.suppress(psutil.Error):
+                process = psutil.Process(child.pid)
+                condition = process.status()
+                cpu = sum(process.cpu_times()[:2])
+                if condition in (psutil.STATUS_STOPPED, psutil.STATUS_TRACING_STOP):
+                    state = "stopped"
+                    waiting_for = []
+                elif (cpu > child.cpu or condition == psutil.STATUS_RUNNING) and now - seen < MAX_BUSY_SECONDS:
+                    child.last_busy = now
+                child.cpu = cpu
+        return WorkerHeartbeat(
+            child.group, child.pid, state, progress, waiting_for, now - max(seen, child.last_busy), 0
+        )
+
+    def end(self) -> None:
+        """Workers hold nothing that needs saving, and SIGKILL also ends one that is stopped."""
+        living = [child.pid for child in self._children if child.exit_code is None]
+        self._children = []
+        for pid in living:
+            os.kill(pid, signal.SIGKILL)
+        for pid in living:
+            with contextlib.suppress(ChildProcessError):
+                os.waitpid(pid, 0)
+
+
+def _niceness(workers: int) -> int:
+    """With hundreds of workers a core, an agent of equal priority would get too little CPU to send its heartbeats."""
+    crowding = workers / (16 * usable_cores())
+    return min(19, round(math.log(max(1.0, crowding), 1.2)))  # a level is worth about a fifth of the weight
+
+
+def _yield_less_often() -> None:
+    """On a shared core, let a worker finish its round of messages before the peers that it wakes take over."""
+    with contextlib.suppress(AttributeError, OSError):  # only Linux has this policy
+        os.sched_setscheduler(0, os.SCHED_BATCH, os.sched_param(0))
+
+
+def _tie_to(parent: int) -> None:
+    """Make this process die with its agent, and leave Ctrl-C to the agent."""
+    signal.signal(signal.SIGTERM, signal.SIG_DFL)
+    signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
+    if sys.platform == "linux":
+        LIBC.prctl(_PR_SET_PDEATHSIG, signal.SIGKILL)
+    if os.getppid() != parent:
+        os._exit(1)

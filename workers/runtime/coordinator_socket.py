@@ -1,0 +1,234 @@
+"""The coordinator's socket: it keeps the agents assigned, watches for faults, and hears the workers."""
+
+import contextlib
+import re
+import threading
+import time
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import zmq
+
+from slsdist.errors import InfeasibleError, InputError, SlsdistError, listing
+from slsdist.workers.runtime.backend import Fault, Job
+from slsdist.workers.runtime.faults import FaultDetector, Host, describe_exit
+from slsdist.workers.runtime.launcher import Launcher
+from slsdist.workers.wire.codec import COORDINATOR, BadMessage, decode, encode
+from slsdist.workers.wire.messages import Assignment, Failure, HostHeartbeat, LogLines
+from slsdist.workers.wire.transport import Transport
+
+POLL_MS = 50
+CHECK_SECONDS = 0.1
+KEEP_ALIVE_SECONDS = 0.25
+MAX_DROPS_LOGGED = 1_000
+
+
+class CoordinatorSocket:
+    """Use it only while holding `lock`. In between, a thread answers the agents, so that they wait for a slow plant."""
+
+    def __init__(self, job: Job, launcher: Launcher, buses: Sequence[tuple[int, ...]]) -> None:
+        self._job = job
+        self._launcher = launcher
+        self._runtime = job.config.runtime
+        self._groups = len(buses)
+        self.detector = FaultDetector(buses, self._runtime.timeout)
+        self.epoch = 0
+        self.agents: list[HostHeartbeat] = []  # in the order of their shares
+        self._assigned: dict[str, Assignment] = {}
+        self._retired: set[str] = set()
+        self._mail: dict[int, Any] = {}
+        self._transport: Transport | None = None
+        self._launched = self._assembled = False
+        self._drops = self._refused = 0
+        self._next_check = 0.0
+        self._logged = ""
+        self.lock = threading.RLock()
+        self._closed = threading.Event()
+
+    def open(self) -> None:
+        self._run, site, keys = self._launcher.open(self._job.log.label)
+        self._transport = Transport(keys)
+        self._socket, self.endpoint = self._transport.listen(zmq.ROUTER, site, "coordinator")
+        self._job.log.log("info", "listening", endpoint=self.endpoint, launcher=self._launcher.name)
+        threading.Thread(target=self._keep_alive, name="slsdist keep-alive", daemon=True).start()
+
+    def _keep_alive(self) -> None:
+        while not self._closed.wait(KEEP_ALIVE_SECONDS):
+            # A worker's Failure can come now only after another's has already ended the step.
+            with self.lock, contextlib.suppress(SlsdistError):
+                if not self._closed.is_set():
+                    self.pump(0)
+
+    def assemble(self, shares: Sequence[tuple[list[int], int]]) -> None:
+        """Begin a new epoch: have an agent on every host, and give each its groups and their memory need."""
+        launcher = self._launcher
+        hosts = self.detector.hosts
+        self.epoch += 1
+        self._assigned = {}
+        self._mail = {}
+        self._log_output()
+        self.pump(0)
+        silent = self.detector.silent(time.monotonic())
+        broken = silent or launcher.exit_code() is not None or launcher.is_stopped()
+        if self._launched and launcher.replaces_agents and broken:
+            self._retired |= hosts.keys()
+            self._dismiss(grace=0.5)
+        if not self._launched:
+            self._launched = True  # first, so that a Ctrl-C in the middle still stops it
+            self._logged = ""
+            launcher.start(self.endpoint)
+        self._await_hosts(lost=[host.heartbeat.host for host in silent])
+        self._assembled = True
+        agents = sorted(hosts, key=lambda a: (hosts[a].heartbeat.host, hosts[a].heartbeat.machine))
+        self.agents = [hosts[agent].heartbeat for agent in agents]
+        for agent, (groups, memory) in zip(agents, shares, strict=False):
+            self._assigned[agent] = Assignment(groups, self._runtime.timeout, memory, stop=False)
+            self._answer(agent, hosts[agent].identity)
+        described = [
+            {"host": heartbeat.host, "pid": heartbeat.pid, "cores": heartbeat.cores} for heartbeat in self.agents
+        ]
+        self._job.log.log("info", "hosts", epoch=self.epoch, agents=described)
+
+    def _await_hosts(self, lost: list[str]) -> None:
+        launcher = self._launcher
+        hosts = self.detector.hosts
+        since = time.monotonic()
+        while True:
+            for host in self.detector.silent(time.monotonic()):
+                del hosts[host.heartbeat.agent]
+            if len(hosts) >= launcher.hosts:
+                return
+            if (code := launcher.exit_code()) is not None:
+                cause = f"The {launcher.name} launcher ended ({describe_exit(code)}) before every host had joined."
+                # A first launch that fails by itself is set up wrongly, and would fail again.
+                raise (Fault if self._assembled or code < 0 else SlsdistError)(f"{cause} {launcher.output()}".strip())
+            if time.monotonic() - since > self._runtime.timeout and launcher.is_stopped():
+                raise Fault(f"The {launcher.name} launcher was stopped by a signal before every host had joined.")
+            if reason := launcher.waiting(first=not self._assembled):
+                since = time.monotonic()
+            if time.monotonic() - since > self._runtime.join_timeout:
+                joined = f" ({listing(host.heartbeat.host for host in hosts.values())})" if hosts else ""
+                raise SlsdistError(
+                    f"Only {len(hosts)} of {launcher.hosts} hosts joined{joined} within "
+                    f"{self._runtime.join_timeout:g} s{f', after {listing(lost)} was lost' if lost else ''}. Check "
+                    f"that each can reach {self.endpoint}, or raise runtime.join_timeout. {launcher.output()}".strip()
+                )
+            self._job.idle(reason or f"waiting for hosts ({len(hosts)} of {launcher.hosts})")
+            self.pump(POLL_MS)
+
+    def send(self, group: int, body: Any) -> None:
+        self._post(f"worker-{self.epoch}-{group}".encode(), body)
+
+    def collect(self, phase: str, valid: Callable[[int, Any], bool]) -> list[Any]:
+        """One valid message from every worker. Raises a Fault if that cannot happen."""
+        answers: dict[int, Any] = {}
+        self.detector.moved(time.monotonic())
+        while True:
+            mail = self._mail
+            self._mail = {}
+            for group, body in mail.items():
+                if group not in answers and valid(group, body):
+                    answers[group] = body
+                else:
+                    self._drop(f"unexpected {type(body).__name__} from worker {group}")
+            if len(answers) == self._groups:
+                return [answers[group] for group in range(self._groups)]
+            if (now := time.monotonic()) >= self._next_check:
+                self._next_check = now + CHECK_SECONDS
+                self.pump(0)  # a pause of our own must not look like the others' silence
+                self._check(now, [group for group in range(self._groups) if group not in answers])
+                self._job.idle(phase)
+            if not self._mail:
+                self.pump(POLL_MS)
+
+    def _check(self, now: float, awaited: list[int]) -> None:
+        hosts = list(self.detector.hosts.values())
+        for host in hosts:
+            if host.heartbeat.problem and host.epoch == self.epoch:
+                raise SlsdistError(f"Host {host.heartbeat.host}: {host.heartbeat.problem}")
+        if (code := self._launcher.exit_code()) is not None:
+            how = describe_exit(code)
+            if len(hosts) == 1:
+                raise self.detector.lost(hosts[0], f"died ({how})", self._launcher.output())
+            names = listing(host.heartbeat.host for host in hosts)
+            raise Fault(f"The {self._launcher.name} job on {names} ended ({how}). {self._launcher.output()}".strip())
+        if fault := self.detector.diagnose(self.epoch, now, awaited):
+            raise fault
+
+    def pump(self, timeout_ms: int) -> None:
+        """Handle what has arrived, waiting up to `timeout_ms` for the first message."""
+        if self._transport and self._transport.refused > self._refused:
+            self._refused = self._transport.refused
+            self._drop("foreign: a client without this run's key tried to connect")
+        if not self._socket.poll(timeout_ms):
+            return
+        for _ in range(4 * self._groups + 1_000):
+            try:
+                identity, *frames = self._socket.recv_multipart(zmq.NOBLOCK)
+                if len(frames) != 1:
+                    raise BadMessage("malformed: not one frame")
+                self._handle(identity, *decode(self._run, frames[0]))
+            except BadMessage as reason:
+                self._drop(str(reason))
+            except zmq.Again:
+                return
+
+    def _handle(self, identity: bytes, epoch: int, sender: int, body: Any) -> None:
+        hosts = self.detector.hosts
+        if isinstance(body, HostHeartbeat):
+            if body.agent in hosts or (body.agent not in self._retired and len(hosts) < self._launcher.hosts):
+                hosts[body.agent] = Host(identity, body, epoch, time.monotonic())
+            self._answer(body.agent, identity)
+        elif epoch != self.epoch or not 0 <= sender < self._groups:
+            raise BadMessage("stale: another epoch" if epoch != self.epoch else "foreign: no such worker")
+        elif isinstance(body, LogLines):
+            self._job.log.add_bus_lines(body.lines)
+            for reason in body.dropped:
+                self._drop(reason, worker=sender)
+        elif isinstance(body, Failure):
+            if body.traceback:
+                self._job.log.log("error", "output", worker=sender, text=body.traceback)
+            raise {2: InputError, 3: InfeasibleError}.get(body.exit_status, SlsdistError)(body.message)
+        elif self._mail.setdefault(sender, body) is not body:
+            raise BadMessage(f"unexpected {type(body).__name__} from worker {sender}")
+
+    def _answer(self, agent: str, identity: bytes) -> None:
+        # An agent with nothing assigned stands by: it may replace one that is lost.
+        standby = Assignment([], self._runtime.timeout, 0, stop=agent in self._retired)
+        self._post(identity, self._assigned.get(agent, standby))
+
+    def _post(self, identity: bytes, body: Any) -> None:
+        data = encode(self._run, self.epoch, COORDINATOR, body)
+        self._socket.send_multipart((identity, data))
+
+    def _drop(self, reason: str, **where: int) -> None:
+        self._drops += 1
+        if self._drops <= MAX_DROPS_LOGGED:
+            self._job.log.log("warning", "dropped_message", reason=reason, **where)
+
+    def _dismiss(self, grace: float) -> None:
+        for host in self.detector.hosts.values():
+            self._post(host.identity, Assignment([], self._runtime.timeout, 0, stop=True))
+        self.detector.hosts.clear()
+        if self._launched:
+            self._launched = False
+            self._launcher.stop(grace)
+            self._log_output()
+
+    def _log_output(self) -> None:
+        """Keep what the agents and their launcher have printed since the last time, such as a traceback."""
+        printed = self._launcher.printed()
+        new = printed.removeprefix(self._logged)
+        self._logged = printed
+        if re.search(r"[A-Za-z]{2} ", new):  # more than a job's number
+            with contextlib.suppress(SlsdistError):  # a full disk must not keep the run from ending
+                self._job.log.log("warning", "output", text=new)
+
+    def close(self) -> None:
+        self._closed.set()
+        try:
+            if self._transport:
+                self._dismiss(grace=3.0 if self.detector.hosts else 0.0)
+                self._transport.close(linger_ms=500)
+        finally:
+            self._launcher.close()

@@ -1,0 +1,1 @@
+"""What passes between processes: the messages, their encoding, and the sockets."""

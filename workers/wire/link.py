@@ -1,0 +1,207 @@
+"""A group's way to its peers and its coordinator, and the measuring of what goes through it."""
+
+import os
+import time
+from collections import Counter, defaultdict
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+import zmq
+
+from slsdist.arrays import Floats
+from slsdist.control.messaging.rounds import Exchange, Routine, drive
+from slsdist.errors import SlsdistError
+from slsdist.workers.host.processes import IDLE, WAITING, WORKING, WorkerStatus
+from slsdist.workers.wire.codec import MAX_MESSAGE_BYTES, BadMessage, decode, decode_frame, encode, encode_frame
+from slsdist.workers.wire.keys import Keys
+from slsdist.workers.wire.messages import LogLines, Usage, VoteMessage
+from slsdist.workers.wire.transport import Site, Socket, Transport
+
+TICK_MS = 400  # a waiting worker shows a sign of life this often
+MAX_LEAD = 1_000  # rounds by which a peer may be ahead; a real one leads by a few
+MAX_DROPS_LOGGED = 100
+
+T = TypeVar("T")
+
+
+@dataclass(frozen=True)
+class ConnectionInfo:
+    """What a process needs in order to take part in a run."""
+
+    coordinator: str
+    run: str
+    keys: Keys | None
+    site: Site
+
+
+class Link:
+    """A group's way to its peers. This one has none: it serves a group that holds every bus."""
+
+    def __init__(self) -> None:
+        self.wait = 0.0
+        self.rounds = self.frames = 0
+        self.bytes_to: Counter[int] = Counter()
+
+    def exchange(self, request: Exchange) -> dict[int, Floats]:
+        self.rounds += 1
+        return {}
+
+    def vote(self, values: Floats) -> Floats:
+        return values
+
+    def tick(self) -> None:
+        """Show a sign of life."""
+
+    def drive(self, routine: Routine[T]) -> T:
+        return drive(routine, self.exchange, self.vote)
+
+
+class Meter:
+    """Measures from its creation until `read`."""
+
+    def __init__(self, link: Link) -> None:
+        self._link = link
+        link.wait = 0.0
+        link.rounds = 0
+        link.frames = 0
+        link.bytes_to = Counter()
+        self._cpu = time.process_time()
+        self._wall = time.perf_counter()
+
+    def read(self) -> Usage:
+        link = self._link
+        cpu = time.process_time() - self._cpu
+        wall = time.perf_counter() - self._wall
+        return Usage(cpu, wall, link.wait, link.rounds, link.frames, link.bytes_to)
+
+
+class SocketLink(Link):
+    """A worker's sockets: a DEALER to the coordinator, a PULL for all peers, and a PUSH to each."""
+
+    def __init__(
+        self, transport: Transport, connection: ConnectionInfo, epoch: int, me: int, status: WorkerStatus
+    ) -> None:
+        super().__init__()
+        self._transport = transport
+        self._run = connection.run
+        self._epoch = epoch
+        self._me = me
+        self._status = status
+        self._parent = os.getppid()
+        self._control = transport.connect(zmq.DEALER, connection.coordinator, f"worker-{epoch}-{me}".encode())
+        self._control.rcvtimeo = TICK_MS
+        self.peers: dict[int, Socket] = {}
+        self._early: defaultdict[int, dict[int, Floats]] = defaultdict(dict)
+        self._round = self._drops = 0
+
+    def listen(self, site: Site) -> str:
+        self.inbox, endpoint = self._transport.listen(zmq.PULL, site, f"{self._epoch}-{self._me}")
+        self.inbox.rcvtimeo = TICK_MS
+        return endpoint
+
+    def connect(self, endpoints: dict[int, str]) -> None:
+        self.peers = {peer: self._transport.connect(zmq.PUSH, at) for peer, at in endpoints.items()}
+
+    def tick(self) -> None:
+        self._status.mark(WORKING)
+
+    def show_waiting(self, peers: Iterable[int]) -> None:
+        if os.getppid() != self._parent:
+            raise SystemExit
+        self._status.still_waiting(peers)
+
+    def send(self, body: Any) -> None:
+        self._send(self._control, encode(self._run, self._epoch, self._me, body))
+
+    def receive(self, *kinds: type) -> Any:
+        """The coordinator's next message."""
+        self._status.mark(IDLE)
+        while True:
+            try:
+                epoch, _, body = decode(self._run, self._control.recv())
+            except zmq.Again:
+                self.show_waiting(())
+            except BadMessage as reason:
+                self._drop(str(reason))
+            else:
+                if epoch == self._epoch and isinstance(body, kinds):
+                    self.tick()
+                    return body
+                self._drop(f"stale: an unexpected {type(body).__name__}")
+
+    def vote(self, values: Floats) -> Floats:
+        self.send(VoteMessage(values))
+        start = time.perf_counter()
+        verdict: VoteMessage = self.receive(VoteMessage)
+        self.wait += time.perf_counter() - start
+        return verdict.values
+
+    def exchange(self, request: Exchange) -> dict[int, Floats]:
+        self._round += 1
+        self.rounds += 1
+        self.frames += len(request.send)
+        # Encoding, sending, receiving and decoding each run as one burst. Sends and waits hand the core to
+        # other processes, and code that is resumed after that finds its caches cold.
+        head = self._run, self._epoch, self._me, self._round
+        for peer, data in [(peer, encode_frame(*head, values)) for peer, values in request.send.items()]:
+            self._send(self.peers[peer], data)
+            self.bytes_to[peer] += len(data)
+        start = time.perf_counter()
+        self._status.mark(WAITING)
+        frames: dict[int, Floats] = {}
+        missing = dict(request.expect)
+        for peer, values in self._early.pop(self._round, {}).items():
+            self._accept(peer, values, missing, frames)
+        while missing:
+            arrived: list[bytes] = []
+            due = len(missing)
+            try:
+                while len(arrived) < due:
+                    arrived.append(self.inbox.recv())
+            except zmq.Again:
+                pass
+            for data in arrived:
+                self._sort(data, missing, frames)
+            if len(arrived) < due:
+                self.show_waiting(missing)
+        self.tick()
+        self.wait += time.perf_counter() - start
+        return frames
+
+    def _sort(self, data: bytes, missing: dict[int, int], frames: dict[int, Floats]) -> None:
+        try:
+            sender, number, values = decode_frame(self._run, self._epoch, data)
+        except BadMessage as reason:
+            return self._drop(str(reason))
+        if sender not in self.peers:
+            self._drop("foreign: not from a peer")
+        elif number == self._round:
+            self._accept(sender, values, missing, frames)
+        elif self._round < number <= self._round + MAX_LEAD:
+            self._early[number].setdefault(sender, values)
+        else:
+            self._drop("stale: a frame of another round")
+
+    def _accept(self, peer: int, data: Floats, missing: dict[int, int], frames: dict[int, Floats]) -> None:
+        size = missing.get(peer)
+        if size is None or (len(data) % size if size < 0 else len(data) != size):
+            self._drop("malformed: a frame that was not due, or of the wrong length")
+        else:
+            frames[peer] = data
+            del missing[peer]
+
+    def _send(self, socket: Socket, data: bytes) -> None:
+        if len(data) > MAX_MESSAGE_BYTES:
+            raise SlsdistError(
+                f"A message would exceed {MAX_MESSAGE_BYTES >> 20} MiB. Use more processes, or log at info level."
+            )
+        try:
+            socket.send(data)
+        except zmq.Again:
+            raise SystemExit(1) from None  # the connection is beyond repair; the coordinator starts over
+
+    def _drop(self, reason: str) -> None:
+        self._drops += 1
+        if self._drops <= MAX_DROPS_LOGGED:
+            self.send(LogLines({}, [reason]))
