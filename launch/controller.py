@@ -216,7 +216,7 @@ class Controller:
     ) -> Evaluation:
         self._check_open()
         n = self.system.n
-        rows = self._mpc.horizon + self._mpc.delay + 1
+        rows = self._mpc.plan_steps + self._mpc.delay + 1
         sensors = self.system.sensors
         state = as_vector(x, "x", len(sensors.noise) if sensors else n, "sensors" if sensors else "states")
         targets = None if reference is None else as_rows(reference, "reference", n, gaps=not self._dispatched)[:rows]
@@ -255,7 +255,7 @@ class Controller:
             figures = {
                 key: record[key] for key in ("step", "iterations", "primal_residual", "dual_residual", "accurate")
             }
-            steps = len(result.plan_u) - self._mpc.tail
+            steps = len(result.plan_u) - (self._mpc.tail or 0)
             states = result.plan_x[: steps + 1] + zero_for_nan(self._reference)
             self.plan = Plan(x=states, u=result.plan_u[:steps].copy(), diagnostics=record, **figures)
             self._inaccurate += not record["accurate"]

@@ -9,9 +9,9 @@ from typing import Annotated, Any, Literal
 
 from pydantic import BeforeValidator, Field
 
+from slsdist.control.settings import Horizon, Iterations
 from slsdist.errors import InputError
 from slsdist.io.documents import Count, Document, Flag, Table, Whole, read_toml, word
-from slsdist.settings.controller import Horizon, Iterations
 from slsdist.systems.limits import MAX_BUSES
 
 MAX_POINTS = 10_000

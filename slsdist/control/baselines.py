@@ -115,7 +115,7 @@ class CentralMpcLaw(_Following):
 
         super().__init__(system, specification, settings)
         at_rest = ~specification.idle_states & settings.mpc.terminal_set
-        self._mpc = CentralMpc(system, specification, settings.mpc.horizon, at_rest)
+        self._mpc = CentralMpc(system, specification, settings.mpc.plan_steps, at_rest)
         self._actuators = specification.actuators
         self._plans: dict[int, CentralPlan] = {}  # the last two, by their steps, since the latest may come too late
 
@@ -124,7 +124,7 @@ class CentralMpcLaw(_Following):
         self._plans = {step: self._plans[step] for step in earlier[-1:]}
         if request.plan:
             steer = partial(self._steer, request)
-            horizon = self._settings.mpc.horizon
+            horizon = self._settings.mpc.plan_steps
             routine = make_plan(request, horizon, self.target(request), self._solve, self._targeting.dynamics, steer)
             self._plans[request.step] = run_alone(routine)
         return planned_at(*self._in_force(request), request)[1], self._plans.get(request.step)

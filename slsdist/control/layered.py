@@ -72,7 +72,7 @@ class Layered(GroupController):
         if self.tracker:
             if self.planner and self._settings.robust:
                 self._tube = yield from find_tube(
-                    self._models, self.tracker, self._settings.mpc.horizon, self.me, self.peers
+                    self._models, self.tracker, self._settings.mpc.plan_steps, self.me, self.peers
                 )
                 self.planner.tighten(self._tube)
             if self.tracks:
@@ -96,7 +96,7 @@ class Layered(GroupController):
         )
         self._clear_tracker()
         steer = partial(self._steer, request)
-        plan = yield from make_plan(request, self._settings.mpc.horizon, target, solve, self._dynamics, steer)
+        plan = yield from make_plan(request, self._settings.mpc.plan_steps, target, solve, self._dynamics, steer)
         self._memory = _Memory(request.step, plan, target)
         self._clear_tracker()
         return plan

@@ -1,69 +1,100 @@
-"""A controller's settings as plain data, so that a worker can hold them. docs/configuration.md explains each.
+"""A controller's settings, each declared once with its default and its rule. docs/configuration.md explains them.
 
-The names are those of the configuration, and the defaults here are its defaults. None stands for "auto". The
-methods and the tracker's horizon are settled before a worker sees them; see `slsdist.design.choice`.
+They are plain data, so that a worker can hold them. The tables of a configuration, in slsdist.settings, inherit from
+them. None stands for "auto", which is settled before a worker sees it; see `slsdist.design.settling`.
 """
 
 import math
 from dataclasses import dataclass, field
+from typing import Annotated
 
+from slsdist.io.rules import Flag, OneOf, Real, Whole
+from slsdist.systems.limits import MAX_HORIZON, MAX_STEPS
+
+MAX_ITERATIONS = 100_000
+MAX_DELAY = 50  # steps
 STALE_STEPS = 4  # for which a gain goes on using the last error that it heard of
+
+Switch = Annotated[bool, Flag()]
+Horizon = Annotated[int, Whole(1, MAX_HORIZON)]
+Iterations = Annotated[int, Whole(1, MAX_ITERATIONS)]
 
 
 @dataclass(frozen=True)
 class MpcSettings:
     """The table [mpc]: the planner."""
 
-    horizon: int = 20
-    period: int | None = None
-    method: str = "auto"
-    iterations: int | None = None
-    tolerance: float | None = None
-    max_iterations: int = 5_000
-    accuracy: float = 5e-4
-    row_step: str = "osqp"
-    from_rest: bool = True
-    offset_free: bool = False
-    stop_early: bool = True
-    replan: str = "event"
-    replan_gap: int = 1
-    terminal_set: bool = False
-    terminal_steps: int = 0  # that `horizon` includes
-    delay: int = 0
-    tail: int = 0  # steps that `horizon` includes too
-    cost_to_go: bool = False
-    target: str = "reachable"
+    horizon: Horizon = 20
+    period: Annotated[int | None, Whole(1, auto=True)] = None
+    method: Annotated[str, OneOf("auto", "responses", "consensus")] = "auto"
+    iterations: Annotated[int | None, Whole(1, MAX_ITERATIONS, auto=True)] = None
+    tolerance: Annotated[float | None, Real(above=0)] = None
+    max_iterations: Iterations = 5_000
+    accuracy: Annotated[float, Real(above=0)] = 5e-4
+    row_step: Annotated[str, OneOf("osqp", "explicit")] = "osqp"
+    from_rest: Switch = True
+    offset_free: Switch = False
+    stop_early: Switch = True
+    replan: Annotated[str, OneOf("event", "period")] = "event"
+    replan_gap: Annotated[int, Whole(1)] = 1
+    terminal_set: Switch = False
+    terminal_steps: Annotated[int, Whole(0, MAX_HORIZON)] = 10
+    delay: Annotated[int, Whole(0, MAX_HORIZON)] = 0
+    tail: Annotated[int | None, Whole(0, MAX_HORIZON, auto=True)] = None
+    cost_to_go: Switch = False
+    target: Annotated[str, OneOf("reachable", "reference")] = "reachable"
+
+    @property
+    def visible_steps(self) -> int:
+        """Of a plan as its user sees it: the horizon, and the steps to a terminal set."""
+        return self.horizon + self.terminal_steps * self.terminal_set
+
+    @property
+    def plan_steps(self) -> int:
+        """Of a plan as it is solved. A tail that is still "auto" counts as none."""
+        return self.visible_steps + (self.tail or 0)
+
+    @property
+    def preview_rows(self) -> int:
+        """How far ahead a plan looks, counting the present step."""
+        return 1 + self.delay + self.plan_steps
 
     @property
     def plan_period(self) -> int:
         """T_MPC."""
-        return self.period or self.horizon - self.terminal_steps - self.tail
+        return self.period or self.horizon
 
 
 @dataclass(frozen=True)
 class SlsSettings:
     """The table [sls]: the tracker."""
 
-    method: str = "auto"
-    horizon: int | None = None
-    robust: bool = False
+    method: Annotated[str, OneOf("auto", "fir", "lqr", "anti-windup")] = "auto"
+    horizon: Annotated[int | None, Whole(1, MAX_HORIZON, auto=True)] = None
+    robust: Switch = False
 
 
 @dataclass(frozen=True)
 class DroopSettings:
     """The table [droop]. With no gain, each bus tunes its own."""
 
-    gain: float | None = None
+    gain: Annotated[float | None, Real(least=0)] = None
 
 
 @dataclass(frozen=True)
-class NetworkSettings:
-    """The table [network]: what happens to messages between buses. `down` has rows of bus, bus, first and last step."""
+class LinkSettings:
+    """What the table [network] says of every link."""
 
-    loss: float = 0.0
-    burst: int = 1
-    delay: float = 0.0
-    actuation_delay: int = 0
+    loss: Annotated[float, Real(least=0, below=1)] = 0.0
+    burst: Annotated[int, Whole(1, MAX_STEPS)] = 1
+    delay: Annotated[float, Real(least=0, most=MAX_DELAY)] = 0.0
+    actuation_delay: Annotated[int, Whole(0, MAX_DELAY)] = 0
+
+
+@dataclass(frozen=True)
+class NetworkSettings(LinkSettings):
+    """What happens to messages between buses. `down` has rows of bus, bus, first and last step."""
+
     down: list[list[int]] = field(default_factory=list)
     seed: int = 0
 

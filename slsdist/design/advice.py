@@ -103,7 +103,7 @@ class _Trials:
         self._specification = specification
         self._settings = settings
         self._law = CONTROLLERS[settings.controller]
-        self._sizes = specification.sizes(settings.mpc.horizon)
+        self._sizes = specification.sizes(settings.mpc.plan_steps)
         if x0 is None or not x0.any():
             x0 = 0.1 * self._sizes.state * np.random.default_rng(0).normal(size=system.n)
         rest = specification.resting_input()
@@ -111,7 +111,7 @@ class _Trials:
         self._request = StepRequest(0, x0, 0 * x0, rest, shift, plan=True, checkpoint=True)
         self._optimum = None
         if self._law.plans() and system.n <= CentralMpcLaw.max_states:
-            central = CentralMpc(system, specification, settings.mpc.horizon)
+            central = CentralMpc(system, specification, settings.mpc.plan_steps)
             for share in (1.0, 0.1, 0.01):  # a state that defeats centralized MPC says nothing about locality
                 with contextlib.suppress(InfeasibleError):
                     plan = central.plan(share * x0, rest, shift)
@@ -161,7 +161,7 @@ class _Trials:
         """What is wrong, the iterations needed, and the cost over the optimum."""
         budget = settings.mpc.iterations if settings.mpc.tolerance is None else None
         mpc = replace(settings.mpc, iterations=None, tolerance=None, max_iterations=max(MAX_ITERATIONS, budget or 0))
-        local_models = LocalModels(self._system, self._specification, settings.locality, mpc.horizon)
+        local_models = LocalModels(self._system, self._specification, settings.locality, mpc.plan_steps)
         groups = np.zeros(len(self._system), dtype=np.int64)
         try:
             models = [local_models.model(bus, groups) for bus in range(len(groups))]

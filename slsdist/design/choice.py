@@ -62,7 +62,7 @@ def _with_tracker(survey: PatchSurvey, settings: ControllerSettings) -> Choice:
                 "A plan is made at every step, because that tracker would not stabilize the plant between plans: its "
                 f"closed loop has a spectral radius of {radius:.4g}."
             )
-        elif method == "lqr" or 2 * horizon > mpc.horizon - mpc.tail:
+        elif method == "lqr" or 2 * horizon > mpc.visible_steps:
             mpc = replace(mpc, period=max(1, mpc.plan_period // 4))
             reasons.append(
                 f"A plan is made every {mpc.period} steps, because the plant does not settle early in a plan, "

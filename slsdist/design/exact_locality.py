@@ -43,7 +43,7 @@ def plan_limits(
     exactly when the columns' free inputs together span all inputs at every step. The first step has the
     fewest, as the most of the horizon lies ahead of it, so it is the only one to check.
     """
-    horizon = settings.mpc.horizon
+    horizon = settings.mpc.plan_steps
     stuck = []
     triplets = []
     local_models = LocalModels(system, specification, settings.locality, horizon)

@@ -49,7 +49,7 @@ def robust_tracking(scenario: Scenario, config: Config, given: FirResponse | Non
             f"residual is too large to allow for. {remedy}."
         )
     if dropped.any():
-        _check_room(scenario, response, config.mpc.settings().horizon, bounds, dropped)
+        _check_room(scenario, response, config.mpc.plan_steps, bounds, dropped)
     return config, Tracking(response, bounds)
 
 
@@ -108,7 +108,7 @@ def _own_tracker(scenario: Scenario, config: Config) -> tuple[Config, FirRespons
     sls = config.sls.model_copy(update={"method": "fir", "horizon": len(response.phi_x)})
     mpc = config.mpc
     # As for any tracker that was left to "auto": the end of a slow plant's plan is a poor guide.
-    if config.sls.horizon is None and mpc.period is None and 2 * len(response.phi_x) > mpc.settings().horizon:
+    if config.sls.horizon is None and mpc.period is None and 2 * len(response.phi_x) > mpc.plan_steps:
         mpc = mpc.model_copy(update={"period": max(1, config.plan_period // 4) if config.law.tracks else None})
     return config.model_copy(update={"sls": sls, "mpc": mpc, "locality": locality}), response
 

@@ -40,8 +40,8 @@ class PatchSurvey:
     def __init__(self, system: System, specification: Specification, settings: ControllerSettings) -> None:
         self._system = system
         self._specification = specification
-        self._horizon = settings.mpc.horizon
-        self._local_models = LocalModels(system, specification, settings.locality, settings.mpc.horizon)
+        self._horizon = settings.mpc.plan_steps
+        self._local_models = LocalModels(system, specification, settings.locality, settings.mpc.plan_steps)
         self._sampled: Ints = np.unique(np.linspace(0, len(system) - 1, SAMPLE).astype(np.int64))
         self.states = segment_indices(system.state_offsets, self._sampled)
         self._units = specification.sizes(self._horizon).units

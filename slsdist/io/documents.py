@@ -5,7 +5,7 @@ import math
 import re
 import tomllib
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from pathlib import Path
 from typing import Annotated, Any, TypeVar, get_args
 
@@ -76,6 +76,11 @@ class Table(BaseModel):
 
 
 Model = TypeVar("Model", bound=Table)
+
+
+def values_for(kind: Any, table: Table) -> dict[str, Any]:
+    """The table's values for the fields of a dataclass that it inherits from."""
+    return {field.name: getattr(table, field.name) for field in fields(kind)}
 
 
 @dataclass(frozen=True)

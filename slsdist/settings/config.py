@@ -7,7 +7,7 @@ from pydantic import Field, PrivateAttr
 
 from slsdist.arrays import is_diagonal
 from slsdist.control.settings import ControllerSettings, DroopSettings, SlsSettings
-from slsdist.io.documents import Table, Whole
+from slsdist.io.documents import Table, Whole, values_for
 from slsdist.settings.controller import ControllerConfig
 from slsdist.settings.recipe import Recipe
 from slsdist.settings.runtime import RuntimeConfig
@@ -59,8 +59,8 @@ class Config(RuntimeConfig, ControllerConfig, Recipe):
             controller=self.controller,
             locality=0 if self.locality == "auto" else self.locality,
             mpc=self.mpc.settings(),
-            sls=SlsSettings(self.sls.method, self.sls.horizon, self.sls.robust),
-            droop=DroopSettings(**dict(self.droop)),
+            sls=SlsSettings(**values_for(SlsSettings, self.sls)),
+            droop=DroopSettings(**values_for(DroopSettings, self.droop)),
             network=self.network.settings(self.seed),
             log_level=self.runtime.log_level,
             robust=self.mpc.disturbance_max is not None,

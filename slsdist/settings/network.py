@@ -1,14 +1,10 @@
 """The settings for imperfect links and for real time. docs/imperfect.md explains them."""
 
-from typing import Annotated
+from pydantic import model_validator
 
-from pydantic import Field, model_validator
-
-from slsdist.control.settings import NetworkSettings
-from slsdist.io.documents import Count, Flag, NotNegative, Positive, Table, Whole
+from slsdist.control.settings import LinkSettings, NetworkSettings
+from slsdist.io.documents import Flag, Positive, Table, Whole, values_for
 from slsdist.systems.limits import MAX_STEPS
-
-MAX_DELAY = 50  # steps
 
 
 class DownTable(Table):
@@ -25,18 +21,14 @@ class DownTable(Table):
         return self
 
 
-class NetworkTable(Table):
+class NetworkTable(Table, LinkSettings, frozen=True):
     """[network]"""
 
-    loss: Annotated[NotNegative, Field(lt=1)] = NetworkSettings.loss
-    burst: Annotated[Count, Field(le=MAX_STEPS)] = NetworkSettings.burst
-    delay: Annotated[NotNegative, Field(le=MAX_DELAY)] = NetworkSettings.delay
-    actuation_delay: Annotated[Whole, Field(le=MAX_DELAY)] = NetworkSettings.actuation_delay
     down: list[DownTable] = []
 
     def settings(self, seed: int) -> NetworkSettings:
         down = [[*link.buses, link.first, link.last] for link in self.down]
-        return NetworkSettings(self.loss, self.burst, self.delay, self.actuation_delay, down, seed)
+        return NetworkSettings(**values_for(LinkSettings, self), down=down, seed=seed)
 
 
 class RealtimeTable(Table):

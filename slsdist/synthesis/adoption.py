@@ -5,8 +5,8 @@ import scipy.sparse as sp
 
 from slsdist.arrays import Floats, Sparse, owners, peak
 from slsdist.errors import InputError
-from slsdist.synthesis.localized import MAX_HORIZON
 from slsdist.synthesis.responses import FirResponse, InfiniteResponse, Response, absolute_sums
+from slsdist.systems.limits import MAX_HORIZON
 from slsdist.systems.system import System
 from slsdist.systems.units import rescaled
 

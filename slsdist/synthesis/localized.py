@@ -17,12 +17,12 @@ from slsdist.synthesis.responses import FirResponse, InfiniteResponse, response_
 from slsdist.synthesis.riccati import infinite_column
 from slsdist.synthesis.robust import approximation_warning, best_column
 from slsdist.systems.dropped import dropped_part
+from slsdist.systems.limits import MAX_HORIZON
 from slsdist.systems.locality import Patch, Patches, dense_block
 from slsdist.systems.specification import Constraints, Cost, Specification
 from slsdist.systems.system import System
 
 OBJECTIVES = ("h2", "l1", "hinf")
-MAX_HORIZON = 500
 
 
 @dataclass(frozen=True, eq=False)

@@ -4,6 +4,7 @@ from slsdist.errors import InputError
 
 MAX_BUSES = 250_000
 MAX_STEPS = 1_000_000
+MAX_HORIZON = 500  # steps of a plan or a response
 MAX_BUS_STEPS = 200_000_000
 
 

@@ -37,7 +37,7 @@ def coordinate(plant: Plant, recorder: Recorder, config: Config) -> None:
             if outage := step in damage_by_step(scenario):
                 _change_plant(recorder, step)
                 controller.alert("warning", "outage", *damage_by_step(scenario)[step].buses, step=step)
-            future = future_of(scenario, step, config.mpc.settings().horizon + config.mpc.delay)
+            future = future_of(scenario, step, config.mpc.plan_steps + config.mpc.delay)
             evaluation = controller.step(plant.measure(step), future, replan=changed or outage)
             if recorder.clock:
                 recorder.clock.answered()

@@ -208,7 +208,7 @@ class ControllerRuntime:
             schedule = replace(schedule, active=True)
         shift = s.linear.shift(setpoint) if len(s.linear.owner) else np.zeros(0)
         flags = schedule.plans, schedule.checkpoint, self._first, self._send_plans
-        outlook = foresee(rows=1 + (mpc.horizon + mpc.delay) * schedule.plans)
+        outlook = foresee(rows=1 + (mpc.plan_steps + mpc.delay) * schedule.plans)
         busy = x.any() or len(y) or outlook or self.last_input.any() or self._ahead.any() or self._job.settings.robust
         at_rest = not busy and s.allows_rest(shift)
         deadline = self.deadline and max(self.deadline - spent, 1e-9)

@@ -62,7 +62,7 @@ class Job:
 
     def local_models(self) -> LocalModels:
         return LocalModels(
-            self.system, self.for_planning, self.settings.locality, self.settings.mpc.horizon, self.tracking
+            self.system, self.for_planning, self.settings.locality, self.settings.mpc.plan_steps, self.tracking
         )
 
     @cached_property

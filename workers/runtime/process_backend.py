@@ -150,7 +150,7 @@ class ProcessBackend(Backend):
         return self._ask(requests, "measuring", lambda _, body: isinstance(body, ProbeResult))
 
     def step(self, request: StepRequest) -> StepResult:
-        horizon = self.job.settings.mpc.horizon + len(request.ahead)
+        horizon = self.job.settings.mpc.plan_steps + len(request.ahead)
 
         def plan_shapes(n: int, m: int) -> tuple[tuple[int, int], tuple[int, int]]:
             return ((horizon + 1, n), (horizon, m)) if request.plan and request.send_plan else ((0, 0), (0, 0))

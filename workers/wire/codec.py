@@ -9,7 +9,7 @@ import math
 from collections.abc import Callable
 from functools import cache
 from types import UnionType
-from typing import Any, NamedTuple, get_args, get_origin, get_type_hints
+from typing import Annotated, Any, NamedTuple, get_args, get_origin, get_type_hints
 
 import msgpack
 import numpy as np
@@ -149,6 +149,8 @@ def _codec(kind: Any) -> tuple[Convert, Convert]:
         return _record_codec(kind)
     origin = get_origin(kind)
     arguments = get_args(kind)
+    if origin is Annotated:
+        return _codec(arguments[0])
     if origin is None:
         return kind, lambda value: _expect(value, kind)
     pack, unpack = _codec(arguments[-1] if origin is dict else arguments[0])

@@ -45,6 +45,8 @@ class SteadySolver(ConsensusPlanner):
         mpc = replace(
             settings.mpc,
             horizon=rows,
+            tail=0,
+            terminal_steps=0,
             iterations=None if reachable else settings.mpc.iterations,
             tolerance=None,
             accuracy=ACCURACY,

@@ -51,7 +51,7 @@ class Planner(ABC):
 
     def __init__(self, models: Sequence[BusModel], settings: ControllerSettings) -> None:
         self._settings = settings
-        self.layout = layout = Layout(models, settings.mpc.horizon)
+        self.layout = layout = Layout(models, settings.mpc.plan_steps)
         terms = [model.natural_terms() for model in models]
         self.rows = (Rows if settings.mpc.row_step == "explicit" else OsqpRows)(
             terms, [m.id for m in models], layout, ends_at_rest=settings.mpc.terminal_set

@@ -44,7 +44,7 @@ class ResponsePlanner(Planner):
         sets = []
         for model in models:
             tick()
-            work = partial(_responses, model, settings.mpc.horizon, disturbed=disturbed)
+            work = partial(_responses, model, settings.mpc.plan_steps, disturbed=disturbed)
             if (found := synthesized(model, settings, ("responses", disturbed), work)) is None:
                 raise InfeasibleError(
                     f"Locality {settings.locality} is infeasible at bus {model.id}: no plan keeps the response to its "
