@@ -159,7 +159,7 @@ def execute(
         path = (out or Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="slsdist-run-")))).absolute()
         check_available(path, overwrite=overwrite)
         try:
-            start_run(scenario, set_up, plant, path, launcher)
+            start_run(scenario, set_up, plant, path, launcher, kept=out is not None)
         except SlsdistError as error:
             if (path / SUMMARY).exists() and EARLIER_RUN_KEPT not in getattr(error, "__notes__", ()):
                 error.run = dataclasses.replace(read_run(path, scenario), directory=out)

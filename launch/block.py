@@ -12,7 +12,7 @@ import numpy as np
 from slsdist.arrays import Floats
 from slsdist.errors import InfeasibleError, InputError
 from slsdist.systems.system import System
-from slsdist.workers.coordination.supervisor import Evaluation
+from slsdist.workers.coordination.evaluation import Evaluation
 
 
 def as_block(
@@ -61,7 +61,7 @@ class _Steps:
         self._go_to(state)
         if (key := x.tobytes()) not in self._outputs:
             try:
-                self._outputs[key] = self._evaluated(x).result.u
+                self._outputs[key] = self._evaluated(x).u
             except InfeasibleError:  # perhaps only a trial; if it is the real state, `update` raises this again
                 self._outputs[key] = np.zeros(self._inputs)
         return self._outputs[key]

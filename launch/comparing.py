@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from typing import Any
 
-from slsdist.control.controllers import check_fits
+from slsdist.control.laws import check_fits
 from slsdist.errors import ConvergenceError
 from slsdist.launch.api import execute
 from slsdist.records.run import Run
@@ -25,16 +25,16 @@ def for_controller(config: Config, name: str) -> Config:
     mpc = config.mpc
     if not law.tracks:
         network = network.model_copy(update={"delay": 0.0, "actuation_delay": 0})
-    if not (law.distributed() and (law.plans() or law.tracks)):
+    if not (law.distributed and (law.plans or law.tracks)):
         network = NetworkTable()
     mpc = mpc.model_copy(
         update={
-            "delay": mpc.delay * (law.distributed() and law.plans()),
+            "delay": mpc.delay * (law.distributed and law.plans),
             "offset_free": mpc.offset_free and law.holds_references,
         }
     )
-    if not (law.distributed() and law.plans()):
-        mpc = mpc.model_copy(update={"disturbance_max": None, "terminal_set": mpc.terminal_set and law.plans()})
+    if not (law.distributed and law.plans):
+        mpc = mpc.model_copy(update={"disturbance_max": None, "terminal_set": mpc.terminal_set and law.plans})
     sls = config.sls if law.tracks or mpc.disturbance_max is not None else SlsTable()
     return config.model_copy(update={"network": network, "mpc": mpc, "sls": sls})
 

@@ -14,7 +14,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from slsdist.arrays import Floats, as_rows, as_vector, zero_for_nan
-from slsdist.control.references.preview import Future
+from slsdist.control.references.preview import RawPreview
 from slsdist.design.robust_mpc import beyond_the_tube
 from slsdist.errors import ConvergenceError, InputError, SlsdistError
 from slsdist.launch.block import as_block
@@ -31,10 +31,11 @@ from slsdist.synthesis.responses import Response
 from slsdist.systems.limits import most_steps
 from slsdist.systems.specification import Constraints, Cost
 from slsdist.systems.system import System
+from slsdist.workers.coordination.evaluation import Evaluation
 from slsdist.workers.coordination.planning import accuracy_warning, uselessness
 from slsdist.workers.coordination.recorder import Recorder
-from slsdist.workers.coordination.supervisor import ControllerRuntime, Evaluation
-from slsdist.workers.runtime.backend import Job
+from slsdist.workers.coordination.supervisor import Supervisor
+from slsdist.workers.runtime.job import Job
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -138,29 +139,28 @@ class Controller:
         with contextlib.ExitStack() as stack:
             if out is None:
                 job = Job(
-                    problem.system,
-                    problem.specification,
-                    config,
-                    RunLog(),
-                    _say_sentences,
+                    system=problem.system,
+                    specification=problem.specification,
+                    config=config,
+                    log=RunLog(),
+                    idle=_say_sentences,
                     tracking=set_up.tracking,
                     machines=problem.study is not None,
                 )
-                self._runtime = stack.enter_context(
-                    contextlib.closing(ControllerRuntime(job, starter, send_plans=True))
-                )
+                self._supervisor = Supervisor(job, starter, send_plans=True)
+                stack.callback(self._supervisor.runtime.close)
             else:
                 check_available(Path(out), overwrite=overwrite)
                 directory = stack.enter_context(new_run(problem, set_up, Path(out).absolute()))
                 recorder = Recorder(problem, set_up, directory, starter, send_plans=True)
                 stack.enter_context(recorder.recording())
-                self._runtime = recorder.runtime
+                self._supervisor = recorder.supervisor
                 self._record = _Record(recorder)
                 stack.callback(self._record.finish)
-            self._runtime.reset(problem.first_input())
-            self._runtime.start()
-            self._warned = set(self._runtime.warnings())
-            for message in (*set_up.warnings, *self._runtime.warnings()):
+            self._supervisor.reset(problem.first_input())
+            self._supervisor.runtime.start()
+            self._warned = set(self._supervisor.warnings())
+            for message in (*set_up.warnings, *self._supervisor.warnings()):
                 warnings.warn(message, RuntimeWarning, stacklevel=2)
             self._resources = stack.pop_all()
         # The workers end even if nobody closes the controller.
@@ -172,12 +172,12 @@ class Controller:
     @property
     def steps(self) -> int:
         """The number of steps taken. `reset` does not change it, so that the logs stay in order."""
-        return self._runtime.steps
+        return self._supervisor.runtime.steps
 
     @property
     def restarts(self) -> int:
         """How often the workers were started again after a fault."""
-        return self._runtime.restarts
+        return self._supervisor.runtime.restarts
 
     def step(
         self,
@@ -216,7 +216,7 @@ class Controller:
     ) -> Evaluation:
         self._check_open()
         n = self.system.n
-        rows = self._mpc.plan_steps + self._mpc.delay + 1
+        rows = self._mpc.preview_rows
         sensors = self.system.sensors
         state = as_vector(x, "x", len(sensors.noise) if sensors else n, "sensors" if sensors else "states")
         targets = None if reference is None else as_rows(reference, "reference", n, gaps=not self._dispatched)[:rows]
@@ -227,9 +227,9 @@ class Controller:
             warnings.warn(uncounted, RuntimeWarning, stacklevel=3)
         self._asked = now = self._no_reference if targets is None else targets[0]
         changed = self._differs(now)
-        future = Future(targets, forecast, self._base, self._dispatched, moving=changed and self._reference_changed)
-        evaluation = self._runtime.evaluate(
-            state if sensors else state - zero_for_nan(now), future, replan=replan or changed
+        raw = RawPreview(targets, forecast, self._base, self._dispatched, moving=changed and self._reference_changed)
+        evaluation = self._supervisor.evaluate(
+            state if sensors else state - zero_for_nan(now), raw, replan=replan or changed
         )
         if evaluation.plan and (message := uselessness(evaluation.plan, self._mpc)):
             raise ConvergenceError(message)
@@ -240,12 +240,11 @@ class Controller:
         return reference is not self._reference and not np.array_equal(reference, self._reference, equal_nan=True)
 
     def _commit(self, evaluation: Evaluation) -> Floats:
-        self._runtime.commit(evaluation)
-        result = evaluation.result
+        self._supervisor.commit(evaluation)
         self._reference_changed = self._differs(self._asked)
         self._reference = self._asked
-        self.estimate = result.x + zero_for_nan(self._reference) if len(result.x) else None
-        for news in self._runtime.warnings():
+        self.estimate = evaluation.x + zero_for_nan(self._reference) if self.system.sensors else None
+        for news in self._supervisor.warnings():
             if news not in self._warned:
                 self._warned.add(news)
                 warnings.warn(news, RuntimeWarning, stacklevel=3)
@@ -255,15 +254,16 @@ class Controller:
             figures = {
                 key: record[key] for key in ("step", "iterations", "primal_residual", "dual_residual", "accurate")
             }
-            steps = len(result.plan_u) - (self._mpc.tail or 0)
-            states = result.plan_x[: steps + 1] + zero_for_nan(self._reference)
-            self.plan = Plan(x=states, u=result.plan_u[:steps].copy(), diagnostics=record, **figures)
+            plan_x, plan_u = evaluation.whole_plan
+            steps = len(plan_u) - (self._mpc.tail or 0)
+            states = plan_x[: steps + 1] + zero_for_nan(self._reference)
+            self.plan = Plan(x=states, u=plan_u[:steps].copy(), diagnostics=record, **figures)
             self._inaccurate += not record["accurate"]
             # At the 1st, 10th, 100th and so on, so that a long loop is neither silent nor flooded.
             if (message := accuracy_warning([record], self._mpc)) and str(self._inaccurate).rstrip("0") == "1":
                 count = f" That makes {self._inaccurate:,} such plans." if self._inaccurate > 1 else ""
                 warnings.warn(message + count, RuntimeWarning, stacklevel=3)
-        return result.u.copy()
+        return evaluation.u.copy()
 
     def reset(self, last_input: ArrayLike | None = None) -> None:
         """Forget the plan, the warm start and all estimates. The next step is like a new controller's first.
@@ -274,7 +274,9 @@ class Controller:
         """
         self._check_open()
         m = self.system.m
-        self._runtime.reset(self._resting if last_input is None else as_vector(last_input, "last_input", m, "inputs"))
+        self._supervisor.reset(
+            self._resting if last_input is None else as_vector(last_input, "last_input", m, "inputs")
+        )
         self.plan = None
         self._reference = self._no_reference
         self._reference_changed = False
@@ -346,14 +348,14 @@ class _Record:
 
     def add(self, evaluation: Evaluation, reference: Floats) -> None:
         recorder = self._recorder
-        x = evaluation.result.x if len(evaluation.result.x) else evaluation.request.x
+        x = evaluation.x
         if not np.array_equal(reference, self._reference, equal_nan=True):
-            self._setpoints[evaluation.request.step] = self._reference = reference
+            self._setpoints[evaluation.situation.step] = self._reference = reference
         if self._last is None:
             recorder.journal.begin(x)
             recorder.scenario = recorder.scenario.replace(initial_state=x + zero_for_nan(reference))
         else:
-            recorder.journal.append(x, self._last.result.u, self._last.result.reference, self._last.result.estimate)
+            recorder.journal.append(x, self._last.u, self._last.planned_state, self._last.disturbance_estimate)
         self._last = evaluation
         recorder.idle("running")
 

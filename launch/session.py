@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from slsdist.arrays import is_diagonal, owners
-from slsdist.control.controllers import check_fits
+from slsdist.control.laws import check_fits
 from slsdist.control.mpc.admm import kernel
 from slsdist.design.settling import SetUp, settle
 from slsdist.design.tracking import check_methods
@@ -61,7 +61,7 @@ def preflight(scenario: Scenario, config: Config, launcher: Launcher, tracker: R
         raise InputError(
             f"mpc.offset_free has no effect on '{config.controller}'. Remove it, or use another controller."
         )
-    distributed = config.law.distributed()
+    distributed = config.law.distributed
     workers = min(len(system), len(system) if config.processes is None else config.processes) if distributed else 0
     if launcher.name != "local" and workers < launcher.hosts:
         raise InputError(
@@ -71,7 +71,7 @@ def preflight(scenario: Scenario, config: Config, launcher: Launcher, tracker: R
     _check_imperfections(scenario, config)
     check_methods(scenario, config, own_tracker=tracker is not None or config.sls.response is not None)
     warnings = idle_settings(config)
-    if distributed and config.law.plans() and kernel.LOAD_WARNING:
+    if distributed and config.law.plans and kernel.LOAD_WARNING:
         warnings.append(kernel.LOAD_WARNING)
 
     def check_room(settled: Config) -> None:
@@ -87,7 +87,7 @@ def preflight(scenario: Scenario, config: Config, launcher: Launcher, tracker: R
 
 
 def _check_row_step(scenario: Scenario, config: Config) -> None:
-    if not (config.law.plans() and config.mpc.row_step == "explicit"):
+    if not (config.law.plans and config.mpc.row_step == "explicit"):
         return
     s = config.for_planning(scenario.system, scenario.specification)
     within = (W.tocoo() for W in (s.Q, s.terminal))  # what couples buses is not part of a row step
@@ -105,9 +105,9 @@ def _check_imperfections(scenario: Scenario, config: Config) -> None:
     network = config.network.settings(config.seed)
     name = config.controller
     idle = {
-        "network.loss and network.down have": network.loses and not (law.distributed() and (law.plans() or law.tracks)),
+        "network.loss and network.down have": network.loses and not (law.distributed and (law.plans or law.tracks)),
         "network.delay and network.actuation_delay act on the tracker, and have": network.delays and not law.tracks,
-        "mpc.delay has": config.mpc.delay and not law.plans(),
+        "mpc.delay has": config.mpc.delay and not law.plans,
     }
     for keys in (keys for keys, useless in idle.items() if useless):
         raise InputError(f"{keys} no effect on '{name}'. Remove the setting, or use layered.")
@@ -153,10 +153,18 @@ def new_run(scenario: Scenario, set_up: SetUp, path: Path) -> Iterator[files.Run
 
 
 def start_run(
-    scenario: Scenario, set_up: SetUp, plant: Plant, path: Path, launcher: Launcher, progress: Progress = no_progress
+    scenario: Scenario,
+    set_up: SetUp,
+    plant: Plant,
+    path: Path,
+    launcher: Launcher,
+    progress: Progress = no_progress,
+    *,
+    kept: bool = True,
 ) -> None:
+    """`kept` is false for a directory that will be thrown away."""
     with new_run(scenario, set_up, path) as directory:
-        coordinate(plant, Recorder(scenario, set_up, directory, launcher, progress), set_up.config)
+        coordinate(plant, Recorder(scenario, set_up, directory, launcher, progress, kept=kept), set_up.config)
 
 
 def is_finished(path: Path) -> bool:
@@ -171,4 +179,4 @@ def resume_run(
         # What an interrupted run wrote at its end is out of date from here on; the journal has it all.
         for name in (files.SUMMARY, files.TRAJECTORY):
             (path / name).unlink(missing_ok=True)
-        coordinate(plant, Recorder(scenario, set_up, directory, launcher, progress), set_up.config)
+        coordinate(plant, Recorder(scenario, set_up, directory, launcher, progress), set_up.config, resuming=True)

@@ -39,6 +39,6 @@ def _no_processes(monkeypatch):
     def skip(*_, **__):
         pytest.skip("it starts a process")
 
-    monkeypatch.setattr("slsdist.workers.coordination.supervisor.ProcessBackend", skip)
+    monkeypatch.setattr("slsdist.workers.runtime.runtime.ProcessBackend", skip)
     monkeypatch.setattr(support, "run_forked", skip)
     monkeypatch.setattr(support.subprocess, "Popen", skip)

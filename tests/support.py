@@ -13,10 +13,10 @@ import psutil
 import pytest
 
 import slsdist
-from slsdist.control.layered import DistributedMpc
 from slsdist.control.messaging.rounds import Exchange
+from slsdist.control.mpc.distributed import DistributedMpc
+from slsdist.control.mpc.plan import PlanProblem
 from slsdist.control.patches.local_models import LocalModels
-from slsdist.control.request import StepRequest
 from slsdist.settings.files import load_config
 from tests.forked import run_forked
 
@@ -146,14 +146,14 @@ def plan_once(scenario, x0, group_of_bus=None, **settings):
     settled = replace(config.controller_settings(scenario.specification), hard_state_constraints=False)
     local_models = LocalModels(system, scenario.specification, config.locality, config.mpc.horizon)
     members = [np.flatnonzero(group_of_bus == group) for group in range(group_of_bus.max() + 1)]
-    groups = [
-        DistributedMpc(me, [local_models.model(bus, group_of_bus) for bus in buses], settled, lambda: None)
-        for me, buses in enumerate(members)
-    ]
-    run_together([group.connect(np.zeros((0, 0))) for group in groups])
+    models = [[local_models.model(bus, group_of_bus) for bus in buses] for buses in members]
+    groups = [DistributedMpc(own, settled, lambda: None) for own in models]
+    peers = [sorted({int(p) for model in own for p in model.group_of_bus} - {me}) for me, own in enumerate(models)]
+    run_together([group.connect(me, peers[me]) for me, group in enumerate(groups)])
     indices = [local_models.indices(buses) for buses in members]
-    orders = [StepRequest(0, x0[s], 0 * x0[s], np.zeros(len(i)), np.zeros(len(r)), True, True) for s, i, r in indices]
-    plans = run_together([group.plan(order) for group, order in zip(groups, orders, strict=True)])
+    steps = settled.mpc.plan_steps
+    problems = [PlanProblem.plain(x0[s], np.zeros(len(i)), np.zeros(len(r)), steps) for s, i, r in indices]
+    plans = run_together([group.plan(problem) for group, problem in zip(groups, problems, strict=True)])
     x, u = np.zeros((config.mpc.horizon + 1, system.n)), np.zeros((config.mpc.horizon, system.m))
     for plan, (states, inputs, _) in zip(plans, indices, strict=True):
         x[:, states], u[:, inputs] = plan.x, plan.u

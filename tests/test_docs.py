@@ -9,7 +9,7 @@ from pathlib import Path
 import pytest
 
 import slsdist
-from slsdist.control.controllers import CONTROLLERS
+from slsdist.control.laws import CONTROLLERS
 from slsdist.io.documents import known_keys
 from slsdist.records.events import EVENTS
 from slsdist.settings.config import Config

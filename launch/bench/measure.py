@@ -11,7 +11,10 @@ from typing import Any
 
 import numpy as np
 
-from slsdist.control.request import StepRequest
+from slsdist.arrays import Floats
+from slsdist.control.step.signals import Signals
+from slsdist.control.step.snapshot import FRESH
+from slsdist.control.step.step import Order
 from slsdist.errors import InputError, SlsdistError
 from slsdist.launch.bench.baselines import Baselines, is_accurate, iterations_until
 from slsdist.launch.bench.sweep import Point, Sweep
@@ -21,10 +24,12 @@ from slsdist.records.directory import RunDirectory
 from slsdist.scenarios.generate import build_scenario
 from slsdist.settings.config import Config
 from slsdist.settings.files import load_config
-from slsdist.workers.coordination.planning import plan_record
-from slsdist.workers.coordination.supervisor import backend_for
-from slsdist.workers.runtime.backend import Backend, Fault, Job
+from slsdist.workers.coordination.planning import plan_record, plan_reports
+from slsdist.workers.runtime.backend import Backend, Fault
+from slsdist.workers.runtime.job import Job
 from slsdist.workers.runtime.process_backend import ProcessBackend
+from slsdist.workers.runtime.runtime import backend_for
+from slsdist.workers.wire.messages import StepRequest
 
 MAX_SLOW_REPEATS = 5  # of the baselines
 SEARCH_ITERATIONS = 60  # of the untimed plan that finds how many are needed
@@ -76,8 +81,7 @@ class Bench:
         if not scenario.setpoints:
             raise InputError("A benchmark plans for a setpoint step, and these settings leave none. Remove them.")
         x0 = np.asarray(scenario.jump(min(scenario.setpoints)))
-        shift = np.zeros(len(scenario.specification.linear.owner))
-        self._order = StepRequest(0, x0, -x0, np.zeros(scenario.system.m), shift, plan=True, checkpoint=True)
+        self._x0 = x0
         self._optimum: float | None = None
         self._baselines: Baselines | None = None
         self._needed: dict[int, int | None] = {}
@@ -86,6 +90,17 @@ class Bench:
             self._baselines = baselines = Baselines(scenario, x0, point.horizon)
             self._optimum = baselines.optimum
             self._shared |= baselines.measure(min(sweep.repeats, MAX_SLOW_REPEATS))
+
+    def _request(self, step: int, x: Floats) -> StepRequest:
+        """The first step starts afresh, with a cold plan."""
+        told = Signals(
+            states={"x": x, "setpoint": -self._x0},
+            constraints={"shift": np.zeros(len(self._scenario.specification.linear.owner))},
+        )
+        if step == 0:
+            told.inputs["applied"] = np.zeros(self._scenario.system.m)
+            told.numbers[Order.REPLAN] = 1.0
+        return StepRequest(step, told, fresh=step == 0)
 
     def _iterations_needed(self, point: Point) -> int | None:
         """From when the plan stays accurate. Without baselines, the optimum is where a long plan ends."""
@@ -105,12 +120,10 @@ class Bench:
     def _plan(self, backend: Backend, config: Config) -> dict[str, Any]:
         wall = time.perf_counter()
         cpu = time.process_time()
-        reports = backend.step(self._order).reports
+        reports = backend.step(self._request(0, self._x0)).reports
         wall = time.perf_counter() - wall
         cpu = time.process_time() - cpu
-        return plan_record(0, [r.plan for r in reports if r.plan], config.controller_settings().mpc, wall) | {
-            "coordinator": cpu
-        }
+        return plan_record(0, plan_reports(reports), config.controller_settings().mpc, wall) | {"coordinator": cpu}
 
     def _timings(self, point: Point, config: Config, sweep: Sweep) -> dict[str, Any]:
         buses = point.buses
@@ -118,17 +131,17 @@ class Bench:
         with self._running(point, config) as (backend, set_up):
             plans = [self._plan(backend, config) for _ in range(repeats)]
             steps = []
-            for step in range(1, config.mpc.horizon):
+            for step in range(1, backend.job.config.plan_period):
                 start = time.perf_counter()
-                backend.step(replace(self._order, step=step, plan=False, checkpoint=False))
+                backend.step(self._request(step, self._x0))
                 steps.append(time.perf_counter() - start)
             probes = (
-                [backend.probe(self._order) for _ in range(min(repeats, MAX_SLOW_REPEATS))]
+                [backend.probe(self._request(0, self._x0).signals) for _ in range(min(repeats, MAX_SLOW_REPEATS))]
                 if isinstance(backend, ProcessBackend)
                 else []
             )
             statistics = backend.statistics()
-            loop = self._closed_loop(backend, sweep.loop_steps)
+        loop = self._closed_loop(point, config, sweep.loop_steps) if sweep.loop_steps else {}
         plan = {key: median(p[key] for p in plans) for key, value in plans[0].items() if isinstance(value, float | int)}
         result = {
             "workers": statistics["processes"],
@@ -158,23 +171,20 @@ class Bench:
             }
         return result
 
-    def _closed_loop(self, backend: Backend, steps: int) -> dict[str, Any]:
+    def _closed_loop(self, point: Point, config: Config, steps: int) -> dict[str, Any]:
         """MPC at each step after the setpoint step, under noise. The first plan is cold, and not counted."""
         scenario = self._scenario
-        request = self._order
-        states = []
+        never_cold = config.mpc.model_copy(update={"period": steps + 1})
+        states = [self._x0]
         seconds = []
-        for k in range(steps + 1 if steps else 0):
-            start = time.perf_counter()
-            u = backend.step(request).u
-            seconds.append(time.perf_counter() - start)
-            states.append(request.x)
-            x = scenario.next_state(min(min(scenario.setpoints) + k, scenario.steps - 1), request.x, u)
-            request = replace(request, step=k + 1, x=x, last_input=u, checkpoint=False)
-        ours = {"warm_seconds": fmean(seconds[1:])} if steps else {}
-        return ours | (
-            {"osqp_warm_seconds": self._baselines.warm_osqp(states[1:])} if steps and self._baselines else {}
-        )
+        with self._running(point, config.model_copy(update={"controller": "dlmpc", "mpc": never_cold})) as (backend, _):
+            for k in range(steps + 1):
+                start = time.perf_counter()
+                u = backend.step(self._request(k, states[k])).outputs.inputs["u"]
+                seconds.append(time.perf_counter() - start)
+                states.append(scenario.next_state(min(min(scenario.setpoints) + k, scenario.steps - 1), states[k], u))
+        theirs = {"osqp_warm_seconds": self._baselines.warm_osqp(states[1:-1])} if self._baselines else {}
+        return {"warm_seconds": fmean(seconds[1:])} | theirs
 
     @contextlib.contextmanager
     def _running(self, point: Point, config: Config) -> Iterator[tuple[Backend, dict[str, float]]]:
@@ -192,7 +202,7 @@ class Bench:
             ) as backend,
         ):
             try:
-                ready = backend.start(np.zeros((0, scenario.system.n)))
+                ready = backend.start(FRESH)
                 yield (
                     backend,
                     {

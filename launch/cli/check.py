@@ -24,7 +24,7 @@ MAX_CENTRAL_STATES = 700  # above this, a centralized run to compare with would 
 def check(inputs: Inputs, as_json: options.Json = False) -> None:
     """Find the smallest locality that is enough, and try the configured controller on the scenario."""
     config = inputs.configure()
-    uses_locality = config.law.distributed() and (config.law.plans() or config.law.tracks)
+    uses_locality = config.law.distributed and (config.law.plans or config.law.tracks)
     surveyed = config if uses_locality else config.model_copy(update={"controller": "layered"})
     scenario = build_scenario(config)
     table = []
@@ -77,7 +77,7 @@ def _trial(scenario: Scenario, config: Config, automatic: int) -> dict[str, Any]
     return {
         "held": ours["message"] is None,
         "tried_with": config.controller,
-        "tried_locality": changes["locality"] if config.law.distributed() else None,
+        "tried_locality": changes["locality"] if config.law.distributed else None,
         "cost_over_central_mpc": ratio,
         "message": ours["message"],
         "warnings": ours["warnings"],

@@ -7,7 +7,7 @@ from typing import Annotated, Any
 
 import typer
 
-from slsdist.control.controllers import CONTROLLERS
+from slsdist.control.laws import CONTROLLERS, law_of
 from slsdist.errors import InputError, suggestion
 from slsdist.io.figures import check_picture_name
 from slsdist.launch.cli import options
@@ -92,7 +92,7 @@ def tabulate(results: Sequence[dict[str, Any]], names: Sequence[str]) -> dict[st
     stable = [trial for trial in held if ratio(trial, "lqr") <= STABLE_RATIO]
     controllers = {
         name: {
-            "paper_name": CONTROLLERS[name].paper_name,
+            "paper_name": law_of(name).paper_name,
             "cost_all": mean([ratio(trial, name) for trial in held]),
             "cost_stable": mean([ratio(trial, name) for trial in stable]),
             "cost_over_central_mpc": mean([ratio(trial, name, "central-mpc") for trial in held]),

@@ -6,7 +6,7 @@ from typing import Annotated, Any
 
 import typer
 
-from slsdist.control.controllers import CONTROLLERS
+from slsdist.control.laws import CONTROLLERS
 from slsdist.launch.cli.options import Andes, Assignments, CaseName, ConfigName, Dyr, Mesh, Processes
 from slsdist.settings.config import Config
 from slsdist.settings.files import SOURCE_KEYS, load_config, parse_assignment

@@ -9,7 +9,7 @@ from typing import Annotated, Any
 
 import typer
 
-from slsdist.control.controllers import CONTROLLERS
+from slsdist.control.laws import law_of
 from slsdist.errors import InputError, SlsdistError
 from slsdist.launch.cli import cluster as clusters
 from slsdist.launch.cli import options
@@ -176,7 +176,7 @@ def _conclude(path: Path, as_json: bool) -> None:
 def _summary_lines(s: dict[str, Any], path: Path) -> list[tuple[str, str]]:
     where = {0: "no worker process", 1: "1 worker process"}.get(s["processes"], f"{s['processes']:,} worker processes")
     noun = "machines" if "machines" in s else "buses"
-    hops = f", locality {s['locality']}" if CONTROLLERS[s["controller"]].distributed() else ""
+    hops = f", locality {s['locality']}" if law_of(s["controller"]).distributed else ""
     lines = [
         ("status", f"{s['status']} after {s['steps']:,} steps, in {s['wall_seconds']:.1f} s"),
         ("controller", f"{s['controller']} on {s['buses']:,} {noun}, {where}{hops}"),

@@ -7,14 +7,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from slsdist.arrays import Floats, peak
-from slsdist.control.baselines import CentralMpcLaw, Lqr
-from slsdist.control.controllers import CONTROLLERS
-from slsdist.control.layered import DistributedMpc
+from slsdist.control.laws import MAX_CENTRAL_MPC_STATES, MAX_RICCATI_STATES, law_of
 from slsdist.control.messaging.rounds import run_alone
 from slsdist.control.mpc.admm.stopping import is_accurate
 from slsdist.control.mpc.central import CentralMpc
+from slsdist.control.mpc.distributed import DistributedMpc
+from slsdist.control.mpc.plan import PlanProblem
 from slsdist.control.patches.local_models import LocalModels
-from slsdist.control.request import StepRequest
 from slsdist.control.settings import ControllerSettings, NetworkSettings
 from slsdist.design.choice import MAX_LOCALITY, choose
 from slsdist.design.exact_locality import fir_limits, plan_limits
@@ -102,25 +101,25 @@ class _Trials:
         self._system = system
         self._specification = specification
         self._settings = settings
-        self._law = CONTROLLERS[settings.controller]
+        self._law = law_of(settings.controller)
         self._sizes = specification.sizes(settings.mpc.plan_steps)
         if x0 is None or not x0.any():
             x0 = 0.1 * self._sizes.state * np.random.default_rng(0).normal(size=system.n)
         rest = specification.resting_input()
         shift = np.zeros(len(specification.linear.owner))
-        self._request = StepRequest(0, x0, 0 * x0, rest, shift, plan=True, checkpoint=True)
+        self._problem = PlanProblem.plain(x0, rest, shift, settings.mpc.plan_steps)
         self._optimum = None
-        if self._law.plans() and system.n <= CentralMpcLaw.max_states:
+        if self._law.plans and system.n <= MAX_CENTRAL_MPC_STATES:
             central = CentralMpc(system, specification, settings.mpc.plan_steps)
             for share in (1.0, 0.1, 0.01):  # a state that defeats centralized MPC says nothing about locality
                 with contextlib.suppress(InfeasibleError):
                     plan = central.plan(share * x0, rest, shift)
-                    self._request = replace(self._request, x=share * x0)
+                    self._problem = replace(self._problem, x0=share * x0)
                     self._optimum = plan.cost
                     if peak(plan.x[-1] / self._sizes.state) <= 10 * peak(plan.x[0] / self._sizes.state):
                         break
         self._best_tracking: Floats | None = None
-        if self._law.tracks and system.n <= Lqr.max_states:
+        if self._law.tracks and system.n <= MAX_RICCATI_STATES:
             linked = System(system.A, system.B, system.n, system.m)
             whole = Patches(linked, 0, self._sizes.units)[0]
             weights = whole.natural_weights(specification.Q.toarray(), specification.R_feedback.toarray())
@@ -136,15 +135,15 @@ class _Trials:
             problem = "a cost or constraint reaches beyond a patch"
             return Advice(locality, problem, None, None, None, None, None, messages, largest_patch, [], [], [], None)
         blocked, h2_cost = fir_limits(system, specification, settings)
-        stuck, losing = plan_limits(system, specification, settings) if law.plans() else ([], [])
-        plan_problem, iterations, plan_ratio = self._plan(settings) if law.plans() else (None, None, None)
+        stuck, losing = plan_limits(system, specification, settings) if law.plans else ([], [])
+        plan_problem, iterations, plan_ratio = self._plan(settings) if law.plans else (None, None, None)
         tracking_problem, tracking_ratio = self._tracking(settings, blocked) if law.tracks else (None, None)
         if losing and settings.mpc.method == "responses":
             plan_problem = plan_problem or f"the plan cannot move the inputs of {listing(losing, 4)} freely"
         return Advice(
             locality=locality,
             problem=plan_problem or tracking_problem,
-            planner=settings.mpc.method if law.plans() else None,
+            planner=settings.mpc.method if law.plans else None,
             iterations=iterations,
             plan_cost_ratio=plan_ratio,
             tracker=settings.sls.method if law.tracks else None,
@@ -165,12 +164,11 @@ class _Trials:
         groups = np.zeros(len(self._system), dtype=np.int64)
         try:
             models = [local_models.model(bus, groups) for bus in range(len(groups))]
-            law = DistributedMpc(
-                0, models, replace(settings, mpc=mpc, network=NetworkSettings(), log_level="debug"), lambda: None
-            )
-            run_alone(law.connect(np.zeros((0, 0))))
+            traced = replace(settings, mpc=mpc, network=NetworkSettings(), log_level="debug")
+            planner = DistributedMpc(models, traced, lambda: None)
+            run_alone(planner.connect(0, []))
             with np.errstate(over="ignore", invalid="ignore"):
-                plan = run_alone(law.plan(self._request))
+                plan = run_alone(planner.plan(self._problem))
         except SlsdistError:
             return "no plan is feasible within the patches", None, None
         assert plan.trace is not None

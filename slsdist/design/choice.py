@@ -6,7 +6,7 @@ Each verdict rests on patches alone, and compares costs, so the user's units pla
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
-from slsdist.control.controllers import CONTROLLERS
+from slsdist.control.laws import law_of
 from slsdist.control.settings import ControllerSettings
 from slsdist.design.survey import CLOSE, DEAR, FIR_HORIZONS, PatchSurvey, cost_ratio
 from slsdist.errors import InputError
@@ -28,8 +28,8 @@ class Choice:
 
 
 def choose(system: System, specification: Specification, settings: ControllerSettings) -> Choice:
-    law = CONTROLLERS[settings.controller]
-    open_planner = law.distributed() and law.plans() and settings.mpc.method == "auto"
+    law = law_of(settings.controller)
+    open_planner = law.distributed and law.plans and settings.mpc.method == "auto"
     if not (open_planner or law.tracks or settings.robust):
         return Choice(settings, [], [])
     survey = PatchSurvey(system, specification, settings)
@@ -47,7 +47,7 @@ def choose(system: System, specification: Specification, settings: ControllerSet
 
 def _with_tracker(survey: PatchSurvey, settings: ControllerSettings) -> Choice:
     """Settles the tracker, and with it the period of the plans."""
-    law = CONTROLLERS[settings.controller]
+    law = law_of(settings.controller)
     method, horizon, why = _tracker(survey, settings)
     settings = replace(settings, sls=replace(settings.sls, method=method, horizon=horizon))
     what = f"a localized response of {horizon} steps" if method != "lqr" else "each patch's LQR gain"
@@ -55,7 +55,7 @@ def _with_tracker(survey: PatchSurvey, settings: ControllerSettings) -> Choice:
     radius = survey.lqr_radius() if method == "lqr" else 0.0
     unstable = radius > UNSTABLE
     mpc = settings.mpc
-    if why and law.tracks and law.plans() and mpc.period is None:
+    if why and law.tracks and law.plans and mpc.period is None:
         if unstable and not mpc.delay:
             mpc = replace(mpc, period=1)
             reasons.append(
@@ -69,7 +69,7 @@ def _with_tracker(survey: PatchSurvey, settings: ControllerSettings) -> Choice:
                 "whose last steps are then short-sighted."
             )
     # A plan starts from the measured state, so with one at every step the tracker has no error to act on.
-    tracker_acts = not law.plans() or mpc.plan_period > 1 or mpc.delay > 0
+    tracker_acts = not law.plans or mpc.plan_period > 1 or mpc.delay > 0
     warning = (
         f"The tracker does not stabilize the plant: its closed loop has a spectral radius of {radius:.4g}. "
         "Raise the locality, or use dlmpc, which needs no tracker; `slsdist check` shows what is enough."
@@ -142,7 +142,7 @@ def _tracker(survey: PatchSurvey, settings: ControllerSettings) -> tuple[str, in
     if survey.lqr_radius() > UNSTABLE:
         return "fir", horizon, "the patches' LQR gains would not stabilize the plant"
     # Whoever asks for the bottom layer alone wants SLS, with its guarantee, unless that is really dear.
-    allowed = CLOSE**2 if CONTROLLERS[settings.controller].plans() else DEAR
+    allowed = CLOSE**2 if law_of(settings.controller).plans else DEAR
     if (ratio := cost_ratio(costs, survey.closed_loop_costs(survey.lqr_gain()))) <= allowed:
         return "fir", horizon, "neither a longer one nor the patches' LQR gains would gain much"
     return "lqr", 1, f"a localized response would cost {ratio:.3g} times as much"

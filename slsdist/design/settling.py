@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from slsdist.arrays import Floats
+from slsdist.control.laws import Planning
 from slsdist.control.patches.local_models import Tracking
-from slsdist.control.schedule import Planning
 from slsdist.design.advice import smallest_locality
 from slsdist.design.choice import choose_for_all
 from slsdist.design.tail import TerminalCost, choose_terminal_cost
@@ -47,7 +47,7 @@ def terminal_cost(scenario: Scenario, config: Config, period: int) -> TerminalCo
     """
     mpc = config.mpc
     asked_for = scenario.specification.terminal_given or mpc.terminal_set or mpc.cost_to_go or mpc.tail is not None
-    if asked_for or scenario.study or not config.law.plans():
+    if asked_for or scenario.study or not config.law.plans:
         return TerminalCost(mpc.tail or 0, mpc.cost_to_go)
     return choose_terminal_cost(
         _plants(scenario),
@@ -72,9 +72,9 @@ def _with_methods(
 ) -> SetUp:
     reasons = [terminal.reason] if terminal.reason else []
     warnings = [terminal.warning] if terminal.warning else []
-    if config.law.plans():
+    if config.law.plans:
         config = with_terminal_cost(config, terminal)
-    if not config.law.distributed():
+    if not config.law.distributed:
         return SetUp(config, reasons, warnings)
     locality_given = "locality" in config.model_fields_set
     config, tracking = tracking_for(scenario, config, tracker)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from slsdist.control.baselines import Lqr
+from slsdist.control.laws import MAX_RICCATI_STATES
 from slsdist.control.patches.local_models import Tracking
 from slsdist.control.settings import ControllerSettings
 from slsdist.design.robust_mpc import robust_tracking
@@ -27,7 +27,7 @@ def check_methods(scenario: Scenario, config: Config, *, own_tracker: bool) -> N
     robust = mpc.disturbance_max is not None
     network = config.network.settings(config.seed)
     refused = {
-        "Robust MPC is for layered and dlmpc.": robust and not (law.distributed() and law.plans()),
+        "Robust MPC is for layered and dlmpc.": robust and not (law.distributed and law.plans),
         "Robust MPC needs an exact linear response: leave sls.method and sls.robust out.": robust
         and (sls.method in ("lqr", "anti-windup") or sls.robust),
         "Robust MPC guarantees nothing with sensors, loss, late plans or mpc.offset_free. Remove one of them.": robust
@@ -44,16 +44,16 @@ def check_methods(scenario: Scenario, config: Config, *, own_tracker: bool) -> N
         "Robust MPC guarantees nothing on a plant that is not its model: ANDES, or the errors or nonlinear model of "
         "[simulation]. Remove that, or mpc.disturbance_max.": robust and _is_another_plant(scenario, config),
         f"mpc.terminal_set has no effect on '{config.controller}', which makes no plan.": mpc.terminal_set
-        and not law.plans(),
+        and not law.plans,
         f"'{config.controller}' has no tracker. Use layered or sls.": (own_tracker or sls.method == "anti-windup")
         and not (law.tracks or robust),
         "Your own tracker goes with no outage, network delay or other sls.method. Remove that.": own_tracker
         and (scenario.outages or sls.method not in ("auto", "fir") or network.delays),
         "The estimator allows for neither outages nor mpc.offset_free. Remove those, or the sensors.": sensors
         and (scenario.outages or mpc.offset_free),
-        f"A centralized estimator takes at most {Lqr.max_states:,} states. Use a distributed controller.": sensors
-        and not law.distributed()
-        and scenario.system.n > Lqr.max_states,
+        f"A centralized estimator takes at most {MAX_RICCATI_STATES:,} states. Use a distributed controller.": sensors
+        and not law.distributed
+        and scenario.system.n > MAX_RICCATI_STATES,
     }
     for message in (message for message, applies in refused.items() if applies):
         raise InputError(message)

@@ -2,27 +2,21 @@
 
 import os
 import time
-from collections import defaultdict
-from collections.abc import Container, Mapping, Sequence
-from itertools import pairwise
+from collections.abc import Container, Sequence
 from typing import Any
 
 import numpy as np
 import orjson
 
-from slsdist.arrays import Floats, Ints, offsets, segment_max
-from slsdist.control.request import Action, StepRequest
-from slsdist.records.events import LEVELS, host_name
+from slsdist.records.events import EVENTS, LEVELS, host_name
 
 
 class BusEvents:
     """The pending log lines of a group of buses."""
 
-    def __init__(self, ids: Sequence[int], state_sizes: Ints, input_sizes: Ints, level: str) -> None:
+    def __init__(self, ids: Sequence[int], level: str) -> None:
         self._ids = list(ids)
         self._threshold = LEVELS[level]
-        self._states = offsets(state_sizes)
-        self._inputs = offsets(input_sizes)
         self._pending: list[bytearray] = []
 
     def wants(self, level: str) -> bool:
@@ -49,32 +43,22 @@ class BusEvents:
                 record.update(zip(keys, values, strict=True))
                 pending += dumps(record, option=newline)
 
-    def losses(self, step: int, lost: Mapping[tuple[int, int], int]) -> None:
-        """`lost` counts messages by the ids of their sender and receiver."""
-        if lost and self.wants("info"):
-            senders: defaultdict[int, dict[str, int]] = defaultdict(dict)
-            for (sender, receiver), count in sorted(lost.items()):
-                senders[receiver][str(sender)] = count
-            counts = [senders.get(bus, {}) for bus in self._ids]
-            self.each(
-                "info", "lost", {"step": step}, senders, messages=[sum(c.values()) for c in counts], senders=counts
-            )
+    def add_users(self, index: int, level: str, event: str, step: int | None, fields: dict[str, Any]) -> None:
+        """A line of a user's algorithm, for the bus at that index. Readers rely on the built-in events and keys."""
+        if not isinstance(event, str) or not event or event in EVENTS:
+            raise ValueError(f"{event!r} cannot name an event of yours. Give a word that slsdist does not log itself.")
+        if level not in LEVELS:
+            raise ValueError(f"There is no level {level!r}. Choose from: {', '.join(LEVELS)}.")
+        for key in fields.keys() & {"time", "event", "bus", "step"}:
+            raise ValueError(f"Every line has a field '{key}' already. Give yours another name.")
+        if self.wants(level):
+            when = {} if step is None else {"step": step}
+            record = {"time": time.time(), "level": level, "event": event, "bus": self._ids[index], **when, **fields}
+            self._pending = self._pending or [bytearray() for _ in self._ids]
+            self._pending[index] += orjson.dumps(record, _as_lists, orjson.OPT_APPEND_NEWLINE | orjson.OPT_NON_STR_KEYS)
 
     def start(self, peers: Sequence[list[int]], **shared: Any) -> None:
         self.each("info", "start", {"pid": os.getpid(), "host": host_name(), **shared}, peers=peers)
-
-    def step(self, request: StepRequest, action: Action) -> None:
-        if self.wants("info"):
-            self.each(
-                "info",
-                "step",
-                {"step": request.step},
-                state=_split(request.x, self._states),
-                setpoint=_split(request.setpoint, self._states),
-                input=_split(action.u, self._inputs),
-                saturated=(segment_max(action.saturated, self._inputs) > 0).tolist(),
-                tracking_error=segment_max(np.abs(request.x - action.reference), self._states).tolist(),
-            )
 
     def take(self) -> dict[int, bytes]:
         """The lines since the last call, by bus id."""
@@ -83,10 +67,9 @@ class BusEvents:
         return {bus: bytes(text) for bus, text in zip(self._ids, pending, strict=False) if text}
 
 
-def _split(values: Floats, bounds: Ints) -> list[list[float]]:
-    count = len(bounds) - 1
-    if (np.diff(bounds) == bounds[1]).all():
-        rows: list[list[float]] = values.reshape(count, bounds[1]).tolist()
-        return rows
-    flat = values.tolist()
-    return [flat[start:end] for start, end in pairwise(bounds.tolist())]
+def _as_lists(value: Any) -> Any:
+    if isinstance(value, np.ndarray | np.generic):
+        return value.tolist()
+    if isinstance(value, set | frozenset):
+        return sorted(value)
+    raise TypeError

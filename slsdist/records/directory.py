@@ -35,7 +35,8 @@ LOCK = ".lock"
 LOGS = "logs"
 COORDINATOR_LOG = "coordinator.jsonl"
 REPORT = "report.html"
-CARRIED = "carried.bin"
+CHECKPOINT = "checkpoint.npz"
+CARRIED = "carried.bin"  # what older runs have in its place
 TRACKER = "tracker.npz"
 EARLIER = ".earlier-run"  # holds an overwritten run until the new one has started
 
@@ -100,6 +101,7 @@ def _run_files(directory: Path) -> list[Path]:
         SUMMARY,
         TRAJECTORY,
         JOURNAL,
+        CHECKPOINT,
         CARRIED,
         PLANS,
         STATUS,

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from slsdist.arrays import Floats, Sparse, owners, peak, segment_max
-from slsdist.control.controllers import CONTROLLERS
+from slsdist.control.laws import law_of
 from slsdist.errors import listing
 from slsdist.records.assessment import chunks
 from slsdist.scenarios.scenario import Scenario
@@ -122,9 +122,7 @@ def _remedy(scenario: Scenario, step: int, controller: str) -> str:
     changes = [t for t in scenario.setpoints if t <= step]
     if not np.isfinite(scenario.specification.input_max).any():
         return "Raise the locality or the horizons; `slsdist check` shows what the plant needs."
-    plans = (
-        " This controller does not plan for saturation; 'layered' does." if not CONTROLLERS[controller].plans() else ""
-    )
+    plans = " This controller does not plan for saturation; 'layered' does." if not law_of(controller).plans else ""
     if not changes:
         return f"The inputs are too weak for the disturbances or the initial state: raise u_max.{plans}"
     size = scenario.jump_size(changes[-1])

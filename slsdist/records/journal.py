@@ -1,4 +1,4 @@
-"""The trajectory, streamed to disk one step at a time. It is also the checkpoint of a run."""
+"""The trajectory, streamed to disk one step at a time."""
 
 import os
 from dataclasses import dataclass
@@ -7,7 +7,6 @@ from pathlib import Path
 import numpy as np
 
 from slsdist.arrays import Floats
-from slsdist.errors import InputError
 from slsdist.io.atomic import writing
 
 
@@ -75,25 +74,3 @@ class Journal:
 
     def close(self) -> None:
         self._file.close()
-
-
-class Carried:
-    """What a controller carried from each step, such as its offsets. A resumed run needs that beside the journal."""
-
-    def __init__(self, path: Path) -> None:
-        self.path = path
-
-    def append(self, step: int, values: Floats) -> None:
-        """Write them at the step's place. A controller that carries nothing leaves no file."""
-        if len(values):
-            with writing(self.path), open(os.open(self.path, os.O_WRONLY | os.O_CREAT, 0o666), "wb") as file:
-                file.seek(step * values.nbytes)
-                file.write(values.astype("<f8").tobytes())
-
-    def read(self, step: int, size: int) -> Floats:
-        values: Floats = (
-            np.fromfile(self.path, "<f8", size, offset=8 * size * step) if self.path.exists() else np.zeros(0)
-        )
-        if len(values) != size:
-            raise InputError(f"{self.path} is missing or cut short, so the run cannot be resumed. Repeat it instead.")
-        return values

@@ -1,11 +1,13 @@
-"""The settings of the controller, as tables of a configuration. Their fields come from slsdist.control.settings."""
+"""The settings of the controller, as tables of a configuration. Their fields come from slsdist.control.settings.
+
+A Table is frozen by its configuration, which mypy cannot see, so it objects to each frozen dataclass as a base.
+"""
 
 from typing import Annotated, Any, Literal
 
 from pydantic import BeforeValidator, PlainValidator, ValidationInfo, field_validator
 
-from slsdist.control.base import CentralController, GroupController
-from slsdist.control.controllers import CONTROLLERS
+from slsdist.control.laws import CONTROLLERS, Law, law_of
 from slsdist.control.settings import ControllerSettings, DroopSettings, MpcSettings, SlsSettings
 from slsdist.errors import suggestion
 from slsdist.io.documents import Table, values_for, word
@@ -27,7 +29,7 @@ def _locality(value: Any) -> Any:
     return int(value)
 
 
-class MpcTable(Table, MpcSettings, frozen=True):
+class MpcTable(Table, MpcSettings):  # type: ignore[misc]
     """[mpc]"""
 
     disturbance_max: Any = None
@@ -43,13 +45,13 @@ class MpcTable(Table, MpcSettings, frozen=True):
         return MpcSettings(**values_for(MpcSettings, self))
 
 
-class SlsTable(Table, SlsSettings, frozen=True):
+class SlsTable(Table, SlsSettings):  # type: ignore[misc]
     """[sls]"""
 
     response: str | None = None
 
 
-class DroopTable(Table, DroopSettings, frozen=True):
+class DroopTable(Table, DroopSettings):  # type: ignore[misc]
     """[droop]"""
 
 
@@ -65,8 +67,8 @@ class ControllerConfig(Table):
     realtime: RealtimeTable = RealtimeTable()
 
     @property
-    def law(self) -> type[CentralController] | type[GroupController]:
-        return CONTROLLERS[self.controller]
+    def law(self) -> Law:
+        return law_of(self.controller)
 
     @property
     def plan_period(self) -> int:

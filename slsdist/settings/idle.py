@@ -2,7 +2,7 @@
 
 from operator import attrgetter
 
-from slsdist.control.droop import Droop
+from slsdist.control.laws import Feedback
 from slsdist.errors import listing
 from slsdist.settings.config import Config
 
@@ -29,18 +29,18 @@ def _idle_keys(config: Config) -> list[tuple[str, list[str]]]:
     """Each situation that applies, with the keys that do nothing in it."""
     law = config.law
     mpc = config.mpc
-    has_patches = law.distributed() and (law.plans() or law.tracks)
-    has_admm = law.distributed() and law.plans()
+    has_patches = law.distributed and (law.plans or law.tracks)
+    has_admm = law.distributed and law.plans
     has_tracker = law.tracks or mpc.disturbance_max is not None
     needs = [
-        (law.plans(), "mpc.horizon mpc.tail mpc.cost_to_go mpc.terminal_steps realtime.deadline"),
+        (law.plans, "mpc.horizon mpc.tail mpc.cost_to_go mpc.terminal_steps realtime.deadline"),
         (has_admm, "mpc.method mpc.tolerance mpc.accuracy mpc.row_step mpc.stop_early"),
         (has_patches, "mpc.period mpc.iterations mpc.max_iterations"),
-        (law.plans() and law.tracks, "mpc.from_rest mpc.replan mpc.replan_gap"),
+        (law.plans and law.tracks, "mpc.from_rest mpc.replan mpc.replan_gap"),
         (law.holds_references, "mpc.target"),
         (has_tracker, "sls.method sls.horizon sls.robust"),
-        (law.distributed(), "locality"),
-        (law is Droop, "droop.gain"),
+        (law.distributed, "locality"),
+        (law.feedback is Feedback.DROOP, "droop.gain"),
     ]
     unused = [key for met, keys in needs if not met for key in keys.split()]
     situations = [

@@ -21,7 +21,7 @@ class DownTable(Table):
         return self
 
 
-class NetworkTable(Table, LinkSettings, frozen=True):
+class NetworkTable(Table, LinkSettings):  # type: ignore[misc]
     """[network]"""
 
     down: list[DownTable] = []

@@ -12,7 +12,7 @@ import orjson
 from plotly.offline import get_plotlyjs
 
 from slsdist.arrays import Floats
-from slsdist.control.controllers import CONTROLLERS
+from slsdist.control.laws import law_of
 from slsdist.io.atomic import write_atomically
 from slsdist.machines.measures import in_words, measures, overview
 from slsdist.records import directory as files
@@ -71,7 +71,7 @@ def _data(run: Run, wanted: range) -> dict[str, Any]:
     worst = sorted(plans, key=lambda plan: (plan["accurate"], -(plan["primal_residual"] or 0.0)))[:MAX_PLANS]
     lower, upper = (bound[::stride] for bound in limits.bounds.on_inputs(steps.start, len(steps)))
     actuators = Actuators(lower, upper, limits.input_rate)
-    saturated = actuators.saturated(shown.u) & CONTROLLERS[run.summary["controller"]].clips
+    saturated = actuators.saturated(shown.u) & law_of(run.summary["controller"]).clips
     return {
         "name": run.directory.resolve().name,
         "status": run_status(run.directory, read_outline(run.directory), top=3),

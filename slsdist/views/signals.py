@@ -5,8 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from slsdist.arrays import Floats
-from slsdist.control.controllers import CONTROLLERS
-from slsdist.control.schedule import Planning
+from slsdist.control.laws import Planning, law_of
 from slsdist.machines.study import ENERGY_STATE, MACHINE_STATES
 from slsdist.records.run import Run
 from slsdist.scenarios.scenario import Scenario
@@ -35,7 +34,7 @@ def signals(run: Run, steps: range) -> Signals:
         return np.vstack([values, np.full((len(steps) - len(values), values.shape[1]), np.nan)])
 
     # Only a periodic planner keeps a plan from one step to the next.
-    plan = run.plan[rows] if CONTROLLERS[run.summary["controller"]].planning is Planning.PERIODIC else run.plan[:0]
+    plan = run.plan[rows] if law_of(run.summary["controller"]).planning is Planning.PERIODIC else run.plan[:0]
     return Signals(
         steps=np.array(steps, dtype=float),
         x=run.x[rows],

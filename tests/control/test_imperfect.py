@@ -12,7 +12,7 @@ import pytest
 
 import slsdist
 from slsdist import Constraints, LinearConstraint
-from slsdist.control.tracking import tracker
+from slsdist.control.tracking import coefficients
 from slsdist.grids.swing import SwingGrid
 from slsdist.scenarios.scenario import damage_at
 from slsdist.systems.locality import neighbourhood
@@ -255,11 +255,11 @@ def test_a_late_plan_leaves_the_last_one_in_force(name, processes):
     chosen = {"realtime.deadline": 60.0} | ({} if name == "central-mpc" else {"mpc.period": 2})
     with slsdist.Controller(SYSTEM, name, processes=processes, settings=chosen) as controller:
         controller.step(X0)
-        first, controller._runtime.deadline = controller.plan, 1e-9
+        first, controller._supervisor.deadline = controller.plan, 1e-9
         with pytest.warns(RuntimeWarning, match="missed their deadline"):
             inputs = [controller.step(first.x[k]) for k in (1, 2, 3)]
         np.testing.assert_allclose(inputs, first.u[1:4], atol=1e-6)
-        controller._runtime.deadline = 60.0
+        controller._supervisor.deadline = 60.0
         controller.step(first.x[4])
         assert controller.plan.step == 4
 
@@ -270,9 +270,9 @@ def test_after_a_line_trip_only_its_patches_synthesize_and_the_controller_is_as_
         side, side, seed=9, settings={"steps": 14, "setpoints.changes": 0, "grid.u_max": "off"}
     )
     grid, k = whole.grid, len(whole.grid.ends) // 2
-    worked, best_column = [], tracker.best_column
+    worked, best_column = [], coefficients.best_column
     monkeypatch.setattr(
-        tracker, "best_column", lambda patch, *a, **kw: worked.append(patch.bus) or best_column(patch, *a, **kw)
+        coefficients, "best_column", lambda patch, *a, **kw: worked.append(patch.bus) or best_column(patch, *a, **kw)
     )
     chosen = {"mpc.accuracy": 1e-7, "sls.horizon": 10}
     run = slsdist.run(

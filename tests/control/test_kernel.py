@@ -13,7 +13,7 @@ import slsdist
 from slsdist.control.mpc.admm import kernel
 from tests.support import ROOT, plan_once
 
-SOURCE = ROOT / "slsdist" / "control" / "_kernel.c"
+SOURCE = ROOT / "slsdist" / "control" / "mpc" / "admm" / "_kernel.c"
 
 
 def build(compiler, name, *extra):

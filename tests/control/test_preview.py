@@ -9,7 +9,7 @@ import pytest
 
 import slsdist
 from slsdist import Constraints, Cost, LinearConstraint
-from slsdist.control.references.preview import Future, make_outlook, needs_steady_state
+from slsdist.control.references.preview import RawPreview, make_preview, needs_steady_state
 from slsdist.control.settings import MpcSettings
 from tests.awkward import Problem, steady_state
 
@@ -23,34 +23,34 @@ def specification(system=PLAIN, **limits):
     return slsdist.Scenario(system, constraints=Constraints(**limits)).specification
 
 
-def outlook(reference=None, forecast=None, mpc=MPC, rows=6, grid=False, always=False, **limits):
+def preview(reference=None, forecast=None, mpc=MPC, rows=6, grid=False, always=False, **limits):
     given, pushes = (None if each is None else np.array(each, dtype=float)[:, None] for each in (reference, forecast))
-    future = Future(given, pushes, np.zeros(1), dispatched=grid)
-    return make_outlook(future, specification(**limits), 0, rows, np.zeros((0, 1)), mpc, always_steady=always)
+    raw = RawPreview(given, pushes, np.zeros(1), dispatched=grid)
+    return make_preview(raw, specification(**limits), 0, rows, mpc, always_steady=always)
 
 
-def test_an_outlook_is_settled_from_the_first_of_three_or_more_equal_rows():
-    found = [outlook(forecast=[*range(1, k + 1), 9]) for k in range(6)]
+def test_a_preview_is_settled_from_the_first_of_three_or_more_equal_rows():
+    found = [preview(forecast=[*range(1, k + 1), 9]) for k in range(6)]
     assert [each.settled_from for each in found] == [0, 1, 2, 3, 6, 6]
     assert [each.constant for each in found] == [True] + [False] * 5
-    assert [outlook(forecast=f, rows=1).settled_from for f in ([1], [1, 2])] == [0, 1]
-    assert [outlook([1], f, OLDER).constant for f in ([1], [1, 2])] == [True, False]
+    assert [preview(forecast=f, rows=1).settled_from for f in ([1], [1, 2])] == [0, 1]
+    assert [preview([1], f, OLDER).constant for f in ([1], [1, 2])] == [True, False]
 
 
 def test_a_steady_state_is_sought_for_a_reference_or_a_forecast_but_on_a_grid_only_for_a_load_that_lasts():
-    assert outlook() is outlook([0], [0], absolute=True) is outlook([1], grid=True) is None
-    assert outlook([1]).steady and outlook(forecast=[1]).steady and outlook(always=True).steady
-    assert not outlook(input_max=[[1], [2]]).steady and not outlook([1], grid=True, absolute=True).steady
+    assert preview() is preview([0], [0], absolute=True) is preview([1], grid=True) is None
+    assert preview([1]).steady and preview(forecast=[1]).steady and preview(always=True).steady
+    assert not preview(input_max=[[1], [2]]).steady and not preview([1], grid=True, absolute=True).steady
     forecasts = [1], [0, 1], [1, 1, 0], [1, 2, 3, 4, 5, 6]
-    assert [outlook(forecast=f, grid=True).steady for f in forecasts] == [True, True, False, False]
-    older = outlook([1], mpc=OLDER), outlook(always=True, mpc=OLDER), outlook(forecast=[1], mpc=OLDER)
-    assert [each.steady for each in (*older, outlook([1, 2], grid=True, mpc=OLDER))] == [True, True, False, False]
+    assert [preview(forecast=f, grid=True).steady for f in forecasts] == [True, True, False, False]
+    older = preview([1], mpc=OLDER), preview(always=True, mpc=OLDER), preview(forecast=[1], mpc=OLDER)
+    assert [each.steady for each in (*older, preview([1, 2], grid=True, mpc=OLDER))] == [True, True, False, False]
 
 
 def test_a_reference_of_zero_takes_a_steady_state_only_where_it_may_be_out_of_reach():
     def needs(system=PLAIN, mpc=MPC, *, grid=False, plans=True, machines=False, base=0.0, **limits):
-        future = Future(None, None, np.full(system.n, base), dispatched=grid)
-        return needs_steady_state(future, specification(system, **limits), mpc, plans=plans, machines=machines)
+        raw = RawPreview(None, None, np.full(system.n, base), dispatched=grid)
+        return needs_steady_state(raw, specification(system, **limits), mpc, plans=plans, machines=machines)
 
     ends = replace(MPC, terminal_set=True)
     assert needs(LOADED) and needs(mpc=replace(OLDER, offset_free=True))

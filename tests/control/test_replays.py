@@ -10,10 +10,9 @@ import scipy.linalg
 
 import slsdist
 from slsdist import Constraints, Cost, LinearConstraint
-from slsdist.control.mpc.alarm import most_urgent
-from slsdist.control.request import Alarm
-from slsdist.control.schedule import last_checkpoint
+from slsdist.control.mpc.alarm import Alarm, most_urgent
 from slsdist.scenarios.scenario import damage_at
+from slsdist.workers.coordination.older_runs import last_period_start
 
 A, B = np.array([[0.8, 0.1], [0.05, 0.7]]), np.diag([0.5, 0.4])
 SYSTEM = slsdist.System(A, B)
@@ -220,8 +219,8 @@ def test_the_most_urgent_alarm_is_the_largest_and_then_that_of_the_lowest_bus():
     assert most_urgent([Alarm(2.0, 1, ""), Alarm(3.0, 7, ""), Alarm(3.0, 4, "")]).bus == 4
 
 
-def test_a_checkpoint_falls_on_each_change_and_every_period_after_it():
-    found = [last_checkpoint(step, [5, 13], 4) for step in range(19)]
+def test_an_older_run_began_a_period_at_each_change_and_every_period_after_it():
+    found = [last_period_start(step, [5, 13], 4) for step in range(19)]
     assert found == [0] * 4 + [4] + [5] * 4 + [9] * 4 + [13] * 4 + [17] * 2
 
 

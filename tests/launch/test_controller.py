@@ -15,8 +15,7 @@ import psutil
 import pytest
 
 import slsdist
-from slsdist.control import controllers
-from slsdist.control.base import CentralController
+from slsdist.control.laws import CONTROLLERS
 from tests.constrained import GRID, SYSTEM, X0, problem, solve_centrally
 from tests.support import assert_nothing_left, cli, events, is_running, summary, wait_for
 
@@ -24,7 +23,7 @@ pytestmark = pytest.mark.filterwarnings("ignore:The run (diverged|has not settle
 
 SETTINGS = {"steps": 24, "setpoints.first": 4, "mpc.period": 8, "constraints.input_rate": 6.0, "mpc.accuracy": 1.0}
 SCENARIO = slsdist.mesh_scenario(2, 2, settings=SETTINGS | {"mpc.iterations": 12})
-DISTRIBUTED = [name for name, law in controllers.CONTROLLERS.items() if law.distributed()]
+DISTRIBUTED = [name for name, law in CONTROLLERS.items() if law.distributed]
 
 
 @cache
@@ -44,7 +43,7 @@ def loop(controller, before=lambda step: None):
 
 @pytest.mark.parametrize(
     ("name", "processes"),
-    [(name, 0) for name in controllers.CONTROLLERS] + [(name, k) for name in DISTRIBUTED for k in (2, None)],
+    [(name, 0) for name in CONTROLLERS] + [(name, k) for name in DISTRIBUTED for k in (2, None)],
 )
 def test_a_loop_of_steps_is_bit_identical_to_a_run(name, processes):
     with slsdist.Controller(SCENARIO, name, processes=processes) as controller:
@@ -186,16 +185,6 @@ def test_it_runs_under_another_launcher(monkeypatch):
     with slsdist.Controller(SCENARIO, processes=2, launcher="mpi", launcher_options=options, out="run") as controller:
         assert loop(controller).tobytes() == whole_run("layered").u.tobytes()
     assert summary("run")["launcher"] == "mpi"
-
-
-def test_a_new_controller_is_one_class_and_one_entry(monkeypatch):
-    class Half(CentralController):
-        def wanted(self, request):
-            return -0.5 * request.x, None
-
-    monkeypatch.setitem(controllers.CONTROLLERS, "half", Half)
-    run = slsdist.run(slsdist.Scenario(slsdist.System([[1.0]], [[1.0]]), 3, initial_state=[8]), "half")
-    assert run.x.ravel().tolist() == [8, 4, 2, 1]
 
 
 def test_droop_opposes_the_frequency_and_tunes_itself():

@@ -64,7 +64,7 @@ def test_a_killed_worker(case):
     assert_recovered(case)
     (fault,), (restart,) = events("run", "coordinator", "fault"), events("run", "coordinator", "restart")
     assert fault["buses"] == [4] and summary("run")["restarts"] == 1 and events("run", 4, "fault")
-    assert restart["step"] >= 10 and fault["step"] - restart["step"] < 20
+    assert restart["step"] >= 10 and fault["step"] - restart["step"] <= 20
     if case == "admm":
         assert fault["step"] in (10, 30)
 

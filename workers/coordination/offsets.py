@@ -12,10 +12,10 @@ from typing import NamedTuple
 import numpy as np
 
 from slsdist.arrays import Floats, owners, peak, zero_for_nan
-from slsdist.control.references.preview import Future
-from slsdist.control.request import StepRequest
-from slsdist.control.schedule import Planning
-from slsdist.workers.runtime.backend import Job, StepResult
+from slsdist.control.laws import Planning
+from slsdist.workers.coordination.evaluation import Evaluation, Situation
+from slsdist.workers.coordination.misses import Misses
+from slsdist.workers.runtime.job import Job
 
 # In steps. A window holds whole plan periods if it can, so that their ripple cancels
 WINDOW = 10
@@ -41,12 +41,17 @@ class OffsetWatch:
     """`warnings` has one for each bus that was found away from its reference, up to five."""
 
     def __init__(self, job: Job) -> None:
-        self.job = job
         self.warnings: dict[int, str] = {}
         period = job.settings.mpc.plan_period if job.config.law.planning is Planning.PERIODIC else 1
         self._window = min(period * math.ceil(WINDOW / period), LONGEST_WINDOW)
         self._samples: deque[_Sample] = deque(maxlen=DRIFT_WINDOWS * self._window)
         self._no_reference = np.zeros(job.system.n)
+        self.follow(job)
+
+    def follow(self, job: Job) -> None:
+        """Begin anew with the job's plant."""
+        self._job = job
+        self._misses = Misses(job.system, job.specification)
         self.restart()
 
     def restart(self) -> None:
@@ -56,11 +61,12 @@ class OffsetWatch:
         self._count = 0
         self._said = False
 
-    def check(self, request: StepRequest, result: StepResult, future: Future) -> tuple[int, str] | None:
+    def check(self, evaluation: Evaluation) -> tuple[int, str] | None:
         """The bus and the warning, if this step gives a new one."""
-        if self.job.machines:
+        if self._job.machines:
             return None
-        given = future.reference
+        situation = evaluation.situation
+        given = situation.raw.reference
         if given is not None or self._reference is not self._no_reference:
             rows = self._no_reference[None] if given is None else given
             if not np.array_equal(rows, np.broadcast_to(self._reference, rows.shape), equal_nan=True):
@@ -68,24 +74,24 @@ class OffsetWatch:
                 self._reference = rows[0]
         if self._said:
             return None
-        forecast = None if future.disturbance is None else future.disturbance[0]
-        self._samples.append(_Sample(result.x if len(result.x) else request.x, request.last_input, forecast))
+        forecast = None if situation.raw.disturbance is None else situation.raw.disturbance[0]
+        self._samples.append(_Sample(evaluation.x, situation.last_input, forecast))
         self._count += 1
         if self._count == 1:
-            self._first = self._farthest = peak(self.job.misses.of(self._samples[0].x, self._reference))
+            self._first = self._farthest = peak(self._misses.of(self._samples[0].x, self._reference))
         if self._count % (WINDOW // 2):
             return None
         with np.errstate(all="ignore"):  # the plant may be running away
-            found = self._judged(request, future)
+            found = self._judged(situation)
         self._said = found is not None
         if found is None or found[0] in self.warnings or len(self.warnings) == MAX_WARNINGS:
             return None
         self.warnings[found[0]] = found[1]
         return found
 
-    def _judged(self, request: StepRequest, future: Future) -> tuple[int, str] | None:
-        misses = self.job.misses
-        self._origin = self._no_reference if future.dispatched else zero_for_nan(self._reference)
+    def _judged(self, situation: Situation) -> tuple[int, str] | None:
+        misses = self._misses
+        self._origin = self._no_reference if situation.raw.dispatched else zero_for_nan(self._reference)
         now = np.abs(misses.of(self._samples[-1].x, self._reference))
         state = int(now.argmax())
         self._farthest = max(self._farthest, now[state])
@@ -93,23 +99,23 @@ class OffsetWatch:
             return None
         history = self._history(state)
         # The same offset, in natural units of that state.
-        offset = now[state] / (misses.root[state] * self.job.specification.sizes().state[state])
+        offset = now[state] / (misses.root[state] * self._job.specification.sizes().state[state])
         if self._is_still(history, offset) or (self._has_levelled(history) and self._unexplained(offset)):
             what = "has come to rest"
         elif self._drifts(history, offset):
             what = "is drifting away, and is"
         else:
             return None
-        wanted = request.setpoint[state]
+        wanted = situation.setpoint[state]
         return misses.bus(state), (
-            f"The reference is not being reached, as of step {request.step}: {misses.name(state)} {what} at "
+            f"The reference is not being reached, as of step {situation.step}: {misses.name(state)} {what} at "
             f"{wanted + self._samples[-1].x[state]:.6g}, for a reference of {wanted:.6g}. "
-            f"{self._cause(request, state, offset)}"
+            f"{self._cause(situation, state, offset)}"
         )
 
     def _precision(self) -> float:
-        s = self.job.specification
-        misses = self.job.misses
+        s = self._job.specification
+        misses = self._misses
         last = self._samples[-1]
         untargeted = (np.isnan(self._reference) | (misses.root == 0)) & ~s.idle_states
         others = 0.1 * peak((last.x + self._origin) * untargeted / s.sizes().state)
@@ -117,16 +123,16 @@ class OffsetWatch:
 
     def _history(self, state: int) -> Floats:
         """The state's miss at each remembered step, signed so that the last is above zero."""
-        Q = self.job.misses.Q
+        Q = self._misses.Q
         stored = slice(*Q.indptr[state : state + 2])
         columns = Q.indices[stored]
-        weights = Q.data[stored] * ~np.isnan(self._reference[columns]) / self.job.misses.root[state]
+        weights = Q.data[stored] * ~np.isnan(self._reference[columns]) / self._misses.root[state]
         history = np.array([sample.x[columns] for sample in self._samples]) @ weights
         return np.asarray(history * np.sign(history[-1]))
 
     def _is_still(self, history: Floats, offset: float) -> bool:
         """Whether the whole plant has all but stopped, or only repeats itself from plan to plan."""
-        s = self.job.specification
+        s = self._job.specification
         for lag in {WINDOW, self._window}:
             if len(history) <= 2 * lag or history[-2 * lag :].mean() < history[-2 * lag :].std():
                 continue
@@ -159,7 +165,9 @@ class OffsetWatch:
         if history[-1] > 3 * self._first and self._grows(history, DRIFT_WINDOWS):
             return True
         # With an estimate of the disturbance, the steady state tells what is out of reach.
-        return not self.job.config.mpc.offset_free and self._grows(history, 3) and self._unexplained(offset) is not None
+        return (
+            not self._job.config.mpc.offset_free and self._grows(history, 3) and self._unexplained(offset) is not None
+        )
 
     def _grows(self, history: Floats, count: int) -> bool:
         means = self._means(history, count)
@@ -172,8 +180,8 @@ class OffsetWatch:
 
     def _unexplained(self, offset: float) -> tuple[int, float] | None:
         """The state that the model most clearly keeps mispredicting, and by how much a step."""
-        system = self.job.system
-        s = self.job.specification
+        system = self._job.system
+        s = self._job.specification
         samples = list(islice(self._samples, max(0, len(self._samples) - 2 * self._window - 1), None))
         x = np.array([sample.x for sample in samples]) + self._origin
         u = np.array([sample.last_input for sample in samples[1:]])
@@ -185,40 +193,42 @@ class OffsetWatch:
         state = int(added_up.argmax())
         return (state, float(mean[state])) if added_up[state] > STILL_TO_COME * offset else None
 
-    def _cause(self, request: StepRequest, state: int, offset: float) -> str:
-        system = self.job.system
-        s = self.job.specification
-        config = self.job.config
-        saturated = request.actuators(s.actuators).saturated(request.last_input) & (request.last_input != 0)
+    def _cause(self, situation: Situation, state: int, offset: float) -> str:
+        system = self._job.system
+        s = self._job.specification
+        config = self._job.config
+        saturated = situation.actuators(s.actuators).saturated(situation.last_input) & (situation.last_input != 0)
         if saturated.any():
             buses = [system.ids[position] for position in owners(system.input_sizes)[saturated]]
-            bus = own if (own := self.job.misses.bus(state)) in buses else buses[0]
+            bus = own if (own := self._misses.bus(state)) in buses else buses[0]
             return f"The likely cause is the input of subsystem {bus}, which is at a bound. Widen the input limits."
+        if config.law.is_users:
+            return f"The likely cause is that '{config.controller}' has no integral action on this state. Add that."
         if not config.law.holds_references:
             return f"The likely cause is that '{config.controller}' applies no steady input. Use layered or dlmpc."
         if (error := self._unexplained(offset)) and not config.mpc.offset_free:
             return (
                 f"The likely cause is a lasting disturbance or a model error, which adds {error[1]:.3g} a step to "
-                f"{self.job.misses.name(error[0])}. Give it as a forecast, or set mpc.offset_free."
+                f"{self._misses.name(error[0])}. Give it as a forecast, or set mpc.offset_free."
             )
         if (s.conserved_states * self._samples[-1].x).any() and (s.may_drift or config.mpc.target != "reachable"):
             return "The likely cause is a quantity that no input changes. Give a reference that allows for it."
-        if config.law.plans() and self._excludes_reference(request):
+        if config.law.plans and self._excludes_reference(situation):
             return "The likely cause is a constraint that the reference lies outside. Widen it, or move the reference."
-        if config.law.plans() and (s.terminal_given or config.mpc.target != "reachable"):
+        if config.law.plans and (s.terminal_given or config.mpc.target != "reachable"):
             return 'The likely cause is a short-sighted plan. Leave cost.terminal and mpc.tail at "auto".'
         return (
             "The likely cause is that the inputs cannot move this state that way, or that their weights make it too "
             "dear. Check the input limits and the actuators, or give fewer states a target."
         )
 
-    def _excludes_reference(self, request: StepRequest) -> bool:
-        s = self.job.specification
-        outlook = request.outlook
-        if outlook is None:
-            return not s.allows_rest(request.shift)
-        values = s.linear.on_state @ self._origin + s.linear.on_input @ request.last_input + outlook.shift[0]
-        states = (self._origin < outlook.state_min[0]) | (self._origin > outlook.state_max[0])
+    def _excludes_reference(self, situation: Situation) -> bool:
+        s = self._job.specification
+        preview = situation.preview
+        if preview is None:
+            return not s.allows_rest(situation.shift)
+        values = s.linear.on_state @ self._origin + s.linear.on_input @ situation.last_input + preview.shift[0]
+        states = (self._origin < preview.state_min[0]) | (self._origin > preview.state_max[0])
         rows = (values < s.linear.lower) | (values > s.linear.upper)
         return bool((states & ~np.isnan(self._reference)).any() or rows.any())
 

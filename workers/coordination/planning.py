@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 
 from slsdist.control.mpc.admm.stopping import is_accurate
+from slsdist.control.mpc.report import NO_BUS, PlanReport
 from slsdist.control.settings import MpcSettings
-from slsdist.workers.wire.messages import PlanReport
+from slsdist.workers.wire.messages import Report
 
 # A primal residual above this, over the plan's size, makes it useless. A fixed budget may be short on purpose.
 USELESS = 0.1
@@ -18,11 +19,16 @@ USELESS_ON_A_BUDGET = 100.0
 PER_ITERATION = ("primal_history", "dual_history", "cost_history", "excess_history")
 
 
+def plan_reports(reports: Sequence[Report]) -> list[PlanReport]:
+    """Empty if the step made no plan."""
+    return [PlanReport.found_in(each.notes, each.laps["plan"]) for each in reports if "plan" in each.laps]
+
+
 def plan_record(step: int, reports: Sequence[PlanReport], mpc: MpcSettings, wall: float) -> dict[str, Any]:
     history = reduce(np.maximum, [report.history for report in reports])
     primal, dual = history[-1].tolist()
     size = max(report.size for report in reports)
-    central = reports[0].worst_bus < 0
+    central = reports[0].worst_bus == NO_BUS
     # A centralized solver has its own verdict. A plan ends within its budget only on the news that it was accurate.
     early = mpc.tolerance is None and len(history) < (mpc.iterations or 0) and np.isfinite(primal + dual)
     accurate = central or early or is_accurate(primal, dual, size, mpc)
@@ -36,7 +42,7 @@ def plan_record(step: int, reports: Sequence[PlanReport], mpc: MpcSettings, wall
         "dual_residual": dual,
         "size": None if central else size,
         "accurate": bool(accurate) and not any(report.inexact for report in reports),
-        "worst_bus": worst if worst >= 0 else None,
+        "worst_bus": None if central else worst,
         "cpu_seconds": sum(usage.cpu for usage in usages),
         "wall_seconds": wall,
         "wait_seconds": sum(usage.wait for usage in usages) / len(usages),

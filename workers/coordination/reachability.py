@@ -2,10 +2,11 @@
 
 import numpy as np
 
-from slsdist.arrays import peak
-from slsdist.control.references.preview import Outlook
-from slsdist.control.request import StepRequest
-from slsdist.workers.runtime.backend import Job, StepResult
+from slsdist.arrays import Floats, peak
+from slsdist.control.references.preview import Preview
+from slsdist.workers.coordination.evaluation import Evaluation
+from slsdist.workers.coordination.misses import Misses
+from slsdist.workers.runtime.job import Job
 
 MISSED = 1e-3  # of the way to the reference, both by their cost
 ESTIMATE_SETTLES = 20  # steps, before which an estimated disturbance proves nothing
@@ -19,83 +20,88 @@ class Reachability:
     """
 
     def __init__(self, job: Job) -> None:
-        self.job = job
+        self.follow(job)
         self._since: int | None = None
         self._farthest = 0.0  # that the state has been from its reference, by its cost
         self._last_reported = b""
         self.warnings: dict[int | None, str] = {}
 
+    def follow(self, job: Job) -> None:
+        self._job = job
+        self._misses = Misses(job.system, job.specification)
+
     @property
     def out_of_reach(self) -> bool:
         return self._since is not None and bool(self.warnings)
 
-    def check(self, request: StepRequest, result: StepResult) -> tuple[int | None, str] | None:
+    def check(self, evaluation: Evaluation) -> tuple[int | None, str] | None:
         """The bus and the warning, if this step gives a new one."""
-        law = self.job.config.law
-        outlook = request.outlook
-        if outlook is None or not outlook.steady:
+        law = self._job.config.law
+        situation = evaluation.situation
+        preview = situation.preview
+        if preview is None or not preview.steady or law.is_users:  # an algorithm may find its own steady input
             self._since = None
             return None
-        if law.holds_references and not len(result.miss):
+        if not law.holds_references:
+            found = self._without_steady_input(situation.step, preview)
+        elif evaluation.miss is None:
             return None
-        if law.holds_references:
-            found = self._problem(request, outlook, result)
         else:
-            found = self._without_steady_input(request.step, outlook)
-        self._since = None if found is None else request.step if self._since is None else self._since
-        patience = ESTIMATE_SETTLES * self.job.settings.mpc.offset_free
-        if found is None or request.step < (self._since or 0) + patience or found[0] in self.warnings:
+            found = self._problem(evaluation, preview, evaluation.miss)
+        self._since = None if found is None else situation.step if self._since is None else self._since
+        patience = ESTIMATE_SETTLES * self._job.settings.mpc.offset_free
+        if found is None or situation.step < (self._since or 0) + patience or found[0] in self.warnings:
             return None
-        reference = outlook.reference[-1].tobytes() + request.setpoint.tobytes()
+        reference = preview.reference[-1].tobytes() + situation.setpoint.tobytes()
         if len(self.warnings) == MAX_WARNINGS or reference == self._last_reported:
             return None
         self._last_reported = reference
         self.warnings[found[0]] = found[1]
         return found
 
-    def _without_steady_input(self, step: int, outlook: Outlook) -> tuple[None, str] | None:
-        reference = np.nan_to_num(outlook.reference[0])
-        A = self.job.system.A
+    def _without_steady_input(self, step: int, preview: Preview) -> tuple[int | None, str] | None:
+        reference = np.nan_to_num(preview.reference[0])
+        A = self._job.system.A
         if (np.abs(A @ reference - reference) <= 1e-9 * (abs(A) @ np.abs(reference))).all():
             return None
         return None, (
-            f"The reference at step {step} needs a steady input, which '{self.job.config.controller}' "
+            f"The reference at step {step} needs a steady input, which '{self._job.config.controller}' "
             "does not apply, so the state will settle elsewhere. Use layered, dlmpc, sls, central-mpc or lqr."
         )
 
-    def _problem(self, request: StepRequest, outlook: Outlook, result: StepResult) -> tuple[int | None, str] | None:
-        s = self.job.specification
-        misses = self.job.misses
-        mpc = self.job.settings.mpc
-        references = np.nan_to_num(outlook.reference)
-        deviation = result.x if len(result.x) else request.x
-        away = deviation + references[0] - references[-1]
-        self._farthest = max(0.0 if request.reset else self._farthest, peak(misses.of(away, outlook.reference[-1])))
-        if np.isnan(miss := result.miss[0]).any():
+    def _problem(self, evaluation: Evaluation, preview: Preview, miss: Floats) -> tuple[int | None, str] | None:
+        situation = evaluation.situation
+        s = self._job.specification
+        misses = self._misses
+        mpc = self._job.settings.mpc
+        references = np.nan_to_num(preview.reference)
+        away = evaluation.x + references[0] - references[-1]
+        self._farthest = max(0.0 if situation.first else self._farthest, peak(misses.of(away, preview.reference[-1])))
+        if np.isnan(miss).any():
             return None, (
-                f"No steady state was found for the reference at step {request.step}, so the state may drift or settle "
-                "away from it. Widen the limits or add an actuator; if neither is the cause, raise the locality."
+                f"No steady state was found for the reference at step {situation.step}, so the state may drift or "
+                "settle away from it. Widen the limits or add an actuator; if neither is the cause, raise the locality."
             )
-        passing = mpc.target == "reachable" and outlook.settled_from == len(references)
+        passing = mpc.target == "reachable" and preview.settled_from == len(references)
         if passing or (references[-2:] != references[-1]).any():  # a reference on the move need not be one to rest at
             return None
         # A state with no weight has no target, but its bounds may still be in the way.
-        missed = np.abs(np.where(misses.root > 0, misses.of(miss, outlook.reference[-1]), miss / s.sizes().state))
-        size = max(peak(references[-1] * misses.root), peak(result.u * misses.inputs))
+        missed = np.abs(np.where(misses.root > 0, misses.of(miss, preview.reference[-1]), miss / s.sizes().state))
+        size = max(peak(references[-1] * misses.root), peak(evaluation.u * misses.inputs))
         # Far from the origin, as in kelvin, the size of the reference says little of the way there.
-        way = max(self._farthest, peak(result.u * misses.inputs), 0.1 * size)
-        estimated = mpc.offset_free and not request.actuators(s.actuators).saturated(result.u).any()
+        way = max(self._farthest, peak(evaluation.u * misses.inputs), 0.1 * size)
+        estimated = mpc.offset_free and not situation.actuators(s.actuators).saturated(evaluation.u).any()
         # Noise in an estimate always leaves a small miss.
         allowed = 0.1 * size + (np.inf if not references[-1].any() else 0.0) if estimated else MISSED * way
         if not missed[worst := int(missed.argmax())] > allowed:
             return None
-        wanted = request.setpoint[worst] - references[0, worst] + references[-1, worst]
+        wanted = situation.setpoint[worst] - references[0, worst] + references[-1, worst]
         remedy = "Widen the limits, or give fewer states a target."
         if s.conserved_states[worst]:
             remedy = "It is part of a quantity that no input changes. Choose a reference that keeps that quantity."
         if mpc.terminal_set:
             remedy += " Plans now end there, and stay feasible only if the first one can get that far."
         return misses.bus(worst), (
-            f"The reference cannot be reached, as of step {request.step}: {misses.name(worst)} "
+            f"The reference cannot be reached, as of step {situation.step}: {misses.name(worst)} "
             f"can rest at {wanted + miss[worst]:.6g}, but not at {wanted:.6g}. {remedy}"
         )

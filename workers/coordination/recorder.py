@@ -23,22 +23,23 @@ from slsdist.records.assessment import (
     saturated_by_bus,
     total_cost,
 )
+from slsdist.records.checkpoint import Checkpoint, write_checkpoint
 from slsdist.records.directory import read_record
 from slsdist.records.divergence import Divergence, judge
 from slsdist.records.events import host_name
-from slsdist.records.journal import Carried, Journal
+from slsdist.records.journal import Journal
 from slsdist.scenarios.scenario import Scenario
 from slsdist.workers.coordination.clock import Clock
 from slsdist.workers.coordination.planning import PER_ITERATION, accuracy_warning, uselessness
-from slsdist.workers.coordination.supervisor import ControllerRuntime
-from slsdist.workers.runtime.backend import Job
+from slsdist.workers.coordination.supervisor import Supervisor
+from slsdist.workers.runtime.job import Job
 from slsdist.workers.runtime.launcher import Launcher
 
 Progress = Callable[[int, str], None]  # the steps done, and what is going on
 
 STATUS_SECONDS = 0.5
 DEAD_LINKS = "While a link is down, plans leave out what it would carry, so they are not true to the model."
-COUNTS = ("messages_due", "messages_lost", "missed_deadlines", "resynthesized_buses")
+CHECKPOINT_PAUSE = 50  # between checkpoints on disk, in units of the time that writing one takes
 
 
 def no_progress(done: int, phase: str) -> None:
@@ -46,7 +47,10 @@ def no_progress(done: int, phase: str) -> None:
 
 
 class Recorder:
-    """Makes the `runtime` that it reports on. Its user appends each step to `journal`."""
+    """Makes the `supervisor` that it reports on. Its user appends each step to `journal`.
+
+    A directory that is not `kept` after the run needs no checkpoints.
+    """
 
     def __init__(
         self,
@@ -57,6 +61,7 @@ class Recorder:
         progress: Progress = no_progress,
         *,
         send_plans: bool = False,
+        kept: bool = True,
     ) -> None:
         self.scenario = scenario
         self.directory = directory
@@ -65,20 +70,22 @@ class Recorder:
         config = set_up.config
         self.plant: Plant | None = None  # a Controller has none
         self.journal = Journal(directory.path / files.JOURNAL, scenario.first_state(), scenario.system.m)
-        self.carried = Carried(directory.path / files.CARRIED)
         self.clock: Clock | None = None
         job = Job(
-            scenario.system,
-            scenario.specification,
-            config,
-            directory,
-            self.idle,
-            bool(scenario.outages),
-            set_up.tracking,
+            system=scenario.system,
+            specification=scenario.specification,
+            config=config,
+            log=directory,
+            idle=self.idle,
+            outages=bool(scenario.outages),
+            tracking=set_up.tracking,
             machines=scenario.study is not None,
         )
-        self.runtime = ControllerRuntime(job, launcher, send_plans=send_plans)
-        self.runtime.restarts = self._restarts = int(read_record(directory.path / files.STATUS).get("restarts", 0))
+        self.supervisor = Supervisor(job, launcher, send_plans=send_plans)
+        self._runtime = self.supervisor.runtime
+        self._restarts = int(read_record(directory.path / files.STATUS).get("restarts", 0))
+        self._runtime.restarts = self._restarts
+        self._next_checkpoint = 0.0 if kept else np.inf
         self._began = (time.perf_counter(), time.process_time())
         self._next_status = 0.0
 
@@ -100,8 +107,16 @@ class Recorder:
     def idle(self, phase: str) -> None:
         self.directory.flush()
         self._progress(self.journal.steps, phase)
-        if time.monotonic() >= self._next_status or self._restarts != self.runtime.restarts:
+        if time.monotonic() >= self._next_status or self._restarts != self._runtime.restarts:
             self._write_status(phase)
+
+    def checkpoint(self) -> None:
+        """Take one before the next step, and put it on disk unless that was done a moment ago."""
+        snapshot = self._runtime.checkpoint()
+        if (began := time.monotonic()) >= self._next_checkpoint:
+            self.journal.sync()
+            write_checkpoint(self.directory.path / files.CHECKPOINT, Checkpoint(self._runtime.steps, snapshot))
+            self._next_checkpoint = began + CHECKPOINT_PAUSE * (time.monotonic() - began)
 
     def check_plans(self) -> None:
         """A run that rested on a useless plan has failed. If it also diverged, that is the verdict."""
@@ -127,10 +142,10 @@ class Recorder:
 
     def _write_status(self, phase: str) -> None:
         began = time.monotonic()
-        self._restarts = self.runtime.restarts
+        self._restarts = self._runtime.restarts
         status = {"format": files.FORMAT, "time": time.time(), "pid": os.getpid(), "host": host_name(), "phase": phase}
         status |= {"step": self.journal.steps, "steps": self.scenario.steps, "restarts": self._restarts}
-        self.directory.write_json(files.STATUS, status | self.runtime.backend.describe(), durable=False)
+        self.directory.write_json(files.STATUS, status | self._runtime.backend.describe(), durable=False)
         self._next_status = began + max(STATUS_SECONDS, 100 * (time.monotonic() - began))
 
     def _finish(self, status: str, message: str | None) -> None:
@@ -139,24 +154,24 @@ class Recorder:
             try:
                 self._write_status(status)
             finally:
-                self.runtime.close()
+                self._runtime.close()
             directory.flush(force=True)
             summary = self._summary(status, message)
             if found := summary["divergence"]:
-                self.runtime.alert("error", "diverged", found["bus"], step=found["step"], message=summary["message"])
+                self._runtime.alert("error", "diverged", found["bus"], step=found["step"], message=summary["message"])
             directory.flush(force=True)
             level = "info" if summary["status"] == "completed" else "error"
             directory.log(level, "end", step=self.journal.steps, status=summary["status"], message=message)
             directory.write_trajectory(self.journal.read())
             directory.write_json(files.SUMMARY, summary)
-            if status == "completed":  # otherwise `resume` needs it
-                (directory.path / files.JOURNAL).unlink()
-                self.carried.path.unlink(missing_ok=True)
+            if status == "completed":  # otherwise `resume` needs them
+                for name in (files.JOURNAL, files.CHECKPOINT, files.CARRIED):
+                    (directory.path / name).unlink(missing_ok=True)
 
     def _summary(self, status: str, message: str | None) -> dict[str, Any]:
         scenario = self.scenario
         config = self._set_up.config
-        runtime = self.runtime
+        supervisor = self.supervisor
         recorded = self.journal.read()
         divergence, unsettled = self._verdict() if status == "completed" else (None, None)
         plans = [
@@ -166,7 +181,7 @@ class Recorder:
         saturated = saturated_by_bus(scenario, recorded.u)
         warnings = [
             *self._set_up.warnings,
-            *runtime.warnings(far_out=bool(divergence or unsettled)),
+            *supervisor.warnings(far_out=bool(divergence or unsettled)),
             accuracy_warning(plans, config.controller_settings().mpc),
             constraint_warning(scenario, recorded.x, recorded.u),
             unsettled,
@@ -181,24 +196,22 @@ class Recorder:
             "buses": len(scenario.system),
             "steps": len(recorded.u),
             "cost": total_cost(scenario, recorded.x, recorded.u),
-            "restarts": runtime.restarts,
+            "restarts": self._runtime.restarts,
             "locality": config.locality,
             "saturated_buses": len(saturated),
             "divergence": divergence and {k: v for k, v in dataclasses.asdict(divergence).items() if k != "message"},
             "warnings": [warning for warning in warnings if warning],
             "notes": [*scenario.notes, *(self.plant.notes if self.plant else ())],
             **self._measures(),
-            "planner": config.mpc.method if config.law.distributed() and config.law.plans() else None,
+            "planner": config.mpc.method if config.law.distributed and config.law.plans else None,
             "tracker": config.sls.method if config.law.tracks else None,
             "choices": self._set_up.reasons,
-            **runtime.backend.statistics(),
-            **runtime.figures,
-            **{key: runtime.counts[key] for key in COUNTS},
+            **supervisor.statistics(),
             "event_plans": sum("event_bus" in plan for plan in plans),
             **(self.clock.statistics() if self.clock else {}),
-            "online_cpu_seconds": runtime.figures["tracking_cpu_seconds"] + sum(p["cpu_seconds"] for p in plans),
-            "logging_cpu_seconds": runtime.logging_cpu + self.directory.flush_cpu,
-            "step_seconds": float(np.median(runtime.tracking_wall)) if runtime.tracking_wall else None,
+            "online_cpu_seconds": supervisor.figures["tracking_cpu_seconds"] + sum(p["cpu_seconds"] for p in plans),
+            "logging_cpu_seconds": supervisor.logging_cpu + self.directory.flush_cpu,
+            "step_seconds": float(np.median(supervisor.tracking_wall)) if supervisor.tracking_wall else None,
             "wall_seconds": time.perf_counter() - self._began[0],
             "coordinator_cpu_seconds": time.process_time() - self._began[1],
             "saturated_steps": saturated,

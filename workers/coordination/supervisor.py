@@ -1,39 +1,45 @@
-"""A controller at work: measurement in, input out. It owns the workers, the schedule and recovery.
+"""A controller at work: measurement in, input out. It needs no scenario, no plant and no directory.
 
-It needs no scenario, no plant and no directory. After a fault it starts the workers again and replays the
-requests since the last checkpoint, so the plant is never rewound and the inputs are bit-identical.
+The buses own their state, and the runtime keeps them going. What is left here takes all buses' answers to decide:
+whether an alarm brings a plan, whether a plan was late or infeasible, and what the user should be warned of.
 """
 
 import time
 from collections import Counter, deque
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 
 from slsdist.arrays import Floats, Ints
-from slsdist.control.mpc.alarm import most_urgent
-from slsdist.control.patches.local_models import changed_buses
-from slsdist.control.references.preview import Future, make_outlook, needs_steady_state
-from slsdist.control.request import Alarm, StepRequest
-from slsdist.control.schedule import Schedule
-from slsdist.control.settings import MpcSettings
+from slsdist.control.laws import Planning
+from slsdist.control.mpc.alarm import Alarm, most_urgent
+from slsdist.control.references.preview import Preview, RawPreview, make_preview, needs_steady_state
+from slsdist.control.step.snapshot import Snapshot
+from slsdist.control.step.step import Order
 from slsdist.errors import InfeasibleError, SlsdistError
-from slsdist.records.events import line
 from slsdist.synthesis.fir import EXACT
 from slsdist.synthesis.robust import approximation_warning
 from slsdist.systems.specification import Specification
 from slsdist.systems.system import System
+from slsdist.workers.coordination.evaluation import Evaluation, Situation
 from slsdist.workers.coordination.offsets import OffsetWatch
-from slsdist.workers.coordination.planning import accuracy_warning, infeasibility, plan_record, uselessness
+from slsdist.workers.coordination.planning import (
+    accuracy_warning,
+    infeasibility,
+    plan_record,
+    plan_reports,
+    uselessness,
+)
 from slsdist.workers.coordination.reachability import Reachability
-from slsdist.workers.runtime.backend import Backend, CentralBackend, Fault, InProcessBackend, Job, StepResult
+from slsdist.workers.runtime.job import Job
 from slsdist.workers.runtime.launcher import Launcher
-from slsdist.workers.runtime.process_backend import ProcessBackend
+from slsdist.workers.runtime.runtime import Runtime
+from slsdist.workers.wire.messages import Ready
 
 MAX_TIMED_STEPS = 100_000  # the latest, of which the summary gives the median
-TOO_DEAR = 500  # iterations; after such a plan, as in a run that is diverging, alarms wait for the next period
+MAX_BUS_WARNINGS = 10
 UNPROVEN = (
     "At {:,} buses the sensors within reach allow no estimator that is sure to converge, so each uses its patch's "
     "Kalman gain. Add sensors, or raise the locality."
@@ -44,233 +50,171 @@ LATE = (
 )
 
 
-def backend_for(job: Job, launcher: Launcher) -> Backend:
-    if not job.config.law.distributed():
-        return CentralBackend(job)
-    return InProcessBackend(job) if job.config.processes == 0 else ProcessBackend(job, launcher)
-
-
-@dataclass(frozen=True, eq=False)
-class Evaluation:
-    """One step's result, which counts once it is committed. `plan` is the record of a plan made at that step."""
-
-    request: StepRequest
-    schedule: Schedule
-    result: StepResult
-    plan: dict[str, Any] | None
-    wall_seconds: float
-    future: Future | None = None  # as the caller knew it
-    alarm: Alarm | None = None  # that was raised at this step
-    late: bool = False  # a plan was due, and missed its deadline
-
-
-class ControllerRuntime:
-    """`steps` counts the committed steps, `restarts` the faults survived; `figures` has the times for a summary."""
+class Supervisor:
+    """A step is first evaluated, and then committed. `figures` and `counts` are for a summary."""
 
     def __init__(self, job: Job, launcher: Launcher, *, send_plans: bool = False) -> None:
+        self.runtime = Runtime(job, launcher, self._note_synthesis)
         self.deadline = job.config.realtime.deadline or 0.0
         self.counts: Counter[str] = Counter()
-        self._changed: Ints | None = None  # the buses whose new model the backend has yet to get
-        self._job = job
-        self._log = job.log
-        self._send_plans = send_plans
-        self.backend = backend_for(job, launcher)
-        self.steps = self.restarts = self._faults = 0
-        self.figures = {"synthesis_seconds": 0.0, "synthesis_cpu_seconds": 0.0, "tracking_cpu_seconds": 0.0}
+        self.figures = {"tracking_cpu_seconds": 0.0}
         self.logging_cpu = 0.0
         self.tracking_wall: deque[float] = deque(maxlen=MAX_TIMED_STEPS)
-        self._ready_from: int | None = None  # the step from which the backend knows what happened
+        self._mpc = job.settings.mpc
+        self._law = job.config.law
+        self._log = job.log
+        self._standing_orders = (Order.SEND_PLAN,) if send_plans else ()
+        self._bus_warnings: dict[str, None] = {}
         self._reachability = Reachability(job)
         self._offsets = OffsetWatch(job)
         self.reset(job.specification.resting_input())
 
     def reset(self, last_input: Floats) -> None:
         """Forget the past, as if the next step were the first."""
-        settings = self._job.settings
-        self.last_input = last_input
-        self._first = True
-        self._first_step = self.steps
-        self._carried = np.zeros((0, self._job.system.n))
-        self._filter = np.zeros(self._job.filter_sizes.sum())
-        # Until the first plan arrives, the last input holds.
-        self._ahead = np.tile(np.concatenate([np.zeros(self._job.system.n), last_input]), (settings.mpc.delay, 1))
-        self._schedule = Schedule(self._job.config.law.planning, settings.mpc.plan_period)
-        self._estimates: deque[Floats] = deque(maxlen=settings.tracker_memory - 1)  # the tracker's memory
-        self._replay: list[StepRequest] = []
+        self.runtime.reset()
         self._offsets.restart()
-        self._estimates_before_replay: list[Floats] = []
+        self.last_input = last_input  # the caller may put what the actuators really did in its place
+        self._asked_for: Floats | None = None
+        self._first_step = self.runtime.steps
+        self._plan_due = self._law.planning is Planning.EVERY_STEP
 
-    def resume(self, inputs: Floats, estimates: Floats, carried: Floats, *, has_planned: bool) -> None:
-        """Go on from a checkpoint of an earlier run, given its inputs and estimates up to there."""
-        ahead, self._filter, offsets = np.split(carried, np.cumsum([self._ahead.size, self._filter.size]))
-        self._ahead = ahead.reshape(self._ahead.shape)
-        self._carried = offsets.reshape(-1, self._job.system.n)
-        self.steps = len(inputs)
-        self.last_input = np.array(inputs[-1])
-        self._first = False
-        self._estimates.extend(np.array(estimates[max(0, len(estimates) - (self._estimates.maxlen or 0)) :]))
-        self._schedule = replace(self._schedule, active=has_planned)
-
-    @property
-    def carried(self) -> Floats:
-        """What a resumed run needs of the last step, beside the journal. Its size is `carried_size`."""
-        return np.concatenate([self._ahead.ravel(), self._filter, self._carried.ravel()])
-
-    @property
-    def carried_size(self) -> int:
-        return int(self._ahead.size + self._filter.size + 2 * self._job.system.n * self._job.settings.mpc.offset_free)
+    def resume(self, step: int, snapshot: Snapshot, last_input: Floats) -> None:
+        """Go on from a checkpoint of an earlier run."""
+        self.runtime.restore(step, snapshot)
+        self.last_input = last_input
+        self._plan_due = self._law.plans  # for all that is known
 
     def change_plant(self, system: System, specification: Specification, near: Ints) -> None:
         """After an outage at the buses `near`. The next step must be asked to plan afresh."""
-        before = self._job
-        self._job = replace(self._job, system=system, specification=specification)
-        self.backend.job = self._reachability.job = self._offsets.job = self._job
-        self._offsets.restart()
-        if self._ready_from is not None:
-            distributed = self._job.config.law.distributed()
-            self._changed = (
-                changed_buses(before.local_models(), self._job.local_models(), near) if distributed else near
-            )
+        job = replace(self.runtime.job, system=system, specification=specification)
+        self.runtime.change_plant(job, near)
+        self._reachability.follow(job)
+        self._offsets.follow(job)
 
-    def start(self) -> None:
-        """Start the workers and synthesize."""
-        self._surviving(None)
-
-    def step(self, x: Floats, future: Future, *, replan: bool = False) -> Evaluation:
-        evaluation = self.evaluate(x, future, replan=replan)
-        self.commit(evaluation)
-        return evaluation
-
-    def evaluate(self, x: Floats, future: Future, *, replan: bool = False) -> Evaluation:
+    def evaluate(self, measured: Floats, raw: RawPreview, *, replan: bool = False) -> Evaluation:
         """The next step's input, for a deviation from the setpoint or for readings. Another call replaces it."""
         began = time.perf_counter()
-        mpc = self._job.settings.mpc
-        evaluation = self._tried(*self._request(x, future, replan=replan))
-        alarm = most_urgent([report.alarm for report in evaluation.result.reports if report.alarm])
-        if alarm and not evaluation.schedule.muted and evaluation.schedule.age >= max(mpc.replan_gap, mpc.delay):
-            planned = self._tried(*self._request(x, future, replan=True, spent=time.perf_counter() - began))
-            # Where a new plan is no good, the one in force is still the best that there is.
-            if planned.late or _infeasibility(planned, mpc) or uselessness(planned.plan or {}, mpc):
-                evaluation = replace(
-                    self._tried(evaluation.request, replace(evaluation.schedule, muted=not planned.late)),
-                    late=planned.late,
-                )
-            else:
-                evaluation = replace(planned, alarm=alarm, plan=(planned.plan or {}) | {"event_bus": alarm.bus})
-        elif evaluation.late:
-            request = evaluation.request
-            schedule = evaluation.schedule
-            without = replace(request, plan=False, checkpoint=False)
-            evaluation = replace(self._tried(without, replace(schedule, overdue=request.checkpoint)), late=True)
-        if message := _infeasibility(evaluation, mpc):
+        situation = self._situation(measured, raw, replan=replan)
+        evaluation = self._evaluate_once(situation, self.deadline)
+        if evaluation.late:
+            evaluation = self._evaluate_once(situation.with_order(Order.SKIP_PLAN))._replace(late=True)
+        elif alarms := [Alarm.found_in(each.notes) for each in evaluation.result.reports if "alarm" in each.notes]:
+            time_left = self.deadline and max(self.deadline - (time.perf_counter() - began), 1e-9)
+            evaluation = self._answer(most_urgent(alarms), situation, time_left)
+        if message := self._infeasibility(evaluation):
             self._record(evaluation)
             raise InfeasibleError(message)
-        if not np.isfinite(evaluation.result.u).all():
+        if not np.isfinite(evaluation.u).all():
             raise SlsdistError(
-                f"The controller gave an input that is not a number at step {self.steps}. Rescale the problem."
+                f"The controller gave an input that is not a number at step {situation.step}. Rescale the problem."
             )
-        return replace(evaluation, future=future)
+        return evaluation
 
-    def _tried(self, request: StepRequest, schedule: Schedule) -> Evaluation:
-        result, seconds = self._surviving(request)
-        assert result is not None
-        reports = [report.plan for report in result.reports if report.plan]
-        plan = plan_record(self.steps, reports, self._job.settings.mpc, seconds) if reports else None
-        if plan and plan["iterations"] > TOO_DEAR:
-            schedule = replace(schedule, muted=True)
+    def _answer(self, alarm: Alarm, situation: Situation, deadline: float) -> Evaluation:
+        """Plan in place of the step that raised the alarm. If that is no good, the plan in force is still the best."""
+        planned = self._evaluate_once(self._situation(situation.measured, situation.raw, replan=True), deadline)
+        assert planned.plan is not None
+        if planned.late:
+            return self._evaluate_once(situation)._replace(late=True)
+        if self._infeasibility(planned) or uselessness(planned.plan, self._mpc):
+            return self._evaluate_once(situation.with_order(Order.MUTE_ALARMS))
+        return planned._replace(alarm=alarm, plan=planned.plan | {"event_bus": alarm.bus})
+
+    def _evaluate_once(self, situation: Situation, deadline: float = 0.0) -> Evaluation:
+        result, seconds = self.runtime.attempt(situation.signals(), deadline)
+        reports = plan_reports(result.reports)
         return Evaluation(
-            request, schedule, result, plan, seconds, late=request.plan and 0 < request.deadline < seconds
+            situation=situation,
+            result=result,
+            wall_seconds=seconds,
+            plan=plan_record(situation.step, reports, self._mpc, seconds) if reports else None,
+            plan_reports=reports,
+            late=bool(reports) and 0 < deadline < seconds,
         )
 
-    def _request(self, x: Floats, future: Future, *, replan: bool, spent: float = 0.0) -> tuple[StepRequest, Schedule]:
-        s = self._job.specification
-        mpc = self._job.settings.mpc
-        setpoint = future.setpoint
-        always_steady = needs_steady_state(
-            future, s, mpc, plans=self._job.config.law.plans(), machines=self._job.machines
-        )
+    def _infeasibility(self, evaluation: Evaluation) -> str | None:
+        reports = evaluation.plan_reports
+        return infeasibility(evaluation.situation.step, reports, self._mpc) if reports else None
+
+    def _situation(self, measured: Floats, raw: RawPreview, *, replan: bool) -> Situation:
+        runtime = self.runtime
+        job = runtime.job
+        s = job.specification
+        first = runtime.is_fresh
+        always_steady = needs_steady_state(raw, s, self._mpc, plans=self._law.plans, machines=job.machines)
         foresee = partial(
-            make_outlook,
-            future,
-            s,
-            self.steps - self._first_step,
-            carried=self._carried,
-            mpc=mpc,
-            always_steady=always_steady,
+            make_preview, raw, s, runtime.steps - self._first_step, mpc=self._mpc, always_steady=always_steady
         )
-        # A run that begins at rest, with nothing ahead, has nothing to plan for yet.
-        idle = self._first and not x.any() and foresee(rows=1) is None
-        # But an alarm and a tube need a plan to go by.
-        idle &= not (self._job.settings.robust or (mpc.replan == "event" and self._job.settings.state_constraints))
-        y, x = (x, np.zeros(len(setpoint))) if self._job.system.sensors else (np.zeros(0), x)
-        schedule = self._schedule.following(replan=replan or (self._first and not idle))
-        if mpc.from_rest and not self._first:
-            schedule = replace(schedule, active=True)
+        replan = replan or (first and self._needs_first_plan(measured, foresee(rows=1)))
+        may_plan = self._law.plans and (replan or self._plan_due)
+        preview = foresee(rows=self._mpc.preview_rows if may_plan else 1)
+        setpoint = raw.setpoint
         shift = s.linear.shift(setpoint) if len(s.linear.owner) else np.zeros(0)
-        flags = schedule.plans, schedule.checkpoint, self._first, self._send_plans
-        outlook = foresee(rows=1 + (mpc.plan_steps + mpc.delay) * schedule.plans)
-        busy = x.any() or len(y) or outlook or self.last_input.any() or self._ahead.any() or self._job.settings.robust
-        at_rest = not busy and s.allows_rest(shift)
-        deadline = self.deadline and max(self.deadline - spent, 1e-9)
-        return StepRequest(
-            self.steps,
-            x,
-            setpoint,
-            self.last_input,
-            shift,
-            *flags,
-            outlook,
-            self._ahead,
-            deadline,
-            at_rest,
-            y,
-            self._filter,
-        ), schedule
+        orders: tuple[Order, ...] = self._standing_orders
+        if replan:
+            orders += (Order.REPLAN,)
+        if may_plan and preview is None and self._is_at_rest(measured, shift):
+            orders += (Order.AT_REST,)
+        return Situation(
+            step=runtime.steps,
+            measured=measured,
+            from_sensors=job.system.sensors is not None,
+            setpoint=setpoint,
+            shift=shift,
+            last_input=self.last_input,
+            tell_last_input=self.last_input is not self._asked_for,
+            raw=raw,
+            preview=preview,
+            first=first,
+            orders=orders,
+        )
+
+    def _needs_first_plan(self, measured: Floats, preview: Preview | None) -> bool:
+        """A run that begins at rest has nothing to plan for yet. But an alarm and a tube need a plan to go by."""
+        settings = self.runtime.job.settings
+        watches_states = settings.mpc.replan == "event" and settings.state_constraints
+        return bool(measured.any()) or preview is not None or settings.robust or watches_states
+
+    def _is_at_rest(self, measured: Floats, shift: Floats) -> bool:
+        job = self.runtime.job
+        if job.system.sensors or job.settings.robust or measured.any() or self.last_input.any():
+            return False
+        return job.specification.allows_rest(shift)
 
     def commit(self, evaluation: Evaluation) -> None:
         """Make the last evaluation the step that was taken."""
+        alert = partial(self.runtime.alert, step=evaluation.situation.step)
         if evaluation.late:
-            self._log.log("warning", "late_plan", step=self.steps, deadline=self.deadline)
-        self.counts["missed_deadlines"] += evaluation.late
+            self._log.log("warning", "late_plan", step=evaluation.situation.step, deadline=self.deadline)
+            self.counts["missed_deadlines"] += 1
         self._record(evaluation)
         if alarm := evaluation.alarm:
-            self.alert("info", "replan", alarm.bus, step=self.steps, cause=alarm.cause)
+            alert("info", "replan", alarm.bus, cause=alarm.cause)
         if plan := evaluation.plan:
-            if warning := accuracy_warning([plan], self._job.settings.mpc):
-                self.alert("warning", "inaccurate_plan", plan["worst_bus"], step=self.steps, message=warning)
+            if warning := accuracy_warning([plan], self._mpc):
+                alert("warning", "inaccurate_plan", plan["worst_bus"], message=warning)
         else:
             self.tracking_wall.append(evaluation.wall_seconds)
-        self._judge_reference(evaluation)
-        if len(evaluation.result.carried):
-            self._carried = evaluation.result.carried
-        self._filter = evaluation.result.filter
-        if len(self._ahead):
-            self._ahead = evaluation.result.ahead
-        if evaluation.request.checkpoint:
-            self._replay = []
-            self._estimates_before_replay = list(self._estimates)
-        self._replay.append(replace(evaluation.request, deadline=0.0) if self.deadline else evaluation.request)
-        self._estimates.append(evaluation.result.estimate)
-        self._schedule = evaluation.schedule
-        self.last_input = evaluation.result.u
-        self._first = False
-        self.steps += 1
-
-    def _judge_reference(self, evaluation: Evaluation) -> None:
-        request = evaluation.request
-        result = evaluation.result
-        if found := self._reachability.check(request, result):
-            self.alert("warning", "unreachable", found[0], step=self.steps, message=found[1])
+        if found := self._reachability.check(evaluation):
+            alert("warning", "unreachable", found[0], message=found[1])
         if self._reachability.out_of_reach:  # which has been said
             self._offsets.restart()
-        elif evaluation.future and (found := self._offsets.check(request, result, evaluation.future)):
-            self.alert("warning", "offset", found[0], step=self.steps, message=found[1])
+        elif found := self._offsets.check(evaluation):
+            alert("warning", "offset", found[0], message=found[1])
+        self.runtime.commit()
+        self._plan_due = "plan_due" in evaluation.result.reports[0].notes
+        self._asked_for = evaluation.u
+        self.last_input = self._asked_for
 
     def _record(self, evaluation: Evaluation) -> None:
         for report in evaluation.result.reports:
-            self._log.add_bus_lines(report.lines)
-            self.counts["messages_due"] += report.messages_due
-            self.counts["messages_lost"] += report.messages_lost
+            if report.lines:
+                self._log.add_bus_lines(report.lines)
+            if "messages" in report.notes:
+                due, lost = report.notes["messages"].tolist()
+                self.counts.update(messages_due=int(due), messages_lost=int(lost))
+            if report.warnings and len(self._bus_warnings) < MAX_BUS_WARNINGS:
+                self._bus_warnings |= dict.fromkeys(report.warnings)
             self.logging_cpu += report.logging_cpu
             self.figures["tracking_cpu_seconds"] += report.usage.cpu
         if plan := evaluation.plan:
@@ -278,83 +222,26 @@ class ControllerRuntime:
             shown = ("step", "iterations", "primal_residual", "dual_residual", "worst_bus", "cpu_seconds")
             self._log.log("info", "plan", **{key: plan[key] for key in shown})
 
-    def _surviving(self, request: StepRequest | None) -> tuple[StepResult | None, float]:
-        """The result of a request and its wall time, through as many faults as are allowed."""
-        replay = [] if request is None or request.checkpoint else self._replay
-        since = replay[0].step if replay else self.steps
-        while True:
-            # Whatever goes wrong from here on, even Ctrl-C, leaves the backend to be started again.
-            ready_from = self._ready_from
-            self._ready_from = None
-            try:
-                if ready_from is None or ready_from > since:
-                    ready_from = since
-                    self._start(self._estimates_before_replay if replay else list(self._estimates))
-                    for earlier in replay:
-                        self.backend.step(earlier)
-                elif self._changed is not None:
-                    self._update(self._changed)
-                began = time.perf_counter()
-                result = None if request is None else self.backend.step(request)
-            except Fault as fault:
-                self._note(fault, since)
-            else:
-                self._ready_from = ready_from
-                return result, time.perf_counter() - began
+    def _note_synthesis(self, ready: list[Ready]) -> None:
+        def found(name: str) -> Floats:
+            return np.concatenate([each.notes.get(name, np.zeros(1)) for each in ready])
 
-    def _start(self, estimates: list[Floats]) -> None:
-        self._job.idle("starting")
-        self._changed = None
-        began = time.perf_counter()
-        ready = self.backend.start(np.array(estimates).reshape(-1, self._job.system.n))
-        self.figures |= {
-            "start_seconds": time.perf_counter() - began,
-            "synthesis_seconds": max(each.usage.wall for each in ready),
-            "synthesis_cpu_seconds": sum(each.usage.cpu for each in ready),
-            "synthesis_residual": max(each.residual for each in ready),
-        }
-        self.counts["unproven_filters"] = sum(each.unproven_filters for each in ready)
-        self._log.started()
-        self._log.log("info", "ready", step=self.steps, seconds=self.figures["start_seconds"])
-
-    def _update(self, changed: Ints) -> None:
-        ready = self.backend.update(changed, np.array(self._estimates).reshape(-1, self._job.system.n))
-        self._changed = None
-        count = sum(each.buses for each in ready)
-        self.counts.update(resynthesized_buses=count)
-        self.figures["synthesis_residual"] = max(self.figures["synthesis_residual"], *(each.residual for each in ready))
-        self._log.log("info", "ready", step=self.steps, seconds=max(each.usage.wall for each in ready), buses=count)
-
-    def _note(self, fault: Fault, since: int) -> None:
-        self._faults += 1
-        self.alert("error", "fault", *fault.buses, step=self.steps, cause=str(fault), host=fault.host)
-        if self._faults > (allowed := self._job.config.runtime.max_restarts):
-            raise SlsdistError(
-                f"{fault} That was at step {self.steps}, and no restart is left (--max-restarts is {allowed})."
-            ) from None
-        self.restarts += 1
-        self.alert("warning", "restart", *fault.buses, step=since, restarts=self.restarts)
-        self._job.idle(f"{fault} Restarting from step {since}.")
-
-    def alert(self, level: str, event: str, *buses: int | None, **fields: Any) -> None:
-        """Log an event for the coordinator, and for each bus that it concerns."""
-        concerned = [bus for bus in buses if bus is not None]
-        self._log.log(level, event, **fields, buses=concerned)
-        self._log.add_bus_lines({bus: line(level, event, bus=bus, **fields) for bus in concerned})
+        earlier = self.figures.get("synthesis_residual", 0.0)
+        self.figures["synthesis_residual"] = max(earlier, float(found("residuals").max()))
+        self.counts["unproven_filters"] = int(found("unproven_filters").sum())
 
     def warnings(self, *, far_out: bool = False) -> list[str]:
         """What the user should know of the controller and its references. A run that ends `far_out` has its own."""
         residual = self.figures.get("synthesis_residual", 0.0)
         approximate = [approximation_warning(residual)] if residual > EXACT else []
-        late = [LATE] if self.counts["missed_deadlines"] else []
-        unproven = [UNPROVEN.format(count)] if (count := self.counts["unproven_filters"]) else []
+        late = [LATE] if self.counts.get("missed_deadlines") else []
+        unproven = [UNPROVEN.format(count)] if (count := self.counts.get("unproven_filters")) else []
         references = [*self._reachability.warnings.values(), *([] if far_out else self._offsets.warnings.values())]
-        return [*approximate, *late, *unproven, *self.backend.warnings(), *references]
+        return [*approximate, *late, *unproven, *self.runtime.backend.warnings(), *self._bus_warnings, *references]
 
-    def close(self) -> None:
-        self.backend.close()
-
-
-def _infeasibility(evaluation: Evaluation, mpc: MpcSettings) -> str | None:
-    reports = [report.plan for report in evaluation.result.reports if report.plan]
-    return infeasibility(evaluation.request.step, reports, mpc) if reports else None
+    def statistics(self) -> dict[str, Any]:
+        """What to add to summary.json."""
+        runtime = self.runtime
+        counts = {key: self.counts[key] for key in ("messages_due", "messages_lost", "missed_deadlines")}
+        counts["resynthesized_buses"] = runtime.resynthesized_buses
+        return runtime.backend.statistics() | runtime.figures | self.figures | counts

@@ -4,7 +4,7 @@ import contextlib
 import resource
 import sys
 
-from slsdist.control.controllers import CONTROLLERS
+from slsdist.control.laws import law_of
 from slsdist.control.settings import ControllerSettings
 from slsdist.errors import SlsdistError
 from slsdist.systems.locality import neighbourhood
@@ -21,7 +21,7 @@ def model_bytes(system: System, settings: ControllerSettings) -> int:
         int(system.state_sizes[list(neighbourhood(system.communication, i, settings.locality))].sum()) for i in sample
     ]
     per_step = sum(300 * n + 8 * n * n for n in sizes) / len(sizes)
-    horizon = settings.mpc.plan_steps if CONTROLLERS[settings.controller].plans() else settings.sls.horizon or 1
+    horizon = settings.mpc.plan_steps if law_of(settings.controller).plans else settings.sls.horizon or 1
     return int(len(system) * per_step * horizon)
 
 

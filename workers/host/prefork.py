@@ -9,15 +9,17 @@ from functools import cache
 import numpy as np
 
 from slsdist.control.patches.local_models import LocalModels
-from slsdist.control.request import StepRequest
 from slsdist.control.settings import ControllerSettings, MpcSettings, SlsSettings
+from slsdist.control.step.signals import Signals
+from slsdist.control.step.snapshot import FRESH
+from slsdist.control.step.step import Order
 from slsdist.systems.specification import Constraints, Cost, Specification
 from slsdist.systems.system import System
 from slsdist.workers.host.machine import LIBC
-from slsdist.workers.host.worker import GroupRunner
+from slsdist.workers.host.runner import GroupRunner
 from slsdist.workers.wire.codec import decode, encode
 from slsdist.workers.wire.link import Link
-from slsdist.workers.wire.messages import Models
+from slsdist.workers.wire.messages import Models, SnapshotRequest, StepRequest
 
 BUSES = 8
 
@@ -52,8 +54,16 @@ def _warm_up() -> None:
         locality=1, mpc=MpcSettings(horizon=8, method="responses", iterations=6), sls=SlsSettings("fir", 3)
     )
     received = decode("", encode("", 0, 0, models)).body.models
-    runner = GroupRunner(0, received, settings, Link())
-    runner.prepare(received, settings, np.zeros((0, BUSES)))
+    runner = GroupRunner.started(0, received, settings, Link())
+    runner.prepare(received, settings, FRESH)
     x = np.ones(BUSES)
     for step in range(settings.mpc.horizon):
-        encode("", 0, 0, runner.step(StepRequest(step, x, x, x, np.zeros(0), plan=step == 0, checkpoint=step == 0)))
+        told = Signals(
+            states={"x": x, "setpoint": x},
+            inputs={"applied": x},
+            constraints={"shift": np.zeros(0)},
+            numbers={} if step else {Order.REPLAN: 1.0},
+        )
+        request = decode("", encode("", 0, 0, StepRequest(step, told))).body
+        encode("", 0, 0, runner.step(request))
+    encode("", 0, 0, runner.snapshot_piece(SnapshotRequest(settings.mpc.horizon, 0)))

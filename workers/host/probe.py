@@ -9,21 +9,22 @@ import numpy as np
 import psutil
 import zmq
 
-from slsdist.control.base import GroupController
 from slsdist.control.messaging.rounds import Exchange, Routine, Vote, intercepted
-from slsdist.control.request import StepRequest
+from slsdist.control.step.pipeline import Pipeline
+from slsdist.control.step.signals import Signals
+from slsdist.control.step.stage import Phase
 from slsdist.workers.wire.link import SocketLink
 from slsdist.workers.wire.messages import ProbeResult
 
 
-def probe(link: SocketLink, law: GroupController, request: StepRequest) -> ProbeResult:
+def probe(link: SocketLink, pipeline: Pipeline, told: Signals) -> ProbeResult:
     memory = _proportional_set_size()
     script: list[tuple[Any, Any]] = []
-    link.drive(intercepted(law.plan(request), partial(_recorded, script)))
+    link.drive(intercepted(pipeline.trial(told, Phase.PLAN), partial(_recorded, script)))
     link.vote(np.zeros(1))  # no peer may still be waiting for a real frame
     bare = _bare_exchange(link, [request for request, _ in script if isinstance(request, Exchange)])
     link.vote(np.zeros(1))
-    return ProbeResult(memory, bare, _replay(law.plan(request), script))
+    return ProbeResult(memory, bare, _replay(pipeline.trial(told, Phase.PLAN), script))
 
 
 def _proportional_set_size() -> int:

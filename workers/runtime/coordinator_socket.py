@@ -10,8 +10,9 @@ from typing import Any
 import zmq
 
 from slsdist.errors import InfeasibleError, InputError, SlsdistError, listing
-from slsdist.workers.runtime.backend import Fault, Job
+from slsdist.workers.runtime.backend import Fault
 from slsdist.workers.runtime.faults import FaultDetector, Host, describe_exit
+from slsdist.workers.runtime.job import Job
 from slsdist.workers.runtime.launcher import Launcher
 from slsdist.workers.wire.codec import COORDINATOR, BadMessage, decode, encode
 from slsdist.workers.wire.messages import Assignment, Failure, HostHeartbeat, LogLines

@@ -11,24 +11,28 @@ from typing import Any
 
 import numpy as np
 
-from slsdist.arrays import Floats, Ints, offsets, segment_indices
-from slsdist.control.request import StepRequest
+from slsdist.arrays import Ints, offsets, segment_indices
+from slsdist.control.step.signals import Gatherer, Places, Signals
+from slsdist.control.step.snapshot import Snapshot, joined
+from slsdist.control.step.usage import Usage
 from slsdist.errors import InputError, listing
 from slsdist.workers.host.limits import model_bytes
-from slsdist.workers.runtime.backend import Backend, Job, StepResult
+from slsdist.workers.runtime.backend import Backend, StepResult
 from slsdist.workers.runtime.coordinator_socket import CoordinatorSocket
+from slsdist.workers.runtime.job import Job
 from slsdist.workers.runtime.launcher import Launcher
 from slsdist.workers.runtime.placement import place
 from slsdist.workers.wire.messages import (
-    NO_ROWS,
+    SNAPSHOT_BYTES,
     Hello,
     Models,
     Probe,
     ProbeResult,
     Ready,
     Report,
+    SnapshotRequest,
     Start,
-    Usage,
+    StepRequest,
     VoteMessage,
 )
 
@@ -50,15 +54,14 @@ class ProcessBackend(Backend):
         self._socket = CoordinatorSocket(
             job, launcher, [tuple(system.ids[bus] for bus in buses) for buses in self._members]
         )
-        self._bytes = self._crossing = 0
-        bounds = offsets(system.sensors.sizes if system.sensors else [0] * len(system)), offsets(job.filter_sizes)
-        self._sensing = [[segment_indices(each, buses) for each in bounds] for buses in self._members]
+        self._bytes = 0
+        self._crossing = 0
 
-    def start(self, estimates: Floats) -> list[Ready]:
+    def start(self, snapshot: Snapshot) -> list[Ready]:
         with self._socket.lock:
-            return self._start(estimates)
+            return self._start(snapshot)
 
-    def _start(self, estimates: Floats) -> list[Ready]:
+    def _start(self, snapshot: Snapshot) -> list[Ready]:
         socket = self._socket
         hosts = self._placement.hosts
         settings = self.job.settings
@@ -77,22 +80,30 @@ class ProcessBackend(Backend):
                 "One host joined over its loopback address, where the others cannot reach its workers. "
                 "Give its `slsdist worker` the coordinator's network address, or --interface."
             )
-        return self._prepare(self._members, estimates, [hello.endpoint for hello in hellos])
+        return self._prepare(self._members, snapshot, [hello.endpoint for hello in hellos])
 
-    def update(self, changed: Ints, estimates: Floats) -> list[Ready]:
+    def update(self, changed: Ints, snapshot: Snapshot) -> list[Ready]:
         with self._socket.lock:
-            return self._prepare([buses[np.isin(buses, changed)] for buses in self._members], estimates, None)
+            return self._prepare([buses[np.isin(buses, changed)] for buses in self._members], snapshot, None)
 
-    def _prepare(self, changed: Sequence[Ints], estimates: Floats, endpoints: Sequence[str] | None) -> list[Ready]:
+    def _prepare(self, changed: Sequence[Ints], snapshot: Snapshot, endpoints: Sequence[str] | None) -> list[Ready]:
         """`changed` has each group's buses that need a model. An outage adds no peer, so it needs no endpoints."""
         self._local_models = self.job.local_models()
-        self._indices = [self._local_models.indices(buses) for buses in self._members]
+        system = self.job.system
+        sensors = offsets(system.sensors.sizes if system.sensors else [0] * len(system))
+        self._places = [
+            Places(*self._local_models.indices(buses), segment_indices(sensors, buses)) for buses in self._members
+        ]
+        self._gatherer = Gatherer(self._places)
         for group, buses in enumerate(changed):
             peers = self._send_models(group, buses)
-            addresses = {peer: endpoints[peer] for peer in peers} if endpoints else {}
-            self._socket.send(
-                group, Start(self.job.settings, len(buses), addresses, estimates[:, self._indices[group][0]])
+            start = Start(
+                settings=self.job.settings,
+                models=len(buses),
+                restored=self._send_snapshot(group, snapshot),
+                endpoints={peer: endpoints[peer] for peer in peers} if endpoints else {},
             )
+            self._socket.send(group, start)
         return self._socket.collect("synthesizing", lambda _, body: isinstance(body, Ready))
 
     def _send_models(self, group: int, buses: Ints) -> set[int]:
@@ -113,26 +124,13 @@ class ProcessBackend(Backend):
             self._socket.pump(0)  # keep answering the agents
         return peers - {group}
 
-    def _parts(self, request: StepRequest) -> list[StepRequest]:
-        """Each group's share of a request."""
-        flags = request.plan, request.checkpoint, request.reset, request.send_plan
-        return [
-            StepRequest(
-                request.step,
-                request.x[x],
-                request.setpoint[x],
-                request.last_input[u],
-                request.shift[rows],
-                *flags,
-                request.outlook and request.outlook.part(x, u, rows),
-                request.ahead[:, np.concatenate([x, len(request.x) + u])] if len(request.ahead) else NO_ROWS,
-                request.deadline,
-                request.at_rest,
-                request.y[y],
-                request.filter[memory],
-            )
-            for (x, u, rows), (y, memory) in zip(self._indices, self._sensing, strict=True)
-        ]
+    def _send_snapshot(self, group: int, snapshot: Snapshot) -> int:
+        """Returns the number of buses that it covers."""
+        if not snapshot.arrays:
+            return 0
+        for piece in snapshot.part(self._members[group]).pieces(SNAPSHOT_BYTES):
+            self._socket.send(group, piece)
+        return len(self._members[group])
 
     def _ask(self, requests: Sequence[Any], phase: str, valid: Callable[[int, Any], bool]) -> list[Any]:
         """Send each group its request and collect the answers, counting any votes on the way."""
@@ -145,70 +143,38 @@ class ProcessBackend(Backend):
                     return answers
                 requests = [VoteMessage(np.max([vote.values for vote in answers], axis=0))] * len(answers)
 
-    def probe(self, request: StepRequest) -> list[ProbeResult]:
-        requests = [Probe(part) for part in self._parts(request)]
+    def probe(self, signals: Signals) -> list[ProbeResult]:
+        requests = [Probe(signals.part(places)) for places in self._places]
         return self._ask(requests, "measuring", lambda _, body: isinstance(body, ProbeResult))
 
     def step(self, request: StepRequest) -> StepResult:
-        horizon = self.job.settings.mpc.plan_steps + len(request.ahead)
+        def valid(group: int, body: Any) -> bool:
+            return isinstance(body, Report) and body.step == request.step and body.outputs.fits(self._places[group])
 
-        def plan_shapes(n: int, m: int) -> tuple[tuple[int, int], tuple[int, int]]:
-            return ((horizon + 1, n), (horizon, m)) if request.plan and request.send_plan else ((0, 0), (0, 0))
+        requests = [
+            StepRequest(request.step, request.signals.part(places), fresh=request.fresh, deadline=request.deadline)
+            for places in self._places
+        ]
+        reports: list[Report] = self._ask(requests, "running", valid)
+        for group, report in enumerate(reports):
+            for usage in (report.usage, *report.laps.values()):
+                self._count(group, usage)
+        return StepResult(self._gatherer.join([report.outputs for report in reports]), reports)
+
+    def snapshot(self, step: int) -> Snapshot:
+        """Groups that have handed everything over answer with no buses, until the largest is done."""
+        pieces: list[Snapshot] = []
+        taken = [0] * len(self._members)
 
         def valid(group: int, body: Any) -> bool:
-            states, inputs, _ = self._indices[group]
-            if not isinstance(body, Report) or body.step != request.step or (body.plan is not None) != request.plan:
-                return False
-            if body.plan and (body.plan.x.shape, body.plan.u.shape) != plan_shapes(len(states), len(inputs)):
-                return False
-            if any(
-                len(rows) and rows.shape != (count, len(states)) for rows, count in ((body.carried, 2), (body.miss, 1))
-            ):
-                return False
-            if body.ahead.size != len(request.ahead) * (len(states) + len(inputs)):
-                return False
-            if body.filter.shape != self._sensing[group][1].shape or body.x.size != len(states) * bool(len(request.y)):
-                return False
-            return body.u.shape == inputs.shape and body.reference.shape == body.estimate.shape == states.shape
+            due = self._members[group][taken[group] :]
+            return isinstance(body, Snapshot) and np.array_equal(body.buses, due[: max(1, len(body.buses))])
 
-        answers = self._ask(self._parts(request), "planning" if request.plan else "tracking", valid)
-        n = len(request.x)
-        m = len(request.last_input)
-        plan_x, plan_u = map(np.zeros, plan_shapes(n, m))
-        carried = np.zeros((len(answers[0].carried), n))
-        miss = np.zeros((len(answers[0].miss), n))
-        answer = StepResult(
-            np.zeros(m),
-            np.zeros(n),
-            np.zeros(n),
-            plan_x,
-            plan_u,
-            carried,
-            miss,
-            np.zeros_like(request.ahead),
-            np.zeros(n * bool(len(request.y))),
-            request.filter.copy(),
-            answers,
-        )
-        for group, (report, (states, inputs, _)) in enumerate(zip(answers, self._indices, strict=True)):
-            answer.u[inputs] = report.u
-            answer.reference[states] = report.reference
-            answer.estimate[states] = report.estimate
-            for whole, part in ((carried, report.carried), (miss, report.miss)):
-                if len(whole):
-                    whole[:, states] = part
-            if len(request.ahead):
-                answer.ahead[:, np.concatenate([states, n + inputs])] = report.ahead.reshape(len(request.ahead), -1)
-            if len(request.y):
-                answer.x[states] = report.x
-                answer.filter[self._sensing[group][1]] = report.filter
-            self._count(group, report.usage)
-            if report.plan:
-                self._count(group, report.plan.usage)
-                if request.send_plan:
-                    plan_x[:, states] = report.plan.x
-                    plan_u[:, inputs] = report.plan.u
-        return answer
+        while sum(taken) < len(self.job.system):
+            answers = self._ask([SnapshotRequest(step, first) for first in taken], "running", valid)
+            taken = [first + len(piece.buses) for first, piece in zip(taken, answers, strict=True)]
+            pieces += answers
+        return joined(pieces)
 
     def _count(self, group: int, usage: Usage) -> None:
         self._bytes += sum(usage.bytes_to.values())

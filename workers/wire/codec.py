@@ -18,7 +18,7 @@ import scipy.sparse as sp
 from slsdist.arrays import Csr, Floats, Ints
 from slsdist.workers.wire.messages import KINDS
 
-PROTOCOL = 1
+PROTOCOL = 2
 MAX_MESSAGE_BYTES = 256 * 2**20
 COORDINATOR = -1  # the sender number of the coordinator and of agents; a worker's is its group
 
@@ -52,7 +52,7 @@ def encode_frame(run: str, epoch: int, sender: int, number: int, data: Floats) -
 
 
 def decode_frame(run: str, epoch: int, data: bytes) -> tuple[int, int, Floats]:
-    """The sender, round and data of a Frame of this epoch, by the shortest path. Anything else is bad."""
+    """The sender, number and data of a Frame of this epoch, by the shortest path. Anything else is bad."""
     try:
         version, their_run, their_epoch, sender, kind, (number, ((size,), buffer)) = msgpack.unpackb(data)
         fits = type(sender) is type(number) is int and type(buffer) is bytes and len(buffer) / 8 == size

@@ -2,7 +2,7 @@
 
 import os
 import time
-from collections import Counter, defaultdict
+from collections import Counter
 from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any, TypeVar
@@ -11,15 +11,16 @@ import zmq
 
 from slsdist.arrays import Floats
 from slsdist.control.messaging.rounds import Exchange, Routine, drive
+from slsdist.control.step.usage import Usage
 from slsdist.errors import SlsdistError
 from slsdist.workers.host.processes import IDLE, WAITING, WORKING, WorkerStatus
 from slsdist.workers.wire.codec import MAX_MESSAGE_BYTES, BadMessage, decode, decode_frame, encode, encode_frame
 from slsdist.workers.wire.keys import Keys
-from slsdist.workers.wire.messages import LogLines, Usage, VoteMessage
+from slsdist.workers.wire.messages import LogLines, VoteMessage
 from slsdist.workers.wire.transport import Site, Socket, Transport
 
 TICK_MS = 400  # a waiting worker shows a sign of life this often
-MAX_LEAD = 1_000  # rounds by which a peer may be ahead; a real one leads by a few
+MAX_LEAD = 1_000  # frames by which a peer may be ahead; a real one leads by a few
 MAX_DROPS_LOGGED = 100
 
 T = TypeVar("T")
@@ -39,9 +40,28 @@ class Link:
     """A group's way to its peers. This one has none: it serves a group that holds every bus."""
 
     def __init__(self) -> None:
+        self.start_lap()
+
+    def start_lap(self) -> None:
         self.wait = 0.0
-        self.rounds = self.frames = 0
-        self.bytes_to: Counter[int] = Counter()
+        self.rounds = 0
+        self.frames = 0
+        self.bytes_to: dict[int, int] = {}
+        self._cpu = time.process_time()
+        self._wall = time.perf_counter()
+
+    def lap(self) -> Usage:
+        """What the work since the last lap has taken. The next one starts."""
+        usage = Usage(
+            cpu=time.process_time() - self._cpu,
+            wall=time.perf_counter() - self._wall,
+            wait=self.wait,
+            rounds=self.rounds,
+            frames=self.frames,
+            bytes_to=self.bytes_to,
+        )
+        self.start_lap()
+        return usage
 
     def exchange(self, request: Exchange) -> dict[int, Floats]:
         self.rounds += 1
@@ -57,27 +77,11 @@ class Link:
         return drive(routine, self.exchange, self.vote)
 
 
-class Meter:
-    """Measures from its creation until `read`."""
-
-    def __init__(self, link: Link) -> None:
-        self._link = link
-        link.wait = 0.0
-        link.rounds = 0
-        link.frames = 0
-        link.bytes_to = Counter()
-        self._cpu = time.process_time()
-        self._wall = time.perf_counter()
-
-    def read(self) -> Usage:
-        link = self._link
-        cpu = time.process_time() - self._cpu
-        wall = time.perf_counter() - self._wall
-        return Usage(cpu, wall, link.wait, link.rounds, link.frames, link.bytes_to)
-
-
 class SocketLink(Link):
-    """A worker's sockets: a DEALER to the coordinator, a PULL for all peers, and a PUSH to each."""
+    """A worker's sockets: a DEALER to the coordinator, a PULL for all peers, and a PUSH to each.
+
+    Frames are numbered for each pair of groups, so groups with nothing to say to each other need not keep in step.
+    """
 
     def __init__(
         self, transport: Transport, connection: ConnectionInfo, epoch: int, me: int, status: WorkerStatus
@@ -92,8 +96,10 @@ class SocketLink(Link):
         self._control = transport.connect(zmq.DEALER, connection.coordinator, f"worker-{epoch}-{me}".encode())
         self._control.rcvtimeo = TICK_MS
         self.peers: dict[int, Socket] = {}
-        self._early: defaultdict[int, dict[int, Floats]] = defaultdict(dict)
-        self._round = self._drops = 0
+        self._sent: Counter[int] = Counter()  # frames, by peer
+        self._taken: Counter[int] = Counter()
+        self._early: dict[tuple[int, int], Floats] = {}  # by peer and number
+        self._drops = 0
 
     def listen(self, site: Site) -> str:
         self.inbox, endpoint = self._transport.listen(zmq.PULL, site, f"{self._epoch}-{self._me}")
@@ -138,21 +144,22 @@ class SocketLink(Link):
         return verdict.values
 
     def exchange(self, request: Exchange) -> dict[int, Floats]:
-        self._round += 1
         self.rounds += 1
         self.frames += len(request.send)
         # Encoding, sending, receiving and decoding each run as one burst. Sends and waits hand the core to
         # other processes, and code that is resumed after that finds its caches cold.
-        head = self._run, self._epoch, self._me, self._round
-        for peer, data in [(peer, encode_frame(*head, values)) for peer, values in request.send.items()]:
+        head = self._run, self._epoch, self._me
+        sent = self._sent
+        for peer, data in [(peer, encode_frame(*head, sent[peer], values)) for peer, values in request.send.items()]:
             self._send(self.peers[peer], data)
-            self.bytes_to[peer] += len(data)
+            sent[peer] += 1
+            self.bytes_to[peer] = self.bytes_to.get(peer, 0) + len(data)
         start = time.perf_counter()
         self._status.mark(WAITING)
         frames: dict[int, Floats] = {}
         missing = dict(request.expect)
-        for peer, values in self._early.pop(self._round, {}).items():
-            self._accept(peer, values, missing, frames)
+        for peer, number in [key for key in self._early if key[0] in missing and key[1] == self._taken[key[0]]]:
+            self._accept(peer, self._early.pop((peer, number)), missing, frames)
         while missing:
             arrived: list[bytes] = []
             due = len(missing)
@@ -175,20 +182,22 @@ class SocketLink(Link):
         except BadMessage as reason:
             return self._drop(str(reason))
         if sender not in self.peers:
-            self._drop("foreign: not from a peer")
-        elif number == self._round:
+            return self._drop("foreign: not from a peer")
+        lead = number - self._taken[sender]
+        if lead == 0 and sender in missing:
             self._accept(sender, values, missing, frames)
-        elif self._round < number <= self._round + MAX_LEAD:
-            self._early[number].setdefault(sender, values)
+        elif 0 <= lead <= MAX_LEAD:
+            self._early.setdefault((sender, number), values)
         else:
             self._drop("stale: a frame of another round")
 
     def _accept(self, peer: int, data: Floats, missing: dict[int, int], frames: dict[int, Floats]) -> None:
-        size = missing.get(peer)
-        if size is None or (len(data) % size if size < 0 else len(data) != size):
-            self._drop("malformed: a frame that was not due, or of the wrong length")
+        size = missing[peer]
+        if len(data) % size if size < 0 else len(data) != size:
+            self._drop("malformed: a frame of the wrong length")
         else:
             frames[peer] = data
+            self._taken[peer] += 1
             del missing[peer]
 
     def _send(self, socket: Socket, data: bytes) -> None:

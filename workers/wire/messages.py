@@ -1,28 +1,31 @@
-"""Every message of a run. `wire` turns these into bytes and checks them on the way back.
+"""Every message of a run. `codec` turns these into bytes and checks them on the way back.
 
     agent  -> coordinator   HostHeartbeat   several times a second; the answer is always an Assignment
-    worker -> coordinator   Hello           once it listens; the answer is Models..., then Start
+    worker -> coordinator   Hello           once it listens; the answer is Models..., Snapshot..., then Start
     worker -> coordinator   LogLines, Ready
-    coordinator -> worker   Models, Start   again after an outage, with the buses that changed; the answer is Ready
+    coordinator -> worker   the same again  after an outage, with the buses that changed; the answer is Ready
     coordinator -> worker   StepRequest     each step; the answer is a Report, or a Failure
+    coordinator -> worker   SnapshotRequest at a checkpoint; the answer is a Snapshot
     worker -> coordinator   VoteMessage     when a plan asks whether it may stop; answered with another
     worker -> worker        Frame           each round of an exchange
 
-Heartbeats and Assignments state how things are, not what changed, so losing one does no harm.
+Heartbeats and Assignments state how things are, not what changed, so losing one does no harm. No message knows of any
+one feature of the controller: what its stages need and give travels as arrays by name.
 """
 
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 
 from slsdist.arrays import Floats, Ints
 from slsdist.control.patches.model import BusModel
 from slsdist.control.patches.region import Region
-from slsdist.control.request import Action, Alarm, StepRequest
 from slsdist.control.settings import ControllerSettings
+from slsdist.control.step.signals import Signals
+from slsdist.control.step.snapshot import Snapshot
+from slsdist.control.step.usage import Usage
 
-NO_ROWS = np.zeros((0, 0))
+SNAPSHOT_BYTES = 64 * 2**20  # a larger one travels in pieces
 
 
 @dataclass(frozen=True)
@@ -80,12 +83,12 @@ class Models:
 
 @dataclass(frozen=True, eq=False)
 class Start:
-    """`count` is the number of models sent before it, so that a lost batch is noticed."""
+    """`models` and `restored` count the buses in the Models and Snapshots before it, so that a loss is noticed."""
 
     settings: ControllerSettings
-    count: int
+    models: int
+    restored: int
     endpoints: dict[int, str]
-    estimates: Floats
 
 
 @dataclass(frozen=True)
@@ -96,88 +99,48 @@ class LogLines:
     dropped: list[str]
 
 
-@dataclass(frozen=True)
-class Usage:
-    """What a piece of work took: seconds of CPU, wall time and waiting, and the traffic it sent."""
-
-    cpu: float
-    wall: float
-    wait: float
-    rounds: int
-    frames: int
-    bytes_to: dict[int, int]
-
-
-@dataclass(frozen=True)
-class Ready:
-    """Synthesis is done. `residual` is the largest of the group's responses, and `buses` counts those that worked."""
-
-    usage: Usage
-    residual: float
-    buses: int = 0
-    unproven_filters: int = 0
-
-
 @dataclass(frozen=True, eq=False)
-class PlanReport:
-    """A group's plan in brief. `history` and `trace` have a row per iteration; see `GroupPlan`.
-
-    `x` and `u` have no rows unless the request asked for them.
-    """
+class Ready:
+    """Synthesis is done. `buses` counts those that worked, and `notes` has what the stages found."""
 
     usage: Usage
     buses: int
-    iterations: int
-    messages: int
-    history: Floats
-    trace: Floats
-    size: float
-    worst_bus: int
-    violation: float
-    largest_multiplier: float
-    blocking_bus: int
-    inexact: int
-    x: Floats
-    u: Floats
+    notes: dict[str, Floats]
+
+
+@dataclass(frozen=True, eq=False)
+class StepRequest:
+    """What some buses are told at one step. A second request for the same step takes the place of the first.
+
+    fresh: whether to forget everything first. deadline: the seconds after which to give up what may be given up, or 0.
+    """
+
+    step: int
+    signals: Signals
+    fresh: bool = False
+    deadline: float = 0.0
 
 
 @dataclass(frozen=True, eq=False)
 class Report:
-    """A group's answer at one step: its Action, what that took, any plan, and its log lines by bus id.
-
-    On lossy links it also counts the messages to its buses.
-    """
+    """A group's answer at one step; see `Step`. `usage` is for the work after the last lap. `lines` are by bus id."""
 
     step: int
-    u: Floats
-    reference: Floats
-    estimate: Floats
+    outputs: Signals
+    notes: dict[str, Floats]
+    laps: dict[str, Usage]
     usage: Usage
-    plan: PlanReport | None
+    warnings: list[str]
     lines: dict[int, bytes]
     logging_cpu: float
-    carried: Floats
-    miss: Floats
-    ahead: Floats
-    x: Floats
-    filter: Floats
-    alarm: Alarm | None = None
-    messages_due: int = 0
-    messages_lost: int = 0
 
-    @classmethod
-    def of(
-        cls,
-        step: int,
-        action: Action,
-        usage: Usage,
-        plan: PlanReport | None,
-        lines: dict[int, bytes],
-        logging_cpu: float = 0.0,
-        **counts: Any,
-    ) -> "Report":
-        sent = {name: value for name, value in vars(action).items() if name != "saturated"}
-        return cls(step=step, usage=usage, plan=plan, lines=lines, logging_cpu=logging_cpu, **sent, **counts)
+
+@dataclass(frozen=True)
+class SnapshotRequest:
+    """Asks for the state from which a step sets out. The answer has some of the buses from the `first` on."""
+
+    step: int
+    first: int
 
 
 @dataclass(frozen=True)
@@ -198,9 +161,9 @@ class Failure:
 
 @dataclass(frozen=True, eq=False)
 class Frame:
-    """What one group sends another in one round."""
+    """What one group sends another in one round. `number` counts its earlier frames to that group."""
 
-    round: int
+    number: int
     data: Floats
 
 
@@ -208,7 +171,7 @@ class Frame:
 class Probe:
     """Asks a worker for the floors under the cost of this plan. Only benchmarks send it."""
 
-    request: StepRequest
+    signals: Signals
 
 
 @dataclass(frozen=True)
@@ -231,6 +194,8 @@ KINDS = (
     Ready,
     StepRequest,
     Report,
+    SnapshotRequest,
+    Snapshot,
     VoteMessage,
     Failure,
     Probe,

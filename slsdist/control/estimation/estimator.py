@@ -1,20 +1,18 @@
 """Estimates a group's states from its sensors, for any controller. It takes two rounds a step.
 
-Its memory travels with the requests, so that a restart needs nothing else. For each bus that is the filter's state, the
-last estimate, and what was then known to be coming.
+Its memory has, for each bus, the filter's state, the last estimate, and what was then known to be coming.
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 
 import numpy as np
 
 from slsdist.arrays import Floats, block_diagonal, offsets, owners, spans
 from slsdist.control.messaging.product import PatchProduct, Ports
-from slsdist.control.messaging.rounds import Routine, run_alone
+from slsdist.control.messaging.rounds import Routine
 from slsdist.control.patches.local_models import LocalModels
 from slsdist.control.patches.model import BusModel
-from slsdist.control.request import StepRequest
+from slsdist.control.step.step import Step
 from slsdist.errors import InfeasibleError
 from slsdist.synthesis.filters import bus_filter
 from slsdist.systems.specification import Constraints, Cost, Specification
@@ -47,7 +45,8 @@ class Estimator:
         self._dynamics = PatchProduct.on_patches(models, [m.patch.dynamics[m.patch.own_states] for m in models])
         self._heard = PatchProduct(ports, [each.heard for each in filters], np.column_stack([p, n, n]))
         self._own = block_diagonal([each.own for each in filters])
-        starts = offsets(inner + 2 * n)[:-1]
+        self.memory_sizes = inner + 2 * n
+        starts = offsets(self.memory_sizes)[:-1]
         rows = offsets(n + inner)[:-1]
         self._inner = spans(starts, inner)
         self._last = spans(starts + inner, n)
@@ -59,19 +58,19 @@ class Estimator:
         yield from self._dynamics.connect(me, peers)
         yield from self._heard.connect(me, peers)
 
-    def estimate(self, request: StepRequest) -> Routine[tuple[StepRequest, Floats]]:
-        """The request with the estimate for its x, and the next one's `filter`."""
-        memory = request.filter.copy()
-        frame = request.setpoint - request.origin
-        last = np.vstack([0 * request.x, memory[self._last]])
-        known = yield from self._dynamics.apply(last, np.vstack([request.last_input] * 2))
-        known = (known + memory[self._coming] - frame) * (not request.reset)
-        heard = yield from self._heard.apply(request.y[None], known[:1], known[1:])
+    def estimate(self, step: Step, readings: Floats, before: Floats | None) -> Routine[tuple[Floats, Floats]]:
+        """The state less the setpoint, and the new memory. `before` is the last one, if there is any."""
+        memory = np.zeros(self.memory_sizes.sum()) if before is None else before.copy()
+        frame = step.setpoint - step.origin
+        last = np.vstack([np.zeros_like(frame), memory[self._last]])
+        known = yield from self._dynamics.apply(last, np.vstack([step.last_input] * 2))
+        known = (known + memory[self._coming] - frame) * (before is not None)
+        heard = yield from self._heard.apply(readings[None], known[:1], known[1:])
         results = self._own @ memory[self._inner] + heard[0]
         memory[self._inner] = results[self._inner_rows]
         memory[self._last] = results[self._estimate_rows]
-        memory[self._coming] = frame + (request.outlook.disturbance[0] if request.outlook else 0.0)
-        return replace(request, x=memory[self._last] - request.origin), memory
+        memory[self._coming] = frame + (step.preview.disturbance[0] if step.preview else 0.0)
+        return memory[self._last] - step.origin, memory
 
 
 def central_estimator(system: System, specification: Specification) -> Estimator:
@@ -81,8 +80,5 @@ def central_estimator(system: System, specification: Specification) -> Estimator
     process, noise = np.split(sensors.assumed_noise(specification.sizes().state), [system.n])
     whole = System(system.A, system.B, system.n, system.m, C=sensors.C, sensor_noise=noise, process_noise=process)
     weights = Specification(whole, Cost(Q=specification.Q, R=specification.R_feedback), Constraints())
-    estimator = Estimator(
-        [LocalModels(whole, weights, 0, MAX_STEPS).model(0, np.zeros(1, dtype=np.int64))], lambda: None
-    )
-    run_alone(estimator.connect(0, []))
-    return estimator
+    model = LocalModels(whole, weights, 0, MAX_STEPS).model(0, np.zeros(1, dtype=np.int64))
+    return Estimator([model], lambda: None)

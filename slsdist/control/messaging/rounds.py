@@ -60,16 +60,14 @@ def drive(
     routine: Routine[T], exchange: Callable[[Exchange], dict[int, Floats]], vote: Callable[[Floats], Floats]
 ) -> T:
     """Run the routine to its end, with these functions to move its data."""
-
-    def answer(request: Exchange | Vote) -> Routine[Any]:
-        yield from ()
-        return exchange(request) if isinstance(request, Exchange) else vote(request.values)
-
-    try:
-        next(intercepted(routine, answer))
-    except StopIteration as stop:
-        result: T = stop.value
-    return result
+    reply: Any = None
+    while True:
+        try:
+            request = routine.send(reply)
+        except StopIteration as stop:
+            result: T = stop.value
+            return result
+        reply = exchange(request) if isinstance(request, Exchange) else vote(request.values)
 
 
 def run_alone(routine: Routine[T]) -> T:

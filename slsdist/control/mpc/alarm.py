@@ -1,6 +1,7 @@
 """When a plan no longer holds: a correction is clipped, or the state is about to leave a constraint."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -9,10 +10,29 @@ from slsdist.control.messaging.product import PatchProduct
 from slsdist.control.messaging.rounds import Routine
 from slsdist.control.mpc.admm.penalties import bound_scale
 from slsdist.control.patches.model import BusModel
-from slsdist.control.request import Alarm
 
 INPUT_MARGIN = 0.05  # of a bound's size: how much of a correction may be withheld before that calls for a new plan
 LOOK_AHEAD = 3  # steps, with the correction held; an input often takes two to reach a constrained state
+CLIPPED = "a correction was clipped"
+LEAVING = "a constraint was about to be left"
+_CAUSES = (CLIPPED, LEAVING)
+
+
+@dataclass(frozen=True)
+class Alarm:
+    """A bus's call for a new plan. `excess` is above 1, and says how urgent it is."""
+
+    excess: float
+    bus: int
+    cause: str
+
+    def notes(self) -> dict[str, Floats]:
+        return {"alarm": np.array([self.excess, self.bus, _CAUSES.index(self.cause)])}
+
+    @classmethod
+    def found_in(cls, notes: Mapping[str, Floats]) -> "Alarm":
+        excess, bus, cause = notes["alarm"].tolist()
+        return cls(excess, int(bus), _CAUSES[int(cause)])
 
 
 class Watch:
@@ -35,23 +55,24 @@ class Watch:
             yield from self._outcomes.connect(me, peers)
 
     def alarm(
-        self, clipped: Floats, error: Floats, correction: Floats, room: tuple[Floats, Floats] | None
+        self, clipped: Floats, error: Floats, correction: Floats, room: tuple[Floats, ...]
     ) -> Routine[Alarm | None]:
         """`error` and `correction` are the state and input less the plan's. `room` is the plan's, from this step on."""
-        found = [("a correction was clipped", clipped / self._margin, self._of_input)]
+        found = [(CLIPPED, clipped / self._margin, self._of_input)]
         for later in range(LOOK_AHEAD if self._outcomes else 0):
             assert self._outcomes
             drift = (yield from self._outcomes.apply(error[None], correction[None]))[0]
             error = drift[self._states]
             if room and later < len(room[0]):
                 excess = np.maximum(-drift / room[0][later], drift / room[1][later])
-                found.append(("a constraint was about to be left", excess, self._of_outcome))
+                found.append((LEAVING, excess, self._of_outcome))
         alarms = (Alarm(float(excess.max()), int(ids[excess.argmax()]), why) for why, excess, ids in found if len(ids))
-        return most_urgent([alarm for alarm in alarms if alarm.excess > 1])
+        raised = [alarm for alarm in alarms if alarm.excess > 1]
+        return most_urgent(raised) if raised else None
 
 
-def most_urgent(alarms: Sequence[Alarm]) -> Alarm | None:
-    return max(alarms, key=lambda alarm: (alarm.excess, -alarm.bus), default=None)
+def most_urgent(alarms: Sequence[Alarm]) -> Alarm:
+    return max(alarms, key=lambda alarm: (alarm.excess, -alarm.bus))
 
 
 def _outcome_rows(model: BusModel) -> Floats:

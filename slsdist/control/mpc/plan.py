@@ -1,10 +1,14 @@
 """What a planner is given, and what it returns."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from slsdist.arrays import Floats, Ints
+from slsdist.control.step.snapshot import ByBus
+
+WarmStart = tuple[ByBus, ...]  # empty for a cold start
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,7 +55,7 @@ class GroupPlan:
     trace: if asked for, (iterations, 4, buses): primal and dual residual, cost, and excess over bounds.
     warm_start: what the planner needs in order to start from this plan a step later.
     pressed: (horizon, m), 1 or -1 for an input that presses against its upper or lower bound, and else 0.
-    room: if any bus has state constraints, how far each of `Layout.outcomes` may fall and rise from the plan.
+    room: if any bus has state constraints, how far each of `Layout.outcomes` may fall and rise from the plan; else ().
     """
 
     x: Floats
@@ -66,9 +70,9 @@ class GroupPlan:
     messages: Ints
     history: Floats
     trace: Floats | None
-    warm_start: tuple[Floats, ...]
+    warm_start: WarmStart
     pressed: Floats
-    room: tuple[Floats, Floats] | None
+    room: tuple[Floats, ...]
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,3 +86,36 @@ class CentralPlan:
     primal_residual: float
     dual_residual: float
     solved: bool
+
+
+class RemainingPlan(NamedTuple):
+    """A plan from some step on. Each array has a row for each step that is left; see `GroupPlan`."""
+
+    x: Floats
+    u: Floats
+    pressed: Floats
+    room: tuple[Floats, ...]
+
+    @classmethod
+    def none(cls, n: int, m: int) -> "RemainingPlan":
+        return cls(x=np.zeros((0, n)), u=np.zeros((0, m)), pressed=np.zeros((0, m)), room=())
+
+    @classmethod
+    def of(cls, plan: GroupPlan | CentralPlan) -> "RemainingPlan":
+        if isinstance(plan, CentralPlan):
+            return cls(x=plan.x[:-1], u=plan.u, pressed=np.zeros_like(plan.u), room=())
+        pressed = plan.pressed
+        room = plan.room
+        if delay := len(plan.u) - len(pressed):  # those first steps were not the planner's to choose
+            pressed = np.vstack([np.zeros((delay, pressed.shape[1])), pressed])
+            room = tuple(np.vstack([np.full((delay, side.shape[1]), np.inf), side]) for side in room)
+        return cls(x=plan.x[:-1], u=plan.u, pressed=pressed, room=room)
+
+    def a_step_later(self) -> "RemainingPlan":
+        room = tuple(side[1:] for side in self.room) if self.room else ()
+        return RemainingPlan(x=self.x[1:], u=self.u[1:], pressed=self.pressed[1:], room=room)
+
+    def first_rows(self, count: int) -> tuple[Floats, Floats]:
+        """Of x and u, with zeros beyond the plan's end."""
+        x, u = (np.vstack([rows, np.zeros((count, rows.shape[1]))])[:count] for rows in (self.x, self.u))
+        return x, u

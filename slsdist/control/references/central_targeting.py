@@ -6,8 +6,15 @@ import scipy.sparse as sp
 
 from slsdist.arrays import Floats, peak
 from slsdist.control.messaging.rounds import Routine
-from slsdist.control.references.steady import LEAK_WEIGHT, Steady, SteadyLayout, SteadyProblem, wider_system
-from slsdist.control.references.targeting import Signals, Targeting
+from slsdist.control.references.steady import (
+    LEAK_WEIGHT,
+    Steady,
+    SteadyLayout,
+    SteadyProblem,
+    SteadyStart,
+    wider_system,
+)
+from slsdist.control.references.targeting import Targeting, Traits
 from slsdist.control.settings import MpcSettings
 from slsdist.systems.specification import Specification
 from slsdist.systems.system import System
@@ -33,7 +40,7 @@ class CentralTargeting(Targeting):
             layout = SteadyLayout.plain(system.state_sizes, system.input_sizes)
             Q = sp.diags_array(s.Q.diagonal())
             penalty = np.full(system.n, np.inf)
-        signals = Signals(
+        traits = Traits(
             weighted=s.Q.diagonal() > 0,
             idle=s.idle_states,
             size=s.sizes().state,
@@ -41,7 +48,7 @@ class CentralTargeting(Targeting):
             lower=linear.lower,
             upper=linear.upper,
         )
-        super().__init__(signals, layout, mpc)
+        super().__init__(traits, layout, mpc)
         self._units = units
         equations = sp.hstack([sp.eye_array(wider.n) - wider.A, -wider.B])
         self._equations = sp.csc_matrix(rescaled(equations, 1 / units[: wider.n], units))
@@ -60,7 +67,7 @@ class CentralTargeting(Targeting):
         yield from ()
         return np.asarray((self._linear.on_state @ x.T + self._linear.on_input @ u.T).T)
 
-    def steady(self, problem: SteadyProblem, before: Steady | None) -> Routine[Steady]:
+    def steady(self, problem: SteadyProblem, before: SteadyStart | None) -> Routine[Steady]:
         yield from ()
         lower = np.hstack([problem.state_min, problem.input_min]) / self._units
         upper = np.hstack([problem.state_max, problem.input_max]) / self._units

@@ -9,9 +9,9 @@ from slsdist.control.messaging.product import PatchProduct
 from slsdist.control.messaging.rounds import Routine
 from slsdist.control.mpc.admm.consensus_planner import check_reach
 from slsdist.control.patches.model import BusModel
-from slsdist.control.references.steady import Steady, SteadyProblem
+from slsdist.control.references.steady import Steady, SteadyProblem, SteadyStart
 from slsdist.control.references.steady_solver import SteadySolver, steady_layout
-from slsdist.control.references.targeting import Signals, Targeting
+from slsdist.control.references.targeting import Targeting, Traits
 from slsdist.control.settings import ControllerSettings
 
 
@@ -25,7 +25,7 @@ class LocalTargeting(Targeting):
             models, [model.patch.dynamics[model.patch.own_states] for model in models]
         )
         self._constraints = PatchProduct.on_patches(models, [model.linear for model in models])
-        signals = Signals(
+        traits = Traits(
             weighted=np.concatenate([model.Q.diagonal()[model.patch.own_states] > 0 for model in models]),
             idle=np.concatenate([model.terms.idle[model.states] > 0 for model in models]),
             size=np.concatenate([model.terms.size[model.states] for model in models]),
@@ -33,7 +33,7 @@ class LocalTargeting(Targeting):
             lower=np.concatenate([model.terms.lower[model.states.stop :] for model in models]),
             upper=np.concatenate([model.terms.upper[model.states.stop :] for model in models]),
         )
-        super().__init__(signals, steady_layout(models, settings.mpc), settings.mpc)
+        super().__init__(traits, steady_layout(models, settings.mpc), settings.mpc)
         self._models = models
         self._settings = settings
         self._tick = tick
@@ -50,8 +50,8 @@ class LocalTargeting(Targeting):
     def constraints(self, x: Floats, u: Floats) -> Routine[Floats]:
         return self._constraints.apply(x, u)
 
-    def steady(self, problem: SteadyProblem, before: Steady | None) -> Routine[Steady]:
+    def steady(self, problem: SteadyProblem, before: SteadyStart | None) -> Routine[Steady]:
         if (rows := len(problem.push)) not in self._solvers:
             self._solvers[rows] = SteadySolver(self._models, self._settings, rows, self._tick)
             yield from self._solvers[rows].connect(*self._address)
-        return (yield from self._solvers[rows].solve(problem, before if before and len(before.z) == rows else None))
+        return (yield from self._solvers[rows].solve(problem, before if before and before.rows == rows else None))

@@ -4,19 +4,23 @@ The *model state* s is the one that A and B act on. On a plant of the user's it 
 grid it is the deviation alone, because the dispatch moves with the setpoint and keeps it.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
-from slsdist.arrays import Floats, Ints, held
+from slsdist.arrays import Floats, held
 from slsdist.control.settings import MpcSettings
-from slsdist.systems.specification import Specification
+from slsdist.control.step.signals import Signals
+from slsdist.systems.specification import Actuators, Specification
 
 SETTLED_ROWS = 3  # two equal rows come of holding a forecast that has a row for each step of a plan
+_ON_STATES = ("reference", "disturbance", "jumps", "state_min", "state_max")
+_FLAGS = ("steady", "constant", "may_drift")
 
 
 @dataclass(frozen=True, eq=False)
-class Future:
+class RawPreview:
     """As the caller knows it. Row k is for k steps from now, and the last row holds from there on.
 
     reference: (k, n), NaN for a state with no target. disturbance: (k, n). Either may be None.
@@ -37,13 +41,12 @@ class Future:
 
 
 @dataclass(frozen=True, eq=False)
-class Outlook:
-    """For some buses, in terms of the model state. Each array but `carried` has a row per step, from now on.
+class Preview:
+    """For some buses, in terms of the model state. Each array has a row per step, from now on.
 
-    reference: NaN for no target. Row 0, with zero for NaN, is what turns a request's x into s.
+    reference: NaN for no target. Row 0, with zero for NaN, is what turns a step's x into s.
     disturbance: the forecast. jumps: what changes of setpoint will add to s.
     state_min, state_max, input_min, input_max: the bounds. shift: what to add to each linear constraint's value.
-    carried: what `Targeting.carry` gave at the last step; no rows at the first.
     steady: whether inputs are measured from those that hold the reference. constant: whether one row can stand for all.
     settled_from: the first row from which nothing changes any more; the number of rows if there is none.
     may_drift: as in a Specification.
@@ -54,7 +57,6 @@ class Outlook:
     jumps: Floats
     state_min: Floats
     state_max: Floats
-    carried: Floats
     input_min: Floats
     input_max: Floats
     shift: Floats
@@ -63,41 +65,51 @@ class Outlook:
     settled_from: int
     may_drift: bool
 
-    def part(self, states: Ints, inputs: Ints, constraints: Ints) -> "Outlook":
-        return replace(
-            self,
-            reference=self.reference[:, states],
-            disturbance=self.disturbance[:, states],
-            jumps=self.jumps[:, states],
-            state_min=self.state_min[:, states],
-            state_max=self.state_max[:, states],
-            carried=self.carried[:, states],
-            input_min=self.input_min[:, inputs],
-            input_max=self.input_max[:, inputs],
-            shift=self.shift[:, constraints],
+    def actuators(self, fixed: Actuators, later: int = 0) -> Actuators:
+        """With the bounds of this step, or of one `later`."""
+        return Actuators(self.input_min[later], self.input_max[later], fixed.rate)
+
+    def add_to(self, signals: Signals) -> None:
+        signals.states.update({name: getattr(self, name) for name in _ON_STATES})
+        signals.inputs.update(input_min=self.input_min, input_max=self.input_max)
+        signals.constraints["coming_shift"] = self.shift
+        signals.numbers.update({name: getattr(self, name) for name in (*_FLAGS, "settled_from")})
+
+    @classmethod
+    def found_in(cls, signals: Signals) -> "Preview | None":
+        if "reference" not in signals.states:
+            return None
+        fields: dict[str, Any] = {name: signals.states[name] for name in _ON_STATES}
+        fields |= {name: bool(signals.numbers[name]) for name in _FLAGS}
+        return cls(
+            input_min=signals.inputs["input_min"],
+            input_max=signals.inputs["input_max"],
+            shift=signals.constraints["coming_shift"],
+            settled_from=int(signals.numbers["settled_from"]),
+            **fields,
         )
 
 
-def make_outlook(
-    future: Future, s: Specification, step: int, rows: int, carried: Floats, mpc: MpcSettings, *, always_steady: bool
-) -> Outlook | None:
-    """None if the future is the plain one: stay at the setpoint, within fixed bounds, with nothing foreseen.
+def make_preview(
+    raw: RawPreview, s: Specification, step: int, rows: int, mpc: MpcSettings, *, always_steady: bool
+) -> Preview | None:
+    """None if there is only the plain thing to do: stay at the setpoint, within fixed bounds, with nothing foreseen.
 
-    With `always_steady`, even that future takes a steady state; see `needs_steady_state`.
+    With `always_steady`, even that takes a steady state; see `needs_steady_state`.
     """
-    given = future.reference
-    n = len(future.base)
+    given = raw.reference
+    n = len(raw.base)
     reachable = mpc.target == "reachable"
-    moves = given is not None and bool(np.ptp(given, axis=0).any() if future.dispatched else given.any())
-    pushed = future.disturbance is not None and bool(future.disturbance.any())
-    bounds_move = s.bounds.varying or (s.bounds.absolute and future.setpoint.any())
+    moves = given is not None and bool(np.ptp(given, axis=0).any() if raw.dispatched else given.any())
+    pushed = raw.disturbance is not None and bool(raw.disturbance.any())
+    bounds_move = s.bounds.varying or (s.bounds.absolute and raw.setpoint.any())
     if not (moves or pushed or bounds_move or always_steady):
         return None
     seen = max(rows, SETTLED_ROWS)
-    reference, disturbance = (held(np.zeros((1, n)) if v is None else v, 0, seen) for v in (given, future.disturbance))
-    setpoints = future.base + np.nan_to_num(reference)
+    reference, disturbance = (held(np.zeros((1, n)) if v is None else v, 0, seen) for v in (given, raw.disturbance))
+    setpoints = raw.base + np.nan_to_num(reference)
     jumps = np.zeros((seen, n))
-    if future.dispatched:
+    if raw.dispatched:
         jumps[:-1] = -np.diff(setpoints, axis=0)
         reference = np.zeros((seen, n))
     origins = np.nan_to_num(reference)
@@ -108,22 +120,21 @@ def make_outlook(
     if reachable:
         settled_from = min(rows, _settled_from(np.hstack([targets, setpoints, state_min, state_max])))
         constant = settled_from == 0
-        if future.moving and given is not None and len(given) == 1:  # it is held only for want of a preview
+        if raw.moving and given is not None and len(given) == 1:  # it is held only for want of a preview
             settled_from = rows
         # On a grid the dispatch keeps the setpoint, but it knows nothing of a load that is forecast to last.
         lasting = settled_from < rows and bool(disturbance[-1].any())
-        steady = always_steady or (lasting if future.dispatched else moves or pushed)
+        steady = always_steady or (lasting if raw.dispatched else moves or pushed)
     else:
         settled_from = rows
         constant = bool((targets[:rows] == targets[0]).all())
-        steady = always_steady or (given is not None and not future.dispatched)
-    return Outlook(
+        steady = always_steady or (given is not None and not raw.dispatched)
+    return Preview(
         reference=reference[:rows],
         disturbance=disturbance[:rows],
         jumps=jumps[:rows],
         state_min=state_min[:rows],
         state_max=state_max[:rows],
-        carried=carried,
         input_min=input_min[:rows],
         input_max=input_max[:rows],
         shift=shift[:rows],
@@ -134,7 +145,7 @@ def make_outlook(
     )
 
 
-def needs_steady_state(future: Future, s: Specification, mpc: MpcSettings, *, plans: bool, machines: bool) -> bool:
+def needs_steady_state(raw: RawPreview, s: Specification, mpc: MpcSettings, *, plans: bool, machines: bool) -> bool:
     """Whether the controller needs a steady state to aim at even for a reference of zero, with nothing foreseen.
 
     A conserved quantity, such as a constant load, may take a steady input. But real `machines`, and any plant that may
@@ -144,12 +155,12 @@ def needs_steady_state(future: Future, s: Specification, mpc: MpcSettings, *, pl
         return True
     if mpc.target != "reachable":
         return False
-    if not (future.dispatched or machines) and s.conserved_states.any() and not s.may_drift:
+    if not (raw.dispatched or machines) and s.conserved_states.any() and not s.may_drift:
         return True
-    if not mpc.terminal_set and (plans or future.dispatched):  # a plan keeps its constraints by itself
+    if not mpc.terminal_set and (plans or raw.dispatched):  # a plan keeps its constraints by itself
         return False
-    lower, upper = s.bounds.on_deviations(len(s.bounds.state_min), future.setpoint[None])
-    return not s.allows_rest(s.linear.shift(future.setpoint)) or bool((lower > 0).any() or (upper < 0).any())
+    lower, upper = s.bounds.on_deviations(len(s.bounds.state_min), raw.setpoint[None])
+    return not s.allows_rest(s.linear.shift(raw.setpoint)) or bool((lower > 0).any() or (upper < 0).any())
 
 
 def _settled_from(rows: Floats) -> int:

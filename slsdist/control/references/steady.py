@@ -18,6 +18,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from slsdist.arrays import Bools, Floats, Ints, offsets, owners, spans
+from slsdist.control.mpc.plan import WarmStart
 from slsdist.systems.modes import changes
 from slsdist.systems.specification import Specification
 from slsdist.systems.system import System
@@ -39,17 +40,22 @@ class SteadyProblem:
 
 
 @dataclass(frozen=True, eq=False)
-class Steady:
-    """Its solution. `accurate` is false if the solver did not converge, as when there is no steady state.
+class SteadyStart:
+    """What the distributed solver may start from, if its next problem has as many rows. See `SteadySolver`."""
 
-    warm_start, eased: for the distributed solver's next problem.
-    """
+    rows: int
+    eased: bool
+    warm_start: WarmStart
+
+
+@dataclass(frozen=True, eq=False)
+class Steady:
+    """A solution. `accurate` is false if the solver did not converge, as when there is no steady state."""
 
     z: Floats
     v: Floats
     accurate: bool
-    warm_start: tuple[Floats, ...] | None = None
-    eased: bool = False
+    start: SteadyStart | None = None
 
 
 class SteadyLayout:

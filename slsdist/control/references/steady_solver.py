@@ -13,9 +13,9 @@ from slsdist.control.messaging.rounds import Routine, Vote
 from slsdist.control.mpc.admm.consensus_planner import ConsensusPlanner, own_rows
 from slsdist.control.mpc.admm.equations import AffineSet, Run
 from slsdist.control.mpc.admm.planner import IDLE_PENALTY, Iterate
-from slsdist.control.mpc.plan import GroupPlan, PlanProblem
+from slsdist.control.mpc.plan import GroupPlan, PlanProblem, WarmStart
 from slsdist.control.patches.model import BusModel, Terms
-from slsdist.control.references.steady import LEAK_WEIGHT, Steady, SteadyLayout, SteadyProblem
+from slsdist.control.references.steady import LEAK_WEIGHT, Steady, SteadyLayout, SteadyProblem, SteadyStart
 from slsdist.control.settings import ControllerSettings, MpcSettings
 from slsdist.synthesis.stages import RANK_TOLERANCE
 from slsdist.systems.locality import Patch
@@ -118,13 +118,13 @@ class SteadySolver(ConsensusPlanner):
         _, factors, t, z = warm_start
         return self._penalties.base.copy(), np.ones_like(factors), t.copy(), z
 
-    def solve(self, problem: SteadyProblem, before: Steady | None) -> Routine[Steady]:
+    def solve(self, problem: SteadyProblem, before: SteadyStart | None) -> Routine[Steady]:
         self._targeted = targeted = problem.targeted.astype(np.float64)
         self._coupling = None
         self._same_step = False
         eased = before is not None and before.eased
         self._settings = self._brief if self._reachable and not eased else self._patient
-        plan = yield from self._planned(problem, targeted, before.warm_start if before else None, eased=eased)
+        plan = yield from self._planned(problem, targeted, before.warm_start if before else (), eased=eased)
         self._same_step = True
         converged = self._converged(plan)
         if not converged and self._settings is self._brief:
@@ -141,10 +141,12 @@ class SteadySolver(ConsensusPlanner):
                 self._settings = self._patient
                 plan = yield from self._planned(problem, targeted * self._stiffening, warm_start, eased=eased)
                 converged = self._converged(plan)
-        return Steady(z=plan.x[1:], v=plan.u, accurate=converged, warm_start=warm_start, eased=eased)
+        return Steady(
+            z=plan.x[1:], v=plan.u, accurate=converged, start=SteadyStart(len(problem.push), eased, warm_start)
+        )
 
     def _planned(
-        self, problem: SteadyProblem, on_states: Floats, warm_start: tuple[Floats, ...] | None, *, eased: bool
+        self, problem: SteadyProblem, on_states: Floats, warm_start: WarmStart, *, eased: bool
     ) -> Routine[GroupPlan]:
         """`on_states` multiplies the states' weights."""
         self.rows.curvature = self._curvature * self.layout.place(1.0, on_states)

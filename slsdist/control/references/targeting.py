@@ -1,11 +1,11 @@
-"""Turns references and forecasts into a plain regulation problem, and estimates constant disturbances.
+"""Turns references and forecasts into a plain regulation problem.
 
 A plan is made in deviations from a target trajectory. Its states are the references, completed by the steady state
 that holds them, and its inputs are that steady state's. Whatever the target leaves of the dynamics unmet goes to the
 planner as a known disturbance, so a plan is true to the model however rough the steady state is.
 
 That steady state is the nearest that the plant can reach, within every constraint. Where it misses the reference, it
-takes the reference's place from the step on at which the outlook no longer changes.
+takes the reference's place from the step on at which the preview no longer changes.
 """
 
 from abc import ABC, abstractmethod
@@ -16,33 +16,19 @@ import numpy as np
 from slsdist.arrays import Bools, Floats, peak
 from slsdist.control.messaging.rounds import Routine, Vote
 from slsdist.control.mpc.plan import PlanProblem
-from slsdist.control.references.preview import Outlook
-from slsdist.control.references.steady import Steady, SteadyLayout, SteadyProblem
-from slsdist.control.request import StepRequest
+from slsdist.control.references.preview import Preview
+from slsdist.control.references.steady import Steady, SteadyLayout, SteadyProblem, SteadyStart
+from slsdist.control.references.target import Target
 from slsdist.control.settings import MpcSettings
+from slsdist.control.step.step import Step
 
 ROUGHNESS = 2e-5  # of a steady state
 APPROACH = 1e-3  # of a miss
 AT_BOUND = 1e-4  # of a value
-OFFSET_GAIN = 0.3  # the share of a prediction's error that goes into the estimate
 
 
 @dataclass(frozen=True, eq=False)
-class Target:
-    """x, u: a row per step, with x as a request has it. problem: what is left to plan, if the outlook is long.
-
-    miss: (n,), by how much the last row's steady state misses its reference; NaN if none was found.
-    """
-
-    x: Floats
-    u: Floats
-    problem: PlanProblem
-    miss: Floats
-    steady: Steady | None
-
-
-@dataclass(frozen=True, eq=False)
-class Signals:
+class Traits:
     """What a target must know of some buses.
 
     weighted, idle: (n,), the states that have a weight, and those on which nothing depends.
@@ -70,8 +56,8 @@ class Margins:
 class Targeting(ABC):
     """For a group of buses or for the whole system. A state with no weight has no target."""
 
-    def __init__(self, signals: Signals, layout: SteadyLayout, mpc: MpcSettings) -> None:
-        self._signals = signals
+    def __init__(self, traits: Traits, layout: SteadyLayout, mpc: MpcSettings) -> None:
+        self._traits = traits
         self._layout = layout
         self._mpc = mpc
         self.margins = Margins()
@@ -85,51 +71,51 @@ class Targeting(ABC):
         """The values of the linear constraints, for each row."""
 
     @abstractmethod
-    def steady(self, problem: SteadyProblem, before: Steady | None) -> Routine[Steady]: ...
+    def steady(self, problem: SteadyProblem, before: SteadyStart | None) -> Routine[Steady]: ...
 
-    def target(self, request: StepRequest, before: Target | None) -> Routine[Target]:
-        """`before` is the last one, if it may serve as a warm start."""
-        outlook = request.outlook
-        assert outlook is not None
-        disturbance = outlook.disturbance + _offset(request, outlook)
-        x = np.nan_to_num(outlook.reference)
-        u = np.zeros_like(outlook.input_min)
-        miss = np.zeros(len(request.x))
+    def target(self, step: Step, before: SteadyStart | None) -> Routine[Target]:
+        """`before` is what the last one left, if it may serve as a warm start."""
+        preview = step.preview
+        assert preview is not None
+        disturbance = preview.disturbance + step.offset
+        x = np.nan_to_num(preview.reference)
+        u = np.zeros_like(preview.input_min)
+        miss = np.zeros(len(step.x))
         steady = None
         rest_tolerance: Floats | float = 0.0
-        if outlook.steady:
+        if preview.steady:
             layout = self._layout
-            holding = yield from self._steady_problem(request, outlook, disturbance)
-            steady = yield from self.steady(holding, before.steady if before else None)
-            targeted = self._signals.weighted & ~np.isnan(outlook.reference)
+            holding = yield from self._steady_problem(step, preview, disturbance)
+            steady = yield from self.steady(holding, before)
+            targeted = self._traits.weighted & ~np.isnan(preview.reference)
             change = steady.z[:, layout.x]
-            resting = (yield from self._rows_at_rest(outlook, holding, steady))[:, None]
-            miss = self._miss(outlook, targeted[-1], change[-1]) if steady.accurate else miss + np.nan
+            resting = (yield from self._rows_at_rest(preview, holding, steady))[:, None]
+            miss = self._miss(preview, targeted[-1], change[-1]) if steady.accurate else miss + np.nan
             x = x + (resting | ~targeted) * change
             u = u + steady.v[:, layout.u]
             if self._mpc.terminal_set and self._mpc.target == "reachable":
                 rest_tolerance = yield from self._rest_tolerance(change[-1], targeted[-1], holding.push[-1, layout.x])
-        ahead = (yield from self.dynamics(x[:-1], u[:-1])) + disturbance[:-1] + outlook.jumps[:-1]
+        ahead = (yield from self.dynamics(x[:-1], u[:-1])) + disturbance[:-1] + preview.jumps[:-1]
         # A constraint on states alone is planned from the state before, to which the disturbance must be added.
         values = yield from self.constraints(np.vstack([ahead, x[:-1]]), np.vstack([0 * u[:-1], u[:-1]]))
         later, now = np.split(values, 2)
         problem = PlanProblem(
-            x0=request.x + request.origin - x[0],
-            input_steps=np.diff(u[:-1], axis=0, prepend=request.last_input[None]),
-            shift=np.where(self._signals.state_only, later + outlook.shift[1:], now + outlook.shift[:-1]),
+            x0=step.x + step.origin - x[0],
+            input_steps=np.diff(u[:-1], axis=0, prepend=step.last_input[None]),
+            shift=np.where(self._traits.state_only, later + preview.shift[1:], now + preview.shift[:-1]),
             disturbance=ahead - x[1:],
-            input_bounds=(outlook.input_min[:-1] - u[:-1], outlook.input_max[:-1] - u[:-1]),
-            state_bounds=(outlook.state_min[1:] - x[1:], outlook.state_max[1:] - x[1:]),
+            input_bounds=(preview.input_min[:-1] - u[:-1], preview.input_max[:-1] - u[:-1]),
+            state_bounds=(preview.state_min[1:] - x[1:], preview.state_max[1:] - x[1:]),
             rest_tolerance=rest_tolerance,
         )
-        return Target(x=x - request.origin, u=u, problem=problem, miss=miss, steady=steady)
+        return Target(x=x - step.origin, u=u, problem=problem, miss=miss, start=steady.start if steady else None)
 
-    def _rows_at_rest(self, outlook: Outlook, problem: SteadyProblem, steady: Steady) -> Routine[Bools]:
+    def _rows_at_rest(self, preview: Preview, problem: SteadyProblem, steady: Steady) -> Routine[Bools]:
         """Those in which the target is the steady state itself, even where that is not the reference."""
-        rows = np.arange(len(outlook.reference))
-        settled = (rows >= outlook.settled_from) & steady.accurate
+        rows = np.arange(len(preview.reference))
+        settled = (rows >= preview.settled_from) & steady.accurate
         plan_ends_there = (rows == rows[-1]) & (self._mpc.terminal_set or self._mpc.cost_to_go)
-        if outlook.may_drift:  # the plant may hold a reference, such as a speed, without being at rest
+        if preview.may_drift:  # the plant may hold a reference, such as a speed, without being at rest
             return np.asarray(settled & plan_ends_there)
         if len(rows) == 1 or not settled.any():
             return np.asarray(settled)
@@ -142,60 +128,52 @@ class Targeting(ABC):
 
     def _rest_tolerance(self, change: Floats, targeted: Bools, push: Floats) -> Routine[Floats]:
         """(n,). The steady state is inexact, and one that a limit blocks may only ever be approached."""
-        size = self._signals.size
+        size = self._traits.size
         share = max(
             ROUGHNESS * peak(change / size), ROUGHNESS * peak(push / size), APPROACH * peak(targeted * change / size)
         )
         return np.asarray((yield Vote(np.array([share])))[0] * size)
 
-    def _miss(self, outlook: Outlook, targeted: Bools, change: Floats) -> Floats:
+    def _miss(self, preview: Preview, targeted: Bools, change: Floats) -> Floats:
         if self._mpc.target == "reachable":
             return np.asarray(targeted * change)
-        reference = np.nan_to_num(outlook.reference[-1])
-        reached = np.clip(reference + change, outlook.state_min[-1], outlook.state_max[-1])
+        reference = np.nan_to_num(preview.reference[-1])
+        reached = np.clip(reference + change, preview.state_min[-1], preview.state_max[-1])
         return np.asarray(reached - (reference + ~targeted * change))
 
-    def _steady_problem(self, request: StepRequest, outlook: Outlook, disturbance: Floats) -> Routine[SteadyProblem]:
-        rows = slice(1 if outlook.constant else None)
-        x = np.nan_to_num(outlook.reference[rows])
-        input_min = outlook.input_min[rows]
-        input_max = outlook.input_max[rows]
+    def _steady_problem(self, step: Step, preview: Preview, disturbance: Floats) -> Routine[SteadyProblem]:
+        rows = slice(1 if preview.constant else None)
+        x = np.nan_to_num(preview.reference[rows])
+        input_min = preview.input_min[rows]
+        input_max = preview.input_max[rows]
         no_input = np.zeros_like(input_min)
-        targeted = self._signals.weighted & ~np.isnan(outlook.reference[rows])
+        targeted = self._traits.weighted & ~np.isnan(preview.reference[rows])
         push = (yield from self.dynamics(x, no_input)) + disturbance[rows] - x
         if self._mpc.target != "reachable":
             free = np.full(x.shape, np.inf)
             return SteadyProblem(
                 push=push, targeted=targeted, input_min=input_min, input_max=input_max, state_min=-free, state_max=free
             )
-        signals = self._signals
+        traits = self._traits
         layout = self._layout
         margins = self.margins
         # The plant only passes through the earlier rows, so their steady states need not be ones that it could hold.
-        passing = (np.arange(len(x)) < outlook.settled_from)[:, None]
-        values = (yield from self.constraints(x, no_input)) + outlook.shift[rows]
+        passing = (np.arange(len(x)) < preview.settled_from)[:, None]
+        values = (yield from self.constraints(x, no_input)) + preview.shift[rows]
         inputs = _drawn_in(input_min, input_max, margins.inputs, passing)
-        states = _drawn_in(outlook.state_min[rows] - x, outlook.state_max[rows] - x, margins.states, passing)
-        constraints = _drawn_in(signals.lower - values, signals.upper - values, margins.constraints, passing)
-        added = (disturbance + outlook.jumps)[rows]
-        totals = (request.x + request.origin + added.cumsum(axis=0) - added - x)[:, layout.conserved]
+        states = _drawn_in(preview.state_min[rows] - x, preview.state_max[rows] - x, margins.states, passing)
+        constraints = _drawn_in(traits.lower - values, traits.upper - values, margins.constraints, passing)
+        added = (disturbance + preview.jumps)[rows]
+        totals = (step.x + step.origin + added.cumsum(axis=0) - added - x)[:, layout.conserved]
         most_leak = np.where(passing | self._mpc.offset_free, np.inf, 0.0)  # an estimate is never quite in balance
         return SteadyProblem(
-            push=layout.z(push * ~signals.idle, 0.0, 0.0),
+            push=layout.z(push * ~traits.idle, 0.0, 0.0),
             targeted=layout.z(targeted.astype(np.float64), 0.0, 0.0) > 0,
             input_min=layout.v(inputs[0], -np.inf, -most_leak),
             input_max=layout.v(inputs[1], np.inf, most_leak),
             state_min=layout.z(states[0], constraints[0], totals),
             state_max=layout.z(states[1], constraints[1], totals),
         )
-
-    def carry(self, request: StepRequest, u: Floats) -> Routine[Floats]:
-        """(2, n): the estimate of the constant disturbance, and where the next state would be without it."""
-        outlook = request.outlook
-        assert outlook is not None
-        origin = request.origin
-        following = (yield from self.dynamics((request.x + origin)[None], u[None]))[0] + outlook.disturbance[0]
-        return np.vstack([_offset(request, outlook), following + (request.setpoint - origin)])
 
 
 def _at_a_bound(values: Floats, lower: Floats, upper: Floats) -> bool:
@@ -208,11 +186,3 @@ def _drawn_in(lower: Floats, upper: Floats, margin: Floats | float, lifted: Bool
     """The bounds less the margin, as far as there is room for it; and none in the rows that are `lifted`."""
     within = np.minimum(margin, (upper - lower) / 2)
     return np.where(lifted, -np.inf, lower + within), np.where(lifted, np.inf, upper - within)
-
-
-def _offset(request: StepRequest, outlook: Outlook) -> Floats:
-    if not len(outlook.carried):
-        return np.zeros_like(request.x)
-    estimate, predicted = outlook.carried
-    result: Floats = estimate + OFFSET_GAIN * (request.x + request.setpoint - predicted - estimate)
-    return result

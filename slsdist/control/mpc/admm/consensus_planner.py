@@ -18,8 +18,10 @@ from slsdist.control.mpc.admm.equations import AffineSet, Run
 from slsdist.control.mpc.admm.penalties import PER_VARIANCE
 from slsdist.control.mpc.admm.planner import Iterate, Planner
 from slsdist.control.mpc.admm.route import Route, connect, route_table
+from slsdist.control.mpc.plan import WarmStart
 from slsdist.control.patches.model import BusModel, Terms, synthesized
 from slsdist.control.settings import ControllerSettings
+from slsdist.control.step.snapshot import ByBus
 from slsdist.errors import InfeasibleError
 from slsdist.systems.locality import Patch
 
@@ -84,7 +86,7 @@ class ConsensusPlanner(Planner):
     def _messages(self) -> Ints:
         return self._route.sent + self._state_route.sent
 
-    def _iterate(self, warm_start: tuple[Floats, ...] | None) -> Routine[tuple[Iterate, tuple[Floats, ...]]]:
+    def _iterate(self, warm_start: tuple[Floats, ...] | None) -> Routine[tuple[Iterate, WarmStart]]:
         it, t = yield from self._start(warm_start)
         for iteration in itertools.count(1):
             a = self._relaxation if iteration > 1 else 1.0
@@ -96,7 +98,8 @@ class ConsensusPlanner(Planner):
                 break
             if iteration % BALANCE_EVERY == 0 and self._penalties.due(iteration) and iteration <= BALANCE_UNTIL:
                 yield from self._balance(it, disagreement)
-        return it, (it.rho, self._penalties.factors.copy(), t, it.z)
+        factors = ByBus(self._penalties.factors.copy(), np.ones_like(self.layout.widths))
+        return it, (self._by_bus(it.rho), factors, ByBus(t, np.diff(self._bounds)), self._by_bus(it.z))
 
     def _start(self, warm_start: tuple[Floats, ...] | None) -> Routine[tuple[Iterate, Floats]]:
         """Share the measured states, any disturbances and the penalties, and take a first row step."""

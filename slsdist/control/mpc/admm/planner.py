@@ -18,10 +18,11 @@ from slsdist.control.mpc.admm.layout import Layout
 from slsdist.control.mpc.admm.penalties import Penalties
 from slsdist.control.mpc.admm.row import OsqpRows, Rows
 from slsdist.control.mpc.admm.stopping import Progress, StoppingRule
-from slsdist.control.mpc.plan import GroupPlan, PlanProblem
+from slsdist.control.mpc.plan import GroupPlan, PlanProblem, WarmStart
 from slsdist.control.mpc.tube import Tube
 from slsdist.control.patches.model import BusModel, Terms
 from slsdist.control.settings import ControllerSettings
+from slsdist.control.step.snapshot import ByBus
 
 RELAXATION = 1.6  # less on lossy links, where a large step from stale values overshoots
 STATE_MARGIN = 0.003  # of a bound's size: by how much a state may overstep it before that calls for a new plan
@@ -94,7 +95,7 @@ class Planner(ABC):
         self.rows.tighten(margins / self._units, tube.rates / self._input_unit, self._units)
 
     @abstractmethod
-    def _iterate(self, warm_start: tuple[Floats, ...] | None) -> Routine[tuple[Iterate, tuple[Floats, ...]]]:
+    def _iterate(self, warm_start: tuple[Floats, ...] | None) -> Routine[tuple[Iterate, WarmStart]]:
         """Run ADMM from `_x0` until `_finished`. Returns the last iterate, and the next plan's warm start."""
 
     @abstractmethod
@@ -104,7 +105,7 @@ class Planner(ABC):
     def plan(
         self,
         problem: PlanProblem,
-        warm_start: tuple[Floats, ...] | None,
+        warm_start: WarmStart,
         deadline: float = 0.0,
         *,
         at_rest: bool = False,
@@ -124,7 +125,7 @@ class Planner(ABC):
         self._stopping = StoppingRule(self._settings, layout.bounds, deadline, at_rest=at_rest)
         self._history: list[tuple[float, float]] = []
         self._trace: list[list[Floats]] = []
-        routine = self._iterate(None if at_rest else warm_start)
+        routine = self._iterate(tuple(each.values for each in warm_start) if warm_start and not at_rest else None)
         gossip = self._stopping.gossip
         it, next_start = yield from gossip.riding_on(routine, self._peers) if gossip and self._peers else routine
         at_bounds = self._penalties.at_bounds(it.z)
@@ -144,8 +145,11 @@ class Planner(ABC):
             trace=np.array(self._trace) if self._trace else None,
             warm_start=next_start,
             pressed=layout.inputs(self._penalties.pressed(it.z, multiplier, at_bounds)),
-            room=self._room(it) if self._settings.state_constraints else None,
+            room=self._room(it) if self._settings.state_constraints else (),
         )
+
+    def _by_bus(self, plan: Floats) -> ByBus:
+        return ByBus(plan, self.layout.widths * self.layout.horizon)
 
     def _room(self, it: Iterate) -> tuple[Floats, Floats]:
         rows = self.rows

@@ -19,6 +19,7 @@ from slsdist.control.mpc.admm.equations import AffineSet
 from slsdist.control.mpc.admm.penalties import PER_VARIANCE
 from slsdist.control.mpc.admm.planner import Iterate, Planner
 from slsdist.control.mpc.admm.route import Route, connect, route_table
+from slsdist.control.mpc.plan import WarmStart
 from slsdist.control.patches.model import BusModel, Terms, synthesized
 from slsdist.control.settings import ControllerSettings
 from slsdist.errors import InfeasibleError
@@ -91,7 +92,7 @@ class ResponsePlanner(Planner):
     def _messages(self) -> Ints:
         return self._route.sent + self._fixed_route.sent
 
-    def _iterate(self, warm_start: tuple[Floats, ...] | None) -> Routine[tuple[Iterate, tuple[Floats, ...]]]:
+    def _iterate(self, warm_start: tuple[Floats, ...] | None) -> Routine[tuple[Iterate, WarmStart]]:
         it = yield from self._start(warm_start)
         for iteration in itertools.count(1):
             it.y = yield from self._column_step()
@@ -101,7 +102,7 @@ class ResponsePlanner(Planner):
                 break
             yield from self._correct_targets(it, adapt=self._penalties.due(iteration + 1))  # the start counts as one
         # The plan is y, never z: the plant would amplify the slightest inconsistency with its dynamics.
-        return it, (it.z, it.u, it.rho)
+        return it, (self._by_bus(it.z), self._by_bus(it.u), self._by_bus(it.rho))
 
     def _start(self, warm_start: tuple[Floats, ...] | None) -> Routine[Iterate]:
         """Begin at the best responses without constraints, with the multipliers that go with their sum."""

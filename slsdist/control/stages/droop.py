@@ -1,16 +1,15 @@
 """Droop: each input opposes the states of its own bus that it acts on. On a grid, u = -gain frequency."""
 
-from collections.abc import Callable, Sequence
-
 import numpy as np
 import scipy.sparse as sp
 
 from slsdist.arrays import Bools, Floats, offsets, owners
-from slsdist.control.base import GroupController
+from slsdist.control.laws import Feedback
 from slsdist.control.messaging.rounds import Routine
 from slsdist.control.patches.model import BusModel
-from slsdist.control.request import Action, StepRequest
-from slsdist.control.settings import ControllerSettings
+from slsdist.control.step.group import Group
+from slsdist.control.step.stage import Phase, Stage
+from slsdist.control.step.step import Step
 from slsdist.systems.locality import Patch
 
 # A gain of 1 cancels those states in one step, and one of 2 overshoots by as much as it corrects.
@@ -18,28 +17,31 @@ GAINS = np.concatenate([[0.0], np.geomspace(1e-3, 0.5, 28), np.linspace(0.6, 1.9
 DOUBLINGS = 6  # a gain is judged over 2^6 steps
 
 
-class Droop(GroupController):
+class DroopStage(Stage[None]):
     """u_i = -gain B_ii^+ x_i, with no communication."""
 
-    communicates = False
+    phase = Phase.FEEDBACK
 
-    def __init__(
-        self, me: int, models: Sequence[BusModel], settings: ControllerSettings, tick: Callable[[], None]
-    ) -> None:
-        super().__init__(me, models, settings, tick)
+    def __init__(self, group: Group) -> None:
+        super().__init__(group)
+        given = group.settings.droop.gain
         blocks = []
-        for model in models:
-            tick()
+        for model in group.models:
+            group.tick()
             patch = model.patch
             direction = _directions(model.patch, model.Q.diagonal() > 0)
             own_inputs = patch.members[owners(patch.input_sizes)] == patch.bus
-            gain = _best_gain(model, direction, own_inputs) if settings.droop.gain is None else settings.droop.gain
+            gain = _best_gain(model, direction, own_inputs) if given is None else given
             blocks.append(sp.coo_array(gain * direction[own_inputs, patch.own_states]))
         self._gain = sp.block_diag(blocks, format="csr")
 
-    def act(self, request: StepRequest) -> Routine[Action]:
+    @staticmethod
+    def applies(group: Group) -> bool:
+        return group.law.feedback is Feedback.DROOP
+
+    def act(self, step: Step, state: None) -> Routine[None]:
         yield from ()
-        return self.action(request, self._gain @ request.x)
+        step.wanted = self._gain @ step.x
 
 
 def _directions(patch: Patch, weighted: Bools) -> Floats:

@@ -1,0 +1,50 @@
+"""Distributed MPC for a group of buses, by whichever planner the settings and the problem call for."""
+
+from collections.abc import Callable, Sequence
+
+from slsdist.control.messaging.channel import Channel
+from slsdist.control.messaging.rounds import Routine
+from slsdist.control.mpc.admm.consensus_planner import ConsensusPlanner
+from slsdist.control.mpc.admm.planner import Planner
+from slsdist.control.mpc.admm.response_planner import ResponsePlanner
+from slsdist.control.mpc.plan import GroupPlan, PlanProblem, WarmStart
+from slsdist.control.mpc.tube import Tube
+from slsdist.control.patches.model import BusModel
+from slsdist.control.settings import ControllerSettings
+
+
+class DistributedMpc:
+    """Construction is local; `connect` must run once before `plan`."""
+
+    def __init__(self, models: Sequence[BusModel], settings: ControllerSettings, tick: Callable[[], None]) -> None:
+        self._models = models
+        self._settings = settings
+        self._tick = tick
+        self._tube: Tube | None = None
+        kind = ConsensusPlanner if settings.mpc.method == "consensus" else ResponsePlanner
+        self._plain: Planner = kind(models, settings, tick)
+        # Responses to known disturbances make a larger problem, which is set up only if it is needed.
+        self._foreseeing = self._plain if kind is ConsensusPlanner else None
+
+    def connect(self, me: int, peers: Sequence[int], channel: Channel | None = None) -> Routine[None]:
+        self._address = me, peers, channel
+        return self._plain.connect(me, peers, channel)
+
+    def tighten(self, tube: Tube) -> None:
+        self._tube = tube
+        self._plain.tighten(tube)
+
+    def plan(
+        self, problem: PlanProblem, warm_start: WarmStart = (), deadline: float = 0.0, *, at_rest: bool = False
+    ) -> Routine[GroupPlan]:
+        """As `Planner.plan`."""
+        planner = self._plain if problem.disturbance is None else (yield from self._planner_with_foresight())
+        return (yield from planner.plan(problem, warm_start, deadline, at_rest=at_rest))
+
+    def _planner_with_foresight(self) -> Routine[Planner]:
+        if self._foreseeing is None:
+            self._foreseeing = ResponsePlanner(self._models, self._settings, self._tick, disturbed=True)
+            yield from self._foreseeing.connect(*self._address)
+            if self._tube:
+                self._foreseeing.tighten(self._tube)
+        return self._foreseeing

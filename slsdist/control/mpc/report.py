@@ -1,0 +1,111 @@
+"""What a group tells of a new plan: in brief to the coordinator, and bus by bus to the logs."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from slsdist.arrays import Floats, offsets, segment_max
+from slsdist.control.mpc.plan import CentralPlan, GroupPlan
+from slsdist.control.step.group import Group
+from slsdist.control.step.usage import Usage
+
+NO_BUS = -1
+_COUNTS = ("buses", "iterations", "messages", "inexact", "worst_bus", "blocking_bus")
+_MAGNITUDES = ("size", "violation", "largest_multiplier")
+
+
+@dataclass(frozen=True, eq=False)
+class PlanReport:
+    """See `GroupPlan`. history: (iterations, 2), the residuals. trace: the cost and the excess, or no rows.
+
+    worst_bus, blocking_bus: those with the largest primal residual and multiplier; NO_BUS for a centralized plan.
+    """
+
+    usage: Usage
+    buses: int
+    iterations: int
+    inexact: int
+    history: Floats
+    trace: Floats
+    messages: int = 0
+    worst_bus: int = NO_BUS
+    blocking_bus: int = NO_BUS
+    size: float = 0.0
+    violation: float = 0.0
+    largest_multiplier: float = 0.0
+
+    @classmethod
+    def of_group(cls, plan: GroupPlan, usage: Usage, ids: Sequence[int]) -> "PlanReport":
+        trace = np.zeros((0, 2))
+        if plan.trace is not None:
+            trace = np.column_stack([plan.trace[:, 2].sum(axis=1), plan.trace[:, 3].max(axis=1)])
+        return cls(
+            usage=usage,
+            buses=len(ids),
+            iterations=len(plan.history),
+            inexact=int(plan.inexact.sum()),
+            history=plan.history,
+            trace=trace,
+            messages=int(plan.messages.sum()),
+            worst_bus=ids[int(plan.primal.argmax())],
+            blocking_bus=ids[int(plan.largest_multiplier.argmax())],
+            size=plan.size,
+            violation=plan.violation.max(),
+            largest_multiplier=plan.largest_multiplier.max(),
+        )
+
+    @classmethod
+    def of_central(cls, plan: CentralPlan, usage: Usage, buses: int) -> "PlanReport":
+        return cls(
+            usage=usage,
+            buses=buses,
+            iterations=plan.iterations,
+            inexact=int(not plan.solved),
+            history=np.array([[plan.primal_residual, plan.dual_residual]]),
+            trace=np.zeros((0, 2)),
+        )
+
+    def notes(self) -> dict[str, Floats]:
+        figures = np.array([getattr(self, name) for name in _COUNTS + _MAGNITUDES], dtype=np.float64)
+        return {"plan": figures, "plan_history": self.history, "plan_trace": self.trace}
+
+    @classmethod
+    def found_in(cls, notes: Mapping[str, Floats], usage: Usage) -> "PlanReport":
+        figures: dict[str, Any] = dict(zip(_COUNTS + _MAGNITUDES, notes["plan"].tolist(), strict=True))
+        figures |= {name: int(figures[name]) for name in _COUNTS}
+        return cls(usage=usage, history=notes["plan_history"], trace=notes["plan_trace"], **figures)
+
+
+def log_plan(group: Group, step: int, plan: GroupPlan, usage: Usage) -> None:
+    events = group.events
+    if plan.trace is not None and events.wants("debug"):
+        for iteration, (primal, dual, _, _) in enumerate(plan.trace.tolist(), start=1):
+            where = {"step": step, "iteration": iteration}
+            events.each("debug", "iteration", where, primal_residual=primal, dual_residual=dual)
+    if not events.wants("info"):
+        return
+    # The buses of a packed worker compute and send together, so each is given an equal share.
+    count = len(group.ids)
+    shared = {
+        "step": step,
+        "iterations": len(plan.history),
+        "compute_seconds": usage.cpu / count,
+        "wait_seconds": usage.wait / count,
+        "bytes": sum(usage.bytes_to.values()) / count,
+    }
+    solved = "closed form" if group.settings.mpc.row_step == "explicit" else "solved"
+    largest_state = segment_max(np.abs(plan.x[1:]).max(axis=0), offsets(group.state_sizes))
+    largest_input = segment_max(np.abs(plan.u).max(axis=0), offsets(group.input_sizes))
+    events.each(
+        "info",
+        "plan",
+        shared,
+        primal_residual=plan.primal.tolist(),
+        dual_residual=plan.dual.tolist(),
+        solver_status=["inaccurate" if misses else solved for misses in plan.inexact.tolist()],
+        messages=plan.messages.tolist(),
+        active_bounds=plan.active.tolist(),
+        largest_planned=np.maximum(largest_state, largest_input).tolist(),
+    )

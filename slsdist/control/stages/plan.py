@@ -1,0 +1,203 @@
+"""The top layer: makes a plan when one is due, and otherwise follows the one in force."""
+
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from slsdist.arrays import Floats
+from slsdist.control.laws import Planning
+from slsdist.control.messaging.rounds import Routine, Vote
+from slsdist.control.mpc.distributed import DistributedMpc
+from slsdist.control.mpc.horizon import make_plan
+from slsdist.control.mpc.plan import CentralPlan, GroupPlan, PlanProblem, RemainingPlan, WarmStart
+from slsdist.control.mpc.report import PlanReport, log_plan
+from slsdist.control.mpc.tube import find_tube
+from slsdist.control.references.targeting import Margins
+from slsdist.control.stages.target import TargetStage
+from slsdist.control.stages.track import TrackStage
+from slsdist.control.step.group import Group
+from slsdist.control.step.snapshot import ByBus, Saved, numbered, unnumbered
+from slsdist.control.step.stage import Phase, Stage
+from slsdist.control.step.step import Order, Step
+from slsdist.control.tracking.tracker import Tracker
+
+
+@dataclass(frozen=True, eq=False)
+class PlanState:
+    """The plan in force from the next step on, and the warm start that it left.
+
+    pending_x, pending_u: if plans take k steps to arrive, the model states and inputs of the next k steps.
+    """
+
+    remaining: RemainingPlan
+    warm_start: WarmStart
+    pending_x: Floats
+    pending_u: Floats
+
+
+class PlanStage(Stage[PlanState]):
+    """A new plan is described in the step's notes; see `PlanReport`."""
+
+    phase = Phase.PLAN
+
+    def __init__(self, group: Group) -> None:
+        super().__init__(group)
+        settings = group.settings
+        mpc = settings.mpc
+        self._tracker: Tracker | None = None
+        # An input that a plan presses against its bound is worth more than the tracker knows, so it stays there.
+        # But a tube has left room for the correction, and relies on it.
+        self._holds_pressed = group.law.tracks and mpc.replan == "event" and not settings.robust
+        if whole := group.whole:
+            from slsdist.control.mpc.central import CentralMpc  # a worker has no use for PIQP
+
+            at_rest = ~whole.for_planning.idle_states & mpc.terminal_set
+            self._central = CentralMpc(whole.system, whole.for_planning, mpc.plan_steps, at_rest)
+        else:
+            if settings.robust and not group.law.tracks:
+                self._tracker = Tracker(group.models, settings, group.tick)
+            self._distributed = DistributedMpc(group.models, settings, group.tick)
+        self._outcome_sizes = np.array([model.terms.width - model.terms.m for model in group.models])
+
+    @staticmethod
+    def applies(group: Group) -> bool:
+        return group.law.plans
+
+    def connect(self) -> Routine[None]:
+        group = self.group
+        targets = group.find(TargetStage)
+        assert targets is not None
+        self._targets = targets
+        if group.whole:
+            return
+        for_tube = self._tracker
+        if for_tube:
+            yield from for_tube.connect(group.me, group.peers, group.channel)
+        tracking = group.find(TrackStage)
+        self._tracker = tracking.tracker if tracking else None
+        yield from self._distributed.connect(group.me, group.peers, group.channel)
+        if group.settings.robust and (tracker := for_tube or self._tracker):
+            tube = yield from find_tube(group.models, tracker, group.settings.mpc.plan_steps, group.me, group.peers)
+            self._distributed.tighten(tube)
+            targets.margins = Margins(tube.inputs[-1], tube.states[-1], tube.constraints[-1])
+
+    def act(self, step: Step, state: PlanState | None) -> Routine[PlanState]:
+        state = state or self._before_any_plan(step)
+        plan = state.remaining
+        warm_start = state.warm_start
+        if step.plans:
+            plan, warm_start = yield from self._planned(step, state)
+        self._follow(step, plan)
+        plan = plan.a_step_later()
+        pending_x, pending_u = state.pending_x, state.pending_u
+        if delay := len(pending_u):
+            pending_x, pending_u = plan.first_rows(delay)
+            pending_x = pending_x + step.origin
+        return PlanState(remaining=plan, warm_start=warm_start, pending_x=pending_x, pending_u=pending_u)
+
+    def _before_any_plan(self, step: Step) -> PlanState:
+        """Until the first plan arrives, the last input holds."""
+        delay = self.group.settings.mpc.delay
+        n = len(step.x)
+        return PlanState(
+            remaining=RemainingPlan.none(n, len(step.last_input)),
+            warm_start=(),
+            pending_x=np.zeros((delay, n)),
+            pending_u=np.tile(step.last_input, (delay, 1)),
+        )
+
+    def _planned(self, step: Step, state: PlanState) -> Routine[tuple[RemainingPlan, WarmStart]]:
+        group = self.group
+        mpc = group.settings.mpc
+        with_pending = partial(
+            make_plan,
+            step,
+            horizon=mpc.plan_steps,
+            pending=(state.pending_x, state.pending_u),
+            dynamics=self._targets.dynamics,
+            tracker=self._tracker,
+        )
+        plan: CentralPlan | GroupPlan
+        warm_start: WarmStart = ()
+        if group.whole:
+            plan = yield from with_pending(solve=self._solve_centrally)
+            step.laps["plan"] = group.lap()
+            report = PlanReport.of_central(plan, step.laps["plan"], len(group.ids))
+        else:
+            solve = partial(
+                self._distributed.plan,
+                warm_start=() if step.period_starts else state.warm_start,
+                deadline=step.deadline,
+                at_rest=(yield from self._is_at_rest(step, state)),
+            )
+            plan = yield from with_pending(solve=solve)
+            assert isinstance(plan, GroupPlan)
+            step.laps["plan"] = group.lap()
+            step.new_plan = plan
+            report = PlanReport.of_group(plan, step.laps["plan"], group.ids)
+            if group.law.planning is Planning.EVERY_STEP:
+                warm_start = plan.warm_start
+        step.notes |= report.notes()
+        if step.ordered(Order.SEND_PLAN):
+            step.outputs.states["plan"] = plan.x
+            step.outputs.inputs["plan"] = plan.u
+        return RemainingPlan.of(plan), warm_start
+
+    def _solve_centrally(self, problem: PlanProblem) -> Routine[CentralPlan]:
+        yield from ()
+        return self._central.solve(problem)
+
+    @staticmethod
+    def _is_at_rest(step: Step, state: PlanState) -> Routine[bool]:
+        """Whether the whole grid's plan is sure to be zero. Only the buses know of inputs that are on their way."""
+        if not (step.ordered(Order.AT_REST) and len(state.pending_u)):
+            return step.ordered(Order.AT_REST)
+        moving = state.pending_x.any() or state.pending_u.any()
+        return not (yield Vote(np.array([float(moving)])))[0]
+
+    def _follow(self, step: Step, plan: RemainingPlan) -> None:
+        """With no plan, or after its end, the planned state and input stay zero."""
+        step.plan = plan
+        if not len(plan.u):
+            return
+        step.planned_state = plan.x[0]
+        planned = plan.u[0]
+        if self._holds_pressed and np.count_nonzero(pressed := plan.pressed[0]):
+            limits = step.actuators()
+            step.pressed = pressed
+            planned = np.where(pressed > 0, limits.upper, np.where(pressed < 0, limits.lower, planned))
+        step.planned_input = planned
+        step.wanted = planned
+
+    def log(self, step: Step) -> None:
+        if step.new_plan:
+            log_plan(self.group, step.number, step.new_plan, step.laps["plan"])
+
+    def save(self, state: PlanState) -> Saved:
+        group = self.group
+        plan = state.remaining
+        return {
+            "x": group.on_states(plan.x),
+            "u": group.on_inputs(plan.u),
+            "pressed": group.on_inputs(plan.pressed),
+            "pending_x": group.on_states(state.pending_x),
+            "pending_u": group.on_inputs(state.pending_u),
+            **numbered("room", [ByBus(side, self._outcome_sizes) for side in plan.room]),
+            **numbered("warm_start", state.warm_start),
+        }
+
+    def load(self, saved: Saved) -> Routine[PlanState]:
+        yield from ()
+        remaining = RemainingPlan(
+            x=saved["x"].values,
+            u=saved["u"].values,
+            pressed=saved["pressed"].values,
+            room=tuple(side.values for side in unnumbered("room", saved)),
+        )
+        return PlanState(
+            remaining=remaining,
+            warm_start=unnumbered("warm_start", saved),
+            pending_x=saved["pending_x"].values,
+            pending_u=saved["pending_u"].values,
+        )

@@ -1,0 +1,61 @@
+"""The bottom layer: corrects the planned input for the error between the state and the plan."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from slsdist.arrays import Floats
+from slsdist.control.messaging.rounds import Routine
+from slsdist.control.step.group import Group
+from slsdist.control.step.snapshot import Saved
+from slsdist.control.step.stage import Phase, Stage
+from slsdist.control.step.step import Step
+from slsdist.control.tracking.tracker import Tracker
+
+
+class TrackState(NamedTuple):
+    """The tracker's memory, and the group's own latest disturbance estimates, oldest first.
+
+    Only the estimates are saved. What the buses had heard follows from them, once they are shared again.
+    """
+
+    memory: Floats
+    estimates: tuple[Floats, ...]
+
+
+class TrackStage(Stage[TrackState]):
+    """A new plan starts from the measured state, so it clears the tracker."""
+
+    phase = Phase.FEEDBACK
+
+    def __init__(self, group: Group) -> None:
+        super().__init__(group)
+        self.tracker = Tracker(group.models, group.settings, group.tick)
+        self._kept = group.settings.tracker_memory - 1
+        group.notes["residuals"] = np.array(self.tracker.residuals)
+
+    @staticmethod
+    def applies(group: Group) -> bool:
+        return group.law.tracks
+
+    def connect(self) -> Routine[None]:
+        return self.tracker.connect(self.group.me, self.group.peers, self.group.channel)
+
+    def act(self, step: Step, state: TrackState | None) -> Routine[TrackState]:
+        if state is None or step.plans:
+            state = TrackState(self.tracker.no_memory, ())
+        correction, estimate, memory = yield from self.tracker.correct(step.x - step.planned_state, state.memory)
+        step.corrected_input = step.planned_input + correction
+        step.wanted = step.corrected_input
+        if step.pressed is not None:
+            step.wanted = np.where(step.pressed, step.planned_input, step.corrected_input)
+        step.outputs.states["disturbance_estimate"] = estimate
+        return TrackState(memory, (*state.estimates, estimate)[-self._kept :] if self._kept else ())
+
+    def save(self, state: TrackState) -> Saved:
+        estimates = np.array(state.estimates).reshape(-1, self.group.state_sizes.sum())
+        return {"estimates": self.group.on_states(estimates)}
+
+    def load(self, saved: Saved) -> Routine[TrackState]:
+        estimates = saved["estimates"].values
+        return TrackState((yield from self.tracker.remember(estimates)), tuple(estimates))

@@ -1,0 +1,123 @@
+"""What the stages of one group of buses have to work with."""
+
+from collections.abc import Callable, Container, Sequence
+from dataclasses import dataclass
+from typing import Any, Protocol, TypeVar
+
+import numpy as np
+
+from slsdist.arrays import Floats, Ints
+from slsdist.control.laws import law_of
+from slsdist.control.messaging.channel import Channel
+from slsdist.control.patches.model import BusModel
+from slsdist.control.settings import ControllerSettings
+from slsdist.control.step.snapshot import ByBus
+from slsdist.control.step.usage import Usage
+from slsdist.systems.specification import Actuators, Specification
+from slsdist.systems.system import System
+
+T = TypeVar("T")
+
+
+class Events(Protocol):
+    """The logs of the group's buses."""
+
+    def wants(self, level: str) -> bool: ...
+
+    def each(
+        self,
+        level: str,
+        event: str,
+        shared: dict[str, Any],
+        only: Container[int] | None = None,
+        **columns: Sequence[Any],
+    ) -> None:
+        """One line for each bus, with the `shared` fields and its own entry of each column."""
+
+    def add_users(self, index: int, level: str, event: str, step: int | None, fields: dict[str, Any]) -> None:
+        """A line of a user's algorithm, for the group's bus at that index."""
+
+
+@dataclass(frozen=True)
+class Services:
+    """What the runtime lends to a group.
+
+    me: the group's number. tick: shows a sign of life, and should be called now and then during long work.
+    lap: gives what the work since its last call, or since the step began, has taken.
+    """
+
+    me: int
+    events: Events
+    tick: Callable[[], None]
+    lap: Callable[[], Usage]
+
+
+@dataclass(frozen=True, eq=False)
+class WholeSystem:
+    """What a centralized controller knows. `for_planning` has the terminal weight that the settings ask for."""
+
+    system: System
+    specification: Specification
+    for_planning: Specification
+
+
+class Group:
+    """Buses that work together: either their `models`, or for a centralized controller the `whole` system.
+
+    buses, ids: their positions in the system, and their numbers in logs. peers: the other groups in their patches.
+    notes: what set-up has found, for the coordinator. stages: those that apply, in the order of their phases.
+    """
+
+    def __init__(
+        self, knowledge: Sequence[BusModel] | WholeSystem, settings: ControllerSettings, services: Services
+    ) -> None:
+        self.settings = settings
+        self.law = law_of(settings.controller)
+        self.me = services.me
+        self.events = services.events
+        self.tick = services.tick
+        self.lap = services.lap
+        self.whole = knowledge if isinstance(knowledge, WholeSystem) else None
+        self.models = [] if isinstance(knowledge, WholeSystem) else knowledge
+        self.peers = sorted({group for model in self.models for group in model.group_of_bus.tolist()} - {self.me})
+        self.channel = Channel(settings.network, self.models)
+        self.notes: dict[str, Floats] = {}
+        self.stages: list[Any] = []
+        if self.whole:
+            self._take_whole(self.whole)
+        else:
+            self._take_models(self.models)
+
+    def _take_whole(self, whole: WholeSystem) -> None:
+        self.buses: Ints = np.arange(len(whole.system))
+        self.ids = list(whole.system.ids)
+        self.state_sizes = whole.system.state_sizes
+        self.input_sizes = whole.system.input_sizes
+        self.actuators = whole.specification.actuators
+
+    def _take_models(self, models: Sequence[BusModel]) -> None:
+        terms = [model.terms for model in models]
+        self.buses = np.array([model.patch.bus for model in models])
+        self.ids = [model.id for model in models]
+        self.state_sizes = np.array([model.n for model in models])
+        self.input_sizes = np.array([t.m for t in terms])
+        self.actuators = Actuators(
+            np.concatenate([t.lower[: t.m] for t in terms]),
+            np.concatenate([t.upper[: t.m] for t in terms]),
+            np.concatenate([t.rate for t in terms]),
+        )
+
+    def find(self, kind: type[T]) -> T | None:
+        """Another stage, if it applies. All of them are made before any connects."""
+        return next((stage for stage in self.stages if isinstance(stage, kind)), None)
+
+    def on_states(self, values: Floats) -> ByBus:
+        return ByBus(values, self.state_sizes)
+
+    def on_inputs(self, values: Floats) -> ByBus:
+        return ByBus(values, self.input_sizes)
+
+    def at_each_bus(self, *numbers: float) -> ByBus:
+        """A row for each number, with a copy of it for every bus. Any column gives them back."""
+        count = len(self.buses)
+        return ByBus(np.repeat(np.array(numbers, dtype=np.float64)[:, None], count, axis=1), np.ones(count, np.int64))

@@ -1,0 +1,71 @@
+"""What a stage of a step is. Each one is a file in slsdist.control.stages."""
+
+from abc import ABC, abstractmethod
+from enum import IntEnum, auto
+from typing import ClassVar, Generic, TypeVar
+
+from slsdist.control.messaging.rounds import Routine
+from slsdist.control.step.group import Group
+from slsdist.control.step.snapshot import Saved
+from slsdist.control.step.step import Step
+
+State = TypeVar("State")
+
+
+class Phase(IntEnum):
+    """The order of a step. The stages of one phase must not depend on each other."""
+
+    BEGIN = auto()
+    ESTIMATE = auto()
+    FORECAST = auto()
+    TARGET = auto()
+    PLAN = auto()
+    FEEDBACK = auto()
+    CLIP = auto()
+    WATCH = auto()
+
+
+class Stage(ABC, Generic[State]):
+    """One part of a step, for a group of buses.
+
+    All that it carries from step to step is its *state*, which it is handed and returns. A state is never changed in
+    place, because a step may be withdrawn. None is the state of a fresh start. The object itself holds only what
+    follows from the model and the settings.
+
+    Construction is local. Every routine runs in all groups at once, and must yield the same sequence of rounds in each.
+    To be bit-identical for any grouping, add numbers in the order of their source bus.
+    """
+
+    phase: ClassVar[Phase]
+
+    def __init__(self, group: Group) -> None:
+        self.group = group
+
+    @staticmethod
+    @abstractmethod
+    def applies(group: Group) -> bool:
+        """Whether the controller and its settings call for this stage."""
+
+    def connect(self) -> Routine[None]:
+        """Swap set-up data with the peers. The stages of later phases have done so already."""
+        yield from ()
+
+    @abstractmethod
+    def act(self, step: Step, state: State | None) -> Routine[State | None]:
+        """Do the stage's part of the step, and return its new state."""
+
+    def finish(self, step: Step, state: State | None) -> Routine[State | None]:
+        """Called after every stage has acted, with what `act` returned, for a state that depends on the input."""
+        yield from ()
+        return state
+
+    def log(self, step: Step) -> None:
+        """Add the finished step's lines to the buses' logs."""
+
+    def save(self, state: State) -> Saved:
+        """Every group must give arrays of the same names and rows."""
+        raise NotImplementedError(f"{type(self).__name__} has a state, so it needs save and load.")
+
+    def load(self, saved: Saved) -> Routine[State]:
+        """The state that gave `saved`, perhaps in another grouping, or for the plant before an outage."""
+        raise NotImplementedError(f"{type(self).__name__} has a state, so it needs save and load.")

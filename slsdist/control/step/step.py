@@ -1,0 +1,89 @@
+"""One step of some buses: what they are told, and what the stages have made of it so far."""
+
+from enum import StrEnum
+
+import numpy as np
+
+from slsdist.arrays import Floats, zero_for_nan
+from slsdist.control.mpc.plan import GroupPlan, RemainingPlan
+from slsdist.control.references.preview import Preview
+from slsdist.control.references.target import Target
+from slsdist.control.step.signals import Signals
+from slsdist.control.step.usage import Usage
+from slsdist.systems.specification import Actuators
+
+
+class Order(StrEnum):
+    """What the buses may be told to do at a step, as a key in its `numbers`."""
+
+    REPLAN = "replan"  # begin a new period, as after a change of setpoint
+    SKIP_PLAN = "skip_plan"  # the plan that is due came too late
+    MUTE_ALARMS = "mute_alarms"  # until the next period
+    AT_REST = "at_rest"  # nothing moves anywhere, so a plan is sure to be zero
+    SEND_PLAN = "send_plan"  # report the whole of a new plan
+
+
+class Step:
+    """The stages fill this in, in the order of their phases. Each array is over the group's own signals.
+
+    What they are told, in `told`:
+        x: (n,), the state less the setpoint. With sensors there are `readings` instead, and x is then estimated.
+        setpoint: (n,). shift: (k,), what the setpoint adds to each linear constraint.
+        applied: (m,), the last input, at the first step and whenever it was not what the buses asked for.
+        preview: the coming steps, if there is more to them than staying at the setpoint.
+        deadline: the seconds after which to give a plan up, or 0.
+
+    What they work out:
+        last_input: (m,).
+        age: the steps since the period began. period_starts, plans: whether it does so now, and a plan is due.
+        offset: (n,), the estimate of a constant disturbance.
+        target: the steady states to aim at, if they were found at this step.
+        new_plan: a distributed plan that was made at this step. plan: what is left of the plan in force.
+        planned_state, planned_input: what the plan or the target has for this step.
+        pressed: (m,), 1 or -1 where the plan holds an input at its upper or lower bound.
+        corrected_input: the planned input plus the tracker's correction.
+        wanted: the input before clipping. u: after it.
+
+    What they answer: `outputs`, which are joined over all groups; and `notes`, `laps` and `warnings`, which are not.
+    """
+
+    last_input: Floats
+    age = 0
+    period_starts = False
+    plans = False
+    offset: Floats | float = 0.0
+    target: Target | None = None
+    new_plan: GroupPlan | None = None
+    plan: RemainingPlan | None = None
+    pressed: Floats | None = None
+    corrected_input: Floats
+    u: Floats
+
+    def __init__(self, number: int, told: Signals, fixed: Actuators, deadline: float = 0.0) -> None:
+        self.number = number
+        self.told = told
+        self.deadline = deadline
+        self._fixed = fixed
+        self.setpoint = told.states["setpoint"]
+        self.planned_state: Floats = np.zeros(len(self.setpoint))
+        self.planned_input: Floats = np.zeros(len(fixed.rate))
+        self.wanted = self.planned_input
+        self.x = told.states.get("x", self.planned_state)
+        self.shift = told.constraints["shift"]
+        self.preview = Preview.found_in(told)
+        self.outputs = Signals()
+        self.notes: dict[str, Floats] = {}
+        self.laps: dict[str, Usage] = {}
+        self.warnings: list[str] = []
+
+    def ordered(self, order: Order) -> bool:
+        return order in self.told.numbers
+
+    @property
+    def origin(self) -> Floats | float:
+        """What turns x into the model state."""
+        return zero_for_nan(self.preview.reference[0]) if self.preview else 0.0
+
+    def actuators(self, later: int = 0) -> Actuators:
+        """With the bounds of this step, or of one `later`."""
+        return self.preview.actuators(self._fixed, later) if self.preview else self._fixed

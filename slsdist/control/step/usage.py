@@ -1,0 +1,15 @@
+"""What a piece of work took."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Usage:
+    """Seconds of CPU time, wall time and waiting; and the traffic that was sent, with its bytes by peer group."""
+
+    cpu: float
+    wall: float
+    wait: float
+    rounds: int
+    frames: int
+    bytes_to: dict[int, int]

@@ -1,0 +1,100 @@
+"""One step as the supervisor sees it: what the buses were told, and what came of it."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from slsdist.arrays import Floats
+from slsdist.control.mpc.alarm import Alarm
+from slsdist.control.mpc.report import PlanReport
+from slsdist.control.references.preview import Preview, RawPreview
+from slsdist.control.step.signals import Signals
+from slsdist.control.step.step import Order
+from slsdist.systems.specification import Actuators
+from slsdist.workers.runtime.backend import StepResult
+
+
+class Situation(NamedTuple):
+    """For the whole system; see `Step`. `measured` is the state less the setpoint, or the sensors' readings.
+
+    first: whether the buses start afresh. tell_last_input: whether they do not know `last_input` by themselves.
+    """
+
+    step: int
+    measured: Floats
+    from_sensors: bool
+    setpoint: Floats
+    shift: Floats
+    last_input: Floats
+    tell_last_input: bool
+    raw: RawPreview
+    preview: Preview | None
+    first: bool
+    orders: tuple[Order, ...]
+
+    def signals(self) -> Signals:
+        told = Signals(
+            states={"setpoint": self.setpoint},
+            constraints={"shift": self.shift},
+            numbers=dict.fromkeys(self.orders, 1.0),
+        )
+        if self.from_sensors:
+            told.sensors["readings"] = self.measured
+        else:
+            told.states["x"] = self.measured
+        if self.tell_last_input:
+            told.inputs["applied"] = self.last_input
+        if self.preview:
+            self.preview.add_to(told)
+        return told
+
+    def with_order(self, order: Order) -> "Situation":
+        return self._replace(orders=(*self.orders, order))
+
+    def actuators(self, fixed: Actuators) -> Actuators:
+        return self.preview.actuators(fixed) if self.preview else fixed
+
+
+class Evaluation(NamedTuple):
+    """It counts once it is committed.
+
+    plan, plan_reports: the record of a plan that was made at this step, and what that was put together from.
+    alarm: the one that called for that plan. late: whether a plan was due, and missed its deadline.
+    """
+
+    situation: Situation
+    result: StepResult
+    wall_seconds: float
+    plan: dict[str, Any] | None
+    plan_reports: list[PlanReport]
+    late: bool
+    alarm: Alarm | None = None
+
+    @property
+    def x(self) -> Floats:
+        """The state less the setpoint, as measured or estimated."""
+        return self.result.outputs.states.get("state_estimate", self.situation.measured)
+
+    @property
+    def u(self) -> Floats:
+        return self.result.outputs.inputs["u"]
+
+    @property
+    def planned_state(self) -> Floats:
+        return self.result.outputs.states["planned_state"]
+
+    @property
+    def disturbance_estimate(self) -> Floats:
+        """The tracker's, or zero if there is none."""
+        estimate = self.result.outputs.states.get("disturbance_estimate")
+        return np.zeros_like(self.planned_state) if estimate is None else estimate
+
+    @property
+    def miss(self) -> Floats | None:
+        """Of a target that was found at this step."""
+        return self.result.outputs.states.get("miss")
+
+    @property
+    def whole_plan(self) -> tuple[Floats, Floats]:
+        """The states and inputs of a new plan that was ordered to be sent."""
+        return self.result.outputs.states["plan"], self.result.outputs.inputs["plan"]

@@ -1,0 +1,45 @@
+"""What a runtime is asked to control."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+from slsdist.control.messaging.gossip import diameter_of
+from slsdist.control.patches.local_models import LocalModels, Tracking
+from slsdist.control.settings import ControllerSettings
+from slsdist.records.log import RunLog
+from slsdist.settings.config import Config
+from slsdist.systems.specification import Specification
+from slsdist.systems.system import System
+
+
+@dataclass(frozen=True, eq=False)
+class Job:
+    """What to control, and where to log. A backend calls `idle` while it waits, with what it waits for."""
+
+    system: System
+    specification: Specification
+    config: Config
+    log: RunLog
+    idle: Callable[[str], None]
+    outages: bool = False  # whether any are to come
+    tracking: Tracking | None = None
+    machines: bool = False  # real ones, whose cost trades a lasting frequency error against the storage's power
+
+    @cached_property
+    def for_planning(self) -> Specification:
+        """The specification, with the terminal weight that the settings ask for."""
+        return self.config.for_planning(self.system, self.specification)
+
+    @cached_property
+    def settings(self) -> ControllerSettings:
+        settings = self.config.controller_settings(self.for_planning)
+        if self.tracking and self.tracking.response:
+            settings = replace(settings, sls=replace(settings.sls, horizon=len(self.tracking.response.phi_x)))
+        diameter = -1 if settings.mpc.iterations is None else diameter_of(self.system.communication)
+        return replace(settings, outages=self.outages, diameter=diameter)
+
+    def local_models(self) -> LocalModels:
+        return LocalModels(
+            self.system, self.for_planning, self.settings.locality, self.settings.mpc.plan_steps, self.tracking
+        )

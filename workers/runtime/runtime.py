@@ -1,0 +1,180 @@
+"""Keeps the buses running, whatever they compute: signals in, signals out.
+
+It has one way back. At a checkpoint the buses hand over a snapshot, and the requests since then are kept. After a fault
+or an error they are started again from the snapshot and the requests are replayed, so the plant is never rewound and
+the inputs are bit-identical. A resumed run and a changed plant start from a snapshot too.
+"""
+
+import time
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, TypeVar
+
+from slsdist.arrays import Ints
+from slsdist.control.patches.local_models import changed_buses
+from slsdist.control.step.signals import Signals
+from slsdist.control.step.snapshot import FRESH, Snapshot
+from slsdist.errors import SlsdistError
+from slsdist.records.events import line
+from slsdist.workers.runtime.backend import Backend, CentralBackend, Fault, InProcessBackend, StepResult
+from slsdist.workers.runtime.job import Job
+from slsdist.workers.runtime.launcher import Launcher
+from slsdist.workers.runtime.process_backend import ProcessBackend
+from slsdist.workers.wire.messages import Ready, StepRequest
+
+T = TypeVar("T")
+
+LONGEST_REPLAY = 20  # steps
+
+
+def backend_for(job: Job, launcher: Launcher) -> Backend:
+    if not job.config.law.distributed:
+        return CentralBackend(job)
+    return InProcessBackend(job) if job.config.processes == 0 else ProcessBackend(job, launcher)
+
+
+class Runtime:
+    """`steps` counts the committed steps, and `restarts` the faults survived. `figures` has the latest start's times.
+
+    `prepared` is told what the buses have found, whenever they have synthesized.
+    """
+
+    def __init__(self, job: Job, launcher: Launcher, prepared: Callable[[list[Ready]], None]) -> None:
+        self.job = job
+        self.backend = backend_for(job, launcher)
+        self.steps = 0
+        self.restarts = 0
+        self.resynthesized_buses = 0
+        self.figures = {"synthesis_seconds": 0.0, "synthesis_cpu_seconds": 0.0}
+        self._prepared = prepared
+        self._faults = 0
+        self._snapshot = FRESH
+        self._replay: list[StepRequest] = []
+        self._running = False  # whether the backend is known to be where the replay ends
+        self._changed: Ints | None = None  # the buses whose new model the backend has yet to get
+
+    @property
+    def is_fresh(self) -> bool:
+        """Whether the next step is the first, or the first after a reset."""
+        return not (self._replay or self._snapshot.arrays)
+
+    @property
+    def steps_since_checkpoint(self) -> int:
+        return len(self._replay)
+
+    def start(self) -> None:
+        """Start the workers and synthesize."""
+        self._with_recovery(lambda: None)
+
+    def reset(self) -> None:
+        """Have the buses forget the past. The count of steps goes on."""
+        self._snapshot = FRESH
+        self._replay = []
+
+    def restore(self, step: int, snapshot: Snapshot) -> None:
+        """Go on from a checkpoint of an earlier run."""
+        self.steps = step
+        self._snapshot = snapshot
+        self._replay = []
+        self._running = False
+
+    def checkpoint(self) -> Snapshot:
+        """The state from which the next step sets out. No later replay goes back beyond it."""
+        if self._replay:
+            self._snapshot = self._with_recovery(lambda: self.backend.snapshot(self.steps))
+            self._replay = []
+        return self._snapshot
+
+    def change_plant(self, job: Job, near: Ints) -> None:
+        """To the job's, which differs at the buses `near`."""
+        self.checkpoint()
+        before = self.job
+        self.job = job
+        self.backend.job = job
+        if self._running:
+            distributed = job.config.law.distributed
+            self._changed = changed_buses(before.local_models(), job.local_models(), near) if distributed else near
+
+    def attempt(self, signals: Signals, deadline: float = 0.0) -> tuple[StepResult, float]:
+        """The next step's result, and its wall time. Another attempt takes its place, until one is committed."""
+        if len(self._replay) >= LONGEST_REPLAY:
+            self.checkpoint()
+        request = StepRequest(self.steps, signals, fresh=self.is_fresh, deadline=deadline)
+        self._attempted = request
+
+        def timed() -> tuple[StepResult, float]:
+            began = time.perf_counter()
+            result = self.backend.step(request)
+            return result, time.perf_counter() - began
+
+        return self._with_recovery(timed)
+
+    def commit(self) -> None:
+        """Make the latest attempt the step that was taken. It was in time, and a replay must not find otherwise."""
+        request = self._attempted
+        self._replay.append(replace(request, deadline=0.0) if request.deadline else request)
+        self.steps += 1
+
+    def _with_recovery(self, work: Callable[[], T]) -> T:
+        """Through as many faults as are allowed."""
+        while True:
+            # Whatever goes wrong from here on, even Ctrl-C, leaves the backend to be started again.
+            running = self._running
+            self._running = False
+            try:
+                if not running:
+                    self._start()
+                elif self._changed is not None:
+                    self._update(self._changed)
+                result = work()
+            except Fault as fault:
+                self._note(fault)
+            else:
+                self._running = True
+                return result
+
+    def _start(self) -> None:
+        log = self.job.log
+        self.job.idle("starting")
+        self._changed = None
+        began = time.perf_counter()
+        ready = self.backend.start(self._snapshot)
+        self.figures = {
+            "start_seconds": time.perf_counter() - began,
+            "synthesis_seconds": max(each.usage.wall for each in ready),
+            "synthesis_cpu_seconds": sum(each.usage.cpu for each in ready),
+        }
+        self._prepared(ready)
+        log.started()
+        log.log("info", "ready", step=self.steps, seconds=self.figures["start_seconds"])
+        for request in self._replay:
+            self.backend.step(request)
+
+    def _update(self, changed: Ints) -> None:
+        ready = self.backend.update(changed, self._snapshot)
+        self._changed = None
+        count = sum(each.buses for each in ready)
+        self.resynthesized_buses += count
+        self._prepared(ready)
+        self.job.log.log("info", "ready", step=self.steps, seconds=max(each.usage.wall for each in ready), buses=count)
+
+    def _note(self, fault: Fault) -> None:
+        self._faults += 1
+        self.alert("error", "fault", *fault.buses, step=self.steps, cause=str(fault), host=fault.host)
+        if self._faults > (allowed := self.job.config.runtime.max_restarts):
+            raise SlsdistError(
+                f"{fault} That was at step {self.steps}, and no restart is left (--max-restarts is {allowed})."
+            ) from None
+        self.restarts += 1
+        since = self.steps - len(self._replay)
+        self.alert("warning", "restart", *fault.buses, step=since, restarts=self.restarts)
+        self.job.idle(f"{fault} Restarting from step {since}.")
+
+    def alert(self, level: str, event: str, *buses: int | None, **fields: Any) -> None:
+        """Log an event for the coordinator, and for each bus that it concerns."""
+        concerned = [bus for bus in buses if bus is not None]
+        self.job.log.log(level, event, **fields, buses=concerned)
+        self.job.log.add_bus_lines({bus: line(level, event, bus=bus, **fields) for bus in concerned})
+
+    def close(self) -> None:
+        self.backend.close()
