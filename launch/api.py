@@ -9,13 +9,13 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+from slsdist.control.algorithms.base import Algorithm
 from slsdist.errors import InputError, SlsdistError
 from slsdist.grids.opf import Dispatch, dc_opf
 from slsdist.grids.sources import load_case
 from slsdist.launch.launchers.choice import launcher_from
 from slsdist.launch.launchers.local import LocalLauncher
-from slsdist.launch.session import EARLIER_RUN_KEPT, configure, overlaid, preflight, start_run
-from slsdist.plants.models import make_plant
+from slsdist.launch.session import EARLIER_RUN_KEPT, configure, overlaid, plant_and_set_up, start_run
 from slsdist.plants.plant import Dynamics
 from slsdist.records.directory import SUMMARY, check_available
 from slsdist.records.run import Run, read_run
@@ -90,7 +90,7 @@ def solve_opf(case: Any) -> Dispatch:
 
 def run(
     scenario: Scenario,
-    controller: str | None = None,
+    controller: str | type[Algorithm] | None = None,
     *,
     plant: Dynamics | None = None,
     processes: int | None = None,
@@ -105,7 +105,8 @@ def run(
 
     Args:
         scenario: what to simulate, with n states and m inputs. Its own `settings` apply unless given here.
-        controller: layered (the default), dlmpc, sls, droop, central-mpc, lqr, lqr-unsaturated or none.
+        controller: layered (the default), dlmpc, sls, droop, central-mpc, lqr, lqr-unsaturated or none; or an
+            Algorithm of yours, as its class or as "module:Class".
         plant: a function f(t, x, u), of the step and arrays (n,) and (m,), that takes the place of A x + B u.
             It is called once a step, in order. The scenario's disturbances are added to what it returns.
         processes: one per bus if omitted; K packs the buses into K workers; 0 starts none.
@@ -153,8 +154,7 @@ def execute(
 ) -> Run:
     """Run quietly, in a directory that is thrown away unless `out` names one."""
     launcher = launcher or LocalLauncher()
-    plant = make_plant(scenario, config, dynamics)
-    set_up = preflight(scenario, config, launcher, tracker)
+    plant, set_up = plant_and_set_up(scenario, config, launcher, dynamics, tracker)
     with contextlib.ExitStack() as stack:
         path = (out or Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="slsdist-run-")))).absolute()
         check_available(path, overwrite=overwrite)

@@ -3,8 +3,11 @@
 from collections.abc import Sequence
 from typing import Any
 
-from slsdist.control.laws import check_fits
-from slsdist.errors import ConvergenceError
+from slsdist.control.algorithms.naming import class_named, takes
+from slsdist.control.laws import check_fits, law_of
+from slsdist.design import features
+from slsdist.design.features import suits
+from slsdist.errors import ConvergenceError, InputError
 from slsdist.launch.api import execute
 from slsdist.records.run import Run
 from slsdist.scenarios.generate import build_scenario
@@ -23,20 +26,35 @@ def for_controller(config: Config, name: str) -> Config:
     law = config.law
     network = config.network
     mpc = config.mpc
-    if not law.tracks:
+    if not suits(features.LINK_DELAY, law):
         network = network.model_copy(update={"delay": 0.0, "actuation_delay": 0})
-    if not (law.distributed and (law.plans or law.tracks)):
+    if not suits(features.LOSS, law):
         network = NetworkTable()
     mpc = mpc.model_copy(
         update={
-            "delay": mpc.delay * (law.distributed and law.plans),
-            "offset_free": mpc.offset_free and law.holds_references,
+            "delay": mpc.delay * (law.distributed and suits(features.PLAN_DELAY, law)),
+            "offset_free": mpc.offset_free and suits(features.OFFSET_FREE, law),
+            "terminal_set": mpc.terminal_set and suits(features.TERMINAL_SET, law),
+            "disturbance_max": mpc.disturbance_max if suits(features.ROBUST_MPC, law) else None,
         }
     )
-    if not (law.distributed and law.plans):
-        mpc = mpc.model_copy(update={"disturbance_max": None, "terminal_set": mpc.terminal_set and law.plans})
-    sls = config.sls if law.tracks or mpc.disturbance_max is not None else SlsTable()
-    return config.model_copy(update={"network": network, "mpc": mpc, "sls": sls})
+    sls = config.sls if suits(features.OWN_TRACKER, law, robust=mpc.disturbance_max is not None) else SlsTable()
+    algorithm = {key: value for key, value in config.algorithm.items() if _takes(name, key)}
+    return config.model_copy(update={"network": network, "mpc": mpc, "sls": sls, "algorithm": algorithm})
+
+
+def check_arguments(config: Config, names: Sequence[str]) -> None:
+    """Each algorithm is given the arguments that it has. One that none of them has is a mistake."""
+    for key in config.algorithm:
+        if not any(_takes(name, key) for name in names):
+            raise InputError(
+                f"algorithm.{key} is not an argument of any controller that is compared. Correct it, or add the "
+                "algorithm with --also."
+            )
+
+
+def _takes(controller: str, key: str) -> bool:
+    return law_of(controller).is_users and takes(class_named(controller), key)
 
 
 def attempt(scenario: Scenario, config: Config, name: str) -> Run:

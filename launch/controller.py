@@ -14,7 +14,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from slsdist.arrays import Floats, as_rows, as_vector, zero_for_nan
+from slsdist.control.algorithms.base import Algorithm
 from slsdist.control.references.preview import RawPreview
+from slsdist.design.features import Use, check_features
 from slsdist.design.robust_mpc import beyond_the_tube
 from slsdist.errors import ConvergenceError, InputError, SlsdistError
 from slsdist.launch.block import as_block
@@ -71,7 +73,8 @@ class Controller:
 
     Args:
         system: the model to control with. A Scenario gives its model, cost, constraints and settings.
-        controller: layered (the default), dlmpc, sls, droop, central-mpc, lqr, lqr-unsaturated or none.
+        controller: layered (the default), dlmpc, sls, droop, central-mpc, lqr, lqr-unsaturated or none; or an
+            Algorithm of yours, as its class or as "module:Class".
         cost: identity weights if omitted.
         constraints: no limits if omitted.
         processes: one per bus if omitted; K packs the buses into K workers; 0 works in the caller.
@@ -98,7 +101,7 @@ class Controller:
     def __init__(
         self,
         system: System | Scenario,
-        controller: str | None = None,
+        controller: str | type[Algorithm] | None = None,
         *,
         cost: Cost | None = None,
         constraints: Constraints | None = None,
@@ -111,16 +114,14 @@ class Controller:
         tracker: Response | None = None,
     ) -> None:
         problem = _problem(system, cost, constraints)
-        if any(str(key).lower().startswith("simulation") for key in settings or {}):
-            raise InputError("[simulation] describes a simulated plant, and a Controller has yours. Remove it.")
         config = configure(problem, settings, controller=controller, processes=processes, logged=out is not None)
-        if config.realtime.paced or config.outages:
-            raise InputError("A Controller is paced and disturbed by your own loop. Remove realtime.paced and outages.")
+        # A scenario's own [simulation] is for its runs. Only what is asked of this controller is refused.
+        simulated = any(str(key).lower().startswith("simulation") for key in settings or {})
+        external = config.model_copy(update={"simulation": SimulationTable(model=EXTERNAL)})
+        check_features(Use(problem, config if simulated else external, own_tracker=tracker is not None, own_loop=True))
         problem = with_overrides(problem, config)
         starter = launcher_from(launcher, launcher_options)
-        set_up = preflight(
-            problem, config.model_copy(update={"simulation": SimulationTable(model=EXTERNAL)}), starter, tracker
-        )
+        set_up = preflight(problem, external, starter, tracker)
         self.system = problem.system
         self.choices = tuple(set_up.reasons)
         config = set_up.config

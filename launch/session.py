@@ -6,17 +6,17 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
-from slsdist.arrays import is_diagonal, owners
+from slsdist.control.algorithms.naming import class_named, with_controller_adopted
+from slsdist.control.algorithms.source import source_of
 from slsdist.control.laws import check_fits
 from slsdist.control.mpc.admm import kernel
+from slsdist.design.features import Use, check_features
 from slsdist.design.settling import SetUp, settle
-from slsdist.design.tracking import check_methods
 from slsdist.errors import InputError
 from slsdist.io.atomic import write_atomically
 from slsdist.io.documents import word
-from slsdist.plants.plant import Plant
+from slsdist.plants.models import make_plant
+from slsdist.plants.plant import Dynamics, Plant
 from slsdist.records import directory as files
 from slsdist.records.directory import read_record
 from slsdist.scenarios.files import scenario_json
@@ -39,8 +39,9 @@ EARLIER_RUN_KEPT = "The new run did not start, so the one that it was to replace
 
 
 def overlaid(settings: Mapping[str, Any] | None, **arguments: Any) -> dict[str, Any]:
-    """The settings, then those arguments of a function that were given."""
-    return {**(settings or {}), **{key: value for key, value in arguments.items() if value is not None}}
+    """The settings, then those arguments of a function that were given. An algorithm that they name is imported."""
+    given = {key: value for key, value in arguments.items() if value is not None}
+    return with_controller_adopted({**(settings or {}), **given})
 
 
 def configure(scenario: Scenario, settings: Mapping[str, Any] | None, *, logged: bool, **arguments: Any) -> Config:
@@ -57,10 +58,8 @@ def preflight(scenario: Scenario, config: Config, launcher: Launcher, tracker: R
     """Refuse what cannot work, and settle what is "auto", before anything is written or started."""
     system = scenario.system
     check_fits(config.controller, system)
-    if config.mpc.offset_free and not config.law.holds_references:
-        raise InputError(
-            f"mpc.offset_free has no effect on '{config.controller}'. Remove it, or use another controller."
-        )
+    use = Use(scenario, config, own_tracker=tracker is not None)
+    check_features(use)
     distributed = config.law.distributed
     workers = min(len(system), len(system) if config.processes is None else config.processes) if distributed else 0
     if launcher.name != "local" and workers < launcher.hosts:
@@ -68,8 +67,8 @@ def preflight(scenario: Scenario, config: Config, launcher: Launcher, tracker: R
             f"This run has {workers} worker processes for {launcher.hosts} hosts. Give every host at least one, "
             "with a distributed controller and --processes, or run locally."
         )
-    _check_imperfections(scenario, config)
-    check_methods(scenario, config, own_tracker=tracker is not None or config.sls.response is not None)
+    _check_pace(scenario, config)
+    config = _with_algorithm(config, for_workers=workers > 0)
     warnings = idle_settings(config)
     if distributed and config.law.plans and kernel.LOAD_WARNING:
         warnings.append(kernel.LOAD_WARNING)
@@ -80,37 +79,36 @@ def preflight(scenario: Scenario, config: Config, launcher: Launcher, tracker: R
 
     set_up = settle(scenario, config, tracker, check_room)
     if distributed:
-        _check_row_step(scenario, set_up.config)
+        check_features(replace(use, config=set_up.config))  # a terminal cost may have been added
         ensure_descriptors(workers + 64)
         _check_links(system, set_up.config)
     return replace(set_up, warnings=warnings + set_up.warnings)
 
 
-def _check_row_step(scenario: Scenario, config: Config) -> None:
-    if not (config.law.plans and config.mpc.row_step == "explicit"):
-        return
-    s = config.for_planning(scenario.system, scenario.specification)
-    within = (W.tocoo() for W in (s.Q, s.terminal))  # what couples buses is not part of a row step
-    bus = owners(scenario.system.state_sizes)
-    full = not is_diagonal(s.R) or any(((W.row != W.col) & (bus[W.row] == bus[W.col])).any() for W in within)
-    if full or s.input_change.nnz or np.isfinite(s.input_rate).any():
-        raise InputError(
-            'The closed-form row step needs diagonal weights, and no cost or limit on rates. Set mpc.row_step = "osqp".'
-        )
+def plant_and_set_up(
+    scenario: Scenario,
+    config: Config,
+    launcher: Launcher,
+    dynamics: Dynamics | None = None,
+    tracker: Response | None = None,
+) -> tuple[Plant, SetUp]:
+    """For a simulated run. What is quick to refuse is refused before the plant is built or anything is settled."""
+    check_features(Use(scenario, config, own_tracker=tracker is not None))
+    plant = make_plant(scenario, config, dynamics)
+    return plant, preflight(scenario, config, launcher, tracker)
 
 
-def _check_imperfections(scenario: Scenario, config: Config) -> None:
-    """A controller that they cannot touch would silently look immune to them."""
-    law = config.law
-    network = config.network.settings(config.seed)
-    name = config.controller
-    idle = {
-        "network.loss and network.down have": network.loses and not (law.distributed and (law.plans or law.tracks)),
-        "network.delay and network.actuation_delay act on the tracker, and have": network.delays and not law.tracks,
-        "mpc.delay has": config.mpc.delay and not law.plans,
-    }
-    for keys in (keys for keys, useless in idle.items() if useless):
-        raise InputError(f"{keys} no effect on '{name}'. Remove the setting, or use layered.")
+def _with_algorithm(config: Config, *, for_workers: bool) -> Config:
+    if config.law.is_users:
+        kind = class_named(config.controller)
+        return config.with_algorithm(source_of(kind, config.algorithm, for_workers=for_workers))
+    for key in sorted(config.meant_for_controller):
+        if key.startswith("algorithm."):
+            raise InputError(f"{key} is for an algorithm of your own, and '{config.controller}' is not one. Remove it.")
+    return config
+
+
+def _check_pace(scenario: Scenario, config: Config) -> None:
     if config.realtime.paced:
         period_of(scenario, config)
     elif config.realtime.period:

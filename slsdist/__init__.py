@@ -8,6 +8,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from slsdist.control.algorithms.base import Algorithm
     from slsdist.errors import InfeasibleError, InputError, SlsdistError
     from slsdist.grids.opf import Dispatch
     from slsdist.launch.api import andes_scenario, case_scenario, make_scenario, mesh_scenario, run, solve_opf
@@ -28,6 +29,7 @@ if TYPE_CHECKING:
     from slsdist.systems.system import System
 
 __all__ = [
+    "Algorithm",
     "Constraints",
     "Controller",
     "Cost",
@@ -66,6 +68,7 @@ __all__ = [
 ]
 
 _HOMES = {
+    "control.algorithms.base": ("Algorithm",),
     "errors": ("InfeasibleError", "InputError", "SlsdistError"),
     "grids.opf": ("Dispatch",),
     "launch.api": ("andes_scenario", "case_scenario", "make_scenario", "mesh_scenario", "run", "solve_opf"),

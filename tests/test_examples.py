@@ -46,6 +46,35 @@ def building(names):
     return [*costs, 100 * (1 - costs[1] / costs[0])]
 
 
+def dapi(names):
+    """Its own figures by a replay; layered's final input by the load that it must cancel where it is."""
+    system, load = names["grid"].system, names["load"]
+    linked = system.communication.toarray() != 0
+    laplacian = np.diag(linked.sum(axis=1)) - linked
+    x, share, errors = np.zeros(18), np.zeros(9), [0.0]
+    for push in load:
+        share = share - 0.05 * x[1::2] - 0.25 * laplacian @ share
+        u = share - 0.7 * x[1::2]
+        x = system.A @ x + system.B @ u + push
+        errors.append(np.abs(x[1::2]).max())
+    return [max(errors), u.max(), np.abs(names["runs"]["layered"].x[:, 1::2]).max(), 0.1]
+
+
+def dual_mpc(names):
+    scenario = names["scenario"]
+    limit = scenario.constraints.input_max
+    costs = []
+    for horizon in (10, 20):
+        first_input = mpc(scenario.system, horizon, 1.0, 1.0, -limit, limit)
+        x, cost = scenario.first_state(), 0.0
+        for step in range(scenario.steps):
+            u = first_input(x)
+            x = scenario.next_state(step, x, u)
+            cost += x @ x + u @ u
+        costs.append(cost)
+    return costs
+
+
 def model_error(names):
     scenario = names["scenario"]
     limit = scenario.constraints.input_max
@@ -90,6 +119,8 @@ def python_control(names):
 # The numbers that each example prints, their independent values, and a tolerance for the digits that it shows.
 OUTCOMES = {
     "building": (r"(?:, cost|saves) ([\d.]+)", building, 0.02),
+    "dapi": (r"(?:dip|input) ([\d.]+)", dapi, 0.01),
+    "dual_mpc": (r"(?:DualMpc|central-mpc): cost (\S+)", dual_mpc, 2e-3),
     "model_error": (r"completed, at (\S+) times", model_error, 1e-3),
     "pendulums": (r"after 6 s: (\S+) rad", pendulums, 0.05),
     "python_control": (r"after 30 s: (\S+)", python_control, 0.05),

@@ -7,6 +7,7 @@ from typing import Annotated, Any
 
 import typer
 
+from slsdist.control.algorithms.naming import adopt, installed
 from slsdist.control.laws import CONTROLLERS, law_of
 from slsdist.errors import InputError, suggestion
 from slsdist.io.figures import check_picture_name
@@ -14,7 +15,7 @@ from slsdist.launch.cli import options
 from slsdist.launch.cli.compare_machines import compare_machines
 from slsdist.launch.cli.compare_sweep import compare_sweep
 from slsdist.launch.cli.inputs import Inputs
-from slsdist.launch.comparing import run_trial
+from slsdist.launch.comparing import check_arguments, run_trial
 from slsdist.launch.printing import print_json, print_table, progress_bar, say
 from slsdist.scenarios.generate import build_scenario
 
@@ -28,7 +29,7 @@ def compare(
         int | None, typer.Option(min=1, max=100_000, help="The number of consecutive seeds.", show_default="30")
     ] = None,
     also: Annotated[
-        list[str] | None, typer.Option(metavar="NAME", help="Add another controller. May be repeated.")
+        list[str] | None, typer.Option(metavar="NAME", help="Add another controller, or module:Class. May be repeated.")
     ] = None,
     mesh: options.Mesh = None,
     case: options.CaseName = None,
@@ -46,13 +47,12 @@ def compare(
         config, mesh=mesh, case=case, andes=andes, dyr=dyr, processes=processes, seed=seed, assignments=assignments
     )
     settings = inputs.configure({"runtime.log_level": "warning"})
-    for name in also or []:
-        if name not in CONTROLLERS:
-            raise InputError(f"--also {name}: there is no such controller. {suggestion(name, CONTROLLERS)}")
+    also = [_known(name) for name in also or []]
+    check_arguments(settings, [*also, settings.controller] if sweep else also)
     if plot:
         check_picture_name(plot)
     if sweep is not None:
-        names = list(dict.fromkeys([settings.controller, *(also or [])]))
+        names = list(dict.fromkeys([settings.controller, *also]))
         quiet = {"runtime.log_level": "warning"}
         fixed = settings.andes.model_fields_set or settings.scenario
         count = trials or (1 if fixed else 30)
@@ -60,13 +60,13 @@ def compare(
     if (settings.andes.model_fields_set or settings.scenario) and (scenario := build_scenario(settings)).study:
         if (trials or 1) > 1:
             raise InputError("A study of real machines is the same for every seed. Leave --trials out.")
-        return compare_machines(scenario, settings, also or [], plot, as_json=as_json)
+        return compare_machines(scenario, settings, also, plot, as_json=as_json)
     if plot:
         raise InputError("--plot draws a --sweep, or real machines. For a run's trajectory, use `slsdist plot`.")
     trials = trials or 30
     if settings.scenario is not None and trials > 1 and not settings.is_random:
         raise InputError("A scenario file is the same for every seed. Pass --trials 1.")
-    names = list(dict.fromkeys([*PAPER_CONTROLLERS, *(also or [])]))
+    names = list(dict.fromkeys([*PAPER_CONTROLLERS, *also]))
     results = []
     with progress_bar(trials, "trial") as progress:
         for trial in range(trials):
@@ -77,6 +77,15 @@ def compare(
         print_json(table)
     else:
         _print(table)
+
+
+def _known(name: str) -> str:
+    if ":" not in name and name not in CONTROLLERS and name not in installed():
+        raise InputError(
+            f"--also {name}: there is no such controller. {suggestion(name, [*CONTROLLERS, *installed()])}"
+        )
+    adopt(name)
+    return name.strip()
 
 
 def tabulate(results: Sequence[dict[str, Any]], names: Sequence[str]) -> dict[str, Any]:

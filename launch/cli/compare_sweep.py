@@ -6,7 +6,7 @@ from statistics import fmean, median
 from typing import Any
 
 from slsdist.errors import InfeasibleError, InputError
-from slsdist.launch.comparing import attempt, for_controller
+from slsdist.launch.comparing import attempt, check_arguments, for_controller
 from slsdist.launch.printing import print_json, print_table, progress_bar, say
 from slsdist.scenarios.files import scenario_json
 from slsdist.scenarios.generate import build_scenario
@@ -72,6 +72,7 @@ def _trial(
     config: Config, baselines: dict[tuple[bytes, str], float | None], found: dict[str, list[float | None]]
 ) -> None:
     scenario = build_scenario(config)
+    check_arguments(config, list(found))
 
     def cost(name: str) -> float | None:
         try:

@@ -6,6 +6,7 @@ from typing import Annotated, Any
 
 import typer
 
+from slsdist.control.algorithms.naming import with_controller_adopted
 from slsdist.control.laws import CONTROLLERS
 from slsdist.launch.cli.options import Andes, Assignments, CaseName, ConfigName, Dyr, Mesh, Processes
 from slsdist.settings.config import Config
@@ -25,7 +26,9 @@ class Inputs:
     )
     andes: Andes = None
     dyr: Dyr = None
-    controller: Annotated[str | None, typer.Option(metavar="NAME", help=", ".join(CONTROLLERS) + ".")] = None
+    controller: Annotated[
+        str | None, typer.Option(metavar="NAME", help=", ".join(CONTROLLERS) + "; or your own, as module:Class.")
+    ] = None
     processes: Processes = None
     seed: Annotated[int | None, typer.Option(help="Seeds the grid, the loads and the noise.", show_default="0")] = None
     assignments: Assignments = None
@@ -43,7 +46,7 @@ class Inputs:
             "processes": self.processes,
             "seed": self.seed,
         }
-        settings = merged(self.assignments, flags | (more or {}))
+        settings = with_controller_adopted(merged(self.assignments, flags | (more or {})))
         has_plant = any(key.lower() in SOURCE_KEYS for key in settings)
         return load_config(self.config or (None if has_plant else "paper"), settings)
 

@@ -15,7 +15,7 @@ from slsdist.launch.cli import options
 from slsdist.launch.printing import print_json, print_table, remark, say
 from slsdist.records import directory as files
 from slsdist.records.events import EVENTS, LEVELS
-from slsdist.records.outline import read_outline
+from slsdist.records.outline import has_users_algorithm, read_outline
 from slsdist.views.logs import Event, Filter, LogFile, describe, followed, merged
 from slsdist.views.selection import bus_labels, bus_position, step_range
 
@@ -37,10 +37,12 @@ def logs(
 ) -> None:
     """Print the logs of a run, merged in order of time."""
     path = files.run_directory(directory)
-    events = [name.lower() for name in event or []]
-    for kind, name, known in [("level", level.lower(), LEVELS), *(("event", name, EVENTS) for name in events)]:
-        if name not in known:
-            raise InputError(f"There is no {kind} '{name}'. {suggestion(name, known)}")
+    if level.lower() not in LEVELS:
+        raise InputError(f"There is no level '{level.lower()}'. {suggestion(level.lower(), LEVELS)}")
+    events = [name.lower() if name.lower() in EVENTS else name for name in event or []]
+    for name in events:
+        if name not in EVENTS and not has_users_algorithm(path):  # which may log any event
+            raise InputError(f"There is no event '{name.lower()}'. {suggestion(name.lower(), EVENTS)}")
     if hops and not bus:
         raise InputError("--hops counts from a bus. Name one with --bus.")
     system = read_outline(path)

@@ -1,6 +1,7 @@
 """The commands that carry out a run."""
 
 import os
+import re
 import shlex
 import sys
 from collections.abc import Callable
@@ -9,6 +10,7 @@ from typing import Annotated, Any
 
 import typer
 
+from slsdist.control.algorithms.naming import adopt, class_named
 from slsdist.control.laws import law_of
 from slsdist.errors import InputError, SlsdistError
 from slsdist.launch.cli import cluster as clusters
@@ -17,13 +19,13 @@ from slsdist.launch.cli.cluster import Cluster
 from slsdist.launch.cli.inputs import Inputs, merged
 from slsdist.launch.launchers.process import agent_command
 from slsdist.launch.printing import complain, print_failure, print_json, progress_bar, remark, say
-from slsdist.launch.session import EARLIER_RUN_KEPT, is_finished, preflight, resume_run, start_run
+from slsdist.launch.session import EARLIER_RUN_KEPT, is_finished, plant_and_set_up, resume_run, start_run
 from slsdist.machines.measures import in_words
-from slsdist.plants.models import make_plant
 from slsdist.records import directory as files
 from slsdist.records.directory import read_record, run_directory
 from slsdist.scenarios.files import load_scenario
 from slsdist.scenarios.generate import build_scenario
+from slsdist.settings.config import Config
 from slsdist.settings.files import load_config
 from slsdist.workers.coordination.recorder import Progress
 from slsdist.workers.wire.addresses import parse_address
@@ -47,17 +49,17 @@ def run(
     if out:
         files.check_available(out, overwrite=overwrite)
     scenario = build_scenario(config)
-    plant = make_plant(scenario, config)
-    set_up = preflight(scenario, config, launcher)
+    plant, set_up = plant_and_set_up(scenario, config, launcher)
     if dry_run:
         return print_json({"command": launcher.preview()}) if as_json else say(launcher.preview())
-    path = out or files.fresh_path(Path("runs"), config.controller)
+    path = out or files.fresh_path(Path("runs"), re.sub(r".*[^\w-]", "", config.controller))
     noun = "machines" if scenario.study else "buses"
     remark(f"Running {config.controller} on {len(scenario.system):,} {noun} for {scenario.steps:,} steps, in {path}")
     for warning in set_up.warnings:
         remark(f"Warning: {warning}")
     _attend(
         path,
+        config,
         scenario.steps,
         as_json,
         cluster,
@@ -101,6 +103,9 @@ def worker(
 def resume(
     directory: options.Directory,
     *,
+    controller: Annotated[
+        str | None, typer.Option(metavar="NAME", help="The run's algorithm, if it is your own: module:Class.")
+    ] = None,
     processes: options.Processes = None,
     max_restarts: options.MaxRestarts = None,
     assignments: options.Assignments = None,
@@ -117,14 +122,16 @@ def resume(
         if key != "processes" and not key.startswith("runtime."):
             raise InputError(f"Changing {key} would make it another run. Only runtime.* settings can change here.")
     config = load_config(path / files.CONFIG, settings)
+    if controller:
+        config = _with_same_controller(config, controller)
     scenario = load_scenario(path / files.SCENARIO)
     cluster = clusters.recall(cluster, path)
     launcher = cluster.build()
-    plant = make_plant(scenario, config)
-    set_up = preflight(scenario, config, launcher)
+    plant, set_up = plant_and_set_up(scenario, config, launcher)
     remark(f"Resuming {path} with the {launcher.name} launcher")
     _attend(
         path,
+        config,
         scenario.steps,
         as_json,
         cluster,
@@ -132,7 +139,19 @@ def resume(
     )
 
 
-def _attend(path: Path, steps: int, as_json: bool, cluster: Cluster, work: Callable[[Progress], None]) -> None:
+def _with_same_controller(config: Config, named: str) -> Config:
+    """The user may name an algorithm in another way than the run did, as by its file."""
+    adopt(named)
+    given = load_config(None, {"controller": named})
+    name = class_named(given.controller).__qualname__ if given.law.is_users else given.controller
+    if name != config.controller.rpartition(":")[2]:
+        raise InputError(f"The run's controller is '{config.controller}', and {named} would make it another run.")
+    return config.model_copy(update={"controller": given.controller})
+
+
+def _attend(
+    path: Path, config: Config, steps: int, as_json: bool, cluster: Cluster, work: Callable[[Progress], None]
+) -> None:
     """Show the progress of a run, then its outcome."""
     earlier = clusters.recall(Cluster(), path)
     clusters.remember(cluster, path)
@@ -149,7 +168,8 @@ def _attend(path: Path, steps: int, as_json: bool, cluster: Cluster, work: Calla
             clusters.remember(earlier, path)
             remark(EARLIER_RUN_KEPT)
         elif status in (1, 130) and (path / files.JOURNAL).exists():
-            remark(f"What was recorded is kept. To continue: slsdist resume {shlex.quote(str(path))}")
+            named = ["--controller", config.controller] if ":" in config.controller else []
+            remark(f"What was recorded is kept. To continue: {shlex.join(['slsdist', 'resume', str(path), *named])}")
         if as_json and status != 2 and not kept and (summary := read_record(path / files.SUMMARY)):
             print_json(summary)
         elif as_json:

@@ -107,10 +107,15 @@ def law_of(controller: str) -> Law:
 
 
 def check_fits(controller: str, system: System) -> None:
-    most = law_of(controller).max_states
+    law = law_of(controller)
+    most = law.max_states
     if most and system.n > most:
         others = ", ".join(name for name, law in CONTROLLERS.items() if law.distributed)
         raise InputError(
             f"The centralized controller '{controller}' takes at most {most:,} states, and this grid of "
             f"{len(system):,} buses has {system.n:,}. Use a smaller grid, or one of {others}."
+        )
+    if system.sensors and not law.distributed and system.n > MAX_RICCATI_STATES:
+        raise InputError(
+            f"A centralized estimator takes at most {MAX_RICCATI_STATES:,} states. Use a distributed controller."
         )

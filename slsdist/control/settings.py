@@ -108,6 +108,26 @@ class NetworkSettings(LinkSettings):
 
 
 @dataclass(frozen=True)
+class AlgorithmSource:
+    """Where a user's algorithm is, and its packed keyword arguments. See slsdist.control.algorithms.source.
+
+    key: by which the process that starts the run knows the class. The fields after `arguments` are for workers.
+    folders: where to look for the module. digest: of its file. numbers: the class's and module's, to compare.
+    script, constants: if the class is in the running script, that file, and the packed global values that it uses.
+    """
+
+    key: str
+    module: str
+    name: str
+    arguments: bytes
+    folders: list[str] = field(default_factory=list)
+    digest: str = ""
+    numbers: dict[str, str] = field(default_factory=dict)
+    script: str = ""
+    constants: bytes = b""
+
+
+@dataclass(frozen=True)
 class ControllerSettings:
     """All that the buses share. The flags say whether any of them has such a constraint or cost, or an outage.
 
@@ -121,6 +141,7 @@ class ControllerSettings:
     sls: SlsSettings = SlsSettings()
     droop: DroopSettings = DroopSettings()
     network: NetworkSettings = field(default_factory=NetworkSettings)
+    algorithm: AlgorithmSource | None = None
     log_level: str = "info"
     hard_state_constraints: bool = False
     coupled_cost: bool = False

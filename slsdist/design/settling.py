@@ -8,6 +8,7 @@ import numpy as np
 from slsdist.arrays import Floats
 from slsdist.control.laws import Planning
 from slsdist.control.patches.local_models import Tracking
+from slsdist.control.settings import ControllerSettings
 from slsdist.design.advice import smallest_locality
 from slsdist.design.choice import choose_for_all
 from slsdist.design.tail import TerminalCost, choose_terminal_cost
@@ -80,6 +81,8 @@ def _with_methods(
     config, tracking = tracking_for(scenario, config, tracker)
     plants = [(system, config.for_planning(system, s)) for system, s in _plants(scenario)]
     system, s = plants[0]
+    if config.locality == "auto" and config.law.is_users:  # there is no telling what it needs
+        config = config.model_copy(update={"locality": ControllerSettings.locality})
     if config.locality == "auto":
         locality = smallest_locality(system, s, config.controller_settings(s), hardest_start(scenario))
         config = config.model_copy(update={"locality": locality})

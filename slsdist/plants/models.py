@@ -63,23 +63,9 @@ def make_plant(scenario: Scenario, config: Config, f: Dynamics | None = None) ->
         raise InputError("simulation.sensor_noise is a standard deviation. Give finite numbers, none below 0.")
     dither = np.abs(per_input(from_plain(table.dither), "simulation.dither", scenario.system))
     if sensors := scenario.system.sensors:
-        if noise.any():
-            raise InputError(
-                "This plant's sensors have their own noise. Set sensors.noise, not simulation.sensor_noise."
-            )
         noise = sensors.noise
     plant: Plant
     if scenario.study and f is None:
-        if (
-            table.model != "linear"
-            or table.has_errors
-            or scenario.disturbances.nnz
-            or scenario.setpoints
-            or scenario.outages
-            or dither.any()
-            or scenario.initial_state.any()
-        ):
-            raise InputError("ANDES is this scenario's plant, and starts at rest. Disturb it with andes.events alone.")
         plant = MachinePlant(scenario.study)
     else:
         plant = DiscretePlant(scenario, _through_outages(scenario, config) if f is None else checked(f), dither)

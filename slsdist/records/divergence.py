@@ -120,9 +120,12 @@ def judge(scenario: Scenario, x: Floats, controller: str) -> tuple[Divergence | 
 
 def _remedy(scenario: Scenario, step: int, controller: str) -> str:
     changes = [t for t in scenario.setpoints if t <= step]
+    law = law_of(controller)
+    if law.is_users:
+        return f"'{controller}' does not hold this plant. See whether 'layered' does, to rule out too weak inputs."
     if not np.isfinite(scenario.specification.input_max).any():
         return "Raise the locality or the horizons; `slsdist check` shows what the plant needs."
-    plans = " This controller does not plan for saturation; 'layered' does." if not law_of(controller).plans else ""
+    plans = " This controller does not plan for saturation; 'layered' does." if not law.plans else ""
     if not changes:
         return f"The inputs are too weak for the disturbances or the initial state: raise u_max.{plans}"
     size = scenario.jump_size(changes[-1])

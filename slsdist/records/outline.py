@@ -1,6 +1,7 @@
 """What `status` and `logs` need of a run, read without the numerical libraries, which take long to import."""
 
 import contextlib
+import tomllib
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -23,6 +24,13 @@ class Outline:
         for _ in range(min(hops, len(self.ids))):
             positions = positions.union(*(link for link in self.links if positions.intersection(link)))
         return positions
+
+
+def has_users_algorithm(directory: Path) -> bool:
+    """A run's configuration names one as module:Class."""
+    with contextlib.suppress(OSError, ValueError, KeyError, TypeError):
+        return ":" in tomllib.loads((directory / files.CONFIG).read_text(encoding="utf-8-sig"))["controller"]
+    return False
 
 
 def read_outline(directory: Path) -> Outline:

@@ -6,7 +6,7 @@ from typing import Annotated, Any
 from pydantic import Field, PrivateAttr
 
 from slsdist.arrays import is_diagonal
-from slsdist.control.settings import ControllerSettings, DroopSettings, SlsSettings
+from slsdist.control.settings import AlgorithmSource, ControllerSettings, DroopSettings, SlsSettings
 from slsdist.io.documents import Table, Whole, values_for
 from slsdist.settings.controller import ControllerConfig
 from slsdist.settings.recipe import Recipe
@@ -41,6 +41,7 @@ class Config(RuntimeConfig, ControllerConfig, Recipe):
     seed: Whole = 0
     simulation: SimulationTable = SimulationTable()
     _meant_for_controller: frozenset[str] = PrivateAttr(frozenset())
+    _algorithm_source: AlgorithmSource | None = PrivateAttr(None)
 
     @property
     def meant_for_controller(self) -> frozenset[str]:
@@ -53,6 +54,12 @@ class Config(RuntimeConfig, ControllerConfig, Recipe):
         twin._meant_for_controller = frozenset(keys)
         return twin
 
+    def with_algorithm(self, source: AlgorithmSource) -> "Config":
+        """A copy that knows where the user's algorithm that it names is found."""
+        twin = self.model_copy()
+        twin._algorithm_source = source
+        return twin
+
     def controller_settings(self, specification: Specification | None = None) -> ControllerSettings:
         """A locality of "auto" is resolved before a run starts; until then it counts as 0."""
         return ControllerSettings(
@@ -62,6 +69,7 @@ class Config(RuntimeConfig, ControllerConfig, Recipe):
             sls=SlsSettings(**values_for(SlsSettings, self.sls)),
             droop=DroopSettings(**values_for(DroopSettings, self.droop)),
             network=self.network.settings(self.seed),
+            algorithm=self._algorithm_source,
             log_level=self.runtime.log_level,
             robust=self.mpc.disturbance_max is not None,
             hard_state_constraints=self.mpc.terminal_set
@@ -93,6 +101,8 @@ class Config(RuntimeConfig, ControllerConfig, Recipe):
         for name in sorted(self.model_fields_set - Recipe.model_fields.keys() - {"format"}):
             if isinstance(value := getattr(self, name), Table):
                 given |= {f"{name}.{key}": item for key, item in value.model_dump(exclude_unset=True).items()}
+            elif name == "algorithm":
+                given |= {f"{name}.{key}": item for key, item in value.items()}
             else:
                 given[name] = value
         return given | ({"seed": self.seed} if self.is_random else {})
@@ -100,4 +110,4 @@ class Config(RuntimeConfig, ControllerConfig, Recipe):
     @property
     def is_random(self) -> bool:
         """Whether the seed matters beyond the recipe."""
-        return self.simulation.is_random or bool(self.network.loss or self.sensors.noise)
+        return self.simulation.is_random or bool(self.network.loss or self.sensors.noise) or self.law.is_users

@@ -5,8 +5,10 @@ A Table is frozen by its configuration, which mypy cannot see, so it objects to 
 
 from typing import Annotated, Any, Literal
 
+import numpy as np
 from pydantic import BeforeValidator, PlainValidator, ValidationInfo, field_validator
 
+from slsdist.control.algorithms.naming import installed
 from slsdist.control.laws import CONTROLLERS, Law, law_of
 from slsdist.control.settings import ControllerSettings, DroopSettings, MpcSettings, SlsSettings
 from slsdist.errors import suggestion
@@ -16,9 +18,26 @@ from slsdist.systems.limits import MAX_BUSES
 
 
 def _controller(value: Any) -> Any:
-    if isinstance(value, str) and word(value) not in CONTROLLERS:
-        raise ValueError(suggestion(word(value), CONTROLLERS))
+    """A module:Class is only a name here. See slsdist.control.algorithms.naming for when it is imported."""
+    if isinstance(value, str) and ":" in value:
+        return value.strip()
+    if isinstance(value, str) and word(value) not in CONTROLLERS and word(value) not in installed():
+        hint = suggestion(word(value), [*CONTROLLERS, *installed()])
+        raise ValueError(f"{hint} An algorithm of your own is named as module:Class")
     return word(value)
+
+
+def _argument(value: Any) -> Any:
+    """As a run's config.toml can hold it."""
+    if isinstance(value, np.ndarray | np.generic):
+        return _argument(value.tolist())
+    if isinstance(value, list | tuple):
+        return [_argument(item) for item in value]
+    if isinstance(value, dict):
+        return {str(key): _argument(item) for key, item in value.items()}
+    if not isinstance(value, bool | int | float | str):
+        raise ValueError("It should be a number, text, or a list or table of those")
+    return value
 
 
 def _locality(value: Any) -> Any:
@@ -63,6 +82,7 @@ class ControllerConfig(Table):
     mpc: MpcTable = MpcTable()
     sls: SlsTable = SlsTable()
     droop: DroopTable = DroopTable()
+    algorithm: dict[str, Annotated[Any, PlainValidator(_argument)]] = {}
     network: NetworkTable = NetworkTable()
     realtime: RealtimeTable = RealtimeTable()
 

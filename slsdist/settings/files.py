@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import tomli_w
 
+from slsdist.control.algorithms.naming import installed
 from slsdist.errors import InputError, suggestion
 from slsdist.io.document_sizes import check_dotted_key, check_toml_size
 from slsdist.io.documents import Document, Location, fold_keys, read_toml, word
@@ -155,6 +156,8 @@ def repeatable_toml(config: Config, scenario_file: str) -> str:
     data = config.model_dump(
         exclude={*GENERATOR_KEYS, "cost", "constraints", "signals", "outages", "sensors"}, exclude_none=True
     )
+    if config.law.is_users:  # a short name would mean nothing to a reader who lacks the package
+        data["controller"] = installed().get(config.controller, config.controller)
     return tomli_w.dumps(
         {"format": config.format} | {k: v for k, v in data.items() if v != {}} | {"scenario": scenario_file}
     )

@@ -11,15 +11,19 @@ from pathlib import Path
 import psutil
 import pytest
 
-from tests.support import assert_nothing_left, assert_same_bits, cli, events, finish, is_running, spawn, wait_for
+from tests.support import ROOT, assert_nothing_left, assert_same_bits, cli, events, finish, is_running, spawn, wait_for
 
 pytestmark = pytest.mark.cluster
 
 FAULTS = int(os.environ.get("SLSDIST_SOAK_FAULTS", 100))
 RUN = ["run", "--mesh", "2x3", "--max-restarts", 1_000, "--set", "mpc.period=8", "--set", "runtime.timeout=1"]
+CALM = ["grid.dt=0.05", "setpoints.changes=0"]
 KINDS = {
     "events": ["layered", "steps=400", "grid.u_max=5", "network.loss=0.1", "outages=[{step=90,actuator=2}]"],
-    "dlmpc": ["dlmpc", "steps=100", "mpc.delay=1"],
+    "algorithm": ["tests.algorithms.samples:Restless", "steps=600", "network.loss=0.1", *CALM],
+    "responses": ["dlmpc", "steps=100", "mpc.delay=1", "mpc.method=responses"],
+    "offsets": ["dlmpc", "steps=40", "mpc.offset_free=true", "mpc.method=consensus", "mpc.horizon=8", "mpc.tail=0"],
+    "sensors": ["layered", "steps=400", "sensors.states=angle", "sensors.noise=0.01", "setpoints.changes=0"],
     "sls": ["sls", "steps=1200"],
 }
 
@@ -28,11 +32,12 @@ KINDS = {
 def test_random_faults_change_nothing(monkeypatch, tmp_path_factory):
     sockets = tmp_path_factory.mktemp("s")
     monkeypatch.setenv("TMPDIR", str(sockets))
+    Path("tests").symlink_to(ROOT / "tests")
     rng, faults, seen, attempt = random.Random(0), Counter(), set(), 0
     while faults.total() < FAULTS:
-        controller, *settings = KINDS[kind := list(KINDS)[attempt % 3]]
+        controller, *settings = KINDS[kind := list(KINDS)[attempt % len(KINDS)]]
         arguments = [*RUN, "--controller", controller, *(f"--set={setting}" for setting in settings)]
-        if attempt < 3:
+        if attempt < len(KINDS):
             cli(*arguments, "--processes", 0, "--out", kind)
         process = spawn(*arguments, "--out", out := f"run-{attempt}")
         wait_for(lambda: events(out, "coordinator"))
@@ -40,7 +45,7 @@ def test_random_faults_change_nothing(monkeypatch, tmp_path_factory):
             time.sleep(rng.uniform(0.0, 0.9))  # a start or a recovery takes about half of that
             if process.poll() is not None:
                 break
-            process = strike(process, out, rng, faults, seen)
+            process = strike(process, out, controller, rng, faults, seen)
         finish(process)
         assert_same_bits(out, kind)
         assert_nothing_left(out, timeout=15)
@@ -53,7 +58,7 @@ def test_random_faults_change_nothing(monkeypatch, tmp_path_factory):
     assert not list(Path(sockets).iterdir())
 
 
-def strike(process, out, rng, faults, seen):
+def strike(process, out, controller, rng, faults, seen):
     """Kill, stop or pause a worker, the agent or the coordinator. Returns the process that now carries the run."""
     role = rng.choices(["worker", "agent", "coordinator"], [7, 2, 1])[0]
     how = rng.choices(["kill", "stop", "pause"], [7, 0 if role == "coordinator" else 2, 1])[0]
@@ -74,5 +79,5 @@ def strike(process, out, rng, faults, seen):
             victim.send_signal(signal.SIGCONT)
         elif role == "coordinator":
             process.communicate()
-            return spawn("resume", out)
+            return spawn("resume", out, "--controller", controller)
     return process

@@ -60,6 +60,7 @@ class OffsetWatch:
         self._reference = self._no_reference
         self._count = 0
         self._said = False
+        self._suspected_at: int | None = None
 
     def check(self, evaluation: Evaluation) -> tuple[int, str] | None:
         """The bus and the warning, if this step gives a new one."""
@@ -83,11 +84,21 @@ class OffsetWatch:
             return None
         with np.errstate(all="ignore"):  # the plant may be running away
             found = self._judged(situation)
+        if found and not self._has_outlasted_the_estimate():
+            return None
         self._said = found is not None
         if found is None or found[0] in self.warnings or len(self.warnings) == MAX_WARNINGS:
             return None
         self.warnings[found[0]] = found[1]
         return found
+
+    def _has_outlasted_the_estimate(self) -> bool:
+        """An estimate of the disturbance acts only from the next plan on, so an offset must show again after that."""
+        if not self._job.config.mpc.offset_free:
+            return True
+        if self._suspected_at is None or self._count > self._suspected_at + 3 * self._window:
+            self._suspected_at = self._count
+        return self._count > self._suspected_at + self._window
 
     def _judged(self, situation: Situation) -> tuple[int, str] | None:
         misses = self._misses

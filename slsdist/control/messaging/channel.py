@@ -24,6 +24,7 @@ class Stream(IntEnum):
     TO_OWNERS = 1
     FROM_OWNERS = 2
     TRACKING = 3
+    ALGORITHM = 4
 
 
 class Channel:
@@ -83,6 +84,14 @@ class Links:
                 break
             gaps += unheard
         return gaps
+
+    def verdicts(self, exchange: int) -> tuple[list[bool], list[bool]]:
+        """For each value, whether it is dropped in that exchange of this step, and whether its link is down.
+
+        A burst goes on from step to step. Nothing is counted, since not every link need carry a message.
+        """
+        step = self._channel.step
+        return self._dropped(exchange << 32 | step)[self.of_value].tolist(), self._dead(step)[self.of_value].tolist()
 
     def count_step(self) -> None:
         """Count this step's tracking messages."""

@@ -1,0 +1,173 @@
+"""One bus's object of a user's algorithm, with every call into it checked, and each mistake explained."""
+
+from collections.abc import Mapping
+from types import GeneratorType
+from typing import Any
+
+import numpy as np
+
+from slsdist.arrays import Floats
+from slsdist.control.algorithms.base import Algorithm
+from slsdist.control.algorithms.bus import Bus
+from slsdist.control.algorithms.data import NotPlain, copied, packed
+from slsdist.control.algorithms.mistakes import (
+    described,
+    place_of_definition,
+    place_of_frame,
+    place_of_return,
+    place_of_yield,
+)
+from slsdist.control.algorithms.post import Mail
+from slsdist.errors import InputError, listing
+
+MAX_EXCHANGES = 10_000  # in one step
+
+
+class Agent:
+    """`begin` and `resume` give the bus's mail, or None once it has returned its input `u`."""
+
+    u: Floats
+
+    def __init__(self, kind: type[Algorithm], bus: Bus, arguments: Mapping[str, Any]) -> None:
+        self._kind = kind
+        self._bus = bus
+        self._reach = frozenset(bus.patch.ids)
+        self._when = "at its start"
+        self._own = kind.__new__(kind)
+        Algorithm.__init__(self._own, bus)  # a subclass need not call this itself
+        try:
+            kind.__init__(self._own, bus, **copied(dict(arguments)))
+        except (Exception, SystemExit) as error:
+            raise self._mistake(f"raised {described(error, kind)}.") from error
+        self.first_memory = self.memory()
+        self._attributes = self._other_attributes()
+
+    def begin(self, step: int, x: Floats, memory: dict[Any, Any]) -> Mail | None:
+        self._when = f"at step {step}"
+        self._exchanges = 0
+        self._bus.lost = frozenset()
+        self._own.memory = copied(memory)
+        try:
+            result = self._own.step(x)
+        except (Exception, SystemExit) as error:
+            raise self._mistake(f"raised {described(error, self._kind)}.") from error
+        if isinstance(result, GeneratorType):
+            self._generator = result
+            self._frame = result.gi_frame  # it tells the line of the return, when the generator no longer does
+            return self._advanced(None)
+        self._frame = None
+        self.u = self._input(result)
+        return None
+
+    def resume(self, heard: Mail, lost: frozenset[int]) -> Mail | None:
+        self._bus.lost = lost
+        return self._advanced(heard)
+
+    def _advanced(self, heard: Mail | None) -> Mail | None:
+        try:
+            sent = self._generator.send(heard)
+        except StopIteration as stop:
+            self.u = self._input(stop.value)
+            return None
+        except (Exception, SystemExit) as error:
+            raise self._mistake(f"raised {described(error, self._kind)}.") from error
+        self._exchanges += 1
+        if self._exchanges > MAX_EXCHANGES:
+            raise self._wrong_yield(f"began more than {MAX_EXCHANGES:,} exchanges", "Let its loop end sooner.")
+        return self._mail({} if sent is None else sent)
+
+    def _mail(self, sent: Any) -> Mail:
+        if not isinstance(sent, Mapping):
+            raise self._wrong_yield(f"yielded {_shown(sent)}", "Yield a dict of arrays, by the ids of their receivers.")
+        mail = {}
+        for receiver, value in sent.items():
+            if receiver not in self._reach:
+                peers = listing(self._bus.peers, 12) or "none"
+                raise self._wrong_yield(
+                    f"sent a message to {_shown(receiver)}, which is not a bus within its locality",
+                    f"Send to bus.neighbours or bus.peers ({peers}), or raise the locality.",
+                )
+            if (values := _as_numbers(value)) is None:
+                raise self._wrong_yield(
+                    f"sent bus {receiver} {_shown(value)}",
+                    "A message is one array of real numbers: join its parts, or take another exchange.",
+                )
+            mail[receiver] = values
+        return mail
+
+    def _input(self, returned: Any) -> Floats:
+        m = self._bus.m
+        u = np.zeros(0) if returned is None else _as_numbers(returned)
+        if u is None or u.size != m or (m and u.squeeze().ndim > 1):
+            problem = _shown(returned) if u is None or returned is None else f"an array of shape {u.shape}"
+            remedy = (
+                f"Return its {m} input{'s' * (m > 1)}, with shape ({m},)." if m else "It has no input: return None."
+            )
+        elif not np.isfinite(u).all():
+            problem = "NaN or infinity"
+            remedy = "Look for a division by zero, or an iteration that diverges."
+        else:
+            return u.ravel()
+        place = place_of_frame(self._frame) if self._frame else place_of_return(self._kind.step)
+        raise self._mistake(f"returned {problem}, at {place}. {remedy}")
+
+    def left_waiting(self, other: int) -> InputError:
+        done = self._exchanges - 1
+        return self._wrong_yield(
+            f"began exchange {self._exchanges}, but bus {other} had returned after {done} exchange{'s' * (done != 1)}",
+            "Connected buses must all yield equally often in a step. One with nothing to send yields {}.",
+        )
+
+    def memory(self) -> dict[Any, Any]:
+        """A copy of it as it is now."""
+        memory = getattr(self._own, "memory", None)
+        try:
+            if type(memory) is not dict:
+                raise NotPlain(f"{_shown(memory)}, not a dict")
+            copy: dict[Any, Any] = copied(memory)
+        except NotPlain as error:
+            method = self._kind.__init__ if self._when == "at its start" else self._kind.step
+            raise self._mistake(
+                f"has self.memory{error.where}, which is {error.what}, after {place_of_definition(method)}. Keep only "
+                "numbers and numpy arrays there, by name. What never changes can be any other attribute."
+            ) from None
+        return copy
+
+    def changed_attributes(self) -> list[str]:
+        """Those beside the memory that hold plain data, and that differ from what they were at the last call."""
+        before = self._attributes
+        self._attributes = self._other_attributes()
+        return [name for name, data in self._attributes.items() if before.get(name, data) != data]
+
+    def _other_attributes(self) -> dict[str, int]:
+        hashes = {}
+        for name, value in vars(self._own).items():
+            if name != "memory" and value is not None:
+                try:
+                    hashes[name] = hash(packed(copied(value)))
+                except NotPlain:
+                    continue
+        return hashes
+
+    def _wrong_yield(self, problem: str, remedy: str) -> InputError:
+        return self._mistake(f"{problem}, at {place_of_yield(self._generator)}. {remedy}")
+
+    def _mistake(self, what: str) -> InputError:
+        return InputError(f"{self._kind.__name__} of bus {self._bus.id}, {self._when}, {what}")
+
+
+def _as_numbers(value: Any) -> Floats | None:
+    """A new array of floats; None if the value is not real numbers."""
+    try:
+        array = np.asarray(value)
+    except ValueError:
+        return None
+    return array.astype(np.float64, order="C") if array.dtype.kind in "biuf" else None
+
+
+def _shown(value: Any) -> str:
+    if value is None or isinstance(value, int | np.integer):
+        return str(value)
+    if isinstance(value, np.ndarray):
+        return f"an array of {value.dtype}"
+    return repr(value[:40]) if isinstance(value, str) else f"a {type(value).__name__}"

@@ -1,0 +1,227 @@
+"""Which features go together. The refusals, the manual's tables and a test that crosses every pair are made from this.
+
+A feature works with every controller and every other feature, unless `NEEDS` or `CONFLICTS` says otherwise.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from slsdist.arrays import is_diagonal, owners
+from slsdist.control.laws import Law
+from slsdist.errors import InputError
+from slsdist.scenarios.scenario import Scenario
+from slsdist.settings.config import Config
+from slsdist.settings.simulation import EXTERNAL
+from slsdist.settings.tables import from_plain
+from slsdist.systems.specification import per_input, per_state
+
+
+@dataclass(frozen=True, eq=False)
+class Use:
+    """What is asked for. own_tracker: a response was passed as an argument. own_loop: it is for a `Controller`."""
+
+    scenario: Scenario
+    config: Config
+    own_tracker: bool = False
+    own_loop: bool = False
+
+
+@dataclass(frozen=True, eq=False)
+class Feature:
+    """`label` is what the manual calls it."""
+
+    label: str
+    is_used: Callable[[Use], object]
+
+
+def _has_sensor_noise(use: Use) -> bool:
+    given = from_plain(use.config.simulation.sensor_noise)
+    return bool(per_state(given, "simulation.sensor_noise", use.scenario.system).any())
+
+
+def _has_dither(use: Use) -> bool:
+    return bool(per_input(from_plain(use.config.simulation.dither), "simulation.dither", use.scenario.system).any())
+
+
+def _has_model_error(use: Use) -> bool:
+    """For a plant of the user's own, it is the user who knows how it differs from the model."""
+    table = use.config.simulation
+    return table.model != EXTERNAL and (table.model != "linear" or table.has_errors)
+
+
+def _has_events(use: Use) -> bool:
+    scenario = use.scenario
+    return bool(scenario.disturbances.nnz or scenario.setpoints or scenario.initial_state.any())
+
+
+def _has_closed_form_rows(use: Use) -> bool:
+    law = use.config.law
+    return law.distributed and law.plans and use.config.mpc.row_step == "explicit"
+
+
+def _has_rates(use: Use) -> bool:
+    s = use.scenario.specification
+    return bool(s.input_change.nnz or np.isfinite(s.input_rate).any())
+
+
+def _has_full_weights(use: Use) -> bool:
+    """Within a bus. What couples buses is not part of a row step."""
+    s = use.config.for_planning(use.scenario.system, use.scenario.specification)
+    bus = owners(use.scenario.system.state_sizes)
+    weights = (W.tocoo() for W in (s.Q, s.terminal))
+    return not is_diagonal(s.R) or any(((W.row != W.col) & (bus[W.row] == bus[W.col])).any() for W in weights)
+
+
+SENSORS = Feature("sensors", lambda use: use.scenario.system.sensors)
+OUTAGES = Feature("outages", lambda use: use.scenario.outages or use.config.outages)
+EVENTS = Feature("setpoints, disturbances or an initial state", _has_events)
+RATES = Feature("a cost or limit on rates", _has_rates)
+FULL_WEIGHTS = Feature("weights off the diagonal", _has_full_weights)
+OFFSET_FREE = Feature("`mpc.offset_free`", lambda use: use.config.mpc.offset_free)
+ROBUST_MPC = Feature("`mpc.disturbance_max`", lambda use: use.config.mpc.disturbance_max is not None)
+TERMINAL_SET = Feature("`mpc.terminal_set`", lambda use: use.config.mpc.terminal_set)
+PLAN_DELAY = Feature("`mpc.delay`", lambda use: use.config.mpc.delay)
+CLOSED_FORM = Feature('`mpc.row_step = "explicit"`', _has_closed_form_rows)
+OWN_TRACKER = Feature("your own tracker", lambda use: use.own_tracker or use.config.sls.response is not None)
+ANTI_WINDUP = Feature('`sls.method = "anti-windup"`', lambda use: use.config.sls.method == "anti-windup")
+GAIN_TRACKER = Feature('`sls.method = "lqr"`', lambda use: use.config.sls.method == "lqr")
+NEARLY_LOCAL = Feature("`sls.robust`", lambda use: use.config.sls.robust)
+LOSS = Feature("`network.loss` or `network.down`", lambda use: use.config.network.loss or use.config.network.down)
+LINK_DELAY = Feature("`network.delay` or `network.actuation_delay`", lambda use: use.config.network.settings(0).delays)
+PACED = Feature("`realtime.paced`", lambda use: use.config.realtime.paced)
+DEADLINE = Feature("`realtime.deadline`", lambda use: use.config.realtime.deadline)
+SENSOR_NOISE = Feature("`simulation.sensor_noise`", _has_sensor_noise)
+DITHER = Feature("`simulation.dither`", _has_dither)
+MODEL_ERROR = Feature("a nonlinear or perturbed plant", _has_model_error)
+ANDES = Feature("ANDES", lambda use: use.scenario.study and use.config.simulation.model != EXTERNAL)
+OWN_LOOP = Feature("`Controller`", lambda use: use.own_loop)
+FEATURES = [each for each in list(globals().values()) if isinstance(each, Feature)]
+
+
+@dataclass(frozen=True)
+class Need:
+    """A feature that only some controllers have. Another would ignore it in silence, or look immune to it.
+
+    `reason` may hold {controller}.
+    """
+
+    feature: Feature
+    met_by: Callable[[Law], bool]
+    reason: str
+
+
+NEEDS = [
+    Need(
+        OFFSET_FREE,
+        lambda law: law.holds_references,
+        "mpc.offset_free has no effect on '{controller}'. Remove it, or use another controller.",
+    ),
+    Need(
+        LOSS,
+        lambda law: law.communicates,
+        "network.loss and network.down have no effect on '{controller}'. Remove the setting, or use layered.",
+    ),
+    Need(
+        LINK_DELAY,
+        lambda law: law.tracks,
+        "network.delay and network.actuation_delay act on the tracker, and have no effect on '{controller}'. "
+        "Remove the setting, or use layered.",
+    ),
+    Need(
+        PLAN_DELAY,
+        lambda law: law.plans,
+        "mpc.delay has no effect on '{controller}'. Remove the setting, or use layered.",
+    ),
+    Need(ROBUST_MPC, lambda law: law.distributed and law.plans, "Robust MPC is for layered and dlmpc."),
+    Need(TERMINAL_SET, lambda law: law.plans, "mpc.terminal_set has no effect on '{controller}', which makes no plan."),
+    Need(OWN_TRACKER, lambda law: law.tracks, "'{controller}' has no tracker. Use layered or sls."),
+    Need(ANTI_WINDUP, lambda law: law.tracks, "'{controller}' has no tracker. Use layered or sls."),
+]
+
+
+@dataclass(frozen=True)
+class Conflict:
+    """A feature that goes with none of the others. Those are looked for only if it is used."""
+
+    feature: Feature
+    others: tuple[Feature, ...]
+    reason: str
+
+
+CONFLICTS = [
+    Conflict(
+        OWN_LOOP,
+        (PACED, OUTAGES),
+        "A Controller is paced and disturbed by your own loop. Remove realtime.paced and outages.",
+    ),
+    Conflict(
+        OWN_LOOP,
+        (SENSOR_NOISE, DITHER, MODEL_ERROR),
+        "[simulation] describes a simulated plant, and a Controller has yours. Remove it.",
+    ),
+    Conflict(
+        ANDES,
+        (EVENTS, OUTAGES, DITHER, MODEL_ERROR),
+        "ANDES is this scenario's plant, and starts at rest. Disturb it with andes.events alone.",
+    ),
+    Conflict(
+        SENSORS,
+        (SENSOR_NOISE,),
+        "This plant's sensors have their own noise. Set sensors.noise, not simulation.sensor_noise.",
+    ),
+    Conflict(
+        SENSORS,
+        (OUTAGES, OFFSET_FREE),
+        "The estimator allows for neither outages nor mpc.offset_free. Remove those, or the sensors.",
+    ),
+    Conflict(
+        ROBUST_MPC,
+        (GAIN_TRACKER, ANTI_WINDUP, NEARLY_LOCAL),
+        "Robust MPC needs an exact linear response: leave sls.method and sls.robust out.",
+    ),
+    Conflict(
+        ROBUST_MPC,
+        (SENSORS, LOSS, PLAN_DELAY, PACED, DEADLINE, OFFSET_FREE),
+        "Robust MPC guarantees nothing with sensors, loss, late plans or mpc.offset_free. Remove one of them.",
+    ),
+    Conflict(
+        ROBUST_MPC,
+        (SENSOR_NOISE, DITHER),
+        "Robust MPC needs a bound on every disturbance, and simulation.sensor_noise and simulation.dither are normal "
+        "noise, which has none. Remove them, or mpc.disturbance_max.",
+    ),
+    Conflict(
+        ROBUST_MPC,
+        (MODEL_ERROR, ANDES),
+        "Robust MPC guarantees nothing on a plant that is not its model: ANDES, or the errors or nonlinear model of "
+        "[simulation]. Remove that, or mpc.disturbance_max.",
+    ),
+    Conflict(
+        OWN_TRACKER,
+        (OUTAGES, LINK_DELAY, GAIN_TRACKER, ANTI_WINDUP),
+        "Your own tracker goes with no outage, network delay or other sls.method. Remove that.",
+    ),
+    Conflict(
+        CLOSED_FORM,
+        (RATES, FULL_WEIGHTS),
+        'The closed-form row step needs diagonal weights, and no cost or limit on rates. Set mpc.row_step = "osqp".',
+    ),
+]
+
+
+def suits(feature: Feature, law: Law, *, robust: bool = False) -> bool:
+    """`robust` says that robust MPC is used. It sizes its tube with a tracker, even for a controller that has none."""
+    if robust and feature is OWN_TRACKER:
+        return True
+    return all(need.met_by(law) for need in NEEDS if need.feature is feature)
+
+
+def check_features(use: Use) -> None:
+    for conflict in CONFLICTS:
+        if conflict.feature.is_used(use) and any(other.is_used(use) for other in conflict.others):
+            raise InputError(conflict.reason)
+    for need in NEEDS:
+        if need.feature.is_used(use) and not suits(need.feature, use.config.law, robust=bool(ROBUST_MPC.is_used(use))):
+            raise InputError(need.reason.format(controller=use.config.controller))

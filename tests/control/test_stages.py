@@ -1,0 +1,123 @@
+"""A snapshot holds all that a bus carries, in any grouping; and a stage is one file."""
+
+import warnings
+from pathlib import Path
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import slsdist
+from slsdist.control import stages
+from slsdist.control.step import pipeline
+from slsdist.control.step.snapshot import ByBus, Snapshot, joined
+from slsdist.launch.launchers.local import LocalLauncher
+from slsdist.workers.runtime import process_backend, runtime
+from slsdist.workers.runtime.runtime import Runtime
+from tests.algorithms.samples import Restless
+from tests.feature_runs import RUNS, chain, mesh
+
+RUNS = RUNS | {"an algorithm": (lambda: mesh(**{"grid.dt": 0.05}), Restless, {"network.loss": 0.2})}
+QUICK = (
+    "alarms far apart",
+    "a tolerance",
+    "anti-windup",
+    "an offset, a delay and outages",
+    "sls with sensors",
+    "central-mpc with a delay",
+    "an algorithm",
+)
+SMOOTHING = """
+from slsdist.control.step.stage import Phase, Stage
+
+
+class SmoothingStage(Stage):
+    phase = Phase.ESTIMATE
+
+    @staticmethod
+    def applies(group):
+        return True
+
+    def act(self, step, state):
+        yield from ()
+        step.x = step.x if state is None else (step.x + state) / 2
+        return step.x
+
+    def save(self, state):
+        return {"x": self.group.on_states(state)}
+
+    def load(self, saved):
+        yield from ()
+        return saved["x"].values
+"""
+
+
+def run_of(name, **arguments):
+    make, controller, settings = RUNS[name]
+    with warnings.catch_warnings(action="ignore"):
+        return slsdist.run(make(), controller, settings=settings, **arguments)
+
+
+def restart_at(steps, monkeypatch, processes=None):
+    """Before each of those steps, take a snapshot and start new buses from it, in the next of the groupings."""
+    attempt = Runtime.attempt
+
+    def restarting(self, *arguments):
+        if self.steps in steps and self.steps_since_checkpoint:
+            self.restore(self.steps, self.checkpoint())
+            if processes:
+                self.close()
+                self.job.config.__dict__["processes"] = processes.pop(0)
+                self.backend = runtime.backend_for(self.job, LocalLauncher())
+        return attempt(self, *arguments)
+
+    monkeypatch.setattr(Runtime, "attempt", restarting)
+
+
+@pytest.mark.parametrize("name", [n if n in QUICK else pytest.param(n, marks=pytest.mark.slow) for n in RUNS])
+def test_buses_that_are_made_anew_from_snapshots_change_no_bit(name, monkeypatch):
+    whole = run_of(name, processes=0)
+    restart_at((1, 5, 8, 9, 17, 24), monkeypatch)
+    assert run_of(name, processes=0).u.tobytes() == whole.u.tobytes()
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        "dlmpc with an offset",
+        *(
+            pytest.param(name, marks=pytest.mark.slow)
+            for name in ("a budget", "layered with constraints", "layered with sensors", "an algorithm")
+        ),
+    ],
+)
+def test_a_snapshot_suits_another_grouping_and_travels_in_pieces(name, monkeypatch):
+    whole = run_of(name, processes=0)
+    monkeypatch.setattr(process_backend, "SNAPSHOT_BYTES", 100)
+    restart_at((5, 11), monkeypatch, processes=[2, 0])
+    assert run_of(name, processes=0).u.tobytes() == whole.u.tobytes()
+
+
+@given(st.lists(st.tuples(st.integers(0, 3), st.integers(0, 2)), min_size=1, max_size=8), st.integers(1, 300))
+def test_the_pieces_of_any_groups_join_into_the_whole(buses, most_bytes):
+    sizes, groups = np.array(buses).T
+    values = np.arange(2.0 * sizes.sum()).reshape(2, -1)
+    whole = Snapshot(np.arange(len(buses)), {"a": ByBus(values, sizes), "b": ByBus(values[1], sizes)})
+    pieces = [piece for g in set(groups) for piece in whole.part(np.flatnonzero(groups == g)).pieces(most_bytes)]
+    assert all(sum(a.values.nbytes for a in piece.arrays.values()) <= most_bytes + 72 for piece in pieces)
+    again = joined(pieces)
+    assert again.buses.tolist() == whole.buses.tolist() and again.arrays["a"].sizes.tolist() == sizes.tolist()
+    assert np.array_equal(again.arrays["a"].values, values) and np.array_equal(again.arrays["b"].values, values[1])
+
+
+def test_a_stage_with_a_state_is_one_file(monkeypatch):
+    Path("smoothing.py").write_text(SMOOTHING)
+    monkeypatch.setattr(stages, "__path__", [*stages.__path__, str(Path.cwd())])
+    monkeypatch.setattr(pipeline, "STAGES", pipeline.find_stages())
+    restart_at((3, 4), monkeypatch)
+    run = slsdist.run(chain(), "droop", processes=0, settings={"droop.gain": 0.1})
+    smoothed = [run.x[0]]
+    for x in run.x[1:-1]:
+        smoothed.append((x + smoothed[-1]) / 2)
+    np.testing.assert_allclose(run.u, -0.5 * np.array(smoothed)[:, 1::2])

@@ -1,0 +1,132 @@
+"""Every pair of features, and every feature with every controller, either runs or is refused as the table says."""
+
+import re
+import warnings
+from functools import cache
+from itertools import combinations
+
+import numpy as np
+import pytest
+
+import slsdist
+from slsdist.control.laws import CONTROLLERS, USERS_LAW
+from slsdist.design import features as f
+from tests.algorithms.samples import Averaging
+from tests.support import ROOT
+
+slow = pytest.mark.slow
+STEPS = 4
+LAWS = CONTROLLERS | {Averaging: USERS_LAW}
+# What turns each feature on: settings, changes to the scenario, and arguments.
+SWITCHES = {
+    f.SENSORS: {"sensed": True},
+    f.OUTAGES: {"changes": {"outages": [{"step": 2, "line": (0, 1)}]}},
+    f.EVENTS: {"changes": {"initial_state": [0.02, 0, -0.01, 0, 0, 0.01], "setpoints": {2: [0.01, 0] * 3}}},
+    f.RATES: {"settings": {"constraints.input_rate": 5.0}},
+    f.FULL_WEIGHTS: {"changes": {"cost": slsdist.Cost(Q=np.kron(np.eye(3), [[2, 0.5], [0.5, 1]]))}},
+    f.OFFSET_FREE: {"settings": {"mpc.offset_free": True}},
+    f.ROBUST_MPC: {"settings": {"mpc.disturbance_max": 1e-3}},
+    f.TERMINAL_SET: {"settings": {"mpc.terminal_set": True}},
+    f.PLAN_DELAY: {"settings": {"mpc.delay": 1}},
+    f.CLOSED_FORM: {"settings": {"mpc.row_step": "explicit"}},
+    f.OWN_TRACKER: {"tracker": True},
+    f.ANTI_WINDUP: {"settings": {"sls.method": "anti-windup", "sls.horizon": 6}},
+    f.GAIN_TRACKER: {"settings": {"sls.method": "lqr"}},
+    f.NEARLY_LOCAL: {"settings": {"sls.robust": True}},
+    f.LOSS: {"settings": {"network.loss": 0.1}},
+    f.LINK_DELAY: {"settings": {"network.delay": 0.5}},
+    f.PACED: {"settings": {"realtime.paced": True, "realtime.period": 1e-3}},
+    f.DEADLINE: {"settings": {"realtime.deadline": 60.0}},
+    f.SENSOR_NOISE: {"settings": {"simulation.sensor_noise": 1e-3}},
+    f.DITHER: {"settings": {"simulation.dither": 1e-3}},
+    f.MODEL_ERROR: {"settings": {"simulation.inertia_error": 0.01}},
+    f.ANDES: {"andes": True},
+    f.OWN_LOOP: {"loop": True},
+}
+ONE_SETTING = {f.ANTI_WINDUP, f.GAIN_TRACKER}  # two values of one key
+
+
+@cache
+def plant(*, andes, sensed):
+    sensors = {"sensors.states": "angle"} if sensed else {}
+    if andes:
+        return slsdist.andes_scenario("kundur/kundur_full.xlsx", settings={"steps": STEPS} | sensors)
+    calm = {"steps": STEPS, "setpoints.changes": 0, "noise.scale": 0, "grid.dt": 0.1}
+    return slsdist.mesh_scenario(1, 3, settings=calm | sensors)
+
+
+def attempt(controller, *features):
+    """The inputs of a short run with those features."""
+    switches = [SWITCHES[feature] for feature in features]
+    on = {key for switch in switches for key in switch}
+    scenario = plant(andes="andes" in on, sensed="sensed" in on)
+    settings = {"mpc.horizon": 8, "mpc.tail": 0}
+    for switch in switches:
+        settings |= switch.get("settings", {})
+        scenario = scenario.replace(**switch.get("changes", {}))
+    tracker = slsdist.synthesize(scenario.system, 6, locality=2) if "tracker" in on else None
+    with warnings.catch_warnings(action="ignore"):
+        if "loop" not in on:
+            return slsdist.run(scenario, controller, processes=0, settings=settings, tracker=tracker).u
+        if scenario.outages:  # a scenario's own are for its runs
+            settings["outages"] = [{"step": 0, "line": [0, 1]}]
+        with slsdist.Controller(scenario, controller, processes=0, settings=settings, tracker=tracker) as loop:
+            return loop.step(np.full(3 if "sensed" in on else 6, 0.01))
+
+
+def refusals(controller, *features):
+    law = LAWS[controller]
+    conflicts = [c.reason for c in f.CONFLICTS if c.feature in features and set(c.others) & set(features)]
+    unmet = [need for need in f.NEEDS if need.feature in features and not need.met_by(law)]
+    return conflicts + [need.reason.partition("'{")[0] or "has no tracker" for need in unmet]
+
+
+def assert_as_the_table_says(controller, *features):
+    if reasons := refusals(controller, *features):
+        with pytest.raises(slsdist.InputError, match="|".join(map(re.escape, reasons))):
+            attempt(controller, *features)
+    else:
+        inputs = attempt(controller, *features)
+        assert np.isfinite(inputs).all() and np.abs(inputs).max() < 5
+
+
+def cases():
+    simulated = [feature for feature in f.FEATURES if feature is not f.ANDES]
+    alone = [(controller, (feature,)) for controller in LAWS for feature in simulated]
+    pairs = [("layered", pair) for pair in combinations(simulated, 2) if set(pair) != ONE_SETTING]
+    for controller, features in alone + pairs:
+        name = " + ".join([getattr(controller, "__name__", controller), *(each.label for each in features)])
+        yield pytest.param(controller, features, id=name, marks=() if refusals(controller, *features) else slow)
+
+
+@pytest.mark.parametrize(("controller", "features"), list(cases()))
+def test_it_runs_or_is_refused_with_the_tables_reason(controller, features):
+    # A plant at rest would hide what goes wrong.
+    assert_as_the_table_says(controller, *dict.fromkeys([*features, f.EVENTS]))
+
+
+@slow
+@pytest.mark.parametrize(
+    "feature", [each for each in f.FEATURES if "settings" in SWITCHES[each]], ids=lambda e: e.label
+)
+def test_real_machines_run_with_each_setting_or_refuse_it(feature):
+    assert_as_the_table_says("layered", f.ANDES, feature)
+
+
+def manuals_tables():
+    def labels(features):
+        return "; ".join(feature.label for feature in features)
+
+    names = {name: f"`{name}`" if isinstance(name, str) else "your own algorithm" for name in LAWS}
+    lines = ["| feature | works only with |", "|---|---|"]
+    for need in f.NEEDS:
+        lines.append(f"| {need.feature.label} | {', '.join(names[n] for n, law in LAWS.items() if need.met_by(law))} |")
+    lines += ["", "| feature | is refused together with |", "|---|---|"]
+    for feature in dict.fromkeys(conflict.feature for conflict in f.CONFLICTS):
+        others = [other for conflict in f.CONFLICTS if conflict.feature is feature for other in conflict.others]
+        lines.append(f"| {feature.label} | {labels(others)} |")
+    return "\n".join(lines)
+
+
+def test_the_manual_has_the_table():
+    assert manuals_tables() in (ROOT / "docs" / "configuration.md").read_text(encoding="utf-8")

@@ -1,0 +1,59 @@
+"""Interrupted runs go on from their checkpoints, and those of an older release from their journals."""
+
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import slsdist
+from slsdist.workers.coordination.recorder import Recorder
+from tests.feature_runs import chain
+from tests.support import ROOT, arrays, cli, events
+
+OLDER = ROOT / "tests" / "data" / "interrupted"
+
+
+@pytest.mark.parametrize("name", sorted(path.name for path in OLDER.iterdir() if path.is_dir()))
+def test_a_run_that_an_older_release_left_ends_as_it_would_have(name):
+    shutil.copytree(OLDER / name, "run")
+    cli("resume", "run", "--processes", 0)
+    np.testing.assert_allclose(arrays("run")[1], np.load("run/uninterrupted-u.npy"), rtol=0, atol=1e-7)
+    assert events("run", "coordinator", "ready")[-1]["step"] > 0
+    assert not {"carried.bin", "checkpoint.npz"} & {path.name for path in Path("run").iterdir()}
+
+
+@pytest.fixture
+def interrupted(monkeypatch):
+    """The inputs that the run in `run` would have had. It was interrupted three steps after its checkpoint."""
+    chosen = {"mpc.delay": 1, "mpc.period": 6}
+    whole = slsdist.run(chain(sensed=True), processes=0, settings=chosen)
+
+    def stop(self, phase):
+        if self.journal.steps == 23:
+            raise KeyboardInterrupt
+
+    monkeypatch.setattr(Recorder, "idle", stop)
+    with pytest.raises(KeyboardInterrupt):
+        slsdist.run(chain(sensed=True), processes=0, settings=chosen, out="run")
+    return whole.u
+
+
+def test_a_run_goes_on_from_the_middle_of_a_period(interrupted):
+    cli("resume", "run")
+    assert arrays("run")[1].tobytes() == interrupted.tobytes()
+    assert events("run", "coordinator", "ready")[-1]["step"] == 20
+
+
+def test_a_damaged_checkpoint_is_refused_and_the_run_can_do_without(interrupted):
+    checkpoint = Path("run/checkpoint.npz")
+    with np.load(checkpoint) as stored:
+        contents = dict(stored)
+    for change, words in (({"format": 99}, "Upgrade"), ({"plan.x.sizes": np.ones(5, int)}, "Delete it")):
+        np.savez(checkpoint, **contents | change)
+        assert words in cli("resume", "run", status=2).stderr
+    checkpoint.write_bytes(checkpoint.read_bytes()[:-100])
+    assert "Delete it" in cli("resume", "run", status=2).stderr
+    checkpoint.unlink()
+    cli("resume", "run")
+    assert arrays("run")[1].tobytes() == interrupted.tobytes()
