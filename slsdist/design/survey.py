@@ -10,8 +10,8 @@ from slsdist.control.settings import ControllerSettings
 from slsdist.synthesis.fir import Column, arrival_steps, fir_column, optimal_loops, silent_entries
 from slsdist.synthesis.stages import admissible_stages
 from slsdist.systems.actuation import can_settle_alone, is_shielded
-from slsdist.systems.locality import neighbourhood
-from slsdist.systems.riccati import STEPS, own_gain, patch_riccati
+from slsdist.systems.locality import Patch, neighbourhood
+from slsdist.systems.riccati import STEPS, own_costs, own_gain
 from slsdist.systems.specification import Specification
 from slsdist.systems.stability import spectral_radius
 from slsdist.systems.system import System
@@ -60,13 +60,14 @@ class PatchSurvey:
         for model in self._sample.values():
             if model.patch.n * model.n * self._horizon**2 > MAX_RESPONSE_VALUES:
                 return f"the responses of bus {model.id} over {self._horizon} steps would take too much memory"
-            patch = model.patch.in_natural_units()
-            Q, R = model.patch.natural_weights(model.Q, model.R)
+        problems = self._natural_problems()
+        unrestricted = own_costs(problems, self._horizon)
+        for model, (patch, Q, R), least in zip(self._sample.values(), problems, unrestricted, strict=True):
             stages = admissible_stages(patch, self._horizon + 1, end_at_rest=False)
             own = patch.own_states
             if stages[0].admits(own):
                 localized = optimal_loops(patch, Q, R, stages)[1].diagonal()[own]
-                ratio = cost_ratio(localized, patch_riccati(patch, Q, R, self._horizon)[0].diagonal()[own])
+                ratio = cost_ratio(localized, least)
                 if not 0 < ratio <= DEAR:
                     much = f"{ratio:.3g} times as much" if 0 < ratio < 1e12 else "more than can be computed"
                     return f"keeping the response of bus {model.id} inside its patch costs {much}"
@@ -124,14 +125,11 @@ class PatchSurvey:
 
     def unrestricted_costs(self) -> Floats:
         """On each patch alone, where a disturbance that leaves it costs nothing more."""
-        return np.concatenate(
-            [
-                patch_riccati(m.patch.in_natural_units(), *m.patch.natural_weights(m.Q, m.R))[0].diagonal()[
-                    m.patch.own_states
-                ]
-                for m in self._sample.values()
-            ]
-        )
+        return np.concatenate(own_costs(self._natural_problems()))
+
+    def _natural_problems(self) -> list[tuple[Patch, Floats, Floats]]:
+        """Each sampled patch with its Q and R, in natural units."""
+        return [(m.patch.in_natural_units(), *m.patch.natural_weights(m.Q, m.R)) for m in self._sample.values()]
 
     def lqr_gain(self) -> Sparse:
         """(m, n): every bus's rows of its patch's gain."""

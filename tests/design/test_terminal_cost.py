@@ -11,6 +11,8 @@ import slsdist
 from slsdist import Cost
 from slsdist.design.tail import _nearest
 from slsdist.systems.doubling import RiccatiSteps, closed_loop_cost
+from slsdist.systems.locality import Patches
+from slsdist.systems.riccati import own_costs
 from tests.awkward import Problem, dead_time, four_tanks
 from tests.support import arrays, assert_same_bits, cli, summary
 
@@ -186,3 +188,14 @@ def test_doubling_is_the_riccati_recursion(count):
         closed_loop_cost(stable, Q), scipy.linalg.solve_discrete_lyapunov(stable.T, Q), rtol=1e-5
     )
     assert np.isinf(closed_loop_cost(1.2 * stable, Q)).all()
+
+
+def test_patches_of_any_sizes_have_their_riccati_costs_when_they_are_solved_together():
+    rng = np.random.default_rng(0)
+    problems = []
+    for n, m in ((1, 1), (5, 2), (3, 3), (40, 12)):
+        system = slsdist.System(rng.normal(0, n**-0.5, (n, n)), rng.normal(size=(n, m)), n, m)
+        problems.append((Patches(system, 0, np.ones(n + m))[0], np.diag(rng.uniform(1, 2, n)), 3 * np.eye(m)))
+    for (patch, Q, R), costs in zip(problems, own_costs(problems), strict=True):
+        best = scipy.linalg.solve_discrete_are(*np.split(patch.dynamics, [patch.n], axis=1), Q, R)
+        np.testing.assert_allclose(costs, best.diagonal(), rtol=1e-4)

@@ -21,6 +21,10 @@ from slsdist.workers.runtime.job import Job
 WINDOW = 10
 LONGEST_WINDOW = 50
 DRIFT_WINDOWS = 5
+# Judging takes longer than a step of a small tracker. So it is done often only in the first steps with a reference.
+EARLY = 60
+OFTEN = 5
+SELDOM = 20
 AWAY = 0.01  # of the furthest that the plant has been from this reference
 PRECISION = 1e-4  # of the reference and the inputs: steady states are solved to no better
 STILL_TO_COME = 0.05  # of an offset: a plant with less movement ahead of it is at rest
@@ -80,7 +84,7 @@ class OffsetWatch:
         self._count += 1
         if self._count == 1:
             self._first = self._farthest = peak(self._misses.of(self._samples[0].x, self._reference))
-        if self._count % (WINDOW // 2):
+        if self._count % (OFTEN if self._count <= EARLY else SELDOM):
             return None
         with np.errstate(all="ignore"):  # the plant may be running away
             found = self._judged(situation)
@@ -138,7 +142,7 @@ class OffsetWatch:
         stored = slice(*Q.indptr[state : state + 2])
         columns = Q.indices[stored]
         weights = Q.data[stored] * ~np.isnan(self._reference[columns]) / self._misses.root[state]
-        history = np.array([sample.x[columns] for sample in self._samples]) @ weights
+        history = np.array([sample.x.take(columns) for sample in self._samples]) @ weights
         return np.asarray(history * np.sign(history[-1]))
 
     def _is_still(self, history: Floats, offset: float) -> bool:
