@@ -31,6 +31,7 @@ nav:
       - machines.md
       - own-plants.md
       - controller.md
+      - extending.md
       - constraints.md
       - tracking.md
       - imperfect.md
@@ -46,6 +47,5 @@ nav:
   - How it works:
       - algorithm.md
       - architecture.md
-      - extending.md
       - results.md
       - benchmarks.md
