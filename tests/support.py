@@ -158,3 +158,9 @@ def plan_once(scenario, x0, group_of_bus=None, **settings):
     for plan, (states, inputs, _) in zip(plans, indices, strict=True):
         x[:, states], u[:, inputs] = plan.x, plan.u
     return x, u, plans
+
+
+def slow_but(cases, *quick):
+    """Parameters of which only the `quick` ones are among the default tests."""
+    assert set(quick) <= set(cases)
+    return [case if case in quick else pytest.param(case, marks=pytest.mark.slow) for case in cases]

@@ -58,6 +58,7 @@ def test_a_lost_message_is_replaced_by_the_last_one_and_logged():
     assert abs(len(lost) - 10 - 0.3 * 192) < 3 * np.sqrt(0.21 * 192)
 
 
+@pytest.mark.slow
 def test_the_grouping_changes_no_bit_even_with_islands_that_keep_their_own_count():
     mesh = slsdist.mesh_scenario(2, 4, seed=2, settings=GRID)
     chosen = {"network.loss": 0.2}

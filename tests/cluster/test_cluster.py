@@ -3,6 +3,7 @@
 import json
 import os
 import re
+import shutil
 import signal
 import subprocess
 import time
@@ -10,6 +11,7 @@ from pathlib import Path
 
 import pytest
 
+from tests.algorithms import samples
 from tests.cluster import mpis
 from tests.cluster.testbed import ADDRESSES, HOSTS
 from tests.support import assert_nothing_left, assert_same_bits, cli, events, finish, spawn, summary, wait_for
@@ -98,6 +100,20 @@ def test_a_killed_agent_is_replaced(bed, local_small, name):
     assert_same_bits("run", local_small)
     assert summary("run")["restarts"] == 1 and "node2" in events("run", "coordinator", "fault")[0]["cause"]
     assert_nothing_left("run")
+
+
+@pytest.mark.parametrize("name", ["mpich", "sbatch"])
+def test_a_users_algorithm_runs_on_three_hosts_and_survives_a_killed_worker(bed, name):
+    shutil.copy(samples.__file__, "mine.py")
+    settings = ["steps=300", "grid.dt=0.05", "setpoints.changes=0", "network.loss=0.1", "algorithm.damping=0.7"]
+    arguments = ["--mesh", "3x3", "--controller", "mine:Restless", *(f"--set={setting}" for setting in settings)]
+    cli("run", *arguments, "--processes", 0, "--out", "local")
+    coordinator, _ = launch(bed, name, *arguments)
+    wait_for(lambda: len(events("run", 4, "pull")) > 25)
+    os.kill(events("run", 4, "start")[0]["pid"], signal.SIGKILL)
+    finish(coordinator)
+    assert_same_bits("run", "local")
+    assert (summary("run")["hosts"], summary("run")["restarts"]) == (3, 1)
 
 
 @pytest.mark.parametrize(("seconds", "restarts"), [(1, 0), (5, 1)])

@@ -17,7 +17,7 @@ from slsdist.grids.swing import SwingGrid
 from slsdist.scenarios.scenario import damage_at
 from slsdist.systems.locality import neighbourhood
 from tests.control.test_tracking import EVERYTHING, SYSTEM, X0, A, B
-from tests.support import EXPECTED, assert_same_bits, cli, events, finish, published, spawn, summary, wait_for
+from tests.support import EXPECTED, assert_same_bits, cli, events, finish, published, slow_but, spawn, summary, wait_for
 
 slow = pytest.mark.slow
 SMALL = slsdist.mesh_scenario(2, 3, seed=4, settings={"steps": 24, "setpoints.first": 4, "grid.u_max": 4.0})
@@ -98,7 +98,7 @@ IMPERFECT = {
 
 
 @pytest.mark.filterwarnings("ignore::RuntimeWarning")
-@pytest.mark.parametrize("case", IMPERFECT)
+@pytest.mark.parametrize("case", slow_but(IMPERFECT, "outages"))
 def test_any_grouping_and_a_kill_change_no_bit(case):
     name, settings = IMPERFECT[case]
     scenario = SMALL.replace(outages=settings.get("outages", ()))

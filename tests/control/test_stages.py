@@ -17,6 +17,7 @@ from slsdist.workers.runtime import process_backend, runtime
 from slsdist.workers.runtime.runtime import Runtime
 from tests.algorithms.samples import Restless
 from tests.feature_runs import RUNS, chain, mesh
+from tests.support import slow_but
 
 RUNS = RUNS | {"an algorithm": (lambda: mesh(**{"grid.dt": 0.05}), Restless, {"network.loss": 0.2})}
 QUICK = (
@@ -75,7 +76,7 @@ def restart_at(steps, monkeypatch, processes=None):
     monkeypatch.setattr(Runtime, "attempt", restarting)
 
 
-@pytest.mark.parametrize("name", [n if n in QUICK else pytest.param(n, marks=pytest.mark.slow) for n in RUNS])
+@pytest.mark.parametrize("name", slow_but(RUNS, *QUICK))
 def test_buses_that_are_made_anew_from_snapshots_change_no_bit(name, monkeypatch):
     whole = run_of(name, processes=0)
     restart_at((1, 5, 8, 9, 17, 24), monkeypatch)
@@ -88,13 +89,10 @@ def test_buses_that_are_made_anew_from_snapshots_change_no_bit(name, monkeypatch
 
 @pytest.mark.parametrize(
     "name",
-    [
+    slow_but(
+        ["dlmpc with an offset", "a budget", "layered with constraints", "layered with sensors", "an algorithm"],
         "dlmpc with an offset",
-        *(
-            pytest.param(name, marks=pytest.mark.slow)
-            for name in ("a budget", "layered with constraints", "layered with sensors", "an algorithm")
-        ),
-    ],
+    ),
 )
 def test_a_snapshot_suits_another_grouping_and_travels_in_pieces(name, monkeypatch):
     whole = run_of(name, processes=0)

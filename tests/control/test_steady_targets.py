@@ -11,6 +11,7 @@ import slsdist
 from slsdist import Constraints, Cost, LinearConstraint
 from tests.awkward import Problem, best_trajectory, plant, steady_state
 from tests.networks import in_other_units
+from tests.support import slow_but
 
 CONTROLLERS = [
     ("central-mpc", {}),
@@ -102,7 +103,9 @@ def test_against_a_limit_a_plan_keeps_striving_for_the_reference(name, settings)
 
 
 @every_planner
-@pytest.mark.parametrize("case", ["upper state bound", "sum of states", "sum of inputs", "conserved total"])
+@pytest.mark.parametrize(
+    "case", slow_but(["upper state bound", "sum of states", "sum of inputs", "conserved total"], "upper state bound")
+)
 def test_a_terminal_set_stays_feasible_under_a_blocked_reference(case, name, settings):
     problem = BLOCKED[case]
     result, said = run(problem, name, settings | {"mpc.terminal_set": True}, steps=35)
@@ -206,13 +209,14 @@ def test_conserved_quantities_are_found_in_any_units_and_only_where_they_are():
         assert found.tolist() == [True] * len(CLOSED.A) + [False] * 2
 
 
-@pytest.mark.parametrize("case", ["full weight", "sum of inputs"])
+@pytest.mark.parametrize("case", slow_but(["full weight", "sum of inputs"], "sum of inputs"))
 def test_targets_are_bit_identical_over_processes(case):
     with warnings.catch_warnings(action="ignore"):
         alone, apart = (slsdist.run(BLOCKED[case].scenario(4), "dlmpc", processes=count) for count in (0, None))
     np.testing.assert_array_equal(alone.u, apart.u)
 
 
+@pytest.mark.slow
 def test_an_outage_that_closes_a_loop_of_tanks_makes_their_total_conserved():
     count = 9
     flows = np.eye(count, k=1) + np.eye(count, k=-1)

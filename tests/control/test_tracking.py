@@ -189,6 +189,7 @@ def test_all_of_it_is_bit_identical_over_processes_through_a_kill_and_from_its_f
         cli(command, "alone")
 
 
+@pytest.mark.slow
 def test_an_offset_free_run_resumes_exactly():
     slsdist.save_scenario(slsdist.Scenario(SYSTEM, 600, disturbances=np.resize(PUSH, (600, 2 * N))), "s.json")
     arguments = ["run", "--scenario", "s.json", "--set", "mpc.offset_free=true", "--processes", 0, "--out"]

@@ -14,7 +14,7 @@ from slsdist.systems.doubling import RiccatiSteps, closed_loop_cost
 from slsdist.systems.locality import Patches
 from slsdist.systems.riccati import own_costs
 from tests.awkward import Problem, dead_time, four_tanks
-from tests.support import arrays, assert_same_bits, cli, summary
+from tests.support import arrays, assert_same_bits, cli, slow_but, summary
 
 PLANNERS = [
     ("central-mpc", {}),
@@ -109,7 +109,7 @@ def test_a_plant_that_nothing_local_suits_is_warned_of():
 SPLIT_UP = {"state_sizes": [1] * 4, "input_sizes": [1, 0, 1, 0], "Q": TANKS.Q, "x0": TANKS.x0}
 
 
-@pytest.mark.parametrize("count", [8, 110])
+@pytest.mark.parametrize("count", slow_but([8, 110], 8))
 def test_one_slow_part_of_a_large_plant_is_found(count):
     problem = tanks_in_a_row(count, {count // 2})
     u, controller = first_step(problem)

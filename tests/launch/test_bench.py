@@ -15,6 +15,7 @@ from slsdist.launch.bench.sweep import Sweep, load_sweeps
 from tests.support import EXPECTED, ROOT, cli, finish, plan_once, published, spawn, wait_for
 
 
+@pytest.mark.slow
 def test_a_sweep_writes_json_csv_and_a_plot():
     done = cli("bench", "--buses", 9, "--processes", "bus,2,0", "--repeats", 1, "--out", "out", "--json")
     results = json.loads(done.stdout)

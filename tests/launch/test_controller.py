@@ -17,7 +17,7 @@ import pytest
 import slsdist
 from slsdist.control.laws import CONTROLLERS
 from tests.constrained import GRID, SYSTEM, X0, problem, solve_centrally
-from tests.support import assert_nothing_left, cli, events, is_running, summary, wait_for
+from tests.support import assert_nothing_left, cli, events, is_running, slow_but, summary, wait_for
 
 pytestmark = pytest.mark.filterwarnings("ignore:The run (diverged|has not settled)")
 
@@ -43,7 +43,9 @@ def loop(controller, before=lambda step: None):
 
 @pytest.mark.parametrize(
     ("name", "processes"),
-    [(name, 0) for name in CONTROLLERS] + [(name, k) for name in DISTRIBUTED for k in (2, None)],
+    [(name, 0) for name in CONTROLLERS]
+    + [(name, 2) for name in DISTRIBUTED]
+    + [pytest.param(name, None, marks=pytest.mark.slow) for name in DISTRIBUTED],
 )
 def test_a_loop_of_steps_is_bit_identical_to_a_run(name, processes):
     with slsdist.Controller(SCENARIO, name, processes=processes) as controller:
@@ -51,7 +53,7 @@ def test_a_loop_of_steps_is_bit_identical_to_a_run(name, processes):
     assert whole_run(name).u.any() == (name != "none")
 
 
-@pytest.mark.parametrize("name", DISTRIBUTED)
+@pytest.mark.parametrize("name", slow_but(DISTRIBUTED, "layered"))
 def test_killed_workers_change_no_input(name):
     def kill(step):
         if step in (9, 12, 19):  # between checkpoints, on one, and on the step before one
@@ -130,6 +132,7 @@ def test_an_infeasible_state_leaves_it_usable(name, processes):
         assert tried.step(X0 / 2).tobytes() == clean.step(X0 / 2).tobytes() and tried.steps == 2
 
 
+@pytest.mark.slow
 def test_the_workers_wait_for_a_caller_who_is_away():
     with slsdist.Controller(SCENARIO, processes=2, settings={"runtime.timeout": 1}) as controller:
         inputs = loop(controller, lambda step: time.sleep(4 * (step == 6)))  # an agent gives up after 3 timeouts

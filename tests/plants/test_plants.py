@@ -117,6 +117,7 @@ def test_the_grid_models_are_refused_for_another_plant():
     assert "linear, nonlinear" in cli("run", "--set", "simulation.model=sine", status=2).stderr
 
 
+@pytest.mark.slow
 def test_a_configuration_runs_the_same_from_python():
     cli("run", "platoon", "--set", "steps=4", "--processes", 0, "--out", "run")
     run = slsdist.run(slsdist.make_scenario("platoon", settings={"steps": 4}), processes=0)

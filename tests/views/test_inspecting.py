@@ -71,6 +71,7 @@ def test_status_says_where_a_run_went_wrong(diverged_run):
     assert status["most_saturated"][0]["steps"] == (np.abs(u) > 8.999).sum(axis=0).max()
 
 
+@pytest.mark.slow
 def test_status_finds_a_stopped_worker_while_logs_follow():
     arguments = ["--mesh", "2x3", "--controller", "dlmpc", "--set", "runtime.timeout=200", "--out", "run"]
     process = spawn("run", *arguments)

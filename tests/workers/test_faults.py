@@ -15,7 +15,18 @@ import pytest
 import slsdist
 from slsdist.workers.runtime.faults import FaultDetector, Host
 from slsdist.workers.wire.messages import HostHeartbeat, WorkerHeartbeat
-from tests.support import arrays, assert_nothing_left, cli, events, finish, is_running, spawn, summary, wait_for
+from tests.support import (
+    arrays,
+    assert_nothing_left,
+    cli,
+    events,
+    finish,
+    is_running,
+    slow_but,
+    spawn,
+    summary,
+    wait_for,
+)
 
 # Long plans, so that a kill lands inside one; or none after step 0, so that it lands in tracking.
 SETTINGS = {
@@ -56,7 +67,7 @@ def assert_recovered(case):
     assert_nothing_left("run")
 
 
-@pytest.mark.parametrize("case", SETTINGS)
+@pytest.mark.parametrize("case", slow_but(SETTINGS, "tracking"))
 def test_a_killed_worker(case):
     process = start(case)
     os.kill(worker_pid(), signal.SIGKILL)
@@ -127,7 +138,12 @@ def test_a_killed_agent():
 
 
 @pytest.mark.parametrize(
-    ("case", "number"), [("admm", signal.SIGKILL), ("dlmpc", signal.SIGKILL), ("sls", signal.SIGTERM)]
+    ("case", "number"),
+    [
+        ("admm", signal.SIGKILL),
+        pytest.param("dlmpc", signal.SIGKILL, marks=pytest.mark.slow),
+        pytest.param("sls", signal.SIGTERM, marks=pytest.mark.slow),
+    ],
 )
 def test_a_killed_coordinator_is_resumed(case, number):
     process = start(case)
@@ -162,6 +178,7 @@ def test_too_few_descriptors_are_found_before_starting():
     assert not Path("runs").exists()
 
 
+@pytest.mark.slow
 def test_too_little_memory_is_found_before_starting():
     Path("big.json").write_text(
         json.dumps({"dt": 1, "u_max": 1, "steps": 1, "inverse_inertia": [1] * 250_000, "lines": []})

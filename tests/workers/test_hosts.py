@@ -33,6 +33,7 @@ def test_two_agents_on_one_machine_are_one_host():
 
 
 @pytest.mark.skipif(not hasattr(os, "sched_setaffinity"), reason="this system cannot pin a process")
+@pytest.mark.slow
 def test_cores_are_counted_by_affinity():
     def pin():
         os.sched_setaffinity(0, [min(os.sched_getaffinity(0))])
