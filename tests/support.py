@@ -121,21 +121,28 @@ def assert_nothing_left(directory, timeout=5):
 
 
 def run_together(routines):
-    """Drive the routines of groups 0, 1, ... in lockstep, with dictionaries for a network."""
-    replies = [None] * len(routines)
-    while True:
-        requests, results = [], []
-        for routine, reply in zip(routines, replies, strict=True):
+    """Drive the routines of groups 0, 1, ... in lockstep, with dictionaries for a network. Each ends when it likes."""
+    replies = dict.fromkeys(range(len(routines)))
+    results = [None] * len(routines)
+    while replies:
+        requests = {}
+        for me, reply in replies.items():
             try:
-                requests.append(routine.send(reply))
+                requests[me] = routines[me].send(reply)
             except StopIteration as stop:
-                results.append(stop.value)
-        if results:
-            return results
-        if isinstance(requests[0], Exchange):
-            replies = [{p: requests[p].send[me].copy() for p in r.expect} for me, r in enumerate(requests)]
-        else:
-            replies = [np.max([vote.values for vote in requests], axis=0)] * len(routines)
+                results[me] = stop.value
+        replies = {me: _reply(me, requests) for me in requests}
+    return results
+
+
+def _reply(me, requests):
+    request = requests[me]
+    if not isinstance(request, Exchange):
+        return np.max([vote.values for vote in requests.values()], axis=0)
+    assert all(me in requests[peer].expect for peer in request.send), "a frame that nobody takes"
+    frames = {peer: requests[peer].send[me].copy() for peer in request.expect}
+    assert all(size < 0 or len(frames[peer]) == size for peer, size in request.expect.items())
+    return frames
 
 
 def plan_once(scenario, x0, group_of_bus=None, **settings):

@@ -34,6 +34,7 @@ class MpcSettings:
     row_step: Annotated[str, OneOf("osqp", "explicit")] = "osqp"
     from_rest: Switch = True
     offset_free: Switch = False
+    stop: Annotated[str, OneOf("local", "vote")] = "local"
     stop_early: Switch = True
     replan: Annotated[str, OneOf("event", "period")] = "event"
     replan_gap: Annotated[int, Whole(1)] = 1
@@ -43,6 +44,11 @@ class MpcSettings:
     tail: Annotated[int | None, Whole(0, MAX_HORIZON, auto=True)] = None
     cost_to_go: Switch = False
     target: Annotated[str, OneOf("reachable", "reference")] = "reachable"
+
+    @property
+    def stops_locally(self) -> bool:
+        """A budget and a tolerance each have a rule of their own, by which all buses stop together."""
+        return self.stop == "local" and self.iterations is None and self.tolerance is None
 
     @property
     def visible_steps(self) -> int:

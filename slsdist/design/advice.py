@@ -159,7 +159,9 @@ class _Trials:
     def _plan(self, settings: ControllerSettings) -> tuple[str | None, int | None, float | None]:
         """What is wrong, the iterations needed, and the cost over the optimum."""
         budget = settings.mpc.iterations if settings.mpc.tolerance is None else None
-        mpc = replace(settings.mpc, iterations=None, tolerance=None, max_iterations=max(MAX_ITERATIONS, budget or 0))
+        most = max(MAX_ITERATIONS, budget or 0)
+        # With a vote, the count is that of the whole plan, which is what a budget must cover.
+        mpc = replace(settings.mpc, iterations=None, tolerance=None, stop="vote", max_iterations=most)
         local_models = LocalModels(self._system, self._specification, settings.locality, mpc.plan_steps)
         groups = np.zeros(len(self._system), dtype=np.int64)
         try:
@@ -172,7 +174,7 @@ class _Trials:
         except SlsdistError:
             return "no plan is feasible within the patches", None, None
         assert plan.trace is not None
-        if not is_accurate(plan.history[-1, 0], plan.history[-1, 1], plan.size, mpc):
+        if not is_accurate(plan.history[-1, 0], plan.history[-1, 1], plan.outcome.size.max(), mpc):
             return f"a plan is not accurate after {len(plan.history)} iterations", None, None
         ratio = float(plan.trace[-1, 2].sum() / self._optimum) if self._optimum else None
         if ratio and ratio > PLAN_LOSS:

@@ -7,8 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from slsdist.arrays import Floats
 from slsdist.control.mpc.admm.stopping import is_accurate
-from slsdist.control.mpc.report import NO_BUS, PlanReport
+from slsdist.control.mpc.report import NO_BUS, NO_VERDICT, PlanReport
 from slsdist.control.settings import MpcSettings
 from slsdist.workers.wire.messages import Report
 
@@ -25,19 +26,23 @@ def plan_reports(reports: Sequence[Report]) -> list[PlanReport]:
 
 
 def plan_record(step: int, reports: Sequence[PlanReport], mpc: MpcSettings, wall: float) -> dict[str, Any]:
-    history = reduce(np.maximum, [report.history for report in reports])
+    length = max(len(report.history) for report in reports)
+    history = reduce(np.maximum, [_extended(report.history, length) for report in reports])
     primal, dual = history[-1].tolist()
     size = max(report.size for report in reports)
     central = reports[0].worst_bus == NO_BUS
-    # A centralized solver has its own verdict. A plan ends within its budget only on the news that it was accurate.
-    early = mpc.tolerance is None and len(history) < (mpc.iterations or 0) and np.isfinite(primal + dual)
-    accurate = central or early or is_accurate(primal, dual, size, mpc)
+    if reports[0].inaccurate != NO_VERDICT:
+        accurate = not any(report.inaccurate for report in reports)
+    else:
+        # A centralized solver has its own verdict. A plan ends within its budget only on the news that it was accurate.
+        early = mpc.tolerance is None and length < (mpc.iterations or 0) and np.isfinite(primal + dual)
+        accurate = central or early or is_accurate(primal, dual, size, mpc)
     usages = [report.usage for report in reports]
     per_bus = [report.usage.cpu / report.buses for report in reports]
-    worst = max(reports, key=lambda report: report.history[-1, 0]).worst_bus
+    worst = max(reports, key=lambda report: (report.inaccurate > 0, report.worst_residual)).worst_bus
     record = {
         "step": step,
-        "iterations": reports[0].iterations,
+        "iterations": max(report.iterations for report in reports),
         "primal_residual": primal,
         "dual_residual": dual,
         "size": None if central else size,
@@ -48,7 +53,7 @@ def plan_record(step: int, reports: Sequence[PlanReport], mpc: MpcSettings, wall
         "wait_seconds": sum(usage.wait for usage in usages) / len(usages),
         "cpu_per_bus_median": median(per_bus),
         "cpu_per_bus_worst": max(per_bus),
-        "rounds": usages[0].rounds,
+        "rounds": max(usage.rounds for usage in usages),
         "messages": sum(report.messages for report in reports),
         "frames": sum(usage.frames for usage in usages),
         "bytes": sum(sum(usage.bytes_to.values()) for usage in usages),
@@ -56,7 +61,7 @@ def plan_record(step: int, reports: Sequence[PlanReport], mpc: MpcSettings, wall
         "dual_history": history[:, 1].tolist(),
     }
     if len(reports[0].trace):
-        traces = np.array([report.trace for report in reports])
+        traces = np.array([_extended(report.trace, length) for report in reports])
         record |= {
             "cost_history": traces[..., 0].sum(axis=0).tolist(),
             "excess_history": traces[..., 1].max(axis=0).tolist(),
@@ -64,14 +69,20 @@ def plan_record(step: int, reports: Sequence[PlanReport], mpc: MpcSettings, wall
     return record
 
 
+def _extended(rows: Floats, length: int) -> Floats:
+    """A group that ended the plan early keeps its last figures."""
+    return rows if len(rows) == length else rows[np.minimum(np.arange(length), len(rows) - 1)]
+
+
 def infeasibility(step: int, reports: Sequence[PlanReport], mpc: MpcSettings) -> str | None:
     """Why the plan is infeasible, if it is."""
     if not (violation := max(report.violation for report in reports)) > 0:
         return None
     bus = max(reports, key=lambda report: report.largest_multiplier).blocking_bus
+    iterations = max(report.iterations for report in reports)
     return (
         f"The plan at step {step} is infeasible: the hard constraints of subsystem {bus} cannot be met. After "
-        f"{reports[0].iterations} iterations it had settled {violation:.0%} outside a bound. Widen the "
+        f"{iterations} iterations it had settled {violation:.0%} outside a bound. Widen the "
         "constraints, make them soft with a penalty, or raise the input limits or the locality."
     ) + " The terminal set is one of them: raise mpc.terminal_steps." * mpc.terminal_set
 
@@ -118,6 +129,8 @@ def _remedy(plan: dict[str, Any], mpc: MpcSettings) -> str:
     hopeless = residual is None or not residual <= USELESS_ON_A_BUDGET * (plan.get("size") or np.inf)
     if mpc.iterations is not None and mpc.tolerance is None and not hopeless:
         return 'Raise mpc.iterations, or set it to "auto" so that plans go on until they are accurate.'
+    if mpc.stops_locally and plan["iterations"] < mpc.max_iterations and not hopeless:
+        return 'Buses had stopped before they were needed. Set mpc.stop = "vote", with which all stop together.'
     if mpc.method == "responses":
         return 'Set mpc.method = "consensus", which suits more plants, or take smaller setpoint steps.'
     if hopeless:

@@ -122,6 +122,8 @@ class Supervisor:
 
     def _evaluate_once(self, situation: Situation, deadline: float = 0.0) -> Evaluation:
         result, seconds = self.runtime.attempt(situation.signals(), deadline)
+        first = result.reports[0]
+        self.counts["votes"] += sum(usage.votes for usage in (first.usage, *first.laps.values()))
         reports = plan_reports(result.reports)
         return Evaluation(
             situation=situation,
@@ -242,6 +244,6 @@ class Supervisor:
     def statistics(self) -> dict[str, Any]:
         """What to add to summary.json."""
         runtime = self.runtime
-        counts = {key: self.counts[key] for key in ("messages_due", "messages_lost", "missed_deadlines")}
+        counts = {key: self.counts[key] for key in ("votes", "messages_due", "messages_lost", "missed_deadlines")}
         counts["resynthesized_buses"] = runtime.resynthesized_buses
         return runtime.backend.statistics() | runtime.figures | self.figures | counts

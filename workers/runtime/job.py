@@ -12,6 +12,8 @@ from slsdist.settings.config import Config
 from slsdist.systems.specification import Specification
 from slsdist.systems.system import System
 
+SMALL_PLANT = 256  # buses; up to here, the diameter is quick to find and may spare a plan some rounds
+
 
 @dataclass(frozen=True, eq=False)
 class Job:
@@ -36,7 +38,8 @@ class Job:
         settings = self.config.controller_settings(self.for_planning)
         if self.tracking and self.tracking.response:
             settings = replace(settings, sls=replace(settings.sls, horizon=len(self.tracking.response.phi_x)))
-        diameter = -1 if settings.mpc.iterations is None else diameter_of(self.system.communication)
+        needed = settings.mpc.iterations is not None or len(self.system) <= SMALL_PLANT
+        diameter = diameter_of(self.system.communication) if needed else -1
         return replace(settings, outages=self.outages, diameter=diameter)
 
     def local_models(self) -> LocalModels:

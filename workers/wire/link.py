@@ -45,6 +45,7 @@ class Link:
     def start_lap(self) -> None:
         self.wait = 0.0
         self.rounds = 0
+        self.votes = 0
         self.frames = 0
         self.bytes_to: dict[int, int] = {}
         self._cpu = time.process_time()
@@ -57,6 +58,7 @@ class Link:
             wall=time.perf_counter() - self._wall,
             wait=self.wait,
             rounds=self.rounds,
+            votes=self.votes,
             frames=self.frames,
             bytes_to=self.bytes_to,
         )
@@ -68,6 +70,7 @@ class Link:
         return {}
 
     def vote(self, values: Floats) -> Floats:
+        self.votes += 1
         return values
 
     def tick(self) -> None:
@@ -137,6 +140,7 @@ class SocketLink(Link):
                 self._drop(f"stale: an unexpected {type(body).__name__}")
 
     def vote(self, values: Floats) -> Floats:
+        self.votes += 1
         self.send(VoteMessage(values))
         start = time.perf_counter()
         verdict: VoteMessage = self.receive(VoteMessage)

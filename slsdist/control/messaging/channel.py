@@ -25,10 +25,14 @@ class Stream(IntEnum):
     FROM_OWNERS = 2
     TRACKING = 3
     ALGORITHM = 4
+    NEWS = 5
 
 
 class Channel:
-    """For a group. `due` counts the messages to its buses since `begin`, and `lost` the lost ones by pair of ids."""
+    """For a group. `due` counts the messages to its buses since `begin`, and `lost` the lost ones by pair of ids.
+
+    gone: the positions of the buses that have left this step's plan, and so neither send nor await its messages.
+    """
 
     def __init__(self, network: NetworkSettings, models: Sequence[BusModel]) -> None:
         self.network = network
@@ -40,6 +44,7 @@ class Channel:
     def begin(self, step: int) -> None:
         self.step = step
         self.round = 0
+        self.gone: Ints = np.zeros(0, dtype=np.int64)
         self.due = 0
         self.lost: Counter[tuple[int, int]] = Counter()
 
@@ -58,6 +63,7 @@ class Links:
         self._ids = np.array([[channel.ids[bus] for bus in divmod(pair, 2**32)] for pair in pairs.tolist()]).reshape(
             -1, 2
         )
+        self._holders = pairs >> 32 if stream is Stream.TO_OWNERS else pairs % 2**32
         self._apart = self._ids[:, 0] != self._ids[:, 1]
         self._keys = _scrambled(
             _scrambled(np.full(len(pairs), network.seed * 8 + stream, np.uint64)) ^ pairs.astype(np.uint64)
@@ -69,10 +75,17 @@ class Links:
         """For each value, in the plan's next round. A `retried` message is lost only on a link that is down."""
         channel = self._channel
         channel.round += 1
+        in_use = self._apart & ~np.isin(self._holders, channel.gone) if len(channel.gone) else self._apart
         lost = self._dead(channel.step)
         if not retried:
-            lost |= self._dropped(channel.step * ROUNDS_PER_STEP + channel.round // 2)
-        return np.asarray(self._counted(lost)[self.of_value])
+            lost |= in_use & self._dropped(channel.step * ROUNDS_PER_STEP + channel.round // 2)
+        self._count(lost, in_use)
+        return np.asarray(lost[self.of_value])
+
+    def verdicts_in_round(self, number: int) -> tuple[Bools, Bools]:
+        """For each value, whether it is dropped in that round of a plan, and whether its link is down. Not counted."""
+        step = self._channel.step
+        return self._dropped(step * ROUNDS_PER_STEP + number // 2)[self.of_value], self._dead(step)[self.of_value]
 
     def silence(self, sent: Ints, most: int) -> Ints:
         """For each link, how many messages in a row were lost, back from the one of step `sent`; at most `most`."""
@@ -95,7 +108,7 @@ class Links:
 
     def count_step(self) -> None:
         """Count this step's tracking messages."""
-        self._counted(self._dropped(self._channel.step) | self._dead(self._channel.step))
+        self._count(self._dropped(self._channel.step) | self._dead(self._channel.step), self._apart)
 
     def _dropped(self, time: Ints | int) -> Bools:
         network = self._channel.network
@@ -108,10 +121,9 @@ class Links:
             dead |= links & (first <= step) & (step <= last)
         return dead
 
-    def _counted(self, lost: Bools) -> Bools:
-        self._channel.due += int(self._apart.sum())
-        self._channel.lost.update(map(tuple, self._ids[lost].tolist()))
-        return lost
+    def _count(self, lost: Bools, in_use: Bools) -> None:
+        self._channel.due += int(in_use.sum())
+        self._channel.lost.update(map(tuple, self._ids[lost & in_use].tolist()))
 
 
 def _scrambled(values: NDArray[np.uint64]) -> NDArray[np.uint64]:

@@ -63,16 +63,17 @@ class PatchProduct:
         self._outgoing = {p: order[np.searchsorted(self._own_keys[order], keys[:, 0])] for p, keys in asked.items()}
         self._own = self._outgoing.pop(me), np.flatnonzero(self._groups == me)
         self._incoming = {p: np.flatnonzero(self._groups == p) for p in np.unique(self._groups).tolist() if p != me}
+        self._frames: dict[int, Floats] = {}  # the latest; a peer that has left a plan sends no new ones
 
     def apply(self, *kinds: Floats) -> Routine[Floats]:
         """(k, rows), for k rows of each kind of the group's signals. It takes one round."""
         signals = np.hstack(kinds).T
         count = len(kinds[0])
         send = {p: signals[at].ravel() for p, at in self._outgoing.items()}
-        frames = yield Exchange(send, {p: count * len(at) for p, at in self._incoming.items()})
+        self._frames |= yield Exchange(send, {p: count * len(at) for p, at in self._incoming.items()})
         known = np.zeros((len(self._keys), count))
         known[self._own[1]] = signals[self._own[0]]
         for peer, at in self._incoming.items():
-            known[at] = frames[peer].reshape(len(at), count)
+            known[at] = self._frames[peer].reshape(len(at), count)
         result: Floats = (self._matrix @ known).T
         return result

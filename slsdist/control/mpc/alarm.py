@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from slsdist.arrays import Floats, offsets, owners, spans
+from slsdist.arrays import Bools, Floats, offsets, owners, spans
 from slsdist.control.messaging.product import PatchProduct
 from slsdist.control.messaging.rounds import Routine
 from slsdist.control.mpc.admm.penalties import bound_scale
@@ -40,11 +40,11 @@ class Watch:
 
     def __init__(self, models: Sequence[BusModel], *, state_constraints: bool) -> None:
         terms = [model.terms for model in models]
-        ids = np.array([model.id for model in models])
+        self._ids = [model.id for model in models]
         scales = np.concatenate([bound_scale(t)[: t.m] for t in terms])
         self._margin = INPUT_MARGIN * np.where(scales > 0, scales, np.concatenate([t.size[: t.m] for t in terms]))
-        self._of_input = ids[owners(np.array([t.m for t in terms]))]
-        self._of_outcome = ids[owners(np.array([t.width - t.m for t in terms]))]
+        self._of_input = owners(np.array([t.m for t in terms]))
+        self._of_outcome = owners(np.array([t.width - t.m for t in terms]))
         self._states = spans(offsets([t.width - t.m for t in terms])[:-1], np.array([model.n for model in models]))
         self._outcomes = (
             PatchProduct.on_patches(models, [_outcome_rows(model) for model in models]) if state_constraints else None
@@ -55,7 +55,7 @@ class Watch:
             yield from self._outcomes.connect(me, peers)
 
     def alarm(
-        self, clipped: Floats, error: Floats, correction: Floats, room: tuple[Floats, ...]
+        self, clipped: Floats, error: Floats, correction: Floats, room: tuple[Floats, ...], muted: Bools
     ) -> Routine[Alarm | None]:
         """`error` and `correction` are the state and input less the plan's. `room` is the plan's, from this step on."""
         found = [(CLIPPED, clipped / self._margin, self._of_input)]
@@ -66,8 +66,12 @@ class Watch:
             if room and later < len(room[0]):
                 excess = np.maximum(-drift / room[0][later], drift / room[1][later])
                 found.append((LEAVING, excess, self._of_outcome))
-        alarms = (Alarm(float(excess.max()), int(ids[excess.argmax()]), why) for why, excess, ids in found if len(ids))
-        raised = [alarm for alarm in alarms if alarm.excess > 1]
+        raised = []
+        for cause, excess, buses in found:
+            at = np.flatnonzero((excess > 1) & ~muted[buses])
+            if len(at):
+                worst = at[excess[at].argmax()]
+                raised.append(Alarm(float(excess[worst]), self._ids[buses[worst]], cause))
         return most_urgent(raised) if raised else None
 
 

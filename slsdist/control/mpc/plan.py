@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from slsdist.arrays import Floats, Ints
+from slsdist.control.mpc.admm.stopping import Outcome
 from slsdist.control.step.snapshot import ByBus
 
 WarmStart = tuple[ByBus, ...]  # empty for a cold start
@@ -46,11 +47,8 @@ class GroupPlan:
     """A group's share of one plan.
 
     x: (horizon + 1, n), from the measured state on. u: (horizon, m).
-    primal, dual: the last residuals of each bus. size: the plan's largest entry, by its cost.
-    violation: above zero where the plan has settled outside a hard constraint; see `FeasibilityCheck`.
     largest_multiplier: on each bus's hard state constraints.
     active: the number of entries at a bound. inexact: row steps that missed OSQP's tolerance.
-    messages: how many each bus sent to other buses, be they in its group or not.
     history: (iterations, 2), the group's largest primal and dual residual.
     trace: if asked for, (iterations, 4, buses): primal and dual residual, cost, and excess over bounds.
     warm_start: what the planner needs in order to start from this plan a step later.
@@ -60,14 +58,10 @@ class GroupPlan:
 
     x: Floats
     u: Floats
-    primal: Floats
-    dual: Floats
-    size: float
-    violation: Floats
+    outcome: Outcome
     largest_multiplier: Floats
     active: Ints
     inexact: Ints
-    messages: Ints
     history: Floats
     trace: Floats | None
     warm_start: WarmStart

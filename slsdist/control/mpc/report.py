@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -12,15 +13,18 @@ from slsdist.control.step.group import Group
 from slsdist.control.step.usage import Usage
 
 NO_BUS = -1
-_COUNTS = ("buses", "iterations", "messages", "inexact", "worst_bus", "blocking_bus")
-_MAGNITUDES = ("size", "violation", "largest_multiplier")
+NO_VERDICT = -1
+_COUNTS = ("buses", "iterations", "messages", "inexact", "inaccurate", "worst_bus", "blocking_bus")
+_MAGNITUDES = ("size", "violation", "largest_multiplier", "worst_residual")
 
 
 @dataclass(frozen=True, eq=False)
 class PlanReport:
     """See `GroupPlan`. history: (iterations, 2), the residuals. trace: the cost and the excess, or no rows.
 
-    worst_bus, blocking_bus: those with the largest primal residual and multiplier; NO_BUS for a centralized plan.
+    inaccurate: the number of buses that say so of their part; NO_VERDICT if they did not end the plan by themselves.
+    worst_bus: the one with the largest primal residual, `worst_residual`, of those if there are any.
+    blocking_bus: the one with the largest multiplier. Both are NO_BUS for a centralized plan.
     """
 
     usage: Usage
@@ -30,6 +34,8 @@ class PlanReport:
     history: Floats
     trace: Floats
     messages: int = 0
+    inaccurate: int = NO_VERDICT
+    worst_residual: float = 0.0
     worst_bus: int = NO_BUS
     blocking_bus: int = NO_BUS
     size: float = 0.0
@@ -41,6 +47,11 @@ class PlanReport:
         trace = np.zeros((0, 2))
         if plan.trace is not None:
             trace = np.column_stack([plan.trace[:, 2].sum(axis=1), plan.trace[:, 3].max(axis=1)])
+        outcome = plan.outcome
+        suspects = np.arange(len(ids))
+        if outcome.accurate is not None and not outcome.accurate.all():
+            suspects = np.flatnonzero(~outcome.accurate)
+        worst = suspects[outcome.primal[suspects].argmax()]
         return cls(
             usage=usage,
             buses=len(ids),
@@ -48,11 +59,13 @@ class PlanReport:
             inexact=int(plan.inexact.sum()),
             history=plan.history,
             trace=trace,
-            messages=int(plan.messages.sum()),
-            worst_bus=ids[int(plan.primal.argmax())],
+            messages=int(outcome.messages.sum()),
+            inaccurate=NO_VERDICT if outcome.accurate is None else int((~outcome.accurate).sum()),
+            worst_bus=ids[worst],
+            worst_residual=outcome.primal[worst],
             blocking_bus=ids[int(plan.largest_multiplier.argmax())],
-            size=plan.size,
-            violation=plan.violation.max(),
+            size=outcome.size.max(),
+            violation=outcome.violation.max(),
             largest_multiplier=plan.largest_multiplier.max(),
         )
 
@@ -80,17 +93,18 @@ class PlanReport:
 
 def log_plan(group: Group, step: int, plan: GroupPlan, usage: Usage) -> None:
     events = group.events
+    outcome = plan.outcome
     if plan.trace is not None and events.wants("debug"):
         for iteration, (primal, dual, _, _) in enumerate(plan.trace.tolist(), start=1):
             where = {"step": step, "iteration": iteration}
-            events.each("debug", "iteration", where, primal_residual=primal, dual_residual=dual)
+            at_work = set(compress(group.ids, outcome.iterations >= iteration))
+            events.each("debug", "iteration", where, at_work, primal_residual=primal, dual_residual=dual)
     if not events.wants("info"):
         return
     # The buses of a packed worker compute and send together, so each is given an equal share.
     count = len(group.ids)
     shared = {
         "step": step,
-        "iterations": len(plan.history),
         "compute_seconds": usage.cpu / count,
         "wait_seconds": usage.wait / count,
         "bytes": sum(usage.bytes_to.values()) / count,
@@ -102,10 +116,11 @@ def log_plan(group: Group, step: int, plan: GroupPlan, usage: Usage) -> None:
         "info",
         "plan",
         shared,
-        primal_residual=plan.primal.tolist(),
-        dual_residual=plan.dual.tolist(),
+        iterations=outcome.iterations.tolist(),
+        primal_residual=outcome.primal.tolist(),
+        dual_residual=outcome.dual.tolist(),
         solver_status=["inaccurate" if misses else solved for misses in plan.inexact.tolist()],
-        messages=plan.messages.tolist(),
+        messages=outcome.messages.tolist(),
         active_bounds=plan.active.tolist(),
         largest_planned=np.maximum(largest_state, largest_input).tolist(),
     )

@@ -81,7 +81,12 @@ class CentralTargeting(Targeting):
                 self._solved[key] = self._solve(*row)
         found = [self._solved[key] for key in keys]
         both = np.array([np.zeros(len(self._units)) if each is None else each for each in found])
-        return Steady(both[:, :n], both[:, n:], all(each is not None for each in found))
+        solved = all(each is not None for each in found)
+        return Steady(both[:, :n], both[:, n:], np.full(len(self._system), solved))
+
+    def largest_around(self, values: Floats) -> Routine[Floats]:
+        yield from ()
+        return np.full(len(values), values.max())
 
     def _solve(self, push: Floats, targeted: Floats, lower: Floats, upper: Floats) -> Floats | None:
         """From arguments in natural units, [z; v] in the user's."""

@@ -5,12 +5,14 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from slsdist.arrays import Floats
+from slsdist.control.messaging.news import PatchNews
 from slsdist.control.messaging.product import PatchProduct
-from slsdist.control.messaging.rounds import Routine
+from slsdist.control.messaging.rounds import Routine, Vote
 from slsdist.control.mpc.admm.consensus_planner import check_reach
+from slsdist.control.mpc.admm.local_stopping import rounds_for
 from slsdist.control.patches.model import BusModel
 from slsdist.control.references.steady import Steady, SteadyProblem, SteadyStart
-from slsdist.control.references.steady_solver import SteadySolver, steady_layout
+from slsdist.control.references.steady_solver import FARTHEST, SteadySolver, steady_layout
 from slsdist.control.references.targeting import Targeting, Traits
 from slsdist.control.settings import ControllerSettings
 
@@ -41,6 +43,7 @@ class LocalTargeting(Targeting):
 
     def connect(self, me: int, peers: Sequence[int]) -> Routine[None]:
         self._address = me, peers
+        self._news = PatchNews(me, self._models, None)
         yield from self._dynamics.connect(me, peers)
         yield from self._constraints.connect(me, peers)
 
@@ -55,3 +58,8 @@ class LocalTargeting(Targeting):
             self._solvers[rows] = SteadySolver(self._models, self._settings, rows, self._tick)
             yield from self._solvers[rows].connect(*self._address)
         return (yield from self._solvers[rows].solve(problem, before if before and before.rows == rows else None))
+
+    def largest_around(self, values: Floats) -> Routine[Floats]:
+        if self._settings.mpc.stop == "vote":
+            return np.full(len(values), (yield Vote(values.max(keepdims=True)))[0])
+        return (yield from self._news.spread(values, rounds_for(FARTHEST, self._settings)))

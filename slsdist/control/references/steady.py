@@ -44,17 +44,17 @@ class SteadyStart:
     """What the distributed solver may start from, if its next problem has as many rows. See `SteadySolver`."""
 
     rows: int
-    eased: bool
+    eased: Bools
     warm_start: WarmStart
 
 
 @dataclass(frozen=True, eq=False)
 class Steady:
-    """A solution. `accurate` is false if the solver did not converge, as when there is no steady state."""
+    """A solution. `accurate` is false at each bus where the solver did not converge, as when there is none."""
 
     z: Floats
     v: Floats
-    accurate: bool
+    accurate: Bools
     start: SteadyStart | None = None
 
 

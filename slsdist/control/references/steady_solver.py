@@ -6,13 +6,15 @@ from dataclasses import replace
 import numpy as np
 import scipy.linalg
 
-from slsdist.arrays import Floats, Ints, peak
+from slsdist.arrays import Bools, Floats, Ints
 from slsdist.control.messaging.channel import Channel
 from slsdist.control.messaging.product import PatchProduct
-from slsdist.control.messaging.rounds import Routine, Vote
+from slsdist.control.messaging.rounds import Routine
 from slsdist.control.mpc.admm.consensus_planner import ConsensusPlanner, own_rows
 from slsdist.control.mpc.admm.equations import AffineSet, Run
-from slsdist.control.mpc.admm.planner import IDLE_PENALTY, Iterate
+from slsdist.control.mpc.admm.iterate import Gauge, Iterate
+from slsdist.control.mpc.admm.local_stopping import Reach, rounds_for
+from slsdist.control.mpc.admm.planner import IDLE_PENALTY
 from slsdist.control.mpc.plan import GroupPlan, PlanProblem, WarmStart
 from slsdist.control.patches.model import BusModel, Terms
 from slsdist.control.references.steady import LEAK_WEIGHT, Steady, SteadyLayout, SteadyProblem, SteadyStart
@@ -21,13 +23,13 @@ from slsdist.synthesis.stages import RANK_TOLERANCE
 from slsdist.systems.locality import Patch
 
 ACCURACY = 1e-6  # what is left of it shows as an error at rest
+FARTHEST = 128  # hops: a steady state may depend on the whole plant, but ADMM hardly converges over more
 PATIENCE = 300  # iterations, before the penalties are eased
 
 # If an entry is in several buses' equations, its penalty is also what makes them agree. So it is eased only by this
 # power of the usual factor, and not at all where no two buses hold the same equation.
 SHARED_EASING = 0.4
 FIXED_PENALTY = 1e3  # times the usual one, on an entry that its bounds leave no choice
-MISSED = 1e-4  # of the steady state's size: a reference that is missed by less is reached
 
 
 class SteadySolver(ConsensusPlanner):
@@ -64,8 +66,6 @@ class SteadySolver(ConsensusPlanner):
         self._curvature = self.rows.curvature
         self._base = self._penalties.base
         self._reachable = reachable
-        self._patient = plain
-        self._brief = replace(plain, mpc=replace(mpc, max_iterations=min(mpc.max_iterations, PATIENCE)))
         self._off_diagonal: PatchProduct | None = None
         if reachable and settings.full_state_weight:
             factors, rests = zip(*map(_split_weight, models), strict=True)
@@ -99,14 +99,20 @@ class SteadySolver(ConsensusPlanner):
         copies = AffineSet.unpinned(np.flatnonzero(np.tile(used, horizon)), runs, source)
         return copies, np.zeros(0, dtype=np.int64), (position[m + rows[kept]] + width * steps).ravel()
 
-    def _size(self, it: Iterate) -> float:
+    def _reach(self) -> Reach:
+        rounds = rounds_for(FARTHEST, self._settings)
+        return Reach(rounds, rounds)
+
+    def _make_gauge(self) -> Gauge:
         assert self._disturbance is not None
-        return max(peak(it.z * self._per_residual_unit), peak(self._disturbance * self._per_residual_unit))
+        gauge = super()._make_gauge()
+        pushes = gauge.largest(self._disturbance * self._per_residual_unit)
+        return replace(gauge, per_size_unit=self._per_residual_unit, least_size=pushes)
 
     def _couple(self, z: Floats) -> Routine[None]:
         if self._coupling:
             signals = self._signals
-            x = (self.layout.states(z) * self._state_unit * self._targeted)[:, signals.x]
+            x = (self.layout.states(self._shown(z)) * self._state_unit * self._targeted)[:, signals.x]
             products = yield from self._coupling.apply(x, np.zeros((len(x), len(signals.u))))
             gradient = 2 * signals.z(products, 0.0, 0.0) * self._state_unit * self._targeted
             self._coupling_change = self.rows.couple(self.layout.place(states=gradient))
@@ -118,44 +124,40 @@ class SteadySolver(ConsensusPlanner):
         _, factors, t, z = warm_start
         return self._penalties.base.copy(), np.ones_like(factors), t.copy(), z
 
+    def _age_of_penalties(self, it: Iterate, iteration: int) -> int:
+        if iteration <= PATIENCE or not self._reachable:
+            return iteration
+        if iteration == PATIENCE + 1:
+            self._penalties.restart(self._eased_base, it.u, it.rho, self._stopping.deserted)
+            self.rows.reweigh(it.rho)
+        return iteration - PATIENCE
+
     def solve(self, problem: SteadyProblem, before: SteadyStart | None) -> Routine[Steady]:
         self._targeted = targeted = problem.targeted.astype(np.float64)
         self._coupling = None
         self._same_step = False
-        eased = before is not None and before.eased
-        self._settings = self._brief if self._reachable and not eased else self._patient
-        plan = yield from self._planned(problem, targeted, before.warm_start if before else (), eased=eased)
-        self._same_step = True
-        converged = self._converged(plan)
-        if not converged and self._settings is self._brief:
-            eased = True
-            self._settings = self._patient
-            plan = yield from self._planned(problem, targeted, plan.warm_start, eased=eased)
-            converged = self._converged(plan)
-        warm_start = plan.warm_start
-        if self._off_diagonal and converged:
-            missed = peak(plan.x[1:] * targeted / self._state_unit)
-            missed, size = yield Vote(np.array([missed, plan.size]))
-            if missed > MISSED * size:
-                self._coupling = self._off_diagonal
-                self._settings = self._patient
-                plan = yield from self._planned(problem, targeted * self._stiffening, warm_start, eased=eased)
-                converged = self._converged(plan)
-        return Steady(
-            z=plan.x[1:], v=plan.u, accurate=converged, start=SteadyStart(len(problem.push), eased, warm_start)
-        )
+        eased = before.eased if before else np.zeros(len(self.layout.buses), dtype=bool)
+        plan = yield from self._planned(problem, targeted, before.warm_start if before else (), eased)
+        eased = eased | (plan.outcome.iterations > PATIENCE)
+        start = SteadyStart(len(problem.push), eased, plan.warm_start)
+        if self._off_diagonal:  # where the reference is reached, this ends at once
+            self._coupling = self._off_diagonal
+            self._same_step = True
+            plan = yield from self._planned(problem, targeted * self._stiffening, plan.warm_start, eased)
+        return Steady(z=plan.x[1:], v=plan.u, accurate=self._converged(plan), start=start)
 
     def _planned(
-        self, problem: SteadyProblem, on_states: Floats, warm_start: WarmStart, *, eased: bool
+        self, problem: SteadyProblem, on_states: Floats, warm_start: WarmStart, eased: Bools
     ) -> Routine[GroupPlan]:
-        """`on_states` multiplies the states' weights."""
+        """`on_states` multiplies the states' weights. The buses that are `eased` are so from the start."""
         self.rows.curvature = self._curvature * self.layout.place(1.0, on_states)
         if self._reachable:
             inputs = self._signals.v(np.ones(len(self._signals.u)), 0.0, 0.0)
             costless = self.layout.place(inputs, np.where(problem.targeted, 0.0, 0.5))
             fixed = self.layout.place(problem.input_min == problem.input_max, problem.state_min == problem.state_max)
-            factors = np.where(fixed, FIXED_PENALTY, IDLE_PENALTY ** (eased * self._easing * costless))
-            self._penalties.base = self._base * factors
+            usual = self._base * np.where(fixed, FIXED_PENALTY, 1.0)
+            self._eased_base = self._base * np.where(fixed, FIXED_PENALTY, IDLE_PENALTY ** (self._easing * costless))
+            self._penalties.base = np.where(eased.repeat(np.diff(self.layout.bounds)), self._eased_base, usual)
         rows, n = problem.push.shape
         posed = PlanProblem(
             x0=np.zeros(n),
@@ -167,10 +169,12 @@ class SteadySolver(ConsensusPlanner):
         )
         return self.plan(posed, warm_start)
 
-    def _converged(self, plan: GroupPlan) -> bool:
-        """Without a vote there is no telling, since only the largest entry anywhere gives the size."""
+    def _converged(self, plan: GroupPlan) -> Bools:
+        """A budget has no test. Otherwise a bus knows that all near it were settled, unless its iterations ran out."""
         mpc = self._settings.mpc
-        return mpc.iterations is not None or len(plan.history) < mpc.max_iterations
+        outcome = plan.outcome
+        in_time = (outcome.iterations < mpc.max_iterations) | (mpc.iterations is not None)
+        return in_time if outcome.accurate is None else in_time & outcome.accurate
 
 
 def steady_layout(models: Sequence[BusModel], mpc: MpcSettings) -> SteadyLayout:

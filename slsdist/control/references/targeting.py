@@ -13,8 +13,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from slsdist.arrays import Bools, Floats, peak
-from slsdist.control.messaging.rounds import Routine, Vote
+from slsdist.arrays import Bools, Floats, offsets, owners, segment_max
+from slsdist.control.messaging.rounds import Routine
 from slsdist.control.mpc.plan import PlanProblem
 from slsdist.control.references.preview import Preview
 from slsdist.control.references.steady import Steady, SteadyLayout, SteadyProblem, SteadyStart
@@ -60,6 +60,7 @@ class Targeting(ABC):
         self._traits = traits
         self._layout = layout
         self._mpc = mpc
+        self._bus_of_state = owners(layout.state_sizes)[layout.x]
         self.margins = Margins()
 
     @abstractmethod
@@ -72,6 +73,10 @@ class Targeting(ABC):
 
     @abstractmethod
     def steady(self, problem: SteadyProblem, before: SteadyStart | None) -> Routine[Steady]: ...
+
+    @abstractmethod
+    def largest_around(self, values: Floats) -> Routine[Floats]:
+        """From a value for each bus, the largest among the buses on which its steady state may depend."""
 
     def target(self, step: Step, before: SteadyStart | None) -> Routine[Target]:
         """`before` is what the last one left, if it may serve as a warm start."""
@@ -89,8 +94,9 @@ class Targeting(ABC):
             steady = yield from self.steady(holding, before)
             targeted = self._traits.weighted & ~np.isnan(preview.reference)
             change = steady.z[:, layout.x]
-            resting = (yield from self._rows_at_rest(preview, holding, steady))[:, None]
-            miss = self._miss(preview, targeted[-1], change[-1]) if steady.accurate else miss + np.nan
+            accurate = steady.accurate[self._bus_of_state]
+            resting = (yield from self._at_rest(preview, holding, steady)) & accurate
+            miss = np.where(accurate, self._miss(preview, targeted[-1], change[-1]), np.nan)
             x = x + (resting | ~targeted) * change
             u = u + steady.v[:, layout.u]
             if self._mpc.terminal_set and self._mpc.target == "reachable":
@@ -110,10 +116,10 @@ class Targeting(ABC):
         )
         return Target(x=x - step.origin, u=u, problem=problem, miss=miss, start=steady.start if steady else None)
 
-    def _rows_at_rest(self, preview: Preview, problem: SteadyProblem, steady: Steady) -> Routine[Bools]:
-        """Those in which the target is the steady state itself, even where that is not the reference."""
-        rows = np.arange(len(preview.reference))
-        settled = (rows >= preview.settled_from) & steady.accurate
+    def _at_rest(self, preview: Preview, problem: SteadyProblem, steady: Steady) -> Routine[Bools]:
+        """(rows, n or 1): where the target is the steady state itself, even if that is not the reference."""
+        rows = np.arange(len(preview.reference))[:, None]
+        settled = rows >= preview.settled_from
         plan_ends_there = (rows == rows[-1]) & (self._mpc.terminal_set or self._mpc.cost_to_go)
         if preview.may_drift:  # the plant may hold a reference, such as a speed, without being at rest
             return np.asarray(settled & plan_ends_there)
@@ -121,18 +127,22 @@ class Targeting(ABC):
             return np.asarray(settled)
         # Against a limit, a plan does better to go on striving for the reference. If it aimed at the steady state, it
         # would turn a heater down to get sooner to the cold that the heater cannot prevent in the end.
-        limited = _at_a_bound(steady.z[-1], problem.state_min[-1], problem.state_max[-1])
-        limited |= _at_a_bound(steady.v[-1], problem.input_min[-1], problem.input_max[-1])
-        anywhere = (yield Vote(np.array([float(limited)])))[0]
-        return np.asarray(settled & plan_ends_there if anywhere else settled)
+        layout = self._layout
+        on_states = _at_a_bound(steady.z[-1], problem.state_min[-1], problem.state_max[-1])
+        on_inputs = _at_a_bound(steady.v[-1], problem.input_min[-1], problem.input_max[-1])
+        limited = segment_max(on_states, offsets(layout.state_sizes)) + segment_max(
+            on_inputs, offsets(layout.input_sizes)
+        )
+        near_limit = (yield from self.largest_around(limited))[self._bus_of_state] > 0
+        return np.asarray(settled & (plan_ends_there | ~near_limit))
 
     def _rest_tolerance(self, change: Floats, targeted: Bools, push: Floats) -> Routine[Floats]:
         """(n,). The steady state is inexact, and one that a limit blocks may only ever be approached."""
         size = self._traits.size
-        share = max(
-            ROUGHNESS * peak(change / size), ROUGHNESS * peak(push / size), APPROACH * peak(targeted * change / size)
-        )
-        return np.asarray((yield Vote(np.array([share])))[0] * size)
+        roughness = ROUGHNESS * np.maximum(np.abs(change / size), np.abs(push / size))
+        shares = np.zeros(len(self._layout.state_sizes))
+        np.maximum.at(shares, self._bus_of_state, np.maximum(roughness, APPROACH * np.abs(targeted * change / size)))
+        return np.asarray((yield from self.largest_around(shares))[self._bus_of_state] * size)
 
     def _miss(self, preview: Preview, targeted: Bools, change: Floats) -> Floats:
         if self._mpc.target == "reachable":
@@ -176,10 +186,10 @@ class Targeting(ABC):
         )
 
 
-def _at_a_bound(values: Floats, lower: Floats, upper: Floats) -> bool:
-    """Whether any value is at or beyond a bound that leaves it a choice."""
+def _at_a_bound(values: Floats, lower: Floats, upper: Floats) -> Bools:
+    """The values that are at or beyond a bound that leaves them a choice."""
     margin = AT_BOUND * np.abs(values)
-    return bool((((values <= lower + margin) | (values >= upper - margin)) & (lower < upper)).any())
+    return np.asarray(((values <= lower + margin) | (values >= upper - margin)) & (lower < upper))
 
 
 def _drawn_in(lower: Floats, upper: Floats, margin: Floats | float, lifted: Bools) -> tuple[Floats, Floats]:

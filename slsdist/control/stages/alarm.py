@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from slsdist.arrays import Bools
 from slsdist.control.laws import Planning
 from slsdist.control.messaging.rounds import Routine
 from slsdist.control.mpc.alarm import Watch
@@ -10,12 +11,12 @@ from slsdist.control.step.snapshot import Saved
 from slsdist.control.step.stage import Phase, Stage
 from slsdist.control.step.step import Order, Step
 
-# After a plan that took more, as in a run that is diverging, alarms wait for the next period.
+# After a plan that took a bus more, as in a run that is diverging, its alarms wait for the next period.
 MAX_EVENT_ITERATIONS = 500
 
 
-class AlarmStage(Stage[bool]):
-    """Its state says whether alarms are muted until the next period. An alarm goes into the step's notes."""
+class AlarmStage(Stage[Bools]):
+    """Its state says which buses are muted until the next period. An alarm goes into the step's notes."""
 
     phase = Phase.WATCH
 
@@ -32,11 +33,13 @@ class AlarmStage(Stage[bool]):
     def connect(self) -> Routine[None]:
         return self._watch.connect(self.group.me, self.group.peers)
 
-    def act(self, step: Step, state: bool | None) -> Routine[bool]:
+    def act(self, step: Step, state: Bools | None) -> Routine[Bools]:
         if step.new_plan:
-            return len(step.new_plan.history) > MAX_EVENT_ITERATIONS
-        muted = step.ordered(Order.MUTE_ALARMS) or (bool(state) and step.age > 0)
-        if muted or step.age < self._least_age:
+            return step.new_plan.outcome.iterations > MAX_EVENT_ITERATIONS
+        muted = np.full(len(self.group.ids), step.ordered(Order.MUTE_ALARMS))
+        if state is not None and step.age > 0:
+            muted |= state
+        if step.age < self._least_age:
             return muted
         # A plan meets its bounds only to its accuracy, and that much clipping is not the correction's doing.
         actuators = step.actuators()
@@ -44,13 +47,14 @@ class AlarmStage(Stage[bool]):
         overshoot = np.abs(planned - planned.clip(actuators.lower, actuators.upper))
         clipped = np.abs(step.corrected_input - step.u) - overshoot
         room = step.plan.room if step.plan else ()
-        if alarm := (yield from self._watch.alarm(clipped, step.x - step.planned_state, step.u - planned, room)):
+        error = step.x - step.planned_state
+        if alarm := (yield from self._watch.alarm(clipped, error, step.u - planned, room, muted)):
             step.notes |= alarm.notes()
-        return False
+        return muted
 
-    def save(self, state: bool) -> Saved:
+    def save(self, state: Bools) -> Saved:
         return {"muted": self.group.at_each_bus(state)}
 
-    def load(self, saved: Saved) -> Routine[bool]:
+    def load(self, saved: Saved) -> Routine[Bools]:
         yield from ()
-        return bool(saved["muted"].values[0, 0])
+        return np.asarray(saved["muted"].values[0] > 0)

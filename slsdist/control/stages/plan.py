@@ -148,11 +148,12 @@ class PlanStage(Stage[PlanState]):
         yield from ()
         return self._central.solve(problem)
 
-    @staticmethod
-    def _is_at_rest(step: Step, state: PlanState) -> Routine[bool]:
+    def _is_at_rest(self, step: Step, state: PlanState) -> Routine[bool]:
         """Whether the whole grid's plan is sure to be zero. Only the buses know of inputs that are on their way."""
         if not (step.ordered(Order.AT_REST) and len(state.pending_u)):
             return step.ordered(Order.AT_REST)
+        if self.group.settings.mpc.stop == "local":  # which is not worth a vote
+            return False
         moving = state.pending_x.any() or state.pending_u.any()
         return not (yield Vote(np.array([float(moving)])))[0]
 

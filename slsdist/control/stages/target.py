@@ -92,6 +92,6 @@ class TargetStage(Stage[Aim]):
         yield from ()
         start = None
         if "search" in saved:
-            rows, eased = saved["search"].values[:, 0].tolist()
-            start = SteadyStart(int(rows), bool(eased), unnumbered("warm_start", saved))
+            rows, eased = saved["search"].values
+            start = SteadyStart(int(rows[0]), eased > 0, unnumbered("warm_start", saved))
         return Aim(saved["x"].values, saved["u"].values, start)

@@ -6,7 +6,7 @@ from typing import Any, Protocol, TypeVar
 
 import numpy as np
 
-from slsdist.arrays import Floats, Ints
+from slsdist.arrays import Bools, Floats, Ints
 from slsdist.control.laws import law_of
 from slsdist.control.messaging.channel import Channel
 from slsdist.control.patches.model import BusModel
@@ -117,7 +117,7 @@ class Group:
     def on_inputs(self, values: Floats) -> ByBus:
         return ByBus(values, self.input_sizes)
 
-    def at_each_bus(self, *numbers: float) -> ByBus:
-        """A row for each number, with a copy of it for every bus. Any column gives them back."""
+    def at_each_bus(self, *rows: float | Bools) -> ByBus:
+        """Each row has a flag for every bus, or one number of which each bus gets a copy."""
         count = len(self.buses)
-        return ByBus(np.repeat(np.array(numbers, dtype=np.float64)[:, None], count, axis=1), np.ones(count, np.int64))
+        return ByBus(np.array([np.full(count, row, dtype=np.float64) for row in rows]), np.ones(count, np.int64))

@@ -62,7 +62,7 @@ typedef struct {
     const Team *team;
     const double *weights, *rhs;
     double *g, *v;
-    const uint8_t *awake;
+    const uint8_t *awake, *stopped;
     double *drift;
     const double *share, *correction;
     const int32_t *index;
@@ -237,6 +237,7 @@ void slsdist_project(const Stack *s) {
 INLINE void relax(const Stack *s, double a) {
     double *restrict g = s->g;
     for (int64_t bus = 0; bus < s->buses; bus++) {
+        if (s->stopped[bus]) continue;
         double largest = 0;
         for (int64_t e = s->entries[bus], end = s->entries[bus + 1]; e < end; e++) {
             const double moved = (1 - a) * g[e] + a * s->v[e] + s->share[e] * s->correction[s->index[e]];

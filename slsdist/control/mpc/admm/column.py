@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 import scipy.sparse as sp
 
-from slsdist.arrays import Floats, Ints, Sparse, block_diagonal, offsets, owners, segment_max
+from slsdist.arrays import Bools, Floats, Ints, Sparse, block_diagonal, offsets, owners, segment_max
 from slsdist.control.mpc.admm.equations import AffineSet, Equations
 from slsdist.control.mpc.admm.projectors import make_projector
 from slsdist.errors import SlsdistError
@@ -48,6 +48,9 @@ class Columns:
     def largest(self, values: Floats) -> Floats:
         """Of each bus's entries."""
         return segment_max(values, self._bounds)
+
+    def on_entries(self, buses: Bools) -> Bools:
+        return buses.repeat(np.diff(self._bounds))
 
     def reweigh(self, weights: Floats, at: Ints | None = None) -> None:
         """Set the inverse penalties, or those `at` some entries. Only buses where one changed are factored again."""

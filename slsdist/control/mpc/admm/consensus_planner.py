@@ -10,13 +10,14 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from slsdist.arrays import Bools, Floats, Ints, offsets, segment_max
+from slsdist.arrays import Bools, Floats, Ints, offsets
 from slsdist.control.messaging.channel import Channel
 from slsdist.control.messaging.rounds import Routine
 from slsdist.control.mpc.admm.column import Columns
 from slsdist.control.mpc.admm.equations import AffineSet, Run
+from slsdist.control.mpc.admm.iterate import Iterate
 from slsdist.control.mpc.admm.penalties import PER_VARIANCE
-from slsdist.control.mpc.admm.planner import Iterate, Planner
+from slsdist.control.mpc.admm.planner import Planner
 from slsdist.control.mpc.admm.route import Route, connect, route_table
 from slsdist.control.mpc.plan import WarmStart
 from slsdist.control.patches.model import BusModel, Terms, synthesized
@@ -31,7 +32,12 @@ BALANCE_UNTIL = 60
 
 
 class ConsensusPlanner(Planner):
-    """Vectors over the group's copies: t, ADMM's running sum; v, which obeys the dynamics; and z and rho as sent."""
+    """Vectors over the group's copies: t, ADMM's running sum; v, which obeys the dynamics; and z and rho as sent.
+
+    The t of a holder that has stopped stands for a multiplier at the penalty of that time, so its owners keep theirs.
+    """
+
+    on_copies = True
 
     def __init__(self, models: Sequence[BusModel], settings: ControllerSettings, tick: Callable[[], None]) -> None:
         super().__init__(models, settings)
@@ -49,6 +55,7 @@ class ConsensusPlanner(Planner):
             later.append(_a_step_later(copies.free, patch.m + patch.n))
             pushed.append(disturbed)
         self._bounds = offsets([len(s.free) for s in sets])
+        self._primal_bounds = self._bounds
         self._later, self._pushed = (
             np.concatenate([at + start for at, start in zip(each, self._bounds, strict=False)])
             for each in (later, pushed)
@@ -86,20 +93,32 @@ class ConsensusPlanner(Planner):
     def _messages(self) -> Ints:
         return self._route.sent + self._state_route.sent
 
-    def _iterate(self, warm_start: tuple[Floats, ...] | None) -> Routine[tuple[Iterate, WarmStart]]:
+    def _iterate(self, warm_start: tuple[Floats, ...] | None) -> Routine[Iterate]:
+        stopping = self._stopping
         it, t = yield from self._start(warm_start)
+        self._t = t
         for iteration in itertools.count(1):
             a = self._relaxation if iteration > 1 else 1.0
-            adapt = iteration > 1 and self._penalties.due(iteration - 1)
-            z = yield from self._send_plan(it, t, adapt=adapt)
+            age = self._age_of_penalties(it, iteration)
+            z = yield from self._send_plan(it, t, adapt=iteration > 1 and self._penalties.due(age - 1))
             disagreement = self._column_step(t, z, a)
-            yield from self._row_step(it, t, disagreement, a)
+            mean = yield from self._mean(t)
+            if stopping.all_done(it):
+                break
+            yield from self._row_step(it, mean, disagreement, a)
             if (yield from self._finished(it, iteration)):
                 break
-            if iteration % BALANCE_EVERY == 0 and self._penalties.due(iteration) and iteration <= BALANCE_UNTIL:
+            if age % BALANCE_EVERY == 0 and self._penalties.due(age) and age <= BALANCE_UNTIL:
                 yield from self._balance(it, disagreement)
+        return it
+
+    def _age_of_penalties(self, it: Iterate, iteration: int) -> int:
+        """The iterations since they were set, counting this one. A subclass may set them again."""
+        return iteration
+
+    def _warm_start(self, it: Iterate) -> WarmStart:
         factors = ByBus(self._penalties.factors.copy(), np.ones_like(self.layout.widths))
-        return it, (self._by_bus(it.rho), factors, ByBus(t, np.diff(self._bounds)), self._by_bus(it.z))
+        return self._by_bus(it.rho), factors, ByBus(self._t, np.diff(self._bounds)), self._by_bus(it.z)
 
     def _start(self, warm_start: tuple[Floats, ...] | None) -> Routine[tuple[Iterate, Floats]]:
         """Share the measured states, any disturbances and the penalties, and take a first row step."""
@@ -136,7 +155,7 @@ class ConsensusPlanner(Planner):
     def _send_plan(self, it: Iterate, t: Floats, *, adapt: bool) -> Routine[Floats]:
         """Owners send z, with new penalties if those are due. Returns z at each copy."""
         route = self._route
-        if adapt and self._penalties.adapt(it.z, it.u, it.rho):
+        if adapt and self._penalties.adapt(it.z, it.u, it.rho, self._stopping.deserted):
             self.rows.reweigh(it.rho)
         route.offered[0] = it.z
         if not (adapt or route.lossy) and self._rho_sent is not None:
@@ -150,6 +169,8 @@ class ConsensusPlanner(Planner):
             heard = (0 * z, 2 * self._per_copy_unit**2) if self._rho_sent is None else (self._z_sent, self._rho_sent)
             z[lost] = heard[0][lost]
             rho[lost] = heard[1][lost]
+        if self._rho_sent is not None and (stopped := self._stopping.stopped) is not None:
+            np.copyto(rho, self._rho_sent, where=self.columns.on_entries(stopped))
         if self._rho_sent is not None:  # t - z is a multiplier over rho, and the multiplier must stay as it is
             moved = np.flatnonzero(rho != self._rho_sent)
             t[moved] = z[moved] + (t[moved] - z[moved]) * (self._rho_sent[moved] / rho[moved])
@@ -160,20 +181,24 @@ class ConsensusPlanner(Planner):
 
     def _column_step(self, t: Floats, z: Floats, a: float) -> Floats:
         """v is the point nearest to 2z - t that obeys the patch's dynamics, and t moves by a (v - z). Returns v - z."""
+        self._stopping.release()
+        stopped = self._stopping.stopped
+        self.columns.projector.stop(stopped)
         target = np.subtract(z, t, out=self.columns.projector.g)
         target += z
         self.columns.projector.project()
         disagreement = self._v - z
         if self._lost is not None:  # a copy that hears nothing stays as it is
             disagreement[self._lost] = 0.0
+        if stopped is not None:
+            disagreement[self.columns.on_entries(stopped)] = 0.0
         t += a * disagreement
         return disagreement
 
-    def _row_step(self, it: Iterate, t: Floats, disagreement: Floats, a: float) -> Routine[None]:
+    def _row_step(self, it: Iterate, mean: Floats, disagreement: Floats, a: float) -> Routine[None]:
         """Each owner's new z, from the mean of the copies of t; and the residuals."""
-        mean = yield from self._mean(t)
         yield from self._couple(it.z)
-        z = self.rows.solve(mean)
+        z = self.rows.solve(mean, self._stopping.done)
         it.gap = (mean - it.z - it.u) / a
         it.dual = it.rho * (it.z - z)
         it.primal = disagreement * self._per_copy_unit
@@ -181,15 +206,12 @@ class ConsensusPlanner(Planner):
         it.z = z
         it.u = mean - z
 
-    def _largest_primal(self, it: Iterate) -> Floats:
-        return segment_max(np.abs(it.primal), self._bounds)
-
     def _balance(self, it: Iterate, disagreement: Floats) -> Routine[None]:
         """Each owner moves its base penalty towards where its two residuals are equal."""
         primal = it.rho * (yield from self._mean(disagreement**2, reliable=True))
         # The lag of a coupled cost does not shrink with the penalty, and would drive it to nothing.
         dual = it.dual - self._coupling_change if self._coupling else it.dual
-        self._penalties.balance(primal, dual**2 / it.rho)
+        self._penalties.balance(primal, dual**2 / it.rho, self._stopping.deserted)
 
     def _mean(self, values: Floats, *, first: bool = False, reliable: bool = False) -> Routine[Floats]:
         """Over the copies of each of the group's entries, by their shares."""

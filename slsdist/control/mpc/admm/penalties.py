@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from slsdist.arrays import Floats, Ints, owners, segment_max
+from slsdist.arrays import Bools, Floats, Ints, owners, segment_max
 from slsdist.control.mpc.admm.row import Rows
 from slsdist.control.mpc.admm.stopping import MET
 from slsdist.control.patches.model import Terms
@@ -43,28 +43,37 @@ class Penalties:
     def due(iteration: int) -> bool:
         return iteration % ADAPT_EVERY == 0 and iteration <= ADAPT_UNTIL
 
-    def bound_sizes(self, z: Floats) -> Floats:
-        """Infinite with no bound. A bound at zero has no size of its own, and takes that of its bus's plan."""
+    def bound_sizes(self, z: Floats, floor: Floats | None = None) -> Floats:
+        """Infinite with no bound. A bound at zero has no size of its own, and takes its bus's plan's, or `floor`."""
         if not len(self._sizeless):
             return self._scale
         sizes = self._scale.copy()
         largest = segment_max(np.abs(z), self._bounds)
         sizes[self._sizeless] = np.where(largest > 0, largest, 1.0)[self._owner[self._sizeless]]
+        if floor is not None:
+            sizes[self._sizeless] = np.maximum(sizes, floor)[self._sizeless]
         # A terminal set is met to no finer than its own tolerance, however small the bus's plan is.
         rest = self._rows.at_rest
         sizes[rest] = np.maximum(sizes[rest], self._rows.upper[rest] / MET)
         return sizes
 
-    def balance(self, primal: Floats, dual: Floats) -> None:
-        """From the squared residuals of each entry. It takes effect with the next `adapt`."""
+    def balance(self, primal: Floats, dual: Floats, fixed: Bools | None) -> None:
+        """From the squared residuals of each entry. It takes effect with the next `adapt`; see there for `fixed`."""
         primal, dual = (np.add.reduceat(values, self._bounds[:-1]) for values in (primal, dual))
         ratio = np.divide(primal, dual, out=np.ones(len(dual)), where=(dual > 0) & (primal > 0))
+        if fixed is not None:
+            ratio[fixed] = 1.0
         self.factors = np.clip(self.factors * np.clip(np.sqrt(np.sqrt(ratio)), 0.5, 2.0), 1 / MAX_FACTOR, MAX_FACTOR)
         self._balanced = True
 
-    def adapt(self, z: Floats, u: Floats, rho: Floats) -> bool:
-        """Set rho from the force that each bound exerts, and rescale u to it, in place. True if it changed."""
+    def adapt(self, z: Floats, u: Floats, rho: Floats, fixed: Bools | None) -> bool:
+        """Set rho from the force that each bound exerts, and rescale u to it, in place. True if it changed.
+
+        The buses that are `fixed` keep theirs.
+        """
         at = np.arange(len(z)) if self._balanced else self._bounded
+        if fixed is not None:
+            at = at[~fixed[self._owner[at]]]
         base = self.base[at] * self.factors[self._owner[at]]
         old = rho[at]
         self._balanced = False
@@ -76,6 +85,15 @@ class Penalties:
         rho[at[moved]] = new[moved]
         u[at[moved]] = multiplier[moved] / new[moved]
         return bool(len(moved))
+
+    def restart(self, base: Floats, u: Floats, rho: Floats, fixed: Bools | None) -> None:
+        """Begin again from a new base, and rescale u to it, in place; but not at the buses that are `fixed`."""
+        free = np.ones(len(self.factors), dtype=bool) if fixed is None else ~fixed
+        at = free[self._owner]
+        self.base = np.where(at, base, self.base)
+        self.factors[free] = 1.0
+        u[at] *= rho[at] / base[at]
+        rho[at] = base[at]
 
     def pressed(self, z: Floats, multiplier: Floats, at_bounds: Ints) -> Floats:
         """The direction of each entry that would move well beyond its bound if that were lifted, and 0 elsewhere."""

@@ -5,19 +5,22 @@ A planner works in natural units throughout (see slsdist.systems.units), and con
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass, field
-from functools import partial
+from typing import ClassVar
 
 import numpy as np
 
-from slsdist.arrays import Floats, Ints, offsets, peak, segment_max, spans
+from slsdist.arrays import Floats, Ints, offsets, segment_max, spans
 from slsdist.control.messaging.channel import Channel
+from slsdist.control.messaging.news import PatchNews
 from slsdist.control.messaging.product import PatchProduct
 from slsdist.control.messaging.rounds import Routine
+from slsdist.control.mpc.admm.global_stopping import GlobalStopping
+from slsdist.control.mpc.admm.iterate import Gauge, Iterate
 from slsdist.control.mpc.admm.layout import Layout
+from slsdist.control.mpc.admm.local_stopping import LocalStopping, Reach, rounds_for
 from slsdist.control.mpc.admm.penalties import Penalties
 from slsdist.control.mpc.admm.row import OsqpRows, Rows
-from slsdist.control.mpc.admm.stopping import Progress, StoppingRule
+from slsdist.control.mpc.admm.stopping import Stopping
 from slsdist.control.mpc.plan import GroupPlan, PlanProblem, WarmStart
 from slsdist.control.mpc.tube import Tube
 from slsdist.control.patches.model import BusModel, Terms
@@ -27,31 +30,17 @@ from slsdist.control.step.snapshot import ByBus
 RELAXATION = 1.6  # less on lossy links, where a large step from stale values overshoots
 STATE_MARGIN = 0.003  # of a bound's size: by how much a state may overstep it before that calls for a new plan
 IDLE_PENALTY = 1e-3  # of the usual one, on a state that nothing depends on; more would only hold the others back
-
-
-@dataclass(eq=False)
-class Iterate:
-    """ADMM's variables on the group's entries of the plan.
-
-    z: the plan within its constraints. u: the scaled multiplier. rho: the penalty. y: the plan that is handed on.
-    gap: how far the side that obeys the dynamics lies from z. dual: rho (z_old - z).
-    primal: each disagreement with z, in the units of residuals, for the buses in turn.
-    """
-
-    z: Floats
-    u: Floats
-    rho: Floats
-    y: Floats = field(init=False)
-    gap: Floats = field(init=False)
-    dual: Floats = field(init=False)
-    primal: Floats = field(init=False)
+HOPS_TO_SPARE = 4  # beyond the horizon, in which an effect travels at most a hop a step
 
 
 class Planner(ABC):
     """Plans for a group of buses. Construction is local; `connect` must run once before `plan`."""
 
+    on_copies: ClassVar[bool]  # see `LocalStopping`
+
     def __init__(self, models: Sequence[BusModel], settings: ControllerSettings) -> None:
         self._settings = settings
+        self._models = models
         self.layout = layout = Layout(models, settings.mpc.plan_steps)
         terms = [model.natural_terms() for model in models]
         self.rows = (Rows if settings.mpc.row_step == "explicit" else OsqpRows)(
@@ -77,6 +66,7 @@ class Planner(ABC):
         self._coupling_rows = spans(2 * offsets(sizes)[:-1], sizes), spans(2 * offsets(sizes)[:-1] + sizes, sizes)
         self._state_starts = starts = offsets([t.width - t.m for t in terms])
         self._measured = spans(starts[:-1], sizes)
+        self._primal_bounds = layout.bounds
         self._x0 = np.zeros(starts[-1])  # with a zero for each linear constraint
 
     @staticmethod
@@ -87,6 +77,8 @@ class Planner(ABC):
     def connect(self, me: int, peers: Sequence[int], channel: Channel | None = None) -> Routine[None]:
         self._peers = peers
         self._relaxation = max(1.0, RELAXATION - 2 * channel.network.loss) if channel else RELAXATION
+        self._news = PatchNews(me, self._models, channel) if self._settings.mpc.stops_locally else None
+        del self._models
         if self._coupling:
             yield from self._coupling.connect(me, peers)
 
@@ -95,8 +87,12 @@ class Planner(ABC):
         self.rows.tighten(margins / self._units, tube.rates / self._input_unit, self._units)
 
     @abstractmethod
-    def _iterate(self, warm_start: tuple[Floats, ...] | None) -> Routine[tuple[Iterate, WarmStart]]:
-        """Run ADMM from `_x0` until `_finished`. Returns the last iterate, and the next plan's warm start."""
+    def _iterate(self, warm_start: tuple[Floats, ...] | None) -> Routine[Iterate]:
+        """Run ADMM from `_x0` until `_stopping` ends it."""
+
+    @abstractmethod
+    def _warm_start(self, it: Iterate) -> WarmStart:
+        """For the next plan, from the result of this one."""
 
     @abstractmethod
     def _messages(self) -> Ints:
@@ -115,38 +111,55 @@ class Planner(ABC):
         `at_rest` says that the whole grid's plan is zero, so that one iteration is enough.
         """
         layout = self.layout
-        sent_before = self._messages()
         x0 = problem.x0
         self._x0[self._measured] = x0 / self._state_unit
         known = problem.disturbance
-        self._least_size = 1e-5 * peak(self._x0)
         self._disturbance = None if known is None else layout.place(states=known / self._state_unit)
         self.rows.start(problem, self._units)
-        self._stopping = StoppingRule(self._settings, layout.bounds, deadline, at_rest=at_rest)
-        self._history: list[tuple[float, float]] = []
-        self._trace: list[list[Floats]] = []
+        self._gauge = gauge = self._make_gauge()
+        self._stopping = stopping = self._make_stopping(deadline, at_rest=at_rest)
+        self._trace: list[Floats] = []
         routine = self._iterate(tuple(each.values for each in warm_start) if warm_start and not at_rest else None)
-        gossip = self._stopping.gossip
-        it, next_start = yield from gossip.riding_on(routine, self._peers) if gossip and self._peers else routine
+        it = yield from stopping.carrying(routine)
+        outcome = stopping.outcome(it)
         at_bounds = self._penalties.at_bounds(it.z)
         multiplier = it.rho * it.u
         return GroupPlan(
             x=np.vstack([x0, layout.states(it.y) * self._state_unit]),
             u=layout.inputs(it.y) * self._input_unit,
-            primal=self._largest_primal(it),
-            dual=self._largest(it.dual * self._residual_unit),
-            size=self._size(it),
-            violation=self._stopping.feasibility.violation,
-            largest_multiplier=self._largest(multiplier * self._hard_states * self._residual_unit),
+            outcome=outcome,
+            largest_multiplier=gauge.largest(multiplier * self._hard_states * self._residual_unit),
             active=np.diff(np.searchsorted(at_bounds, layout.bounds)),
             inexact=self.rows.inexact.copy(),
-            messages=self._messages() - sent_before,
-            history=np.array(self._history),
+            history=np.array(stopping.history),
             trace=np.array(self._trace) if self._trace else None,
-            warm_start=next_start,
+            warm_start=self._warm_start(it),
             pressed=layout.inputs(self._penalties.pressed(it.z, multiplier, at_bounds)),
             room=self._room(it) if self._settings.state_constraints else (),
         )
+
+    def _make_gauge(self) -> Gauge:
+        return Gauge(
+            bounds=self.layout.bounds,
+            primal_bounds=self._primal_bounds,
+            residual_unit=self._residual_unit,
+            per_size_unit=self._per_size_unit,
+            hard=self._hard,
+            least_size=1e-5 * segment_max(np.abs(self._x0), self._state_starts),
+            bound_sizes=self._penalties.bound_sizes,
+            messages=self._messages,
+        )
+
+    def _make_stopping(self, deadline: float, *, at_rest: bool) -> Stopping:
+        settings = self._settings
+        if at_rest or self._news is None:
+            return GlobalStopping(settings, self._gauge, self._peers, deadline, at_rest=at_rest)
+        return LocalStopping(settings, self._gauge, self._news, deadline, reach=self._reach(), on_copies=self.on_copies)
+
+    def _reach(self) -> Reach:
+        """As far as anything can matter within the plan."""
+        far = rounds_for(self.layout.horizon + HOPS_TO_SPARE, self._settings)
+        return Reach(far, far)
 
     def _by_bus(self, plan: Floats) -> ByBus:
         return ByBus(plan, self.layout.widths * self.layout.horizon)
@@ -166,42 +179,36 @@ class Planner(ABC):
         if self._coupling:
             layout = self.layout
             each, last = self._coupling_rows
+            z = self._shown(z)
             products = yield from self._coupling.apply(layout.states(z) * self._state_unit, layout.inputs(z))
             gradient = 2 * np.vstack([products[:-1, each], products[-1, last]]) * self._state_unit
             self._coupling_change = self.rows.couple(layout.place(states=gradient))
+
+    def _shown(self, z: Floats) -> Floats:
+        """What the buses tell each other of z. One that has stopped stays with its last word."""
+        stopped = self._stopping.stopped
+        self._last_shown: Floats = (
+            z.copy() if stopped is None else np.where(stopped.repeat(np.diff(self.layout.bounds)), self._last_shown, z)
+        )
+        return self._last_shown
 
     def _finished(self, it: Iterate, iteration: int) -> Routine[bool]:
         """Record the iteration, and ask the stopping rule."""
         if self._coupling:  # the row step saw that part of the cost an iteration late
             it.dual += self._coupling_change
-        self._history.append((peak(it.primal), peak(it.dual * self._residual_unit)))
         if self._settings.log_level == "debug":
-            self._trace.append(self._traced(it))
-        if not self._stopping.due(iteration):
-            return False
-        gap = partial(self._gap, it)
-        return (yield from self._stopping.reached(iteration, Progress(*self._history[-1], self._size(it), gap)))
+            done = self._stopping.done
+            traced = self._traced(it)
+            self._trace.append(traced if done is None else np.where(done, self._trace[-1], traced))
+        return (yield from self._stopping.reached(iteration, it))
 
-    def _gap(self, it: Iterate) -> Floats:
-        return self._largest(it.gap * self._hard / self._penalties.bound_sizes(it.z))
-
-    def _size(self, it: Iterate) -> float:
-        """The largest entry of the plan, by its cost. Where nothing costs, what is left is rounding error."""
-        return max(peak(it.z * self._per_size_unit), self._least_size)
-
-    def _largest_primal(self, it: Iterate) -> Floats:
-        return self._largest(it.primal)
-
-    def _largest(self, values: Floats) -> Floats:
-        return segment_max(np.abs(values), self.layout.bounds)
-
-    def _traced(self, it: Iterate) -> list[Floats]:
+    def _traced(self, it: Iterate) -> Floats:
+        gauge = self._gauge
         rows = self.rows
         y = it.y
         excess = rows.excess(y)
         cost = y * rows.gradient(y) / 2
         cost[rows.soft] += rows.penalty[rows.soft] * excess[rows.soft]
         excess[rows.soft] = 0.0
-        dual = self._largest(it.dual * self._residual_unit)
-        excess = self._largest(excess * self._per_residual_unit)
-        return [self._largest_primal(it), dual, np.add.reduceat(cost, self.layout.bounds[:-1]), excess]
+        costs = np.add.reduceat(cost, self.layout.bounds[:-1])
+        return np.array([gauge.primal(it), gauge.dual(it), costs, gauge.largest(excess * self._per_residual_unit)])

@@ -21,7 +21,7 @@ import scipy.sparse as sp
 from numpy.typing import NDArray
 from scipy.linalg import lapack
 
-from slsdist.arrays import Floats, Ints, Sparse, offsets, segment_indices, segment_max
+from slsdist.arrays import Bools, Floats, Ints, Sparse, offsets, segment_indices, segment_max
 from slsdist.control.mpc.admm import kernel
 from slsdist.control.mpc.admm.equations import Equations
 from slsdist.control.mpc.admm.kernel import LANES, structure
@@ -38,6 +38,7 @@ class Projector(ABC):
         self._entries = C.entries
         self.drift = np.full(len(C.rows) - 1, np.inf)
         self._awake = np.ones(len(self.drift), dtype=bool)
+        self._stopped = np.zeros(len(self.drift), dtype=bool)
         self.rhs = np.zeros(C.rows[-1])
         self.weights, self.g = np.zeros((2, C.entries[-1]))
 
@@ -52,9 +53,13 @@ class Projector(ABC):
     def factor(self, buses: Ints) -> int:
         """Factor the given buses for the present weights. Returns one that failed, or -1."""
 
+    def stop(self, buses: Bools | None) -> None:
+        """From now on, just these buses keep their v. Their g means nothing."""
+        self._stopped[:] = False if buses is None else buses
+
     def project(self, threshold: Floats | float = 0.0) -> None:
         """Only the buses whose drift has reached the threshold."""
-        np.logical_not(self.drift < threshold, out=self._awake)
+        np.logical_not((self.drift < threshold) | self._stopped, out=self._awake)
         self.drift[self._awake] = 0.0
         self._project()
 
@@ -156,7 +161,7 @@ class CompiledProjector(Projector):
         # C trusts what it is given, so the checks are made here.
         assert v.shape == share.shape == index.shape == self.g.shape and index.dtype == np.int32
         assert ((index >= 0) & (index < len(correction))).all()
-        vectors = self.weights, self.rhs, self.g, v, self._awake, self.drift, share, correction, index
+        vectors = self.weights, self.rhs, self.g, v, self._awake, self._stopped, self.drift, share, correction, index
         self._stack = structure(len(self.drift), *self._fixed, self._teams, *vectors)
 
     def factor(self, buses: Ints) -> int:

@@ -16,8 +16,10 @@ from slsdist.control.messaging.rounds import Routine
 from slsdist.control.mpc.admm.affine import affine_set
 from slsdist.control.mpc.admm.column import Columns
 from slsdist.control.mpc.admm.equations import AffineSet
+from slsdist.control.mpc.admm.iterate import Iterate
+from slsdist.control.mpc.admm.local_stopping import Reach
 from slsdist.control.mpc.admm.penalties import PER_VARIANCE
-from slsdist.control.mpc.admm.planner import Iterate, Planner
+from slsdist.control.mpc.admm.planner import Planner
 from slsdist.control.mpc.admm.route import Route, connect, route_table
 from slsdist.control.mpc.plan import WarmStart
 from slsdist.control.patches.model import BusModel, Terms, synthesized
@@ -25,12 +27,15 @@ from slsdist.control.settings import ControllerSettings
 from slsdist.errors import InfeasibleError
 
 SHARE_PER_HOP = 0.4
+NEAR = 3  # rounds: the reach of a bus that is all but accurate
 RESTING = 0.3  # of the residual that is allowed: a bus whose target has moved by less keeps its response
 RESTING_UNTIL = 100  # iterations; a longer plan is a hard one, which the errors of resting buses can stall
 
 
 class ResponsePlanner(Planner):
     """The projector holds each bus's target g and response v."""
+
+    on_copies = False
 
     def __init__(
         self,
@@ -84,25 +89,36 @@ class ResponsePlanner(Planner):
         route.offered[0] = self._per_residual_unit
         yield from self._share_penalties(self._penalties.base)
         self._base_shared = route.returned[1].copy()
-        self._shared = np.zeros(route.returned.shape[1])
-        self._reweigh()
+        self._shared = self._base_shared.copy()
+        self.columns.reweigh(self._base_shared[route.index] * self._weight)
         # Times this, a change of a bus's entries is at most so much residual.
         self._residual_scale = np.maximum(self.columns.largest(route.returned[0].take(route.index)), 1e-150)
+
+    def _reach(self) -> Reach:
+        """The sum obeys the dynamics whenever each bus stops, so only a hard constraint needs them all to the end."""
+        reach = super()._reach()
+        return reach if self._settings.hard_state_constraints else reach._replace(near=min(NEAR, reach.far))
 
     def _messages(self) -> Ints:
         return self._route.sent + self._fixed_route.sent
 
-    def _iterate(self, warm_start: tuple[Floats, ...] | None) -> Routine[tuple[Iterate, WarmStart]]:
+    def _iterate(self, warm_start: tuple[Floats, ...] | None) -> Routine[Iterate]:
+        """The plan is y, never z: the plant would amplify the slightest inconsistency with its dynamics."""
+        stopping = self._stopping
         it = yield from self._start(warm_start)
         for iteration in itertools.count(1):
             it.y = yield from self._column_step()
+            if stopping.all_done(it):
+                break
             yield from self._couple(it.z)
             self._row_step(it)
             if (yield from self._finished(it, iteration)):
                 break
             yield from self._correct_targets(it, adapt=self._penalties.due(iteration + 1))  # the start counts as one
-        # The plan is y, never z: the plant would amplify the slightest inconsistency with its dynamics.
-        return it, (self._by_bus(it.z), self._by_bus(it.u), self._by_bus(it.rho))
+        return it
+
+    def _warm_start(self, it: Iterate) -> WarmStart:
+        return self._by_bus(it.z), self._by_bus(it.u), self._by_bus(it.rho)
 
     def _start(self, warm_start: tuple[Floats, ...] | None) -> Routine[Iterate]:
         """Begin at the best responses without constraints, with the multipliers that go with their sum."""
@@ -126,6 +142,7 @@ class ResponsePlanner(Planner):
             self.rows.reweigh(it.rho)
         route.offered[0] = (it.z - y - it.u) * self._per_weight
         yield from self._share_penalties(it.rho)
+        projector.stop(None)
         projector.g[:] = 0.0  # it may hold what a diverged plan left
         projector.relax(1.0)
         if (lost := route.missed(first=True)) is not None:
@@ -146,7 +163,7 @@ class ResponsePlanner(Planner):
 
     def _column_step(self) -> Routine[Floats]:
         """Step 1. Each v_j is the point of A_j nearest to g_j. Returns their sum, y."""
-        resting = RESTING if len(self._history) < RESTING_UNTIL else 0.0
+        resting = RESTING if len(self._stopping.history) < RESTING_UNTIL else 0.0
         self.columns.projector.project(resting * self._stopping.allowed / self._residual_scale)
         y = yield from self._route.total()
         y[self._pinned_at] += self._pinned
@@ -161,7 +178,7 @@ class ResponsePlanner(Planner):
         target *= a
         scratch = it.z + it.u
         target += scratch  # h + u, with h = a y + (1 - a) z
-        z = self.rows.solve(target)
+        z = self.rows.solve(target, self._stopping.done)
         correction = np.multiply(it.u, 2 - a, out=self._route.offered[0])
         it.u = np.subtract(target, z, out=target)
         correction -= it.u  # (1 - a) u_old + (z - h)
@@ -173,7 +190,7 @@ class ResponsePlanner(Planner):
 
     def _correct_targets(self, it: Iterate, *, adapt: bool) -> Routine[None]:
         """Step 3. Owners send back c, with new penalties if those are due, and each bus moves its g."""
-        if adapt and self._penalties.adapt(it.z, it.u, it.rho):
+        if adapt and self._penalties.adapt(it.z, it.u, it.rho, self._stopping.done):
             self.rows.reweigh(it.rho)
         correction = self._route.offered[0]
         correction -= it.u
@@ -181,17 +198,18 @@ class ResponsePlanner(Planner):
         a = self._relaxation
         route = self._route
         projector = self.columns.projector
-        if not (adapt or route.lossy):
-            yield from route.spread(1)
-            return projector.relax(a)
-        yield from self._share_penalties(it.rho)  # on lossy links, every message repeats them
+        with_penalties = adapt or route.lossy  # on lossy links, every message repeats them
+        yield from self._share_penalties(it.rho) if with_penalties else route.spread(1)
+        self._stopping.release()
+        projector.stop(self._stopping.stopped)
         if (lost := route.missed()) is None:
             projector.relax(a)
         else:  # an entry that hears nothing stays as it is
             kept = projector.g[lost]
             projector.relax(a)
             projector.g[lost] = kept
-        self._reweigh(lost)
+        if with_penalties:
+            self._reweigh(lost)
 
     def _share_penalties(self, rho: Floats) -> Routine[None]:
         """Send the correction that is on offer together with the penalties."""
@@ -207,6 +225,10 @@ class ResponsePlanner(Planner):
         else:
             at = np.flatnonzero((shared != self._shared).take(route.index))
             self._shared[:] = shared
+        if (stopped := self._stopping.stopped) is not None:
+            ignored = self.columns.on_entries(stopped)[at]
+            self._shared[route.index[at[ignored]]] = np.nan  # so that they are new to the next plan
+            at = at[~ignored]
         self.columns.reweigh(shared[route.index[at]] * self._weight[at], at)
 
 

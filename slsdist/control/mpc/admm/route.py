@@ -21,6 +21,8 @@ Table = NDArray[np.int32]
 class Route:
     """Each round has at most one frame per peer group. Values within the group stay in memory.
 
+    A peer that has left the plan sends none, and its last values stand.
+
     values: the group's own response entries; fill it before calling `total`.
     offered: (2, size of the plan); fill it before calling `spread`.
     returned, index: after `spread`, returned[k, index] is offered[k] at each of the group's response entries.
@@ -86,8 +88,8 @@ class Route:
         """
         self.sent += self._fan_out
         frames = yield Exchange({p: self.values.take(at) for p, at in self._outgoing.items()}, self._due)
-        for peer, slot in self._slots.items():
-            slot[:] = frames[peer]
+        for peer, frame in frames.items():
+            self._slots[peer][:] = frame
         if reliable or not self.lossy:
             return self._sums.now()[: self._size]
         if first:
@@ -106,8 +108,8 @@ class Route:
         offered = self.returned[:count]
         send = {p: offered.take(at, axis=1).ravel() for p, at in self._incoming.items()}
         frames = yield Exchange(send, self._owed if count == 1 else {p: 2 * size for p, size in self._owed.items()})
-        for peer, landing in self._landings.items():
-            landing[:count] = frames[peer].reshape(count, -1)
+        for peer, frame in frames.items():
+            self._landings[peer][:count] = frame.reshape(count, -1)
 
 
 def _links(source: Table, owner: Table) -> tuple[Ints, Ints]:

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 import numpy as np
 import scipy.sparse as sp
 
-from slsdist.arrays import Floats, offsets, segment_max
+from slsdist.arrays import Bools, Floats, offsets, segment_max
 from slsdist.control.mpc.admm.layout import Layout
 from slsdist.control.mpc.admm.row_problem import RowProblem
 from slsdist.control.mpc.plan import PlanProblem
@@ -128,10 +128,11 @@ class Rows:
         """How far each entry lies beyond its bounds."""
         return np.maximum(np.maximum(self.lower - plan, plan - self.upper), 0.0)
 
-    def solve(self, target: Floats) -> Floats:
-        return self._minimise(target if self._linear is None else target - self._linear / self._rho)
+    def solve(self, target: Floats, done: Bools | None = None) -> Floats:
+        """The entries of the buses that are `done` are not needed, and may be wrong."""
+        return self._minimise(target if self._linear is None else target - self._linear / self._rho, done)
 
-    def _minimise(self, target: Floats) -> Floats:
+    def _minimise(self, target: Floats, done: Bools | None = None) -> Floats:
         free = target * self._shrinkage
         z = np.maximum(free, self.lower)
         np.minimum(z, self.upper, out=z)
@@ -179,9 +180,10 @@ class OsqpRows(Rows):
             gradient[self._segments[k]] = self._problem(k).hessian @ z[self._segments[k]]
         return gradient
 
-    def _minimise(self, target: Floats) -> Floats:
+    def _minimise(self, target: Floats, done: Bools | None = None) -> Floats:
         z = target * self._shrinkage
-        if not (constrained := self._constrained(z)):
+        constrained = [k for k in self._constrained(z) if done is None or not done[k]]
+        if not constrained:
             return z
         # OSQP swallows a Ctrl-C that arrives during a solve, so hold it back until the solves are done.
         mask = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})

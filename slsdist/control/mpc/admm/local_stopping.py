@@ -1,0 +1,205 @@
+"""Each bus ends a plan by itself, on the news that rides on the messages which it gets anyway.
+
+A bus is *settled* while its residuals are small beside the largest plan that it has heard of, and it meets its hard
+constraints. One that is not has the buses within its *reach* wait. A holder with no cause to wait stops for good, and
+says so once. An owner goes on with row steps until every bus of its patch has stopped.
+
+All of this is decided bus by bus, so the grouping changes no bit. A group's arrays go on holding numbers for the buses
+that are done, which no bus at work reads; the results were copied out before.
+"""
+
+import math
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+
+from slsdist.arrays import Bools, Floats, Ints, segment_indices
+from slsdist.control.messaging.news import PatchNews
+from slsdist.control.messaging.rounds import Exchange, Routine, Vote, intercepted
+from slsdist.control.mpc.admm.iterate import Gauge, Iterate
+from slsdist.control.mpc.admm.stopping import MET, Outcome, Stopping
+from slsdist.control.settings import ControllerSettings
+
+T = TypeVar("T")
+
+# A bus settles at this share of what is allowed, and stays settled up to all of it. Without that margin, one whose
+# residual wavers could be left just above the mark by neighbours that have stopped.
+SETTLING = 0.7
+FADING = 0.97  # of a size that is heard of, in each round, so that an early overshoot is forgotten
+SMALLEST_BOUND = 0.1  # of the plan's size: a bound at zero counts as at least this large
+MOST_DRIFT = 10.0  # times what is allowed; see `LocalStopping`
+
+# The rows of the news. EXCUSE counts the rounds for which word of an infeasible plan travels on.
+WAIT, EXCUSE, SIZE = range(3)
+
+
+class Reach(NamedTuple):
+    """In rounds. A bus reaches `near`, and one round more for each factor of 2 by which it is off, up to `far`."""
+
+    near: int
+    far: int
+
+
+def rounds_for(hops: int, settings: ControllerSettings) -> int:
+    """In which news goes so far, or across the whole plant if that is less."""
+    if settings.diameter >= 0:
+        hops = min(hops, settings.diameter)
+    return max(1, math.ceil(hops / max(1, settings.locality)))
+
+
+class LocalStopping(Stopping):
+    """If the plan is `on_copies`, a holder that has stopped no longer makes its copies obey the dynamics.
+
+    So an owner whose entries then drift far reports that as its primal residual, and its plan as inaccurate.
+    """
+
+    def __init__(
+        self,
+        settings: ControllerSettings,
+        gauge: Gauge,
+        news: PatchNews,
+        deadline: float,
+        *,
+        reach: Reach,
+        on_copies: bool,
+    ) -> None:
+        super().__init__(settings, gauge, deadline)
+        count = len(gauge.least_size)
+        self._reach = reach
+        self._on_copies = on_copies
+        self._patches = news
+        news.begin(np.array([reach.near, 0.0, 0.0]))
+        self._news = np.zeros((3, count))
+        self._news[WAIT] = reach.far  # it takes that long to hear from all who might object
+        self._settled = np.zeros(count, dtype=bool)
+        self._call: Ints | None = None  # the wait that each bus asks for, in every round until the holders have heard
+        self._attended = news.attended
+        self._anchor: Floats | None = None  # z, as it was when a bus was deserted
+        self._kept: tuple[Floats, ...] = ()
+        self._results = Outcome(
+            iterations=np.zeros(count, dtype=np.int64),
+            primal=np.zeros(count),
+            dual=np.zeros(count),
+            size=np.zeros(count),
+            violation=np.zeros(count),
+            messages=np.zeros(count, dtype=np.int64),
+            accurate=np.zeros(count, dtype=bool),
+        )
+
+    def carrying(self, routine: Routine[T]) -> Routine[T]:
+        return intercepted(routine, self._with_news)
+
+    def _with_news(self, request: Exchange | Vote) -> Routine[Any]:
+        assert isinstance(request, Exchange)
+        if not self.history:  # there is nothing to tell yet
+            return (yield request)
+        before = self._news
+        if self._call is not None:
+            np.maximum(before[WAIT], self._call, out=before[WAIT])
+        frames, news = yield from self._patches.carry(request, before)
+        np.maximum(news[:SIZE] - 1, 0.0, out=news[:SIZE])
+        news[SIZE] *= FADING
+        if self.deserted is not None:  # it hears less from now on, which must not raise the mark that it has to meet
+            np.maximum(news[SIZE], before[SIZE], out=news[SIZE], where=self.deserted)
+        self._news = news
+        return frames
+
+    def release(self) -> None:
+        if not self.history:
+            return
+        self._call = None
+        # A plan that is late is thrown away, so it does not matter that each group goes by its own clock.
+        leaving = (self._news[WAIT] == 0) | self._is_late()
+        if leaving.any():
+            self.stopped = leaving if self.stopped is None else self.stopped | leaving
+            self._patches.leave(leaving)
+
+    def all_done(self, it: Iterate) -> bool:
+        patches = self._patches
+        if patches.attended is self._attended:  # nobody has left
+            return False
+        if not patches.attended.any():
+            return True
+        self._keep(it, self._attended & ~patches.attended)
+        if self._on_copies:
+            self._fix_anchor(it)
+        self._attended = patches.attended
+        self.done = ~patches.attended
+        self.deserted = patches.deserted
+        return False
+
+    def _fix_anchor(self, it: Iterate) -> None:
+        if self._anchor is None or self.deserted is None:
+            self._anchor = it.z.copy()
+        else:
+            at = segment_indices(self._gauge.bounds, np.flatnonzero(self._patches.deserted & ~self.deserted))
+            self._anchor[at] = it.z[at]
+
+    def reached(self, iteration: int, it: Iterate) -> Routine[bool]:
+        yield from ()
+        gauge = self._gauge
+        news = self._news
+        primal = gauge.primal(it)
+        dual = gauge.dual(it)
+        size = gauge.size(it)
+        np.maximum(news[SIZE], size, out=news[SIZE])
+        allowed = self._mpc.accuracy * news[SIZE]
+        share = np.where(self._settled, 1.0, SETTLING)
+        residual = np.maximum(primal, dual)
+        unsettled = residual > share * allowed  # not where the numbers have overflowed, which nothing can mend
+        accurate = residual <= allowed
+        if self._hard:
+            unsettled = self._with_constraints(iteration, it, unsettled, share)
+        else:  # a hard constraint has a tolerance of its own, which a resting bus could keep from being met
+            self.allowed = SETTLING * allowed
+        self._settled = ~unsettled
+        self._call = unsettled * (1 + self._reach_at(residual, allowed))
+        if self._anchor is not None and self.deserted is not None:
+            drift = self.deserted * gauge.largest((it.z - self._anchor) / gauge.residual_unit)
+            accurate &= drift <= MOST_DRIFT * allowed
+            primal = np.maximum(primal, drift)
+        self._record(iteration, primal=primal, dual=dual, size=size, accurate=accurate)
+        return iteration == self._mpc.max_iterations
+
+    def _reach_at(self, residual: Floats, allowed: Floats) -> Ints | int:
+        near, far = self._reach
+        if near >= far:
+            return far
+        doublings = np.frexp(residual)[1] - np.frexp(allowed)[1]
+        return np.asarray(np.minimum(near + np.maximum(doublings, 0), far))
+
+    def _with_constraints(self, iteration: int, it: Iterate, inaccurate: Bools, share: Floats) -> Bools:
+        """The buses that are unsettled. Near a constraint that cannot be met, no residual can become small."""
+        feasibility = self._feasibility
+        gap = self._gauge.gap(it, SMALLEST_BOUND * self._news[SIZE])
+        feasibility.watch(iteration, gap)
+        self._news[EXCUSE, feasibility.violation > 0] = self._reach.far + 1
+        unmet = (gap > share * MET) & ~feasibility.stuck
+        return np.asarray(unmet | (inaccurate & (self._news[EXCUSE] == 0)))
+
+    def _record(self, iteration: int, **figures: Floats | Bools) -> None:
+        results = self._results
+        others: dict[str, Any] = {
+            "iterations": iteration,
+            "violation": self._feasibility.violation,
+            "messages": self._gauge.messages() - self._sent_before,
+        }
+        for name, values in (figures | others).items():
+            np.copyto(getattr(results, name), values, where=self._attended)
+        self.history.append((results.primal.max(), results.dual.max()))
+
+    def _keep(self, it: Iterate, buses: Bools) -> None:
+        self._kept = self._kept or tuple(np.empty_like(it.z) for _ in _results_in(it))
+        at = segment_indices(self._gauge.bounds, np.flatnonzero(buses))
+        for kept, values in zip(self._kept, _results_in(it), strict=True):
+            kept[at] = values[at]
+
+    def outcome(self, it: Iterate) -> Outcome:
+        if self._kept:
+            self._keep(it, self._attended)
+            it.z, it.u, it.rho, it.y = self._kept
+        return self._results
+
+
+def _results_in(it: Iterate) -> tuple[Floats, Floats, Floats, Floats]:
+    return it.z, it.u, it.rho, it.y
