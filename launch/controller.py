@@ -255,7 +255,7 @@ class Controller:
             figures = {
                 key: record[key] for key in ("step", "iterations", "primal_residual", "dual_residual", "accurate")
             }
-            plan_x, plan_u = evaluation.whole_plan
+            plan_x, plan_u = self._whole_plan = evaluation.whole_plan(self._plan_in_force(record["step"]))
             steps = len(plan_u) - (self._mpc.tail or 0)
             states = plan_x[: steps + 1] + zero_for_nan(self._reference)
             self.plan = Plan(x=states, u=plan_u[:steps].copy(), diagnostics=record, **figures)
@@ -265,6 +265,12 @@ class Controller:
                 count = f" That makes {self._inaccurate:,} such plans." if self._inaccurate > 1 else ""
                 warnings.warn(message + count, RuntimeWarning, stacklevel=3)
         return evaluation.u.copy()
+
+    def _plan_in_force(self, step: int) -> tuple[Floats, Floats] | None:
+        if self.plan is None:
+            return None
+        x, u = self._whole_plan
+        return x[step - self.plan.step :], u[step - self.plan.step :]
 
     def reset(self, last_input: ArrayLike | None = None) -> None:
         """Forget the plan, the warm start and all estimates. The next step is like a new controller's first.

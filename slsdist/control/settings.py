@@ -8,6 +8,7 @@ import math
 from dataclasses import dataclass, field
 from typing import Annotated
 
+from slsdist.control.laws import Planning, law_of
 from slsdist.io.rules import Flag, OneOf, Real, Whole
 from slsdist.systems.limits import MAX_HORIZON, MAX_STEPS
 
@@ -37,6 +38,7 @@ class MpcSettings:
     stop: Annotated[str, OneOf("local", "vote")] = "local"
     stop_early: Switch = True
     replan: Annotated[str, OneOf("event", "period")] = "event"
+    alarms: Annotated[str, OneOf("local", "global")] = "local"
     replan_gap: Annotated[int, Whole(1)] = 1
     terminal_set: Switch = False
     terminal_steps: Annotated[int, Whole(0, MAX_HORIZON)] = 10
@@ -156,6 +158,14 @@ class ControllerSettings:
     outages: bool = False
     robust: bool = False
     diameter: int = -1
+
+    @property
+    def revises(self) -> bool:
+        """Whether the buses near an alarm answer it by themselves. A guarantee or a delay takes a whole new plan."""
+        mpc = self.mpc
+        has_alarms = law_of(self.controller).planning is Planning.PERIODIC and mpc.replan == "event"
+        needs_whole_plan = self.robust or mpc.terminal_set or mpc.delay
+        return has_alarms and mpc.alarms == "local" and mpc.stops_locally and not needs_whole_plan
 
     @property
     def tracker_memory(self) -> int:

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from slsdist.arrays import Floats, owners, segment_max
+from slsdist.arrays import Floats, owners, peak, segment_max
 from slsdist.scenarios.scenario import Scenario, damage_at
 from slsdist.systems.specification import Actuators, bound_sizes
 
@@ -57,6 +57,9 @@ def constraint_warning(scenario: Scenario, x: Floats, u: Floats) -> str | None:
     sizes = bound_sizes(lower, upper)
     # A bound at zero has no size of its own, and takes that of the signals in it.
     largest_x, largest_u = (np.max([np.abs(part).max(axis=0) for part in chunks(a)] or [0.0], axis=0) for a in (x, u))
+    # But a state that all but stays at zero is planned no more finely than the rest of the plant.
+    natural = s.sizes().state
+    largest_x = np.maximum(largest_x, 0.02 * natural * peak(largest_x / natural))
     signals = np.concatenate(
         [largest_x, abs(rows.on_state) @ largest_x + abs(rows.on_input) @ (largest_u + np.zeros(system.m))]
     )

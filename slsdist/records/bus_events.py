@@ -2,12 +2,14 @@
 
 import os
 import time
-from collections.abc import Container, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import orjson
+from numpy.typing import NDArray
 
+from slsdist.arrays import Ints
 from slsdist.records.events import EVENTS, LEVELS, host_name
 
 
@@ -27,8 +29,8 @@ class BusEvents:
         level: str,
         event: str,
         shared: dict[str, Any],
-        only: Container[int] | None = None,
-        **columns: Sequence[Any],
+        only: Ints | None = None,
+        **columns: Sequence[Any] | NDArray[Any],
     ) -> None:
         """One line per bus, with the `shared` fields and its own entry of each column."""
         if event != "start" and not self.wants(level):
@@ -38,10 +40,11 @@ class BusEvents:
         keys = ("bus", *columns)
         dumps = orjson.dumps
         newline = orjson.OPT_APPEND_NEWLINE
-        for pending, values in zip(self._pending, zip(self._ids, *columns.values(), strict=True), strict=True):
-            if only is None or values[0] in only:
-                record.update(zip(keys, values, strict=True))
-                pending += dumps(record, option=newline)
+        indices = range(len(self._ids)) if only is None else only.tolist()
+        lists = [column.tolist() if isinstance(column, np.ndarray) else column for column in columns.values()]
+        for index, values in zip(indices, zip([self._ids[k] for k in indices], *lists, strict=True), strict=True):
+            record.update(zip(keys, values, strict=True))
+            self._pending[index] += dumps(record, option=newline)
 
     def add_users(self, index: int, level: str, event: str, step: int | None, fields: dict[str, Any]) -> None:
         """A line of a user's algorithm, for the bus at that index. Readers rely on the built-in events and keys."""

@@ -30,7 +30,7 @@ OLDER_DEFAULTS: dict[int, dict[str, dict[str, Any]]] = {
         },
         "sls": {"method": "fir", "horizon": 10},
     },
-    2: {"mpc": {"tail": 0, "target": "reference", "stop": "vote"}},
+    2: {"mpc": {"tail": 0, "target": "reference", "stop": "vote", "alarms": "global"}},
 }
 
 

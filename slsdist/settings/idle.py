@@ -26,7 +26,10 @@ def idle_settings(config: Config) -> list[str]:
 
 
 def _idle_keys(config: Config) -> list[tuple[str, list[str]]]:
-    """Each situation that applies, with the keys that do nothing in it."""
+    """Each situation that applies, with the keys that do nothing in it.
+
+    `mpc.stop` and `mpc.alarms` are not among them, because every older configuration brings those unasked.
+    """
     law = config.law
     mpc = config.mpc
     has_patches = law.distributed and (law.plans or law.tracks)
@@ -35,7 +38,7 @@ def _idle_keys(config: Config) -> list[tuple[str, list[str]]]:
     needs = [
         (law.plans, "mpc.horizon mpc.tail mpc.cost_to_go mpc.terminal_steps realtime.deadline"),
         (has_admm, "mpc.method mpc.tolerance mpc.accuracy mpc.row_step mpc.stop_early"),
-        (has_patches, "mpc.period mpc.stop mpc.iterations mpc.max_iterations"),
+        (has_patches, "mpc.period mpc.iterations mpc.max_iterations"),
         (law.plans and law.tracks, "mpc.from_rest mpc.replan mpc.replan_gap"),
         (law.holds_references, "mpc.target"),
         (has_tracker, "sls.method sls.horizon sls.robust"),

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.sparse as sp
 
-from slsdist.arrays import Floats, Ints, Sparse, offsets, owners, segment_indices, spans
+from slsdist.arrays import Bools, Floats, Ints, Sparse, offsets, owners, segment_indices, spans
 from slsdist.errors import InputError
 from slsdist.systems.system import System
 
@@ -54,6 +54,23 @@ class Patch:
     def renumbered(self, positions: Ints) -> "Patch":
         """With its buses counted as in a larger system."""
         return Patch(int(positions[self.bus]), positions[self.members], *list(vars(self).values())[2:])
+
+    def restricted(self, kept: Bools) -> "Patch":
+        """To the members that are kept, as if the others' signals were always zero. It has no ring."""
+        states = kept.repeat(self.state_sizes)
+        signals = np.concatenate([states, kept.repeat(self.input_sizes)])
+        dynamics = self.dynamics[states][:, signals]
+        return Patch(
+            bus=self.bus,
+            members=self.members[kept],
+            hops=self.hops[kept],
+            state_sizes=self.state_sizes[kept],
+            input_sizes=self.input_sizes[kept],
+            dynamics=dynamics,
+            ring=dynamics[:0],
+            reaches_in=self.reaches_in[states],
+            units=self.units[signals],
+        )
 
     def in_natural_units(self) -> "Patch":
         """The same patch with each signal divided by its unit. Rank decisions are made on this."""

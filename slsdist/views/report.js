@@ -9,6 +9,7 @@ const m = run.inputOffsets.at(-1);
 const bytes = (text) => Uint8Array.from(atob(text), (c) => c.charCodeAt(0));
 const data = Object.fromEntries(Object.entries(run.arrays).map(([k, v]) => [k, new Float64Array(bytes(v).buffer)]));
 const saturated = bytes(run.saturated);
+const planned = run.planned && bytes(run.planned);
 const inert = (text) => text.replaceAll("&", "&amp;").replaceAll("<", "&lt;").replaceAll(">", "&gt;");
 const noun = run.machines ? "machine" : "bus";
 const hover = run.labels.map((label) => `${noun} ${inert(label)}`);
@@ -57,6 +58,7 @@ const colourings = [
     value: (row, bus) => (k < states[bus].length ? data.x[row * n + states[bus][k]] : NaN),
   })),
   ...(run.lost ? [{ name: "messages lost", value: (row, bus) => run.lost[bus][row] }] : []),
+  ...(planned ? [{ name: "planning", range: [0, 1], value: (row, bus) => planned[row * buses.length + bus] }] : []),
   { name: "size of the state (log10)", value: (row, bus) => Math.log10(Math.max(sizeAt(row, bus), 1e-3)) },
   { name: "saturation", range: [0, 1], value: (row, bus) => +inputs[bus].some((i) => saturated[row * m + i]) },
 ];

@@ -64,6 +64,8 @@ def _data(run: Run, wanted: range) -> dict[str, Any]:
         remarks.append(
             f"{run.summary['messages_lost']:,} of {due:,} messages were lost. The map can be coloured by them."
         )
+    if revisions := sum("buses" in plan for plan in plans):
+        remarks.append(f"Plans of just the buses near an event: {revisions}. The map can be coloured by planning.")
     if stride > 1:
         remarks.append(f"One step in {stride} is shown. For every step, make the report for a range with --steps.")
     if len(plans) > MAX_PLANS:
@@ -97,12 +99,23 @@ def _data(run: Run, wanted: range) -> dict[str, Any]:
             for plan in sorted(worst, key=lambda plan: plan["step"])
         ],
         "lost": _lost(run, steps[::stride]),
+        "planned": _planned(plans, system.ids, steps[::stride]),
         "compute": totals.compute.tolist(),
         "wait": totals.wait.tolist(),
         "logs": [
             _log(files.bus_log(run.directory, bus), steps, max(8, MAX_LOG_LINES // len(system))) for bus in system.ids
         ],
     }
+
+
+def _planned(plans: list[dict[str, Any]], ids: tuple[int, ...], steps: range) -> str | None:
+    """A byte for each step that is shown and each bus: 1 if the bus planned there, or before the next that is shown."""
+    if not plans:
+        return None
+    planned = np.zeros((len(steps), len(ids)), dtype=bool)
+    for plan in plans:
+        planned[(plan["step"] - steps.start) // steps.step] |= np.isin(ids, plan.get("bus_ids", ids))
+    return base64.b64encode(planned.tobytes()).decode()
 
 
 def _lost(run: Run, steps: range) -> list[list[int]] | None:

@@ -51,7 +51,7 @@ def _take_step(plant: Plant, recorder: Recorder, step: int, horizon: int) -> Non
         _change_plant(recorder, step)
         supervisor.runtime.alert("warning", "outage", *outage.buses, step=step)
     raw = preview_of(scenario, step, horizon)
-    evaluation = supervisor.evaluate(plant.measure(step), raw, replan=changed or outage is not None)
+    evaluation = supervisor.evaluate(plant.measure(step), raw, replan=changed)
     supervisor.commit(evaluation)
     if recorder.clock:
         recorder.clock.answered()
@@ -79,10 +79,10 @@ def _reference_changes(scenario: Scenario, step: int) -> bool:
     return not np.array_equal(scenario.reference(step), scenario.reference(step - 1), equal_nan=True)
 
 
-def _change_plant(recorder: Recorder, step: int) -> None:
+def _change_plant(recorder: Recorder, step: int, *, now: bool = True) -> None:
     damaged = damage_by_step(recorder.scenario)[step]
     near = np.array([recorder.scenario.system.ids.index(bus) for bus in damaged.buses])
-    recorder.supervisor.change_plant(damaged.system, damaged.specification, near)
+    recorder.supervisor.change_plant(damaged.system, damaged.specification, near, now=now)
 
 
 def _stored_checkpoint(recorder: Recorder) -> Checkpoint | None:
@@ -113,5 +113,5 @@ def _rewind(plant: Plant, recorder: Recorder, checkpoint: Checkpoint | None) -> 
         recorder.supervisor.reset(recorder.scenario.first_input())
     for step in damage_by_step(recorder.scenario):
         if step < first:
-            _change_plant(recorder, step)
+            _change_plant(recorder, step, now=False)
     return first

@@ -18,6 +18,7 @@ class Situation(NamedTuple):
     """For the whole system; see `Step`. `measured` is the state less the setpoint, or the sensors' readings.
 
     first: whether the buses start afresh. tell_last_input: whether they do not know `last_input` by themselves.
+    struck: 1 for each state of the buses at which there has just been an outage.
     """
 
     step: int
@@ -31,6 +32,7 @@ class Situation(NamedTuple):
     preview: Preview | None
     first: bool
     orders: tuple[Order, ...]
+    struck: Floats | None
 
     def signals(self) -> Signals:
         told = Signals(
@@ -44,6 +46,8 @@ class Situation(NamedTuple):
             told.states["x"] = self.measured
         if self.tell_last_input:
             told.inputs["applied"] = self.last_input
+        if self.struck is not None:
+            told.states["struck"] = self.struck
         if self.preview:
             self.preview.add_to(told)
         return told
@@ -70,6 +74,10 @@ class Evaluation(NamedTuple):
     late: bool
     alarm: Alarm | None = None
 
+    def called_for_by(self, alarm: Alarm) -> "Evaluation":
+        assert self.plan is not None
+        return self._replace(alarm=alarm, plan=self.plan | {"event_bus": alarm.bus})
+
     @property
     def x(self) -> Floats:
         """The state less the setpoint, as measured or estimated."""
@@ -94,7 +102,13 @@ class Evaluation(NamedTuple):
         """Of a target that was found at this step."""
         return self.result.outputs.states.get("miss")
 
-    @property
-    def whole_plan(self) -> tuple[Floats, Floats]:
-        """The states and inputs of a new plan that was ordered to be sent."""
-        return self.result.outputs.states["plan"], self.result.outputs.inputs["plan"]
+    def whole_plan(self, earlier: tuple[Floats, Floats] | None) -> tuple[Floats, Floats]:
+        """The states and inputs of a new plan that was ordered to be sent. A revision adds to the `earlier` one."""
+        outputs = self.result.outputs
+        if "plan" in outputs.states:
+            return outputs.states["plan"], outputs.inputs["plan"]
+        x = outputs.states["change"].copy()
+        u = outputs.inputs["change"].copy()
+        for change, rows in zip((x, u), earlier or (), strict=False):
+            change[: len(rows)] += rows
+        return x, u

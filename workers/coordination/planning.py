@@ -8,16 +8,14 @@ from typing import Any
 import numpy as np
 
 from slsdist.arrays import Floats
-from slsdist.control.mpc.admm.stopping import is_accurate
+from slsdist.control.mpc.admm.stopping import USELESS, is_accurate
 from slsdist.control.mpc.report import NO_BUS, NO_VERDICT, PlanReport
 from slsdist.control.settings import MpcSettings
 from slsdist.workers.wire.messages import Report
 
-# A primal residual above this, over the plan's size, makes it useless. A fixed budget may be short on purpose.
-USELESS = 0.1
-USELESS_ON_A_BUDGET = 100.0
+USELESS_ON_A_BUDGET = 100.0  # in place of USELESS, since a fixed budget may be short on purpose
 # What plans.jsonl has beyond the entries of summary.json.
-PER_ITERATION = ("primal_history", "dual_history", "cost_history", "excess_history")
+DETAILS = ("bus_ids", "primal_history", "dual_history", "cost_history", "excess_history")
 
 
 def plan_reports(reports: Sequence[Report]) -> list[PlanReport]:
@@ -69,6 +67,15 @@ def plan_record(step: int, reports: Sequence[PlanReport], mpc: MpcSettings, wall
     return record
 
 
+def revision_record(record: dict[str, Any], reports: Sequence[Report]) -> dict[str, Any] | None:
+    """The record of a plan, with the buses that took part if it is a revision. None if none of them adopted it."""
+    revised = [each.notes["revised"] for each in reports if "revised" in each.notes]
+    if not revised:
+        return record
+    ids = sorted(map(int, np.concatenate(revised)))
+    return record | {"buses": len(ids), "bus_ids": ids} if ids else None
+
+
 def _extended(rows: Floats, length: int) -> Floats:
     """A group that ended the plan early keeps its last figures."""
     return rows if len(rows) == length else rows[np.minimum(np.arange(length), len(rows) - 1)]
@@ -109,7 +116,7 @@ def uselessness(plan: dict[str, Any], mpc: MpcSettings) -> str | None:
     """Why a plan is of no use, if it is not. JSON has turned a residual that overflowed into None."""
     residual = plan["primal_residual"]
     budgeted = mpc.iterations is not None or mpc.tolerance is not None
-    if plan["accurate"] or plan.get("size") is None:
+    if plan["accurate"] or plan.get("size") is None or "buses" in plan:  # those of a revision have judged it already
         return None
     if residual is not None and residual <= (USELESS_ON_A_BUDGET if budgeted else USELESS) * plan["size"]:
         return None

@@ -30,7 +30,7 @@ from slsdist.records.events import host_name
 from slsdist.records.journal import Journal
 from slsdist.scenarios.scenario import Scenario
 from slsdist.workers.coordination.clock import Clock
-from slsdist.workers.coordination.planning import PER_ITERATION, accuracy_warning, uselessness
+from slsdist.workers.coordination.planning import DETAILS, accuracy_warning, uselessness
 from slsdist.workers.coordination.supervisor import Supervisor
 from slsdist.workers.runtime.job import Job
 from slsdist.workers.runtime.launcher import Launcher
@@ -175,7 +175,7 @@ class Recorder:
         recorded = self.journal.read()
         divergence, unsettled = self._verdict() if status == "completed" else (None, None)
         plans = [
-            {key: value for key, value in plan.items() if key not in PER_ITERATION}
+            {key: value for key, value in plan.items() if key not in DETAILS}
             for plan in files.read_lines(self.directory.path / files.PLANS)
         ]
         saturated = saturated_by_bus(scenario, recorded.u)

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from slsdist.arrays import Floats, Ints
+from slsdist.arrays import Floats, Ints, owners
 from slsdist.control.laws import Planning
 from slsdist.control.mpc.alarm import Alarm, most_urgent
 from slsdist.control.references.preview import Preview, RawPreview, make_preview, needs_steady_state
@@ -30,6 +30,7 @@ from slsdist.workers.coordination.planning import (
     infeasibility,
     plan_record,
     plan_reports,
+    revision_record,
     uselessness,
 )
 from slsdist.workers.coordination.reachability import Reachability
@@ -65,6 +66,8 @@ class Supervisor:
         self._log = job.log
         self._standing_orders = (Order.SEND_PLAN,) if send_plans else ()
         self._bus_warnings: dict[str, None] = {}
+        # A tripped line takes its limit with it, and the plan in force would no longer fit the constraints.
+        self._outage_is_local = job.settings.revises and not len(job.specification.linear.owner)
         self._reachability = Reachability(job)
         self._offsets = OffsetWatch(job)
         self.reset(job.specification.resting_input())
@@ -75,6 +78,7 @@ class Supervisor:
         self._offsets.restart()
         self.last_input = last_input  # the caller may put what the actuators really did in its place
         self._asked_for: Floats | None = None
+        self._struck: Ints | None = None  # the buses of an outage that no plan has allowed for yet
         self._first_step = self.runtime.steps
         self._plan_due = self._law.planning is Planning.EVERY_STEP
 
@@ -84,12 +88,13 @@ class Supervisor:
         self.last_input = last_input
         self._plan_due = self._law.plans  # for all that is known
 
-    def change_plant(self, system: System, specification: Specification, near: Ints) -> None:
-        """After an outage at the buses `near`. The next step must be asked to plan afresh."""
+    def change_plant(self, system: System, specification: Specification, near: Ints, *, now: bool = True) -> None:
+        """After an outage at the buses `near`. If that is `now`, the next step plans for it: there alone, if it can."""
         job = replace(self.runtime.job, system=system, specification=specification)
         self.runtime.change_plant(job, near)
         self._reachability.follow(job)
         self._offsets.follow(job)
+        self._struck = near if now else None
 
     def evaluate(self, measured: Floats, raw: RawPreview, *, replan: bool = False) -> Evaluation:
         """The next step's input, for a deviation from the setpoint or for readings. Another call replaces it."""
@@ -99,8 +104,11 @@ class Supervisor:
         if evaluation.late:
             evaluation = self._evaluate_once(situation.with_order(Order.SKIP_PLAN))._replace(late=True)
         elif alarms := [Alarm.found_in(each.notes) for each in evaluation.result.reports if "alarm" in each.notes]:
-            time_left = self.deadline and max(self.deadline - (time.perf_counter() - began), 1e-9)
-            evaluation = self._answer(most_urgent(alarms), situation, time_left)
+            if not self.runtime.job.settings.revises:
+                time_left = self.deadline and max(self.deadline - (time.perf_counter() - began), 1e-9)
+                evaluation = self._answer(most_urgent(alarms), situation, time_left)
+            elif evaluation.plan:
+                evaluation = evaluation.called_for_by(most_urgent(alarms))
         if message := self._infeasibility(evaluation):
             self._record(evaluation)
             raise InfeasibleError(message)
@@ -112,24 +120,28 @@ class Supervisor:
 
     def _answer(self, alarm: Alarm, situation: Situation, deadline: float) -> Evaluation:
         """Plan in place of the step that raised the alarm. If that is no good, the plan in force is still the best."""
+        self.counts["votes"] += 1
         planned = self._evaluate_once(self._situation(situation.measured, situation.raw, replan=True), deadline)
         assert planned.plan is not None
         if planned.late:
             return self._evaluate_once(situation)._replace(late=True)
         if self._infeasibility(planned) or uselessness(planned.plan, self._mpc):
             return self._evaluate_once(situation.with_order(Order.MUTE_ALARMS))
-        return planned._replace(alarm=alarm, plan=planned.plan | {"event_bus": alarm.bus})
+        return planned.called_for_by(alarm)
 
     def _evaluate_once(self, situation: Situation, deadline: float = 0.0) -> Evaluation:
         result, seconds = self.runtime.attempt(situation.signals(), deadline)
         first = result.reports[0]
         self.counts["votes"] += sum(usage.votes for usage in (first.usage, *first.laps.values()))
         reports = plan_reports(result.reports)
+        plan = None
+        if reports:
+            plan = revision_record(plan_record(situation.step, reports, self._mpc, seconds), result.reports)
         return Evaluation(
             situation=situation,
             result=result,
             wall_seconds=seconds,
-            plan=plan_record(situation.step, reports, self._mpc, seconds) if reports else None,
+            plan=plan,
             plan_reports=reports,
             late=bool(reports) and 0 < deadline < seconds,
         )
@@ -148,6 +160,13 @@ class Supervisor:
             make_preview, raw, s, runtime.steps - self._first_step, mpc=self._mpc, always_steady=always_steady
         )
         replan = replan or (first and self._needs_first_plan(measured, foresee(rows=1)))
+        struck = None
+        if self._struck is not None:
+            # Any target but zero depends on the whole plant, and so moves everywhere.
+            if self._outage_is_local and not first and foresee(rows=self._mpc.preview_rows) is None:
+                struck = np.isin(owners(job.system.state_sizes), self._struck).astype(np.float64)
+            else:
+                replan = True
         may_plan = self._law.plans and (replan or self._plan_due)
         preview = foresee(rows=self._mpc.preview_rows if may_plan else 1)
         setpoint = raw.setpoint
@@ -169,6 +188,7 @@ class Supervisor:
             preview=preview,
             first=first,
             orders=orders,
+            struck=struck,
         )
 
     def _needs_first_plan(self, measured: Floats, preview: Preview | None) -> bool:
@@ -190,7 +210,9 @@ class Supervisor:
             self._log.log("warning", "late_plan", step=evaluation.situation.step, deadline=self.deadline)
             self.counts["missed_deadlines"] += 1
         self._record(evaluation)
-        if alarm := evaluation.alarm:
+        if (alarm := evaluation.alarm) and self.runtime.job.settings.revises:  # the buses have logged their own
+            self._log.log("info", "replan", step=evaluation.situation.step, cause=alarm.cause, buses=[alarm.bus])
+        elif alarm:
             alert("info", "replan", alarm.bus, cause=alarm.cause)
         if plan := evaluation.plan:
             if warning := accuracy_warning([plan], self._mpc):
@@ -204,6 +226,7 @@ class Supervisor:
         elif found := self._offsets.check(evaluation):
             alert("warning", "offset", found[0], message=found[1])
         self.runtime.commit()
+        self._struck = None
         self._plan_due = "plan_due" in evaluation.result.reports[0].notes
         self._asked_for = evaluation.u
         self.last_input = self._asked_for

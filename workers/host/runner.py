@@ -44,14 +44,15 @@ class GroupRunner:
         models = [new.get(bus) or self._models[k] for k, bus in enumerate(self._ids)]
         self._models = models if settings.outages else []
         self.pipeline = Pipeline(Group(models, settings, self._services))
+        at = np.flatnonzero([bus in new for bus in self._ids])
         self.events.each(
             "info",
             "synthesis",
             {"seconds": (time.process_time() - began) / max(1, len(new))},
-            only=new,
-            patch_buses=[len(model.patch.members) for model in models],
-            patch_states=[model.patch.n for model in models],
-            residual=self.pipeline.group.notes.get("residuals", np.zeros(len(models))).tolist(),
+            at,
+            patch_buses=[len(models[k].patch.members) for k in at],
+            patch_states=[models[k].patch.n for k in at],
+            residual=self.pipeline.group.notes.get("residuals", np.zeros(len(models)))[at],
         )
         release_free_memory()  # what synthesis left, before connecting takes more
         return self._connected(snapshot, len(new))

@@ -82,10 +82,12 @@ class Links:
         self._count(lost, in_use)
         return np.asarray(lost[self.of_value])
 
-    def verdicts_in_round(self, number: int) -> tuple[Bools, Bools]:
+    def verdicts_in_round(self, number: int, copies: int) -> tuple[Bools, Bools]:
         """For each value, whether it is dropped in that round of a plan, and whether its link is down. Not counted."""
         step = self._channel.step
-        return self._dropped(step * ROUNDS_PER_STEP + number // 2)[self.of_value], self._dead(step)[self.of_value]
+        first = step * ROUNDS_PER_STEP + number // 2
+        dropped = np.all([self._dropped(first + copy) for copy in range(copies)], axis=0)
+        return dropped[self.of_value], self._dead(step)[self.of_value]
 
     def silence(self, sent: Ints, most: int) -> Ints:
         """For each link, how many messages in a row were lost, back from the one of step `sent`; at most `most`."""

@@ -18,9 +18,12 @@ class PatchNews:
     """For a group. Patches are symmetric, so it needs no set-up with its peers.
 
     attended, deserted: for each bus, whether any bus of its patch has not left, and whether any has.
+    bounds: where each patch starts among the members of all.
+    On a lossy link, each message is sent in so many `copies`, one after another, and is lost only if all are.
     """
 
-    def __init__(self, me: int, models: Sequence[BusModel], channel: Channel | None) -> None:
+    def __init__(self, me: int, models: Sequence[BusModel], channel: Channel | None, copies: int = 1) -> None:
+        self._copies = copies
         counts = np.array([len(model.patch.members) for model in models])
         members = np.concatenate([model.patch.members for model in models])
         groups = np.concatenate([model.group_of_bus for model in models])
@@ -28,7 +31,8 @@ class PatchNews:
         self._known, first_link, self._senders = np.unique(members, return_index=True, return_inverse=True)
         self._own = np.searchsorted(self._known, [model.patch.bus for model in models])
         self._receivers = self._own[owners(counts)]
-        self._starts = offsets(counts)[:-1]
+        self.bounds = offsets(counts)
+        self._starts = self.bounds[:-1]
         peers = np.unique(groups[groups != me]).tolist()
         self._outgoing = {peer: np.unique(self._receivers[groups == peer]) for peer in peers}
         self._incoming = {peer: np.flatnonzero(groups[first_link] == peer) for peer in peers}
@@ -59,6 +63,15 @@ class PatchNews:
         """
         table = self._table
         table[1:, self._own] = news
+        frames = yield from self._swap(request)
+        largest = self._largest()
+        if np.count_nonzero(table[0]) > np.count_nonzero(self._gone):
+            self._note_departures()
+        return frames, largest
+
+    def _swap(self, request: Exchange) -> Routine[dict[int, Floats]]:
+        """Fill in the table for the buses of other groups."""
+        table = self._table
         send = {}
         heads = {}
         for peer in self._peers:
@@ -68,10 +81,7 @@ class PatchNews:
         frames: Mapping[int, Floats] = yield Exchange(send, {p: heads[p] + request.expect.get(p, 0) for p in heads})
         for peer, size in heads.items():
             table[:, self._incoming[peer]] = frames[peer][:size].reshape(len(table), -1)
-        largest = self._largest()
-        if np.count_nonzero(table[0]) > np.count_nonzero(self._gone):
-            self._note_departures()
-        return {peer: frames[peer][size:] for peer, size in heads.items() if peer in request.expect}, largest
+        return {peer: frames[peer][size:] for peer, size in heads.items() if peer in request.expect}
 
     def spread(self, values: Floats, rounds: int) -> Routine[Floats]:
         """For each bus, the largest of the buses' values within that many rounds of it."""
@@ -81,11 +91,18 @@ class PatchNews:
             _, news = yield from self.carry(Exchange({}, {}), news)
         return np.asarray(news[0])
 
+    def members_with(self, flags: Bools) -> Routine[Bools]:
+        """From a flag for each bus, that of each member of each patch in turn. Its one round is never lost."""
+        self.begin(np.zeros(0))
+        self._table[0, self._own] = flags
+        yield from self._swap(Exchange({}, {}))
+        return np.asarray(self._table[0, self._senders] > 0)
+
     def _largest(self) -> Floats:
         heard = self._table[1:].take(self._senders, axis=1)
         self._rounds += 1
         if self._channel:
-            dropped, dead = self._links.verdicts_in_round(self._rounds)
+            dropped, dead = self._links.verdicts_in_round(self._rounds, self._copies)
             heard[:, dropped] = self._last_heard[:, dropped]
             heard[:, dead] = 0.0
             self._last_heard = heard.copy()

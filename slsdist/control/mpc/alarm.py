@@ -20,11 +20,12 @@ _CAUSES = (CLIPPED, LEAVING)
 
 @dataclass(frozen=True)
 class Alarm:
-    """A bus's call for a new plan. `excess` is above 1, and says how urgent it is."""
+    """A bus's call for a new plan. `excess` is above 1, and says how urgent it is. `index` is within its group."""
 
     excess: float
     bus: int
     cause: str
+    index: int = 0
 
     def notes(self) -> dict[str, Floats]:
         return {"alarm": np.array([self.excess, self.bus, _CAUSES.index(self.cause)])}
@@ -36,7 +37,7 @@ class Alarm:
 
 
 class Watch:
-    """For a group of buses. `connect` must run once before `alarm`."""
+    """For a group of buses. `connect` must run once before `alarms`."""
 
     def __init__(self, models: Sequence[BusModel], *, state_constraints: bool) -> None:
         terms = [model.terms for model in models]
@@ -54,9 +55,9 @@ class Watch:
         if self._outcomes:
             yield from self._outcomes.connect(me, peers)
 
-    def alarm(
+    def alarms(
         self, clipped: Floats, error: Floats, correction: Floats, room: tuple[Floats, ...], muted: Bools
-    ) -> Routine[Alarm | None]:
+    ) -> Routine[list[Alarm]]:
         """`error` and `correction` are the state and input less the plan's. `room` is the plan's, from this step on."""
         found = [(CLIPPED, clipped / self._margin, self._of_input)]
         for later in range(LOOK_AHEAD if self._outcomes else 0):
@@ -66,13 +67,12 @@ class Watch:
             if room and later < len(room[0]):
                 excess = np.maximum(-drift / room[0][later], drift / room[1][later])
                 found.append((LEAVING, excess, self._of_outcome))
-        raised = []
-        for cause, excess, buses in found:
-            at = np.flatnonzero((excess > 1) & ~muted[buses])
-            if len(at):
-                worst = at[excess[at].argmax()]
-                raised.append(Alarm(float(excess[worst]), self._ids[buses[worst]], cause))
-        return most_urgent(raised) if raised else None
+        raised = [
+            Alarm(float(excess[k]), self._ids[buses[k]], cause, int(buses[k]))
+            for cause, excess, buses in found
+            for k in np.flatnonzero((excess > 1) & ~muted[buses]).tolist()
+        ]
+        return sorted(raised, key=lambda alarm: alarm.excess)
 
 
 def most_urgent(alarms: Sequence[Alarm]) -> Alarm:

@@ -7,7 +7,7 @@ from slsdist.control.messaging.rounds import Routine
 from slsdist.control.mpc.admm.consensus_planner import ConsensusPlanner
 from slsdist.control.mpc.admm.planner import Planner
 from slsdist.control.mpc.admm.response_planner import ResponsePlanner
-from slsdist.control.mpc.plan import GroupPlan, PlanProblem, WarmStart
+from slsdist.control.mpc.plan import GroupPlan, Leeway, PlanProblem, WarmStart
 from slsdist.control.mpc.tube import Tube
 from slsdist.control.patches.model import BusModel
 from slsdist.control.settings import ControllerSettings
@@ -33,6 +33,9 @@ class DistributedMpc:
     def tighten(self, tube: Tube) -> None:
         self._tube = tube
         self._plain.tighten(tube)
+
+    def leeway_at_rest(self) -> Leeway:
+        return self._plain.leeway_at_rest()
 
     def plan(
         self, problem: PlanProblem, warm_start: WarmStart = (), deadline: float = 0.0, *, at_rest: bool = False

@@ -12,6 +12,17 @@ from slsdist.control.step.snapshot import ByBus
 WarmStart = tuple[ByBus, ...]  # empty for a cold start
 
 
+class Leeway(NamedTuple):
+    """What a revision must know of a plan. Each array has a row per step, in natural units; see `Layout.limited`.
+
+    below, above: how far each signal may fall and rise. force: with which it presses upwards against its limits.
+    """
+
+    below: Floats
+    above: Floats
+    force: Floats
+
+
 @dataclass(frozen=True, eq=False)
 class PlanProblem:
     """What differs from one plan of T steps to the next. States and inputs are deviations from a target trajectory.
@@ -22,6 +33,7 @@ class PlanProblem:
     input_bounds, state_bounds: (T, m) and (T, n), lower and upper, in place of the fixed ones.
     Those three are all given or all None.
     rest_tolerance: (n,), how near to the target a terminal set asks the last state to be.
+    leeway: if the target is a plan to be revised, what takes the place of the bounds and of the cost's linear terms.
     """
 
     x0: Floats
@@ -31,6 +43,7 @@ class PlanProblem:
     input_bounds: tuple[Floats, Floats] | None = None
     state_bounds: tuple[Floats, Floats] | None = None
     rest_tolerance: Floats | float = 0.0
+    leeway: Leeway | None = None
 
     @classmethod
     def plain(cls, x0: Floats, last_input: Floats, shift: Floats, horizon: int) -> "PlanProblem":
@@ -54,6 +67,7 @@ class GroupPlan:
     warm_start: what the planner needs in order to start from this plan a step later.
     pressed: (horizon, m), 1 or -1 for an input that presses against its upper or lower bound, and else 0.
     room: if any bus has state constraints, how far each of `Layout.outcomes` may fall and rise from the plan; else ().
+    leeway: if the plan may be revised.
     """
 
     x: Floats
@@ -67,6 +81,7 @@ class GroupPlan:
     warm_start: WarmStart
     pressed: Floats
     room: tuple[Floats, ...]
+    leeway: Leeway | None
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,10 +104,13 @@ class RemainingPlan(NamedTuple):
     u: Floats
     pressed: Floats
     room: tuple[Floats, ...]
+    leeway: Leeway | None = None
 
     @classmethod
-    def none(cls, n: int, m: int) -> "RemainingPlan":
-        return cls(x=np.zeros((0, n)), u=np.zeros((0, m)), pressed=np.zeros((0, m)), room=())
+    def at_rest(cls, n: int, m: int, leeway: Leeway | None = None) -> "RemainingPlan":
+        """It has no rows, unless there must be some to revise."""
+        rows = len(leeway.force) if leeway else 0
+        return cls(x=np.zeros((rows, n)), u=np.zeros((rows, m)), pressed=np.zeros((rows, m)), room=(), leeway=leeway)
 
     @classmethod
     def of(cls, plan: GroupPlan | CentralPlan) -> "RemainingPlan":
@@ -103,11 +121,12 @@ class RemainingPlan(NamedTuple):
         if delay := len(plan.u) - len(pressed):  # those first steps were not the planner's to choose
             pressed = np.vstack([np.zeros((delay, pressed.shape[1])), pressed])
             room = tuple(np.vstack([np.full((delay, side.shape[1]), np.inf), side]) for side in room)
-        return cls(x=plan.x[:-1], u=plan.u, pressed=pressed, room=room)
+        return cls(x=plan.x[:-1], u=plan.u, pressed=pressed, room=room, leeway=plan.leeway)
 
     def a_step_later(self) -> "RemainingPlan":
         room = tuple(side[1:] for side in self.room) if self.room else ()
-        return RemainingPlan(x=self.x[1:], u=self.u[1:], pressed=self.pressed[1:], room=room)
+        leeway = self.leeway and Leeway(*(rows[1:] for rows in self.leeway))
+        return RemainingPlan(x=self.x[1:], u=self.u[1:], pressed=self.pressed[1:], room=room, leeway=leeway)
 
     def first_rows(self, count: int) -> tuple[Floats, Floats]:
         """Of x and u, with zeros beyond the plan's end."""

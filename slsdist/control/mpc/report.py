@@ -2,12 +2,11 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from itertools import compress
 from typing import Any
 
 import numpy as np
 
-from slsdist.arrays import Floats, offsets, segment_max
+from slsdist.arrays import Bools, Floats, Ints, offsets, segment_max
 from slsdist.control.mpc.plan import CentralPlan, GroupPlan
 from slsdist.control.step.group import Group
 from slsdist.control.step.usage import Usage
@@ -91,36 +90,39 @@ class PlanReport:
         return cls(usage=usage, history=notes["plan_history"], trace=notes["plan_trace"], **figures)
 
 
-def log_plan(group: Group, step: int, plan: GroupPlan, usage: Usage) -> None:
+def log_plan(
+    group: Group, step: int, plan: GroupPlan, usage: Usage, buses: Ints | None = None, adopted: Bools | None = None
+) -> None:
+    """A revision is made by some of the group's `buses`, and logged by those of them that have `adopted` it."""
     events = group.events
     outcome = plan.outcome
+    at = np.arange(len(group.ids)) if buses is None else buses
+    logged = np.ones(len(at), dtype=bool) if adopted is None else adopted
     if plan.trace is not None and events.wants("debug"):
-        for iteration, (primal, dual, _, _) in enumerate(plan.trace.tolist(), start=1):
+        for iteration, (primal, dual, _, _) in enumerate(plan.trace, start=1):
             where = {"step": step, "iteration": iteration}
-            at_work = set(compress(group.ids, outcome.iterations >= iteration))
-            events.each("debug", "iteration", where, at_work, primal_residual=primal, dual_residual=dual)
+            at_work = logged & (outcome.iterations >= iteration)
+            residuals = {"primal_residual": primal[at_work], "dual_residual": dual[at_work]}
+            events.each("debug", "iteration", where, at[at_work], **residuals)
     if not events.wants("info"):
         return
     # The buses of a packed worker compute and send together, so each is given an equal share.
-    count = len(group.ids)
     shared = {
         "step": step,
-        "compute_seconds": usage.cpu / count,
-        "wait_seconds": usage.wait / count,
-        "bytes": sum(usage.bytes_to.values()) / count,
+        "compute_seconds": usage.cpu / len(at),
+        "wait_seconds": usage.wait / len(at),
+        "bytes": sum(usage.bytes_to.values()) / len(at),
     }
     solved = "closed form" if group.settings.mpc.row_step == "explicit" else "solved"
-    largest_state = segment_max(np.abs(plan.x[1:]).max(axis=0), offsets(group.state_sizes))
-    largest_input = segment_max(np.abs(plan.u).max(axis=0), offsets(group.input_sizes))
-    events.each(
-        "info",
-        "plan",
-        shared,
-        iterations=outcome.iterations.tolist(),
-        primal_residual=outcome.primal.tolist(),
-        dual_residual=outcome.dual.tolist(),
-        solver_status=["inaccurate" if misses else solved for misses in plan.inexact.tolist()],
-        messages=outcome.messages.tolist(),
-        active_bounds=plan.active.tolist(),
-        largest_planned=np.maximum(largest_state, largest_input).tolist(),
-    )
+    largest_state = segment_max(np.abs(plan.x[1:]).max(axis=0), offsets(group.state_sizes[at]))
+    largest_input = segment_max(np.abs(plan.u).max(axis=0), offsets(group.input_sizes[at]))
+    columns = {
+        "iterations": outcome.iterations,
+        "primal_residual": outcome.primal,
+        "dual_residual": outcome.dual,
+        "solver_status": np.where(plan.inexact, "inaccurate", solved),
+        "messages": outcome.messages,
+        "active_bounds": plan.active,
+        "largest_planned": np.maximum(largest_state, largest_input),
+    }
+    events.each("info", "plan", shared, at[logged], **{name: values[logged] for name, values in columns.items()})

@@ -13,7 +13,7 @@ from slsdist.control.step.step import Step
 class LossesStage(Stage[None]):
     """Its note `messages` has the number that were due at the group's buses, and the number lost."""
 
-    phase = Phase.WATCH
+    phase = Phase.CLIP
 
     @staticmethod
     def applies(group: Group) -> bool:
@@ -31,6 +31,7 @@ class LossesStage(Stage[None]):
         by_receiver: defaultdict[int, dict[str, int]] = defaultdict(dict)
         for (sender, receiver), count in sorted(group.channel.lost.items()):
             by_receiver[receiver][str(sender)] = count
-        senders = [by_receiver.get(bus, {}) for bus in group.ids]
+        at = np.flatnonzero(np.isin(group.ids, list(by_receiver)))
+        senders = [by_receiver[group.ids[k]] for k in at.tolist()]
         totals = [sum(counts.values()) for counts in senders]
-        group.events.each("info", "lost", {"step": step.number}, by_receiver, messages=totals, senders=senders)
+        group.events.each("info", "lost", {"step": step.number}, at, messages=totals, senders=senders)

@@ -1,6 +1,6 @@
 """The top layer: makes a plan when one is due, and otherwise follows the one in force."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -10,7 +10,7 @@ from slsdist.control.laws import Planning
 from slsdist.control.messaging.rounds import Routine, Vote
 from slsdist.control.mpc.distributed import DistributedMpc
 from slsdist.control.mpc.horizon import make_plan
-from slsdist.control.mpc.plan import CentralPlan, GroupPlan, PlanProblem, RemainingPlan, WarmStart
+from slsdist.control.mpc.plan import CentralPlan, GroupPlan, Leeway, PlanProblem, RemainingPlan, WarmStart
 from slsdist.control.mpc.report import PlanReport, log_plan
 from slsdist.control.mpc.tube import find_tube
 from slsdist.control.references.targeting import Margins
@@ -58,7 +58,6 @@ class PlanStage(Stage[PlanState]):
             if settings.robust and not group.law.tracks:
                 self._tracker = Tracker(group.models, settings, group.tick)
             self._distributed = DistributedMpc(group.models, settings, group.tick)
-        self._outcome_sizes = np.array([model.terms.width - model.terms.m for model in group.models])
 
     @staticmethod
     def applies(group: Group) -> bool:
@@ -88,7 +87,9 @@ class PlanStage(Stage[PlanState]):
         warm_start = state.warm_start
         if step.plans:
             plan, warm_start = yield from self._planned(step, state)
-        self._follow(step, plan)
+        elif step.period_starts and self.group.settings.revises:  # an alarm may still call for a plan
+            plan = RemainingPlan.at_rest(len(step.x), len(step.last_input), self._distributed.leeway_at_rest())
+        step.follow(plan, hold_pressed=self._holds_pressed)
         plan = plan.a_step_later()
         pending_x, pending_u = state.pending_x, state.pending_u
         if delay := len(pending_u):
@@ -96,12 +97,16 @@ class PlanStage(Stage[PlanState]):
             pending_x = pending_x + step.origin
         return PlanState(remaining=plan, warm_start=warm_start, pending_x=pending_x, pending_u=pending_u)
 
+    def finish(self, step: Step, state: PlanState | None) -> Routine[PlanState | None]:
+        yield from ()
+        return replace(state, remaining=step.revision.revised.a_step_later()) if state and step.revision else state
+
     def _before_any_plan(self, step: Step) -> PlanState:
         """Until the first plan arrives, the last input holds."""
         delay = self.group.settings.mpc.delay
         n = len(step.x)
         return PlanState(
-            remaining=RemainingPlan.none(n, len(step.last_input)),
+            remaining=RemainingPlan.at_rest(n, len(step.last_input)),
             warm_start=(),
             pending_x=np.zeros((delay, n)),
             pending_u=np.tile(step.last_input, (delay, 1)),
@@ -157,20 +162,6 @@ class PlanStage(Stage[PlanState]):
         moving = state.pending_x.any() or state.pending_u.any()
         return not (yield Vote(np.array([float(moving)])))[0]
 
-    def _follow(self, step: Step, plan: RemainingPlan) -> None:
-        """With no plan, or after its end, the planned state and input stay zero."""
-        step.plan = plan
-        if not len(plan.u):
-            return
-        step.planned_state = plan.x[0]
-        planned = plan.u[0]
-        if self._holds_pressed and np.count_nonzero(pressed := plan.pressed[0]):
-            limits = step.actuators()
-            step.pressed = pressed
-            planned = np.where(pressed > 0, limits.upper, np.where(pressed < 0, limits.lower, planned))
-        step.planned_input = planned
-        step.wanted = planned
-
     def log(self, step: Step) -> None:
         if step.new_plan:
             log_plan(self.group, step.number, step.new_plan, step.laps["plan"])
@@ -184,17 +175,20 @@ class PlanStage(Stage[PlanState]):
             "pressed": group.on_inputs(plan.pressed),
             "pending_x": group.on_states(state.pending_x),
             "pending_u": group.on_inputs(state.pending_u),
-            **numbered("room", [ByBus(side, self._outcome_sizes) for side in plan.room]),
+            **numbered("room", [ByBus(side, group.outcome_sizes) for side in plan.room]),
+            **numbered("leeway", [ByBus(rows, group.limited_sizes) for rows in plan.leeway or ()]),
             **numbered("warm_start", state.warm_start),
         }
 
     def load(self, saved: Saved) -> Routine[PlanState]:
         yield from ()
+        leeway = [rows.values for rows in unnumbered("leeway", saved)]
         remaining = RemainingPlan(
             x=saved["x"].values,
             u=saved["u"].values,
             pressed=saved["pressed"].values,
             room=tuple(side.values for side in unnumbered("room", saved)),
+            leeway=Leeway(*leeway) if leeway else None,
         )
         return PlanState(
             remaining=remaining,

@@ -24,7 +24,7 @@ class TrackState(NamedTuple):
 
 
 class TrackStage(Stage[TrackState]):
-    """A new plan starts from the measured state, so it clears the tracker."""
+    """A new plan starts from the measured state, so it clears the tracker. A revision clears it at its own buses."""
 
     phase = Phase.FEEDBACK
 
@@ -45,12 +45,21 @@ class TrackStage(Stage[TrackState]):
         if state is None or step.plans:
             state = TrackState(self.tracker.no_memory, ())
         correction, estimate, memory = yield from self.tracker.correct(step.x - step.planned_state, state.memory)
-        step.corrected_input = step.planned_input + correction
-        step.wanted = step.corrected_input
-        if step.pressed is not None:
-            step.wanted = np.where(step.pressed, step.planned_input, step.corrected_input)
+        step.correct(correction)
+        step.tracker_memory = memory
         step.outputs.states["disturbance_estimate"] = estimate
         return TrackState(memory, (*state.estimates, estimate)[-self._kept :] if self._kept else ())
+
+    def finish(self, step: Step, state: TrackState | None) -> Routine[TrackState | None]:
+        if state is None or not (self._kept and self.group.settings.revises):
+            return state
+        revised = np.zeros(len(step.x), dtype=bool)
+        if step.revision:
+            revised[step.revision.states] = True
+        memory = yield from self.tracker.forget(revised, state.memory)
+        if not revised.any():
+            return TrackState(memory, state.estimates)
+        return TrackState(memory, tuple(np.where(revised, 0.0, estimate) for estimate in state.estimates))
 
     def save(self, state: TrackState) -> Saved:
         estimates = np.array(state.estimates).reshape(-1, self.group.state_sizes.sum())

@@ -1,10 +1,11 @@
 """What the stages of one group of buses have to work with."""
 
-from collections.abc import Callable, Container, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, Protocol, TypeVar
 
 import numpy as np
+from numpy.typing import NDArray
 
 from slsdist.arrays import Bools, Floats, Ints
 from slsdist.control.laws import law_of
@@ -29,10 +30,13 @@ class Events(Protocol):
         level: str,
         event: str,
         shared: dict[str, Any],
-        only: Container[int] | None = None,
-        **columns: Sequence[Any],
+        only: Ints | None = None,
+        **columns: Sequence[Any] | NDArray[Any],
     ) -> None:
-        """One line for each bus, with the `shared` fields and its own entry of each column."""
+        """One line for each bus, with the `shared` fields and its own entry of each column.
+
+        With `only`, the lines and the columns are for the buses at those indices.
+        """
 
     def add_users(self, index: int, level: str, event: str, step: int | None, fields: dict[str, Any]) -> None:
         """A line of a user's algorithm, for the group's bus at that index."""
@@ -65,6 +69,7 @@ class Group:
     """Buses that work together: either their `models`, or for a centralized controller the `whole` system.
 
     buses, ids: their positions in the system, and their numbers in logs. peers: the other groups in their patches.
+    outcome_sizes, limited_sizes: each bus's signals in `Layout.outcomes` and `Layout.limited`.
     notes: what set-up has found, for the coordinator. stages: those that apply, in the order of their phases.
     """
 
@@ -93,6 +98,7 @@ class Group:
         self.ids = list(whole.system.ids)
         self.state_sizes = whole.system.state_sizes
         self.input_sizes = whole.system.input_sizes
+        self.outcome_sizes = self.limited_sizes = np.zeros(len(self.ids), dtype=np.int64)  # its plans keep neither
         self.actuators = whole.specification.actuators
 
     def _take_models(self, models: Sequence[BusModel]) -> None:
@@ -101,6 +107,8 @@ class Group:
         self.ids = [model.id for model in models]
         self.state_sizes = np.array([model.n for model in models])
         self.input_sizes = np.array([t.m for t in terms])
+        self.outcome_sizes = np.array([t.width - t.m for t in terms])
+        self.limited_sizes = self.input_sizes + self.outcome_sizes * self.settings.state_constraints
         self.actuators = Actuators(
             np.concatenate([t.lower[: t.m] for t in terms]),
             np.concatenate([t.upper[: t.m] for t in terms]),
@@ -117,7 +125,7 @@ class Group:
     def on_inputs(self, values: Floats) -> ByBus:
         return ByBus(values, self.input_sizes)
 
-    def at_each_bus(self, *rows: float | Bools) -> ByBus:
-        """Each row has a flag for every bus, or one number of which each bus gets a copy."""
+    def at_each_bus(self, *rows: float | Floats | Bools) -> ByBus:
+        """Each row has a number for every bus, or one of which each bus gets a copy."""
         count = len(self.buses)
         return ByBus(np.array([np.full(count, row, dtype=np.float64) for row in rows]), np.ones(count, np.int64))

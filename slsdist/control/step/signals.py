@@ -53,18 +53,24 @@ class Signals:
 
 
 class Gatherer:
-    """Joins the signals of groups that have these places. Every group must give arrays of the same names and rows."""
+    """Joins the signals of groups that have these places. An array that a group leaves out counts as zero there."""
 
     def __init__(self, places: Sequence[Places]) -> None:
-        self._orders = [np.argsort(np.concatenate(kind)) for kind in zip(*places, strict=True)]
+        self._places = list(zip(*places, strict=True))
+        self._orders = [np.argsort(np.concatenate(kind)) for kind in self._places]
 
     def join(self, parts: Sequence[Signals]) -> Signals:
         by_kind = zip(*(part.kinds() for part in parts), strict=True)
-        states, inputs, constraints, sensors = map(_joined, by_kind, self._orders)
+        states, inputs, constraints, sensors = map(_joined, by_kind, self._places, self._orders)
         return Signals(states=states, inputs=inputs, constraints=constraints, sensors=sensors)
 
 
-def _joined(groups: Sequence[Arrays], order: Ints) -> Arrays:
-    return {
-        name: np.concatenate([arrays[name] for arrays in groups], axis=-1).take(order, axis=-1) for name in groups[0]
-    }
+def _joined(groups: Sequence[Arrays], places: Sequence[Ints], order: Ints) -> Arrays:
+    joined = {}
+    for name, sample in {name: values for arrays in groups for name, values in arrays.items()}.items():
+        parts = [
+            arrays[name] if name in arrays else np.zeros((*sample.shape[:-1], len(at)))
+            for arrays, at in zip(groups, places, strict=True)
+        ]
+        joined[name] = np.concatenate(parts, axis=-1).take(order, axis=-1)
+    return joined

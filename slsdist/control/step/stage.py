@@ -21,8 +21,9 @@ class Phase(IntEnum):
     TARGET = auto()
     PLAN = auto()
     FEEDBACK = auto()
-    CLIP = auto()
     WATCH = auto()
+    REVISE = auto()
+    CLIP = auto()
 
 
 class Stage(ABC, Generic[State]):

@@ -1,16 +1,22 @@
 """One step of some buses: what they are told, and what the stages have made of it so far."""
 
+from collections.abc import Sequence
 from enum import StrEnum
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from slsdist.arrays import Floats, zero_for_nan
+from slsdist.control.mpc.alarm import Alarm
 from slsdist.control.mpc.plan import GroupPlan, RemainingPlan
 from slsdist.control.references.preview import Preview
 from slsdist.control.references.target import Target
 from slsdist.control.step.signals import Signals
 from slsdist.control.step.usage import Usage
 from slsdist.systems.specification import Actuators
+
+if TYPE_CHECKING:
+    from slsdist.control.mpc.revision import Revision
 
 
 class Order(StrEnum):
@@ -41,7 +47,8 @@ class Step:
         new_plan: a distributed plan that was made at this step. plan: what is left of the plan in force.
         planned_state, planned_input: what the plan or the target has for this step.
         pressed: (m,), 1 or -1 where the plan holds an input at its upper or lower bound.
-        corrected_input: the planned input plus the tracker's correction.
+        corrected_input: the planned input plus the tracker's correction. tracker_memory: what that came from.
+        alarms: those that the buses raise. revision: what the group's buses near an alarm made of the plan.
         wanted: the input before clipping. u: after it.
 
     What they answer: `outputs`, which are joined over all groups; and `notes`, `laps` and `warnings`, which are not.
@@ -57,6 +64,9 @@ class Step:
     plan: RemainingPlan | None = None
     pressed: Floats | None = None
     corrected_input: Floats
+    tracker_memory: Floats
+    alarms: Sequence[Alarm] = ()
+    revision: "Revision | None" = None
     u: Floats
 
     def __init__(self, number: int, told: Signals, fixed: Actuators, deadline: float = 0.0) -> None:
@@ -78,6 +88,28 @@ class Step:
 
     def ordered(self, order: Order) -> bool:
         return order in self.told.numbers
+
+    def follow(self, plan: RemainingPlan, *, hold_pressed: bool) -> None:
+        """Put a plan in force. With none, or after its end, the planned state and input stay zero."""
+        self.plan = plan
+        if not len(plan.u):
+            return
+        self.planned_state = plan.x[0]
+        planned = plan.u[0]
+        self.pressed = None
+        if hold_pressed and np.count_nonzero(pressed := plan.pressed[0]):
+            limits = self.actuators()
+            self.pressed = pressed
+            planned = np.where(pressed > 0, limits.upper, np.where(pressed < 0, limits.lower, planned))
+        self.planned_input = planned
+        self.wanted = planned
+
+    def correct(self, correction: Floats) -> None:
+        """Add to the planned input, except where the plan holds it at a bound."""
+        self.corrected_input = self.planned_input + correction
+        self.wanted = self.corrected_input
+        if self.pressed is not None:
+            self.wanted = np.where(self.pressed, self.planned_input, self.corrected_input)
 
     @property
     def origin(self) -> Floats | float:

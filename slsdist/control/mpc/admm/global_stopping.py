@@ -112,4 +112,5 @@ class GlobalStopping(Stopping):
             violation=self._feasibility.violation,
             messages=gauge.messages() - self._sent_before,
             accurate=None,
+            usable=None,
         )

@@ -69,6 +69,10 @@ class Layout:
         """(horizon, n + k): for each bus in turn, its states and the values of its linear constraints."""
         return plan[self._outcomes]
 
+    def limited(self, *, state_constraints: bool) -> Ints:
+        """(horizon, k): where the signals lie that may have limits. Those are a bus's inputs, or its whole stage."""
+        return self._over_time(self.bounds[:-1], self.widths) if state_constraints else self._inputs
+
     def place(
         self, inputs: Floats | float = 0.0, states: Floats | float = 0.0, constraints: Floats | float = 0.0
     ) -> Floats:

@@ -17,7 +17,7 @@ from slsdist.arrays import Bools, Floats, Ints, segment_indices
 from slsdist.control.messaging.news import PatchNews
 from slsdist.control.messaging.rounds import Exchange, Routine, Vote, intercepted
 from slsdist.control.mpc.admm.iterate import Gauge, Iterate
-from slsdist.control.mpc.admm.stopping import MET, Outcome, Stopping
+from slsdist.control.mpc.admm.stopping import MET, USELESS, Outcome, Stopping
 from slsdist.control.settings import ControllerSettings
 
 T = TypeVar("T")
@@ -84,6 +84,7 @@ class LocalStopping(Stopping):
             violation=np.zeros(count),
             messages=np.zeros(count, dtype=np.int64),
             accurate=np.zeros(count, dtype=bool),
+            usable=np.zeros(count, dtype=bool),
         )
 
     def carrying(self, routine: Routine[T]) -> Routine[T]:
@@ -158,7 +159,8 @@ class LocalStopping(Stopping):
             drift = self.deserted * gauge.largest((it.z - self._anchor) / gauge.residual_unit)
             accurate &= drift <= MOST_DRIFT * allowed
             primal = np.maximum(primal, drift)
-        self._record(iteration, primal=primal, dual=dual, size=size, accurate=accurate)
+        usable = primal <= USELESS * news[SIZE]
+        self._record(iteration, primal=primal, dual=dual, size=size, accurate=accurate, usable=usable)
         return iteration == self._mpc.max_iterations
 
     def _reach_at(self, residual: Floats, allowed: Floats) -> Ints | int:

@@ -21,7 +21,7 @@ from slsdist.control.mpc.admm.local_stopping import LocalStopping, Reach, rounds
 from slsdist.control.mpc.admm.penalties import Penalties
 from slsdist.control.mpc.admm.row import OsqpRows, Rows
 from slsdist.control.mpc.admm.stopping import Stopping
-from slsdist.control.mpc.plan import GroupPlan, PlanProblem, WarmStart
+from slsdist.control.mpc.plan import GroupPlan, Leeway, PlanProblem, WarmStart
 from slsdist.control.mpc.tube import Tube
 from slsdist.control.patches.model import BusModel, Terms
 from slsdist.control.settings import ControllerSettings
@@ -66,6 +66,7 @@ class Planner(ABC):
         self._coupling_rows = spans(2 * offsets(sizes)[:-1], sizes), spans(2 * offsets(sizes)[:-1] + sizes, sizes)
         self._state_starts = starts = offsets([t.width - t.m for t in terms])
         self._measured = spans(starts[:-1], sizes)
+        self._limited = layout.limited(state_constraints=settings.state_constraints)
         self._primal_bounds = layout.bounds
         self._x0 = np.zeros(starts[-1])  # with a zero for each linear constraint
 
@@ -116,6 +117,8 @@ class Planner(ABC):
         known = problem.disturbance
         self._disturbance = None if known is None else layout.place(states=known / self._state_unit)
         self.rows.start(problem, self._units)
+        if problem.leeway:
+            self.rows.revise(problem.leeway, self._limited)
         self._gauge = gauge = self._make_gauge()
         self._stopping = stopping = self._make_stopping(deadline, at_rest=at_rest)
         self._trace: list[Floats] = []
@@ -124,6 +127,9 @@ class Planner(ABC):
         outcome = stopping.outcome(it)
         at_bounds = self._penalties.at_bounds(it.z)
         multiplier = it.rho * it.u
+        leeway = None
+        if self._settings.revises:
+            leeway = self.rows.leeway(it.y, multiplier - self.rows.gradient(it.z), self._limited)
         return GroupPlan(
             x=np.vstack([x0, layout.states(it.y) * self._state_unit]),
             u=layout.inputs(it.y) * self._input_unit,
@@ -136,7 +142,11 @@ class Planner(ABC):
             warm_start=self._warm_start(it),
             pressed=layout.inputs(self._penalties.pressed(it.z, multiplier, at_bounds)),
             room=self._room(it) if self._settings.state_constraints else (),
+            leeway=leeway,
         )
+
+    def leeway_at_rest(self) -> Leeway:
+        return self.rows.leeway_at_rest(self._limited)
 
     def _make_gauge(self) -> Gauge:
         return Gauge(

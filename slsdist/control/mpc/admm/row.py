@@ -9,10 +9,10 @@ from collections.abc import Sequence
 import numpy as np
 import scipy.sparse as sp
 
-from slsdist.arrays import Bools, Floats, offsets, segment_max
+from slsdist.arrays import Bools, Floats, Ints, offsets, segment_max
 from slsdist.control.mpc.admm.layout import Layout
 from slsdist.control.mpc.admm.row_problem import RowProblem
-from slsdist.control.mpc.plan import PlanProblem
+from slsdist.control.mpc.plan import Leeway, PlanProblem
 from slsdist.control.patches.model import Terms
 from slsdist.errors import InfeasibleError
 
@@ -74,6 +74,27 @@ class Rows:
             self.lower[last], self.upper[last] = np.clip([-rate, rate], self.lower[last], self.upper[last])
         self.inexact[:] = 0
         self._linear = self._own_linear = None
+
+    def revise(self, leeway: Leeway, at: Ints) -> None:
+        """After `start`, turn to a change in a plan that has this leeway `at` some entries.
+
+        That plan was optimal, so along the dynamics its cost's gradient is just the opposite of its limits' forces.
+        """
+        # The plan meets its hard bounds only to its accuracy, and the change may be unable to mend that.
+        least = np.where(np.isinf(self.penalty[at]), 0.0, -np.inf)
+        self.lower = self.lower.copy()
+        self.upper = self.upper.copy()
+        self.lower[at] = -np.maximum(leeway.below, least)
+        self.upper[at] = np.maximum(leeway.above, least)
+        self._linear = self._own_linear = np.zeros(self.layout.size)
+        self._linear[at] = -leeway.force
+
+    def leeway(self, plan: Floats, force: Floats, at: Ints) -> Leeway:
+        return Leeway(below=(plan - self.lower)[at], above=(self.upper - plan)[at], force=force[at])
+
+    def leeway_at_rest(self, at: Ints) -> Leeway:
+        lower, upper = self._limits
+        return Leeway(below=-lower[at], above=upper[at], force=np.zeros(at.shape))
 
     def tighten(self, margin: Floats, on_rates: Floats, units: Floats) -> None:
         self.margin = margin

@@ -21,6 +21,7 @@ T = TypeVar("T")
 
 PATIENCE = 400  # iterations before a plan can be called infeasible; the penalties are constant well before
 WINDOW = 100
+USELESS = 0.1  # a primal residual above this, over the plan's size
 # All three are relative to the size of the bound.
 MET = 1e-3
 BROKEN = 1e-2
@@ -35,6 +36,7 @@ class Outcome:
     violation: above zero where the plan has settled outside a hard constraint; see `FeasibilityCheck`.
     messages: how many each sent to other buses, be they in its group or not.
     accurate: the buses' own verdicts; None if only the largest figures of all groups can tell.
+    usable: likewise, whether the plan is of any use at all.
     """
 
     iterations: Ints
@@ -44,6 +46,7 @@ class Outcome:
     violation: Floats
     messages: Ints
     accurate: Bools | None
+    usable: Bools | None
 
 
 def is_accurate(primal: float, dual: float, size: float, mpc: MpcSettings) -> bool:
