@@ -15,10 +15,12 @@ from slsdist.grids.opf import Dispatch, dc_opf
 from slsdist.grids.sources import load_case
 from slsdist.launch.launchers.choice import launcher_from
 from slsdist.launch.launchers.local import LocalLauncher
+from slsdist.launch.printing import remark
 from slsdist.launch.session import EARLIER_RUN_KEPT, configure, overlaid, plant_and_set_up, start_run
 from slsdist.plants.plant import Dynamics
 from slsdist.records.directory import SUMMARY, check_available
 from slsdist.records.run import Run, read_run
+from slsdist.records.size import size_notice
 from slsdist.scenarios.generate import build_scenario, with_overrides
 from slsdist.scenarios.scenario import Scenario
 from slsdist.settings.config import Config
@@ -155,6 +157,8 @@ def execute(
     """Run quietly, in a directory that is thrown away unless `out` names one."""
     launcher = launcher or LocalLauncher()
     plant, set_up = plant_and_set_up(scenario, config, launcher, dynamics, tracker)
+    if notice := size_notice(scenario, set_up.config):
+        remark(f"Warning: {notice}")
     with contextlib.ExitStack() as stack:
         path = (out or Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="slsdist-run-")))).absolute()
         check_available(path, overwrite=overwrite)

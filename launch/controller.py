@@ -149,7 +149,7 @@ class Controller:
                     machines=problem.study is not None,
                 )
                 self._supervisor = Supervisor(job, starter, send_plans=True)
-                stack.callback(self._supervisor.runtime.close)
+                stack.callback(self._supervisor.close)
             else:
                 check_available(Path(out), overwrite=overwrite)
                 directory = stack.enter_context(new_run(problem, set_up, Path(out).absolute()))
@@ -357,7 +357,7 @@ class _Record:
         recorder = self._recorder
         x = evaluation.x
         if not np.array_equal(reference, self._reference, equal_nan=True):
-            self._setpoints[evaluation.situation.step] = self._reference = reference
+            self._setpoints[evaluation.brief.step] = self._reference = reference
         if self._last is None:
             recorder.journal.begin(x)
             recorder.scenario = recorder.scenario.replace(initial_state=x + zero_for_nan(reference))

@@ -136,7 +136,7 @@ def new_run(scenario: Scenario, set_up: SetUp, path: Path) -> Iterator[files.Run
         files.SCENARIO: scenario_json(scenario),
         files.CONFIG: repeatable_toml(set_up.config, files.SCENARIO).encode(),
     }
-    with contextlib.closing(files.RunDirectory(path)) as directory:
+    with contextlib.closing(files.RunDirectory(path, compact=set_up.config.runtime.compact_logs)) as directory:
         directory.set_earlier_run_aside()
         try:
             for name in list(inputs):
@@ -172,7 +172,7 @@ def is_finished(path: Path) -> bool:
 def resume_run(
     scenario: Scenario, set_up: SetUp, plant: Plant, path: Path, launcher: Launcher, progress: Progress = no_progress
 ) -> None:
-    with contextlib.closing(files.RunDirectory(path)) as directory:
+    with contextlib.closing(files.RunDirectory(path, compact=set_up.config.runtime.compact_logs)) as directory:
         directory.mend()
         # What an interrupted run wrote at its end is out of date from here on; the journal has it all.
         for name in (files.SUMMARY, files.TRAJECTORY):

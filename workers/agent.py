@@ -43,6 +43,7 @@ from slsdist.workers.wire.messages import Assignment, HostHeartbeat
 from slsdist.workers.wire.transport import Site, Transport
 
 HEARTBEAT_SECONDS = 0.2
+PARTING_SECONDS = 2.5  # for workers to write their logs; the coordinator waits a little longer for the agent
 FEW_WORKERS = 2  # that share too little memory to be worth preparing it
 PATIENCE = 3  # fault timeouts without a word from the coordinator, after which the agent gives up
 
@@ -76,7 +77,7 @@ class Agent:
                         return
                     self._adopt(connection, *change)
         finally:
-            self._workers.end()
+            self._workers.end(PARTING_SECONDS)
 
     def _connection(self) -> ConnectionInfo | None:
         options = self._options
@@ -144,7 +145,7 @@ class Agent:
         if not orphaned and time.monotonic() < self._deadline:
             return
         if orphaned:  # nobody else is left to remove the sockets
-            self._workers.end()
+            self._workers.end(PARTING_SECONDS)
             shutil.rmtree(os.path.dirname(options.join.removeprefix("ipc://")), ignore_errors=True)
         if self._joined or orphaned:
             raise SlsdistError(f"The coordinator at {options.join} is gone, so this host's workers have stopped.")

@@ -23,6 +23,7 @@ from slsdist.launch.session import EARLIER_RUN_KEPT, is_finished, plant_and_set_
 from slsdist.machines.measures import in_words
 from slsdist.records import directory as files
 from slsdist.records.directory import read_record, run_directory
+from slsdist.records.size import size_notice
 from slsdist.scenarios.files import load_scenario
 from slsdist.scenarios.generate import build_scenario
 from slsdist.settings.config import Config
@@ -50,6 +51,8 @@ def run(
         files.check_available(out, overwrite=overwrite)
     scenario = build_scenario(config)
     plant, set_up = plant_and_set_up(scenario, config, launcher)
+    if notice := size_notice(scenario, set_up.config):
+        remark(f"Warning: {notice}")
     if dry_run:
         return print_json({"command": launcher.preview()}) if as_json else say(launcher.preview())
     path = out or files.fresh_path(Path("runs"), re.sub(r".*[^\w-]", "", config.controller))
@@ -119,6 +122,8 @@ def resume(
         return _conclude(path, as_json)
     settings = merged(assignments, {"processes": processes, "runtime.max_restarts": max_restarts})
     for key in settings:
+        if key == "runtime.compact_logs":
+            raise InputError("A run's logs keep the form in which they began. Leave runtime.compact_logs out.")
         if key != "processes" and not key.startswith("runtime."):
             raise InputError(f"Changing {key} would make it another run. Only runtime.* settings can change here.")
     config = load_config(path / files.CONFIG, settings)

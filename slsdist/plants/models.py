@@ -5,10 +5,12 @@ from bisect import bisect_right
 from collections.abc import Callable
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from slsdist.arrays import Floats
 from slsdist.errors import InputError
-from slsdist.grids.swing import ANGLES, FREQUENCIES, SwingGrid, incidence
+from slsdist.grids.swing import SwingGrid
+from slsdist.plants.equations import Equations, Linear, Swing
 from slsdist.plants.machines import MachinePlant
 from slsdist.plants.plant import DiscretePlant, Dynamics, Plant, checked
 from slsdist.scenarios.outages import grid_after
@@ -19,33 +21,22 @@ from slsdist.settings.tables import from_plain
 from slsdist.systems.specification import per_input, per_state
 
 
-def linear(scenario: Scenario, config: Config, step: int) -> Dynamics:
+def linear(scenario: Scenario, config: Config, step: int) -> Equations | Dynamics:
     """The controller's own model, but for what that leaves out and for any errors in its parameters."""
     model = (damage_at(scenario, step) or scenario).system
     system = _true_grid(scenario, config, step).system() if config.simulation.has_errors else model
-    A, B = system.exact or (system.A, system.B)
+    if system.exact is None:
+        return Linear.of(system.A, system.B)
+    A, B = system.exact  # every bus acts on every other, so workers could not simulate it among neighbours
     return lambda _, x, u: A @ x + B @ u
 
 
-def nonlinear(scenario: Scenario, config: Config, step: int) -> Dynamics:
-    """The swing equations with each line carrying b sin(angle difference). The dispatch balances the setpoint."""
-    grid = _true_grid(scenario, config, step)
-    across = incidence(grid.ends, len(grid))
-    gain = grid.dt * grid.inverse_inertia
-
-    def f(step: int, x: Floats, u: Floats) -> Floats:
-        at_rest = across @ (scenario.base + scenario.setpoint(step))[ANGLES]
-        flows = grid.susceptance * (np.sin(at_rest + across @ x[ANGLES]) - np.sin(at_rest))
-        following = x.copy()
-        following[ANGLES] += grid.dt * x[FREQUENCIES]
-        following[FREQUENCIES] += grid.actuated * u - gain * (flows @ across + grid.damping * x[FREQUENCIES])
-        return following
-
-    return f
+def nonlinear(scenario: Scenario, config: Config, step: int) -> Equations:
+    return Swing.of(_true_grid(scenario, config, step))
 
 
-# Each gives the dynamics from a step on, with the outages up to there.
-MODELS: dict[str, Callable[[Scenario, Config, int], Dynamics]] = {"linear": linear, "nonlinear": nonlinear}
+# Each gives the dynamics from a step on, with the outages up to there. Workers simulate those that are Equations.
+MODELS: dict[str, Callable[[Scenario, Config, int], Equations | Dynamics]] = {"linear": linear, "nonlinear": nonlinear}
 
 
 def make_plant(scenario: Scenario, config: Config, f: Dynamics | None = None) -> Plant:
@@ -67,8 +58,10 @@ def make_plant(scenario: Scenario, config: Config, f: Dynamics | None = None) ->
     plant: Plant
     if scenario.study and f is None:
         plant = MachinePlant(scenario.study)
+    elif f is None:
+        plant = _built_in(scenario, config, dither)
     else:
-        plant = DiscretePlant(scenario, _through_outages(scenario, config) if f is None else checked(f), dither)
+        plant = DiscretePlant(scenario, checked(f), dither, {})
     plant.sensor_noise = noise
     plant.seed = config.seed
     differences = {
@@ -83,10 +76,18 @@ def make_plant(scenario: Scenario, config: Config, f: Dynamics | None = None) ->
     return plant
 
 
-def _through_outages(scenario: Scenario, config: Config) -> Dynamics:
+def _built_in(scenario: Scenario, config: Config, dither: Floats) -> DiscretePlant:
     steps = sorted({0, *damage_by_step(scenario)})
     stages = [MODELS[config.simulation.model](scenario, config, step) for step in steps]
-    return lambda step, x, u: stages[bisect_right(steps, step) - 1](step, x, u)
+
+    def f(step: int, x: Floats, u: Floats) -> ArrayLike:
+        stage = stages[bisect_right(steps, step) - 1]
+        if callable(stage):
+            return stage(step, x, u)
+        return stage.from_variables(stage.variables(x, u, scenario.base + scenario.setpoint(step)))
+
+    equations = {step: stage for step, stage in zip(steps, stages, strict=True) if not callable(stage)}
+    return DiscretePlant(scenario, f, dither, equations if len(equations) == len(steps) else {})
 
 
 def _true_grid(scenario: Scenario, config: Config, step: int) -> SwingGrid:

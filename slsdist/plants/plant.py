@@ -1,13 +1,17 @@
 """What the coordinator needs from a plant, and the plants that are given by a function of state and input."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from slsdist.arrays import Floats
+from slsdist.control.step.signals import Signals
 from slsdist.errors import InputError, SlsdistError
+from slsdist.plants.equations import Equations
+from slsdist.plants.parts import WholePlant
+from slsdist.plants.simulator import APPLIED, STATE, applied_input
 from slsdist.scenarios.scenario import Scenario, damage_at
 
 Dynamics = Callable[[int, Floats, Floats], ArrayLike]  # from t, x(t) and u(t) to x(t + 1)
@@ -32,9 +36,10 @@ class Plant(ABC):
     def measure(self, step: int) -> Floats:
         """What the controller is told: the state, or what its sensors read."""
         reading = self._reading(step)
-        if not self.sensor_noise.any():
-            return reading
-        return reading + np.random.default_rng([self.seed, 2, step]).normal(0.0, self.sensor_noise)
+        return reading + self._noise(step) if self.sensor_noise.any() else reading
+
+    def _noise(self, step: int) -> Floats:
+        return np.random.default_rng([self.seed, 2, step]).normal(0.0, self.sensor_noise)
 
     def _reading(self, step: int) -> Floats:
         return self.state
@@ -51,11 +56,15 @@ class Plant(ABC):
 class DiscretePlant(Plant):
     """x(t + 1) = f(t, x, u), plus the scenario's disturbances and setpoint changes."""
 
-    def __init__(self, scenario: Scenario, f: Dynamics, dither: Floats) -> None:
-        """`dither` is the standard deviation of the noise that is added to each input, to excite the plant."""
+    def __init__(self, scenario: Scenario, f: Dynamics, dither: Floats, equations: Mapping[int, Equations]) -> None:
+        """`dither` is the standard deviation of the noise that is added to each input, to excite the plant.
+
+        If workers can simulate the plant, `equations` has those of f from step 0 on, and from each outage on.
+        """
         self._scenario = scenario
         self._f = f
         self._dither = dither
+        self.equations = equations
         self.state = scenario.first_state()
 
     def _reading(self, step: int) -> Floats:
@@ -66,13 +75,47 @@ class DiscretePlant(Plant):
         return np.asarray(sensors.C @ (self.state if scenario.grid else self.state + scenario.setpoint(step)))
 
     def advance(self, step: int, u: Floats) -> Floats:
-        if self._dither.any():
-            lower, upper = self._scenario.specification.bounds.on_inputs(step, 1)
-            u = np.clip(u + np.random.default_rng([self.seed, 3, step]).normal(0.0, self._dither), lower[0], upper[0])
-        if damaged := damage_at(self._scenario, step):
-            u = np.where(damaged.working, u, 0.0)
+        u = applied_input(u, self._at_the_actuators(step))
         self.state = self._scenario.advance(step, self.state, lambda state: self._f(step, state, u))
         return u
+
+    def _at_the_actuators(self, step: int) -> Signals:
+        inputs: dict[str, Floats] = {}
+        if self._dither.any():
+            lower, upper = self._scenario.specification.bounds.on_inputs(step, 1)
+            dither = np.random.default_rng([self.seed, 3, step]).normal(0.0, self._dither)
+            inputs |= {"plant.dither": dither, "plant.lower": lower[0], "plant.upper": upper[0]}
+        if damaged := damage_at(self._scenario, step):
+            inputs["plant.failed"] = (~damaged.working).astype(np.float64)
+        return Signals(inputs=inputs)
+
+    def for_workers(self, step: int) -> WholePlant:
+        """The plant as it is at that step."""
+        sensors = self._scenario.system.sensors
+        since = max(first for first in self.equations if first <= step)
+        return WholePlant(self.equations[since], sensors.C if sensors else None)
+
+    def happenings(self, step: int) -> Signals:
+        """All that a `Simulator` needs to be told in order to measure and advance as this plant would at that step."""
+        scenario = self._scenario
+        told = self._at_the_actuators(step)
+        if self.sensor_noise.any():
+            (told.sensors if scenario.system.sensors else told.states)["plant.noise"] = self._noise(step)
+        if scenario.setpoints and scenario.grid is None:
+            told.states["plant.origin"] = scenario.setpoint(step)
+        if isinstance(jump := scenario.jump(step + 1), np.ndarray):
+            told.states["plant.jump"] = jump
+        pushes = scenario.disturbances
+        stored = slice(*pushes.indptr[step : step + 2])
+        if stored.start < stored.stop:
+            told.states["plant.disturbance"] = np.zeros(len(self.state))
+            told.states["plant.disturbance"][pushes.indices[stored]] = pushes.data[stored]
+        return told
+
+    def follow(self, outputs: Signals) -> Floats:
+        """In place of `advance`, take over what the workers have simulated. Returns what was applied."""
+        self.state = outputs.states[STATE]
+        return outputs.inputs.get(APPLIED, outputs.inputs["u"])
 
     def resume(self, states: Floats, inputs: Floats) -> None:
         self.state = np.array(states[-1])

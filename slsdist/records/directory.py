@@ -5,9 +5,9 @@ import fcntl
 import hashlib
 import itertools
 import os
+import secrets
 import shutil
 import time
-from collections import defaultdict
 from collections.abc import Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -17,6 +17,7 @@ import orjson
 from slsdist.errors import InputError
 from slsdist.io.atomic import replacing, write_atomically, writing
 from slsdist.io.text import read_bytes
+from slsdist.records import bus_logs
 from slsdist.records.events import line
 from slsdist.records.log import RunLog
 
@@ -31,16 +32,14 @@ CONFIG = "config.toml"
 JOURNAL = "journal.bin"
 PLANS = "plans.jsonl"
 STATUS = "status.json"
-LOCK = ".lock"
-LOGS = "logs"
+LOCK = bus_logs.LOCK
+LOGS = bus_logs.LOGS
 COORDINATOR_LOG = "coordinator.jsonl"
 REPORT = "report.html"
 CHECKPOINT = "checkpoint.npz"
 CARRIED = "carried.bin"  # what older runs have in its place
 TRACKER = "tracker.npz"
 EARLIER = ".earlier-run"  # holds an overwritten run until the new one has started
-
-MAX_PENDING_BYTES = 64 * 2**20
 
 
 def bus_log(directory: Path, bus: int) -> Path:
@@ -110,6 +109,7 @@ def _run_files(directory: Path) -> list[Path]:
     )
     exports = ("plot.png", "trajectory.csv", "trajectory.mat")
     paths = [*(directory / name for name in names + exports), *(directory / LOGS).glob("bus-*.jsonl")]
+    paths += (directory / LOGS).glob(f"bus-*.jsonl{bus_logs.COMPACT_SUFFIX}")
     return [path for path in paths if path.exists()]
 
 
@@ -135,19 +135,20 @@ def _move_run(source: Path, target: Path) -> None:
 class RunDirectory(RunLog):
     """Holds the directory's lock and appends to its logs."""
 
-    def __init__(self, path: Path) -> None:
+    def __init__(self, path: Path, *, compact: bool = False) -> None:
         super().__init__(fingerprint(path))
         self.path = path
         try:
             (path / LOGS).mkdir(parents=True, exist_ok=True)
-            self._lock = (path / LOCK).open("ab")
+            self._lock = (path / LOCK).open("ab", buffering=0)
         except OSError as error:
             raise InputError(f"Cannot write to {path}: {error.strerror}. Choose another place with --out.") from None
         self._acquire()
         self._logs = os.fspath(path / LOGS)
-        self._pending: defaultdict[int, bytearray] = defaultdict(bytearray)
-        self._pending_bytes = 0
-        self._next_flush = self.flush_cpu = 0.0
+        self.bus_logs = bus_logs.BusLogs(os.fsencode(path.absolute()), secrets.token_hex(16), compact)
+        with writing(path / LOCK):
+            self._lock.truncate(0)
+            self._lock.write(self.bus_logs.token.encode())
 
     def _acquire(self) -> None:
         for _ in range(10):  # a reader holds the lock for an instant, to see whether the run is live
@@ -171,7 +172,6 @@ class RunDirectory(RunLog):
             _move_run(self.path, aside)
 
     def started(self) -> None:
-        self.flush(force=True)
         self._drop_earlier_run()
 
     def _drop_earlier_run(self) -> None:
@@ -191,33 +191,20 @@ class RunDirectory(RunLog):
             path.unlink()
 
     def mend(self) -> None:
-        """Cut off the half-written line that a killed coordinator can leave at the end of a log."""
-        for path in (self.path / LOGS).glob("*.jsonl"):
-            with writing(path), path.open("rb+") as file:
-                start = file.seek(max(0, path.stat().st_size - 2**16))
-                file.truncate(start + file.read().rfind(b"\n") + 1)
+        """Cut off what a killed run left half written at the end of its logs."""
+        for pattern in ("*.jsonl", f"*.jsonl{bus_logs.COMPACT_SUFFIX}"):
+            for path in (self.path / LOGS).glob(pattern):
+                bus_logs.mend(path)
 
     def log(self, level: str, event: str, **fields: Any) -> None:
-        _append(f"{self._logs}/{COORDINATOR_LOG}", line(level, event, **fields))
+        bus_logs.append(f"{self._logs}/{COORDINATOR_LOG}", line(level, event, **fields))
 
     def add_bus_lines(self, lines: Mapping[int, bytes]) -> None:
-        for bus, text in lines.items():
-            self._pending[bus] += text
-        self._pending_bytes += sum(map(len, lines.values()))
-
-    def flush(self, *, force: bool = False) -> None:
-        """Write the pending bus lines if that is due. The pause grows with the time that writing takes."""
-        start = time.monotonic()
-        if self._pending and (force or start >= self._next_flush or self._pending_bytes > MAX_PENDING_BYTES):
-            cpu = time.thread_time()
-            for bus in list(self._pending):
-                _append(f"{self._logs}/bus-{bus}.jsonl", self._pending.pop(bus))
-            self._pending_bytes = 0
-            self.flush_cpu += time.thread_time() - cpu
-            self._next_flush = start + min(max(0.1, 100 * (time.monotonic() - start)), 10.0)
+        assert self.bus_logs is not None
+        self.bus_logs.append(lines)
 
     def add_plan(self, record: Mapping[str, Any]) -> None:
-        _append(os.fspath(self.path / PLANS), orjson.dumps(record) + b"\n")
+        bus_logs.append(os.fspath(self.path / PLANS), orjson.dumps(record) + b"\n")
 
     def keep_plans_before(self, step: int) -> None:
         kept = [orjson.dumps(plan) + b"\n" for plan in read_lines(self.path / PLANS) if plan["step"] < step]
@@ -233,21 +220,9 @@ class RunDirectory(RunLog):
             np.savez(file, x=trajectory.x, u=trajectory.u, plan=trajectory.plan)
 
     def close(self) -> None:
+        with contextlib.suppress(OSError, ValueError):
+            self._lock.truncate(0)
         self._lock.close()
-
-
-def _append(path: str, data: bytes | bytearray) -> None:
-    # Opened for each write: a large grid has more logs than a process may hold descriptors.
-    try:
-        descriptor = os.open(path, os.O_WRONLY | os.O_APPEND | os.O_CREAT, 0o666)
-        try:
-            while data:
-                data = data[os.write(descriptor, data) :]
-        finally:
-            os.close(descriptor)
-    except OSError:
-        with writing(Path(path)):
-            raise
 
 
 def run_directory(path: str | os.PathLike[str]) -> Path:

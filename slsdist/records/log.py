@@ -4,12 +4,15 @@ import secrets
 from collections.abc import Mapping
 from typing import Any
 
+from slsdist.records.bus_logs import BusLogs
+
 
 class RunLog:
     """This one keeps nothing; a RunDirectory keeps it all. `label` marks what belongs to the run but lies elsewhere."""
 
     def __init__(self, label: str | None = None) -> None:
         self.label = label or secrets.token_hex(5)
+        self.bus_logs: BusLogs | None = None
 
     def log(self, level: str, event: str, **fields: Any) -> None:
         """Add a line to the coordinator's log."""

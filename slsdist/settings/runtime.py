@@ -14,6 +14,7 @@ class RuntimeTable(Table):
     timeout: Annotated[Positive, Field(ge=1, le=86_400)] = 10.0
     join_timeout: Positive = 60.0
     log_level: Annotated[str, one_of("debug", "info", "warning")] = "info"
+    compact_logs: bool = False
 
 
 class RuntimeConfig(Table):

@@ -1,14 +1,21 @@
 """Reads the logs of a run as one stream, in order of time."""
 
+import bisect
+import contextlib
 import heapq
+import os
 import time
+import zlib
+from collections import deque
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass
+from operator import itemgetter
 from pathlib import Path
 from typing import Any
 
 import orjson
 
+from slsdist.records.bus_logs import ALERTS, COMPACT_SUFFIX, read_member
 from slsdist.records.directory import is_live
 from slsdist.records.events import LEVELS
 
@@ -36,7 +43,10 @@ class Filter:
 
 
 class LogFile:
-    """Holds no descriptor and only one chunk, so that any number of logs can be merged."""
+    """Holds no descriptor and only one chunk, so that any number of logs can be merged.
+
+    Where there is no file at the path, it reads the compact log of that name.
+    """
 
     def __init__(self, path: Path) -> None:
         self._path = path
@@ -45,6 +55,18 @@ class LogFile:
 
     def new_events(self, wanted: Filter) -> Iterator[Event]:
         """The complete lines added since the last call. A torn last line waits until it is finished."""
+        # The coordinator's lines are written at once, and so may stand before older ones that a worker still held.
+        early: deque[Event] = deque()
+        for event in self._in_order_of_writing(wanted):
+            if event["event"] in ALERTS or event["event"] == "replan":
+                bisect.insort(early, event, key=itemgetter("time"))
+                continue
+            while early and early[0]["time"] <= event["time"]:
+                yield early.popleft()
+            yield event
+        yield from early
+
+    def _in_order_of_writing(self, wanted: Filter) -> Iterator[Event]:
         needles = [b'"%s"' % name.encode() for name in wanted.events]
         while lines := self._next_lines():
             for line in lines:
@@ -67,11 +89,24 @@ class LogFile:
                 file.seek(self._offset)
                 lines = file.readlines(CHUNK_BYTES)
         except FileNotFoundError:
-            return []
+            return self._next_block()
         if lines and not lines[-1].endswith(b"\n"):
             lines.pop()
         self._offset += sum(map(len, lines))
         return lines
+
+    def _next_block(self) -> list[bytes]:
+        with contextlib.suppress(FileNotFoundError), open(f"{self._path}{COMPACT_SUFFIX}", "rb") as file:
+            file.seek(self._offset)
+            try:
+                while (text := read_member(file)) is not None:
+                    self._offset = file.tell()
+                    if text:
+                        return text.splitlines()
+            except zlib.error:  # nothing tells where the next block begins
+                self.damaged += 1
+                self._offset = file.seek(0, os.SEEK_END)
+        return []
 
 
 def merged(files: Sequence[LogFile], wanted: Filter) -> Iterator[Event]:

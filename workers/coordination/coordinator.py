@@ -1,19 +1,26 @@
 """The coordinator: it joins a plant to a controller, hands out the setpoints, and records the run."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
-from slsdist.arrays import peak
+from slsdist.arrays import Floats, peak
 from slsdist.control.references.preview import RawPreview
-from slsdist.plants.plant import Plant
+from slsdist.plants.plant import DiscretePlant, Plant
 from slsdist.records import directory as files
 from slsdist.records.checkpoint import Checkpoint, read_checkpoint, write_checkpoint
 from slsdist.records.divergence import OVERFLOW
 from slsdist.scenarios.scenario import Scenario, damage_by_step
 from slsdist.settings.config import Config
 from slsdist.workers.coordination.clock import DEADLINE, Clock, period_of
+from slsdist.workers.coordination.evaluation import Evaluation
+from slsdist.workers.coordination.feed import Feed
 from slsdist.workers.coordination.older_runs import is_older_run, older_checkpoint
 from slsdist.workers.coordination.recorder import Recorder
+from slsdist.workers.coordination.supervisor import Supervisor
 from slsdist.workers.runtime.runtime import LONGEST_REPLAY
+
+STEPS_AHEAD = 20  # by which the quickest worker may lead the record
 
 
 def coordinate(plant: Plant, recorder: Recorder, config: Config, *, resuming: bool = False) -> None:
@@ -27,38 +34,89 @@ def coordinate(plant: Plant, recorder: Recorder, config: Config, *, resuming: bo
             period = period_of(scenario, config)
             recorder.clock = Clock(period, recorder.idle)
             supervisor.deadline = supervisor.deadline or DEADLINE * period
-        supervisor.runtime.start()
-        for step in range(first, scenario.steps):
-            _take_step(plant, recorder, step, config.mpc.preview_rows - 1)
+        horizon = config.mpc.preview_rows - 1
+        if isinstance(plant, DiscretePlant) and _workers_can_simulate(plant, supervisor, config):
+            steps = _steps_on_workers(plant, recorder, first, horizon)
+        else:
+            steps = _steps_in_turn(plant, recorder, first, horizon)
+        for evaluation, applied in steps:
+            supervisor.last_input = applied
+            recorder.journal.append(plant.state, applied, evaluation.planned_state, evaluation.disturbance_estimate)
+            recorder.idle("running")
             if plant.lost or not peak(plant.state) < OVERFLOW:
                 break
         recorder.check_plans()
 
 
-def _take_step(plant: Plant, recorder: Recorder, step: int, horizon: int) -> None:
+def _workers_can_simulate(plant: DiscretePlant, supervisor: Supervisor, config: Config) -> bool:
+    return bool(plant.equations) and config.law.distributed and config.processes != 0 and supervisor.may_post
+
+
+def _steps_in_turn(plant: Plant, recorder: Recorder, first: int, horizon: int) -> Iterator[tuple[Evaluation, Floats]]:
+    """The plant is here, and each step waits for all buses. Yields it with the input that was applied."""
     scenario = recorder.scenario
     supervisor = recorder.supervisor
-    changed = step in scenario.setpoints
-    outage = damage_by_step(scenario).get(step)
-    # Just before a new plan is the cheapest moment for a checkpoint, so one is taken early there.
-    if supervisor.runtime.steps_since_checkpoint >= (LONGEST_REPLAY // 2 if changed else LONGEST_REPLAY):
-        recorder.checkpoint()
-    if recorder.clock:
-        recorder.clock.release()
-    if changed:
-        recorder.directory.log("info", "setpoint", step=step, largest_change=scenario.jump_size(step))
-    if outage:
+    supervisor.runtime.start()
+    for step in range(first, scenario.steps):
+        if _checkpoint_is_due(recorder, step):
+            recorder.checkpoint()
+        if recorder.clock:
+            recorder.clock.release()
+        _log_setpoint(recorder, step)
+        _strike(recorder, step)
+        raw = preview_of(scenario, step, horizon)
+        evaluation = supervisor.evaluate(plant.measure(step), raw, replan=step in scenario.setpoints)
+        supervisor.commit(evaluation)
+        if recorder.clock:
+            recorder.clock.answered()
+        yield evaluation, plant.advance(step, evaluation.u)
+
+
+def _steps_on_workers(
+    plant: DiscretePlant, recorder: Recorder, first: int, horizon: int
+) -> Iterator[tuple[Evaluation, Floats]]:
+    """The workers simulate the plant, and are told of each step well before they get there."""
+    scenario = recorder.scenario
+    supervisor = recorder.supervisor
+    runtime = supervisor.runtime
+    outages = damage_by_step(scenario)
+    feed = Feed(plant, supervisor, first)
+    runtime.backend.plant = plant.for_workers(max(0, first - 1))
+    runtime.start()
+    for step in range(first, scenario.steps):
+        if step in outages:
+            _strike(recorder, step)
+            runtime.backend.plant = plant.for_workers(step)  # only now, since a replay before this needs the old one
+        # The answer to the first step says when the buses will plan. An outage has them set up anew.
+        end = step + 1 if step == first else min(step + STEPS_AHEAD, scenario.steps)
+        end = min([end, *(later for later in outages if later > step)])
+        for coming in range(runtime.next_to_post, end):
+            if _checkpoint_is_due(recorder, coming):
+                runtime.post_checkpoint()
+            feed.post(coming, preview_of(scenario, coming, horizon), replan=coming in scenario.setpoints)
+        if runtime.checkpoint_is_next:
+            recorder.checkpoint()
+        _log_setpoint(recorder, step)
+        evaluation = supervisor.collect(plant.measure(step))
+        supervisor.commit(evaluation)
+        yield evaluation, plant.follow(evaluation.result.outputs)
+
+
+def _checkpoint_is_due(recorder: Recorder, step: int) -> bool:
+    """Just before a new plan is the cheapest moment for one, so it is taken early there."""
+    longest = LONGEST_REPLAY // 2 if step in recorder.scenario.setpoints else LONGEST_REPLAY
+    return recorder.supervisor.runtime.steps_since_checkpoint >= longest
+
+
+def _log_setpoint(recorder: Recorder, step: int) -> None:
+    if step in recorder.scenario.setpoints:
+        recorder.directory.log("info", "setpoint", step=step, largest_change=recorder.scenario.jump_size(step))
+
+
+def _strike(recorder: Recorder, step: int) -> None:
+    if outage := damage_by_step(recorder.scenario).get(step):
         _change_plant(recorder, step)
-        supervisor.runtime.alert("warning", "outage", *outage.buses, step=step)
-    raw = preview_of(scenario, step, horizon)
-    evaluation = supervisor.evaluate(plant.measure(step), raw, replan=changed)
-    supervisor.commit(evaluation)
-    if recorder.clock:
-        recorder.clock.answered()
-    applied = plant.advance(step, evaluation.u)
-    supervisor.last_input = applied
-    recorder.journal.append(plant.state, applied, evaluation.planned_state, evaluation.disturbance_estimate)
-    recorder.idle("running")
+        recorder.supervisor.runtime.alert("warning", "outage", *outage.buses, step=step)
 
 
 def preview_of(scenario: Scenario, step: int, horizon: int) -> RawPreview:

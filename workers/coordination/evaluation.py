@@ -14,45 +14,34 @@ from slsdist.systems.specification import Actuators
 from slsdist.workers.runtime.backend import StepResult
 
 
-class Situation(NamedTuple):
-    """For the whole system; see `Step`. `measured` is the state less the setpoint, or the sensors' readings.
+class Brief(NamedTuple):
+    """What the buses are told at a step beside the measurement, for the whole system; see `Step`.
 
-    first: whether the buses start afresh. tell_last_input: whether they do not know `last_input` by themselves.
+    first: whether they start afresh. at_rest: whether nothing moves, and nothing is asked for.
     struck: 1 for each state of the buses at which there has just been an outage.
     """
 
     step: int
-    measured: Floats
-    from_sensors: bool
     setpoint: Floats
     shift: Floats
-    last_input: Floats
-    tell_last_input: bool
     raw: RawPreview
     preview: Preview | None
     first: bool
+    at_rest: bool
     orders: tuple[Order, ...]
     struck: Floats | None
 
-    def signals(self) -> Signals:
-        told = Signals(
-            states={"setpoint": self.setpoint},
-            constraints={"shift": self.shift},
-            numbers=dict.fromkeys(self.orders, 1.0),
-        )
-        if self.from_sensors:
-            told.sensors["readings"] = self.measured
-        else:
-            told.states["x"] = self.measured
-        if self.tell_last_input:
-            told.inputs["applied"] = self.last_input
+    def add_to(self, told: Signals) -> Signals:
+        told.states["setpoint"] = self.setpoint
+        told.constraints["shift"] = self.shift
+        told.numbers.update(dict.fromkeys(self.orders, 1.0))
         if self.struck is not None:
             told.states["struck"] = self.struck
         if self.preview:
             self.preview.add_to(told)
         return told
 
-    def with_order(self, order: Order) -> "Situation":
+    def with_order(self, order: Order) -> "Brief":
         return self._replace(orders=(*self.orders, order))
 
     def actuators(self, fixed: Actuators) -> Actuators:
@@ -62,16 +51,19 @@ class Situation(NamedTuple):
 class Evaluation(NamedTuple):
     """It counts once it is committed.
 
+    measured: the state less the setpoint, or the sensors' readings. last_input: as it was applied.
     plan, plan_reports: the record of a plan that was made at this step, and what that was put together from.
     alarm: the one that called for that plan. late: whether a plan was due, and missed its deadline.
     """
 
-    situation: Situation
+    brief: Brief
+    measured: Floats
+    last_input: Floats
     result: StepResult
     wall_seconds: float
     plan: dict[str, Any] | None
     plan_reports: list[PlanReport]
-    late: bool
+    late: bool = False
     alarm: Alarm | None = None
 
     def called_for_by(self, alarm: Alarm) -> "Evaluation":
@@ -81,7 +73,7 @@ class Evaluation(NamedTuple):
     @property
     def x(self) -> Floats:
         """The state less the setpoint, as measured or estimated."""
-        return self.result.outputs.states.get("state_estimate", self.situation.measured)
+        return self.result.outputs.states.get("state_estimate", self.measured)
 
     @property
     def u(self) -> Floats:

@@ -13,7 +13,7 @@ import numpy as np
 
 from slsdist.arrays import Floats, owners, peak, zero_for_nan
 from slsdist.control.laws import Planning
-from slsdist.workers.coordination.evaluation import Evaluation, Situation
+from slsdist.workers.coordination.evaluation import Brief, Evaluation
 from slsdist.workers.coordination.misses import Misses
 from slsdist.workers.runtime.job import Job
 
@@ -70,8 +70,8 @@ class OffsetWatch:
         """The bus and the warning, if this step gives a new one."""
         if self._job.machines:
             return None
-        situation = evaluation.situation
-        given = situation.raw.reference
+        brief = evaluation.brief
+        given = brief.raw.reference
         if given is not None or self._reference is not self._no_reference:
             rows = self._no_reference[None] if given is None else given
             if not np.array_equal(rows, np.broadcast_to(self._reference, rows.shape), equal_nan=True):
@@ -79,15 +79,15 @@ class OffsetWatch:
                 self._reference = rows[0]
         if self._said:
             return None
-        forecast = None if situation.raw.disturbance is None else situation.raw.disturbance[0]
-        self._samples.append(_Sample(evaluation.x, situation.last_input, forecast))
+        forecast = None if brief.raw.disturbance is None else brief.raw.disturbance[0]
+        self._samples.append(_Sample(evaluation.x, evaluation.last_input, forecast))
         self._count += 1
         if self._count == 1:
             self._first = self._farthest = peak(self._misses.of(self._samples[0].x, self._reference))
         if self._count % (OFTEN if self._count <= EARLY else SELDOM):
             return None
         with np.errstate(all="ignore"):  # the plant may be running away
-            found = self._judged(situation)
+            found = self._judged(brief)
         if found and not self._has_outlasted_the_estimate():
             return None
         self._said = found is not None
@@ -104,9 +104,9 @@ class OffsetWatch:
             self._suspected_at = self._count
         return self._count > self._suspected_at + self._window
 
-    def _judged(self, situation: Situation) -> tuple[int, str] | None:
+    def _judged(self, brief: Brief) -> tuple[int, str] | None:
         misses = self._misses
-        self._origin = self._no_reference if situation.raw.dispatched else zero_for_nan(self._reference)
+        self._origin = self._no_reference if brief.raw.dispatched else zero_for_nan(self._reference)
         now = np.abs(misses.of(self._samples[-1].x, self._reference))
         state = int(now.argmax())
         self._farthest = max(self._farthest, now[state])
@@ -121,11 +121,11 @@ class OffsetWatch:
             what = "is drifting away, and is"
         else:
             return None
-        wanted = situation.setpoint[state]
+        wanted = brief.setpoint[state]
         return misses.bus(state), (
-            f"The reference is not being reached, as of step {situation.step}: {misses.name(state)} {what} at "
+            f"The reference is not being reached, as of step {brief.step}: {misses.name(state)} {what} at "
             f"{wanted + self._samples[-1].x[state]:.6g}, for a reference of {wanted:.6g}. "
-            f"{self._cause(situation, state, offset)}"
+            f"{self._cause(brief, state, offset)}"
         )
 
     def _precision(self) -> float:
@@ -208,11 +208,12 @@ class OffsetWatch:
         state = int(added_up.argmax())
         return (state, float(mean[state])) if added_up[state] > STILL_TO_COME * offset else None
 
-    def _cause(self, situation: Situation, state: int, offset: float) -> str:
+    def _cause(self, brief: Brief, state: int, offset: float) -> str:
         system = self._job.system
         s = self._job.specification
         config = self._job.config
-        saturated = situation.actuators(s.actuators).saturated(situation.last_input) & (situation.last_input != 0)
+        last_input = self._samples[-1].last_input
+        saturated = brief.actuators(s.actuators).saturated(last_input) & (last_input != 0)
         if saturated.any():
             buses = [system.ids[position] for position in owners(system.input_sizes)[saturated]]
             bus = own if (own := self._misses.bus(state)) in buses else buses[0]
@@ -228,7 +229,7 @@ class OffsetWatch:
             )
         if (s.conserved_states * self._samples[-1].x).any() and (s.may_drift or config.mpc.target != "reachable"):
             return "The likely cause is a quantity that no input changes. Give a reference that allows for it."
-        if config.law.plans and self._excludes_reference(situation):
+        if config.law.plans and self._excludes_reference(brief):
             return "The likely cause is a constraint that the reference lies outside. Widen it, or move the reference."
         if config.law.plans and (s.terminal_given or config.mpc.target != "reachable"):
             return 'The likely cause is a short-sighted plan. Leave cost.terminal and mpc.tail at "auto".'
@@ -237,12 +238,13 @@ class OffsetWatch:
             "dear. Check the input limits and the actuators, or give fewer states a target."
         )
 
-    def _excludes_reference(self, situation: Situation) -> bool:
+    def _excludes_reference(self, brief: Brief) -> bool:
         s = self._job.specification
-        preview = situation.preview
+        preview = brief.preview
         if preview is None:
-            return not s.allows_rest(situation.shift)
-        values = s.linear.on_state @ self._origin + s.linear.on_input @ situation.last_input + preview.shift[0]
+            return not s.allows_rest(brief.shift)
+        last_input = self._samples[-1].last_input
+        values = s.linear.on_state @ self._origin + s.linear.on_input @ last_input + preview.shift[0]
         states = (self._origin < preview.state_min[0]) | (self._origin > preview.state_max[0])
         rows = (values < s.linear.lower) | (values > s.linear.upper)
         return bool((states & ~np.isnan(self._reference)).any() or rows.any())

@@ -37,22 +37,22 @@ class Reachability:
     def check(self, evaluation: Evaluation) -> tuple[int | None, str] | None:
         """The bus and the warning, if this step gives a new one."""
         law = self._job.config.law
-        situation = evaluation.situation
-        preview = situation.preview
+        brief = evaluation.brief
+        preview = brief.preview
         if preview is None or not preview.steady or law.is_users:  # an algorithm may find its own steady input
             self._since = None
             return None
         if not law.holds_references:
-            found = self._without_steady_input(situation.step, preview)
+            found = self._without_steady_input(brief.step, preview)
         elif evaluation.miss is None:
             return None
         else:
             found = self._problem(evaluation, preview, evaluation.miss)
-        self._since = None if found is None else situation.step if self._since is None else self._since
+        self._since = None if found is None else brief.step if self._since is None else self._since
         patience = ESTIMATE_SETTLES * self._job.settings.mpc.offset_free
-        if found is None or situation.step < (self._since or 0) + patience or found[0] in self.warnings:
+        if found is None or brief.step < (self._since or 0) + patience or found[0] in self.warnings:
             return None
-        reference = preview.reference[-1].tobytes() + situation.setpoint.tobytes()
+        reference = preview.reference[-1].tobytes() + brief.setpoint.tobytes()
         if len(self.warnings) == MAX_WARNINGS or reference == self._last_reported:
             return None
         self._last_reported = reference
@@ -70,16 +70,16 @@ class Reachability:
         )
 
     def _problem(self, evaluation: Evaluation, preview: Preview, miss: Floats) -> tuple[int | None, str] | None:
-        situation = evaluation.situation
+        brief = evaluation.brief
         s = self._job.specification
         misses = self._misses
         mpc = self._job.settings.mpc
         references = np.nan_to_num(preview.reference)
         away = evaluation.x + references[0] - references[-1]
-        self._farthest = max(0.0 if situation.first else self._farthest, peak(misses.of(away, preview.reference[-1])))
+        self._farthest = max(0.0 if brief.first else self._farthest, peak(misses.of(away, preview.reference[-1])))
         if np.isnan(miss).any():
             return None, (
-                f"No steady state was found for the reference at step {situation.step}, so the state may drift or "
+                f"No steady state was found for the reference at step {brief.step}, so the state may drift or "
                 "settle away from it. Widen the limits or add an actuator; if neither is the cause, raise the locality."
             )
         passing = mpc.target == "reachable" and preview.settled_from == len(references)
@@ -90,18 +90,18 @@ class Reachability:
         size = max(peak(references[-1] * misses.root), peak(evaluation.u * misses.inputs))
         # Far from the origin, as in kelvin, the size of the reference says little of the way there.
         way = max(self._farthest, peak(evaluation.u * misses.inputs), 0.1 * size)
-        estimated = mpc.offset_free and not situation.actuators(s.actuators).saturated(evaluation.u).any()
+        estimated = mpc.offset_free and not brief.actuators(s.actuators).saturated(evaluation.u).any()
         # Noise in an estimate always leaves a small miss.
         allowed = 0.1 * size + (np.inf if not references[-1].any() else 0.0) if estimated else MISSED * way
         if not missed[worst := int(missed.argmax())] > allowed:
             return None
-        wanted = situation.setpoint[worst] - references[0, worst] + references[-1, worst]
+        wanted = brief.setpoint[worst] - references[0, worst] + references[-1, worst]
         remedy = "Widen the limits, or give fewer states a target."
         if s.conserved_states[worst]:
             remedy = "It is part of a quantity that no input changes. Choose a reference that keeps that quantity."
         if mpc.terminal_set:
             remedy += " Plans now end there, and stay feasible only if the first one can get that far."
         return misses.bus(worst), (
-            f"The reference cannot be reached, as of step {situation.step}: {misses.name(worst)} "
+            f"The reference cannot be reached, as of step {brief.step}: {misses.name(worst)} "
             f"can rest at {wanted + miss[worst]:.6g}, but not at {wanted:.6g}. {remedy}"
         )

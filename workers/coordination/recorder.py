@@ -95,6 +95,7 @@ class Recorder:
         try:
             self.directory.log("info", "start", pid=os.getpid(), host=host_name(), step=self.journal.steps)
             yield
+            self.supervisor.finish_logs()
         except KeyboardInterrupt:
             self._finish("interrupted", f"Interrupted at step {self.journal.steps}.")
             raise
@@ -105,7 +106,6 @@ class Recorder:
         self._finish("completed", None)
 
     def idle(self, phase: str) -> None:
-        self.directory.flush()
         self._progress(self.journal.steps, phase)
         if time.monotonic() >= self._next_status or self._restarts != self._runtime.restarts:
             self._write_status(phase)
@@ -154,12 +154,11 @@ class Recorder:
             try:
                 self._write_status(status)
             finally:
-                self._runtime.close()
-            directory.flush(force=True)
+                with contextlib.suppress(SlsdistError):  # a full disk must not keep the results from being tried
+                    self.supervisor.close()
             summary = self._summary(status, message)
             if found := summary["divergence"]:
                 self._runtime.alert("error", "diverged", found["bus"], step=found["step"], message=summary["message"])
-            directory.flush(force=True)
             level = "info" if summary["status"] == "completed" else "error"
             directory.log(level, "end", step=self.journal.steps, status=summary["status"], message=message)
             directory.write_trajectory(self.journal.read())
@@ -210,7 +209,7 @@ class Recorder:
             "event_plans": sum("event_bus" in plan for plan in plans),
             **(self.clock.statistics() if self.clock else {}),
             "online_cpu_seconds": supervisor.figures["tracking_cpu_seconds"] + sum(p["cpu_seconds"] for p in plans),
-            "logging_cpu_seconds": supervisor.logging_cpu + self.directory.flush_cpu,
+            "logging_cpu_seconds": self._runtime.logging_cpu,
             "step_seconds": float(np.median(supervisor.tracking_wall)) if supervisor.tracking_wall else None,
             "wall_seconds": time.perf_counter() - self._began[0],
             "coordinator_cpu_seconds": time.process_time() - self._began[1],

@@ -12,10 +12,11 @@ from typing import Any
 
 import numpy as np
 
-from slsdist.arrays import Floats, Ints, owners
+from slsdist.arrays import Floats, Ints
 from slsdist.control.laws import Planning
 from slsdist.control.mpc.alarm import Alarm, most_urgent
-from slsdist.control.references.preview import Preview, RawPreview, make_preview, needs_steady_state
+from slsdist.control.references.preview import RawPreview
+from slsdist.control.step.signals import Signals
 from slsdist.control.step.snapshot import Snapshot
 from slsdist.control.step.step import Order
 from slsdist.errors import InfeasibleError, SlsdistError
@@ -23,7 +24,8 @@ from slsdist.synthesis.fir import EXACT
 from slsdist.synthesis.robust import approximation_warning
 from slsdist.systems.specification import Specification
 from slsdist.systems.system import System
-from slsdist.workers.coordination.evaluation import Evaluation, Situation
+from slsdist.workers.coordination.briefing import Briefing
+from slsdist.workers.coordination.evaluation import Brief, Evaluation
 from slsdist.workers.coordination.offsets import OffsetWatch
 from slsdist.workers.coordination.planning import (
     accuracy_warning,
@@ -34,6 +36,7 @@ from slsdist.workers.coordination.planning import (
     uselessness,
 )
 from slsdist.workers.coordination.reachability import Reachability
+from slsdist.workers.runtime.backend import StepResult
 from slsdist.workers.runtime.job import Job
 from slsdist.workers.runtime.launcher import Launcher
 from slsdist.workers.runtime.runtime import Runtime
@@ -59,15 +62,13 @@ class Supervisor:
         self.deadline = job.config.realtime.deadline or 0.0
         self.counts: Counter[str] = Counter()
         self.figures = {"tracking_cpu_seconds": 0.0}
-        self.logging_cpu = 0.0
         self.tracking_wall: deque[float] = deque(maxlen=MAX_TIMED_STEPS)
         self._mpc = job.settings.mpc
         self._law = job.config.law
         self._log = job.log
-        self._standing_orders = (Order.SEND_PLAN,) if send_plans else ()
+        self._briefing = Briefing(job, send_plans=send_plans)
+        self._posted: deque[Brief] = deque()
         self._bus_warnings: dict[str, None] = {}
-        # A tripped line takes its limit with it, and the plan in force would no longer fit the constraints.
-        self._outage_is_local = job.settings.revises and not len(job.specification.linear.owner)
         self._reachability = Reachability(job)
         self._offsets = OffsetWatch(job)
         self.reset(job.specification.resting_input())
@@ -78,15 +79,15 @@ class Supervisor:
         self._offsets.restart()
         self.last_input = last_input  # the caller may put what the actuators really did in its place
         self._asked_for: Floats | None = None
-        self._struck: Ints | None = None  # the buses of an outage that no plan has allowed for yet
-        self._first_step = self.runtime.steps
-        self._plan_due = self._law.planning is Planning.EVERY_STEP
+        self._briefing.restart(self.runtime.steps)
+        self._logged_before = self.runtime.steps
 
     def resume(self, step: int, snapshot: Snapshot, last_input: Floats) -> None:
         """Go on from a checkpoint of an earlier run."""
         self.runtime.restore(step, snapshot)
         self.last_input = last_input
-        self._plan_due = self._law.plans  # for all that is known
+        self._briefing.resume(step)
+        self._logged_before = step
 
     def change_plant(self, system: System, specification: Specification, near: Ints, *, now: bool = True) -> None:
         """After an outage at the buses `near`. If that is `now`, the next step plans for it: there alone, if it can."""
@@ -94,124 +95,118 @@ class Supervisor:
         self.runtime.change_plant(job, near)
         self._reachability.follow(job)
         self._offsets.follow(job)
-        self._struck = near if now else None
+        self._briefing.job = job
+        self._briefing.struck = near if now else None
 
     def evaluate(self, measured: Floats, raw: RawPreview, *, replan: bool = False) -> Evaluation:
         """The next step's input, for a deviation from the setpoint or for readings. Another call replaces it."""
         began = time.perf_counter()
-        situation = self._situation(measured, raw, replan=replan)
-        evaluation = self._evaluate_once(situation, self.deadline)
+        brief = self._brief(measured, raw, replan=replan)
+        evaluation = self._attempt(brief, measured, self.deadline)
         if evaluation.late:
-            evaluation = self._evaluate_once(situation.with_order(Order.SKIP_PLAN))._replace(late=True)
-        elif alarms := [Alarm.found_in(each.notes) for each in evaluation.result.reports if "alarm" in each.notes]:
-            if not self.runtime.job.settings.revises:
-                time_left = self.deadline and max(self.deadline - (time.perf_counter() - began), 1e-9)
-                evaluation = self._answer(most_urgent(alarms), situation, time_left)
-            elif evaluation.plan:
-                evaluation = evaluation.called_for_by(most_urgent(alarms))
-        if message := self._infeasibility(evaluation):
-            self._record(evaluation)
-            raise InfeasibleError(message)
-        if not np.isfinite(evaluation.u).all():
-            raise SlsdistError(
-                f"The controller gave an input that is not a number at step {situation.step}. Rescale the problem."
-            )
-        return evaluation
+            evaluation = self._attempt(brief.with_order(Order.SKIP_PLAN), measured)._replace(late=True)
+        elif (alarm := _alarm_in(evaluation)) and not self.runtime.job.settings.revises:
+            time_left = self.deadline and max(self.deadline - (time.perf_counter() - began), 1e-9)
+            evaluation = self._answer(alarm, brief, measured, time_left)
+        return self._checked(evaluation)
 
-    def _answer(self, alarm: Alarm, situation: Situation, deadline: float) -> Evaluation:
+    @property
+    def may_post(self) -> bool:
+        """Whether no step can be taken back, as one is for a late plan or a global alarm."""
+        has_alarms = self._law.planning is Planning.PERIODIC and self._mpc.replan == "event"
+        return not self.deadline and (self.runtime.job.settings.revises or not has_alarms)
+
+    def post(self, happenings: Signals, raw: RawPreview, *, replan: bool, displaced: bool, still: bool) -> Brief:
+        """Let workers that simulate the plant take a step ahead of its turn. See `Briefing.brief` for the flags."""
+        runtime = self.runtime
+        brief = self._briefing.brief(
+            runtime.next_to_post, raw, replan=replan, first=runtime.is_fresh, displaced=displaced, still=still
+        )
+        runtime.post(brief.add_to(happenings))
+        self._briefing.posted(brief)
+        self._posted.append(brief)
+        return brief
+
+    def collect(self, measured: Floats) -> Evaluation:
+        """In place of `evaluate`, for the next step that was posted."""
+        result = self.runtime.collect()
+        seconds = max(sum(usage.wall for usage in (each.usage, *each.laps.values())) for each in result.reports)
+        return self._checked(self._evaluation(self._posted.popleft(), measured, result, seconds))
+
+    def _brief(self, measured: Floats, raw: RawPreview, *, replan: bool) -> Brief:
+        runtime = self.runtime
+        displaced = bool(measured.any())
+        still = not (displaced or self.last_input.any())
+        return self._briefing.brief(
+            runtime.steps, raw, replan=replan, first=runtime.is_fresh, displaced=displaced, still=still
+        )
+
+    def _answer(self, alarm: Alarm, brief: Brief, measured: Floats, deadline: float) -> Evaluation:
         """Plan in place of the step that raised the alarm. If that is no good, the plan in force is still the best."""
         self.counts["votes"] += 1
-        planned = self._evaluate_once(self._situation(situation.measured, situation.raw, replan=True), deadline)
+        planned = self._attempt(self._brief(measured, brief.raw, replan=True), measured, deadline)
         assert planned.plan is not None
         if planned.late:
-            return self._evaluate_once(situation)._replace(late=True)
+            return self._attempt(brief, measured)._replace(late=True)
         if self._infeasibility(planned) or uselessness(planned.plan, self._mpc):
-            return self._evaluate_once(situation.with_order(Order.MUTE_ALARMS))
+            return self._attempt(brief.with_order(Order.MUTE_ALARMS), measured)
         return planned.called_for_by(alarm)
 
-    def _evaluate_once(self, situation: Situation, deadline: float = 0.0) -> Evaluation:
-        result, seconds = self.runtime.attempt(situation.signals(), deadline)
+    def _attempt(self, brief: Brief, measured: Floats, deadline: float = 0.0) -> Evaluation:
+        told = brief.add_to(Signals())
+        if self.runtime.job.system.sensors:
+            told.sensors["readings"] = measured
+        else:
+            told.states["x"] = measured
+        if self.last_input is not self._asked_for:  # otherwise the buses know it by themselves
+            told.inputs["applied"] = self.last_input
+        result, seconds = self.runtime.attempt(told, deadline)
+        evaluation = self._evaluation(brief, measured, result, seconds)
+        return evaluation._replace(late=True) if evaluation.plan_reports and 0 < deadline < seconds else evaluation
+
+    def _evaluation(self, brief: Brief, measured: Floats, result: StepResult, seconds: float) -> Evaluation:
         first = result.reports[0]
         self.counts["votes"] += sum(usage.votes for usage in (first.usage, *first.laps.values()))
         reports = plan_reports(result.reports)
         plan = None
         if reports:
-            plan = revision_record(plan_record(situation.step, reports, self._mpc, seconds), result.reports)
-        return Evaluation(
-            situation=situation,
+            plan = revision_record(plan_record(brief.step, reports, self._mpc, seconds), result.reports)
+        evaluation = Evaluation(
+            brief=brief,
+            measured=measured,
+            last_input=self.last_input,
             result=result,
             wall_seconds=seconds,
             plan=plan,
             plan_reports=reports,
-            late=bool(reports) and 0 < deadline < seconds,
         )
+        alarm = _alarm_in(evaluation) if plan and "buses" in plan else None
+        return evaluation.called_for_by(alarm) if alarm else evaluation
+
+    def _checked(self, evaluation: Evaluation) -> Evaluation:
+        step = evaluation.brief.step
+        if message := self._infeasibility(evaluation):
+            self._record(evaluation)
+            raise InfeasibleError(message)
+        if not np.isfinite(evaluation.u).all():
+            raise SlsdistError(
+                f"The controller gave an input that is not a number at step {step}. Rescale the problem."
+            )
+        return evaluation
 
     def _infeasibility(self, evaluation: Evaluation) -> str | None:
         reports = evaluation.plan_reports
-        return infeasibility(evaluation.situation.step, reports, self._mpc) if reports else None
-
-    def _situation(self, measured: Floats, raw: RawPreview, *, replan: bool) -> Situation:
-        runtime = self.runtime
-        job = runtime.job
-        s = job.specification
-        first = runtime.is_fresh
-        always_steady = needs_steady_state(raw, s, self._mpc, plans=self._law.plans, machines=job.machines)
-        foresee = partial(
-            make_preview, raw, s, runtime.steps - self._first_step, mpc=self._mpc, always_steady=always_steady
-        )
-        replan = replan or (first and self._needs_first_plan(measured, foresee(rows=1)))
-        struck = None
-        if self._struck is not None:
-            # Any target but zero depends on the whole plant, and so moves everywhere.
-            if self._outage_is_local and not first and foresee(rows=self._mpc.preview_rows) is None:
-                struck = np.isin(owners(job.system.state_sizes), self._struck).astype(np.float64)
-            else:
-                replan = True
-        may_plan = self._law.plans and (replan or self._plan_due)
-        preview = foresee(rows=self._mpc.preview_rows if may_plan else 1)
-        setpoint = raw.setpoint
-        shift = s.linear.shift(setpoint) if len(s.linear.owner) else np.zeros(0)
-        orders: tuple[Order, ...] = self._standing_orders
-        if replan:
-            orders += (Order.REPLAN,)
-        if may_plan and preview is None and self._is_at_rest(measured, shift):
-            orders += (Order.AT_REST,)
-        return Situation(
-            step=runtime.steps,
-            measured=measured,
-            from_sensors=job.system.sensors is not None,
-            setpoint=setpoint,
-            shift=shift,
-            last_input=self.last_input,
-            tell_last_input=self.last_input is not self._asked_for,
-            raw=raw,
-            preview=preview,
-            first=first,
-            orders=orders,
-            struck=struck,
-        )
-
-    def _needs_first_plan(self, measured: Floats, preview: Preview | None) -> bool:
-        """A run that begins at rest has nothing to plan for yet. But an alarm and a tube need a plan to go by."""
-        settings = self.runtime.job.settings
-        watches_states = settings.mpc.replan == "event" and settings.state_constraints
-        return bool(measured.any()) or preview is not None or settings.robust or watches_states
-
-    def _is_at_rest(self, measured: Floats, shift: Floats) -> bool:
-        job = self.runtime.job
-        if job.system.sensors or job.settings.robust or measured.any() or self.last_input.any():
-            return False
-        return job.specification.allows_rest(shift)
+        return infeasibility(evaluation.brief.step, reports, self._mpc) if reports else None
 
     def commit(self, evaluation: Evaluation) -> None:
         """Make the last evaluation the step that was taken."""
-        alert = partial(self.runtime.alert, step=evaluation.situation.step)
+        alert = partial(self.runtime.alert, step=evaluation.brief.step)
         if evaluation.late:
-            self._log.log("warning", "late_plan", step=evaluation.situation.step, deadline=self.deadline)
+            self._log.log("warning", "late_plan", step=evaluation.brief.step, deadline=self.deadline)
             self.counts["missed_deadlines"] += 1
         self._record(evaluation)
         if (alarm := evaluation.alarm) and self.runtime.job.settings.revises:  # the buses have logged their own
-            self._log.log("info", "replan", step=evaluation.situation.step, cause=alarm.cause, buses=[alarm.bus])
+            self._log.log("info", "replan", step=evaluation.brief.step, cause=alarm.cause, buses=[alarm.bus])
         elif alarm:
             alert("info", "replan", alarm.bus, cause=alarm.cause)
         if plan := evaluation.plan:
@@ -226,21 +221,20 @@ class Supervisor:
         elif found := self._offsets.check(evaluation):
             alert("warning", "offset", found[0], message=found[1])
         self.runtime.commit()
-        self._struck = None
-        self._plan_due = "plan_due" in evaluation.result.reports[0].notes
+        if not self._posted:
+            self._briefing.answered(evaluation.result.reports[0].notes)
         self._asked_for = evaluation.u
         self.last_input = self._asked_for
 
     def _record(self, evaluation: Evaluation) -> None:
+        self._logged_before = evaluation.brief.step + 1
         for report in evaluation.result.reports:
-            if report.lines:
-                self._log.add_bus_lines(report.lines)
             if "messages" in report.notes:
                 due, lost = report.notes["messages"].tolist()
                 self.counts.update(messages_due=int(due), messages_lost=int(lost))
             if report.warnings and len(self._bus_warnings) < MAX_BUS_WARNINGS:
                 self._bus_warnings |= dict.fromkeys(report.warnings)
-            self.logging_cpu += report.logging_cpu
+            self.runtime.logging_cpu += report.logging_cpu
             self.figures["tracking_cpu_seconds"] += report.usage.cpu
         if plan := evaluation.plan:
             self._log.add_plan(plan)
@@ -264,9 +258,21 @@ class Supervisor:
         references = [*self._reachability.warnings.values(), *([] if far_out else self._offsets.warnings.values())]
         return [*approximate, *late, *unproven, *self.runtime.backend.warnings(), *self._bus_warnings, *references]
 
+    def finish_logs(self) -> None:
+        """At a regular end."""
+        self.runtime.finish_logs(self._logged_before)
+
+    def close(self) -> None:
+        self.runtime.close(self._logged_before)
+
     def statistics(self) -> dict[str, Any]:
         """What to add to summary.json."""
         runtime = self.runtime
         counts = {key: self.counts[key] for key in ("votes", "messages_due", "messages_lost", "missed_deadlines")}
         counts["resynthesized_buses"] = runtime.resynthesized_buses
         return runtime.backend.statistics() | runtime.figures | self.figures | counts
+
+
+def _alarm_in(evaluation: Evaluation) -> Alarm | None:
+    alarms = [Alarm.found_in(each.notes) for each in evaluation.result.reports if "alarm" in each.notes]
+    return most_urgent(alarms) if alarms else None

@@ -19,7 +19,7 @@ from slsdist.workers.host.machine import LIBC
 from slsdist.workers.host.runner import GroupRunner
 from slsdist.workers.wire.codec import decode, encode
 from slsdist.workers.wire.link import Link
-from slsdist.workers.wire.messages import Models, SnapshotRequest, StepRequest
+from slsdist.workers.wire.messages import Models, StepRequest
 
 BUSES = 8
 
@@ -54,7 +54,7 @@ def _warm_up() -> None:
         locality=1, mpc=MpcSettings(horizon=8, method="responses", iterations=6), sls=SlsSettings("fir", 3)
     )
     received = decode("", encode("", 0, 0, models)).body.models
-    runner = GroupRunner.started(0, received, settings, Link())
+    runner = GroupRunner.started(0, received, settings, Link(), lambda lines: None)
     runner.prepare(received, settings, FRESH)
     x = np.ones(BUSES)
     for step in range(settings.mpc.horizon):
@@ -66,4 +66,4 @@ def _warm_up() -> None:
         )
         request = decode("", encode("", 0, 0, StepRequest(step, told))).body
         encode("", 0, 0, runner.step(request))
-    encode("", 0, 0, runner.snapshot_piece(SnapshotRequest(settings.mpc.horizon, 0)))
+    encode("", 0, 0, runner.snapshot(settings.mpc.horizon))

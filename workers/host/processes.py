@@ -122,15 +122,26 @@ class WorkerProcesses:
             child.group, child.pid, state, progress, waiting_for, now - max(seen, child.last_busy), 0
         )
 
-    def end(self) -> None:
-        """Workers hold nothing that needs saving, and SIGKILL also ends one that is stopped."""
+    def end(self, grace: float = 0.0) -> None:
+        """With a `grace`, workers first get that many seconds to write what is left of their logs."""
         living = [child.pid for child in self._children if child.exit_code is None]
         self._children = []
-        for pid in living:
-            os.kill(pid, signal.SIGKILL)
-        for pid in living:
-            with contextlib.suppress(ChildProcessError):
-                os.waitpid(pid, 0)
+        try:
+            for pid in living if grace else ():
+                os.kill(pid, signal.SIGTERM)
+                os.kill(pid, signal.SIGCONT)
+            deadline = time.monotonic() + grace
+            while living and time.monotonic() < deadline:
+                if os.waitpid(living[-1], os.WNOHANG)[0]:
+                    living.pop()
+                else:
+                    time.sleep(0.002)
+        finally:
+            for pid in living:
+                os.kill(pid, signal.SIGKILL)
+            for pid in living:
+                with contextlib.suppress(ChildProcessError):
+                    os.waitpid(pid, 0)
 
 
 def _niceness(workers: int) -> int:

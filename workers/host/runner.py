@@ -1,44 +1,68 @@
-"""A group of buses at work, in a worker or in the caller: their pipeline, driven over a link, measured and logged."""
+"""A group of buses at work, in a worker or in the caller: their pipeline and any plant, driven over a link."""
 
 import time
 from collections.abc import Sequence
 
 import numpy as np
 
+from slsdist.arrays import Ints
 from slsdist.control.laws import law_of
 from slsdist.control.patches.model import BusModel
 from slsdist.control.settings import ControllerSettings
 from slsdist.control.step.group import Group, Services, WholeSystem
 from slsdist.control.step.pipeline import Pipeline
 from slsdist.control.step.snapshot import Snapshot
-from slsdist.records.bus_events import BusEvents
+from slsdist.plants.parts import PlantPart
+from slsdist.plants.simulator import Simulator
+from slsdist.records.bus_events import SET_UP, BusEvents
+from slsdist.workers.host.logbook import Logbook, Sink
 from slsdist.workers.host.machine import release_free_memory
 from slsdist.workers.wire.link import Link
-from slsdist.workers.wire.messages import SNAPSHOT_BYTES, Ready, Report, SnapshotRequest, StepRequest
+from slsdist.workers.wire.messages import Ready, Report, StepRequest
 
 
 class GroupRunner:
     """It must be prepared before its first step."""
 
-    def __init__(self, me: int, ids: Sequence[int], log_level: str, link: Link) -> None:
+    def __init__(self, me: int, ids: Sequence[int], logbook: Logbook, link: Link) -> None:
         self._link = link
         self._ids = ids
         self._models: Sequence[BusModel] = []  # kept only if outages are to come
-        self.events = BusEvents(ids, log_level)
+        self._simulator: Simulator | None = None
+        self.logbook = logbook
+        self.events = logbook.events
         self._services = Services(me=me, events=self.events, tick=link.tick, lap=link.lap)
 
     @classmethod
-    def started(cls, me: int, models: Sequence[BusModel], settings: ControllerSettings, link: Link) -> "GroupRunner":
-        """For the buses of these models, with the first line of each one's log."""
-        runner = cls(me, [model.id for model in models], settings.log_level, link)
+    def started(
+        cls,
+        me: int,
+        models: Sequence[BusModel],
+        settings: ControllerSettings,
+        link: Link,
+        sink: Sink,
+        logged: Ints | None = None,
+    ) -> "GroupRunner":
+        """For the buses of these models. It writes the first line of each one's log to the sink."""
+        ids = [model.id for model in models]
+        runner = cls(me, ids, Logbook(BusEvents(ids, settings.log_level, logged), sink), link)
         talks = law_of(settings.controller).communicates or models[0].dual is not None
         peers = [[bus for bus in model.member_ids.tolist() if talks and bus != model.id] for model in models]
         runner.events.start(peers, worker=me)
+        runner.logbook.write(0)
         return runner
 
-    def prepare(self, changed: Sequence[BusModel], settings: ControllerSettings, snapshot: Snapshot) -> Ready:
+    def prepare(
+        self,
+        changed: Sequence[BusModel],
+        settings: ControllerSettings,
+        snapshot: Snapshot,
+        plant: PlantPart | None = None,
+    ) -> Ready:
         """Synthesize for the buses that have a new model, at first all of them, and go on from the snapshot."""
         self._link.start_lap()
+        self.events.begin(SET_UP)
+        self._simulator = Simulator(plant, snapshot.arrays) if plant else None
         began = time.process_time()
         new = {model.id: model for model in changed}
         models = [new.get(bus) or self._models[k] for k, bus in enumerate(self._ids)]
@@ -64,18 +88,30 @@ class GroupRunner:
 
     def _connected(self, snapshot: Snapshot, buses: int) -> Ready:
         self._link.drive(self.pipeline.connect(snapshot))
-        return Ready(self._link.lap(), buses, self.pipeline.group.notes)
+        ready = Ready(self._link.lap(), buses, self.pipeline.group.notes)
+        self.logbook.write(self.logbook.final)
+        return ready
 
     def step(self, request: StepRequest) -> Report:
         link = self._link
-        link.start_lap()
-        routine = self.pipeline.run(request.step, request.signals, fresh=request.fresh, deadline=request.deadline)
+        logbook = self.logbook
+        simulator = self._simulator
+        logbook.final = request.step
+        logbook.done = request.step
+        self.events.begin(request.step)
         # The numbers of a diverging run overflow; the coordinator reports that.
         with np.errstate(over="ignore", invalid="ignore"):
-            step = link.drive(routine)
-        usage = link.lap()
-        start = time.thread_time()
-        self.pipeline.log(step)
+            told = link.drive(simulator.measured(request.signals)) if simulator else request.signals
+            link.start_lap()  # the plant's work and messages are not the controller's
+            step = link.drive(self.pipeline.run(request.step, told, fresh=request.fresh, deadline=request.deadline))
+            usage = link.lap()
+            if simulator:
+                link.drive(simulator.advance(told, step.u, step.outputs))
+            start = time.thread_time()
+            self.pipeline.log(step)
+        logbook.add_cpu(time.thread_time() - start)
+        logbook.done = request.step + 1
+        logbook.final = request.step + request.final
         return Report(
             step=request.step,
             outputs=step.outputs,
@@ -83,12 +119,14 @@ class GroupRunner:
             laps=step.laps,
             usage=usage,
             warnings=step.warnings,
-            lines=self.events.take(),
-            logging_cpu=time.thread_time() - start,
+            logging_cpu=logbook.take_cpu(),
         )
 
-    def snapshot_piece(self, request: SnapshotRequest) -> Snapshot:
-        """As many buses as fit into one message."""
-        whole = self.pipeline.snapshot(request.step)
-        rest = whole.part(whole.buses[request.first :]) if request.first else whole
-        return next(rest.pieces(SNAPSHOT_BYTES))
+    def snapshot(self, step: int) -> Snapshot:
+        """Of the states from which that step sets out. No replay goes back further, so the logs are written first."""
+        self.logbook.write(step)
+        snapshot = self.pipeline.snapshot(step)
+        if self._simulator:
+            group = self.pipeline.group
+            snapshot.arrays.update(self._simulator.save(group.state_sizes, group.input_sizes))
+        return snapshot

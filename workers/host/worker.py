@@ -1,6 +1,7 @@
 """The worker: one bus, or several packed together, serving the coordinator and talking directly to its neighbours."""
 
 import gc
+import signal
 import traceback
 from typing import NamedTuple
 
@@ -8,15 +9,31 @@ from slsdist.control.patches.model import BusModel
 from slsdist.control.patches.region import Cutter
 from slsdist.control.step.snapshot import Snapshot, joined
 from slsdist.errors import SlsdistError
+from slsdist.records.bus_logs import BusLogs
+from slsdist.workers.host.logbook import Logbook, Sink
 from slsdist.workers.host.machine import release_free_memory
 from slsdist.workers.host.probe import probe
 from slsdist.workers.host.processes import WorkerStatus
 from slsdist.workers.host.runner import GroupRunner
 from slsdist.workers.wire.link import ConnectionInfo, SocketLink
-from slsdist.workers.wire.messages import Failure, Hello, LogLines, Models, Probe, SnapshotRequest, Start, StepRequest
+from slsdist.workers.wire.messages import (
+    KINDS,
+    SNAPSHOT_BYTES,
+    Failure,
+    Hello,
+    Logged,
+    LogLines,
+    LogRequest,
+    Models,
+    Probe,
+    SnapshotRequest,
+    Start,
+    StepRequest,
+)
 from slsdist.workers.wire.transport import Transport
 
 SET_UP = (Models, Snapshot, Start)
+RETRY_SECONDS = 0.01
 
 
 class _SetUp(NamedTuple):
@@ -39,25 +56,58 @@ def work(connection: ConnectionInfo, epoch: int, me: int, status: WorkerStatus) 
         link.send(Failure(str(error), error.exit_status, cause))
     except Exception as error:
         link.send(Failure(f"Worker {me} failed with {error!r}.", 1, traceback.format_exc()))
-    link.receive()
+    while True:
+        link.receive(*KINDS)  # whatever was sent ahead
 
 
 def _started(link: SocketLink, me: int) -> GroupRunner:
     set_up = _receive_set_up(link, link.receive(*SET_UP))
-    link.connect(set_up.start.endpoints)
-    runner = GroupRunner.started(me, set_up.models, set_up.start.settings, link)
-    link.send(LogLines(runner.events.take(), []))
+    start = set_up.start
+    link.connect(start.endpoints)
+    runner = GroupRunner.started(me, set_up.models, start.settings, link, _sink(link, start.logs), start.logged)
+    link.while_waiting = runner.logbook.write_if_due
+    signal.signal(signal.SIGTERM, lambda *_: _part(link, runner.logbook))
     _prepare(link, runner, set_up)
     return runner
 
 
+def _sink(link: SocketLink, logs: BusLogs | None) -> Sink:
+    if logs is None:
+        return lambda lines: None
+    if logs.are_reachable():
+        return logs.append
+    return lambda lines: link.send(LogLines(dict(lines), []))
+
+
+def _part(link: SocketLink, logbook: Logbook) -> None:
+    """Write what is left of the logs, and end as the signal would have ended this process."""
+    if logbook.is_writing:
+        signal.signal(signal.SIGALRM, lambda *_: _part(link, logbook))
+        signal.setitimer(signal.ITIMER_REAL, RETRY_SECONDS)
+        return
+    signal.signal(signal.SIGTERM, signal.SIG_IGN)
+    try:
+        logbook.write(logbook.done)
+        link.close()
+    finally:
+        signal.signal(signal.SIGTERM, signal.SIG_DFL)
+        signal.raise_signal(signal.SIGTERM)
+
+
 def _serve(link: SocketLink, runner: GroupRunner) -> None:
+    logbook = runner.logbook
     while True:
-        message = link.receive(StepRequest, SnapshotRequest, Probe, *SET_UP)
+        message = link.receive(StepRequest, SnapshotRequest, LogRequest, Probe, *SET_UP)
         if isinstance(message, StepRequest):
             link.send(runner.step(message))
+            logbook.write_if_due()
         elif isinstance(message, SnapshotRequest):
-            link.send(runner.snapshot_piece(message))
+            for piece in runner.snapshot(message.step).pieces(SNAPSHOT_BYTES):
+                link.send(piece)
+        elif isinstance(message, LogRequest):
+            runner.events.begin(message.step)
+            logbook.write(message.step)
+            link.send(Logged(logbook.take_cpu()))
         elif isinstance(message, Probe):
             link.send(probe(link, runner.pipeline, message.signals))
         else:
@@ -90,7 +140,5 @@ def _models_in(link: SocketLink, message: Models) -> list[BusModel]:
 
 
 def _prepare(link: SocketLink, runner: GroupRunner, set_up: _SetUp) -> None:
-    ready = runner.prepare(set_up.models, set_up.start.settings, set_up.snapshot)
-    link.send(LogLines(runner.events.take(), []))
-    link.send(ready)
+    link.send(runner.prepare(set_up.models, set_up.start.settings, set_up.snapshot, set_up.start.plant))
     release_free_memory()

@@ -10,10 +10,13 @@ from slsdist.control.patches.model import BusModel
 from slsdist.control.step.group import WholeSystem
 from slsdist.control.step.signals import Signals
 from slsdist.control.step.snapshot import Snapshot
+from slsdist.plants.parts import WholePlant
+from slsdist.records.bus_events import BusEvents
+from slsdist.workers.host.logbook import Logbook
 from slsdist.workers.host.runner import GroupRunner
 from slsdist.workers.runtime.job import Job
 from slsdist.workers.wire.link import Link
-from slsdist.workers.wire.messages import Ready, Report, StepRequest
+from slsdist.workers.wire.messages import Ready, Report, SnapshotRequest, StepRequest
 
 
 class StepResult(NamedTuple):
@@ -33,25 +36,50 @@ class Fault(Exception):
 
 
 class Backend(ABC):
-    """Runs the job's controller."""
+    """Runs the job's controller. Its workers simulate any `plant` that is set before a start or an update."""
 
     def __init__(self, job: Job) -> None:
         self.job = job
+        self.plant: WholePlant | None = None
 
     @abstractmethod
-    def start(self, snapshot: Snapshot) -> list[Ready]:
-        """Set the buses up, or set them up again after a Fault, to go on from the snapshot."""
+    def start(self, snapshot: Snapshot, *, again: bool = False) -> list[Ready]:
+        """Set the buses up to go on from the snapshot. If that is done `again`, they do not log any step twice."""
 
+    def _last_logged(self) -> Ints | None:
+        """The last step in each bus's log."""
+        logs = self.job.log.bus_logs
+        if logs is None:
+            return None
+        steps = []
+        for bus in self.job.system.ids:
+            steps.append(logs.last_step(bus))
+            self._stay_alive()
+        return np.array(steps)
+
+    def _stay_alive(self) -> None:  # noqa: B027
+        """Called often during long work."""
+
+    @abstractmethod
     def update(self, changed: Ints, snapshot: Snapshot) -> list[Ready]:
         """Follow the job to a plant after an outage, in which only these buses have a new model."""
-        return self.start(snapshot)
+
+    def post(self, request: StepRequest | SnapshotRequest) -> None:  # noqa: B027
+        """Let the buses begin with a request. The answers must be taken in the same order."""
 
     @abstractmethod
-    def step(self, request: StepRequest) -> StepResult: ...
+    def result(self, request: StepRequest) -> StepResult: ...
 
     @abstractmethod
-    def snapshot(self, step: int) -> Snapshot:
-        """The state of all buses from which that step, the latest or the next, sets out."""
+    def snapshot(self, request: SnapshotRequest) -> Snapshot: ...
+
+    def step(self, request: StepRequest) -> StepResult:
+        self.post(request)
+        return self.result(request)
+
+    @abstractmethod
+    def write_logs(self, before: int) -> float:
+        """Have the lines of the steps before that one written. Returns the CPU seconds that no report has counted."""
 
     def describe(self) -> dict[str, Any]:
         """The processes as they are now, for status.json."""
@@ -74,31 +102,37 @@ class _InCaller(Backend):
 
     _runner: GroupRunner
 
-    def step(self, request: StepRequest) -> StepResult:
+    def result(self, request: StepRequest) -> StepResult:
         report = self._runner.step(request)
+        self._runner.logbook.write_if_due()
         return StepResult(report.outputs, [report])
 
-    def snapshot(self, step: int) -> Snapshot:
-        return self._runner.pipeline.snapshot(step)
+    def snapshot(self, request: SnapshotRequest) -> Snapshot:
+        return self._runner.snapshot(request.step)
+
+    def write_logs(self, before: int) -> float:
+        self._runner.events.begin(before)
+        self._runner.logbook.write(before)
+        return self._runner.logbook.take_cpu()
+
+    def close(self) -> None:
+        if hasattr(self, "_runner"):
+            self.write_logs(self._runner.logbook.done)
 
 
 class InProcessBackend(_InCaller):
     """A distributed controller with all its buses in the caller's process."""
 
-    def start(self, snapshot: Snapshot) -> list[Ready]:
-        models = self._models(np.arange(len(self.job.system)))
-        self._runner = GroupRunner.started(0, models, self.job.settings, Link())
-        self.job.log.add_bus_lines(self._runner.events.take())
-        self.job.idle("synthesizing")
-        return self._prepare(models, snapshot)
+    def start(self, snapshot: Snapshot, *, again: bool = False) -> list[Ready]:
+        job = self.job
+        models = self._models(np.arange(len(job.system)))
+        logged = self._last_logged() if again else None
+        self._runner = GroupRunner.started(0, models, job.settings, Link(), job.log.add_bus_lines, logged)
+        job.idle("synthesizing")
+        return [self._runner.prepare(models, job.settings, snapshot)]
 
     def update(self, changed: Ints, snapshot: Snapshot) -> list[Ready]:
-        return self._prepare(self._models(changed), snapshot)
-
-    def _prepare(self, models: list[BusModel], snapshot: Snapshot) -> list[Ready]:
-        ready = self._runner.prepare(models, self.job.settings, snapshot)
-        self.job.log.add_bus_lines(self._runner.events.take())
-        return [ready]
+        return [self._runner.prepare(self._models(changed), self.job.settings, snapshot)]
 
     def _models(self, buses: Ints) -> list[BusModel]:
         local_models = self.job.local_models()
@@ -109,13 +143,19 @@ class InProcessBackend(_InCaller):
 class CentralBackend(_InCaller):
     """A centralized controller. Its buses exchange nothing, but get logs of their steps all the same."""
 
-    def __init__(self, job: Job) -> None:
-        super().__init__(job)
-        self._runner = GroupRunner(0, job.system.ids, job.settings.log_level, Link())
-        self._runner.events.start([[]] * len(job.system))
-
-    def start(self, snapshot: Snapshot) -> list[Ready]:
+    def start(self, snapshot: Snapshot, *, again: bool = False) -> list[Ready]:
         job = self.job
-        job.log.add_bus_lines(self._runner.events.take())
+        events = BusEvents(job.system.ids, job.settings.log_level, self._last_logged() if again else None)
+        if not again:
+            events.start([[]] * len(job.system))
+        self._runner = GroupRunner(0, job.system.ids, Logbook(events, job.log.add_bus_lines), Link())
+        self._runner.logbook.write(0)
+        return self._prepared(snapshot)
+
+    def update(self, changed: Ints, snapshot: Snapshot) -> list[Ready]:
+        return self._prepared(snapshot)
+
+    def _prepared(self, snapshot: Snapshot) -> list[Ready]:
+        job = self.job
         whole = WholeSystem(job.system, job.specification, job.for_planning)
         return [self._runner.prepare_centrally(whole, job.settings, snapshot)]

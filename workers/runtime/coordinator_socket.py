@@ -4,24 +4,28 @@ import contextlib
 import re
 import threading
 import time
-from collections.abc import Callable, Sequence
+from collections import deque
+from collections.abc import Callable, Collection, Sequence
 from typing import Any
 
 import zmq
 
+from slsdist.control.step.snapshot import Snapshot
 from slsdist.errors import InfeasibleError, InputError, SlsdistError, listing
 from slsdist.workers.runtime.backend import Fault
 from slsdist.workers.runtime.faults import FaultDetector, Host, describe_exit
 from slsdist.workers.runtime.job import Job
 from slsdist.workers.runtime.launcher import Launcher
 from slsdist.workers.wire.codec import COORDINATOR, BadMessage, decode, encode
-from slsdist.workers.wire.messages import Assignment, Failure, HostHeartbeat, LogLines
+from slsdist.workers.wire.messages import Assignment, Failure, HostHeartbeat, LogLines, Report
 from slsdist.workers.wire.transport import Transport
 
 POLL_MS = 50
 CHECK_SECONDS = 0.1
 KEEP_ALIVE_SECONDS = 0.25
 MAX_DROPS_LOGGED = 1_000
+MAX_MAIL = 1_000  # messages of one worker that wait their turn; a real one has a few dozen
+PARTING_SECONDS = 0.3
 
 
 class CoordinatorSocket:
@@ -37,10 +41,11 @@ class CoordinatorSocket:
         self.agents: list[HostHeartbeat] = []  # in the order of their shares
         self._assigned: dict[str, Assignment] = {}
         self._retired: set[str] = set()
-        self._mail: dict[int, Any] = {}
+        self._mail: dict[int, deque[Any]] = {}  # by group, for those that have any
         self._transport: Transport | None = None
         self._launched = self._assembled = False
         self._drops = self._refused = 0
+        self._hears_lines = False
         self._next_check = 0.0
         self._logged = ""
         self.lock = threading.RLock()
@@ -55,8 +60,7 @@ class CoordinatorSocket:
 
     def _keep_alive(self) -> None:
         while not self._closed.wait(KEEP_ALIVE_SECONDS):
-            # A worker's Failure can come now only after another's has already ended the step.
-            with self.lock, contextlib.suppress(SlsdistError):
+            with self.lock, contextlib.suppress(SlsdistError):  # a full disk stops the main thread soon enough
                 if not self._closed.is_set():
                     self.pump(0)
 
@@ -120,27 +124,44 @@ class CoordinatorSocket:
     def send(self, group: int, body: Any) -> None:
         self._post(f"worker-{self.epoch}-{group}".encode(), body)
 
-    def collect(self, phase: str, valid: Callable[[int, Any], bool]) -> list[Any]:
-        """One valid message from every worker. Raises a Fault if that cannot happen."""
+    def collect(
+        self, phase: str, valid: Callable[[int, Any], bool], groups: Collection[int] | None = None
+    ) -> list[Any]:
+        """The next valid message from each of the groups, or from all. Raises a Fault if that cannot happen."""
+        groups = range(self._groups) if groups is None else groups
+        awaited = set(groups)
         answers: dict[int, Any] = {}
         self.detector.moved(time.monotonic())
         while True:
-            mail = self._mail
-            self._mail = {}
-            for group, body in mail.items():
-                if group not in answers and valid(group, body):
-                    answers[group] = body
-                else:
-                    self._drop(f"unexpected {type(body).__name__} from worker {group}")
-            if len(answers) == self._groups:
-                return [answers[group] for group in range(self._groups)]
+            while ready := awaited & self._mail.keys():
+                for group in sorted(ready):
+                    body = self._next_from(group)
+                    if valid(group, body):
+                        answers[group] = body
+                        awaited.remove(group)
+                    else:
+                        self._drop(f"unexpected {type(body).__name__} from worker {group}")
+            if not awaited:
+                return [answers[group] for group in groups]
             if (now := time.monotonic()) >= self._next_check:
                 self._next_check = now + CHECK_SECONDS
                 self.pump(0)  # a pause of our own must not look like the others' silence
-                self._check(now, [group for group in range(self._groups) if group not in answers])
+                self._check(now, sorted(awaited))
                 self._job.idle(phase)
-            if not self._mail:
+            else:
                 self.pump(POLL_MS)
+
+    def _next_from(self, group: int) -> Any:
+        """A worker that is ahead may fail at a step that the run never takes, so a Failure waits its turn too."""
+        mail = self._mail[group]
+        body = mail.popleft()
+        if not mail:
+            del self._mail[group]
+        if isinstance(body, Failure):
+            if body.traceback:
+                self._job.log.log("error", "output", worker=group, text=body.traceback)
+            raise {2: InputError, 3: InfeasibleError}.get(body.exit_status, SlsdistError)(body.message)
+        return body
 
     def _check(self, now: float, awaited: list[int]) -> None:
         hosts = list(self.detector.hosts.values())
@@ -180,17 +201,18 @@ class CoordinatorSocket:
             if body.agent in hosts or (body.agent not in self._retired and len(hosts) < self._launcher.hosts):
                 hosts[body.agent] = Host(identity, body, epoch, time.monotonic())
             self._answer(body.agent, identity)
+        elif 0 < epoch < self.epoch and isinstance(body, Report | Snapshot | LogLines):
+            pass  # from workers that had run ahead; the replay makes it again
         elif epoch != self.epoch or not 0 <= sender < self._groups:
             raise BadMessage("stale: another epoch" if epoch != self.epoch else "foreign: no such worker")
         elif isinstance(body, LogLines):
+            self._hears_lines |= bool(body.lines)
             self._job.log.add_bus_lines(body.lines)
             for reason in body.dropped:
                 self._drop(reason, worker=sender)
-        elif isinstance(body, Failure):
-            if body.traceback:
-                self._job.log.log("error", "output", worker=sender, text=body.traceback)
-            raise {2: InputError, 3: InfeasibleError}.get(body.exit_status, SlsdistError)(body.message)
-        elif self._mail.setdefault(sender, body) is not body:
+        elif len(mail := self._mail.setdefault(sender, deque())) < MAX_MAIL:
+            mail.append(body)
+        else:
             raise BadMessage(f"unexpected {type(body).__name__} from worker {sender}")
 
     def _answer(self, agent: str, identity: bytes) -> None:
@@ -225,11 +247,21 @@ class CoordinatorSocket:
             with contextlib.suppress(SlsdistError):  # a full disk must not keep the run from ending
                 self._job.log.log("warning", "output", text=new)
 
+    def _take_last_lines(self) -> None:
+        """Workers that cannot reach the run directory send them as they end."""
+        self._retired |= {agent.agent for agent in self.agents}
+        deadline = time.monotonic() + 10 * PARTING_SECONDS
+        patience = PARTING_SECONDS if self._hears_lines else 0.0
+        with contextlib.suppress(SlsdistError):  # a full disk must not keep the run from ending
+            while time.monotonic() < deadline and self._socket.poll(int(1_000 * patience)):
+                self.pump(0)
+
     def close(self) -> None:
         self._closed.set()
         try:
             if self._transport:
                 self._dismiss(grace=3.0 if self.detector.hosts else 0.0)
+                self._take_last_lines()
                 self._transport.close(linger_ms=500)
         finally:
             self._launcher.close()

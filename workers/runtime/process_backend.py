@@ -1,12 +1,13 @@
 """A distributed controller in worker processes, as the coordinator sees it.
 
-Each worker is sent its own patches, measurements and setpoints, and answers with its inputs. The ADMM and
-tracking traffic goes from worker to worker and never passes through here.
+Each worker is sent its own patches and setpoints, and its measurements or else its part of the plant. It answers with
+its inputs. All other traffic goes from worker to worker and never passes through here.
 """
 
 import time
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -25,6 +26,8 @@ from slsdist.workers.runtime.placement import place
 from slsdist.workers.wire.messages import (
     SNAPSHOT_BYTES,
     Hello,
+    Logged,
+    LogRequest,
     Models,
     Probe,
     ProbeResult,
@@ -57,11 +60,11 @@ class ProcessBackend(Backend):
         self._bytes = 0
         self._crossing = 0
 
-    def start(self, snapshot: Snapshot) -> list[Ready]:
+    def start(self, snapshot: Snapshot, *, again: bool = False) -> list[Ready]:
         with self._socket.lock:
-            return self._start(snapshot)
+            return self._start(snapshot, again=again)
 
-    def _start(self, snapshot: Snapshot) -> list[Ready]:
+    def _start(self, snapshot: Snapshot, *, again: bool) -> list[Ready]:
         socket = self._socket
         hosts = self._placement.hosts
         settings = self.job.settings
@@ -80,13 +83,16 @@ class ProcessBackend(Backend):
                 "One host joined over its loopback address, where the others cannot reach its workers. "
                 "Give its `slsdist worker` the coordinator's network address, or --interface."
             )
-        return self._prepare(self._members, snapshot, [hello.endpoint for hello in hellos])
+        logged = self._last_logged() if again else None  # only now have the earlier workers all ended
+        return self._prepare(self._members, snapshot, [hello.endpoint for hello in hellos], logged)
 
     def update(self, changed: Ints, snapshot: Snapshot) -> list[Ready]:
         with self._socket.lock:
-            return self._prepare([buses[np.isin(buses, changed)] for buses in self._members], snapshot, None)
+            return self._prepare([buses[np.isin(buses, changed)] for buses in self._members], snapshot, None, None)
 
-    def _prepare(self, changed: Sequence[Ints], snapshot: Snapshot, endpoints: Sequence[str] | None) -> list[Ready]:
+    def _prepare(
+        self, changed: Sequence[Ints], snapshot: Snapshot, endpoints: Sequence[str] | None, logged: Ints | None
+    ) -> list[Ready]:
         """`changed` has each group's buses that need a model. An outage adds no peer, so it needs no endpoints."""
         self._local_models = self.job.local_models()
         system = self.job.system
@@ -95,13 +101,20 @@ class ProcessBackend(Backend):
             Places(*self._local_models.indices(buses), segment_indices(sensors, buses)) for buses in self._members
         ]
         self._gatherer = Gatherer(self._places)
+        parts = self.plant.parts(self._places) if self.plant else None
         for group, buses in enumerate(changed):
             peers = self._send_models(group, buses)
+            part = parts[group] if parts else None
+            if part:
+                peers.update(part.incoming, part.outgoing)
             start = Start(
                 settings=self.job.settings,
                 models=len(buses),
                 restored=self._send_snapshot(group, snapshot),
                 endpoints={peer: endpoints[peer] for peer in peers} if endpoints else {},
+                logs=self.job.log.bus_logs,
+                logged=None if logged is None else logged[self._members[group]],
+                plant=part,
             )
             self._socket.send(group, start)
         return self._socket.collect("synthesizing", lambda _, body: isinstance(body, Ready))
@@ -132,49 +145,64 @@ class ProcessBackend(Backend):
             self._socket.send(group, piece)
         return len(self._members[group])
 
-    def _ask(self, requests: Sequence[Any], phase: str, valid: Callable[[int, Any], bool]) -> list[Any]:
-        """Send each group its request and collect the answers, counting any votes on the way."""
+    def _stay_alive(self) -> None:
+        self._socket.pump(0)
+
+    def _send(self, requests: Iterable[Any]) -> None:
+        with self._socket.lock:
+            for group, request in enumerate(requests):
+                self._socket.send(group, request)
+
+    def _answers(self, phase: str, valid: Callable[[int, Any], bool]) -> list[Any]:
+        """Each group's next answer, after counting any votes that come before it."""
         with self._socket.lock:
             while True:
-                for group, request in enumerate(requests):
-                    self._socket.send(group, request)
                 answers = self._socket.collect(phase, lambda k, body: isinstance(body, VoteMessage) or valid(k, body))
                 if not isinstance(answers[0], VoteMessage):
                     return answers
-                requests = [VoteMessage(np.max([vote.values for vote in answers], axis=0))] * len(answers)
+                self._send([VoteMessage(np.max([vote.values for vote in answers], axis=0))] * len(answers))
 
     def probe(self, signals: Signals) -> list[ProbeResult]:
-        requests = [Probe(signals.part(places)) for places in self._places]
-        return self._ask(requests, "measuring", lambda _, body: isinstance(body, ProbeResult))
+        self._send(Probe(signals.part(places)) for places in self._places)
+        return self._answers("measuring", lambda _, body: isinstance(body, ProbeResult))
 
-    def step(self, request: StepRequest) -> StepResult:
+    def post(self, request: StepRequest | SnapshotRequest) -> None:
+        if isinstance(request, SnapshotRequest):
+            self._send([request] * len(self._places))
+        else:
+            self._send(replace(request, signals=request.signals.part(places)) for places in self._places)
+
+    def result(self, request: StepRequest) -> StepResult:
         def valid(group: int, body: Any) -> bool:
             return isinstance(body, Report) and body.step == request.step and body.outputs.fits(self._places[group])
 
-        requests = [
-            StepRequest(request.step, request.signals.part(places), fresh=request.fresh, deadline=request.deadline)
-            for places in self._places
-        ]
-        reports: list[Report] = self._ask(requests, "running", valid)
+        reports: list[Report] = self._answers("running", valid)
         for group, report in enumerate(reports):
             for usage in (report.usage, *report.laps.values()):
                 self._count(group, usage)
         return StepResult(self._gatherer.join([report.outputs for report in reports]), reports)
 
-    def snapshot(self, step: int) -> Snapshot:
-        """Groups that have handed everything over answer with no buses, until the largest is done."""
+    def snapshot(self, request: SnapshotRequest) -> Snapshot:
         pieces: list[Snapshot] = []
-        taken = [0] * len(self._members)
+        due = dict(enumerate(self._members))
 
         def valid(group: int, body: Any) -> bool:
-            due = self._members[group][taken[group] :]
-            return isinstance(body, Snapshot) and np.array_equal(body.buses, due[: max(1, len(body.buses))])
+            return isinstance(body, Snapshot) and np.array_equal(body.buses, due[group][: max(1, len(body.buses))])
 
-        while sum(taken) < len(self.job.system):
-            answers = self._ask([SnapshotRequest(step, first) for first in taken], "running", valid)
-            taken = [first + len(piece.buses) for first, piece in zip(taken, answers, strict=True)]
+        while due:
+            with self._socket.lock:
+                answers = self._socket.collect("running", valid, due)
+            rest = {
+                group: buses[len(piece.buses) :] for (group, buses), piece in zip(due.items(), answers, strict=True)
+            }
+            due = {group: buses for group, buses in rest.items() if len(buses)}
             pieces += answers
         return joined(pieces)
+
+    def write_logs(self, before: int) -> float:
+        self._send([LogRequest(before)] * len(self._members))
+        answers = self._answers("writing the logs", lambda _, body: isinstance(body, Logged))
+        return float(sum(answer.logging_cpu for answer in answers))
 
     def _count(self, group: int, usage: Usage) -> None:
         self._bytes += sum(usage.bytes_to.values())

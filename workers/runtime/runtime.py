@@ -3,11 +3,16 @@
 It has one way back. At a checkpoint the buses hand over a snapshot, and the requests since then are kept. After a fault
 or an error they are started again from the snapshot and the requests are replayed, so the plant is never rewound and
 the inputs are bit-identical. A resumed run and a changed plant start from a snapshot too.
+
+A step is either attempted, and may then be attempted again; or it is posted ahead of its turn, and collected later.
 """
 
+import contextlib
 import time
+from collections import deque
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any, TypeVar
 
 from slsdist.arrays import Ints
@@ -20,7 +25,7 @@ from slsdist.workers.runtime.backend import Backend, CentralBackend, Fault, InPr
 from slsdist.workers.runtime.job import Job
 from slsdist.workers.runtime.launcher import Launcher
 from slsdist.workers.runtime.process_backend import ProcessBackend
-from slsdist.workers.wire.messages import Ready, StepRequest
+from slsdist.workers.wire.messages import Ready, SnapshotRequest, StepRequest
 
 T = TypeVar("T")
 
@@ -49,18 +54,32 @@ class Runtime:
         self._prepared = prepared
         self._faults = 0
         self._snapshot = FRESH
+        self.logging_cpu = 0.0
         self._replay: list[StepRequest] = []
+        self._ahead: deque[StepRequest | SnapshotRequest] = deque()  # posted, and not yet answered
+        self._started = False
+        self._logs_are_whole = False
         self._running = False  # whether the backend is known to be where the replay ends
         self._changed: Ints | None = None  # the buses whose new model the backend has yet to get
 
     @property
     def is_fresh(self) -> bool:
         """Whether the next step is the first, or the first after a reset."""
-        return not (self._replay or self._snapshot.arrays)
+        return not (self._replay or self._ahead or self._snapshot.arrays)
 
     @property
     def steps_since_checkpoint(self) -> int:
-        return len(self._replay)
+        """Counting what has been posted."""
+        asked = [request.step for request in self._ahead if isinstance(request, SnapshotRequest)]
+        return self.next_to_post - max(asked, default=self.steps - len(self._replay))
+
+    @property
+    def next_to_post(self) -> int:
+        return self.steps + sum(isinstance(request, StepRequest) for request in self._ahead)
+
+    @property
+    def checkpoint_is_next(self) -> bool:
+        return bool(self._ahead) and isinstance(self._ahead[0], SnapshotRequest)
 
     def start(self) -> None:
         """Start the workers and synthesize."""
@@ -70,6 +89,7 @@ class Runtime:
         """Have the buses forget the past. The count of steps goes on."""
         self._snapshot = FRESH
         self._replay = []
+        self._ahead.clear()
 
     def restore(self, step: int, snapshot: Snapshot) -> None:
         """Go on from a checkpoint of an earlier run."""
@@ -80,10 +100,36 @@ class Runtime:
 
     def checkpoint(self) -> Snapshot:
         """The state from which the next step sets out. No later replay goes back beyond it."""
-        if self._replay:
-            self._snapshot = self._with_recovery(lambda: self.backend.snapshot(self.steps))
+        if self._replay and not self._ahead:
+            self.post_checkpoint()
+        if self._ahead:
+            request = self._ahead[0]
+            assert isinstance(request, SnapshotRequest)
+            self._snapshot = self._with_recovery(lambda: self.backend.snapshot(request))
             self._replay = []
+            self._ahead.popleft()
         return self._snapshot
+
+    def post_checkpoint(self) -> None:
+        """Ask for one after the steps that have been posted. `checkpoint` takes it in its turn."""
+        self._post(SnapshotRequest(self.next_to_post))
+
+    def post(self, signals: Signals) -> None:
+        """Let the buses take a step as soon as they have taken those before it."""
+        self._post(StepRequest(self.next_to_post, signals, fresh=self.is_fresh, final=True))
+
+    def _post(self, request: StepRequest | SnapshotRequest) -> None:
+        self._with_recovery(lambda: self.backend.post(request))
+        self._ahead.append(request)
+
+    def collect(self) -> StepResult:
+        """The result of the next step, which was posted. It must be committed before anything else is done."""
+        request = self._ahead[0]
+        assert isinstance(request, StepRequest)
+        self._attempted = request
+        result = self._with_recovery(lambda: self.backend.result(request))
+        self._ahead.popleft()
+        return result
 
     def change_plant(self, job: Job, near: Ints) -> None:
         """To the job's, which differs at the buses `near`."""
@@ -138,7 +184,9 @@ class Runtime:
         self.job.idle("starting")
         self._changed = None
         began = time.perf_counter()
-        ready = self.backend.start(self._snapshot)
+        again = self._started
+        self._started = True
+        ready = self.backend.start(self._snapshot, again=again)
         self.figures = {
             "start_seconds": time.perf_counter() - began,
             "synthesis_seconds": max(each.usage.wall for each in ready),
@@ -149,6 +197,8 @@ class Runtime:
         log.log("info", "ready", step=self.steps, seconds=self.figures["start_seconds"])
         for request in self._replay:
             self.backend.step(request)
+        for posted in self._ahead:
+            self.backend.post(posted)
 
     def _update(self, changed: Ints) -> None:
         ready = self.backend.update(changed, self._snapshot)
@@ -176,5 +226,19 @@ class Runtime:
         self.job.log.log(level, event, **fields, buses=concerned)
         self.job.log.add_bus_lines({bus: line(level, event, bus=bus, **fields) for bus in concerned})
 
-    def close(self) -> None:
+    def finish_logs(self, before: int) -> None:
+        """At a regular end, have the buses write the lines of the steps before that one."""
+        if not self._running or self._ahead or self.job.log.bus_logs is None:
+            return
+        spare = self._faults < self.job.config.runtime.max_restarts
+        write = partial(self.backend.write_logs, before)
+        with contextlib.suppress(Fault):  # every step has been taken, so the run does not fail for its last lines
+            self.logging_cpu += self._with_recovery(write) if spare else write()
+            self._logs_are_whole = True
+
+    def close(self, logged_before: int | None = None) -> None:
+        """End the buses. Their logs keep only the steps before `logged_before`, if it is given."""
         self.backend.close()
+        if (logs := self.job.log.bus_logs) and logged_before is not None and self._started and not self._logs_are_whole:
+            for bus in self.job.system.ids:
+                logs.drop_steps_from(bus, logged_before)

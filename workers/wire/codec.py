@@ -9,7 +9,7 @@ import math
 from collections.abc import Callable
 from functools import cache
 from types import UnionType
-from typing import Annotated, Any, NamedTuple, get_args, get_origin, get_type_hints
+from typing import Annotated, Any, NamedTuple, Union, get_args, get_origin, get_type_hints
 
 import msgpack
 import numpy as np
@@ -18,7 +18,7 @@ import scipy.sparse as sp
 from slsdist.arrays import Csr, Floats, Ints
 from slsdist.workers.wire.messages import KINDS
 
-PROTOCOL = 2
+PROTOCOL = 3
 MAX_MESSAGE_BYTES = 256 * 2**20
 COORDINATOR = -1  # the sender number of the coordinator and of agents; a worker's is its group
 
@@ -154,7 +154,7 @@ def _codec(kind: Any) -> tuple[Convert, Convert]:
     if origin is None:
         return kind, lambda value: _expect(value, kind)
     pack, unpack = _codec(arguments[-1] if origin is dict else arguments[0])
-    if origin is UnionType:
+    if origin in (UnionType, Union):
         return lambda v: None if v is None else pack(v), lambda v: None if v is None else unpack(v)
     if origin is list:
         return lambda v: [pack(item) for item in v], lambda v: [unpack(item) for item in _expect(v, list)]

@@ -2,8 +2,8 @@
 
 import os
 import time
-from collections import Counter
-from collections.abc import Iterable
+from collections import Counter, deque
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
@@ -16,10 +16,11 @@ from slsdist.errors import SlsdistError
 from slsdist.workers.host.processes import IDLE, WAITING, WORKING, WorkerStatus
 from slsdist.workers.wire.codec import MAX_MESSAGE_BYTES, BadMessage, decode, decode_frame, encode, encode_frame
 from slsdist.workers.wire.keys import Keys
-from slsdist.workers.wire.messages import LogLines, VoteMessage
+from slsdist.workers.wire.messages import LogLines, SnapshotRequest, StepRequest, VoteMessage
 from slsdist.workers.wire.transport import Site, Socket, Transport
 
 TICK_MS = 400  # a waiting worker shows a sign of life this often
+PARTING_MS = 500
 MAX_LEAD = 1_000  # frames by which a peer may be ahead; a real one leads by a few
 MAX_DROPS_LOGGED = 100
 
@@ -103,6 +104,14 @@ class SocketLink(Link):
         self._taken: Counter[int] = Counter()
         self._early: dict[tuple[int, int], Floats] = {}  # by peer and number
         self._drops = 0
+        self._backlog: deque[Any] = deque()  # requests that were sent ahead, and came before the result of a vote
+        self.while_waiting: Callable[[], None] = lambda: None
+
+    def close(self) -> None:
+        """Give what has been sent a moment to leave."""
+        for peer in self.peers.values():
+            peer.close()
+        self._transport.close(linger_ms=PARTING_MS)
 
     def listen(self, site: Site) -> str:
         self.inbox, endpoint = self._transport.listen(zmq.PULL, site, f"{self._epoch}-{self._me}")
@@ -119,12 +128,16 @@ class SocketLink(Link):
         if os.getppid() != self._parent:
             raise SystemExit
         self._status.still_waiting(peers)
+        self.while_waiting()
 
     def send(self, body: Any) -> None:
         self._send(self._control, encode(self._run, self._epoch, self._me, body))
 
     def receive(self, *kinds: type) -> Any:
         """The coordinator's next message."""
+        return self._backlog.popleft() if self._backlog else self._next(kinds)
+
+    def _next(self, kinds: tuple[type, ...]) -> Any:
         self._status.mark(IDLE)
         while True:
             try:
@@ -143,9 +156,10 @@ class SocketLink(Link):
         self.votes += 1
         self.send(VoteMessage(values))
         start = time.perf_counter()
-        verdict: VoteMessage = self.receive(VoteMessage)
+        while not isinstance(message := self._next((VoteMessage, StepRequest, SnapshotRequest)), VoteMessage):
+            self._backlog.append(message)
         self.wait += time.perf_counter() - start
-        return verdict.values
+        return message.values
 
     def exchange(self, request: Exchange) -> dict[int, Floats]:
         self.rounds += 1

@@ -2,15 +2,18 @@
 
     agent  -> coordinator   HostHeartbeat   several times a second; the answer is always an Assignment
     worker -> coordinator   Hello           once it listens; the answer is Models..., Snapshot..., then Start
-    worker -> coordinator   LogLines, Ready
+    worker -> coordinator   Ready           once it has synthesized
     coordinator -> worker   the same again  after an outage, with the buses that changed; the answer is Ready
     coordinator -> worker   StepRequest     each step; the answer is a Report, or a Failure
-    coordinator -> worker   SnapshotRequest at a checkpoint; the answer is a Snapshot
+    coordinator -> worker   SnapshotRequest at a checkpoint; the answer is Snapshot...
+    coordinator -> worker   LogRequest      at the end; the answer is Logged
+    worker -> coordinator   LogLines        in blocks, if it cannot reach the run directory
     worker -> coordinator   VoteMessage     when a plan asks whether it may stop; answered with another
     worker -> worker        Frame           each round of an exchange
 
-Heartbeats and Assignments state how things are, not what changed, so losing one does no harm. No message knows of any
-one feature of the controller: what its stages need and give travels as arrays by name.
+Requests may be sent ahead, and are answered in order. Heartbeats and Assignments state how things are, not what
+changed, so losing one does no harm. No message knows of any one feature of the controller: what its stages need and
+give travels as arrays by name.
 """
 
 from dataclasses import dataclass, field
@@ -24,6 +27,8 @@ from slsdist.control.settings import ControllerSettings
 from slsdist.control.step.signals import Signals
 from slsdist.control.step.snapshot import Snapshot
 from slsdist.control.step.usage import Usage
+from slsdist.plants.parts import PlantPart
+from slsdist.records.bus_logs import BusLogs
 
 SNAPSHOT_BYTES = 64 * 2**20  # a larger one travels in pieces
 
@@ -83,12 +88,19 @@ class Models:
 
 @dataclass(frozen=True, eq=False)
 class Start:
-    """`models` and `restored` count the buses in the Models and Snapshots before it, so that a loss is noticed."""
+    """`models` and `restored` count the buses in the Models and Snapshots before it, so that a loss is noticed.
+
+    logs: None if none are kept. logged: after a fault, the last step in each bus's log.
+    plant: the worker's part, if it is to simulate that.
+    """
 
     settings: ControllerSettings
     models: int
     restored: int
     endpoints: dict[int, str]
+    logs: BusLogs | None = None
+    logged: Ints | None = None
+    plant: PlantPart | None = None
 
 
 @dataclass(frozen=True)
@@ -113,17 +125,19 @@ class StepRequest:
     """What some buses are told at one step. A second request for the same step takes the place of the first.
 
     fresh: whether to forget everything first. deadline: the seconds after which to give up what may be given up, or 0.
+    final: that there will be no second request.
     """
 
     step: int
     signals: Signals
     fresh: bool = False
     deadline: float = 0.0
+    final: bool = False
 
 
 @dataclass(frozen=True, eq=False)
 class Report:
-    """A group's answer at one step; see `Step`. `usage` is for the work after the last lap. `lines` are by bus id."""
+    """A group's answer at one step; see `Step`. `usage` is for the work after the last lap."""
 
     step: int
     outputs: Signals
@@ -131,16 +145,28 @@ class Report:
     laps: dict[str, Usage]
     usage: Usage
     warnings: list[str]
-    lines: dict[int, bytes]
     logging_cpu: float
 
 
 @dataclass(frozen=True)
 class SnapshotRequest:
-    """Asks for the state from which a step sets out. The answer has some of the buses from the `first` on."""
+    """Asks for the state from which a step sets out. The answer comes in pieces, each for the next buses."""
 
     step: int
-    first: int
+
+
+@dataclass(frozen=True)
+class LogRequest:
+    """Has the lines of the steps before this one written."""
+
+    step: int
+
+
+@dataclass(frozen=True)
+class Logged:
+    """The CPU seconds that logging has taken since the last Report."""
+
+    logging_cpu: float
 
 
 @dataclass(frozen=True)
@@ -196,6 +222,8 @@ KINDS = (
     Report,
     SnapshotRequest,
     Snapshot,
+    LogRequest,
+    Logged,
     VoteMessage,
     Failure,
     Probe,

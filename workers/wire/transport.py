@@ -39,7 +39,7 @@ class Transport:
         self._sockets.append(socket)
         socket.linger = 0
         socket.maxmsgsize = MAX_MESSAGE_BYTES
-        # The protocol is in lockstep, which bounds the queues. A high-water mark would drop or block.
+        # No party gets far ahead of another, which bounds the queues. A high-water mark would drop or block.
         socket.sndhwm = socket.rcvhwm = 0
         # ZeroMQ gives up on a peer that breaks its protocol, as with a wrong key. A send must then fail, not wait.
         socket.sndtimeo = 0

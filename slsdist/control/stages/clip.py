@@ -1,10 +1,8 @@
 """Holds the input to its bounds and rate limits, answers with it, and logs the step."""
 
-from itertools import pairwise
-
 import numpy as np
 
-from slsdist.arrays import Floats, Ints, offsets, segment_max
+from slsdist.arrays import offsets, segment_max
 from slsdist.control.messaging.rounds import Routine
 from slsdist.control.step.group import Group
 from slsdist.control.step.stage import Phase, Stage
@@ -44,18 +42,9 @@ class ClipStage(Stage[None]):
                 "info",
                 "step",
                 {"step": step.number},
-                state=_split(step.x, self._states),
-                setpoint=_split(step.setpoint, self._states),
-                input=_split(step.u, self._inputs),
-                saturated=(segment_max(self._actuators(step).saturated(step.u), self._inputs) > 0).tolist(),
-                tracking_error=segment_max(np.abs(step.x - step.planned_state), self._states).tolist(),
+                state=self.group.on_states(step.x),
+                setpoint=self.group.on_states(step.setpoint),
+                input=self.group.on_inputs(step.u),
+                saturated=segment_max(self._actuators(step).saturated(step.u), self._inputs) > 0,
+                tracking_error=segment_max(np.abs(step.x - step.planned_state), self._states),
             )
-
-
-def _split(values: Floats, bounds: Ints) -> list[list[float]]:
-    count = len(bounds) - 1
-    if (np.diff(bounds) == bounds[1]).all():
-        rows: list[list[float]] = values.reshape(count, bounds[1]).tolist()
-        return rows
-    flat = values.tolist()
-    return [flat[start:end] for start, end in pairwise(bounds.tolist())]

@@ -29,7 +29,7 @@ class Schedule(NamedTuple):
 
 
 class ScheduleStage(Stage[Schedule]):
-    """Its note `plan_due` says that the next step will plan, and so needs a whole preview."""
+    """Its note `next_plan` is the step that will plan next, unless ordered sooner, and so needs a whole preview."""
 
     phase = Phase.BEGIN
 
@@ -51,8 +51,9 @@ class ScheduleStage(Stage[Schedule]):
         step.period_starts = age == 0 and not late
         step.plans = self._plans(age, active=active) and not late
         state = Schedule(age, active, overdue=late and age == 0)
-        if self._plans(self._next_age(state), active=self._next_is_active(state)):
-            step.notes["plan_due"] = np.ones(1)
+        if self._plans(0, active=self._next_is_active(state)):
+            wait = 0 if self.group.law.planning is Planning.EVERY_STEP else -self._next_age(state) % self._period
+            step.notes["next_plan"] = np.array([step.number + 1.0 + wait])
         return state
 
     def _next_age(self, state: Schedule) -> int:

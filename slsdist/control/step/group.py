@@ -18,6 +18,7 @@ from slsdist.systems.specification import Actuators, Specification
 from slsdist.systems.system import System
 
 T = TypeVar("T")
+Column = Sequence[Any] | NDArray[Any] | ByBus  # of a log: an entry for each bus, or a list of numbers for each
 
 
 class Events(Protocol):
@@ -25,17 +26,10 @@ class Events(Protocol):
 
     def wants(self, level: str) -> bool: ...
 
-    def each(
-        self,
-        level: str,
-        event: str,
-        shared: dict[str, Any],
-        only: Ints | None = None,
-        **columns: Sequence[Any] | NDArray[Any],
-    ) -> None:
+    def each(self, level: str, event: str, shared: dict[str, Any], only: Ints | None = None, **columns: Column) -> None:
         """One line for each bus, with the `shared` fields and its own entry of each column.
 
-        With `only`, the lines and the columns are for the buses at those indices.
+        With `only`, the lines and the columns are for the buses at those indices. No column may change afterwards.
         """
 
     def add_users(self, index: int, level: str, event: str, step: int | None, fields: dict[str, Any]) -> None:

@@ -1,0 +1,91 @@
+"""A group's share of a built-in plant, simulated where its buses run. It does no I/O.
+
+What happens to the plant is known ahead, and comes among a step's signals. An array with no effect is left out.
+
+    states    plant.state (at the first step), plant.origin, plant.disturbance, plant.jump, plant.noise
+    inputs    plant.dither with plant.lower and plant.upper, plant.failed
+    sensors   plant.noise
+
+They come from `DiscretePlant.happenings`. The outputs are the next `plant.state`, and `plant.applied`.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from slsdist.arrays import Floats, Ints
+from slsdist.control.messaging.rounds import Exchange, Routine
+from slsdist.control.step.signals import Signals
+from slsdist.control.step.snapshot import ByBus, Saved
+from slsdist.plants.parts import PlantPart
+
+STATE = "plant.state"
+APPLIED = "plant.applied"
+
+
+def applied_input(u: Floats, happenings: Signals) -> Floats:
+    """What the actuators make of the input."""
+    inputs = happenings.inputs
+    if "plant.dither" in inputs:
+        u = np.clip(u + inputs["plant.dither"], inputs["plant.lower"], inputs["plant.upper"])
+    return np.where(inputs["plant.failed"] > 0, 0.0, u) if "plant.failed" in inputs else u
+
+
+class Simulator:
+    """Each step calls `measured` and then `advance`, and is never taken back. `saved` is from a snapshot."""
+
+    _state: Floats
+    _applied: Floats
+
+    def __init__(self, part: PlantPart, saved: Saved) -> None:
+        equations = part.linear or part.swing
+        assert equations is not None
+        self._part = part
+        self._equations = equations
+        self._due = {peer: len(at) for peer, at in part.incoming.items()}
+        if STATE in saved:
+            self._state = saved[STATE].values
+            self._applied = saved[APPLIED].values
+
+    def measured(self, told: Signals) -> Routine[Signals]:
+        """The signals, with the measurement and the last input added."""
+        if STATE in told.states:
+            self._state = told.states[STATE]
+            self._applied = told.inputs["applied"]
+        told = replace(told, inputs=told.inputs | {"applied": self._applied})
+        if self._part.C is None:
+            return replace(told, states=told.states | {"x": _plus(self._state, told.states.get("plant.noise"))})
+        readings = self._part.C @ (yield from self._known(told, self._applied))
+        return replace(told, sensors={"readings": _plus(readings, told.sensors.get("plant.noise"))})
+
+    def advance(self, told: Signals, u: Floats, outputs: Signals) -> Routine[None]:
+        """As `Scenario.advance` does for the whole plant."""
+        self._applied = applied_input(u, told)
+        following = self._equations.from_variables((yield from self._known(told, self._applied)))
+        if "plant.origin" in told.states:
+            following -= told.states["plant.origin"]
+        following += told.states.get("plant.disturbance", 0.0)
+        following += told.states.get("plant.jump", 0.0)
+        self._state = following
+        outputs.states[STATE] = following
+        if self._applied is not u:
+            outputs.inputs[APPLIED] = self._applied
+
+    def _known(self, told: Signals, u: Floats) -> Routine[Floats]:
+        """The variables that the group's equations read. It takes one round."""
+        part = self._part
+        x = _plus(self._state, told.states.get("plant.origin"))
+        own = self._equations.variables(x, u, told.states["setpoint"])
+        frames = yield Exchange({peer: own[at] for peer, at in part.outgoing.items()}, self._due)
+        known = np.empty(part.known)
+        known[part.own] = own
+        for peer, at in part.incoming.items():
+            known[at] = frames[peer]
+        return known
+
+    def save(self, state_sizes: Ints, input_sizes: Ints) -> Saved:
+        return {STATE: ByBus(self._state, state_sizes), APPLIED: ByBus(self._applied, input_sizes)}
+
+
+def _plus(values: Floats, more: Floats | None) -> Floats:
+    return values if more is None else values + more
