@@ -1,6 +1,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+C_SOURCES := slsdist/control/mpc/admm/_kernel.c slsdist/io/_weave.c
 
 .PHONY: run test test-lowest test-newest test-slow test-cluster mutate lint docs test-install install clean
 
@@ -49,11 +50,11 @@ $(BIN)/pip:
 		|| { echo "slsdist needs Python 3.11 or later. Name one: make PYTHON=python3.12"; exit 1; }
 	$(PYTHON) -m venv $(VENV)
 
-$(VENV)/.installed: pyproject.toml slsdist/control/mpc/admm/_kernel.c | $(BIN)/pip
+$(VENV)/.installed: pyproject.toml $(C_SOURCES) | $(BIN)/pip
 	$(BIN)/pip install --quiet --editable .
 	@touch $@
 
-$(VENV)/.dev: pyproject.toml slsdist/control/mpc/admm/_kernel.c | $(BIN)/pip
+$(VENV)/.dev: pyproject.toml $(C_SOURCES) | $(BIN)/pip
 	$(BIN)/pip install --quiet --editable '.[dev]' $(PIP_ARGS)
 	@touch $@ $(VENV)/.installed
 

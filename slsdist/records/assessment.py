@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from slsdist.arrays import Floats, owners, peak, segment_max
+from slsdist.arrays import Floats, Sparse, is_diagonal, owners, peak, segment_max
 from slsdist.scenarios.scenario import Scenario, damage_at
 from slsdist.systems.specification import Actuators, bound_sizes
 
@@ -22,7 +22,11 @@ def total_cost(scenario: Scenario, x: Floats, u: Floats) -> float:
     terms = [(s.Q, x), (s.R, u)]
     if s.input_change.nnz:
         terms.append((s.input_change, np.diff(u, axis=0, prepend=scenario.first_input()[None])))
-    return float(sum(((part @ W) * part).sum() for W, array in terms for part in chunks(array)))
+    return float(sum(_weighted(part, W) for W, array in terms for part in chunks(array)))
+
+
+def _weighted(rows: Floats, weight: Sparse) -> float:
+    return float(((rows * weight.diagonal() if is_diagonal(weight) else rows @ weight) * rows).sum())
 
 
 def saturated_steps(scenario: Scenario, u: Floats) -> Floats:

@@ -5,8 +5,8 @@ Lines are made for many steps at once, and from whole columns, which takes a fra
 
 import os
 import time
-from collections.abc import Iterable, Iterator, Sequence
-from itertools import pairwise, repeat
+from collections.abc import Iterator, Sequence
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,10 +15,11 @@ import orjson
 from slsdist.arrays import Ints, offsets
 from slsdist.control.step.group import Column
 from slsdist.control.step.snapshot import ByBus
+from slsdist.io.weave import Piece, weave
 from slsdist.records.events import EVENTS, LEVELS, host_name
 
 SET_UP = -1  # the step of the lines that belong to none
-BUSES_AT_ONCE = 256  # so that their text stays in the processor's cache
+BUSES_AT_ONCE = 512  # so that their text stays in the processor's cache
 
 
 class _Batch(NamedTuple):
@@ -93,59 +94,73 @@ class BusEvents:
         self._pending = [batch for batch in self._pending if batch.step >= before]
         for first in range(0, len(self._ids) if due else 0, BUSES_AT_ONCE):
             ids = self._ids[first : first + BUSES_AT_ONCE]
-            names = [b"%d" % bus for bus in ids]
             logged = self._logged[first : first + len(ids)]
-            newest = logged.max()
-            parts: list[Iterable[bytes]] = []
-            for batch in due:
-                pieces = _pieces(batch, first, names)
-                if SET_UP < batch.step <= newest:
-                    new = (logged < batch.step).tolist()
-                    pieces = [[text if wanted else b"" for text, wanted in zip(_joined(pieces), new, strict=True)]]
-                parts += pieces
-            if parts:
-                yield {bus: text for bus, text in zip(ids, _joined(parts), strict=True) if text}
+            lines = weave(list(_Cutter(ids, first).pieces(due, logged)), len(ids))
+            yield {bus: text for bus, text in zip(ids, lines, strict=True) if text}
 
 
-def _joined(pieces: list[Iterable[bytes]]) -> Iterator[bytes]:
-    return map(b"".join, zip(*pieces, strict=False))
+class _Cutter:
+    """Cuts the pieces of text for the buses that have these ids, from index `first` on, out of batches."""
+
+    def __init__(self, ids: list[int], first: int) -> None:
+        self._ids = ids
+        self._rows = slice(first, first + len(ids))
+        self._names = _entries(np.array(ids), slice(None))[1]
+        self._latest: dict[str, tuple[bytes, tuple[bytes, Piece, bytes]]] = {}  # by key: the numbers, and their text
+
+    def pieces(self, batches: list[_Batch | _Loose], logged: Ints) -> Iterator[Piece]:
+        newest = logged.max()
+        for batch in batches:
+            pieces = self._of(batch)
+            if SET_UP < batch.step <= newest:
+                lines = zip(weave(pieces, len(logged)), (logged < batch.step).tolist(), strict=True)
+                pieces = [Piece.of([text if new else b"" for text, new in lines])]
+            yield from pieces
+
+    def _of(self, batch: _Batch | _Loose) -> list[Piece]:
+        rows = self._rows
+        if isinstance(batch, _Loose):
+            return [Piece.of([bytes(batch.lines.get(index, b"")) for index in range(rows.start, rows.stop)])]
+        if batch.only is None:
+            return _line(batch, self._names, [self._entries(key, column) for key, column in batch.columns.items()])
+        chosen = np.flatnonzero((batch.only >= rows.start) & (batch.only < rows.stop))
+        places = batch.only[chosen] - rows.start
+        lines = [b""] * len(self._ids)
+        if len(places):
+            names = _entries(np.array(self._ids), places)[1]
+            pieces = _line(batch, names, [_entries(column, chosen) for column in batch.columns.values()])
+            for place, text in zip(places.tolist(), weave(pieces, len(places)), strict=True):
+                lines[place] = text
+        return [Piece.of(lines)]
+
+    def _entries(self, key: str, column: Column) -> tuple[bytes, Piece, bytes]:
+        """Many columns, such as the setpoint, are the same from step to step."""
+        if not isinstance(column, np.ndarray):
+            return _entries(column, self._rows)
+        numbers = column[self._rows].tobytes() + column.dtype.char.encode()
+        if key not in self._latest or self._latest[key][0] != numbers:
+            self._latest[key] = numbers, _entries(column, self._rows)
+        return self._latest[key][1]
 
 
-def _pieces(batch: _Batch | _Loose, first: int, names: list[bytes]) -> list[Iterable[bytes]]:
-    """Of the lines of the buses that have these names, from index `first` on. Each has an entry for every bus."""
-    count = len(names)
-    if isinstance(batch, _Loose):
-        return [[bytes(batch.lines.get(index, b"")) for index in range(first, first + count)]]
-    if batch.only is None:
-        return _line_pieces(batch, names, slice(first, first + count))
-    rows = np.flatnonzero((batch.only >= first) & (batch.only < first + count))
-    places = (batch.only[rows] - first).tolist()
-    lines = [b""] * count
-    if places:
-        for place, text in zip(places, _joined(_line_pieces(batch, [names[k] for k in places], rows)), strict=True):
-            lines[place] = text
-    return [lines]
-
-
-def _line_pieces(batch: _Batch, names: list[bytes], rows: slice | Ints) -> list[Iterable[bytes]]:
-    pieces: list[Iterable[bytes]] = [repeat(batch.head), names]
+def _line(batch: _Batch, names: Piece, columns: list[tuple[bytes, Piece, bytes]]) -> list[Piece]:
+    pieces = [Piece(batch.head), names]
     between = batch.middle
-    for key, column in batch.columns.items():
-        opening, entries, closing = _entries(column, rows)
-        pieces += [repeat(b'%s,"%s":%s' % (between, key.encode(), opening)), entries]
+    for key, (opening, entries, closing) in zip(batch.columns, columns, strict=True):
+        pieces += [Piece(b'%s,"%s":%s' % (between, key.encode(), opening)), entries]
         between = closing
-    return [*pieces, repeat(between + b"}\n")]
+    return [*pieces, Piece(between + b"}\n")]
 
 
-def _entries(column: Any, rows: slice | Ints) -> tuple[bytes, list[bytes], bytes]:
-    """The JSON of each of those rows of a column, without what all of them begin and end with."""
+def _entries(column: Any, rows: slice | Ints) -> tuple[bytes, Piece, bytes]:
+    """The JSON of those rows of a column: what each begins with, the rest, and what each ends with."""
     if not isinstance(column, np.ndarray):
         chosen = column[rows] if isinstance(rows, slice) else [column[k] for k in rows]
-        return b"", list(map(orjson.dumps, chosen)), b""
+        return b"", Piece.of(list(map(orjson.dumps, chosen))), b""
     text = orjson.dumps(np.ascontiguousarray(column[rows]), option=orjson.OPT_SERIALIZE_NUMPY)
     if column.ndim == 1:
-        return b"", text[1:-1].split(b","), b""
-    return b"[", text[2:-2].split(b"],["), b"]"
+        return b"", Piece(text[1:-1], b","), b""
+    return b"[", Piece(text[2:-2], b"],["), b"]"
 
 
 def _as_rows(column: Column) -> Column:

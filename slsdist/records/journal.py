@@ -56,7 +56,7 @@ class Journal:
         return read_journal(self._path, self._n, self._m)
 
     def append(self, next_x: Floats, u: Floats, plan: Floats, estimate: Floats) -> None:
-        row = np.concatenate([next_x, u, plan, estimate, [self.steps + 2]]).astype("<f8").tobytes()
+        row = np.concatenate([next_x, u, plan, estimate, [self.steps + 2]], dtype="<f8").data.cast("B")
         with writing(self._path):
             while row:
                 row = row[self._file.write(row) :]

@@ -15,6 +15,7 @@ from slsdist.errors import InputError
 from slsdist.grids.swing import ANGLES, SwingGrid, state_from_angles
 from slsdist.io.atomic import write_atomically
 from slsdist.io.documents import Document, Flag, NotNegative, Number, Positive, Table, Whole, read_json
+from slsdist.io.weave import Piece, woven_text
 from slsdist.machines.study import Study
 from slsdist.scenarios.scenario import Scenario, with_attributes
 from slsdist.settings.recipe import Outage
@@ -23,6 +24,7 @@ from slsdist.systems.limits import MAX_STEPS, check_size
 from slsdist.systems.specification import Constraints, Cost
 from slsdist.systems.system import System, with_sensors
 
+ENTRIES_AT_ONCE = 2**16
 FORMAT = 2
 
 
@@ -279,8 +281,19 @@ def _changed(table: dict[str, Any], defaults: dict[str, Any]) -> dict[str, Any]:
     return {key: value for key, value in table.items() if value != defaults.get(key)}
 
 
-def _triplets(matrix: Sparse) -> Any:
-    return to_plain(matrix)["entries"]
+def _triplets(matrix: Sparse, per_column: int = 1) -> orjson.Fragment:
+    """[row, column, value] for each entry. A long run on a large grid has millions, so no list is made of them."""
+    entries = matrix.tocoo()
+    parts = []
+    for start in range(0, entries.nnz, ENTRIES_AT_ONCE):
+        at = slice(start, start + ENTRIES_AT_ONCE)
+        row, column, value = (
+            Piece(orjson.dumps(numbers, option=orjson.OPT_SERIALIZE_NUMPY)[1:-1], b",")
+            for numbers in (entries.row[at], entries.col[at] // per_column, entries.data[at])
+        )
+        pieces = [Piece(b",["), row, Piece(b","), column, Piece(b","), value, Piece(b"]")]
+        parts.append(woven_text(pieces, len(entries.data[at])))
+    return orjson.Fragment(b"[" + b"".join(parts)[1:] + b"]")
 
 
 def _grid_data(scenario: Scenario, grid: SwingGrid) -> dict[str, Any]:
@@ -301,7 +314,7 @@ def _grid_data(scenario: Scenario, grid: SwingGrid) -> dict[str, Any]:
         "inverse_inertia": grid.inverse_inertia.tolist(),
         "lines": [(*ends, b) for ends, b in zip(grid.ends.tolist(), grid.susceptance.tolist(), strict=True)],
         "setpoints": [{"step": t, "angles": x[ANGLES].tolist()} for t, x in scenario.setpoints.items()],
-        "disturbances": [(t, state // 2, value) for t, state, value in _triplets(scenario.disturbances)],
+        "disturbances": _triplets(scenario.disturbances, per_column=2),
     } | {key: value for key, value in optional.items() if value}
 
 

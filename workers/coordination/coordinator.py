@@ -18,8 +18,8 @@ from slsdist.workers.coordination.feed import Feed
 from slsdist.workers.coordination.older_runs import is_older_run, older_checkpoint
 from slsdist.workers.coordination.recorder import Recorder
 from slsdist.workers.coordination.supervisor import Supervisor
-from slsdist.workers.runtime.runtime import LONGEST_REPLAY
 
+EARLY = 10  # steps, by which a checkpoint may be
 STEPS_AHEAD = 20  # by which the quickest worker may lead the record
 
 
@@ -104,8 +104,9 @@ def _steps_on_workers(
 
 def _checkpoint_is_due(recorder: Recorder, step: int) -> bool:
     """Just before a new plan is the cheapest moment for one, so it is taken early there."""
-    longest = LONGEST_REPLAY // 2 if step in recorder.scenario.setpoints else LONGEST_REPLAY
-    return recorder.supervisor.runtime.steps_since_checkpoint >= longest
+    runtime = recorder.supervisor.runtime
+    longest = runtime.longest_replay
+    return runtime.steps_since_checkpoint >= (longest - EARLY if step in recorder.scenario.setpoints else longest)
 
 
 def _log_setpoint(recorder: Recorder, step: int) -> None:
@@ -123,8 +124,10 @@ def preview_of(scenario: Scenario, step: int, horizon: int) -> RawPreview:
     """What the controller is told at a step."""
     reference = None
     disturbance = None
-    if scenario.setpoints:
-        reference = np.array([scenario.reference(step + k) for k in range(1 + horizon * scenario.preview)])
+    if scenario.setpoints and scenario.preview:
+        reference = np.array([scenario.reference(step + k) for k in range(1 + horizon)])
+    elif scenario.setpoints:
+        reference = scenario.reference(step)[None]
     if (forecast := scenario.forecast) is not None:
         disturbance = forecast[min(step, forecast.shape[0] - 1) : step + horizon + 1].toarray()
     moving = all(_reference_changes(scenario, each) for each in (step, step - 1))

@@ -74,7 +74,7 @@ class OffsetWatch:
         given = brief.raw.reference
         if given is not None or self._reference is not self._no_reference:
             rows = self._no_reference[None] if given is None else given
-            if not np.array_equal(rows, np.broadcast_to(self._reference, rows.shape), equal_nan=True):
+            if not _all_equal(rows, self._reference):
                 self.restart()
                 self._reference = rows[0]
         if self._said:
@@ -253,3 +253,10 @@ class OffsetWatch:
 def _still_to_come(before: Floats, lately: Floats) -> Floats:
     """The sum of all later moves, if each is smaller than the last by the same factor as these two."""
     return np.where(lately < before, lately**2 / (before - lately), np.where(lately > 0, np.inf, 0.0))
+
+
+def _all_equal(rows: Floats, reference: Floats) -> bool:
+    """NaN equals NaN here, but that takes long to test for."""
+    if (rows == reference).all():
+        return True
+    return np.array_equal(rows, np.broadcast_to(reference, rows.shape), equal_nan=True)

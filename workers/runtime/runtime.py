@@ -30,6 +30,9 @@ from slsdist.workers.wire.messages import Ready, SnapshotRequest, StepRequest
 T = TypeVar("T")
 
 LONGEST_REPLAY = 20  # steps
+# On a large grid, each checkpoint has thousands of logs appended to, and set-up takes as long as such a replay anyway.
+LARGE_GRID = 2_000  # buses
+LONGEST_LARGE_REPLAY = 100
 
 
 def backend_for(job: Job, launcher: Launcher) -> Backend:
@@ -47,6 +50,7 @@ class Runtime:
     def __init__(self, job: Job, launcher: Launcher, prepared: Callable[[list[Ready]], None]) -> None:
         self.job = job
         self.backend = backend_for(job, launcher)
+        self.longest_replay = LONGEST_LARGE_REPLAY if len(job.system) >= LARGE_GRID else LONGEST_REPLAY
         self.steps = 0
         self.restarts = 0
         self.resynthesized_buses = 0
@@ -75,7 +79,8 @@ class Runtime:
 
     @property
     def next_to_post(self) -> int:
-        return self.steps + sum(isinstance(request, StepRequest) for request in self._ahead)
+        last = self._ahead[-1] if self._ahead else None
+        return self.steps if last is None else last.step + isinstance(last, StepRequest)
 
     @property
     def checkpoint_is_next(self) -> bool:
@@ -143,7 +148,7 @@ class Runtime:
 
     def attempt(self, signals: Signals, deadline: float = 0.0) -> tuple[StepResult, float]:
         """The next step's result, and its wall time. Another attempt takes its place, until one is committed."""
-        if len(self._replay) >= LONGEST_REPLAY:
+        if len(self._replay) >= self.longest_replay:
             self.checkpoint()
         request = StepRequest(self.steps, signals, fresh=self.is_fresh, deadline=deadline)
         self._attempted = request

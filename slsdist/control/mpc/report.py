@@ -125,4 +125,5 @@ def log_plan(
         "active_bounds": plan.active,
         "largest_planned": np.maximum(largest_state, largest_input),
     }
-    events.each("info", "plan", shared, at[logged], **{name: values[logged] for name, values in columns.items()})
+    only = None if buses is None else at[logged]
+    events.each("info", "plan", shared, only, **{name: values[logged] for name, values in columns.items()})

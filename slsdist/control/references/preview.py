@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from slsdist.arrays import Floats, held
+from slsdist.arrays import Floats, held, zero_for_nan
 from slsdist.control.settings import MpcSettings
 from slsdist.control.step.signals import Signals
 from slsdist.systems.specification import Actuators, Specification
@@ -37,7 +37,7 @@ class RawPreview:
     @property
     def setpoint(self) -> Floats:
         """(n,), with the base point. A state with no target is measured from zero."""
-        return self.base if self.reference is None else self.base + np.nan_to_num(self.reference[0])
+        return self.base if self.reference is None else self.base + zero_for_nan(self.reference[0])
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,7 +100,7 @@ def make_preview(
     given = raw.reference
     n = len(raw.base)
     reachable = mpc.target == "reachable"
-    moves = given is not None and bool(np.ptp(given, axis=0).any() if raw.dispatched else given.any())
+    moves = given is not None and bool((given[1:] != given[0]).any() if raw.dispatched else given.any())
     pushed = raw.disturbance is not None and bool(raw.disturbance.any())
     bounds_move = s.bounds.varying or (s.bounds.absolute and raw.setpoint.any())
     if not (moves or pushed or bounds_move or always_steady):

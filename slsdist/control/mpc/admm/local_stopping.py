@@ -24,7 +24,7 @@ T = TypeVar("T")
 
 # A bus settles at this share of what is allowed, and stays settled up to all of it. Without that margin, one whose
 # residual wavers could be left just above the mark by neighbours that have stopped.
-SETTLING = 0.7
+SETTLING = 0.9
 FADING = 0.97  # of a size that is heard of, in each round, so that an early overshoot is forgotten
 SMALLEST_BOUND = 0.1  # of the plan's size: a bound at zero counts as at least this large
 MOST_DRIFT = 10.0  # times what is allowed; see `LocalStopping`

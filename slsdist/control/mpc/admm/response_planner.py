@@ -27,7 +27,7 @@ from slsdist.control.settings import ControllerSettings
 from slsdist.errors import InfeasibleError
 
 SHARE_PER_HOP = 0.4
-NEAR = 3  # rounds: the reach of a bus that is all but accurate
+NEAR = 2  # rounds: the reach of a bus that is all but accurate
 RESTING = 0.3  # of the residual that is allowed: a bus whose target has moved by less keeps its response
 RESTING_UNTIL = 100  # iterations; a longer plan is a hard one, which the errors of resting buses can stall
 
