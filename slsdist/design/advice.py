@@ -190,7 +190,7 @@ class _Trials:
         if settings.sls.method == "lqr" and patches.lqr_radius() > UNSTABLE:
             return "the tracker does not stabilize the plant", None
         lqr = settings.sls.method == "lqr"
-        costs = patches.closed_loop_costs(patches.lqr_gain()) if lqr else patches.fir_costs(settings.sls.horizon or 1)
+        costs = patches.lqr_costs() if lqr else patches.fir_costs(settings.sls.horizon or 1)
         if costs is None:  # an approximate response, with its certificate
             return None, None
         best = patches.unrestricted_costs() if self._best_tracking is None else self._best_tracking[patches.states]

@@ -139,10 +139,14 @@ def _tracker(survey: PatchSurvey, settings: ControllerSettings) -> tuple[str, in
         return "fir", horizon, "it can be made for the delays"
     if sls.method == "fir" or cost_ratio(costs, survey.unrestricted_costs()) <= CLOSE:
         return "fir", horizon, "a longer one would gain little"
-    if survey.lqr_radius() > UNSTABLE:
-        return "fir", horizon, "the patches' LQR gains would not stabilize the plant"
     # Whoever asks for the bottom layer alone wants SLS, with its guarantee, unless that is really dear.
     allowed = CLOSE**2 if law_of(settings.controller).plans else DEAR
-    if (ratio := cost_ratio(costs, survey.closed_loop_costs(survey.lqr_gain()))) <= allowed:
-        return "fir", horizon, "neither a longer one nor the patches' LQR gains would gain much"
+    no_gain = "neither a longer one nor the patches' LQR gains would gain much"
+    # The localized response is always safe. Only before the gains are chosen must those of every bus be checked.
+    if (ratio := survey.fir_over_lqr_in_windows(horizon)) is not None and ratio <= allowed:
+        return "fir", horizon, no_gain
+    if survey.lqr_radius() > UNSTABLE:
+        return "fir", horizon, "the patches' LQR gains would not stabilize the plant"
+    if (ratio := cost_ratio(costs, survey.lqr_costs())) <= allowed:
+        return "fir", horizon, no_gain
     return "lqr", 1, f"a localized response would cost {ratio:.3g} times as much"

@@ -2,8 +2,9 @@
 
 import numpy as np
 import scipy.sparse as sp
+from scipy.sparse.csgraph import breadth_first_order
 
-from slsdist.arrays import Floats, Ints, Sparse, owners, peak, segment_indices
+from slsdist.arrays import Floats, Ints, Sparse, nonzeros, offsets, owners, peak, segment_indices
 from slsdist.control.patches.local_models import LocalModels
 from slsdist.control.patches.model import BusModel
 from slsdist.control.settings import ControllerSettings
@@ -11,13 +12,16 @@ from slsdist.synthesis.fir import Column, arrival_steps, fir_column, optimal_loo
 from slsdist.synthesis.stages import admissible_stages
 from slsdist.systems.actuation import can_settle_alone, is_shielded
 from slsdist.systems.locality import Patch, neighbourhood
-from slsdist.systems.riccati import STEPS, own_costs, own_gain
+from slsdist.systems.riccati import STEPS, own_costs, own_gains
 from slsdist.systems.specification import Specification
 from slsdist.systems.stability import spectral_radius
 from slsdist.systems.system import System
 from slsdist.systems.units import rescaled
 
 SAMPLE = 64  # buses at which costs are compared; feasibility is checked at all
+WINDOWS = 4
+WINDOW_BUSES = 96
+GAINS_AT_ONCE = 2_048
 DEAR = 1.25  # a localized response over the patch's unrestricted cost; beyond this, ADMM on responses slows down
 FIR_HORIZONS = (10, 20, 40, 80)
 CLOSE = 1.03  # a tracker this near the best is good enough
@@ -46,14 +50,14 @@ class PatchSurvey:
         self.states = segment_indices(system.state_offsets, self._sampled)
         self._units = specification.sizes(self._horizon).units
         self._groups = np.zeros(len(system), dtype=np.int64)
-        self._sample = {bus: self._model(bus) for bus in self._sampled.tolist()}
+        self._sample = {bus: self._local_models.model(bus, self._groups) for bus in self._sampled.tolist()}
         self._network = settings.network
         self._locality = settings.locality
         self._gain: Sparse = None
         self._radius: float | None = None
 
     def _model(self, bus: int) -> BusModel:
-        return self._local_models.model(bus, self._groups)
+        return self._sample.get(bus) or self._local_models.model(bus, self._groups)
 
     def obstacle_to_responses(self) -> str | None:
         """Why the paper's planner would fail, lose or be slow; None if it would not."""
@@ -99,16 +103,21 @@ class PatchSurvey:
                 return horizon, now
         return FIR_HORIZONS[-1], None
 
-    def fir_costs(self, horizon: int) -> Floats | None:
+    def fir_costs(self, horizon: int, buses: Ints | None = None) -> Floats | None:
+        """At these buses' states, or at the sampled ones."""
+        buses = self._sampled if buses is None else buses
         costs = []
-        for model in self._sample.values():
+        for model in map(self._model, buses.tolist()):
             if (column := self._column(model, horizon)) is None:
                 return None
             costs.append(
                 (column.x * (model.Q @ column.x)).sum(axis=(0, 1)) + (column.u * (model.R @ column.u)).sum(axis=(0, 1))
             )
-        result: Floats = np.concatenate(costs) * self._units[self.states] ** 2
+        result: Floats = np.concatenate(costs) * self._units[self._states_of(buses)] ** 2
         return result
+
+    def _states_of(self, buses: Ints) -> Ints:
+        return segment_indices(self._system.state_offsets, buses)
 
     def _column(self, model: BusModel, horizon: int) -> Column | None:
         silent = silent_entries(model.patch, horizon, self._network.delay, self._network.actuation_delay)
@@ -134,14 +143,41 @@ class PatchSurvey:
     def lqr_gain(self) -> Sparse:
         """(m, n): every bus's rows of its patch's gain."""
         if self._gain is None:
-            rows = []
-            for model in map(self._model, range(len(self._system))):
-                gain = own_gain(model.patch, model.Q, model.R)
-                states = self._local_models.indices(model.patch.members)[0]
-                i, j = gain.nonzero()
-                rows.append(sp.csr_array((gain[i, j], (i, states[j])), shape=(len(gain), self._system.n)))
-            self._gain = sp.vstack(rows, format="csr")
+            self._gain = self._gain_of(np.arange(len(self._system)))
         return self._gain
+
+    def _gain_of(self, buses: Ints) -> Sparse:
+        """The rows of those buses' inputs."""
+        parts = []
+        for some in np.split(buses, range(GAINS_AT_ONCE, len(buses), GAINS_AT_ONCE)):
+            models = [self._model(bus) for bus in some.tolist()]
+            gains = own_gains([(model.patch, model.Q, model.R) for model in models])
+            states = [self._states_of(model.patch.members) for model in models]
+            bus, i, j, values = nonzeros(gains)
+            rows = offsets([len(gain) for gain in gains])
+            columns = np.concatenate(states)[offsets([len(each) for each in states])[bus] + j]
+            parts.append(sp.csr_array((values, (rows[bus] + i, columns)), shape=(rows[-1], self._system.n)))
+        return sp.vstack(parts, format="csr")
+
+    def fir_over_lqr_in_windows(self, horizon: int) -> float | None:
+        """The ratio of their costs in a few parts of a large plant, each with the rest held at zero; else None.
+
+        Its work does not grow with the plant.
+        """
+        system = self._system
+        if len(system) < 2 * WINDOWS * WINDOW_BUSES:
+            return None
+        fir = []
+        lqr = []
+        for centre in np.linspace(0, len(system) - 1, 2 * WINDOWS + 1).astype(np.int64)[1::2].tolist():
+            nearest = breadth_first_order(system.communication, centre, return_predecessors=False)[:WINDOW_BUSES]
+            members = np.sort(nearest).astype(np.int64)
+            pushed = nearest[: SAMPLE // WINDOWS].astype(np.int64)
+            if (costs := self.fir_costs(horizon, pushed)) is None:
+                return None
+            fir.append(costs)
+            lqr.append(self._costs_within(members, self._gain_of(members), self._states_of(pushed)))
+        return cost_ratio(np.concatenate(fir), np.nan_to_num(np.concatenate(lqr), nan=np.inf))
 
     def lqr_radius(self) -> float:
         if self._radius is None:
@@ -166,15 +202,27 @@ class PatchSurvey:
             sp.csr_array((gain.data * (lags == k), gain.coords), gain.shape) for k in range(lags.max(initial=0) + 1)
         ]
 
-    def closed_loop_costs(self, gain: Sparse) -> Floats:
-        """Under u = gain x on the whole system."""
+    def lqr_costs(self) -> Floats:
+        """Under the patches' gains, on the whole system."""
+        return self._costs_within(np.arange(len(self._system)), self.lqr_gain(), self.states)
+
+    @np.errstate(over="ignore", invalid="ignore")  # the gains may not stabilize the plant
+    def _costs_within(self, buses: Ints, gain: Sparse, pushed: Ints) -> Floats:
+        """Of a push at each of some states, under those buses' rows of a gain, with all other buses held at zero."""
         system = self._system
         s = self._specification
-        costs = np.zeros(len(self.states))
-        x = np.zeros((system.n, len(self.states)))
-        x[self.states, np.arange(len(self.states))] = self._units[self.states]
+        states = self._states_of(buses)
+        inputs = segment_indices(system.input_offsets, buses)
+        A = system.A[states][:, states]
+        B = system.B[states][:, inputs]
+        Q = s.Q[states][:, states]
+        R = s.R_feedback[inputs][:, inputs]
+        gain = gain[:, states]
+        costs = np.zeros(len(pushed))
+        x = np.zeros((len(states), len(pushed)))
+        x[np.searchsorted(states, pushed), np.arange(len(pushed))] = self._units[pushed]
         for _ in range(STEPS + 1):
             u = gain @ x
-            costs += (x * (s.Q @ x)).sum(axis=0) + (u * (s.R_feedback @ u)).sum(axis=0)
-            x = system.A @ x + system.B @ u
+            costs += (x * (Q @ x)).sum(axis=0) + (u * (R @ u)).sum(axis=0)
+            x = A @ x + B @ u
         return costs

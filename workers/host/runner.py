@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -20,6 +21,8 @@ from slsdist.workers.host.machine import release_free_memory
 from slsdist.workers.wire.link import Link
 from slsdist.workers.wire.messages import Ready, Report, StepRequest
 
+MANY_BUSES = 500  # whose set-up frees enough memory to be worth handing back as it goes
+
 
 class GroupRunner:
     """It must be prepared before its first step."""
@@ -32,6 +35,8 @@ class GroupRunner:
         self.logbook = logbook
         self.events = logbook.events
         self._services = Services(me=me, events=self.events, tick=link.tick, lap=link.lap)
+        if len(ids) >= MANY_BUSES:
+            self._services = replace(self._services, tidy=release_free_memory)
 
     @classmethod
     def started(
@@ -78,7 +83,6 @@ class GroupRunner:
             patch_states=[models[k].patch.n for k in at],
             residual=self.pipeline.group.notes.get("residuals", np.zeros(len(models)))[at],
         )
-        release_free_memory()  # what synthesis left, before connecting takes more
         return self._connected(snapshot, len(new))
 
     def prepare_centrally(self, whole: WholeSystem, settings: ControllerSettings, snapshot: Snapshot) -> Ready:

@@ -42,12 +42,14 @@ class Services:
 
     me: the group's number. tick: shows a sign of life, and should be called now and then during long work.
     lap: gives what the work since its last call, or since the step began, has taken.
+    tidy: hands back the memory that a large piece of set-up has freed.
     """
 
     me: int
     events: Events
     tick: Callable[[], None]
     lap: Callable[[], Usage]
+    tidy: Callable[[], None] = lambda: None
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,6 +78,7 @@ class Group:
         self.events = services.events
         self.tick = services.tick
         self.lap = services.lap
+        self.tidy = services.tidy
         self.whole = knowledge if isinstance(knowledge, WholeSystem) else None
         self.models = [] if isinstance(knowledge, WholeSystem) else knowledge
         self.peers = sorted({group for model in self.models for group in model.group_of_bus.tolist()} - {self.me})

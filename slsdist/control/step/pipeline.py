@@ -37,7 +37,10 @@ class Pipeline:
         kinds = {name: kind for name, kind in STAGES.items() if kind.applies(group)}
         self._names = list(kinds)
         # Last first, here and in `connect`: the tracker's tables are large, and are gone before the planner's grow.
-        self._stages = [kind(group) for kind in reversed(kinds.values())][::-1]
+        self._stages: list[Stage[Any]] = []
+        for kind in reversed(kinds.values()):
+            self._stages.insert(0, kind(group))
+            group.tidy()
         group.stages = self._stages
         self._finishing = [k for k, kind in enumerate(kinds.values()) if kind.finish is not Stage.finish]
         self._logging = [stage for stage in self._stages if type(stage).log is not Stage.log]
@@ -49,6 +52,7 @@ class Pipeline:
         """The next step goes on from the snapshot."""
         for stage in reversed(self._stages):
             yield from stage.connect()
+            self.group.tidy()
         for k, (name, stage) in enumerate(zip(self._names, self._stages, strict=True)):
             prefix = f"{name}."
             saved = {key.removeprefix(prefix): each for key, each in snapshot.arrays.items() if key.startswith(prefix)}

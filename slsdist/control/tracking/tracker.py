@@ -74,7 +74,9 @@ class Tracker:
         row = place + np.where(is_input, offsets(self._m)[held], inputs + offsets(self._n)[held] - self._m[held])
         shape = (inputs + int(self._n.sum()), len(known) * self._horizon)
         order = np.argsort(row * shape[1] + column)
-        phi = sp.csr_array((table[order, VALUE], column[order], offsets(np.bincount(row, minlength=shape[0]))), shape)
+        index = np.int32 if max(shape[1], len(table)) < 2**31 else np.int64
+        starts = offsets(np.bincount(row, minlength=shape[0]))
+        phi = sp.csr_array((table[order, VALUE], column[order].astype(index), starts.astype(index)), shape)
         self._phi_u = phi[:inputs]
         self._phi_x = phi[inputs:]
         imperfect = self._network.loses or (self._lqr and self._network.delays)

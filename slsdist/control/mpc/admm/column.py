@@ -3,9 +3,8 @@
 from collections.abc import Sequence
 
 import numpy as np
-import scipy.sparse as sp
 
-from slsdist.arrays import Bools, Floats, Ints, Sparse, block_diagonal, offsets, owners, segment_max
+from slsdist.arrays import Bools, Floats, Ints, block_diagonal, offsets, segment_max
 from slsdist.control.mpc.admm.equations import AffineSet, Equations
 from slsdist.control.mpc.admm.projectors import make_projector
 from slsdist.errors import SlsdistError
@@ -20,30 +19,29 @@ class Columns:
         self._bounds = equations.entries
         self.projector = make_projector(equations)
         self._sources = offsets([s.source.shape[1] for s in sets])
-        self._source = block_diagonal([s.source for s in sets])
+        source = block_diagonal([s.source for s in sets])
+        self._driven = np.flatnonzero(np.diff(source.indptr))  # the few equations that have a source
+        self._source = source[self._driven]
         self._fixed_source = block_diagonal([s.fixed_source for s in sets])
 
     def start(self, x0: Floats) -> Floats:
         """Take the measured state. Returns the values of the entries that it fixes."""
-        self.projector.rhs[:] = self._source @ x0
+        self.projector.rhs[:] = 0.0
+        self.projector.rhs[self._driven] = self._source @ x0
         self.projector.drift[:] = np.inf
         return np.asarray(self._fixed_source @ x0)
 
-    def least_responses(self, counts: Ints) -> Sparse:
-        """The point of each set that is nearest to zero, as a matrix over the first `counts` of each bus's sources."""
-        bus = owners(np.diff(self._bounds)).astype(np.int32)
-        columns = offsets(counts)
-        found = []
+    def least_responses(self, counts: Ints) -> "LeastResponses":
+        """To the first `counts` of each bus's sources."""
+        responses = LeastResponses(np.diff(self._bounds), counts)
         self.projector.g[:] = 0.0
         for k in range(counts.max()):
             unit = np.zeros(self._source.shape[1])
             unit[self._sources[:-1][counts > k] + k] = 1.0
             self.start(unit)
             self.projector.project()
-            at = np.flatnonzero(self.projector.v)
-            found.append((self.projector.v[at], at.astype(np.int32), (columns[:-1] + k).astype(np.int32)[bus[at]]))
-        values, i, j = map(np.concatenate, zip(*found, strict=True))
-        return sp.csr_array((values, (i, j)), shape=(len(bus), columns[-1]))
+            responses.add(self.projector.v)
+        return responses
 
     def largest(self, values: Floats) -> Floats:
         """Of each bus's entries."""
@@ -66,3 +64,28 @@ class Columns:
                 f"The column step of bus {self._ids[failed]} is too ill-conditioned to factor. "
                 'Set mpc.method = "consensus" if it is not, or else shorten mpc.horizon.'
             )
+
+
+class LeastResponses:
+    """The point of each bus's set that is nearest to zero. It has `lengths` entries and `counts` sources."""
+
+    def __init__(self, lengths: Ints, counts: Ints) -> None:
+        self._lengths = lengths
+        self._counts = counts
+        self._firsts = offsets(counts)[:-1]
+        self._by_source: list[Floats] = []
+
+    def add(self, responses: Floats) -> None:
+        """Those to the next source of each bus that has one more."""
+        self._by_source.append(responses[(self._counts > len(self._by_source)).repeat(self._lengths)])
+
+    def to(self, sources: Floats, out: Floats) -> None:
+        out[:] = 0.0
+        for k, responses in enumerate(self._by_source):
+            buses = self._counts > k
+            terms = sources[self._firsts[buses] + k].repeat(self._lengths[buses])
+            terms *= responses
+            if len(terms) == len(out):
+                out += terms
+            else:
+                out[buses.repeat(self._lengths)] += terms

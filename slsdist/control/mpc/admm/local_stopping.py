@@ -200,6 +200,7 @@ class LocalStopping(Stopping):
         if self._kept:
             self._keep(it, self._attended)
             it.z, it.u, it.rho, it.y = self._kept
+            self._kept = ()
         return self._results
 
 

@@ -129,7 +129,7 @@ class ResponsePlanner(Planner):
         pinned = yield from self._fixed_route.total(first=True)
         self._pinned_at = np.flatnonzero(pinned)
         self._pinned = pinned[self._pinned_at]
-        route.values[:] = self._unconstrained @ self._x0
+        self._unconstrained.to(self._x0, out=route.values)
         y = (yield from route.total(first=True)) + pinned
         if warm_start is None:
             rho = self._penalties.base.copy()
