@@ -75,6 +75,8 @@ def test_a_killed_worker(case):
     assert_recovered(case)
     (fault,), (restart,) = events("run", "coordinator", "fault"), events("run", "coordinator", "restart")
     assert fault["buses"] == [4] and summary("run")["restarts"] == 1 and events("run", 4, "fault")
+    for bus in range(6):  # each step is logged once, be it before the fault or in the replay
+        assert [line["step"] for line in events("run", bus, "step")] == list(range(SETTINGS[case]["steps"]))
     assert restart["step"] >= 10 and fault["step"] - restart["step"] <= 20
     if case == "admm":
         assert fault["step"] in (10, 30)
