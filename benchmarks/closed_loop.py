@@ -1,46 +1,12 @@
 """Whole runs of the command, with the memory of all its processes sampled from outside.
 
-Usage: python benchmarks/closed_loop.py {processes,large,commands,online,logging}
+Usage, from the repository's root: python -m benchmarks.closed_loop {processes,large [MESH...],commands,online}
 """
 
-import contextlib
-import json
 import statistics
-import subprocess
 import sys
-import tempfile
-import time
-from pathlib import Path
 
-import numpy as np
-import psutil
-
-
-def run(*arguments: str, sample_every: float | None = None) -> dict:
-    """The run's summary, seconds and final state's size, and the peak PSS in MiB in all and of each worker."""
-    total = 0.0
-    workers = {}
-    with tempfile.TemporaryDirectory() as out:
-        command = [sys.executable, "-m", "slsdist", "run", *arguments, "--out", out]
-        began = time.perf_counter()
-        process = psutil.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
-        log = Path(out) / "logs" / "coordinator.jsonl"
-        while sample_every and process.poll() is None:
-            with contextlib.suppress(psutil.Error, OSError):
-                ready = '"ready"' in log.read_text()  # until all have forked, they share with fewer
-                sizes = {p.pid: p.memory_full_info().pss / 2**20 for p in [process, *process.children(recursive=True)]}
-                total = max(total, sum(sizes.values()))
-                if ready and process.poll() is None and len(sizes) - 2 >= len(workers):
-                    others = {process.pid, *(agent.pid for agent in process.children())}
-                    workers |= {pid: max(size, workers.get(pid, 0)) for pid, size in sizes.items() if pid not in others}
-            with contextlib.suppress(psutil.TimeoutExpired):
-                process.wait(sample_every)
-        process.wait()
-        seconds = time.perf_counter() - began
-        with np.load(Path(out) / "trajectory.npz") as trajectory:
-            final = float(np.abs(trajectory["x"][-1]).max())
-        summary = json.loads((Path(out) / "summary.json").read_text())
-    return summary | {"seconds": seconds, "final": final, "total_pss": total, "worker_pss": list(workers.values())}
+from benchmarks.commands import run
 
 
 def describe(s: dict) -> None:
@@ -56,14 +22,12 @@ def processes() -> None:
     describe(run("--mesh", "32x32", sample_every=10))
 
 
-def large() -> None:
-    """The smallest grid runs first and last, to show how far the machine's speed has drifted."""
-    for mesh, pause in (("32x32", 0.2), ("100x100", 0.5), ("250x400", 1), ("32x32", 0.2)):
-        s = run("--mesh", mesh, "--processes", "2", sample_every=pause)
+def large(*meshes: str) -> None:
+    for mesh in meshes or ("32x32", "100x100", "250x400"):
+        s = run("--mesh", mesh, "--processes", "2", sample_every=0.5 if mesh == "32x32" else 2)
         describe(s)
-        parts = {part: 1e3 * s[f"{part}_cpu_seconds"] / s["buses"] for part in ("synthesis", "online", "coordinator")}
-        print(f"  CPU per bus {sum(parts.values()):.2f} ms:", ", ".join(f"{k} {v:.2f}" for k, v in parts.items()))
-        print("  iterations of the plans:", [plan["iterations"] for plan in s["plans"]], flush=True)
+        per_bus = f"{1e3 * s['cpu'] / s['buses']:.2f} ms of CPU and {s['total_pss'] * 2**20 / 1e3 / s['buses']:.0f} kB"
+        print(f"  {s['seconds']:.0f} s from start to exit; a bus takes {per_bus}", flush=True)
 
 
 def commands() -> None:
@@ -81,16 +45,8 @@ def online() -> None:
         print(f"{where or 'one per bus'}: layered {layered:.2f} s, dlmpc {dlmpc:.2f} s, ratio {dlmpc / layered:.1f}")
 
 
-def logging() -> None:
-    """Timed inside the run: the difference between two runs is far smaller than the machine's noise."""
-    for where in ([], ["--mesh", "32x32", "--processes", "2"]):
-        s = run(*where)
-        rest = s["synthesis_cpu_seconds"] + s["online_cpu_seconds"] + s["coordinator_cpu_seconds"]
-        print(f"{where or 'paper'}: logging takes {s['logging_cpu_seconds'] / rest:.1%} of the run's CPU time")
-
-
 if __name__ == "__main__":
-    choices = {f.__name__: f for f in (processes, large, commands, online, logging)}
-    if len(sys.argv) != 2 or sys.argv[1] not in choices:
+    choices = {f.__name__: f for f in (processes, large, commands, online)}
+    if len(sys.argv) < 2 or sys.argv[1] not in choices:
         sys.exit(__doc__)
-    choices[sys.argv[1]]()
+    choices[sys.argv[1]](*sys.argv[2:])
