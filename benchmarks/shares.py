@@ -1,6 +1,6 @@
 """What of a run is not local: the coordinator's share, and the growth of a bus's work with the grid.
 
-Usage, from the repository's root: python -m benchmarks.shares {noise,steps [MESH...],workers}
+Usage, from the repository's root: python -m benchmarks.shares {noise,steps [MESH...],whole [MESH],workers}
 """
 
 import sys
@@ -32,14 +32,23 @@ def _mesh(mesh: str, steps: int, workers: int = 2) -> dict:
 def steps(*meshes: str) -> None:
     for mesh in meshes or ("64x64", "100x100"):
         short, long = (_mesh(mesh, count) for count in (SHORT, LONG))
-        added = (long["coordinator_cpu"] - short["coordinator_cpu"]) / (long["cpu"] - short["cpu"])
-        logs = long["logging_cpu_seconds"] / long["cpu"]
-        print(
-            f"{long['buses']} buses, {LONG} steps: {long['cpu']:.0f} s of CPU time, of which the coordinator "
-            f"{long['coordinator_cpu'] / long['cpu']:.1%} and the logs {logs:.1%}; "
-            f"of what the steps after the first {SHORT} add, the coordinator {added:.1%}",
-            flush=True,
+        added, running = (
+            (long[key] - short[key]) / (long["cpu"] - short["cpu"])
+            for key in ("coordinator_cpu", "coordinator_cpu_seconds")
         )
+        _describe(long)
+        print(f"  of what the steps after the first {SHORT} add: the coordinator {added:.1%},", end=" ")
+        print(f"or {running:.1%} without making the scenario and its OPF", flush=True)
+
+
+def whole(mesh: str = "250x400") -> None:
+    _describe(_mesh(mesh, LONG))
+
+
+def _describe(s: dict) -> None:
+    coordinator, logs = (s[key] / s["cpu"] for key in ("coordinator_cpu", "logging_cpu_seconds"))
+    print(f"{s['buses']} buses, {s['steps']} steps, {s['status']}: {s['seconds']:.0f} s, {s['cpu']:.0f} s of CPU time;")
+    print(f"  of that the coordinator {coordinator:.1%} and the logs {logs:.1%}")
 
 
 def workers() -> None:
@@ -49,7 +58,7 @@ def workers() -> None:
 
 
 if __name__ == "__main__":
-    choices = {f.__name__: f for f in (noise, steps, workers)}
+    choices = {f.__name__: f for f in (noise, steps, whole, workers)}
     if len(sys.argv) < 2 or sys.argv[1] not in choices:
         sys.exit(__doc__)
     choices[sys.argv[1]](*sys.argv[2:])

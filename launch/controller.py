@@ -362,7 +362,7 @@ class _Record:
             recorder.journal.begin(x)
             recorder.scenario = recorder.scenario.replace(initial_state=x + zero_for_nan(reference))
         else:
-            recorder.journal.append(x, self._last.u, self._last.planned_state, self._last.disturbance_estimate)
+            recorder.journal.append(x, self._last.u, self._last.planned_state)
         self._last = evaluation
         recorder.idle("running")
 

@@ -17,7 +17,7 @@ FORMAT = 1
 
 @dataclass(frozen=True, eq=False)
 class Checkpoint:
-    """The state from which a step sets out."""
+    """The state from which a step sets out. That of step 0 has no arrays."""
 
     step: int
     snapshot: Snapshot
@@ -45,7 +45,7 @@ def read_checkpoint(path: Path, buses: int) -> Checkpoint:
         raise damaged from None
     if version > FORMAT:
         raise InputError(f"{path} has format {version}, newer than this slsdist reads. Upgrade slsdist.")
-    if step < 1 or not arrays or not all(_is_sound(array, buses) for array in arrays.values()):
+    if step < 0 or bool(arrays) != (step > 0) or not all(_is_sound(array, buses) for array in arrays.values()):
         raise damaged
     return Checkpoint(step, Snapshot(np.arange(buses), arrays))
 

@@ -12,7 +12,10 @@ from slsdist.io.atomic import writing
 
 @dataclass(frozen=True, eq=False)
 class Trajectory:
-    """After k steps. x: (k + 1, n). u: (k, m), as applied. plan, estimate: (k, n), planned state and w_hat."""
+    """After k steps. x: (k + 1, n). u: (k, m), as applied. plan: (k, n), the planned state.
+
+    estimate: (k, n), the tracker's w_hat in a run that has no checkpoint file to resume from; otherwise zero.
+    """
 
     x: Floats
     u: Floats
@@ -50,12 +53,13 @@ class Journal:
 
     def begin(self, first_state: Floats) -> None:
         self.rewind(-1)
-        self.append(first_state, np.zeros(self._m), np.zeros(self._n), np.zeros(self._n))
+        self.append(first_state, np.zeros(self._m), np.zeros(self._n))
 
     def read(self) -> Trajectory:
         return read_journal(self._path, self._n, self._m)
 
-    def append(self, next_x: Floats, u: Floats, plan: Floats, estimate: Floats) -> None:
+    def append(self, next_x: Floats, u: Floats, plan: Floats) -> None:
+        estimate = np.zeros(self._n)
         row = np.concatenate([next_x, u, plan, estimate, [self.steps + 2]], dtype="<f8").data.cast("B")
         with writing(self._path):
             while row:

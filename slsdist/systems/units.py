@@ -7,8 +7,7 @@ Each bus gets its own from its neighbours' part of the model, with all else at z
     forward:   var u = diag(K C K' + S),  C = (A + BK) C (A + BK)' + B S B',  var x = diag(C),  from C = 0
 """
 
-from collections import defaultdict
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -51,22 +50,12 @@ def natural_sizes(system: System, Q: Sparse, R: Sparse, horizon: int) -> Sizes:
     state = np.zeros(system.n)
     weight = 2 * Q.diagonal()
     inputs = 1 / (2 * R.diagonal())
-    alike: defaultdict[tuple[int, int], list[tuple[int, Ints, Ints]]] = defaultdict(list)
-    graph = sp.csr_array(system.communication + sp.eye_array(len(system)))
-    graph.sort_indices()
-    for bus in range(len(system)):
-        members = graph.indices[graph.indptr[bus] : graph.indptr[bus + 1]].astype(np.int64)
-        members = members if system.state_sizes[members].sum() <= MAX_STATES else np.array([bus])
-        x = segment_indices(system.state_offsets, members)
-        u = segment_indices(system.input_offsets, members)
-        if len(u) and len(x) <= 4 * MAX_STATES:
-            alike[len(x), len(u)].append((bus, x, u))
     of_state = owners(system.state_sizes)
     of_input = owners(system.input_sizes)
-    for (n, m), patches in alike.items():
-        count = max(1, BATCH_VALUES // (n + m) ** 2)
-        for start in range(0, len(patches), count):
-            buses, x, u = (np.array(part) for part in zip(*patches[start : start + count], strict=True))
+    for all_buses, all_x, all_u in _neighbourhoods_by_shape(system):
+        count = max(1, BATCH_VALUES // (all_x.shape[1] + all_u.shape[1]) ** 2)
+        for start in range(0, len(all_buses), count):
+            buses, x, u = (part[start : start + count] for part in (all_buses, all_x, all_u))
             blocks = (blocks_of(*each) for each in ((system.A, x, x), (system.B, x, u), (Q, x, x), (R, u, u)))
             with np.errstate(all="ignore"):
                 var_x, var_u = _variances(*blocks, steps=min(max(horizon, 4), MAX_STEPS))
@@ -75,6 +64,23 @@ def natural_sizes(system: System, Q: Sparse, R: Sparse, horizon: int) -> Sizes:
             state[x[own_x]] = np.maximum(var_x[own_x], 0.0)
             inputs[u[own_u]] = var_u[own_u]
     return Sizes(np.sqrt(_completed(system, state, inputs, weight)), np.sqrt(inputs))
+
+
+def _neighbourhoods_by_shape(system: System) -> Iterator[tuple[Ints, Ints, Ints]]:
+    """Buses whose neighbourhoods have as many states and inputs; and those states and inputs, with a row for each."""
+    itself = sp.eye_array(len(system), dtype=np.int64, format="csr")
+    graph = sp.csr_array((system.communication + itself) > 0, dtype=np.int64)
+    small = graph @ system.state_sizes <= MAX_STATES
+    graph = sp.csr_array(sp.diags_array(small, dtype=np.int64) @ graph + sp.diags_array(~small, dtype=np.int64))
+    graph.eliminate_zeros()
+    graph.sort_indices()
+    shapes, kinds = np.unique([graph @ system.state_sizes, graph @ system.input_sizes], axis=1, return_inverse=True)
+    for kind, (n, m) in enumerate(shapes.T.tolist()):
+        if m and n <= 4 * MAX_STATES:
+            buses = np.flatnonzero(kinds.ravel() == kind)
+            members = graph.indices[segment_indices(graph.indptr, buses)]
+            x = segment_indices(system.state_offsets, members).reshape(-1, n)
+            yield buses, x, segment_indices(system.input_offsets, members).reshape(-1, m)
 
 
 def blocks_of(matrix: Sparse, rows: Ints, columns: Ints) -> Floats:

@@ -6,6 +6,7 @@ import numpy as np
 
 from slsdist.arrays import Floats, peak
 from slsdist.control.references.preview import RawPreview
+from slsdist.control.step.snapshot import FRESH
 from slsdist.plants.plant import DiscretePlant, Plant
 from slsdist.records import directory as files
 from slsdist.records.checkpoint import Checkpoint, read_checkpoint, write_checkpoint
@@ -18,9 +19,10 @@ from slsdist.workers.coordination.feed import Feed
 from slsdist.workers.coordination.older_runs import is_older_run, older_checkpoint
 from slsdist.workers.coordination.recorder import Recorder
 from slsdist.workers.coordination.supervisor import Supervisor
+from slsdist.workers.runtime.process_backend import BLOCK
 
 EARLY = 10  # steps, by which a checkpoint may be
-STEPS_AHEAD = 20  # by which the quickest worker may lead the record
+STEPS_AHEAD = 4 * BLOCK  # by which the quickest worker may lead the record
 
 
 def coordinate(plant: Plant, recorder: Recorder, config: Config, *, resuming: bool = False) -> None:
@@ -41,7 +43,7 @@ def coordinate(plant: Plant, recorder: Recorder, config: Config, *, resuming: bo
             steps = _steps_in_turn(plant, recorder, first, horizon)
         for evaluation, applied in steps:
             supervisor.last_input = applied
-            recorder.journal.append(plant.state, applied, evaluation.planned_state, evaluation.disturbance_estimate)
+            recorder.journal.append(plant.state, applied, evaluation.planned_state)
             recorder.idle("running")
             if plant.lost or not peak(plant.state) < OVERFLOW:
                 break
@@ -88,8 +90,8 @@ def _steps_on_workers(
             _strike(recorder, step)
             runtime.backend.plant = plant.for_workers(step)  # only now, since a replay before this needs the old one
         # The answer to the first step says when the buses will plan. An outage has them set up anew.
-        end = step + 1 if step == first else min(step + STEPS_AHEAD, scenario.steps)
-        end = min([end, *(later for later in outages if later > step)])
+        end = step + 1 if step == first else step - step % BLOCK + STEPS_AHEAD
+        end = min(end, scenario.steps, *(later for later in outages if later > step))
         for coming in range(runtime.next_to_post, end):
             if _checkpoint_is_due(recorder, coming):
                 runtime.post_checkpoint()
@@ -152,12 +154,11 @@ def _stored_checkpoint(recorder: Recorder) -> Checkpoint | None:
     path = directory / files.CHECKPOINT
     if path.exists():
         stored = read_checkpoint(path, len(recorder.scenario.system))
-        return stored if stored.step <= recorder.journal.steps else None
+        return stored if 0 < stored.step <= recorder.journal.steps else None
     if not is_older_run(directory):
         return None
     made = older_checkpoint(directory, recorder.scenario, recorder.supervisor.runtime.job, recorder.journal.read())
-    if made:  # what it was made from is about to fall behind the journal
-        write_checkpoint(path, made)
+    write_checkpoint(path, made or Checkpoint(0, FRESH))  # what it was made from is about to fall behind the journal
     return made
 
 

@@ -2,8 +2,6 @@
 
 from typing import Any, NamedTuple
 
-import numpy as np
-
 from slsdist.arrays import Floats
 from slsdist.control.mpc.alarm import Alarm
 from slsdist.control.mpc.report import PlanReport
@@ -82,12 +80,6 @@ class Evaluation(NamedTuple):
     @property
     def planned_state(self) -> Floats:
         return self.result.outputs.states["planned_state"]
-
-    @property
-    def disturbance_estimate(self) -> Floats:
-        """The tracker's, or zero if there is none."""
-        estimate = self.result.outputs.states.get("disturbance_estimate")
-        return np.zeros_like(self.planned_state) if estimate is None else estimate
 
     @property
     def miss(self) -> Floats | None:

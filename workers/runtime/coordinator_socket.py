@@ -151,6 +151,13 @@ class CoordinatorSocket:
             else:
                 self.pump(POLL_MS)
 
+    def has_heard_from_all(self) -> bool:
+        """Whether `collect` would return at once."""
+        with self.lock:
+            if len(self._mail) < self._groups:
+                self.pump(0)
+            return len(self._mail) == self._groups
+
     def _next_from(self, group: int) -> Any:
         """A worker that is ahead may fail at a step that the run never takes, so a Failure waits its turn too."""
         mail = self._mail[group]

@@ -5,7 +5,7 @@ its inputs. All other traffic goes from worker to worker and never passes throug
 """
 
 import time
-from collections import Counter
+from collections import Counter, deque
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from typing import Any
@@ -42,6 +42,9 @@ from slsdist.workers.wire.messages import (
 # A group of many buses is sent its region, a part at a time, and cuts the patches itself. For a few, that takes longer.
 MANY_BUSES = 16
 REGION_BUSES = 5_000
+# Steps that were posted ahead are taken in blocks. Woken for each, the coordinator finds its caches cold every time.
+BLOCK = 8
+LONGEST_NAP = 0.1  # seconds
 
 
 class ProcessBackend(Backend):
@@ -59,6 +62,8 @@ class ProcessBackend(Backend):
         )
         self._bytes = 0
         self._crossing = 0
+        self._step_seconds = deque([0.0], maxlen=BLOCK)
+        self._votes = False
 
     def start(self, snapshot: Snapshot, *, again: bool = False) -> list[Ready]:
         with self._socket.lock:
@@ -160,6 +165,7 @@ class ProcessBackend(Backend):
                 answers = self._socket.collect(phase, lambda k, body: isinstance(body, VoteMessage) or valid(k, body))
                 if not isinstance(answers[0], VoteMessage):
                     return answers
+                self._votes = True
                 self._send([VoteMessage(np.max([vote.values for vote in answers], axis=0))] * len(answers))
 
     def probe(self, signals: Signals) -> list[ProbeResult]:
@@ -176,7 +182,10 @@ class ProcessBackend(Backend):
         def valid(group: int, body: Any) -> bool:
             return isinstance(body, Report) and body.step == request.step and body.outputs.fits(self._places[group])
 
+        if request.final and not self._votes and not self._socket.has_heard_from_all():
+            time.sleep(min(BLOCK * min(self._step_seconds), LONGEST_NAP))
         reports: list[Report] = self._answers("running", valid)
+        self._step_seconds.append(reports[0].usage.wall)
         for group, report in enumerate(reports):
             for usage in (report.usage, *report.laps.values()):
                 self._count(group, usage)

@@ -99,13 +99,23 @@ class PatchNews:
         return np.asarray(self._table[0, self._senders] > 0)
 
     def _largest(self) -> Floats:
-        heard = self._table[1:].take(self._senders, axis=1)
         self._rounds += 1
+        news = self._table[1:]
         if self._channel:
-            dropped, dead = self._links.verdicts_in_round(self._rounds, self._copies)
-            heard[:, dropped] = self._last_heard[:, dropped]
-            heard[:, dead] = 0.0
-            self._last_heard = heard.copy()
+            return self._largest_of(self._after_losses(news.take(self._senders, axis=1)))
+        largest = np.zeros((len(news), len(self._own)))
+        if len(told := np.flatnonzero(news.any(axis=1))):  # mostly, there is no alarm and no excuse
+            largest[told] = self._largest_of(news[told].take(self._senders, axis=1))
+        return largest
+
+    def _after_losses(self, heard: Floats) -> Floats:
+        dropped, dead = self._links.verdicts_in_round(self._rounds, self._copies)
+        heard[:, dropped] = self._last_heard[:, dropped]
+        heard[:, dead] = 0.0
+        self._last_heard = heard.copy()
+        return heard
+
+    def _largest_of(self, heard: Floats) -> Floats:
         heard[:, self._closed] = 0.0
         return np.maximum.reduceat(heard, self._starts, axis=1)
 

@@ -47,7 +47,6 @@ class TrackStage(Stage[TrackState]):
         correction, estimate, memory = yield from self.tracker.correct(step.x - step.planned_state, state.memory)
         step.correct(correction)
         step.tracker_memory = memory
-        step.outputs.states["disturbance_estimate"] = estimate
         return TrackState(memory, (*state.estimates, estimate)[-self._kept :] if self._kept else ())
 
     def finish(self, step: Step, state: TrackState | None) -> Routine[TrackState | None]:
