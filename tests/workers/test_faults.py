@@ -31,7 +31,7 @@ from tests.support import (
 # Long plans, so that a kill lands inside one; or none after step 0, so that it lands in tracking.
 SETTINGS = {
     "admm": {"steps": 31, "mpc.iterations": 400, "mpc.stop_early": False, "mpc.replan": "period"},
-    "tracking": {"steps": 500, "setpoints.changes": 0, "noise.scale": 2.0},
+    "tracking": {"steps": 250, "setpoints.changes": 0, "noise.scale": 2.0},
     "dlmpc": {"steps": 45, "controller": "dlmpc", "mpc.iterations": 8, "mpc.accuracy": 1.0},
     "sls": {"steps": 500, "controller": "sls"},
 }

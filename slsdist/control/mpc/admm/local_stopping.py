@@ -25,6 +25,7 @@ T = TypeVar("T")
 # A bus settles at this share of what is allowed, and stays settled up to all of it. Without that margin, one whose
 # residual wavers could be left just above the mark by neighbours that have stopped.
 SETTLING = 0.9
+SETTLING_IF_HARD = 0.7  # since the next plan may have to start from whatever this one leaves of a constraint unmet
 FADING = 0.97  # of a size that is heard of, in each round, so that an early overshoot is forgotten
 SMALLEST_BOUND = 0.1  # of the plan's size: a bound at zero counts as at least this large
 MOST_DRIFT = 10.0  # times what is allowed; see `LocalStopping`
@@ -145,7 +146,7 @@ class LocalStopping(Stopping):
         size = gauge.size(it)
         np.maximum(news[SIZE], size, out=news[SIZE])
         allowed = self._mpc.accuracy * news[SIZE]
-        share = np.where(self._settled, 1.0, SETTLING)
+        share = np.where(self._settled, 1.0, SETTLING_IF_HARD if self._hard else SETTLING)
         residual = np.maximum(primal, dual)
         unsettled = residual > share * allowed  # not where the numbers have overflowed, which nothing can mend
         accurate = residual <= allowed
