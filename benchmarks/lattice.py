@@ -22,7 +22,7 @@ from slsdist.control.mpc.central import mpc_problem
 SIDES = (6, 12, 18, 36)
 HORIZON = 100
 UNCONTROLLED_STEPS = 5
-OSQP_PATIENCE = 120  # seconds
+OSQP_PATIENCE = 60  # seconds
 
 
 def problem(side: int) -> tuple[slsdist.Scenario, np.ndarray]:

@@ -1,6 +1,7 @@
-"""The case study on plants whose inertias are not the model's. Usage: python benchmarks/model_error.py"""
+"""The case study on plants whose inertias are not the model's. Usage: python benchmarks/model_error.py [alarms]"""
 
 import statistics
+import sys
 import warnings
 
 import slsdist
@@ -9,7 +10,6 @@ SEEDS = range(30)
 
 
 def main() -> None:
-    warnings.simplefilter("ignore", RuntimeWarning)  # divergence is counted below
     scenarios = [slsdist.make_scenario(seed=seed) for seed in SEEDS]
     exact = [slsdist.run(scenario, "central-mpc").cost for scenario in scenarios]
     print(
@@ -28,5 +28,23 @@ def main() -> None:
         print(f"| {' | '.join(cells)} | {statistics.median(ratios):.3f}, {max(ratios):.3f} |")
 
 
+def alarms() -> None:
+    """The same trials under the default controller, in place of the paper's schedule and budget."""
+    scenarios = [slsdist.make_scenario(seed=seed).replace(settings={"seed": seed, "processes": 0}) for seed in SEEDS]
+    for error in (0.05, 0.1, 0.2):
+        for kind in ("local", "global"):
+            settings = {"simulation.inertia_error": error, "mpc.alarms": kind}
+            lost = sum(is_lost(scenario, settings) for scenario in scenarios)
+            print(f"{error:.0%} error, {kind} alarms: {lost} of {len(scenarios)} trials lost", flush=True)
+
+
+def is_lost(scenario: slsdist.Scenario, settings: dict) -> bool:
+    try:
+        return slsdist.run(scenario, settings=settings).status != "completed"
+    except slsdist.SlsdistError:
+        return True
+
+
 if __name__ == "__main__":
-    main()
+    warnings.simplefilter("ignore", RuntimeWarning)  # divergence is counted
+    (alarms if sys.argv[1:] == ["alarms"] else main)()

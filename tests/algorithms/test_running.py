@@ -79,6 +79,7 @@ class Islander(slsdist.Algorithm):
         return total
 
 
+@pytest.mark.slow
 def test_it_survives_a_killed_worker_and_a_killed_coordinator():
     command = ["run", "--mesh", "2x2", "--controller", RESTLESS, "--set=steps=700", "--set=network.loss=0.1"]
     command += ["--set=grid.dt=0.05", "--set=setpoints.changes=0"]

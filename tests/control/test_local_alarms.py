@@ -50,7 +50,7 @@ def test_far_from_a_hit_the_inputs_keep_every_bit_and_the_period_does_not_move(s
     assert after.summary["event_plans"] == len(revisions(after))
 
 
-@pytest.mark.parametrize("limit", ["inputs", "a state", "a soft state", "a row", "rates"])
+@pytest.mark.parametrize("limit", slow_but(["inputs", "a state", "a soft state", "a row", "rates"], "inputs", "a row"))
 def test_a_revision_by_every_bus_is_the_plan_that_a_centralized_solver_makes(limit):
     """The plan in force presses against its limits, and the plant is all but at rest where that plan ends."""
     system = masses(3)
@@ -116,6 +116,7 @@ def test_revisions_win_back_most_of_what_ignoring_the_alarms_costs(settings):
     assert local < ignored / 2
 
 
+@pytest.mark.slow
 def test_a_global_alarm_counts_as_a_vote():
     summary = noisy_run(2, **GLOBAL).summary
     assert summary["votes"] >= summary["event_plans"] > 0

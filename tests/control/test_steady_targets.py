@@ -82,7 +82,7 @@ BLOCKED = {
 
 
 @every_controller
-@pytest.mark.parametrize("case", BLOCKED)
+@pytest.mark.parametrize("case", slow_but(BLOCKED, *(case for case in BLOCKED if case != "full weight")))
 def test_a_blocked_reference_ends_at_the_nearest_steady_state_which_the_warning_names(case, name, settings):
     problem = BLOCKED[case]
     result, said = run(problem, name, settings, steps=50 if name == "layered" else 70)

@@ -151,6 +151,7 @@ def test_its_directory_opens_as_a_runs_does():
     assert "Python program" in cli("run", "run/config.toml", status=2).stderr
 
 
+@pytest.mark.slow
 def test_a_controller_that_is_never_closed_leaves_nothing():
     code = "import slsdist; c = slsdist.Controller(slsdist.mesh_scenario(1, 2), out='run'); c.step([1, 0, 0, 0])"
     subprocess.run([sys.executable, "-c", code], check=True, timeout=60)

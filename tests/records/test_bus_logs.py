@@ -159,6 +159,7 @@ def test_after_an_infeasible_plan_the_logs_end_with_it(reachable, monkeypatch):
         assert [line["step"] for line in events("run", bus, "step")] == list(range(28))
 
 
+@pytest.mark.slow
 def test_a_run_that_will_write_over_a_gigabyte_says_so_first():
     big = ["--mesh", "10x10", "--controller", "droop", "--set", "steps=60000", "--set", "noise.scale=0", "--dry-run"]
     notice = cli("run", *big, "--set", "setpoints.changes=0").stderr

@@ -131,6 +131,7 @@ def test_a_slow_worker_is_waited_for():
     assert summary("run")["restarts"] == 0
 
 
+@pytest.mark.slow
 def test_a_killed_agent():
     process = start("dlmpc")
     os.kill(events("run", "coordinator", "hosts")[0]["agents"][0]["pid"], signal.SIGKILL)
@@ -162,6 +163,7 @@ def test_a_killed_coordinator_is_resumed(case, number):
     assert "already finished" in cli("resume", "run").stderr
 
 
+@pytest.mark.slow
 def test_restarts_run_out():
     process = start("sls", "--max-restarts", 1, "--set", "steps=5000", "--set", "setpoints.changes=1")
     assert "still going" in cli("resume", "run", status=2).stderr

@@ -18,6 +18,7 @@ from tests.support import cli, events, finish, spawn, summary, wait_for
 MIB = 2**20
 
 
+@pytest.mark.slow
 def test_two_agents_on_one_machine_are_one_host():
     with socket.create_server(("127.0.0.1", 0)) as probe:
         port = probe.getsockname()[1]

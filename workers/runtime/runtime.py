@@ -1,7 +1,7 @@
 """Keeps the buses running, whatever they compute: signals in, signals out.
 
 It has one way back. At a checkpoint the buses hand over a snapshot, and the requests since then are kept. After a fault
-or an error they are started again from the snapshot and the requests are replayed, so the plant is never rewound and
+or an error they are started again from the snapshot and the requests are replayed, so the record is never rewound and
 the inputs are bit-identical. A resumed run and a changed plant start from a snapshot too.
 
 A step is either attempted, and may then be attempted again; or it is posted ahead of its turn, and collected later.
