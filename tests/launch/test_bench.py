@@ -21,8 +21,9 @@ def test_a_sweep_writes_json_csv_and_a_plot():
     results = json.loads(done.stdout)
     apart, packed, together = results["points"]
     assert results["machine"]["versions"]["osqp"] and [p["workers"] for p in results["points"]] == [9, 2, 0]
-    # What the sockets carried, with one process per bus, is what the packed workers count as messages.
-    assert apart["frames_per_bus"] == apart["messages_per_bus"] == packed["messages_per_bus"] > 0
+    # With one process per bus, the sockets carry each message, and a few frames with only the news of who has stopped.
+    assert apart["messages_per_bus"] == packed["messages_per_bus"] > 0
+    assert apart["messages_per_bus"] <= apart["frames_per_bus"] < 1.5 * apart["messages_per_bus"]
     assert packed["frames_per_bus"] * 9 <= 2 * packed["rounds"] and together["bytes_per_bus"] == 0
     assert all(apart[key] > 0 for key in ("osqp_seconds", "piqp_seconds", "bare_cpu_per_bus", "pss_mib_worst"))
     with open("out/results.csv") as file:
