@@ -24,6 +24,7 @@ CASES = [
 ]
 
 
+@pytest.mark.timeout(600)  # where no steady state exists, its search uses up its iterations at every step
 @pytest.mark.parametrize(("seed", "kind", "limit", "signals"), CASES)
 def test_a_run_matches_one_long_plan_or_warns(seed, kind, limit, signals):
     problem = random_problem(kind, limit, signals, seed)
