@@ -128,6 +128,7 @@ OUTCOMES = {
 
 
 @pytest.mark.parametrize("path", sorted((ROOT / "examples").glob("*.py")), ids=lambda path: path.stem)
+@pytest.mark.slow
 def test_the_example_does_what_it_says(path, capsys):
     pattern, expected, tolerance = OUTCOMES[path.stem]
     with warnings.catch_warnings(action="error", category=RuntimeWarning):

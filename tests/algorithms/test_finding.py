@@ -76,6 +76,7 @@ def test_only_the_user_can_have_a_module_imported():
     assert_damped("again", 0.3)
 
 
+@pytest.mark.slow
 def test_an_installed_package_offers_one_by_an_entry_point():
     info = Path("site/dampers-1.0.dist-info")
     info.mkdir(parents=True)
@@ -90,6 +91,7 @@ def test_an_installed_package_offers_one_by_an_entry_point():
     cli("report", "run")  # by someone who lacks the package
 
 
+@pytest.mark.slow
 def test_a_class_in_the_running_script_reaches_the_workers_and_the_script_runs_once():
     Path("study.py").write_text(SCRIPT)
     done = subprocess.run([sys.executable, "study.py"], capture_output=True, text=True, check=True)

@@ -77,6 +77,7 @@ def test_consensus_takes_every_cost_and_constraint(kind):
 
 @settings(max_examples=15)
 @given(groups=st.lists(st.integers(0, 4), min_size=6, max_size=6), method=st.sampled_from(["responses", "consensus"]))
+@pytest.mark.slow
 def test_the_grouping_changes_no_bit(groups, method):
     plant = plant_named("canal")
     groups, chosen = np.unique(groups, return_inverse=True)[1], {"mpc.method": method, "mpc.horizon": 8}

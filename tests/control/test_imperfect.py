@@ -158,6 +158,7 @@ def test_a_plan_still_reaches_the_optimum(method, loss):
 
 
 @pytest.mark.parametrize("burst", [1, 6])
+@pytest.mark.slow
 def test_losses_have_their_rate_and_their_bursts_and_are_logged(burst):
     quiet = slsdist.Scenario(SYSTEM, 600, initial_state=X0)
     run = slsdist.run(quiet, "sls", processes=0, settings={"network.loss": 0.25, "network.burst": burst}, out="run")
@@ -202,6 +203,7 @@ def test_the_tracker_under_loss_equals_buses_that_each_keep_what_they_heard():
 
 
 @pytest.mark.parametrize(("delay", "actuation"), [(1, 0), (0.5, 1)])
+@pytest.mark.slow
 def test_a_delayed_response_runs_on_the_workers(delay, actuation):
     chosen = {"network.delay": delay, "network.actuation_delay": actuation, "sls.horizon": 8, "locality": 3}
     run = slsdist.run(slsdist.Scenario(SYSTEM, 8, initial_state=np.eye(10)[5]), "sls", settings=chosen)

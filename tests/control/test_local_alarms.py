@@ -132,6 +132,7 @@ def test_an_alarm_that_is_lost_leaves_a_bus_out():
     assert read_lines(deaf.directory / "plans.jsonl")[0]["bus_ids"] == [2, 3, 4, 5]
 
 
+@pytest.mark.slow
 def test_where_no_revision_meets_the_constraints_the_old_plan_stays_and_the_buses_wait_for_the_next_period():
     limits = Constraints(input_max=2.0, state_max=[1.0, np.inf])
     scenario = hit(Scenario(masses(3), 8, constraints=limits), 2, 1, 5.0)
@@ -143,6 +144,7 @@ def test_where_no_revision_meets_the_constraints_the_old_plan_stays_and_the_buse
 
 
 @pytest.mark.parametrize("outage", [{"step": 4, "line": (2, 3)}, {"step": 4, "actuator": 2}], ids=str)
+@pytest.mark.slow
 def test_an_outage_is_planned_for_where_it_is(outage):
     count = 30
     system = System(0.9 * np.eye(count) + 0.3 * (np.eye(count, k=1) - np.eye(count, k=-1)), 0.5 * np.eye(count))

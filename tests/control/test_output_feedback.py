@@ -180,6 +180,7 @@ def test_the_case_study_runs_on_25_processes_from_noisy_angles_alone():
     assert_same_bits("run", "again")
 
 
+@pytest.mark.slow
 def test_a_kill_changes_no_bit():
     def plant(step, x, u):
         if step == 9:

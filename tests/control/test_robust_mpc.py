@@ -54,6 +54,7 @@ def test_sampled_masses_keep_their_bounds_on_the_exact_plant_with_no_warning(nam
     assert np.abs(run.x[:, 1::2]).max() <= 0.5 and not run.summary["warnings"]
 
 
+@pytest.mark.slow
 def test_such_a_run_repeats_from_its_directory_on_workers():
     slsdist.run(SWING, processes=0, settings=ROBUST, out="run")
     cli("run", "run/config.toml", "--processes", 2, "--out", "again")

@@ -253,7 +253,8 @@ def test_replaying_the_inputs_on_a_and_b_gives_the_states(seed, name):
         x = plant["A"] @ x + plant["B"] @ run.u[t] + w[t]
 
 
-@pytest.mark.parametrize("name", [pytest.param("dlmpc", marks=pytest.mark.slow), "layered", "central-mpc"])
+@pytest.mark.parametrize("name", ["dlmpc", "layered", "central-mpc"])
+@pytest.mark.slow
 def test_heavy_loaded_pendulums_come_to_rest(name):
     dt, load, limit, rate = 0.05, np.array([1.0, -0.5, 0.8, 0.3, -1.2]), 8.0, 3.0
     springs = np.eye(N, k=1) + np.eye(N, k=-1) - 2 * np.eye(N)

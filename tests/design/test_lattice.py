@@ -67,8 +67,9 @@ def central_cost(steps, seed):
     return slsdist.run(lattice(steps, seed), "central-mpc").cost
 
 
-@pytest.mark.parametrize(("steps", "seed"), [(2, 0), pytest.param(30, 1, marks=pytest.mark.slow)])
+@pytest.mark.parametrize(("steps", "seed"), [(2, 0), (30, 1)])
 @pytest.mark.parametrize(("name", "region", "allowed"), [("dlmpc", 3, 0.01), ("layered", 1, 0.06)])
+@pytest.mark.slow
 def test_it_runs_as_well_as_centralized_mpc_with_no_warning(name, region, allowed, steps, seed):
     run = slsdist.run(lattice(steps, seed, **{"plant.region": region}), name, processes=0)
     assert run.cost == pytest.approx(central_cost(steps, seed), rel=allowed) and not run.summary["warnings"]

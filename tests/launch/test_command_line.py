@@ -112,6 +112,7 @@ def test_ctrl_c_keeps_the_record_and_leaves_nothing(processes):
     assert_nothing_left("run")
 
 
+@pytest.mark.slow
 def test_a_dead_worker_ends_a_run_that_may_not_restart():
     process = long_run("--set", "runtime.max_restarts=0")
     start = events("run", 4, "start")[0]

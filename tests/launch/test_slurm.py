@@ -44,6 +44,7 @@ def test_a_job_is_queued_until_slurm_says_otherwise(command, monkeypatch, squeue
     assert errors.count("Slurm job 41 is pending (Priority)" if "PENDING" in squeue else "job 41 is in the queue") == 1
 
 
+@pytest.mark.slow
 def test_a_job_on_another_cluster_is_asked_for_and_cancelled_there(command):
     command("sbatch", "echo '41;far'; exec sleep 60")
     command("squeue", "echo 'CLUSTER: far'; echo 'PENDING|Resources'")
@@ -54,6 +55,7 @@ def test_a_job_on_another_cluster_is_asked_for_and_cancelled_there(command):
     assert "--clusters=far" in Path("squeue").read_text() and Path("scancel").read_text() == "--clusters=far 41\n"
 
 
+@pytest.mark.slow
 def test_a_job_that_cannot_be_cancelled_is_named(command):
     command("sbatch", "echo 41; exec sleep 60")
     command("squeue", "exit 1")

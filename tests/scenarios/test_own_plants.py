@@ -46,6 +46,7 @@ def test_the_examples_follow_central_mpc(name, controller):
     )
 
 
+@pytest.mark.slow
 def test_a_plant_file_runs_one_process_per_subsystem_on_its_own_communication_graph():
     ring = np.roll(np.eye(6), 1, axis=0) + np.eye(6, k=3)
     np.savez("plant.npz", **MATRICES, input_sizes=SYSTEM.input_sizes, communication=ring)

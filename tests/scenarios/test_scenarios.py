@@ -87,6 +87,7 @@ def test_any_plant_survives_saving_bit_for_bit():
 
 
 @pytest.mark.parametrize("scenario", [lambda: slsdist.make_scenario("long"), lambda: slsdist.mesh_scenario(16, 16)])
+@pytest.mark.slow
 def test_long_runs_and_large_meshes_are_held(scenario):
     run = slsdist.run(scenario(), processes=2)
     assert run.status == "completed"

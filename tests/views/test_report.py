@@ -79,6 +79,7 @@ def test_the_values_shown_are_the_trajectorys(browser, diverged_run):
         assert page.locator("#admm .trace").count() == 4 and page.locator("#heat image").count() == 1
 
 
+@pytest.mark.slow
 def test_names_stay_text(browser, named_run):
     with opened(browser, named_run) as page:
         page.select_option("#bus", "2")

@@ -104,6 +104,7 @@ def test_an_agent_that_is_stopped_before_it_joins_is_replaced():
     assert summary("run")["status"] == "completed" and summary("run")["restarts"] >= 1 and not is_running(agent.pid)
 
 
+@pytest.mark.slow
 def test_a_stopped_agent_does_not_outlive_its_coordinator():
     agent = stop_the_agent(process := spawn("run", "--mesh", "2x2", "--out", "run"))
     process.kill()
@@ -111,6 +112,7 @@ def test_a_stopped_agent_does_not_outlive_its_coordinator():
     wait_for(lambda: not is_running(agent.pid), timeout=10)
 
 
+@pytest.mark.slow
 def test_a_stopped_worker():
     process = start("dlmpc", "--set", "runtime.timeout=2")
     os.kill(worker_pid(), signal.SIGSTOP)

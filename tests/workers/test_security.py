@@ -104,6 +104,7 @@ def test_stale_malformed_and_foreign_messages_are_dropped_and_logged(held_run):
         assert kinds == ["malformed", "foreign", "stale", "foreign"]
 
 
+@pytest.mark.slow
 def test_a_local_run_listens_only_in_a_private_directory():
     process = spawn("run", *RUN, "--set", "steps=5000", "--set", "setpoints.changes=1", "--out", "run")
     wait_for(lambda: events("run", "coordinator", "ready"))

@@ -115,7 +115,8 @@ class Recorder:
         snapshot = self._runtime.checkpoint()
         if (began := time.monotonic()) >= self._next_checkpoint:
             self.journal.sync()
-            write_checkpoint(self.directory.path / files.CHECKPOINT, Checkpoint(self._runtime.steps, snapshot))
+            with _uninterrupted():  # a zip file that is left open complains as the program ends
+                write_checkpoint(self.directory.path / files.CHECKPOINT, Checkpoint(self._runtime.steps, snapshot))
             self._next_checkpoint = began + CHECKPOINT_PAUSE * (time.monotonic() - began)
 
     def check_plans(self) -> None:
@@ -220,7 +221,7 @@ class Recorder:
 
 @contextlib.contextmanager
 def _uninterrupted() -> Iterator[None]:
-    """Hold Ctrl-C back while the workers are ended and the results are saved."""
+    """Hold Ctrl-C back while files are saved, or the workers are ended."""
     main = threading.current_thread() is threading.main_thread()
     held: list[int] = []
     numbers = (signal.SIGINT, signal.SIGTERM) if main else ()
