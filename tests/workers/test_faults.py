@@ -212,3 +212,10 @@ def test_slow_hung_and_cut_off_are_told_apart(states, silent, verdict):
     else:
         with pytest.raises(Exception, match=verdict):
             raise fault
+
+
+def test_an_agent_that_is_warming_up_outlasts_a_short_timeout():
+    detector = FaultDetector([(7,)], timeout=1.0)
+    detector.hosts["a"] = Host(b"", HostHeartbeat("a", "here", 3, [], ""), epoch=0, heard=0.0)
+    assert detector.diagnose(1, 0.0, [0]) is None and detector.diagnose(1, 3.0, [0]) is None
+    assert "has not been heard for 4 s" in str(detector.diagnose(1, 4.5, [0]))

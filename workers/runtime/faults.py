@@ -11,6 +11,8 @@ from slsdist.workers.wire.messages import HostHeartbeat, WorkerHeartbeat
 
 # A stall is declared later than a hang, so that a stopped worker is blamed and not those who wait for it.
 STALL_FACTOR = 1.5
+# An agent cannot send while it prepares to fork its first workers. A shorter timeout would replace it again and again.
+WARM_UP_SECONDS = 4.0
 
 
 @dataclass
@@ -43,7 +45,10 @@ class FaultDetector:
         return [(h, p) for h in current for p in h.heartbeat.workers if 0 <= p.group < len(self._buses)]
 
     def silent(self, now: float) -> list[Host]:
-        return [host for host in self.hosts.values() if now - host.heard > self._timeout]
+        return [host for host in self.hosts.values() if now - host.heard > self._patience(host)]
+
+    def _patience(self, host: Host) -> float:
+        return self._timeout if host.heartbeat.workers else max(self._timeout, WARM_UP_SECONDS)
 
     def lost(self, host: Host, cause: str, output: str = "") -> Fault:
         buses = tuple(
@@ -56,7 +61,7 @@ class FaultDetector:
     def diagnose(self, epoch: int, now: float, awaited: Sequence[int]) -> Fault | None:
         """The fault that keeps the groups in `awaited` from answering, if there is one."""
         for host in self.silent(now):
-            return self.lost(host, f"has not been heard for {self._timeout:g} s: it is dead or cut off")
+            return self.lost(host, f"has not been heard for {self._patience(host):g} s: it is dead or cut off")
         heartbeats = self.heartbeats(epoch)
         for host, heartbeat in heartbeats:
             if heartbeat.state == "dead":
@@ -68,7 +73,8 @@ class FaultDetector:
         if signature != self._signature or any(heartbeat.state == "working" for _, heartbeat in heartbeats):
             self._signature = signature
             self._moved = now
-        if now - self._moved <= STALL_FACTOR * self._timeout:
+        patience = max(map(self._patience, self.hosts.values()), default=self._timeout)
+        if now - self._moved <= STALL_FACTOR * patience:
             return None
         # Everyone is alive and nobody is working, so a message was lost or a link is down.
         stuck = [pair for pair in heartbeats if pair[1].group in awaited]
