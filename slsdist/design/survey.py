@@ -47,7 +47,7 @@ class PatchSurvey:
         self._horizon = settings.mpc.plan_steps
         self._local_models = LocalModels(system, specification, settings.locality, settings.mpc.plan_steps)
         self._sampled: Ints = np.unique(np.linspace(0, len(system) - 1, SAMPLE).astype(np.int64))
-        self.states = segment_indices(system.state_offsets, self._sampled)
+        self.states = self._states_of(self._sampled)
         self._units = specification.sizes(self._horizon).units
         self._groups = np.zeros(len(system), dtype=np.int64)
         self._sample = {bus: self._local_models.model(bus, self._groups) for bus in self._sampled.tolist()}
@@ -162,7 +162,7 @@ class PatchSurvey:
     def fir_over_lqr_in_windows(self, horizon: int) -> float | None:
         """The ratio of their costs in a few parts of a large plant, each with the rest held at zero; else None.
 
-        Its work does not grow with the plant.
+        But for finding those parts, its work does not grow with the plant.
         """
         system = self._system
         if len(system) < 2 * WINDOWS * WINDOW_BUSES:

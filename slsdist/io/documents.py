@@ -19,6 +19,7 @@ from slsdist.io.sizes import MAX_NESTING, MAX_SPARSE_SIDE, check_count, too_deep
 from slsdist.io.text import read_text
 
 MAX_TOML_BYTES = 16 * MIB
+MAX_JSON_BYTES = 512 * MIB  # the noise of 400 steps on 100,000 buses takes about 350 MB
 
 _BYTES_PER_SPARSE_ROW = 250  # once a scenario has given it a state, a weight and bounds
 
@@ -187,7 +188,7 @@ def _longest_side(table: dict[str, Any]) -> int:
 
 
 def read_json(path: Path) -> Document:
-    text = read_text(path)
+    text = read_text(path, MAX_JSON_BYTES)
     check_json_size(text, path)
     try:
         with within_memory(path):

@@ -5,6 +5,7 @@ A compact log has a gzip member for each block, so that it too can be appended t
 
 import contextlib
 import fcntl
+import itertools
 import os
 import zlib
 from collections.abc import Iterator, Mapping
@@ -53,8 +54,10 @@ class BusLogs:
     def last_step(self, bus: int) -> int:
         """Of which the bus has written its lines, or -1. Whatever a killed writer left half done is cut off."""
         path = Path(self.path(bus))
-        mend(path)
-        for block in _blocks_backwards(path):
+        blocks = _blocks_backwards(path)
+        last = next(blocks, None)
+        _cut_after(path, last)
+        for block in itertools.chain([last] if last else [], blocks):
             for event, step in map(_event_and_step, reversed(block.text.splitlines())):
                 if step is not None and event != "replan":  # that may be the coordinator's too
                     return step
@@ -102,7 +105,10 @@ def _lock(descriptor: int) -> None:
 
 def mend(path: Path) -> None:
     """Cut off the half-written line or block that a killed writer can leave at the end of a log."""
-    last = next(_blocks_backwards(path), None)
+    _cut_after(path, next(_blocks_backwards(path), None))
+
+
+def _cut_after(path: Path, last: "_Block | None") -> None:
     with writing(path), contextlib.suppress(FileNotFoundError):
         os.truncate(path, last.end if last else 0)
 

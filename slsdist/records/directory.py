@@ -171,10 +171,7 @@ class RunDirectory(RunLog):
         elif _run_files(self.path):
             _move_run(self.path, aside)
 
-    def started(self) -> None:
-        self._drop_earlier_run()
-
-    def _drop_earlier_run(self) -> None:
+    def drop_earlier_run(self) -> None:
         shutil.rmtree(self.path / EARLIER, ignore_errors=True)
 
     def restore_earlier_run(self) -> bool:
@@ -183,7 +180,7 @@ class RunDirectory(RunLog):
             return False
         self._remove_run()
         _move_run(self.path / EARLIER, self.path)
-        self._drop_earlier_run()
+        self.drop_earlier_run()
         return True
 
     def _remove_run(self) -> None:

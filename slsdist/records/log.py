@@ -23,5 +23,5 @@ class RunLog:
     def add_plan(self, record: Mapping[str, Any]) -> None:
         """Add a line to plans.jsonl."""
 
-    def started(self) -> None:
+    def drop_earlier_run(self) -> None:
         """The controller is ready."""

@@ -50,6 +50,12 @@ class Logbook:
         self._cpu += time.thread_time() - cpu
         self._due = began + min(max(SHORTEST_PAUSE, PAUSE * (time.monotonic() - began)), LONGEST_PAUSE)
 
+    def finish(self, before: int) -> float:
+        """Write the lines of the steps before that one, and drop any later. Returns what `take_cpu` would."""
+        self.events.begin(before)
+        self.write(before)
+        return self.take_cpu()
+
     def write_if_due(self) -> None:
         """Only steps that were final a pause ago, which the coordinator has had time to record."""
         if time.monotonic() >= self._due:

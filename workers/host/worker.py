@@ -105,9 +105,7 @@ def _serve(link: SocketLink, runner: GroupRunner) -> None:
             for piece in runner.snapshot(message.step).pieces(SNAPSHOT_BYTES):
                 link.send(piece)
         elif isinstance(message, LogRequest):
-            runner.events.begin(message.step)
-            logbook.write(message.step)
-            link.send(Logged(logbook.take_cpu()))
+            link.send(Logged(logbook.finish(message.step)))
         elif isinstance(message, Probe):
             link.send(probe(link, runner.pipeline, message.signals))
         else:

@@ -111,9 +111,7 @@ class _InCaller(Backend):
         return self._runner.snapshot(request.step)
 
     def write_logs(self, before: int) -> float:
-        self._runner.events.begin(before)
-        self._runner.logbook.write(before)
-        return self._runner.logbook.take_cpu()
+        return self._runner.logbook.finish(before)
 
     def close(self) -> None:
         if hasattr(self, "_runner"):

@@ -50,15 +50,17 @@ class Reviser:
         self._settings = replace(group.settings, coupled_cost=False, outages=False)
         self._horizon = group.settings.mpc.plan_steps
 
-    def region(self, alarmed: Bools) -> Routine[dict[int, BusModel]]:
-        """The group's buses that hear of an alarm, by index, each with its patch cut down to the buses that do."""
-        news = self._news
-        woken = (yield from news.spread(alarmed.astype(np.float64), RADIUS)) > 0
-        members = yield from news.members_with(woken)
-        models = self._group.models
+    def woken(self, alarmed: Bools) -> Routine[Ints]:
+        """The positions of the buses that hear of an alarm, among those in the group's patches."""
+        heard = yield from self._news.spread(alarmed.astype(np.float64), RADIUS)
+        return (yield from self._news.flagged(heard > 0))
+
+    def region(self, woken: Ints) -> dict[int, BusModel]:
+        """The group's own of those buses, by index, each with its patch cut down to them."""
+        group = self._group
         return {
-            k: _restricted(models[k], members[news.bounds[k] : news.bounds[k + 1]])
-            for k in np.flatnonzero(woken).tolist()
+            k: _restricted(group.models[k], np.isin(group.models[k].patch.members, woken))
+            for k in np.flatnonzero(np.isin(group.buses, woken)).tolist()
         }
 
     def revise(

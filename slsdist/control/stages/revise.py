@@ -9,7 +9,6 @@ from slsdist.control.messaging.rounds import Routine
 from slsdist.control.mpc.plan import GroupPlan, RemainingPlan
 from slsdist.control.mpc.report import PlanReport, log_plan
 from slsdist.control.mpc.revision import Reviser, Revision
-from slsdist.control.patches.model import BusModel
 from slsdist.control.stages.target import TargetStage
 from slsdist.control.stages.track import TrackStage
 from slsdist.control.step.group import Group
@@ -44,12 +43,13 @@ class ReviseStage(Stage[None]):
         if (struck := step.told.states.get("struck")) is not None:
             alarmed |= segment_max(struck, offsets(group.state_sizes)) > 0
             defect = yield from self._defect(step, plan)
-        if region := (yield from self._reviser.region(alarmed)):
+        step.woken = yield from self._reviser.woken(alarmed)
+        if len(step.woken) and (region := self._reviser.region(step.woken)):
             error = step.x - step.planned_state
             revision = yield from self._reviser.revise(
                 region, plan, error=error, last_input=step.last_input, defect=defect, deadline=step.deadline
             )
-            self._follow(step, revision, region)
+            self._follow(step, revision)
             self._report(step, revision)
 
     def _defect(self, step: Step, plan: RemainingPlan) -> Routine[Floats | None]:
@@ -61,15 +61,14 @@ class ReviseStage(Stage[None]):
         following = yield from targets.dynamics(plan.x[:-1], plan.u[:-1])
         return np.asarray(following - plan.x[1:])
 
-    def _follow(self, step: Step, revision: Revision, region: dict[int, BusModel]) -> None:
+    def _follow(self, step: Step, revision: Revision) -> None:
         """The change has answered the errors within the region. Those around it are still the tracker's to correct."""
         tracking = self.group.find(TrackStage)
         assert tracking is not None
-        woken = np.concatenate([model.patch.members for model in region.values()])
         wanted = step.wanted.copy()
         step.revision = revision
         step.follow(revision.revised, hold_pressed=True)
-        step.correct(tracking.tracker.correction_without(woken, step.tracker_memory))
+        step.correct(tracking.tracker.correction_without(step.woken, step.tracker_memory))
         wanted[revision.inputs] = step.wanted[revision.inputs]
         step.wanted = wanted
 

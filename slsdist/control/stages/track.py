@@ -24,7 +24,7 @@ class TrackState(NamedTuple):
 
 
 class TrackStage(Stage[TrackState]):
-    """A new plan starts from the measured state, so it clears the tracker. A revision clears it at its own buses."""
+    """A new plan starts from the measured state, so it clears the tracker. So does an alarm, where it is heard."""
 
     phase = Phase.FEEDBACK
 
@@ -50,15 +50,13 @@ class TrackStage(Stage[TrackState]):
         return TrackState(memory, (*state.estimates, estimate)[-self._kept :] if self._kept else ())
 
     def finish(self, step: Step, state: TrackState | None) -> Routine[TrackState | None]:
-        if state is None or not (self._kept and self.group.settings.revises):
+        yield from ()
+        if state is None or not len(step.woken):
             return state
-        revised = np.zeros(len(step.x), dtype=bool)
-        if step.revision:
-            revised[step.revision.states] = True
-        memory = yield from self.tracker.forget(revised, state.memory)
-        if not revised.any():
-            return TrackState(memory, state.estimates)
-        return TrackState(memory, tuple(np.where(revised, 0.0, estimate) for estimate in state.estimates))
+        group = self.group
+        own = np.isin(group.buses, step.woken).repeat(group.state_sizes)
+        estimates = tuple(np.where(own, 0.0, estimate) for estimate in state.estimates)
+        return TrackState(self.tracker.without(step.woken, state.memory), estimates)
 
     def save(self, state: TrackState) -> Saved:
         estimates = np.array(state.estimates).reshape(-1, self.group.state_sizes.sum())

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from slsdist.arrays import Floats, zero_for_nan
+from slsdist.arrays import Floats, Ints, zero_for_nan
 from slsdist.control.mpc.alarm import Alarm
 from slsdist.control.mpc.plan import GroupPlan, RemainingPlan
 from slsdist.control.references.preview import Preview
@@ -48,7 +48,8 @@ class Step:
         planned_state, planned_input: what the plan or the target has for this step.
         pressed: (m,), 1 or -1 where the plan holds an input at its upper or lower bound.
         corrected_input: the planned input plus the tracker's correction. tracker_memory: what that came from.
-        alarms: those that the buses raise. revision: what the group's buses near an alarm made of the plan.
+        alarms: those that the buses raise. woken: the positions of the buses in the patches that hear of one.
+        revision: what the group's own of those made of the plan.
         wanted: the input before clipping. u: after it.
 
     What they answer: `outputs`, which are joined over all groups; and `notes`, `laps` and `warnings`, which are not.
@@ -66,6 +67,7 @@ class Step:
     corrected_input: Floats
     tracker_memory: Floats
     alarms: Sequence[Alarm] = ()
+    woken: Ints = np.zeros(0, dtype=np.int64)
     revision: "Revision | None" = None
     u: Floats
 

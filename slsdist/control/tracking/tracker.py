@@ -13,7 +13,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 import scipy.sparse as sp
 
-from slsdist.arrays import Bools, Floats, Ints, distinct, offsets, owners, spans
+from slsdist.arrays import Floats, Ints, distinct, offsets, owners, spans
 from slsdist.control.messaging.channel import Channel
 from slsdist.control.messaging.rounds import Exchange, Routine, deliver
 from slsdist.control.patches.model import BusModel
@@ -106,14 +106,11 @@ class Tracker:
 
     def correction_without(self, buses: Ints, memory: Floats) -> Floats:
         """The latest correction, had there been no error at the buses at these positions in the system."""
-        left_out = np.isin(self._source_buses, buses)
-        return np.asarray(self._phi_u @ np.where(left_out[:, None], 0.0, memory).ravel())
+        return np.asarray(self._phi_u @ self.without(buses, memory).ravel())
 
-    def forget(self, states: Bools, memory: Floats) -> Routine[Floats]:
-        """The memory without the estimates of these states of the group, or of those that its peers name."""
-        flags = np.zeros((len(memory), 1))
-        yield from self._send(np.tile(states, self._zones)[self._zone_order].astype(np.float64), flags)
-        return np.where(flags > 0, 0.0, memory) if flags.any() else memory
+    def without(self, buses: Ints, memory: Floats) -> Floats:
+        """The memory without the estimates of the buses at these positions."""
+        return np.where(np.isin(self._source_buses, buses)[:, None], 0.0, memory)
 
     def tube(self, bounds: Floats) -> Routine[tuple[Floats, Floats, Floats]]:
         """How far disturbances within `bounds` can move each input, its change, and each state.
@@ -138,9 +135,6 @@ class Tracker:
         """Fill the newest column of the memory."""
         if self._zone_edges is not None:
             estimate = zones_of(estimate, self._zone_edges).ravel()[self._zone_order]
-        yield from self._send(estimate, memory)
-
-    def _send(self, estimate: Floats, memory: Floats) -> Routine[None]:
         frames = yield Exchange({p: estimate[at] for p, at in self._outgoing.items()}, self._due)
         memory[self._own, 0] = estimate
         for peer, at in self._incoming.items():

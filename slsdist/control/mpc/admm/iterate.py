@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from slsdist.arrays import Floats, Ints, segment_max
+from slsdist.arrays import Floats, Ints
 
 
 @dataclass(eq=False)
@@ -28,7 +28,7 @@ class Iterate:
 
 @dataclass(frozen=True, eq=False)
 class Gauge:
-    """Measures the iterates of one plan. Each method gives a number for each bus.
+    """Measures the iterates of one plan. Each method gives a number for each bus; no bus is without entries.
 
     bounds, primal_bounds: where each bus starts among the entries, and in `Iterate.primal`.
     residual_unit, per_size_unit: factors for each entry. hard: 1 where it has a hard constraint.
@@ -46,10 +46,10 @@ class Gauge:
     messages: Callable[[], Ints]
 
     def largest(self, values: Floats) -> Floats:
-        return segment_max(np.abs(values), self.bounds)
+        return np.maximum.reduceat(np.abs(values), self.bounds[:-1])
 
     def primal(self, it: Iterate) -> Floats:
-        return segment_max(np.abs(it.primal), self.primal_bounds)
+        return np.maximum.reduceat(np.abs(it.primal), self.primal_bounds[:-1])
 
     def dual(self, it: Iterate) -> Floats:
         return self.largest(it.dual * self.residual_unit)

@@ -30,8 +30,10 @@ FADING = 0.97  # of a size that is heard of, in each round, so that an early ove
 SMALLEST_BOUND = 0.1  # of the plan's size: a bound at zero counts as at least this large
 MOST_DRIFT = 10.0  # times what is allowed; see `LocalStopping`
 
-# The rows of the news. EXCUSE counts the rounds for which word of an infeasible plan travels on.
-WAIT, EXCUSE, SIZE = range(3)
+# The rows of the news. With hard constraints, EXCUSE counts the rounds for which word of an infeasible plan travels on.
+WAIT, SIZE, EXCUSE = range(3)
+SPENT = np.array([[1.0], [0.0], [1.0]])  # of each row in a round
+LASTING = np.array([[1.0], [FADING], [1.0]])
 
 
 class Reach(NamedTuple):
@@ -69,8 +71,11 @@ class LocalStopping(Stopping):
         self._reach = reach
         self._on_copies = on_copies
         self._patches = news
-        news.begin(np.array([reach.near, 0.0, 0.0]))
-        self._news = np.zeros((3, count))
+        rows = 3 if self._hard else 2
+        news.begin(np.array([reach.near, 0.0, 0.0])[:rows])
+        self._lasting = LASTING[:rows]
+        self._spent = SPENT[:rows]
+        self._news = np.zeros((rows, count))
         self._news[WAIT] = reach.far  # it takes that long to hear from all who might object
         self._settled = np.zeros(count, dtype=bool)
         self._call: Ints | None = None  # the wait that each bus asks for, in every round until the holders have heard
@@ -99,8 +104,9 @@ class LocalStopping(Stopping):
         if self._call is not None:
             np.maximum(before[WAIT], self._call, out=before[WAIT])
         frames, news = yield from self._patches.carry(request, before)
-        np.maximum(news[:SIZE] - 1, 0.0, out=news[:SIZE])
-        news[SIZE] *= FADING
+        news -= self._spent
+        news *= self._lasting
+        np.maximum(news, 0.0, out=news)
         if self.deserted is not None:  # it hears less from now on, which must not raise the mark that it has to meet
             np.maximum(news[SIZE], before[SIZE], out=news[SIZE], where=self.deserted)
         self._news = news
@@ -122,11 +128,12 @@ class LocalStopping(Stopping):
             return False
         if not patches.attended.any():
             return True
-        self._keep(it, self._attended & ~patches.attended)
+        if (finished := self._attended & ~patches.attended).any():
+            self._keep(it, finished)
         if self._on_copies:
             self._fix_anchor(it)
         self._attended = patches.attended
-        self.done = ~patches.attended
+        self.done = ~patches.attended if self._kept else None
         self.deserted = patches.deserted
         return False
 
@@ -181,27 +188,37 @@ class LocalStopping(Stopping):
         return np.asarray(unmet | (inaccurate & (self._news[EXCUSE] == 0)))
 
     def _record(self, iteration: int, **figures: Floats | Bools) -> None:
-        results = self._results
-        others: dict[str, Any] = {
+        """The figures become a bus's results if this was its last iteration."""
+        self._latest: dict[str, Any] = figures | {
             "iterations": iteration,
             "violation": self._feasibility.violation,
             "messages": self._gauge.messages() - self._sent_before,
         }
-        for name, values in (figures | others).items():
-            np.copyto(getattr(results, name), values, where=self._attended)
-        self.history.append((results.primal.max(), results.dual.max()))
+        primal = figures["primal"]
+        dual = figures["dual"]
+        if self.done is not None:
+            primal = np.where(self.done, self._results.primal, primal)
+            dual = np.where(self.done, self._results.dual, dual)
+        self.history.append((primal.max(), dual.max()))
+
+    def _keep_figures(self, buses: Bools) -> None:
+        for name, values in self._latest.items():
+            np.copyto(getattr(self._results, name), values, where=buses)
 
     def _keep(self, it: Iterate, buses: Bools) -> None:
+        self._keep_figures(buses)
         self._kept = self._kept or tuple(np.empty_like(it.z) for _ in _results_in(it))
-        at = segment_indices(self._gauge.bounds, np.flatnonzero(buses))
+        at = buses.repeat(np.diff(self._gauge.bounds))
         for kept, values in zip(self._kept, _results_in(it), strict=True):
-            kept[at] = values[at]
+            np.copyto(kept, values, where=at)
 
     def outcome(self, it: Iterate) -> Outcome:
         if self._kept:
             self._keep(it, self._attended)
             it.z, it.u, it.rho, it.y = self._kept
             self._kept = ()
+        else:
+            self._keep_figures(self._attended)
         return self._results
 
 
