@@ -6,6 +6,7 @@ import os
 import resource
 import signal
 import time
+import warnings
 from functools import cache
 from pathlib import Path
 
@@ -13,6 +14,7 @@ import psutil
 import pytest
 
 import slsdist
+from slsdist.launch.launchers.local import LocalLauncher
 from slsdist.workers.runtime.faults import FaultDetector, Host
 from slsdist.workers.wire.messages import HostHeartbeat, WorkerHeartbeat
 from tests.support import (
@@ -219,3 +221,26 @@ def test_an_agent_that_is_warming_up_outlasts_a_short_timeout():
     detector.hosts["a"] = Host(b"", HostHeartbeat("a", "here", 3, [], ""), epoch=0, heard=0.0)
     assert detector.diagnose(1, 0.0, [0]) is None and detector.diagnose(1, 3.0, [0]) is None
     assert "has not been heard for 4 s" in str(detector.diagnose(1, 4.5, [0]))
+
+
+@pytest.mark.slow
+def test_an_agent_that_speaks_up_while_it_is_dismissed_does_not_take_the_place_of_the_next(monkeypatch):
+    start_as_usual = LocalLauncher.start
+
+    def start_stopped(launcher, endpoint):
+        monkeypatch.setattr(LocalLauncher, "start", start_as_usual)
+        launcher.start(endpoint)
+        agent = psutil.Process(launcher._process.pid)
+        agent.suspend()
+
+        def stop_after_its_heartbeats(grace):
+            del launcher.stop
+            agent.resume()
+            launcher.stop(grace=3.0)
+
+        launcher.stop = stop_after_its_heartbeats
+
+    monkeypatch.setattr(LocalLauncher, "start", start_stopped)
+    with warnings.catch_warnings(action="ignore"):
+        run = slsdist.run(slsdist.mesh_scenario(2, 2), processes=1, settings={"runtime.timeout": 2})
+    assert run.status == "completed" and run.summary["restarts"] == 1

@@ -40,6 +40,7 @@ class CoordinatorSocket:
         self.epoch = 0
         self.agents: list[HostHeartbeat] = []  # in the order of their shares
         self._assigned: dict[str, Assignment] = {}
+        self._heard: set[str] = set()
         self._retired: set[str] = set()
         self._mail: dict[int, deque[Any]] = {}  # by group, for those that have any
         self._transport: Transport | None = None
@@ -76,8 +77,7 @@ class CoordinatorSocket:
         silent = self.detector.silent(time.monotonic())
         broken = silent or launcher.exit_code() is not None or launcher.is_stopped()
         if self._launched and launcher.replaces_agents and broken:
-            self._retired |= hosts.keys()
-            self._dismiss(grace=0.5)
+            self._retire_agents()
         if not self._launched:
             self._launched = True  # first, so that a Ctrl-C in the middle still stops it
             self._logged = ""
@@ -93,6 +93,14 @@ class CoordinatorSocket:
             {"host": heartbeat.host, "pid": heartbeat.pid, "cores": heartbeat.cores} for heartbeat in self.agents
         ]
         self._job.log.log("info", "hosts", epoch=self.epoch, agents=described)
+
+    def _retire_agents(self) -> None:
+        """Even one that is first heard as it ends, which would hold its successor's place until the next fault."""
+        self._retired |= self._heard
+        self._dismiss(grace=0.5)
+        self.pump(POLL_MS)
+        self._retired |= self._heard
+        self.detector.hosts.clear()
 
     def _await_hosts(self, lost: list[str]) -> None:
         launcher = self._launcher
@@ -205,6 +213,7 @@ class CoordinatorSocket:
     def _handle(self, identity: bytes, epoch: int, sender: int, body: Any) -> None:
         hosts = self.detector.hosts
         if isinstance(body, HostHeartbeat):
+            self._heard.add(body.agent)
             if body.agent in hosts or (body.agent not in self._retired and len(hosts) < self._launcher.hosts):
                 hosts[body.agent] = Host(identity, body, epoch, time.monotonic())
             self._answer(body.agent, identity)
