@@ -136,11 +136,18 @@ def test_an_alarm_that_is_lost_leaves_a_bus_out():
 def test_where_no_revision_meets_the_constraints_the_old_plan_stays_and_the_buses_wait_for_the_next_period():
     limits = Constraints(input_max=2.0, state_max=[1.0, np.inf])
     scenario = hit(Scenario(masses(3), 8, constraints=limits), 2, 1, 5.0)
+    by_period = {"mpc.period": 20, "mpc.replan": "period"}
     with pytest.warns(RuntimeWarning, match="left a hard state constraint"):
         local = slsdist.run(scenario, processes=0, out="run", settings={"mpc.period": 20})
-        periodic = slsdist.run(scenario, processes=0, settings={"mpc.period": 20, "mpc.replan": "period"})
+        periodic = slsdist.run(scenario, processes=0, settings=by_period)
     assert not revisions(local) and [line["step"] for line in events("run", 0, "replan")] == [3]
-    np.testing.assert_allclose(local.u, periodic.u, atol=1e-9)
+    np.testing.assert_allclose(local.u[:4], periodic.u[:4], atol=1e-9)
+    # The alarm has cleared the trackers, so they take the whole next state for a new disturbance.
+    pushes = np.zeros((8, 6))
+    pushes[3] = local.states[4]
+    with warnings.catch_warnings(action="ignore"):
+        afresh = slsdist.run(scenario.replace(disturbances=pushes), processes=0, settings=by_period)
+    np.testing.assert_allclose(local.u[4:], afresh.u[4:], atol=1e-9)
 
 
 @pytest.mark.parametrize("outage", [{"step": 4, "line": (2, 3)}, {"step": 4, "actuator": 2}], ids=str)

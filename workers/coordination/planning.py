@@ -138,7 +138,7 @@ def _remedy(plan: dict[str, Any], mpc: MpcSettings) -> str:
         return 'Raise mpc.iterations, or set it to "auto" so that plans go on until they are accurate.'
     if mpc.stops_locally and plan["iterations"] < mpc.max_iterations and not hopeless:
         return 'Buses had stopped before they were needed. Set mpc.stop = "vote", with which all stop together.'
-    if mpc.method == "responses":
+    if mpc.method == "responses" and "buses" not in plan:  # a revision is always made by consensus
         return 'Set mpc.method = "consensus", which suits more plants, or take smaller setpoint steps.'
     if hopeless:
         return "Shorten mpc.horizon, or raise the input limits: the plant runs away within the plan."

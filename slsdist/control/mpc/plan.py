@@ -16,11 +16,13 @@ class Leeway(NamedTuple):
     """What a revision must know of a plan. Each array has a row per step, in natural units; see `Layout.limited`.
 
     below, above: how far each signal may fall and rise. force: with which it presses upwards against its limits.
+    size: the largest entry of the signal's bus at that step, by its cost. A change need be no more accurate than that.
     """
 
     below: Floats
     above: Floats
     force: Floats
+    size: Floats
 
 
 @dataclass(frozen=True, eq=False)

@@ -107,9 +107,9 @@ class Reviser:
         """Beyond the plan's end, it is taken to stay as it is, and to press against nothing."""
         assert plan.leeway is not None
         at = _places(self._group.limited_sizes, buses)
-        below, above, force = (held(rows[:, at], 0, self._horizon) for rows in plan.leeway)
+        below, above, force, size = (held(rows[:, at], 0, self._horizon) for rows in plan.leeway)
         within = np.arange(self._horizon)[:, None] < len(plan.u)
-        return Leeway(below=below, above=above, force=force * within)
+        return Leeway(below=below, above=above, force=force * within, size=size)
 
     def _applied(self, change: GroupPlan, buses: Ints, adopted: Bools, plan: RemainingPlan) -> Revision:
         """The revised plan ends where the old one did, since the next period begins by then."""

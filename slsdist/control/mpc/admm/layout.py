@@ -83,6 +83,11 @@ class Layout:
         plan[self._constraints] = constraints
         return plan
 
+    def largest_in_stage(self, plan: Floats) -> Floats:
+        """For each entry, the largest magnitude among those of the same bus and step."""
+        widths = self.widths.repeat(self.horizon)
+        return np.maximum.reduceat(np.abs(plan), offsets(widths)[:-1]).repeat(widths)
+
     def advanced(self, plan: Floats) -> Floats:
         """The plan as seen one step later. The last stage is repeated."""
         result = plan.copy()

@@ -5,6 +5,7 @@ A planner works in natural units throughout (see slsdist.systems.units), and con
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import ClassVar
 
 import numpy as np
@@ -117,9 +118,10 @@ class Planner(ABC):
         known = problem.disturbance
         self._disturbance = None if known is None else layout.place(states=known / self._state_unit)
         self.rows.start(problem, self._units)
+        gauge = self._make_gauge()
         if problem.leeway:
-            self.rows.revise(problem.leeway, self._limited)
-        self._gauge = gauge = self._make_gauge()
+            gauge = self._turn_to_change(problem.leeway, gauge)
+        self._gauge = gauge
         self._stopping = stopping = self._make_stopping(deadline, at_rest=at_rest)
         self._trace: list[Floats] = []
         routine = self._iterate(tuple(each.values for each in warm_start) if warm_start and not at_rest else None)
@@ -127,9 +129,6 @@ class Planner(ABC):
         outcome = stopping.outcome(it)
         at_bounds = self._penalties.at_bounds(it.z)
         multiplier = it.rho * it.u
-        leeway = None
-        if self._settings.revises:
-            leeway = self.rows.leeway(it.y, multiplier - self.rows.gradient(it.z), self._limited)
         return GroupPlan(
             x=np.vstack([x0, layout.states(it.y) * self._state_unit]),
             u=layout.inputs(it.y) * self._input_unit,
@@ -142,8 +141,21 @@ class Planner(ABC):
             warm_start=self._warm_start(it),
             pressed=layout.inputs(self._penalties.pressed(it.z, multiplier, at_bounds)),
             room=self._room(it) if self._settings.state_constraints else (),
-            leeway=leeway,
+            leeway=self._leeway(it, multiplier, problem.leeway) if self._settings.revises else None,
         )
+
+    def _turn_to_change(self, leeway: Leeway, gauge: Gauge) -> Gauge:
+        self.rows.revise(leeway, self._limited)
+        sizes = np.zeros(self.layout.size)
+        sizes[self._limited] = leeway.size
+        return replace(gauge, least_size=np.maximum(gauge.least_size, gauge.largest(sizes)))
+
+    def _leeway(self, it: Iterate, multiplier: Floats, before: Leeway | None) -> Leeway:
+        """`before` is that of the plan in which this one is a change."""
+        force = multiplier - self.rows.gradient(it.z)
+        size = self.layout.largest_in_stage(it.z * self._per_size_unit)
+        leeway = self.rows.leeway(it.y, force, size, self._limited)
+        return leeway._replace(size=np.maximum(leeway.size, before.size)) if before else leeway
 
     def leeway_at_rest(self) -> Leeway:
         return self.rows.leeway_at_rest(self._limited)

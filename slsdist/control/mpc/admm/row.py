@@ -89,12 +89,12 @@ class Rows:
         self._linear = self._own_linear = np.zeros(self.layout.size)
         self._linear[at] = -leeway.force
 
-    def leeway(self, plan: Floats, force: Floats, at: Ints) -> Leeway:
-        return Leeway(below=(plan - self.lower)[at], above=(self.upper - plan)[at], force=force[at])
+    def leeway(self, plan: Floats, force: Floats, size: Floats, at: Ints) -> Leeway:
+        return Leeway(below=(plan - self.lower)[at], above=(self.upper - plan)[at], force=force[at], size=size[at])
 
     def leeway_at_rest(self, at: Ints) -> Leeway:
         lower, upper = self._limits
-        return Leeway(below=-lower[at], above=upper[at], force=np.zeros(at.shape))
+        return Leeway(below=-lower[at], above=upper[at], force=np.zeros(at.shape), size=np.zeros(at.shape))
 
     def tighten(self, margin: Floats, on_rates: Floats, units: Floats) -> None:
         self.margin = margin
