@@ -28,18 +28,23 @@ KINDS = {
 }
 
 
+def arguments_for(kind):
+    controller, *settings = KINDS[kind]
+    return [*RUN, "--controller", controller, *(f"--set={setting}" for setting in settings)]
+
+
 @pytest.mark.timeout(9 * FAULTS)
 def test_random_faults_change_nothing(monkeypatch, tmp_path_factory):
+    Path("tests").symlink_to(ROOT / "tests")
+    for kind in KINDS:  # first, since the server behind `cli` has a temporary folder of its own
+        cli(*arguments_for(kind), "--processes", 0, "--out", kind)
     sockets = tmp_path_factory.mktemp("s")
     monkeypatch.setenv("TMPDIR", str(sockets))
-    Path("tests").symlink_to(ROOT / "tests")
     rng, faults, seen, attempt = random.Random(0), Counter(), set(), 0
     while faults.total() < FAULTS:
-        controller, *settings = KINDS[kind := list(KINDS)[attempt % len(KINDS)]]
-        arguments = [*RUN, "--controller", controller, *(f"--set={setting}" for setting in settings)]
-        if attempt < len(KINDS):
-            cli(*arguments, "--processes", 0, "--out", kind)
-        process = spawn(*arguments, "--out", out := f"run-{attempt}")
+        kind = list(KINDS)[attempt % len(KINDS)]
+        controller = KINDS[kind][0]
+        process = spawn(*arguments_for(kind), "--out", out := f"run-{attempt}")
         wait_for(lambda: events(out, "coordinator"))
         for _ in range(min(20, FAULTS - faults.total())):
             time.sleep(rng.uniform(0.0, 0.9))  # a start or a recovery takes about half of that
