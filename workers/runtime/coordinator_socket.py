@@ -96,7 +96,6 @@ class CoordinatorSocket:
 
     def _retire_agents(self) -> None:
         """Even one that is first heard as it ends, which would hold its successor's place until the next fault."""
-        self._retired |= self._heard
         self._dismiss(grace=0.5)
         self.pump(POLL_MS)
         self._retired |= self._heard

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from slsdist.arrays import Floats, Ints, offsets, spans
+from slsdist.arrays import Floats, Ints, offsets, segment_max, spans
 from slsdist.control.patches.model import BusModel
 
 
@@ -86,7 +86,7 @@ class Layout:
     def largest_in_stage(self, plan: Floats) -> Floats:
         """For each entry, the largest magnitude among those of the same bus and step."""
         widths = self.widths.repeat(self.horizon)
-        return np.maximum.reduceat(np.abs(plan), offsets(widths)[:-1]).repeat(widths)
+        return segment_max(np.abs(plan), offsets(widths)).repeat(widths)
 
     def advanced(self, plan: Floats) -> Floats:
         """The plan as seen one step later. The last stage is repeated."""

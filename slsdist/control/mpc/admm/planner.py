@@ -120,7 +120,8 @@ class Planner(ABC):
         self.rows.start(problem, self._units)
         gauge = self._make_gauge()
         if problem.leeway:
-            gauge = self._turn_to_change(problem.leeway, gauge)
+            self.rows.revise(problem.leeway, self._limited)
+            gauge = self._with_size_of(problem.leeway, gauge)
         self._gauge = gauge
         self._stopping = stopping = self._make_stopping(deadline, at_rest=at_rest)
         self._trace: list[Floats] = []
@@ -144,8 +145,8 @@ class Planner(ABC):
             leeway=self._leeway(it, multiplier, problem.leeway) if self._settings.revises else None,
         )
 
-    def _turn_to_change(self, leeway: Leeway, gauge: Gauge) -> Gauge:
-        self.rows.revise(leeway, self._limited)
+    def _with_size_of(self, leeway: Leeway, gauge: Gauge) -> Gauge:
+        """A change counts as no smaller than the plan that it revises."""
         sizes = np.zeros(self.layout.size)
         sizes[self._limited] = leeway.size
         return replace(gauge, least_size=np.maximum(gauge.least_size, gauge.largest(sizes)))
