@@ -10,11 +10,13 @@ from benchmarks.commands import run
 
 
 def describe(s: dict) -> None:
+    sizes = s["worker_pss"]
+    each = f"median {statistics.median(sizes):.1f} and worst {max(sizes):.1f} MiB" if sizes else "too brief to sample"
     print(
         f"{s['buses']} buses, {s['processes']} workers: {s['status']}, {s['restarts']} restarts, "
         f"largest final state {s['final']:.2f}; {s['wall_seconds']:.0f} s, of which start {s['start_seconds']:.0f} s; "
         f"coordinator CPU {s['coordinator_cpu_seconds']:.1f} s; PSS {s['total_pss']:.0f} MiB in all, "
-        f"per worker median {statistics.median(s['worker_pss']):.1f} and worst {max(s['worker_pss']):.1f} MiB"
+        f"per worker {each}"
     )
 
 
