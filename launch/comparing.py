@@ -34,6 +34,8 @@ def for_controller(config: Config, name: str) -> Config:
         update={
             "delay": mpc.delay * (law.distributed and suits(features.PLAN_DELAY, law)),
             "offset_free": mpc.offset_free and suits(features.OFFSET_FREE, law),
+            "blocks": mpc.blocks if suits(features.BLOCKS, law) else None,
+            "model": mpc.model if suits(features.NONLINEAR_PLANS, law) else "auto",
             "terminal_set": mpc.terminal_set and suits(features.TERMINAL_SET, law),
             "disturbance_max": mpc.disturbance_max if suits(features.ROBUST_MPC, law) else None,
         }

@@ -11,6 +11,7 @@ from slsdist.control.algorithms.source import source_of
 from slsdist.control.laws import check_fits
 from slsdist.control.mpc.admm import kernel
 from slsdist.design.features import Use, check_features
+from slsdist.design.model import plans_nonlinearly
 from slsdist.design.settling import SetUp, settle
 from slsdist.errors import InputError
 from slsdist.io.atomic import write_atomically
@@ -69,7 +70,7 @@ def preflight(scenario: Scenario, config: Config, launcher: Launcher, tracker: R
         )
     _check_pace(scenario, config)
     config = _with_algorithm(config, for_workers=workers > 0)
-    warnings = idle_settings(config)
+    warnings = idle_settings(config, nonlinear=plans_nonlinearly(scenario, config))
     if distributed and config.law.plans and kernel.LOAD_WARNING:
         warnings.append(kernel.LOAD_WARNING)
 

@@ -13,6 +13,7 @@ from slsdist.io.rules import Flag, OneOf, Real, Whole
 from slsdist.systems.limits import MAX_HORIZON, MAX_STEPS
 
 MAX_ITERATIONS = 100_000
+MAX_QPS = 1_000
 MAX_DELAY = 50  # steps
 STALE_STEPS = 4  # for which a gain goes on using the last error that it heard of
 
@@ -46,6 +47,10 @@ class MpcSettings:
     tail: Annotated[int | None, Whole(0, MAX_HORIZON, auto=True)] = None
     cost_to_go: Switch = False
     target: Annotated[str, OneOf("reachable", "reference")] = "reachable"
+    model: Annotated[str, OneOf("auto", "fixed", "nonlinear")] = "auto"
+    qps: Annotated[int, Whole(1, MAX_QPS)] = 1
+    first_qps: Annotated[int, Whole(1, MAX_QPS)] = 5
+    blocks: list[Horizon] | None = None
 
     @property
     def stops_locally(self) -> bool:
@@ -141,6 +146,7 @@ class ControllerSettings:
 
     full_state_weight: whether Q has entries off its diagonal.
     robust: whether plans leave room for bounded disturbances. diameter: of the communication graph, or -1.
+    input_delay: the longest of any actuator.
     """
 
     controller: str = "layered"
@@ -158,13 +164,20 @@ class ControllerSettings:
     outages: bool = False
     robust: bool = False
     diameter: int = -1
+    input_delay: int = 0
+
+    @property
+    def nonlinear(self) -> bool:
+        return self.mpc.model == "nonlinear"
 
     @property
     def revises(self) -> bool:
-        """Whether the buses near an alarm answer it by themselves. A guarantee or a delay takes a whole new plan."""
+        """Whether the buses near an alarm answer it by themselves. Some features take a whole new plan."""
         mpc = self.mpc
         has_alarms = law_of(self.controller).planning is Planning.PERIODIC and mpc.replan == "event"
-        needs_whole_plan = self.robust or mpc.terminal_set or mpc.delay
+        needs_whole_plan = (
+            self.robust or mpc.terminal_set or mpc.delay or mpc.blocks or self.nonlinear or self.input_delay
+        )
         return has_alarms and mpc.alarms == "local" and mpc.stops_locally and not needs_whole_plan
 
     @property

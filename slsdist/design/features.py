@@ -11,6 +11,7 @@ import numpy as np
 from slsdist.arrays import is_diagonal, owners
 from slsdist.control.laws import Law
 from slsdist.errors import InputError
+from slsdist.scenarios.outages import FORMULAS_HAVE_NO_LINES
 from slsdist.scenarios.scenario import Scenario
 from slsdist.settings.config import Config
 from slsdist.settings.simulation import EXTERNAL
@@ -74,6 +75,15 @@ def _has_full_weights(use: Use) -> bool:
     return not is_diagonal(s.R) or any(((W.row != W.col) & (bus[W.row] == bus[W.col])).any() for W in weights)
 
 
+def _plans_nonlinearly(use: Use) -> bool:
+    return use.config.mpc.model == "nonlinear" or use.config.plans_nonlinearly(use.scenario.grid is not None)
+
+
+def _tracks_between_plans(use: Use) -> bool:
+    law = use.config.law
+    return law.plans and law.tracks and (use.config.mpc.period or 1) > 1
+
+
 SENSORS = Feature("sensors", lambda use: use.scenario.system.sensors)
 OUTAGES = Feature("outages", lambda use: use.scenario.outages or use.config.outages)
 EVENTS = Feature("setpoints, disturbances or an initial state", _has_events)
@@ -96,6 +106,18 @@ SENSOR_NOISE = Feature("`simulation.sensor_noise`", _has_sensor_noise)
 DITHER = Feature("`simulation.dither`", _has_dither)
 MODEL_ERROR = Feature("a nonlinear or perturbed plant", _has_model_error)
 ANDES = Feature("ANDES", lambda use: use.scenario.study and use.config.simulation.model != EXTERNAL)
+FORMULAS = Feature("`System.from_casadi`", lambda use: use.scenario.system.formulas)
+NONLINEAR_PLANS = Feature('`mpc.model = "nonlinear"`', _plans_nonlinearly)
+FIXED_MODEL = Feature('`mpc.model = "fixed"`', lambda use: use.config.mpc.model == "fixed")
+RESPONSES = Feature(
+    '`mpc.method = "responses"`',
+    lambda use: use.config.mpc.method == "responses" and use.config.law.distributed and use.config.law.plans,
+)
+PERIOD = Feature("`mpc.period` above 1", _tracks_between_plans)
+INPUT_DELAY = Feature("`input_delay`", lambda use: use.scenario.system.input_delay.any())
+INPUT_ROWS = Feature("linear constraints on inputs", lambda use: use.scenario.specification.linear.on_input.nnz)
+PRICES = Feature("prices", lambda use: use.scenario.specification.has_prices)
+BLOCKS = Feature("`mpc.blocks`", lambda use: use.config.mpc.blocks)
 OWN_LOOP = Feature("`Controller`", lambda use: use.own_loop)
 FEATURES = [each for each in list(globals().values()) if isinstance(each, Feature)]
 
@@ -136,6 +158,16 @@ NEEDS = [
     ),
     Need(ROBUST_MPC, lambda law: law.distributed and law.plans, "Robust MPC is for layered and dlmpc."),
     Need(TERMINAL_SET, lambda law: law.plans, "mpc.terminal_set has no effect on '{controller}', which makes no plan."),
+    Need(BLOCKS, lambda law: law.plans, "mpc.blocks has no effect on '{controller}', which makes no plan."),
+    Need(NONLINEAR_PLANS, lambda law: law.plans, "mpc.model has no effect on '{controller}', which makes no plan."),
+    *(
+        Need(
+            feature,
+            lambda law: law.plans or not law.holds_references,  # the others are baselines, or know no model
+            f"'{{controller}}' is a fixed linear gain, and cannot allow for {what}. Use layered, dlmpc or central-mpc.",
+        )
+        for feature, what in ((FORMULAS, "a nonlinear model"), (INPUT_DELAY, "input delays"), (PRICES, "prices"))
+    ),
     Need(OWN_TRACKER, lambda law: law.tracks, "'{controller}' has no tracker. Use layered or sls."),
     Need(ANTI_WINDUP, lambda law: law.tracks, "'{controller}' has no tracker. Use layered or sls."),
 ]
@@ -202,6 +234,28 @@ CONFLICTS = [
         OWN_TRACKER,
         (OUTAGES, LINK_DELAY, GAIN_TRACKER, ANTI_WINDUP),
         "Your own tracker goes with no outage, network delay or other sls.method. Remove that.",
+    ),
+    Conflict(FORMULAS, (OUTAGES,), FORMULAS_HAVE_NO_LINES),
+    Conflict(
+        FORMULAS,
+        (SENSORS, FIXED_MODEL),
+        'A System.from_casadi is planned for as it is, from its state. Remove the sensors or mpc.model = "fixed".',
+    ),
+    Conflict(
+        ROBUST_MPC,
+        (FORMULAS, NONLINEAR_PLANS, INPUT_DELAY, BLOCKS),
+        "Robust MPC guarantees nothing with a nonlinear model, input delays or mpc.blocks. Remove one of them.",
+    ),
+    Conflict(
+        RESPONSES,
+        (FORMULAS, NONLINEAR_PLANS, INPUT_DELAY, BLOCKS),
+        'Localized responses allow for no nonlinear model, input delay or mpc.blocks. Set mpc.method = "auto".',
+    ),
+    Conflict(
+        INPUT_DELAY,
+        (SENSORS, PLAN_DELAY, PERIOD, INPUT_ROWS),
+        "With input_delay, a plan is made at every step, from the whole state, and has no linear constraint on inputs. "
+        "Remove the sensors, mpc.delay, mpc.period or that constraint.",
     ),
     Conflict(
         CLOSED_FORM,

@@ -1,7 +1,7 @@
 """Settles all that a configuration leaves to "auto": the terminal cost, the locality, the planner and the tracker."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -11,11 +11,13 @@ from slsdist.control.patches.local_models import Tracking
 from slsdist.control.settings import ControllerSettings
 from slsdist.design.advice import smallest_locality
 from slsdist.design.choice import choose_for_all
+from slsdist.design.model import with_model
 from slsdist.design.tail import TerminalCost, choose_terminal_cost
 from slsdist.design.tracking import tracking_for
 from slsdist.scenarios.scenario import Scenario, damage_by_step
 from slsdist.settings.config import Config
 from slsdist.synthesis.responses import Response
+from slsdist.systems.limits import MAX_HORIZON
 from slsdist.systems.specification import Specification
 from slsdist.systems.system import System
 
@@ -32,6 +34,14 @@ class SetUp:
 
 def settle(scenario: Scenario, config: Config, tracker: Response | None, check_room: Callable[[Config], None]) -> SetUp:
     """`check_room` is given the configuration once its locality is known, before the patches are surveyed."""
+    config, reasons = with_model(scenario, config)
+    set_up = _with_plans_settled(scenario, config, tracker, check_room)
+    return replace(set_up, reasons=reasons + set_up.reasons)
+
+
+def _with_plans_settled(
+    scenario: Scenario, config: Config, tracker: Response | None, check_room: Callable[[Config], None]
+) -> SetUp:
     terminal = terminal_cost(scenario, config, config.plan_period)
     set_up = _with_methods(scenario, config, terminal, tracker, check_room)
     # The period goes by the tracker. If that has shortened it, less of each plan is followed, and less tail may do.
@@ -48,15 +58,18 @@ def terminal_cost(scenario: Scenario, config: Config, period: int) -> TerminalCo
     """
     mpc = config.mpc
     asked_for = scenario.specification.terminal_given or mpc.terminal_set or mpc.cost_to_go or mpc.tail is not None
+    # A plan sees nothing of an input until it acts, so it goes on for that much longer.
+    delay = int(scenario.system.input_delay.max(initial=0)) * (mpc.tail is None)
     if asked_for or scenario.study or not config.law.plans:
-        return TerminalCost(mpc.tail or 0, mpc.cost_to_go)
-    return choose_terminal_cost(
+        return TerminalCost(mpc.tail or delay, mpc.cost_to_go)
+    chosen = choose_terminal_cost(
         _plants(scenario),
         horizon=mpc.horizon,
         period=period if config.law.planning is Planning.PERIODIC else 1,
         locality=config.terminal_reach,
         horizon_given="horizon" in mpc.model_fields_set,
     )
+    return replace(chosen, tail=min(chosen.tail + delay, MAX_HORIZON))
 
 
 def with_terminal_cost(config: Config, terminal: TerminalCost) -> Config:

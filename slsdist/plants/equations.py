@@ -5,15 +5,13 @@ only some of those, but adds the same terms in the same order, so it gives the s
 """
 
 from dataclasses import dataclass, replace
-from typing import TypeVar
 
 import numpy as np
 import scipy.sparse as sp
 
 from slsdist.arrays import Csr, Floats, Ints, Sparse
 from slsdist.grids.swing import ANGLES, FREQUENCIES, SwingGrid, incidence
-
-Vector = TypeVar("Vector", Floats, Ints)
+from slsdist.systems.nonlinear.formulas import Formulas, Vector
 
 
 @dataclass(frozen=True, eq=False)
@@ -127,7 +125,7 @@ class Swing:
         )
 
 
-Equations = Linear | Swing
+Equations = Linear | Swing | Formulas
 
 
 def on_columns(matrix: Sparse, known: Ints) -> Sparse:

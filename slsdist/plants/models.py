@@ -12,7 +12,7 @@ from slsdist.errors import InputError
 from slsdist.grids.swing import SwingGrid
 from slsdist.plants.equations import Equations, Linear, Swing
 from slsdist.plants.machines import MachinePlant
-from slsdist.plants.plant import DiscretePlant, Dynamics, Plant, checked
+from slsdist.plants.plant import DelayedPlant, DiscretePlant, Dynamics, Plant, checked
 from slsdist.scenarios.outages import grid_after
 from slsdist.scenarios.scenario import Scenario, damage_at, damage_by_step
 from slsdist.settings.config import Config
@@ -25,6 +25,8 @@ def linear(scenario: Scenario, config: Config, step: int) -> Equations | Dynamic
     """The controller's own model, but for what that leaves out and for any errors in its parameters."""
     model = (damage_at(scenario, step) or scenario).system
     system = _true_grid(scenario, config, step).system() if config.simulation.has_errors else model
+    if system.formulas:
+        return system.formulas
     if system.exact is None:
         return Linear.of(system.A, system.B)
     A, B = system.exact  # every bus acts on every other, so workers could not simulate it among neighbours
@@ -32,7 +34,7 @@ def linear(scenario: Scenario, config: Config, step: int) -> Equations | Dynamic
 
 
 def nonlinear(scenario: Scenario, config: Config, step: int) -> Equations:
-    return Swing.of(_true_grid(scenario, config, step))
+    return scenario.system.formulas or Swing.of(_true_grid(scenario, config, step))
 
 
 # Each gives the dynamics from a step on, with the outages up to there. Workers simulate those that are Equations.
@@ -64,8 +66,9 @@ def make_plant(scenario: Scenario, config: Config, f: Dynamics | None = None) ->
         plant = DiscretePlant(scenario, checked(f), dither, {})
     plant.sensor_noise = noise
     plant.seed = config.seed
+    plans_for_it = f is None and (scenario.system.formulas or config.plans_nonlinearly(scenario.grid is not None))
     differences = {
-        f"its dynamics are {table.model}": table.model != "linear",
+        f"its dynamics are {table.model}": table.model != "linear" and not plans_for_it,
         f"inertias are off by up to {100 * table.inertia_error:g}%": table.inertia_error,
         f"susceptances are off by up to {100 * table.susceptance_error:g}%": table.susceptance_error,
         "its inputs are dithered": dither.any(),
@@ -87,6 +90,8 @@ def _built_in(scenario: Scenario, config: Config, dither: Floats) -> DiscretePla
         return stage.from_variables(stage.variables(x, u, scenario.base + scenario.setpoint(step)))
 
     equations = {step: stage for step, stage in zip(steps, stages, strict=True) if not callable(stage)}
+    if scenario.system.input_delay.any():
+        return DelayedPlant(scenario, f, dither)
     return DiscretePlant(scenario, f, dither, equations if len(equations) == len(steps) else {})
 
 

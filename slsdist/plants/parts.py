@@ -8,11 +8,12 @@ import numpy as np
 from slsdist.arrays import Csr, Ints, Sparse, distinct
 from slsdist.control.step.signals import Places
 from slsdist.plants.equations import Equations, Linear, Swing, on_columns
+from slsdist.systems.nonlinear.formulas import Formulas
 
 
 @dataclass(frozen=True, eq=False)
 class PlantPart:
-    """A group's equations, of one of the two kinds, and its sensors' rows `C`. They read `known` variables.
+    """A group's equations, of one of the three kinds, and its sensors' rows `C`. They read `known` variables.
 
     own: where each of the group's own variables lies among the known.
     incoming: for each peer group, where the variables that it sends lie among the known.
@@ -21,6 +22,7 @@ class PlantPart:
 
     linear: Linear | None
     swing: Swing | None
+    formulas: Formulas | None
     C: Csr | None
     known: int
     own: Ints
@@ -60,6 +62,7 @@ class WholePlant:
             part = PlantPart(
                 linear=equations if isinstance(equations, Linear) else None,
                 swing=equations if isinstance(equations, Swing) else None,
+                formulas=equations if isinstance(equations, Formulas) else None,
                 C=None if C is None else on_columns(C, known),
                 known=len(known),
                 own=np.searchsorted(known, variables),

@@ -76,7 +76,11 @@ class DiscretePlant(Plant):
 
     def advance(self, step: int, u: Floats) -> Floats:
         u = applied_input(u, self._at_the_actuators(step))
-        self.state = self._scenario.advance(step, self.state, lambda state: self._f(step, state, u))
+        acting = self._acting(step, u)
+        self.state = self._scenario.advance(step, self.state, lambda state: self._f(step, state, acting))
+        return u
+
+    def _acting(self, step: int, u: Floats) -> Floats:
         return u
 
     def _at_the_actuators(self, step: int) -> Signals:
@@ -119,6 +123,23 @@ class DiscretePlant(Plant):
 
     def resume(self, states: Floats, inputs: Floats) -> None:
         self.state = np.array(states[-1])
+
+
+class DelayedPlant(DiscretePlant):
+    """Its inputs act some steps after they are applied. Workers do not simulate it."""
+
+    def __init__(self, scenario: Scenario, f: Dynamics, dither: Floats) -> None:
+        super().__init__(scenario, f, dither, {})
+        self._delays = scenario.system.input_delay
+        self._sent = np.tile(scenario.first_input(), (self._delays.max() + 1, 1))  # the latest first
+
+    def _acting(self, step: int, u: Floats) -> Floats:
+        self._sent = np.vstack([u, self._sent[:-1]])
+        return self._sent[self._delays, np.arange(len(u))]
+
+    def resume(self, states: Floats, inputs: Floats) -> None:
+        super().resume(states, inputs)
+        self._sent = np.vstack([inputs[::-1][: len(self._sent)], self._sent])[: len(self._sent)]
 
 
 def checked(f: Dynamics) -> Dynamics:

@@ -38,7 +38,7 @@ class Simulator:
     _applied: Floats
 
     def __init__(self, part: PlantPart, saved: Saved) -> None:
-        equations = part.linear or part.swing
+        equations = part.linear or part.swing or part.formulas
         assert equations is not None
         self._part = part
         self._equations = equations

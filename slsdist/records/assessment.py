@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from slsdist.arrays import Floats, Sparse, is_diagonal, owners, peak, segment_max
+from slsdist.arrays import Floats, Sparse, held, is_diagonal, owners, peak, segment_max
 from slsdist.scenarios.scenario import Scenario, damage_at
 from slsdist.systems.specification import Actuators, bound_sizes
 
@@ -15,14 +15,22 @@ def chunks(array: Floats) -> Iterator[Floats]:
 
 
 def total_cost(scenario: Scenario, x: Floats, u: Floats) -> float:
-    """The sum of x'Qx over all states that have a target, u'Ru over all inputs, and the cost of their changes."""
+    """The sum of x'Qx over the states that have a target, u'Ru, the cost of the inputs' changes, and prices."""
     s = scenario.specification
+    paid = _paid(scenario, x, u) if s.has_prices else 0.0
     if any(np.isnan(scenario.reference(step)).any() for step in scenario.setpoints):
         x = x * ~np.isnan([scenario.reference(step) for step in range(len(x))])
     terms = [(s.Q, x), (s.R, u)]
     if s.input_change.nnz:
         terms.append((s.input_change, np.diff(u, axis=0, prepend=scenario.first_input()[None])))
-    return float(sum(_weighted(part, W) for W, array in terms for part in chunks(array)))
+    return float(sum(_weighted(part, W) for W, array in terms for part in chunks(array))) + paid
+
+
+def _paid(scenario: Scenario, x: Floats, u: Floats) -> float:
+    s = scenario.specification
+    on_inputs = sum(held(s.input_price, step, 1)[0] @ row for step, row in enumerate(u))
+    states = (row + scenario.base + scenario.setpoint(step) for step, row in enumerate(x))
+    return float(on_inputs + sum(held(s.state_price, step, 1)[0] @ row for step, row in enumerate(states)))
 
 
 def _weighted(rows: Floats, weight: Sparse) -> float:

@@ -56,6 +56,7 @@ def _excitation(scenario: Scenario, x: Floats) -> Floats:
     system = scenario.system
     s = scenario.specification
     each_step = np.ravel(noise.max(axis=0).toarray()) if noise.nnz else np.zeros(system.n)
+    each_step = each_step + _own_drive(scenario)
     given = np.max([np.abs(scenario.initial_state), each_step, *jumps], axis=0)
     given = np.maximum(given, _kicks(x))
     if all((np.abs(part) <= SUSPECT * given).all() for part in chunks(x[-WINDOW:])):
@@ -73,6 +74,19 @@ def _excitation(scenario: Scenario, x: Floats) -> Floats:
         drift = drifting @ drift + scenario.disturbances[step : step + 1].sum(axis=0)
         farthest = np.max([farthest, reach, np.abs(drift)], axis=0)
     return np.asarray(np.maximum(farthest, 1e-150))
+
+
+def _own_drive(scenario: Scenario) -> Floats:
+    """(n,): what may move a state in a step with no excitation: the answer to prices, and f itself at zero."""
+    system = scenario.system
+    s = scenario.specification
+    sizes = s.sizes()
+    dearest = max(peak(s.input_price * sizes.input), peak(s.state_price * sizes.state))
+    drive = abs(system.B) @ np.minimum(dearest * sizes.input, np.maximum(-s.input_min, s.input_max))
+    if system.formulas:
+        at_zero = system.formulas.at(np.zeros((1, system.n + system.m)))[0][0]
+        drive += np.where(np.isfinite(at_zero), np.abs(at_zero), 0.0)
+    return np.asarray(drive)
 
 
 def _without_growth(A: Sparse, sizes: Floats) -> Sparse:

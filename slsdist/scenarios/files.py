@@ -17,15 +17,16 @@ from slsdist.io.atomic import write_atomically
 from slsdist.io.documents import Document, Flag, NotNegative, Number, Positive, Table, Whole, read_json
 from slsdist.io.weave import Piece, woven_text
 from slsdist.machines.study import Study
+from slsdist.scenarios.formulas import FormulasTable, plain_formulas
 from slsdist.scenarios.scenario import Scenario, with_attributes
 from slsdist.settings.recipe import Outage
 from slsdist.settings.tables import ConstraintsTable, CostTable, from_plain, to_plain
 from slsdist.systems.limits import MAX_STEPS, check_size
 from slsdist.systems.specification import Constraints, Cost
-from slsdist.systems.system import System, with_sensors
+from slsdist.systems.system import System, nonlinear_system, with_sensors
 
 ENTRIES_AT_ONCE = 2**16
-FORMAT = 2
+FORMAT = 3
 
 
 class _Sensors(Table):
@@ -91,8 +92,11 @@ class _State(_Change):
 class _Plant(Table):
     """The arguments of a System."""
 
-    a: Any
-    b: Any
+    a: Any = None
+    b: Any = None
+    formulas: FormulasTable | None = None
+    operating_point: list[Number] | None = None
+    input_delay: Whole | list[Whole] = 0
     exact_a: Any = None
     exact_b: Any = None
     state_sizes: list[Whole]
@@ -183,9 +187,7 @@ def _scenario(file: _GridFile | _PlantFile, setpoints: list[Floats]) -> Scenario
         base = file.base_angles and state_from_angles(np.array(file.base_angles))
     else:
         p = file.plant
-        matrices = from_plain(p.a), from_plain(p.b), p.state_sizes, p.input_sizes
-        exact = None if p.exact_a is None and p.exact_b is None else (from_plain(p.exact_a), from_plain(p.exact_b))
-        plant = System(*matrices, communication=p.communication, ids=file.bus_ids, names=file.bus_names, exact=exact)
+        plant = _system(file)
         n = plant.n
         limits = Constraints()
         base = file.base
@@ -221,6 +223,27 @@ def _scenario(file: _GridFile | _PlantFile, setpoints: list[Floats]) -> Scenario
         outages=file.outages,
     )
     return with_attributes(scenario, study=study)
+
+
+def _system(file: _PlantFile) -> System:
+    p = file.plant
+    sizes = p.state_sizes, p.input_sizes
+    options: dict[str, Any] = {
+        "communication": p.communication,
+        "ids": file.bus_ids,
+        "names": file.bus_names,
+        "input_delay": p.input_delay,
+    }
+    matrices = p.a, p.b, p.exact_a, p.exact_b
+    if p.formulas and all(matrix is None for matrix in matrices):
+        m = sum(p.input_sizes)
+        return nonlinear_system(p.formulas.checked(sum(p.state_sizes), m), m, sizes, p.operating_point, options)
+    if p.formulas or p.a is None or p.b is None:
+        raise InputError("The plant needs either 'A' and 'B', or 'formulas'. Give just one of the two.")
+    A, B, *exact = map(from_plain, matrices)
+    return System(
+        A, B, *sizes, exact=None if p.exact_a is None and p.exact_b is None else (exact[0], exact[1]), **options
+    )
 
 
 def _grid(file: _GridFile) -> SwingGrid:
@@ -320,10 +343,15 @@ def _grid_data(scenario: Scenario, grid: SwingGrid) -> dict[str, Any]:
 
 def _plant_data(scenario: Scenario) -> dict[str, Any]:
     system = scenario.system
+    dynamics = {"A": system.A, "B": system.B}
+    if system.formulas:
+        dynamics = {} if system.operating_point is None else {"operating_point": system.operating_point}
+    dynamics = to_plain(dynamics | ({"input_delay": system.input_delay} if system.input_delay.any() else {}))
+    if system.formulas:
+        dynamics["formulas"] = plain_formulas(system.formulas)
     return {
         "plant": {
-            "A": to_plain(system.A),
-            "B": to_plain(system.B),
+            **dynamics,
             "state_sizes": system.state_sizes.tolist(),
             "input_sizes": system.input_sizes.tolist(),
             "communication": system.links.tolist(),

@@ -19,6 +19,10 @@ from slsdist.systems.specification import Constraints, Cost, Specification
 from slsdist.systems.system import System
 from slsdist.systems.weights import positions_of
 
+FORMULAS_HAVE_NO_LINES = (
+    "An outage cannot be cut out of a nonlinear function. Remove it, or give the new function to Controller.update."
+)
+
 
 @dataclass(frozen=True, eq=False)
 class DamagedPlant:
@@ -51,6 +55,8 @@ def damaged_plants(
     limits: Constraints,
     outages: Sequence[Outage],
 ) -> dict[int, DamagedPlant]:
+    if outages and system.formulas:
+        raise InputError(FORMULAS_HAVE_NO_LINES)
     plants = {}
     working = np.ones(system.m, dtype=bool)
     for step, group in groupby(outages, key=lambda outage: outage.step):
@@ -118,5 +124,10 @@ def _system_after(system: System, at: Ints, working: Bools, cost_links: Ints) ->
     links = system.links[~np.isin(system.links, at).all(axis=1) | still_needed]
     sizes = (system.state_sizes, system.input_sizes)
     return System(
-        *cut(system.A, system.B), *sizes, communication=links, ids=system.ids, exact=system.exact and cut(*system.exact)
+        *cut(system.A, system.B),
+        *sizes,
+        input_delay=system.input_delay,
+        communication=links,
+        ids=system.ids,
+        exact=system.exact and cut(*system.exact),
     )

@@ -12,15 +12,15 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
-from slsdist.arrays import Floats, Sparse, as_rows, as_sparse, as_vector, peak
+from slsdist.arrays import MAX_MAGNITUDE, Floats, Sparse, as_rows, as_sparse, as_vector, peak
 from slsdist.errors import InputError
 from slsdist.grids.swing import SwingGrid
 from slsdist.machines.study import Study
 from slsdist.scenarios.outages import DamagedPlant, checked_outages, damaged_plants
 from slsdist.settings.recipe import Outage
 from slsdist.systems.limits import MAX_STEPS, check_size
-from slsdist.systems.specification import Constraints, Cost, Specification
-from slsdist.systems.system import System, with_links
+from slsdist.systems.specification import Constraints, Cost, Specification, input_range
+from slsdist.systems.system import System, linearized_at, with_links
 
 
 @dataclass(frozen=True, eq=False, init=False, repr=False)
@@ -101,13 +101,16 @@ class Scenario:
         expected = None if forecast is None else as_sparse(forecast, "forecast")
         if expected is not None and (expected.shape[1] != n or not expected.shape[0]):
             raise InputError(f"forecast has shape {expected.shape}. Give a row of {n} numbers for each step.")
+        start = _state(initial_state, "initial_state", n)
+        if system.formulas:
+            system = fitted(system, constraints, start, next(reversed(references.values()), np.zeros(n)))
         specification = Specification(system, cost, constraints)
         self.__dict__.update(
             system=with_links(system, specification.cost_links),
             grid=plant if isinstance(plant, SwingGrid) else None,
             study=None,
             steps=int(steps),
-            initial_state=_state(initial_state, "initial_state", n),
+            initial_state=start,
             setpoints={t: np.nan_to_num(r) for t, r in references.items()},
             disturbances=noise,
             cost=cost,
@@ -214,11 +217,20 @@ class Scenario:
         Args:
             step: from 0.
             x: (n,), the deviation at that step.
-            u: (m,), the input as applied.
+            u: (m,), the input that acts at that step. With an input delay, that was sent earlier.
         """
         system = (damage_at(self, step) or self).system
+        if formulas := system.formulas:
+            return self.advance(step, x, lambda state: formulas.from_variables(np.concatenate([state, u])))
         A, B = system.exact or (system.A, system.B)
         return self.advance(step, x, lambda state: A @ state + B @ u)
+
+
+def fitted(system: System, constraints: Constraints, state: Floats, reference: Floats) -> System:
+    """A nonlinear system, linearized at the reference, or at the state where that has a gap, with inputs mid-range."""
+    lower, upper = input_range(constraints, system)
+    middle = np.where(np.isfinite(upper - lower), upper.clip(-MAX_MAGNITUDE, MAX_MAGNITUDE) / 2 + lower / 2, 0.0)
+    return linearized_at(system, np.where(np.isnan(reference), state, reference), middle.clip(lower, upper))
 
 
 def with_attributes(scenario: Scenario, **attributes: Any) -> Scenario:

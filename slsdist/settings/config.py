@@ -30,7 +30,7 @@ OLDER_DEFAULTS: dict[int, dict[str, dict[str, Any]]] = {
         },
         "sls": {"method": "fir", "horizon": 10},
     },
-    2: {"mpc": {"tail": 0, "target": "reference", "stop": "vote", "alarms": "global"}},
+    2: {"mpc": {"tail": 0, "target": "reference", "stop": "vote", "alarms": "global", "model": "fixed"}},
 }
 
 
@@ -77,12 +77,19 @@ class Config(RuntimeConfig, ControllerConfig, Recipe):
             coupled_cost=specification is not None and bool(len(specification.cost_links)),
             full_state_weight=specification is not None and not is_diagonal(specification.Q),
             state_constraints=specification is not None and specification.has_state_constraints,
+            input_delay=int(specification.input_delays.max(initial=0)) if specification else 0,
         )
 
     @property
     def terminal_reach(self) -> int:
         """The hops over which a cost-to-go may couple buses."""
         return TERMINAL_HOPS if self.locality == "auto" else self.locality
+
+    def plans_nonlinearly(self, on_grid: bool) -> bool:
+        """For a plant that has no formulas of its own."""
+        needs_fixed = self.law.distributed and self.mpc.method == "responses"
+        follows_plant = self.mpc.model == "auto" and self.simulation.model == "nonlinear" and not needs_fixed
+        return on_grid and self.law.plans and (follows_plant or self.mpc.model == "nonlinear")
 
     def for_planning(self, system: System, specification: Specification) -> Specification:
         """With the terminal weight that `mpc.cost_to_go` asks for."""

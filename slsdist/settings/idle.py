@@ -7,7 +7,7 @@ from slsdist.errors import listing
 from slsdist.settings.config import Config
 
 
-def idle_settings(config: Config) -> list[str]:
+def idle_settings(config: Config, *, nonlinear: bool = False) -> list[str]:
     """A warning for each cause. Programs of earlier releases may have such settings, so they are no error.
 
     One that only repeats the default misleads nobody.
@@ -15,7 +15,7 @@ def idle_settings(config: Config) -> list[str]:
     warnings = []
     left = set(config.meant_for_controller)
     defaults = Config()
-    for situation, keys in _idle_keys(config):
+    for situation, keys in _idle_keys(config, nonlinear):
         if found := sorted(
             key for key in left.intersection(keys) if attrgetter(key)(config) != attrgetter(key)(defaults)
         ):
@@ -25,7 +25,7 @@ def idle_settings(config: Config) -> list[str]:
     return warnings
 
 
-def _idle_keys(config: Config) -> list[tuple[str, list[str]]]:
+def _idle_keys(config: Config, nonlinear: bool) -> list[tuple[str, list[str]]]:
     """Each situation that applies, with the keys that do nothing in it.
 
     `mpc.stop` and `mpc.alarms` are not among them, because every older configuration brings those unasked.
@@ -52,6 +52,7 @@ def _idle_keys(config: Config) -> list[tuple[str, list[str]]]:
         (mpc.iterations is None, "without mpc.iterations", ["mpc.stop_early"]),
         (mpc.replan == "period", 'with mpc.replan = "period"', ["mpc.replan_gap"]),
         (config.sls.method == "lqr", 'with sls.method = "lqr"', ["sls.horizon", "sls.robust"]),
+        (not nonlinear, "without a nonlinear plan", ["mpc.qps", "mpc.first_qps"]),
         (not config.network.loss, "without network.loss", ["network.burst"]),
     ]
     return [(situation, keys) for applies, situation, keys in situations if applies]

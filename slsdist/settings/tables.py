@@ -24,9 +24,11 @@ class CostTable(Table):
     r: Any = None
     terminal: Any = None
     input_change: Any = None
+    input_price: Any = None
+    state_price: Any = None
 
     def applied_to(self, cost: Cost) -> Cost:
-        given = {"Q": self.q, "R": self.r, "terminal": self.terminal, "input_change": self.input_change}
+        given = {key.upper() if key in ("q", "r") else key: value for key, value in self}
         return dataclasses.replace(cost, **{key: from_plain(v) for key, v in given.items() if v is not None})
 
 

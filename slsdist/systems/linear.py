@@ -91,6 +91,11 @@ def linear_rows(constraints: Sequence[LinearConstraint], system: System) -> Line
     rows: list[tuple[int, Ints, Floats, float, float, float, bool, float]] = []
     for number, constraint in enumerate(constraints):
         name = f"linear constraint {number}"
+        if not isinstance(constraint, LinearConstraint):
+            raise InputError(
+                f"{name} is not a LinearConstraint. Nonlinear constraints are not supported: make the quantity a "
+                "state of a System.from_casadi, and bound that."
+            )
         sides = [
             (constraint.states, system.state_offsets, 0),
             (constraint.inputs, system.input_offsets, system.n),

@@ -24,7 +24,7 @@ FAINT = 1e-2  # a state's own weight, over what it costs a step later through th
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Cost:
-    """The stage cost x'Qx + u'Ru, plus a cost on the change of u.
+    """The stage cost x'Qx + u'Ru, plus a cost on the change of u, and prices.
 
     Each weight is a number, a diagonal or a matrix, for one subsystem (then used for all) or for the
     whole system; or a dict from subsystem id to its own, with 1 for the others.
@@ -36,12 +36,16 @@ class Cost:
             "auto", plans look beyond their horizon wherever that matters. "riccati" does so too, and takes each
             subsystem's block of the weight from its patch's Riccati equation.
         input_change: on u(t) - u(t-1), block diagonal.
+        input_price: p in the further cost p'u. It takes the forms of a bound, so it may have a row for each step.
+        state_price: the same for the state itself, which is the setpoint plus the deviation.
     """
 
     Q: Any = 1.0
     R: Any = 1.0
     terminal: Any = None
     input_change: Any = None
+    input_price: Any = None
+    state_price: Any = None
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -98,6 +102,7 @@ class Specification:
     R_feedback: R + input_change, for the laws that have no memory of the last input.
     terminal_given: whether the terminal weight is the user's own, and so the whole terminal cost.
     state_min and the like: the widest that `bounds` are at any time.
+    input_price, state_price: (k, m) and (k, n), where the last row holds from there on.
     """
 
     def __init__(self, system: System, cost: Cost, constraints: Constraints) -> None:
@@ -113,6 +118,10 @@ class Specification:
         check_definite(self.R_feedback, "R + input_change" if self.input_change.nnz else "R", system, inputs)
         self.terminal_given = not (cost.terminal is None or isinstance(cost.terminal, str))
         self.terminal = self._terminal_weight(cost.terminal)
+        self.input_price = _prices(cost.input_price, "input_price", system, inputs)
+        self.state_price = _prices(cost.state_price, "state_price", system, states)
+        self.has_prices = bool(self.input_price.any() or self.state_price.any())
+        self.input_delays = system.input_delay
         c = constraints
         on_inputs = _interval(c.input_min, c.input_max, "input", system, inputs)
         on_states = _interval(c.state_min, c.state_max, "state", system, states)
@@ -148,6 +157,7 @@ class Specification:
         """(n,): those that only record what happens, such as an angle that no equation uses."""
         matters = self.Q.diagonal() + self.terminal.diagonal() > 0
         matters |= np.isfinite(self.state_min) | np.isfinite(self.state_max)
+        matters |= self.state_price.any(axis=0)
         matters[self.linear.on_state.indices] = True
         while ((more := matters @ abs(self._system.A) > 0) & ~matters).any():
             matters |= more
@@ -164,12 +174,21 @@ class Specification:
     @cached_property
     def conserved_states(self) -> Bools:
         """(n,): those in a quantity that nothing but a disturbance changes, such as a load or the water in a loop."""
+        if self._system.formulas:  # what one linearization conserves, another need not
+            return np.zeros(self._system.n, dtype=bool)
         return conserved_states(self._system, self.sizes().units, ~self.idle_states)
 
     @cached_property
     def may_drift(self) -> bool:
         """Whether a reference, such as a speed, may be held by a plant that never comes to rest."""
-        return can_drift_unseen(self._system, self.Q, self.sizes().units, ~self.idle_states)
+        system = self._system
+        return not system.formulas and can_drift_unseen(system, self.Q, self.sizes().units, ~self.idle_states)
+
+    @cached_property
+    def rests_at_zero(self) -> bool:
+        """Whether the plant stays at zero with no input, as every linear one does."""
+        system = self._system
+        return not (system.formulas and system.formulas.at(np.zeros((1, system.n + system.m)))[0].any())
 
     @property
     def extent(self) -> float:
@@ -238,6 +257,11 @@ def _vector(value: Any, name: str, system: System, sizes: Ints, default: float) 
     return np.full(sizes.sum(), array) if array.ndim == 0 else np.tile(array, repeats(len(array), name, sizes))
 
 
+def input_range(constraints: Constraints, system: System) -> tuple[Floats, Floats]:
+    """The widest that the input bounds are at any time."""
+    return widest(*_interval(constraints.input_min, constraints.input_max, "input", system, system.input_sizes))
+
+
 def per_state(value: Any, name: str, system: System) -> Floats:
     """(n,), from any of the forms that a bound can take. A subsystem that is left out gets 0."""
     return _vector(value, name, system, system.state_sizes, 0.0)
@@ -255,6 +279,10 @@ def _over_time(value: Any, name: str, system: System, sizes: Ints, default: floa
     if array.shape[1] != sizes.sum() or not len(array):
         raise InputError(f"{name} has shape {array.shape}. Give a vector, or a row of {sizes.sum()} for each step.")
     return array
+
+
+def _prices(value: Any, name: str, system: System, sizes: Ints) -> Floats:
+    return as_floats(_over_time(0.0 if value is None else value, name, system, sizes, 0.0), name)
 
 
 def _interval(low: Any, high: Any, kind: str, system: System, sizes: Ints) -> tuple[Floats, Floats]:

@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from numbers import Integral, Real
 from typing import Any
@@ -11,8 +11,12 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
-from slsdist.arrays import Ints, Sparse, as_floats, as_sparse, offsets, owners
+from slsdist.arrays import Floats, Ints, Sparse, as_floats, as_sparse, as_vector, offsets, owners
 from slsdist.errors import InputError
+from slsdist.systems.limits import MAX_HORIZON
+from slsdist.systems.nonlinear.formulas import Formulas
+from slsdist.systems.nonlinear.from_casadi import formulas_of
+from slsdist.systems.nonlinear.typical import typical_jacobian
 from slsdist.systems.sampling import sample
 from slsdist.systems.sensors import Sensors, check_no_feedthrough, checked_sensors
 
@@ -37,6 +41,8 @@ class System:
         sensor_sizes: the number of sensors of each subsystem. If omitted, each belongs to the subsystem that it reads.
         sensor_noise: the standard deviation of v: a number, (p,), or one subsystem's. A run adds such noise.
         process_noise: the same for w, which tunes the estimator; a tenth of each state's natural size if omitted.
+        input_delay: the steps that an input takes to act: one number for all, or (m,). Before the first step, the
+            initial input is taken to have held.
     """
 
     A: Sparse
@@ -49,6 +55,9 @@ class System:
     exact: tuple[Sparse, Sparse] | None
     notes: tuple[str, ...]
     sensors: Sensors | None
+    input_delay: Ints
+    formulas: Formulas | None
+    operating_point: Floats | None
     _links_given: bool
 
     def __init__(
@@ -67,6 +76,7 @@ class System:
         sensor_sizes: ArrayLike | None = None,
         sensor_noise: ArrayLike = 0.0,
         process_noise: ArrayLike | None = None,
+        input_delay: ArrayLike = 0,
     ) -> None:
         A = as_sparse(A, "A")
         B = as_sparse(B, "B")
@@ -111,6 +121,9 @@ class System:
             exact=exact,
             notes=tuple(notes),
             sensors=sensors,
+            input_delay=_delays(input_delay, B.shape[1]),
+            formulas=None,
+            operating_point=None,
             _links_given=communication is not None,
         )
 
@@ -140,7 +153,7 @@ class System:
             input_sizes: as for a System.
             hops: keep the couplings between subsystems this near. If omitted, the fewest that drop at most 1% of
                 any state's change in a step, and leave the model within 5% of it.
-            **options: a System's `communication`, `ids`, `names` and sensors.
+            **options: a System's `communication`, `ids`, `names`, `input_delay` and sensors.
         """
         if not (isinstance(dt, Real) and 0 < dt < np.inf):
             raise InputError(f"dt is {dt!r}. Give the length of a step, above 0.")
@@ -181,6 +194,32 @@ class System:
         if dt is not None and model.dt is not True and dt != model.dt:
             raise InputError(f"The model is already in discrete time, with a step of {model.dt}. Leave dt out.")
         return cls(model.A, model.B, state_sizes, input_sizes, **options)
+
+    @classmethod
+    def from_casadi(
+        cls,
+        f: Any,
+        state_sizes: ArrayLike = 1,
+        input_sizes: ArrayLike | None = None,
+        *,
+        operating_point: ArrayLike | None = None,
+        **options: Any,
+    ) -> "System":
+        """The nonlinear plant x(t+1) = f(x(t), u(t)) + w(t). Runs simulate it, and plans linearize it.
+
+        Subsystems talk where the Jacobian couples them. `A` and `B` are the Jacobian at the operating point.
+
+        Args:
+            f: a `casadi.Function` of two vectors, made of elementary operations. Inputs are continuous.
+            state_sizes: as for a System.
+            input_sizes: as for a System.
+            operating_point: (n,), a state near which the plant will work. It sets the solver's units and the length
+                of a plan's tail. If omitted, it is the last setpoint of a scenario, or a controller's first reference.
+            **options: a System's `communication`, `ids`, `names`, `notes` and `input_delay`.
+        """
+        _check_nonlinear_options(options)
+        formulas, m = formulas_of(f)
+        return nonlinear_system(formulas, m, (state_sizes, input_sizes), operating_point, options)
 
     def __len__(self) -> int:
         return len(self.state_sizes)
@@ -229,6 +268,22 @@ def _whole(value: object, name: str) -> Ints:
     return array.astype(np.int64)
 
 
+def _delays(value: ArrayLike, m: int) -> Ints:
+    delays = _whole(value, "input_delay").ravel()
+    if len(delays) not in (1, m) or (delays >= MAX_HORIZON).any():
+        raise InputError(f"input_delay must be one number or {m}, one per input, each below {MAX_HORIZON} steps.")
+    return np.resize(delays, m)
+
+
+def _check_nonlinear_options(options: dict[str, Any]) -> None:
+    known = ("communication", "ids", "names", "notes", "input_delay")
+    for name in options.keys() - known:
+        raise InputError(
+            f"from_casadi has no option '{name}'; it has {', '.join(known)}. Integer inputs and nonlinear constraints "
+            "are not supported. Round a continuous input yourself, and make a constrained quantity a state."
+        )
+
+
 def _sizes(value: ArrayLike, name: str, total: int, count: int | None) -> Ints:
     sizes = _whole(value, name)
     if count is None and (sizes == 0).any():
@@ -266,6 +321,29 @@ def _pairs(graph: Any, count: int) -> Ints:
     if pairs.size and (pairs.ndim != 2 or pairs.shape[1] != 2 or pairs.max() >= count):
         raise InputError(f"communication must list pairs of subsystem numbers from 0 to {count - 1}.")
     return pairs.reshape(-1, 2)
+
+
+def nonlinear_system(
+    formulas: Formulas, m: int, sizes: tuple[Any, Any], operating_point: ArrayLike | None, options: dict[str, Any]
+) -> System:
+    """With m inputs. `sizes` and `options` are the constructor's."""
+    n = len(formulas.values)
+    point = None if operating_point is None else as_vector(operating_point, "operating_point", n, "states")
+    system = System(
+        *typical_jacobian(formulas, np.zeros(n) if point is None else point, np.zeros(m)), *sizes, **options
+    )
+    ids = np.repeat(system.ids, system.state_sizes)
+    system.__dict__.update(formulas=replace(formulas, ids=ids), operating_point=point)
+    return system
+
+
+def linearized_at(system: System, x: Floats, u: Floats) -> System:
+    """A nonlinear system with its A and B from that point, or from its own operating point."""
+    assert system.formulas is not None
+    twin = copy.copy(system)
+    A, B = typical_jacobian(system.formulas, x if system.operating_point is None else system.operating_point, u)
+    twin.__dict__.update(A=A, B=B)
+    return twin
 
 
 def with_links(system: System, pairs: Ints) -> System:

@@ -10,7 +10,7 @@ import slsdist
 from slsdist.control.mpc.admm import kernel
 from slsdist.control.mpc.admm.affine import affine_set
 from slsdist.control.mpc.admm.column import Columns
-from slsdist.control.mpc.admm.consensus_planner import local_dynamics
+from slsdist.control.mpc.admm.copies import local_dynamics
 from slsdist.control.mpc.admm.equations import Equations
 from slsdist.control.patches.local_models import LocalModels
 from slsdist.control.patches.region import Cutter

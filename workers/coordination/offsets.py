@@ -68,9 +68,10 @@ class OffsetWatch:
 
     def check(self, evaluation: Evaluation) -> tuple[int, str] | None:
         """The bus and the warning, if this step gives a new one."""
-        if self._job.machines:
-            return None
         brief = evaluation.brief
+        # Prices are meant to draw the plant away from its reference.
+        if self._job.machines or (brief.preview and brief.preview.input_price is not None):
+            return None
         given = brief.raw.reference
         if given is not None or self._reference is not self._no_reference:
             rows = self._no_reference[None] if given is None else given
@@ -107,6 +108,7 @@ class OffsetWatch:
     def _judged(self, brief: Brief) -> tuple[int, str] | None:
         misses = self._misses
         self._origin = self._no_reference if brief.raw.dispatched else zero_for_nan(self._reference)
+        self._operating_point = brief.setpoint - self._origin
         now = np.abs(misses.of(self._samples[-1].x, self._reference))
         state = int(now.argmax())
         self._farthest = max(self._farthest, now[state])
@@ -201,7 +203,11 @@ class OffsetWatch:
         x = np.array([sample.x for sample in samples]) + self._origin
         u = np.array([sample.last_input for sample in samples[1:]])
         forecast = np.array([self._no_reference if each.forecast is None else each.forecast for each in samples[:-1]])
-        errors = x[1:] - (system.A @ x[:-1].T + system.B @ u.T).T - forecast
+        if formulas := self._job.formulas or system.formulas:
+            predicted = formulas.at(np.hstack([x[:-1], u, np.tile(self._operating_point, (len(u), 1))]))[0]
+        else:
+            predicted = (system.A @ x[:-1].T + system.B @ u.T).T
+        errors = x[1:] - predicted - forecast
         mean = errors.mean(axis=0)
         lasting = np.abs(mean) > SIGNIFICANT * errors.std(axis=0) / math.sqrt(len(errors))
         added_up = len(errors) * np.abs(mean) / s.sizes().state * (lasting & ~s.idle_states)

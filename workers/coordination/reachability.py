@@ -61,8 +61,11 @@ class Reachability:
 
     def _without_steady_input(self, step: int, preview: Preview) -> tuple[int | None, str] | None:
         reference = np.nan_to_num(preview.reference[0])
-        A = self._job.system.A
-        if (np.abs(A @ reference - reference) <= 1e-9 * (abs(A) @ np.abs(reference))).all():
+        system = self._job.system
+        following = system.A @ reference
+        if system.formulas:
+            following = system.formulas.at(np.concatenate([reference, np.zeros(system.m)])[None])[0][0]
+        if (np.abs(following - reference) <= 1e-9 * (abs(system.A) @ np.abs(reference))).all():
             return None
         return None, (
             f"The reference at step {step} needs a steady input, which '{self._job.config.controller}' "

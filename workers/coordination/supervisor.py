@@ -114,7 +114,8 @@ class Supervisor:
     def may_post(self) -> bool:
         """Whether no step can be taken back, as one is for a late plan or a global alarm."""
         has_alarms = self._law.planning is Planning.PERIODIC and self._mpc.replan == "event"
-        return not self.deadline and (self.runtime.job.settings.revises or not has_alarms)
+        always_plans = self._mpc.plan_period == 1
+        return not self.deadline and (self.runtime.job.settings.revises or always_plans or not has_alarms)
 
     def post(self, happenings: Signals, raw: RawPreview, *, replan: bool, displaced: bool, still: bool) -> Brief:
         """Let workers that simulate the plant take a step ahead of its turn. See `Briefing.brief` for the flags."""

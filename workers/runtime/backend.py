@@ -155,5 +155,5 @@ class CentralBackend(_InCaller):
 
     def _prepared(self, snapshot: Snapshot) -> list[Ready]:
         job = self.job
-        whole = WholeSystem(job.system, job.specification, job.for_planning)
+        whole = WholeSystem(job.system, job.specification, job.for_planning, job.formulas)
         return [self._runner.prepare_centrally(whole, job.settings, snapshot)]

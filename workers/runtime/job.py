@@ -7,8 +7,10 @@ from functools import cached_property
 from slsdist.control.messaging.gossip import diameter_of
 from slsdist.control.patches.local_models import LocalModels, Tracking
 from slsdist.control.settings import ControllerSettings
+from slsdist.grids.formulas import swing_formulas
 from slsdist.records.log import RunLog
 from slsdist.settings.config import Config
+from slsdist.systems.nonlinear.formulas import Formulas
 from slsdist.systems.specification import Specification
 from slsdist.systems.system import System
 
@@ -42,7 +44,15 @@ class Job:
         diameter = diameter_of(self.system.communication) if needed else -1
         return replace(settings, outages=self.outages, diameter=diameter)
 
+    @cached_property
+    def formulas(self) -> Formulas | None:
+        """If plans are nonlinear. Only a grid can have such plans without formulas of its own."""
+        if not self.settings.nonlinear:
+            return None
+        return self.system.formulas or swing_formulas(self.system)
+
     def local_models(self) -> LocalModels:
+        settings = self.settings
         return LocalModels(
-            self.system, self.for_planning, self.settings.locality, self.settings.mpc.plan_steps, self.tracking
+            self.system, self.for_planning, settings.locality, settings.mpc.plan_steps, self.tracking, self.formulas
         )

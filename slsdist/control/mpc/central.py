@@ -1,19 +1,21 @@
 """Centralized MPC. It shares no solver code with the distributed controllers."""
 
 import copy
-from dataclasses import dataclass, replace
+from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 import piqp
 import scipy.sparse as sp
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
-from slsdist.arrays import Bools, Floats, Sparse, owners, peak
+from slsdist.arrays import Bools, Floats, owners, peak
+from slsdist.control.mpc.central_qp import SlopePlaces, as_csc, mpc_problem, soft_bounds
 from slsdist.control.mpc.plan import CentralPlan, PlanProblem
 from slsdist.errors import InfeasibleError, SlsdistError
 from slsdist.systems.specification import Specification
 from slsdist.systems.system import System
-from slsdist.systems.units import rescaled, unit_near
+from slsdist.systems.units import rescaled
 
 # With this many neighbours a bus, a sparse factorization fills in, and dense blocks stage by stage are far faster.
 MESHED = 3.5
@@ -22,110 +24,6 @@ MAX_DENSE_STATES = 600
 LONG_CUT = 4
 FEW_STATES_OVER_TIME = 2_000  # below this, either way is fast
 MAX_DENSE_VALUES = 100_000_000
-
-
-@dataclass(frozen=True, eq=False)
-class SparseQp:
-    """Minimise w'Pw / 2 + c'w subject to E w = e, low <= G w <= high and lower <= w <= upper.
-
-    w is [u(0..T-1); x(1..T); slacks]. This is the problem for a zero target and last input, and `sides` gives
-    what x(0) makes of it. units, row_units: near the natural size of each entry of w, and of G w.
-    """
-
-    P: Sparse
-    c: Floats
-    E: Sparse
-    G: Sparse
-    lower: Floats
-    upper: Floats
-    e_from_x0: Sparse
-    low: Floats
-    high: Floats
-    g_from_x0: Sparse
-    units: Floats
-    row_units: Floats
-
-    def sides(self, x0: Floats) -> tuple[Floats, Floats, Floats]:
-        """e, low and high."""
-        known = self.g_from_x0 @ x0
-        return self.e_from_x0 @ x0, self.low - known, self.high - known
-
-
-def mpc_problem(system: System, s: Specification, horizon: int) -> SparseQp:
-    n = system.n
-    m = system.m
-    linear = s.linear
-    k = len(linear.owner)
-    every = sp.eye_array(horizon)
-    before = sp.eye_array(horizon, k=-1)
-    first = sp.eye_array(horizon, 1)
-
-    def over_time(*blocks: tuple[Sparse, Sparse]) -> Sparse:
-        return sp.hstack([sp.kron(when, what, format="csr") for when, what in blocks], format="csr")
-
-    E = sp.hstack([sp.kron(every, -system.B), sp.eye_array(horizon * n) - sp.kron(before, system.A, format="csr")])
-    soft_states = _soft_states(s)
-    limited = np.isfinite(s.input_rate)
-    ahead = sp.diags_array(linear.state_only.astype(float)) @ linear.on_state
-
-    # One step's inequality rows: rate limits, soft state bounds, then linear constraints.
-    rates = sp.eye_array(m, format="csr")[limited]
-    states = sp.eye_array(n, format="csr")[soft_states]
-
-    def rows(width: int, *parts: Sparse | None) -> Sparse:
-        heights = (rates.shape[0], states.shape[0], k)
-        return sp.vstack([sp.csr_array((h, width)) if p is None else p for h, p in zip(heights, parts, strict=True)])
-
-    on_u = rows(m, rates, None, linear.on_input)
-    on_last_u = rows(m, -rates, None, None)
-    on_next_x = rows(n, None, states, ahead)
-    on_x = rows(n, None, None, linear.on_state - ahead)
-    G = over_time((every, on_u), (every, on_next_x)) + over_time((before, on_last_u), (before, on_x))
-    low = np.concatenate([-s.input_rate[limited], s.state_min[soft_states], linear.lower])
-    high = np.concatenate([s.input_rate[limited], s.state_max[soft_states], linear.upper])
-    costs = [np.inf] * rates.shape[0], s.state_penalty[soft_states], linear.penalty
-    penalty = np.tile(np.concatenate(costs), horizon)
-
-    # A soft row may be moved up or down, each at its penalty.
-    slack = sp.eye_array(len(penalty), format="csc")[:, np.isfinite(penalty)]
-    count = 2 * slack.shape[1]
-    weights = [
-        sp.kron(every, s.R, format="csr")
-        + sp.kron((every - before).T @ (every - before), s.input_change, format="csr"),
-        *[s.Q] * (horizon - 1),
-        s.terminal,
-        sp.csr_array((count, count)),
-    ]
-    x_min = np.where(soft_states, -np.inf, s.state_min)
-    x_max = np.where(soft_states, np.inf, s.state_max)
-    sizes = s.sizes(horizon)
-    row_sizes = np.tile(np.concatenate([sizes.input[limited], sizes.state[soft_states], linear.sizes(sizes)]), horizon)
-    of_slacks = np.tile(row_sizes[np.isfinite(penalty)], 2)
-    return SparseQp(
-        P=_csc(2 * sp.block_diag(weights)),
-        c=np.concatenate([np.zeros(horizon * (m + n)), np.tile(penalty[np.isfinite(penalty)], 2)]),
-        E=_csc(sp.hstack([E, sp.csr_array((horizon * n, count))])),
-        G=_csc(sp.hstack([G, slack, -slack])),
-        lower=np.concatenate([np.tile(s.input_min, horizon), np.tile(x_min, horizon), np.zeros(count)]),
-        upper=np.concatenate([np.tile(s.input_max, horizon), np.tile(x_max, horizon), np.full(count, np.inf)]),
-        e_from_x0=sp.kron(first, system.A, format="csr"),
-        low=np.tile(low, horizon),
-        high=np.tile(high, horizon),
-        g_from_x0=sp.kron(first, on_x, format="csr"),
-        units=unit_near(np.concatenate([np.tile(sizes.input, horizon), np.tile(sizes.state, horizon), of_slacks])),
-        row_units=unit_near(row_sizes),
-    )
-
-
-def _soft_states(s: Specification) -> Bools:
-    result: Bools = np.isfinite(s.state_penalty) & (np.isfinite(s.state_min) | np.isfinite(s.state_max))
-    return result
-
-
-def _csc(matrix: Sparse) -> Sparse:
-    result = sp.csc_matrix(matrix)
-    result.eliminate_zeros()
-    return result
 
 
 def _suits_dense_stages(system: System, horizon: int) -> bool:
@@ -141,13 +39,23 @@ def _suits_dense_stages(system: System, horizon: int) -> bool:
     return bandwidth * horizon >= LONG_CUT * n
 
 
+def _counted_in_shift(problem: PlanProblem) -> Floats | None:
+    """The disturbance, if the constraints' shift allows for it."""
+    return problem.disturbance if problem.slopes is None else None
+
+
 class CentralMpc:
     """MPC over the whole grid as one sparse QP, solved by the interior-point solver PIQP."""
 
     def __init__(
-        self, system: System, specification: Specification, horizon: int, at_rest: Bools | None = None
+        self,
+        system: System,
+        specification: Specification,
+        horizon: int,
+        at_rest: Bools | None = None,
+        held: Bools | None = None,
     ) -> None:
-        """`at_rest` marks the states that a terminal set holds at zero."""
+        """`at_rest` marks the states that a terminal set holds at zero. `held` is as in `InputTiming`."""
         self._qp = qp = mpc_problem(system, specification, horizon)
         self._resting_states = np.flatnonzero([] if at_rest is None else at_rest)
         self._at_rest = horizon * (system.m + system.n) - system.n + self._resting_states
@@ -170,9 +78,14 @@ class CentralMpc:
         limits = np.abs(np.concatenate([self._lower, self._upper, qp.low / rows, qp.high / rows]))
         limits = limits[np.isfinite(limits) & (limits > 0)]
         self._least_amplitude = 1e-4 * limits.min() if len(limits) else 1e-150
+        self._held = np.zeros(self._shape, dtype=bool) if held is None else held
+        blocked = np.flatnonzero(self._held)
+        entries = sp.eye_array(len(units), format="csr")
+        equations = sp.vstack([qp.E, entries[blocked] - entries[blocked - system.m]], format="csc")
+        self._equation_units = np.concatenate([self._state_units, units[blocked]])
         P, E, G = (
-            _csc(rescaled(M, left, units))
-            for M, left in ((qp.P, units), (qp.E, 1 / self._state_units), (qp.G, 1 / rows))
+            as_csc(rescaled(M, left, units))
+            for M, left in ((qp.P, units), (equations, 1 / self._equation_units), (qp.G, 1 / rows))
         )
         self._solver = piqp.SparseSolver()
         self._order = np.arange(len(units))
@@ -181,12 +94,17 @@ class CentralMpc:
             slacks = (len(units) - horizon * (system.m + system.n)) // (2 * horizon)
             stages = [np.repeat(np.arange(horizon), size) for size in (system.m, system.n, slacks, slacks)]
             self._order = np.argsort(np.concatenate(stages), kind="stable")
-            P = _csc(P[self._order][:, self._order])
-            E = _csc(E[:, self._order])
-            G = _csc(G[:, self._order])
+            P = as_csc(P[self._order][:, self._order])
+            E = as_csc(E[:, self._order])
+            G = as_csc(G[:, self._order])
+        self._E = E
         self._solver.settings.eps_abs = self._solver.settings.eps_duality_gap_abs = 1e-10
         c, lower, upper = (values[self._order] for values in (self._c, self._lower, self._upper))
         self._solver.setup(P, c, E, np.zeros(E.shape[0]), G, qp.low / rows, qp.high / rows, lower, upper)
+
+    @cached_property
+    def _slope_places(self) -> SlopePlaces:
+        return SlopePlaces(self._system, self._E, self._shape[0], self._order, self._qp.units)
 
     def _amplitude(self, problem: PlanProblem, outside: float) -> float:
         """The size of the plan to come, by its cost. Solving in units of it makes the tolerances relative."""
@@ -194,7 +112,11 @@ class CentralMpc:
         natural = self._sizes
         states = problem.x0 if problem.disturbance is None else np.vstack([problem.x0, problem.disturbance])
         costly = peak(states * np.sqrt(s.Q.diagonal())), 1e-2 * peak(states / natural.state)
-        return max(*costly, peak(problem.input_steps / natural.input), self._least_amplitude, outside)
+        priced = [
+            peak(price * size)
+            for price, size in zip(problem.prices or (), (natural.input, natural.state), strict=False)
+        ]
+        return max(*costly, *priced, peak(problem.input_steps / natural.input), self._least_amplitude, outside)
 
     def plan(self, x0: Floats, last_input: Floats, shift: Floats) -> CentralPlan:
         return self.solve(PlanProblem.plain(x0, last_input, shift, self._shape[0]))
@@ -204,11 +126,11 @@ class CentralMpc:
         s = self._specification
         qp = self._qp
         horizon, m = self._shape
-        soft = _soft_states(s)
+        soft = soft_bounds(s)
         limited = np.isfinite(s.input_rate)
         shift = problem.shift
-        if problem.disturbance is not None:  # here a constraint on the next state sees the disturbance in it
-            shift = shift - s.linear.state_only * (problem.disturbance @ s.linear.on_state.T)
+        if (known := _counted_in_shift(problem)) is not None:  # here a constraint on the next state sees it anyway
+            shift = shift - s.linear.state_only * (known @ s.linear.on_state.T)
         moved = np.hstack([problem.input_steps[:, limited], np.zeros((horizon, soft.sum())), shift]).ravel()
         moved += qp.g_from_x0 @ problem.x0
         box = [qp.lower.copy(), qp.upper.copy()]
@@ -233,18 +155,27 @@ class CentralMpc:
         c = self._c.copy()
         (lower, upper), (low, high) = self._limits(problem)
         unit = self._amplitude(problem, np.maximum(lower, -upper).max(initial=0.0))
-        e = qp.e_from_x0 @ x0 + (0.0 if problem.disturbance is None else problem.disturbance.ravel())
+        e = np.zeros(len(self._state_units)) if problem.disturbance is None else problem.disturbance.ravel()
+        varying = {}
+        if problem.slopes is None:
+            e = qp.e_from_x0 @ x0 + e
+        else:
+            varying["A"] = self._slope_places.equations(problem.slopes)
+        if problem.prices:
+            prices = np.concatenate(problem.prices, axis=None)
+            c[: len(prices)] += prices * qp.units[: len(prices)]
         on_changes = 2 * (problem.change_gradient() @ self._specification.input_change).ravel()
         c[: len(on_changes)] += on_changes * qp.units[: len(on_changes)]
         # PIQP drops a row with no bound for good, so one that has none at this step gets a distant one.
         high = np.where(np.isinf(low) & np.isinf(high), 1e6 * unit, high)
         self._solver.update(
             c=c[self._order] / unit,
-            b=e / self._state_units / unit,
+            b=np.concatenate([e, -problem.input_steps[self._held]]) / self._equation_units / unit,
             h_l=low / unit,
             h_u=high / unit,
             x_l=lower[self._order] / unit,
             x_u=upper[self._order] / unit,
+            **varying,
         )
         status = self._solver.solve()
         result = self._solver.result
@@ -278,8 +209,9 @@ class CentralMpc:
         soft = copy.copy(hard)
         soft.state_penalty = np.minimum(hard.state_penalty, dear[: system.n])
         soft.linear = rows = replace(hard.linear, penalty=np.minimum(hard.linear.penalty, dear[system.n :]))
-        plan = CentralMpc(system, soft, self._shape[0]).solve(problem)
-        undisturbed = plan.x[1:] - (0.0 if problem.disturbance is None else problem.disturbance)
+        plan = CentralMpc(system, soft, self._shape[0], held=self._held).solve(problem)
+        known = _counted_in_shift(problem)
+        undisturbed = plan.x[1:] if known is None else plan.x[1:] - known
         now = plan.x[:-1] @ rows.on_state.T + plan.u @ rows.on_input.T
         values = np.where(rows.state_only, undisturbed @ rows.on_state.T, now) + problem.shift
         lower, upper = problem.state_bounds or (hard.state_min, hard.state_max)

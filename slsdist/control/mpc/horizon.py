@@ -12,7 +12,7 @@ import numpy as np
 
 from slsdist.arrays import Floats
 from slsdist.control.messaging.rounds import Routine
-from slsdist.control.mpc.plan import CentralPlan, GroupPlan, PlanProblem
+from slsdist.control.mpc.plan import CentralPlan, GroupPlan, PlanProblem, Trajectory
 from slsdist.control.step.step import Step
 from slsdist.control.tracking.tracker import Tracker
 
@@ -25,10 +25,13 @@ def make_plan(
     horizon: int,
     pending: tuple[Floats, Floats],
     solve: Callable[[PlanProblem], Routine[P]],
-    dynamics: Callable[[Floats, Floats], Routine[Floats]],
+    dynamics: Callable[[int, Trajectory, Trajectory], Routine[Floats]],
     tracker: Tracker | None,
 ) -> Routine[P]:
-    """`pending` has the model states and inputs of the plan in force, until the new one arrives."""
+    """`pending` has the model states and inputs of the plan in force, until the new one arrives.
+
+    `dynamics` is as `TargetStage.deviation_after`.
+    """
     delay = len(pending[0])
     if target := step.target:
         problem = target.problem
@@ -52,7 +55,7 @@ def make_plan(
             correction, _, memory = yield from tracker.correct(error, tracker.no_memory if memory is None else memory)
             wanted = planned_input + correction
         last = step.actuators(k).clip(wanted, last)
-        state = (yield from dynamics(state[None], (last - u[k])[None]))[0]
+        state = yield from dynamics(k, Trajectory(state, last - u[k]), Trajectory(x[k] + step.origin, last))
         state = state if problem.disturbance is None else state + problem.disturbance[k]
         u[k] = last
     plan = yield from solve(_later(problem, delay, state, u[delay] - last) if delay else problem)
@@ -62,9 +65,8 @@ def make_plan(
 
 
 def _later(problem: PlanProblem, steps: int, x0: Floats, first_input_step: Floats) -> PlanProblem:
-    inputs, states = (
-        pair and (pair[0][steps:], pair[1][steps:]) for pair in (problem.input_bounds, problem.state_bounds)
-    )
+    pairs = problem.input_bounds, problem.state_bounds, problem.prices
+    inputs, states, prices = (pair and (pair[0][steps:], pair[1][steps:]) for pair in pairs)
     disturbance = None if problem.disturbance is None else problem.disturbance[steps:]
     input_steps = np.vstack([first_input_step, problem.input_steps[steps + 1 :]])
     return PlanProblem(
@@ -75,4 +77,5 @@ def _later(problem: PlanProblem, steps: int, x0: Floats, first_input_step: Float
         input_bounds=inputs,
         state_bounds=states,
         rest_tolerance=problem.rest_tolerance,
+        prices=prices,
     )

@@ -5,11 +5,22 @@ from typing import NamedTuple
 
 import numpy as np
 
-from slsdist.arrays import Floats, Ints
+from slsdist.arrays import Floats, Ints, held
 from slsdist.control.mpc.admm.stopping import Outcome
 from slsdist.control.step.snapshot import ByBus
 
 WarmStart = tuple[ByBus, ...]  # empty for a cold start
+
+
+class Trajectory(NamedTuple):
+    """States and inputs, with a row for each step."""
+
+    x: Floats
+    u: Floats
+
+    def a_step_later(self) -> "Trajectory":
+        """The last rows are repeated."""
+        return Trajectory(*(held(rows, 1, len(rows)) for rows in self))
 
 
 class Leeway(NamedTuple):
@@ -36,6 +47,10 @@ class PlanProblem:
     Those three are all given or all None.
     rest_tolerance: (n,), how near to the target a terminal set asks the last state to be.
     leeway: if the target is a plan to be revised, what takes the place of the bounds and of the cost's linear terms.
+    prices: (T, m) and (T, n), the linear cost of the inputs and of the next states.
+    slopes: (T, entries), each stage's [A B] in the pattern of the model's. Then `disturbance` includes what x0 adds to
+    the first state, and `shift` is for the step before with its disturbance.
+    same_step: whether a warm start is from a plan for these very steps.
     """
 
     x0: Floats
@@ -46,6 +61,9 @@ class PlanProblem:
     state_bounds: tuple[Floats, Floats] | None = None
     rest_tolerance: Floats | float = 0.0
     leeway: Leeway | None = None
+    prices: tuple[Floats, Floats] | None = None
+    slopes: Floats | None = None
+    same_step: bool = False
 
     @classmethod
     def plain(cls, x0: Floats, last_input: Floats, shift: Floats, horizon: int) -> "PlanProblem":

@@ -1,6 +1,6 @@
 """Puts the global problem into the form from which each bus's model is cut. Only the coordinator uses this."""
 
-from dataclasses import dataclass, is_dataclass
+from dataclasses import dataclass, fields, is_dataclass
 from typing import Any
 
 import numpy as np
@@ -12,6 +12,7 @@ from slsdist.control.references.steady import needs_wider_system, wider_system
 from slsdist.synthesis.responses import FirResponse
 from slsdist.systems.linear import LinearRows
 from slsdist.systems.locality import neighbourhood
+from slsdist.systems.nonlinear.formulas import Formulas
 from slsdist.systems.specification import Specification, bound_sizes
 from slsdist.systems.system import System, dual_system
 from slsdist.systems.terminal import HOPS as TERMINAL_HOPS
@@ -36,8 +37,9 @@ class LocalModels(Cutter):
         locality: int,
         horizon: int,
         tracking: Tracking | None = None,
+        formulas: Formulas | None = None,
     ) -> None:
-        super().__init__(_whole(system, specification, locality, horizon, tracking or Tracking()))
+        super().__init__(_whole(system, specification, locality, horizon, tracking or Tracking(), formulas))
         self.modes = specification.conserved_states, specification.idle_states
 
     def indices(self, buses: Ints) -> tuple[Ints, Ints, Ints]:
@@ -45,7 +47,9 @@ class LocalModels(Cutter):
         return self.patches.states(buses), self.patches.inputs(buses), segment_indices(self.row_offsets, buses)
 
 
-def _whole(system: System, s: Specification, locality: int, horizon: int, tracking: Tracking) -> Region:
+def _whole(
+    system: System, s: Specification, locality: int, horizon: int, tracking: Tracking, formulas: Formulas | None
+) -> Region:
     sizes = s.sizes(horizon)
     linear = s.linear
     n = system.n
@@ -101,6 +105,9 @@ def _whole(system: System, s: Specification, locality: int, horizon: int, tracki
         coupling=[rest, last_rest] if len(s.cost_links) else [],
         weights=[sp.csr_array(sp.block_diag([*pair, sp.csr_array((k, k))]))[stage][:, stage] for pair in blocks],
         vectors=np.array([np.concatenate(parts)[stage] for parts in vectors]),
+        input_delays=system.input_delay,
+        formulas=formulas,
+        formula_states=np.arange(n),
     )
 
 
@@ -120,7 +127,7 @@ def changed_buses(before: LocalModels, after: LocalModels, near: Ints) -> Ints:
 
 def _same(a: Any, b: Any) -> bool:
     if is_dataclass(a) and is_dataclass(b):
-        return all(map(_same, vars(a).values(), vars(b).values()))
+        return all(_same(getattr(a, field.name), getattr(b, field.name)) for field in fields(a))
     return np.array_equal(a, b)
 
 

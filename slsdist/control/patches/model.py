@@ -10,6 +10,7 @@ import numpy as np
 from slsdist.arrays import Floats, Ints
 from slsdist.control.settings import ControllerSettings
 from slsdist.systems.locality import Patch
+from slsdist.systems.nonlinear.formulas import Formulas
 from slsdist.systems.units import unit_near
 
 T = TypeVar("T")
@@ -73,7 +74,8 @@ class BusModel:
     steady_patch: that of the system in slsdist.control.references.steady, if it differs from the plant.
     dual, noise: with sensors, the patch of A' and C', and the standard deviations of its disturbances and sensors.
     response: if the user gave the tracker, its columns for this bus, as (steps times the patch's [x; u], n).
-    input_room: how far each input of the patch may go either way.
+    input_room: how far each input of the patch may go either way. input_delays: of its own inputs.
+    formulas: for nonlinear MPC, its rows of f, over the patch's variables.
     """
 
     id: int
@@ -91,6 +93,8 @@ class BusModel:
     noise: Floats
     response: Floats
     input_room: Floats
+    input_delays: Ints
+    formulas: Formulas | None
 
     @property
     def n(self) -> int:

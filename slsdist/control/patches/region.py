@@ -9,6 +9,7 @@ from slsdist.arrays import Bools, Csr, Floats, Ints, Sparse, offsets, owners, se
 from slsdist.control.patches.model import BusModel, Terms
 from slsdist.errors import InfeasibleError
 from slsdist.systems.locality import Patches, dense_block
+from slsdist.systems.nonlinear.formulas import Formulas
 from slsdist.systems.system import System
 
 
@@ -57,6 +58,7 @@ class Region:
     coupling: if the cost couples buses, what Q and the terminal weight have beyond `weights`.
     weights, vectors: the three matrices of Terms, and its lower, upper, penalty, rate and so on, for each bus's
     [u; x; constraints] in turn.
+    formulas: for nonlinear MPC, the rows of f for the `formula_states`.
     """
 
     locality: int
@@ -77,6 +79,9 @@ class Region:
     coupling: list[Csr]
     weights: list[Csr]
     vectors: Floats
+    input_delays: Ints
+    formulas: Formulas | None
+    formula_states: Ints
 
     @property
     def widths(self) -> Ints:
@@ -102,11 +107,12 @@ class Region:
         for matrix in self.coupling:
             needed[of_state[_columns(matrix, own[of_state])]] = True
         kept = np.flatnonzero(needed)
-        return self._part(kept), np.searchsorted(kept, buses), np.flatnonzero(near)
+        return self._part(kept, np.flatnonzero(own[of_state])), np.searchsorted(kept, buses), np.flatnonzero(near)
 
-    def _part(self, buses: Ints) -> "Region":
+    def _part(self, buses: Ints, own_states: Ints) -> "Region":
         x, u, both = self.plant.signals(buses)
         rows, stage = (segment_indices(offsets(sizes), buses) for sizes in (self.row_sizes, self.widths))
+        variables = np.concatenate([both, sum(self.plant.B.shape) + x])
         return Region(
             self.locality,
             self.positions[buses],
@@ -126,7 +132,16 @@ class Region:
             [matrix[x][:, x] for matrix in self.coupling],
             [matrix[stage][:, stage] for matrix in self.weights],
             self.vectors[:, stage],
+            self.input_delays[u],
+            self.formulas_of(own_states, variables),
+            np.searchsorted(x, own_states),
         )
+
+    def formulas_of(self, states: Ints, variables: Ints) -> Formulas | None:
+        """Their rows, over those variables. If they read others, `check_reach` says so before they are used."""
+        if self.formulas is None:
+            return None
+        return self.formulas.rows(np.searchsorted(self.formula_states, states)).reading_only(variables)
 
 
 def _columns(matrix: Sparse, rows: Bools) -> Ints:
@@ -192,6 +207,8 @@ class Cutter:
             noise=r.noise[np.concatenate([x, system.n + self._dual.inputs(patch.members)])] if self._dual else r.noise,
             response=np.vstack(taps) if taps else np.zeros((0, 0)),
             input_room=r.input_room[u],
+            input_delays=r.input_delays[system.input_offsets[bus] : system.input_offsets[bus + 1]],
+            formulas=r.formulas_of(x[patch.own_states], np.concatenate([columns, system.n + system.m + x])),
         )
 
     def _on_patch(self, matrix: Sparse, bounds: Ints, columns: Ints, bus: int) -> Floats:

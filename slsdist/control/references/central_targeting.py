@@ -4,8 +4,9 @@ import numpy as np
 import piqp
 import scipy.sparse as sp
 
-from slsdist.arrays import Floats, peak
+from slsdist.arrays import Floats, Sparse, peak
 from slsdist.control.messaging.rounds import Routine
+from slsdist.control.nonlinear.linearizer import Linearizer
 from slsdist.control.references.steady import (
     LEAK_WEIGHT,
     Steady,
@@ -16,6 +17,7 @@ from slsdist.control.references.steady import (
 )
 from slsdist.control.references.targeting import Targeting, Traits
 from slsdist.control.settings import MpcSettings
+from slsdist.systems.nonlinear.formulas import Formulas
 from slsdist.systems.specification import Specification
 from slsdist.systems.system import System
 from slsdist.systems.units import rescaled
@@ -27,7 +29,7 @@ ON_BOUND = 1e-8
 class CentralTargeting(Targeting):
     """Its routines never yield."""
 
-    def __init__(self, system: System, s: Specification, mpc: MpcSettings) -> None:
+    def __init__(self, system: System, s: Specification, mpc: MpcSettings, formulas: Formulas | None = None) -> None:
         self._system = system
         self._linear = linear = s.linear
         if mpc.target == "reachable":
@@ -58,6 +60,20 @@ class CentralTargeting(Targeting):
         self._soft = np.flatnonzero(np.isfinite(penalty))
         self._penalty = (penalty * units[: wider.n])[self._soft]
         self._solved: dict[bytes, Floats | None] = {}
+        if formulas:
+            self.linearizer = Linearizer.of_whole(system, formulas, s.sizes().units)
+            signals = np.concatenate([layout.x, layout.n + layout.u])
+            self._slope_places = layout.x[formulas.slope_rows], signals[formulas.columns]
+            of_plant = sp.diags_array(np.isin(np.arange(len(units)), signals).astype(float), format="csr")
+            plant = of_plant[: wider.n, : wider.n] @ sp.hstack([wider.A, wider.B]) @ of_plant
+            self._without_slopes = equations + plant
+
+    def _equations_with(self, slopes: Floats) -> Sparse:
+        """In natural units. A linear plant has no slopes."""
+        if not self.linearizer:
+            return self._equations
+        equations = self._without_slopes - sp.csr_array((slopes, self._slope_places), shape=self._equations.shape)
+        return rescaled(equations, 1 / self._units[: self._layout.n], self._units)
 
     def dynamics(self, x: Floats, u: Floats) -> Routine[Floats]:
         yield from ()
@@ -72,7 +88,9 @@ class CentralTargeting(Targeting):
         lower = np.hstack([problem.state_min, problem.input_min]) / self._units
         upper = np.hstack([problem.state_max, problem.input_max]) / self._units
         n = self._layout.n
-        rows = list(zip(problem.push / self._units[:n], problem.targeted.astype(float), lower, upper, strict=True))
+        slopes = lower[:, :0] if problem.slopes is None else problem.slopes
+        pushes = problem.push / self._units[:n]
+        rows = list(zip(pushes, problem.targeted.astype(float), lower, upper, slopes, strict=True))
         keys = [np.concatenate(row).tobytes() for row in rows]
         # From one step to the next, all rows but the last are usually the same ones.
         self._solved = {key: self._solved[key] for key in keys if key in self._solved}
@@ -88,7 +106,7 @@ class CentralTargeting(Targeting):
         yield from ()
         return np.full(len(values), values.max())
 
-    def _solve(self, push: Floats, targeted: Floats, lower: Floats, upper: Floats) -> Floats | None:
+    def _solve(self, push: Floats, targeted: Floats, lower: Floats, upper: Floats, slopes: Floats) -> Floats | None:
         """From arguments in natural units, [z; v] in the user's."""
         if not (amplitude := max(peak(push), np.maximum(lower, -upper).max())):
             return np.zeros(len(self._units))
@@ -107,7 +125,7 @@ class CentralTargeting(Targeting):
         solver.setup(
             sp.csc_matrix(whole.T @ weights @ whole),
             np.r_[np.zeros(len(lower)), np.tile(self._penalty, 2) / (2 * amplitude)],  # PIQP halves the weights
-            sp.csc_matrix(self._equations @ whole),
+            sp.csc_matrix(self._equations_with(slopes) @ whole),
             push / amplitude,
             x_l=np.r_[lower, np.zeros(count)],
             x_u=np.r_[upper, np.full(count, np.inf)],

@@ -8,8 +8,9 @@ from slsdist.arrays import Floats
 from slsdist.control.messaging.news import PatchNews
 from slsdist.control.messaging.product import PatchProduct
 from slsdist.control.messaging.rounds import Routine, Vote
-from slsdist.control.mpc.admm.consensus_planner import check_reach
+from slsdist.control.mpc.admm.copies import check_reach
 from slsdist.control.mpc.admm.local_stopping import rounds_for
+from slsdist.control.nonlinear.linearizer import Linearizer
 from slsdist.control.patches.model import BusModel
 from slsdist.control.references.steady import Steady, SteadyProblem, SteadyStart
 from slsdist.control.references.steady_solver import FARTHEST, SteadySolver, steady_layout
@@ -36,6 +37,7 @@ class LocalTargeting(Targeting):
             upper=np.concatenate([model.terms.upper[model.states.stop :] for model in models]),
         )
         super().__init__(traits, steady_layout(models, settings.mpc), settings.mpc)
+        self.linearizer = Linearizer.of_group(models) if settings.nonlinear else None
         self._models = models
         self._settings = settings
         self._tick = tick
@@ -46,6 +48,8 @@ class LocalTargeting(Targeting):
         self._news = PatchNews(me, self._models, None)
         yield from self._dynamics.connect(me, peers)
         yield from self._constraints.connect(me, peers)
+        if self.linearizer:
+            yield from self.linearizer.connect(me, peers)
 
     def dynamics(self, x: Floats, u: Floats) -> Routine[Floats]:
         return self._dynamics.apply(x, u)

@@ -26,6 +26,7 @@ class RawPreview:
     reference: (k, n), NaN for a state with no target. disturbance: (k, n). Either may be None.
     base: (n,), the operating point. dispatched: whether this is a grid.
     moving: whether the reference has changed at this step and at the one before.
+    input_price, state_price: (k, m) and (k, n), in place of those of the cost. Either may be None.
     """
 
     reference: Floats | None
@@ -33,6 +34,8 @@ class RawPreview:
     base: Floats
     dispatched: bool
     moving: bool = False
+    input_price: Floats | None = None
+    state_price: Floats | None = None
 
     @property
     def setpoint(self) -> Floats:
@@ -49,7 +52,7 @@ class Preview:
     state_min, state_max, input_min, input_max: the bounds. shift: what to add to each linear constraint's value.
     steady: whether inputs are measured from those that hold the reference. constant: whether one row can stand for all.
     settled_from: the first row from which nothing changes any more; the number of rows if there is none.
-    may_drift: as in a Specification.
+    may_drift: as in a Specification. input_price, state_price: both None if there are no prices.
     """
 
     reference: Floats
@@ -64,6 +67,8 @@ class Preview:
     constant: bool
     settled_from: int
     may_drift: bool
+    input_price: Floats | None = None
+    state_price: Floats | None = None
 
     def actuators(self, fixed: Actuators, later: int = 0) -> Actuators:
         """With the bounds of this step, or of one `later`."""
@@ -73,6 +78,9 @@ class Preview:
         signals.states.update({name: getattr(self, name) for name in _ON_STATES})
         signals.inputs.update(input_min=self.input_min, input_max=self.input_max)
         signals.constraints["coming_shift"] = self.shift
+        if self.input_price is not None and self.state_price is not None:
+            signals.inputs["input_price"] = self.input_price
+            signals.states["state_price"] = self.state_price
         signals.numbers.update({name: getattr(self, name) for name in (*_FLAGS, "settled_from")})
 
     @classmethod
@@ -86,6 +94,8 @@ class Preview:
             input_max=signals.inputs["input_max"],
             shift=signals.constraints["coming_shift"],
             settled_from=int(signals.numbers["settled_from"]),
+            input_price=signals.inputs.get("input_price"),
+            state_price=signals.states.get("state_price"),
             **fields,
         )
 
@@ -103,7 +113,8 @@ def make_preview(
     moves = given is not None and bool((given[1:] != given[0]).any() if raw.dispatched else given.any())
     pushed = raw.disturbance is not None and bool(raw.disturbance.any())
     bounds_move = s.bounds.varying or (s.bounds.absolute and raw.setpoint.any())
-    if not (moves or pushed or bounds_move or always_steady):
+    input_price, state_price = _prices(raw, s, step, rows)
+    if not (moves or pushed or bounds_move or always_steady or input_price is not None or s.input_delays.any()):
         return None
     seen = max(rows, SETTLED_ROWS)
     reference, disturbance = (held(np.zeros((1, n)) if v is None else v, 0, seen) for v in (given, raw.disturbance))
@@ -142,7 +153,19 @@ def make_preview(
         constant=constant,
         settled_from=settled_from,
         may_drift=steady and reachable and s.may_drift,
+        input_price=input_price,
+        state_price=state_price,
     )
+
+
+def _prices(raw: RawPreview, s: Specification, step: int, rows: int) -> tuple[Floats, Floats] | tuple[None, None]:
+    if raw.input_price is None and raw.state_price is None and not s.has_prices:
+        return None, None
+    inputs, states = (
+        held(own, step, rows) if given is None else held(given, 0, rows)
+        for given, own in ((raw.input_price, s.input_price), (raw.state_price, s.state_price))
+    )
+    return inputs, states
 
 
 def needs_steady_state(raw: RawPreview, s: Specification, mpc: MpcSettings, *, plans: bool, machines: bool) -> bool:
@@ -151,7 +174,7 @@ def needs_steady_state(raw: RawPreview, s: Specification, mpc: MpcSettings, *, p
     A conserved quantity, such as a constant load, may take a steady input. But real `machines`, and any plant that may
     drift, are left to the trade that their cost makes between that input and the offset.
     """
-    if mpc.offset_free:
+    if mpc.offset_free or not s.rests_at_zero:
         return True
     if mpc.target != "reachable":
         return False

@@ -29,7 +29,10 @@ LEAK_WEIGHT = 1.0  # in natural units
 
 @dataclass(frozen=True, eq=False)
 class SteadyProblem:
-    """For each row: (I - A) z - B v = push within the bounds, with z as near zero as may be where `targeted`."""
+    """For each row: (I - A) z - B v = push within the bounds, with z as near zero as may be where `targeted`.
+
+    slopes: for a nonlinear plant, each row's own [A B] of the plant, as in a `PlanProblem`.
+    """
 
     push: Floats
     targeted: Bools
@@ -37,6 +40,7 @@ class SteadyProblem:
     input_max: Floats
     state_min: Floats
     state_max: Floats
+    slopes: Floats | None = None
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,11 +10,13 @@ from slsdist.arrays import Bools, Floats, Ints
 from slsdist.control.messaging.channel import Channel
 from slsdist.control.messaging.product import PatchProduct
 from slsdist.control.messaging.rounds import Routine
-from slsdist.control.mpc.admm.consensus_planner import ConsensusPlanner, own_rows
+from slsdist.control.mpc.admm.consensus_planner import ConsensusPlanner
+from slsdist.control.mpc.admm.copies import Copies, own_rows
 from slsdist.control.mpc.admm.equations import AffineSet, Run
 from slsdist.control.mpc.admm.iterate import Gauge, Iterate
 from slsdist.control.mpc.admm.local_stopping import Reach, rounds_for
 from slsdist.control.mpc.admm.planner import IDLE_PENALTY
+from slsdist.control.mpc.admm.varying import Split
 from slsdist.control.mpc.plan import GroupPlan, PlanProblem, WarmStart
 from slsdist.control.patches.model import BusModel, Terms
 from slsdist.control.references.steady import LEAK_WEIGHT, Steady, SteadyLayout, SteadyProblem, SteadyStart
@@ -40,6 +42,8 @@ class SteadySolver(ConsensusPlanner):
     back. It goes by the diagonal of Q first, which is faster, and is the answer wherever the reference can be reached.
     """
 
+    varying_ridge = 1e-12  # which rows follow from the others depends on the slopes, so none can be left out
+
     def __init__(
         self, models: Sequence[BusModel], settings: ControllerSettings, rows: int, tick: Callable[[], None]
     ) -> None:
@@ -48,6 +52,7 @@ class SteadySolver(ConsensusPlanner):
             settings.mpc,
             horizon=rows,
             tail=0,
+            blocks=None,
             terminal_steps=0,
             iterations=None if reachable else settings.mpc.iterations,
             tolerance=None,
@@ -56,7 +61,10 @@ class SteadySolver(ConsensusPlanner):
             stop_early=False,
             terminal_set=settings.mpc.terminal_set and not reachable,
         )
-        plain = replace(settings, mpc=mpc, log_level="info", hard_state_constraints=False, coupled_cost=False)
+        plain = replace(
+            settings, mpc=mpc, log_level="info", hard_state_constraints=False, coupled_cost=False, input_delay=0
+        )
+        self._plant_models = {model.id: model for model in models}
         wider = _wider_model if reachable else _model_with_input_bounds
         parts = [wider(model) for model in models]
         super().__init__(parts, plain, tick)
@@ -77,27 +85,34 @@ class SteadySolver(ConsensusPlanner):
         if self._off_diagonal:
             yield from self._off_diagonal.connect(me, peers)
 
-    def _equations(self, patch: Patch) -> tuple[AffineSet, Ints, Ints]:
+    def _plants(self) -> Sequence[BusModel]:
+        return list(self._plant_models.values())
+
+    def _equations(self, model: BusModel, patch: Patch) -> Copies:
         """(I - A) z - B v = push at each stage, less the rows that follow from the others."""
         n = patch.n
         m = patch.m
         horizon = self.layout.horizon
         rows = own_rows(patch, self._settings.locality)
-        block = np.hstack([-patch.dynamics[rows, n:], np.eye(n)[rows] - patch.dynamics[rows, :n]])
-        lengths = np.linalg.norm(block, axis=1, keepdims=True)
-        triangle, order = scipy.linalg.qr((block / np.maximum(lengths, RANK_TOLERANCE)).T, mode="r", pivoting=True)
-        kept = np.sort(order[: np.count_nonzero(np.abs(triangle.diagonal()) > 1e-6)])
+        split = Split.of(self._plant_models[model.id].patch, patch) if self._settings.nonlinear else None
+        dynamics = split.fixed if split else patch.dynamics
+        block = np.hstack([-dynamics[rows, n:], np.eye(n)[rows] - dynamics[rows, :n]])
+        kept = np.flatnonzero(split.whole[rows]) if split else _independent(block)
         used = block[kept].any(axis=0) | (
             np.repeat(np.tile(patch.hops, 2), np.r_[patch.input_sizes, patch.state_sizes]) == 0
         )
         used[m + rows] = True
+        labels = np.roll(split.labels[rows[kept]], m, axis=1) if split else None
+        if labels is not None:
+            used |= labels.any(axis=0)
         position = np.cumsum(used) - 1
         width = int(used.sum())
         steps = np.arange(horizon)[:, None]
-        runs = [Run(block[kept][:, used], width, horizon)]
+        run = Run(block[kept][:, used], width, horizon)
+        runs = [run] if labels is None else run.varying(labels[:, used])
         source = np.zeros((horizon * len(kept), 0))
         copies = AffineSet.unpinned(np.flatnonzero(np.tile(used, horizon)), runs, source)
-        return copies, np.zeros(0, dtype=np.int64), (position[m + rows[kept]] + width * steps).ravel()
+        return Copies(copies, np.zeros(0, dtype=np.int64), (position[m + rows[kept]] + width * steps).ravel())
 
     def _reach(self) -> Reach:
         rounds = rounds_for(FARTHEST, self._settings)
@@ -166,6 +181,7 @@ class SteadySolver(ConsensusPlanner):
             disturbance=problem.push,
             input_bounds=(problem.input_min, problem.input_max),
             state_bounds=(problem.state_min, problem.state_max),
+            slopes=problem.slopes,
         )
         return self.plan(posed, warm_start)
 
@@ -191,6 +207,13 @@ def steady_layout(models: Sequence[BusModel], mpc: MpcSettings) -> SteadyLayout:
         paths=all_inputs - inputs - [each.sum() for each in conserved],
         conserved=np.concatenate(conserved),
     )
+
+
+def _independent(block: Floats) -> Ints:
+    """Rows from which the others follow."""
+    lengths = np.linalg.norm(block, axis=1, keepdims=True)
+    triangle, order = scipy.linalg.qr((block / np.maximum(lengths, RANK_TOLERANCE)).T, mode="r", pivoting=True)
+    return np.sort(order[: np.count_nonzero(np.abs(triangle.diagonal()) > 1e-6)])
 
 
 def _acts_on_others(patch: Patch) -> Floats:

@@ -9,13 +9,15 @@ takes the reference's place from the step on at which the preview no longer chan
 """
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from slsdist.arrays import Bools, Floats, offsets, owners, segment_max
 from slsdist.control.messaging.rounds import Routine
-from slsdist.control.mpc.plan import PlanProblem
+from slsdist.control.mpc.plan import PlanProblem, Trajectory
+from slsdist.control.nonlinear.linearizer import Linearizer
+from slsdist.control.nonlinear.newton import Newton
 from slsdist.control.references.preview import Preview
 from slsdist.control.references.steady import Steady, SteadyLayout, SteadyProblem, SteadyStart
 from slsdist.control.references.target import Target
@@ -54,7 +56,13 @@ class Margins:
 
 
 class Targeting(ABC):
-    """For a group of buses or for the whole system. A state with no weight has no target."""
+    """For a group of buses or for the whole system. A state with no weight has no target.
+
+    For a nonlinear plant there is a `linearizer`. What f adds to a step is then left out of the problems that are
+    posed here, since it depends on where they are linearized.
+    """
+
+    linearizer: Linearizer | None = None
 
     def __init__(self, traits: Traits, layout: SteadyLayout, mpc: MpcSettings) -> None:
         self._traits = traits
@@ -78,8 +86,10 @@ class Targeting(ABC):
     def largest_around(self, values: Floats) -> Routine[Floats]:
         """From a value for each bus, the largest among the buses on which its steady state may depend."""
 
-    def target(self, step: Step, before: SteadyStart | None) -> Routine[Target]:
-        """`before` is what the last one left, if it may serve as a warm start."""
+    def target(
+        self, step: Step, before: SteadyStart | None, steady_states: Trajectory | None = None
+    ) -> Routine[Target]:
+        """`before` and `steady_states` are what the last one left, if that may serve as a warm start."""
         preview = step.preview
         assert preview is not None
         disturbance = preview.disturbance + step.offset
@@ -91,7 +101,11 @@ class Targeting(ABC):
         if preview.steady:
             layout = self._layout
             holding = yield from self._steady_problem(step, preview, disturbance)
-            steady = yield from self.steady(holding, before)
+            if self.linearizer:
+                newton = Newton(self.linearizer, self.steady, layout, self._traits.idle, self._traits.size)
+                steady, steady_states = yield from newton.steady(step, holding, before, steady_states)
+            else:
+                steady = yield from self.steady(holding, before)
             targeted = self._traits.weighted & ~np.isnan(preview.reference)
             change = steady.z[:, layout.x]
             accurate = steady.accurate[self._bus_of_state]
@@ -101,20 +115,50 @@ class Targeting(ABC):
             u = u + steady.v[:, layout.u]
             if self._mpc.terminal_set and self._mpc.target == "reachable":
                 rest_tolerance = yield from self._rest_tolerance(change[-1], targeted[-1], holding.push[-1, layout.x])
-        ahead = (yield from self.dynamics(x[:-1], u[:-1])) + disturbance[:-1] + preview.jumps[:-1]
+        problem = yield from self._left_to_plan(step, preview, Trajectory(x, u), disturbance)
+        return Target(
+            x=x - step.origin,
+            u=_with_committed(step, u),
+            problem=replace(problem, rest_tolerance=rest_tolerance),
+            miss=miss,
+            start=steady.start if steady else None,
+            steady_states=steady_states,
+        )
+
+    def _left_to_plan(
+        self, step: Step, preview: Preview, target: Trajectory, disturbance: Floats
+    ) -> Routine[PlanProblem]:
+        x = target.x
+        u = _with_committed(step, target.u)[:-1]
+        ahead = (yield from self._linear_part(x[:-1], u)) + disturbance[:-1] + preview.jumps[:-1]
         # A constraint on states alone is planned from the state before, to which the disturbance must be added.
-        values = yield from self.constraints(np.vstack([ahead, x[:-1]]), np.vstack([0 * u[:-1], u[:-1]]))
+        following = x[1:] if self.linearizer else ahead
+        values = yield from self.constraints(np.vstack([following, x[:-1]]), np.vstack([0 * u, u]))
         later, now = np.split(values, 2)
-        problem = PlanProblem(
+        on_inputs = (
+            np.diff(u, axis=0, prepend=step.last_input[None]),
+            preview.input_min[:-1] - u,
+            preview.input_max[:-1] - u,
+        )
+        if step.committed is not None:
+            for rows in on_inputs:
+                rows[: len(step.committed)][~np.isnan(step.committed)] = 0.0
+        input_steps, lower, upper = on_inputs
+        prices = None
+        if preview.input_price is not None and preview.state_price is not None:
+            prices = preview.input_price[:-1], preview.state_price[1:]
+        return PlanProblem(
             x0=step.x + step.origin - x[0],
-            input_steps=np.diff(u[:-1], axis=0, prepend=step.last_input[None]),
+            input_steps=input_steps,
             shift=np.where(self._traits.state_only, later + preview.shift[1:], now + preview.shift[:-1]),
             disturbance=ahead - x[1:],
-            input_bounds=(preview.input_min[:-1] - u[:-1], preview.input_max[:-1] - u[:-1]),
+            input_bounds=(lower, upper),
             state_bounds=(preview.state_min[1:] - x[1:], preview.state_max[1:] - x[1:]),
-            rest_tolerance=rest_tolerance,
+            prices=prices,
         )
-        return Target(x=x - step.origin, u=u, problem=problem, miss=miss, start=steady.start if steady else None)
+
+    def _linear_part(self, x: Floats, u: Floats) -> Routine[Floats]:
+        return np.zeros_like(x) if self.linearizer else (yield from self.dynamics(x, u))
 
     def _at_rest(self, preview: Preview, problem: SteadyProblem, steady: Steady) -> Routine[Bools]:
         """(rows, n or 1): where the target is the steady state itself, even if that is not the reference."""
@@ -158,7 +202,7 @@ class Targeting(ABC):
         input_max = preview.input_max[rows]
         no_input = np.zeros_like(input_min)
         targeted = self._traits.weighted & ~np.isnan(preview.reference[rows])
-        push = (yield from self.dynamics(x, no_input)) + disturbance[rows] - x
+        push = (yield from self._linear_part(x, no_input)) + disturbance[rows] - x
         if self._mpc.target != "reachable":
             free = np.full(x.shape, np.inf)
             return SteadyProblem(
@@ -184,6 +228,14 @@ class Targeting(ABC):
             state_min=layout.z(states[0], constraints[0], totals),
             state_max=layout.z(states[1], constraints[1], totals),
         )
+
+
+def _with_committed(step: Step, u: Floats) -> Floats:
+    """The inputs that are on their way take the place of a target's, so that a plan has to add nothing to them."""
+    if step.committed is None:
+        return u
+    first, later = np.split(u, [len(step.committed)])
+    return np.vstack([np.where(np.isnan(step.committed), first, step.committed), later])
 
 
 def _at_a_bound(values: Floats, lower: Floats, upper: Floats) -> Bools:

@@ -34,8 +34,8 @@ class OffsetStage(Stage[Floats]):
         targets = self.group.find(TargetStage)
         assert targets is not None and step.preview is not None
         origin = step.origin
-        unforced = yield from targets.dynamics((step.x + origin)[None], step.u[None])
-        following = unforced[0] + step.preview.disturbance[0]
+        unforced = yield from targets.state_after(step, 0, step.x + origin, step.acting_input)
+        following = unforced + step.preview.disturbance[0]
         return np.vstack([step.offset, following + (step.setpoint - origin)])
 
     def save(self, state: Floats) -> Saved:

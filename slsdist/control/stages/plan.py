@@ -1,7 +1,9 @@
 """The top layer: makes a plan when one is due, and otherwise follows the one in force."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -10,9 +12,11 @@ from slsdist.control.laws import Planning
 from slsdist.control.messaging.rounds import Routine, Vote
 from slsdist.control.mpc.distributed import DistributedMpc
 from slsdist.control.mpc.horizon import make_plan
-from slsdist.control.mpc.plan import CentralPlan, GroupPlan, Leeway, PlanProblem, RemainingPlan, WarmStart
+from slsdist.control.mpc.plan import CentralPlan, GroupPlan, Leeway, PlanProblem, RemainingPlan, Trajectory, WarmStart
 from slsdist.control.mpc.report import PlanReport, log_plan
+from slsdist.control.mpc.timing import InputTiming, delayed
 from slsdist.control.mpc.tube import find_tube
+from slsdist.control.nonlinear.sqp import Sqp
 from slsdist.control.references.targeting import Margins
 from slsdist.control.stages.target import TargetStage
 from slsdist.control.stages.track import TrackStage
@@ -28,12 +32,14 @@ class PlanState:
     """The plan in force from the next step on, and the warm start that it left.
 
     pending_x, pending_u: if plans take k steps to arrive, the model states and inputs of the next k steps.
+    guess: for a nonlinear model, where the next plan linearizes it.
     """
 
     remaining: RemainingPlan
     warm_start: WarmStart
     pending_x: Floats
     pending_u: Floats
+    guess: Trajectory | None = None
 
 
 class PlanStage(Stage[PlanState]):
@@ -53,7 +59,8 @@ class PlanStage(Stage[PlanState]):
             from slsdist.control.mpc.central import CentralMpc  # a worker has no use for PIQP
 
             at_rest = ~whole.for_planning.idle_states & mpc.terminal_set
-            self._central = CentralMpc(whole.system, whole.for_planning, mpc.plan_steps, at_rest)
+            held = InputTiming.of(group.input_delays, mpc).held
+            self._central = CentralMpc(whole.system, whole.for_planning, mpc.plan_steps, at_rest, held)
         else:
             if settings.robust and not group.law.tracks:
                 self._tracker = Tracker(group.models, settings, group.tick)
@@ -83,11 +90,10 @@ class PlanStage(Stage[PlanState]):
 
     def act(self, step: Step, state: PlanState | None) -> Routine[PlanState]:
         state = state or self._before_any_plan(step)
-        plan = state.remaining
-        warm_start = state.warm_start
         if step.plans:
-            plan, warm_start = yield from self._planned(step, state)
-        elif step.period_starts and self.group.settings.revises:  # an alarm may still call for a plan
+            state = yield from self._planned(step, state)
+        plan = state.remaining
+        if not step.plans and step.period_starts and self.group.settings.revises:  # an alarm may still call for a plan
             plan = RemainingPlan.at_rest(len(step.x), len(step.last_input), self._distributed.leeway_at_rest())
         step.follow(plan, hold_pressed=self._holds_pressed)
         plan = plan.a_step_later()
@@ -95,7 +101,8 @@ class PlanStage(Stage[PlanState]):
         if delay := len(pending_u):
             pending_x, pending_u = plan.first_rows(delay)
             pending_x = pending_x + step.origin
-        return PlanState(remaining=plan, warm_start=warm_start, pending_x=pending_x, pending_u=pending_u)
+        guess = state.guess and state.guess.a_step_later()
+        return replace(state, remaining=plan, pending_x=pending_x, pending_u=pending_u, guess=guess)
 
     def finish(self, step: Step, state: PlanState | None) -> Routine[PlanState | None]:
         yield from ()
@@ -112,33 +119,31 @@ class PlanStage(Stage[PlanState]):
             pending_u=np.tile(step.last_input, (delay, 1)),
         )
 
-    def _planned(self, step: Step, state: PlanState) -> Routine[tuple[RemainingPlan, WarmStart]]:
+    def _planned(self, step: Step, state: PlanState) -> Routine[PlanState]:
         group = self.group
         mpc = group.settings.mpc
-        with_pending = partial(
-            make_plan,
+        solve_qp: Callable[..., Routine[Any]] = self._solve_centrally
+        if not group.whole:
+            at_rest = yield from self._is_at_rest(step, state)
+            last = () if step.period_starts else state.warm_start
+            solve_qp = partial(self._solve_in_patches, step=step, warm_start=last, at_rest=at_rest)
+        sqp = (
+            Sqp((yield from self._targets.linearizer()), step, group, state.guess) if group.settings.nonlinear else None
+        )
+        plan = yield from make_plan(
             step,
             horizon=mpc.plan_steps,
             pending=(state.pending_x, state.pending_u),
-            dynamics=self._targets.dynamics,
+            solve=partial(sqp.plan, solve=solve_qp) if sqp else solve_qp,
+            dynamics=partial(self._targets.deviation_after, step),
             tracker=self._tracker,
         )
-        plan: CentralPlan | GroupPlan
+        step.laps["plan"] = group.lap()
+        plan = self._as_sent(plan)
         warm_start: WarmStart = ()
-        if group.whole:
-            plan = yield from with_pending(solve=self._solve_centrally)
-            step.laps["plan"] = group.lap()
+        if isinstance(plan, CentralPlan):
             report = PlanReport.of_central(plan, step.laps["plan"], len(group.ids))
         else:
-            solve = partial(
-                self._distributed.plan,
-                warm_start=() if step.period_starts else state.warm_start,
-                deadline=step.deadline,
-                at_rest=(yield from self._is_at_rest(step, state)),
-            )
-            plan = yield from with_pending(solve=solve)
-            assert isinstance(plan, GroupPlan)
-            step.laps["plan"] = group.lap()
             step.new_plan = plan
             report = PlanReport.of_group(plan, step.laps["plan"], group.ids)
             if group.law.planning is Planning.EVERY_STEP:
@@ -147,11 +152,29 @@ class PlanStage(Stage[PlanState]):
         if step.ordered(Order.SEND_PLAN):
             step.outputs.states["plan"] = plan.x
             step.outputs.inputs["plan"] = plan.u
-        return RemainingPlan.of(plan), warm_start
+        return replace(state, remaining=RemainingPlan.of(plan), warm_start=warm_start, guess=sqp.guess if sqp else None)
 
-    def _solve_centrally(self, problem: PlanProblem) -> Routine[CentralPlan]:
+    def _solve_centrally(self, problem: PlanProblem, before: CentralPlan | None = None) -> Routine[CentralPlan]:
         yield from ()
         return self._central.solve(problem)
+
+    def _solve_in_patches(
+        self, problem: PlanProblem, before: GroupPlan | None = None, *, step: Step, warm_start: WarmStart, at_rest: bool
+    ) -> Routine[GroupPlan]:
+        """`before` is the plan of an earlier QP at this step."""
+        if before:
+            problem = replace(problem, same_step=True)
+            warm_start = before.warm_start
+        return self._distributed.plan(problem, warm_start, step.deadline, at_rest=at_rest)
+
+    def _as_sent(self, plan: GroupPlan | CentralPlan) -> GroupPlan | CentralPlan:
+        """With each input at the step at which it must be sent."""
+        if not self.group.settings.input_delay:
+            return plan
+        earlier = partial(delayed, steps=-self.group.input_delays)
+        if isinstance(plan, CentralPlan):
+            return replace(plan, u=earlier(plan.u))
+        return replace(plan, u=earlier(plan.u), pressed=earlier(plan.pressed))
 
     def _is_at_rest(self, step: Step, state: PlanState) -> Routine[bool]:
         """Whether the whole grid's plan is sure to be zero. Only the buses know of inputs that are on their way."""
@@ -169,7 +192,9 @@ class PlanStage(Stage[PlanState]):
     def save(self, state: PlanState) -> Saved:
         group = self.group
         plan = state.remaining
+        guess = state.guess
         return {
+            **({"guess_x": group.on_states(guess.x), "guess_u": group.on_inputs(guess.u)} if guess else {}),
             "x": group.on_states(plan.x),
             "u": group.on_inputs(plan.u),
             "pressed": group.on_inputs(plan.pressed),
@@ -195,4 +220,5 @@ class PlanStage(Stage[PlanState]):
             warm_start=unnumbered("warm_start", saved),
             pending_x=saved["pending_x"].values,
             pending_u=saved["pending_u"].values,
+            guess=Trajectory(saved["guess_x"].values, saved["guess_u"].values) if "guess_x" in saved else None,
         )

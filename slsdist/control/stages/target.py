@@ -2,9 +2,13 @@
 
 from dataclasses import dataclass
 
+import numpy as np
+
 from slsdist.arrays import Floats
 from slsdist.control.laws import Planning
 from slsdist.control.messaging.rounds import Routine
+from slsdist.control.mpc.plan import Trajectory
+from slsdist.control.nonlinear.linearizer import Linearizer
 from slsdist.control.references.local_targeting import LocalTargeting
 from slsdist.control.references.steady import SteadyStart
 from slsdist.control.references.targeting import Margins, Targeting
@@ -21,6 +25,7 @@ class Aim:
     x: Floats
     u: Floats
     start: SteadyStart | None
+    steady_states: Trajectory | None
 
 
 class TargetStage(Stage[Aim]):
@@ -39,7 +44,7 @@ class TargetStage(Stage[Aim]):
         if whole := group.whole:
             from slsdist.control.references.central_targeting import CentralTargeting  # a worker has no use for PIQP
 
-            self._targeting = CentralTargeting(whole.system, whole.for_planning, group.settings.mpc)
+            self._targeting = CentralTargeting(whole.system, whole.for_planning, group.settings.mpc, whole.formulas)
 
     @staticmethod
     def applies(group: Group) -> bool:
@@ -60,16 +65,34 @@ class TargetStage(Stage[Aim]):
 
     def _renewed(self, step: Step, state: Aim | None) -> Routine[Aim]:
         targeting = yield from self._connected()
-        target = yield from targeting.target(step, state.start if state and not step.period_starts else None)
+        start = state.start if state and not step.period_starts else None
+        target = yield from targeting.target(step, start, state.steady_states if state else None)
         step.target = target
         step.outputs.states["miss"] = target.miss
         warm = self.group.law.planning is Planning.EVERY_STEP
-        return Aim(target.x[0], target.u[0], target.start if warm else None)
+        return Aim(target.x[0], target.u[0], target.start if warm else None, target.steady_states)
 
     def dynamics(self, x: Floats, u: Floats) -> Routine[Floats]:
         """A x + B u, for each row."""
         targeting = yield from self._connected()
         return (yield from targeting.dynamics(x, u))
+
+    def linearizer(self) -> Routine[Linearizer]:
+        targeting = yield from self._connected()
+        assert targeting.linearizer is not None
+        return targeting.linearizer
+
+    def state_after(self, step: Step, later: int, x: Floats, u: Floats) -> Routine[Floats]:
+        """What the model makes of one model state and input, so many steps `later` than this one."""
+        if not self.group.settings.nonlinear:
+            return np.asarray((yield from self.dynamics(x[None], u[None]))[0])
+        linearizer = yield from self.linearizer()
+        point = np.concatenate([x, u, step.operating_points(later + 1)[later]])
+        return np.asarray((yield from linearizer.values(point[None]))[0])
+
+    def deviation_after(self, step: Step, later: int, deviation: Trajectory, whole: Trajectory) -> Routine[Floats]:
+        """The next deviation from the target, but for the `disturbance` of the target's problem."""
+        return self.state_after(step, later, *(whole if self.group.settings.nonlinear else deviation))
 
     def _connected(self) -> Routine[Targeting]:
         """Many runs need no target, so this is set up at first use, which is the same moment in every group."""
@@ -86,6 +109,8 @@ class TargetStage(Stage[Aim]):
         if start := state.start:
             saved["search"] = self.group.at_each_bus(start.rows, start.eased)
             saved |= numbered("warm_start", start.warm_start)
+        if rest := state.steady_states:
+            saved |= {"steady_x": self.group.on_states(rest.x), "steady_u": self.group.on_inputs(rest.u)}
         return saved
 
     def load(self, saved: Saved) -> Routine[Aim]:
@@ -94,4 +119,5 @@ class TargetStage(Stage[Aim]):
         if "search" in saved:
             rows, eased = saved["search"].values
             start = SteadyStart(int(rows[0]), eased > 0, unnumbered("warm_start", saved))
-        return Aim(saved["x"].values, saved["u"].values, start)
+        rest = Trajectory(saved["steady_x"].values, saved["steady_u"].values) if "steady_x" in saved else None
+        return Aim(saved["x"].values, saved["u"].values, start, rest)

@@ -14,6 +14,7 @@ from slsdist.control.patches.model import BusModel
 from slsdist.control.settings import ControllerSettings
 from slsdist.control.step.snapshot import ByBus
 from slsdist.control.step.usage import Usage
+from slsdist.systems.nonlinear.formulas import Formulas
 from slsdist.systems.specification import Actuators, Specification
 from slsdist.systems.system import System
 
@@ -54,11 +55,15 @@ class Services:
 
 @dataclass(frozen=True, eq=False)
 class WholeSystem:
-    """What a centralized controller knows. `for_planning` has the terminal weight that the settings ask for."""
+    """What a centralized controller knows. `for_planning` has the terminal weight that the settings ask for.
+
+    formulas: for nonlinear MPC.
+    """
 
     system: System
     specification: Specification
     for_planning: Specification
+    formulas: Formulas | None = None
 
 
 class Group:
@@ -96,6 +101,7 @@ class Group:
         self.state_sizes = whole.system.state_sizes
         self.input_sizes = whole.system.input_sizes
         self.outcome_sizes = self.limited_sizes = np.zeros(len(self.ids), dtype=np.int64)  # its plans keep neither
+        self.input_delays = whole.system.input_delay
         self.actuators = whole.specification.actuators
 
     def _take_models(self, models: Sequence[BusModel]) -> None:
@@ -106,6 +112,7 @@ class Group:
         self.input_sizes = np.array([t.m for t in terms])
         self.outcome_sizes = np.array([t.width - t.m for t in terms])
         self.limited_sizes = self.input_sizes + self.outcome_sizes * self.settings.state_constraints
+        self.input_delays = np.concatenate([model.input_delays for model in models])
         self.actuators = Actuators(
             np.concatenate([t.lower[: t.m] for t in terms]),
             np.concatenate([t.upper[: t.m] for t in terms]),

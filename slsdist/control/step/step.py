@@ -40,7 +40,7 @@ class Step:
         deadline: the seconds after which to give a plan up, or 0.
 
     What they work out:
-        last_input: (m,).
+        last_input: (m,). committed: with input delays, (k, m): what will act in the next steps, or NaN if still open.
         age: the steps since the period began. period_starts, plans: whether it does so now, and a plan is due.
         offset: (n,), the estimate of a constant disturbance.
         target: the steady states to aim at, if they were found at this step.
@@ -56,6 +56,7 @@ class Step:
     """
 
     last_input: Floats
+    committed: Floats | None = None
     age = 0
     period_starts = False
     plans = False
@@ -117,6 +118,19 @@ class Step:
     def origin(self) -> Floats | float:
         """What turns x into the model state."""
         return zero_for_nan(self.preview.reference[0]) if self.preview else 0.0
+
+    @property
+    def acting_input(self) -> Floats:
+        """What acts on the plant at this step, once u is known."""
+        return self.u if self.committed is None else np.where(np.isnan(self.committed[0]), self.u, self.committed[0])
+
+    def operating_points(self, rows: int) -> Floats:
+        """(rows, n): what the model state is measured from, now and in the coming steps."""
+        now = self.setpoint - self.origin
+        if self.preview is None:
+            return np.tile(now, (rows, 1))
+        jumps = self.preview.jumps[:rows]
+        return np.asarray(now - (jumps.cumsum(axis=0) - jumps))
 
     def actuators(self, later: int = 0) -> Actuators:
         """With the bounds of this step, or of one `later`."""

@@ -15,6 +15,7 @@
 
 #define LANES 2 /* more would be faster, but a team must work if any of its buses is awake */
 #define CACHE_LINE 64
+#define EMPTY_ROW 1e-80
 #define EACH_LANE for (int l = 0; l < lanes; l++)
 #define AT(array, i) (array)[lanes * (i) + l]
 #define INLINE static inline __attribute__((always_inline))
@@ -93,8 +94,8 @@ void slsdist_reach(const Stack *s) {
     }
 }
 
-/* Returns whether the C W C' of the team's l-th bus is positive definite. */
-int64_t slsdist_factor(const Stack *s, int64_t team, int64_t l) {
+/* Returns whether the C W C' of the team's l-th bus is positive definite, with its diagonal raised by `ridge`. */
+int64_t slsdist_factor(const Stack *s, int64_t team, int64_t l, double ridge) {
     const Team *t = s->team + team;
     const int64_t lanes = t->lanes, bus = t->bus[l], top = s->rows[bus];
     const int32_t *reach = s->reach + top, *skyline = t->skyline;
@@ -109,7 +110,7 @@ int64_t slsdist_factor(const Stack *s, int64_t team, int64_t l) {
             for (const Term *other = term; other != s->listed; other = s->listed + other->above)
                 row[other->row] += weighted * other->value;
         }
-        double pivot = row[i];
+        double pivot = row[i] + ridge * (row[i] + EMPTY_ROW);
         for (int64_t j = first; j < i; j++) { /* row[j] becomes L(i, j) D(j); L(j, k) is at `other` + k */
             const int64_t start = j - reach[j], other = skyline[j + 1] - 1 - j;
             double sum = row[j];

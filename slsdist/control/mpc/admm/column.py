@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from slsdist.arrays import Bools, Floats, Ints, block_diagonal, offsets, segment_max
-from slsdist.control.mpc.admm.equations import AffineSet, Equations
+from slsdist.control.mpc.admm.equations import AffineSet, Equations, Varying
 from slsdist.control.mpc.admm.projectors import make_projector
 from slsdist.errors import SlsdistError
 
@@ -13,11 +13,14 @@ from slsdist.errors import SlsdistError
 class Columns:
     """The column steps of a group's buses."""
 
-    def __init__(self, sets: Sequence[AffineSet], ids: Sequence[int]) -> None:
+    def __init__(self, sets: Sequence[AffineSet], ids: Sequence[int], ridge: float = 0.0) -> None:
+        """A `ridge` is for equations that may depend on each other; see `Projector`."""
         self._ids = ids
         equations = Equations(sets)
         self._bounds = equations.entries
         self.projector = make_projector(equations)
+        self.projector.ridge = ridge
+        self._equations = equations
         self._sources = offsets([s.source.shape[1] for s in sets])
         source = block_diagonal([s.source for s in sets])
         self._driven = np.flatnonzero(np.diff(source.indptr))  # the few equations that have a source
@@ -30,6 +33,16 @@ class Columns:
         self.projector.rhs[self._driven] = self._source @ x0
         self.projector.drift[:] = np.inf
         return np.asarray(self._fixed_source @ x0)
+
+    @property
+    def varying(self) -> Varying:
+        return self._equations.varying
+
+    def rewrite(self, added: Floats) -> None:
+        """Set the terms that vary. The next `reweigh` of all entries factors every bus again."""
+        self._equations.value[self.varying.term] = self.varying.fixed + added
+        self.projector.reread(self._equations)
+        self.projector.weights[:] = 0.0
 
     def least_responses(self, counts: Ints) -> "LeastResponses":
         """To the first `counts` of each bus's sources."""

@@ -7,6 +7,7 @@ inside a patch, so weak or missing actuators are no obstacle; but the plan z obe
 
 import itertools
 from collections.abc import Callable, Sequence
+from typing import ClassVar
 
 import numpy as np
 
@@ -14,16 +15,16 @@ from slsdist.arrays import Bools, Floats, Ints, offsets
 from slsdist.control.messaging.channel import Channel
 from slsdist.control.messaging.rounds import Routine
 from slsdist.control.mpc.admm.column import Columns
-from slsdist.control.mpc.admm.equations import AffineSet, Run
+from slsdist.control.mpc.admm.copies import Copies, check_reach, local_dynamics, varying_dynamics
 from slsdist.control.mpc.admm.iterate import Iterate
 from slsdist.control.mpc.admm.penalties import PER_VARIANCE
 from slsdist.control.mpc.admm.planner import Planner
 from slsdist.control.mpc.admm.route import Route, connect, route_table
+from slsdist.control.mpc.admm.varying import VaryingColumns
 from slsdist.control.mpc.plan import WarmStart
 from slsdist.control.patches.model import BusModel, Terms, synthesized
 from slsdist.control.settings import ControllerSettings
 from slsdist.control.step.snapshot import ByBus
-from slsdist.errors import InfeasibleError
 from slsdist.systems.locality import Patch
 
 SHARE_PER_HOP = 0.7
@@ -38,6 +39,7 @@ class ConsensusPlanner(Planner):
     """
 
     on_copies = True
+    varying_ridge: ClassVar[float] = 0.0
 
     def __init__(self, models: Sequence[BusModel], settings: ControllerSettings, tick: Callable[[], None]) -> None:
         super().__init__(models, settings)
@@ -61,12 +63,20 @@ class ConsensusPlanner(Planner):
             for each in (later, pushed)
         )
         self._tables = [route_table(models, at) for at in ([s.free for s in sets], measured)]
-        self.columns = Columns(sets, [model.id for model in models])
+        self.columns = Columns(sets, [model.id for model in models], self.varying_ridge * settings.nonlinear)
+        self._varying = VaryingColumns(self._plants(), self.columns) if settings.nonlinear else None
 
-    def _copies(self, model: BusModel, patch: Patch) -> tuple[AffineSet, Ints, Ints]:
-        return synthesized(model, self._settings, (type(self), self.layout.horizon), lambda: self._equations(patch))
+    def _plants(self) -> Sequence[BusModel]:
+        """The models whose slopes vary."""
+        return self._models
 
-    def _equations(self, patch: Patch) -> tuple[AffineSet, Ints, Ints]:
+    def _copies(self, model: BusModel, patch: Patch) -> Copies:
+        what = type(self), self.layout.horizon
+        return synthesized(model, self._settings, what, lambda: self._equations(model, patch))
+
+    def _equations(self, model: BusModel, patch: Patch) -> Copies:
+        if self._settings.nonlinear:
+            return varying_dynamics(model, patch, self._settings.locality, self.layout.horizon)
         return local_dynamics(patch, self._settings.locality, self.layout.horizon)
 
     @staticmethod
@@ -78,6 +88,8 @@ class ConsensusPlanner(Planner):
         yield from super().connect(me, peers, channel)
         self._route: Route = yield from connect(me, peers, self._tables[0], SHARE_PER_HOP, self.layout, channel)
         self._state_route: Route = yield from connect(me, peers, self._tables[1], SHARE_PER_HOP, self.layout, channel)
+        if self._varying:
+            yield from self._varying.connect(me, peers)
         route = self._route
         self._weight = self._route.own_weight
         del self._tables
@@ -123,6 +135,9 @@ class ConsensusPlanner(Planner):
     def _start(self, warm_start: tuple[Floats, ...] | None) -> Routine[tuple[Iterate, Floats]]:
         """Share the measured states, any disturbances and the penalties, and take a first row step."""
         layout = self.layout
+        if self._varying:
+            assert self._problem.slopes is not None
+            yield from self._varying.rewrite(self._problem.slopes)
         states = self._state_route
         states.offered[0, layout.first_stage_states] = self._x0
         yield from states.spread(1)
@@ -148,8 +163,10 @@ class ConsensusPlanner(Planner):
         return Iterate(z, mean - z, rho), t
 
     def _moved_on(self, warm_start: tuple[Floats, ...]) -> tuple[Floats, ...]:
-        """The warm start as seen a step later."""
+        """The warm start as seen a step later, unless it is from this very step."""
         rho, factors, t, z = warm_start
+        if self._problem.same_step:
+            return rho.copy(), factors, t.copy(), z
         return self.layout.advanced(rho), factors, t[self._later], self.layout.advanced(z)
 
     def _send_plan(self, it: Iterate, t: Floats, *, adapt: bool) -> Routine[Floats]:
@@ -217,43 +234,6 @@ class ConsensusPlanner(Planner):
         """Over the copies of each of the group's entries, by their shares."""
         np.multiply(values, self._share, out=self._route.values)
         return (yield from self._route.total(first=first, reliable=reliable))
-
-
-def check_reach(model: BusModel, patch: Patch, locality: int) -> None:
-    if patch.reaches_in[patch.own_states].any():
-        raise InfeasibleError(
-            f"Locality {locality} is infeasible at bus {model.id}: its dynamics or linear constraints involve a bus "
-            'that is further away. Raise the locality, or set it to "auto".'
-        )
-
-
-def own_rows(patch: Patch, locality: int) -> Ints:
-    """The states whose equations the bus holds."""
-    return np.flatnonzero((np.repeat(patch.hops, patch.state_sizes) < max(1, locality)) & (patch.reaches_in == 0))
-
-
-def local_dynamics(patch: Patch, locality: int, horizon: int) -> tuple[AffineSet, Ints, Ints]:
-    """A bus's copies with their equations; the measured states that those need; and each equation's own copy."""
-    n = patch.n
-    m = patch.m
-    rows = own_rows(patch, locality)
-    input_hops = np.repeat(patch.hops, patch.input_sizes)
-    A = patch.dynamics[rows, :n]
-    B = patch.dynamics[rows, n:]
-    held = np.tile(np.concatenate([B.any(axis=0) | (input_hops == 0), A.any(axis=0)]), (horizon, 1))
-    held[-1, m:] = False  # the last states drive nothing
-    held[:, m + rows] = True
-    # One step's equations, x(t+1) - A x(t) - B u(t) = 0, over [x(t); u(t); x(t+1)]. The first x(t) is measured.
-    block = np.hstack([-A, -B, np.eye(n)[rows]])
-    runs = []
-    for step, end in itertools.pairwise(sorted({0, 1, horizon - 1, horizon})):
-        columns = np.concatenate([held[step - 1, m:] & (step > 0), held[step]])
-        runs.append(Run(block[:, columns], int(held[step].sum()), end - step))
-    states = np.flatnonzero(A.any(axis=0))
-    source = np.zeros((horizon * len(rows), len(states)))
-    source[: len(rows)] = A[:, states]
-    position = np.cumsum(held.ravel()).reshape(held.shape) - 1
-    return AffineSet.unpinned(np.flatnonzero(held), runs, source), states, position[:, m + rows].ravel()
 
 
 def _a_step_later(entries: Ints, width: int) -> Ints:

@@ -14,11 +14,27 @@ class Run(NamedTuple):
     """The equations of `repeats` stages in a row, each with `width` free entries.
 
     The last `width` columns of the matrix are a stage's own entries, and the others are the entries just before those.
+    labels: if the stage has coefficients that vary, 1 + the number of what is added to each, and elsewhere 0.
     """
 
     matrix: Floats
     width: int
     repeats: int
+    labels: Ints | None = None
+
+    def varying(self, labels: Ints) -> list["Run"]:
+        """Each stage on its own."""
+        return [Run(self.matrix, self.width, 1, labels)] * self.repeats
+
+
+class Varying(NamedTuple):
+    """For each term of `Equations` that varies: its number, bus and stage, its label, and what that is added to."""
+
+    term: Ints
+    bus: Ints
+    stage: Ints
+    label: Ints
+    fixed: Floats
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,6 +62,7 @@ class Equations:
 
     rows, entries, runs: where each bus's start. table: (runs, 5), the kernel's Run.
     row, column, value: the non-zero terms, at their first repeat within their bus's block.
+    varying: only if the runs have labels.
     """
 
     def __init__(self, sets: Sequence[AffineSet]) -> None:
@@ -57,7 +74,18 @@ class Equations:
         bus = owners(np.diff(self.runs))
         self.rows = tops[self.runs]
         self.entries = lefts[self.runs]
-        of_run, i, j, self.value = nonzeros([run.matrix for run in runs])
+        labels = [run.labels for run in runs if run.labels is not None]
+        matrices = [run.matrix for run in runs]
+        if labels:
+            of_run, i, j, _ = nonzeros([np.abs(each) + more for each, more in zip(matrices, labels, strict=True)])
+            at = offsets(height * span)[of_run] + i * span[of_run] + j
+            self.value = np.concatenate(matrices, axis=None)[at]
+            label = np.concatenate(labels, axis=None)[at]
+            term = np.flatnonzero(label)
+            owner = bus[of_run[term]]
+            self.varying = Varying(term, owner, of_run[term] - self.runs[owner], label[term] - 1, self.value[term])
+        else:
+            of_run, i, j, self.value = nonzeros(matrices)
         self.row = (i + (tops[:-1] - self.rows[bus])[of_run]).astype(np.int32)
         self.column = (j + (lefts[:-1] + width - span - self.entries[bus])[of_run]).astype(np.int32)
         terms = np.searchsorted(of_run, np.arange(len(runs) + 1))

@@ -21,7 +21,7 @@ def open_library(path: str) -> ctypes.CDLL:
     for function in (library.slsdist_reach, library.slsdist_project, library.slsdist_sum):
         function.argtypes = [pointer]
         function.restype = None
-    library.slsdist_factor.argtypes = [pointer, whole, whole]
+    library.slsdist_factor.argtypes = [pointer, whole, whole, ctypes.c_double]
     library.slsdist_factor.restype = whole
     library.slsdist_relax.argtypes = [pointer, ctypes.c_double]
     library.slsdist_relax.restype = None

@@ -14,7 +14,10 @@ from slsdist.control.patches.model import BusModel
 
 
 class Layout:
-    """For one group. `bounds` has where each bus's entries start, and `size` their number."""
+    """For one group. `bounds` has where each bus's entries start, and `size` their number.
+
+    input_entries: (horizon, m), where the inputs lie.
+    """
 
     def __init__(self, models: Sequence[BusModel], horizon: int) -> None:
         self.horizon = horizon
@@ -25,7 +28,7 @@ class Layout:
         m = np.array([model.terms.m for model in models])
         n = np.array([model.n for model in models])
         starts = self.bounds[:-1]
-        self._inputs = self._over_time(starts, m)
+        self.input_entries = self._over_time(starts, m)
         self._states = self._over_time(starts + m, n)
         self._constraints = self._over_time(starts + m + n, self.widths - m - n)
         self._outcomes = self._over_time(starts + m, self.widths - m)
@@ -59,7 +62,7 @@ class Layout:
 
     def inputs(self, plan: Floats) -> Floats:
         """(horizon, m): u(0), ..., u(horizon - 1)."""
-        return plan[self._inputs]
+        return plan[self.input_entries]
 
     def states(self, plan: Floats) -> Floats:
         """(horizon, n): x(1), ..., x(horizon)."""
@@ -71,14 +74,14 @@ class Layout:
 
     def limited(self, *, state_constraints: bool) -> Ints:
         """(horizon, k): where the signals lie that may have limits. Those are a bus's inputs, or its whole stage."""
-        return self._over_time(self.bounds[:-1], self.widths) if state_constraints else self._inputs
+        return self._over_time(self.bounds[:-1], self.widths) if state_constraints else self.input_entries
 
     def place(
         self, inputs: Floats | float = 0.0, states: Floats | float = 0.0, constraints: Floats | float = 0.0
     ) -> Floats:
         """The plan with these parts, each with a row per step or one row for all."""
         plan = np.zeros(self.size)
-        plan[self._inputs] = inputs
+        plan[self.input_entries] = inputs
         plan[self._states] = states
         plan[self._constraints] = constraints
         return plan
@@ -91,6 +94,6 @@ class Layout:
     def advanced(self, plan: Floats) -> Floats:
         """The plan as seen one step later. The last stage is repeated."""
         result = plan.copy()
-        for index in (self._inputs, self._states, self._constraints):
+        for index in (self.input_entries, self._states, self._constraints):
             result[index[:-1]] = plan[index[1:]]
         return result

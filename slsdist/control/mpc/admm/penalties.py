@@ -31,7 +31,7 @@ class Penalties:
         self._bounds = rows.layout.bounds
         self.base = base
         self._scale = rows.layout.tile([bound_scale(t) for t in terms])
-        self._scale[rows.at_rest] = np.where(np.isfinite(self._scale), self._scale, 0.0)[rows.at_rest]
+        self._scale[rows.pinned] = np.where(np.isfinite(self._scale), self._scale, 0.0)[rows.pinned]
         self.bounded = np.isfinite(self._scale)
         self._bounded = np.flatnonzero(self.bounded)
         self._sizeless = np.flatnonzero(self._scale == 0)

@@ -23,6 +23,7 @@ from slsdist.control.mpc.admm.penalties import Penalties
 from slsdist.control.mpc.admm.row import OsqpRows, Rows
 from slsdist.control.mpc.admm.stopping import Stopping
 from slsdist.control.mpc.plan import GroupPlan, Leeway, PlanProblem, WarmStart
+from slsdist.control.mpc.timing import InputTiming
 from slsdist.control.mpc.tube import Tube
 from slsdist.control.patches.model import BusModel, Terms
 from slsdist.control.settings import ControllerSettings
@@ -44,8 +45,11 @@ class Planner(ABC):
         self._models = models
         self.layout = layout = Layout(models, settings.mpc.plan_steps)
         terms = [model.natural_terms() for model in models]
+        timing = None
+        if settings.input_delay or settings.mpc.blocks:
+            timing = InputTiming.of(np.concatenate([model.input_delays for model in models]), settings.mpc)
         self.rows = (Rows if settings.mpc.row_step == "explicit" else OsqpRows)(
-            terms, [m.id for m in models], layout, ends_at_rest=settings.mpc.terminal_set
+            terms, [m.id for m in models], layout, ends_at_rest=settings.mpc.terminal_set, timing=timing
         )
         base = layout.tile(*zip(*map(self._base_penalty, terms), strict=True))
         idle = layout.tile([t.idle for t in terms])
@@ -113,6 +117,7 @@ class Planner(ABC):
         `at_rest` says that the whole grid's plan is zero, so that one iteration is enough.
         """
         layout = self.layout
+        self._problem = problem
         x0 = problem.x0
         self._x0[self._measured] = x0 / self._state_unit
         known = problem.disturbance

@@ -26,12 +26,17 @@ from slsdist.control.mpc.admm import kernel
 from slsdist.control.mpc.admm.equations import Equations
 from slsdist.control.mpc.admm.kernel import LANES, structure
 
+EMPTY_ROW = 1e-80  # as in the kernel: what a ridge goes by where the diagonal is zero
+
 
 class Projector(ABC):
     """Owns the vectors, so that the kernel's pointers to them stay valid. Change them only in place.
 
     drift: for each bus, at most how far `relax` has moved its g since it last projected.
+    ridge: the share by which the diagonal of C W C' is raised, so that it factors even if rows of C are dependent.
     """
+
+    ridge = 0.0
 
     def __init__(self, C: Equations) -> None:
         self._rows = C.rows
@@ -48,6 +53,9 @@ class Projector(ABC):
         self._share = share
         self._correction = correction
         self._index = index
+
+    def reread(self, C: Equations) -> None:  # noqa: B027
+        """Its values have been changed in place."""
 
     @abstractmethod
     def factor(self, buses: Ints) -> int:
@@ -95,6 +103,9 @@ class BandedProjector(Projector):
         reaches = np.split(_reach_back(self._C), C.rows[1:-1])
         self._bands = [np.zeros((back.max(initial=0) + 1, len(back)), order="F") for back in reaches]
 
+    def reread(self, C: Equations) -> None:
+        self._C = C.matrix()
+
     def factor(self, buses: Ints) -> int:
         chosen = self._C[segment_indices(self._rows, buses)]
         normal = sp.tril(chosen @ sp.diags_array(self.weights) @ chosen.T, format="csc")
@@ -105,6 +116,7 @@ class BandedProjector(Projector):
             own = slice(normal.indptr[starts[k]], normal.indptr[starts[k + 1]])
             band[:] = 0.0
             band[normal.indices[own] - columns[own], columns[own] - starts[k]] = normal.data[own]
+            band[0] += self.ridge * (band[0] + EMPTY_ROW)
             if band.size and lapack.dpbtrf(band, lower=1, overwrite_ab=1)[1]:
                 return int(bus)
         return -1
@@ -166,7 +178,8 @@ class CompiledProjector(Projector):
 
     def factor(self, buses: Ints) -> int:
         places = zip(buses.tolist(), self._place[buses].tolist(), strict=True)
-        return next((bus for bus, place in places if not self._kernel.slsdist_factor(self._stack, *place)), -1)
+        factor = self._kernel.slsdist_factor
+        return next((bus for bus, place in places if not factor(self._stack, *place, self.ridge)), -1)
 
     def _project(self) -> None:
         self._kernel.slsdist_project(self._stack)

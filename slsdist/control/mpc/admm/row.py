@@ -10,9 +10,11 @@ import numpy as np
 import scipy.sparse as sp
 
 from slsdist.arrays import Bools, Floats, Ints, offsets, segment_max
+from slsdist.control.mpc.admm.blocks import Blocks
 from slsdist.control.mpc.admm.layout import Layout
 from slsdist.control.mpc.admm.row_problem import RowProblem
 from slsdist.control.mpc.plan import Leeway, PlanProblem
+from slsdist.control.mpc.timing import InputTiming
 from slsdist.control.patches.model import Terms
 from slsdist.errors import InfeasibleError
 
@@ -25,7 +27,15 @@ class Rows:
     The closed form is exact for a diagonal cost and box bounds, hard or soft: the paper's "explicit" MPC.
     """
 
-    def __init__(self, terms: Sequence[Terms], ids: Sequence[int], layout: Layout, *, ends_at_rest: bool) -> None:
+    def __init__(
+        self,
+        terms: Sequence[Terms],
+        ids: Sequence[int],
+        layout: Layout,
+        *,
+        ends_at_rest: bool,
+        timing: InputTiming | None = None,
+    ) -> None:
         self.layout = layout
         self._ids = ids
         self._terms = terms
@@ -41,12 +51,16 @@ class Rows:
         )
         self.at_rest = np.flatnonzero(last)
         self.margin = np.zeros(layout.size)
+        # Beside those, the inputs that are on their way have bounds in every plan, whatever the bus's terms say.
+        self.pinned = np.concatenate([self.at_rest, layout.input_entries[timing.committed]]) if timing else self.at_rest
+        self._held = timing.held if timing else np.zeros(layout.input_entries.shape, dtype=bool)
+        self._blocks = Blocks(layout, self._held) if self._held.any() else None
         self.penalty[self.at_rest] = np.inf
         self._tightened = False
         self._rate = np.concatenate([t.rate for t in terms])
         # To stay at rest, the last input must be within one step of the steady one.
         self._stopping = np.flatnonzero(np.isfinite(self._rate) & ends_at_rest)
-        self._last_inputs = layout.inputs(np.arange(layout.size, dtype=np.float64))[-1, self._stopping].astype(np.int64)
+        self._last_inputs = layout.input_entries[-1, self._stopping]
         self.soft = np.flatnonzero(np.isfinite(self.penalty))
         self.inexact = np.zeros(len(terms), dtype=np.int64)  # solves per bus that missed their tolerance
         self._rho = self._shrinkage = self.curvature
@@ -72,8 +86,21 @@ class Rows:
         if len(last := self._last_inputs):
             rate = self._rate[self._stopping]
             self.lower[last], self.upper[last] = np.clip([-rate, rate], self.lower[last], self.upper[last])
+        if self._blocks:
+            self._bound_blocks(self._blocks, problem.input_steps / layout.inputs(units))
         self.inexact[:] = 0
-        self._linear = self._own_linear = None
+        self._linear = self._own_linear = layout.place(*problem.prices) * units if problem.prices else None
+
+    def _bound_blocks(self, blocks: Blocks, input_steps: Floats) -> None:
+        blocks.start(input_steps)
+        blocks.tightest(self.lower, np.maximum)
+        blocks.tightest(self.upper, np.minimum)
+        if len(crossed := np.flatnonzero(self.lower - self.upper > 1e-9 * (1 + np.abs(self.upper)))):
+            raise InfeasibleError(
+                f"No value of an input of subsystem {self._bus_of(crossed[0])} is within its bounds throughout a "
+                "block of steps. Widen the bounds, or shorten the blocks in mpc.blocks."
+            )
+        np.minimum(self.lower, self.upper, out=self.lower)
 
     def revise(self, leeway: Leeway, at: Ints) -> None:
         """After `start`, turn to a change in a plan that has this leeway `at` some entries.
@@ -103,7 +130,7 @@ class Rows:
         self._drawn_in(*self._limits, units)
         if (self._rate <= 0).any():
             k = self._rate.argmin()
-            at = int(self.layout.inputs(np.arange(self.layout.size, dtype=np.float64))[0, k])
+            at = int(self.layout.input_entries[0, k])
             raise InfeasibleError(
                 f"The tube leaves no room in the rate limit of subsystem {self._bus_of(at)}: corrections can change an "
                 f"input by {on_rates[k] * units[at]:.3g} in a step, and its limit is "
@@ -153,8 +180,14 @@ class Rows:
         """The entries of the buses that are `done` are not needed, and may be wrong."""
         return self._minimise(target if self._linear is None else target - self._linear / self._rho, done)
 
-    def _minimise(self, target: Floats, done: Bools | None = None) -> Floats:
+    def _without_bounds(self, target: Floats) -> Floats:
         free = target * self._shrinkage
+        if self._blocks:
+            self._blocks.average(free, self._rho + self.curvature)
+        return free
+
+    def _minimise(self, target: Floats, done: Bools | None = None) -> Floats:
+        free = self._without_bounds(target)
         z = np.maximum(free, self.lower)
         np.minimum(z, self.upper, out=z)
         if len(soft := self.soft):
@@ -169,10 +202,18 @@ class OsqpRows(Rows):
     Where a bus's unconstrained minimiser is within its constraints, that is the answer and OSQP is not called.
     """
 
-    def __init__(self, terms: Sequence[Terms], ids: Sequence[int], layout: Layout, *, ends_at_rest: bool) -> None:
-        super().__init__(terms, ids, layout, ends_at_rest=ends_at_rest)
+    def __init__(
+        self,
+        terms: Sequence[Terms],
+        ids: Sequence[int],
+        layout: Layout,
+        *,
+        ends_at_rest: bool,
+        timing: InputTiming | None = None,
+    ) -> None:
+        super().__init__(terms, ids, layout, ends_at_rest=ends_at_rest, timing=timing)
         self._bounded = np.isfinite(self._limits[0]) | np.isfinite(self._limits[1])
-        self._bounded[self.at_rest] = self._bounded[self._last_inputs] = True
+        self._bounded[self.pinned] = self._bounded[self._last_inputs] = True
         self._segments = [layout.segment(k) for k in range(len(terms))]
         self._problems: dict[int, RowProblem] = {}
         self._inputs = offsets([t.m for t in terms])
@@ -191,9 +232,8 @@ class OsqpRows(Rows):
         self._input_steps = problem.input_steps / unit
         self._started: set[int] = set()
         if self._change_weight is not None:
-            self._linear = self._own_linear = self.layout.place(
-                2 * (self._change_weight @ (problem.change_gradient() / unit).T).T
-            )
+            linear = self.layout.place(2 * (self._change_weight @ (problem.change_gradient() / unit).T).T)
+            self._linear = self._own_linear = linear if self._own_linear is None else linear + self._own_linear
 
     def _quadratic_gradient(self, z: Floats) -> Floats:
         gradient = self.curvature * z
@@ -202,7 +242,7 @@ class OsqpRows(Rows):
         return gradient
 
     def _minimise(self, target: Floats, done: Bools | None = None) -> Floats:
-        z = target * self._shrinkage
+        z = self._without_bounds(target)
         constrained = [k for k in self._constrained(z) if done is None or not done[k]]
         if not constrained:
             return z
@@ -233,7 +273,9 @@ class OsqpRows(Rows):
         own = self._segments[k]
         inputs = slice(self._inputs[k], self._inputs[k + 1])
         if k not in self._problems:
-            self._problems[k] = RowProblem(self._ids[k], self._terms[k], self._bounded[own], self.penalty[own])
+            self._problems[k] = RowProblem(
+                self._ids[k], self._terms[k], self._bounded[own], self.penalty[own], self._held[:, inputs]
+            )
         if k not in self._started:
             self._started.add(k)
             self._problems[k].start(self.lower[own], self.upper[own], self._rate[inputs], self._input_steps[:, inputs])

@@ -32,7 +32,8 @@ BEYOND_OSQP = 1e9
 class RowProblem:
     """One bus's row step in OSQP's form. The variables are z, then one slack per soft bound."""
 
-    def __init__(self, bus: int, terms: Terms, bounded: Bools, penalty: Floats) -> None:
+    def __init__(self, bus: int, terms: Terms, bounded: Bools, penalty: Floats, held: Bools | None = None) -> None:
+        """`held`, (horizon, m), marks the inputs whose rate is zero at a step."""
         self._size = len(bounded)
         horizon = len(bounded) // terms.width
         self._id = bus
@@ -40,7 +41,8 @@ class RowProblem:
         self._horizon = horizon
         self._hard = np.flatnonzero(bounded & np.isinf(penalty))
         self._soft = np.flatnonzero(bounded & np.isfinite(penalty))
-        self._limited = np.flatnonzero(np.isfinite(terms.rate))
+        self._held = np.zeros((horizon, terms.m), dtype=bool) if held is None else held
+        self._limited = np.flatnonzero(np.isfinite(terms.rate) | self._held.any(axis=0))
         self._q = np.concatenate([np.zeros(self._size), penalty[self._soft]])
         self._A = self._constraint_matrix()
         self.hessian = _hessian(terms, horizon)
@@ -79,7 +81,7 @@ class RowProblem:
         return sp.csc_matrix((values, (rows, columns)), shape=(ends[-1], len(self._q)))
 
     def start(self, lower: Floats, upper: Floats, rates: Floats, input_steps: Floats) -> None:
-        rate = np.tile(rates[self._limited], self._horizon)
+        rate = np.where(self._held, 0.0, rates)[:, self._limited].ravel()
         before = -input_steps[:, self._limited].ravel()
         far = np.full(len(self._soft), np.inf)
         self._lower = np.concatenate([lower[self._hard], before - rate, lower[self._soft], -far, np.zeros(len(far))])
