@@ -1,10 +1,11 @@
 """The controller that users drive themselves: u = controller.step(x)."""
 
 import contextlib
+import copy
 import os
 import warnings
 import weakref
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
 from types import TracebackType
@@ -16,23 +17,24 @@ from numpy.typing import ArrayLike
 from slsdist.arrays import Floats, as_rows, as_vector, zero_for_nan
 from slsdist.control.algorithms.base import Algorithm
 from slsdist.control.references.preview import RawPreview
-from slsdist.design.features import Use, check_features
+from slsdist.design.features import PRICES, Use, check_features, check_need
 from slsdist.design.robust_mpc import beyond_the_tube
 from slsdist.errors import ConvergenceError, InputError, SlsdistError
 from slsdist.launch.block import as_block
 from slsdist.launch.launchers.choice import launcher_from
 from slsdist.launch.printing import remark
+from slsdist.launch.record import Record
 from slsdist.launch.session import configure, new_run, preflight
-from slsdist.records.directory import SCENARIO, check_available
+from slsdist.launch.updating import Update, Updater, check_same_shape, moved_on
+from slsdist.records.directory import check_available
 from slsdist.records.log import RunLog
-from slsdist.scenarios.files import save_scenario
 from slsdist.scenarios.generate import with_overrides
 from slsdist.scenarios.scenario import Scenario
+from slsdist.settings.config import Config
 from slsdist.settings.simulation import EXTERNAL, SimulationTable
 from slsdist.synthesis.responses import Response
-from slsdist.systems.limits import most_steps
 from slsdist.systems.specification import Constraints, Cost
-from slsdist.systems.system import System
+from slsdist.systems.system import System, at_operating_point
 from slsdist.workers.coordination.evaluation import Evaluation
 from slsdist.workers.coordination.planning import accuracy_warning, uselessness
 from slsdist.workers.coordination.recorder import Recorder
@@ -113,30 +115,32 @@ class Controller:
         launcher_options: Mapping[str, Any] | None = None,
         tracker: Response | None = None,
     ) -> None:
-        problem = _problem(system, cost, constraints)
+        self._on_system = isinstance(system, System)
+        problem = _problem(system, *copy.deepcopy((cost, constraints)))  # the caller may go on to change its arrays
         config = configure(problem, settings, controller=controller, processes=processes, logged=out is not None)
         # A scenario's own [simulation] is for its runs. Only what is asked of this controller is refused.
         simulated = any(str(key).lower().startswith("simulation") for key in settings or {})
         external = config.model_copy(update={"simulation": SimulationTable(model=EXTERNAL)})
+        if config.plans_nonlinearly(problem.grid is not None):
+            external = external.model_copy(update={"mpc": config.mpc.model_copy(update={"model": "nonlinear"})})
         check_features(Use(problem, config if simulated else external, own_tracker=tracker is not None, own_loop=True))
         problem = with_overrides(problem, config)
         starter = launcher_from(launcher, launcher_options)
         set_up = preflight(problem, external, starter, tracker)
-        self.system = problem.system
+        self._updater = Updater(external, tracker, problem.specification, set_up.terminal)
+        self._adopt(problem, set_up.config)
         self.choices = tuple(set_up.reasons)
         config = set_up.config
         self.plan: Plan | None = None
         self.estimate: Floats | None = None
         self._base = problem.base
         self._dispatched = problem.grid is not None
-        self._mpc = config.controller_settings().mpc
-        self._resting = problem.specification.resting_input()
         self._no_reference = np.zeros(self.system.n)
         self._reference = self._asked = self._no_reference  # at the last step, and at the last evaluation
         self._reference_changed = False  # at the last step
         self._inaccurate = 0
-        self._robust_problem = None if config.mpc.disturbance_max is None else problem
-        self._record: _Record | None = None
+        self._foreseen_prices: list[Floats | None] = [None, None]  # from the next step on
+        self._record: Record | None = None
         with contextlib.ExitStack() as stack:
             if out is None:
                 job = Job(
@@ -145,6 +149,7 @@ class Controller:
                     config=config,
                     log=RunLog(),
                     idle=_say_sentences,
+                    may_change=True,
                     tracking=set_up.tracking,
                     machines=problem.study is not None,
                 )
@@ -156,7 +161,7 @@ class Controller:
                 recorder = Recorder(problem, set_up, directory, starter, send_plans=True)
                 stack.enter_context(recorder.recording())
                 self._supervisor = recorder.supervisor
-                self._record = _Record(recorder)
+                self._record = Record(recorder)
                 stack.callback(self._record.finish)
             self._supervisor.reset(problem.first_input())
             self._supervisor.runtime.start()
@@ -166,6 +171,13 @@ class Controller:
             self._resources = stack.pop_all()
         # The workers end even if nobody closes the controller.
         self._close = weakref.finalize(self, self._resources.close)
+
+    def _adopt(self, problem: Scenario, config: Config) -> None:
+        self._problem = problem
+        self.system = problem.system
+        self._mpc = config.mpc.settings()
+        self._resting = problem.specification.resting_input()
+        self._robust_problem = None if config.mpc.disturbance_max is None else problem
 
     def __repr__(self) -> str:
         return f"Controller({self.system}, {self.steps} steps{'' if self._close.alive else ', closed'})"
@@ -187,6 +199,8 @@ class Controller:
         reference: ArrayLike | None = None,
         disturbance: ArrayLike | None = None,
         replan: bool = False,
+        input_price: ArrayLike | None = None,
+        state_price: ArrayLike | None = None,
     ) -> Floats:
         """Take one step. After any error the step has not been taken, and the controller can still be used.
 
@@ -195,7 +209,9 @@ class Controller:
             reference: (n,), the state to reach, with NaN where there is no target; zero if omitted. Or (k, n), with
                 row 0 for now, row 1 for the next step, and the last row from there on.
             disturbance: (n,) or (k, n), what is expected to be added to the next state, and to the ones after it.
-            replan: plan afresh now, as happens anyway when the reference changes.
+            replan: plan afresh now, as happens anyway when the reference changes, or a price is not as foreseen.
+            input_price: (m,) or (k, m), for now and the coming steps, in place of the cost's own.
+            state_price: (n,) or (k, n), likewise.
 
         Returns:
             (m,), the input to apply, within its bounds and rate limits.
@@ -205,36 +221,120 @@ class Controller:
             InfeasibleError: no plan from x meets the hard constraints.
             SlsdistError: the plan ended so far from a solution that it is of no use.
         """
-        return self._commit(self._evaluate(x, reference, disturbance, replan=replan))
+        return self._commit(self._evaluate(x, reference, disturbance, (input_price, state_price), replan=replan))
+
+    def update(
+        self,
+        *,
+        system: System | Scenario | None = None,
+        cost: Cost | None = None,
+        constraints: Constraints | None = None,
+    ) -> None:
+        """Change the problem between two steps. The next step plans for it, as a new controller would.
+
+        The workers go on running, and keep the last input and their estimates. Each argument replaces the old one as
+        a whole, and its rows over time count from now. After an error, the old problem is still in force.
+
+        Args:
+            system: a model with the same subsystems. Of a Scenario, only the plant is taken.
+            cost: the new weights and prices.
+            constraints: the new limits.
+        """
+        self._check_open()
+        for given, kind in ((system, System | Scenario), (cost, Cost), (constraints, Constraints)):
+            if given is not None and not isinstance(given, kind):
+                raise InputError(f"update takes a System, a Cost and Constraints, but got {type(given).__name__}.")
+        if system is None and cost is None and constraints is None:
+            return
+        cost, constraints = copy.deepcopy((cost, constraints))
+        old = self._problem
+        elapsed = self._supervisor.steps_with_problem
+        cost = cost or moved_on(old.cost, elapsed)
+        if constraints and self._on_system:
+            constraints = _on_the_state(constraints)
+        constraints = constraints or moved_on(old.constraints, elapsed)
+        job = self._supervisor.runtime.job
+        update = self._updater.retuned(job, old, cost, constraints) if system is None else None
+        if update is None:
+            plant = (system.grid or system.system) if isinstance(system, Scenario) else system
+            problem = old.replace(**({} if plant is None else {"plant": plant}), cost=cost, constraints=constraints)
+            check_same_shape(problem.system, old.system)
+            update = self._updater.settled_anew(job, problem)
+        self._apply(update)
+        if self._record:
+            self._record.note_update(self.steps)
+
+    def _apply(self, update: Update) -> None:
+        self._supervisor.update(update.job, update.tuning)
+        self._adopt(update.problem, update.job.config)
+        if set_up := update.set_up:
+            self._updater = replace(self._updater, settled_for=update.problem.specification, terminal=set_up.terminal)
+            self.choices = tuple(set_up.reasons)
+            self._warn(set_up.warnings)
+
+    def _fit_to(self, state: Floats, reference: Floats) -> None:
+        """Only now is it known near which state a nonlinear plant will work."""
+        problem = self._problem.replace(
+            plant=at_operating_point(self.system, np.where(np.isnan(reference), state, reference))
+        )
+        self._apply(self._updater.settled_anew(self._supervisor.runtime.job, problem))
+
+    def _warn(self, messages: Iterable[str]) -> None:
+        for message in messages:
+            if message not in self._warned:
+                self._warned.add(message)
+                warnings.warn(message, RuntimeWarning, stacklevel=4)
 
     def _evaluate(
         self,
         x: ArrayLike,
         reference: ArrayLike | None = None,
         disturbance: ArrayLike | None = None,
+        prices: tuple[ArrayLike | None, ArrayLike | None] = (None, None),
         *,
         replan: bool = False,
     ) -> Evaluation:
         self._check_open()
         n = self.system.n
-        rows = self._mpc.preview_rows
         sensors = self.system.sensors
         state = as_vector(x, "x", len(sensors.noise) if sensors else n, "sensors" if sensors else "states")
-        targets = None if reference is None else as_rows(reference, "reference", n, gaps=not self._dispatched)[:rows]
+        targets = None if reference is None else as_rows(reference, "reference", n, gaps=not self._dispatched)
+        if (
+            self.system.formulas
+            and self.system.operating_point is None
+            and self._supervisor.runtime.job.config.law.plans
+        ):
+            self._fit_to(state, self._no_reference if targets is None else targets[-1])
+        rows = self._mpc.preview_rows
+        targets = None if targets is None else targets[:rows]
         forecast = None if disturbance is None else as_rows(disturbance, "disturbance", n)[:rows]
         uncounted = self._robust_problem and beyond_the_tube(self._robust_problem, state, targets, forecast)
-        if uncounted and uncounted not in self._warned:
-            self._warned.add(uncounted)
-            warnings.warn(uncounted, RuntimeWarning, stacklevel=3)
+        self._warn([uncounted] if uncounted else [])
         self._asked = now = self._no_reference if targets is None else targets[0]
         changed = self._differs(now)
-        raw = RawPreview(targets, forecast, self._base, self._dispatched, moving=changed and self._reference_changed)
+        self._prices = input_price, state_price = self._checked_prices(prices)
+        raw = RawPreview(
+            reference=targets,
+            disturbance=forecast,
+            base=self._base,
+            dispatched=self._dispatched,
+            moving=changed and self._reference_changed,
+            input_price=input_price,
+            state_price=state_price,
+        )
+        surprised = not all(map(_as_foreseen, self._prices, self._foreseen_prices))
         evaluation = self._supervisor.evaluate(
-            state if sensors else state - zero_for_nan(now), raw, replan=replan or changed
+            state if sensors else state - zero_for_nan(now), raw, replan=replan or changed or surprised
         )
         if evaluation.plan and (message := uselessness(evaluation.plan, self._mpc)):
             raise ConvergenceError(message)
         return evaluation
+
+    def _checked_prices(self, prices: tuple[ArrayLike | None, ArrayLike | None]) -> list[Floats | None]:
+        if any(price is not None for price in prices):
+            check_need(PRICES, self._supervisor.runtime.job.config)
+        kinds = ("input_price", self.system.m, "inputs"), ("state_price", self.system.n, "states")
+        return [None if price is None else as_rows(price, *kind) for price, kind in zip(prices, kinds, strict=True)]
 
     def _differs(self, reference: Floats) -> bool:
         """From that of the last step."""
@@ -245,10 +345,8 @@ class Controller:
         self._reference_changed = self._differs(self._asked)
         self._reference = self._asked
         self.estimate = evaluation.x + zero_for_nan(self._reference) if self.system.sensors else None
-        for news in self._supervisor.warnings():
-            if news not in self._warned:
-                self._warned.add(news)
-                warnings.warn(news, RuntimeWarning, stacklevel=3)
+        self._foreseen_prices = [None if rows is None else rows[min(1, len(rows) - 1) :] for rows in self._prices]
+        self._warn(self._supervisor.warnings())
         if self._record:
             self._record.add(evaluation, self._reference)
         if record := evaluation.plan:
@@ -323,8 +421,7 @@ class Controller:
 def _problem(system: System | Scenario, cost: Cost | None, constraints: Constraints | None) -> Scenario:
     """A scenario in which nothing happens: the controller needs only the model, the cost and the constraints."""
     if isinstance(system, System):
-        limits = constraints or Constraints()
-        return Scenario(system, 1, cost=cost, constraints=replace(limits, absolute=limits.absolute is not False))
+        return Scenario(system, 1, cost=cost, constraints=_on_the_state(constraints or Constraints()))
     if not isinstance(system, Scenario):
         raise InputError("A Controller takes a slsdist.System or a Scenario. Make one with slsdist.System(A, B).")
     nothing: dict[str, Any] = {
@@ -335,40 +432,22 @@ def _problem(system: System | Scenario, cost: Cost | None, constraints: Constrai
         "forecast": None,
         "outages": (),
     }
-    return system.replace(**nothing, cost=cost or system.cost, constraints=constraints or system.constraints)
+    own_cost, own_constraints = copy.deepcopy((system.cost, system.constraints))
+    return system.replace(**nothing, cost=cost or own_cost, constraints=constraints or own_constraints)
+
+
+def _on_the_state(constraints: Constraints) -> Constraints:
+    """With no scenario, there is no setpoint that bounds would be expected to follow."""
+    return replace(constraints, absolute=constraints.absolute is not False)
+
+
+def _as_foreseen(price: Floats | None, foreseen: Floats | None) -> bool:
+    if price is None or foreseen is None:
+        return price is foreseen
+    return np.array_equal(price[: len(foreseen)], foreseen[: len(price)])
 
 
 def _say_sentences(phase: str) -> None:
     """With no log, a fault that was survived would otherwise go unmentioned."""
     if phase.endswith("."):
         remark(phase)
-
-
-class _Record:
-    """Writes a controller's steps to a journal. A row needs the state that followed, so it waits for the next step."""
-
-    def __init__(self, recorder: Recorder) -> None:
-        self._recorder = recorder
-        self._last: Evaluation | None = None
-        self._setpoints: dict[int, Floats] = {}
-        self._reference = np.zeros(recorder.scenario.system.n)
-
-    def add(self, evaluation: Evaluation, reference: Floats) -> None:
-        recorder = self._recorder
-        x = evaluation.x
-        if not np.array_equal(reference, self._reference, equal_nan=True):
-            self._setpoints[evaluation.brief.step] = self._reference = reference
-        if self._last is None:
-            recorder.journal.begin(x)
-            recorder.scenario = recorder.scenario.replace(initial_state=x + zero_for_nan(reference))
-        else:
-            recorder.journal.append(x, self._last.u, self._last.planned_state)
-        self._last = evaluation
-        recorder.idle("running")
-
-    def finish(self) -> None:
-        recorder = self._recorder
-        steps = min(max(1, recorder.journal.steps), most_steps(len(recorder.scenario.system)))
-        setpoints = {step: reference for step, reference in self._setpoints.items() if step <= steps}
-        recorder.scenario = recorder.scenario.replace(steps=steps, setpoints=setpoints)
-        save_scenario(recorder.scenario, recorder.directory.path / SCENARIO)

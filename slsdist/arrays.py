@@ -101,7 +101,7 @@ def as_vector(value: object, name: str, size: int, entries: str) -> Floats:
     return array.ravel()
 
 
-def as_rows(value: object, name: str, size: int, *, gaps: bool = False) -> Floats:
+def as_rows(value: object, name: str, size: int, entries: str = "states", *, gaps: bool = False) -> Floats:
     """(k, size), from one vector of states or from several. With `gaps`, NaN or None marks an entry as not given."""
     missing = np.zeros(0, dtype=bool)
     if gaps:
@@ -116,7 +116,9 @@ def as_rows(value: object, name: str, size: int, *, gaps: bool = False) -> Float
     rows = array.reshape(1, -1) if array.size == size and array.squeeze().ndim <= 1 else array
     rows = rows[:, None] if size == 1 and rows.ndim == 1 else rows
     if rows.ndim != 2 or rows.shape[1] != size or not len(rows):
-        raise InputError(f"{name} has shape {array.shape}. Give one number for each of the {size} states, in each row.")
+        raise InputError(
+            f"{name} has shape {array.shape}. Give one number for each of the {size} {entries}, in each row."
+        )
     return rows
 
 

@@ -74,7 +74,7 @@ def pendulums(count=5, start=2.4, torque=6.0, steps=50, **options):
 
 
 def reactors(count=3, steps=40):
-    """Stirred tanks in series, with an exothermic reaction, in mol/l and kelvin. The reference is open-loop unstable."""
+    """Stirred tanks in series with an exothermic reaction, in mol/l and K. The reference is open-loop unstable."""
 
     def rates(x, u):
         concentration, temperature = x[0::2], x[1::2]

@@ -142,8 +142,9 @@ class AlgorithmSource:
 
 @dataclass(frozen=True)
 class ControllerSettings:
-    """All that the buses share. The flags say whether any of them has such a constraint or cost, or an outage.
+    """All that the buses share. The flags say whether any of them has such a constraint or cost.
 
+    may_change: whether outages or updates may come.
     full_state_weight: whether Q has entries off its diagonal.
     robust: whether plans leave room for bounded disturbances. diameter: of the communication graph, or -1.
     input_delay: the longest of any actuator.
@@ -161,7 +162,7 @@ class ControllerSettings:
     coupled_cost: bool = False
     full_state_weight: bool = False
     state_constraints: bool = False
-    outages: bool = False
+    may_change: bool = False
     robust: bool = False
     diameter: int = -1
     input_delay: int = 0

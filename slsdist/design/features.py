@@ -49,7 +49,8 @@ def _has_dither(use: Use) -> bool:
 def _has_model_error(use: Use) -> bool:
     """For a plant of the user's own, it is the user who knows how it differs from the model."""
     table = use.config.simulation
-    return table.model != EXTERNAL and (table.model != "linear" or table.has_errors)
+    other_model = table.model != "linear" and not use.scenario.system.formulas
+    return table.model != EXTERNAL and (other_model or table.has_errors)
 
 
 def _has_events(use: Use) -> bool:
@@ -235,6 +236,13 @@ CONFLICTS = [
         (OUTAGES, LINK_DELAY, GAIN_TRACKER, ANTI_WINDUP),
         "Your own tracker goes with no outage, network delay or other sls.method. Remove that.",
     ),
+    Conflict(ANDES, (NONLINEAR_PLANS,), "Plans for real machines use a linear model. Remove mpc.model."),
+    Conflict(
+        MODEL_ERROR,
+        (FORMULAS, INPUT_DELAY),
+        "The nonlinear model and the errors of [simulation] are for grids. For another plant, give its dynamics in "
+        "Python: slsdist.run(scenario, plant=f).",
+    ),
     Conflict(FORMULAS, (OUTAGES,), FORMULAS_HAVE_NO_LINES),
     Conflict(
         FORMULAS,
@@ -270,6 +278,13 @@ def suits(feature: Feature, law: Law, *, robust: bool = False) -> bool:
     if robust and feature is OWN_TRACKER:
         return True
     return all(need.met_by(law) for need in NEEDS if need.feature is feature)
+
+
+def check_need(feature: Feature, config: Config) -> None:
+    """For a feature that is in use."""
+    for need in NEEDS:
+        if need.feature is feature and not need.met_by(config.law):
+            raise InputError(need.reason.format(controller=config.controller))
 
 
 def check_features(use: Use) -> None:

@@ -30,6 +30,7 @@ class SetUp:
     reasons: list[str]
     warnings: list[str]
     tracking: Tracking | None = None
+    terminal: TerminalCost | None = None
 
 
 def settle(scenario: Scenario, config: Config, tracker: Response | None, check_room: Callable[[Config], None]) -> SetUp:
@@ -101,7 +102,13 @@ def _with_methods(
         config = config.model_copy(update={"locality": locality})
     check_room(config)
     choice = choose_for_all(plants, config.controller_settings(s), may_widen=not locality_given)
-    return SetUp(config.with_methods(choice.settings), reasons + choice.reasons, warnings + choice.warnings, tracking)
+    return SetUp(
+        config=config.with_methods(choice.settings),
+        reasons=reasons + choice.reasons,
+        warnings=warnings + choice.warnings,
+        tracking=tracking,
+        terminal=terminal,
+    )
 
 
 def _plants(scenario: Scenario) -> list[tuple[System, Specification]]:

@@ -46,12 +46,23 @@ CHECKING = _Tiling(whole=400, size=200, count=8)
 
 @dataclass(frozen=True)
 class TerminalCost:
-    """The settings of the same names; why, for the summary; and what the user must be warned of."""
+    """The settings of the same names; why, for the summary; and what the user must be warned of.
+
+    loss: if plans need nothing added, at most what they cost over infinite ones.
+    """
 
     tail: int
     cost_to_go: bool
     reason: str | None = None
     warning: str | None = None
+    loss: float = np.inf
+
+    def surely_suits(self, drift: float) -> bool:
+        """Whether it needs no new search after the ratios of the weights have moved by that factor.
+
+        The loss falls exponentially with the closed loop's speed, which goes by the root of such a ratio at most.
+        """
+        return bool(max(self.loss - 1, 1e-12) ** (drift**-0.5) <= MATTERS - 1)
 
 
 def choose_terminal_cost(
@@ -65,7 +76,7 @@ def choose_terminal_cost(
         windows = [(k, each) for k, plant in enumerate(plants) for each in _windows(*plant, tiling, suspects[k])]
         losses = [window.loss(weights[k], horizon, period) for k, window in windows]
         if max(losses) <= allowed:
-            return TerminalCost(0, cost_to_go=False)
+            return TerminalCost(0, cost_to_go=False, loss=max(losses))
         for k, window in (windows[worst] for worst in np.argsort(losses)[::-1]):
             suspects[k].append(window.centre)
     harm = f"cost up to {max(losses):.3g} times as much as" if max(losses) < 1e3 else "cost far more than"

@@ -116,8 +116,26 @@ class Specification:
         self.input_change = checked_weight(change, "input_change", system, inputs, default=0.0)
         self.R_feedback = sp.csr_array(self.R + self.input_change)
         check_definite(self.R_feedback, "R + input_change" if self.input_change.nnz else "R", system, inputs)
+        self._sized_with = self.Q, self.R_feedback
         self.terminal_given = not (cost.terminal is None or isinstance(cost.terminal, str))
         self.terminal = self._terminal_weight(cost.terminal)
+        self.linear = linear_rows(constraints.linear, system)
+        self._take_the_rest(cost, constraints)
+
+    def with_same_weights(self, cost: Cost, constraints: Constraints) -> "Specification":
+        """For a cost that differs in its prices at most. That is quicker than making one."""
+        twin = copy.copy(self)
+        for name in ("idle_states", "conserved_states", "may_drift"):
+            twin.__dict__.pop(name, None)
+        if constraints.linear or len(self.linear.owner):
+            twin.linear = linear_rows(constraints.linear, self._system)
+        twin._take_the_rest(cost, constraints)
+        return twin
+
+    def _take_the_rest(self, cost: Cost, constraints: Constraints) -> None:
+        system = self._system
+        states = system.state_sizes
+        inputs = system.input_sizes
         self.input_price = _prices(cost.input_price, "input_price", system, inputs)
         self.state_price = _prices(cost.state_price, "state_price", system, states)
         self.has_prices = bool(self.input_price.any() or self.state_price.any())
@@ -134,7 +152,6 @@ class Specification:
         self.actuators = Actuators(self.input_min, self.input_max, self.input_rate)
         soft = np.inf if c.state_penalty is None else c.state_penalty
         self.state_penalty = checked_penalties(_vector(soft, "state_penalty", system, states, np.inf), "state_penalty")
-        self.linear = linear_rows(c.linear, system)
 
     def _terminal_weight(self, given: Any) -> Sparse:
         system = self._system
@@ -159,7 +176,7 @@ class Specification:
         matters |= np.isfinite(self.state_min) | np.isfinite(self.state_max)
         matters |= self.state_price.any(axis=0)
         matters[self.linear.on_state.indices] = True
-        while ((more := matters @ abs(self._system.A) > 0) & ~matters).any():
+        while not matters.all() and ((more := matters @ abs(self._system.A) > 0) & ~matters).any():
             matters |= more
         return np.asarray(~matters)
 
@@ -219,13 +236,18 @@ class Specification:
     def sizes(self, horizon: int = MAX_STEPS) -> Sizes:
         """The natural size of each state and input."""
         if (steps := min(horizon, MAX_STEPS)) not in self._sizes:
-            self._sizes[steps] = natural_sizes(self._sized_by, self.Q, self.R_feedback, steps)
+            self._sizes[steps] = natural_sizes(self._sized_by, *self._sized_with, steps)
         return self._sizes[steps]
 
     def keep_sizes_of(self, other: "Specification") -> None:
         """Go by the natural sizes of the plant as it was, so that a small change to it stays local."""
         self._sized_by = other._sized_by
         self._sizes = other._sizes
+        self._sized_with = other._sized_with
+
+    def keep_modes_of(self, other: "Specification") -> None:
+        """Spare their search, for the same plant, with weights and idle states in the same places."""
+        self.__dict__.update({key: vars(other)[key] for key in ("conserved_states", "may_drift") if key in vars(other)})
 
     @property
     def has_state_constraints(self) -> bool:

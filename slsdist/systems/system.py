@@ -337,6 +337,12 @@ def nonlinear_system(
     return system
 
 
+def at_operating_point(system: System, x: Floats) -> System:
+    twin = copy.copy(system)
+    twin.__dict__["operating_point"] = x
+    return twin
+
+
 def linearized_at(system: System, x: Floats, u: Floats) -> System:
     """A nonlinear system with its A and B from that point, or from its own operating point."""
     assert system.formulas is not None

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from slsdist.arrays import Ints, Sparse, as_floats, as_sparse, offsets, owners
+from slsdist.arrays import Ints, Sparse, as_floats, as_sparse, is_diagonal, offsets, owners
 from slsdist.errors import InputError
 from slsdist.systems.locality import dense_block
 from slsdist.systems.system import System
@@ -41,7 +41,10 @@ def repeats(length: int, name: str, sizes: Ints) -> int:
 
 def _square(value: Any, name: str, sizes: Ints) -> Sparse:
     if not sp.issparse(value) and (array := as_floats(value, name)).ndim < 2:
-        value = sp.diags_array(np.full(sizes.sum(), array) if array.ndim == 0 else array)
+        diagonal = np.full(sizes.sum(), array) if array.ndim == 0 else np.tile(array, repeats(len(array), name, sizes))
+        stored = np.flatnonzero(diagonal).astype(np.int32)
+        starts = offsets(diagonal != 0).astype(np.int32)
+        return sp.csr_array((diagonal[stored], stored, starts), shape=(len(diagonal), len(diagonal)))
     matrix = as_sparse(value, name)
     if matrix.shape[0] != matrix.shape[1]:
         raise InputError(f"{name} must be square, but has shape {matrix.shape}.")
@@ -63,6 +66,8 @@ def checked_weight(
             [_square(own.get(i, default), f"{label} {system.ids[i]}", sizes[i : i + 1]) for i in used]
         )
     matrix = _square(value, name, sizes)
+    if is_diagonal(matrix) and (matrix.data > 0).all():
+        return matrix
     balanced = _balanced(matrix)
     rows, columns = owners(sizes)[np.array(matrix.nonzero())]
     if (rows != columns).any() and not may_couple:
@@ -76,7 +81,7 @@ def checked_weight(
 
 
 def check_definite(matrix: Sparse, name: str, system: System, sizes: Ints) -> None:
-    if matrix.shape[0]:
+    if matrix.shape[0] and not (is_diagonal(matrix) and (matrix.diagonal() > 0).all()):
         _check_blocks(_balanced(matrix), name, system, sizes, definite=True)
 
 

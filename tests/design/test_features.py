@@ -5,12 +5,14 @@ import warnings
 from functools import cache
 from itertools import combinations
 
+import casadi
 import numpy as np
 import pytest
 
 import slsdist
 from slsdist.control.laws import CONTROLLERS, USERS_LAW
 from slsdist.design import features as f
+from slsdist.systems.system import with_sensors
 from tests.algorithms.samples import Averaging
 from tests.support import ROOT
 
@@ -41,9 +43,18 @@ SWITCHES = {
     f.DITHER: {"settings": {"simulation.dither": 1e-3}},
     f.MODEL_ERROR: {"settings": {"simulation.inertia_error": 0.01}},
     f.ANDES: {"andes": True},
+    f.FORMULAS: {"formulas": True},
+    f.NONLINEAR_PLANS: {"settings": {"mpc.model": "nonlinear"}},
+    f.FIXED_MODEL: {"settings": {"mpc.model": "fixed"}},
+    f.RESPONSES: {"settings": {"mpc.method": "responses"}},
+    f.PERIOD: {"settings": {"mpc.period": 2}},
+    f.INPUT_DELAY: {"delayed": True},
+    f.INPUT_ROWS: {"settings": {"constraints.linear": [{"inputs": {"1": [1]}, "upper": 0.5}]}},
+    f.PRICES: {"settings": {"cost.input_price": 0.01}},
+    f.BLOCKS: {"settings": {"mpc.blocks": [1, 1, 1, 1, 2]}},
     f.OWN_LOOP: {"loop": True},
 }
-ONE_SETTING = {f.ANTI_WINDUP, f.GAIN_TRACKER}  # two values of one key
+ONE_SETTING = [{f.ANTI_WINDUP, f.GAIN_TRACKER}, {f.NONLINEAR_PLANS, f.FIXED_MODEL}]  # two values of one key
 
 
 @cache
@@ -55,6 +66,19 @@ def plant(*, andes, sensed):
     return slsdist.mesh_scenario(1, 3, settings=calm | sensors)
 
 
+def own_plant(system, nonlinear, delay):
+    if not nonlinear:
+        return with_sensors(slsdist.System(system.A, system.B, 2, 1, input_delay=delay), system.sensors)
+    x, u = casadi.SX.sym("x", system.n), casadi.SX.sym("u", system.m)
+    step = (
+        casadi.sparsify(casadi.DM(system.A.toarray())) @ casadi.sin(x)
+        + casadi.sparsify(casadi.DM(system.B.toarray())) @ u
+    )
+    return with_sensors(
+        slsdist.System.from_casadi(casadi.Function("f", [x, u], [step]), 2, 1, input_delay=delay), system.sensors
+    )
+
+
 def attempt(controller, *features):
     """The inputs of a short run with those features."""
     switches = [SWITCHES[feature] for feature in features]
@@ -63,6 +87,10 @@ def attempt(controller, *features):
     settings = {"mpc.horizon": 8, "mpc.tail": 0}
     for switch in switches:
         settings |= switch.get("settings", {})
+    if on & {"formulas", "delayed"}:
+        nonlinear = "formulas" in on or settings.get("mpc.model") == "nonlinear"
+        scenario = scenario.replace(plant=own_plant(scenario.system, nonlinear, int("delayed" in on)))
+    for switch in switches:
         scenario = scenario.replace(**switch.get("changes", {}))
     tracker = slsdist.synthesize(scenario.system, 6, locality=2) if "tracker" in on else None
     with warnings.catch_warnings(action="ignore"):
@@ -78,7 +106,7 @@ def refusals(controller, *features):
     law = LAWS[controller]
     conflicts = [c.reason for c in f.CONFLICTS if c.feature in features and set(c.others) & set(features)]
     unmet = [need for need in f.NEEDS if need.feature in features and not need.met_by(law)]
-    return conflicts + [need.reason.partition("'{")[0] or "has no tracker" for need in unmet]
+    return conflicts + [max(need.reason.split("'{controller}'"), key=len) for need in unmet]
 
 
 def assert_as_the_table_says(controller, *features):
@@ -93,7 +121,7 @@ def assert_as_the_table_says(controller, *features):
 def cases():
     simulated = [feature for feature in f.FEATURES if feature is not f.ANDES]
     alone = [(controller, (feature,)) for controller in LAWS for feature in simulated]
-    pairs = [("layered", pair) for pair in combinations(simulated, 2) if set(pair) != ONE_SETTING]
+    pairs = [("layered", pair) for pair in combinations(simulated, 2) if set(pair) not in ONE_SETTING]
     for controller, features in alone + pairs:
         name = " + ".join([getattr(controller, "__name__", controller), *(each.label for each in features)])
         yield pytest.param(controller, features, id=name, marks=() if refusals(controller, *features) else slow)

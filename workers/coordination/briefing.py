@@ -14,23 +14,30 @@ from slsdist.workers.runtime.job import Job
 
 
 class Briefing:
-    """Set `job` anew after an outage, and `struck` to the buses at which that was."""
+    """After an outage, set `struck` to the buses at which that was; and after an update, `updated_at` to the step.
+
+    What varies in time counts from `first_step`.
+    """
 
     def __init__(self, job: Job, *, send_plans: bool) -> None:
-        self.job = job
         self.struck: Ints | None = None
         self._law = job.config.law
-        self._mpc = job.settings.mpc
-        self._period = 1 if self._law.planning is Planning.EVERY_STEP else self._mpc.plan_period
         self._standing_orders = (Order.SEND_PLAN,) if send_plans else ()
         # A tripped line takes its limit with it, and the plan in force would no longer fit the constraints.
         self._outage_is_local = job.settings.revises and not len(job.specification.linear.owner)
+        self.follow(job)
         self.restart(0)
+
+    def follow(self, job: Job) -> None:
+        self.job = job
+        self._mpc = job.settings.mpc
+        self._period = 1 if self._law.planning is Planning.EVERY_STEP else self._mpc.plan_period
 
     def restart(self, step: int) -> None:
         """The buses start afresh at that step."""
         self.struck = None
-        self._first_step = step
+        self.first_step = step
+        self.updated_at: int | None = None
         self._next_plan = step if self._law.planning is Planning.EVERY_STEP else None
 
     def resume(self, step: int) -> None:
@@ -44,8 +51,9 @@ class Briefing:
         job = self.job
         s = job.specification
         always_steady = needs_steady_state(raw, s, self._mpc, plans=self._law.plans, machines=job.machines)
-        foresee = partial(make_preview, raw, s, step - self._first_step, mpc=self._mpc, always_steady=always_steady)
-        replan = replan or (first and (displaced or self._needs_first_plan(foresee(rows=1))))
+        foresee = partial(make_preview, raw, s, step - self.first_step, mpc=self._mpc, always_steady=always_steady)
+        updated = step == self.updated_at and not first
+        replan = replan or updated or (first and (displaced or self._needs_first_plan(foresee(rows=1))))
         struck = None
         if self.struck is not None:
             # Any target but zero depends on the whole plant, and so moves everywhere.
@@ -61,6 +69,8 @@ class Briefing:
         orders: tuple[Order, ...] = self._standing_orders
         if replan:
             orders += (Order.REPLAN,)
+        if updated:
+            orders += (Order.NEW_PROBLEM,)
         if may_plan and at_rest:
             orders += (Order.AT_REST,)
         return Brief(

@@ -77,7 +77,7 @@ class Recorder:
             config=config,
             log=directory,
             idle=self.idle,
-            outages=bool(scenario.outages),
+            may_change=bool(scenario.outages) or send_plans,
             tracking=set_up.tracking,
             machines=scenario.study is not None,
         )

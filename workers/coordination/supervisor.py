@@ -15,6 +15,7 @@ import numpy as np
 from slsdist.arrays import Floats, Ints
 from slsdist.control.laws import Planning
 from slsdist.control.mpc.alarm import Alarm, most_urgent
+from slsdist.control.patches.tuning import Tuning
 from slsdist.control.references.preview import RawPreview
 from slsdist.control.step.signals import Signals
 from slsdist.control.step.snapshot import Snapshot
@@ -93,10 +94,37 @@ class Supervisor:
         """After an outage at the buses `near`. If that is `now`, the next step plans for it: there alone, if it can."""
         job = replace(self.runtime.job, system=system, specification=specification)
         self.runtime.change_plant(job, near)
+        self._follow(job)
+        self._briefing.struck = near if now else None
+
+    def update(self, job: Job, tuning: Tuning | None) -> None:
+        """To another problem, which differs only by the `tuning` if there is one. The next step plans for it."""
+        runtime = self.runtime
+        before = runtime.job
+        if tuning:
+            runtime.retune(job, tuning)
+        else:
+            runtime.change_plant(job, None)
+        self._briefing.updated_at = runtime.steps
+        try:
+            runtime.start()
+        except BaseException:  # the next step starts the buses again, with the problem that they had
+            runtime.change_plant(before, None)
+            raise
+        self._follow(job)
+        self._briefing.first_step = runtime.steps
+        self._log.log("info", "update", step=runtime.steps)
+
+    @property
+    def steps_with_problem(self) -> int:
+        """Since the start, a reset or an update; what varies in time counts from there."""
+        return self.runtime.steps - self._briefing.first_step
+
+    def _follow(self, job: Job) -> None:
+        self._mpc = job.settings.mpc
         self._reachability.follow(job)
         self._offsets.follow(job)
-        self._briefing.job = job
-        self._briefing.struck = near if now else None
+        self._briefing.follow(job)
 
     def evaluate(self, measured: Floats, raw: RawPreview, *, replan: bool = False) -> Evaluation:
         """The next step's input, for a deviation from the setpoint or for readings. Another call replaces it."""

@@ -9,6 +9,7 @@ import numpy as np
 from slsdist.arrays import Ints
 from slsdist.control.laws import law_of
 from slsdist.control.patches.model import BusModel
+from slsdist.control.patches.tuning import Tuning
 from slsdist.control.settings import ControllerSettings
 from slsdist.control.step.group import Group, Services, WholeSystem
 from slsdist.control.step.pipeline import Pipeline
@@ -27,10 +28,11 @@ MANY_BUSES = 500  # whose set-up frees enough memory to be worth handing back as
 class GroupRunner:
     """It must be prepared before its first step."""
 
+    pipeline: Pipeline
+
     def __init__(self, me: int, ids: Sequence[int], logbook: Logbook, link: Link) -> None:
         self._link = link
         self._ids = ids
-        self._models: Sequence[BusModel] = []  # kept only if outages are to come
         self._simulator: Simulator | None = None
         self.logbook = logbook
         self.events = logbook.events
@@ -70,8 +72,7 @@ class GroupRunner:
         self._simulator = Simulator(plant, snapshot.arrays) if plant else None
         began = time.process_time()
         new = {model.id: model for model in changed}
-        models = [new.get(bus) or self._models[k] for k, bus in enumerate(self._ids)]
-        self._models = models if settings.outages else []
+        models = [new.get(bus) or self.pipeline.group.models[k] for k, bus in enumerate(self._ids)]
         self.pipeline = Pipeline(Group(models, settings, self._services))
         at = np.flatnonzero([bus in new for bus in self._ids])
         self.events.each(
@@ -84,6 +85,11 @@ class GroupRunner:
             residual=self.pipeline.group.notes.get("residuals", np.zeros(len(models)))[at],
         )
         return self._connected(snapshot, len(new))
+
+    def retune(self, tuning: Tuning) -> Ready:
+        self._link.start_lap()
+        self._link.drive(self.pipeline.retune(tuning))
+        return Ready(self._link.lap(), 0, self.pipeline.group.notes)
 
     def prepare_centrally(self, whole: WholeSystem, settings: ControllerSettings, snapshot: Snapshot) -> Ready:
         self._link.start_lap()

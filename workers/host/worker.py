@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 from slsdist.control.patches.model import BusModel
 from slsdist.control.patches.region import Cutter
+from slsdist.control.patches.tuning import Tuning
 from slsdist.control.step.snapshot import Snapshot, joined
 from slsdist.errors import SlsdistError
 from slsdist.records.bus_logs import BusLogs
@@ -97,7 +98,7 @@ def _part(link: SocketLink, logbook: Logbook) -> None:
 def _serve(link: SocketLink, runner: GroupRunner) -> None:
     logbook = runner.logbook
     while True:
-        message = link.receive(StepRequest, SnapshotRequest, LogRequest, Probe, *SET_UP)
+        message = link.receive(StepRequest, SnapshotRequest, LogRequest, Probe, Tuning, *SET_UP)
         if isinstance(message, StepRequest):
             link.send(runner.step(message))
             logbook.write_if_due()
@@ -108,8 +109,12 @@ def _serve(link: SocketLink, runner: GroupRunner) -> None:
             link.send(Logged(logbook.finish(message.step)))
         elif isinstance(message, Probe):
             link.send(probe(link, runner.pipeline, message.signals))
+        elif isinstance(message, Tuning):
+            link.send(runner.retune(message))
         else:
-            _prepare(link, runner, _receive_set_up(link, message))
+            set_up = _receive_set_up(link, message)
+            link.connect(set_up.start.endpoints)
+            _prepare(link, runner, set_up)
 
 
 def _receive_set_up(link: SocketLink, message: Models | Snapshot | Start) -> _SetUp:

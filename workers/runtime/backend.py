@@ -7,6 +7,7 @@ import numpy as np
 
 from slsdist.arrays import Ints
 from slsdist.control.patches.model import BusModel
+from slsdist.control.patches.tuning import Tuning
 from slsdist.control.step.group import WholeSystem
 from slsdist.control.step.signals import Signals
 from slsdist.control.step.snapshot import Snapshot
@@ -62,7 +63,11 @@ class Backend(ABC):
 
     @abstractmethod
     def update(self, changed: Ints, snapshot: Snapshot) -> list[Ready]:
-        """Follow the job to a plant after an outage, in which only these buses have a new model."""
+        """Follow the job to another problem, in which only these buses have a new model."""
+
+    def retune(self, tuning: Tuning) -> list[Ready]:
+        """Follow the job to new bounds and weights. Only for a distributed controller."""
+        raise NotImplementedError
 
     def post(self, request: StepRequest | SnapshotRequest) -> None:  # noqa: B027
         """Let the buses begin with a request. The answers must be taken in the same order."""
@@ -131,6 +136,9 @@ class InProcessBackend(_InCaller):
 
     def update(self, changed: Ints, snapshot: Snapshot) -> list[Ready]:
         return [self._runner.prepare(self._models(changed), self.job.settings, snapshot)]
+
+    def retune(self, tuning: Tuning) -> list[Ready]:
+        return [self._runner.retune(tuning)]
 
     def _models(self, buses: Ints) -> list[BusModel]:
         local_models = self.job.local_models()

@@ -26,7 +26,7 @@ class Job:
     config: Config
     log: RunLog
     idle: Callable[[str], None]
-    outages: bool = False  # whether any are to come
+    may_change: bool = False  # by outages or updates
     tracking: Tracking | None = None
     machines: bool = False  # real ones, whose cost trades a lasting frequency error against the storage's power
 
@@ -42,7 +42,7 @@ class Job:
             settings = replace(settings, sls=replace(settings.sls, horizon=len(self.tracking.response.phi_x)))
         needed = settings.mpc.iterations is not None or len(self.system) <= SMALL_PLANT
         diameter = diameter_of(self.system.communication) if needed else -1
-        return replace(settings, outages=self.outages, diameter=diameter)
+        return replace(settings, may_change=self.may_change, diameter=diameter)
 
     @cached_property
     def formulas(self) -> Formulas | None:
@@ -50,6 +50,12 @@ class Job:
         if not self.settings.nonlinear:
             return None
         return self.system.formulas or swing_formulas(self.system)
+
+    def retuned(self, specification: Specification) -> "Job":
+        """With other bounds or weights, that leave the settings as they are."""
+        job = replace(self, specification=specification)
+        vars(job).update(settings=self.settings, formulas=self.formulas)
+        return job
 
     def local_models(self) -> LocalModels:
         settings = self.settings

@@ -13,6 +13,8 @@ from typing import Any
 import numpy as np
 
 from slsdist.arrays import Ints, offsets, segment_indices
+from slsdist.control.patches.local_models import LocalModels
+from slsdist.control.patches.tuning import Tuning
 from slsdist.control.step.signals import Gatherer, Places, Signals
 from slsdist.control.step.snapshot import Snapshot, joined
 from slsdist.control.step.usage import Usage
@@ -64,6 +66,8 @@ class ProcessBackend(Backend):
         self._crossing = 0
         self._step_seconds = deque([0.0], maxlen=BLOCK)
         self._votes = False
+        self._local_models: LocalModels
+        self._patch_buses: list[Ints] = []  # of each group, once they are needed
 
     def start(self, snapshot: Snapshot, *, again: bool = False) -> list[Ready]:
         with self._socket.lock:
@@ -89,16 +93,22 @@ class ProcessBackend(Backend):
                 "Give its `slsdist worker` the coordinator's network address, or --interface."
             )
         logged = self._last_logged() if again else None  # only now have the earlier workers all ended
-        return self._prepare(self._members, snapshot, [hello.endpoint for hello in hellos], logged)
+        self._endpoints = [hello.endpoint for hello in hellos]
+        return self._prepare(self._members, snapshot, logged)
 
     def update(self, changed: Ints, snapshot: Snapshot) -> list[Ready]:
         with self._socket.lock:
-            return self._prepare([buses[np.isin(buses, changed)] for buses in self._members], snapshot, None, None)
+            return self._prepare([buses[np.isin(buses, changed)] for buses in self._members], snapshot, None)
 
-    def _prepare(
-        self, changed: Sequence[Ints], snapshot: Snapshot, endpoints: Sequence[str] | None, logged: Ints | None
-    ) -> list[Ready]:
-        """`changed` has each group's buses that need a model. An outage adds no peer, so it needs no endpoints."""
+    def retune(self, tuning: Tuning) -> list[Ready]:
+        if not self._patch_buses:
+            self._patch_buses = [self._local_models.region.within_reach(buses) for buses in self._members]
+        self._send(tuning.part(buses) for buses in self._patch_buses)
+        return self._answers("synthesizing", lambda _, body: isinstance(body, Ready))
+
+    def _prepare(self, changed: Sequence[Ints], snapshot: Snapshot, logged: Ints | None) -> list[Ready]:
+        """`changed` has each group's buses that need a model."""
+        self._patch_buses = []
         self._local_models = self.job.local_models()
         system = self.job.system
         sensors = offsets(system.sensors.sizes if system.sensors else [0] * len(system))
@@ -116,7 +126,7 @@ class ProcessBackend(Backend):
                 settings=self.job.settings,
                 models=len(buses),
                 restored=self._send_snapshot(group, snapshot),
-                endpoints={peer: endpoints[peer] for peer in peers} if endpoints else {},
+                endpoints={peer: self._endpoints[peer] for peer in peers},
                 logs=self.job.log.bus_logs,
                 logged=None if logged is None else logged[self._members[group]],
                 plant=part,

@@ -15,8 +15,11 @@ from dataclasses import replace
 from functools import partial
 from typing import Any, TypeVar
 
+import numpy as np
+
 from slsdist.arrays import Ints
 from slsdist.control.patches.local_models import changed_buses
+from slsdist.control.patches.tuning import Tuning
 from slsdist.control.step.signals import Signals
 from slsdist.control.step.snapshot import FRESH, Snapshot
 from slsdist.errors import SlsdistError
@@ -33,6 +36,7 @@ LONGEST_REPLAY = 20  # steps
 # On a large grid, each checkpoint has thousands of logs appended to, and set-up takes as long as such a replay anyway.
 LARGE_GRID = 2_000  # buses
 LONGEST_LARGE_REPLAY = 100
+PLANNING_STAGES = ("target", "plan", "track", "alarm")  # whose states have shapes that the settings decide
 
 
 def backend_for(job: Job, launcher: Launcher) -> Backend:
@@ -64,7 +68,8 @@ class Runtime:
         self._started = False
         self._logs_are_whole = False
         self._running = False  # whether the backend is known to be where the replay ends
-        self._changed: Ints | None = None  # the buses whose new model the backend has yet to get
+        # What the backend has yet to get: the buses that have a new model, or a tuning.
+        self._changed: Ints | Tuning | None = None
 
     @property
     def is_fresh(self) -> bool:
@@ -87,7 +92,7 @@ class Runtime:
         return bool(self._ahead) and isinstance(self._ahead[0], SnapshotRequest)
 
     def start(self) -> None:
-        """Start the workers and synthesize."""
+        """Start the workers and synthesize, or bring them up to a change."""
         self._with_recovery(lambda: None)
 
     def reset(self) -> None:
@@ -136,15 +141,34 @@ class Runtime:
         self._ahead.popleft()
         return result
 
-    def change_plant(self, job: Job, near: Ints) -> None:
-        """To the job's, which differs at the buses `near`."""
+    def change_plant(self, job: Job, near: Ints | None) -> None:
+        """To the job's, which differs at the buses `near`, or anywhere. With other settings, it is planned for anew."""
+        before = self._follow(job)
+        other_settings = job.settings != before.settings
+        if other_settings and near is None:
+            self._snapshot = self._snapshot.without(PLANNING_STAGES)
+        if not self._running:
+            return
+        if job.config.law.distributed and not (other_settings and near is None):
+            self._changed = changed_buses(before.local_models(), job.local_models(), near)
+        else:
+            self._changed = np.arange(len(job.system))
+
+    def retune(self, job: Job, tuning: Tuning) -> None:
+        """To the job's problem, which differs by that alone."""
+        self._follow(job)
+        if self._running:
+            self._changed = tuning
+
+    def _follow(self, job: Job) -> Job:
+        """Returns the job so far. A replay needs that one, so none may go back beyond here."""
+        if self._running and self._changed is not None:
+            self.start()
         self.checkpoint()
         before = self.job
         self.job = job
         self.backend.job = job
-        if self._running:
-            distributed = job.config.law.distributed
-            self._changed = changed_buses(before.local_models(), job.local_models(), near) if distributed else near
+        return before
 
     def attempt(self, signals: Signals, deadline: float = 0.0) -> tuple[StepResult, float]:
         """The next step's result, and its wall time. Another attempt takes its place, until one is committed."""
@@ -205,8 +229,9 @@ class Runtime:
         for posted in self._ahead:
             self.backend.post(posted)
 
-    def _update(self, changed: Ints) -> None:
-        ready = self.backend.update(changed, self._snapshot)
+    def _update(self, changed: Ints | Tuning) -> None:
+        backend = self.backend
+        ready = backend.retune(changed) if isinstance(changed, Tuning) else backend.update(changed, self._snapshot)
         self._changed = None
         count = sum(each.buses for each in ready)
         self.resynthesized_buses += count

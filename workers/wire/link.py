@@ -119,7 +119,9 @@ class SocketLink(Link):
         return endpoint
 
     def connect(self, endpoints: dict[int, str]) -> None:
-        self.peers = {peer: self._transport.connect(zmq.PUSH, at) for peer, at in endpoints.items()}
+        """To those that it has no connection to yet."""
+        new = {peer: at for peer, at in endpoints.items() if peer not in self.peers}
+        self.peers |= {peer: self._transport.connect(zmq.PUSH, at) for peer, at in new.items()}
 
     def tick(self) -> None:
         self._status.mark(WORKING)

@@ -23,6 +23,7 @@ import numpy as np
 from slsdist.arrays import Floats, Ints
 from slsdist.control.patches.model import BusModel
 from slsdist.control.patches.region import Region
+from slsdist.control.patches.tuning import Tuning
 from slsdist.control.settings import ControllerSettings
 from slsdist.control.step.signals import Signals
 from slsdist.control.step.snapshot import Snapshot
@@ -228,4 +229,5 @@ KINDS = (
     Failure,
     Probe,
     ProbeResult,
+    Tuning,
 )

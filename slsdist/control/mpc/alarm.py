@@ -8,8 +8,7 @@ import numpy as np
 from slsdist.arrays import Bools, Floats, offsets, owners, spans
 from slsdist.control.messaging.product import PatchProduct
 from slsdist.control.messaging.rounds import Routine
-from slsdist.control.mpc.admm.penalties import bound_scale
-from slsdist.control.patches.model import BusModel
+from slsdist.control.patches.model import BusModel, Diagonals
 
 INPUT_MARGIN = 0.05  # of a bound's size: how much of a correction may be withheld before that calls for a new plan
 LOOK_AHEAD = 3  # steps, with the correction held; an input often takes two to reach a constrained state
@@ -42,14 +41,17 @@ class Watch:
     def __init__(self, models: Sequence[BusModel], *, state_constraints: bool) -> None:
         terms = [model.terms for model in models]
         self._ids = [model.id for model in models]
-        scales = np.concatenate([bound_scale(t)[: t.m] for t in terms])
-        self._margin = INPUT_MARGIN * np.where(scales > 0, scales, np.concatenate([t.size[: t.m] for t in terms]))
+        self.retune(Diagonals.of(terms))
         self._of_input = owners(np.array([t.m for t in terms]))
         self._of_outcome = owners(np.array([t.width - t.m for t in terms]))
         self._states = spans(offsets([t.width - t.m for t in terms])[:-1], np.array([model.n for model in models]))
         self._outcomes = (
             PatchProduct.on_patches(models, [_outcome_rows(model) for model in models]) if state_constraints else None
         )
+
+    def retune(self, terms: Diagonals) -> None:
+        scales = terms.bound_scale
+        self._margin = INPUT_MARGIN * np.where(scales > 0, scales, terms.size)[terms.is_input]
 
     def connect(self, me: int, peers: Sequence[int]) -> Routine[None]:
         if self._outcomes:

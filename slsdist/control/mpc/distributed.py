@@ -9,7 +9,7 @@ from slsdist.control.mpc.admm.planner import Planner
 from slsdist.control.mpc.admm.response_planner import ResponsePlanner
 from slsdist.control.mpc.plan import GroupPlan, Leeway, PlanProblem, WarmStart
 from slsdist.control.mpc.tube import Tube
-from slsdist.control.patches.model import BusModel
+from slsdist.control.patches.model import BusModel, Diagonals
 from slsdist.control.settings import ControllerSettings
 
 
@@ -29,6 +29,11 @@ class DistributedMpc:
     def connect(self, me: int, peers: Sequence[int], channel: Channel | None = None) -> Routine[None]:
         self._address = me, peers, channel
         return self._plain.connect(me, peers, channel)
+
+    def retune(self, terms: Diagonals, *, reweighed: bool) -> Routine[None]:
+        yield from self._plain.retune(terms, reweighed=reweighed)
+        if self._foreseeing and self._foreseeing is not self._plain:
+            yield from self._foreseeing.retune(terms, reweighed=reweighed)
 
     def tighten(self, tube: Tube) -> None:
         self._tube = tube

@@ -47,7 +47,7 @@ class Reviser:
         self._group = group
         self._news = PatchNews(group.me, group.models, group.channel, COPIES)
         # Terms of the cost between buses are left out. Each bus's own weights have been raised to cover them.
-        self._settings = replace(group.settings, coupled_cost=False, outages=False)
+        self._settings = replace(group.settings, coupled_cost=False, may_change=False)
         self._horizon = group.settings.mpc.plan_steps
 
     def woken(self, alarmed: Bools) -> Routine[Ints]:

@@ -8,6 +8,7 @@ import scipy.sparse as sp
 
 from slsdist.arrays import Floats, Ints, Sparse, owners, segment_indices
 from slsdist.control.patches.region import Cutter, Dynamics, Region
+from slsdist.control.patches.tuning import Tuning
 from slsdist.control.references.steady import needs_wider_system, wider_system
 from slsdist.synthesis.responses import FirResponse
 from slsdist.systems.linear import LinearRows
@@ -61,15 +62,10 @@ def _whole(
         states = np.concatenate([sizes.state, row_sizes])[_planning_order(system, linear)]
         planning = Dynamics.of(planning_system(system, linear), Sizes(states, sizes.input).units)
     (Q, rest), (terminal, last_rest) = (_split(weight, system) for weight in (s.Q, s.terminal))
-    stage = np.argsort(
-        np.concatenate([owners(system.input_sizes), owners(system.state_sizes), linear.owner]), kind="stable"
-    )
+    stage = _stage_order(system, linear)
     blocks = [(s.R, Q), (s.R, terminal), (s.input_change, sp.csr_array((n, n)))]
     vectors = [
-        (s.input_min, s.state_min, linear.lower),
-        (s.input_max, s.state_max, linear.upper),
-        (np.full(m, np.inf), s.state_penalty, linear.penalty),
-        (s.input_rate, np.zeros(n + k)),
+        *_limits(s),
         (sizes.input, sizes.state, row_sizes),
         (np.zeros(m), s.idle_states, np.zeros(k)),
         (np.zeros(m), np.zeros(n) + tracking.disturbance_max, np.zeros(k)),
@@ -111,15 +107,47 @@ def _whole(
     )
 
 
-def changed_buses(before: LocalModels, after: LocalModels, near: Ints) -> Ints:
-    """Those whose model differs, after a change to the plant at the buses `near`."""
+def _stage_order(system: System, linear: LinearRows) -> Ints:
+    """Sorts the inputs, states and linear constraints by their bus."""
+    of_entry = np.concatenate([owners(system.input_sizes), owners(system.state_sizes), linear.owner])
+    return np.argsort(of_entry, kind="stable")
+
+
+def _limits(s: Specification) -> list[tuple[Floats, ...]]:
+    """Lower, upper, penalty and rate, each for the inputs, states and linear constraints."""
+    linear = s.linear
+    return [
+        (s.input_min, s.state_min, linear.lower),
+        (s.input_max, s.state_max, linear.upper),
+        (np.full(len(s.input_min), np.inf), s.state_penalty, linear.penalty),
+        (s.input_rate, np.full(len(s.state_min) + len(linear.owner), np.inf)),
+    ]
+
+
+def tuning_for(system: System, s: Specification, *, reweighed: bool) -> Tuning:
+    """For all buses. If they are `reweighed`, the weights are diagonal."""
+    stage = _stage_order(system, s.linear)
+    pairs = [(s.R, s.Q), (s.R, s.terminal), (s.R_feedback, s.Q)] if reweighed else []
+    weights = [np.concatenate([R.diagonal(), Q.diagonal(), 0 * s.linear.length])[stage] for R, Q in pairs]
+    return Tuning(
+        buses=np.arange(len(system)),
+        widths=system.input_sizes + system.state_sizes + np.bincount(s.linear.owner, minlength=len(system)),
+        limits=np.array([np.concatenate(parts)[stage] for parts in _limits(s)]),
+        weights=np.reshape(weights, (len(pairs), len(stage))),
+    )
+
+
+def changed_buses(before: LocalModels, after: LocalModels, near: Ints | None) -> Ints:
+    """Those whose model differs, after a change to the plant at the buses `near`, or to anything anywhere."""
     graph = before.region.graph
     groups = np.zeros(len(before.region.ids), dtype=np.int64)
-    reach = before.region.locality + TERMINAL_HOPS
-    # A quantity can become conserved, or a state idle, far from the change.
-    far = [np.flatnonzero(a != b) for a, b in zip(before.modes, after.modes, strict=True)]
-    centres = {*near.tolist(), *owners(before.region.plant.state_sizes)[np.concatenate(far)].tolist()}
-    candidates = sorted({bus for centre in centres for bus in neighbourhood(graph, centre, reach)})
+    candidates = list(range(len(groups)))
+    if near is not None:
+        reach = before.region.locality + TERMINAL_HOPS
+        # A quantity can become conserved, or a state idle, far from the change.
+        far = [np.flatnonzero(a != b) for a, b in zip(before.modes, after.modes, strict=True)]
+        centres = {*near.tolist(), *owners(before.region.plant.state_sizes)[np.concatenate(far)].tolist()}
+        candidates = sorted({bus for centre in centres for bus in neighbourhood(graph, centre, reach)})
     return np.array(
         [bus for bus in candidates if not _same(before.model(bus, groups), after.model(bus, groups))], dtype=np.int64
     )

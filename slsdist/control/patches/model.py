@@ -1,16 +1,17 @@
 """What one bus is told before a run."""
 
-from collections.abc import Callable, Hashable
-from dataclasses import dataclass
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass, replace
 from typing import Any, TypeVar
 from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from slsdist.arrays import Floats, Ints
+from slsdist.arrays import Bools, Floats, Ints, spans
 from slsdist.control.settings import ControllerSettings
 from slsdist.systems.locality import Patch
 from slsdist.systems.nonlinear.formulas import Formulas
+from slsdist.systems.specification import bound_sizes
 from slsdist.systems.units import unit_near
 
 T = TypeVar("T")
@@ -49,17 +50,66 @@ class Terms:
         return unit_near(self.size)
 
     @property
-    def on_changes(self) -> Floats:
-        """(s,): the diagonal of `change_weight`, and zero for the states."""
-        return np.concatenate([self.change_weight.diagonal(), np.zeros(self.width - self.m)])
-
-    @property
     def m(self) -> int:
         return len(self.rate)
 
     @property
     def width(self) -> int:
         return len(self.lower)
+
+
+@dataclass(frozen=True, eq=False)
+class Diagonals:
+    """The `Terms` of some buses, entry by entry, for one stage of each bus in turn.
+
+    on_changes, rate: zero and infinite for what is not an input.
+    """
+
+    weight: Floats
+    last_weight: Floats
+    on_changes: Floats
+    lower: Floats
+    upper: Floats
+    penalty: Floats
+    rate: Floats
+    size: Floats
+    idle: Floats
+    length: Floats
+    is_input: Bools
+
+    @classmethod
+    def of(cls, terms: Sequence[Terms]) -> "Diagonals":
+        widths = np.array([t.width for t in terms])
+        is_input = spans(0 * widths, widths) < np.repeat([t.m for t in terms], widths)
+        on_changes = np.zeros(len(is_input))
+        on_changes[is_input] = np.concatenate([t.change_weight.diagonal() for t in terms])
+        rate = np.full(len(is_input), np.inf)
+        rate[is_input] = np.concatenate([t.rate for t in terms])
+        vectors = ("lower", "upper", "penalty", "size", "idle", "length")
+        return cls(
+            weight=np.concatenate([t.weight.diagonal() for t in terms]),
+            last_weight=np.concatenate([t.last_weight.diagonal() for t in terms]),
+            on_changes=on_changes,
+            rate=rate,
+            is_input=is_input,
+            **{name: np.concatenate([getattr(t, name) for t in terms]) for name in vectors},
+        )
+
+    @property
+    def unit(self) -> Floats:
+        return unit_near(self.size)
+
+    @property
+    def bound_scale(self) -> Floats:
+        """The size of each entry's bounds or rate limit."""
+        scale = bound_sizes(self.lower, self.upper)
+        return np.where((scale == 0) & np.isfinite(self.rate), self.rate, np.minimum(scale, self.rate))
+
+    def in_natural_units(self) -> "Diagonals":
+        unit = self.unit
+        weights = {name: getattr(self, name) * (unit * unit) for name in ("weight", "last_weight", "on_changes")}
+        sizes = {name: getattr(self, name) / unit for name in ("lower", "upper", "rate", "size")}
+        return replace(self, penalty=self.penalty * unit, **weights, **sizes)
 
 
 @dataclass(frozen=True, eq=False)
@@ -119,14 +169,25 @@ class BusModel:
         return Terms(*weights, *bounds, t.size / unit, t.idle, t.disturbance / unit, t.conserved, t.length)
 
 
-_RESULTS: WeakKeyDictionary[BusModel, dict[Hashable, Any]] = WeakKeyDictionary()
+_RESULTS: WeakKeyDictionary[BusModel, dict[tuple[Hashable, bool], Any]] = WeakKeyDictionary()
 
 
-def synthesized(model: BusModel, settings: ControllerSettings, what: Hashable, work: Callable[[], T]) -> T:
-    """The result of `work`. Where outages are to come it is kept, so that only a bus with a new model works again."""
-    if not settings.outages:
+def synthesized(
+    model: BusModel, settings: ControllerSettings, what: Hashable, work: Callable[[], T], *, weighted: bool = False
+) -> T:
+    """The result of `work`. If the problem may change it is kept, so that only a bus with a new model works again.
+
+    `weighted` says that it depends on Q and R, and not only on the dynamics.
+    """
+    if not settings.may_change:
         return work()
-    if what not in (results := _RESULTS.setdefault(model, {})):
-        results[what] = work()
-    result: T = results[what]
+    if (key := (what, weighted)) not in (results := _RESULTS.setdefault(model, {})):
+        results[key] = work()
+    result: T = results[key]
     return result
+
+
+def inherit_syntheses(new: BusModel, old: BusModel) -> None:
+    """For a model with the same dynamics."""
+    same_weights = np.array_equal(new.Q, old.Q) and np.array_equal(new.R, old.R)
+    _RESULTS[new] = {key: result for key, result in _RESULTS.get(old, {}).items() if same_weights or not key[1]}

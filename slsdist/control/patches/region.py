@@ -87,16 +87,23 @@ class Region:
     def widths(self) -> Ints:
         return self.plant.input_sizes + self.plant.state_sizes + self.row_sizes
 
+    def within_reach(self, buses: Ints) -> Ints:
+        """The buses of their patches."""
+        near = np.zeros(len(self.ids), dtype=bool)
+        near[buses] = True
+        for _ in range(self.locality):
+            if not (more := (self.graph @ near > 0) & ~near).any():
+                break
+            near |= more
+        return np.flatnonzero(near)
+
     def around(self, buses: Ints) -> tuple["Region", Ints, Ints]:
         """The part that those buses' models need; where they lie in it; and the buses of their patches."""
         own = np.zeros(len(self.ids), dtype=bool)
         own[buses] = True
         of_input = owners(self.plant.input_sizes)
-        near = own.copy()
-        for _ in range(self.locality):
-            if not (more := (self.graph @ near > 0) & ~near).any():
-                break
-            near |= more
+        near = np.zeros_like(own)
+        near[self.within_reach(buses)] = True
         needed = near.copy()
         of_state = owners(self.plant.state_sizes)
         for each in filter(None, (self.plant, self.planning, self.steady, self.dual)):  # the rings

@@ -1,6 +1,7 @@
 """Targets for a group of buses. The steady state is found by consensus ADMM, so no bus solves a global problem."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -11,7 +12,7 @@ from slsdist.control.messaging.rounds import Routine, Vote
 from slsdist.control.mpc.admm.copies import check_reach
 from slsdist.control.mpc.admm.local_stopping import rounds_for
 from slsdist.control.nonlinear.linearizer import Linearizer
-from slsdist.control.patches.model import BusModel
+from slsdist.control.patches.model import BusModel, Diagonals
 from slsdist.control.references.steady import Steady, SteadyProblem, SteadyStart
 from slsdist.control.references.steady_solver import FARTHEST, SteadySolver, steady_layout
 from slsdist.control.references.targeting import Targeting, Traits
@@ -50,6 +51,17 @@ class LocalTargeting(Targeting):
         yield from self._constraints.connect(me, peers)
         if self.linearizer:
             yield from self.linearizer.connect(me, peers)
+
+    def retune(self, terms: Diagonals, *, reweighed: bool) -> Routine[None]:
+        """For a target that is reachable."""
+        layout = self._layout
+        outcomes = np.flatnonzero(~terms.is_input)
+        is_state = np.isin(np.sort(np.concatenate([layout.x, layout.values])), layout.x)
+        values = outcomes[~is_state]
+        weighted = terms.weight[outcomes[is_state]] > 0 if reweighed else self._traits.weighted
+        self._traits = replace(self._traits, weighted=weighted, lower=terms.lower[values], upper=terms.upper[values])
+        for solver in self._solvers.values():
+            yield from solver.follow(terms, reweighed=reweighed)
 
     def dynamics(self, x: Floats, u: Floats) -> Routine[Floats]:
         return self._dynamics.apply(x, u)

@@ -18,7 +18,7 @@ from slsdist.control.mpc.admm.local_stopping import Reach, rounds_for
 from slsdist.control.mpc.admm.planner import IDLE_PENALTY
 from slsdist.control.mpc.admm.varying import Split
 from slsdist.control.mpc.plan import GroupPlan, PlanProblem, WarmStart
-from slsdist.control.patches.model import BusModel, Terms
+from slsdist.control.patches.model import BusModel, Diagonals, Terms
 from slsdist.control.references.steady import LEAK_WEIGHT, Steady, SteadyLayout, SteadyProblem, SteadyStart
 from slsdist.control.settings import ControllerSettings, MpcSettings
 from slsdist.synthesis.stages import RANK_TOLERANCE
@@ -68,17 +68,33 @@ class SteadySolver(ConsensusPlanner):
         wider = _wider_model if reachable else _model_with_input_bounds
         parts = [wider(model) for model in models]
         super().__init__(parts, plain, tick)
-        shared = self.layout.tile([_acts_on_others(part.patch) for part in parts])
+        shared = self.layout.tile(np.concatenate([_acts_on_others(part.patch) for part in parts]))
         self._easing = np.where(shared, SHARED_EASING * (settings.locality > 1), 1.0)
         self._signals = steady_layout(models, settings.mpc)
-        self._curvature = self.rows.curvature
-        self._base = self._penalties.base
         self._reachable = reachable
         self._off_diagonal: PatchProduct | None = None
         if reachable and settings.full_state_weight:
             factors, rests = zip(*map(_split_weight, models), strict=True)
             self._stiffening = self._signals.z(np.concatenate(factors), 1.0, 1.0)
             self._off_diagonal = PatchProduct.on_patches(models, rests)
+
+    def _take_terms(self) -> None:
+        super()._take_terms()
+        self._curvature = self.rows.curvature
+        self._base = self._penalties.base
+
+    def follow(self, plan: Diagonals, *, reweighed: bool) -> Routine[None]:
+        """As `retune`, from the terms of a plan, for a target that is reachable. New weights are diagonal."""
+        signals = self._signals
+        inputs = np.flatnonzero(self.terms.is_input)
+        states = np.flatnonzero(~self.terms.is_input)
+        at = np.sort(np.concatenate([inputs[signals.u], states[signals.x], states[signals.values]]))
+        new = {name: getattr(self.terms, name).copy() for name in ("lower", "upper", "penalty", "weight")}
+        for name in ("lower", "upper", "penalty"):
+            new[name][at] = getattr(plan, name)
+        if reweighed:
+            new["weight"][at] = plan.weight * ~plan.is_input
+        return self.retune(replace(self.terms, last_weight=new["weight"], **new), reweighed=reweighed)
 
     def connect(self, me: int, peers: Sequence[int], channel: Channel | None = None) -> Routine[None]:
         yield from super().connect(me, peers, channel)

@@ -37,6 +37,10 @@ class AlarmStage(Stage[Floats]):
     def connect(self) -> Routine[None]:
         return self._watch.connect(self.group.me, self.group.peers)
 
+    def retune(self, *, reweighed: bool) -> Routine[None]:
+        yield from ()
+        self._watch.retune(self.group.terms)
+
     def act(self, step: Step, state: Floats | None) -> Routine[Floats]:
         if step.new_plan:
             return np.where(step.new_plan.outcome.iterations > MAX_EVENT_ITERATIONS, self._never, self._gap)

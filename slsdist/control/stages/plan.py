@@ -88,6 +88,11 @@ class PlanStage(Stage[PlanState]):
             self._distributed.tighten(tube)
             targets.margins = Margins(tube.inputs[-1], tube.states[-1], tube.constraints[-1])
 
+    def retune(self, *, reweighed: bool) -> Routine[None]:
+        tracking = self.group.find(TrackStage)
+        self._tracker = tracking.tracker if tracking else None
+        return self._distributed.retune(self.group.terms, reweighed=reweighed)
+
     def act(self, step: Step, state: PlanState | None) -> Routine[PlanState]:
         state = state or self._before_any_plan(step)
         if step.plans:

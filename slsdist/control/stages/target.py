@@ -50,6 +50,10 @@ class TargetStage(Stage[Aim]):
     def applies(group: Group) -> bool:
         return group.law.holds_references
 
+    def retune(self, *, reweighed: bool) -> Routine[None]:
+        if isinstance(self._targeting, LocalTargeting):
+            yield from self._targeting.retune(self.group.terms, reweighed=reweighed)
+
     def act(self, step: Step, state: Aim | None) -> Routine[Aim | None]:
         if self._is_due(step):
             state = (yield from self._renewed(step, state)) if step.preview else None

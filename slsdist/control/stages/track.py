@@ -9,7 +9,7 @@ from slsdist.control.messaging.rounds import Routine
 from slsdist.control.step.group import Group
 from slsdist.control.step.snapshot import Saved
 from slsdist.control.step.stage import Phase, Stage
-from slsdist.control.step.step import Step
+from slsdist.control.step.step import Order, Step
 from slsdist.control.tracking.tracker import Tracker
 
 
@@ -30,8 +30,12 @@ class TrackStage(Stage[TrackState]):
 
     def __init__(self, group: Group) -> None:
         super().__init__(group)
-        self.tracker = Tracker(group.models, group.settings, group.tick)
         self._kept = group.settings.tracker_memory - 1
+        self._synthesize()
+
+    def _synthesize(self) -> None:
+        group = self.group
+        self.tracker = Tracker(group.models, group.settings, group.tick)
         group.notes["residuals"] = np.array(self.tracker.residuals)
 
     @staticmethod
@@ -41,8 +45,13 @@ class TrackStage(Stage[TrackState]):
     def connect(self) -> Routine[None]:
         return self.tracker.connect(self.group.me, self.group.peers, self.group.channel)
 
+    def retune(self, *, reweighed: bool) -> Routine[None]:
+        if reweighed:
+            self._synthesize()
+            yield from self.connect()
+
     def act(self, step: Step, state: TrackState | None) -> Routine[TrackState]:
-        if state is None or step.plans:
+        if state is None or step.plans or step.ordered(Order.NEW_PROBLEM):
             state = TrackState(self.tracker.no_memory, ())
         correction, estimate, memory = yield from self.tracker.correct(step.x - step.planned_state, state.memory)
         step.correct(correction)

@@ -10,7 +10,8 @@ from numpy.typing import NDArray
 from slsdist.arrays import Bools, Floats, Ints
 from slsdist.control.laws import law_of
 from slsdist.control.messaging.channel import Channel
-from slsdist.control.patches.model import BusModel
+from slsdist.control.patches.model import BusModel, Diagonals
+from slsdist.control.patches.tuning import TunedModels, Tuning
 from slsdist.control.settings import ControllerSettings
 from slsdist.control.step.snapshot import ByBus
 from slsdist.control.step.usage import Usage
@@ -85,7 +86,7 @@ class Group:
         self.lap = services.lap
         self.tidy = services.tidy
         self.whole = knowledge if isinstance(knowledge, WholeSystem) else None
-        self.models = [] if isinstance(knowledge, WholeSystem) else knowledge
+        self.models = TunedModels([] if isinstance(knowledge, WholeSystem) else knowledge)
         self.peers = sorted({group for model in self.models for group in model.group_of_bus.tolist()} - {self.me})
         self.channel = Channel(settings.network, self.models)
         self.notes: dict[str, Floats] = {}
@@ -113,11 +114,15 @@ class Group:
         self.outcome_sizes = np.array([t.width - t.m for t in terms])
         self.limited_sizes = self.input_sizes + self.outcome_sizes * self.settings.state_constraints
         self.input_delays = np.concatenate([model.input_delays for model in models])
-        self.actuators = Actuators(
-            np.concatenate([t.lower[: t.m] for t in terms]),
-            np.concatenate([t.upper[: t.m] for t in terms]),
-            np.concatenate([t.rate for t in terms]),
-        )
+        self._take_terms(Diagonals.of(terms))
+
+    def _take_terms(self, terms: Diagonals) -> None:
+        self.terms = terms
+        self.actuators = Actuators(*(values[terms.is_input] for values in (terms.lower, terms.upper, terms.rate)))
+
+    def retune(self, tuning: Tuning) -> None:
+        self.models.retune(tuning)
+        self._take_terms(tuning.applied_to(self.terms, self.buses))
 
     def find(self, kind: type[T]) -> T | None:
         """Another stage, if it applies. All of them are made before any connects."""

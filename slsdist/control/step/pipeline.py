@@ -6,6 +6,7 @@ from typing import Any
 
 from slsdist.control import stages
 from slsdist.control.messaging.rounds import Routine
+from slsdist.control.patches.tuning import Tuning
 from slsdist.control.step.group import Group
 from slsdist.control.step.signals import Signals
 from slsdist.control.step.snapshot import Saved, Snapshot
@@ -58,6 +59,12 @@ class Pipeline:
             saved = {key.removeprefix(prefix): each for key, each in snapshot.arrays.items() if key.startswith(prefix)}
             if saved:
                 self._after[k] = yield from stage.load(saved)
+
+    def retune(self, tuning: Tuning) -> Routine[None]:
+        """The states stay as they are."""
+        self.group.retune(tuning)
+        for stage in reversed(self._stages):
+            yield from stage.retune(reweighed=bool(len(tuning.weights)))
 
     def run(self, number: int, told: Signals, *, fresh: bool = False, deadline: float = 0.0) -> Routine[Step]:
         """With `fresh`, the buses first forget everything."""

@@ -37,6 +37,10 @@ class Snapshot:
         chosen = np.searchsorted(self.buses, buses)
         return Snapshot(buses, {name: array.of(chosen) for name, array in self.arrays.items()})
 
+    def without(self, stages: Sequence[str]) -> "Snapshot":
+        """Those stages will start afresh."""
+        return Snapshot(self.buses, {key: each for key, each in self.arrays.items() if key.split(".")[0] not in stages})
+
     def pieces(self, most_bytes: int) -> Iterator["Snapshot"]:
         """Parts of about that size at most, each with at least one bus."""
         sizes = sum((array.bytes_per_bus() for array in self.arrays.values()), np.zeros(len(self.buses), np.int64))

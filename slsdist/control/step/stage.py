@@ -51,6 +51,10 @@ class Stage(ABC, Generic[State]):
         """Swap set-up data with the peers. The stages of later phases have done so already."""
         yield from ()
 
+    def retune(self, *, reweighed: bool) -> Routine[None]:
+        """The group has new bounds, and perhaps new diagonal weights. A stage that keeps anything of them renews it."""
+        yield from ()
+
     @abstractmethod
     def act(self, step: Step, state: State | None) -> Routine[State | None]:
         """Do the stage's part of the step, and return its new state."""

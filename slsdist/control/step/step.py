@@ -23,6 +23,7 @@ class Order(StrEnum):
     """What the buses may be told to do at a step, as a key in its `numbers`."""
 
     REPLAN = "replan"  # begin a new period, as after a change of setpoint
+    NEW_PROBLEM = "new_problem"  # the model, cost or constraints have been updated
     SKIP_PLAN = "skip_plan"  # the plan that is due came too late
     MUTE_ALARMS = "mute_alarms"  # until the next period
     AT_REST = "at_rest"  # nothing moves anywhere, so a plan is sure to be zero

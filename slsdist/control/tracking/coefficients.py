@@ -41,7 +41,7 @@ def of_gains(models: Sequence[BusModel], settings: ControllerSettings, tick: Cal
     for model in models:
         tick()
         patch = model.patch
-        gain = synthesized(model, settings, own_gain, partial(own_gain, patch, model.Q, model.R))
+        gain = synthesized(model, settings, own_gain, partial(own_gain, patch, model.Q, model.R), weighted=True)
         # Each coefficient is there for every lag, and the lag of the newest error that has arrived is chosen.
         lag, place, state = np.broadcast_to(gain, (settings.tracker_memory, *gain.shape)).nonzero()
         member = owners(patch.state_sizes)[state]
@@ -58,7 +58,7 @@ def of_responses(models: Sequence[BusModel], settings: ControllerSettings, tick:
     edges = []
     for model in models:
         tick()
-        column, own_edges = synthesized(model, settings, _response, partial(_response, model, settings))
+        column, own_edges = synthesized(model, settings, _response, partial(_response, model, settings), weighted=True)
         if column is None:
             raise InfeasibleError(_no_response(model, settings))
         columns.append(column)

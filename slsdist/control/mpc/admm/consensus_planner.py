@@ -22,7 +22,7 @@ from slsdist.control.mpc.admm.planner import Planner
 from slsdist.control.mpc.admm.route import Route, connect, route_table
 from slsdist.control.mpc.admm.varying import VaryingColumns
 from slsdist.control.mpc.plan import WarmStart
-from slsdist.control.patches.model import BusModel, Terms, synthesized
+from slsdist.control.patches.model import BusModel, Diagonals, synthesized
 from slsdist.control.settings import ControllerSettings
 from slsdist.control.step.snapshot import ByBus
 from slsdist.systems.locality import Patch
@@ -80,9 +80,9 @@ class ConsensusPlanner(Planner):
         return local_dynamics(patch, self._settings.locality, self.layout.horizon)
 
     @staticmethod
-    def _base_penalty(terms: Terms) -> tuple[Floats, Floats]:
+    def _base_penalty(terms: Diagonals) -> tuple[Floats, Floats]:
         base = PER_VARIANCE / terms.size**2
-        return base, np.maximum(base, PER_VARIANCE * 2 * terms.last_weight.diagonal())
+        return base, np.maximum(base, PER_VARIANCE * 2 * terms.last_weight)
 
     def connect(self, me: int, peers: Sequence[int], channel: Channel | None = None) -> Routine[None]:
         yield from super().connect(me, peers, channel)
@@ -96,11 +96,15 @@ class ConsensusPlanner(Planner):
         self._v = np.zeros(len(self._weight))
         self.columns.projector.attach(self._v, self._weight, route.returned[0], route.index)
         self._per_weight = 1 / route.weight
+        self._lost: Bools | None = None  # the copies that did not hear the last z
+        yield from self._share_weights()
+
+    def _share_weights(self) -> Routine[None]:
+        route = self._route
         route.offered[:] = self._per_weight, self._per_residual_unit
         yield from route.spread(2)
         self._share = self._weight * route.returned[0, route.index]
         self._per_copy_unit = route.returned[1, route.index]
-        self._lost: Bools | None = None  # the copies that did not hear the last z
 
     def _messages(self) -> Ints:
         return self._route.sent + self._state_route.sent

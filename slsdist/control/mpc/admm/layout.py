@@ -51,13 +51,13 @@ class Layout:
         """The entries of the group's `held`-th bus."""
         return slice(self.bounds[held], self.bounds[held + 1])
 
-    def tile(self, stages: Sequence[Floats], last: Sequence[Floats] | None = None) -> Floats:
-        """Repeat one stage per bus over the horizon, with another for the last step if given."""
+    def tile(self, stage: Floats, last: Floats | None = None) -> Floats:
+        """Repeat one stage of each bus over the horizon, with another for the last step if given."""
         plan = np.empty(self.size)
         positions = self._over_time(self.bounds[:-1], self.widths)
-        plan[positions] = np.concatenate(stages)
+        plan[positions] = stage
         if last is not None:
-            plan[positions[-1]] = np.concatenate(last)
+            plan[positions[-1]] = last
         return plan
 
     def inputs(self, plan: Floats) -> Floats:

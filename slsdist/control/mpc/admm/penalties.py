@@ -1,14 +1,11 @@
 """ADMM's penalty on each entry of a plan. Raising it where a bound pushes is what makes the method fast."""
 
-from collections.abc import Sequence
-
 import numpy as np
 
 from slsdist.arrays import Bools, Floats, Ints, owners, segment_max
 from slsdist.control.mpc.admm.row import Rows
 from slsdist.control.mpc.admm.stopping import MET
-from slsdist.control.patches.model import Terms
-from slsdist.systems.specification import bound_sizes
+from slsdist.control.patches.model import Diagonals
 
 PER_VARIANCE = 0.3  # the base penalty of a signal, where it goes by its natural size
 ADAPT_EVERY = 3
@@ -26,17 +23,17 @@ class Penalties:
     bounded: which entries have a bound or a rate limit.
     """
 
-    def __init__(self, base: Floats, terms: Sequence[Terms], rows: Rows) -> None:
+    def __init__(self, base: Floats, terms: Diagonals, rows: Rows) -> None:
         self._rows = rows
         self._bounds = rows.layout.bounds
         self.base = base
-        self._scale = rows.layout.tile([bound_scale(t) for t in terms])
+        self._scale = rows.layout.tile(terms.bound_scale)
         self._scale[rows.pinned] = np.where(np.isfinite(self._scale), self._scale, 0.0)[rows.pinned]
         self.bounded = np.isfinite(self._scale)
         self._bounded = np.flatnonzero(self.bounded)
         self._sizeless = np.flatnonzero(self._scale == 0)
         self._owner = owners(np.diff(self._bounds))
-        self.factors = np.ones(len(terms))
+        self.factors = np.ones(len(rows.layout.buses))
         self._balanced = False
 
     @staticmethod
@@ -111,11 +108,3 @@ class Penalties:
         at = self._bounded
         margin = 1e-6 * self.bound_sizes(z)[at]
         return at[(z[at] <= self._rows.lower[at] + margin) | (z[at] >= self._rows.upper[at] - margin)]
-
-
-def bound_scale(terms: Terms) -> Floats:
-    """The size of each entry's bounds or rate limit."""
-    scale = bound_sizes(terms.lower, terms.upper)
-    own = scale[: terms.m]
-    scale[: terms.m] = np.where((own == 0) & np.isfinite(terms.rate), terms.rate, np.minimum(own, terms.rate))
-    return scale

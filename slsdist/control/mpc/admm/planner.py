@@ -6,11 +6,12 @@ A planner works in natural units throughout (see slsdist.systems.units), and con
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from typing import ClassVar
 
 import numpy as np
 
-from slsdist.arrays import Floats, Ints, offsets, segment_max, spans
+from slsdist.arrays import Floats, Ints, offsets, owners, segment_max, spans
 from slsdist.control.messaging.channel import Channel
 from slsdist.control.messaging.news import PatchNews
 from slsdist.control.messaging.product import PatchProduct
@@ -20,12 +21,12 @@ from slsdist.control.mpc.admm.iterate import Gauge, Iterate
 from slsdist.control.mpc.admm.layout import Layout
 from slsdist.control.mpc.admm.local_stopping import LocalStopping, Reach, rounds_for
 from slsdist.control.mpc.admm.penalties import Penalties
-from slsdist.control.mpc.admm.row import OsqpRows, Rows
+from slsdist.control.mpc.admm.row import FullTerms, OsqpRows, Rows
 from slsdist.control.mpc.admm.stopping import Stopping
 from slsdist.control.mpc.plan import GroupPlan, Leeway, PlanProblem, WarmStart
 from slsdist.control.mpc.timing import InputTiming
 from slsdist.control.mpc.tube import Tube
-from slsdist.control.patches.model import BusModel, Terms
+from slsdist.control.patches.model import BusModel, Diagonals
 from slsdist.control.settings import ControllerSettings
 from slsdist.control.step.snapshot import ByBus
 
@@ -44,26 +45,19 @@ class Planner(ABC):
         self._settings = settings
         self._models = models
         self.layout = layout = Layout(models, settings.mpc.plan_steps)
-        terms = [model.natural_terms() for model in models]
-        timing = None
+        self._ids = [model.id for model in models]
+        self._timing = None
         if settings.input_delay or settings.mpc.blocks:
-            timing = InputTiming.of(np.concatenate([model.input_delays for model in models]), settings.mpc)
-        self.rows = (Rows if settings.mpc.row_step == "explicit" else OsqpRows)(
-            terms, [m.id for m in models], layout, ends_at_rest=settings.mpc.terminal_set, timing=timing
-        )
-        base = layout.tile(*zip(*map(self._base_penalty, terms), strict=True))
-        idle = layout.tile([t.idle for t in terms])
-        self._penalties = Penalties(base * IDLE_PENALTY**idle, terms, self.rows)
-        # Residuals are measured against the base penalty. For responses with Q = R = I that changes nothing.
-        self._per_residual_unit = np.sqrt(base / 2)
-        self._residual_unit = 1 / self._per_residual_unit
-        changes = layout.tile([t.on_changes for t in terms])
-        self._per_size_unit = np.maximum(np.sqrt(self.rows.curvature / 2 + changes), 1e-5 * self._per_residual_unit)
-        self._hard = (np.isinf(self.rows.penalty) & self._penalties.bounded).astype(np.float64)
-        self._hard_states = self._hard * layout.place(states=1.0, constraints=1.0)
-        self._units = units = layout.tile([model.terms.unit for model in models])
+            self._timing = InputTiming.of(np.concatenate([model.input_delays for model in models]), settings.mpc)
+        terms = [model.terms for model in models]
+        self.terms = Diagonals.of(terms)
+        self._units = units = layout.tile(self.terms.unit)
         self._state_unit = layout.states(units)[0]
         self._input_unit = layout.inputs(units)[0]
+        self._full_terms = None
+        if settings.mpc.row_step != "explicit":
+            self._full_terms = FullTerms(lambda k: models[k].natural_terms(), terms, self._input_unit)
+        self._take_terms()
         self._coupling = (
             PatchProduct.on_patches(models, [m.coupling for m in models]) if settings.coupled_cost else None
         )
@@ -75,10 +69,43 @@ class Planner(ABC):
         self._primal_bounds = layout.bounds
         self._x0 = np.zeros(starts[-1])  # with a zero for each linear constraint
 
+    def _take_terms(self) -> None:
+        """Set up all that follows from the weights and bounds, and needs no other bus."""
+        layout = self.layout
+        terms = self.terms.in_natural_units()
+        kind = partial(OsqpRows, whole=self._full_terms) if self._full_terms else partial(Rows)
+        self.rows: Rows = kind(
+            terms, self._ids, layout, ends_at_rest=self._settings.mpc.terminal_set, timing=self._timing
+        )
+        base = layout.tile(*self._base_penalty(terms))
+        self._penalties = Penalties(base * IDLE_PENALTY ** layout.tile(terms.idle), terms, self.rows)
+        # Residuals are measured against the base penalty. For responses with Q = R = I that changes nothing.
+        self._per_residual_unit = np.sqrt(base / 2)
+        self._residual_unit = 1 / self._per_residual_unit
+        changes = layout.tile(terms.on_changes)
+        self._per_size_unit = np.maximum(np.sqrt(self.rows.curvature / 2 + changes), 1e-5 * self._per_residual_unit)
+        self._hard = (np.isinf(self.rows.penalty) & self._penalties.bounded).astype(np.float64)
+        self._hard_states = self._hard * layout.place(states=1.0, constraints=1.0)
+
+    def retune(self, terms: Diagonals, *, reweighed: bool) -> Routine[None]:
+        """Go on as if made for these, which the models must have too. All groups must agree on `reweighed`."""
+        if self._full_terms:
+            changed = (_shape_for_osqp(terms) != _shape_for_osqp(self.terms)).any(axis=0)
+            for k in owners(self.layout.widths)[changed].tolist():
+                self._full_terms.problems.pop(k, None)
+        self.terms = terms
+        self._take_terms()
+        if reweighed:
+            yield from self._share_weights()
+
+    @abstractmethod
+    def _share_weights(self) -> Routine[None]:
+        """The part of set-up that depends on other buses' weights."""
+
     @staticmethod
     @abstractmethod
-    def _base_penalty(terms: Terms) -> tuple[Floats, Floats]:
-        """For one of a bus's ordinary stages, and for its last."""
+    def _base_penalty(terms: Diagonals) -> tuple[Floats, Floats]:
+        """For the ordinary stages, and for the last."""
 
     def connect(self, me: int, peers: Sequence[int], channel: Channel | None = None) -> Routine[None]:
         self._peers = peers
@@ -240,3 +267,9 @@ class Planner(ABC):
         excess[rows.soft] = 0.0
         costs = np.add.reduceat(cost, self.layout.bounds[:-1])
         return np.array([gauge.primal(it), gauge.dual(it), costs, gauge.largest(excess * self._per_residual_unit)])
+
+
+def _shape_for_osqp(terms: Diagonals) -> Floats:
+    """What a `RowProblem` is made from. The values of its bounds come with each plan."""
+    bounded = np.isfinite(terms.lower) | np.isfinite(terms.upper)
+    return np.array([terms.weight, terms.last_weight, terms.penalty, bounded, np.isfinite(terms.rate)])

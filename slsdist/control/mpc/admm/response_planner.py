@@ -22,7 +22,7 @@ from slsdist.control.mpc.admm.penalties import PER_VARIANCE
 from slsdist.control.mpc.admm.planner import Planner
 from slsdist.control.mpc.admm.route import Route, connect, route_table
 from slsdist.control.mpc.plan import WarmStart
-from slsdist.control.patches.model import BusModel, Terms, synthesized
+from slsdist.control.patches.model import BusModel, Diagonals, synthesized
 from slsdist.control.settings import ControllerSettings
 from slsdist.errors import InfeasibleError
 
@@ -62,10 +62,10 @@ class ResponsePlanner(Planner):
         self.columns = Columns(sets, [model.id for model in models])
 
     @staticmethod
-    def _base_penalty(terms: Terms) -> tuple[Floats, Floats]:
+    def _base_penalty(terms: Diagonals) -> tuple[Floats, Floats]:
         """The cost's curvature; where there is none, what the signal's natural size suggests."""
-        each = 2 * terms.weight.diagonal()
-        last = 2 * terms.last_weight.diagonal()
+        each = 2 * terms.weight
+        last = 2 * terms.last_weight
         fallback = PER_VARIANCE / terms.size**2
         changes = 2 * terms.on_changes
         each = each + changes
@@ -82,6 +82,11 @@ class ResponsePlanner(Planner):
         del self._free, self._fixed
         route = self._route
         self.columns.projector.attach(route.values, self._weight, route.returned[0], route.index)
+        yield from self._share_weights()
+
+    def _share_weights(self) -> Routine[None]:
+        route = self._route
+        self.columns.projector.stop(None)
         route.offered[0] = 1 / self._penalties.base
         yield from route.spread(1)
         self.columns.reweigh(route.returned[0].take(route.index))

@@ -4,19 +4,19 @@ z = argmin f(z) + sum_e (rho_e / 2) (z_e - target_e)^2   within the bus's constr
 """
 
 import signal
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
-import scipy.sparse as sp
 
-from slsdist.arrays import Bools, Floats, Ints, offsets, segment_max
+from slsdist.arrays import Bools, Floats, Ints, block_diagonal, offsets, segment_max
 from slsdist.control.mpc.admm.blocks import Blocks
 from slsdist.control.mpc.admm.layout import Layout
 from slsdist.control.mpc.admm.row_problem import RowProblem
 from slsdist.control.mpc.plan import Leeway, PlanProblem
 from slsdist.control.mpc.timing import InputTiming
-from slsdist.control.patches.model import Terms
+from slsdist.control.patches.model import Diagonals, Terms
 from slsdist.errors import InfeasibleError
+from slsdist.systems.units import rescaled
 
 NO_ROOM = "Widen the limits or lower mpc.disturbance_max; other weights, sls.horizon or locality give another tube."
 
@@ -29,7 +29,7 @@ class Rows:
 
     def __init__(
         self,
-        terms: Sequence[Terms],
+        terms: Diagonals,
         ids: Sequence[int],
         layout: Layout,
         *,
@@ -38,17 +38,13 @@ class Rows:
     ) -> None:
         self.layout = layout
         self._ids = ids
-        self._terms = terms
-        self.curvature = 2 * layout.tile(
-            [t.weight.diagonal() for t in terms], [t.last_weight.diagonal() for t in terms]
-        )
-        self._limits = layout.tile([t.lower for t in terms]), layout.tile([t.upper for t in terms])
+        self._lengths = terms.length
+        self.curvature = 2 * layout.tile(terms.weight, terms.last_weight)
+        self._limits = layout.tile(terms.lower), layout.tile(terms.upper)
         self.lower, self.upper = self._limits
-        self.penalty = layout.tile([t.penalty for t in terms])
+        self.penalty = layout.tile(terms.penalty)
         # The entries that a terminal set holds at zero; and by how much a tube draws each bound in.
-        last = layout.place(states=np.eye(layout.horizon)[:, -1:] * ends_at_rest) * (
-            1 - layout.tile([t.idle for t in terms])
-        )
+        last = layout.place(states=np.eye(layout.horizon)[:, -1:] * ends_at_rest) * (1 - layout.tile(terms.idle))
         self.at_rest = np.flatnonzero(last)
         self.margin = np.zeros(layout.size)
         # Beside those, the inputs that are on their way have bounds in every plan, whatever the bus's terms say.
@@ -57,12 +53,12 @@ class Rows:
         self._blocks = Blocks(layout, self._held) if self._held.any() else None
         self.penalty[self.at_rest] = np.inf
         self._tightened = False
-        self._rate = np.concatenate([t.rate for t in terms])
+        self._rate = terms.rate[terms.is_input]
         # To stay at rest, the last input must be within one step of the steady one.
         self._stopping = np.flatnonzero(np.isfinite(self._rate) & ends_at_rest)
         self._last_inputs = layout.input_entries[-1, self._stopping]
         self.soft = np.flatnonzero(np.isfinite(self.penalty))
-        self.inexact = np.zeros(len(terms), dtype=np.int64)  # solves per bus that missed their tolerance
+        self.inexact = np.zeros(len(ids), dtype=np.int64)  # solves per bus that missed their tolerance
         self._rho = self._shrinkage = self.curvature
         self._linear: Floats | None = None
         self._own_linear: Floats | None = None
@@ -143,7 +139,7 @@ class Rows:
         half = (upper - lower) / 2
         if (crossed := (self.margin > half) & np.isinf(self.penalty)).any():
             at = np.flatnonzero(crossed)[np.argmax((self.margin - half)[crossed])]
-            unit = units[at] * self.layout.tile([t.length for t in self._terms])[at]
+            unit = units[at] * self.layout.tile(self._lengths)[at]
             raise InfeasibleError(
                 f"The tube leaves no room at subsystem {self._bus_of(at)}: disturbances and their correction can "
                 f"move a signal by {self.margin[at] * unit:.3g} either way, and its bounds are only "
@@ -196,6 +192,24 @@ class Rows:
         return z
 
 
+class FullTerms:
+    """What `OsqpRows` needs beyond diagonals, in natural units. `of_bus` gives the latest terms of the k-th bus.
+
+    full: the buses whose cost is not diagonal. problems: those that have been written out for OSQP so far.
+    """
+
+    def __init__(self, of_bus: Callable[[int], Terms], terms: Sequence[Terms], unit: Floats) -> None:
+        """`terms` are in the user's units, and `unit` is that of each input."""
+        self.of_bus = of_bus
+        self.problems: dict[int, RowProblem] = {}
+        self.inputs = offsets([t.m for t in terms])
+        changing = [t.change_weight.any() for t in terms]
+        self.full = [k for k, t in enumerate(terms) if changing[k] or _is_full(t.weight) or _is_full(t.last_weight)]
+        self.change_weight = None
+        if any(changing):
+            self.change_weight = rescaled(block_diagonal([t.change_weight for t in terms]), unit, unit)
+
+
 class OsqpRows(Rows):
     """The row step by one OSQP problem per bus. It also handles full weights, and the costs and limits on rates.
 
@@ -204,9 +218,10 @@ class OsqpRows(Rows):
 
     def __init__(
         self,
-        terms: Sequence[Terms],
+        terms: Diagonals,
         ids: Sequence[int],
         layout: Layout,
+        whole: FullTerms,
         *,
         ends_at_rest: bool,
         timing: InputTiming | None = None,
@@ -214,17 +229,12 @@ class OsqpRows(Rows):
         super().__init__(terms, ids, layout, ends_at_rest=ends_at_rest, timing=timing)
         self._bounded = np.isfinite(self._limits[0]) | np.isfinite(self._limits[1])
         self._bounded[self.pinned] = self._bounded[self._last_inputs] = True
-        self._segments = [layout.segment(k) for k in range(len(terms))]
-        self._problems: dict[int, RowProblem] = {}
-        self._inputs = offsets([t.m for t in terms])
-        self._full = [
-            k for k, t in enumerate(terms) if _is_full(t.weight) or _is_full(t.last_weight) or t.change_weight.any()
-        ]
+        self._terms_of = whole.of_bus
+        self._problems = whole.problems
+        self._inputs = whole.inputs
+        self._full = whole.full
+        self._change_weight = whole.change_weight
         self._has_rates = bool(np.isfinite(self._rate).any())
-        changes = (
-            [sp.coo_array(t.change_weight) for t in terms if t.m] if any(t.change_weight.any() for t in terms) else []
-        )
-        self._change_weight = sp.block_diag(changes, format="csr") if changes else None
 
     def start(self, problem: PlanProblem, units: Floats) -> None:
         super().start(problem, units)
@@ -238,7 +248,7 @@ class OsqpRows(Rows):
     def _quadratic_gradient(self, z: Floats) -> Floats:
         gradient = self.curvature * z
         for k in self._full:
-            gradient[self._segments[k]] = self._problem(k).hessian @ z[self._segments[k]]
+            gradient[self.layout.segment(k)] = self._problem(k).hessian @ z[self.layout.segment(k)]
         return gradient
 
     def _minimise(self, target: Floats, done: Bools | None = None) -> Floats:
@@ -250,9 +260,9 @@ class OsqpRows(Rows):
         mask = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
         try:
             for k in constrained:
-                own = self._segments[k]
+                own = self.layout.segment(k)
                 solution, exact = self._problem(k).solve(target[own], self._rho[own])
-                if not exact and k not in self._full and np.isinf(self._terms[k].rate).all():
+                if not exact and k not in self._full and np.isinf(self._rate[slice(*self._inputs[k : k + 2])]).all():
                     solution, exact = None, solution is not None  # the closed form is exact for such a bus
                 z[own] = super()._minimise(target)[own] if solution is None else solution
                 self.inexact[k] += not exact
@@ -270,11 +280,11 @@ class OsqpRows(Rows):
         return sorted(wrong)
 
     def _problem(self, k: int) -> RowProblem:
-        own = self._segments[k]
+        own = self.layout.segment(k)
         inputs = slice(self._inputs[k], self._inputs[k + 1])
         if k not in self._problems:
             self._problems[k] = RowProblem(
-                self._ids[k], self._terms[k], self._bounded[own], self.penalty[own], self._held[:, inputs]
+                self._ids[k], self._terms_of(k), self._bounded[own], self.penalty[own], self._held[:, inputs]
             )
         if k not in self._started:
             self._started.add(k)

@@ -1,0 +1,52 @@
+"""The directory of a controller that its user drives."""
+
+import numpy as np
+
+from slsdist.arrays import Floats, zero_for_nan
+from slsdist.records.directory import SCENARIO
+from slsdist.scenarios.files import save_scenario
+from slsdist.systems.limits import most_steps
+from slsdist.workers.coordination.evaluation import Evaluation
+from slsdist.workers.coordination.recorder import Recorder
+
+UPDATED = (
+    "The controller's problem was updated, first at step {}. This scenario has the one that it began with, and the "
+    "run's cost and its verdict on constraints go by that."
+)
+
+
+class Record:
+    """Writes a controller's steps to a journal. A row needs the state that followed, so it waits for the next step."""
+
+    def __init__(self, recorder: Recorder) -> None:
+        self._recorder = recorder
+        self._updated = False
+        self._last: Evaluation | None = None
+        self._setpoints: dict[int, Floats] = {}
+        self._reference = np.zeros(recorder.scenario.system.n)
+
+    def add(self, evaluation: Evaluation, reference: Floats) -> None:
+        recorder = self._recorder
+        x = evaluation.x
+        if not np.array_equal(reference, self._reference, equal_nan=True):
+            self._setpoints[evaluation.brief.step] = self._reference = reference
+        if self._last is None:
+            recorder.journal.begin(x)
+            recorder.scenario = recorder.scenario.replace(initial_state=x + zero_for_nan(reference))
+        else:
+            recorder.journal.append(x, self._last.u, self._last.planned_state)
+        self._last = evaluation
+        recorder.idle("running")
+
+    def note_update(self, step: int) -> None:
+        recorder = self._recorder
+        if not self._updated:
+            recorder.scenario = recorder.scenario.replace(notes=[*recorder.scenario.notes, UPDATED.format(step)])
+        self._updated = True
+
+    def finish(self) -> None:
+        recorder = self._recorder
+        steps = min(max(1, recorder.journal.steps), most_steps(len(recorder.scenario.system)))
+        setpoints = {step: reference for step, reference in self._setpoints.items() if step <= steps}
+        recorder.scenario = recorder.scenario.replace(steps=steps, setpoints=setpoints)
+        save_scenario(recorder.scenario, recorder.directory.path / SCENARIO)

@@ -1,0 +1,146 @@
+"""Works out what `Controller.update` must change: only the buses' bounds and weights, or all that set-up settled."""
+
+from dataclasses import dataclass, fields, replace
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+
+from slsdist.arrays import Sparse, is_diagonal
+from slsdist.control.patches.local_models import tuning_for
+from slsdist.control.patches.tuning import Tuning
+from slsdist.design.features import Use, check_features
+from slsdist.design.settling import SetUp, settle, terminal_cost
+from slsdist.design.tail import TerminalCost
+from slsdist.errors import InputError
+from slsdist.scenarios.scenario import Scenario, with_attributes
+from slsdist.settings.config import Config
+from slsdist.synthesis.responses import Response
+from slsdist.systems.specification import Constraints, Cost, Specification
+from slsdist.systems.system import System
+from slsdist.workers.runtime.job import Job
+
+Part = TypeVar("Part", Cost, Constraints)
+
+# Once the weights' ratios have moved this far, the units, the planner and the tracker are settled again.
+MAX_DRIFT = 100.0
+_OVER_TIME = ("input_price", "state_price", "input_min", "input_max", "state_min", "state_max")
+_WEIGHTS = ("Q", "R", "terminal", "input_change")
+
+
+class Update(NamedTuple):
+    """`tuning` is all that the buses need, if there is one. Otherwise there is a new `set_up`."""
+
+    problem: Scenario
+    job: Job
+    tuning: Tuning | None = None
+    set_up: SetUp | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Updater:
+    """asked: the configuration before "auto" was settled.
+
+    settled_for, terminal: the specification for which that was last done, and the terminal cost that it got.
+    """
+
+    asked: Config
+    tracker: Response | None
+    settled_for: Specification
+    terminal: TerminalCost | None
+
+    def settled_anew(self, job: Job, problem: Scenario) -> Update:
+        """As a new controller would be set up."""
+        check_features(Use(problem, self.asked, own_tracker=self.tracker is not None, own_loop=True))
+        algorithm = job.settings.algorithm
+        config = self.asked.with_algorithm(algorithm) if algorithm else self.asked
+        set_up = settle(problem, config, self.tracker, check_room=lambda _: None)
+        check_features(Use(problem, set_up.config, own_tracker=self.tracker is not None, own_loop=True))
+        system = problem.system
+        job = replace(
+            job, system=system, specification=problem.specification, config=set_up.config, tracking=set_up.tracking
+        )
+        return Update(problem, job, set_up=set_up)
+
+    def retuned(self, job: Job, old: Scenario, cost: Cost, constraints: Constraints) -> Update | None:
+        """None if more changes than the buses can take up in place."""
+        settings = job.settings
+        law = job.config.law
+        from_bounds = settings.robust or settings.sls.method == "anti-windup" or settings.mpc.target != "reachable"
+        if not (law.distributed and law.holds_references) or from_bounds:
+            return None
+        before = job.specification
+        if all(_same_setting(getattr(cost, name), getattr(old.cost, name)) for name in _WEIGHTS):
+            s = before.with_same_weights(cost, constraints)
+        else:
+            s = Specification(job.system, cost, constraints)
+            s.keep_sizes_of(before)
+        reweighed = not all(_equal(getattr(s, name), getattr(before, name)) for name in _WEIGHTS)
+        drift = self._drift(s, before, job) if reweighed else 1.0
+        if drift > MAX_DRIFT or not _same_structure(s, before):
+            return None
+        s.keep_modes_of(before)
+        problem = with_attributes(old, cost=cost, constraints=constraints, specification=s)
+        check_features(Use(problem, job.config, own_tracker=self.tracker is not None, own_loop=True))
+        if reweighed and law.plans and not (self.terminal and self.terminal.surely_suits(drift)):
+            terminal = terminal_cost(problem, self.asked, job.config.plan_period)
+            if (terminal.tail, terminal.cost_to_go) != (settings.mpc.tail, False):
+                return None
+        return Update(problem, job.retuned(s), tuning_for(job.system, s, reweighed=reweighed))
+
+    def _drift(self, s: Specification, before: Specification, job: Job) -> float:
+        """By what factor the ratios of the weights have moved since the methods were chosen.
+
+        It is infinite unless they are diagonal, and zero where they were.
+        """
+        if job.system.sensors or job.settings.mpc.cost_to_go or not _equal(s.input_change, before.input_change):
+            return np.inf
+        weights = [[each.Q, each.terminal, each.R_feedback] for each in (s, self.settled_for)]
+        new, old = (np.concatenate([weight.diagonal() for weight in each]) for each in weights)
+        if not (all(map(is_diagonal, weights[0] + weights[1])) and np.array_equal(new > 0, old > 0) and old.any()):
+            return np.inf
+        ratios = new[old > 0] / old[old > 0]
+        return float(ratios.max() / ratios.min())
+
+
+def _same_setting(a: object, b: object) -> bool:
+    """A quick test, which may say no to equal arrays."""
+    return a is b or (isinstance(a, int | float) and isinstance(b, int | float) and a == b)
+
+
+def _equal(a: Sparse, b: Sparse) -> bool:
+    """Both are in canonical CSR form."""
+    return a is b or all(np.array_equal(getattr(a, name), getattr(b, name)) for name in ("indptr", "indices", "data"))
+
+
+def _same_structure(s: Specification, before: Specification) -> bool:
+    """Whether all that the buses built from the constraints still fits, but for the numbers in the bounds."""
+    rows, old_rows = s.linear, before.linear
+    same_rows = np.array_equal(rows.owner, old_rows.owner) and np.array_equal(rows.length, old_rows.length)
+    if same_rows and len(rows.owner):
+        same_rows = _equal(rows.on_state, old_rows.on_state) and _equal(rows.on_input, old_rows.on_input)
+    kinds = ("has_state_constraints", "has_hard_state_constraints", "terminal_given")
+    same_kinds = all(getattr(s, name) == getattr(before, name) for name in kinds)
+    return same_rows and same_kinds and np.array_equal(s.idle_states, before.idle_states)
+
+
+def moved_on(part: Part, steps: int) -> Part:
+    """With whatever has a row for each step as seen so many steps later."""
+    given = {field.name: getattr(part, field.name) for field in fields(part) if field.name in _OVER_TIME}
+    rows = {name: np.asarray(value) for name, value in given.items() if np.ndim(value) == 2}
+    later: dict[str, Any] = {name: each[min(steps, len(each) - 1) :] for name, each in rows.items()}
+    return replace(part, **later)
+
+
+def check_same_shape(new: System, old: System) -> None:
+    """The buses keep their processes, logs and memories."""
+    sensors = [each.sensors.sizes if each.sensors else () for each in (new, old)]
+    pairs: dict[str, Any] = {
+        "subsystem ids": (new.ids, old.ids),
+        "state sizes": (new.state_sizes, old.state_sizes),
+        "input sizes": (new.input_sizes, old.input_sizes),
+        "input delays": (new.input_delay, old.input_delay),
+        "sensor counts": sensors,
+    }
+    for name, (ours, theirs) in pairs.items():
+        if not np.array_equal(ours, theirs):
+            raise InputError(f"The new system has other {name} than this controller's. Make a new Controller for it.")
