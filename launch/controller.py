@@ -272,12 +272,24 @@ class Controller:
             self.choices = tuple(set_up.reasons)
             self._warn(set_up.warnings)
 
-    def _fit_to(self, state: Floats, reference: Floats) -> None:
-        """Only now is it known near which state a nonlinear plant will work."""
-        problem = self._problem.replace(
-            plant=at_operating_point(self.system, np.where(np.isnan(reference), state, reference))
-        )
-        self._apply(self._updater.settled_anew(self._supervisor.runtime.job, problem))
+    def _fit_to(self, state: Floats, reference: Floats, prices: list[Floats | None]) -> None:
+        """Only a step tells near which state a nonlinear plant will work, and how much its own prices weigh."""
+        job = self._supervisor.runtime.job
+        s = job.specification
+        changes = {}
+        if self.system.formulas and self.system.operating_point is None and job.config.law.plans:
+            changes["plant"] = at_operating_point(self.system, np.where(np.isnan(reference), state, reference))
+        rows = [
+            own if given is None else given for given, own in zip(prices, (s.input_price, s.state_price), strict=True)
+        ]
+        if changes or (any(given is not None for given in prices) and s.is_outweighed_by(*rows)):
+            old = self._problem
+            elapsed = self._supervisor.steps_with_problem
+            problem = old.replace(
+                **changes, cost=moved_on(old.cost, elapsed), constraints=moved_on(old.constraints, elapsed)
+            )
+            problem.specification.size_for_prices(*rows)
+            self._apply(self._updater.settled_anew(job, problem))
 
     def _warn(self, messages: Iterable[str]) -> None:
         for message in messages:
@@ -299,12 +311,8 @@ class Controller:
         sensors = self.system.sensors
         state = as_vector(x, "x", len(sensors.noise) if sensors else n, "sensors" if sensors else "states")
         targets = None if reference is None else as_rows(reference, "reference", n, gaps=not self._dispatched)
-        if (
-            self.system.formulas
-            and self.system.operating_point is None
-            and self._supervisor.runtime.job.config.law.plans
-        ):
-            self._fit_to(state, self._no_reference if targets is None else targets[-1])
+        self._prices = input_price, state_price = self._checked_prices(prices)
+        self._fit_to(state, self._no_reference if targets is None else targets[-1], self._prices)
         rows = self._mpc.preview_rows
         targets = None if targets is None else targets[:rows]
         forecast = None if disturbance is None else as_rows(disturbance, "disturbance", n)[:rows]
@@ -312,7 +320,6 @@ class Controller:
         self._warn([uncounted] if uncounted else [])
         self._asked = now = self._no_reference if targets is None else targets[0]
         changed = self._differs(now)
-        self._prices = input_price, state_price = self._checked_prices(prices)
         raw = RawPreview(
             reference=targets,
             disturbance=forecast,

@@ -76,7 +76,11 @@ class Updater:
             s.keep_sizes_of(before)
         reweighed = not all(_equal(getattr(s, name), getattr(before, name)) for name in _WEIGHTS)
         drift = self._drift(s, before, job) if reweighed else 1.0
-        if drift > MAX_DRIFT or not _same_structure(s, before):
+        if (
+            drift > MAX_DRIFT
+            or not _same_structure(s, before)
+            or (s.has_prices and s.is_outweighed_by(s.input_price, s.state_price))
+        ):
             return None
         s.keep_modes_of(before)
         problem = with_attributes(old, cost=cost, constraints=constraints, specification=s)

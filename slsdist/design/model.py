@@ -28,11 +28,16 @@ def with_model(scenario: Scenario, config: Config) -> tuple[Config, list[str]]:
         raise InputError(f"mpc.blocks adds up to more than the horizon of {mpc.horizon} steps. Shorten the blocks.")
     settled: dict[str, Any] = {"model": "nonlinear"} if nonlinear else {}
     reasons = ["Each plan linearizes the nonlinear model along the last one."] if nonlinear else []
-    beyond_responses = "the model is nonlinear" if nonlinear else "inputs are delayed" if delay else ""
-    if law.distributed and mpc.method == "auto" and (beyond_responses or mpc.blocks):
+    beyond_tracker = "the model is nonlinear" if nonlinear else "inputs are delayed" if delay else ""
+    obstacles = {
+        beyond_tracker: beyond_tracker,
+        "inputs are held in blocks": mpc.blocks,
+        "the prices dwarf the weights": scenario.specification.nearly_linear,
+    }
+    if law.distributed and mpc.method == "auto" and (found := [why for why, applies in obstacles.items() if applies]):
         settled["method"] = "consensus"
-        reasons.append(f"The planner is 'consensus', because {beyond_responses or 'inputs are held in blocks'}.")
-    if law.planning is Planning.PERIODIC and mpc.period is None and beyond_responses:
+        reasons.append(f"The planner is 'consensus', because {found[0]}.")
+    if law.planning is Planning.PERIODIC and mpc.period is None and beyond_tracker:
         settled["period"] = 1
-        reasons.append(f"A plan is made at every step, because {beyond_responses}, which the tracker ignores.")
+        reasons.append(f"A plan is made at every step, because {beyond_tracker}, which the tracker ignores.")
     return config.model_copy(update={"mpc": mpc.model_copy(update=settled)}), reasons

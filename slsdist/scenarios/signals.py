@@ -1,4 +1,4 @@
-"""References, disturbances, forecasts and bounds over time, from CSV files. docs/tracking.md describes them."""
+"""References, disturbances, forecasts, bounds and prices over time, from CSV files. docs/tracking.md describes them."""
 
 import dataclasses
 import warnings
@@ -38,11 +38,9 @@ def with_signals(scenario: Scenario, table: SignalsTable) -> Scenario:
         changes["forecast"] = changes.get("disturbances", scenario.disturbances)
     elif table.forecast:
         changes["forecast"] = _forecast(read_signal(Path(table.forecast), scenario, "x"))
-    bounds: dict[str, Any] = {}
-    for name in ("state_min", "state_max", "input_min", "input_max"):
-        if path := getattr(table, name):
-            given = read_signal(Path(path), scenario, "x" if name.startswith("state") else "u")
-            bounds[name] = _dense_rows(given, getattr(scenario.specification.bounds, name)[0])
+    bounds = _read_over_time(table, scenario, scenario.specification.bounds, "min", "max")
+    prices = _read_over_time(table, scenario, scenario.specification, "price")
+    changes |= {"cost": dataclasses.replace(scenario.cost, **prices)} if prices else {}
     for kind in ("state", "input"):  # a minimum that was left out must not follow the new maximum
         if f"{kind}_max" in bounds:
             bounds.setdefault(f"{kind}_min", getattr(scenario.specification.bounds, f"{kind}_min"))
@@ -50,6 +48,15 @@ def with_signals(scenario: Scenario, table: SignalsTable) -> Scenario:
     return scenario.replace(
         **changes, **{k: v for k, v in table if k in ("preview", "initial_input") and v is not None}
     )
+
+
+def _read_over_time(table: SignalsTable, scenario: Scenario, before: object, *kinds: str) -> dict[str, Any]:
+    """Those that the table names, for states and for inputs. Until a file sets one, it is as it was `before`."""
+    found = {}
+    for name, letter in ((f"{of}_{kind}", letter) for of, letter in (("state", "x"), ("input", "u")) for kind in kinds):
+        if path := getattr(table, name):
+            found[name] = _dense_rows(read_signal(Path(path), scenario, letter), getattr(before, name)[0])
+    return found
 
 
 def _setpoints(references: Series, scenario: Scenario) -> dict[int, Floats]:

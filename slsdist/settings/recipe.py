@@ -94,6 +94,8 @@ class SignalsTable(Table):
     state_max: str | None = None
     input_min: str | None = None
     input_max: str | None = None
+    input_price: str | None = None
+    state_price: str | None = None
     preview: Flag | None = None
     initial_input: list[Number] | None = None
 

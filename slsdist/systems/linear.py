@@ -13,6 +13,10 @@ from slsdist.systems.system import System
 from slsdist.systems.units import Sizes
 from slsdist.systems.weights import by_position, positions_of
 
+NONLINEAR_CONSTRAINTS = (
+    "Nonlinear constraints are not supported. Make the quantity a state of a System.from_casadi, and bound that."
+)
+
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class LinearConstraint:
@@ -92,10 +96,7 @@ def linear_rows(constraints: Sequence[LinearConstraint], system: System) -> Line
     for number, constraint in enumerate(constraints):
         name = f"linear constraint {number}"
         if not isinstance(constraint, LinearConstraint):
-            raise InputError(
-                f"{name} is not a LinearConstraint. Nonlinear constraints are not supported: make the quantity a "
-                "state of a System.from_casadi, and bound that."
-            )
+            raise InputError(f"{name} is not a LinearConstraint. {NONLINEAR_CONSTRAINTS}")
         sides = [
             (constraint.states, system.state_offsets, 0),
             (constraint.inputs, system.input_offsets, system.n),

@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import InitVar, dataclass
 from functools import cached_property
 from typing import Any
 
@@ -12,13 +12,14 @@ import scipy.sparse as sp
 from slsdist.arrays import Bools, Floats, Ints, Sparse, as_floats, held, offsets, owners
 from slsdist.errors import InputError
 from slsdist.systems.bounds import Bounds, widest
-from slsdist.systems.linear import LinearConstraint, checked_penalties, linear_rows
+from slsdist.systems.linear import NONLINEAR_CONSTRAINTS, LinearConstraint, checked_penalties, linear_rows
 from slsdist.systems.modes import can_drift_unseen, conserved_states
 from slsdist.systems.system import System
 from slsdist.systems.terminal import cost_to_go, riccati_terminal
 from slsdist.systems.units import MAX_STEPS, Sizes, natural_sizes
 from slsdist.systems.weights import by_position, check_definite, checked_weight, positions_of, repeats
 
+DWARFS = 10.0
 FAINT = 1e-2  # a state's own weight, over what it costs a step later through the other states that it moves
 
 
@@ -67,6 +68,8 @@ class Constraints:
         linear: any number of LinearConstraint.
         absolute: whether the state bounds are on the state itself, or on its deviation from the setpoint. If omitted,
             they are on the deviation in a Scenario, and on the state in a Controller made from a System.
+        integer: not supported, and refused with a remedy.
+        nonlinear: likewise.
     """
 
     input_max: Any = np.inf
@@ -77,6 +80,14 @@ class Constraints:
     state_penalty: Any = None
     linear: Sequence[LinearConstraint] = ()
     absolute: bool | None = None
+    integer: InitVar[Any] = None
+    nonlinear: InitVar[Any] = None
+
+    def __post_init__(self, integer: Any, nonlinear: Any) -> None:
+        if integer is not None:
+            raise InputError("Integer inputs are not supported. Plan a continuous one, such as a duty cycle, instead.")
+        if nonlinear is not None:
+            raise InputError(NONLINEAR_CONSTRAINTS)
 
 
 @dataclass(frozen=True, eq=False)
@@ -103,6 +114,7 @@ class Specification:
     terminal_given: whether the terminal weight is the user's own, and so the whole terminal cost.
     state_min and the like: the widest that `bounds` are at any time.
     input_price, state_price: (k, m) and (k, n), where the last row holds from there on.
+    nearly_linear: whether the prices dwarf the weights.
     """
 
     def __init__(self, system: System, cost: Cost, constraints: Constraints) -> None:
@@ -121,6 +133,36 @@ class Specification:
         self.terminal = self._terminal_weight(cost.terminal)
         self.linear = linear_rows(constraints.linear, system)
         self._take_the_rest(cost, constraints)
+        self.nearly_linear = False
+        if self.has_prices:
+            self.size_for_prices(self.input_price, self.state_price)
+
+    def price_weights(self, input_price: Floats, state_price: Floats) -> tuple[Floats, Floats]:
+        """(n,) and (m,): the weights that would push as hard as such rows of prices do, at the bounds."""
+        found = []
+        for price, bounds in (
+            (state_price, (self.state_min, self.state_max)),
+            (input_price, (self.input_min, self.input_max)),
+        ):
+            room = bound_sizes(*bounds)
+            found.append(np.divide(np.abs(price).max(axis=0), 2 * room, out=np.zeros(len(room)), where=room > 0))
+        return found[0], found[1]
+
+    def is_outweighed_by(self, input_price: Floats, state_price: Floats) -> bool:
+        """Whether such prices dwarf the weights from which the natural sizes come."""
+        on_states, on_inputs = self.price_weights(input_price, state_price)
+        Q, R = (weight.diagonal() for weight in self._sized_with)
+        if on_states.any():  # a state with no weight has one through the inputs that move it
+            Q = np.maximum(Q, 0.5 / self.sizes().state ** 2)
+        return bool((on_inputs > DWARFS * R).any() or (on_states > DWARFS * Q).any())
+
+    def size_for_prices(self, input_price: Floats, state_price: Floats) -> None:
+        """Before the natural sizes are used. Without this, a signal that only its bounds hold back would seem huge."""
+        if self.is_outweighed_by(input_price, state_price):
+            on_states, on_inputs = map(sp.diags_array, self.price_weights(input_price, state_price))
+            self._sized_with = sp.csr_array(self.Q + on_states), sp.csr_array(self.R_feedback + on_inputs)
+            self._sizes = {}
+            self.nearly_linear = True
 
     def with_same_weights(self, cost: Cost, constraints: Constraints) -> "Specification":
         """For a cost that differs in its prices at most. That is quicker than making one."""
@@ -244,6 +286,7 @@ class Specification:
         self._sized_by = other._sized_by
         self._sizes = other._sizes
         self._sized_with = other._sized_with
+        self.nearly_linear = other.nearly_linear
 
     def keep_modes_of(self, other: "Specification") -> None:
         """Spare their search, for the same plant, with weights and idle states in the same places."""

@@ -44,19 +44,23 @@ class Columns:
         self.projector.reread(self._equations)
         self.projector.weights[:] = 0.0
 
-    def least_responses(self, counts: Ints) -> "LeastResponses":
-        """To the first `counts` of each bus's sources."""
-        responses = LeastResponses(np.diff(self._bounds), counts)
+    def no_responses(self, counts: Ints) -> "LeastResponses":
+        """To the first `counts` of each bus's sources, for `find_least_responses` to fill in."""
+        return LeastResponses(np.diff(self._bounds), counts)
+
+    def find_least_responses(self, responses: "LeastResponses", buses: Bools) -> None:
+        """Of those buses, with their present weights."""
+        counts = responses.counts
+        self.projector.stop(~buses)
         self.projector.g[:] = 0.0
         for k in range(counts.max()):
             unit = np.zeros(self._source.shape[1])
             unit[self._sources[:-1][counts > k] + k] = 1.0
             self.start(unit)
             self.projector.project()
-            responses.add(self.projector.v)
-        return responses
+            responses.put(k, self.projector.v, self.on_entries(buses))
 
-    def largest(self, values: Floats) -> Floats:
+    def largest(self, values: Floats | Bools) -> Floats:
         """Of each bus's entries."""
         return segment_max(values, self._bounds)
 
@@ -84,18 +88,19 @@ class LeastResponses:
 
     def __init__(self, lengths: Ints, counts: Ints) -> None:
         self._lengths = lengths
-        self._counts = counts
+        self.counts = counts
         self._firsts = offsets(counts)[:-1]
-        self._by_source: list[Floats] = []
+        self._by_source = [np.zeros(lengths[counts > k].sum()) for k in range(counts.max())]
 
-    def add(self, responses: Floats) -> None:
-        """Those to the next source of each bus that has one more."""
-        self._by_source.append(responses[(self._counts > len(self._by_source)).repeat(self._lengths)])
+    def put(self, source: int, responses: Floats, new: Bools) -> None:
+        """The `new` entries of those to that source of each bus that has it."""
+        has_source = (self.counts > source).repeat(self._lengths)
+        np.copyto(self._by_source[source], responses[has_source], where=new[has_source])
 
     def to(self, sources: Floats, out: Floats) -> None:
         out[:] = 0.0
         for k, responses in enumerate(self._by_source):
-            buses = self._counts > k
+            buses = self.counts > k
             terms = sources[self._firsts[buses] + k].repeat(self._lengths[buses])
             terms *= responses
             if len(terms) == len(out):

@@ -151,6 +151,8 @@ class Planner(ABC):
         self._disturbance = None if known is None else layout.place(states=known / self._state_unit)
         self.rows.start(problem, self._units)
         gauge = self._make_gauge()
+        if problem.prices:  # then an entry may cost much more than its weight says
+            gauge = replace(gauge, per_size_unit=np.maximum(gauge.per_size_unit, self._per_residual_unit))
         if problem.leeway:
             self.rows.revise(problem.leeway, self._limited)
             gauge = self._with_size_of(problem.leeway, gauge)

@@ -82,15 +82,21 @@ class ResponsePlanner(Planner):
         del self._free, self._fixed
         route = self._route
         self.columns.projector.attach(route.values, self._weight, route.returned[0], route.index)
+        self._inverse_base = np.zeros(route.returned.shape[1])
+        self._unconstrained = self.columns.no_responses(np.diff(self._state_starts))
         yield from self._share_weights()
 
     def _share_weights(self) -> Routine[None]:
         route = self._route
-        self.columns.projector.stop(None)
         route.offered[0] = 1 / self._penalties.base
         yield from route.spread(1)
-        self.columns.reweigh(route.returned[0].take(route.index))
-        self._unconstrained = self.columns.least_responses(np.diff(self._state_starts))
+        # After new weights, only the buses whose patches have one of them find their responses again.
+        new = (route.returned[0] != self._inverse_base).take(route.index)
+        self._inverse_base = route.returned[0].copy()
+        concerned = self.columns.largest(new) > 0
+        at = np.flatnonzero(self.columns.on_entries(concerned))
+        self.columns.reweigh(self._inverse_base[route.index[at]], at)
+        self.columns.find_least_responses(self._unconstrained, concerned)
         route.offered[0] = self._per_residual_unit
         yield from self._share_penalties(self._penalties.base)
         self._base_shared = route.returned[1].copy()
