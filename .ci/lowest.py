@@ -4,6 +4,7 @@ import tomllib
 from pathlib import Path
 
 project = tomllib.loads((Path(__file__).parent.parent / "pyproject.toml").read_text())["project"]
-for requirement in project["dependencies"] + project["optional-dependencies"]["convex"]:
+extras = project["optional-dependencies"]
+for requirement in project["dependencies"] + extras["convex"] + extras["casadi"]:
     name, lowest = requirement.split(">=")
     print(f"{name}=={lowest}")

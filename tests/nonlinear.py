@@ -30,10 +30,11 @@ def euler(rates, n, m, dt):
     return casadi.Function("f", [x, u], [x + dt * rates(x, u)])
 
 
-def four_tanks(split=(0.7, 0.6), start=(4.0, 20.0, 0.5, 6.0), steps=60, **options):
+def four_tanks(split=(0.7, 0.6), start=(4.0, 20.0, 0.5, 6.0), steps=60, floor=None, levels=(12.0, 13.0), **options):
     """Johansson's process, in cm and volts. A subsystem is a lower tank, the one above it, and a pump."""
 
     def rates(h, v):
+        h = h if floor is None else casadi.fmax(h, floor)
         low1, up1, low2, up2 = [
             hole * casadi.sqrt(2 * 981 * h[k]) for k, hole in enumerate((0.071, 0.071, 0.057, 0.057))
         ]
@@ -49,7 +50,7 @@ def four_tanks(split=(0.7, 0.6), start=(4.0, 20.0, 0.5, 6.0), steps=60, **option
         slsdist.System.from_casadi(f, 2, 1, **options),
         steps,
         initial_state=start,
-        setpoints={0: [12.0, np.nan, 13.0, np.nan]},
+        setpoints={0: [levels[0], np.nan, levels[1], np.nan]},
         cost=slsdist.Cost(Q=[1.0, 0.0], R=0.1),
         constraints=slsdist.Constraints(input_min=0.2, input_max=8.0),
     )

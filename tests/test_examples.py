@@ -10,6 +10,8 @@ import pytest
 from scipy.integrate import solve_ivp
 
 import slsdist
+from benchmarks.ipopt import plant_closed_loop
+from tests.nonlinear import Case, steady_state
 from tests.support import ROOT
 
 
@@ -117,7 +119,16 @@ def python_control(names):
 
 
 # The numbers that each example prints, their independent values, and a tolerance for the digits that it shows.
+def four_tanks(names):
+    case = Case(names["f"], names["scenario"])
+    inputs = plant_closed_loop(*case, steady_state(case), 20)
+    levels = case.f.mapaccum(60)(case.scenario.initial_state, inputs.T).full()
+    errors = np.column_stack([case.scenario.initial_state, levels])[::2].T - [12.0, 13.0]
+    return [(errors**2).sum() + 0.1 * (inputs**2).sum()]
+
+
 OUTCOMES = {
+    "four_tanks": (r"cost ([\d.]+)", four_tanks, 1e-3),
     "building": (r"(?:, cost|saves) ([\d.]+)", building, 0.02),
     "dapi": (r"(?:dip|input) ([\d.]+)", dapi, 0.01),
     "dual_mpc": (r"(?:DualMpc|central-mpc): cost (\S+)", dual_mpc, 2e-3),

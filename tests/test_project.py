@@ -114,6 +114,11 @@ def test_stored_runs_open_and_repeat(folder):
         assert summary(name)["plans"][0].keys() <= summary(f"{name}-again")["plans"][0].keys()
 
 
+def test_a_stored_nonlinear_scenario_with_prices_and_delays_costs_what_it_did():
+    scenario = slsdist.load_scenario(STORED.parent / "format-3" / "nonlinear-scenario.json")
+    assert slsdist.run(scenario, "dlmpc", processes=0).cost == pytest.approx(679.549, rel=1e-3)
+
+
 def test_a_stored_interrupted_run_resumes():
     shutil.copytree(STORED / "interrupted-run", "run")
     cli("resume", "run")

@@ -34,6 +34,7 @@ def diffusing(drive, growth, weight):
 CASES = {
     "four tanks": four_tanks,
     "empty tanks": lambda: four_tanks(start=(0.0, 0.0, 0.0, 0.0)),
+    "falling levels": lambda: four_tanks(start=(25.0, 6.0, 25.0, 5.0), floor=1e-6, levels=(9.0, 10.0)),
     "pendulums": pendulums,
     "weak motors": lambda: pendulums(torque=3.5),
     "reactors": reactors,
@@ -42,7 +43,9 @@ CASES = {
 }
 
 
-@pytest.mark.parametrize("name", slow_but(CASES, "empty tanks", "reactors", "cubic inputs", "saturating inputs"))
+@pytest.mark.parametrize(
+    "name", slow_but(CASES, "empty tanks", "falling levels", "reactors", "cubic inputs", "saturating inputs")
+)
 def test_the_closed_loop_costs_what_ipopts_does(name):
     case = CASES[name]()
     best = ipopt_cost(case)
@@ -198,3 +201,14 @@ def test_a_saved_scenario_runs_again_with_the_same_bits_and_without_casadi():
     assert printed.strip() == run.u.tobytes().hex()
     cli("run", "--scenario", "run/scenario.json", "--out", "again")
     assert slsdist.load_run("again").cost == pytest.approx(run.cost, rel=1e-3)
+
+
+@pytest.mark.parametrize("controller", ["dlmpc", "central-mpc"])
+def test_the_steady_state_is_found_from_far_away_and_for_a_reference_to_come(controller):
+    limits = Constraints(input_min=0.0, input_max=10.0, state_min=0.0, state_max=25.0, absolute=True)
+    scenario = four_tanks(steps=4).scenario.replace(constraints=limits)
+    low = four_tanks(start=(15.0, 3.0, 15.0, 3.0), floor=1e-6, levels=(1.0, 1.0), steps=2).scenario
+    coming = scenario.replace(setpoints={0: scenario.reference(0), 4: [3.0, np.nan, 3.5, np.nan]}, preview=True)
+    for each in (scenario, low, coming):
+        run = slsdist.run(each, controller, processes=0, settings={"mpc.horizon": 3, "mpc.tail": 0})
+        assert run.summary["warnings"] == []

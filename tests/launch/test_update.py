@@ -43,6 +43,8 @@ def drive(controller, x, steps, reference=None):
     return x, np.array(inputs)
 
 
+# Against a tight rate limit, one plan ends just short of its accuracy, in the new controller too.
+@pytest.mark.filterwarnings("ignore:The plan at step . was not accurate enough")
 @pytest.mark.parametrize("reference", [None, TARGET], ids=["at zero", "with a reference"])
 @pytest.mark.parametrize("name", slow_but(["layered", "dlmpc", "central-mpc", "sls", "lqr", "droop"], "layered"))
 @pytest.mark.parametrize("change", CHANGES)

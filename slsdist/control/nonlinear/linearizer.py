@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from slsdist.arrays import Bools, Floats, Ints
+from slsdist.arrays import Bools, Floats, Ints, Sparse, offsets, owners
 from slsdist.control.messaging.gather import Gather
 from slsdist.control.messaging.product import own_keys, patch_ports
 from slsdist.control.messaging.rounds import Routine
@@ -35,27 +35,41 @@ class Linearization(NamedTuple):
     sound: Bools
 
 
+class Typical(NamedTuple):
+    """For each slope: its `value` in A or B, that of one natural unit for another, and 1 on A's `diagonal`."""
+
+    value: Floats
+    per_unit: Floats
+    diagonal: Floats
+
+    @classmethod
+    def of(cls, dynamics: Floats | Sparse, units: Floats, rows: Ints, columns: Ints) -> "Typical":
+        return cls(dynamics[rows, columns], units[rows] / units[columns], (rows == columns).astype(np.float64))
+
+
 class Linearizer:
     """For a group or the whole system. Each argument has rows of its own [x; u; operating point]."""
 
-    def __init__(self, formulas: Formulas, typical: Floats, per_unit: Floats, gather: Gather | None = None) -> None:
-        """For each slope: its `typical` value, and that of one natural unit for another."""
+    def __init__(self, formulas: Formulas, typical: Typical, sizes: Ints, gather: Gather | None = None) -> None:
+        """sizes: (buses, 3), how many variables of each kind they have."""
         self._formulas = formulas
         self._typical = typical
-        self._steepest = STEEP * np.maximum(np.abs(typical), per_unit)
+        self._steepest = STEEP * np.maximum(np.abs(typical.value), typical.per_unit)
         self._gather = gather
-        count = len(typical)
+        self._first_states = offsets(sizes[:, 0])[:-1]
+        self._bus_of_variable = np.concatenate([owners(each) for each in sizes.T])
+        count = len(typical.value)
         self._by_row = sp.csr_array((np.ones(count), np.arange(count), formulas.starts), (len(formulas.values), count))
 
     @classmethod
     def of_whole(cls, system: System, formulas: Formulas, units: Floats) -> "Linearizer":
-        rows, columns = formulas.slope_rows, formulas.columns
-        typical = sp.hstack([system.A, system.B], format="csr")[rows, columns]
-        return cls(formulas, typical, units[rows] / units[columns])
+        dynamics = sp.hstack([system.A, system.B], format="csr")
+        sizes = np.column_stack([system.state_sizes, system.input_sizes, system.state_sizes])
+        return cls(formulas, Typical.of(dynamics, units, formulas.slope_rows, formulas.columns), sizes)
 
     @classmethod
     def of_group(cls, models: Sequence[BusModel]) -> "Linearizer":
-        parts, keys, groups, typical, per_unit = [], [], [], [], []
+        parts, keys, groups, typical = [], [], [], []
         for model in models:
             patch = model.patch
             own = model.formulas
@@ -64,14 +78,14 @@ class Linearizer:
             keys.append(ports.keys()[own.reads()])
             groups.append(ports.groups[own.reads()])
             parts.append(own.reading(keys[-1]))
-            rows = patch.own_states.start + own.slope_rows
-            typical.append(patch.dynamics[rows, own.columns])
-            per_unit.append(patch.units[rows] / patch.units[own.columns])
+            typical.append(
+                Typical.of(patch.dynamics, patch.units, patch.own_states.start + own.slope_rows, own.columns)
+            )
         sizes: Ints = np.array([(model.n, model.terms.m, model.n) for model in models])
         held = own_keys([model.patch.bus for model in models], sizes)
         gather = Gather(np.concatenate(keys), np.concatenate(groups), held)
         formulas = Formulas.joined(parts).reading_only(gather.keys)
-        return cls(formulas, np.concatenate(typical), np.concatenate(per_unit), gather)
+        return cls(formulas, Typical(*np.hstack(typical)), sizes, gather)
 
     @property
     def slope_rows(self) -> Ints:
@@ -108,33 +122,40 @@ class Linearizer:
             values = np.where(failed, new_values, values)
             slopes = np.where(failed[:, self.slope_rows], new_slopes, slopes)
             retreated = np.where(failed[:, self.slope_rows], (points - nearer)[:, columns], retreated)
-        slopes = np.where(np.abs(slopes) <= self._steepest, slopes, self._typical)
+        slopes = np.where(np.abs(slopes) <= self._steepest, slopes, self._typical.value)
         at_points = self._formulas.checked(values) + self._sum_by_row(slopes * retreated)
         at_value = at_points + self._sum_by_row(slopes * (value_at - points)[:, columns])
         return Linearization(slopes=slopes, values=at_value, points=points, at_points=at_points, sound=sound)
 
-    def trusted_shares(self, linear: Linearization, goal: Floats) -> Routine[Floats]:
-        """(k, n): the share of the way to the `goal` over which each linearized row holds. It takes one round.
+    def untrusted(self, linear: Linearization, goal: Floats, *, at_rest: bool = False) -> Routine[Floats]:
+        """For each variable, the share of the way to the `goal` that its bus should not go. It takes one round.
 
-        It holds while its error is small beside its own terms, or f makes good headway towards what it promised.
+        A bus goes as far as each of its linearized rows has an error that is small beside its own terms, or makes
+        good headway towards what it promised. For a plant that is to be `at_rest`, the rows are those of f(x, u) - x.
         """
+        columns = self._formulas.columns
         way = (yield from self._known(goal)) - linear.points
-        terms = linear.slopes * way[:, self._formulas.columns]
-        change = self._sum_by_row(terms)
+        own_change = self._sum_by_row(at_rest * self._typical.diagonal * way[:, columns])
+        terms = (linear.slopes - at_rest * self._typical.diagonal) * way[:, columns]
+        promised = self._sum_by_row(terms)
         size = self._sum_by_row(np.abs(terms))
-        magnitude = self._sum_by_row(np.abs(linear.slopes * linear.points[:, self._formulas.columns]))
-        rounding = ROUNDING * (np.abs(linear.at_points) + magnitude)
+        magnitude = np.abs(linear.at_points) + self._sum_by_row(np.abs(linear.slopes * linear.points[:, columns]))
         shares = np.ones_like(size)
         failed = linear.sound.copy()  # the others can only gain by leaving their point
         for share in 0.5 ** np.arange(HALVINGS):
-            moved = self._formulas.at(linear.points + share * way)[0] - linear.at_points
-            holds = np.abs(moved - share * change) <= TRUST * share * size + rounding
-            gains = np.abs(moved - change) <= (1 - share / 2) * np.abs(change)
-            failed &= ~(holds | gains)
+            values, slopes = self._formulas.at(linear.points + share * way)
+            change = values - linear.at_points - share * own_change
+            holds = np.abs(change - share * promised) <= TRUST * share * size + ROUNDING * magnitude
+            if at_rest:  # where f has gone flat, as below an empty tank, no later slope would lead back
+                flat = self._typical.diagonal
+                holds &= self._sum_by_row(~(np.abs(slopes - flat) > 0) & (linear.slopes != flat)) == 0
+            else:
+                holds |= np.abs(change - promised) <= (1 - share / 2) * np.abs(promised)
+            failed &= ~holds
             if not failed.any():
                 break
             shares[failed] /= 2
-        return shares
+        return np.asarray(1 - np.minimum.reduceat(shares, self._first_states, axis=1)[:, self._bus_of_variable])
 
     def _sum_by_row(self, on_slopes: Floats | Bools) -> Floats:
         return np.asarray((self._by_row @ on_slopes.T).T)

@@ -12,7 +12,8 @@ from slsdist.control.nonlinear.linearizer import Linearizer
 from slsdist.control.references.steady import Steady, SteadyLayout, SteadyProblem, SteadyStart
 from slsdist.control.step.step import Order, Step
 
-FIRST_ITERATIONS = 8  # for a new reference; later steps take one
+FIRST_ITERATIONS = 12  # for a reference that is new or changes; other steps take one
+UNBOUNDED = 6  # of those: far from the steady state, a tangent may have none within the bounds of the states
 UNMET = 1e-3  # of a state's size: what f may add to it in a step, at a steady state that counts as found
 
 
@@ -40,22 +41,34 @@ class Newton:
         present = np.concatenate([state, step.last_input, operating[0]])[None]
         at_reference = np.hstack([reference, np.zeros_like(bounds[0]), operating])
         x, u = (held(each, 1, rows) for each in last or (state[None], step.last_input[None]))
-        anew = last is None or step.ordered(Order.REPLAN)
+        anew = last is None or step.ordered(Order.REPLAN) or not step.preview.constant
         if anew:
             x = np.where(problem.targeted[:, layout.x], reference, x)
-        for _ in range(FIRST_ITERATIONS if anew else 1):
+        for iteration in range(FIRST_ITERATIONS if anew else 1):
             points = np.hstack([x, u.clip(*bounds), operating])
-            slopes, values, *_ = yield from self.linearizer.linearize(points, present=present, value_at=at_reference)
+            linear = yield from self.linearizer.linearize(points, present=present, value_at=at_reference)
             # A state on which nothing depends need not come to rest, so its equation only holds it at zero.
-            slopes = slopes * ~self.idle[self.linearizer.slope_rows]
-            push = problem.push + layout.z(values * ~self.idle, 0.0, 0.0)
-            found = yield from self.solve(replace(problem, push=push, slopes=slopes), before)
+            slopes = linear.slopes * ~self.idle[self.linearizer.slope_rows]
+            push = problem.push + layout.z(linear.values * ~self.idle, 0.0, 0.0)
+            posed = self._without_state_bounds(problem) if anew and iteration < UNBOUNDED else problem
+            found = yield from self.solve(replace(posed, push=push, slopes=slopes), before)
             before = found.start
-            x = reference + found.z[:, layout.x]
-            u = found.v[:, layout.u]
-        point = np.hstack([x, u, operating])[-1:]
+            goal = np.hstack([reference + found.z[:, layout.x], found.v[:, layout.u], operating])
+            back = (yield from self.linearizer.untrusted(linear, goal, at_rest=True)) * (points - goal)
+            x, u, _ = np.hsplit(goal + back, [len(state), -len(state)])
+        point = goal[-1:]
         following = (yield from self.linearizer.linearize(point, present=present, value_at=point)).values[0]
-        unmet = np.abs(following + problem.push[-1, layout.x] - found.z[-1, layout.x]) * ~self.idle
-        moving = layout.z(unmet > UNMET * np.maximum(self.size, np.abs(x[-1])), 0.0, 0.0)
-        at_rest = segment_max(moving, offsets(layout.state_sizes)) == 0
-        return replace(found, accurate=found.accurate & at_rest), Trajectory(x, u)
+        movement = following + problem.push[-1, layout.x] - found.z[-1, layout.x]
+        return replace(found, accurate=found.accurate & self._at_rest(x[-1], movement)), Trajectory(x, u)
+
+    def _without_state_bounds(self, problem: SteadyProblem) -> SteadyProblem:
+        """Only conserved totals stay as they are."""
+        lifted = self.layout.z(np.full(len(self.size), np.inf), np.inf, 0.0)
+        return replace(problem, state_min=problem.state_min - lifted, state_max=problem.state_max + lifted)
+
+    def _at_rest(self, x: Floats, movement: Floats) -> Bools:
+        """For each bus, from what a step adds to x."""
+        moving = (np.abs(movement) > UNMET * np.maximum(self.size, np.abs(x))) & ~self.idle
+        return np.asarray(
+            segment_max(self.layout.z(moving.astype(np.float64), 0.0, 0.0), offsets(self.layout.state_sizes)) == 0
+        )

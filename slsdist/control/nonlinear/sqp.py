@@ -9,12 +9,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from slsdist.arrays import Floats, offsets
+from slsdist.arrays import Floats
 from slsdist.control.laws import Planning
 from slsdist.control.messaging.rounds import Routine
 from slsdist.control.mpc.horizon import P
 from slsdist.control.mpc.plan import PlanProblem, Trajectory
-from slsdist.control.nonlinear.linearizer import Linearization, Linearizer
+from slsdist.control.nonlinear.linearizer import Linearizer
 from slsdist.control.step.group import Group
 from slsdist.control.step.step import Order, Step
 
@@ -32,8 +32,6 @@ class Sqp:
         stale = group.law.planning is Planning.PERIODIC and mpc.plan_period > 1
         cold = guess is None or stale or step.ordered(Order.REPLAN)
         self._count = max(mpc.qps, mpc.first_qps) if cold else mpc.qps
-        self._state_sizes = group.state_sizes
-        self._input_sizes = group.input_sizes
         self.guess = guess
 
     def plan(self, problem: PlanProblem, solve: Callable[[PlanProblem, P | None], Routine[P]]) -> Routine[P]:
@@ -52,19 +50,13 @@ class Sqp:
             linear = yield from self._linearizer.linearize(points, present=points[:1], value_at=value_at)
             plan = yield from solve(replace(problem, slopes=linear.slopes, disturbance=known + linear.values), plan)
             planned = np.hstack([target.x[:-1] + plan.x[:-1], target.u + plan.u, operating])
-            untrusted = 1 - (yield from self._trusted_shares(linear, planned))
-            x = plan.x.copy()
-            x[:-1] += untrusted.repeat(self._state_sizes, axis=1) * (points - planned)[:, :n]
-            u = plan.u + untrusted.repeat(self._input_sizes, axis=1) * (points - planned)[:, n:-n]
+            back = (yield from self._linearizer.untrusted(linear, planned)) * (points - planned)
+            x = plan.x + np.vstack([back[:, :n], np.zeros(n)])
+            u = plan.u + back[:, n:-n]
         assert plan is not None
         self.guess = Trajectory(x, u)
         # The first state is known, so the first input is held back only where f is not linear in the inputs.
         return replace(plan, u=np.vstack([u[:1], plan.u[1:]]))
-
-    def _trusted_shares(self, linear: Linearization, planned: Floats) -> Routine[Floats]:
-        """(steps, buses): how far each may go from where it was linearized towards the plan."""
-        by_row = yield from self._linearizer.trusted_shares(linear, planned)
-        return np.minimum.reduceat(by_row, offsets(self._state_sizes)[:-1], axis=1)
 
     def _frame(self) -> tuple[Trajectory, Floats]:
         """What the plan is measured from, in model states, and the operating point; both from the plan's start on."""

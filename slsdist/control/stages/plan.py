@@ -151,7 +151,8 @@ class PlanStage(Stage[PlanState]):
         else:
             step.new_plan = plan
             report = PlanReport.of_group(plan, step.laps["plan"], group.ids)
-            if group.law.planning is Planning.EVERY_STEP:
+            # With delays, an input that was free is fixed a step later, and its old penalty only misleads.
+            if group.law.planning is Planning.EVERY_STEP and not group.settings.input_delay:
                 warm_start = plan.warm_start
         step.notes |= report.notes()
         if step.ordered(Order.SEND_PLAN):
