@@ -17,6 +17,7 @@ from slsdist.control.messaging.rounds import Routine
 from slsdist.control.mpc.admm.column import Columns
 from slsdist.control.mpc.admm.copies import Copies, check_reach, local_dynamics, varying_dynamics
 from slsdist.control.mpc.admm.iterate import Iterate
+from slsdist.control.mpc.admm.local_stopping import NEAR, Reach
 from slsdist.control.mpc.admm.penalties import PER_VARIANCE
 from slsdist.control.mpc.admm.planner import Planner
 from slsdist.control.mpc.admm.route import Route, connect, route_table
@@ -105,6 +106,13 @@ class ConsensusPlanner(Planner):
         yield from route.spread(2)
         self._share = self._weight * route.returned[0, route.index]
         self._per_copy_unit = route.returned[1, route.index]
+
+    def _reach(self) -> Reach:
+        """A linearized plan is made again a step later, so distant buses need not wait for one that is nearly done."""
+        reach = super()._reach()
+        if self._settings.nonlinear and not self._settings.hard_state_constraints:
+            return reach._replace(near=min(NEAR, reach.far))
+        return reach
 
     def _messages(self) -> Ints:
         return self._route.sent + self._state_route.sent
@@ -232,7 +240,7 @@ class ConsensusPlanner(Planner):
         primal = it.rho * (yield from self._mean(disagreement**2, reliable=True))
         # The lag of a coupled cost does not shrink with the penalty, and would drive it to nothing.
         dual = it.dual - self._coupling_change if self._coupling else it.dual
-        self._penalties.balance(primal, dual**2 / it.rho, self._stopping.deserted)
+        self._penalties.balance(primal, dual**2 / it.rho, self._stopping.deserted, coarse=self._settings.nonlinear)
 
     def _mean(self, values: Floats, *, first: bool = False, reliable: bool = False) -> Routine[Floats]:
         """Over the copies of each of the group's entries, by their shares."""

@@ -26,6 +26,7 @@ T = TypeVar("T")
 # residual wavers could be left just above the mark by neighbours that have stopped.
 SETTLING = 0.9
 SETTLING_IF_HARD = 0.7  # since the next plan may have to start from whatever this one leaves of a constraint unmet
+NEAR = 2  # rounds: the least reach, of a bus that is all but accurate
 FADING = 0.97  # of a size that is heard of, in each round, so that an early overshoot is forgotten
 SMALLEST_BOUND = 0.1  # of the plan's size: a bound at zero counts as at least this large
 MOST_DRIFT = 10.0  # times what is allowed; see `LocalStopping`

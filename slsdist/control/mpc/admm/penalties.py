@@ -54,13 +54,19 @@ class Penalties:
         sizes[rest] = np.maximum(sizes[rest], self._rows.upper[rest] / MET)
         return sizes
 
-    def balance(self, primal: Floats, dual: Floats, fixed: Bools | None) -> None:
-        """From the squared residuals of each entry. It takes effect with the next `adapt`; see there for `fixed`."""
+    def balance(self, primal: Floats, dual: Floats, fixed: Bools | None, *, coarse: bool = False) -> None:
+        """From the squared residuals of each entry. It takes effect with the next `adapt`; see there for `fixed`.
+
+        If `coarse`, a penalty is doubled, halved or left alone, which spares most buses a factorization.
+        """
         primal, dual = (np.add.reduceat(values, self._bounds[:-1]) for values in (primal, dual))
         ratio = np.divide(primal, dual, out=np.ones(len(dual)), where=(dual > 0) & (primal > 0))
         if fixed is not None:
             ratio[fixed] = 1.0
-        self.factors = np.clip(self.factors * np.clip(np.sqrt(np.sqrt(ratio)), 0.5, 2.0), 1 / MAX_FACTOR, MAX_FACTOR)
+        change = np.clip(np.sqrt(np.sqrt(ratio)), 0.5, 2.0)
+        if coarse:
+            change[(change > 0.5) & (change < 2.0)] = 1.0
+        self.factors = np.clip(self.factors * change, 1 / MAX_FACTOR, MAX_FACTOR)
         self._balanced = True
 
     def adapt(self, z: Floats, u: Floats, rho: Floats, fixed: Bools | None) -> bool:

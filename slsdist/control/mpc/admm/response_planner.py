@@ -17,7 +17,7 @@ from slsdist.control.mpc.admm.affine import affine_set
 from slsdist.control.mpc.admm.column import Columns
 from slsdist.control.mpc.admm.equations import AffineSet
 from slsdist.control.mpc.admm.iterate import Iterate
-from slsdist.control.mpc.admm.local_stopping import Reach
+from slsdist.control.mpc.admm.local_stopping import NEAR, Reach
 from slsdist.control.mpc.admm.penalties import PER_VARIANCE
 from slsdist.control.mpc.admm.planner import Planner
 from slsdist.control.mpc.admm.route import Route, connect, route_table
@@ -27,7 +27,6 @@ from slsdist.control.settings import ControllerSettings
 from slsdist.errors import InfeasibleError
 
 SHARE_PER_HOP = 0.4
-NEAR = 2  # rounds: the reach of a bus that is all but accurate
 RESTING = 0.3  # of the residual that is allowed: a bus whose target has moved by less keeps its response
 RESTING_UNTIL = 100  # iterations; a longer plan is a hard one, which the errors of resting buses can stall
 
