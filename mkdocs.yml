@@ -30,6 +30,7 @@ nav:
       - grids.md
       - machines.md
       - own-plants.md
+      - nonlinear.md
       - controller.md
       - extending.md
       - constraints.md

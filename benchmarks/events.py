@@ -27,6 +27,7 @@ def stored(settings: dict[str, Any]) -> None:
         ratios.append(run.cost / expected[path.stem]["central_mpc"] if run.status == "completed" else float("inf"))
         plans.append(len(run.summary["plans"]))
     print(f"mean {fmean(ratios):.4f}, worst {max(ratios):.4f}, {fmean(plans):.1f} plans a run")
+    print(", ".join(f"{ratio:.2f}" if ratio < 100 else "lost" for ratio in ratios))
 
 
 def seeds(settings: dict[str, Any]) -> None:

@@ -7,6 +7,8 @@ from slsdist.errors import InputError
 from slsdist.scenarios.scenario import Scenario
 from slsdist.settings.config import Config
 
+ONE_QP_ACCURACY = 2e-3  # a plan from one QP keeps the error of its linearization, which finer solving cannot mend
+
 
 def plans_nonlinearly(scenario: Scenario, config: Config) -> bool:
     return config.law.plans and (bool(scenario.system.formulas) or config.plans_nonlinearly(scenario.grid is not None))
@@ -27,6 +29,8 @@ def with_model(scenario: Scenario, config: Config) -> tuple[Config, list[str]]:
     if sum(mpc.blocks or ()) > mpc.horizon:
         raise InputError(f"mpc.blocks adds up to more than the horizon of {mpc.horizon} steps. Shorten the blocks.")
     settled: dict[str, Any] = {"model": "nonlinear"} if nonlinear else {}
+    if nonlinear and mpc.qps == 1 and "accuracy" not in mpc.model_fields_set:
+        settled["accuracy"] = ONE_QP_ACCURACY
     reasons = ["Each plan linearizes the nonlinear model along the last one."] if nonlinear else []
     beyond_tracker = "the model is nonlinear" if nonlinear else "inputs are delayed" if delay else ""
     obstacles = {

@@ -84,7 +84,7 @@ def _own_drive(scenario: Scenario) -> Floats:
     dearest = max(peak(s.input_price * sizes.input), peak(s.state_price * sizes.state))
     drive = abs(system.B) @ np.minimum(dearest * sizes.input, np.maximum(-s.input_min, s.input_max))
     if system.formulas:
-        at_zero = system.formulas.at(np.zeros((1, system.n + system.m)))[0][0]
+        at_zero = system.formulas.values_at(np.zeros((1, system.n + system.m)))[0]
         drive += np.where(np.isfinite(at_zero), np.abs(at_zero), 0.0)
     return np.asarray(drive)
 

@@ -247,7 +247,7 @@ class Specification:
     def rests_at_zero(self) -> bool:
         """Whether the plant stays at zero with no input, as every linear one does."""
         system = self._system
-        return not (system.formulas and system.formulas.at(np.zeros((1, system.n + system.m)))[0].any())
+        return not (system.formulas and system.formulas.values_at(np.zeros((1, system.n + system.m))).any())
 
     @property
     def extent(self) -> float:

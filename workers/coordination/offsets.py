@@ -204,7 +204,7 @@ class OffsetWatch:
         u = np.array([sample.last_input for sample in samples[1:]])
         forecast = np.array([self._no_reference if each.forecast is None else each.forecast for each in samples[:-1]])
         if formulas := self._job.formulas or system.formulas:
-            predicted = formulas.at(np.hstack([x[:-1], u, np.tile(self._operating_point, (len(u), 1))]))[0]
+            predicted = formulas.values_at(np.hstack([x[:-1], u, np.tile(self._operating_point, (len(u), 1))]))
         else:
             predicted = (system.A @ x[:-1].T + system.B @ u.T).T
         errors = x[1:] - predicted - forecast

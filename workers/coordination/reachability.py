@@ -64,7 +64,7 @@ class Reachability:
         system = self._job.system
         following = system.A @ reference
         if system.formulas:
-            following = system.formulas.at(np.concatenate([reference, np.zeros(system.m)])[None])[0][0]
+            following = system.formulas.values_at(np.concatenate([reference, np.zeros(system.m)])[None])[0]
         if (np.abs(following - reference) <= 1e-9 * (abs(system.A) @ np.abs(reference))).all():
             return None
         return None, (

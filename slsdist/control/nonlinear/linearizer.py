@@ -97,7 +97,7 @@ class Linearizer:
 
     def values(self, points: Floats) -> Routine[Floats]:
         """Of f itself, at states that the plant is in or is sure to reach. It takes one round."""
-        return self._formulas.checked(self._formulas.at((yield from self._known(points)))[0])
+        return self._formulas.checked(self._formulas.values_at((yield from self._known(points))))
 
     def linearize(self, points: Floats, *, present: Floats, value_at: Floats) -> Routine[Linearization]:
         """At the `points`. It takes one round.
@@ -135,19 +135,21 @@ class Linearizer:
         """
         columns = self._formulas.columns
         way = (yield from self._known(goal)) - linear.points
-        own_change = self._sum_by_row(at_rest * self._typical.diagonal * way[:, columns])
-        terms = (linear.slopes - at_rest * self._typical.diagonal) * way[:, columns]
+        steps = way[:, columns]
+        own_change = self._sum_by_row(self._typical.diagonal * steps) if at_rest else 0.0
+        terms = (linear.slopes - self._typical.diagonal if at_rest else linear.slopes) * steps
         promised = self._sum_by_row(terms)
         size = self._sum_by_row(np.abs(terms))
         magnitude = np.abs(linear.at_points) + self._sum_by_row(np.abs(linear.slopes * linear.points[:, columns]))
         shares = np.ones_like(size)
         failed = linear.sound.copy()  # the others can only gain by leaving their point
         for share in 0.5 ** np.arange(HALVINGS):
-            values, slopes = self._formulas.at(linear.points + share * way)
-            change = values - linear.at_points - share * own_change
+            trial = linear.points + share * way
+            change = self._formulas.values_at(trial) - linear.at_points - share * own_change
             holds = np.abs(change - share * promised) <= TRUST * share * size + ROUNDING * magnitude
             if at_rest:  # where f has gone flat, as below an empty tank, no later slope would lead back
                 flat = self._typical.diagonal
+                slopes = self._formulas.at(trial)[1]
                 holds &= self._sum_by_row(~(np.abs(slopes - flat) > 0) & (linear.slopes != flat)) == 0
             else:
                 holds |= np.abs(change - promised) <= (1 - share / 2) * np.abs(promised)

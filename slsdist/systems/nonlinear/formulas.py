@@ -107,11 +107,20 @@ class Formulas:
         """(k, rows) and (k, slopes), for k rows of variables. They may hold NaN or infinity."""
         count = max(1, VALUES_AT_ONCE // len(self.nodes))
         found = [self._schedule.run(points[first : first + count]) for first in range(0, len(points), count)]
-        values, slopes = np.hsplit(np.vstack(found), [len(self.values)])
+        values, slopes = np.hsplit(found[0] if len(found) == 1 else np.vstack(found), [len(self.values)])
         return values, slopes
 
+    def values_at(self, points: Floats) -> Floats:
+        """Without the slopes, which take most of the work."""
+        return self._without_slopes.at(points)[0]
+
+    @cached_property
+    def _without_slopes(self) -> "Formulas":
+        none = self.slopes[:0]
+        return replace(self, starts=0 * self.starts, columns=none, slopes=none).rows(np.arange(len(self.values)))
+
     def from_variables(self, variables: Floats) -> Floats:
-        return self.checked(self.at(variables[None])[0][0])
+        return self.checked(self.values_at(variables[None])[0])
 
     def checked(self, values: Floats) -> Floats:
         """Of a state that the plant is really in."""
@@ -154,9 +163,10 @@ class _Schedule:
     def run(self, points: Floats) -> Floats:
         work = np.empty((self._size, len(points)))
         read = len(self._variables)
-        work[:read] = points.T[self._variables]
+        work[:read] = points.T.take(self._variables, axis=0)
         work[read : read + len(self._constants)] = self._constants
         with np.errstate(all="ignore"):
             for name, results, first, second in self._batches:
-                work[results] = UNARY[name](work[first]) if name in UNARY else BINARY[name](work[first], work[second])
-        return np.asarray(work[self._results].T)
+                a = work.take(first, axis=0)
+                work[results] = UNARY[name](a) if name in UNARY else BINARY[name](a, work.take(second, axis=0))
+        return np.asarray(work.take(self._results, axis=0).T)

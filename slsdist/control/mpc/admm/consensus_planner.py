@@ -94,7 +94,8 @@ class ConsensusPlanner(Planner):
         route = self._route
         self._weight = self._route.own_weight
         del self._tables
-        self._v = np.zeros(len(self._weight))
+        # Fresh arrays of this size would take longer than the arithmetic.
+        self._v, self._disagreement, self._z_heard, self._primal = np.zeros((4, len(self._weight)))
         self.columns.projector.attach(self._v, self._weight, route.returned[0], route.index)
         self._per_weight = 1 / route.weight
         self._lost: Bools | None = None  # the copies that did not hear the last z
@@ -189,7 +190,7 @@ class ConsensusPlanner(Planner):
         route.offered[0] = it.z
         if not (adapt or route.lossy) and self._rho_sent is not None:
             yield from route.spread(1)
-            return np.asarray(route.returned[0].take(route.index))
+            return np.asarray(route.returned[0].take(route.index, out=self._z_heard, mode="clip"))
         route.offered[1] = it.rho
         yield from route.spread(2)
         z, rho = route.returned.take(route.index, axis=1)
@@ -216,12 +217,12 @@ class ConsensusPlanner(Planner):
         target = np.subtract(z, t, out=self.columns.projector.g)
         target += z
         self.columns.projector.project()
-        disagreement = self._v - z
+        disagreement = np.subtract(self._v, z, out=self._disagreement)
         if self._lost is not None:  # a copy that hears nothing stays as it is
             disagreement[self._lost] = 0.0
         if stopped is not None:
-            disagreement[self.columns.on_entries(stopped)] = 0.0
-        t += a * disagreement
+            np.copyto(disagreement, 0.0, where=self.columns.on_entries(stopped))
+        t += np.multiply(a, disagreement, out=target)
         return disagreement
 
     def _row_step(self, it: Iterate, mean: Floats, disagreement: Floats, a: float) -> Routine[None]:
@@ -230,7 +231,7 @@ class ConsensusPlanner(Planner):
         z = self.rows.solve(mean, self._stopping.done)
         it.gap = (mean - it.z - it.u) / a
         it.dual = it.rho * (it.z - z)
-        it.primal = disagreement * self._per_copy_unit
+        it.primal = np.multiply(disagreement, self._per_copy_unit, out=self._primal)
         it.y = z
         it.z = z
         it.u = mean - z
