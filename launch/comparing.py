@@ -82,6 +82,12 @@ def run_trial(config: Config, names: Sequence[str]) -> dict[str, Any]:
     scenario = build_scenario(config)
     for name in names:
         check_fits(name, scenario.system)
+    for feature in (features.FORMULAS, features.INPUT_DELAY, features.PRICES):
+        if "lqr" in names and feature.is_used(features.Use(scenario, config)):
+            raise InputError(
+                f"The paper's table is relative to LQR, which cannot allow for {feature.label.strip('`')}. Compare "
+                "with centralized MPC alone, as in --sweep locality=1,2."
+            )
     return {"seed": config.seed} | {name: outcome(attempt(scenario, config, name)) for name in names}
 
 

@@ -25,7 +25,7 @@ from slsdist.launch.launchers.choice import launcher_from
 from slsdist.launch.printing import remark
 from slsdist.launch.record import Record
 from slsdist.launch.session import configure, new_run, preflight
-from slsdist.launch.updating import Update, Updater, check_same_shape, moved_on
+from slsdist.launch.updating import Update, Updater, moved_on, new_plant
 from slsdist.records.directory import check_available
 from slsdist.records.log import RunLog
 from slsdist.scenarios.generate import with_overrides
@@ -256,9 +256,8 @@ class Controller:
         job = self._supervisor.runtime.job
         update = self._updater.retuned(job, old, cost, constraints) if system is None else None
         if update is None:
-            plant = (system.grid or system.system) if isinstance(system, Scenario) else system
-            problem = old.replace(**({} if plant is None else {"plant": plant}), cost=cost, constraints=constraints)
-            check_same_shape(problem.system, old.system)
+            changes = {} if system is None else {"plant": new_plant(system, old.system)}
+            problem = old.replace(**changes, cost=cost, constraints=constraints)
             update = self._updater.settled_anew(job, problem)
         self._apply(update)
         if self._record:
@@ -392,6 +391,7 @@ class Controller:
         self.plan = None
         self._reference = self._no_reference
         self._reference_changed = False
+        self._foreseen_prices = [None, None]
 
     def to_block(self, dt: float | bool = True, **names: Any) -> Any:
         """This controller as a discrete-time system of python-control, from x to u with no delay.

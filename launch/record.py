@@ -10,8 +10,8 @@ from slsdist.workers.coordination.evaluation import Evaluation
 from slsdist.workers.coordination.recorder import Recorder
 
 UPDATED = (
-    "The controller's problem was updated, first at step {}. This scenario has the one that it began with, and the "
-    "run's cost and its verdict on constraints go by that."
+    "The controller was given another model, cost, constraints or prices, first at step {}. This scenario has those "
+    "that it began with, and the run's cost and its verdict on constraints go by them."
 )
 
 
@@ -28,6 +28,9 @@ class Record:
     def add(self, evaluation: Evaluation, reference: Floats) -> None:
         recorder = self._recorder
         x = evaluation.x
+        raw = evaluation.brief.raw
+        if raw.input_price is not None or raw.state_price is not None:
+            self.note_update(evaluation.brief.step)
         if not np.array_equal(reference, self._reference, equal_nan=True):
             self._setpoints[evaluation.brief.step] = self._reference = reference
         if self._last is None:

@@ -12,11 +12,12 @@ from slsdist.design.features import Use, check_features
 from slsdist.design.settling import SetUp, settle, terminal_cost
 from slsdist.design.tail import TerminalCost
 from slsdist.errors import InputError
+from slsdist.grids.swing import SwingGrid
 from slsdist.scenarios.scenario import Scenario, with_attributes
 from slsdist.settings.config import Config
 from slsdist.synthesis.responses import Response
 from slsdist.systems.specification import Constraints, Cost, Specification
-from slsdist.systems.system import System
+from slsdist.systems.system import System, at_operating_point
 from slsdist.workers.runtime.job import Job
 
 Part = TypeVar("Part", Cost, Constraints)
@@ -135,7 +136,18 @@ def moved_on(part: Part, steps: int) -> Part:
     return replace(part, **later)
 
 
-def check_same_shape(new: System, old: System) -> None:
+def new_plant(given: System | Scenario, old: System) -> System | SwingGrid:
+    """A nonlinear one with no operating point takes the old one's."""
+    new = given.system if isinstance(given, Scenario) else given
+    _check_same_shape(new, old)
+    if isinstance(given, Scenario) and given.grid:
+        return given.grid
+    if new.formulas and new.operating_point is None and old.operating_point is not None:
+        return at_operating_point(new, old.operating_point)
+    return new
+
+
+def _check_same_shape(new: System, old: System) -> None:
     """The buses keep their processes, logs and memories."""
     sensors = [each.sensors.sizes if each.sensors else () for each in (new, old)]
     pairs: dict[str, Any] = {

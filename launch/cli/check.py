@@ -6,6 +6,7 @@ from typing import Any
 import typer
 
 from slsdist.design.advice import Advice, no_locality_message, survey
+from slsdist.design.model import with_model
 from slsdist.design.settling import hardest_start, terminal_cost, with_terminal_cost
 from slsdist.errors import ConvergenceError, InfeasibleError
 from slsdist.launch.api import execute
@@ -29,6 +30,7 @@ def check(inputs: Inputs, as_json: options.Json = False) -> None:
     scenario = build_scenario(config)
     table = []
     smallest = None
+    surveyed, _ = with_model(scenario, surveyed)
     surveyed = with_terminal_cost(surveyed, terminal_cost(scenario, surveyed, period=1))
     specification = surveyed.for_planning(scenario.system, scenario.specification)
     settings = surveyed.controller_settings(specification)

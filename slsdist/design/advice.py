@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from slsdist.arrays import Floats, peak
-from slsdist.control.laws import MAX_CENTRAL_MPC_STATES, MAX_RICCATI_STATES, law_of
+from slsdist.control.laws import MAX_CENTRAL_MPC_STATES, MAX_RICCATI_STATES, Feedback, law_of
 from slsdist.control.messaging.rounds import run_alone
 from slsdist.control.mpc.admm.stopping import is_accurate
 from slsdist.control.mpc.central import CentralMpc
@@ -100,8 +100,11 @@ class _Trials:
     ) -> None:
         self._system = system
         self._specification = specification
-        self._settings = settings
+        # What a locality loses shows on the typical linear model, with inputs that are free at every step.
+        self._settings = replace(settings, mpc=replace(settings.mpc, model="fixed", blocks=None), input_delay=0)
         self._law = law_of(settings.controller)
+        if self._law.plans and settings.mpc.plan_period == 1 and (settings.nonlinear or settings.input_delay):
+            self._law = replace(self._law, feedback=Feedback.NONE)  # the tracker never acts
         self._sizes = specification.sizes(settings.mpc.plan_steps)
         if x0 is None or not x0.any():
             x0 = 0.1 * self._sizes.state * np.random.default_rng(0).normal(size=system.n)

@@ -6,7 +6,7 @@ import numpy as np
 
 from slsdist.arrays import offsets
 from slsdist.errors import InputError
-from slsdist.io.documents import Table, Whole
+from slsdist.io.documents import Table, Whole, word
 from slsdist.systems.nonlinear.formulas import MAX_OPERATIONS, Formulas
 from slsdist.systems.nonlinear.operations import BINARY, CODES, CONSTANT, NAMES, VARIABLE
 
@@ -46,7 +46,8 @@ class FormulasTable(Table):
 
 def _node(number: int, node: list[Any], variables: int) -> tuple[tuple[int, int, int], float]:
     """With its constant."""
-    name, *arguments = node or [None]
+    given, *arguments = node or [None]
+    name = word(given)
     if isinstance(name, str) and name in CODES and len(arguments) == 1 + (name in BINARY):
         code = CODES[name]
         if code == CONSTANT and (type(arguments[0]) in (int, float) or arguments[0] in _NOT_FINITE):

@@ -212,3 +212,8 @@ def test_the_steady_state_is_found_from_far_away_and_for_a_reference_to_come(con
     for each in (scenario, low, coming):
         run = slsdist.run(each, controller, processes=0, settings={"mpc.horizon": 3, "mpc.tail": 0})
         assert run.summary["warnings"] == []
+
+
+def test_the_smallest_locality_is_found_on_the_typical_model():
+    run = slsdist.run(four_tanks(steps=2).scenario, processes=0, settings={"locality": "auto", "mpc.blocks": [1, 2]})
+    assert run.summary["locality"] == 1

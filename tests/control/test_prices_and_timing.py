@@ -9,6 +9,8 @@ import pytest
 import slsdist
 from slsdist import Constraints, Controller, Cost, Scenario, System
 from slsdist.arrays import held
+from slsdist.plants.models import make_plant
+from slsdist.settings.config import Config
 from tests.feature_runs import COUNT, PUSHES, START, TARGET, A, B
 from tests.support import cli
 
@@ -162,3 +164,13 @@ def test_blocks_hold_the_input_itself_while_its_target_moves(controller):
 def test_what_cannot_fit_is_refused(system, settings, said):
     with pytest.raises(slsdist.InputError, match=said):
         Controller(system, processes=0, settings=settings)
+
+
+def test_a_delayed_plant_goes_on_from_the_inputs_that_were_on_their_way():
+    scenario = Scenario(System(A, B, 2, input_delay=[0, 3, 1, 2, 3]), 6, initial_state=START)
+    run = slsdist.run(scenario, "central-mpc")
+    for step in (1, 5):
+        plant = make_plant(scenario, Config())
+        plant.resume(run.x[: step + 1], run.u[:step])
+        plant.advance(step, run.u[step])
+        np.testing.assert_array_equal(plant.state, run.x[step + 1])

@@ -17,9 +17,16 @@ from slsdist.workers.runtime import process_backend, runtime
 from slsdist.workers.runtime.runtime import Runtime
 from tests.algorithms.samples import Restless
 from tests.feature_runs import RUNS, chain, mesh
+from tests.nonlinear import four_tanks
 from tests.support import slow_but
 
 RUNS = RUNS | {"an algorithm": (lambda: mesh(**{"grid.dt": 0.05}), Restless, {"network.loss": 0.2})}
+RUNS["tanks with delays"] = (
+    lambda: four_tanks(steps=26, input_delay=[2, 1]).scenario,
+    "dlmpc",
+    {"mpc.offset_free": True},
+)
+RUNS["prices in blocks"] = (lambda: chain(cost=slsdist.Cost(input_price=0.3)), "layered", {"mpc.blocks": [1, 2, 3]})
 QUICK = (
     "alarms far apart",
     "a tolerance",
@@ -28,6 +35,7 @@ QUICK = (
     "sls with sensors",
     "central-mpc with a delay",
     "an algorithm",
+    "tanks with delays",
 )
 SMOOTHING = """
 from slsdist.control.step.stage import Phase, Stage

@@ -77,7 +77,7 @@ def test_the_workers_go_on_running_and_a_kill_after_an_update_changes_no_bit(nam
         return np.array(found).tobytes()
 
     assert inputs(True, out="run") == inputs(False, processes=0)
-    assert summary("run")["restarts"] == 2 and any("was updated" in note for note in summary("run")["notes"])
+    assert summary("run")["restarts"] == 2 and any("first at step 2" in note for note in summary("run")["notes"])
 
 
 def test_only_the_buses_near_a_change_synthesize_again():
