@@ -25,16 +25,16 @@ from slsdist.launch.launchers.choice import launcher_from
 from slsdist.launch.printing import remark
 from slsdist.launch.record import Record
 from slsdist.launch.session import configure, new_run, preflight
-from slsdist.launch.updating import Update, Updater, moved_on, new_plant
+from slsdist.launch.updating import Update, Updater, moved_on
 from slsdist.records.directory import check_available
 from slsdist.records.log import RunLog
 from slsdist.scenarios.generate import with_overrides
-from slsdist.scenarios.scenario import Scenario
+from slsdist.scenarios.scenario import Scenario, with_attributes
 from slsdist.settings.config import Config
 from slsdist.settings.simulation import EXTERNAL, SimulationTable
 from slsdist.synthesis.responses import Response
 from slsdist.systems.specification import Constraints, Cost
-from slsdist.systems.system import System, at_operating_point
+from slsdist.systems.system import System
 from slsdist.workers.coordination.evaluation import Evaluation
 from slsdist.workers.coordination.planning import accuracy_warning, uselessness
 from slsdist.workers.coordination.recorder import Recorder
@@ -247,21 +247,18 @@ class Controller:
         if system is None and cost is None and constraints is None:
             return
         cost, constraints = copy.deepcopy((cost, constraints))
-        old = self._problem
-        elapsed = self._supervisor.steps_with_problem
-        cost = cost or moved_on(old.cost, elapsed)
         if constraints and self._on_system:
             constraints = _on_the_state(constraints)
-        constraints = constraints or moved_on(old.constraints, elapsed)
         job = self._supervisor.runtime.job
-        update = self._updater.retuned(job, old, cost, constraints) if system is None else None
-        if update is None:
-            changes = {} if system is None else {"plant": new_plant(system, old.system)}
-            problem = old.replace(**changes, cost=cost, constraints=constraints)
-            update = self._updater.settled_anew(job, problem)
-        self._apply(update)
+        self._apply(self._updater.updated(job, self._problem_from_now(), system, cost, constraints))
         if self._record:
             self._record.note_update(self.steps)
+
+    def _problem_from_now(self) -> Scenario:
+        """Its specification is still the one in force."""
+        elapsed = self._supervisor.steps_with_problem
+        parts = {name: moved_on(getattr(self._problem, name), elapsed) for name in ("cost", "constraints")}
+        return with_attributes(self._problem, **parts)
 
     def _apply(self, update: Update) -> None:
         self._supervisor.update(update.job, update.tuning)
@@ -275,20 +272,13 @@ class Controller:
         """Only a step tells near which state a nonlinear plant will work, and how much its own prices weigh."""
         job = self._supervisor.runtime.job
         s = job.specification
-        changes = {}
-        if self.system.formulas and self.system.operating_point is None and job.config.law.plans:
-            changes["plant"] = at_operating_point(self.system, np.where(np.isnan(reference), state, reference))
         rows = [
             own if given is None else given for given, own in zip(prices, (s.input_price, s.state_price), strict=True)
         ]
-        if changes or (any(given is not None for given in prices) and s.is_outweighed_by(*rows)):
-            old = self._problem
-            elapsed = self._supervisor.steps_with_problem
-            problem = old.replace(
-                **changes, cost=moved_on(old.cost, elapsed), constraints=moved_on(old.constraints, elapsed)
-            )
-            problem.specification.size_for_prices(*rows)
-            self._apply(self._updater.settled_anew(job, problem))
+        lacks_point = self.system.formulas and self.system.operating_point is None and job.config.law.plans
+        if lacks_point or (any(given is not None for given in prices) and s.is_outweighed_by(*rows)):
+            point = np.where(np.isnan(reference), state, reference) if lacks_point else None
+            self._apply(self._updater.fitted(job, self._problem_from_now(), point, *rows))
 
     def _warn(self, messages: Iterable[str]) -> None:
         for message in messages:

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from slsdist.arrays import Sparse, is_diagonal
+from slsdist.arrays import Floats, Sparse, is_diagonal
 from slsdist.control.patches.local_models import tuning_for
 from slsdist.control.patches.tuning import Tuning
 from slsdist.design.features import Use, check_features
@@ -49,7 +49,29 @@ class Updater:
     settled_for: Specification
     terminal: TerminalCost | None
 
-    def settled_anew(self, job: Job, problem: Scenario) -> Update:
+    def updated(
+        self,
+        job: Job,
+        old: Scenario,
+        system: System | Scenario | None,
+        cost: Cost | None,
+        constraints: Constraints | None,
+    ) -> Update:
+        """What is None stays as it is in the `old` problem."""
+        cost = cost or old.cost
+        constraints = constraints or old.constraints
+        if system is None and (update := self._retuned(job, old, cost, constraints)):
+            return update
+        changes = {} if system is None else {"plant": _new_plant(system, old.system)}
+        return self._settled_anew(job, old.replace(**changes, cost=cost, constraints=constraints))
+
+    def fitted(self, job: Job, old: Scenario, point: Floats | None, input_price: Floats, state_price: Floats) -> Update:
+        """The same problem, with natural sizes that allow for an operating point and for rows of prices."""
+        problem = old.replace() if point is None else old.replace(plant=at_operating_point(old.system, point))
+        problem.specification.size_for_prices(input_price, state_price)
+        return self._settled_anew(job, problem)
+
+    def _settled_anew(self, job: Job, problem: Scenario) -> Update:
         """As a new controller would be set up."""
         check_features(Use(problem, self.asked, own_tracker=self.tracker is not None, own_loop=True))
         algorithm = job.settings.algorithm
@@ -62,7 +84,7 @@ class Updater:
         )
         return Update(problem, job, set_up=set_up)
 
-    def retuned(self, job: Job, old: Scenario, cost: Cost, constraints: Constraints) -> Update | None:
+    def _retuned(self, job: Job, old: Scenario, cost: Cost, constraints: Constraints) -> Update | None:
         """None if more changes than the buses can take up in place."""
         settings = job.settings
         law = job.config.law
@@ -136,7 +158,7 @@ def moved_on(part: Part, steps: int) -> Part:
     return replace(part, **later)
 
 
-def new_plant(given: System | Scenario, old: System) -> System | SwingGrid:
+def _new_plant(given: System | Scenario, old: System) -> System | SwingGrid:
     """A nonlinear one with no operating point takes the old one's."""
     new = given.system if isinstance(given, Scenario) else given
     _check_same_shape(new, old)

@@ -12,7 +12,9 @@ import pytest
 import slsdist
 from benchmarks.ipopt import grid_closed_loop, swing_function
 from slsdist import Constraints, Controller, Cost, LinearConstraint, Scenario, System
+from slsdist.control.messaging.rounds import run_alone
 from slsdist.control.mpc.admm import kernel
+from slsdist.control.nonlinear.linearizer import Linearizer
 from slsdist.grids.formulas import swing_formulas
 from tests.nonlinear import Case, cost_of, euler, four_tanks, ipopt_cost, pendulums, reactors
 from tests.support import cli, events, slow_but
@@ -126,7 +128,7 @@ def test_lapack_agrees_with_the_kernel(monkeypatch):
 @pytest.mark.parametrize("controller", ["dlmpc", "central-mpc"])
 def test_a_plan_obeys_the_function_and_its_constraints(controller):
     case = pendulums(count=3, start=0.7)
-    twist = LinearConstraint(states={0: [0, 1], 1: [0, -1]}, lower=-0.1, upper=0.1)
+    twist = LinearConstraint(states={0: [0.2, 1], 1: [0, -1]}, lower=-0.1, upper=0.1)
     effort = LinearConstraint(states={2: [0, 0.5]}, inputs={2: [1.0]}, upper=2.0)
     limits = Constraints(input_max=9.0, state_max=[np.inf, 0.6], linear=[twist, effort])
     settings = {"mpc.first_qps": 10}
@@ -135,7 +137,7 @@ def test_a_plan_obeys_the_function_and_its_constraints(controller):
         loop.step(case.scenario.initial_state, reference=reference)
     x, u = loop.plan.x, loop.plan.u
     np.testing.assert_allclose(case.f(x[:-1].T, u.T).full().T, x[1:], atol=3e-3)
-    assert np.abs(x[1:, 1] - x[1:, 3]).max() == pytest.approx(0.1, abs=3e-3)
+    assert np.abs(0.2 * (x[1:, 0] - 0.1) + x[1:, 1] - x[1:, 3]).max() == pytest.approx(0.1, abs=3e-3)
     assert (0.5 * x[:-1, 5] + u[:, 2]).max() == pytest.approx(2.0, abs=1e-2)
     assert np.abs(x[:, 1::2]).max() <= 0.603
 
@@ -217,3 +219,47 @@ def test_the_steady_state_is_found_from_far_away_and_for_a_reference_to_come(con
 def test_the_smallest_locality_is_found_on_the_typical_model():
     run = slsdist.run(four_tanks(steps=2).scenario, processes=0, settings={"locality": "auto", "mpc.blocks": [1, 2]})
     assert run.summary["locality"] == 1
+
+
+def test_a_step_takes_one_qp_but_the_first_and_one_with_a_new_reference(monkeypatch):
+    scenario = slsdist.mesh_scenario(2, 2, settings={"steps": 5, "setpoints.first": 3})
+    linearize = Linearizer.linearize
+    calls = []
+    monkeypatch.setattr(Linearizer, "linearize", lambda *args, **kwargs: calls.append(1) or linearize(*args, **kwargs))
+    slsdist.run(scenario, "dlmpc", processes=0, settings=NONLINEAR)
+    assert len(calls) == 5 + 1 + 1 + 5 + 1
+
+
+def test_a_row_with_no_value_is_linearized_nearer_to_the_present_state():
+    x, u = casadi.SX.sym("x", 2), casadi.SX.sym("u", 2)
+    system = System.from_casadi(casadi.Function("f", [x, u], [casadi.sqrt(x) + u]))
+    linearizer = Linearizer.of_whole(system, system.formulas, np.ones(4))
+    point, present = np.array([[[-1.0, 9.0, 0, 0, 0, 0]], [[3.0, 3.0, 0, 0, 0, 0]]])
+    linear = run_alone(linearizer.linearize(point, present=present, value_at=point))
+    np.testing.assert_allclose(linear.slopes, [[0.5, 1, 1 / 6, 1]])  # half way, at 1; and at 9 itself
+    np.testing.assert_allclose(linear.values, [[0.0, 3.0]])
+
+
+def test_a_plan_on_a_grid_goes_by_the_operating_point_of_each_step():
+    scenario = slsdist.mesh_scenario(2, 2, settings=NONLINEAR | {"mpc.first_qps": 12})
+    setpoints = np.zeros((21, 8))
+    setpoints[3:, 0] = 1.2
+    with Controller(scenario, "dlmpc", processes=0) as loop:
+        loop.step(np.zeros(8), reference=setpoints)
+    x, u = loop.plan.x, loop.plan.u
+    following = swing_function(scenario)(x[:-1].T, u.T, (scenario.base + setpoints[:-1]).T).full().T
+    np.testing.assert_allclose(following - np.diff(setpoints, axis=0), x[1:], atol=5e-3)
+
+
+@pytest.mark.parametrize("controller", ["dlmpc", "central-mpc"])
+def test_cars_hold_a_speed_against_drag_though_their_positions_never_rest(controller):
+    f = euler(lambda x, u: casadi.vec(casadi.horzcat(x[1::2], u / 1000 - 4e-4 * x[1::2] ** 2).T), 4, 2, 0.5)
+    options = {"setpoints": {0: [np.nan, 25.0] * 2}, "cost": Cost(Q=[0.0, 1.0], R=1e-6)}
+    run = slsdist.run(Scenario(System.from_casadi(f, 2), 25, **options), controller, processes=0)
+    np.testing.assert_allclose(run.u[-1], 0.4 * 25**2, atol=1.0)
+
+
+def test_a_plant_with_no_steady_state_is_reported():
+    f = euler(lambda x, u: 1 + x**2 + u**2, 1, 1, 0.01)
+    with pytest.warns(RuntimeWarning, match="No steady state was found"):
+        slsdist.run(Scenario(System.from_casadi(f), 2, initial_input=[0.3]), "central-mpc")

@@ -5,6 +5,7 @@ import signal
 
 import numpy as np
 import pytest
+import scipy.linalg
 
 import slsdist
 from slsdist import Constraints, Controller, Cost, LinearConstraint, System
@@ -135,11 +136,21 @@ FAR = LinearConstraint(states={0: [1, 0], 4: [-1, 0]}, upper=1.0)
         ({"cost": {"R": 2}}, "got dict"),
         ({"constraints": Constraints(input_min=1.0, input_max=0.0)}, "leave no value"),
         ({"constraints": Constraints(linear=[FAR])}, "further away"),
+        ({"system": System(RING, B, 2, communication=FIRST["system"].links)}, "further away"),
     ],
 )
 def test_after_a_refusal_the_old_problem_is_in_force(change, said):
-    with Controller(controller="dlmpc", processes=0, **FIRST) as controller:
+    with Controller(controller="dlmpc", processes=0, settings={"mpc.method": "consensus"}, **FIRST) as controller:
         before = controller.step(START)
         with pytest.raises(slsdist.SlsdistError, match=said):
             controller.update(**change)
         np.testing.assert_allclose(controller.step(START), before, atol=3e-3)
+
+
+def test_weights_that_make_the_horizon_too_short_bring_a_tail():
+    system = System([[1.0]], [[0.2]])
+    with Controller(system, "dlmpc", processes=0) as controller:
+        controller.update(cost=Cost(R=90.0))
+        gain = -controller.step([1.0])[0]
+    to_go = scipy.linalg.solve_discrete_are(1.0, 0.2, 1.0, 90.0).item()
+    assert gain == pytest.approx(0.2 * to_go / (90 + 0.04 * to_go), rel=0.1)  # 20 steps alone give 0.4 of it

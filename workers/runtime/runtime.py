@@ -143,32 +143,27 @@ class Runtime:
 
     def change_plant(self, job: Job, near: Ints | None) -> None:
         """To the job's, which differs at the buses `near`, or anywhere. With other settings, it is planned for anew."""
-        before = self._follow(job)
-        other_settings = job.settings != before.settings
-        if other_settings and near is None:
+        anew = near is None and job.settings != self.job.settings
+        changed = np.arange(len(job.system))
+        if self._running and job.config.law.distributed and not anew:  # first, since a bus's model may be refused
+            changed = changed_buses(self.job.local_models(), job.local_models(), near)
+        self._follow(job, changed)
+        if anew:
             self._snapshot = self._snapshot.without(PLANNING_STAGES)
-        if not self._running:
-            return
-        if job.config.law.distributed and not (other_settings and near is None):
-            self._changed = changed_buses(before.local_models(), job.local_models(), near)
-        else:
-            self._changed = np.arange(len(job.system))
 
     def retune(self, job: Job, tuning: Tuning) -> None:
         """To the job's problem, which differs by that alone."""
-        self._follow(job)
-        if self._running:
-            self._changed = tuning
+        self._follow(job, tuning)
 
-    def _follow(self, job: Job) -> Job:
-        """Returns the job so far. A replay needs that one, so none may go back beyond here."""
+    def _follow(self, job: Job, change: Ints | Tuning) -> None:
+        """A replay needs the job so far, so none may go back beyond here."""
         if self._running and self._changed is not None:
             self.start()
         self.checkpoint()
-        before = self.job
         self.job = job
         self.backend.job = job
-        return before
+        if self._running:
+            self._changed = change
 
     def attempt(self, signals: Signals, deadline: float = 0.0) -> tuple[StepResult, float]:
         """The next step's result, and its wall time. Another attempt takes its place, until one is committed."""
