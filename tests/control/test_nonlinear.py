@@ -260,6 +260,6 @@ def test_cars_hold_a_speed_against_drag_though_their_positions_never_rest(contro
 
 
 def test_a_plant_with_no_steady_state_is_reported():
-    f = euler(lambda x, u: 1 + x**2 + u**2, 1, 1, 0.01)
+    f = euler(lambda x, u: 1 + x**2 + u**2, 1, 1, 0.1)
     with pytest.warns(RuntimeWarning, match="No steady state was found"):
-        slsdist.run(Scenario(System.from_casadi(f), 2, initial_input=[0.3]), "central-mpc")
+        slsdist.run(Scenario(System.from_casadi(f), 1, initial_state=[1.0]), "central-mpc")
