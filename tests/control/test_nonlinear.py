@@ -262,4 +262,5 @@ def test_cars_hold_a_speed_against_drag_though_their_positions_never_rest(contro
 def test_a_plant_with_no_steady_state_is_reported():
     f = euler(lambda x, u: 1 + x**2 + u**2, 1, 1, 0.1)
     with pytest.warns(RuntimeWarning, match="No steady state was found"):
-        slsdist.run(Scenario(System.from_casadi(f), 1, initial_state=[1.0]), "central-mpc")
+        run = slsdist.run(Scenario(System.from_casadi(f), 3, initial_state=[-1.0]), "central-mpc")
+    assert np.abs(run.u).max() < 0.01  # any input only adds to the drift

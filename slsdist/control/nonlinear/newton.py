@@ -56,19 +56,39 @@ class Newton:
             goal = np.hstack([reference + found.z[:, layout.x], found.v[:, layout.u], operating])
             back = (yield from self.linearizer.untrusted(linear, goal, at_rest=True)) * (points - goal)
             x, u, _ = np.hsplit(goal + back, [len(state), -len(state)])
-        point = goal[-1:]
-        following = (yield from self.linearizer.linearize(point, present=present, value_at=point)).values[0]
-        movement = following + problem.push[-1, layout.x] - found.z[-1, layout.x]
-        return replace(found, accurate=found.accurate & self._at_rest(x[-1], movement)), Trajectory(x, u)
+        return (yield from self._judged(step, problem, found, goal[-1], present)), Trajectory(x, u)
+
+    def _judged(
+        self, step: Step, problem: SteadyProblem, found: Steady, last: Floats, present: Floats
+    ) -> Routine[Steady]:
+        """By how well its `last` row rests under f.
+
+        With no steady state, Newton's method may end anywhere. A bus aims at the reference if that rests better.
+        """
+        layout = self.layout
+        assert step.preview is not None
+        n = len(self.size)
+        reference = np.nan_to_num(step.preview.reference[: len(problem.push)])
+        x = np.where(problem.targeted[:, layout.x], reference, present[:, :n])
+        u = step.last_input.clip(problem.input_min[:, layout.u], problem.input_max[:, layout.u])
+        points = np.vstack([last, np.concatenate([x[-1], u[-1], last[-n:]])])
+        following = (yield from self.linearizer.linearize(points, present=present, value_at=points)).values
+        movements = following + problem.push[-1, layout.x] + reference[-1] - points[:, :n]
+        unmet, plainly_unmet = (self._unmet(movement, x[-1]) for movement in movements)
+        lost = unmet > np.maximum(plainly_unmet, UNMET)
+        return replace(
+            found,
+            z=np.where(lost.repeat(layout.state_sizes), layout.z(x - reference, 0.0, 0.0), found.z),
+            v=np.where(lost.repeat(layout.input_sizes), layout.v(u, 0.0, 0.0), found.v),
+            accurate=found.accurate & (unmet <= UNMET),
+        )
 
     def _without_state_bounds(self, problem: SteadyProblem) -> SteadyProblem:
         """Only conserved totals stay as they are."""
         lifted = self.layout.z(np.full(len(self.size), np.inf), np.inf, 0.0)
         return replace(problem, state_min=problem.state_min - lifted, state_max=problem.state_max + lifted)
 
-    def _at_rest(self, x: Floats, movement: Floats) -> Bools:
-        """For each bus, from what a step adds to x."""
-        moving = (np.abs(movement) > UNMET * np.maximum(self.size, np.abs(x))) & ~self.idle
-        return np.asarray(
-            segment_max(self.layout.z(moving.astype(np.float64), 0.0, 0.0), offsets(self.layout.state_sizes)) == 0
-        )
+    def _unmet(self, movement: Floats, x: Floats) -> Floats:
+        """For each bus, the most that a step moves a state, over its size near x."""
+        shares = np.abs(movement) / np.maximum(self.size, np.abs(x)) * ~self.idle
+        return segment_max(self.layout.z(shares, 0.0, 0.0), offsets(self.layout.state_sizes))
