@@ -264,3 +264,9 @@ def test_a_plant_with_no_steady_state_is_reported():
     with pytest.warns(RuntimeWarning, match="No steady state was found"):
         run = slsdist.run(Scenario(System.from_casadi(f), 3, initial_state=[-1.0]), "central-mpc")
     assert np.abs(run.u).max() < 0.01  # any input only adds to the drift
+
+
+def test_a_steady_state_that_only_the_tangents_have_is_not_taken_for_one():
+    f = euler(lambda x, u: 2 + casadi.sin(u), 1, 1, 0.1)
+    with pytest.warns(RuntimeWarning, match="No steady state was found"):
+        slsdist.run(Scenario(System.from_casadi(f), 1, initial_state=[-1.0]), "central-mpc")

@@ -12,6 +12,7 @@ from slsdist.systems.system import System
 from slsdist.workers.host.machine import free_memory
 
 WORKER_BYTES = 6 * 2**20  # an idle forked worker, before its buses' data
+NONLINEAR_FACTOR = 1.7  # in memory, since each stage has equations of its own
 
 
 def model_bytes(system: System, settings: ControllerSettings) -> int:
@@ -22,7 +23,7 @@ def model_bytes(system: System, settings: ControllerSettings) -> int:
     ]
     per_step = sum(300 * n + 8 * n * n for n in sizes) / len(sizes)
     horizon = settings.mpc.plan_steps if law_of(settings.controller).plans else settings.sls.horizon or 1
-    return int(len(system) * per_step * horizon)
+    return int(len(system) * per_step * horizon * (NONLINEAR_FACTOR if settings.nonlinear else 1.0))
 
 
 def ensure_descriptors(needed: int) -> None:
