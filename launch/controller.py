@@ -158,7 +158,7 @@ class Controller:
             else:
                 check_available(Path(out), overwrite=overwrite)
                 directory = stack.enter_context(new_run(problem, set_up, Path(out).absolute()))
-                recorder = Recorder(problem, set_up, directory, starter, send_plans=True)
+                recorder = Recorder(problem, set_up, directory, starter, send_plans=True, updatable=True)
                 stack.enter_context(recorder.recording())
                 self._supervisor = recorder.supervisor
                 self._record = Record(recorder)

@@ -280,11 +280,11 @@ def suits(feature: Feature, law: Law, *, robust: bool = False) -> bool:
     return all(need.met_by(law) for need in NEEDS if need.feature is feature)
 
 
-def check_need(feature: Feature, config: Config) -> None:
-    """For a feature that is in use."""
-    for need in NEEDS:
-        if need.feature is feature and not need.met_by(config.law):
-            raise InputError(need.reason.format(controller=config.controller))
+def check_need(feature: Feature, config: Config, *, robust: bool = False) -> None:
+    """For a feature that is in use. `robust` is as for `suits`."""
+    if not suits(feature, config.law, robust=robust):
+        reason = next(need.reason for need in NEEDS if need.feature is feature)
+        raise InputError(reason.format(controller=config.controller))
 
 
 def check_features(use: Use) -> None:
@@ -292,5 +292,5 @@ def check_features(use: Use) -> None:
         if conflict.feature.is_used(use) and any(other.is_used(use) for other in conflict.others):
             raise InputError(conflict.reason)
     for need in NEEDS:
-        if need.feature.is_used(use) and not suits(need.feature, use.config.law, robust=bool(ROBUST_MPC.is_used(use))):
-            raise InputError(need.reason.format(controller=use.config.controller))
+        if need.feature.is_used(use):
+            check_need(need.feature, use.config, robust=bool(ROBUST_MPC.is_used(use)))

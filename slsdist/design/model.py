@@ -23,7 +23,7 @@ def with_model(scenario: Scenario, config: Config) -> tuple[Config, list[str]]:
     nonlinear = plans_nonlinearly(scenario, config)
     if mpc.model == "nonlinear" and not nonlinear:
         raise InputError('mpc.model is "nonlinear", and this plant is linear. Remove it, or use System.from_casadi.')
-    delay = int(scenario.system.input_delay.max(initial=0))
+    delay = scenario.specification.longest_delay
     if mpc.tail is not None and delay >= mpc.plan_steps:
         raise InputError(f"An input takes {delay} steps to act, which is beyond a plan. Raise mpc.horizon.")
     if sum(mpc.blocks or ()) > mpc.horizon:

@@ -60,7 +60,7 @@ def terminal_cost(scenario: Scenario, config: Config, period: int) -> TerminalCo
     mpc = config.mpc
     asked_for = scenario.specification.terminal_given or mpc.terminal_set or mpc.cost_to_go or mpc.tail is not None
     # A plan sees nothing of an input until it acts, so it goes on for that much longer.
-    delay = int(scenario.system.input_delay.max(initial=0)) * (mpc.tail is None)
+    delay = scenario.specification.longest_delay * (mpc.tail is None)
     if asked_for or scenario.study or not config.law.plans:
         return TerminalCost(mpc.tail or delay, mpc.cost_to_go)
     chosen = choose_terminal_cost(

@@ -78,15 +78,13 @@ def _excitation(scenario: Scenario, x: Floats) -> Floats:
 
 def _own_drive(scenario: Scenario) -> Floats:
     """(n,): what may move a state in a step with no excitation: the answer to prices, and f itself at zero."""
-    system = scenario.system
     s = scenario.specification
-    sizes = s.sizes()
-    dearest = max(peak(s.input_price * sizes.input), peak(s.state_price * sizes.state))
-    drive = abs(system.B) @ np.minimum(dearest * sizes.input, np.maximum(-s.input_min, s.input_max))
-    if system.formulas:
-        at_zero = system.formulas.values_at(np.zeros((1, system.n + system.m)))[0]
-        drive += np.where(np.isfinite(at_zero), np.abs(at_zero), 0.0)
-    return np.asarray(drive)
+    drive = np.where(np.isfinite(s.state_after_rest), np.abs(s.state_after_rest), 0.0)
+    if s.has_prices:
+        sizes = s.sizes()
+        dearest = max(peak(s.input_price * sizes.input), peak(s.state_price * sizes.state))
+        drive += abs(scenario.system.B) @ np.minimum(dearest * sizes.input, np.maximum(-s.input_min, s.input_max))
+    return drive
 
 
 def _without_growth(A: Sparse, sizes: Floats) -> Sparse:

@@ -341,17 +341,22 @@ def _grid_data(scenario: Scenario, grid: SwingGrid) -> dict[str, Any]:
     } | {key: value for key, value in optional.items() if value}
 
 
+def _dynamics_data(system: System) -> dict[str, Any]:
+    data = {} if system.formulas else {"A": to_plain(system.A), "B": to_plain(system.B)}
+    if system.operating_point is not None:
+        data["operating_point"] = to_plain(system.operating_point)
+    if system.input_delay.any():
+        data["input_delay"] = to_plain(system.input_delay)
+    if system.formulas:
+        data["formulas"] = plain_formulas(system.formulas)
+    return data
+
+
 def _plant_data(scenario: Scenario) -> dict[str, Any]:
     system = scenario.system
-    dynamics = {"A": system.A, "B": system.B}
-    if system.formulas:
-        dynamics = {} if system.operating_point is None else {"operating_point": system.operating_point}
-    dynamics = to_plain(dynamics | ({"input_delay": system.input_delay} if system.input_delay.any() else {}))
-    if system.formulas:
-        dynamics["formulas"] = plain_formulas(system.formulas)
     return {
         "plant": {
-            **dynamics,
+            **_dynamics_data(system),
             "state_sizes": system.state_sizes.tolist(),
             "input_sizes": system.input_sizes.tolist(),
             "communication": system.links.tolist(),

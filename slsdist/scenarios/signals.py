@@ -1,6 +1,7 @@
 """References, disturbances, forecasts, bounds and prices over time, from CSV files. docs/tracking.md describes them."""
 
 import dataclasses
+import itertools
 import warnings
 from pathlib import Path
 from typing import Any
@@ -53,7 +54,8 @@ def with_signals(scenario: Scenario, table: SignalsTable) -> Scenario:
 def _read_over_time(table: SignalsTable, scenario: Scenario, before: object, *kinds: str) -> dict[str, Any]:
     """Those that the table names, for states and for inputs. Until a file sets one, it is as it was `before`."""
     found = {}
-    for name, letter in ((f"{of}_{kind}", letter) for of, letter in (("state", "x"), ("input", "u")) for kind in kinds):
+    for (signal, letter), kind in itertools.product((("state", "x"), ("input", "u")), kinds):
+        name = f"{signal}_{kind}"
         if path := getattr(table, name):
             found[name] = _dense_rows(read_signal(Path(path), scenario, letter), getattr(before, name)[0])
     return found

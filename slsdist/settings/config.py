@@ -77,7 +77,7 @@ class Config(RuntimeConfig, ControllerConfig, Recipe):
             coupled_cost=specification is not None and bool(len(specification.cost_links)),
             full_state_weight=specification is not None and not is_diagonal(specification.Q),
             state_constraints=specification is not None and specification.has_state_constraints,
-            input_delay=int(specification.input_delays.max(initial=0)) if specification else 0,
+            input_delay=specification.longest_delay if specification else 0,
         )
 
     @property

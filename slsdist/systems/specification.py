@@ -114,7 +114,7 @@ class Specification:
     terminal_given: whether the terminal weight is the user's own, and so the whole terminal cost.
     state_min and the like: the widest that `bounds` are at any time.
     input_price, state_price: (k, m) and (k, n), where the last row holds from there on.
-    nearly_linear: whether the prices dwarf the weights.
+    nearly_linear: whether the prices dwarf the weights. longest_delay: of any input, in steps.
     """
 
     def __init__(self, system: System, cost: Cost, constraints: Constraints) -> None:
@@ -133,6 +133,7 @@ class Specification:
         self.terminal = self._terminal_weight(cost.terminal)
         self.linear = linear_rows(constraints.linear, system)
         self._take_the_rest(cost, constraints)
+        self.longest_delay = int(system.input_delay.max(initial=0))
         self.nearly_linear = False
         if self.has_prices:
             self.size_for_prices(self.input_price, self.state_price)
@@ -181,7 +182,6 @@ class Specification:
         self.input_price = _prices(cost.input_price, "input_price", system, inputs)
         self.state_price = _prices(cost.state_price, "state_price", system, states)
         self.has_prices = bool(self.input_price.any() or self.state_price.any())
-        self.input_delays = system.input_delay
         c = constraints
         on_inputs = _interval(c.input_min, c.input_max, "input", system, inputs)
         on_states = _interval(c.state_min, c.state_max, "state", system, states)
@@ -244,10 +244,16 @@ class Specification:
         return not system.formulas and can_drift_unseen(system, self.Q, self.sizes().units, ~self.idle_states)
 
     @cached_property
-    def rests_at_zero(self) -> bool:
-        """Whether the plant stays at zero with no input, as every linear one does."""
+    def state_after_rest(self) -> Floats:
+        """(n,): where the plant goes from zero with no input. Every linear one stays there."""
         system = self._system
-        return not (system.formulas and system.formulas.values_at(np.zeros((1, system.n + system.m))).any())
+        if system.formulas is None:
+            return np.zeros(system.n)
+        return np.asarray(system.formulas.values_at(np.zeros((1, system.n + system.m)))[0])
+
+    @cached_property
+    def rests_at_zero(self) -> bool:
+        return not self.state_after_rest.any()
 
     @property
     def extent(self) -> float:

@@ -61,6 +61,7 @@ class Recorder:
         progress: Progress = no_progress,
         *,
         send_plans: bool = False,
+        updatable: bool = False,
         kept: bool = True,
     ) -> None:
         self.scenario = scenario
@@ -77,7 +78,7 @@ class Recorder:
             config=config,
             log=directory,
             idle=self.idle,
-            may_change=bool(scenario.outages) or send_plans,
+            may_change=bool(scenario.outages) or updatable,
             tracking=set_up.tracking,
             machines=scenario.study is not None,
         )

@@ -38,10 +38,10 @@ class Alarm:
 class Watch:
     """For a group of buses. `connect` must run once before `alarms`."""
 
-    def __init__(self, models: Sequence[BusModel], *, state_constraints: bool) -> None:
+    def __init__(self, models: Sequence[BusModel], diagonals: Diagonals, *, state_constraints: bool) -> None:
         terms = [model.terms for model in models]
         self._ids = [model.id for model in models]
-        self.retune(Diagonals.of(terms))
+        self.retune(diagonals)
         self._of_input = owners(np.array([t.m for t in terms]))
         self._of_outcome = owners(np.array([t.width - t.m for t in terms]))
         self._states = spans(offsets([t.width - t.m for t in terms])[:-1], np.array([model.n for model in models]))

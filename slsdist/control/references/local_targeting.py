@@ -53,13 +53,12 @@ class LocalTargeting(Targeting):
             yield from self.linearizer.connect(me, peers)
 
     def retune(self, terms: Diagonals, *, reweighed: bool) -> Routine[None]:
-        """For a target that is reachable."""
+        """For a target that is reachable, and weights that are zero where they were."""
         layout = self._layout
         outcomes = np.flatnonzero(~terms.is_input)
         is_state = np.isin(np.sort(np.concatenate([layout.x, layout.values])), layout.x)
         values = outcomes[~is_state]
-        weighted = terms.weight[outcomes[is_state]] > 0 if reweighed else self._traits.weighted
-        self._traits = replace(self._traits, weighted=weighted, lower=terms.lower[values], upper=terms.upper[values])
+        self._traits = replace(self._traits, lower=terms.lower[values], upper=terms.upper[values])
         for solver in self._solvers.values():
             yield from solver.follow(terms, reweighed=reweighed)
 

@@ -114,7 +114,7 @@ def make_preview(
     pushed = raw.disturbance is not None and bool(raw.disturbance.any())
     bounds_move = s.bounds.varying or (s.bounds.absolute and raw.setpoint.any())
     input_price, state_price = _prices(raw, s, step, rows)
-    if not (moves or pushed or bounds_move or always_steady or input_price is not None or s.input_delays.any()):
+    if not (moves or pushed or bounds_move or always_steady or input_price is not None or s.longest_delay):
         return None
     seen = max(rows, SETTLED_ROWS)
     reference, disturbance = (held(np.zeros((1, n)) if v is None else v, 0, seen) for v in (given, raw.disturbance))

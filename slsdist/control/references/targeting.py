@@ -115,10 +115,11 @@ class Targeting(ABC):
             u = u + steady.v[:, layout.u]
             if self._mpc.terminal_set and self._mpc.target == "reachable":
                 rest_tolerance = yield from self._rest_tolerance(change[-1], targeted[-1], holding.push[-1, layout.x])
+        u = _with_committed(step, u)
         problem = yield from self._left_to_plan(step, preview, Trajectory(x, u), disturbance)
         return Target(
             x=x - step.origin,
-            u=_with_committed(step, u),
+            u=u,
             problem=replace(problem, rest_tolerance=rest_tolerance),
             miss=miss,
             start=steady.start if steady else None,
@@ -129,7 +130,7 @@ class Targeting(ABC):
         self, step: Step, preview: Preview, target: Trajectory, disturbance: Floats
     ) -> Routine[PlanProblem]:
         x = target.x
-        u = _with_committed(step, target.u)[:-1]
+        u = target.u[:-1]
         ahead = (yield from self._linear_part(x[:-1], u)) + disturbance[:-1] + preview.jumps[:-1]
         # A constraint on states alone is planned from the state before, to which the disturbance must be added.
         following = x[1:] if self.linearizer else ahead

@@ -26,7 +26,7 @@ class AlarmStage(Stage[Floats]):
     def __init__(self, group: Group) -> None:
         super().__init__(group)
         mpc = group.settings.mpc
-        self._watch = Watch(group.models, state_constraints=group.settings.state_constraints)
+        self._watch = Watch(group.models, group.terms, state_constraints=group.settings.state_constraints)
         self._gap = max(mpc.replan_gap, mpc.delay)
         self._never = float(mpc.plan_period)
 
