@@ -144,3 +144,14 @@ def test_a_worker_imports_nothing_heavy():
     loaded = set(subprocess.check_output([sys.executable, "-c", code], text=True).split())
     assert "osqp" in loaded
     assert not loaded & {"pydantic", "typer", "rich", "networkx", "matplotlib", "clarabel", "piqp", "cvxpy"}
+
+
+def test_a_ctrl_c_inside_a_librarys_eval_keeps_our_exit_status():
+    Path("pressing.py").write_text(
+        "import signal, slsdist\n"
+        "class Pressing(slsdist.Algorithm):\n"
+        "    def step(self, x):\n"
+        "        eval('signal.raise_signal(signal.SIGINT)')\n"
+    )
+    process = spawn("run", "--mesh", "2x2", "--controller", "pressing:Pressing", "--processes", 0)
+    assert "Interrupted" in finish(process, 130)
