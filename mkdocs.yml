@@ -35,6 +35,7 @@ nav:
       - extending.md
       - constraints.md
       - tracking.md
+      - sensors.md
       - imperfect.md
       - guarantees.md
       - synthesis.md

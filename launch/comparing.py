@@ -38,6 +38,7 @@ def for_controller(config: Config, name: str) -> Config:
             "model": mpc.model if suits(features.NONLINEAR_PLANS, law) else "auto",
             "terminal_set": mpc.terminal_set and suits(features.TERMINAL_SET, law),
             "disturbance_max": mpc.disturbance_max if suits(features.ROBUST_MPC, law) else None,
+            "noise_max": mpc.noise_max if suits(features.ROBUST_MPC, law) else None,
         }
     )
     sls = config.sls if suits(features.OWN_TRACKER, law, robust=mpc.disturbance_max is not None) else SlsTable()

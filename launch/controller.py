@@ -17,7 +17,7 @@ from numpy.typing import ArrayLike
 from slsdist.arrays import Floats, as_rows, as_vector, zero_for_nan
 from slsdist.control.algorithms.base import Algorithm
 from slsdist.control.references.preview import RawPreview
-from slsdist.design.features import PRICES, Use, check_features, check_need
+from slsdist.design.features import OUTPUT_REFERENCES, PRICES, Use, check_features, check_need
 from slsdist.design.robust_mpc import beyond_the_tube
 from slsdist.errors import ConvergenceError, InputError, SlsdistError
 from slsdist.launch.block import as_block
@@ -30,11 +30,14 @@ from slsdist.records.directory import check_available
 from slsdist.records.log import RunLog
 from slsdist.scenarios.generate import with_overrides
 from slsdist.scenarios.scenario import Scenario, with_attributes
+from slsdist.scenarios.weighted_outputs import as_controlled
 from slsdist.settings.config import Config
 from slsdist.settings.simulation import EXTERNAL, SimulationTable
 from slsdist.synthesis.responses import Response
+from slsdist.systems.output_states import joined_references, narrowed, widened
 from slsdist.systems.specification import Constraints, Cost
 from slsdist.systems.system import System
+from slsdist.systems.weights import output_weight
 from slsdist.workers.coordination.evaluation import Evaluation
 from slsdist.workers.coordination.planning import accuracy_warning, uselessness
 from slsdist.workers.coordination.recorder import Recorder
@@ -133,9 +136,9 @@ class Controller:
         config = set_up.config
         self.plan: Plan | None = None
         self.estimate: Floats | None = None
-        self._base = problem.base
+        self._base = widened(self._controlled, problem.base, 0.0)
         self._dispatched = problem.grid is not None
-        self._no_reference = np.zeros(self.system.n)
+        self._no_reference = np.zeros(self._controlled.n)
         self._reference = self._asked = self._no_reference  # at the last step, and at the last evaluation
         self._reference_changed = False  # at the last step
         self._inaccurate = 0
@@ -144,8 +147,8 @@ class Controller:
         with contextlib.ExitStack() as stack:
             if out is None:
                 job = Job(
-                    system=problem.system,
-                    specification=problem.specification,
+                    system=self._controlled,
+                    specification=as_controlled(problem, config.law).specification,
                     config=config,
                     log=RunLog(),
                     idle=_say_sentences,
@@ -175,6 +178,7 @@ class Controller:
     def _adopt(self, problem: Scenario, config: Config) -> None:
         self._problem = problem
         self.system = problem.system
+        self._controlled = as_controlled(problem, config.law).system
         self._mpc = config.mpc.settings()
         self._resting = problem.specification.resting_input()
         self._robust_problem = None if config.mpc.disturbance_max is None else problem
@@ -201,27 +205,46 @@ class Controller:
         replan: bool = False,
         input_price: ArrayLike | None = None,
         state_price: ArrayLike | None = None,
+        applied: ArrayLike | None = None,
+        output_reference: ArrayLike | None = None,
     ) -> Floats:
         """Take one step. After any error the step has not been taken, and the controller can still be used.
 
         Args:
-            x: (n,), the state as measured; or (p,), the readings, if the system has sensors.
+            x: (n,), the state as measured; or (p,), the readings, if the system has sensors. NaN or None is a
+                missing reading.
             reference: (n,), the state to reach, with NaN where there is no target; zero if omitted. Or (k, n), with
                 row 0 for now, row 1 for the next step, and the last row from there on.
             disturbance: (n,) or (k, n), what is expected to be added to the next state, and to the ones after it.
             replan: plan afresh now, as happens anyway when the reference changes, or a price is not as foreseen.
             input_price: (m,) or (k, m), for now and the coming steps, in place of the cost's own.
             state_price: (n,) or (k, n), likewise.
+            applied: (m,), what the actuators really did at the last step, if that was not what this returned. The
+                estimates and the rate limits go by it.
+            output_reference: (p,) or (k, p), for the system's outputs as `reference` is for its states, which then have
+                no target unless that is given too. The cost needs a weight on the outputs.
 
         Returns:
             (m,), the input to apply, within its bounds and rate limits.
 
         Raises:
-            InputError: x has the wrong shape, or holds NaN or infinity.
+            InputError: x has the wrong shape, or holds infinity, or NaN for a state.
             InfeasibleError: no plan from x meets the hard constraints.
             SlsdistError: the plan ended so far from a solution that it is of no use.
         """
-        return self._commit(self._evaluate(x, reference, disturbance, (input_price, state_price), replan=replan))
+        self._check_open()
+        supervisor = self._supervisor
+        asked_for = supervisor.last_input
+        if applied is not None:
+            supervisor.last_input = as_vector(applied, "applied", self.system.m, "inputs")
+        try:
+            evaluation = self._evaluate(
+                x, reference, disturbance, (input_price, state_price), replan=replan, output_reference=output_reference
+            )
+        except BaseException:
+            supervisor.last_input = asked_for
+            raise
+        return self._commit(evaluation)
 
     def update(
         self,
@@ -294,18 +317,23 @@ class Controller:
         prices: tuple[ArrayLike | None, ArrayLike | None] = (None, None),
         *,
         replan: bool = False,
+        output_reference: ArrayLike | None = None,
     ) -> Evaluation:
         self._check_open()
         n = self.system.n
         sensors = self.system.sensors
-        state = as_vector(x, "x", len(sensors.noise) if sensors else n, "sensors" if sensors else "states")
-        targets = None if reference is None else as_rows(reference, "reference", n, gaps=not self._dispatched)
+        state = self._checked_measurement(x)
+        controlled = self._controlled
+        targets = self._checked_references(reference, output_reference)
         self._prices = input_price, state_price = self._checked_prices(prices)
-        self._fit_to(state, self._no_reference if targets is None else targets[-1], self._prices)
+        goal = narrowed(controlled, self._no_reference if targets is None else targets[-1])
+        self._fit_to(sensors.rough_state(state) if sensors else state, goal, self._prices)
         rows = self._mpc.preview_rows
         targets = None if targets is None else targets[:rows]
         forecast = None if disturbance is None else as_rows(disturbance, "disturbance", n)[:rows]
-        uncounted = self._robust_problem and beyond_the_tube(self._robust_problem, state, targets, forecast)
+        forecast = None if forecast is None else widened(controlled, forecast, 0.0)
+        known = self.estimate if sensors else state
+        uncounted = self._robust_problem and beyond_the_tube(self._robust_problem, known, targets, forecast)
         self._warn([uncounted] if uncounted else [])
         self._asked = now = self._no_reference if targets is None else targets[0]
         changed = self._differs(now)
@@ -320,17 +348,46 @@ class Controller:
         )
         surprised = not all(map(_as_foreseen, self._prices, self._foreseen_prices))
         evaluation = self._supervisor.evaluate(
-            state if sensors else state - zero_for_nan(now), raw, replan=replan or changed or surprised
+            state if sensors else widened(controlled, state, np.nan) - zero_for_nan(now),
+            raw,
+            replan=replan or changed or surprised,
         )
         if evaluation.plan and (message := uselessness(evaluation.plan, self._mpc)):
             raise ConvergenceError(message)
         return evaluation
 
+    def _checked_references(self, on_states: ArrayLike | None, on_outputs: ArrayLike | None) -> Floats | None:
+        """As rows over the states of the controlled system."""
+        rows = None if on_states is None else as_rows(on_states, "reference", self.system.n, gaps=not self._dispatched)
+        outputs = None
+        if on_outputs is not None:
+            count = output_weight(self.system, self._problem.cost.output).shape[0]
+            check_need(OUTPUT_REFERENCES, self._supervisor.runtime.job.config)
+            outputs = as_rows(on_outputs, "output_reference", count, "outputs", gaps=True)
+        self._output_reference = None if outputs is None else outputs[0]
+        return joined_references(self._controlled, rows, outputs)
+
+    def _checked_measurement(self, x: ArrayLike) -> Floats:
+        sensors = self.system.sensors
+        if sensors is None:
+            return as_vector(x, "x", self.system.n, "states")
+        readings = as_vector(x, "x", len(sensors.noise), "sensors", gaps=True)
+        if np.isnan(readings).any():
+            self._check_kalman("A missing reading")
+        return readings
+
+    def _check_kalman(self, what: str) -> None:
+        if self._supervisor.runtime.job.estimation is None:
+            raise InputError(f'{what} needs a System with sensors, and estimator.method = "kalman".')
+
     def _checked_prices(self, prices: tuple[ArrayLike | None, ArrayLike | None]) -> list[Floats | None]:
         if any(price is not None for price in prices):
             check_need(PRICES, self._supervisor.runtime.job.config)
         kinds = ("input_price", self.system.m, "inputs"), ("state_price", self.system.n, "states")
-        return [None if price is None else as_rows(price, *kind) for price, kind in zip(prices, kinds, strict=True)]
+        inputs, states = (
+            None if price is None else as_rows(price, *kind) for price, kind in zip(prices, kinds, strict=True)
+        )
+        return [inputs, None if states is None else widened(self._controlled, states, 0.0)]
 
     def _differs(self, reference: Floats) -> bool:
         """From that of the last step."""
@@ -340,18 +397,20 @@ class Controller:
         self._supervisor.commit(evaluation)
         self._reference_changed = self._differs(self._asked)
         self._reference = self._asked
-        self.estimate = evaluation.x + zero_for_nan(self._reference) if self.system.sensors else None
+        controlled = self._controlled
+        if self.system.sensors:
+            self.estimate = narrowed(controlled, evaluation.x + zero_for_nan(self._reference))
         self._foreseen_prices = [None if rows is None else rows[min(1, len(rows) - 1) :] for rows in self._prices]
         self._warn(self._supervisor.warnings())
         if self._record:
-            self._record.add(evaluation, self._reference)
+            self._record.add(evaluation, narrowed(controlled, self._reference), self._output_reference)
         if record := evaluation.plan:
             figures = {
                 key: record[key] for key in ("step", "iterations", "primal_residual", "dual_residual", "accurate")
             }
             plan_x, plan_u = self._whole_plan = evaluation.whole_plan(self._plan_in_force(record["step"]))
             steps = len(plan_u) - (self._mpc.tail or 0)
-            states = plan_x[: steps + 1] + zero_for_nan(self._reference)
+            states = narrowed(controlled, plan_x[: steps + 1] + zero_for_nan(self._reference))
             self.plan = Plan(x=states, u=plan_u[:steps].copy(), diagnostics=record, **figures)
             self._inaccurate += not record["accurate"]
             # At the 1st, 10th, 100th and so on, so that a long loop is neither silent nor flooded.
@@ -366,18 +425,23 @@ class Controller:
         x, u = self._whole_plan
         return x[step - self.plan.step :], u[step - self.plan.step :]
 
-    def reset(self, last_input: ArrayLike | None = None) -> None:
+    def reset(self, last_input: ArrayLike | None = None, *, estimate: ArrayLike | None = None) -> None:
         """Forget the plan, the warm start and all estimates. The next step is like a new controller's first.
 
         Args:
             last_input: (m,), the input now being applied, from which rate limits count. If omitted it is zero, or the
                 nearest that the bounds allow.
+            estimate: (n,), with sensors, the state that the next readings will correct. If omitted, it is the steady
+                state that fits them best.
         """
         self._check_open()
-        m = self.system.m
-        self._supervisor.reset(
-            self._resting if last_input is None else as_vector(last_input, "last_input", m, "inputs")
-        )
+        held = self._resting if last_input is None else as_vector(last_input, "last_input", self.system.m, "inputs")
+        start = None
+        if estimate is not None:
+            self._check_kalman("An estimate")
+            start = widened(self._controlled, as_vector(estimate, "estimate", self.system.n, "states"), 0.0)
+        self._supervisor.reset(held, start)
+        self.estimate = None
         self.plan = None
         self._reference = self._no_reference
         self._reference_changed = False
@@ -428,6 +492,7 @@ def _problem(system: System | Scenario, cost: Cost | None, constraints: Constrai
         "disturbances": None,
         "forecast": None,
         "outages": (),
+        "output_setpoints": None,
     }
     own_cost, own_constraints = copy.deepcopy((system.cost, system.constraints))
     return system.replace(**nothing, cost=cost or own_cost, constraints=constraints or own_constraints)

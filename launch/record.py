@@ -6,6 +6,7 @@ from slsdist.arrays import Floats, zero_for_nan
 from slsdist.records.directory import SCENARIO
 from slsdist.scenarios.files import save_scenario
 from slsdist.systems.limits import most_steps
+from slsdist.systems.output_states import narrowed
 from slsdist.workers.coordination.evaluation import Evaluation
 from slsdist.workers.coordination.recorder import Recorder
 
@@ -23,21 +24,32 @@ class Record:
         self._updated = False
         self._last: Evaluation | None = None
         self._setpoints: dict[int, Floats] = {}
+        self._output_setpoints: dict[int, Floats] = {}
         self._reference = np.zeros(recorder.scenario.system.n)
 
-    def add(self, evaluation: Evaluation, reference: Floats) -> None:
+    def add(self, evaluation: Evaluation, reference: Floats, output_reference: Floats | None) -> None:
         recorder = self._recorder
-        x = evaluation.x
+        system = recorder.controlled.system
+        x = narrowed(system, evaluation.x)
         raw = evaluation.brief.raw
         if raw.input_price is not None or raw.state_price is not None:
             self.note_update(evaluation.brief.step)
         if not np.array_equal(reference, self._reference, equal_nan=True):
             self._setpoints[evaluation.brief.step] = self._reference = reference
+        before = next(reversed(self._output_setpoints.values()), None)
+        if output_reference is not None and (
+            before is None or not np.array_equal(output_reference, before, equal_nan=True)
+        ):
+            self._output_setpoints[evaluation.brief.step] = output_reference
         if self._last is None:
             recorder.journal.begin(x)
             recorder.scenario = recorder.scenario.replace(initial_state=x + zero_for_nan(reference))
         else:
-            recorder.journal.append(x, self._last.u, self._last.planned_state)
+            recorder.journal.append(
+                x,
+                self._last.u if evaluation.brief.first else evaluation.last_input,
+                narrowed(system, self._last.planned_state),
+            )
         self._last = evaluation
         recorder.idle("running")
 
@@ -51,5 +63,6 @@ class Record:
         recorder = self._recorder
         steps = min(max(1, recorder.journal.steps), most_steps(len(recorder.scenario.system)))
         setpoints = {step: reference for step, reference in self._setpoints.items() if step <= steps}
-        recorder.scenario = recorder.scenario.replace(steps=steps, setpoints=setpoints)
+        outputs = {step: reference for step, reference in self._output_setpoints.items() if step <= steps}
+        recorder.scenario = recorder.scenario.replace(steps=steps, setpoints=setpoints, output_setpoints=outputs)
         save_scenario(recorder.scenario, recorder.directory.path / SCENARIO)

@@ -70,7 +70,7 @@ def preflight(scenario: Scenario, config: Config, launcher: Launcher, tracker: R
         )
     _check_pace(scenario, config)
     config = _with_algorithm(config, for_workers=workers > 0)
-    warnings = idle_settings(config, nonlinear=plans_nonlinearly(scenario, config))
+    warnings = idle_settings(config, nonlinear=plans_nonlinearly(scenario, config), sensed=system.sensors is not None)
     if distributed and config.law.plans and kernel.LOAD_WARNING:
         warnings.append(kernel.LOAD_WARNING)
 

@@ -14,6 +14,7 @@ from slsdist.design.tail import TerminalCost
 from slsdist.errors import InputError
 from slsdist.grids.swing import SwingGrid
 from slsdist.scenarios.scenario import Scenario, with_attributes
+from slsdist.scenarios.weighted_outputs import as_controlled
 from slsdist.settings.config import Config
 from slsdist.synthesis.responses import Response
 from slsdist.systems.specification import Constraints, Cost, Specification
@@ -60,7 +61,11 @@ class Updater:
         """What is None stays as it is in the `old` problem."""
         cost = cost or old.cost
         constraints = constraints or old.constraints
-        if system is None and (update := self._retuned(job, old, cost, constraints)):
+        if (cost.output is None) != (old.cost.output is None):
+            raise InputError(
+                "A weight on outputs can change, but not come or go. Give it from the start, if only as 0."
+            )
+        if system is None and cost.output is None and (update := self._retuned(job, old, cost, constraints)):
             return update
         changes = {} if system is None else {"plant": _new_plant(system, old.system)}
         return self._settled_anew(job, old.replace(**changes, cost=cost, constraints=constraints))
@@ -68,7 +73,7 @@ class Updater:
     def fitted(self, job: Job, old: Scenario, point: Floats | None, input_price: Floats, state_price: Floats) -> Update:
         """The same problem, with natural sizes that allow for an operating point and for rows of prices."""
         problem = old.replace() if point is None else old.replace(plant=at_operating_point(old.system, point))
-        problem.specification.size_for_prices(input_price, state_price)
+        as_controlled(problem, self.asked.law).specification.size_for_prices(input_price, state_price)
         return self._settled_anew(job, problem)
 
     def _settled_anew(self, job: Job, problem: Scenario) -> Update:
@@ -78,9 +83,15 @@ class Updater:
         config = self.asked.with_algorithm(algorithm) if algorithm else self.asked
         set_up = settle(problem, config, self.tracker, check_room=lambda _: None)
         check_features(Use(problem, set_up.config, own_tracker=self.tracker is not None, own_loop=True))
-        system = problem.system
+        controlled = as_controlled(problem, self.asked.law)
+        if not np.array_equal(controlled.system.output_states, job.system.output_states):
+            raise InputError("The new system has other outputs than this controller's. Make a new Controller for it.")
         job = replace(
-            job, system=system, specification=problem.specification, config=set_up.config, tracking=set_up.tracking
+            job,
+            system=controlled.system,
+            specification=controlled.specification,
+            config=set_up.config,
+            tracking=set_up.tracking,
         )
         return Update(problem, job, set_up=set_up)
 

@@ -93,9 +93,25 @@ def as_floats(value: object, name: str, *, infinite: bool = False) -> Floats:
     return array
 
 
-def as_vector(value: object, name: str, size: int, entries: str) -> Floats:
-    """A user's row, column or flat vector as a new flat array. `entries` says what it holds, for a message."""
+def _with_gaps(value: object, name: str) -> Floats:
+    """As `as_floats`, with NaN where the user has NaN or None, or has masked an entry."""
+    missing = np.zeros(0, dtype=bool)
+    with contextlib.suppress(ValueError, TypeError):  # as_floats says what is wrong
+        if isinstance(value, np.ma.MaskedArray):
+            value = np.where(np.ma.getmaskarray(value), np.nan, value.data)
+        if np.asarray(value).dtype.kind in "fO":
+            numbers = np.array(value, dtype=np.float64)
+            missing = np.isnan(numbers)
+            value = np.where(missing, 0.0, numbers)
     array = as_floats(value, name)
+    if missing.any():
+        array[missing] = np.nan
+    return array
+
+
+def as_vector(value: object, name: str, size: int, entries: str, *, gaps: bool = False) -> Floats:
+    """A user's row, column or flat vector as a new flat array. `entries` says what it holds, for a message."""
+    array = _with_gaps(value, name) if gaps else as_floats(value, name)
     if array.size != size or array.squeeze().ndim > 1:
         raise InputError(f"{name} has shape {array.shape}. Give one number for each of the {size} {entries}.")
     return array.ravel()
@@ -103,16 +119,7 @@ def as_vector(value: object, name: str, size: int, entries: str) -> Floats:
 
 def as_rows(value: object, name: str, size: int, entries: str = "states", *, gaps: bool = False) -> Floats:
     """(k, size), from one vector of states or from several. With `gaps`, NaN or None marks an entry as not given."""
-    missing = np.zeros(0, dtype=bool)
-    if gaps:
-        with contextlib.suppress(ValueError, TypeError):  # as_floats says what is wrong
-            if np.asarray(value).dtype.kind in "fO":
-                numbers = np.array(value, dtype=np.float64)
-                missing = np.isnan(numbers)
-                value = np.where(missing, 0.0, numbers)
-    array = as_floats(value, name)
-    if missing.any():
-        array[missing] = np.nan
+    array = _with_gaps(value, name) if gaps else as_floats(value, name)
     rows = array.reshape(1, -1) if array.size == size and array.squeeze().ndim <= 1 else array
     rows = rows[:, None] if size == 1 and rows.ndim == 1 else rows
     if rows.ndim != 2 or rows.shape[1] != size or not len(rows):

@@ -92,6 +92,23 @@ for _name in ("layered", "dlmpc", "sls", "central-mpc", "lqr"):
     RUNS[f"{_name} with an offset"] = (_loaded, _name, {"mpc.offset_free": True})
     RUNS[f"{_name} with outages"] = (_broken, _name, {})
     RUNS[f"{_name} with sensors"] = (lambda: chain(sensed=True, setpoints={8: TARGET}), _name, {})
+RUNS["localized filters"] = (lambda: chain(sensed=True), "sls", {"estimator.method": "localized"})
+RUNS["sensors with gaps, loss and an offset"] = (
+    lambda: chain(
+        sensed=True, setpoints={8: TARGET}, outages=[{"step": 9, "line": (1, 2)}, {"step": 13, "sensors": 0}]
+    ),
+    "sls",
+    {"simulation.missing": 0.3, "network.loss": 0.2, "mpc.offset_free": True},
+)
+RUNS["weighted outputs"] = (
+    lambda: chain().replace(
+        plant=System(A, B, 2, outputs=(np.kron(np.eye(COUNT), [1, 0]), 0.3 * np.eye(COUNT))),
+        cost=slsdist.Cost(Q=0.1, output=1.0),
+        output_setpoints={6: np.full(COUNT, 0.5)},
+    ),
+    "layered",
+    {"mpc.offset_free": True},
+)
 RUNS["droop with sensors"] = (lambda: chain(sensed=True), "droop", {})
 RUNS["an offset, a delay and outages"] = (_broken, "layered", {"mpc.offset_free": True, "mpc.delay": 1})
 RUNS["a late plan from rest"] = (lambda: mesh(**{"noise.scale": 0.0}), "dlmpc", {"mpc.delay": 1})

@@ -127,7 +127,24 @@ def four_tanks(names):
     return [(errors**2).sum() + 0.1 * (inputs**2).sum()]
 
 
+def building_from_data(names):
+    """The bill of MPC that knows the building, its state and its occupants."""
+    day, A, B = names["day"], names["true_A"], names["true_B"]
+    state, bill = names["logged"][-1], 0.0
+    for t in range(7 * day, 9 * day):
+        x, u = cp.Variable((day + 1, 8)), cp.Variable((day, 4))
+        heat = u + np.add.outer(0.06 * names["outside"][t : t + day], names["occupants"])
+        paid = cp.multiply(names["tariff"][t : t + day] / 2, cp.sum(u, axis=1))
+        discomfort = cp.sum(cp.pos(293 - x[1:, ::2]) + cp.pos(x[1:, ::2] - 296))
+        rules = [x[0] == state, x[1:] == x[:-1] @ A.T + heat @ B.T, u >= 0, u <= 2.5]
+        cp.Problem(cp.Minimize(cp.sum(paid) + discomfort + 0.01 * cp.sum_squares(u)), rules).solve("CLARABEL")
+        state, bill = x.value[1], bill + paid.value[0]
+    assert np.min(names["settled"]) > 292.7 and names["wall_error"] < 0.1
+    return [bill]
+
+
 OUTCOMES = {
+    "building_from_data": (r"days cost ([\d.]+);", building_from_data, 0.03),
     "four_tanks": (r"cost ([\d.]+)", four_tanks, 1e-3),
     "building": (r"(?:, cost|saves) ([\d.]+)", building, 0.02),
     "dapi": (r"(?:dip|input) ([\d.]+)", dapi, 0.01),

@@ -16,6 +16,7 @@ from slsdist.launch.comparing import for_controller
 from slsdist.launch.printing import complain, print_json, print_table, progress_bar, say
 from slsdist.scenarios.generate import build_scenario
 from slsdist.scenarios.scenario import Scenario
+from slsdist.scenarios.weighted_outputs import as_controlled
 from slsdist.settings.config import Config
 from slsdist.settings.network import RealtimeTable
 
@@ -30,13 +31,14 @@ def check(inputs: Inputs, as_json: options.Json = False) -> None:
     scenario = build_scenario(config)
     table = []
     smallest = None
-    surveyed, _ = with_model(scenario, surveyed)
-    surveyed = with_terminal_cost(surveyed, terminal_cost(scenario, surveyed, period=1))
-    specification = surveyed.for_planning(scenario.system, scenario.specification)
+    controlled = as_controlled(scenario, surveyed.law)
+    surveyed, _ = with_model(controlled, surveyed)
+    surveyed = with_terminal_cost(surveyed, terminal_cost(controlled, surveyed, period=1))
+    specification = surveyed.for_planning(controlled.system, controlled.specification)
     settings = surveyed.controller_settings(specification)
     with progress_bar(2, "check") as progress:
         progress(0, "locality 0")
-        for advice in survey(scenario.system, specification, settings, hardest_start(scenario)):
+        for advice in survey(controlled.system, specification, settings, hardest_start(controlled)):
             table.append(advice)
             if smallest is None and advice.problem is None:
                 smallest = advice.locality

@@ -10,7 +10,7 @@ from typing import Annotated
 
 from slsdist.control.laws import Planning, law_of
 from slsdist.io.rules import Flag, OneOf, Real, Whole
-from slsdist.systems.limits import MAX_HORIZON, MAX_STEPS
+from slsdist.systems.limits import MAX_BUSES, MAX_HORIZON, MAX_STEPS
 
 MAX_ITERATIONS = 100_000
 MAX_QPS = 1_000
@@ -88,6 +88,15 @@ class SlsSettings:
 
 
 @dataclass(frozen=True)
+class EstimatorSettings:
+    """The table [estimator]: how the state is found from sensors. A centralized estimator has no reach."""
+
+    method: Annotated[str, OneOf("kalman", "localized")] = "kalman"
+    reach: Annotated[int | None, Whole(0, MAX_BUSES, auto=True)] = None
+    start: Annotated[str, OneOf("steady", "zero")] = "steady"
+
+
+@dataclass(frozen=True)
 class DroopSettings:
     """The table [droop]. With no gain, each bus tunes its own."""
 
@@ -147,13 +156,14 @@ class ControllerSettings:
     may_change: whether outages or updates may come.
     full_state_weight: whether Q has entries off its diagonal.
     robust: whether plans leave room for bounded disturbances. diameter: of the communication graph, or -1.
-    input_delay: the longest of any actuator.
+    input_delay: the longest of any actuator. output_states: whether some states only hold the last step's outputs.
     """
 
     controller: str = "layered"
     locality: int = 2
     mpc: MpcSettings = MpcSettings()
     sls: SlsSettings = SlsSettings()
+    estimator: EstimatorSettings = EstimatorSettings()
     droop: DroopSettings = DroopSettings()
     network: NetworkSettings = field(default_factory=NetworkSettings)
     algorithm: AlgorithmSource | None = None
@@ -166,6 +176,7 @@ class ControllerSettings:
     robust: bool = False
     diameter: int = -1
     input_delay: int = 0
+    output_states: bool = False
 
     @property
     def nonlinear(self) -> bool:

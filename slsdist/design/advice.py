@@ -23,7 +23,7 @@ from slsdist.systems.locality import Patches, neighbourhood
 from slsdist.systems.riccati import patch_riccati
 from slsdist.systems.specification import Specification
 from slsdist.systems.stability import UNSTABLE
-from slsdist.systems.system import System
+from slsdist.systems.system import System, with_sensors
 
 MAX_ITERATIONS = 500  # of a cold plan, for a locality to be enough
 # The most that a plan and a tracker may cost, over the unrestricted optimum
@@ -98,7 +98,7 @@ class _Trials:
     def __init__(
         self, system: System, specification: Specification, settings: ControllerSettings, x0: Floats | None
     ) -> None:
-        self._system = system
+        self._system = with_sensors(system, None)  # the estimator has a reach of its own
         self._specification = specification
         # What a locality loses shows on the typical linear model, with inputs that are free at every step.
         self._settings = replace(settings, mpc=replace(settings.mpc, model="fixed", blocks=None), input_delay=0)

@@ -42,6 +42,12 @@ def _has_sensor_noise(use: Use) -> bool:
     return bool(per_state(given, "simulation.sensor_noise", use.scenario.system).any())
 
 
+def _has_feedthrough(use: Use) -> bool:
+    system = use.scenario.system
+    weighted = system.outputs if use.scenario.cost.output is not None else None
+    return bool((system.sensors and system.sensors.D is not None) or (weighted and weighted.D.nnz))
+
+
 def _has_dither(use: Use) -> bool:
     return bool(per_input(from_plain(use.config.simulation.dither), "simulation.dither", use.scenario.system).any())
 
@@ -86,12 +92,23 @@ def _tracks_between_plans(use: Use) -> bool:
 
 
 SENSORS = Feature("sensors", lambda use: use.scenario.system.sensors)
+LOCALIZED_FILTERS = Feature(
+    '`estimator.method = "localized"`',
+    lambda use: use.scenario.system.sensors and use.config.estimator.method == "localized",
+)
+FEEDTHROUGH = Feature("a term D u", _has_feedthrough)
+MISSING = Feature("`simulation.missing`", lambda use: use.config.simulation.missing)
+OUTPUT_WEIGHTS = Feature("a weight on outputs", lambda use: use.scenario.cost.output is not None)
+OUTPUT_REFERENCES = Feature("a reference for outputs", lambda use: use.scenario.output_setpoints)
 OUTAGES = Feature("outages", lambda use: use.scenario.outages or use.config.outages)
 EVENTS = Feature("setpoints, disturbances or an initial state", _has_events)
 RATES = Feature("a cost or limit on rates", _has_rates)
 FULL_WEIGHTS = Feature("weights off the diagonal", _has_full_weights)
 OFFSET_FREE = Feature("`mpc.offset_free`", lambda use: use.config.mpc.offset_free)
 ROBUST_MPC = Feature("`mpc.disturbance_max`", lambda use: use.config.mpc.disturbance_max is not None)
+ROBUST_SENSING = Feature(
+    "`mpc.disturbance_max` with sensors", lambda use: SENSORS.is_used(use) and ROBUST_MPC.is_used(use)
+)
 TERMINAL_SET = Feature("`mpc.terminal_set`", lambda use: use.config.mpc.terminal_set)
 PLAN_DELAY = Feature("`mpc.delay`", lambda use: use.config.mpc.delay)
 CLOSED_FORM = Feature('`mpc.row_step = "explicit"`', _has_closed_form_rows)
@@ -136,6 +153,11 @@ class Need:
 
 
 NEEDS = [
+    Need(
+        OUTPUT_REFERENCES,
+        lambda law: law.holds_references,
+        "'{controller}' cannot follow a reference for outputs. Use layered, dlmpc, sls, central-mpc or lqr.",
+    ),
     Need(
         OFFSET_FREE,
         lambda law: law.holds_references,
@@ -191,7 +213,7 @@ CONFLICTS = [
     ),
     Conflict(
         OWN_LOOP,
-        (SENSOR_NOISE, DITHER, MODEL_ERROR),
+        (SENSOR_NOISE, MISSING, DITHER, MODEL_ERROR),
         "[simulation] describes a simulated plant, and a Controller has yours. Remove it.",
     ),
     Conflict(
@@ -205,9 +227,21 @@ CONFLICTS = [
         "This plant's sensors have their own noise. Set sensors.noise, not simulation.sensor_noise.",
     ),
     Conflict(
-        SENSORS,
-        (OUTAGES, OFFSET_FREE),
-        "The estimator allows for neither outages nor mpc.offset_free. Remove those, or the sensors.",
+        LOCALIZED_FILTERS,
+        (OUTAGES, OFFSET_FREE, ROBUST_MPC, FORMULAS, INPUT_DELAY, FEEDTHROUGH, MISSING, OUTPUT_WEIGHTS),
+        "The localized estimator takes a fixed linear plant with no D or delay, every reading, and no mpc.offset_free, "
+        'robust MPC or weight on outputs. Set estimator.method = "kalman".',
+    ),
+    Conflict(
+        INPUT_DELAY,
+        (FEEDTHROUGH,),
+        "A term D u is for an input that acts at once. Remove input_delay, or make the delayed input a state.",
+    ),
+    Conflict(
+        ROBUST_SENSING,
+        (OUTAGES, MISSING),
+        "Robust MPC's tube is made for one estimator that gets every reading. Remove the outages and "
+        "simulation.missing, or the sensors.",
     ),
     Conflict(
         ROBUST_MPC,
@@ -216,8 +250,8 @@ CONFLICTS = [
     ),
     Conflict(
         ROBUST_MPC,
-        (SENSORS, LOSS, PLAN_DELAY, PACED, DEADLINE, OFFSET_FREE),
-        "Robust MPC guarantees nothing with sensors, loss, late plans or mpc.offset_free. Remove one of them.",
+        (LOSS, PLAN_DELAY, PACED, DEADLINE, OFFSET_FREE),
+        "Robust MPC guarantees nothing with loss, late plans or mpc.offset_free. Remove one of them.",
     ),
     Conflict(
         ROBUST_MPC,
@@ -236,19 +270,21 @@ CONFLICTS = [
         (OUTAGES, LINK_DELAY, GAIN_TRACKER, ANTI_WINDUP),
         "Your own tracker goes with no outage, network delay or other sls.method. Remove that.",
     ),
+    Conflict(
+        OUTPUT_WEIGHTS,
+        (ROBUST_MPC, OWN_TRACKER),
+        "A weight on outputs adds states to the controller's model, which a tube or your own tracker would lack. "
+        "Give Q = C'WC in its place.",
+    ),
     Conflict(ANDES, (NONLINEAR_PLANS,), "Plans for real machines use a linear model. Remove mpc.model."),
     Conflict(
         MODEL_ERROR,
-        (FORMULAS, INPUT_DELAY),
+        (FORMULAS, INPUT_DELAY, OUTPUT_WEIGHTS),
         "The nonlinear model and the errors of [simulation] are for grids. For another plant, give its dynamics in "
         "Python: slsdist.run(scenario, plant=f).",
     ),
     Conflict(FORMULAS, (OUTAGES,), FORMULAS_HAVE_NO_LINES),
-    Conflict(
-        FORMULAS,
-        (SENSORS, FIXED_MODEL),
-        'A System.from_casadi is planned for as it is, from its state. Remove the sensors or mpc.model = "fixed".',
-    ),
+    Conflict(FORMULAS, (FIXED_MODEL,), 'A System.from_casadi is planned for as it is. Remove mpc.model = "fixed".'),
     Conflict(
         ROBUST_MPC,
         (FORMULAS, NONLINEAR_PLANS, INPUT_DELAY, BLOCKS),
@@ -261,9 +297,9 @@ CONFLICTS = [
     ),
     Conflict(
         INPUT_DELAY,
-        (SENSORS, PLAN_DELAY, PERIOD, INPUT_ROWS),
-        "With input_delay, a plan is made at every step, from the whole state, and has no linear constraint on inputs. "
-        "Remove the sensors, mpc.delay, mpc.period or that constraint.",
+        (PLAN_DELAY, PERIOD, INPUT_ROWS),
+        "With input_delay, a plan is made at every step, and has no linear constraint on inputs. "
+        "Remove mpc.delay, mpc.period or that constraint.",
     ),
     Conflict(
         CLOSED_FORM,

@@ -6,6 +6,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from slsdist.arrays import Floats, owners
+from slsdist.control.estimation.errors import ErrorDynamics
+from slsdist.control.estimation.problem import EstimationProblem
 from slsdist.control.patches.local_models import Tracking
 from slsdist.control.settings import ControllerSettings
 from slsdist.design.survey import FIR_HORIZONS
@@ -20,6 +22,8 @@ from slsdist.synthesis.nearly_local import nearly_local_response
 from slsdist.synthesis.responses import FirResponse, estimate_bounds
 from slsdist.systems.actuation import can_settle_alone, is_shielded
 from slsdist.systems.dropped import Box, dropped_bounds
+from slsdist.systems.sensors import noise_bounds
+from slsdist.systems.stability import MAX_DENSE_STATES
 
 # Unless the user set it, the locality of a sampled plant grows by up to so many hops, until the residual is this small.
 MAX_EXTRA_HOPS = 3
@@ -31,7 +35,7 @@ def robust_tracking(scenario: Scenario, config: Config, given: FirResponse | Non
     system = scenario.system
     disturbances = disturbance_bounds(from_plain(config.mpc.disturbance_max), system)
     if system.exact is None and given is None and (scenario.outages or _has_exact_tracker(scenario, config)):
-        return config, Tracking(None, disturbances)
+        return config, Tracking(None, *_as_estimated(scenario, config, disturbances))
     if scenario.outages:
         raise InputError(
             "Robust MPC cannot count what the model drops across an outage. Remove the outages, or sample with so "
@@ -42,7 +46,8 @@ def robust_tracking(scenario: Scenario, config: Config, given: FirResponse | Non
         config, response = _own_tracker(scenario, config)
     else:
         response = dataclasses.replace(given, system=system)
-    if (bounds := estimate_bounds(response, disturbances + dropped)) is None:
+    pushes, errors = _as_estimated(scenario, config, disturbances + dropped)
+    if (bounds := estimate_bounds(response, pushes)) is None:
         remedy = "Synthesize it for this plant" if given else "Raise the locality or sls.horizon"
         raise InfeasibleError(
             f"Robust MPC has no tube at locality {config.locality}: no response stays in its patch, and the tracker's "
@@ -50,10 +55,29 @@ def robust_tracking(scenario: Scenario, config: Config, given: FirResponse | Non
         )
     if dropped.any():
         _check_room(scenario, response, config.mpc.plan_steps, bounds, dropped)
-    return config, Tracking(response, bounds)
+    return config, Tracking(response, bounds, errors)
 
 
-def beyond_the_tube(problem: Scenario, x: Floats, reference: Floats | None, forecast: Floats | None) -> str | None:
+def _as_estimated(scenario: Scenario, config: Config, disturbances: Floats) -> tuple[Floats, Floats | float]:
+    """The most that a step adds to the state as it is known, and the most that this differs from the true one."""
+    system = scenario.system
+    if (sensors := system.sensors) is None:
+        return disturbances, 0.0
+    if config.mpc.noise_max is None and sensors.noise.any():
+        raise InputError("Robust MPC needs a bound on the sensors' noise. Set mpc.noise_max.")
+    if system.n > MAX_DENSE_STATES:
+        raise InputError(f"Robust MPC with sensors takes at most {MAX_DENSE_STATES:,} states. Measure the state.")
+    noise = noise_bounds(from_plain(config.mpc.noise_max or 0.0), sensors)
+    problem = EstimationProblem(system, scenario.specification.sizes(), offset_free=False)
+    if (found := ErrorDynamics(problem, config.estimator.reach).bounds(disturbances, noise)) is None:
+        raise InfeasibleError("Robust MPC has no tube, because the estimate's error does not die away. Add sensors.")
+    errors, corrections = found
+    return corrections, errors
+
+
+def beyond_the_tube(
+    problem: Scenario, x: Floats | None, reference: Floats | None, forecast: Floats | None
+) -> str | None:
     """A warning for a robust Controller's step, if the bound on what the model drops was not made for it."""
     s = problem.specification
     if problem.system.exact is None or not s.has_hard_state_constraints:
@@ -64,7 +88,7 @@ def beyond_the_tube(problem: Scenario, x: Floats, reference: Floats | None, fore
         cause = "a forecast"
     elif reference is not None and not s.bounds.absolute and np.nan_to_num(reference).any():
         cause = "bounds that move with the reference"
-    elif ((x < box.lower - allowed) | (x > box.upper + allowed)).any():
+    elif x is not None and ((x < box.lower - allowed) | (x > box.upper + allowed)).any():
         cause = "a state outside its bounds"
     else:
         return None

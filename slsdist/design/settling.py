@@ -1,4 +1,4 @@
-"""Settles all that a configuration leaves to "auto": the terminal cost, the locality, the planner and the tracker."""
+"""Settles all that is left to "auto": the estimator, the terminal cost, the locality, the planner and the tracker."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -11,10 +11,12 @@ from slsdist.control.patches.local_models import Tracking
 from slsdist.control.settings import ControllerSettings
 from slsdist.design.advice import smallest_locality
 from slsdist.design.choice import choose_for_all
+from slsdist.design.estimator import with_estimator
 from slsdist.design.model import with_model
 from slsdist.design.tail import TerminalCost, choose_terminal_cost
 from slsdist.design.tracking import tracking_for
 from slsdist.scenarios.scenario import Scenario, damage_by_step
+from slsdist.scenarios.weighted_outputs import as_controlled
 from slsdist.settings.config import Config
 from slsdist.synthesis.responses import Response
 from slsdist.systems.limits import MAX_HORIZON
@@ -35,9 +37,13 @@ class SetUp:
 
 def settle(scenario: Scenario, config: Config, tracker: Response | None, check_room: Callable[[Config], None]) -> SetUp:
     """`check_room` is given the configuration once its locality is known, before the patches are surveyed."""
+    scenario = as_controlled(scenario, config.law)
     config, reasons = with_model(scenario, config)
+    config, estimator = with_estimator(scenario, config)
     set_up = _with_plans_settled(scenario, config, tracker, check_room)
-    return replace(set_up, reasons=reasons + set_up.reasons)
+    return replace(
+        set_up, reasons=reasons + set_up.reasons + estimator.reasons, warnings=set_up.warnings + estimator.warnings
+    )
 
 
 def _with_plans_settled(

@@ -19,6 +19,8 @@ def tracking_for(scenario: Scenario, config: Config, given: Response | None) -> 
     response = None
     if given is not None or config.sls.response is not None:
         config, response = _adopted(scenario, config, given or load_response(config.sls.response or ""))
+    if config.mpc.noise_max is not None and (config.mpc.disturbance_max is None or scenario.system.sensors is None):
+        raise InputError("mpc.noise_max is for robust MPC with sensors. Remove it, or give both of those.")
     if config.mpc.disturbance_max is None:
         return config, Tracking(response, np.zeros(scenario.system.n))
     return robust_tracking(scenario, config, response)

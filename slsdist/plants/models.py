@@ -18,6 +18,7 @@ from slsdist.scenarios.scenario import Scenario, damage_at, damage_by_step
 from slsdist.settings.config import Config
 from slsdist.settings.simulation import EXTERNAL
 from slsdist.settings.tables import from_plain
+from slsdist.systems.sensors import noise_bounds
 from slsdist.systems.specification import per_input, per_state
 
 
@@ -57,6 +58,8 @@ def make_plant(scenario: Scenario, config: Config, f: Dynamics | None = None) ->
     dither = np.abs(per_input(from_plain(table.dither), "simulation.dither", scenario.system))
     if sensors := scenario.system.sensors:
         noise = sensors.noise
+    elif table.missing:
+        raise InputError("simulation.missing drops sensors' readings, and this plant has none. Set sensors.states.")
     plant: Plant
     if scenario.study and f is None:
         plant = MachinePlant(scenario.study)
@@ -65,6 +68,9 @@ def make_plant(scenario: Scenario, config: Config, f: Dynamics | None = None) ->
     else:
         plant = DiscretePlant(scenario, checked(f), dither, {})
     plant.sensor_noise = noise
+    plant.missing = table.missing
+    if sensors and config.mpc.noise_max is not None:
+        plant.noise_max = noise_bounds(from_plain(config.mpc.noise_max), sensors)
     plant.seed = config.seed
     plans_for_it = f is None and (scenario.system.formulas or config.plans_nonlinearly(scenario.grid is not None))
     differences = {
@@ -73,6 +79,7 @@ def make_plant(scenario: Scenario, config: Config, f: Dynamics | None = None) ->
         f"susceptances are off by up to {100 * table.susceptance_error:g}%": table.susceptance_error,
         "its inputs are dithered": dither.any(),
         "its sensors are noisy": noise.any(),
+        f"{100 * table.missing:.3g}% of its readings are missing": table.missing,
     }
     if said := [words for words, applies in differences.items() if applies]:
         plant.notes = (f"The plant is not the controller's model: {'; '.join(said)}.",)

@@ -32,7 +32,7 @@ class PlantPart:
 
 @dataclass(frozen=True, eq=False)
 class WholePlant:
-    """`C` is that of the sensors, if there are any."""
+    """`C` is the sensors' [C D], if there are any."""
 
     equations: Equations
     C: Sparse | None

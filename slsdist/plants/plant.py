@@ -2,11 +2,12 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from slsdist.arrays import Floats
+from slsdist.arrays import Floats, Sparse
 from slsdist.control.step.signals import Signals
 from slsdist.errors import InputError, SlsdistError
 from slsdist.plants.equations import Equations
@@ -23,7 +24,8 @@ class Plant(ABC):
     notes, figures: sentences and numbers for the summary. lost: once the plant is beyond control by a criterion of its
     own, the position of the bus at fault, and a message.
     sensor_noise: the standard deviation for each measurement. The noise depends on `seed` and the step alone, so every
-    controller meets the same, and so does a resumed run.
+    controller meets the same, and so does a resumed run. So do the gaps.
+    noise_max: beyond which the noise is cut off. missing: the chance that a sensor gives no reading at a step.
     """
 
     state: Floats
@@ -31,15 +33,22 @@ class Plant(ABC):
     figures: dict[str, float] = {}
     lost: tuple[int, str] | None = None
     sensor_noise: Floats = np.zeros(0)
+    noise_max: Floats | float = np.inf
+    missing = 0.0
     seed = 0
 
     def measure(self, step: int) -> Floats:
         """What the controller is told: the state, or what its sensors read."""
         reading = self._reading(step)
-        return reading + self._noise(step) if self.sensor_noise.any() else reading
+        return reading if (noise := self._noise(step)) is None else reading + noise
 
-    def _noise(self, step: int) -> Floats:
-        return np.random.default_rng([self.seed, 2, step]).normal(0.0, self.sensor_noise)
+    def _noise(self, step: int) -> Floats | None:
+        """NaN where there is no reading. None if the readings are exact."""
+        if not (self.sensor_noise.any() or self.missing):
+            return None
+        rng = np.random.default_rng([self.seed, 2, step])
+        noise = rng.normal(0.0, self.sensor_noise).clip(-self.noise_max, self.noise_max)
+        return np.where(rng.random(len(noise)) < self.missing, np.nan, noise) if self.missing else noise
 
     def _reading(self, step: int) -> Floats:
         return self.state
@@ -66,16 +75,30 @@ class DiscretePlant(Plant):
         self._dither = dither
         self.equations = equations
         self.state = scenario.first_state()
+        self._last_input = scenario.first_input()
 
     def _reading(self, step: int) -> Floats:
         scenario = self._scenario
-        sensors = self._scenario.system.sensors
-        if sensors is None:
+        if self._sensor_rows is None:
             return self.state
-        return np.asarray(sensors.C @ (self.state if scenario.grid else self.state + scenario.setpoint(step)))
+        state = self.state if scenario.grid else self.state + scenario.setpoint(step)
+        return np.asarray(self._sensor_rows @ np.concatenate([state, self._last_input]))
+
+    @cached_property
+    def _sensor_rows(self) -> Sparse | None:
+        system = self._scenario.system
+        return system.sensors and system.sensors.on_signals(system.m)
+
+    def _noise(self, step: int) -> Floats | None:
+        noise = super()._noise(step)
+        damaged = damage_at(self._scenario, step)
+        if damaged is None or damaged.reading is None:
+            return noise
+        return np.where(damaged.reading, 0.0 if noise is None else noise, np.nan)
 
     def advance(self, step: int, u: Floats) -> Floats:
         u = applied_input(u, self._at_the_actuators(step))
+        self._last_input = u
         acting = self._acting(step, u)
         self.state = self._scenario.advance(step, self.state, lambda state: self._f(step, state, acting))
         return u
@@ -95,16 +118,15 @@ class DiscretePlant(Plant):
 
     def for_workers(self, step: int) -> WholePlant:
         """The plant as it is at that step."""
-        sensors = self._scenario.system.sensors
         since = max(first for first in self.equations if first <= step)
-        return WholePlant(self.equations[since], sensors.C if sensors else None)
+        return WholePlant(self.equations[since], self._sensor_rows)
 
     def happenings(self, step: int) -> Signals:
         """All that a `Simulator` needs to be told in order to measure and advance as this plant would at that step."""
         scenario = self._scenario
         told = self._at_the_actuators(step)
-        if self.sensor_noise.any():
-            (told.sensors if scenario.system.sensors else told.states)["plant.noise"] = self._noise(step)
+        if (noise := self._noise(step)) is not None:
+            (told.sensors if scenario.system.sensors else told.states)["plant.noise"] = noise
         if scenario.setpoints and scenario.grid is None:
             told.states["plant.origin"] = scenario.setpoint(step)
         if isinstance(jump := scenario.jump(step + 1), np.ndarray):
@@ -119,10 +141,12 @@ class DiscretePlant(Plant):
     def follow(self, outputs: Signals) -> Floats:
         """In place of `advance`, take over what the workers have simulated. Returns what was applied."""
         self.state = outputs.states[STATE]
-        return outputs.inputs.get(APPLIED, outputs.inputs["u"])
+        self._last_input = outputs.inputs.get(APPLIED, outputs.inputs["u"])
+        return self._last_input
 
     def resume(self, states: Floats, inputs: Floats) -> None:
         self.state = np.array(states[-1])
+        self._last_input = np.array(inputs[-1])
 
 
 class DelayedPlant(DiscretePlant):

@@ -4,7 +4,7 @@ What happens to the plant is known ahead, and comes among a step's signals. An a
 
     states    plant.state (at the first step), plant.origin, plant.disturbance, plant.jump, plant.noise
     inputs    plant.dither with plant.lower and plant.upper, plant.failed
-    sensors   plant.noise
+    sensors   plant.noise, which is NaN for a missing reading
 
 They come from `DiscretePlant.happenings`. The outputs are the next `plant.state`, and `plant.applied`.
 """
@@ -56,7 +56,8 @@ class Simulator:
         if self._part.C is None:
             return replace(told, states=told.states | {"x": _plus(self._state, told.states.get("plant.noise"))})
         readings = self._part.C @ (yield from self._known(told, self._applied))
-        return replace(told, sensors={"readings": _plus(readings, told.sensors.get("plant.noise"))})
+        sensors = {"readings": _plus(readings, told.sensors.get("plant.noise"))}
+        return replace(told, states=told.states | {"truth": self._state}, sensors=sensors)
 
     def advance(self, told: Signals, u: Floats, outputs: Signals) -> Routine[None]:
         """As `Scenario.advance` does for the whole plant."""

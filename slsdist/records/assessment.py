@@ -4,9 +4,12 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from slsdist.arrays import Floats, Sparse, held, is_diagonal, owners, peak, segment_max
-from slsdist.scenarios.scenario import Scenario, damage_at
+from slsdist.arrays import Floats, Sparse, held, is_diagonal, owners, peak, segment_max, zero_for_nan
+from slsdist.errors import InputError
+from slsdist.scenarios.scenario import Scenario, damage_at, output_reference
+from slsdist.systems.outputs import NO_OUTPUTS
 from slsdist.systems.specification import Actuators, bound_sizes
+from slsdist.systems.weights import output_weight
 
 
 def chunks(array: Floats) -> Iterator[Floats]:
@@ -15,15 +18,35 @@ def chunks(array: Floats) -> Iterator[Floats]:
 
 
 def total_cost(scenario: Scenario, x: Floats, u: Floats) -> float:
-    """The sum of x'Qx over the states that have a target, u'Ru, the cost of the inputs' changes, and prices."""
+    """The sum of x'Qx over the states that have a target, u'Ru, and the cost of outputs, changes and prices."""
     s = scenario.specification
     paid = _paid(scenario, x, u) if s.has_prices else 0.0
+    if scenario.cost.output is not None:
+        paid += _on_outputs(scenario, x, u)
+    if scenario.output_setpoints:  # which leave the states with no target but their own setpoints
+        steps = np.arange(len(x))[:, None]
+        x = x * ((steps < min(scenario.output_setpoints)) | (steps >= min(scenario.setpoints, default=len(x))))
     if any(np.isnan(scenario.reference(step)).any() for step in scenario.setpoints):
         x = x * ~np.isnan([scenario.reference(step) for step in range(len(x))])
     terms = [(s.Q, x), (s.R, u)]
     if s.input_change.nnz:
         terms.append((s.input_change, np.diff(u, axis=0, prepend=scenario.first_input()[None])))
     return float(sum(_weighted(part, W) for W, array in terms for part in chunks(array))) + paid
+
+
+def outputs_of(scenario: Scenario, x: Floats, u: Floats) -> Floats:
+    """(k, p), for a run of k steps."""
+    if (outputs := scenario.system.outputs) is None:
+        raise InputError(NO_OUTPUTS.format("y"))
+    setpoints = np.reshape([scenario.setpoint(step) for step in range(len(u))], (len(u), x.shape[1]))
+    return outputs.of(x[: len(u)] + (0.0 if scenario.grid else setpoints), u)
+
+
+def _on_outputs(scenario: Scenario, x: Floats, u: Floats) -> float:
+    errors = outputs_of(scenario, x, u)
+    for step, error in enumerate(errors):
+        error -= output_reference(scenario, step)
+    return _weighted(zero_for_nan(errors), output_weight(scenario.system, scenario.cost.output))
 
 
 def _paid(scenario: Scenario, x: Floats, u: Floats) -> float:

@@ -9,6 +9,8 @@ from slsdist.control.laws import law_of
 from slsdist.errors import listing
 from slsdist.records.assessment import chunks
 from slsdist.scenarios.scenario import Scenario
+from slsdist.scenarios.weighted_outputs import with_states_for_outputs
+from slsdist.systems.output_states import narrowed
 from slsdist.systems.stability import spectral_radius
 from slsdist.systems.units import rescaled
 
@@ -57,7 +59,7 @@ def _excitation(scenario: Scenario, x: Floats) -> Floats:
     s = scenario.specification
     each_step = np.ravel(noise.max(axis=0).toarray()) if noise.nnz else np.zeros(system.n)
     each_step = each_step + _own_drive(scenario)
-    given = np.max([np.abs(scenario.initial_state), each_step, *jumps], axis=0)
+    given = np.max([np.abs(scenario.initial_state), each_step, *jumps, _for_outputs(scenario)], axis=0)
     given = np.maximum(given, _kicks(x))
     if all((np.abs(part) <= SUSPECT * given).all() for part in chunks(x[-WINDOW:])):
         return np.asarray(np.maximum(given, 1e-150))  # nothing to explain
@@ -74,6 +76,16 @@ def _excitation(scenario: Scenario, x: Floats) -> Floats:
         drift = drifting @ drift + scenario.disturbances[step : step + 1].sum(axis=0)
         farthest = np.max([farthest, reach, np.abs(drift)], axis=0)
     return np.asarray(np.maximum(farthest, 1e-150))
+
+
+def _for_outputs(scenario: Scenario) -> Floats:
+    """(n,): about how far each state must go for the outputs' references, by the natural sizes."""
+    if not scenario.output_setpoints:
+        return np.zeros(scenario.system.n)
+    wider = with_states_for_outputs(scenario)
+    sizes = wider.specification.sizes().state
+    references = np.nan_to_num(list(scenario.output_setpoints.values()))
+    return peak(references / sizes[wider.system.output_states]) * narrowed(wider.system, sizes)
 
 
 def _own_drive(scenario: Scenario) -> Floats:

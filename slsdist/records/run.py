@@ -11,7 +11,7 @@ import numpy as np
 from slsdist.arrays import Floats
 from slsdist.errors import InputError
 from slsdist.records import directory as files
-from slsdist.records.assessment import total_cost
+from slsdist.records.assessment import outputs_of, total_cost
 from slsdist.records.directory import read_record, run_directory
 from slsdist.records.journal import read_journal
 from slsdist.scenarios.files import load_scenario
@@ -48,6 +48,11 @@ class Run:
     def states(self) -> Floats:
         """(k + 1, n), the setpoint plus the deviation. Except on a grid, these are what A and B act on."""
         return np.asarray(self.x + [self.scenario.setpoint(step) for step in range(len(self.x))])
+
+    @property
+    def y(self) -> Floats:
+        """(k, p), the system's outputs, C x + D u."""
+        return outputs_of(self.scenario, self.x, self.u)
 
     @property
     def cost(self) -> float:

@@ -10,7 +10,7 @@ import orjson
 import scipy.sparse as sp
 from pydantic import Field
 
-from slsdist.arrays import Floats, Sparse
+from slsdist.arrays import Floats, Sparse, as_sparse
 from slsdist.errors import InputError
 from slsdist.grids.swing import ANGLES, SwingGrid, state_from_angles
 from slsdist.io.atomic import write_atomically
@@ -23,7 +23,7 @@ from slsdist.settings.recipe import Outage
 from slsdist.settings.tables import ConstraintsTable, CostTable, from_plain, to_plain
 from slsdist.systems.limits import MAX_STEPS, check_size
 from slsdist.systems.specification import Constraints, Cost
-from slsdist.systems.system import System, nonlinear_system, with_sensors
+from slsdist.systems.system import System, nonlinear_system, own_outputs, with_sensors
 
 ENTRIES_AT_ONCE = 2**16
 FORMAT = 3
@@ -36,6 +36,7 @@ class _Sensors(Table):
     sizes: list[Whole]
     noise: list[NotNegative]
     process_noise: list[NotNegative] | None = None
+    d: Any = None
 
 
 class _Common(Table):
@@ -89,6 +90,12 @@ class _State(_Change):
     state: list[Number | None]
 
 
+class _Output(_Change):
+    """Of the outputs."""
+
+    output: list[Number | None]
+
+
 class _Plant(Table):
     """The arguments of a System."""
 
@@ -99,6 +106,8 @@ class _Plant(Table):
     input_delay: Whole | list[Whole] = 0
     exact_a: Any = None
     exact_b: Any = None
+    output_c: Any = None
+    output_d: Any = None
     state_sizes: list[Whole]
     input_sizes: list[Whole]
     communication: list[tuple[Whole, Whole]] | None = None
@@ -109,6 +118,7 @@ class _PlantFile(_Common):
 
     plant: _Plant
     setpoints: list[_State] = []
+    output_setpoints: list[_Output] = []
     base: list[Number] | None = None
     andes: Study | None = None
 
@@ -200,6 +210,7 @@ def _scenario(file: _GridFile | _PlantFile, setpoints: list[Floats]) -> Scenario
             "sensor_sizes": given.sizes,
             "sensor_noise": given.noise,
             "process_noise": given.process_noise,
+            "D": from_plain(given.d),
         }
         sensors = System(
             system.A, system.B, system.state_sizes, system.input_sizes, C=from_plain(given.c), **options
@@ -221,8 +232,16 @@ def _scenario(file: _GridFile | _PlantFile, setpoints: list[Floats]) -> Scenario
         forecast=from_plain(file.forecast),
         preview=file.preview,
         outages=file.outages,
+        output_setpoints=None if isinstance(file, _GridFile) else _output_setpoints(file),
     )
     return with_attributes(scenario, study=study)
+
+
+def _output_setpoints(file: _PlantFile) -> dict[int, Floats]:
+    setpoints = {each.step: np.array(each.output, dtype=float) for each in file.output_setpoints}
+    if len(setpoints) < len(file.output_setpoints):
+        raise InputError("Two output_setpoints have the same step. Keep one.")
+    return setpoints
 
 
 def _system(file: _PlantFile) -> System:
@@ -233,6 +252,9 @@ def _system(file: _PlantFile) -> System:
         "ids": file.bus_ids,
         "names": file.bus_names,
         "input_delay": p.input_delay,
+        "outputs": None
+        if p.output_c is None
+        else (as_sparse(from_plain(p.output_c), "output_C"), from_plain(p.output_d)),
     }
     matrices = p.a, p.b, p.exact_a, p.exact_b
     if p.formulas and all(matrix is None for matrix in matrices):
@@ -292,7 +314,8 @@ def scenario_json(scenario: Scenario) -> bytes:
         "forecast": to_plain(scenario.forecast),
         "preview": scenario.preview,
         "outages": [outage.model_dump(exclude_none=True) for outage in scenario.outages],
-        "sensors": system.sensors and to_plain(vars(system.sensors)),
+        "sensors": system.sensors and _changed(to_plain(vars(system.sensors)), {}),
+        "output_setpoints": [{"step": t, "output": r.tolist()} for t, r in scenario.output_setpoints.items()],
         "andes": scenario.study and scenario.study.model_dump(exclude_none=True),
     }
     data |= {key: value for key, value in optional.items() if value}
@@ -347,6 +370,8 @@ def _dynamics_data(system: System) -> dict[str, Any]:
         data["operating_point"] = to_plain(system.operating_point)
     if system.input_delay.any():
         data["input_delay"] = to_plain(system.input_delay)
+    if outputs := own_outputs(system):
+        data |= {"output_C": to_plain(outputs.C), "output_D": to_plain(outputs.D)}
     if system.formulas:
         data["formulas"] = plain_formulas(system.formulas)
     return data

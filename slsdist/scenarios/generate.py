@@ -77,15 +77,17 @@ def _refuse(config: Config, keys: Sequence[str], situation: str) -> None:
 
 def with_overrides(scenario: Scenario, config: Config) -> Scenario:
     """The scenario with the config's [cost], [constraints], outages, [signals] and [sensors] in place of its own."""
+    if config.sensors.model_fields_set and scenario.system.outputs is None:  # the cost may be on what they read
+        scenario = sensed_scenario(scenario, config.sensors)
     if config.cost.model_fields_set or config.constraints.model_fields_set:
         cost = config.cost.applied_to(scenario.cost)
         constraints = config.constraints.applied_to(scenario.constraints)
         scenario = scenario.replace(cost=cost, constraints=constraints)
-    if config.outages:
-        scenario = scenario.replace(outages=config.outages)
     if config.signals.model_fields_set:
         scenario = with_signals(scenario, config.signals)
-    return sensed_scenario(scenario, config.sensors) if config.sensors.model_fields_set else scenario
+    if config.sensors.model_fields_set:
+        scenario = sensed_scenario(scenario, config.sensors)
+    return scenario.replace(outages=config.outages) if config.outages else scenario
 
 
 def _mesh_scenario(config: Config) -> Scenario:

@@ -13,7 +13,7 @@ from slsdist.systems.files import load_system
 from slsdist.systems.limits import check_size
 from slsdist.systems.linear import LinearConstraint
 from slsdist.systems.specification import Constraints, Cost
-from slsdist.systems.system import System
+from slsdist.systems.system import System, with_outputs
 
 PLATOON_DT = 0.5  # seconds
 SPARE_GAP = 1.0  # metres by which a vehicle may close on the one ahead
@@ -29,7 +29,8 @@ def scenario_on_plant(config: Config) -> Scenario:
         system = load_system(table.file, table.state_sizes, table.input_sizes)
         if table.dt is not None:
             sizes = system.state_sizes, system.input_sizes
-            system = System.from_continuous(system.A, system.B, table.dt, *sizes, ids=system.ids, names=system.names)
+            sampled = System.from_continuous(system.A, system.B, table.dt, *sizes, ids=system.ids, names=system.names)
+            system = with_outputs(sampled, system.outputs, *system.notes)
     elif table.example == "lattice":
         check_size(table.side**2, config.steps)
         system, cost, loads = lattice(table.side, table.region, for_plant)

@@ -1,4 +1,4 @@
-"""Lines that trip and actuators that are lost during a run, and the plant that each leaves."""
+"""Lines that trip, and actuators and sensors that are lost, during a run, and the plant that each leaves."""
 
 import dataclasses
 from collections.abc import Mapping, Sequence
@@ -16,7 +16,7 @@ from slsdist.io.documents import Document, Table
 from slsdist.settings.recipe import Outage
 from slsdist.systems.linear import LinearConstraint
 from slsdist.systems.specification import Constraints, Cost, Specification
-from slsdist.systems.system import System
+from slsdist.systems.system import System, links_of, with_outputs, with_sensors
 from slsdist.systems.weights import positions_of
 
 FORMULAS_HAVE_NO_LINES = (
@@ -26,12 +26,16 @@ FORMULAS_HAVE_NO_LINES = (
 
 @dataclass(frozen=True, eq=False)
 class DamagedPlant:
-    """The plant from an outage on. buses: the ids at which it struck. working: (m,), the inputs that are left."""
+    """The plant from an outage on. buses: the ids at which it struck. working: (m,), the inputs that are left.
+
+    reading: (p,), the sensors that are left, if any was lost. The others give NaN, and stay in the system.
+    """
 
     system: System
     specification: Specification
     buses: list[int]
     working: Bools
+    reading: Bools | None
 
 
 class _Outages(Table):
@@ -59,10 +63,15 @@ def damaged_plants(
         raise InputError(FORMULAS_HAVE_NO_LINES)
     plants = {}
     working = np.ones(system.m, dtype=bool)
+    reading = None
     for step, group in groupby(outages, key=lambda outage: outage.step):
         struck = list(group)
         for outage in struck:
             at = _positions(outage, system, grid, working)
+            if outage.sensors is not None:
+                assert system.sensors is not None
+                reading = (owners(system.sensors.sizes) != at[0]) & (True if reading is None else reading)
+                continue
             working = working & ~((owners(system.input_sizes) == at[0]) & (outage.line is None))
             if grid:
                 grid = grid_after(grid, [outage])
@@ -70,10 +79,11 @@ def damaged_plants(
                 system = grid.system()
                 limits = dataclasses.replace(limits, linear=kept)
             else:
-                system = _system_after(system, at, working, first.cost_links)
+                system = _system_after(system, at, working, first.needed_links)
         specification = Specification(system, cost, limits)
         specification.keep_sizes_of(first)
-        plants[step] = DamagedPlant(system, specification, sorted({bus for o in struck for bus in o.buses}), working)
+        buses = sorted({bus for outage in struck for bus in outage.buses})
+        plants[step] = DamagedPlant(system, specification, buses, working, reading)
     return plants
 
 
@@ -99,7 +109,10 @@ def _positions(outage: Outage, system: System, grid: SwingGrid | None, working: 
     if unknown := [bus for bus in outage.buses if bus not in positions]:
         raise InputError(f"{when} names bus {unknown[0]}, which does not exist. Use the plant's own numbers.")
     at = np.array([positions[bus] for bus in outage.buses])
-    if outage.line is None:
+    if outage.sensors is not None:
+        if system.sensors is None or not system.sensors.sizes[at[0]]:
+            raise InputError(f"{when} loses the sensors of bus {outage.sensors}, which has none. Remove it.")
+    elif outage.line is None:
         if not (working & (owners(system.input_sizes) == at[0])).any() or (grid and not grid.actuated[at[0]]):
             raise InputError(f"{when} loses the actuator of bus {outage.actuator}, which has none by then. Remove it.")
     elif at[0] == at[1] or not system.communication[at[0], at[1]]:
@@ -120,10 +133,16 @@ def _system_after(system: System, at: Ints, working: Bools, cost_links: Ints) ->
         both.data = both.data * ~(np.isin(rows, at) & np.isin(columns, at) & (rows != columns))
         return sp.csc_array(both)[:, : system.n], sp.csc_array(both)[:, system.n :]
 
-    still_needed = np.isin(cost_links, at).all(axis=1).any()
+    sensors = system.sensors
+    needed = (
+        np.vstack([cost_links, links_of(system, sensors.on_signals(system.m), owners(sensors.sizes))])
+        if sensors
+        else cost_links
+    )
+    still_needed = np.isin(needed, at).all(axis=1).any()
     links = system.links[~np.isin(system.links, at).all(axis=1) | still_needed]
     sizes = (system.state_sizes, system.input_sizes)
-    return System(
+    damaged = System(
         *cut(system.A, system.B),
         *sizes,
         input_delay=system.input_delay,
@@ -131,3 +150,4 @@ def _system_after(system: System, at: Ints, working: Bools, cost_links: Ints) ->
         ids=system.ids,
         exact=system.exact and cut(*system.exact),
     )
+    return with_outputs(with_sensors(damaged, sensors), system.outputs)

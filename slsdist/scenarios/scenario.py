@@ -1,6 +1,7 @@
 """A scenario: the plant, its cost and limits, and everything that happens to it during a run."""
 
 import copy
+import dataclasses
 from bisect import bisect_right
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
@@ -21,6 +22,7 @@ from slsdist.settings.recipe import Outage
 from slsdist.systems.limits import MAX_STEPS, check_size
 from slsdist.systems.specification import Constraints, Cost, Specification, input_range
 from slsdist.systems.system import System, linearized_at, with_links
+from slsdist.systems.weights import output_weight
 
 
 @dataclass(frozen=True, eq=False, init=False, repr=False)
@@ -43,7 +45,10 @@ class Scenario:
         initial_input: (m,), the input before the first step; zero, or the nearest that its bounds allow, if omitted.
         forecast: (k, n), dense or sparse: the disturbances that the controller expects. The last row holds from there.
         preview: whether the controller knows of setpoint changes within its horizon.
-        outages: each is {"step": t, "line": (bus, bus)} or {"step": t, "actuator": bus}, with the buses' ids.
+        outages: each is {"step": t, "line": (bus, bus)}, {"step": t, "actuator": bus} or {"step": t, "sensors": bus},
+            with the buses' ids.
+        output_setpoints: from step to the new reference for the system's p outputs, (p,), with NaN where there is no
+            target. The cost needs a weight on the outputs. The states then have only `setpoints` for a target.
     """
 
     system: System
@@ -62,6 +67,7 @@ class Scenario:
     forecast: Sparse | None
     preview: bool
     outages: tuple[Outage, ...]
+    output_setpoints: dict[int, Floats]
     _damage: dict[int, DamagedPlant]
     specification: Specification
     _references: dict[int, Floats]
@@ -83,13 +89,14 @@ class Scenario:
         forecast: Any = None,
         preview: bool = False,
         outages: Sequence[Any] = (),
+        output_setpoints: Mapping[int, ArrayLike] | None = None,
     ) -> None:
         if not isinstance(plant, System | SwingGrid) or not isinstance(steps, Integral):
             raise InputError("A Scenario takes a slsdist.System, then a whole number of steps.")
         check_size(len(plant), steps)
         system = plant if isinstance(plant, System) else plant.system()
         n = system.n
-        for step in setpoints or {}:
+        for step in (*(setpoints or {}), *(output_setpoints or {})):
             if not isinstance(step, Integral) or not 0 <= step <= steps:
                 raise InputError(f"A setpoint is given for step {step}. Use a step from 0 to {steps}.")
         noise = sp.csr_array((steps, n)) if disturbances is None else as_sparse(disturbances, "disturbances")
@@ -104,9 +111,14 @@ class Scenario:
         start = _state(initial_state, "initial_state", n)
         if system.formulas:
             system = fitted(system, constraints, start, next(reversed(references.values()), np.zeros(n)))
-        specification = Specification(system, cost, constraints)
+        if cost.output is not None or output_setpoints:
+            output_weight(system, cost.output)
+            if isinstance(plant, SwingGrid):
+                raise InputError("A grid's cost is on its states. To weigh outputs, pass its `system` as the plant.")
+        on_states = dataclasses.replace(cost, output=None)
+        specification = Specification(system, on_states, constraints)
         self.__dict__.update(
-            system=with_links(system, specification.cost_links),
+            system=with_links(system, specification.needed_links),
             grid=plant if isinstance(plant, SwingGrid) else None,
             study=None,
             steps=int(steps),
@@ -126,9 +138,12 @@ class Scenario:
             preview=bool(preview),
             _references=references,
             outages=checked_outages(outages, steps),
+            output_setpoints={
+                int(t): _output_reference(r, t, system) for t, r in sorted((output_setpoints or {}).items())
+            },
         )
         self.__dict__["_damage"] = damaged_plants(
-            self.system, self.grid, specification, cost, constraints, self.outages
+            self.system, self.grid, specification, on_states, constraints, self.outages
         )
 
     def __repr__(self) -> str:
@@ -146,9 +161,11 @@ class Scenario:
         noise = self.disturbances.copy()
         setpoints = self._references
         outages = self.outages
+        output_setpoints = self.output_setpoints
         if isinstance(steps, Integral) and 1 <= int(steps) <= MAX_STEPS:  # the constructor refuses any other
             noise.resize((steps, self.system.n))
             setpoints = {step: state for step, state in setpoints.items() if step <= int(steps)}
+            output_setpoints = {step: value for step, value in output_setpoints.items() if step <= int(steps)}
             outages = tuple(outage for outage in outages if outage.step < int(steps))
         arguments: dict[str, Any] = {
             name: getattr(self, name)
@@ -157,6 +174,7 @@ class Scenario:
         # What is zero counts as not given, so that it fits a plant of another size too.
         arguments |= {name: getattr(self, name) for name in ("initial_state", "base") if getattr(self, name).any()}
         arguments |= {"plant": self.grid or self.system, "setpoints": setpoints, "outages": outages}
+        arguments["output_setpoints"] = output_setpoints
         changed = Scenario(**(arguments | ({"disturbances": noise} if noise.nnz else {}) | changes))
         return changed if "plant" in changes else with_attributes(changed, study=self.study)
 
@@ -240,6 +258,12 @@ def with_attributes(scenario: Scenario, **attributes: Any) -> Scenario:
     return twin
 
 
+def output_reference(scenario: Scenario, step: int) -> Floats | float:
+    """(p,): the one in force at that step. Before the first it is zero; or NaN, once the states have a setpoint."""
+    default = np.nan if step >= min(scenario.setpoints, default=np.inf) else 0.0
+    return next((value for first, value in reversed(scenario.output_setpoints.items()) if first <= step), default)
+
+
 def damage_by_step(scenario: Scenario) -> Mapping[int, DamagedPlant]:
     """For each step that has an outage, the plant from there on."""
     return scenario._damage
@@ -252,6 +276,11 @@ def damage_at(scenario: Scenario, step: int) -> DamagedPlant | None:
 
 def _state(value: ArrayLike | None, name: str, n: int) -> Floats:
     return np.zeros(n) if value is None else as_vector(value, name, n, "states")
+
+
+def _output_reference(value: ArrayLike, step: int, system: System) -> Floats:
+    assert system.outputs is not None
+    return as_vector(value, f"The output setpoint at step {step}", len(system.outputs.owner), "outputs", gaps=True)
 
 
 def _reference(value: ArrayLike, step: int, n: int, *, gaps: bool) -> Floats:

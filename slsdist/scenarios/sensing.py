@@ -5,19 +5,35 @@ import dataclasses
 import numpy as np
 import scipy.sparse as sp
 
+from slsdist.arrays import Floats, owners
 from slsdist.errors import InputError
 from slsdist.io.documents import word
 from slsdist.scenarios.scenario import Scenario
 from slsdist.settings.recipe import SensorsTable
 from slsdist.settings.tables import from_plain
-from slsdist.systems.sensors import checked_sensors
+from slsdist.systems.sensors import Sensors, checked_sensors
 from slsdist.systems.specification import per_state
-from slsdist.systems.system import with_sensors
+from slsdist.systems.system import System, links_of, with_links, with_sensors
 
 ON_A_GRID = {"angle": [1, 0], "angles": [1, 0], "frequency": [0, 1], "frequencies": [0, 1]}
 
 
 def sensed_scenario(scenario: Scenario, table: SensorsTable) -> Scenario:
+    system = scenario.system
+    process = _process_noise(scenario, table)
+    if table.outputs is None:
+        sensors = _on_states(scenario, table, process)
+    elif table.states is None:
+        sensors = _on_outputs(system, table, process)
+    else:
+        raise InputError("Both sensors.states and sensors.outputs say what is measured. Keep one.")
+    if scenario.grid:
+        return scenario.replace(plant=dataclasses.replace(scenario.grid, sensors=sensors))
+    links = links_of(system, sensors.on_signals(system.m), owners(sensors.sizes))
+    return scenario.replace(plant=with_links(with_sensors(system, sensors), links))
+
+
+def _on_states(scenario: Scenario, table: SensorsTable, process: Floats | None) -> Sensors:
     system = scenario.system
     states = table.states
     if scenario.grid and isinstance(states, str):
@@ -28,6 +44,24 @@ def sensed_scenario(scenario: Scenario, table: SensorsTable) -> Scenario:
             "Real machines measure all of theirs."
         )
     measured = np.flatnonzero(per_state(from_plain(states), "sensors.states", system))
+    noise = per_state(from_plain(table.noise), "sensors.noise", system)[measured]
+    return checked_sensors(sp.eye_array(system.n, format="csr")[measured], None, noise, process, system.state_sizes)
+
+
+def _on_outputs(system: System, table: SensorsTable, process: Floats | None) -> Sensors:
+    if (outputs := system.outputs) is None:
+        raise InputError("sensors.outputs has no outputs to choose from. Put C in the plant's file.")
+    measured = np.flatnonzero(outputs.each(from_plain(table.outputs), "sensors.outputs"))
+    if (np.diff(outputs.owner[measured]) < 0).any():
+        raise InputError("The outputs that are measured must be in the order of their subsystems. Sort the rows of C.")
+    noise = outputs.each(from_plain(table.noise), "sensors.noise")[measured]
+    sizes = np.bincount(outputs.owner[measured], minlength=len(system))
+    sensors = checked_sensors(outputs.C[measured], sizes, noise, process, system.state_sizes)
+    return sensors.with_feedthrough(outputs.D[measured], system.m)
+
+
+def _process_noise(scenario: Scenario, table: SensorsTable) -> Floats | None:
+    system = scenario.system
     process = (
         None
         if table.process_noise is None
@@ -37,8 +71,4 @@ def sensed_scenario(scenario: Scenario, table: SensorsTable) -> Scenario:
         process = np.sqrt(noise.multiply(noise).mean(axis=0))
         if scenario.grid:  # the buses are alike, and the estimator is not to know which of them will be hit
             process = np.sqrt((process.reshape(-1, 2) ** 2).mean(axis=0))
-    noise = per_state(from_plain(table.noise), "sensors.noise", system)[measured]
-    sensors = checked_sensors(sp.eye_array(system.n, format="csr")[measured], None, noise, process, system.state_sizes)
-    return scenario.replace(
-        plant=dataclasses.replace(scenario.grid, sensors=sensors) if scenario.grid else with_sensors(system, sensors)
-    )
+    return process

@@ -42,6 +42,8 @@ def with_signals(scenario: Scenario, table: SignalsTable) -> Scenario:
     bounds = _read_over_time(table, scenario, scenario.specification.bounds, "min", "max")
     prices = _read_over_time(table, scenario, scenario.specification, "price")
     changes |= {"cost": dataclasses.replace(scenario.cost, **prices)} if prices else {}
+    if table.output_reference is not None:
+        changes["output_setpoints"] = {0: table.output_reference}
     for kind in ("state", "input"):  # a minimum that was left out must not follow the new maximum
         if f"{kind}_max" in bounds:
             bounds.setdefault(f"{kind}_min", getattr(scenario.specification.bounds, f"{kind}_min"))

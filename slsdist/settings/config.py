@@ -6,7 +6,7 @@ from typing import Annotated, Any
 from pydantic import Field, PrivateAttr
 
 from slsdist.arrays import is_diagonal
-from slsdist.control.settings import AlgorithmSource, ControllerSettings, DroopSettings, SlsSettings
+from slsdist.control.settings import AlgorithmSource, ControllerSettings, DroopSettings, EstimatorSettings, SlsSettings
 from slsdist.io.documents import Table, Whole, values_for
 from slsdist.settings.controller import ControllerConfig
 from slsdist.settings.recipe import Recipe
@@ -30,7 +30,10 @@ OLDER_DEFAULTS: dict[int, dict[str, dict[str, Any]]] = {
         },
         "sls": {"method": "fir", "horizon": 10},
     },
-    2: {"mpc": {"tail": 0, "target": "reference", "stop": "vote", "alarms": "global", "model": "fixed"}},
+    2: {
+        "mpc": {"tail": 0, "target": "reference", "stop": "vote", "alarms": "global", "model": "fixed"},
+        "estimator": {"method": "localized"},
+    },
 }
 
 
@@ -67,6 +70,7 @@ class Config(RuntimeConfig, ControllerConfig, Recipe):
             locality=0 if self.locality == "auto" else self.locality,
             mpc=self.mpc.settings(),
             sls=SlsSettings(**values_for(SlsSettings, self.sls)),
+            estimator=EstimatorSettings(**values_for(EstimatorSettings, self.estimator)),
             droop=DroopSettings(**values_for(DroopSettings, self.droop)),
             network=self.network.settings(self.seed),
             algorithm=self._algorithm_source,

@@ -10,7 +10,7 @@ from pydantic import BeforeValidator, PlainValidator, ValidationInfo, field_vali
 
 from slsdist.control.algorithms.naming import installed
 from slsdist.control.laws import CONTROLLERS, Law, law_of
-from slsdist.control.settings import ControllerSettings, DroopSettings, MpcSettings, SlsSettings
+from slsdist.control.settings import ControllerSettings, DroopSettings, EstimatorSettings, MpcSettings, SlsSettings
 from slsdist.errors import suggestion
 from slsdist.io.documents import Table, values_for, word
 from slsdist.settings.network import NetworkTable, RealtimeTable
@@ -52,6 +52,7 @@ class MpcTable(Table, MpcSettings):  # type: ignore[misc]
     """[mpc]"""
 
     disturbance_max: Any = None
+    noise_max: Any = None
 
     @field_validator("period")
     @classmethod
@@ -70,6 +71,10 @@ class SlsTable(Table, SlsSettings):  # type: ignore[misc]
     response: str | None = None
 
 
+class EstimatorTable(Table, EstimatorSettings):  # type: ignore[misc]
+    """[estimator]"""
+
+
 class DroopTable(Table, DroopSettings):  # type: ignore[misc]
     """[droop]"""
 
@@ -81,6 +86,7 @@ class ControllerConfig(Table):
     locality: Annotated[int | Literal["auto"], PlainValidator(_locality)] = ControllerSettings.locality
     mpc: MpcTable = MpcTable()
     sls: SlsTable = SlsTable()
+    estimator: EstimatorTable = EstimatorTable()
     droop: DroopTable = DroopTable()
     algorithm: dict[str, Annotated[Any, PlainValidator(_argument)]] = {}
     network: NetworkTable = NetworkTable()

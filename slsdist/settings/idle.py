@@ -7,7 +7,7 @@ from slsdist.errors import listing
 from slsdist.settings.config import Config
 
 
-def idle_settings(config: Config, *, nonlinear: bool = False) -> list[str]:
+def idle_settings(config: Config, *, nonlinear: bool = False, sensed: bool = False) -> list[str]:
     """A warning for each cause. Programs of earlier releases may have such settings, so they are no error.
 
     One that only repeats the default misleads nobody.
@@ -15,7 +15,7 @@ def idle_settings(config: Config, *, nonlinear: bool = False) -> list[str]:
     warnings = []
     left = set(config.meant_for_controller)
     defaults = Config()
-    for situation, keys in _idle_keys(config, nonlinear):
+    for situation, keys in _idle_keys(config, nonlinear, sensed):
         if found := sorted(
             key for key in left.intersection(keys) if attrgetter(key)(config) != attrgetter(key)(defaults)
         ):
@@ -25,10 +25,10 @@ def idle_settings(config: Config, *, nonlinear: bool = False) -> list[str]:
     return warnings
 
 
-def _idle_keys(config: Config, nonlinear: bool) -> list[tuple[str, list[str]]]:
+def _idle_keys(config: Config, nonlinear: bool, sensed: bool) -> list[tuple[str, list[str]]]:
     """Each situation that applies, with the keys that do nothing in it.
 
-    `mpc.stop` and `mpc.alarms` are not among them, because every older configuration brings those unasked.
+    `mpc.stop`, `mpc.alarms` and `estimator.method` are not among them, since older configurations bring those unasked.
     """
     law = config.law
     mpc = config.mpc
@@ -42,7 +42,7 @@ def _idle_keys(config: Config, nonlinear: bool) -> list[tuple[str, list[str]]]:
         (law.plans and law.tracks, "mpc.from_rest mpc.replan mpc.replan_gap"),
         (law.holds_references, "mpc.target"),
         (has_tracker, "sls.method sls.horizon sls.robust"),
-        (law.distributed, "locality"),
+        (law.distributed, "locality estimator.reach"),
         (law.feedback is Feedback.DROOP, "droop.gain"),
     ]
     unused = [key for met, keys in needs if not met for key in keys.split()]
@@ -53,6 +53,8 @@ def _idle_keys(config: Config, nonlinear: bool) -> list[tuple[str, list[str]]]:
         (mpc.replan == "period", 'with mpc.replan = "period"', ["mpc.replan_gap"]),
         (config.sls.method == "lqr", 'with sls.method = "lqr"', ["sls.horizon", "sls.robust"]),
         (not nonlinear, "without a nonlinear plan", ["mpc.qps", "mpc.first_qps"]),
+        (not sensed, "without sensors", ["estimator.reach", "estimator.start"]),
+        (config.estimator.method == "localized", "on the localized estimator", ["estimator.reach", "estimator.start"]),
         (not config.network.loss, "without network.loss", ["network.burst"]),
     ]
     return [(situation, keys) for applies, situation, keys in situations if applies]

@@ -96,6 +96,7 @@ class SignalsTable(Table):
     input_max: str | None = None
     input_price: str | None = None
     state_price: str | None = None
+    output_reference: list[Number] | None = None
     preview: Flag | None = None
     initial_input: list[Number] | None = None
 
@@ -104,6 +105,7 @@ class SensorsTable(Table):
     """[sensors]"""
 
     states: Any = None
+    outputs: Any = None
     noise: Any = 0.0
     process_noise: Any = None
 
@@ -114,16 +116,17 @@ class Outage(Table):
     step: Whole
     line: tuple[Whole, Whole] | None = None
     actuator: Whole | None = None
+    sensors: Whole | None = None
 
     @model_validator(mode="after")
-    def _one_of_two(self) -> "Outage":
-        if (self.line is None) == (self.actuator is None):
-            raise ValueError("It needs either line = [bus, bus] or actuator = bus")
+    def _one_kind(self) -> "Outage":
+        if [self.line, self.actuator, self.sensors].count(None) != 2:
+            raise ValueError("It needs either line = [bus, bus] or actuator = bus or sensors = bus")
         return self
 
     @property
     def buses(self) -> tuple[int, ...]:
-        return self.line or (self.actuator or 0,)
+        return self.line or (self.actuator or self.sensors or 0,)
 
 
 class Recipe(Table):

@@ -8,17 +8,18 @@ from slsdist.io.documents import NotNegative, Table, word
 
 EXTERNAL = "external"  # the model of a run whose plant was the user's own
 
-RelativeError = Annotated[NotNegative, Field(lt=1)]
+Share = Annotated[NotNegative, Field(lt=1)]
 
 
 class SimulationTable(Table):
     """[simulation]"""
 
     model: Annotated[str, BeforeValidator(word)] = "linear"
-    inertia_error: RelativeError = 0.0
-    susceptance_error: RelativeError = 0.0
+    inertia_error: Share = 0.0
+    susceptance_error: Share = 0.0
     sensor_noise: Any = 0.0
     dither: Any = 0.0
+    missing: Share = 0.0
 
     @property
     def has_errors(self) -> bool:
@@ -26,4 +27,4 @@ class SimulationTable(Table):
 
     @property
     def is_random(self) -> bool:
-        return self.has_errors or bool(self.sensor_noise or self.dither)
+        return self.has_errors or bool(self.sensor_noise or self.dither or self.missing)

@@ -26,6 +26,7 @@ class CostTable(Table):
     input_change: Any = None
     input_price: Any = None
     state_price: Any = None
+    output: Any = None
 
     def applied_to(self, cost: Cost) -> Cost:
         given = {key.upper() if key in ("q", "r") else key: value for key, value in self}
@@ -54,6 +55,9 @@ class ConstraintsTable(Table):
     state_penalty: Any = None
     linear: list[LinearTable] | None = None
     absolute: Flag | None = None
+    output_max: Any = None
+    output_min: Any = None
+    output_penalty: Any = None
 
     def applied_to(self, constraints: Constraints) -> Constraints:
         given = {key: from_plain(value) for key, value in self if value is not None and key != "linear"}

@@ -137,6 +137,8 @@ def synthesize_output_feedback(
     check_timing(horizon)
     if not (sensors := system.sensors):
         raise InputError("Output feedback needs sensors. Give the System its C.")
+    if sensors.D is not None:
+        raise InputError("These responses are for readings with no term D u. Subtract it from yours, and leave D out.")
     check_size(system, "Output-feedback synthesis")
     n = system.n
     m = system.m

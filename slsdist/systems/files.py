@@ -17,7 +17,8 @@ from slsdist.io.matlab.matfile import read_mat
 from slsdist.io.memory import require_memory, within_memory
 from slsdist.io.sizes import check_count
 from slsdist.systems.limits import MAX_BUSES
-from slsdist.systems.system import System
+from slsdist.systems.outputs import checked_outputs
+from slsdist.systems.system import System, with_outputs
 
 MAX_STATES = 5_000_000  # and as many inputs
 
@@ -31,7 +32,8 @@ def load_system(
 
     Args:
         path: an .npz or .mat file with A, (n, n), and B, (n, m), and optionally state_sizes, input_sizes,
-            communication (an adjacency matrix), ids and names. A C or D in it is not used, and gets a warning.
+            communication (an adjacency matrix), ids and names. A C and a D in it become the system's `outputs`.
+            They are measured only if the setting `sensors.outputs` says so.
         state_sizes: in place of the file's.
         input_sizes: in place of the file's.
     """
@@ -45,25 +47,33 @@ def load_system(
             system = system_from_arrays(arrays, {name: sizes for name, sizes in given.items() if sizes is not None})
         except InputError as error:
             raise InputError(f"{path}: {error}") from None
-    _warn_of_outputs(arrays, path)
-    return system
+        return _with_outputs_of(system, arrays, path)
 
 
-def _warn_of_outputs(arrays: Mapping[str, Any], path: str | os.PathLike[str]) -> None:
-    """A state-space model is often saved whole, but only A and B make the plant. A D of zeros changes nothing."""
-    for name, value in arrays.items():
-        if name.upper() == "C" and 0 not in _shape(value):
-            warnings.warn(
-                f"{path}: {name} is not used, so the controller is given every state. To measure only some, set "
-                "sensors.states, or in Python pass C to slsdist.System.",
-                stacklevel=3,
-            )
-        elif name.upper() == "D" and not _is_zero(value):
-            warnings.warn(
-                f"{path}: {name} is not used, so no measurement depends on the input. Sensors read y = C x: set "
-                "sensors.states, or in Python pass C to slsdist.System.",
-                stacklevel=3,
-            )
+def _with_outputs_of(system: System, arrays: Mapping[str, Any], path: str | os.PathLike[str]) -> System:
+    """A file may use these names for something else, so what does not fit is left out, with a warning."""
+    C, D = (_find(arrays, name) for name in "CD")
+    if C is None or 0 in _shape(C):
+        if D is not None and not _is_zero(D):
+            warnings.warn(f"{path}: D is not used, because there is no C. Add that, or remove D.", stacklevel=3)
+        return system
+    try:
+        for name, matrix in (("C", C), ("D", D)):
+            check_count(name, max(_shape(matrix), default=0), MAX_STATES, "rows or columns", "Check its shape.")
+        C = as_sparse(np.atleast_2d(C) if isinstance(C, np.ndarray) else C, "C")
+        D = np.atleast_2d(D) if isinstance(D, np.ndarray) else D
+        outputs = checked_outputs((C, D), system.state_sizes, system.input_sizes)
+    except InputError as error:
+        warnings.warn(f"{path}: C and D are not used. {error}", stacklevel=3)
+        return system
+    note = f"The C of {Path(path).name} gives the outputs. They are measured only if sensors.outputs says so."
+    return with_outputs(system, outputs, note)
+
+
+def _find(arrays: Mapping[str, Any], name: str) -> Any:
+    """By its exact name, or else in any letter case."""
+    others = [value for key, value in arrays.items() if key.lower() == name.lower()]
+    return arrays.get(name, others[0] if len(others) == 1 else None)
 
 
 def _shape(value: Any) -> tuple[int, ...]:
@@ -87,9 +97,7 @@ def _check_claimed_size(matrices: Mapping[str, Any], state_sizes: Any) -> None:
 
 def system_from_arrays(arrays: Mapping[str, Any], overrides: Mapping[str, Any] | None = None) -> System:
     def find(name: str) -> Any:
-        """By its exact name, or else in any letter case."""
-        others = [value for key, value in arrays.items() if key.lower() == name.lower()]
-        return (overrides or {}).get(name, arrays.get(name, others[0] if len(others) == 1 else None))
+        return (overrides or {}).get(name, _find(arrays, name))
 
     def sizes(name: str) -> Any:
         values = None if find(name) is None else as_floats(find(name), name)

@@ -9,6 +9,7 @@ import scipy.sparse as sp
 
 from slsdist.arrays import Bools, Floats, Ints, Sparse, as_floats, as_sparse, offsets
 from slsdist.errors import InputError
+from slsdist.systems.outputs import NO_OUTPUTS
 from slsdist.systems.system import System
 from slsdist.systems.units import Sizes
 from slsdist.systems.weights import by_position, positions_of
@@ -88,6 +89,36 @@ def _per_row(value: Any, name: str, count: int) -> Floats:
     if array.ndim > 1 or array.size not in (1, count):
         raise InputError(f"{name} has shape {array.shape}. Give a number, or one for each of its {count} rows.")
     return np.resize(array, count)
+
+
+def output_bounds(system: System, lower: Any, upper: Any, penalty: Any) -> list[LinearConstraint]:
+    """One for each output that has a bound. The arguments are those of `Constraints`."""
+    if (outputs := system.outputs) is None:
+        raise InputError(NO_OUTPUTS.format("A bound"))
+    highs = outputs.each(np.inf if upper is None else upper, "output_max")
+    lows = -highs if lower is None else outputs.each(lower, "output_min")
+    soft = checked_penalties(outputs.each(np.inf if penalty is None else penalty, "output_penalty"), "output_penalty")
+    if (wrong := (lows > highs) | (lows == np.inf) | (highs == -np.inf)).any():
+        raise InputError(f"output_min and output_max leave no value for output {wrong.argmax()}. Widen them.")
+
+    def by_subsystem(matrix: Sparse, k: int, bounds: Ints) -> dict[int, Floats]:
+        row = matrix[[k]]
+        buses = sorted(
+            set(np.searchsorted(bounds, row.indices, "right") - 1), key=lambda bus: (bus != outputs.owner[k], bus)
+        )
+        return {system.ids[bus]: row[:, bounds[bus] : bounds[bus + 1]].toarray() for bus in buses}
+
+    return [
+        LinearConstraint(
+            states=by_subsystem(outputs.C, k, system.state_offsets),
+            inputs=by_subsystem(outputs.D, k, system.input_offsets),
+            lower=lows[k],
+            upper=highs[k],
+            penalty=soft[k],
+            absolute=True,
+        )
+        for k in np.flatnonzero(np.isfinite(lows) | np.isfinite(highs)).tolist()
+    ]
 
 
 def linear_rows(constraints: Sequence[LinearConstraint], system: System) -> LinearRows:

@@ -12,9 +12,15 @@ import scipy.sparse as sp
 from slsdist.arrays import Bools, Floats, Ints, Sparse, as_floats, held, offsets, owners
 from slsdist.errors import InputError
 from slsdist.systems.bounds import Bounds, widest
-from slsdist.systems.linear import NONLINEAR_CONSTRAINTS, LinearConstraint, checked_penalties, linear_rows
+from slsdist.systems.linear import (
+    NONLINEAR_CONSTRAINTS,
+    LinearConstraint,
+    checked_penalties,
+    linear_rows,
+    output_bounds,
+)
 from slsdist.systems.modes import can_drift_unseen, conserved_states
-from slsdist.systems.system import System
+from slsdist.systems.system import System, links_of
 from slsdist.systems.terminal import cost_to_go, riccati_terminal
 from slsdist.systems.units import MAX_STEPS, Sizes, natural_sizes
 from slsdist.systems.weights import by_position, check_definite, checked_weight, positions_of, repeats
@@ -39,6 +45,8 @@ class Cost:
         input_change: on u(t) - u(t-1), block diagonal.
         input_price: p in the further cost p'u. It takes the forms of a bound, so it may have a row for each step.
         state_price: the same for the state itself, which is the setpoint plus the deviation.
+        output: W in the further cost (y - r)'W(y - r) on the system's outputs: a number, a diagonal or a matrix. Set
+            Q to 0 to weigh the outputs alone.
     """
 
     Q: Any = 1.0
@@ -47,6 +55,7 @@ class Cost:
     input_change: Any = None
     input_price: Any = None
     state_price: Any = None
+    output: Any = None
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -68,6 +77,9 @@ class Constraints:
         linear: any number of LinearConstraint.
         absolute: whether the state bounds are on the state itself, or on its deviation from the setpoint. If omitted,
             they are on the deviation in a Scenario, and on the state in a Controller made from a System.
+        output_max: the upper bound on the system's outputs themselves: a number, or one for each.
+        output_min: the lower bound; minus `output_max` if omitted.
+        output_penalty: makes those soft, as `state_penalty` does.
         integer: not supported, and refused with a remedy.
         nonlinear: likewise.
     """
@@ -80,6 +92,9 @@ class Constraints:
     state_penalty: Any = None
     linear: Sequence[LinearConstraint] = ()
     absolute: bool | None = None
+    output_max: Any = None
+    output_min: Any = None
+    output_penalty: Any = None
     integer: InitVar[Any] = None
     nonlinear: InitVar[Any] = None
 
@@ -120,6 +135,8 @@ class Specification:
     def __init__(self, system: System, cost: Cost, constraints: Constraints) -> None:
         states = system.state_sizes
         inputs = system.input_sizes
+        if cost.output is not None:  # see slsdist.scenarios.weighted_outputs
+            raise InputError("A weight on outputs is for a Controller or a run. Here, give Q = C'WC in its place.")
         self._system = self._sized_by = system
         self._sizes: dict[int, Sizes] = {}
         self.Q = checked_weight(cost.Q, "Q", system, states, may_couple=True)
@@ -131,7 +148,7 @@ class Specification:
         self._sized_with = self.Q, self.R_feedback
         self.terminal_given = not (cost.terminal is None or isinstance(cost.terminal, str))
         self.terminal = self._terminal_weight(cost.terminal)
-        self.linear = linear_rows(constraints.linear, system)
+        self.linear = linear_rows([*constraints.linear, *_on_outputs(constraints, system)], system)
         self._take_the_rest(cost, constraints)
         self.longest_delay = int(system.input_delay.max(initial=0))
         self.nearly_linear = False
@@ -170,8 +187,8 @@ class Specification:
         twin = copy.copy(self)
         for name in ("idle_states", "conserved_states", "may_drift"):
             twin.__dict__.pop(name, None)
-        if constraints.linear or len(self.linear.owner):
-            twin.linear = linear_rows(constraints.linear, self._system)
+        if (rows := [*constraints.linear, *_on_outputs(constraints, self._system)]) or len(self.linear.owner):
+            twin.linear = linear_rows(rows, self._system)
         twin._take_the_rest(cost, constraints)
         return twin
 
@@ -181,6 +198,7 @@ class Specification:
         inputs = system.input_sizes
         self.input_price = _prices(cost.input_price, "input_price", system, inputs)
         self.state_price = _prices(cost.state_price, "state_price", system, states)
+        self._bounds_outputs = constraints.output_min is not None or constraints.output_max is not None
         self.has_prices = bool(self.input_price.any() or self.state_price.any())
         c = constraints
         on_inputs = _interval(c.input_min, c.input_max, "input", system, inputs)
@@ -271,6 +289,14 @@ class Specification:
         result: Ints = pairs[pairs[:, 0] != pairs[:, 1]]
         return result
 
+    @property
+    def needed_links(self) -> Ints:
+        """(k, 2): the pairs that must talk for the sake of the cost, or of bounds on outputs."""
+        outputs = self._system.outputs
+        if outputs is None or not self._bounds_outputs:
+            return self.cost_links
+        return np.vstack([self.cost_links, links_of(self._system, outputs.on_signals, outputs.owner)])
+
     def allows_rest(self, shift: Floats) -> bool:
         """Whether zero is within the fixed bounds, and within the linear constraints when `shift` is added to them."""
         lower = self.input_min, self.state_min, self.linear.lower - shift
@@ -312,6 +338,14 @@ def bound_sizes(lower: Floats, upper: Floats) -> Floats:
     """For each pair of bounds: half their distance, or the size of the only one; else infinite. It may be 0."""
     half = (upper - lower) / 2
     return np.where(np.isfinite(half), half, np.minimum(np.abs(lower), np.abs(upper)))
+
+
+def _on_outputs(c: Constraints, system: System) -> list[LinearConstraint]:
+    if c.output_min is None and c.output_max is None:
+        if c.output_penalty is not None:
+            raise InputError("output_penalty has no effect without output_min or output_max. Remove it.")
+        return []
+    return output_bounds(system, c.output_min, c.output_max, c.output_penalty)
 
 
 def _vector(value: Any, name: str, system: System, sizes: Ints, default: float) -> Floats:

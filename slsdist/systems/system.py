@@ -17,8 +17,9 @@ from slsdist.systems.limits import MAX_HORIZON
 from slsdist.systems.nonlinear.formulas import Formulas
 from slsdist.systems.nonlinear.from_casadi import formulas_of
 from slsdist.systems.nonlinear.typical import typical_jacobian
+from slsdist.systems.outputs import Outputs, checked_outputs
 from slsdist.systems.sampling import sample
-from slsdist.systems.sensors import Sensors, check_no_feedthrough, checked_sensors
+from slsdist.systems.sensors import Sensors, checked_sensors, feedthrough_of
 
 
 @dataclass(frozen=True, eq=False, init=False, repr=False)
@@ -38,11 +39,14 @@ class System:
         exact: the plant's own (A, B), if this model leaves something out. A run then simulates those.
         notes: sentences about the model, repeated in a run's summary.
         C: (p, n), if only y = C x + v is measured. Each subsystem's sensors are consecutive, and it may have none.
+        D: (p, m), if the readings also hold D u, with the input of the step before.
         sensor_sizes: the number of sensors of each subsystem. If omitted, each belongs to the subsystem that it reads.
         sensor_noise: the standard deviation of v: a number, (p,), or one subsystem's. A run adds such noise.
         process_noise: the same for w, which tunes the estimator; a tenth of each state's natural size if omitted.
         input_delay: the steps that an input takes to act: one number for all, or (m,). Before the first step, the
             initial input is taken to have held.
+        outputs: a matrix C, or a tuple (C, D), for the outputs y(t) = C x(t) + D u(t) that are to have references,
+            weights or bounds. They need not be measured. If omitted, they are what the sensors read.
     """
 
     A: Sparse
@@ -59,6 +63,8 @@ class System:
     formulas: Formulas | None
     operating_point: Floats | None
     _links_given: bool
+    _outputs: Outputs | None
+    output_states: Ints
 
     def __init__(
         self,
@@ -77,6 +83,8 @@ class System:
         sensor_noise: ArrayLike = 0.0,
         process_noise: ArrayLike | None = None,
         input_delay: ArrayLike = 0,
+        D: Any = None,
+        outputs: Any = None,
     ) -> None:
         A = as_sparse(A, "A")
         B = as_sparse(B, "B")
@@ -105,11 +113,13 @@ class System:
                 if sensor_sizes is None
                 else _sizes(sensor_sizes, "sensor_sizes", as_sparse(C, "C").shape[0], count)
             )
-            sensors = checked_sensors(C, rows, sensor_noise, process_noise, states)
+            sensors = checked_sensors(C, rows, sensor_noise, process_noise, states).with_feedthrough(D, B.shape[1])
             if communication is None:
-                pairs = np.vstack([pairs, _coupled(A, sensors.C.T, states, sensors.sizes)])
-        elif sensor_sizes is not None or np.any(sensor_noise) or process_noise is not None:
-            raise InputError("sensor_sizes, sensor_noise and process_noise describe sensors. Give their C too.")
+                pairs = np.vstack(
+                    [pairs, _joined(sensors.on_signals(B.shape[1]), owners(sensors.sizes), states, inputs)]
+                )
+        elif sensor_sizes is not None or np.any(sensor_noise) or process_noise is not None or D is not None:
+            raise InputError("D, sensor_sizes, sensor_noise and process_noise describe sensors. Give their C too.")
         self.__dict__.update(
             A=A,
             B=B,
@@ -125,6 +135,8 @@ class System:
             formulas=None,
             operating_point=None,
             _links_given=communication is not None,
+            _outputs=None if outputs is None else checked_outputs(outputs, states, inputs),
+            output_states=np.zeros(0, dtype=np.int64),
         )
 
     @classmethod
@@ -153,7 +165,7 @@ class System:
             input_sizes: as for a System.
             hops: keep the couplings between subsystems this near. If omitted, the fewest that drop at most 1% of
                 any state's change in a step, and leave the model within 5% of it.
-            **options: a System's `communication`, `ids`, `names`, `input_delay` and sensors.
+            **options: a System's `communication`, `ids`, `names`, `input_delay`, `outputs` and sensors.
         """
         if not (isinstance(dt, Real) and 0 < dt < np.inf):
             raise InputError(f"dt is {dt!r}. Give the length of a step, above 0.")
@@ -177,7 +189,8 @@ class System:
         """From a model of python-control or SciPy.
 
         Args:
-            model: a `StateSpace`. Its C is used only if you pass it as `C`, and its D must then be zero.
+            model: a `StateSpace`. Its C and D become the `outputs`. To measure them in place of the state, pass
+                C, or some of its rows, as `C`; their rows of D go with them.
             state_sizes: as for a System.
             input_sizes: as for a System.
             dt: the step at which to sample a continuous model, as `from_continuous` does.
@@ -185,8 +198,10 @@ class System:
         """
         if not all(hasattr(model, name) for name in ("A", "B", "dt")):
             raise InputError("from_statespace takes a StateSpace. Convert a transfer function with control.ss().")
-        if options.get("C") is not None:
-            check_no_feedthrough(model, options["C"])
+        if hasattr(model, "C") and hasattr(model, "D") and np.size(model.C):
+            options.setdefault("outputs", (model.C, model.D))
+            if options.get("C") is not None and options.get("D") is None:
+                options["D"] = feedthrough_of(model, options["C"])
         if not model.dt:
             if dt is None:
                 raise InputError("The model is not in discrete time. Pass dt, the step at which to sample it.")
@@ -215,7 +230,7 @@ class System:
             input_sizes: as for a System.
             operating_point: (n,), a state near which the plant will work. It sets the solver's units and the length
                 of a plan's tail. If omitted, it is the last setpoint of a scenario, or a controller's first reference.
-            **options: a System's `communication`, `ids`, `names`, `notes` and `input_delay`.
+            **options: a System's `communication`, `ids`, `names`, `notes`, `input_delay`, `outputs` and sensors.
         """
         _check_nonlinear_options(options)
         formulas, m = formulas_of(f)
@@ -248,6 +263,14 @@ class System:
         return offsets(self.input_sizes)
 
     @property
+    def outputs(self) -> Outputs | None:
+        """With the matrices `C` and `D`. If none were given, they are the sensors'."""
+        if self._outputs is None and self.sensors:
+            C, D = self.sensors.C, self.sensors.on_signals(self.m)[:, self.n :]
+            return Outputs(C, D, owners(self.sensors.sizes))
+        return self._outputs
+
+    @property
     def links(self) -> Ints:
         """(links, 2): each edge of the communication graph, once."""
         return np.column_stack(sp.triu(self.communication).nonzero()).astype(np.int64)
@@ -276,7 +299,8 @@ def _delays(value: ArrayLike, m: int) -> Ints:
 
 
 def _check_nonlinear_options(options: dict[str, Any]) -> None:
-    known = ("communication", "ids", "names", "notes", "input_delay")
+    known: tuple[str, ...] = ("communication", "ids", "names", "notes", "input_delay", "outputs")
+    known += ("C", "D", "sensor_sizes", "sensor_noise", "process_noise")
     for name in options.keys() - known:
         raise InputError(
             f"from_casadi has no option '{name}'; it has {', '.join(known)}. Integer inputs and nonlinear constraints "
@@ -310,9 +334,12 @@ def _inputs_by_effect(B: Sparse, state_sizes: Ints) -> Ints:
 
 
 def _coupled(A: Sparse, B: Sparse, state_sizes: Ints, input_sizes: Ints) -> Ints:
-    of_state = owners(state_sizes)
-    rows, columns = sp.hstack([A, B]).nonzero()
-    return np.column_stack([of_state[rows], np.r_[of_state, owners(input_sizes)][columns]])
+    return _joined(sp.hstack([A, B]), owners(state_sizes), state_sizes, input_sizes)
+
+
+def _joined(rows: Sparse, owner: Ints, state_sizes: Ints, input_sizes: Ints) -> Ints:
+    i, j = rows.nonzero()
+    return np.column_stack([owner[i], np.r_[owners(state_sizes), owners(input_sizes)][j]])
 
 
 def _pairs(graph: Any, count: int) -> Ints:
@@ -352,6 +379,12 @@ def linearized_at(system: System, x: Floats, u: Floats) -> System:
     return twin
 
 
+def links_of(system: System, rows: Sparse, owner: Ints) -> Ints:
+    """The pairs of different subsystems that rows over [x; u] join to their owners."""
+    pairs = _joined(rows, owner, system.state_sizes, system.input_sizes)
+    return np.asarray(pairs[pairs[:, 0] != pairs[:, 1]])
+
+
 def with_links(system: System, pairs: Ints) -> System:
     """With these subsystems able to talk too, unless the user chose the communication graph."""
     if system._links_given or not len(pairs):
@@ -364,6 +397,17 @@ def with_links(system: System, pairs: Ints) -> System:
 def with_sensors(system: System, sensors: Sensors | None) -> System:
     twin = copy.copy(system)
     twin.__dict__["sensors"] = sensors
+    return twin
+
+
+def own_outputs(system: System) -> Outputs | None:
+    """Those that were given, and are not merely the sensors'."""
+    return system._outputs
+
+
+def with_outputs(system: System, outputs: Outputs | None, *notes: str) -> System:
+    twin = copy.copy(system)
+    twin.__dict__.update(_outputs=outputs, notes=(*system.notes, *notes))
     return twin
 
 

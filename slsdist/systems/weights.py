@@ -9,6 +9,7 @@ import scipy.sparse as sp
 from slsdist.arrays import Ints, Sparse, as_floats, as_sparse, is_diagonal, offsets, owners
 from slsdist.errors import InputError
 from slsdist.systems.locality import dense_block
+from slsdist.systems.outputs import NO_OUTPUTS
 from slsdist.systems.system import System
 from slsdist.systems.units import rescaled
 
@@ -77,6 +78,23 @@ def checked_weight(
     _check_blocks(balanced, name, system, sizes, definite=False)
     if (rows != columns).any() and not _is_semidefinite(balanced):
         raise InputError(f"{name} must be positive semidefinite, and its couplings make it not so. Build it as C'C.")
+    return matrix
+
+
+def output_weight(system: System, value: Any) -> Sparse:
+    """(p, p), from a cost's `output`."""
+    if system.outputs is None:
+        raise InputError(NO_OUTPUTS.format("A weight or a reference"))
+    if value is None:
+        raise InputError("A reference for the outputs needs a weight on them. Give one, as in Cost(output=1.0).")
+    p = len(system.outputs.owner)
+    shape = value.shape if sp.issparse(value) else as_floats(value, "The weight on outputs").shape
+    if shape not in ((), (p,), (p, p)):
+        raise InputError(f"The weight on outputs has shape {shape}. Give a number, {p} of them, or a {p} x {p} matrix.")
+    matrix = _square(value, "The weight on outputs", np.array([p]))
+    balanced = _balanced(matrix)
+    if abs(balanced - balanced.T).max() > 1e-9 or not _is_semidefinite(balanced):
+        raise InputError("The weight on outputs must be symmetric and positive semidefinite.")
     return matrix
 
 

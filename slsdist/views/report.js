@@ -8,6 +8,7 @@ const n = run.stateOffsets.at(-1);
 const m = run.inputOffsets.at(-1);
 const bytes = (text) => Uint8Array.from(atob(text), (c) => c.charCodeAt(0));
 const data = Object.fromEntries(Object.entries(run.arrays).map(([k, v]) => [k, new Float64Array(bytes(v).buffer)]));
+const sensed = run.sensed && { x: new Float64Array(bytes(run.sensed.x).buffer), gaps: new Float64Array(bytes(run.sensed.gaps).buffer) };
 const saturated = bytes(run.saturated);
 const planned = run.planned && bytes(run.planned);
 const inert = (text) => text.replaceAll("&", "&amp;").replaceAll("<", "&lt;").replaceAll(">", "&gt;");
@@ -15,7 +16,7 @@ const noun = run.machines ? "machine" : "bus";
 const hover = run.labels.map((label) => `${noun} ${inert(label)}`);
 const options = { displaylogo: false, responsive: true, modeBarButtons: [["toImage", "zoom2d", "pan2d", "resetScale2d"]] };
 const frame = { margin: { l: 60, r: 15, t: 10, b: 40 }, font: { size: 12 }, hovermode: "closest" };
-const [BLUE, ORANGE, GREY] = ["#0072b2", "#d55e00", "#7a828c"];
+const [BLUE, ORANGE, GREEN, GREY] = ["#0072b2", "#d55e00", "#009e73", "#7a828c"];
 const MAX_PANELS = 4;
 const times = run.steps.map((step) => step * (run.machines?.dt ?? 1));
 const timeAxis = () => ({ title: { text: run.machines ? "time (s)" : "step" } });
@@ -51,12 +52,15 @@ function patchOf(bus) {
 
 // What the map and the heat map can be coloured by. Each has one colour scale for the whole run.
 const sizeAt = (row, bus) => largest(states[bus].map((i) => data.x[row * n + i]));
+const gapsAt = (row, bus) => sensed.gaps[row * buses.length + bus];
+const errorAt = (row, bus) => largest(states[bus].map((i) => sensed.x[row * n + i] - data.x[row * n + i]));
 const colourings = [
   ...run.stateNames.slice(0, MAX_PANELS).map((name, k) => ({
     name: `${name} deviation`,
     signed: true,
     value: (row, bus) => (k < states[bus].length ? data.x[row * n + states[bus][k]] : NaN),
   })),
+  ...(sensed ? [{ name: "error of the estimate", value: errorAt }, { name: "readings missing", value: gapsAt }] : []),
   ...(run.lost ? [{ name: "messages lost", value: (row, bus) => run.lost[bus][row] }] : []),
   ...(planned ? [{ name: "planning", range: [0, 1], value: (row, bus) => planned[row * buses.length + bus] }] : []),
   { name: "size of the state (log10)", value: (row, bus) => Math.log10(Math.max(sizeAt(row, bus), 1e-3)) },
@@ -101,7 +105,7 @@ function drawMap() {
     colorbar: { thickness: 12, outlinewidth: 0, exponentformat: "e" },
     line: { color: GREY, width: 0.6 },
   };
-  const traces = [wires, { ...dots, marker }, ring(patchOf(view.bus), 2, "#009e73"), ring([view.bus], 3.5, "black")];
+  const traces = [wires, { ...dots, marker }, ring(patchOf(view.bus), 2, GREEN), ring([view.bus], 3.5, "black")];
   const hidden = { visible: false };
   const layout = { ...frame, margin: { l: 5, r: 5, t: 5, b: 5 }, height: 600, showlegend: false, uirevision: 1 };
   return Plotly.react("map", traces, { ...layout, xaxis: hidden, yaxis: { ...hidden, scaleanchor: "x" } }, options);
@@ -133,6 +137,11 @@ function cursor() {
 
 function drawSeries() {
   const curve = (name, y, color, dash, shape) => ({ name, y, mode: "lines", line: { color, dash, shape, width: 1.8 } });
+  const estimated = (y) => {
+    const inGaps = y.map((value, row) => (gapsAt(row, view.bus) ? value : null));
+    const marks = { name: "no reading", y: inGaps, mode: "markers", marker: { color: "black", symbol: "x-thin-open", size: 6 } };
+    return [curve("estimate", y, GREEN), ...(inGaps.some(Number.isFinite) ? [marks] : [])];
+  };
   const panels = states[view.bus].slice(0, MAX_PANELS).map((i, k) => {
     const setpoint = column(data.setpoint, n, i);
     const absolute = (values) => column(values, n, i).map((value, row) => value + setpoint[row]);
@@ -142,6 +151,7 @@ function drawSeries() {
       curve("setpoint", setpoint, GREY, "dot", "hv"),
       curve("actual", absolute(data.x), BLUE),
       ...(plan.some(Number.isFinite) ? [curve("plan", plan, ORANGE, "dash")] : []),
+      ...(sensed ? estimated(absolute(sensed.x)) : []),
     ];
   });
   inputs[view.bus].slice(0, MAX_PANELS).forEach((i, k) => {
@@ -178,12 +188,13 @@ function showValues() {
   };
   const stateRows = states[view.bus].map((i, k) => {
     const [x, setpoint, plan, hit] = [data.x, data.setpoint, data.plan, data.disturbance].map((a) => a[view.row * n + i]);
-    return line(run.stateNames[k], "td", [x + setpoint, setpoint, x, plan + setpoint, hit].map(number));
+    const estimate = sensed ? [sensed.x[view.row * n + i] + setpoint] : [];
+    return line(run.stateNames[k], "td", [x + setpoint, ...estimate, setpoint, x, plan + setpoint, hit].map(number));
   });
   const inputRows = inputs[view.bus].map((i, k) =>
     line(run.inputNames[k], "td", [number(data.u[view.row * m + i]), saturated[view.row * m + i] ? "saturated" : ""]),
   );
-  const head = line("", "th", ["value", "setpoint", "deviation", "plan", "disturbance"]);
+  const head = line("", "th", ["value", ...(sensed ? ["estimate"] : []), "setpoint", "deviation", "plan", "disturbance"]);
   $("values").replaceChildren(head, ...stateRows, ...inputRows);
 }
 

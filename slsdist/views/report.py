@@ -20,6 +20,7 @@ from slsdist.records.outline import read_outline
 from slsdist.records.run import Run
 from slsdist.settings.files import load_config
 from slsdist.systems.specification import Actuators
+from slsdist.views.estimates import read_estimates
 from slsdist.views.logs import Filter, LogFile, describe
 from slsdist.views.positions import bus_positions
 from slsdist.views.selection import bus_labels, recorded_steps
@@ -57,6 +58,7 @@ def _data(run: Run, wanted: range) -> dict[str, Any]:
     steps = recorded_steps(wanted, len(run.x))
     stride = math.ceil(len(steps) * system.n / MAX_STATE_VALUES)
     shown = signals(run, steps[::stride])
+    estimates = read_estimates(run.directory, system, steps[::stride])
     totals = plan_totals(run.directory, system.ids)
     plans = [plan for plan in files.read_lines(run.directory / files.PLANS) if plan["step"] in steps]
     remarks = [*run.summary.get("warnings", []), *run.summary.get("notes", scenario.notes)]
@@ -64,6 +66,8 @@ def _data(run: Run, wanted: range) -> dict[str, Any]:
         remarks.append(
             f"{run.summary['messages_lost']:,} of {due:,} messages were lost. The map can be coloured by them."
         )
+    if missing := run.summary.get("missing_readings"):
+        remarks.append(f"{missing:,} readings were missing. They are marked on the estimate, and can colour the map.")
     if revisions := sum("buses" in plan for plan in plans):
         remarks.append(f"Plans of just the buses near an event: {revisions}. The map can be coloured by planning.")
     if stride > 1:
@@ -98,6 +102,7 @@ def _data(run: Run, wanted: range) -> dict[str, Any]:
             {"step": plan["step"], "primal": plan["primal_history"], "dual": plan["dual_history"]}
             for plan in sorted(worst, key=lambda plan: plan["step"])
         ],
+        "sensed": estimates and {"x": _packed(estimates.x), "gaps": _packed(estimates.gaps)},
         "lost": _lost(run, steps[::stride]),
         "planned": _planned(plans, system.ids, steps[::stride]),
         "compute": totals.compute.tolist(),
@@ -143,7 +148,7 @@ def _log(path: Path, steps: range, room: int) -> str:
     count = 0
     for event in LogFile(path).new_events(Filter("info")):
         if event.get("step", steps.start) in steps:
-            rank = {"plan": 1, "step": 2, "lost": 2}.get(event["event"], 0)
+            rank = {"plan": 1, "step": 2, "state_estimate": 2, "lost": 2}.get(event["event"], 0)
             kept[rank] += [(count, event)] * (len(kept[rank]) < room)
             count += 1
     chosen = sorted([entry for entries in kept for entry in entries][:room], key=lambda entry: entry[0])

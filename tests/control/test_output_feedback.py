@@ -13,6 +13,9 @@ import scipy.sparse as sp
 import slsdist
 from tests.support import assert_same_bits, cli, events, finish, spawn, summary, wait_for
 
+LOCALIZED = {"estimator.method": "localized"}
+FROM_ZERO = {"estimator.start": "zero"}
+
 
 def chain(count, sensed=None, seed=0, **options):
     """Unstable masses, of which the `sensed` ones measure their position."""
@@ -44,11 +47,12 @@ def estimation_errors(system, name, steps, **options):
     return [np.array(each) for each in zip(*errors, strict=True)]
 
 
+@pytest.mark.parametrize("method", [LOCALIZED, FROM_ZERO])
 @pytest.mark.parametrize(("name", "processes"), [("sls", None), ("dlmpc", 0), ("lqr", 0)])
-def test_with_no_locality_the_estimator_is_kalmans_filter(name, processes):
+def test_with_no_locality_the_estimator_is_kalmans_filter(name, processes, method):
     system = chain(4, [0, 1, 3])
     everywhere = {} if name == "lqr" else {"locality": 4}
-    ys, us, estimates, _ = estimation_errors(system, name, 20, processes=processes, settings=everywhere)
+    ys, us, estimates, _ = estimation_errors(system, name, 20, processes=processes, settings=everywhere | method)
     gain, predicted = kalman(system)[0], np.zeros(system.n)
     for y, u, estimate in zip(ys, us, estimates, strict=True):
         expected = predicted + gain @ (y - system.sensors.C @ predicted)
@@ -62,7 +66,7 @@ def test_a_forecast_enters_the_estimate_as_it_does_kalmans_filter():
     rng = np.random.default_rng(0)
     for name in ("dlmpc", "central-mpc"):
         predicted = np.zeros(6)
-        with slsdist.Controller(system, name, processes=0) as controller:
+        with slsdist.Controller(system, name, processes=0, settings=FROM_ZERO) as controller:
             for y, forecast in zip(
                 rng.normal(size=(5, 3)), rng.normal(size=(5, 2, 6)) * np.tile([0, 1], 3), strict=True
             ):
@@ -106,7 +110,7 @@ def noisy_estimation(system, locality, steps=30):
     deviations = np.r_[system.sensors.process_noise, system.sensors.noise]
     noise = np.random.default_rng(1).normal(0, deviations, (steps, len(deviations)))
     x, rows = np.zeros(system.n), []
-    with slsdist.Controller(system, "sls", processes=0, settings={"locality": locality}) as controller:
+    with slsdist.Controller(system, "sls", processes=0, settings=LOCALIZED | {"locality": locality}) as controller:
         for w, v in zip(noise[:, : system.n], noise[:, system.n :], strict=True):
             y = system.sensors.C @ (x + w) + v
             u = controller.step(y)
@@ -123,7 +127,7 @@ def test_a_localized_estimator_is_the_best_whose_error_stays_in_its_patch(sensed
 
 
 def test_a_localized_estimator_hears_only_its_patch():
-    with slsdist.Controller(chain(9), "droop", processes=0, settings={"droop.gain": 0}) as controller:
+    with slsdist.Controller(chain(9), "droop", processes=0, settings=LOCALIZED | {"droop.gain": 0}) as controller:
         for _ in range(6):
             controller.step(np.eye(9)[0])
         assert controller.estimate[4:6].any() and not controller.estimate[6:].any()

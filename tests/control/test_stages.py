@@ -32,7 +32,7 @@ QUICK = (
     "a tolerance",
     "anti-windup",
     "an offset, a delay and outages",
-    "sls with sensors",
+    "sensors with gaps, loss and an offset",
     "central-mpc with a delay",
     "an algorithm",
     "tanks with delays",

@@ -1,5 +1,6 @@
 """Every pair of features, and every feature with every controller, either runs or is refused as the table says."""
 
+import dataclasses
 import re
 import warnings
 from functools import cache
@@ -22,6 +23,12 @@ LAWS = CONTROLLERS | {Averaging: USERS_LAW}
 # What turns each feature on: settings, changes to the scenario, and arguments.
 SWITCHES = {
     f.SENSORS: {"sensed": True},
+    f.LOCALIZED_FILTERS: {"sensed": True, "settings": {"estimator.method": "localized"}},
+    f.FEEDTHROUGH: {"sensed": True, "feeds": True},
+    f.MISSING: {"sensed": True, "settings": {"simulation.missing": 0.3}},
+    f.ROBUST_SENSING: {"sensed": True, "settings": {"mpc.disturbance_max": 1e-3}},
+    f.OUTPUT_WEIGHTS: {"weighed": True},
+    f.OUTPUT_REFERENCES: {"weighed": True, "settings": {"signals.output_reference": [0.01] * 3}},
     f.OUTAGES: {"changes": {"outages": [{"step": 2, "line": (0, 1)}]}},
     f.EVENTS: {"changes": {"initial_state": [0.02, 0, -0.01, 0, 0, 0.01], "setpoints": {2: [0.01, 0] * 3}}},
     f.RATES: {"settings": {"constraints.input_rate": 5.0}},
@@ -55,6 +62,13 @@ SWITCHES = {
     f.OWN_LOOP: {"loop": True},
 }
 ONE_SETTING = [{f.ANTI_WINDUP, f.GAIN_TRACKER}, {f.NONLINEAR_PLANS, f.FIXED_MODEL}]  # two values of one key
+IMPLIED = {
+    f.LOCALIZED_FILTERS: [f.SENSORS],
+    f.FEEDTHROUGH: [f.SENSORS],
+    f.MISSING: [f.SENSORS],
+    f.ROBUST_SENSING: [f.SENSORS, f.ROBUST_MPC],
+    f.OUTPUT_REFERENCES: [f.OUTPUT_WEIGHTS],
+}
 
 
 @cache
@@ -67,15 +81,16 @@ def plant(*, andes, sensed):
 
 
 def own_plant(system, nonlinear, delay):
+    options = {"input_delay": delay, "outputs": np.kron(np.eye(3), [1, 1])}
     if not nonlinear:
-        return with_sensors(slsdist.System(system.A, system.B, 2, 1, input_delay=delay), system.sensors)
+        return with_sensors(slsdist.System(system.A, system.B, 2, 1, **options), system.sensors)
     x, u = casadi.SX.sym("x", system.n), casadi.SX.sym("u", system.m)
     step = (
         casadi.sparsify(casadi.DM(system.A.toarray())) @ casadi.sin(x)
         + casadi.sparsify(casadi.DM(system.B.toarray())) @ u
     )
     return with_sensors(
-        slsdist.System.from_casadi(casadi.Function("f", [x, u], [step]), 2, 1, input_delay=delay), system.sensors
+        slsdist.System.from_casadi(casadi.Function("f", [x, u], [step]), 2, 1, **options), system.sensors
     )
 
 
@@ -87,11 +102,16 @@ def attempt(controller, *features):
     settings = {"mpc.horizon": 8, "mpc.tail": 0}
     for switch in switches:
         settings |= switch.get("settings", {})
-    if on & {"formulas", "delayed"}:
+    if "feeds" in on:
+        sensors = scenario.system.sensors.with_feedthrough(0.1 * np.eye(3), 3)
+        scenario = scenario.replace(plant=dataclasses.replace(scenario.grid, sensors=sensors))
+    if on & {"formulas", "delayed", "weighed"}:
         nonlinear = "formulas" in on or settings.get("mpc.model") == "nonlinear"
         scenario = scenario.replace(plant=own_plant(scenario.system, nonlinear, int("delayed" in on)))
     for switch in switches:
         scenario = scenario.replace(**switch.get("changes", {}))
+    if "weighed" in on:
+        scenario = scenario.replace(cost=dataclasses.replace(scenario.cost, output=1.0))
     tracker = slsdist.synthesize(scenario.system, 6, locality=2) if "tracker" in on else None
     with warnings.catch_warnings(action="ignore"):
         if "loop" not in on:
@@ -104,6 +124,8 @@ def attempt(controller, *features):
 
 def refusals(controller, *features):
     law = LAWS[controller]
+    features = {*features, *(implied for each in features for implied in IMPLIED.get(each, ()))}
+    features |= {f.ROBUST_SENSING} if features >= {f.SENSORS, f.ROBUST_MPC} else set()
     conflicts = [c.reason for c in f.CONFLICTS if c.feature in features and set(c.others) & set(features)]
     unmet = [need for need in f.NEEDS if need.feature in features and not need.met_by(law)]
     return conflicts + [max(need.reason.split("'{controller}'"), key=len) for need in unmet]
@@ -135,7 +157,7 @@ def test_it_runs_or_is_refused_with_the_tables_reason(controller, features):
 
 @slow
 @pytest.mark.parametrize(
-    "feature", [each for each in f.FEATURES if "settings" in SWITCHES[each]], ids=lambda e: e.label
+    "feature", [each for each in f.FEATURES if SWITCHES[each].keys() == {"settings"}], ids=lambda e: e.label
 )
 def test_real_machines_run_with_each_setting_or_refuse_it(feature):
     if feature in (f.TERMINAL_SET, f.ANTI_WINDUP):  # within so few steps, the storage cannot bring the machines to rest

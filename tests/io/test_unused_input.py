@@ -20,22 +20,23 @@ def warnings_of(action):
 
 
 @pytest.mark.parametrize(
-    ("outputs", "named"),
+    ("given", "kept", "unused"),
     [
-        ({}, ""),
-        ({"C": [[1, 0]], "D": [[0, 0]]}, "C"),
-        ({"c": sp.csc_array([[1.0, 0]]), "d": sp.csc_array([[0, 2.0]])}, "cd"),
-        ({"C": np.zeros((0, 0)), "D": sp.csc_array((1, 2))}, ""),
-        ({"D": 1.0}, "D"),
+        ({}, None, None),
+        ({"C": [[1, 0]], "D": 0}, [[1, 0, 0, 0]], None),
+        ({"c": sp.csc_array([[1.0, 0]]), "d": sp.csc_array([[0, 2.0]])}, [[1, 0, 0, 2]], None),
+        ({"C": np.zeros((0, 0)), "D": sp.csc_array((1, 2))}, None, None),
+        ({"D": 1.0}, None, "D is not used"),
+        ({"C": [[1, 2, 3]]}, None, "C and D are not used"),
+        ({"C": "capacity"}, None, "C and D are not used"),
     ],
 )
-def test_the_outputs_in_a_plant_file_get_a_warning(outputs, named):
-    scipy.io.savemat("p.mat", PLANT | outputs)
+def test_the_outputs_in_a_plant_file_are_kept_or_get_a_warning(given, kept, unused):
+    scipy.io.savemat("p.mat", PLANT | given)
     system, messages = warnings_of(lambda: slsdist.load_system("p.mat"))
-    assert [message[: len("p.mat: C is not used")] for message in messages] == [
-        f"p.mat: {n} is not used" for n in named
-    ]
-    assert all("sensors.states" in message for message in messages)
+    assert [unused in message for message in messages] == [True] * bool(unused)
+    assert (system.outputs and system.outputs.on_signals.toarray().tolist()) == kept
+    assert any("sensors.outputs" in note for note in system.notes) == bool(kept)
     assert system.sensors is None and system.A.toarray().tolist() == PLANT["A"]
 
 

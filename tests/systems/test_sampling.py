@@ -86,20 +86,22 @@ OUTPUTS = np.array([[1.0, 0], [1, 1]])
 
 @pytest.mark.parametrize("dt", [0, 0.1])
 @pytest.mark.parametrize("library", ["control", "scipy"])
-def test_readings_with_feedthrough_are_refused_and_no_others(library, dt):
+def test_a_models_d_goes_with_the_rows_of_its_c(library, dt):
     def model(C, D):
         matrices = np.array([[0.5, 0.1], [0, 0.4]]), np.ones((2, 1)), C, D
         if library == "control":
             return control.ss(*matrices, dt=dt)
         return scipy.signal.StateSpace(*matrices, **({"dt": dt} if dt else {}))
 
-    def sensed(model, **options):
-        return slsdist.System.from_statespace(model, 2, dt=0.1, **options).sensors is not None
+    def feedthrough(model, C):
+        system = slsdist.System.from_statespace(model, 2, dt=0.1, C=C)
+        return system.sensors.on_signals(1)[:, [2]].toarray().ravel().tolist()
 
     feeding = model(OUTPUTS, [[0], [1e-6]])
-    for each, C in ((feeding, OUTPUTS), (feeding, 2 * OUTPUTS[1:]), (model(np.eye(2), [[1], [0]]), np.eye(2))):
-        with pytest.raises(slsdist.InputError, match="D is not zero"):
-            sensed(each, C=C)
-    assert not sensed(feeding)
-    assert sensed(feeding, C=OUTPUTS[:1]) and sensed(feeding, C=np.eye(2))
-    assert sensed(model(OUTPUTS, [[0], [0]]), C=OUTPUTS)
+    unsensed = slsdist.System.from_statespace(feeding, 2, dt=0.1)
+    assert unsensed.sensors is None and unsensed.outputs.D.toarray().tolist() == [[0], [1e-6]]
+    assert feedthrough(feeding, OUTPUTS) == [0, 1e-6] and feedthrough(feeding, OUTPUTS[::-1]) == [1e-6, 0]
+    assert feedthrough(feeding, OUTPUTS[:1]) == [0] and feedthrough(feeding, np.eye(2)) == [0, 0]
+    assert feedthrough(model(np.eye(2), [[1], [0]]), np.eye(2)) == [1, 0]
+    with pytest.raises(slsdist.InputError, match="D is not zero"):
+        feedthrough(feeding, 2 * OUTPUTS[1:])

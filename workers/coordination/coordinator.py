@@ -13,6 +13,7 @@ from slsdist.records.checkpoint import Checkpoint, read_checkpoint, write_checkp
 from slsdist.records.divergence import OVERFLOW
 from slsdist.scenarios.scenario import Scenario, damage_by_step
 from slsdist.settings.config import Config
+from slsdist.systems.output_states import narrowed, widened
 from slsdist.workers.coordination.clock import DEADLINE, Clock, period_of
 from slsdist.workers.coordination.evaluation import Evaluation
 from slsdist.workers.coordination.feed import Feed
@@ -43,7 +44,9 @@ def coordinate(plant: Plant, recorder: Recorder, config: Config, *, resuming: bo
             steps = _steps_in_turn(plant, recorder, first, horizon)
         for evaluation, applied in steps:
             supervisor.last_input = applied
-            recorder.journal.append(plant.state, applied, evaluation.planned_state)
+            recorder.journal.append(
+                plant.state, applied, narrowed(recorder.controlled.system, evaluation.planned_state)
+            )
             recorder.idle("running")
             if plant.lost or not peak(plant.state) < OVERFLOW:
                 break
@@ -51,12 +54,14 @@ def coordinate(plant: Plant, recorder: Recorder, config: Config, *, resuming: bo
 
 
 def _workers_can_simulate(plant: DiscretePlant, supervisor: Supervisor, config: Config) -> bool:
+    if supervisor.runtime.job.settings.output_states:
+        return False
     return bool(plant.equations) and config.law.distributed and config.processes != 0 and supervisor.may_post
 
 
 def _steps_in_turn(plant: Plant, recorder: Recorder, first: int, horizon: int) -> Iterator[tuple[Evaluation, Floats]]:
     """The plant is here, and each step waits for all buses. Yields it with the input that was applied."""
-    scenario = recorder.scenario
+    scenario = recorder.controlled
     supervisor = recorder.supervisor
     supervisor.runtime.start()
     for step in range(first, scenario.steps):
@@ -67,7 +72,11 @@ def _steps_in_turn(plant: Plant, recorder: Recorder, first: int, horizon: int) -
         _log_setpoint(recorder, step)
         _strike(recorder, step)
         raw = preview_of(scenario, step, horizon)
-        evaluation = supervisor.evaluate(plant.measure(step), raw, replan=step in scenario.setpoints)
+        supervisor.truth = widened(scenario.system, plant.state, np.nan)
+        measured = plant.measure(step)
+        if scenario.system.sensors is None:
+            measured = widened(scenario.system, measured, np.nan)
+        evaluation = supervisor.evaluate(measured, raw, replan=step in scenario.setpoints)
         supervisor.commit(evaluation)
         if recorder.clock:
             recorder.clock.answered()
@@ -143,7 +152,7 @@ def _reference_changes(scenario: Scenario, step: int) -> bool:
 
 
 def _change_plant(recorder: Recorder, step: int, *, now: bool = True) -> None:
-    damaged = damage_by_step(recorder.scenario)[step]
+    damaged = damage_by_step(recorder.controlled)[step]
     near = np.array([recorder.scenario.system.ids.index(bus) for bus in damaged.buses])
     recorder.supervisor.change_plant(damaged.system, damaged.specification, near, now=now)
 
@@ -172,7 +181,11 @@ def _rewind(plant: Plant, recorder: Recorder, checkpoint: Checkpoint | None) -> 
         plant.resume(past.x, past.u)
         recorder.supervisor.resume(first, checkpoint.snapshot, np.array(past.u[-1]))
     else:
-        recorder.supervisor.reset(recorder.scenario.first_input())
+        scenario = recorder.scenario
+        known = None
+        if recorder.supervisor.runtime.job.settings.robust:  # its tube needs a start that is known
+            known = plant.state + (0.0 if scenario.grid else scenario.setpoint(0))
+        recorder.supervisor.reset(scenario.first_input(), known)
     for step in damage_by_step(recorder.scenario):
         if step < first:
             _change_plant(recorder, step, now=False)

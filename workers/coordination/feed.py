@@ -25,6 +25,7 @@ class Feed:
         if step == self._first:
             told.states[STATE] = self._plant.state
             told.inputs["applied"] = self._supervisor.last_input
+            self._supervisor.add_start(told, self._plant.measure(step), raw)
         brief = self._supervisor.post(told, raw, replan=replan, displaced=self._displaced, still=self._still)
         self._still = brief.at_rest and not _disturbs(told)
 

@@ -34,6 +34,8 @@ class Misses:
         return self._system.ids[self._position(state)]
 
     def name(self, state: int) -> str:
+        if state in (outputs := self._system.output_states.tolist()):
+            return f"output {outputs.index(state) + 1}"
         number = state - self._system.state_offsets[self._position(state)] + 1
         return f"state {number} of subsystem {self.bus(state)}"
 

@@ -67,7 +67,7 @@ def _carried(path: Path, job: Job, step: int) -> Saved:
         "plan.pressed": no_inputs,
         "plan.pending_x": ByBus(pending_x, system.state_sizes),
         "plan.pending_u": ByBus(pending_u, system.input_sizes),
-        "estimate.memory": ByBus(memory, filter_sizes),
+        "localized_estimate.memory": ByBus(memory, filter_sizes),
         "offset.estimate": ByBus(offsets.reshape(-1, system.n), system.state_sizes),
     }
 

@@ -29,6 +29,7 @@ from slsdist.records.divergence import Divergence, judge
 from slsdist.records.events import host_name
 from slsdist.records.journal import Journal
 from slsdist.scenarios.scenario import Scenario
+from slsdist.scenarios.weighted_outputs import as_controlled
 from slsdist.workers.coordination.clock import Clock
 from slsdist.workers.coordination.planning import DETAILS, accuracy_warning, uselessness
 from slsdist.workers.coordination.supervisor import Supervisor
@@ -49,7 +50,7 @@ def no_progress(done: int, phase: str) -> None:
 class Recorder:
     """Makes the `supervisor` that it reports on. Its user appends each step to `journal`.
 
-    A directory that is not `kept` after the run needs no checkpoints.
+    A directory that is not `kept` after the run needs no checkpoints. `controlled` is the scenario as the buses see it.
     """
 
     def __init__(
@@ -72,9 +73,10 @@ class Recorder:
         self.plant: Plant | None = None  # a Controller has none
         self.journal = Journal(directory.path / files.JOURNAL, scenario.first_state(), scenario.system.m)
         self.clock: Clock | None = None
+        self.controlled = as_controlled(scenario, config.law)
         job = Job(
-            system=scenario.system,
-            specification=scenario.specification,
+            system=self.controlled.system,
+            specification=self.controlled.specification,
             config=config,
             log=directory,
             idle=self.idle,

@@ -27,6 +27,7 @@ from slsdist.systems.specification import Specification
 from slsdist.systems.system import System
 from slsdist.workers.coordination.briefing import Briefing
 from slsdist.workers.coordination.evaluation import Brief, Evaluation
+from slsdist.workers.coordination.first_estimate import add_first_estimate
 from slsdist.workers.coordination.offsets import OffsetWatch
 from slsdist.workers.coordination.planning import (
     accuracy_warning,
@@ -37,6 +38,7 @@ from slsdist.workers.coordination.planning import (
     uselessness,
 )
 from slsdist.workers.coordination.reachability import Reachability
+from slsdist.workers.coordination.readings import MisfitWatch, SilenceWatch
 from slsdist.workers.runtime.backend import StepResult
 from slsdist.workers.runtime.job import Job
 from slsdist.workers.runtime.launcher import Launcher
@@ -47,7 +49,11 @@ MAX_TIMED_STEPS = 100_000  # the latest, of which the summary gives the median
 MAX_BUS_WARNINGS = 10
 UNPROVEN = (
     "At {:,} buses the sensors within reach allow no estimator that is sure to converge, so each uses its patch's "
-    "Kalman gain. Add sensors, or raise the locality."
+    'Kalman gain. Add sensors, raise the locality, or set estimator.method = "kalman".'
+)
+UNKNOWN_START = (
+    "Robust MPC's tube takes the first estimate to be within mpc.disturbance_max of the state, and this one was only "
+    "fitted to the readings. Give it with reset(estimate=...)."
 )
 LATE = (
     "Plans missed their deadline, and the last one stayed in force. Pack the buses into fewer processes, use more "
@@ -70,12 +76,16 @@ class Supervisor:
         self._briefing = Briefing(job, send_plans=send_plans)
         self._posted: deque[Brief] = deque()
         self._bus_warnings: dict[str, None] = {}
+        self.truth: Floats | None = None  # for the logs, a simulation puts the next step's true deviation here
         self._reachability = Reachability(job)
         self._offsets = OffsetWatch(job)
+        self._silence = SilenceWatch()
+        self._misfit = MisfitWatch()
         self.reset(job.specification.resting_input())
 
-    def reset(self, last_input: Floats) -> None:
-        """Forget the past, as if the next step were the first."""
+    def reset(self, last_input: Floats, estimate: Floats | None = None) -> None:
+        """Forget the past, as if the next step were the first. With sensors, `estimate` is the state to start from."""
+        self._first_estimate = estimate
         self.runtime.reset()
         self._offsets.restart()
         self.last_input = last_input  # the caller may put what the actuators really did in its place
@@ -156,6 +166,14 @@ class Supervisor:
         self._posted.append(brief)
         return brief
 
+    def add_start(self, told: Signals, measured: Floats, raw: RawPreview) -> None:
+        """Add what an estimator needs if the next step is its first."""
+        job = self.runtime.job
+        if self.runtime.is_fresh and job.estimation:
+            if job.settings.robust and self._first_estimate is None:
+                self._bus_warnings[UNKNOWN_START] = None
+            add_first_estimate(told, job, measured, raw, self.last_input, self._first_estimate)
+
     def collect(self, measured: Floats) -> Evaluation:
         """In place of `evaluate`, for the next step that was posted."""
         result = self.runtime.collect()
@@ -185,6 +203,9 @@ class Supervisor:
         told = brief.add_to(Signals())
         if self.runtime.job.system.sensors:
             told.sensors["readings"] = measured
+            self.add_start(told, measured, brief.raw)
+            if self.truth is not None:
+                told.states["truth"] = self.truth
         else:
             told.states["x"] = measured
         if self.last_input is not self._asked_for:  # otherwise the buses know it by themselves
@@ -249,6 +270,10 @@ class Supervisor:
             self._offsets.restart()
         elif found := self._offsets.check(evaluation):
             alert("warning", "offset", found[0], message=found[1])
+        if self.runtime.job.estimation and (warning := self._silence.check(self.runtime.job, evaluation.measured)):
+            alert("warning", "silent_sensors", message=warning)
+        if found := self._misfit.check(self.runtime.job, evaluation):
+            alert("warning", "estimate_misfit", found[0], message=found[1])
         self.runtime.commit()
         if not self._posted:
             self._briefing.answered(evaluation.result.reports[0].notes)
@@ -284,8 +309,17 @@ class Supervisor:
         approximate = [approximation_warning(residual)] if residual > EXACT else []
         late = [LATE] if self.counts.get("missed_deadlines") else []
         unproven = [UNPROVEN.format(count)] if (count := self.counts.get("unproven_filters")) else []
+        readings = [*self._silence.warnings, *([] if far_out else self._misfit.warnings)]
         references = [*self._reachability.warnings.values(), *([] if far_out else self._offsets.warnings.values())]
-        return [*approximate, *late, *unproven, *self.runtime.backend.warnings(), *self._bus_warnings, *references]
+        return [
+            *approximate,
+            *late,
+            *unproven,
+            *readings,
+            *self.runtime.backend.warnings(),
+            *self._bus_warnings,
+            *references,
+        ]
 
     def finish_logs(self) -> None:
         """At a regular end."""
@@ -298,6 +332,8 @@ class Supervisor:
         """What to add to summary.json."""
         runtime = self.runtime
         counts = {key: self.counts[key] for key in ("votes", "messages_due", "messages_lost", "missed_deadlines")}
+        if runtime.job.system.sensors:
+            counts["missing_readings"] = self._silence.missing
         counts["resynthesized_buses"] = runtime.resynthesized_buses
         return runtime.backend.statistics() | runtime.figures | self.figures | counts
 

@@ -54,8 +54,7 @@ class GroupRunner:
         ids = [model.id for model in models]
         runner = cls(me, ids, Logbook(BusEvents(ids, settings.log_level, logged), sink), link)
         talks = law_of(settings.controller).communicates or models[0].dual is not None
-        peers = [[bus for bus in model.member_ids.tolist() if talks and bus != model.id] for model in models]
-        runner.events.start(peers, worker=me)
+        runner.events.start([_peers(model, talks=talks) for model in models], worker=me)
         runner.logbook.write(0)
         return runner
 
@@ -140,3 +139,11 @@ class GroupRunner:
             group = self.pipeline.group
             snapshot.arrays.update(self._simulator.save(group.state_sizes, group.input_sizes))
         return snapshot
+
+
+def _peers(model: BusModel, *, talks: bool) -> list[int]:
+    """The ids of the buses that it hears from. `talks` says whether its controller hears from those of its patch."""
+    ids = model.member_ids.tolist() if talks else []
+    if model.sensing and len(model.sensing.members) > len(ids):
+        ids = model.sensing.member_ids.tolist()
+    return [bus for bus in ids if bus != model.id]

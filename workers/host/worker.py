@@ -3,6 +3,7 @@
 import gc
 import signal
 import traceback
+from dataclasses import replace
 from typing import NamedTuple
 
 from slsdist.control.patches.model import BusModel
@@ -136,9 +137,10 @@ def _models_in(link: SocketLink, message: Models) -> list[BusModel]:
     models = list(message.models)
     if message.region:
         cutter = Cutter(message.region)
-        for bus in message.buses.tolist():
+        for k, bus in enumerate(message.buses.tolist()):
             link.tick()
-            models.append(cutter.model(bus, message.group_of_bus))
+            model = cutter.model(bus, message.group_of_bus)
+            models.append(replace(model, sensing=message.sensing[k]) if message.sensing else model)
     return models
 
 

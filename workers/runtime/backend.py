@@ -163,5 +163,6 @@ class CentralBackend(_InCaller):
 
     def _prepared(self, snapshot: Snapshot) -> list[Ready]:
         job = self.job
-        whole = WholeSystem(job.system, job.specification, job.for_planning, job.formulas)
+        sensing = job.estimation.for_whole() if job.estimation else None
+        whole = WholeSystem(job.system, job.specification, job.for_planning, job.formulas, sensing)
         return [self._runner.prepare_centrally(whole, job.settings, snapshot)]

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
+from slsdist.control.estimation.problem import EstimationProblem
 from slsdist.control.messaging.gossip import diameter_of
 from slsdist.control.patches.local_models import LocalModels, Tracking
 from slsdist.control.settings import ControllerSettings
@@ -42,7 +43,9 @@ class Job:
             settings = replace(settings, sls=replace(settings.sls, horizon=len(self.tracking.response.phi_x)))
         needed = settings.mpc.iterations is not None or len(self.system) <= SMALL_PLANT
         diameter = diameter_of(self.system.communication) if needed else -1
-        return replace(settings, may_change=self.may_change, diameter=diameter)
+        return replace(
+            settings, may_change=self.may_change, diameter=diameter, output_states=bool(len(self.system.output_states))
+        )
 
     @cached_property
     def formulas(self) -> Formulas | None:
@@ -51,14 +54,32 @@ class Job:
             return None
         return self.system.formulas or swing_formulas(self.system)
 
+    @cached_property
+    def estimation(self) -> EstimationProblem | None:
+        """If Kalman's filters estimate the state."""
+        settings = self.settings
+        if self.system.sensors is None or settings.estimator.method != "kalman":
+            return None
+        formulas = self.formulas or self.system.formulas
+        return EstimationProblem(
+            self.system, self.specification.sizes(), formulas, offset_free=settings.mpc.offset_free
+        )
+
     def retuned(self, specification: Specification) -> "Job":
         """With other bounds or weights, that leave the settings as they are."""
         job = replace(self, specification=specification)
-        vars(job).update(settings=self.settings, formulas=self.formulas)
+        vars(job).update(settings=self.settings, formulas=self.formulas, estimation=self.estimation)
         return job
 
     def local_models(self) -> LocalModels:
         settings = self.settings
+        estimation = (self.estimation, settings.estimator.reach or 0) if self.estimation else None
         return LocalModels(
-            self.system, self.for_planning, settings.locality, settings.mpc.plan_steps, self.tracking, self.formulas
+            self.system,
+            self.for_planning,
+            settings.locality,
+            settings.mpc.plan_steps,
+            self.tracking,
+            self.formulas,
+            estimation,
         )

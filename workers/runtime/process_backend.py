@@ -146,8 +146,12 @@ class ProcessBackend(Backend):
                 peers.update(message.models[0].group_of_bus.tolist())
             else:
                 region, own, near = local_models.region.around(buses[start : start + batch])
-                message = Models([], region, own, group_of_bus[region.positions])
+                sensed = buses[start : start + batch].tolist() if local_models.estimation else []
+                sensing = [local_models.sensing(bus, group_of_bus) for bus in sensed]
+                message = Models([], region, own, group_of_bus[region.positions], sensing)
                 peers.update(np.unique(group_of_bus[near]).tolist())
+            for part in message.sensing or [model.sensing for model in message.models if model.sensing]:
+                peers.update(part.member_groups.tolist())
             self._socket.send(group, message)
             self._socket.pump(0)  # keep answering the agents
         return peers - {group}

@@ -23,6 +23,7 @@ import numpy as np
 from slsdist.arrays import Floats, Ints
 from slsdist.control.patches.model import BusModel
 from slsdist.control.patches.region import Region
+from slsdist.control.patches.sensing import Sensing
 from slsdist.control.patches.tuning import Tuning
 from slsdist.control.settings import ControllerSettings
 from slsdist.control.step.signals import Signals
@@ -79,12 +80,16 @@ class Hello:
 
 @dataclass(frozen=True, eq=False)
 class Models:
-    """Some of a worker's buses: their models, or a region from which to cut those of its `buses`."""
+    """Some of a worker's buses: their models, or a region from which to cut those of its `buses`.
+
+    sensing: for each of those buses, if they have Kalman's filters, which may reach beyond the region.
+    """
 
     models: list[BusModel]
     region: Region | None = None
     buses: Ints = field(default_factory=lambda: np.zeros(0, dtype=np.int64))
     group_of_bus: Ints = field(default_factory=lambda: np.zeros(0, dtype=np.int64))
+    sensing: list[Sensing] = field(default_factory=list)
 
 
 @dataclass(frozen=True, eq=False)

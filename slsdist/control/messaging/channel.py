@@ -26,6 +26,7 @@ class Stream(IntEnum):
     TRACKING = 3
     ALGORITHM = 4
     NEWS = 5
+    ESTIMATE = 6
 
 
 class Channel:
@@ -39,6 +40,8 @@ class Channel:
         self.ids = dict[int, int]()
         for model in models if network.loses else ():
             self.ids.update(zip(model.patch.members.tolist(), model.member_ids.tolist(), strict=True))
+            if sensing := model.sensing:
+                self.ids.update(zip(sensing.members.tolist(), sensing.member_ids.tolist(), strict=True))
         self.begin(0)
 
     def begin(self, step: int) -> None:
@@ -107,6 +110,13 @@ class Links:
         """
         step = self._channel.step
         return self._dropped(exchange << 32 | step)[self.of_value].tolist(), self._dead(step)[self.of_value].tolist()
+
+    def lost_in_exchange(self, exchange: int) -> Bools:
+        """For each value, in that exchange of this step. A burst goes on from step to step."""
+        step = self._channel.step
+        lost = self._dropped(exchange << 32 | step) | self._dead(step)
+        self._count(lost, self._apart)
+        return np.asarray(lost[self.of_value])
 
     def count_step(self) -> None:
         """Count this step's tracking messages."""

@@ -31,8 +31,9 @@ def find_tube(
 ) -> Routine[Tube]:
     bounds = np.concatenate([model.terms.disturbance[model.terms.m :][: model.n] for model in models])
     inputs, rates, states = yield from tracker.tube(bounds)
-    # A plan starts from the measured state, so its first input and that state have no error.
+    # A plan starts from the state as it is known, so at first the tracker has nothing to correct.
     inputs, states = (np.vstack([0 * each[0], held(each, 0, horizon)]) for each in (inputs, states))
+    states = states + np.concatenate([model.terms.error[model.states] for model in models])
     sizes = PatchProduct.on_patches(models, [np.abs(model.linear) for model in models])
     yield from sizes.connect(me, peers)
     values = yield from sizes.apply(states, inputs)

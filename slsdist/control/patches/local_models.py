@@ -1,13 +1,16 @@
 """Puts the global problem into the form from which each bus's model is cut. Only the coordinator uses this."""
 
-from dataclasses import dataclass, fields, is_dataclass
+from dataclasses import dataclass, fields, is_dataclass, replace
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
 from slsdist.arrays import Floats, Ints, Sparse, owners, segment_indices
+from slsdist.control.estimation.problem import EstimationProblem
+from slsdist.control.patches.model import BusModel
 from slsdist.control.patches.region import Cutter, Dynamics, Region
+from slsdist.control.patches.sensing import Sensing
 from slsdist.control.patches.tuning import Tuning
 from slsdist.control.references.steady import needs_wider_system, wider_system
 from slsdist.synthesis.responses import FirResponse
@@ -15,21 +18,25 @@ from slsdist.systems.linear import LinearRows
 from slsdist.systems.locality import neighbourhood
 from slsdist.systems.nonlinear.formulas import Formulas
 from slsdist.systems.specification import Specification, bound_sizes
-from slsdist.systems.system import System, dual_system
+from slsdist.systems.system import System, dual_system, with_sensors
 from slsdist.systems.terminal import HOPS as TERMINAL_HOPS
 from slsdist.systems.units import Sizes, natural_sizes
 
 
 @dataclass(frozen=True, eq=False)
 class Tracking:
-    """What the settings add to the problem: the user's own tracker, and robust MPC's bound on each disturbance."""
+    """What the settings add to the problem: the user's own tracker, and robust MPC's bounds; see `Terms`."""
 
     response: FirResponse | None = None
     disturbance_max: Floats | float = 0.0
+    error_max: Floats | float = 0.0
 
 
 class LocalModels(Cutter):
-    """Of the whole system. `modes` marks its conserved states, and its idle ones."""
+    """Of the whole system. `modes` marks its conserved states, and its idle ones.
+
+    With sensors, `estimation` is the problem for Kalman's filters, and their reach. Without it, they are localized.
+    """
 
     def __init__(
         self,
@@ -39,9 +46,21 @@ class LocalModels(Cutter):
         horizon: int,
         tracking: Tracking | None = None,
         formulas: Formulas | None = None,
+        estimation: tuple[EstimationProblem, int] | None = None,
     ) -> None:
-        super().__init__(_whole(system, specification, locality, horizon, tracking or Tracking(), formulas))
+        known = with_sensors(system, None) if estimation else system
+        super().__init__(_whole(known, specification, locality, horizon, tracking or Tracking(), formulas))
+        self.estimation = estimation
         self.modes = specification.conserved_states, specification.idle_states
+
+    def model(self, bus: int, group_of_bus: Ints) -> BusModel:
+        model = super().model(bus, group_of_bus)
+        return replace(model, sensing=self.sensing(bus, group_of_bus)) if self.estimation else model
+
+    def sensing(self, bus: int, group_of_bus: Ints) -> Sensing:
+        assert self.estimation is not None
+        problem, reach = self.estimation
+        return problem.for_bus(bus, reach, group_of_bus)
 
     def indices(self, buses: Ints) -> tuple[Ints, Ints, Ints]:
         """The states, inputs and linear constraints that belong to the buses."""
@@ -69,6 +88,7 @@ def _whole(
         (sizes.input, sizes.state, row_sizes),
         (np.zeros(m), s.idle_states, np.zeros(k)),
         (np.zeros(m), np.zeros(n) + tracking.disturbance_max, np.zeros(k)),
+        (np.zeros(m), np.zeros(n) + tracking.error_max, np.zeros(k)),
         (np.zeros(m), s.conserved_states, np.zeros(k)),
         (np.ones(m + n), linear.length),
     ]
@@ -142,8 +162,9 @@ def changed_buses(before: LocalModels, after: LocalModels, near: Ints | None) ->
     graph = before.region.graph
     groups = np.zeros(len(before.region.ids), dtype=np.int64)
     candidates = list(range(len(groups)))
-    if near is not None:
-        reach = before.region.locality + TERMINAL_HOPS
+    # Which disturbances are estimated, and how fast, depends on the whole plant.
+    if near is not None and not (before.estimation and before.estimation[0].disturbances.drift.any()):
+        reach = max(before.region.locality + TERMINAL_HOPS, before.estimation[1] if before.estimation else 0)
         # A quantity can become conserved, or a state idle, far from the change.
         far = [np.flatnonzero(a != b) for a, b in zip(before.modes, after.modes, strict=True)]
         centres = {*near.tolist(), *owners(before.region.plant.state_sizes)[np.concatenate(far)].tolist()}

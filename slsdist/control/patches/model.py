@@ -8,6 +8,7 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from slsdist.arrays import Bools, Floats, Ints, spans
+from slsdist.control.patches.sensing import Sensing
 from slsdist.control.settings import ControllerSettings
 from slsdist.systems.locality import Patch
 from slsdist.systems.nonlinear.formulas import Formulas
@@ -27,7 +28,7 @@ class Terms:
     penalty: (s,), the cost per unit beyond a bound; infinite where the bound is hard.
     rate: (m,), the largest change of each input from one step to the next.
     size: (s,), the natural size of each entry. idle: (s,), 1 for a state on which no cost or constraint depends.
-    disturbance: (s,), for robust MPC, the most that is added to each state in a step.
+    disturbance, error: (s,), for robust MPC: the most that a step adds to each state, and that its estimate is off.
     conserved: (s,), 1 for a state in a conserved quantity.
     length: (s,), of a linear constraint's row as the user wrote it, by which its value has been divided; else 1.
     """
@@ -42,6 +43,7 @@ class Terms:
     size: Floats
     idle: Floats
     disturbance: Floats
+    error: Floats
     conserved: Floats
     length: Floats
 
@@ -122,10 +124,10 @@ class BusModel:
     coupling: if the cost couples buses, what its rows of Q and then of the terminal weight have beyond `terms`.
     plan_patch: the patch of the planning model, if that has extra states for linear constraints.
     steady_patch: that of the system in slsdist.control.references.steady, if it differs from the plant.
-    dual, noise: with sensors, the patch of A' and C', and the standard deviations of its disturbances and sensors.
+    dual, noise: for the localized estimator, the patch of A' and C', and the standard deviations of its [w; v].
     response: if the user gave the tracker, its columns for this bus, as (steps times the patch's [x; u], n).
     input_room: how far each input of the patch may go either way. input_delays: of its own inputs.
-    formulas: for nonlinear MPC, its rows of f, over the patch's variables.
+    formulas: for nonlinear MPC, its rows of f, over the patch's variables. sensing: for Kalman's filter.
     """
 
     id: int
@@ -145,6 +147,7 @@ class BusModel:
     input_room: Floats
     input_delays: Ints
     formulas: Formulas | None
+    sensing: Sensing | None = None
 
     @property
     def n(self) -> int:
@@ -166,7 +169,9 @@ class BusModel:
         square = unit[:, None] * unit
         bounds = t.lower / unit, t.upper / unit, t.penalty * unit, t.rate / unit[: t.m]
         weights = t.weight * square, t.last_weight * square, t.change_weight * square[: t.m, : t.m]
-        return Terms(*weights, *bounds, t.size / unit, t.idle, t.disturbance / unit, t.conserved, t.length)
+        return Terms(
+            *weights, *bounds, t.size / unit, t.idle, t.disturbance / unit, t.error / unit, t.conserved, t.length
+        )
 
 
 _RESULTS: WeakKeyDictionary[BusModel, dict[tuple[Hashable, bool], Any]] = WeakKeyDictionary()

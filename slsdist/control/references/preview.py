@@ -136,6 +136,8 @@ def make_preview(
         # On a grid the dispatch keeps the setpoint, but it knows nothing of a load that is forecast to last.
         lasting = settled_from < rows and bool(disturbance[-1].any())
         steady = always_steady or (lasting if raw.dispatched else moves or pushed)
+        # With no weight on any state there is nothing to hold, and R is on the whole input.
+        steady &= bool(s.Q.nnz or s.terminal.nnz or mpc.terminal_set or mpc.model == "nonlinear")
     else:
         settled_from = rows
         constant = bool((targets[:rows] == targets[0]).all())

@@ -296,6 +296,7 @@ def _diagonal_terms(
         size=size,
         idle=np.zeros(len(size)),
         disturbance=np.zeros(len(size)),
+        error=np.zeros(len(size)),
         conserved=np.zeros(len(size)),
         length=np.ones(len(size)),
     )

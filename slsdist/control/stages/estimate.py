@@ -1,9 +1,11 @@
-"""Estimates the state from the sensors' readings, for any controller."""
+"""Estimates the state, and any constant disturbance, from the sensors' readings, for any controller."""
+
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from slsdist.arrays import Floats
-from slsdist.control.estimation.estimator import Estimator, central_estimator
+from slsdist.arrays import Floats, offsets
+from slsdist.control.estimation.kalman import Belief, KalmanFilters
 from slsdist.control.messaging.rounds import Routine
 from slsdist.control.step.group import Group
 from slsdist.control.step.snapshot import ByBus, Saved
@@ -11,35 +13,104 @@ from slsdist.control.step.stage import Phase, Stage
 from slsdist.control.step.step import Step
 
 
-class EstimateStage(Stage[Floats]):
-    """Its state is the estimator's memory."""
+@dataclass(frozen=True, eq=False)
+class Estimate:
+    """The belief after a step, with that step's forecast. In the belief, an input that is still open is NaN."""
+
+    belief: Belief
+    forecast: Floats
+
+
+class EstimateStage(Stage[Estimate]):
+    """A fresh start is told the `first_estimate`, and the `first_disturbance` on the inputs and on the states."""
 
     phase = Phase.ESTIMATE
 
     def __init__(self, group: Group) -> None:
         super().__init__(group)
-        whole = group.whole
-        self._estimator = (
-            central_estimator(whole.system, whole.specification) if whole else Estimator(group.models, group.tick)
-        )
-        group.notes["unproven_filters"] = np.array([float(self._estimator.unproven)])
+        self._parts = group.sensing
+        self._filters = KalmanFilters(self._parts, group.channel, group.tick)
+        self._kinds = (group.state_sizes, group.input_sizes, group.state_sizes, group.input_sizes, group.state_sizes)
+        bounds = offsets([sizes.sum() for sizes in self._kinds]).tolist()
+        self._x, self._u, self._frame = (slice(*bounds[k : k + 2]) for k in range(3))
+        self._bounds = bounds
+        own = [len(part.sensors) for part in self._parts]
+        sensors = group.whole and group.whole.system.sensors
+        self._sensor_sizes = sensors.sizes if sensors else np.array(own)
 
     @staticmethod
     def applies(group: Group) -> bool:
-        return bool(group.whole.system.sensors if group.whole else group.models[0].dual)
+        return bool(group.sensing)
 
     def connect(self) -> Routine[None]:
-        return self._estimator.connect(self.group.me, self.group.peers)
+        return self._filters.connect(self.group.me)
 
-    def act(self, step: Step, state: Floats | None) -> Routine[Floats]:
-        step.x, memory = yield from self._estimator.estimate(step, step.told.sensors["readings"], state)
+    def act(self, step: Step, state: Estimate | None) -> Routine[Estimate]:
+        frame = step.setpoint - step.origin
+        slopes = None
+        if state is None:
+            belief = self._first_belief(step)
+        else:
+            variables = state.belief.variables.copy()
+            variables[self._u] = np.where(np.isnan(variables[self._u]), step.last_input, variables[self._u])
+            # On a grid, the state is measured from a setpoint that may have moved.
+            added = state.forecast + (variables[self._frame] - frame)
+            belief, slopes = yield from self._filters.predict(replace(state.belief, variables=variables), added)
+        belief.variables[self._frame] = frame
+        belief = yield from self._filters.correct(belief, step.told.sensors["readings"], slopes)
+        if self.group.settings.mpc.offset_free:
+            belief, step.offset = yield from self._filters.offsets(belief)
+        step.x = belief.variables[self._x] - step.origin
         step.outputs.states["state_estimate"] = step.x
-        return memory
+        forecast = step.preview.disturbance[0] if step.preview else np.zeros(len(frame))
+        return Estimate(belief, forecast)
 
-    def save(self, state: Floats) -> Saved:
-        sizes = self._estimator.memory_sizes  # a centralized estimator is one bus, and counts as the first
-        return {"memory": ByBus(state, np.pad(sizes, (0, len(self.group.buses) - len(sizes))))}
+    def _first_belief(self, step: Step) -> Belief:
+        states = step.told.states
+        disturbances = step.told.inputs["first_disturbance"], states["first_disturbance"]
+        return Belief(np.concatenate([states["first_estimate"], step.last_input, step.setpoint, *disturbances]), {})
 
-    def load(self, saved: Saved) -> Routine[Floats]:
+    def finish(self, step: Step, state: Estimate | None) -> Routine[Estimate]:
+        """What the actuators did is known only at the next step, unless it was sent earlier."""
         yield from ()
-        return saved["memory"].values
+        assert state is not None
+        variables = state.belief.variables.copy()
+        variables[self._u] = np.nan if step.committed is None else step.committed[0]
+        return replace(state, belief=replace(state.belief, variables=variables))
+
+    def log(self, step: Step) -> None:
+        group = self.group
+        if not group.events.wants("info"):
+            return
+        columns = {"estimate": group.on_states(step.x)}
+        if (truth := step.told.states.get("truth")) is not None:
+            columns["truth"] = group.on_states(truth)
+        columns["readings"] = ByBus(step.told.sensors["readings"], self._sensor_sizes)
+        if isinstance(step.offset, np.ndarray):
+            columns["offset"] = group.on_states(step.offset)
+        group.events.each("info", "state_estimate", {"step": step.number}, None, **columns)
+
+    def save(self, state: Estimate) -> Saved:
+        belief = state.belief
+        kinds = np.split(belief.variables, self._bounds[1:-1])
+        saved = {f"variables{k}": ByBus(*kind) for k, kind in enumerate(zip(kinds, self._kinds, strict=True))}
+        covariances = [belief.covariances.get(k, np.zeros(0)).ravel() for k in range(len(self.group.buses))]
+        saved["covariances"] = ByBus(np.concatenate(covariances), np.array([len(each) for each in covariances]))
+        if belief.heard is not None:
+            saved["heard"] = ByBus(belief.heard, self._filters.heard_sizes)
+        return saved | {"forecast": self.group.on_states(state.forecast)}
+
+    def load(self, saved: Saved) -> Routine[Estimate]:
+        """After an outage or an update, a bus may have another patch, and estimate other disturbances."""
+        yield from ()
+        variables = np.concatenate([saved[f"variables{k}"].values for k in range(len(self._kinds))])
+        dropped = np.setdiff1d(np.arange(self._frame.stop, len(variables)), self._filters.estimated)
+        variables[dropped] = 0.0
+        stored = np.split(saved["covariances"].values, offsets(saved["covariances"].sizes)[1:-1])
+        covariances = {
+            k: values.reshape(part.patch.A.shape)
+            for k, (part, values) in enumerate(zip(self._parts, stored, strict=False))
+            if len(values) == part.patch.A.size
+        }
+        heard = self._filters.heard_again(saved["heard"]) if "heard" in saved else None
+        return Estimate(Belief(variables, covariances, heard), saved["forecast"].values)

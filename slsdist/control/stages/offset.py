@@ -20,7 +20,7 @@ class OffsetStage(Stage[Floats]):
 
     @staticmethod
     def applies(group: Group) -> bool:
-        return group.settings.mpc.offset_free
+        return group.settings.mpc.offset_free and not group.sensing  # an estimator has the disturbance among its states
 
     def act(self, step: Step, state: Floats | None) -> Routine[None]:
         yield from ()

@@ -11,6 +11,7 @@ from slsdist.arrays import Bools, Floats, Ints
 from slsdist.control.laws import law_of
 from slsdist.control.messaging.channel import Channel
 from slsdist.control.patches.model import BusModel, Diagonals
+from slsdist.control.patches.sensing import Sensing
 from slsdist.control.patches.tuning import TunedModels, Tuning
 from slsdist.control.settings import ControllerSettings
 from slsdist.control.step.snapshot import ByBus
@@ -58,13 +59,14 @@ class Services:
 class WholeSystem:
     """What a centralized controller knows. `for_planning` has the terminal weight that the settings ask for.
 
-    formulas: for nonlinear MPC.
+    formulas: for nonlinear MPC. sensing: for Kalman's filter.
     """
 
     system: System
     specification: Specification
     for_planning: Specification
     formulas: Formulas | None = None
+    sensing: Sensing | None = None
 
 
 class Group:
@@ -89,6 +91,7 @@ class Group:
         self.models = TunedModels([] if isinstance(knowledge, WholeSystem) else knowledge)
         self.peers = sorted({group for model in self.models for group in model.group_of_bus.tolist()} - {self.me})
         self.channel = Channel(settings.network, self.models)
+        self.sensing = [each.sensing for each in ([self.whole] if self.whole else self.models) if each.sensing]
         self.notes: dict[str, Floats] = {}
         self.stages: list[Any] = []
         if self.whole:

@@ -13,9 +13,9 @@ from typing import TypeVar
 
 import numpy as np
 
-from slsdist.arrays import Floats, Ints, distinct, offsets, owners, segment_indices
+from slsdist.arrays import Floats, Ints, Sparse, distinct, offsets, owners, segment_indices
 from slsdist.errors import SlsdistError
-from slsdist.systems.nonlinear.operations import BINARY, CONSTANT, NAMES, UNARY, VARIABLE
+from slsdist.systems.nonlinear.operations import BINARY, CODES, CONSTANT, NAMES, UNARY, VARIABLE
 
 Vector = TypeVar("Vector", Floats, Ints)
 
@@ -57,6 +57,32 @@ class Formulas:
             starts=offsets(np.concatenate([np.diff(part.starts) for part in parts])),
             columns=np.concatenate([part.columns for part in parts]),
             slopes=np.concatenate(slopes),
+        )
+
+    @classmethod
+    def linear(cls, matrix: Sparse) -> "Formulas":
+        """Of a CSR matrix times the variables. The ids are all zero."""
+        nodes = [(CONSTANT, 0, 0)]
+        numbers = [0.0]
+        values, slopes = [], []
+        for first, end in itertools.pairwise(matrix.indptr.tolist()):
+            total = 0
+            for column, number in zip(matrix.indices[first:end].tolist(), matrix.data[first:end], strict=True):
+                at = len(nodes)
+                nodes += [(CONSTANT, 0, 0), (VARIABLE, column, column), (CODES["mul"], at, at + 1)]
+                nodes.append((CODES["add"], total, at + 2))
+                numbers += [number, 0.0, 0.0, 0.0]
+                slopes.append(at)
+                total = at + 3
+            values.append(total)
+        return cls(
+            nodes=np.array(nodes),
+            numbers=np.array(numbers),
+            values=np.array(values),
+            ids=np.zeros(len(values), dtype=np.int64),
+            starts=matrix.indptr.astype(np.int64),
+            columns=matrix.indices.astype(np.int64),
+            slopes=np.array(slopes, dtype=np.int64),
         )
 
     @staticmethod

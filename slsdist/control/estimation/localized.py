@@ -1,4 +1,4 @@
-"""Estimates a group's states from its sensors, for any controller. It takes two rounds a step.
+"""Estimates a group's states from its sensors, by localized filters that start at zero. It takes two rounds a step.
 
 Its memory has, for each bus, the filter's state, the last estimate, and what was then known to be coming.
 """

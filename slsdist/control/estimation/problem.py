@@ -1,0 +1,167 @@
+"""The whole plant's estimation problem, and the cutting of each bus's part from it. No worker uses this."""
+
+import numpy as np
+import scipy.sparse as sp
+
+from slsdist.arrays import Floats, Ints, Sparse, distinct, offsets, owners, segment_indices
+from slsdist.control.estimation.disturbances import Disturbances, choose_disturbances, loads_on_inputs
+from slsdist.control.patches.sensing import PatchFilter, Sensing, Sources
+from slsdist.systems.locality import dense_block, neighbourhood
+from slsdist.systems.nonlinear.formulas import Formulas
+from slsdist.systems.system import System
+from slsdist.systems.units import Sizes
+
+
+class EstimationProblem:
+    """See slsdist.control.patches.sensing for the variables and the filter's states.
+
+    A, C, process_noise, sensor_noise: over the filter's states. estimated, owner: the variable and the bus of each.
+    pushes: (n, filter's states), what the disturbances add to the states.
+    """
+
+    def __init__(self, system: System, sizes: Sizes, formulas: Formulas | None = None, *, offset_free: bool) -> None:
+        sensors = system.sensors
+        assert sensors is not None
+        n = system.n
+        m = system.m
+        self.system = system
+        self.sizes = sizes
+        self.formulas = formulas
+        noise = sensors.assumed_noise(sizes.state)
+        self.disturbances = choose_disturbances(system, sizes, noise) if offset_free else Disturbances.none(system)
+        drift = self.disturbances.drift
+        chosen = np.flatnonzero(drift)
+        width = 3 * n + 2 * m
+        of_state = owners(system.state_sizes)
+        of_input = owners(system.input_sizes)
+        self._bus_of_variable = np.concatenate([of_state, of_input, of_state, of_input, of_state])
+        self._sensor_offsets = offsets(sensors.sizes)
+        self.bus_of_sensor = owners(sensors.sizes)
+        self.estimated = np.concatenate([np.arange(n), 2 * n + m + chosen])
+        self.owner = self._bus_of_variable[self.estimated]
+        self._by_owner = np.argsort(self.owner, kind="stable")
+        self._owner_offsets = offsets(np.bincount(self.owner, minlength=len(system)))
+        every_push = sp.hstack([loads_on_inputs(system), sp.eye_array(n)]) @ sp.diags_array(
+            (drift > 0).astype(np.float64)
+        )
+        self._offsets = _placed(every_push, 2 * n + m, width)
+        self._dynamics = _placed(sp.hstack([system.A, system.B]) * (formulas is None), 0, width)
+        self._readings = _placed(sensors.on_signals(m), 0, width)
+        self.pushes = self._offsets[:, self.estimated]
+        count = len(self.estimated)
+        moves = _placed(system.A, 0, count) + self.pushes
+        self.A = sp.vstack([moves, sp.eye_array(count, format="csr")[n:]], format="csr")
+        self.C = self._readings[:, self.estimated]
+        self.process_noise = np.concatenate([noise[:n], drift[chosen]])
+        self.sensor_noise = noise[n:]
+        self.reading_sizes = abs(sensors.C) @ sizes.state
+
+    def members(self, bus: int, reach: int) -> Ints:
+        return np.array(sorted(neighbourhood(self.system.communication, bus, reach)))
+
+    def hops_needed(self, most: int) -> int | None:
+        """The least reach within which each bus finds what its equations and sensors read; None if beyond `most`."""
+        system = self.system
+        rows, columns = sp.vstack([sp.hstack([system.A, system.B]), self._readings[:, : system.n + system.m]]).nonzero()
+        reader = np.concatenate([owners(system.state_sizes), self.bus_of_sensor])[rows]
+        shape = (len(system), len(system))
+        needs = sp.csr_array((np.ones(len(rows)), (reader, self._bus_of_variable[columns])), shape=shape) > 0
+        within = sp.eye_array(len(system), format="csr") > 0
+        for hops in range(most + 1):
+            if not (needs > within).nnz:
+                return hops
+            within = (within + within @ system.communication) > 0
+        return None
+
+    def patch(self, members: Ints, own: Ints) -> tuple[PatchFilter, Ints, Ints]:
+        """For the buses `own`; with the numbers of its filter's states, and of its sensors."""
+        states = np.sort(self._by_owner[segment_indices(self._owner_offsets, members)])
+        sensors = segment_indices(self._sensor_offsets, members)
+        C = _dense_rows(self.C, sensors, states)
+        # A sensor that also reads beyond the patch would seem to tell more than it does.
+        inside = np.count_nonzero(C, axis=1) == self.C.indptr[sensors + 1] - self.C.indptr[sensors]
+        sensors = sensors[inside]
+        patch = PatchFilter(
+            A=dense_block(self.A, states),
+            C=C[inside],
+            process_noise=self.process_noise[states],
+            sensor_noise=self.sensor_noise[sensors],
+            own=np.flatnonzero(np.isin(self.owner[states], own)),
+        )
+        return patch, states, sensors
+
+    def for_bus(self, bus: int, reach: int, group_of_bus: Ints) -> Sensing:
+        return self._sensing(np.array([bus]), self.members(bus, reach), group_of_bus)
+
+    def for_whole(self) -> Sensing:
+        buses = np.arange(len(self.system))
+        return self._sensing(buses, buses, 0 * buses)
+
+    def _sensing(self, own: Ints, members: Ints, group_of_bus: Ints) -> Sensing:
+        system = self.system
+        patch, states, heard = self.patch(members, own)
+        x = segment_indices(system.state_offsets, own)
+        u = segment_indices(system.input_offsets, own)
+        y = segment_indices(self._sensor_offsets, own)
+        n = system.n
+        m = system.m
+        formulas = self.formulas.rows(x) if self.formulas else None
+        rows = (self._dynamics, x), (self._offsets, x), (self._readings, y)
+        read = [matrix.indices[segment_indices(matrix.indptr, at)] for matrix, at in rows]
+        reads = distinct(np.concatenate([*read, formulas.reads() if formulas else x], dtype=np.int64))
+        dynamics, pushes, readings = (_dense_rows(matrix, at, reads) for matrix, at in rows)
+        slopes, heard_slopes, slope_buses, slope_places = self._slopes(x, states)
+
+        def sources(keys: Ints, buses: Ints) -> Sources:
+            return Sources(keys, buses, group_of_bus[buses])
+
+        return Sensing(
+            bus=int(own[0]),
+            members=members,
+            member_ids=np.array([system.ids[member] for member in members.tolist()]),
+            member_groups=group_of_bus[members],
+            variables=np.concatenate([x, n + u, n + m + x, 2 * n + m + u, 2 * n + 2 * m + x]),
+            estimated=self.estimated[states[patch.own]],
+            sensors=y,
+            slopes=slopes,
+            reads=sources(reads, self._bus_of_variable[reads]),
+            dynamics=dynamics,
+            formulas=formulas.reading_only(reads) if formulas else None,
+            offsets=pushes,
+            readings=readings,
+            patch=patch,
+            heard_sensors=sources(heard, self.bus_of_sensor[heard]),
+            heard_slopes=sources(heard_slopes, slope_buses),
+            slope_places=slope_places,
+        )
+
+    def _slopes(self, own: Ints, states: Ints) -> tuple[Ints, Ints, Ints, Ints]:
+        """Those of the `own` states' rows; and those among the patch's `states`, with their buses and places."""
+        if self.formulas is None:
+            return own[:0], own[:0], own[:0], own[:0]
+        formulas = self.formulas
+        x = states[states < self.system.n]
+        heard = segment_indices(formulas.starts, x)
+        heard = heard[np.isin(formulas.columns[heard], x)]
+        rows = formulas.slope_rows[heard]
+        places = np.searchsorted(x, rows) * len(states) + np.searchsorted(x, formulas.columns[heard])
+        return segment_indices(formulas.starts, own), heard, self.owner[rows], places
+
+
+def _placed(matrix: Sparse, first: int, width: int) -> Sparse:
+    """In a wider matrix, from that column on."""
+    rows = sp.csr_array(matrix, copy=True)
+    rows.eliminate_zeros()
+    rows.sort_indices()
+    return sp.csr_array((rows.data, rows.indices + first, rows.indptr), shape=(rows.shape[0], width))
+
+
+def _dense_rows(matrix: Sparse, rows: Ints, columns: Ints) -> Floats:
+    """matrix[rows][:, columns], for ascending columns, in a time that does not grow with the matrix."""
+    stored = segment_indices(matrix.indptr, rows)
+    found = matrix.indices[stored]
+    inside = np.isin(found, columns)
+    block = np.zeros((len(rows), len(columns)))
+    row = owners(matrix.indptr[rows + 1] - matrix.indptr[rows])
+    block[row[inside], np.searchsorted(columns, found[inside])] = matrix.data[stored[inside]]
+    return block

@@ -1,0 +1,88 @@
+"""A system with one more state for each output, which holds the output of the step before: z(t + 1) = C x(t) + D u(t).
+
+A weight or a reference on an output is then one on a state, even with a term D u, and every planner and tracker takes
+it. Each subsystem's own states come first. `System.output_states` says where the outputs lie, in their own order.
+"""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from slsdist.arrays import Floats, Ints, Sparse, held, owners
+from slsdist.systems.nonlinear.formulas import Formulas
+from slsdist.systems.system import System, links_of, with_links
+
+
+def with_output_states(system: System) -> System:
+    outputs = system.outputs
+    assert outputs is not None
+    order = np.argsort(np.concatenate([owners(system.state_sizes), outputs.owner]), kind="stable")
+    x, z = np.split(np.argsort(order), [system.n])
+    into = _into(x, len(order))
+    sizes = system.state_sizes + np.bincount(outputs.owner, minlength=len(system))
+
+    def wider(A: Sparse, B: Sparse) -> tuple[Sparse, Sparse]:
+        return sp.vstack([A, outputs.C], format="csr")[order] @ into.T, sp.vstack([B, outputs.D], format="csr")[order]
+
+    options: dict[str, Any] = {"ids": system.ids, "names": system.names, "input_delay": system.input_delay}
+    options["communication"] = with_links(system, links_of(system, outputs.on_signals, outputs.owner)).links
+    options["exact"] = system.exact and wider(*system.exact)
+    if sensors := system.sensors:
+        options |= {"C": sensors.C @ into.T, "D": sensors.D, "sensor_sizes": sensors.sizes}
+        options["sensor_noise"] = sensors.noise
+        options["process_noise"] = None if sensors.process_noise is None else into @ sensors.process_noise
+    result = System(*wider(system.A, system.B), sizes, system.input_sizes, **options)
+    result.__dict__.update(output_states=z, _links_given=system._links_given)
+    if system.formulas:
+        formulas = Formulas.joined([system.formulas, Formulas.linear(outputs.on_signals)]).rows(order)
+        variables = np.concatenate([x, len(order) + np.arange(system.m)])
+        formulas = replace(formulas.reading(variables[formulas.reads()]), ids=np.repeat(system.ids, sizes))
+        point = None if system.operating_point is None else into @ system.operating_point
+        result.__dict__.update(formulas=formulas, operating_point=point)
+    return result
+
+
+def _into(places: Ints, size: int) -> Sparse:
+    return sp.csr_array((np.ones(len(places)), (places, np.arange(len(places)))), shape=(size, len(places)))
+
+
+def _own_states(system: System) -> Ints:
+    return np.delete(np.arange(system.n), system.output_states)
+
+
+def widened(system: System, states: Floats, outputs: Floats | float) -> Floats:
+    """Vectors or rows over the states of a system that may have output states, from their two parts."""
+    if not len(system.output_states):
+        return states
+    both = np.empty((*states.shape[:-1], system.n))
+    both[..., _own_states(system)] = states
+    both[..., system.output_states] = outputs
+    return both
+
+
+def narrowed(system: System, values: Floats) -> Floats:
+    """Without the entries of any output states."""
+    return np.delete(values, system.output_states, axis=-1) if len(system.output_states) else values
+
+
+def widened_columns(system: System, matrix: Sparse) -> Sparse:
+    return sp.csr_array(matrix @ _into(_own_states(system), system.n).T)
+
+
+def widened_weight(system: System, on_states: Sparse, on_outputs: Sparse) -> Sparse:
+    into = _into(np.concatenate([_own_states(system), system.output_states]), system.n)
+    return sp.csr_array(into @ sp.block_diag([on_states, on_outputs]) @ into.T)
+
+
+def joined_references(system: System, on_states: Floats | None, on_outputs: Floats | None) -> Floats | None:
+    """Rows from now on. The kind that is not given has no target. An output shows in its state a step later."""
+    if on_outputs is None:
+        return None if on_states is None else widened(system, on_states, np.nan)
+    if on_states is None:
+        on_states = np.full((1, system.n - len(system.output_states)), np.nan)
+    if len(on_outputs) > 1:
+        on_outputs = np.vstack([on_outputs[:1], on_outputs])
+    count = max(len(on_states), len(on_outputs))
+    return widened(system, held(on_states, 0, count), held(on_outputs, 0, count))

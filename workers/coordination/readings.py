@@ -1,0 +1,90 @@
+"""Watches the sensors' readings, for sensors that fail and for an estimate that is at odds with them."""
+
+import numpy as np
+
+from slsdist.arrays import Bools, Floats, Ints
+from slsdist.control.estimation.errors import ErrorDynamics
+from slsdist.design.estimator import DYING, grows, marked_subsystems
+from slsdist.errors import listing
+from slsdist.workers.coordination.evaluation import Evaluation
+from slsdist.workers.runtime.job import Job
+
+SILENT_STEPS = 20  # after which a sensor may have failed
+AT_ODDS = 4.0  # standard deviations of a sensor's noise
+AT_ODDS_READINGS = 20  # in a row, on one side
+AT_ODDS_SHARE = 0.01  # of a reading's natural size, below which nothing is worth a warning
+VOIDS_THE_TUBE = "Robust MPC's tube does not allow for a missing reading, so a constraint may be broken."
+
+
+class SilenceWatch:
+    """Warns once the sensors that still report no longer hold the estimate's error down. `missing` counts the gaps."""
+
+    def __init__(self) -> None:
+        self.warnings: list[str] = []
+        self.missing = 0
+        self._silent_for: Ints | int = 0
+        self._judged: set[bytes] = set()
+        self._steps = 0
+
+    def check(self, job: Job, readings: Floats) -> str | None:
+        """The warning, if this step gives a new one."""
+        gaps = np.isnan(readings)
+        self.missing += int(gaps.sum())
+        self._silent_for = (self._silent_for + 1) * gaps
+        self._steps += 1
+        if self.warnings or not gaps.any():
+            return None
+        silent = np.asarray(self._silent_for >= SILENT_STEPS)
+        if job.settings.robust:
+            self.warnings.append(VOIDS_THE_TUBE)
+        elif silent.any() and self._steps % SILENT_STEPS == 0 and silent.tobytes() not in self._judged:
+            self._judged.add(silent.tobytes())
+            self.warnings += _without(job, silent)
+        return self.warnings[0] if self.warnings else None
+
+
+def _without(job: Job, silent: Bools) -> list[str]:
+    problem = job.estimation
+    assert problem is not None
+    reach = job.settings.estimator.reach
+    errors = ErrorDynamics(problem, reach, ~silent)
+    if not grows(errors) and (errors.radius < DYING or ErrorDynamics(problem, reach).radius >= DYING):
+        return []
+    buses = [job.system.ids[bus] for bus in np.unique(problem.bus_of_sensor[silent])]
+    return [
+        f"Sensors of subsystem {listing(buses, 6)} have given no reading for {SILENT_STEPS} steps. While that lasts, "
+        f"the estimate's error at {marked_subsystems(job.system, errors.slowest_mode())} does not die away: its "
+        f"spectral radius is {errors.radius:.4g}. Restore them{'' if reach is None else ', or raise estimator.reach'}."
+    ]
+
+
+class MisfitWatch:
+    """Warns once a sensor keeps reading something other than the estimate, so that the estimate cannot be trusted."""
+
+    def __init__(self) -> None:
+        self.warnings: list[str] = []
+        self._streaks: Floats | float = 0.0  # signed
+
+    def check(self, job: Job, evaluation: Evaluation) -> tuple[int, str] | None:
+        """The bus and the warning, if this step gives a new one."""
+        problem = job.estimation
+        sensors = job.system.sensors
+        if self.warnings or problem is None or sensors is None:
+            return None
+        raw = evaluation.brief.raw
+        state = evaluation.x + (0.0 if raw.dispatched else raw.setpoint - raw.base)
+        misfit = evaluation.measured - sensors.C @ state - sensors.fed_through(evaluation.last_input)
+        allowed = np.maximum(AT_ODDS * problem.sensor_noise, AT_ODDS_SHARE * problem.reading_sizes)
+        side = np.sign(misfit) * (np.abs(misfit) > allowed)
+        streaks = np.where(side * self._streaks > 0, self._streaks + side, side)
+        self._streaks = streaks = np.where(np.isnan(misfit), self._streaks, streaks)
+        if abs(streaks[worst := int(np.abs(streaks).argmax())]) < AT_ODDS_READINGS:
+            return None
+        bus = job.system.ids[problem.bus_of_sensor[worst]]
+        remedy = "Give reset(estimate=...)" if job.settings.mpc.offset_free else "Set mpc.offset_free"
+        self.warnings.append(
+            f"The estimate is at odds with the readings, as of step {evaluation.brief.step}: sensor {worst + 1}, at "
+            f"subsystem {bus}, keeps reading about {misfit[worst]:+.3g} from it. The cause is a lasting disturbance, a "
+            f"model error or a poor first estimate. {remedy}, or raise the process noise."
+        )
+        return bus, self.warnings[0]
