@@ -93,6 +93,7 @@ class EstimatorSettings:
 
     method: Annotated[str, OneOf("kalman", "localized")] = "kalman"
     reach: Annotated[int | None, Whole(0, MAX_BUSES, auto=True)] = None
+    boundary: Annotated[str, OneOf("auto", "known", "unknown")] = "auto"
     start: Annotated[str, OneOf("steady", "zero")] = "steady"
 
 

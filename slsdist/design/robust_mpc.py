@@ -69,7 +69,7 @@ def _as_estimated(scenario: Scenario, config: Config, disturbances: Floats) -> t
         raise InputError(f"Robust MPC with sensors takes at most {MAX_DENSE_STATES:,} states. Measure the state.")
     noise = noise_bounds(from_plain(config.mpc.noise_max or 0.0), sensors)
     problem = EstimationProblem(system, scenario.specification.sizes(), offset_free=False)
-    if (found := ErrorDynamics(problem, config.estimator.reach).bounds(disturbances, noise)) is None:
+    if (found := ErrorDynamics(problem, config.controller_settings().estimator).bounds(disturbances, noise)) is None:
         raise InfeasibleError("Robust MPC has no tube, because the estimate's error does not die away. Add sensors.")
     errors, corrections = found
     return corrections, errors

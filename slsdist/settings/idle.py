@@ -42,10 +42,11 @@ def _idle_keys(config: Config, nonlinear: bool, sensed: bool) -> list[tuple[str,
         (law.plans and law.tracks, "mpc.from_rest mpc.replan mpc.replan_gap"),
         (law.holds_references, "mpc.target"),
         (has_tracker, "sls.method sls.horizon sls.robust"),
-        (law.distributed, "locality estimator.reach"),
+        (law.distributed, "locality estimator.reach estimator.boundary"),
         (law.feedback is Feedback.DROOP, "droop.gain"),
     ]
     unused = [key for met, keys in needs if not met for key in keys.split()]
+    for_kalman = ["estimator.reach", "estimator.boundary", "estimator.start"]
     situations = [
         (True, f"on '{config.controller}'", unused),
         (not mpc.terminal_set, "without mpc.terminal_set", ["mpc.terminal_steps"]),
@@ -53,8 +54,8 @@ def _idle_keys(config: Config, nonlinear: bool, sensed: bool) -> list[tuple[str,
         (mpc.replan == "period", 'with mpc.replan = "period"', ["mpc.replan_gap"]),
         (config.sls.method == "lqr", 'with sls.method = "lqr"', ["sls.horizon", "sls.robust"]),
         (not nonlinear, "without a nonlinear plan", ["mpc.qps", "mpc.first_qps"]),
-        (not sensed, "without sensors", ["estimator.reach", "estimator.start"]),
-        (config.estimator.method == "localized", "on the localized estimator", ["estimator.reach", "estimator.start"]),
+        (not sensed, "without sensors", for_kalman),
+        (config.estimator.method == "localized", "on the localized estimator", for_kalman),
         (not config.network.loss, "without network.loss", ["network.burst"]),
     ]
     return [(situation, keys) for applies, situation, keys in situations if applies]

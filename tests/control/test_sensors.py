@@ -79,7 +79,7 @@ def test_without_offset_free_a_lasting_misfit_is_reported():
     ("C", "told"),
     [
         (np.kron(np.eye(3)[:2], [1, 0]), "subsystem 2 is not estimated, because the sensors cannot tell it from"),
-        (np.kron(np.eye(3), [0, 1]), "subsystem 0, 1, 2 is not estimated, because at rest it changes no reading"),
+        (np.kron(np.eye(3), [0, 1]), "subsystems 0, 1, 2 is not estimated, because at rest it changes no reading"),
     ],
 )
 def test_loads_that_cannot_be_told_apart_are_named(C, told):
@@ -118,6 +118,23 @@ def test_few_sensors_widen_the_reach_and_the_error_dies_away():
             assert np.abs(controller.estimate).max() < 1e-3
     with pytest.warns(RuntimeWarning, match="beyond the locality of 1"):
         idle(system, locality=1).close()
+
+
+@pytest.mark.filterwarnings("ignore:The estimate's error")
+def test_line_flows_alone_tell_the_flows_within_a_short_reach():
+    grid = slsdist.mesh_scenario(4, 4).system
+    lines = grid.links[np.argsort(grid.links[:, 0], kind="stable")]
+    flows = np.eye(32)[2 * lines[:, 0]] - np.eye(32)[2 * lines[:, 1]]
+    sizes = np.bincount(lines[:, 0], minlength=16)
+    system = slsdist.System(
+        grid.A, grid.B, 2, 1, C=flows, sensor_sizes=sizes, sensor_noise=0.01, process_noise=[0, 0.2]
+    )
+    with pytest.raises(slsdist.InfeasibleError, match="would diverge"):
+        idle(system, **{"estimator.reach": 2, "estimator.boundary": "known"})
+    with idle(system, **{"estimator.reach": 2}) as controller:
+        controller.reset(estimate=np.cos(np.arange(32)))
+        loop(controller, system, np.zeros(32), 600)
+        assert np.abs(flows @ controller.estimate).max() < 1e-2
 
 
 def test_a_reading_moves_only_the_estimates_within_reach():

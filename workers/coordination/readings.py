@@ -3,9 +3,7 @@
 import numpy as np
 
 from slsdist.arrays import Bools, Floats, Ints
-from slsdist.control.estimation.errors import ErrorDynamics
-from slsdist.design.estimator import DYING, grows, marked_subsystems
-from slsdist.errors import listing
+from slsdist.control.estimation.errors import DYING, ErrorDynamics
 from slsdist.workers.coordination.evaluation import Evaluation
 from slsdist.workers.runtime.job import Job
 
@@ -46,15 +44,15 @@ class SilenceWatch:
 def _without(job: Job, silent: Bools) -> list[str]:
     problem = job.estimation
     assert problem is not None
-    reach = job.settings.estimator.reach
-    errors = ErrorDynamics(problem, reach, ~silent)
-    if not grows(errors) and (errors.radius < DYING or ErrorDynamics(problem, reach).radius >= DYING):
+    settings = job.settings.estimator
+    errors = ErrorDynamics(problem, settings, ~silent)
+    if not errors.grows and (errors.radius < DYING or ErrorDynamics(problem, settings).radius >= DYING):
         return []
-    buses = [job.system.ids[bus] for bus in np.unique(problem.bus_of_sensor[silent])]
+    remedy = "Restore them" if settings.reach is None else "Restore them, or raise estimator.reach"
     return [
-        f"Sensors of subsystem {listing(buses, 6)} have given no reading for {SILENT_STEPS} steps. While that lasts, "
-        f"the estimate's error at {marked_subsystems(job.system, errors.slowest_mode())} does not die away: its "
-        f"spectral radius is {errors.radius:.4g}. Restore them{'' if reach is None else ', or raise estimator.reach'}."
+        f"Sensors of {problem.in_words(problem.bus_of_sensor[silent])} have given no reading for {SILENT_STEPS} steps. "
+        f"While that lasts, the estimate's error at {errors.slowest_subsystems()} does not die away: its spectral "
+        f"radius is {errors.radius:.4g}. {remedy}."
     ]
 
 

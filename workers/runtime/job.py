@@ -73,7 +73,7 @@ class Job:
 
     def local_models(self) -> LocalModels:
         settings = self.settings
-        estimation = (self.estimation, settings.estimator.reach or 0) if self.estimation else None
+        estimation = (self.estimation, settings.estimator) if self.estimation else None
         return LocalModels(
             self.system,
             self.for_planning,

@@ -11,17 +11,17 @@ from slsdist.systems.doubling import DIED_AWAY, RiccatiSteps
 from slsdist.systems.units import inverse
 
 DOUBLINGS = 16
-# Over the variance of one step's disturbance. What no sensor sees may grow without end, and its rounding error with it.
+# Over the square of the usual error. What no sensor sees may grow without end, and its rounding error with it.
 MAX_VARIANCE = 1e10
 SETTLED = 1e-3  # the relative distance from its steady value at which a covariance counts as steady again
 
 
 def steady_state(patch: PatchFilter) -> tuple[Floats, Floats]:
     """The covariance and the whole gain, (k, q), once all readings have been coming for long."""
-    unit = patch.process_noise
+    unit = patch.usual_errors
     A = patch.A * unit / unit[:, None]
     C = patch.C * unit / patch.sensor_noise[:, None]
-    steps = RiccatiSteps(A.T, C.T @ C, np.eye(len(A)))
+    steps = RiccatiSteps(A.T, C.T @ C, np.diag((patch.process_noise / unit) ** 2))
     for _ in range(DOUBLINGS):
         longer = steps.then(steps)
         if not peak(longer.H) < MAX_VARIANCE:
@@ -34,9 +34,8 @@ def steady_state(patch: PatchFilter) -> tuple[Floats, Floats]:
 
 def a_step_later(patch: PatchFilter, covariance: Floats, A: Floats, arrived: Bools) -> tuple[Floats, Floats]:
     """The next covariance, and the gain on the readings that have `arrived`, for the dynamics A."""
-    disturbed = patch.process_noise**2
-    predicted = A @ covariance @ A.T + np.diag(disturbed)
-    shrink = np.minimum(1.0, MAX_VARIANCE * disturbed / predicted.diagonal()) ** 0.5
+    predicted = A @ covariance @ A.T + np.diag(patch.process_noise**2)
+    shrink = np.minimum(1.0, MAX_VARIANCE * patch.usual_errors**2 / predicted.diagonal()) ** 0.5
     return _after_readings(patch, predicted * shrink * shrink[:, None], arrived)
 
 

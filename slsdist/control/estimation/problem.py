@@ -6,10 +6,14 @@ import scipy.sparse as sp
 from slsdist.arrays import Floats, Ints, Sparse, distinct, offsets, owners, segment_indices
 from slsdist.control.estimation.disturbances import Disturbances, choose_disturbances, loads_on_inputs
 from slsdist.control.patches.sensing import PatchFilter, Sensing, Sources
+from slsdist.control.settings import EstimatorSettings
+from slsdist.errors import listing
 from slsdist.systems.locality import dense_block, neighbourhood
 from slsdist.systems.nonlinear.formulas import Formulas
 from slsdist.systems.system import System
 from slsdist.systems.units import Sizes
+
+UNKNOWN = 1e4  # times the usual: the error that a patch allows for in a state beyond an unknown boundary
 
 
 class EstimationProblem:
@@ -54,6 +58,8 @@ class EstimationProblem:
         self.C = self._readings[:, self.estimated]
         self.process_noise = np.concatenate([noise[:n], drift[chosen]])
         self.sensor_noise = noise[n:]
+        # A state with no noise of its own still has an error, from the others'.
+        self._usual_errors = np.concatenate([sizes.state * np.max(noise[:n] / sizes.state), drift[chosen]])
         self.reading_sizes = abs(sensors.C) @ sizes.state
 
     def members(self, bus: int, reach: int) -> Ints:
@@ -73,7 +79,7 @@ class EstimationProblem:
             within = (within + within @ system.communication) > 0
         return None
 
-    def patch(self, members: Ints, own: Ints) -> tuple[PatchFilter, Ints, Ints]:
+    def patch(self, members: Ints, own: Ints, boundary: str) -> tuple[PatchFilter, Ints, Ints]:
         """For the buses `own`; with the numbers of its filter's states, and of its sensors."""
         states = np.sort(self._by_owner[segment_indices(self._owner_offsets, members)])
         sensors = segment_indices(self._sensor_offsets, members)
@@ -81,25 +87,43 @@ class EstimationProblem:
         # A sensor that also reads beyond the patch would seem to tell more than it does.
         inside = np.count_nonzero(C, axis=1) == self.C.indptr[sensors + 1] - self.C.indptr[sensors]
         sensors = sensors[inside]
+        process_noise = self.process_noise[states]
+        if boundary == "unknown":
+            process_noise = np.hypot(process_noise, UNKNOWN * self._from_beyond(states))
         patch = PatchFilter(
             A=dense_block(self.A, states),
             C=C[inside],
-            process_noise=self.process_noise[states],
+            process_noise=process_noise,
             sensor_noise=self.sensor_noise[sensors],
+            usual_errors=self._usual_errors[states],
             own=np.flatnonzero(np.isin(self.owner[states], own)),
         )
         return patch, states, sensors
 
-    def for_bus(self, bus: int, reach: int, group_of_bus: Ints) -> Sensing:
-        return self._sensing(np.array([bus]), self.members(bus, reach), group_of_bus)
+    def _from_beyond(self, states: Ints) -> Floats:
+        """For each of these, what usual errors in the other states add to it."""
+        A = self.A
+        stored = segment_indices(A.indptr, states)
+        sources = A.indices[stored]
+        added = A.data[stored] * self._usual_errors[sources] * ~np.isin(sources, states)
+        rows = owners(A.indptr[states + 1] - A.indptr[states])
+        return np.sqrt(np.bincount(rows, added**2, minlength=len(states)))
+
+    def in_words(self, buses: Ints) -> str:
+        ids = [self.system.ids[bus] for bus in distinct(buses)]
+        return f"subsystem{'s' * (len(ids) > 1)} {listing(ids, 6)}"
+
+    def for_bus(self, bus: int, settings: EstimatorSettings, group_of_bus: Ints) -> Sensing:
+        assert settings.reach is not None
+        return self._sensing(np.array([bus]), self.members(bus, settings.reach), settings.boundary, group_of_bus)
 
     def for_whole(self) -> Sensing:
         buses = np.arange(len(self.system))
-        return self._sensing(buses, buses, 0 * buses)
+        return self._sensing(buses, buses, "known", 0 * buses)
 
-    def _sensing(self, own: Ints, members: Ints, group_of_bus: Ints) -> Sensing:
+    def _sensing(self, own: Ints, members: Ints, boundary: str, group_of_bus: Ints) -> Sensing:
         system = self.system
-        patch, states, heard = self.patch(members, own)
+        patch, states, heard = self.patch(members, own, boundary)
         x = segment_indices(system.state_offsets, own)
         u = segment_indices(system.input_offsets, own)
         y = segment_indices(self._sensor_offsets, own)

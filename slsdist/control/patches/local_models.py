@@ -13,6 +13,7 @@ from slsdist.control.patches.region import Cutter, Dynamics, Region
 from slsdist.control.patches.sensing import Sensing
 from slsdist.control.patches.tuning import Tuning
 from slsdist.control.references.steady import needs_wider_system, wider_system
+from slsdist.control.settings import EstimatorSettings
 from slsdist.synthesis.responses import FirResponse
 from slsdist.systems.linear import LinearRows
 from slsdist.systems.locality import neighbourhood
@@ -35,7 +36,7 @@ class Tracking:
 class LocalModels(Cutter):
     """Of the whole system. `modes` marks its conserved states, and its idle ones.
 
-    With sensors, `estimation` is the problem for Kalman's filters, and their reach. Without it, they are localized.
+    With sensors, `estimation` is the problem for Kalman's filters, and their settings. Without it, they are localized.
     """
 
     def __init__(
@@ -46,7 +47,7 @@ class LocalModels(Cutter):
         horizon: int,
         tracking: Tracking | None = None,
         formulas: Formulas | None = None,
-        estimation: tuple[EstimationProblem, int] | None = None,
+        estimation: tuple[EstimationProblem, EstimatorSettings] | None = None,
     ) -> None:
         known = with_sensors(system, None) if estimation else system
         super().__init__(_whole(known, specification, locality, horizon, tracking or Tracking(), formulas))
@@ -59,8 +60,8 @@ class LocalModels(Cutter):
 
     def sensing(self, bus: int, group_of_bus: Ints) -> Sensing:
         assert self.estimation is not None
-        problem, reach = self.estimation
-        return problem.for_bus(bus, reach, group_of_bus)
+        problem, settings = self.estimation
+        return problem.for_bus(bus, settings, group_of_bus)
 
     def indices(self, buses: Ints) -> tuple[Ints, Ints, Ints]:
         """The states, inputs and linear constraints that belong to the buses."""
@@ -164,7 +165,7 @@ def changed_buses(before: LocalModels, after: LocalModels, near: Ints | None) ->
     candidates = list(range(len(groups)))
     # Which disturbances are estimated, and how fast, depends on the whole plant.
     if near is not None and not (before.estimation and before.estimation[0].disturbances.drift.any()):
-        reach = max(before.region.locality + TERMINAL_HOPS, before.estimation[1] if before.estimation else 0)
+        reach = max(before.region.locality + TERMINAL_HOPS, (before.estimation and before.estimation[1].reach) or 0)
         # A quantity can become conserved, or a state idle, far from the change.
         far = [np.flatnonzero(a != b) for a, b in zip(before.modes, after.modes, strict=True)]
         centres = {*near.tolist(), *owners(before.region.plant.state_sizes)[np.concatenate(far)].tolist()}

@@ -22,16 +22,17 @@ class Sources:
 
 @dataclass(frozen=True, eq=False)
 class PatchFilter:
-    """The k filter's states and q sensors within a bus's reach, as if all else were known.
+    """The k filter's states and q sensors within a bus's reach. What acts on them from beyond counts as noise.
 
     A: (k, k). C: (q, k). process_noise: (k,). sensor_noise: (q,). Both are standard deviations.
-    own: which of the k are the bus's.
+    usual_errors: (k,), a rough size of each error, as a unit. own: which of the k are the bus's.
     """
 
     A: Floats
     C: Floats
     process_noise: Floats
     sensor_noise: Floats
+    usual_errors: Floats
     own: Ints
 
 
