@@ -119,6 +119,11 @@ def test_a_stored_nonlinear_scenario_with_prices_and_delays_costs_what_it_did():
     assert slsdist.run(scenario, "dlmpc", processes=0).cost == pytest.approx(679.549, rel=1e-3)
 
 
+def test_a_stored_scenario_with_sensors_and_outputs_costs_what_it_did():
+    scenario = slsdist.load_scenario(STORED.parent / "format-3" / "outputs-scenario.json")
+    assert slsdist.run(scenario, "central-mpc").cost == pytest.approx(63.422, rel=1e-3)
+
+
 def test_a_stored_interrupted_run_resumes():
     shutil.copytree(STORED / "interrupted-run", "run")
     cli("resume", "run")

@@ -7,7 +7,7 @@ import pytest
 import scipy.io
 
 import slsdist
-from tests.support import cli, slow_but
+from tests.support import cli, events, slow_but
 
 SPRINGS = np.eye(3, k=1) + np.eye(3, k=-1) - 2.5 * np.eye(3)
 A = np.kron(np.eye(3), [[1, 0.3], [0, 0.7]]) + np.kron(SPRINGS, [[0, 0], [0.3, 0]])
@@ -41,6 +41,11 @@ def test_a_run_costs_what_the_best_plan_does(name):
     run = slsdist.run(slsdist.load_scenario("s.json"), name, processes=0)
     assert run.cost == pytest.approx(best, rel=2e-3)
     np.testing.assert_allclose(run.y, y.value, atol=1e-2)
+
+
+def test_a_bus_knows_its_outputs_of_the_last_step():
+    run = slsdist.run(slsdist.Scenario(SYSTEM, 5, initial_state=START, cost=slsdist.Cost(output=1)), "lqr", out="run")
+    assert [line["state"][2] for line in events("run", 2, "step")[1:]] == pytest.approx(run.y[:-1, 0])
 
 
 def test_a_preview_is_followed_on_time():

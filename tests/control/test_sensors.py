@@ -203,6 +203,43 @@ def test_an_estimator_does_not_hear_over_a_link_that_is_down():
     assert estimate().any() and not estimate(**{"network.down": [{"buses": [0, 1]}]}).any()
 
 
+def test_over_a_dead_link_the_last_estimate_stands_in_and_a_shared_sensor_is_missing():
+    A = np.array([[0.5, 0.4], [0.0, 0.5]])
+    system = slsdist.System(A, np.eye(2), C=[[1.0, -1.0]], sensor_sizes=[1, 0], sensor_noise=0.1)
+    with slsdist.Controller(
+        system, "sls", processes=0, settings={"network.down": [{"buses": [0, 1], "first": 1}]}
+    ) as controller:
+        controller.reset(estimate=[3.0, 2.0])
+        u = controller.step([1.0])
+        own = 3.0
+        for _ in range(3):
+            own = 0.5 * own + 0.4 * 2.0 + u[0]
+            u = controller.step([100.0])
+            assert controller.estimate[0] == pytest.approx(own)
+
+
+def test_the_estimate_on_a_grid_moves_with_the_setpoint():
+    settings = {"sensors.states": "angle", "sensors.noise": 1e-9, "noise.scale": 0, "setpoints.first": 2, "steps": 6}
+    run = slsdist.run(slsdist.mesh_scenario(1, 3, settings=settings), "lqr", out="run")
+    np.testing.assert_allclose(
+        [line["estimate"] for line in events("run", 1, "state_estimate")], run.x[:-1, 2:4], atol=1e-6
+    )
+    assert np.abs(run.x).max() > 0.1
+
+
+def test_a_forecast_enters_the_first_estimate():
+    system = slsdist.System(np.diag([0.5, 0.9]), [[1.0], [0]], 2, C=[[1.0, 0]])
+    with slsdist.Controller(system, "lqr", cost=slsdist.Cost(Q=[1, 0])) as controller:
+        controller.step([0.0], disturbance=[0, 28.0])
+        assert controller.estimate[1] == pytest.approx(280)
+
+
+def test_a_robust_run_starts_its_estimate_at_the_true_state():
+    scenario = slsdist.Scenario(masses(2, sensor_noise=0.0), 2, initial_state=[0, 1, 0, -1])
+    slsdist.run(scenario, "dlmpc", processes=0, settings={"mpc.disturbance_max": 1e-3}, out="run")
+    assert events("run", 0, "state_estimate")[0]["estimate"] == pytest.approx([0, 1])
+
+
 def test_the_estimate_follows_an_outage_and_an_update():
     system = masses(4, sensor_noise=0.0)
     outages = [{"step": 4, "line": (1, 2)}, {"step": 6, "actuator": 0}, {"step": 8, "sensors": 3}]

@@ -182,7 +182,7 @@ class Supervisor:
 
     def _brief(self, measured: Floats, raw: RawPreview, *, replan: bool) -> Brief:
         runtime = self.runtime
-        displaced = bool(measured.any())
+        displaced = bool(measured.any()) or (self._first_estimate is not None and bool(self._first_estimate.any()))
         still = not (displaced or self.last_input.any())
         return self._briefing.brief(
             runtime.steps, raw, replan=replan, first=runtime.is_fresh, displaced=displaced, still=still
