@@ -14,12 +14,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from slsdist.arrays import Floats, as_rows, as_vector, zero_for_nan
+from slsdist.arrays import Floats, as_vector, zero_for_nan
 from slsdist.control.algorithms.base import Algorithm
 from slsdist.control.references.preview import RawPreview
-from slsdist.design.features import OUTPUT_REFERENCES, PRICES, Use, check_features, check_need
+from slsdist.design.features import Use, check_features
 from slsdist.design.robust_mpc import beyond_the_tube
 from slsdist.errors import ConvergenceError, InputError, SlsdistError
+from slsdist.launch.arguments import Arguments
 from slsdist.launch.block import as_block
 from slsdist.launch.launchers.choice import launcher_from
 from slsdist.launch.printing import remark
@@ -34,10 +35,9 @@ from slsdist.scenarios.weighted_outputs import as_controlled
 from slsdist.settings.config import Config
 from slsdist.settings.simulation import EXTERNAL, SimulationTable
 from slsdist.synthesis.responses import Response
-from slsdist.systems.output_states import joined_references, narrowed, widened
+from slsdist.systems.output_states import narrowed, widened
 from slsdist.systems.specification import Constraints, Cost
 from slsdist.systems.system import System
-from slsdist.systems.weights import output_weight
 from slsdist.workers.coordination.evaluation import Evaluation
 from slsdist.workers.coordination.planning import accuracy_warning, uselessness
 from slsdist.workers.coordination.recorder import Recorder
@@ -179,6 +179,7 @@ class Controller:
         self._problem = problem
         self.system = problem.system
         self._controlled = as_controlled(problem, config.law).system
+        self._arguments = Arguments(problem, self._controlled, config)
         self._mpc = config.mpc.settings()
         self._resting = problem.specification.resting_input()
         self._robust_problem = None if config.mpc.disturbance_max is None else problem
@@ -320,18 +321,19 @@ class Controller:
         output_reference: ArrayLike | None = None,
     ) -> Evaluation:
         self._check_open()
-        n = self.system.n
         sensors = self.system.sensors
-        state = self._checked_measurement(x)
+        state = self._arguments.measurement(x)
         controlled = self._controlled
-        targets = self._checked_references(reference, output_reference)
-        self._prices = input_price, state_price = self._checked_prices(prices)
+        output_rows = self._arguments.output_rows(output_reference)
+        targets = self._arguments.references(reference, output_rows)
+        self._output_reference = None if output_rows is None else output_rows[0]
+        self._prices = input_price, state_price = self._arguments.prices(*prices)
         goal = narrowed(controlled, self._no_reference if targets is None else targets[-1])
         self._fit_to(sensors.rough_state(state) if sensors else state, goal, self._prices)
         rows = self._mpc.preview_rows
         targets = None if targets is None else targets[:rows]
-        forecast = None if disturbance is None else as_rows(disturbance, "disturbance", n)[:rows]
-        forecast = None if forecast is None else widened(controlled, forecast, 0.0)
+        forecast = self._arguments.on_states(disturbance, "disturbance")
+        forecast = None if forecast is None else forecast[:rows]
         known = self.estimate if sensors else state
         uncounted = self._robust_problem and beyond_the_tube(self._robust_problem, known, targets, forecast)
         self._warn([uncounted] if uncounted else [])
@@ -355,39 +357,6 @@ class Controller:
         if evaluation.plan and (message := uselessness(evaluation.plan, self._mpc)):
             raise ConvergenceError(message)
         return evaluation
-
-    def _checked_references(self, on_states: ArrayLike | None, on_outputs: ArrayLike | None) -> Floats | None:
-        """As rows over the states of the controlled system."""
-        rows = None if on_states is None else as_rows(on_states, "reference", self.system.n, gaps=not self._dispatched)
-        outputs = None
-        if on_outputs is not None:
-            count = output_weight(self.system, self._problem.cost.output).shape[0]
-            check_need(OUTPUT_REFERENCES, self._supervisor.runtime.job.config)
-            outputs = as_rows(on_outputs, "output_reference", count, "outputs", gaps=True)
-        self._output_reference = None if outputs is None else outputs[0]
-        return joined_references(self._controlled, rows, outputs)
-
-    def _checked_measurement(self, x: ArrayLike) -> Floats:
-        sensors = self.system.sensors
-        if sensors is None:
-            return as_vector(x, "x", self.system.n, "states")
-        readings = as_vector(x, "x", len(sensors.noise), "sensors", gaps=True)
-        if np.isnan(readings).any():
-            self._check_kalman("A missing reading")
-        return readings
-
-    def _check_kalman(self, what: str) -> None:
-        if self._supervisor.runtime.job.estimation is None:
-            raise InputError(f'{what} needs a System with sensors, and estimator.method = "kalman".')
-
-    def _checked_prices(self, prices: tuple[ArrayLike | None, ArrayLike | None]) -> list[Floats | None]:
-        if any(price is not None for price in prices):
-            check_need(PRICES, self._supervisor.runtime.job.config)
-        kinds = ("input_price", self.system.m, "inputs"), ("state_price", self.system.n, "states")
-        inputs, states = (
-            None if price is None else as_rows(price, *kind) for price, kind in zip(prices, kinds, strict=True)
-        )
-        return [inputs, None if states is None else widened(self._controlled, states, 0.0)]
 
     def _differs(self, reference: Floats) -> bool:
         """From that of the last step."""
@@ -436,11 +405,7 @@ class Controller:
         """
         self._check_open()
         held = self._resting if last_input is None else as_vector(last_input, "last_input", self.system.m, "inputs")
-        start = None
-        if estimate is not None:
-            self._check_kalman("An estimate")
-            start = widened(self._controlled, as_vector(estimate, "estimate", self.system.n, "states"), 0.0)
-        self._supervisor.reset(held, start)
+        self._supervisor.reset(held, None if estimate is None else self._arguments.estimate(estimate))
         self.estimate = None
         self.plan = None
         self._reference = self._no_reference

@@ -9,7 +9,7 @@ import scipy.sparse as sp
 from slsdist.arrays import Ints, Sparse, as_floats, as_sparse, is_diagonal, offsets, owners
 from slsdist.errors import InputError
 from slsdist.systems.locality import dense_block
-from slsdist.systems.outputs import NO_OUTPUTS
+from slsdist.systems.outputs import NO_OUTPUTS, Outputs
 from slsdist.systems.system import System
 from slsdist.systems.units import rescaled
 
@@ -81,13 +81,18 @@ def checked_weight(
     return matrix
 
 
-def output_weight(system: System, value: Any) -> Sparse:
-    """(p, p), from a cost's `output`."""
+def check_has_output_weight(system: System, value: Any) -> Outputs:
+    """`value` is a cost's `output`. Returns the outputs."""
     if system.outputs is None:
         raise InputError(NO_OUTPUTS.format("A weight or a reference"))
     if value is None:
         raise InputError("A reference for the outputs needs a weight on them. Give one, as in Cost(output=1.0).")
-    p = len(system.outputs.owner)
+    return system.outputs
+
+
+def output_weight(system: System, value: Any) -> Sparse:
+    """(p, p), from a cost's `output`."""
+    p = len(check_has_output_weight(system, value).owner)
     shape = value.shape if sp.issparse(value) else as_floats(value, "The weight on outputs").shape
     if shape not in ((), (p,), (p, p)):
         raise InputError(f"The weight on outputs has shape {shape}. Give a number, {p} of them, or a {p} x {p} matrix.")

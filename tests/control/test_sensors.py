@@ -286,9 +286,9 @@ def test_a_nonlinear_plant_gets_the_extended_filter(name):
             pushed = controller.step(y)
             estimate = kalman.correct(y)
             np.testing.assert_allclose(controller.estimate, estimate, atol=1e-6)
-            kalman.A = np.array(jacobian(estimate, pushed))
+            kalman.A = jacobian(estimate, pushed).full()
             kalman.predict(pushed)
-            kalman.x = np.ravel(f(estimate, pushed))
+            kalman.x = f(estimate, pushed).full().ravel()
 
 
 @pytest.mark.parametrize("name", slow_but(["layered", "dlmpc"], "layered"))
