@@ -9,14 +9,14 @@ from slsdist.control.estimation.disturbances import loads_on_inputs
 from slsdist.control.estimation.errors import DYING
 from slsdist.control.estimation.problem import EstimationProblem
 from slsdist.control.settings import EstimatorSettings
-from slsdist.design.estimator_search import CENTRAL, SLUGGISH, EstimatorSearch
+from slsdist.design.estimator_search import CENTRAL, EstimatorSearch
 from slsdist.errors import InfeasibleError
 from slsdist.scenarios.scenario import Scenario, damage_by_step
 from slsdist.settings.config import Config
 from slsdist.systems.specification import Specification
 from slsdist.systems.system import System
 
-TOLERABLE = 1.25  # times the variance of Kalman's filter, for the sake of keeping to a locality that the user chose
+TOLERABLE = 1.25  # a shortfall, for the sake of keeping to a locality that the user chose
 MAX_HOPS_READ = 64
 AFTER_AN_OUTAGE = "After an outage: "
 
@@ -85,7 +85,7 @@ class _Plant:
         if asked.reach is not None:
             return search.at(asked, asked.reach)
         first = max(needed, 1 if config.locality == "auto" else config.locality)
-        if _chosen_locality(config) == first and search.ratio(search.at(asked, first)) <= TOLERABLE:
+        if _chosen_locality(config) == first and search.shortfall(search.at(asked, first)) <= TOLERABLE:
             return search.at(asked, first)
         return search.from_reach(asked, first)
 
@@ -104,8 +104,8 @@ class _Plant:
         if chosen.reach is not None:
             reason = f"The estimator reaches {chosen.reach} hop{'s' * (chosen.reach != 1)}. "
             reason += f"Its error has a spectral radius of {errors.radius:.4g}"
-            if self._search.is_small and (ratio := self._search.ratio(chosen)) < SLUGGISH:
-                reason += f", and {ratio:.3g} times the variance of Kalman's filter"
+            if self._search.is_small and not self._search.errors(CENTRAL).grows:
+                reason += f", and {self._search.variance_ratio(chosen):.3g} times the variance of Kalman's filter"
             verdict.reasons.insert(0, reason + ".")
         return verdict
 

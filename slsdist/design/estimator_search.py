@@ -10,8 +10,9 @@ from slsdist.control.estimation.errors import DYING, MAX_EXACT_STATES, ErrorDyna
 from slsdist.control.estimation.problem import EstimationProblem
 from slsdist.control.settings import EstimatorSettings
 
-CLOSE = 1.05  # the mean variance of the error, over that of Kalman's filter
-SLUGGISH = 1e6  # stands for that if the error dies away ten times more slowly, or there is nothing to compare with
+CLOSE = 1.05  # a shortfall
+SLOWNESS_WEIGHT = 0.25  # so that an error may take 20% longer to die away
+WORST = 1e6  # the shortfall of an error that does not grow
 MAX_PATCH_STATES = 600  # at which a search gives up
 MAX_LARGE_REACH = 12  # on a plant with more states than that, since every bus's filter is made for each trial
 CENTRAL = EstimatorSettings()
@@ -31,22 +32,32 @@ class EstimatorSearch:
             self._tried[settings] = ErrorDynamics(self.problem, settings, self._working)
         return self._tried[settings]
 
-    def ratio(self, settings: EstimatorSettings) -> float:
-        """The variance over that of Kalman's filter; or, for a large plant, of a wider one. Infinite if it diverges."""
+    def variance_ratio(self, settings: EstimatorSettings) -> float:
+        """Over that of Kalman's filter; or, for a large plant, of a wider one. Neither may diverge."""
+        pairs = zip(self.errors(settings).variances, self._better(settings).variances, strict=True)
+        return max(float(np.mean(ours / theirs)) for ours, theirs in pairs)
+
+    def shortfall(self, settings: EstimatorSettings) -> float:
+        """The variance ratio, or more if the error dies away slowly. Infinite if it grows."""
         errors = self.errors(settings)
         if errors.grows:
             return np.inf
-        best = self.errors(CENTRAL if self.is_small else replace(settings, reach=_wider(settings.reach or 0)))
-        if best.grows or (errors.is_exact and best.radius < DYING and 1 - errors.radius < (1 - best.radius) / 10):
-            return SLUGGISH
-        return max(float(np.mean(ours / theirs)) for ours, theirs in zip(errors.variances, best.variances, strict=True))
+        if (better := self._better(settings)).grows:
+            return WORST
+        slowness = 1.0
+        if errors.is_exact and better.radius < DYING:
+            slowness = (1 - better.radius) / max(1 - errors.radius, 1e-12)
+        return min(WORST, max(self.variance_ratio(settings), 1 + SLOWNESS_WEIGHT * (slowness - 1)))
+
+    def _better(self, settings: EstimatorSettings) -> ErrorDynamics:
+        return self.errors(CENTRAL if self.is_small else replace(settings, reach=_wider(settings.reach or 0)))
 
     def at(self, asked: EstimatorSettings, reach: int) -> EstimatorSettings:
         """With that reach, and the better boundary if that is left to "auto"."""
         if asked.boundary != "auto":
             return replace(asked, reach=reach)
         known, unknown = (replace(asked, reach=reach, boundary=each) for each in ("known", "unknown"))
-        return known if self.ratio(known) <= CLOSE else min(known, unknown, key=self.ratio)
+        return known if self.shortfall(known) <= CLOSE else min(known, unknown, key=self.shortfall)
 
     def from_reach(self, asked: EstimatorSettings, first: int) -> EstimatorSettings:
         """The narrowest that is close to Kalman's filter, or else the best."""
@@ -54,9 +65,9 @@ class EstimatorSearch:
         if self.is_small and self.errors(CENTRAL).grows:
             return best
         for reach in self._wider_than(first):
-            if self.ratio(best) <= CLOSE:
+            if self.shortfall(best) <= CLOSE:
                 break
-            best = min(best, self.at(asked, reach), key=self.ratio)
+            best = min(best, self.at(asked, reach), key=self.shortfall)
         return best
 
     def _wider_than(self, reach: int) -> Iterator[int]:
