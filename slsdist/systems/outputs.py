@@ -49,9 +49,9 @@ def checked_outputs(given: Any, state_sizes: Ints, input_sizes: Ints) -> Outputs
     if C.shape[1] != n or not C.shape[0]:
         raise InputError(f"The outputs' C has shape {C.shape}. Give a row of {n} numbers for each output.")
     D = checked_feedthrough(given[1] if is_pair else None, "The outputs' D", (C.shape[0], int(input_sizes.sum())))
-    owner = owners(state_sizes)[abs(C).argmax(axis=1)]
+    owner = owners(state_sizes)[np.ravel(abs(C).argmax(axis=1))]
     if D.nnz:
-        owner = np.where(np.diff(C.indptr) > 0, owner, owners(input_sizes)[abs(D).argmax(axis=1)])
+        owner = np.where(np.diff(C.indptr) > 0, owner, owners(input_sizes)[np.ravel(abs(D).argmax(axis=1))])
     return Outputs(C, D, owner)
 
 
