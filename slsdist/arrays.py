@@ -166,3 +166,10 @@ def block_diagonal(blocks: Sequence[Floats]) -> Sparse:
     columns = offsets([b.shape[1] for b in blocks])
     block, i, j, values = nonzeros(blocks)
     return sp.csr_array((values, (rows[block] + i, columns[block] + j)), shape=(rows[-1], columns[-1]))
+
+
+def shifted_columns(matrix: Sparse, first: int, width: int) -> Sparse:
+    """A CSR matrix within a wider one, from that column on. The entries keep their order."""
+    import scipy.sparse as sp
+
+    return sp.csr_array((matrix.data, matrix.indices + first, matrix.indptr), shape=(matrix.shape[0], width))

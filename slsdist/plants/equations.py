@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import scipy.sparse as sp
 
-from slsdist.arrays import Csr, Floats, Ints, Sparse
+from slsdist.arrays import Csr, Floats, Ints, Sparse, shifted_columns
 from slsdist.grids.swing import ANGLES, FREQUENCIES, SwingGrid, incidence
 from slsdist.systems.nonlinear.formulas import Formulas, Vector
 
@@ -24,7 +24,7 @@ class Linear:
     @classmethod
     def of(cls, A: Sparse, B: Sparse) -> "Linear":
         n, m = B.shape
-        return cls(_widened(A, 0, n + m), _widened(B, n, n + m))
+        return cls(shifted_columns(A, 0, n + m), shifted_columns(B, n, n + m))
 
     @staticmethod
     def variables(x: Vector, u: Vector, operating: Vector) -> Vector:
@@ -79,8 +79,8 @@ class Swing:
             frequency=states[FREQUENCIES],
             power=2 * count + np.arange(count),
             susceptance=grid.susceptance,
-            across=_widened(on_angles, 0, 5 * count),
-            at_rest=_widened(on_angles, 3 * count, 5 * count),
+            across=shifted_columns(on_angles, 0, 5 * count),
+            at_rest=shifted_columns(on_angles, 3 * count, 5 * count),
             ends=ends,
         )
 
@@ -132,7 +132,3 @@ def on_columns(matrix: Sparse, known: Ints) -> Sparse:
     """With just those columns, which ascend and hold all its entries. The entries keep their order."""
     columns = np.searchsorted(known, matrix.indices)
     return sp.csr_array((matrix.data, columns, matrix.indptr), shape=(matrix.shape[0], len(known)))
-
-
-def _widened(matrix: Sparse, first: int, width: int) -> Sparse:
-    return sp.csr_array((matrix.data, matrix.indices + first, matrix.indptr), shape=(matrix.shape[0], width))

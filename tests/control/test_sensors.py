@@ -247,7 +247,8 @@ def test_the_estimate_follows_an_outage_and_an_update():
     slsdist.run(scenario, "dlmpc", processes=0, out="run")
     lines = events("run", 3, "state_estimate")
     assert [line["readings"] == [None] for line in lines] == [False] * 8 + [True] * 6
-    np.testing.assert_allclose([line["estimate"] for line in lines], [line["truth"] for line in lines], atol=1e-3)
+    lines = [line for bus in range(4) for line in events("run", bus, "state_estimate")]
+    np.testing.assert_allclose([line["estimate"] for line in lines], [line["truth"] for line in lines], atol=1e-4)
 
     softer = masses(4, kept=0.7)
     with slsdist.Controller(system, "dlmpc", processes=0) as controller:

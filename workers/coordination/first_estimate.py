@@ -1,4 +1,6 @@
-"""Tells the buses' estimators where to start."""
+"""Tells the buses' estimators where to start: at first, and after an outage."""
+
+from dataclasses import replace
 
 import numpy as np
 
@@ -6,6 +8,7 @@ from slsdist.arrays import Floats
 from slsdist.control.estimation.start import Situation, first_estimate
 from slsdist.control.references.preview import RawPreview
 from slsdist.control.step.signals import Signals
+from slsdist.control.step.snapshot import Snapshot
 from slsdist.workers.runtime.job import Job
 
 
@@ -30,3 +33,16 @@ def add_first_estimate(
     told.states["first_estimate"] = variables[:n]
     told.inputs["first_disturbance"] = variables[2 * n + system.m : -n]
     told.states["first_disturbance"] = variables[-n:]
+
+
+def across_an_outage(snapshot: Snapshot, before: Job, after: Job, last_input: Floats) -> Snapshot:
+    """The buses will predict the last step by the new plant, though the old one took it. This makes up for that."""
+    if before.estimation is None or after.estimation is None or not snapshot.arrays:
+        return snapshot
+    x, sent, frame = (snapshot.arrays[f"estimate.variables{k}"].values for k in range(3))
+    u = np.where(np.isnan(sent), last_input, sent)
+    lost = before.estimation.following(x, u, frame) - after.estimation.following(x, u, frame)
+    forecast = snapshot.arrays["estimate.forecast"]
+    return replace(
+        snapshot, arrays=snapshot.arrays | {"estimate.forecast": replace(forecast, values=forecast.values + lost)}
+    )

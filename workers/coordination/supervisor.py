@@ -27,7 +27,7 @@ from slsdist.systems.specification import Specification
 from slsdist.systems.system import System
 from slsdist.workers.coordination.briefing import Briefing
 from slsdist.workers.coordination.evaluation import Brief, Evaluation
-from slsdist.workers.coordination.first_estimate import add_first_estimate
+from slsdist.workers.coordination.first_estimate import across_an_outage, add_first_estimate
 from slsdist.workers.coordination.offsets import OffsetWatch
 from slsdist.workers.coordination.planning import (
     accuracy_warning,
@@ -102,8 +102,11 @@ class Supervisor:
 
     def change_plant(self, system: System, specification: Specification, near: Ints, *, now: bool = True) -> None:
         """After an outage at the buses `near`. If that is `now`, the next step plans for it: there alone, if it can."""
-        job = replace(self.runtime.job, system=system, specification=specification)
+        before = self.runtime.job
+        job = replace(before, system=system, specification=specification)
         self.runtime.change_plant(job, near)
+        if now:
+            self.runtime.amend(partial(across_an_outage, before=before, after=job, last_input=self.last_input))
         self._follow(job)
         self._briefing.struck = near if now else None
 

@@ -151,6 +151,10 @@ class Runtime:
         if anew:
             self._snapshot = self._snapshot.without(PLANNING_STAGES)
 
+    def amend(self, change: Callable[[Snapshot], Snapshot]) -> None:
+        """Straight after `change_plant`, alter the states from which the buses will go on."""
+        self._snapshot = change(self._snapshot)
+
     def retune(self, job: Job, tuning: Tuning) -> None:
         """To the job's problem, which differs by that alone."""
         self._follow(job, tuning)

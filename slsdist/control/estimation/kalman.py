@@ -47,7 +47,9 @@ class _Post:
     """Brings each bus of a group its own copy of some signals."""
 
     def __init__(self, buses: Ints, wanted: Sequence[Sources], own: Ints, channel: Channel) -> None:
-        keys, senders, groups = map(np.concatenate, zip(*(vars(each).values() for each in wanted), strict=True))
+        keys = np.concatenate([each.keys for each in wanted])
+        senders = np.concatenate([each.buses for each in wanted])
+        groups = np.concatenate([each.groups for each in wanted])
         self.sizes = np.array([len(each.keys) for each in wanted])
         self.gather = Gather(keys, groups, own)
         lossy = channel.network.loses

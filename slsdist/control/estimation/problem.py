@@ -3,7 +3,7 @@
 import numpy as np
 import scipy.sparse as sp
 
-from slsdist.arrays import Floats, Ints, Sparse, distinct, offsets, owners, segment_indices
+from slsdist.arrays import Floats, Ints, Sparse, distinct, offsets, owners, segment_indices, shifted_columns
 from slsdist.control.estimation.disturbances import Disturbances, choose_disturbances, loads_on_inputs
 from slsdist.control.patches.sensing import PatchFilter, Sensing, Sources
 from slsdist.control.settings import EstimatorSettings
@@ -61,6 +61,12 @@ class EstimationProblem:
         # A state with no noise of its own still has an error, from the others'.
         self._usual_errors = np.concatenate([sizes.state * np.max(noise[:n] / sizes.state), drift[chosen]])
         self.reading_sizes = abs(sensors.C) @ sizes.state
+
+    def following(self, x: Floats, u: Floats, frame: Floats) -> Floats:
+        """The next state, with no disturbance. `frame` is the operating point of a grid."""
+        if self.formulas:
+            return np.asarray(self.formulas.values_at(np.concatenate([x, u, frame])[None])[0])
+        return np.asarray(self.system.A @ x + self.system.B @ u)
 
     def members(self, bus: int, reach: int) -> Ints:
         return np.array(sorted(neighbourhood(self.system.communication, bus, reach)))
@@ -173,11 +179,11 @@ class EstimationProblem:
 
 
 def _placed(matrix: Sparse, first: int, width: int) -> Sparse:
-    """In a wider matrix, from that column on."""
+    """As `shifted_columns`, for any sparse matrix, and with no stored zero."""
     rows = sp.csr_array(matrix, copy=True)
     rows.eliminate_zeros()
     rows.sort_indices()
-    return sp.csr_array((rows.data, rows.indices + first, rows.indptr), shape=(rows.shape[0], width))
+    return shifted_columns(rows, first, width)
 
 
 def _dense_rows(matrix: Sparse, rows: Ints, columns: Ints) -> Floats:

@@ -86,10 +86,7 @@ class _Fit:
         system = problem.system
         estimated, u = np.split(unknowns, [len(problem.estimated)])
         x = estimated[: system.n]
-        if problem.formulas:
-            following = problem.formulas.values_at(np.concatenate([x, u, self._now.frame])[None])[0]
-        else:
-            following = system.A @ x + system.B @ u
+        following = problem.following(x, u, self._now.frame)
         unrest = following + problem.pushes @ estimated + self._now.forecast - x
         return np.concatenate([unrest, self._C @ unknowns - self._readings])
 
