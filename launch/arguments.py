@@ -44,9 +44,10 @@ class Arguments:
     def output_rows(self, reference: ArrayLike | None) -> Floats | None:
         if reference is None:
             return None
-        outputs = check_has_output_weight(self.problem.system, self.problem.cost.output)
+        if self.problem.cost.output is None:
+            check_has_output_weight(self.problem.system, None)
         check_need(OUTPUT_REFERENCES, self.config)
-        return as_rows(reference, "output_reference", len(outputs.owner), "outputs", gaps=True)
+        return as_rows(reference, "output_reference", len(self.controlled.output_states), "outputs", gaps=True)
 
     def references(self, on_states: ArrayLike | None, output_rows: Floats | None) -> Floats | None:
         gaps = self.problem.grid is None

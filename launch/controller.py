@@ -292,7 +292,7 @@ class Controller:
             self.choices = tuple(set_up.reasons)
             self._warn(set_up.warnings)
 
-    def _fit_to(self, state: Floats, reference: Floats, prices: list[Floats | None]) -> None:
+    def _fit_to(self, measured: Floats, reference: Floats, prices: list[Floats | None]) -> None:
         """Only a step tells near which state a nonlinear plant will work, and how much its own prices weigh."""
         job = self._supervisor.runtime.job
         s = job.specification
@@ -301,6 +301,7 @@ class Controller:
         ]
         lacks_point = self.system.formulas and self.system.operating_point is None and job.config.law.plans
         if lacks_point or (any(given is not None for given in prices) and s.is_outweighed_by(*rows)):
+            state = self.system.sensors.rough_state(measured) if self.system.sensors else measured
             point = np.where(np.isnan(reference), state, reference) if lacks_point else None
             self._apply(self._updater.fitted(job, self._problem_from_now(), point, *rows))
 
@@ -329,7 +330,7 @@ class Controller:
         self._output_reference = None if output_rows is None else output_rows[0]
         self._prices = input_price, state_price = self._arguments.prices(*prices)
         goal = narrowed(controlled, self._no_reference if targets is None else targets[-1])
-        self._fit_to(sensors.rough_state(state) if sensors else state, goal, self._prices)
+        self._fit_to(state, goal, self._prices)
         rows = self._mpc.preview_rows
         targets = None if targets is None else targets[:rows]
         forecast = self._arguments.on_states(disturbance, "disturbance")

@@ -77,7 +77,9 @@ def _refuse(config: Config, keys: Sequence[str], situation: str) -> None:
 
 def with_overrides(scenario: Scenario, config: Config) -> Scenario:
     """The scenario with the config's [cost], [constraints], outages, [signals] and [sensors] in place of its own."""
-    if config.sensors.model_fields_set and scenario.system.outputs is None:  # the cost may be on what they read
+    on_outputs = config.cost.output, config.constraints.output_min, config.constraints.output_max
+    needs_outputs = scenario.system.outputs is None and any(each is not None for each in on_outputs)
+    if needs_outputs and config.sensors.model_fields_set:  # what they read are then the outputs
         scenario = sensed_scenario(scenario, config.sensors)
     if config.cost.model_fields_set or config.constraints.model_fields_set:
         cost = config.cost.applied_to(scenario.cost)

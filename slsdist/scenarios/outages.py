@@ -16,7 +16,7 @@ from slsdist.io.documents import Document, Table
 from slsdist.settings.recipe import Outage
 from slsdist.systems.linear import LinearConstraint
 from slsdist.systems.specification import Constraints, Cost, Specification
-from slsdist.systems.system import System, links_of, with_outputs, with_sensors
+from slsdist.systems.system import System, sensor_links, with_outputs, with_sensors
 from slsdist.systems.weights import positions_of
 
 FORMULAS_HAVE_NO_LINES = (
@@ -121,7 +121,7 @@ def _positions(outage: Outage, system: System, grid: SwingGrid | None, working: 
     return at
 
 
-def _system_after(system: System, at: Ints, working: Bools, cost_links: Ints) -> System:
+def _system_after(system: System, at: Ints, working: Bools, needed_links: Ints) -> System:
     """Without the couplings between two subsystems, if `at` has two, and without the inputs that no longer work."""
     of_state = owners(system.state_sizes)
     of_input = owners(system.input_sizes)
@@ -133,13 +133,7 @@ def _system_after(system: System, at: Ints, working: Bools, cost_links: Ints) ->
         both.data = both.data * ~(np.isin(rows, at) & np.isin(columns, at) & (rows != columns))
         return sp.csc_array(both)[:, : system.n], sp.csc_array(both)[:, system.n :]
 
-    sensors = system.sensors
-    needed = (
-        np.vstack([cost_links, links_of(system, sensors.on_signals(system.m), owners(sensors.sizes))])
-        if sensors
-        else cost_links
-    )
-    still_needed = np.isin(needed, at).all(axis=1).any()
+    still_needed = np.isin(np.vstack([needed_links, sensor_links(system)]), at).all(axis=1).any()
     links = system.links[~np.isin(system.links, at).all(axis=1) | still_needed]
     sizes = (system.state_sizes, system.input_sizes)
     damaged = System(
@@ -150,4 +144,4 @@ def _system_after(system: System, at: Ints, working: Bools, cost_links: Ints) ->
         ids=system.ids,
         exact=system.exact and cut(*system.exact),
     )
-    return with_outputs(with_sensors(damaged, sensors), system.outputs)
+    return with_outputs(with_sensors(damaged, system.sensors), system.outputs)

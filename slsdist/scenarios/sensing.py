@@ -5,7 +5,7 @@ import dataclasses
 import numpy as np
 import scipy.sparse as sp
 
-from slsdist.arrays import Floats, owners
+from slsdist.arrays import Floats
 from slsdist.errors import InputError
 from slsdist.io.documents import word
 from slsdist.scenarios.scenario import Scenario
@@ -13,7 +13,7 @@ from slsdist.settings.recipe import SensorsTable
 from slsdist.settings.tables import from_plain
 from slsdist.systems.sensors import Sensors, checked_sensors
 from slsdist.systems.specification import per_state
-from slsdist.systems.system import System, links_of, with_links, with_sensors
+from slsdist.systems.system import System, sensor_links, with_links, with_sensors
 
 ON_A_GRID = {"angle": [1, 0], "angles": [1, 0], "frequency": [0, 1], "frequencies": [0, 1]}
 
@@ -29,8 +29,8 @@ def sensed_scenario(scenario: Scenario, table: SensorsTable) -> Scenario:
         raise InputError("Both sensors.states and sensors.outputs say what is measured. Keep one.")
     if scenario.grid:
         return scenario.replace(plant=dataclasses.replace(scenario.grid, sensors=sensors))
-    links = links_of(system, sensors.on_signals(system.m), owners(sensors.sizes))
-    return scenario.replace(plant=with_links(with_sensors(system, sensors), links))
+    sensed = with_sensors(system, sensors)
+    return scenario.replace(plant=with_links(sensed, sensor_links(sensed)))
 
 
 def _on_states(scenario: Scenario, table: SensorsTable, process: Floats | None) -> Sensors:

@@ -8,9 +8,9 @@ import numpy as np
 from slsdist.arrays import Floats
 from slsdist.control.laws import Law
 from slsdist.scenarios.scenario import Scenario, damage_by_step, output_reference, with_attributes
-from slsdist.systems.linear import LinearConstraint, output_bounds
+from slsdist.systems.linear import LinearConstraint
 from slsdist.systems.output_states import widened, widened_columns, widened_weight, with_output_states
-from slsdist.systems.specification import Constraints, Cost, Specification
+from slsdist.systems.specification import Constraints, Cost, Specification, linear_constraints
 from slsdist.systems.system import System
 from slsdist.systems.weights import output_weight, positions_of
 
@@ -83,9 +83,6 @@ def _cost(scenario: Scenario, system: System) -> Cost:
 def _constraints(scenario: Scenario, system: System) -> Constraints:
     s = scenario.specification
     given = scenario.constraints
-    rows = list(given.linear)
-    if given.output_min is not None or given.output_max is not None:
-        rows += output_bounds(scenario.system, given.output_min, given.output_max, given.output_penalty)
     positions = positions_of(system)
     added = system.state_sizes - scenario.system.state_sizes
 
@@ -100,7 +97,7 @@ def _constraints(scenario: Scenario, system: System) -> Constraints:
         state_min=widened(system, s.bounds.state_min, -np.inf),
         state_max=widened(system, s.bounds.state_max, np.inf),
         state_penalty=widened(system, s.state_penalty, np.inf),
-        linear=[padded(row) for row in rows],
+        linear=[padded(row) for row in linear_constraints(given, scenario.system)],
         output_min=None,
         output_max=None,
         output_penalty=None,

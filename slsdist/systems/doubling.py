@@ -4,6 +4,7 @@ This is the structure-preserving doubling of the Riccati recursion. Unlike a sol
 answers for a plant with a mode that no input moves.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -50,16 +51,21 @@ class RiccatiSteps:
         doubled = half.then(half)
         return doubled.then(self) if count % 2 else doubled
 
-    def infinite_cost(self) -> Floats:
-        """The cost-to-go of an infinite horizon; or of a long one, where an unstable mode has no actuator."""
+    def until_settled(self, doublings: int, fits: Callable[["RiccatiSteps"], bool]) -> "RiccatiSteps":
+        """Doubled until more steps would add nothing, or until the next doubling no longer `fits`."""
         steps = self
-        for _ in range(DOUBLINGS + 1):
+        for _ in range(doublings):
             longer = steps.then(steps)
-            if not peak(longer.H) + peak(longer.A) < OVERFLOWING:
+            if not fits(longer):
                 break
             steps = longer
             if peak(steps.A) < DIED_AWAY:
                 break
+        return steps
+
+    def infinite_cost(self) -> Floats:
+        """The cost-to-go of an infinite horizon; or of a long one, where an unstable mode has no actuator."""
+        steps = self.until_settled(DOUBLINGS + 1, lambda longer: peak(longer.H) + peak(longer.A) < OVERFLOWING)
         return (steps.H + steps.H.T) / 2
 
 

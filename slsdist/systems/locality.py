@@ -121,17 +121,17 @@ def neighbourhood(graph: Sparse, bus: int, locality: int) -> dict[int, int]:
     return hops
 
 
-def dense_block(matrix: Sparse, indices: Ints) -> Floats:
-    """matrix[indices][:, indices] of a CSR matrix, for ascending indices."""
-    count = len(indices)
-    starts = matrix.indptr[indices]
-    lengths = matrix.indptr[indices + 1] - starts
+def dense_block(matrix: Sparse, rows: Ints, columns: Ints | None = None) -> Floats:
+    """matrix[rows][:, columns] of a CSR matrix, for ascending columns. Those are the rows if omitted."""
+    columns = rows if columns is None else columns
+    starts = matrix.indptr[rows]
+    lengths = matrix.indptr[rows + 1] - starts
     stored = spans(starts, lengths)
-    block = np.zeros((count, count))
+    block = np.zeros((len(rows), len(columns)))
     found = matrix.indices[stored]
-    columns = np.minimum(indices.searchsorted(found), count - 1)
-    inside = indices[columns] == found
-    block[np.arange(count).repeat(lengths)[inside], columns[inside]] = matrix.data[stored[inside]]
+    places = np.minimum(columns.searchsorted(found), len(columns) - 1)
+    inside = columns[places] == found
+    block[np.arange(len(rows)).repeat(lengths)[inside], places[inside]] = matrix.data[stored[inside]]
     return block
 
 

@@ -148,7 +148,7 @@ class Specification:
         self._sized_with = self.Q, self.R_feedback
         self.terminal_given = not (cost.terminal is None or isinstance(cost.terminal, str))
         self.terminal = self._terminal_weight(cost.terminal)
-        self.linear = linear_rows([*constraints.linear, *_on_outputs(constraints, system)], system)
+        self.linear = linear_rows(linear_constraints(constraints, system), system)
         self._take_the_rest(cost, constraints)
         self.longest_delay = int(system.input_delay.max(initial=0))
         self.nearly_linear = False
@@ -187,7 +187,7 @@ class Specification:
         twin = copy.copy(self)
         for name in ("idle_states", "conserved_states", "may_drift"):
             twin.__dict__.pop(name, None)
-        if (rows := [*constraints.linear, *_on_outputs(constraints, self._system)]) or len(self.linear.owner):
+        if (rows := linear_constraints(constraints, self._system)) or len(self.linear.owner):
             twin.linear = linear_rows(rows, self._system)
         twin._take_the_rest(cost, constraints)
         return twin
@@ -340,12 +340,13 @@ def bound_sizes(lower: Floats, upper: Floats) -> Floats:
     return np.where(np.isfinite(half), half, np.minimum(np.abs(lower), np.abs(upper)))
 
 
-def _on_outputs(c: Constraints, system: System) -> list[LinearConstraint]:
+def linear_constraints(c: Constraints, system: System) -> list[LinearConstraint]:
+    """The user's own, and then those that bound outputs."""
     if c.output_min is None and c.output_max is None:
         if c.output_penalty is not None:
             raise InputError("output_penalty has no effect without output_min or output_max. Remove it.")
-        return []
-    return output_bounds(system, c.output_min, c.output_max, c.output_penalty)
+        return list(c.linear)
+    return [*c.linear, *output_bounds(system, c.output_min, c.output_max, c.output_penalty)]
 
 
 def _vector(value: Any, name: str, system: System, sizes: Ints, default: float) -> Floats:

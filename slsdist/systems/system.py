@@ -385,6 +385,13 @@ def links_of(system: System, rows: Sparse, owner: Ints) -> Ints:
     return np.asarray(pairs[pairs[:, 0] != pairs[:, 1]])
 
 
+def sensor_links(system: System) -> Ints:
+    """The pairs that must talk because a sensor of one reads the other."""
+    if (sensors := system.sensors) is None:
+        return np.zeros((0, 2), dtype=np.int64)
+    return links_of(system, sensors.on_signals(system.m), owners(sensors.sizes))
+
+
 def with_links(system: System, pairs: Ints) -> System:
     """With these subsystems able to talk too, unless the user chose the communication graph."""
     if system._links_given or not len(pairs):

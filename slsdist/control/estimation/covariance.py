@@ -7,7 +7,7 @@ import numpy as np
 
 from slsdist.arrays import Bools, Floats, peak
 from slsdist.control.patches.sensing import PatchFilter
-from slsdist.systems.doubling import DIED_AWAY, RiccatiSteps
+from slsdist.systems.doubling import RiccatiSteps
 from slsdist.systems.units import inverse
 
 DOUBLINGS = 16
@@ -21,14 +21,8 @@ def steady_state(patch: PatchFilter) -> tuple[Floats, Floats]:
     unit = patch.usual_errors
     A = patch.A * unit / unit[:, None]
     C = patch.C * unit / patch.sensor_noise[:, None]
-    steps = RiccatiSteps(A.T, C.T @ C, np.diag((patch.process_noise / unit) ** 2))
-    for _ in range(DOUBLINGS):
-        longer = steps.then(steps)
-        if not peak(longer.H) < MAX_VARIANCE:
-            break
-        steps = longer
-        if peak(steps.A) < DIED_AWAY:
-            break
+    one = RiccatiSteps(A.T, C.T @ C, np.diag((patch.process_noise / unit) ** 2))
+    steps = one.until_settled(DOUBLINGS, lambda longer: peak(longer.H) < MAX_VARIANCE)
     return _after_readings(patch, steps.H * unit * unit[:, None], np.ones(len(C), dtype=bool))
 
 

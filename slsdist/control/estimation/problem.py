@@ -89,7 +89,7 @@ class EstimationProblem:
         """For the buses `own`; with the numbers of its filter's states, and of its sensors."""
         states = np.sort(self._by_owner[segment_indices(self._owner_offsets, members)])
         sensors = segment_indices(self._sensor_offsets, members)
-        C = _dense_rows(self.C, sensors, states)
+        C = dense_block(self.C, sensors, states)
         # A sensor that also reads beyond the patch would seem to tell more than it does.
         inside = np.count_nonzero(C, axis=1) == self.C.indptr[sensors + 1] - self.C.indptr[sensors]
         sensors = sensors[inside]
@@ -139,7 +139,7 @@ class EstimationProblem:
         rows = (self._dynamics, x), (self._offsets, x), (self._readings, y)
         read = [matrix.indices[segment_indices(matrix.indptr, at)] for matrix, at in rows]
         reads = distinct(np.concatenate([*read, formulas.reads() if formulas else x], dtype=np.int64))
-        dynamics, pushes, readings = (_dense_rows(matrix, at, reads) for matrix, at in rows)
+        dynamics, pushes, readings = (dense_block(matrix, at, reads) for matrix, at in rows)
         slopes, heard_slopes, slope_buses, slope_places = self._slopes(x, states)
 
         def sources(keys: Ints, buses: Ints) -> Sources:
@@ -184,14 +184,3 @@ def _placed(matrix: Sparse, first: int, width: int) -> Sparse:
     rows.eliminate_zeros()
     rows.sort_indices()
     return shifted_columns(rows, first, width)
-
-
-def _dense_rows(matrix: Sparse, rows: Ints, columns: Ints) -> Floats:
-    """matrix[rows][:, columns], for ascending columns, in a time that does not grow with the matrix."""
-    stored = segment_indices(matrix.indptr, rows)
-    found = matrix.indices[stored]
-    inside = np.isin(found, columns)
-    block = np.zeros((len(rows), len(columns)))
-    row = owners(matrix.indptr[rows + 1] - matrix.indptr[rows])
-    block[row[inside], np.searchsorted(columns, found[inside])] = matrix.data[stored[inside]]
-    return block
