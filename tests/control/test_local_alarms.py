@@ -116,6 +116,13 @@ def test_revisions_win_back_most_of_what_ignoring_the_alarms_costs(settings):
     assert local < ignored / 2
 
 
+def test_a_bus_does_not_back_off_from_a_revision_that_helps_at_later_steps():
+    """In this trial every input near the first alarm is saturated, so its revision can only move later inputs."""
+    settings = {"seed": 23, "processes": 0, "simulation.inertia_error": 0.1}
+    scenario = slsdist.make_scenario(seed=23).replace(settings=settings)
+    assert slsdist.run(scenario).cost < 1.05 * slsdist.run(scenario, "central-mpc").cost
+
+
 @pytest.mark.slow
 def test_a_global_alarm_counts_as_a_vote():
     summary = noisy_run(2, **GLOBAL).summary

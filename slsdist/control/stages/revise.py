@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from slsdist.arrays import Floats, offsets, segment_max
+from slsdist.arrays import Bools, Floats, offsets, segment_max
 from slsdist.control.messaging.rounds import Routine
 from slsdist.control.mpc.alarm import input_margins
 from slsdist.control.mpc.plan import GroupPlan, RemainingPlan
@@ -53,10 +53,21 @@ class ReviseStage(Stage[None]):
             )
             before = step.actuators().clip(step.wanted, step.last_input)
             self._follow(step, revision)
-            moved = np.abs(step.actuators().clip(step.wanted, step.last_input) - before) / input_margins(group.terms)
-            changed = segment_max(moved, offsets(group.input_sizes)) > 1
+            changed = self._changed(step, revision, before)
             step.revised_in_vain = yield from self._reviser.unchanged_around(region, changed)
             self._report(step, revision)
+
+    def _changed(self, step: Step, revision: Revision, before: Floats) -> Bools:
+        """For each bus, whether the revision moved an input that is applied before the next regular plan.
+
+        `before` is this step's input without it. A saturated input may only be able to answer at a later step.
+        """
+        group = self.group
+        moved = np.abs(step.actuators().clip(step.wanted, step.last_input) - before)
+        steps_left = group.settings.mpc.plan_period - step.age
+        later = np.abs(revision.u[1:steps_left]).max(axis=0, initial=0.0)
+        moved[revision.inputs] = np.maximum(moved[revision.inputs], later)
+        return np.asarray(segment_max(moved / input_margins(group.terms), offsets(group.input_sizes)) > 1)
 
     def _defect(self, step: Step, plan: RemainingPlan) -> Routine[Floats | None]:
         """The plan was made for the plant before the outage, and for a target of zero."""

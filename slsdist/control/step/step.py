@@ -54,7 +54,7 @@ class Step:
         corrected_input: the planned input plus the tracker's correction. tracker_memory: what that came from.
         alarms: those that the buses raise. woken: the positions of the buses in the patches that hear of one.
         revision: what the group's own of those made of the plan.
-        revised_in_vain: the indices of those in whose patch that changed no input of this step.
+        revised_in_vain: the indices of those in whose patch that changed no input of this period.
         wanted: the input before clipping. u: after it.
 
     What they answer: `outputs`, which are joined over all groups; and `notes`, `laps` and `warnings`, which are not.
