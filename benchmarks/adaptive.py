@@ -15,6 +15,7 @@ from typing import Any
 import numpy as np
 
 import slsdist
+from slsdist.errors import ConvergenceError
 
 SEEDS = range(20)
 
@@ -23,7 +24,7 @@ def cost(scenario: slsdist.Scenario, controller: str, settings: dict[str, Any], 
     """Infinite for a run that is lost."""
     try:
         run = slsdist.run(scenario, controller, processes=0, settings=settings, **arguments)
-    except slsdist.ConvergenceError:
+    except ConvergenceError:
         return math.inf
     return run.cost if run.status == "completed" else math.inf
 

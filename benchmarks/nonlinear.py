@@ -1,4 +1,4 @@
-"""Nonlinear MPC against IPOPT, and its trackers. Usage: python -m benchmarks.nonlinear meshes|speed|tracker"""
+"""Nonlinear MPC against IPOPT, and its trackers. Usage: python -m benchmarks.nonlinear meshes|speed|tracker|swing"""
 
 # ruff: noqa: E402
 from slsdist.platforms import use_one_blas_thread
@@ -14,7 +14,7 @@ import numpy as np
 
 import slsdist
 from benchmarks.ipopt import grid_closed_loop, swing_function
-from tests.nonlinear import pendulums, stiffening_chain
+from tests.nonlinear import cost_of, ipopt_cost, pendulums, stiffening_chain
 
 NONLINEAR = {"simulation.model": "nonlinear"}
 MORE_QPS = {"mpc.qps": 3, "mpc.first_qps": 10}
@@ -40,6 +40,13 @@ def meshes() -> None:
         ratios = [run.cost / cost for run, (cost, *_) in zip(runs, loops, strict=True) if run.status == "completed"]
         figures = f"{fmean(ratios):.3f} | {max(ratios):.3f}" if ratios else "|"
         print(f"| {name} | {settings} | {len(ratios)} | {figures} |", flush=True)
+
+
+def swing() -> None:
+    """Pendulums that start almost at the bottom, with motors half as strong as gravity."""
+    case = pendulums(torque=2.5, start=3.0)
+    run = slsdist.run(case.scenario, "dlmpc", processes=0)
+    print(f"cost over IPOPT's: {cost_of(case, run.u) / ipopt_cost(case):.3f}")
 
 
 def speed() -> None:
@@ -101,4 +108,4 @@ def tracker() -> None:
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    {"meshes": meshes, "speed": speed, "tracker": tracker}[sys.argv[1]]()
+    {"meshes": meshes, "speed": speed, "tracker": tracker, "swing": swing}[sys.argv[1]]()

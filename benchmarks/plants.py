@@ -1,6 +1,6 @@
 """The controllers on plants that are not the paper's, with no setting but the horizon.
 
-Usage, from the repository's root: python -m benchmarks.plants {stored,random}
+Usage, from the repository's root: python -m benchmarks.plants {stored,random,conserved}
 """
 
 # ruff: noqa: E402
@@ -57,7 +57,18 @@ def random() -> None:
         print(f"{name}: median {statistics.median(found):.4f}, least {min(found):.4f}, worst {worst}")
 
 
+def conserved() -> None:
+    """Chains of tanks with a pump between each two. The steady state spreads their water evenly, over all hops."""
+    for count in (40, 60, 80, 100):
+        pumps = 0.2 * (np.eye(count, k=-1) - np.eye(count))[:, :-1]
+        system = slsdist.System(np.eye(count) - pumps @ pumps.T, pumps, 1, [1] * (count - 1) + [0])
+        scenario = slsdist.Scenario(system, 2, initial_state=np.linspace(0, 2, count))
+        with warnings.catch_warnings(action="ignore"):
+            said = slsdist.run(scenario, "dlmpc", processes=0).summary["warnings"]
+        print(f"{count} tanks:", *said, flush=True)
+
+
 if __name__ == "__main__":
-    if sys.argv[1:] not in (["stored"], ["random"]):
+    if sys.argv[1:] not in (["stored"], ["random"], ["conserved"]):
         sys.exit(__doc__)
-    {"stored": stored, "random": random}[sys.argv[1]]()
+    {"stored": stored, "random": random, "conserved": conserved}[sys.argv[1]]()

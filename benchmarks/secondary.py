@@ -1,4 +1,7 @@
-"""Secondary control against AGC. Usage: python -m benchmarks.secondary [CASE...], such as kundur or npcc"""
+"""Secondary control against AGC.
+
+Usage: python -m benchmarks.secondary [CASE...], such as kundur or npcc; or python -m benchmarks.secondary refine
+"""
 
 # ruff: noqa: E402
 from slsdist.platforms import use_one_blas_thread
@@ -9,24 +12,32 @@ import itertools
 import sys
 
 import numpy as np
+import scipy.optimize
 
 import slsdist
 from benchmarks.machines import CASES, CONFIG
+from slsdist.arrays import Floats
 from slsdist.launch.comparing import attempt
 from slsdist.launch.hindsight import best_agc
 from slsdist.machines.events import total_load
 from slsdist.machines.loading import find_case
 from slsdist.machines.simulator import Simulator
+from slsdist.settings.controller import AgcTable
 
 LOAD_STEP = 0.02
+REFINING_RUNS = 45
+
+
+def study(case: str, event: str, storage_seconds: int) -> slsdist.Scenario:
+    load = total_load(Simulator(find_case(case, None, skip_unsupported=False)))
+    events = {"kind": "load", "mw": LOAD_STEP * load} if event == "load" else event
+    settings = {"andes.secondary": True, "andes.events": events, "andes.storage_seconds": storage_seconds}
+    return slsdist.andes_scenario(case, settings=settings)
 
 
 def row(case: str, event: str, storage_seconds: int) -> list[str]:
     """The costs of agc, the best agc and layered, the ratio of the last two, and how layered ends."""
-    load = total_load(Simulator(find_case(case, None, skip_unsupported=False)))
-    events = {"kind": "load", "mw": LOAD_STEP * load} if event == "load" else event
-    settings = {"andes.secondary": True, "andes.events": events, "andes.storage_seconds": storage_seconds}
-    scenario = slsdist.andes_scenario(case, settings=settings)
+    scenario = study(case, event, storage_seconds)
     default = attempt(scenario, CONFIG, "agc")
     best, gains = best_agc(scenario, CONFIG, default)
     ours = attempt(scenario, CONFIG, "layered")
@@ -44,9 +55,33 @@ def row(case: str, event: str, storage_seconds: int) -> list[str]:
     ]
 
 
-if __name__ == "__main__":
-    chosen = [case for case in CASES if not sys.argv[1:] or case.partition("/")[0] in sys.argv[1:]]
+def refine() -> None:
+    """What Nelder and Mead's method gains over `best_agc`, in the first third of Kundur's load step."""
+    scenario = study(CASES[0], "load", 1800)
+    _, gains = best_agc(scenario, CONFIG, attempt(scenario, CONFIG, "agc"))
+    shortened = scenario.replace(steps=scenario.steps // 3)
+
+    def cost(exponents: Floats) -> float:
+        scaled = {name: gain * 2**exponent for (name, gain), exponent in zip(gains.items(), exponents, strict=True)}
+        run = attempt(shortened, CONFIG.model_copy(update={"agc": AgcTable(**scaled)}), "agc")
+        return run.cost if run.status == "completed" else np.inf
+
+    start = np.zeros(len(gains))
+    options = {"maxfev": REFINING_RUNS, "initial_simplex": np.vstack([start, np.eye(len(gains))])}
+    found = scipy.optimize.minimize(cost, start, method="Nelder-Mead", options=options)
+    print(f"cost over that of the best agc: {found.fun / cost(start):.3f}")
+
+
+def table(names: list[str]) -> None:
+    chosen = [case for case in CASES if not names or case.partition("/")[0] in names]
     for case, event, seconds in itertools.product(chosen, ("load", "generator"), (6, 1800)):
         print(
             "|", " | ".join([case.partition("/")[0], event, str(seconds), *row(case, event, seconds)]), "|", flush=True
         )
+
+
+if __name__ == "__main__":
+    if sys.argv[1:] == ["refine"]:
+        refine()
+    else:
+        table(sys.argv[1:])

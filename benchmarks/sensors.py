@@ -1,6 +1,6 @@
 """Control from sensors on seeded random plants, against Kalman's filter with centralized MPC.
 
-python -m benchmarks.sensors [PLANTS] [CONTROLLER]
+python -m benchmarks.sensors [PLANTS] [KEY=VALUE...]
 """
 
 import sys
@@ -14,6 +14,7 @@ import scipy.linalg
 
 import slsdist
 from slsdist.arrays import Floats
+from slsdist.settings.files import parse_assignment
 
 STEPS = 120
 LIMITS = slsdist.Constraints(input_max=20.0)
@@ -99,12 +100,12 @@ def closed_loop_cost(system: slsdist.System, law: Callable[[Floats], Floats], si
     return cost
 
 
-def cost_ratios(system: slsdist.System, controller: str) -> list[float]:
+def cost_ratios(system: slsdist.System, settings: dict[str, Any]) -> list[float]:
     """For each of the CASES."""
     measured = slsdist.System(system.A, system.B, 2, 1)
     ratios = []
     with (
-        slsdist.Controller(system, controller, constraints=LIMITS, processes=0) as ours,
+        slsdist.Controller(system, constraints=LIMITS, processes=0, settings=settings) as ours,
         slsdist.Controller(measured, "central-mpc", constraints=LIMITS) as central,
     ):
         for case in CASES.values():
@@ -118,11 +119,11 @@ def cost_ratios(system: slsdist.System, controller: str) -> list[float]:
 
 def main() -> None:
     count = int(sys.argv[1]) if len(sys.argv) > 1 else 64
-    controller = sys.argv[2] if len(sys.argv) > 2 else "layered"
+    settings = dict(map(parse_assignment, sys.argv[2:]))
     with warnings.catch_warnings(record=True) as said:
         warnings.simplefilter("always")
-        ratios = np.array([cost_ratios(random_plant(seed), controller) for seed in range(count)])
-    print(f"{controller} on {count} plants, with {len(said)} warnings; cost over Kalman's filter with centralized MPC:")
+        ratios = np.array([cost_ratios(random_plant(seed), settings) for seed in range(count)])
+    print(f"{count} plants, with {len(said)} warnings; cost over Kalman's filter with centralized MPC:")
     for case, column in zip(CASES, ratios.T, strict=True):
         print(f"{case}: median {np.median(column):.3f}, worst {column.max():.3f} (seed {column.argmax()})")
 
