@@ -110,6 +110,13 @@ def test_a_lesson_prints_and_draws_what_it_shows(page):
             shutil.copy(name, IMAGES)
 
 
+def test_the_samples_can_be_followed_in_one_folder():
+    """A run refuses a directory that holds another."""
+    text = "".join(page.read_text(encoding="utf-8") for page in PAGES)
+    directories = re.findall(r'(?:--out |out=")(runs/[\w-]+)', text)
+    assert len(directories) == len(set(directories)) > 5
+
+
 def photograph(report, name):
     with chromium() as browser:
         page = browser.new_page(viewport={"width": 1200, "height": 800}, offline=True)

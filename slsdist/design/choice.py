@@ -65,8 +65,8 @@ def _with_tracker(survey: PatchSurvey, settings: ControllerSettings) -> Choice:
         elif method == "lqr" or 2 * horizon > mpc.visible_steps:
             mpc = replace(mpc, period=max(1, mpc.plan_period // 4))
             reasons.append(
-                f"A plan is made every {mpc.period} steps, because the plant does not settle early in a plan, "
-                "whose last steps are then short-sighted."
+                f"A plan is made every {mpc.period} steps, because the last steps of a finite-horizon plan "
+                "are a poor guide for a plant that settles so slowly."
             )
     # A plan starts from the measured state, so with one at every step the tracker has no error to act on.
     tracker_acts = not law.plans or mpc.plan_period > 1 or mpc.delay > 0
