@@ -15,6 +15,7 @@ import pytest
 
 import slsdist
 from slsdist.launch.launchers.local import LocalLauncher
+from slsdist.workers.host.processes import WorkerProcesses
 from slsdist.workers.runtime.faults import FaultDetector, Host
 from slsdist.workers.wire.messages import HostHeartbeat, WorkerHeartbeat
 from tests.support import (
@@ -221,6 +222,40 @@ def test_an_agent_that_is_warming_up_outlasts_a_short_timeout():
     detector.hosts["a"] = Host(b"", HostHeartbeat("a", "here", 3, [], ""), epoch=0, heard=0.0)
     assert detector.diagnose(1, 0.0, [0]) is None and detector.diagnose(1, 3.0, [0]) is None
     assert "has not been heard for 4 s" in str(detector.diagnose(1, 4.5, [0]))
+
+
+@pytest.mark.parametrize(
+    ("epoch", "workers"), [(1, []), (0, [WorkerHeartbeat(0, 1, "idle", 5, [], 0.0, 0)])], ids=["start", "restart"]
+)
+def test_an_agent_gets_time_to_fork_its_workers_and_no_more(epoch, workers):
+    detector = FaultDetector([(bus,) for bus in range(1000)], timeout=10.0)
+    detector.assigned(1, {"a": 1000})
+    detector.hosts["a"] = Host(b"", HostHeartbeat("a", "here", 3, workers, ""), epoch=epoch, heard=0.0)
+    assert detector.diagnose(1, 0.0, [0]) is None and detector.diagnose(1, 59.0, [0]) is None
+    assert "has not been heard for 60 s" in str(detector.diagnose(1, 61.0, [0]))
+
+    forked = [WorkerHeartbeat(0, 2, "working", 1, [], 0.0, 0)]
+    detector.hosts["a"] = Host(b"", HostHeartbeat("a", "here", 3, forked, ""), epoch=1, heard=100.0)
+    assert "has not been heard for 10 s" in str(detector.diagnose(1, 111.0, [0]))
+
+
+def test_the_time_that_it_takes_to_fork_the_others_is_not_a_workers_silence(monkeypatch):
+    forked = []
+
+    def slow_fork():
+        pid = os.posix_spawnp("sleep", ["sleep", "60"], os.environ)
+        time.sleep(0.2)
+        forked.append(time.monotonic())
+        return pid
+
+    monkeypatch.setattr(os, "fork", slow_fork)
+    workers = WorkerProcesses()
+    try:
+        workers.fork([0, 1], work=None)
+        silences = [heartbeat.silent for heartbeat in workers.heartbeats()]
+        assert 0 < min(silences) <= max(silences) <= time.monotonic() - forked[-1]
+    finally:
+        workers.end()
 
 
 @pytest.mark.slow

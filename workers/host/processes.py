@@ -62,7 +62,7 @@ def _shared_statuses(workers: int) -> list[WorkerStatus]:
 
 @dataclass
 class _Child:
-    """A forked worker. `last_busy` is when it was last seen to use the CPU."""
+    """A forked worker. `last_busy` is when it was last seen to use the CPU, or when the watch began."""
 
     group: int
     pid: int
@@ -95,6 +95,10 @@ class WorkerProcesses:
                 work(group, status)
             finally:
                 os._exit(1)
+        # Forking many takes longer than the timeout, and in that time nobody has looked at whether they use the CPU.
+        watched_since = time.monotonic()
+        for child in self._children:
+            child.last_busy = watched_since
 
     def heartbeats(self) -> list[WorkerHeartbeat]:
         return [self._heartbeat(child) for child in self._children]

@@ -89,6 +89,7 @@ class CoordinatorSocket:
         for agent, (groups, memory) in zip(agents, shares, strict=False):
             self._assigned[agent] = Assignment(groups, self._runtime.timeout, memory, stop=False)
             self._answer(agent, hosts[agent].identity)
+        self.detector.assigned(self.epoch, {agent: len(given.groups) for agent, given in self._assigned.items()})
         described = [
             {"host": heartbeat.host, "pid": heartbeat.pid, "cores": heartbeat.cores} for heartbeat in self.agents
         ]

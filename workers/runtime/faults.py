@@ -1,7 +1,7 @@
 """The coordinator's view of its hosts and workers, and the rules that turn it into a diagnosis. No I/O."""
 
 import signal
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,6 +13,8 @@ from slsdist.workers.wire.messages import HostHeartbeat, WorkerHeartbeat
 STALL_FACTOR = 1.5
 # An agent cannot send while it prepares to fork its first workers. A shorter timeout would replace it again and again.
 WARM_UP_SECONDS = 4.0
+# Nor can it send while it forks, which takes up to about 25 ms a worker on a slow machine.
+FORK_SECONDS = 0.05
 
 
 @dataclass
@@ -33,8 +35,15 @@ class FaultDetector:
         self._buses = buses
         self._timeout = timeout
         self.hosts: dict[str, Host] = {}
+        self._epoch = 0
+        self._workers: Mapping[str, int] = {}
         self._signature: object = None
         self._moved = 0.0
+
+    def assigned(self, epoch: int, workers: Mapping[str, int]) -> None:
+        """Note how many workers each agent has been told to fork for this epoch."""
+        self._epoch = epoch
+        self._workers = workers
 
     def moved(self, now: float) -> None:
         """Note that the run has made progress."""
@@ -48,7 +57,11 @@ class FaultDetector:
         return [host for host in self.hosts.values() if now - host.heard > self._patience(host)]
 
     def _patience(self, host: Host) -> float:
-        return self._timeout if host.heartbeat.workers else max(self._timeout, WARM_UP_SECONDS)
+        patience = self._timeout if host.heartbeat.workers else max(self._timeout, WARM_UP_SECONDS)
+        is_forking = host.epoch < self._epoch or not host.heartbeat.workers
+        if is_forking:
+            patience += FORK_SECONDS * self._workers.get(host.heartbeat.agent, 0)
+        return patience
 
     def lost(self, host: Host, cause: str, output: str = "") -> Fault:
         buses = tuple(
