@@ -31,6 +31,8 @@ def test_the_pages_fit_show_their_maths_and_can_be_searched(tmp_path):
             page.set_viewport_size({"width": LAPTOP, "height": 800})
             assert not page.evaluate(TOO_WIDE, "html, .md-typeset__scrollwrap, .math"), path.name
             assert not re.search(r"\\[a-z]|\$.*\$", "".join(page.locator("article p, math").all_text_contents()))
+            assert "\\|" not in "".join(page.locator("td").all_text_contents()), path.name
+            assert not page.locator("article ol > li:only-child").count(), f"{path.name} has a list that broke apart"
         page.goto((site / "theory.html").as_uri())
         assert page.locator(".math math").count() >= 6
         page.locator(".md-search__input").press_sequentially("anti-windup")
