@@ -183,7 +183,7 @@ def test_the_error_on_a_random_plant_dies_away_with_gaps(seed):
 @pytest.mark.slow
 def test_the_cost_on_random_plants_is_that_of_kalmans_filter_with_centralized_mpc():
     with warnings.catch_warnings(action="ignore"):
-        ratios = np.array([cost_ratios(random_plant(seed), "layered") for seed in range(100, 108)])
+        ratios = np.array([cost_ratios(random_plant(seed), {"controller": "layered"}) for seed in range(100, 108)])
     assert (np.median(ratios, axis=0) < 1.05).all()
 
 
