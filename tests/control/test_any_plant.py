@@ -21,7 +21,7 @@ from tests.networks import (
     scenario_of,
     stored_plant,
 )
-from tests.support import cli, events, plan_once, summary
+from tests.support import cli, events, plan_once, slow_but, summary
 
 NAMES = [pytest.param(name, marks=[pytest.mark.slow] * (name == "machines48")) for name in ANSWERS]
 
@@ -145,7 +145,7 @@ def test_a_stable_building_with_a_state_in_watts_has_not_diverged():
         slsdist.run(scenario.replace(plant=slsdist.System([[1.3, 2e-5], [0, 0.7]], [[0], [0.3]], 2)), "none")
 
 
-@pytest.mark.parametrize("unit", [1e-4, 1e4])
+@pytest.mark.parametrize("unit", slow_but([1e-4, 1e4], 1e-4))
 def test_a_bound_at_zero_is_kept_and_checked_in_any_units(unit):
     system = slsdist.System([[1, 0.2], [0, 1]], [[0], [0.2]], 2)
     limits = slsdist.Constraints(state_min=[0, -np.inf], input_max=unit)

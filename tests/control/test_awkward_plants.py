@@ -17,9 +17,10 @@ PLANNERS = [
     ("layered", {}),
     ("dlmpc", {}),
 ]
-# Every combination is a slow test. The default run has every eleventh, in which each kind, limit and signal appears.
+# Every combination is tested. The default run has one of each kind of plant, each with the next limit and signal.
+STRIDE = len(LIMITS) * len(SIGNALS) + len(SIGNALS) + 1
 CASES = [
-    pytest.param(seed, *case, marks=[pytest.mark.slow] * (seed % 11 > 0), id=", ".join(case))
+    pytest.param(seed, *case, marks=[pytest.mark.slow] * (seed % STRIDE > 0), id=", ".join(case))
     for seed, case in enumerate(itertools.product(KINDS, LIMITS, SIGNALS))
 ]
 

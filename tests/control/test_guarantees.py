@@ -11,7 +11,7 @@ import slsdist
 from slsdist import Constraints, LinearConstraint
 from tests.control.test_tracking import SYSTEM, X0, A, B
 from tests.robust import masses
-from tests.support import assert_same_bits, cli, events
+from tests.support import assert_same_bits, cli, events, slow_but
 
 GAP = LinearConstraint(states={1: [1, 0], 2: [-1, 0]}, upper=0.75)
 LIMITS = Constraints(input_max=3.0, input_rate=4.0, state_max=[1.2, 0.6], linear=[GAP])
@@ -264,7 +264,7 @@ RESPONSES = {
 }
 
 
-@pytest.mark.parametrize("kind", RESPONSES)
+@pytest.mark.parametrize("kind", slow_but(RESPONSES, "l1"))
 def test_any_response_is_the_tracker_and_the_run_keeps_it(kind):
     response, w = RESPONSES[kind](), np.random.default_rng(0).normal(size=(25, 10))
     scenario = slsdist.Scenario(SYSTEM, 24, initial_state=w[0], disturbances=w[1:])

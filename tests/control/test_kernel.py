@@ -31,6 +31,7 @@ def load(path, monkeypatch):
     return kernel._load()
 
 
+@pytest.mark.slow
 def test_gcc_and_clang_give_the_same_bits_with_and_without_avx2(monkeypatch):
     scenario = slsdist.mesh_scenario(4, 4, settings={"grid.u_max": 4.0})
     paths = [

@@ -43,7 +43,7 @@ def iterations_of(plans):
     return np.concatenate([plan.outcome.iterations for plan in plans])
 
 
-@pytest.mark.parametrize("coupled", [False, True])
+@pytest.mark.parametrize("coupled", slow_but([False, True], True))
 @pytest.mark.parametrize(("method", "count", "locality"), [("responses", 40, 3), ("consensus", 70, 1)])
 def test_buses_stop_one_by_one_at_the_optimum_whatever_the_grouping(method, count, locality, coupled):
     system = masses(count)

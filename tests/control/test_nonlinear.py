@@ -45,9 +45,7 @@ CASES = {
 }
 
 
-@pytest.mark.parametrize(
-    "name", slow_but(CASES, "empty tanks", "falling levels", "reactors", "cubic inputs", "saturating inputs")
-)
+@pytest.mark.parametrize("name", slow_but(CASES, "empty tanks", "cubic inputs", "saturating inputs"))
 def test_the_closed_loop_costs_what_ipopts_does(name):
     case = CASES[name]()
     best = ipopt_cost(case)
@@ -95,7 +93,8 @@ def busy():
     )
 
 
-@pytest.mark.parametrize("processes", slow_but([1, 5, 18], 5))
+@pytest.mark.slow
+@pytest.mark.parametrize("processes", [1, 5, 18])
 def test_any_grouping_gives_the_same_bits(processes):
     runs = [slsdist.run(busy(), "dlmpc", processes=count) for count in (0, processes)]
     assert runs[0].u.tobytes() == runs[1].u.tobytes()
@@ -142,7 +141,7 @@ def test_a_plan_obeys_the_function_and_its_constraints(controller):
     assert np.abs(x[:, 1::2]).max() <= 0.603
 
 
-@pytest.mark.parametrize("controller", ["dlmpc", "central-mpc"])
+@pytest.mark.parametrize("controller", slow_but(["dlmpc", "central-mpc"], "dlmpc"))
 def test_offset_free_control_rests_on_the_reference_despite_a_leak(controller):
     case = four_tanks()
     leaking = case.scenario.replace(steps=90, disturbances=np.tile([-0.08, 0, 0, 0.03], (90, 1)))

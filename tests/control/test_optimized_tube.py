@@ -51,7 +51,7 @@ def first_plan(scale, settings, cost, constraints=LIMITS, start=START):
     ("method", "R", "ends"),
     [
         ("responses", 100.0, False),
-        ("consensus", 1.0, True),
+        pytest.param("consensus", 1.0, True, marks=slow),
         *(pytest.param(*p, marks=slow) for p in [("consensus", 100.0, False), ("responses", 1.0, True)]),
     ],
 )

@@ -120,6 +120,7 @@ def test_delayed_inputs_with_bounds_and_prices_over_time_follow_cvxpy(controller
     assert run.cost == pytest.approx((run.x**2).sum() + (run.u**2).sum() + paid)
 
 
+@pytest.mark.slow
 def test_a_delay_beyond_the_horizon_leaves_no_offset():
     system = System(1.02 * np.eye(3) + 0.02 * np.eye(3, k=1), np.eye(3), input_delay=12)
     scenario = Scenario(system, 45, initial_state=[0.1, 0, -0.1], disturbances=np.full((45, 3), 0.01))

@@ -52,7 +52,7 @@ REACHED = {
 
 
 @every_controller
-@pytest.mark.parametrize("case", REACHED)
+@pytest.mark.parametrize("case", slow_but(REACHED, "forecast alone", "fixed load"))
 def test_a_reference_within_reach_is_reached_quietly(case, name, settings):
     problem = REACHED[case]
     result, _ = run(problem, name, settings)
@@ -82,7 +82,7 @@ BLOCKED = {
 
 
 @every_controller
-@pytest.mark.parametrize("case", slow_but(BLOCKED, *(case for case in BLOCKED if case != "full weight")))
+@pytest.mark.parametrize("case", slow_but(BLOCKED, "conserved total", "input bound", "soft bound"))
 def test_a_blocked_reference_ends_at_the_nearest_steady_state_which_the_warning_names(case, name, settings):
     problem = BLOCKED[case]
     result, said = run(problem, name, settings, steps=50 if name == "layered" else 70)

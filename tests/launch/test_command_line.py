@@ -20,6 +20,7 @@ from tests.support import (
     cli,
     events,
     finish,
+    slow_but,
     spawn,
     summary,
     wait_for,
@@ -102,7 +103,7 @@ def long_run(*arguments, **options):
     return process
 
 
-@pytest.mark.parametrize("processes", [9, 0])
+@pytest.mark.parametrize("processes", slow_but([9, 0], 9))
 def test_ctrl_c_keeps_the_record_and_leaves_nothing(processes):
     process = long_run("--processes", processes, start_new_session=True)
     os.killpg(process.pid, signal.SIGINT)

@@ -48,7 +48,7 @@ def drive(controller, x, steps, reference=None):
 @pytest.mark.filterwarnings("ignore:The plan at step . was not accurate enough")
 @pytest.mark.parametrize("reference", [None, TARGET], ids=["at zero", "with a reference"])
 @pytest.mark.parametrize("name", slow_but(["layered", "dlmpc", "central-mpc", "sls", "lqr", "droop"], "layered"))
-@pytest.mark.parametrize("change", CHANGES)
+@pytest.mark.parametrize("change", slow_but(CHANGES, "bounds", "one weight", "prices", "model", "new link"))
 def test_the_inputs_are_a_new_controllers(change, name, reference):
     if (change == "prices" and name in ("sls", "lqr")) or (name == "droop" and reference is not None):
         return
@@ -61,7 +61,8 @@ def test_the_inputs_are_a_new_controllers(change, name, reference):
         np.testing.assert_allclose(after, drive(new, x, 5, reference)[1], atol=3e-3)
 
 
-@pytest.mark.parametrize("name", slow_but(["layered", "dlmpc"], "layered"))
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["layered", "dlmpc"])
 def test_the_workers_go_on_running_and_a_kill_after_an_update_changes_no_bit(name):
     def inputs(kill, **options):
         found = []

@@ -18,7 +18,7 @@ from slsdist.design.settling import hardest_start
 from slsdist.scenarios.networks import chain
 from slsdist.settings.files import load_config
 from tests.oracles import hop_matrices, random_network
-from tests.support import EXPECTED, SCENARIOS, cli, events, published, summary
+from tests.support import EXPECTED, SCENARIOS, cli, events, published, slow_but, summary
 
 SYSTEM = random_network(5)
 MATRICES = {"A": SYSTEM.A.toarray(), "B": SYSTEM.B.toarray(), "state_sizes": SYSTEM.state_sizes}
@@ -102,7 +102,7 @@ def test_a_bad_plant_file_is_refused(arrays, message):
         slsdist.load_system("p.npz")
 
 
-@pytest.mark.parametrize("name", EXPECTED)
+@pytest.mark.parametrize("name", slow_but(EXPECTED, "mesh25-00"))
 def test_on_the_published_meshes_the_smallest_locality_is_one(name):
     assert next(each for each in advice(published(name)) if not each.problem).locality == 1
 

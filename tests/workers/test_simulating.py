@@ -59,7 +59,7 @@ CASES = {
 }
 
 
-@pytest.mark.parametrize("name", slow_but(CASES, "ragged, noisy and damaged", "nonlinear"))
+@pytest.mark.parametrize("name", slow_but(CASES, "nonlinear"))
 def test_the_coordinator_advances_nothing_and_the_bits_are_the_same(name, monkeypatch):
     scenario, controller, settings = CASES[name]()
     with warnings.catch_warnings(action="ignore"):
