@@ -1,6 +1,7 @@
 """Seeded faults at random moments. SLSDIST_SOAK_FAULTS sets how many; the full soak has 1,000."""
 
 import contextlib
+import math
 import os
 import random
 import signal
@@ -26,6 +27,7 @@ KINDS = {
     "sensors": ["layered", "steps=400", "sensors.states=angle", "sensors.noise=0.01", "setpoints.changes=0"],
     "sls": ["sls", "steps=1200"],
 }
+FAULTS_PER_RUN = min(20, math.ceil(FAULTS / len(KINDS)))
 
 
 def arguments_for(kind):
@@ -46,7 +48,8 @@ def test_random_faults_change_nothing(monkeypatch, tmp_path_factory):
         controller = KINDS[kind][0]
         process = spawn(*arguments_for(kind), "--out", out := f"run-{attempt}")
         wait_for(lambda: events(out, "coordinator"))
-        for _ in range(min(20, FAULTS - faults.total())):
+        enough = min(FAULTS, faults.total() + FAULTS_PER_RUN)
+        while faults.total() < enough:  # a strike finds no victim while the processes are starting
             time.sleep(rng.uniform(0.0, 0.9))  # a start or a recovery takes about half of that
             if process.poll() is not None:
                 break
