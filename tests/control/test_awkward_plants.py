@@ -25,16 +25,18 @@ CASES = [
 ]
 
 
-@pytest.mark.timeout(600)  # where no steady state exists, its search uses up its iterations at every step
+@pytest.mark.timeout(600)  # a few cases take over a minute on a slow machine
 @pytest.mark.parametrize(("seed", "kind", "limit", "signals"), CASES)
 def test_a_run_matches_one_long_plan_or_warns(seed, kind, limit, signals):
     problem = random_problem(kind, limit, signals, seed)
     name, settings = PLANNERS[seed % len(PLANNERS)]
     rest = steady_state(problem)
     best = rest and best_trajectory(problem, 3 * STEPS)
+    # Where no steady state exists, its search uses up its iterations at every step, and the warning is due early.
+    steps = STEPS if rest else 15
     try:
         with warnings.catch_warnings(action="ignore"):
-            run = slsdist.run(problem.scenario(STEPS), name, processes=0, settings=settings)
+            run = slsdist.run(problem.scenario(steps), name, processes=0, settings=settings)
     except slsdist.InfeasibleError:
         assert not best
         return
