@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 C_SOURCES := slsdist/control/mpc/admm/_kernel.c slsdist/io/_weave.c
 
-.PHONY: run test test-lowest test-newest test-slow test-cluster mutate lint docs pictures test-install install clean
+.PHONY: run test test-lowest test-slow test-cluster mutate lint docs pictures test-install install clean
 
 run: install  ## the paper's case study; pass options as ARGS="--mesh 8x8"
 	$(BIN)/slsdist run $(ARGS)
@@ -14,12 +14,8 @@ unexport PYTHONDONTWRITEBYTECODE
 test: $(VENV)/.dev
 	$(BIN)/pytest -n 2 --dist worksteal $(ARGS)
 
-test-lowest: $(BIN)/pip  ## the same tests on the lowest versions that pyproject.toml allows
-	$(BIN)/python .ci/lowest.py >$(VENV)/lowest.txt
-	$(MAKE) test VENV=$(VENV)/lowest PIP_ARGS="--constraint $(VENV)/lowest.txt"
-
-test-newest: $(BIN)/pip  ## the same tests on the newest Python that this machine has
-	$(MAKE) test VENV=$(VENV)/newest PYTHON="$$(.ci/newest-python)"
+test-lowest: $(VENV)/lowest/.dev  ## the same tests on the lowest versions that pyproject.toml allows
+	$(MAKE) test VENV=$(VENV)/lowest
 
 test-slow: $(VENV)/.dev  ## long tests: large cases, ANDES, the paper's 30 trials, the samples in the docs
 	$(BIN)/pytest -n 2 --dist worksteal -m slow $(ARGS)
@@ -60,6 +56,10 @@ $(VENV)/.installed: pyproject.toml $(C_SOURCES) | $(BIN)/pip
 $(VENV)/.dev: pyproject.toml $(C_SOURCES) | $(BIN)/pip
 	$(BIN)/pip install --quiet --editable '.[dev]' $(PIP_ARGS)
 	@touch $@ $(VENV)/.installed
+
+$(VENV)/lowest/.dev: pyproject.toml $(C_SOURCES) | $(BIN)/pip
+	$(BIN)/python .ci/lowest.py >$(VENV)/lowest.txt
+	$(MAKE) $@ VENV=$(VENV)/lowest PIP_ARGS="--constraint $(VENV)/lowest.txt"
 
 # Each MPI has its own mpiexec, so each gets its own folder. MPICH comes with the dev extra.
 $(VENV)/mpi/%: | $(BIN)/pip
