@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from slsdist.control.step.snapshot import ByBus, Snapshot
+from slsdist.control.step.snapshot import FRESH, ByBus, Snapshot
 from slsdist.errors import InputError
 from slsdist.io.arrayfile import read_arrays
 from slsdist.io.atomic import replacing
 
 # Raise this whenever a stage saves something else, and migrate the older files in `read_checkpoint`.
-FORMAT = 1
+FORMAT = 2
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,6 +47,8 @@ def read_checkpoint(path: Path, buses: int) -> Checkpoint:
         raise InputError(f"{path} has format {version}, newer than this slsdist reads. Upgrade slsdist.")
     if step < 0 or bool(arrays) != (step > 0) or not all(_is_sound(array, buses) for array in arrays.values()):
         raise damaged
+    if version == 1 and "localized_estimate.memory" in arrays:  # in coordinates that only its own host knew
+        return Checkpoint(0, FRESH)
     return Checkpoint(step, Snapshot(np.arange(buses), arrays))
 
 

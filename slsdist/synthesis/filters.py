@@ -4,6 +4,8 @@ A filter reads, for each member of its patch: the measurement y, what was known 
 effect, forecasts and setpoint steps), and the prediction p = A x_hat + b. With its own state eta:
 
     [x_hat; eta+] = own eta + heard [y; b; p]
+
+eta has an entry for each state of the patch, so a snapshot of it means the same on any host.
 """
 
 from dataclasses import dataclass
@@ -42,15 +44,15 @@ def _localized(dual: Patch, W: Floats, V: Floats) -> Filter | None:
         return None
     n = dual.n
     k = column.E.shape[1]
-    size = len(column.F)
+    # F's coordinates come from an SVD, so rounding picks them, and they differ between processors. This undoes them.
+    basis = column.to_x / dual.units[:n, None]
     # The newest measurements come in as one more input of the dual plant, ahead of its first step.
     weighted = column.push.T @ column.to_go
     newest = -inverse(column.free.T @ V @ column.free + weighted @ column.push) @ weighted @ column.E
-    on_state = np.zeros((k + n, size))
-    on_state[: k + size] = np.vstack([(column.E + column.push @ newest).T, column.F.T])
-    on_sensors = np.vstack([-(column.free @ newest).T, -column.to_u.T, np.zeros((n - size, dual.m))])
+    on_state = np.vstack([(column.E + column.push @ newest).T, basis @ column.F.T])
+    on_sensors = np.vstack([-(column.free @ newest).T, -basis @ column.to_u.T])
     heard = np.hstack([on_sensors, on_state @ column.to_x.T, np.zeros((k + n, n))])
-    return Filter(np.pad(on_state, ((0, 0), (0, n - size))), heard, localized=True)
+    return Filter(on_state @ basis.T, heard, localized=True)
 
 
 def _kalman_rows(dual: Patch, W: Floats, V: Floats) -> Filter:

@@ -7,11 +7,13 @@ import numpy as np
 import pytest
 
 import slsdist
+from slsdist.synthesis import riccati
 from slsdist.workers.coordination.recorder import Recorder
 from tests.feature_runs import chain
 from tests.support import ROOT, arrays, cli, events
 
 OLDER = ROOT / "tests" / "data" / "interrupted"
+LOCALIZED = {"estimator.method": "localized", "mpc.period": 6}
 
 
 @pytest.mark.parametrize("name", sorted(path.name for path in OLDER.iterdir() if path.is_dir()))
@@ -19,22 +21,26 @@ def test_a_run_that_an_older_release_left_ends_as_it_would_have(name):
     shutil.copytree(OLDER / name, "run")
     cli("resume", "run", "--processes", 0)
     np.testing.assert_allclose(arrays("run")[1], np.load("run/uninterrupted-u.npy"), rtol=0, atol=1e-7)
-    assert events("run", "coordinator", "ready")[-1]["step"] > 0
+    began_again = events("run", "coordinator", "ready")[-1]["step"] == 0
+    assert began_again == ("sensors" in name)
     assert not {"carried.bin", "checkpoint.npz"} & {path.name for path in Path("run").iterdir()}
 
 
 @pytest.fixture
 def interrupted(monkeypatch):
-    """The inputs that the run in `run` would have had. It was interrupted three steps after its checkpoint."""
-    chosen = {"mpc.delay": 1, "mpc.period": 6}
+    return interrupt(monkeypatch, {"mpc.delay": 1, "mpc.period": 6})
+
+
+def interrupt(monkeypatch, chosen):
+    """The inputs that the run in `run` would have had. It is interrupted three steps after its checkpoint."""
     whole = slsdist.run(chain(sensed=True), processes=0, settings=chosen)
 
     def stop(self, phase):
         if self.journal.steps == 23:
             raise KeyboardInterrupt
 
-    monkeypatch.setattr(Recorder, "idle", stop)
-    with pytest.raises(KeyboardInterrupt):
+    with monkeypatch.context() as patched, pytest.raises(KeyboardInterrupt):
+        patched.setattr(Recorder, "idle", stop)
         slsdist.run(chain(sensed=True), processes=0, settings=chosen, out="run")
     return whole.u
 
@@ -43,6 +49,27 @@ def test_a_run_goes_on_from_the_middle_of_a_period(interrupted):
     cli("resume", "run")
     assert arrays("run")[1].tobytes() == interrupted.tobytes()
     assert events("run", "coordinator", "ready")[-1]["step"] == 20
+
+
+def test_localized_filters_go_on_where_the_svd_gives_another_basis(monkeypatch):
+    """As it does on another processor."""
+    row_basis = riccati.row_basis
+    with monkeypatch.context() as elsewhere:
+        elsewhere.setattr(riccati, "row_basis", lambda matrix: -row_basis(matrix)[::-1])
+        expected = interrupt(monkeypatch, LOCALIZED)
+    cli("resume", "run", "--processes", 0)
+    np.testing.assert_allclose(arrays("run")[1], expected, rtol=0, atol=1e-9)
+    assert events("run", "coordinator", "ready")[-1]["step"] == 20
+
+
+def test_localized_filters_begin_again_from_a_checkpoint_of_format_1(monkeypatch):
+    expected = interrupt(monkeypatch, LOCALIZED)
+    with np.load("run/checkpoint.npz") as stored:
+        contents = dict(stored)
+    contents["localized_estimate.memory.values"] *= -1
+    np.savez("run/checkpoint.npz", **contents | {"format": 1})
+    cli("resume", "run", "--processes", 0)
+    assert arrays("run")[1].tobytes() == expected.tobytes()
 
 
 def test_a_damaged_checkpoint_is_refused_and_the_run_can_do_without(interrupted):

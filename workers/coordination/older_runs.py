@@ -2,7 +2,8 @@
 
 Their buses dropped the plan, the target and the warm start whenever a period began. All else that they carried over
 such a step is in the journal and in carried.bin, which has a row for each step: the pending states and inputs of a
-delayed plan, the estimator's memory, and the estimate of the offsets.
+delayed plan, and the estimate of the offsets. With sensors it has the filters' memory too, but in coordinates that
+depend on the processor and were not stored. So such a run begins again.
 """
 
 from collections.abc import Iterable
@@ -10,7 +11,7 @@ from pathlib import Path
 
 import numpy as np
 
-from slsdist.arrays import Floats, Ints
+from slsdist.arrays import Floats
 from slsdist.control.laws import Planning
 from slsdist.control.step.snapshot import ByBus, Saved, Snapshot
 from slsdist.errors import InputError
@@ -19,7 +20,6 @@ from slsdist.records import directory as files
 from slsdist.records.checkpoint import Checkpoint
 from slsdist.records.journal import Trajectory
 from slsdist.scenarios.scenario import Scenario, damage_by_step
-from slsdist.systems.locality import neighbourhood
 from slsdist.workers.runtime.job import Job
 
 
@@ -28,7 +28,9 @@ def is_older_run(directory: Path) -> bool:
 
 
 def older_checkpoint(directory: Path, scenario: Scenario, job: Job, past: Trajectory) -> Checkpoint | None:
-    """At the start of the last period that the journal reaches; None if that is the first."""
+    """At the start of the last period that the journal reaches; None if the run must begin again."""
+    if job.system.sensors:
+        return None
     plans = files.read_lines(directory / files.PLANS) if job.config.law.planning is Planning.PERIODIC else []
     planned = [plan["step"] for plan in plans]  # an alarm begins a period too, and shows only as a plan
     changes = [*scenario.setpoints, *damage_by_step(scenario), *planned]
@@ -56,9 +58,8 @@ def last_period_start(step: int, changes: Iterable[int], period: int) -> int:
 def _carried(path: Path, job: Job, step: int) -> Saved:
     system = job.system
     mpc = job.settings.mpc
-    filter_sizes = _filter_sizes(job)
-    sizes = [mpc.delay * (system.n + system.m), int(filter_sizes.sum()), 2 * system.n * mpc.offset_free]
-    pending, memory, offsets = np.split(_row(path, step, sum(sizes)), np.cumsum(sizes[:2]))
+    sizes = [mpc.delay * (system.n + system.m), 2 * system.n * mpc.offset_free]
+    pending, offsets = np.split(_row(path, step, sum(sizes)), sizes[:1])
     pending_x, pending_u = np.split(pending.reshape(mpc.delay, system.n + system.m), [system.n], axis=1)
     no_inputs = ByBus(np.zeros((0, system.m)), system.input_sizes)
     return {
@@ -67,20 +68,8 @@ def _carried(path: Path, job: Job, step: int) -> Saved:
         "plan.pressed": no_inputs,
         "plan.pending_x": ByBus(pending_x, system.state_sizes),
         "plan.pending_u": ByBus(pending_u, system.input_sizes),
-        "localized_estimate.memory": ByBus(memory, filter_sizes),
         "offset.estimate": ByBus(offsets.reshape(-1, system.n), system.state_sizes),
     }
-
-
-def _filter_sizes(job: Job) -> Ints:
-    system = job.system
-    sizes = np.zeros(len(system), dtype=np.int64)
-    if system.sensors and job.config.law.distributed:
-        patches = (list(neighbourhood(system.communication, bus, job.settings.locality)) for bus in range(len(system)))
-        sizes += [system.state_sizes[members].sum() for members in patches] + 2 * system.state_sizes
-    elif system.sensors:
-        sizes[0] = 3 * system.n
-    return sizes
 
 
 def _row(path: Path, step: int, size: int) -> Floats:
