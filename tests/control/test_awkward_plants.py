@@ -17,7 +17,7 @@ PLANNERS = [
     ("layered", {}),
     ("dlmpc", {}),
 ]
-# Every combination is tested. The default run has one of each kind of plant, each with the next limit and signal.
+# Every combination is tested. The default run has one of each kind of plant, each with another limit, and every signal.
 STRIDE = len(LIMITS) * len(SIGNALS) + len(SIGNALS) + 1
 CASES = [
     pytest.param(seed, *case, marks=[pytest.mark.slow] * (seed % STRIDE > 0), id=", ".join(case))

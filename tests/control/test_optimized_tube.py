@@ -52,7 +52,8 @@ def first_plan(scale, settings, cost, constraints=LIMITS, start=START):
     [
         ("responses", 100.0, False),
         pytest.param("consensus", 1.0, True, marks=slow),
-        *(pytest.param(*p, marks=slow) for p in [("consensus", 100.0, False), ("responses", 1.0, True)]),
+        pytest.param("consensus", 100.0, False, marks=slow),
+        pytest.param("responses", 1.0, True, marks=slow),
     ],
 )
 def test_it_plans_for_95_percent_of_what_any_localized_response_tolerates(method, R, ends):

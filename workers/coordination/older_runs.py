@@ -58,8 +58,9 @@ def last_period_start(step: int, changes: Iterable[int], period: int) -> int:
 def _carried(path: Path, job: Job, step: int) -> Saved:
     system = job.system
     mpc = job.settings.mpc
-    sizes = [mpc.delay * (system.n + system.m), 2 * system.n * mpc.offset_free]
-    pending, offsets = np.split(_row(path, step, sum(sizes)), sizes[:1])
+    pending_size = mpc.delay * (system.n + system.m)
+    offsets_size = 2 * system.n * mpc.offset_free
+    pending, offsets = np.split(_row(path, step, pending_size + offsets_size), [pending_size])
     pending_x, pending_u = np.split(pending.reshape(mpc.delay, system.n + system.m), [system.n], axis=1)
     no_inputs = ByBus(np.zeros((0, system.m)), system.input_sizes)
     return {
