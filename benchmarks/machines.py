@@ -15,8 +15,7 @@ import scipy.linalg
 
 import slsdist
 from slsdist.arrays import Floats
-from slsdist.launch.comparing import attempt
-from slsdist.launch.hindsight import best_droop
+from slsdist.launch.comparing import attempt, best_droop
 from slsdist.machines.loading import listening
 from slsdist.machines.simulator import Simulator
 from slsdist.settings.files import load_config

@@ -14,8 +14,8 @@ import numpy as np
 import scipy.sparse as sp
 
 import slsdist
-from slsdist.synthesis.energy_gain import energy_gain
-from slsdist.synthesis.sharing import Sharing
+from slsdist.synthesis.distributed.terms import energy_gain
+from slsdist.synthesis.pieces import Sharing
 
 HORIZON = 10
 LOCALITY = 2

@@ -17,8 +17,7 @@ import scipy.optimize
 import slsdist
 from benchmarks.machines import CASES, CONFIG
 from slsdist.arrays import Floats
-from slsdist.launch.comparing import attempt
-from slsdist.launch.hindsight import best_agc
+from slsdist.launch.comparing import attempt, best_agc
 from slsdist.machines.events import total_load
 from slsdist.machines.loading import find_case
 from slsdist.machines.simulator import Simulator

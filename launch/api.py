@@ -19,13 +19,11 @@ from slsdist.launch.printing import remark
 from slsdist.launch.session import EARLIER_RUN_KEPT, configure, overlaid, plant_and_set_up, start_run
 from slsdist.plants.plant import Dynamics
 from slsdist.records.directory import SUMMARY, check_available
-from slsdist.records.run import Run, read_run
-from slsdist.records.size import size_notice
+from slsdist.records.run import Run, read_run, size_notice
 from slsdist.scenarios.generate import build_scenario, with_overrides
 from slsdist.scenarios.scenario import Scenario
-from slsdist.settings.config import Config
+from slsdist.settings.config import EXTERNAL, Config
 from slsdist.settings.files import load_config
-from slsdist.settings.simulation import EXTERNAL
 from slsdist.synthesis.responses import Response
 from slsdist.workers.runtime.launcher import Launcher
 

@@ -28,12 +28,11 @@ from slsdist.launch.record import Record
 from slsdist.launch.session import configure, new_run, preflight
 from slsdist.launch.updating import Update, Updater, moved_on
 from slsdist.records.directory import check_available
-from slsdist.records.log import RunLog
+from slsdist.records.logs import RunLog
 from slsdist.scenarios.generate import with_overrides
 from slsdist.scenarios.scenario import Scenario, with_attributes
 from slsdist.scenarios.weighted_outputs import as_controlled
-from slsdist.settings.config import Config
-from slsdist.settings.simulation import EXTERNAL, SimulationTable
+from slsdist.settings.config import EXTERNAL, Config, SimulationTable
 from slsdist.synthesis.responses import Response
 from slsdist.systems.output_states import narrowed, widened
 from slsdist.systems.specification import Constraints, Cost

@@ -35,7 +35,7 @@ from slsdist.workers.coordination.clock import period_of
 from slsdist.workers.coordination.coordinator import coordinate
 from slsdist.workers.coordination.recorder import Progress, Recorder, no_progress
 from slsdist.workers.coordination.rehearsal import rehearsal_warnings
-from slsdist.workers.host.limits import ensure_descriptors, ensure_room, model_bytes
+from slsdist.workers.host.machine import ensure_descriptors, ensure_room, model_bytes
 from slsdist.workers.runtime.launcher import Launcher
 
 EARLIER_RUN_KEPT = "The new run did not start, so the one that it was to replace is kept."

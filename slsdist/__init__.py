@@ -25,8 +25,8 @@ if TYPE_CHECKING:
     from slsdist.synthesis.relative import Existence, local_controller_exists
     from slsdist.synthesis.responses import FirResponse, InfiniteResponse, Response
     from slsdist.synthesis.two_step import synthesize_two_step
+    from slsdist.systems.constraints import LinearConstraint
     from slsdist.systems.files import load_system
-    from slsdist.systems.linear import LinearConstraint
     from slsdist.systems.specification import Constraints, Cost
     from slsdist.systems.system import System
 
@@ -93,7 +93,7 @@ _HOMES = {
     "synthesis.responses": ("FirResponse", "InfiniteResponse", "Response"),
     "systems.files": ("load_system",),
     "systems.specification": ("Constraints", "Cost"),
-    "systems.linear": ("LinearConstraint",),
+    "systems.constraints": ("LinearConstraint",),
     "systems.system": ("System",),
 }
 _NEED_POSIX = ("launch.api", "launch.controller", "records.identification", "records.run")

@@ -14,7 +14,7 @@ from matplotlib.image import imread
 import slsdist
 from slsdist.control.laws import CONTROLLERS
 from slsdist.io.documents import known_keys
-from slsdist.records.events import EVENTS
+from slsdist.records.logs import EVENTS
 from slsdist.settings.config import Config
 from slsdist.settings.files import shipped_configs
 from tests.browser import chromium

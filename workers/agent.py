@@ -22,25 +22,26 @@ from pathlib import Path
 import zmq
 
 from slsdist.errors import SlsdistError
-from slsdist.records.events import host_name
-from slsdist.workers.host.limits import ensure_descriptors, ensure_room
-from slsdist.workers.host.machine import machine_id, usable_cores
+from slsdist.records.logs import host_name
+from slsdist.workers.host.machine import ensure_descriptors, ensure_room, machine_id, usable_cores
 from slsdist.workers.host.prefork import prepare_to_fork
 from slsdist.workers.host.processes import WorkerProcesses
 from slsdist.workers.host.worker import work
-from slsdist.workers.wire.addresses import (
+from slsdist.workers.wire.codec import COORDINATOR, BadMessage, decode, encode
+from slsdist.workers.wire.link import ConnectionInfo
+from slsdist.workers.wire.messages import Assignment, HostHeartbeat
+from slsdist.workers.wire.transport import (
+    Keys,
+    Site,
+    Transport,
     address_towards,
     check_host,
     interface_address,
+    new_run_id,
     parse_address,
     parse_ports,
     resolve,
 )
-from slsdist.workers.wire.codec import COORDINATOR, BadMessage, decode, encode
-from slsdist.workers.wire.keys import Keys, new_run_id
-from slsdist.workers.wire.link import ConnectionInfo
-from slsdist.workers.wire.messages import Assignment, HostHeartbeat
-from slsdist.workers.wire.transport import Site, Transport
 
 HEARTBEAT_SECONDS = 0.2
 PARTING_SECONDS = 2.5  # for workers to write their logs; the coordinator waits a little longer for the agent

@@ -1,18 +1,30 @@
 """What to measure: sweeps, as a TOML file or as options, and the points that they expand to."""
 
+import csv
+import dataclasses
+import io
 import itertools
 import math
-from collections.abc import Iterator
+import platform
+import re
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
+from importlib.metadata import version
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
+import orjson
+import psutil
+import zmq
 from pydantic import BeforeValidator, Field
 
 from slsdist.control.settings import Horizon, Iterations
 from slsdist.errors import InputError
+from slsdist.io.atomic import write_atomically, writing
 from slsdist.io.documents import Count, Document, Flag, Table, Whole, read_toml, word
+from slsdist.records.directory import read_record
 from slsdist.systems.limits import MAX_BUSES
+from slsdist.workers.host.machine import usable_cores
 
 MAX_POINTS = 10_000
 
@@ -89,3 +101,60 @@ def load_sweeps(path: Path | None, options: dict[str, Any]) -> list[Sweep]:
     """The sweeps of a file, or the default one, with the options in place of their own values."""
     sweeps = read_toml(path).validate(_SweepFile).sweep if path else [Sweep()]
     return [Document(sweep.model_dump() | options, lambda _: "Options").validate(Sweep) for sweep in sweeps]
+
+
+# A benchmark directory. It is rewritten after each point, so an interrupted sweep keeps what it has.
+
+FORMAT = 1
+RESULTS = "results.json"
+
+
+def machine() -> dict[str, Any]:
+    """The coordinator's hardware and software."""
+    cpuinfo = Path("/proc/cpuinfo")
+    model = re.search(r"model name\s*: (.*)", cpuinfo.read_text()) if cpuinfo.exists() else None
+    packages = ("slsdist", "numpy", "scipy", "osqp", "piqp", "pyzmq", "msgpack")
+    return {
+        "cpu": model[1] if model else platform.processor(),
+        "cores": usable_cores(),
+        "memory_gib": round(psutil.virtual_memory().total / 2**30, 1),
+        "system": f"{platform.system()} {platform.machine()}",
+        "versions": {"python": platform.python_version(), "libzmq": zmq.zmq_version()}
+        | {p: version(p) for p in packages},
+    }
+
+
+class Results:
+    """The points measured so far, on one machine with one set of settings."""
+
+    def __init__(self, directory: Path, launcher: str, settings: Mapping[str, Any]) -> None:
+        self.directory = directory
+        self._head = {"format": FORMAT, "machine": machine(), "launcher": launcher, "settings": dict(settings)}
+        earlier = read_record(directory / RESULTS) if directory.is_dir() else {}
+        if not earlier and directory.exists() and (directory.is_file() or any(directory.iterdir())):
+            raise InputError(f"{directory} already exists and holds no benchmark. Choose another place with --out.")
+        for key, value in orjson.loads(orjson.dumps(self._head)).items():
+            if earlier and earlier.get(key) != value:
+                raise InputError(
+                    f"The results in {directory} differ in '{key}', and would not compare. Use a new --out."
+                )
+        self.points: list[dict[str, Any]] = earlier.get("points", [])
+
+    def has(self, point: Point) -> bool:
+        return any(dataclasses.asdict(point).items() <= done.items() for done in self.points)
+
+    def add(self, point: Point, figures: Mapping[str, Any]) -> None:
+        self.points.append(dataclasses.asdict(point) | dict(figures))
+        with writing(self.directory):
+            self.directory.mkdir(parents=True, exist_ok=True)
+        write_atomically(self.directory / RESULTS, orjson.dumps(self.document(), option=orjson.OPT_INDENT_2) + b"\n")
+        table = io.StringIO()
+        writer = csv.DictWriter(
+            table, list(dict.fromkeys(key for row in self.points for key in row)), lineterminator="\n"
+        )
+        writer.writeheader()
+        writer.writerows(self.points)
+        write_atomically(self.directory / "results.csv", table.getvalue().encode())
+
+    def document(self) -> dict[str, Any]:
+        return self._head | {"points": self.points}

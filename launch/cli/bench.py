@@ -6,8 +6,7 @@ from typing import Annotated, Any
 import typer
 
 from slsdist.launch.bench.measure import Bench, configure
-from slsdist.launch.bench.results import Results
-from slsdist.launch.bench.sweep import load_sweeps
+from slsdist.launch.bench.sweep import Results, load_sweeps
 from slsdist.launch.cli import options
 from slsdist.launch.cli.cluster import Cluster
 from slsdist.launch.cli.inputs import merged

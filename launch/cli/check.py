@@ -21,7 +21,7 @@ from slsdist.scenarios.generate import build_scenario
 from slsdist.scenarios.scenario import Scenario
 from slsdist.scenarios.weighted_outputs import as_controlled
 from slsdist.settings.config import Config
-from slsdist.settings.network import RealtimeTable
+from slsdist.settings.controller import RealtimeTable
 
 MAX_CENTRAL_STATES = 700  # above this, a centralized run to compare with would take longer than all the rest
 

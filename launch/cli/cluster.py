@@ -13,7 +13,7 @@ import typer
 from slsdist.io.atomic import write_atomically, writing
 from slsdist.launch.launchers.choice import LauncherOptions
 from slsdist.records.directory import fingerprint
-from slsdist.workers.wire.keys import state_directory
+from slsdist.workers.wire.transport import state_directory
 
 
 def _option(flag: str, metavar: str, text: str, **more: Any) -> Any:

@@ -1,23 +1,177 @@
 """`slsdist compare`: the paper's table of costs over random trials."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
-from statistics import fmean
+from statistics import fmean, median
 from typing import Annotated, Any
 
 import typer
 
 from slsdist.control.algorithms.naming import adopt, installed
 from slsdist.control.laws import CONTROLLERS, law_of
-from slsdist.errors import InputError, suggestion
-from slsdist.io.figures import check_picture_name
+from slsdist.errors import InfeasibleError, InputError, suggestion
+from slsdist.io.atomic import check_picture_name
 from slsdist.launch.cli import options
-from slsdist.launch.cli.compare_machines import compare_machines
-from slsdist.launch.cli.compare_sweep import compare_sweep
 from slsdist.launch.cli.inputs import Inputs
-from slsdist.launch.comparing import check_arguments, run_trial
+from slsdist.launch.comparing import attempt, best_agc, best_droop, check_arguments, for_controller, outcome, run_trial
 from slsdist.launch.printing import print_json, print_table, progress_bar, say
+from slsdist.machines.measures import HEADINGS, shown
+from slsdist.records.run import Run
+from slsdist.scenarios.files import scenario_json
 from slsdist.scenarios.generate import build_scenario
+from slsdist.scenarios.scenario import Scenario
+from slsdist.settings.config import Config
+from slsdist.settings.files import parse_assignment, repeatable_toml
+
+# `slsdist compare` on real machines: one study under each controller, in engineers' measures.
+
+NAMES = ("none", "droop", "central-mpc", "dlmpc", "layered")
+COLUMNS = ("nadir_hz", "rocof_hz_per_s", "settling_seconds", "damping_percent", "discharged_mwh")
+BEST_AGC = "best agc"
+# A run with secondary control is long, so the controllers that plan at every step are left to --also.
+SECONDARY_NAMES = ("none", "agc", BEST_AGC, "layered")
+SECONDARY_COLUMNS = ("nadir_hz", "final_hz", "settling_seconds", "dispatch_error_percent", "discharged_mwh")
+
+
+def compare_machines(
+    scenario: Scenario, config: Config, also: Sequence[str], plot: Path | None, *, as_json: bool
+) -> None:
+    assert scenario.study is not None
+    secondary = scenario.study.secondary is not None
+    names = list(dict.fromkeys([*(SECONDARY_NAMES if secondary else NAMES), *also]))
+    runs = dict[str, Run]()
+    tuning = dict[str, dict[str, Any]]()
+    with progress_bar(len(names), "controller") as progress:
+        for done, name in enumerate(names):
+            progress(done, name)
+            if name == "droop" and config.droop.gain is None:
+                runs[name], gain = best_droop(scenario, config)
+                tuning[name] = {"gain": gain}
+            elif name == BEST_AGC:
+                runs[name], gains = best_agc(scenario, config, runs["agc"])
+                tuning[name] = {"gains": gains}
+            else:
+                runs[name] = attempt(scenario, config, name)
+    rows = {name: outcome(run) | tuning.get(name, {}) for name, run in runs.items()}
+    if plot:
+        from slsdist.views.plot import plot_machines  # matplotlib is slow to import
+
+        plot_machines(list(runs.values()), names, range(scenario.steps + 1), plot)
+    completed = [name for name in names if rows[name]["status"] == "completed"]
+    best = min(completed, key=lambda name: rows[name]["cost"], default=None)
+    if as_json:
+        return print_json({"trials": 1, "controllers": rows, "cheapest": best, "notes": scenario.notes})
+    for note in scenario.notes:
+        say(note)
+    columns = SECONDARY_COLUMNS if secondary else COLUMNS
+    headers = ["controller", "cost", *("\n".join(HEADINGS[key]) for key in columns)]
+    table = [[name, _cost(row), *(shown(key, row["machines"][key]) for key in columns)] for name, row in rows.items()]
+    print_table("", headers, table)
+    if "droop" in tuning:
+        which = "each machine's own" if rows["droop"]["gain"] is None else f"{rows['droop']['gain']:g}"
+        say(f"Droop was tuned on this very event; the best gain was {which}.")
+    if BEST_AGC in tuning:
+        found = ", ".join(f"agc.{key} = {value:g}" for key, value in rows[BEST_AGC]["gains"].items())
+        say(f"The best agc was tuned on this very event: {found}.")
+    say(f"The cheapest is {best}." if best else "No controller kept the machines in synchronism.")
+    for name, row in rows.items():
+        if row["inaccurate_plans"]:
+            say(f"{name}: {row['inaccurate_plans']} plans were inaccurate; `slsdist run` gives the remedy.")
+        if len(row["machines"]["islands"]) > 1:
+            say(f"{name}: the grid split into {len(row['machines']['islands'])} islands, and the table has the worst.")
+    for warning in runs["layered"].summary["warnings"] if secondary else ():
+        say(f"layered: {warning}")
+
+
+def _cost(row: dict[str, Any]) -> str:
+    if row["machines"]["synchronism_lost"]:
+        return "synchronism lost"
+    return f"{row['cost']:.4g}" if row["status"] == "completed" else str(row["status"])
+
+
+# `slsdist compare --sweep`: cost against one setting.
+
+BASELINE = "central-mpc"
+
+
+def compare_sweep(
+    sweep: str,
+    configure: Callable[[dict[str, Any]], Config],
+    names: Sequence[str],
+    trials: int,
+    plot: Path | None,
+    *,
+    as_json: bool,
+) -> None:
+    key, _, listed = sweep.partition("=")
+    if not (texts := [text.strip() for text in listed.split(",") if text.strip()]):
+        raise InputError(f"--sweep {sweep}: write key=values, such as --sweep network.loss=0,0.1,0.2.")
+    values = [parse_assignment(f"{key}={text}")[1] for text in texts]
+    configs = [configure({key.strip(): value}) for value in values]
+    costs: list[dict[str, list[float | None]]] = [{name: [] for name in names} for _ in values]
+    with progress_bar(trials, "trial") as progress:
+        for trial in range(trials):
+            baselines: dict[tuple[bytes, str], float | None] = {}  # most settings leave the baseline as it is
+            for config, text, found in zip(configs, texts, costs, strict=True):
+                progress(trial, f"{key} = {text}")
+                _trial(config.model_copy(update={"seed": config.seed + trial}), baselines, found)
+    points = [
+        {"value": value} | {name: _summed_up(found[name]) for name in names}
+        for value, found in zip(values, costs, strict=True)
+    ]
+    if plot:
+        from slsdist.views.plot import plot_sweep  # matplotlib is slow to import
+
+        plot_sweep(key, names, points, plot)
+    if as_json:
+        return print_json({"setting": key, "trials": trials, "points": points})
+    columns = ("mean", "median", "worst")
+    rows = [
+        [
+            text,
+            name,
+            *("-" if p[name][c] is None else f"{p[name][c]:.4g}" for c in columns),
+            p[name]["failed"],
+            p[name]["trials"],
+        ]
+        for text, p in zip(texts, points, strict=True)
+        for name in names
+    ]
+    print_table(
+        "Cost over that of centralized MPC on perfect links",
+        [key, "controller", *columns, "diverged\nor failed", "trials"],
+        rows,
+        left=2,
+    )
+    say("Trials that centralized MPC could not hold are left out, and the costs are those of the runs that completed.")
+
+
+def _trial(
+    config: Config, baselines: dict[tuple[bytes, str], float | None], found: dict[str, list[float | None]]
+) -> None:
+    scenario = build_scenario(config)
+    check_arguments(config, list(found))
+
+    def cost(name: str) -> float | None:
+        try:
+            run = attempt(scenario, config, name)
+        except InfeasibleError:
+            return None
+        return run.cost if run.status == "completed" else None
+
+    problem = scenario_json(scenario), repeatable_toml(for_controller(config, BASELINE), "")
+    if problem not in baselines:
+        baselines[problem] = cost(BASELINE)
+    if best := baselines[problem]:
+        for name, ratios in found.items():
+            ratios.append(None if (ours := cost(name)) is None else ours / best)
+
+
+def _summed_up(ratios: Sequence[float | None]) -> dict[str, Any]:
+    done = [ratio for ratio in ratios if ratio is not None]
+    figures = {name: f(done) if done else None for name, f in (("mean", fmean), ("median", median), ("worst", max))}
+    return figures | {"failed": len(ratios) - len(done), "trials": len(ratios), "ratios": list(ratios)}
+
 
 PAPER_CONTROLLERS = tuple(name for name, law in CONTROLLERS.items() if law.paper_name)
 STABLE_RATIO = 10.0  # SatCenLin counts as stable while its cost is at most this many times UnsatCenLin's

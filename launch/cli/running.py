@@ -17,20 +17,19 @@ from slsdist.launch.cli import cluster as clusters
 from slsdist.launch.cli import options
 from slsdist.launch.cli.cluster import Cluster
 from slsdist.launch.cli.inputs import Inputs, merged
-from slsdist.launch.launchers.process import agent_command
+from slsdist.launch.launchers.local import agent_command
 from slsdist.launch.printing import complain, print_failure, print_json, progress_bar, remark, say
 from slsdist.launch.session import EARLIER_RUN_KEPT, is_finished, plant_and_set_up, resume_run, start_run
 from slsdist.machines.measures import in_words
 from slsdist.records import directory as files
 from slsdist.records.directory import read_record, run_directory
-from slsdist.records.size import size_notice
+from slsdist.records.run import size_notice
 from slsdist.scenarios.files import load_scenario
 from slsdist.scenarios.generate import build_scenario
 from slsdist.settings.config import Config
 from slsdist.settings.files import load_config
 from slsdist.workers.coordination.recorder import Progress
-from slsdist.workers.wire.addresses import parse_address
-from slsdist.workers.wire.keys import key_file_for_port
+from slsdist.workers.wire.transport import key_file_for_port, parse_address
 
 
 def run(

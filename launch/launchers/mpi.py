@@ -12,7 +12,7 @@ from pathlib import Path
 from slsdist.errors import InputError
 from slsdist.io.text import MIB, read_text
 from slsdist.launch.launchers.network import Network, NetworkLauncher, remote_environment
-from slsdist.workers.wire.addresses import check_host
+from slsdist.workers.wire.transport import check_host
 
 # Open MPI passes on only the variables that it is told to. These decide what Python imports and how it computes.
 _FORWARDED = re.compile(r"(PYTHON|(DY)?LD_|CONDA_|VIRTUAL_ENV|OPENBLAS_|MKL_|NPY_|SLSDIST_)\w*", re.ASCII)

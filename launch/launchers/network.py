@@ -1,8 +1,10 @@
 """What the launchers that span hosts share: addresses, the run's keys, and the agents' command line."""
 
 import contextlib
+import dataclasses
 import ipaddress
 import os
+import shlex
 import socket
 import sys
 from collections.abc import Sequence
@@ -12,10 +14,19 @@ from pathlib import Path
 import psutil
 
 from slsdist.errors import InputError, listing
-from slsdist.launch.launchers.process import CommandLauncher, agent_command
-from slsdist.workers.wire.addresses import address_towards, check_host, interface_address, parse_ports
-from slsdist.workers.wire.keys import Keys, state_directory
-from slsdist.workers.wire.transport import Site
+from slsdist.launch.launchers.local import CommandLauncher, agent_command
+from slsdist.launch.printing import remark
+from slsdist.workers.wire.transport import (
+    DEFAULT_PORT,
+    Keys,
+    Site,
+    address_towards,
+    check_host,
+    interface_address,
+    key_file_for_port,
+    parse_ports,
+    state_directory,
+)
 
 
 @dataclass(frozen=True)
@@ -109,3 +120,36 @@ class NetworkLauncher(CommandLauncher):
     def close(self) -> None:
         if self._saved:
             self.key_file.unlink(missing_ok=True)
+
+
+# No engine: the user starts `slsdist worker` on each host.
+
+
+class ManualLauncher(NetworkLauncher):
+    """Says what to type, and waits."""
+
+    name = "manual"
+    replaces_agents = False
+
+    def __init__(self, network: Network, hosts: int) -> None:
+        # A known port, so that a worker can be started first.
+        site = network.site()
+        super().__init__(network, dataclasses.replace(site, ports=site.ports or (DEFAULT_PORT, DEFAULT_PORT + 99)))
+        self.hosts = hosts
+
+    def _command(self, endpoint: str) -> str:
+        key = ["--key-file", str(self.key_file)] if self._network.key_file else []
+        return shlex.join(["slsdist", "worker", "--join", endpoint.removeprefix("tcp://"), *key])
+
+    def preview(self) -> str:
+        return self._command(self.likely_endpoint())
+
+    def start(self, endpoint: str) -> None:
+        if not self._network.key_file:
+            self.key_file = key_file_for_port(int(endpoint.rpartition(":")[2]))
+        self.publish_keys()
+        remark(f"On each of the {self.hosts} hosts, run: {self._command(endpoint)}")
+        remark(f"A host that does not share this home needs a private copy of {self.key_file}")
+
+    def waiting(self, *, first: bool) -> str | None:
+        return "waiting for the hosts to join" if first else None

@@ -9,7 +9,7 @@ from slsdist.arrays import Floats, owners
 from slsdist.control.patches.local_models import Tracking
 from slsdist.errors import InputError
 from slsdist.scenarios.scenario import Scenario, damage_at
-from slsdist.scenarios.switching import in_each_topology
+from slsdist.scenarios.topologies import in_each_topology
 from slsdist.settings.config import Config
 from slsdist.settings.tables import from_plain
 from slsdist.systems.specification import per_state

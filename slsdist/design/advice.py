@@ -20,9 +20,9 @@ from slsdist.design.exact_locality import fir_limits, plan_limits
 from slsdist.design.survey import PatchSurvey, cost_ratio
 from slsdist.errors import InfeasibleError, SlsdistError, listing
 from slsdist.systems.locality import Patches, neighbourhood
+from slsdist.systems.modes import UNSTABLE
 from slsdist.systems.riccati import patch_riccati
 from slsdist.systems.specification import Specification
-from slsdist.systems.stability import UNSTABLE
 from slsdist.systems.system import System, with_sensors
 
 MAX_ITERATIONS = 500  # of a cold plan, for a locality to be enough

@@ -10,8 +10,8 @@ from slsdist.control.laws import law_of
 from slsdist.control.settings import ControllerSettings
 from slsdist.design.survey import CLOSE, DEAR, FIR_HORIZONS, PatchSurvey, cost_ratio
 from slsdist.errors import InputError
+from slsdist.systems.modes import UNSTABLE
 from slsdist.systems.specification import Specification
-from slsdist.systems.stability import UNSTABLE
 from slsdist.systems.system import System
 
 ANTI_WINDUP_STRETCH = 4  # its horizon over that of the linear response

@@ -5,9 +5,8 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from slsdist.arrays import Bools, owners
-from slsdist.control.estimation.disturbances import loads_on_inputs
 from slsdist.control.estimation.errors import DYING
-from slsdist.control.estimation.problem import EstimationProblem
+from slsdist.control.estimation.problem import EstimationProblem, loads_on_inputs
 from slsdist.control.settings import EstimatorSettings
 from slsdist.design.estimator_search import CENTRAL, EstimatorSearch
 from slsdist.errors import InfeasibleError

@@ -7,9 +7,8 @@ from slsdist.arrays import owners
 from slsdist.control.patches.local_models import LocalModels
 from slsdist.control.settings import ControllerSettings
 from slsdist.design.survey import FIR_HORIZONS
-from slsdist.synthesis.fir import column_cost, silent_entries
+from slsdist.synthesis.fir import best_column, column_cost, silent_entries
 from slsdist.synthesis.pieces import pieces
-from slsdist.synthesis.robust import best_column
 from slsdist.synthesis.stages import admissible_stages
 from slsdist.systems.modes import outside_range
 from slsdist.systems.specification import Specification

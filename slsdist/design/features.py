@@ -13,8 +13,7 @@ from slsdist.control.laws import Law
 from slsdist.errors import InputError
 from slsdist.scenarios.outages import FORMULAS_HAVE_NO_LINES
 from slsdist.scenarios.scenario import Scenario
-from slsdist.settings.config import Config
-from slsdist.settings.simulation import EXTERNAL
+from slsdist.settings.config import EXTERNAL, Config
 from slsdist.settings.tables import from_plain
 from slsdist.systems.specification import per_input, per_state
 

@@ -17,13 +17,13 @@ from slsdist.settings.config import Config
 from slsdist.settings.tables import from_plain
 from slsdist.synthesis.demands import disturbance_bounds
 from slsdist.synthesis.fir import fir_column, silent_entries
-from slsdist.synthesis.nearly_local import nearly_local_response
 from slsdist.synthesis.pieces import pieces
 from slsdist.synthesis.responses import FirResponse, estimate_bounds
-from slsdist.systems.actuation import can_settle_alone, is_shielded
+from slsdist.synthesis.trackers import nearly_local_response
 from slsdist.systems.dropped import Box, dropped_bounds
-from slsdist.systems.sensors import noise_bounds
-from slsdist.systems.stability import MAX_DENSE_STATES
+from slsdist.systems.locality import can_settle_alone, is_shielded
+from slsdist.systems.modes import MAX_DENSE_STATES
+from slsdist.systems.outputs import noise_bounds
 
 # Unless the user set it, the locality of a sampled plant grows by up to so many hops, until the residual is this small.
 MAX_EXTRA_HOPS = 3

@@ -10,11 +10,10 @@ from slsdist.control.patches.model import BusModel
 from slsdist.control.settings import ControllerSettings
 from slsdist.synthesis.fir import Column, arrival_steps, fir_column, optimal_loops, silent_entries
 from slsdist.synthesis.stages import admissible_stages
-from slsdist.systems.actuation import can_settle_alone, is_shielded
-from slsdist.systems.locality import Patch, neighbourhood
+from slsdist.systems.locality import Patch, can_settle_alone, is_shielded, neighbourhood
+from slsdist.systems.modes import spectral_radius
 from slsdist.systems.riccati import STEPS, own_costs, own_gains
 from slsdist.systems.specification import Specification
-from slsdist.systems.stability import spectral_radius
 from slsdist.systems.system import System
 from slsdist.systems.units import rescaled
 

@@ -13,9 +13,9 @@ import numpy as np
 import scipy.linalg
 
 from slsdist.arrays import Bools, Floats, Ints, Sparse, owners, peak, segment_indices
-from slsdist.systems.doubling import RiccatiSteps, closed_loop_cost
 from slsdist.systems.limits import MAX_HORIZON
 from slsdist.systems.locality import dense_block
+from slsdist.systems.riccati import RiccatiSteps, closed_loop_cost
 from slsdist.systems.specification import Specification
 from slsdist.systems.system import System
 from slsdist.systems.units import riccati_step

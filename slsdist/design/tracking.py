@@ -9,9 +9,9 @@ from slsdist.errors import InputError
 from slsdist.records.directory import TRACKER
 from slsdist.scenarios.scenario import Scenario
 from slsdist.settings.config import Config
-from slsdist.synthesis.adoption import as_tracker, reach_of
 from slsdist.synthesis.files import load_response
 from slsdist.synthesis.responses import FirResponse, Response
+from slsdist.synthesis.trackers import as_tracker, reach_of
 
 
 def tracking_for(scenario: Scenario, config: Config, given: Response | None) -> tuple[Config, Tracking]:

@@ -11,7 +11,7 @@ import scipy.sparse as sp
 from slsdist.arrays import Bools, Floats, Ints
 from slsdist.errors import InputError
 from slsdist.grids import columns as c
-from slsdist.grids.version import in_version_2, limits_angle
+from slsdist.grids.columns import in_version_2, limits_angle
 
 # For each matrix: its narrowest and widest real form, and the columns that are read, which must be finite.
 _SHAPES = {

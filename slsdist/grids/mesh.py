@@ -6,7 +6,7 @@ from scipy.sparse.csgraph import minimum_spanning_tree
 
 from slsdist.arrays import Floats, Ints
 from slsdist.errors import InfeasibleError
-from slsdist.grids.qp import Program
+from slsdist.grids.opf import Program
 from slsdist.grids.swing import SwingGrid, laplacian
 
 MAX_INVERSE_INERTIA = 10.0

@@ -11,10 +11,16 @@ import numpy as np
 import scipy.sparse as sp
 
 from slsdist.errors import InputError
-from slsdist.io.archives import DAMAGE, open_archive
 from slsdist.io.atomic import replacing
-from slsdist.io.memory import MIB, require_memory, within_memory
-from slsdist.io.sizes import check_sparse_shape, check_unpacked
+from slsdist.io.sizes import (
+    DAMAGE,
+    MIB,
+    check_sparse_shape,
+    check_unpacked,
+    open_archive,
+    require_memory,
+    within_memory,
+)
 from slsdist.io.text import read_bytes
 
 MAX_UNPACKED_BYTES = 4_096 * MIB

@@ -5,9 +5,9 @@ import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import BinaryIO
+from typing import Any, BinaryIO
 
-from slsdist.errors import SlsdistError
+from slsdist.errors import InputError, SlsdistError
 
 
 @contextmanager
@@ -41,3 +41,24 @@ def replacing(path: Path, *, mode: int = 0o666, durable: bool = True) -> Iterato
 def write_atomically(path: Path, data: bytes, *, mode: int = 0o666, durable: bool = True) -> None:
     with replacing(path, mode=mode, durable=durable) as file:
         file.write(data)
+
+
+# Saving matplotlib figures.
+
+FORMATS = ("png", "svg", "pdf")
+
+
+def check_picture_name(path: Path) -> str:
+    """Returns its format."""
+    if (kind := path.suffix.lower().lstrip(".")) not in FORMATS:
+        raise InputError(f"{path} does not end in a picture format. Use .png, .svg or .pdf.")
+    return kind
+
+
+def save_figure(figure: Any, path: Path, *, dpi: int = 130) -> None:
+    from matplotlib import rc_context  # it is slow to import
+
+    kind = check_picture_name(path)
+    # Publishers reject matplotlib's default Type 3 fonts.
+    with rc_context({"pdf.fonttype": 42}), replacing(path) as file:
+        figure.savefig(file, format=kind, dpi=dpi)

@@ -13,9 +13,20 @@ import pydantic
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, GetCoreSchemaHandler, Strict, ValidationError
 
 from slsdist.errors import InputError, suggestion
-from slsdist.io.document_sizes import MAX_KEYS, MAX_WORD, check_json_size, check_toml_size, long_word
-from slsdist.io.memory import MIB, require_memory, within_memory
-from slsdist.io.sizes import MAX_NESTING, MAX_SPARSE_SIDE, check_count, too_deep
+from slsdist.io.sizes import (
+    MAX_KEYS,
+    MAX_NESTING,
+    MAX_SPARSE_SIDE,
+    MAX_WORD,
+    MIB,
+    check_count,
+    check_json_size,
+    check_toml_size,
+    long_word,
+    require_memory,
+    too_deep,
+    within_memory,
+)
 from slsdist.io.text import read_text
 
 MAX_TOML_BYTES = 16 * MIB

@@ -12,8 +12,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from slsdist.errors import InputError
-from slsdist.io.memory import MIB
-from slsdist.io.sizes import check_count
+from slsdist.io.sizes import MIB, check_count
 from slsdist.io.text import read_text
 
 MAX_BYTES = 64 * MIB

@@ -7,8 +7,8 @@ import warnings
 from pathlib import Path
 
 from slsdist.errors import InputError
-from slsdist.io.memory import MIB as MIB
-from slsdist.io.memory import within_memory
+from slsdist.io.sizes import MIB as MIB
+from slsdist.io.sizes import within_memory
 
 MAX_FILE_BYTES = 256 * MIB
 

@@ -7,9 +7,7 @@ import zipfile
 from xml.parsers import expat
 
 from slsdist.errors import InputError
-from slsdist.io.archives import DAMAGE, open_archive
-from slsdist.io.memory import MIB, require_memory
-from slsdist.io.sizes import check_count, check_unpacked
+from slsdist.io.sizes import DAMAGE, MIB, check_count, check_unpacked, open_archive, require_memory
 
 MAX_UNPACKED_BYTES = 128 * MIB
 MAX_CELLS = 3_000_000

@@ -7,10 +7,10 @@ import networkx as nx
 import numpy as np
 
 from slsdist.errors import InputError, listing
+from slsdist.machines.linearization import setpoint_gains
 from slsdist.machines.network import plain
 from slsdist.machines.simulator import Simulator
-from slsdist.machines.turbines import setpoint_gains
-from slsdist.settings.andes import Event
+from slsdist.settings.recipe import Event
 
 LOAD_STEP = 0.01  # of the total load
 FAULT_SECONDS = 0.05

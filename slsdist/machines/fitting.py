@@ -5,19 +5,61 @@ or lossy grid that is far from true, and control by it does harm. But the fuller
 hold at one frequency of swing, and cost more to plan with.
 """
 
+from typing import Any
+
 import numpy as np
 import scipy.sparse as sp
 
 from slsdist.arrays import Bools, Floats, Sparse
-from slsdist.machines.coupling import sparse_laplacian
 from slsdist.machines.events import LOAD_STEP, largest_load, total_load
-from slsdist.machines.linear_simulator import LinearSimulator
-from slsdist.machines.linearization import Sensitivities, reliefs
-from slsdist.machines.model import machine_system
-from slsdist.machines.objective import machine_cost
-from slsdist.machines.simulator import Simulator
+from slsdist.machines.linearization import Linearized, Sensitivities, reliefs, signals_per_mw
+from slsdist.machines.model import machine_cost, machine_system, sparse_laplacian
+from slsdist.machines.simulator import LONGEST_SUBSTEP, SWITCHING, Simulator
+from slsdist.machines.stations import Stations
 from slsdist.machines.study import Study
 from slsdist.systems.system import System
+
+# ANDES's own linearization of a case, stepped in time after a step in a load. It is much quicker than ANDES.
+
+
+class LinearSimulator:
+    """`simulator` must be at rest. The load at `bus` is up by `mw` from the start, and `stations` has the state."""
+
+    def __init__(self, simulator: Simulator, study: Study, bus: Any, mw: float) -> None:
+        self._simulator = simulator
+        self._linearized = linearized = Linearized(simulator)
+        self._from_storage = linearized.injections([unit.bus for unit in study.storage])
+        self._from_setpoints = linearized.signals() @ sp.diags_array(signals_per_mw(simulator))
+        self._load = linearized.injections([bus]) @ np.array([-mw])
+        # A variable with no time constant follows its equation at once. The others follow the trapezoidal rule.
+        self._explicit = 0.5 * (linearized.mass > 0)
+        count = int(np.ceil(study.dt / LONGEST_SUBSTEP))
+        switching = min(SWITCHING, study.dt / 8)
+        self._substeps = [self._substep(switching), *[self._substep((study.dt - switching) / count)] * count]
+        self._z = np.zeros(len(linearized.mass))
+        self.stations = Stations(study, simulator.damping, simulator.read()[2])
+
+    def _substep(self, seconds: float) -> tuple[Floats, Any]:
+        mass = self._linearized.mass / seconds
+        implicit = sp.diags_array(1 - self._explicit) @ self._linearized.jacobian
+        return mass, self._linearized.factored(sp.diags_array(mass) - implicit)
+
+    def advance(self, u: Floats) -> Floats:
+        """Returns what was applied."""
+        simulator = self._simulator
+        stations = self.stations
+        running = np.ones(len(simulator.machines), dtype=bool)
+        applied = stations.actuate(u, running)
+        driven = self._load + self._from_storage @ stations.stored + self._from_setpoints @ stations.setpoints
+        z = self._z
+        for mass, factors in self._substeps:
+            z = factors.solve(mass * z + self._explicit * (self._linearized.jacobian @ z) + driven)
+        self._z = z
+        at = simulator.addresses
+        mechanical = z[simulator.andes.dae.n + at["tm"]] * simulator.mva
+        stations.measure(z[at["delta"]], z[at["omega"]] * simulator.hz, mechanical, running, running.astype(np.int64))
+        return applied
+
 
 SECONDS = 10.0
 HORIZON = 20

@@ -10,13 +10,12 @@ from slsdist.errors import InputError, listing
 from slsdist.grids.tables import BUS_ALIASES, check_columns, without_totals
 from slsdist.io.sheets import Row, Sheet
 from slsdist.io.sizes import check_count
-from slsdist.machines.cells import MW, bus_in, quantity
 from slsdist.machines.events import total_load
+from slsdist.machines.linearization import fitted_turbines, setpoint_gains
 from slsdist.machines.simulator import Simulator
-from slsdist.machines.sizes import MAX_MACHINES
-from slsdist.machines.study import Generator, Secondary
-from slsdist.machines.turbines import fitted_turbines, setpoint_gains
-from slsdist.settings.andes import AndesTable
+from slsdist.machines.study import MAX_MACHINES, Generator, Secondary
+from slsdist.machines.tables import MW, bus_in, quantity
+from slsdist.settings.recipe import AndesTable
 
 PRICE = 30.0  # per MWh, where the table gives none to go by
 LEAST_CURVATURE = 1e-3  # of a synthesized cost's; it makes the dispatch unique among units with the same price

@@ -14,11 +14,9 @@ from typing import Any
 from slsdist.errors import InputError, listing, suggestion
 from slsdist.io.sizes import check_unpacked
 from slsdist.io.text import read_bytes, read_text
-from slsdist.machines.account import Account
-from slsdist.machines.frequency import follow_machines, set_default_frequency
+from slsdist.machines.account import Account, follow_machines, set_default_frequency
 from slsdist.machines.psse.importing import add_dyr, add_raw
-from slsdist.machines.sizes import MAX_CASE_BYTES, check_case_file
-from slsdist.machines.study import Case, CaseFile
+from slsdist.machines.study import MAX_CASE_BYTES, Case, CaseFile, check_case_file
 
 NETWORK_SUFFIXES = (".raw", ".xlsx", ".json")
 _UNSUPPORTED = re.compile(r"Models not yet supported: (.*)|<(.*)> is not an existing model")

@@ -1,11 +1,16 @@
 """The network of a case in ANDES, as a control centre's meters show it. Powers are in MW, MVAr and MVA."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields, replace
+from pathlib import Path
 from typing import Any
+from zipfile import BadZipFile
 
 import numpy as np
+from numpy.typing import NDArray
 
-from slsdist.arrays import Bools, Floats, Ints
+from slsdist.arrays import Bools, Floats, Ints, held
+from slsdist.errors import InputError
+from slsdist.io.atomic import replacing
 
 
 @dataclass(frozen=True, eq=False)
@@ -110,3 +115,90 @@ class Network:
 def plain(idx: Any) -> int | str:
     """One of ANDES's numbers or names, which a workbook may have turned into a float."""
     return idx if isinstance(idx, str) else int(idx)
+
+
+# Watches the lines' ratings during a study.
+
+TOLERATED = 1.01  # of a rating; the DC-OPF takes the reactive flows to stay as they are
+BRIEFLY = 1.0  # seconds
+
+
+class OverloadWatch:
+    """A line that begins above its rating counts only from the moment that it has first come within it."""
+
+    def __init__(self, network: Network, dt: float) -> None:
+        self._network = network
+        self._dt = dt
+        self._loading = np.zeros(len(network.rating))
+        self._has_been_within = np.zeros(len(network.rating), dtype=bool)
+        self._seconds_over = np.zeros(len(network.rating))
+        self._peak = np.zeros(len(network.rating))
+
+    def see(self, meters: Meters) -> float:
+        """Call it once a step. Returns the largest loading in percent, or NaN if no line has a rating."""
+        self._loading = meters.apparent / self._network.rating
+        self._has_been_within |= self._loading <= 1.0
+        over = self._has_been_within & (self._loading > TOLERATED)
+        self._seconds_over += self._dt * over
+        self._peak = np.maximum(self._peak, self._loading * over)
+        return 100 * float(self._loading.max()) if np.isfinite(self._network.rating).any() else np.nan
+
+    def warnings(self) -> list[str]:
+        name = self._network.line_name
+        if (at_the_end := self._loading.max(initial=0.0)) > TOLERATED:
+            return [f"The run ends with line {name(int(self._loading.argmax()))} at {at_the_end:.1%} of its rating."]
+        if (seconds := self._seconds_over.max(initial=0.0)) > BRIEFLY:
+            line = int(self._seconds_over.argmax())
+            return [f"Line {name(line)} was above its rating for {seconds:.3g} s, and reached {self._peak[line]:.1%}."]
+        return []
+
+
+# What a study records of the network, beside the machines' states.
+
+TRIPPED = -1
+PER_STEP = ("voltage", "tie_flow", "loading", "island", "dispatch")
+
+
+@dataclass(frozen=True, eq=False)
+class NetworkRecord:
+    """The network of a study of N real machines, at each of a run's k + 1 states.
+
+    Attributes:
+        buses: (B,), the case's numbers or names for them, as text.
+        machine_buses: (N,), the position of each machine's among them.
+        ties: (T, 2), as text, the pairs of areas that lines join.
+        voltage: (k + 1, B), per unit; NaN at a bus that is out of service.
+        tie_flow: (k + 1, T), MW from the first area of each pair to the second.
+        loading: (k + 1,), the largest apparent power of any line, in percent of its rating; NaN if none has a rating.
+        island: (k + 1, N), the position of the first machine in each one's island, or -1 once it has tripped.
+        dispatch: (k + 1, N), how many MW more than at the start each machine is meant to give.
+    """
+
+    buses: NDArray[np.str_]
+    machine_buses: Ints
+    ties: NDArray[np.str_]
+    voltage: Floats
+    tie_flow: Floats
+    loading: Floats
+    island: Floats
+    dispatch: Floats
+
+
+def write_network_record(path: Path, record: NetworkRecord) -> None:
+    with replacing(path) as file:
+        np.savez(file, **vars(record))
+
+
+def read_network_record(path: Path, rows: int) -> NetworkRecord | None:
+    """With that many rows. A run that is still going has not written its latest, which are then unknown."""
+    if not path.exists():
+        return None
+    try:
+        with np.load(path, allow_pickle=False) as arrays:
+            record = NetworkRecord(**{field.name: arrays[field.name] for field in fields(NetworkRecord)})
+    except (OSError, ValueError, KeyError, EOFError, BadZipFile):
+        raise InputError(f"{path} is damaged. Restore it, or repeat the run.") from None
+    filled: dict[str, Any] = {name: np.array(held(getattr(record, name), 0, rows)) for name in PER_STEP}
+    for name in set(PER_STEP) - {"island"}:
+        filled[name][len(record.island) :] = np.nan
+    return replace(record, **filled)

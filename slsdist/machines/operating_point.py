@@ -6,10 +6,9 @@ import numpy as np
 
 from slsdist.errors import InputError, listing
 from slsdist.machines.account import Account
-from slsdist.machines.psse import power_flow
 from slsdist.machines.psse.dynamics import FIXED_ROTOR
-from slsdist.machines.psse.starting import start
-from slsdist.machines.sizes import MAX_MACHINES
+from slsdist.machines.psse.starting import compare_with_file, solve, start, switch_shunts_with_branches
+from slsdist.machines.study import MAX_MACHINES
 
 
 def machines_in_service(andes: Any, name: str) -> list[Any]:
@@ -48,17 +47,17 @@ def solve_power_flow(andes: Any, name: str, account: Account, complaints: list[s
     """The first half of `start_at_rest`, which a network with no machines can go through too."""
     schedule = account.schedule
     if schedule is not None:
-        power_flow.switch_shunts_with_branches(andes, schedule)
+        switch_shunts_with_branches(andes, schedule)
     if not andes.setup():
         raise InputError(f"ANDES cannot set up {name}: {first_line(complaints[-1])} Correct that device.")
     andes.PFlow.config.init_tds = 0
-    if not (andes.PFlow.run() if schedule is None else power_flow.solve(andes, schedule, account)):
+    if not (andes.PFlow.run() if schedule is None else solve(andes, schedule, account)):
         raise InputError(
             f"The power flow of {name} does not converge, so there is no operating point to start from. "
             "Check its loads and generation, and that each island has a slack bus."
         )
     if schedule is not None:
-        power_flow.compare_with_file(andes, schedule, account)
+        compare_with_file(andes, schedule, account)
 
 
 def first_line(text: str) -> str:

@@ -11,7 +11,7 @@ import scipy.sparse as sp
 
 from slsdist.arrays import Csr, Floats, Ints, Sparse, shifted_columns
 from slsdist.grids.swing import ANGLES, FREQUENCIES, SwingGrid, incidence
-from slsdist.systems.nonlinear.formulas import Formulas, Vector
+from slsdist.systems.formulas import Formulas, Vector
 
 
 @dataclass(frozen=True, eq=False)

@@ -11,17 +11,16 @@ from slsdist.control.agc import recharge_power
 from slsdist.control.step.signals import Signals
 from slsdist.errors import InputError, SlsdistError
 from slsdist.machines.dispatcher import Dispatcher
+from slsdist.machines.linearization import signals_per_mw
 from slsdist.machines.measures import angle_spread
 from slsdist.machines.model import steady_powers
-from slsdist.machines.network_record import PER_STEP, TRIPPED, NetworkRecord
-from slsdist.machines.overloads import OverloadWatch
+from slsdist.machines.network import PER_STEP, TRIPPED, NetworkRecord, OverloadWatch
 from slsdist.machines.simulator import Simulator
 from slsdist.machines.stations import Stations
 from slsdist.machines.study import Study
-from slsdist.machines.turbines import signals_per_mw
 from slsdist.plants.plant import Plant
-from slsdist.scenarios.islands import split_into
 from slsdist.scenarios.scenario import Scenario
+from slsdist.scenarios.topologies import split_into
 from slsdist.systems.machine_layout import ANGLE, FREQUENCY, MECHANICAL
 
 COLLAPSE = 0.1  # of the nominal frequency; protection would have tripped long before

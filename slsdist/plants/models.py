@@ -15,12 +15,11 @@ from slsdist.plants.machines import MachinePlant
 from slsdist.plants.plant import DelayedPlant, DiscretePlant, Dynamics, Plant, checked
 from slsdist.scenarios.outages import grid_after
 from slsdist.scenarios.scenario import Scenario, damage_at, damage_by_step
-from slsdist.scenarios.switching import in_each_topology, switches
-from slsdist.settings.config import Config
-from slsdist.settings.simulation import EXTERNAL
-from slsdist.settings.switching import SwitchingTable
+from slsdist.scenarios.topologies import in_each_topology, switches
+from slsdist.settings.config import EXTERNAL, Config
+from slsdist.settings.controller import SwitchingTable
 from slsdist.settings.tables import from_plain
-from slsdist.systems.sensors import noise_bounds
+from slsdist.systems.outputs import noise_bounds
 from slsdist.systems.specification import per_input, per_state
 
 

@@ -11,8 +11,7 @@ from slsdist.arrays import Floats, Sparse
 from slsdist.control.step.signals import Signals
 from slsdist.errors import InputError, SlsdistError
 from slsdist.plants.equations import Equations
-from slsdist.plants.parts import WholePlant
-from slsdist.plants.simulator import APPLIED, STATE, applied_input
+from slsdist.plants.simulator import APPLIED, STATE, WholePlant, applied_input
 from slsdist.scenarios.outages import DamagedPlant
 from slsdist.scenarios.scenario import Scenario, damage_at
 

@@ -16,7 +16,7 @@ from slsdist.arrays import Ints, offsets
 from slsdist.control.step.group import Column
 from slsdist.control.step.snapshot import ByBus
 from slsdist.io.weave import Piece, weave
-from slsdist.records.events import EVENTS, LEVELS, host_name
+from slsdist.records.logs import EVENTS, LEVELS, host_name
 
 SET_UP = -1  # the step of the lines that belong to none
 BUSES_AT_ONCE = 512  # so that their text stays in the processor's cache

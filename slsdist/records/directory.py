@@ -17,9 +17,8 @@ import orjson
 from slsdist.errors import InputError
 from slsdist.io.atomic import replacing, write_atomically, writing
 from slsdist.io.text import read_bytes
-from slsdist.records import bus_logs
-from slsdist.records.events import line
-from slsdist.records.log import RunLog
+from slsdist.records import logs
+from slsdist.records.logs import RunLog, line
 
 if TYPE_CHECKING:
     from slsdist.records.journal import Trajectory
@@ -33,8 +32,8 @@ CONFIG = "config.toml"
 JOURNAL = "journal.bin"
 PLANS = "plans.jsonl"
 STATUS = "status.json"
-LOCK = bus_logs.LOCK
-LOGS = bus_logs.LOGS
+LOCK = logs.LOCK
+LOGS = logs.LOGS
 COORDINATOR_LOG = "coordinator.jsonl"
 REPORT = "report.html"
 CHECKPOINT = "checkpoint.npz"
@@ -111,7 +110,7 @@ def _run_files(directory: Path) -> list[Path]:
     )
     exports = ("plot.png", "trajectory.csv", "trajectory.mat", "network.csv")
     paths = [*(directory / name for name in names + exports), *(directory / LOGS).glob("bus-*.jsonl")]
-    paths += (directory / LOGS).glob(f"bus-*.jsonl{bus_logs.COMPACT_SUFFIX}")
+    paths += (directory / LOGS).glob(f"bus-*.jsonl{logs.COMPACT_SUFFIX}")
     return [path for path in paths if path.exists()]
 
 
@@ -147,7 +146,7 @@ class RunDirectory(RunLog):
             raise InputError(f"Cannot write to {path}: {error.strerror}. Choose another place with --out.") from None
         self._acquire()
         self._logs = os.fspath(path / LOGS)
-        self.bus_logs = bus_logs.BusLogs(os.fsencode(path.absolute()), secrets.token_hex(16), compact)
+        self.bus_logs = logs.BusLogs(os.fsencode(path.absolute()), secrets.token_hex(16), compact)
         with writing(path / LOCK):
             self._lock.truncate(0)
             self._lock.write(self.bus_logs.token.encode())
@@ -191,19 +190,19 @@ class RunDirectory(RunLog):
 
     def mend(self) -> None:
         """Cut off what a killed run left half written at the end of its logs."""
-        for pattern in ("*.jsonl", f"*.jsonl{bus_logs.COMPACT_SUFFIX}"):
+        for pattern in ("*.jsonl", f"*.jsonl{logs.COMPACT_SUFFIX}"):
             for path in (self.path / LOGS).glob(pattern):
-                bus_logs.mend(path)
+                logs.mend(path)
 
     def log(self, level: str, event: str, **fields: Any) -> None:
-        bus_logs.append(f"{self._logs}/{COORDINATOR_LOG}", line(level, event, **fields))
+        logs.append(f"{self._logs}/{COORDINATOR_LOG}", line(level, event, **fields))
 
     def add_bus_lines(self, lines: Mapping[int, bytes]) -> None:
         assert self.bus_logs is not None
         self.bus_logs.append(lines)
 
     def add_plan(self, record: Mapping[str, Any]) -> None:
-        bus_logs.append(os.fspath(self.path / PLANS), orjson.dumps(record) + b"\n")
+        logs.append(os.fspath(self.path / PLANS), orjson.dumps(record) + b"\n")
 
     def keep_plans_before(self, step: int) -> None:
         kept = [orjson.dumps(plan) + b"\n" for plan in read_lines(self.path / PLANS) if plan["step"] < step]

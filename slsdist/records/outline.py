@@ -53,8 +53,7 @@ def read_summary(directory: Path) -> dict[str, Any]:
     """The summary; or as much of one as the record gives, for a run that is unfinished or from an older slsdist."""
     if "saturated_steps" in (summary := files.read_record(directory / files.SUMMARY)):
         return summary
-    from slsdist.records.assessment import saturated_by_bus
-    from slsdist.records.divergence import judge
+    from slsdist.records.assessment import judge, saturated_by_bus
     from slsdist.records.run import load_run
 
     run = load_run(directory)

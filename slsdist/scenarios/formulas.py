@@ -7,8 +7,7 @@ import numpy as np
 from slsdist.arrays import offsets
 from slsdist.errors import InputError
 from slsdist.io.documents import Table, Whole, word
-from slsdist.systems.nonlinear.formulas import MAX_OPERATIONS, Formulas
-from slsdist.systems.nonlinear.operations import BINARY, CODES, CONSTANT, NAMES, VARIABLE
+from slsdist.systems.formulas import BINARY, CODES, CONSTANT, MAX_OPERATIONS, NAMES, VARIABLE, Formulas
 
 _NOT_FINITE = ("inf", "-inf", "nan")
 

@@ -1,26 +1,93 @@
 """Turns a configuration into the scenario that it describes."""
 
+import dataclasses
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 
+from slsdist.arrays import Floats
 from slsdist.errors import InputError
 from slsdist.grids.mesh import U_MAX, mesh_opf, random_mesh
 from slsdist.grids.sources import load_case
 from slsdist.grids.swing import state_from_angles
-from slsdist.scenarios.cases import scenario_on_case
+from slsdist.io.documents import word
+from slsdist.scenarios.cases import bus_parameters, grid_constraints, line_limits, scenario_on_case
 from slsdist.scenarios.events import change_steps, frequency_noise, staged
 from slsdist.scenarios.files import load_scenario
 from slsdist.scenarios.machines import scenario_on_machines
 from slsdist.scenarios.networks import scenario_on_plant
-from slsdist.scenarios.parameters import bus_parameters, grid_constraints, line_limits
 from slsdist.scenarios.scenario import Scenario, with_attributes
-from slsdist.scenarios.sensing import sensed_scenario
 from slsdist.scenarios.signals import with_signals
 from slsdist.settings.config import Config
-from slsdist.settings.recipe import mesh_shape
+from slsdist.settings.recipe import SensorsTable, mesh_shape
+from slsdist.settings.tables import from_plain
 from slsdist.systems.limits import check_size
+from slsdist.systems.outputs import Sensors, checked_sensors
+from slsdist.systems.specification import per_state
+from slsdist.systems.system import System, sensor_links, with_links, with_sensors
+
+# Gives a scenario the sensors of the table [sensors].
+
+ON_A_GRID = {"angle": [1, 0], "angles": [1, 0], "frequency": [0, 1], "frequencies": [0, 1]}
+
+
+def sensed_scenario(scenario: Scenario, table: SensorsTable) -> Scenario:
+    system = scenario.system
+    process = _process_noise(scenario, table)
+    if table.outputs is None:
+        sensors = _on_states(scenario, table, process)
+    elif table.states is None:
+        sensors = _on_outputs(system, table, process)
+    else:
+        raise InputError("Both sensors.states and sensors.outputs say what is measured. Keep one.")
+    if scenario.grid:
+        return scenario.replace(plant=dataclasses.replace(scenario.grid, sensors=sensors))
+    sensed = with_sensors(system, sensors)
+    return scenario.replace(plant=with_links(sensed, sensor_links(sensed)))
+
+
+def _on_states(scenario: Scenario, table: SensorsTable, process: Floats | None) -> Sensors:
+    system = scenario.system
+    states = table.states
+    if scenario.grid and isinstance(states, str):
+        states = ON_A_GRID.get(word(states))
+    if states is None or isinstance(states, str) or scenario.study:
+        raise InputError(
+            'sensors.states must say what is measured: 1 or 0 for each state, or on a grid "angle" or "frequency". '
+            "Real machines measure all of theirs."
+        )
+    measured = np.flatnonzero(per_state(from_plain(states), "sensors.states", system))
+    noise = per_state(from_plain(table.noise), "sensors.noise", system)[measured]
+    return checked_sensors(sp.eye_array(system.n, format="csr")[measured], None, noise, process, system.state_sizes)
+
+
+def _on_outputs(system: System, table: SensorsTable, process: Floats | None) -> Sensors:
+    if (outputs := system.outputs) is None:
+        raise InputError("sensors.outputs has no outputs to choose from. Put C in the plant's file.")
+    measured = np.flatnonzero(outputs.each(from_plain(table.outputs), "sensors.outputs"))
+    if (np.diff(outputs.owner[measured]) < 0).any():
+        raise InputError("The outputs that are measured must be in the order of their subsystems. Sort the rows of C.")
+    noise = outputs.each(from_plain(table.noise), "sensors.noise")[measured]
+    sizes = np.bincount(outputs.owner[measured], minlength=len(system))
+    sensors = checked_sensors(outputs.C[measured], sizes, noise, process, system.state_sizes)
+    return sensors.with_feedthrough(outputs.D[measured], system.m)
+
+
+def _process_noise(scenario: Scenario, table: SensorsTable) -> Floats | None:
+    system = scenario.system
+    process = (
+        None
+        if table.process_noise is None
+        else per_state(from_plain(table.process_noise), "sensors.process_noise", system)
+    )
+    if process is None and (noise := scenario.disturbances).nnz:
+        process = np.sqrt(noise.multiply(noise).mean(axis=0))
+        if scenario.grid:  # the buses are alike, and the estimator is not to know which of them will be hit
+            process = np.sqrt((process.reshape(-1, 2) ** 2).mean(axis=0))
+    return process
+
 
 _MESH_ONLY = ("grid.mesh", "grid.edge_probability", "setpoints.max_load")
 _CASE_ONLY = ("setpoints.load_change", "setpoints.loads", "grid.line_ratings")

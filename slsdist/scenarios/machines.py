@@ -13,15 +13,13 @@ from slsdist.machines.fitting import best_model
 from slsdist.machines.generators import secondary_control
 from slsdist.machines.linearization import sensitivities
 from slsdist.machines.loading import find_case
-from slsdist.machines.model import default_step, steady_powers
-from slsdist.machines.objective import machine_constraints, machine_cost
-from slsdist.machines.profile import read_profile
+from slsdist.machines.model import default_step, machine_constraints, machine_cost, steady_powers
 from slsdist.machines.simulator import Simulator
-from slsdist.machines.storage import place_storage
 from slsdist.machines.study import Study
+from slsdist.machines.tables import place_storage, read_profile
 from slsdist.scenarios.scenario import Scenario, with_attributes
-from slsdist.settings.andes import FOR_SECONDARY, LOAD_MODELS, AndesTable, Event
 from slsdist.settings.config import Config
+from slsdist.settings.recipe import FOR_SECONDARY, LOAD_MODELS, AndesTable, Event
 from slsdist.systems.machine_layout import ANGLE, FREQUENCY
 
 SECONDS = 10.0

@@ -14,7 +14,7 @@ from slsdist.errors import InputError
 from slsdist.grids.swing import SwingGrid
 from slsdist.io.documents import Document, Table
 from slsdist.settings.recipe import Outage
-from slsdist.systems.linear import LinearConstraint
+from slsdist.systems.constraints import LinearConstraint
 from slsdist.systems.specification import Constraints, Cost, Specification
 from slsdist.systems.system import System, sensor_links, with_outputs, with_sensors
 from slsdist.systems.weights import positions_of

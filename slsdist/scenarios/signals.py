@@ -11,12 +11,10 @@ import scipy.sparse as sp
 
 from slsdist.arrays import Floats, Sparse
 from slsdist.errors import suggestion
-from slsdist.grids.series import MAX_VALUES, Series
-from slsdist.grids.tables import BUS_ALIASES, REMARKS, bus_of_heading, bus_position, without_totals
+from slsdist.grids.tables import BUS_ALIASES, MAX_VALUES, REMARKS, Series, bus_of_heading, bus_position, without_totals
 from slsdist.io.documents import word
-from slsdist.io.memory import require_memory
 from slsdist.io.sheets import Sheet
-from slsdist.io.sizes import check_count
+from slsdist.io.sizes import check_count, require_memory
 from slsdist.scenarios.scenario import Scenario
 from slsdist.settings.recipe import SignalsTable
 from slsdist.systems.limits import most_steps

@@ -8,7 +8,7 @@ import numpy as np
 from slsdist.arrays import Floats
 from slsdist.control.laws import Law
 from slsdist.scenarios.scenario import Scenario, damage_by_step, output_reference, with_attributes
-from slsdist.systems.linear import LinearConstraint
+from slsdist.systems.constraints import LinearConstraint
 from slsdist.systems.output_states import widened, widened_columns, widened_weight, with_output_states
 from slsdist.systems.specification import Constraints, Cost, Specification, linear_constraints
 from slsdist.systems.system import System

@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 from typing import Annotated, Any
 
-from pydantic import Field, PrivateAttr
+from pydantic import BeforeValidator, Field, PrivateAttr
 
 from slsdist.arrays import is_diagonal
 from slsdist.control.settings import (
@@ -14,14 +14,59 @@ from slsdist.control.settings import (
     EstimatorSettings,
     SlsSettings,
 )
-from slsdist.io.documents import Table, Whole, values_for
+from slsdist.io.documents import Flag, NotNegative, Positive, Table, Whole, one_of, values_for, word
 from slsdist.settings.controller import ControllerConfig
 from slsdist.settings.recipe import Recipe
-from slsdist.settings.runtime import RuntimeConfig
-from slsdist.settings.simulation import SimulationTable
+from slsdist.systems.riccati import HOPS as TERMINAL_HOPS
 from slsdist.systems.specification import Specification
 from slsdist.systems.system import System
-from slsdist.systems.terminal import HOPS as TERMINAL_HOPS
+
+# The settings for the processes that carry out a run. None of them changes its result.
+
+
+class RuntimeTable(Table):
+    """[runtime]"""
+
+    max_restarts: Whole = 3
+    timeout: Annotated[Positive, Field(ge=1, le=86_400)] = 10.0
+    join_timeout: Positive = 60.0
+    log_level: Annotated[str, one_of("debug", "info", "warning")] = "info"
+    compact_logs: bool = False
+
+
+class RuntimeConfig(Table):
+    """How many workers there are, and how they are watched."""
+
+    processes: Whole | None = None
+    runtime: RuntimeTable = RuntimeTable()
+
+
+# The settings for how the simulated plant differs from the controller's model.
+
+EXTERNAL = "external"  # the model of a run whose plant was the user's own
+
+Share = Annotated[NotNegative, Field(lt=1)]
+
+
+class SimulationTable(Table):
+    """[simulation]"""
+
+    model: Annotated[str, BeforeValidator(word)] = "linear"
+    inertia_error: Share = 0.0
+    susceptance_error: Share = 0.0
+    sensor_noise: Any = 0.0
+    rehearse: Flag = True
+    dither: Any = 0.0
+    missing: Share = 0.0
+
+    @property
+    def has_errors(self) -> bool:
+        return bool(self.inertia_error or self.susceptance_error)
+
+    @property
+    def is_random(self) -> bool:
+        return self.has_errors or bool(self.sensor_noise or self.dither or self.missing)
+
 
 FORMAT = 3
 # What a file of each older format, or of any before it, meant by leaving these out. With them, it repeats its run.

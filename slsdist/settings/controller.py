@@ -3,10 +3,11 @@
 A Table is frozen by its configuration, which mypy cannot see, so it objects to each frozen dataclass as a base.
 """
 
+from itertools import pairwise
 from typing import Annotated, Any, Literal
 
 import numpy as np
-from pydantic import BeforeValidator, PlainValidator, ValidationInfo, field_validator
+from pydantic import BeforeValidator, Field, PlainValidator, ValidationInfo, field_validator, model_validator
 
 from slsdist.control.algorithms.naming import installed
 from slsdist.control.laws import CONTROLLERS, Law, law_of
@@ -15,14 +16,82 @@ from slsdist.control.settings import (
     ControllerSettings,
     DroopSettings,
     EstimatorSettings,
+    LinkSettings,
     MpcSettings,
+    NetworkSettings,
     SlsSettings,
 )
 from slsdist.errors import suggestion
-from slsdist.io.documents import Table, values_for, word
-from slsdist.settings.network import NetworkTable, RealtimeTable
-from slsdist.settings.switching import SwitchingTable
-from slsdist.systems.limits import MAX_BUSES
+from slsdist.io.documents import Flag, NotNegative, Positive, Table, Whole, values_for, word
+from slsdist.systems.limits import MAX_BUSES, MAX_STEPS
+
+# The settings for imperfect links and for real time. docs/imperfect.md explains them.
+
+
+class DownTable(Table):
+    """[[network.down]]"""
+
+    buses: tuple[Whole, Whole]
+    first: Whole = 0
+    last: Whole = MAX_STEPS
+
+    @model_validator(mode="after")
+    def _in_order(self) -> "DownTable":
+        if self.first > self.last or self.buses[0] == self.buses[1]:
+            raise ValueError("It needs two different buses, and a first step that is not after its last")
+        return self
+
+
+class NetworkTable(Table, LinkSettings):  # type: ignore[misc]
+    """[network]"""
+
+    down: list[DownTable] = []
+
+    def settings(self, seed: int) -> NetworkSettings:
+        down = [[*link.buses, link.first, link.last] for link in self.down]
+        return NetworkSettings(**values_for(LinkSettings, self), down=down, seed=seed)
+
+
+class RealtimeTable(Table):
+    """[realtime]"""
+
+    paced: Flag = False
+    period: Positive | None = None
+    deadline: Positive | None = None
+
+
+# The settings for a plant whose topology switches. docs/adaptive.md explains them.
+
+MAX_TOPOLOGIES = 64
+
+
+class SwitchingTable(Table):
+    """[switching]"""
+
+    topologies: Annotated[list[list[tuple[Whole, Whole]]], Field(max_length=MAX_TOPOLOGIES)] = []
+    sequence: list[tuple[Whole, Whole]] = []
+    transitions: list[list[NotNegative]] = []
+
+    @model_validator(mode="after")
+    def _consistent(self) -> "SwitchingTable":
+        count = len(self.topologies)
+        if self.is_scheduled and not count:
+            raise ValueError("It needs switching.topologies, with the lines that are open in each")
+        if self.sequence and self.transitions:
+            raise ValueError("It takes either a sequence or transitions. Keep one")
+        if any(topology >= count for _, topology in self.sequence):
+            raise ValueError(f"Its sequence should have pairs of a step and a topology from 0 to {count - 1}")
+        if any(earlier[0] >= later[0] for earlier, later in pairwise(self.sequence)):
+            raise ValueError("The steps of its sequence should rise")
+        rows = self.transitions
+        if rows and (len(rows) != count or any(len(row) != count or abs(sum(row) - 1) > 1e-6 for row in rows)):
+            raise ValueError(f"Its transitions should be {count} rows of {count} chances, with each row adding up to 1")
+        return self
+
+    @property
+    def is_scheduled(self) -> bool:
+        """Whether it says when a simulated plant switches."""
+        return bool(self.sequence or self.transitions)
 
 
 def _controller(value: Any) -> Any:

@@ -12,8 +12,8 @@ import tomli_w
 
 from slsdist.control.algorithms.naming import installed
 from slsdist.errors import InputError, suggestion
-from slsdist.io.document_sizes import check_dotted_key, check_toml_size
 from slsdist.io.documents import Document, Location, fold_keys, read_toml, word
+from slsdist.io.sizes import check_dotted_key, check_toml_size
 from slsdist.settings.config import OLDER_DEFAULTS, Config
 from slsdist.settings.recipe import GENERATOR_KEYS, SignalsTable
 

@@ -11,7 +11,7 @@ import scipy.sparse as sp
 from slsdist.arrays import as_floats
 from slsdist.errors import InputError
 from slsdist.io.documents import Flag, Table
-from slsdist.systems.linear import LinearConstraint
+from slsdist.systems.constraints import LinearConstraint
 from slsdist.systems.specification import Constraints, Cost
 
 MAX_MATRIX_SIDE = 10_000_000

@@ -3,7 +3,9 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg import lapack
+import scipy.sparse as sp
+from scipy.linalg import block_diag, lapack
+from scipy.sparse.linalg import splu
 
 from slsdist.arrays import Bools, Floats, Ints
 from slsdist.synthesis.stages import Stage, admissible_stages, stage_before, unit_ring
@@ -131,3 +133,97 @@ def optimal_loops(patch: Patch, Q: Floats, R: Floats, stages: list[Stage]) -> tu
 def _solve(curvature: Floats, slopes: Floats) -> Floats:
     _, solution, failed = lapack.dposv(curvature, slopes)
     return inverse(curvature) @ slopes if failed else solution
+
+
+# Virtually localized SLS: a column that stays in its patch and obeys the dynamics only nearly.
+#
+# With the residual Delta, the closed loop is Phi (I + Delta)^-1. It is stable if every column of Delta has an
+# absolute sum below 1, which each bus can check for its own columns.
+
+PENALTIES = 10.0 ** np.arange(0.0, 8.1, 0.5)
+
+
+def best_column(
+    patch: Patch, Q: Floats, R: Floats, horizon: int, silent: Bools | None = None, *, robust: bool
+) -> Column | None:
+    """The exact column if there is one. Otherwise an approximate one if `robust`, and else None."""
+    column = fir_column(patch, Q, R, horizon, silent)
+    return approximate_column(patch, Q, R, horizon, silent) if column is None and robust else column
+
+
+def guarantee(column: Column, Q: Floats, R: Floats) -> tuple[float, float]:
+    """For ranking: a bound on the norm of the true closed loop; and, where there is none, the residual."""
+    norm = np.sqrt(column_cost(column, Q, R))
+    return (norm / (1 - column.residual) if column.residual < 1 else np.inf), column.residual
+
+
+def approximate_column(patch: Patch, Q: Floats, R: Floats, horizon: int, silent: Bools | None) -> Column:
+    """Minimise cost + penalty |Delta|^2 over a range of penalties, and keep the best guarantee."""
+    n = patch.n
+    width = patch.n + patch.m
+    every = sp.eye_array(horizon)
+    following = sp.kron(sp.eye_array(horizon, k=1), np.eye(n, width), format="csr")
+    delta = sp.vstack([sp.kron(every, patch.dynamics, "csr") - following, sp.kron(every, patch.ring, "csr")], "csc")
+    weight = sp.kron(every, block_diag(Q, R), format="csr")
+    free = np.ones(horizon * width, dtype=bool) if silent is None else ~silent.ravel()
+    free[:n] = False
+    start = np.eye(horizon * width, n)[:, patch.own_states]
+    unmet = delta @ start
+    on_free = delta[:, free]
+    own_weight = weight[free][:, free]
+    gram = on_free.T @ on_free
+    scale = weight.diagonal().mean()
+    candidates = []
+    for penalty in scale * PENALTIES:
+        both = start.copy()
+        if free.any():
+            both[free] = -splu(sp.csc_array(own_weight + penalty * gram)).solve(penalty * (on_free.T @ unmet))
+        stages = both.reshape(horizon, width, -1)
+        candidates.append(finish_column(patch, stages[:, :n], stages[:, n:], silent))
+    return min(candidates, key=lambda column: guarantee(column, Q, R))
+
+
+def approximation_warning(residual: float) -> str:
+    verdict = (
+        "That is below 1, which certifies stability."
+        if residual < 1
+        else "That is not below 1, so stability is NOT certified. Raise the locality or the horizon."
+    )
+    return f"Exact locality is infeasible, so the controller is approximate: its residual is {residual:.3g}. {verdict}"
+
+
+# A blend of responses for inputs that saturate, after Yu and Ho's nonlinear SLS (2020).
+#
+# Each disturbance estimate is cut into zones by its size. The smallest part gets the best response, and each larger
+# part a gentler one. Any such blend is achievable.
+
+INPUT_WEIGHTS = (1.0, 30.0, 1_000.0)  # of each zone, times R
+# For each zone but the last: what one hit that fills it asks of an input, over that input's room. A little clipping
+# uses the actuator fully, and costs less than keeping clear of the bound.
+SHARES = (2.0, 2.0)
+ZONES = len(INPUT_WEIGHTS)
+
+
+@dataclass(frozen=True, eq=False)
+class Blend:
+    """column: the zones' responses side by side. edges: (ZONES - 1, p), where each zone of each state ends."""
+
+    column: Column
+    edges: Floats
+
+
+def blend(patch: Patch, Q: Floats, R: Floats, horizon: int, silent: Bools | None, room: Floats) -> Blend | None:
+    """`room` says how far each of the patch's inputs may go. None if no response stays in the patch."""
+    columns = [c for weight in INPUT_WEIGHTS if (c := fir_column(patch, Q, weight * R, horizon, silent)) is not None]
+    if len(columns) < ZONES:
+        return None
+    with np.errstate(divide="ignore", invalid="ignore"):
+        reach = [np.nan_to_num(room[:, None] / np.abs(c.u).max(axis=0), nan=np.inf, posinf=np.inf) for c in columns]
+    widths = [share * each.min(axis=0, initial=np.inf) for share, each in zip(SHARES, reach, strict=False)]
+    x, u = (np.concatenate([getattr(c, name) for c in columns], axis=2) for name in "xu")
+    return Blend(Column(x, u, max(c.residual for c in columns)), np.cumsum(widths, axis=0))
+
+
+def zones_of(estimate: Floats, edges: Floats) -> Floats:
+    """(ZONES, n), which add up to the estimate."""
+    return np.diff(np.vstack([0 * estimate, estimate.clip(-edges, edges), estimate]), axis=0)

@@ -10,12 +10,10 @@ import scipy.sparse as sp
 from slsdist.arrays import Floats, Ints, Sparse, owners
 from slsdist.errors import InfeasibleError, InputError, listing, suggestion
 from slsdist.synthesis.demands import Demands, disturbance_bounds, error_bounds, peak_rows
-from slsdist.synthesis.fir import EXACT, column_cost, silent_entries
-from slsdist.synthesis.pieces import Solved, pieces, placed, stacked
+from slsdist.synthesis.fir import EXACT, approximation_warning, best_column, column_cost, silent_entries
+from slsdist.synthesis.pieces import Sharing, Solved, pieces, placed, stacked
 from slsdist.synthesis.responses import FirResponse, InfiniteResponse, response_of_stack
 from slsdist.synthesis.riccati import infinite_column
-from slsdist.synthesis.robust import approximation_warning, best_column
-from slsdist.synthesis.sharing import Sharing
 from slsdist.synthesis.solvers import (
     MAX_HINF_SIDE,
     check_solver,

@@ -1,7 +1,11 @@
 """Cuts a synthesis problem into one piece for each bus, and puts their columns back together."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+import hashlib
+from collections import OrderedDict
+from collections.abc import Callable, Hashable, Iterator
+from dataclasses import dataclass, fields, is_dataclass, replace
+from functools import partial
+from typing import Any, TypeVar
 
 import numpy as np
 import scipy.sparse as sp
@@ -52,3 +56,73 @@ def placed(system: System, piece: Piece, both: Floats) -> tuple[Floats, Ints, In
 def stacked(system: System, horizon: int, entries: list[tuple[Floats, Ints, Ints]]) -> Sparse:
     values, rows, columns = (np.concatenate(part) for part in zip(*entries, strict=True))
     return sp.csr_array((values, (rows, columns)), shape=(horizon * (system.n + system.m), system.n))
+
+
+# Lets buses with identical patches share one synthesis.
+#
+# Two problems count as identical only if every number has the same bits and every array the same layout, so a shared
+# result is exactly the one that the bus would have found. A key is made by walking through all the fields of the
+# arguments: a field that is added later is part of it without anyone having to remember that.
+
+T = TypeVar("T")
+
+MAX_KEPT = 128  # results; the one that has gone unused for longest makes room
+
+
+class Sharing:
+    """The results of recent syntheses. Those who receive one must not change it.
+
+    A bus whose dynamics are new leaves just one number here, so a plant with no two patches alike pays next to nothing.
+    The price is that a problem which recurs may be solved twice.
+    """
+
+    def __init__(self) -> None:
+        self._seen: set[int] = set()
+        self._kept: OrderedDict[Hashable, Any] = OrderedDict()
+
+    def call(self, synthesis: Callable[..., T], patch: Patch, *arguments: Any, **options: Any) -> T:
+        """synthesis(patch, *arguments, **options), for a function of nothing else whose result names no bus."""
+        work = partial(synthesis, patch, *arguments, **options)
+        glance = hash((synthesis, patch.dynamics.tobytes()))
+        if glance not in self._seen:
+            self._seen.add(glance)
+            return work()
+        if (content := digest((unnumbered(patch), arguments, tuple(options.items())))) is None:
+            return work()
+        key = synthesis, content
+        if key not in self._kept:
+            self._kept[key] = work()
+            if len(self._kept) > MAX_KEPT:
+                self._kept.popitem(last=False)
+        self._kept.move_to_end(key)
+        found: T = self._kept[key]
+        return found
+
+
+def unnumbered(patch: Patch) -> Patch:
+    """With its members counted from 0, in the same order."""
+    return replace(patch, bus=patch.members.tolist().index(patch.bus), members=np.arange(len(patch.members)))
+
+
+def digest(value: object) -> bytes | None:
+    """Of numbers, arrays, and tuples and dataclasses of those. None if it holds anything else, which is not shared."""
+    summary = hashlib.sha256()
+    labels: list[object] = []
+    pending = [value]
+    while pending:
+        part = pending.pop()
+        if type(part) is np.ndarray and not part.dtype.hasobject:
+            labels.append((part.dtype.str, part.shape, part.strides))  # BLAS may round differently in another layout
+            summary.update(part.tobytes())
+        elif part is None or isinstance(part, int | float | str | np.number):
+            labels.append(part)
+        elif isinstance(part, tuple):
+            labels.append([len(part)])
+            pending += part
+        elif is_dataclass(part):
+            labels.append(type(part))
+            pending += [getattr(part, field.name) for field in fields(part)]
+        else:
+            return None
+    summary.update(repr(labels).encode())
+    return summary.digest()

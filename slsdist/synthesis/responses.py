@@ -19,7 +19,7 @@ from slsdist.errors import InputError
 from slsdist.io.arrayfile import write_arrays
 from slsdist.synthesis.demands import disturbance_bounds, error_bounds
 from slsdist.synthesis.fir import EXACT
-from slsdist.systems.stability import spectral_radius
+from slsdist.systems.modes import spectral_radius
 from slsdist.systems.system import System
 
 FORMAT = 1

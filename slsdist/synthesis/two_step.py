@@ -12,11 +12,11 @@ import scipy.sparse as sp
 
 from slsdist.arrays import Floats
 from slsdist.errors import InfeasibleError, InputError
-from slsdist.synthesis.adoption import as_tracker
 from slsdist.synthesis.fir import silent_entries
 from slsdist.synthesis.localized import check_timing, checked_problem
 from slsdist.synthesis.pieces import pieces
 from slsdist.synthesis.responses import FirResponse, Response, response_of_stack
+from slsdist.synthesis.trackers import as_tracker
 from slsdist.systems.specification import Cost, Specification
 from slsdist.systems.system import System
 

@@ -14,8 +14,7 @@ from slsdist.arrays import as_floats, as_sparse
 from slsdist.errors import InputError, listing
 from slsdist.io.arrayfile import read_arrays
 from slsdist.io.matlab.matfile import read_mat
-from slsdist.io.memory import require_memory, within_memory
-from slsdist.io.sizes import check_count
+from slsdist.io.sizes import check_count, require_memory, within_memory
 from slsdist.systems.limits import MAX_BUSES
 from slsdist.systems.outputs import checked_outputs
 from slsdist.systems.system import System, with_outputs

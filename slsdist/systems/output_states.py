@@ -11,7 +11,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from slsdist.arrays import Floats, Ints, Sparse, held, owners
-from slsdist.systems.nonlinear.formulas import Formulas
+from slsdist.systems.formulas import Formulas
 from slsdist.systems.system import System, links_of, with_links
 
 

@@ -1,15 +1,92 @@
-"""The Riccati recursion of one patch, with everything outside the patch taken to be zero.
+"""Riccati recursions: over thousands of steps, on one patch, and for the weight that ends a plan.
 
 Unlike a localized response, its gain exists for any patch. But it comes with no guarantee of stability.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
 
 import numpy as np
+import scipy.sparse as sp
 
-from slsdist.arrays import Floats, owners
-from slsdist.systems.locality import Patch
-from slsdist.systems.units import riccati_step
+from slsdist.arrays import Floats, Ints, Sparse, owners, peak
+from slsdist.systems.locality import Patch, Patches, dense_block
+from slsdist.systems.system import System
+from slsdist.systems.units import inverse, riccati_step
+
+# Costs over thousands of steps, in a number of matrix products that grows with the logarithm of the steps.
+#
+# This is the structure-preserving doubling of the Riccati recursion. Unlike a solver for the algebraic equation, it
+# also answers for a plant with a mode that no input moves.
+
+DOUBLINGS = 12  # 4,096 steps stand for an infinite horizon
+DIED_AWAY = 1e-4  # a transition matrix this small adds nothing more to a cost
+OVERFLOWING = 1e60
+
+
+@dataclass(frozen=True, eq=False)
+class RiccatiSteps:
+    """Some steps of the Riccati recursion, which together take a cost-to-go P to H + A'P (I + G P)^-1 A."""
+
+    A: Floats
+    G: Floats
+    H: Floats
+
+    @classmethod
+    def one(cls, A: Floats, B: Floats, Q: Floats, R: Floats) -> "RiccatiSteps":
+        return cls(A, B @ inverse(R) @ B.T, Q)
+
+    def cost_before(self, P: Floats) -> Floats:
+        """The cost-to-go at the start of these steps, if it is P at their end."""
+        result: Floats = self.H + self.A.T @ P @ np.linalg.solve(np.eye(len(P)) + self.G @ P, self.A)
+        return (result + result.T) / 2
+
+    def then(self, later: "RiccatiSteps") -> "RiccatiSteps":
+        solved = np.linalg.solve(np.eye(len(self.A)) + self.G @ later.H, np.hstack([self.A, self.G]))
+        moved, spread = np.hsplit(solved, 2)
+        return RiccatiSteps(
+            A=later.A @ moved,
+            G=later.G + later.A @ spread @ later.A.T,
+            H=self.H + self.A.T @ later.H @ moved,
+        )
+
+    def repeated(self, count: int) -> "RiccatiSteps":
+        """For a count of 1 or more."""
+        if count == 1:
+            return self
+        half = self.repeated(count // 2)
+        doubled = half.then(half)
+        return doubled.then(self) if count % 2 else doubled
+
+    def until_settled(self, doublings: int, fits: Callable[["RiccatiSteps"], bool]) -> "RiccatiSteps":
+        """Doubled until more steps would add nothing, or until the next doubling no longer `fits`."""
+        steps = self
+        for _ in range(doublings):
+            longer = steps.then(steps)
+            if not fits(longer):
+                break
+            steps = longer
+            if peak(steps.A) < DIED_AWAY:
+                break
+        return steps
+
+    def infinite_cost(self) -> Floats:
+        """The cost-to-go of an infinite horizon; or of a long one, where an unstable mode has no actuator."""
+        steps = self.until_settled(DOUBLINGS + 1, lambda longer: peak(longer.H) + peak(longer.A) < OVERFLOWING)
+        return (steps.H + steps.H.T) / 2
+
+
+def closed_loop_cost(closed: Floats, weight: Floats, period: int = 1) -> Floats:
+    """(n, n): the sum of x' weight x along x+ = closed x, which takes `period` steps. Infinite if that runs away."""
+    for _ in range(DOUBLINGS - (period - 1).bit_length()):
+        weight = weight + closed.T @ weight @ closed
+        closed = closed @ closed
+        if (size := peak(closed)) < DIED_AWAY:
+            break
+        if not size < OVERFLOWING:
+            return np.full(closed.shape, np.inf)
+    return weight
+
 
 STEPS = 100  # of the Riccati recursion
 SETTLED = 1e-6  # the relative change in a step at which it ends
@@ -95,3 +172,54 @@ def _own_rows(patch: Patch, natural_gain: Floats) -> Floats:
     own = np.flatnonzero(patch.members[owners(patch.input_sizes)] == patch.bus)
     result: Floats = natural_gain[own] * patch.units[patch.n + own, None] / patch.units[: patch.n]
     return result
+
+
+# Terminal weights from the Riccati equation, which stand for the steps beyond a plan.
+
+HOPS = 2
+
+
+def riccati_terminal(system: System, Q: Sparse, R: Sparse, units: Floats) -> Sparse:
+    """(n, n), block diagonal: each bus's own block of the cost-to-go of its patch, over 100 steps."""
+    blocks = []
+    for patch, _, weights in _weighted_patches(system, Q, R, units):
+        own = patch.own_states
+        to_go = patch_riccati(patch.in_natural_units(), *weights)[0]
+        block = to_go[own, own] / np.outer(patch.units[own], patch.units[own])
+        blocks.append(sp.coo_array((block + block.T) / 2))
+    return sp.block_diag(blocks, format="csr")
+
+
+def cost_to_go(system: System, Q: Sparse, R: Sparse, units: Floats, locality: int) -> Sparse:
+    """(n, n): each bus's rows of the infinite-horizon cost-to-go of its patch.
+
+    Where every bus of a connected plant is within the locality of every other, that is the plant's exact cost-to-go.
+    Elsewhere only the buses' own blocks are kept, since rows from different patches need not add up to a convex cost.
+    """
+    patches = list(_weighted_patches(system, Q, R, units))
+    farthest = np.array([patch.hops.max() for patch, _, _ in patches])
+    sizes = np.array([len(patch.members) for patch, _, _ in patches])
+    rows = []
+    for patch, states, weights in patches:
+        A, B = np.hsplit(patch.in_natural_units().dynamics, [patch.n])
+        to_go = RiccatiSteps.one(A, B, *weights).infinite_cost() / np.outer(units[states], units[states])
+        neighbours = system.communication[patch.members].indices
+        is_whole = np.isin(neighbours, patch.members).all() and (sizes[patch.members] == len(patch.members)).all()
+        exact = is_whole and farthest[patch.members].max() <= locality
+        columns = slice(None) if exact else patch.own_states
+        block = to_go[patch.own_states, columns]
+        i, j = block.nonzero()
+        rows.append(sp.csr_array((block[i, j], (i, states[columns][j])), shape=(len(block), system.n)))
+    return sp.vstack(rows, format="csr")
+
+
+def _weighted_patches(
+    system: System, Q: Sparse, R: Sparse, units: Floats
+) -> Iterator[tuple[Patch, Ints, tuple[Floats, Floats]]]:
+    """Each bus's patch, with the numbers of its states, and its Q and R in natural units."""
+    patches = Patches(system, HOPS, units)
+    for bus in range(len(system)):
+        patch = patches[bus]
+        states = patches.states(patch.members)
+        inputs = patches.inputs(patch.members)
+        yield patch, states, patch.natural_weights(dense_block(Q, states), dense_block(R, inputs))

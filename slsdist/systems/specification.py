@@ -11,17 +11,18 @@ import scipy.sparse as sp
 
 from slsdist.arrays import Bools, Floats, Ints, Sparse, as_floats, held, offsets, owners
 from slsdist.errors import InputError
-from slsdist.systems.bounds import Bounds, widest
-from slsdist.systems.linear import (
+from slsdist.systems.constraints import (
     NONLINEAR_CONSTRAINTS,
+    Bounds,
     LinearConstraint,
     checked_penalties,
     linear_rows,
     output_bounds,
+    widest,
 )
 from slsdist.systems.modes import can_drift_unseen, conserved_states
+from slsdist.systems.riccati import cost_to_go, riccati_terminal
 from slsdist.systems.system import System, links_of
-from slsdist.systems.terminal import cost_to_go, riccati_terminal
 from slsdist.systems.units import MAX_STEPS, Sizes, natural_sizes
 from slsdist.systems.weights import by_position, check_definite, checked_weight, positions_of, repeats
 

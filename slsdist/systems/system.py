@@ -13,13 +13,11 @@ from numpy.typing import ArrayLike
 
 from slsdist.arrays import Floats, Ints, Sparse, as_floats, as_sparse, as_vector, offsets, owners
 from slsdist.errors import InputError
+from slsdist.systems.formulas import Formulas, typical_jacobian
+from slsdist.systems.from_casadi import formulas_of
 from slsdist.systems.limits import MAX_HORIZON
-from slsdist.systems.nonlinear.formulas import Formulas
-from slsdist.systems.nonlinear.from_casadi import formulas_of
-from slsdist.systems.nonlinear.typical import typical_jacobian
-from slsdist.systems.outputs import Outputs, checked_outputs
+from slsdist.systems.outputs import Outputs, Sensors, checked_outputs, checked_sensors, feedthrough_of
 from slsdist.systems.sampling import sample
-from slsdist.systems.sensors import Sensors, checked_sensors, feedthrough_of
 
 
 @dataclass(frozen=True, eq=False, init=False, repr=False)

@@ -15,9 +15,8 @@ from typing import Any
 
 import orjson
 
-from slsdist.records.bus_logs import ALERTS, COMPACT_SUFFIX, read_member
 from slsdist.records.directory import is_live
-from slsdist.records.events import LEVELS
+from slsdist.records.logs import ALERTS, COMPACT_SUFFIX, LEVELS, read_member
 
 Event = dict[str, Any]
 

@@ -11,13 +11,12 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from slsdist.arrays import Floats
-from slsdist.io.figures import save_figure
-from slsdist.machines.curves import overview
+from slsdist.io.atomic import save_figure
 from slsdist.machines.events import describe
+from slsdist.machines.measures import overview
 from slsdist.records.assessment import saturated_steps
 from slsdist.records.run import Run
-from slsdist.views.selection import bus_labels, bus_position, recorded_steps
-from slsdist.views.signals import input_names, signals, state_names
+from slsdist.views.signals import bus_labels, bus_position, input_names, recorded_steps, signals, state_names
 
 MAX_PANELS = 4  # of states, and of inputs
 # Told apart in grey as well as in colour, and visible where they lie on top of each other.
@@ -132,5 +131,35 @@ def _finish(figure: Figure, lines: Sequence[Line2D], labels: Sequence[str], titl
     legend = figure.legend(lines[: len(labels)], labels, loc="outside lower center", ncols=5, frameon=False)
     for text in (*legend.get_texts(), figure.suptitle(title)):
         text.set_parse_math(False)  # a name with dollar signs is not a formula
+    figure.align_ylabels()
+    save_figure(figure, path)
+
+
+# Cost against one setting.
+
+
+def plot_sweep(key: str, names: Sequence[str], points: Sequence[dict[str, Any]], path: Path) -> None:
+    """Each point has its `value`, and for each controller the mean and median cost, and the runs that failed."""
+    values = [point["value"] for point in points]
+    at: Any = values if all(type(value) in (int, float) for value in values) else list(map(str, values))
+    figure = Figure(figsize=(6.5, 4.2), layout="constrained")
+    costs, failures = figure.subplots(2, sharex=True, height_ratios=[3, 1])
+    for name, (colour, _, _) in zip(names, itertools.cycle(STYLES)):
+        curves = {
+            kind: np.array([point[name][kind] for point in points], dtype=float)
+            for kind in ("mean", "median", "failed")
+        }
+        costs.plot(at, curves["mean"], "o-", color=colour, label=f"{name}, mean")
+        costs.plot(at, curves["median"], ".--", color=colour, label=f"{name}, median")
+        failures.plot(at, curves["failed"], "o-", color=colour, clip_on=False)
+    if costs.get_ylim()[1] > 10:
+        costs.set_yscale("log")
+    else:
+        costs.ticklabel_format(axis="y", useOffset=False)
+    costs.set_ylabel("cost over centralized MPC")
+    costs.legend(frameon=False)
+    failures.set(ylabel="diverged\nor failed", ylim=(0, max(1, failures.get_ylim()[1])))
+    failures.locator_params(axis="y", integer=True)
+    failures.set_xlabel(key, parse_math=False)
     figure.align_ylabels()
     save_figure(figure, path)

@@ -8,11 +8,9 @@ import pytest
 from scipy.optimize import linprog
 
 import slsdist
-from slsdist.control.adaptation.learner import RowLearner
-from slsdist.control.adaptation.polytope import enclosing_box
+from slsdist.control.adaptation.learner import RowLearner, enclosing_box
 from slsdist.control.patches.local_models import LocalModels
-from slsdist.synthesis.local_problem import LocalProblem
-from slsdist.synthesis.uncertain import UncertainProblem
+from slsdist.synthesis.changing import LocalProblem, UncertainProblem
 from tests.changing import HORIZON, Dense, logged, quiet_run, uneven_chain
 from tests.support import cli, events, slow_but
 

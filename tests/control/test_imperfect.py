@@ -12,7 +12,7 @@ import pytest
 
 import slsdist
 from slsdist import Constraints, LinearConstraint
-from slsdist.control.tracking import coefficients
+from slsdist.control.tracking import tracker
 from slsdist.grids.swing import SwingGrid
 from slsdist.scenarios.scenario import damage_at
 from slsdist.systems.locality import neighbourhood
@@ -272,9 +272,9 @@ def test_after_a_line_trip_only_its_patches_synthesize_and_the_controller_is_as_
         side, side, seed=9, settings={"steps": 14, "setpoints.changes": 0, "grid.u_max": "off"}
     )
     grid, k = whole.grid, len(whole.grid.ends) // 2
-    worked, best_column = [], coefficients.best_column
+    worked, best_column = [], tracker.best_column
     monkeypatch.setattr(
-        coefficients, "best_column", lambda patch, *a, **kw: worked.append(patch.bus) or best_column(patch, *a, **kw)
+        tracker, "best_column", lambda patch, *a, **kw: worked.append(patch.bus) or best_column(patch, *a, **kw)
     )
     chosen = {"mpc.accuracy": 1e-7, "sls.horizon": 10, "mpc.alarms": "global"}
     run = slsdist.run(

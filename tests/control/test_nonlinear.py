@@ -15,7 +15,7 @@ from slsdist import Constraints, Controller, Cost, LinearConstraint, Scenario, S
 from slsdist.control.messaging.rounds import run_alone
 from slsdist.control.mpc.admm import kernel
 from slsdist.control.nonlinear.linearizer import Linearizer
-from slsdist.grids.formulas import swing_formulas
+from slsdist.grids.swing import swing_formulas
 from tests.nonlinear import Case, cost_of, euler, four_tanks, ipopt_cost, pendulums, reactors
 from tests.support import cli, events, slow_but
 

@@ -16,8 +16,7 @@ from slsdist.control.patches.local_models import LocalModels
 from slsdist.control.patches.region import Cutter
 from slsdist.grids.swing import incidence
 from slsdist.synthesis.fir import fir_column
-from slsdist.systems.actuation import can_settle_alone, is_shielded
-from slsdist.systems.locality import Patches
+from slsdist.systems.locality import Patches, can_settle_alone, is_shielded
 from slsdist.systems.specification import Constraints
 from slsdist.workers.wire.codec import decode, encode
 from slsdist.workers.wire.link import Link

@@ -10,9 +10,8 @@ import scipy.linalg
 import slsdist
 from slsdist import Cost
 from slsdist.design.tail import _nearest
-from slsdist.systems.doubling import RiccatiSteps, closed_loop_cost
 from slsdist.systems.locality import Patches
-from slsdist.systems.riccati import own_costs
+from slsdist.systems.riccati import RiccatiSteps, closed_loop_cost, own_costs
 from tests.awkward import Problem, dead_time, four_tanks
 from tests.support import arrays, assert_same_bits, cli, slow_but, summary
 

@@ -8,8 +8,7 @@ import pytest
 import scipy.io
 
 import slsdist
-from slsdist.grids.mfile import MAX_LOAD_DEPTH, read_mfile
-from slsdist.grids.sources import load_case
+from slsdist.grids.sources import MAX_LOAD_DEPTH, load_case, read_mfile
 from tests.support import FIVE
 
 CASES = FIVE.parent

@@ -10,8 +10,7 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 import slsdist
-from slsdist.grids.mfile import read_mfile
-from slsdist.grids.sources import load_case
+from slsdist.grids.sources import load_case, read_mfile
 from tests.support import FIVE
 
 TEXT = FIVE.read_text(encoding="utf-8")

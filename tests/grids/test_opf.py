@@ -10,8 +10,7 @@ import scipy.io
 from pypower.api import case30, ppoption, rundcopf
 
 import slsdist
-from slsdist.grids.mfile import read_mfile
-from slsdist.grids.sources import NAMED
+from slsdist.grids.sources import NAMED, read_mfile
 from tests.support import FIVE, PUBLIC_CASES, cli, needs_public_cases
 
 

@@ -5,7 +5,7 @@ import pytest
 from scipy.optimize import linprog
 
 import slsdist
-from slsdist.grids.qp import Program
+from slsdist.grids.opf import Program
 from tests.grids.test_opf import FORMS, five
 
 

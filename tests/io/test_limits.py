@@ -19,14 +19,13 @@ import scipy.sparse as sp
 
 import slsdist
 from slsdist.grids.tables import read_bus_table, read_loads
-from slsdist.io import memory, workbook_sizes
-from slsdist.io.document_sizes import check_dotted_key
+from slsdist.io import sizes, workbook_sizes
 from slsdist.io.documents import read_toml
-from slsdist.io.matlab import mat_sizes
+from slsdist.io.matlab import matfile
 from slsdist.io.matlab.matfile import read_mat
+from slsdist.io.sizes import check_dotted_key
 from slsdist.io.text import read_text
-from slsdist.machines.sizes import check_case_file
-from slsdist.machines.study import CaseFile
+from slsdist.machines.study import CaseFile, check_case_file
 from tests.support import cli
 
 MIB = 2**20
@@ -112,8 +111,8 @@ def test_a_file_that_is_too_large_is_not_read():
 
 
 def test_running_out_of_capped_memory_is_bad_input(monkeypatch):
-    monkeypatch.setattr(memory, "memory_left", lambda: 300.0 * MIB)
-    with refused("f needs more memory to read than the 300 MiB"), memory.within_memory("f"):
+    monkeypatch.setattr(sizes, "memory_left", lambda: 300.0 * MIB)
+    with refused("f needs more memory to read than the 300 MiB"), sizes.within_memory("f"):
         raise MemoryError
 
 
@@ -145,7 +144,7 @@ def test_tables_of_buses_and_loads_have_limits_too(monkeypatch):
     wide = written("buses.csv", "bus,inertia" + "".join(f",c{k}" for k in range(999)) + "\n1" + ",1" * 1_000)
     with refused("limit of 1,000 columns"):
         read_bus_table(wide, [1])
-    monkeypatch.setattr(memory, "memory_left", lambda: 100.0 * MIB)
+    monkeypatch.setattr(sizes, "memory_left", lambda: 100.0 * MIB)
     loads = written("loads.csv", "step,bus,load\n" + "".join(f"{step},1,5\n" for step in range(600)))
     with refused("leaves 100 MiB"):
         read_loads(loads, range(10_000), np.zeros(10_000))
@@ -235,7 +234,7 @@ def test_oversized_toml_is_refused(start, repeated, count, message):
     ids=["lists", "sparse", "many sparse", "key", "deep"],
 )
 def test_oversized_json_is_refused(change, message, monkeypatch):
-    monkeypatch.setattr(memory, "memory_left", lambda: 100.0 * MIB)
+    monkeypatch.setattr(sizes, "memory_left", lambda: 100.0 * MIB)
     with refused(message):
         slsdist.load_scenario(written("s.json", json.dumps(GRID | change)))
 
@@ -305,7 +304,7 @@ def test_an_array_within_a_compressed_mat_may_not_claim_any_shape(value, message
 
 
 def test_the_variables_of_a_mat_share_its_limit(monkeypatch):
-    monkeypatch.setattr(mat_sizes, "MAX_UNPACKED_BYTES", 3 * MIB)
+    monkeypatch.setattr(matfile, "MAX_UNPACKED_BYTES", 3 * MIB)
     block = np.ones((256, 512), dtype=complex)  # 2 MiB
     scipy.io.savemat("p.mat", {"A": block}, do_compression=True)
     np.testing.assert_array_equal(read_mat(Path("p.mat"))["A"], block)

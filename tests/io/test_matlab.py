@@ -9,9 +9,8 @@ import numpy as np
 import pytest
 
 import slsdist
-from slsdist.grids.mfile import read_mfile
-from slsdist.grids.sources import load_case
-from slsdist.io.matlab import budget as matlab_budget
+from slsdist.grids.sources import load_case, read_mfile
+from slsdist.io.matlab import syntax
 from tests.support import FIVE
 
 GIVEN = "A = [1 2 3; 4 5 6]; r = [1 2 3]; c = [1; 2; 4];\n"
@@ -153,8 +152,8 @@ def test_a_damaged_program_is_read_or_refused_with_its_line():
 
 @pytest.fixture
 def small_budget(monkeypatch):
-    monkeypatch.setattr(matlab_budget, "MAX_VALUES", 500_000)
-    monkeypatch.setattr(matlab_budget, "BASE_STEPS", 20_000)
+    monkeypatch.setattr(syntax, "MAX_VALUES", 500_000)
+    monkeypatch.setattr(syntax, "BASE_STEPS", 20_000)
 
 
 @pytest.mark.usefixtures("small_budget")
@@ -177,7 +176,7 @@ def small_budget(monkeypatch):
     ids=lambda code: code[:25],
 )
 def test_the_total_of_values_is_limited(code, monkeypatch):
-    monkeypatch.setattr("slsdist.grids.mfile.read_text", lambda path, _: path.read_text())  # ours reads by the MiB
+    monkeypatch.setattr("slsdist.grids.sources.read_text", lambda path, _: path.read_text())  # ours reads by the MiB
     tracemalloc.start()
     try:
         with pytest.raises(slsdist.InputError, match=r"line \d+: the file would hold more than 500,000 values"):

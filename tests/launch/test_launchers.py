@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 import slsdist
 from slsdist.launch.cli.cluster import Cluster
 from slsdist.launch.launchers.mpi import read_hostfile
-from slsdist.workers.runtime.placement import place
+from slsdist.workers.runtime.process_backend import place
 from tests.support import cli
 
 AWKWARD = "--comment=it's $(touch pwned); a b"

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import pytest
 
-from slsdist.launch.launchers import slurm_job
+from slsdist.launch.launchers import slurm
 from tests.support import cli, finish, spawn, summary, wait_for
 
 RUN = ["run", "--mesh", "2x2", "--launcher", "slurm", "--nodes", 1, "--interface", "127.0.0.1", "--out", "run"]
@@ -69,8 +69,8 @@ def test_a_job_that_cannot_be_cancelled_is_named(command):
 def test_polling_backs_off(monkeypatch):
     clock, asked = [0.0], []
     monkeypatch.setattr(time, "monotonic", lambda: clock[0])
-    monkeypatch.setattr(slurm_job.SlurmJob, "state", lambda _: asked.append(clock[0]) or ("PENDING", "Resources"))
-    watch = slurm_job.QueueWatch(slurm_job.SlurmJob("1", None))
+    monkeypatch.setattr(slurm.SlurmJob, "state", lambda _: asked.append(clock[0]) or ("PENDING", "Resources"))
+    watch = slurm.QueueWatch(slurm.SlurmJob("1", None))
     for clock[0] in range(3_600):
         assert watch.reason() == "Slurm job 1 is pending (Resources)"
     assert asked[1] == 2 and asked[-1] - asked[-2] == 60 and len(asked) < 75

@@ -7,7 +7,7 @@ import pytest
 
 from slsdist.machines.account import Account
 from slsdist.machines.loading import find_case
-from slsdist.machines.psse.raw import read_raw
+from slsdist.machines.psse.records import read_raw
 from slsdist.machines.psse.static import build_network
 from slsdist.machines.simulator import Simulator
 from slsdist.machines.study import Study

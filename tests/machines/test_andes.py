@@ -15,7 +15,7 @@ import pytest
 
 import slsdist
 from benchmarks.machines import CASES, andes_modes, model_modes
-from slsdist.machines.linear_simulator import LinearSimulator
+from slsdist.machines.fitting import LinearSimulator
 from slsdist.machines.loading import listening
 from slsdist.machines.measures import dominant_swing
 from slsdist.machines.simulator import Simulator

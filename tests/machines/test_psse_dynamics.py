@@ -7,7 +7,7 @@ import slsdist
 from slsdist.machines.linearization import Linearized
 from slsdist.machines.loading import load
 from slsdist.machines.psse.models import known_models
-from slsdist.settings.andes import Event
+from slsdist.settings.recipe import Event
 from slsdist.systems.machine_layout import FREQUENCY
 from tests.machines.psse_cases import (
     GENROU,

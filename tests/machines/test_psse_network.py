@@ -8,7 +8,7 @@ import pytest
 
 from slsdist.machines.loading import find_case, listening, load
 from slsdist.machines.simulator import Simulator
-from slsdist.settings.andes import Event
+from slsdist.settings.recipe import Event
 from tests.machines.psse_cases import (
     GENROU,
     PUBLIC_PSSE,

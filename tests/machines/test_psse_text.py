@@ -6,9 +6,8 @@ import re
 import pytest
 
 from slsdist import InputError
-from slsdist.machines.psse.dyr import read_dyr
-from slsdist.machines.psse.fields import split_fields, to_number
-from slsdist.machines.sizes import check_case_file
+from slsdist.machines.psse.records import read_dyr, split_fields, to_number
+from slsdist.machines.study import check_case_file
 from tests.machines.psse_cases import generator, network_of, raw_text, said, six_buses
 
 CLEAN = raw_text(six_buses())

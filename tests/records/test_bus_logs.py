@@ -13,11 +13,11 @@ import pytest
 import slsdist
 from slsdist.control.step.snapshot import ByBus
 from slsdist.io import weave
-from slsdist.records import bus_events, bus_logs
+from slsdist.records import bus_events
 from slsdist.records.bus_events import BusEvents
-from slsdist.records.bus_logs import BusLogs
 from slsdist.records.directory import RunDirectory
-from slsdist.records.size import log_bytes
+from slsdist.records.logs import BusLogs
+from slsdist.records.run import log_bytes
 from slsdist.settings.files import load_config
 from slsdist.views.logs import Filter, LogFile
 from tests.support import cli, events
@@ -68,7 +68,7 @@ def test_lines_made_from_columns_are_those_made_one_by_one(compiled, monkeypatch
 
 @pytest.mark.parametrize("compact", [False, True])
 def test_the_end_of_a_log_is_found_mended_and_cut_back(compact, monkeypatch):
-    monkeypatch.setattr(bus_logs, "CHUNK_BYTES", 64)
+    monkeypatch.setattr("slsdist.records.logs.CHUNK_BYTES", 64)
     Path("logs").mkdir()
     logs = BusLogs(b".", "", compact)
 

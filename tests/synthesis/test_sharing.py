@@ -5,8 +5,8 @@ import slsdist
 from slsdist import Cost, System
 from slsdist.control.estimation import localized as estimation
 from slsdist.control.mpc.admm import response_planner
-from slsdist.control.tracking import coefficients
-from slsdist.synthesis import localized, sharing
+from slsdist.control.tracking import tracker
+from slsdist.synthesis import localized, pieces
 from slsdist.systems.locality import Patches
 
 
@@ -25,7 +25,7 @@ def counted(monkeypatch, module, name):
 
 
 def share_nothing(monkeypatch):
-    monkeypatch.setattr(sharing.Sharing, "call", lambda _, work, *given, **options: work(*given, **options))
+    monkeypatch.setattr(pieces.Sharing, "call", lambda _, work, *given, **options: work(*given, **options))
 
 
 def test_identical_patches_are_solved_once_or_twice_and_no_bit_changes(monkeypatch):
@@ -54,16 +54,16 @@ def test_calls_that_differ_in_a_keyword_or_in_something_opaque_are_not_shared():
 
     patch = Patches(line(30), 1, np.ones(60))[5]
     values = [1, 1, 2, [3], [4]]
-    shared = sharing.Sharing()
+    shared = pieces.Sharing()
     assert [shared.call(given, patch, value=value) for value in values] == values
 
 
 @pytest.mark.parametrize(
     ("controller", "settings", "module", "name"),
     [
-        ("sls", {"sls.method": "fir"}, coefficients, "best_column"),
-        ("sls", {"sls.method": "lqr"}, coefficients, "own_gain"),
-        ("sls", {"sls.method": "anti-windup"}, coefficients, "blend"),
+        ("sls", {"sls.method": "fir"}, tracker, "best_column"),
+        ("sls", {"sls.method": "lqr"}, tracker, "own_gain"),
+        ("sls", {"sls.method": "anti-windup"}, tracker, "blend"),
         ("dlmpc", {"mpc.method": "responses"}, response_planner, "affine_set"),
         ("sls", {"estimator.method": "localized"}, estimation, "bus_filter"),
     ],

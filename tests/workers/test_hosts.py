@@ -12,7 +12,7 @@ from pathlib import Path
 import psutil
 import pytest
 
-from slsdist.workers.host import limits, machine
+from slsdist.workers.host import machine
 from tests.support import cli, events, finish, spawn, summary, wait_for
 
 MIB = 2**20
@@ -68,8 +68,8 @@ def test_the_memory_limit_of_a_control_group_above_counts(monkeypatch, group, mo
     )
     monkeypatch.setattr(machine, "PROC", Path("proc"))
     assert machine.free_memory() == 100 * MIB
-    with pytest.raises(limits.SlsdistError, match=r"0\.1 GiB is free"):
-        limits.ensure_room(25, 0)
+    with pytest.raises(machine.SlsdistError, match=r"0\.1 GiB is free"):
+        machine.ensure_room(25, 0)
 
 
 def test_a_system_like_macos(monkeypatch):
@@ -85,10 +85,10 @@ def test_a_system_like_macos(monkeypatch):
     monkeypatch.setattr(resource, "getrlimit", lambda _: (256, resource.RLIM_INFINITY))
     monkeypatch.setattr(resource, "setrlimit", set_limit)
     assert machine.usable_cores() == os.cpu_count() and machine.machine_id() == os.uname().nodename
-    limits.ensure_descriptors(1_000)
-    limits.ensure_room(100, 0)
-    with pytest.raises(limits.SlsdistError, match="ulimit -n"):
-        limits.ensure_descriptors(5_000)
+    machine.ensure_descriptors(1_000)
+    machine.ensure_room(100, 0)
+    with pytest.raises(machine.SlsdistError, match="ulimit -n"):
+        machine.ensure_descriptors(5_000)
 
 
 def test_every_blas_is_held_to_one_thread_before_numpy_loads():

@@ -13,9 +13,8 @@ import pytest
 import zmq
 
 from slsdist.workers.wire.codec import encode
-from slsdist.workers.wire.keys import Keys
 from slsdist.workers.wire.messages import Failure, Frame, HostHeartbeat
-from slsdist.workers.wire.transport import Transport
+from slsdist.workers.wire.transport import Keys, Transport
 from tests.support import assert_same_bits, cli, events, finish, run_pids, spawn, summary, wait_for
 
 RUN = ["--mesh", "2x2", "--controller", "sls", "--set", "steps=1000"]

@@ -10,8 +10,8 @@ from slsdist.control.references.preview import RawPreview
 from slsdist.control.step.snapshot import FRESH
 from slsdist.plants.plant import DiscretePlant, Plant
 from slsdist.records import directory as files
-from slsdist.records.checkpoint import Checkpoint, read_checkpoint, write_checkpoint
-from slsdist.records.divergence import OVERFLOW
+from slsdist.records.assessment import OVERFLOW
+from slsdist.records.journal import Checkpoint, read_checkpoint, write_checkpoint
 from slsdist.scenarios.outages import DamagedPlant
 from slsdist.scenarios.scenario import Scenario, damage_by_step
 from slsdist.settings.config import Config

@@ -17,8 +17,7 @@ from slsdist.control.step.snapshot import ByBus, Saved, Snapshot
 from slsdist.errors import InputError
 from slsdist.io.documents import read_toml
 from slsdist.records import directory as files
-from slsdist.records.checkpoint import Checkpoint
-from slsdist.records.journal import Trajectory
+from slsdist.records.journal import Checkpoint, Trajectory
 from slsdist.scenarios.scenario import Scenario, damage_by_step
 from slsdist.workers.runtime.job import Job
 

@@ -9,8 +9,10 @@ import numpy as np
 
 from slsdist.arrays import Floats
 from slsdist.control.mpc.admm.stopping import USELESS, is_accurate
+from slsdist.control.mpc.plan import OUT_OF_REACH
 from slsdist.control.mpc.report import NO_BUS, NO_VERDICT, PlanReport
 from slsdist.control.settings import MpcSettings
+from slsdist.workers.runtime.job import Job
 from slsdist.workers.wire.messages import Report
 
 USELESS_ON_A_BUDGET = 100.0  # in place of USELESS, since a fixed budget may be short on purpose
@@ -130,3 +132,44 @@ def _remedy(plan: dict[str, Any], mpc: MpcSettings) -> str:
     if hopeless:
         return "Shorten mpc.horizon, or raise the input limits: the plant runs away within the plan."
     return "Raise the locality, with which plans need fewer iterations, or mpc.max_iterations."
+
+
+# Says why a distributed plan is infeasible.
+#
+# The multipliers of an infeasible plan grow without end, on just those constraints that cannot hold together.
+
+BLAMED = 0.05  # of the largest multiplier: a kind of constraint with less is not named
+
+
+def infeasibility(step: int, reports: Sequence[PlanReport], job: Job) -> str | None:
+    """The cause and its remedy, or None if the plan is feasible."""
+    if not (violation := max(report.violation for report in reports)) > 0:
+        return None
+    settings = job.settings
+    mpc = settings.mpc
+    blocked = max(reports, key=lambda report: report.largest_multiplier)
+    moving = max(reports, key=lambda report: report.terminal_multiplier)
+    least = BLAMED * max(blocked.largest_multiplier, moving.terminal_multiplier)
+    hard = f"the hard constraints of subsystem {blocked.blocking_bus}"
+    if moving.terminal_multiplier <= least:
+        cause = f"{hard} cannot be met"
+        remedy = "Widen the constraints, make them soft with a penalty, or raise the input limits."
+    elif blocked.largest_multiplier > least:
+        cause = f"{hard} and the terminal set of subsystem {moving.terminal_bus} cannot be met together"
+        remedy = "Raise mpc.terminal_steps or the input limits, or widen the constraints."
+    else:
+        cause = f"subsystem {moving.terminal_bus} cannot reach the terminal set in {mpc.plan_steps} steps"
+        remedy = OUT_OF_REACH
+    if settings.robust:
+        remedy += " Every bound is drawn in by the tube, which a lower mpc.disturbance_max makes narrower."
+    if settings.robust and not settings.optimizes_tube:
+        remedy += ' So may mpc.tube = "optimized".'
+    if settings.robust and job.system.exact is not None:
+        remedy += " The tube also holds what the model drops, which is less with more `hops` or a shorter step."
+    if mpc.method == "responses" or settings.robust:
+        remedy += " Responses must also stay in their patches, so a larger locality may help."
+    iterations = max(report.iterations for report in reports)
+    return (
+        f"The plan at step {step} is infeasible: {cause}. After {iterations} iterations it had settled "
+        f"{violation:.0%} outside a bound. {remedy}"
+    )

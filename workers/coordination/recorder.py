@@ -16,20 +16,20 @@ from slsdist.arrays import peak
 from slsdist.design.settling import SetUp
 from slsdist.errors import ConvergenceError, SlsdistError
 from slsdist.machines.measures import measures, shortfalls
-from slsdist.machines.network_record import read_network_record, write_network_record
+from slsdist.machines.network import read_network_record, write_network_record
 from slsdist.plants.machines import MachinePlant
 from slsdist.plants.plant import Plant
 from slsdist.records import directory as files
 from slsdist.records.assessment import (
+    Divergence,
     constraint_warning,
+    judge,
     saturated_by_bus,
     total_cost,
 )
-from slsdist.records.checkpoint import Checkpoint, write_checkpoint
 from slsdist.records.directory import read_record
-from slsdist.records.divergence import Divergence, judge
-from slsdist.records.events import host_name
-from slsdist.records.journal import Journal
+from slsdist.records.journal import Checkpoint, Journal, write_checkpoint
+from slsdist.records.logs import host_name
 from slsdist.scenarios.scenario import Scenario
 from slsdist.scenarios.weighted_outputs import as_controlled
 from slsdist.workers.coordination.clock import Clock

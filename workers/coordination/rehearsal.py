@@ -13,14 +13,14 @@ from slsdist.control.references.preview import RawPreview
 from slsdist.design.settling import SetUp
 from slsdist.errors import SlsdistError
 from slsdist.machines.events import LOAD_STEP, largest_load, total_load
-from slsdist.machines.linear_simulator import LinearSimulator
+from slsdist.machines.fitting import LinearSimulator
 from slsdist.machines.simulator import Simulator
 from slsdist.machines.study import Study
 from slsdist.plants.machines import area_signals
 from slsdist.records.assessment import total_cost
-from slsdist.records.log import RunLog
+from slsdist.records.logs import RunLog
 from slsdist.scenarios.scenario import Scenario
-from slsdist.settings.network import RealtimeTable
+from slsdist.settings.controller import RealtimeTable
 from slsdist.systems.machine_layout import FREQUENCY, MECHANICAL
 from slsdist.workers.coordination.supervisor import Supervisor
 from slsdist.workers.runtime.job import Job

@@ -22,25 +22,22 @@ from slsdist.control.step.signals import Signals
 from slsdist.control.step.snapshot import Snapshot
 from slsdist.control.step.step import Order
 from slsdist.errors import InfeasibleError, SlsdistError
-from slsdist.synthesis.fir import EXACT
-from slsdist.synthesis.robust import approximation_warning
+from slsdist.synthesis.fir import EXACT, approximation_warning
 from slsdist.systems.specification import Specification
 from slsdist.systems.system import System
 from slsdist.workers.coordination.briefing import Briefing
 from slsdist.workers.coordination.evaluation import Brief, Evaluation
-from slsdist.workers.coordination.first_estimate import across_an_outage, add_first_estimate
-from slsdist.workers.coordination.infeasibility import infeasibility
 from slsdist.workers.coordination.margins import MarginWatch
-from slsdist.workers.coordination.offsets import OffsetWatch
 from slsdist.workers.coordination.planning import (
     accuracy_warning,
+    infeasibility,
     plan_record,
     plan_reports,
     revision_record,
     uselessness,
 )
-from slsdist.workers.coordination.reachability import Reachability
-from slsdist.workers.coordination.readings import MisfitWatch, SilenceWatch
+from slsdist.workers.coordination.readings import MisfitWatch, SilenceWatch, across_an_outage, add_first_estimate
+from slsdist.workers.coordination.references import OffsetWatch, Reachability
 from slsdist.workers.runtime.backend import StepResult
 from slsdist.workers.runtime.job import Job
 from slsdist.workers.runtime.launcher import Launcher

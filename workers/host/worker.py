@@ -11,12 +11,11 @@ from slsdist.control.patches.region import Cutter
 from slsdist.control.patches.tuning import Tuning
 from slsdist.control.step.snapshot import Snapshot, joined
 from slsdist.errors import SlsdistError
-from slsdist.records.bus_logs import BusLogs
-from slsdist.workers.host.logbook import Logbook, Sink
+from slsdist.records.logs import BusLogs
 from slsdist.workers.host.machine import release_free_memory
 from slsdist.workers.host.probe import probe
 from slsdist.workers.host.processes import WorkerStatus
-from slsdist.workers.host.runner import GroupRunner
+from slsdist.workers.host.runner import GroupRunner, Logbook, Sink
 from slsdist.workers.wire.link import ConnectionInfo, SocketLink
 from slsdist.workers.wire.messages import (
     KINDS,

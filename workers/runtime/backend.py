@@ -11,10 +11,9 @@ from slsdist.control.patches.tuning import Tuning
 from slsdist.control.step.group import WholeSystem
 from slsdist.control.step.signals import Signals
 from slsdist.control.step.snapshot import Snapshot
-from slsdist.plants.parts import WholePlant
+from slsdist.plants.simulator import WholePlant
 from slsdist.records.bus_events import BusEvents
-from slsdist.workers.host.logbook import Logbook
-from slsdist.workers.host.runner import GroupRunner
+from slsdist.workers.host.runner import GroupRunner, Logbook
 from slsdist.workers.runtime.job import Job
 from slsdist.workers.wire.link import Link
 from slsdist.workers.wire.messages import Ready, Report, SnapshotRequest, StepRequest

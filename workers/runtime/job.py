@@ -8,10 +8,10 @@ from slsdist.control.estimation.problem import EstimationProblem
 from slsdist.control.messaging.gossip import diameter_of
 from slsdist.control.patches.local_models import LocalModels, Tracking
 from slsdist.control.settings import ControllerSettings
-from slsdist.grids.formulas import swing_formulas
-from slsdist.records.log import RunLog
+from slsdist.grids.swing import swing_formulas
+from slsdist.records.logs import RunLog
 from slsdist.settings.config import Config
-from slsdist.systems.nonlinear.formulas import Formulas
+from slsdist.systems.formulas import Formulas
 from slsdist.systems.specification import Specification
 from slsdist.systems.system import System
 

@@ -3,8 +3,7 @@
 import re
 from abc import ABC, abstractmethod
 
-from slsdist.workers.wire.keys import Keys
-from slsdist.workers.wire.transport import Site
+from slsdist.workers.wire.transport import Keys, Site
 
 
 class Launcher(ABC):

@@ -23,7 +23,7 @@ from slsdist.control.patches.tuning import Tuning
 from slsdist.control.step.signals import Signals
 from slsdist.control.step.snapshot import FRESH, Snapshot
 from slsdist.errors import SlsdistError
-from slsdist.records.events import line
+from slsdist.records.logs import line
 from slsdist.workers.runtime.backend import Backend, CentralBackend, Fault, InProcessBackend, StepResult
 from slsdist.workers.runtime.job import Job
 from slsdist.workers.runtime.launcher import Launcher

@@ -15,9 +15,8 @@ from slsdist.control.step.usage import Usage
 from slsdist.errors import SlsdistError
 from slsdist.workers.host.processes import IDLE, WAITING, WORKING, WorkerStatus
 from slsdist.workers.wire.codec import MAX_MESSAGE_BYTES, BadMessage, decode, decode_frame, encode, encode_frame
-from slsdist.workers.wire.keys import Keys
 from slsdist.workers.wire.messages import LogLines, SnapshotRequest, StepRequest, VoteMessage
-from slsdist.workers.wire.transport import Site, Socket, Transport
+from slsdist.workers.wire.transport import Keys, Site, Socket, Transport
 
 TICK_MS = 400  # a waiting worker shows a sign of life this often
 PARTING_MS = 500

@@ -29,8 +29,8 @@ from slsdist.control.settings import ControllerSettings
 from slsdist.control.step.signals import Signals
 from slsdist.control.step.snapshot import Snapshot
 from slsdist.control.step.usage import Usage
-from slsdist.plants.parts import PlantPart
-from slsdist.records.bus_logs import BusLogs
+from slsdist.plants.simulator import PlantPart
+from slsdist.records.logs import BusLogs
 
 SNAPSHOT_BYTES = 64 * 2**20  # a larger one travels in pieces
 

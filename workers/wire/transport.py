@@ -1,14 +1,159 @@
 """ZeroMQ sockets for one process of a run."""
 
+import hmac
+import ipaddress
+import json
+import os
+import re
+import secrets
 import threading
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from pathlib import Path
+from socket import AF_INET, SOCK_DGRAM, gethostbyname
+from socket import socket as system_socket
 from typing import Any
 
+import psutil
 import zmq
+from zmq.utils import z85
 
-from slsdist.errors import SlsdistError
+from slsdist.errors import InputError, SlsdistError, suggestion
+from slsdist.io.atomic import write_atomically, writing
 from slsdist.workers.wire.codec import MAX_MESSAGE_BYTES
-from slsdist.workers.wire.keys import Keys
+
+# Network addresses as users give them.
+
+DEFAULT_PORT = 47_200
+_HOST = r"[A-Za-z0-9_][A-Za-z0-9_.-]*"
+
+
+def parse_ports(text: str) -> tuple[int, int]:
+    match = re.fullmatch(r"\s*(\d{1,5})\s*(?:[-:]\s*(\d{1,5})\s*)?", text)
+    if not match or not 1 <= int(match[1]) <= int(match[2] or match[1]) <= 65_535:
+        raise InputError(f"'{text}' is not a port or a range of ports. Write 47200 or 47200-47300.")
+    return int(match[1]), int(match[2] or match[1])
+
+
+def check_host(name: str) -> str:
+    if not re.fullmatch(_HOST, name):
+        raise InputError(f"'{name}' is not a host name or IPv4 address. Use letters, digits, dots and dashes.")
+    return name
+
+
+def parse_address(text: str) -> tuple[str, int]:
+    host, _, port = text.removeprefix("tcp://").partition(":")
+    first, last = parse_ports(port) if port else (DEFAULT_PORT, DEFAULT_PORT)
+    if first != last:
+        raise InputError(f"'{text}' has a range of ports. Give the one that the coordinator printed.")
+    return check_host(host), first
+
+
+def interface_address(interface: str) -> str:
+    """The IPv4 address of an interface given by name or by address."""
+    try:
+        return str(ipaddress.IPv4Address(interface))
+    except ValueError:
+        pass
+    known = {
+        name: str(entry.address)
+        for name, entries in psutil.net_if_addrs().items()
+        for entry in reversed(entries)
+        if entry.family == AF_INET
+    }
+    if interface not in known:
+        raise InputError(f"This host has no IPv4 interface '{interface}'. {suggestion(interface, known)}")
+    return known[interface]
+
+
+def resolve(host: str) -> str:
+    try:
+        return gethostbyname(host)
+    except (OSError, UnicodeError):
+        raise InputError(f"The name '{host}' is not known on this host. Give the coordinator's IPv4 address.") from None
+
+
+def address_towards(host: str, port: int) -> str:
+    """This machine's address on the route to a host. Connecting a UDP socket sends nothing."""
+    try:
+        with system_socket(AF_INET, SOCK_DGRAM) as probe:
+            probe.connect((host, port))
+            return str(probe.getsockname()[0])
+    except (OSError, UnicodeError) as error:
+        raise InputError(
+            f"There is no route to the coordinator at {host} ({error}). "
+            "Check the address, or set the coordinator's with --advertise."
+        ) from None
+
+
+# The CURVE keys of one run, and the private file that carries them to its hosts.
+
+
+def new_run_id() -> str:
+    return secrets.token_hex(6)
+
+
+def state_directory() -> Path:
+    """A private place in the user's home, which the hosts of a cluster usually share."""
+    return Path(os.environ.get("XDG_STATE_HOME") or Path.home() / ".local" / "state") / "slsdist"
+
+
+def key_file_for_port(port: int) -> Path:
+    """Where a coordinator and workers that are started by hand look for the key, unless told otherwise."""
+    return state_directory() / f"port-{port}.key"
+
+
+@dataclass(frozen=True)
+class Keys:
+    """Every process of the run holds both pairs, since each one both listens and connects."""
+
+    run: str
+    server_public: bytes = field(repr=False)
+    server_secret: bytes = field(repr=False)
+    client_public: bytes = field(repr=False)
+    client_secret: bytes = field(repr=False)
+
+    @classmethod
+    def generate(cls) -> "Keys":
+        return cls(new_run_id(), *zmq.curve_keypair(), *zmq.curve_keypair())
+
+    def admits(self, client_key: bytes) -> bool:
+        return hmac.compare_digest(client_key, z85.decode(self.client_public))
+
+    def save(self, path: Path) -> None:
+        if path.exists() and not path.read_bytes().startswith(b'{"slsdist_run"'):
+            raise InputError(f"{path} exists and is not a key file. Choose another place with --key-file.")
+        data = {
+            "slsdist_run": self.run,
+            "server": self.server_secret.decode(),
+            "client": self.client_secret.decode(),
+        }
+        with writing(path):
+            path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
+        write_atomically(path, json.dumps(data).encode(), mode=0o600)
+
+    @classmethod
+    def load(cls, path: Path) -> "Keys | None":
+        """The keys in the file, or None while it does not exist or is still being copied."""
+        try:
+            with path.open("rb") as file:
+                exposed = os.fstat(file.fileno()).st_mode & 0o077
+                text = file.read(4_096)
+        except FileNotFoundError:
+            return None
+        except OSError as error:
+            raise InputError(f"Cannot read the key file {path}: {error.strerror}.") from None
+        if exposed:
+            raise InputError(f"Other users can read the key file {path}. Run: chmod 600 {path}")
+        if not text:
+            return None
+        try:
+            data = json.loads(text)
+            server = data["server"].encode()
+            client = data["client"].encode()
+            return cls(str(data["slsdist_run"]), zmq.curve_public(server), server, zmq.curve_public(client), client)
+        except (ValueError, KeyError, TypeError, AttributeError, zmq.ZMQError):
+            raise InputError(f"{path} is not a key file. Copy the one that the coordinator wrote.") from None
+
 
 Socket = zmq.Socket[bytes]
 

@@ -4,8 +4,7 @@ import numpy as np
 
 from slsdist.arrays import Floats, offsets
 from slsdist.control.adaptation.learner import Knowledge, RowLearner
-from slsdist.control.adaptation.rows import own_rows
-from slsdist.control.adaptation.transitions import Transition
+from slsdist.control.adaptation.rows import Transition, own_rows
 from slsdist.control.patches.model import BusModel
 
 BusKnowledge = tuple[Knowledge, ...]  # of each row

@@ -9,8 +9,99 @@ from dataclasses import dataclass, fields, replace
 import numpy as np
 
 from slsdist.arrays import Floats, offsets
-from slsdist.control.adaptation.polytope import enclosing_box
-from slsdist.control.adaptation.regression import robust_fit, weights_of
+
+# The smallest box around a polytope, by the dual simplex method on all of the box's faces at once.
+#
+# Each bound is worked out from the multipliers by weak duality. So it holds whatever rounding has done to them, and
+# however early the method stops.
+
+MAX_PIVOTS = 40
+TOLERANCE = 1e-9  # for rows of length 1, and unknowns of a size near 1
+FAR = 1e9  # along a ray of the dual, which shows the polytope to be empty
+
+
+def enclosing_box(G: Floats, h: Floats, lower: Floats, upper: Floats) -> tuple[Floats, Floats] | None:
+    """Of the points in the given box for which G x <= h. None if there are none. No row of G may be zero."""
+    p = len(lower)
+    lengths = np.sqrt((G * G).sum(axis=1))
+    faces = np.vstack([np.eye(p), -np.eye(p)])
+    rows = np.vstack([faces, G / lengths[:, None]])
+    limits = np.concatenate([upper, -lower, h / lengths + TOLERANCE])
+    multipliers = _multipliers(rows, limits)[:, 2 * p :]
+    rest = faces - multipliers @ rows[2 * p :]
+    bounds = multipliers @ limits[2 * p :] + np.maximum(rest * lower, rest * upper).sum(axis=1)
+    new_lower = np.maximum(lower, -bounds[p:])
+    new_upper = np.minimum(upper, bounds[:p])
+    return None if (new_lower > new_upper).any() else (new_lower, new_upper)
+
+
+def _multipliers(rows: Floats, limits: Floats) -> Floats:
+    """(2 p, rows), for the programs that maximise each of the first 2 p rows, which are the box's faces."""
+    p = rows.shape[1]
+    programs = np.arange(2 * p)
+    # Each starts from the corner of the box at which its own face is active.
+    basis = np.arange(2 * p).reshape(2, p).repeat(p, axis=0)
+    inverses = rows[basis]
+    weights = np.tile(np.eye(p), (2, 1))
+    for _ in range(MAX_PIVOTS):
+        corners = (inverses @ limits[basis][:, :, None])[:, :, 0]
+        excess = corners @ rows.T - limits
+        entering = excess.argmax(axis=1)
+        at = np.flatnonzero(excess[programs, entering] > TOLERANCE)
+        if not len(at):
+            break
+        shares = (rows[entering[at]][:, None] @ inverses[at])[:, 0]
+        usable = shares > TOLERANCE
+        if (blocked := ~usable.any(axis=1)).any():
+            k = blocked.argmax()
+            ray = np.zeros((2 * p, len(rows)))
+            ray[:, basis[at[k]]] = FAR * np.maximum(-shares[k], 0.0)
+            ray[:, entering[at[k]]] = FAR
+            return ray
+        ratios = np.where(usable, (weights[at] + TOLERANCE) / np.where(usable, shares, 1.0), np.inf)
+        leaving = ratios.argmin(axis=1)
+        pivots = shares[np.arange(len(at)), leaving]
+        step = weights[at, leaving] / pivots
+        weights[at] = np.maximum(weights[at] - step[:, None] * shares, 0.0)
+        weights[at, leaving] = step
+        column = inverses[at, :, leaving] / pivots[:, None]
+        inverses[at] -= column[:, :, None] * shares[:, None]
+        inverses[at, :, leaving] = column
+        basis[at, leaving] = entering[at]
+    multipliers = np.zeros((2 * p, len(rows)))
+    multipliers[programs[:, None], basis] = weights
+    return multipliers
+
+
+# A linear regression whose noise has heavy tails and an unknown size, by variational Bayes.
+#
+# Disturbances often come as occasional pushes. Least squares would take each for news about the model, whereas with
+# Cauchy's distribution a measurement counts for little if the others contradict it.
+
+ITERATIONS = 15
+PRECISION = 1e-5  # of a measurement at best, relative to its regressors; this keeps the equations well conditioned
+
+
+def weights_of(regressors: Floats, squared_misses: Floats, variance: float) -> Floats:
+    """The inverse variance to give each measurement, where `variance` is the square of the noise's scale."""
+    return np.asarray(2 / (variance + squared_misses + PRECISION**2 * (regressors * regressors).sum(axis=-1)))
+
+
+def robust_fit(regressors: Floats, values: Floats, information: Floats, pull: Floats) -> tuple[Floats, float]:
+    """The coefficients and the noise's variance. The prior's precision is `information`; times its mean, `pull`."""
+    squared_misses = (values - regressors @ np.linalg.solve(information, pull)) ** 2
+    variance = float(squared_misses.mean())
+    weights = weights_of(regressors, squared_misses, variance)
+    for _ in range(ITERATIONS):
+        weighted = regressors.T * weights
+        covariance = np.linalg.inv(information + weighted @ regressors)
+        coefficients = covariance @ (pull + weighted @ values)
+        doubts = np.abs(((regressors @ covariance) * regressors).sum(axis=1))
+        squared_misses = (values - regressors @ coefficients) ** 2 + doubts
+        weights = weights_of(regressors, squared_misses, variance)
+        variance *= float(weights @ squared_misses) / len(values)
+    return coefficients, variance
+
 
 WINDOW = 40  # the measurements that are kept; an older one lives on in the intervals and the prior
 ROUNDING = 1e-9  # of the terms of a measurement, and of a state's natural unit

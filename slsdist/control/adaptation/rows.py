@@ -2,15 +2,18 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
-from slsdist.arrays import Floats, Ints, distinct, owners, spans
+from slsdist.arrays import Floats, Ints, distinct, offsets, owners, spans
+from slsdist.control.messaging.product import Gather
 from slsdist.control.messaging.rounds import Routine, deliver
 from slsdist.control.mpc.admm.copies import check_reach
 from slsdist.control.patches.model import BusModel
 from slsdist.control.step.group import Group
-from slsdist.synthesis.local_problem import LocalProblem
+from slsdist.control.step.step import Step
+from slsdist.synthesis.changing import LocalProblem
 from slsdist.systems.locality import Patch
 
 PER_BUS = 2**20  # a signal's key is its bus times this, plus its place in that bus's [x; u]
@@ -121,3 +124,93 @@ def _places(patch: Patch, table: Floats) -> tuple[Ints, Ints, Ints]:
     ring = distinct(row_keys[~inside])
     rows = np.where(inside, np.searchsorted(states, row_keys), patch.n + np.searchsorted(ring, row_keys))
     return entries, rows, owners(counts)
+
+
+# What a bus sees of its own dynamics: its patch's last state and input, and its own state that followed.
+
+
+class Transition(NamedTuple):
+    """For one bus, after = (its rows of [A B]) before + w. `size` is that of the terms from which `after` was found."""
+
+    before: Floats
+    after: Floats
+    size: Floats
+
+
+def departure(step: Step) -> Floats:
+    """(2, n), to keep for the next step: the model state, and what that step will show beyond the dynamics."""
+    forecast = step.preview.disturbance[0] if step.preview else 0.0
+    return np.array([step.x + step.origin, step.setpoint - step.origin + forecast])
+
+
+class Transitions:
+    """For a group. `connect` must run once before `observe`."""
+
+    def __init__(self, group: Group) -> None:
+        self._group = group
+        models = group.given_models
+        wanted = [signal_keys(model.patch) for model in models]
+        first = group.buses * PER_BUS
+        own = np.concatenate([spans(first, group.state_sizes), spans(first + group.state_sizes, group.input_sizes)])
+        self._gather = Gather(np.concatenate(wanted), np.concatenate([signal_groups(each) for each in models]), own)
+        self._places = np.split(self._gather.places, offsets([len(keys) for keys in wanted])[1:-1])
+        self._cuts = offsets(group.state_sizes)[1:-1]
+
+    def connect(self) -> Routine[None]:
+        return self._gather.connect(self._group.me, self._group.peers)
+
+    def observe(self, step: Step, departed: Floats) -> Routine[list[Transition]]:
+        """`departed` is the last step's `departure`. It takes one round."""
+        state, known = departed
+        signals = (yield from self._gather.fetch(np.concatenate([state, step.last_input])[None]))[:, 0]
+        after = np.split(step.x + (step.setpoint - known), self._cuts)
+        sizes = np.split(np.abs(step.x) + np.abs(step.setpoint) + np.abs(known), self._cuts)
+        return [Transition(signals[at], *own) for at, *own in zip(self._places, after, sizes, strict=True)]
+
+
+# Puts the dynamics that the buses have come to believe in the place of those that they were given.
+
+
+class Remodeller:
+    """For a group. A bus whose rows stay as they are keeps its model, and with that whatever it has synthesized."""
+
+    def __init__(self, group: Group) -> None:
+        self._group = group
+        self._latest: dict[int, tuple[BusModel, Floats, BusModel]] = {}  # by index: the given model, rows, the new one
+
+    def adopt(self, step: Step, rows: Sequence[Floats]) -> Routine[None]:
+        """`rows` has those of each bus's patch and ring."""
+        group = self._group
+        group.models = [self._model(index, each) for index, each in enumerate(rows)]
+        for stage in reversed(group.stages):
+            yield from stage.remodel(step)
+
+    def _model(self, index: int, rows: Floats) -> BusModel:
+        given = self._group.given_models[index]
+        latest = self._latest.get(index)
+        if latest is None or latest[0] is not given or not np.array_equal(latest[1], rows):
+            self._latest[index] = given, rows, _with_rows(given, rows)
+        return self._latest[index][2]
+
+
+def _with_rows(model: BusModel, rows: Floats) -> BusModel:
+    dynamics, ring = np.split(rows, [model.patch.n])
+    patch = replace(model.patch, dynamics=dynamics, ring=ring[ring.any(axis=1)])
+    return replace(
+        model, patch=patch, steady_patch=model.steady_patch and _steady(model.steady_patch, model.patch, dynamics)
+    )
+
+
+def _steady(steady: Patch, given: Patch, dynamics: Floats) -> Patch:
+    """Each member's own states and inputs come first in it. The rows of idle and conserved states stay as they are.
+
+    Estimates never conserve a total exactly, and with them the steady states would have one equation too many.
+    """
+    states = spans(offsets(steady.state_sizes)[:-1], given.state_sizes)
+    inputs = spans(offsets(steady.input_sizes)[:-1], given.input_sizes)
+    block = np.ix_(states, np.concatenate([states, steady.n + inputs]))
+    changed = steady.dynamics.copy()
+    from_model = (changed[block] == given.dynamics).all(axis=1, keepdims=True)
+    leaks = np.delete(changed[states], block[1], axis=1).any(axis=1, keepdims=True)  # only conserved states do
+    changed[block] = np.where(from_model & ~leaks, dynamics, changed[block])
+    return replace(steady, dynamics=changed)

@@ -1,12 +1,124 @@
-"""The base class of a user's algorithm."""
+"""What a user's algorithm is written against: its base class, and its view of a bus."""
 
 from collections.abc import Generator, Mapping
+from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 from numpy.typing import ArrayLike
 
-from slsdist.arrays import Floats
-from slsdist.control.algorithms.bus import Bus
+from slsdist.arrays import Floats, offsets
+from slsdist.control.patches.model import BusModel
+from slsdist.control.step.group import Events
+from slsdist.control.step.step import Step
+
+# What a user's algorithm can see of its bus. docs/extending.md describes each attribute.
+
+_STREAM = 4  # keeps these random numbers apart from the simulation's
+
+
+class PatchView:
+    """The model of the buses within the locality, in the order of `ids`. `limits` is (3, n + m): lower, upper, rate."""
+
+    def __init__(self, model: BusModel, limits: Floats) -> None:
+        patch = model.patch
+        n = patch.n
+        self.ids = tuple(model.member_ids.tolist())
+        self.hops = dict(zip(self.ids, patch.hops.tolist(), strict=True))
+        self.A = patch.dynamics[:, :n].copy()
+        self.B = patch.dynamics[:, n:].copy()
+        self.Q = model.Q.copy()
+        self.R = model.R.copy()
+        self.state_min, self.state_max = limits[:2, :n].copy()
+        self.input_min, self.input_max, self.input_rate = limits[:, n:].copy()
+        self._states = offsets(patch.state_sizes).tolist()
+        self._inputs = offsets(patch.input_sizes).tolist()
+
+    def states(self, bus: int) -> slice:
+        """Where that bus's states lie among the patch's."""
+        return slice(*self._states[self._place(bus) :][:2])
+
+    def inputs(self, bus: int) -> slice:
+        """Where that bus's inputs lie among the patch's."""
+        return slice(*self._inputs[self._place(bus) :][:2])
+
+    def _place(self, bus: int) -> int:
+        if bus not in self.hops:
+            raise ValueError(f"bus {bus!r} is not in this patch, whose buses are {self.ids}")
+        return self.ids.index(bus)
+
+
+@dataclass
+class Surroundings:
+    """What the buses of a group share. `step` is None while their algorithms are being made."""
+
+    events: Events
+    seed: int
+    step: Step | None = None
+
+
+@dataclass(frozen=True)
+class Place:
+    """A bus's index in its group, and where its states and inputs lie among the group's."""
+
+    index: int
+    states: slice
+    inputs: slice
+
+
+class Bus:
+    """`neighbours` are one hop away, and `peers` within the locality. `lost` is set by each exchange."""
+
+    def __init__(self, model: BusModel, limits: Floats, place: Place, surroundings: Surroundings) -> None:
+        self.id = model.id
+        self.n = model.n
+        self.m = model.terms.m
+        self.patch = PatchView(model, limits)
+        self.neighbours = tuple(bus for bus, hops in self.patch.hops.items() if hops == 1)
+        self.peers = tuple(bus for bus, hops in self.patch.hops.items() if hops > 0)
+        self.lost: frozenset[int] = frozenset()
+        self._position = model.patch.bus
+        self._place = place
+        self._surroundings = surroundings
+        self._random: tuple[Step | None, np.random.Generator] | None = None
+
+    def __repr__(self) -> str:
+        return f"Bus({self.id}, {self.n} states, {self.m} inputs, neighbours {self.neighbours})"
+
+    @property
+    def step(self) -> int:
+        """The number of the present step."""
+        return self._now("step").number
+
+    @property
+    def setpoint(self) -> Floats:
+        """(n,), from which x is measured."""
+        return self._now("setpoint").setpoint[self._place.states].copy()
+
+    @property
+    def last_input(self) -> Floats:
+        """(m,), as it was applied."""
+        return self._now("last_input").last_input[self._place.inputs].copy()
+
+    @property
+    def random(self) -> np.random.Generator:
+        """Its numbers depend on the run's seed, the bus and the step alone, so a replay draws the same."""
+        step = self._surroundings.step
+        if self._random is None or self._random[0] is not step:
+            moment = 0 if step is None else 1 + step.number
+            self._random = step, np.random.default_rng([self._surroundings.seed, _STREAM, self._position, moment])
+        return self._random[1]
+
+    def log(self, event: str, /, *, level: str = "info", **fields: Any) -> None:
+        """Add a line to the bus's log. The fields may be numbers, text and arrays."""
+        step = self._surroundings.step
+        self._surroundings.events.add_users(self._place.index, level, event, step.number if step else None, fields)
+
+    def _now(self, attribute: str) -> Step:
+        if self._surroundings.step is None:
+            raise AttributeError(f"bus.{attribute} changes from step to step, so read it in step(), not in __init__")
+        return self._surroundings.step
+
 
 Exchanges = Generator[Mapping[int, ArrayLike], dict[int, Floats], ArrayLike | None]
 

@@ -1,22 +1,104 @@
 """Tells a worker where to find an algorithm's class, and finds it there. No code and no object is ever sent."""
 
+import ast
+import dis
 import hashlib
 import os
 import sys
 import threading
+from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
+from types import CodeType, ModuleType
 from typing import Any
 
-from slsdist.control.algorithms import scripts
 from slsdist.control.algorithms.base import Algorithm
-from slsdist.control.algorithms.data import copied, packed, unpacked
-from slsdist.control.algorithms.mistakes import described, is_library
-from slsdist.control.algorithms.naming import arguments_for, class_in, imported
+from slsdist.control.algorithms.data import NotPlain, copied, packed, unpacked
+from slsdist.control.algorithms.naming import arguments_for, class_in, described, imported, is_library
 from slsdist.control.settings import AlgorithmSource
 from slsdist.errors import InputError
+
+# An algorithm that is defined in the script that runs it.
+#
+# A worker cannot import such a script, which would start the run again. So it takes from the file only the imports,
+# functions and classes that the algorithm uses, and is sent the values of the other global names that those use.
+
+MODULE = "__slsdist_script__"
+_DEFINITIONS = (ast.FunctionDef, ast.ClassDef)
+
+
+class NotExtractable(Exception):
+    """Says, as a clause, why the class cannot be taken out of its script."""
+
+
+def constants_for(path: Path, name: str, namespace: Mapping[str, Any]) -> dict[str, Any]:
+    """The global values that the class of that name needs, from the running script's namespace."""
+    constants = {}
+    for other in sorted(_needs(path, name)[1] & namespace.keys()):
+        try:
+            constants[other] = copied(namespace[other])
+        except NotPlain:
+            raise NotExtractable(
+                f"it uses the script's variable '{other}', which is a {type(namespace[other]).__name__} and not numbers"
+            ) from None
+    return constants
+
+
+def module_for(path: Path, name: str, constants: Mapping[str, Any]) -> ModuleType:
+    module = ModuleType(MODULE)
+    vars(module).update(constants, __file__=str(path))
+    sys.modules[MODULE] = module
+    exec(_compiled(_needs(path, name)[0], path), vars(module))
+    return module
+
+
+def _needs(path: Path, name: str) -> tuple[list[ast.stmt], set[str]]:
+    """The top-level statements that the class needs, in their order; and the names that none of those defines."""
+    body = ast.parse(path.read_bytes(), str(path)).body
+    binding = defaultdict(list)
+    for statement in body:
+        for bound in _bound_by(statement):
+            binding[bound].append(statement)
+    if name not in binding:
+        raise NotExtractable("it is not defined at the top level of the script, but within a block")
+    needed = set(binding["*"])
+    seen = {name}
+    waiting = [name]
+    while waiting:
+        statements = binding.get(current := waiting.pop(), [])
+        if len(statements) > 1 and any(isinstance(each, _DEFINITIONS) for each in statements):
+            raise NotExtractable(f"the script defines '{current}' more than once")
+        needed.update(statements)
+        new = set(_globals_used(_compiled(statements, path))) - seen
+        seen |= new
+        waiting += new
+    others = {each for each in seen - binding.keys() if not each.startswith("__")}
+    return [statement for statement in body if statement in needed], others
+
+
+def _bound_by(statement: ast.stmt) -> list[str]:
+    """A statement that is always needed binds "*"."""
+    if isinstance(statement, _DEFINITIONS):
+        return [statement.name]
+    if isinstance(statement, ast.ImportFrom) and statement.module == "__future__":
+        return ["*"]
+    if isinstance(statement, ast.Import | ast.ImportFrom):
+        return [alias.asname or alias.name.partition(".")[0] for alias in statement.names]
+    return []
+
+
+def _compiled(statements: list[ast.stmt], path: Path) -> CodeType:
+    return compile(ast.Module(statements, []), str(path), "exec")
+
+
+def _globals_used(code: CodeType) -> Iterator[str]:
+    yield from (each.argval for each in dis.get_instructions(code) if each.opname in ("LOAD_GLOBAL", "LOAD_NAME"))
+    for constant in code.co_consts:
+        if isinstance(constant, CodeType):
+            yield from _globals_used(constant)
+
 
 TICK_SECONDS = 0.2
 OWN_FILE = "Put it at the top level of a file of its own and import it from there, or run with processes=0."
@@ -32,7 +114,7 @@ def source_of(kind: type[Algorithm], settings: Mapping[str, Any], *, for_workers
     source = AlgorithmSource(key=key, module=kind.__module__, name=kind.__qualname__, arguments=arguments)
     try:
         return _located(kind, source) if for_workers else source
-    except scripts.NotExtractable as reason:
+    except NotExtractable as reason:
         raise InputError(f"The workers cannot import {kind.__name__}, because {reason}. {OWN_FILE}") from None
 
 
@@ -40,14 +122,14 @@ def _located(kind: type[Algorithm], source: AlgorithmSource) -> AlgorithmSource:
     module = sys.modules.get(source.module)
     file = getattr(module, "__file__", None)
     if "<locals>" in source.name:
-        raise scripts.NotExtractable("it is defined inside a function")
+        raise NotExtractable("it is defined inside a function")
     if not file or not os.path.isfile(file):
-        raise scripts.NotExtractable("it is defined in a notebook or at a prompt, and not in a file")
+        raise NotExtractable("it is defined in a notebook or at a prompt, and not in a file")
     found: Any = module
     for name in source.name.split("."):
         found = getattr(found, name, None)
     if found is not kind:
-        raise scripts.NotExtractable(f"{source.module}.{source.name} is not that class")
+        raise NotExtractable(f"{source.module}.{source.name} is not that class")
     path = Path(file).absolute()
     root = path.parents[source.module.count(".") + (path.stem == "__init__")]
     folders = dict.fromkeys(os.path.abspath(each) for each in [str(root), *sys.path])
@@ -59,7 +141,7 @@ def _located(kind: type[Algorithm], source: AlgorithmSource) -> AlgorithmSource:
     )
     if source.module != "__main__":
         return source
-    constants = scripts.constants_for(path, source.name.partition(".")[0], vars(module))
+    constants = constants_for(path, source.name.partition(".")[0], vars(module))
     return replace(source, script=str(path), constants=packed(constants))
 
 
@@ -69,7 +151,7 @@ def _digest(path: Path) -> str:
 
 def _numbers(kind: type[Algorithm]) -> dict[str, str]:
     """The class's and its module's, which a program might have changed since it imported them."""
-    module = {} if kind.__module__ in ("__main__", scripts.MODULE) else vars(sys.modules[kind.__module__])
+    module = {} if kind.__module__ in ("__main__", MODULE) else vars(sys.modules[kind.__module__])
     used = {name for each in vars(kind).values() if hasattr(each, "__code__") for name in each.__code__.co_names}
     values = {name: module[name] for name in used & module.keys()}
     values |= {f"{kind.__name__}.{name}": getattr(kind, name, None) for name in dir(kind) if not name.startswith("__")}
@@ -98,7 +180,7 @@ def _found(source: AlgorithmSource) -> type[Algorithm]:
             path = Path(source.script)
             _check_unchanged(path, source, host)
             sys.path += [folder for folder in source.folders if folder not in sys.path]
-            module = scripts.module_for(path, source.name.partition(".")[0], unpacked(source.constants))
+            module = module_for(path, source.name.partition(".")[0], unpacked(source.constants))
         else:
             module = imported(source.module, source.folders)
             _check_unchanged(Path(module.__file__ or ""), source, host)

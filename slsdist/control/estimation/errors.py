@@ -7,11 +7,11 @@ import numpy as np
 import scipy.sparse as sp
 
 from slsdist.arrays import Bools, Floats, Ints, Sparse, peak
-from slsdist.control.estimation.covariance import steady_state
+from slsdist.control.estimation.kalman import steady_state
 from slsdist.control.estimation.problem import EstimationProblem
 from slsdist.control.settings import EstimatorSettings
-from slsdist.systems.doubling import closed_loop_cost
-from slsdist.systems.stability import MAX_DENSE_STATES, UNSTABLE, spectral_radius
+from slsdist.systems.modes import MAX_DENSE_STATES, UNSTABLE, spectral_radius
+from slsdist.systems.riccati import closed_loop_cost
 from slsdist.systems.units import rescaled
 
 MAX_EXACT_STATES = 600  # beyond which a variance is sampled

@@ -14,8 +14,8 @@ from slsdist.control.patches.local_models import LocalModels
 from slsdist.control.patches.model import BusModel
 from slsdist.control.step.step import Step
 from slsdist.errors import InfeasibleError
-from slsdist.synthesis.filters import bus_filter
-from slsdist.synthesis.sharing import Sharing
+from slsdist.synthesis.pieces import Sharing
+from slsdist.synthesis.riccati import bus_filter
 from slsdist.systems.specification import Constraints, Cost, Specification
 from slsdist.systems.system import System
 from slsdist.systems.units import MAX_STEPS

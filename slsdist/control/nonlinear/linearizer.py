@@ -7,11 +7,10 @@ import numpy as np
 import scipy.sparse as sp
 
 from slsdist.arrays import Bools, Floats, Ints, Sparse, offsets, owners
-from slsdist.control.messaging.gather import Gather
-from slsdist.control.messaging.product import own_keys, patch_ports
+from slsdist.control.messaging.product import Gather, own_keys, patch_ports
 from slsdist.control.messaging.rounds import Routine
 from slsdist.control.patches.model import BusModel
-from slsdist.systems.nonlinear.formulas import Formulas
+from slsdist.systems.formulas import Formulas
 from slsdist.systems.system import System
 
 STEEP = 100.0  # times the typical slope, or one natural unit for another; as of a square root near zero

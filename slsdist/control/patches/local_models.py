@@ -16,12 +16,12 @@ from slsdist.control.patches.tuning import Tuning
 from slsdist.control.references.steady import needs_wider_system, wider_system
 from slsdist.control.settings import EstimatorSettings
 from slsdist.synthesis.responses import FirResponse
-from slsdist.systems.linear import LinearRows
+from slsdist.systems.constraints import LinearRows
+from slsdist.systems.formulas import Formulas
 from slsdist.systems.locality import neighbourhood
-from slsdist.systems.nonlinear.formulas import Formulas
+from slsdist.systems.riccati import HOPS as TERMINAL_HOPS
 from slsdist.systems.specification import Specification, bound_sizes
 from slsdist.systems.system import System, dual_system, with_sensors
-from slsdist.systems.terminal import HOPS as TERMINAL_HOPS
 from slsdist.systems.units import Sizes, natural_sizes
 
 

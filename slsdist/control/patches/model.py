@@ -10,8 +10,8 @@ import numpy as np
 from slsdist.arrays import Bools, Floats, Ints, spans
 from slsdist.control.patches.sensing import Sensing
 from slsdist.control.settings import ControllerSettings
+from slsdist.systems.formulas import Formulas
 from slsdist.systems.locality import Patch
-from slsdist.systems.nonlinear.formulas import Formulas
 from slsdist.systems.specification import bound_sizes
 from slsdist.systems.units import unit_near
 

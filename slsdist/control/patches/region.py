@@ -8,8 +8,8 @@ import scipy.sparse as sp
 from slsdist.arrays import Bools, Csr, Floats, Ints, Sparse, offsets, owners, segment_indices, spans
 from slsdist.control.patches.model import BusModel, Terms
 from slsdist.errors import InfeasibleError
+from slsdist.systems.formulas import Formulas
 from slsdist.systems.locality import Patches, dense_block
-from slsdist.systems.nonlinear.formulas import Formulas
 from slsdist.systems.system import System
 
 

@@ -8,7 +8,7 @@ the disturbances that are estimated.
 from dataclasses import dataclass
 
 from slsdist.arrays import Floats, Ints
-from slsdist.systems.nonlinear.formulas import Formulas
+from slsdist.systems.formulas import Formulas
 
 
 @dataclass(frozen=True, eq=False)

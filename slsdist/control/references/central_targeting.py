@@ -17,7 +17,7 @@ from slsdist.control.references.steady import (
 )
 from slsdist.control.references.targeting import Targeting, Traits
 from slsdist.control.settings import MpcSettings
-from slsdist.systems.nonlinear.formulas import Formulas
+from slsdist.systems.formulas import Formulas
 from slsdist.systems.specification import Specification
 from slsdist.systems.system import System
 from slsdist.systems.units import rescaled

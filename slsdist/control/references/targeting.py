@@ -17,7 +17,7 @@ from slsdist.arrays import Bools, Floats, offsets, owners, segment_max
 from slsdist.control.messaging.rounds import Routine
 from slsdist.control.mpc.plan import PlanProblem, Trajectory
 from slsdist.control.nonlinear.linearizer import Linearizer
-from slsdist.control.nonlinear.newton import Newton
+from slsdist.control.nonlinear.sqp import Newton
 from slsdist.control.references.preview import Preview
 from slsdist.control.references.steady import Steady, SteadyLayout, SteadyProblem, SteadyStart
 from slsdist.control.references.target import Target

@@ -7,16 +7,14 @@ import numpy as np
 
 from slsdist.arrays import Floats
 from slsdist.control.adaptation.bus_learner import BusKnowledge, BusLearner
-from slsdist.control.adaptation.remodelling import Remodeller
-from slsdist.control.adaptation.rows import SharedRows
-from slsdist.control.adaptation.transitions import Transitions, departure
+from slsdist.control.adaptation.rows import Remodeller, SharedRows, Transitions, departure
 from slsdist.control.messaging.rounds import Routine
 from slsdist.control.patches.model import synthesized
 from slsdist.control.step.group import Group
 from slsdist.control.step.snapshot import ByBus, Saved
 from slsdist.control.step.stage import Phase, Stage
 from slsdist.control.step.step import Order, Step
-from slsdist.synthesis.uncertain import UncertainProblem
+from slsdist.synthesis.changing import UncertainProblem
 
 
 class Learnt(NamedTuple):

@@ -6,10 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from slsdist.arrays import Floats, Ints, offsets
-from slsdist.control.algorithms.agent import Agent
-from slsdist.control.algorithms.bus import Bus, Place, Surroundings
+from slsdist.control.algorithms.agent import Agent, Held, Mail, Post
+from slsdist.control.algorithms.base import Bus, Place, Surroundings
 from slsdist.control.algorithms.data import as_words, from_words, packed, unpacked
-from slsdist.control.algorithms.post import Held, Mail, Post
 from slsdist.control.algorithms.source import load
 from slsdist.control.messaging.product import PatchProduct
 from slsdist.control.messaging.rounds import Routine

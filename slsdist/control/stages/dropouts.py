@@ -9,7 +9,7 @@ from slsdist.control.messaging.rounds import Routine
 from slsdist.control.step.group import Group
 from slsdist.control.step.stage import Phase, Stage
 from slsdist.control.step.step import Step
-from slsdist.synthesis.dropouts import DropoutResponses, dropout_responses
+from slsdist.synthesis.changing import DropoutResponses, dropout_responses
 
 
 class DropoutStage(Stage[None]):

@@ -12,8 +12,8 @@ from slsdist.control.step.group import Group
 from slsdist.control.step.stage import Phase, Stage
 from slsdist.control.step.step import Step
 from slsdist.errors import InfeasibleError
-from slsdist.systems.doubling import RiccatiSteps
-from slsdist.systems.stability import UNSTABLE
+from slsdist.systems.modes import UNSTABLE
+from slsdist.systems.riccati import RiccatiSteps
 from slsdist.systems.units import rescaled
 
 

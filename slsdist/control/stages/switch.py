@@ -6,16 +6,14 @@ import numpy as np
 
 from slsdist.arrays import Floats, offsets
 from slsdist.control.adaptation.modes import Belief, blend, surprises
-from slsdist.control.adaptation.remodelling import Remodeller
-from slsdist.control.adaptation.rows import SharedRows
-from slsdist.control.adaptation.transitions import Transitions, departure
-from slsdist.control.messaging.gather import Gather
+from slsdist.control.adaptation.rows import Remodeller, SharedRows, Transitions, departure
+from slsdist.control.messaging.product import Gather
 from slsdist.control.messaging.rounds import Routine
 from slsdist.control.step.group import Group
 from slsdist.control.step.snapshot import ByBus, Saved
 from slsdist.control.step.stage import Phase, Stage
 from slsdist.control.step.step import Step
-from slsdist.synthesis.switching import SwitchingResponses, switching_responses
+from slsdist.synthesis.changing import SwitchingResponses, switching_responses
 
 
 class Evidence(NamedTuple):

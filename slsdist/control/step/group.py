@@ -16,7 +16,7 @@ from slsdist.control.patches.tuning import TunedModels, Tuning
 from slsdist.control.settings import ControllerSettings
 from slsdist.control.step.snapshot import ByBus
 from slsdist.control.step.usage import Usage
-from slsdist.systems.nonlinear.formulas import Formulas
+from slsdist.systems.formulas import Formulas
 from slsdist.systems.specification import Actuators, Specification
 from slsdist.systems.system import System
 

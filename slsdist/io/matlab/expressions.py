@@ -5,9 +5,9 @@ from array import array
 
 import numpy as np
 
-from slsdist.io.matlab.budget import Budget
 from slsdist.io.matlab.syntax import (
     MAX_NESTING,
+    Budget,
     Chain,
     Constant,
     Expression,

@@ -8,13 +8,12 @@ from typing import Any
 import numpy as np
 
 from slsdist.arrays import Floats
-from slsdist.io.matlab.budget import Budget
-from slsdist.io.matlab.indexing import found_shape
-from slsdist.io.matlab.syntax import Unsupported
+from slsdist.io.matlab.syntax import Budget, Unsupported
 from slsdist.io.matlab.values import (
     EPSILON,
     Array,
     flag,
+    found_shape,
     is_text,
     logical,
     matrix,

@@ -6,12 +6,12 @@ not taken, or in a field that nobody reads.
 
 import re
 
-from slsdist.io.matlab.budget import Budget
 from slsdist.io.matlab.expressions import FIELD, NAME, STRING, ExpressionParser
 from slsdist.io.matlab.syntax import (
     MAX_NESTING,
     Assign,
     Block,
+    Budget,
     Command,
     Constant,
     Expression,

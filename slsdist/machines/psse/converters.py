@@ -3,9 +3,8 @@
 import math
 
 from slsdist.errors import listing
-from slsdist.machines.psse.fields import Record
 from slsdist.machines.psse.network import Network
-from slsdist.machines.psse.raw import Raw
+from slsdist.machines.psse.records import Raw, Record
 
 _BRIDGE_GAIN = 3 * math.sqrt(2) / math.pi  # a six-pulse bridge's DC voltage over its AC one, with no load
 

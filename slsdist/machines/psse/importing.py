@@ -3,13 +3,10 @@
 from typing import Any
 
 from slsdist.errors import InputError, listing
-from slsdist.machines.account import Account
-from slsdist.machines.frequency import set_default_frequency
-from slsdist.machines.psse.differences import describe_dynamics, unsupported_models
-from slsdist.machines.psse.dynamics import Dynamics, add_dynamics
-from slsdist.machines.psse.dyr import read_dyr
+from slsdist.machines.account import Account, set_default_frequency
+from slsdist.machines.psse.dynamics import Dynamics, add_dynamics, describe_dynamics, unsupported_models
 from slsdist.machines.psse.network import SWING_BUS, Network
-from slsdist.machines.psse.raw import read_raw
+from slsdist.machines.psse.records import read_dyr, read_raw
 from slsdist.machines.psse.static import build_network
 
 

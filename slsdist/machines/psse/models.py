@@ -5,6 +5,9 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
+from slsdist.machines.psse.network import Device, Network, Unit
+from slsdist.machines.psse.records import Record
+
 # PSS/E's order of parameters, where ANDES's table has another.
 _ORDERS = {
     "AC8B": "TR kP kI kD Td VPMAX VPMIN KA TA VRMAX VRMIN KC KD KE TE VFEMAX VEMIN E1 SE1 E2 SE2",
@@ -95,3 +98,125 @@ def _model(name: str, entry: Any, system: Any) -> Model:
         copies=copies | _MORE_COPIES.get(name, {}),
         links={key: next(iter(found[source])) for key, source in outputs.items() if source in found and key != "line"},
     )
+
+
+# The parameters that make one of ANDES's devices behave as a .dyr record says.
+
+# PSS/E gives these on the machine's base, and ANDES uses them as if on the system's. Each is multiplied by
+# MBASE / SBASE to this power.
+_BASE_EXPONENTS = {
+    "ESST3A": {"KI": -1, "XL": -1},
+    "ESST4B": {"KI": -1, "XL": -1},
+    "HYGOV": {"Tw": -1},
+    "IEEEG1": {"UO": 1, "UC": 1},
+    "IEEET3": {"KI": -1},
+    "IEEEVC": {"rc": -1, "xc": -1},
+    "IEESGO": {"K1": 1},
+    "REECA1": {"Kqv": 1, "Iqh1": 1, "Iql1": 1, "Iqfrz": 1, "Kqp": -1, "Kqi": -1, "Kvp": 1, "Kvi": 1},
+    "REECB1": {"Kqv": 1, "Iqh1": 1, "Iql1": 1, "Kqp": -1, "Kqi": -1, "Kvp": 1, "Kvi": 1},
+    "REGCA1": {"Rrpwr": 1, "Lvpl1": 1, "Khv": 1},
+    "REPCA1": {"Ddn": 1, "Dup": 1, "femax": 1, "femin": 1, "Qmax": 1, "Qmin": 1, "Rc": -1, "Xc": -1, "Kc": -1},
+}
+_REACTANCES = ("xl", "xd", "xq", "xd1", "xq1", "xd2", "xq2")
+_REMOTE_BUSES = {"busr": "BUSR", "busr2": "BUSR2"}
+_MUST_BE_POSITIVE = {"GENROU": ("H", "Xd2"), "TGOV1": ("R",), "GAST": ("R",), "HYGOV": ("r", "Tr", "At")}
+
+
+def parameters(model: Model, record: Record, unit: Unit, network: Network, system: Any) -> Device:
+    """All but those that name the generator's other devices."""
+    for name in _MUST_BE_POSITIVE.get(model.target, ()):
+        record.positive(name)
+    target = system.models[model.target]
+    device: Device = {key: record.number(name) for key, name in model.copies.items()}
+    for key, name in _REMOTE_BUSES.items():
+        if name in model.inputs:
+            device[key] = network.bus_of(record, name) if record.whole(name) else None
+    if "gen" in model.links:
+        device.update(bus=unit.device["bus"], Sn=unit.device["Sn"])
+    if model.group == "SynGen":
+        _complete_machine(device, record, unit)
+    if model.target == "WTTQA1":
+        device["Tn"] = device["Tn"] or None
+    if model.target == "WTARA1":
+        device["theta0"] = 0.0
+    if model.target == "IEEEST":
+        _keep_filter(device)
+    if model.group == "RenExciter":
+        _complete_electrical_control(device, unit)
+    exponents = dict(_BASE_EXPONENTS.get(model.target, {}))
+    if model.target == "REPCA1":
+        _complete_plant_control(device, record, unit, network)
+        # The reactive loop's error is either a voltage or a power.
+        exponents |= dict.fromkeys(("Kp", "Ki") if device["RefFlag"] else ("dbd1", "dbd2", "emax", "emin"), 1)
+    for key, exponent in exponents.items():
+        if not _is_converted(target, key):
+            device[key] *= (unit.device["Sn"] / network.mva) ** exponent
+    return device
+
+
+def _is_converted(target: Any, key: str) -> bool:
+    """Whether ANDES brings the parameter to the system's base itself, as a later release may."""
+    kinds = ("power", "ipower", "current", "z", "y")
+    return hasattr(target, "Sn") and any(target.params[key].get_property(kind) for kind in kinds)
+
+
+def _complete_machine(device: Device, record: Record, unit: Unit) -> None:
+    """A step-up transformer in the generator's record goes into the stator, which it is in series with."""
+    if record.number("H") < 0:
+        raise record.error(f"H of this {record.kind} record is negative. Correct it.")
+    if "xd" in device and device["xl"] >= min(device["xd"], device["xd1"], device["xq1"]):
+        raise record.error(f"Xl of this {record.kind} record is not below its other reactances. Correct it.")
+    step_up = unit.record.pair("RT", "XT")
+    device["M"] = 2 * record.number("H")
+    device["ra"] = unit.device["ra"] + step_up.real
+    device["Vn"] = unit.device["Vn"] * (unit.record.positive("GTAP", 1.0) if step_up else 1.0)
+    device.setdefault("xd1", unit.device["xs"])
+    for key in _REACTANCES:
+        if key in device:
+            device[key] += step_up.imag
+
+
+def _keep_filter(device: Device) -> None:
+    """With A4 = 0, ANDES's stabilizer bypasses A3, A5 and A6."""
+    if device["A4"] or not (device["A3"] or device["A5"] or device["A6"]):
+        return
+    if device["A2"]:  # the filter's two denominators can change places
+        device.update(A1=device["A3"], A2=0.0, A3=device["A1"], A4=device["A2"])
+    else:
+        device["A4"] = 1e-6
+
+
+def _complete_electrical_control(device: Device, unit: Unit) -> None:
+    if not device["QFLAG"]:
+        # The loops on reactive power and voltage are bypassed, but their limits would keep ANDES from starting.
+        device.update(VFLAG=0, QMax=999.0, QMin=-999.0, VMAX=999.0, VMIN=-999.0)
+    elif device["VFLAG"]:  # ANDES's loop gives the change from the initial voltage
+        device["VMAX"] -= unit.device["v0"]
+        device["VMIN"] -= unit.device["v0"]
+
+
+def _complete_plant_control(device: Device, record: Record, unit: Unit, network: Network) -> None:
+    """ANDES's controller gives the change from the initial power, so the limits on the whole are moved by that."""
+    device["PLflag"] = 1
+    initial = unit.device["p0"] * network.mva / unit.device["Sn"]
+    device["Pmax"] = max(device["Pmax"] - initial, 0.0)
+    device["Pmin"] = min(device["Pmin"] - initial, 0.0)
+    ends = abs(record.whole("BUS1")), abs(record.whole("BUS2"))
+    if all(ends):
+        circuit = record.text("CKTID").upper()
+        device["line"] = network.circuits.get((*ends, circuit)) or network.circuits.get((ends[1], ends[0], circuit))
+        if device["line"] is None:
+            raise record.error(
+                f"this REPCA1 measures circuit '{circuit}' from bus {ends[0]} to bus {ends[1]}, which the network "
+                "lacks. Name one of its branches."
+            )
+
+
+def share_turbine(device: Device, second_machine: str | None) -> None:
+    """For an IEEEG1. ANDES scales the stages' fractions to a sum of 1, so the rest is scaled by their sum."""
+    device["syn2"] = second_machine
+    if second_machine is None:
+        device.update(K2=0.0, K4=0.0, K6=0.0, K8=0.0)
+    total = sum(device[f"K{k}"] for k in range(1, 9))
+    for key in ("K", "UO", "UC", "PMAX", "PMIN"):
+        device[key] *= total

@@ -6,9 +6,8 @@ import numpy as np
 
 from slsdist.errors import listing
 from slsdist.machines.account import counted
-from slsdist.machines.psse.fields import Record
 from slsdist.machines.psse.network import Network
-from slsdist.machines.psse.raw import Raw
+from slsdist.machines.psse.records import Raw, Record
 
 _Tables = dict[int, list[Record]]
 

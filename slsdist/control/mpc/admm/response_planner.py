@@ -25,7 +25,7 @@ from slsdist.control.mpc.plan import WarmStart
 from slsdist.control.patches.model import BusModel, Diagonals, synthesized
 from slsdist.control.settings import ControllerSettings
 from slsdist.errors import InfeasibleError
-from slsdist.synthesis.sharing import Sharing
+from slsdist.synthesis.pieces import Sharing
 
 SHARE_PER_HOP = 0.4
 RESTING = 0.3  # of the residual that is allowed: a bus whose target has moved by less keeps its response

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from slsdist.arrays import Bools, Floats, Ints, offsets, owners, spans
-from slsdist.control.messaging.gather import Gather
+from slsdist.control.messaging.product import Gather
 from slsdist.control.messaging.rounds import Routine
 from slsdist.control.mpc.admm.column import Columns
 from slsdist.control.patches.model import BusModel

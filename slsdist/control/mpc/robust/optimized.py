@@ -9,8 +9,7 @@ from typing import TypeVar
 import numpy as np
 
 from slsdist.arrays import Bools, Floats, offsets
-from slsdist.control.messaging.rounds import Routine
-from slsdist.control.messaging.together import together
+from slsdist.control.messaging.rounds import Routine, together
 from slsdist.control.mpc.admm.iterate import Iterate
 from slsdist.control.mpc.admm.layout import Layout
 from slsdist.control.mpc.admm.route import Route, connect, route_table

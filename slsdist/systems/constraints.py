@@ -1,0 +1,225 @@
+"""Bounds and linear constraints, as arrays over the whole system."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from slsdist.arrays import Bools, Floats, Ints, Sparse, as_floats, as_sparse, held, offsets
+from slsdist.errors import InputError
+from slsdist.systems.outputs import NO_OUTPUTS
+from slsdist.systems.system import System
+from slsdist.systems.units import Sizes
+from slsdist.systems.weights import by_position, positions_of
+
+# The bounds on states and inputs, which may vary in time.
+
+
+@dataclass(frozen=True, eq=False)
+class Bounds:
+    """Each array has a row per step, of which the last holds from there on.
+
+    absolute: whether the state bounds are on the state itself, rather than on its deviation from the setpoint.
+    """
+
+    state_min: Floats
+    state_max: Floats
+    input_min: Floats
+    input_max: Floats
+    absolute: bool
+
+    @property
+    def varying(self) -> bool:
+        return max(map(len, (self.state_min, self.state_max, self.input_min, self.input_max))) > 1
+
+    def on_inputs(self, step: int, count: int) -> tuple[Floats, Floats]:
+        return held(self.input_min, step, count), held(self.input_max, step, count)
+
+    def on_deviations(self, step: int, setpoints: Floats) -> tuple[Floats, Floats]:
+        """From a step on, for a row of setpoints per step, each with the base point."""
+        moved = self.absolute * setpoints
+        count = len(setpoints)
+        return held(self.state_min, step, count) - moved, held(self.state_max, step, count) - moved
+
+
+def widest(lower: Floats, upper: Floats) -> tuple[Floats, Floats]:
+    """Of the finite bounds over time. These say which signals are bounded at all, and give the bounds' sizes."""
+    low = np.where(np.isfinite(lower), lower, np.inf).min(axis=0)
+    high = np.where(np.isfinite(upper), upper, -np.inf).max(axis=0)
+    low = np.where(np.isfinite(low), low, -np.inf)
+    high = np.where(np.isfinite(high), high, np.inf)
+    return np.minimum(low, high), np.maximum(low, high)
+
+
+# Linear constraints: as users write them, and as rows over the whole system.
+
+NONLINEAR_CONSTRAINTS = (
+    "Nonlinear constraints are not supported. Make the quantity a state of a System.from_casadi, and bound that."
+)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class LinearConstraint:
+    """lower <= sum_i states[i] x_i + sum_i inputs[i] u_i <= upper, at every step of a plan.
+
+    The first subsystem named enforces the constraint. Naming one gives a local polytope.
+
+    Attributes:
+        states: from subsystem id to a row of coefficients, or a matrix with one row for each of k inequalities.
+        inputs: the same for inputs.
+        lower: a number, or (k,).
+        upper: a number, or (k,).
+        penalty: makes it soft, at this cost per unit of violation and step: a number, or (k,) with inf for a hard row.
+        absolute: constrain the setpoint plus the deviation, not the deviation alone.
+    """
+
+    states: Mapping[int, Any] = field(default_factory=dict)
+    inputs: Mapping[int, Any] = field(default_factory=dict)
+    lower: Any = -np.inf
+    upper: Any = np.inf
+    penalty: Any = None
+    absolute: bool = False
+
+
+@dataclass(frozen=True, eq=False)
+class LinearRows:
+    """All k linear constraints, sorted by the bus that owns them, each scaled to length 1.
+
+    on_state: (k, n). on_input: (k, m). The others have shape (k,). A row with no input term applies
+    to x(1), ..., x(T); one with an input term to steps 0, ..., T - 1. length: of each row as the user wrote it.
+    """
+
+    owner: Ints
+    on_state: Sparse
+    on_input: Sparse
+    lower: Floats
+    upper: Floats
+    penalty: Floats
+    absolute: Bools
+    length: Floats
+
+    def shift(self, setpoint: Floats) -> Floats:
+        """(k,): what a setpoint, with its base point, adds to each row. Only absolute rows see it."""
+        result: Floats = self.absolute * (self.on_state @ setpoint)
+        return result
+
+    def sizes(self, signals: Sizes) -> Floats:
+        """(k,): the natural size of each row's value."""
+        on_state = self.on_state.multiply(self.on_state)
+        on_input = self.on_input.multiply(self.on_input)
+        result: Floats = np.sqrt(on_state @ signals.state**2 + on_input @ signals.input**2)
+        return result
+
+    @property
+    def state_only(self) -> Bools:
+        result: Bools = np.diff(self.on_input.indptr) == 0
+        return result
+
+
+def checked_penalties(penalties: Floats, name: str) -> Floats:
+    if (penalties <= 0).any():
+        raise InputError(f"{name} must be above 0. Leave it out for a hard constraint.")
+    return penalties
+
+
+def _per_row(value: Any, name: str, count: int) -> Floats:
+    """(count,), from one number for all the rows of a linear constraint, or one for each."""
+    array = as_floats(value, name, infinite=True)
+    if array.ndim > 1 or array.size not in (1, count):
+        raise InputError(f"{name} has shape {array.shape}. Give a number, or one for each of its {count} rows.")
+    return np.resize(array, count)
+
+
+def output_bounds(system: System, lower: Any, upper: Any, penalty: Any) -> list[LinearConstraint]:
+    """One for each output that has a bound. The arguments are those of `Constraints`."""
+    if (outputs := system.outputs) is None:
+        raise InputError(NO_OUTPUTS.format("A bound"))
+    highs = outputs.each(np.inf if upper is None else upper, "output_max")
+    lows = -highs if lower is None else outputs.each(lower, "output_min")
+    soft = checked_penalties(outputs.each(np.inf if penalty is None else penalty, "output_penalty"), "output_penalty")
+    if (wrong := (lows > highs) | (lows == np.inf) | (highs == -np.inf)).any():
+        raise InputError(f"output_min and output_max leave no value for output {wrong.argmax()}. Widen them.")
+
+    def by_subsystem(matrix: Sparse, k: int, bounds: Ints) -> dict[int, Floats]:
+        row = matrix[[k]]
+        buses = sorted(
+            set(np.searchsorted(bounds, row.indices, "right") - 1), key=lambda bus: (bus != outputs.owner[k], bus)
+        )
+        return {system.ids[bus]: row[:, bounds[bus] : bounds[bus + 1]].toarray() for bus in buses}
+
+    return [
+        LinearConstraint(
+            states=by_subsystem(outputs.C, k, system.state_offsets),
+            inputs=by_subsystem(outputs.D, k, system.input_offsets),
+            lower=lows[k],
+            upper=highs[k],
+            penalty=soft[k],
+            absolute=True,
+        )
+        for k in np.flatnonzero(np.isfinite(lows) | np.isfinite(highs)).tolist()
+    ]
+
+
+def linear_rows(constraints: Sequence[LinearConstraint], system: System) -> LinearRows:
+    positions = positions_of(system)
+    rows: list[tuple[int, Ints, Floats, float, float, float, bool, float]] = []
+    for number, constraint in enumerate(constraints):
+        name = f"linear constraint {number}"
+        if not isinstance(constraint, LinearConstraint):
+            raise InputError(f"{name} is not a LinearConstraint. {NONLINEAR_CONSTRAINTS}")
+        sides = [
+            (constraint.states, system.state_offsets, 0),
+            (constraint.inputs, system.input_offsets, system.n),
+        ]
+        terms = [
+            (i, start + np.arange(bounds[i], bounds[i + 1]), np.atleast_2d(as_floats(coefficients, name)))
+            for side, bounds, start in sides
+            for i, coefficients in by_position(side, name, positions).items()
+        ]
+        if not terms or any(block.shape != (len(terms[0][2]), len(at)) for _, at, block in terms):
+            raise InputError(
+                f"{name} needs, for each subsystem it names, one coefficient per state or input, "
+                "and the same number of rows for all."
+            )
+        columns = np.concatenate([t[1] for t in terms])
+        matrix = np.hstack([t[2] for t in terms])
+        lengths = np.linalg.norm(matrix, axis=1)
+        lower = _per_row(constraint.lower, f"lower of {name}", len(matrix))
+        upper = _per_row(constraint.upper, f"upper of {name}", len(matrix))
+        if (lengths == 0).any() or (lower > upper).any() or (np.isinf(lower) & np.isinf(upper)).any():
+            raise InputError(f"Each row of {name} needs a coefficient that is not 0, a bound, and lower <= upper.")
+        label = f"penalty of {name}"
+        soft = np.inf if constraint.penalty is None else constraint.penalty
+        penalties = checked_penalties(_per_row(soft, label, len(matrix)), label)
+        for row, size, low, high, penalty in zip(matrix, lengths, lower, upper, penalties, strict=True):
+            rows.append(
+                (
+                    terms[0][0],
+                    columns,
+                    row / size,
+                    low / size,
+                    high / size,
+                    penalty * size,
+                    constraint.absolute,
+                    size,
+                )
+            )
+    rows.sort(key=lambda row: row[0])
+    values, columns = (np.concatenate([np.zeros(0, dtype=int), *(row[k] for row in rows)]) for k in (2, 1))
+    stored = (values.astype(float), columns, offsets([len(row[1]) for row in rows]))
+    both = as_sparse(sp.csr_array(stored, shape=(len(rows), system.n + system.m)), "linear")
+    owner, lower, upper, penalties, absolute, lengths = (np.array([row[k] for row in rows]) for k in (0, *range(3, 8)))
+    on_state = both[:, : system.n]
+    on_input = both[:, system.n :]
+    return LinearRows(
+        owner=owner.astype(np.int64),
+        on_state=on_state,
+        on_input=on_input,
+        lower=lower,
+        upper=upper,
+        penalty=penalties,
+        absolute=absolute.astype(bool),
+        length=lengths,
+    )
