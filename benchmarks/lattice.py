@@ -17,7 +17,7 @@ import osqp
 import scipy.sparse as sp
 
 import slsdist
-from slsdist.control.mpc.central_qp import mpc_problem
+from slsdist.control.mpc.central import mpc_problem
 
 SIDES = (6, 12, 18, 36)
 HORIZON = 100

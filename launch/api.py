@@ -16,7 +16,7 @@ from slsdist.grids.sources import load_case
 from slsdist.launch.launchers.choice import launcher_from
 from slsdist.launch.launchers.local import LocalLauncher
 from slsdist.launch.printing import remark
-from slsdist.launch.session import EARLIER_RUN_KEPT, configure, overlaid, plant_and_set_up, start_run
+from slsdist.launch.session import EARLIER_RUN_KEPT, configure, overlaid, plant_and_design, start_run
 from slsdist.plants.plant import Dynamics
 from slsdist.records.directory import SUMMARY, check_available
 from slsdist.records.run import Run, read_run, size_notice
@@ -164,14 +164,14 @@ def execute(
 ) -> Run:
     """Run quietly, in a directory that is thrown away unless `out` names one."""
     launcher = launcher or LocalLauncher()
-    plant, set_up = plant_and_set_up(scenario, config, launcher, dynamics, tracker)
-    if notice := size_notice(scenario, set_up.config):
+    plant, design = plant_and_design(scenario, config, launcher, dynamics, tracker)
+    if notice := size_notice(scenario, design.config):
         remark(f"Warning: {notice}")
     with contextlib.ExitStack() as stack:
         path = (out or Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="slsdist-run-")))).absolute()
         check_available(path, overwrite=overwrite)
         try:
-            start_run(scenario, set_up, plant, path, launcher, kept=out is not None)
+            start_run(scenario, design, plant, path, launcher, kept=out is not None)
         except SlsdistError as error:
             if (path / SUMMARY).exists() and EARLIER_RUN_KEPT not in getattr(error, "__notes__", ()):
                 error.run = dataclasses.replace(read_run(path, scenario), directory=out)

@@ -12,7 +12,7 @@ import numpy as np
 from slsdist.arrays import Floats
 from slsdist.errors import InfeasibleError, InputError
 from slsdist.systems.system import System
-from slsdist.workers.coordination.evaluation import Evaluation
+from slsdist.workers.coordination.steps import Evaluation
 
 
 def as_block(

@@ -18,7 +18,8 @@ from slsdist.arrays import Floats, as_vector, zero_for_nan
 from slsdist.control.algorithms.base import Algorithm
 from slsdist.control.references.preview import RawPreview
 from slsdist.design.features import Use, check_features
-from slsdist.design.robust_mpc import beyond_the_tube
+from slsdist.design.resolve import Design
+from slsdist.design.robust import uncounted_error
 from slsdist.errors import ConvergenceError, InputError, SlsdistError
 from slsdist.launch.arguments import Arguments
 from slsdist.launch.block import as_block
@@ -31,17 +32,16 @@ from slsdist.records.directory import check_available
 from slsdist.records.logs import RunLog
 from slsdist.scenarios.generate import with_overrides
 from slsdist.scenarios.scenario import Scenario, with_attributes
-from slsdist.scenarios.weighted_outputs import as_controlled
-from slsdist.settings.config import EXTERNAL, Config, SimulationTable
+from slsdist.settings.config import EXTERNAL, SimulationTable
 from slsdist.synthesis.responses import Response
 from slsdist.systems.output_states import narrowed, widened
 from slsdist.systems.specification import Constraints, Cost
 from slsdist.systems.system import System
-from slsdist.workers.coordination.evaluation import Evaluation
 from slsdist.workers.coordination.planning import accuracy_warning, uselessness
 from slsdist.workers.coordination.recorder import Recorder
+from slsdist.workers.coordination.steps import Evaluation
 from slsdist.workers.coordination.supervisor import Supervisor
-from slsdist.workers.runtime.job import Job
+from slsdist.workers.runtime.backend import Reporter
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -133,11 +133,9 @@ class Controller:
         check_features(Use(problem, config if simulated else external, own_tracker=tracker is not None, own_loop=True))
         problem = with_overrides(problem, config)
         starter = launcher_from(launcher, launcher_options)
-        set_up = preflight(problem, external, starter, tracker)
-        self._updater = Updater(external, tracker, problem.specification, set_up.terminal)
-        self._adopt(problem, set_up.config)
-        self.choices = tuple(set_up.reasons)
-        config = set_up.config
+        design = preflight(problem, external, starter, tracker, updatable=True)
+        self._updater = Updater(external, tracker, problem.specification)
+        self._adopt(problem, design)
         self.plan: Plan | None = None
         self.estimate: Floats | None = None
         self._base = widened(self._controlled, problem.base, 0.0)
@@ -150,22 +148,12 @@ class Controller:
         self._record: Record | None = None
         with contextlib.ExitStack() as stack:
             if out is None:
-                job = Job(
-                    system=self._controlled,
-                    specification=as_controlled(problem, config.law).specification,
-                    config=config,
-                    log=RunLog(),
-                    idle=_say_sentences,
-                    may_change=True,
-                    tracking=set_up.tracking,
-                    machines=problem.study is not None,
-                )
-                self._supervisor = Supervisor(job, starter, send_plans=True)
+                self._supervisor = Supervisor(design, starter, Reporter(RunLog(), _say_sentences), send_plans=True)
                 stack.callback(self._supervisor.close)
             else:
                 check_available(Path(out), overwrite=overwrite)
-                directory = stack.enter_context(new_run(problem, set_up, Path(out).absolute()))
-                recorder = Recorder(problem, set_up, directory, starter, send_plans=True, updatable=True)
+                directory = stack.enter_context(new_run(problem, design, Path(out).absolute()))
+                recorder = Recorder(problem, design, directory, starter, send_plans=True)
                 stack.enter_context(recorder.recording())
                 self._supervisor = recorder.supervisor
                 self._record = Record(recorder)
@@ -173,18 +161,20 @@ class Controller:
             self._supervisor.reset(problem.first_input())
             self._supervisor.runtime.start()
             self._warned = set(self._supervisor.warnings())
-            for message in (*set_up.warnings, *self._supervisor.warnings()):
+            for message in (*design.warnings, *self._supervisor.warnings()):
                 warnings.warn(message, RuntimeWarning, stacklevel=2)
             self._resources = stack.pop_all()
         # The workers end even if nobody closes the controller.
         self._close = weakref.finalize(self, self._resources.close)
 
-    def _adopt(self, problem: Scenario, config: Config) -> None:
+    def _adopt(self, problem: Scenario, design: Design) -> None:
+        config = design.config
         self._problem = problem
+        self.choices = tuple(design.reasons)
         self.system = problem.system
-        self._controlled = as_controlled(problem, config.law).system
+        self._controlled = design.system
         self._arguments = Arguments(problem, self._controlled, config)
-        self._mpc = config.mpc.settings()
+        self._mpc = design.settings.mpc
         self._resting = problem.specification.resting_input()
         self._robust_problem = None if config.mpc.disturbance_max is None else problem
 
@@ -282,8 +272,8 @@ class Controller:
         cost, constraints = copy.deepcopy((cost, constraints))
         if constraints and self._on_system:
             constraints = _on_the_state(constraints)
-        job = self._supervisor.runtime.job
-        self._apply(self._updater.updated(job, self._problem_from_now(), system, cost, constraints))
+        design = self._supervisor.runtime.design
+        self._apply(self._updater.updated(design, self._problem_from_now(), system, cost, constraints))
         if self._record:
             self._record.note_update(self.steps)
 
@@ -294,25 +284,24 @@ class Controller:
         return with_attributes(self._problem, **parts)
 
     def _apply(self, update: Update) -> None:
-        self._supervisor.update(update.job, update.tuning)
-        self._adopt(update.problem, update.job.config)
-        if set_up := update.set_up:
-            self._updater = replace(self._updater, settled_for=update.problem.specification, terminal=set_up.terminal)
-            self.choices = tuple(set_up.reasons)
-            self._warn(set_up.warnings)
+        self._supervisor.update(update.design, update.tuning)
+        self._adopt(update.problem, update.design)
+        if update.tuning is None:
+            self._updater = replace(self._updater, settled_for=update.problem.specification)
+            self._warn(update.design.warnings)
 
     def _fit_to(self, measured: Floats, reference: Floats, prices: list[Floats | None]) -> None:
         """Only a step tells near which state a nonlinear plant will work, and how much its own prices weigh."""
-        job = self._supervisor.runtime.job
-        s = job.specification
+        design = self._supervisor.runtime.design
+        s = design.specification
         rows = [
             own if given is None else given for given, own in zip(prices, (s.input_price, s.state_price), strict=True)
         ]
-        lacks_point = self.system.formulas and self.system.operating_point is None and job.config.law.plans
+        lacks_point = self.system.formulas and self.system.operating_point is None and design.config.law.plans
         if lacks_point or (any(given is not None for given in prices) and s.is_outweighed_by(*rows)):
             state = self.system.sensors.rough_state(measured) if self.system.sensors else measured
             point = np.where(np.isnan(reference), state, reference) if lacks_point else None
-            self._apply(self._updater.fitted(job, self._problem_from_now(), point, *rows))
+            self._apply(self._updater.fitted(design, self._problem_from_now(), point, *rows))
 
     def _warn(self, messages: Iterable[str]) -> None:
         for message in messages:
@@ -345,7 +334,7 @@ class Controller:
         forecast = self._arguments.on_states(disturbance, "disturbance")
         forecast = None if forecast is None else forecast[:rows]
         known = self.estimate if sensors else state
-        uncounted = self._robust_problem and beyond_the_tube(self._robust_problem, known, targets, forecast)
+        uncounted = self._robust_problem and uncounted_error(self._robust_problem, known, targets, forecast)
         self._warn([uncounted] if uncounted else [])
         self._asked = now = self._no_reference if targets is None else targets[0]
         changed = self._differs(now)

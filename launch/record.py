@@ -7,8 +7,8 @@ from slsdist.records.directory import SCENARIO
 from slsdist.scenarios.files import save_scenario
 from slsdist.systems.limits import most_steps
 from slsdist.systems.output_states import narrowed
-from slsdist.workers.coordination.evaluation import Evaluation
 from slsdist.workers.coordination.recorder import Recorder
+from slsdist.workers.coordination.steps import Evaluation
 
 UPDATED = (
     "The controller was given another model, cost, constraints or prices, first at step {}. This scenario has those "
@@ -31,23 +31,23 @@ class Record:
         recorder = self._recorder
         system = recorder.controlled.system
         x = narrowed(system, evaluation.x)
-        raw = evaluation.brief.raw
+        raw = evaluation.inputs.raw
         if raw.input_price is not None or raw.state_price is not None:
-            self.note_update(evaluation.brief.step)
+            self.note_update(evaluation.inputs.step)
         if not np.array_equal(reference, self._reference, equal_nan=True):
-            self._setpoints[evaluation.brief.step] = self._reference = reference
+            self._setpoints[evaluation.inputs.step] = self._reference = reference
         before = next(reversed(self._output_setpoints.values()), None)
         if output_reference is not None and (
             before is None or not np.array_equal(output_reference, before, equal_nan=True)
         ):
-            self._output_setpoints[evaluation.brief.step] = output_reference
+            self._output_setpoints[evaluation.inputs.step] = output_reference
         if self._last is None:
             recorder.journal.begin(x)
             recorder.scenario = recorder.scenario.replace(initial_state=x + zero_for_nan(reference))
         else:
             recorder.journal.append(
                 x,
-                self._last.u if evaluation.brief.first else evaluation.last_input,
+                self._last.u if evaluation.inputs.first else evaluation.last_input,
                 narrowed(system, self._last.planned_state),
             )
         self._last = evaluation

@@ -2,20 +2,17 @@
 
 import contextlib
 from collections.abc import Iterator, Mapping
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from slsdist.control.algorithms.naming import class_named, with_controller_adopted
 from slsdist.control.algorithms.source import source_of
-from slsdist.control.laws import check_fits
 from slsdist.control.mpc.admm import kernel
 from slsdist.design.features import Use, check_features
-from slsdist.design.model import plans_nonlinearly
-from slsdist.design.settling import SetUp, settle
+from slsdist.design.resolve import Design, resolve
 from slsdist.errors import InputError
 from slsdist.io.atomic import write_atomically
-from slsdist.io.documents import word
+from slsdist.io.documents import read_toml, word
 from slsdist.plants.machines import MachinePlant
 from slsdist.plants.models import make_plant
 from slsdist.plants.plant import Dynamics, Plant
@@ -26,6 +23,7 @@ from slsdist.scenarios.scenario import Scenario
 from slsdist.settings.config import Config
 from slsdist.settings.files import SOURCE_KEYS, dotted_keys, load_config, repeatable_toml
 from slsdist.settings.idle import idle_settings
+from slsdist.settings.migration import is_older
 from slsdist.settings.recipe import GENERATOR_KEYS
 from slsdist.synthesis.responses import Response
 from slsdist.systems.locality import neighbourhood
@@ -35,7 +33,7 @@ from slsdist.workers.coordination.clock import period_of
 from slsdist.workers.coordination.coordinator import coordinate
 from slsdist.workers.coordination.recorder import Progress, Recorder, no_progress
 from slsdist.workers.coordination.rehearsal import rehearsal_warnings
-from slsdist.workers.host.machine import ensure_descriptors, ensure_room, model_bytes
+from slsdist.workers.host.machine import ensure_descriptors
 from slsdist.workers.runtime.launcher import Launcher
 
 EARLIER_RUN_KEPT = "The new run did not start, so the one that it was to replace is kept."
@@ -57,12 +55,11 @@ def configure(scenario: Scenario, settings: Mapping[str, Any] | None, *, logged:
     return config.meaning(dotted_keys(settings or {})) if arguments.get("controller") else config
 
 
-def preflight(scenario: Scenario, config: Config, launcher: Launcher, tracker: Response | None = None) -> SetUp:
-    """Refuse what cannot work, and settle what is "auto", before anything is written or started."""
+def preflight(
+    scenario: Scenario, config: Config, launcher: Launcher, tracker: Response | None = None, *, updatable: bool = False
+) -> Design:
+    """The design, once it is known that these processes can carry it out. Nothing has been written or started."""
     system = scenario.system
-    check_fits(config.controller, system)
-    use = Use(scenario, config, own_tracker=tracker is not None)
-    check_features(use)
     distributed = config.law.distributed
     workers = min(len(system), len(system) if config.processes is None else config.processes) if distributed else 0
     if launcher.name != "local" and workers < launcher.hosts:
@@ -71,39 +68,32 @@ def preflight(scenario: Scenario, config: Config, launcher: Launcher, tracker: R
             "with a distributed controller and --processes, or run locally."
         )
     _check_pace(scenario, config)
-    config = _with_algorithm(config, for_workers=workers > 0)
-    warnings = idle_settings(config, nonlinear=plans_nonlinearly(scenario, config), sensed=system.sensors is not None)
+    design = resolve(scenario, _with_algorithm(config, for_workers=workers > 0), tracker, updatable=updatable)
+    warnings = idle_settings(
+        config, nonlinear=design.config.mpc.model == "nonlinear", sensed=system.sensors is not None
+    )
     if distributed and config.law.plans and kernel.LOAD_WARNING:
         warnings.append(kernel.LOAD_WARNING)
-
-    def check_room(settled: Config) -> None:
-        if launcher.name == "local":
-            ensure_room(workers, model_bytes(system, settled.controller_settings()))
-
-    set_up = settle(scenario, config, tracker, check_room)
     if distributed:
-        check_features(replace(use, config=set_up.config))  # a terminal cost may have been added
         ensure_descriptors(workers + 64)
-        _check_links(system, set_up.config)
-    return replace(set_up, warnings=warnings + set_up.warnings)
+        _check_links(system, design.config)
+    return design.with_warnings(warnings)
 
 
-def plant_and_set_up(
+def plant_and_design(
     scenario: Scenario,
     config: Config,
     launcher: Launcher,
     dynamics: Dynamics | None = None,
     tracker: Response | None = None,
-) -> tuple[Plant, SetUp]:
+) -> tuple[Plant, Design]:
     """For a simulated run. What is quick to refuse is refused before the plant is built or anything is settled."""
     check_features(Use(scenario, config, own_tracker=tracker is not None))
     plant = make_plant(scenario, config, dynamics)
-    set_up = preflight(scenario, config, launcher, tracker)
+    design = preflight(scenario, config, launcher, tracker)
     if isinstance(plant, MachinePlant):
-        set_up = replace(
-            set_up, warnings=set_up.warnings + rehearsal_warnings(scenario, set_up, plant.simulator, launcher)
-        )
-    return plant, set_up
+        design = design.with_warnings(rehearsal_warnings(scenario, design, plant.simulator, launcher))
+    return plant, design
 
 
 def _with_algorithm(config: Config, *, for_workers: bool) -> Config:
@@ -135,22 +125,22 @@ def _check_links(system: System, config: Config) -> None:
 
 
 @contextlib.contextmanager
-def new_run(scenario: Scenario, set_up: SetUp, path: Path) -> Iterator[files.RunDirectory]:
+def new_run(scenario: Scenario, design: Design, path: Path) -> Iterator[files.RunDirectory]:
     """A directory with a run's inputs, at a path that `check_available` has passed.
 
     A run that the path holds is kept unless the new one starts.
     """
     inputs = {
         files.SCENARIO: scenario_json(scenario),
-        files.CONFIG: repeatable_toml(set_up.config, files.SCENARIO).encode(),
+        files.CONFIG: repeatable_toml(design.config, files.SCENARIO).encode(),
     }
-    with contextlib.closing(files.RunDirectory(path, compact=set_up.config.runtime.compact_logs)) as directory:
+    with contextlib.closing(files.RunDirectory(path, compact=design.config.runtime.compact_logs)) as directory:
         directory.set_earlier_run_aside()
         try:
             for name in list(inputs):
                 write_atomically(path / name, inputs.pop(name))
-            if set_up.tracking and set_up.tracking.response:
-                set_up.tracking.response.save(path / files.TRACKER)
+            if design.tracking.response:
+                design.tracking.response.save(path / files.TRACKER)
             yield directory
         except BaseException as error:
             if directory.restore_earlier_run():
@@ -160,7 +150,7 @@ def new_run(scenario: Scenario, set_up: SetUp, path: Path) -> Iterator[files.Run
 
 def start_run(
     scenario: Scenario,
-    set_up: SetUp,
+    design: Design,
     plant: Plant,
     path: Path,
     launcher: Launcher,
@@ -169,8 +159,8 @@ def start_run(
     kept: bool = True,
 ) -> None:
     """`kept` is false for a directory that will be thrown away."""
-    with new_run(scenario, set_up, path) as directory:
-        coordinate(plant, Recorder(scenario, set_up, directory, launcher, progress, kept=kept), set_up.config)
+    with new_run(scenario, design, path) as directory:
+        coordinate(plant, Recorder(scenario, design, directory, launcher, progress, kept=kept))
 
 
 def is_finished(path: Path) -> bool:
@@ -178,11 +168,13 @@ def is_finished(path: Path) -> bool:
 
 
 def resume_run(
-    scenario: Scenario, set_up: SetUp, plant: Plant, path: Path, launcher: Launcher, progress: Progress = no_progress
+    scenario: Scenario, design: Design, plant: Plant, path: Path, launcher: Launcher, progress: Progress = no_progress
 ) -> None:
-    with contextlib.closing(files.RunDirectory(path, compact=set_up.config.runtime.compact_logs)) as directory:
+    with contextlib.closing(files.RunDirectory(path, compact=design.config.runtime.compact_logs)) as directory:
         directory.mend()
+        if is_older(read_toml(path / files.CONFIG).data):  # today's methods cannot go on from the state of others
+            directory.begin_again(repeatable_toml(design.config, files.SCENARIO).encode())
         # What an interrupted run wrote at its end is out of date from here on; the journal has it all.
         for name in (files.SUMMARY, files.TRAJECTORY):
             (path / name).unlink(missing_ok=True)
-        coordinate(plant, Recorder(scenario, set_up, directory, launcher, progress), set_up.config, resuming=True)
+        coordinate(plant, Recorder(scenario, design, directory, launcher, progress), resuming=True)

@@ -9,8 +9,7 @@ from slsdist.arrays import Floats, Sparse, is_diagonal
 from slsdist.control.patches.local_models import tuning_for
 from slsdist.control.patches.tuning import Tuning
 from slsdist.design.features import Use, check_features
-from slsdist.design.settling import SetUp, settle, terminal_cost
-from slsdist.design.tail import TerminalCost
+from slsdist.design.resolve import Design, resolve, terminal_cost
 from slsdist.errors import InputError
 from slsdist.grids.swing import SwingGrid
 from slsdist.scenarios.scenario import Scenario, with_attributes
@@ -19,7 +18,6 @@ from slsdist.settings.config import Config
 from slsdist.synthesis.responses import Response
 from slsdist.systems.specification import Constraints, Cost, Specification
 from slsdist.systems.system import System, at_operating_point
-from slsdist.workers.runtime.job import Job
 
 Part = TypeVar("Part", Cost, Constraints)
 
@@ -30,29 +28,24 @@ _WEIGHTS = ("Q", "R", "terminal", "input_change")
 
 
 class Update(NamedTuple):
-    """`tuning` is all that the buses need, if there is one. Otherwise there is a new `set_up`."""
+    """`tuning` is all that the buses need, if there is one. Otherwise the design is a new one."""
 
     problem: Scenario
-    job: Job
+    design: Design
     tuning: Tuning | None = None
-    set_up: SetUp | None = None
 
 
 @dataclass(frozen=True, eq=False)
 class Updater:
-    """asked: the configuration before "auto" was settled.
-
-    settled_for, terminal: the specification for which that was last done, and the terminal cost that it got.
-    """
+    """asked: the configuration before "auto" was settled. settled_for: the specification for which that was done."""
 
     asked: Config
     tracker: Response | None
     settled_for: Specification
-    terminal: TerminalCost | None
 
     def updated(
         self,
-        job: Job,
+        design: Design,
         old: Scenario,
         system: System | Scenario | None,
         cost: Cost | None,
@@ -65,51 +58,43 @@ class Updater:
             raise InputError(
                 "A weight on outputs can change, but not come or go. Give it from the start, if only as 0."
             )
-        if system is None and cost.output is None and (update := self._retuned(job, old, cost, constraints)):
+        if system is None and cost.output is None and (update := self._retuned(design, old, cost, constraints)):
             return update
         changes = {} if system is None else {"plant": _new_plant(system, old.system)}
-        return self._settled_anew(job, old.replace(**changes, cost=cost, constraints=constraints))
+        return self._settled_anew(design, old.replace(**changes, cost=cost, constraints=constraints))
 
-    def fitted(self, job: Job, old: Scenario, point: Floats | None, input_price: Floats, state_price: Floats) -> Update:
+    def fitted(
+        self, design: Design, old: Scenario, point: Floats | None, input_price: Floats, state_price: Floats
+    ) -> Update:
         """The same problem, with natural sizes that allow for an operating point and for rows of prices."""
         problem = old.replace() if point is None else old.replace(plant=at_operating_point(old.system, point))
         as_controlled(problem, self.asked.law).specification.size_for_prices(input_price, state_price)
-        return self._settled_anew(job, problem)
+        return self._settled_anew(design, problem)
 
-    def _settled_anew(self, job: Job, problem: Scenario) -> Update:
+    def _settled_anew(self, design: Design, problem: Scenario) -> Update:
         """As a new controller would be set up."""
-        check_features(Use(problem, self.asked, own_tracker=self.tracker is not None, own_loop=True))
-        algorithm = job.settings.algorithm
+        algorithm = design.settings.algorithm
         config = self.asked.with_algorithm(algorithm) if algorithm else self.asked
-        set_up = settle(problem, config, self.tracker, check_room=lambda _: None)
-        check_features(Use(problem, set_up.config, own_tracker=self.tracker is not None, own_loop=True))
-        controlled = as_controlled(problem, self.asked.law)
-        if not np.array_equal(controlled.system.output_states, job.system.output_states):
+        anew = resolve(problem, config, self.tracker, updatable=True)
+        if not np.array_equal(anew.system.output_states, design.system.output_states):
             raise InputError("The new system has other outputs than this controller's. Make a new Controller for it.")
-        job = replace(
-            job,
-            system=controlled.system,
-            specification=controlled.specification,
-            config=set_up.config,
-            tracking=set_up.tracking,
-        )
-        return Update(problem, job, set_up=set_up)
+        return Update(problem, anew)
 
-    def _retuned(self, job: Job, old: Scenario, cost: Cost, constraints: Constraints) -> Update | None:
+    def _retuned(self, design: Design, old: Scenario, cost: Cost, constraints: Constraints) -> Update | None:
         """None if more changes than the buses can take up in place."""
-        settings = job.settings
-        law = job.config.law
-        from_bounds = settings.robust or settings.sls.method == "anti-windup" or settings.mpc.target != "reachable"
+        settings = design.settings
+        law = design.config.law
+        from_bounds = settings.robust or settings.sls.method == "anti-windup"
         if not (law.distributed and law.holds_references) or from_bounds:
             return None
-        before = job.specification
+        before = design.specification
         if all(_same_setting(getattr(cost, name), getattr(old.cost, name)) for name in _WEIGHTS):
             s = before.with_same_weights(cost, constraints)
         else:
-            s = Specification(job.system, cost, constraints)
+            s = Specification(design.system, cost, constraints)
             s.keep_sizes_of(before)
         reweighed = not all(_equal(getattr(s, name), getattr(before, name)) for name in _WEIGHTS)
-        drift = self._drift(s, before, job) if reweighed else 1.0
+        drift = self._drift(s, before, design) if reweighed else 1.0
         if (
             drift > MAX_DRIFT
             or not _same_structure(s, before)
@@ -118,19 +103,19 @@ class Updater:
             return None
         s.keep_modes_of(before)
         problem = with_attributes(old, cost=cost, constraints=constraints, specification=s)
-        check_features(Use(problem, job.config, own_tracker=self.tracker is not None, own_loop=True))
-        if reweighed and law.plans and not (self.terminal and self.terminal.surely_suits(drift)):
-            terminal = terminal_cost(problem, self.asked, job.config.plan_period)
+        check_features(Use(problem, design.config, own_tracker=self.tracker is not None, own_loop=True))
+        if reweighed and law.plans and not design.terminal.surely_suits(drift):
+            terminal = terminal_cost(problem, self.asked, settings.period)
             if (terminal.tail, terminal.cost_to_go) != (settings.mpc.tail, False):
                 return None
-        return Update(problem, job.retuned(s), tuning_for(job.system, s, reweighed=reweighed))
+        return Update(problem, design.retuned(s), tuning_for(design.system, s, reweighed=reweighed))
 
-    def _drift(self, s: Specification, before: Specification, job: Job) -> float:
+    def _drift(self, s: Specification, before: Specification, design: Design) -> float:
         """By what factor the ratios of the weights have moved since the methods were chosen.
 
         It is infinite unless they are diagonal, and zero where they were.
         """
-        if job.system.sensors or job.settings.mpc.cost_to_go or not _equal(s.input_change, before.input_change):
+        if design.system.sensors or design.settings.mpc.cost_to_go or not _equal(s.input_change, before.input_change):
             return np.inf
         weights = [[each.Q, each.terminal, each.R_feedback] for each in (s, self.settled_for)]
         new, old = (np.concatenate([weight.diagonal() for weight in each]) for each in weights)

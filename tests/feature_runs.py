@@ -64,7 +64,7 @@ RUNS = {
     "unsaturated lqr": (chain, "lqr-unsaturated", {}),
     "alarms": (_saturating, "layered", {}),
     "alarms far apart": (_saturating, "layered", {"mpc.replan_gap": 4}),
-    "no plan from rest": (mesh, "layered", {"mpc.from_rest": False, "mpc.replan": "period", "mpc.period": 6}),
+    "no alarms": (mesh, "layered", {"mpc.replan": "period", "mpc.period": 6}),
     "a budget": (mesh, "dlmpc", {"mpc.iterations": 30, "mpc.row_step": "explicit", "mpc.period": 7}),
     "a tolerance": (mesh, "dlmpc", {"mpc.tolerance": 1e-2} | CONSENSUS),
     "consensus": (chain, "dlmpc", CONSENSUS),
@@ -79,7 +79,6 @@ RUNS = {
     "a nonlinear grid": (_saturating, "layered", {"simulation.model": "nonlinear", "simulation.inertia_error": 0.02}),
     "a terminal set": (_bounded, "dlmpc", {"mpc.terminal_set": True, "mpc.horizon": 8}),
     "a cost to go": (chain, "dlmpc", {"mpc.cost_to_go": True, "mpc.horizon": 5}),
-    "an older target": (_loaded, "dlmpc", {"mpc.target": "reference", "mpc.tail": 0}),
     "a coupled cost": (_coupled, "dlmpc", {}),
 }
 for _name in ("layered", "dlmpc", "central-mpc"):

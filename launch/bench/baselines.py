@@ -16,7 +16,7 @@ import piqp
 import scipy.sparse as sp
 
 from slsdist.arrays import Bools, Floats, peak
-from slsdist.control.mpc.central_qp import mpc_problem
+from slsdist.control.mpc.central import mpc_problem
 from slsdist.errors import InfeasibleError
 from slsdist.scenarios.scenario import Scenario
 

@@ -25,8 +25,7 @@ from slsdist.scenarios.generate import build_scenario
 from slsdist.settings.config import Config
 from slsdist.settings.files import load_config
 from slsdist.workers.coordination.planning import plan_record, plan_reports
-from slsdist.workers.runtime.backend import Backend, Fault
-from slsdist.workers.runtime.job import Job
+from slsdist.workers.runtime.backend import Backend, Fault, Reporter
 from slsdist.workers.runtime.process_backend import ProcessBackend
 from slsdist.workers.runtime.runtime import backend_for
 from slsdist.workers.wire.messages import StepRequest
@@ -50,6 +49,11 @@ def configure(point: Point, settings: Mapping[str, Any], more: Mapping[str, Any]
     return load_config(None, {"runtime.log_level": "warning", **settings, **own, **(more or {})})
 
 
+def _exactly(iterations: int) -> dict[str, Any]:
+    """No plan is ever so accurate, so no bus stops before its budget is spent."""
+    return {"mpc.iterations": iterations, "mpc.accuracy": 1e-300}
+
+
 class Bench:
     """Keeps the grid and its baselines while consecutive points share them."""
 
@@ -64,7 +68,7 @@ class Bench:
             self._prepare(point, sweep)
             self._problem = problem
         needed = self._iterations_needed(point)
-        config = configure(point, self._settings, {"mpc.iterations": point.budget, "mpc.stop_early": False})
+        config = configure(point, self._settings, _exactly(point.budget) if point.budget else {"mpc.iterations": None})
         timings = self._timings(point, config, sweep)
         return {
             "iterations": needed,
@@ -108,30 +112,30 @@ class Bench:
             packed = replace(
                 point, processes=point.processes or 2 * self._cluster.first_hosts(point.hosts).build().hosts
             )
-            tracing = {"mpc.iterations": SEARCH_ITERATIONS, "mpc.stop_early": False, "runtime.log_level": "debug"}
+            tracing = _exactly(SEARCH_ITERATIONS) | {"runtime.log_level": "debug"}
             config = configure(packed, self._settings, tracing)
             with self._running(packed, config) as (backend, _):
-                plan = self._plan(backend, config)
+                plan = self._plan(backend)
             cost = np.array(plan["cost_history"])
             excess = np.array(plan["excess_history"])
             self._needed[point.locality] = iterations_until(is_accurate(cost, excess, self._optimum or cost[-1]))
         return self._needed[point.locality]
 
-    def _plan(self, backend: Backend, config: Config) -> dict[str, Any]:
+    def _plan(self, backend: Backend) -> dict[str, Any]:
         wall = time.perf_counter()
         cpu = time.process_time()
         reports = backend.step(self._request(0, self._x0)).reports
         wall = time.perf_counter() - wall
         cpu = time.process_time() - cpu
-        return plan_record(0, plan_reports(reports), config.controller_settings().mpc, wall) | {"coordinator": cpu}
+        return plan_record(0, plan_reports(reports), wall) | {"coordinator": cpu}
 
     def _timings(self, point: Point, config: Config, sweep: Sweep) -> dict[str, Any]:
         buses = point.buses
         repeats = sweep.repeats
         with self._running(point, config) as (backend, set_up):
-            plans = [self._plan(backend, config) for _ in range(repeats)]
+            plans = [self._plan(backend) for _ in range(repeats)]
             steps = []
-            for step in range(1, backend.job.config.plan_period):
+            for step in range(1, backend.design.config.plan_period):
                 start = time.perf_counter()
                 backend.step(self._request(step, self._x0))
                 steps.append(time.perf_counter() - start)
@@ -193,13 +197,11 @@ class Bench:
         scenario = self._scenario.replace()
         start = time.perf_counter()
         cpu = time.process_time()
-        config = preflight(scenario, config, launcher).config
+        design = preflight(scenario, config, launcher)
         with (
             tempfile.TemporaryDirectory(prefix="slsdist-bench-") as path,
             contextlib.closing(RunDirectory(Path(path))) as directory,
-            contextlib.closing(
-                backend_for(Job(scenario.system, scenario.specification, config, directory, self._idle), launcher)
-            ) as backend,
+            contextlib.closing(backend_for(design, launcher, Reporter(directory, self._idle))) as backend,
         ):
             try:
                 ready = backend.start(FRESH)

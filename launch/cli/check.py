@@ -7,8 +7,8 @@ from typing import Any
 import typer
 
 from slsdist.design.advice import Advice, no_locality_message, survey
-from slsdist.design.model import with_model
-from slsdist.design.settling import hardest_start, terminal_cost, with_terminal_cost
+from slsdist.design.choice import with_model
+from slsdist.design.resolve import hardest_start, terminal_cost, with_terminal_cost
 from slsdist.errors import ConvergenceError, InfeasibleError, InputError
 from slsdist.launch.api import execute
 from slsdist.launch.cli import options

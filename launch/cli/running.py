@@ -19,7 +19,7 @@ from slsdist.launch.cli.cluster import Cluster
 from slsdist.launch.cli.inputs import Inputs, merged
 from slsdist.launch.launchers.local import agent_command
 from slsdist.launch.printing import complain, print_failure, print_json, progress_bar, remark, say
-from slsdist.launch.session import EARLIER_RUN_KEPT, is_finished, plant_and_set_up, resume_run, start_run
+from slsdist.launch.session import EARLIER_RUN_KEPT, is_finished, plant_and_design, resume_run, start_run
 from slsdist.machines.measures import in_words
 from slsdist.records import directory as files
 from slsdist.records.directory import read_record, run_directory
@@ -49,15 +49,15 @@ def run(
     if out:
         files.check_available(out, overwrite=overwrite)
     scenario = build_scenario(config)
-    plant, set_up = plant_and_set_up(scenario, config, launcher)
-    if notice := size_notice(scenario, set_up.config):
+    plant, design = plant_and_design(scenario, config, launcher)
+    if notice := size_notice(scenario, design.config):
         remark(f"Warning: {notice}")
     if dry_run:
         return print_json({"command": launcher.preview()}) if as_json else say(launcher.preview())
     path = out or files.fresh_path(Path("runs"), re.sub(r".*[^\w-]", "", config.controller))
     noun = "machines" if scenario.study else "buses"
     remark(f"Running {config.controller} on {len(scenario.system):,} {noun} for {scenario.steps:,} steps, in {path}")
-    for warning in set_up.warnings:
+    for warning in design.warnings:
         remark(f"Warning: {warning}")
     _attend(
         path,
@@ -65,7 +65,7 @@ def run(
         scenario.steps,
         as_json,
         cluster,
-        lambda progress: start_run(scenario, set_up, plant, path, launcher, progress),
+        lambda progress: start_run(scenario, design, plant, path, launcher, progress),
     )
 
 
@@ -131,7 +131,7 @@ def resume(
     scenario = load_scenario(path / files.SCENARIO)
     cluster = clusters.recall(cluster, path)
     launcher = cluster.build()
-    plant, set_up = plant_and_set_up(scenario, config, launcher)
+    plant, design = plant_and_design(scenario, config, launcher)
     remark(f"Resuming {path} with the {launcher.name} launcher")
     _attend(
         path,
@@ -139,7 +139,7 @@ def resume(
         scenario.steps,
         as_json,
         cluster,
-        lambda progress: resume_run(scenario, set_up, plant, path, launcher, progress),
+        lambda progress: resume_run(scenario, design, plant, path, launcher, progress),
     )
 
 

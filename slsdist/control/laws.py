@@ -10,14 +10,6 @@ MAX_RICCATI_STATES = 1_200  # the equation is dense, and cubic in the number of 
 MAX_CENTRAL_MPC_STATES = 5_000
 
 
-class Planning(Enum):
-    """When a controller plans."""
-
-    NEVER = "never"
-    PERIODIC = "at the start of each period"
-    EVERY_STEP = "at every step"
-
-
 class Feedback(Enum):
     """What turns the state into an input, beside any plan."""
 
@@ -34,21 +26,18 @@ class Law:
     """Nothing else compares controllers' names.
 
     distributed: whether it runs bus by bus. Otherwise it sees the whole system, and runs in the caller.
+    plans: whether it does so at all; it does at every step, unless it has a tracker.
     clips: whether its inputs are held to their bounds and rates.
     holds_references: whether it applies the steady input that a reference needs.
     """
 
     distributed: bool
-    planning: Planning = Planning.NEVER
+    plans: bool = False
     feedback: Feedback = Feedback.NONE
     clips: bool = True
     holds_references: bool = False
     max_states: int | None = None
     paper_name: str | None = None
-
-    @property
-    def plans(self) -> bool:
-        return self.planning is not Planning.NEVER
 
     @property
     def acts(self) -> bool:
@@ -57,6 +46,10 @@ class Law:
     @property
     def tracks(self) -> bool:
         return self.feedback is Feedback.TRACKER
+
+    @property
+    def is_layered(self) -> bool:
+        return self.plans and self.tracks
 
     @property
     def reads_areas(self) -> bool:
@@ -91,19 +84,19 @@ CONTROLLERS = {
     ),
     "central-mpc": Law(
         distributed=False,
-        planning=Planning.EVERY_STEP,
+        plans=True,
         holds_references=True,
         max_states=MAX_CENTRAL_MPC_STATES,
         paper_name="CenMPC",
     ),
     "layered": Law(
         distributed=True,
-        planning=Planning.PERIODIC,
+        plans=True,
         feedback=Feedback.TRACKER,
         holds_references=True,
         paper_name="LocLayered",
     ),
-    "dlmpc": Law(distributed=True, planning=Planning.EVERY_STEP, holds_references=True),
+    "dlmpc": Law(distributed=True, plans=True, holds_references=True),
     "sls": Law(distributed=True, feedback=Feedback.TRACKER, holds_references=True),
     "droop": Law(distributed=True, feedback=Feedback.DROOP),
     "agc": Law(distributed=False, feedback=Feedback.AGC),

@@ -1,14 +1,14 @@
 """A controller's settings, each declared once with its default and its rule. docs/configuration.md explains them.
 
 They are plain data, so that a worker can hold them. The tables of a configuration, in slsdist.settings, inherit from
-them. None stands for "auto", which is settled before a worker sees it; see `slsdist.design.settling`.
+them. None stands for "auto", which is settled before a worker sees it; see `slsdist.design.resolve`.
 """
 
 import math
 from dataclasses import dataclass, field
 from typing import Annotated
 
-from slsdist.control.laws import Planning, law_of
+from slsdist.control.laws import law_of
 from slsdist.io.rules import Flag, OneOf, Real, Whole
 from slsdist.systems.limits import MAX_BUSES, MAX_HORIZON, MAX_STEPS
 
@@ -34,12 +34,8 @@ class MpcSettings:
     max_iterations: Iterations = 5_000
     accuracy: Annotated[float, Real(above=0)] = 5e-4
     row_step: Annotated[str, OneOf("osqp", "explicit")] = "osqp"
-    from_rest: Switch = True
     offset_free: Switch = False
-    stop: Annotated[str, OneOf("local", "vote")] = "local"
-    stop_early: Switch = True
     replan: Annotated[str, OneOf("event", "period")] = "event"
-    alarms: Annotated[str, OneOf("local", "global")] = "local"
     replan_gap: Annotated[int, Whole(1)] = 1
     tube: Annotated[str, OneOf("auto", "fixed", "optimized")] = "auto"
     terminal_set: Switch = False
@@ -47,16 +43,15 @@ class MpcSettings:
     delay: Annotated[int, Whole(0, MAX_HORIZON)] = 0
     tail: Annotated[int | None, Whole(0, MAX_HORIZON, auto=True)] = None
     cost_to_go: Switch = False
-    target: Annotated[str, OneOf("reachable", "reference")] = "reachable"
     model: Annotated[str, OneOf("auto", "fixed", "nonlinear")] = "auto"
     qps: Annotated[int, Whole(1, MAX_QPS)] = 1
     first_qps: Annotated[int, Whole(1, MAX_QPS)] = 5
     blocks: list[Horizon] | None = None
 
     @property
-    def stops_locally(self) -> bool:
-        """A budget and a tolerance each have a rule of their own, by which all buses stop together."""
-        return self.stop == "local" and self.iterations is None and self.tolerance is None
+    def budget(self) -> int | None:
+        """A tolerance takes the place of `iterations`."""
+        return self.iterations if self.tolerance is None else None
 
     @property
     def visible_steps(self) -> int:
@@ -100,7 +95,6 @@ class EstimatorSettings:
     method: Annotated[str, OneOf("kalman", "localized")] = "kalman"
     reach: Annotated[int | None, Whole(0, MAX_BUSES, auto=True)] = None
     boundary: Annotated[str, OneOf("auto", "known", "unknown")] = "auto"
-    start: Annotated[str, OneOf("steady", "zero")] = "steady"
 
 
 @dataclass(frozen=True)
@@ -176,8 +170,8 @@ class ControllerSettings:
     may_change: whether outages or updates may come, or the buses change their own models.
     full_state_weight: whether Q has entries off its diagonal.
     robust: whether plans leave room for bounded disturbances. diameter: of the communication graph, or -1.
-    input_delay: the longest of any actuator. output_states: whether some states only hold the last step's outputs.
-    topologies: how many the buses tell apart, or 0.
+    longest_delay: of any input. output_states: whether some states only hold the last step's outputs.
+    topologies: how many the buses tell apart, or 0. sensed: whether the state is estimated from sensors.
     """
 
     controller: str = "layered"
@@ -197,7 +191,8 @@ class ControllerSettings:
     may_change: bool = False
     robust: bool = False
     diameter: int = -1
-    input_delay: int = 0
+    longest_delay: int = 0
+    sensed: bool = False
     output_states: bool = False
     topologies: int = 0
 
@@ -217,23 +212,49 @@ class ControllerSettings:
         return self.has_margin and self.sls.method != "lqr"
 
     @property
+    def kalman(self) -> bool:
+        """Whether Kalman's filters estimate the state."""
+        return self.sensed and self.estimator.method == "kalman"
+
+    @property
     def nonlinear(self) -> bool:
         return self.mpc.model == "nonlinear"
 
     @property
-    def optimizes_tube(self) -> bool:
-        """Then each plan brings its own response, and there is no tracker."""
+    def optimizes_response(self) -> bool:
+        """Whether each robust plan brings its own response to disturbances. There is then no tracker."""
         return self.robust and self.mpc.tube == "optimized"
 
     @property
-    def revises(self) -> bool:
-        """Whether the buses near an alarm answer it by themselves. Some features take a whole new plan."""
+    def period(self) -> int:
+        """The steps from one plan to the next, or from one target to the next for a tracker alone."""
+        return self.mpc.plan_period if law_of(self.controller).tracks else 1
+
+    @property
+    def obstacle_to_revisions(self) -> str | None:
+        """Why a few buses could not revise a plan among themselves."""
         mpc = self.mpc
-        has_alarms = law_of(self.controller).planning is Planning.PERIODIC and mpc.replan == "event"
-        needs_whole_plan = (
-            self.robust or mpc.terminal_set or mpc.delay or mpc.blocks or self.nonlinear or self.input_delay
-        )
-        return has_alarms and mpc.alarms == "local" and mpc.stops_locally and not needs_whole_plan
+        obstacles = {
+            "the model is nonlinear": self.nonlinear,
+            "inputs are delayed": self.longest_delay,
+            "plans must be robust": self.robust,
+            "plans end in a terminal set": mpc.terminal_set,
+            "plans take time to arrive": mpc.delay,
+            "inputs are held in blocks": mpc.blocks,
+        }
+        return next((why for why, applies in obstacles.items() if applies), None)
+
+    @property
+    def revises(self) -> bool:
+        """Whether buses raise alarms between plans, which those near them answer."""
+        between_plans = law_of(self.controller).plans and self.period > 1
+        return between_plans and self.mpc.replan == "event" and not self.obstacle_to_revisions
+
+    def rounds_for(self, hops: int) -> int:
+        """In which news goes so far, or across the whole plant if that is less."""
+        if self.diameter >= 0:
+            hops = min(hops, self.diameter)
+        return max(1, math.ceil(hops / max(1, self.locality)))
 
     @property
     def tracker_memory(self) -> int:

@@ -5,25 +5,77 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
+import scipy.sparse as sp
 
-from slsdist.arrays import Floats, peak
+from slsdist.arrays import Floats, owners, peak
 from slsdist.control.laws import MAX_CENTRAL_MPC_STATES, MAX_RICCATI_STATES, Feedback, law_of
 from slsdist.control.messaging.rounds import run_alone
-from slsdist.control.mpc.admm.stopping import is_accurate
 from slsdist.control.mpc.central import CentralMpc
 from slsdist.control.mpc.distributed import DistributedMpc
 from slsdist.control.mpc.plan import PlanProblem
 from slsdist.control.patches.local_models import LocalModels
 from slsdist.control.settings import ControllerSettings, NetworkSettings
 from slsdist.design.choice import MAX_LOCALITY, choose
-from slsdist.design.exact_locality import fir_limits, plan_limits
-from slsdist.design.survey import PatchSurvey, cost_ratio
+from slsdist.design.survey import FIR_HORIZONS, PatchSurvey, cost_ratio
 from slsdist.errors import InfeasibleError, SlsdistError, listing
+from slsdist.synthesis.fir import best_column, column_cost, silent_entries
+from slsdist.synthesis.pieces import pieces
+from slsdist.synthesis.stages import admissible_stages
 from slsdist.systems.locality import Patches, neighbourhood
-from slsdist.systems.modes import UNSTABLE
+from slsdist.systems.modes import UNSTABLE, outside_range
 from slsdist.systems.riccati import patch_riccati
 from slsdist.systems.specification import Specification
 from slsdist.systems.system import System, with_sensors
+
+# Where responses cannot be kept inside their patches. The paper's planner and tracker need that they can.
+
+
+def fir_limits(
+    system: System, specification: Specification, settings: ControllerSettings
+) -> tuple[list[int], float | None]:
+    """The subsystems with no FIR response, and the H2 cost if there is none such."""
+    sls = settings.sls
+    blocked = []
+    cost = 0.0
+    horizon = sls.horizon if sls.method == "fir" and sls.horizon else FIR_HORIZONS[0]
+    for piece in pieces(system, specification, settings.locality):
+        silent = silent_entries(piece.patch, horizon, settings.network.delay, settings.network.actuation_delay)
+        column = best_column(piece.patch, piece.Q, piece.R, horizon, silent, robust=sls.robust)
+        if column is None or column.residual >= 1:
+            blocked.append(system.ids[piece.patch.bus])
+        else:
+            cost += column_cost(column, piece.Q, piece.R)
+    return blocked, None if blocked else cost
+
+
+def plan_limits(
+    system: System, specification: Specification, settings: ControllerSettings
+) -> tuple[list[int], list[int]]:
+    """The subsystems with no local plan, and those whose inputs the local plans do not fully control.
+
+    The localized plans reach every trajectory that a global one can, whatever the state and constraints,
+    exactly when the columns' free inputs together span all inputs at every step. The first step has the
+    fewest, as the most of the horizon lies ahead of it, so it is the only one to check.
+    """
+    horizon = settings.mpc.plan_steps
+    stuck = []
+    triplets = []
+    local_models = LocalModels(system, specification, settings.locality, horizon)
+    for bus in range(len(system)):
+        patch = local_models.planning[bus].in_natural_units()
+        stage = admissible_stages(patch, horizon, end_at_rest=False)[0]
+        inputs = local_models.indices(patch.members)[1]
+        if not stage.admits(patch.own_states):
+            stuck.append(system.ids[bus])
+        projector = stage.free @ stage.free.T
+        i, j = np.nonzero(np.abs(projector) > 1e-12)
+        triplets.append((projector[i, j], inputs[i], inputs[j]))
+    if stuck or not system.m:
+        return stuck, []
+    values, rows, columns = map(np.concatenate, zip(*triplets, strict=True))
+    missed = outside_range(sp.csc_array((values, (rows, columns)), shape=(system.m, system.m)), least=1e-4)
+    return [], [system.ids[bus] for bus in np.unique(owners(system.input_sizes)[missed])]
+
 
 MAX_ITERATIONS = 500  # of a cold plan, for a locality to be enough
 # The most that a plan and a tracker may cost, over the unrestricted optimum
@@ -101,9 +153,10 @@ class _Trials:
         self._system = with_sensors(system, None)  # the estimator has a reach of its own
         self._specification = specification
         # What a locality loses shows on the typical linear model, with inputs that are free at every step.
-        self._settings = replace(settings, mpc=replace(settings.mpc, model="fixed", blocks=None), input_delay=0)
+        mpc = replace(settings.mpc, model="fixed", blocks=None)
+        self._settings = replace(settings, mpc=mpc, longest_delay=0)
         self._law = law_of(settings.controller)
-        if self._law.plans and settings.mpc.plan_period == 1 and (settings.nonlinear or settings.input_delay):
+        if self._law.plans and settings.period == 1 and not settings.mpc.delay:
             self._law = replace(self._law, feedback=Feedback.NONE)  # the tracker never acts
         self._sizes = specification.sizes(settings.mpc.plan_steps)
         if x0 is None or not x0.any():
@@ -161,10 +214,9 @@ class _Trials:
 
     def _plan(self, settings: ControllerSettings) -> tuple[str | None, int | None, float | None]:
         """What is wrong, the iterations needed, and the cost over the optimum."""
-        budget = settings.mpc.iterations if settings.mpc.tolerance is None else None
+        budget = settings.mpc.budget
         most = max(MAX_ITERATIONS, budget or 0)
-        # With a vote, the count is that of the whole plan, which is what a budget must cover.
-        mpc = replace(settings.mpc, iterations=None, tolerance=None, stop="vote", max_iterations=most)
+        mpc = replace(settings.mpc, iterations=None, tolerance=None, max_iterations=most)
         local_models = LocalModels(self._system, self._specification, settings.locality, mpc.plan_steps)
         groups = np.zeros(len(self._system), dtype=np.int64)
         try:
@@ -173,11 +225,11 @@ class _Trials:
             planner = DistributedMpc(models, traced, lambda: None)
             run_alone(planner.connect(0, []))
             with np.errstate(over="ignore", invalid="ignore"):
-                plan = run_alone(planner.plan(self._problem))
+                plan = run_alone(planner.plan(self._problem)).diagnostics
         except SlsdistError:
             return "no plan is feasible within the patches", None, None
         assert plan.trace is not None
-        if not is_accurate(plan.history[-1, 0], plan.history[-1, 1], plan.outcome.size.max(), mpc):
+        if not plan.outcome.accurate.all():
             return f"a plan is not accurate after {len(plan.history)} iterations", None, None
         ratio = float(plan.trace[-1, 2].sum() / self._optimum) if self._optimum else None
         if ratio and ratio > PLAN_LOSS:

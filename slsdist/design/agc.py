@@ -5,8 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from slsdist.arrays import Floats
-from slsdist.control.agc import recharge_power, setpoint_ramp, storage_power
 from slsdist.control.settings import AgcSettings
+from slsdist.control.stages.baselines import recharge_power, setpoint_ramp, storage_power
 from slsdist.machines.model import OFF_DISPATCH
 from slsdist.machines.stations import lag_shares
 from slsdist.scenarios.scenario import Scenario

@@ -1,18 +1,84 @@
-"""Settles what the settings leave to "auto": which planner, which tracker, and how often to plan.
+"""Chooses the model that plans are made with, the planner, the tracker, and how often to plan.
 
 Each verdict rests on patches alone, and compares costs, so the user's units play no part.
 """
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 from slsdist.control.laws import law_of
 from slsdist.control.settings import ControllerSettings
+from slsdist.design.features import LINK_DELAY, LOSS, PERIOD, PLAN_DELAY, Use
 from slsdist.design.survey import CLOSE, DEAR, FIR_HORIZONS, PatchSurvey, cost_ratio
 from slsdist.errors import InputError
+from slsdist.scenarios.scenario import Scenario
+from slsdist.settings.config import Config
 from slsdist.systems.modes import UNSTABLE
 from slsdist.systems.specification import Specification
 from slsdist.systems.system import System
+
+# Settles which model plans are made with, and what follows from that for the planner and the schedule.
+
+ONE_QP_ACCURACY = 2e-3  # a plan from one QP keeps the error of its linearization, which finer solving cannot mend
+SECONDARY_ACCURACY = 2e-3  # likewise for the model of real turbines
+
+
+def with_model(scenario: Scenario, config: Config) -> tuple[Config, list[str]]:
+    """With the reasons for what was chosen."""
+    law = config.law
+    mpc = config.mpc
+    if not law.plans:
+        return config, []
+    nonlinear = bool(scenario.system.formulas) or config.plans_nonlinearly(scenario.grid is not None)
+    if mpc.model == "nonlinear" and not nonlinear:
+        raise InputError('mpc.model is "nonlinear", and this plant is linear. Remove it, or use System.from_casadi.')
+    delay = scenario.specification.longest_delay
+    if mpc.tail is not None and delay >= mpc.plan_steps:
+        raise InputError(f"An input takes {delay} steps to act, which is beyond a plan. Raise mpc.horizon.")
+    if sum(mpc.blocks or ()) > mpc.horizon:
+        raise InputError(f"mpc.blocks adds up to more than the horizon of {mpc.horizon} steps. Shorten the blocks.")
+    settled: dict[str, Any] = {"model": "nonlinear"} if nonlinear else {}
+    if nonlinear and mpc.qps == 1 and "accuracy" not in mpc.model_fields_set:
+        settled["accuracy"] = ONE_QP_ACCURACY
+    reasons = ["Each plan linearizes the nonlinear model along the last one."] if nonlinear else []
+    secondary = law.distributed and scenario.study is not None and scenario.study.secondary is not None
+    if secondary:  # every machine is at a bound for long, and the closed form then takes half the time of OSQP's
+        quicker = {"accuracy": SECONDARY_ACCURACY, "row_step": "explicit"}
+        settled |= {key: value for key, value in quicker.items() if key not in mpc.model_fields_set}
+    beyond_tracker = "the model is nonlinear" if nonlinear else "inputs are delayed" if delay else ""
+    obstacles = {
+        beyond_tracker: beyond_tracker,
+        "inputs are held in blocks": mpc.blocks,
+        "the prices dwarf the weights": scenario.specification.nearly_linear,
+        "the setpoints mostly ramp at their limits, and responses are slow to find that": secondary,
+    }
+    if law.distributed and mpc.method == "auto" and (found := [why for why, applies in obstacles.items() if applies]):
+        settled["method"] = "consensus"
+        reasons.append(f"The planner is 'consensus', because {found[0]}.")
+    config = config.changed("mpc", **settled)
+    if law.is_layered and mpc.period is None and (why := beyond_tracker or _why_alarms_go_unanswered(config)):
+        config = config.changed("mpc", period=1)
+        reasons.append(f"A plan is made at every step, because {why}.")
+    if config.sls.model == "auto" and nonlinear and _suits_nonlinear_tracker(Use(scenario, config)):
+        config = config.changed("sls", model="nonlinear")
+        reasons.append("The tracker allows for the nonlinear model.")
+    return config, reasons
+
+
+def _why_alarms_go_unanswered(config: Config) -> str | None:
+    """Robust plans need no alarms, since they leave the tracker all the room that it can need."""
+    settings = config.controller_settings()
+    if settings.mpc.replan == "period" or settings.robust or not (obstacle := settings.obstacle_to_revisions):
+        return None
+    return f"{obstacle}, so that no few buses could revise one"
+
+
+def _suits_nonlinear_tracker(use: Use) -> bool:
+    """It needs the neighbours' present states at every step, and has nothing to do if each step has a new plan."""
+    acts = PERIOD.is_used(use) or (use.config.law.tracks and PLAN_DELAY.is_used(use))
+    return bool(acts) and not (LOSS.is_used(use) or LINK_DELAY.is_used(use))
+
 
 ANTI_WINDUP_STRETCH = 4  # its horizon over that of the linear response
 MAX_LOCALITY = 12  # a search for a locality gives up here
@@ -39,7 +105,7 @@ def choose(system: System, specification: Specification, settings: ControllerSet
         settings = replace(settings, mpc=replace(settings.mpc, method="consensus" if obstacle else "responses"))
         why = obstacle or "each bus can keep its response inside its patch at little cost"
         reasons.append(f"The planner is '{settings.mpc.method}', because {why}.")
-    if settings.optimizes_tube or not (law.tracks or settings.robust):
+    if settings.optimizes_response or not (law.tracks or settings.robust):
         return Choice(settings, reasons, [])
     tracking = _with_tracker(survey, settings)
     return replace(tracking, reasons=reasons + tracking.reasons)
@@ -136,7 +202,7 @@ def _tracker(survey: PatchSurvey, settings: ControllerSettings) -> tuple[str, in
         why += " at these delays" * settings.network.delays
         return ("fir", horizon, "") if sls.method == "fir" or settings.robust else ("lqr", 1, why)
     if settings.robust:
-        return "fir", horizon, "that bounds the tube"
+        return "fir", horizon, "that bounds the worst case"
     if settings.network.delays:
         return "fir", horizon, "it can be made for the delays"
     if sls.method == "fir" or cost_ratio(costs, survey.unrestricted_costs()) <= CLOSE:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from slsdist.arrays import Bools, Floats, peak
-from slsdist.control.agc import recharge_power
+from slsdist.control.stages.baselines import recharge_power
 from slsdist.control.step.signals import Signals
 from slsdist.errors import InputError, SlsdistError
 from slsdist.machines.dispatcher import Dispatcher

@@ -122,7 +122,7 @@ def _in_stages(
         return stage.from_variables(stage.variables(x, u, scenario.base + scenario.setpoint(step)))
 
     equations = {step: stage for step, stage in stages.items() if not callable(stage)}
-    if scenario.system.input_delay.any():
+    if scenario.specification.longest_delay:
         return DelayedPlant(scenario, f, dither)
     return DiscretePlant(scenario, f, dither, equations if on_workers and len(equations) == len(steps) else {})
 

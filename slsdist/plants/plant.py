@@ -170,7 +170,7 @@ class DelayedPlant(DiscretePlant):
 
     def __init__(self, scenario: Scenario, f: Dynamics, dither: Floats) -> None:
         super().__init__(scenario, f, dither, {})
-        self._delays = scenario.system.input_delay
+        self._delays = scenario.specification.delays
         self._sent = np.tile(scenario.first_input(), (self._delays.max() + 1, 1))  # the latest first
 
     def _acting(self, step: int, u: Floats) -> Floats:

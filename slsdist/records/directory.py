@@ -37,9 +37,9 @@ LOGS = logs.LOGS
 COORDINATOR_LOG = "coordinator.jsonl"
 REPORT = "report.html"
 CHECKPOINT = "checkpoint.npz"
-CARRIED = "carried.bin"  # what older runs have in its place
 TRACKER = "tracker.npz"
 EARLIER = ".earlier-run"  # holds an overwritten run until the new one has started
+BEFORE_UPGRADE = "before-upgrade"  # holds what an earlier release recorded of a run that had to begin again
 
 
 def bus_log(directory: Path, bus: int) -> Path:
@@ -102,7 +102,6 @@ def _run_files(directory: Path) -> list[Path]:
         NETWORK,
         JOURNAL,
         CHECKPOINT,
-        CARRIED,
         PLANS,
         STATUS,
         REPORT,
@@ -187,6 +186,19 @@ class RunDirectory(RunLog):
     def _remove_run(self) -> None:
         for path in _run_files(self.path):
             path.unlink()
+
+    def begin_again(self, config: bytes) -> None:
+        """With this configuration. A copy keeps all that the run has recorded so far, and opens as a run does."""
+        kept = self.path / BEFORE_UPGRADE
+        with writing(kept):
+            if not kept.exists():  # otherwise an earlier attempt was cut off after it had made the copy
+                partial = self.path / f".{BEFORE_UPGRADE}"
+                shutil.copytree(self.path, partial, ignore=lambda *_: [partial.name], dirs_exist_ok=True)
+                partial.rename(kept)
+            for path in _run_files(self.path):
+                if path.name not in (SCENARIO, CONFIG):
+                    path.unlink()
+        write_atomically(self.path / CONFIG, config)
 
     def mend(self) -> None:
         """Cut off what a killed run left half written at the end of its logs."""

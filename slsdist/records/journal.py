@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from slsdist.arrays import Floats
-from slsdist.control.step.snapshot import FRESH, ByBus, Snapshot
+from slsdist.control.step.snapshot import ByBus, Snapshot
 from slsdist.errors import InputError
 from slsdist.io.arrayfile import read_arrays
 from slsdist.io.atomic import replacing, writing
@@ -16,29 +16,25 @@ from slsdist.io.atomic import replacing, writing
 
 @dataclass(frozen=True, eq=False)
 class Trajectory:
-    """After k steps. x: (k + 1, n). u: (k, m), as applied. plan: (k, n), the planned state.
-
-    estimate: (k, n), the tracker's w_hat in a run that has no checkpoint file to resume from; otherwise zero.
-    """
+    """After k steps. x: (k + 1, n). u: (k, m), as applied. plan: (k, n), the planned state."""
 
     x: Floats
     u: Floats
     plan: Floats
-    estimate: Floats
 
 
 def read_journal(path: Path, n: int, m: int) -> Trajectory:
     """Map the complete rows of a journal, without reading them into memory.
 
-    Row t is little-endian float64: x(t); u, plan and estimate of step t - 1; and t + 1. The count at the
+    Row t is little-endian float64: x(t); u and plan of step t - 1; n spare numbers; and t + 1. The count at the
     end exposes a row that a crash left unwritten.
     """
     width = 3 * n + m + 1
     count = path.stat().st_size // (8 * width) if path.exists() else 0
     rows: Floats = np.memmap(path, "<f8", "r", shape=(count, width)) if count else np.zeros((0, width))
     torn = np.flatnonzero(rows[:, -1] != np.arange(1, count + 1))
-    x, u, plan, estimate = np.split(rows[: torn[0] if len(torn) else count, :-1], [n, n + m, 2 * n + m], axis=1)
-    return Trajectory(x, u[1:], plan[1:], estimate[1:])
+    x, u, plan, _ = np.split(rows[: torn[0] if len(torn) else count, :-1], [n, n + m, 2 * n + m], axis=1)
+    return Trajectory(x, u[1:], plan[1:])
 
 
 class Journal:
@@ -63,8 +59,7 @@ class Journal:
         return read_journal(self._path, self._n, self._m)
 
     def append(self, next_x: Floats, u: Floats, plan: Floats) -> None:
-        estimate = np.zeros(self._n)
-        row = np.concatenate([next_x, u, plan, estimate, [self.steps + 2]], dtype="<f8").data.cast("B")
+        row = np.concatenate([next_x, u, plan, np.zeros(self._n), [self.steps + 2]], dtype="<f8").data.cast("B")
         with writing(self._path):
             while row:
                 row = row[self._file.write(row) :]
@@ -86,13 +81,13 @@ class Journal:
 
 # The file from which `slsdist resume` takes the state of the buses.
 
-# Raise this whenever a stage saves something else, and migrate the older files in `read_checkpoint`.
-FORMAT = 2
+# Raise this whenever a stage saves something else, and the configuration's format too, so that older runs begin again.
+FORMAT = 3
 
 
 @dataclass(frozen=True, eq=False)
 class Checkpoint:
-    """The state from which a step sets out. That of step 0 has no arrays."""
+    """The state from which a step sets out."""
 
     step: int
     snapshot: Snapshot
@@ -120,10 +115,8 @@ def read_checkpoint(path: Path, buses: int) -> Checkpoint:
         raise damaged from None
     if version > FORMAT:
         raise InputError(f"{path} has format {version}, newer than this slsdist reads. Upgrade slsdist.")
-    if step < 0 or bool(arrays) != (step > 0) or not all(_is_sound(array, buses) for array in arrays.values()):
+    if version < FORMAT or step < 0 or not all(_is_sound(array, buses) for array in arrays.values()):
         raise damaged
-    if version == 1 and "localized_estimate.memory" in arrays:  # in coordinates that only its own host knew
-        return Checkpoint(0, FRESH)
     return Checkpoint(step, Snapshot(np.arange(buses), arrays))
 
 

@@ -9,7 +9,6 @@ from zipfile import BadZipFile
 import numpy as np
 
 from slsdist.arrays import Floats
-from slsdist.control.laws import Planning
 from slsdist.errors import InputError
 from slsdist.machines.model import steady_powers
 from slsdist.machines.network import NetworkRecord, read_network_record
@@ -139,7 +138,7 @@ def log_bytes(scenario: Scenario, config: Config) -> float:
     each_step = STEP_LINE * len(system) + (NUMBER + SETPOINT) * system.n + NUMBER * system.m
     plans = 0.0
     if law.plans and law.distributed:
-        plans = scenario.steps / (1 if law.planning is Planning.EVERY_STEP else config.plan_period)
+        plans = scenario.steps / config.controller_settings().period
     each_plan = (PLAN_LINE + ITERATION_LINES * (level == "debug")) * len(system)
     total = FIRST_LINES * len(system) + scenario.steps * each_step + plans * each_plan
     return total * COMPACTED if config.runtime.compact_logs else total

@@ -16,6 +16,7 @@ from slsdist.control.settings import (
 )
 from slsdist.io.documents import Flag, NotNegative, Positive, Table, Whole, one_of, values_for, word
 from slsdist.settings.controller import ControllerConfig
+from slsdist.settings.migration import FORMAT
 from slsdist.settings.recipe import Recipe
 from slsdist.systems.riccati import HOPS as TERMINAL_HOPS
 from slsdist.systems.specification import Specification
@@ -68,35 +69,6 @@ class SimulationTable(Table):
         return self.has_errors or bool(self.sensor_noise or self.dither or self.missing)
 
 
-FORMAT = 3
-# What a file of each older format, or of any before it, meant by leaving these out. With them, it repeats its run.
-OLDER_DEFAULTS: dict[int, dict[str, dict[str, Any]]] = {
-    1: {
-        "mpc": {
-            "method": "responses",
-            "iterations": 40,
-            "max_iterations": 2_000,
-            "from_rest": False,
-            "replan": "period",
-            "stop_early": False,
-        },
-        "sls": {"method": "fir", "horizon": 10},
-    },
-    2: {
-        "mpc": {
-            "tail": 0,
-            "target": "reference",
-            "stop": "vote",
-            "alarms": "global",
-            "model": "fixed",
-            "tube": "fixed",
-        },
-        "sls": {"model": "fixed"},
-        "estimator": {"method": "localized"},
-    },
-}
-
-
 class Config(RuntimeConfig, ControllerConfig, Recipe):
     """A whole configuration. The seed serves both the recipe and the simulation."""
 
@@ -123,6 +95,10 @@ class Config(RuntimeConfig, ControllerConfig, Recipe):
         twin._algorithm_source = source
         return twin
 
+    def changed(self, table: str, **values: Any) -> "Config":
+        """A copy with these values in that table. They are not checked."""
+        return self.model_copy(update={table: getattr(self, table).model_copy(update=values)})
+
     def controller_settings(self, specification: Specification | None = None) -> ControllerSettings:
         """A locality of "auto" is resolved before a run starts; until then it counts as 0."""
         return ControllerSettings(
@@ -137,13 +113,11 @@ class Config(RuntimeConfig, ControllerConfig, Recipe):
             algorithm=self._algorithm_source,
             log_level=self.runtime.log_level,
             robust=self.mpc.disturbance_max is not None,
-            hard_state_constraints=self.mpc.terminal_set
-            or (self.mpc.disturbance_max is not None and self.mpc.tube == "optimized")
-            or (specification is not None and specification.has_hard_state_constraints),
+            hard_state_constraints=specification is not None and specification.has_hard_state_constraints,
             coupled_cost=specification is not None and bool(len(specification.cost_links)),
             full_state_weight=specification is not None and not is_diagonal(specification.Q),
             state_constraints=specification is not None and specification.has_state_constraints,
-            input_delay=specification.longest_delay if specification else 0,
+            longest_delay=specification.longest_delay if specification else 0,
             topologies=len(self.switching.topologies) * self.follows_topologies,
         )
 
@@ -164,10 +138,11 @@ class Config(RuntimeConfig, ControllerConfig, Recipe):
 
     def with_methods(self, settled: ControllerSettings) -> "Config":
         """With the planner and tracker that were chosen, so that the saved configuration repeats the run."""
-        mpc = self.mpc.model_copy(update={"method": settled.mpc.method, "period": settled.mpc.period})
-        horizon = settled.sls.horizon if settled.sls.method != "lqr" and not self.sls.response else None
-        sls = self.sls.model_copy(update={"method": settled.sls.method, "horizon": horizon})
-        return self.model_copy(update={"mpc": mpc, "sls": sls, "locality": settled.locality})
+        config = self.changed("mpc", method=settled.mpc.method, period=settled.mpc.period)
+        config = config.changed(
+            "sls", method=settled.sls.method, horizon=None if settled.sls.method == "lqr" else settled.sls.horizon
+        )
+        return config.model_copy(update={"locality": settled.locality})
 
     def run_settings(self) -> dict[str, Any]:
         """What was set apart from the recipe, by dotted key. A scenario carries these to its run."""

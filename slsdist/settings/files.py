@@ -14,7 +14,8 @@ from slsdist.control.algorithms.naming import installed
 from slsdist.errors import InputError, suggestion
 from slsdist.io.documents import Document, Location, fold_keys, read_toml, word
 from slsdist.io.sizes import check_dotted_key, check_toml_size
-from slsdist.settings.config import OLDER_DEFAULTS, Config
+from slsdist.settings.config import Config
+from slsdist.settings.migration import migrate
 from slsdist.settings.recipe import GENERATOR_KEYS, SignalsTable
 
 # Settings that name a file. In a config file they are relative to that file.
@@ -68,7 +69,7 @@ def load_config(source: str | os.PathLike[str] | None, settings: Mapping[str, An
         base = read_toml(path)
         if not {"format", "scenario"} <= base.data.keys():  # a run's own copy lists every setting, used or not
             in_file = dotted_keys(base.data)
-        _migrate(base.data)
+        migrate(base.data)
         for key in PATH_KEYS:
             table, name = _slot(base.data, key, create=False)
             if isinstance(table.get(name), str):
@@ -97,15 +98,6 @@ def load_config(source: str | os.PathLike[str] | None, settings: Mapping[str, An
         if config.scenario is not None and base.data.get(key):
             raise document.error([key], "has no effect on a ready scenario, which runs as written. Remove it.")
     return config.meaning(dotted_keys(given) | (set() if given.get("controller") else in_file))
-
-
-def _migrate(data: dict[str, Any]) -> None:
-    for version, tables in OLDER_DEFAULTS.items():
-        if data.get("format") == version:
-            data["format"] = version + 1
-            for name, defaults in tables.items():
-                if isinstance(data.get(name, {}), dict):
-                    data[name] = defaults | data.get(name, {})
 
 
 def dotted_keys(settings: Mapping[str, Any]) -> set[str]:

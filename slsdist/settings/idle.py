@@ -8,7 +8,7 @@ from slsdist.settings.config import Config
 
 
 def idle_settings(config: Config, *, nonlinear: bool = False, sensed: bool = False) -> list[str]:
-    """A warning for each cause. Programs of earlier releases may have such settings, so they are no error.
+    """A warning for each cause. They are no error, since one set of settings may serve several controllers.
 
     One that only repeats the default misleads nobody.
     """
@@ -26,11 +26,7 @@ def idle_settings(config: Config, *, nonlinear: bool = False, sensed: bool = Fal
 
 
 def _idle_keys(config: Config, nonlinear: bool, sensed: bool) -> list[tuple[str, list[str]]]:
-    """Each situation that applies, with the keys that do nothing in it.
-
-    `mpc.stop`, `mpc.alarms`, `mpc.tube`, `sls.model` and `estimator.method` are not among them, since older
-    configurations bring those unasked.
-    """
+    """Each situation that applies, with the keys that do nothing in it."""
     law = config.law
     mpc = config.mpc
     has_patches = law.distributed and (law.plans or law.tracks)
@@ -39,10 +35,9 @@ def _idle_keys(config: Config, nonlinear: bool, sensed: bool) -> list[tuple[str,
     has_tracker = law.tracks or robust
     needs = [
         (law.plans, "mpc.horizon mpc.tail mpc.cost_to_go mpc.terminal_steps realtime.deadline"),
-        (has_admm, "mpc.method mpc.tolerance mpc.accuracy mpc.row_step mpc.stop_early"),
+        (has_admm, "mpc.method mpc.tolerance mpc.accuracy mpc.row_step"),
         (has_patches, "mpc.period mpc.iterations mpc.max_iterations"),
-        (law.plans and law.tracks, "mpc.from_rest mpc.replan mpc.replan_gap"),
-        (law.holds_references, "mpc.target"),
+        (law.is_layered, "mpc.replan mpc.replan_gap"),
         (law.tracks, "sls.switching"),
         (has_tracker, "sls.method sls.horizon sls.robust"),
         (law.distributed, "locality estimator.reach estimator.boundary"),
@@ -50,11 +45,10 @@ def _idle_keys(config: Config, nonlinear: bool, sensed: bool) -> list[tuple[str,
         (law.feedback is Feedback.AGC, "agc.droop agc.proportional agc.integral agc.bias"),
     ]
     unused = [key for met, keys in needs if not met for key in keys.split()]
-    for_kalman = ["estimator.reach", "estimator.boundary", "estimator.start"]
+    for_kalman = ["estimator.reach", "estimator.boundary"]
     situations = [
         (True, f"on '{config.controller}'", unused),
         (not mpc.terminal_set, "without mpc.terminal_set", ["mpc.terminal_steps"]),
-        (mpc.iterations is None, "without mpc.iterations", ["mpc.stop_early"]),
         (mpc.replan == "period", 'with mpc.replan = "period"', ["mpc.replan_gap"]),
         (config.sls.method == "lqr", 'with sls.method = "lqr"', ["sls.horizon", "sls.robust"]),
         (robust and mpc.tube == "optimized", 'with mpc.tube = "optimized"', ["sls.method", "sls.horizon"]),

@@ -130,7 +130,7 @@ class Specification:
     terminal_given: whether the terminal weight is the user's own, and so the whole terminal cost.
     state_min and the like: the widest that `bounds` are at any time.
     input_price, state_price: (k, m) and (k, n), where the last row holds from there on.
-    nearly_linear: whether the prices dwarf the weights. longest_delay: of any input, in steps.
+    nearly_linear: whether the prices dwarf the weights. delays: (m,), the steps that each input takes to act.
     """
 
     def __init__(self, system: System, cost: Cost, constraints: Constraints) -> None:
@@ -151,7 +151,8 @@ class Specification:
         self.terminal = self._terminal_weight(cost.terminal)
         self.linear = linear_rows(linear_constraints(constraints, system), system)
         self._take_the_rest(cost, constraints)
-        self.longest_delay = int(system.input_delay.max(initial=0))
+        self.delays = system.input_delay
+        self.longest_delay = int(self.delays.max(initial=0))
         self.nearly_linear = False
         if self.has_prices:
             self.size_for_prices(self.input_price, self.state_price)

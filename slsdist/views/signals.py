@@ -7,7 +7,7 @@ from typing import Protocol
 import numpy as np
 
 from slsdist.arrays import Floats
-from slsdist.control.laws import Planning, law_of
+from slsdist.control.laws import law_of
 from slsdist.errors import InputError, listing
 from slsdist.machines.measures import angles_in_degrees, islands_of
 from slsdist.records.run import Run, setpoints_of
@@ -86,7 +86,7 @@ def signals(run: Run, steps: range, *, in_degrees: bool = False) -> Signals:
         return np.vstack([values, np.full((len(steps) - len(values), values.shape[1]), np.nan)])
 
     # Only a periodic planner keeps a plan from one step to the next.
-    plan = run.plan[rows] if law_of(run.summary["controller"]).planning is Planning.PERIODIC else run.plan[:0]
+    plan = run.plan[rows] if law_of(run.summary["controller"]).is_layered else run.plan[:0]
     found = Signals(
         steps=np.array(steps, dtype=float),
         x=run.x[rows],

@@ -8,10 +8,9 @@ from hypothesis import strategies as st
 
 import slsdist
 from slsdist.control.mpc.admm import kernel
-from slsdist.control.mpc.admm.affine import affine_set
 from slsdist.control.mpc.admm.column import Columns
 from slsdist.control.mpc.admm.copies import local_dynamics
-from slsdist.control.mpc.admm.equations import Equations
+from slsdist.control.mpc.admm.equations import Equations, affine_set
 from slsdist.control.patches.local_models import LocalModels
 from slsdist.control.patches.region import Cutter
 from slsdist.grids.swing import incidence

@@ -7,12 +7,12 @@ import cvxpy as cp
 import numpy as np
 import pytest
 import scipy.linalg
+from slsdist.workers.coordination.older_runs import last_period_start
 
 import slsdist
 from slsdist import Constraints, Cost, LinearConstraint
-from slsdist.control.mpc.alarm import Alarm, most_urgent
+from slsdist.control.mpc.revision import Alarm, most_urgent
 from slsdist.scenarios.scenario import damage_at
-from slsdist.workers.coordination.older_runs import last_period_start
 
 A, B = np.array([[0.8, 0.1], [0.05, 0.7]]), np.diag([0.5, 0.4])
 SYSTEM = slsdist.System(A, B)

@@ -8,7 +8,7 @@ import pytest
 
 import slsdist
 from slsdist import Constraints
-from slsdist.design.robust_mpc import beyond_the_tube
+from slsdist.design.robust import beyond_the_tube
 from tests.support import assert_same_bits, cli
 
 COUNT = 7

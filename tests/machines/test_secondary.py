@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 import slsdist
-from slsdist.control.agc import setpoint_ramp
+from slsdist.control.stages.baselines import setpoint_ramp
 from slsdist.machines.dispatcher import Dispatcher
 from slsdist.machines.simulator import Simulator
 from slsdist.machines.stations import Stations

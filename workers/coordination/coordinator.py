@@ -7,20 +7,18 @@ import numpy as np
 
 from slsdist.arrays import Floats, peak
 from slsdist.control.references.preview import RawPreview
-from slsdist.control.step.snapshot import FRESH
 from slsdist.plants.plant import DiscretePlant, Plant
+from slsdist.plants.simulator import STATE
 from slsdist.records import directory as files
 from slsdist.records.assessment import OVERFLOW
-from slsdist.records.journal import Checkpoint, read_checkpoint, write_checkpoint
+from slsdist.records.journal import Checkpoint, read_checkpoint
 from slsdist.scenarios.outages import DamagedPlant
 from slsdist.scenarios.scenario import Scenario, damage_by_step
 from slsdist.settings.config import Config
 from slsdist.systems.output_states import narrowed, widened
 from slsdist.workers.coordination.clock import DEADLINE, Clock, period_of
-from slsdist.workers.coordination.evaluation import Evaluation
-from slsdist.workers.coordination.feed import Feed
-from slsdist.workers.coordination.older_runs import is_older_run, older_checkpoint
 from slsdist.workers.coordination.recorder import Recorder
+from slsdist.workers.coordination.steps import Evaluation
 from slsdist.workers.coordination.supervisor import Supervisor
 from slsdist.workers.runtime.process_backend import BLOCK
 
@@ -28,10 +26,11 @@ EARLY = 10  # steps, by which a checkpoint may be
 STEPS_AHEAD = 4 * BLOCK  # by which the quickest worker may lead the record
 
 
-def coordinate(plant: Plant, recorder: Recorder, config: Config, *, resuming: bool = False) -> None:
+def coordinate(plant: Plant, recorder: Recorder, *, resuming: bool = False) -> None:
     """Run from the first step, or from the directory's checkpoint."""
     scenario = recorder.scenario
     supervisor = recorder.supervisor
+    config = recorder.design.config
     recorder.plant = plant
     with recorder.recording():
         first = _rewind(plant, recorder, _stored_checkpoint(recorder) if resuming else None)
@@ -56,9 +55,9 @@ def coordinate(plant: Plant, recorder: Recorder, config: Config, *, resuming: bo
 
 
 def _workers_can_simulate(plant: DiscretePlant, supervisor: Supervisor, config: Config) -> bool:
-    if supervisor.runtime.job.settings.output_states:
+    if supervisor.runtime.design.settings.output_states:
         return False
-    return bool(plant.equations) and config.law.distributed and config.processes != 0 and supervisor.may_post
+    return bool(plant.equations) and config.law.distributed and config.processes != 0 and not supervisor.deadline
 
 
 def _steps_in_turn(plant: Plant, recorder: Recorder, first: int, horizon: int) -> Iterator[tuple[Evaluation, Floats]]:
@@ -72,13 +71,13 @@ def _steps_in_turn(plant: Plant, recorder: Recorder, first: int, horizon: int) -
         if recorder.clock:
             recorder.clock.release()
         _log_setpoint(recorder, step)
-        _strike(recorder, step)
+        _apply_outage(recorder, step)
         raw = preview_of(scenario, step, horizon)
         if plant.setpoint is not None:
             raw = replace(raw, reference=widened(scenario.system, plant.setpoint, 0.0)[None], dispatched=True)
         if plant.new_dispatch is not None:
             recorder.directory.log("info", "dispatch", step=step, mw=plant.new_dispatch.tolist())
-        supervisor.telemetry = plant.telemetry() if supervisor.runtime.job.config.law.reads_areas else None
+        supervisor.telemetry = plant.telemetry() if supervisor.runtime.design.config.law.reads_areas else None
         supervisor.truth = widened(scenario.system, plant.state, np.nan)
         measured = plant.measure(step)
         if scenario.system.sensors is None:
@@ -99,12 +98,11 @@ def _steps_on_workers(
     supervisor = recorder.supervisor
     runtime = supervisor.runtime
     outages = damage_by_step(scenario)
-    feed = Feed(plant, supervisor, first)
     runtime.backend.plant = plant.for_workers(max(0, first - 1))
     runtime.start()
     for step in range(first, scenario.steps):
         if step in outages:
-            _strike(recorder, step)
+            _apply_outage(recorder, step)
             runtime.backend.plant = plant.for_workers(step)  # only now, since a replay before this needs the old one
         # The answer to the first step says when the buses will plan. An outage has them set up anew.
         end = step + 1 if step == first else step - step % BLOCK + STEPS_AHEAD
@@ -112,13 +110,27 @@ def _steps_on_workers(
         for coming in range(runtime.next_to_post, end):
             if _checkpoint_is_due(recorder, coming):
                 runtime.post_checkpoint()
-            feed.post(coming, preview_of(scenario, coming, horizon), replan=coming in scenario.setpoints)
+            _post(plant, recorder, coming, preview_of(scenario, coming, horizon), is_first=coming == first)
         if runtime.checkpoint_is_next:
             recorder.checkpoint()
         _log_setpoint(recorder, step)
         evaluation = supervisor.collect(plant.measure(step))
         supervisor.commit(evaluation)
         yield evaluation, plant.follow(evaluation.result.outputs)
+
+
+def _post(plant: DiscretePlant, recorder: Recorder, step: int, raw: RawPreview, *, is_first: bool) -> None:
+    """Tell the workers what is going to happen to the plant at that step."""
+    supervisor = recorder.supervisor
+    told = plant.happenings(step)
+    displaced = False
+    if is_first:
+        measured = plant.measure(step)
+        displaced = bool(measured.any())
+        told.states[STATE] = plant.state
+        told.inputs["applied"] = supervisor.last_input
+        supervisor.add_start(told, measured, raw)
+    supervisor.post(told, raw, replan=step in recorder.scenario.setpoints, displaced=displaced)
 
 
 def _checkpoint_is_due(recorder: Recorder, step: int) -> bool:
@@ -135,12 +147,11 @@ def _log_setpoint(recorder: Recorder, step: int) -> None:
 
 def _outages(recorder: Recorder) -> Mapping[int, DamagedPlant]:
     """The scenario's, and those that the plant has met so far. A tracker of the user's holds for one model alone."""
-    tracking = recorder.supervisor.runtime.job.tracking
-    found = recorder.plant.outages if recorder.plant and not (tracking and tracking.response) else {}
+    found = recorder.plant.outages if recorder.plant and not recorder.design.tracking.response else {}
     return {**damage_by_step(recorder.controlled), **found}
 
 
-def _strike(recorder: Recorder, step: int) -> None:
+def _apply_outage(recorder: Recorder, step: int) -> None:
     if outage := _outages(recorder).get(step):
         _change_plant(recorder, step)
         recorder.supervisor.runtime.alert("warning", "outage", *outage.buses, step=step)
@@ -174,16 +185,9 @@ def _change_plant(recorder: Recorder, step: int, *, now: bool = True) -> None:
 
 def _stored_checkpoint(recorder: Recorder) -> Checkpoint | None:
     """None if the run must begin again."""
-    directory = recorder.directory.path
-    path = directory / files.CHECKPOINT
-    if path.exists():
-        stored = read_checkpoint(path, len(recorder.scenario.system))
-        return stored if 0 < stored.step <= recorder.journal.steps else None
-    if not is_older_run(directory):
-        return None
-    made = older_checkpoint(directory, recorder.scenario, recorder.supervisor.runtime.job, recorder.journal.read())
-    write_checkpoint(path, made or Checkpoint(0, FRESH))  # what it was made from is about to fall behind the journal
-    return made
+    path = recorder.directory.path / files.CHECKPOINT
+    stored = read_checkpoint(path, len(recorder.scenario.system)) if path.exists() else None
+    return stored if stored and 0 < stored.step <= recorder.journal.steps else None
 
 
 def _rewind(plant: Plant, recorder: Recorder, checkpoint: Checkpoint | None) -> int:
@@ -198,7 +202,7 @@ def _rewind(plant: Plant, recorder: Recorder, checkpoint: Checkpoint | None) -> 
     else:
         scenario = recorder.scenario
         known = None
-        if recorder.supervisor.runtime.job.settings.robust:  # its tube needs a start that is known
+        if recorder.supervisor.runtime.design.settings.robust:  # its guarantee needs a start that is known
             known = plant.state + (0.0 if scenario.grid else scenario.setpoint(0))
         recorder.supervisor.reset(scenario.first_input(), known)
     for step in _outages(recorder):

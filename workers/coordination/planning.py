@@ -8,11 +8,12 @@ from typing import Any
 import numpy as np
 
 from slsdist.arrays import Floats
-from slsdist.control.mpc.admm.stopping import USELESS, is_accurate
+from slsdist.control.mpc.admm.stopping import USELESS
 from slsdist.control.mpc.plan import OUT_OF_REACH
-from slsdist.control.mpc.report import NO_BUS, NO_VERDICT, PlanReport
+from slsdist.control.mpc.report import NO_BUS, PlanReport
 from slsdist.control.settings import MpcSettings
-from slsdist.workers.runtime.job import Job
+from slsdist.design.resolve import Design
+from slsdist.design.robust import robust_remedy
 from slsdist.workers.wire.messages import Report
 
 USELESS_ON_A_BUDGET = 100.0  # in place of USELESS, since a fixed budget may be short on purpose
@@ -25,18 +26,12 @@ def plan_reports(reports: Sequence[Report]) -> list[PlanReport]:
     return [PlanReport.found_in(each.notes, each.laps["plan"]) for each in reports if "plan" in each.laps]
 
 
-def plan_record(step: int, reports: Sequence[PlanReport], mpc: MpcSettings, wall: float) -> dict[str, Any]:
+def plan_record(step: int, reports: Sequence[PlanReport], wall: float) -> dict[str, Any]:
     length = max(len(report.history) for report in reports)
     history = reduce(np.maximum, [_extended(report.history, length) for report in reports])
     primal, dual = history[-1].tolist()
     size = max(report.size for report in reports)
     central = reports[0].worst_bus == NO_BUS
-    if reports[0].inaccurate != NO_VERDICT:
-        accurate = not any(report.inaccurate for report in reports)
-    else:
-        # A centralized solver has its own verdict. A plan ends within its budget only on the news that it was accurate.
-        early = mpc.tolerance is None and length < (mpc.iterations or 0) and np.isfinite(primal + dual)
-        accurate = central or early or is_accurate(primal, dual, size, mpc)
     usages = [report.usage for report in reports]
     per_bus = [report.usage.cpu / report.buses for report in reports]
     worst = max(reports, key=lambda report: (report.inaccurate > 0, report.worst_residual)).worst_bus
@@ -46,7 +41,7 @@ def plan_record(step: int, reports: Sequence[PlanReport], mpc: MpcSettings, wall
         "primal_residual": primal,
         "dual_residual": dual,
         "size": None if central else size,
-        "accurate": bool(accurate) and not any(report.inexact for report in reports),
+        "accurate": not any(report.inaccurate or report.inexact for report in reports),
         "worst_bus": None if central else worst,
         "cpu_seconds": sum(usage.cpu for usage in usages),
         "wall_seconds": wall,
@@ -123,10 +118,10 @@ def _shown(residual: float | None) -> str:
 def _remedy(plan: dict[str, Any], mpc: MpcSettings) -> str:
     residual = plan["primal_residual"]
     hopeless = residual is None or not residual <= USELESS_ON_A_BUDGET * (plan.get("size") or np.inf)
-    if mpc.iterations is not None and mpc.tolerance is None and not hopeless:
+    if plan["iterations"] >= (mpc.budget or np.inf) and not hopeless:
         return 'Raise mpc.iterations, or set it to "auto" so that plans go on until they are accurate.'
-    if mpc.stops_locally and plan["iterations"] < mpc.max_iterations and not hopeless:
-        return 'Buses had stopped before they were needed. Set mpc.stop = "vote", with which all stop together.'
+    if plan["iterations"] < mpc.max_iterations and not hopeless:
+        return "Buses had stopped before they were needed. Raise the locality, or lower mpc.accuracy."
     if mpc.method == "responses" and "buses" not in plan:  # a revision is always made by consensus
         return 'Set mpc.method = "consensus", which suits more plants, or take smaller setpoint steps.'
     if hopeless:
@@ -141,11 +136,11 @@ def _remedy(plan: dict[str, Any], mpc: MpcSettings) -> str:
 BLAMED = 0.05  # of the largest multiplier: a kind of constraint with less is not named
 
 
-def infeasibility(step: int, reports: Sequence[PlanReport], job: Job) -> str | None:
+def infeasibility(step: int, reports: Sequence[PlanReport], design: Design) -> str | None:
     """The cause and its remedy, or None if the plan is feasible."""
-    if not (violation := max(report.violation for report in reports)) > 0:
+    if not (violation := max((report.violation for report in reports), default=0.0)) > 0:
         return None
-    settings = job.settings
+    settings = design.settings
     mpc = settings.mpc
     blocked = max(reports, key=lambda report: report.largest_multiplier)
     moving = max(reports, key=lambda report: report.terminal_multiplier)
@@ -161,11 +156,7 @@ def infeasibility(step: int, reports: Sequence[PlanReport], job: Job) -> str | N
         cause = f"subsystem {moving.terminal_bus} cannot reach the terminal set in {mpc.plan_steps} steps"
         remedy = OUT_OF_REACH
     if settings.robust:
-        remedy += " Every bound is drawn in by the tube, which a lower mpc.disturbance_max makes narrower."
-    if settings.robust and not settings.optimizes_tube:
-        remedy += ' So may mpc.tube = "optimized".'
-    if settings.robust and job.system.exact is not None:
-        remedy += " The tube also holds what the model drops, which is less with more `hops` or a shorter step."
+        remedy += robust_remedy(design.system, settings)
     if mpc.method == "responses" or settings.robust:
         remedy += " Responses must also stay in their patches, so a larger locality may help."
     iterations = max(report.iterations for report in reports)

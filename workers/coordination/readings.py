@@ -10,24 +10,24 @@ from slsdist.control.estimation.start import Situation, first_estimate
 from slsdist.control.references.preview import RawPreview
 from slsdist.control.step.signals import Signals
 from slsdist.control.step.snapshot import Snapshot
-from slsdist.workers.coordination.evaluation import Evaluation
-from slsdist.workers.runtime.job import Job
+from slsdist.design.resolve import Design
+from slsdist.workers.coordination.steps import Evaluation
 
 # Tells the buses' estimators where to start: at first, and after an outage.
 
 
 def add_first_estimate(
-    told: Signals, job: Job, readings: Floats, raw: RawPreview, last_input: Floats, given: Floats | None
+    told: Signals, design: Design, readings: Floats, raw: RawPreview, last_input: Floats, given: Floats | None
 ) -> None:
     """For a fresh start. `given` is the user's own estimate of the state."""
-    problem = job.estimation
+    problem = design.estimation
     assert problem is not None
-    system = job.system
+    system = design.system
     n = system.n
     variables = np.zeros(3 * n + 2 * system.m)
     if given is not None:
         variables[:n] = given
-    elif job.settings.estimator.start == "steady":
+    else:
         guess = np.zeros(n) if system.operating_point is None else system.operating_point
         if raw.reference is not None and not raw.dispatched:
             guess = np.where(np.isnan(raw.reference[0]), guess, raw.reference[0])
@@ -39,7 +39,7 @@ def add_first_estimate(
     told.states["first_disturbance"] = variables[-n:]
 
 
-def across_an_outage(snapshot: Snapshot, before: Job, after: Job, last_input: Floats) -> Snapshot:
+def across_an_outage(snapshot: Snapshot, before: Design, after: Design, last_input: Floats) -> Snapshot:
     """The buses will predict the last step by the new plant, though the old one took it. This makes up for that."""
     if before.estimation is None or after.estimation is None or not snapshot.arrays:
         return snapshot
@@ -69,7 +69,7 @@ class SilenceWatch:
         self._judged: set[bytes] = set()
         self._steps = 0
 
-    def check(self, job: Job, readings: Floats) -> str | None:
+    def check(self, design: Design, readings: Floats) -> str | None:
         """The warning, if this step gives a new one."""
         gaps = np.isnan(readings)
         self.missing += int(gaps.sum())
@@ -78,18 +78,18 @@ class SilenceWatch:
         if self.warnings or not gaps.any():
             return None
         silent = np.asarray(self._silent_for >= SILENT_STEPS)
-        if job.settings.robust:
+        if design.settings.robust:
             self.warnings.append(VOIDS_THE_TUBE)
         elif silent.any() and self._steps % SILENT_STEPS == 0 and silent.tobytes() not in self._judged:
             self._judged.add(silent.tobytes())
-            self.warnings += _without(job, silent)
+            self.warnings += _without(design, silent)
         return self.warnings[0] if self.warnings else None
 
 
-def _without(job: Job, silent: Bools) -> list[str]:
-    problem = job.estimation
+def _without(design: Design, silent: Bools) -> list[str]:
+    problem = design.estimation
     assert problem is not None
-    settings = job.settings.estimator
+    settings = design.settings.estimator
     errors = ErrorDynamics(problem, settings, ~silent)
     if not errors.grows and (errors.radius < DYING or ErrorDynamics(problem, settings).radius >= DYING):
         return []
@@ -108,13 +108,13 @@ class MisfitWatch:
         self.warnings: list[str] = []
         self._streaks: Floats | float = 0.0  # signed
 
-    def check(self, job: Job, evaluation: Evaluation) -> tuple[int, str] | None:
+    def check(self, design: Design, evaluation: Evaluation) -> tuple[int, str] | None:
         """The bus and the warning, if this step gives a new one."""
-        problem = job.estimation
-        sensors = job.system.sensors
+        problem = design.estimation
+        sensors = design.system.sensors
         if self.warnings or problem is None or sensors is None:
             return None
-        raw = evaluation.brief.raw
+        raw = evaluation.inputs.raw
         state = evaluation.x + (0.0 if raw.dispatched else raw.setpoint - raw.base)
         misfit = evaluation.measured - sensors.C @ state - sensors.fed_through(evaluation.last_input)
         allowed = np.maximum(AT_ODDS * problem.sensor_noise, AT_ODDS_SHARE * problem.reading_sizes)
@@ -123,10 +123,10 @@ class MisfitWatch:
         self._streaks = streaks = np.where(np.isnan(misfit), self._streaks, streaks)
         if abs(streaks[worst := int(np.abs(streaks).argmax())]) < AT_ODDS_READINGS:
             return None
-        bus = job.system.ids[problem.bus_of_sensor[worst]]
-        remedy = "Give reset(estimate=...)" if job.settings.mpc.offset_free else "Set mpc.offset_free"
+        bus = design.system.ids[problem.bus_of_sensor[worst]]
+        remedy = "Give reset(estimate=...)" if design.settings.mpc.offset_free else "Set mpc.offset_free"
         self.warnings.append(
-            f"The estimate is at odds with the readings, as of step {evaluation.brief.step}: sensor {worst + 1}, at "
+            f"The estimate is at odds with the readings, as of step {evaluation.inputs.step}: sensor {worst + 1}, at "
             f"subsystem {bus}, keeps reading about {misfit[worst]:+.3g} from it. The cause is a lasting disturbance, a "
             f"model error or a poor first estimate. {remedy}, or raise the process noise."
         )

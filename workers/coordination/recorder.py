@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from slsdist.arrays import peak
-from slsdist.design.settling import SetUp
+from slsdist.design.resolve import Design
 from slsdist.errors import ConvergenceError, SlsdistError
 from slsdist.machines.measures import measures, shortfalls
 from slsdist.machines.network import read_network_record, write_network_record
@@ -35,7 +35,7 @@ from slsdist.scenarios.weighted_outputs import as_controlled
 from slsdist.workers.coordination.clock import Clock
 from slsdist.workers.coordination.planning import DETAILS, accuracy_warning, uselessness
 from slsdist.workers.coordination.supervisor import Supervisor
-from slsdist.workers.runtime.job import Job
+from slsdist.workers.runtime.backend import Reporter
 from slsdist.workers.runtime.launcher import Launcher
 
 Progress = Callable[[int, str], None]  # the steps done, and what is going on
@@ -58,35 +58,24 @@ class Recorder:
     def __init__(
         self,
         scenario: Scenario,
-        set_up: SetUp,
+        design: Design,
         directory: files.RunDirectory,
         launcher: Launcher,
         progress: Progress = no_progress,
         *,
         send_plans: bool = False,
-        updatable: bool = False,
         kept: bool = True,
     ) -> None:
         self.scenario = scenario
         self.directory = directory
-        self._set_up = set_up
+        self.design = design
         self._progress = progress
-        config = set_up.config
+        config = design.config
         self.plant: Plant | None = None  # a Controller has none
         self.journal = Journal(directory.path / files.JOURNAL, scenario.first_state(), scenario.system.m)
         self.clock: Clock | None = None
         self.controlled = as_controlled(scenario, config.law)
-        job = Job(
-            system=self.controlled.system,
-            specification=self.controlled.specification,
-            config=config,
-            log=directory,
-            idle=self.idle,
-            may_change=bool(scenario.outages) or updatable,
-            tracking=set_up.tracking,
-            machines=scenario.study is not None,
-        )
-        self.supervisor = Supervisor(job, launcher, send_plans=send_plans)
+        self.supervisor = Supervisor(design, launcher, Reporter(directory, self.idle), send_plans=send_plans)
         self._runtime = self.supervisor.runtime
         self._restarts = int(read_record(directory.path / files.STATUS).get("restarts", 0))
         self._runtime.restarts = self._restarts
@@ -127,9 +116,8 @@ class Recorder:
 
     def check_plans(self) -> None:
         """A run that rested on a useless plan has failed. If it also diverged, that is the verdict."""
-        config = self._set_up.config
         plans = files.read_lines(self.directory.path / files.PLANS)
-        message = next(filter(None, (uselessness(plan, config.controller_settings().mpc) for plan in plans)), None)
+        message = next(filter(None, (uselessness(plan, self.design.settings.mpc) for plan in plans)), None)
         if message and not self._verdict()[0]:
             raise ConvergenceError(message)
 
@@ -139,7 +127,7 @@ class Recorder:
         if self.plant and self.plant.lost:
             bus = scenario.system.ids[self.plant.lost[0]]
             return Divergence(len(x) - 1, bus, [bus], peak(x[-1]), self.plant.lost[1]), None
-        return judge(scenario, x, self._set_up.config.controller)
+        return judge(scenario, x, self.design.config.controller)
 
     def _write_network(self) -> None:
         if isinstance(self.plant, MachinePlant):
@@ -153,7 +141,7 @@ class Recorder:
         recorded = self.journal.read()
         network = read_network_record(self.directory.path / files.NETWORK, len(recorded.x))
         found = measures(study, recorded.x, recorded.u, network) | self.plant.figures
-        law = self._set_up.config.law
+        law = self.design.config.law
         restores = study.secondary is not None and (law.holds_references or law.reads_areas)
         return {"machines": found}, self.plant.warnings() + (
             shortfalls(study, found, restores=restores) if whole else []
@@ -188,12 +176,12 @@ class Recorder:
             directory.write_trajectory(self.journal.read())
             directory.write_json(files.SUMMARY, summary)
             if status == "completed":  # otherwise `resume` needs them
-                for name in (files.JOURNAL, files.CHECKPOINT, files.CARRIED):
+                for name in (files.JOURNAL, files.CHECKPOINT):
                     (directory.path / name).unlink(missing_ok=True)
 
     def _summary(self, status: str, message: str | None) -> dict[str, Any]:
         scenario = self.scenario
-        config = self._set_up.config
+        config = self.design.config
         supervisor = self.supervisor
         recorded = self.journal.read()
         divergence, unsettled = self._verdict() if status == "completed" else (None, None)
@@ -204,9 +192,9 @@ class Recorder:
         saturated = saturated_by_bus(scenario, recorded.u)
         machines, about_machines = self._measures(whole=status == "completed" and not divergence)
         warnings = [
-            *self._set_up.warnings,
+            *self.design.warnings,
             *supervisor.warnings(far_out=bool(divergence or unsettled)),
-            accuracy_warning(plans, config.controller_settings().mpc),
+            accuracy_warning(plans, self.design.settings.mpc),
             constraint_warning(scenario, recorded.x, recorded.u),
             unsettled,
             *about_machines,
@@ -231,7 +219,7 @@ class Recorder:
             **self._switches(len(recorded.u)),
             "planner": config.mpc.method if config.law.distributed and config.law.plans else None,
             "tracker": config.sls.method if config.law.tracks else None,
-            "choices": self._set_up.reasons,
+            "choices": self.design.reasons,
             **supervisor.statistics(),
             "event_plans": sum("event_bus" in plan for plan in plans),
             **(self.clock.statistics() if self.clock else {}),

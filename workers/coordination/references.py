@@ -8,12 +8,11 @@ from typing import NamedTuple
 import numpy as np
 
 from slsdist.arrays import Floats, owners, peak, zero_for_nan
-from slsdist.control.laws import Planning
 from slsdist.control.references.preview import Preview
+from slsdist.design.resolve import Design
 from slsdist.systems.specification import Specification
 from slsdist.systems.system import System
-from slsdist.workers.coordination.evaluation import Brief, Evaluation
-from slsdist.workers.runtime.job import Job
+from slsdist.workers.coordination.steps import Evaluation, StepInputs
 
 # How far a state is from its reference, by its cost, and what to call it in a warning.
 
@@ -67,16 +66,16 @@ class Reachability:
     out_of_reach: whether the last steady state was no good.
     """
 
-    def __init__(self, job: Job) -> None:
-        self.follow(job)
+    def __init__(self, design: Design) -> None:
+        self.follow(design)
         self._since: int | None = None
         self._farthest = 0.0  # that the state has been from its reference, by its cost
         self._last_reported = b""
         self.warnings: dict[int | None, str] = {}
 
-    def follow(self, job: Job) -> None:
-        self._job = job
-        self._misses = Misses(job.system, job.specification)
+    def follow(self, design: Design) -> None:
+        self._design = design
+        self._misses = Misses(design.system, design.specification)
 
     @property
     def out_of_reach(self) -> bool:
@@ -84,23 +83,23 @@ class Reachability:
 
     def check(self, evaluation: Evaluation) -> tuple[int | None, str] | None:
         """The bus and the warning, if this step gives a new one."""
-        law = self._job.config.law
-        brief = evaluation.brief
-        preview = brief.preview
+        law = self._design.config.law
+        inputs = evaluation.inputs
+        preview = inputs.preview
         if preview is None or not preview.steady or law.is_users:  # an algorithm may find its own steady input
             self._since = None
             return None
         if not law.holds_references:
-            found = self._without_steady_input(brief.step, preview)
+            found = self._without_steady_input(inputs.step, preview)
         elif evaluation.miss is None:
             return None
         else:
             found = self._problem(evaluation, preview, evaluation.miss)
-        self._since = None if found is None else brief.step if self._since is None else self._since
-        patience = ESTIMATE_SETTLES * self._job.settings.mpc.offset_free
-        if found is None or brief.step < (self._since or 0) + patience or found[0] in self.warnings:
+        self._since = None if found is None else inputs.step if self._since is None else self._since
+        patience = ESTIMATE_SETTLES * self._design.settings.mpc.offset_free
+        if found is None or inputs.step < (self._since or 0) + patience or found[0] in self.warnings:
             return None
-        reference = preview.reference[-1].tobytes() + brief.setpoint.tobytes()
+        reference = preview.reference[-1].tobytes() + inputs.setpoint.tobytes()
         if len(self.warnings) == MAX_WARNINGS or reference == self._last_reported:
             return None
         self._last_reported = reference
@@ -109,31 +108,31 @@ class Reachability:
 
     def _without_steady_input(self, step: int, preview: Preview) -> tuple[int | None, str] | None:
         reference = np.nan_to_num(preview.reference[0])
-        system = self._job.system
+        system = self._design.system
         following = system.A @ reference
         if system.formulas:
             following = system.formulas.values_at(np.concatenate([reference, np.zeros(system.m)])[None])[0]
         if (np.abs(following - reference) <= 1e-9 * (abs(system.A) @ np.abs(reference))).all():
             return None
         return None, (
-            f"The reference at step {step} needs a steady input, which '{self._job.config.controller}' "
+            f"The reference at step {step} needs a steady input, which '{self._design.config.controller}' "
             "does not apply, so the state will settle elsewhere. Use layered, dlmpc, sls, central-mpc or lqr."
         )
 
     def _problem(self, evaluation: Evaluation, preview: Preview, miss: Floats) -> tuple[int | None, str] | None:
-        brief = evaluation.brief
-        s = self._job.specification
+        inputs = evaluation.inputs
+        s = self._design.specification
         misses = self._misses
-        mpc = self._job.settings.mpc
+        mpc = self._design.settings.mpc
         references = np.nan_to_num(preview.reference)
         away = evaluation.x + references[0] - references[-1]
-        self._farthest = max(0.0 if brief.first else self._farthest, peak(misses.of(away, preview.reference[-1])))
+        self._farthest = max(0.0 if inputs.first else self._farthest, peak(misses.of(away, preview.reference[-1])))
         if np.isnan(miss).any():
             return None, (
-                f"No steady state was found for the reference at step {brief.step}, so the state may drift or "
+                f"No steady state was found for the reference at step {inputs.step}, so the state may drift or "
                 "settle away from it. Widen the limits or add an actuator; if neither is the cause, raise the locality."
             )
-        passing = mpc.target == "reachable" and preview.settled_from == len(references)
+        passing = preview.settled_from == len(references)
         if passing or (references[-2:] != references[-1]).any():  # a reference on the move need not be one to rest at
             return None
         # A state with no weight has no target, but its bounds may still be in the way.
@@ -141,19 +140,19 @@ class Reachability:
         size = max(peak(references[-1] * misses.root), peak(evaluation.u * misses.inputs))
         # Far from the origin, as in kelvin, the size of the reference says little of the way there.
         way = max(self._farthest, peak(evaluation.u * misses.inputs), 0.1 * size)
-        estimated = mpc.offset_free and not brief.actuators(s.actuators).saturated(evaluation.u).any()
+        estimated = mpc.offset_free and not inputs.actuators(s.actuators).saturated(evaluation.u).any()
         # Noise in an estimate always leaves a small miss.
         allowed = 0.1 * size + (np.inf if not references[-1].any() else 0.0) if estimated else MISSED * way
         if not missed[worst := int(missed.argmax())] > allowed:
             return None
-        wanted = brief.setpoint[worst] - references[0, worst] + references[-1, worst]
+        wanted = inputs.setpoint[worst] - references[0, worst] + references[-1, worst]
         remedy = "Widen the limits, or give fewer states a target."
         if s.conserved_states[worst]:
             remedy = "It is part of a quantity that no input changes. Choose a reference that keeps that quantity."
         if mpc.terminal_set:
             remedy += " Plans now end there, and stay feasible only if the first one can get that far."
         return misses.bus(worst), (
-            f"The reference cannot be reached, as of step {brief.step}: {misses.name(worst)} "
+            f"The reference cannot be reached, as of step {inputs.step}: {misses.name(worst)} "
             f"can rest at {wanted + miss[worst]:.6g}, but not at {wanted:.6g}. {remedy}"
         )
 
@@ -189,18 +188,18 @@ class _Sample(NamedTuple):
 class OffsetWatch:
     """`warnings` has one for each bus that was found away from its reference, up to five."""
 
-    def __init__(self, job: Job) -> None:
+    def __init__(self, design: Design) -> None:
         self.warnings: dict[int, str] = {}
-        period = job.settings.mpc.plan_period if job.config.law.planning is Planning.PERIODIC else 1
+        period = design.settings.period if design.config.law.plans else 1
         self._window = min(period * math.ceil(WINDOW / period), LONGEST_WINDOW)
         self._samples: deque[_Sample] = deque(maxlen=DRIFT_WINDOWS * self._window)
-        self._no_reference = np.zeros(job.system.n)
-        self.follow(job)
+        self._no_reference = np.zeros(design.system.n)
+        self.follow(design)
 
-    def follow(self, job: Job) -> None:
-        """Begin anew with the job's plant."""
-        self._job = job
-        self._misses = Misses(job.system, job.specification)
+    def follow(self, design: Design) -> None:
+        """Begin anew with the design's plant."""
+        self._design = design
+        self._misses = Misses(design.system, design.specification)
         self.restart()
 
     def restart(self) -> None:
@@ -213,11 +212,11 @@ class OffsetWatch:
 
     def check(self, evaluation: Evaluation) -> tuple[int, str] | None:
         """The bus and the warning, if this step gives a new one."""
-        brief = evaluation.brief
+        inputs = evaluation.inputs
         # Prices are meant to draw the plant away from its reference.
-        if self._job.machines or (brief.preview and brief.preview.input_price is not None):
+        if self._design.machines or (inputs.preview and inputs.preview.input_price is not None):
             return None
-        given = brief.raw.reference
+        given = inputs.raw.reference
         if given is not None or self._reference is not self._no_reference:
             rows = self._no_reference[None] if given is None else given
             if not _all_equal(rows, self._reference):
@@ -225,7 +224,7 @@ class OffsetWatch:
                 self._reference = rows[0]
         if self._said:
             return None
-        forecast = None if brief.raw.disturbance is None else brief.raw.disturbance[0]
+        forecast = None if inputs.raw.disturbance is None else inputs.raw.disturbance[0]
         self._samples.append(_Sample(evaluation.x, evaluation.last_input, forecast))
         self._count += 1
         if self._count == 1:
@@ -233,7 +232,7 @@ class OffsetWatch:
         if self._count % (OFTEN if self._count <= EARLY else SELDOM):
             return None
         with np.errstate(all="ignore"):  # the plant may be running away
-            found = self._judged(brief)
+            found = self._judged(inputs)
         if found and not self._has_outlasted_the_estimate():
             return None
         self._said = found is not None
@@ -244,16 +243,16 @@ class OffsetWatch:
 
     def _has_outlasted_the_estimate(self) -> bool:
         """An estimate of the disturbance acts only from the next plan on, so an offset must show again after that."""
-        if not self._job.config.mpc.offset_free:
+        if not self._design.config.mpc.offset_free:
             return True
         if self._suspected_at is None or self._count > self._suspected_at + 3 * self._window:
             self._suspected_at = self._count
         return self._count > self._suspected_at + self._window
 
-    def _judged(self, brief: Brief) -> tuple[int, str] | None:
+    def _judged(self, inputs: StepInputs) -> tuple[int, str] | None:
         misses = self._misses
-        self._origin = self._no_reference if brief.raw.dispatched else zero_for_nan(self._reference)
-        self._operating_point = brief.setpoint - self._origin
+        self._origin = self._no_reference if inputs.raw.dispatched else zero_for_nan(self._reference)
+        self._operating_point = inputs.setpoint - self._origin
         now = np.abs(misses.of(self._samples[-1].x, self._reference))
         state = int(now.argmax())
         self._farthest = max(self._farthest, now[state])
@@ -261,22 +260,22 @@ class OffsetWatch:
             return None
         history = self._history(state)
         # The same offset, in natural units of that state.
-        offset = now[state] / (misses.root[state] * self._job.specification.sizes().state[state])
+        offset = now[state] / (misses.root[state] * self._design.specification.sizes().state[state])
         if self._is_still(history, offset) or (self._has_levelled(history) and self._unexplained(offset)):
             what = "has come to rest"
         elif self._drifts(history, offset):
             what = "is drifting away, and is"
         else:
             return None
-        wanted = brief.setpoint[state]
+        wanted = inputs.setpoint[state]
         return misses.bus(state), (
-            f"The reference is not being reached, as of step {brief.step}: {misses.name(state)} {what} at "
+            f"The reference is not being reached, as of step {inputs.step}: {misses.name(state)} {what} at "
             f"{wanted + self._samples[-1].x[state]:.6g}, for a reference of {wanted:.6g}. "
-            f"{self._cause(brief, state, offset)}"
+            f"{self._cause(inputs, state, offset)}"
         )
 
     def _precision(self) -> float:
-        s = self._job.specification
+        s = self._design.specification
         misses = self._misses
         last = self._samples[-1]
         untargeted = (np.isnan(self._reference) | (misses.root == 0)) & ~s.idle_states
@@ -294,7 +293,7 @@ class OffsetWatch:
 
     def _is_still(self, history: Floats, offset: float) -> bool:
         """Whether the whole plant has all but stopped, or only repeats itself from plan to plan."""
-        s = self._job.specification
+        s = self._design.specification
         for lag in {WINDOW, self._window}:
             if len(history) <= 2 * lag or history[-2 * lag :].mean() < history[-2 * lag :].std():
                 continue
@@ -332,7 +331,9 @@ class OffsetWatch:
             return True
         # With an estimate of the disturbance, the steady state tells what is out of reach.
         return (
-            not self._job.config.mpc.offset_free and self._grows(history, 3) and self._unexplained(offset) is not None
+            not self._design.config.mpc.offset_free
+            and self._grows(history, 3)
+            and self._unexplained(offset) is not None
         )
 
     def _grows(self, history: Floats, count: int) -> bool:
@@ -346,13 +347,13 @@ class OffsetWatch:
 
     def _unexplained(self, offset: float) -> tuple[int, float] | None:
         """The state that the model most clearly keeps mispredicting, and by how much a step."""
-        system = self._job.system
-        s = self._job.specification
+        system = self._design.system
+        s = self._design.specification
         samples = list(islice(self._samples, max(0, len(self._samples) - 2 * self._window - 1), None))
         x = np.array([sample.x for sample in samples]) + self._origin
         u = np.array([sample.last_input for sample in samples[1:]])
         forecast = np.array([self._no_reference if each.forecast is None else each.forecast for each in samples[:-1]])
-        if formulas := self._job.formulas or system.formulas:
+        if formulas := self._design.formulas or system.formulas:
             predicted = formulas.values_at(np.hstack([x[:-1], u, np.tile(self._operating_point, (len(u), 1))]))
         else:
             predicted = (system.A @ x[:-1].T + system.B @ u.T).T
@@ -363,12 +364,12 @@ class OffsetWatch:
         state = int(added_up.argmax())
         return (state, float(mean[state])) if added_up[state] > STILL_TO_COME * offset else None
 
-    def _cause(self, brief: Brief, state: int, offset: float) -> str:
-        system = self._job.system
-        s = self._job.specification
-        config = self._job.config
+    def _cause(self, inputs: StepInputs, state: int, offset: float) -> str:
+        system = self._design.system
+        s = self._design.specification
+        config = self._design.config
         last_input = self._samples[-1].last_input
-        saturated = brief.actuators(s.actuators).saturated(last_input) & (last_input != 0)
+        saturated = inputs.actuators(s.actuators).saturated(last_input) & (last_input != 0)
         if saturated.any():
             buses = [system.ids[position] for position in owners(system.input_sizes)[saturated]]
             bus = own if (own := self._misses.bus(state)) in buses else buses[0]
@@ -382,24 +383,24 @@ class OffsetWatch:
                 f"The likely cause is a lasting disturbance or a model error, which adds {error[1]:.3g} a step to "
                 f"{self._misses.name(error[0])}. Give it as a forecast, or set mpc.offset_free."
             )
-        if (s.conserved_states * self._samples[-1].x).any() and (s.may_drift or config.mpc.target != "reachable"):
+        if (s.conserved_states * self._samples[-1].x).any() and s.may_drift:
             return "The likely cause is a quantity that no input changes. Give a reference that allows for it."
-        if config.law.plans and self._excludes_reference(brief):
+        if config.law.plans and self._excludes_reference(inputs):
             return "The likely cause is a constraint that the reference lies outside. Widen it, or move the reference."
-        if self._job.settings.optimizes_tube and s.has_state_constraints:
-            return "The likely cause is the room that the tube needs. Lower mpc.disturbance_max, or widen the limits."
-        if config.law.plans and (s.terminal_given or config.mpc.target != "reachable"):
+        if self._design.settings.optimizes_response and s.has_state_constraints:
+            return "The likely cause is the room that robust MPC needs. Lower mpc.disturbance_max, or widen the limits."
+        if config.law.plans and s.terminal_given:
             return 'The likely cause is a short-sighted plan. Leave cost.terminal and mpc.tail at "auto".'
         return (
             "The likely cause is that the inputs cannot move this state that way, or that their weights make it too "
             "dear. Check the input limits and the actuators, or give fewer states a target."
         )
 
-    def _excludes_reference(self, brief: Brief) -> bool:
-        s = self._job.specification
-        preview = brief.preview
+    def _excludes_reference(self, inputs: StepInputs) -> bool:
+        s = self._design.specification
+        preview = inputs.preview
         if preview is None:
-            return not s.allows_rest(brief.shift)
+            return not s.allows_rest(inputs.shift)
         last_input = self._samples[-1].last_input
         values = s.linear.on_state @ self._origin + s.linear.on_input @ last_input + preview.shift[0]
         states = (self._origin < preview.state_min[0]) | (self._origin > preview.state_max[0])

@@ -5,12 +5,13 @@ reached, so what shows is the linear closed loop.
 """
 
 import contextlib
+from dataclasses import replace
 
 import numpy as np
 
 from slsdist.arrays import Floats
 from slsdist.control.references.preview import RawPreview
-from slsdist.design.settling import SetUp
+from slsdist.design.resolve import Design
 from slsdist.errors import SlsdistError
 from slsdist.machines.events import LOAD_STEP, largest_load, total_load
 from slsdist.machines.fitting import LinearSimulator
@@ -23,7 +24,7 @@ from slsdist.scenarios.scenario import Scenario
 from slsdist.settings.controller import RealtimeTable
 from slsdist.systems.machine_layout import FREQUENCY, MECHANICAL
 from slsdist.workers.coordination.supervisor import Supervisor
-from slsdist.workers.runtime.job import Job
+from slsdist.workers.runtime.backend import Reporter
 from slsdist.workers.runtime.launcher import Launcher
 
 SECONDS = 5.0
@@ -32,10 +33,10 @@ WORSE = 1.02  # than the cost with no control
 GROWTH = 2.0  # of the swings, from the first half of the rehearsal to its last fifth
 
 
-def rehearsal_warnings(scenario: Scenario, set_up: SetUp, simulator: Simulator, launcher: Launcher) -> list[str]:
+def rehearsal_warnings(scenario: Scenario, design: Design, simulator: Simulator, launcher: Launcher) -> list[str]:
     """`simulator` must be at rest. A user's algorithm is not tried, as its code may have effects of its own."""
     study = scenario.study
-    config = set_up.config
+    config = design.config
     assert study is not None
     if not (config.simulation.rehearse and config.law.acts and scenario.system.m) or config.law.is_users:
         return []
@@ -50,7 +51,7 @@ def rehearsal_warnings(scenario: Scenario, set_up: SetUp, simulator: Simulator, 
         idle.advance(u)
         open_x.append(idle.stations.state)
     try:
-        x, u = _closed_loop(scenario, set_up, launcher, LinearSimulator(simulator, study, bus, mw), mw, steps)
+        x, u = _closed_loop(scenario, design, launcher, LinearSimulator(simulator, study, bus, mw), mw, steps)
     except SlsdistError:  # the run will meet the same error, and keep a record of it
         return []
     closed, opened = total_cost(scenario, x, u), total_cost(scenario, np.array(open_x), no_input)
@@ -68,25 +69,19 @@ def rehearsal_warnings(scenario: Scenario, set_up: SetUp, simulator: Simulator, 
 
 
 def _closed_loop(
-    scenario: Scenario, set_up: SetUp, launcher: Launcher, plant: LinearSimulator, mw: float, steps: int
+    scenario: Scenario, design: Design, launcher: Launcher, plant: LinearSimulator, mw: float, steps: int
 ) -> tuple[Floats, Floats]:
     study = scenario.study
     assert study is not None
-    config = set_up.config
+    config = design.config
     quiet = config.runtime.model_copy(update={"log_level": "warning"})
-    job = Job(
-        system=scenario.system,
-        specification=scenario.specification,
-        config=config.model_copy(update={"processes": 0, "realtime": RealtimeTable(), "runtime": quiet}),
-        log=RunLog(),
-        idle=lambda _: None,
-        tracking=set_up.tracking,
-        machines=True,
+    quick = replace(
+        design, config=config.model_copy(update={"processes": 0, "realtime": RealtimeTable(), "runtime": quiet})
     )
     raw = RawPreview(None, None, scenario.base, dispatched=True)
     states = [plant.stations.state]
     inputs = []
-    with contextlib.closing(Supervisor(job, launcher)) as supervisor:
+    with contextlib.closing(Supervisor(quick, launcher, Reporter(RunLog()))) as supervisor:
         for step in range(steps):
             if config.law.reads_areas:
                 supervisor.telemetry = area_signals(study, _errors_of_one_area(study, states[-1], mw * bool(step)))

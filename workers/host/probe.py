@@ -5,26 +5,25 @@ from collections import Counter
 from functools import partial
 from typing import Any
 
-import numpy as np
 import psutil
 import zmq
 
-from slsdist.control.messaging.rounds import Exchange, Routine, Vote, intercepted
+from slsdist.control.messaging.rounds import Exchange, Routine, intercepted
 from slsdist.control.step.pipeline import Pipeline
 from slsdist.control.step.signals import Signals
-from slsdist.control.step.stage import Phase
 from slsdist.workers.wire.link import SocketLink
-from slsdist.workers.wire.messages import ProbeResult
+from slsdist.workers.wire.messages import Probe, ProbeResult
 
 
 def probe(link: SocketLink, pipeline: Pipeline, told: Signals) -> ProbeResult:
     memory = _proportional_set_size()
     script: list[tuple[Any, Any]] = []
-    link.drive(intercepted(pipeline.trial(told, Phase.PLAN), partial(_recorded, script)))
-    link.vote(np.zeros(1))  # no peer may still be waiting for a real frame
-    bare = _bare_exchange(link, [request for request, _ in script if isinstance(request, Exchange)])
-    link.vote(np.zeros(1))
-    return ProbeResult(memory, bare, _replay(pipeline.trial(told, Phase.PLAN), script))
+    link.drive(intercepted(pipeline.trial(told), partial(_recorded, script)))
+    # No peer may still be waiting for a real frame, so the coordinator answers this once all have sent it.
+    link.send(Probe(Signals()))
+    link.receive(Probe)
+    bare = _bare_exchange(link, [request for request, _ in script])
+    return ProbeResult(memory, bare, _replay(pipeline.trial(told), script))
 
 
 def _proportional_set_size() -> int:
@@ -35,7 +34,7 @@ def _proportional_set_size() -> int:
         return int(psutil.Process().memory_full_info().uss)
 
 
-def _recorded(script: list[tuple[Any, Any]], request: Exchange | Vote) -> Routine[Any]:
+def _recorded(script: list[tuple[Any, Any]], request: Exchange) -> Routine[Any]:
     reply = yield request
     script.append((request, reply))
     return reply

@@ -1,6 +1,7 @@
 """What a runtime needs from its buses, wherever they run; and the two backends that run in the caller."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,12 +12,20 @@ from slsdist.control.patches.tuning import Tuning
 from slsdist.control.step.group import WholeSystem
 from slsdist.control.step.signals import Signals
 from slsdist.control.step.snapshot import Snapshot
+from slsdist.design.resolve import Design
 from slsdist.plants.simulator import WholePlant
 from slsdist.records.bus_events import BusEvents
+from slsdist.records.logs import RunLog
 from slsdist.workers.host.runner import GroupRunner, Logbook
-from slsdist.workers.runtime.job import Job
 from slsdist.workers.wire.link import Link
 from slsdist.workers.wire.messages import Ready, Report, SnapshotRequest, StepRequest
+
+
+class Reporter(NamedTuple):
+    """Where a runtime says what is going on. A backend calls `idle` while it waits, with what it waits for."""
+
+    log: RunLog
+    idle: Callable[[str], None] = lambda _: None
 
 
 class StepResult(NamedTuple):
@@ -36,10 +45,11 @@ class Fault(Exception):
 
 
 class Backend(ABC):
-    """Runs the job's controller. Its workers simulate any `plant` that is set before a start or an update."""
+    """Runs the design's controller. Its workers simulate any `plant` that is set before a start or an update."""
 
-    def __init__(self, job: Job) -> None:
-        self.job = job
+    def __init__(self, design: Design, reporter: Reporter) -> None:
+        self.design = design
+        self.reporter = reporter
         self.plant: WholePlant | None = None
 
     @abstractmethod
@@ -48,11 +58,11 @@ class Backend(ABC):
 
     def _last_logged(self) -> Ints | None:
         """The last step in each bus's log."""
-        logs = self.job.log.bus_logs
+        logs = self.reporter.log.bus_logs
         if logs is None:
             return None
         steps = []
-        for bus in self.job.system.ids:
+        for bus in self.design.system.ids:
             steps.append(logs.last_step(bus))
             self._stay_alive()
         return np.array(steps)
@@ -62,10 +72,10 @@ class Backend(ABC):
 
     @abstractmethod
     def update(self, changed: Ints, snapshot: Snapshot) -> list[Ready]:
-        """Follow the job to another problem, in which only these buses have a new model."""
+        """Follow the design to another problem, in which only these buses have a new model."""
 
     def retune(self, tuning: Tuning) -> list[Ready]:
-        """Follow the job to new bounds and weights. Only for a distributed controller."""
+        """Follow the design to new bounds and weights. Only for a distributed controller."""
         raise NotImplementedError
 
     def post(self, request: StepRequest | SnapshotRequest) -> None:  # noqa: B027
@@ -126,22 +136,22 @@ class InProcessBackend(_InCaller):
     """A distributed controller with all its buses in the caller's process."""
 
     def start(self, snapshot: Snapshot, *, again: bool = False) -> list[Ready]:
-        job = self.job
-        models = self._models(np.arange(len(job.system)))
+        design = self.design
+        models = self._models(np.arange(len(design.system)))
         logged = self._last_logged() if again else None
-        self._runner = GroupRunner.started(0, models, job.settings, Link(), job.log.add_bus_lines, logged)
-        job.idle("synthesizing")
-        return [self._runner.prepare(models, job.settings, snapshot)]
+        self._runner = GroupRunner.started(0, models, design.settings, Link(), self.reporter.log.add_bus_lines, logged)
+        self.reporter.idle("synthesizing")
+        return [self._runner.prepare(models, design.settings, snapshot)]
 
     def update(self, changed: Ints, snapshot: Snapshot) -> list[Ready]:
-        return [self._runner.prepare(self._models(changed), self.job.settings, snapshot)]
+        return [self._runner.prepare(self._models(changed), self.design.settings, snapshot)]
 
     def retune(self, tuning: Tuning) -> list[Ready]:
         return [self._runner.retune(tuning)]
 
     def _models(self, buses: Ints) -> list[BusModel]:
-        local_models = self.job.local_models()
-        group_of_bus = np.zeros(len(self.job.system), dtype=np.int64)
+        local_models = self.design.split()
+        group_of_bus = np.zeros(len(self.design.system), dtype=np.int64)
         return [local_models.model(bus, group_of_bus) for bus in buses.tolist()]
 
 
@@ -149,11 +159,11 @@ class CentralBackend(_InCaller):
     """A centralized controller. Its buses exchange nothing, but get logs of their steps all the same."""
 
     def start(self, snapshot: Snapshot, *, again: bool = False) -> list[Ready]:
-        job = self.job
-        events = BusEvents(job.system.ids, job.settings.log_level, self._last_logged() if again else None)
+        design = self.design
+        events = BusEvents(design.system.ids, design.settings.log_level, self._last_logged() if again else None)
         if not again:
-            events.start([[]] * len(job.system))
-        self._runner = GroupRunner(0, job.system.ids, Logbook(events, job.log.add_bus_lines), Link())
+            events.start([[]] * len(design.system))
+        self._runner = GroupRunner(0, design.system.ids, Logbook(events, self.reporter.log.add_bus_lines), Link())
         self._runner.logbook.write(0)
         return self._prepared(snapshot)
 
@@ -161,7 +171,7 @@ class CentralBackend(_InCaller):
         return self._prepared(snapshot)
 
     def _prepared(self, snapshot: Snapshot) -> list[Ready]:
-        job = self.job
-        sensing = job.estimation.for_whole() if job.estimation else None
-        whole = WholeSystem(job.system, job.specification, job.for_planning, job.formulas, sensing)
-        return [self._runner.prepare_centrally(whole, job.settings, snapshot)]
+        design = self.design
+        sensing = design.estimation.for_whole() if design.estimation else None
+        whole = WholeSystem(design.system, design.specification, design.for_planning, design.formulas, sensing)
+        return [self._runner.prepare_centrally(whole, design.settings, snapshot)]

@@ -12,9 +12,9 @@ import zmq
 
 from slsdist.control.step.snapshot import Snapshot
 from slsdist.errors import InfeasibleError, InputError, SlsdistError, listing
-from slsdist.workers.runtime.backend import Fault
+from slsdist.settings.config import RuntimeTable
+from slsdist.workers.runtime.backend import Fault, Reporter
 from slsdist.workers.runtime.faults import FaultDetector, Host, describe_exit
-from slsdist.workers.runtime.job import Job
 from slsdist.workers.runtime.launcher import Launcher
 from slsdist.workers.wire.codec import COORDINATOR, BadMessage, decode, encode
 from slsdist.workers.wire.messages import Assignment, Failure, HostHeartbeat, LogLines, Report
@@ -31,10 +31,12 @@ PARTING_SECONDS = 0.3
 class CoordinatorSocket:
     """Use it only while holding `lock`. In between, a thread answers the agents, so that they wait for a slow plant."""
 
-    def __init__(self, job: Job, launcher: Launcher, buses: Sequence[tuple[int, ...]]) -> None:
-        self._job = job
+    def __init__(
+        self, settings: RuntimeTable, launcher: Launcher, reporter: Reporter, buses: Sequence[tuple[int, ...]]
+    ) -> None:
+        self._reporter = reporter
         self._launcher = launcher
-        self._runtime = job.config.runtime
+        self._runtime = settings
         self._groups = len(buses)
         self.detector = FaultDetector(buses, self._runtime.timeout)
         self.epoch = 0
@@ -53,10 +55,10 @@ class CoordinatorSocket:
         self._closed = threading.Event()
 
     def open(self) -> None:
-        self._run, site, keys = self._launcher.open(self._job.log.label)
+        self._run, site, keys = self._launcher.open(self._reporter.log.label)
         self._transport = Transport(keys)
         self._socket, self.endpoint = self._transport.listen(zmq.ROUTER, site, "coordinator")
-        self._job.log.log("info", "listening", endpoint=self.endpoint, launcher=self._launcher.name)
+        self._reporter.log.log("info", "listening", endpoint=self.endpoint, launcher=self._launcher.name)
         threading.Thread(target=self._keep_alive, name="slsdist keep-alive", daemon=True).start()
 
     def _keep_alive(self) -> None:
@@ -93,7 +95,7 @@ class CoordinatorSocket:
         described = [
             {"host": heartbeat.host, "pid": heartbeat.pid, "cores": heartbeat.cores} for heartbeat in self.agents
         ]
-        self._job.log.log("info", "hosts", epoch=self.epoch, agents=described)
+        self._reporter.log.log("info", "hosts", epoch=self.epoch, agents=described)
 
     def _retire_agents(self) -> None:
         """Even one that is first heard as it ends, which would hold its successor's place until the next fault."""
@@ -126,7 +128,7 @@ class CoordinatorSocket:
                     f"{self._runtime.join_timeout:g} s{f', after {listing(lost)} was lost' if lost else ''}. Check "
                     f"that each can reach {self.endpoint}, or raise runtime.join_timeout. {launcher.output()}".strip()
                 )
-            self._job.idle(reason or f"waiting for hosts ({len(hosts)} of {launcher.hosts})")
+            self._reporter.idle(reason or f"waiting for hosts ({len(hosts)} of {launcher.hosts})")
             self.pump(POLL_MS)
 
     def send(self, group: int, body: Any) -> None:
@@ -155,7 +157,7 @@ class CoordinatorSocket:
                 self._next_check = now + CHECK_SECONDS
                 self.pump(0)  # a pause of our own must not look like the others' silence
                 self._check(now, sorted(awaited))
-                self._job.idle(phase)
+                self._reporter.idle(phase)
             else:
                 self.pump(POLL_MS)
 
@@ -174,7 +176,7 @@ class CoordinatorSocket:
             del self._mail[group]
         if isinstance(body, Failure):
             if body.traceback:
-                self._job.log.log("error", "output", worker=group, text=body.traceback)
+                self._reporter.log.log("error", "output", worker=group, text=body.traceback)
             raise {2: InputError, 3: InfeasibleError}.get(body.exit_status, SlsdistError)(body.message)
         return body
 
@@ -223,7 +225,7 @@ class CoordinatorSocket:
             raise BadMessage("stale: another epoch" if epoch != self.epoch else "foreign: no such worker")
         elif isinstance(body, LogLines):
             self._hears_lines |= bool(body.lines)
-            self._job.log.add_bus_lines(body.lines)
+            self._reporter.log.add_bus_lines(body.lines)
             for reason in body.dropped:
                 self._drop(reason, worker=sender)
         elif len(mail := self._mail.setdefault(sender, deque())) < MAX_MAIL:
@@ -243,7 +245,7 @@ class CoordinatorSocket:
     def _drop(self, reason: str, **where: int) -> None:
         self._drops += 1
         if self._drops <= MAX_DROPS_LOGGED:
-            self._job.log.log("warning", "dropped_message", reason=reason, **where)
+            self._reporter.log.log("warning", "dropped_message", reason=reason, **where)
 
     def _dismiss(self, grace: float) -> None:
         for host in self.detector.hosts.values():
@@ -261,7 +263,7 @@ class CoordinatorSocket:
         self._logged = printed
         if re.search(r"[A-Za-z]{2} ", new):  # more than a job's number
             with contextlib.suppress(SlsdistError):  # a full disk must not keep the run from ending
-                self._job.log.log("warning", "output", text=new)
+                self._reporter.log.log("warning", "output", text=new)
 
     def _take_last_lines(self) -> None:
         """Workers that cannot reach the run directory send them as they end."""

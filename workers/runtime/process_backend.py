@@ -17,14 +17,14 @@ from scipy.sparse.csgraph import reverse_cuthill_mckee
 from slsdist.arrays import Ints, Sparse, offsets, segment_indices
 from slsdist.control.patches.local_models import LocalModels
 from slsdist.control.patches.tuning import Tuning
+from slsdist.control.step.group import Usage
 from slsdist.control.step.signals import Gatherer, Places, Signals
 from slsdist.control.step.snapshot import Snapshot, joined
-from slsdist.control.step.usage import Usage
+from slsdist.design.resolve import Design
 from slsdist.errors import InputError, listing
 from slsdist.workers.host.machine import model_bytes
-from slsdist.workers.runtime.backend import Backend, StepResult
+from slsdist.workers.runtime.backend import Backend, Reporter, StepResult
 from slsdist.workers.runtime.coordinator_socket import CoordinatorSocket
-from slsdist.workers.runtime.job import Job
 from slsdist.workers.runtime.launcher import Launcher
 from slsdist.workers.wire.messages import (
     SNAPSHOT_BYTES,
@@ -39,7 +39,6 @@ from slsdist.workers.wire.messages import (
     SnapshotRequest,
     Start,
     StepRequest,
-    VoteMessage,
 )
 
 # Which worker holds which buses, and on which host. METIS keeps neighbours together.
@@ -107,20 +106,19 @@ LONGEST_NAP = 0.1  # seconds
 class ProcessBackend(Backend):
     """Places the buses on workers, and scatters and gathers each step."""
 
-    def __init__(self, job: Job, launcher: Launcher) -> None:
-        super().__init__(job)
-        system = job.system
-        config = job.config
+    def __init__(self, design: Design, launcher: Launcher, reporter: Reporter) -> None:
+        super().__init__(design, reporter)
+        system = design.system
+        config = design.config
         self._launcher = launcher
         self._placement = place(system.communication, config.processes or len(system), launcher.hosts)
         self._members = self._placement.members()
         self._socket = CoordinatorSocket(
-            job, launcher, [tuple(system.ids[bus] for bus in buses) for buses in self._members]
+            config.runtime, launcher, reporter, [tuple(system.ids[bus] for bus in buses) for buses in self._members]
         )
         self._bytes = 0
         self._crossing = 0
         self._step_seconds = deque([0.0], maxlen=BLOCK)
-        self._votes = False
         self._local_models: LocalModels
         self._patch_buses: list[Ints] = []  # of each group, once they are needed
 
@@ -131,15 +129,15 @@ class ProcessBackend(Backend):
     def _start(self, snapshot: Snapshot, *, again: bool) -> list[Ready]:
         socket = self._socket
         hosts = self._placement.hosts
-        settings = self.job.settings
+        settings = self.design.settings
         if socket.epoch == 0:
             socket.open()
-        need = model_bytes(self.job.system, settings)
+        need = model_bytes(self.design.system, settings)
         shares = np.bincount(hosts[self._placement.group_of_bus]) / len(self._placement.group_of_bus)
         socket.assemble([(np.flatnonzero(hosts == h).tolist(), int(need * share)) for h, share in enumerate(shares)])
         self._machines = [socket.agents[host].machine for host in hosts]
         for warning in self.warnings():
-            self.job.idle(f"Warning: {warning}")
+            self.reporter.idle(f"Warning: {warning}")
         # The start barrier: no worker is initialized until all of them listen.
         hellos = socket.collect("starting workers", lambda _, body: isinstance(body, Hello))
         if len({hello.endpoint.startswith("tcp://127.") for hello in hellos}) > 1:
@@ -164,8 +162,8 @@ class ProcessBackend(Backend):
     def _prepare(self, changed: Sequence[Ints], snapshot: Snapshot, logged: Ints | None) -> list[Ready]:
         """`changed` has each group's buses that need a model."""
         self._patch_buses = []
-        self._local_models = self.job.local_models()
-        system = self.job.system
+        self._local_models = self.design.split()
+        system = self.design.system
         sensors = offsets(system.sensors.sizes if system.sensors else [0] * len(system))
         self._places = [
             Places(*self._local_models.indices(buses), segment_indices(sensors, buses)) for buses in self._members
@@ -178,11 +176,11 @@ class ProcessBackend(Backend):
             if part:
                 peers.update(part.incoming, part.outgoing)
             start = Start(
-                settings=self.job.settings,
+                settings=self.design.settings,
                 models=len(buses),
                 restored=self._send_snapshot(group, snapshot),
                 endpoints={peer: self._endpoints[peer] for peer in peers},
-                logs=self.job.log.bus_logs,
+                logs=self.reporter.log.bus_logs,
                 logged=None if logged is None else logged[self._members[group]],
                 plant=part,
             )
@@ -228,17 +226,13 @@ class ProcessBackend(Backend):
                 self._socket.send(group, request)
 
     def _answers(self, phase: str, valid: Callable[[int, Any], bool]) -> list[Any]:
-        """Each group's next answer, after counting any votes that come before it."""
+        """Each group's next answer."""
         with self._socket.lock:
-            while True:
-                answers = self._socket.collect(phase, lambda k, body: isinstance(body, VoteMessage) or valid(k, body))
-                if not isinstance(answers[0], VoteMessage):
-                    return answers
-                self._votes = True
-                self._send([VoteMessage(np.max([vote.values for vote in answers], axis=0))] * len(answers))
+            return self._socket.collect(phase, valid)
 
     def probe(self, signals: Signals) -> list[ProbeResult]:
         self._send(Probe(signals.part(places)) for places in self._places)
+        self._send(self._answers("measuring", lambda _, body: isinstance(body, Probe)))  # all have made their plan
         return self._answers("measuring", lambda _, body: isinstance(body, ProbeResult))
 
     def post(self, request: StepRequest | SnapshotRequest) -> None:
@@ -251,7 +245,7 @@ class ProcessBackend(Backend):
         def valid(group: int, body: Any) -> bool:
             return isinstance(body, Report) and body.step == request.step and body.outputs.fits(self._places[group])
 
-        if request.final and not self._votes and not self._socket.has_heard_from_all():
+        if request.final and not self._socket.has_heard_from_all():
             time.sleep(min(BLOCK * min(self._step_seconds), LONGEST_NAP))
         reports: list[Report] = self._answers("running", valid)
         self._step_seconds.append(reports[0].usage.wall)

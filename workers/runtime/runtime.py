@@ -20,12 +20,13 @@ import numpy as np
 from slsdist.arrays import Ints
 from slsdist.control.patches.local_models import changed_buses
 from slsdist.control.patches.tuning import Tuning
+from slsdist.control.step.pipeline import PLANNING_STAGES
 from slsdist.control.step.signals import Signals
 from slsdist.control.step.snapshot import FRESH, Snapshot
+from slsdist.design.resolve import Design
 from slsdist.errors import SlsdistError
 from slsdist.records.logs import line
-from slsdist.workers.runtime.backend import Backend, CentralBackend, Fault, InProcessBackend, StepResult
-from slsdist.workers.runtime.job import Job
+from slsdist.workers.runtime.backend import Backend, CentralBackend, Fault, InProcessBackend, Reporter, StepResult
 from slsdist.workers.runtime.launcher import Launcher
 from slsdist.workers.runtime.process_backend import ProcessBackend
 from slsdist.workers.wire.messages import Ready, SnapshotRequest, StepRequest
@@ -36,13 +37,16 @@ LONGEST_REPLAY = 20  # steps
 # On a large grid, each checkpoint has thousands of logs appended to, and set-up takes as long as such a replay anyway.
 LARGE_GRID = 2_000  # buses
 LONGEST_LARGE_REPLAY = 100
-PLANNING_STAGES = ("target", "plan", "track", "respond", "alarm")  # whose states have shapes that the settings decide
 
 
-def backend_for(job: Job, launcher: Launcher) -> Backend:
-    if not job.config.law.distributed:
-        return CentralBackend(job)
-    return InProcessBackend(job) if job.config.processes == 0 else ProcessBackend(job, launcher)
+def backend_for(design: Design, launcher: Launcher, reporter: Reporter) -> Backend:
+    if not design.config.law.distributed:
+        return CentralBackend(design, reporter)
+    return (
+        InProcessBackend(design, reporter)
+        if design.config.processes == 0
+        else ProcessBackend(design, launcher, reporter)
+    )
 
 
 class Runtime:
@@ -51,10 +55,13 @@ class Runtime:
     `prepared` is told what the buses have found, whenever they have synthesized.
     """
 
-    def __init__(self, job: Job, launcher: Launcher, prepared: Callable[[list[Ready]], None]) -> None:
-        self.job = job
-        self.backend = backend_for(job, launcher)
-        self.longest_replay = LONGEST_LARGE_REPLAY if len(job.system) >= LARGE_GRID else LONGEST_REPLAY
+    def __init__(
+        self, design: Design, launcher: Launcher, reporter: Reporter, prepared: Callable[[list[Ready]], None]
+    ) -> None:
+        self.design = design
+        self.reporter = reporter
+        self.backend = backend_for(design, launcher, reporter)
+        self.longest_replay = LONGEST_LARGE_REPLAY if len(design.system) >= LARGE_GRID else LONGEST_REPLAY
         self.steps = 0
         self.restarts = 0
         self.resynthesized_buses = 0
@@ -141,13 +148,13 @@ class Runtime:
         self._ahead.popleft()
         return result
 
-    def change_plant(self, job: Job, near: Ints | None) -> None:
-        """To the job's, which differs at the buses `near`, or anywhere. With other settings, it is planned for anew."""
-        anew = near is None and job.settings != self.job.settings
-        changed = np.arange(len(job.system))
-        if self._running and job.config.law.distributed and not anew:  # first, since a bus's model may be refused
-            changed = changed_buses(self.job.local_models(), job.local_models(), near)
-        self._follow(job, changed)
+    def change_plant(self, design: Design, near: Ints | None) -> None:
+        """To the design's, which differs at the buses `near`, or anywhere. With other settings, it is planned for anew."""
+        anew = near is None and design.settings != self.design.settings
+        changed = np.arange(len(design.system))
+        if self._running and design.config.law.distributed and not anew:  # first, since a bus's model may be refused
+            changed = changed_buses(self.design.split(), design.split(), near)
+        self._follow(design, changed)
         if anew:
             self._snapshot = self._snapshot.without(PLANNING_STAGES)
 
@@ -155,17 +162,17 @@ class Runtime:
         """Straight after `change_plant`, alter the states from which the buses will go on."""
         self._snapshot = change(self._snapshot)
 
-    def retune(self, job: Job, tuning: Tuning) -> None:
-        """To the job's problem, which differs by that alone."""
-        self._follow(job, tuning)
+    def retune(self, design: Design, tuning: Tuning) -> None:
+        """To the design's problem, which differs by that alone."""
+        self._follow(design, tuning)
 
-    def _follow(self, job: Job, change: Ints | Tuning) -> None:
-        """A replay needs the job so far, so none may go back beyond here."""
+    def _follow(self, design: Design, change: Ints | Tuning) -> None:
+        """A replay needs the design so far, so none may go back beyond here."""
         if self._running and self._changed is not None:
             self.start()
         self.checkpoint()
-        self.job = job
-        self.backend.job = job
+        self.design = design
+        self.backend.design = design
         if self._running:
             self._changed = change
 
@@ -208,8 +215,8 @@ class Runtime:
                 return result
 
     def _start(self) -> None:
-        log = self.job.log
-        self.job.idle("starting")
+        log = self.reporter.log
+        self.reporter.idle("starting")
         self._changed = None
         began = time.perf_counter()
         again = self._started
@@ -235,31 +242,33 @@ class Runtime:
         count = sum(each.buses for each in ready)
         self.resynthesized_buses += count
         self._prepared(ready)
-        self.job.log.log("info", "ready", step=self.steps, seconds=max(each.usage.wall for each in ready), buses=count)
+        self.reporter.log.log(
+            "info", "ready", step=self.steps, seconds=max(each.usage.wall for each in ready), buses=count
+        )
 
     def _note(self, fault: Fault) -> None:
         self._faults += 1
         self.alert("error", "fault", *fault.buses, step=self.steps, cause=str(fault), host=fault.host)
-        if self._faults > (allowed := self.job.config.runtime.max_restarts):
+        if self._faults > (allowed := self.design.config.runtime.max_restarts):
             raise SlsdistError(
                 f"{fault} That was at step {self.steps}, and no restart is left (--max-restarts is {allowed})."
             ) from None
         self.restarts += 1
         since = self.steps - len(self._replay)
         self.alert("warning", "restart", *fault.buses, step=since, restarts=self.restarts)
-        self.job.idle(f"{fault} Restarting from step {since}.")
+        self.reporter.idle(f"{fault} Restarting from step {since}.")
 
     def alert(self, level: str, event: str, *buses: int | None, **fields: Any) -> None:
         """Log an event for the coordinator, and for each bus that it concerns."""
         concerned = [bus for bus in buses if bus is not None]
-        self.job.log.log(level, event, **fields, buses=concerned)
-        self.job.log.add_bus_lines({bus: line(level, event, bus=bus, **fields) for bus in concerned})
+        self.reporter.log.log(level, event, **fields, buses=concerned)
+        self.reporter.log.add_bus_lines({bus: line(level, event, bus=bus, **fields) for bus in concerned})
 
     def finish_logs(self, before: int) -> None:
         """At a regular end, have the buses write the lines of the steps before that one."""
-        if not self._running or self._ahead or self.job.log.bus_logs is None:
+        if not self._running or self._ahead or self.reporter.log.bus_logs is None:
             return
-        spare = self._faults < self.job.config.runtime.max_restarts
+        spare = self._faults < self.design.config.runtime.max_restarts
         write = partial(self.backend.write_logs, before)
         with contextlib.suppress(Fault):  # every step has been taken, so the run does not fail for its last lines
             self.logging_cpu += self._with_recovery(write) if spare else write()
@@ -268,6 +277,11 @@ class Runtime:
     def close(self, logged_before: int | None = None) -> None:
         """End the buses. Their logs keep only the steps before `logged_before`, if it is given."""
         self.backend.close()
-        if (logs := self.job.log.bus_logs) and logged_before is not None and self._started and not self._logs_are_whole:
-            for bus in self.job.system.ids:
+        if (
+            (logs := self.reporter.log.bus_logs)
+            and logged_before is not None
+            and self._started
+            and not self._logs_are_whole
+        ):
+            for bus in self.design.system.ids:
                 logs.drop_steps_from(bus, logged_before)

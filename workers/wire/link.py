@@ -2,7 +2,7 @@
 
 import os
 import time
-from collections import Counter, deque
+from collections import Counter
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import Any, TypeVar
@@ -11,11 +11,11 @@ import zmq
 
 from slsdist.arrays import Floats
 from slsdist.control.messaging.rounds import Exchange, Routine, drive
-from slsdist.control.step.usage import Usage
+from slsdist.control.step.group import Usage
 from slsdist.errors import SlsdistError
 from slsdist.workers.host.processes import IDLE, WAITING, WORKING, WorkerStatus
 from slsdist.workers.wire.codec import MAX_MESSAGE_BYTES, BadMessage, decode, decode_frame, encode, encode_frame
-from slsdist.workers.wire.messages import LogLines, SnapshotRequest, StepRequest, VoteMessage
+from slsdist.workers.wire.messages import LogLines
 from slsdist.workers.wire.transport import Keys, Site, Socket, Transport
 
 TICK_MS = 400  # a waiting worker shows a sign of life this often
@@ -45,7 +45,6 @@ class Link:
     def start_lap(self) -> None:
         self.wait = 0.0
         self.rounds = 0
-        self.votes = 0
         self.frames = 0
         self.bytes_to: dict[int, int] = {}
         self._cpu = time.process_time()
@@ -58,7 +57,6 @@ class Link:
             wall=time.perf_counter() - self._wall,
             wait=self.wait,
             rounds=self.rounds,
-            votes=self.votes,
             frames=self.frames,
             bytes_to=self.bytes_to,
         )
@@ -69,15 +67,11 @@ class Link:
         self.rounds += 1
         return {}
 
-    def vote(self, values: Floats) -> Floats:
-        self.votes += 1
-        return values
-
     def tick(self) -> None:
         """Show a sign of life."""
 
     def drive(self, routine: Routine[T]) -> T:
-        return drive(routine, self.exchange, self.vote)
+        return drive(routine, self.exchange)
 
 
 class SocketLink(Link):
@@ -103,7 +97,6 @@ class SocketLink(Link):
         self._taken: Counter[int] = Counter()
         self._early: dict[tuple[int, int], Floats] = {}  # by peer and number
         self._drops = 0
-        self._backlog: deque[Any] = deque()  # requests that were sent ahead, and came before the result of a vote
         self.while_waiting: Callable[[], None] = lambda: None
 
     def close(self) -> None:
@@ -136,9 +129,6 @@ class SocketLink(Link):
 
     def receive(self, *kinds: type) -> Any:
         """The coordinator's next message."""
-        return self._backlog.popleft() if self._backlog else self._next(kinds)
-
-    def _next(self, kinds: tuple[type, ...]) -> Any:
         self._status.mark(IDLE)
         while True:
             try:
@@ -152,15 +142,6 @@ class SocketLink(Link):
                     self.tick()
                     return body
                 self._drop(f"stale: an unexpected {type(body).__name__}")
-
-    def vote(self, values: Floats) -> Floats:
-        self.votes += 1
-        self.send(VoteMessage(values))
-        start = time.perf_counter()
-        while not isinstance(message := self._next((VoteMessage, StepRequest, SnapshotRequest)), VoteMessage):
-            self._backlog.append(message)
-        self.wait += time.perf_counter() - start
-        return message.values
 
     def exchange(self, request: Exchange) -> dict[int, Floats]:
         self.rounds += 1

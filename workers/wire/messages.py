@@ -8,7 +8,6 @@
     coordinator -> worker   SnapshotRequest at a checkpoint; the answer is Snapshot...
     coordinator -> worker   LogRequest      at the end; the answer is Logged
     worker -> coordinator   LogLines        in blocks, if it cannot reach the run directory
-    worker -> coordinator   VoteMessage     when a plan asks whether it may stop; answered with another
     worker -> worker        Frame           each round of an exchange
 
 Requests may be sent ahead, and are answered in order. Heartbeats and Assignments state how things are, not what
@@ -21,14 +20,13 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from slsdist.arrays import Floats, Ints
-from slsdist.control.patches.model import BusModel
+from slsdist.control.patches.model import BusModel, Sensing
 from slsdist.control.patches.region import Region
-from slsdist.control.patches.sensing import Sensing
 from slsdist.control.patches.tuning import Tuning
 from slsdist.control.settings import ControllerSettings
+from slsdist.control.step.group import Usage
 from slsdist.control.step.signals import Signals
 from slsdist.control.step.snapshot import Snapshot
-from slsdist.control.step.usage import Usage
 from slsdist.plants.simulator import PlantPart
 from slsdist.records.logs import BusLogs
 
@@ -176,13 +174,6 @@ class Logged:
 
 
 @dataclass(frozen=True)
-class VoteMessage:
-    """From a worker, its group's values; from the coordinator, the largest of each."""
-
-    values: Floats
-
-
-@dataclass(frozen=True)
 class Failure:
     """A failure that a restart would only repeat. One that was not foreseen has a traceback, for the log."""
 
@@ -230,7 +221,6 @@ KINDS = (
     Snapshot,
     LogRequest,
     Logged,
-    VoteMessage,
     Failure,
     Probe,
     ProbeResult,

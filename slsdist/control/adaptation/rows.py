@@ -162,7 +162,7 @@ class Transitions:
     def observe(self, step: Step, departed: Floats) -> Routine[list[Transition]]:
         """`departed` is the last step's `departure`. It takes one round."""
         state, known = departed
-        signals = (yield from self._gather.fetch(np.concatenate([state, step.last_input])[None]))[:, 0]
+        signals = (yield from self._gather.fetch(np.concatenate([state, step.acted])[None]))[:, 0]
         after = np.split(step.x + (step.setpoint - known), self._cuts)
         sizes = np.split(np.abs(step.x) + np.abs(step.setpoint) + np.abs(known), self._cuts)
         return [Transition(signals[at], *own) for at, *own in zip(self._places, after, sizes, strict=True)]

@@ -65,7 +65,7 @@ class Estimator:
         memory = np.zeros(self.memory_sizes.sum()) if before is None else before.copy()
         frame = step.setpoint - step.origin
         last = np.vstack([np.zeros_like(frame), memory[self._last]])
-        known = yield from self._dynamics.apply(last, np.vstack([step.last_input] * 2))
+        known = yield from self._dynamics.apply(last, np.vstack([step.acted] * 2))
         known = (known + memory[self._coming] - frame) * (before is not None)
         heard = yield from self._heard.apply(readings[None], known[:1], known[1:])
         results = self._own @ memory[self._inner] + heard[0]

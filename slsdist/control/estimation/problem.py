@@ -8,7 +8,7 @@ import scipy.sparse as sp
 from scipy.linalg import null_space
 
 from slsdist.arrays import Bools, Floats, Ints, Sparse, distinct, offsets, owners, segment_indices, shifted_columns
-from slsdist.control.patches.sensing import PatchFilter, Sensing, Sources
+from slsdist.control.patches.model import PatchFilter, Sensing, Sources
 from slsdist.control.settings import EstimatorSettings
 from slsdist.errors import listing
 from slsdist.systems.formulas import Formulas
@@ -110,7 +110,7 @@ UNKNOWN = 1e4  # times the usual: the error that a patch allows for in a state b
 
 
 class EstimationProblem:
-    """See slsdist.control.patches.sensing for the variables and the filter's states.
+    """See slsdist.control.patches.model for the variables and the filter's states.
 
     A, C, process_noise, sensor_noise: over the filter's states. estimated, owner: the variable and the bus of each.
     pushes: (n, filter's states), what the disturbances add to the states.

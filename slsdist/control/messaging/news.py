@@ -38,7 +38,7 @@ class _Heads:
 class PatchNews:
     """For a group. Patches are symmetric, so it needs no set-up with its peers.
 
-    attended, deserted: for each bus, whether any bus of its patch has not left, and whether any has.
+    active, partly_stopped: for each bus, whether any bus of its patch has not left, and whether any has.
     On a lossy link, each message is sent in so many `copies`, one after another, and is lost only if all are.
     """
 
@@ -67,8 +67,8 @@ class PatchNews:
         self._heard_from = self._senders  # but on a link that is closed, a bus hears only itself
         self._closed: Ints = np.zeros(0, dtype=np.int64)
         self._rounds = 0
-        self.attended = np.ones(len(self._own), dtype=bool)
-        self.deserted = ~self.attended
+        self.active = np.ones(len(self._own), dtype=bool)
+        self.partly_stopped = ~self.active
         if self._channel:
             self._last_heard = np.repeat(assumed[:, None], len(self._senders), axis=1)
 
@@ -156,8 +156,8 @@ class PatchNews:
         closed = from_gone & gone[self._receivers] & (self._senders != self._receivers)
         self._closed = np.flatnonzero(closed)
         self._heard_from = np.where(closed, self._receivers, self._senders)
-        self.attended = ~np.logical_and.reduceat(from_gone, self._starts)
-        self.deserted = np.logical_or.reduceat(from_gone, self._starts)
+        self.active = ~np.logical_and.reduceat(from_gone, self._starts)
+        self.partly_stopped = np.logical_or.reduceat(from_gone, self._starts)
         in_touch = self._heads.sizes
         peers = [p for p in in_touch if not (gone[self._outgoing[p]].all() and gone[self._incoming[p]].all())]
         if len(peers) < len(in_touch):

@@ -1,8 +1,8 @@
 """How control logic talks without doing I/O.
 
 A distributed routine is a generator. It yields an `Exchange` and is resumed with the frames that its
-peers sent in the same round, or yields a `Vote` and is resumed with the result. Whoever drives the
-generator moves the data: over sockets in a worker, or through dictionaries in the tests.
+peers sent in the same round. Whoever drives the generator moves the data: over sockets in a worker, or
+through dictionaries in the tests.
 
 The parties are groups of buses. A group may hold one bus, many, or all of them.
 """
@@ -29,14 +29,7 @@ class Exchange:
     expect: Mapping[int, int]
 
 
-@dataclass(frozen=True)
-class Vote:
-    """Asks for the largest of each value over all groups, to decide when a plan stops. It is the only global step."""
-
-    values: Floats
-
-
-Routine: TypeAlias = Generator[Exchange | Vote, Any, T]
+Routine: TypeAlias = Generator[Exchange, Any, T]
 
 
 def deliver(me: int, peers: Sequence[int], table: Floats, group_of_bus: Ints) -> Routine[dict[int, Floats]]:
@@ -46,7 +39,7 @@ def deliver(me: int, peers: Sequence[int], table: Floats, group_of_bus: Ints) ->
     return {me: table[group_of_bus == me]} | {p: frames[p].reshape(-1, width) for p in peers if len(frames[p])}
 
 
-def intercepted(routine: Routine[T], handle: Callable[[Exchange | Vote], Routine[Any]]) -> Routine[T]:
+def intercepted(routine: Routine[T], handle: Callable[[Exchange], Routine[Any]]) -> Routine[T]:
     """The routine, with `handle` to get the reply to each of its requests."""
     reply: Any = None
     while True:
@@ -58,9 +51,7 @@ def intercepted(routine: Routine[T], handle: Callable[[Exchange | Vote], Routine
         reply = yield from handle(request)
 
 
-def drive(
-    routine: Routine[T], exchange: Callable[[Exchange], dict[int, Floats]], vote: Callable[[Floats], Floats]
-) -> T:
+def drive(routine: Routine[T], exchange: Callable[[Exchange], dict[int, Floats]]) -> T:
     """Run the routine to its end, with these functions to move its data."""
     reply: Any = None
     while True:
@@ -69,24 +60,17 @@ def drive(
         except StopIteration as stop:
             result: T = stop.value
             return result
-        reply = exchange(request) if isinstance(request, Exchange) else vote(request.values)
+        reply = exchange(request)
 
 
 def run_alone(routine: Routine[T]) -> T:
     """Drive the routine of a group that holds every bus."""
-    return drive(routine, lambda _: {}, lambda values: values)
-
-
-# Lets several routines share one round.
+    return drive(routine, lambda _: {})
 
 
 def together(*routines: Routine[Any]) -> Routine[list[Any]]:
-    """Their results. Each must take exactly one round, with frames of known lengths, which are joined."""
-    requests = []
-    for routine in routines:
-        request = next(routine)
-        assert isinstance(request, Exchange)
-        requests.append(request)
+    """Lets routines share a round. Each must take exactly one, with frames of known lengths, which are joined."""
+    requests = [next(routine) for routine in routines]
     receivers = dict.fromkeys(peer for request in requests for peer in request.send)
     senders = dict.fromkeys(peer for request in requests for peer in request.expect)
     frames = yield Exchange(

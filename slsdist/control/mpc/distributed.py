@@ -1,69 +1,325 @@
-"""Distributed MPC for a group of buses, by whichever planner the settings and the problem call for."""
+"""Distributed MPC for a group of buses: it poses a plan as a problem for ADMM, and reads the plan from the solution.
 
-from collections.abc import Callable, Sequence
+Each feature is a change of that problem, in `DistributedMpc._posed`, or of its structure, in `_structure`.
+"""
 
-from slsdist.arrays import Floats
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Protocol
+
+import numpy as np
+
+from slsdist.arrays import Floats, block_diagonal, offsets, segment_max, spans
 from slsdist.control.messaging.channel import Channel
+from slsdist.control.messaging.product import PatchProduct
 from slsdist.control.messaging.rounds import Routine
-from slsdist.control.mpc.admm.consensus_planner import ConsensusPlanner
-from slsdist.control.mpc.admm.planner import Planner
-from slsdist.control.mpc.admm.response_planner import ResponsePlanner
-from slsdist.control.mpc.plan import GroupPlan, Leeway, PlanProblem, WarmStart
-from slsdist.control.mpc.robust.fixed import Tube
-from slsdist.control.mpc.robust.optimized import OptimizedTube
-from slsdist.control.patches.model import BusModel, Diagonals
+from slsdist.control.mpc.admm.consensus import ConsensusSolver
+from slsdist.control.mpc.admm.copies import Copies, check_reach, local_dynamics, varying_dynamics
+from slsdist.control.mpc.admm.equations import AffineSet, affine_set
+from slsdist.control.mpc.admm.problem import Problem, Solution, Structure, WarmStart
+from slsdist.control.mpc.admm.responses import ResponseSolver
+from slsdist.control.mpc.admm.rows import Blocks
+from slsdist.control.mpc.admm.solver import Extension, Solver
+from slsdist.control.mpc.admm.stopping import Rule
+from slsdist.control.mpc.plan import GroupPlan, InputTiming, PlanProblem, Slack
+from slsdist.control.patches.model import BusModel, Diagonals, synthesized
 from slsdist.control.settings import ControllerSettings
+from slsdist.errors import InfeasibleError
+from slsdist.synthesis.pieces import Sharing
+from slsdist.systems.units import rescaled
+
+NEAR = 2  # rounds: the least reach, of a bus that is all but accurate
+HOPS_TO_SPARE = 4  # beyond the horizon, in which an effect travels at most a hop a step
+STATE_MARGIN = 0.003  # of a bound's size: by how much a state may overstep it before that raises an alarm
+
+
+class BackOff(Protocol):
+    """Keeps plans clear of their constraints, as robust MPC must."""
+
+    @property
+    def extension(self) -> Extension | None: ...
+
+    def tightened(self, problem: Problem) -> Problem: ...
 
 
 class DistributedMpc:
-    """Construction is local; `connect` must run once before `plan`."""
+    """Construction is local; `connect` must run once before `plan`. Set any `back_off` before that."""
 
     def __init__(self, models: Sequence[BusModel], settings: ControllerSettings, tick: Callable[[], None]) -> None:
-        self._models = models
         self._settings = settings
         self._tick = tick
-        self._tube: Tube | None = None
-        kind = ConsensusPlanner if settings.mpc.method == "consensus" else ResponsePlanner
-        self._plain: Planner = kind(models, settings, tick)
+        self._structure = _structure(models, settings)
+        self.layout = layout = self._structure.layout
+        self.solver = self._new_solver(disturbed=False)
         # Responses to known disturbances make a larger problem, which is set up only if it is needed.
-        self._foreseeing = self._plain if kind is ConsensusPlanner else None
-        if settings.optimizes_tube:
-            self._plain.tube = OptimizedTube(models, settings.mpc, tick)
+        self._foreseeing = self.solver if settings.mpc.method == "consensus" else None
+        self.back_off: BackOff | None = None
+        self._state_unit = layout.states(self.solver.units)[0]
+        self._input_unit = layout.inputs(self.solver.units)[0]
+        sizes = np.array([model.n for model in models])
+        self._measured = spans(self.solver.state_starts[:-1], sizes)
+        self._limited = layout.limited(state_constraints=settings.state_constraints)
+        self._change_weight = None
+        if self.solver.terms.on_changes.any():
+            weights = block_diagonal([model.terms.change_weight for model in models])
+            self._change_weight = rescaled(weights, self._input_unit, self._input_unit)
+        self._coupling = None
+        if settings.coupled_cost:
+            self._coupling = PatchProduct.on_patches(models, [model.coupling for model in models])
+            starts = 2 * offsets(sizes)[:-1]
+            self._coupling_rows = spans(starts, sizes), spans(starts + sizes, sizes)
+
+    def _new_solver(self, *, disturbed: bool) -> Solver:
+        settings = self._settings
+        models = self._structure.models
+        rule = _rule(settings)
+        if settings.mpc.method == "consensus":
+            copies = _copies(models, settings, self._tick)
+            return ConsensusSolver(self._structure, rule, copies, varying=models if settings.nonlinear else ())
+        return ResponseSolver(self._structure, rule, list(_responses(models, settings, self._tick, disturbed)))
 
     def connect(self, me: int, peers: Sequence[int], channel: Channel | None = None) -> Routine[None]:
         self._address = me, peers, channel
-        yield from self._plain.connect(me, peers, channel)
-        if self._plain.tube:
-            yield from self._plain.tube.connect(me, peers)
+        if self._coupling:
+            yield from self._coupling.connect(me, peers)
+        yield from self.solver.connect(me, peers, channel)
 
     def retune(self, terms: Diagonals, *, reweighed: bool) -> Routine[None]:
-        yield from self._plain.retune(terms, reweighed=reweighed)
-        if self._foreseeing and self._foreseeing is not self._plain:
+        yield from self.solver.retune(terms, reweighed=reweighed)
+        if self._foreseeing and self._foreseeing is not self.solver:
             yield from self._foreseeing.retune(terms, reweighed=reweighed)
 
-    def tighten(self, tube: Tube) -> None:
-        self._tube = tube
-        self._plain.tighten(tube)
-
-    def widths_at_rest(self) -> Routine[tuple[Floats, Floats, Floats]]:
-        """As `Planner.widths_at_rest`."""
-        return self._plain.widths_at_rest()
-
-    def leeway_at_rest(self) -> Leeway:
-        return self._plain.leeway_at_rest()
-
     def plan(
-        self, problem: PlanProblem, warm_start: WarmStart = (), deadline: float = 0.0, *, at_rest: bool = False
+        self, asked: PlanProblem, warm_start: WarmStart = (), deadline: float = 0.0, *, same_step: bool = False
     ) -> Routine[GroupPlan]:
-        """As `Planner.plan`."""
-        planner = self._plain if problem.disturbance is None else (yield from self._planner_with_foresight())
-        return (yield from planner.plan(problem, warm_start, deadline, at_rest=at_rest))
+        """The warm start is from the plan of a step before, or of the `same_step`. A deadline is in seconds."""
+        solver = self.solver if asked.disturbance is None else (yield from self._solver_with_foresight())
+        problem = self._posed(asked)
+        start = solver.a_step_later(warm_start) if warm_start and not same_step else warm_start
+        solution = yield from solver.solve(
+            problem,
+            start,
+            deadline=deadline,
+            extension=self.back_off.extension if self.back_off else None,
+            traced=self._settings.log_level == "debug",
+        )
+        return self._plan(asked, problem, solution)
 
-    def _planner_with_foresight(self) -> Routine[Planner]:
+    def _solver_with_foresight(self) -> Routine[Solver]:
         if self._foreseeing is None:
-            self._foreseeing = ResponsePlanner(self._models, self._settings, self._tick, disturbed=True)
+            self._foreseeing = self._new_solver(disturbed=True)
             yield from self._foreseeing.connect(*self._address)
-            if self._tube:
-                self._foreseeing.tighten(self._tube)
-            self._foreseeing.tube = self._plain.tube
         return self._foreseeing
+
+    def _posed(self, asked: PlanProblem) -> Problem:
+        problem = self._with_bounds(asked, self._from_state(asked))
+        if self.back_off:
+            problem = self.back_off.tightened(problem)
+        if self._settings.mpc.terminal_set:
+            problem = self._ending_at_rest(problem, asked.rest_tolerance)
+        if self._structure.held.any():
+            problem = self._in_blocks(problem)
+        if asked.slack:
+            return self._as_change(problem, asked.slack)
+        return self._with_linear_cost(asked, problem)
+
+    def _from_state(self, asked: PlanProblem) -> Problem:
+        x0 = np.zeros(len(self.solver.plain.x0))
+        x0[self._measured] = asked.x0 / self._state_unit
+        known = asked.disturbance
+        return replace(
+            self.solver.plain,
+            x0=x0,
+            constant=None if known is None else self.layout.place(states=known / self._state_unit),
+            slopes=asked.slopes,
+            input_steps=asked.input_steps / self._input_unit,
+            coupling=self._coupling_gradient if self._coupling else None,
+            least_size=1e-5 * segment_max(np.abs(x0), self.solver.state_starts),
+        )
+
+    def _coupling_gradient(self, z: Floats) -> Routine[Floats]:
+        assert self._coupling is not None
+        layout = self.layout
+        each, last = self._coupling_rows
+        products = yield from self._coupling.apply(layout.states(z) * self._state_unit, layout.inputs(z))
+        return layout.place(states=2 * np.vstack([products[:-1, each], products[-1, last]]) * self._state_unit)
+
+    def _with_bounds(self, asked: PlanProblem, problem: Problem) -> Problem:
+        """Bounds that are not the fixed ones, and linear constraints that are moved."""
+        layout = self.layout
+        units = self.solver.units
+        lower = problem.lower
+        upper = problem.upper
+        if asked.input_bounds and asked.state_bounds:
+            given = layout.place(1.0, 1.0) > 0
+            low, high = (layout.place(*pair) for pair in zip(asked.input_bounds, asked.state_bounds, strict=True))
+            lower = np.where(given, low / units, lower)
+            upper = np.where(given, high / units, upper)
+        moved = layout.place(constraints=asked.shift) / units if asked.shift.any() else 0.0
+        return replace(problem, lower=lower - moved, upper=upper - moved)
+
+    def _ending_at_rest(self, problem: Problem, tolerance: Floats | float) -> Problem:
+        """A terminal set. To stay at rest, the last input must also be within one step of the steady one."""
+        rest = self._structure.at_rest
+        lower = problem.lower.copy()
+        upper = problem.upper.copy()
+        upper[rest] = (self.layout.place(states=tolerance) / self.solver.units)[rest]
+        lower[rest] = 0.0 - upper[rest]
+        last = self.layout.input_entries[-1]
+        lower[last], upper[last] = np.clip([-problem.rate, problem.rate], lower[last], upper[last])
+        return replace(problem, lower=lower, upper=upper)
+
+    def _in_blocks(self, problem: Problem) -> Problem:
+        blocks = Blocks(self.layout, self._structure.held, problem.input_steps)
+        lower = blocks.tightest(problem.lower, np.maximum)
+        upper = blocks.tightest(problem.upper, np.minimum)
+        if len(crossed := np.flatnonzero(lower - upper > 1e-9 * (1 + np.abs(upper)))):
+            raise InfeasibleError(
+                f"No value of an input of subsystem {self.layout.id_at(crossed[0])} is within its bounds throughout a "
+                "block of steps. Widen the bounds, or shorten the blocks in mpc.blocks."
+            )
+        return replace(problem, lower=np.minimum(lower, upper), upper=upper)
+
+    def _with_linear_cost(self, asked: PlanProblem, problem: Problem) -> Problem:
+        """That of prices, and that which a weight on changes puts on the inputs where the target's own change."""
+        linear = None
+        if asked.prices:  # then an entry may cost much more than its weight says
+            linear = self.layout.place(*asked.prices) * self.solver.units
+            per_size_unit = np.maximum(problem.per_size_unit, self.solver.entries.per_residual_unit)
+            problem = replace(problem, per_size_unit=per_size_unit)
+        if self._change_weight is not None:
+            on_inputs = 2 * (self._change_weight @ (asked.change_gradient() / self._input_unit).T).T
+            linear = self.layout.place(on_inputs) + (0.0 if linear is None else linear)
+        return replace(problem, linear=linear)
+
+    def _as_change(self, problem: Problem, slack: Slack) -> Problem:
+        """A change in a plan that has this slack. It counts as no smaller than that plan.
+
+        That plan was optimal, so along the dynamics its cost's gradient is just the opposite of its limits' forces.
+        """
+        at = self._limited
+        # The plan meets its hard bounds only to its accuracy, and the change may be unable to mend that.
+        least = np.where(np.isinf(self.solver.entries.penalty[at]), 0.0, -np.inf)
+        lower = problem.lower.copy()
+        upper = problem.upper.copy()
+        lower[at] = -np.maximum(slack.below, least)
+        upper[at] = np.maximum(slack.above, least)
+        linear, sizes = np.zeros((2, self.layout.size))
+        linear[at] = -slack.force
+        sizes[at] = slack.size
+        least_size = np.maximum(problem.least_size, self.layout.largest(sizes))
+        return replace(problem, lower=lower, upper=upper, linear=linear, least_size=least_size)
+
+    def _plan(self, asked: PlanProblem, problem: Problem, solution: Solution) -> GroupPlan:
+        slack = self._slack(problem, solution) if self._settings.revises else None
+        if slack and asked.slack:
+            slack = slack._replace(size=np.maximum(slack.size, asked.slack.size))
+        return GroupPlan(
+            x=np.vstack([asked.x0, self.layout.states(solution.y) * self._state_unit]),
+            u=self.layout.inputs(solution.y) * self._input_unit,
+            slack=slack,
+            warm_start=solution.warm_start,
+            diagnostics=solution.diagnostics,
+        )
+
+    def _slack(self, problem: Problem, solution: Solution) -> Slack:
+        layout = self.layout
+        at = self._limited
+        gaps = solution.y - problem.lower, problem.upper - solution.y
+        rooms = [np.zeros((layout.horizon, 0))] * 2
+        if self._settings.state_constraints:
+            margin = STATE_MARGIN * solution.bound_sizes
+            rooms = [layout.outcomes((np.maximum(gap, 0.0) + margin) * self.solver.units) for gap in gaps]
+        return Slack(
+            below=gaps[0][at],
+            above=gaps[1][at],
+            force=solution.force[at],
+            size=layout.largest_in_stage(solution.z * self.solver.plain.per_size_unit)[at],
+            saturated=layout.inputs(solution.saturated),
+            room_below=rooms[0],
+            room_above=rooms[1],
+        )
+
+    def slack_at_rest(self) -> Slack:
+        """Of a plan that is zero throughout."""
+        plain = self.solver.plain
+        at = self._limited
+        no_room = np.zeros((self.layout.horizon, 0))  # with constraints on states, there is always a first plan
+        return Slack(
+            below=-plain.lower[at],
+            above=plain.upper[at],
+            force=np.zeros(at.shape),
+            size=np.zeros(at.shape),
+            saturated=np.zeros(plain.input_steps.shape),
+            room_below=no_room,
+            room_above=no_room,
+        )
+
+
+def _structure(models: Sequence[BusModel], settings: ControllerSettings) -> Structure:
+    """Inputs that are on their way and a terminal set pin some entries, and blocks tie others together."""
+    mpc = settings.mpc
+    plain = Structure.plain(models, mpc.plan_steps, closed_form=mpc.row_step == "explicit")
+    if not (settings.longest_delay or mpc.blocks or mpc.terminal_set):
+        return plain
+    layout = plain.layout
+    terms = Diagonals.of([model.terms for model in models])
+    timing = InputTiming.of(terms.delays, mpc)
+    last_states = layout.place(states=np.eye(layout.horizon)[:, -1:] * mpc.terminal_set)
+    at_rest = np.flatnonzero(last_states * (1 - layout.tile(terms.idle)))
+    pinned = [at_rest, layout.input_entries[timing.committed]]
+    if mpc.terminal_set:
+        pinned.append(layout.input_entries[-1, np.isfinite(terms.rate[terms.is_input])])
+    return replace(plain, pinned=np.concatenate(pinned), at_rest=at_rest, held=timing.held)
+
+
+def _rule(settings: ControllerSettings) -> Rule:
+    """A bus reaches as far as anything can matter within the plan, but distant buses need not always wait for it.
+
+    The sum of the responses obeys the dynamics whenever each bus stops, and a linearized plan is made again a step
+    later. For these two, only a hard constraint needs all the buses to the end.
+    """
+    mpc = settings.mpc
+    hard = settings.hard_state_constraints or mpc.terminal_set or settings.optimizes_response
+    far = settings.rounds_for(mpc.plan_steps + HOPS_TO_SPARE)
+    forgiving = mpc.method == "responses" or settings.nonlinear
+    return Rule(
+        accuracy=mpc.accuracy,
+        max_iterations=mpc.max_iterations,
+        near=min(NEAR, far) if forgiving and not hard else far,
+        far=far,
+        tolerance=mpc.tolerance,
+        budget=mpc.budget,
+        hard=hard,
+    )
+
+
+def _copies(models: Sequence[BusModel], settings: ControllerSettings, tick: Callable[[], None]) -> Iterator[Copies]:
+    horizon = settings.mpc.plan_steps
+    for model in models:
+        tick()
+        patch = model.planning.in_natural_units()
+        check_reach(model, patch, settings.locality)
+        dynamics = partial(varying_dynamics, model) if settings.nonlinear else local_dynamics
+        yield synthesized(model, settings, ("copies", horizon), partial(dynamics, patch, settings.locality, horizon))
+
+
+def _responses(
+    models: Sequence[BusModel], settings: ControllerSettings, tick: Callable[[], None], disturbed: bool
+) -> Iterator[AffineSet]:
+    """If `disturbed`, each bus also responds to its known disturbances, which takes more set-up and memory."""
+    sharing = Sharing()
+
+    def work(model: BusModel) -> AffineSet | None:
+        patch = model.planning.in_natural_units()
+        return sharing.call(affine_set, patch, settings.mpc.plan_steps, disturbed=disturbed)
+
+    for model in models:
+        tick()
+        if (found := synthesized(model, settings, ("responses", disturbed), partial(work, model))) is None:
+            raise InfeasibleError(
+                f"Locality {settings.locality} is infeasible at bus {model.id}: no plan keeps the response to its "
+                'state inside its patch. Set mpc.method = "auto", which does not need that, or raise the locality.'
+            )
+        yield found

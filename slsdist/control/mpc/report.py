@@ -7,21 +7,20 @@ from typing import Any
 import numpy as np
 
 from slsdist.arrays import Bools, Floats, Ints, offsets, segment_max
+from slsdist.control.mpc.admm.problem import Diagnostics
 from slsdist.control.mpc.plan import CentralPlan, GroupPlan
-from slsdist.control.step.group import Group
-from slsdist.control.step.usage import Usage
+from slsdist.control.step.group import Group, Usage
 
 NO_BUS = -1
-NO_VERDICT = -1
 _COUNTS = ("buses", "iterations", "messages", "inexact", "inaccurate", "worst_bus", "blocking_bus", "terminal_bus")
 _MAGNITUDES = ("size", "violation", "largest_multiplier", "terminal_multiplier", "worst_residual")
 
 
 @dataclass(frozen=True, eq=False)
 class PlanReport:
-    """See `GroupPlan`. history: (iterations, 2), the residuals. trace: the cost and the excess, or no rows.
+    """See `Diagnostics`. history: (iterations, 2), the residuals. trace: the cost and the excess, or no rows.
 
-    inaccurate: the number of buses that say so of their part; NO_VERDICT if they did not end the plan by themselves.
+    inaccurate: the number of buses that say so of their part.
     worst_bus: the one with the largest primal residual, `worst_residual`, of those if there are any.
     blocking_bus, terminal_bus: those with the `largest_multiplier` and the largest `terminal_multiplier`.
     All three are NO_BUS for a centralized plan.
@@ -34,7 +33,7 @@ class PlanReport:
     history: Floats
     trace: Floats
     messages: int = 0
-    inaccurate: int = NO_VERDICT
+    inaccurate: int = 0
     worst_residual: float = 0.0
     worst_bus: int = NO_BUS
     blocking_bus: int = NO_BUS
@@ -45,13 +44,13 @@ class PlanReport:
     terminal_multiplier: float = 0.0
 
     @classmethod
-    def of_group(cls, plan: GroupPlan, usage: Usage, ids: Sequence[int]) -> "PlanReport":
+    def of_group(cls, plan: Diagnostics, usage: Usage, ids: Sequence[int]) -> "PlanReport":
         trace = np.zeros((0, 2))
         if plan.trace is not None:
             trace = np.column_stack([plan.trace[:, 2].sum(axis=1), plan.trace[:, 3].max(axis=1)])
         outcome = plan.outcome
         suspects = np.arange(len(ids))
-        if outcome.accurate is not None and not outcome.accurate.all():
+        if not outcome.accurate.all():
             suspects = np.flatnonzero(~outcome.accurate)
         worst = suspects[outcome.primal[suspects].argmax()]
         return cls(
@@ -62,14 +61,14 @@ class PlanReport:
             history=plan.history,
             trace=trace,
             messages=int(outcome.messages.sum()),
-            inaccurate=NO_VERDICT if outcome.accurate is None else int((~outcome.accurate).sum()),
+            inaccurate=int((~outcome.accurate).sum()),
             worst_bus=ids[worst],
             worst_residual=outcome.primal[worst],
-            blocking_bus=ids[int(plan.largest_multiplier.argmax())],
+            blocking_bus=ids[int(plan.hard_multiplier.argmax())],
             terminal_bus=ids[int(plan.terminal_multiplier.argmax())],
             size=outcome.size.max(),
             violation=outcome.violation.max(),
-            largest_multiplier=plan.largest_multiplier.max(),
+            largest_multiplier=plan.hard_multiplier.max(),
             terminal_multiplier=plan.terminal_multiplier.max(),
         )
 
@@ -100,11 +99,12 @@ def log_plan(
 ) -> None:
     """A revision is made by some of the group's `buses`, and logged by those of them that have `adopted` it."""
     events = group.events
-    outcome = plan.outcome
+    found = plan.diagnostics
+    outcome = found.outcome
     at = np.arange(len(group.ids)) if buses is None else buses
     logged = np.ones(len(at), dtype=bool) if adopted is None else adopted
-    if plan.trace is not None and events.wants("debug"):
-        for iteration, (primal, dual, _, _) in enumerate(plan.trace, start=1):
+    if found.trace is not None and events.wants("debug"):
+        for iteration, (primal, dual, _, _) in enumerate(found.trace, start=1):
             where = {"step": step, "iteration": iteration}
             at_work = logged & (outcome.iterations >= iteration)
             residuals = {"primal_residual": primal[at_work], "dual_residual": dual[at_work]}
@@ -125,9 +125,9 @@ def log_plan(
         "iterations": outcome.iterations,
         "primal_residual": outcome.primal,
         "dual_residual": outcome.dual,
-        "solver_status": np.where(plan.inexact, "inaccurate", solved),
+        "solver_status": np.where(found.inexact, "inaccurate", solved),
         "messages": outcome.messages,
-        "active_bounds": plan.active,
+        "active_bounds": found.active,
         "largest_planned": np.maximum(largest_state, largest_input),
     }
     only = None if buses is None else at[logged]

@@ -10,13 +10,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from slsdist.arrays import Bools, Floats, held, offsets, segment_max
-from slsdist.control.laws import Planning
 from slsdist.control.messaging.rounds import Routine
-from slsdist.control.mpc.horizon import P
-from slsdist.control.mpc.plan import PlanProblem, Trajectory
+from slsdist.control.mpc.plan import P, PlanProblem, Trajectory
 from slsdist.control.nonlinear.linearizer import Linearizer
 from slsdist.control.references.steady import Steady, SteadyLayout, SteadyProblem, SteadyStart
-from slsdist.control.step.group import Group
+from slsdist.control.settings import ControllerSettings
 from slsdist.control.step.step import Order, Step
 
 
@@ -26,12 +24,13 @@ class Sqp:
     So it moves with a new setpoint. On grids, the old plan itself leads to worse local minima there.
     """
 
-    def __init__(self, linearizer: Linearizer, step: Step, group: Group, guess: Trajectory | None) -> None:
+    def __init__(
+        self, linearizer: Linearizer, step: Step, settings: ControllerSettings, guess: Trajectory | None
+    ) -> None:
         self._linearizer = linearizer
         self._step = step
-        self._mpc = mpc = group.settings.mpc
-        stale = group.law.planning is Planning.PERIODIC and mpc.plan_period > 1
-        cold = guess is None or stale or step.ordered(Order.REPLAN)
+        self._mpc = mpc = settings.mpc
+        cold = guess is None or not step.warm
         self._count = max(mpc.qps, mpc.first_qps) if cold else mpc.qps
         self.guess = guess
 

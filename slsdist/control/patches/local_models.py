@@ -9,9 +9,8 @@ import scipy.sparse as sp
 
 from slsdist.arrays import Floats, Ints, Sparse, owners, segment_indices
 from slsdist.control.estimation.problem import EstimationProblem
-from slsdist.control.patches.model import BusModel
+from slsdist.control.patches.model import BusModel, Sensing
 from slsdist.control.patches.region import Cutter, Dynamics, Region
-from slsdist.control.patches.sensing import Sensing
 from slsdist.control.patches.tuning import Tuning
 from slsdist.control.references.steady import needs_wider_system, wider_system
 from slsdist.control.settings import EstimatorSettings
@@ -97,6 +96,7 @@ def _whole(
         (np.zeros(m), np.zeros(n) + tracking.error_max, np.zeros(k)),
         (np.zeros(m), s.conserved_states, np.zeros(k)),
         (np.ones(m + n), linear.length),
+        (s.delays, np.zeros(n + k)),
     ]
     dual = None
     noise = np.zeros(0)
@@ -128,7 +128,6 @@ def _whole(
         coupling=[rest, last_rest] if len(s.cost_links) else [],
         weights=[sp.csr_array(sp.block_diag([*pair, sp.csr_array((k, k))]))[stage][:, stage] for pair in blocks],
         vectors=np.array([np.concatenate(parts)[stage] for parts in vectors]),
-        input_delays=system.input_delay,
         formulas=formulas,
         formula_states=np.arange(n),
     )

@@ -8,12 +8,75 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from slsdist.arrays import Bools, Floats, Ints, spans
-from slsdist.control.patches.sensing import Sensing
 from slsdist.control.settings import ControllerSettings
 from slsdist.systems.formulas import Formulas
 from slsdist.systems.locality import Patch
 from slsdist.systems.specification import bound_sizes
 from slsdist.systems.units import unit_near
+
+# What one bus is told in order to estimate its states.
+#
+# The plant has *variables*, numbered for the whole system: the n states, the m inputs, the n entries of the operating
+# point, a constant disturbance on each input, and one on each state. The *filter's states* are the states, followed by
+# the disturbances that are estimated.
+
+
+@dataclass(frozen=True, eq=False)
+class Sources:
+    """Some signals that a bus needs: their numbers in ascending order, and the bus and the group that has each."""
+
+    keys: Ints
+    buses: Ints
+    groups: Ints
+
+
+@dataclass(frozen=True, eq=False)
+class PatchFilter:
+    """The k filter's states and q sensors within a bus's reach. What acts on them from beyond counts as noise.
+
+    A: (k, k). C: (q, k). process_noise: (k,). sensor_noise: (q,). Both are standard deviations.
+    usual_errors: (k,), a rough size of each error, as a unit. own: which of the k are the bus's.
+    """
+
+    A: Floats
+    C: Floats
+    process_noise: Floats
+    sensor_noise: Floats
+    usual_errors: Floats
+    own: Ints
+
+
+@dataclass(frozen=True, eq=False)
+class Sensing:
+    """For the centralized filter, the whole system is one bus.
+
+    members, member_ids, member_groups: the buses within its reach.
+    variables: the numbers of its own, in ascending order. estimated: those of its own filter's states.
+    sensors, slopes: the numbers of its sensors, and of the entries in its rows of a nonlinear plant's Jacobian.
+    reads: the variables that the next four depend on, and have a column for.
+    dynamics, formulas: its rows of the plant; the first is zero if there is the second.
+    offsets: what the constant disturbances add to those. readings: its rows of [C D].
+    heard_sensors, heard_slopes: those of the `patch`. slope_places: where each of these lies in its flattened A.
+    """
+
+    bus: int
+    members: Ints
+    member_ids: Ints
+    member_groups: Ints
+    variables: Ints
+    estimated: Ints
+    sensors: Ints
+    slopes: Ints
+    reads: Sources
+    dynamics: Floats
+    formulas: Formulas | None
+    offsets: Floats
+    readings: Floats
+    patch: PatchFilter
+    heard_sensors: Sources
+    heard_slopes: Sources
+    slope_places: Ints
+
 
 T = TypeVar("T")
 
@@ -31,6 +94,7 @@ class Terms:
     disturbance, error: (s,), for robust MPC: the most that a step adds to each state, and that its estimate is off.
     conserved: (s,), 1 for a state in a conserved quantity.
     length: (s,), of a linear constraint's row as the user wrote it, by which its value has been divided; else 1.
+    delay: (s,), the steps that an input takes to act.
     """
 
     weight: Floats
@@ -46,6 +110,7 @@ class Terms:
     error: Floats
     conserved: Floats
     length: Floats
+    delay: Floats
 
     @property
     def unit(self) -> Floats:
@@ -77,6 +142,7 @@ class Diagonals:
     size: Floats
     idle: Floats
     length: Floats
+    delay: Floats
     is_input: Bools
 
     @classmethod
@@ -87,7 +153,7 @@ class Diagonals:
         on_changes[is_input] = np.concatenate([t.change_weight.diagonal() for t in terms])
         rate = np.full(len(is_input), np.inf)
         rate[is_input] = np.concatenate([t.rate for t in terms])
-        vectors = ("lower", "upper", "penalty", "size", "idle", "length")
+        vectors = ("lower", "upper", "penalty", "size", "idle", "length", "delay")
         return cls(
             weight=np.concatenate([t.weight.diagonal() for t in terms]),
             last_weight=np.concatenate([t.last_weight.diagonal() for t in terms]),
@@ -100,6 +166,11 @@ class Diagonals:
     @property
     def unit(self) -> Floats:
         return unit_near(self.size)
+
+    @property
+    def delays(self) -> Ints:
+        """Of the inputs."""
+        return self.delay[self.is_input].astype(np.int64)
 
     @property
     def bound_scale(self) -> Floats:
@@ -127,7 +198,7 @@ class BusModel:
     dual, noise: for the localized estimator, the patch of A' and C', and the standard deviations of its [w; v].
     response: if the user gave the tracker, its columns for this bus, as (steps times the patch's [x; u], n).
     topologies: if the plant switches, its rows of [A B] in each topology in turn, over the patch's [x; u].
-    input_room: how far each input of the patch may go either way. input_delays: of its own inputs.
+    input_room: how far each input of the patch may go either way.
     formulas: for nonlinear MPC, its rows of f, over the patch's variables. sensing: for Kalman's filter.
     """
 
@@ -147,7 +218,6 @@ class BusModel:
     response: Floats
     topologies: Floats
     input_room: Floats
-    input_delays: Ints
     formulas: Formulas | None
     sensing: Sensing | None = None
 
@@ -169,10 +239,14 @@ class BusModel:
         t = self.terms
         unit = self.terms.unit
         square = unit[:, None] * unit
-        bounds = t.lower / unit, t.upper / unit, t.penalty * unit, t.rate / unit[: t.m]
-        weights = t.weight * square, t.last_weight * square, t.change_weight * square[: t.m, : t.m]
-        return Terms(
-            *weights, *bounds, t.size / unit, t.idle, t.disturbance / unit, t.error / unit, t.conserved, t.length
+        return replace(
+            t,
+            weight=t.weight * square,
+            last_weight=t.last_weight * square,
+            change_weight=t.change_weight * square[: t.m, : t.m],
+            penalty=t.penalty * unit,
+            rate=t.rate / unit[: t.m],
+            **{name: getattr(t, name) / unit for name in ("lower", "upper", "size", "disturbance", "error")},
         )
 
 

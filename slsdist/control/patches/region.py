@@ -81,7 +81,6 @@ class Region:
     coupling: list[Csr]
     weights: list[Csr]
     vectors: Floats
-    input_delays: Ints
     formulas: Formulas | None
     formula_states: Ints
 
@@ -142,7 +141,6 @@ class Region:
             [matrix[x][:, x] for matrix in self.coupling],
             [matrix[stage][:, stage] for matrix in self.weights],
             self.vectors[:, stage],
-            self.input_delays[u],
             self.formulas_of(own_states, variables),
             np.searchsorted(x, own_states),
         )
@@ -219,7 +217,6 @@ class Cutter:
             response=np.vstack(taps) if taps else np.zeros((0, 0)),
             topologies=np.vstack(topologies) if topologies else np.zeros((0, 0)),
             input_room=r.input_room[u],
-            input_delays=r.input_delays[system.input_offsets[bus] : system.input_offsets[bus + 1]],
             formulas=r.formulas_of(x[patch.own_states], np.concatenate([columns, system.n + system.m + x])),
         )
 

@@ -10,7 +10,6 @@ from slsdist.control.nonlinear.linearizer import Linearizer
 from slsdist.control.references.steady import (
     LEAK_WEIGHT,
     Steady,
-    SteadyLayout,
     SteadyProblem,
     SteadyStart,
     wider_system,
@@ -32,16 +31,8 @@ class CentralTargeting(Targeting):
     def __init__(self, system: System, s: Specification, mpc: MpcSettings, formulas: Formulas | None = None) -> None:
         self._system = system
         self._linear = linear = s.linear
-        if mpc.target == "reachable":
-            wider, units, layout = wider_system(system, s, s.sizes())
-            Q = s.Q
-            penalty = layout.z(s.state_penalty, linear.penalty, np.inf)
-        else:
-            wider = system
-            units = s.sizes().units
-            layout = SteadyLayout.plain(system.state_sizes, system.input_sizes)
-            Q = sp.diags_array(s.Q.diagonal())
-            penalty = np.full(system.n, np.inf)
+        wider, units, layout = wider_system(system, s, s.sizes())
+        penalty = layout.z(s.state_penalty, linear.penalty, np.inf)
         traits = Traits(
             weighted=s.Q.diagonal() > 0,
             idle=s.idle_states,
@@ -55,7 +46,7 @@ class CentralTargeting(Targeting):
         equations = sp.hstack([sp.eye_array(wider.n) - wider.A, -wider.B])
         self._equations = sp.csc_matrix(rescaled(equations, 1 / units[: wider.n], units))
         placing = sp.eye_array(len(units), format="csc")[:, layout.x]
-        self._weights = rescaled(placing @ Q @ placing.T, units, units)
+        self._weights = rescaled(placing @ s.Q @ placing.T, units, units)
         self._fixed_weights = np.r_[np.zeros(wider.n), layout.v(np.zeros(system.m), 0.0, LEAK_WEIGHT)] + TIE_BREAK
         self._soft = np.flatnonzero(np.isfinite(penalty))
         self._penalty = (penalty * units[: wider.n])[self._soft]
@@ -135,8 +126,7 @@ class CentralTargeting(Targeting):
         if status != piqp.PIQP_SOLVED and not max(result.info.primal_res, result.info.dual_res) < 1e-8:
             return None
         found = whole @ result.x
-        if self._mpc.target == "reachable":  # an interior-point method stops just short of a bound
-            found = np.where(
-                np.abs(found - lower) < ON_BOUND, lower, np.where(np.abs(found - upper) < ON_BOUND, upper, found)
-            )
+        # An interior-point method stops just short of a bound.
+        for bound in (upper, lower):
+            found = np.where(np.abs(found - bound) < ON_BOUND, bound, found)
         return np.asarray(found * amplitude * self._units)

@@ -1,22 +1,254 @@
 """Targets for a group of buses. The steady state is found by consensus ADMM, so no bus solves a global problem."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
+import scipy.linalg
 
-from slsdist.arrays import Floats
+from slsdist.arrays import Bools, Floats, Ints
 from slsdist.control.messaging.news import PatchNews
 from slsdist.control.messaging.product import PatchProduct
-from slsdist.control.messaging.rounds import Routine, Vote
-from slsdist.control.mpc.admm.copies import check_reach
-from slsdist.control.mpc.admm.local_stopping import rounds_for
+from slsdist.control.messaging.rounds import Routine
+from slsdist.control.mpc.admm.column import Split
+from slsdist.control.mpc.admm.consensus import RELAX_AFTER, ConsensusSolver
+from slsdist.control.mpc.admm.copies import Copies, check_reach, own_rows
+from slsdist.control.mpc.admm.equations import AffineSet, Run
+from slsdist.control.mpc.admm.problem import IDLE_PENALTY, Problem, Structure
+from slsdist.control.mpc.admm.stopping import Rule
 from slsdist.control.nonlinear.linearizer import Linearizer
-from slsdist.control.patches.model import BusModel, Diagonals
-from slsdist.control.references.steady import Steady, SteadyProblem, SteadyStart
-from slsdist.control.references.steady_solver import FARTHEST, SteadySolver, steady_layout
+from slsdist.control.patches.model import BusModel, Diagonals, Terms
+from slsdist.control.references.steady import LEAK_WEIGHT, Steady, SteadyLayout, SteadyProblem, SteadyStart
 from slsdist.control.references.targeting import Targeting, Traits
 from slsdist.control.settings import ControllerSettings
+from slsdist.synthesis.stages import RANK_TOLERANCE
+from slsdist.systems.locality import Patch
+
+# Poses the problem of slsdist.control.references.steady to consensus ADMM, for a group of buses.
+
+ACCURACY = 1e-6  # what is left of it shows as an error at rest
+FARTHEST = 128  # hops: a steady state may depend on the whole plant, but ADMM hardly converges over more
+RIDGE = 1e-12  # with slopes, which rows follow from the others depends on those, so none can be left out
+
+# If an entry is in several buses' equations, its penalty is also what makes them agree. So it is relaxed only by this
+# power of the usual factor, and not at all where no two buses hold the same equation.
+SHARED_RELAXATION = 0.4
+FIXED_PENALTY = 1e3  # times the usual one, on an entry that its bounds leave no choice
+
+
+class SteadySolver:
+    """Each stage of its problem is a steady state of its own, and only the targeted states cost anything.
+
+    With the usual penalties it finds, of several equally near steady states, about the smallest, as the centralized
+    solver does. Where that is slow, it relaxes the penalties on entries that cost nothing, which only hold the others
+    back. It goes by the diagonal of Q first, which is faster, and is the answer wherever the reference can be reached.
+    """
+
+    def __init__(
+        self, models: Sequence[BusModel], settings: ControllerSettings, rows: int, tick: Callable[[], None]
+    ) -> None:
+        parts = [_wider_model(model) for model in models]
+        rounds = settings.rounds_for(FARTHEST)
+        self._max_iterations = settings.mpc.max_iterations
+        self._solver = ConsensusSolver(
+            Structure.plain(parts, rows, closed_form=True),
+            Rule(accuracy=ACCURACY, max_iterations=self._max_iterations, near=rounds, far=rounds),
+            _copies(models, parts, settings, rows, tick),
+            varying=models if settings.nonlinear else (),
+            ridge=RIDGE * settings.nonlinear,
+        )
+        self._layout = layout = self._solver.layout
+        self._state_unit = layout.states(self._solver.units)[0]
+        shared = layout.tile(np.concatenate([_acts_on_others(part.patch) for part in parts]))
+        self._relaxation = np.where(shared, SHARED_RELAXATION * (settings.locality > 1), 1.0)
+        self._signals = steady_layout(models)
+        self._off_diagonal: PatchProduct | None = None
+        if settings.full_state_weight:
+            factors, rests = zip(*map(_split_weight, models), strict=True)
+            self._stiffening = self._signals.z(np.concatenate(factors), 1.0, 1.0)
+            self._off_diagonal = PatchProduct.on_patches(models, rests)
+
+    def connect(self, me: int, peers: Sequence[int]) -> Routine[None]:
+        yield from self._solver.connect(me, peers)
+        if self._off_diagonal:
+            yield from self._off_diagonal.connect(me, peers)
+
+    def retune(self, plan: Diagonals, *, reweighed: bool) -> Routine[None]:
+        """To the terms of a plan. New weights are diagonal."""
+        signals = self._signals
+        terms = self._solver.terms
+        inputs = np.flatnonzero(terms.is_input)
+        states = np.flatnonzero(~terms.is_input)
+        at = np.sort(np.concatenate([inputs[signals.u], states[signals.x], states[signals.values]]))
+        new = {name: getattr(terms, name).copy() for name in ("lower", "upper", "penalty", "weight")}
+        for name in ("lower", "upper", "penalty"):
+            new[name][at] = getattr(plan, name)
+        if reweighed:
+            new["weight"][at] = plan.weight * ~plan.is_input
+        return self._solver.retune(replace(terms, last_weight=new["weight"], **new), reweighed=reweighed)
+
+    def solve(self, asked: SteadyProblem, before: SteadyStart | None) -> Routine[Steady]:
+        solver = self._solver
+        layout = self._layout
+        relaxed = before.relaxed if before else np.zeros(len(layout.buses), dtype=bool)
+        targeted = asked.targeted.astype(np.float64)
+        warm_start = solver.a_step_later(before.warm_start) if before else ()
+        solution = yield from solver.solve(self._posed(asked, targeted, relaxed), warm_start)
+        relaxed = relaxed | (solution.diagnostics.outcome.iterations > RELAX_AFTER)
+        start = SteadyStart(len(asked.push), relaxed, solution.warm_start)
+        if self._off_diagonal:  # where the reference is reached, this ends at once
+            problem = self._posed(asked, targeted * self._stiffening, relaxed)
+            problem = replace(problem, coupling=partial(self._off_diagonal_gradient, targeted))
+            solution = yield from solver.solve(problem, solver.with_penalties(solution.warm_start, problem.rho))
+        outcome = solution.diagnostics.outcome
+        found = solution.y * solver.units
+        # A bus knows that all near it were settled, unless its iterations ran out.
+        accurate = outcome.accurate & (outcome.iterations < self._max_iterations)
+        return Steady(z=layout.states(found), v=layout.inputs(found), accurate=accurate, start=start)
+
+    def _posed(self, asked: SteadyProblem, on_states: Floats, relaxed: Bools) -> Problem:
+        """`on_states` multiplies the states' weights. The buses that are `relaxed` are so from the start."""
+        solver = self._solver
+        layout = self._layout
+        entries = solver.entries
+        inputs = self._signals.v(np.ones(len(self._signals.u)), 0.0, 0.0)
+        costless = layout.place(inputs, np.where(asked.targeted, 0.0, 0.5))
+        fixed = layout.place(asked.input_min == asked.input_max, asked.state_min == asked.state_max)
+        usual_rho = entries.base * np.where(fixed, FIXED_PENALTY, 1.0)
+        relaxed_rho = entries.base * np.where(fixed, FIXED_PENALTY, IDLE_PENALTY ** (self._relaxation * costless))
+        push = layout.place(states=asked.push / self._state_unit)
+        return replace(
+            solver.plain,
+            constant=push,
+            slopes=asked.slopes,
+            curvature=solver.plain.curvature * layout.place(1.0, on_states),
+            lower=layout.place(asked.input_min, asked.state_min) / solver.units,
+            upper=layout.place(asked.input_max, asked.state_max) / solver.units,
+            rho=np.where(relaxed[entries.owner], relaxed_rho, usual_rho),
+            relaxed_rho=relaxed_rho,
+            per_size_unit=entries.per_residual_unit,
+            least_size=layout.largest(push * entries.per_residual_unit),
+        )
+
+    def _off_diagonal_gradient(self, targeted: Floats, z: Floats) -> Routine[Floats]:
+        assert self._off_diagonal is not None
+        signals = self._signals
+        x = (self._layout.states(z) * self._state_unit * targeted)[:, signals.x]
+        products = yield from self._off_diagonal.apply(x, np.zeros((len(x), len(signals.u))))
+        return self._layout.place(states=2 * signals.z(products, 0.0, 0.0) * self._state_unit * targeted)
+
+
+def _copies(
+    models: Sequence[BusModel],
+    parts: Sequence[BusModel],
+    settings: ControllerSettings,
+    rows: int,
+    tick: Callable[[], None],
+) -> Iterator[Copies]:
+    for model, part in zip(models, parts, strict=True):
+        tick()
+        patch = part.patch.in_natural_units()
+        check_reach(model, patch, settings.locality)
+        yield _equations(patch, settings.locality, rows, Split.of(model.patch, patch) if settings.nonlinear else None)
+
+
+def _equations(patch: Patch, locality: int, horizon: int, split: Split | None) -> Copies:
+    """(I - A) z - B v = push at each stage, less the rows that follow from the others."""
+    n = patch.n
+    m = patch.m
+    rows = own_rows(patch, locality)
+    dynamics = split.fixed if split else patch.dynamics
+    block = np.hstack([-dynamics[rows, n:], np.eye(n)[rows] - dynamics[rows, :n]])
+    kept = np.flatnonzero(split.whole[rows]) if split else _independent(block)
+    used = block[kept].any(axis=0) | (
+        np.repeat(np.tile(patch.hops, 2), np.r_[patch.input_sizes, patch.state_sizes]) == 0
+    )
+    used[m + rows] = True
+    labels = np.roll(split.labels[rows[kept]], m, axis=1) if split else None
+    if labels is not None:
+        used |= labels.any(axis=0)
+    position = np.cumsum(used) - 1
+    width = int(used.sum())
+    steps = np.arange(horizon)[:, None]
+    run = Run(block[kept][:, used], width, horizon)
+    runs = [run] if labels is None else run.varying(labels[:, used])
+    source = np.zeros((horizon * len(kept), 0))
+    copies = AffineSet.unpinned(np.flatnonzero(np.tile(used, horizon)), runs, source)
+    return Copies(copies, np.zeros(0, dtype=np.int64), (position[m + rows[kept]] + width * steps).ravel())
+
+
+def steady_layout(models: Sequence[BusModel]) -> SteadyLayout:
+    states = np.array([model.n for model in models])
+    inputs = np.array([model.terms.m for model in models])
+    conserved = [model.terms.conserved[model.states] > 0 for model in models]
+    all_inputs = np.array([_own_inputs(model.steady_patch or model.patch) for model in models])
+    return SteadyLayout(
+        states=states,
+        inputs=inputs,
+        rows=np.array([len(model.linear) for model in models]),
+        paths=all_inputs - inputs - [each.sum() for each in conserved],
+        conserved=np.concatenate(conserved),
+    )
+
+
+def _independent(block: Floats) -> Ints:
+    """Rows from which the others follow."""
+    lengths = np.linalg.norm(block, axis=1, keepdims=True)
+    triangle, order = scipy.linalg.qr((block / np.maximum(lengths, RANK_TOLERANCE)).T, mode="r", pivoting=True)
+    return np.sort(order[: np.count_nonzero(np.abs(triangle.diagonal()) > 1e-6)])
+
+
+def _acts_on_others(patch: Patch) -> Floats:
+    """1 for each of the bus's [v; z] that appears in another bus's equations."""
+    others = np.abs(np.vstack([np.delete(patch.dynamics, patch.own_states, axis=0), patch.ring])).sum(axis=0)
+    own_inputs = np.repeat(patch.members == patch.bus, patch.input_sizes)
+    return np.asarray(np.sign(np.r_[others[patch.n :][own_inputs], others[patch.own_states]]))
+
+
+def _own_inputs(patch: Patch) -> int:
+    return int(patch.input_sizes[patch.members == patch.bus].sum())
+
+
+def _wider_model(model: BusModel) -> BusModel:
+    """The bus as a part of the system of z and v."""
+    t = model.terms
+    layout = steady_layout([model])
+    conserved = layout.conserved
+
+    def stage(given: Floats, paths: float, leaks: Floats | float, totals: Floats | float) -> Floats:
+        """From a stage of the plan, and the entries that it lacks."""
+        u, x, values = np.split(given, [t.m, model.states.stop])
+        return np.concatenate([layout.v(u, paths, leaks), layout.z(x, values, totals)])
+
+    size = t.size[model.states][conserved]
+    weight = np.zeros(t.width)
+    weight[model.states] = model.Q.diagonal()[model.patch.own_states]
+    weights = np.diag(stage(weight, 0.0, LEAK_WEIGHT / t.unit[model.states][conserved] ** 2, 0.0))
+    terms = Terms(
+        weight=weights,
+        last_weight=weights,
+        change_weight=np.zeros((layout.m, layout.m)),
+        lower=stage(t.lower, -np.inf, 0.0, 0.0),
+        upper=stage(t.upper, np.inf, 0.0, 0.0),
+        penalty=stage(t.penalty, np.inf, np.inf, np.inf),
+        rate=np.full(layout.m, np.inf),
+        size=stage(t.size, 1.0, size, size),
+        length=np.ones(len(weights)),
+        **dict.fromkeys(("idle", "disturbance", "error", "conserved", "delay"), np.zeros(len(weights))),
+    )
+    return replace(model, patch=model.steady_patch or model.patch, terms=terms, plan_patch=None)
+
+
+def _split_weight(model: BusModel) -> tuple[Floats, Floats]:
+    """The factors that make the bus's diagonal of Q dominate the rest, and that rest over the patch's [x; u]."""
+    patch = model.patch
+    own = patch.own_states
+    root = np.sqrt(np.where(model.Q.diagonal() > 0, model.Q.diagonal(), 1.0))
+    factors = np.abs(model.Q[own]) @ (1 / root) / root[own]
+    rest = np.hstack([model.Q[own], np.zeros((model.n, patch.m))])
+    rest[:, own] -= np.diag(factors * model.Q.diagonal()[own])
+    return factors, rest
 
 
 class LocalTargeting(Targeting):
@@ -37,7 +269,7 @@ class LocalTargeting(Targeting):
             lower=np.concatenate([model.terms.lower[model.states.stop :] for model in models]),
             upper=np.concatenate([model.terms.upper[model.states.stop :] for model in models]),
         )
-        super().__init__(traits, steady_layout(models, settings.mpc), settings.mpc)
+        super().__init__(traits, steady_layout(models), settings.mpc)
         self.linearizer = Linearizer.of_group(models) if settings.nonlinear else None
         self._models = models
         self._settings = settings
@@ -53,14 +285,14 @@ class LocalTargeting(Targeting):
             yield from self.linearizer.connect(me, peers)
 
     def retune(self, terms: Diagonals, *, reweighed: bool) -> Routine[None]:
-        """For a target that is reachable, and weights that are zero where they were."""
+        """For weights that are zero where they were."""
         layout = self._layout
         outcomes = np.flatnonzero(~terms.is_input)
         is_state = np.isin(np.sort(np.concatenate([layout.x, layout.values])), layout.x)
         values = outcomes[~is_state]
         self._traits = replace(self._traits, lower=terms.lower[values], upper=terms.upper[values])
         for solver in self._solvers.values():
-            yield from solver.follow(terms, reweighed=reweighed)
+            yield from solver.retune(terms, reweighed=reweighed)
 
     def dynamics(self, x: Floats, u: Floats) -> Routine[Floats]:
         return self._dynamics.apply(x, u)
@@ -75,6 +307,4 @@ class LocalTargeting(Targeting):
         return (yield from self._solvers[rows].solve(problem, before if before and before.rows == rows else None))
 
     def largest_around(self, values: Floats) -> Routine[Floats]:
-        if self._settings.mpc.stop == "vote":
-            return np.full(len(values), (yield Vote(values.max(keepdims=True)))[0])
-        return (yield from self._news.spread(values, rounds_for(FARTHEST, self._settings)))
+        return self._news.spread(values, self._settings.rounds_for(FARTHEST))

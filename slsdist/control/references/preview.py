@@ -109,7 +109,6 @@ def make_preview(
     """
     given = raw.reference
     n = len(raw.base)
-    reachable = mpc.target == "reachable"
     moves = given is not None and bool((given[1:] != given[0]).any() if raw.dispatched else given.any())
     pushed = raw.disturbance is not None and bool(raw.disturbance.any())
     bounds_move = s.bounds.varying or (s.bounds.absolute and raw.setpoint.any())
@@ -128,20 +127,15 @@ def make_preview(
     input_min, input_max = s.bounds.on_inputs(step, seen)
     shift = s.linear.absolute * (setpoints @ s.linear.on_state.T) - origins @ s.linear.on_state.T
     targets = np.hstack([origins, np.isnan(reference), disturbance, input_min, input_max])
-    if reachable:
-        settled_from = min(rows, _settled_from(np.hstack([targets, setpoints, state_min, state_max])))
-        constant = settled_from == 0
-        if raw.moving and given is not None and len(given) == 1:  # it is held only for want of a preview
-            settled_from = rows
-        # On a grid the dispatch keeps the setpoint, but it knows nothing of a load that is forecast to last.
-        lasting = settled_from < rows and bool(disturbance[-1].any())
-        steady = always_steady or (lasting if raw.dispatched else moves or pushed)
-        # With no weight on any state there is nothing to hold, and R is on the whole input.
-        steady &= bool(s.Q.nnz or s.terminal.nnz or mpc.terminal_set or mpc.model == "nonlinear")
-    else:
+    settled_from = min(rows, _settled_from(np.hstack([targets, setpoints, state_min, state_max])))
+    constant = settled_from == 0
+    if raw.moving and given is not None and len(given) == 1:  # it is held only for want of a preview
         settled_from = rows
-        constant = bool((targets[:rows] == targets[0]).all())
-        steady = always_steady or (given is not None and not raw.dispatched)
+    # On a grid the dispatch keeps the setpoint, but it knows nothing of a load that is forecast to last.
+    lasting = settled_from < rows and bool(disturbance[-1].any())
+    steady = always_steady or (lasting if raw.dispatched else moves or pushed)
+    # With no weight on any state there is nothing to hold, and R is on the whole input.
+    steady &= bool(s.Q.nnz or s.terminal.nnz or mpc.terminal_set or mpc.model == "nonlinear")
     return Preview(
         reference=reference[:rows],
         disturbance=disturbance[:rows],
@@ -154,7 +148,7 @@ def make_preview(
         steady=steady,
         constant=constant,
         settled_from=settled_from,
-        may_drift=steady and reachable and s.may_drift,
+        may_drift=steady and s.may_drift,
         input_price=input_price,
         state_price=state_price,
     )
@@ -178,8 +172,6 @@ def needs_steady_state(raw: RawPreview, s: Specification, mpc: MpcSettings, *, p
     """
     if mpc.offset_free or not s.rests_at_zero:
         return True
-    if mpc.target != "reachable":
-        return False
     if not (raw.dispatched or machines) and s.conserved_states.any() and not s.may_drift:
         return True
     if not mpc.terminal_set and (plans or raw.dispatched):  # a plan keeps its constraints by itself

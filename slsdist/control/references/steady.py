@@ -18,7 +18,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from slsdist.arrays import Bools, Floats, Ints, offsets, owners, spans
-from slsdist.control.mpc.plan import WarmStart
+from slsdist.control.mpc.admm.problem import WarmStart
+from slsdist.control.mpc.plan import PlanProblem, Trajectory
 from slsdist.systems.modes import changes
 from slsdist.systems.specification import Specification
 from slsdist.systems.system import System
@@ -48,7 +49,7 @@ class SteadyStart:
     """What the distributed solver may start from, if its next problem has as many rows. See `SteadySolver`."""
 
     rows: int
-    eased: Bools
+    relaxed: Bools
     warm_start: WarmStart
 
 
@@ -84,11 +85,6 @@ class SteadyLayout:
         self.u = spans(first_input, inputs)
         self.paths = spans(first_input + inputs, paths)
         self.leaks = spans(first_input + inputs + paths, totals)
-
-    @classmethod
-    def plain(cls, states: Ints, inputs: Ints) -> "SteadyLayout":
-        """With z = x and v = u."""
-        return cls(states, inputs, 0 * states, 0 * states, np.zeros(states.sum(), dtype=bool))
 
     def z(self, x: Floats, values: Floats | float, totals: Floats | float) -> Floats:
         """From its parts, each with a row per step, or without."""
@@ -145,3 +141,22 @@ def wider_system(system: System, s: Specification, sizes: Sizes) -> tuple[System
     v_unit = layout.v(u_unit, 1.0, x_unit[conserved])
     wider = System(A, B, layout.state_sizes, layout.input_sizes, communication=system.links, ids=system.ids)
     return wider, np.concatenate([z_unit, v_unit]), layout
+
+
+# A target trajectory; see slsdist.control.references.targeting.
+
+
+@dataclass(frozen=True, eq=False)
+class Target:
+    """x, u: a row per step, with x less the present setpoint. problem: what is left to plan, if the preview is long.
+
+    miss: (n,), by how much the last row's steady state misses its reference; NaN if none was found.
+    steady_states: of a nonlinear plant, in model states; the next search sets out from them.
+    """
+
+    x: Floats
+    u: Floats
+    problem: PlanProblem
+    miss: Floats
+    start: SteadyStart | None
+    steady_states: Trajectory | None = None

@@ -19,8 +19,7 @@ from slsdist.control.mpc.plan import PlanProblem, Trajectory
 from slsdist.control.nonlinear.linearizer import Linearizer
 from slsdist.control.nonlinear.sqp import Newton
 from slsdist.control.references.preview import Preview
-from slsdist.control.references.steady import Steady, SteadyLayout, SteadyProblem, SteadyStart
-from slsdist.control.references.target import Target
+from slsdist.control.references.steady import Steady, SteadyLayout, SteadyProblem, SteadyStart, Target
 from slsdist.control.settings import MpcSettings
 from slsdist.control.step.step import Step
 
@@ -110,10 +109,10 @@ class Targeting(ABC):
             change = steady.z[:, layout.x]
             accurate = steady.accurate[self._bus_of_state]
             resting = (yield from self._at_rest(preview, holding, steady)) & accurate
-            miss = np.where(accurate, self._miss(preview, targeted[-1], change[-1]), np.nan)
+            miss = np.where(accurate, targeted[-1] * change[-1], np.nan)
             x = x + (resting | ~targeted) * change
             u = u + steady.v[:, layout.u]
-            if self._mpc.terminal_set and self._mpc.target == "reachable":
+            if self._mpc.terminal_set:
                 rest_tolerance = yield from self._rest_tolerance(change[-1], targeted[-1], holding.push[-1, layout.x])
         u = _with_committed(step, u)
         problem = yield from self._left_to_plan(step, preview, Trajectory(x, u), disturbance)
@@ -189,13 +188,6 @@ class Targeting(ABC):
         np.maximum.at(shares, self._bus_of_state, np.maximum(roughness, APPROACH * np.abs(targeted * change / size)))
         return np.asarray((yield from self.largest_around(shares))[self._bus_of_state] * size)
 
-    def _miss(self, preview: Preview, targeted: Bools, change: Floats) -> Floats:
-        if self._mpc.target == "reachable":
-            return np.asarray(targeted * change)
-        reference = np.nan_to_num(preview.reference[-1])
-        reached = np.clip(reference + change, preview.state_min[-1], preview.state_max[-1])
-        return np.asarray(reached - (reference + ~targeted * change))
-
     def _steady_problem(self, step: Step, preview: Preview, disturbance: Floats) -> Routine[SteadyProblem]:
         rows = slice(1 if preview.constant else None)
         x = np.nan_to_num(preview.reference[rows])
@@ -204,11 +196,6 @@ class Targeting(ABC):
         no_input = np.zeros_like(input_min)
         targeted = self._traits.weighted & ~np.isnan(preview.reference[rows])
         push = (yield from self._linear_part(x, no_input)) + disturbance[rows] - x
-        if self._mpc.target != "reachable":
-            free = np.full(x.shape, np.inf)
-            return SteadyProblem(
-                push=push, targeted=targeted, input_min=input_min, input_max=input_max, state_min=-free, state_max=free
-            )
         traits = self._traits
         layout = self._layout
         margins = self.margins

@@ -5,16 +5,61 @@ from typing import NamedTuple
 
 import numpy as np
 
-from slsdist.arrays import Floats
-from slsdist.control.adaptation.bus_learner import BusKnowledge, BusLearner
-from slsdist.control.adaptation.rows import Remodeller, SharedRows, Transitions, departure
+from slsdist.arrays import Floats, offsets
+from slsdist.control.adaptation.learner import Knowledge, RowLearner
+from slsdist.control.adaptation.rows import Remodeller, SharedRows, Transition, Transitions, departure, own_rows
 from slsdist.control.messaging.rounds import Routine
-from slsdist.control.patches.model import synthesized
+from slsdist.control.patches.model import BusModel, synthesized
 from slsdist.control.step.group import Group
 from slsdist.control.step.snapshot import ByBus, Saved
-from slsdist.control.step.stage import Phase, Stage
+from slsdist.control.step.stage import Stage
 from slsdist.control.step.step import Order, Step
 from slsdist.synthesis.changing import UncertainProblem
+
+# What a bus learns of all its rows of [A B].
+
+BusKnowledge = tuple[Knowledge, ...]  # of each row
+
+
+class BusLearner:
+    """`factor` is that by which an entry may be too large or too small. nonzero: the entries that the model has."""
+
+    def __init__(self, model: BusModel, factor: float) -> None:
+        patch = model.patch
+        given = own_rows(model)
+        self.nonzero = given != 0
+        self._entries = given[self.nonzero]
+        diagonals = range(patch.n)[patch.own_states]
+        self._learners = [
+            RowLearner(row, states=patch.n, diagonal=at, unit=patch.units[at], factor=factor, bound=bound)
+            for row, at, bound in zip(given, diagonals, model.terms.disturbance[model.states], strict=True)
+        ]
+        self.at_first: BusKnowledge = tuple(learner.at_first for learner in self._learners)
+
+    def learn(self, known: BusKnowledge, seen: Transition) -> BusKnowledge:
+        rows = zip(self._learners, known, seen.after.tolist(), seen.size.tolist(), strict=True)
+        return tuple(learner.learn(own, seen.before, after, size) for learner, own, after, size in rows)
+
+    def rows(self, known: BusKnowledge) -> Floats:
+        """(3, the bus's states, the patch's [x; u]): the estimate, and the least and the most of each entry."""
+        return np.stack([learner.rows(own) for learner, own in zip(self._learners, known, strict=True)], axis=1)
+
+    def uncertainty(self, known: BusKnowledge) -> float:
+        """The mean width of the intervals, as a share of their first."""
+        shares = np.concatenate([learner.shares_left(own) for learner, own in zip(self._learners, known, strict=True)])
+        return float(shares.mean()) if len(shares) else 0.0
+
+    def packed(self, known: BusKnowledge) -> Floats:
+        """With the given model's entries, to which it refers."""
+        return np.concatenate([self._entries, *(own.flat() for own in known)])
+
+    def unpacked(self, packed: Floats) -> BusKnowledge:
+        """What was learnt about another given model is dropped."""
+        bounds = offsets([len(self._entries), *(len(own.flat()) for own in self.at_first)])
+        entries, *rows = np.split(packed, bounds[1:-1])
+        if len(packed) != bounds[-1] or not np.array_equal(entries, self._entries):
+            return self.at_first
+        return tuple(own.filled_with(flat) for own, flat in zip(self.at_first, rows, strict=True))
 
 
 class Learnt(NamedTuple):
@@ -31,18 +76,12 @@ class Learnt(NamedTuple):
 class AdaptStage(Stage[Learnt]):
     """Its note `uncertainty` has a number for each bus, and `contradicted` the ids of those with an empty set."""
 
-    phase = Phase.MODEL
-
     def __init__(self, group: Group) -> None:
         super().__init__(group)
         self._rows = SharedRows(group)
         self._transitions = Transitions(group)
         self._remodeller = Remodeller(group)
         self._learners = [BusLearner(model, group.settings.sls.uncertainty) for model in group.given_models]
-
-    @staticmethod
-    def applies(group: Group) -> bool:
-        return group.settings.sls.adaptive
 
     def connect(self) -> Routine[None]:
         yield from self._rows.connect()
@@ -106,3 +145,17 @@ class AdaptStage(Stage[Learnt]):
         packed = saved["known"].parts()
         known = [learner.unpacked(each) for learner, each in zip(self._learners, packed, strict=True)]
         return Learnt(saved["departed"].values, known, saved["responses"].parts())
+
+
+# Reports the stability margins of responses that change, and what the buses chose them by.
+
+
+class MarginStage(Stage[None]):
+    """Its note `margins` has a row for each bus, with its id and its margin."""
+
+    def act(self, step: Step, state: None) -> Routine[None]:
+        yield from ()
+        step.notes["margins"] = np.column_stack([self.group.ids, step.margins])
+
+    def log(self, step: Step) -> None:
+        self.group.events.each("info", "margin", {"step": step.number}, None, margin=step.margins, **step.findings)

@@ -14,7 +14,7 @@ from slsdist.control.messaging.product import PatchProduct
 from slsdist.control.messaging.rounds import Routine
 from slsdist.control.step.group import Group
 from slsdist.control.step.snapshot import ByBus, Saved
-from slsdist.control.step.stage import Phase, Stage
+from slsdist.control.step.stage import Stage
 from slsdist.control.step.step import Step
 
 NONE_LOST: frozenset[int] = frozenset()
@@ -30,8 +30,6 @@ class Memories(NamedTuple):
 class AlgorithmStage(Stage[Memories]):
     """The objects are made in `connect`, once each bus has heard the bounds of its patch."""
 
-    phase = Phase.FEEDBACK
-
     def __init__(self, group: Group) -> None:
         super().__init__(group)
         source = group.settings.algorithm
@@ -41,10 +39,6 @@ class AlgorithmStage(Stage[Memories]):
         self._post = Post(group)
         self._surroundings = Surroundings(group.events, group.settings.network.seed)
         self._states = _slices(group.state_sizes)
-
-    @staticmethod
-    def applies(group: Group) -> bool:
-        return group.law.is_users
 
     def connect(self) -> Routine[None]:
         group = self.group

@@ -1,15 +1,17 @@
-"""Estimates the state, and any constant disturbance, from the sensors' readings, for any controller."""
+"""What is not measured: the state, from sensors; the states that hold outputs; and a constant disturbance."""
 
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from slsdist.arrays import Floats, offsets
+from slsdist.arrays import Floats, offsets, zero_for_nan
 from slsdist.control.estimation.kalman import Belief, KalmanFilters
+from slsdist.control.estimation.localized import Estimator, central_estimator
 from slsdist.control.messaging.rounds import Routine
+from slsdist.control.stages.target import TargetStage
 from slsdist.control.step.group import Group
 from slsdist.control.step.snapshot import ByBus, Saved
-from slsdist.control.step.stage import Phase, Stage
+from slsdist.control.step.stage import Stage
 from slsdist.control.step.step import Step
 
 
@@ -24,8 +26,6 @@ class Estimate:
 class EstimateStage(Stage[Estimate]):
     """A fresh start is told the `first_estimate`, and the `first_disturbance` on the inputs and on the states."""
 
-    phase = Phase.ESTIMATE
-
     def __init__(self, group: Group) -> None:
         super().__init__(group)
         self._parts = group.sensing
@@ -37,10 +37,6 @@ class EstimateStage(Stage[Estimate]):
         own = [len(part.sensors) for part in self._parts]
         sensors = group.whole and group.whole.system.sensors
         self._sensor_sizes = sensors.sizes if sensors else np.array(own)
-
-    @staticmethod
-    def applies(group: Group) -> bool:
-        return bool(group.sensing)
 
     def connect(self) -> Routine[None]:
         return self._filters.connect(self.group.me)
@@ -114,3 +110,88 @@ class EstimateStage(Stage[Estimate]):
         }
         heard = self._filters.heard_again(saved["heard"]) if "heard" in saved else None
         return Estimate(Belief(variables, covariances, heard), saved["forecast"].values)
+
+
+# Estimates the state from the sensors' readings by localized filters, for `estimator.method = "localized"`.
+
+
+class LocalizedEstimateStage(Stage[Floats]):
+    """Its state is the estimator's memory."""
+
+    def __init__(self, group: Group) -> None:
+        super().__init__(group)
+        whole = group.whole
+        self._estimator = (
+            central_estimator(whole.system, whole.specification) if whole else Estimator(group.models, group.tick)
+        )
+        group.notes["unproven_filters"] = np.array([float(self._estimator.unproven)])
+
+    def connect(self) -> Routine[None]:
+        return self._estimator.connect(self.group.me, self.group.peers)
+
+    def act(self, step: Step, state: Floats | None) -> Routine[Floats]:
+        step.x, memory = yield from self._estimator.estimate(step, step.told.sensors["readings"], state)
+        step.outputs.states["state_estimate"] = step.x
+        return memory
+
+    def save(self, state: Floats) -> Saved:
+        sizes = self._estimator.memory_sizes  # a centralized estimator is one bus, and counts as the first
+        return {"memory": ByBus(state, np.pad(sizes, (0, len(self.group.buses) - len(sizes))))}
+
+    def load(self, saved: Saved) -> Routine[Floats]:
+        yield from ()
+        return saved["memory"].values
+
+
+# Without sensors, works out the states that hold the last step's outputs. They are told as NaN.
+
+
+class OutputStatesStage(Stage[Floats]):
+    """Its state is the last model state. Before the first step, the plant is taken to have been where it is."""
+
+    def act(self, step: Step, state: Floats | None) -> Routine[Floats]:
+        targets = self.group.stage(TargetStage)
+        now = zero_for_nan(step.x + step.origin)
+        predicted = yield from targets.state_after(step, 0, now if state is None else state, step.acted)
+        step.x = np.where(np.isnan(step.x), predicted - step.origin, step.x)
+        step.outputs.states["state_estimate"] = step.x
+        return now
+
+    def save(self, state: Floats) -> Saved:
+        return {"x": self.group.on_states(state)}
+
+    def load(self, saved: Saved) -> Routine[Floats]:
+        yield from ()
+        return saved["x"].values
+
+
+# Offset-free control: estimates a constant disturbance from how each prediction turns out.
+
+GAIN = 0.3  # the share of a prediction's error that goes into the estimate
+
+
+class OffsetStage(Stage[Floats]):
+    """Its state is (2, n): the estimate, and where the next state would be without that disturbance."""
+
+    def act(self, step: Step, state: Floats | None) -> Routine[None]:
+        yield from ()
+        if state is None:
+            step.offset = np.zeros_like(step.x)
+        else:
+            estimate, predicted = state
+            step.offset = estimate + GAIN * (step.x + step.setpoint - predicted - estimate)
+
+    def finish(self, step: Step, state: Floats | None) -> Routine[Floats]:
+        targets = self.group.stage(TargetStage)
+        assert step.preview is not None
+        origin = step.origin
+        unforced = yield from targets.state_after(step, 0, step.x + origin, step.acting_input)
+        following = unforced + step.preview.disturbance[0]
+        return np.vstack([step.offset, following + (step.setpoint - origin)])
+
+    def save(self, state: Floats) -> Saved:
+        return {"estimate": self.group.on_states(state)}
+
+    def load(self, saved: Saved) -> Routine[Floats]:
+        yield from ()
+        return saved["estimate"].values

@@ -1,114 +1,121 @@
-"""The top layer: makes a plan when one is due, and otherwise follows the one in force."""
+"""The top layer: when a plan is due, how a step becomes one, and following the plan in force.
+
+A period begins at the first step, at each order to replan, and `mpc.period` steps after the last one began. There a
+planner plans, and a tracker alone renews its target.
+
+If a plan takes k steps to arrive, the plan in force covers those steps. The state after them is predicted, the new plan
+starts there, and the two are joined into one.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from slsdist.arrays import Floats
-from slsdist.control.laws import Planning
-from slsdist.control.messaging.rounds import Routine, Vote
+from slsdist.control.messaging.rounds import Routine
+from slsdist.control.mpc.admm.problem import WarmStart
 from slsdist.control.mpc.distributed import DistributedMpc
-from slsdist.control.mpc.horizon import make_plan
-from slsdist.control.mpc.plan import CentralPlan, GroupPlan, Leeway, PlanProblem, RemainingPlan, Trajectory, WarmStart
+from slsdist.control.mpc.plan import (
+    CentralPlan,
+    GroupPlan,
+    InputTiming,
+    P,
+    PlanProblem,
+    RemainingPlan,
+    Slack,
+    Trajectory,
+    delayed,
+)
 from slsdist.control.mpc.report import PlanReport, log_plan
-from slsdist.control.mpc.robust.fixed import find_tube
-from slsdist.control.mpc.timing import InputTiming, delayed
 from slsdist.control.nonlinear.sqp import Sqp
-from slsdist.control.references.targeting import Margins
 from slsdist.control.stages.target import TargetStage
 from slsdist.control.stages.track import TrackStage
 from slsdist.control.step.group import Group
 from slsdist.control.step.snapshot import ByBus, Saved, numbered, unnumbered
-from slsdist.control.step.stage import Phase, Stage
+from slsdist.control.step.stage import Stage
 from slsdist.control.step.step import Order, Step
-from slsdist.control.tracking.tracker import Tracker
+
+
+class Schedule(NamedTuple):
+    """age: the steps since the period began. overdue: the plan at its start came too late, and is owed."""
+
+    age: int
+    overdue: bool
+
+
+class ScheduleStage(Stage[Schedule]):
+    """Its note `next_plan` is the step that will plan next, unless ordered sooner, and so needs a whole preview."""
+
+    def act(self, step: Step, state: Schedule | None) -> Routine[Schedule]:
+        yield from ()
+        period = self.group.settings.period
+        replan = step.ordered(Order.REPLAN)
+        late = step.ordered(Order.SKIP_PLAN)
+        step.age = 0 if state is None or replan else self._next_age(state)
+        step.period_starts = step.age == 0 and not late
+        at_rest = state is None and not replan and period > 1
+        step.plans = self.group.law.plans and step.period_starts and not at_rest
+        step.warm = period == 1 and not (state is None or replan or state.overdue)
+        state = Schedule(step.age, overdue=late and step.age == 0)
+        step.notes["next_plan"] = np.array([step.number + 1.0 + -self._next_age(state) % period])
+        return state
+
+    def _next_age(self, state: Schedule) -> int:
+        return 0 if state.overdue else (state.age + 1) % self.group.settings.period
+
+    def save(self, state: Schedule) -> Saved:
+        return {"position": self.group.at_each_bus(*state)}
+
+    def load(self, saved: Saved) -> Routine[Schedule]:
+        yield from ()
+        age, overdue = saved["position"].values[:, 0].tolist()
+        return Schedule(int(age), bool(overdue))
 
 
 @dataclass(frozen=True, eq=False)
 class PlanState:
     """The plan in force from the next step on, and the warm start that it left.
 
-    pending_x, pending_u: if plans take k steps to arrive, the model states and inputs of the next k steps.
-    guess: for a nonlinear model, where the next plan linearizes it. tube_start: as in `PlanProblem`.
+    pending: if plans take k steps to arrive, the model states and inputs of the next k steps.
+    guess: for a nonlinear model, where the next plan linearizes it.
     """
 
     remaining: RemainingPlan
     warm_start: WarmStart
-    pending_x: Floats
-    pending_u: Floats
+    pending: Trajectory
     guess: Trajectory | None = None
-    tube_start: WarmStart = ()
 
 
 class PlanStage(Stage[PlanState]):
     """A new plan is described in the step's notes; see `PlanReport`."""
 
-    phase = Phase.PLAN
-
     def __init__(self, group: Group) -> None:
         super().__init__(group)
-        settings = group.settings
-        mpc = settings.mpc
-        self._tracker: Tracker | None = None
-        # An input that a plan presses against its bound is worth more than the tracker knows, so it stays there.
-        # But a tube has left room for the correction, and relies on it.
-        self._holds_pressed = group.law.tracks and mpc.replan == "event" and not settings.robust
+        mpc = group.settings.mpc
         if whole := group.whole:
             from slsdist.control.mpc.central import CentralMpc  # a worker has no use for PIQP
 
             at_rest = ~whole.for_planning.idle_states & mpc.terminal_set
-            held = InputTiming.of(group.input_delays, mpc).held
+            held = InputTiming.of(group.delays, mpc).held
             self._central = CentralMpc(whole.system, whole.for_planning, mpc.plan_steps, at_rest, held)
         else:
-            if settings.robust and not (settings.optimizes_tube or group.law.tracks):
-                self._tracker = Tracker(group.models, settings, group.tick)
-            self._distributed = DistributedMpc(group.models, settings, group.tick)
-
-    @staticmethod
-    def applies(group: Group) -> bool:
-        return group.law.plans
+            self.distributed = DistributedMpc(group.models, group.settings, group.tick)
 
     def connect(self) -> Routine[None]:
         group = self.group
-        targets = group.find(TargetStage)
-        assert targets is not None
-        self._targets = targets
-        if group.whole:
-            return
-        for_tube = self._tracker
-        if for_tube:
-            yield from for_tube.connect(group.me, group.peers, group.channel)
-        tracking = group.find(TrackStage)
-        self._tracker = tracking.tracker if tracking else None
-        yield from self._distributed.connect(group.me, group.peers, group.channel)
-        if group.settings.robust:
-            targets.margins = yield from self._tighten(for_tube or self._tracker)
-
-    def _tighten(self, tracker: Tracker | None) -> Routine[Margins]:
-        """Give the planner its tube. Returns the room that a steady state must leave for it."""
-        group = self.group
-        mpc = group.settings.mpc
-        tube = yield from find_tube(group.models, tracker, mpc.plan_steps, group.me, group.peers)
-        self._distributed.tighten(tube)
-        margins = tube.inputs[-1], tube.states[-1], tube.constraints[-1]
-        if group.settings.optimizes_tube and mpc.terminal_set:  # only then must a plan come to rest at that state
-            widths = yield from self._distributed.widths_at_rest()
-            return Margins(*(least + width for least, width in zip(margins, widths, strict=True)))
-        return Margins(*margins)
+        self._targets = group.stage(TargetStage)
+        if not group.whole:
+            yield from self.distributed.connect(group.me, group.peers, group.channel)
 
     def retune(self, *, reweighed: bool) -> Routine[None]:
-        tracking = self.group.find(TrackStage)
-        self._tracker = tracking.tracker if tracking else None
-        return self._distributed.retune(self.group.terms, reweighed=reweighed)
+        return self.distributed.retune(self.group.terms, reweighed=reweighed)
 
     def remodel(self, step: Step) -> Routine[None]:
         if step.plans:
-            group = self.group
-            self._distributed = DistributedMpc(group.models, group.settings, group.tick)
-            yield from self._distributed.connect(group.me, group.peers, group.channel)
+            self.distributed = DistributedMpc(self.group.models, self.group.settings, self.group.tick)
+            yield from self.connect()
 
     def act(self, step: Step, state: PlanState | None) -> Routine[PlanState]:
         state = state or self._before_any_plan(step)
@@ -116,15 +123,14 @@ class PlanStage(Stage[PlanState]):
             state = yield from self._planned(step, state)
         plan = state.remaining
         if not step.plans and step.period_starts and self.group.settings.revises:  # an alarm may still call for a plan
-            plan = RemainingPlan.at_rest(len(step.x), len(step.last_input), self._distributed.leeway_at_rest())
-        step.follow(plan, hold_pressed=self._holds_pressed)
+            plan = RemainingPlan.at_rest(len(step.x), len(step.last_input), self.distributed.slack_at_rest())
+        step.follow(plan)
         plan = plan.a_step_later()
-        pending_x, pending_u = state.pending_x, state.pending_u
-        if delay := len(pending_u):
-            pending_x, pending_u = plan.first_rows(delay)
-            pending_x = pending_x + step.origin
-        guess = state.guess and state.guess.a_step_later()
-        return replace(state, remaining=plan, pending_x=pending_x, pending_u=pending_u, guess=guess)
+        pending = state.pending
+        if delay := len(pending.u):
+            x, u = plan.first_rows(delay)
+            pending = Trajectory(x + step.origin, u)
+        return replace(state, remaining=plan, pending=pending, guess=state.guess and state.guess.a_step_later())
 
     def finish(self, step: Step, state: PlanState | None) -> Routine[PlanState | None]:
         yield from ()
@@ -134,91 +140,92 @@ class PlanStage(Stage[PlanState]):
         """Until the first plan arrives, the last input holds."""
         delay = self.group.settings.mpc.delay
         n = len(step.x)
-        return PlanState(
-            remaining=RemainingPlan.at_rest(n, len(step.last_input)),
-            warm_start=(),
-            pending_x=np.zeros((delay, n)),
-            pending_u=np.tile(step.last_input, (delay, 1)),
-        )
+        pending = Trajectory(np.zeros((delay, n)), np.tile(step.last_input, (delay, 1)))
+        return PlanState(RemainingPlan.at_rest(n, len(step.last_input)), (), pending)
 
     def _planned(self, step: Step, state: PlanState) -> Routine[PlanState]:
         group = self.group
-        mpc = group.settings.mpc
-        solve_qp: Callable[..., Routine[Any]] = self._solve_centrally
+        settings = group.settings
+        solve: Callable[..., Routine[Any]] = self._solve_centrally
         if not group.whole:
-            at_rest = yield from self._is_at_rest(step, state)
-            last = () if step.period_starts else state.warm_start
-            tube = () if step.ordered(Order.NEW_PROBLEM) else state.tube_start
-            solve_qp = partial(self._solve_in_patches, step=step, warm_start=last, tube_start=tube, at_rest=at_rest)
-        sqp = (
-            Sqp((yield from self._targets.linearizer()), step, group, state.guess) if group.settings.nonlinear else None
-        )
-        plan = yield from make_plan(
-            step,
-            horizon=mpc.plan_steps,
-            pending=(state.pending_x, state.pending_u),
-            solve=partial(sqp.plan, solve=solve_qp) if sqp else solve_qp,
-            dynamics=partial(self._targets.deviation_after, step),
-            tracker=self._tracker,
-        )
-        step.laps["plan"] = group.lap()
-        plan = self._as_sent(plan)
+            solve = partial(self._solve_in_patches, step=step, warm_start=state.warm_start if step.warm else ())
+        sqp = None
+        if settings.nonlinear:
+            sqp = Sqp((yield from self._targets.linearizer()), step, settings, state.guess)
+            solve = partial(sqp.plan, solve=solve)
+        plan: GroupPlan | CentralPlan = yield from self._on_arrival(step, state.pending, solve)
+        usage = step.laps["plan"] = group.lap()
+        if settings.longest_delay:  # each input goes to the step at which it must be sent
+            plan = replace(plan, u=delayed(plan.u, -group.delays))
         warm_start: WarmStart = ()
         if isinstance(plan, CentralPlan):
-            report = PlanReport.of_central(plan, step.laps["plan"], len(group.ids))
+            step.notes |= PlanReport.of_central(plan, usage, len(group.ids)).notes()
         else:
             step.new_plan = plan
-            if plan.tube:
-                state = replace(state, tube_start=plan.tube.warm_start)
-            report = PlanReport.of_group(plan, step.laps["plan"], group.ids)
+            step.notes |= PlanReport.of_group(plan.diagnostics, usage, group.ids).notes()
             # With delays, an input that was free is fixed a step later, and its old penalty only misleads.
-            if group.law.planning is Planning.EVERY_STEP and not group.settings.input_delay:
+            if settings.period == 1 and not settings.longest_delay:
                 warm_start = plan.warm_start
-        step.notes |= report.notes()
         if step.ordered(Order.SEND_PLAN):
             step.outputs.states["plan"] = plan.x
             step.outputs.inputs["plan"] = plan.u
         return replace(state, remaining=RemainingPlan.of(plan), warm_start=warm_start, guess=sqp.guess if sqp else None)
+
+    def _on_arrival(self, step: Step, pending: Trajectory, solve: Callable[[PlanProblem], Routine[P]]) -> Routine[P]:
+        """The plan in the user's terms, from this step on."""
+        delay = len(pending.u)
+        steps = delay + self.group.settings.mpc.plan_steps
+        if target := step.target:
+            problem = target.problem
+            x = target.x.copy()
+            u = target.u.copy()
+        else:
+            problem = PlanProblem.plain(step.x, step.last_input, step.shift, steps)
+            if not delay:
+                return (yield from solve(problem))
+            x = np.zeros((steps + 1, len(step.x)))
+            u = np.zeros((steps + 1, len(step.last_input)))
+        if delay:
+            problem = yield from self._after_pending(step, pending, problem, Trajectory(x, u))
+        plan = yield from solve(problem)
+        x[delay:] += plan.x
+        u[delay:-1] += plan.u
+        return replace(plan, x=x, u=u[:-1])
+
+    def _after_pending(
+        self, step: Step, pending: Trajectory, problem: PlanProblem, target: Trajectory
+    ) -> Routine[PlanProblem]:
+        """The target's first rows become what the plan in force and the tracker will do, if nothing more happens."""
+        x, u = target
+        tracking = self.group.find(TrackStage)
+        memory = tracking.tracker.no_memory if tracking else np.zeros(0)
+        state = problem.x0
+        last = step.last_input
+        for k, (planned_state, planned_input) in enumerate(zip(*pending, strict=True)):
+            x[k] += state
+            wanted = planned_input
+            if tracking:
+                error = x[k] + step.origin - planned_state
+                correction, memory = yield from tracking.tracker.correct(error, memory, step.responses)
+                wanted = planned_input + correction
+            last = step.actuators(k).clip(wanted, last)
+            deviation = Trajectory(state, last - u[k])
+            state = yield from self._targets.deviation_after(step, k, deviation, Trajectory(x[k] + step.origin, last))
+            state = state if problem.disturbance is None else state + problem.disturbance[k]
+            u[k] = last
+        delay = len(pending.u)
+        return problem.later(delay, state, first_input_step=u[delay] - last)
 
     def _solve_centrally(self, problem: PlanProblem, before: CentralPlan | None = None) -> Routine[CentralPlan]:
         yield from ()
         return self._central.solve(problem)
 
     def _solve_in_patches(
-        self,
-        problem: PlanProblem,
-        before: GroupPlan | None = None,
-        *,
-        step: Step,
-        warm_start: WarmStart,
-        tube_start: WarmStart,
-        at_rest: bool,
+        self, problem: PlanProblem, before: GroupPlan | None = None, *, step: Step, warm_start: WarmStart
     ) -> Routine[GroupPlan]:
         """`before` is the plan of an earlier QP at this step."""
-        if tube_start:
-            problem = replace(problem, tube_start=tube_start)
-        if before:
-            problem = replace(problem, same_step=True)
-            warm_start = before.warm_start
-        return self._distributed.plan(problem, warm_start, step.deadline, at_rest=at_rest)
-
-    def _as_sent(self, plan: GroupPlan | CentralPlan) -> GroupPlan | CentralPlan:
-        """With each input at the step at which it must be sent."""
-        if not self.group.settings.input_delay:
-            return plan
-        earlier = partial(delayed, steps=-self.group.input_delays)
-        if isinstance(plan, CentralPlan):
-            return replace(plan, u=earlier(plan.u))
-        return replace(plan, u=earlier(plan.u), pressed=earlier(plan.pressed))
-
-    def _is_at_rest(self, step: Step, state: PlanState) -> Routine[bool]:
-        """Whether the whole grid's plan is sure to be zero. Only the buses know of inputs that are on their way."""
-        if not (step.ordered(Order.AT_REST) and len(state.pending_u)):
-            return step.ordered(Order.AT_REST)
-        if self.group.settings.mpc.stop == "local":  # which is not worth a vote
-            return False
-        moving = state.pending_x.any() or state.pending_u.any()
-        return not (yield Vote(np.array([float(moving)])))[0]
+        start = before.warm_start if before else warm_start
+        return self.distributed.plan(problem, start, step.deadline, same_step=before is not None)
 
     def log(self, step: Step) -> None:
         if step.new_plan:
@@ -227,35 +234,25 @@ class PlanStage(Stage[PlanState]):
     def save(self, state: PlanState) -> Saved:
         group = self.group
         plan = state.remaining
-        guess = state.guess
-        return {
-            **({"guess_x": group.on_states(guess.x), "guess_u": group.on_inputs(guess.u)} if guess else {}),
-            "x": group.on_states(plan.x),
-            "u": group.on_inputs(plan.u),
-            "pressed": group.on_inputs(plan.pressed),
-            "pending_x": group.on_states(state.pending_x),
-            "pending_u": group.on_inputs(state.pending_u),
-            **numbered("room", [ByBus(side, group.outcome_sizes) for side in plan.room]),
-            **numbered("leeway", [ByBus(rows, group.limited_sizes) for rows in plan.leeway or ()]),
-            **numbered("warm_start", state.warm_start),
-            **numbered("tube_start", state.tube_start),
-        }
+        trajectories = {"": Trajectory(plan.x, plan.u), "pending_": state.pending, "guess_": state.guess}
+        saved = numbered("warm_start", state.warm_start)
+        for prefix, rows in trajectories.items():
+            if rows is not None:
+                saved |= {f"{prefix}x": group.on_states(rows.x), f"{prefix}u": group.on_inputs(rows.u)}
+        if plan.slack:
+            saved |= numbered("slack", list(map(ByBus, plan.slack, group.slack_sizes)))
+        return saved
 
     def load(self, saved: Saved) -> Routine[PlanState]:
         yield from ()
-        leeway = [rows.values for rows in unnumbered("leeway", saved)]
-        remaining = RemainingPlan(
-            x=saved["x"].values,
-            u=saved["u"].values,
-            pressed=saved["pressed"].values,
-            room=tuple(side.values for side in unnumbered("room", saved)),
-            leeway=Leeway(*leeway) if leeway else None,
-        )
+
+        def trajectory(prefix: str) -> Trajectory:
+            return Trajectory(saved[f"{prefix}x"].values, saved[f"{prefix}u"].values)
+
+        slack = [rows.values for rows in unnumbered("slack", saved)]
         return PlanState(
-            remaining=remaining,
+            remaining=RemainingPlan(*trajectory(""), Slack(*slack) if slack else None),
             warm_start=unnumbered("warm_start", saved),
-            tube_start=unnumbered("tube_start", saved),
-            pending_x=saved["pending_x"].values,
-            pending_u=saved["pending_u"].values,
-            guess=Trajectory(saved["guess_x"].values, saved["guess_u"].values) if "guess_x" in saved else None,
+            pending=trajectory("pending_"),
+            guess=trajectory("guess_") if "guess_x" in saved else None,
         )

@@ -1,19 +1,80 @@
-"""Each bus works out from its patch's measurements which topology holds, and takes the response made for it."""
+"""Each bus chooses among responses that were made ahead: by the topology, or by the messages that will be lost."""
 
 from typing import NamedTuple
 
 import numpy as np
 
 from slsdist.arrays import Floats, offsets
-from slsdist.control.adaptation.modes import Belief, blend, surprises
-from slsdist.control.adaptation.rows import Remodeller, SharedRows, Transitions, departure
+from slsdist.control.adaptation.rows import Remodeller, SharedRows, Transitions, departure, own_rows
+from slsdist.control.messaging.channel import Links, Stream
 from slsdist.control.messaging.product import Gather
 from slsdist.control.messaging.rounds import Routine
 from slsdist.control.step.group import Group
 from slsdist.control.step.snapshot import ByBus, Saved
-from slsdist.control.step.stage import Phase, Stage
+from slsdist.control.step.stage import Stage
 from slsdist.control.step.step import Step
-from slsdist.synthesis.changing import SwitchingResponses, switching_responses
+from slsdist.synthesis.changing import DropoutResponses, SwitchingResponses, dropout_responses, switching_responses
+
+# Which topology holds: the filter of a hidden Markov chain, on how well each has predicted a patch's states.
+
+STAY = 0.95  # the chance assumed at first for a step with no switch; the buses are not told the plant's own chain
+PRIOR_STEPS = 5  # in each topology, which that assumption is worth
+STEPS_AHEAD = 3  # in which a response does most of its work
+SURE = 0.8  # the chance above which a bus answers for one topology alone, so that a steady one leaves no offset
+FORGETTING = 0.9  # of a state's mean squared miss, which stands for the size of its disturbances
+LEAST_VARIANCE = 1e-12  # in natural units
+FREEDOM = 3  # of Student's distribution, under which an occasional large push is no proof of a switch
+
+
+def surprises(misses: Floats, variances: Floats) -> tuple[Floats, Floats]:
+    """For misses (topologies, states) of one bus: each topology's negative log-likelihood, and the new variances."""
+    squares = misses * misses
+    variances = FORGETTING * variances + (1 - FORGETTING) * squares.min(axis=0)
+    scaled = squares / (FREEDOM * (variances + LEAST_VARIANCE))
+    return (FREEDOM + 1) / 2 * np.log1p(scaled).sum(axis=1), variances
+
+
+class Belief(NamedTuple):
+    """What a bus makes of k topologies.
+
+    chances: (k,), that each held at the last step. counts: (k, k), of the steps from one to another.
+    """
+
+    chances: Floats
+    counts: Floats
+
+    @classmethod
+    def at_first(cls, topologies: int) -> "Belief":
+        """That the first topology holds, and that switches are rare."""
+        identity = np.eye(topologies)
+        return cls(identity[0], PRIOR_STEPS * (STAY * identity + (1 - STAY) / topologies))
+
+    @property
+    def _transitions(self) -> Floats:
+        return np.asarray(self.counts / self.counts.sum(axis=1, keepdims=True))
+
+    def updated(self, surprise: Floats) -> "Belief":
+        """A step later. `surprise` is summed over the patch."""
+        weights = self.chances[:, None] * self._transitions * np.exp(surprise.min() - surprise)
+        joint = weights / weights.sum()
+        return Belief(joint.sum(axis=0), self.counts + joint)
+
+    def shares(self) -> Floats:
+        """(k,): the weight of each topology in the bus's answer.
+
+        Where switches are frequent, the last step's topology is a poor guess for the coming ones, so the bus hedges.
+        """
+        coming = [self.chances]
+        for _ in range(STEPS_AHEAD):
+            coming.append((coming[-1][:, None] * self._transitions).sum(axis=0))
+        mean: Floats = np.mean(coming[1:], axis=0)
+        return np.eye(len(mean))[mean.argmax()] if mean.max() > SURE else mean
+
+
+def blend(shares: Floats, by_topology: Floats) -> Floats:
+    """The weighted mean along the first axis. An entry that is the same in every topology keeps its bits."""
+    likeliest = by_topology[shares.argmax()]
+    return np.asarray(likeliest + (np.moveaxis(by_topology - likeliest, 0, -1) * shares).sum(axis=-1))
 
 
 class Evidence(NamedTuple):
@@ -27,8 +88,6 @@ class Evidence(NamedTuple):
 class SwitchStage(Stage[Evidence]):
     """A bus in doubt blends the responses. Delta is affine in a response, so the margin holds for a blend too."""
 
-    phase = Phase.MODEL
-
     def __init__(self, group: Group) -> None:
         super().__init__(group)
         models = group.given_models
@@ -41,10 +100,6 @@ class SwitchStage(Stage[Evidence]):
         groups = np.concatenate([model.group_of_bus for model in models])
         self._gather = Gather(np.concatenate(members), groups, group.buses)
         self._members = np.split(self._gather.places, offsets([len(each) for each in members])[1:-1])
-
-    @staticmethod
-    def applies(group: Group) -> bool:
-        return group.settings.topologies > 0
 
     def connect(self) -> Routine[None]:
         yield from self._rows.connect()
@@ -111,3 +166,44 @@ class SwitchStage(Stage[Evidence]):
         chances = saved["chances"].values.T.copy()
         counts = saved["counts"].values.T.copy().reshape(*chances.shape, -1)
         return Evidence(saved["departed"].values, list(map(Belief, chances, counts)), saved["variances"].values)
+
+
+# Each bus chooses a response that does without the members that its message will not reach at this step.
+
+
+class DropoutStage(Stage[None]):
+    """A sender is taken to know which of its links work at a step, as it would from a handshake."""
+
+    def __init__(self, group: Group) -> None:
+        super().__init__(group)
+        self._rows = SharedRows(group)
+        members = [model.patch.members for model in group.given_models]
+        self._bounds = offsets([len(each) for each in members])
+        self._links = None
+        if group.settings.network.loses:
+            senders = group.buses.repeat(np.diff(self._bounds))
+            self._links = Links(group.channel, Stream.TRACKING, senders, np.concatenate(members))
+
+    def connect(self) -> Routine[None]:
+        yield from self._rows.connect()
+        self._shared = yield from self._rows.share([own_rows(model)[None] for model in self.group.given_models])
+        self._synthesize()
+
+    def _synthesize(self) -> None:
+        self._made: list[DropoutResponses] = []
+        for index, (rows,) in enumerate(self._shared):
+            self._made.append(dropout_responses(self._rows.problem(index, rows), self.group.tick))
+
+    def retune(self, *, reweighed: bool) -> Routine[None]:
+        yield from ()
+        if reweighed:
+            self._synthesize()
+
+    def act(self, step: Step, state: None) -> Routine[None]:
+        yield from ()
+        lost = np.any(self._links.verdicts(0), axis=0) if self._links else np.zeros(self._bounds[-1], dtype=bool)
+        choices = [made.choice(own) for made, own in zip(self._made, np.split(lost, self._bounds[1:-1]), strict=True)]
+        chosen = list(zip(self._made, choices, strict=True))
+        step.responses = [made.responses[k] for made, k in chosen]
+        step.margins = np.array([made.margin for made in self._made])
+        step.findings = {"left_out": [int((~made.needs[k]).sum()) for made, k in chosen]}

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from slsdist.arrays import Floats
-from slsdist.control.laws import Planning
 from slsdist.control.messaging.rounds import Routine
 from slsdist.control.mpc.plan import Trajectory
 from slsdist.control.nonlinear.linearizer import Linearizer
@@ -14,7 +13,7 @@ from slsdist.control.references.steady import SteadyStart
 from slsdist.control.references.targeting import Margins, Targeting
 from slsdist.control.step.group import Group
 from slsdist.control.step.snapshot import Saved, numbered, unnumbered
-from slsdist.control.step.stage import Phase, Stage
+from slsdist.control.step.stage import Stage
 from slsdist.control.step.step import Step
 
 
@@ -34,8 +33,6 @@ class TargetStage(Stage[Aim]):
     Its output `miss` says by how much a new target misses its reference. Set `margins` before the first step.
     """
 
-    phase = Phase.TARGET
-
     def __init__(self, group: Group) -> None:
         super().__init__(group)
         self.margins = Margins()
@@ -45,10 +42,6 @@ class TargetStage(Stage[Aim]):
             from slsdist.control.references.central_targeting import CentralTargeting  # a worker has no use for PIQP
 
             self._targeting = CentralTargeting(whole.system, whole.for_planning, group.settings.mpc, whole.formulas)
-
-    @staticmethod
-    def applies(group: Group) -> bool:
-        return group.law.holds_references
 
     def retune(self, *, reweighed: bool) -> Routine[None]:
         if isinstance(self._targeting, LocalTargeting):
@@ -73,11 +66,11 @@ class TargetStage(Stage[Aim]):
 
     def _renewed(self, step: Step, state: Aim | None) -> Routine[Aim]:
         targeting = yield from self._connected()
-        start = state.start if state and not step.period_starts else None
+        start = state.start if state and step.warm else None
         target = yield from targeting.target(step, start, state.steady_states if state else None)
         step.target = target
         step.outputs.states["miss"] = target.miss
-        warm = self.group.law.planning is Planning.EVERY_STEP
+        warm = self.group.settings.period == 1
         return Aim(target.x[0], target.u[0], target.start if warm else None, target.steady_states)
 
     def dynamics(self, x: Floats, u: Floats) -> Routine[Floats]:
@@ -115,7 +108,7 @@ class TargetStage(Stage[Aim]):
     def save(self, state: Aim) -> Saved:
         saved = {"x": self.group.on_states(state.x), "u": self.group.on_inputs(state.u)}
         if start := state.start:
-            saved["search"] = self.group.at_each_bus(start.rows, start.eased)
+            saved["search"] = self.group.at_each_bus(start.rows, start.relaxed)
             saved |= numbered("warm_start", start.warm_start)
         if rest := state.steady_states:
             saved |= {"steady_x": self.group.on_states(rest.x), "steady_u": self.group.on_inputs(rest.u)}
@@ -125,7 +118,7 @@ class TargetStage(Stage[Aim]):
         yield from ()
         start = None
         if "search" in saved:
-            rows, eased = saved["search"].values
-            start = SteadyStart(int(rows[0]), eased > 0, unnumbered("warm_start", saved))
+            rows, relaxed = saved["search"].values
+            start = SteadyStart(int(rows[0]), relaxed > 0, unnumbered("warm_start", saved))
         rest = Trajectory(saved["steady_x"].values, saved["steady_u"].values) if "steady_x" in saved else None
         return Aim(saved["x"].values, saved["u"].values, start, rest)

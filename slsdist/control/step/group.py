@@ -10,15 +10,28 @@ from numpy.typing import NDArray
 from slsdist.arrays import Bools, Floats, Ints
 from slsdist.control.laws import law_of
 from slsdist.control.messaging.channel import Channel
-from slsdist.control.patches.model import BusModel, Diagonals
-from slsdist.control.patches.sensing import Sensing
+from slsdist.control.patches.model import BusModel, Diagonals, Sensing
 from slsdist.control.patches.tuning import TunedModels, Tuning
 from slsdist.control.settings import ControllerSettings
 from slsdist.control.step.snapshot import ByBus
-from slsdist.control.step.usage import Usage
 from slsdist.systems.formulas import Formulas
 from slsdist.systems.specification import Actuators, Specification
 from slsdist.systems.system import System
+
+# What a piece of work took.
+
+
+@dataclass(frozen=True)
+class Usage:
+    """Seconds of CPU time, wall time and waiting; and the traffic that was sent, with its bytes by peer group."""
+
+    cpu: float
+    wall: float
+    wait: float
+    rounds: int
+    frames: int
+    bytes_to: dict[int, int]
+
 
 T = TypeVar("T")
 Column = Sequence[Any] | NDArray[Any] | ByBus  # of a log: an entry for each bus, or a list of numbers for each
@@ -74,8 +87,8 @@ class Group:
 
     given_models: those that the buses were told. They differ from `models` only if the buses learn their dynamics.
     buses, ids: their positions in the system, and their numbers in logs. peers: the other groups in their patches.
-    outcome_sizes, limited_sizes: each bus's signals in `Layout.outcomes` and `Layout.limited`.
-    notes: what set-up has found, for the coordinator. stages: those that apply, in the order of their phases.
+    delays: of its inputs, in steps. slack_sizes: for each field of a `Slack`, each bus's columns.
+    notes: what set-up has found, for the coordinator. stages: in the order in which they act.
     """
 
     def __init__(
@@ -106,8 +119,7 @@ class Group:
         self.ids = list(whole.system.ids)
         self.state_sizes = whole.system.state_sizes
         self.input_sizes = whole.system.input_sizes
-        self.outcome_sizes = self.limited_sizes = np.zeros(len(self.ids), dtype=np.int64)  # its plans keep neither
-        self.input_delays = whole.system.input_delay
+        self.delays = whole.specification.delays
         self.actuators = whole.specification.actuators
 
     def _take_models(self, models: Sequence[BusModel]) -> None:
@@ -116,10 +128,10 @@ class Group:
         self.ids = [model.id for model in models]
         self.state_sizes = np.array([model.n for model in models])
         self.input_sizes = np.array([t.m for t in terms])
-        self.outcome_sizes = np.array([t.width - t.m for t in terms])
-        self.limited_sizes = self.input_sizes + self.outcome_sizes * self.settings.state_constraints
-        self.input_delays = np.concatenate([model.input_delays for model in models])
+        watched = np.array([t.width - t.m for t in terms]) * self.settings.state_constraints
+        self.slack_sizes = [*[self.input_sizes + watched] * 4, self.input_sizes, watched, watched]
         self._take_terms(Diagonals.of(terms))
+        self.delays = self.terms.delays
 
     def _take_terms(self, terms: Diagonals) -> None:
         self.terms = terms
@@ -130,8 +142,14 @@ class Group:
         self._take_terms(tuning.applied_to(self.terms, self.buses))
 
     def find(self, kind: type[T]) -> T | None:
-        """Another stage, if it applies. All of them are made before any connects."""
+        """Another stage, if there is such a one. All of them are made before any connects."""
         return next((stage for stage in self.stages if isinstance(stage, kind)), None)
+
+    def stage(self, kind: type[T]) -> T:
+        """One that is sure to be there."""
+        found = self.find(kind)
+        assert found is not None
+        return found
 
     def on_states(self, values: Floats) -> ByBus:
         return ByBus(values, self.state_sizes)

@@ -1,30 +1,62 @@
-"""Runs a group's stages in order, and keeps their states."""
+"""Which stages a controller has, and running those of a group in order."""
 
-import pkgutil
-from importlib import import_module
 from typing import Any
 
-from slsdist.control import stages
+from slsdist.control.laws import Feedback, law_of
 from slsdist.control.messaging.rounds import Routine
 from slsdist.control.patches.tuning import Tuning
+from slsdist.control.settings import ControllerSettings
+from slsdist.control.stages.adapt import AdaptStage, MarginStage
+from slsdist.control.stages.algorithm import AlgorithmStage
+from slsdist.control.stages.baselines import AgcStage, DroopStage, LqrStage
+from slsdist.control.stages.estimate import EstimateStage, LocalizedEstimateStage, OffsetStage, OutputStatesStage
+from slsdist.control.stages.inputs import ClipStage, InTransitStage, LastInputStage, LossesStage
+from slsdist.control.stages.plan import PlanStage, ScheduleStage
+from slsdist.control.stages.revise import ReviseStage
+from slsdist.control.stages.robust import PolicyStage, RobustStage
+from slsdist.control.stages.switch import DropoutStage, SwitchStage
+from slsdist.control.stages.target import TargetStage
+from slsdist.control.stages.track import NonlinearTrackStage, TrackStage
 from slsdist.control.step.group import Group
 from slsdist.control.step.signals import Signals
 from slsdist.control.step.snapshot import Saved, Snapshot
-from slsdist.control.step.stage import Phase, Stage
+from slsdist.control.step.stage import Stage
 from slsdist.control.step.step import Step
 
-
-def find_stages() -> dict[str, type[Stage[Any]]]:
-    """The stage in each module of slsdist.control.stages, by the module's name, in the order of their phases."""
-    found = {}
-    for entry in pkgutil.iter_modules(stages.__path__):
-        module = import_module(f"{stages.__name__}.{entry.name}")
-        own = [each for each in vars(module).values() if isinstance(each, type) and each.__module__ == module.__name__]
-        (found[entry.name],) = (kind for kind in own if issubclass(kind, Stage))
-    return dict(sorted(found.items(), key=lambda item: item[1].phase))
+PLANNING_STAGES = ("target", "robust", "plan", "track", "revise")  # whose states have shapes that the settings decide
 
 
-STAGES = find_stages()
+def stages_for(settings: ControllerSettings) -> dict[str, type[Stage[Any]]]:
+    """A controller's stages, in the order in which they act. Their names stand in checkpoints."""
+    law = law_of(settings.controller)
+    kalman = settings.kalman
+    table: list[tuple[str, type[Stage[Any]], object]] = [
+        ("last_input", LastInputStage, True),
+        ("in_transit", InTransitStage, settings.longest_delay),
+        ("schedule", ScheduleStage, law.plans or law.tracks),
+        ("estimate", EstimateStage, kalman),
+        ("localized_estimate", LocalizedEstimateStage, settings.sensed and not kalman),
+        ("output_states", OutputStatesStage, settings.output_states and not settings.sensed),
+        ("adapt", AdaptStage, settings.sls.adaptive),
+        ("switch", SwitchStage, settings.topologies),
+        ("dropouts", DropoutStage, settings.sls.dropouts),
+        ("offset", OffsetStage, settings.mpc.offset_free and not kalman),  # which has the disturbance among its states
+        ("target", TargetStage, law.holds_references),
+        ("robust", RobustStage, settings.robust),
+        ("plan", PlanStage, law.plans),
+        ("track", TrackStage, law.tracks and not settings.optimizes_response),
+        ("policy", PolicyStage, law.tracks and settings.optimizes_response),
+        ("algorithm", AlgorithmStage, law.is_users),
+        ("droop", DroopStage, law.feedback is Feedback.DROOP),
+        ("agc", AgcStage, law.feedback is Feedback.AGC),
+        ("lqr", LqrStage, law.feedback is Feedback.LQR),
+        ("nonlinear_track", NonlinearTrackStage, settings.sls.model == "nonlinear"),
+        ("margin", MarginStage, settings.has_margin),
+        ("revise", ReviseStage, settings.revises),
+        ("clip", ClipStage, True),
+        ("losses", LossesStage, settings.network.loses),
+    ]
+    return {name: kind for name, kind, needed in table if needed}
 
 
 class Pipeline:
@@ -35,7 +67,7 @@ class Pipeline:
 
     def __init__(self, group: Group) -> None:
         self.group = group
-        kinds = {name: kind for name, kind in STAGES.items() if kind.applies(group)}
+        kinds = stages_for(group.settings)
         self._names = list(kinds)
         # Last first, here and in `connect`: the tracker's tables are large, and are gone before the planner's grow.
         self._stages: list[Stage[Any]] = []
@@ -79,12 +111,11 @@ class Pipeline:
         self._after = states
         return step
 
-    def trial(self, told: Signals, through: Phase) -> Routine[Step]:
-        """The first phases of a fresh start's step. It leaves the states as they are."""
+    def trial(self, told: Signals) -> Routine[Step]:
+        """A fresh start's step, as far as its plan. It leaves the states as they are."""
         step = self._begin(0, told, 0.0)
-        for stage in self._stages:
-            if stage.phase <= through:
-                yield from stage.act(step, None)
+        for stage in self._stages[: self._names.index("plan") + 1]:
+            yield from stage.act(step, None)
         return step
 
     def log(self, step: Step) -> None:

@@ -1,8 +1,7 @@
-"""What a stage of a step is. Each one is a file in slsdist.control.stages."""
+"""What a stage of a step is. They are in slsdist.control.stages, and `stages_for` puts them in order."""
 
 from abc import ABC, abstractmethod
-from enum import IntEnum, auto
-from typing import ClassVar, Generic, TypeVar
+from typing import Generic, TypeVar
 
 from slsdist.control.messaging.rounds import Routine
 from slsdist.control.step.group import Group
@@ -10,22 +9,6 @@ from slsdist.control.step.snapshot import Saved
 from slsdist.control.step.step import Step
 
 State = TypeVar("State")
-
-
-class Phase(IntEnum):
-    """The order of a step. The stages of one phase must not depend on each other."""
-
-    BEGIN = auto()
-    ESTIMATE = auto()
-    MODEL = auto()
-    FORECAST = auto()
-    TARGET = auto()
-    PLAN = auto()
-    FEEDBACK = auto()
-    COMPENSATE = auto()
-    WATCH = auto()
-    REVISE = auto()
-    CLIP = auto()
 
 
 class Stage(ABC, Generic[State]):
@@ -39,18 +22,11 @@ class Stage(ABC, Generic[State]):
     To be bit-identical for any grouping, add numbers in the order of their source bus.
     """
 
-    phase: ClassVar[Phase]
-
     def __init__(self, group: Group) -> None:
         self.group = group
 
-    @staticmethod
-    @abstractmethod
-    def applies(group: Group) -> bool:
-        """Whether the controller and its settings call for this stage."""
-
     def connect(self) -> Routine[None]:
-        """Swap set-up data with the peers. The stages of later phases have done so already."""
+        """Swap set-up data with the peers. The later stages have done so already."""
         yield from ()
 
     def retune(self, *, reweighed: bool) -> Routine[None]:

@@ -2,22 +2,17 @@
 
 from collections.abc import Sequence
 from enum import StrEnum
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from slsdist.arrays import Floats, Ints, zero_for_nan
-from slsdist.control.mpc.alarm import Alarm
 from slsdist.control.mpc.plan import GroupPlan, RemainingPlan
+from slsdist.control.mpc.revision import Alarm, Revision
 from slsdist.control.references.preview import Preview
-from slsdist.control.references.target import Target
+from slsdist.control.references.steady import Target
+from slsdist.control.step.group import Column, Usage
 from slsdist.control.step.signals import Signals
-from slsdist.control.step.usage import Usage
 from slsdist.systems.specification import Actuators
-
-if TYPE_CHECKING:
-    from slsdist.control.mpc.revision import Revision
-    from slsdist.control.step.group import Column
 
 
 class Order(StrEnum):
@@ -26,13 +21,11 @@ class Order(StrEnum):
     REPLAN = "replan"  # begin a new period, as after a change of setpoint
     NEW_PROBLEM = "new_problem"  # the model, cost or constraints have been updated
     SKIP_PLAN = "skip_plan"  # the plan that is due came too late
-    MUTE_ALARMS = "mute_alarms"  # until the next period
-    AT_REST = "at_rest"  # nothing moves anywhere, so a plan is sure to be zero
     SEND_PLAN = "send_plan"  # report the whole of a new plan
 
 
 class Step:
-    """The stages fill this in, in the order of their phases. Each array is over the group's own signals.
+    """The stages fill this in, in the order in which they act. Each array is over the group's own signals.
 
     What they are told, in `told`:
         x: (n,), the state less the setpoint. With sensors there are `readings` instead, and x is then estimated.
@@ -42,43 +35,45 @@ class Step:
         deadline: the seconds after which to give a plan up, or 0.
 
     What they work out:
-        last_input: (m,). committed: with input delays, (k, m): what will act in the next steps, or NaN if still open.
+        last_input: (m,), as it was sent. acted: (m,), what acted on the plant at the last step.
+        committed: with input delays, (k, m): what will act in the next steps, or NaN if still open.
         age: the steps since the period began. period_starts, plans: whether it does so now, and a plan is due.
+        warm: whether what was solved for at the last step is a good start.
         responses: each bus's, if they change from step to step. margins: their stability margins, one for each bus.
         findings: what the buses chose them by, as columns for their logs.
         offset: (n,), the estimate of a constant disturbance.
         target: the steady states to aim at, if they were found at this step.
         new_plan: a distributed plan that was made at this step. plan: what is left of the plan in force.
         planned_state, planned_input: what the plan or the target has for this step.
-        pressed: (m,), 1 or -1 where the plan holds an input at its upper or lower bound.
+        saturated: (m,), 1 or -1 where the plan holds an input at its upper or lower bound.
         corrected_input: the planned input plus the tracker's correction. tracker_memory: what that came from.
-        alarms: those that the buses raise. woken: the positions of the buses in the patches that hear of one.
+        alarms: those that the buses raise. region: the positions of the buses in the patches that hear of one.
         revision: what the group's own of those made of the plan.
-        revised_in_vain: the indices of those in whose patch that changed no input of this period.
         wanted: the input before clipping. u: after it.
 
     What they answer: `outputs`, which are joined over all groups; and `notes`, `laps` and `warnings`, which are not.
     """
 
     last_input: Floats
+    acted: Floats
     committed: Floats | None = None
     age = 0
     period_starts = False
     plans = False
-    responses: Sequence[Floats]
+    warm = False
+    responses: Sequence[Floats] = ()
     margins: Floats
-    findings: "dict[str, Column]"
+    findings: dict[str, Column]
     offset: Floats | float = 0.0
     target: Target | None = None
     new_plan: GroupPlan | None = None
     plan: RemainingPlan | None = None
-    pressed: Floats | None = None
+    saturated: Floats | None = None
     corrected_input: Floats
     tracker_memory: Floats
     alarms: Sequence[Alarm] = ()
-    woken: Ints = np.zeros(0, dtype=np.int64)
-    revision: "Revision | None" = None
-    revised_in_vain: Ints = np.zeros(0, dtype=np.int64)
+    region: Ints = np.zeros(0, dtype=np.int64)
+    revision: Revision | None = None
     u: Floats
 
     def __init__(self, number: int, told: Signals, fixed: Actuators, deadline: float = 0.0) -> None:
@@ -101,18 +96,22 @@ class Step:
     def ordered(self, order: Order) -> bool:
         return order in self.told.numbers
 
-    def follow(self, plan: RemainingPlan, *, hold_pressed: bool) -> None:
-        """Put a plan in force. With none, or after its end, the planned state and input stay zero."""
+    def follow(self, plan: RemainingPlan) -> None:
+        """Put a plan in force. With none, or after its end, the planned state and input stay zero.
+
+        An input that a plan saturates is worth more than the tracker knows. So it stays at its bound, if an alarm can
+        take up the correction that this withholds.
+        """
         self.plan = plan
         if not len(plan.u):
             return
         self.planned_state = plan.x[0]
         planned = plan.u[0]
-        self.pressed = None
-        if hold_pressed and np.count_nonzero(pressed := plan.pressed[0]):
+        self.saturated = None
+        if plan.slack and np.count_nonzero(saturated := plan.slack.saturated[0]):
             limits = self.actuators()
-            self.pressed = pressed
-            planned = np.where(pressed > 0, limits.upper, np.where(pressed < 0, limits.lower, planned))
+            self.saturated = saturated
+            planned = np.where(saturated > 0, limits.upper, np.where(saturated < 0, limits.lower, planned))
         self.planned_input = planned
         self.wanted = planned
 
@@ -120,8 +119,8 @@ class Step:
         """Add to the planned input, except where the plan holds it at a bound."""
         self.corrected_input = self.planned_input + correction
         self.wanted = self.corrected_input
-        if self.pressed is not None:
-            self.wanted = np.where(self.pressed, self.planned_input, self.corrected_input)
+        if self.saturated is not None:
+            self.wanted = np.where(self.saturated, self.planned_input, self.corrected_input)
 
     @property
     def origin(self) -> Floats | float:

@@ -17,6 +17,7 @@ from slsdist.arrays import Floats, Ints, offsets
 from slsdist.control.messaging.channel import Links, Stream
 from slsdist.control.messaging.rounds import Exchange, Routine, deliver
 from slsdist.control.step.group import Group
+from slsdist.control.step.snapshot import ByBus
 from slsdist.systems.locality import PatchEntries
 
 
@@ -24,7 +25,7 @@ class ChangingTracker:
     """For a group. `connect` must run once before `correct`.
 
     A *memory* has a row for this step and each coming one, and a column for each pair of a signal of the group and a
-    bus that answers with it. It is the caller's to keep, starting from `no_memory`. `sizes` counts each bus's columns.
+    bus that answers with it. It is the caller's to keep, starting from `no_memory`.
     """
 
     def __init__(self, group: Group) -> None:
@@ -49,13 +50,24 @@ class ChangingTracker:
         self._inputs = int(group.input_sizes.sum())
         first_state = self._inputs + offsets(group.state_sizes)[held]
         self._signals = np.where(place < m, offsets(group.input_sizes)[held] + place, first_state + place - m)
-        self.sizes = np.bincount(held, minlength=len(group.buses))
+        self._sizes = np.bincount(held, minlength=len(group.buses))
         self.no_memory: Floats = np.zeros((group.settings.tracker_memory, len(owner)))
         self._due = {peer: len(rows) * len(self.no_memory) for peer, rows in received.items() if peer != group.me}
         loses = group.settings.network.loses
         self._links = Links(group.channel, Stream.TRACKING, self._sources, owner) if loses else None
 
-    def correct(self, error: Floats, responses: Sequence[Floats], memory: Floats) -> Routine[tuple[Floats, Floats]]:
+    def saved(self, memory: Floats) -> ByBus:
+        return ByBus(memory, self._sizes)
+
+    def loaded(self, saved: ByBus) -> Routine[Floats]:
+        """A bus whose patch has changed since, as by an outage, starts with nothing."""
+        yield from ()
+        memory = self.no_memory.copy()
+        same = saved.sizes == self._sizes
+        memory[:, same.repeat(self._sizes)] = saved.values[:, same.repeat(saved.sizes)]
+        return memory
+
+    def correct(self, error: Floats, memory: Floats, responses: Sequence[Floats]) -> Routine[tuple[Floats, Floats]]:
         """The input that rejects the tracking error, and the new memory. `responses` are in natural units."""
         aged = np.vstack([memory[1:], self.no_memory[:1]])
         estimates = np.split(error - self._totals(aged)[self._inputs :], self._cuts)

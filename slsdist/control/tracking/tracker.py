@@ -20,6 +20,8 @@ from slsdist.control.messaging.channel import Channel, Links, Stream
 from slsdist.control.messaging.rounds import Exchange, Routine, deliver
 from slsdist.control.patches.model import BusModel, synthesized
 from slsdist.control.settings import ControllerSettings
+from slsdist.control.step.group import Group
+from slsdist.control.step.snapshot import ByBus
 from slsdist.errors import InfeasibleError
 from slsdist.synthesis.fir import (
     ZONES,
@@ -92,7 +94,7 @@ def of_responses(models: Sequence[BusModel], settings: ControllerSettings, tick:
     return Coefficients(
         table=table,
         groups=groups,
-        # Under robust MPC the tube allows for a residual, which then needs no warning.
+        # Robust MPC allows for a residual, which then needs no warning.
         residuals=[0.0 if settings.robust else column.residual for column in columns],
         zone_edges=np.hstack(edges) if edges else None,
     )
@@ -180,15 +182,18 @@ class Tracker:
     to keep, starting from `no_memory`.
     """
 
-    def __init__(self, models: Sequence[BusModel], settings: ControllerSettings, tick: Callable[[], None]) -> None:
+    def __init__(self, group: Group) -> None:
+        self._group = group
+        models = group.models
+        settings = group.settings
         self._lqr = settings.sls.method == "lqr"
         self._horizon = settings.tracker_memory
         self._network = settings.network
-        self._buses = np.array([model.patch.bus for model in models])
-        self._n = np.array([model.n for model in models])
-        self._m = np.array([model.terms.m for model in models])
-        found = (of_gains if self._lqr else of_responses)(models, settings, tick)
-        self.residuals = found.residuals
+        self._buses = group.buses
+        self._n = group.state_sizes
+        self._m = group.input_sizes
+        found = (of_gains if self._lqr else of_responses)(models, settings, group.tick)
+        group.notes["residuals"] = np.array(found.residuals)
         self._table = found.table
         self._groups = found.groups
         # With anti-windup, each bus sends the zones of its estimates one after another.
@@ -196,7 +201,9 @@ class Tracker:
         self._zone_edges = found.zone_edges
         self._zone_order = np.argsort(np.tile(owners(self._n), self._zones), kind="stable")
 
-    def connect(self, me: int, peers: Sequence[int], channel: Channel) -> Routine[None]:
+    def connect(self) -> Routine[None]:
+        me = self._group.me
+        peers = self._group.peers
         if self._lqr:  # those who measure must learn who listens, and then the gain is like any response
             asked = yield from deliver(me, peers, self._table, self._groups)
             self._table = np.concatenate(list(asked.values()))
@@ -212,7 +219,6 @@ class Tracker:
         self._own = np.searchsorted(known, own)
         self._source_buses = known // MAX_PATCH_STATES
         self._incoming = {p: np.searchsorted(known, states) for p, states in heard.items()}
-        self._due = {p: len(at) for p, at in self._incoming.items()}
         self._outgoing = {p: np.searchsorted(own, states) for p, states in wanted.items() if len(states)}
 
         held = np.searchsorted(self._buses, table[:, OWNER].astype(np.int64))
@@ -230,28 +236,31 @@ class Tracker:
         self._phi_x = phi[inputs:]
         imperfect = self._network.loses or (self._lqr and self._network.delays)
         self._arrivals = (
-            Arrivals(channel, table[order], self._phi_u.nnz, self._horizon, newest_only=self._lqr)
+            Arrivals(self._group.channel, table[order], self._phi_u.nnz, self._horizon, newest_only=self._lqr)
             if imperfect
             else None
         )
         self.no_memory: Floats = np.zeros((len(known), self._horizon))
 
-    def remember(self, estimates: Floats) -> Routine[Floats]:
-        """The memory that follows from the group's own past estimates, (steps, n), oldest first."""
-        memory = self.no_memory
-        for estimate in estimates:
-            memory = _aged(memory)
-            yield from self._share(estimate, memory)
+    def saved(self, memory: Floats) -> ByBus:
+        """Only the group's own estimates. What the buses had heard follows from them, once they are shared again."""
+        return ByBus(memory[self._own].T, self._n * self._zones)
+
+    def loaded(self, saved: ByBus) -> Routine[Floats]:
+        memory = self.no_memory.copy()
+        yield from self._swap(saved.values.T, memory)
         return memory
 
-    def correct(self, error: Floats, memory: Floats) -> Routine[tuple[Floats, Floats, Floats]]:
-        """The input that rejects the tracking error, the disturbance estimate behind it, and the new memory."""
+    def correct(
+        self, error: Floats, memory: Floats, responses: Sequence[Floats] = ()
+    ) -> Routine[tuple[Floats, Floats]]:
+        """The input that rejects the tracking error, and the new memory. It has no use for other `responses`."""
         aged = _aged(memory)
         if self._arrivals:
             self._phi_u.data, self._phi_x.data = self._arrivals.coefficients()
         estimate = error - self._phi_x @ aged.ravel()
         yield from self._share(estimate, aged)
-        return self._phi_u @ aged.ravel(), estimate, aged
+        return self._phi_u @ aged.ravel(), aged
 
     def correction_without(self, buses: Ints, memory: Floats) -> Floats:
         """The latest correction, had there been no error at the buses at these positions in the system."""
@@ -261,7 +270,7 @@ class Tracker:
         """The memory without the estimates of the buses at these positions."""
         return np.where(np.isin(self._source_buses, buses)[:, None], 0.0, memory)
 
-    def tube(self, bounds: Floats) -> Routine[tuple[Floats, Floats, Floats]]:
+    def worst_case(self, bounds: Floats) -> Routine[tuple[Floats, Floats, Floats]]:
         """How far disturbances within `bounds` can move each input, its change, and each state.
 
         Row k - 1 is for k steps, up to one more than the response has.
@@ -284,10 +293,16 @@ class Tracker:
         """Fill the newest column of the memory."""
         if self._zone_edges is not None:
             estimate = zones_of(estimate, self._zone_edges).ravel()[self._zone_order]
-        frames = yield Exchange({p: estimate[at] for p, at in self._outgoing.items()}, self._due)
-        memory[self._own, 0] = estimate
+        return self._swap(estimate[:, None], memory[:, :1])
+
+    def _swap(self, own: Floats, memory: Floats) -> Routine[None]:
+        """Fill these columns of a memory, from the group's own rows."""
+        lags = memory.shape[1]
+        due = {peer: lags * len(at) for peer, at in self._incoming.items()}
+        frames = yield Exchange({peer: own[at].ravel() for peer, at in self._outgoing.items()}, due)
+        memory[self._own] = own
         for peer, at in self._incoming.items():
-            memory[at, 0] = frames[peer]
+            memory[at] = frames[peer].reshape(-1, lags)
 
 
 def _aged(memory: Floats) -> Floats:

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from slsdist.arrays import Floats, Ints
+from slsdist.control.mpc.admm.column import Split
 from slsdist.control.mpc.admm.equations import AffineSet, Run
-from slsdist.control.mpc.admm.varying import Split
 from slsdist.control.patches.model import BusModel
 from slsdist.errors import InfeasibleError
 from slsdist.systems.locality import Patch

@@ -2,12 +2,16 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import groupby
 from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
+from scipy.linalg import lapack
 
-from slsdist.arrays import Floats, Ints, Sparse, nonzeros, offsets, owners, spans
+from slsdist.arrays import Bools, Floats, Ints, Sparse, nonzeros, offsets, owners, peak, spans
+from slsdist.synthesis.stages import RANK_TOLERANCE, admissible_stages, row_basis
+from slsdist.systems.locality import Patch
 
 
 class Run(NamedTuple):
@@ -107,3 +111,130 @@ class Equations:
         i = self.rows[bus] + self.row[term] + repeat * height[run]
         j = self.entries[bus] + self.column[term] + repeat * width[run]
         return sp.csr_array((self.value[term], (i, j)), shape=(self.rows[-1], self.entries[-1]))
+
+
+# The affine set of bus j's responses v_j = Phi_j x_j(0), as independent sparse equations.
+#
+# Locality pins many entries of v_j: most at zero, a few at a multiple of x_j(0). They are found once and
+# dropped, so they are neither stored nor sent. The remaining, free, entries obey C v = D x_j(0). The rows
+# of C are ordered by time and each has its own pivot, so C has full rank and C W C' is banded.
+
+ROUNDING = 1e-13
+
+
+class _Reach(NamedTuple):
+    """The states that a response can be in at one step: any mix of `basis` rows, plus any `offset` times x_j(0)."""
+
+    basis: Floats
+    offset: Floats | None
+    free: Bools
+
+
+@dataclass(frozen=True, eq=False)
+class _Block:
+    """One stage's equations, over the free entries of [x(t); u(t); x(t+1)]."""
+
+    matrix: Floats
+    source: Floats
+    free: Bools  # of [u(t); x(t+1)]
+    pinned: Floats  # (m + n, p), zero at free entries
+    after: _Reach
+
+
+def affine_set(patch: Patch, horizon: int, *, disturbed: bool = False) -> AffineSet | None:
+    """The set for the patch's centre bus, or None if no response from its state stays in the patch.
+
+    If `disturbed`, x_j(0) is followed by w_j(0), ..., w_j(horizon - 1) in all that the set is linear in.
+    """
+    stages = admissible_stages(patch, horizon, end_at_rest=False)
+    if not stages[0].admits(patch.own_states):
+        return None
+    n = patch.n
+    m = patch.m
+    own = np.eye(n)[:, patch.own_states]
+    count = 1 + horizon * disturbed
+    first = _at_step(own, 0, count) if disturbed else own
+    reach = _Reach(np.zeros((0, n)), first, np.zeros(n, dtype=bool))
+    # Over [x(t); u(t); x(t+1)]: a row for each input, which `_block` fills in, and the dynamics.
+    equations = np.eye(m + n, 2 * n + m, n)
+    equations[m:, : n + m] = -patch.dynamics
+    blocks: list[_Block] = []
+    steady = False
+    for t, stage in enumerate(stages):
+        if not t or stage is not stages[t - 1]:
+            moves = stage.moves(patch.dynamics).T
+            steady = False
+            equations[:m, n : n + m] = bound = np.eye(m) - stage.free.dot(stage.free.T)
+            equations[:m, :n] = -bound.dot(stage.gain)
+        if not steady:
+            pushed = _at_step(own, t + 1, count) if disturbed else None
+            block = _block(moves, equations, reach, pushed, first.shape[1])
+            before = reach
+            reach = block.after
+            steady = not disturbed and before.offset is None and _same_span(before.basis, reach.basis)
+        blocks.append(block)
+    return _assemble(blocks)
+
+
+def _at_step(own: Floats, step: int, steps: int) -> Floats:
+    return np.pad(own, ((0, 0), (step * own.shape[1], (steps - 1 - step) * own.shape[1])))
+
+
+def _same_span(a: Floats, b: Floats) -> bool:
+    return a.shape == b.shape and peak(a - a.dot(b.T).dot(b)) < RANK_TOLERANCE
+
+
+def _block(moves: Floats, equations: Floats, now: _Reach, pushed: Floats | None, sources: int) -> _Block:
+    """`moves` is the transpose of the stage's. `equations` has one for every entry of [u(t); x(t+1)]."""
+    n = len(now.free)
+    m = len(equations) - n
+    choices = len(moves) - n
+    directions = np.concatenate([now.basis.dot(moves[:n]), moves[n:]])
+    basis = row_basis(directions[:, m:])
+    free = np.concatenate([_varies(directions[:, :m]), _varies(basis)])
+
+    # The inputs obey u - gain x in span(free), which takes fewer equations than there are inputs.
+    kept = free.copy()
+    kept[:m] = False
+    if count := np.count_nonzero(free[:m]) - choices:
+        kept[lapack.dgeqp3(equations[:m, n : n + m] * free[:m])[1][:count] - 1] = True
+    rows = equations.compress(kept, axis=0)
+    matrix = rows.compress(np.concatenate([now.free, free]), axis=1)
+    sizes = np.abs(matrix)
+    matrix[sizes < ROUNDING * sizes.max(initial=0.0)] = 0.0
+    if now.offset is None and pushed is None:
+        return _Block(
+            matrix, np.zeros((len(rows), sources)), free, np.zeros((m + n, sources)), _Reach(basis, None, free[m:])
+        )
+
+    offset = np.zeros((n, sources)) if now.offset is None else now.offset
+    moved = moves[:n].T.dot(offset)
+    x = moved[m:]
+    if pushed is not None:
+        x += pushed
+    x -= basis.T.dot(basis.dot(x))  # the smallest representative, so that an unstable plant cannot inflate it
+    if ended := peak(x) <= RANK_TOLERANCE * peak(offset):
+        x[:] = 0.0
+    pinned = moved * ~free[:, None]
+    sizes = np.abs(pinned)
+    pinned[sizes < ROUNDING * sizes.max()] = 0.0
+    source = -rows.dot(np.concatenate([offset * ~now.free[:, None], pinned]))
+    if pushed is not None:
+        source[count:] += pushed[free[m:]]
+    return _Block(matrix, source, free, pinned, _Reach(basis, None if ended else x, free[m:]))
+
+
+def _varies(directions: Floats) -> Bools:
+    return np.asarray(np.abs(directions).max(axis=0, initial=0.0) > RANK_TOLERANCE)
+
+
+def _assemble(blocks: list[_Block]) -> AffineSet:
+    pinned = np.concatenate([block.pinned for block in blocks])
+    fixed = np.flatnonzero(pinned.any(axis=1))
+    return AffineSet(
+        free=np.flatnonzero(np.concatenate([block.free for block in blocks])),
+        runs=[Run(block.matrix, int(np.count_nonzero(block.free)), len(list(run))) for block, run in groupby(blocks)],
+        source=np.concatenate([block.source for block in blocks]),
+        fixed=fixed,
+        fixed_source=pinned[fixed],
+    )

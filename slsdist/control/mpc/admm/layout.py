@@ -22,6 +22,7 @@ class Layout:
     def __init__(self, models: Sequence[BusModel], horizon: int) -> None:
         self.horizon = horizon
         self.buses = np.array([model.patch.bus for model in models])
+        self._ids = [model.id for model in models]
         self.widths = np.array([model.terms.width for model in models])
         self.bounds = offsets(self.widths * horizon)
         self.size = int(self.bounds[-1])
@@ -50,6 +51,14 @@ class Layout:
     def segment(self, held: int) -> slice:
         """The entries of the group's `held`-th bus."""
         return slice(self.bounds[held], self.bounds[held + 1])
+
+    def id_at(self, entry: int) -> int:
+        """Of the bus that owns the entry."""
+        return self._ids[int(np.searchsorted(self.bounds, entry, "right")) - 1]
+
+    def largest(self, plan: Floats) -> Floats:
+        """Each bus's largest magnitude."""
+        return np.maximum.reduceat(np.abs(plan), self.bounds[:-1])
 
     def tile(self, stage: Floats, last: Floats | None = None) -> Floats:
         """Repeat one stage of each bus over the horizon, with another for the last step if given."""

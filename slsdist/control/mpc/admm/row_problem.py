@@ -32,7 +32,7 @@ BEYOND_OSQP = 1e9
 class RowProblem:
     """One bus's row step in OSQP's form. The variables are z, then one slack per soft bound."""
 
-    def __init__(self, bus: int, terms: Terms, bounded: Bools, penalty: Floats, held: Bools | None = None) -> None:
+    def __init__(self, bus: int, terms: Terms, bounded: Bools, penalty: Floats, held: Bools) -> None:
         """`held`, (horizon, m), marks the inputs whose rate is zero at a step."""
         self._size = len(bounded)
         horizon = len(bounded) // terms.width
@@ -41,7 +41,7 @@ class RowProblem:
         self._horizon = horizon
         self._hard = np.flatnonzero(bounded & np.isinf(penalty))
         self._soft = np.flatnonzero(bounded & np.isfinite(penalty))
-        self._held = np.zeros((horizon, terms.m), dtype=bool) if held is None else held
+        self._held = held
         self._limited = np.flatnonzero(np.isfinite(terms.rate) | self._held.any(axis=0))
         self._q = np.concatenate([np.zeros(self._size), penalty[self._soft]])
         self._A = self._constraint_matrix()

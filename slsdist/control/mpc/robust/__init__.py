@@ -1,1 +1,1 @@
-"""Robust MPC: a fixed tube, or one whose response is optimized in each plan."""
+"""Robust MPC that optimizes its response to disturbances."""

@@ -1,29 +1,131 @@
-"""What robust MPC's tube must allow for: the disturbances, what the model drops, and the tracker's residual."""
+"""The design of robust MPC: which tube it takes, and what that must allow for."""
 
 import dataclasses
+from dataclasses import dataclass
 
 import numpy as np
 import scipy.sparse as sp
+from scipy.optimize import linprog
 
-from slsdist.arrays import Floats, owners
+from slsdist.arrays import Floats, Sparse, owners
 from slsdist.control.estimation.errors import ErrorDynamics
 from slsdist.control.estimation.problem import EstimationProblem
-from slsdist.control.patches.local_models import Tracking
+from slsdist.control.patches.local_models import Tracking, planning_system
 from slsdist.control.settings import ControllerSettings
-from slsdist.design.survey import FIR_HORIZONS
+from slsdist.design.survey import FIR_HORIZONS, PatchSurvey
 from slsdist.errors import InfeasibleError, InputError
-from slsdist.scenarios.scenario import Scenario
+from slsdist.scenarios.scenario import Scenario, damage_by_step
 from slsdist.settings.config import Config
 from slsdist.settings.tables import from_plain
 from slsdist.synthesis.demands import disturbance_bounds
 from slsdist.synthesis.fir import fir_column, silent_entries
 from slsdist.synthesis.pieces import pieces
 from slsdist.synthesis.responses import FirResponse, estimate_bounds
+from slsdist.synthesis.stages import admissible_stages
 from slsdist.synthesis.trackers import nearly_local_response
-from slsdist.systems.dropped import Box, dropped_bounds
-from slsdist.systems.locality import can_settle_alone, is_shielded
+from slsdist.systems.locality import Patch, Patches, can_settle_alone, is_shielded
 from slsdist.systems.modes import MAX_DENSE_STATES
 from slsdist.systems.outputs import noise_bounds
+from slsdist.systems.specification import Constraints, Cost, Specification, bound_sizes
+from slsdist.systems.system import System
+from slsdist.systems.units import Sizes, rescaled
+
+# Chooses between robust MPC's two tubes. The optimized one tolerates more, and is taken wherever it can be.
+
+# The entries of one bus's response, whose number grows with the square of the plan's length.
+MAX_CHOSEN_ENTRIES = 200_000
+MAX_ENTRIES = 5_000_000
+# A localized response's cost over that of one which may leave its patch. On sampled springs, rooms and tanks, the two
+# tubes tolerate the same at a few hundred.
+MAX_COST_OF_LOCALITY = 300.0
+ROOM_WITH_NO_BOUND = 1.0  # in natural units
+PLANS_PER_HORIZON = 4  # the last steps of a response that need not end do nothing for the time after the plan
+
+
+@dataclass(frozen=True, eq=False)
+class Box:
+    """Bounds on each entry of a vector, infinite where there is none."""
+
+    lower: Floats
+    upper: Floats
+
+
+def with_robust_method(scenario: Scenario, config: Config, *, own_tracker: bool) -> tuple[Config, list[str]]:
+    """With its tube, and the reason for a choice. That has to wait while the locality is "auto"."""
+    mpc = config.mpc
+    if mpc.disturbance_max is None or mpc.tube == "fixed" or config.locality == "auto":
+        return config, []
+    reasons = []
+    if mpc.tube == "auto":
+        if obstacle := _obstacle(scenario, config, own_tracker=own_tracker):
+            return config.changed("mpc", tube="fixed"), [f"Robust MPC's tube is fixed, because {obstacle}."]
+        reasons = ["Robust MPC's tube is optimized in each plan, because that tolerates larger disturbances."]
+    elif obstacle := _obstacle_in_patches(scenario, config, MAX_ENTRIES):
+        raise InputError(f'The tube cannot be optimized, because {obstacle}. Set mpc.tube = "auto".')
+    period = mpc.period
+    if period is None and config.law.tracks and not mpc.terminal_set:
+        period = max(1, mpc.horizon // PLANS_PER_HORIZON)
+    return config.changed("mpc", tube="optimized", period=period), reasons
+
+
+def _obstacle(scenario: Scenario, config: Config, *, own_tracker: bool) -> str | None:
+    sls = config.sls
+    if own_tracker or sls.response or sls.horizon or sls.method != "auto":
+        return "a tracker was asked for"
+    if np.isfinite(scenario.specification.input_rate).any():
+        return "there is a limit on rates"
+    if config.network.settings(0).delays:
+        return "the links have delays"
+    if obstacle := _obstacle_in_patches(scenario, config, MAX_CHOSEN_ENTRIES):
+        return obstacle
+    if has_exact_tracker(scenario, config):
+        return None
+    # The fixed tube would then have a response that is only nearly local, which may need far smaller inputs.
+    s = _weighted_by_room(scenario.system, scenario.specification)
+    dear = PatchSurvey(scenario.system, s, config.controller_settings(s)).dear_response(MAX_COST_OF_LOCALITY)
+    return dear and f"{dear} of the room between its bounds"
+
+
+def _weighted_by_room(system: System, s: Specification) -> Specification:
+    """Bryson's rule: each signal costs 1 at its bound. What a tube tolerates does not depend on the user's weights."""
+    sizes = s.sizes()
+    weights = []
+    for lower, upper, size in ((s.state_min, s.state_max, sizes.state), (s.input_min, s.input_max, sizes.input)):
+        room = bound_sizes(lower, upper)
+        weights.append(np.where(np.isfinite(room) & (room > 0), room, ROOM_WITH_NO_BOUND * size) ** -2.0)
+    return Specification(system, Cost(Q=weights[0], R=weights[1]), Constraints())
+
+
+def _obstacle_in_patches(scenario: Scenario, config: Config, most_entries: int) -> str | None:
+    mpc = config.mpc
+    stages = mpc.plan_steps - 1
+    if not stages:
+        return "a plan of one step has no time to answer a disturbance"
+    damaged = [(plant.system, plant.specification) for plant in damage_by_step(scenario).values()]
+    for system, s in [(scenario.system, scenario.specification), *damaged]:
+        patches = _planning_patches(system, s, int(config.locality), mpc.plan_steps)
+        for bus, name in enumerate(system.ids):
+            patch = patches[bus].in_natural_units()
+            entries = stages * (stages + 1) // 2 * len(patch.units) * int(system.state_sizes[bus])
+            if entries > most_entries:
+                return f"the response of subsystem {name} would have {entries:,} entries, over {most_entries:,}"
+            if not _has_response(patch, stages, ends=mpc.terminal_set):
+                return f"no response of subsystem {name} stays in its patch{' and ends in a plan' * mpc.terminal_set}"
+    return None
+
+
+def _has_response(patch: Patch, stages: int, *, ends: bool) -> bool:
+    return admissible_stages(patch, stages, end_at_rest=ends)[0].admits(patch.own_states)
+
+
+def _planning_patches(system: System, s: Specification, locality: int, horizon: int) -> Patches:
+    sizes = s.sizes(horizon)
+    by_bus = np.argsort(np.concatenate([owners(system.state_sizes), s.linear.owner]), kind="stable")
+    states = np.concatenate([sizes.state, s.linear.sizes(sizes)])[by_bus]
+    return Patches(planning_system(system, s.linear), locality, Sizes(states, sizes.input).units)
+
+
+# What robust MPC's tube must allow for: the disturbances, what the model drops, and the tracker's residual.
 
 # Unless the user set it, the locality of a sampled plant grows by up to so many hops, until the residual is this small.
 MAX_EXTRA_HOPS = 3
@@ -82,7 +184,17 @@ def _as_estimated(scenario: Scenario, config: Config, disturbances: Floats) -> t
     return corrections, errors
 
 
-def beyond_the_tube(
+def robust_remedy(system: System, settings: ControllerSettings) -> str:
+    """What to add to the message on a plan that is infeasible."""
+    remedy = " Every bound is drawn in by the tube, which a lower mpc.disturbance_max makes narrower."
+    if not settings.optimizes_response:
+        remedy += ' So may mpc.tube = "optimized".'
+    if system.exact is not None:
+        remedy += " The tube also holds what the model drops, which is less with more `hops` or a shorter step."
+    return remedy
+
+
+def uncounted_error(
     problem: Scenario, x: Floats | None, reference: Floats | None, forecast: Floats | None
 ) -> str | None:
     """A warning for a robust Controller's step, if the bound on what the model drops was not made for it."""
@@ -136,12 +248,12 @@ def _own_tracker(scenario: Scenario, config: Config) -> tuple[Config, FirRespons
         response = nearly_local_response(system, scenario.specification, locality, _horizons(config), delays)
         if response.error_gain((0.0, 0.0)) <= SMALL_RESIDUAL:
             break
-    sls = config.sls.model_copy(update={"method": "fir", "horizon": len(response.phi_x)})
     mpc = config.mpc
+    horizon = len(response.phi_x)
     # As for any tracker that was left to "auto": the end of a slow plant's plan is a poor guide.
-    if config.sls.horizon is None and mpc.period is None and 2 * len(response.phi_x) > mpc.plan_steps:
-        mpc = mpc.model_copy(update={"period": max(1, config.plan_period // 4) if config.law.tracks else None})
-    return config.model_copy(update={"sls": sls, "mpc": mpc, "locality": locality}), response
+    if config.law.tracks and config.sls.horizon is None and mpc.period is None and 2 * horizon > mpc.plan_steps:
+        config = config.changed("mpc", period=max(1, config.plan_period // 4))
+    return config.changed("sls", method="fir", horizon=horizon).model_copy(update={"locality": locality}), response
 
 
 def _dropped(scenario: Scenario, config: Config) -> Floats:
@@ -196,3 +308,46 @@ def _check_room(scenario: Scenario, response: FirResponse, horizon: int, bounds:
             f"{from_model[at]:.3g} comes from what the model drops, and its bounds are only {2 * room[at]:.3g} apart. "
             "Sample with more `hops` or a shorter step, or lower mpc.disturbance_max."
         )
+
+
+# A bound on what a model leaves out of its plant's step, for as long as the hard bounds hold.
+
+ROUNDING = 1e-12  # in natural units
+MAX_PROGRAM_STATES = 200  # a larger plant solves linear programs only for the states that need them
+
+
+def dropped_part(system: System) -> Sparse:
+    """(n, n + m): the exact [A B] less the model's."""
+    A, B = system.exact or (system.A, system.B)
+    return sp.hstack([A - system.A, B - system.B], format="csr")
+
+
+def dropped_bounds(system: System, units: Floats, signals: Box, following: Box) -> Floats:
+    """(n,): the most by which the exact plant's next state differs from the model's; infinite if there is no limit.
+
+    It holds for every [x; u] within `signals` that the model takes to a state within `following`. That second
+    condition matters: a sampled model errs in proportion to how far the state moves, wherever it is.
+    """
+    n = system.n
+    dropped = rescaled(dropped_part(system), 1 / units[:n], units)
+    dropped.data[np.abs(dropped.data) < ROUNDING] = 0.0
+    dropped.eliminate_zeros()
+    box = np.column_stack([signals.lower, signals.upper]) / units[:, None]
+    sums = [_largest_sums(sign * dropped, box) for sign in (1, -1)]
+    bounds = np.maximum(*sums)
+    step = rescaled(sp.hstack([system.A, system.B]), 1 / units[:n], units)
+    limits = np.r_[following.upper, -following.lower] / np.tile(units[:n], 2)
+    rules = sp.vstack([step, -step], format="csr")[np.isfinite(limits)]
+    for state in np.flatnonzero(bounds > 0 if n <= MAX_PROGRAM_STATES else np.isinf(bounds)):
+        row = dropped[[state]].toarray()[0]
+        size = np.abs(row).max()
+        ends = [linprog(sign * row / size, rules, limits[np.isfinite(limits)], bounds=box) for sign in (1, -1)]
+        if all(end.success for end in ends):
+            bounds[state] = size * max(abs(end.fun) for end in ends)
+    return np.asarray(bounds * units[:n])
+
+
+def _largest_sums(rows: Sparse, box: Floats) -> Floats:
+    """The most that each row can make of a vector within the box, (size, 2)."""
+    corners = box[rows.indices, (rows.data > 0).astype(int)]
+    return np.asarray(sp.csr_array((rows.data * corners, rows.indices, rows.indptr), shape=rows.shape).sum(axis=1))

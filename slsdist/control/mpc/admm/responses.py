@@ -5,59 +5,35 @@ and the plan is y = sum_j v_j. Every iterate y obeys the dynamics; only the boun
 """
 
 import itertools
-from collections.abc import Callable, Sequence
-from functools import partial
+from collections.abc import Sequence
 
 import numpy as np
 
 from slsdist.arrays import Bools, Floats, Ints
 from slsdist.control.messaging.channel import Channel
 from slsdist.control.messaging.rounds import Routine
-from slsdist.control.mpc.admm.affine import affine_set
 from slsdist.control.mpc.admm.column import Columns
 from slsdist.control.mpc.admm.equations import AffineSet
-from slsdist.control.mpc.admm.iterate import Iterate
-from slsdist.control.mpc.admm.local_stopping import NEAR, Reach
-from slsdist.control.mpc.admm.penalties import PER_VARIANCE
-from slsdist.control.mpc.admm.planner import Planner
+from slsdist.control.mpc.admm.problem import Problem, Structure, WarmStart
 from slsdist.control.mpc.admm.route import Route, connect, route_table
-from slsdist.control.mpc.plan import WarmStart
-from slsdist.control.patches.model import BusModel, Diagonals, synthesized
-from slsdist.control.settings import ControllerSettings
-from slsdist.errors import InfeasibleError
-from slsdist.synthesis.pieces import Sharing
+from slsdist.control.mpc.admm.solver import PER_VARIANCE, Owners, Solver
+from slsdist.control.mpc.admm.stopping import Iterate, Rule, Stopping
+from slsdist.control.patches.model import Diagonals
 
 SHARE_PER_HOP = 0.4
 RESTING = 0.3  # of the residual that is allowed: a bus whose target has moved by less keeps its response
 RESTING_UNTIL = 100  # iterations; a longer plan is a hard one, which the errors of resting buses can stall
 
 
-class ResponsePlanner(Planner):
+class ResponseSolver(Solver):
     """The projector holds each bus's target g and response v."""
 
     on_copies = False
 
-    def __init__(
-        self,
-        models: Sequence[BusModel],
-        settings: ControllerSettings,
-        tick: Callable[[], None],
-        *,
-        disturbed: bool = False,
-    ) -> None:
-        """If `disturbed`, each bus also responds to its known disturbances, which takes more set-up and memory."""
-        super().__init__(models, settings)
-        sets = []
-        sharing = Sharing()
-        for model in models:
-            tick()
-            work = partial(_responses, model, settings.mpc.plan_steps, sharing, disturbed=disturbed)
-            if (found := synthesized(model, settings, ("responses", disturbed), work)) is None:
-                raise InfeasibleError(
-                    f"Locality {settings.locality} is infeasible at bus {model.id}: no plan keeps the response to its "
-                    'state inside its patch. Set mpc.method = "auto", which does not need that, or raise the locality.'
-                )
-            sets.append(found)
+    def __init__(self, structure: Structure, rule: Rule, sets: Sequence[AffineSet]) -> None:
+        """`sets` has each bus's responses. If problems have a constant, those must answer it too."""
+        super().__init__(structure, rule)
+        models = structure.models
         self._free = route_table(models, [s.free for s in sets])
         self._fixed = route_table(models, [s.fixed for s in sets])
         self.columns = Columns(sets, [model.id for model in models])
@@ -73,8 +49,7 @@ class ResponsePlanner(Planner):
         last = last + changes
         return np.where(each > 0, each, fallback), np.where(last > 0, last, fallback)
 
-    def connect(self, me: int, peers: Sequence[int], channel: Channel | None = None) -> Routine[None]:
-        yield from super().connect(me, peers, channel)
+    def _connect_routes(self, me: int, peers: Sequence[int], channel: Channel | None) -> Routine[None]:
         self._route: Route = yield from connect(me, peers, self._free, SHARE_PER_HOP, self.layout, channel)
         self._fixed_route: Route = yield from connect(me, peers, self._fixed, SHARE_PER_HOP, self.layout, channel)
         # The share s_je is bus j's weight on entry e over the total. Owners divide; senders multiply.
@@ -84,12 +59,11 @@ class ResponsePlanner(Planner):
         route = self._route
         self.columns.projector.attach(route.values, self._weight, route.returned[0], route.index)
         self._inverse_base = np.zeros(route.returned.shape[1])
-        self._unconstrained = self.columns.no_responses(np.diff(self._state_starts))
-        yield from self._share_weights()
+        self._unconstrained = self.columns.no_responses(np.diff(self.state_starts))
 
     def _share_weights(self) -> Routine[None]:
         route = self._route
-        route.offered[0] = 1 / self._penalties.base
+        route.offered[0] = 1 / self.entries.base
         yield from route.spread(1)
         # After new weights, only the buses whose patches have one of them find their responses again.
         new = (route.returned[0] != self._inverse_base).take(route.index)
@@ -98,61 +72,59 @@ class ResponsePlanner(Planner):
         at = np.flatnonzero(self.columns.on_entries(concerned))
         self.columns.reweigh(self._inverse_base[route.index[at]], at)
         self.columns.find_least_responses(self._unconstrained, concerned)
-        route.offered[0] = self._per_residual_unit
-        yield from self._share_penalties(self._penalties.base)
+        route.offered[0] = self.entries.per_residual_unit
+        yield from self._share_penalties(self.entries.base)
         self._base_shared = route.returned[1].copy()
         self._shared = self._base_shared.copy()
         self.columns.reweigh(self._base_shared[route.index] * self._weight)
         # Times this, a change of a bus's entries is at most so much residual.
         self._residual_scale = np.maximum(self.columns.largest(route.returned[0].take(route.index)), 1e-150)
 
-    def _reach(self) -> Reach:
-        """The sum obeys the dynamics whenever each bus stops, so only a hard constraint needs them all to the end."""
-        reach = super()._reach()
-        return reach if self._settings.hard_state_constraints else reach._replace(near=min(NEAR, reach.far))
-
     def _messages(self) -> Ints:
         return self._route.sent + self._fixed_route.sent
 
-    def _iterate(self, warm_start: tuple[Floats, ...] | None) -> Routine[Iterate]:
+    def _iterate(self, side: Owners, start: list[Floats]) -> Routine[Iterate]:
         """The plan is y, never z: the plant would amplify the slightest inconsistency with its dynamics."""
-        stopping = self._stopping
-        it = yield from self._start(warm_start)
+        stopping = side.stopping
+        it = yield from self._start(side, start)
         for iteration in itertools.count(1):
-            it.y = yield from self._to_owners(self._column_step())
+            it.y = yield from side.to_owners(self._column_step(stopping))
             if stopping.all_done(it):
                 break
-            yield from self._couple(it.z)
-            self._row_step(it)
-            if (yield from self._finished(it, iteration)):
+            yield from side.couple(it.z)
+            self._row_step(side, it)
+            if side.finished(it, iteration):
                 break
-            adapt = self._penalties.due(iteration + 1)  # the start counts as one
-            yield from self._to_holders(self._correct_targets(it, adapt=adapt))
+            adapt = side.penalties.due(iteration + 1)  # the start counts as one
+            yield from side.to_holders(self._correct_targets(side, it, adapt=adapt))
         return it
 
-    def _warm_start(self, it: Iterate) -> WarmStart:
+    def _warm_start(self, side: Owners, it: Iterate) -> WarmStart:
         return self._by_bus(it.z), self._by_bus(it.u), self._by_bus(it.rho)
 
-    def _start(self, warm_start: tuple[Floats, ...] | None) -> Routine[Iterate]:
+    def a_step_later(self, start: WarmStart) -> WarmStart:
+        return tuple(self._by_bus(self.layout.advanced(each.values)) for each in start)
+
+    def _start(self, side: Owners, start: list[Floats]) -> Routine[Iterate]:
         """Begin at the best responses without constraints, with the multipliers that go with their sum."""
         route = self._route
-        layout = self.layout
+        rows = side.rows
         projector = self.columns.projector
-        self._fixed_route.values[:] = self.columns.start(self._sources())
+        self._fixed_route.values[:] = self.columns.start(self._sources(side.problem))
         pinned = yield from self._fixed_route.total(first=True)
         self._pinned_at = np.flatnonzero(pinned)
         self._pinned = pinned[self._pinned_at]
-        self._unconstrained.to(self._x0, out=route.values)
+        self._unconstrained.to(side.problem.x0, out=route.values)
         y = (yield from route.total(first=True)) + pinned
-        if warm_start is None:
-            rho = self._penalties.base.copy()
-            self.rows.reweigh(rho)
-            target = y + self.rows.gradient(y) / rho
-            z = self.rows.solve(target)
-            it = Iterate(z, target - z, rho)
+        if start:
+            it = Iterate(*start)
+            rows.reweigh(it.rho)
         else:
-            it = Iterate(*(layout.advanced(array) for array in warm_start))
-            self.rows.reweigh(it.rho)
+            rho = side.problem.rho.copy()
+            rows.reweigh(rho)
+            target = y + rows.gradient(y) / rho
+            z = rows.solve(target)
+            it = Iterate(z, target - z, rho)
         route.offered[0] = (it.z - y - it.u) * self._per_weight
         yield from self._share_penalties(it.rho)
         projector.stop(None)
@@ -161,37 +133,37 @@ class ResponsePlanner(Planner):
         if (lost := route.missed(first=True)) is not None:
             projector.g[lost] = route.values[lost]
             self.columns.reweigh(self._base_shared[route.index] * self._weight)
-        self._reweigh(lost)
+        self._reweigh(lost, None)
         return it
 
-    def _sources(self) -> Floats:
+    def _sources(self, problem: Problem) -> Floats:
         """What the responses answer: each bus's state, and then its disturbances step by step."""
-        if self._disturbance is None:
-            return self._x0
+        if problem.constant is None:
+            return problem.x0
         layout = self.layout
         parts = []
-        for k, x0 in enumerate(np.split(self._x0, self._state_starts[1:-1])):
-            parts += [x0, self._disturbance[layout.segment(k)].reshape(layout.horizon, -1)[:, -len(x0) :].ravel()]
+        for k, x0 in enumerate(np.split(problem.x0, self.state_starts[1:-1])):
+            parts += [x0, problem.constant[layout.segment(k)].reshape(layout.horizon, -1)[:, -len(x0) :].ravel()]
         return np.concatenate(parts)
 
-    def _column_step(self) -> Routine[Floats]:
+    def _column_step(self, stopping: Stopping) -> Routine[Floats]:
         """Step 1. Each v_j is the point of A_j nearest to g_j. Returns their sum, y."""
-        resting = RESTING if len(self._stopping.history) < RESTING_UNTIL else 0.0
-        self.columns.projector.project(resting * self._stopping.allowed / self._residual_scale)
+        resting = RESTING if len(stopping.history) < RESTING_UNTIL else 0.0
+        self.columns.projector.project(resting * stopping.allowed / self._residual_scale)
         y = yield from self._route.total()
         y[self._pinned_at] += self._pinned
         return y
 
     # From here on the arithmetic is in place where it can be: for a packed group, memory traffic is the cost.
 
-    def _row_step(self, it: Iterate) -> None:
+    def _row_step(self, side: Owners, it: Iterate) -> None:
         """Step 2. The new z and u, the residuals, and the correction but for its last term."""
         a = self._relaxation
         target = it.y - it.z
         target *= a
         scratch = it.z + it.u
         target += scratch  # h + u, with h = a y + (1 - a) z
-        z = self._solve_rows(target, it)
+        z = side.row_step(target, it)
         correction = np.multiply(it.u, 2 - a, out=self._route.offered[0])
         it.u = np.subtract(target, z, out=target)
         correction -= it.u  # (1 - a) u_old + (z - h)
@@ -199,12 +171,12 @@ class ResponsePlanner(Planner):
         it.dual = np.subtract(it.z, z, out=it.z)
         it.dual *= it.rho
         it.z = z
-        it.primal = it.gap * self._per_residual_unit
+        it.primal = it.gap * self.entries.per_residual_unit
 
-    def _correct_targets(self, it: Iterate, *, adapt: bool) -> Routine[None]:
+    def _correct_targets(self, side: Owners, it: Iterate, *, adapt: bool) -> Routine[None]:
         """Step 3. Owners send back c, with new penalties if those are due, and each bus moves its g."""
-        if adapt and self._penalties.adapt(it.z, it.u, it.rho, self._stopping.done):
-            self.rows.reweigh(it.rho)
+        if adapt and side.penalties.adapt(it.z, it.u, it.rho, side.stopping.done):
+            side.rows.reweigh(it.rho)
         correction = self._route.offered[0]
         correction -= it.u
         correction *= self._per_weight  # each bus multiplies by its own weight, which gives its share
@@ -213,8 +185,8 @@ class ResponsePlanner(Planner):
         projector = self.columns.projector
         with_penalties = adapt or route.lossy  # on lossy links, every message repeats them
         yield from self._share_penalties(it.rho) if with_penalties else route.spread(1)
-        self._stopping.release()
-        projector.stop(self._stopping.stopped)
+        side.stopping.release()
+        projector.stop(side.stopping.stopped)
         if (lost := route.missed()) is None:
             projector.relax(a)
         else:  # an entry that hears nothing stays as it is
@@ -222,14 +194,14 @@ class ResponsePlanner(Planner):
             projector.relax(a)
             projector.g[lost] = kept
         if with_penalties:
-            self._reweigh(lost)
+            self._reweigh(lost, side.stopping.stopped)
 
     def _share_penalties(self, rho: Floats) -> Routine[None]:
         """Send the correction that is on offer together with the penalties."""
         np.divide(self._per_weight, rho, out=self._route.offered[1])
         yield from self._route.spread(2)
 
-    def _reweigh(self, lost: Bools | None = None) -> None:
+    def _reweigh(self, lost: Bools | None, stopped: Bools | None) -> None:
         """Give the column step the inverse penalties that were last shared. On perfect links, few are new."""
         route = self._route
         shared = self._route.returned[1]
@@ -238,12 +210,8 @@ class ResponsePlanner(Planner):
         else:
             at = np.flatnonzero((shared != self._shared).take(route.index))
             self._shared[:] = shared
-        if (stopped := self._stopping.stopped) is not None:
+        if stopped is not None:
             ignored = self.columns.on_entries(stopped)[at]
             self._shared[route.index[at[ignored]]] = np.nan  # so that they are new to the next plan
             at = at[~ignored]
         self.columns.reweigh(shared[route.index[at]] * self._weight[at], at)
-
-
-def _responses(model: BusModel, horizon: int, sharing: Sharing, *, disturbed: bool) -> AffineSet | None:
-    return sharing.call(affine_set, model.planning.in_natural_units(), horizon, disturbed=disturbed)

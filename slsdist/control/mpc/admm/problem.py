@@ -1,0 +1,145 @@
+"""The problem that ADMM solves, and its solution. A plan, a revision and a steady state are each one of these.
+
+    minimise    the sum over the entries z of  curvature z^2 / 2 + linear z + the cost of leaving a soft bound
+    subject to  the solver's equations, with x0, a constant and any slopes;  lower <= z <= upper;  the limits on rates
+
+Weights off the diagonal come from each bus's `Terms`, and those between buses from a `coupling`. Everything is in
+natural units (see slsdist.systems.units), and a vector has a number for each entry of the `Layout` unless it says
+otherwise.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from slsdist.arrays import Bools, Floats, Ints, owners
+from slsdist.control.messaging.rounds import Routine
+from slsdist.control.mpc.admm.layout import Layout
+from slsdist.control.mpc.admm.stopping import Outcome
+from slsdist.control.patches.model import BusModel, Diagonals
+from slsdist.control.step.snapshot import ByBus
+
+WarmStart = tuple[ByBus, ...]  # empty for a cold start
+
+IDLE_PENALTY = 1e-3  # of the usual one, on a state that nothing depends on; more would only hold the others back
+
+
+@dataclass(frozen=True, eq=False)
+class Structure:
+    """What the problems of one solver share, beside their equations.
+
+    pinned: the entries that have bounds in every problem, whatever their terms say.
+    at_rest: those of them that a terminal set holds near zero. Their bounds are hard.
+    held: (horizon, m), the inputs that stay as they were a step before.
+    closed_form: whether row steps take the closed form wherever that is exact.
+    """
+
+    models: Sequence[BusModel]
+    layout: Layout
+    pinned: Ints
+    at_rest: Ints
+    held: Bools
+    closed_form: bool
+
+    @classmethod
+    def plain(cls, models: Sequence[BusModel], horizon: int, *, closed_form: bool) -> "Structure":
+        layout = Layout(models, horizon)
+        none = np.zeros(0, dtype=np.int64)
+        held = np.zeros(layout.input_entries.shape, dtype=bool)
+        return cls(models=models, layout=layout, pinned=none, at_rest=none, held=held, closed_form=closed_form)
+
+
+class Entries:
+    """What the buses' terms make of each entry, in every problem.
+
+    base: ADMM's penalty at a cold start. per_residual_unit: turns a disagreement into a residual.
+    penalty: the cost per unit beyond a bound. soft: the entries at which that is finite. hard: 1 at a hard constraint.
+    bound_scale: the size of the bounds or rate limit. bounded, sizeless: the entries at which it is finite, and zero.
+    has_bounds: the same as `bounded`, but as a mask, and without mere limits on rates. owner: the index of each's bus.
+    """
+
+    def __init__(self, structure: Structure, terms: Diagonals, base: Floats) -> None:
+        """`terms` are in natural units, and `base` is the solver's penalty for an entry that is not idle."""
+        layout = structure.layout
+        pinned = structure.pinned
+        self.base: Floats = base * IDLE_PENALTY ** layout.tile(terms.idle)
+        # For responses with Q = R = I, this factor is 1.
+        self.per_residual_unit: Floats = np.sqrt(base / 2)
+        self.residual_unit: Floats = 1 / self.per_residual_unit
+        self.penalty = layout.tile(terms.penalty)
+        self.penalty[structure.at_rest] = np.inf
+        self.soft = np.flatnonzero(np.isfinite(self.penalty))
+        self.bound_scale = scale = layout.tile(terms.bound_scale)
+        scale[pinned] = np.where(np.isfinite(scale[pinned]), scale[pinned], 0.0)
+        self.bounded = np.flatnonzero(np.isfinite(scale))
+        self.sizeless = np.flatnonzero(scale == 0)
+        self.hard: Floats = (np.isinf(self.penalty) & np.isfinite(scale)).astype(np.float64)
+        self.has_bounds = np.isfinite(layout.tile(terms.lower)) | np.isfinite(layout.tile(terms.upper))
+        self.has_bounds[pinned] = True
+        self.owner = owners(np.diff(layout.bounds))
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """Make one by replacing fields of a solver's `plain` problem.
+
+    x0: each bus's states, followed by a zero for each of its linear constraints.
+    rate: (m,), the limit on each input's change. input_steps: (horizon, m), what counts as changed already.
+    rho: the penalties to start from. per_size_unit, least_size: how the size of a solution is measured; see `Norms`.
+    constant: what is added to each state in its equation. slopes: as in a `PlanProblem`.
+    coupling: from z, the gradient of the terms of the cost between buses. It takes one round.
+    relaxed_rho: other penalties, to which consensus turns if it is slow.
+    """
+
+    x0: Floats
+    curvature: Floats
+    lower: Floats
+    upper: Floats
+    rate: Floats
+    input_steps: Floats
+    rho: Floats
+    per_size_unit: Floats
+    least_size: Floats
+    linear: Floats | None = None
+    constant: Floats | None = None
+    slopes: Floats | None = None
+    coupling: Callable[[Floats], Routine[Floats]] | None = None
+    relaxed_rho: Floats | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Diagnostics:
+    """How a solve went. The vectors have a number for each bus.
+
+    hard_multiplier: the largest on its hard constraints. terminal_multiplier: on its part of a terminal set.
+    active: the number of its entries at a bound. inexact: of its row steps that missed OSQP's tolerance.
+    history: (iterations, 2), the group's largest primal and dual residual.
+    trace: if asked for, (iterations, 4, buses): primal and dual residual, cost, and excess over bounds.
+    """
+
+    outcome: Outcome
+    hard_multiplier: Floats
+    terminal_multiplier: Floats
+    active: Ints
+    inexact: Ints
+    history: Floats
+    trace: Floats | None
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """y: the result. z: its twin within the constraints, which differs from it by the primal residual.
+
+    force: with which each entry presses upwards against its constraints.
+    saturated: 1 or -1 for an entry that would move well beyond its upper or lower bound if that were lifted, else 0.
+    bound_sizes: as in `Rows`. warm_start: for a problem like this one.
+    """
+
+    y: Floats
+    z: Floats
+    force: Floats
+    saturated: Floats
+    bound_sizes: Floats
+    warm_start: WarmStart
+    diagnostics: Diagnostics

@@ -1,0 +1,168 @@
+"""One step as the supervisor sees it: what the buses are told, and what comes of it."""
+
+from collections.abc import Mapping
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from slsdist.arrays import Floats, Ints, owners
+from slsdist.control.mpc.report import PlanReport
+from slsdist.control.mpc.revision import Alarm
+from slsdist.control.references.preview import Preview, RawPreview, make_preview, needs_steady_state
+from slsdist.control.step.signals import Signals
+from slsdist.control.step.step import Order
+from slsdist.design.resolve import Design
+from slsdist.systems.specification import Actuators
+from slsdist.workers.runtime.backend import StepResult
+
+
+class StepInputs(NamedTuple):
+    """What the buses are told at a step beside the measurement, for the whole system; see `Step`.
+
+    first: whether they start afresh. outage: 1 for each state of the buses at which there has just been one.
+    """
+
+    step: int
+    setpoint: Floats
+    shift: Floats
+    raw: RawPreview
+    preview: Preview | None
+    first: bool
+    orders: tuple[Order, ...]
+    outage: Floats | None
+
+    def add_to(self, told: Signals) -> Signals:
+        told.states["setpoint"] = self.setpoint
+        told.constraints["shift"] = self.shift
+        told.numbers.update(dict.fromkeys(self.orders, 1.0))
+        if self.outage is not None:
+            told.states["outage"] = self.outage
+        if self.preview:
+            self.preview.add_to(told)
+        return told
+
+    def with_order(self, order: Order) -> "StepInputs":
+        return self._replace(orders=(*self.orders, order))
+
+    def actuators(self, fixed: Actuators) -> Actuators:
+        return self.preview.actuators(fixed) if self.preview else fixed
+
+
+class StepPreparer:
+    """Works out a step's inputs. None of them needs the measurement, so that can be done ahead of time.
+
+    After an outage, set `outage` to the buses at which that was; and after an update, `updated_at` to the step.
+    What varies in time counts from `first_step`.
+    """
+
+    def __init__(self, design: Design, *, send_plans: bool) -> None:
+        self.design = design
+        self._standing_orders = (Order.SEND_PLAN,) if send_plans else ()
+        # A tripped line takes its limit with it, and the plan in force would no longer fit the constraints.
+        self._outage_is_local = design.settings.revises and not len(design.specification.linear.owner)
+        self.restart(0)
+
+    def restart(self, step: int) -> None:
+        """The buses start afresh at that step."""
+        self.outage: Ints | None = None
+        self.first_step = step
+        self.updated_at: int | None = None
+        self._next_plan = step
+
+    def resume(self, step: int) -> None:
+        self._next_plan = step  # for all that is known
+
+    def prepare(self, step: int, raw: RawPreview, *, replan: bool, first: bool, displaced: bool) -> StepInputs:
+        """`displaced` matters only at the `first` step: whether any measurement is other than zero."""
+        design = self.design
+        s = design.specification
+        mpc = design.settings.mpc
+        plans = design.config.law.plans
+        always_steady = needs_steady_state(raw, s, mpc, plans=plans, machines=design.machines)
+        foresee = partial(make_preview, raw, s, step - self.first_step, mpc=mpc, always_steady=always_steady)
+        updated = step == self.updated_at and not first
+        replan = replan or updated or (first and (displaced or self._needs_first_plan(foresee(rows=1))))
+        outage = None
+        if self.outage is not None:
+            # Any target but zero depends on the whole plant, and so moves everywhere.
+            if self._outage_is_local and not first and foresee(rows=1) is None:
+                outage = np.isin(owners(design.system.state_sizes), self.outage).astype(np.float64)
+            else:
+                replan = True
+        may_plan = plans and (replan or step == self._next_plan)
+        return StepInputs(
+            step=step,
+            setpoint=raw.setpoint,
+            shift=s.linear.shift(raw.setpoint) if len(s.linear.owner) else np.zeros(0),
+            raw=raw,
+            preview=foresee(rows=mpc.preview_rows if may_plan else 1),
+            first=first,
+            orders=(*self._standing_orders, *[Order.REPLAN] * replan, *[Order.NEW_PROBLEM] * updated),
+            outage=outage,
+        )
+
+    def _needs_first_plan(self, preview: Preview | None) -> bool:
+        """A run that begins at rest has nothing to plan for yet. But alarms and robust MPC need a plan to go by."""
+        settings = self.design.settings
+        return preview is not None or settings.robust or (settings.revises and settings.state_constraints)
+
+    def posted(self, inputs: StepInputs) -> None:
+        """That step is sure to be taken, but the buses have not answered yet."""
+        self.outage = None
+        if Order.REPLAN in inputs.orders or inputs.step == self._next_plan:
+            self._next_plan = inputs.step + self.design.settings.period
+
+    def answered(self, notes: Mapping[str, Floats]) -> None:
+        """The buses have taken every step that they were told of, and these are their notes of the last."""
+        self.outage = None
+        if "next_plan" in notes:
+            self._next_plan = int(notes["next_plan"][0])
+
+
+class Evaluation(NamedTuple):
+    """It counts once it is committed.
+
+    measured: the state less the setpoint, or the sensors' readings. last_input: as it was applied.
+    plan, plan_reports: the record of a plan that was made at this step, and what that was put together from.
+    alarm: the one that called for that plan. late: whether a plan was due, and missed its deadline.
+    """
+
+    inputs: StepInputs
+    measured: Floats
+    last_input: Floats
+    result: StepResult
+    wall_seconds: float
+    plan: dict[str, Any] | None
+    plan_reports: list[PlanReport]
+    late: bool = False
+    alarm: Alarm | None = None
+
+    @property
+    def x(self) -> Floats:
+        """The state less the setpoint, as measured or estimated."""
+        return self.result.outputs.states.get("state_estimate", self.measured)
+
+    @property
+    def u(self) -> Floats:
+        return self.result.outputs.inputs["u"]
+
+    @property
+    def planned_state(self) -> Floats:
+        return self.result.outputs.states["planned_state"]
+
+    @property
+    def miss(self) -> Floats | None:
+        """Of a target that was found at this step."""
+        return self.result.outputs.states.get("miss")
+
+    def whole_plan(self, earlier: tuple[Floats, Floats] | None) -> tuple[Floats, Floats]:
+        """The states and inputs of a new plan that was ordered to be sent. A revision adds to the `earlier` one."""
+        outputs = self.result.outputs
+        if "plan" in outputs.states:
+            return outputs.states["plan"], outputs.inputs["plan"]
+        x = outputs.states["change"].copy()
+        u = outputs.inputs["change"].copy()
+        for change, rows in zip((x, u), earlier or (), strict=False):
+            change[: len(rows)] += rows
+        return x, u
