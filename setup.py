@@ -1,4 +1,4 @@
-"""Only the optional parts in C are declared here; the rest is in pyproject.toml."""
+"""Only the optional part in C is declared here; the rest is in pyproject.toml."""
 
 from setuptools import Extension, setup
 
@@ -9,6 +9,5 @@ kernel = Extension(
     extra_compile_args=["-O3", "-ffp-contract=off"],
     optional=True,
 )
-weave = Extension("slsdist.io._weave", ["slsdist/io/_weave.c"], optional=True)
 
-setup(ext_modules=[kernel, weave])
+setup(ext_modules=[kernel])

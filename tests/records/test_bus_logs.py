@@ -12,7 +12,6 @@ import pytest
 
 import slsdist
 from slsdist.control.step.snapshot import ByBus
-from slsdist.io import weave
 from slsdist.records import bus_events
 from slsdist.records.bus_events import BusEvents
 from slsdist.records.directory import RunDirectory
@@ -29,10 +28,7 @@ def lasting(lines):
     return [{key: value for key, value in line.items() if key not in VARYING} for line in lines]
 
 
-@pytest.mark.parametrize("compiled", [True, False])
-def test_lines_made_from_columns_are_those_made_one_by_one(compiled, monkeypatch):
-    if not compiled:
-        monkeypatch.setattr(weave, "COMPILED", None)
+def test_lines_made_from_columns_are_those_made_one_by_one(monkeypatch):
     monkeypatch.setattr(bus_events, "BUSES_AT_ONCE", 20)
     rng = np.random.default_rng(0)
     ids = rng.permutation(1_000)[:45].tolist()
