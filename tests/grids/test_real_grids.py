@@ -109,7 +109,7 @@ def test_cases_configs_and_scenarios_as_people_save_them(way):
 
 def test_latin_1_names_are_read_with_a_warning():
     Path("c.m").write_text(FIVE.read_text(encoding="utf-8"), encoding="latin-1")
-    with pytest.warns(UserWarning, match="line 30: this is not UTF-8"):
+    with pytest.warns(UserWarning, match="c.m is not UTF-8"):
         assert slsdist.case_scenario("c.m").system.names[2] == "Genève"
 
 

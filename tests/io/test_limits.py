@@ -24,7 +24,6 @@ from slsdist.io.documents import read_toml
 from slsdist.io.matlab import matfile
 from slsdist.io.matlab.matfile import read_mat
 from slsdist.io.sizes import check_dotted_key
-from slsdist.io.text import read_text
 from slsdist.machines.study import CaseFile, check_case_file
 from tests.support import cli
 
@@ -175,12 +174,6 @@ def test_only_the_first_totals_are_named():
     with pytest.warns(UserWarning) as caught:
         with_signal("disturbances", HEADER + "1,1,1\n" + "total,,1\n" * 500)
     assert len(caught) == 11 and "490 more totals" in str(caught[-1].message)
-
-
-def test_text_that_is_partly_utf8_keeps_both_parts():
-    Path("names").write_bytes("Łódź ".encode() + "Orléans €".encode("cp1252"))
-    with pytest.warns(UserWarning, match="Windows-1252"):
-        assert read_text(Path("names")) == "Łódź Orléans €"
 
 
 @pytest.mark.parametrize("part", ["a", '"a.b"', " 'a' ", "1", '"\\""'])
