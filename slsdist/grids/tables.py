@@ -13,14 +13,11 @@ import numpy as np
 
 from slsdist.arrays import Floats, Ints
 from slsdist.io.sheets import Row, Sheet
-from slsdist.io.sizes import check_count, require_memory
+from slsdist.io.sizes import check_count
 
 # Values by step, as a CSV file gives them.
 
 MAX_VALUES = 200_000_000
-
-_VALUES_BETWEEN_CHECKS = 1_000_000
-_BYTES_PER_VALUE = 24  # as read, and in the two copies that filling in the gaps makes
 
 
 class Series:
@@ -32,7 +29,6 @@ class Series:
         self._blank = array("d", [math.nan]) * width
         self._values = array("d")
         self._starts: dict[int, int] = {}
-        self._checked = 0
 
     def put(self, step: int, place: int, value: float) -> bool:
         """Returns False, and changes nothing, if that value was given before."""
@@ -45,18 +41,10 @@ class Series:
         return is_new
 
     def _add_row(self, step: int) -> None:
-        size = len(self._values) + self.width
-        if size > self._checked + _VALUES_BETWEEN_CHECKS:
-            self.check_rows(len(self._starts) + 1, _BYTES_PER_VALUE)
-            self._checked = size
+        remedy = f"Each step makes {self.width:,}, so give fewer steps."
+        check_count(self.path, len(self._values) + self.width, MAX_VALUES, "values once its gaps are filled", remedy)
         self._starts[step] = len(self._values)
         self._values.extend(self._blank)
-
-    def check_rows(self, rows: int, bytes_per_value: int) -> None:
-        """Call this before making that many rows."""
-        remedy = f"Each step makes {self.width:,}, so give fewer steps."
-        check_count(self.path, rows * self.width, MAX_VALUES, "values once its gaps are filled", remedy)
-        require_memory(self.path, bytes_per_value * rows * self.width)
 
     @property
     def steps(self) -> Ints:

@@ -12,15 +12,7 @@ import scipy.sparse as sp
 
 from slsdist.errors import InputError
 from slsdist.io.atomic import replacing
-from slsdist.io.sizes import (
-    DAMAGE,
-    MIB,
-    check_sparse_shape,
-    check_unpacked,
-    open_archive,
-    require_memory,
-    within_memory,
-)
+from slsdist.io.sizes import DAMAGE, MIB, check_sparse_shape, check_unpacked, open_archive
 from slsdist.io.text import read_bytes
 
 MAX_UNPACKED_BYTES = 4_096 * MIB
@@ -44,7 +36,7 @@ def write_arrays(path: Path, arrays: Mapping[str, Any]) -> None:
 def read_arrays(path: Path) -> dict[str, Any]:
     data = read_bytes(path)
     try:
-        with within_memory(path), open_archive(data, path, MAX_UNPACKED_BYTES, _REMEDY) as archive:
+        with open_archive(data, path, MAX_UNPACKED_BYTES, _REMEDY) as archive:
             arrays = _read_members(archive, path)
         for name in [key.removesuffix("_indptr") for key in arrays if key.endswith("_indptr")]:
             *stored, shape = (arrays.pop(f"{name}_{part}") for part in _PARTS)
@@ -67,7 +59,6 @@ def _read_members(archive: zipfile.ZipFile, path: Path) -> dict[str, Any]:
     claims = {member: _claimed_bytes(archive, member) for member in archive.infolist()}
     sizes = {member: size for member, size in claims.items() if size is not None}
     check_unpacked(path, sum(sizes.values()), MAX_UNPACKED_BYTES, _REMEDY)
-    require_memory(path, sum(sizes.values()))
     arrays = {}
     for member in sizes:
         with archive.open(member) as file:

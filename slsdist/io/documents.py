@@ -9,7 +9,6 @@ from dataclasses import dataclass, fields
 from pathlib import Path
 from typing import Annotated, Any, TypeVar, get_args
 
-import pydantic
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, GetCoreSchemaHandler, Strict, ValidationError
 
 from slsdist.errors import InputError, suggestion
@@ -23,16 +22,13 @@ from slsdist.io.sizes import (
     check_json_size,
     check_toml_size,
     long_word,
-    require_memory,
     too_deep,
-    within_memory,
 )
 from slsdist.io.text import read_text
 
 MAX_TOML_BYTES = 16 * MIB
 MAX_JSON_BYTES = 512 * MIB  # the noise of 400 steps on 100,000 buses takes about 350 MB
 
-_BYTES_PER_SPARSE_ROW = 250  # once a scenario has given it a state, a weight and bounds
 
 Location = Sequence[str | int]
 
@@ -82,8 +78,7 @@ class Table(BaseModel):
     @classmethod
     def __get_pydantic_core_schema__(cls, source: type[BaseModel], handler: GetCoreSchemaHandler, /) -> Any:
         schema = handler(source)
-        if hasattr(pydantic, "FailFast"):  # from pydantic 2.8 on
-            _stop_at_first_error(schema)
+        _stop_at_first_error(schema)
         return schema
 
 
@@ -188,7 +183,6 @@ def _check_contents(data: Any, source: object) -> None:
     if level:
         raise too_deep(source)
     check_count(source, sides, MAX_SPARSE_SIDE, "rows or columns in its sparse matrices")
-    require_memory(source, _BYTES_PER_SPARSE_ROW * sides)
 
 
 def _longest_side(table: dict[str, Any]) -> int:
@@ -202,8 +196,7 @@ def read_json(path: Path) -> Document:
     text = read_text(path, MAX_JSON_BYTES)
     check_json_size(text, path)
     try:
-        with within_memory(path):
-            data = json.loads(text, object_pairs_hook=lambda pairs: _unique(pairs, path))
+        data = json.loads(text, object_pairs_hook=lambda pairs: _unique(pairs, path))
         _check_contents(data, path)
     except json.JSONDecodeError as error:
         raise InputError(

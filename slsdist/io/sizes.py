@@ -1,61 +1,35 @@
-"""The limits on the size of users' files, checked before they are parsed. docs/files.md lists them."""
+"""The limits on the size of users' files, checked before they are parsed. docs/files.md lists them.
+
+A parser can take hundreds of times the size of its text, and an archive can unpack to any size, so JSON, TOML and
+the zip archives that .npz and .xlsx files are get measured first.
+"""
 
 import io
-import math
 import re
-import resource
 import string
 import zipfile
 import zlib
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Iterable
 
 from slsdist.errors import InputError
 
-# Refuses a file that is within its limits, but too large for a process whose memory is capped, as by `ulimit -v`.
-
 MIB = 2**20
-_TOO_SMALL_TO_CHECK = 16 * MIB
-_REMEDY = "Use a smaller file, or raise the limit (ulimit -v)."
-
-
-def memory_left() -> float:
-    """The bytes that this process may still take. Infinite if it has no cap."""
-    cap = resource.getrlimit(resource.RLIMIT_AS)[0]
-    if cap == resource.RLIM_INFINITY:
-        return math.inf
-    import psutil  # most processes have no cap, and start faster without it
-
-    return max(0.0, float(cap - psutil.Process().memory_info().vms))
-
-
-def require_memory(source: object, needed: float) -> None:
-    """Call this before taking `needed` bytes. Running out is slow, and some libraries then abort the process."""
-    if needed > _TOO_SMALL_TO_CHECK and needed > (left := memory_left()):
-        raise InputError(
-            f"{source} needs about {needed / MIB:,.0f} MiB of memory to read, and the limit on this process "
-            f"leaves {left / MIB:,.0f} MiB. {_REMEDY}"
-        )
-
-
-@contextmanager
-def within_memory(source: object) -> Iterator[None]:
-    """For reading whose needs are not known beforehand."""
-    left = memory_left()
-    try:
-        yield
-    except MemoryError:
-        if left == math.inf:
-            raise
-        raise InputError(
-            f"{source} needs more memory to read than the {left / MIB:,.0f} MiB that the limit on this process "
-            f"leaves. {_REMEDY}"
-        ) from None
-
-
 MAX_NESTING = 32
 MAX_SPARSE_SIDE = 50_000_000
+MAX_MEMBERS = 10_000  # of an archive
+MAX_JSON_VALUES = 70_000_000
+MAX_TOML_VALUES = 1_000_000
+MAX_KEYS = 300_000  # of a TOML file, or of one table in JSON
+MAX_WORD = 10_000  # characters of a key or a number
+
 RIGHT_FILE = "Check that it is the right file."
+# zipfile raises RuntimeError for a member that is encrypted.
+DAMAGE = (OSError, ValueError, EOFError, RuntimeError, zipfile.BadZipFile, zlib.error)
+
+_DIRECTORY_ENTRY = b"PK\x01\x02"
+_STRING_OR_COMMENT = re.compile(r'''""".*?"{3,5}|\'\'\'.*?'{3,5}|"[^"\n]*"|'[^'\n]*'|#[^\n]*''', re.DOTALL)
+_LONG_WORD = re.compile(rf"\b\w{{{MAX_WORD + 1}}}")
+_WORD_CHARACTERS = (string.ascii_letters + string.digits + "_- \t").encode()
 
 
 def check_count(source: object, count: int, limit: int, things: str, remedy: str = RIGHT_FILE) -> None:
@@ -77,15 +51,6 @@ def too_deep(source: object) -> InputError:
     return InputError(f"{source} is nested deeper than the limit of {MAX_NESTING} levels. {RIGHT_FILE}")
 
 
-# Opens the zip archives that .npz and .xlsx files are, within limits.
-
-MAX_MEMBERS = 10_000
-# zipfile raises RuntimeError for a member that is encrypted.
-DAMAGE = (OSError, ValueError, EOFError, RuntimeError, zipfile.BadZipFile, zlib.error)
-
-_DIRECTORY_ENTRY = b"PK\x01\x02"
-
-
 def open_archive(data: bytes, source: object, limit: int, remedy: str) -> zipfile.ZipFile:
     """`limit` is on the bytes that its members claim to unpack to. A damaged archive raises one of DAMAGE."""
     check_count(source, data.count(_DIRECTORY_ENTRY), MAX_MEMBERS, "parts")
@@ -100,34 +65,9 @@ def open_archive(data: bytes, source: object, limit: int, remedy: str) -> zipfil
     return archive
 
 
-# Measures JSON and TOML text before it is parsed, since a parser can take hundreds of times the size of its text.
-
-MAX_JSON_VALUES = 70_000_000
-MAX_TOML_VALUES = 1_000_000
-MAX_KEYS = 300_000  # of a TOML file, or of one table in JSON
-MAX_WORD = 10_000  # characters of a key or a number
-
-# The bytes that each takes on its way from text to checked data, roughly.
-_JSON_VALUE = 56
-_JSON_LIST = 170
-_JSON_KEY = 500
-_JSON_TABLE = 400
-_TOML_VALUE = 200
-_TOML_KEY = 1_500
-
-_STRING_OR_COMMENT = re.compile(r'''""".*?"{3,5}|\'\'\'.*?'{3,5}|"[^"\n]*"|'[^'\n]*'|#[^\n]*''', re.DOTALL)
-_LONG_WORD = re.compile(rf"\b\w{{{MAX_WORD + 1}}}")
-_WORD_CHARACTERS = (string.ascii_letters + string.digits + "_- \t").encode()
-
-
 def check_json_size(text: str, source: object) -> None:
     """Punctuation inside strings is counted too, which errs on the safe side."""
-    lists = text.count("[")
-    tables = text.count("{")
-    values = text.count(",") + lists + tables
-    check_count(source, values, MAX_JSON_VALUES, "values")
-    containers = _JSON_LIST * lists + _JSON_TABLE * tables + _JSON_KEY * text.count(":")
-    require_memory(source, len(text) + _JSON_VALUE * (values - lists + text.count('"')) + containers)
+    check_count(source, sum(map(text.count, ",[{")), MAX_JSON_VALUES, "values")
 
 
 def check_toml_size(text: str, source: object) -> None:
@@ -141,11 +81,9 @@ def check_toml_size(text: str, source: object) -> None:
         raise _too_many_parts(f"{source}, line {line}" if "\n" in text else source)
     if _LONG_WORD.search(bare):
         raise long_word(source)
-    values = marks.count(b",")
     keys = sum(map(marks.count, (b"=", b".=", b"{", b"\n["))) + 2 * marks.count(b"..")
-    check_count(source, values + marks.count(b"["), MAX_TOML_VALUES, "values")
+    check_count(source, marks.count(b",") + marks.count(b"["), MAX_TOML_VALUES, "values")
     check_count(source, keys, MAX_KEYS, "keys and tables")
-    require_memory(source, _TOML_VALUE * values + _TOML_KEY * keys)
 
 
 def _without_strings(text: str, source: object) -> str:

@@ -7,7 +7,7 @@ import zipfile
 from xml.parsers import expat
 
 from slsdist.errors import InputError
-from slsdist.io.sizes import DAMAGE, MIB, check_count, check_unpacked, open_archive, require_memory
+from slsdist.io.sizes import DAMAGE, MIB, check_count, check_unpacked, open_archive
 
 MAX_UNPACKED_BYTES = 128 * MIB
 MAX_CELLS = 3_000_000
@@ -15,8 +15,6 @@ MAX_OTHER_ELEMENTS = 500_000  # shared strings, styles and the like, which openp
 MAX_TAG_BYTES = 8_000_000
 
 _REMEDY = "Delete the sheets, rows and columns that are not part of the case."
-_BYTES_PER_CELL = 150
-_BYTES_PER_OTHER_ELEMENT = 1_000
 
 
 class _Tally:
@@ -88,19 +86,18 @@ def count_workbook_rows(data: bytes, source: object, most_rows: int) -> int:
     tally = _Tally(source, most_rows)
     try:
         with open_archive(data, source, MAX_UNPACKED_BYTES, _REMEDY) as archive:
-            unpacked = _check_unpacked_size(archive, source)
+            _check_unpacked_size(archive, source)
             for member in archive.infolist():
                 _count_part(archive, member, tally)
     except InputError:
         raise
     except (*DAMAGE, OverflowError) as error:
         raise InputError(f"{source} is not a readable workbook ({error}). Save it again as .xlsx.") from None
-    require_memory(source, 2 * unpacked + _BYTES_PER_CELL * tally.cells + _BYTES_PER_OTHER_ELEMENT * tally.others)
     return tally.filled_rows
 
 
-def _check_unpacked_size(archive: zipfile.ZipFile, source: object) -> int:
-    """Returns the true size. openpyxl unpacks some members in one piece, however small they claim to be."""
+def _check_unpacked_size(archive: zipfile.ZipFile, source: object) -> None:
+    """The true size counts: openpyxl unpacks some members in one piece, however small they claim to be."""
     total = 0
     cells = 0  # no more than the tally will find, and much quicker to count
     for member in archive.infolist():
@@ -112,7 +109,6 @@ def _check_unpacked_size(archive: zipfile.ZipFile, source: object) -> int:
                 check_unpacked(source, total, MAX_UNPACKED_BYTES, _REMEDY)
                 cells += piece.count(b"</c>")
     check_count(source, cells, MAX_CELLS, "cells", _REMEDY)
-    return total
 
 
 def _count_part(archive: zipfile.ZipFile, member: zipfile.ZipInfo, tally: _Tally) -> None:

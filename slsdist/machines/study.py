@@ -11,7 +11,7 @@ from pydantic import model_validator
 from slsdist.arrays import Floats, Ints, Sparse
 from slsdist.errors import InputError
 from slsdist.io.documents import Flag, NotNegative, Number, Positive, Table, Whole
-from slsdist.io.sizes import MIB, check_count, check_unpacked, require_memory
+from slsdist.io.sizes import MIB, check_count, check_unpacked
 from slsdist.io.workbook_sizes import count_workbook_rows
 from slsdist.settings.recipe import Efficiency, Event, LoadShares
 from slsdist.systems.machine_layout import MachineLayout
@@ -24,21 +24,18 @@ MAX_RECORDS = 200_000
 MAX_VALUES = 5_000_000
 
 _REMEDY = f"Reduce the network: a case may have {MAX_MACHINES:,} machines."
-_BYTES_PER_RECORD = 2_000
-_BYTES_PER_VALUE = 150
 
 
 def check_case_file(content: bytes, suffix: str, source: object) -> None:
     """`suffix` says how ANDES will read it: .raw, .dyr, .xlsx or .json."""
     if suffix == ".xlsx":
-        _check(source, count_workbook_rows(content, source, MAX_RECORDS), "rows", 0)
+        count_workbook_rows(content, source, MAX_RECORDS)
     elif suffix == ".json":
         _check(source, content.count(b"{") + content.count(b"["), "devices", content.count(b","))
     elif suffix == ".dyr":
         check_count(source, _count_lines(content), MAX_RECORDS, "lines", _REMEDY)
-        records = content.count(b"/")
-        check_count(source, records, MAX_RECORDS, "records", _REMEDY)
-        _check(source, records, "records", _dyr_values(content))
+        check_count(source, content.count(b"/"), MAX_RECORDS, "records", _REMEDY)
+        check_count(source, _dyr_values(content), MAX_VALUES, "values", _REMEDY)
     else:
         _check(source, _count_lines(content), "lines", max(content.count(b","), _count_words(content)))
 
@@ -46,7 +43,6 @@ def check_case_file(content: bytes, suffix: str, source: object) -> None:
 def _check(source: object, records: int, noun: str, values: int) -> None:
     check_count(source, records, MAX_RECORDS, noun, _REMEDY)
     check_count(source, values, MAX_VALUES, "values", _REMEDY)
-    require_memory(source, _BYTES_PER_RECORD * records + _BYTES_PER_VALUE * values)
 
 
 def _count_lines(content: bytes) -> int:

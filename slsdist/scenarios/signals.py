@@ -14,16 +14,13 @@ from slsdist.errors import suggestion
 from slsdist.grids.tables import BUS_ALIASES, MAX_VALUES, REMARKS, Series, bus_of_heading, bus_position, without_totals
 from slsdist.io.documents import word
 from slsdist.io.sheets import Sheet
-from slsdist.io.sizes import check_count, require_memory
+from slsdist.io.sizes import check_count
 from slsdist.scenarios.scenario import Scenario
 from slsdist.settings.recipe import SignalsTable
 from slsdist.systems.limits import most_steps
 
 _ALIASES = BUS_ALIASES | {"subsystem": "bus", "angle": "x1", "frequency": "x2", "input": "u1"}
 MAX_HELD_VALUES = 20_000_000  # of a forecast or a bound, which a scenario holds for every step up to the file's last
-# What a value takes by the time that the scenario has been checked and written out.
-_BYTES_PER_DENSE_VALUE = 120
-_BYTES_PER_SPARSE_VALUE = 250
 
 
 def with_signals(scenario: Scenario, table: SignalsTable) -> Scenario:
@@ -66,7 +63,6 @@ def _setpoints(references: Series, scenario: Scenario) -> dict[int, Floats]:
     start = np.where(np.isnan(references.given()).all(axis=0) & (scenario.grid is None), np.nan, 0.0)
     steps = references.steps
     in_run = steps[steps <= scenario.steps].tolist()
-    references.check_rows(len(in_run), _BYTES_PER_DENSE_VALUE)
     if len(in_run) < len(steps):
         warnings.warn(
             f"{references.path} goes on to step {steps[-1]}, but the run has only {scenario.steps} steps.", stacklevel=3
@@ -88,20 +84,19 @@ def _sparse_rows(signal: Series, count: int, limit: int) -> Sparse:
     """(count, width): a signal that starts at zero. `limit` is on the values that are not zero."""
     changes = sp.csr_array(signal.filled(np.zeros(signal.width)))
     in_force = signal.rows_in_force(count)
-    _check_held(signal, int(np.diff(changes.indptr)[in_force].sum()), limit, _BYTES_PER_SPARSE_VALUE)
+    _check_held(signal, int(np.diff(changes.indptr)[in_force].sum()), limit)
     return changes[in_force]
 
 
 def _dense_rows(signal: Series, start: Floats) -> Floats:
     """(last step + 1, width)"""
     count = _length(signal)
-    _check_held(signal, count * signal.width, MAX_HELD_VALUES, _BYTES_PER_DENSE_VALUE)
+    _check_held(signal, count * signal.width, MAX_HELD_VALUES)
     return signal.filled(start)[signal.rows_in_force(count)]
 
 
-def _check_held(signal: Series, values: int, limit: int, bytes_per_value: int) -> None:
+def _check_held(signal: Series, values: int, limit: int) -> None:
     check_count(signal.path, values, limit, "values once each is held until it changes", "Give fewer steps.")
-    require_memory(signal.path, bytes_per_value * values)
 
 
 def read_signal(path: Path, scenario: Scenario, letter: str) -> Series:

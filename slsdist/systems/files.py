@@ -14,14 +14,12 @@ from slsdist.arrays import as_floats, as_sparse
 from slsdist.errors import InputError, listing
 from slsdist.io.arrayfile import read_arrays
 from slsdist.io.matlab.matfile import read_mat
-from slsdist.io.sizes import check_count, require_memory, within_memory
+from slsdist.io.sizes import check_count
 from slsdist.systems.limits import MAX_BUSES
 from slsdist.systems.outputs import checked_outputs
 from slsdist.systems.system import System, with_outputs
 
 MAX_STATES = 5_000_000  # and as many inputs
-
-_BYTES_PER_STATE = 500  # once a scenario has given it a weight, bounds and noise
 
 
 def load_system(
@@ -41,12 +39,11 @@ def load_system(
         raise InputError(f"{path} is not a plant file. Give an .npz or .mat file with the matrices A and B.")
     arrays = readers[suffix](Path(path))
     given = {"state_sizes": state_sizes, "input_sizes": input_sizes}
-    with within_memory(path):
-        try:
-            system = system_from_arrays(arrays, {name: sizes for name, sizes in given.items() if sizes is not None})
-        except InputError as error:
-            raise InputError(f"{path}: {error}") from None
-        return _with_outputs_of(system, arrays, path)
+    try:
+        system = system_from_arrays(arrays, {name: sizes for name, sizes in given.items() if sizes is not None})
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+    return _with_outputs_of(system, arrays, path)
 
 
 def _with_outputs_of(system: System, arrays: Mapping[str, Any], path: str | os.PathLike[str]) -> System:
@@ -91,7 +88,6 @@ def _check_claimed_size(matrices: Mapping[str, Any], state_sizes: Any) -> None:
     states = max(_shape(matrices["A"]), default=0)
     count = np.size(state_sizes) if np.ndim(state_sizes) else states // max(1, state_sizes)
     check_count("the plant", count, MAX_BUSES, "subsystems", "Give larger state_sizes.")
-    require_memory("the plant", _BYTES_PER_STATE * states)
 
 
 def system_from_arrays(arrays: Mapping[str, Any], overrides: Mapping[str, Any] | None = None) -> System:

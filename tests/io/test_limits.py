@@ -19,7 +19,7 @@ import scipy.sparse as sp
 
 import slsdist
 from slsdist.grids.tables import read_bus_table, read_loads
-from slsdist.io import sizes, workbook_sizes
+from slsdist.io import workbook_sizes
 from slsdist.io.documents import read_toml
 from slsdist.io.matlab import matfile
 from slsdist.io.matlab.matfile import read_mat
@@ -86,13 +86,13 @@ def workbook(rows):
 
 @pytest.mark.skipif(sys.platform != "linux", reason="only Linux enforces the cap")
 @pytest.mark.parametrize(
-    ("setting", "message"),
-    [("signals.references=big.csv", "limit of 64 MiB"), ("plant.file=big.npz", "needs about 2,048 MiB")],
+    ("setting", "status", "message"),
+    [("signals.references=big.csv", 2, "limit of 64 MiB"), ("plant.file=big.npz", 1, "ran out of memory")],
 )
-def test_the_command_names_the_limit_under_a_cap_on_memory(setting, message):
+def test_the_command_gives_one_line_under_a_cap_on_memory(setting, status, message):
     of_size("big.csv", 99 * MIB)
     Path("big.npz").write_bytes(zipped({"A.npy": npy_header((2**14, 2**14))}))
-    done = cli("run", "--set", setting, status=2, preexec_fn=_cap_memory)
+    done = cli("run", "--set", setting, status=status, preexec_fn=_cap_memory)
     assert message in done.stderr and done.stderr.count("\n") == 1
 
 
@@ -107,12 +107,6 @@ def test_a_file_that_is_too_large_is_not_read():
 
     slsdist.solve_opf("case9")  # so that importing is not measured
     assert peak_bytes(read) < MIB
-
-
-def test_running_out_of_capped_memory_is_bad_input(monkeypatch):
-    monkeypatch.setattr(sizes, "memory_left", lambda: 300.0 * MIB)
-    with refused("f needs more memory to read than the 300 MiB"), sizes.within_memory("f"):
-        raise MemoryError
 
 
 @pytest.mark.parametrize(
@@ -143,9 +137,9 @@ def test_tables_of_buses_and_loads_have_limits_too(monkeypatch):
     wide = written("buses.csv", "bus,inertia" + "".join(f",c{k}" for k in range(999)) + "\n1" + ",1" * 1_000)
     with refused("limit of 1,000 columns"):
         read_bus_table(wide, [1])
-    monkeypatch.setattr(sizes, "memory_left", lambda: 100.0 * MIB)
+    monkeypatch.setattr("slsdist.grids.tables.MAX_VALUES", 5_000_000)
     loads = written("loads.csv", "step,bus,load\n" + "".join(f"{step},1,5\n" for step in range(600)))
-    with refused("leaves 100 MiB"):
+    with refused("limit of 5,000,000 values"):
         read_loads(loads, range(10_000), np.zeros(10_000))
 
 
@@ -218,21 +212,17 @@ def test_oversized_toml_is_refused(start, repeated, count, message):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"notes": [[]] * 600_000}, "needs about .* leaves 100 MiB"),
-        ({"forecast": {"shape": [1_000_000, 4], "entries": []}}, "needs about .* leaves 100 MiB"),
         ({"cost": {"q": [{"shape": [9_000_000, 1], "entries": []}] * 6}}, "50,000,000 rows or columns"),
         ({"k" * 10_001: 1}, "10,000 characters"),
         ({"forecast": json.loads("[" * 33 + "]" * 33)}, "32 levels"),
     ],
-    ids=["lists", "sparse", "many sparse", "key", "deep"],
+    ids=["many sparse", "key", "deep"],
 )
-def test_oversized_json_is_refused(change, message, monkeypatch):
-    monkeypatch.setattr(sizes, "memory_left", lambda: 100.0 * MIB)
+def test_oversized_json_is_refused(change, message):
     with refused(message):
         slsdist.load_scenario(written("s.json", json.dumps(GRID | change)))
 
 
-@pytest.mark.skipif(not hasattr(pytest.importorskip("pydantic"), "FailFast"), reason="needs pydantic 2.8")
 def test_a_long_list_of_wrong_values_makes_one_error():
     path = written("s.json", json.dumps(GRID | {"setpoints": [{"step": 1, "angles": [0] + [None] * 50_000}]}))
 

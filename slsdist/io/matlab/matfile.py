@@ -14,16 +14,7 @@ import scipy.io
 import scipy.sparse as sp
 
 from slsdist.errors import InputError
-from slsdist.io.sizes import (
-    MAX_NESTING,
-    MIB,
-    check_count,
-    check_sparse_shape,
-    check_unpacked,
-    require_memory,
-    too_deep,
-    within_memory,
-)
+from slsdist.io.sizes import MAX_NESTING, MIB, check_count, check_sparse_shape, check_unpacked, too_deep
 from slsdist.io.text import read_bytes
 
 # Measures a .mat file before scipy reads it, which unpacks and allocates whatever the file's headers claim.
@@ -47,7 +38,6 @@ _SPARSE = 5
 _OPAQUE = 17
 _MOST_PLAIN_PARTS = 8  # of an array, beside the arrays in it
 _MOST_DIMENSIONS = 32  # as scipy reads
-_BYTES_PER_ARRAY = 500
 
 
 def check_mat_size(data: bytes, source: object) -> None:
@@ -74,7 +64,6 @@ class _Tally:
             if kind != _ARRAY:
                 raise ValueError("it holds something other than variables")
             self._array(content, 0)
-        require_memory(self._source, max(self._unpacked, 8 * self._values) + _BYTES_PER_ARRAY * self._arrays)
 
     def _elements(self, data: memoryview, *, padded: bool) -> Iterator[tuple[int, memoryview]]:
         position = 0
@@ -94,7 +83,6 @@ class _Tally:
             size += len(piece)
             check_unpacked(self._source, self._unpacked + size, MAX_UNPACKED_BYTES, _REMEDY)
         self._unpacked += size
-        require_memory(self._source, self._unpacked)
         unpacked = bytearray()
         for piece in _pieces(packed):
             unpacked += piece
@@ -162,12 +150,11 @@ def read_mat(path: Path) -> dict[str, Any]:
             f"{path} is in Octave's binary, HDF5 or zipped format. Save it again in Octave with save('-v7', ...)."
         )
     try:
-        with within_memory(path):
-            check_mat_size(data, path)
-            variables = scipy.io.loadmat(io.BytesIO(data))
-            for matrix in filter(sp.issparse, variables.values()):
-                check_sparse_shape(path, matrix.shape)  # version 4 keeps it among the data
-            return {name: _plain(value) for name, value in variables.items() if not name.startswith("__")}
+        check_mat_size(data, path)
+        variables = scipy.io.loadmat(io.BytesIO(data))
+        for matrix in filter(sp.issparse, variables.values()):
+            check_sparse_shape(path, matrix.shape)  # version 4 keeps it among the data
+        return {name: _plain(value) for name, value in variables.items() if not name.startswith("__")}
     except (InputError, MemoryError):
         raise
     except Exception as error:  # scipy's reader fails in many ways on a damaged file
