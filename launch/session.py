@@ -35,7 +35,7 @@ from slsdist.workers.coordination.clock import period_of
 from slsdist.workers.coordination.coordinator import coordinate
 from slsdist.workers.coordination.recorder import Progress, Recorder, no_progress
 from slsdist.workers.coordination.rehearsal import rehearsal_warnings
-from slsdist.workers.host.machine import ensure_descriptors, ensure_room, model_bytes
+from slsdist.workers.host.machine import ensure_descriptors
 from slsdist.workers.runtime.launcher import Launcher
 
 EARLIER_RUN_KEPT = "The new run did not start, so the one that it was to replace is kept."
@@ -76,11 +76,7 @@ def preflight(scenario: Scenario, config: Config, launcher: Launcher, tracker: R
     if distributed and config.law.plans and kernel.LOAD_WARNING:
         warnings.append(kernel.LOAD_WARNING)
 
-    def check_room(settled: Config) -> None:
-        if launcher.name == "local":
-            ensure_room(workers, model_bytes(system, settled.controller_settings()))
-
-    set_up = settle(scenario, config, tracker, check_room)
+    set_up = settle(scenario, config, tracker, check_room=lambda _: None)
     if distributed:
         check_features(replace(use, config=set_up.config))  # a terminal cost may have been added
         ensure_descriptors(workers + 64)

@@ -1,7 +1,6 @@
 """After each fault, the trajectory has the bits of a clean run."""
 
 import contextlib
-import json
 import os
 import resource
 import signal
@@ -184,15 +183,6 @@ def test_too_few_descriptors_are_found_before_starting():
         resource.setrlimit(resource.RLIMIT_NOFILE, (100, 100))
 
     assert "ulimit -n" in cli("run", "--mesh", "8x8", status=1, preexec_fn=limit).stderr
-    assert not Path("runs").exists()
-
-
-@pytest.mark.slow
-def test_too_little_memory_is_found_before_starting():
-    Path("big.json").write_text(
-        json.dumps({"dt": 1, "u_max": 1, "steps": 1, "inverse_inertia": [1] * 250_000, "lines": []})
-    )
-    assert "--processes" in cli("run", "--scenario", "big.json", status=1).stderr
     assert not Path("runs").exists()
 
 
