@@ -23,7 +23,7 @@ import zmq
 
 from slsdist.errors import SlsdistError
 from slsdist.records.logs import host_name
-from slsdist.workers.host.machine import ensure_descriptors, ensure_room, machine_id, usable_cores
+from slsdist.workers.host.machine import ensure_descriptors, ensure_threads, machine_id, usable_cores
 from slsdist.workers.host.prefork import prepare_to_fork
 from slsdist.workers.host.processes import WorkerProcesses
 from slsdist.workers.host.worker import work
@@ -130,7 +130,7 @@ class Agent:
         try:
             if self._groups:
                 ensure_descriptors(256)
-                ensure_room(len(self._groups), assignment.memory)
+                ensure_threads(len(self._groups))
                 if len(self._groups) > FEW_WORKERS:
                     prepare_to_fork()
                 self._workers.fork(self._groups, partial(work, connection, epoch))

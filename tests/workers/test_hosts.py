@@ -15,8 +15,6 @@ import pytest
 from slsdist.workers.host import machine
 from tests.support import cli, events, finish, spawn, summary, wait_for
 
-MIB = 2**20
-
 
 @pytest.mark.slow
 def test_two_agents_on_one_machine_are_one_host():
@@ -43,35 +41,6 @@ def test_cores_are_counted_by_affinity():
     assert json.loads(cli("bench", *sweep, preexec_fn=pin).stdout)["machine"]["cores"] == 1
 
 
-@pytest.mark.parametrize(
-    ("group", "mount", "files"),
-    [
-        ("0::/slurm/job/step", "/ {} rw - cgroup2 none rw", ("memory.max", "memory.current", "inactive_file", "max")),
-        (
-            "4:memory:/box/slurm/job/step",
-            "/box {} rw shared:9 - cgroup none rw,memory",
-            ("memory.limit_in_bytes", "memory.usage_in_bytes", "total_inactive_file", 2**63),
-        ),
-    ],
-    ids=["version 2", "version 1 in a container"],
-)
-def test_the_memory_limit_of_a_control_group_above_counts(monkeypatch, group, mount, files):
-    limit, used, cache, unlimited = files
-    for folder, most in (("sys/slurm/job", 300 * MIB), ("sys/slurm/job/step", unlimited)):
-        Path(folder).mkdir(parents=True)
-        for name, text in ((limit, most), (used, 250 * MIB), ("memory.stat", f"anon 1\n{cache} {50 * MIB}")):
-            Path(folder, name).write_text(f"{text}\n")
-    Path("proc/self").mkdir(parents=True)
-    Path("proc/self/cgroup").write_text(f"3:cpuset:/\n{group}\n")
-    Path("proc/self/mountinfo").write_text(
-        f"1 0 8:1 / / rw - ext4 sda rw\n2 1 0:2 {mount.format(Path('sys').resolve())}\n"
-    )
-    monkeypatch.setattr(machine, "PROC", Path("proc"))
-    assert machine.free_memory() == 100 * MIB
-    with pytest.raises(machine.SlsdistError, match=r"0\.1 GiB is free"):
-        machine.ensure_room(25, 0)
-
-
 def test_a_system_like_macos(monkeypatch):
     """No /proc, no affinity, a hidden ceiling on descriptors, and a limit on processes that leaves threads out."""
 
@@ -86,7 +55,7 @@ def test_a_system_like_macos(monkeypatch):
     monkeypatch.setattr(resource, "setrlimit", set_limit)
     assert machine.usable_cores() == os.cpu_count() and machine.machine_id() == os.uname().nodename
     machine.ensure_descriptors(1_000)
-    machine.ensure_room(100, 0)
+    machine.ensure_threads(100)
     with pytest.raises(machine.SlsdistError, match="ulimit -n"):
         machine.ensure_descriptors(5_000)
 

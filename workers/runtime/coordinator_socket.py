@@ -65,8 +65,8 @@ class CoordinatorSocket:
                 if not self._closed.is_set():
                     self.pump(0)
 
-    def assemble(self, shares: Sequence[tuple[list[int], int]]) -> None:
-        """Begin a new epoch: have an agent on every host, and give each its groups and their memory need."""
+    def assemble(self, shares: Sequence[list[int]]) -> None:
+        """Begin a new epoch: have an agent on every host, and give each its groups."""
         launcher = self._launcher
         hosts = self.detector.hosts
         self.epoch += 1
@@ -86,8 +86,8 @@ class CoordinatorSocket:
         self._assembled = True
         agents = sorted(hosts, key=lambda a: (hosts[a].heartbeat.host, hosts[a].heartbeat.machine))
         self.agents = [hosts[agent].heartbeat for agent in agents]
-        for agent, (groups, memory) in zip(agents, shares, strict=False):
-            self._assigned[agent] = Assignment(groups, self._runtime.timeout, memory, stop=False)
+        for agent, groups in zip(agents, shares, strict=False):
+            self._assigned[agent] = Assignment(groups, self._runtime.timeout, stop=False)
             self._answer(agent, hosts[agent].identity)
         self.detector.assigned(self.epoch, {agent: len(given.groups) for agent, given in self._assigned.items()})
         described = [
@@ -233,7 +233,7 @@ class CoordinatorSocket:
 
     def _answer(self, agent: str, identity: bytes) -> None:
         # An agent with nothing assigned stands by: it may replace one that is lost.
-        standby = Assignment([], self._runtime.timeout, 0, stop=agent in self._retired)
+        standby = Assignment([], self._runtime.timeout, stop=agent in self._retired)
         self._post(identity, self._assigned.get(agent, standby))
 
     def _post(self, identity: bytes, body: Any) -> None:
@@ -247,7 +247,7 @@ class CoordinatorSocket:
 
     def _dismiss(self, grace: float) -> None:
         for host in self.detector.hosts.values():
-            self._post(host.identity, Assignment([], self._runtime.timeout, 0, stop=True))
+            self._post(host.identity, Assignment([], self._runtime.timeout, stop=True))
         self.detector.hosts.clear()
         if self._launched:
             self._launched = False

@@ -21,7 +21,6 @@ from slsdist.control.step.signals import Gatherer, Places, Signals
 from slsdist.control.step.snapshot import Snapshot, joined
 from slsdist.control.step.usage import Usage
 from slsdist.errors import InputError, listing
-from slsdist.workers.host.machine import model_bytes
 from slsdist.workers.runtime.backend import Backend, StepResult
 from slsdist.workers.runtime.coordinator_socket import CoordinatorSocket
 from slsdist.workers.runtime.job import Job
@@ -131,12 +130,9 @@ class ProcessBackend(Backend):
     def _start(self, snapshot: Snapshot, *, again: bool) -> list[Ready]:
         socket = self._socket
         hosts = self._placement.hosts
-        settings = self.job.settings
         if socket.epoch == 0:
             socket.open()
-        need = model_bytes(self.job.system, settings)
-        shares = np.bincount(hosts[self._placement.group_of_bus]) / len(self._placement.group_of_bus)
-        socket.assemble([(np.flatnonzero(hosts == h).tolist(), int(need * share)) for h, share in enumerate(shares)])
+        socket.assemble([np.flatnonzero(hosts == h).tolist() for h in range(hosts.max() + 1)])
         self._machines = [socket.agents[host].machine for host in hosts]
         for warning in self.warnings():
             self.job.idle(f"Warning: {warning}")

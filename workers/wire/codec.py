@@ -18,7 +18,7 @@ import scipy.sparse as sp
 from slsdist.arrays import Csr, Floats, Ints
 from slsdist.workers.wire.messages import KINDS
 
-PROTOCOL = 3
+PROTOCOL = 4
 MAX_MESSAGE_BYTES = 256 * 2**20
 COORDINATOR = -1  # the sender number of the coordinator and of agents; a worker's is its group
 

@@ -63,11 +63,10 @@ class HostHeartbeat:
 
 @dataclass(frozen=True)
 class Assignment:
-    """The groups that an agent should be running in the message's epoch, and what they will need."""
+    """The groups that an agent should be running in the message's epoch."""
 
     groups: list[int]
     timeout: float
-    memory: int
     stop: bool
 
 
