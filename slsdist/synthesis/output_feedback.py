@@ -9,8 +9,8 @@ from numpy.typing import ArrayLike
 
 from slsdist.arrays import Floats, Sparse, as_floats, owners, peak
 from slsdist.errors import InfeasibleError, InputError
-from slsdist.synthesis.convex import square_root
 from slsdist.synthesis.localized import check_timing, checked_problem
+from slsdist.synthesis.pieces import square_root
 from slsdist.synthesis.responses import Response, checked_disturbances, system_arrays
 from slsdist.synthesis.solvers import check_solver, falling_back, is_distributed, warn_if_inexact
 from slsdist.systems.specification import Cost, Specification

@@ -9,6 +9,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 import scipy.sparse as sp
+from scipy.sparse.csgraph import connected_components
 
 from slsdist.arrays import Bools, Floats, Ints, Sparse
 from slsdist.systems.locality import Patch, Patches, dense_block
@@ -56,6 +57,22 @@ def placed(system: System, piece: Piece, both: Floats) -> tuple[Floats, Ints, In
 def stacked(system: System, horizon: int, entries: list[tuple[Floats, Ints, Ints]]) -> Sparse:
     values, rows, columns = (np.concatenate(part) for part in zip(*entries, strict=True))
     return sp.csr_array((values, (rows, columns)), shape=(horizon * (system.n + system.m), system.n))
+
+
+def square_root(weight: Sparse) -> Sparse:
+    """Of a weight, which is positive semidefinite: symmetric, and with the same diagonal blocks."""
+    matrix = sp.csr_array(weight)
+    _, block = connected_components(matrix != 0, directed=False)
+    sizes = np.bincount(block)
+    alone = np.flatnonzero(sizes[block] == 1)
+    parts = [(np.sqrt(np.maximum(matrix.diagonal()[alone], 0.0)), alone, alone)]
+    for members in (np.flatnonzero(block == k) for k in np.flatnonzero(sizes > 1)):
+        values, vectors = np.linalg.eigh(dense_block(matrix, members))
+        root = (vectors * np.sqrt(np.maximum(values, 0.0))) @ vectors.T
+        parts.append((root.ravel(), members.repeat(len(members)), np.tile(members, len(members))))
+    entries, rows, columns = (np.concatenate(part) for part in zip(*parts, strict=True))
+    stored = entries != 0
+    return sp.csr_array((entries[stored], (rows[stored], columns[stored])), shape=matrix.shape)
 
 
 # Lets buses with identical patches share one synthesis.

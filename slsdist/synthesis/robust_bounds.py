@@ -14,8 +14,9 @@ import scipy.sparse as sp
 
 from slsdist.arrays import Floats, Sparse
 from slsdist.errors import InfeasibleError, SlsdistError
-from slsdist.synthesis.convex import Taps, minimise, row_sums, solve, square_root, unmet_dynamics
+from slsdist.synthesis.convex import Taps, minimise, row_sums, solve, unmet_dynamics
 from slsdist.synthesis.demands import Demands
+from slsdist.synthesis.pieces import square_root
 from slsdist.synthesis.responses import FirResponse, estimate_bounds, response_of_stack
 from slsdist.systems.specification import Specification
 from slsdist.systems.system import System

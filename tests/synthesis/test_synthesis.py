@@ -1,3 +1,5 @@
+import subprocess
+import sys
 from pathlib import Path
 
 import cvxpy as cp
@@ -205,3 +207,8 @@ def test_responses_are_saved_and_plotted(make):
     np.testing.assert_allclose(loaded.simulate(w)[1], response.simulate(w)[1], atol=1e-12)
     loaded.plot("r.png", state=9)
     assert Path("r.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_only_the_centralized_solver_needs_cvxpy():
+    modules = "slsdist.launch.session, slsdist.synthesis.files, slsdist.synthesis.distributed.state_feedback"
+    subprocess.run([sys.executable, "-c", f"import sys; sys.modules['cvxpy'] = None; import {modules}"], check=True)
