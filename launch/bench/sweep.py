@@ -1,4 +1,4 @@
-"""What to measure: sweeps, as a TOML file or as options, and the points that they expand to."""
+"""Sweeps: the points that a TOML file or options expand to, and the directory that holds their results."""
 
 import csv
 import dataclasses
@@ -27,6 +27,9 @@ from slsdist.systems.limits import MAX_BUSES
 from slsdist.workers.host.machine import usable_cores
 
 MAX_POINTS = 10_000
+
+FORMAT = 1
+RESULTS = "results.json"
 
 
 @dataclass(frozen=True)
@@ -103,12 +106,6 @@ def load_sweeps(path: Path | None, options: dict[str, Any]) -> list[Sweep]:
     return [Document(sweep.model_dump() | options, lambda _: "Options").validate(Sweep) for sweep in sweeps]
 
 
-# A benchmark directory. It is rewritten after each point, so an interrupted sweep keeps what it has.
-
-FORMAT = 1
-RESULTS = "results.json"
-
-
 def machine() -> dict[str, Any]:
     """The coordinator's hardware and software."""
     cpuinfo = Path("/proc/cpuinfo")
@@ -125,7 +122,10 @@ def machine() -> dict[str, Any]:
 
 
 class Results:
-    """The points measured so far, on one machine with one set of settings."""
+    """The points measured so far, on one machine with one set of settings.
+
+    Their directory is rewritten after each point, so an interrupted sweep keeps what it has.
+    """
 
     def __init__(self, directory: Path, launcher: str, settings: Mapping[str, Any]) -> None:
         self.directory = directory

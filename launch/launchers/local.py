@@ -1,4 +1,4 @@
-"""Starts the agents as a child command; on this machine, over IPC sockets that only this user can reach."""
+"""Launchers that start the agents by one child command, and the local one, whose sockets only this user can reach."""
 
 import contextlib
 import os
@@ -18,9 +18,9 @@ from slsdist.errors import InputError
 from slsdist.workers.runtime.launcher import Launcher
 from slsdist.workers.wire.transport import Site, new_run_id
 
-# The part that all launchers share: one child command that starts the agents.
-
 OUTPUT_BYTES = 16_384  # of what the command printed, the end that is kept
+
+MAX_PARENT_LENGTH = 56  # a socket's whole path must fit in about 100 bytes
 
 
 def agent_command(python: str = sys.executable) -> list[str]:
@@ -87,9 +87,6 @@ class CommandLauncher(Launcher):
         self.printed()
         self._output.close()
         self._process = None
-
-
-MAX_PARENT_LENGTH = 56  # a socket's whole path must fit in about 100 bytes
 
 
 class LocalLauncher(CommandLauncher):

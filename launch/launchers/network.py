@@ -1,4 +1,4 @@
-"""What the launchers that span hosts share: addresses, the run's keys, and the agents' command line."""
+"""What the launchers that span hosts share (addresses, keys, the agents' command), and the manual launcher."""
 
 import contextlib
 import dataclasses
@@ -122,11 +122,8 @@ class NetworkLauncher(CommandLauncher):
             self.key_file.unlink(missing_ok=True)
 
 
-# No engine: the user starts `slsdist worker` on each host.
-
-
 class ManualLauncher(NetworkLauncher):
-    """Says what to type, and waits."""
+    """No engine: the user starts `slsdist worker` on each host. It says what to type, and waits."""
 
     name = "manual"
     replaces_agents = False

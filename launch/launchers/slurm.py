@@ -17,11 +17,15 @@ from slsdist.launch.launchers.local import OUTPUT_BYTES
 from slsdist.launch.launchers.network import Network, NetworkLauncher, remote_environment
 from slsdist.launch.printing import remark
 
-# A submitted Slurm job: what the queue says about it, and how to cancel it.
-
 FIRST_POLL_SECONDS = 2.0
 LONGEST_POLL_SECONDS = 60.0
 _NOT_STARTED = ("PENDING", "CONFIGURING", "REQUEUED", "REQUEUE_FED", "REQUEUE_HOLD", "RESV_DEL_HOLD")
+
+# Slurm takes any unambiguous start of a long option, and a short one may follow others that have no value, as in -vs.
+_EXCLUSIVE = re.compile(r"--exclus")
+_CPU_OPTION = re.compile(r"-[HOQvW]*[cs]|--(cpus-per-t|exclus|overs|minc)")
+# srun takes these from the job, and would give an agent and all its workers the CPUs of a single task.
+_PER_TASK = ("SLURM_CPUS_PER_TASK", "SRUN_CPUS_PER_TASK", "SLURM_TRES_PER_TASK", "SLURM_EXACT", "SLURM_EXCLUSIVE")
 
 
 @dataclass(frozen=True)
@@ -81,13 +85,6 @@ class QueueWatch:
             self._next_poll = time.monotonic() + self._pause
             self._pause = min(1.5 * self._pause, LONGEST_POLL_SECONDS)
         return self._reason
-
-
-# Slurm takes any unambiguous start of a long option, and a short one may follow others that have no value, as in -vs.
-_EXCLUSIVE = re.compile(r"--exclus")
-_CPU_OPTION = re.compile(r"-[HOQvW]*[cs]|--(cpus-per-t|exclus|overs|minc)")
-# srun takes these from the job, and would give an agent and all its workers the CPUs of a single task.
-_PER_TASK = ("SLURM_CPUS_PER_TASK", "SRUN_CPUS_PER_TASK", "SLURM_TRES_PER_TASK", "SLURM_EXACT", "SLURM_EXCLUSIVE")
 
 
 class SlurmLauncher(NetworkLauncher):

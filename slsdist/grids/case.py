@@ -77,13 +77,10 @@ class _Fields:
     def __init__(self, fields: Mapping[str, Any], source: str, lines: Mapping[str, Sequence[int]]) -> None:
         self._source = source
         self._lines = lines
-        self._fields = {str(key).lower(): value for key, value in fields.items()}
+        self.fields = {str(key).lower(): value for key, value in fields.items()}
         for name in c.FIELDS:
             if sum(str(key).lower() == name for key in fields) > 1:
                 raise self.error(f"the case has '{name}' twice, in different letter case. Keep one.")
-
-    def get(self, name: str) -> Any:
-        return self._fields.get(name)
 
     def error(self, problem: str, name: str = "", row: int = 0) -> InputError:
         lines = self._lines.get(name, ())
@@ -95,10 +92,10 @@ class _Fields:
             raise self.error(f"row {row + 1} of {name} {problem(row)}", name, row)
 
     def numbers(self, name: str) -> Floats:
-        if self.get(name) is None:
+        if (given := self.fields.get(name)) is None:
             raise self.error(f"the case has no '{name}'. A MATPOWER case needs baseMVA, bus, gen and branch.")
         try:
-            values = np.atleast_2d(self.get(name))
+            values = np.atleast_2d(given)
             # pandapower keeps its branches in a complex array, with zero imaginary parts in these columns.
             if values.ndim == 2 and (values.dtype.kind != "c" or not values[:, :13].imag.any()):
                 return np.array(values.real, dtype=float)
@@ -115,17 +112,6 @@ class _Fields:
             raise self.error(f"{name} has {values.shape[1]} columns, and MATPOWER's has {least} or a few more.", name)
         self.require(name, np.isfinite(values[:, used]).all(axis=1), lambda _: "holds NaN or Inf. Give a number.")
         return values
-
-    def gen_and_branch(self, notes: list[str]) -> tuple[Floats, Floats]:
-        """In version 2 of the format."""
-        branch = self.matrix("branch")
-        gen = self.matrix("gen")
-        try:
-            new_gen, new_branch, doubts = in_version_2(self._fields, gen, branch)
-        except ValueError as problem:
-            raise self.error(str(problem)) from None
-        notes += doubts
-        return new_gen, new_branch
 
 
 def make_case(
@@ -164,16 +150,22 @@ def make_case(
     notes = list(source_notes)
     if not live.all():
         notes.append(f"{np.count_nonzero(~live)} isolated buses (type 4) are left out, with what is attached to them.")
-    if f.get("dcline") is not None and np.size(f.get("dcline")):
+    if (dc_lines := f.fields.get("dcline")) is not None and np.size(dc_lines):
         notes.append("The case's DC lines (dcline) are left out, as MATPOWER does by default.")
-    gen, branch = f.gen_and_branch(notes)
+    given_branch = f.matrix("branch")
+    given_gen = f.matrix("gen")
+    try:
+        gen, branch, doubts = in_version_2(f.fields, given_gen, given_branch)
+    except ValueError as problem:
+        raise f.error(str(problem)) from None
+    notes += doubts
     branches = _branches(f, branch, locate)
     generators = _generators(f, gen, locate, notes)
     return Case(
         name=source,
         base_mva=base.item(),
         ids=ids[live].astype(np.int64),
-        names=_names(f.get("bus_name"), live, source),
+        names=_names(f.fields.get("bus_name"), live, source),
         load=bus[live, c.PD],
         shunt=bus[live, c.GS],
         reference=kind[live] == c.REFERENCE,
@@ -231,7 +223,7 @@ def _generators(f: _Fields, table: Floats, locate: Callable[[str, Floats], Ints]
     rows = np.flatnonzero(on)
     polynomial = None
     segments = []
-    if f.get("gencost") is None or not f.numbers("gencost").size:
+    if f.fields.get("gencost") is None or not f.numbers("gencost").size:
         notes.append("The case has no gencost, so there is no objective; generators share the load by capacity.")
     else:
         costs = f.matrix("gencost")

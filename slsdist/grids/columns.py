@@ -34,6 +34,17 @@ ISOLATED = 4
 PIECEWISE_LINEAR = 1
 POLYNOMIAL = 2
 
+# The fields that slsdist reads, and those by which a case adds constraints or costs of its own to the OPF.
+FIELDS = ("version", "basemva", "bus", "gen", "branch", "gencost", "bus_name", "dcline")
+EXTENSIONS = ("A", "N", "H", "Cw", "fparm", "userfcn")
+
+# This key marks a case that came as separate matrices, not as a struct. No MATLAB field can have its name.
+SEPARATE = "separate matrices"
+
+_GEN_WIDTH = 21  # in version 2, before it is solved
+_SOLVED_WIDTHS = (15, 17)  # of branch in version 1, after a power flow and after an OPF
+_REMEDY = "If they are ANGMIN and ANGMAX, give the case as a struct with version = '2'."
+
 
 def _numbered(*runs: tuple[int, str]) -> dict[str, int]:
     return {name: first + k for first, names in runs for k, name in enumerate(names.split())}
@@ -59,23 +70,6 @@ INDEX_FUNCTIONS = {
     "idx_cost": _numbered((1, "PW_LINEAR POLYNOMIAL"), (1, "MODEL STARTUP SHUTDOWN NCOST COST")),
 }
 
-# The fields that slsdist reads, and those by which a case adds constraints or costs of its own to the OPF.
-FIELDS = ("version", "basemva", "bus", "gen", "branch", "gencost", "bus_name", "dcline")
-EXTENSIONS = ("A", "N", "H", "Cw", "fparm", "userfcn")
-
-
-# Which version of MATPOWER's format a case is in, by the rules of its loadcase.
-#
-# Columns 12 and 13 of branch are angle limits in version 2, and the flows of a solved case in version 1. The width
-# cannot tell them apart: a solved branch matrix may have 17 columns in either.
-
-# This key marks a case that came as separate matrices, not as a struct. No MATLAB field can have its name.
-SEPARATE = "separate matrices"
-
-_GEN_WIDTH = 21  # in version 2, before it is solved
-_SOLVED_WIDTHS = (15, 17)  # of branch in version 1, after a power flow and after an OPF
-_REMEDY = "If they are ANGMIN and ANGMAX, give the case as a struct with version = '2'."
-
 
 def limits_angle(low: Floats, high: Floats) -> Bools:
     """Two zeros mean no limit, and so does +-360. One zero is a limit."""
@@ -87,6 +81,9 @@ def in_version_2(fields: Mapping[str, Any], gen: Floats, branch: Floats) -> tupl
     """gen and branch in version 2, and notes on what was in doubt. `fields` has its keys in lower case.
 
     Raises ValueError if the case contradicts itself where that matters.
+
+    Columns 12 and 13 of branch are angle limits in version 2, and the flows of a solved case in version 1. The width
+    cannot tell them apart: a solved branch matrix may have 17 columns in either.
     """
     given = fields.get("version")
     declared = None if given is None else _label(given)

@@ -1,4 +1,4 @@
-"""The DC optimal power flow, as MATPOWER defines it.
+"""The DC optimal power flow as MATPOWER defines it, and the quadratic programs behind it.
 
 Line flows are variables of their own, tied to the angles by x f = angle difference - shift. MATPOWER
 divides by x instead. The optimum is the same, but this form stays well scaled when x is tiny.
@@ -17,8 +17,6 @@ from slsdist.grids.case import Case
 from slsdist.grids.swing import incidence
 from slsdist.systems.system import adjacency
 
-# The convex quadratic programs behind optimal power flow, solved by Clarabel, or else by HiGHS.
-
 MAX_ROUNDS = 60  # of tangents; each round about halves the distance to the minimiser
 _UNBOUNDED = "The OPF is unbounded: its cost falls without end. Give every generator finite limits."
 _UNSOLVED = "Neither Clarabel nor HiGHS could solve the OPF. Check the data for extreme values."
@@ -26,7 +24,7 @@ _UNSOLVED = "Neither Clarabel nor HiGHS could solve the OPF. Check the data for 
 
 @dataclass(frozen=True, eq=False)
 class Program:
-    """Minimise sum(quadratic x^2 + linear x) subject to lower <= A x <= upper."""
+    """Minimise sum(quadratic x^2 + linear x) subject to lower <= A x <= upper, by Clarabel or else by HiGHS."""
 
     quadratic: Floats
     linear: Floats

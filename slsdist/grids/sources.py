@@ -23,8 +23,6 @@ from slsdist.io.matlab.syntax import Budget, OverBudget, ScriptError, Unsupporte
 from slsdist.io.matlab.values import characters, from_python, numeric, scalar, text, to_python
 from slsdist.io.text import MIB, read_text
 
-# The fields of the cases that are stored as data: PYPOWER's named ones, and .mat files.
-
 # These come with PYPOWER.
 NAMED = (
     "case9",
@@ -39,6 +37,17 @@ NAMED = (
     "case118",
     "case300",
 )
+
+MAX_BYTES = 64 * MIB
+MAX_LOADS = 32
+MAX_LOAD_DEPTH = 8
+
+_SCRIPTS = {"define_constants": {k: scalar(v) for names in INDEX_FUNCTIONS.values() for k, v in names.items()}}
+_NEVER_SKIPPED = "slsdist does not skip what could change the data. Correct the line"
+_VERSION_1_OUTPUTS = ("baseMVA", "bus", "gen", "branch", "areas", "gencost")
+
+DEFAULT_LOAD_MW = 50.0
+DEFAULT_REACTANCE = 0.1
 
 
 def named_fields(name: str) -> dict[str, Any]:
@@ -55,20 +64,6 @@ def mat_fields(path: Path) -> dict[str, Any]:
     return case
 
 
-# Reads a MATPOWER .m case file, including the statements that follow its matrices.
-#
-# Many public cases give ohms and kW, and convert them in code at the end of the file. A reader that skips
-# that code is wrong by a factor of 1,000, so a statement that is not understood is always an error.
-
-MAX_BYTES = 64 * MIB
-MAX_LOADS = 32
-MAX_LOAD_DEPTH = 8
-
-_SCRIPTS = {"define_constants": {k: scalar(v) for names in INDEX_FUNCTIONS.values() for k, v in names.items()}}
-_NEVER_SKIPPED = "slsdist does not skip what could change the data. Correct the line"
-_VERSION_1_OUTPUTS = ("baseMVA", "bus", "gen", "branch", "areas", "gencost")
-
-
 @dataclass(frozen=True)
 class MFile:
     """The fields of the case; the line of each row of the matrices that were written out; notes on loaded cases."""
@@ -79,6 +74,11 @@ class MFile:
 
 
 def read_mfile(path: Path) -> MFile:
+    """Reads a MATPOWER .m case file, including the statements that follow its matrices.
+
+    Many public cases give ohms and kW, and convert them in code at the end of the file. A reader that skips that code
+    is wrong by a factor of 1,000, so a statement that is not understood is always an error.
+    """
     reader = _Reader()
     fields, lines = reader.read(path)
     plain = {key: _exported(key, value) for key, value in fields.items()}
@@ -206,10 +206,6 @@ def _located(error: ScriptError, path: Path, source: str) -> InputError:
         f'{path}, line {_line_numbers(source, [at])[0]}: {error}, in "{shown[:70]}". '
         f"{advice}, or load the case in MATLAB and write it out with savecase."
     )
-
-
-DEFAULT_LOAD_MW = 50.0
-DEFAULT_REACTANCE = 0.1
 
 
 def load_case(source: Any) -> Case:

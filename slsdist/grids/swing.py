@@ -1,4 +1,4 @@
-"""The paper's simplified swing model: an angle and a frequency at each bus."""
+"""The paper's swing model, with an angle and a frequency at each bus: as a linear system, and as formulas."""
 
 from dataclasses import dataclass
 
@@ -73,9 +73,6 @@ def state_from_angles(angles: Floats) -> Floats:
     return state
 
 
-# The swing equations with each line carrying b sin(angle difference), as formulas that a controller can linearize.
-
-
 class _Nodes:
     """Each method adds a node for each entry of its arguments, and returns their numbers."""
 
@@ -113,7 +110,10 @@ class _Nodes:
 
 
 def swing_formulas(system: System) -> Formulas:
-    """From a grid's linear system, in which the term c (other angle - own angle) of a frequency is a line."""
+    """From a grid's linear system, in which the term c (other angle - own angle) of a frequency is a line.
+
+    Each line then carries c sin(angle difference).
+    """
     n = system.n
     linear = sp.hstack([system.A, system.B], format="csr")
     linear.sort_indices()

@@ -1,4 +1,4 @@
-"""The user's CSV files: loads over time, and parameters per bus. docs/grids.md describes them."""
+"""The user's CSV files: values by step, such as loads, and parameters per bus. docs/grids.md describes them."""
 
 import difflib
 import math
@@ -15,9 +15,22 @@ from slsdist.arrays import Floats, Ints
 from slsdist.io.sheets import Row, Sheet
 from slsdist.io.sizes import check_count
 
-# Values by step, as a CSV file gives them.
-
 MAX_VALUES = 200_000_000
+
+MAX_STEP_NUMBER = 10**15  # a file may go on long after its run ends
+MAX_NAMED_COLUMNS = 1_000  # where the columns are not buses
+BUS_ALIASES = dict.fromkeys(("bus_i", "bus_id", "bus_number", "busid", "busnumber"), "bus")
+_LOAD_ALIASES = BUS_ALIASES | dict.fromkeys(("pd", "load_mw", "loadmw", "p_mw", "mw"), "load")
+_PARAMETER_ALIASES = (
+    BUS_ALIASES | dict.fromkeys(("u_max", "umax", "inputlimit", "limit"), "input_limit") | {"bus_name": "name"}
+)
+_PARAMETERS = ("inertia", "damping", "input_limit", "actuated")
+_TOTAL = re.compile(r"(?:grand[ _]|sub[ _-]?)?(?:totals?|sum)(?: ?\(\w+\))?:?", re.IGNORECASE)
+_TOTALS_NAMED = 10  # in warnings of their own
+REMARKS = ("note", "notes", "comment", "comments", "remark", "remarks")
+# A spreadsheet may write bus 3 as 3.0 or 3e+00. But 3.000 could be 3000.
+_BUS_HEADING = re.compile(r"(?:bus_?)?(\d{1,16}(?:[.,](?!000$)\d*)?(?:e\+?\d{1,2})?)")
+MW = {"": 1.0, "mw": 1.0, "kw": 1e-3, "gw": 1e3}  # the factor for each unit of power
 
 
 class Series:
@@ -66,22 +79,6 @@ class Series:
     def rows_in_force(self, count: int) -> Ints:
         """(count,): the row of `filled` that holds at each of the first steps."""
         return np.searchsorted(self.steps, np.arange(count), side="right")
-
-
-MAX_STEP_NUMBER = 10**15  # a file may go on long after its run ends
-MAX_NAMED_COLUMNS = 1_000  # where the columns are not buses
-BUS_ALIASES = dict.fromkeys(("bus_i", "bus_id", "bus_number", "busid", "busnumber"), "bus")
-_LOAD_ALIASES = BUS_ALIASES | dict.fromkeys(("pd", "load_mw", "loadmw", "p_mw", "mw"), "load")
-_PARAMETER_ALIASES = (
-    BUS_ALIASES | dict.fromkeys(("u_max", "umax", "inputlimit", "limit"), "input_limit") | {"bus_name": "name"}
-)
-_PARAMETERS = ("inertia", "damping", "input_limit", "actuated")
-_TOTAL = re.compile(r"(?:grand[ _]|sub[ _-]?)?(?:totals?|sum)(?: ?\(\w+\))?:?", re.IGNORECASE)
-_TOTALS_NAMED = 10  # in warnings of their own
-REMARKS = ("note", "notes", "comment", "comments", "remark", "remarks")
-# A spreadsheet may write bus 3 as 3.0 or 3e+00. But 3.000 could be 3000.
-_BUS_HEADING = re.compile(r"(?:bus_?)?(\d{1,16}(?:[.,](?!000$)\d*)?(?:e\+?\d{1,2})?)")
-_TO_MW = {"": 1.0, "mw": 1.0, "kw": 1e-3, "gw": 1e3}
 
 
 @dataclass(frozen=True, eq=False)
@@ -143,11 +140,11 @@ def read_loads(path: Path, ids: Sequence[int], start: Floats) -> dict[int, Float
     positions = {bus: k for k, bus in enumerate(ids)}
     series = Series(path, len(ids))
     for row, step, line, bus, column in _load_cells(sheet):
-        if (unit := sheet.units[column]) not in _TO_MW:
+        if (unit := sheet.units[column]) not in MW:
             raise sheet.error(sheet.header_line, f"the unit '{unit}' is not known. Give loads in MW, kW or GW.")
         k = bus_position(sheet, line, bus, positions)
         value = sheet.number(row, column)
-        if value is not None and not series.put(step, k, value * _TO_MW[unit]):
+        if value is not None and not series.put(step, k, value * MW[unit]):
             raise sheet.error(row.line, f"bus {bus} already has a load for step {step}. Keep one.")
     return dict(zip(series.steps.tolist(), series.filled(start)[1:], strict=True))
 

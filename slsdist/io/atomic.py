@@ -1,4 +1,4 @@
-"""Writing files so that a crash or a full disk never leaves half of one."""
+"""Writing files and figures so that a crash or a full disk never leaves half of one."""
 
 import errno
 import os
@@ -8,6 +8,8 @@ from pathlib import Path
 from typing import Any, BinaryIO
 
 from slsdist.errors import InputError, SlsdistError
+
+FORMATS = ("png", "svg", "pdf")
 
 
 @contextmanager
@@ -41,11 +43,6 @@ def replacing(path: Path, *, mode: int = 0o666, durable: bool = True) -> Iterato
 def write_atomically(path: Path, data: bytes, *, mode: int = 0o666, durable: bool = True) -> None:
     with replacing(path, mode=mode, durable=durable) as file:
         file.write(data)
-
-
-# Saving matplotlib figures.
-
-FORMATS = ("png", "svg", "pdf")
 
 
 def check_picture_name(path: Path) -> str:

@@ -12,18 +12,8 @@ from typing import Annotated, Any, TypeVar, get_args
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, GetCoreSchemaHandler, Strict, ValidationError
 
 from slsdist.errors import InputError, suggestion
-from slsdist.io.sizes import (
-    MAX_KEYS,
-    MAX_NESTING,
-    MAX_SPARSE_SIDE,
-    MAX_WORD,
-    MIB,
-    check_count,
-    check_json_size,
-    check_toml_size,
-    long_word,
-    too_deep,
-)
+from slsdist.io import sizes
+from slsdist.io.sizes import MAX_NESTING, MAX_WORD, MIB, check_count, too_deep
 from slsdist.io.text import read_text
 
 MAX_TOML_BYTES = 16 * MIB
@@ -31,6 +21,8 @@ MAX_JSON_BYTES = 512 * MIB  # the noise of 400 steps on 100,000 buses takes abou
 
 
 Location = Sequence[str | int]
+
+_PUNCTUATION = re.compile(r"[\s,:]*")
 
 
 def _integral(value: Any) -> Any:
@@ -149,11 +141,11 @@ def _unique(pairs: Any, source: object) -> dict[str, Any]:
     table: dict[str, Any] = {}
     for key, value in pairs:
         if len(str(key)) > MAX_WORD:
-            raise long_word(source)
+            raise sizes.long_word(source)
         if (plain := word(str(key))) in table:
             raise InputError(f"{source}: the key {key!r} appears twice in one table. Keep one.")
         table[plain] = value
-        check_count(source, len(table), MAX_KEYS, "keys in one table")
+        check_count(source, len(table), sizes.MAX_KEYS, "keys in one table")
     return table
 
 
@@ -182,7 +174,7 @@ def _check_contents(data: Any, source: object) -> None:
         ]
     if level:
         raise too_deep(source)
-    check_count(source, sides, MAX_SPARSE_SIDE, "rows or columns in its sparse matrices")
+    check_count(source, sides, sizes.MAX_SPARSE_SIDE, "rows or columns in its sparse matrices")
 
 
 def _longest_side(table: dict[str, Any]) -> int:
@@ -194,7 +186,7 @@ def _longest_side(table: dict[str, Any]) -> int:
 
 def read_json(path: Path) -> Document:
     text = read_text(path, MAX_JSON_BYTES)
-    check_json_size(text, path)
+    sizes.check_json_size(text, path)
     try:
         data = json.loads(text, object_pairs_hook=lambda pairs: _unique(pairs, path))
         _check_contents(data, path)
@@ -212,9 +204,6 @@ def read_json(path: Path) -> Document:
     if not isinstance(data, dict):
         raise InputError(f"{path}, line 1: the file must hold one JSON object, in braces.")
     return Document(data, lambda location: f"{path}, line {_json_line(text, location)}")
-
-
-_PUNCTUATION = re.compile(r"[\s,:]*")
 
 
 def _json_line(text: str, location: Location) -> int:
@@ -248,7 +237,7 @@ def _json_line(text: str, location: Location) -> int:
 
 def read_toml(path: Path) -> Document:
     text = read_text(path, MAX_TOML_BYTES)
-    check_toml_size(text, path)
+    sizes.check_toml_size(text, path)
     try:
         data = fold_keys(tomllib.loads(text), path)
         _check_contents(data, path)

@@ -1,7 +1,7 @@
 """The limits on the size of users' files, checked before they are parsed. docs/files.md lists them.
 
 A parser can take hundreds of times the size of its text, and an archive can unpack to any size, so JSON, TOML and
-the zip archives that .npz and .xlsx files are get measured first.
+zip archives (.npz and .xlsx) are measured first.
 """
 
 import io

@@ -1,9 +1,12 @@
-"""The account of an import: how what is simulated differs from what the case's files say."""
+"""How what is simulated differs from a case's files: the account of an import, and the frequency that it sets."""
 
 from dataclasses import dataclass, field
 from typing import Any
 
 from slsdist.errors import listing
+
+_NO_USE_FOR_IT = ("ACLine", "StaticShunt")
+_WITH_THRESHOLDS = ("DG", "DGProtection")  # in Hz, so these would trip at another frequency
 
 
 @dataclass
@@ -46,14 +49,8 @@ def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{ending * (count != 1)}"
 
 
-# Gives a case's devices its frequency. ANDES leaves each at 60 Hz, unless the device's own data say otherwise.
-
-_NO_USE_FOR_IT = ("ACLine", "StaticShunt")
-_WITH_THRESHOLDS = ("DG", "DGProtection")  # in Hz, so these would trip at another frequency
-
-
 def set_default_frequency(system: Any, hz: float) -> None:
-    """For devices that are added from now on, such as the meters that ANDES adds for stabilizers."""
+    """For devices that are added from now on, such as the meters that ANDES adds. It would leave them at 60 Hz."""
     for model in system.models.values():
         if "fn" in model.num_params and model.group not in _WITH_THRESHOLDS:
             model.fn.default = hz

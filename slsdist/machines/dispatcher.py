@@ -14,17 +14,16 @@ from slsdist.machines.network import Meters, Network
 from slsdist.machines.simulator import Simulator
 from slsdist.machines.study import Study
 
-# The DC optimal power flow of a running grid, about the flows that its meters show.
-#
-# It solves for changes, so the losses and the voltages' effect on loads are those of the moment. Every limit is
-# elastic, because a grid that cannot meet them all still needs a dispatch. They give way in the order of their
-# penalties.
-
 # For each MW beyond a limit, in units of the widest gap between two machines' marginal costs.
 RAMP_PENALTY = 3.0
 INTERCHANGE_PENALTY = 20.0
 RATING_PENALTY = 2e3
 CAPACITY_PENALTY = 1e5
+
+AFTER_A_FAULT = 2.0  # seconds; until then the voltages, and so the loads, say little of what is to come
+NOTICEABLE = 1e-4  # of the total load
+ROUNDING = 1e-6  # of the total load; a grid at rest is not to be stirred by the solver's error
+OVERLOADED = 1e-3  # of a rating
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,6 +72,10 @@ def solve_dispatch(
     """lent: by bus, the power that storage and infinite buses give for now, and that the machines are to take over.
 
     schedule: each area's export, if that is to be held. reach: the outputs that can be ramped to by the next dispatch.
+
+    It solves for changes, so the losses and the voltages' effect on loads are those of the moment. Every limit is
+    elastic, because a grid that cannot meet them all still needs a dispatch. They give way in the order of their
+    penalties.
     """
     buses = len(network.buses)
     lines = len(network.ends)
@@ -140,12 +143,6 @@ def _scaled_costs(offers: Offers, unit: float) -> tuple[Floats, Floats]:
     gap = float(np.ptp(ends[:, movable])) or 1.0
     marginal = offers.linear + 2 * offers.quadratic * offers.output
     return movable * (marginal - np.median(marginal[movable])) / gap, offers.quadratic * unit / gap
-
-
-AFTER_A_FAULT = 2.0  # seconds; until then the voltages, and so the loads, say little of what is to come
-NOTICEABLE = 1e-4  # of the total load
-ROUNDING = 1e-6  # of the total load; a grid at rest is not to be stirred by the solver's error
-OVERLOADED = 1e-3  # of a rating
 
 
 class Dispatcher:

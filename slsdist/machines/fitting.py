@@ -19,11 +19,20 @@ from slsdist.machines.stations import Stations
 from slsdist.machines.study import Study
 from slsdist.systems.system import System
 
-# ANDES's own linearization of a case, stepped in time after a step in a load. It is much quicker than ANDES.
+SECONDS = 10.0  # for which each candidate is tried
+HORIZON = 20  # of the MPC that tries them
+WORTHWHILE = 0.9  # a fuller model must cost at most this share of the plainer one's cost
+MAX_STATES = 3_000  # the Riccati recursion is dense
+
+_WITH_RELIEFS = "The model shares each storage unit's power among the machines near it"
+_WITH_SKEW = f"{_WITH_RELIEFS}, and lets each coupling differ with its direction"
 
 
 class LinearSimulator:
-    """`simulator` must be at rest. The load at `bus` is up by `mw` from the start, and `stations` has the state."""
+    """ANDES's own linearization of a case, stepped in time. It is much quicker than ANDES.
+
+    `simulator` must be at rest. The load at `bus` is up by `mw` from the start, and `stations` has the state.
+    """
 
     def __init__(self, simulator: Simulator, study: Study, bus: Any, mw: float) -> None:
         self._simulator = simulator
@@ -59,15 +68,6 @@ class LinearSimulator:
         mechanical = z[simulator.andes.dae.n + at["tm"]] * simulator.mva
         stations.measure(z[at["delta"]], z[at["omega"]] * simulator.hz, mechanical, running, running.astype(np.int64))
         return applied
-
-
-SECONDS = 10.0
-HORIZON = 20
-WORTHWHILE = 0.9  # a fuller model must cost at most this share of the plainer one's cost
-MAX_STATES = 3_000  # the Riccati recursion is dense
-
-_WITH_RELIEFS = "The model shares each storage unit's power among the machines near it"
-_WITH_SKEW = f"{_WITH_RELIEFS}, and lets each coupling differ with its direction"
 
 
 def best_model(

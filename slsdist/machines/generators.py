@@ -7,14 +7,14 @@ import numpy as np
 
 from slsdist.arrays import Bools, Floats
 from slsdist.errors import InputError, listing
-from slsdist.grids.tables import BUS_ALIASES, check_columns, without_totals
+from slsdist.grids.tables import BUS_ALIASES, MW, check_columns, without_totals
 from slsdist.io.sheets import Row, Sheet
 from slsdist.io.sizes import check_count
 from slsdist.machines.events import total_load
 from slsdist.machines.linearization import fitted_turbines, setpoint_gains
 from slsdist.machines.simulator import Simulator
 from slsdist.machines.study import MAX_MACHINES, Generator, Secondary
-from slsdist.machines.tables import MW, bus_in, quantity
+from slsdist.machines.tables import bus_in, quantity
 from slsdist.settings.recipe import AndesTable
 
 PRICE = 30.0  # per MWh, where the table gives none to go by

@@ -1,4 +1,4 @@
-"""How the machines' powers answer small swings, from ANDES's own Jacobian.
+"""How the machines' powers answer small swings and their governors' setpoints, from ANDES's own Jacobian.
 
 The rotors' angles and speeds are prescribed as sinusoids, and everything else (fluxes, exciters, governors,
 stabilizers, loads and the network) follows. So this needs to know no device.
@@ -20,6 +20,11 @@ from slsdist.machines.simulator import Simulator
 SWING = 2 * np.pi * 0.7  # rad/s; swings between machines lie between about 0.2 and 2 Hz
 GOVERNOR_BAND = np.geomspace(0.3, 3.0, 6)  # rad/s
 GOVERNOR_SECONDS = np.geomspace(0.2, 50.0, 40)
+
+STEADY = 1e-7  # rad/s
+BAND = np.geomspace(0.1, 5.0, 10)  # rad/s
+LAGS = np.geomspace(0.03, 100.0, 64)  # seconds
+LEAST_GAIN = 1e-3  # per unit of power for a unit of signal; a governor with less is held by one of its limits
 
 
 @dataclass(frozen=True, eq=False)
@@ -123,24 +128,17 @@ def _sparse(matrix: Any) -> Sparse:
     return sp.coo_array((values, (rows.astype(np.int64), columns.astype(np.int64))), shape=matrix.size)
 
 
-# How each turbine answers its governor's setpoint, from ANDES's own Jacobian.
-#
-# With the setpoint p and the frequency f, the demand is v = p - K f. A share g of it takes one lag, and the rest takes
-# a slow one first, as steam does that passes a reheater:
-#
-#     T_fast dm/dt = g v + d - m,    T_slow dd/dt = (1 - g) v - d
-#
-# That is exact for TGOV1. A water turbine, whose power first moves the wrong way, gets a share below zero.
-
-STEADY = 1e-7  # rad/s
-BAND = np.geomspace(0.1, 5.0, 10)  # rad/s
-LAGS = np.geomspace(0.03, 100.0, 64)  # seconds
-LEAST_GAIN = 1e-3  # per unit of power for a unit of signal; a governor with less is held by one of its limits
-
-
 @dataclass(frozen=True, eq=False)
 class Turbines:
-    """Each is (N,). droop: K, in MW/Hz."""
+    """How each turbine answers its governor's setpoint. Each field is (N,). droop: K, in MW/Hz.
+
+    With the setpoint p and the frequency f, the demand is v = p - K f. A share g of it takes one lag, and the rest
+    takes a slow one first, as steam does that passes a reheater:
+
+        T_fast dm/dt = g v + d - m,    T_slow dd/dt = (1 - g) v - d
+
+    That is exact for TGOV1. A water turbine, whose power first moves the wrong way, gets a share below zero.
+    """
 
     droop: Floats
     fast_seconds: Floats

@@ -15,7 +15,8 @@ from slsdist.errors import InputError, listing, suggestion
 from slsdist.io.sizes import check_unpacked
 from slsdist.io.text import read_bytes, read_text
 from slsdist.machines.account import Account, follow_machines, set_default_frequency
-from slsdist.machines.psse.importing import add_dyr, add_raw
+from slsdist.machines.psse.dynamics import add_dyr
+from slsdist.machines.psse.static import add_raw
 from slsdist.machines.study import MAX_CASE_BYTES, Case, CaseFile, check_case_file
 
 NETWORK_SUFFIXES = (".raw", ".xlsx", ".json")
@@ -176,6 +177,8 @@ def _load_own_format(case: Case, suffix: str, account: Account) -> Any:
         set_default_frequency(system, system.config.freq)
         try:
             parsed = import_andes().io.parse(system)
+        except MemoryError:
+            raise
         except Exception as error:  # its parsers fail in any way at all on a damaged file
             parsed = False
             complaints.append(f"{type(error).__name__}: {error}")

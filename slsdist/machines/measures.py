@@ -1,4 +1,4 @@
-"""What a power engineer asks of a trajectory: the nadir, the rate of change, settling, damping and energy."""
+"""What a power engineer asks of a study: its curves over time, and its nadir, RoCoF, settling, damping and energy."""
 
 from typing import Any
 
@@ -10,11 +10,29 @@ from slsdist.machines.network import TRIPPED, NetworkRecord
 from slsdist.machines.study import Study
 from slsdist.systems.machine_layout import ANGLE, FREQUENCY, MECHANICAL
 
-# The curves of a study over time: islands' frequencies, angles, and the panels that plots and reports show.
-
 MAX_TIES = 6  # in an overview: those whose flows move most
 
 Panels = dict[str, dict[str, Floats]]  # by the name of an axis, and then by that of a curve, which may be empty
+
+ROCOF_SECONDS = 0.5
+SETTLED_HZ = 0.002  # from the last value
+SETTLED_SECONDS = 1.0  # for which it must stay so near
+SWINGS_HZ = (0.1, 2.5)
+LEAST_SWING_HZ = 1e-6
+BAND_TOLERATED = 1.05
+RESTORED_HZ = 0.001
+RESTORED_PERCENT = 1.0
+
+# The heading and unit of the measures that fit in a table.
+HEADINGS = {
+    "nadir_hz": ("nadir", "Hz"),
+    "rocof_hz_per_s": ("RoCoF", "Hz/s"),
+    "settling_seconds": ("settling", "s"),
+    "damping_percent": ("damping", "%"),
+    "discharged_mwh": ("discharged", "MWh"),
+    "final_hz": ("at the end", "Hz"),
+    "dispatch_error_percent": ("off dispatch", "%"),
+}
 
 
 def islands_of(study: Study, rows: int, network: NetworkRecord | None) -> Ints:
@@ -97,27 +115,6 @@ def overview(study: Study, x: Floats, u: Floats, base: Floats, network: NetworkR
 
 def _extremes(values: Floats, most: str, least: str) -> dict[str, Floats]:
     return {most: np.fmax.reduce(values, axis=1), least: np.fmin.reduce(values, axis=1)}
-
-
-ROCOF_SECONDS = 0.5
-SETTLED_HZ = 0.002  # from the last value
-SETTLED_SECONDS = 1.0  # for which it must stay so near
-SWINGS_HZ = (0.1, 2.5)
-LEAST_SWING_HZ = 1e-6
-BAND_TOLERATED = 1.05
-RESTORED_HZ = 0.001
-RESTORED_PERCENT = 1.0
-
-# The heading and unit of the measures that fit in a table.
-HEADINGS = {
-    "nadir_hz": ("nadir", "Hz"),
-    "rocof_hz_per_s": ("RoCoF", "Hz/s"),
-    "settling_seconds": ("settling", "s"),
-    "damping_percent": ("damping", "%"),
-    "discharged_mwh": ("discharged", "MWh"),
-    "final_hz": ("at the end", "Hz"),
-    "dispatch_error_percent": ("off dispatch", "%"),
-}
 
 
 def shown(key: str, value: float | None) -> str:

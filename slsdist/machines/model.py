@@ -1,4 +1,4 @@
-"""The controller's model of the machines. docs/machines.md has the equations.
+"""The controller's model of the machines, with its cost and constraints. docs/machines.md has the equations.
 
 Every state is one that a machine measures for itself. The electrical power is a state in its own right, so a change of
 load or a lost line shows in the next measurement, and needs no estimator.
@@ -20,20 +20,31 @@ from slsdist.systems.machine_layout import ANGLE, ELECTRICAL, FREQUENCY, MECHANI
 from slsdist.systems.specification import Constraints, Cost
 from slsdist.systems.system import System
 
-# Thins the couplings between machines, which join every pair, to a sparse graph with the same slow swings.
-#
-# Keeping only each machine's strongest couplings would slow the swings between areas by half, since those rest on many
-# weak ones. So the couplings are chosen and weighted by least squares on the relative error of the swing modes.
-
 PER_MACHINE = 2.5  # couplings on average
 MOST_NEIGHBOURS = 7  # of one machine, unless the spanning tree has more
 SLOW_EMPHASIS = 0.25  # a mode's weight is its squared frequency to minus this power
-ROUNDS = 12
+ROUNDS = 12  # of adding couplings
 NEGLIGIBLE = 1e-6
+
+RADIANS_PER_STEP = 0.7  # by which a usual machine's own swing may advance
+FASTEST = 3.2  # the largest (angular frequency times dt) squared; at 4 the discretization is unstable
+
+BAND_PENALTY = 100.0  # per step, for all machines beyond the band by `full_power_hz`
+ENERGY_PENALTY = 30.0  # for an overdraft of one step at full power, in costs of such a step
+OFF_DISPATCH = 0.02  # of the load: setpoints that are this far from the dispatch in all cost SETPOINT_COST a step
+SETPOINT_COST = 0.01
+RAMP_COST = 1e-3  # a step, for all setpoints at their full ramp
+LIMIT_PENALTY = 1.0  # a step, for a setpoint beyond its limit by one second of everyone's ramp
 
 
 def sparse_laplacian(synchronizing: Floats, inertia: Floats) -> Floats:
-    """(N, N), symmetric, with rows that sum to zero. Machines that were coupled at all stay connected."""
+    """Thins the couplings between machines, which join every pair, to a sparse graph with the same slow swings.
+
+    Keeping only each machine's strongest couplings would slow the swings between areas by half, since those rest on
+    many weak ones. So the couplings are chosen and weighted by least squares on the relative error of the swing modes.
+
+    The result is (N, N), symmetric, with rows that sum to zero. Machines that were coupled at all stay connected.
+    """
     full = -(synchronizing + synchronizing.T) / 2
     np.fill_diagonal(full, 0.0)
     couplings = np.maximum(full, 0.0)  # losses make a few of them negative
@@ -91,10 +102,6 @@ def _across(form: Floats) -> Floats:
     """The quadratic form's value on the difference of each pair of machines."""
     result: Floats = np.add.outer(form.diagonal(), form.diagonal()) - 2 * form
     return result
-
-
-RADIANS_PER_STEP = 0.7  # by which a usual machine's own swing may advance
-FASTEST = 3.2  # the largest (angular frequency times dt) squared; at 4 the discretization is unstable
 
 
 def machine_system(
@@ -181,16 +188,6 @@ def _stable_inertia(inertia: Floats, stiffness: Floats, dt: float) -> Floats:
     if np.linalg.eigvalsh(stiffness * np.outer(scale, scale))[-1] <= FASTEST / 2:
         return inertia
     return np.maximum(inertia, 8 * np.pi * dt**2 * stiffness.diagonal() / FASTEST)
-
-
-# The cost and the constraints of a study of real machines. docs/machines.md and docs/secondary.md explain them.
-
-BAND_PENALTY = 100.0  # per step, for all machines beyond the band by `full_power_hz`
-ENERGY_PENALTY = 30.0  # for an overdraft of one step at full power, in costs of such a step
-OFF_DISPATCH = 0.02  # of the load: setpoints that are this far from the dispatch in all cost SETPOINT_COST a step
-SETPOINT_COST = 0.01
-RAMP_COST = 1e-3  # a step, for all setpoints at their full ramp
-LIMIT_PENALTY = 1.0  # a step, for a setpoint beyond its limit by one second of everyone's ramp
 
 
 def machine_cost(study: Study, full_power_hz: float) -> Cost:

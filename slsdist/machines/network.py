@@ -1,4 +1,7 @@
-"""The network of a case in ANDES, as a control centre's meters show it. Powers are in MW, MVAr and MVA."""
+"""The network of a case in ANDES: what its meters show, its overloads, and what a study records of it.
+
+Powers are in MW, MVAr and MVA.
+"""
 
 from dataclasses import dataclass, fields, replace
 from pathlib import Path
@@ -11,6 +14,12 @@ from numpy.typing import NDArray
 from slsdist.arrays import Bools, Floats, Ints, held
 from slsdist.errors import InputError
 from slsdist.io.atomic import replacing
+
+TOLERATED = 1.01  # of a rating; the DC-OPF takes the reactive flows to stay as they are
+BRIEFLY = 1.0  # seconds; a shorter overload gets no warning
+
+TRIPPED = -1
+PER_STEP = ("voltage", "tie_flow", "loading", "island", "dispatch")
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,16 +98,10 @@ class Network:
         """(T,): from the first area of each pair to the second."""
         return np.bincount(self._tie, self._direction * flow[self._crossing], len(self.ties)).astype(np.float64)
 
-    def outflows(self, flow: Floats) -> Floats:
-        """What each bus sends into its lines."""
-        count = len(self.buses)
-        return (np.bincount(self.ends[:, 0], flow, count) - np.bincount(self.ends[:, 1], flow, count)).astype(
-            np.float64
-        )
-
     def exports(self, flow: Floats) -> Floats:
         """What each area sends to the others."""
-        return np.bincount(self.area, self.outflows(flow)).astype(np.float64)
+        sent, received = (np.bincount(end, flow, len(self.buses)) for end in self.ends.T)
+        return np.bincount(self.area, sent - received).astype(np.float64)
 
     def slack_change(self) -> Floats:
         """By bus: how much more than at the start a slack generator gives that no machine stands for."""
@@ -117,14 +120,8 @@ def plain(idx: Any) -> int | str:
     return idx if isinstance(idx, str) else int(idx)
 
 
-# Watches the lines' ratings during a study.
-
-TOLERATED = 1.01  # of a rating; the DC-OPF takes the reactive flows to stay as they are
-BRIEFLY = 1.0  # seconds
-
-
 class OverloadWatch:
-    """A line that begins above its rating counts only from the moment that it has first come within it."""
+    """Watches the ratings. A line that begins above its own counts only once it has first come within it."""
 
     def __init__(self, network: Network, dt: float) -> None:
         self._network = network
@@ -151,12 +148,6 @@ class OverloadWatch:
             line = int(self._seconds_over.argmax())
             return [f"Line {name(line)} was above its rating for {seconds:.3g} s, and reached {self._peak[line]:.1%}."]
         return []
-
-
-# What a study records of the network, beside the machines' states.
-
-TRIPPED = -1
-PER_STEP = ("voltage", "tie_flow", "loading", "island", "dispatch")
 
 
 @dataclass(frozen=True, eq=False)

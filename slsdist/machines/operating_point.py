@@ -1,5 +1,7 @@
 """Takes a case that has been read to its operating point: the power flow, with every device at rest."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -14,7 +16,7 @@ from slsdist.machines.study import MAX_MACHINES
 def machines_in_service(andes: Any, name: str) -> list[Any]:
     """ANDES's names for them. A machine is out of service if it, its generator in the power flow, or its bus is."""
     machines = andes.SynGen
-    try:
+    with _as_input_error(name):
         serving = [
             idx
             for idx in machines.get_all_idxes()
@@ -23,8 +25,6 @@ def machines_in_service(andes: Any, name: str) -> list[Any]:
             and andes.StaticGen.get("u", machines.get("gen", idx))
             and andes.Bus.get("u", machines.get("bus", idx))
         ]
-    except Exception as error:  # inconsistent data fails anywhere inside ANDES
-        raise _inconsistent(name, error) from None
     if not serving:
         hint = " Give its machines with --dyr." if name.lower().endswith(".raw") else ""
         raise InputError(f"{name} has no synchronous machine in service.{hint}")
@@ -35,12 +35,25 @@ def machines_in_service(andes: Any, name: str) -> list[Any]:
 
 def start_at_rest(andes: Any, name: str, serving: list[Any], account: Account, complaints: list[str]) -> None:
     """After this no device can be added. `complaints` is the list to which ANDES's own are added."""
-    try:
-        _initialize(andes, name, serving, account, complaints)
-    except InputError:
-        raise
-    except Exception as error:
-        raise _inconsistent(name, error) from None
+    with _as_input_error(name):
+        for idx in set(andes.SynGen.get_all_idxes()) - set(serving):
+            model = andes.SynGen.idx2model(idx)
+            model.u.v[model.idx2uid(idx)] *= not _has_rotor(model, idx)
+        solve_power_flow(andes, name, account, complaints)
+        config = andes.TDS.config
+        config.no_tqdm = 1
+        config.criteria = 0
+        config.save_every = 0
+        config.test_init = 1  # only this test makes the first Jacobian
+        if account.schedule is None:
+            andes.TDS.init()
+        else:
+            start(andes, account.schedule, account)
+        if names := _restless(andes):
+            raise InputError(
+                f"{name} does not initialize: its devices are not at rest at the power flow, least of all "
+                f"{listing(names)}. Often a limit of an exciter or governor excludes the operating point; widen it."
+            )
 
 
 def solve_power_flow(andes: Any, name: str, account: Account, complaints: list[str]) -> None:
@@ -64,34 +77,20 @@ def first_line(text: str) -> str:
     return text.strip().split("\n")[0].rstrip(".") + "."
 
 
-def _inconsistent(name: str, error: Exception) -> InputError:
-    return InputError(f"ANDES cannot set up {name} ({error!r:.200}). Check its devices.")
+@contextmanager
+def _as_input_error(name: str) -> Iterator[None]:
+    """Inconsistent data fails anywhere inside ANDES."""
+    try:
+        yield
+    except (InputError, MemoryError):
+        raise
+    except Exception as error:
+        raise InputError(f"ANDES cannot set up {name} ({error!r:.200}). Check its devices.") from None
 
 
 def _has_rotor(model: Any, idx: Any) -> bool:
     """A recording that is played back has none, and that of an infinite bus may be fixed."""
     return hasattr(model, "tm") and model.M.v[model.idx2uid(idx)] != FIXED_ROTOR
-
-
-def _initialize(andes: Any, name: str, serving: list[Any], account: Account, complaints: list[str]) -> None:
-    for idx in set(andes.SynGen.get_all_idxes()) - set(serving):
-        model = andes.SynGen.idx2model(idx)
-        model.u.v[model.idx2uid(idx)] *= not _has_rotor(model, idx)
-    solve_power_flow(andes, name, account, complaints)
-    config = andes.TDS.config
-    config.no_tqdm = 1
-    config.criteria = 0
-    config.save_every = 0
-    config.test_init = 1  # only this test makes the first Jacobian
-    if account.schedule is None:
-        andes.TDS.init()
-    else:
-        start(andes, account.schedule, account)
-    if names := _restless(andes):
-        raise InputError(
-            f"{name} does not initialize: its devices are not at rest at the power flow, least of all "
-            f"{listing(names)}. Often a limit of an exciter or governor excludes the operating point; widen it."
-        )
 
 
 def _restless(andes: Any) -> list[str]:

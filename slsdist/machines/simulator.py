@@ -14,14 +14,18 @@ from slsdist.machines.operating_point import first_line, machines_in_service, st
 from slsdist.machines.study import Case, Study
 from slsdist.settings.recipe import Event, LoadShares
 
-# The setpoints of ANDES's governors, and their limits.
-
 # The names that the models give to the least and the most that a valve or gate allows.
 _LIMITS = (("VMIN", "VMAX"), ("PMIN", "PMAX"), ("pmin", "pmax"), ("GMIN", "GMAX"))
 
+LONGEST_SUBSTEP = 1 / 32  # seconds
+SWITCHING = 2**-12  # seconds
+SMOOTH = 0.01  # of the largest power; in the long runs of secondary control, a smaller change gets no substep
+FULL_POWER_VOLTAGE = 0.9  # of the initial one; below it, storage gives less, as an inverter's current is limited
+_LOAD_PARTS = ("Ppf", "Ipeq", "Req")  # which ANDES multiplies by the voltage to the power 0, 1 and 2
+
 
 class Governors:
-    """Arrays are over the machines. A *signal* is in the governor's own unit, which differs from model to model.
+    """The governors' setpoints and limits, by machine. A *signal* is in the unit of its governor's model.
 
     equations: the algebraic equation to which each signal is added, or -1 for a machine with no governor of its own.
     """
@@ -90,13 +94,6 @@ def _valve_limits(model: Any, uid: int) -> Floats:
         fractions = [value[f"K{k}"] for k in range(1, 9)]
         return np.asarray(limits * sum(fractions[::2]) / sum(fractions))
     return limits
-
-
-LONGEST_SUBSTEP = 1 / 32  # seconds
-SWITCHING = 2**-12  # seconds
-SMOOTH = 0.01  # of the largest power; in the long runs of secondary control, a smaller change gets no substep
-FULL_POWER_VOLTAGE = 0.9  # of the initial one; below it, storage gives less, as an inverter's current is limited
-_LOAD_PARTS = ("Ppf", "Ipeq", "Req")  # which ANDES multiplies by the voltage to the power 0, 1 and 2
 
 
 class Simulator:

@@ -1,4 +1,7 @@
-"""All that describes a study of real machines, in a form that a scenario file can hold."""
+"""All that describes a study of real machines, in a form that a scenario file can hold.
+
+That includes the case's files. ANDES has no limits of its own, so each is measured before ANDES sees it.
+"""
 
 import base64
 import zlib
@@ -15,8 +18,6 @@ from slsdist.io.sizes import MIB, check_count, check_unpacked
 from slsdist.io.workbook_sizes import count_workbook_rows
 from slsdist.settings.recipe import Efficiency, Event, LoadShares
 from slsdist.systems.machine_layout import MachineLayout
-
-# The limits on a case's files. ANDES has none of its own, so a file is measured before ANDES sees it.
 
 MAX_MACHINES = 2_000  # the couplings between all pairs are dense before they are thinned
 MAX_CASE_BYTES = 32 * MIB

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from slsdist.errors import InputError, listing
-from slsdist.grids.tables import BUS_ALIASES, REMARKS, Series, bus_of_heading, check_columns, without_totals
+from slsdist.grids.tables import BUS_ALIASES, MW, REMARKS, Series, bus_of_heading, check_columns, without_totals
 from slsdist.io.sheets import Row, Sheet
 from slsdist.io.sizes import check_count
 from slsdist.machines.events import total_load
@@ -17,9 +17,30 @@ from slsdist.machines.simulator import Simulator
 from slsdist.machines.study import LoadProfile, Storage, inertia_shares
 from slsdist.settings.recipe import AndesTable
 
-# What the tables of a study share: cells that name a bus of the case, or hold a quantity with a unit.
+MAX_VALUES = 5_000_000  # since the scenario holds them
+TICKS = 1_000_000  # in a second; times that are closer count as the same
 
-MW = {"": 1.0, "mw": 1.0, "kw": 1e-3, "gw": 1e3}
+_LOAD_ALIASES = (
+    BUS_ALIASES
+    | dict.fromkeys(("t", "seconds", "time_s"), "time")
+    | dict.fromkeys(("pd", "load_mw", "p_mw", "mw", "total_load", "demand"), "load")
+)
+_SECONDS = {"": 1.0, "s": 1.0, "sec": 1.0, "seconds": 1.0, "ms": 1e-3, "min": 60.0, "h": 3600.0}
+
+MAX_UNITS = 10_000
+
+_STORAGE_ALIASES = (
+    BUS_ALIASES
+    | dict.fromkeys(("power", "power_mw", "p_mw"), "mw")
+    | dict.fromkeys(("energy", "energy_mwh", "e_mwh", "capacity"), "mwh")
+    | {"soc": "charge", "round_trip_efficiency": "efficiency"}
+)
+_UNITS = {
+    "mw": MW,
+    "mwh": {"": 1.0, "mwh": 1.0, "kwh": 1e-3, "gwh": 1e3},
+    "charge": {"": 1.0, "%": 0.01},
+    "efficiency": {"": 1.0, "%": 0.01},
+}
 
 
 def bus_in(sheet: Sheet, row: Row, simulator: Simulator) -> Any:
@@ -36,19 +57,6 @@ def quantity(sheet: Sheet, row: Row, column: str, units: Mapping[str, float]) ->
         raise sheet.error(sheet.header_line, f"the unit '{unit}' of {column} is not known. Use one of {known}.")
     value = sheet.number(row, column)
     return None if value is None else value * units[unit]
-
-
-# The user's table of loads over time.
-
-MAX_VALUES = 5_000_000  # since the scenario holds them
-TICKS = 1_000_000  # in a second; times that are closer count as the same
-
-_LOAD_ALIASES = (
-    BUS_ALIASES
-    | dict.fromkeys(("t", "seconds", "time_s"), "time")
-    | dict.fromkeys(("pd", "load_mw", "p_mw", "mw", "total_load", "demand"), "load")
-)
-_SECONDS = {"": 1.0, "s": 1.0, "sec": 1.0, "seconds": 1.0, "ms": 1e-3, "min": 60.0, "h": 3600.0}
 
 
 def read_profile(path: Path, simulator: Simulator, seconds: float) -> LoadProfile:
@@ -103,24 +111,6 @@ def _bus_of(sheet: Sheet, column: str, simulator: Simulator) -> Any:
             "or time, bus and load; or time and load, for the total.",
         )
     return bus
-
-
-# Where the storage is, and how large: by default, or from the user's table.
-
-MAX_UNITS = 10_000
-
-_STORAGE_ALIASES = (
-    BUS_ALIASES
-    | dict.fromkeys(("power", "power_mw", "p_mw"), "mw")
-    | dict.fromkeys(("energy", "energy_mwh", "e_mwh", "capacity"), "mwh")
-    | {"soc": "charge", "round_trip_efficiency": "efficiency"}
-)
-_UNITS = {
-    "mw": MW,
-    "mwh": {"": 1.0, "mwh": 1.0, "kwh": 1e-3, "gwh": 1e3},
-    "charge": {"": 1.0, "%": 0.01},
-    "efficiency": {"": 1.0, "%": 0.01},
-}
 
 
 def place_storage(simulator: Simulator, table: AndesTable) -> list[Storage]:

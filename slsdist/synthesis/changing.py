@@ -1,4 +1,8 @@
-"""Responses that a bus chooses at run time: for lost messages, for topologies, and for an uncertain model."""
+"""Responses that a bus chooses at run time: for lost messages, for topologies, and for an uncertain model.
+
+Everything here is in natural units, the ring's rows too, so a margin does not depend on the user's units. A *response*
+is an array (T, n + m, p): the patch's [x; u] at each step after a unit disturbance in each of the bus's p states.
+"""
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -13,14 +17,12 @@ from slsdist.synthesis.fir import fir_column
 from slsdist.systems.locality import Patch
 from slsdist.systems.units import inverse
 
-# One bus's columns of a response that is chosen at run time, and what they leave of the dynamics unmet.
-#
-# Everything here is in natural units, the ring's rows too, so a margin does not depend on the user's units. A
-# *response* is an array (T, n + m, p): the patch's [x; u] at each step after a unit disturbance in each of the bus's p
-# states.
-
 PENALTIES = 10.0 ** np.array([0, 1, 2, 3, 4, 6])  # on the square of what a response leaves unmet
 MODERATE = 1  # the index of one of them
+
+MAX_PATTERNS = 64  # in which two or more links are lost, beside those that shrink the patch
+
+CAUTIONS = (1e1, 1e2, 1e3, 1e4)  # weights on the signals that uncertain entries multiply
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,11 +95,6 @@ class LocalProblem:
         return responses
 
 
-# A bus's responses for the patterns in which its messages can be lost, after Amo Alonso, Ho and Maestre.
-
-MAX_PATTERNS = 64  # in which two or more links are lost, beside those that shrink the patch
-
-
 @dataclass(frozen=True, eq=False)
 class DropoutResponses:
     """In order of preference. needs: (responses, members), the members that must hear of each.
@@ -115,7 +112,10 @@ class DropoutResponses:
 
 
 def dropout_responses(problem: LocalProblem, tick: Callable[[], None]) -> DropoutResponses:
-    """The first is for no loss. The others follow from the cheapest on."""
+    """A bus's responses for the patterns in which its messages can be lost, after Amo Alonso, Ho and Maestre.
+
+    The first is for no loss. The others follow from the cheapest on.
+    """
     patterns = _patterns(problem.patch)
     responses = [problem.best_response()]
     for members in patterns[1:]:
@@ -140,9 +140,6 @@ def _patterns(patch: Patch) -> Bools:
     return np.array([~np.isin(np.arange(len(patch.members)), each) for each in dict.fromkeys(lost)])
 
 
-# A bus's responses for a set of topologies.
-
-
 @dataclass(frozen=True, eq=False)
 class SwitchingResponses:
     """responses: one for each topology, along the first axis.
@@ -164,14 +161,12 @@ def switching_responses(problems: Sequence[LocalProblem]) -> SwitchingResponses:
     return SwitchingResponses(responses, float(by_step.sum(axis=1).max()))
 
 
-# A response for a model whose entries are known only to lie in intervals, after Ho and Doyle.
-
-CAUTIONS = (1e1, 1e2, 1e3, 1e4)  # weights on the signals that uncertain entries multiply
-
-
 @dataclass(frozen=True, eq=False)
 class UncertainProblem:
-    """`estimated` is for the likeliest model. least, most: like its `rows`, the ends of each entry's interval."""
+    """A response for a model whose entries are known only to lie in intervals, after Ho and Doyle.
+
+    `estimated` is for the likeliest model. least, most: like its `rows`, the ends of each entry's interval.
+    """
 
     estimated: LocalProblem
     least: Floats

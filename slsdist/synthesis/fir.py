@@ -1,4 +1,4 @@
-"""One bus's columns of the localized FIR H2 response."""
+"""One bus's columns of the localized FIR H2 response: exact, approximate, or blended for inputs that saturate."""
 
 from dataclasses import dataclass
 
@@ -14,6 +14,14 @@ from slsdist.systems.units import inverse
 
 EXACT = 1e-7  # a residual below this is rounding error
 ROUNDING = 1e-13  # entries this small, relative to the largest, are rounding error and are set to zero
+
+PENALTIES = 10.0 ** np.arange(0.0, 8.1, 0.5)  # on the residual of an approximate column
+
+INPUT_WEIGHTS = (1.0, 30.0, 1_000.0)  # of each zone, times R
+# For each zone but the last: what one hit that fills it asks of an input, over that input's room. A little clipping
+# uses the actuator fully, and costs less than keeping clear of the bound.
+SHARES = (2.0, 2.0)
+ZONES = len(INPUT_WEIGHTS)
 
 
 @dataclass(frozen=True, eq=False)
@@ -135,14 +143,6 @@ def _solve(curvature: Floats, slopes: Floats) -> Floats:
     return inverse(curvature) @ slopes if failed else solution
 
 
-# Virtually localized SLS: a column that stays in its patch and obeys the dynamics only nearly.
-#
-# With the residual Delta, the closed loop is Phi (I + Delta)^-1. It is stable if every column of Delta has an
-# absolute sum below 1, which each bus can check for its own columns.
-
-PENALTIES = 10.0 ** np.arange(0.0, 8.1, 0.5)
-
-
 def best_column(
     patch: Patch, Q: Floats, R: Floats, horizon: int, silent: Bools | None = None, *, robust: bool
 ) -> Column | None:
@@ -158,7 +158,13 @@ def guarantee(column: Column, Q: Floats, R: Floats) -> tuple[float, float]:
 
 
 def approximate_column(patch: Patch, Q: Floats, R: Floats, horizon: int, silent: Bools | None) -> Column:
-    """Minimise cost + penalty |Delta|^2 over a range of penalties, and keep the best guarantee."""
+    """Minimise cost + penalty |Delta|^2 over a range of penalties, and keep the best guarantee.
+
+    Virtually localized SLS: a column that stays in its patch and obeys the dynamics only nearly.
+
+    With the residual Delta, the closed loop is Phi (I + Delta)^-1. It is stable if every column of Delta has an
+    absolute sum below 1, which each bus can check for its own columns.
+    """
     n = patch.n
     width = patch.n + patch.m
     every = sp.eye_array(horizon)
@@ -192,18 +198,6 @@ def approximation_warning(residual: float) -> str:
     return f"Exact locality is infeasible, so the controller is approximate: its residual is {residual:.3g}. {verdict}"
 
 
-# A blend of responses for inputs that saturate, after Yu and Ho's nonlinear SLS (2020).
-#
-# Each disturbance estimate is cut into zones by its size. The smallest part gets the best response, and each larger
-# part a gentler one. Any such blend is achievable.
-
-INPUT_WEIGHTS = (1.0, 30.0, 1_000.0)  # of each zone, times R
-# For each zone but the last: what one hit that fills it asks of an input, over that input's room. A little clipping
-# uses the actuator fully, and costs less than keeping clear of the bound.
-SHARES = (2.0, 2.0)
-ZONES = len(INPUT_WEIGHTS)
-
-
 @dataclass(frozen=True, eq=False)
 class Blend:
     """column: the zones' responses side by side. edges: (ZONES - 1, p), where each zone of each state ends."""
@@ -213,7 +207,13 @@ class Blend:
 
 
 def blend(patch: Patch, Q: Floats, R: Floats, horizon: int, silent: Bools | None, room: Floats) -> Blend | None:
-    """`room` says how far each of the patch's inputs may go. None if no response stays in the patch."""
+    """A blend of responses for inputs that saturate, after Yu and Ho's nonlinear SLS (2020).
+
+    Each disturbance estimate is cut into zones by its size. The smallest part gets the best response, and each larger
+    part a gentler one. Any such blend is achievable.
+
+    `room` says how far each of the patch's inputs may go. None if no response stays in the patch.
+    """
     columns = [c for weight in INPUT_WEIGHTS if (c := fir_column(patch, Q, weight * R, horizon, silent)) is not None]
     if len(columns) < ZONES:
         return None

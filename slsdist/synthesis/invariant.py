@@ -22,10 +22,11 @@ from slsdist.synthesis.responses import FirResponse
 from slsdist.systems.specification import Cost
 from slsdist.systems.system import System
 
-# Stencils: the block by which every bus of a ring or torus depends on the bus at each offset from it.
-
 Offset: TypeAlias = tuple[int, ...]
-Stencil: TypeAlias = dict[Offset, Floats]
+Stencil: TypeAlias = dict[Offset, Floats]  # the block by which every bus depends on the bus at each offset from it
+
+MAX_SMALL_TORUS = 20_000  # buses
+MAX_EXPANDED = 200_000_000  # coefficients
 
 
 def _whole_numbers(value: Any) -> tuple[int, ...]:
@@ -87,10 +88,6 @@ def torus_links(offsets: Iterable[Offset], shape: tuple[int, ...]) -> Ints:
     buses = np.arange(math.prod(shape))
     pairs = [np.column_stack([buses, neighbours(shape, offset)]) for offset in offsets]
     return np.array(pairs, dtype=np.int64).reshape(-1, 2)
-
-
-MAX_SMALL_TORUS = 20_000  # buses
-MAX_EXPANDED = 200_000_000  # coefficients
 
 
 @dataclass(frozen=True, eq=False)

@@ -160,8 +160,7 @@ def _distributed(
 def _centralized(
     system: System, weights: Specification, solved: list[Solved], objective: str, demands: Demands, h2: Sparse
 ) -> tuple[Sparse, float]:
-    from slsdist.synthesis.convex import minimise  # CVXPY is optional
-    from slsdist.synthesis.robust_bounds import minimise_within_bounds
+    from slsdist.synthesis.convex import minimise, minimise_within_bounds  # CVXPY is optional
 
     allowed = []
     for each in solved:

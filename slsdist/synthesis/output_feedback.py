@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from slsdist.arrays import Floats, Sparse, as_floats, owners, peak
 from slsdist.errors import InfeasibleError, InputError
 from slsdist.synthesis.localized import check_timing, checked_problem
-from slsdist.synthesis.pieces import square_root
+from slsdist.synthesis.pieces import square_root, unmet_dynamics
 from slsdist.synthesis.responses import Response, checked_disturbances, system_arrays
 from slsdist.synthesis.solvers import check_solver, falling_back, is_distributed, warn_if_inexact
 from slsdist.systems.specification import Cost, Specification
@@ -192,7 +192,7 @@ def _centralized(
     # With each coefficient [xx xy; ux uy]: the dynamics hold down its columns, and their dual along its rows.
     now = sp.eye_array(horizon + 1, horizon)
     before = sp.eye_array(horizon + 1, horizon, k=-1)
-    forward = phi.times(sp.kron(now, sp.eye_array(n, n + m)) - sp.kron(before, sp.hstack([system.A, system.B])))
+    forward = phi.times(unmet_dynamics(system, horizon))
     backward = phi.times(sp.kron(now, sp.eye_array(n + m)), sp.vstack([sp.eye_array(n), -sensors.C]))
     backward -= phi.times(sp.kron(before, sp.eye_array(n + m)), sp.vstack([system.A, sp.csr_array((p, n))]))
     starts = np.zeros(((horizon + 1) * n, n + p)), np.zeros(((horizon + 1) * (n + m), n))

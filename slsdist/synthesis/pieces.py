@@ -1,4 +1,4 @@
-"""Cuts a synthesis problem into one piece for each bus, and puts their columns back together."""
+"""Cuts a synthesis problem into one piece for each bus, solves alike pieces once, and stacks their columns."""
 
 import hashlib
 from collections import OrderedDict
@@ -15,6 +15,10 @@ from slsdist.arrays import Bools, Floats, Ints, Sparse
 from slsdist.systems.locality import Patch, Patches, dense_block
 from slsdist.systems.specification import Specification
 from slsdist.systems.system import System
+
+T = TypeVar("T")
+
+MAX_KEPT = 128  # results; the one that has gone unused for longest makes room
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,6 +63,12 @@ def stacked(system: System, horizon: int, entries: list[tuple[Floats, Ints, Ints
     return sp.csr_array((values, (rows, columns)), shape=(horizon * (system.n + system.m), system.n))
 
 
+def unmet_dynamics(system: System, horizon: int) -> Sparse:
+    """The map from the stack of [Phi_x[k]; Phi_u[k]] to Phi_x[0] and then what each step leaves unmet."""
+    states = sp.kron(sp.eye_array(horizon + 1, horizon), sp.eye_array(system.n, system.n + system.m))
+    return states - sp.kron(sp.eye_array(horizon + 1, horizon, k=-1), sp.hstack([system.A, system.B]))
+
+
 def square_root(weight: Sparse) -> Sparse:
     """Of a weight, which is positive semidefinite: symmetric, and with the same diagonal blocks."""
     matrix = sp.csr_array(weight)
@@ -73,17 +83,6 @@ def square_root(weight: Sparse) -> Sparse:
     entries, rows, columns = (np.concatenate(part) for part in zip(*parts, strict=True))
     stored = entries != 0
     return sp.csr_array((entries[stored], (rows[stored], columns[stored])), shape=matrix.shape)
-
-
-# Lets buses with identical patches share one synthesis.
-#
-# Two problems count as identical only if every number has the same bits and every array the same layout, so a shared
-# result is exactly the one that the bus would have found. A key is made by walking through all the fields of the
-# arguments: a field that is added later is part of it without anyone having to remember that.
-
-T = TypeVar("T")
-
-MAX_KEPT = 128  # results; the one that has gone unused for longest makes room
 
 
 class Sharing:
@@ -122,7 +121,12 @@ def unnumbered(patch: Patch) -> Patch:
 
 
 def digest(value: object) -> bytes | None:
-    """Of numbers, arrays, and tuples and dataclasses of those. None if it holds anything else, which is not shared."""
+    """Of numbers, arrays, and tuples and dataclasses of those. None if it holds anything else, which is not shared.
+
+    Two problems count as identical only if every number has the same bits and every array the same layout, so a shared
+    result is exactly the one that the bus would have found. A key is made by walking through all the fields of the
+    arguments: a field that is added later is part of it without anyone having to remember that.
+    """
     summary = hashlib.sha256()
     labels: list[object] = []
     pending = [value]

@@ -7,7 +7,8 @@ A controller u = K x uses only the readings exactly when K N = 0. Since Phi_u (z
 
 which is linear, and couples the columns. Written side by side, all the columns are the state of one *lifted* system.
 The question is then whether some input keeps certain outputs of that system at zero while the cost dies away, and
-invariant subspaces answer it for every horizon at once. All matrices are in natural units.
+invariant subspaces answer it for every horizon at once. All matrices are in natural units, and a subspace is held as
+orthonormal rows.
 """
 
 import warnings
@@ -26,9 +27,12 @@ from slsdist.systems.specification import Cost
 from slsdist.systems.system import System
 from slsdist.systems.units import rescaled
 
-# Invariant subspaces of a dense linear system. A subspace is held as orthonormal rows.
-
 LASTING = 1 - 1e-6  # a mode of at least this modulus does not die away
+
+MAX_STATES = 2_500
+MAX_LIFTED = 1_200  # states
+MISSED = 1e-6  # a unit vector that is further than this from a subspace is not in it
+BARELY_SEEN = 1e-5
 
 
 def unit_rows(matrix: Floats) -> Floats:
@@ -70,12 +74,6 @@ def lasting(A: Floats) -> Floats:
         return A
     _, vectors, count = schur(A, sort=lambda real, imaginary: np.hypot(real, imaginary) >= LASTING)
     return np.asarray(vectors.T[:count])
-
-
-MAX_STATES = 2_500
-MAX_LIFTED = 1_200  # states
-MISSED = 1e-6  # a unit vector that is further than this from a subspace is not in it
-BARELY_SEEN = 1e-5
 
 
 @dataclass(frozen=True)

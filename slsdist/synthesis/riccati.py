@@ -1,4 +1,4 @@
-"""One bus's columns of the infinite-horizon localized H2 response.
+"""One bus's columns of the infinite-horizon localized H2 response, and its filter, which is their dual.
 
 Keeping the ring at rest for ever confines the state to a subspace, and fixes part of the input. What is
 left is an ordinary LQR problem, the size of the patch.
@@ -35,19 +35,11 @@ class InfiniteColumn:
 
 def infinite_column(patch: Patch, Q: Floats, R: Floats) -> InfiniteColumn | None:
     """None if no stable response stays in the patch."""
-    if (found := _natural_column(patch.in_natural_units(), *patch.natural_weights(Q, R))) is None:
-        return None
-    F, entry, to_x, to_u, free, push, to_go = found
-    entry = entry / patch.units[patch.own_states]
-    units = patch.units[:, None]
-    cost = float(np.trace(entry.T @ to_go @ entry))
-    return InfiniteColumn(
-        F, entry, to_x * units[: patch.n], to_u * units[patch.n :], cost, free * units[patch.n :], push, to_go
-    )
+    return _natural_column(patch.in_natural_units(), *patch.natural_weights(Q, R), patch.units)
 
 
-def _natural_column(patch: Patch, Q: Floats, R: Floats) -> tuple[Floats, ...] | None:
-    """The arrays of an InfiniteColumn."""
+def _natural_column(patch: Patch, Q: Floats, R: Floats, units: Floats) -> InfiniteColumn | None:
+    """From a problem in natural units. The result is in the user's, by `units`."""
     stage = admissible_stages(patch, patch.n + 1, end_at_rest=False)[0]
     if not stage.admits(patch.own_states):
         return None
@@ -77,9 +69,18 @@ def _natural_column(patch: Patch, Q: Floats, R: Floats) -> tuple[Floats, ...] | 
         to_u = to_u + stage.free @ gain
     if np.abs(np.linalg.eigvals(drift)).max() > 1 - 1e-7:
         return None
-    entry = basis.T @ start
+    entry = basis.T @ start / units[patch.own_states]
     to_go = solve_discrete_lyapunov(drift.T, basis.T @ Q @ basis + to_u.T @ R @ to_u)
-    return drift, entry, basis, to_u, stage.free, push, to_go
+    return InfiniteColumn(
+        F=drift,
+        E=entry,
+        to_x=basis * units[: patch.n, None],
+        to_u=to_u * units[patch.n :, None],
+        cost=float(np.trace(entry.T @ to_go @ entry)),
+        free=stage.free * units[patch.n :, None],
+        push=push,
+        to_go=to_go,
+    )
 
 
 def _invariant_span(A: Floats, seeds: Floats) -> Floats:

@@ -17,9 +17,10 @@ from slsdist.systems.specification import Specification
 from slsdist.systems.system import System
 from slsdist.systems.units import rescaled
 
-# Makes a response of the user's into one that the workers can track with.
-
 DIED_AWAY = 1e-10  # in natural units
+
+EXACT_PREMIUM = 1.1  # an exact column is taken unless its norm is this many times an approximate one's
+CLOSE = 1.015  # a horizon is long enough if the next lowers the norms by less than this
 
 
 def as_tracker(response: Response, system: System, units: Floats) -> FirResponse:
@@ -64,19 +65,16 @@ def reach_of(response: FirResponse, system: System) -> int | None:
     return hops
 
 
-# A tracker for robust MPC on a plant that may have no exact localized response, or only a very dear one.
-#
-# Sampling makes such plants: a held force moves a mass's position as well as its speed, so one input cannot keep both
-# at rest. What a response leaves of the dynamics unmet acts as one more disturbance, which a tube can allow for.
-
-EXACT_PREMIUM = 1.1  # an exact column is taken unless its norm is this many times an approximate one's
-CLOSE = 1.015  # a horizon is long enough if the next lowers the norms by less than this
-
-
 def nearly_local_response(
     system: System, weights: Specification, locality: int, horizons: Sequence[int], delays: tuple[float, int]
 ) -> FirResponse:
-    """At the first of the `horizons` that the next hardly improves. `delays` are per hop, and of actuation."""
+    """A tracker for robust MPC on a plant that may have no exact localized response, or only a very dear one.
+
+    Sampling makes such plants: a held force moves a mass's position as well as its speed, so one input cannot keep both
+    at rest. What a response leaves of the dynamics unmet acts as one more disturbance, which a tube can allow for.
+
+    It has the first of the `horizons` that the next hardly improves. `delays` are per hop, and of actuation.
+    """
     parts = [(piece, _natural_patch(system, weights, piece)) for piece in pieces(system, weights, locality)]
     response, norms = _response(system, parts, horizons[0], delays)
     for horizon in horizons[1:]:

@@ -14,7 +14,7 @@ from slsdist.arrays import Floats
 from slsdist.errors import InfeasibleError, InputError
 from slsdist.synthesis.fir import silent_entries
 from slsdist.synthesis.localized import check_timing, checked_problem
-from slsdist.synthesis.pieces import pieces
+from slsdist.synthesis.pieces import pieces, unmet_dynamics
 from slsdist.synthesis.responses import FirResponse, Response, response_of_stack
 from slsdist.synthesis.trackers import as_tracker
 from slsdist.systems.specification import Cost, Specification
@@ -101,8 +101,7 @@ def _normal_matrices(wanted: FirResponse, weights: Specification, horizon: int) 
     taps = len(wanted.phi_x)
     width = n + system.m
     steps = horizon + taps
-    D = sp.kron(sp.eye_array(horizon + 1, horizon), sp.eye_array(n, width), format="csr")
-    D -= sp.kron(sp.eye_array(horizon + 1, horizon, k=-1), sp.hstack([system.A, system.B]), format="csr")
+    D = sp.csr_array(unmet_dynamics(system, horizon))
     stage = sp.block_diag([weights.Q, weights.R], format="csr")
     form = np.zeros((horizon * width, horizon * width))
     phi = [sp.vstack(pair, format="csr") for pair in zip(wanted.phi_x, wanted.phi_u, strict=True)]

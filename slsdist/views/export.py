@@ -1,7 +1,7 @@
 """A run as a CSV table or a MATLAB file."""
 
+import codecs
 import csv
-import io
 import math
 import re
 from pathlib import Path
@@ -18,62 +18,12 @@ from slsdist.records.run import Run, setpoints_of
 from slsdist.systems.machine_layout import FREQUENCY, MECHANICAL
 from slsdist.views.signals import input_names, signals, state_names
 
-# What exports of a study of real machines have beside the states and inputs.
-
 _TIME = "time (s)"
 _VARIABLES = {
     "angle from centre (degrees)": "angle_degrees",
     "island frequency (Hz)": "island_hz",
     "output (MW)": "output_mw",
 }
-
-
-def machine_columns(run: Run) -> dict[str, Floats]:
-    """Each is (k + 1, N), and no deviation but the value itself. Other plants have none."""
-    if (study := run.scenario.study) is None:
-        return {}
-    base = run.scenario.base
-    steps = range(len(run.x))
-    islands = islands_of(study, len(steps), run.network)
-    columns = {
-        _TIME: np.outer(steps, np.full(len(study.inertia), study.dt)),
-        "angle from centre (degrees)": angles_in_degrees(study, run.x, base, islands),
-        "island frequency (Hz)": study.hz + centres(study, np.asarray(run.x[:, study.states(FREQUENCY)]), islands),
-        "output (MW)": (base + setpoints_of(run, steps) + run.x)[:, study.states(MECHANICAL)],
-    }
-    if run.network:
-        columns["voltage (pu)"] = run.network.voltage[:, run.network.machine_buses]
-    return columns
-
-
-def machine_variables(run: Run) -> dict[str, Any]:
-    """For a MATLAB file."""
-    if not (columns := machine_columns(run)):
-        return {}
-    variables: dict[str, Any] = {variable: columns[column] for column, variable in _VARIABLES.items()}
-    variables["time"] = columns[_TIME][:, :1]
-    if network := run.network:
-        variables |= {"voltage": network.voltage, "voltage_buses": network.buses.astype(object)}
-        variables |= {"tie_flow": network.tie_flow, "tie_areas": network.ties.astype(object)}
-    return variables
-
-
-def network_columns(run: Run) -> dict[str, Floats]:
-    """Each is (k + 1,)."""
-    study = run.scenario.study
-    network = run.network
-    if study is None or network is None:
-        raise InputError(
-            "This run has no record of a network. Only one on real machines has; if it is from an earlier release, "
-            "run its config.toml again."
-        )
-    columns = {_TIME: study.dt * np.arange(len(run.x), dtype=np.float64)}
-    for members, hz in island_frequencies(study, run.x, islands_of(study, len(run.x), network)):
-        columns[f"frequency of machines {listing(members + 1, 4)} (Hz)"] = hz
-    for (first, second), flow in zip(network.ties, network.tie_flow.T, strict=True):
-        columns[f"flow from area {first} to {second} (MW)"] = flow
-    columns["largest line loading (%)"] = network.loading
-    return columns | {f"voltage at bus {bus} (pu)": v for bus, v in zip(network.buses, network.voltage.T, strict=True)}
 
 
 MAX_MAT_BYTES = 2**31  # of one variable; the format's own limit
@@ -96,7 +46,7 @@ def export_csv(run: Run, path: Path) -> None:
     inputs = input_names(scenario)
     header = ["step", "bus", "name", *states, *inputs]
     header += [f"{kind}_{state}" for kind in ("setpoint", "plan", "disturbance") for state in states]
-    added = machine_columns(run)
+    added = _machine_columns(run)
     header += added
     names = [spreadsheet_text(name) for name in system.names or [""] * len(system)]
     x_at = system.state_offsets.tolist()
@@ -108,8 +58,7 @@ def export_csv(run: Run, path: Path) -> None:
         return [*map(_cell, own), *[""] * (width - len(own))]
 
     with replacing(path) as file:
-        text = io.TextIOWrapper(file, encoding="utf-8", newline="")
-        writer = csv.writer(text)
+        writer = csv.writer(codecs.getwriter("utf-8")(file))
         writer.writerow(header)
         for start in range(0, len(run.x), stride):
             steps = range(start, min(start + stride, len(run.x)))
@@ -122,18 +71,15 @@ def export_csv(run: Run, path: Path) -> None:
                     writer.writerow(
                         [step, bus, name, *cells(x, x_at, k, len(states)), *cells(u, u_at, k, len(inputs)), *rest]
                     )
-        text.detach()
 
 
 def export_network_csv(run: Run, path: Path) -> None:
     """One row per step, with a column for each island, tie and bus."""
-    columns = network_columns(run)
+    columns = _network_columns(run)
     with replacing(path) as file:
-        text = io.TextIOWrapper(file, encoding="utf-8", newline="")
-        writer = csv.writer(text)
+        writer = csv.writer(codecs.getwriter("utf-8")(file))
         writer.writerow(["step", *map(spreadsheet_text, columns)])
         writer.writerows([step, *map(_cell, row)] for step, row in enumerate(zip(*columns.values(), strict=True)))
-        text.detach()
 
 
 def export_mat(run: Run, path: Path) -> None:
@@ -157,6 +103,57 @@ def export_mat(run: Run, path: Path) -> None:
         "status": run.status,
         "controller": run.summary["controller"],
     }
-    variables |= machine_variables(run)
+    variables |= _machine_variables(run)
     with replacing(path) as file:
         scipy.io.savemat(file, variables | ({"dt": scenario.dt} if scenario.dt else {}), do_compression=True)
+
+
+# What a study of real machines has beside the states and inputs.
+
+
+def _machine_columns(run: Run) -> dict[str, Floats]:
+    """Each is (k + 1, N), and no deviation but the value itself. Other plants have none."""
+    if (study := run.scenario.study) is None:
+        return {}
+    base = run.scenario.base
+    steps = range(len(run.x))
+    islands = islands_of(study, len(steps), run.network)
+    columns = {
+        _TIME: np.outer(steps, np.full(len(study.inertia), study.dt)),
+        "angle from centre (degrees)": angles_in_degrees(study, run.x, base, islands),
+        "island frequency (Hz)": study.hz + centres(study, np.asarray(run.x[:, study.states(FREQUENCY)]), islands),
+        "output (MW)": (base + setpoints_of(run, steps) + run.x)[:, study.states(MECHANICAL)],
+    }
+    if run.network:
+        columns["voltage (pu)"] = run.network.voltage[:, run.network.machine_buses]
+    return columns
+
+
+def _machine_variables(run: Run) -> dict[str, Any]:
+    """For a MATLAB file."""
+    if not (columns := _machine_columns(run)):
+        return {}
+    variables: dict[str, Any] = {variable: columns[column] for column, variable in _VARIABLES.items()}
+    variables["time"] = columns[_TIME][:, :1]
+    if network := run.network:
+        variables |= {"voltage": network.voltage, "voltage_buses": network.buses.astype(object)}
+        variables |= {"tie_flow": network.tie_flow, "tie_areas": network.ties.astype(object)}
+    return variables
+
+
+def _network_columns(run: Run) -> dict[str, Floats]:
+    """Each is (k + 1,)."""
+    study = run.scenario.study
+    network = run.network
+    if study is None or network is None:
+        raise InputError(
+            "This run has no record of a network. Only one on real machines has; if it is from an earlier release, "
+            "run its config.toml again."
+        )
+    columns = {_TIME: study.dt * np.arange(len(run.x), dtype=np.float64)}
+    for members, hz in island_frequencies(study, run.x, islands_of(study, len(run.x), network)):
+        columns[f"frequency of machines {listing(members + 1, 4)} (Hz)"] = hz
+    for (first, second), flow in zip(network.ties, network.tie_flow.T, strict=True):
+        columns[f"flow from area {first} to {second} (MW)"] = flow
+    columns["largest line loading (%)"] = network.loading
+    return columns | {f"voltage at bus {bus} (pu)": v for bus, v in zip(network.buses, network.voltage.T, strict=True)}

@@ -1,4 +1,4 @@
-"""Trajectories under one or several controllers: of one bus, as in the paper, or of all the machines of a study."""
+"""Figures of runs: the trajectories of one bus or of all the machines of a study, and cost against a setting."""
 
 import itertools
 from collections.abc import Sequence
@@ -133,9 +133,6 @@ def _finish(figure: Figure, lines: Sequence[Line2D], labels: Sequence[str], titl
         text.set_parse_math(False)  # a name with dollar signs is not a formula
     figure.align_ylabels()
     save_figure(figure, path)
-
-
-# Cost against one setting.
 
 
 def plot_sweep(key: str, names: Sequence[str], points: Sequence[dict[str, Any]], path: Path) -> None:

@@ -28,68 +28,8 @@ from slsdist.views.logs import Filter, LogFile, describe
 from slsdist.views.signals import bus_labels, input_names, recorded_steps, signals, state_names
 from slsdist.views.status import plan_totals, run_status
 
-# Where to draw each bus.
-
 PIVOTS = 40
 MAX_REFINED = 400  # buses; the refinement is quadratic
-
-
-def bus_positions(scenario: Scenario) -> Floats:
-    """(N, 2): the scenario's own positions, or else a layout in which distance follows the hop count."""
-    if scenario.grid and scenario.grid.positions is not None:
-        return scenario.grid.positions
-    graph = scenario.system.communication
-    count = graph.shape[0]
-    hops = _pivot_hops(graph)
-    # Pivot MDS: classical scaling on the distances to a few buses, which is linear in the grid.
-    squared = hops**2
-    centred = squared - squared.mean(axis=0) - squared.mean(axis=1, keepdims=True) + squared.mean()
-    u, s, _ = np.linalg.svd(centred, full_matrices=False)
-    rough: Floats = np.pad(u[:, :2] * np.sqrt(s[:2]), ((0, 0), (0, max(0, 2 - len(s)))))
-    rough *= hops.max() / max(np.ptp(rough), 1e-9)
-    rough += np.random.default_rng(0).uniform(-0.3, 0.3, rough.shape)  # twins would otherwise coincide
-    if not 2 < count <= MAX_REFINED:
-        return rough
-    distances = np.minimum(shortest_path(graph, unweighted=True), hops.max())
-    refined = nx.kamada_kawai_layout(
-        nx.empty_graph(count), {k: dict(enumerate(row)) for k, row in enumerate(distances)}, dict(enumerate(rough))
-    )
-    return np.array([refined[bus] for bus in range(count)])
-
-
-def _pivot_hops(graph: Sparse) -> Floats:
-    """(N, pivots): hop counts to buses that are far from each other. Islands are set a little apart."""
-    columns = [shortest_path(graph, unweighted=True, indices=0)]
-    while len(columns) < min(PIVOTS, graph.shape[0]):
-        columns.append(shortest_path(graph, unweighted=True, indices=int(np.min(columns, axis=0).argmax())))
-    hops = np.column_stack(columns)
-    capped: Floats = np.minimum(hops, hops[np.isfinite(hops)].max() + 2)
-    return capped
-
-
-# What the buses' logs say of a run with sensors: the estimates, and the readings that were missing.
-
-
-class Estimates(NamedTuple):
-    """For k steps. x: (k, n), less the setpoint, and NaN where none was logged. gaps: (k, N), missing readings."""
-
-    x: Floats
-    gaps: Floats
-
-
-def read_estimates(directory: Path, system: System, steps: range) -> Estimates | None:
-    """None if the logs have none."""
-    if system.sensors is None:
-        return None
-    found = Estimates(np.full((len(steps), system.n), np.nan), np.zeros((len(steps), len(system))))
-    for position, bus in enumerate(system.ids):
-        first, end = system.state_offsets[position : position + 2]
-        for event in LogFile(files.bus_log(directory, bus)).new_events(Filter(events=["state_estimate"])):
-            if event["step"] in steps:
-                row = steps.index(event["step"])
-                found.x[row, first:end] = np.array(event["estimate"][: end - first], dtype=np.float64)
-                found.gaps[row, position] = event["readings"].count(None)
-    return None if np.isnan(found.x).all() else found
 
 
 # What a browser stays quick with. The page says when it has left something out.
@@ -223,3 +163,58 @@ def _log(path: Path, steps: range, room: int) -> str:
     chosen = sorted([entry for entries in kept for entry in entries][:room], key=lambda entry: entry[0])
     more = [f"({count - len(chosen)} more lines: see `slsdist logs --bus`)"] if count > len(chosen) else []
     return "\n".join([*(describe(event) for _, event in chosen), *more])
+
+
+def bus_positions(scenario: Scenario) -> Floats:
+    """(N, 2): the scenario's own positions, or else a layout in which distance follows the hop count."""
+    if scenario.grid and scenario.grid.positions is not None:
+        return scenario.grid.positions
+    graph = scenario.system.communication
+    count = graph.shape[0]
+    hops = _pivot_hops(graph)
+    # Pivot MDS: classical scaling on the distances to a few buses, which is linear in the grid.
+    squared = hops**2
+    centred = squared - squared.mean(axis=0) - squared.mean(axis=1, keepdims=True) + squared.mean()
+    u, s, _ = np.linalg.svd(centred, full_matrices=False)
+    rough: Floats = np.pad(u[:, :2] * np.sqrt(s[:2]), ((0, 0), (0, max(0, 2 - len(s)))))
+    rough *= hops.max() / max(np.ptp(rough), 1e-9)
+    rough += np.random.default_rng(0).uniform(-0.3, 0.3, rough.shape)  # twins would otherwise coincide
+    if not 2 < count <= MAX_REFINED:
+        return rough
+    distances = np.minimum(shortest_path(graph, unweighted=True), hops.max())
+    refined = nx.kamada_kawai_layout(
+        nx.empty_graph(count), {k: dict(enumerate(row)) for k, row in enumerate(distances)}, dict(enumerate(rough))
+    )
+    return np.array([refined[bus] for bus in range(count)])
+
+
+def _pivot_hops(graph: Sparse) -> Floats:
+    """(N, pivots): hop counts to buses that are far from each other. Islands are set a little apart."""
+    columns = [shortest_path(graph, unweighted=True, indices=0)]
+    while len(columns) < min(PIVOTS, graph.shape[0]):
+        columns.append(shortest_path(graph, unweighted=True, indices=int(np.min(columns, axis=0).argmax())))
+    hops = np.column_stack(columns)
+    capped: Floats = np.minimum(hops, hops[np.isfinite(hops)].max() + 2)
+    return capped
+
+
+class Estimates(NamedTuple):
+    """For k steps. x: (k, n), less the setpoint, and NaN where none was logged. gaps: (k, N), missing readings."""
+
+    x: Floats
+    gaps: Floats
+
+
+def read_estimates(directory: Path, system: System, steps: range) -> Estimates | None:
+    """None if the logs have none."""
+    if system.sensors is None:
+        return None
+    found = Estimates(np.full((len(steps), system.n), np.nan), np.zeros((len(steps), len(system))))
+    for position, bus in enumerate(system.ids):
+        first, end = system.state_offsets[position : position + 2]
+        for event in LogFile(files.bus_log(directory, bus)).new_events(Filter(events=["state_estimate"])):
+            if event["step"] in steps:
+                row = steps.index(event["step"])
+                found.x[row, first:end] = np.array(event["estimate"][: end - first], dtype=np.float64)
+                found.gaps[row, position] = event["readings"].count(None)
+    return None if np.isnan(found.x).all() else found

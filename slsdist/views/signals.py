@@ -1,4 +1,4 @@
-"""A run's signals over chosen steps, in the form that plots, reports and exports share."""
+"""A run's buses and steps as users name them, and its signals in the form that plots, reports and exports share."""
 
 import re
 from dataclasses import dataclass, replace
@@ -13,8 +13,6 @@ from slsdist.machines.measures import angles_in_degrees, islands_of
 from slsdist.records.run import Run, setpoints_of
 from slsdist.scenarios.scenario import Scenario
 from slsdist.systems.machine_layout import ANGLE
-
-# Buses and steps as users name them.
 
 
 class Buses(Protocol):

@@ -5,22 +5,10 @@ from array import array
 
 import numpy as np
 
-from slsdist.io.matlab.syntax import (
-    MAX_NESTING,
-    Budget,
-    Chain,
-    Constant,
-    Expression,
-    Matrix,
-    PlainRows,
-    Range,
-    Reference,
-    Row,
-    Subscripts,
-    Unary,
-    Unsupported,
-)
+from slsdist.io.matlab import syntax
+from slsdist.io.matlab.syntax import Budget, Expression, Unsupported
 from slsdist.io.matlab.values import characters, scalar
+from slsdist.io.sizes import MAX_NESTING
 
 NAME = re.compile(r"[A-Za-z]\w*", re.ASCII)
 FIELD = re.compile(r"\.[A-Za-z]\w*", re.ASCII)
@@ -102,9 +90,9 @@ class ExpressionParser:
                 rest.append((operator.replace("!", "~"), self._binary(level + 1)))
                 operator = self._operator(level)
             if level != _LEVEL[":"]:
-                node = Chain(node, tuple(rest))
+                node = syntax.Chain(node, tuple(rest))
             elif len(rest) <= 2:
-                node = Range((node, *(part for _, part in rest)))
+                node = syntax.Range((node, *(part for _, part in rest)))
             else:
                 raise Unsupported("a range has at most three parts")
         return node
@@ -130,7 +118,7 @@ class ExpressionParser:
         node = self._primary() if exponent else self._power()
         for operator in reversed(operators):
             self.budget.parse()
-            node = Unary(operator, node)
+            node = syntax.Unary(operator, node)
         return node
 
     def _power(self) -> Expression:
@@ -139,13 +127,13 @@ class ExpressionParser:
         while True:
             start = self.at
             if self.take(_TRANSPOSE):
-                node = Unary("'", node)
+                node = syntax.Unary("'", node)
             else:
                 self.skip()
                 if not (operator := self.take(_POWER)):
                     self.at = start
                     return node
-                node = Chain(node, ((operator, self._prefixed(exponent=True)),))
+                node = syntax.Chain(node, ((operator, self._prefixed(exponent=True)),))
             self.budget.parse()
             depth += 1
             _check_depth(depth)
@@ -153,18 +141,18 @@ class ExpressionParser:
     def _primary(self) -> Expression:
         self.budget.parse()
         if number := self.take(_NUMBER):
-            return Constant(scalar(float(number.lower().replace("d", "e"))))
+            return syntax.Constant(scalar(float(number.lower().replace("d", "e"))))
         if quoted := self.take(STRING):
             self.budget.parse(len(quoted))
             string = quoted[1:-1].replace(quoted[0] * 2, quoted[0])
-            return Constant(string if quoted[0] == '"' else characters(string))
+            return syntax.Constant(string if quoted[0] == '"' else characters(string))
         if name := self.take(NAME):
             selectors = []
             while selector := (field[1:] if (field := self.take(FIELD)) else self.subscripts()):
                 selectors.append(selector)
                 self.budget.parse()
                 _check_depth(len(selectors))
-            return Reference(name, tuple(selectors))
+            return syntax.Reference(name, tuple(selectors))
         if self.accept("("):
             node = self.expression()
             self.expect(")")
@@ -175,7 +163,7 @@ class ExpressionParser:
             return self._matrix("}")
         raise Unsupported("expected a number, a name or a bracket")
 
-    def subscripts(self) -> Subscripts | None:
+    def subscripts(self) -> syntax.Subscripts | None:
         start = self.at
         if (self.skip() and self._spaced) or self.peek() not in ("(", "{"):
             self.at = start
@@ -189,10 +177,10 @@ class ExpressionParser:
             self.skip()
             self.budget.parse(1)
             items.append(None if self.take(_LONE_COLON) else self.expression())
-        return Subscripts(tuple(items), braces=closer == "}")
+        return syntax.Subscripts(tuple(items), braces=closer == "}")
 
-    def _matrix(self, closer: str) -> Matrix:
-        rows: list[Row | PlainRows] = []
+    def _matrix(self, closer: str) -> syntax.Matrix:
+        rows: list[syntax.Row | syntax.PlainRows] = []
         opened = self.at
         while True:
             self.skip()
@@ -202,12 +190,12 @@ class ExpressionParser:
             if symbol in (closer, ";", "\n", ","):
                 self.at += 1
                 if symbol == closer:
-                    return Matrix(tuple(rows), braces=closer == "}")
+                    return syntax.Matrix(tuple(rows), braces=closer == "}")
             else:
                 self.budget.parse()
                 rows.append((self._plain_rows() if closer == "]" else None) or self._row(closer))
 
-    def _plain_rows(self) -> PlainRows | None:
+    def _plain_rows(self) -> syntax.PlainRows | None:
         values = array("d")
         starts = list[int]()
         width = 0
@@ -222,15 +210,15 @@ class ExpressionParser:
             values.extend(map(float, words))
             starts.append(self.at)
             self.at = match.end()
-        return PlainRows(np.frombuffer(values).reshape(-1, width), starts) if starts else None
+        return syntax.PlainRows(np.frombuffer(values).reshape(-1, width), starts) if starts else None
 
     def _refuse_decimal_commas(self) -> None:
         if _DECIMAL_COMMAS.match(self.text, self.at):
             raise Unsupported("the row seems to have decimal commas; write decimal points")
 
-    def _row(self, closer: str) -> Row:
+    def _row(self, closer: str) -> syntax.Row:
         self._refuse_decimal_commas()
-        row = Row(self.at, [])
+        row = syntax.Row(self.at, [])
         ends = (closer, ";", "\n", "")
         while self.peek() not in ends:
             row.items.append(self.expression(spaced=True))

@@ -10,32 +10,9 @@ from typing import Any
 
 import numpy as np
 
+from slsdist.io.matlab import syntax
 from slsdist.io.matlab.functions import FUNCTIONS, call
-from slsdist.io.matlab.syntax import (
-    Assign,
-    Block,
-    Budget,
-    Chain,
-    Command,
-    Constant,
-    Expression,
-    For,
-    If,
-    Invalid,
-    Matrix,
-    PlainRows,
-    Range,
-    Reference,
-    Row,
-    ScriptError,
-    Show,
-    Statement,
-    Subscripts,
-    Unary,
-    Unpack,
-    Unsupported,
-    While,
-)
+from slsdist.io.matlab.syntax import Block, Budget, Expression, ScriptError, Statement, Unsupported
 from slsdist.io.matlab.values import (
     Array,
     binary,
@@ -51,8 +28,6 @@ from slsdist.io.matlab.values import (
     store,
     unary,
 )
-
-# Works out the value of a parsed MATLAB expression.
 
 # The results of a function that the kind of file adds, from its name and arguments; None if there is no such one.
 Library = Callable[[str, Sequence[Any]], Sequence[Any] | None]
@@ -82,19 +57,19 @@ class Evaluator:
     def value(self, node: Expression) -> Any:
         self.budget.step()
         match node:
-            case Constant():
+            case syntax.Constant():
                 return node.value
-            case Reference():
+            case syntax.Reference():
                 return self._reference(node)
-            case Chain():
+            case syntax.Chain():
                 return self._chain(node)
-            case Unary():
+            case syntax.Unary():
                 return unary(self.budget, node.operator, self.value(node.operand))
-            case Range():
+            case syntax.Range():
                 return span(self.budget, [self.value(part) for part in node.parts])
-            case Matrix():
+            case syntax.Matrix():
                 return self.literal(node)[0]
-            case Invalid():
+            case syntax.Invalid():
                 raise Unsupported(node.problem, node.at)
 
     def holds(self, condition: Expression) -> bool:
@@ -105,7 +80,7 @@ class Evaluator:
 
     def _condition(self, node: Expression) -> Any:
         """In a condition, & and | also stop early once a single value has decided them."""
-        if not isinstance(node, Chain) or node.rest[0][0] not in ("&", "|"):
+        if not isinstance(node, syntax.Chain) or node.rest[0][0] not in ("&", "|"):
             return self.value(node)
         result = self._condition(node.first)
         for operator, operand in node.rest:
@@ -113,7 +88,7 @@ class Evaluator:
                 result = binary(self.budget, operator, result, self._condition(operand))
         return result
 
-    def _chain(self, node: Chain) -> Any:
+    def _chain(self, node: syntax.Chain) -> Any:
         result = self.value(node.first)
         for operator, operand in node.rest:
             if operator in ("&&", "||"):
@@ -124,7 +99,7 @@ class Evaluator:
                 result = binary(self.budget, operator, result, self.value(operand))
         return result
 
-    def _reference(self, node: Reference) -> Any:
+    def _reference(self, node: syntax.Reference) -> Any:
         if node.name in self.variables:
             value = self.variables[node.name]
             selectors = node.selectors
@@ -150,12 +125,12 @@ class Evaluator:
             self.budget.step(len(scope) / 20)
         return spelling(scope, name)
 
-    def results(self, node: Reference, count: int) -> tuple[Sequence[Any], tuple[str | Subscripts, ...]]:
+    def results(self, node: syntax.Reference, count: int) -> tuple[Sequence[Any], tuple[str | syntax.Subscripts, ...]]:
         """Call a function. Returns `count` results, and the selectors that follow its arguments."""
         name = node.name
         selectors = node.selectors
         arguments = []
-        if selectors and isinstance(first := selectors[0], Subscripts) and not first.braces:
+        if selectors and isinstance(first := selectors[0], syntax.Subscripts) and not first.braces:
             if any(item is None for item in first.items):
                 raise unknown(name)
             arguments = [self.value(item) for item in first.items if item is not None]
@@ -169,13 +144,13 @@ class Evaluator:
             raise Unsupported(f"'{name}' with {count} results is not supported")
         return results[:count], selectors
 
-    def _part(self, array: Array, subscripts: Subscripts) -> Any:
+    def _part(self, array: Array, subscripts: syntax.Subscripts) -> Any:
         part = select(self.budget, array, self.indices(array, subscripts))
         if subscripts.braces and (array.dtype != object or part.size != 1):
             raise Unsupported("braces must pick one item of a cell array")
         return part[0, 0] if subscripts.braces else part
 
-    def indices(self, array: Array, subscripts: Subscripts) -> list[Any]:
+    def indices(self, array: Array, subscripts: syntax.Subscripts) -> list[Any]:
         if len(subscripts.items) not in (1, 2):
             raise Unsupported("a matrix takes one index or two")
         outer = self._end
@@ -188,16 +163,16 @@ class Evaluator:
             self._end = outer
         return indices
 
-    def literal(self, node: Matrix) -> tuple[Array, list[list[int]]]:
+    def literal(self, node: syntax.Matrix) -> tuple[Array, list[list[int]]]:
         """The new matrix, and where its rows start in the text, in runs."""
         blocks = []
         starts = []
         width = None
         for row in node.rows:
-            positions = row.starts if isinstance(row, PlainRows) else [row.at]
+            positions = row.starts if isinstance(row, syntax.PlainRows) else [row.at]
             try:
                 self.budget.step()
-                block = row.values if isinstance(row, PlainRows) else self._row(row, node.braces)
+                block = row.values if isinstance(row, syntax.PlainRows) else self._row(row, node.braces)
                 if block.size and block.dtype != object:
                     if width is not None and block.shape[1] != width:
                         raise Unsupported(f"the row has {block.shape[1]} values, but the first has {width}")
@@ -213,7 +188,7 @@ class Evaluator:
         one_each = all(len(block) == len(run) and block.size for block, run in zip(blocks, starts, strict=True))
         return result, starts if one_each else []
 
-    def _row(self, row: Row, braces: bool) -> Array:
+    def _row(self, row: syntax.Row, braces: bool) -> Array:
         values = [self.value(item) for item in row.items]
         # ["a"; "b"] is a list of texts, as {'a'; 'b'} is.
         if braces or all(isinstance(value, str) for value in values):
@@ -272,29 +247,29 @@ class Workspace(Evaluator):
 
     def _statement(self, node: Statement) -> str | None:
         match node:
-            case Assign():
+            case syntax.Assign():
                 self._assign(node)
-            case If():
+            case syntax.If():
                 return self._if(node)
-            case For():
+            case syntax.For():
                 return self._for(node)
-            case While():
+            case syntax.While():
                 return self._while(node)
-            case Command(name="clear"):
+            case syntax.Command(name="clear"):
                 self._clear(node.words)
-            case Command():
+            case syntax.Command():
                 return node.name
-            case Unpack():
+            case syntax.Unpack():
                 self._unpack(node)
-            case Show(value=Reference(name=name, selectors=())) if name.lower() in self._scripts:
+            case syntax.Show(value=syntax.Reference(name=name, selectors=())) if name.lower() in self._scripts:
                 self.variables.update(self.budget.copy(self._scripts[name.lower()]))
-            case Show(value=Reference(name=name)) if name not in self.variables:
+            case syntax.Show(value=syntax.Reference(name=name)) if name not in self.variables:
                 raise Unsupported(f"'{name}' is not a statement that this reader knows")
-            case Show():
+            case syntax.Show():
                 self.value(node.value)
         return None
 
-    def _if(self, node: If) -> str | None:
+    def _if(self, node: syntax.If) -> str | None:
         for at, condition, body in node.branches:
             try:
                 chosen = self.holds(condition)
@@ -305,7 +280,7 @@ class Workspace(Evaluator):
                 return self._block(body)
         return self._block(node.otherwise)
 
-    def _for(self, node: For) -> str | None:
+    def _for(self, node: syntax.For) -> str | None:
         values = self.budget.copy(matrix(self.value(node.values)))
         self.variables[node.name] = np.zeros((0, 0))
         with self.budget.holding({}):
@@ -316,7 +291,7 @@ class Workspace(Evaluator):
                     return jump if jump == "return" else None
         return None
 
-    def _while(self, node: While) -> str | None:
+    def _while(self, node: syntax.While) -> str | None:
         while self.holds(node.condition):
             if (jump := self._block(node.body)) in ("break", "return"):
                 return jump if jump == "return" else None
@@ -330,8 +305,8 @@ class Workspace(Evaluator):
         for name in [name for name in self.variables if everything or name in words or name.startswith(prefixes)]:
             del self.variables[name]
 
-    def _unpack(self, node: Unpack) -> None:
-        if not isinstance(node.value, Reference) or node.value.name in self.variables:
+    def _unpack(self, node: syntax.Unpack) -> None:
+        if not isinstance(node.value, syntax.Reference) or node.value.name in self.variables:
             raise Unsupported("only a function can give several values")
         results, selectors = self.results(node.value, len(node.names))
         if selectors:
@@ -340,7 +315,7 @@ class Workspace(Evaluator):
             if name != "~":
                 self.variables[name] = self.budget.copy(result, 1)
 
-    def _assign(self, node: Assign) -> None:
+    def _assign(self, node: syntax.Assign) -> None:
         try:
             value = self._new_value(node)
         except Unsupported:
@@ -373,25 +348,25 @@ class Workspace(Evaluator):
             scope = scope[name]
         return scope
 
-    def _new_value(self, node: Assign) -> Any:
-        if isinstance(node.part, Invalid):
+    def _new_value(self, node: syntax.Assign) -> Any:
+        if isinstance(node.part, syntax.Invalid):
             raise Unsupported(node.part.problem, node.part.at)
         if node.part is not None:
             return self._with_new_part(node, node.part)
-        if isinstance(node.value, Matrix):
+        if isinstance(node.value, syntax.Matrix):
             self.budget.allow_for(len(node.value.rows))
             result, starts = self.literal(node.value)
             self._written_out[node.path] = weakref.ref(result), starts
             return result
         value = self.value(node.value)
-        return value if isinstance(node.value, Chain) else self.budget.copy(value)
+        return value if isinstance(node.value, syntax.Chain) else self.budget.copy(value)
 
-    def _with_new_part(self, node: Assign, part: Subscripts) -> Array:
+    def _with_new_part(self, node: syntax.Assign, part: syntax.Subscripts) -> Array:
         scope = self._parent(node.path, create=False)
         name = node.path[-1]
         if name in scope and scope[name] is None:
             raise Unsupported(f"'{name}' could not be read")
-        if isinstance(node.value, Matrix) and not (node.value.rows or node.value.braces or part.braces):
+        if isinstance(node.value, syntax.Matrix) and not (node.value.rows or node.value.braces or part.braces):
             if name not in scope:
                 raise Unsupported(f"there is no '{name}' to delete from")
             return delete(self.budget, matrix(scope[name]), self.indices(matrix(scope[name]), part))

@@ -1,4 +1,10 @@
-"""MATLAB's binary .mat files."""
+"""MATLAB's binary .mat files.
+
+Each is measured before scipy reads it, which unpacks and allocates whatever the file's headers claim.
+
+After a header of 128 bytes, the file is a sequence of elements, each a type, a length and that many bytes. A compressed
+element holds one array. An array holds its flags, its shape, and further elements, which may be arrays.
+"""
 
 import io
 import math
@@ -17,11 +23,6 @@ from slsdist.errors import InputError
 from slsdist.io.sizes import MAX_NESTING, MIB, check_count, check_sparse_shape, check_unpacked, too_deep
 from slsdist.io.text import read_bytes
 
-# Measures a .mat file before scipy reads it, which unpacks and allocates whatever the file's headers claim.
-#
-# After a header of 128 bytes, the file is a sequence of elements, each a type, a length and that many bytes. A
-# compressed element holds one array. An array holds its flags, its shape, and further elements, which may be arrays.
-
 MAX_UNPACKED_BYTES = 1_024 * MIB
 MAX_ARRAYS = 500_000  # each cell and each field of a struct is one
 
@@ -39,12 +40,8 @@ _OPAQUE = 17
 _MOST_PLAIN_PARTS = 8  # of an array, beside the arrays in it
 _MOST_DIMENSIONS = 32  # as scipy reads
 
-
-def check_mat_size(data: bytes, source: object) -> None:
-    """A damaged file raises ValueError, struct.error or zlib.error."""
-    if 0 in data[:4]:
-        return  # version 4 has no compression, and scipy checks its headers against the file's length
-    _Tally(source, "<" if data[126:_HEADER_BYTES] == b"IM" else ">").file(memoryview(data)[_HEADER_BYTES:])
+# What Octave's save writes unless it is told otherwise, whatever the file is called.
+_OCTAVE_TEXT = re.compile(rb"^[#%] (Created by Octave|name: \w+\s+[#%] type: )", re.MULTILINE)
 
 
 class _Tally:
@@ -134,10 +131,6 @@ def _pieces(packed: memoryview) -> Iterator[bytes]:
         yield stream.decompress(packed[start : start + 4_096])
 
 
-# What Octave's save writes unless it is told otherwise, whatever the file is called.
-_OCTAVE_TEXT = re.compile(rb"^[#%] (Created by Octave|name: \w+\s+[#%] type: )", re.MULTILINE)
-
-
 def read_mat(path: Path) -> dict[str, Any]:
     """The variables in the file. Numbers keep their 2-D shape, structs become dicts, and cells lists."""
     data = read_bytes(path)
@@ -150,7 +143,8 @@ def read_mat(path: Path) -> dict[str, Any]:
             f"{path} is in Octave's binary, HDF5 or zipped format. Save it again in Octave with save('-v7', ...)."
         )
     try:
-        check_mat_size(data, path)
+        if 0 not in data[:4]:  # version 4 has no compression, and scipy checks its headers against the file's length
+            _Tally(path, "<" if data[126:_HEADER_BYTES] == b"IM" else ">").file(memoryview(data)[_HEADER_BYTES:])
         variables = scipy.io.loadmat(io.BytesIO(data))
         for matrix in filter(sp.issparse, variables.values()):
             check_sparse_shape(path, matrix.shape)  # version 4 keeps it among the data

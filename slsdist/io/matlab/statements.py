@@ -6,29 +6,11 @@ not taken, or in a field that nobody reads.
 
 import re
 
+from slsdist.io.matlab import syntax
 from slsdist.io.matlab.expressions import FIELD, NAME, STRING, ExpressionParser
-from slsdist.io.matlab.syntax import (
-    MAX_NESTING,
-    Assign,
-    Block,
-    Budget,
-    Command,
-    Constant,
-    Expression,
-    For,
-    If,
-    Invalid,
-    Reference,
-    Script,
-    ScriptError,
-    Show,
-    Statement,
-    Subscripts,
-    Unpack,
-    Unsupported,
-    While,
-)
+from slsdist.io.matlab.syntax import Block, Budget, Expression, ScriptError, Statement, Unsupported
 from slsdist.io.matlab.values import is_text
+from slsdist.io.sizes import MAX_NESTING
 
 _HEADER = re.compile(r"function\b\s*(?:\[([\w\s,.]+)\]|(\w+))\s*=\s*[\w-]+[ \t]*(?:\([\w\s,]*\))?", re.IGNORECASE)
 _WORD = re.compile(r"\w+")
@@ -43,7 +25,7 @@ _ENDS = ("end", "endif", "endfor", "endwhile", "endswitch", "endparfor", "end_tr
 _STOPS_BLOCK = (*_ENDS, "else", "elseif", "function", "endfunction")
 
 
-def parse(text: str, budget: Budget) -> Script:
+def parse(text: str, budget: Budget) -> syntax.Script:
     parser = _StatementParser(text, budget)
     try:
         return parser.script()
@@ -69,7 +51,7 @@ def without_block_comments(text: str) -> str:
 class _StatementParser(ExpressionParser):
     """Keywords may be in any letter case."""
 
-    def script(self) -> Script:
+    def script(self) -> syntax.Script:
         outputs: list[str] = []
         self._next_statement()
         if header := _HEADER.match(self.text, self.at):
@@ -82,7 +64,7 @@ class _StatementParser(ExpressionParser):
                 raise Unsupported("there is code after the end of the function")
         elif self._word() not in ("", "function"):
             raise Unsupported(f"'{self._word()}' belongs to no block")
-        return Script(tuple(outputs), body)
+        return syntax.Script(tuple(outputs), body)
 
     def _next_statement(self) -> bool:
         while self.skip() or self.take(_SEPARATORS):
@@ -126,7 +108,7 @@ class _StatementParser(ExpressionParser):
             self.take(NAME)
             otherwise = self._block(depth, in_loop=in_loop)
         self._close("if", opened)
-        return If(opened, tuple(branches), otherwise)
+        return syntax.If(opened, tuple(branches), otherwise)
 
     def _condition(self) -> Expression:
         start = self.at
@@ -148,12 +130,12 @@ class _StatementParser(ExpressionParser):
         elif word == "while":
             head = self._condition()
         else:
-            head = Invalid(f"`{word}` is not supported", opened)
+            head = syntax.Invalid(f"`{word}` is not supported", opened)
         body = self._block(depth, in_loop=True)
         self._close(word, opened)
         if word == "for":
-            return For(opened, name, head, body)
-        return While(opened, head, body) if word == "while" else Show(opened, head)
+            return syntax.For(opened, name, head, body)
+        return syntax.While(opened, head, body) if word == "while" else syntax.Show(opened, head)
 
     def _for_head(self) -> tuple[str, Expression]:
         bracketed = self.accept("(")
@@ -180,7 +162,7 @@ class _StatementParser(ExpressionParser):
         try:
             return self._simple(word)
         except Unsupported as error:
-            return Show(start, self._invalid(error, start))
+            return syntax.Show(start, self._invalid(error, start))
 
     def _simple(self, word: str) -> Statement | None:
         """None for a statement that has no effect."""
@@ -201,14 +183,14 @@ class _StatementParser(ExpressionParser):
                 self.budget.parse(len(found))
                 names += re.findall(r"\w+\*?", found)
             self._finish()
-            return Command(start, word.removesuffix("vars"), tuple(names))
+            return syntax.Command(start, word.removesuffix("vars"), tuple(names))
         value = self.expression()
         self._finish()
-        if isinstance(value, Constant) and is_text(value.value):
+        if isinstance(value, syntax.Constant) and is_text(value.value):
             return None
-        if not isinstance(value, Reference):  # such as the 5 of "baseMVA = 100,5"
+        if not isinstance(value, syntax.Reference):  # such as the 5 of "baseMVA = 100,5"
             raise Unsupported("this statement is not supported", start)
-        return Show(start, value)
+        return syntax.Show(start, value)
 
     def _unpack(self, start: int) -> Statement:
         names = []
@@ -221,7 +203,7 @@ class _StatementParser(ExpressionParser):
         self.expect("=")
         value = self.expression()
         self._finish()
-        return Unpack(start, tuple(names), value)
+        return syntax.Unpack(start, tuple(names), value)
 
     def _assignment(self) -> Statement | None:
         start = self.at
@@ -233,7 +215,7 @@ class _StatementParser(ExpressionParser):
         after_path = self.at
         assigns = False
         try:
-            part: Subscripts | None = self.subscripts()
+            part: syntax.Subscripts | None = self.subscripts()
             self.skip()
             if not (assigns := bool(self.take(_ASSIGNS))):
                 if len(path) == 1 or self._at_statement_end():
@@ -245,8 +227,8 @@ class _StatementParser(ExpressionParser):
             if len(path) == 1 and not assigns:
                 return None
             invalid = self._invalid(error, after_path)
-            return Assign(start, tuple(path), invalid, invalid, self._hazard(after_path))
-        return Assign(start, tuple(path), part, value, self._hazard(after_path))
+            return syntax.Assign(start, tuple(path), invalid, invalid, self._hazard(after_path))
+        return syntax.Assign(start, tuple(path), part, value, self._hazard(after_path))
 
     def _hazard(self, start: int) -> str | None:
         """A word that could run other code, in the statement that has just been parsed from `start`."""
@@ -259,9 +241,9 @@ class _StatementParser(ExpressionParser):
         self.at = end
         return hazard
 
-    def _invalid(self, error: Unsupported, start: int) -> Invalid:
+    def _invalid(self, error: Unsupported, start: int) -> syntax.Invalid:
         """Go back to `start`, and pass over the statement in which the error arose."""
-        invalid = Invalid(str(error), self.at if error.at is None else error.at)
+        invalid = syntax.Invalid(str(error), self.at if error.at is None else error.at)
         self.at = start
         try:
             self._pass_over()

@@ -1,4 +1,4 @@
-"""The tree that a MATLAB file is parsed into, and the errors of reading one. `at` is a position in the text."""
+"""The tree that a MATLAB file is parsed into, and the errors and budget of reading one. `at` is a place in the text."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -8,8 +8,16 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from slsdist.arrays import Floats
+from slsdist.io.sizes import MAX_NESTING
 
-MAX_NESTING = 32
+MAX_MATRIX_VALUES = 20_000_000
+MAX_VALUES = 50_000_000
+# A large case needs long loops, while an endless loop in a small one should be refused within seconds.
+BASE_STEPS = 1_000_000
+STEPS_PER_ROW = 300
+MAX_STEPS = 50_000_000
+VALUES_PER_STEP = 1000
+OVERHEAD = 24  # the memory of a field, a cell or a piece of parsed code, in values
 
 
 class ScriptError(Exception):
@@ -186,23 +194,14 @@ class Script:
     body: Block
 
 
-# Limits on the memory and work of reading one MATLAB file, with the files that it loads.
-#
-# Values are counted before they are made. Nothing is subtracted when one is dropped: once the count passes the
-# limit, what is still held is counted afresh, and the file is refused only if that is too much.
-
-MAX_MATRIX_VALUES = 20_000_000
-MAX_VALUES = 50_000_000
-# A large case needs long loops, while an endless loop in a small one should be refused within seconds.
-BASE_STEPS = 1_000_000
-STEPS_PER_ROW = 300
-MAX_STEPS = 50_000_000
-VALUES_PER_STEP = 1000
-OVERHEAD = 24  # the memory of a field, a cell or a piece of parsed code, in values
-
-
 class Budget:
-    """A step is one statement, operator, name or number, or work on `VALUES_PER_STEP` values."""
+    """A step is one statement, operator, name or number, or work on `VALUES_PER_STEP` values.
+
+    Limits on the memory and work of reading one MATLAB file, with the files that it loads.
+
+    Values are counted before they are made. Nothing is subtracted when one is dropped: once the count passes the limit,
+    what is still held is counted afresh, and the file is refused only if that is too much.
+    """
 
     def __init__(self) -> None:
         self._steps = 0.0

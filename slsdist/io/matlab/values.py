@@ -1,4 +1,4 @@
-"""MATLAB's values, and its operators on them.
+"""MATLAB's values, and its operators and indexing on them.
 
 A matrix is a 2-D array of floats, booleans, single characters, or objects for a cell array. A struct is a dict,
 "text in double quotes" is a str, and None is a field that could not be read.

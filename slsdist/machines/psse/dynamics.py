@@ -1,4 +1,4 @@
-"""Ties each record of a .dyr file to its generator, and adds it to ANDES."""
+"""Ties each record of a .dyr file to its generator, adds it to ANDES, and says how the two differ."""
 
 from collections import Counter, defaultdict
 from collections.abc import Callable
@@ -8,8 +8,8 @@ from typing import Any
 from slsdist.errors import InputError, listing
 from slsdist.machines.account import Account, counted
 from slsdist.machines.psse.models import CLOSE_REPLACEMENTS, DEPARTURES, Model, known_models, parameters, share_turbine
-from slsdist.machines.psse.network import Device, Network, Unit
-from slsdist.machines.psse.records import Entry, Record
+from slsdist.machines.psse.network import SWING_BUS, Device, Network, Unit
+from slsdist.machines.psse.records import Entry, Record, read_dyr
 
 # ANDES's groups, each after those that its devices are tied to, and what messages call them.
 _ROLES = {
@@ -25,6 +25,8 @@ _ROLES = {
 _EVENTS = "TimedEvent"
 _INFINITE_BUS_WEIGHT = 1e7  # its inertia over that of all real machines
 FIXED_ROTOR = 1e20  # the inertia of an infinite bus that is not counted among the machines
+
+_SELF_EXCITED = ("ESDC1A", "ESDC2A", "EXDC2", "IEEET1", "IEEEX1")
 
 
 @dataclass(frozen=True)
@@ -91,7 +93,19 @@ class _Generators:
         raise record.error(f"this {record.kind} is for generator '{name}' at bus {bus}, but {problem}. {remedy}.")
 
 
-def add_dynamics(system: Any, network: Network, entries: list[Entry], network_source: str) -> Dynamics:
+def add_dyr(system: Any, network: Network, text: str, source: str, *, skip_unsupported: bool) -> None:
+    network_source = next(iter(network.bus_records.values())).source
+    dynamics = _add_dynamics(system, network, read_dyr(text, source), network_source)
+    if dynamics.unsupported and not skip_unsupported:
+        raise InputError(
+            f"ANDES does not support these devices of {source}: {_unsupported_models(dynamics)}. "
+            "Replace them with models that it has, or leave them out with andes.skip_unsupported = true."
+        )
+    _describe_dynamics(dynamics, network.account)
+    _replace_bare_generators(system, network, dynamics)
+
+
+def _add_dynamics(system: Any, network: Network, entries: list[Entry], network_source: str) -> Dynamics:
     """The network's devices must be in the system already."""
     models = known_models(system)
     generators = _Generators(network, network_source)
@@ -187,12 +201,39 @@ def _event(model: Model, record: Record, network: Network, system: Any) -> Devic
     )
 
 
-# Says how the devices in ANDES differ from the records of a .dyr file.
+def _replace_bare_generators(system: Any, network: Network, dynamics: Dynamics) -> None:
+    """ANDES would let a generator with no machine hold its bus's voltage against anything, a fault included."""
+    driven = {placed.device["gen"]: placed.unit for placed in dynamics.placed if "gen" in placed.device}
+    driven_buses = {unit.device["bus"] for unit in driven.values()}
+    infinite = {}
+    netted = []
+    for unit in network.units:
+        bus = unit.device["bus"]
+        if not unit.device["u"] or unit.device["idx"] in driven:
+            continue
+        if network.types[bus] == SWING_BUS and bus not in driven_buses:
+            infinite[bus] = unit
+            continue
+        netted.append(unit)
+        network.schedule.netted[unit.device["idx"]] = network.add_stand_in(bus, 0j, f"generator {unit}")
+        system.add("PQ", dict(network.devices["PQ"][-1]))
+    if netted:
+        power = sum(unit.device["p0"] for unit in netted) * network.mva
+        network.account.warnings.append(
+            f"Generators with no machine become negative loads, {power:.5g} MW in all, with no inertia and no control "
+            f"of voltage: {listing(netted, 20)}."
+        )
+    if infinite:
+        network.account.warnings.append(
+            f"A swing bus whose generators have no machine is an infinite bus, which holds the frequency: "
+            f"{listing(infinite)}."
+        )
 
-_SELF_EXCITED = ("ESDC1A", "ESDC2A", "EXDC2", "IEEET1", "IEEEX1")
+
+# How the devices in ANDES differ from the records.
 
 
-def describe_dynamics(dynamics: Dynamics, account: Account) -> None:
+def _describe_dynamics(dynamics: Dynamics, account: Account) -> None:
     by_model: dict[str, list[Placed]] = defaultdict(list)
     for placed in dynamics.placed:
         by_model[placed.model.name].append(placed)
@@ -209,7 +250,7 @@ def describe_dynamics(dynamics: Dynamics, account: Account) -> None:
         )
     if dynamics.unsupported:
         account.warnings.append(
-            f"These devices are left out, as ANDES does not support them: {unsupported_models(dynamics)}."
+            f"These devices are left out, as ANDES does not support them: {_unsupported_models(dynamics)}."
         )
     if dynamics.orphans:
         places = listing(f"{record.kind} on line {record.line}" for record in dynamics.orphans)
@@ -220,7 +261,7 @@ def describe_dynamics(dynamics: Dynamics, account: Account) -> None:
         account.notes.append(f"Generators that are out of service have {counted(dynamics.idle, 'record')}, left out.")
 
 
-def unsupported_models(dynamics: Dynamics) -> str:
+def _unsupported_models(dynamics: Dynamics) -> str:
     return ", ".join(
         f"{model} ({counted(len(entries), 'record')}, from line {entries[0].line})"
         for model, entries in dynamics.unsupported.items()

@@ -1,4 +1,7 @@
-"""Which of ANDES's models each PSS/E model becomes: ANDES's own table, with its mistakes mended."""
+"""Which of ANDES's models each PSS/E model becomes, and the parameters that make it behave as its record says.
+
+The choice follows ANDES's own table, with its mistakes mended.
+"""
 
 from dataclasses import dataclass, replace
 from functools import cache
@@ -45,6 +48,25 @@ DEPARTURES = {
     "HYGOV": "VELM limits only the integral part of the gate's motion",
     "REECA1": "Iqh1 and Iql1 have no effect",
 }
+
+# PSS/E gives these on the machine's base, and ANDES uses them as if on the system's. Each is multiplied by
+# MBASE / SBASE to this power.
+_BASE_EXPONENTS = {
+    "ESST3A": {"KI": -1, "XL": -1},
+    "ESST4B": {"KI": -1, "XL": -1},
+    "HYGOV": {"Tw": -1},
+    "IEEEG1": {"UO": 1, "UC": 1},
+    "IEEET3": {"KI": -1},
+    "IEEEVC": {"rc": -1, "xc": -1},
+    "IEESGO": {"K1": 1},
+    "REECA1": {"Kqv": 1, "Iqh1": 1, "Iql1": 1, "Iqfrz": 1, "Kqp": -1, "Kqi": -1, "Kvp": 1, "Kvi": 1},
+    "REECB1": {"Kqv": 1, "Iqh1": 1, "Iql1": 1, "Kqp": -1, "Kqi": -1, "Kvp": 1, "Kvi": 1},
+    "REGCA1": {"Rrpwr": 1, "Lvpl1": 1, "Khv": 1},
+    "REPCA1": {"Ddn": 1, "Dup": 1, "femax": 1, "femin": 1, "Qmax": 1, "Qmin": 1, "Rc": -1, "Xc": -1, "Kc": -1},
+}
+_REACTANCES = ("xl", "xd", "xq", "xd1", "xq1", "xd2", "xq2")
+_REMOTE_BUSES = {"busr": "BUSR", "busr2": "BUSR2"}
+_MUST_BE_POSITIVE = {"GENROU": ("H", "Xd2"), "TGOV1": ("R",), "GAST": ("R",), "HYGOV": ("r", "Tr", "At")}
 
 
 @dataclass(frozen=True)
@@ -98,28 +120,6 @@ def _model(name: str, entry: Any, system: Any) -> Model:
         copies=copies | _MORE_COPIES.get(name, {}),
         links={key: next(iter(found[source])) for key, source in outputs.items() if source in found and key != "line"},
     )
-
-
-# The parameters that make one of ANDES's devices behave as a .dyr record says.
-
-# PSS/E gives these on the machine's base, and ANDES uses them as if on the system's. Each is multiplied by
-# MBASE / SBASE to this power.
-_BASE_EXPONENTS = {
-    "ESST3A": {"KI": -1, "XL": -1},
-    "ESST4B": {"KI": -1, "XL": -1},
-    "HYGOV": {"Tw": -1},
-    "IEEEG1": {"UO": 1, "UC": 1},
-    "IEEET3": {"KI": -1},
-    "IEEEVC": {"rc": -1, "xc": -1},
-    "IEESGO": {"K1": 1},
-    "REECA1": {"Kqv": 1, "Iqh1": 1, "Iql1": 1, "Iqfrz": 1, "Kqp": -1, "Kqi": -1, "Kvp": 1, "Kvi": 1},
-    "REECB1": {"Kqv": 1, "Iqh1": 1, "Iql1": 1, "Kqp": -1, "Kqi": -1, "Kvp": 1, "Kvi": 1},
-    "REGCA1": {"Rrpwr": 1, "Lvpl1": 1, "Khv": 1},
-    "REPCA1": {"Ddn": 1, "Dup": 1, "femax": 1, "femin": 1, "Qmax": 1, "Qmin": 1, "Rc": -1, "Xc": -1, "Kc": -1},
-}
-_REACTANCES = ("xl", "xd", "xq", "xd1", "xq1", "xd2", "xq2")
-_REMOTE_BUSES = {"busr": "BUSR", "busr2": "BUSR2"}
-_MUST_BE_POSITIVE = {"GENROU": ("H", "Xd2"), "TGOV1": ("R",), "GAST": ("R",), "HYGOV": ("r", "Tr", "At")}
 
 
 def parameters(model: Model, record: Record, unit: Unit, network: Network, system: Any) -> Device:

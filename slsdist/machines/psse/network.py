@@ -133,11 +133,8 @@ class Network:
         return {"bus": bus, "u": int(on and self.is_live(bus)), "Vn": self.buses[bus]["Vn"]}
 
 
-# Takes out of service the parts of a network that nothing feeds.
-
-
 def switch_off_dead_islands(network: Network, raw: Raw) -> None:
-    """For a network that has its branches, and no loads or generators yet."""
+    """Takes out of service what nothing feeds, in a network that has its branches, and no loads or generators yet."""
     generating = {network.bus_of(record) for record in raw.first_lines("generator") if record.in_service()}
     graph = nx.Graph((line["bus1"], line["bus2"]) for line in network.devices["Line"] if line["u"])
     live: set[int] = set()

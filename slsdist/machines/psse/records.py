@@ -1,4 +1,4 @@
-"""Cuts PSS/E's .raw and .dyr files into records."""
+"""Cuts PSS/E's .raw and .dyr files, which share one free format, into records with named fields."""
 
 import math
 import re
@@ -7,8 +7,6 @@ from dataclasses import dataclass, field
 
 from slsdist.errors import InputError
 from slsdist.machines.psse import columns
-
-# PSS/E's free format, which .raw and .dyr files share.
 
 _FIELD = re.compile(
     r"""\s*(?:
@@ -22,6 +20,15 @@ _FIELD = re.compile(
 )
 # Fortran also writes an exponent with D, or with its sign alone.
 _NUMBER = re.compile(r"([+-]?(?:\d+(?:\.\d*)?|\.\d+))(?:[ED]([+-]?\d+)|([+-]\d+))?", re.IGNORECASE | re.ASCII)
+
+_SAVE_AGAIN = f"Save the case from PSS/E as a version from {columns.VERSIONS[0]} to {columns.VERSIONS[-1]}."
+
+_COMMENTS = ("@!", "!", "#")
+# Before these were standard models, PSS/E shipped them as user models with the same parameters.
+_FORMER_USER_MODELS = {
+    f"{stem}U1": f"{stem}1" for stem in ("REGCA", "REECA", "REECB", "REPCA", "WTDTA", "WTARA", "WTPTA", "WTTQA")
+}
+_USER_HEADER = 9  # bus, id, the model's name, and six numbers that give its kind and sizes
 
 
 def split_fields(text: str, source: str, line: int) -> tuple[list[str], bool]:
@@ -106,8 +113,6 @@ class Record:
 
 
 # Cuts a .raw file into records with named fields.
-
-_SAVE_AGAIN = f"Save the case from PSS/E as a version from {columns.VERSIONS[0]} to {columns.VERSIONS[-1]}."
 
 
 @dataclass
@@ -266,13 +271,6 @@ def _correction_points(lines: _Lines, version: int, fields: list[str]) -> list[R
 
 
 # Cuts a .dyr file into records.
-
-_COMMENTS = ("@!", "!", "#")
-# Before these were standard models, PSS/E shipped them as user models with the same parameters.
-_FORMER_USER_MODELS = {
-    f"{stem}U1": f"{stem}1" for stem in ("REGCA", "REECA", "REECB", "REPCA", "WTDTA", "WTARA", "WTPTA", "WTTQA")
-}
-_USER_HEADER = 9  # bus, id, the model's name, and six numbers that give its kind and sizes
 
 
 @dataclass(frozen=True)

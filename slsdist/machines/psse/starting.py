@@ -1,4 +1,4 @@
-"""Takes a PSS/E case to its operating point: the power flow, and then every device at rest."""
+"""Takes a PSS/E case to its operating point: the power flow as the file means it, and then every device at rest."""
 
 import contextlib
 from collections import defaultdict
@@ -10,8 +10,6 @@ import numpy as np
 
 from slsdist.errors import listing
 from slsdist.machines.account import Account, Schedule
-
-# Solves the power flow of a PSS/E case as the file means it, and compares the result with the file's.
 
 VOLTAGE_TOLERANCE = 0.003  # per unit
 ANGLE_TOLERANCE = 0.3  # degrees

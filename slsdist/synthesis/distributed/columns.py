@@ -1,4 +1,8 @@
-"""The column step of state-feedback synthesis: each bus finds the achievable columns nearest to what the rows ask."""
+"""The column step of state-feedback synthesis: each bus finds the achievable columns nearest to what the rows ask.
+
+All of this package lays a response out as *taps*: an array (K, T) with a line for each pair of a row and a column that
+may be non-zero. The pairs of one bus are together, column by column.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -11,13 +15,10 @@ from slsdist.errors import InputError
 from slsdist.synthesis.fir import ROUNDING, fir_stages, optimal_loops
 from slsdist.systems.locality import Patch
 
-# The achievable responses of each bus, written out as one response plus any mix of free directions.
-#
-# All of this package lays a response out as *taps*: an array (K, T) with a line for each pair of a row and a column
-# that may be non-zero. The pairs of one bus are together, column by column.
-
 MAX_NUMBERS = 250_000_000  # in the directions of all buses together; that is 2 GB
 MAX_BUS_NUMBERS = 10_000_000
+
+UNSEEN = 1e-12  # a direction with less curvature than this share of the most moves no row
 
 
 def free_directions(patch: Patch, Q: Floats, R: Floats, horizon: int, silent: Bools | None) -> Floats:
@@ -121,9 +122,6 @@ class Subspaces:
     def for_coordinates(self, by_column: Floats) -> Floats:
         """A number for each column, repeated for each of its coordinates."""
         return by_column.repeat(np.repeat([len(each) for each in self._directions], self._columns))
-
-
-UNSEEN = 1e-12  # a direction with less curvature than this share of the most moves no row
 
 
 @dataclass(frozen=True, eq=False)

@@ -24,15 +24,14 @@ from slsdist.systems.locality import Patch, Patches
 from slsdist.systems.specification import Specification
 from slsdist.systems.system import System, dual_system
 
-# Tells each row of an output-feedback response which of its entries the columns have no say in, and the reverse.
-#
-# Locality pins many entries. If one side knows that an entry is pinned and the other moves it through a weak coupling,
-# their sets meet at a narrow angle, and the iterations grow with the weakest coupling in the network. Sharing the pins
-# first leaves the intersection as it is, and opens those angles. It takes a few exchanges within the patches.
-
 PINNED = 1e-12  # an entry that no unit direction moves by more
 WEAK = 1e-7  # a pin with less effect is left to the iterations, since meeting it would amplify rounding error
 MAX_ROUNDS = 6
+
+REMEDY = "Raise the horizon or the locality, or add sensors."
+SETTLED = 1e-4  # the difference between the rows and the columns, over their size, at which ADMM first tries to finish
+FIRST_PATIENCE = 300  # iterations, after which it tries anyway, and so notices an infeasible problem
+AGREED = 1e-9  # the distance between the rows and the columns of a result, in natural units and in the user's
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,7 +55,15 @@ class Line:
 
 
 def share_pins(columns: list[Line], rows: list[Line], to_rows: Ints, horizon: int) -> None:
-    """Replaces the lines by narrower ones. `to_rows` puts the columns' taps, (K, T), in the rows' order."""
+    """Tells each row of an output-feedback response which of its entries the columns have no say in, and the reverse.
+
+    Locality pins many entries. If one side knows that an entry is pinned and the other moves it through a weak
+    coupling, their sets meet at a narrow angle, and the iterations grow with the weakest coupling in the network.
+    Sharing the pins first leaves the intersection as it is, and opens those angles. It takes a few exchanges within the
+    patches.
+
+    Replaces the lines by narrower ones. `to_rows` puts the columns' taps, (K, T), in the rows' order.
+    """
     to_columns = np.argsort(to_rows)
     for _ in range(MAX_ROUNDS):
         changes = _tell(columns, rows, to_rows, horizon) + _tell(rows, columns, to_columns, horizon)
@@ -79,12 +86,6 @@ def _tell(senders: list[Line], receivers: list[Line], order: Ints, horizon: int)
             receivers[number] = line.restricted(new, values[number])
             changes += len(receivers[number].directions) < len(line.directions)
     return changes
-
-
-REMEDY = "Raise the horizon or the locality, or add sensors."
-SETTLED = 1e-4  # the difference between the rows and the columns, over their size, at which ADMM first tries to finish
-FIRST_PATIENCE = 300  # iterations, after which it tries anyway, and so notices an infeasible problem
-AGREED = 1e-9  # the distance between the rows and the columns of a result, in natural units and in the user's
 
 
 def _lines(bases: Floats, directions: Floats) -> list[Line]:

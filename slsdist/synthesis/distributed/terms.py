@@ -1,4 +1,4 @@
-"""The parts of a synthesis problem that rows take care of. Each has its own copy of the weighted taps."""
+"""The norms and bounds that the rows of a response take care of. Each has its own copy of the weighted taps."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
@@ -10,9 +10,14 @@ from scipy.sparse.linalg import LinearOperator, eigsh
 
 from slsdist.arrays import Floats, Ints, Sparse
 
-# The row steps for sums of absolute values: the L1 norm, and bounds under bounded disturbances.
-
 MAX_NEWTON_STEPS = 50  # a handful is usual
+
+FREQUENCIES_PER_STEP = 2  # of the horizon, between 0 and pi
+ROOT_2 = np.sqrt(2.0)
+
+POINTS_PER_STEP = 4  # by Bernstein's inequality, such a grid comes within 2% of every peak
+NEAR_THE_TOP = 0.98
+MAX_DENSE = 100  # columns
 
 
 class RowSums:
@@ -126,25 +131,20 @@ class RowBounds(LargestRowSum):
         return self.rows.shrunk(copy, level=1 - self.margin)
 
 
-# Schur's test, a bound on the H-infinity norm that separates into rows and columns.
-#
-# A matrix G has a norm of at most gamma if there are a, b >= 0 with |G_ij|^2 <= a_ij b_ij, where each row of a and each
-# column of b adds up to at most gamma. With a = b = |G| that gives the familiar sqrt(|G|_1 |G|_inf). Here a and b are
-# unknowns, which makes the test convex, and as tight as it can be: the least gamma is the norm of the matrix |G_ij|. It
-# is applied to the frequency response, on a grid.
-
-FREQUENCIES_PER_STEP = 2  # of the horizon, between 0 and pi
-ROOT_2 = np.sqrt(2.0)
-
-
 def frequencies(horizon: int) -> Floats:
     count = FREQUENCIES_PER_STEP * horizon
     return np.asarray(np.pi * (np.arange(count) + 0.5) / count)
 
 
 class SchurBound(Term):
-    """Its copy is (4, K, F): the real and imaginary parts of G, a / sqrt(2) and b / sqrt(2), all over sqrt(F).
+    """Schur's test, a bound on the H-infinity norm that separates into rows and columns.
 
+    A matrix G has a norm of at most gamma if there are a, b >= 0 with |G_ij|^2 <= a_ij b_ij, where each row of a and
+    each column of b adds up to at most gamma. With a = b = |G| that gives the familiar sqrt(|G|_1 |G|_inf). Here a and
+    b are unknowns, which makes the test convex, and as tight as it can be: the least gamma is the norm of the matrix
+    |G_ij|. It is applied to the frequency response, on a grid.
+
+    Its copy is (4, K, F): the real and imaginary parts of G, a / sqrt(2) and b / sqrt(2), all over sqrt(F).
     `row` and `column`, (K,), place each line of the taps.
     """
 
@@ -217,13 +217,6 @@ class SchurBound(Term):
 
 def _modulus(parts: Floats) -> Floats:
     return np.asarray(np.sqrt(parts[0] ** 2 + parts[1] ** 2))
-
-
-# Measures the H-infinity norm of a large sparse FIR system.
-
-POINTS_PER_STEP = 4  # by Bernstein's inequality, such a grid comes within 2% of every peak
-NEAR_THE_TOP = 0.98
-MAX_DENSE = 100  # columns
 
 
 def energy_gain(taps: Sequence[Sparse]) -> float:
