@@ -9,32 +9,20 @@ from dataclasses import dataclass, fields
 from pathlib import Path
 from typing import Annotated, Any, TypeVar, get_args
 
-import pydantic
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, GetCoreSchemaHandler, Strict, ValidationError
 
 from slsdist.errors import InputError, suggestion
-from slsdist.io.sizes import (
-    MAX_KEYS,
-    MAX_NESTING,
-    MAX_SPARSE_SIDE,
-    MAX_WORD,
-    MIB,
-    check_count,
-    check_json_size,
-    check_toml_size,
-    long_word,
-    require_memory,
-    too_deep,
-    within_memory,
-)
+from slsdist.io import sizes
+from slsdist.io.sizes import MAX_NESTING, MAX_WORD, MIB, check_count, too_deep
 from slsdist.io.text import read_text
 
 MAX_TOML_BYTES = 16 * MIB
 MAX_JSON_BYTES = 512 * MIB  # the noise of 400 steps on 100,000 buses takes about 350 MB
 
-_BYTES_PER_SPARSE_ROW = 250  # once a scenario has given it a state, a weight and bounds
 
 Location = Sequence[str | int]
+
+_PUNCTUATION = re.compile(r"[\s,:]*")
 
 
 def _integral(value: Any) -> Any:
@@ -82,8 +70,7 @@ class Table(BaseModel):
     @classmethod
     def __get_pydantic_core_schema__(cls, source: type[BaseModel], handler: GetCoreSchemaHandler, /) -> Any:
         schema = handler(source)
-        if hasattr(pydantic, "FailFast"):  # from pydantic 2.8 on
-            _stop_at_first_error(schema)
+        _stop_at_first_error(schema)
         return schema
 
 
@@ -154,11 +141,11 @@ def _unique(pairs: Any, source: object) -> dict[str, Any]:
     table: dict[str, Any] = {}
     for key, value in pairs:
         if len(str(key)) > MAX_WORD:
-            raise long_word(source)
+            raise sizes.long_word(source)
         if (plain := word(str(key))) in table:
             raise InputError(f"{source}: the key {key!r} appears twice in one table. Keep one.")
         table[plain] = value
-        check_count(source, len(table), MAX_KEYS, "keys in one table")
+        check_count(source, len(table), sizes.MAX_KEYS, "keys in one table")
     return table
 
 
@@ -187,8 +174,7 @@ def _check_contents(data: Any, source: object) -> None:
         ]
     if level:
         raise too_deep(source)
-    check_count(source, sides, MAX_SPARSE_SIDE, "rows or columns in its sparse matrices")
-    require_memory(source, _BYTES_PER_SPARSE_ROW * sides)
+    check_count(source, sides, sizes.MAX_SPARSE_SIDE, "rows or columns in its sparse matrices")
 
 
 def _longest_side(table: dict[str, Any]) -> int:
@@ -200,10 +186,9 @@ def _longest_side(table: dict[str, Any]) -> int:
 
 def read_json(path: Path) -> Document:
     text = read_text(path, MAX_JSON_BYTES)
-    check_json_size(text, path)
+    sizes.check_json_size(text, path)
     try:
-        with within_memory(path):
-            data = json.loads(text, object_pairs_hook=lambda pairs: _unique(pairs, path))
+        data = json.loads(text, object_pairs_hook=lambda pairs: _unique(pairs, path))
         _check_contents(data, path)
     except json.JSONDecodeError as error:
         raise InputError(
@@ -219,9 +204,6 @@ def read_json(path: Path) -> Document:
     if not isinstance(data, dict):
         raise InputError(f"{path}, line 1: the file must hold one JSON object, in braces.")
     return Document(data, lambda location: f"{path}, line {_json_line(text, location)}")
-
-
-_PUNCTUATION = re.compile(r"[\s,:]*")
 
 
 def _json_line(text: str, location: Location) -> int:
@@ -255,7 +237,7 @@ def _json_line(text: str, location: Location) -> int:
 
 def read_toml(path: Path) -> Document:
     text = read_text(path, MAX_TOML_BYTES)
-    check_toml_size(text, path)
+    sizes.check_toml_size(text, path)
     try:
         data = fold_keys(tomllib.loads(text), path)
         _check_contents(data, path)

@@ -149,7 +149,7 @@ class Runtime:
         return result
 
     def change_plant(self, design: Design, near: Ints | None) -> None:
-        """To the design's, which differs at the buses `near`, or anywhere. With other settings, it is planned for anew."""
+        """It differs at the buses `near`, or anywhere. With other settings, it is planned for anew."""
         anew = near is None and design.settings != self.design.settings
         changed = np.arange(len(design.system))
         if self._running and design.config.law.distributed and not anew:  # first, since a bus's model may be refused
