@@ -1,7 +1,7 @@
 """The figures of docs/adaptive.md. Usage: python benchmarks/adaptive.py inertia|margin|dropouts|switching"""
 
 # ruff: noqa: E402
-from slsdist.platforms import use_one_blas_thread
+from slsdist.errors import use_one_blas_thread
 
 use_one_blas_thread(override=False)
 

@@ -11,9 +11,11 @@ from tests.support import plan_once
 def main() -> None:
     print("| constraint or cost | iterations |\n|---|---|")
     for kind in KINDS:
-        plan = plan_once(problem(kind), X0, **{"mpc.iterations": 1_000, "runtime.log_level": "debug"})[2][0]
-        cost = plan.trace[:, 2].sum(axis=1)
-        excess = plan.trace[:, [0, 3]].max(axis=(1, 2))
+        plan = plan_once(
+            problem(kind), X0, **{"mpc.iterations": 1_000, "mpc.accuracy": 1e-300, "runtime.log_level": "debug"}
+        )[2][0]
+        cost = plan.diagnostics.trace[:, 2].sum(axis=1)
+        excess = plan.diagnostics.trace[:, [0, 3]].max(axis=(1, 2))
         print(f"| {kind} | {iterations_until(is_accurate(cost, excess, solve_centrally(kind)[0]))} |")
 
 

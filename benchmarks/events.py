@@ -1,7 +1,7 @@
 """Plans on an event, against centralized MPC. Usage: python benchmarks/events.py stored|seeds [KEY=VALUE...]"""
 
 # ruff: noqa: E402
-from slsdist.platforms import use_one_blas_thread
+from slsdist.errors import use_one_blas_thread
 
 use_one_blas_thread(override=False)
 

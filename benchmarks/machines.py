@@ -1,7 +1,7 @@
 """The tables on real machines. Usage: python benchmarks/machines.py modes|events|energy [CASE...]"""
 
 # ruff: noqa: E402
-from slsdist.platforms import use_one_blas_thread
+from slsdist.errors import use_one_blas_thread
 
 use_one_blas_thread(override=False)
 

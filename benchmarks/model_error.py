@@ -32,10 +32,8 @@ def alarms() -> None:
     """The same trials under the default controller, in place of the paper's schedule and budget."""
     scenarios = [slsdist.make_scenario(seed=seed).replace(settings={"seed": seed, "processes": 0}) for seed in SEEDS]
     for error in (0.05, 0.1, 0.2):
-        for kind in ("local", "global"):
-            settings = {"simulation.inertia_error": error, "mpc.alarms": kind}
-            lost = sum(is_lost(scenario, settings) for scenario in scenarios)
-            print(f"{error:.0%} error, {kind} alarms: {lost} of {len(scenarios)} trials lost", flush=True)
+        lost = sum(is_lost(scenario, {"simulation.inertia_error": error}) for scenario in scenarios)
+        print(f"{error:.0%} error: {lost} of {len(scenarios)} trials lost", flush=True)
 
 
 def is_lost(scenario: slsdist.Scenario, settings: dict) -> bool:

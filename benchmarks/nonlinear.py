@@ -1,7 +1,7 @@
 """Nonlinear MPC against IPOPT, and its trackers. Usage: python -m benchmarks.nonlinear meshes|speed|tracker|swing"""
 
 # ruff: noqa: E402
-from slsdist.platforms import use_one_blas_thread
+from slsdist.errors import use_one_blas_thread
 
 use_one_blas_thread(override=False)
 

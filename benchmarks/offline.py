@@ -1,7 +1,7 @@
 """The offline syntheses for large plants. Name the parts to run: accuracy, scaling, centralized or invariant."""
 
 # ruff: noqa: E402
-from slsdist.platforms import use_one_blas_thread
+from slsdist.errors import use_one_blas_thread
 
 use_one_blas_thread(override=False)
 

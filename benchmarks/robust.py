@@ -4,7 +4,7 @@ Usage, from the repository's root: python -m benchmarks.robust
 """
 
 # ruff: noqa: E402
-from slsdist.platforms import use_one_blas_thread
+from slsdist.errors import use_one_blas_thread
 
 use_one_blas_thread(override=False)
 

@@ -4,7 +4,7 @@ Usage: python -m benchmarks.secondary [CASE...], such as kundur or npcc; or pyth
 """
 
 # ruff: noqa: E402
-from slsdist.platforms import use_one_blas_thread
+from slsdist.errors import use_one_blas_thread
 
 use_one_blas_thread(override=False)
 

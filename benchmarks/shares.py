@@ -21,7 +21,7 @@ def noise() -> None:
         ratios.append(large["online_cpu_seconds"] / large["buses"] / (small["online_cpu_seconds"] / small["buses"]))
     for s in (small, large):
         planned = sum(plan.get("buses", s["buses"]) for plan in s["plans"]) / s["buses"]
-        print(f"{s['buses']} buses: {s['event_plans']} revisions, {planned:.2f} plans a bus, {s['votes']} votes")
+        print(f"{s['buses']} buses: {s['event_plans']} revisions, {planned:.2f} plans a bus")
     print(f"online CPU time a bus, large over small: {median(ratios):.2f}")
 
 

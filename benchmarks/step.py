@@ -1,7 +1,7 @@
 """What Controller.step adds to the planner's own time, in the caller. Usage: python benchmarks/step.py"""
 
 # ruff: noqa: E402
-from slsdist.platforms import use_one_blas_thread
+from slsdist.errors import use_one_blas_thread
 
 use_one_blas_thread(override=False)
 

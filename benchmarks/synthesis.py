@@ -1,7 +1,7 @@
 """Localized H2 synthesis: against the same problem in CVXPY, and as the grid grows."""
 
 # ruff: noqa: E402
-from slsdist.platforms import use_one_blas_thread
+from slsdist.errors import use_one_blas_thread
 
 use_one_blas_thread(override=False)
 

@@ -1,7 +1,7 @@
 """The time of `Controller.update` over that of a plan. Usage: python -m benchmarks.updates"""
 
 # ruff: noqa: E402
-from slsdist.platforms import use_one_blas_thread
+from slsdist.errors import use_one_blas_thread
 
 use_one_blas_thread(override=False)
 

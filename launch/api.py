@@ -25,7 +25,7 @@ from slsdist.scenarios.scenario import Scenario
 from slsdist.settings.config import EXTERNAL, Config
 from slsdist.settings.files import load_config
 from slsdist.synthesis.responses import Response
-from slsdist.workers.runtime.launcher import Launcher
+from slsdist.workers.runtime.backend import Launcher
 
 Settings = Mapping[str, Any]
 

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from slsdist.control.algorithms.naming import class_named, takes
-from slsdist.control.laws import check_fits, law_of
+from slsdist.control.settings import check_fits, law_of
 from slsdist.design import features
 from slsdist.design.agc import with_agc_gains
 from slsdist.design.features import suits

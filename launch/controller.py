@@ -21,13 +21,12 @@ from slsdist.design.features import Use, check_features
 from slsdist.design.resolve import Design
 from slsdist.design.robust import uncounted_error
 from slsdist.errors import ConvergenceError, InputError, SlsdistError
-from slsdist.launch.arguments import Arguments
+from slsdist.launch.arguments import Arguments, Update, Updater, moved_on
 from slsdist.launch.block import as_block
 from slsdist.launch.launchers.choice import launcher_from
 from slsdist.launch.printing import remark
 from slsdist.launch.record import Record
 from slsdist.launch.session import configure, new_run, preflight
-from slsdist.launch.updating import Update, Updater, moved_on
 from slsdist.records.directory import check_available
 from slsdist.records.logs import RunLog
 from slsdist.scenarios.generate import with_overrides

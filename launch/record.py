@@ -3,9 +3,9 @@
 import numpy as np
 
 from slsdist.arrays import Floats, zero_for_nan
+from slsdist.io.limits import most_steps
 from slsdist.records.directory import SCENARIO
 from slsdist.scenarios.files import save_scenario
-from slsdist.systems.limits import most_steps
 from slsdist.systems.output_states import narrowed
 from slsdist.workers.coordination.recorder import Recorder
 from slsdist.workers.coordination.steps import Evaluation

@@ -8,11 +8,11 @@ from typing import Any
 from slsdist.control.algorithms.naming import class_named, with_controller_adopted
 from slsdist.control.algorithms.source import source_of
 from slsdist.control.mpc.admm import kernel
-from slsdist.design.features import Use, check_features
+from slsdist.design.features import Use, check_features, idle_settings
 from slsdist.design.resolve import Design, resolve
 from slsdist.errors import InputError
-from slsdist.io.atomic import write_atomically
 from slsdist.io.documents import read_toml, word
+from slsdist.io.files import write_atomically
 from slsdist.plants.machines import MachinePlant
 from slsdist.plants.models import make_plant
 from slsdist.plants.plant import Dynamics, Plant
@@ -21,9 +21,7 @@ from slsdist.records.directory import read_record
 from slsdist.scenarios.files import scenario_json
 from slsdist.scenarios.scenario import Scenario
 from slsdist.settings.config import Config
-from slsdist.settings.files import SOURCE_KEYS, dotted_keys, load_config, repeatable_toml
-from slsdist.settings.idle import idle_settings
-from slsdist.settings.migration import is_older
+from slsdist.settings.files import SOURCE_KEYS, dotted_keys, is_older, load_config, repeatable_toml
 from slsdist.settings.recipe import GENERATOR_KEYS
 from slsdist.synthesis.responses import Response
 from slsdist.systems.locality import neighbourhood
@@ -33,8 +31,8 @@ from slsdist.workers.coordination.clock import period_of
 from slsdist.workers.coordination.coordinator import coordinate
 from slsdist.workers.coordination.recorder import Progress, Recorder, no_progress
 from slsdist.workers.coordination.rehearsal import rehearsal_warnings
-from slsdist.workers.host.machine import ensure_descriptors
-from slsdist.workers.runtime.launcher import Launcher
+from slsdist.workers.host.processes import ensure_descriptors
+from slsdist.workers.runtime.backend import Launcher
 
 EARLIER_RUN_KEPT = "The new run did not start, so the one that it was to replace is kept."
 

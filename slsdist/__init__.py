@@ -105,7 +105,7 @@ def __getattr__(name: str) -> Any:
     for module, names in _HOMES.items():
         if name in names:
             if module in _NEED_POSIX:
-                import_module("slsdist.platforms").require_posix()
+                import_module("slsdist.errors").require_posix()
             return getattr(import_module(f"slsdist.{module}"), name)
     raise AttributeError(f"module 'slsdist' has no attribute '{name}'")
 

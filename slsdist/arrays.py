@@ -173,3 +173,8 @@ def shifted_columns(matrix: Sparse, first: int, width: int) -> Sparse:
     import scipy.sparse as sp
 
     return sp.csr_array((matrix.data, matrix.indices + first, matrix.indptr), shape=(matrix.shape[0], width))
+
+
+def delayed(rows: Floats, steps: Ints) -> Floats:
+    """Each column so many steps later, or earlier if that is negative. The first and last rows fill the gaps."""
+    return np.take_along_axis(rows, (np.arange(len(rows))[:, None] - steps).clip(0, len(rows) - 1), axis=0)

@@ -1,6 +1,8 @@
 """The errors that slsdist raises on purpose. Each message gives the cause and the remedy."""
 
 import difflib
+import os
+import sys
 from collections.abc import Iterable
 from typing import Any
 
@@ -46,3 +48,30 @@ def listing(items: Iterable[object], most: int = 6) -> str:
     words = [str(item) for item in items]
     more = f" and {len(words) - most} more" if len(words) > most else ""
     return ", ".join(words[:most]) + more
+
+
+# What slsdist needs from the operating system. It imports nothing heavy, so it can run before numpy loads.
+
+# OpenBLAS, OpenMP, Intel's MKL, BLIS and Apple's Accelerate.
+THREAD_VARIABLES = (
+    "OPENBLAS_NUM_THREADS",
+    "OMP_NUM_THREADS",
+    "MKL_NUM_THREADS",
+    "BLIS_NUM_THREADS",
+    "VECLIB_MAXIMUM_THREADS",
+)
+
+
+def use_one_blas_thread(*, override: bool) -> None:
+    """Threads only slow small matrices down, and a thread pool does not survive a fork. Call it before numpy loads."""
+    for name in THREAD_VARIABLES:
+        if override or name not in os.environ:
+            os.environ[name] = "1"
+
+
+def require_posix() -> None:
+    if sys.platform == "win32":
+        raise SlsdistError(
+            "slsdist cannot run on Windows itself, which has no fork and no POSIX file locks. "
+            "Install it in WSL 2 (wsl --install), or on Linux or macOS."
+        )

@@ -13,7 +13,6 @@ import psutil
 import pytest
 
 import slsdist
-from slsdist.control.messaging.rounds import Exchange
 from slsdist.control.mpc.distributed import DistributedMpc
 from slsdist.control.mpc.plan import PlanProblem
 from slsdist.control.patches.local_models import LocalModels
@@ -137,8 +136,6 @@ def run_together(routines):
 
 def _reply(me, requests):
     request = requests[me]
-    if not isinstance(request, Exchange):
-        return np.max([vote.values for vote in requests.values()], axis=0)
     assert all(me in requests[peer].expect for peer in request.send), "a frame that nobody takes"
     frames = {peer: requests[peer].send[me].copy() for peer in request.expect}
     assert all(size < 0 or len(frames[peer]) == size for peer, size in request.expect.items())

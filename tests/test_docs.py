@@ -12,7 +12,7 @@ import pytest
 from matplotlib.image import imread
 
 import slsdist
-from slsdist.control.laws import CONTROLLERS
+from slsdist.control.settings import CONTROLLERS
 from slsdist.io.documents import known_keys
 from slsdist.records.logs import EVENTS
 from slsdist.settings.config import Config

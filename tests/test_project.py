@@ -7,6 +7,7 @@ import json
 import re
 import shutil
 import textwrap
+from pathlib import Path
 
 import networkx as nx
 import pytest
@@ -20,7 +21,6 @@ from tests.support import ROOT, cli, summary
 
 LAYERS = [
     "errors",
-    "platforms",
     "arrays",
     "io",
     "systems",
@@ -38,6 +38,14 @@ LAYERS = [
     "launch",
 ]
 STORED = ROOT / "tests" / "data" / "format-1"
+REMOVED = {
+    "mpc.stop": '"vote"',
+    "mpc.stop_early": "false",
+    "mpc.target": '"reference"',
+    "mpc.from_rest": "false",
+    "mpc.alarms": '"global"',
+    "estimator.start": '"zero"',
+}
 
 
 def modules():
@@ -55,6 +63,7 @@ def modules():
 def test_imports_run_one_way():
     graph = nx.DiGraph()
     for layer, name, imports in modules():
+        assert "slsdist" not in imports or layer == "launch", name
         inside = [other for other in imports if other.startswith("slsdist.")]
         assert all(LAYERS.index(other.split(".")[1]) <= LAYERS.index(layer) for other in inside), name
         graph.add_edges_from((name, other) for other in inside)
@@ -99,16 +108,32 @@ def test_the_released_names_and_arguments_remain():
     commands = typer.main.get_command(make_app()).commands
     for command, flags in released["commands"].items():
         assert set(flags) <= {flag for parameter in commands[command].params for flag in parameter.opts}, command
-    assert set(released["settings"]) <= set(known_keys(Config))
+    assert set(released["settings"]) - set(known_keys(Config)) <= REMOVED.keys()
 
 
-@pytest.mark.parametrize("folder", ["format-1", "format-2", "format-3"])
-def test_stored_runs_open_and_repeat(folder):
+@pytest.mark.parametrize("key", REMOVED)
+def test_a_removed_setting_is_in_the_changelog_and_is_dropped_only_from_an_older_file(key):
+    assert f"`{key}`" in (ROOT / "CHANGELOG.md").read_text(encoding="utf-8")
+    line = f"steps = 12\n{key} = {REMOVED[key]}\n"
+    for version in (1, 2, 3):
+        Path("old.toml").write_text(f"format = {version}\n{line}")
+        assert slsdist.make_scenario("old.toml").steps == 12
+    for heading in ("", "format = 4\n"):
+        Path("new.toml").write_text(heading + line)
+        with pytest.raises(slsdist.InputError, match=rf"{key}.* not a"):
+            slsdist.make_scenario("new.toml")
+
+
+# The first two formats left out settings whose defaults have changed since, such as the schedule and the estimator.
+@pytest.mark.parametrize(
+    ("folder", "tolerance"), [("format-1", 0.05), ("format-2", 0.05), ("format-3", 1e-4), ("format-4", 1e-4)]
+)
+def test_stored_runs_open_and_repeat(folder, tolerance):
     for name in ("grid-run", "plant-run"):
         shutil.copytree(STORED.parent / folder / name, name)
         stored = slsdist.load_run(name)
         cli("run", f"{name}/config.toml", "--out", f"{name}-again")
-        assert summary(f"{name}-again")["cost"] == pytest.approx(stored.cost, rel=1e-4)
+        assert summary(f"{name}-again")["cost"] == pytest.approx(stored.cost, rel=tolerance)
         assert "completed" in cli("status", name).stdout
         assert summary(name).keys() <= summary(f"{name}-again").keys()
         assert summary(name)["plans"][0].keys() <= summary(f"{name}-again")["plans"][0].keys()
@@ -127,7 +152,8 @@ def test_a_stored_scenario_with_sensors_and_outputs_costs_what_it_did():
 def test_a_stored_interrupted_run_resumes():
     shutil.copytree(STORED / "interrupted-run", "run")
     cli("resume", "run")
-    assert summary("run")["cost"] == pytest.approx(summary(STORED / "grid-run")["cost"], rel=1e-4)
+    cli("run", STORED / "grid-run" / "config.toml", "--out", "whole")
+    assert summary("run")["cost"] == summary("whole")["cost"]
 
 
 def test_a_stored_response_loads():

@@ -12,8 +12,7 @@ from typing import Any
 import numpy as np
 
 from slsdist.arrays import Floats
-from slsdist.control.step.signals import Signals
-from slsdist.control.step.snapshot import FRESH
+from slsdist.control.step.signals import FRESH, Signals
 from slsdist.control.step.step import Order
 from slsdist.errors import InputError, SlsdistError
 from slsdist.launch.bench.baselines import Baselines, is_accurate, iterations_until

@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import NullFormatter, StrMethodFormatter
 
-from slsdist.io.atomic import save_figure
+from slsdist.io.files import save_figure
 
 Row = dict[str, Any]
 

@@ -20,11 +20,11 @@ from pydantic import BeforeValidator, Field
 
 from slsdist.control.settings import Horizon, Iterations
 from slsdist.errors import InputError
-from slsdist.io.atomic import write_atomically, writing
 from slsdist.io.documents import Count, Document, Flag, Table, Whole, read_toml, word
+from slsdist.io.files import write_atomically, writing
+from slsdist.io.limits import MAX_BUSES
 from slsdist.records.directory import read_record
-from slsdist.systems.limits import MAX_BUSES
-from slsdist.workers.host.machine import usable_cores
+from slsdist.workers.host.processes import usable_cores
 
 MAX_POINTS = 10_000
 

@@ -8,8 +8,7 @@ import typer
 from slsdist.launch.bench.measure import Bench, configure
 from slsdist.launch.bench.sweep import Results, load_sweeps
 from slsdist.launch.cli import options
-from slsdist.launch.cli.cluster import Cluster
-from slsdist.launch.cli.inputs import merged
+from slsdist.launch.cli.inputs import Cluster, merged
 from slsdist.launch.printing import print_json, print_table, progress_bar, remark, say
 from slsdist.records.directory import fresh_path
 

@@ -15,8 +15,7 @@ from slsdist.launch.cli import options
 from slsdist.launch.cli.inputs import Inputs
 from slsdist.launch.comparing import for_controller
 from slsdist.launch.printing import complain, print_json, print_table, progress_bar, say
-from slsdist.machines.loading import find_case, listening, load
-from slsdist.machines.operating_point import machines_in_service, solve_power_flow, start_at_rest
+from slsdist.machines.loading import find_case, listening, load, machines_in_service, solve_power_flow, start_at_rest
 from slsdist.scenarios.generate import build_scenario
 from slsdist.scenarios.scenario import Scenario
 from slsdist.scenarios.weighted_outputs import as_controlled

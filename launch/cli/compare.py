@@ -8,9 +8,9 @@ from typing import Annotated, Any
 import typer
 
 from slsdist.control.algorithms.naming import adopt, installed
-from slsdist.control.laws import CONTROLLERS, law_of
+from slsdist.control.settings import CONTROLLERS, law_of
 from slsdist.errors import InfeasibleError, InputError, suggestion
-from slsdist.io.atomic import check_picture_name
+from slsdist.io.files import check_picture_name
 from slsdist.launch.cli import options
 from slsdist.launch.cli.inputs import Inputs
 from slsdist.launch.comparing import attempt, best_agc, best_droop, check_arguments, for_controller, outcome, run_trial

@@ -16,8 +16,7 @@ from slsdist.launch.printing import print_json, print_table, remark, say
 from slsdist.records import directory as files
 from slsdist.records.logs import EVENTS, LEVELS
 from slsdist.records.outline import has_users_algorithm, read_outline
-from slsdist.views.logs import Event, Filter, LogFile, describe, followed, merged
-from slsdist.views.signals import bus_labels, bus_position, step_range
+from slsdist.views.logs import Event, Filter, LogFile, bus_labels, bus_position, describe, followed, merged, step_range
 
 MAX_WAITS_SHOWN = 12
 

@@ -5,8 +5,7 @@ import signal
 import sys
 import warnings
 
-from slsdist.errors import SlsdistError
-from slsdist.platforms import require_posix, use_one_blas_thread
+from slsdist.errors import SlsdistError, require_posix, use_one_blas_thread
 
 
 def main() -> None:

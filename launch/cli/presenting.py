@@ -11,7 +11,7 @@ from slsdist.launch.printing import say
 from slsdist.records import directory as files
 from slsdist.records.run import load_run
 from slsdist.views.export import export_csv, export_mat, export_network_csv
-from slsdist.views.signals import step_range
+from slsdist.views.logs import step_range
 
 
 def report(directory: options.Directory, steps: options.Steps = None) -> None:

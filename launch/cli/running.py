@@ -11,12 +11,21 @@ from typing import Annotated, Any
 import typer
 
 from slsdist.control.algorithms.naming import adopt, class_named
-from slsdist.control.laws import law_of
+from slsdist.control.settings import law_of
 from slsdist.errors import InputError, SlsdistError
-from slsdist.launch.cli import cluster as clusters
 from slsdist.launch.cli import options
-from slsdist.launch.cli.cluster import Cluster
-from slsdist.launch.cli.inputs import Inputs, merged
+from slsdist.launch.cli.inputs import (
+    Advertise,
+    Cluster,
+    Inputs,
+    Interface,
+    KeyFile,
+    Ports,
+    forget,
+    merged,
+    recall,
+    remember,
+)
 from slsdist.launch.launchers.local import agent_command
 from slsdist.launch.printing import complain, print_failure, print_json, progress_bar, remark, say
 from slsdist.launch.session import EARLIER_RUN_KEPT, is_finished, plant_and_design, resume_run, start_run
@@ -72,10 +81,10 @@ def run(
 def coordinator(
     inputs: Inputs,
     nodes: Annotated[int, typer.Option(metavar="N", min=1, help="The number of hosts that will join.")] = 1,
-    interface: clusters.Interface = None,
-    advertise: clusters.Advertise = None,
-    ports: clusters.Ports = None,
-    key_file: clusters.KeyFile = None,
+    interface: Interface = None,
+    advertise: Advertise = None,
+    ports: Ports = None,
+    key_file: KeyFile = None,
     out: options.Out = None,
     overwrite: options.Overwrite = False,
     as_json: options.Json = False,
@@ -88,10 +97,10 @@ def coordinator(
 
 def worker(
     join: Annotated[str, typer.Option(metavar="HOST[:PORT]", help="The coordinator's address.")],
-    key_file: clusters.KeyFile = None,
-    interface: clusters.Interface = None,
-    advertise: clusters.Advertise = None,
-    ports: clusters.Ports = None,
+    key_file: KeyFile = None,
+    interface: Interface = None,
+    advertise: Advertise = None,
+    ports: Ports = None,
     wait: Annotated[float, typer.Option(metavar="SECONDS", min=0, help="How long to wait for the coordinator.")] = 600,
 ) -> None:
     """Lend this machine to a coordinator. It will run some of the buses."""
@@ -129,7 +138,7 @@ def resume(
     if controller:
         config = _with_same_controller(config, controller)
     scenario = load_scenario(path / files.SCENARIO)
-    cluster = clusters.recall(cluster, path)
+    cluster = recall(cluster, path)
     launcher = cluster.build()
     plant, design = plant_and_design(scenario, config, launcher)
     remark(f"Resuming {path} with the {launcher.name} launcher")
@@ -157,8 +166,8 @@ def _attend(
     path: Path, config: Config, steps: int, as_json: bool, cluster: Cluster, work: Callable[[Progress], None]
 ) -> None:
     """Show the progress of a run, then its outcome."""
-    earlier = clusters.recall(Cluster(), path)
-    clusters.remember(cluster, path)
+    earlier = recall(Cluster(), path)
+    remember(cluster, path)
     try:
         with progress_bar(steps, "step") as progress:
             work(progress)
@@ -169,7 +178,7 @@ def _attend(
         else:
             complain(str(error))
         if kept := EARLIER_RUN_KEPT in getattr(error, "__notes__", ()):
-            clusters.remember(earlier, path)
+            remember(earlier, path)
             remark(EARLIER_RUN_KEPT)
         elif status in (1, 130) and (path / files.JOURNAL).exists():
             named = ["--controller", config.controller] if ":" in config.controller else []
@@ -179,7 +188,7 @@ def _attend(
         elif as_json:
             print_failure(str(error) or "Interrupted.", interrupted=status == 130)
         raise typer.Exit(status) from None
-    clusters.forget(path)
+    forget(path)
     _conclude(path, as_json)
 
 

@@ -8,10 +8,9 @@ from typing import Any, Self
 
 from slsdist.errors import InputError, suggestion
 from slsdist.launch.launchers.local import LocalLauncher
-from slsdist.launch.launchers.mpi import MpiLauncher, read_hostfile
-from slsdist.launch.launchers.network import ManualLauncher, Network
+from slsdist.launch.launchers.network import ManualLauncher, MpiLauncher, Network, read_hostfile
 from slsdist.launch.launchers.slurm import SlurmLauncher
-from slsdist.workers.runtime.launcher import Launcher
+from slsdist.workers.runtime.backend import Launcher
 from slsdist.workers.wire.transport import check_host
 
 _NETWORK = ("interface", "advertise", "ports", "key_file")

@@ -15,7 +15,7 @@ import psutil
 
 import slsdist
 from slsdist.errors import InputError
-from slsdist.workers.runtime.launcher import Launcher
+from slsdist.workers.runtime.backend import Launcher
 from slsdist.workers.wire.transport import Site, new_run_id
 
 OUTPUT_BYTES = 16_384  # of what the command printed, the end that is kept

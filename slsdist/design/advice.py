@@ -8,19 +8,24 @@ import numpy as np
 import scipy.sparse as sp
 
 from slsdist.arrays import Floats, owners, peak
-from slsdist.control.laws import MAX_CENTRAL_MPC_STATES, MAX_RICCATI_STATES, Feedback, law_of
 from slsdist.control.messaging.rounds import run_alone
 from slsdist.control.mpc.central import CentralMpc
 from slsdist.control.mpc.distributed import DistributedMpc
 from slsdist.control.mpc.plan import PlanProblem
 from slsdist.control.patches.local_models import LocalModels
-from slsdist.control.settings import ControllerSettings, NetworkSettings
+from slsdist.control.settings import (
+    MAX_CENTRAL_MPC_STATES,
+    MAX_RICCATI_STATES,
+    ControllerSettings,
+    Feedback,
+    NetworkSettings,
+    law_of,
+)
 from slsdist.design.choice import MAX_LOCALITY, choose
 from slsdist.design.survey import FIR_HORIZONS, PatchSurvey, cost_ratio
 from slsdist.errors import InfeasibleError, SlsdistError, listing
-from slsdist.synthesis.fir import best_column, column_cost, silent_entries
+from slsdist.synthesis.fir import admissible_stages, best_column, column_cost, silent_entries
 from slsdist.synthesis.pieces import pieces
-from slsdist.synthesis.stages import admissible_stages
 from slsdist.systems.locality import Patches, neighbourhood
 from slsdist.systems.modes import UNSTABLE, outside_range
 from slsdist.systems.riccati import patch_riccati

@@ -7,8 +7,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
-from slsdist.control.laws import law_of
-from slsdist.control.settings import ControllerSettings
+from slsdist.control.settings import ControllerSettings, law_of
 from slsdist.design.features import LINK_DELAY, LOSS, PERIOD, PLAN_DELAY, Use
 from slsdist.design.survey import CLOSE, DEAR, FIR_HORIZONS, PatchSurvey, cost_ratio
 from slsdist.errors import InputError
@@ -60,6 +59,8 @@ def with_model(scenario: Scenario, config: Config) -> tuple[Config, list[str]]:
     if law.is_layered and mpc.period is None and (why := beyond_tracker or _why_alarms_go_unanswered(config)):
         config = config.changed("mpc", period=1)
         reasons.append(f"A plan is made at every step, because {why}.")
+    elif law.is_layered and config.plan_period > 1 and (why := _why_alarms_go_unanswered(config)):
+        reasons.append(f"No plan is made between periods, because {why}.")
     if config.sls.model == "auto" and nonlinear and _suits_nonlinear_tracker(Use(scenario, config)):
         config = config.changed("sls", model="nonlinear")
         reasons.append("The tracker allows for the nonlinear model.")
@@ -71,7 +72,7 @@ def _why_alarms_go_unanswered(config: Config) -> str | None:
     settings = config.controller_settings()
     if settings.mpc.replan == "period" or settings.robust or not (obstacle := settings.obstacle_to_revisions):
         return None
-    return f"{obstacle}, so that no few buses could revise one"
+    return f"{obstacle}, which a local revision cannot allow for"
 
 
 def _suits_nonlinear_tracker(use: Use) -> bool:

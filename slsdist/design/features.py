@@ -5,16 +5,16 @@ A feature works with every controller and every other feature, unless `NEEDS` or
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from operator import attrgetter
 
 import numpy as np
 
-from slsdist.arrays import is_diagonal, owners
-from slsdist.control.laws import Law
-from slsdist.errors import InputError
+from slsdist.control.settings import Feedback, Law
+from slsdist.errors import InputError, listing
 from slsdist.scenarios.outages import FORMULAS_HAVE_NO_LINES
 from slsdist.scenarios.scenario import Scenario
 from slsdist.settings.config import EXTERNAL, Config
-from slsdist.settings.tables import from_plain
+from slsdist.settings.recipe import from_plain
 from slsdist.systems.specification import per_input, per_state
 
 
@@ -63,24 +63,6 @@ def _has_events(use: Use) -> bool:
     return bool(scenario.disturbances.nnz or scenario.setpoints or scenario.initial_state.any())
 
 
-def _has_closed_form_rows(use: Use) -> bool:
-    law = use.config.law
-    return law.distributed and law.plans and use.config.mpc.row_step == "explicit"
-
-
-def _has_rates(use: Use) -> bool:
-    s = use.scenario.specification
-    return bool(s.input_change.nnz or np.isfinite(s.input_rate).any())
-
-
-def _has_full_weights(use: Use) -> bool:
-    """Within a bus. What couples buses is not part of a row step."""
-    s = use.config.for_planning(use.scenario.system, use.scenario.specification)
-    bus = owners(use.scenario.system.state_sizes)
-    weights = (W.tocoo() for W in (s.Q, s.terminal))
-    return not is_diagonal(s.R) or any(((W.row != W.col) & (bus[W.row] == bus[W.col])).any() for W in weights)
-
-
 def _plans_nonlinearly(use: Use) -> bool:
     return use.config.mpc.model == "nonlinear" or use.config.plans_nonlinearly(use.scenario.grid is not None)
 
@@ -101,9 +83,7 @@ OUTPUT_WEIGHTS = Feature("a weight on outputs", lambda use: use.scenario.cost.ou
 OUTPUT_REFERENCES = Feature("a reference for outputs", lambda use: use.scenario.output_setpoints)
 OUTAGES = Feature("outages", lambda use: use.scenario.outages or use.config.outages)
 EVENTS = Feature("setpoints, disturbances or an initial state", _has_events)
-RATES = Feature("a cost or limit on rates", _has_rates)
 RATE_LIMITS = Feature("a limit on rates", lambda use: np.isfinite(use.scenario.specification.input_rate).any())
-FULL_WEIGHTS = Feature("weights off the diagonal", _has_full_weights)
 OFFSET_FREE = Feature("`mpc.offset_free`", lambda use: use.config.mpc.offset_free)
 ROBUST_MPC = Feature("`mpc.disturbance_max`", lambda use: use.config.mpc.disturbance_max is not None)
 OPTIMIZED_TUBE = Feature(
@@ -114,11 +94,9 @@ ROBUST_SENSING = Feature(
 )
 TERMINAL_SET = Feature("`mpc.terminal_set`", lambda use: use.config.mpc.terminal_set)
 PLAN_DELAY = Feature("`mpc.delay`", lambda use: use.config.mpc.delay)
-CLOSED_FORM = Feature('`mpc.row_step = "explicit"`', _has_closed_form_rows)
 OWN_TRACKER = Feature("your own tracker", lambda use: use.own_tracker or use.config.sls.response is not None)
 ANTI_WINDUP = Feature('`sls.method = "anti-windup"`', lambda use: use.config.sls.method == "anti-windup")
 GAIN_TRACKER = Feature('`sls.method = "lqr"`', lambda use: use.config.sls.method == "lqr")
-NEARLY_LOCAL = Feature("`sls.robust`", lambda use: use.config.sls.robust)
 LOSS = Feature("`network.loss` or `network.down`", lambda use: use.config.network.loss or use.config.network.down)
 LINK_DELAY = Feature("`network.delay` or `network.actuation_delay`", lambda use: use.config.network.settings(0).delays)
 PACED = Feature("`realtime.paced`", lambda use: use.config.realtime.paced)
@@ -257,14 +235,9 @@ CONFLICTS = [
     ),
     Conflict(
         LOCALIZED_FILTERS,
-        (OUTAGES, OFFSET_FREE, ROBUST_MPC, FORMULAS, INPUT_DELAY, FEEDTHROUGH, MISSING, OUTPUT_WEIGHTS),
-        "The localized estimator takes a fixed linear plant with no D or delay, every reading, and no mpc.offset_free, "
-        'robust MPC or weight on outputs. Set estimator.method = "kalman".',
-    ),
-    Conflict(
-        INPUT_DELAY,
-        (FEEDTHROUGH,),
-        "A term D u is for an input that acts at once. Remove input_delay, or make the delayed input a state.",
+        (OUTAGES, OFFSET_FREE, ROBUST_MPC, FORMULAS, FEEDTHROUGH, MISSING),
+        "The localized estimator takes a fixed linear plant with no D, every reading, and no mpc.offset_free or "
+        'robust MPC. Set estimator.method = "kalman".',
     ),
     Conflict(
         ROBUST_SENSING,
@@ -274,8 +247,8 @@ CONFLICTS = [
     ),
     Conflict(
         ROBUST_MPC,
-        (GAIN_TRACKER, ANTI_WINDUP, NEARLY_LOCAL),
-        "Robust MPC needs an exact linear response: leave sls.method and sls.robust out.",
+        (GAIN_TRACKER, ANTI_WINDUP),
+        "Robust MPC needs a linear response that ends. Leave sls.method out.",
     ),
     Conflict(
         ROBUST_MPC,
@@ -301,14 +274,8 @@ CONFLICTS = [
     ),
     Conflict(
         OWN_TRACKER,
-        (OUTAGES, LINK_DELAY, GAIN_TRACKER, ANTI_WINDUP),
-        "Your own tracker goes with no outage, network delay or other sls.method. Remove that.",
-    ),
-    Conflict(
-        OUTPUT_WEIGHTS,
-        (ROBUST_MPC, OWN_TRACKER),
-        "A weight on outputs adds states to the controller's model, which a tube or your own tracker would lack. "
-        "Give Q = C'WC in its place.",
+        (OUTAGES, GAIN_TRACKER, ANTI_WINDUP),
+        "Your own tracker goes with no outage or other sls.method. Remove that.",
     ),
     Conflict(ANDES, (NONLINEAR_PLANS,), "Plans for real machines use a linear model. Remove mpc.model."),
     Conflict(
@@ -331,19 +298,14 @@ CONFLICTS = [
     ),
     Conflict(
         RESPONSES,
-        (FORMULAS, NONLINEAR_PLANS, INPUT_DELAY, BLOCKS),
-        'Localized responses allow for no nonlinear model, input delay or mpc.blocks. Set mpc.method = "auto".',
+        (FORMULAS, NONLINEAR_PLANS),
+        'Localized responses allow for no nonlinear model. Set mpc.method = "auto".',
     ),
     Conflict(
         INPUT_DELAY,
         (PLAN_DELAY, PERIOD, INPUT_ROWS),
         "With input_delay, a plan is made at every step, and has no linear constraint on inputs. "
         "Remove mpc.delay, mpc.period or that constraint.",
-    ),
-    Conflict(
-        CLOSED_FORM,
-        (RATES, FULL_WEIGHTS),
-        'The closed-form row step needs diagonal weights, and no cost or limit on rates. Set mpc.row_step = "osqp".',
     ),
     Conflict(
         OWN_LOOP,
@@ -365,9 +327,9 @@ CONFLICTS = [
         for conflict in (
             Conflict(
                 feature,
-                (SENSORS, OUTPUT_WEIGHTS, INPUT_DELAY, LOSS, DROPOUTS),
-                f"{name} learns from every state and input of a patch, at the step at which it acts. So it goes with "
-                f"no sensors, weight on outputs, input delay, lost messages or sls.dropouts. {remedy}",
+                (SENSORS, LOSS, DROPOUTS),
+                f"{name} learns from every state and input of a patch. So it goes with "
+                f"no sensors, lost messages or sls.dropouts. {remedy}",
             ),
             Conflict(
                 feature,
@@ -385,14 +347,14 @@ CONFLICTS = [
     *(
         Conflict(
             feature,
-            (OWN_TRACKER, ANTI_WINDUP, ROBUST_MPC, LINK_DELAY, PLAN_DELAY, *others),
-            f"With {name}, the buses make responses of their own, for links and plans with no delay. Remove it, or "
-            f"your own tracker, sls.method, mpc.disturbance_max{more} and any delay.",
+            (OWN_TRACKER, ANTI_WINDUP, ROBUST_MPC, LINK_DELAY, *others),
+            f"With {name}, the buses make responses of their own, for links with no delay. Remove it, or your own "
+            "tracker, sls.method, mpc.disturbance_max and the network's delays.",
         )
-        for feature, name, others, more in (
-            (ADAPTIVE, "sls.adaptive", (), ""),
-            (DROPOUTS, "sls.dropouts", (GAIN_TRACKER, OUTAGES), ", the outages"),
-            (SWITCHED_RESPONSES, "switching.topologies", (GAIN_TRACKER,), ""),
+        for feature, name, others in (
+            (ADAPTIVE, "sls.adaptive", ()),
+            (DROPOUTS, "sls.dropouts", (GAIN_TRACKER,)),
+            (SWITCHED_RESPONSES, "switching.topologies", (GAIN_TRACKER,)),
         )
     ),
 ]
@@ -419,3 +381,61 @@ def check_features(use: Use) -> None:
     for need in NEEDS:
         if need.feature.is_used(use):
             check_need(need.feature, use.config, robust=bool(ROBUST_MPC.is_used(use)))
+
+
+# Finds the settings that have no effect on the controller that was chosen.
+
+
+def idle_settings(config: Config, *, nonlinear: bool = False, sensed: bool = False) -> list[str]:
+    """A warning for each cause. They are no error, since one set of settings may serve several controllers.
+
+    One that only repeats the default misleads nobody.
+    """
+    warnings = []
+    left = set(config.meant_for_controller)
+    defaults = Config()
+    for situation, keys in _idle_keys(config, nonlinear, sensed):
+        if found := sorted(
+            key for key in left.intersection(keys) if attrgetter(key)(config) != attrgetter(key)(defaults)
+        ):
+            left.difference_update(found)
+            verb, them = ("has", "it") if len(found) == 1 else ("have", "them")
+            warnings.append(f"{listing(found, len(found))} {verb} no effect {situation}. Remove {them}.")
+    return warnings
+
+
+def _idle_keys(config: Config, nonlinear: bool, sensed: bool) -> list[tuple[str, list[str]]]:
+    """Each situation that applies, with the keys that do nothing in it."""
+    law = config.law
+    mpc = config.mpc
+    has_patches = law.distributed and (law.plans or law.tracks)
+    has_admm = law.distributed and law.plans
+    robust = mpc.disturbance_max is not None
+    has_tracker = law.tracks or robust
+    needs = [
+        (law.plans, "mpc.horizon mpc.tail mpc.cost_to_go mpc.terminal_steps realtime.deadline"),
+        (has_admm, "mpc.method mpc.tolerance mpc.accuracy mpc.row_step"),
+        (has_patches, "mpc.period mpc.iterations mpc.max_iterations"),
+        (law.is_layered, "mpc.replan mpc.replan_gap"),
+        (law.tracks, "sls.switching"),
+        (has_tracker, "sls.method sls.horizon sls.robust"),
+        (law.distributed, "locality estimator.reach estimator.boundary"),
+        (law.feedback is Feedback.DROOP, "droop.gain"),
+        (law.feedback is Feedback.AGC, "agc.droop agc.proportional agc.integral agc.bias"),
+    ]
+    unused = [key for met, keys in needs if not met for key in keys.split()]
+    for_kalman = ["estimator.reach", "estimator.boundary"]
+    situations = [
+        (True, f"on '{config.controller}'", unused),
+        (not mpc.terminal_set, "without mpc.terminal_set", ["mpc.terminal_steps"]),
+        (mpc.replan == "period", 'with mpc.replan = "period"', ["mpc.replan_gap"]),
+        (config.sls.method == "lqr", 'with sls.method = "lqr"', ["sls.horizon", "sls.robust"]),
+        (robust and mpc.tube == "optimized", 'with mpc.tube = "optimized"', ["sls.method", "sls.horizon"]),
+        (not nonlinear, "without a nonlinear plan", ["mpc.qps", "mpc.first_qps"]),
+        (not sensed, "without sensors", for_kalman),
+        (config.estimator.method == "localized", "on the localized estimator", for_kalman),
+        (not config.sls.adaptive, "without sls.adaptive", ["sls.uncertainty", "sls.disturbance_max"]),
+        (not config.switching.topologies, "without switching.topologies", ["sls.switching"]),
+        (not config.network.loss, "without network.loss", ["network.burst"]),
+    ]
+    return [(situation, keys) for applies, situation, keys in situations if applies]

@@ -13,9 +13,8 @@ from scipy.sparse.csgraph import shortest_path
 
 from slsdist.arrays import Floats
 from slsdist.control.estimation.problem import EstimationProblem
-from slsdist.control.laws import check_fits
 from slsdist.control.patches.local_models import LocalModels, Tracking
-from slsdist.control.settings import ControllerSettings
+from slsdist.control.settings import ControllerSettings, check_fits
 from slsdist.design.advice import smallest_locality
 from slsdist.design.agc import with_agc_gains
 from slsdist.design.choice import choose_for_all, with_model
@@ -25,12 +24,12 @@ from slsdist.design.robust import with_robust_method
 from slsdist.design.tail import TerminalCost, choose_terminal_cost
 from slsdist.design.tracking import tracking_for, with_adaptation
 from slsdist.grids.swing import swing_formulas
+from slsdist.io.limits import MAX_HORIZON
 from slsdist.scenarios.scenario import Scenario, damage_by_step
 from slsdist.scenarios.weighted_outputs import as_controlled
 from slsdist.settings.config import Config
 from slsdist.synthesis.responses import Response
 from slsdist.systems.formulas import Formulas
-from slsdist.systems.limits import MAX_HORIZON
 from slsdist.systems.specification import Specification
 from slsdist.systems.system import System
 
@@ -127,6 +126,7 @@ def resolve(scenario: Scenario, config: Config, tracker: Response | None = None,
         design = _with_methods(problem, config, terminal_cost(problem, config, shorter), tracker)
     return replace(
         design,
+        tracking=with_adaptation(scenario, config, design.tracking),
         reasons=[*reasons, *design.reasons, *estimator.reasons],
         warnings=[*design.warnings, *estimator.warnings],
         may_change=updatable or bool(scenario.outages),
@@ -190,7 +190,7 @@ def _with_methods(scenario: Scenario, config: Config, terminal: TerminalCost, tr
     return replace(
         design,
         config=config.with_methods(choice.settings),
-        tracking=with_adaptation(scenario, config, tracking),
+        tracking=tracking,
         reasons=[*design.reasons, *reasons, *choice.reasons],
         warnings=[*design.warnings, *choice.warnings],
     )

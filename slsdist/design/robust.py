@@ -1,13 +1,11 @@
 """The design of robust MPC: which tube it takes, and what that must allow for."""
 
 import dataclasses
-from dataclasses import dataclass
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.optimize import linprog
 
-from slsdist.arrays import Floats, Sparse, owners
+from slsdist.arrays import Floats, owners
 from slsdist.control.estimation.errors import ErrorDynamics
 from slsdist.control.estimation.problem import EstimationProblem
 from slsdist.control.patches.local_models import Tracking, planning_system
@@ -16,19 +14,19 @@ from slsdist.design.survey import FIR_HORIZONS, PatchSurvey
 from slsdist.errors import InfeasibleError, InputError
 from slsdist.scenarios.scenario import Scenario, damage_by_step
 from slsdist.settings.config import Config
-from slsdist.settings.tables import from_plain
+from slsdist.settings.recipe import from_plain
 from slsdist.synthesis.demands import disturbance_bounds
-from slsdist.synthesis.fir import fir_column, silent_entries
+from slsdist.synthesis.fir import admissible_stages, fir_column, silent_entries
 from slsdist.synthesis.pieces import pieces
 from slsdist.synthesis.responses import FirResponse, estimate_bounds
-from slsdist.synthesis.stages import admissible_stages
 from slsdist.synthesis.trackers import nearly_local_response
+from slsdist.systems.dropped import Box, dropped_bounds
 from slsdist.systems.locality import Patch, Patches, can_settle_alone, is_shielded
 from slsdist.systems.modes import MAX_DENSE_STATES
 from slsdist.systems.outputs import noise_bounds
 from slsdist.systems.specification import Constraints, Cost, Specification, bound_sizes
 from slsdist.systems.system import System
-from slsdist.systems.units import Sizes, rescaled
+from slsdist.systems.units import Sizes
 
 # Chooses between robust MPC's two tubes. The optimized one tolerates more, and is taken wherever it can be.
 
@@ -40,14 +38,6 @@ MAX_ENTRIES = 5_000_000
 MAX_COST_OF_LOCALITY = 300.0
 ROOM_WITH_NO_BOUND = 1.0  # in natural units
 PLANS_PER_HORIZON = 4  # the last steps of a response that need not end do nothing for the time after the plan
-
-
-@dataclass(frozen=True, eq=False)
-class Box:
-    """Bounds on each entry of a vector, infinite where there is none."""
-
-    lower: Floats
-    upper: Floats
 
 
 def with_robust_method(scenario: Scenario, config: Config, *, own_tracker: bool) -> tuple[Config, list[str]]:
@@ -137,6 +127,7 @@ def robust_tracking(scenario: Scenario, config: Config, given: FirResponse | Non
     system = scenario.system
     disturbances = disturbance_bounds(from_plain(config.mpc.disturbance_max), system)
     optimized = config.mpc.tube == "optimized"
+    config = config.changed("sls", robust=False)  # where no response is exact, a nearly local one is made here anyway
     if (
         system.exact is None
         and given is None
@@ -308,46 +299,3 @@ def _check_room(scenario: Scenario, response: FirResponse, horizon: int, bounds:
             f"{from_model[at]:.3g} comes from what the model drops, and its bounds are only {2 * room[at]:.3g} apart. "
             "Sample with more `hops` or a shorter step, or lower mpc.disturbance_max."
         )
-
-
-# A bound on what a model leaves out of its plant's step, for as long as the hard bounds hold.
-
-ROUNDING = 1e-12  # in natural units
-MAX_PROGRAM_STATES = 200  # a larger plant solves linear programs only for the states that need them
-
-
-def dropped_part(system: System) -> Sparse:
-    """(n, n + m): the exact [A B] less the model's."""
-    A, B = system.exact or (system.A, system.B)
-    return sp.hstack([A - system.A, B - system.B], format="csr")
-
-
-def dropped_bounds(system: System, units: Floats, signals: Box, following: Box) -> Floats:
-    """(n,): the most by which the exact plant's next state differs from the model's; infinite if there is no limit.
-
-    It holds for every [x; u] within `signals` that the model takes to a state within `following`. That second
-    condition matters: a sampled model errs in proportion to how far the state moves, wherever it is.
-    """
-    n = system.n
-    dropped = rescaled(dropped_part(system), 1 / units[:n], units)
-    dropped.data[np.abs(dropped.data) < ROUNDING] = 0.0
-    dropped.eliminate_zeros()
-    box = np.column_stack([signals.lower, signals.upper]) / units[:, None]
-    sums = [_largest_sums(sign * dropped, box) for sign in (1, -1)]
-    bounds = np.maximum(*sums)
-    step = rescaled(sp.hstack([system.A, system.B]), 1 / units[:n], units)
-    limits = np.r_[following.upper, -following.lower] / np.tile(units[:n], 2)
-    rules = sp.vstack([step, -step], format="csr")[np.isfinite(limits)]
-    for state in np.flatnonzero(bounds > 0 if n <= MAX_PROGRAM_STATES else np.isinf(bounds)):
-        row = dropped[[state]].toarray()[0]
-        size = np.abs(row).max()
-        ends = [linprog(sign * row / size, rules, limits[np.isfinite(limits)], bounds=box) for sign in (1, -1)]
-        if all(end.success for end in ends):
-            bounds[state] = size * max(abs(end.fun) for end in ends)
-    return np.asarray(bounds * units[:n])
-
-
-def _largest_sums(rows: Sparse, box: Floats) -> Floats:
-    """The most that each row can make of a vector within the box, (size, 2)."""
-    corners = box[rows.indices, (rows.data > 0).astype(int)]
-    return np.asarray(sp.csr_array((rows.data * corners, rows.indices, rows.indptr), shape=rows.shape).sum(axis=1))

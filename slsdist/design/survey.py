@@ -8,8 +8,7 @@ from slsdist.arrays import Floats, Ints, Sparse, nonzeros, offsets, owners, peak
 from slsdist.control.patches.local_models import LocalModels
 from slsdist.control.patches.model import BusModel
 from slsdist.control.settings import ControllerSettings
-from slsdist.synthesis.fir import Column, arrival_steps, fir_column, optimal_loops, silent_entries
-from slsdist.synthesis.stages import admissible_stages
+from slsdist.synthesis.fir import Column, admissible_stages, arrival_steps, fir_column, optimal_loops, silent_entries
 from slsdist.systems.locality import Patch, can_settle_alone, is_shielded, neighbourhood
 from slsdist.systems.modes import spectral_radius
 from slsdist.systems.riccati import STEPS, own_costs, own_gains

@@ -13,7 +13,7 @@ import numpy as np
 import scipy.linalg
 
 from slsdist.arrays import Bools, Floats, Ints, Sparse, owners, peak, segment_indices
-from slsdist.systems.limits import MAX_HORIZON
+from slsdist.io.limits import MAX_HORIZON
 from slsdist.systems.locality import dense_block
 from slsdist.systems.riccati import RiccatiSteps, closed_loop_cost
 from slsdist.systems.specification import Specification

@@ -13,11 +13,13 @@ from slsdist.errors import InputError
 from slsdist.records.directory import TRACKER
 from slsdist.scenarios.scenario import Scenario, damage_at
 from slsdist.scenarios.topologies import in_each_topology
+from slsdist.scenarios.weighted_outputs import as_controlled
 from slsdist.settings.config import Config
-from slsdist.settings.tables import from_plain
+from slsdist.settings.recipe import from_plain
 from slsdist.synthesis.files import load_response
 from slsdist.synthesis.responses import FirResponse, Response
 from slsdist.synthesis.trackers import as_tracker, reach_of
+from slsdist.systems.output_states import widened
 from slsdist.systems.specification import per_state
 from slsdist.systems.system import System
 
@@ -53,11 +55,14 @@ MAX_ROW_ENTRIES = 200
 
 
 def with_adaptation(scenario: Scenario, config: Config, tracking: Tracking) -> Tracking:
+    """`scenario` is the user's own, with no states for outputs."""
     if config.sls.adaptive:
-        _check_rows(scenario.system)
-        return replace(tracking, disturbance_max=_disturbance_bounds(scenario, config))
+        system = as_controlled(scenario, config.law).system
+        _check_rows(system)
+        return replace(tracking, disturbance_max=widened(system, _disturbance_bounds(scenario, config), 0.0))
     if config.follows_topologies:
-        systems = [(damage_at(each, 0) or each).system for each in in_each_topology(scenario, config.switching)]
+        plants = [as_controlled(each, config.law) for each in in_each_topology(scenario, config.switching)]
+        systems = [(damage_at(each, 0) or each).system for each in plants]
         return replace(tracking, topologies=[sp.hstack([each.A, each.B], format="csr") for each in systems])
     return tracking
 

@@ -16,12 +16,12 @@ from slsdist.errors import InputError, suggestion
 from slsdist.grids import columns as c
 from slsdist.grids.case import Case, make_case
 from slsdist.grids.columns import EXTENSIONS, FIELDS, INDEX_FUNCTIONS, SEPARATE, in_version_2
+from slsdist.io.files import MIB, read_text
 from slsdist.io.matlab.interpreter import Workspace, spelling
 from slsdist.io.matlab.matfile import read_mat
 from slsdist.io.matlab.statements import parse, without_block_comments
 from slsdist.io.matlab.syntax import Budget, OverBudget, ScriptError, Unsupported
 from slsdist.io.matlab.values import characters, from_python, numeric, scalar, text, to_python
-from slsdist.io.text import MIB, read_text
 
 # These come with PYPOWER.
 NAMED = (

@@ -12,8 +12,8 @@ from pathlib import Path
 import numpy as np
 
 from slsdist.arrays import Floats, Ints
+from slsdist.io.limits import check_count
 from slsdist.io.sheets import Row, Sheet
-from slsdist.io.sizes import check_count
 
 MAX_VALUES = 200_000_000
 

@@ -11,9 +11,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from slsdist.errors import InputError
-from slsdist.io.atomic import replacing
-from slsdist.io.sizes import DAMAGE, MIB, check_sparse_shape, check_unpacked, open_archive
-from slsdist.io.text import read_bytes
+from slsdist.io.files import read_bytes, replacing
+from slsdist.io.limits import DAMAGE, MIB, check_sparse_shape, check_unpacked, open_archive
 
 MAX_UNPACKED_BYTES = 4_096 * MIB
 _LONGEST_HEADER = 16_384  # numpy refuses one of more than 10,000 bytes

@@ -12,9 +12,9 @@ from typing import Annotated, Any, TypeVar, get_args
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, GetCoreSchemaHandler, Strict, ValidationError
 
 from slsdist.errors import InputError, suggestion
-from slsdist.io import sizes
-from slsdist.io.sizes import MAX_NESTING, MAX_WORD, MIB, check_count, too_deep
-from slsdist.io.text import read_text
+from slsdist.io import limits
+from slsdist.io.files import read_text
+from slsdist.io.limits import MAX_NESTING, MAX_WORD, MIB, check_count, too_deep
 
 MAX_TOML_BYTES = 16 * MIB
 MAX_JSON_BYTES = 512 * MIB  # the noise of 400 steps on 100,000 buses takes about 350 MB
@@ -141,11 +141,11 @@ def _unique(pairs: Any, source: object) -> dict[str, Any]:
     table: dict[str, Any] = {}
     for key, value in pairs:
         if len(str(key)) > MAX_WORD:
-            raise sizes.long_word(source)
+            raise limits.long_word(source)
         if (plain := word(str(key))) in table:
             raise InputError(f"{source}: the key {key!r} appears twice in one table. Keep one.")
         table[plain] = value
-        check_count(source, len(table), sizes.MAX_KEYS, "keys in one table")
+        check_count(source, len(table), limits.MAX_KEYS, "keys in one table")
     return table
 
 
@@ -174,7 +174,7 @@ def _check_contents(data: Any, source: object) -> None:
         ]
     if level:
         raise too_deep(source)
-    check_count(source, sides, sizes.MAX_SPARSE_SIDE, "rows or columns in its sparse matrices")
+    check_count(source, sides, limits.MAX_SPARSE_SIDE, "rows or columns in its sparse matrices")
 
 
 def _longest_side(table: dict[str, Any]) -> int:
@@ -186,7 +186,7 @@ def _longest_side(table: dict[str, Any]) -> int:
 
 def read_json(path: Path) -> Document:
     text = read_text(path, MAX_JSON_BYTES)
-    sizes.check_json_size(text, path)
+    limits.check_json_size(text, path)
     try:
         data = json.loads(text, object_pairs_hook=lambda pairs: _unique(pairs, path))
         _check_contents(data, path)
@@ -237,7 +237,7 @@ def _json_line(text: str, location: Location) -> int:
 
 def read_toml(path: Path) -> Document:
     text = read_text(path, MAX_TOML_BYTES)
-    sizes.check_toml_size(text, path)
+    limits.check_toml_size(text, path)
     try:
         data = fold_keys(tomllib.loads(text), path)
         _check_contents(data, path)

@@ -12,8 +12,8 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from slsdist.errors import InputError
-from slsdist.io.sizes import MIB, check_count
-from slsdist.io.text import read_text
+from slsdist.io.files import read_text
+from slsdist.io.limits import MIB, check_count
 
 MAX_BYTES = 64 * MIB
 MAX_LINES = 5_000_000

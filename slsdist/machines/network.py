@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from slsdist.arrays import Bools, Floats, Ints, held
 from slsdist.errors import InputError
-from slsdist.io.atomic import replacing
+from slsdist.io.files import replacing
 
 TOLERATED = 1.01  # of a rating; the DC-OPF takes the reactive flows to stay as they are
 BRIEFLY = 1.0  # seconds; a shorter overload gets no warning

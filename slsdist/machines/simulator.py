@@ -8,9 +8,8 @@ import numpy as np
 
 from slsdist.arrays import Bools, Floats, Ints
 from slsdist.errors import InputError, listing
-from slsdist.machines.loading import listening, load
+from slsdist.machines.loading import first_line, listening, load, machines_in_service, start_at_rest
 from slsdist.machines.network import Network, plain
-from slsdist.machines.operating_point import first_line, machines_in_service, start_at_rest
 from slsdist.machines.study import Case, Study
 from slsdist.settings.recipe import Event, LoadShares
 

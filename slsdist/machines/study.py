@@ -14,8 +14,7 @@ from pydantic import model_validator
 from slsdist.arrays import Floats, Ints, Sparse
 from slsdist.errors import InputError
 from slsdist.io.documents import Flag, NotNegative, Number, Positive, Table, Whole
-from slsdist.io.sizes import MIB, check_count, check_unpacked
-from slsdist.io.workbook_sizes import count_workbook_rows
+from slsdist.io.limits import MIB, check_count, check_unpacked, count_workbook_rows
 from slsdist.settings.recipe import Efficiency, Event, LoadShares
 from slsdist.systems.machine_layout import MachineLayout
 

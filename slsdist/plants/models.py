@@ -10,15 +10,15 @@ from numpy.typing import ArrayLike
 from slsdist.arrays import Floats
 from slsdist.errors import InputError
 from slsdist.grids.swing import SwingGrid
-from slsdist.plants.equations import Equations, Linear, Swing
 from slsdist.plants.machines import MachinePlant
 from slsdist.plants.plant import DelayedPlant, DiscretePlant, Dynamics, Plant, checked
+from slsdist.plants.simulator import Equations, Linear, Swing
 from slsdist.scenarios.outages import grid_after
 from slsdist.scenarios.scenario import Scenario, damage_at, damage_by_step
 from slsdist.scenarios.topologies import in_each_topology, switches
 from slsdist.settings.config import EXTERNAL, Config
 from slsdist.settings.controller import SwitchingTable
-from slsdist.settings.tables import from_plain
+from slsdist.settings.recipe import from_plain
 from slsdist.systems.outputs import noise_bounds
 from slsdist.systems.specification import per_input, per_state
 

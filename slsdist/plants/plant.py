@@ -10,8 +10,7 @@ from numpy.typing import ArrayLike
 from slsdist.arrays import Floats, Sparse
 from slsdist.control.step.signals import Signals
 from slsdist.errors import InputError, SlsdistError
-from slsdist.plants.equations import Equations
-from slsdist.plants.simulator import APPLIED, STATE, WholePlant, applied_input
+from slsdist.plants.simulator import APPLIED, STATE, Equations, WholePlant, applied_input
 from slsdist.scenarios.outages import DamagedPlant
 from slsdist.scenarios.scenario import Scenario, damage_at
 
@@ -114,8 +113,7 @@ class DiscretePlant(Plant):
 
     def advance(self, step: int, u: Floats) -> Floats:
         u = applied_input(u, self._at_the_actuators(step))
-        self._last_input = u
-        acting = self._acting(step, u)
+        self._last_input = acting = self._acting(step, u)
         self.state = self._scenario.advance(step, self.state, lambda state: self._f(step, state, acting))
         return u
 
@@ -180,6 +178,7 @@ class DelayedPlant(DiscretePlant):
     def resume(self, states: Floats, inputs: Floats) -> None:
         super().resume(states, inputs)
         self._sent = np.vstack([inputs[::-1][: len(self._sent)], self._sent])[: len(self._sent)]
+        self._last_input = self._sent[self._delays, np.arange(len(self._delays))]
 
 
 def checked(f: Dynamics) -> Dynamics:

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from slsdist.arrays import Floats, Sparse, held, is_diagonal, owners, peak, segment_max, zero_for_nan
-from slsdist.control.laws import law_of
+from slsdist.arrays import Floats, Sparse, delayed, held, is_diagonal, owners, peak, segment_max, zero_for_nan
+from slsdist.control.settings import law_of
 from slsdist.errors import InputError, listing
 from slsdist.scenarios.scenario import Scenario, damage_at, output_reference
 from slsdist.scenarios.weighted_outputs import with_states_for_outputs
@@ -45,7 +45,9 @@ def outputs_of(scenario: Scenario, x: Floats, u: Floats) -> Floats:
     if (outputs := scenario.system.outputs) is None:
         raise InputError(NO_OUTPUTS.format("y"))
     setpoints = np.reshape([scenario.setpoint(step) for step in range(len(u))], (len(u), x.shape[1]))
-    return outputs.of(x[: len(u)] + (0.0 if scenario.grid else setpoints), u)
+    sent = np.vstack([scenario.first_input(), u])
+    acting = delayed(sent, scenario.specification.delays)[1:]
+    return outputs.of(x[: len(u)] + (0.0 if scenario.grid else setpoints), acting)
 
 
 def _on_outputs(scenario: Scenario, x: Floats, u: Floats) -> float:

@@ -6,7 +6,9 @@ Lines are made for many steps at once, and from whole columns, which takes a fra
 import os
 import time
 from collections.abc import Iterator, Sequence
-from itertools import pairwise
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import pairwise, repeat
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,9 +16,38 @@ import orjson
 
 from slsdist.arrays import Ints, offsets
 from slsdist.control.step.group import Column
-from slsdist.control.step.snapshot import ByBus
-from slsdist.io.weave import Piece, weave
+from slsdist.control.step.signals import ByBus
 from slsdist.records.logs import EVENTS, LEVELS, host_name
+
+# Joins columns of text row by row, which takes a fraction of the time of formatting each row.
+
+
+@dataclass(frozen=True)
+class Piece:
+    """The same text for every row; or with a `separator`, an entry for each."""
+
+    text: bytes
+    separator: bytes = b""
+
+    @classmethod
+    def of(cls, entries: Sequence[bytes]) -> "Piece":
+        return cls(b"\0".join(entries), b"\0")  # JSON never holds that byte
+
+    @cached_property
+    def entries(self) -> list[bytes]:
+        return self.text.split(self.separator)
+
+
+def weave(pieces: Sequence[Piece], rows: int) -> list[bytes]:
+    """For each row, its part of every piece in turn."""
+    columns = [piece.entries if piece.separator else repeat(piece.text, rows) for piece in pieces]
+    return list(map(b"".join, zip(*columns, strict=True)))
+
+
+def woven_text(pieces: Sequence[Piece], rows: int) -> bytes:
+    """The rows of `weave`, one after another."""
+    return b"".join(weave(pieces, rows))
+
 
 SET_UP = -1  # the step of the lines that belong to none
 BUSES_AT_ONCE = 512  # so that their text stays in the processor's cache

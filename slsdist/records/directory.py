@@ -15,8 +15,7 @@ from typing import TYPE_CHECKING, Any
 import orjson
 
 from slsdist.errors import InputError
-from slsdist.io.atomic import replacing, write_atomically, writing
-from slsdist.io.text import read_bytes
+from slsdist.io.files import read_bytes, replacing, write_atomically, writing
 from slsdist.records import logs
 from slsdist.records.logs import RunLog, line
 

@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 
 from slsdist.arrays import Floats
-from slsdist.control.step.snapshot import ByBus, Snapshot
+from slsdist.control.step.signals import ByBus, Snapshot
 from slsdist.errors import InputError
 from slsdist.io.arrayfile import read_arrays
-from slsdist.io.atomic import replacing, writing
+from slsdist.io.files import replacing, writing
 
 
 @dataclass(frozen=True, eq=False)

@@ -14,7 +14,7 @@ from typing import Any, BinaryIO, NamedTuple
 
 import orjson
 
-from slsdist.io.atomic import writing
+from slsdist.io.files import writing
 
 # The levels and events of the logs, and the form of a line.
 

@@ -16,11 +16,11 @@ from slsdist.grids.mesh import MAX_INVERSE_INERTIA, U_MAX
 from slsdist.grids.opf import dc_opf
 from slsdist.grids.swing import ANGLES, SwingGrid, laplacian, state_from_angles
 from slsdist.grids.tables import read_bus_table, read_loads
-from slsdist.scenarios.events import change_steps, frequency_noise, staged
+from slsdist.io.limits import check_size
 from slsdist.scenarios.scenario import Scenario
+from slsdist.scenarios.signals import change_steps, frequency_noise, staged
 from slsdist.settings.config import Config
 from slsdist.systems.constraints import LinearConstraint
-from slsdist.systems.limits import check_size
 from slsdist.systems.specification import Constraints
 
 # Puts the user's per-bus parameters and limits into a generated grid.

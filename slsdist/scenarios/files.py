@@ -13,15 +13,14 @@ from pydantic import Field
 from slsdist.arrays import Floats, Sparse, as_sparse
 from slsdist.errors import InputError
 from slsdist.grids.swing import ANGLES, SwingGrid, state_from_angles
-from slsdist.io.atomic import write_atomically
 from slsdist.io.documents import Document, Flag, NotNegative, Number, Positive, Table, Whole, read_json
-from slsdist.io.weave import Piece, woven_text
+from slsdist.io.files import write_atomically
+from slsdist.io.limits import MAX_STEPS, check_size
 from slsdist.machines.study import Study
+from slsdist.records.bus_events import Piece, woven_text
 from slsdist.scenarios.formulas import FormulasTable, plain_formulas
 from slsdist.scenarios.scenario import Scenario, with_attributes
-from slsdist.settings.recipe import Outage
-from slsdist.settings.tables import ConstraintsTable, CostTable, from_plain, to_plain
-from slsdist.systems.limits import MAX_STEPS, check_size
+from slsdist.settings.recipe import ConstraintsTable, CostTable, Outage, from_plain, to_plain
 from slsdist.systems.specification import Constraints, Cost
 from slsdist.systems.system import System, nonlinear_system, own_outputs, with_sensors
 

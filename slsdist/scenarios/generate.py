@@ -13,17 +13,15 @@ from slsdist.grids.mesh import U_MAX, mesh_opf, random_mesh
 from slsdist.grids.sources import load_case
 from slsdist.grids.swing import state_from_angles
 from slsdist.io.documents import word
+from slsdist.io.limits import check_size
 from slsdist.scenarios.cases import bus_parameters, grid_constraints, line_limits, scenario_on_case
-from slsdist.scenarios.events import change_steps, frequency_noise, staged
 from slsdist.scenarios.files import load_scenario
 from slsdist.scenarios.machines import scenario_on_machines
 from slsdist.scenarios.networks import scenario_on_plant
 from slsdist.scenarios.scenario import Scenario, with_attributes
-from slsdist.scenarios.signals import with_signals
+from slsdist.scenarios.signals import change_steps, frequency_noise, staged, with_signals
 from slsdist.settings.config import Config
-from slsdist.settings.recipe import SensorsTable, mesh_shape
-from slsdist.settings.tables import from_plain
-from slsdist.systems.limits import check_size
+from slsdist.settings.recipe import SensorsTable, from_plain, mesh_shape
 from slsdist.systems.outputs import Sensors, checked_sensors
 from slsdist.systems.specification import per_state
 from slsdist.systems.system import System, sensor_links, with_links, with_sensors

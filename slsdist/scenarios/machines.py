@@ -10,13 +10,12 @@ from slsdist.errors import InputError, listing
 from slsdist.machines.dispatcher import Dispatcher
 from slsdist.machines.events import check_order, completed, describe, imbalance
 from slsdist.machines.fitting import best_model
-from slsdist.machines.generators import secondary_control
 from slsdist.machines.linearization import sensitivities
 from slsdist.machines.loading import find_case
 from slsdist.machines.model import default_step, machine_constraints, machine_cost, steady_powers
 from slsdist.machines.simulator import Simulator
 from slsdist.machines.study import Study
-from slsdist.machines.tables import place_storage, read_profile
+from slsdist.machines.tables import place_storage, read_profile, secondary_control
 from slsdist.scenarios.scenario import Scenario, with_attributes
 from slsdist.settings.config import Config
 from slsdist.settings.recipe import FOR_SECONDARY, LOAD_MODELS, AndesTable, Event

@@ -6,12 +6,12 @@ import scipy.sparse as sp
 from slsdist.arrays import Floats, Ints, Sparse, offsets
 from slsdist.errors import InputError
 from slsdist.grids.swing import incidence
-from slsdist.scenarios.events import random_disturbances
+from slsdist.io.limits import check_size
 from slsdist.scenarios.scenario import Scenario
+from slsdist.scenarios.signals import random_disturbances
 from slsdist.settings.config import Config
 from slsdist.systems.constraints import LinearConstraint
 from slsdist.systems.files import load_system
-from slsdist.systems.limits import check_size
 from slsdist.systems.specification import Constraints, Cost
 from slsdist.systems.system import System, with_outputs
 

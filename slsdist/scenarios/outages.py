@@ -16,7 +16,7 @@ from slsdist.io.documents import Document, Table
 from slsdist.settings.recipe import Outage
 from slsdist.systems.constraints import LinearConstraint
 from slsdist.systems.specification import Constraints, Cost, Specification
-from slsdist.systems.system import System, sensor_links, with_outputs, with_sensors
+from slsdist.systems.system import System, on_same_buses, sensor_links, with_outputs, with_sensors
 from slsdist.systems.weights import positions_of
 
 FORMULAS_HAVE_NO_LINES = (
@@ -135,13 +135,6 @@ def _system_after(system: System, at: Ints, working: Bools, needed_links: Ints) 
 
     still_needed = np.isin(np.vstack([needed_links, sensor_links(system)]), at).all(axis=1).any()
     links = system.links[~np.isin(system.links, at).all(axis=1) | still_needed]
-    sizes = (system.state_sizes, system.input_sizes)
-    damaged = System(
-        *cut(system.A, system.B),
-        *sizes,
-        input_delay=system.input_delay,
-        communication=links,
-        ids=system.ids,
-        exact=system.exact and cut(*system.exact),
-    )
+    exact = system.exact and cut(*system.exact)
+    damaged = on_same_buses(system, *cut(system.A, system.B), system.state_sizes, communication=links, exact=exact)
     return with_outputs(with_sensors(damaged, system.sensors), system.outputs)

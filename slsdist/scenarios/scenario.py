@@ -16,10 +16,10 @@ from numpy.typing import ArrayLike
 from slsdist.arrays import MAX_MAGNITUDE, Floats, Sparse, as_rows, as_sparse, as_vector, peak
 from slsdist.errors import InputError
 from slsdist.grids.swing import SwingGrid
+from slsdist.io.limits import MAX_STEPS, check_size
 from slsdist.machines.study import Study
 from slsdist.scenarios.outages import DamagedPlant, checked_outages, damaged_plants
 from slsdist.settings.recipe import Outage
-from slsdist.systems.limits import MAX_STEPS, check_size
 from slsdist.systems.specification import Constraints, Cost, Specification, input_range
 from slsdist.systems.system import System, linearized_at, with_links
 from slsdist.systems.weights import output_weight

@@ -6,7 +6,7 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from slsdist.arrays import Floats
-from slsdist.control.laws import Law
+from slsdist.control.settings import Law
 from slsdist.scenarios.scenario import Scenario, damage_by_step, output_reference, with_attributes
 from slsdist.systems.constraints import LinearConstraint
 from slsdist.systems.output_states import widened, widened_columns, widened_weight, with_output_states

@@ -16,7 +16,6 @@ from slsdist.control.settings import (
 )
 from slsdist.io.documents import Flag, NotNegative, Positive, Table, Whole, one_of, values_for, word
 from slsdist.settings.controller import ControllerConfig
-from slsdist.settings.migration import FORMAT
 from slsdist.settings.recipe import Recipe
 from slsdist.systems.riccati import HOPS as TERMINAL_HOPS
 from slsdist.systems.specification import Specification
@@ -67,6 +66,9 @@ class SimulationTable(Table):
     @property
     def is_random(self) -> bool:
         return self.has_errors or bool(self.sensor_noise or self.dither or self.missing)
+
+
+FORMAT = 4
 
 
 class Config(RuntimeConfig, ControllerConfig, Recipe):

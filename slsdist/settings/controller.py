@@ -10,20 +10,22 @@ import numpy as np
 from pydantic import BeforeValidator, Field, PlainValidator, ValidationInfo, field_validator, model_validator
 
 from slsdist.control.algorithms.naming import installed
-from slsdist.control.laws import CONTROLLERS, Law, law_of
 from slsdist.control.settings import (
+    CONTROLLERS,
     AgcSettings,
     ControllerSettings,
     DroopSettings,
     EstimatorSettings,
+    Law,
     LinkSettings,
     MpcSettings,
     NetworkSettings,
     SlsSettings,
+    law_of,
 )
 from slsdist.errors import suggestion
 from slsdist.io.documents import Flag, NotNegative, Positive, Table, Whole, values_for, word
-from slsdist.systems.limits import MAX_BUSES, MAX_STEPS
+from slsdist.io.limits import MAX_BUSES, MAX_STEPS
 
 # The settings for imperfect links and for real time. docs/imperfect.md explains them.
 

@@ -13,9 +13,8 @@ import tomli_w
 from slsdist.control.algorithms.naming import installed
 from slsdist.errors import InputError, suggestion
 from slsdist.io.documents import Document, Location, fold_keys, read_toml, word
-from slsdist.io.sizes import check_dotted_key, check_toml_size
-from slsdist.settings.config import Config
-from slsdist.settings.migration import migrate
+from slsdist.io.limits import check_dotted_key, check_toml_size
+from slsdist.settings.config import FORMAT, Config
 from slsdist.settings.recipe import GENERATOR_KEYS, SignalsTable
 
 # Settings that name a file. In a config file they are relative to that file.
@@ -26,6 +25,9 @@ PATH_KEYS += tuple(
 )
 # Settings that say where the plant comes from. One given on top of a config replaces the config's.
 SOURCE_KEYS = ("scenario", "grid.mesh", "grid.case", "plant.file", "plant.example", "andes.case")
+
+# The keys of formats 1 to 3 that chose between a method and the one that has replaced it.
+REMOVED_KEYS = ("mpc.stop", "mpc.stop_early", "mpc.target", "mpc.from_rest", "mpc.alarms", "estimator.start")
 
 
 def shipped_configs() -> dict[str, Path]:
@@ -69,7 +71,7 @@ def load_config(source: str | os.PathLike[str] | None, settings: Mapping[str, An
         base = read_toml(path)
         if not {"format", "scenario"} <= base.data.keys():  # a run's own copy lists every setting, used or not
             in_file = dotted_keys(base.data)
-        migrate(base.data)
+        _migrate(base.data)
         for key in PATH_KEYS:
             table, name = _slot(base.data, key, create=False)
             if isinstance(table.get(name), str):
@@ -98,6 +100,20 @@ def load_config(source: str | os.PathLike[str] | None, settings: Mapping[str, An
         if config.scenario is not None and base.data.get(key):
             raise document.error([key], "has no effect on a ready scenario, which runs as written. Remove it.")
     return config.meaning(dotted_keys(given) | (set() if given.get("controller") else in_file))
+
+
+def is_older(data: Mapping[str, Any]) -> bool:
+    """A configuration that names no format has today's."""
+    return data.get("format") in range(1, FORMAT)
+
+
+def _migrate(data: dict[str, Any]) -> None:
+    """This is all that slsdist knows of older configurations. They run with today's methods."""
+    if is_older(data):
+        data["format"] = FORMAT
+        for key in REMOVED_KEYS:
+            table, name = _slot(data, key, create=False)
+            table.pop(name, None)
 
 
 def dotted_keys(settings: Mapping[str, Any]) -> set[str]:

@@ -8,8 +8,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from slsdist.arrays import Floats, Ints, Sparse, owners
-from slsdist.design.robust import dropped_part
 from slsdist.errors import InfeasibleError, InputError, listing, suggestion
+from slsdist.io.limits import MAX_HORIZON
 from slsdist.synthesis.demands import Demands, disturbance_bounds, error_bounds, peak_rows
 from slsdist.synthesis.fir import EXACT, approximation_warning, best_column, column_cost, silent_entries
 from slsdist.synthesis.pieces import Sharing, Solved, pieces, placed, stacked
@@ -23,7 +23,7 @@ from slsdist.synthesis.solvers import (
     is_distributed,
     warn_if_inexact,
 )
-from slsdist.systems.limits import MAX_HORIZON
+from slsdist.systems.dropped import dropped_part
 from slsdist.systems.specification import Constraints, Cost, Specification
 from slsdist.systems.system import System
 

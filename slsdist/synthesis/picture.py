@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from slsdist.arrays import Floats, peak
-from slsdist.io.atomic import save_figure
+from slsdist.io.files import save_figure
 
 DECADES = 6  # anything smaller than this below the peak is left white
 

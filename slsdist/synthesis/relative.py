@@ -20,9 +20,9 @@ from scipy.linalg import block_diag, qr, schur, svd
 
 from slsdist.arrays import Floats, Ints, peak
 from slsdist.errors import InputError, listing
+from slsdist.synthesis.fir import RANK_TOLERANCE, Stage, admissible_stages, stage_before
 from slsdist.synthesis.localized import checked_problem
 from slsdist.synthesis.pieces import Piece, pieces
-from slsdist.synthesis.stages import RANK_TOLERANCE, Stage, admissible_stages, stage_before
 from slsdist.systems.specification import Cost
 from slsdist.systems.system import System
 from slsdist.systems.units import rescaled

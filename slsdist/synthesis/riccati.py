@@ -10,7 +10,7 @@ import numpy as np
 from scipy.linalg import solve_discrete_are, solve_discrete_lyapunov
 
 from slsdist.arrays import Floats
-from slsdist.synthesis.stages import admissible_stages, row_basis, split
+from slsdist.synthesis.fir import admissible_stages, row_basis, split
 from slsdist.systems.locality import Patch
 from slsdist.systems.riccati import patch_riccati
 from slsdist.systems.units import inverse

@@ -8,11 +8,12 @@ import scipy.sparse as sp
 
 from slsdist.arrays import Bools, Floats, Sparse, owners, peak
 from slsdist.errors import InputError
+from slsdist.io.limits import MAX_HORIZON
 from slsdist.synthesis.fir import Column, approximate_column, column_cost, fir_column, guarantee, silent_entries
 from slsdist.synthesis.pieces import Piece, pieces, placed, stacked
 from slsdist.synthesis.responses import FirResponse, InfiniteResponse, Response, absolute_sums, response_of_stack
-from slsdist.systems.limits import MAX_HORIZON
 from slsdist.systems.locality import Patch
+from slsdist.systems.output_states import widened, widened_columns
 from slsdist.systems.specification import Specification
 from slsdist.systems.system import System
 from slsdist.systems.units import rescaled
@@ -27,16 +28,29 @@ def as_tracker(response: Response, system: System, units: Floats) -> FirResponse
     """An infinite response is cut where nothing but rounding error is left of it."""
     if not isinstance(response, FirResponse | InfiniteResponse):
         raise InputError("A tracker is a response from synthesize, synthesize_infinite or synthesize_two_step.")
-    if (response.system.n, response.system.m) != (system.n, system.m):
+    own = np.delete(np.arange(system.n), system.output_states) if response.system.n < system.n else np.arange(system.n)
+    if (response.system.n, response.system.m) != (len(own), system.m):
         raise InputError(
             f"The tracker is for {response.system}, and the plant is {system}. Synthesize it for this one."
         )
-    if isinstance(response, FirResponse):
-        return response
+    finite = response if isinstance(response, FirResponse) else _cut(response, units[own])
+    return finite if len(own) == system.n else _with_outputs(finite, system)
+
+
+def _with_outputs(response: FirResponse, system: System) -> FirResponse:
+    """For a system that has states for its outputs. They follow the others a step later."""
+    of_outputs = sp.diags_array(widened(system, np.zeros(response.system.n), 1.0))
+    phi_x = [widened_columns(system, widened_columns(system, tap).T).T for tap in response.phi_x]
+    phi_u = [widened_columns(system, tap) for tap in response.phi_u]
+    outputs = [of_outputs @ (system.A @ x + system.B @ u) for x, u in zip(phi_x, phi_u, strict=True)]
+    taps = zip([*phi_x, 0 * phi_x[0]], [of_outputs, *outputs], strict=True)
+    return FirResponse(system, tuple(sp.csr_array(x + z) for x, z in taps), (*phi_u, 0 * phi_u[0]), response.cost)
+
+
+def _cut(response: InfiniteResponse, x_units: Floats) -> FirResponse:
     inner = response.E
     phi_x = list[Sparse]()
     phi_u = list[Sparse]()
-    x_units = units[: system.n]
     while peak(rescaled(response.to_x @ inner, 1 / x_units, x_units).data) > DIED_AWAY:
         if len(phi_x) == 4 * MAX_HORIZON:
             raise InputError(

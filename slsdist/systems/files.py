@@ -13,9 +13,8 @@ from numpy.typing import ArrayLike
 from slsdist.arrays import as_floats, as_sparse
 from slsdist.errors import InputError, listing
 from slsdist.io.arrayfile import read_arrays
+from slsdist.io.limits import MAX_BUSES, check_count
 from slsdist.io.matlab.matfile import read_mat
-from slsdist.io.sizes import check_count
-from slsdist.systems.limits import MAX_BUSES
 from slsdist.systems.outputs import checked_outputs
 from slsdist.systems.system import System, with_outputs
 

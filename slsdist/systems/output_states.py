@@ -12,7 +12,7 @@ import scipy.sparse as sp
 
 from slsdist.arrays import Floats, Ints, Sparse, held, owners
 from slsdist.systems.formulas import Formulas
-from slsdist.systems.system import System, links_of, with_links
+from slsdist.systems.system import System, links_of, on_same_buses, with_links
 
 
 def with_output_states(system: System) -> System:
@@ -26,14 +26,13 @@ def with_output_states(system: System) -> System:
     def wider(A: Sparse, B: Sparse) -> tuple[Sparse, Sparse]:
         return sp.vstack([A, outputs.C], format="csr")[order] @ into.T, sp.vstack([B, outputs.D], format="csr")[order]
 
-    options: dict[str, Any] = {"ids": system.ids, "names": system.names, "input_delay": system.input_delay}
-    options["communication"] = with_links(system, links_of(system, outputs.on_signals, outputs.owner)).links
-    options["exact"] = system.exact and wider(*system.exact)
+    links = with_links(system, links_of(system, outputs.on_signals, outputs.owner)).links
+    options: dict[str, Any] = {"communication": links, "exact": system.exact and wider(*system.exact)}
     if sensors := system.sensors:
         options |= {"C": sensors.C @ into.T, "D": sensors.D, "sensor_sizes": sensors.sizes}
         options["sensor_noise"] = sensors.noise
         options["process_noise"] = None if sensors.process_noise is None else into @ sensors.process_noise
-    result = System(*wider(system.A, system.B), sizes, system.input_sizes, **options)
+    result = on_same_buses(system, *wider(system.A, system.B), sizes, **options)
     result.__dict__.update(output_states=z, _links_given=system._links_given)
     if system.formulas:
         formulas = Formulas.joined([system.formulas, Formulas.linear(outputs.on_signals)]).rows(order)

@@ -21,6 +21,7 @@ from slsdist.systems.constraints import (
     widest,
 )
 from slsdist.systems.modes import can_drift_unseen, conserved_states
+from slsdist.systems.output_states import widened
 from slsdist.systems.riccati import cost_to_go, riccati_terminal
 from slsdist.systems.system import System, links_of
 from slsdist.systems.units import MAX_STEPS, Sizes, natural_sizes
@@ -371,8 +372,9 @@ def input_range(constraints: Constraints, system: System) -> tuple[Floats, Float
 
 
 def per_state(value: Any, name: str, system: System) -> Floats:
-    """(n,), from any of the forms that a bound can take. A subsystem that is left out gets 0."""
-    return _vector(value, name, system, system.state_sizes, 0.0)
+    """(n,), from any of the forms that a bound can take. A subsystem that is left out gets 0, as do output states."""
+    added = np.bincount(owners(system.state_sizes)[system.output_states], minlength=len(system))
+    return widened(system, _vector(value, name, system, system.state_sizes - added, 0.0), 0.0)
 
 
 def per_input(value: Any, name: str, system: System) -> Floats:

@@ -13,9 +13,8 @@ from numpy.typing import ArrayLike
 
 from slsdist.arrays import Floats, Ints, Sparse, as_floats, as_sparse, as_vector, offsets, owners
 from slsdist.errors import InputError
-from slsdist.systems.formulas import Formulas, typical_jacobian
-from slsdist.systems.from_casadi import formulas_of
-from slsdist.systems.limits import MAX_HORIZON
+from slsdist.io.limits import MAX_HORIZON
+from slsdist.systems.formulas import Formulas, formulas_of, typical_jacobian
 from slsdist.systems.outputs import Outputs, Sensors, checked_outputs, checked_sensors, feedthrough_of
 from slsdist.systems.sampling import sample
 
@@ -397,6 +396,12 @@ def with_links(system: System, pairs: Ints) -> System:
     linked = copy.copy(system)
     linked.__dict__["communication"] = adjacency(np.vstack([system.links, pairs]), len(system))
     return linked
+
+
+def on_same_buses(system: System, A: Sparse, B: Sparse, state_sizes: Ints, **options: Any) -> System:
+    """Other dynamics, for the system's subsystems and actuators."""
+    options |= {"ids": system.ids, "names": system.names, "input_delay": system.input_delay}
+    return System(A, B, state_sizes, system.input_sizes, **options)
 
 
 def with_sensors(system: System, sensors: Sensors | None) -> System:

@@ -12,7 +12,7 @@ import scipy.io
 
 from slsdist.arrays import Floats
 from slsdist.errors import InputError, listing
-from slsdist.io.atomic import replacing
+from slsdist.io.files import replacing
 from slsdist.machines.measures import angles_in_degrees, centres, island_frequencies, islands_of
 from slsdist.records.run import Run, setpoints_of
 from slsdist.systems.machine_layout import FREQUENCY, MECHANICAL

@@ -11,12 +11,13 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from slsdist.arrays import Floats
-from slsdist.io.atomic import save_figure
+from slsdist.io.files import save_figure
 from slsdist.machines.events import describe
 from slsdist.machines.measures import overview
 from slsdist.records.assessment import saturated_steps
 from slsdist.records.run import Run
-from slsdist.views.signals import bus_labels, bus_position, input_names, recorded_steps, signals, state_names
+from slsdist.views.logs import bus_labels, bus_position, recorded_steps
+from slsdist.views.signals import input_names, signals, state_names
 
 MAX_PANELS = 4  # of states, and of inputs
 # Told apart in grey as well as in colour, and visible where they lie on top of each other.

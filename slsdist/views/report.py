@@ -14,8 +14,8 @@ from plotly.offline import get_plotlyjs
 from scipy.sparse.csgraph import shortest_path
 
 from slsdist.arrays import Floats, Sparse
-from slsdist.control.laws import law_of
-from slsdist.io.atomic import write_atomically
+from slsdist.control.settings import law_of
+from slsdist.io.files import write_atomically
 from slsdist.machines.measures import in_words, measures, overview
 from slsdist.records import directory as files
 from slsdist.records.outline import read_outline
@@ -24,8 +24,8 @@ from slsdist.scenarios.scenario import Scenario
 from slsdist.settings.files import load_config
 from slsdist.systems.specification import Actuators
 from slsdist.systems.system import System
-from slsdist.views.logs import Filter, LogFile, describe
-from slsdist.views.signals import bus_labels, input_names, recorded_steps, signals, state_names
+from slsdist.views.logs import Filter, LogFile, bus_labels, describe, recorded_steps
+from slsdist.views.signals import input_names, signals, state_names
 from slsdist.views.status import plan_totals, run_status
 
 PIVOTS = 40

@@ -8,7 +8,7 @@ import pytest
 from scipy.optimize import linprog
 
 import slsdist
-from slsdist.control.adaptation.learner import RowLearner, enclosing_box
+from slsdist.control.estimation.learner import RowLearner, enclosing_box
 from slsdist.control.patches.local_models import LocalModels
 from slsdist.synthesis.changing import LocalProblem, UncertainProblem
 from tests.changing import HORIZON, Dense, logged, quiet_run, uneven_chain

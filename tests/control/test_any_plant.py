@@ -115,11 +115,9 @@ def test_the_saved_configuration_has_the_choices_and_repeats_the_run():
     assert summary("again")["cost"] == run.cost
 
 
-def test_from_rest_it_plans_unless_the_run_was_stored_before_it_did():
-    Path("c.toml").write_text('processes = 0\n[grid]\nmesh = "2x2"\n[setpoints]\nchanges = 0\n')
-    Path("old.toml").write_text("format = 1\n" + Path("c.toml").read_text())
-    now, then = (slsdist.run(slsdist.make_scenario(name)).summary["plans"] for name in ("c.toml", "old.toml"))
-    assert [plan["step"] for plan in now] == [20] and then == []
+def test_a_run_that_starts_at_rest_first_plans_a_period_later():
+    scenario = slsdist.mesh_scenario(2, 2, settings={"setpoints.changes": 0})
+    assert [plan["step"] for plan in slsdist.run(scenario, processes=0).summary["plans"]] == [20]
 
 
 def test_a_tracker_that_does_not_stabilize_is_avoided_or_else_warned_of():

@@ -217,7 +217,7 @@ def test_an_infeasible_plan_blames_the_terminal_set_only_if_that_is_a_cause(star
 
 def test_a_terminal_set_alone_calls_for_no_qp_solver(monkeypatch):
     """That made each iteration several times slower."""
-    monkeypatch.setattr("slsdist.control.mpc.admm.row_problem.RowProblem.solve", None)
+    monkeypatch.setattr("slsdist.control.mpc.admm.rows.RowProblem.solve", None)
     scenario = slsdist.Scenario(masses(3), 2, initial_state=np.tile([1, 0], 3))
     assert slsdist.run(scenario, "dlmpc", processes=0, settings={"mpc.terminal_set": True}).cost > 0
 

@@ -12,7 +12,7 @@ import pytest
 
 import slsdist
 from slsdist import Constraints, LinearConstraint
-from slsdist.control.tracking import tracker
+from slsdist.control import tracker
 from slsdist.grids.swing import SwingGrid
 from slsdist.scenarios.scenario import damage_at
 from slsdist.systems.locality import neighbourhood
@@ -276,7 +276,7 @@ def test_after_a_line_trip_only_its_patches_synthesize_and_the_controller_is_as_
     monkeypatch.setattr(
         tracker, "best_column", lambda patch, *a, **kw: worked.append(patch.bus) or best_column(patch, *a, **kw)
     )
-    chosen = {"mpc.accuracy": 1e-7, "sls.horizon": 10, "mpc.alarms": "global"}
+    chosen = {"mpc.accuracy": 1e-7, "sls.horizon": 10, "mpc.replan": "period"}
     run = slsdist.run(
         whole.replace(outages=[{"step": 6, "line": grid.ends[k].tolist()}]),
         processes=processes,

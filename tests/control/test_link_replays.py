@@ -41,7 +41,7 @@ def test_while_a_link_is_down_a_gain_keeps_the_last_error_for_four_steps():
 
 @pytest.mark.filterwarnings("ignore:.*not accurate enough")
 def test_the_messages_of_plans_are_lost_at_the_given_rate_and_anew_at_each_step():
-    chosen = {"network.loss": 0.3, "mpc.method": "consensus", "mpc.iterations": 60, "mpc.stop_early": False}
+    chosen = {"network.loss": 0.3, "mpc.method": "consensus", "mpc.iterations": 60, "mpc.accuracy": 1e-300}
     run = slsdist.run(NOISY.replace(steps=3, disturbances=None), "dlmpc", processes=0, settings=chosen, out="run")
     assert run.summary["messages_lost"] == pytest.approx(0.3 * run.summary["messages_due"], rel=0.15)
     first, second, third = (event["senders"] for event in events("run", 1, "lost"))

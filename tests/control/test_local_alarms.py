@@ -12,8 +12,6 @@ from slsdist.records.directory import read_lines
 from tests.oracles import hop_counts
 from tests.support import events, slow_but
 
-GLOBAL = {"mpc.alarms": "global"}
-
 
 def masses(count):
     springs = np.eye(count, k=1) + np.eye(count, k=-1) - 2.2 * np.eye(count)
@@ -37,7 +35,7 @@ def test_far_from_a_hit_the_inputs_keep_every_bit_and_the_period_does_not_move(s
     before = slsdist.run(calm, processes=0)
     after = slsdist.run(hit(calm, 7, 1, 20.0), processes=2, out="run")
     hops = hop_counts(calm.system)[0]
-    assert (hops >= far).any() and after.status == "completed" and after.summary["votes"] == 0
+    assert (hops >= far).any() and after.status == "completed"
     assert after.u[:12, hops >= far].tobytes() == before.u[:12, hops >= far].tobytes()
     assert [plan["step"] for plan in after.summary["plans"] if "buses" not in plan] == [20]
     first = read_lines(after.directory / "plans.jsonl")[0]
@@ -100,7 +98,7 @@ IMPERFECT = [(), (("network.loss", 0.2),), (("locality", 1),), (("sls.method", "
 @pytest.mark.parametrize("settings", slow_but(IMPERFECT, ()), ids=str)
 def test_revisions_are_the_same_in_any_grouping(settings):
     together, apart = (noisy_run(2, processes, **dict(settings)) for processes in (0, 7))
-    assert together.u.tobytes() == apart.u.tobytes() and together.summary["votes"] == apart.summary["votes"] == 0
+    assert together.u.tobytes() == apart.u.tobytes()
     for key in ("step", "buses", "iterations", "event_bus"):
         assert [plan[key] for plan in revisions(together)] == [plan[key] for plan in revisions(apart)] != []
 
@@ -111,7 +109,7 @@ def test_revisions_win_back_most_of_what_ignoring_the_alarms_costs(settings):
     def costs(more):
         return np.array([noisy_run(seed, **dict(settings), **more).cost for seed in range(8)])
 
-    whole = costs(GLOBAL)
+    whole = costs({"mpc.period": 1})
     local, ignored = (np.median(costs(more) / whole - 1) for more in ({}, {"mpc.replan": "period"}))
     assert local < ignored / 2
 
@@ -121,12 +119,6 @@ def test_a_bus_does_not_back_off_from_a_revision_that_helps_at_later_steps():
     settings = {"seed": 23, "processes": 0, "simulation.inertia_error": 0.1}
     scenario = slsdist.make_scenario(seed=23).replace(settings=settings)
     assert slsdist.run(scenario).cost < 1.05 * slsdist.run(scenario, "central-mpc").cost
-
-
-@pytest.mark.slow
-def test_a_global_alarm_counts_as_a_vote():
-    summary = noisy_run(2, **GLOBAL).summary
-    assert summary["votes"] >= summary["event_plans"] > 0
 
 
 def test_an_alarm_that_is_lost_leaves_a_bus_out():
@@ -167,7 +159,7 @@ def test_an_outage_is_planned_for_where_it_is(outage):
     chosen = {"mpc.period": 20, "mpc.method": "consensus", "sls.method": "lqr"}  # "auto" would allow for the outage
     with warnings.catch_warnings(action="ignore"):
         before, local = (slsdist.run(each, processes=0, settings=chosen) for each in (intact, broken))
-        whole = slsdist.run(broken, processes=0, settings=chosen | GLOBAL)
+        whole = slsdist.run(broken, processes=0, settings=chosen | {"mpc.replan": "period"})
         apart = slsdist.run(broken, processes=4, settings=chosen)
     assert [(plan["step"], plan["buses"]) for plan in revisions(local)] == [(4, 6 if "line" in outage else 5)]
     assert local.u[:7, 20:].tobytes() == before.u[:7, 20:].tobytes() and local.u.tobytes() == apart.u.tobytes()
@@ -180,4 +172,19 @@ def test_an_outage_moves_a_reference_s_target_everywhere_so_all_buses_plan():
     scenario = Scenario(system, 18, setpoints={0: 2 + np.cos(np.arange(8))}, outages=[{"step": 4, "line": (2, 3)}])
     run = slsdist.run(scenario, processes=0, settings={"mpc.period": 20})
     assert [plan["step"] for plan in run.summary["plans"]] == [0, 4] and not revisions(run)
-    assert run.summary["votes"] == 0 and np.abs(run.x[-1]).max() < 1e-2
+    assert np.abs(run.x[-1]).max() < 1e-2
+
+
+@pytest.mark.parametrize("settings", [{"mpc.terminal_set": True}, {"mpc.blocks": [1, 2]}, {"mpc.delay": 1}], ids=str)
+def test_where_no_revision_can_serve_a_plan_is_made_at_every_step_unless_a_period_is_asked_for(settings):
+    scenario = hit(
+        Scenario(masses(4), 8, initial_state=np.full(8, 0.1), constraints=Constraints(input_max=1.0)), 2, 3, 1.5
+    )
+
+    def planned(more):
+        with warnings.catch_warnings(action="ignore"):
+            run = slsdist.run(scenario, processes=0, settings=settings | more)
+        return [plan["step"] for plan in run.summary["plans"]]
+
+    assert planned({}) == list(range(8))
+    assert planned({"mpc.period": 5}) == [0, 5]

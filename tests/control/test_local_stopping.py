@@ -8,9 +8,7 @@ import pytest
 
 import slsdist
 from slsdist import Constraints, Cost, Scenario, System
-from slsdist.control.mpc.admm.consensus_planner import ConsensusPlanner
-from slsdist.control.mpc.admm.local_stopping import Reach
-from slsdist.workers.wire.link import Link
+from slsdist.control.settings import ControllerSettings
 from tests.feature_runs import RUNS
 from tests.support import events, plan_once, slow_but
 
@@ -40,7 +38,7 @@ def optimum(system, x0, limit, Q):
 
 
 def iterations_of(plans):
-    return np.concatenate([plan.outcome.iterations for plan in plans])
+    return np.concatenate([plan.diagnostics.outcome.iterations for plan in plans])
 
 
 @pytest.mark.parametrize("coupled", slow_but([False, True], True))
@@ -58,7 +56,7 @@ def test_buses_stop_one_by_one_at_the_optimum_whatever_the_grouping(method, coun
         x[1:], x[:-1] @ system.A.T + u @ system.B.T, atol=1e-9 if method == "responses" else 0.01
     )
     counts = iterations_of(plans)
-    assert counts[-1] < counts[0] / 2 and plans[0].outcome.accurate.all()
+    assert counts[-1] < counts[0] / 2 and plans[0].diagnostics.outcome.accurate.all()
     for groups in (np.arange(count), np.arange(count) // 7, np.arange(count) % 3):
         apart_x, apart_u, apart = plan_once(scenario, pushed(count), groups, **settings)
         assert (apart_x.tobytes(), apart_u.tobytes()) == (x.tobytes(), u.tobytes())
@@ -78,7 +76,7 @@ def test_a_bus_far_from_the_trouble_does_the_same_work_however_long_the_chain():
 
 
 def test_a_plan_that_needed_a_bus_which_had_stopped_is_reported(monkeypatch):
-    monkeypatch.setattr(ConsensusPlanner, "_reach", lambda _: Reach(4, 4))
+    monkeypatch.setattr(ControllerSettings, "rounds_for", lambda *_: 4)
     scenario = Scenario(masses(12), 1, initial_state=np.eye(24)[0], cost=Cost(R=100.0))
     with pytest.warns(RuntimeWarning, match="not accurate enough.*had stopped before they were needed"):
         run = slsdist.run(scenario, "dlmpc", processes=0, settings={"mpc.method": "consensus", "locality": 1})
@@ -96,18 +94,16 @@ def test_infeasibility_is_found_where_it_is_and_the_rest_of_the_chain_stops_earl
     assert 400 <= first < 420 and last < 10
 
 
-VOTING = ("a coupled cost", "a terminal set", "dlmpc with a delay", "layered with an offset", "a late plan from rest")
+CASES = ("a coupled cost", "a terminal set", "dlmpc with a delay", "layered with an offset", "a late plan from rest")
 
 
-@pytest.mark.parametrize("name", slow_but(VOTING, "layered with an offset", "a late plan from rest"))
-def test_by_default_nothing_votes_and_the_cost_is_that_with_votes(name, monkeypatch):
+@pytest.mark.parametrize("name", slow_but(CASES, "layered with an offset", "a late plan from rest"))
+def test_the_cost_is_that_of_far_more_accurate_plans(name):
     make, controller, settings = RUNS[name]
     with warnings.catch_warnings(action="ignore"):
-        voted = slsdist.run(make(), controller, processes=0, settings=settings | {"mpc.stop": "vote"})
-        monkeypatch.setattr(Link, "vote", None)
-        local = slsdist.run(make(), controller, processes=0, settings=settings)
-    assert voted.summary["votes"] >= len(voted.summary["plans"]) and local.summary["votes"] == 0
-    assert local.cost == pytest.approx(voted.cost, rel=1e-4)
+        exact = slsdist.run(make(), controller, processes=0, settings=settings | {"mpc.accuracy": 1e-6})
+        usual = slsdist.run(make(), controller, processes=0, settings=settings)
+    assert usual.cost == pytest.approx(exact.cost, rel=1e-4)
 
 
 @pytest.mark.parametrize("method", slow_but(("responses", "consensus"), "responses"))

@@ -14,7 +14,7 @@ from benchmarks.ipopt import grid_closed_loop, swing_function
 from slsdist import Constraints, Controller, Cost, LinearConstraint, Scenario, System
 from slsdist.control.messaging.rounds import run_alone
 from slsdist.control.mpc.admm import kernel
-from slsdist.control.nonlinear.linearizer import Linearizer
+from slsdist.control.sqp import Linearizer
 from slsdist.grids.swing import swing_formulas
 from tests.nonlinear import Case, cost_of, euler, four_tanks, ipopt_cost, pendulums, reactors
 from tests.support import cli, events, slow_but
@@ -98,7 +98,6 @@ def busy():
 def test_any_grouping_gives_the_same_bits(processes):
     runs = [slsdist.run(busy(), "dlmpc", processes=count) for count in (0, processes)]
     assert runs[0].u.tobytes() == runs[1].u.tobytes()
-    assert runs[1].summary["votes"] == 0
 
 
 @pytest.mark.slow

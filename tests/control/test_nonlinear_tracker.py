@@ -2,13 +2,11 @@
 
 import os
 import signal
-from pathlib import Path
 
 import numpy as np
 import pytest
 
 import slsdist
-from slsdist.settings.files import load_config
 from tests.nonlinear import pendulums, stiffening_chain
 from tests.support import assert_same_bits, events
 
@@ -69,8 +67,3 @@ def test_it_is_refused_for_a_linear_plant_and_left_out_on_lossy_links():
         slsdist.run(slsdist.mesh_scenario(1, 2), settings={"sls.model": "nonlinear"})
     run = slsdist.run(stiffening_chain(0.1 * PUSHES[:3]).scenario, settings=ONE_PLAN | {"network.loss": 0.1})
     assert not any("tracker allows" in each for each in run.summary["choices"])
-
-
-def test_a_configuration_of_an_earlier_release_keeps_the_linear_tracker():
-    Path("old.toml").write_text("format = 2\n")
-    assert load_config(Path("old.toml")).sls.model == "fixed"

@@ -12,7 +12,6 @@ import pytest
 
 import slsdist
 from slsdist import Constraints, Cost, LinearConstraint
-from slsdist.settings.files import load_config
 from tests.networks import physical_plant, scenario_of
 from tests.robust import RobustProblem, masses
 from tests.support import assert_same_bits, events
@@ -127,7 +126,7 @@ def test_a_reference_that_leaves_the_tube_no_room_is_reported():
         cost=Cost(),
         constraints=dataclasses.replace(LIMITS, absolute=True),
     )
-    with pytest.warns(RuntimeWarning, match="room that the tube needs"):
+    with pytest.warns(RuntimeWarning, match="room that robust MPC needs"):
         slsdist.run(near_a_bound.replace(initial_state=np.zeros(8)))
 
 
@@ -197,8 +196,3 @@ def test_where_no_response_ends_it_is_chosen_if_staying_local_is_cheap(seed, tub
 def test_asking_for_it_where_no_response_stays_local_is_refused():
     with pytest.raises(slsdist.InputError, match="stays in its patch"):
         slsdist.run(pushed(1e-3, 1, 0, **{"mpc.tube": "optimized", "locality": 0}))
-
-
-def test_a_configuration_of_an_earlier_release_keeps_the_fixed_tube():
-    Path("old.toml").write_text("format = 2\n[mpc]\ndisturbance_max = 0.01\n")
-    assert load_config(Path("old.toml")).mpc.tube == "fixed"

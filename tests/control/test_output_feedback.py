@@ -14,7 +14,6 @@ import slsdist
 from tests.support import assert_same_bits, cli, events, finish, spawn, summary, wait_for
 
 LOCALIZED = {"estimator.method": "localized"}
-FROM_ZERO = {"estimator.start": "zero"}
 
 
 def chain(count, sensed=None, seed=0, **options):
@@ -36,9 +35,10 @@ def kalman(system):
     return gain, P - gain @ C @ P
 
 
-def estimation_errors(system, name, steps, **options):
+def estimation_errors(system, name, steps, first=None, **options):
     rng, x, errors = np.random.default_rng(1), np.ones(system.n), []
     with slsdist.Controller(system, name, **options) as controller:
+        controller.reset(estimate=first)
         for _ in range(steps):
             y = system.sensors.C @ x + rng.normal(0, system.sensors.noise)
             u = controller.step(y)
@@ -47,12 +47,13 @@ def estimation_errors(system, name, steps, **options):
     return [np.array(each) for each in zip(*errors, strict=True)]
 
 
-@pytest.mark.parametrize("method", [LOCALIZED, FROM_ZERO])
+@pytest.mark.parametrize("method", [LOCALIZED, {}])
 @pytest.mark.parametrize(("name", "processes"), [("sls", None), ("dlmpc", 0), ("lqr", 0)])
 def test_with_no_locality_the_estimator_is_kalmans_filter(name, processes, method):
     system = chain(4, [0, 1, 3])
     everywhere = {} if name == "lqr" else {"locality": 4}
-    ys, us, estimates, _ = estimation_errors(system, name, 20, processes=processes, settings=everywhere | method)
+    first = None if method else np.zeros(system.n)  # where the localized filters start anyway
+    ys, us, estimates, _ = estimation_errors(system, name, 20, first, processes=processes, settings=everywhere | method)
     gain, predicted = kalman(system)[0], np.zeros(system.n)
     for y, u, estimate in zip(ys, us, estimates, strict=True):
         expected = predicted + gain @ (y - system.sensors.C @ predicted)
@@ -66,7 +67,8 @@ def test_a_forecast_enters_the_estimate_as_it_does_kalmans_filter():
     rng = np.random.default_rng(0)
     for name in ("dlmpc", "central-mpc"):
         predicted = np.zeros(6)
-        with slsdist.Controller(system, name, processes=0, settings=FROM_ZERO) as controller:
+        with slsdist.Controller(system, name, processes=0) as controller:
+            controller.reset(estimate=predicted)
             for y, forecast in zip(
                 rng.normal(size=(5, 3)), rng.normal(size=(5, 2, 6)) * np.tile([0, 1], 3), strict=True
             ):

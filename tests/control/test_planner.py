@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 import slsdist
 from slsdist.control.mpc.admm import kernel
 from slsdist.control.mpc.admm.column import Columns
-from slsdist.control.mpc.admm.copies import local_dynamics
+from slsdist.control.mpc.admm.consensus import local_dynamics
 from slsdist.control.mpc.admm.equations import Equations, affine_set
 from slsdist.control.patches.local_models import LocalModels
 from slsdist.control.patches.region import Cutter
@@ -17,9 +17,7 @@ from slsdist.grids.swing import incidence
 from slsdist.synthesis.fir import fir_column
 from slsdist.systems.locality import Patches, can_settle_alone, is_shielded
 from slsdist.systems.specification import Constraints
-from slsdist.workers.wire.codec import decode, encode
-from slsdist.workers.wire.link import Link
-from slsdist.workers.wire.messages import Models
+from slsdist.workers.wire.messages import Models, decode, encode
 from tests.oracles import mpc_over_phi, random_network
 from tests.support import plan_once, published
 
@@ -105,20 +103,21 @@ def case_study_plan(processes=0, **settings):
         return controller.plan
 
 
-def test_a_budget_ends_early_with_no_vote_at_the_same_iteration_in_any_grouping(monkeypatch):
-    whole, packed = case_study_plan(**{"mpc.stop_early": False}), case_study_plan(3)
-    monkeypatch.setattr(Link, "vote", None)
+@pytest.mark.filterwarnings("ignore:.*not accurate enough")
+def test_a_budget_ends_early_at_the_same_iteration_in_any_grouping():
+    whole = case_study_plan(**{"mpc.accuracy": 1e-300})
     early = case_study_plan()
+    packed = case_study_plan(3)
     assert whole.iterations == 40 > early.iterations == packed.iterations and early.accurate
     assert early.u.tobytes() == packed.u.tobytes() and np.abs(early.u - whole.u).max() < 0.01
 
 
-def test_a_plan_at_rest_takes_one_iteration_but_not_where_rest_is_out_of_bounds():
+def test_a_plan_at_rest_is_zero_and_takes_next_to_no_iterations_but_not_where_rest_is_out_of_bounds():
     for limits, rests in ((slsdist.Constraints(input_max=1), True), (slsdist.Constraints(input_min=0.5), False)):
         with slsdist.Controller(slsdist.mesh_scenario(2, 2), "dlmpc", constraints=limits, processes=0) as controller:
             controller.reset(np.zeros(4))
             u = controller.step(np.zeros(8))
-            assert (controller.plan.iterations == 1) == rests == (not u.any()) and controller.plan.accurate
+            assert (controller.plan.iterations <= 2) == rests == (not u.any()) and controller.plan.accurate
 
 
 @pytest.mark.parametrize("seed", range(6))

@@ -16,7 +16,6 @@ from tests.awkward import Problem, steady_state
 PLAIN = slsdist.System([[0.5]], [[1.0]])
 LOADED = slsdist.System([[0.5, 1], [0, 1]], [[1.0], [0]], 2)
 MPC = MpcSettings()
-OLDER = MpcSettings(target="reference")
 
 
 def specification(system=PLAIN, **limits):
@@ -34,7 +33,6 @@ def test_a_preview_is_settled_from_the_first_of_three_or_more_equal_rows():
     assert [each.settled_from for each in found] == [0, 1, 2, 3, 6, 6]
     assert [each.constant for each in found] == [True] + [False] * 5
     assert [preview(forecast=f, rows=1).settled_from for f in ([1], [1, 2])] == [0, 1]
-    assert [preview([1], f, OLDER).constant for f in ([1], [1, 2])] == [True, False]
 
 
 def test_a_steady_state_is_sought_for_a_reference_or_a_forecast_but_on_a_grid_only_for_a_load_that_lasts():
@@ -43,8 +41,6 @@ def test_a_steady_state_is_sought_for_a_reference_or_a_forecast_but_on_a_grid_on
     assert not preview(input_max=[[1], [2]]).steady and not preview([1], grid=True, absolute=True).steady
     forecasts = [1], [0, 1], [1, 1, 0], [1, 2, 3, 4, 5, 6]
     assert [preview(forecast=f, grid=True).steady for f in forecasts] == [True, True, False, False]
-    older = preview([1], mpc=OLDER), preview(always=True, mpc=OLDER), preview(forecast=[1], mpc=OLDER)
-    assert [each.steady for each in (*older, preview([1, 2], grid=True, mpc=OLDER))] == [True, True, False, False]
 
 
 def test_a_reference_of_zero_takes_a_steady_state_only_where_it_may_be_out_of_reach():
@@ -53,8 +49,8 @@ def test_a_reference_of_zero_takes_a_steady_state_only_where_it_may_be_out_of_re
         return needs_steady_state(raw, specification(system, **limits), mpc, plans=plans, machines=machines)
 
     ends = replace(MPC, terminal_set=True)
-    assert needs(LOADED) and needs(mpc=replace(OLDER, offset_free=True))
-    assert not (needs() or needs(LOADED, OLDER) or needs(LOADED, grid=True) or needs(LOADED, machines=True))
+    assert needs(LOADED) and needs(mpc=replace(MPC, offset_free=True))
+    assert not (needs() or needs(LOADED, grid=True) or needs(LOADED, machines=True))
     assert needs(mpc=ends, input_min=1) and needs(plans=False, input_min=1)
     assert not (needs(input_min=1) or needs(plans=False, grid=True, input_min=1) or needs(mpc=ends, input_min=0))
     moved = [needs(mpc=ends, base=base, state_max=2, absolute=True) for base in (-3, -2, 2, 3)]
@@ -129,24 +125,6 @@ def test_a_robust_steady_state_keeps_clear_of_each_limit_by_the_whole_tube():
         scenario = slsdist.Scenario(PLAIN, 1, setpoints={0: [sign * 5.0]}, constraints=constraints)
         found = can_rest_at(scenario, "dlmpc", **{"mpc.disturbance_max": 0.1, "sls.horizon": 10})
         assert found[1] == pytest.approx(sign * rest, abs=1e-4)
-
-
-def test_an_older_configuration_names_what_the_input_and_state_bounds_allow():
-    system = slsdist.System([[0.5, 0], [1, 0]], [[1.0], [0]], 2)  # the second state follows the first
-    for sign in (1, -1):
-        for limits, state, value in (({"input_max": 2}, 0, 4), ({"state_max": [np.inf, 7]}, 1, 7)):
-            scenario = slsdist.Scenario(
-                system,
-                1,
-                setpoints={0: [sign * 10, np.nan]},
-                cost=Cost(Q=[1, 0]),
-                constraints=Constraints(**limits, absolute=True),
-            )
-            with warnings.catch_warnings(action="ignore"):
-                [said] = slsdist.run(scenario, "central-mpc", settings={"mpc.target": "reference"}).summary["warnings"]
-            found = re.search(rf"state {state + 1} of subsystem 0 can rest at (\S+), but not at (\S+)\. ", said)
-            # A state with no target is measured from zero.
-            assert float(found[1]) - float(found[2]) == pytest.approx(sign * (value - 10), abs=1e-4)
 
 
 @pytest.mark.parametrize("name", ["central-mpc", "dlmpc"])

@@ -29,7 +29,7 @@ def test_dlmpc_matches_centralized_mpc(name):
 def test_a_plan_is_accurate_within_forty_iterations(name):
     scenario = published(name)
     x, u, (plan,) = plan_once(scenario, -scenario.setpoints[10])
-    assert len(plan.history) <= 40
+    assert len(plan.diagnostics.history) <= 40
     assert (x[1:] ** 2).sum() + (u**2).sum() == pytest.approx(EXPECTED[name]["plan_from_step"], rel=1e-3)
     assert np.abs(u).max() <= 9.01
 

@@ -7,7 +7,6 @@ import cvxpy as cp
 import numpy as np
 import pytest
 import scipy.linalg
-from slsdist.workers.coordination.older_runs import last_period_start
 
 import slsdist
 from slsdist import Constraints, Cost, LinearConstraint
@@ -143,10 +142,10 @@ def test_while_a_plan_is_on_its_way_the_last_one_and_its_tracker_go_on():
     np.testing.assert_allclose(inputs(4), inputs(None), atol=1e-4)
 
 
-def brings_a_plan(limits, reference, delay, error_for):
+def brings_a_plan(limits, reference, error_for):
     """Follows a plan for some steps, and is then that far from it. `error_for` is given the plan from there on."""
-    age = 2 + delay
-    with layered({"mpc.delay": delay}, constraints=limits) as controller, warnings.catch_warnings(action="ignore"):
+    age = 2
+    with layered({}, constraints=limits) as controller, warnings.catch_warnings(action="ignore"):
         controller.step(np.zeros(2))  # so that the plan is not that of step 0
         controller.step(np.zeros(2), reference=reference)
         plan = controller.plan
@@ -161,8 +160,7 @@ def first_correction():
     return slsdist.synthesize(SYSTEM, 8, cost=Cost(Q=Q, R=R)).phi_u[0].toarray()
 
 
-@pytest.mark.parametrize("delay", [1, 0])
-def test_an_alarm_comes_just_when_a_constraint_would_be_left_within_three_steps(delay):
+def test_an_alarm_comes_just_when_a_constraint_would_be_left_within_three_steps():
     direction = np.array([1.0, 0.3])
     drifts = [direction]
     for _ in range(3):
@@ -184,7 +182,7 @@ def test_an_alarm_comes_just_when_a_constraint_would_be_left_within_three_steps(
                 moves = np.array(drifts[1:]) @ seen
                 return sign * share * (room / moves)[moves > 0].min() * direction
 
-            assert brings_a_plan(limits, sign * np.array([4.0, 1.0]), delay, error_for) == (share > 1)
+            assert brings_a_plan(limits, sign * np.array([4.0, 1.0]), error_for) == (share > 1)
 
 
 def test_an_alarm_comes_just_when_a_twentieth_of_a_bound_is_clipped():
@@ -193,7 +191,7 @@ def test_an_alarm_comes_just_when_a_twentieth_of_a_bound_is_clipped():
         def error_for(x, u, share=share):
             return np.linalg.solve(first_correction(), [8.0 - u[0, 0] + share * 0.05 * 8.0, 0])
 
-        assert brings_a_plan(Constraints(input_max=8.0), np.array([1.0, 1.0]), 0, error_for) == (share > 1)
+        assert brings_a_plan(Constraints(input_max=8.0), np.array([1.0, 1.0]), error_for) == (share > 1)
 
 
 def test_no_alarm_comes_on_the_plan_itself_up_to_its_last_step():
@@ -205,8 +203,8 @@ def test_no_alarm_comes_on_the_plan_itself_up_to_its_last_step():
     np.testing.assert_allclose(inputs, plan.u[1:], atol=1e-9)
 
 
-def test_an_input_that_a_delayed_plan_saturates_stays_saturated_for_just_those_steps():
-    with layered({"mpc.delay": 1}, constraints=Constraints(input_max=1.5)) as controller:
+def test_an_input_that_a_plan_saturates_stays_saturated_for_just_those_steps():
+    with layered({}, constraints=Constraints(input_max=1.5)) as controller:
         controller.step(np.array([-6.0, 0]))
         plan = controller.plan
         inputs = np.array([controller.step(plan.x[step] + [0.02, 0]) for step in range(1, 7)])
@@ -217,11 +215,6 @@ def test_an_input_that_a_delayed_plan_saturates_stays_saturated_for_just_those_s
 
 def test_the_most_urgent_alarm_is_the_largest_and_then_that_of_the_lowest_bus():
     assert most_urgent([Alarm(2.0, 1, ""), Alarm(3.0, 7, ""), Alarm(3.0, 4, "")]).bus == 4
-
-
-def test_an_older_run_began_a_period_at_each_change_and_every_period_after_it():
-    found = [last_period_start(step, [5, 13], 4) for step in range(19)]
-    assert found == [0] * 4 + [4] + [5] * 4 + [9] * 4 + [13] * 4 + [17] * 2
 
 
 def test_an_outage_of_what_is_not_there_is_refused_and_a_trip_drops_only_its_own_limit():

@@ -8,7 +8,7 @@ import pytest
 
 import slsdist
 from slsdist import Constraints
-from slsdist.design.robust import beyond_the_tube
+from slsdist.design.robust import uncounted_error
 from tests.support import assert_same_bits, cli
 
 COUNT = 7
@@ -111,7 +111,7 @@ def test_the_locality_grows_where_actuators_are_few_unless_it_was_set():
 
 def test_a_controller_is_told_what_its_bound_does_not_allow_for():
     problem = slsdist.Scenario(MASSES, 1, constraints=LIMITS)
-    assert beyond_the_tube(problem, START, 0 * START, 0 * PUSHES) is None
-    assert "a forecast" in beyond_the_tube(problem, START, None, PUSHES)
-    assert "move with the reference" in beyond_the_tube(problem, START, START, None)
-    assert "outside its bounds" in beyond_the_tube(problem, 2 * START, None, None)
+    assert uncounted_error(problem, START, 0 * START, 0 * PUSHES) is None
+    assert "a forecast" in uncounted_error(problem, START, None, PUSHES)
+    assert "move with the reference" in uncounted_error(problem, START, START, None)
+    assert "outside its bounds" in uncounted_error(problem, 2 * START, None, None)

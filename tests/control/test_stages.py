@@ -1,7 +1,6 @@
-"""A snapshot holds all that a bus carries, in any grouping; and a stage is one file."""
+"""A snapshot holds all that a bus carries, in any grouping."""
 
 import warnings
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -9,9 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import slsdist
-from slsdist.control import stages
-from slsdist.control.step import pipeline
-from slsdist.control.step.snapshot import ByBus, Snapshot, joined
+from slsdist.control.step.signals import ByBus, Snapshot, joined
 from slsdist.launch.launchers.local import LocalLauncher
 from slsdist.workers.runtime import process_backend, runtime
 from slsdist.workers.runtime.runtime import Runtime
@@ -37,29 +34,6 @@ QUICK = (
     "an algorithm",
     "tanks with delays",
 )
-SMOOTHING = """
-from slsdist.control.step.stage import Phase, Stage
-
-
-class SmoothingStage(Stage):
-    phase = Phase.ESTIMATE
-
-    @staticmethod
-    def applies(group):
-        return True
-
-    def act(self, step, state):
-        yield from ()
-        step.x = step.x if state is None else (step.x + state) / 2
-        return step.x
-
-    def save(self, state):
-        return {"x": self.group.on_states(state)}
-
-    def load(self, saved):
-        yield from ()
-        return saved["x"].values
-"""
 
 
 def run_of(name, **arguments):
@@ -77,8 +51,8 @@ def restart_at(steps, monkeypatch, processes=None):
             self.restore(self.steps, self.checkpoint())
             if processes:
                 self.close()
-                self.job.config.__dict__["processes"] = processes.pop(0)
-                self.backend = runtime.backend_for(self.job, LocalLauncher())
+                self.design.config.__dict__["processes"] = processes.pop(0)
+                self.backend = runtime.backend_for(self.design, LocalLauncher(), self.reporter)
         return attempt(self, *arguments)
 
     monkeypatch.setattr(Runtime, "attempt", restarting)
@@ -128,15 +102,3 @@ def test_the_pieces_of_any_groups_join_into_the_whole(buses, most_bytes):
     again = joined(pieces)
     assert again.buses.tolist() == whole.buses.tolist() and again.arrays["a"].sizes.tolist() == sizes.tolist()
     assert np.array_equal(again.arrays["a"].values, values) and np.array_equal(again.arrays["b"].values, values[1])
-
-
-def test_a_stage_with_a_state_is_one_file(monkeypatch):
-    Path("smoothing.py").write_text(SMOOTHING)
-    monkeypatch.setattr(stages, "__path__", [*stages.__path__, str(Path.cwd())])
-    monkeypatch.setattr(pipeline, "STAGES", pipeline.find_stages())
-    restart_at((3, 4), monkeypatch)
-    run = slsdist.run(chain(), "droop", processes=0, settings={"droop.gain": 0.1})
-    smoothed = [run.x[0]]
-    for x in run.x[1:-1]:
-        smoothed.append((x + smoothed[-1]) / 2)
-    np.testing.assert_allclose(run.u, -0.5 * np.array(smoothed)[:, 1::2])

@@ -229,12 +229,6 @@ def test_an_outage_that_closes_a_loop_of_tanks_makes_their_total_conserved():
     np.testing.assert_allclose(result.x[-1], result.x[2].mean(), atol=2e-3)
 
 
-def test_an_older_configuration_keeps_its_targets_and_is_warned_of_the_offset():
-    result, _ = run(REACHED["fixed load"], "central-mpc", {"mpc.target": "reference"})
-    assert np.abs(result.x[-1, ::2]).max() > 0.05
-    assert "quantity that no input changes" in result.summary["warnings"][0]
-
-
 def test_robust_mpc_rests_as_far_inside_a_bound_as_its_tube_is_wide():
     made = {
         "constraints": Constraints(state_max=1.0),

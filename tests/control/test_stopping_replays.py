@@ -54,45 +54,35 @@ def test_a_plans_size_is_its_largest_entry_by_its_cost():
 
 
 def test_a_plan_is_accurate_just_when_both_residuals_are_small_beside_its_size():
-    budget = {"mpc.iterations": 4, "mpc.stop_early": False}
+    budget = {"mpc.iterations": 4}
     for method in ("responses", "consensus"):
-        plan = plan_of(chain(3), budget | {"mpc.method": method})
+        plan = plan_of(chain(1), budget | {"mpc.method": method})
         needed = residuals(plan)[-1] / plan.diagnostics["size"]
-        for share in (0.99, 1.01):
-            again = plan_of(chain(3), budget | {"mpc.method": method, "mpc.accuracy": share * needed})
+        for share in (0.8, 1.01):  # a bus goes by the largest size of late, which is a little above the last
+            again = plan_of(chain(1), budget | {"mpc.method": method, "mpc.accuracy": share * needed})
             assert (again.iterations, again.accurate) == (4, share > 1)
 
 
-def test_a_plan_stops_at_its_tolerance_or_soon_after_it_is_accurate():
-    plan = plan_of(chain(3), {"mpc.tolerance": 1e-3})
-    assert plan.iterations == first_below(plan, 1e-3)
-    plan = plan_of(chain(3), {})
-    assert plan.accurate
-    assert plan.iterations <= first_below(plan, ACCURACY * plan.diagnostics["size"]) + 5
+@pytest.mark.parametrize("settings", [{}, {"mpc.tolerance": 1e-3}, {"mpc.iterations": 60}], ids=str)
+def test_a_plan_stops_soon_after_it_is_accurate(settings):
+    plan = plan_of(chain(13), settings)
+    allowed = settings.get("mpc.tolerance", ACCURACY * plan.diagnostics["size"])
+    assert plan.accurate and residuals(plan)[-1] <= allowed
+    assert plan.iterations <= first_below(plan, allowed) + 5
 
 
-def test_a_budget_ends_once_the_news_of_an_accurate_plan_has_crossed_the_plant():
-    # Twelve hops take three iterations at a locality of 2.
-    plan = plan_of(chain(13), {"mpc.iterations": 60})
-    assert plan.iterations == first_below(plan, ACCURACY * plan.diagnostics["size"]) + 3
-    assert plan_of(chain(1), {"mpc.iterations": 9}, None).iterations == 1
-
-
-def test_a_budget_is_used_up_where_that_news_would_take_half_of_it_or_never_arrive():
-    loose = {"mpc.accuracy": 0.1, "locality": 1}
-    assert plan_of(chain(5, coupling=0.01), loose | {"mpc.iterations": 5}, None).iterations == 3
-    assert plan_of(chain(5, coupling=0.01), loose | {"mpc.iterations": 4}, None).iterations == 4
-    assert plan_of(chain(2, coupling=0.0), loose | {"mpc.iterations": 9}, None).iterations == 9
+def test_a_budget_is_never_exceeded_and_a_tolerance_takes_its_place():
+    assert plan_of(chain(13), {"mpc.iterations": 3}).iterations == 3
+    assert plan_of(chain(13), {"mpc.iterations": 3, "mpc.tolerance": 1e-3}).accurate
 
 
 # Without it, the first state falls from 60 to about 4.
 FLOOR = Constraints(state_min={0: 10.0}, state_max=np.inf, input_max=70.0)
 
 
-def test_a_hard_constraint_is_checked_at_the_budget_and_every_twenty_iterations_after_it():
-    assert plan_of(chain(3), {"mpc.iterations": 47}, FLOOR).iterations == 47
-    plan = plan_of(chain(3), {"mpc.iterations": 2}, FLOOR)
-    assert plan.iterations == 20
+def test_a_plan_goes_on_past_its_budget_until_it_meets_a_hard_constraint_and_no_longer():
+    plan = plan_of(chain(3), {"mpc.iterations": 2, "mpc.accuracy": 1e-12}, FLOOR)
+    assert 2 < plan.iterations <= 20 and not plan.accurate
     assert plan.x[1:, 0].min() == pytest.approx(10.0, rel=1e-3)
 
 
@@ -118,7 +108,7 @@ def test_a_deadline_that_is_met_changes_nothing():
 
 def test_the_record_of_an_unfinished_plan_has_its_cost_its_excess_and_its_residuals():
     limits = Constraints(input_max=20.0, state_max=25.0, state_penalty=100.0)
-    chosen = {"mpc.iterations": 3, "mpc.stop_early": False, "runtime.log_level": "debug"}
+    chosen = {"mpc.iterations": 3, "runtime.log_level": "debug"}
     for sign in (1, -1):
         with controller_for(chain(3), chosen, limits, out=f"run{sign}") as controller:
             controller.step(sign * start_of(chain(3)))

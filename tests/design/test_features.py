@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 
 import slsdist
-from slsdist.control.laws import CONTROLLERS, USERS_LAW
+from slsdist.control.settings import CONTROLLERS, USERS_LAW
 from slsdist.design import features as f
 from slsdist.systems.system import with_sensors
 from tests.algorithms.samples import Averaging

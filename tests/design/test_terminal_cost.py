@@ -1,7 +1,6 @@
 """The end of the horizon: a plan is as good as an infinite one where that matters, and unchanged where it does not."""
 
 from dataclasses import replace
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -13,7 +12,7 @@ from slsdist.design.tail import _nearest
 from slsdist.systems.locality import Patches
 from slsdist.systems.riccati import RiccatiSteps, closed_loop_cost, own_costs
 from tests.awkward import Problem, dead_time, four_tanks
-from tests.support import arrays, assert_same_bits, cli, slow_but, summary
+from tests.support import assert_same_bits, cli, slow_but
 
 PLANNERS = [
     ("central-mpc", {}),
@@ -161,16 +160,6 @@ def test_layered_gets_a_tail_for_the_end_of_the_plan_that_it_follows():
     assert costs[0] == pytest.approx(best, rel=0.01) and costs[1] > 1.03 * best
 
 
-def test_a_saved_run_repeats_its_tail_and_a_file_of_format_2_has_none():
-    slsdist.run(TANKS.scenario(3), "dlmpc", processes=0, out="first")
-    cli("run", "first/config.toml", "--processes", 2, "--out", "again")
-    assert_same_bits("first", "again")
-    Path("old.toml").write_text('format = 2\ncontroller = "central-mpc"\nscenario = "first/scenario.json"\n')
-    cli("run", "old.toml", "--out", "old")
-    np.testing.assert_allclose(arrays("old")[1][0], finite_gain(TANKS, 20) @ TANKS.x0, rtol=1e-6)
-    assert not summary("old")["choices"]
-
-
 @pytest.mark.parametrize("count", [1, 2, 7, 12])
 def test_doubling_is_the_riccati_recursion(count):
     rng = np.random.default_rng(count)
@@ -198,3 +187,9 @@ def test_patches_of_any_sizes_have_their_riccati_costs_when_they_are_solved_toge
     for (patch, Q, R), costs in zip(problems, own_costs(problems), strict=True):
         best = scipy.linalg.solve_discrete_are(*np.split(patch.dynamics, [patch.n], axis=1), Q, R)
         np.testing.assert_allclose(costs, best.diagonal(), rtol=1e-4)
+
+
+def test_a_saved_run_repeats_its_tail():
+    slsdist.run(TANKS.scenario(3), "dlmpc", processes=0, out="first")
+    cli("run", "first/config.toml", "--processes", 2, "--out", "again")
+    assert_same_bits("first", "again")

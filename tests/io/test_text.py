@@ -5,7 +5,7 @@ from pathlib import Path
 import pytest
 
 from slsdist import InputError
-from slsdist.io.text import read_text
+from slsdist.io.files import read_text
 
 TEXTS = {
     "short": "bus,name\n1,Genève\n",

@@ -56,7 +56,7 @@ def test_the_run_directory_is_true(paper):
 
 
 def test_the_case_study_converges_further_on_its_whole_budget():
-    cli("run", "--processes", 0, "--set", "mpc.stop_early=false", "--out", "whole")
+    cli("run", "--processes", 0, "--set", "mpc.accuracy=1e-300", "--out", "whole")
     assert [plan["primal_residual"] < 1e-3 for plan in summary("whole")["plans"]] == [True, True]
 
 

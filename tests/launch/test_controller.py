@@ -15,7 +15,7 @@ import psutil
 import pytest
 
 import slsdist
-from slsdist.control.laws import CONTROLLERS
+from slsdist.control.settings import CONTROLLERS
 from tests.constrained import GRID, SYSTEM, X0, problem, solve_centrally
 from tests.support import assert_nothing_left, cli, events, is_running, slow_but, summary, wait_for
 

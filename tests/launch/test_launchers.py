@@ -8,8 +8,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import slsdist
-from slsdist.launch.cli.cluster import Cluster
-from slsdist.launch.launchers.mpi import read_hostfile
+from slsdist.launch.cli.inputs import Cluster
+from slsdist.launch.launchers.network import read_hostfile
 from slsdist.workers.runtime.process_backend import place
 from tests.support import cli
 

@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 
 import slsdist
-from slsdist.control.step.snapshot import ByBus
+from slsdist.control.step.signals import ByBus
 from slsdist.records import bus_events
 from slsdist.records.bus_events import BusEvents
 from slsdist.records.directory import RunDirectory

@@ -9,11 +9,11 @@ import scipy.sparse as sp
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.linalg import null_space
-from slsdist.design.settling import hardest_start
 
 import slsdist
 from slsdist.control.settings import ControllerSettings, MpcSettings
 from slsdist.design.advice import plan_limits, survey
+from slsdist.design.resolve import hardest_start
 from slsdist.scenarios.networks import chain
 from slsdist.settings.files import load_config
 from tests.oracles import hop_matrices, random_network

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 import slsdist
 from slsdist.grids.mesh import mesh_opf
-from slsdist.scenarios.events import staged
+from slsdist.scenarios.signals import staged
 from tests.oracles import random_network, replay, swing_matrices
 
 

@@ -10,7 +10,7 @@ import slsdist
 from slsdist import Constraints, Cost, LinearConstraint, System, synthesize, synthesize_output_feedback
 from slsdist.errors import ConvergenceError
 from slsdist.synthesis import solvers
-from slsdist.synthesis.distributed import admm, columns
+from slsdist.synthesis.distributed import admm
 from slsdist.synthesis.distributed.terms import SchurBound, energy_gain
 from tests.oracles import hop_matrices, localized_responses
 from tests.synthesis.plants import random_ring, uneven_chain
@@ -213,8 +213,8 @@ def test_output_feedback_that_runs_out_of_iterations_says_so(monkeypatch):
 def iterations(monkeypatch):
     """Counts the products of all buses with their directions, of which each iteration has a fixed number."""
     calls = []
-    along = columns.Subspaces.along
-    monkeypatch.setattr(columns.Subspaces, "along", lambda *given: calls.append(1) or along(*given))
+    along = admm.Subspaces.along
+    monkeypatch.setattr(admm.Subspaces, "along", lambda *given: calls.append(1) or along(*given))
     return calls
 
 
@@ -270,6 +270,6 @@ def test_bounds_on_a_model_that_drops_couplings_are_left_to_the_exact_solver():
 
 
 def test_a_problem_that_would_not_fit_in_memory_is_refused(monkeypatch):
-    monkeypatch.setattr(columns, "MAX_NUMBERS", 100)
+    monkeypatch.setattr(admm, "MAX_NUMBERS", 100)
     with pytest.raises(slsdist.InputError, match="Lower the locality or the horizon"):
         synthesize(PAIR, objective="l1", solver="distributed")

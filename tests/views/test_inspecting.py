@@ -45,8 +45,9 @@ def test_the_events_agree_with_the_trajectory(diverged_run):
     assert plan["active_bounds"] > 10 and min(plan[key] for key in ("messages", "bytes", "compute_seconds")) > 0
 
 
+@pytest.mark.filterwarnings("ignore:.*not accurate enough")
 def test_debug_level_adds_each_iteration():
-    settings = {"runtime.log_level": "debug", "mpc.iterations": 25, "mpc.stop_early": False}
+    settings = {"runtime.log_level": "debug", "mpc.iterations": 25, "mpc.accuracy": 1e-300}
     slsdist.run(slsdist.mesh_scenario(2, 2), processes=2, out="run", settings=settings)
     iterations = [e for e in events("run", 3, "iteration") if e["step"] == 10]
     assert [e["iteration"] for e in iterations] == list(range(1, 26))

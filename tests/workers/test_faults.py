@@ -15,7 +15,7 @@ import pytest
 import slsdist
 from slsdist.launch.launchers.local import LocalLauncher
 from slsdist.workers.host.processes import WorkerProcesses
-from slsdist.workers.runtime.faults import FaultDetector, Host
+from slsdist.workers.runtime.coordinator_socket import FaultDetector, Host
 from slsdist.workers.wire.messages import HostHeartbeat, WorkerHeartbeat
 from tests.support import (
     arrays,
@@ -32,7 +32,7 @@ from tests.support import (
 
 # Long plans, so that a kill lands inside one; or none after step 0, so that it lands in tracking.
 SETTINGS = {
-    "admm": {"steps": 31, "mpc.iterations": 400, "mpc.stop_early": False, "mpc.replan": "period"},
+    "admm": {"steps": 31, "mpc.iterations": 400, "mpc.accuracy": 1e-300, "mpc.replan": "period"},
     "tracking": {"steps": 250, "setpoints.changes": 0, "noise.scale": 2.0},
     "dlmpc": {"steps": 45, "controller": "dlmpc", "mpc.iterations": 8, "mpc.accuracy": 1.0},
     "sls": {"steps": 500, "controller": "sls"},
@@ -43,7 +43,8 @@ SETTINGS = {
 def clean(case):
     shaping = {k: v for k, v in SETTINGS[case].items() if k.startswith(("steps", "setpoints", "noise"))}
     rest = {k: v for k, v in SETTINGS[case].items() if k not in shaping}
-    return slsdist.run(slsdist.mesh_scenario(2, 3, settings=shaping), processes=0, settings=rest)
+    with warnings.catch_warnings(action="ignore"):
+        return slsdist.run(slsdist.mesh_scenario(2, 3, settings=shaping), processes=0, settings=rest)
 
 
 def start(case, *more):

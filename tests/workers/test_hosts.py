@@ -12,7 +12,7 @@ from pathlib import Path
 import psutil
 import pytest
 
-from slsdist.workers.host import machine
+from slsdist.workers.host import processes
 from tests.support import cli, events, finish, spawn, summary, wait_for
 
 
@@ -48,16 +48,16 @@ def test_a_system_like_macos(monkeypatch):
         if wanted[0] > 4_096:
             raise ValueError("current limit exceeds maximum limit")
 
-    monkeypatch.setattr(machine, "PROC", Path("absent"))
+    monkeypatch.setattr(processes, "PROC", Path("absent"))
     monkeypatch.delattr(os, "sched_getaffinity", raising=False)
     monkeypatch.setattr(sys, "platform", "darwin")
     monkeypatch.setattr(resource, "getrlimit", lambda _: (256, resource.RLIM_INFINITY))
     monkeypatch.setattr(resource, "setrlimit", set_limit)
-    assert machine.usable_cores() == os.cpu_count() and machine.machine_id() == os.uname().nodename
-    machine.ensure_descriptors(1_000)
-    machine.ensure_threads(100)
-    with pytest.raises(machine.SlsdistError, match="ulimit -n"):
-        machine.ensure_descriptors(5_000)
+    assert processes.usable_cores() == os.cpu_count() and processes.machine_id() == os.uname().nodename
+    processes.ensure_descriptors(1_000)
+    processes.ensure_threads(100)
+    with pytest.raises(processes.SlsdistError, match="ulimit -n"):
+        processes.ensure_descriptors(5_000)
 
 
 def test_every_blas_is_held_to_one_thread_before_numpy_loads():

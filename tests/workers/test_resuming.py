@@ -1,4 +1,4 @@
-"""Interrupted runs go on from their checkpoints, and those of an older release from their journals."""
+"""Interrupted runs go on from their checkpoints, and those of an older release begin again."""
 
 import shutil
 from pathlib import Path
@@ -10,20 +10,25 @@ import slsdist
 from slsdist.synthesis import riccati
 from slsdist.workers.coordination.recorder import Recorder
 from tests.feature_runs import chain
-from tests.support import ROOT, arrays, cli, events
+from tests.support import ROOT, arrays, assert_same_bits, cli, events
 
 OLDER = ROOT / "tests" / "data" / "interrupted"
 LOCALIZED = {"estimator.method": "localized", "mpc.period": 6}
 
 
 @pytest.mark.parametrize("name", sorted(path.name for path in OLDER.iterdir() if path.is_dir()))
-def test_a_run_that_an_older_release_left_ends_as_it_would_have(name):
+def test_a_run_that_an_older_release_left_ends_as_a_new_one_does_and_keeps_its_record(name):
     shutil.copytree(OLDER / name, "run")
     cli("resume", "run", "--processes", 0)
-    np.testing.assert_allclose(arrays("run")[1], np.load("run/uninterrupted-u.npy"), rtol=0, atol=1e-7)
-    began_again = events("run", "coordinator", "ready")[-1]["step"] == 0
-    assert began_again == ("sensors" in name)
-    assert not {"carried.bin", "checkpoint.npz"} & {path.name for path in Path("run").iterdir()}
+    cli("run", OLDER / name / "config.toml", "--processes", 0, "--out", "new")
+    assert_same_bits("run", "new")
+    then = np.load("run/uninterrupted-u.npy")
+    assert np.linalg.norm(arrays("run")[1] - then) < 0.25 * np.linalg.norm(then)  # some had another estimator
+    assert not {"journal.bin", "checkpoint.npz"} & {path.name for path in Path("run").iterdir()}
+    assert len(events("run", 0, "step")) == len(events("new", 0, "step"))
+    for path in filter(Path.is_file, (OLDER / name).rglob("[!.]*")):
+        assert Path("run/before-upgrade", path.relative_to(OLDER / name)).read_bytes() == path.read_bytes()
+    assert slsdist.load_run("run/before-upgrade").status == "interrupted"
 
 
 @pytest.fixture
@@ -60,16 +65,6 @@ def test_localized_filters_go_on_where_the_svd_gives_another_basis(monkeypatch):
     cli("resume", "run", "--processes", 0)
     np.testing.assert_allclose(arrays("run")[1], expected, rtol=0, atol=1e-9)
     assert events("run", "coordinator", "ready")[-1]["step"] == 20
-
-
-def test_localized_filters_begin_again_from_a_checkpoint_of_format_1(monkeypatch):
-    expected = interrupt(monkeypatch, LOCALIZED)
-    with np.load("run/checkpoint.npz") as stored:
-        contents = dict(stored)
-    contents["localized_estimate.memory.values"] *= -1
-    np.savez("run/checkpoint.npz", **contents | {"format": 1})
-    cli("resume", "run", "--processes", 0)
-    assert arrays("run")[1].tobytes() == expected.tobytes()
 
 
 def test_a_damaged_checkpoint_is_refused_and_the_run_can_do_without(interrupted):

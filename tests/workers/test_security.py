@@ -12,8 +12,7 @@ import psutil
 import pytest
 import zmq
 
-from slsdist.workers.wire.codec import encode
-from slsdist.workers.wire.messages import Failure, Frame, HostHeartbeat
+from slsdist.workers.wire.messages import Failure, Frame, HostHeartbeat, encode
 from slsdist.workers.wire.transport import Keys, Transport
 from tests.support import assert_same_bits, cli, events, finish, run_pids, spawn, summary, wait_for
 

@@ -52,7 +52,7 @@ CASES = {
     ),
     "nonlinear and damaged": lambda: (with_outages(mesh(**GENTLE)), "droop", {"simulation.model": "nonlinear"}),
     "sensors": lambda: (mesh(**{"sensors.states": "angle", "sensors.noise": 0.01}, **GENTLE), "layered", {}),
-    "at rest, with votes": lambda: (mesh(**{"noise.scale": 0.0}), "dlmpc", {"mpc.stop": "vote"}),
+    "at rest": lambda: (mesh(**{"noise.scale": 0.0}), "dlmpc", {}),
     "at rest until a push": lambda: (mesh(**{"noise.rate": 0.0}), "dlmpc", {}),
     "references ahead": lambda: (ragged().replace(preview=True), "layered", {"mpc.period": 7}),
     "no neighbours in the patch": lambda: (ragged(), "droop", {"locality": 0}),
@@ -83,10 +83,9 @@ def test_the_trajectory_is_a_replay_of_the_dynamics():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("settings", [{"mpc.alarms": "global"}, {"realtime.deadline": 60.0}], ids=str)
-def test_a_step_that_may_be_taken_back_stays_with_the_coordinator(settings, monkeypatch):
+def test_a_step_that_may_be_taken_back_stays_with_the_coordinator(monkeypatch):
     monkeypatch.delattr(DiscretePlant, "follow")
-    assert slsdist.run(mesh(), processes=2, settings=settings).status == "completed"
+    assert slsdist.run(mesh(), processes=2, settings={"realtime.deadline": 60.0}).status == "completed"
 
 
 def test_a_stopped_bus_holds_up_only_its_neighbours_and_the_logs_end_with_the_record():

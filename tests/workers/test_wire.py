@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 import slsdist
 from slsdist.control.patches.local_models import LocalModels
-from slsdist.workers.wire import codec as wire
+from slsdist.workers.wire import messages as wire
 from slsdist.workers.wire.messages import KINDS, Frame, HostHeartbeat, Models, WorkerHeartbeat
 
 

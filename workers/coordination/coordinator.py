@@ -203,7 +203,9 @@ def _rewind(plant: Plant, recorder: Recorder, checkpoint: Checkpoint | None) -> 
         scenario = recorder.scenario
         known = None
         if recorder.supervisor.runtime.design.settings.robust:  # its guarantee needs a start that is known
-            known = plant.state + (0.0 if scenario.grid else scenario.setpoint(0))
+            known = widened(
+                recorder.controlled.system, plant.state + (0.0 if scenario.grid else scenario.setpoint(0)), 0.0
+            )
         recorder.supervisor.reset(scenario.first_input(), known)
     for step in _outages(recorder):
         if step < first:

@@ -9,8 +9,7 @@ import numpy as np
 
 from slsdist.arrays import Floats
 from slsdist.control.mpc.admm.stopping import USELESS
-from slsdist.control.mpc.plan import OUT_OF_REACH
-from slsdist.control.mpc.report import NO_BUS, PlanReport
+from slsdist.control.mpc.plan import NO_BUS, OUT_OF_REACH, PlanReport
 from slsdist.control.settings import MpcSettings
 from slsdist.design.resolve import Design
 from slsdist.design.robust import robust_remedy

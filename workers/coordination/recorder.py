@@ -35,8 +35,7 @@ from slsdist.scenarios.weighted_outputs import as_controlled
 from slsdist.workers.coordination.clock import Clock
 from slsdist.workers.coordination.planning import DETAILS, accuracy_warning, uselessness
 from slsdist.workers.coordination.supervisor import Supervisor
-from slsdist.workers.runtime.backend import Reporter
-from slsdist.workers.runtime.launcher import Launcher
+from slsdist.workers.runtime.backend import Launcher, Reporter
 
 Progress = Callable[[int, str], None]  # the steps done, and what is going on
 

@@ -24,8 +24,7 @@ from slsdist.scenarios.scenario import Scenario
 from slsdist.settings.controller import RealtimeTable
 from slsdist.systems.machine_layout import FREQUENCY, MECHANICAL
 from slsdist.workers.coordination.supervisor import Supervisor
-from slsdist.workers.runtime.backend import Reporter
-from slsdist.workers.runtime.launcher import Launcher
+from slsdist.workers.runtime.backend import Launcher, Reporter
 
 SECONDS = 5.0
 SMALL = 0.01  # of the default load step

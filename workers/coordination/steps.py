@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from slsdist.arrays import Floats, Ints, owners
-from slsdist.control.mpc.report import PlanReport
+from slsdist.control.mpc.plan import PlanReport
 from slsdist.control.mpc.revision import Alarm
 from slsdist.control.references.preview import Preview, RawPreview, make_preview, needs_steady_state
 from slsdist.control.step.signals import Signals

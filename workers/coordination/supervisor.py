@@ -14,17 +14,15 @@ import numpy as np
 
 from slsdist.arrays import Floats, Ints
 from slsdist.control.mpc.revision import Alarm, most_urgent
-from slsdist.control.patches.tuning import Tuning
+from slsdist.control.patches.model import Tuning
 from slsdist.control.references.preview import RawPreview
-from slsdist.control.step.signals import Signals
-from slsdist.control.step.snapshot import Snapshot
+from slsdist.control.step.signals import Signals, Snapshot
 from slsdist.control.step.step import Order
 from slsdist.design.resolve import Design
 from slsdist.errors import InfeasibleError, SlsdistError
 from slsdist.synthesis.fir import EXACT, approximation_warning
 from slsdist.systems.specification import Specification
 from slsdist.systems.system import System
-from slsdist.workers.coordination.margins import MarginWatch
 from slsdist.workers.coordination.planning import (
     accuracy_warning,
     infeasibility,
@@ -32,11 +30,16 @@ from slsdist.workers.coordination.planning import (
     plan_reports,
     revision_record,
 )
-from slsdist.workers.coordination.readings import MisfitWatch, SilenceWatch, across_an_outage, add_first_estimate
 from slsdist.workers.coordination.references import OffsetWatch, Reachability
 from slsdist.workers.coordination.steps import Evaluation, StepInputs, StepPreparer
-from slsdist.workers.runtime.backend import Reporter, StepResult
-from slsdist.workers.runtime.launcher import Launcher
+from slsdist.workers.coordination.watches import (
+    MarginWatch,
+    MisfitWatch,
+    SilenceWatch,
+    across_an_outage,
+    add_first_estimate,
+)
+from slsdist.workers.runtime.backend import Launcher, Reporter, StepResult
 from slsdist.workers.runtime.runtime import Runtime
 from slsdist.workers.wire.messages import Ready
 

@@ -7,16 +7,14 @@ from dataclasses import replace
 import numpy as np
 
 from slsdist.arrays import Ints
-from slsdist.control.laws import law_of
-from slsdist.control.patches.model import BusModel
-from slsdist.control.patches.tuning import Tuning
-from slsdist.control.settings import ControllerSettings
+from slsdist.control.patches.model import BusModel, Tuning
+from slsdist.control.settings import ControllerSettings, law_of
 from slsdist.control.step.group import Group, Services, WholeSystem
 from slsdist.control.step.pipeline import Pipeline
-from slsdist.control.step.snapshot import Snapshot
+from slsdist.control.step.signals import Snapshot
 from slsdist.plants.simulator import PlantPart, Simulator
 from slsdist.records.bus_events import SET_UP, BusEvents
-from slsdist.workers.host.machine import release_free_memory
+from slsdist.workers.host.processes import release_free_memory
 from slsdist.workers.wire.link import Link
 from slsdist.workers.wire.messages import Ready, Report, StepRequest
 

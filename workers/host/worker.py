@@ -2,19 +2,24 @@
 
 import gc
 import signal
+import time
 import traceback
+from collections import Counter
 from dataclasses import replace
-from typing import NamedTuple
+from functools import partial
+from typing import Any, NamedTuple
 
-from slsdist.control.patches.model import BusModel
+import psutil
+import zmq
+
+from slsdist.control.messaging.rounds import Exchange, Routine, intercepted
+from slsdist.control.patches.model import BusModel, Tuning
 from slsdist.control.patches.region import Cutter
-from slsdist.control.patches.tuning import Tuning
-from slsdist.control.step.snapshot import Snapshot, joined
+from slsdist.control.step.pipeline import Pipeline
+from slsdist.control.step.signals import Signals, Snapshot, joined
 from slsdist.errors import SlsdistError
 from slsdist.records.logs import BusLogs
-from slsdist.workers.host.machine import release_free_memory
-from slsdist.workers.host.probe import probe
-from slsdist.workers.host.processes import WorkerStatus
+from slsdist.workers.host.processes import WorkerStatus, release_free_memory
 from slsdist.workers.host.runner import GroupRunner, Logbook, Sink
 from slsdist.workers.wire.link import ConnectionInfo, SocketLink
 from slsdist.workers.wire.messages import (
@@ -27,11 +32,73 @@ from slsdist.workers.wire.messages import (
     LogRequest,
     Models,
     Probe,
+    ProbeResult,
     SnapshotRequest,
     Start,
     StepRequest,
 )
 from slsdist.workers.wire.transport import Transport
+
+# Measures what a worker's plan would cost with no runtime: its messages alone, and its computation alone.
+
+
+def probe(link: SocketLink, pipeline: Pipeline, told: Signals) -> ProbeResult:
+    memory = _proportional_set_size()
+    script: list[tuple[Any, Any]] = []
+    link.drive(intercepted(pipeline.trial(told), partial(_recorded, script)))
+    # No peer may still be waiting for a real frame, so the coordinator answers this once all have sent it.
+    link.send(Probe(Signals()))
+    link.receive(Probe)
+    bare = _bare_exchange(link, [request for request, _ in script])
+    return ProbeResult(memory, bare, _replay(pipeline.trial(told), script))
+
+
+def _proportional_set_size() -> int:
+    try:  # read directly: running psutil's code here would itself unshare pages
+        with open("/proc/self/smaps_rollup", "rb") as file:
+            return 1_024 * int(file.read().partition(b"\nPss:")[2].split()[0])
+    except OSError:
+        return int(psutil.Process().memory_full_info().uss)
+
+
+def _recorded(script: list[tuple[Any, Any]], request: Exchange) -> Routine[Any]:
+    reply = yield request
+    script.append((request, reply))
+    return reply
+
+
+def _bare_exchange(link: SocketLink, rounds: list[Exchange]) -> float:
+    """CPU seconds to send and receive as many bytes, to the same peers in the same rounds, with plain pyzmq."""
+    plan = [
+        (k % 256, [(link.peers[p], bytes([k % 256]) + data.tobytes()) for p, data in r.send.items()], len(r.expect))
+        for k, r in enumerate(rounds)
+    ]
+    arrived: Counter[int] = Counter()
+    start = time.process_time()
+    for tag, sends, due in plan:
+        for socket, data in sends:
+            socket.send(data)
+        while arrived[tag] < due:
+            try:
+                arrived[link.inbox.recv()[0]] += 1
+            except zmq.Again:
+                link.show_waiting(())
+        arrived[tag] -= due
+        link.tick()
+    return time.process_time() - start
+
+
+def _replay(routine: Routine[Any], script: list[tuple[Any, Any]]) -> float:
+    """CPU seconds to compute the same plan again, from the frames that it received the first time."""
+    start = time.process_time()
+    next(routine)
+    for _, reply in script:
+        try:
+            routine.send(reply)
+        except StopIteration:
+            break
+    return time.process_time() - start
+
 
 SET_UP = (Models, Snapshot, Start)
 RETRY_SECONDS = 0.01

@@ -16,15 +16,13 @@ from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from slsdist.arrays import Ints, Sparse, offsets, segment_indices
 from slsdist.control.patches.local_models import LocalModels
-from slsdist.control.patches.tuning import Tuning
+from slsdist.control.patches.model import Tuning
 from slsdist.control.step.group import Usage
-from slsdist.control.step.signals import Gatherer, Places, Signals
-from slsdist.control.step.snapshot import Snapshot, joined
+from slsdist.control.step.signals import Gatherer, Places, Signals, Snapshot, joined
 from slsdist.design.resolve import Design
 from slsdist.errors import InputError, listing
-from slsdist.workers.runtime.backend import Backend, Reporter, StepResult
+from slsdist.workers.runtime.backend import Backend, Launcher, Reporter, StepResult
 from slsdist.workers.runtime.coordinator_socket import CoordinatorSocket
-from slsdist.workers.runtime.launcher import Launcher
 from slsdist.workers.wire.messages import (
     SNAPSHOT_BYTES,
     Hello,

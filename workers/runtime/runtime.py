@@ -19,15 +19,21 @@ import numpy as np
 
 from slsdist.arrays import Ints
 from slsdist.control.patches.local_models import changed_buses
-from slsdist.control.patches.tuning import Tuning
+from slsdist.control.patches.model import Tuning
 from slsdist.control.step.pipeline import PLANNING_STAGES
-from slsdist.control.step.signals import Signals
-from slsdist.control.step.snapshot import FRESH, Snapshot
+from slsdist.control.step.signals import FRESH, Signals, Snapshot
 from slsdist.design.resolve import Design
 from slsdist.errors import SlsdistError
 from slsdist.records.logs import line
-from slsdist.workers.runtime.backend import Backend, CentralBackend, Fault, InProcessBackend, Reporter, StepResult
-from slsdist.workers.runtime.launcher import Launcher
+from slsdist.workers.runtime.backend import (
+    Backend,
+    CentralBackend,
+    Fault,
+    InProcessBackend,
+    Launcher,
+    Reporter,
+    StepResult,
+)
 from slsdist.workers.runtime.process_backend import ProcessBackend
 from slsdist.workers.wire.messages import Ready, SnapshotRequest, StepRequest
 

@@ -14,8 +14,15 @@ from slsdist.control.messaging.rounds import Exchange, Routine, drive
 from slsdist.control.step.group import Usage
 from slsdist.errors import SlsdistError
 from slsdist.workers.host.processes import IDLE, WAITING, WORKING, WorkerStatus
-from slsdist.workers.wire.codec import MAX_MESSAGE_BYTES, BadMessage, decode, decode_frame, encode, encode_frame
-from slsdist.workers.wire.messages import LogLines
+from slsdist.workers.wire.messages import (
+    MAX_MESSAGE_BYTES,
+    BadMessage,
+    LogLines,
+    decode,
+    decode_frame,
+    encode,
+    encode_frame,
+)
 from slsdist.workers.wire.transport import Keys, Site, Socket, Transport
 
 TICK_MS = 400  # a waiting worker shows a sign of life this often

@@ -18,8 +18,8 @@ import zmq
 from zmq.utils import z85
 
 from slsdist.errors import InputError, SlsdistError, suggestion
-from slsdist.io.atomic import write_atomically, writing
-from slsdist.workers.wire.codec import MAX_MESSAGE_BYTES
+from slsdist.io.files import write_atomically, writing
+from slsdist.workers.wire.messages import MAX_MESSAGE_BYTES
 
 # Network addresses as users give them.
 

@@ -8,8 +8,7 @@ from typing import Any
 import numpy as np
 
 from slsdist.arrays import Floats
-from slsdist.control.algorithms.base import Algorithm, Bus
-from slsdist.control.algorithms.data import NotPlain, copied, packed
+from slsdist.control.algorithms.base import Algorithm, Bus, NotPlain, copied, packed
 from slsdist.control.algorithms.naming import (
     described,
     place_of_definition,

@@ -16,13 +16,12 @@ from pathlib import Path
 from types import GeneratorType, ModuleType
 from typing import Any
 
-import slsdist
 from slsdist.control.algorithms.base import Algorithm
 from slsdist.errors import InputError, suggestion
 
 # Finds the line of the user's code that an error should name.
 
-_OURS = str(Path(slsdist.__file__).parent)
+_OURS = str(Path(__file__).parents[2])
 _NOT_USERS = (sys.prefix, sys.base_prefix, _OURS, "<frozen")
 
 

@@ -14,8 +14,7 @@ from pathlib import Path
 from types import CodeType, ModuleType
 from typing import Any
 
-from slsdist.control.algorithms.base import Algorithm
-from slsdist.control.algorithms.data import NotPlain, copied, packed, unpacked
+from slsdist.control.algorithms.base import Algorithm, NotPlain, copied, packed, unpacked
 from slsdist.control.algorithms.naming import arguments_for, class_in, described, imported, is_library
 from slsdist.control.settings import AlgorithmSource
 from slsdist.errors import InputError

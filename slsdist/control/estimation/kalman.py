@@ -15,7 +15,7 @@ from slsdist.control.messaging.channel import Channel, Links, Stream
 from slsdist.control.messaging.product import Gather
 from slsdist.control.messaging.rounds import Routine
 from slsdist.control.patches.model import PatchFilter, Sensing, Sources
-from slsdist.control.step.snapshot import ByBus
+from slsdist.control.step.signals import ByBus
 from slsdist.systems.formulas import Formulas
 from slsdist.systems.riccati import RiccatiSteps
 from slsdist.systems.units import inverse

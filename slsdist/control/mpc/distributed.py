@@ -14,8 +14,7 @@ from slsdist.arrays import Floats, block_diagonal, offsets, segment_max, spans
 from slsdist.control.messaging.channel import Channel
 from slsdist.control.messaging.product import PatchProduct
 from slsdist.control.messaging.rounds import Routine
-from slsdist.control.mpc.admm.consensus import ConsensusSolver
-from slsdist.control.mpc.admm.copies import Copies, check_reach, local_dynamics, varying_dynamics
+from slsdist.control.mpc.admm.consensus import ConsensusSolver, Copies, check_reach, local_dynamics, varying_dynamics
 from slsdist.control.mpc.admm.equations import AffineSet, affine_set
 from slsdist.control.mpc.admm.problem import Problem, Solution, Structure, WarmStart
 from slsdist.control.mpc.admm.responses import ResponseSolver

@@ -9,9 +9,8 @@ import scipy.sparse as sp
 
 from slsdist.arrays import Floats, Ints, Sparse, owners, segment_indices
 from slsdist.control.estimation.problem import EstimationProblem
-from slsdist.control.patches.model import BusModel, Sensing
+from slsdist.control.patches.model import BusModel, Sensing, Tuning
 from slsdist.control.patches.region import Cutter, Dynamics, Region
-from slsdist.control.patches.tuning import Tuning
 from slsdist.control.references.steady import needs_wider_system, wider_system
 from slsdist.control.settings import EstimatorSettings
 from slsdist.synthesis.responses import FirResponse

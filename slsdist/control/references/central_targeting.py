@@ -6,7 +6,6 @@ import scipy.sparse as sp
 
 from slsdist.arrays import Floats, Sparse, peak
 from slsdist.control.messaging.rounds import Routine
-from slsdist.control.nonlinear.linearizer import Linearizer
 from slsdist.control.references.steady import (
     LEAK_WEIGHT,
     Steady,
@@ -16,6 +15,7 @@ from slsdist.control.references.steady import (
 )
 from slsdist.control.references.targeting import Targeting, Traits
 from slsdist.control.settings import MpcSettings
+from slsdist.control.sqp import Linearizer
 from slsdist.systems.formulas import Formulas
 from slsdist.systems.specification import Specification
 from slsdist.systems.system import System

@@ -12,17 +12,16 @@ from slsdist.control.messaging.news import PatchNews
 from slsdist.control.messaging.product import PatchProduct
 from slsdist.control.messaging.rounds import Routine
 from slsdist.control.mpc.admm.column import Split
-from slsdist.control.mpc.admm.consensus import RELAX_AFTER, ConsensusSolver
-from slsdist.control.mpc.admm.copies import Copies, check_reach, own_rows
+from slsdist.control.mpc.admm.consensus import RELAX_AFTER, ConsensusSolver, Copies, check_reach, own_rows
 from slsdist.control.mpc.admm.equations import AffineSet, Run
 from slsdist.control.mpc.admm.problem import IDLE_PENALTY, Problem, Structure
 from slsdist.control.mpc.admm.stopping import Rule
-from slsdist.control.nonlinear.linearizer import Linearizer
 from slsdist.control.patches.model import BusModel, Diagonals, Terms
 from slsdist.control.references.steady import LEAK_WEIGHT, Steady, SteadyLayout, SteadyProblem, SteadyStart
 from slsdist.control.references.targeting import Targeting, Traits
 from slsdist.control.settings import ControllerSettings
-from slsdist.synthesis.stages import RANK_TOLERANCE
+from slsdist.control.sqp import Linearizer
+from slsdist.synthesis.fir import RANK_TOLERANCE
 from slsdist.systems.locality import Patch
 
 # Poses the problem of slsdist.control.references.steady to consensus ADMM, for a group of buses.

@@ -16,11 +16,10 @@ import numpy as np
 from slsdist.arrays import Bools, Floats, offsets, owners, segment_max
 from slsdist.control.messaging.rounds import Routine
 from slsdist.control.mpc.plan import PlanProblem, Trajectory
-from slsdist.control.nonlinear.linearizer import Linearizer
-from slsdist.control.nonlinear.sqp import Newton
 from slsdist.control.references.preview import Preview
 from slsdist.control.references.steady import Steady, SteadyLayout, SteadyProblem, SteadyStart, Target
 from slsdist.control.settings import MpcSettings
+from slsdist.control.sqp import Linearizer, Newton
 from slsdist.control.step.step import Step
 
 ROUGHNESS = 2e-5  # of a steady state

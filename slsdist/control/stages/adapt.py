@@ -6,14 +6,13 @@ from typing import NamedTuple
 import numpy as np
 
 from slsdist.arrays import Floats, offsets
-from slsdist.control.adaptation.learner import Knowledge, RowLearner
-from slsdist.control.adaptation.rows import Remodeller, SharedRows, Transition, Transitions, departure, own_rows
+from slsdist.control.estimation.learner import Knowledge, RowLearner
+from slsdist.control.estimation.shared_rows import Remodeller, SharedRows, Transition, Transitions, departure, own_rows
 from slsdist.control.messaging.rounds import Routine
 from slsdist.control.patches.model import BusModel, synthesized
 from slsdist.control.step.group import Group
-from slsdist.control.step.snapshot import ByBus, Saved
-from slsdist.control.step.stage import Stage
-from slsdist.control.step.step import Order, Step
+from slsdist.control.step.signals import ByBus, Saved
+from slsdist.control.step.step import Order, Stage, Step
 from slsdist.synthesis.changing import UncertainProblem
 
 # What a bus learns of all its rows of [A B].

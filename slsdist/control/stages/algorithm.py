@@ -7,15 +7,13 @@ import numpy as np
 
 from slsdist.arrays import Floats, Ints, offsets
 from slsdist.control.algorithms.agent import Agent, Held, Mail, Post
-from slsdist.control.algorithms.base import Bus, Place, Surroundings
-from slsdist.control.algorithms.data import as_words, from_words, packed, unpacked
+from slsdist.control.algorithms.base import Bus, Place, Surroundings, as_words, from_words, packed, unpacked
 from slsdist.control.algorithms.source import load
 from slsdist.control.messaging.product import PatchProduct
 from slsdist.control.messaging.rounds import Routine
 from slsdist.control.step.group import Group
-from slsdist.control.step.snapshot import ByBus, Saved
-from slsdist.control.step.stage import Stage
-from slsdist.control.step.step import Step
+from slsdist.control.step.signals import ByBus, Saved
+from slsdist.control.step.step import Stage, Step
 
 NONE_LOST: frozenset[int] = frozenset()
 

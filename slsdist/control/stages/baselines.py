@@ -10,9 +10,8 @@ from slsdist.arrays import Bools, Floats, offsets, owners
 from slsdist.control.messaging.rounds import Routine
 from slsdist.control.patches.model import BusModel
 from slsdist.control.step.group import Group
-from slsdist.control.step.snapshot import Saved
-from slsdist.control.step.stage import Stage
-from slsdist.control.step.step import Step
+from slsdist.control.step.signals import Saved
+from slsdist.control.step.step import Stage, Step
 from slsdist.errors import InfeasibleError
 from slsdist.systems.locality import Patch
 from slsdist.systems.machine_layout import FREQUENCY, RECHARGE_SECONDS, SETPOINT, MachineLayout

@@ -10,9 +10,8 @@ from slsdist.control.estimation.localized import Estimator, central_estimator
 from slsdist.control.messaging.rounds import Routine
 from slsdist.control.stages.target import TargetStage
 from slsdist.control.step.group import Group
-from slsdist.control.step.snapshot import ByBus, Saved
-from slsdist.control.step.stage import Stage
-from slsdist.control.step.step import Step
+from slsdist.control.step.signals import ByBus, Saved
+from slsdist.control.step.step import Stage, Step
 
 
 @dataclass(frozen=True, eq=False)

@@ -5,13 +5,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from slsdist.arrays import Floats, offsets, segment_max
+from slsdist.arrays import Floats, delayed, offsets, segment_max
 from slsdist.control.messaging.rounds import Routine
-from slsdist.control.mpc.plan import delayed
 from slsdist.control.step.group import Group
-from slsdist.control.step.snapshot import Saved
-from slsdist.control.step.stage import Stage
-from slsdist.control.step.step import Step
+from slsdist.control.step.signals import Saved
+from slsdist.control.step.step import Stage, Step
 from slsdist.systems.specification import Actuators
 
 # Remembers the last input, from which rate limits count.

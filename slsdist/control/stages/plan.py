@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from slsdist.arrays import delayed
 from slsdist.control.messaging.rounds import Routine
 from slsdist.control.mpc.admm.problem import WarmStart
 from slsdist.control.mpc.distributed import DistributedMpc
@@ -23,19 +24,18 @@ from slsdist.control.mpc.plan import (
     InputTiming,
     P,
     PlanProblem,
+    PlanReport,
     RemainingPlan,
     Slack,
     Trajectory,
-    delayed,
+    log_plan,
 )
-from slsdist.control.mpc.report import PlanReport, log_plan
-from slsdist.control.nonlinear.sqp import Sqp
+from slsdist.control.sqp import Sqp
 from slsdist.control.stages.target import TargetStage
 from slsdist.control.stages.track import TrackStage
 from slsdist.control.step.group import Group
-from slsdist.control.step.snapshot import ByBus, Saved, numbered, unnumbered
-from slsdist.control.step.stage import Stage
-from slsdist.control.step.step import Order, Step
+from slsdist.control.step.signals import ByBus, Saved, numbered, unnumbered
+from slsdist.control.step.step import Order, Stage, Step
 
 
 class Schedule(NamedTuple):

@@ -8,15 +8,13 @@ import numpy as np
 from slsdist.arrays import Bools, Floats, Ints, offsets, segment_max
 from slsdist.control.messaging.rounds import Routine
 from slsdist.control.mpc.admm.problem import Diagnostics
-from slsdist.control.mpc.plan import RemainingPlan
-from slsdist.control.mpc.report import PlanReport, log_plan
+from slsdist.control.mpc.plan import PlanReport, RemainingPlan, log_plan
 from slsdist.control.mpc.revision import CLIPPED, Alarm, Reviser, Revision, Watch, input_margins, most_urgent
 from slsdist.control.stages.target import TargetStage
 from slsdist.control.stages.track import TrackStage
 from slsdist.control.step.group import Group
-from slsdist.control.step.snapshot import Saved
-from slsdist.control.step.stage import Stage
-from slsdist.control.step.step import Order, Step
+from slsdist.control.step.signals import Saved
+from slsdist.control.step.step import Order, Stage, Step
 
 # After a plan that took a bus more, as in a run that is diverging, its alarms wait for the next period.
 MAX_EVENT_ITERATIONS = 500

@@ -13,20 +13,18 @@ import numpy as np
 from slsdist.arrays import Floats, held, offsets
 from slsdist.control.messaging.product import PatchProduct
 from slsdist.control.messaging.rounds import Routine
-from slsdist.control.mpc.admm.layout import Layout
-from slsdist.control.mpc.admm.problem import Problem, WarmStart
+from slsdist.control.mpc.admm.problem import Layout, Problem, WarmStart
 from slsdist.control.mpc.admm.route import connect, route_table
-from slsdist.control.mpc.robust.columns import Triangle
-from slsdist.control.mpc.robust.optimized import OptimizedTube
+from slsdist.control.mpc.robust_columns import Triangle
+from slsdist.control.mpc.tube import OptimizedTube
 from slsdist.control.references.targeting import Margins
 from slsdist.control.stages.plan import PlanStage
 from slsdist.control.stages.target import TargetStage
 from slsdist.control.stages.track import TrackStage
 from slsdist.control.step.group import Group
-from slsdist.control.step.snapshot import ByBus, Saved, numbered, unnumbered
-from slsdist.control.step.stage import Stage
-from slsdist.control.step.step import Order, Step
-from slsdist.control.tracking.tracker import Tracker
+from slsdist.control.step.signals import ByBus, Saved, numbered, unnumbered
+from slsdist.control.step.step import Order, Stage, Step
+from slsdist.control.tracker import Tracker
 from slsdist.errors import InfeasibleError
 
 NO_ROOM = (

@@ -5,14 +5,13 @@ from typing import NamedTuple
 import numpy as np
 
 from slsdist.arrays import Floats, offsets
-from slsdist.control.adaptation.rows import Remodeller, SharedRows, Transitions, departure, own_rows
+from slsdist.control.estimation.shared_rows import Remodeller, SharedRows, Transitions, departure, own_rows
 from slsdist.control.messaging.channel import Links, Stream
 from slsdist.control.messaging.product import Gather
 from slsdist.control.messaging.rounds import Routine
 from slsdist.control.step.group import Group
-from slsdist.control.step.snapshot import ByBus, Saved
-from slsdist.control.step.stage import Stage
-from slsdist.control.step.step import Step
+from slsdist.control.step.signals import ByBus, Saved
+from slsdist.control.step.step import Stage, Step
 from slsdist.synthesis.changing import DropoutResponses, SwitchingResponses, dropout_responses, switching_responses
 
 # Which topology holds: the filter of a hidden Markov chain, on how well each has predicted a patch's states.

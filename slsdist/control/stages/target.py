@@ -7,14 +7,13 @@ import numpy as np
 from slsdist.arrays import Floats
 from slsdist.control.messaging.rounds import Routine
 from slsdist.control.mpc.plan import Trajectory
-from slsdist.control.nonlinear.linearizer import Linearizer
 from slsdist.control.references.local_targeting import LocalTargeting
 from slsdist.control.references.steady import SteadyStart
 from slsdist.control.references.targeting import Margins, Targeting
+from slsdist.control.sqp import Linearizer
 from slsdist.control.step.group import Group
-from slsdist.control.step.snapshot import Saved, numbered, unnumbered
-from slsdist.control.step.stage import Stage
-from slsdist.control.step.step import Step
+from slsdist.control.step.signals import Saved, numbered, unnumbered
+from slsdist.control.step.step import Stage, Step
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,11 +7,9 @@ from slsdist.control.messaging.rounds import Routine
 from slsdist.control.patches.model import BusModel
 from slsdist.control.stages.target import TargetStage
 from slsdist.control.step.group import Group
-from slsdist.control.step.snapshot import Saved
-from slsdist.control.step.stage import Stage
-from slsdist.control.step.step import Order, Step
-from slsdist.control.tracking.changing import ChangingTracker
-from slsdist.control.tracking.tracker import Tracker
+from slsdist.control.step.signals import Saved
+from slsdist.control.step.step import Order, Stage, Step
+from slsdist.control.tracker import ChangingTracker, Tracker
 
 
 class TrackStage(Stage[Floats]):

@@ -8,12 +8,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from slsdist.arrays import Bools, Floats, Ints
-from slsdist.control.laws import law_of
 from slsdist.control.messaging.channel import Channel
-from slsdist.control.patches.model import BusModel, Diagonals, Sensing
-from slsdist.control.patches.tuning import TunedModels, Tuning
-from slsdist.control.settings import ControllerSettings
-from slsdist.control.step.snapshot import ByBus
+from slsdist.control.patches.model import BusModel, Diagonals, Sensing, TunedModels, Tuning
+from slsdist.control.settings import ControllerSettings, law_of
+from slsdist.control.step.signals import ByBus
 from slsdist.systems.formulas import Formulas
 from slsdist.systems.specification import Actuators, Specification
 from slsdist.systems.system import System

@@ -2,10 +2,9 @@
 
 from typing import Any
 
-from slsdist.control.laws import Feedback, law_of
 from slsdist.control.messaging.rounds import Routine
-from slsdist.control.patches.tuning import Tuning
-from slsdist.control.settings import ControllerSettings
+from slsdist.control.patches.model import Tuning
+from slsdist.control.settings import ControllerSettings, Feedback, law_of
 from slsdist.control.stages.adapt import AdaptStage, MarginStage
 from slsdist.control.stages.algorithm import AlgorithmStage
 from slsdist.control.stages.baselines import AgcStage, DroopStage, LqrStage
@@ -18,10 +17,8 @@ from slsdist.control.stages.switch import DropoutStage, SwitchStage
 from slsdist.control.stages.target import TargetStage
 from slsdist.control.stages.track import NonlinearTrackStage, TrackStage
 from slsdist.control.step.group import Group
-from slsdist.control.step.signals import Signals
-from slsdist.control.step.snapshot import Saved, Snapshot
-from slsdist.control.step.stage import Stage
-from slsdist.control.step.step import Step
+from slsdist.control.step.signals import Saved, Signals, Snapshot
+from slsdist.control.step.step import Stage, Step
 
 PLANNING_STAGES = ("target", "robust", "plan", "track", "revise")  # whose states have shapes that the settings decide
 

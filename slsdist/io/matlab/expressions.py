@@ -5,10 +5,10 @@ from array import array
 
 import numpy as np
 
+from slsdist.io.limits import MAX_NESTING
 from slsdist.io.matlab import syntax
 from slsdist.io.matlab.syntax import Budget, Expression, Unsupported
 from slsdist.io.matlab.values import characters, scalar
-from slsdist.io.sizes import MAX_NESTING
 
 NAME = re.compile(r"[A-Za-z]\w*", re.ASCII)
 FIELD = re.compile(r"\.[A-Za-z]\w*", re.ASCII)

@@ -20,8 +20,8 @@ import scipy.io
 import scipy.sparse as sp
 
 from slsdist.errors import InputError
-from slsdist.io.sizes import MAX_NESTING, MIB, check_count, check_sparse_shape, check_unpacked, too_deep
-from slsdist.io.text import read_bytes
+from slsdist.io.files import read_bytes
+from slsdist.io.limits import MAX_NESTING, MIB, check_count, check_sparse_shape, check_unpacked, too_deep
 
 MAX_UNPACKED_BYTES = 1_024 * MIB
 MAX_ARRAYS = 500_000  # each cell and each field of a struct is one

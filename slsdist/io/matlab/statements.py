@@ -6,11 +6,11 @@ not taken, or in a field that nobody reads.
 
 import re
 
+from slsdist.io.limits import MAX_NESTING
 from slsdist.io.matlab import syntax
 from slsdist.io.matlab.expressions import FIELD, NAME, STRING, ExpressionParser
 from slsdist.io.matlab.syntax import Block, Budget, Expression, ScriptError, Statement, Unsupported
 from slsdist.io.matlab.values import is_text
-from slsdist.io.sizes import MAX_NESTING
 
 _HEADER = re.compile(r"function\b\s*(?:\[([\w\s,.]+)\]|(\w+))\s*=\s*[\w-]+[ \t]*(?:\([\w\s,]*\))?", re.IGNORECASE)
 _WORD = re.compile(r"\w+")

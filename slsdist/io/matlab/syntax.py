@@ -8,7 +8,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from slsdist.arrays import Floats
-from slsdist.io.sizes import MAX_NESTING
+from slsdist.io.limits import MAX_NESTING
 
 MAX_MATRIX_VALUES = 20_000_000
 MAX_VALUES = 50_000_000

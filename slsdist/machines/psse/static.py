@@ -5,7 +5,7 @@ from typing import Any
 
 from slsdist.errors import InputError, listing
 from slsdist.machines.account import Account, counted, set_default_frequency
-from slsdist.machines.psse.converters import add_converters
+from slsdist.machines.psse.branches import add_converters, add_transformers
 from slsdist.machines.psse.network import (
     ISOLATED_BUS,
     LEAST_IMPEDANCE,
@@ -16,7 +16,6 @@ from slsdist.machines.psse.network import (
     switch_off_dead_islands,
 )
 from slsdist.machines.psse.records import Raw, Record, read_raw
-from slsdist.machines.psse.transformers import add_transformers
 
 _SET_BY_POWER_FACTOR = (2, 3)  # WMOD of a plant whose reactive limits are not QT and QB
 _MVAR_ROUNDING = 0.01

@@ -17,7 +17,7 @@ from scipy.sparse.linalg import LinearOperator, lsqr
 from slsdist.arrays import Bools, Floats, Ints, Sparse, owners, peak, segment_indices
 from slsdist.errors import ConvergenceError, InfeasibleError, listing
 from slsdist.synthesis.distributed import admm
-from slsdist.synthesis.distributed.columns import Budget, Subspaces, flattened, free_directions
+from slsdist.synthesis.distributed.admm import Budget, Subspaces, flattened, free_directions
 from slsdist.synthesis.fir import EXACT, ROUNDING, fir_column
 from slsdist.synthesis.pieces import Sharing, pieces
 from slsdist.systems.locality import Patch, Patches

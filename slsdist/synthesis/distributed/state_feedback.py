@@ -10,7 +10,7 @@ from slsdist.arrays import Bools, Floats, Ints, Sparse, owners, spans
 from slsdist.errors import ConvergenceError, InfeasibleError, listing
 from slsdist.synthesis.demands import Demands
 from slsdist.synthesis.distributed import admm
-from slsdist.synthesis.distributed.columns import UNSEEN, Budget, Subspaces, View, flattened, free_directions, mixed
+from slsdist.synthesis.distributed.admm import UNSEEN, Budget, Subspaces, View, flattened, free_directions, mixed
 from slsdist.synthesis.distributed.terms import LargestRowSum, RowBounds, RowSums, SchurBound, Term, energy_gain
 from slsdist.synthesis.pieces import Piece, Sharing, Solved, placed, square_root, stacked
 from slsdist.systems.locality import Patch

@@ -9,7 +9,7 @@ from slsdist.arrays import Bools, Floats, Ints, block_diagonal, offsets, owners,
 from slsdist.control.messaging.product import Gather
 from slsdist.control.messaging.rounds import Routine
 from slsdist.control.mpc.admm.equations import AffineSet, Equations, Varying
-from slsdist.control.mpc.admm.projectors import make_projector
+from slsdist.control.mpc.admm.kernel import make_projector
 from slsdist.control.patches.model import BusModel
 from slsdist.errors import SlsdistError
 from slsdist.systems.locality import Patch

@@ -10,7 +10,7 @@ import scipy.sparse as sp
 from scipy.linalg import lapack
 
 from slsdist.arrays import Bools, Floats, Ints, Sparse, nonzeros, offsets, owners, peak, spans
-from slsdist.synthesis.stages import RANK_TOLERANCE, admissible_stages, row_basis
+from slsdist.synthesis.fir import RANK_TOLERANCE, admissible_stages, row_basis
 from slsdist.systems.locality import Patch
 
 

@@ -9,7 +9,7 @@ from slsdist.arrays import Bools, Floats, Ints, distinct, offsets, owners, spans
 from slsdist.control.messaging.channel import Channel, Links, Stream
 from slsdist.control.messaging.rounds import Exchange, Routine, deliver
 from slsdist.control.mpc.admm import kernel
-from slsdist.control.mpc.admm.layout import Layout
+from slsdist.control.mpc.admm.problem import Layout
 from slsdist.control.patches.model import BusModel
 from slsdist.systems.locality import PatchEntries
 

@@ -18,7 +18,7 @@ from slsdist.control.mpc.admm.problem import Diagnostics, Entries, Problem, Solu
 from slsdist.control.mpc.admm.rows import RowProblems, Rows
 from slsdist.control.mpc.admm.stopping import Iterate, Norms, Rule, Stopping
 from slsdist.control.patches.model import Diagonals
-from slsdist.control.step.snapshot import ByBus
+from slsdist.control.step.signals import ByBus
 
 # ADMM's penalty on each entry of a plan. Raising it where a bound pushes is what makes the method fast.
 

@@ -1,1 +1,0 @@
-"""How buses learn their dynamics from what they measure, and share what they have learnt."""

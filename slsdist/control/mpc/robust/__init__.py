@@ -1,1 +1,0 @@
-"""Robust MPC that optimizes its response to disturbances."""

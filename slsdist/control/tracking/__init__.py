@@ -1,1 +1,0 @@
-"""The bottom layer: it corrects the error from the plan."""
