@@ -14,10 +14,16 @@ from slsdist.io.limits import MAX_BUSES, MAX_HORIZON, MAX_STEPS
 from slsdist.io.rules import Flag, OneOf, Real, Whole
 from slsdist.systems.system import System
 
-# The controllers by name, each with the traits that choose its stages and tell the rest of slsdist how to treat it.
-
 MAX_RICCATI_STATES = 1_200  # the equation is dense, and cubic in the number of states
 MAX_CENTRAL_MPC_STATES = 5_000
+MAX_ITERATIONS = 100_000
+MAX_QPS = 1_000
+MAX_DELAY = 50  # steps
+STALE_STEPS = 4  # for which a gain goes on using the last error that it heard of
+
+Switch = Annotated[bool, Flag()]
+Horizon = Annotated[int, Whole(1, MAX_HORIZON)]
+Iterations = Annotated[int, Whole(1, MAX_ITERATIONS)]
 
 
 class Feedback(Enum):
@@ -33,7 +39,7 @@ class Feedback(Enum):
 
 @dataclass(frozen=True)
 class Law:
-    """Nothing else compares controllers' names.
+    """A controller's traits, which choose its stages. Nothing else compares controllers' names.
 
     distributed: whether it runs bus by bus. Otherwise it sees the whole system, and runs in the caller.
     plans: whether it does so at all; it does at every step, unless it has a tracker.
@@ -133,16 +139,6 @@ def check_fits(controller: str, system: System) -> None:
         raise InputError(
             f"A centralized estimator takes at most {MAX_RICCATI_STATES:,} states. Use a distributed controller."
         )
-
-
-MAX_ITERATIONS = 100_000
-MAX_QPS = 1_000
-MAX_DELAY = 50  # steps
-STALE_STEPS = 4  # for which a gain goes on using the last error that it heard of
-
-Switch = Annotated[bool, Flag()]
-Horizon = Annotated[int, Whole(1, MAX_HORIZON)]
-Iterations = Annotated[int, Whole(1, MAX_ITERATIONS)]
 
 
 @dataclass(frozen=True)

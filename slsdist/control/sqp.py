@@ -18,13 +18,14 @@ from slsdist.control.step.step import Order, Step
 from slsdist.systems.formulas import Formulas
 from slsdist.systems.system import System
 
-# Each bus linearizes its own rows of f, from its neighbours' part of a trajectory.
-
 STEEP = 100.0  # times the typical slope, or one natural unit for another; as of a square root near zero
 TRUST = 0.25  # the error that a linearized row may have, over the size of its terms
 HALVINGS = 6
 ROUNDING = 1e-9
 RETREATS = (0.9, 0.5, 0.25, 0.0)  # shares of the way from the present state to a point where f is of no use
+FIRST_ITERATIONS = 12  # of Newton's method, for a reference that is new or changes; other steps take one
+UNBOUNDED = 6  # of those: far from the steady state, a tangent may have none within the bounds of the states
+UNMET = 1e-3  # of a state's size: what f may add to it in a step, at a steady state that counts as found
 
 
 class Linearization(NamedTuple):
@@ -172,16 +173,12 @@ class Linearizer:
         return (yield from self._gather.fetch(own)).T if self._gather else own
 
 
-# Repeated linearization: SQP for a plan, and Newton's method for a steady state.
-#
-# With the last plan as the guess and one QP a step, this is the real-time iteration of Diehl, Bock and Schlöder. The
-# number of QPs is fixed beforehand, so the buses need not agree on when to stop.
-
-
 class Sqp:
     """For one plan. `guess` is where to linearize, in deviations from the target; afterwards it is the plan.
 
-    So it moves with a new setpoint. On grids, the old plan itself leads to worse local minima there.
+    So it moves with a new setpoint. On grids, the old plan itself leads to worse local minima there. With one QP a
+    step, this is the real-time iteration of Diehl, Bock and Schlöder. The number of QPs is fixed beforehand, so the
+    buses need not agree on when to stop.
     """
 
     def __init__(
@@ -229,16 +226,9 @@ class Sqp:
         return Trajectory(step.target.x[delay:] + step.origin, step.target.u[delay:-1]), operating
 
 
-# The steady state of a nonlinear plant, by Newton's method: each iteration finds that of a linearized one.
-
-FIRST_ITERATIONS = 12  # for a reference that is new or changes; other steps take one
-UNBOUNDED = 6  # of those: far from the steady state, a tangent may have none within the bounds of the states
-UNMET = 1e-3  # of a state's size: what f may add to it in a step, at a steady state that counts as found
-
-
 @dataclass(frozen=True, eq=False)
 class Newton:
-    """`solve` is for a linear plant. idle, size: of each state, as in `Traits`."""
+    """Finds a steady state by those of linearized plants, which `solve` gives. idle, size: as in `Traits`."""
 
     linearizer: Linearizer
     solve: Callable[[SteadyProblem, SteadyStart | None], Routine[Steady]]

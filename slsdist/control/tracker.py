@@ -1,4 +1,11 @@
-"""The bottom layer: the paper's implementation of a localized controller, for fixed responses and for changing ones."""
+"""The bottom layer: the paper's implementation of a localized controller, for fixed responses and for changing ones.
+
+    w_hat = e - (Phi_x - I) w_hat,    u = Phi_u w_hat
+
+Each bus synthesizes its own columns of Phi, as a table of coefficients, and hands the rows to their owners once. After
+that, one exchange of the disturbance estimate w_hat per step is all the communication it needs. A patch's LQR gain is
+the case of one step, with Phi_x = I and Phi_u the gain.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -29,17 +36,6 @@ from slsdist.synthesis.fir import (
 from slsdist.synthesis.pieces import Sharing
 from slsdist.systems.locality import MAX_PATCH_STATES, PatchEntries
 from slsdist.systems.riccati import own_gain
-
-# The bottom layer: the paper's implementation of a localized FIR controller.
-#
-#     w_hat = e - (Phi_x - I) w_hat,    u = Phi_u w_hat
-#
-# Each bus synthesizes its own columns of Phi and hands the rows to their owners once. After that, one
-# exchange of the disturbance estimate w_hat per step is all the communication it needs.
-#
-# A patch's LQR gain is the case of one step, with Phi_x = I and Phi_u the gain.
-
-# Synthesizes each bus's part of the tracker, as a table of coefficients with a row for each.
 
 # The columns of the table. A coefficient of the bus OWNER acts on entry PLACE of its [u; x], from the estimate that was
 # made LAG steps ago, HOPS away. SOURCE numbers that estimate's state: bus * MAX_PATCH_STATES + k.
@@ -143,11 +139,8 @@ def _tabulated(models: Sequence[BusModel], columns: Sequence[Column]) -> tuple[F
     return table, np.concatenate([model.group_of_bus for model in models])[entries.member[entry]]
 
 
-# Tracking over links that are slow or lossy.
-
-
 class Arrivals:
-    """Which coefficients can act at a step. A message repeats the recent estimates, so only the newest can lack."""
+    """Which coefficients can act on slow or lossy links. A message repeats recent estimates, so only new ones lack."""
 
     def __init__(self, channel: Channel, table: Floats, for_inputs: int, horizon: int, *, newest_only: bool) -> None:
         self._channel = channel
@@ -323,19 +316,12 @@ def _sources(table: Floats) -> Ints:
     return distinct(table[:, SOURCE].astype(np.int64))
 
 
-# The SLS implementation for responses that change from step to step.
-#
-#     w_hat(t) = e(t) - sum over k >= 1 of Phi_x^(t-k)[k] w_hat(t-k)
-#     u(t) = sum over k >= 0 of Phi_u^(t-k)[k] w_hat(t-k)
-#
-# Each estimate is answered to its end by the response that its bus chose when it was made. So the next estimate is the
-# disturbance plus Delta times the earlier ones, with no term for the changes, and column sums below 1 prove stability.
-#
-# A bus multiplies its response by its estimate, and sends each member of its patch that member's part, once.
-
-
 class ChangingTracker:
-    """For a group. `connect` must run once before `correct`.
+    """For responses that change from step to step. `connect` must run once before `correct`.
+
+    Each estimate is answered to its end by the response that its bus chose when it was made: the bus multiplies the
+    two, and sends each member of its patch that member's part, once. So the next estimate is the disturbance plus Delta
+    times the earlier ones, with no term for the changes, and column sums below 1 prove stability.
 
     A *memory* has a row for this step and each coming one, and a column for each pair of a signal of the group and a
     bus that answers with it. It is the caller's to keep, starting from `no_memory`.

@@ -32,7 +32,10 @@ from slsdist.systems.riccati import patch_riccati
 from slsdist.systems.specification import Specification
 from slsdist.systems.system import System, with_sensors
 
-# Where responses cannot be kept inside their patches. The paper's planner and tracker need that they can.
+MAX_ITERATIONS = 500  # of a cold plan, for a locality to be enough
+# The most that a plan and a tracker may cost, over the unrestricted optimum
+PLAN_LOSS = 1.01
+TRACKING_LOSS = 1.25
 
 
 def fir_limits(
@@ -80,12 +83,6 @@ def plan_limits(
     values, rows, columns = map(np.concatenate, zip(*triplets, strict=True))
     missed = outside_range(sp.csc_array((values, (rows, columns)), shape=(system.m, system.m)), least=1e-4)
     return [], [system.ids[bus] for bus in np.unique(owners(system.input_sizes)[missed])]
-
-
-MAX_ITERATIONS = 500  # of a cold plan, for a locality to be enough
-# The most that a plan and a tracker may cost, over the unrestricted optimum
-PLAN_LOSS = 1.01
-TRACKING_LOSS = 1.25
 
 
 @dataclass(frozen=True)

@@ -17,14 +17,14 @@ from slsdist.systems.modes import UNSTABLE
 from slsdist.systems.specification import Specification
 from slsdist.systems.system import System
 
-# Settles which model plans are made with, and what follows from that for the planner and the schedule.
-
 ONE_QP_ACCURACY = 2e-3  # a plan from one QP keeps the error of its linearization, which finer solving cannot mend
 SECONDARY_ACCURACY = 2e-3  # likewise for the model of real turbines
+ANTI_WINDUP_STRETCH = 4  # its horizon over that of the linear response
+MAX_LOCALITY = 12  # a search for a locality gives up here
 
 
 def with_model(scenario: Scenario, config: Config) -> tuple[Config, list[str]]:
-    """With the reasons for what was chosen."""
+    """The model that plans are made with, and what follows for the planner and the schedule; with the reasons."""
     law = config.law
     mpc = config.mpc
     if not law.plans:
@@ -79,10 +79,6 @@ def _suits_nonlinear_tracker(use: Use) -> bool:
     """It needs the neighbours' present states at every step, and has nothing to do if each step has a new plan."""
     acts = PERIOD.is_used(use) or (use.config.law.tracks and PLAN_DELAY.is_used(use))
     return bool(acts) and not (LOSS.is_used(use) or LINK_DELAY.is_used(use))
-
-
-ANTI_WINDUP_STRETCH = 4  # its horizon over that of the linear response
-MAX_LOCALITY = 12  # a search for a locality gives up here
 
 
 @dataclass(frozen=True)

@@ -15,18 +15,19 @@ from slsdist.settings.config import Config
 from slsdist.systems.specification import Specification
 from slsdist.systems.system import System
 
-# Searches for the narrowest estimators that do about as well as Kalman's filter, for one plant.
-
 CLOSE = 1.05  # a shortfall
 SLOWNESS_WEIGHT = 0.25  # so that an error may take 20% longer to die away
 WORST = 1e6  # the shortfall of an error that does not grow
 MAX_PATCH_STATES = 600  # at which a search gives up
 MAX_LARGE_REACH = 12  # on a plant with more states than that, since every bus's filter is made for each trial
-CENTRAL = EstimatorSettings()
+CENTRAL = EstimatorSettings()  # settings with no reach stand for Kalman's filter
+TOLERABLE = 1.25  # a shortfall, for the sake of keeping to a locality that the user chose
+MAX_HOPS_READ = 64
+AFTER_AN_OUTAGE = "After an outage: "
 
 
 class EstimatorSearch:
-    """Only the `working` sensors count. Settings with no reach stand for Kalman's filter."""
+    """For the narrowest estimators that do about as well as Kalman's filter, with the `working` sensors alone."""
 
     def __init__(self, problem: EstimationProblem, working: Bools | None) -> None:
         self.problem = problem
@@ -96,11 +97,6 @@ def _wider(reach: int) -> int:
     return reach + max(1, reach // 4)
 
 
-TOLERABLE = 1.25  # a shortfall, for the sake of keeping to a locality that the user chose
-MAX_HOPS_READ = 64
-AFTER_AN_OUTAGE = "After an outage: "
-
-
 @dataclass(frozen=True)
 class Verdict:
     """Sentences for the summary, and what the user must be warned of."""
@@ -129,9 +125,8 @@ def with_estimator(scenario: Scenario, config: Config) -> tuple[Config, Verdict]
             f"The estimator reaches {chosen.reach} hops, beyond the locality of {config.locality}, within which its "
             "error would be large or diverge. Set estimator.reach to choose yourself."
         )
-    return config.changed("estimator", reach=chosen.reach, boundary=chosen.boundary), Verdict(
-        first.reasons, [*first.warnings, *dict.fromkeys(news)]
-    )
+    verdict = Verdict(first.reasons, [*first.warnings, *dict.fromkeys(news)])
+    return config.changed("estimator", reach=chosen.reach, boundary=chosen.boundary), verdict
 
 
 def _chosen_locality(config: Config) -> float:

@@ -383,11 +383,8 @@ def check_features(use: Use) -> None:
             check_need(need.feature, use.config, robust=bool(ROBUST_MPC.is_used(use)))
 
 
-# Finds the settings that have no effect on the controller that was chosen.
-
-
 def idle_settings(config: Config, *, nonlinear: bool = False, sensed: bool = False) -> list[str]:
-    """A warning for each cause. They are no error, since one set of settings may serve several controllers.
+    """Warnings of those that have no effect. They are no error, since one set may serve several controllers.
 
     One that only repeats the default misleads nobody.
     """

@@ -1,4 +1,8 @@
-"""The design of robust MPC: which tube it takes, and what that must allow for."""
+"""The design of robust MPC: which tube it takes, and what that must allow for.
+
+The optimized tube tolerates more, and is taken wherever it can be. Either allows for the disturbances and for what the
+model drops, and the fixed one also for its tracker's residual.
+"""
 
 import dataclasses
 
@@ -21,14 +25,11 @@ from slsdist.synthesis.pieces import pieces
 from slsdist.synthesis.responses import FirResponse, estimate_bounds
 from slsdist.synthesis.trackers import nearly_local_response
 from slsdist.systems.dropped import Box, dropped_bounds
-from slsdist.systems.locality import Patch, Patches, can_settle_alone, is_shielded
+from slsdist.systems.locality import Patches, can_settle_alone, is_shielded
 from slsdist.systems.modes import MAX_DENSE_STATES
 from slsdist.systems.outputs import noise_bounds
 from slsdist.systems.specification import Constraints, Cost, Specification, bound_sizes
 from slsdist.systems.system import System
-from slsdist.systems.units import Sizes
-
-# Chooses between robust MPC's two tubes. The optimized one tolerates more, and is taken wherever it can be.
 
 # The entries of one bus's response, whose number grows with the square of the plan's length.
 MAX_CHOSEN_ENTRIES = 200_000
@@ -38,6 +39,9 @@ MAX_ENTRIES = 5_000_000
 MAX_COST_OF_LOCALITY = 300.0
 ROOM_WITH_NO_BOUND = 1.0  # in natural units
 PLANS_PER_HORIZON = 4  # the last steps of a response that need not end do nothing for the time after the plan
+# Unless the user set it, the locality of a sampled plant grows by up to so many hops, until the residual is this small.
+MAX_EXTRA_HOPS = 3
+SMALL_RESIDUAL = 0.02
 
 
 def with_robust_method(scenario: Scenario, config: Config, *, own_tracker: bool) -> tuple[Config, list[str]]:
@@ -93,33 +97,16 @@ def _obstacle_in_patches(scenario: Scenario, config: Config, most_entries: int) 
         return "a plan of one step has no time to answer a disturbance"
     damaged = [(plant.system, plant.specification) for plant in damage_by_step(scenario).values()]
     for system, s in [(scenario.system, scenario.specification), *damaged]:
-        patches = _planning_patches(system, s, int(config.locality), mpc.plan_steps)
+        planning, units = planning_system(system, s.linear, s.sizes(mpc.plan_steps))
+        patches = Patches(planning, int(config.locality), units)
         for bus, name in enumerate(system.ids):
             patch = patches[bus].in_natural_units()
             entries = stages * (stages + 1) // 2 * len(patch.units) * int(system.state_sizes[bus])
             if entries > most_entries:
                 return f"the response of subsystem {name} would have {entries:,} entries, over {most_entries:,}"
-            if not _has_response(patch, stages, ends=mpc.terminal_set):
+            if not admissible_stages(patch, stages, end_at_rest=mpc.terminal_set)[0].admits(patch.own_states):
                 return f"no response of subsystem {name} stays in its patch{' and ends in a plan' * mpc.terminal_set}"
     return None
-
-
-def _has_response(patch: Patch, stages: int, *, ends: bool) -> bool:
-    return admissible_stages(patch, stages, end_at_rest=ends)[0].admits(patch.own_states)
-
-
-def _planning_patches(system: System, s: Specification, locality: int, horizon: int) -> Patches:
-    sizes = s.sizes(horizon)
-    by_bus = np.argsort(np.concatenate([owners(system.state_sizes), s.linear.owner]), kind="stable")
-    states = np.concatenate([sizes.state, s.linear.sizes(sizes)])[by_bus]
-    return Patches(planning_system(system, s.linear), locality, Sizes(states, sizes.input).units)
-
-
-# What robust MPC's tube must allow for: the disturbances, what the model drops, and the tracker's residual.
-
-# Unless the user set it, the locality of a sampled plant grows by up to so many hops, until the residual is this small.
-MAX_EXTRA_HOPS = 3
-SMALL_RESIDUAL = 0.02
 
 
 def robust_tracking(scenario: Scenario, config: Config, given: FirResponse | None) -> tuple[Config, Tracking]:

@@ -23,6 +23,8 @@ from slsdist.systems.output_states import widened
 from slsdist.systems.specification import per_state
 from slsdist.systems.system import System
 
+MAX_ROW_ENTRIES = 200
+
 
 def tracking_for(scenario: Scenario, config: Config, given: Response | None) -> tuple[Config, Tracking]:
     """The configuration is changed to fit the tracker, and to name the copy of a user's own in a run's directory."""
@@ -49,13 +51,8 @@ def _adopted(scenario: Scenario, config: Config, given: Response) -> tuple[Confi
     return config.model_copy(update={"locality": locality}), response
 
 
-# Gathers what the buses need in order to adapt: a bound on the disturbances, or the topologies to tell apart.
-
-MAX_ROW_ENTRIES = 200
-
-
 def with_adaptation(scenario: Scenario, config: Config, tracking: Tracking) -> Tracking:
-    """`scenario` is the user's own, with no states for outputs."""
+    """With a bound on the disturbances, or the topologies to tell apart. `scenario` has no states for outputs."""
     if config.sls.adaptive:
         system = as_controlled(scenario, config.law).system
         _check_rows(system)

@@ -95,21 +95,14 @@ def _symmetric(matrix: Floats) -> Floats:
     return (matrix + matrix.T) / 2
 
 
-# One bus's part of the state estimator. Estimation is control of the dual plant, A' and C', so the syntheses serve it.
-#
-# A filter reads, for each member of its patch: the measurement y, what was known to be added to the state (b: the
-# inputs' effect, forecasts and setpoint steps), and the prediction p = A x_hat + b. With its own state eta:
-#
-#     [x_hat; eta+] = own eta + heard [y; b; p]
-#
-# eta has an entry for each state of the patch, so a snapshot of it means the same on any host.
-
-
 @dataclass(frozen=True, eq=False)
 class Filter:
-    """For a bus with k states, on a patch with n states and p sensors. own: (k + n, n). heard: (k + n, p + 2 n).
+    """A bus's part of the estimator, with its own state eta:  [x_hat; eta+] = own eta + heard [y; b; p].
 
-    localized: whether its error is sure to die away.
+    It reads, for each member of its patch: the measurement y, what was known to be added to the state (b: the inputs'
+    effect, forecasts and setpoint steps), and the prediction p = A x_hat + b. eta has an entry for each state of the
+    patch, so a snapshot of it means the same on any host. For k states, on a patch with n states and p sensors, own is
+    (k + n, n) and heard is (k + n, p + 2 n). localized: whether its error is sure to die away.
     """
 
     own: Floats

@@ -1,4 +1,4 @@
-"""One bus's object of a user's algorithm, with every call into it checked, and each mistake explained."""
+"""One bus's object of a user's algorithm, with every call into it checked; and the post between those objects."""
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
@@ -21,19 +21,18 @@ from slsdist.control.messaging.rounds import Exchange, Routine
 from slsdist.control.step.group import Group
 from slsdist.errors import InputError, listing
 
-# Carries the messages of users' algorithms from bus to bus, with one frame for each peer group in an exchange.
-#
-# A frame begins with a flag for each of the sender's buses that the receiver knows: whether it has yielded, or has
-# returned.
-# So a step has one round more than it has exchanges, and buses that disagree on their number find out at once. The
-# messages follow, each as its sender, its receiver, its number of axes, its shape and its values.
-
 Mail = dict[int, Floats]  # by the id of the other bus
 Held = dict[int, Mail]  # what a bus last heard, by the number of the exchange
+MAX_EXCHANGES = 10_000  # in one step
 
 
 class Post:
-    """For a group. Buses are known by their index in it, or by their id."""
+    """Carries a group's messages, with one frame for each peer group in an exchange. Buses go by index or by id.
+
+    A frame begins with a flag for each of the sender's buses that the receiver knows: whether it has yielded, or has
+    returned. So a step has one round more than it has exchanges, and buses that disagree on their number find out at
+    once. The messages follow, each as its sender, its receiver, its number of axes, its shape and its values.
+    """
 
     def __init__(self, group: Group) -> None:
         self._me = group.me
@@ -129,9 +128,6 @@ def _messages(data: Floats) -> Iterator[tuple[int, int, Floats]]:
         shape = tuple(map(int, data[at + 3 : start].tolist()))
         at = start + math.prod(shape)
         yield sender, receiver, data[start:at].reshape(shape).copy()
-
-
-MAX_EXCHANGES = 10_000  # in one step
 
 
 class Agent:

@@ -1,4 +1,8 @@
-"""What a user's algorithm is written against: its base class, and its view of a bus."""
+"""What a user's algorithm is written against: its base class, and its view of a bus. See docs/extending.md.
+
+Its memory and arguments are *plain data*, which can be copied and sent without pickle: numbers, text, None and numeric
+arrays, and dicts, lists and tuples of those.
+"""
 
 from collections.abc import Generator, Mapping
 from dataclasses import dataclass
@@ -13,13 +17,10 @@ from slsdist.control.patches.model import BusModel
 from slsdist.control.step.group import Events
 from slsdist.control.step.step import Step
 
-# Plain data, which can be copied and sent without pickle. An algorithm's memory and arguments hold nothing else.
-#
-# That is numbers, text, None and numeric arrays, and dicts, lists and tuples of those.
-
 MAX_NESTING = 32
 _SCALARS = (float, int, bool, complex, str, type(None))
 _KEYS = (str, int)
+_STREAM = 4  # keeps these random numbers apart from the simulation's
 
 
 class NotPlain(Exception):
@@ -106,11 +107,6 @@ def as_words(data: bytes) -> Floats:
 
 def from_words(words: Floats) -> bytes:
     return words[1:].astype("<u4").tobytes()[: int(words[0])]
-
-
-# What a user's algorithm can see of its bus. docs/extending.md describes each attribute.
-
-_STREAM = 4  # keeps these random numbers apart from the simulation's
 
 
 class PatchView:

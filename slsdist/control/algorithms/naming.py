@@ -19,10 +19,10 @@ from typing import Any
 from slsdist.control.algorithms.base import Algorithm
 from slsdist.errors import InputError, suggestion
 
-# Finds the line of the user's code that an error should name.
-
 _OURS = str(Path(__file__).parents[2])
 _NOT_USERS = (sys.prefix, sys.base_prefix, _OURS, "<frozen")
+ENTRY_POINTS = "slsdist.algorithms"
+_adopted: dict[str, type[Algorithm]] = {}
 
 
 def is_library(path: str) -> bool:
@@ -66,11 +66,6 @@ def place_of_definition(function: Any) -> str:
 
 def _place(path: str, line: int | None) -> str:
     return f"{path}, line {line}"
-
-
-ENTRY_POINTS = "slsdist.algorithms"
-
-_adopted: dict[str, type[Algorithm]] = {}
 
 
 def installed() -> dict[str, str]:

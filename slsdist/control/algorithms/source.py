@@ -1,4 +1,8 @@
-"""Tells a worker where to find an algorithm's class, and finds it there. No code and no object is ever sent."""
+"""Tells a worker where to find an algorithm's class, and finds it there. No code and no object is ever sent.
+
+A worker cannot import the script that runs it, which would start the run again. For an algorithm defined there, it
+takes from the file only the imports, functions and classes that it uses, and is sent the values of other global names.
+"""
 
 import ast
 import dis
@@ -19,13 +23,11 @@ from slsdist.control.algorithms.naming import arguments_for, class_in, described
 from slsdist.control.settings import AlgorithmSource
 from slsdist.errors import InputError
 
-# An algorithm that is defined in the script that runs it.
-#
-# A worker cannot import such a script, which would start the run again. So it takes from the file only the imports,
-# functions and classes that the algorithm uses, and is sent the values of the other global names that those use.
-
 MODULE = "__slsdist_script__"
 _DEFINITIONS = (ast.FunctionDef, ast.ClassDef)
+TICK_SECONDS = 0.2
+OWN_FILE = "Put it at the top level of a file of its own and import it from there, or run with processes=0."
+_classes: dict[str, type[Algorithm]] = {}  # those that this process has, by their sources' keys
 
 
 class NotExtractable(Exception):
@@ -97,12 +99,6 @@ def _globals_used(code: CodeType) -> Iterator[str]:
     for constant in code.co_consts:
         if isinstance(constant, CodeType):
             yield from _globals_used(constant)
-
-
-TICK_SECONDS = 0.2
-OWN_FILE = "Put it at the top level of a file of its own and import it from there, or run with processes=0."
-
-_classes: dict[str, type[Algorithm]] = {}  # those that this process has, by their sources' keys
 
 
 def source_of(kind: type[Algorithm], settings: Mapping[str, Any], *, for_workers: bool) -> AlgorithmSource:

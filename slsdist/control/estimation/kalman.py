@@ -1,7 +1,8 @@
 """Each bus predicts its own states, and corrects them by its rows of the Kalman gain of the patch within its reach.
 
 That gain is steady while all readings arrive. Otherwise, and for a nonlinear plant, the bus runs its patch's covariance
-from step to step. A step takes three rounds, and one more to share estimated disturbances.
+from step to step. A step takes three rounds, and one more to share estimated disturbances. A covariance is always
+that after a step's readings.
 """
 
 from collections.abc import Callable, Sequence
@@ -20,14 +21,11 @@ from slsdist.systems.formulas import Formulas
 from slsdist.systems.riccati import RiccatiSteps
 from slsdist.systems.units import inverse
 
-# Kalman's recursion for the error covariance and the gain, on one patch.
-#
-# Each covariance is that after a step's readings.
-
 DOUBLINGS = 16
 # Over the square of the usual error. What no sensor sees may grow without end, and its rounding error with it.
 MAX_VARIANCE = 1e10
 SETTLED = 1e-3  # the relative distance from its steady value at which a covariance counts as steady again
+FIRST_SLOPE = 2**40  # the key of a slope is its number plus this, which tells it from a sensor's
 
 
 def steady_state(patch: PatchFilter) -> tuple[Floats, Floats]:
@@ -60,9 +58,6 @@ def _after_readings(patch: PatchFilter, predicted: Floats, arrived: Bools) -> tu
     left = np.eye(len(predicted)) - gain @ C
     covariance = left @ predicted @ left.T + (gain * noise) @ gain.T
     return (covariance + covariance.T) / 2, gain
-
-
-FIRST_SLOPE = 2**40  # the key of a slope is its number plus this, which tells it from a sensor's
 
 
 class Round(IntEnum):

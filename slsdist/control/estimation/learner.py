@@ -10,18 +10,23 @@ import numpy as np
 
 from slsdist.arrays import Floats, offsets
 
-# The smallest box around a polytope, by the dual simplex method on all of the box's faces at once.
-#
-# Each bound is worked out from the multipliers by weak duality. So it holds whatever rounding has done to them, and
-# however early the method stops.
-
 MAX_PIVOTS = 40
 TOLERANCE = 1e-9  # for rows of length 1, and unknowns of a size near 1
 FAR = 1e9  # along a ray of the dual, which shows the polytope to be empty
+ITERATIONS = 15  # of `robust_fit`
+PRECISION = 1e-5  # of a measurement at best, relative to its regressors; this keeps the equations well conditioned
+WINDOW = 40  # the measurements that are kept; an older one lives on in the intervals and the prior
+ROUNDING = 1e-9  # of the terms of a measurement, and of a state's natural unit
+SMALL_CHANGE = 1e-3  # of a factor, which is not worth a new synthesis
+INDEPENDENT = 0.1  # the prior variance of an entry's own factor, beside that of a factor which it shares
 
 
 def enclosing_box(G: Floats, h: Floats, lower: Floats, upper: Floats) -> tuple[Floats, Floats] | None:
-    """Of the points in the given box for which G x <= h. None if there are none. No row of G may be zero."""
+    """The smallest around the points in the given box with G x <= h, or None if there are none. No row of G is zero.
+
+    It is the dual simplex method on all faces at once. Each bound is worked out from the multipliers by weak duality,
+    so it holds whatever rounding has done to them, and however early the method stops.
+    """
     p = len(lower)
     lengths = np.sqrt((G * G).sum(axis=1))
     faces = np.vstack([np.eye(p), -np.eye(p)])
@@ -73,22 +78,17 @@ def _multipliers(rows: Floats, limits: Floats) -> Floats:
     return multipliers
 
 
-# A linear regression whose noise has heavy tails and an unknown size, by variational Bayes.
-#
-# Disturbances often come as occasional pushes. Least squares would take each for news about the model, whereas with
-# Cauchy's distribution a measurement counts for little if the others contradict it.
-
-ITERATIONS = 15
-PRECISION = 1e-5  # of a measurement at best, relative to its regressors; this keeps the equations well conditioned
-
-
 def weights_of(regressors: Floats, squared_misses: Floats, variance: float) -> Floats:
     """The inverse variance to give each measurement, where `variance` is the square of the noise's scale."""
     return np.asarray(2 / (variance + squared_misses + PRECISION**2 * (regressors * regressors).sum(axis=-1)))
 
 
 def robust_fit(regressors: Floats, values: Floats, information: Floats, pull: Floats) -> tuple[Floats, float]:
-    """The coefficients and the noise's variance. The prior's precision is `information`; times its mean, `pull`."""
+    """The coefficients and the noise's variance. The prior's precision is `information`; times its mean, `pull`.
+
+    It is variational Bayes, for noise with Cauchy's distribution and an unknown size. Disturbances often come as
+    occasional pushes, each of which least squares would take for news about the model.
+    """
     squared_misses = (values - regressors @ np.linalg.solve(information, pull)) ** 2
     variance = float(squared_misses.mean())
     weights = weights_of(regressors, squared_misses, variance)
@@ -101,12 +101,6 @@ def robust_fit(regressors: Floats, values: Floats, information: Floats, pull: Fl
         weights = weights_of(regressors, squared_misses, variance)
         variance *= float(weights @ squared_misses) / len(values)
     return coefficients, variance
-
-
-WINDOW = 40  # the measurements that are kept; an older one lives on in the intervals and the prior
-ROUNDING = 1e-9  # of the terms of a measurement, and of a state's natural unit
-SMALL_CHANGE = 1e-3  # of a factor, which is not worth a new synthesis
-INDEPENDENT = 0.1  # the prior variance of an entry's own factor, beside that of a factor which it shares
 
 
 @dataclass(frozen=True, eq=False)

@@ -29,18 +29,25 @@ from slsdist.systems.locality import dense_block, neighbourhood
 from slsdist.systems.system import System
 from slsdist.systems.units import Sizes, inverse
 
-# Chooses the constant disturbances that offset-free control estimates from sensors, and how fast it learns them.
-#
-# At rest, (I - A) x = E d and y = C x. The columns of E can be told apart, from each other and from the state, if they
-# are independent once projected on the left null space of [I - A; C]. There are as many as C has independent rows, and
-# with that many no reading keeps an error (Muske and Badgwell, 2002).
-
 BLOCK_STATES = 600  # a larger plant is judged in blocks of consecutive subsystems
 UNSEEN = 1e-7  # of a disturbance of natural size
 LEARNING_RATE = 0.1  # about the share of an estimate's error that goes in a step
 # A disturbance on an input can always be cancelled, so it is taken even if it shows much less than one on a state.
 FOR_AN_INPUT = 30.0
 FOR_OWN_SENSORS = 10.0
+UNKNOWN = 1e4  # times the usual: the error that a patch allows for in a state beyond an unknown boundary
+
+# The weights of the first estimate's fit, in natural units. The last three are on a pass's change, so they decide only
+# what the readings leave open. Each pass weighs the readings more, until they are met to within their noise. That keeps
+# a steady state which barely shows in them from growing huge.
+AT_REST = 1e3
+READINGS = (0.03, 0.3, 1.0, 3.0, 3.0, 3.0, 3.0, 3.0)
+INPUTS = 1.0
+INPUTS_BESIDE_DISTURBANCES = 100.0
+STATES = 1e-5
+WITHIN_NOISE = 4.0  # the mean squared misfit of the readings, over their variance
+NEWTON_STEPS = 4  # in each pass, for a nonlinear plant
+HALVINGS = 10
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,7 +74,12 @@ def loads_on_inputs(system: System) -> Sparse:
 
 
 def choose_disturbances(system: System, sizes: Sizes, noise: Floats) -> Disturbances:
-    """`noise` has the standard deviations of [w; v]."""
+    """Those that offset-free control estimates from sensors. `noise` has the standard deviations of [w; v].
+
+    At rest, (I - A) x = E d and y = C x. The columns of E can be told apart, from each other and from the state, if
+    they are independent once projected on the left null space of [I - A; C]. There are as many as C has independent
+    rows, and with that many no reading keeps an error (Muske and Badgwell, 2002).
+    """
     sensors = system.sensors
     assert sensors is not None
     found = Disturbances.none(system)
@@ -117,9 +129,6 @@ def _independent(shown: Floats, owner: Ints, inputs: int, sensors: Ints) -> Ints
         spare[owner[best]] -= 1
         chosen.append(best)
     return np.array(sorted(chosen), dtype=np.int64)
-
-
-UNKNOWN = 1e4  # times the usual: the error that a patch allows for in a state beyond an unknown boundary
 
 
 class EstimationProblem:
@@ -292,21 +301,6 @@ def _placed(matrix: Sparse, first: int, width: int) -> Sparse:
     return shifted_columns(rows, first, width)
 
 
-# The estimate to start from: the steady state that best fits the first readings. The coordinator finds it, once.
-
-# The weights of a least-squares fit in natural units. The last three are on a pass's change, so they only decide what
-# the readings leave open. Each pass weighs the readings more, until they are met to within their noise. That keeps a
-# steady state which barely shows in them from growing huge.
-AT_REST = 1e3
-READINGS = (0.03, 0.3, 1.0, 3.0, 3.0, 3.0, 3.0, 3.0)
-INPUTS = 1.0
-INPUTS_BESIDE_DISTURBANCES = 100.0
-STATES = 1e-5
-WITHIN_NOISE = 4.0  # the mean squared misfit of the readings, over their variance
-NEWTON_STEPS = 4  # in each pass, for a nonlinear plant
-HALVINGS = 10
-
-
 class Situation(NamedTuple):
     """At the first step. guess: (n,), for what nothing else decides. frame: (n,), the operating point of a grid."""
 
@@ -318,7 +312,7 @@ class Situation(NamedTuple):
 
 
 def first_estimate(problem: EstimationProblem, now: Situation) -> Floats:
-    """The filter's states. The input that would hold them is free, since the plant need not have been under control."""
+    """The filter's states, at the rest that best fits the first readings. The input that would hold them is free."""
     fit = _Fit(problem, now)
     unknowns = np.concatenate([now.guess, np.zeros(len(problem.estimated) - len(now.guess)), now.last_input])
     for weight in READINGS:

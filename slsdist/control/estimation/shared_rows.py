@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from slsdist.arrays import Floats, Ints, distinct, offsets, owners, spans
-from slsdist.control.messaging.product import Gather
+from slsdist.control.messaging.product import PER_BUS, Gather, own_keys, signal_ports
 from slsdist.control.messaging.rounds import Routine, deliver
 from slsdist.control.mpc.admm.consensus import check_reach
 from slsdist.control.patches.model import BusModel
@@ -16,21 +16,7 @@ from slsdist.control.step.step import Step
 from slsdist.synthesis.changing import LocalProblem
 from slsdist.systems.locality import Patch
 
-PER_BUS = 2**20  # a signal's key is its bus times this, plus its place in that bus's [x; u]
 ROW, COLUMN, VALUES = 0, 1, slice(2, None)  # the columns of a table of entries
-
-
-def signal_keys(patch: Patch) -> Ints:
-    """Of the patch's [x; u]."""
-    first = patch.members * PER_BUS
-    starts = np.concatenate([first, first + patch.state_sizes])
-    return spans(starts, np.concatenate([patch.state_sizes, patch.input_sizes]))
-
-
-def signal_groups(model: BusModel) -> Ints:
-    """The group that holds each of the patch's [x; u]."""
-    members = np.concatenate([owners(model.patch.state_sizes), owners(model.patch.input_sizes)])
-    return np.asarray(model.group_of_bus[members])
 
 
 def own_rows(model: BusModel) -> Floats:
@@ -53,8 +39,9 @@ class SharedRows:
         for model, nonzero in zip(models, self._nonzero, strict=True):
             check_reach(model, model.patch, group.settings.locality)
             rows, columns = nonzero.nonzero()
-            keys.append(np.column_stack([model.patch.bus * PER_BUS + rows, signal_keys(model.patch)[columns]]))
-            groups.append(signal_groups(model)[columns])
+            ports = signal_ports(model)
+            keys.append(np.column_stack([model.patch.bus * PER_BUS + rows, ports.keys()[columns]]))
+            groups.append(ports.groups[columns])
         self._keys = np.concatenate(keys)
         self._column_groups = np.concatenate(groups)
         self._listeners = np.array([np.isin([group.me, *group.peers], model.group_of_bus) for model in models])
@@ -65,7 +52,7 @@ class SharedRows:
         table = yield from self._spread(
             [(units * at)[None] for units, at in zip(own_units, self._nonzero, strict=True)]
         )
-        self._places = [_places(model.patch, table) for model in models]
+        self._places = [_places(model, table) for model in models]
         self._row_units = []
         for model, (entries, rows, _) in zip(models, self._places, strict=True):
             units = np.ones(max(model.patch.n, rows.max(initial=-1) + 1))
@@ -112,9 +99,10 @@ class SharedRows:
         return np.asarray(table[np.argsort(table[:, COLUMN], kind="stable")])
 
 
-def _places(patch: Patch, table: Floats) -> tuple[Ints, Ints, Ints]:
+def _places(model: BusModel, table: Floats) -> tuple[Ints, Ints, Ints]:
     """The entries of the table that lie in the patch's columns, and the row and column of each."""
-    keys = signal_keys(patch)
+    patch = model.patch
+    keys = signal_ports(model).keys()
     first = np.searchsorted(table[:, COLUMN], keys)
     counts = np.searchsorted(table[:, COLUMN], keys, side="right") - first
     entries = spans(first, counts)
@@ -124,9 +112,6 @@ def _places(patch: Patch, table: Floats) -> tuple[Ints, Ints, Ints]:
     ring = distinct(row_keys[~inside])
     rows = np.where(inside, np.searchsorted(states, row_keys), patch.n + np.searchsorted(ring, row_keys))
     return entries, rows, owners(counts)
-
-
-# What a bus sees of its own dynamics: its patch's last state and input, and its own state that followed.
 
 
 class Transition(NamedTuple):
@@ -144,15 +129,14 @@ def departure(step: Step) -> Floats:
 
 
 class Transitions:
-    """For a group. `connect` must run once before `observe`."""
+    """What a group's buses see of their own dynamics. `connect` must run once before `observe`."""
 
     def __init__(self, group: Group) -> None:
         self._group = group
-        models = group.given_models
-        wanted = [signal_keys(model.patch) for model in models]
-        first = group.buses * PER_BUS
-        own = np.concatenate([spans(first, group.state_sizes), spans(first + group.state_sizes, group.input_sizes)])
-        self._gather = Gather(np.concatenate(wanted), np.concatenate([signal_groups(each) for each in models]), own)
+        ports = [signal_ports(model) for model in group.given_models]
+        wanted = [each.keys() for each in ports]
+        own = own_keys(group.buses.tolist(), np.column_stack([group.state_sizes, group.input_sizes]))
+        self._gather = Gather(np.concatenate(wanted), np.concatenate([each.groups for each in ports]), own)
         self._places = np.split(self._gather.places, offsets([len(keys) for keys in wanted])[1:-1])
         self._cuts = offsets(group.state_sizes)[1:-1]
 
@@ -168,11 +152,8 @@ class Transitions:
         return [Transition(signals[at], *own) for at, *own in zip(self._places, after, sizes, strict=True)]
 
 
-# Puts the dynamics that the buses have come to believe in the place of those that they were given.
-
-
 class Remodeller:
-    """For a group. A bus whose rows stay as they are keeps its model, and with that whatever it has synthesized."""
+    """Gives a group the dynamics that it has come to believe. A bus with the same rows keeps its syntheses."""
 
     def __init__(self, group: Group) -> None:
         self._group = group

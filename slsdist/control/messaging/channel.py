@@ -60,17 +60,14 @@ class Links:
     ) -> None:
         self._channel = channel
         network = channel.network
-        pairs, self.of_value = np.unique(
-            senders.astype(np.int64) << 32 | receivers.astype(np.int64), return_inverse=True
-        )
-        self._ids = np.array([[channel.ids[bus] for bus in divmod(pair, 2**32)] for pair in pairs.tolist()]).reshape(
-            -1, 2
-        )
+        of_values = senders.astype(np.int64) << 32 | receivers.astype(np.int64)
+        pairs, self.of_value = np.unique(of_values, return_inverse=True)
+        ends = [channel.ids[bus] for pair in pairs.tolist() for bus in divmod(pair, 2**32)]
+        self._ids = np.array(ends).reshape(-1, 2)
         self._holders = pairs >> 32 if stream is Stream.TO_OWNERS else pairs % 2**32
         self._apart = self._ids[:, 0] != self._ids[:, 1]
-        self._keys = _scrambled(
-            _scrambled(np.full(len(pairs), network.seed * 8 + stream, np.uint64)) ^ pairs.astype(np.uint64)
-        )
+        seeds = _scrambled(np.full(len(pairs), network.seed * 8 + stream, np.uint64))
+        self._keys = _scrambled(seeds ^ pairs.astype(np.uint64))
         self._phases = (self._keys % np.uint64(network.burst)).astype(np.int64)
         self._down = [(np.isin(self._ids, link[:2]).all(axis=1) & self._apart, *link[2:]) for link in network.down]
 

@@ -10,7 +10,7 @@ from slsdist.arrays import Floats, Ints, offsets, owners, spans
 from slsdist.control.messaging.rounds import Exchange, Routine, deliver
 from slsdist.control.patches.model import BusModel
 
-# Fetches other buses' signals, which are named by keys.
+PER_BUS = 2**20  # a signal's key is its bus times this, plus its place among that bus's signals
 
 
 class Gather:
@@ -47,9 +47,6 @@ class Gather:
         return known
 
 
-_PER_BUS = 2**20  # a signal's key is its bus times this, plus its place among that bus's signals
-
-
 @dataclass(frozen=True, eq=False)
 class Ports:
     """The columns of one bus's matrix: for each, the bus whose signal it is, and that one's group.
@@ -65,7 +62,7 @@ class Ports:
         order = np.argsort(self.owners, kind="stable")
         places = np.zeros(len(order), dtype=np.int64)
         places[order] = np.arange(len(order)) - np.searchsorted(self.owners[order], self.owners[order])
-        return self.owners * _PER_BUS + places
+        return self.owners * PER_BUS + places
 
 
 def patch_ports(model: BusModel, *sizes: Ints) -> Ports:
@@ -74,9 +71,14 @@ def patch_ports(model: BusModel, *sizes: Ints) -> Ports:
     return Ports(model.patch.bus, model.patch.members[members], model.group_of_bus[members])
 
 
+def signal_ports(model: BusModel) -> Ports:
+    """For the patch's [x; u]."""
+    return patch_ports(model, model.patch.state_sizes, model.patch.input_sizes)
+
+
 def own_keys(buses: Sequence[int], sizes: Ints) -> Ints:
     """Of a group's signals, kind after kind. sizes: (buses, kinds)."""
-    starts = np.array(buses)[:, None] * _PER_BUS + sizes.cumsum(axis=1) - sizes
+    starts = np.array(buses)[:, None] * PER_BUS + sizes.cumsum(axis=1) - sizes
     return spans(starts.T.ravel(), sizes.T.ravel())
 
 
@@ -86,8 +88,7 @@ class PatchProduct:
     @classmethod
     def on_patches(cls, models: Sequence[BusModel], rows: Sequence[Floats]) -> "PatchProduct":
         """For matrices over each patch's [x; u]."""
-        ports = [patch_ports(model, model.patch.state_sizes, model.patch.input_sizes) for model in models]
-        return cls(ports, rows, np.array([(model.n, model.terms.m) for model in models]))
+        return cls(list(map(signal_ports, models)), rows, np.array([(model.n, model.terms.m) for model in models]))
 
     def __init__(self, ports: Sequence[Ports], rows: Sequence[Floats], sizes: Ints) -> None:
         found = []

@@ -16,7 +16,13 @@ from slsdist.systems.specification import Specification
 from slsdist.systems.system import System
 from slsdist.systems.units import rescaled, unit_near
 
-# Centralized MPC's problem, written out as one sparse QP.
+# With this many neighbours a bus, a sparse factorization fills in, and dense blocks stage by stage are far faster.
+MESHED = 3.5
+MAX_DENSE_STATES = 600
+# It also fills in over a long horizon, once the states over time in a cut through the plant outnumber a stage's.
+LONG_CUT = 4
+FEW_STATES_OVER_TIME = 2_000  # below this, either way is fast
+MAX_DENSE_VALUES = 100_000_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -145,15 +151,6 @@ class SlopePlaces:
     def equations(self, slopes: Floats) -> Sparse:
         self._E.data[self._at] = self._factors * slopes[self._stage, self._slope]
         return self._E
-
-
-# With this many neighbours a bus, a sparse factorization fills in, and dense blocks stage by stage are far faster.
-MESHED = 3.5
-MAX_DENSE_STATES = 600
-# It also fills in over a long horizon, once the states over time in a cut through the plant outnumber a stage's.
-LONG_CUT = 4
-FEW_STATES_OVER_TIME = 2_000  # below this, either way is fast
-MAX_DENSE_VALUES = 100_000_000
 
 
 def _suits_dense_stages(system: System, horizon: int) -> bool:
@@ -322,13 +319,13 @@ class CentralMpc:
         n = len(x0)
         u, x, _ = np.split(unit * qp.units * result.x[np.argsort(self._order)], [horizon * m, horizon * (m + n)])
         return CentralPlan(
-            np.vstack([x0, x.reshape(horizon, n)]),
-            u.reshape(horizon, m),
-            unit**2 * info.primal_obj,
-            info.iter,
-            unit * info.primal_res,
-            unit * info.dual_res,
-            solved,
+            x=np.vstack([x0, x.reshape(horizon, n)]),
+            u=u.reshape(horizon, m),
+            cost=unit**2 * info.primal_obj,
+            iterations=info.iter,
+            primal_residual=unit * info.primal_res,
+            dual_residual=unit * info.dual_res,
+            solved=solved,
         )
 
     def _check_feasible(self, problem: PlanProblem, amplitude: float) -> None:
@@ -350,9 +347,8 @@ class CentralMpc:
             np.maximum(lower - plan.x[1:], plan.x[1:] - upper),
             np.maximum(rows.lower - values, values - rows.upper),
         )
-        excess = np.maximum(np.hstack(beyond).max(axis=0), 0.0) * np.isinf(
-            np.r_[hard.state_penalty, hard.linear.penalty]
-        )
+        is_hard = np.isinf(np.r_[hard.state_penalty, hard.linear.penalty])
+        excess = np.maximum(np.hstack(beyond).max(axis=0), 0.0) * is_hard
         owner = np.r_[owners(system.state_sizes), rows.owner]
         if (excess / sizes)[worst := np.argmax(excess / sizes)] > 1e-6 * amplitude:
             as_written = excess[worst] * np.r_[np.ones(system.n), rows.length][worst]

@@ -1,4 +1,4 @@
-"""What a planner is given, and what it returns."""
+"""What a planner is given, what it returns, and what a group tells of that to the coordinator and the logs."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -15,6 +15,9 @@ OUT_OF_REACH = (  # the remedy for a terminal set that cannot be reached
     "Raise mpc.terminal_steps or the input limits. If no number of steps is enough, the inputs cannot bring some mode "
     "to rest: remove mpc.terminal_set."
 )
+NO_BUS = -1
+_COUNTS = ("buses", "iterations", "messages", "inexact", "inaccurate", "worst_bus", "blocking_bus", "terminal_bus")
+_MAGNITUDES = ("size", "violation", "largest_multiplier", "terminal_multiplier", "worst_residual")
 
 
 class Trajectory(NamedTuple):
@@ -172,13 +175,6 @@ class RemainingPlan(NamedTuple):
         """Of x and u, with zeros beyond the plan's end."""
         x, u = (np.vstack([rows, np.zeros((count, rows.shape[1]))])[:count] for rows in (self.x, self.u))
         return x, u
-
-
-# What a group tells of a new plan: in brief to the coordinator, and bus by bus to the logs.
-
-NO_BUS = -1
-_COUNTS = ("buses", "iterations", "messages", "inexact", "inaccurate", "worst_bus", "blocking_bus", "terminal_bus")
-_MAGNITUDES = ("size", "violation", "largest_multiplier", "terminal_multiplier", "worst_residual")
 
 
 @dataclass(frozen=True, eq=False)

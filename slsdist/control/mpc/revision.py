@@ -18,13 +18,14 @@ from slsdist.control.mpc.plan import GroupPlan, PlanProblem, RemainingPlan, Slac
 from slsdist.control.patches.model import BusModel, Diagonals
 from slsdist.control.step.group import Group
 
-# When a plan no longer holds: a correction is clipped, or the state is about to leave a constraint.
-
 INPUT_MARGIN = 0.05  # of a bound's size: how much of a correction may be withheld before that calls for a new plan
 LOOK_AHEAD = 3  # steps, with the correction held; an input often takes two to reach a constrained state
 CLIPPED = "a correction was clipped"
 LEAVING = "a constraint was about to be left"
 _CAUSES = (CLIPPED, LEAVING)
+RADIUS = 1  # rounds: how far an alarm is heard
+COPIES = 4  # of an alarm on a lossy link: a region with a hole in it can do more harm than good
+RETREAT = 4  # rounds: how far it is heard that a change is of no use
 
 
 @dataclass(frozen=True)
@@ -52,7 +53,7 @@ def input_margins(terms: Diagonals) -> Floats:
 
 
 class Watch:
-    """For a group of buses. `connect` must run once before `alarms`."""
+    """Raises a group's alarms: a correction is clipped, or a constraint about to be left. `connect` must run first."""
 
     def __init__(self, group: Group) -> None:
         self._group = group
@@ -106,11 +107,6 @@ def _outcome_rows(model: BusModel) -> Floats:
     planning = model.planning
     real = spans(offsets(planning.state_sizes)[:-1], model.patch.state_sizes)
     return planning.dynamics[planning.own_states][:, np.concatenate([real, planning.n + np.arange(planning.m)])]
-
-
-RADIUS = 1  # rounds: how far an alarm is heard
-COPIES = 4  # of an alarm on a lossy link: a region with a hole in it can do more harm than good
-RETREAT = 4  # rounds: how far it is heard that a change is of no use
 
 
 @dataclass(frozen=True, eq=False)

@@ -15,6 +15,9 @@ from slsdist.synthesis.fir import admissible_stages
 from slsdist.systems.locality import Patch
 from slsdist.systems.units import inverse
 
+RELAXATION = 1.6
+VARIANCE = 1 / 3  # of a disturbance that is uniform within a bound of 1
+
 
 class Triangle:
     """The layout for so many `stages` of that `width`. `lengths` and `starts` are those of each row in turn."""
@@ -125,15 +128,6 @@ class ResponseColumns:
         return taps.take(lags)
 
 
-# A bus's part in the optimization: its own columns of the response, which never leave it.
-#
-# ADMM keeps them as Phi, which obeys the dynamics, and Psi, which the constraints shrink. Their state is one array g.
-# The owner of a row presses on it with a force, and Psi is g with each entry moved towards zero by force / penalty.
-
-RELAXATION = 1.6
-VARIANCE = 1 / 3  # of a disturbance that is uniform within a bound of 1
-
-
 def stage_weight(model: BusModel) -> Floats:
     """R and Q in natural units, over [u; x] of the planning patch, whose states for linear constraints cost nothing."""
     patch = model.patch
@@ -147,9 +141,11 @@ def stage_weight(model: BusModel) -> Floats:
 
 
 class Holder:
-    """Each column is scaled by the bound on its disturbance. A state that has none keeps its unconstrained response.
+    """A bus's own columns of the response, each scaled by the bound on its disturbance. They never leave it.
 
-    report: (3, rows), this bus's share of each row's `Report`.
+    ADMM keeps them as Phi, which obeys the dynamics, and Psi, which the constraints shrink. Their state is one array g.
+    The owner of a row presses on it with a force, and Psi is g with each entry moved towards zero by force / penalty.
+    A state with no disturbance keeps its unconstrained response. report: (3, rows), its share of each row's `Report`.
     """
 
     def __init__(self, model: BusModel, horizon: int, *, ends: bool) -> None:

@@ -20,16 +20,11 @@ from slsdist.control.patches.model import BusModel
 from slsdist.control.settings import MpcSettings
 from slsdist.control.step.signals import ByBus
 
-# The row step with an optimized tube: each bus trades its entries of the plan against their margins.
-#
-# An entry z with the margin s must keep lower + s <= z <= upper - s. The holders report how s falls with the force that
-# this constraint exerts, and the force is found at which that agrees with what it does to z. The report is exact near
-# the last force, so each iteration is a step of Newton's method.
-
 ADAPT_EVERY = 5
 ADAPT_UNTIL = 300  # constant penalties from here on, so that ADMM's convergence proof applies
 GAIN = 10.0
 MAX_RISE = 1e6  # over the base
+T = TypeVar("T")
 
 
 class Report(NamedTuple):
@@ -55,7 +50,10 @@ class Limits(NamedTuple):
 
 
 class MarginRows:
-    """For one plan, whose `rows` have started. It draws their bounds in by the margins, as those change.
+    """One plan's row step: a bus trades its entries z against their margins s, with lower + s <= z <= upper - s.
+
+    The holders report how s falls with the force that this constraint exerts, and the force is found at which that
+    agrees with what it does to z. The report is exact near the last force, so each iteration is a Newton step.
 
     force, penalty: on each entry's row of the response; `earlier` has those of another plan. margin: the sum of |Psi|.
     lag: the error of the last step's gradient, which takes a cost that is not diagonal at the iterate before.
@@ -131,9 +129,6 @@ class MarginRows:
 
 def _keeping(done: Bools | None, old: Floats, new: Floats) -> Floats:
     return new if done is None else np.where(done, old, new)
-
-
-T = TypeVar("T")
 
 
 class OptimizedTube:

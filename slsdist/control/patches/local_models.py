@@ -80,10 +80,6 @@ def _whole(
     m = system.m
     k = len(linear.owner)
     row_sizes = linear.sizes(sizes)
-    planning = None
-    if k:
-        states = np.concatenate([sizes.state, row_sizes])[_planning_order(system, linear)]
-        planning = Dynamics.of(planning_system(system, linear), Sizes(states, sizes.input).units)
     (Q, rest), (terminal, last_rest) = (_split(weight, system) for weight in (s.Q, s.terminal))
     stage = _stage_order(system, linear)
     blocks = [(s.R, Q), (s.R, terminal), (s.input_change, sp.csr_array((n, n)))]
@@ -112,7 +108,7 @@ def _whole(
         graph=system.communication,
         row_sizes=np.bincount(linear.owner, minlength=len(system)),
         plant=Dynamics.of(system, sizes.units),
-        planning=planning,
+        planning=Dynamics.of(*planning_system(system, linear, sizes)) if k else None,
         steady=Dynamics.of(*wider_system(system, s, sizes)[:2]) if needs_wider_system(s) else None,
         dual=dual,
         noise=noise,
@@ -202,23 +198,19 @@ def _split(weight: Sparse, system: System) -> tuple[Sparse, Sparse]:
     return sp.csr_array(weight - rest), rest
 
 
-def planning_system(system: System, linear: LinearRows) -> System:
-    """The system with one more state per linear constraint, holding its value, at the bus that owns it.
+def planning_system(system: System, linear: LinearRows, sizes: Sizes) -> tuple[System, Floats]:
+    """The system with one more state per linear constraint, holding its value, at the bus that owns it; and its units.
 
     A constraint across buses then becomes a plain bound on one bus's entry of the plan, and needs no
     second consensus loop.
     """
     if not len(linear.owner):
-        return system
+        return system, sizes.units
     ahead = sp.diags_array(linear.state_only.astype(float)) @ linear.on_state
     A = sp.vstack([system.A, ahead @ system.A + (linear.on_state - ahead)])
     B = sp.vstack([system.B, ahead @ system.B + linear.on_input], format="csr")
     A = sp.hstack([A, sp.csr_array((A.shape[0], len(linear.owner)))], format="csr")
-    order = _planning_order(system, linear)
-    sizes = system.state_sizes + np.bincount(linear.owner, minlength=len(system))
-    return System(A[order][:, order], B[order], sizes, system.input_sizes, communication=system.links, ids=system.ids)
-
-
-def _planning_order(system: System, linear: LinearRows) -> Ints:
-    """Sorts the states, followed by the linear constraints, by their bus."""
-    return np.argsort(np.concatenate([owners(system.state_sizes), linear.owner]), kind="stable")
+    order = np.argsort(np.concatenate([owners(system.state_sizes), linear.owner]), kind="stable")
+    counts = system.state_sizes + np.bincount(linear.owner, minlength=len(system))
+    wider = System(A[order][:, order], B[order], counts, system.input_sizes, communication=system.links, ids=system.ids)
+    return wider, Sizes(np.concatenate([sizes.state, linear.sizes(sizes)])[order], sizes.input).units

@@ -1,4 +1,9 @@
-"""What one bus is told before a run."""
+"""What one bus is told before a run, and when its bounds or weights change.
+
+For estimation, the plant has *variables*, numbered for the whole system: the n states, the m inputs, the n entries of
+the operating point, a constant disturbance on each input, and one on each state. The *filter's states* are the states,
+followed by the disturbances that are estimated.
+"""
 
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, replace
@@ -15,11 +20,7 @@ from slsdist.systems.locality import Patch
 from slsdist.systems.specification import bound_sizes
 from slsdist.systems.units import unit_near
 
-# What one bus is told in order to estimate its states.
-#
-# The plant has *variables*, numbered for the whole system: the n states, the m inputs, the n entries of the operating
-# point, a constant disturbance on each input, and one on each state. The *filter's states* are the states, followed by
-# the disturbances that are estimated.
+T = TypeVar("T")
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,9 +78,6 @@ class Sensing:
     heard_sensors: Sources
     heard_slopes: Sources
     slope_places: Ints
-
-
-T = TypeVar("T")
 
 
 @dataclass(frozen=True, eq=False)
@@ -275,15 +273,11 @@ def inherit_syntheses(new: BusModel, old: BusModel) -> None:
     _RESULTS[new] = {key: result for key, result in _RESULTS.get(old, {}).items() if same_weights or not key[1]}
 
 
-# New bounds and diagonal weights for running buses. They are stacked, so taking them up needs no work bus by bus.
-
-
 @dataclass(frozen=True, eq=False)
 class Tuning:
-    """For the `buses` at these positions, over each one's [u; x; constraints] in turn.
+    """New bounds and diagonal weights for running `buses`, stacked over each one's [u; x; constraints] in turn.
 
-    widths: the number of each one's entries.
-    limits: rows of lower, upper, penalty and rate, as in `Diagonals`.
+    widths: the number of each one's entries. limits: rows of lower, upper, penalty and rate, as in `Diagonals`.
     weights: rows of weight, last weight, and the tracker's weight; or none, if the weights stay.
     """
 

@@ -6,13 +6,7 @@ import scipy.sparse as sp
 
 from slsdist.arrays import Floats, Sparse, peak
 from slsdist.control.messaging.rounds import Routine
-from slsdist.control.references.steady import (
-    LEAK_WEIGHT,
-    Steady,
-    SteadyProblem,
-    SteadyStart,
-    wider_system,
-)
+from slsdist.control.references.steady import LEAK_WEIGHT, Steady, SteadyProblem, SteadyStart, wider_system
 from slsdist.control.references.targeting import Targeting, Traits
 from slsdist.control.settings import MpcSettings
 from slsdist.control.sqp import Linearizer

@@ -24,8 +24,6 @@ from slsdist.control.sqp import Linearizer
 from slsdist.synthesis.fir import RANK_TOLERANCE
 from slsdist.systems.locality import Patch
 
-# Poses the problem of slsdist.control.references.steady to consensus ADMM, for a group of buses.
-
 ACCURACY = 1e-6  # what is left of it shows as an error at rest
 FARTHEST = 128  # hops: a steady state may depend on the whole plant, but ADMM hardly converges over more
 RIDGE = 1e-12  # with slopes, which rows follow from the others depends on those, so none can be left out

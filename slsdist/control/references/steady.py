@@ -143,13 +143,11 @@ def wider_system(system: System, s: Specification, sizes: Sizes) -> tuple[System
     return wider, np.concatenate([z_unit, v_unit]), layout
 
 
-# A target trajectory; see slsdist.control.references.targeting.
-
-
 @dataclass(frozen=True, eq=False)
 class Target:
-    """x, u: a row per step, with x less the present setpoint. problem: what is left to plan, if the preview is long.
+    """A trajectory to aim at; see `Targeting`.
 
+    x, u: a row per step, with x less the present setpoint. problem: what is left to plan, if the preview is long.
     miss: (n,), by how much the last row's steady state misses its reference; NaN if none was found.
     steady_states: of a nonlinear plant, in model states; the next search sets out from them.
     """

@@ -173,9 +173,8 @@ class Targeting(ABC):
         layout = self._layout
         on_states = _at_a_bound(steady.z[-1], problem.state_min[-1], problem.state_max[-1])
         on_inputs = _at_a_bound(steady.v[-1], problem.input_min[-1], problem.input_max[-1])
-        limited = segment_max(on_states, offsets(layout.state_sizes)) + segment_max(
-            on_inputs, offsets(layout.input_sizes)
-        )
+        limited = segment_max(on_states, offsets(layout.state_sizes))
+        limited += segment_max(on_inputs, offsets(layout.input_sizes))
         near_limit = (yield from self.largest_around(limited))[self._bus_of_state] > 0
         return np.asarray(settled & (plan_ends_there | ~near_limit))
 

@@ -15,13 +15,11 @@ from slsdist.control.step.signals import ByBus, Saved
 from slsdist.control.step.step import Order, Stage, Step
 from slsdist.synthesis.changing import UncertainProblem
 
-# What a bus learns of all its rows of [A B].
-
 BusKnowledge = tuple[Knowledge, ...]  # of each row
 
 
 class BusLearner:
-    """`factor` is that by which an entry may be too large or too small. nonzero: the entries that the model has."""
+    """For a bus's rows of [A B]. An entry may be off by the `factor`. nonzero: the entries that the model has."""
 
     def __init__(self, model: BusModel, factor: float) -> None:
         patch = model.patch
@@ -146,11 +144,8 @@ class AdaptStage(Stage[Learnt]):
         return Learnt(saved["departed"].values, known, saved["responses"].parts())
 
 
-# Reports the stability margins of responses that change, and what the buses chose them by.
-
-
 class MarginStage(Stage[None]):
-    """Its note `margins` has a row for each bus, with its id and its margin."""
+    """Reports the stability margins of responses that change. Its note `margins` has each bus's id and margin."""
 
     def act(self, step: Step, state: None) -> Routine[None]:
         yield from ()

@@ -6,12 +6,11 @@ import numpy as np
 import scipy.linalg
 import scipy.sparse as sp
 
-from slsdist.arrays import Bools, Floats, offsets, owners
+from slsdist.arrays import Bools, Floats, Ints, offsets, owners
 from slsdist.control.messaging.rounds import Routine
 from slsdist.control.patches.model import BusModel
 from slsdist.control.step.group import Group
-from slsdist.control.step.signals import Saved
-from slsdist.control.step.step import Stage, Step
+from slsdist.control.step.step import ArrayStage, Stage, Step
 from slsdist.errors import InfeasibleError
 from slsdist.systems.locality import Patch
 from slsdist.systems.machine_layout import FREQUENCY, RECHARGE_SECONDS, SETPOINT, MachineLayout
@@ -19,7 +18,9 @@ from slsdist.systems.modes import UNSTABLE
 from slsdist.systems.riccati import RiccatiSteps
 from slsdist.systems.units import rescaled
 
-# The law of automatic generation control. Its stage applies it, and the design of its gains tries it on a model.
+# A droop gain of 1 cancels a state in one step, and one of 2 overshoots by as much as it corrects.
+GAINS = np.concatenate([[0.0], np.geomspace(1e-3, 0.5, 28), np.linspace(0.6, 1.9, 14)])
+DOUBLINGS = 6  # a gain is judged over 2^6 steps
 
 
 def recharge_power(energy: Floats) -> Floats:
@@ -51,15 +52,8 @@ def setpoint_ramp(
     return wanted.clip(-most, most), np.where(winds_up, integral, following)
 
 
-# Droop: each input opposes the states of its own bus that it acts on. On a grid, u = -gain frequency.
-
-# A gain of 1 cancels those states in one step, and one of 2 overshoots by as much as it corrects.
-GAINS = np.concatenate([[0.0], np.geomspace(1e-3, 0.5, 28), np.linspace(0.6, 1.9, 14)])
-DOUBLINGS = 6  # a gain is judged over 2^6 steps
-
-
 class DroopStage(Stage[None]):
-    """u_i = -gain B_ii^+ x_i, with no communication."""
+    """Each input opposes the states of its own bus that it acts on: u_i = -gain B_ii^+ x_i, with no communication."""
 
     def __init__(self, group: Group) -> None:
         super().__init__(group)
@@ -110,11 +104,8 @@ def _best_gain(model: BusModel, direction: Floats, own_inputs: Bools) -> float:
     return float(GAINS[np.argmin(np.where(np.isfinite(costs), costs, np.inf))])
 
 
-# The centralized infinite-horizon Riccati gain, about the target.
-
-
 class LqrStage(Stage[None]):
-    """The gain is found in natural units."""
+    """The centralized infinite-horizon Riccati gain, about the target. It is found in natural units."""
 
     def __init__(self, group: Group) -> None:
         super().__init__(group)
@@ -150,15 +141,18 @@ def _riccati_gain(A: Floats, B: Floats, Q: Floats, R: Floats, *, conserves: bool
     raise InfeasibleError("There is no stabilizing LQR gain: an unstable mode has no actuator or no weight. Add one.")
 
 
-# The baseline for secondary control: droop at the storage, and PI control of each area's error at the governors.
+class AgcStage(ArrayStage):
+    """Droop at the storage, and PI control of each area's error at the governors. Its state is their integrals.
 
-
-class AgcStage(Stage[Floats]):
-    """Its state is each machine's integral. The plant tells it each one's share of the `area_error`, and `dt`."""
+    The plant tells it each machine's share of the `area_error`, and `dt`.
+    """
 
     def __init__(self, group: Group) -> None:
         super().__init__(group)
         self._layout = MachineLayout.with_secondary(group.state_sizes, group.input_sizes)
+
+    def sizes(self) -> Ints:
+        return np.ones_like(self.group.state_sizes)
 
     def act(self, step: Step, state: Floats | None) -> Routine[Floats]:
         yield from ()
@@ -181,10 +175,3 @@ class AgcStage(Stage[Floats]):
             dt=step.told.numbers["dt"],
         )
         return integral
-
-    def save(self, state: Floats) -> Saved:
-        return {"integral": self.group.at_each_bus(state)}
-
-    def load(self, saved: Saved) -> Routine[Floats]:
-        yield from ()
-        return np.asarray(saved["integral"].values[0])

@@ -4,14 +4,16 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from slsdist.arrays import Floats, offsets, zero_for_nan
+from slsdist.arrays import Floats, Ints, offsets, zero_for_nan
 from slsdist.control.estimation.kalman import Belief, KalmanFilters
 from slsdist.control.estimation.localized import Estimator, central_estimator
 from slsdist.control.messaging.rounds import Routine
 from slsdist.control.stages.target import TargetStage
 from slsdist.control.step.group import Group
 from slsdist.control.step.signals import ByBus, Saved
-from slsdist.control.step.step import Stage, Step
+from slsdist.control.step.step import ArrayStage, Stage, Step
+
+GAIN = 0.3  # the share of a prediction's error that goes into the estimate of an offset
 
 
 @dataclass(frozen=True, eq=False)
@@ -111,11 +113,8 @@ class EstimateStage(Stage[Estimate]):
         return Estimate(Belief(variables, covariances, heard), saved["forecast"].values)
 
 
-# Estimates the state from the sensors' readings by localized filters, for `estimator.method = "localized"`.
-
-
-class LocalizedEstimateStage(Stage[Floats]):
-    """Its state is the estimator's memory."""
+class LocalizedEstimateStage(ArrayStage):
+    """For `estimator.method = "localized"`. Its state is the estimator's memory."""
 
     def __init__(self, group: Group) -> None:
         super().__init__(group)
@@ -133,20 +132,16 @@ class LocalizedEstimateStage(Stage[Floats]):
         step.outputs.states["state_estimate"] = step.x
         return memory
 
-    def save(self, state: Floats) -> Saved:
+    def sizes(self) -> Ints:
         sizes = self._estimator.memory_sizes  # a centralized estimator is one bus, and counts as the first
-        return {"memory": ByBus(state, np.pad(sizes, (0, len(self.group.buses) - len(sizes))))}
-
-    def load(self, saved: Saved) -> Routine[Floats]:
-        yield from ()
-        return saved["memory"].values
+        return np.pad(sizes, (0, len(self.group.buses) - len(sizes)))
 
 
-# Without sensors, works out the states that hold the last step's outputs. They are told as NaN.
+class OutputStatesStage(ArrayStage):
+    """Without sensors, works out the states that hold the last step's outputs. They are told as NaN.
 
-
-class OutputStatesStage(Stage[Floats]):
-    """Its state is the last model state. Before the first step, the plant is taken to have been where it is."""
+    Its state is the last model state. Before the first step, the plant is taken to have been where it is.
+    """
 
     def act(self, step: Step, state: Floats | None) -> Routine[Floats]:
         targets = self.group.stage(TargetStage)
@@ -156,21 +151,9 @@ class OutputStatesStage(Stage[Floats]):
         step.outputs.states["state_estimate"] = step.x
         return now
 
-    def save(self, state: Floats) -> Saved:
-        return {"x": self.group.on_states(state)}
 
-    def load(self, saved: Saved) -> Routine[Floats]:
-        yield from ()
-        return saved["x"].values
-
-
-# Offset-free control: estimates a constant disturbance from how each prediction turns out.
-
-GAIN = 0.3  # the share of a prediction's error that goes into the estimate
-
-
-class OffsetStage(Stage[Floats]):
-    """Its state is (2, n): the estimate, and where the next state would be without that disturbance."""
+class OffsetStage(ArrayStage):
+    """Estimates a constant disturbance. Its state is (2, n): that, and where the next state would be without it."""
 
     def act(self, step: Step, state: Floats | None) -> Routine[None]:
         yield from ()
@@ -187,10 +170,3 @@ class OffsetStage(Stage[Floats]):
         unforced = yield from targets.state_after(step, 0, step.x + origin, step.acting_input)
         following = unforced + step.preview.disturbance[0]
         return np.vstack([step.offset, following + (step.setpoint - origin)])
-
-    def save(self, state: Floats) -> Saved:
-        return {"estimate": self.group.on_states(state)}
-
-    def load(self, saved: Saved) -> Routine[Floats]:
-        yield from ()
-        return saved["estimate"].values

@@ -5,18 +5,15 @@ from dataclasses import replace
 
 import numpy as np
 
-from slsdist.arrays import Floats, delayed, offsets, segment_max
+from slsdist.arrays import Floats, Ints, delayed, offsets, segment_max
 from slsdist.control.messaging.rounds import Routine
 from slsdist.control.step.group import Group
-from slsdist.control.step.signals import Saved
-from slsdist.control.step.step import Stage, Step
+from slsdist.control.step.step import ArrayStage, Stage, Step
 from slsdist.systems.specification import Actuators
 
-# Remembers the last input, from which rate limits count.
 
-
-class LastInputStage(Stage[Floats]):
-    """Its state is the input that the buses asked for. They are told if the actuators did something else."""
+class LastInputStage(ArrayStage):
+    """Rate limits count from the input that the buses asked for, unless they are told that another was applied."""
 
     def act(self, step: Step, state: Floats | None) -> Routine[None]:
         yield from ()
@@ -28,19 +25,12 @@ class LastInputStage(Stage[Floats]):
         yield from ()
         return step.u
 
-    def save(self, state: Floats) -> Saved:
-        return {"u": self.group.on_inputs(state)}
-
-    def load(self, saved: Saved) -> Routine[Floats]:
-        yield from ()
-        return saved["u"].values
+    def sizes(self) -> Ints:
+        return self.group.input_sizes
 
 
-# Remembers the inputs that have been sent to delayed actuators, and have yet to act.
-
-
-class InTransitStage(Stage[Floats]):
-    """Its state has the latest inputs, oldest first. Before the first step, the last input is taken to have held."""
+class InTransitStage(ArrayStage):
+    """Keeps the inputs sent to delayed actuators, oldest first. Before the first step, the last input has held."""
 
     def act(self, step: Step, state: Floats | None) -> Routine[Floats]:
         yield from ()
@@ -63,19 +53,12 @@ class InTransitStage(Stage[Floats]):
         )
         return sent
 
-    def save(self, state: Floats) -> Saved:
-        return {"sent": self.group.on_inputs(state)}
-
-    def load(self, saved: Saved) -> Routine[Floats]:
-        yield from ()
-        return saved["sent"].values
-
-
-# Holds the input to its bounds and rate limits, answers with it, and logs the step.
+    def sizes(self) -> Ints:
+        return self.group.input_sizes
 
 
 class ClipStage(Stage[None]):
-    """Its outputs are the input `u` and the `planned_state`."""
+    """Holds the input to its bounds and rate limits, and logs the step. Its outputs are `u` and `planned_state`."""
 
     def __init__(self, group: Group) -> None:
         super().__init__(group)
@@ -108,11 +91,8 @@ class ClipStage(Stage[None]):
             )
 
 
-# Counts and logs the messages that lossy links have dropped in a step.
-
-
 class LossesStage(Stage[None]):
-    """Its note `messages` has the number that were due at the group's buses, and the number lost."""
+    """For lossy links. Its note `messages` has the number that were due at the group's buses, and the number lost."""
 
     def act(self, step: Step, state: None) -> Routine[None]:
         yield from ()

@@ -14,8 +14,6 @@ from slsdist.control.step.signals import ByBus, Saved
 from slsdist.control.step.step import Stage, Step
 from slsdist.synthesis.changing import DropoutResponses, SwitchingResponses, dropout_responses, switching_responses
 
-# Which topology holds: the filter of a hidden Markov chain, on how well each has predicted a patch's states.
-
 STAY = 0.95  # the chance assumed at first for a step with no switch; the buses are not told the plant's own chain
 PRIOR_STEPS = 5  # in each topology, which that assumption is worth
 STEPS_AHEAD = 3  # in which a response does most of its work
@@ -34,7 +32,7 @@ def surprises(misses: Floats, variances: Floats) -> tuple[Floats, Floats]:
 
 
 class Belief(NamedTuple):
-    """What a bus makes of k topologies.
+    """What a bus makes of k topologies: a hidden Markov chain's filter, on how well each has predicted its patch.
 
     chances: (k,), that each held at the last step. counts: (k, k), of the steps from one to another.
     """
@@ -167,11 +165,8 @@ class SwitchStage(Stage[Evidence]):
         return Evidence(saved["departed"].values, list(map(Belief, chances, counts)), saved["variances"].values)
 
 
-# Each bus chooses a response that does without the members that its message will not reach at this step.
-
-
 class DropoutStage(Stage[None]):
-    """A sender is taken to know which of its links work at a step, as it would from a handshake."""
+    """Each bus does without the members that it will not reach at this step, as it would know from a handshake."""
 
     def __init__(self, group: Group) -> None:
         super().__init__(group)

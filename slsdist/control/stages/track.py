@@ -11,6 +11,9 @@ from slsdist.control.step.signals import Saved
 from slsdist.control.step.step import Order, Stage, Step
 from slsdist.control.tracker import ChangingTracker, Tracker
 
+NEWTON_STEPS = 2
+DAMPING = 0.1  # of an input's effect at the operating point, so that one which has lost its effect is not driven far
+
 
 class TrackStage(Stage[Floats]):
     """Its state is the tracker's memory.
@@ -56,15 +59,6 @@ class TrackStage(Stage[Floats]):
         return self.tracker.loaded(saved["memory"])
 
 
-# Nonlinear SLS (Ho, 2020): makes a nonlinear plant answer disturbances as the tracker's linear response does.
-#
-# The tracker expects the error from the plan to become A e + B v, where v is its correction. Each bus moves its own
-# inputs until its rows of f do that. What they cannot bring about is part of the next disturbance estimate.
-
-NEWTON_STEPS = 2
-DAMPING = 0.1  # of an input's effect at the operating point, so that one which has lost its effect is not driven far
-
-
 class OwnInputs:
     """How one bus's inputs act on its own rows of f."""
 
@@ -92,7 +86,11 @@ class OwnInputs:
 
 
 class NonlinearTrackStage(Stage[None]):
-    """It has no state: the tracker keeps the disturbance estimates."""
+    """Nonlinear SLS (Ho, 2020): makes a nonlinear plant answer disturbances as the tracker's linear response does.
+
+    The tracker expects the error from the plan to become A e + B v, where v is its correction. Each bus moves its own
+    inputs until its rows of f do that. What they cannot bring about is part of the next disturbance estimate.
+    """
 
     def __init__(self, group: Group) -> None:
         super().__init__(group)

@@ -16,12 +16,13 @@ from slsdist.systems.formulas import Formulas
 from slsdist.systems.specification import Actuators, Specification
 from slsdist.systems.system import System
 
-# What a piece of work took.
+T = TypeVar("T")
+Column = Sequence[Any] | NDArray[Any] | ByBus  # of a log: an entry for each bus, or a list of numbers for each
 
 
 @dataclass(frozen=True)
 class Usage:
-    """Seconds of CPU time, wall time and waiting; and the traffic that was sent, with its bytes by peer group."""
+    """What some work took: seconds of CPU time, wall time and waiting; and its traffic, with the bytes by peer."""
 
     cpu: float
     wall: float
@@ -29,10 +30,6 @@ class Usage:
     rounds: int
     frames: int
     bytes_to: dict[int, int]
-
-
-T = TypeVar("T")
-Column = Sequence[Any] | NDArray[Any] | ByBus  # of a log: an entry for each bus, or a list of numbers for each
 
 
 class Events(Protocol):

@@ -76,9 +76,6 @@ def _joined(groups: Sequence[Arrays], places: Sequence[Ints], order: Ints) -> Ar
     return joined
 
 
-# All that some buses carry from one step to the next. It is stored bus by bus, so it suits any other grouping.
-
-
 @dataclass(frozen=True, eq=False)
 class ByBus:
     """A vector or a matrix, whose last axis has `sizes` entries for each bus in turn."""
@@ -108,7 +105,10 @@ Saved = dict[str, ByBus]
 
 @dataclass(frozen=True, eq=False)
 class Snapshot:
-    """`buses` has their positions in the system, in ascending order. With no arrays, they start afresh."""
+    """All that some buses carry from one step to the next. It is stored bus by bus, so it suits any other grouping.
+
+    `buses` has their positions in the system, in ascending order. With no arrays, they start afresh.
+    """
 
     buses: Ints
     arrays: Saved

@@ -14,8 +14,10 @@ from slsdist.control.mpc.revision import Alarm, Revision
 from slsdist.control.references.preview import Preview
 from slsdist.control.references.steady import Target
 from slsdist.control.step.group import Column, Group, Usage
-from slsdist.control.step.signals import Saved, Signals
+from slsdist.control.step.signals import ByBus, Saved, Signals
 from slsdist.systems.specification import Actuators
+
+State = TypeVar("State")
 
 
 class Order(StrEnum):
@@ -148,13 +150,8 @@ class Step:
         return self.preview.actuators(self._fixed, later) if self.preview else self._fixed
 
 
-# What a stage of a step is. They are in slsdist.control.stages, and `stages_for` puts them in order.
-
-State = TypeVar("State")
-
-
 class Stage(ABC, Generic[State]):
-    """One part of a step, for a group of buses.
+    """One part of a step, for a group of buses. The stages are in slsdist.control.stages; see `stages_for`.
 
     All that it carries from step to step is its *state*, which it is handed and returns. A state is never changed in
     place, because a step may be withdrawn. None is the state of a fresh start. The object itself holds only what
@@ -198,3 +195,17 @@ class Stage(ABC, Generic[State]):
     def load(self, saved: Saved) -> Routine[State]:
         """The state that gave `saved`, perhaps in another grouping, or for the plant before an outage."""
         raise NotImplementedError(f"{type(self).__name__} has a state, so it needs save and load.")
+
+
+class ArrayStage(Stage[Floats]):
+    """One whose state is an array. Its last axis runs over the group's states, unless `sizes` says otherwise."""
+
+    def sizes(self) -> Ints:
+        return self.group.state_sizes
+
+    def save(self, state: Floats) -> Saved:
+        return {"values": ByBus(state, self.sizes())}
+
+    def load(self, saved: Saved) -> Routine[Floats]:
+        yield from ()
+        return saved["values"].values

@@ -14,6 +14,8 @@ from slsdist.control.patches.model import BusModel
 from slsdist.errors import SlsdistError
 from slsdist.systems.locality import Patch
 
+_PER_PLACE = 2**15
+
 
 class Columns:
     """The column steps of a group's buses."""
@@ -114,15 +116,11 @@ class LeastResponses:
                 out[buses.repeat(self._lengths)] += terms
 
 
-# Column steps whose equations differ from stage to stage and from plan to plan, with a pattern that stays the same.
-#
-# The slopes of a row come from the bus that owns it. Each is named by that bus, the row, and its rank within the row.
-
-_PER_PLACE = 2**15
-
-
 class Slopes(NamedTuple):
-    """The entries of a patch's [A B], row by row. The first two are their places in it."""
+    """The entries of a patch's [A B], row by row. The first two are their places in it.
+
+    The slopes of a row come from the bus that owns it. Each has a key from that bus, the row, and its rank there.
+    """
 
     row: Ints
     column: Ints
@@ -167,7 +165,7 @@ class Split(NamedTuple):
 
 
 class VaryingColumns:
-    """Writes the slopes into the equations of `columns`. `connect` must run before `rewrite`."""
+    """Writes each plan's slopes into the equations of `columns`, whose pattern stays. `connect` must run first."""
 
     def __init__(self, models: Sequence[BusModel], columns: Columns) -> None:
         keys, groups, factors, own = [], [], [], []

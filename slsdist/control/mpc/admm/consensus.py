@@ -25,7 +25,10 @@ from slsdist.control.step.signals import ByBus
 from slsdist.errors import InfeasibleError
 from slsdist.systems.locality import Patch
 
-# Which entries of a plan a bus holds copies of in consensus ADMM, and the equations that it makes them obey.
+SHARE_PER_HOP = 0.7
+BALANCE_EVERY = 6
+BALANCE_UNTIL = 60
+RELAX_AFTER = 300  # iterations; see `Problem.relaxed_rho`
 
 
 class Copies(NamedTuple):
@@ -93,12 +96,6 @@ def _staged(patch: Patch, rows: Ints, block: Floats, horizon: int, labels: Ints 
     source[: len(rows)] = -block[:, states]
     position = np.cumsum(held.ravel()).reshape(held.shape) - 1
     return Copies(AffineSet.unpinned(np.flatnonzero(held), runs, source), states, position[:, m + rows].ravel())
-
-
-SHARE_PER_HOP = 0.7
-BALANCE_EVERY = 6
-BALANCE_UNTIL = 60
-RELAX_AFTER = 300  # iterations; see `Problem.relaxed_rho`
 
 
 class ConsensusSolver(Solver):

@@ -13,6 +13,8 @@ from slsdist.arrays import Bools, Floats, Ints, Sparse, nonzeros, offsets, owner
 from slsdist.synthesis.fir import RANK_TOLERANCE, admissible_stages, row_basis
 from slsdist.systems.locality import Patch
 
+ROUNDING = 1e-13
+
 
 class Run(NamedTuple):
     """The equations of `repeats` stages in a row, each with `width` free entries.
@@ -113,15 +115,6 @@ class Equations:
         return sp.csr_array((self.value[term], (i, j)), shape=(self.rows[-1], self.entries[-1]))
 
 
-# The affine set of bus j's responses v_j = Phi_j x_j(0), as independent sparse equations.
-#
-# Locality pins many entries of v_j: most at zero, a few at a multiple of x_j(0). They are found once and
-# dropped, so they are neither stored nor sent. The remaining, free, entries obey C v = D x_j(0). The rows
-# of C are ordered by time and each has its own pivot, so C has full rank and C W C' is banded.
-
-ROUNDING = 1e-13
-
-
 class _Reach(NamedTuple):
     """The states that a response can be in at one step: any mix of `basis` rows, plus any `offset` times x_j(0)."""
 
@@ -142,7 +135,10 @@ class _Block:
 
 
 def affine_set(patch: Patch, horizon: int, *, disturbed: bool = False) -> AffineSet | None:
-    """The set for the patch's centre bus, or None if no response from its state stays in the patch.
+    """The responses v_j = Phi_j x_j(0) of the patch's centre bus, or None if none from its state stays in the patch.
+
+    Locality pins many entries of v_j: most at zero, a few at a multiple of x_j(0). Those are neither stored nor sent.
+    The rows of C are ordered by time and each has its own pivot, so C has full rank and C W C' is banded.
 
     If `disturbed`, x_j(0) is followed by w_j(0), ..., w_j(horizon - 1) in all that the set is linear in.
     """

@@ -1,7 +1,12 @@
-"""The arithmetic of the column step: in the C kernel `_kernel.c`, or else in LAPACK.
+"""The arithmetic of the column step, for block-diagonal C and diagonal W:
 
-KERNEL is None where slsdist was installed with no compiler, or where what was built will not load. In the second
-case LOAD_WARNING is a message for the user. It is not issued here, since every host agent imports this module too.
+    project:  v = g - W C' (C W C')^-1 (C g - rhs)
+    relax:    g = (1 - a) g + a v + share correction[index]
+
+The C kernel `_kernel.c` is several times as fast as LAPACK's banded solve, which makes a call for each short row. In
+both, a bus's result is bit-identical however the buses are grouped. KERNEL is None where slsdist was installed with no
+compiler, or where what was built will not load. In the second case LOAD_WARNING is a message for the user. It is not
+issued here, since every host agent imports this module too.
 """
 
 import ctypes
@@ -18,6 +23,7 @@ from slsdist.arrays import Bools, Floats, Ints, Sparse, offsets, segment_indices
 from slsdist.control.mpc.admm.equations import Equations
 
 LANES = 2  # as in the kernel
+EMPTY_ROW = 1e-80  # as in the kernel: what a ridge goes by where the diagonal is zero
 
 
 def open_library(path: str) -> ctypes.CDLL:
@@ -57,23 +63,6 @@ def structure(*fields: int | NDArray[Any]) -> ctypes.Array[ctypes.c_int64]:
     return (ctypes.c_int64 * len(fields))(*(field if isinstance(field, int) else field.ctypes.data for field in fields))
 
 
-# The arithmetic of the column step.
-#
-# For block-diagonal C and diagonal W:
-#
-#     project:  v = g - W C' (C W C')^-1 (C g - rhs)
-#     relax:    g = (1 - a) g + a v + share correction[index]
-#
-# A bus whose g has hardly moved since it last projected may rest: its old v still obeys the dynamics.
-#
-# There are two implementations. The compiled one is several times as fast, because LAPACK's banded solve
-# makes a function call for each row of a few entries. The LAPACK one serves where slsdist was installed with
-# no C compiler, and checks the other in the tests. In both, a bus's result is bit-identical however the
-# buses are grouped.
-
-EMPTY_ROW = 1e-80  # as in the kernel: what a ridge goes by where the diagonal is zero
-
-
 class Projector(ABC):
     """Owns the vectors, so that the kernel's pointers to them stay valid. Change them only in place.
 
@@ -111,7 +100,7 @@ class Projector(ABC):
         self._stopped[:] = False if buses is None else buses
 
     def project(self, threshold: Floats | float = 0.0) -> None:
-        """Only the buses whose drift has reached the threshold."""
+        """Only the buses whose drift has reached the threshold. The others' old v still obeys the dynamics."""
         np.logical_not((self.drift < threshold) | self._stopped, out=self._awake)
         self.drift[self._awake] = 0.0
         self._project()

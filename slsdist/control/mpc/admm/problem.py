@@ -20,16 +20,15 @@ from slsdist.control.mpc.admm.stopping import Outcome
 from slsdist.control.patches.model import BusModel, Diagonals
 from slsdist.control.step.signals import ByBus
 
-# The one place that knows how a plan is laid out in a vector.
-#
-# A group's plan lists its buses in ascending order. Each bus has `horizon` stages, and stage t is
-# [u(t); x(t+1); c(t+1)], where c holds the values of the linear constraints that the bus owns.
+WarmStart = tuple[ByBus, ...]  # empty for a cold start
+IDLE_PENALTY = 1e-3  # of the usual one, on a state that nothing depends on; more would only hold the others back
 
 
 class Layout:
-    """For one group. `bounds` has where each bus's entries start, and `size` their number.
+    """The one place that knows how a group's plan is laid out in a vector. Its buses are in ascending order.
 
-    input_entries: (horizon, m), where the inputs lie.
+    Each has `horizon` stages [u(t); x(t+1); c(t+1)], where c holds the values of the linear constraints that it owns.
+    bounds: where each bus's entries start. size: their number. input_entries: (horizon, m), where the inputs lie.
     """
 
     def __init__(self, models: Sequence[BusModel], horizon: int) -> None:
@@ -123,11 +122,6 @@ class Layout:
         for index in (self.input_entries, self._states, self._constraints):
             result[index[:-1]] = plan[index[1:]]
         return result
-
-
-WarmStart = tuple[ByBus, ...]  # empty for a cold start
-
-IDLE_PENALTY = 1e-3  # of the usual one, on a state that nothing depends on; more would only hold the others back
 
 
 @dataclass(frozen=True, eq=False)

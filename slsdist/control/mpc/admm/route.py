@@ -13,11 +13,13 @@ from slsdist.control.mpc.admm.problem import Layout
 from slsdist.control.patches.model import BusModel
 from slsdist.systems.locality import PatchEntries
 
-# Sums over buses that are the same to the last bit, whatever the grouping and the order of arrival.
+# The rows of the table that describes a route. Each column is one entry of one bus's response. GROUP is the owner's.
+SOURCE, OWNER, STAGE, PLACE, HOPS, GROUP = range(6)
+Table = NDArray[np.int32]
 
 
 class OrderedSums:
-    """Adds each of the values to its entry, out of `size`, in the order of the source buses."""
+    """Adds each value to its entry, out of `size`, in the order of the source buses, so no grouping changes a bit."""
 
     def __init__(self, values: Floats, entries: NDArray[np.int32], sources: NDArray[np.int32], size: int) -> None:
         assert len(values) == len(entries) == len(sources) and ((entries >= 0) & (entries < size)).all()  # C trusts it
@@ -41,11 +43,6 @@ class OrderedSums:
         else:
             self._sums[:] = np.bincount(self._entries, self._values[self._order], len(self._sums))
         return self._sums
-
-
-# The rows of the table that describes a route. Each column is one entry of one bus's response. GROUP is the owner's.
-SOURCE, OWNER, STAGE, PLACE, HOPS, GROUP = range(6)
-Table = NDArray[np.int32]
 
 
 class Route:

@@ -20,8 +20,6 @@ from slsdist.control.patches.model import Terms
 from slsdist.errors import InfeasibleError, SlsdistError
 from slsdist.systems.units import unit_near
 
-# One bus's row step as a problem for OSQP. This is the only place where a worker calls it.
-
 # A fixed adaptation interval, because OSQP's default depends on the clock and so is not repeatable.
 # No polishing, because it prints even when told not to.
 OSQP_SETTINGS = {
@@ -40,10 +38,14 @@ OSQP_SETTINGS = {
 # Targets this many times their bounds come only from a run that has diverged. OSQP cannot resolve the bounds beside
 # them, so the closed form keeps the run going.
 BEYOND_OSQP = 1e9
+_SOLVED = int(osqp.SolverStatus.OSQP_SOLVED)
+_INEXACT = (osqp.SolverStatus.OSQP_SOLVED_INACCURATE, osqp.SolverStatus.OSQP_MAX_ITER_REACHED)
+_INFEASIBLE = (osqp.SolverStatus.OSQP_PRIMAL_INFEASIBLE, osqp.SolverStatus.OSQP_PRIMAL_INFEASIBLE_INACCURATE)
+SATURATED = 0.01  # of a bound's size
 
 
 class RowProblem:
-    """One bus's row step in OSQP's form. The variables are z, then one slack per soft bound."""
+    """One bus's row step in OSQP's form, and a worker's only use of it. The variables are z, then the slacks."""
 
     def __init__(self, bus: int, terms: Terms, bounded: Bools, penalty: Floats, held: Bools) -> None:
         """`held`, (horizon, m), marks the inputs whose rate is zero at a step."""
@@ -158,11 +160,6 @@ class RowProblem:
         )
 
 
-_SOLVED = int(osqp.SolverStatus.OSQP_SOLVED)
-_INEXACT = (osqp.SolverStatus.OSQP_SOLVED_INACCURATE, osqp.SolverStatus.OSQP_MAX_ITER_REACHED)
-_INFEASIBLE = (osqp.SolverStatus.OSQP_PRIMAL_INFEASIBLE, osqp.SolverStatus.OSQP_PRIMAL_INFEASIBLE_INACCURATE)
-
-
 def _hessian(terms: Terms, horizon: int) -> Sparse:
     """Of a bus's cost over a whole plan."""
     last = sp.coo_array(([1.0], ([horizon - 1], [horizon - 1])), shape=(horizon, horizon))
@@ -172,9 +169,6 @@ def _hessian(terms: Terms, horizon: int) -> Sparse:
         hessian += sp.kron(change.T @ change, np.pad(terms.change_weight, (0, terms.width - terms.m)), "csr")
     hessian.eliminate_zeros()
     return 2 * hessian
-
-
-SATURATED = 0.01  # of a bound's size
 
 
 class Blocks:

@@ -20,18 +20,22 @@ from slsdist.control.mpc.admm.stopping import Iterate, Norms, Rule, Stopping
 from slsdist.control.patches.model import Diagonals
 from slsdist.control.step.signals import ByBus
 
-# ADMM's penalty on each entry of a plan. Raising it where a bound pushes is what makes the method fast.
-
 ADAPT_EVERY = 3
 ADAPT_UNTIL = 200  # constant penalties from here on, so that ADMM's convergence proof applies
 GAIN = 16.0
 MAX_RISE = 5_000.0  # over the base
 MAX_FALL = 2.0  # in one adaptation; without this, bounds that come and go make the penalties cycle
 MAX_FACTOR = 1e3  # by which balancing may move a base, either way
+RELAXATION = 1.6  # less on lossy links, where a large step from stale values overshoots
+PER_VARIANCE = 0.3  # the base penalty of a signal, where it goes by its natural size
+T = TypeVar("T")
 
 
 class Penalties:
-    """For one solve. base: those of a cold start. factors: (buses,), by which `balance` has moved them since."""
+    """ADMM's penalty on each entry, for one solve. Raising it where a bound pushes is what makes the method fast.
+
+    base: those of a cold start. factors: (buses,), by which `balance` has moved them since.
+    """
 
     def __init__(self, rows: Rows) -> None:
         self._rows = rows
@@ -88,12 +92,6 @@ class Penalties:
         self.factors[free] = 1.0
         u[at] *= rho[at] / base[at]
         rho[at] = base[at]
-
-
-T = TypeVar("T")
-
-RELAXATION = 1.6  # less on lossy links, where a large step from stale values overshoots
-PER_VARIANCE = 0.3  # the base penalty of a signal, where it goes by its natural size
 
 
 class Extension(Protocol):

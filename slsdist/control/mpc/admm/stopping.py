@@ -249,9 +249,7 @@ class Stopping:
         news -= self._spent
         news *= self._lasting
         np.maximum(news, 0.0, out=news)
-        if (
-            self.partly_stopped is not None
-        ):  # it hears less from now on, which must not raise the mark that it has to meet
+        if self.partly_stopped is not None:  # it now hears less, which must not raise the mark that it has to meet
             np.maximum(news[SIZE], before[SIZE], out=news[SIZE], where=self.partly_stopped)
         self._news = news
         return frames
