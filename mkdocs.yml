@@ -71,6 +71,7 @@ nav:
       - psse.md
       - survey.md
       - glossary.md
+      - CHANGELOG.md
   - Explanation:
       - theory.md
       - algorithm.md

@@ -1,4 +1,4 @@
-"""Brings the README into the site that MkDocs builds, and typesets the maths so that a page needs no network."""
+"""Brings the README and the changelog into the site that MkDocs builds, and typesets the maths so that a page needs no network."""
 
 import html
 import re
@@ -15,9 +15,14 @@ BARS = re.compile(r"<mo>(&#x02016;|&#x0007C;)</mo>")  # which would grow to the 
 
 
 def on_files(files: Files, config: Any) -> Files:
-    readme = (ROOT / "README.md").read_text(encoding="utf-8").replace("](docs/", "](").replace('"docs/', '"')
-    files.append(File.generated(config, "index.md", content=readme))
+    for source, page in (("README.md", "index.md"), ("CHANGELOG.md", "CHANGELOG.md")):
+        text = (ROOT / source).read_text(encoding="utf-8").replace("](docs/", "](").replace('"docs/', '"')
+        files.append(File.generated(config, page, content=text))
     return files
+
+
+def on_page_markdown(markdown: str, **_: Any) -> str:
+    return markdown.replace("](../CHANGELOG.md", "](CHANGELOG.md")
 
 
 def on_page_content(content: str, **_: Any) -> str:
