@@ -1,0 +1,130 @@
+"""What must hold for the record of a crossed run."""
+
+import numpy as np
+from numpy.testing import assert_allclose
+
+from tests.design.crossed.closed_loop import Oracle
+from tests.design.crossed.estimation import filtered
+
+# As shares of the largest input. Plans are solved to an accuracy of 1e-5.
+EXACT = 1e-4
+FEW_QPS = 5e-4  # a nonlinear plan stops after some QPs, and the oracle's goes on until it settles
+ONE_NEWTON_STEP = 1e-2  # is all that a nonlinear plant's steady state takes when the offset has moved
+# As a share of the root mean square of the oracle's inputs. Half of those inputs would miss by 0.5.
+BOUNDED = 0.25
+ESTIMATE = 5e-4  # a bus takes a covariance within 0.1% of its steady value for that value
+ALARM_SHARE = 0.05
+
+
+def check_plant(problem, record):
+    """The plant takes the inputs that were asked for, and moves as the problem says."""
+    working = np.array([model.working for model in problem.models])
+    added = record.applied - record.asked * working
+    if dither := problem.settings.get("simulation.dither"):
+        within = (record.asked > problem.input_min) & (record.asked < problem.input_max)
+        assert 0.4 * dither < added[within & working].std() < 2 * dither
+    elif "ANDES" not in problem.features:
+        assert_allclose(added, 0, atol=1e-12)
+    if "ANDES" in problem.features:
+        return
+    expected = [problem.following(plant, record.x[t], record.applied, t) for t, plant in enumerate(problem.plants)]
+    error = np.abs(record.x - [problem.initial_state - problem.setpoints[0], *expected]).max()
+    assert 1e-3 < error < 0.3 if "simulation.inertia_error" in problem.settings else error < 1e-12
+
+
+def check_measurements(problem, record):
+    """The controller is given the state, with its noise; or Kalman's estimate from readings of it."""
+    x = record.x[:-1]
+    if not problem.sensors:
+        noise = problem.settings.get("simulation.sensor_noise", 0)
+        assert 0.6 * noise <= np.sqrt(np.mean((record.seen - x) ** 2)) <= 1.5 * noise + 1e-12
+        return
+    C, D = problem.sensors
+    steps = range(problem.steps)
+    rest = np.array([C @ problem.origin(t) + D @ problem.acting(record.applied, t - 1) for t in steps])
+    assert np.nanmax(np.abs(record.readings - x @ C.T - rest) / problem.sensor_noise) < 4
+    assert np.isnan(record.readings).any() == ("MISSING" in problem.features)
+    first_misfit = (record.readings - record.seen @ C.T - rest)[0] / problem.sensor_noise
+    assert not (np.abs(first_misfit) > 4).any()
+    estimates, offsets = filtered(problem, record)
+    if "LOSS" in problem.features:
+        assert np.linalg.norm(record.seen - estimates) < BOUNDED * np.linalg.norm(estimates)
+        return
+    assert_allclose(record.seen, estimates, atol=ESTIMATE)
+    if "OFFSET_FREE" in problem.features:
+        assert_allclose(record.offsets, offsets, atol=ESTIMATE)
+
+
+def check_learning(problem, record):
+    """The oracle takes the model that the buses have learnt. That must be nearer to the plant than the given one."""
+    if record.shares is not None:
+        assert record.shares[-6:, :, 1].mean() > 0.5
+    if record.learnt is not None and "simulation.inertia_error" in problem.settings:
+        given = problem.models[0]
+        misses = [
+            np.linalg.norm(
+                [record.x[t + 1] - problem.following(model, record.x[t], record.applied, t) for t in range(7)]
+            )
+            for model in (given.with_entries(record.learnt[-1]), given)
+        ]
+        assert misses[0] < misses[1]
+
+
+def _has_no_exact_response(problem):
+    """Real machines have none. With a response that is nearly one, only the plans are compared."""
+    return "ANDES" in problem.features and "sls.method" not in problem.settings
+
+
+def _bounded_steps(problem, record):
+    """Those at which the manual leaves the very input open."""
+    on = problem.features
+    tracks = np.full(problem.steps, problem.controller in ("layered", "sls"))
+    if "PLAN_DELAY" not in on:
+        tracks[[step for step, revisers in record.plans.items() if not revisers]] = False
+    if "OPTIMIZED_TUBE" in on or ("LOSS" in on and problem.controller == "algorithm"):
+        return np.ones(problem.steps, bool)
+    if problem.controller == "droop" and "SECONDARY" in on:  # it depends on the natural units
+        return np.ones(problem.steps, bool)
+    if "ANDES" in on and "OFFSET_FREE" in on:
+        return np.ones(problem.steps, bool)
+    return tracks & (bool(on & {"LOSS", "INPUT_DELAY"}) or _has_no_exact_response(problem))
+
+
+def _check_schedule(problem, record, oracle):
+    """Plans come when they are due, and else only for an outage or an alarm."""
+    assert set(oracle.due_steps[1:]) <= set(record.plans)  # a run that starts at rest skips the first
+    others = set(record.plans) - set(oracle.due_steps)
+    if problem.outage and problem.controller == "layered":
+        assert problem.outage["step"] in record.plans
+        others.discard(problem.outage["step"])
+    if "SECONDARY" in problem.features:  # a new dispatch brings a plan too
+        return
+    if problem.controller != "layered" or problem.settings["mpc.replan"] == "period":
+        assert not others
+    elif not _bounded_steps(problem, record).any():
+        shares = oracle.withheld / ((problem.input_max - problem.input_min) / 2)
+        alarms = np.flatnonzero(shares.max(axis=1) > 1.01 * ALARM_SHARE)
+        assert not len(alarms) or min(others, default=np.inf) <= alarms[0]  # later ones may be muted
+
+
+def check_inputs(problem, record):
+    oracle = Oracle(problem, record)
+    working = np.array([model.working for model in problem.models])
+    expected = oracle.inputs() * working
+    asked = record.asked * working
+    assert expected.any() == (problem.controller != "none")
+    bounded = _bounded_steps(problem, record)
+    share = EXACT
+    if problem.models[0].bend:
+        share = ONE_NEWTON_STEP if "OFFSET_FREE" in problem.features else FEW_QPS
+    assert_allclose(asked[~bounded], expected[~bounded], rtol=0, atol=share * np.abs(expected).max())
+    if bounded.any() and not _has_no_exact_response(problem):
+        assert np.linalg.norm(asked - expected) < BOUNDED * np.linalg.norm(expected)
+    _check_schedule(problem, record, oracle)
+
+
+def check_run(problem, record):
+    check_plant(problem, record)
+    check_measurements(problem, record)
+    check_learning(problem, record)
+    check_inputs(problem, record)
