@@ -150,9 +150,9 @@ def _outage(case):
     if "OUTAGES" not in case.features:
         return None
     needs_every_input = case.features & {"TERMINAL_SET", "ROBUST_MPC", "OFFSET_FREE", "LINK_DELAY"}
-    if needs_every_input or tossed(case, "outage"):
-        return {"step": OUTAGE_STEP, "line": (0, 1)}
-    return {"step": OUTAGE_STEP, "actuator": 0}
+    if not needs_every_input and ("FEEDTHROUGH" in case.features or tossed(case, "outage")):
+        return {"step": OUTAGE_STEP, "actuator": 0}
+    return {"step": OUTAGE_STEP, "line": (0, 1)}
 
 
 def _dynamics(case, settings, on_grid):

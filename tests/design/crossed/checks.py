@@ -14,6 +14,7 @@ ONE_NEWTON_STEP = 1e-2  # is all that a nonlinear plant's steady state takes whe
 BOUNDED = 0.25
 ESTIMATE = 5e-4  # a bus takes a covariance within 0.1% of its steady value for that value
 ALARM_SHARE = 0.05
+FIRST_ANSWER = 9  # the step at which real machines first measure their load step
 
 
 def check_plant(problem, record):
@@ -55,19 +56,20 @@ def check_measurements(problem, record):
         assert_allclose(record.offsets, offsets, atol=ESTIMATE)
 
 
+def _misfit(problem, record, model):
+    """Of the measured states, which the pushes move without notice."""
+    steps = range(problem.steps - 1)
+    predicted = [problem.following(model, record.seen[t], record.applied, t) - problem.pushes[t] for t in steps]
+    return np.linalg.norm(record.seen[1:] - predicted - problem.forecast)
+
+
 def check_learning(problem, record):
-    """The oracle takes the model that the buses have learnt. That must be nearer to the plant than the given one."""
+    """The oracle takes the model that the buses have learnt. That must fit better than the given one."""
     if record.shares is not None:
         assert record.shares[-6:, :, 1].mean() > 0.5
-    if record.learnt is not None and "simulation.inertia_error" in problem.settings:
+    if record.learnt is not None:
         given = problem.models[0]
-        misses = [
-            np.linalg.norm(
-                [record.x[t + 1] - problem.following(model, record.x[t], record.applied, t) for t in range(7)]
-            )
-            for model in (given.with_entries(record.learnt[-1]), given)
-        ]
-        assert misses[0] < misses[1]
+        assert _misfit(problem, record, given.with_entries(record.learnt[-1])) < _misfit(problem, record, given)
 
 
 def _has_no_exact_response(problem):
@@ -78,16 +80,32 @@ def _has_no_exact_response(problem):
 def _bounded_steps(problem, record):
     """Those at which the manual leaves the very input open."""
     on = problem.features
+    is_open = (
+        "OPTIMIZED_TUBE" in on,  # the oracle's tube is fixed
+        "LOSS" in on and problem.controller == "algorithm",
+        "SECONDARY" in on and problem.controller == "droop",  # its pseudoinverse is in natural units
+        on >= {"ANDES", "OFFSET_FREE"},
+    )
+    if any(is_open):
+        return np.ones(problem.steps, bool)
     tracks = np.full(problem.steps, problem.controller in ("layered", "sls"))
     if "PLAN_DELAY" not in on:
         tracks[[step for step, revisers in record.plans.items() if not revisers]] = False
-    if "OPTIMIZED_TUBE" in on or ("LOSS" in on and problem.controller == "algorithm"):
-        return np.ones(problem.steps, bool)
-    if problem.controller == "droop" and "SECONDARY" in on:  # it depends on the natural units
-        return np.ones(problem.steps, bool)
-    if "ANDES" in on and "OFFSET_FREE" in on:
-        return np.ones(problem.steps, bool)
-    return tracks & (bool(on & {"LOSS", "INPUT_DELAY"}) or _has_no_exact_response(problem))
+    tracking_is_open = (
+        on & {"LOSS", "INPUT_DELAY"},
+        on >= {"NONLINEAR_TRACKER", "OUTPUT_WEIGHTS", "FEEDTHROUGH"},  # one input then has two rows to mend
+        _has_no_exact_response(problem),
+    )
+    return tracks & any(tracking_is_open)
+
+
+def _compared(problem):
+    """(steps, m). The oracle has no steady state for machines with an offset, so only the storage's start counts."""
+    compared = np.array([model.working for model in problem.models])
+    if problem.features >= {"ANDES", "OFFSET_FREE"}:
+        compared[FIRST_ANSWER + 1 :] = False
+        compared[:, :-1] &= np.diff(problem.bus_of_input) > 0
+    return compared
 
 
 def _check_schedule(problem, record, oracle):
@@ -109,9 +127,9 @@ def _check_schedule(problem, record, oracle):
 
 def check_inputs(problem, record):
     oracle = Oracle(problem, record)
-    working = np.array([model.working for model in problem.models])
-    expected = oracle.inputs() * working
-    asked = record.asked * working
+    compared = _compared(problem)
+    expected = oracle.inputs() * compared
+    asked = record.asked * compared
     assert expected.any() == (problem.controller != "none")
     bounded = _bounded_steps(problem, record)
     share = EXACT
