@@ -1,6 +1,7 @@
 """The problem of a crossed run: three buses in a row, with numbers that make each of its features matter.
 
-Every bus is within two hops of the others, so the distributed controllers must give the centralized answers.
+With the usual locality a patch holds every bus, so the distributed controllers must give the centralized answers.
+With a locality of 1, the consensus planner still must, and the tracker's response is a local one.
 """
 
 from dataclasses import replace
@@ -10,7 +11,7 @@ from zlib import crc32
 import numpy as np
 from scipy.linalg import block_diag
 
-from tests.design.crossed.covering import LAWS, OWN_PLANT
+from tests.design.crossed.covering import LAWS, OWN_PLANT, SWITCHES
 from tests.design.crossed.problem import Model, Problem, Row
 
 STEPS = 12
@@ -68,6 +69,11 @@ MAY_LEAVE_A_BAND = {
     "INPUT_ROWS",
 }
 SLOW_TO_REST = {"RATE_LIMITS", "INPUT_DELAY", "ROBUST_SENSING"}
+# The oracle has these only for patches that hold the whole plant.
+NEED_WHOLE_PATCHES = {
+    *("SENSORS", "OUTAGES", "INPUT_DELAY", "LINK_DELAY", "LOSS"),
+    *("GAIN_TRACKER", "OWN_TRACKER", "ADAPTIVE", "DROPOUTS", "SWITCHED_RESPONSES"),
+}
 GAINS = {"droop": {"droop.gain": 0.7}}
 
 
@@ -100,6 +106,11 @@ def settings_of(case):
         settings |= {"simulation.model": "nonlinear"} if has_sines else {"simulation.inertia_error": 0.3}
     if on & {"FORMULAS", "NONLINEAR_PLANS"} and "INPUT_DELAY" not in on and case.controller == "layered":
         settings["mpc.period"] = 4  # or else it would never track
+    is_plain = on.isdisjoint(SWITCHES)
+    if is_plain or (not on & {"RESPONSES", "OPTIMIZED_TUBE"} and tossed(case, "planner")):
+        settings["mpc.method"] = "consensus"
+    if settings.get("mpc.method") == "consensus" and not on & NEED_WHOLE_PATCHES:
+        settings |= {"locality": 1, "mpc.replan": "period"}
     for name, more in SETTINGS.items():
         if name in on:
             settings |= more
@@ -146,9 +157,11 @@ def own_model(*, line_open, nonlinear):
 
 
 def _outage(case):
-    """Bus 0 loses its line, or its actuator where the others can do its work in time."""
+    """Bus 0 loses its sensor, or its line, or its actuator where the others can do its work in time."""
     if "OUTAGES" not in case.features:
         return None
+    if "SENSORS" in case.features and "FEEDTHROUGH" not in case.features and tossed(case, "sensor"):
+        return {"step": OUTAGE_STEP, "sensors": 0}
     needs_every_input = case.features & {"TERMINAL_SET", "ROBUST_MPC", "OFFSET_FREE", "LINK_DELAY"}
     if not needs_every_input and ("FEEDTHROUGH" in case.features or tossed(case, "outage")):
         return {"step": OUTAGE_STEP, "actuator": 0}
@@ -181,6 +194,11 @@ def _dynamics(case, settings, on_grid):
     }
 
 
+def _is_hit(case):
+    """Only a large disturbance reaches the outer zones of anti-windup."""
+    return "ANTI_WINDUP" in case.features and not case.features & {"TERMINAL_SET", "FORMULAS", "NONLINEAR_PLANS"}
+
+
 def _events(case, on_grid):
     on = case.features
     late = (np.arange(STEPS + 1) >= SETPOINT_STEP)[:, None]
@@ -193,6 +211,8 @@ def _events(case, on_grid):
     )
     signs = np.random.default_rng(0).uniform(-1, 1, (STEPS, 3))
     pushes = DISTURBANCE_MAX * np.sign(signs) if "ROBUST_MPC" in on else 0.12 * signs
+    if _is_hit(case):
+        pushes[8, 0] += 2.0
     forecast = np.array([0.03, -0.02, 0.02]) * tossed(case, "forecast")
     load = np.array([-0.04, 0.05, 0.03]) * ("OFFSET_FREE" in on)
     return {
@@ -240,7 +260,7 @@ def _constraints(case):
         rows.append(Row(on_state=on_state, on_input=np.array([0, 1, -1]), lower=-0.3, upper=0.4, penalty=penalty))
     state_bounds = []
     if LAWS[case.controller].plans and ("ROBUST_MPC" in on or tossed(case, "band")):
-        penalties = (1.0, 0.6, 1.5 if on & MAY_LEAVE_A_BAND else np.inf)
+        penalties = (1.0, 0.6, 1.5 if on & MAY_LEAVE_A_BAND or _is_hit(case) else np.inf)
         for unit, most, penalty in zip(on_frequencies(np.eye(3)), (0.4, 0.38, 0.22), penalties, strict=True):
             state_bounds.append(Row(on_state=unit, on_input=no_input, lower=-1.1 * most, upper=most, penalty=penalty))
     rates = np.array([0.25, 0.2, 0.3]) * (1.6 if on & {"TERMINAL_SET", "ROBUST_MPC"} else 1)

@@ -30,7 +30,7 @@ def check_plant(problem, record):
         return
     expected = [problem.following(plant, record.x[t], record.applied, t) for t, plant in enumerate(problem.plants)]
     error = np.abs(record.x - [problem.initial_state - problem.setpoints[0], *expected]).max()
-    assert 1e-3 < error < 0.3 if "simulation.inertia_error" in problem.settings else error < 1e-12
+    assert 1e-3 < error < 0.6 if "simulation.inertia_error" in problem.settings else error < 1e-12
 
 
 def check_measurements(problem, record):
@@ -44,7 +44,12 @@ def check_measurements(problem, record):
     steps = range(problem.steps)
     rest = np.array([C @ problem.origin(t) + D @ problem.acting(record.applied, t - 1) for t in steps])
     assert np.nanmax(np.abs(record.readings - x @ C.T - rest) / problem.sensor_noise) < 4
-    assert np.isnan(record.readings).any() == ("MISSING" in problem.features)
+    silent = np.zeros(record.readings.shape, bool)
+    if problem.outage and "sensors" in problem.outage:
+        silent[problem.outage["step"] :, problem.outage["sensors"]] = True
+    gaps = np.isnan(record.readings)
+    assert gaps[silent].all()
+    assert gaps[~silent].any() == ("MISSING" in problem.features)
     first_misfit = (record.readings - record.seen @ C.T - rest)[0] / problem.sensor_noise
     assert not (np.abs(first_misfit) > 4).any()
     estimates, offsets = filtered(problem, record)
@@ -113,7 +118,7 @@ def _check_schedule(problem, record, oracle):
     assert set(oracle.due_steps[1:]) <= set(record.plans)  # a run that starts at rest skips the first
     others = set(record.plans) - set(oracle.due_steps)
     if problem.outage and problem.controller == "layered":
-        assert problem.outage["step"] in record.plans
+        assert problem.outage["step"] in record.plans or "sensors" in problem.outage
         others.discard(problem.outage["step"])
     if "SECONDARY" in problem.features:  # a new dispatch brings a plan too
         return

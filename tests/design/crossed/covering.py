@@ -215,6 +215,7 @@ def machine_cases():
 
 
 def simulated_cases():
-    """Each feature with each controller, and each pair under `layered`."""
+    """Each feature with each controller, and each pair under `layered`. The plain runs have small patches."""
     sizes = dict.fromkeys(LAWS, (1,)) | {"layered": (1, 2)}
-    return [case for controller in LAWS for case in covering(controller, (EXACT, BOUNDED), sizes[controller])]
+    plain = [case_with(controller, ()) for controller in ("layered", "dlmpc", "sls")]
+    return plain + [case for controller in LAWS for case in covering(controller, (EXACT, BOUNDED), sizes[controller])]

@@ -61,7 +61,7 @@ def gain_response(problem, model):
 
 
 def fir_response(problem, model, length, weight):
-    """The response of least H2 cost that ends after `length` steps, by least squares for each column."""
+    """The local response of least H2 cost that ends after `length` steps, by least squares for each column."""
     n, m = model.B.shape
     sent = np.eye(length * m, n + length * m, n).reshape(length, m, -1)  # on [x(0); all inputs]
     x = [np.eye(n, n + length * m)]
@@ -76,14 +76,16 @@ def fir_response(problem, model, length, weight):
     first = _first_steps(problem)
     steps = np.arange(length)[:, None]
     acts = (steps + problem.input_delay < length) & model.working
+    beyond = problem.hops[problem.bus_of_state] > problem.settings.get("locality", 2)
     columns = np.eye(n + length * m, n)
     for j, column in enumerate(columns.T):
-        free = n + np.flatnonzero(acts & (steps >= first[:, j]))
-        column[free] = -np.linalg.pinv(end[:, free]) @ end[:, j]
-        moves = null_space(end[:, free])
+        free = n + np.flatnonzero(acts & (steps >= first[:, j]) & ~beyond[j, problem.bus_of_input])
+        zeros = np.vstack([end, *(states[beyond[j, problem.bus_of_state]] for states in x)])
+        column[free] = -np.linalg.pinv(zeros[:, free], 1e-11) @ zeros[:, j]
+        moves = null_space(zeros[:, free], 1e-11)
         curvature = moves.T @ form[np.ix_(free, free)] @ moves
         column[free] -= moves @ np.linalg.solve(curvature, moves.T @ form[free] @ column)
-    assert np.abs(end @ columns).max() < 1e-6, "The oracle has no response that ends in time."
+        assert np.abs(zeros @ column).max() < 1e-6, "The oracle has no response that ends in time."
     return Response(np.array(x[:-1]) @ columns, sent @ columns)
 
 
