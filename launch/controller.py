@@ -347,6 +347,8 @@ class Controller:
             state_price=state_price,
         )
         surprised = not all(map(_as_foreseen, self._prices, self._foreseen_prices))
+        if sensors and self._dispatched:  # a grid's model is of the deviation from the setpoint
+            state = state - sensors.C @ zero_for_nan(now)
         evaluation = self._supervisor.evaluate(
             state if sensors else widened(controlled, state, np.nan) - zero_for_nan(now),
             raw,

@@ -125,9 +125,10 @@ def _system_after(system: System, at: Ints, working: Bools, needed_links: Ints) 
     """Without the couplings between two subsystems, if `at` has two, and without the inputs that no longer work."""
     of_state = owners(system.state_sizes)
     of_input = owners(system.input_sizes)
+    acting = sp.diags_array(working.astype(float))
 
     def cut(A: Sparse, B: Sparse) -> tuple[Sparse, Sparse]:
-        both = sp.hstack([A, B @ sp.diags_array(working.astype(float))], format="coo")
+        both = sp.hstack([A, B @ acting], format="coo")
         rows = of_state[both.row]
         columns = np.concatenate([of_state, of_input])[both.col]
         both.data = both.data * ~(np.isin(rows, at) & np.isin(columns, at) & (rows != columns))
@@ -137,4 +138,5 @@ def _system_after(system: System, at: Ints, working: Bools, needed_links: Ints) 
     links = system.links[~np.isin(system.links, at).all(axis=1) | still_needed]
     exact = system.exact and cut(*system.exact)
     damaged = on_same_buses(system, *cut(system.A, system.B), system.state_sizes, communication=links, exact=exact)
-    return with_outputs(with_sensors(damaged, system.sensors), system.outputs)
+    outputs = system.outputs and dataclasses.replace(system.outputs, D=sp.csr_array(system.outputs.D @ acting))
+    return with_outputs(with_sensors(damaged, system.sensors), outputs)

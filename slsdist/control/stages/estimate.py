@@ -156,12 +156,14 @@ class OffsetStage(ArrayStage):
     """Estimates a constant disturbance. Its state is (2, n): that, and where the next state would be without it."""
 
     def act(self, step: Step, state: Floats | None) -> Routine[None]:
-        yield from ()
         if state is None:
             step.offset = np.zeros_like(step.x)
-        else:
-            estimate, predicted = state
-            step.offset = estimate + GAIN * (step.x + step.setpoint - predicted - estimate)
+            return
+        estimate, predicted = state
+        if step.unasked is not None:
+            moved = yield from self.group.stage(TargetStage).dynamics(0 * step.x[None], step.unasked[None])
+            predicted = predicted + moved[0]
+        step.offset = estimate + GAIN * (step.x + step.setpoint - predicted - estimate)
 
     def finish(self, step: Step, state: Floats | None) -> Routine[Floats]:
         targets = self.group.stage(TargetStage)

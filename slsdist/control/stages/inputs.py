@@ -20,6 +20,8 @@ class LastInputStage(ArrayStage):
         last_input = step.told.inputs.get("applied", state)
         assert last_input is not None
         step.last_input = step.acted = last_input
+        if state is not None and "applied" in step.told.inputs:
+            step.unasked = (last_input - state) * (self.group.delays == 0)
 
     def finish(self, step: Step, state: Floats | None) -> Routine[Floats]:
         yield from ()

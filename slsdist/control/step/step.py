@@ -41,6 +41,7 @@ class Step:
 
     What they work out:
         last_input: (m,), as it was sent. acted: (m,), what acted on the plant at the last step.
+        unasked: (m,), if they are told what was applied: by how much that acted beyond what they had asked for.
         committed: with input delays, (k, m): what will act in the next steps, or NaN if still open.
         age: the steps since the period began. period_starts, plans: whether it does so now, and a plan is due.
         warm: whether what was solved for at the last step is a good start.
@@ -61,6 +62,7 @@ class Step:
 
     last_input: Floats
     acted: Floats
+    unasked: Floats | None = None
     committed: Floats | None = None
     age = 0
     period_starts = False
