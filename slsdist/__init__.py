@@ -4,7 +4,10 @@ The names in `__all__` are the public API; everything in the subpackages is inte
 first use, so that a bus worker loads only what it needs.
 """
 
+import ast
+from functools import cache
 from importlib import import_module
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
@@ -73,41 +76,25 @@ __all__ = [
     "synthesize_two_step",
 ]
 
-_HOMES = {
-    "control.algorithms.base": ("Algorithm",),
-    "errors": ("InfeasibleError", "InputError", "SlsdistError"),
-    "grids.opf": ("Dispatch",),
-    "launch.api": ("andes_scenario", "case_scenario", "make_scenario", "mesh_scenario", "run", "solve_opf"),
-    "launch.controller": ("Controller", "Plan"),
-    "records.identification": ("Fit", "fit_model"),
-    "records.run": ("Run", "load_run"),
-    "scenarios.files": ("load_scenario", "save_scenario"),
-    "scenarios.scenario": ("Scenario",),
-    "synthesis.files": ("load_response",),
-    "synthesis.finite": ("FiniteResponse", "synthesize_finite"),
-    "synthesis.invariant": ("InvariantResponse", "synthesize_invariant"),
-    "synthesis.localized": ("synthesize", "synthesize_infinite"),
-    "synthesis.output_feedback": ("OutputResponse", "synthesize_output_feedback"),
-    "synthesis.relative": ("Existence", "local_controller_exists"),
-    "synthesis.two_step": ("synthesize_two_step",),
-    "synthesis.responses": ("FirResponse", "InfiniteResponse", "Response"),
-    "systems.files": ("load_system",),
-    "systems.specification": ("Constraints", "Cost"),
-    "systems.constraints": ("LinearConstraint",),
-    "systems.system": ("System",),
-}
-_NEED_POSIX = ("launch.api", "launch.controller", "records.identification", "records.run")
+_NEED_POSIX = ("slsdist.launch.", "slsdist.records.")
+
+
+@cache
+def _homes() -> dict[str, str]:
+    """The module of each imported name, read from the imports above, which are not run."""
+    nodes = ast.walk(ast.parse(Path(__file__).read_bytes()))
+    return {alias.name: node.module or "" for node in nodes if isinstance(node, ast.ImportFrom) for alias in node.names}
 
 
 def __getattr__(name: str) -> Any:
     if name == "__version__":
         return import_module("importlib.metadata").version("slsdist")
-    for module, names in _HOMES.items():
-        if name in names:
-            if module in _NEED_POSIX:
-                import_module("slsdist.errors").require_posix()
-            return getattr(import_module(f"slsdist.{module}"), name)
-    raise AttributeError(f"module 'slsdist' has no attribute '{name}'")
+    if name not in __all__:
+        raise AttributeError(f"module 'slsdist' has no attribute '{name}'")
+    module = _homes()[name]
+    if module.startswith(_NEED_POSIX):
+        import_module("slsdist.errors").require_posix()
+    return getattr(import_module(module), name)
 
 
 def __dir__() -> list[str]:

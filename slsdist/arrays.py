@@ -53,8 +53,7 @@ def segment_max(values: NDArray[Any], bounds: Ints) -> Floats:
     if len(filled) and filled.all():
         return np.maximum.reduceat(values, bounds[:-1], dtype=np.float64)
     result = np.zeros(len(bounds) - 1)
-    if filled.any():
-        result[filled] = np.maximum.reduceat(values, bounds[:-1][filled])
+    result[filled] = np.maximum.reduceat(values, bounds[:-1][filled])
     return result
 
 
@@ -68,6 +67,11 @@ def peak(values: NDArray[Any]) -> float:
 def zero_for_nan(values: Floats) -> Floats:
     """As numpy's nan_to_num, in a tenth of the time."""
     return np.where(np.isnan(values), 0.0, values)
+
+
+def or_else(values: Floats, default: Floats | float) -> Floats:
+    """With the default in place of each NaN."""
+    return np.where(np.isnan(values), default, values)
 
 
 def held(rows: Floats, first: int, count: int) -> Floats:

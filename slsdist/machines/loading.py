@@ -8,7 +8,6 @@ import sys
 import tempfile
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -70,24 +69,26 @@ def _find(name: str) -> CaseFile:
     raise InputError(f"{name} is neither a file nor one of ANDES's cases. {hint}")
 
 
-def _text(file: CaseFile, suffix: str) -> str:
-    """The file's text, once it is known to be within the limits."""
-    if file.packed is None and (own := _own_cases().get(file.path)):
-        return read_text(own)
+def _checked(file: CaseFile, suffix: str) -> tuple[Path, bytes]:
+    """The path and the content of a user's file, once it is known to be within the limits."""
     held = file if file.packed is not None else _find(file.path)
     content = held.content()
     check_case_file(content, suffix, Path(held.path))
+    return Path(held.path), content
+
+
+def _text(file: CaseFile, suffix: str) -> str:
+    if file.packed is None and (own := _own_cases().get(file.path)):
+        return read_text(own)
+    _, content = _checked(file, suffix)
     return content.decode(errors="replace").replace("\r\n", "\n").replace("\r", "\n")
 
 
 def _on_disk(file: CaseFile, folder: Path, suffix: str) -> str:
-    """Where ANDES can read the file, once it is known to be within the limits."""
+    """Where ANDES can read the file."""
     if file.packed is None and (own := _own_cases().get(file.path)):
         return str(own)
-    held = file if file.packed is not None else _find(file.path)
-    original = Path(held.path)
-    content = held.content()
-    check_case_file(content, suffix, original)
+    original, content = _checked(file, suffix)
     with contextlib.suppress(InputError):  # in its own place, a case finds the files that it names
         in_place = original.suffix == suffix in (".xlsx", ".json") and os.path.isfile(original)
         if in_place and read_bytes(original, MAX_CASE_BYTES) == content:
@@ -286,7 +287,7 @@ def first_line(text: str) -> str:
     return text.strip().split("\n")[0].rstrip(".") + "."
 
 
-@contextmanager
+@contextlib.contextmanager
 def _as_input_error(name: str) -> Iterator[None]:
     """Inconsistent data fails anywhere inside ANDES."""
     try:

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from slsdist.arrays import Bools, Floats
+from slsdist.arrays import Bools, Floats, or_else
 from slsdist.errors import InputError, listing
 from slsdist.grids.tables import BUS_ALIASES, MW, REMARKS, Series, bus_of_heading, check_columns, without_totals
 from slsdist.io.limits import check_count
@@ -164,7 +164,7 @@ def _read_storage(path: Path, simulator: Simulator, table: AndesTable) -> list[S
 PRICE = 30.0  # per MWh, where the table gives none to go by
 LEAST_CURVATURE = 1e-3  # of a synthesized cost's; it makes the dispatch unique among units with the same price
 
-_ALIASES = (
+_GENERATOR_ALIASES = (
     BUS_ALIASES
     | dict.fromkeys(("c1", "cost", "price", "linear_cost", "marginal_cost"), "linear")
     | dict.fromkeys(("c2", "quadratic_cost"), "quadratic")
@@ -182,7 +182,7 @@ _GENERATOR_UNITS = {
 
 
 def secondary_control(simulator: Simulator, table: AndesTable) -> tuple[Secondary, list[str]]:
-    """With notes on what was assumed."""
+    """The machines' limits, ramp rates and costs, from the case, the user's table or defaults; and notes on those."""
     output = simulator.read()[2]
     governed = setpoint_gains(simulator) != 0
     if not governed.any():
@@ -190,10 +190,10 @@ def secondary_control(simulator: Simulator, table: AndesTable) -> tuple[Secondar
             f"No machine of {simulator.name} has a governor whose setpoint can be moved. Add governors to the case, "
             "or leave --secondary out."
         )
-    given = _read_generator(Path(table.generators), simulator) if table.generators else _nothing_given(len(output))
+    given = _read_generators(table.generators, simulator)
     rating = np.maximum(simulator.parameter("Sn"), np.abs(output))
     load = total_load(simulator)
-    ramp = governed * _or_else(given["ramp"], table.ramp * load * rating / rating[governed].sum())
+    ramp = governed * or_else(given["ramp"], table.ramp * load * rating / rating[governed].sum())
     if not ramp.any():
         raise InputError(f"{table.generators} gives every machine with a governor a ramp of 0. Let one of them move.")
     p_min, p_max = _limits(simulator, given, load)
@@ -225,7 +225,7 @@ def _limits(simulator: Simulator, given: dict[str, Floats], load: float) -> tupl
     least, most = simulator.governors.limits()
     least = np.minimum(np.maximum(least, 0.0), output)
     most = np.maximum(np.minimum(most, output + load), output)
-    return _or_else(given["p_min"], least).clip(least, most), _or_else(given["p_max"], most).clip(least, most)
+    return or_else(given["p_min"], least).clip(least, most), or_else(given["p_max"], most).clip(least, most)
 
 
 def _costs(given: dict[str, Floats], output: Floats, rating: Floats, movable: Bools) -> tuple[Floats, Floats, str]:
@@ -248,15 +248,12 @@ def _costs(given: dict[str, Floats], output: Floats, rating: Floats, movable: Bo
     return linear, quadratic + raised, note
 
 
-def _or_else(given: Floats, default: Floats) -> Floats:
-    return np.where(np.isnan(given), default, given)
-
-
-def _nothing_given(count: int) -> dict[str, Floats]:
-    return {column: np.full(count, np.nan) for column in _GENERATOR_UNITS}
-
-
-def _read_generator(path: Path, simulator: Simulator) -> dict[str, Floats]:
+def _read_generators(file: str | None, simulator: Simulator) -> dict[str, Floats]:
+    """By column, a value for each machine; NaN where none is given."""
+    given = {column: np.full(len(simulator.machines), np.nan) for column in _GENERATOR_UNITS}
+    if not file:
+        return given
+    path = Path(file)
     sheet = _opened(path)
     check_columns(sheet, ("machine", "bus", "name", "constant", *_GENERATOR_UNITS))
     if not set(_GENERATOR_UNITS) & set(sheet.columns):
@@ -265,7 +262,6 @@ def _read_generator(path: Path, simulator: Simulator) -> dict[str, Floats]:
         )
     rows = list(itertools.islice(without_totals(sheet), MAX_MACHINES + 1))
     check_count(path, len(rows), MAX_MACHINES, "machines", "Give one row for each.")
-    given = _nothing_given(len(simulator.machines))
     seen: dict[int, int] = {}
     for row in rows:
         k = _machine(sheet, row, simulator)
@@ -286,10 +282,10 @@ def _read_generator(path: Path, simulator: Simulator) -> dict[str, Floats]:
 def _opened(path: Path) -> Sheet:
     """Its rows may be named by machine or by bus."""
     try:
-        return Sheet(path, "machine", _ALIASES)
+        return Sheet(path, "machine", _GENERATOR_ALIASES)
     except InputError as without_machines:
         try:
-            return Sheet(path, "bus", _ALIASES)
+            return Sheet(path, "bus", _GENERATOR_ALIASES)
         except InputError as without_buses:
             raise (without_buses if "'machine'" in str(without_machines) else without_machines) from None
 

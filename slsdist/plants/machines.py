@@ -135,13 +135,9 @@ class MachinePlant(Plant):
             wanted = (self._start[2] + dispatcher.goal)[running]
             missed = np.abs(stations.state[self._study.states(MECHANICAL)] - dispatcher.goal)[running]
             sizes = np.maximum(np.abs(wanted), SMALL_UNIT * np.abs(wanted).mean())
-            self.figures |= {
-                "dispatch_error_mw": float(missed.max()),
-                "dispatch_error_percent": 100 * float((missed / sizes).max()),
-                "interchange_error_mw": float(
-                    np.abs(simulator.network.exports(meters.flow) - dispatcher.schedule).max()
-                ),
-            }
+            self.figures["dispatch_error_mw"] = float(missed.max())
+            self.figures["dispatch_error_percent"] = 100 * float((missed / sizes).max())
+            self.figures["interchange_error_mw"] = peak(simulator.network.exports(meters.flow) - dispatcher.schedule)
 
     def _judge(self, running: Bools) -> None:
         study = self._study

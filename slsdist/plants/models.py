@@ -2,7 +2,7 @@
 
 import dataclasses
 from bisect import bisect_right
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -17,7 +17,6 @@ from slsdist.scenarios.outages import grid_after
 from slsdist.scenarios.scenario import Scenario, damage_at, damage_by_step
 from slsdist.scenarios.topologies import in_each_topology, switches
 from slsdist.settings.config import EXTERNAL, Config
-from slsdist.settings.controller import SwitchingTable
 from slsdist.settings.recipe import from_plain
 from slsdist.systems.outputs import noise_bounds
 from slsdist.systems.specification import per_input, per_state
@@ -61,7 +60,10 @@ def make_plant(scenario: Scenario, config: Config, f: Dynamics | None = None) ->
         noise = sensors.noise
     elif table.missing:
         raise InputError("simulation.missing drops sensors' readings, and this plant has none. Set sensors.states.")
-    _check_switching(config.switching, simulated=f is None)
+    if f is None and config.switching.topologies and not config.switching.is_scheduled:
+        raise InputError("Nothing says when the topology switches. Give switching.sequence or switching.transitions.")
+    if f is not None and config.switching.is_scheduled:
+        raise InputError("A plant of your own switches by itself. Remove switching.sequence and switching.transitions.")
     plant: Plant
     if scenario.study and f is None:
         plant = MachinePlant(scenario)
@@ -89,30 +91,15 @@ def make_plant(scenario: Scenario, config: Config, f: Dynamics | None = None) ->
     return plant
 
 
-def _check_switching(table: SwitchingTable, *, simulated: bool) -> None:
-    if simulated and table.topologies and not table.is_scheduled:
-        raise InputError("Nothing says when the topology switches. Give switching.sequence or switching.transitions.")
-    if table.is_scheduled and not simulated:
-        raise InputError("A plant of your own switches by itself. Remove switching.sequence and switching.transitions.")
-
-
 def _built_in(scenario: Scenario, config: Config, dither: Floats) -> DiscretePlant:
     model = MODELS[config.simulation.model]
+    found = {}
     if config.switching.topologies:
         topologies = [model(each, config, 0) for each in in_each_topology(scenario, config.switching)]
         found = switches(config.switching, scenario.steps, config.seed)
-        # Workers are given new equations only at an outage, so they cannot simulate this plant.
-        plant = _in_stages(scenario, {step: topologies[k] for step, k in found.items()}, dither, on_workers=False)
-        plant.switches = found
-        return plant
-    stages = {step: model(scenario, config, step) for step in sorted({0, *damage_by_step(scenario)})}
-    return _in_stages(scenario, stages, dither, on_workers=True)
-
-
-def _in_stages(
-    scenario: Scenario, stages: Mapping[int, Equations | Dynamics], dither: Floats, *, on_workers: bool
-) -> DiscretePlant:
-    """`stages` has the dynamics from each of some steps on, in order."""
+        stages = {step: topologies[k] for step, k in found.items()}
+    else:
+        stages = {step: model(scenario, config, step) for step in sorted({0, *damage_by_step(scenario)})}
     steps = list(stages)
 
     def f(step: int, x: Floats, u: Floats) -> ArrayLike:
@@ -122,9 +109,12 @@ def _in_stages(
         return stage.from_variables(stage.variables(x, u, scenario.base + scenario.setpoint(step)))
 
     equations = {step: stage for step, stage in stages.items() if not callable(stage)}
-    if scenario.specification.longest_delay:
-        return DelayedPlant(scenario, f, dither)
-    return DiscretePlant(scenario, f, dither, equations if on_workers and len(equations) == len(steps) else {})
+    # Workers are given new equations only at an outage, so they cannot simulate a plant that switches.
+    on_workers = equations if not found and len(equations) == len(steps) else {}
+    delayed = scenario.specification.longest_delay
+    plant = DelayedPlant(scenario, f, dither) if delayed else DiscretePlant(scenario, f, dither, on_workers)
+    plant.switches = found
+    return plant
 
 
 def _true_grid(scenario: Scenario, config: Config, step: int) -> SwingGrid:

@@ -44,11 +44,6 @@ def weave(pieces: Sequence[Piece], rows: int) -> list[bytes]:
     return list(map(b"".join, zip(*columns, strict=True)))
 
 
-def woven_text(pieces: Sequence[Piece], rows: int) -> bytes:
-    """The rows of `weave`, one after another."""
-    return b"".join(weave(pieces, rows))
-
-
 SET_UP = -1  # the step of the lines that belong to none
 BUSES_AT_ONCE = 512  # so that their text stays in the processor's cache
 

@@ -40,6 +40,10 @@ TRACKER = "tracker.npz"
 EARLIER = ".earlier-run"  # holds an overwritten run until the new one has started
 BEFORE_UPGRADE = "before-upgrade"  # holds what an earlier release recorded of a run that had to begin again
 
+_INPUTS = (SCENARIO, CONFIG)
+_RESULTS = (SUMMARY, TRAJECTORY, NETWORK, JOURNAL, CHECKPOINT, PLANS, STATUS)
+_VIEWS = (REPORT, "plot.png", "trajectory.csv", "trajectory.mat", "network.csv")
+
 
 def bus_log(directory: Path, bus: int) -> Path:
     return directory / LOGS / f"bus-{bus}.jsonl"
@@ -74,11 +78,9 @@ def fresh_path(parent: Path, label: str) -> Path:
         parent.mkdir(parents=True, exist_ok=True)
         for attempt in itertools.count(1):
             path = parent / (stem if attempt == 1 else f"{stem}-{attempt}")
-            try:
+            with contextlib.suppress(FileExistsError):
                 path.mkdir()
-            except FileExistsError:
-                continue
-            break
+                break
     return path
 
 
@@ -93,22 +95,9 @@ def check_available(path: Path, *, overwrite: bool) -> None:
 
 
 def _run_files(directory: Path) -> list[Path]:
-    names = (
-        SCENARIO,
-        CONFIG,
-        SUMMARY,
-        TRAJECTORY,
-        NETWORK,
-        JOURNAL,
-        CHECKPOINT,
-        PLANS,
-        STATUS,
-        REPORT,
-        f"{LOGS}/{COORDINATOR_LOG}",
-    )
-    exports = ("plot.png", "trajectory.csv", "trajectory.mat", "network.csv")
-    paths = [*(directory / name for name in names + exports), *(directory / LOGS).glob("bus-*.jsonl")]
-    paths += (directory / LOGS).glob(f"bus-*.jsonl{logs.COMPACT_SUFFIX}")
+    paths = [directory / name for name in (*_INPUTS, *_RESULTS, *_VIEWS)]
+    for pattern in (COORDINATOR_LOG, "bus-*.jsonl", f"bus-*.jsonl{logs.COMPACT_SUFFIX}"):
+        paths += (directory / LOGS).glob(pattern)
     return [path for path in paths if path.exists()]
 
 
@@ -143,7 +132,6 @@ class RunDirectory(RunLog):
         except OSError as error:
             raise InputError(f"Cannot write to {path}: {error.strerror}. Choose another place with --out.") from None
         self._acquire()
-        self._logs = os.fspath(path / LOGS)
         self.bus_logs = logs.BusLogs(os.fsencode(path.absolute()), secrets.token_hex(16), compact)
         with writing(path / LOCK):
             self._lock.truncate(0)
@@ -195,7 +183,7 @@ class RunDirectory(RunLog):
                 shutil.copytree(self.path, partial, ignore=lambda *_: [partial.name], dirs_exist_ok=True)
                 partial.rename(kept)
             for path in _run_files(self.path):
-                if path.name not in (SCENARIO, CONFIG):
+                if path.name not in _INPUTS:
                     path.unlink()
         write_atomically(self.path / CONFIG, config)
 
@@ -206,7 +194,7 @@ class RunDirectory(RunLog):
                 logs.mend(path)
 
     def log(self, level: str, event: str, **fields: Any) -> None:
-        logs.append(f"{self._logs}/{COORDINATOR_LOG}", line(level, event, **fields))
+        logs.append(f"{self.path}/{LOGS}/{COORDINATOR_LOG}", line(level, event, **fields))
 
     def add_bus_lines(self, lines: Mapping[int, bytes]) -> None:
         assert self.bus_logs is not None

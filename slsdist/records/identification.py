@@ -21,6 +21,8 @@ ROUNDING = 1e-9  # of a signal's length
 LAGS = 5  # at which what a fit leaves unexplained must be uncorrelated
 FALSE_ALARM = 1e-4  # the chance that independent disturbances fail that test
 
+_Data = tuple[System, Floats, Floats]  # the first arguments of `_fit`
+
 
 @dataclass(frozen=True, eq=False)
 class Fit:
@@ -39,15 +41,6 @@ class Fit:
     noise: Floats
     offset: Floats = field(default_factory=lambda: np.zeros(0))
     offset_error: Floats = field(default_factory=lambda: np.zeros(0))
-
-
-@dataclass(frozen=True, eq=False)
-class _Data:
-    """k steps. signals: (k, n + m), each [x; u]. following: (k, n), the next x. layout: its A and B play no part."""
-
-    layout: System
-    signals: Floats
-    following: Floats
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,10 +89,10 @@ def fit_model(
     if not (isinstance(hops, int) and hops >= 0 and isinstance(confidence, Real) and 0 < confidence < 1):
         raise InputError("fit_model takes a whole number of hops, and a confidence between 0 and 1.")
     if not isinstance(run, Run):
-        return _fit(_logged(run, inputs, state_sizes, input_sizes, communication), hops, confidence)
+        return _fit(*_logged(run, inputs, state_sizes, input_sizes, communication), hops, confidence)
     if any(each is not None for each in (inputs, state_sizes, input_sizes, communication)):
         raise InputError("A Run has its own inputs, sizes and communication graph. Give those only with logged states.")
-    return _fit(_recorded(run), hops, confidence)
+    return _fit(*_recorded(run), hops, confidence)
 
 
 def _recorded(run: Run) -> _Data:
@@ -110,7 +103,7 @@ def _recorded(run: Run) -> _Data:
     following = states[1:].copy()
     for step in range(len(run.u) if scenario.grid else 0):
         following[step] -= scenario.jump(step + 1)
-    return _Data(scenario.system, np.hstack([states[:-1], run.u]), following)
+    return scenario.system, np.hstack([states[:-1], run.u]), following
 
 
 def _logged(states: Any, inputs: Any, state_sizes: Any, input_sizes: Any, communication: Any) -> _Data:
@@ -137,7 +130,7 @@ def _logged(states: Any, inputs: Any, state_sizes: Any, input_sizes: Any, commun
         m // count if input_sizes is None else input_sizes,
         communication=np.column_stack(np.triu_indices(count, 1)) if communication is None else communication,
     )
-    return _Data(layout, np.hstack([x[:-1], u[: len(x) - 1]]), x[1:])
+    return layout, np.hstack([x[:-1], u[: len(x) - 1]]), x[1:]
 
 
 def _table(values: Any, name: str) -> Floats:
@@ -147,8 +140,8 @@ def _table(values: Any, name: str) -> Floats:
     return array[:, None] if array.ndim == 1 else array
 
 
-def _fit(data: _Data, hops: int, confidence: float) -> Fit:
-    layout = data.layout
+def _fit(layout: System, signals: Floats, following: Floats, hops: int, confidence: float) -> Fit:
+    """signals: (k, n + m), each [x; u]. following: (k, n), the next x. The layout's A and B play no part."""
     n = layout.n
     columns = [_acting_on(layout, bus, hops) for bus in range(len(layout))]
     level = (1 - confidence) / (2 * int(layout.state_sizes @ [len(used) + 1 for used in columns]))
@@ -158,11 +151,9 @@ def _fit(data: _Data, hops: int, confidence: float) -> Fit:
     no_constant = []
     for bus, used in enumerate(columns):
         own = np.arange(*layout.state_offsets[bus : bus + 2])
-        signals = data.signals[:, used]
-        following = data.following[:, own]
-        found = _regress(signals, following, level, n, constant=True)
+        found = _regress(signals[:, used], following[:, own], level, n, constant=True)
         if found is None:  # a state that never moves, or a conserved total, already acts as the constant
-            found = _regress(signals, following, level, n, constant=False)
+            found = _regress(signals[:, used], following[:, own], level, n, constant=False)
             no_constant.append(layout.ids[bus])
         if found is None:
             raise InputError(
@@ -177,10 +168,9 @@ def _fit(data: _Data, hops: int, confidence: float) -> Fit:
     values, errors, *places = map(np.concatenate, zip(*blocks, strict=True))
     model, bounds = (sp.csr_array((each, tuple(places)), shape=(n, n + layout.m + 1)) for each in (values, errors))
     sizes = layout.state_sizes, layout.input_sizes
+    options: dict[str, Any] = {"communication": layout.links, "ids": layout.ids, "names": layout.names}
     return Fit(
-        system=System(
-            model[:, :n], model[:, n:-1], *sizes, communication=layout.links, ids=layout.ids, names=layout.names
-        ),
+        system=System(model[:, :n], model[:, n:-1], *sizes, **options),
         model_error=(bounds[:, :n], bounds[:, n:-1]),
         noise=np.concatenate(noise),
         offset=model[:, -1:].toarray().ravel(),

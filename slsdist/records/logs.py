@@ -41,8 +41,7 @@ EVENTS: tuple[str, ...] = (
     "fault",
     "restart",
     "diverged",
-)
-EVENTS += (
+    # The coordinator's alone:
     "listening",
     "hosts",
     "ready",
@@ -52,7 +51,7 @@ EVENTS += (
     "dropped_message",
     "output",
     "end",
-)  # the coordinator's alone
+)
 
 
 def host_name() -> str:

@@ -36,11 +36,7 @@ def has_users_algorithm(directory: Path) -> bool:
 def read_outline(directory: Path) -> Outline:
     with contextlib.suppress(OSError, ValueError, KeyError, TypeError):
         data = orjson.loads((directory / files.SCENARIO).read_bytes())
-        plant = (
-            data["plant"]
-            if "plant" in data
-            else {"state_sizes": data["inverse_inertia"], "communication": data["lines"]}
-        )
+        plant = data.get("plant") or {"state_sizes": data["inverse_inertia"], "communication": data["lines"]}
         ids = tuple(data.get("bus_ids") or range(len(plant["state_sizes"])))
         return Outline(ids, data.get("bus_names"), [link[:2] for link in plant["communication"]], data["steps"])
     from slsdist.scenarios.files import load_scenario  # it reads an edited file too, or says what is wrong with it

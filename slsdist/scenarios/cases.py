@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import lsqr
 
-from slsdist.arrays import Floats, peak
+from slsdist.arrays import Floats, or_else, peak
 from slsdist.errors import InfeasibleError, InputError
 from slsdist.grids.case import Case
 from slsdist.grids.mesh import MAX_INVERSE_INERTIA, U_MAX
@@ -33,12 +33,12 @@ def bus_parameters(grid: SwingGrid, config: Config) -> tuple[SwingGrid, Floats, 
     names = tuple(own or old for own, old in zip(table.names, grid.names or [""] * len(grid), strict=True))
     changed = dataclasses.replace(
         grid,
-        inverse_inertia=_filled(1 / table.inertia, grid.inverse_inertia),
-        damping=_filled(table.damping, grid.damping),
+        inverse_inertia=or_else(1 / table.inertia, grid.inverse_inertia),
+        damping=or_else(table.damping, grid.damping),
         actuated=table.actuated != 0,
         names=names if any(names) else None,
     )
-    return changed, _filled(table.input_limit, config.grid.u_max or np.nan), int(np.isfinite(table.inertia).sum())
+    return changed, or_else(table.input_limit, config.grid.u_max or np.nan), int(np.isfinite(table.inertia).sum())
 
 
 def line_limits(grid: SwingGrid, config: Config) -> Floats:
@@ -49,7 +49,7 @@ def line_limits(grid: SwingGrid, config: Config) -> Floats:
 
 def grid_constraints(grid: SwingGrid, config: Config, inputs: Floats, default: float, flows: Floats) -> Constraints:
     """`inputs` has the input limits, with NaN for the default. `flows` is as `line_limits` gives it."""
-    limits = _filled(inputs, default)
+    limits = or_else(inputs, default)
     ids = grid.ids or range(len(grid))
     lines = [
         LinearConstraint(
@@ -69,12 +69,9 @@ def grid_constraints(grid: SwingGrid, config: Config, inputs: Floats, default: f
     return Constraints(input_max=float(limits[0]) if (limits == limits[0]).all() else limits, linear=lines)
 
 
-def _filled(values: Floats, default: Floats | float) -> Floats:
-    return np.where(np.isnan(values), default, values)
-
-
 MIN_REACTANCE = 1e-6
 LIMIT_FRACTION = 0.6  # the input limit, over the largest input that an unconstrained plan would use
+HORIZON = 20  # of that plan
 SETTLING_STEPS = 30
 
 
@@ -180,22 +177,18 @@ def _after_given_changes(case: Case, path: Path, config: Config) -> tuple[dict[i
 
 
 def _natural_limit(grid: SwingGrid, setpoints: Mapping[int, Floats]) -> float:
-    """An input limit that the hardest setpoint step runs into, but which still holds it."""
+    """An input limit that the hardest setpoint step runs into, but which still holds it.
+
+    It goes by the largest input of an unconstrained plan, if every bus were actuated. The angles then determine the
+    frequencies and inputs, so the plan is a least-squares problem in them.
+    """
     path = np.array([np.zeros(len(grid)), *(state[ANGLES] for state in setpoints.values())])
     jumps = [jump for jump in np.diff(path, axis=0) if peak(jump) > 1e-7]
     if not jumps:
         return U_MAX * 0.1 / np.pi  # the paper's limit, scaled to a step of 0.1 radians
-    return float(f"{LIMIT_FRACTION * _peak_input(grid, jumps):.3g}")
-
-
-def _peak_input(grid: SwingGrid, jumps: list[Floats], horizon: int = 20) -> float:
-    """The largest input of an unconstrained plan for any of the jumps, if every bus were actuated.
-
-    The angles then determine the frequencies and inputs, so the plan is a least-squares problem in them.
-    """
     count = len(grid)
     gain = grid.dt * grid.inverse_inertia
-    now, after, later = (sp.eye_array(horizon, horizon + 2, k=k) for k in range(3))
+    now, after, later = (sp.eye_array(HORIZON, HORIZON + 2, k=k) for k in range(3))
     same = sp.eye_array(count)
     speed = (after - now) / grid.dt
     inputs = (
@@ -209,4 +202,4 @@ def _peak_input(grid: SwingGrid, jumps: list[Floats], horizon: int = 20) -> floa
         known = terms[:, : 2 * count] @ np.tile(jump, 2)  # the first two angles, as the frequency starts at zero
         free = lsqr(terms[:, 2 * count :], -known, atol=1e-7, btol=1e-7, iter_lim=2_000)[0]
         largest = max(largest, peak(inputs @ np.concatenate([jump, jump, free])))
-    return largest
+    return float(f"{LIMIT_FRACTION * largest:.3g}")

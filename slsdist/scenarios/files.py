@@ -1,6 +1,5 @@
 """Scenario files. docs/files.md describes the format."""
 
-import dataclasses
 import os
 from pathlib import Path
 from typing import Annotated, Any
@@ -17,12 +16,12 @@ from slsdist.io.documents import Document, Flag, NotNegative, Number, Positive, 
 from slsdist.io.files import write_atomically
 from slsdist.io.limits import MAX_STEPS, check_size
 from slsdist.machines.study import Study
-from slsdist.records.bus_events import Piece, woven_text
+from slsdist.records.bus_events import Piece, weave
 from slsdist.scenarios.formulas import FormulasTable, plain_formulas
 from slsdist.scenarios.scenario import Scenario, with_attributes
 from slsdist.settings.recipe import ConstraintsTable, CostTable, Outage, from_plain, to_plain
 from slsdist.systems.specification import Constraints, Cost
-from slsdist.systems.system import System, nonlinear_system, own_outputs, with_sensors
+from slsdist.systems.system import System, nonlinear_system, own_outputs, sensors_from
 
 ENTRIES_AT_ONCE = 2**16
 FORMAT = 3
@@ -57,15 +56,10 @@ class _Common(Table):
     sensors: _Sensors | None = None
 
 
-class _Change(Table):
-    """A change of setpoint."""
+class _Angles(Table):
+    """A change of setpoint on a grid."""
 
     step: Whole
-
-
-class _Angles(_Change):
-    """On a grid."""
-
     angles: list[Number]
 
 
@@ -83,15 +77,17 @@ class _GridFile(_Common):
     base_angles: list[Number] | None = None
 
 
-class _State(_Change):
-    """On any other plant."""
+class _State(Table):
+    """A change of setpoint on any other plant."""
 
+    step: Whole
     state: list[Number | None]
 
 
-class _Output(_Change):
-    """Of the outputs."""
+class _Output(Table):
+    """A change of the outputs' reference."""
 
+    step: Whole
     output: list[Number | None]
 
 
@@ -137,17 +133,13 @@ def load_scenario(path: str | os.PathLike[str]) -> Scenario:
     file: _GridFile | _PlantFile
     if "plant" in document.data:
         file = document.validate(_PlantFile)
-        count = sum(file.plant.state_sizes)
-        setpoints = [np.array(s.state, dtype=float) for s in file.setpoints]
-        _check_events(document, file, count, "state", "state")
+        _check_events(document, file, sum(file.plant.state_sizes), "state", "state")
     else:
         file = document.validate(_GridFile)
-        count = len(file.inverse_inertia)
-        setpoints = [state_from_angles(np.array(s.angles)) for s in file.setpoints]
         _check_grid(document, file)
-        _check_events(document, file, count, "angles", "bus")
+        _check_events(document, file, len(file.inverse_inertia), "angles", "bus")
     try:
-        return _scenario(file, setpoints)
+        return _scenario(file)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
 
@@ -182,7 +174,7 @@ def _check_events(document: Document, file: _GridFile | _PlantFile, count: int, 
             raise document.error(["disturbances", k], f"names {noun} {index}. They count from 0 to {count - 1}.")
 
 
-def _scenario(file: _GridFile | _PlantFile, setpoints: list[Floats]) -> Scenario:
+def _scenario(file: _GridFile | _PlantFile) -> Scenario:
     steps, index, values = np.array(file.disturbances).reshape(-1, 3).T
     plant: System | SwingGrid
     base: Any
@@ -194,34 +186,26 @@ def _scenario(file: _GridFile | _PlantFile, setpoints: list[Floats]) -> Scenario
         index = 2 * index + 1
         limits = Constraints(input_max=file.u_max or np.inf)
         base = file.base_angles and state_from_angles(np.array(file.base_angles))
+        setpoints = {each.step: state_from_angles(np.array(each.angles)) for each in file.setpoints}
     else:
-        p = file.plant
         plant = _system(file)
         n = plant.n
         limits = Constraints()
         base = file.base
+        setpoints = {each.step: np.array(each.state, dtype=float) for each in file.setpoints}
         study = file.andes
-        if study and study.state_sizes.tolist() != p.state_sizes:
+        if study and study.state_sizes.tolist() != file.plant.state_sizes:
             raise InputError("The machines under 'andes' do not fit its plant. Make the scenario again.")
     if given := file.sensors:
         system = plant if isinstance(plant, System) else plant.system()
-        options: dict[str, Any] = {
-            "sensor_sizes": given.sizes,
-            "sensor_noise": given.noise,
-            "process_noise": given.process_noise,
-            "D": from_plain(given.d),
-        }
-        sensors = System(
-            system.A, system.B, system.state_sizes, system.input_sizes, C=from_plain(given.c), **options
-        ).sensors
-        plant = (
-            with_sensors(plant, sensors) if isinstance(plant, System) else dataclasses.replace(plant, sensors=sensors)
-        )
+        C, D = map(from_plain, (given.c, given.d))
+        sensors = sensors_from(C, D, given.sizes, given.noise, given.process_noise, system.state_sizes, system.m)
+        plant = with_attributes(plant, sensors=sensors)
     scenario = Scenario(
         plant,
         file.steps,
         initial_state=file.initial_state,
-        setpoints={s.step: state for s, state in zip(file.setpoints, setpoints, strict=True)},
+        setpoints=setpoints,
         disturbances=sp.csr_array((values, (steps.astype(int), index.astype(int))), shape=(file.steps, n)),
         cost=file.cost.applied_to(Cost()),
         constraints=file.constraints.applied_to(limits),
@@ -251,20 +235,17 @@ def _system(file: _PlantFile) -> System:
         "ids": file.bus_ids,
         "names": file.bus_names,
         "input_delay": p.input_delay,
-        "outputs": None
-        if p.output_c is None
-        else (as_sparse(from_plain(p.output_c), "output_C"), from_plain(p.output_d)),
     }
+    if p.output_c is not None:
+        options["outputs"] = as_sparse(from_plain(p.output_c), "output_C"), from_plain(p.output_d)
     matrices = p.a, p.b, p.exact_a, p.exact_b
     if p.formulas and all(matrix is None for matrix in matrices):
         m = sum(p.input_sizes)
         return nonlinear_system(p.formulas.checked(sum(p.state_sizes), m), m, sizes, p.operating_point, options)
     if p.formulas or p.a is None or p.b is None:
         raise InputError("The plant needs either 'A' and 'B', or 'formulas'. Give just one of the two.")
-    A, B, *exact = map(from_plain, matrices)
-    return System(
-        A, B, *sizes, exact=None if p.exact_a is None and p.exact_b is None else (exact[0], exact[1]), **options
-    )
+    A, B, exact_A, exact_B = map(from_plain, matrices)
+    return System(A, B, *sizes, exact=None if exact_A is None and exact_B is None else (exact_A, exact_B), **options)
 
 
 def _grid(file: _GridFile) -> SwingGrid:
@@ -337,7 +318,7 @@ def _triplets(matrix: Sparse, per_column: int = 1) -> orjson.Fragment:
             for numbers in (entries.row[at], entries.col[at] // per_column, entries.data[at])
         )
         pieces = [Piece(b",["), row, Piece(b","), column, Piece(b","), value, Piece(b"]")]
-        parts.append(woven_text(pieces, len(entries.data[at])))
+        parts.append(b"".join(weave(pieces, len(entries.data[at]))))
     return orjson.Fragment(b"[" + b"".join(parts)[1:] + b"]")
 
 
@@ -363,7 +344,8 @@ def _grid_data(scenario: Scenario, grid: SwingGrid) -> dict[str, Any]:
     } | {key: value for key, value in optional.items() if value}
 
 
-def _dynamics_data(system: System) -> dict[str, Any]:
+def _plant_data(scenario: Scenario) -> dict[str, Any]:
+    system = scenario.system
     data = {} if system.formulas else {"A": to_plain(system.A), "B": to_plain(system.B)}
     if system.operating_point is not None:
         data["operating_point"] = to_plain(system.operating_point)
@@ -373,19 +355,12 @@ def _dynamics_data(system: System) -> dict[str, Any]:
         data |= {"output_C": to_plain(outputs.C), "output_D": to_plain(outputs.D)}
     if system.formulas:
         data["formulas"] = plain_formulas(system.formulas)
-    return data
-
-
-def _plant_data(scenario: Scenario) -> dict[str, Any]:
-    system = scenario.system
+    data |= {"state_sizes": system.state_sizes.tolist(), "input_sizes": system.input_sizes.tolist()}
+    data["communication"] = system.links.tolist()
+    if system.exact:
+        data |= {"exact_A": to_plain(system.exact[0]), "exact_B": to_plain(system.exact[1])}
     return {
-        "plant": {
-            **_dynamics_data(system),
-            "state_sizes": system.state_sizes.tolist(),
-            "input_sizes": system.input_sizes.tolist(),
-            "communication": system.links.tolist(),
-            **({"exact_A": to_plain(system.exact[0]), "exact_B": to_plain(system.exact[1])} if system.exact else {}),
-        },
+        "plant": data,
         "setpoints": [{"step": t, "state": scenario.reference(t).tolist()} for t in scenario.setpoints],
         "disturbances": _triplets(scenario.disturbances),
     } | ({"base": scenario.base.tolist()} if scenario.base.any() else {})

@@ -32,6 +32,7 @@ ON_A_GRID = {"angle": [1, 0], "angles": [1, 0], "frequency": [0, 1], "frequencie
 
 
 def sensed_scenario(scenario: Scenario, table: SensorsTable) -> Scenario:
+    """With the sensors of [sensors]."""
     system = scenario.system
     process = _process_noise(scenario, table)
     if table.outputs is None:
@@ -74,16 +75,13 @@ def _on_outputs(system: System, table: SensorsTable, process: Floats | None) -> 
 
 
 def _process_noise(scenario: Scenario, table: SensorsTable) -> Floats | None:
-    system = scenario.system
-    process = (
-        None
-        if table.process_noise is None
-        else per_state(from_plain(table.process_noise), "sensors.process_noise", system)
-    )
-    if process is None and (noise := scenario.disturbances).nnz:
-        process = np.sqrt(noise.multiply(noise).mean(axis=0))
-        if scenario.grid:  # the buses are alike, and the estimator is not to know which of them will be hit
-            process = np.sqrt((process.reshape(-1, 2) ** 2).mean(axis=0))
+    if table.process_noise is not None:
+        return per_state(from_plain(table.process_noise), "sensors.process_noise", scenario.system)
+    if not (noise := scenario.disturbances).nnz:
+        return None
+    process: Floats = np.sqrt(noise.multiply(noise).mean(axis=0))
+    if scenario.grid:  # the buses are alike, and the estimator is not to know which of them will be hit
+        process = np.sqrt((process.reshape(-1, 2) ** 2).mean(axis=0))
     return process
 
 
@@ -102,7 +100,7 @@ def build_scenario(config: Config, case: Any = None) -> Scenario:
             raise InputError(
                 "--secondary is for real machines. Add --andes with a case, such as kundur/kundur_full.xlsx."
             )
-        _refuse(config, _keys(config, "grid", "plant", "setpoints", "noise"), "real machines")
+        _refuse(config, ("grid", "plant", "setpoints", "noise"), "real machines")
         scenario = scenario_on_machines(config)
     elif config.plant.model_fields_set:
         _check_plant(config)
@@ -122,7 +120,7 @@ def _check_plant(config: Config) -> None:
     plant = config.plant
     if (plant.file is None) == (plant.example is None):
         raise InputError("[plant] needs either a file or an example. Set one of plant.file and plant.example.")
-    _refuse(config, _keys(config, "grid", "setpoints"), "a [plant]")
+    _refuse(config, ("grid", "setpoints"), "a [plant]")
     if plant.file is None:
         _refuse(config, ("plant.state_sizes", "plant.input_sizes", "plant.dt"), "an example")
     else:
@@ -133,15 +131,14 @@ def _check_plant(config: Config) -> None:
         _refuse(config, ("plant.side", "plant.region"), "a plant other than the lattice")
 
 
-def _keys(config: Config, *tables: str) -> list[str]:
-    return [f"{table}.{key}" for table in tables for key, _ in getattr(config, table)]
-
-
 def _refuse(config: Config, keys: Sequence[str], situation: str) -> None:
+    """A key with no dot stands for all of that table's."""
     for key in keys:
-        table, name = key.split(".")
-        if name in getattr(config, table).model_fields_set:
-            raise InputError(f"{key} has no effect with {situation}. Remove it.")
+        table, _, only = key.partition(".")
+        given = getattr(config, table)
+        for name, _ in given:
+            if name in given.model_fields_set and only in ("", name):
+                raise InputError(f"{table}.{name} has no effect with {situation}. Remove it.")
 
 
 def with_overrides(scenario: Scenario, config: Config) -> Scenario:

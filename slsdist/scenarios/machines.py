@@ -18,7 +18,7 @@ from slsdist.machines.study import Study
 from slsdist.machines.tables import place_storage, read_profile, secondary_control
 from slsdist.scenarios.scenario import Scenario, with_attributes
 from slsdist.settings.config import Config
-from slsdist.settings.recipe import FOR_SECONDARY, LOAD_MODELS, AndesTable, Event
+from slsdist.settings.recipe import FOR_SECONDARY, LOAD_MODELS, Event
 from slsdist.systems.machine_layout import ANGLE, FREQUENCY
 
 SECONDS = 10.0
@@ -30,8 +30,13 @@ SETTLING_SECONDS = 45.0  # once the setpoints have got there
 def scenario_on_machines(config: Config) -> Scenario:
     table = config.andes
     steps_given = "steps" in config.model_fields_set
-    _check(table, steps_given=steps_given)
-    case = find_case(table.case or "", table.dyr, skip_unsupported=table.skip_unsupported)
+    if table.case is None:
+        raise InputError("[andes] needs a case. Name one with --andes, such as kundur/kundur_full.xlsx.")
+    if steps_given and table.seconds is not None:
+        raise InputError("Both steps and andes.seconds give the length of the run. Keep one.")
+    if not table.secondary and (idle := [key for key in FOR_SECONDARY if key in table.model_fields_set]):
+        raise InputError(f"andes.{idle[0]} has no effect without secondary control. Add --secondary, or remove it.")
+    case = find_case(table.case, table.dyr, skip_unsupported=table.skip_unsupported)
     simulator = Simulator(case, table.load_model)
     if table.case_events and not simulator.has_own_events:
         raise InputError(f"{simulator.name} has no events of its own. Remove andes.case_events.")
@@ -76,15 +81,6 @@ def scenario_on_machines(config: Config) -> Scenario:
     for warning in account.warnings:
         warnings.warn(warning, RuntimeWarning, stacklevel=2)
     return with_attributes(scenario, study=study)
-
-
-def _check(table: AndesTable, *, steps_given: bool) -> None:
-    if table.case is None:
-        raise InputError("[andes] needs a case. Name one with --andes, such as kundur/kundur_full.xlsx.")
-    if steps_given and table.seconds is not None:
-        raise InputError("Both steps and andes.seconds give the length of the run. Keep one.")
-    if not table.secondary and (idle := [key for key in FOR_SECONDARY if key in table.model_fields_set]):
-        raise InputError(f"andes.{idle[0]} has no effect without secondary control. Add --secondary, or remove it.")
 
 
 def _seconds(study: Study, simulator: Simulator) -> float:

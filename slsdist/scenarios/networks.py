@@ -93,11 +93,12 @@ def scenario_on_plant(config: Config) -> Scenario:
         check_size(table.side**2, config.steps)
         system, cost, loads = lattice(table.side, table.region, for_plant)
         constraints = LATTICE_LIMITS
+    elif table.example == "platoon":
+        check_size(table.subsystems, config.steps)
+        system, constraints = platoon(table.subsystems)
     else:
         check_size(table.subsystems, config.steps)
-        system, constraints = (
-            platoon(table.subsystems) if table.example == "platoon" else (chain(table.subsystems), constraints)
-        )
+        system = chain(table.subsystems)
     check_size(len(system), config.steps)
     start: Floats | list[float] = table.initial_state or table.initial_size * for_start.uniform(-1, 1, system.n)
     noise = random_disturbances(config.noise, np.arange(system.n), system.n, config.steps, 1.0, for_noise)

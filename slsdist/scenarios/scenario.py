@@ -1,6 +1,5 @@
 """A scenario: the plant, its cost and limits, and everything that happens to it during a run."""
 
-import copy
 import dataclasses
 from bisect import bisect_right
 from collections.abc import Callable, Mapping, Sequence
@@ -13,15 +12,17 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
-from slsdist.arrays import MAX_MAGNITUDE, Floats, Sparse, as_rows, as_sparse, as_vector, peak
+from slsdist.arrays import MAX_MAGNITUDE, Floats, Sparse, as_rows, as_sparse, as_vector, or_else, peak
 from slsdist.errors import InputError
 from slsdist.grids.swing import SwingGrid
 from slsdist.io.limits import MAX_STEPS, check_size
 from slsdist.machines.study import Study
 from slsdist.scenarios.outages import DamagedPlant, checked_outages, damaged_plants
 from slsdist.settings.recipe import Outage
+from slsdist.systems.formulas import typical_jacobian
 from slsdist.systems.specification import Constraints, Cost, Specification, input_range
-from slsdist.systems.system import System, linearized_at, with_links
+from slsdist.systems.system import System, with_links
+from slsdist.systems.system import with_attributes as with_attributes
 from slsdist.systems.weights import output_weight
 
 
@@ -96,7 +97,9 @@ class Scenario:
         check_size(len(plant), steps)
         system = plant if isinstance(plant, System) else plant.system()
         n = system.n
-        for step in (*(setpoints or {}), *(output_setpoints or {})):
+        setpoints = setpoints or {}
+        output_setpoints = output_setpoints or {}
+        for step in (*setpoints, *output_setpoints):
             if not isinstance(step, Integral) or not 0 <= step <= steps:
                 raise InputError(f"A setpoint is given for step {step}. Use a step from 0 to {steps}.")
         noise = sp.csr_array((steps, n)) if disturbances is None else as_sparse(disturbances, "disturbances")
@@ -104,7 +107,7 @@ class Scenario:
             raise InputError(f"disturbances has shape {noise.shape}. Give one row per step: {(steps, n)}.")
         cost = cost or Cost()
         constraints = constraints or Constraints()
-        references = {int(t): _reference(r, t, n, gaps=plant is system) for t, r in sorted((setpoints or {}).items())}
+        references = {int(t): _reference(r, t, n, gaps=plant is system) for t, r in sorted(setpoints.items())}
         expected = None if forecast is None else as_sparse(forecast, "forecast")
         if expected is not None and (expected.shape[1] != n or not expected.shape[0]):
             raise InputError(f"forecast has shape {expected.shape}. Give a row of {n} numbers for each step.")
@@ -117,6 +120,7 @@ class Scenario:
                 raise InputError("A grid's cost is on its states. To weigh outputs, pass its `system` as the plant.")
         on_states = dataclasses.replace(cost, output=None)
         specification = Specification(system, on_states, constraints)
+        last_input = None if initial_input is None else as_vector(initial_input, "initial_input", system.m, "inputs")
         self.__dict__.update(
             system=with_links(system, specification.needed_links),
             grid=plant if isinstance(plant, SwingGrid) else None,
@@ -131,20 +135,15 @@ class Scenario:
             notes=tuple(dict.fromkeys([*system.notes, *notes])),
             settings=dict(settings or {}),
             specification=specification,
-            initial_input=None
-            if initial_input is None
-            else as_vector(initial_input, "initial_input", system.m, "inputs"),
+            initial_input=last_input,
             forecast=expected,
             preview=bool(preview),
             _references=references,
             outages=checked_outages(outages, steps),
-            output_setpoints={
-                int(t): _output_reference(r, t, system) for t, r in sorted((output_setpoints or {}).items())
-            },
+            output_setpoints={int(t): _output_reference(r, t, system) for t, r in sorted(output_setpoints.items())},
         )
-        self.__dict__["_damage"] = damaged_plants(
-            self.system, self.grid, specification, on_states, constraints, self.outages
-        )
+        damage = damaged_plants(self.system, self.grid, specification, on_states, constraints, self.outages)
+        self.__dict__["_damage"] = damage
 
     def __repr__(self) -> str:
         return f"Scenario({self.system}, {self.steps} steps, {len(self.setpoints)} setpoint changes)"
@@ -157,25 +156,20 @@ class Scenario:
         Args:
             **changes: those arguments, by name.
         """
-        steps = changes.get("steps", self.steps)
-        noise = self.disturbances.copy()
-        setpoints = self._references
-        outages = self.outages
-        output_setpoints = self.output_setpoints
-        if isinstance(steps, Integral) and 1 <= int(steps) <= MAX_STEPS:  # the constructor refuses any other
-            noise.resize((steps, self.system.n))
-            setpoints = {step: state for step, state in setpoints.items() if step <= int(steps)}
-            output_setpoints = {step: value for step, value in output_setpoints.items() if step <= int(steps)}
-            outages = tuple(outage for outage in outages if outage.step < int(steps))
-        arguments: dict[str, Any] = {
-            name: getattr(self, name)
-            for name in ("steps", "cost", "constraints", "notes", "settings", "initial_input", "forecast", "preview")
-        }
+        same = ("steps", "cost", "constraints", "notes", "settings", "initial_input", "forecast", "preview")
+        arguments: dict[str, Any] = {name: getattr(self, name) for name in same}
+        arguments["plant"] = self.grid or self.system
         # What is zero counts as not given, so that it fits a plant of another size too.
         arguments |= {name: getattr(self, name) for name in ("initial_state", "base") if getattr(self, name).any()}
-        arguments |= {"plant": self.grid or self.system, "setpoints": setpoints, "outages": outages}
-        arguments["output_setpoints"] = output_setpoints
-        changed = Scenario(**(arguments | ({"disturbances": noise} if noise.nnz else {}) | changes))
+        steps = changes.get("steps", self.steps)
+        if isinstance(steps, Integral) and 1 <= (last := int(steps)) <= MAX_STEPS:  # the constructor refuses any other
+            noise = self.disturbances.copy()
+            noise.resize((last, self.system.n))
+            arguments["disturbances"] = noise if noise.nnz else None
+            arguments["setpoints"] = {t: state for t, state in self._references.items() if t <= last}
+            arguments["output_setpoints"] = {t: value for t, value in self.output_setpoints.items() if t <= last}
+            arguments["outages"] = [outage for outage in self.outages if outage.step < last]
+        changed = Scenario(**(arguments | changes))
         return changed if "plant" in changes else with_attributes(changed, study=self.study)
 
     def setpoint(self, step: int) -> Floats:
@@ -245,17 +239,16 @@ class Scenario:
 
 
 def fitted(system: System, constraints: Constraints, state: Floats, reference: Floats) -> System:
-    """A nonlinear system, linearized at the reference, or at the state where that has a gap, with inputs mid-range."""
+    """A nonlinear system with its A and B from its own operating point, and from inputs that are mid-range.
+
+    If it has none, the point is the reference, or the state where that has a gap.
+    """
+    assert system.formulas is not None
     lower, upper = input_range(constraints, system)
     middle = np.where(np.isfinite(upper - lower), upper.clip(-MAX_MAGNITUDE, MAX_MAGNITUDE) / 2 + lower / 2, 0.0)
-    return linearized_at(system, np.where(np.isnan(reference), state, reference), middle.clip(lower, upper))
-
-
-def with_attributes(scenario: Scenario, **attributes: Any) -> Scenario:
-    """A copy with another `settings` or `study`, without checking the rest again."""
-    twin = copy.copy(scenario)
-    twin.__dict__.update(attributes)
-    return twin
+    point = or_else(reference, state) if system.operating_point is None else system.operating_point
+    A, B = typical_jacobian(system.formulas, point, middle.clip(lower, upper))
+    return with_attributes(system, A=A, B=B)
 
 
 def output_reference(scenario: Scenario, step: int) -> Floats | float:

@@ -21,6 +21,7 @@ from slsdist.io.limits import check_count, most_steps
 from slsdist.io.sheets import Sheet
 from slsdist.scenarios.scenario import Scenario
 from slsdist.settings.recipe import NoiseTable, SetpointsTable, SignalsTable
+from slsdist.systems.weights import positions_of
 
 # The things that happen during a generated run: staged setpoint changes and random disturbances.
 
@@ -97,7 +98,8 @@ def with_signals(scenario: Scenario, table: SignalsTable) -> Scenario:
     if word(table.forecast) == "exact":
         changes["forecast"] = changes.get("disturbances", scenario.disturbances)
     elif table.forecast:
-        changes["forecast"] = _forecast(read_signal(Path(table.forecast), scenario, "x"))
+        expected = read_signal(Path(table.forecast), scenario, "x")
+        changes["forecast"] = _sparse_rows(expected, _length(expected), MAX_HELD_VALUES)
     bounds = _read_over_time(table, scenario, scenario.specification.bounds, "min", "max")
     prices = _read_over_time(table, scenario, scenario.specification, "price")
     changes |= {"cost": dataclasses.replace(scenario.cost, **prices)} if prices else {}
@@ -107,9 +109,8 @@ def with_signals(scenario: Scenario, table: SignalsTable) -> Scenario:
         if f"{kind}_max" in bounds:
             bounds.setdefault(f"{kind}_min", getattr(scenario.specification.bounds, f"{kind}_min"))
     changes |= {"constraints": dataclasses.replace(scenario.constraints, **bounds)} if bounds else {}
-    return scenario.replace(
-        **changes, **{k: v for k, v in table if k in ("preview", "initial_input") and v is not None}
-    )
+    changes |= table.model_dump(include={"preview", "initial_input"}, exclude_none=True)
+    return scenario.replace(**changes)
 
 
 def _read_over_time(table: SignalsTable, scenario: Scenario, before: object, *kinds: str) -> dict[str, Any]:
@@ -140,10 +141,6 @@ def _length(signal: Series) -> int:
     return int(signal.steps.max(initial=0)) + 1
 
 
-def _forecast(signal: Series) -> Sparse:
-    return _sparse_rows(signal, _length(signal), MAX_HELD_VALUES)
-
-
 def _sparse_rows(signal: Series, count: int, limit: int) -> Sparse:
     """(count, width): a signal that starts at zero. `limit` is on the values that are not zero."""
     changes = sp.csr_array(signal.filled(np.zeros(signal.width)))
@@ -168,7 +165,7 @@ def read_signal(path: Path, scenario: Scenario, letter: str) -> Series:
     system = scenario.system
     sheet = Sheet(path, "step", _ALIASES)
     bounds: list[int] = (system.state_offsets if letter == "x" else system.input_offsets).tolist()
-    positions = {bus: k for k, bus in enumerate(system.ids)}
+    positions = positions_of(system)
     places = {f"{letter}{k + 1}": k for k in range(np.diff(bounds).max())}
     columns = _value_columns(sheet, ["value", *places])
     last_allowed = most_steps(len(system))

@@ -10,7 +10,7 @@ from slsdist.scenarios.scenario import Scenario
 from slsdist.settings.controller import SwitchingTable
 from slsdist.systems.machine_layout import FREQUENCY
 from slsdist.systems.specification import Specification
-from slsdist.systems.system import System
+from slsdist.systems.system import on_same_buses
 from slsdist.systems.weights import positions_of
 
 # The topologies between which a plant switches, and the steps at which it does.
@@ -50,10 +50,10 @@ def switches(table: SwitchingTable, steps: int, seed: int) -> dict[int, int]:
 
 
 def split_into(scenario: Scenario, islands: Ints) -> DamagedPlant:
-    """`islands` has a number for each machine, which those of one island share. They all go on talking.
+    """The model of real machines whose grid has split or joined again. Those of an island share a number in `islands`.
 
-    Machines are coupled by the differences of their frequencies. So a coupling is gone once a machine sees its own
-    frequency in place of the other's.
+    They all go on talking. Machines are coupled by the differences of their frequencies, so a coupling is gone once a
+    machine sees its own frequency in place of the other's.
     """
     assert scenario.study is not None
     system = scenario.system
@@ -61,14 +61,8 @@ def split_into(scenario: Scenario, islands: Ints) -> DamagedPlant:
     A = system.A.tocoo()
     apart = islands[machine[A.row]] != islands[machine[A.col]]
     columns = np.where(apart, scenario.study.states(FREQUENCY)[machine[A.row]], A.col)
-    split = System(
-        sp.csr_array((A.data, (A.row, columns)), shape=A.shape),
-        system.B,
-        system.state_sizes,
-        system.input_sizes,
-        communication=system.links,
-        ids=system.ids,
-    )
+    uncoupled = sp.csr_array((A.data, (A.row, columns)), shape=A.shape)
+    split = on_same_buses(system, uncoupled, system.B, system.state_sizes, communication=system.links)
     specification = Specification(split, scenario.cost, scenario.constraints)
     specification.keep_sizes_of(scenario.specification)
     return DamagedPlant(

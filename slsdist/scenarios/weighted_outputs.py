@@ -23,12 +23,8 @@ def as_controlled(scenario: Scenario, law: Law) -> Scenario:
 
 
 def with_states_for_outputs(scenario: Scenario) -> Scenario:
-    if scenario not in _MADE:
-        _MADE[scenario] = _widened_scenario(scenario)
-    return _MADE[scenario]
-
-
-def _widened_scenario(scenario: Scenario) -> Scenario:
+    if scenario in _MADE:
+        return _MADE[scenario]
     system = with_output_states(scenario.system)
     cost = _cost(scenario, system)
     constraints = _constraints(scenario, system)
@@ -50,7 +46,8 @@ def _widened_scenario(scenario: Scenario) -> Scenario:
         specification = Specification(damaged, cost, constraints)
         specification.keep_sizes_of(wider.specification)
         damage[step] = replace(plant, system=damaged, specification=specification)
-    return with_attributes(wider, outages=scenario.outages, _damage=damage)
+    _MADE[scenario] = with_attributes(wider, outages=scenario.outages, _damage=damage)
+    return _MADE[scenario]
 
 
 def _setpoints(scenario: Scenario, system: System) -> dict[int, Floats]:

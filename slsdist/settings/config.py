@@ -25,20 +25,13 @@ from slsdist.systems.system import System
 
 
 class RuntimeTable(Table):
-    """[runtime]"""
+    """[runtime]. None of these changes a run's result."""
 
     max_restarts: Whole = 3
     timeout: Annotated[Positive, Field(ge=1, le=86_400)] = 10.0
     join_timeout: Positive = 60.0
     log_level: Annotated[str, one_of("debug", "info", "warning")] = "info"
     compact_logs: bool = False
-
-
-class RuntimeConfig(Table):
-    """How many workers there are, and how they are watched."""
-
-    processes: Whole | None = None
-    runtime: RuntimeTable = RuntimeTable()
 
 
 # The settings for how the simulated plant differs from the controller's model.
@@ -49,7 +42,7 @@ Share = Annotated[NotNegative, Field(lt=1)]
 
 
 class SimulationTable(Table):
-    """[simulation]"""
+    """[simulation]: how the simulated plant differs from the controller's model."""
 
     model: Annotated[str, BeforeValidator(word)] = "linear"
     inertia_error: Share = 0.0
@@ -71,9 +64,11 @@ class SimulationTable(Table):
 FORMAT = 4
 
 
-class Config(RuntimeConfig, ControllerConfig, Recipe):
+class Config(ControllerConfig, Recipe):
     """A whole configuration. The seed serves both the recipe and the simulation."""
 
+    processes: Whole | None = None
+    runtime: RuntimeTable = RuntimeTable()
     format: Annotated[Whole, Field(le=FORMAT)] = FORMAT
     seed: Whole = 0
     simulation: SimulationTable = SimulationTable()
@@ -141,9 +136,8 @@ class Config(RuntimeConfig, ControllerConfig, Recipe):
     def with_methods(self, settled: ControllerSettings) -> "Config":
         """With the planner and tracker that were chosen, so that the saved configuration repeats the run."""
         config = self.changed("mpc", method=settled.mpc.method, period=settled.mpc.period)
-        config = config.changed(
-            "sls", method=settled.sls.method, horizon=None if settled.sls.method == "lqr" else settled.sls.horizon
-        )
+        horizon = None if settled.sls.method == "lqr" else settled.sls.horizon
+        config = config.changed("sls", method=settled.sls.method, horizon=horizon)
         return config.model_copy(update={"locality": settled.locality})
 
     def run_settings(self) -> dict[str, Any]:

@@ -71,7 +71,9 @@ def load_config(source: str | os.PathLike[str] | None, settings: Mapping[str, An
         base = read_toml(path)
         if not {"format", "scenario"} <= base.data.keys():  # a run's own copy lists every setting, used or not
             in_file = dotted_keys(base.data)
-        _migrate(base.data)
+        if is_older(base.data):  # this is all that slsdist knows of older ones; they run with today's methods
+            base.data["format"] = FORMAT
+            _remove(base.data, REMOVED_KEYS)
         for key in PATH_KEYS:
             table, name = _slot(base.data, key, create=False)
             if isinstance(table.get(name), str):
@@ -107,15 +109,6 @@ def is_older(data: Mapping[str, Any]) -> bool:
     return data.get("format") in range(1, FORMAT)
 
 
-def _migrate(data: dict[str, Any]) -> None:
-    """This is all that slsdist knows of older configurations. They run with today's methods."""
-    if is_older(data):
-        data["format"] = FORMAT
-        for key in REMOVED_KEYS:
-            table, name = _slot(data, key, create=False)
-            table.pop(name, None)
-
-
 def dotted_keys(settings: Mapping[str, Any]) -> set[str]:
     """The keys that are set, whether they are written with dots or in tables."""
     keys = set()
@@ -149,14 +142,18 @@ def _slot(data: dict[str, Any], key: str, *, create: bool) -> tuple[dict[str, An
     return data, name
 
 
+def _remove(data: dict[str, Any], keys: tuple[str, ...]) -> None:
+    for key in keys:
+        table, name = _slot(data, key, create=False)
+        table.pop(name, None)
+
+
 def _replace_source(data: dict[str, Any], given: Mapping[str, Any]) -> None:
     sources = [key for key in SOURCE_KEYS if given.get(key) is not None]
     if len(sources) > 1:
         raise InputError(f"Both {sources[0]} and {sources[1]} are given. A run has one plant: choose one.")
     if sources:
-        for key in SOURCE_KEYS + (GENERATOR_KEYS if sources == ["scenario"] else ()):
-            table, name = _slot(data, key, create=False)
-            table.pop(name, None)
+        _remove(data, SOURCE_KEYS + (GENERATOR_KEYS if sources == ["scenario"] else ()))
 
 
 def repeatable_toml(config: Config, scenario_file: str) -> str:
@@ -166,6 +163,5 @@ def repeatable_toml(config: Config, scenario_file: str) -> str:
     )
     if config.law.is_users:  # a short name would mean nothing to a reader who lacks the package
         data["controller"] = installed().get(config.controller, config.controller)
-    return tomli_w.dumps(
-        {"format": config.format} | {k: v for k, v in data.items() if v != {}} | {"scenario": scenario_file}
-    )
+    filled = {key: value for key, value in data.items() if value != {}}
+    return tomli_w.dumps({"format": config.format} | filled | {"scenario": scenario_file})

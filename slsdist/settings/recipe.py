@@ -110,12 +110,8 @@ def _sparse(shape: Any, entries: Any) -> Any:
     size = as_floats(shape, "shape")
     table = as_floats(entries, "entries")
     table = table if table.size else np.zeros((0, 3))
-    if (
-        size.shape != (2,)
-        or table.shape[1:] != (3,)
-        or (size % 1).any()
-        or not 0 <= size.min() <= size.max() <= MAX_MATRIX_SIDE
-    ):
+    is_shape = size.shape == (2,) and not (size % 1).any() and 0 <= size.min() <= size.max() <= MAX_MATRIX_SIDE
+    if not is_shape or table.shape[1:] != (3,):
         raise InputError("A sparse matrix needs shape = [rows, columns] and entries = [[row, column, value], ...].")
     at = table[:, :2]
     if (at % 1).any() or (at < 0).any() or (at >= size).any():

@@ -68,12 +68,7 @@ def unit_ring(patch: Patch) -> Floats:
     return scaled
 
 
-def stage_before(
-    dynamics: Floats,
-    ring: Floats,
-    forbidden_next: Floats,
-    silent: Bools | None = None,
-) -> Stage:
+def stage_before(dynamics: Floats, ring: Floats, forbidden_next: Floats, silent: Bools | None = None) -> Stage:
     """The stage that keeps the ring at rest and reaches a state with `forbidden_next` x = 0.
 
     `silent` marks the entries of [x; u] that must be zero at this step.
@@ -144,6 +139,7 @@ def arrival_steps(hops: Ints, delay: float) -> Ints:
     return np.asarray(np.ceil(delay * hops - 1e-9), dtype=np.int64)
 
 
+@np.errstate(all="ignore")  # a hopeless response overflows, and its residual shows that
 def fir_column(patch: Patch, Q: Floats, R: Floats, horizon: int, silent: Bools | None = None) -> Column | None:
     """Minimise sum x'Qx + u'Ru over responses that stay in the patch and end after `horizon` steps.
 
@@ -151,9 +147,17 @@ def fir_column(patch: Patch, Q: Floats, R: Floats, horizon: int, silent: Bools |
     meets the conditions. This equality-constrained least-squares problem is solved by a Riccati
     recursion over the admissible inputs, which is linear in the horizon.
     """
-    column = _natural_column(patch.in_natural_units(), *patch.natural_weights(Q, R), horizon, silent)
+    natural = patch.in_natural_units()
+    stages = fir_stages(natural, horizon, silent)
+    if not stages[0].admits(patch.own_states):
+        return None
+    steps = [np.eye(patch.n)[:, patch.own_states]]  # and then each [u; the next x]
+    for closed in optimal_loops(natural, *patch.natural_weights(Q, R), stages)[0]:
+        steps.append(closed.dot(steps[-1][-patch.n :]))
+    both = np.concatenate(steps)[: -patch.n].reshape(horizon, patch.n + patch.m, -1)
+    column = finish_column(natural, both[:, : patch.n], both[:, patch.n :], silent)
     # A response that needs enormous inputs is lost in their rounding error, and is as good as none.
-    if column is None or not column.residual <= EXACT:
+    if not column.residual <= EXACT:
         return None
     per_disturbance = patch.units[:, None] / patch.units[patch.own_states]
     return Column(column.x * per_disturbance[: patch.n], column.u * per_disturbance[patch.n :], column.residual)
@@ -170,19 +174,6 @@ def fir_stages(patch: Patch, horizon: int, silent: Bools | None) -> list[Stage]:
         stages.insert(0, stage_before(patch.dynamics, ring, forbidden, mask))
         forbidden = stages[0].forbidden
     return stages
-
-
-@np.errstate(all="ignore")  # a hopeless response overflows, and its residual shows that
-def _natural_column(patch: Patch, Q: Floats, R: Floats, horizon: int, silent: Bools | None) -> Column | None:
-    stages = fir_stages(patch, horizon, silent)
-    if not stages[0].admits(patch.own_states):
-        return None
-    first = np.eye(patch.n)[:, patch.own_states]
-    steps = [first]  # and then each [u; the next x]
-    for closed in optimal_loops(patch, Q, R, stages)[0]:
-        steps.append(closed.dot(steps[-1][-patch.n :]))
-    both = np.concatenate(steps)[: -patch.n].reshape(horizon, patch.n + patch.m, -1)
-    return finish_column(patch, both[:, : patch.n], both[:, patch.n :], silent)
 
 
 def finish_column(patch: Patch, x: Floats, u: Floats, silent: Bools | None) -> Column:

@@ -135,8 +135,7 @@ class FirResponse(Response):
         Args:
             model_error: bounds on the errors in the entries of A and of B, as `synthesize` takes them.
         """
-        gains = error_bounds(model_error, self.system) @ absolute_sums(self) + self._unmet()
-        return spectral_radius(sp.csr_array(gains))
+        return spectral_radius(_gains(self, error_bounds(model_error, self.system)))
 
     def worst_case(self, disturbance_max: Any, model_error: tuple[Any, Any] | None = None) -> tuple[Floats, Floats]:
         """The largest that each state, (n,), and each input, (m,), can get. It needs an exact response.
@@ -251,14 +250,18 @@ def absolute_sums(response: FirResponse) -> Sparse:
     return sp.vstack([sum(map(abs, response.phi_x)), sum(map(abs, response.phi_u))], format="csr")
 
 
+def _gains(response: FirResponse, errors: Sparse | None) -> Sparse:
+    return sp.csr_array(response._unmet() if errors is None else response._unmet() + errors @ absolute_sums(response))
+
+
 def estimate_bounds(response: FirResponse, bounds: Floats, errors: Sparse | None = None) -> Floats | None:
     """The most that the controller's disturbance estimates can reach; None if nothing bounds them.
 
     They are the disturbances, within `bounds`, plus what the residual and the `errors` in [A B] make of the
     earlier estimates. So their bound b solves b = bounds + G b, with the G of `error_gain`.
     """
-    gains = response._unmet() if errors is None else response._unmet() + errors @ absolute_sums(response)
-    if not spectral_radius(sp.csr_array(gains)) < 1:
+    gains = _gains(response, errors)
+    if not spectral_radius(gains) < 1:
         return None
     amplified: Floats = spsolve(sp.csc_matrix(sp.eye_array(len(bounds)) - gains), bounds)
     return np.maximum(amplified, bounds)

@@ -164,15 +164,12 @@ def output_bounds(system: System, lower: Any, upper: Any, penalty: Any) -> list[
 
 def linear_rows(constraints: Sequence[LinearConstraint], system: System) -> LinearRows:
     positions = positions_of(system)
-    rows: list[tuple[int, Ints, Floats, float, float, float, bool, float]] = []
+    rows: list[tuple[int, Ints, Floats, list[float]]] = []  # the owner, the columns, the coefficients, and the rest
     for number, constraint in enumerate(constraints):
         name = f"linear constraint {number}"
         if not isinstance(constraint, LinearConstraint):
             raise InputError(f"{name} is not a LinearConstraint. {NONLINEAR_CONSTRAINTS}")
-        sides = [
-            (constraint.states, system.state_offsets, 0),
-            (constraint.inputs, system.input_offsets, system.n),
-        ]
+        sides = (constraint.states, system.state_offsets, 0), (constraint.inputs, system.input_offsets, system.n)
         terms = [
             (i, start + np.arange(bounds[i], bounds[i + 1]), np.atleast_2d(as_floats(coefficients, name)))
             for side, bounds, start in sides
@@ -193,33 +190,20 @@ def linear_rows(constraints: Sequence[LinearConstraint], system: System) -> Line
         label = f"penalty of {name}"
         soft = np.inf if constraint.penalty is None else constraint.penalty
         penalties = checked_penalties(_per_row(soft, label, len(matrix)), label)
-        for row, size, low, high, penalty in zip(matrix, lengths, lower, upper, penalties, strict=True):
-            rows.append(
-                (
-                    terms[0][0],
-                    columns,
-                    row / size,
-                    low / size,
-                    high / size,
-                    penalty * size,
-                    constraint.absolute,
-                    size,
-                )
-            )
+        for row, *rest in zip(matrix / lengths[:, None], lengths, lower, upper, penalties, strict=True):
+            rows.append((terms[0][0], columns, row, [*rest, bool(constraint.absolute)]))
     rows.sort(key=lambda row: row[0])
     values, columns = (np.concatenate([np.zeros(0, dtype=int), *(row[k] for row in rows)]) for k in (2, 1))
     stored = (values.astype(float), columns, offsets([len(row[1]) for row in rows]))
     both = as_sparse(sp.csr_array(stored, shape=(len(rows), system.n + system.m)), "linear")
-    owner, lower, upper, penalties, absolute, lengths = (np.array([row[k] for row in rows]) for k in (0, *range(3, 8)))
-    on_state = both[:, : system.n]
-    on_input = both[:, system.n :]
+    lengths, lower, upper, penalties, absolute = np.reshape([row[3] for row in rows], (-1, 5)).T.copy()
     return LinearRows(
-        owner=owner.astype(np.int64),
-        on_state=on_state,
-        on_input=on_input,
-        lower=lower,
-        upper=upper,
-        penalty=penalties,
+        owner=np.array([row[0] for row in rows], dtype=np.int64),
+        on_state=both[:, : system.n],
+        on_input=both[:, system.n :],
+        lower=lower / lengths,
+        upper=upper / lengths,
+        penalty=penalties * lengths,
         absolute=absolute.astype(bool),
         length=lengths,
     )

@@ -8,9 +8,8 @@ from scipy.optimize import linprog
 
 from slsdist.arrays import Floats, Sparse
 from slsdist.systems.system import System
-from slsdist.systems.units import rescaled
+from slsdist.systems.units import natural_dynamics, rescaled
 
-ROUNDING = 1e-12  # in natural units
 MAX_PROGRAM_STATES = 200  # a larger plant solves linear programs only for the states that need them
 
 
@@ -35,9 +34,7 @@ def dropped_bounds(system: System, units: Floats, signals: Box, following: Box) 
     condition matters: a sampled model errs in proportion to how far the state moves, wherever it is.
     """
     n = system.n
-    dropped = rescaled(dropped_part(system), 1 / units[:n], units)
-    dropped.data[np.abs(dropped.data) < ROUNDING] = 0.0
-    dropped.eliminate_zeros()
+    dropped = natural_dynamics(dropped_part(system), units)
     box = np.column_stack([signals.lower, signals.upper]) / units[:, None]
     sums = [_largest_sums(sign * dropped, box) for sign in (1, -1)]
     bounds = np.maximum(*sums)

@@ -53,8 +53,7 @@ def _with_outputs_of(system: System, arrays: Mapping[str, Any], path: str | os.P
             warnings.warn(f"{path}: D is not used, because there is no C. Add that, or remove D.", stacklevel=3)
         return system
     try:
-        for name, matrix in (("C", C), ("D", D)):
-            check_count(name, max(_shape(matrix), default=0), MAX_STATES, "rows or columns", "Check its shape.")
+        _check_claimed_size(C=C, D=D)
         C = as_sparse(np.atleast_2d(C) if isinstance(C, np.ndarray) else C, "C")
         D = np.atleast_2d(D) if isinstance(D, np.ndarray) else D
         outputs = checked_outputs((C, D), system.state_sizes, system.input_sizes)
@@ -80,13 +79,10 @@ def _is_zero(value: Any) -> bool:
     return isinstance(entries, np.ndarray) and entries.dtype.kind in "biufc" and not entries.any()
 
 
-def _check_claimed_size(matrices: Mapping[str, Any], state_sizes: Any) -> None:
+def _check_claimed_size(**matrices: Any) -> None:
     """A small file can hold a sparse matrix with millions of empty rows, and each would take memory."""
     for name, matrix in matrices.items():
         check_count(name, max(_shape(matrix), default=0), MAX_STATES, "rows or columns", "Check its shape.")
-    states = max(_shape(matrices["A"]), default=0)
-    count = np.size(state_sizes) if np.ndim(state_sizes) else states // max(1, state_sizes)
-    check_count("the plant", count, MAX_BUSES, "subsystems", "Give larger state_sizes.")
 
 
 def system_from_arrays(arrays: Mapping[str, Any], overrides: Mapping[str, Any] | None = None) -> System:
@@ -101,7 +97,11 @@ def system_from_arrays(arrays: Mapping[str, Any], overrides: Mapping[str, Any] |
         if find(name) is None:
             where = " Add it, or set plant.state_sizes." if name == "state_sizes" else " Add it."
             raise InputError(f"there is no {name}; the file has {listing(arrays) or 'nothing'}.{where}")
-    _check_claimed_size({name: find(name) for name in ("A", "B", "communication")}, sizes("state_sizes"))
+    state_sizes = sizes("state_sizes")
+    _check_claimed_size(A=find("A"), B=find("B"), communication=find("communication"))
+    states = max(_shape(find("A")), default=0)
+    count = np.size(state_sizes) if np.ndim(state_sizes) else states // max(1, state_sizes)
+    check_count("the plant", count, MAX_BUSES, "subsystems", "Give larger state_sizes.")
     ids = find("ids")
     names = find("names")
     graph = find("communication")
@@ -109,7 +109,7 @@ def system_from_arrays(arrays: Mapping[str, Any], overrides: Mapping[str, Any] |
     system = System(
         find("A"),
         find("B"),
-        sizes("state_sizes"),
+        state_sizes,
         sizes("input_sizes"),
         communication=None if graph is None else np.column_stack(graph.nonzero()),
         ids=None if ids is None else np.ravel(ids).tolist(),

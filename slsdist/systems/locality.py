@@ -1,7 +1,7 @@
 """Patches: the part of the model that one bus knows."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy.sparse as sp
@@ -54,7 +54,7 @@ class Patch:
 
     def renumbered(self, positions: Ints) -> "Patch":
         """With its buses counted as in a larger system."""
-        return Patch(int(positions[self.bus]), positions[self.members], *list(vars(self).values())[2:])
+        return replace(self, bus=int(positions[self.bus]), members=positions[self.members])
 
     def restricted(self, kept: Bools) -> "Patch":
         """To the members that are kept, as if the others' signals were always zero. It has no ring."""
@@ -76,8 +76,7 @@ class Patch:
     def in_natural_units(self) -> "Patch":
         """The same patch with each signal divided by its unit. Rank decisions are made on this."""
         dynamics = self.dynamics * self.units / self.units[: self.n, None]
-        members = self.bus, self.members, self.hops, self.state_sizes, self.input_sizes
-        return Patch(*members, dynamics, self.ring * self.units, self.reaches_in, np.ones(len(self.units)))
+        return replace(self, dynamics=dynamics, ring=self.ring * self.units, units=np.ones(len(self.units)))
 
     def natural_weights(self, Q: Floats, R: Floats) -> tuple[Floats, Floats]:
         x = self.units[: self.n]

@@ -5,7 +5,7 @@ import scipy.sparse as sp
 
 from slsdist.arrays import Bools, Floats, Sparse, peak
 from slsdist.systems.system import System
-from slsdist.systems.units import rescaled
+from slsdist.systems.units import natural_dynamics, rescaled
 
 # How fast a linear system can grow.
 
@@ -31,17 +31,12 @@ def spectral_radius(matrix: Sparse) -> float:
     return float(np.exp((late - middle) / (POWER_STEPS / 4)))
 
 
-ROUNDING = 1e-12  # in natural units
 MAX_PRUNINGS = 50
 
 
 def changes(system: System, units: Floats) -> Sparse:
     """(n, n + m): [A - I, B] in natural units, without what is only rounding error."""
-    both = sp.hstack([system.A - sp.eye_array(system.n), system.B])
-    natural = rescaled(both, 1 / units[: system.n], units)
-    natural.data[np.abs(natural.data) < ROUNDING] = 0.0
-    natural.eliminate_zeros()
-    return natural
+    return natural_dynamics(sp.hstack([system.A - sp.eye_array(system.n), system.B]), units)
 
 
 def conserved_states(system: System, units: Floats, among: Bools) -> Bools:
@@ -69,17 +64,14 @@ def dependent_rows(matrix: Sparse) -> Bools:
             break
         left &= ~alone
     if left.any():
-        rows = matrix[left]
-        columns = _inverse_lengths(rows, axis=0)
-        rows = rows @ sp.diags_array(columns)
-        rows = sp.diags_array(_inverse_lengths(rows, axis=1)) @ rows
+        rows = _with_unit_rows(_with_unit_rows(matrix[left].T).T)
         left[left] = outside_range(rows @ rows.T)
     return left
 
 
-def _inverse_lengths(matrix: Sparse, axis: int) -> Floats:
-    lengths = np.sqrt(matrix.multiply(matrix).sum(axis=axis))
-    return np.asarray(1 / np.where(lengths > 0, lengths, 1.0))
+def _with_unit_rows(matrix: Sparse) -> Sparse:
+    lengths = np.sqrt(matrix.multiply(matrix).sum(axis=1))
+    return sp.diags_array(1 / np.where(lengths > 0, lengths, 1.0)) @ matrix
 
 
 def outside_range(gram: Sparse, least: float = 1e-8) -> Bools:

@@ -5,12 +5,11 @@ it. Each subsystem's own states come first. `System.output_states` says where th
 """
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
-from slsdist.arrays import Floats, Ints, Sparse, held, owners
+from slsdist.arrays import Floats, Ints, Sparse, as_sparse, held, owners
 from slsdist.systems.formulas import Formulas
 from slsdist.systems.system import System, links_of, on_same_buses, with_links
 
@@ -27,13 +26,12 @@ def with_output_states(system: System) -> System:
         return sp.vstack([A, outputs.C], format="csr")[order] @ into.T, sp.vstack([B, outputs.D], format="csr")[order]
 
     links = with_links(system, links_of(system, outputs.on_signals, outputs.owner)).links
-    options: dict[str, Any] = {"communication": links, "exact": system.exact and wider(*system.exact)}
+    exact = system.exact and wider(*system.exact)
+    result = on_same_buses(system, *wider(system.A, system.B), sizes, communication=links, exact=exact)
     if sensors := system.sensors:
-        options |= {"C": sensors.C @ into.T, "D": sensors.D, "sensor_sizes": sensors.sizes}
-        options["sensor_noise"] = sensors.noise
-        options["process_noise"] = None if sensors.process_noise is None else into @ sensors.process_noise
-    result = on_same_buses(system, *wider(system.A, system.B), sizes, **options)
-    result.__dict__.update(output_states=z, _links_given=system._links_given)
+        process = None if sensors.process_noise is None else into @ sensors.process_noise
+        sensors = replace(sensors, C=as_sparse(sensors.C @ into.T, "C"), process_noise=process)
+    result.__dict__.update(sensors=sensors, output_states=z, _links_given=system._links_given)
     if system.formulas:
         formulas = Formulas.joined([system.formulas, Formulas.linear(outputs.on_signals)]).rows(order)
         variables = np.concatenate([x, len(order) + np.arange(system.m)])

@@ -157,11 +157,8 @@ def feedthrough_of(model: Any, C: Any) -> Floats | None:
 def _for_each(value: Any, name: str, sizes: Ints, what: str = "a standard deviation") -> Floats:
     array = as_floats(value, name)
     total = int(sizes.sum())
-    if (
-        array.ndim > 1
-        or (array < 0).any()
-        or array.size not in (1, total, *(sizes.max(),) * (not np.ptp(sizes[sizes > 0])))
-    ):
+    of_one = 1 if np.ptp(sizes[sizes > 0]) else sizes.max()
+    if array.ndim > 1 or (array < 0).any() or array.size not in (1, total, of_one):
         raise InputError(f"{name} must be {what}, or {total} of them, or those of one subsystem.")
     return np.resize(array, total)
 

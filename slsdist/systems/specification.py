@@ -23,7 +23,7 @@ from slsdist.systems.constraints import (
 from slsdist.systems.modes import can_drift_unseen, conserved_states
 from slsdist.systems.output_states import widened
 from slsdist.systems.riccati import cost_to_go, riccati_terminal
-from slsdist.systems.system import System, links_of
+from slsdist.systems.system import System, links_of, with_attributes
 from slsdist.systems.units import MAX_STEPS, Sizes, natural_sizes
 from slsdist.systems.weights import by_position, check_definite, checked_weight, positions_of, repeats
 
@@ -160,14 +160,8 @@ class Specification:
 
     def price_weights(self, input_price: Floats, state_price: Floats) -> tuple[Floats, Floats]:
         """(n,) and (m,): the weights that would push as hard as such rows of prices do, at the bounds."""
-        found = []
-        for price, bounds in (
-            (state_price, (self.state_min, self.state_max)),
-            (input_price, (self.input_min, self.input_max)),
-        ):
-            room = bound_sizes(*bounds)
-            found.append(np.divide(np.abs(price).max(axis=0), 2 * room, out=np.zeros(len(room)), where=room > 0))
-        return found[0], found[1]
+        on_states = _price_weight(state_price, self.state_min, self.state_max)
+        return on_states, _price_weight(input_price, self.input_min, self.input_max)
 
     def is_outweighed_by(self, input_price: Floats, state_price: Floats) -> bool:
         """Whether such prices dwarf the weights from which the natural sizes come."""
@@ -195,15 +189,14 @@ class Specification:
         twin._take_the_rest(cost, constraints)
         return twin
 
-    def _take_the_rest(self, cost: Cost, constraints: Constraints) -> None:
+    def _take_the_rest(self, cost: Cost, c: Constraints) -> None:
         system = self._system
         states = system.state_sizes
         inputs = system.input_sizes
         self.input_price = _prices(cost.input_price, "input_price", system, inputs)
         self.state_price = _prices(cost.state_price, "state_price", system, states)
-        self._bounds_outputs = constraints.output_min is not None or constraints.output_max is not None
+        self._bounds_outputs = c.output_min is not None or c.output_max is not None
         self.has_prices = bool(self.input_price.any() or self.state_price.any())
-        c = constraints
         on_inputs = _interval(c.input_min, c.input_max, "input", system, inputs)
         on_states = _interval(c.state_min, c.state_max, "state", system, states)
         self.bounds = Bounds(*on_states, *on_inputs, absolute=bool(c.absolute))
@@ -228,9 +221,7 @@ class Specification:
 
     def with_cost_to_go(self, system: System, locality: int) -> "Specification":
         """With the infinite-horizon cost-to-go as its terminal weight. `system` has the graph on which buses talk."""
-        twin = copy.copy(self)
-        twin.terminal = cost_to_go(system, self.Q, self.R_feedback, self.sizes().units, locality)
-        return twin
+        return with_attributes(self, terminal=cost_to_go(system, self.Q, self.R_feedback, self.sizes().units, locality))
 
     @cached_property
     def idle_states(self) -> Bools:
@@ -341,6 +332,11 @@ def bound_sizes(lower: Floats, upper: Floats) -> Floats:
     """For each pair of bounds: half their distance, or the size of the only one; else infinite. It may be 0."""
     half = (upper - lower) / 2
     return np.where(np.isfinite(half), half, np.minimum(np.abs(lower), np.abs(upper)))
+
+
+def _price_weight(prices: Floats, lower: Floats, upper: Floats) -> Floats:
+    room = bound_sizes(lower, upper)
+    return np.asarray(np.divide(np.abs(prices).max(axis=0), 2 * room, out=np.zeros(len(room)), where=room > 0))
 
 
 def linear_constraints(c: Constraints, system: System) -> list[LinearConstraint]:

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from numbers import Integral, Real
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import scipy.sparse as sp
@@ -17,6 +17,8 @@ from slsdist.io.limits import MAX_HORIZON
 from slsdist.systems.formulas import Formulas, formulas_of, typical_jacobian
 from slsdist.systems.outputs import Outputs, Sensors, checked_outputs, checked_sensors, feedthrough_of
 from slsdist.systems.sampling import sample
+
+Frozen = TypeVar("Frozen")
 
 
 @dataclass(frozen=True, eq=False, init=False, repr=False)
@@ -102,19 +104,16 @@ class System:
             exact = as_sparse(exact[0], "The exact A"), as_sparse(exact[1], "The exact B")
             if (exact[0].shape, exact[1].shape) != (A.shape, B.shape):
                 raise InputError(f"The exact A and B must have the model's shapes, {A.shape} and {B.shape}.")
-        pairs = _coupled(A, B, states, inputs) if communication is None else _pairs(communication, count)
+        if communication is None:
+            pairs = _joined(sp.hstack([A, B]), owners(states), states, inputs)
+        else:
+            pairs = _pairs(communication, count)
         sensors = None
         if C is not None:
-            rows = (
-                None
-                if sensor_sizes is None
-                else _sizes(sensor_sizes, "sensor_sizes", as_sparse(C, "C").shape[0], count)
-            )
-            sensors = checked_sensors(C, rows, sensor_noise, process_noise, states).with_feedthrough(D, B.shape[1])
+            sensors = sensors_from(C, D, sensor_sizes, sensor_noise, process_noise, states, B.shape[1])
             if communication is None:
-                pairs = np.vstack(
-                    [pairs, _joined(sensors.on_signals(B.shape[1]), owners(sensors.sizes), states, inputs)]
-                )
+                read = _joined(sensors.on_signals(B.shape[1]), owners(sensors.sizes), states, inputs)
+                pairs = np.vstack([pairs, read])
         elif sensor_sizes is not None or np.any(sensor_noise) or process_noise is not None or D is not None:
             raise InputError("D, sensor_sizes, sensor_noise and process_noise describe sensors. Give their C too.")
         self.__dict__.update(
@@ -229,7 +228,14 @@ class System:
                 of a plan's tail. If omitted, it is the last setpoint of a scenario, or a controller's first reference.
             **options: a System's `communication`, `ids`, `names`, `notes`, `input_delay`, `outputs` and sensors.
         """
-        _check_nonlinear_options(options)
+        known: tuple[str, ...] = ("communication", "ids", "names", "notes", "input_delay", "outputs")
+        known += ("C", "D", "sensor_sizes", "sensor_noise", "process_noise")
+        for name in options.keys() - known:
+            raise InputError(
+                f"from_casadi has no option '{name}'; it has {', '.join(known)}. Integer inputs and nonlinear "
+                "constraints are not supported. Round a continuous input yourself, and make a constrained quantity a "
+                "state."
+            )
         formulas, m = formulas_of(f)
         return nonlinear_system(formulas, m, (state_sizes, input_sizes), operating_point, options)
 
@@ -295,16 +301,6 @@ def _delays(value: ArrayLike, m: int) -> Ints:
     return np.resize(delays, m)
 
 
-def _check_nonlinear_options(options: dict[str, Any]) -> None:
-    known: tuple[str, ...] = ("communication", "ids", "names", "notes", "input_delay", "outputs")
-    known += ("C", "D", "sensor_sizes", "sensor_noise", "process_noise")
-    for name in options.keys() - known:
-        raise InputError(
-            f"from_casadi has no option '{name}'; it has {', '.join(known)}. Integer inputs and nonlinear constraints "
-            "are not supported. Round a continuous input yourself, and make a constrained quantity a state."
-        )
-
-
 def _sizes(value: ArrayLike, name: str, total: int, count: int | None) -> Ints:
     sizes = _whole(value, name)
     if count is None and (sizes == 0).any():
@@ -330,10 +326,6 @@ def _inputs_by_effect(B: Sparse, state_sizes: Ints) -> Ints:
     return np.bincount(effects[:, 1], minlength=len(state_sizes))
 
 
-def _coupled(A: Sparse, B: Sparse, state_sizes: Ints, input_sizes: Ints) -> Ints:
-    return _joined(sp.hstack([A, B]), owners(state_sizes), state_sizes, input_sizes)
-
-
 def _joined(rows: Sparse, owner: Ints, state_sizes: Ints, input_sizes: Ints) -> Ints:
     i, j = rows.nonzero()
     return np.column_stack([owner[i], np.r_[owners(state_sizes), owners(input_sizes)][j]])
@@ -347,33 +339,33 @@ def _pairs(graph: Any, count: int) -> Ints:
     return pairs.reshape(-1, 2)
 
 
+def sensors_from(C: Any, D: Any, sizes: Any, noise: Any, process_noise: Any, state_sizes: Ints, m: int) -> Sensors:
+    """From the constructor's arguments, for m inputs."""
+    rows = None if sizes is None else _sizes(sizes, "sensor_sizes", as_sparse(C, "C").shape[0], len(state_sizes))
+    return checked_sensors(C, rows, noise, process_noise, state_sizes).with_feedthrough(D, m)
+
+
+def with_attributes(original: Frozen, **attributes: Any) -> Frozen:
+    """A shallow copy, even of a frozen object, with these attributes changed. Nothing is checked again."""
+    twin = copy.copy(original)
+    twin.__dict__.update(attributes)
+    return twin
+
+
 def nonlinear_system(
     formulas: Formulas, m: int, sizes: tuple[Any, Any], operating_point: ArrayLike | None, options: dict[str, Any]
 ) -> System:
     """With m inputs. `sizes` and `options` are the constructor's."""
     n = len(formulas.values)
     point = None if operating_point is None else as_vector(operating_point, "operating_point", n, "states")
-    system = System(
-        *typical_jacobian(formulas, np.zeros(n) if point is None else point, np.zeros(m)), *sizes, **options
-    )
+    A, B = typical_jacobian(formulas, np.zeros(n) if point is None else point, np.zeros(m))
+    system = System(A, B, *sizes, **options)
     ids = np.repeat(system.ids, system.state_sizes)
-    system.__dict__.update(formulas=replace(formulas, ids=ids), operating_point=point)
-    return system
+    return with_attributes(system, formulas=replace(formulas, ids=ids), operating_point=point)
 
 
 def at_operating_point(system: System, x: Floats) -> System:
-    twin = copy.copy(system)
-    twin.__dict__["operating_point"] = x
-    return twin
-
-
-def linearized_at(system: System, x: Floats, u: Floats) -> System:
-    """A nonlinear system with its A and B from that point, or from its own operating point."""
-    assert system.formulas is not None
-    twin = copy.copy(system)
-    A, B = typical_jacobian(system.formulas, x if system.operating_point is None else system.operating_point, u)
-    twin.__dict__.update(A=A, B=B)
-    return twin
+    return with_attributes(system, operating_point=x)
 
 
 def links_of(system: System, rows: Sparse, owner: Ints) -> Ints:
@@ -393,9 +385,7 @@ def with_links(system: System, pairs: Ints) -> System:
     """With these subsystems able to talk too, unless the user chose the communication graph."""
     if system._links_given or not len(pairs):
         return system
-    linked = copy.copy(system)
-    linked.__dict__["communication"] = adjacency(np.vstack([system.links, pairs]), len(system))
-    return linked
+    return with_attributes(system, communication=adjacency(np.vstack([system.links, pairs]), len(system)))
 
 
 def on_same_buses(system: System, A: Sparse, B: Sparse, state_sizes: Ints, **options: Any) -> System:
@@ -405,9 +395,7 @@ def on_same_buses(system: System, A: Sparse, B: Sparse, state_sizes: Ints, **opt
 
 
 def with_sensors(system: System, sensors: Sensors | None) -> System:
-    twin = copy.copy(system)
-    twin.__dict__["sensors"] = sensors
-    return twin
+    return with_attributes(system, sensors=sensors)
 
 
 def own_outputs(system: System) -> Outputs | None:
@@ -416,9 +404,7 @@ def own_outputs(system: System) -> Outputs | None:
 
 
 def with_outputs(system: System, outputs: Outputs | None, *notes: str) -> System:
-    twin = copy.copy(system)
-    twin.__dict__.update(_outputs=outputs, notes=(*system.notes, *notes))
-    return twin
+    return with_attributes(system, _outputs=outputs, notes=(*system.notes, *notes))
 
 
 def dual_system(system: System) -> System:

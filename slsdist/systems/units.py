@@ -18,6 +18,7 @@ from slsdist.systems.system import System
 
 MAX_STEPS = 20  # of the recursion; longer ones change little, and let an unstable patch overflow
 MAX_STATES = 120  # a larger neighbourhood is cut down to the bus itself, and a larger bus goes by its weights
+ROUNDING = 1e-12  # in natural units
 BATCH_VALUES = 2**18
 BARELY_REACHED = 0.1  # the least variance, as a share of that which the state's effect on the cost allows
 
@@ -44,6 +45,14 @@ def unit_near(size: Floats) -> Floats:
 def rescaled(matrix: Sparse, rows: Floats, columns: Floats) -> Sparse:
     """diag(rows) matrix diag(columns)"""
     return sp.csr_array(sp.diags_array(rows) @ matrix @ sp.diags_array(columns))
+
+
+def natural_dynamics(both: Sparse, units: Floats) -> Sparse:
+    """A matrix from [x; u] to x in natural units, without what is only rounding error."""
+    natural = rescaled(both, 1 / units[: both.shape[0]], units)
+    natural.data[np.abs(natural.data) < ROUNDING] = 0.0
+    natural.eliminate_zeros()
+    return natural
 
 
 def natural_sizes(system: System, Q: Sparse, R: Sparse, horizon: int) -> Sizes:

@@ -5,7 +5,6 @@ import csv
 import math
 import re
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import scipy.io
@@ -68,9 +67,8 @@ def export_csv(run: Run, path: Path) -> None:
                 for k, (bus, name) in enumerate(zip(system.ids, names, strict=True)):
                     rest = [cell for other in others for cell in cells(other, x_at, k, len(states))]
                     rest += (_cell(values[step, k]) for values in added.values())
-                    writer.writerow(
-                        [step, bus, name, *cells(x, x_at, k, len(states)), *cells(u, u_at, k, len(inputs)), *rest]
-                    )
+                    own = cells(x, x_at, k, len(states)) + cells(u, u_at, k, len(inputs))
+                    writer.writerow([step, bus, name, *own, *rest])
 
 
 def export_network_csv(run: Run, path: Path) -> None:
@@ -103,7 +101,12 @@ def export_mat(run: Run, path: Path) -> None:
         "status": run.status,
         "controller": run.summary["controller"],
     }
-    variables |= _machine_variables(run)
+    if columns := _machine_columns(run):
+        variables |= {variable: columns[column] for column, variable in _VARIABLES.items()}
+        variables["time"] = columns[_TIME][:, :1]
+    if network := run.network:
+        variables |= {"voltage": network.voltage, "voltage_buses": network.buses.astype(object)}
+        variables |= {"tie_flow": network.tie_flow, "tie_areas": network.ties.astype(object)}
     with replacing(path) as file:
         scipy.io.savemat(file, variables | ({"dt": scenario.dt} if scenario.dt else {}), do_compression=True)
 
@@ -112,7 +115,7 @@ def export_mat(run: Run, path: Path) -> None:
 
 
 def _machine_columns(run: Run) -> dict[str, Floats]:
-    """Each is (k + 1, N), and no deviation but the value itself. Other plants have none."""
+    """What real machines have beside states and inputs. Each is (k + 1, N), and no deviation but the value itself."""
     if (study := run.scenario.study) is None:
         return {}
     base = run.scenario.base
@@ -127,18 +130,6 @@ def _machine_columns(run: Run) -> dict[str, Floats]:
     if run.network:
         columns["voltage (pu)"] = run.network.voltage[:, run.network.machine_buses]
     return columns
-
-
-def _machine_variables(run: Run) -> dict[str, Any]:
-    """For a MATLAB file."""
-    if not (columns := _machine_columns(run)):
-        return {}
-    variables: dict[str, Any] = {variable: columns[column] for column, variable in _VARIABLES.items()}
-    variables["time"] = columns[_TIME][:, :1]
-    if network := run.network:
-        variables |= {"voltage": network.voltage, "voltage_buses": network.buses.astype(object)}
-        variables |= {"tie_flow": network.tie_flow, "tie_areas": network.ties.astype(object)}
-    return variables
 
 
 def _network_columns(run: Run) -> dict[str, Floats]:

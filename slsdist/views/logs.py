@@ -12,25 +12,21 @@ from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass
 from operator import itemgetter
 from pathlib import Path
-from typing import Any, Protocol
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import orjson
 
 from slsdist.errors import InputError, listing
-from slsdist.records.directory import is_live
+from slsdist.records.directory import bus_log, is_live
 from slsdist.records.logs import ALERTS, COMPACT_SUFFIX, LEVELS, read_member
 
+if TYPE_CHECKING:
+    from slsdist.records.outline import Outline
+    from slsdist.systems.system import System
+
+Buses: TypeAlias = "System | Outline"
+
 # Buses and steps as users name them.
-
-
-class Buses(Protocol):
-    """A System, or a run's Outline."""
-
-    @property
-    def ids(self) -> tuple[int, ...]: ...
-
-    @property
-    def names(self) -> tuple[str, ...] | None: ...
 
 
 def bus_position(system: Buses, bus: int) -> int:
@@ -123,11 +119,8 @@ class LogFile:
                     continue
                 try:
                     event = orjson.loads(line)
-                    if (
-                        isinstance(event["time"], float | int)
-                        and isinstance(event["event"], str)
-                        and wanted.passes(event)
-                    ):
+                    is_sound = isinstance(event["time"], float | int) and isinstance(event["event"], str)
+                    if is_sound and wanted.passes(event):
                         yield event
                 except (ValueError, KeyError, TypeError):
                     self.damaged += bool(line.strip())
@@ -156,6 +149,10 @@ class LogFile:
                 self.damaged += 1
                 self._offset = file.seek(0, os.SEEK_END)
         return []
+
+
+def bus_events(directory: Path, bus: int, kind: str) -> Iterator[Event]:
+    return LogFile(bus_log(directory, bus)).new_events(Filter(events=[kind]))
 
 
 def merged(files: Sequence[LogFile], wanted: Filter) -> Iterator[Event]:

@@ -55,7 +55,9 @@ def plot_runs(runs: Sequence[Run], labels: Sequence[str], bus: int, steps: range
     reference: dict[str, Any] = {"color": "0.55", "linewidth": 1.0, "linestyle": ":"}
 
     def draw(axes: Axes, curves: list[Floats], name: str, style: str) -> None:
-        _draw(axes, [unit * each.steps for each in data], curves, name, style)
+        for (colour, dashes, width), each, curve in zip(itertools.cycle(STYLES), data, curves, strict=False):
+            axes.plot(unit * each.steps, curve, color=colour, linestyle=dashes, linewidth=width, drawstyle=style)
+        _name_axis(axes, name)
 
     for axes, state, name in zip(panels, states, state_names(scenario, in_degrees=True), strict=False):
         curves = [each.x[:, state] + each.setpoint[:, state] for each in data]
@@ -117,12 +119,6 @@ def _figure(count: int, columns: int = 1) -> tuple[Figure, list[Axes]]:
     return figure, panels[:count]
 
 
-def _draw(axes: Axes, times: Sequence[Any], curves: Sequence[Floats], name: str, style: str) -> None:
-    for (colour, dashes, width), time, curve in zip(itertools.cycle(STYLES), times, curves, strict=False):
-        axes.plot(time, curve, color=colour, linestyle=dashes, linewidth=width, drawstyle=style)
-    _name_axis(axes, name)
-
-
 def _name_axis(axes: Axes, name: str) -> None:
     axes.set_ylabel(name.replace(" (", "\n(") if len(name) > 16 else name)
     axes.ticklabel_format(axis="y", useOffset=False)
@@ -143,13 +139,11 @@ def plot_sweep(key: str, names: Sequence[str], points: Sequence[dict[str, Any]],
     figure = Figure(figsize=(6.5, 4.2), layout="constrained")
     costs, failures = figure.subplots(2, sharex=True, height_ratios=[3, 1])
     for name, (colour, _, _) in zip(names, itertools.cycle(STYLES)):
-        curves = {
-            kind: np.array([point[name][kind] for point in points], dtype=float)
-            for kind in ("mean", "median", "failed")
-        }
-        costs.plot(at, curves["mean"], "o-", color=colour, label=f"{name}, mean")
-        costs.plot(at, curves["median"], ".--", color=colour, label=f"{name}, median")
-        failures.plot(at, curves["failed"], "o-", color=colour, clip_on=False)
+        outcomes = [[point[name][kind] for point in points] for kind in ("mean", "median", "failed")]
+        mean, median, failed = np.array(outcomes, dtype=float)
+        costs.plot(at, mean, "o-", color=colour, label=f"{name}, mean")
+        costs.plot(at, median, ".--", color=colour, label=f"{name}, median")
+        failures.plot(at, failed, "o-", color=colour, clip_on=False)
     if costs.get_ylim()[1] > 10:
         costs.set_yscale("log")
     else:

@@ -5,7 +5,7 @@ import math
 import re
 from importlib import resources
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import networkx as nx
 import numpy as np
@@ -24,7 +24,7 @@ from slsdist.scenarios.scenario import Scenario
 from slsdist.settings.files import load_config
 from slsdist.systems.specification import Actuators
 from slsdist.systems.system import System
-from slsdist.views.logs import Filter, LogFile, bus_labels, describe, recorded_steps
+from slsdist.views.logs import Filter, LogFile, bus_events, bus_labels, describe, recorded_steps
 from slsdist.views.signals import input_names, signals, state_names
 from slsdist.views.status import plan_totals, run_status
 
@@ -63,7 +63,7 @@ def _data(run: Run, wanted: range) -> dict[str, Any]:
     steps = recorded_steps(wanted, len(run.x))
     stride = math.ceil(len(steps) * system.n / MAX_STATE_VALUES)
     shown = signals(run, steps[::stride], in_degrees=True)
-    estimates = read_estimates(run.directory, system, steps[::stride])
+    settings = load_config(run.directory / files.CONFIG).controller_settings()
     totals = plan_totals(run.directory, system.ids)
     plans = [plan for plan in files.read_lines(run.directory / files.PLANS) if plan["step"] in steps]
     remarks = [*run.summary.get("warnings", []), *run.summary.get("notes", scenario.notes)]
@@ -89,7 +89,7 @@ def _data(run: Run, wanted: range) -> dict[str, Any]:
         "remarks": remarks,
         "machines": _machines(run, steps[::stride]),
         "isGrid": scenario.grid is not None,
-        "locality": load_config(run.directory / files.CONFIG).controller_settings().locality,
+        "locality": settings.locality,
         "ids": system.ids,
         "labels": list(bus_labels(system).values()),
         "positions": np.round(bus_positions(scenario), 4).tolist(),
@@ -107,8 +107,8 @@ def _data(run: Run, wanted: range) -> dict[str, Any]:
             {"step": plan["step"], "primal": plan["primal_history"], "dual": plan["dual_history"]}
             for plan in sorted(worst, key=lambda plan: plan["step"])
         ],
-        "sensed": estimates and {"x": _packed(estimates.x), "gaps": _packed(estimates.gaps)},
-        "lost": _lost(run, steps[::stride]),
+        "sensed": _sensed(run.directory, system, steps[::stride]),
+        "lost": _lost(run.directory, system.ids, steps[::stride]) if settings.network.loses else None,
         "planned": _planned(plans, system.ids, steps[::stride]),
         "compute": totals.compute.tolist(),
         "wait": totals.wait.tolist(),
@@ -128,15 +128,9 @@ def _planned(plans: list[dict[str, Any]], ids: tuple[int, ...], steps: range) ->
     return base64.b64encode(planned.tobytes()).decode()
 
 
-def _lost(run: Run, steps: range) -> list[list[int]] | None:
+def _lost(directory: Path, ids: tuple[int, ...], steps: range) -> list[list[int]]:
     """For each bus, the messages to it that were lost at each step."""
-    if run.directory is None or not load_config(run.directory / files.CONFIG).controller_settings().network.loses:
-        return None
-    logs = (
-        LogFile(files.bus_log(run.directory, bus)).new_events(Filter(events=["lost"]))
-        for bus in run.scenario.system.ids
-    )
-    counts = ({event["step"]: event["messages"] for event in log} for log in logs)
+    counts = ({event["step"]: event["messages"] for event in bus_events(directory, bus, "lost")} for bus in ids)
     return [[count.get(step, 0) for step in steps] for count in counts]
 
 
@@ -198,23 +192,20 @@ def _pivot_hops(graph: Sparse) -> Floats:
     return capped
 
 
-class Estimates(NamedTuple):
-    """For k steps. x: (k, n), less the setpoint, and NaN where none was logged. gaps: (k, N), missing readings."""
+def _sensed(directory: Path, system: System, steps: range) -> dict[str, str] | None:
+    """The estimates for k steps, if the logs have any.
 
-    x: Floats
-    gaps: Floats
-
-
-def read_estimates(directory: Path, system: System, steps: range) -> Estimates | None:
-    """None if the logs have none."""
+    x: (k, n), less the setpoint, and NaN where none was logged. gaps: (k, N), the missing readings.
+    """
     if system.sensors is None:
         return None
-    found = Estimates(np.full((len(steps), system.n), np.nan), np.zeros((len(steps), len(system))))
+    x = np.full((len(steps), system.n), np.nan)
+    gaps = np.zeros((len(steps), len(system)))
     for position, bus in enumerate(system.ids):
         first, end = system.state_offsets[position : position + 2]
-        for event in LogFile(files.bus_log(directory, bus)).new_events(Filter(events=["state_estimate"])):
+        for event in bus_events(directory, bus, "state_estimate"):
             if event["step"] in steps:
                 row = steps.index(event["step"])
-                found.x[row, first:end] = np.array(event["estimate"][: end - first], dtype=np.float64)
-                found.gaps[row, position] = event["readings"].count(None)
-    return None if np.isnan(found.x).all() else found
+                x[row, first:end] = np.array(event["estimate"][: end - first], dtype=np.float64)
+                gaps[row, position] = event["readings"].count(None)
+    return None if np.isnan(x).all() else {"x": _packed(x), "gaps": _packed(gaps)}

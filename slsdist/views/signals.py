@@ -1,4 +1,4 @@
-"""A run's buses and steps as users name them, and its signals in the form that plots, reports and exports share."""
+"""A run's signals and their names, in the form that plots, reports and exports share."""
 
 from dataclasses import dataclass, replace
 
@@ -45,19 +45,14 @@ def signals(run: Run, steps: range, *, in_degrees: bool = False) -> Signals:
         disturbance=padded(scenario.disturbances[: len(run.u)][rows].toarray()),
         u=padded(run.u[rows]),
     )
-    return _with_angles_in_degrees(run, found, rows) if in_degrees and scenario.study else found
-
-
-def _with_angles_in_degrees(run: Run, found: Signals, rows: slice) -> Signals:
-    """The setpoint of an angle is then where it began."""
-    study = run.scenario.study
-    assert study is not None
-    base = run.scenario.base
+    if not (in_degrees and (study := scenario.study)):
+        return found
+    base = scenario.base
     at = study.states(ANGLE)
     islands = islands_of(study, len(run.x), run.network)
     first = angles_in_degrees(study, run.x[:1], base, islands[:1])
     x, setpoint, plan = (np.array(values) for values in (found.x, found.setpoint, found.plan))
-    setpoint[:, at] = first
+    setpoint[:, at] = first  # where the angle began
     x[:, at] = angles_in_degrees(study, found.x, base, islands[rows]) - first
     plan[:, at] = angles_in_degrees(study, found.plan, base, islands[rows]) - first
     return replace(found, x=x, setpoint=setpoint, plan=plan)

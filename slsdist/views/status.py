@@ -10,7 +10,7 @@ import numpy as np
 from slsdist.arrays import Floats
 from slsdist.records import directory as files
 from slsdist.records.outline import Outline, read_summary
-from slsdist.views.logs import Filter, LogFile
+from slsdist.views.logs import Filter, LogFile, bus_events
 
 SUSPECT_SILENCE = 2.0  # seconds; a healthy worker shows a sign of life more than twice a second
 
@@ -29,7 +29,7 @@ def plan_totals(directory: Path, ids: tuple[int, ...]) -> PlanTotals:
     totals = PlanTotals(*np.zeros((4, len(ids))))
     for k, bus in enumerate(ids):
         # A plan that was repeated after a restart counts once.
-        plans = {e["step"]: e for e in LogFile(files.bus_log(directory, bus)).new_events(Filter(events=["plan"]))}
+        plans = {event["step"]: event for event in bus_events(directory, bus, "plan")}
         for step, event in plans.items():
             totals.compute[k] += event["compute_seconds"]
             totals.wait[k] += event["wait_seconds"]

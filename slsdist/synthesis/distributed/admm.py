@@ -281,7 +281,11 @@ def solve(objective: Copy | None, bounds: Copy | None, h2_cost: float) -> Outcom
             copy.receive(eta)
         if iteration % CHECK_EVERY:
             continue
-        value, least, per_unit = _h2_values(eta, h2_cost) if objective is None else _norm_values(objective)
+        if objective is None:
+            value = least = h2_cost + float(eta @ eta)
+            per_unit = 1.0
+        else:
+            value, least, per_unit = _norm_values(objective)
         feasible = True
         if bounds:
             assert isinstance(bounds.term, RowBounds)
@@ -309,11 +313,6 @@ def relative_gap(upper: float, lower: float) -> float:
     if upper <= lower:
         return 0.0
     return upper / lower - 1 if lower > 0 else math.inf
-
-
-def _h2_values(eta: Floats, h2_cost: float) -> tuple[float, float, float]:
-    value = h2_cost + float(eta @ eta)
-    return value, value, 1.0
 
 
 def _norm_values(objective: Copy) -> tuple[float, float, float]:
