@@ -16,7 +16,6 @@ from slsdist.io.documents import Document, Flag, NotNegative, Number, Positive, 
 from slsdist.io.files import write_atomically
 from slsdist.io.limits import MAX_STEPS, check_size
 from slsdist.machines.study import Study
-from slsdist.records.bus_events import Piece, weave
 from slsdist.scenarios.formulas import FormulasTable, plain_formulas
 from slsdist.scenarios.scenario import Scenario, with_attributes
 from slsdist.settings.recipe import ConstraintsTable, CostTable, Outage, from_plain, to_plain
@@ -56,10 +55,15 @@ class _Common(Table):
     sensors: _Sensors | None = None
 
 
-class _Angles(Table):
-    """A change of setpoint on a grid."""
+class _Change(Table):
+    """A change of setpoint."""
 
     step: Whole
+
+
+class _Angles(_Change):
+    """On a grid."""
+
     angles: list[Number]
 
 
@@ -77,17 +81,15 @@ class _GridFile(_Common):
     base_angles: list[Number] | None = None
 
 
-class _State(Table):
-    """A change of setpoint on any other plant."""
+class _State(_Change):
+    """On any other plant."""
 
-    step: Whole
     state: list[Number | None]
 
 
-class _Output(Table):
-    """A change of the outputs' reference."""
+class _Output(_Change):
+    """Of the outputs."""
 
-    step: Whole
     output: list[Number | None]
 
 
@@ -313,13 +315,10 @@ def _triplets(matrix: Sparse, per_column: int = 1) -> orjson.Fragment:
     parts = []
     for start in range(0, entries.nnz, ENTRIES_AT_ONCE):
         at = slice(start, start + ENTRIES_AT_ONCE)
-        row, column, value = (
-            Piece(orjson.dumps(numbers, option=orjson.OPT_SERIALIZE_NUMPY)[1:-1], b",")
-            for numbers in (entries.row[at], entries.col[at] // per_column, entries.data[at])
-        )
-        pieces = [Piece(b",["), row, Piece(b","), column, Piece(b","), value, Piece(b"]")]
-        parts.append(b"".join(weave(pieces, len(entries.data[at]))))
-    return orjson.Fragment(b"[" + b"".join(parts)[1:] + b"]")
+        fields = entries.row[at], entries.col[at] // per_column, entries.data[at]
+        texts = [orjson.dumps(numbers, option=orjson.OPT_SERIALIZE_NUMPY)[1:-1].split(b",") for numbers in fields]
+        parts.append(b"[%s]" % b"],[".join(map(b",".join, zip(*texts, strict=True))))
+    return orjson.Fragment(b"[%s]" % b",".join(parts))
 
 
 def _grid_data(scenario: Scenario, grid: SwingGrid) -> dict[str, Any]:
