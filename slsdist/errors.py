@@ -1,10 +1,22 @@
-"""The errors that slsdist raises on purpose. Each message gives the cause and the remedy."""
+"""The errors that slsdist raises on purpose, and what it needs from the operating system.
+
+Each message gives the cause and the remedy. This module imports nothing heavy, so it can run before numpy loads.
+"""
 
 import difflib
 import os
 import sys
 from collections.abc import Iterable
 from typing import Any
+
+# OpenBLAS, OpenMP, Intel's MKL, BLIS and Apple's Accelerate.
+THREAD_VARIABLES = (
+    "OPENBLAS_NUM_THREADS",
+    "OMP_NUM_THREADS",
+    "MKL_NUM_THREADS",
+    "BLIS_NUM_THREADS",
+    "VECLIB_MAXIMUM_THREADS",
+)
 
 
 class SlsdistError(Exception):
@@ -48,18 +60,6 @@ def listing(items: Iterable[object], most: int = 6) -> str:
     words = [str(item) for item in items]
     more = f" and {len(words) - most} more" if len(words) > most else ""
     return ", ".join(words[:most]) + more
-
-
-# What slsdist needs from the operating system. It imports nothing heavy, so it can run before numpy loads.
-
-# OpenBLAS, OpenMP, Intel's MKL, BLIS and Apple's Accelerate.
-THREAD_VARIABLES = (
-    "OPENBLAS_NUM_THREADS",
-    "OMP_NUM_THREADS",
-    "MKL_NUM_THREADS",
-    "BLIS_NUM_THREADS",
-    "VECLIB_MAXIMUM_THREADS",
-)
 
 
 def use_one_blas_thread(*, override: bool) -> None:

@@ -1,4 +1,4 @@
-"""Reading users' files, and writing files so that a crash or a full disk never leaves half of one."""
+"""Where a user's file becomes bytes and text; and writing so that a crash or a full disk never leaves half a file."""
 
 import errno
 import itertools
@@ -12,12 +12,12 @@ from typing import Any, BinaryIO
 from slsdist.errors import InputError, SlsdistError
 from slsdist.io.limits import MIB as MIB
 
-# The one place where a user's file becomes bytes, and bytes become text.
-
 MAX_FILE_BYTES = 256 * MIB
 
 # Legacy code pages agree on digits and punctuation, so to take any of them for Windows-1252 can only affect names.
 _ENCODINGS = ("utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252")
+
+FORMATS = ("png", "svg", "pdf")  # of pictures
 
 
 def read_bytes(path: Path, limit: int = MAX_FILE_BYTES) -> bytes:
@@ -65,11 +65,6 @@ def read_text(path: Path, limit: int = MAX_FILE_BYTES) -> str:
 
 def _not_text(path: Path) -> InputError:
     return InputError(f"{path} is not a text file. Save it as plain text.")
-
-
-# Writing files and figures so that a crash or a full disk never leaves half of one.
-
-FORMATS = ("png", "svg", "pdf")
 
 
 @contextmanager

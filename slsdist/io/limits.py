@@ -1,4 +1,8 @@
-"""The largest problems and files that slsdist accepts. docs/configuration.md and docs/files.md list the limits."""
+"""The largest problems and files that slsdist accepts. docs/configuration.md and docs/files.md list the limits.
+
+A parser can take hundreds of times the size of its text, and an archive can unpack to any size, so JSON, TOML and zip
+archives (.npz and .xlsx) are measured before they are parsed.
+"""
 
 import copy
 import functools
@@ -12,29 +16,10 @@ from xml.parsers import expat
 
 from slsdist.errors import InputError
 
-# The largest problems that slsdist accepts. docs/configuration.md lists them.
-
 MAX_BUSES = 250_000
 MAX_STEPS = 1_000_000
 MAX_HORIZON = 500  # steps of a plan or a response
 MAX_BUS_STEPS = 200_000_000
-
-
-def most_steps(buses: int) -> int:
-    return min(MAX_STEPS, MAX_BUS_STEPS // buses)
-
-
-def check_size(buses: int, steps: int) -> None:
-    if not 1 <= buses <= MAX_BUSES:
-        raise InputError(f"The grid has {buses:,} buses. Choose from 1 to {MAX_BUSES:,}.")
-    if not 1 <= steps <= (most := most_steps(buses)):
-        raise InputError(f"The run has {steps:,} steps. With {buses:,} buses, choose from 1 to {most:,}.")
-
-
-# The limits on the size of users' files, checked before they are parsed. docs/files.md lists them.
-#
-# A parser can take hundreds of times the size of its text, and an archive can unpack to any size, so JSON, TOML and
-# zip archives (.npz and .xlsx) are measured first.
 
 MIB = 2**20
 MAX_NESTING = 32
@@ -53,6 +38,25 @@ _DIRECTORY_ENTRY = b"PK\x01\x02"
 _STRING_OR_COMMENT = re.compile(r'''""".*?"{3,5}|\'\'\'.*?'{3,5}|"[^"\n]*"|'[^'\n]*'|#[^\n]*''', re.DOTALL)
 _LONG_WORD = re.compile(rf"\b\w{{{MAX_WORD + 1}}}")
 _WORD_CHARACTERS = (string.ascii_letters + string.digits + "_- \t").encode()
+
+# Of an .xlsx workbook, in which pandas fills in every cell up to the last one of a sheet.
+MAX_UNPACKED_BYTES = 128 * MIB
+MAX_CELLS = 3_000_000
+MAX_OTHER_ELEMENTS = 500_000  # shared strings, styles and the like, which openpyxl holds as objects
+MAX_TAG_BYTES = 8_000_000
+
+_REMEDY = "Delete the sheets, rows and columns that are not part of the case."
+
+
+def most_steps(buses: int) -> int:
+    return min(MAX_STEPS, MAX_BUS_STEPS // buses)
+
+
+def check_size(buses: int, steps: int) -> None:
+    if not 1 <= buses <= MAX_BUSES:
+        raise InputError(f"The grid has {buses:,} buses. Choose from 1 to {MAX_BUSES:,}.")
+    if not 1 <= steps <= (most := most_steps(buses)):
+        raise InputError(f"The run has {steps:,} steps. With {buses:,} buses, choose from 1 to {most:,}.")
 
 
 def check_count(source: object, count: int, limit: int, things: str, remedy: str = RIGHT_FILE) -> None:
@@ -132,16 +136,6 @@ def long_word(source: object) -> InputError:
 
 def _too_many_parts(source: object) -> InputError:
     return InputError(f"{source}: a dotted key is nested deeper than the limit of {MAX_NESTING} levels. Correct it.")
-
-
-# Measures an .xlsx workbook before pandas reads it, which fills in every cell up to the last one of a sheet.
-
-MAX_UNPACKED_BYTES = 128 * MIB
-MAX_CELLS = 3_000_000
-MAX_OTHER_ELEMENTS = 500_000  # shared strings, styles and the like, which openpyxl holds as objects
-MAX_TAG_BYTES = 8_000_000
-
-_REMEDY = "Delete the sheets, rows and columns that are not part of the case."
 
 
 class _Tally:

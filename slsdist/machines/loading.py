@@ -1,4 +1,4 @@
-"""Reads a case into ANDES. What ANDES only logs, or skips, becomes an error that names the cause."""
+"""Reads a case into ANDES and starts it at rest. What ANDES only logs, or skips, becomes an error with its cause."""
 
 import contextlib
 import logging
@@ -218,9 +218,6 @@ def _name_corrections(system: Any, account: Account) -> None:
     ]
     if replaced:
         account.notes.append(f"ANDES does not allow some values, and uses its defaults: {'; '.join(replaced)}.")
-
-
-# Takes a case that has been read to its operating point: the power flow, with every device at rest.
 
 
 def machines_in_service(andes: Any, name: str) -> list[Any]:

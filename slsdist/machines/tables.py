@@ -43,6 +43,25 @@ _STORAGE_UNITS = {
     "efficiency": {"": 1.0, "%": 0.01},
 }
 
+PRICE = 30.0  # per MWh, where the table gives none to go by
+LEAST_CURVATURE = 1e-3  # of a synthesized cost's; it makes the dispatch unique among units with the same price
+
+_GENERATOR_ALIASES = (
+    BUS_ALIASES
+    | dict.fromkeys(("c1", "cost", "price", "linear_cost", "marginal_cost"), "linear")
+    | dict.fromkeys(("c2", "quadratic_cost"), "quadratic")
+    | dict.fromkeys(("pmin", "min", "min_mw"), "p_min")
+    | dict.fromkeys(("pmax", "max", "max_mw"), "p_max")
+    | {"ramp_rate": "ramp", "generator": "machine", "c0": "constant"}
+)
+_GENERATOR_UNITS = {
+    "linear": dict.fromkeys(("", "/mwh", "$/mwh", "€/mwh", "£/mwh", "usd/mwh", "eur/mwh"), 1.0),
+    "quadratic": dict.fromkeys(("", "/mw2h", "$/mw2h", "$/mw^2h", "€/mw2h", "£/mw2h"), 1.0),
+    "p_min": MW,
+    "p_max": MW,
+    "ramp": {"": 1.0, "mw/s": 1.0, "mw/min": 1 / 60, "mw/h": 1 / 3600},
+}
+
 
 def bus_in(sheet: Sheet, row: Row, simulator: Simulator) -> Any:
     bus = simulator.bus_named(row.cells["bus"])
@@ -157,28 +176,6 @@ def _read_storage(path: Path, simulator: Simulator, table: AndesTable) -> list[S
             efficiency = efficiency or table.storage_efficiency
             units.append(Storage(bus=bus, machine=machine, mw=mw, mwh=mwh, charge=charge, efficiency=efficiency))
     return sorted(units, key=lambda unit: unit.machine)
-
-
-# The machines' limits, ramp rates and costs for secondary control: from the case, the user's table, or defaults.
-
-PRICE = 30.0  # per MWh, where the table gives none to go by
-LEAST_CURVATURE = 1e-3  # of a synthesized cost's; it makes the dispatch unique among units with the same price
-
-_GENERATOR_ALIASES = (
-    BUS_ALIASES
-    | dict.fromkeys(("c1", "cost", "price", "linear_cost", "marginal_cost"), "linear")
-    | dict.fromkeys(("c2", "quadratic_cost"), "quadratic")
-    | dict.fromkeys(("pmin", "min", "min_mw"), "p_min")
-    | dict.fromkeys(("pmax", "max", "max_mw"), "p_max")
-    | {"ramp_rate": "ramp", "generator": "machine", "c0": "constant"}
-)
-_GENERATOR_UNITS = {
-    "linear": dict.fromkeys(("", "/mwh", "$/mwh", "€/mwh", "£/mwh", "usd/mwh", "eur/mwh"), 1.0),
-    "quadratic": dict.fromkeys(("", "/mw2h", "$/mw2h", "$/mw^2h", "€/mw2h", "£/mw2h"), 1.0),
-    "p_min": MW,
-    "p_max": MW,
-    "ramp": {"": 1.0, "mw/s": 1.0, "mw/min": 1 / 60, "mw/h": 1 / 3600},
-}
 
 
 def secondary_control(simulator: Simulator, table: AndesTable) -> tuple[Secondary, list[str]]:

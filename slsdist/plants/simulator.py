@@ -21,10 +21,8 @@ from slsdist.control.step.signals import ByBus, Places, Saved, Signals
 from slsdist.grids.swing import ANGLES, FREQUENCIES, SwingGrid, incidence
 from slsdist.systems.formulas import Formulas, Vector
 
-# The equations of the built-in plants, in a form that can be cut into parts for the workers.
-#
-# Each reads one vector of *variables*: the states, then the inputs, and for a grid then the operating point. A part
-# reads only some of those, but adds the same terms in the same order, so it gives the same bits as the whole.
+STATE = "plant.state"
+APPLIED = "plant.applied"
 
 
 @dataclass(frozen=True, eq=False)
@@ -138,6 +136,8 @@ class Swing:
         )
 
 
+# Each reads one vector of *variables*: the states, then the inputs, and for a grid then the operating point. A part
+# reads only some of those, but adds the same terms in the same order, so it gives the same bits as the whole.
 Equations = Linear | Swing | Formulas
 
 
@@ -145,9 +145,6 @@ def on_columns(matrix: Sparse, known: Ints) -> Sparse:
     """With just those columns, which ascend and hold all its entries. The entries keep their order."""
     columns = np.searchsorted(known, matrix.indices)
     return sp.csr_array((matrix.data, columns, matrix.indptr), shape=(matrix.shape[0], len(known)))
-
-
-# Cuts a built-in plant into a part for each group of buses.
 
 
 @dataclass(frozen=True, eq=False)
@@ -210,10 +207,6 @@ class WholePlant:
             )
             parts.append(part)
         return parts
-
-
-STATE = "plant.state"
-APPLIED = "plant.applied"
 
 
 def applied_input(u: Floats, happenings: Signals) -> Floats:

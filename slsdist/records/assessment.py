@@ -1,4 +1,4 @@
-"""What a trajectory says about a run: its cost, its saturation, and the constraints that it broke."""
+"""What a trajectory says about a run: its cost, its saturation, the constraints that it broke, and any divergence."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -16,6 +16,12 @@ from slsdist.systems.outputs import NO_OUTPUTS
 from slsdist.systems.specification import Actuators, bound_sizes
 from slsdist.systems.units import rescaled
 from slsdist.systems.weights import output_weight
+
+OVERFLOW = 1e100  # a run stops at a state this large, while its cost can still be computed
+RUNAWAY = 100.0  # times the excitation: diverged, if the state has not come back
+SUSPECT = 10.0  # times the excitation: diverged, if the state is also still growing
+WINDOW = 5  # steps over which the size of an oscillating state is taken
+FADING = 1.05  # by which an excitation's reach is discounted each step, beyond the plant's own growth
 
 
 def chunks(array: Floats) -> Iterator[Floats]:
@@ -133,15 +139,6 @@ def constraint_warning(scenario: Scenario, x: Floats, u: Floats) -> str | None:
     )
 
 
-# Whether and where a run diverged. Each state is measured against what the run's excitations could make of it.
-
-OVERFLOW = 1e100  # a run stops at a state this large, while its cost can still be computed
-RUNAWAY = 100.0  # times the excitation: diverged, if the state has not come back
-SUSPECT = 10.0  # times the excitation: diverged, if the state is also still growing
-WINDOW = 5  # steps over which the size of an oscillating state is taken
-FADING = 1.05  # by which an excitation's reach is discounted each step, beyond the plant's own growth
-
-
 @dataclass(frozen=True)
 class Divergence:
     """`bus` was the first to run away, at `step`. `buses` are the furthest out at the end."""
@@ -225,7 +222,10 @@ def _without_growth(A: Sparse, sizes: Floats) -> Sparse:
 
 
 def judge(scenario: Scenario, x: Floats, controller: str) -> tuple[Divergence | None, str | None]:
-    """The divergence, or else a warning if the run ends far out without having clearly diverged."""
+    """The divergence, or else a warning if the run ends far out without having clearly diverged.
+
+    Each state is measured against what the run's excitations could make of it.
+    """
     if scenario.study:  # real machines meet events, against which no size can be judged; their plant has the verdict
         return None, None
     system = scenario.system

@@ -19,7 +19,8 @@ from slsdist.control.step.group import Column
 from slsdist.control.step.signals import ByBus
 from slsdist.records.logs import EVENTS, LEVELS, host_name
 
-# Joins columns of text row by row, which takes a fraction of the time of formatting each row.
+SET_UP = -1  # the step of the lines that belong to none
+BUSES_AT_ONCE = 512  # so that their text stays in the processor's cache
 
 
 @dataclass(frozen=True)
@@ -42,10 +43,6 @@ def weave(pieces: Sequence[Piece], rows: int) -> list[bytes]:
     """For each row, its part of every piece in turn."""
     columns = [piece.entries if piece.separator else repeat(piece.text, rows) for piece in pieces]
     return list(map(b"".join, zip(*columns, strict=True)))
-
-
-SET_UP = -1  # the step of the lines that belong to none
-BUSES_AT_ONCE = 512  # so that their text stays in the processor's cache
 
 
 class _Batch(NamedTuple):

@@ -13,6 +13,9 @@ from slsdist.errors import InputError
 from slsdist.io.arrayfile import read_arrays
 from slsdist.io.files import replacing, writing
 
+# Raise this whenever a stage saves something else, and the configuration's format too, so that older runs begin again.
+FORMAT = 3  # of a checkpoint
+
 
 @dataclass(frozen=True, eq=False)
 class Trajectory:
@@ -79,15 +82,9 @@ class Journal:
         self._file.close()
 
 
-# The file from which `slsdist resume` takes the state of the buses.
-
-# Raise this whenever a stage saves something else, and the configuration's format too, so that older runs begin again.
-FORMAT = 3
-
-
 @dataclass(frozen=True, eq=False)
 class Checkpoint:
-    """The state from which a step sets out."""
+    """The state of the buses from which a step sets out, and which `slsdist resume` takes."""
 
     step: int
     snapshot: Snapshot

@@ -1,4 +1,8 @@
-"""The logs of a run: their events, the files of the buses, and where a controller's lines go."""
+"""The logs of a run: their events, the files of the buses, and where a controller's lines go.
+
+Workers and the coordinator both append to a bus's file, a block of whole lines at a time. A compact log has a gzip
+member for each block, so that it too can be appended to, and read while it grows.
+"""
 
 import contextlib
 import fcntl
@@ -15,8 +19,6 @@ from typing import Any, BinaryIO, NamedTuple
 import orjson
 
 from slsdist.io.files import writing
-
-# The levels and events of the logs, and the form of a line.
 
 LEVELS = {"debug": 10, "info": 20, "warning": 30, "error": 40}
 
@@ -53,6 +55,14 @@ EVENTS: tuple[str, ...] = (
     "end",
 )
 
+LOGS = "logs"
+LOCK = ".lock"
+COMPACT_SUFFIX = ".gz"
+GZIP = 31  # zlib's name for that format
+CHUNK_BYTES = 16_384
+# The coordinator adds these to a bus's log, so they do not show how far the bus itself has written.
+ALERTS = frozenset({"inaccurate_plan", "unreachable", "offset", "outage", "fault", "restart", "diverged"})
+
 
 def host_name() -> str:
     # The nodes of a test cluster share one hostname; Slurm still tells them apart.
@@ -62,19 +72,6 @@ def host_name() -> str:
 def line(level: str, event: str, **fields: Any) -> bytes:
     record = {"time": time.time(), "level": level, "event": event, **fields}
     return orjson.dumps(record, option=orjson.OPT_APPEND_NEWLINE | orjson.OPT_SERIALIZE_NUMPY)
-
-
-# The files of the buses' logs. Workers and the coordinator both append to them, a block of whole lines at a time.
-#
-# A compact log has a gzip member for each block, so that it too can be appended to, and read while it grows.
-
-LOGS = "logs"
-LOCK = ".lock"
-COMPACT_SUFFIX = ".gz"
-GZIP = 31  # zlib's name for that format
-CHUNK_BYTES = 16_384
-# The coordinator adds these to a bus's log, so they do not show how far the bus itself has written.
-ALERTS = frozenset({"inaccurate_plan", "unreachable", "offset", "outage", "fault", "restart", "diverged"})
 
 
 @dataclass(frozen=True)
@@ -229,9 +226,6 @@ def _event_and_step(line: bytes) -> tuple[str, int | None]:
         return event, step if type(step) is int and event not in ALERTS else None
     except (ValueError, KeyError, TypeError):
         return "", None
-
-
-# Where a controller's log lines and plans go.
 
 
 class RunLog:

@@ -1,4 +1,4 @@
-"""A run, read back from its directory."""
+"""A run, read back from its directory; and how much a run will write there."""
 
 import os
 from dataclasses import dataclass, replace
@@ -20,6 +20,16 @@ from slsdist.scenarios.files import load_scenario
 from slsdist.scenarios.scenario import Scenario
 from slsdist.settings.config import Config
 from slsdist.settings.files import load_config
+
+LARGE = 10**9  # bytes that a run writes
+# Typical lengths in a log: of a line without its vectors, and of an entry of those.
+STEP_LINE = 170
+PLAN_LINE = 340
+ITERATION_LINES = 15 * 175
+NUMBER = 20
+SETPOINT = 12  # many are zero
+FIRST_LINES = 400
+COMPACTED = 0.3
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -114,19 +124,6 @@ def _with_trajectory(directory: Path, scenario: Scenario) -> Run:
         "plans": files.read_lines(directory / files.PLANS),
     }
     return Run(scenario, x, u, np.array(recorded.plan), summary, directory)
-
-
-# Foresees how much a run will write.
-
-LARGE = 10**9  # bytes
-# Typical lengths in a log: of a line without its vectors, and of an entry of those.
-STEP_LINE = 170
-PLAN_LINE = 340
-ITERATION_LINES = 15 * 175
-NUMBER = 20
-SETPOINT = 12  # many are zero
-FIRST_LINES = 400
-COMPACTED = 0.3
 
 
 def log_bytes(scenario: Scenario, config: Config) -> float:

@@ -23,7 +23,10 @@ from slsdist.settings.config import Config
 from slsdist.systems.constraints import LinearConstraint
 from slsdist.systems.specification import Constraints
 
-# Puts the user's per-bus parameters and limits into a generated grid.
+MIN_REACTANCE = 1e-6
+LIMIT_FRACTION = 0.6  # the input limit, over the largest input that an unconstrained plan would use
+HORIZON = 20  # of that plan
+SETTLING_STEPS = 30
 
 
 def bus_parameters(grid: SwingGrid, config: Config) -> tuple[SwingGrid, Floats, int]:
@@ -67,12 +70,6 @@ def grid_constraints(grid: SwingGrid, config: Config, inputs: Floats, default: f
             "grid.line_penalty has no effect with no line limit. Set grid.line_limit or grid.line_ratings."
         )
     return Constraints(input_max=float(limits[0]) if (limits == limits[0]).all() else limits, linear=lines)
-
-
-MIN_REACTANCE = 1e-6
-LIMIT_FRACTION = 0.6  # the input limit, over the largest input that an unconstrained plan would use
-HORIZON = 20  # of that plan
-SETTLING_STEPS = 30
 
 
 def scenario_on_case(case: Case, config: Config) -> Scenario:

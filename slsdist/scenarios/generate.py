@@ -26,9 +26,11 @@ from slsdist.systems.outputs import Sensors, checked_sensors
 from slsdist.systems.specification import per_state
 from slsdist.systems.system import System, sensor_links, with_links, with_sensors
 
-# Gives a scenario the sensors of the table [sensors].
-
 ON_A_GRID = {"angle": [1, 0], "angles": [1, 0], "frequency": [0, 1], "frequencies": [0, 1]}
+
+_MESH_ONLY = ("grid.mesh", "grid.edge_probability", "setpoints.max_load")
+_CASE_ONLY = ("setpoints.load_change", "setpoints.loads", "grid.line_ratings")
+_RANDOM_LOADS_ONLY = ("setpoints.first", "setpoints.every", "setpoints.changes", "setpoints.load_change")
 
 
 def sensed_scenario(scenario: Scenario, table: SensorsTable) -> Scenario:
@@ -83,11 +85,6 @@ def _process_noise(scenario: Scenario, table: SensorsTable) -> Floats | None:
     if scenario.grid:  # the buses are alike, and the estimator is not to know which of them will be hit
         process = np.sqrt((process.reshape(-1, 2) ** 2).mean(axis=0))
     return process
-
-
-_MESH_ONLY = ("grid.mesh", "grid.edge_probability", "setpoints.max_load")
-_CASE_ONLY = ("setpoints.load_change", "setpoints.loads", "grid.line_ratings")
-_RANDOM_LOADS_ONLY = ("setpoints.first", "setpoints.every", "setpoints.changes", "setpoints.load_change")
 
 
 def build_scenario(config: Config, case: Any = None) -> Scenario:

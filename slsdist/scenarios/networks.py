@@ -15,11 +15,8 @@ from slsdist.systems.files import load_system
 from slsdist.systems.specification import Constraints, Cost
 from slsdist.systems.system import System, with_outputs
 
-# Frequency control on a square lattice of generators and loads.
-#
-# The plant and its numbers are those of G. Stomberg, M. Raetsch, A. Engelmann and T. Faulwasser, "Large problems are
+# The lattice and its numbers are those of G. Stomberg, M. Raetsch, A. Engelmann and T. Faulwasser, "Large problems are
 # not necessarily hard: A case study on distributed NMPC paying off", arXiv 2411.05627, with the line flows linearized.
-
 DT = 0.1  # seconds
 INERTIA = 0.167
 DAMPING = 0.045
@@ -31,11 +28,15 @@ INPUT_WEIGHT = 0.1
 ANGLE_WEIGHT = 1e-4
 LATTICE_LIMITS = Constraints(input_max=0.3)
 
+PLATOON_DT = 0.5  # seconds
+SPARE_GAP = 1.0  # metres by which a vehicle may close on the one ahead
+
 
 def lattice(side: int, region: int, rng: np.random.Generator) -> tuple[System, Cost, Floats]:
-    """The plant, with `region` x `region` buses to a subsystem; its cost; and what the loads add to it at each step.
+    """Frequency control on a square lattice of generators and loads, with `region` x `region` buses to a subsystem.
 
-    Each bus has an angle and a frequency. The same generator gives the same plant for any size of region.
+    Returns the plant, its cost, and what the loads add to it at each step. Each bus has an angle and a frequency. The
+    same generator gives the same plant for any size of region.
     """
     if side % region:
         raise InputError(f"plant.region is {region}, which does not divide the lattice's side of {side}. Change one.")
@@ -71,10 +72,6 @@ def _semi_implicit_euler(laplacian: Sparse, inertia: Floats, damping: Floats) ->
     next_frequency = frequencies - per_power @ (laplacian @ angles + sp.diags_array(damping) @ frequencies)
     effect = DT * angles.T + frequencies.T
     return angles.T @ angles + effect @ next_frequency, sp.csc_array(effect @ per_power)
-
-
-PLATOON_DT = 0.5  # seconds
-SPARE_GAP = 1.0  # metres by which a vehicle may close on the one ahead
 
 
 def scenario_on_plant(config: Config) -> Scenario:

@@ -23,7 +23,8 @@ from slsdist.scenarios.scenario import Scenario
 from slsdist.settings.recipe import NoiseTable, SetpointsTable, SignalsTable
 from slsdist.systems.weights import positions_of
 
-# The things that happen during a generated run: staged setpoint changes and random disturbances.
+_ALIASES = BUS_ALIASES | {"subsystem": "bus", "angle": "x1", "frequency": "x2", "input": "u1"}
+MAX_HELD_VALUES = 20_000_000  # of a forecast or a bound, which a scenario holds for every step up to the file's last
 
 
 def change_steps(table: SetpointsTable, steps: int) -> list[int]:
@@ -82,10 +83,6 @@ def random_disturbances(
         values += [rng.uniform(-0.5, 0.5, count * each), rng.uniform(1.5, 2.5, hits)]
     where = np.concatenate(times), states[np.concatenate(targets)]
     return sp.csr_array((table.scale * size * np.concatenate(values), where), shape=(steps, n))
-
-
-_ALIASES = BUS_ALIASES | {"subsystem": "bus", "angle": "x1", "frequency": "x2", "input": "u1"}
-MAX_HELD_VALUES = 20_000_000  # of a forecast or a bound, which a scenario holds for every step up to the file's last
 
 
 def with_signals(scenario: Scenario, table: SignalsTable) -> Scenario:

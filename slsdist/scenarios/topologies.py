@@ -13,8 +13,6 @@ from slsdist.systems.specification import Specification
 from slsdist.systems.system import on_same_buses
 from slsdist.systems.weights import positions_of
 
-# The topologies between which a plant switches, and the steps at which it does.
-
 
 def in_each_topology(scenario: Scenario, table: SwitchingTable) -> list[Scenario]:
     """The scenario with each topology's open lines as outages at step 0."""
@@ -44,9 +42,6 @@ def switches(table: SwitchingTable, steps: int, seed: int) -> dict[int, int]:
             topology = following
             found[step] = topology
     return found
-
-
-# The controller's model of real machines, once their grid has split into islands or has joined again.
 
 
 def split_into(scenario: Scenario, islands: Ints) -> DamagedPlant:

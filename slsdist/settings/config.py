@@ -21,7 +21,10 @@ from slsdist.systems.riccati import HOPS as TERMINAL_HOPS
 from slsdist.systems.specification import Specification
 from slsdist.systems.system import System
 
-# The settings for the processes that carry out a run. None of them changes its result.
+FORMAT = 4
+EXTERNAL = "external"  # the model of a run whose plant was the user's own
+
+Share = Annotated[NotNegative, Field(lt=1)]
 
 
 class RuntimeTable(Table):
@@ -32,13 +35,6 @@ class RuntimeTable(Table):
     join_timeout: Positive = 60.0
     log_level: Annotated[str, one_of("debug", "info", "warning")] = "info"
     compact_logs: bool = False
-
-
-# The settings for how the simulated plant differs from the controller's model.
-
-EXTERNAL = "external"  # the model of a run whose plant was the user's own
-
-Share = Annotated[NotNegative, Field(lt=1)]
 
 
 class SimulationTable(Table):
@@ -59,9 +55,6 @@ class SimulationTable(Table):
     @property
     def is_random(self) -> bool:
         return self.has_errors or bool(self.sensor_noise or self.dither or self.missing)
-
-
-FORMAT = 4
 
 
 class Config(ControllerConfig, Recipe):

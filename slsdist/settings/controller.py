@@ -1,5 +1,7 @@
 """The settings of the controller, as tables of a configuration. Their fields come from slsdist.control.settings.
 
+docs/imperfect.md explains [network] and [realtime], and docs/adaptive.md explains [switching].
+
 A Table is frozen by its configuration, which mypy cannot see, so it objects to each frozen dataclass as a base.
 """
 
@@ -27,7 +29,7 @@ from slsdist.errors import suggestion
 from slsdist.io.documents import Flag, NotNegative, Positive, Table, Whole, values_for, word
 from slsdist.io.limits import MAX_BUSES, MAX_STEPS
 
-# The settings for imperfect links and for real time. docs/imperfect.md explains them.
+MAX_TOPOLOGIES = 64
 
 
 class DownTable(Table):
@@ -60,11 +62,6 @@ class RealtimeTable(Table):
     paced: Flag = False
     period: Positive | None = None
     deadline: Positive | None = None
-
-
-# The settings for a plant whose topology switches. docs/adaptive.md explains them.
-
-MAX_TOPOLOGIES = 64
 
 
 class SwitchingTable(Table):

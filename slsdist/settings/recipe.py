@@ -1,4 +1,4 @@
-"""The settings from which a scenario is made."""
+"""The settings from which a scenario is made. A scenario file writes its costs and constraints in the same way."""
 
 import dataclasses
 import math
@@ -17,9 +17,27 @@ from slsdist.io.limits import MAX_BUSES, MAX_STEPS, MAX_WORD
 from slsdist.systems.constraints import LinearConstraint
 from slsdist.systems.specification import Constraints, Cost
 
-# Costs and constraints as they are written in a config or a scenario file.
-
 MAX_MATRIX_SIDE = 10_000_000
+
+# For each kind of event, the keys that it takes beside `time`.
+EVENT_KEYS = {
+    "load": ("bus", "mw"),
+    "fault": ("bus", "duration", "reactance"),
+    "line": ("line", "buses", "duration"),
+    "generator": ("machine", "bus"),
+    "inverter": ("inverter", "bus"),
+    "setpoint": ("machine", "bus", "mw"),
+}
+# The shares of constant power, constant current and constant impedance.
+LOAD_MODELS = {"power": (1.0, 0.0, 0.0), "current": (0.0, 1.0, 0.0), "impedance": (0.0, 0.0, 1.0)}
+FOR_SECONDARY = ("generators", "ramp", "dispatch_seconds", "hold_interchange")
+
+LoadShares = tuple[NotNegative, NotNegative, NotNegative]
+Efficiency = Annotated[Positive, Field(le=1)]
+Fraction = Annotated[NotNegative, Field(le=1)]
+
+# The keys that describe how to generate a scenario. A ready scenario leaves no room for them.
+GENERATOR_KEYS = ("steps", "grid", "plant", "andes", "setpoints", "noise")
 
 
 class CostTable(Table):
@@ -119,25 +137,6 @@ def _sparse(shape: Any, entries: Any) -> Any:
     return sp.csr_array((table[:, 2], tuple(at.T.astype(np.int64))), shape=tuple(size.astype(np.int64)))
 
 
-# The settings of a study of real machines in ANDES. docs/machines.md explains them.
-
-# For each kind of event, the keys that it takes beside `time`.
-EVENT_KEYS = {
-    "load": ("bus", "mw"),
-    "fault": ("bus", "duration", "reactance"),
-    "line": ("line", "buses", "duration"),
-    "generator": ("machine", "bus"),
-    "inverter": ("inverter", "bus"),
-    "setpoint": ("machine", "bus", "mw"),
-}
-# The shares of constant power, constant current and constant impedance.
-LOAD_MODELS = {"power": (1.0, 0.0, 0.0), "current": (0.0, 1.0, 0.0), "impedance": (0.0, 0.0, 1.0)}
-FOR_SECONDARY = ("generators", "ramp", "dispatch_seconds", "hold_interchange")
-
-LoadShares = tuple[NotNegative, NotNegative, NotNegative]
-Efficiency = Annotated[Positive, Field(le=1)]
-
-
 class Event(Table):
     """[[andes.events]]. What is left out is chosen from the case."""
 
@@ -180,7 +179,7 @@ def _load_shares(value: Any) -> Any:
 
 
 class AndesTable(Table):
-    """[andes]"""
+    """[andes]: a study of real machines. docs/machines.md explains it."""
 
     case: str | None = None
     dyr: str | None = None
@@ -205,10 +204,6 @@ class AndesTable(Table):
     hold_interchange: Flag = True
 
 
-# The keys that describe how to generate a scenario. A ready scenario leaves no room for them.
-GENERATOR_KEYS = ("steps", "grid", "plant", "andes", "setpoints", "noise")
-
-
 def mesh_shape(text: str) -> tuple[int, int]:
     match = re.fullmatch(r"\s*(\d{1,12})\s*[xX\u00d7]\s*(\d{1,12})\s*", text)
     if not match:
@@ -224,7 +219,6 @@ def _off(value: Any) -> Any:
     return math.inf if value is False or word(value) == "off" else value
 
 
-Fraction = Annotated[NotNegative, Field(le=1)]
 Limit = Annotated[float, Strict(), Field(gt=0), BeforeValidator(_off)]
 
 

@@ -1,4 +1,9 @@
-"""One bus's columns of the localized FIR H2 response: exact, approximate, or blended for inputs that saturate."""
+"""One bus's columns of the localized FIR H2 response: exact, approximate, or blended for inputs that saturate.
+
+Locality says that the ring around a patch stays at rest. Working back from the end of the horizon turns that into a
+subspace of admissible states and an affine family of admissible inputs for each step. Each matrix is the size of the
+patch, never of the patch times the horizon. At that size `dot` takes half the time of `@`.
+"""
 
 from dataclasses import dataclass
 
@@ -11,14 +16,16 @@ from slsdist.arrays import Bools, Floats, Ints, peak
 from slsdist.systems.locality import Patch
 from slsdist.systems.units import inverse
 
-# Which inputs keep a response inside its patch, one time step at a time.
-#
-# Locality says that the ring around a patch stays at rest. Working back from the end of the horizon turns
-# that into a subspace of admissible states and an affine family of admissible inputs for each step. Each
-# matrix is the size of the patch, never of the patch times the horizon. At that size `dot` takes half the time of `@`.
-
 # Singular values and entries below this count as zero. The matrices it is applied to are scaled to 1.
 RANK_TOLERANCE = 1e-9
+EXACT = 1e-7  # a residual below this is rounding error
+ROUNDING = 1e-13  # entries this small, relative to the largest, are rounding error and are set to zero
+PENALTIES = 10.0 ** np.arange(0.0, 8.1, 0.5)  # on the residual of an approximate column
+INPUT_WEIGHTS = (1.0, 30.0, 1_000.0)  # of each zone, times R
+# For each zone but the last: what one hit that fills it asks of an input, over that input's room. A little clipping
+# uses the actuator fully, and costs less than keeping clear of the bound.
+SHARES = (2.0, 2.0)
+ZONES = len(INPUT_WEIGHTS)
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,18 +103,6 @@ def admissible_stages(patch: Patch, horizon: int, *, end_at_rest: bool) -> list[
         stages += [stage] * (horizon - len(stages) if settled else 1)
         forbidden = stage.forbidden
     return stages[::-1]
-
-
-EXACT = 1e-7  # a residual below this is rounding error
-ROUNDING = 1e-13  # entries this small, relative to the largest, are rounding error and are set to zero
-
-PENALTIES = 10.0 ** np.arange(0.0, 8.1, 0.5)  # on the residual of an approximate column
-
-INPUT_WEIGHTS = (1.0, 30.0, 1_000.0)  # of each zone, times R
-# For each zone but the last: what one hit that fills it asks of an input, over that input's room. A little clipping
-# uses the actuator fully, and costs less than keeping clear of the bound.
-SHARES = (2.0, 2.0)
-ZONES = len(INPUT_WEIGHTS)
 
 
 @dataclass(frozen=True, eq=False)

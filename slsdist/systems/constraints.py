@@ -14,7 +14,9 @@ from slsdist.systems.system import System
 from slsdist.systems.units import Sizes
 from slsdist.systems.weights import by_position, positions_of
 
-# The bounds on states and inputs, which may vary in time.
+NONLINEAR_CONSTRAINTS = (
+    "Nonlinear constraints are not supported. Make the quantity a state of a System.from_casadi, and bound that."
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,13 +53,6 @@ def widest(lower: Floats, upper: Floats) -> tuple[Floats, Floats]:
     low = np.where(np.isfinite(low), low, -np.inf)
     high = np.where(np.isfinite(high), high, np.inf)
     return np.minimum(low, high), np.maximum(low, high)
-
-
-# Linear constraints: as users write them, and as rows over the whole system.
-
-NONLINEAR_CONSTRAINTS = (
-    "Nonlinear constraints are not supported. Make the quantity a state of a System.from_casadi, and bound that."
-)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -1,4 +1,9 @@
-"""A nonlinear plant's f(x, u) as plain data, which can be stored and sent, and the linear model that stands for it."""
+"""A nonlinear plant's x(t+1) = f(x, u) and its Jacobian, as a list of elementary operations on plain arrays.
+
+It can be cut into rows, sent to a worker and stored, and running it takes only NumPy. Each operation is done for all
+stages at once, and for all nodes that are equally deep. A part does the same operations as the whole, so it gives the
+same bits. Only `formulas_of` needs CasADi.
+"""
 
 import itertools
 from collections.abc import Callable, Sequence
@@ -13,15 +18,13 @@ import scipy.sparse as sp
 from slsdist.arrays import Floats, Ints, Sparse, distinct, offsets, owners, segment_indices
 from slsdist.errors import InputError, SlsdistError
 
-# The operations that formulas are made of. Nothing else can be run from a file or a message.
-
 
 def _special(name: str) -> Callable[[Floats], Floats]:
     """SciPy's special functions are large, and few plants need them."""
     return lambda a: getattr(import_module("scipy.special"), name)(a)
 
 
-# The names are those of scenario files, and of CasADi's operations.
+# Nothing but these can be run from a file or a message. The names are those of scenario files, and of CasADi.
 UNARY: dict[str, Callable[[Floats], Floats]] = {
     "assign": np.positive,
     "neg": np.negative,
@@ -81,16 +84,16 @@ VARIABLE = CODES["variable"]
 CONSTANT = CODES["constant"]
 
 
-# The function x(t+1) = f(x, u) and its Jacobian, as a list of elementary operations on plain arrays.
-#
-# It can be cut into rows, sent to a worker and stored, and running it takes only NumPy. Each operation is done for all
-# stages at once, and for all nodes that are equally deep. A part does the same operations as the whole, so it gives the
-# same bits.
-
 Vector = TypeVar("Vector", Floats, Ints)
 
 MAX_OPERATIONS = 5_000_000
 VALUES_AT_ONCE = 2**23
+FAINT = 1e-9  # a slope that is zero all around the point, as behind a closed valve
+
+NOT_ELEMENTARY = (
+    "f must be made of elementary operations, such as +, sqrt, sin, fmax and if_else. It cannot call an integrator, a "
+    "solver, an interpolant, a callback or compiled code. Write a step of Runge and Kutta, or a table, out as formulas."
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -268,17 +271,11 @@ class _Schedule:
         return np.asarray(work.take(self._results, axis=0).T)
 
 
-# The A and B that stand for a nonlinear plant wherever one linear model must do.
-#
-# They give the graph, the natural sizes and the length of a plan. A plan itself never rests on them.
-
-FAINT = 1e-9  # a slope that is zero all around the point, as behind a closed valve
-
-
 def typical_jacobian(formulas: Formulas, x: Floats, u: Floats) -> tuple[Sparse, Sparse]:
-    """At that point, but with every entry that is ever other than zero.
+    """The A and B that give a nonlinear plant its graph, natural sizes and length of plan. No plan rests on them.
 
-    One that vanishes there is taken from close by, and one that has no finite value from further off.
+    They are from that point, but with every entry that is ever other than zero. One that vanishes there is taken from
+    close by, and one that has no finite value from further off.
     """
     n = len(x)
     point = np.concatenate([x, u])
@@ -296,16 +293,8 @@ def _is_usable(slopes: Floats) -> Floats:
     return np.asarray((slopes != 0) & (np.abs(slopes) < 1e20))
 
 
-# Turns a CasADi function into formulas. Nothing else in slsdist imports CasADi.
-
-NOT_ELEMENTARY = (
-    "f must be made of elementary operations, such as +, sqrt, sin, fmax and if_else. It cannot call an integrator, a "
-    "solver, an interpolant, a callback or compiled code. Write a step of Runge and Kutta, or a table, out as formulas."
-)
-
-
 def formulas_of(f: Any) -> tuple[Formulas, int]:
-    """With the number of inputs. The rows have no ids yet."""
+    """Of a CasADi function, with its number of inputs. The rows have no ids yet."""
     try:
         import casadi
     except ImportError:

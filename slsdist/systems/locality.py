@@ -1,4 +1,4 @@
-"""Patches: the part of the model that one bus knows."""
+"""Patches, the part of the model that one bus knows; and patterns of A and B that spare a test of every patch."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -12,6 +12,8 @@ from slsdist.systems.system import System
 from slsdist.systems.units import blocks_of, rescaled
 
 MAX_PATCH_STATES = 2_000
+
+STRONG = 1e-3  # in natural units
 
 
 @dataclass(frozen=True, eq=False)
@@ -177,11 +179,6 @@ class Patches:
         sizes = system.state_sizes[members], system.input_sizes[members]
         reaches_in = self._row_counts[states] - np.bincount(row, minlength=n)[:n]
         return Patch(bus, members, hops, *sizes, block[:n], block[n:], reaches_in, self.units[columns])
-
-
-# Where locality is sure to be feasible, seen from the pattern of A and B alone. That spares a test of every patch.
-
-STRONG = 1e-3  # in natural units
 
 
 def is_shielded(system: System, units: Floats) -> Bools:

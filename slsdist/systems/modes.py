@@ -7,11 +7,11 @@ from slsdist.arrays import Bools, Floats, Sparse, peak
 from slsdist.systems.system import System
 from slsdist.systems.units import natural_dynamics, rescaled
 
-# How fast a linear system can grow.
-
 MAX_DENSE_STATES = 1_200
 POWER_STEPS = 2_000
 UNSTABLE = 1 + 1e-4  # a mode at 1 may be one that needs no control, such as a drifting angle
+
+MAX_PRUNINGS = 50
 
 
 def spectral_radius(matrix: Sparse) -> float:
@@ -29,9 +29,6 @@ def spectral_radius(matrix: Sparse) -> float:
     # The envelope, so that an oscillation's phase does not count as growth.
     _, _, middle, late = np.cumsum(growth).reshape(4, -1).max(axis=1)
     return float(np.exp((late - middle) / (POWER_STEPS / 4)))
-
-
-MAX_PRUNINGS = 50
 
 
 def changes(system: System, units: Floats) -> Sparse:

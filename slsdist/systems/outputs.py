@@ -1,4 +1,4 @@
-"""A plant's outputs and its sensors."""
+"""A plant's outputs, and its sensors with the noise that an estimator allows for."""
 
 from dataclasses import dataclass, replace
 from typing import Any
@@ -10,6 +10,10 @@ from slsdist.arrays import Floats, Ints, Sparse, as_floats, as_sparse, owners
 from slsdist.errors import InputError
 
 NO_OUTPUTS = "{} is for outputs, and this plant has none. Give the System its `outputs`, or sensors."
+
+# Both are shares of a signal's natural size.
+USUAL_PROCESS_NOISE = 0.1
+LEAST_NOISE = 1e-4
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,13 +67,6 @@ def checked_feedthrough(D: Any, name: str, shape: tuple[int, int]) -> Sparse:
     if matrix.shape != shape:
         raise InputError(f"{name} has shape {matrix.shape}. Give {shape}: a row for each of C, and a column per input.")
     return matrix
-
-
-# What is measured, where not every state is, and the noise that an estimator allows for.
-
-# Both are shares of a signal's natural size.
-USUAL_PROCESS_NOISE = 0.1
-LEAST_NOISE = 1e-4
 
 
 @dataclass(frozen=True, eq=False)

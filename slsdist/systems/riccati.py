@@ -1,6 +1,6 @@
 """Riccati recursions: over thousands of steps, on one patch, and for the weight that ends a plan.
 
-Unlike a localized response, its gain exists for any patch. But it comes with no guarantee of stability.
+Unlike a localized response, a patch's Riccati gain always exists. But it comes with no guarantee of stability.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -14,19 +14,28 @@ from slsdist.systems.locality import Patch, Patches, dense_block
 from slsdist.systems.system import System
 from slsdist.systems.units import inverse, riccati_step
 
-# Costs over thousands of steps, in a number of matrix products that grows with the logarithm of the steps.
-#
-# This is the structure-preserving doubling of the Riccati recursion. Unlike a solver for the algebraic equation, it
-# also answers for a plant with a mode that no input moves.
-
 DOUBLINGS = 12  # 4,096 steps stand for an infinite horizon
 DIED_AWAY = 1e-4  # a transition matrix this small adds nothing more to a cost
 OVERFLOWING = 1e60
 
+STEPS = 100  # of the recursion on a patch
+SETTLED = 1e-6  # the relative change in a step at which it ends
+# The cost-to-go of a mode that the patch cannot stabilize grows without end, and its rounding error with it.
+MAX_COST = 1e9
+MAX_STACKED = 48  # states and inputs; on a larger patch, the arithmetic takes longer than the calls that stacking saves
+
+Problem = tuple[Patch, Floats, Floats]  # with its Q and R
+
+HOPS = 2  # of the patches from which terminal weights come
+
 
 @dataclass(frozen=True, eq=False)
 class RiccatiSteps:
-    """Some steps of the Riccati recursion, which together take a cost-to-go P to H + A'P (I + G P)^-1 A."""
+    """Some steps of the Riccati recursion, which together take a cost-to-go P to H + A'P (I + G P)^-1 A.
+
+    Doubling them takes a number of products that grows with the logarithm of the steps. Unlike a solver for the
+    algebraic equation, this structure-preserving doubling also answers for a plant with a mode that no input moves.
+    """
 
     A: Floats
     G: Floats
@@ -86,15 +95,6 @@ def closed_loop_cost(closed: Floats, weight: Floats, period: int = 1) -> Floats:
         if not size < OVERFLOWING:
             return np.full(closed.shape, np.inf)
     return weight
-
-
-STEPS = 100  # of the Riccati recursion
-SETTLED = 1e-6  # the relative change in a step at which it ends
-# The cost-to-go of a mode that the patch cannot stabilize grows without end, and its rounding error with it.
-MAX_COST = 1e9
-MAX_STACKED = 48  # states and inputs; on a larger patch, the arithmetic takes longer than the calls that stacking saves
-
-Problem = tuple[Patch, Floats, Floats]  # with its Q and R
 
 
 def patch_riccati(patch: Patch, Q: Floats, R: Floats, steps: int = STEPS) -> tuple[Floats, Floats]:
@@ -172,11 +172,6 @@ def _own_rows(patch: Patch, natural_gain: Floats) -> Floats:
     own = np.flatnonzero(patch.members[owners(patch.input_sizes)] == patch.bus)
     result: Floats = natural_gain[own] * patch.units[patch.n + own, None] / patch.units[: patch.n]
     return result
-
-
-# Terminal weights from the Riccati equation, which stand for the steps beyond a plan.
-
-HOPS = 2
 
 
 def riccati_terminal(system: System, Q: Sparse, R: Sparse, units: Floats) -> Sparse:

@@ -111,9 +111,6 @@ def export_mat(run: Run, path: Path) -> None:
         scipy.io.savemat(file, variables | ({"dt": scenario.dt} if scenario.dt else {}), do_compression=True)
 
 
-# What a study of real machines has beside the states and inputs.
-
-
 def _machine_columns(run: Run) -> dict[str, Floats]:
     """What real machines have beside states and inputs. Each is (k + 1, N), and no deviation but the value itself."""
     if (study := run.scenario.study) is None:

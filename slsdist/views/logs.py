@@ -1,4 +1,4 @@
-"""Reads the logs of a run as one stream, in order of time."""
+"""Reads the logs of a run as one stream, in order of time; and its buses and steps as users name them."""
 
 import bisect
 import contextlib
@@ -26,7 +26,11 @@ if TYPE_CHECKING:
 
 Buses: TypeAlias = "System | Outline"
 
-# Buses and steps as users name them.
+Event = dict[str, Any]
+
+CHUNK_BYTES = 8_192
+POLL_SECONDS = 0.2
+_SHOWN_APART = ("time", "level", "event", "bus", "step")
 
 
 def bus_position(system: Buses, bus: int) -> int:
@@ -62,13 +66,6 @@ def recorded_steps(wanted: range, states: int) -> range:
     if wanted.start >= states:
         raise InputError(f"This run ends at step {states - 1}. Choose earlier steps.")
     return range(wanted.start, min(wanted.stop, states))
-
-
-Event = dict[str, Any]
-
-CHUNK_BYTES = 8_192
-POLL_SECONDS = 0.2
-_SHOWN_APART = ("time", "level", "event", "bus", "step")
 
 
 @dataclass(frozen=True)

@@ -28,7 +28,7 @@ from slsdist.views.logs import Filter, LogFile, bus_events, bus_labels, describe
 from slsdist.views.signals import input_names, signals, state_names
 from slsdist.views.status import plan_totals, run_status
 
-PIVOTS = 40
+PIVOTS = 40  # the buses from which a map is laid out
 MAX_REFINED = 400  # buses; the refinement is quadratic
 
 

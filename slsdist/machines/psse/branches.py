@@ -9,16 +9,17 @@ from slsdist.machines.account import counted
 from slsdist.machines.psse.network import Network
 from slsdist.machines.psse.records import Raw, Record
 
-# Transformers. PSS/E puts an ideal ratio on each side of the impedance; ANDES has one, at the first bus.
-
 _Tables = dict[int, list[Record]]
 
 _PAIRS = ("1-2", "2-3", "3-1")
 _WINDINGS_ON = {0: (), 1: (0, 1, 2), 2: (0, 2), 3: (0, 1), 4: (1, 2)}  # by a three-winding transformer's STAT
 _SHIFTS_PHASE = (3, 5)  # control modes
 
+_BRIDGE_GAIN = 3 * math.sqrt(2) / math.pi  # a six-pulse bridge's DC voltage over its AC one, with no load
+
 
 def add_transformers(network: Network, raw: Raw) -> None:
+    """PSS/E puts an ideal ratio on each side of the impedance; ANDES has one, at the first bus."""
     tables = {lines[0].whole("I"): lines[1:] for lines in raw.records["impedance correction"]}
     star = max(network.buses)
     stars = []
@@ -158,12 +159,8 @@ def _correction(winding: Record, ratio: float, tables: _Tables) -> complex:
     return complex(np.interp(place, places, [point.pair("F", "IMAGINARY") for point in points]))
 
 
-# DC lines and FACTS devices. ANDES has none of PSS/E's, so loads stand in for their scheduled powers.
-
-_BRIDGE_GAIN = 3 * math.sqrt(2) / math.pi  # a six-pulse bridge's DC voltage over its AC one, with no load
-
-
 def add_converters(network: Network, raw: Raw) -> None:
+    """ANDES has none of PSS/E's DC lines and FACTS devices, so loads stand in for their scheduled powers."""
     for kind, add in (("two-terminal DC line", _add_dc_line), ("VSC DC line", _add_vsc_line)):
         described = [
             add(network, head, ends)

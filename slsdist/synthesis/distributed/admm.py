@@ -6,6 +6,9 @@ Each term keeps one array s, which is the rows' copy z plus the multipliers over
 
 Every g is achievable. The multipliers y = penalty (g - 2 z + s) are stationary for the columns at every iteration, so
 they give a lower bound on the optimum. The solver stops when a g that meets the bounds is within GAP of that.
+
+All of this package lays a response out as *taps*: an array (K, T) with a line for each pair of a row and a column that
+may be non-zero. The pairs of one bus are together, column by column.
 """
 
 import math
@@ -22,15 +25,16 @@ from slsdist.synthesis.distributed.terms import RowBounds, Term
 from slsdist.synthesis.fir import ROUNDING, fir_stages, optimal_loops
 from slsdist.systems.locality import Patch
 
-# The column step of state-feedback synthesis: each bus finds the achievable columns nearest to what the rows ask.
-#
-# All of this package lays a response out as *taps*: an array (K, T) with a line for each pair of a row and a column
-# that may be non-zero. The pairs of one bus are together, column by column.
-
 MAX_NUMBERS = 250_000_000  # in the directions of all buses together; that is 2 GB
 MAX_BUS_NUMBERS = 10_000_000
 
 UNSEEN = 1e-12  # a direction with less curvature than this share of the most moves no row
+GAP = 0.01
+MAX_ITERATIONS = 20_000
+RELAXATION = 1.7
+CHECK_EVERY = 10
+MAX_CHANGE = 5.0  # of a penalty at one time
+OVERSHOOT = 1e-7  # by which a row may pass its bound; that matters only where no response has room to spare
 
 
 def free_directions(patch: Patch, Q: Floats, R: Floats, horizon: int, silent: Bools | None) -> Floats:
@@ -177,14 +181,6 @@ def column_step(views: Sequence[View], targets: Sequence[Floats], penalties: Seq
         pull += penalty * view.along(target - view.subspaces.base)
         curvature += penalty * view.curvature
     return np.asarray(pull / curvature)
-
-
-GAP = 0.01
-MAX_ITERATIONS = 20_000
-RELAXATION = 1.7
-CHECK_EVERY = 10
-MAX_CHANGE = 5.0  # of a penalty at one time
-OVERSHOOT = 1e-7  # by which a row may pass its bound; that matters only where no response has room to spare
 
 
 @dataclass(frozen=True, eq=False)
