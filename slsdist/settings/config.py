@@ -21,11 +21,14 @@ from slsdist.systems.riccati import HOPS as TERMINAL_HOPS
 from slsdist.systems.specification import Specification
 from slsdist.systems.system import System
 
-# The settings for the processes that carry out a run. None of them changes its result.
+FORMAT = 4
+EXTERNAL = "external"  # the model of a run whose plant was the user's own
+
+Share = Annotated[NotNegative, Field(lt=1)]
 
 
 class RuntimeTable(Table):
-    """[runtime]"""
+    """[runtime]. None of these changes a run's result."""
 
     max_restarts: Whole = 3
     timeout: Annotated[Positive, Field(ge=1, le=86_400)] = 10.0
@@ -34,22 +37,8 @@ class RuntimeTable(Table):
     compact_logs: bool = False
 
 
-class RuntimeConfig(Table):
-    """How many workers there are, and how they are watched."""
-
-    processes: Whole | None = None
-    runtime: RuntimeTable = RuntimeTable()
-
-
-# The settings for how the simulated plant differs from the controller's model.
-
-EXTERNAL = "external"  # the model of a run whose plant was the user's own
-
-Share = Annotated[NotNegative, Field(lt=1)]
-
-
 class SimulationTable(Table):
-    """[simulation]"""
+    """[simulation]: how the simulated plant differs from the controller's model."""
 
     model: Annotated[str, BeforeValidator(word)] = "linear"
     inertia_error: Share = 0.0
@@ -68,12 +57,11 @@ class SimulationTable(Table):
         return self.has_errors or bool(self.sensor_noise or self.dither or self.missing)
 
 
-FORMAT = 4
-
-
-class Config(RuntimeConfig, ControllerConfig, Recipe):
+class Config(ControllerConfig, Recipe):
     """A whole configuration. The seed serves both the recipe and the simulation."""
 
+    processes: Whole | None = None
+    runtime: RuntimeTable = RuntimeTable()
     format: Annotated[Whole, Field(le=FORMAT)] = FORMAT
     seed: Whole = 0
     simulation: SimulationTable = SimulationTable()
@@ -141,9 +129,8 @@ class Config(RuntimeConfig, ControllerConfig, Recipe):
     def with_methods(self, settled: ControllerSettings) -> "Config":
         """With the planner and tracker that were chosen, so that the saved configuration repeats the run."""
         config = self.changed("mpc", method=settled.mpc.method, period=settled.mpc.period)
-        config = config.changed(
-            "sls", method=settled.sls.method, horizon=None if settled.sls.method == "lqr" else settled.sls.horizon
-        )
+        horizon = None if settled.sls.method == "lqr" else settled.sls.horizon
+        config = config.changed("sls", method=settled.sls.method, horizon=horizon)
         return config.model_copy(update={"locality": settled.locality})
 
     def run_settings(self) -> dict[str, Any]:

@@ -1,4 +1,4 @@
-"""The settings from which a scenario is made."""
+"""The settings from which a scenario is made. A scenario file writes its costs and constraints in the same way."""
 
 import dataclasses
 import math
@@ -17,9 +17,27 @@ from slsdist.io.limits import MAX_BUSES, MAX_STEPS, MAX_WORD
 from slsdist.systems.constraints import LinearConstraint
 from slsdist.systems.specification import Constraints, Cost
 
-# Costs and constraints as they are written in a config or a scenario file.
-
 MAX_MATRIX_SIDE = 10_000_000
+
+# For each kind of event, the keys that it takes beside `time`.
+EVENT_KEYS = {
+    "load": ("bus", "mw"),
+    "fault": ("bus", "duration", "reactance"),
+    "line": ("line", "buses", "duration"),
+    "generator": ("machine", "bus"),
+    "inverter": ("inverter", "bus"),
+    "setpoint": ("machine", "bus", "mw"),
+}
+# The shares of constant power, constant current and constant impedance.
+LOAD_MODELS = {"power": (1.0, 0.0, 0.0), "current": (0.0, 1.0, 0.0), "impedance": (0.0, 0.0, 1.0)}
+FOR_SECONDARY = ("generators", "ramp", "dispatch_seconds", "hold_interchange")
+
+LoadShares = tuple[NotNegative, NotNegative, NotNegative]
+Efficiency = Annotated[Positive, Field(le=1)]
+Fraction = Annotated[NotNegative, Field(le=1)]
+
+# The keys that describe how to generate a scenario. A ready scenario leaves no room for them.
+GENERATOR_KEYS = ("steps", "grid", "plant", "andes", "setpoints", "noise")
 
 
 class CostTable(Table):
@@ -110,36 +128,13 @@ def _sparse(shape: Any, entries: Any) -> Any:
     size = as_floats(shape, "shape")
     table = as_floats(entries, "entries")
     table = table if table.size else np.zeros((0, 3))
-    if (
-        size.shape != (2,)
-        or table.shape[1:] != (3,)
-        or (size % 1).any()
-        or not 0 <= size.min() <= size.max() <= MAX_MATRIX_SIDE
-    ):
+    is_shape = size.shape == (2,) and not (size % 1).any() and 0 <= size.min() <= size.max() <= MAX_MATRIX_SIDE
+    if not is_shape or table.shape[1:] != (3,):
         raise InputError("A sparse matrix needs shape = [rows, columns] and entries = [[row, column, value], ...].")
     at = table[:, :2]
     if (at % 1).any() or (at < 0).any() or (at >= size).any():
         raise InputError(f"A sparse matrix of shape {shape} has an entry outside it. Count rows and columns from 0.")
     return sp.csr_array((table[:, 2], tuple(at.T.astype(np.int64))), shape=tuple(size.astype(np.int64)))
-
-
-# The settings of a study of real machines in ANDES. docs/machines.md explains them.
-
-# For each kind of event, the keys that it takes beside `time`.
-EVENT_KEYS = {
-    "load": ("bus", "mw"),
-    "fault": ("bus", "duration", "reactance"),
-    "line": ("line", "buses", "duration"),
-    "generator": ("machine", "bus"),
-    "inverter": ("inverter", "bus"),
-    "setpoint": ("machine", "bus", "mw"),
-}
-# The shares of constant power, constant current and constant impedance.
-LOAD_MODELS = {"power": (1.0, 0.0, 0.0), "current": (0.0, 1.0, 0.0), "impedance": (0.0, 0.0, 1.0)}
-FOR_SECONDARY = ("generators", "ramp", "dispatch_seconds", "hold_interchange")
-
-LoadShares = tuple[NotNegative, NotNegative, NotNegative]
-Efficiency = Annotated[Positive, Field(le=1)]
 
 
 class Event(Table):
@@ -184,7 +179,7 @@ def _load_shares(value: Any) -> Any:
 
 
 class AndesTable(Table):
-    """[andes]"""
+    """[andes]: a study of real machines. docs/machines.md explains it."""
 
     case: str | None = None
     dyr: str | None = None
@@ -209,10 +204,6 @@ class AndesTable(Table):
     hold_interchange: Flag = True
 
 
-# The keys that describe how to generate a scenario. A ready scenario leaves no room for them.
-GENERATOR_KEYS = ("steps", "grid", "plant", "andes", "setpoints", "noise")
-
-
 def mesh_shape(text: str) -> tuple[int, int]:
     match = re.fullmatch(r"\s*(\d{1,12})\s*[xX\u00d7]\s*(\d{1,12})\s*", text)
     if not match:
@@ -228,7 +219,6 @@ def _off(value: Any) -> Any:
     return math.inf if value is False or word(value) == "off" else value
 
 
-Fraction = Annotated[NotNegative, Field(le=1)]
 Limit = Annotated[float, Strict(), Field(gt=0), BeforeValidator(_off)]
 
 

@@ -1,7 +1,7 @@
-"""Patches: the part of the model that one bus knows."""
+"""Patches, the part of the model that one bus knows; and patterns of A and B that spare a test of every patch."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy.sparse as sp
@@ -12,6 +12,8 @@ from slsdist.systems.system import System
 from slsdist.systems.units import blocks_of, rescaled
 
 MAX_PATCH_STATES = 2_000
+
+STRONG = 1e-3  # in natural units
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,7 +56,7 @@ class Patch:
 
     def renumbered(self, positions: Ints) -> "Patch":
         """With its buses counted as in a larger system."""
-        return Patch(int(positions[self.bus]), positions[self.members], *list(vars(self).values())[2:])
+        return replace(self, bus=int(positions[self.bus]), members=positions[self.members])
 
     def restricted(self, kept: Bools) -> "Patch":
         """To the members that are kept, as if the others' signals were always zero. It has no ring."""
@@ -76,8 +78,7 @@ class Patch:
     def in_natural_units(self) -> "Patch":
         """The same patch with each signal divided by its unit. Rank decisions are made on this."""
         dynamics = self.dynamics * self.units / self.units[: self.n, None]
-        members = self.bus, self.members, self.hops, self.state_sizes, self.input_sizes
-        return Patch(*members, dynamics, self.ring * self.units, self.reaches_in, np.ones(len(self.units)))
+        return replace(self, dynamics=dynamics, ring=self.ring * self.units, units=np.ones(len(self.units)))
 
     def natural_weights(self, Q: Floats, R: Floats) -> tuple[Floats, Floats]:
         x = self.units[: self.n]
@@ -178,11 +179,6 @@ class Patches:
         sizes = system.state_sizes[members], system.input_sizes[members]
         reaches_in = self._row_counts[states] - np.bincount(row, minlength=n)[:n]
         return Patch(bus, members, hops, *sizes, block[:n], block[n:], reaches_in, self.units[columns])
-
-
-# Where locality is sure to be feasible, seen from the pattern of A and B alone. That spares a test of every patch.
-
-STRONG = 1e-3  # in natural units
 
 
 def is_shielded(system: System, units: Floats) -> Bools:

@@ -1,4 +1,4 @@
-"""A plant's outputs and its sensors."""
+"""A plant's outputs, and its sensors with the noise that an estimator allows for."""
 
 from dataclasses import dataclass, replace
 from typing import Any
@@ -10,6 +10,10 @@ from slsdist.arrays import Floats, Ints, Sparse, as_floats, as_sparse, owners
 from slsdist.errors import InputError
 
 NO_OUTPUTS = "{} is for outputs, and this plant has none. Give the System its `outputs`, or sensors."
+
+# Both are shares of a signal's natural size.
+USUAL_PROCESS_NOISE = 0.1
+LEAST_NOISE = 1e-4
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,13 +67,6 @@ def checked_feedthrough(D: Any, name: str, shape: tuple[int, int]) -> Sparse:
     if matrix.shape != shape:
         raise InputError(f"{name} has shape {matrix.shape}. Give {shape}: a row for each of C, and a column per input.")
     return matrix
-
-
-# What is measured, where not every state is, and the noise that an estimator allows for.
-
-# Both are shares of a signal's natural size.
-USUAL_PROCESS_NOISE = 0.1
-LEAST_NOISE = 1e-4
 
 
 @dataclass(frozen=True, eq=False)
@@ -157,11 +154,8 @@ def feedthrough_of(model: Any, C: Any) -> Floats | None:
 def _for_each(value: Any, name: str, sizes: Ints, what: str = "a standard deviation") -> Floats:
     array = as_floats(value, name)
     total = int(sizes.sum())
-    if (
-        array.ndim > 1
-        or (array < 0).any()
-        or array.size not in (1, total, *(sizes.max(),) * (not np.ptp(sizes[sizes > 0])))
-    ):
+    of_one = 1 if np.ptp(sizes[sizes > 0]) else sizes.max()
+    if array.ndim > 1 or (array < 0).any() or array.size not in (1, total, of_one):
         raise InputError(f"{name} must be {what}, or {total} of them, or those of one subsystem.")
     return np.resize(array, total)
 
