@@ -1,4 +1,4 @@
-"""Brings the README and the changelog into the site that MkDocs builds, and typesets the maths so that a page needs no network."""
+"""Brings the README and the changelog into MkDocs's site, and typesets the maths so that a page needs no network."""
 
 import html
 import re

@@ -359,12 +359,8 @@ class ChangingTracker:
         return ByBus(memory, self._sizes)
 
     def loaded(self, saved: ByBus) -> Routine[Floats]:
-        """A bus whose patch has changed since, as by an outage, starts with nothing."""
         yield from ()
-        memory = self.no_memory.copy()
-        same = saved.sizes == self._sizes
-        memory[:, same.repeat(self._sizes)] = saved.values[:, same.repeat(saved.sizes)]
-        return memory
+        return saved.fitted(self._sizes)
 
     def correct(self, error: Floats, memory: Floats, responses: Sequence[Floats]) -> Routine[tuple[Floats, Floats]]:
         """The input that rejects the tracking error, and the new memory. `responses` are in natural units."""

@@ -16,7 +16,6 @@ from slsdist.control.messaging.channel import Channel, Links, Stream
 from slsdist.control.messaging.product import Gather
 from slsdist.control.messaging.rounds import Routine
 from slsdist.control.patches.model import PatchFilter, Sensing, Sources
-from slsdist.control.step.signals import ByBus
 from slsdist.systems.formulas import Formulas
 from slsdist.systems.riccati import RiccatiSteps
 from slsdist.systems.units import inverse
@@ -132,13 +131,6 @@ class KalmanFilters:
     @property
     def heard_sizes(self) -> Ints:
         return self._variables.sizes
-
-    def heard_again(self, saved: ByBus) -> Floats:
-        """NaN at each bus that now reads other variables. It is then told them once without loss, as at the start."""
-        same = saved.sizes == self.heard_sizes
-        heard = np.full(self.heard_sizes.sum(), np.nan)
-        heard[same.repeat(self.heard_sizes)] = saved.values[same.repeat(saved.sizes)]
-        return heard
 
     def connect(self, me: int) -> Routine[None]:
         peers = sorted({group for part in self._parts for group in part.member_groups.tolist()} - {me})

@@ -47,6 +47,7 @@ class Estimator:
         self._dynamics = PatchProduct.on_patches(models, [m.patch.dynamics[m.patch.own_states] for m in models])
         self._heard = PatchProduct(ports, [each.heard for each in filters], np.column_stack([p, n, n]))
         self._own = block_diagonal([each.own for each in filters])
+        self.sensor_sizes = p
         self.memory_sizes = inner + 2 * n
         starts = offsets(self.memory_sizes)[:-1]
         rows = offsets(n + inner)[:-1]

@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from slsdist.arrays import Floats, Ints, offsets, zero_for_nan
 from slsdist.control.estimation.kalman import Belief, KalmanFilters
@@ -35,9 +36,6 @@ class EstimateStage(Stage[Estimate]):
         bounds = offsets([sizes.sum() for sizes in self._kinds]).tolist()
         self._x, self._u, self._frame = (slice(*bounds[k : k + 2]) for k in range(3))
         self._bounds = bounds
-        own = [len(part.sensors) for part in self._parts]
-        sensors = group.whole and group.whole.system.sensors
-        self._sensor_sizes = sensors.sizes if sensors else np.array(own)
 
     def connect(self) -> Routine[None]:
         return self._filters.connect(self.group.me)
@@ -76,16 +74,7 @@ class EstimateStage(Stage[Estimate]):
         return replace(state, belief=replace(state.belief, variables=variables))
 
     def log(self, step: Step) -> None:
-        group = self.group
-        if not group.events.wants("info"):
-            return
-        columns = {"estimate": group.on_states(step.x)}
-        if (truth := step.told.states.get("truth")) is not None:
-            columns["truth"] = group.on_states(truth)
-        columns["readings"] = ByBus(step.told.sensors["readings"], self._sensor_sizes)
-        if isinstance(step.offset, np.ndarray):
-            columns["offset"] = group.on_states(step.offset)
-        group.events.each("info", "state_estimate", {"step": step.number}, None, **columns)
+        _log_estimate(self.group, step, [len(part.sensors) for part in self._parts])
 
     def save(self, state: Estimate) -> Saved:
         belief = state.belief
@@ -109,8 +98,22 @@ class EstimateStage(Stage[Estimate]):
             for k, (part, values) in enumerate(zip(self._parts, stored, strict=False))
             if len(values) == part.patch.A.size
         }
-        heard = self._filters.heard_again(saved["heard"]) if "heard" in saved else None
+        # A bus that now reads other variables is told them once without loss, as at the start.
+        heard = saved["heard"].fitted(self._filters.heard_sizes, np.nan) if "heard" in saved else None
         return Estimate(Belief(variables, covariances, heard), saved["forecast"].values)
+
+
+def _log_estimate(group: Group, step: Step, sensors_of_buses: ArrayLike) -> None:
+    if not group.events.wants("info"):
+        return
+    columns = {"estimate": group.on_states(step.x)}
+    if (truth := step.told.states.get("truth")) is not None:
+        columns["truth"] = group.on_states(truth)
+    whole = group.whole and group.whole.system.sensors
+    columns["readings"] = ByBus(step.told.sensors["readings"], whole.sizes if whole else np.asarray(sensors_of_buses))
+    if group.settings.mpc.offset_free:
+        columns["offset"] = group.on_states(np.asarray(step.offset))
+    group.events.each("info", "state_estimate", {"step": step.number}, None, **columns)
 
 
 class LocalizedEstimateStage(ArrayStage):
@@ -131,6 +134,9 @@ class LocalizedEstimateStage(ArrayStage):
         step.x, memory = yield from self._estimator.estimate(step, step.told.sensors["readings"], state)
         step.outputs.states["state_estimate"] = step.x
         return memory
+
+    def log(self, step: Step) -> None:
+        _log_estimate(self.group, step, self._estimator.sensor_sizes)
 
     def sizes(self) -> Ints:
         sizes = self._estimator.memory_sizes  # a centralized estimator is one bus, and counts as the first

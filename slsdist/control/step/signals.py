@@ -95,6 +95,13 @@ class ByBus:
         """Each bus's entries."""
         return np.split(self.values, offsets(self.sizes)[1:-1], axis=-1)
 
+    def fitted(self, sizes: Ints, fill: float = 0.0) -> Floats:
+        """The values for buses of those sizes. One whose size has changed, as with its patch, gets the `fill`."""
+        same = self.sizes == sizes
+        values = np.full((*self.values.shape[:-1], sizes.sum()), fill)
+        values[..., same.repeat(sizes)] = self.values[..., same.repeat(self.sizes)]
+        return values
+
     def bytes_per_bus(self) -> Ints:
         rows = len(self.values) if self.values.ndim == 2 else 1
         return 8 * (1 + rows * self.sizes)

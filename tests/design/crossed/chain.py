@@ -212,6 +212,8 @@ def _events(case, on_grid):
     )
     signs = np.random.default_rng(0).uniform(-1, 1, (STEPS, 3))
     pushes = DISTURBANCE_MAX * np.sign(signs) if "ROBUST_MPC" in on else 0.12 * signs
+    if "SWITCHED_RESPONSES" in on:  # full pushes are as large as what the line adds, and would hide it
+        pushes[: SWITCH_STEP + 3] /= 4
     if _is_hit(case):
         pushes[8, 0] += 2.0
     forecast = np.array([0.03, -0.02, 0.02]) * tossed(case, "forecast")
@@ -300,7 +302,7 @@ def chain_problem(case):
         bus_of_state=buses.repeat(2),
         bus_of_input=buses,
         hops=np.abs(buses - buses[:, None]),
-        own_response=(5, 6.0) if "OWN_TRACKER" in on else None,
+        own_response=(7 if "LINK_DELAY" in on else 5, 6.0) if "OWN_TRACKER" in on else None,
         **_dynamics(case, settings, on_grid),
         **_events(case, on_grid),
         **_cost(case),

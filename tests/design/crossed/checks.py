@@ -122,7 +122,7 @@ def _check_schedule(problem, record, oracle):
         others.discard(problem.outage["step"])
     if "SECONDARY" in problem.features:  # a new dispatch brings a plan too
         return
-    if problem.controller != "layered" or problem.settings["mpc.replan"] == "period":
+    if not problem.has_alarms:
         assert not others
     elif not _bounded_steps(problem, record).any():
         shares = oracle.withheld / ((problem.input_max - problem.input_min) / 2)

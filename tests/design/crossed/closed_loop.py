@@ -212,7 +212,7 @@ class Oracle:
             model = self._models[step]
             setpoint = problem.setpoints[step]
             correction = correction - np.linalg.pinv(model.B) @ (model.bend(state, setpoint) - model.bend(x, setpoint))
-        holds = self._settings["mpc.replan"] == "event" and step >= plan.chosen_from
+        holds = problem.has_alarms and step >= plan.chosen_from
         saturated = (u < problem.input_min + AT_BOUND) | (u > problem.input_max - AT_BOUND)
         wanted = u + correction * ~(holds & saturated)
         if step not in self._record.plans and step >= plan.chosen_from:

@@ -1,5 +1,7 @@
 """The oracle's estimates of the state, and of constant disturbances."""
 
+from dataclasses import replace
+
 import numpy as np
 from scipy.linalg import block_diag, null_space, solve_discrete_are
 
@@ -39,6 +41,7 @@ class Kalman:
         self._W = np.diag(np.r_[problem.process_noise, drift] ** 2)
         self._V = np.diag(problem.sensor_noise**2)
         self.steady = solve_discrete_are(self._with_loads(model.A).T, self.C.T, self._W, self._V)
+        self.steady_after = self.corrected(self.steady, np.ones(len(C), bool))[1]
 
     def _with_loads(self, slopes):
         n, count = self.loads.shape
@@ -59,6 +62,8 @@ class Kalman:
 
 def filtered(problem, record):
     """The deviations and the offsets that the readings give. Only the first of each is taken from the record."""
+    if "LOCALIZED_FILTERS" in problem.features:  # on a whole patch they are Kalman's, for the linear model
+        problem = replace(problem, models=[replace(model, bend=None) for model in problem.models])
     C, D = problem.sensors
     n = C.shape[1]
     kalman = Kalman(problem, problem.models[0])
@@ -69,9 +74,11 @@ def filtered(problem, record):
     offsets = [first_offset]
     for t in range(1, problem.steps):
         model = problem.models[t - 1]
-        if not np.array_equal(problem.models[t].A, model.A):  # a lost line brings a new filter, in its steady state
+        if not np.array_equal(problem.models[t].A, model.A):  # a lost line brings a new filter
+            was_steady = np.allclose(covariance.diagonal(), kalman.steady_after.diagonal(), rtol=1e-3, atol=0)
             kalman = Kalman(problem, problem.models[t])
-            covariance = kalman.corrected(kalman.steady, np.ones(len(C), bool))[1]
+            has_new_patches = problem.controller in ("layered", "dlmpc", "sls", "droop", "algorithm")
+            covariance = kalman.steady_after if was_steady or has_new_patches else covariance
         x = problem.following(model, states[-1], record.applied, t - 1)
         x += problem.forecast - problem.pushes[t - 1] + kalman.loads @ loads
         slopes = problem.models[t].slopes(states[-1] + problem.origin(t - 1), problem.setpoints[t - 1])

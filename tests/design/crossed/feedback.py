@@ -1,5 +1,6 @@
 """The oracle's bottom layer: the Riccati gain, the FIR response, and the controller that plays a response back."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -95,7 +96,7 @@ def tracker_responses(problem, model):
     method = problem.settings.get("sls.method")
     if problem.own_response:
         length, R = problem.own_response
-        return [fir_response(problem, model, length, np.diag([1] * n + [R] * m))]
+        return [fir_response(replace(problem, outputs=None), model, length, np.diag([1] * n + [R] * m))]
     if method == "lqr" or "ANDES" in problem.features:  # machines have no exact response
         return [gain_response(problem, model)]
     length = problem.settings.get("sls.horizon", problem.settings["mpc.horizon"])

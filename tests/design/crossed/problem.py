@@ -98,6 +98,12 @@ class Problem:
     def steps(self):
         return len(self.pushes)
 
+    @property
+    def has_alarms(self):
+        """A few buses cannot revise every kind of plan."""
+        obstacles = {"TERMINAL_SET", "PLAN_DELAY", "BLOCKS", "INPUT_DELAY", "ROBUST_MPC", "NONLINEAR_PLANS", "FORMULAS"}
+        return self.controller == "layered" and self.settings["mpc.replan"] == "event" and not self.features & obstacles
+
     def origin(self, step):
         """What turns the deviation from the setpoint into the state that the model acts on."""
         return 0 * self.setpoints[step] if self.on_grid else self.setpoints[step]

@@ -176,6 +176,8 @@ def _record(problem, directory, driven):
         return np.hstack(columns)
 
     sizes = np.bincount(problem.bus_of_state)
+    given = problem.models[0]
+    entries = np.bincount(problem.bus_of_state, np.count_nonzero(np.hstack([given.A, given.B]), axis=1)).astype(int)
     asked = joined("step", "input")
     shares = _logged(directory, ids, "margin", "shares")
     return Record(
@@ -187,7 +189,7 @@ def _record(problem, directory, driven):
         period=mpc.get("period", mpc["horizon"]),
         readings=joined("state_estimate", "readings"),
         offsets=joined("state_estimate", "offset", sizes),
-        learnt=joined("margin", "estimate"),
+        learnt=joined("margin", "estimate", entries),
         shares=shares and np.stack(shares, axis=1),
         tie_flow=run.network and run.network.tie_flow[:, 0],
     )
@@ -199,7 +201,14 @@ def recorded(problem, scenario, directory):
     options = {"processes": 0, "settings": settings, "out": directory}
     if problem.own_response:
         length, R = problem.own_response
-        options["tracker"] = slsdist.synthesize(scenario.system, length, locality=2, cost=slsdist.Cost(R=R))
+        options["tracker"] = slsdist.synthesize(
+            scenario.system,
+            length,
+            locality=2,
+            cost=slsdist.Cost(R=R),
+            communication_delay=settings.get("network.delay", 0),
+            actuation_delay=settings.get("network.actuation_delay", 0),
+        )
     driven = None
     with warnings.catch_warnings(action="ignore"):
         if "OWN_LOOP" in problem.features:

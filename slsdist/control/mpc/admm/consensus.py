@@ -199,7 +199,8 @@ class ConsensusSolver(Solver):
     def a_step_later(self, start: WarmStart) -> WarmStart:
         rho, factors, t, z = start
         advanced = self.layout.advanced
-        later = ByBus(t.values[self._later], t.sizes)
+        sizes = np.diff(self._bounds)
+        later = ByBus(t.fitted(sizes)[self._later], sizes)  # with a new model, a bus may hold other copies
         return self._by_bus(advanced(rho.values)), factors, later, self._by_bus(advanced(z.values))
 
     def with_penalties(self, start: WarmStart, rho: Floats) -> WarmStart:
