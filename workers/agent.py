@@ -15,6 +15,11 @@ import time
 from functools import cache, partial
 from pathlib import Path
 
+from slsdist.errors import SlsdistError, use_one_blas_thread
+
+# ruff: noqa: E402 - a BLAS reads its number of threads as it loads
+use_one_blas_thread(override=True)
+
 import numpy as np
 import zmq
 
@@ -22,7 +27,6 @@ from slsdist.control.patches.local_models import LocalModels
 from slsdist.control.settings import ControllerSettings, MpcSettings, SlsSettings
 from slsdist.control.step.signals import FRESH, Signals
 from slsdist.control.step.step import Order
-from slsdist.errors import SlsdistError, use_one_blas_thread
 from slsdist.records.logs import host_name
 from slsdist.systems.specification import Constraints, Cost, Specification
 from slsdist.systems.system import System
@@ -60,18 +64,18 @@ from slsdist.workers.wire.transport import (
     resolve,
 )
 
-# Prepares the agent's memory so that forked workers keep sharing as much of it as they can.
-#
-# A worker gets its own copy of every page that it writes to, however little it writes.
-
-BUSES = 8
-
+HEARTBEAT_SECONDS = 0.2
+PARTING_SECONDS = 2.5  # for workers to write their logs; the coordinator waits a little longer for the agent
+FEW_WORKERS = 2  # that share too little memory to be worth preparing it
+PATIENCE = 3  # fault timeouts without a word from the coordinator, after which the agent gives up
+BUSES = 8  # of the plant that warms the code up
 
 _plugs: list[object] = []
 
 
 @cache
 def prepare_to_fork() -> None:
+    """Let workers keep sharing this memory. Each gets its own copy of every page that it writes to, however little."""
     _warm_up()
     gc.collect()
     _plug_holes()
@@ -110,15 +114,6 @@ def _warm_up() -> None:
         request = decode("", encode("", 0, 0, StepRequest(step, told))).body
         encode("", 0, 0, runner.step(request))
     encode("", 0, 0, runner.snapshot(settings.mpc.horizon))
-
-
-use_one_blas_thread(override=True)
-
-
-HEARTBEAT_SECONDS = 0.2
-PARTING_SECONDS = 2.5  # for workers to write their logs; the coordinator waits a little longer for the agent
-FEW_WORKERS = 2  # that share too little memory to be worth preparing it
-PATIENCE = 3  # fault timeouts without a word from the coordinator, after which the agent gives up
 
 
 class Agent:
