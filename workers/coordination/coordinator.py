@@ -11,15 +11,13 @@ from slsdist.plants.plant import DiscretePlant, Plant
 from slsdist.plants.simulator import STATE
 from slsdist.records import directory as files
 from slsdist.records.assessment import OVERFLOW
-from slsdist.records.journal import Checkpoint, read_checkpoint
+from slsdist.records.journal import read_checkpoint
 from slsdist.scenarios.outages import DamagedPlant
 from slsdist.scenarios.scenario import Scenario, damage_by_step
-from slsdist.settings.config import Config
 from slsdist.systems.output_states import narrowed, widened
 from slsdist.workers.coordination.clock import DEADLINE, Clock, period_of
 from slsdist.workers.coordination.recorder import Recorder
 from slsdist.workers.coordination.steps import Evaluation
-from slsdist.workers.coordination.supervisor import Supervisor
 from slsdist.workers.runtime.process_backend import BLOCK
 
 EARLY = 10  # steps, by which a checkpoint may be
@@ -33,34 +31,32 @@ def coordinate(plant: Plant, recorder: Recorder, *, resuming: bool = False) -> N
     config = recorder.design.config
     recorder.plant = plant
     with recorder.recording():
-        first = _rewind(plant, recorder, _stored_checkpoint(recorder) if resuming else None)
+        first = _rewind(plant, recorder, resuming=resuming)
         if config.realtime.paced:
             period = period_of(scenario, config)
             recorder.clock = Clock(period, recorder.idle)
             supervisor.deadline = supervisor.deadline or DEADLINE * period
-        horizon = config.mpc.preview_rows - 1
-        if isinstance(plant, DiscretePlant) and _workers_can_simulate(plant, supervisor, config):
-            steps = _steps_on_workers(plant, recorder, first, horizon)
+        ahead = config.law.distributed and config.processes != 0 and not supervisor.deadline
+        if (
+            ahead
+            and isinstance(plant, DiscretePlant)
+            and plant.equations
+            and not recorder.design.settings.output_states
+        ):
+            steps = _steps_on_workers(plant, recorder, first)
         else:
-            steps = _steps_in_turn(plant, recorder, first, horizon)
+            steps = _steps_in_turn(plant, recorder, first)
         for evaluation, applied in steps:
             supervisor.last_input = applied
-            recorder.journal.append(
-                plant.state, applied, narrowed(recorder.controlled.system, evaluation.planned_state)
-            )
+            planned = narrowed(recorder.controlled.system, evaluation.planned_state)
+            recorder.journal.append(plant.state, applied, planned)
             recorder.idle("running")
             if plant.lost or not peak(plant.state) < OVERFLOW:
                 break
         recorder.check_plans()
 
 
-def _workers_can_simulate(plant: DiscretePlant, supervisor: Supervisor, config: Config) -> bool:
-    if supervisor.runtime.design.settings.output_states:
-        return False
-    return bool(plant.equations) and config.law.distributed and config.processes != 0 and not supervisor.deadline
-
-
-def _steps_in_turn(plant: Plant, recorder: Recorder, first: int, horizon: int) -> Iterator[tuple[Evaluation, Floats]]:
+def _steps_in_turn(plant: Plant, recorder: Recorder, first: int) -> Iterator[tuple[Evaluation, Floats]]:
     """The plant is here, and each step waits for all buses. Yields it with the input that was applied."""
     scenario = recorder.controlled
     supervisor = recorder.supervisor
@@ -71,8 +67,8 @@ def _steps_in_turn(plant: Plant, recorder: Recorder, first: int, horizon: int) -
         if recorder.clock:
             recorder.clock.release()
         _log_setpoint(recorder, step)
-        _apply_outage(recorder, step)
-        raw = preview_of(scenario, step, horizon)
+        _apply_outage(plant, recorder, step)
+        raw = _preview(recorder, step)
         if plant.setpoint is not None:
             raw = replace(raw, reference=widened(scenario.system, plant.setpoint, 0.0)[None], dispatched=True)
         if plant.new_dispatch is not None:
@@ -90,9 +86,7 @@ def _steps_in_turn(plant: Plant, recorder: Recorder, first: int, horizon: int) -
         yield evaluation, plant.advance(step, evaluation.u)
 
 
-def _steps_on_workers(
-    plant: DiscretePlant, recorder: Recorder, first: int, horizon: int
-) -> Iterator[tuple[Evaluation, Floats]]:
+def _steps_on_workers(plant: DiscretePlant, recorder: Recorder, first: int) -> Iterator[tuple[Evaluation, Floats]]:
     """The workers simulate the plant, and are told of each step well before they get there."""
     scenario = recorder.scenario
     supervisor = recorder.supervisor
@@ -102,7 +96,7 @@ def _steps_on_workers(
     runtime.start()
     for step in range(first, scenario.steps):
         if step in outages:
-            _apply_outage(recorder, step)
+            _apply_outage(plant, recorder, step)
             runtime.backend.plant = plant.for_workers(step)  # only now, since a replay before this needs the old one
         # The answer to the first step says when the buses will plan. An outage has them set up anew.
         end = step + 1 if step == first else step - step % BLOCK + STEPS_AHEAD
@@ -110,7 +104,7 @@ def _steps_on_workers(
         for coming in range(runtime.next_to_post, end):
             if _checkpoint_is_due(recorder, coming):
                 runtime.post_checkpoint()
-            _post(plant, recorder, coming, preview_of(scenario, coming, horizon), is_first=coming == first)
+            _post(plant, recorder, coming, is_first=coming == first)
         if runtime.checkpoint_is_next:
             recorder.checkpoint()
         _log_setpoint(recorder, step)
@@ -119,9 +113,10 @@ def _steps_on_workers(
         yield evaluation, plant.follow(evaluation.result.outputs)
 
 
-def _post(plant: DiscretePlant, recorder: Recorder, step: int, raw: RawPreview, *, is_first: bool) -> None:
+def _post(plant: DiscretePlant, recorder: Recorder, step: int, *, is_first: bool) -> None:
     """Tell the workers what is going to happen to the plant at that step."""
     supervisor = recorder.supervisor
+    raw = _preview(recorder, step)
     told = plant.happenings(step)
     displaced = False
     if is_first:
@@ -145,28 +140,29 @@ def _log_setpoint(recorder: Recorder, step: int) -> None:
         recorder.directory.log("info", "setpoint", step=step, largest_change=recorder.scenario.jump_size(step))
 
 
-def _outages(recorder: Recorder) -> Mapping[int, DamagedPlant]:
+def _outages(plant: Plant, recorder: Recorder) -> Mapping[int, DamagedPlant]:
     """The scenario's, and those that the plant has met so far. A tracker of the user's holds for one model alone."""
-    found = recorder.plant.outages if recorder.plant and not recorder.design.tracking.response else {}
-    return {**damage_by_step(recorder.controlled), **found}
+    return {**damage_by_step(recorder.controlled), **({} if recorder.design.tracking.response else plant.outages)}
 
 
-def _apply_outage(recorder: Recorder, step: int) -> None:
-    if outage := _outages(recorder).get(step):
-        _change_plant(recorder, step)
+def _apply_outage(plant: Plant, recorder: Recorder, step: int) -> None:
+    if outage := _outages(plant, recorder).get(step):
+        recorder.supervisor.change_plant(outage, now=True)
         recorder.supervisor.runtime.alert("warning", "outage", *outage.buses, step=step)
 
 
-def preview_of(scenario: Scenario, step: int, horizon: int) -> RawPreview:
+def _preview(recorder: Recorder, step: int) -> RawPreview:
     """What the controller is told at a step."""
+    scenario = recorder.controlled
+    rows = recorder.design.config.mpc.preview_rows
     reference = None
     disturbance = None
     if scenario.setpoints and scenario.preview:
-        reference = np.array([scenario.reference(step + k) for k in range(1 + horizon)])
+        reference = np.array([scenario.reference(step + k) for k in range(rows)])
     elif scenario.setpoints:
         reference = scenario.reference(step)[None]
     if (forecast := scenario.forecast) is not None:
-        disturbance = forecast[min(step, forecast.shape[0] - 1) : step + horizon + 1].toarray()
+        disturbance = forecast[min(step, forecast.shape[0] - 1) : step + rows].toarray()
     moving = all(_reference_changes(scenario, each) for each in (step, step - 1))
     return RawPreview(reference, disturbance, scenario.base, dispatched=scenario.grid is not None, moving=moving)
 
@@ -177,21 +173,12 @@ def _reference_changes(scenario: Scenario, step: int) -> bool:
     return not np.array_equal(scenario.reference(step), scenario.reference(step - 1), equal_nan=True)
 
 
-def _change_plant(recorder: Recorder, step: int, *, now: bool = True) -> None:
-    damaged = _outages(recorder)[step]
-    near = np.array([recorder.scenario.system.ids.index(bus) for bus in damaged.buses])
-    recorder.supervisor.change_plant(damaged.system, damaged.specification, near, now=now)
-
-
-def _stored_checkpoint(recorder: Recorder) -> Checkpoint | None:
-    """None if the run must begin again."""
+def _rewind(plant: Plant, recorder: Recorder, *, resuming: bool) -> int:
+    """Take the record, the plant and the controller to a usable checkpoint, or to the start. Returns that step."""
+    scenario = recorder.scenario
     path = recorder.directory.path / files.CHECKPOINT
-    stored = read_checkpoint(path, len(recorder.scenario.system)) if path.exists() else None
-    return stored if stored and 0 < stored.step <= recorder.journal.steps else None
-
-
-def _rewind(plant: Plant, recorder: Recorder, checkpoint: Checkpoint | None) -> int:
-    """Take the record, the plant and the controller to the checkpoint, or to the start. Returns that step."""
+    stored = read_checkpoint(path, len(scenario.system)) if resuming and path.exists() else None
+    checkpoint = stored if stored and 0 < stored.step <= recorder.journal.steps else None
     first = checkpoint.step if checkpoint else 0
     recorder.journal.rewind(first)
     recorder.directory.keep_plans_before(first)
@@ -200,14 +187,12 @@ def _rewind(plant: Plant, recorder: Recorder, checkpoint: Checkpoint | None) -> 
         plant.resume(past.x, past.u)
         recorder.supervisor.resume(first, checkpoint.snapshot, np.array(past.u[-1]))
     else:
-        scenario = recorder.scenario
         known = None
-        if recorder.supervisor.runtime.design.settings.robust:  # its guarantee needs a start that is known
-            known = widened(
-                recorder.controlled.system, plant.state + (0.0 if scenario.grid else scenario.setpoint(0)), 0.0
-            )
+        if recorder.design.settings.robust:  # its guarantee needs a start that is known
+            state = plant.state + (0.0 if scenario.grid else scenario.setpoint(0))
+            known = widened(recorder.controlled.system, state, 0.0)
         recorder.supervisor.reset(scenario.first_input(), known)
-    for step in _outages(recorder):
+    for step, outage in _outages(plant, recorder).items():
         if step < first:
-            _change_plant(recorder, step, now=False)
+            recorder.supervisor.change_plant(outage, now=False)
     return first

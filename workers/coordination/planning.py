@@ -16,6 +16,7 @@ from slsdist.design.robust import robust_remedy
 from slsdist.workers.wire.messages import Report
 
 USELESS_ON_A_BUDGET = 100.0  # in place of USELESS, since a fixed budget may be short on purpose
+BLAMED = 0.05  # of the largest multiplier: a kind of constraint with less is not named
 # What plans.jsonl has beyond the entries of summary.json.
 DETAILS = ("bus_ids", "primal_history", "dual_history", "cost_history", "excess_history")
 
@@ -128,15 +129,11 @@ def _remedy(plan: dict[str, Any], mpc: MpcSettings) -> str:
     return "Raise the locality, with which plans need fewer iterations, or mpc.max_iterations."
 
 
-# Says why a distributed plan is infeasible.
-#
-# The multipliers of an infeasible plan grow without end, on just those constraints that cannot hold together.
-
-BLAMED = 0.05  # of the largest multiplier: a kind of constraint with less is not named
-
-
 def infeasibility(step: int, reports: Sequence[PlanReport], design: Design) -> str | None:
-    """The cause and its remedy, or None if the plan is feasible."""
+    """The cause and its remedy, or None if the plan is feasible.
+
+    The multipliers of an infeasible plan grow without end, on just those constraints that cannot hold together.
+    """
     if not (violation := max((report.violation for report in reports), default=0.0)) > 0:
         return None
     settings = design.settings

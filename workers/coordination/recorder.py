@@ -20,13 +20,7 @@ from slsdist.machines.network import read_network_record, write_network_record
 from slsdist.plants.machines import MachinePlant
 from slsdist.plants.plant import Plant
 from slsdist.records import directory as files
-from slsdist.records.assessment import (
-    Divergence,
-    constraint_warning,
-    judge,
-    saturated_by_bus,
-    total_cost,
-)
+from slsdist.records.assessment import Divergence, constraint_warning, judge, saturated_by_bus, total_cost
 from slsdist.records.directory import read_record
 from slsdist.records.journal import Checkpoint, Journal, write_checkpoint
 from slsdist.records.logs import host_name
@@ -69,11 +63,10 @@ class Recorder:
         self.directory = directory
         self.design = design
         self._progress = progress
-        config = design.config
         self.plant: Plant | None = None  # a Controller has none
         self.journal = Journal(directory.path / files.JOURNAL, scenario.first_state(), scenario.system.m)
         self.clock: Clock | None = None
-        self.controlled = as_controlled(scenario, config.law)
+        self.controlled = as_controlled(scenario, design.config.law)
         self.supervisor = Supervisor(design, launcher, Reporter(directory, self.idle), send_plans=send_plans)
         self._runtime = self.supervisor.runtime
         self._restarts = int(read_record(directory.path / files.STATUS).get("restarts", 0))
@@ -88,7 +81,7 @@ class Recorder:
         try:
             self.directory.log("info", "start", pid=os.getpid(), host=host_name(), step=self.journal.steps)
             yield
-            self.supervisor.finish_logs()
+            self._runtime.finish_logs()
         except KeyboardInterrupt:
             self._finish("interrupted", f"Interrupted at step {self.journal.steps}.")
             raise
@@ -142,13 +135,8 @@ class Recorder:
         found = measures(study, recorded.x, recorded.u, network) | self.plant.figures
         law = self.design.config.law
         restores = study.secondary is not None and (law.holds_references or law.reads_areas)
-        return {"machines": found}, self.plant.warnings() + (
-            shortfalls(study, found, restores=restores) if whole else []
-        )
-
-    def _switches(self, steps: int) -> dict[str, Any]:
-        found = self.plant.switches if self.plant else {}
-        return {"switches": [[step, topology] for step, topology in found.items() if step < steps]} if found else {}
+        lacking = shortfalls(study, found, restores=restores) if whole else []
+        return {"machines": found}, self.plant.warnings() + lacking
 
     def _write_status(self, phase: str) -> None:
         began = time.monotonic()
@@ -165,7 +153,7 @@ class Recorder:
                 self._write_status(status)
             finally:
                 with contextlib.suppress(SlsdistError):  # a full disk must not keep the results from being tried
-                    self.supervisor.close()
+                    self._runtime.close()
             self._write_network()
             summary = self._summary(status, message)
             if found := summary["divergence"]:
@@ -183,12 +171,14 @@ class Recorder:
         config = self.design.config
         supervisor = self.supervisor
         recorded = self.journal.read()
+        steps = len(recorded.u)
         divergence, unsettled = self._verdict() if status == "completed" else (None, None)
         plans = [
             {key: value for key, value in plan.items() if key not in DETAILS}
             for plan in files.read_lines(self.directory.path / files.PLANS)
         ]
         saturated = saturated_by_bus(scenario, recorded.u)
+        switches = self.plant.switches if self.plant else {}
         machines, about_machines = self._measures(whole=status == "completed" and not divergence)
         warnings = [
             *self.design.warnings,
@@ -206,7 +196,7 @@ class Recorder:
             "message": divergence.message if divergence else message,
             "controller": config.controller,
             "buses": len(scenario.system),
-            "steps": len(recorded.u),
+            "steps": steps,
             "cost": total_cost(scenario, recorded.x, recorded.u),
             "restarts": self._runtime.restarts,
             "locality": config.locality,
@@ -215,7 +205,7 @@ class Recorder:
             "warnings": [warning for warning in warnings if warning],
             "notes": [*scenario.notes, *(self.plant.notes if self.plant else ())],
             **machines,
-            **self._switches(len(recorded.u)),
+            **({"switches": [list(each) for each in switches.items() if each[0] < steps]} if switches else {}),
             "planner": config.mpc.method if config.law.distributed and config.law.plans else None,
             "tracker": config.sls.method if config.law.tracks else None,
             "choices": self.design.reasons,

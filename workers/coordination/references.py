@@ -10,101 +10,93 @@ import numpy as np
 from slsdist.arrays import Floats, owners, peak, zero_for_nan
 from slsdist.control.references.preview import Preview
 from slsdist.design.resolve import Design
-from slsdist.systems.specification import Specification
-from slsdist.systems.system import System
 from slsdist.workers.coordination.steps import Evaluation, StepInputs
-
-# How far a state is from its reference, by its cost, and what to call it in a warning.
-
-
-class Misses:
-    """`root` has the square root of each state's weight, and `inputs` that of each input's."""
-
-    def __init__(self, system: System, s: Specification) -> None:
-        self._system = system
-        self.Q = s.Q
-        weight = s.Q.diagonal()
-        self.root = np.sqrt(weight)
-        self.inputs = np.sqrt(s.R_feedback.diagonal())
-        self._per_root = np.divide(1.0, self.root, out=np.zeros(system.n), where=weight > 0)
-        self._faint = s.faint_states
-
-    def scale(self, reference: Floats) -> Floats:
-        """(n,): times Q x, how much each state's miss counts.
-
-        A state with no target does not count. Nor does a faint one with no reference but zero.
-        """
-        return np.asarray(self._per_root * ~(np.isnan(reference) | (self._faint & (reference == 0))))
-
-    def of(self, deviation: Floats, reference: Floats) -> Floats:
-        """(n,): each state's miss. One that the cost cannot see, as under a cost on gaps alone, is none."""
-        return np.asarray(self.scale(reference) * (self.Q @ np.where(np.isnan(reference), 0.0, deviation)))
-
-    def bus(self, state: int) -> int:
-        return self._system.ids[self._position(state)]
-
-    def name(self, state: int) -> str:
-        if state in (outputs := self._system.output_states.tolist()):
-            return f"output {outputs.index(state) + 1}"
-        number = state - self._system.state_offsets[self._position(state)] + 1
-        return f"state {number} of subsystem {self.bus(state)}"
-
-    def _position(self, state: int) -> int:
-        return int(np.searchsorted(self._system.state_offsets, state, "right")) - 1
-
-
-# Judges whether a reference can be held, from the steady states that the controller finds.
+from slsdist.workers.coordination.watches import Alert, Watch
 
 MISSED = 1e-3  # of the way to the reference, both by their cost
 ESTIMATE_SETTLES = 20  # steps, before which an estimated disturbance proves nothing
 MAX_WARNINGS = 5
+# In steps. A window holds whole plan periods if it can, so that their ripple cancels
+WINDOW = 10
+LONGEST_WINDOW = 50
+DRIFT_WINDOWS = 5
+# Judging takes longer than a step of a small tracker. So it is done often only in the first steps with a reference.
+EARLY = 60
+OFTEN = 5
+SELDOM = 20
+AWAY = 0.01  # of the furthest that the plant has been from this reference
+PRECISION = 1e-4  # of the reference and the inputs: steady states are solved to no better
+STILL_TO_COME = 0.05  # of an offset: a plant with less movement ahead of it is at rest
+UNMOVED = 1e-5  # of an offset, in a window
+SIGNIFICANT = 6.0  # standard errors
 
 
-class Reachability:
-    """`warnings` has one for each bus that was ever the furthest from a reference out of reach, up to five.
-
-    out_of_reach: whether the last steady state was no good.
-    """
-
-    def __init__(self, design: Design) -> None:
-        self.follow(design)
-        self._since: int | None = None
-        self._farthest = 0.0  # that the state has been from its reference, by its cost
-        self._last_reported = b""
-        self.warnings: dict[int | None, str] = {}
+class ReferenceWatch(Watch):
+    """Measures how far states are from their references, by their cost. It warns once for each bus, up to five."""
 
     def follow(self, design: Design) -> None:
-        self._design = design
-        self._misses = Misses(design.system, design.specification)
+        super().follow(design)
+        s = design.specification
+        self._state_root = np.sqrt(s.Q.diagonal())
+        self._input_root = np.sqrt(s.R_feedback.diagonal())
+        self._per_root = np.divide(1.0, self._state_root, out=np.zeros(design.system.n), where=self._state_root > 0)
+
+    def _misses(self, deviation: Floats, reference: Floats) -> Floats:
+        """(n,): each state's miss. One that the cost cannot see, as under a cost on gaps alone, is none.
+
+        A state with no target does not count. Nor does a faint one with no reference but zero.
+        """
+        s = self._design.specification
+        counts = ~(np.isnan(reference) | (s.faint_states & (reference == 0)))
+        return np.asarray(self._per_root * counts * (s.Q @ np.where(np.isnan(reference), 0.0, deviation)))
+
+    def _is_news(self, bus: int | None) -> bool:
+        return bus not in self.warnings and len(self.warnings) < MAX_WARNINGS
+
+    def _bus(self, state: int) -> int:
+        return self._design.system.ids[self._position(state)]
+
+    def _name(self, state: int) -> str:
+        system = self._design.system
+        if state in (outputs := system.output_states.tolist()):
+            return f"output {outputs.index(state) + 1}"
+        return f"state {state - system.state_offsets[self._position(state)] + 1} of subsystem {self._bus(state)}"
+
+    def _position(self, state: int) -> int:
+        return int(np.searchsorted(self._design.system.state_offsets, state, "right")) - 1
+
+
+class Reachability(ReferenceWatch):
+    """Judges from the steady states that the controller finds. `out_of_reach` says that the last was no good."""
+
+    _since: int | None = None
+    _farthest = 0.0  # that the state has been from its reference, by its cost
+    _last_reported = b""
 
     @property
     def out_of_reach(self) -> bool:
         return self._since is not None and bool(self.warnings)
 
-    def check(self, evaluation: Evaluation) -> tuple[int | None, str] | None:
-        """The bus and the warning, if this step gives a new one."""
+    def check(self, evaluation: Evaluation) -> None:
         law = self._design.config.law
         inputs = evaluation.inputs
         preview = inputs.preview
         if preview is None or not preview.steady or law.is_users:  # an algorithm may find its own steady input
             self._since = None
-            return None
+            return
         if not law.holds_references:
             found = self._without_steady_input(inputs.step, preview)
-        elif evaluation.miss is None:
-            return None
-        else:
-            found = self._problem(evaluation, preview, evaluation.miss)
+        elif (miss := evaluation.result.outputs.states.get("miss")) is not None:
+            found = self._problem(evaluation, preview, miss)
+        else:  # no target was found at this step
+            return
         self._since = None if found is None else inputs.step if self._since is None else self._since
         patience = ESTIMATE_SETTLES * self._design.settings.mpc.offset_free
-        if found is None or inputs.step < (self._since or 0) + patience or found[0] in self.warnings:
-            return None
-        reference = preview.reference[-1].tobytes() + inputs.setpoint.tobytes()
-        if len(self.warnings) == MAX_WARNINGS or reference == self._last_reported:
-            return None
-        self._last_reported = reference
-        self.warnings[found[0]] = found[1]
-        return found
+        if found and inputs.step >= (self._since or 0) + patience and self._is_news(found[0]):
+            reference = preview.reference[-1].tobytes() + inputs.setpoint.tobytes()
+            if reference != self._last_reported:
+                self._last_reported = reference
+                self._warn("unreachable", *found)
 
     def _without_steady_input(self, step: int, preview: Preview) -> tuple[int | None, str] | None:
         reference = np.nan_to_num(preview.reference[0])
@@ -122,11 +114,10 @@ class Reachability:
     def _problem(self, evaluation: Evaluation, preview: Preview, miss: Floats) -> tuple[int | None, str] | None:
         inputs = evaluation.inputs
         s = self._design.specification
-        misses = self._misses
         mpc = self._design.settings.mpc
         references = np.nan_to_num(preview.reference)
         away = evaluation.x + references[0] - references[-1]
-        self._farthest = max(0.0 if inputs.first else self._farthest, peak(misses.of(away, preview.reference[-1])))
+        self._farthest = max(0.0 if inputs.first else self._farthest, peak(self._misses(away, preview.reference[-1])))
         if np.isnan(miss).any():
             return None, (
                 f"No steady state was found for the reference at step {inputs.step}, so the state may drift or "
@@ -136,10 +127,12 @@ class Reachability:
         if passing or (references[-2:] != references[-1]).any():  # a reference on the move need not be one to rest at
             return None
         # A state with no weight has no target, but its bounds may still be in the way.
-        missed = np.abs(np.where(misses.root > 0, misses.of(miss, preview.reference[-1]), miss / s.sizes().state))
-        size = max(peak(references[-1] * misses.root), peak(evaluation.u * misses.inputs))
+        missed = np.abs(
+            np.where(self._state_root > 0, self._misses(miss, preview.reference[-1]), miss / s.sizes().state)
+        )
+        size = max(peak(references[-1] * self._state_root), peak(evaluation.u * self._input_root))
         # Far from the origin, as in kelvin, the size of the reference says little of the way there.
-        way = max(self._farthest, peak(evaluation.u * misses.inputs), 0.1 * size)
+        way = max(self._farthest, peak(evaluation.u * self._input_root), 0.1 * size)
         estimated = mpc.offset_free and not inputs.actuators(s.actuators).saturated(evaluation.u).any()
         # Noise in an estimate always leaves a small miss.
         allowed = 0.1 * size + (np.inf if not references[-1].any() else 0.0) if estimated else MISSED * way
@@ -151,30 +144,10 @@ class Reachability:
             remedy = "It is part of a quantity that no input changes. Choose a reference that keeps that quantity."
         if mpc.terminal_set:
             remedy += " Plans now end there, and stay feasible only if the first one can get that far."
-        return misses.bus(worst), (
-            f"The reference cannot be reached, as of step {inputs.step}: {misses.name(worst)} "
+        return self._bus(worst), (
+            f"The reference cannot be reached, as of step {inputs.step}: {self._name(worst)} "
             f"can rest at {wanted + miss[worst]:.6g}, but not at {wanted:.6g}. {remedy}"
         )
-
-
-# Notices a plant that rests, or drifts on, away from a constant reference, whatever the cause.
-#
-# It goes by the measurements alone, and looks at the state that is furthest out. A slow approach, an inverse response
-# and noise are none of these, so each test asks where the movement is heading and not just how slow it is.
-
-# In steps. A window holds whole plan periods if it can, so that their ripple cancels
-WINDOW = 10
-LONGEST_WINDOW = 50
-DRIFT_WINDOWS = 5
-# Judging takes longer than a step of a small tracker. So it is done often only in the first steps with a reference.
-EARLY = 60
-OFTEN = 5
-SELDOM = 20
-AWAY = 0.01  # of the furthest that the plant has been from this reference
-PRECISION = 1e-4  # of the reference and the inputs: steady states are solved to no better
-STILL_TO_COME = 0.05  # of an offset: a plant with less movement ahead of it is at rest
-UNMOVED = 1e-5  # of an offset, in a window
-SIGNIFICANT = 6.0  # standard errors
 
 
 class _Sample(NamedTuple):
@@ -185,21 +158,22 @@ class _Sample(NamedTuple):
     forecast: Floats | None
 
 
-class OffsetWatch:
-    """`warnings` has one for each bus that was found away from its reference, up to five."""
+class OffsetWatch(ReferenceWatch):
+    """Notices a plant that rests, or drifts on, away from a constant reference, whatever the cause.
 
-    def __init__(self, design: Design) -> None:
-        self.warnings: dict[int, str] = {}
+    It goes by the measurements alone, and looks at the state that is furthest out. A slow approach, an inverse response
+    and noise are none of these, so each test asks where the movement is heading and not just how slow it is.
+    """
+
+    def __init__(self, design: Design, alert: Alert) -> None:
         period = design.settings.period if design.config.law.plans else 1
         self._window = min(period * math.ceil(WINDOW / period), LONGEST_WINDOW)
         self._samples: deque[_Sample] = deque(maxlen=DRIFT_WINDOWS * self._window)
         self._no_reference = np.zeros(design.system.n)
-        self.follow(design)
+        super().__init__(design, alert)
 
     def follow(self, design: Design) -> None:
-        """Begin anew with the design's plant."""
-        self._design = design
-        self._misses = Misses(design.system, design.specification)
+        super().follow(design)
         self.restart()
 
     def restart(self) -> None:
@@ -210,12 +184,11 @@ class OffsetWatch:
         self._said = False
         self._suspected_at: int | None = None
 
-    def check(self, evaluation: Evaluation) -> tuple[int, str] | None:
-        """The bus and the warning, if this step gives a new one."""
+    def check(self, evaluation: Evaluation) -> None:
         inputs = evaluation.inputs
         # Prices are meant to draw the plant away from its reference.
         if self._design.machines or (inputs.preview and inputs.preview.input_price is not None):
-            return None
+            return
         given = inputs.raw.reference
         if given is not None or self._reference is not self._no_reference:
             rows = self._no_reference[None] if given is None else given
@@ -223,23 +196,21 @@ class OffsetWatch:
                 self.restart()
                 self._reference = rows[0]
         if self._said:
-            return None
+            return
         forecast = None if inputs.raw.disturbance is None else inputs.raw.disturbance[0]
         self._samples.append(_Sample(evaluation.x, evaluation.last_input, forecast))
         self._count += 1
         if self._count == 1:
-            self._first = self._farthest = peak(self._misses.of(self._samples[0].x, self._reference))
+            self._first = self._farthest = peak(self._misses(self._samples[0].x, self._reference))
         if self._count % (OFTEN if self._count <= EARLY else SELDOM):
-            return None
+            return
         with np.errstate(all="ignore"):  # the plant may be running away
             found = self._judged(inputs)
         if found and not self._has_outlasted_the_estimate():
-            return None
+            return
         self._said = found is not None
-        if found is None or found[0] in self.warnings or len(self.warnings) == MAX_WARNINGS:
-            return None
-        self.warnings[found[0]] = found[1]
-        return found
+        if found and self._is_news(found[0]):
+            self._warn("offset", *found)
 
     def _has_outlasted_the_estimate(self) -> bool:
         """An estimate of the disturbance acts only from the next plan on, so an offset must show again after that."""
@@ -250,17 +221,16 @@ class OffsetWatch:
         return self._count > self._suspected_at + self._window
 
     def _judged(self, inputs: StepInputs) -> tuple[int, str] | None:
-        misses = self._misses
         self._origin = self._no_reference if inputs.raw.dispatched else zero_for_nan(self._reference)
         self._operating_point = inputs.setpoint - self._origin
-        now = np.abs(misses.of(self._samples[-1].x, self._reference))
+        now = np.abs(self._misses(self._samples[-1].x, self._reference))
         state = int(now.argmax())
         self._farthest = max(self._farthest, now[state])
         if not now[state] > max(AWAY * self._farthest, self._precision()):
             return None
         history = self._history(state)
         # The same offset, in natural units of that state.
-        offset = now[state] / (misses.root[state] * self._design.specification.sizes().state[state])
+        offset = now[state] / (self._state_root[state] * self._design.specification.sizes().state[state])
         if self._is_still(history, offset) or (self._has_levelled(history) and self._unexplained(offset)):
             what = "has come to rest"
         elif self._drifts(history, offset):
@@ -268,26 +238,25 @@ class OffsetWatch:
         else:
             return None
         wanted = inputs.setpoint[state]
-        return misses.bus(state), (
-            f"The reference is not being reached, as of step {inputs.step}: {misses.name(state)} {what} at "
+        return self._bus(state), (
+            f"The reference is not being reached, as of step {inputs.step}: {self._name(state)} {what} at "
             f"{wanted + self._samples[-1].x[state]:.6g}, for a reference of {wanted:.6g}. "
             f"{self._cause(inputs, state, offset)}"
         )
 
     def _precision(self) -> float:
         s = self._design.specification
-        misses = self._misses
         last = self._samples[-1]
-        untargeted = (np.isnan(self._reference) | (misses.root == 0)) & ~s.idle_states
+        untargeted = (np.isnan(self._reference) | (self._state_root == 0)) & ~s.idle_states
         others = 0.1 * peak((last.x + self._origin) * untargeted / s.sizes().state)
-        return PRECISION * max(peak(self._origin * misses.root), peak(last.last_input * misses.inputs), others)
+        return PRECISION * max(peak(self._origin * self._state_root), peak(last.last_input * self._input_root), others)
 
     def _history(self, state: int) -> Floats:
         """The state's miss at each remembered step, signed so that the last is above zero."""
-        Q = self._misses.Q
+        Q = self._design.specification.Q
         stored = slice(*Q.indptr[state : state + 2])
         columns = Q.indices[stored]
-        weights = Q.data[stored] * ~np.isnan(self._reference[columns]) / self._misses.root[state]
+        weights = Q.data[stored] * ~np.isnan(self._reference[columns]) / self._state_root[state]
         history = np.array([sample.x.take(columns) for sample in self._samples]) @ weights
         return np.asarray(history * np.sign(history[-1]))
 
@@ -330,11 +299,8 @@ class OffsetWatch:
         if history[-1] > 3 * self._first and self._grows(history, DRIFT_WINDOWS):
             return True
         # With an estimate of the disturbance, the steady state tells what is out of reach.
-        return (
-            not self._design.config.mpc.offset_free
-            and self._grows(history, 3)
-            and self._unexplained(offset) is not None
-        )
+        estimated = self._design.config.mpc.offset_free
+        return not estimated and self._grows(history, 3) and self._unexplained(offset) is not None
 
     def _grows(self, history: Floats, count: int) -> bool:
         means = self._means(history, count)
@@ -372,7 +338,7 @@ class OffsetWatch:
         saturated = inputs.actuators(s.actuators).saturated(last_input) & (last_input != 0)
         if saturated.any():
             buses = [system.ids[position] for position in owners(system.input_sizes)[saturated]]
-            bus = own if (own := self._misses.bus(state)) in buses else buses[0]
+            bus = own if (own := self._bus(state)) in buses else buses[0]
             return f"The likely cause is the input of subsystem {bus}, which is at a bound. Widen the input limits."
         if config.law.is_users:
             return f"The likely cause is that '{config.controller}' has no integral action on this state. Add that."
@@ -381,7 +347,7 @@ class OffsetWatch:
         if (error := self._unexplained(offset)) and not config.mpc.offset_free:
             return (
                 f"The likely cause is a lasting disturbance or a model error, which adds {error[1]:.3g} a step to "
-                f"{self._misses.name(error[0])}. Give it as a forecast, or set mpc.offset_free."
+                f"{self._name(error[0])}. Give it as a forecast, or set mpc.offset_free."
             )
         if (s.conserved_states * self._samples[-1].x).any() and s.may_drift:
             return "The likely cause is a quantity that no input changes. Give a reference that allows for it."

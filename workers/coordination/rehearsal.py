@@ -72,15 +72,13 @@ def _closed_loop(
 ) -> tuple[Floats, Floats]:
     study = scenario.study
     assert study is not None
-    config = design.config
-    quiet = config.runtime.model_copy(update={"log_level": "warning"})
-    quick = replace(
-        design, config=config.model_copy(update={"processes": 0, "realtime": RealtimeTable(), "runtime": quiet})
-    )
+    config = design.config.changed("runtime", log_level="warning")
+    quick = replace(design, config=config.model_copy(update={"processes": 0, "realtime": RealtimeTable()}))
     raw = RawPreview(None, None, scenario.base, dispatched=True)
     states = [plant.stations.state]
     inputs = []
-    with contextlib.closing(Supervisor(quick, launcher, Reporter(RunLog()))) as supervisor:
+    supervisor = Supervisor(quick, launcher, Reporter(RunLog()))
+    with contextlib.closing(supervisor.runtime):
         for step in range(steps):
             if config.law.reads_areas:
                 supervisor.telemetry = area_signals(study, _errors_of_one_area(study, states[-1], mw * bool(step)))

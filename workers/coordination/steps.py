@@ -1,13 +1,12 @@
 """One step as the supervisor sees it: what the buses are told, and what comes of it."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from slsdist.arrays import Floats, Ints, owners
-from slsdist.control.mpc.plan import PlanReport
 from slsdist.control.mpc.revision import Alarm
 from slsdist.control.references.preview import Preview, RawPreview, make_preview, needs_steady_state
 from slsdist.control.step.signals import Signals
@@ -42,9 +41,6 @@ class StepInputs(NamedTuple):
             self.preview.add_to(told)
         return told
 
-    def with_order(self, order: Order) -> "StepInputs":
-        return self._replace(orders=(*self.orders, order))
-
     def actuators(self, fixed: Actuators) -> Actuators:
         return self.preview.actuators(fixed) if self.preview else fixed
 
@@ -53,7 +49,7 @@ class StepPreparer:
     """Works out a step's inputs. None of them needs the measurement, so that can be done ahead of time.
 
     After an outage, set `outage` to the buses at which that was; and after an update, `updated_at` to the step.
-    What varies in time counts from `first_step`.
+    What varies in time counts from `first_step`. `next_plan` is the step at which the buses will plan unasked.
     """
 
     def __init__(self, design: Design, *, send_plans: bool) -> None:
@@ -68,10 +64,7 @@ class StepPreparer:
         self.outage: Ints | None = None
         self.first_step = step
         self.updated_at: int | None = None
-        self._next_plan = step
-
-    def resume(self, step: int) -> None:
-        self._next_plan = step  # for all that is known
+        self.next_plan = step
 
     def prepare(self, step: int, raw: RawPreview, *, replan: bool, first: bool, displaced: bool) -> StepInputs:
         """`displaced` matters only at the `first` step: whether any measurement is other than zero."""
@@ -90,7 +83,7 @@ class StepPreparer:
                 outage = np.isin(owners(design.system.state_sizes), self.outage).astype(np.float64)
             else:
                 replan = True
-        may_plan = plans and (replan or step == self._next_plan)
+        may_plan = plans and (replan or step == self.next_plan)
         return StepInputs(
             step=step,
             setpoint=raw.setpoint,
@@ -110,21 +103,21 @@ class StepPreparer:
     def posted(self, inputs: StepInputs) -> None:
         """That step is sure to be taken, but the buses have not answered yet."""
         self.outage = None
-        if Order.REPLAN in inputs.orders or inputs.step == self._next_plan:
-            self._next_plan = inputs.step + self.design.settings.period
+        if Order.REPLAN in inputs.orders or inputs.step == self.next_plan:
+            self.next_plan = inputs.step + self.design.settings.period
 
     def answered(self, notes: Mapping[str, Floats]) -> None:
         """The buses have taken every step that they were told of, and these are their notes of the last."""
         self.outage = None
         if "next_plan" in notes:
-            self._next_plan = int(notes["next_plan"][0])
+            self.next_plan = int(notes["next_plan"][0])
 
 
 class Evaluation(NamedTuple):
     """It counts once it is committed.
 
     measured: the state less the setpoint, or the sensors' readings. last_input: as it was applied.
-    plan, plan_reports: the record of a plan that was made at this step, and what that was put together from.
+    plan: the record of a plan that was made at this step.
     alarm: the one that called for that plan. late: whether a plan was due, and missed its deadline.
     """
 
@@ -134,9 +127,8 @@ class Evaluation(NamedTuple):
     result: StepResult
     wall_seconds: float
     plan: dict[str, Any] | None
-    plan_reports: list[PlanReport]
-    late: bool = False
-    alarm: Alarm | None = None
+    alarm: Alarm | None
+    late: bool
 
     @property
     def x(self) -> Floats:
@@ -151,18 +143,13 @@ class Evaluation(NamedTuple):
     def planned_state(self) -> Floats:
         return self.result.outputs.states["planned_state"]
 
-    @property
-    def miss(self) -> Floats | None:
-        """Of a target that was found at this step."""
-        return self.result.outputs.states.get("miss")
-
-    def whole_plan(self, earlier: tuple[Floats, Floats] | None) -> tuple[Floats, Floats]:
+    def whole_plan(self, earlier: Sequence[Floats]) -> tuple[Floats, Floats]:
         """The states and inputs of a new plan that was ordered to be sent. A revision adds to the `earlier` one."""
         outputs = self.result.outputs
         if "plan" in outputs.states:
             return outputs.states["plan"], outputs.inputs["plan"]
         x = outputs.states["change"].copy()
         u = outputs.inputs["change"].copy()
-        for change, rows in zip((x, u), earlier or (), strict=False):
+        for change, rows in zip((x, u), earlier, strict=False):
             change[: len(rows)] += rows
         return x, u

@@ -7,12 +7,11 @@ whether a plan was late or infeasible, and what the user should be warned of.
 from collections import Counter, deque
 from copy import deepcopy
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import numpy as np
 
-from slsdist.arrays import Floats, Ints
+from slsdist.arrays import Floats
 from slsdist.control.mpc.revision import Alarm, most_urgent
 from slsdist.control.patches.model import Tuning
 from slsdist.control.references.preview import RawPreview
@@ -20,9 +19,8 @@ from slsdist.control.step.signals import Signals, Snapshot
 from slsdist.control.step.step import Order
 from slsdist.design.resolve import Design
 from slsdist.errors import InfeasibleError, SlsdistError
+from slsdist.scenarios.outages import DamagedPlant
 from slsdist.synthesis.fir import EXACT, approximation_warning
-from slsdist.systems.specification import Specification
-from slsdist.systems.system import System
 from slsdist.workers.coordination.planning import (
     accuracy_warning,
     infeasibility,
@@ -68,18 +66,17 @@ class Supervisor:
         self.counts: Counter[str] = Counter()
         self.figures = {"tracking_cpu_seconds": 0.0}
         self.tracking_wall: deque[float] = deque(maxlen=MAX_TIMED_STEPS)
-        self._mpc = design.settings.mpc
         self._log = reporter.log
         self._preparer = StepPreparer(design, send_plans=send_plans)
         self._posted: deque[StepInputs] = deque()
         self._bus_warnings: dict[str, None] = {}
         self.truth: Floats | None = None  # for the logs, a simulation puts the next step's true deviation here
         self.telemetry: Signals | None = None  # and what a control centre measures, for a law that reads it
-        self._reachability = Reachability(design)
-        self._offsets = OffsetWatch(design)
-        self._silence = SilenceWatch()
-        self._misfit = MisfitWatch()
-        self.margins = MarginWatch()
+        self._reachability = Reachability(design, self._alert)
+        self._offsets = OffsetWatch(design, self._alert)
+        self._silence = SilenceWatch(design, self._alert)
+        self._misfit = MisfitWatch(design, self._alert)
+        self.margins = MarginWatch(design, self._alert)
         self.reset(design.specification.resting_input())
 
     def reset(self, last_input: Floats, estimate: Floats | None = None) -> None:
@@ -90,22 +87,21 @@ class Supervisor:
         self.last_input = last_input  # the caller may put what the actuators really did in its place
         self._asked_for: Floats | None = None
         self._preparer.restart(self.runtime.steps)
-        self._logged_before = self.runtime.steps
 
     def resume(self, step: int, snapshot: Snapshot, last_input: Floats) -> None:
         """Go on from a checkpoint of an earlier run."""
         self.runtime.restore(step, snapshot)
         self.last_input = last_input
-        self._preparer.resume(step)
-        self._logged_before = step
+        self._preparer.next_plan = step  # for all that is known
 
-    def change_plant(self, system: System, specification: Specification, near: Ints, *, now: bool = True) -> None:
-        """After an outage at the buses `near`. If that is `now`, the next step plans for it: there alone, if it can."""
+    def change_plant(self, outage: DamagedPlant, *, now: bool) -> None:
+        """If the outage is `now`, the next step plans for it: at its buses alone, if it can."""
         before = self.runtime.design
-        design = replace(before, system=system, specification=specification)
+        design = replace(before, system=outage.system, specification=outage.specification)
+        near = np.array([before.system.ids.index(bus) for bus in outage.buses])
         self.runtime.change_plant(design, near)
         if now:
-            self.runtime.amend(partial(across_an_outage, before=before, after=design, last_input=self.last_input))
+            self.runtime.snapshot = across_an_outage(self.runtime.snapshot, before, design, self.last_input)
         self._follow(design)
         self._preparer.outage = near if now else None
 
@@ -114,7 +110,7 @@ class Supervisor:
         runtime = self.runtime
         before = runtime.design
         if tuning:
-            runtime.retune(design, tuning)
+            runtime.follow(design, tuning)
         else:
             runtime.change_plant(design, None)
         self._preparer.updated_at = runtime.steps
@@ -133,9 +129,8 @@ class Supervisor:
         return self.runtime.steps - self._preparer.first_step
 
     def _follow(self, design: Design) -> None:
-        self._mpc = design.settings.mpc
-        self._reachability.follow(design)
-        self._offsets.follow(design)
+        for watch in (self._reachability, self._offsets, self._silence, self._misfit, self.margins):
+            watch.follow(design)
         self._preparer.design = design
 
     def evaluate(self, measured: Floats, raw: RawPreview, *, replan: bool = False) -> Evaluation:
@@ -143,10 +138,12 @@ class Supervisor:
         runtime = self.runtime
         displaced = bool(measured.any()) or (self._first_estimate is not None and bool(self._first_estimate.any()))
         inputs = self._preparer.prepare(runtime.steps, raw, replan=replan, first=runtime.is_fresh, displaced=displaced)
-        evaluation = self._attempt(inputs, measured, self.deadline)
-        if evaluation.late:
-            evaluation = self._attempt(inputs.with_order(Order.SKIP_PLAN), measured)._replace(late=True)
-        return self._checked(evaluation)
+        result, seconds = runtime.attempt(self._told(inputs, measured), self.deadline)
+        late = 0 < self.deadline < seconds and any("plan" in each.laps for each in result.reports)
+        if late:
+            inputs = inputs._replace(orders=(*inputs.orders, Order.SKIP_PLAN))
+            result, seconds = runtime.attempt(self._told(inputs, measured))
+        return self._evaluation(inputs, measured, result, seconds, late=late)
 
     def post(self, happenings: Signals, raw: RawPreview, *, replan: bool, displaced: bool) -> None:
         """Let workers that simulate the plant take a step ahead of its turn. With a deadline, that cannot be done."""
@@ -169,9 +166,9 @@ class Supervisor:
         """In place of `evaluate`, for the next step that was posted."""
         result = self.runtime.collect()
         seconds = max(sum(usage.wall for usage in (each.usage, *each.laps.values())) for each in result.reports)
-        return self._checked(self._evaluation(self._posted.popleft(), measured, result, seconds))
+        return self._evaluation(self._posted.popleft(), measured, result, seconds, late=False)
 
-    def _attempt(self, inputs: StepInputs, measured: Floats, deadline: float = 0.0) -> Evaluation:
+    def _told(self, inputs: StepInputs, measured: Floats) -> Signals:
         told = inputs.add_to(deepcopy(self.telemetry) if self.telemetry else Signals())
         if self.runtime.design.system.sensors:
             told.sensors["readings"] = measured
@@ -182,33 +179,29 @@ class Supervisor:
             told.states["x"] = measured
         if self.last_input is not self._asked_for:  # otherwise the buses know it by themselves
             told.inputs["applied"] = self.last_input
-        result, seconds = self.runtime.attempt(told, deadline)
-        evaluation = self._evaluation(inputs, measured, result, seconds)
-        return evaluation._replace(late=True) if evaluation.plan_reports and 0 < deadline < seconds else evaluation
+        return told
 
-    def _evaluation(self, inputs: StepInputs, measured: Floats, result: StepResult, seconds: float) -> Evaluation:
+    def _evaluation(
+        self, inputs: StepInputs, measured: Floats, result: StepResult, seconds: float, *, late: bool
+    ) -> Evaluation:
+        step = inputs.step
         reports = plan_reports(result.reports)
-        plan = None
+        plan = revision_record(plan_record(step, reports, seconds), result.reports) if reports else None
         alarm = None
-        if reports:
-            plan = revision_record(plan_record(inputs.step, reports, seconds), result.reports)
         if plan and (alarms := [Alarm.found_in(each.notes) for each in result.reports if "alarm" in each.notes]):
             alarm = most_urgent(alarms)
             plan["event_bus"] = alarm.bus
-        return Evaluation(
+        evaluation = Evaluation(
             inputs=inputs,
             measured=measured,
             last_input=self.last_input,
             result=result,
             wall_seconds=seconds,
             plan=plan,
-            plan_reports=reports,
             alarm=alarm,
+            late=late,
         )
-
-    def _checked(self, evaluation: Evaluation) -> Evaluation:
-        step = evaluation.inputs.step
-        if message := infeasibility(step, evaluation.plan_reports, self.runtime.design):
+        if message := infeasibility(step, reports, self.runtime.design):
             self._record(evaluation)
             raise InfeasibleError(message)
         if not np.isfinite(evaluation.u).all():
@@ -219,7 +212,6 @@ class Supervisor:
 
     def commit(self, evaluation: Evaluation) -> None:
         """Make the last evaluation the step that was taken."""
-        alert = partial(self.runtime.alert, step=evaluation.inputs.step)
         if evaluation.late:
             self._log.log("warning", "late_plan", step=evaluation.inputs.step, deadline=self.deadline)
             self.counts["missed_deadlines"] += 1
@@ -227,32 +219,28 @@ class Supervisor:
         if alarm := evaluation.alarm:  # the buses have logged their own
             self._log.log("info", "replan", step=evaluation.inputs.step, cause=alarm.cause, buses=[alarm.bus])
         if plan := evaluation.plan:
-            if warning := accuracy_warning([plan], self._mpc):
-                alert("warning", "inaccurate_plan", plan["worst_bus"], message=warning)
+            if warning := accuracy_warning([plan], self.runtime.design.settings.mpc):
+                self._alert("inaccurate_plan", plan["worst_bus"], warning)
         else:
             self.tracking_wall.append(evaluation.wall_seconds)
-        if found := self._reachability.check(evaluation):
-            alert("warning", "unreachable", found[0], message=found[1])
+        self._reachability.check(evaluation)
         if self._reachability.out_of_reach:  # which has been said
             self._offsets.restart()
-        elif found := self._offsets.check(evaluation):
-            alert("warning", "offset", found[0], message=found[1])
-        if self.runtime.design.estimation and (
-            warning := self._silence.check(self.runtime.design, evaluation.measured)
-        ):
-            alert("warning", "silent_sensors", message=warning)
-        if found := self._misfit.check(self.runtime.design, evaluation):
-            alert("warning", "estimate_misfit", found[0], message=found[1])
-        if found := self.margins.check(evaluation.inputs.step, evaluation.result.reports, self.runtime.design.settings):
-            alert("warning", "contradiction", found[0], message=found[1])
+        else:
+            self._offsets.check(evaluation)
+        for watch in (self._silence, self._misfit, self.margins):
+            watch.check(evaluation)
         self.runtime.commit()
         if not self._posted:
             self._preparer.answered(evaluation.result.reports[0].notes)
         self._asked_for = evaluation.u
         self.last_input = self._asked_for
 
+    def _alert(self, event: str, bus: int | None, message: str) -> None:
+        self.runtime.alert("warning", event, bus, step=self.runtime.steps, message=message)
+
     def _record(self, evaluation: Evaluation) -> None:
-        self._logged_before = evaluation.inputs.step + 1
+        self.runtime.logged_before = evaluation.inputs.step + 1
         for report in evaluation.result.reports:
             if "messages" in report.notes:
                 due, lost = report.notes["messages"].tolist()
@@ -277,28 +265,19 @@ class Supervisor:
     def warnings(self, *, far_out: bool = False) -> list[str]:
         """What the user should know of the controller and its references. A run that ends `far_out` has its own."""
         residual = self.figures.get("synthesis_residual", 0.0)
-        approximate = [approximation_warning(residual)] if residual > EXACT else []
-        late = [LATE] if self.counts.get("missed_deadlines") else []
-        unproven = [UNPROVEN.format(count)] if (count := self.counts.get("unproven_filters")) else []
-        readings = [*self._silence.warnings, *([] if far_out else self._misfit.warnings)]
-        references = [*self._reachability.warnings.values(), *([] if far_out else self._offsets.warnings.values())]
+        unproven = self.counts["unproven_filters"]
         return [
-            *approximate,
-            *self.margins.warnings,
-            *late,
-            *unproven,
-            *readings,
+            *([approximation_warning(residual)] if residual > EXACT else []),
+            *self.margins.warnings.values(),
+            *([LATE] if self.counts["missed_deadlines"] else []),
+            *([UNPROVEN.format(unproven)] if unproven else []),
+            *self._silence.warnings.values(),
+            *([] if far_out else self._misfit.warnings.values()),
             *self.runtime.backend.warnings(),
             *self._bus_warnings,
-            *references,
+            *self._reachability.warnings.values(),
+            *([] if far_out else self._offsets.warnings.values()),
         ]
-
-    def finish_logs(self) -> None:
-        """At a regular end."""
-        self.runtime.finish_logs(self._logged_before)
-
-    def close(self) -> None:
-        self.runtime.close(self._logged_before)
 
     def statistics(self) -> dict[str, Any]:
         """What to add to summary.json."""

@@ -1,7 +1,8 @@
-"""What the coordinator does for estimators and trackers that learn: where they start, and watching how they fare."""
+"""Watches, which warn of what they see at each step: those of estimators and margins. And where estimators start."""
 
 import math
-from collections.abc import Sequence
+from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -9,23 +10,63 @@ import numpy as np
 
 from slsdist.arrays import Bools, Floats, Ints
 from slsdist.control.estimation.errors import DYING, ErrorDynamics
-from slsdist.control.estimation.problem import Situation, first_estimate
+from slsdist.control.estimation.problem import EstimationProblem, Situation, first_estimate
 from slsdist.control.references.preview import RawPreview
-from slsdist.control.settings import ControllerSettings
 from slsdist.control.step.signals import Signals, Snapshot
 from slsdist.design.resolve import Design
 from slsdist.workers.coordination.steps import Evaluation
-from slsdist.workers.wire.messages import Report
 
-# The coordinator's part in estimation: where the estimators start, and watching the sensors' readings.
+SILENT_STEPS = 20  # after which a sensor may have failed
+AT_ODDS = 4.0  # standard deviations of a sensor's noise
+AT_ODDS_READINGS = 20  # in a row, on one side
+AT_ODDS_SHARE = 0.01  # of a reading's natural size, below which nothing is worth a warning
+VOIDS_THE_TUBE = "Robust MPC's tube does not allow for a missing reading, so a constraint may be broken."
+# A Controller gives each warning once, so these hold no figure that changes from step to step.
+UNCERTAIN = (
+    "Adaptive SLS has not met its stability margin: some models that fit the measurements so far have a margin of 1 or "
+    "more, so stability is NOT certified. The uncertainty narrows with a smaller sls.uncertainty, more excitation as "
+    "from simulation.dither, and a tight sls.disturbance_max, without which it cannot narrow on a plant of your own."
+)
+NO_MARGIN = (
+    "The tracker is each patch's LQR gain. It adapts, but has no stability margin, so stability is NOT certified. "
+    'Set sls.method = "fir" for a response that has one.'
+)
+CONTRADICTED = (
+    "At step {step}, the measurements of bus {bus} fitted no model within sls.uncertainty and sls.disturbance_max. The "
+    "buses go on estimating, but their intervals and margins prove nothing. Raise one of those two settings."
+)
+FAILED = (
+    "The stability test for {what} fails: the margin is {margin:.3g} at bus {bus}, and is not below 1. So stability is "
+    "NOT certified for every sequence of them, though it may hold for the likely ones."
+)
 
-# Tells the buses' estimators where to start: at first, and after an outage.
+Alert = Callable[[str, int | None, str], None]  # takes the event, the bus and the message
+
+
+class Watch(ABC):
+    """`warnings` are for the summary, by the bus that they concern. `alert` logs an event of the current step."""
+
+    def __init__(self, design: Design, alert: Alert) -> None:
+        self.warnings: dict[int | None, str] = {}
+        self._alert = alert
+        self.follow(design)
+
+    def follow(self, design: Design) -> None:
+        """After an outage or an update."""
+        self._design = design
+
+    @abstractmethod
+    def check(self, evaluation: Evaluation) -> None: ...
+
+    def _warn(self, event: str, bus: int | None, message: str) -> None:
+        self.warnings[bus] = message
+        self._alert(event, bus, message)
 
 
 def add_first_estimate(
     told: Signals, design: Design, readings: Floats, raw: RawPreview, last_input: Floats, given: Floats | None
 ) -> None:
-    """For a fresh start. `given` is the user's own estimate of the state."""
+    """Tell the buses' estimators where to start afresh. `given` is the user's own estimate of the state."""
     problem = design.estimation
     assert problem is not None
     system = design.system
@@ -53,128 +94,92 @@ def across_an_outage(snapshot: Snapshot, before: Design, after: Design, last_inp
     u = np.where(np.isnan(sent), last_input, sent)
     lost = before.estimation.following(x, u, frame) - after.estimation.following(x, u, frame)
     forecast = snapshot.arrays["estimate.forecast"]
-    return replace(
-        snapshot, arrays=snapshot.arrays | {"estimate.forecast": replace(forecast, values=forecast.values + lost)}
-    )
+    corrected = replace(forecast, values=forecast.values + lost)
+    return replace(snapshot, arrays=snapshot.arrays | {"estimate.forecast": corrected})
 
 
-SILENT_STEPS = 20  # after which a sensor may have failed
-AT_ODDS = 4.0  # standard deviations of a sensor's noise
-AT_ODDS_READINGS = 20  # in a row, on one side
-AT_ODDS_SHARE = 0.01  # of a reading's natural size, below which nothing is worth a warning
-VOIDS_THE_TUBE = "Robust MPC's tube does not allow for a missing reading, so a constraint may be broken."
-
-
-class SilenceWatch:
+class SilenceWatch(Watch):
     """Warns once the sensors that still report no longer hold the estimate's error down. `missing` counts the gaps."""
 
-    def __init__(self) -> None:
-        self.warnings: list[str] = []
-        self.missing = 0
-        self._silent_for: Ints | int = 0
-        self._judged: set[bytes] = set()
-        self._steps = 0
+    missing = 0
+    _silent_for: Ints | int = 0
+    _judged: frozenset[bytes] = frozenset()
+    _steps = 0
 
-    def check(self, design: Design, readings: Floats) -> str | None:
-        """The warning, if this step gives a new one."""
-        gaps = np.isnan(readings)
+    def check(self, evaluation: Evaluation) -> None:
+        problem = self._design.estimation
+        if problem is None:
+            return
+        gaps = np.isnan(evaluation.measured)
         self.missing += int(gaps.sum())
         self._silent_for = (self._silent_for + 1) * gaps
         self._steps += 1
         if self.warnings or not gaps.any():
-            return None
+            return
         silent = np.asarray(self._silent_for >= SILENT_STEPS)
-        if design.settings.robust:
-            self.warnings.append(VOIDS_THE_TUBE)
+        if self._design.settings.robust:
+            self._warn("silent_sensors", None, VOIDS_THE_TUBE)
         elif silent.any() and self._steps % SILENT_STEPS == 0 and silent.tobytes() not in self._judged:
-            self._judged.add(silent.tobytes())
-            self.warnings += _without(design, silent)
-        return self.warnings[0] if self.warnings else None
+            self._judged |= {silent.tobytes()}
+            self._judge(problem, silent)
+
+    def _judge(self, problem: EstimationProblem, silent: Bools) -> None:
+        settings = self._design.settings.estimator
+        errors = ErrorDynamics(problem, settings, ~silent)
+        if not errors.grows and (errors.radius < DYING or ErrorDynamics(problem, settings).radius >= DYING):
+            return
+        remedy = "Restore them" if settings.reach is None else "Restore them, or raise estimator.reach"
+        message = (
+            f"Sensors of {problem.in_words(problem.bus_of_sensor[silent])} have given no reading for {SILENT_STEPS} "
+            f"steps. While that lasts, the estimate's error at {errors.slowest_subsystems()} does not die away: its "
+            f"spectral radius is {errors.radius:.4g}. {remedy}."
+        )
+        self._warn("silent_sensors", None, message)
 
 
-def _without(design: Design, silent: Bools) -> list[str]:
-    problem = design.estimation
-    assert problem is not None
-    settings = design.settings.estimator
-    errors = ErrorDynamics(problem, settings, ~silent)
-    if not errors.grows and (errors.radius < DYING or ErrorDynamics(problem, settings).radius >= DYING):
-        return []
-    remedy = "Restore them" if settings.reach is None else "Restore them, or raise estimator.reach"
-    return [
-        f"Sensors of {problem.in_words(problem.bus_of_sensor[silent])} have given no reading for {SILENT_STEPS} steps. "
-        f"While that lasts, the estimate's error at {errors.slowest_subsystems()} does not die away: its spectral "
-        f"radius is {errors.radius:.4g}. {remedy}."
-    ]
-
-
-class MisfitWatch:
+class MisfitWatch(Watch):
     """Warns once a sensor keeps reading something other than the estimate, so that the estimate cannot be trusted."""
 
-    def __init__(self) -> None:
-        self.warnings: list[str] = []
-        self._streaks: Floats | float = 0.0  # signed
+    _streaks: Floats | float = 0.0  # signed
 
-    def check(self, design: Design, evaluation: Evaluation) -> tuple[int, str] | None:
-        """The bus and the warning, if this step gives a new one."""
+    def check(self, evaluation: Evaluation) -> None:
+        design = self._design
         problem = design.estimation
         sensors = design.system.sensors
         if self.warnings or problem is None or sensors is None:
-            return None
+            return
         raw = evaluation.inputs.raw
         state = evaluation.x + (0.0 if raw.dispatched else raw.setpoint - raw.base)
         misfit = evaluation.measured - sensors.C @ state - sensors.fed_through(evaluation.last_input)
         allowed = np.maximum(AT_ODDS * problem.sensor_noise, AT_ODDS_SHARE * problem.reading_sizes)
         side = np.sign(misfit) * (np.abs(misfit) > allowed)
         streaks = np.where(side * self._streaks > 0, self._streaks + side, side)
-        self._streaks = streaks = np.where(np.isnan(misfit), self._streaks, streaks)
-        if abs(streaks[worst := int(np.abs(streaks).argmax())]) < AT_ODDS_READINGS:
-            return None
+        self._streaks = np.where(np.isnan(misfit), self._streaks, streaks)
+        if abs(self._streaks[worst := int(np.abs(self._streaks).argmax())]) < AT_ODDS_READINGS:
+            return
         bus = design.system.ids[problem.bus_of_sensor[worst]]
         remedy = "Give reset(estimate=...)" if design.settings.mpc.offset_free else "Set mpc.offset_free"
-        self.warnings.append(
+        message = (
             f"The estimate is at odds with the readings, as of step {evaluation.inputs.step}: sensor {worst + 1}, at "
             f"subsystem {bus}, keeps reading about {misfit[worst]:+.3g} from it. The cause is a lasting disturbance, a "
             f"model error or a poor first estimate. {remedy}, or raise the process noise."
         )
-        return bus, self.warnings[0]
+        self._warn("estimate_misfit", bus, message)
 
 
-# Follows the stability margins that the buses report, for the summary and its warnings. No bus waits for it.
+class MarginWatch(Watch):
+    """Follows the stability margins that the buses report. `figures` is None until they have reported one."""
 
-# A Controller gives each warning once, so these hold no figure that changes from step to step.
-UNCERTAIN = (
-    "Adaptive SLS has not met its stability margin: some models that fit the measurements so far have a margin of 1 or "
-    "more, so stability is NOT certified. The uncertainty narrows with a smaller sls.uncertainty, more excitation as "
-    "from simulation.dither, and a tight sls.disturbance_max, without which it cannot narrow on a plant of your own."
-)
-NO_MARGIN = (
-    "The tracker is each patch's LQR gain. It adapts, but has no stability margin, so stability is NOT certified. "
-    'Set sls.method = "fir" for a response that has one.'
-)
-CONTRADICTED = (
-    "At step {step}, the measurements of bus {bus} fitted no model within sls.uncertainty and sls.disturbance_max. The "
-    "buses go on estimating, but their intervals and margins prove nothing. Raise one of those two settings."
-)
-FAILED = (
-    "The stability test for {what} fails: the margin is {margin:.3g} at bus {bus}, and is not below 1. So stability is "
-    "NOT certified for every sequence of them, though it may hold for the likely ones."
-)
+    figures: dict[str, Any] | None = None
+    _certified_from: int | None = None
+    _contradicted = False
 
-
-class MarginWatch:
-    """`figures` is None unless the controller has a margin, and has taken a step."""
-
-    def __init__(self) -> None:
-        self.figures: dict[str, Any] | None = None
-        self.warnings: list[str] = []
-        self._certified_from: int | None = None
-        self._contradiction: dict[str, int] | None = None
-
-    def check(self, step: int, reports: Sequence[Report], settings: ControllerSettings) -> tuple[int, str] | None:
-        """The bus and the message, if this step is the first to contradict the assumed bounds."""
+    def check(self, evaluation: Evaluation) -> None:
+        settings = self._design.settings
         if not settings.has_margin:
-            return None
-        ids, margins = _joined(reports, "margins").T
+            return
+        step = evaluation.inputs.step
+        ids, margins = _joined(evaluation, "margins").T
         margins = np.where(np.isnan(margins), np.inf, margins)
         margin = float(margins.max())
         bus = int(ids[margins == margin].min())
@@ -188,29 +193,20 @@ class MarginWatch:
             "certified": margin < 1,
             "certified_from": self._certified_from,
         }
-        if settings.sls.adaptive:
-            return self._check_adaptive(step, reports, settings)
-        what = "dropouts" if settings.sls.dropouts else "switching topologies"
-        self.warnings = [] if margin < 1 else [FAILED.format(what=what, margin=margin, bus=bus)]
-        return None
-
-    def _check_adaptive(
-        self, step: int, reports: Sequence[Report], settings: ControllerSettings
-    ) -> tuple[int, str] | None:
-        assert self.figures is not None
-        uncertainty = _joined(reports, "uncertainty")
-        contradicted = sorted(map(int, _joined(reports, "contradicted")))
+        if not settings.sls.adaptive:
+            what = "dropouts" if settings.sls.dropouts else "switching topologies"
+            self.warnings = {} if margin < 1 else {bus: FAILED.format(what=what, margin=margin, bus=bus)}
+            return
+        uncertainty = _joined(evaluation, "uncertainty")
+        contradicted = sorted(map(int, _joined(evaluation, "contradicted")))
         self.figures |= {"uncertainty": math.fsum(uncertainty) / len(uncertainty), "contradicted_buses": contradicted}
         if not contradicted:
-            self._contradiction = None
-            uncertified = UNCERTAIN if settings.changes_responses else NO_MARGIN
-            self.warnings = [] if self.figures["certified"] else [uncertified]
-        elif self._contradiction is None:
-            self._contradiction = {"step": step, "bus": contradicted[0]}
-            self.warnings = [CONTRADICTED.format(**self._contradiction)]
-            return contradicted[0], self.warnings[0]
-        return None
+            self.warnings = {} if margin < 1 else {bus: UNCERTAIN if settings.changes_responses else NO_MARGIN}
+        elif not self._contradicted:
+            self.warnings.clear()
+            self._warn("contradiction", contradicted[0], CONTRADICTED.format(step=step, bus=contradicted[0]))
+        self._contradicted = bool(contradicted)
 
 
-def _joined(reports: Sequence[Report], name: str) -> Floats:
-    return np.concatenate([report.notes[name] for report in reports])
+def _joined(evaluation: Evaluation, name: str) -> Floats:
+    return np.concatenate([report.notes[name] for report in evaluation.result.reports])

@@ -1,4 +1,4 @@
-"""The workers that one agent has forked, and the shared memory in which they show what they are doing.
+"""A host's workers: what they may use of the machine, their forking, and the memory in which they show their state.
 
 A heartbeat thread in each worker would cost memory and wake-ups, and would go on beating while the main
 thread hangs. Writing a few numbers here costs next to nothing, and the agent speaks for its whole host.
@@ -22,10 +22,14 @@ import psutil
 from slsdist.errors import SlsdistError
 from slsdist.workers.wire.messages import WorkerHeartbeat
 
-# What this process may use of its machine: cores, file descriptors and threads.
-
 PROC = Path("/proc")
 LIBC = ctypes.CDLL(None)
+# A worker that burns CPU without finishing a round is slow, not hung, for this many seconds.
+MAX_BUSY_SECONDS = 600.0
+_PR_SET_PDEATHSIG = 1
+STATES = WORKING, WAITING, IDLE = ("working", "waiting", "idle")
+_MAX_NAMED = 12  # peers that a waiting worker names
+_WIDTH = 4 + _MAX_NAMED
 
 
 def usable_cores() -> int:
@@ -75,14 +79,6 @@ def ensure_threads(workers: int) -> None:
         )
 
 
-# A worker that burns CPU without finishing a round is slow, not hung, for this many seconds.
-MAX_BUSY_SECONDS = 600.0
-_PR_SET_PDEATHSIG = 1
-STATES = WORKING, WAITING, IDLE = ("working", "waiting", "idle")
-_MAX_NAMED = 12  # peers that a waiting worker names
-_WIDTH = 4 + _MAX_NAMED
-
-
 class WorkerStatus:
     """One worker's numbers: its last sign of life, its state, its progress, and whom it waits for."""
 
@@ -110,12 +106,6 @@ class WorkerStatus:
         return seen / 1e9, STATES[state], progress, peers[:count]
 
 
-def _shared_statuses(workers: int) -> list[WorkerStatus]:
-    """Statuses that stay shared across a fork."""
-    cells = memoryview(mmap.mmap(-1, 8 * _WIDTH * workers)).cast("q")
-    return [WorkerStatus(cells[k * _WIDTH : (k + 1) * _WIDTH]) for k in range(workers)]
-
-
 @dataclass
 class _Child:
     """A forked worker. `last_busy` is when it was last seen to use the CPU, or when the watch began."""
@@ -138,7 +128,9 @@ class WorkerProcesses:
         """Start a worker for each group. No ZeroMQ context may exist: its threads do not survive a fork."""
         parent = os.getpid()
         niceness = _niceness(len(groups))
-        for group, status in zip(groups, _shared_statuses(len(groups)), strict=True):
+        cells = memoryview(mmap.mmap(-1, 8 * _WIDTH * len(groups))).cast("q")  # these stay shared across a fork
+        for k, group in enumerate(groups):
+            status = WorkerStatus(cells[k * _WIDTH : (k + 1) * _WIDTH])
             status.mark(WORKING)
             if pid := os.fork():
                 self._children.append(_Child(group, pid, status))
@@ -178,9 +170,8 @@ class WorkerProcesses:
                 elif (cpu > child.cpu or condition == psutil.STATUS_RUNNING) and now - seen < MAX_BUSY_SECONDS:
                     child.last_busy = now
                 child.cpu = cpu
-        return WorkerHeartbeat(
-            child.group, child.pid, state, progress, waiting_for, now - max(seen, child.last_busy), 0
-        )
+        silent = now - max(seen, child.last_busy)
+        return WorkerHeartbeat(child.group, child.pid, state, progress, waiting_for, silent, 0)
 
     def end(self, grace: float = 0.0) -> None:
         """With a `grace`, workers first get that many seconds to write what is left of their logs."""

@@ -18,19 +18,20 @@ from slsdist.workers.host.processes import release_free_memory
 from slsdist.workers.wire.link import Link
 from slsdist.workers.wire.messages import Ready, Report, StepRequest
 
-# Decides when a group's log lines are written: in blocks, once their steps are final, and at every checkpoint.
-#
-# A replay starts from a checkpoint, so it makes again all the lines that a killed worker had not yet written.
-
 SHORTEST_PAUSE = 0.1  # seconds
 LONGEST_PAUSE = 10.0
 PAUSE = 100  # between blocks, in units of the time that writing one takes
+MANY_BUSES = 500  # whose set-up frees enough memory to be worth handing back as it goes
 
 Sink = Callable[[Mapping[int, bytes]], None]  # takes lines by bus id
 
 
 class Logbook:
-    """The steps before `done` have been logged, and those before `final` will not be taken again."""
+    """Writes a group's log lines in blocks, once their steps are final, and at every checkpoint.
+
+    A replay starts from a checkpoint, so it makes again all the lines that a killed worker had not yet written.
+    The steps before `done` have been logged, and those before `final` will not be taken again.
+    """
 
     def __init__(self, events: BusEvents, sink: Sink) -> None:
         self.events = events
@@ -38,17 +39,14 @@ class Logbook:
         self.final = 0
         self.is_writing = False
         self._sink = sink
-        self._cpu = 0.0
+        self.cpu = 0.0
         self._due = 0.0
         self._settled = 0
 
-    def add_cpu(self, seconds: float) -> None:
-        self._cpu += seconds
-
     def take_cpu(self) -> float:
         """The CPU seconds that logging has taken since the last call."""
-        seconds = self._cpu
-        self._cpu = 0.0
+        seconds = self.cpu
+        self.cpu = 0.0
         return seconds
 
     def write(self, before: int) -> None:
@@ -61,7 +59,7 @@ class Logbook:
                 self._sink(lines)
         finally:
             self.is_writing = False
-        self._cpu += time.thread_time() - cpu
+        self.cpu += time.thread_time() - cpu
         self._due = began + min(max(SHORTEST_PAUSE, PAUSE * (time.monotonic() - began)), LONGEST_PAUSE)
 
     def finish(self, before: int) -> float:
@@ -75,9 +73,6 @@ class Logbook:
         if time.monotonic() >= self._due:
             self.write(self._settled)
             self._settled = self.final
-
-
-MANY_BUSES = 500  # whose set-up frees enough memory to be worth handing back as it goes
 
 
 class GroupRunner:
@@ -173,7 +168,7 @@ class GroupRunner:
                 link.drive(simulator.advance(told, step.u, step.outputs))
             start = time.thread_time()
             self.pipeline.log(step)
-        logbook.add_cpu(time.thread_time() - start)
+        logbook.cpu += time.thread_time() - start
         logbook.done = request.step + 1
         logbook.final = request.step + request.final
         return Report(

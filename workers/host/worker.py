@@ -7,7 +7,7 @@ import traceback
 from collections import Counter
 from dataclasses import replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import psutil
 import zmq
@@ -39,10 +39,106 @@ from slsdist.workers.wire.messages import (
 )
 from slsdist.workers.wire.transport import Transport
 
-# Measures what a worker's plan would cost with no runtime: its messages alone, and its computation alone.
+SET_UP = (Models, Snapshot, Start)
+RETRY_SECONDS = 0.01
 
 
-def probe(link: SocketLink, pipeline: Pipeline, told: Signals) -> ProbeResult:
+def work(connection: ConnectionInfo, epoch: int, me: int, status: WorkerStatus) -> None:
+    """Serve the coordinator until the agent ends this process."""
+    gc.set_threshold(100_000)  # set-up makes many objects and no cycles
+    link = SocketLink(Transport(connection.keys), connection, epoch, me, status)
+    try:
+        link.send(Hello(link.listen(connection.site)))
+        _serve(link, _set_up(link, link.receive(*SET_UP)))
+    except SlsdistError as error:
+        cause = "".join(traceback.format_exception(error.__cause__)) if error.__cause__ else ""
+        link.send(Failure(str(error), error.exit_status, cause))
+    except Exception as error:
+        link.send(Failure(f"Worker {me} failed with {error!r}.", 1, traceback.format_exc()))
+    while True:
+        link.receive(*KINDS)  # whatever was sent ahead
+
+
+def _set_up(link: SocketLink, message: Models | Snapshot | Start, runner: GroupRunner | None = None) -> GroupRunner:
+    """Take the messages from this one up to a Start, and prepare the group. At first there is no `runner`."""
+    models: list[BusModel] = []
+    pieces = []
+    while not isinstance(message, Start):
+        if isinstance(message, Snapshot):
+            pieces.append(message)
+        else:
+            models += _models_in(link, message)
+        message = link.receive(*SET_UP)
+    snapshot = joined(pieces)
+    pieces.clear()
+    if (len(models), len(snapshot.buses)) != (message.models, message.restored):
+        raise SystemExit(1)  # a connection broke and lost a batch; the coordinator starts over
+    link.connect(message.endpoints)
+    if runner is None:
+        runner = GroupRunner.started(link.me, models, message.settings, link, _sink(link, message.logs), message.logged)
+        link.while_waiting = runner.logbook.write_if_due
+        signal.signal(signal.SIGTERM, partial(_part, link, runner.logbook))
+    link.send(runner.prepare(models, message.settings, snapshot, message.plant))
+    release_free_memory()
+    return runner
+
+
+def _sink(link: SocketLink, logs: BusLogs | None) -> Sink:
+    if logs is None:
+        return lambda lines: None
+    if logs.are_reachable():
+        return logs.append
+    return lambda lines: link.send(LogLines(dict(lines), []))
+
+
+def _part(link: SocketLink, logbook: Logbook, *_: object) -> None:
+    """Write what is left of the logs, and end as the signal would have ended this process."""
+    if logbook.is_writing:
+        signal.signal(signal.SIGALRM, partial(_part, link, logbook))
+        signal.setitimer(signal.ITIMER_REAL, RETRY_SECONDS)
+        return
+    signal.signal(signal.SIGTERM, signal.SIG_IGN)
+    try:
+        logbook.write(logbook.done)
+        link.close()
+    finally:
+        signal.signal(signal.SIGTERM, signal.SIG_DFL)
+        signal.raise_signal(signal.SIGTERM)
+
+
+def _serve(link: SocketLink, runner: GroupRunner) -> None:
+    logbook = runner.logbook
+    while True:
+        message = link.receive(StepRequest, SnapshotRequest, LogRequest, Probe, Tuning, *SET_UP)
+        if isinstance(message, StepRequest):
+            link.send(runner.step(message))
+            logbook.write_if_due()
+        elif isinstance(message, SnapshotRequest):
+            for piece in runner.snapshot(message.step).pieces(SNAPSHOT_BYTES):
+                link.send(piece)
+        elif isinstance(message, LogRequest):
+            link.send(Logged(logbook.finish(message.step)))
+        elif isinstance(message, Probe):
+            link.send(_probe(link, runner.pipeline, message.signals))
+        elif isinstance(message, Tuning):
+            link.send(runner.retune(message))
+        else:
+            _set_up(link, message, runner)
+
+
+def _models_in(link: SocketLink, message: Models) -> list[BusModel]:
+    models = list(message.models)
+    if message.region:
+        cutter = Cutter(message.region)
+        for k, bus in enumerate(message.buses.tolist()):
+            link.tick()
+            model = cutter.model(bus, message.group_of_bus)
+            models.append(replace(model, sensing=message.sensing[k]) if message.sensing else model)
+    return models
+
+
+def _probe(link: SocketLink, pipeline: Pipeline, told: Signals) -> ProbeResult:
+    """What a plan would cost with no runtime: its messages alone, and its computation alone."""
     memory = _proportional_set_size()
     script: list[tuple[Any, Any]] = []
     link.drive(intercepted(pipeline.trial(told), partial(_recorded, script)))
@@ -98,118 +194,3 @@ def _replay(routine: Routine[Any], script: list[tuple[Any, Any]]) -> float:
         except StopIteration:
             break
     return time.process_time() - start
-
-
-SET_UP = (Models, Snapshot, Start)
-RETRY_SECONDS = 0.01
-
-
-class _SetUp(NamedTuple):
-    """What the messages up to a Start add up to."""
-
-    models: list[BusModel]
-    snapshot: Snapshot
-    start: Start
-
-
-def work(connection: ConnectionInfo, epoch: int, me: int, status: WorkerStatus) -> None:
-    """Serve the coordinator until the agent ends this process."""
-    gc.set_threshold(100_000)  # set-up makes many objects and no cycles
-    link = SocketLink(Transport(connection.keys), connection, epoch, me, status)
-    try:
-        link.send(Hello(link.listen(connection.site)))
-        _serve(link, _started(link, me))
-    except SlsdistError as error:
-        cause = "".join(traceback.format_exception(error.__cause__)) if error.__cause__ else ""
-        link.send(Failure(str(error), error.exit_status, cause))
-    except Exception as error:
-        link.send(Failure(f"Worker {me} failed with {error!r}.", 1, traceback.format_exc()))
-    while True:
-        link.receive(*KINDS)  # whatever was sent ahead
-
-
-def _started(link: SocketLink, me: int) -> GroupRunner:
-    set_up = _receive_set_up(link, link.receive(*SET_UP))
-    start = set_up.start
-    link.connect(start.endpoints)
-    runner = GroupRunner.started(me, set_up.models, start.settings, link, _sink(link, start.logs), start.logged)
-    link.while_waiting = runner.logbook.write_if_due
-    signal.signal(signal.SIGTERM, lambda *_: _part(link, runner.logbook))
-    _prepare(link, runner, set_up)
-    return runner
-
-
-def _sink(link: SocketLink, logs: BusLogs | None) -> Sink:
-    if logs is None:
-        return lambda lines: None
-    if logs.are_reachable():
-        return logs.append
-    return lambda lines: link.send(LogLines(dict(lines), []))
-
-
-def _part(link: SocketLink, logbook: Logbook) -> None:
-    """Write what is left of the logs, and end as the signal would have ended this process."""
-    if logbook.is_writing:
-        signal.signal(signal.SIGALRM, lambda *_: _part(link, logbook))
-        signal.setitimer(signal.ITIMER_REAL, RETRY_SECONDS)
-        return
-    signal.signal(signal.SIGTERM, signal.SIG_IGN)
-    try:
-        logbook.write(logbook.done)
-        link.close()
-    finally:
-        signal.signal(signal.SIGTERM, signal.SIG_DFL)
-        signal.raise_signal(signal.SIGTERM)
-
-
-def _serve(link: SocketLink, runner: GroupRunner) -> None:
-    logbook = runner.logbook
-    while True:
-        message = link.receive(StepRequest, SnapshotRequest, LogRequest, Probe, Tuning, *SET_UP)
-        if isinstance(message, StepRequest):
-            link.send(runner.step(message))
-            logbook.write_if_due()
-        elif isinstance(message, SnapshotRequest):
-            for piece in runner.snapshot(message.step).pieces(SNAPSHOT_BYTES):
-                link.send(piece)
-        elif isinstance(message, LogRequest):
-            link.send(Logged(logbook.finish(message.step)))
-        elif isinstance(message, Probe):
-            link.send(probe(link, runner.pipeline, message.signals))
-        elif isinstance(message, Tuning):
-            link.send(runner.retune(message))
-        else:
-            set_up = _receive_set_up(link, message)
-            link.connect(set_up.start.endpoints)
-            _prepare(link, runner, set_up)
-
-
-def _receive_set_up(link: SocketLink, message: Models | Snapshot | Start) -> _SetUp:
-    models: list[BusModel] = []
-    pieces = []
-    while not isinstance(message, Start):
-        if isinstance(message, Snapshot):
-            pieces.append(message)
-        else:
-            models += _models_in(link, message)
-        message = link.receive(*SET_UP)
-    snapshot = joined(pieces)
-    if (len(models), len(snapshot.buses)) != (message.models, message.restored):
-        raise SystemExit(1)  # a connection broke and lost a batch; the coordinator starts over
-    return _SetUp(models, snapshot, message)
-
-
-def _models_in(link: SocketLink, message: Models) -> list[BusModel]:
-    models = list(message.models)
-    if message.region:
-        cutter = Cutter(message.region)
-        for k, bus in enumerate(message.buses.tolist()):
-            link.tick()
-            model = cutter.model(bus, message.group_of_bus)
-            models.append(replace(model, sensing=message.sensing[k]) if message.sensing else model)
-    return models
-
-
-def _prepare(link: SocketLink, runner: GroupRunner, set_up: _SetUp) -> None:
-    link.send(runner.prepare(set_up.models, set_up.start.settings, set_up.snapshot, set_up.start.plant))
-    release_free_memory()

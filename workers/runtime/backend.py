@@ -1,4 +1,4 @@
-"""What a runtime needs from its buses, wherever they run; and the two backends that run in the caller."""
+"""What a runtime needs from its buses and from whatever starts their hosts; and the backends that run in the caller."""
 
 import re
 from abc import ABC, abstractmethod
@@ -19,8 +19,6 @@ from slsdist.workers.host.runner import GroupRunner, Logbook
 from slsdist.workers.wire.link import Link
 from slsdist.workers.wire.messages import Ready, Report, SnapshotRequest, StepRequest
 from slsdist.workers.wire.transport import Keys, Site
-
-# What the coordinator needs from whatever starts its host agents. The launchers are in slsdist.launch.
 
 
 class Launcher(ABC):
@@ -117,24 +115,15 @@ class Backend(ABC):
     def _last_logged(self) -> Ints | None:
         """The last step in each bus's log."""
         logs = self.reporter.log.bus_logs
-        if logs is None:
-            return None
-        steps = []
-        for bus in self.design.system.ids:
-            steps.append(logs.last_step(bus))
-            self._stay_alive()
-        return np.array(steps)
-
-    def _stay_alive(self) -> None:  # noqa: B027
-        """Called often during long work."""
+        return None if logs is None else np.array([logs.last_step(bus) for bus in self.design.system.ids])
 
     @abstractmethod
     def update(self, changed: Ints, snapshot: Snapshot) -> list[Ready]:
         """Follow the design to another problem, in which only these buses have a new model."""
 
+    @abstractmethod
     def retune(self, tuning: Tuning) -> list[Ready]:
         """Follow the design to new bounds and weights. Only for a distributed controller."""
-        raise NotImplementedError
 
     def post(self, request: StepRequest | SnapshotRequest) -> None:  # noqa: B027
         """Let the buses begin with a request. The answers must be taken in the same order."""
@@ -165,33 +154,15 @@ class Backend(ABC):
         """What to add to summary.json."""
         return {"processes": 0}
 
-    def close(self) -> None:  # noqa: B027
+    @abstractmethod
+    def close(self) -> None:
         """End every process that was started."""
 
 
-class _InCaller(Backend):
-    """All buses are one group."""
+class InProcessBackend(Backend):
+    """A distributed controller with all its buses as one group in the caller's process."""
 
     _runner: GroupRunner
-
-    def result(self, request: StepRequest) -> StepResult:
-        report = self._runner.step(request)
-        self._runner.logbook.write_if_due()
-        return StepResult(report.outputs, [report])
-
-    def snapshot(self, request: SnapshotRequest) -> Snapshot:
-        return self._runner.snapshot(request.step)
-
-    def write_logs(self, before: int) -> float:
-        return self._runner.logbook.finish(before)
-
-    def close(self) -> None:
-        if hasattr(self, "_runner"):
-            self.write_logs(self._runner.logbook.done)
-
-
-class InProcessBackend(_InCaller):
-    """A distributed controller with all its buses in the caller's process."""
 
     def start(self, snapshot: Snapshot, *, again: bool = False) -> list[Ready]:
         design = self.design
@@ -212,8 +183,23 @@ class InProcessBackend(_InCaller):
         group_of_bus = np.zeros(len(self.design.system), dtype=np.int64)
         return [local_models.model(bus, group_of_bus) for bus in buses.tolist()]
 
+    def result(self, request: StepRequest) -> StepResult:
+        report = self._runner.step(request)
+        self._runner.logbook.write_if_due()
+        return StepResult(report.outputs, [report])
 
-class CentralBackend(_InCaller):
+    def snapshot(self, request: SnapshotRequest) -> Snapshot:
+        return self._runner.snapshot(request.step)
+
+    def write_logs(self, before: int) -> float:
+        return self._runner.logbook.finish(before)
+
+    def close(self) -> None:
+        if hasattr(self, "_runner"):
+            self.write_logs(self._runner.logbook.done)
+
+
+class CentralBackend(InProcessBackend):
     """A centralized controller. Its buses exchange nothing, but get logs of their steps all the same."""
 
     def start(self, snapshot: Snapshot, *, again: bool = False) -> list[Ready]:
@@ -223,12 +209,9 @@ class CentralBackend(_InCaller):
             events.start([[]] * len(design.system))
         self._runner = GroupRunner(0, design.system.ids, Logbook(events, self.reporter.log.add_bus_lines), Link())
         self._runner.logbook.write(0)
-        return self._prepared(snapshot)
+        return self.update(np.arange(len(design.system)), snapshot)
 
     def update(self, changed: Ints, snapshot: Snapshot) -> list[Ready]:
-        return self._prepared(snapshot)
-
-    def _prepared(self, snapshot: Snapshot) -> list[Ready]:
         design = self.design
         sensing = design.estimation.for_whole() if design.estimation else None
         whole = WholeSystem(design.system, design.specification, design.for_planning, design.formulas, sensing)

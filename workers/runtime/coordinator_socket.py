@@ -1,4 +1,4 @@
-"""The coordinator's socket: it keeps the agents assigned, watches for faults, and hears the workers."""
+"""The coordinator's socket, which keeps the agents assigned and hears the workers; and its diagnosis of faults."""
 
 import contextlib
 import re
@@ -6,9 +6,9 @@ import signal
 import threading
 import time
 from collections import deque
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeVar
 
 import zmq
 
@@ -30,7 +30,7 @@ from slsdist.workers.wire.messages import (
 )
 from slsdist.workers.wire.transport import Transport
 
-# The coordinator's view of its hosts and workers, and the rules that turn it into a diagnosis. No I/O.
+T = TypeVar("T")
 
 # A stall is declared later than a hang, so that a stopped worker is blamed and not those who wait for it.
 STALL_FACTOR = 1.5
@@ -38,6 +38,12 @@ STALL_FACTOR = 1.5
 WARM_UP_SECONDS = 4.0
 # Nor can it send while it forks, which takes up to about 25 ms a worker on a slow machine.
 FORK_SECONDS = 0.05
+POLL_MS = 50
+CHECK_SECONDS = 0.1
+KEEP_ALIVE_SECONDS = 0.25
+MAX_DROPS_LOGGED = 1_000
+MAX_MAIL = 1_000  # messages of one worker that wait their turn; a real one has a few dozen
+PARTING_SECONDS = 0.3
 
 
 @dataclass
@@ -51,7 +57,7 @@ class Host:
 
 
 class FaultDetector:
-    """Tells a dead or hung process from a slow one, and from a broken connection."""
+    """Tells a dead or hung process from a slow one, and from a broken connection. It does no I/O."""
 
     def __init__(self, buses: Sequence[tuple[int, ...]], timeout: float) -> None:
         """`buses` has the bus ids of each group."""
@@ -163,16 +169,8 @@ def describe_exit(code: int) -> str:
     return f"killed by {names.get(-code, f'signal {-code}')}" if code < 0 else f"exit status {code}"
 
 
-POLL_MS = 50
-CHECK_SECONDS = 0.1
-KEEP_ALIVE_SECONDS = 0.25
-MAX_DROPS_LOGGED = 1_000
-MAX_MAIL = 1_000  # messages of one worker that wait their turn; a real one has a few dozen
-PARTING_SECONDS = 0.3
-
-
 class CoordinatorSocket:
-    """Use it only while holding `lock`. In between, a thread answers the agents, so that they wait for a slow plant."""
+    """Between the calls of its methods, a thread answers the agents, so that they wait for a slow plant or set-up."""
 
     def __init__(
         self, settings: RuntimeTable, launcher: Launcher, reporter: Reporter, buses: Sequence[tuple[int, ...]]
@@ -181,23 +179,24 @@ class CoordinatorSocket:
         self._launcher = launcher
         self._runtime = settings
         self._groups = len(buses)
-        self.detector = FaultDetector(buses, self._runtime.timeout)
-        self.epoch = 0
+        self._detector = FaultDetector(buses, self._runtime.timeout)
+        self._epoch = 0
         self.agents: list[HostHeartbeat] = []  # in the order of their shares
         self._assigned: dict[str, Assignment] = {}
         self._heard: set[str] = set()
         self._retired: set[str] = set()
         self._mail: dict[int, deque[Any]] = {}  # by group, for those that have any
         self._transport: Transport | None = None
-        self._launched = self._assembled = False
-        self._drops = self._refused = 0
+        self._launched = False
+        self._drops = 0
+        self._refused = 0
         self._hears_lines = False
         self._next_check = 0.0
         self._logged = ""
-        self.lock = threading.RLock()
+        self._lock = threading.RLock()
         self._closed = threading.Event()
 
-    def open(self) -> None:
+    def _open(self) -> None:
         self._run, site, keys = self._launcher.open(self._reporter.log.label)
         self._transport = Transport(keys)
         self._socket, self.endpoint = self._transport.listen(zmq.ROUTER, site, "coordinator")
@@ -206,63 +205,63 @@ class CoordinatorSocket:
 
     def _keep_alive(self) -> None:
         while not self._closed.wait(KEEP_ALIVE_SECONDS):
-            with self.lock, contextlib.suppress(SlsdistError):  # a full disk stops the main thread soon enough
+            with self._lock, contextlib.suppress(SlsdistError):  # a full disk stops the main thread soon enough
                 if not self._closed.is_set():
-                    self.pump(0)
+                    self._pump(0)
 
     def assemble(self, shares: Sequence[list[int]]) -> None:
         """Begin a new epoch: have an agent on every host, and give each its groups."""
-        launcher = self._launcher
-        hosts = self.detector.hosts
-        self.epoch += 1
-        self._assigned = {}
-        self._mail = {}
-        self._log_output()
-        self.pump(0)
-        silent = self.detector.silent(time.monotonic())
-        broken = silent or launcher.exit_code() is not None or launcher.is_stopped()
-        if self._launched and launcher.replaces_agents and broken:
-            self._retire_agents()
-        if not self._launched:
-            self._launched = True  # first, so that a Ctrl-C in the middle still stops it
-            self._logged = ""
-            launcher.start(self.endpoint)
-        self._await_hosts(lost=[host.heartbeat.host for host in silent])
-        self._assembled = True
-        agents = sorted(hosts, key=lambda a: (hosts[a].heartbeat.host, hosts[a].heartbeat.machine))
-        self.agents = [hosts[agent].heartbeat for agent in agents]
-        for agent, groups in zip(agents, shares, strict=False):
-            self._assigned[agent] = Assignment(groups, self._runtime.timeout, stop=False)
-            self._answer(agent, hosts[agent].identity)
-        self.detector.assigned(self.epoch, {agent: len(given.groups) for agent, given in self._assigned.items()})
-        described = [
-            {"host": heartbeat.host, "pid": heartbeat.pid, "cores": heartbeat.cores} for heartbeat in self.agents
-        ]
-        self._reporter.log.log("info", "hosts", epoch=self.epoch, agents=described)
+        with self._lock:
+            if self._epoch == 0:
+                self._open()
+            launcher = self._launcher
+            hosts = self._detector.hosts
+            self._epoch += 1
+            self._assigned = {}
+            self._mail = {}
+            self._log_output()
+            self._pump(0)
+            silent = self._detector.silent(time.monotonic())
+            broken = silent or launcher.exit_code() is not None or launcher.is_stopped()
+            if self._launched and launcher.replaces_agents and broken:
+                self._retire_agents()
+            if not self._launched:
+                self._launched = True  # first, so that a Ctrl-C in the middle still stops it
+                self._logged = ""
+                launcher.start(self.endpoint)
+            self._await_hosts(lost=[host.heartbeat.host for host in silent])
+            agents = sorted(hosts, key=lambda a: (hosts[a].heartbeat.host, hosts[a].heartbeat.machine))
+            self.agents = [hosts[agent].heartbeat for agent in agents]
+            for agent, groups in zip(agents, shares, strict=False):
+                self._assigned[agent] = Assignment(groups, self._runtime.timeout, stop=False)
+                self._answer(agent, hosts[agent].identity)
+            self._detector.assigned(self._epoch, {agent: len(given.groups) for agent, given in self._assigned.items()})
+            described = [{"host": agent.host, "pid": agent.pid, "cores": agent.cores} for agent in self.agents]
+            self._reporter.log.log("info", "hosts", epoch=self._epoch, agents=described)
 
     def _retire_agents(self) -> None:
         """Even one that is first heard as it ends, which would hold its successor's place until the next fault."""
         self._dismiss(grace=0.5)
-        self.pump(POLL_MS)
+        self._pump(POLL_MS)
         self._retired |= self._heard
-        self.detector.hosts.clear()
+        self._detector.hosts.clear()
 
     def _await_hosts(self, lost: list[str]) -> None:
         launcher = self._launcher
-        hosts = self.detector.hosts
+        hosts = self._detector.hosts
         since = time.monotonic()
         while True:
-            for host in self.detector.silent(time.monotonic()):
+            for host in self._detector.silent(time.monotonic()):
                 del hosts[host.heartbeat.agent]
             if len(hosts) >= launcher.hosts:
                 return
             if (code := launcher.exit_code()) is not None:
                 cause = f"The {launcher.name} launcher ended ({describe_exit(code)}) before every host had joined."
                 # A first launch that fails by itself is set up wrongly, and would fail again.
-                raise (Fault if self._assembled or code < 0 else SlsdistError)(f"{cause} {launcher.output()}".strip())
+                raise (Fault if self.agents or code < 0 else SlsdistError)(f"{cause} {launcher.output()}".strip())
             if time.monotonic() - since > self._runtime.timeout and launcher.is_stopped():
                 raise Fault(f"The {launcher.name} launcher was stopped by a signal before every host had joined.")
-            if reason := launcher.waiting(first=not self._assembled):
+            if reason := launcher.waiting(first=not self.agents):
                 since = time.monotonic()
             if time.monotonic() - since > self._runtime.join_timeout:
                 joined = f" ({listing(host.heartbeat.host for host in hosts.values())})" if hosts else ""
@@ -272,44 +271,59 @@ class CoordinatorSocket:
                     f"that each can reach {self.endpoint}, or raise runtime.join_timeout. {launcher.output()}".strip()
                 )
             self._reporter.idle(reason or f"waiting for hosts ({len(hosts)} of {launcher.hosts})")
-            self.pump(POLL_MS)
+            self._pump(POLL_MS)
 
     def send(self, group: int, body: Any) -> None:
-        self._post(f"worker-{self.epoch}-{group}".encode(), body)
+        with self._lock:
+            self._post(f"worker-{self._epoch}-{group}".encode(), body)
+
+    def scatter(self, bodies: Iterable[Any]) -> None:
+        """One to each group."""
+        for group, body in enumerate(bodies):
+            self.send(group, body)
 
     def collect(
-        self, phase: str, valid: Callable[[int, Any], bool], groups: Collection[int] | None = None
-    ) -> list[Any]:
-        """The next valid message from each of the groups, or from all. Raises a Fault if that cannot happen."""
+        self,
+        phase: str,
+        kind: type[T],
+        fits: Callable[[int, T], bool] = lambda group, body: True,
+        groups: Collection[int] | None = None,
+    ) -> list[T]:
+        """The next message of that kind that `fits`, from each of the groups or from all; or else a Fault."""
         groups = range(self._groups) if groups is None else groups
         awaited = set(groups)
-        answers: dict[int, Any] = {}
-        self.detector.moved(time.monotonic())
-        while True:
-            while ready := awaited & self._mail.keys():
-                for group in sorted(ready):
-                    body = self._next_from(group)
-                    if valid(group, body):
-                        answers[group] = body
-                        awaited.remove(group)
-                    else:
-                        self._drop(f"unexpected {type(body).__name__} from worker {group}")
-            if not awaited:
-                return [answers[group] for group in groups]
-            if (now := time.monotonic()) >= self._next_check:
-                self._next_check = now + CHECK_SECONDS
-                self.pump(0)  # a pause of our own must not look like the others' silence
-                self._check(now, sorted(awaited))
-                self._reporter.idle(phase)
-            else:
-                self.pump(POLL_MS)
+        answers: dict[int, T] = {}
+        with self._lock:
+            self._detector.moved(time.monotonic())
+            while True:
+                while ready := awaited & self._mail.keys():
+                    for group in sorted(ready):
+                        body = self._next_from(group)
+                        if isinstance(body, kind) and fits(group, body):
+                            answers[group] = body
+                            awaited.remove(group)
+                        else:
+                            self._drop(f"unexpected {type(body).__name__} from worker {group}")
+                if not awaited:
+                    return [answers[group] for group in groups]
+                if (now := time.monotonic()) >= self._next_check:
+                    self._next_check = now + CHECK_SECONDS
+                    self._pump(0)  # a pause of our own must not look like the others' silence
+                    self._check(now, sorted(awaited))
+                    self._reporter.idle(phase)
+                else:
+                    self._pump(POLL_MS)
 
     def has_heard_from_all(self) -> bool:
         """Whether `collect` would return at once."""
-        with self.lock:
+        with self._lock:
             if len(self._mail) < self._groups:
-                self.pump(0)
+                self._pump(0)
             return len(self._mail) == self._groups
+
+    def describe(self) -> dict[str, Any]:
+        with self._lock:
+            return self._detector.describe(self._epoch, time.monotonic())
 
     def _next_from(self, group: int) -> Any:
         """A worker that is ahead may fail at a step that the run never takes, so a Failure waits its turn too."""
@@ -324,20 +338,20 @@ class CoordinatorSocket:
         return body
 
     def _check(self, now: float, awaited: list[int]) -> None:
-        hosts = list(self.detector.hosts.values())
+        hosts = list(self._detector.hosts.values())
         for host in hosts:
-            if host.heartbeat.problem and host.epoch == self.epoch:
+            if host.heartbeat.problem and host.epoch == self._epoch:
                 raise SlsdistError(f"Host {host.heartbeat.host}: {host.heartbeat.problem}")
         if (code := self._launcher.exit_code()) is not None:
             how = describe_exit(code)
             if len(hosts) == 1:
-                raise self.detector.lost(hosts[0], f"died ({how})", self._launcher.output())
+                raise self._detector.lost(hosts[0], f"died ({how})", self._launcher.output())
             names = listing(host.heartbeat.host for host in hosts)
             raise Fault(f"The {self._launcher.name} job on {names} ended ({how}). {self._launcher.output()}".strip())
-        if fault := self.detector.diagnose(self.epoch, now, awaited):
+        if fault := self._detector.diagnose(self._epoch, now, awaited):
             raise fault
 
-    def pump(self, timeout_ms: int) -> None:
+    def _pump(self, timeout_ms: int) -> None:
         """Handle what has arrived, waiting up to `timeout_ms` for the first message."""
         if self._transport and self._transport.refused > self._refused:
             self._refused = self._transport.refused
@@ -356,16 +370,16 @@ class CoordinatorSocket:
                 return
 
     def _handle(self, identity: bytes, epoch: int, sender: int, body: Any) -> None:
-        hosts = self.detector.hosts
+        hosts = self._detector.hosts
         if isinstance(body, HostHeartbeat):
             self._heard.add(body.agent)
             if body.agent in hosts or (body.agent not in self._retired and len(hosts) < self._launcher.hosts):
                 hosts[body.agent] = Host(identity, body, epoch, time.monotonic())
             self._answer(body.agent, identity)
-        elif 0 < epoch < self.epoch and isinstance(body, Report | Snapshot | LogLines):
+        elif 0 < epoch < self._epoch and isinstance(body, Report | Snapshot | LogLines):
             pass  # from workers that had run ahead; the replay makes it again
-        elif epoch != self.epoch or not 0 <= sender < self._groups:
-            raise BadMessage("stale: another epoch" if epoch != self.epoch else "foreign: no such worker")
+        elif epoch != self._epoch or not 0 <= sender < self._groups:
+            raise BadMessage("stale: another epoch" if epoch != self._epoch else "foreign: no such worker")
         elif isinstance(body, LogLines):
             self._hears_lines |= bool(body.lines)
             self._reporter.log.add_bus_lines(body.lines)
@@ -382,7 +396,7 @@ class CoordinatorSocket:
         self._post(identity, self._assigned.get(agent, standby))
 
     def _post(self, identity: bytes, body: Any) -> None:
-        data = encode(self._run, self.epoch, COORDINATOR, body)
+        data = encode(self._run, self._epoch, COORDINATOR, body)
         self._socket.send_multipart((identity, data))
 
     def _drop(self, reason: str, **where: int) -> None:
@@ -391,9 +405,9 @@ class CoordinatorSocket:
             self._reporter.log.log("warning", "dropped_message", reason=reason, **where)
 
     def _dismiss(self, grace: float) -> None:
-        for host in self.detector.hosts.values():
+        for host in self._detector.hosts.values():
             self._post(host.identity, Assignment([], self._runtime.timeout, stop=True))
-        self.detector.hosts.clear()
+        self._detector.hosts.clear()
         if self._launched:
             self._launched = False
             self._launcher.stop(grace)
@@ -415,14 +429,15 @@ class CoordinatorSocket:
         patience = PARTING_SECONDS if self._hears_lines else 0.0
         with contextlib.suppress(SlsdistError):  # a full disk must not keep the run from ending
             while time.monotonic() < deadline and self._socket.poll(int(1_000 * patience)):
-                self.pump(0)
+                self._pump(0)
 
     def close(self) -> None:
-        self._closed.set()
-        try:
-            if self._transport:
-                self._dismiss(grace=3.0 if self.detector.hosts else 0.0)
-                self._take_last_lines()
-                self._transport.close(linger_ms=500)
-        finally:
-            self._launcher.close()
+        with self._lock:
+            self._closed.set()
+            try:
+                if self._transport:
+                    self._dismiss(grace=3.0 if self._detector.hosts else 0.0)
+                    self._take_last_lines()
+                    self._transport.close(linger_ms=500)
+            finally:
+                self._launcher.close()

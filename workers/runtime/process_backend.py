@@ -6,7 +6,7 @@ its inputs. All other traffic goes from worker to worker and never passes throug
 
 import time
 from collections import Counter, deque
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -38,7 +38,12 @@ from slsdist.workers.wire.messages import (
     StepRequest,
 )
 
-# Which worker holds which buses, and on which host. METIS keeps neighbours together.
+# A group of many buses is sent its region, a part at a time, and cuts the patches itself. For a few, that takes longer.
+MANY_BUSES = 16
+REGION_BUSES = 5_000
+# Steps that were posted ahead are taken in blocks. Woken for each, the coordinator finds its caches cold every time.
+BLOCK = 8
+LONGEST_NAP = 0.1  # seconds
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,7 +63,7 @@ def _members(labels: Ints) -> list[Ints]:
 
 
 def place(graph: Sparse, processes: int, hosts: int) -> Placement:
-    """Split the buses between hosts, then each host's buses between its processes."""
+    """Split the buses between hosts, then each host's buses between its processes. METIS keeps neighbours together."""
     count = graph.shape[0]
     if processes >= count:
         return Placement(np.arange(count), _partition(graph, np.ones(min(hosts, count), dtype=np.int64)))
@@ -92,14 +97,6 @@ def _partition(graph: Sparse, shares: Ints) -> Ints:
     return labels
 
 
-# A group of many buses is sent its region, a part at a time, and cuts the patches itself. For a few, that takes longer.
-MANY_BUSES = 16
-REGION_BUSES = 5_000
-# Steps that were posted ahead are taken in blocks. Woken for each, the coordinator finds its caches cold every time.
-BLOCK = 8
-LONGEST_NAP = 0.1  # seconds
-
-
 class ProcessBackend(Backend):
     """Places the buses on workers, and scatters and gathers each step."""
 
@@ -120,20 +117,14 @@ class ProcessBackend(Backend):
         self._patch_buses: list[Ints] = []  # of each group, once they are needed
 
     def start(self, snapshot: Snapshot, *, again: bool = False) -> list[Ready]:
-        with self._socket.lock:
-            return self._start(snapshot, again=again)
-
-    def _start(self, snapshot: Snapshot, *, again: bool) -> list[Ready]:
         socket = self._socket
         hosts = self._placement.hosts
-        if socket.epoch == 0:
-            socket.open()
         socket.assemble([np.flatnonzero(hosts == h).tolist() for h in range(hosts.max() + 1)])
         self._machines = [socket.agents[host].machine for host in hosts]
         for warning in self.warnings():
             self.reporter.idle(f"Warning: {warning}")
         # The start barrier: no worker is initialized until all of them listen.
-        hellos = socket.collect("starting workers", lambda _, body: isinstance(body, Hello))
+        hellos = socket.collect("starting workers", Hello)
         if len({hello.endpoint.startswith("tcp://127.") for hello in hellos}) > 1:
             raise InputError(
                 "One host joined over its loopback address, where the others cannot reach its workers. "
@@ -144,14 +135,13 @@ class ProcessBackend(Backend):
         return self._prepare(self._members, snapshot, logged)
 
     def update(self, changed: Ints, snapshot: Snapshot) -> list[Ready]:
-        with self._socket.lock:
-            return self._prepare([buses[np.isin(buses, changed)] for buses in self._members], snapshot, None)
+        return self._prepare([buses[np.isin(buses, changed)] for buses in self._members], snapshot, None)
 
     def retune(self, tuning: Tuning) -> list[Ready]:
         if not self._patch_buses:
             self._patch_buses = [self._local_models.region.within_reach(buses) for buses in self._members]
-        self._send(tuning.part(buses) for buses in self._patch_buses)
-        return self._answers("synthesizing", lambda _, body: isinstance(body, Ready))
+        self._socket.scatter(tuning.part(buses) for buses in self._patch_buses)
+        return self._socket.collect("synthesizing", Ready)
 
     def _prepare(self, changed: Sequence[Ints], snapshot: Snapshot, logged: Ints | None) -> list[Ready]:
         """`changed` has each group's buses that need a model."""
@@ -169,17 +159,20 @@ class ProcessBackend(Backend):
             part = parts[group] if parts else None
             if part:
                 peers.update(part.incoming, part.outgoing)
+            if snapshot.arrays:
+                for piece in snapshot.part(self._members[group]).pieces(SNAPSHOT_BYTES):
+                    self._socket.send(group, piece)
             start = Start(
                 settings=self.design.settings,
                 models=len(buses),
-                restored=self._send_snapshot(group, snapshot),
+                restored=len(self._members[group]) if snapshot.arrays else 0,
                 endpoints={peer: self._endpoints[peer] for peer in peers},
                 logs=self.reporter.log.bus_logs,
                 logged=None if logged is None else logged[self._members[group]],
                 plant=part,
             )
             self._socket.send(group, start)
-        return self._socket.collect("synthesizing", lambda _, body: isinstance(body, Ready))
+        return self._socket.collect("synthesizing", Ready)
 
     def _send_models(self, group: int, buses: Ints) -> set[int]:
         """Returns the groups that this one exchanges messages with."""
@@ -200,48 +193,26 @@ class ProcessBackend(Backend):
             for part in message.sensing or [model.sensing for model in message.models if model.sensing]:
                 peers.update(part.member_groups.tolist())
             self._socket.send(group, message)
-            self._socket.pump(0)  # keep answering the agents
         return peers - {group}
 
-    def _send_snapshot(self, group: int, snapshot: Snapshot) -> int:
-        """Returns the number of buses that it covers."""
-        if not snapshot.arrays:
-            return 0
-        for piece in snapshot.part(self._members[group]).pieces(SNAPSHOT_BYTES):
-            self._socket.send(group, piece)
-        return len(self._members[group])
-
-    def _stay_alive(self) -> None:
-        self._socket.pump(0)
-
-    def _send(self, requests: Iterable[Any]) -> None:
-        with self._socket.lock:
-            for group, request in enumerate(requests):
-                self._socket.send(group, request)
-
-    def _answers(self, phase: str, valid: Callable[[int, Any], bool]) -> list[Any]:
-        """Each group's next answer."""
-        with self._socket.lock:
-            return self._socket.collect(phase, valid)
-
     def probe(self, signals: Signals) -> list[ProbeResult]:
-        self._send(Probe(signals.part(places)) for places in self._places)
-        self._send(self._answers("measuring", lambda _, body: isinstance(body, Probe)))  # all have made their plan
-        return self._answers("measuring", lambda _, body: isinstance(body, ProbeResult))
+        self._socket.scatter(Probe(signals.part(places)) for places in self._places)
+        self._socket.scatter(self._socket.collect("measuring", Probe))  # all have made their plan
+        return self._socket.collect("measuring", ProbeResult)
 
     def post(self, request: StepRequest | SnapshotRequest) -> None:
         if isinstance(request, SnapshotRequest):
-            self._send([request] * len(self._places))
+            self._socket.scatter([request] * len(self._places))
         else:
-            self._send(replace(request, signals=request.signals.part(places)) for places in self._places)
+            self._socket.scatter(replace(request, signals=request.signals.part(places)) for places in self._places)
 
     def result(self, request: StepRequest) -> StepResult:
-        def valid(group: int, body: Any) -> bool:
-            return isinstance(body, Report) and body.step == request.step and body.outputs.fits(self._places[group])
+        def fits(group: int, body: Report) -> bool:
+            return body.step == request.step and body.outputs.fits(self._places[group])
 
         if request.final and not self._socket.has_heard_from_all():
             time.sleep(min(BLOCK * min(self._step_seconds), LONGEST_NAP))
-        reports: list[Report] = self._answers("running", valid)
+        reports = self._socket.collect("running", Report, fits)
         self._step_seconds.append(reports[0].usage.wall)
         for group, report in enumerate(reports):
             for usage in (report.usage, *report.laps.values()):
@@ -252,22 +223,20 @@ class ProcessBackend(Backend):
         pieces: list[Snapshot] = []
         due = dict(enumerate(self._members))
 
-        def valid(group: int, body: Any) -> bool:
-            return isinstance(body, Snapshot) and np.array_equal(body.buses, due[group][: max(1, len(body.buses))])
+        def fits(group: int, body: Snapshot) -> bool:
+            return np.array_equal(body.buses, due[group][: max(1, len(body.buses))])
 
         while due:
-            with self._socket.lock:
-                answers = self._socket.collect("running", valid, due)
-            rest = {
-                group: buses[len(piece.buses) :] for (group, buses), piece in zip(due.items(), answers, strict=True)
-            }
-            due = {group: buses for group, buses in rest.items() if len(buses)}
-            pieces += answers
+            for group, piece in zip(list(due), self._socket.collect("running", Snapshot, fits, due), strict=True):
+                pieces.append(piece)
+                due[group] = due[group][len(piece.buses) :]
+                if not len(due[group]):
+                    del due[group]
         return joined(pieces)
 
     def write_logs(self, before: int) -> float:
-        self._send([LogRequest(before)] * len(self._members))
-        answers = self._answers("writing the logs", lambda _, body: isinstance(body, Logged))
+        self._socket.scatter([LogRequest(before)] * len(self._members))
+        answers = self._socket.collect("writing the logs", Logged)
         return float(sum(answer.logging_cpu for answer in answers))
 
     def _count(self, group: int, usage: Usage) -> None:
@@ -277,8 +246,7 @@ class ProcessBackend(Backend):
             self._crossing += sum(size for peer, size in usage.bytes_to.items() if machines[peer] != machines[group])
 
     def describe(self) -> dict[str, Any]:
-        with self._socket.lock:
-            return self._socket.detector.describe(self._socket.epoch, time.monotonic())
+        return self._socket.describe()
 
     def warnings(self) -> list[str]:
         agents = self._socket.agents
@@ -303,5 +271,4 @@ class ProcessBackend(Backend):
         }
 
     def close(self) -> None:
-        with self._socket.lock:
-            self._socket.close()
+        self._socket.close()

@@ -48,17 +48,16 @@ LONGEST_LARGE_REPLAY = 100
 def backend_for(design: Design, launcher: Launcher, reporter: Reporter) -> Backend:
     if not design.config.law.distributed:
         return CentralBackend(design, reporter)
-    return (
-        InProcessBackend(design, reporter)
-        if design.config.processes == 0
-        else ProcessBackend(design, launcher, reporter)
-    )
+    if design.config.processes == 0:
+        return InProcessBackend(design, reporter)
+    return ProcessBackend(design, launcher, reporter)
 
 
 class Runtime:
     """`steps` counts the committed steps, and `restarts` the faults survived. `figures` has the latest start's times.
 
-    `prepared` is told what the buses have found, whenever they have synthesized.
+    `prepared` is told what the buses have found, whenever they have synthesized. `snapshot` is the last checkpoint's.
+    The buses' logs keep only the steps before `logged_before`.
     """
 
     def __init__(
@@ -74,8 +73,9 @@ class Runtime:
         self.figures = {"synthesis_seconds": 0.0, "synthesis_cpu_seconds": 0.0}
         self._prepared = prepared
         self._faults = 0
-        self._snapshot = FRESH
+        self.snapshot = FRESH
         self.logging_cpu = 0.0
+        self.logged_before = 0
         self._replay: list[StepRequest] = []
         self._ahead: deque[StepRequest | SnapshotRequest] = deque()  # posted, and not yet answered
         self._started = False
@@ -87,7 +87,7 @@ class Runtime:
     @property
     def is_fresh(self) -> bool:
         """Whether the next step is the first, or the first after a reset."""
-        return not (self._replay or self._ahead or self._snapshot.arrays)
+        return not (self._replay or self._ahead or self.snapshot.arrays)
 
     @property
     def steps_since_checkpoint(self) -> int:
@@ -110,15 +110,16 @@ class Runtime:
 
     def reset(self) -> None:
         """Have the buses forget the past. The count of steps goes on."""
-        self._snapshot = FRESH
+        self.snapshot = FRESH
         self._replay = []
         self._ahead.clear()
+        self.logged_before = self.steps
 
     def restore(self, step: int, snapshot: Snapshot) -> None:
         """Go on from a checkpoint of an earlier run."""
         self.steps = step
-        self._snapshot = snapshot
-        self._replay = []
+        self.reset()
+        self.snapshot = snapshot
         self._running = False
 
     def checkpoint(self) -> Snapshot:
@@ -128,10 +129,10 @@ class Runtime:
         if self._ahead:
             request = self._ahead[0]
             assert isinstance(request, SnapshotRequest)
-            self._snapshot = self._with_recovery(lambda: self.backend.snapshot(request))
+            self.snapshot = self._with_recovery(lambda: self.backend.snapshot(request))
             self._replay = []
             self._ahead.popleft()
-        return self._snapshot
+        return self.snapshot
 
     def post_checkpoint(self) -> None:
         """Ask for one after the steps that have been posted. `checkpoint` takes it in its turn."""
@@ -160,20 +161,12 @@ class Runtime:
         changed = np.arange(len(design.system))
         if self._running and design.config.law.distributed and not anew:  # first, since a bus's model may be refused
             changed = changed_buses(self.design.split(), design.split(), near)
-        self._follow(design, changed)
+        self.follow(design, changed)
         if anew:
-            self._snapshot = self._snapshot.without(PLANNING_STAGES)
+            self.snapshot = self.snapshot.without(PLANNING_STAGES)
 
-    def amend(self, change: Callable[[Snapshot], Snapshot]) -> None:
-        """Straight after `change_plant`, alter the states from which the buses will go on."""
-        self._snapshot = change(self._snapshot)
-
-    def retune(self, design: Design, tuning: Tuning) -> None:
-        """To the design's problem, which differs by that alone."""
-        self._follow(design, tuning)
-
-    def _follow(self, design: Design, change: Ints | Tuning) -> None:
-        """A replay needs the design so far, so none may go back beyond here."""
+    def follow(self, design: Design, change: Ints | Tuning) -> None:
+        """To a design that differs by these buses' models or by a tuning. No replay may go back beyond here."""
         if self._running and self._changed is not None:
             self.start()
         self.checkpoint()
@@ -227,7 +220,7 @@ class Runtime:
         began = time.perf_counter()
         again = self._started
         self._started = True
-        ready = self.backend.start(self._snapshot, again=again)
+        ready = self.backend.start(self.snapshot, again=again)
         self.figures = {
             "start_seconds": time.perf_counter() - began,
             "synthesis_seconds": max(each.usage.wall for each in ready),
@@ -243,14 +236,13 @@ class Runtime:
 
     def _update(self, changed: Ints | Tuning) -> None:
         backend = self.backend
-        ready = backend.retune(changed) if isinstance(changed, Tuning) else backend.update(changed, self._snapshot)
+        ready = backend.retune(changed) if isinstance(changed, Tuning) else backend.update(changed, self.snapshot)
         self._changed = None
         count = sum(each.buses for each in ready)
         self.resynthesized_buses += count
         self._prepared(ready)
-        self.reporter.log.log(
-            "info", "ready", step=self.steps, seconds=max(each.usage.wall for each in ready), buses=count
-        )
+        seconds = max(each.usage.wall for each in ready)
+        self.reporter.log.log("info", "ready", step=self.steps, seconds=seconds, buses=count)
 
     def _note(self, fault: Fault) -> None:
         self._faults += 1
@@ -270,24 +262,19 @@ class Runtime:
         self.reporter.log.log(level, event, **fields, buses=concerned)
         self.reporter.log.add_bus_lines({bus: line(level, event, bus=bus, **fields) for bus in concerned})
 
-    def finish_logs(self, before: int) -> None:
-        """At a regular end, have the buses write the lines of the steps before that one."""
+    def finish_logs(self) -> None:
+        """At a regular end, have the buses write their last lines."""
         if not self._running or self._ahead or self.reporter.log.bus_logs is None:
             return
         spare = self._faults < self.design.config.runtime.max_restarts
-        write = partial(self.backend.write_logs, before)
+        write = partial(self.backend.write_logs, self.logged_before)
         with contextlib.suppress(Fault):  # every step has been taken, so the run does not fail for its last lines
             self.logging_cpu += self._with_recovery(write) if spare else write()
             self._logs_are_whole = True
 
-    def close(self, logged_before: int | None = None) -> None:
-        """End the buses. Their logs keep only the steps before `logged_before`, if it is given."""
+    def close(self) -> None:
         self.backend.close()
-        if (
-            (logs := self.reporter.log.bus_logs)
-            and logged_before is not None
-            and self._started
-            and not self._logs_are_whole
-        ):
+        logs = self.reporter.log.bus_logs
+        if logs and self._started and not self._logs_are_whole:
             for bus in self.design.system.ids:
-                logs.drop_steps_from(bus, logged_before)
+                logs.drop_steps_from(bus, self.logged_before)

@@ -94,7 +94,7 @@ class SocketLink(Link):
         self._transport = transport
         self._run = connection.run
         self._epoch = epoch
-        self._me = me
+        self.me = me
         self._status = status
         self._parent = os.getppid()
         self._control = transport.connect(zmq.DEALER, connection.coordinator, f"worker-{epoch}-{me}".encode())
@@ -113,7 +113,7 @@ class SocketLink(Link):
         self._transport.close(linger_ms=PARTING_MS)
 
     def listen(self, site: Site) -> str:
-        self.inbox, endpoint = self._transport.listen(zmq.PULL, site, f"{self._epoch}-{self._me}")
+        self.inbox, endpoint = self._transport.listen(zmq.PULL, site, f"{self._epoch}-{self.me}")
         self.inbox.rcvtimeo = TICK_MS
         return endpoint
 
@@ -132,7 +132,7 @@ class SocketLink(Link):
         self.while_waiting()
 
     def send(self, body: Any) -> None:
-        self._send(self._control, encode(self._run, self._epoch, self._me, body))
+        self._send(self._control, encode(self._run, self._epoch, self.me, body))
 
     def receive(self, *kinds: type) -> Any:
         """The coordinator's next message."""
@@ -155,7 +155,7 @@ class SocketLink(Link):
         self.frames += len(request.send)
         # Encoding, sending, receiving and decoding each run as one burst. Sends and waits hand the core to
         # other processes, and code that is resumed after that finds its caches cold.
-        head = self._run, self._epoch, self._me
+        head = self._run, self._epoch, self.me
         sent = self._sent
         for peer, data in [(peer, encode_frame(*head, sent[peer], values)) for peer, values in request.send.items()]:
             self._send(self.peers[peer], data)

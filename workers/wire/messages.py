@@ -1,4 +1,4 @@
-"""Every message of a run. `codec` turns these into bytes and checks them on the way back.
+"""Every message of a run, and its encoding as bytes.
 
     agent  -> coordinator   HostHeartbeat   several times a second; the answer is always an Assignment
     worker -> coordinator   Hello           once it listens; the answer is Models..., Snapshot..., then Start
@@ -13,6 +13,9 @@
 Requests may be sent ahead, and are answered in order. Heartbeats and Assignments state how things are, not what
 changed, so losing one does no harm. No message knows of any one feature of the controller: what its stages need and
 give travels as arrays by name.
+
+A message is [protocol version, run, epoch, sender, kind, fields] in msgpack, with arrays as raw buffers. The fields are
+checked against the annotations of the kind's dataclass, so nothing but plain data of the declared shape gets through.
 """
 
 import dataclasses
@@ -36,7 +39,14 @@ from slsdist.control.step.signals import Signals, Snapshot
 from slsdist.plants.simulator import PlantPart
 from slsdist.records.logs import BusLogs
 
+PROTOCOL = 4
+MAX_MESSAGE_BYTES = 256 * 2**20
 SNAPSHOT_BYTES = 64 * 2**20  # a larger one travels in pieces
+COORDINATOR = -1  # the sender number of the coordinator and of agents; a worker's is its group
+
+_pack = msgpack.Packer().pack  # msgpack.packb would allocate a large buffer for every message
+
+Convert = Callable[[Any], Any]
 
 
 @dataclass(frozen=True)
@@ -231,20 +241,6 @@ KINDS = (
     ProbeResult,
     Tuning,
 )
-
-
-# The wire format: msgpack, with arrays as raw buffers.
-#
-# A message is [protocol version, run, epoch, sender, kind, fields]. The fields are checked against the
-# annotations of the kind's dataclass, so nothing but plain data of the declared shape gets through.
-
-PROTOCOL = 4
-MAX_MESSAGE_BYTES = 256 * 2**20
-COORDINATOR = -1  # the sender number of the coordinator and of agents; a worker's is its group
-
-_pack = msgpack.Packer().pack  # msgpack.packb would allocate a large buffer for every message
-
-Convert = Callable[[Any], Any]
 
 
 class BadMessage(Exception):

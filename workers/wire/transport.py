@@ -1,4 +1,4 @@
-"""ZeroMQ sockets for one process of a run."""
+"""How a run's processes reach each other: addresses as users give them, the run's keys, and ZeroMQ sockets."""
 
 import hmac
 import ipaddress
@@ -21,10 +21,10 @@ from slsdist.errors import InputError, SlsdistError, suggestion
 from slsdist.io.files import write_atomically, writing
 from slsdist.workers.wire.messages import MAX_MESSAGE_BYTES
 
-# Network addresses as users give them.
-
 DEFAULT_PORT = 47_200
 _HOST = r"[A-Za-z0-9_][A-Za-z0-9_.-]*"
+
+Socket = zmq.Socket[bytes]
 
 
 def parse_ports(text: str) -> tuple[int, int]:
@@ -85,9 +85,6 @@ def address_towards(host: str, port: int) -> str:
         ) from None
 
 
-# The CURVE keys of one run, and the private file that carries them to its hosts.
-
-
 def new_run_id() -> str:
     return secrets.token_hex(6)
 
@@ -104,7 +101,7 @@ def key_file_for_port(port: int) -> Path:
 
 @dataclass(frozen=True)
 class Keys:
-    """Every process of the run holds both pairs, since each one both listens and connects."""
+    """The CURVE keys of a run. Every process holds both pairs, since each one both listens and connects."""
 
     run: str
     server_public: bytes = field(repr=False)
@@ -155,9 +152,6 @@ class Keys:
             raise InputError(f"{path} is not a key file. Copy the one that the coordinator wrote.") from None
 
 
-Socket = zmq.Socket[bytes]
-
-
 @dataclass(frozen=True)
 class Site:
     """Where a process listens: in a private directory of IPC sockets, or else on TCP."""
@@ -179,7 +173,7 @@ class Transport:
         self._guard: threading.Thread | None = None
         self.refused = 0
 
-    def _socket(self, kind: int, identity: bytes | None) -> Socket:
+    def _socket(self, kind: int) -> Socket:
         socket = self._context.socket(kind)
         self._sockets.append(socket)
         socket.linger = 0
@@ -188,12 +182,12 @@ class Transport:
         socket.sndhwm = socket.rcvhwm = 0
         # ZeroMQ gives up on a peer that breaks its protocol, as with a wrong key. A send must then fail, not wait.
         socket.sndtimeo = 0
-        if identity:
-            socket.identity = identity
         return socket
 
     def connect(self, kind: int, endpoint: str, identity: bytes | None = None) -> Socket:
-        socket = self._socket(kind, identity)
+        socket = self._socket(kind)
+        if identity:
+            socket.identity = identity
         if self._keys:
             socket.curve_serverkey = self._keys.server_public
             socket.curve_publickey = self._keys.client_public
@@ -203,7 +197,7 @@ class Transport:
 
     def listen(self, kind: int, site: Site, name: str) -> tuple[Socket, str]:
         """A bound socket, and the endpoint at which others reach it."""
-        socket = self._socket(kind, None)
+        socket = self._socket(kind)
         socket.backlog = 4_096
         if kind == zmq.ROUTER:
             socket.router_handover = True  # a peer that reconnects takes over its old identity
