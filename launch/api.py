@@ -14,18 +14,16 @@ from slsdist.errors import InputError, SlsdistError
 from slsdist.grids.opf import Dispatch, dc_opf
 from slsdist.grids.sources import load_case
 from slsdist.launch.launchers.choice import launcher_from
-from slsdist.launch.launchers.local import LocalLauncher
 from slsdist.launch.printing import remark
-from slsdist.launch.session import EARLIER_RUN_KEPT, configure, overlaid, plant_and_design, start_run
+from slsdist.launch.session import EARLIER_RUN_KEPT, Session, configure, overlaid
 from slsdist.plants.plant import Dynamics
 from slsdist.records.directory import SUMMARY, check_available
 from slsdist.records.run import Run, read_run, size_notice
 from slsdist.scenarios.generate import build_scenario, with_overrides
 from slsdist.scenarios.scenario import Scenario
-from slsdist.settings.config import EXTERNAL, Config
+from slsdist.settings.config import EXTERNAL
 from slsdist.settings.files import load_config
 from slsdist.synthesis.responses import Response
-from slsdist.workers.runtime.backend import Launcher
 
 Settings = Mapping[str, Any]
 
@@ -141,37 +139,26 @@ def run(
     if plant is not None:
         if config.simulation.has_errors or config.simulation.model not in ("linear", EXTERNAL):
             raise InputError("Both plant= and [simulation] give the plant's dynamics. Keep one.")
-        config = config.model_copy(update={"simulation": config.simulation.model_copy(update={"model": EXTERNAL})})
+        config = config.changed("simulation", model=EXTERNAL)
     path = None if out is None else Path(out)
     starter = launcher_from(launcher, launcher_options)
-    result = execute(
-        with_overrides(scenario, config), config, path, starter, plant, overwrite=overwrite, tracker=tracker
-    )
+    session = Session(with_overrides(scenario, config), config, starter, plant, tracker)
+    result = execute(session, path, overwrite=overwrite)
     for message in filter(None, [*result.summary["warnings"], result.summary["message"]]):
         warnings.warn(message, RuntimeWarning, stacklevel=2)
     return result
 
 
-def execute(
-    scenario: Scenario,
-    config: Config,
-    out: Path | None = None,
-    launcher: Launcher | None = None,
-    dynamics: Dynamics | None = None,
-    *,
-    overwrite: bool = False,
-    tracker: Response | None = None,
-) -> Run:
+def execute(session: Session, out: Path | None = None, *, overwrite: bool = False) -> Run:
     """Run quietly, in a directory that is thrown away unless `out` names one."""
-    launcher = launcher or LocalLauncher()
-    plant, design = plant_and_design(scenario, config, launcher, dynamics, tracker)
-    if notice := size_notice(scenario, design.config):
+    scenario = session.scenario
+    if notice := size_notice(scenario, session.design.config):
         remark(f"Warning: {notice}")
     with contextlib.ExitStack() as stack:
         path = (out or Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="slsdist-run-")))).absolute()
         check_available(path, overwrite=overwrite)
         try:
-            start_run(scenario, design, plant, path, launcher, kept=out is not None)
+            session.start(path, kept=out is not None)
         except SlsdistError as error:
             if (path / SUMMARY).exists() and EARLIER_RUN_KEPT not in getattr(error, "__notes__", ()):
                 error.run = dataclasses.replace(read_run(path, scenario), directory=out)

@@ -1,4 +1,4 @@
-"""Runs several controllers on one scenario, for `slsdist compare`."""
+"""Runs several controllers on one scenario, and tunes the baselines in hindsight, for `slsdist compare`."""
 
 import itertools
 from collections.abc import Sequence
@@ -11,11 +11,20 @@ from slsdist.design.agc import with_agc_gains
 from slsdist.design.features import suits
 from slsdist.errors import ConvergenceError, InputError, SlsdistError
 from slsdist.launch.api import execute
+from slsdist.launch.launchers.local import LocalLauncher
+from slsdist.launch.session import Session
 from slsdist.records.run import Run
 from slsdist.scenarios.generate import build_scenario
 from slsdist.scenarios.scenario import Scenario
 from slsdist.settings.config import Config
 from slsdist.settings.controller import AgcTable, DroopTable, NetworkTable, SlsTable
+
+FIRST_GAIN = 0.125
+GAINS = (2**-10, 2.0)
+AGC_RANGES = {"bias": (1.0, 4096.0), "proportional": (0.125, 32.0), "integral": (0.003, 6.4), "droop": (1.0, 1e4)}
+SEARCHED_SHARE = 1 / 3  # of the time after the last event; nearly all of a run's cost falls within it
+FINALISTS = 2
+WORTHWHILE = 0.995  # of the best cost so far
 
 
 def for_controller(config: Config, name: str) -> Config:
@@ -28,22 +37,20 @@ def for_controller(config: Config, name: str) -> Config:
         network = network.model_copy(update={"delay": 0.0, "actuation_delay": 0})
     if not suits(features.LOSS, law):
         network = NetworkTable()
-    mpc = mpc.model_copy(
-        update={
-            "delay": mpc.delay * (law.distributed and suits(features.PLAN_DELAY, law)),
-            "offset_free": mpc.offset_free and suits(features.OFFSET_FREE, law),
-            "blocks": mpc.blocks if suits(features.BLOCKS, law) else None,
-            "model": mpc.model if suits(features.NONLINEAR_PLANS, law) else "auto",
-            "terminal_set": mpc.terminal_set and suits(features.TERMINAL_SET, law),
-            "disturbance_max": mpc.disturbance_max if suits(features.ROBUST_MPC, law) else None,
-            "noise_max": mpc.noise_max if suits(features.ROBUST_MPC, law) else None,
-        }
+    config = config.changed(
+        "mpc",
+        delay=mpc.delay * (law.distributed and suits(features.PLAN_DELAY, law)),
+        offset_free=mpc.offset_free and suits(features.OFFSET_FREE, law),
+        blocks=mpc.blocks if suits(features.BLOCKS, law) else None,
+        model=mpc.model if suits(features.NONLINEAR_PLANS, law) else "auto",
+        terminal_set=mpc.terminal_set and suits(features.TERMINAL_SET, law),
+        disturbance_max=mpc.disturbance_max if suits(features.ROBUST_MPC, law) else None,
+        noise_max=mpc.noise_max if suits(features.ROBUST_MPC, law) else None,
     )
-    sls = config.sls if suits(features.OWN_TRACKER, law, robust=mpc.disturbance_max is not None) else SlsTable()
+    config = config.changed("simulation", rehearse=False)  # a comparison shows harm by itself
+    sls = config.sls if suits(features.OWN_TRACKER, law, robust=config.mpc.disturbance_max is not None) else SlsTable()
     algorithm = {key: value for key, value in config.algorithm.items() if _takes(name, key)}
-    simulation = config.simulation.model_copy(update={"rehearse": False})  # a comparison shows harm by itself
-    changed = {"network": network, "mpc": mpc, "sls": sls, "algorithm": algorithm, "simulation": simulation}
-    return config.model_copy(update=changed)
+    return config.model_copy(update={"network": network, "sls": sls, "algorithm": algorithm})
 
 
 def check_arguments(config: Config, names: Sequence[str]) -> None:
@@ -62,7 +69,7 @@ def _takes(controller: str, key: str) -> bool:
 
 def attempt(scenario: Scenario, config: Config, name: str) -> Run:
     try:
-        return execute(scenario, for_controller(config, name))
+        return execute(Session(scenario, for_controller(config, name), LocalLauncher()))
     except SlsdistError as error:
         # Under a poor controller, ANDES may fail where it would not under a good one.
         if not (isinstance(error, ConvergenceError) or (scenario.study and error.run and len(error.run.u))):
@@ -93,16 +100,6 @@ def run_trial(config: Config, names: Sequence[str]) -> dict[str, Any]:
                 "with centralized MPC alone, as in --sweep locality=1,2."
             )
     return {"seed": config.seed} | {name: outcome(attempt(scenario, config, name)) for name in names}
-
-
-# The baselines with the gains that are best in hindsight, for `slsdist compare` on real machines.
-
-FIRST_GAIN = 0.125
-GAINS = (2**-10, 2.0)
-AGC_RANGES = {"bias": (1.0, 4096.0), "proportional": (0.125, 32.0), "integral": (0.003, 6.4), "droop": (1.0, 1e4)}
-SEARCHED_SHARE = 1 / 3  # of the time after the last event; nearly all of a run's cost falls within it
-FINALISTS = 2
-WORTHWHILE = 0.995  # of the best cost so far
 
 
 def best_droop(scenario: Scenario, config: Config) -> tuple[Run, float | None]:

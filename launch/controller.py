@@ -14,28 +14,29 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from slsdist.arrays import Floats, as_vector, zero_for_nan
+from slsdist.arrays import Floats, as_rows, as_vector, zero_for_nan
 from slsdist.control.algorithms.base import Algorithm
 from slsdist.control.references.preview import RawPreview
-from slsdist.design.features import Use, check_features
+from slsdist.design.features import OUTPUT_REFERENCES, PRICES, Use, check_features, check_need
 from slsdist.design.resolve import Design
 from slsdist.design.robust import uncounted_error
 from slsdist.errors import ConvergenceError, InputError, SlsdistError
-from slsdist.launch.arguments import Arguments, Update, Updater, moved_on
-from slsdist.launch.block import as_block
+from slsdist.launch.block import Block
 from slsdist.launch.launchers.choice import launcher_from
 from slsdist.launch.printing import remark
 from slsdist.launch.record import Record
 from slsdist.launch.session import configure, new_run, preflight
+from slsdist.launch.updating import Update, Updater, moved_on
 from slsdist.records.directory import check_available
 from slsdist.records.logs import RunLog
 from slsdist.scenarios.generate import with_overrides
 from slsdist.scenarios.scenario import Scenario, with_attributes
 from slsdist.settings.config import EXTERNAL, SimulationTable
 from slsdist.synthesis.responses import Response
-from slsdist.systems.output_states import narrowed, widened
+from slsdist.systems.output_states import joined_references, narrowed, widened
 from slsdist.systems.specification import Constraints, Cost
 from slsdist.systems.system import System
+from slsdist.systems.weights import check_has_output_weight
 from slsdist.workers.coordination.planning import accuracy_warning, uselessness
 from slsdist.workers.coordination.recorder import Recorder
 from slsdist.workers.coordination.steps import Evaluation
@@ -128,7 +129,7 @@ class Controller:
         simulated = any(str(key).lower().startswith("simulation") for key in settings or {})
         external = config.model_copy(update={"simulation": SimulationTable(model=EXTERNAL)})
         if config.plans_nonlinearly(problem.grid is not None):
-            external = external.model_copy(update={"mpc": config.mpc.model_copy(update={"model": "nonlinear"})})
+            external = external.changed("mpc", model="nonlinear")
         check_features(Use(problem, config if simulated else external, own_tracker=tracker is not None, own_loop=True))
         problem = with_overrides(problem, config)
         starter = launcher_from(launcher, launcher_options)
@@ -136,10 +137,11 @@ class Controller:
         self._updater = Updater(external, tracker, problem.specification)
         self._adopt(problem, design)
         self.plan: Plan | None = None
+        self._whole_plan: tuple[Floats, ...] = ()  # with its tail, and as deviations
         self.estimate: Floats | None = None
-        self._base = widened(self._controlled, problem.base, 0.0)
+        self._base = widened(design.system, problem.base, 0.0)
         self._dispatched = problem.grid is not None
-        self._no_reference = np.zeros(self._controlled.n)
+        self._no_reference = np.zeros(design.system.n)
         self._reference = self._asked = self._no_reference  # at the last step, and at the last evaluation
         self._reference_changed = False  # at the last step
         self._inaccurate = 0
@@ -148,7 +150,7 @@ class Controller:
         with contextlib.ExitStack() as stack:
             if out is None:
                 self._supervisor = Supervisor(design, starter, Reporter(RunLog(), _say_sentences), send_plans=True)
-                stack.callback(self._supervisor.close)
+                stack.callback(self._supervisor.runtime.close)
             else:
                 check_available(Path(out), overwrite=overwrite)
                 directory = stack.enter_context(new_run(problem, design, Path(out).absolute()))
@@ -167,15 +169,10 @@ class Controller:
         self._close = weakref.finalize(self, self._resources.close)
 
     def _adopt(self, problem: Scenario, design: Design) -> None:
-        config = design.config
         self._problem = problem
+        self._design = design
         self.choices = tuple(design.reasons)
         self.system = problem.system
-        self._controlled = design.system
-        self._arguments = Arguments(problem, self._controlled, config)
-        self._mpc = design.settings.mpc
-        self._resting = problem.specification.resting_input()
-        self._robust_problem = None if config.mpc.disturbance_max is None else problem
 
     def __repr__(self) -> str:
         return f"Controller({self.system}, {self.steps} steps{'' if self._close.alive else ', closed'})"
@@ -238,7 +235,7 @@ class Controller:
             supervisor.last_input = as_vector(applied, "applied", self.system.m, "inputs")
         try:
             evaluation = self._evaluate(
-                x, reference, disturbance, (input_price, state_price), replan=replan, output_reference=output_reference
+                x, reference, disturbance, input_price, state_price, output_reference, replan=replan
             )
         except BaseException:
             supervisor.last_input = asked_for
@@ -271,8 +268,7 @@ class Controller:
         cost, constraints = copy.deepcopy((cost, constraints))
         if constraints and self._on_system:
             constraints = _on_the_state(constraints)
-        design = self._supervisor.runtime.design
-        self._apply(self._updater.updated(design, self._problem_from_now(), system, cost, constraints))
+        self._apply(self._updater.updated(self._design, self._problem_from_now(), system, cost, constraints))
         if self._record:
             self._record.note_update(self.steps)
 
@@ -289,13 +285,12 @@ class Controller:
             self._updater = replace(self._updater, settled_for=update.problem.specification)
             self._warn(update.design.warnings)
 
-    def _fit_to(self, measured: Floats, reference: Floats, prices: list[Floats | None]) -> None:
+    def _fit_to(self, measured: Floats, reference: Floats) -> None:
         """Only a step tells near which state a nonlinear plant will work, and how much its own prices weigh."""
-        design = self._supervisor.runtime.design
+        design = self._design
         s = design.specification
-        rows = [
-            own if given is None else given for given, own in zip(prices, (s.input_price, s.state_price), strict=True)
-        ]
+        prices = self._prices
+        rows = [own if new is None else new for new, own in zip(prices, (s.input_price, s.state_price), strict=True)]
         lacks_point = self.system.formulas and self.system.operating_point is None and design.config.law.plans
         if lacks_point or (any(given is not None for given in prices) and s.is_outweighed_by(*rows)):
             state = self.system.sensors.rough_state(measured) if self.system.sensors else measured
@@ -313,28 +308,29 @@ class Controller:
         x: ArrayLike,
         reference: ArrayLike | None = None,
         disturbance: ArrayLike | None = None,
-        prices: tuple[ArrayLike | None, ArrayLike | None] = (None, None),
+        input_price: ArrayLike | None = None,
+        state_price: ArrayLike | None = None,
+        output_reference: ArrayLike | None = None,
         *,
         replan: bool = False,
-        output_reference: ArrayLike | None = None,
     ) -> Evaluation:
         self._check_open()
         sensors = self.system.sensors
-        state = self._arguments.measurement(x)
-        controlled = self._controlled
-        output_rows = self._arguments.output_rows(output_reference)
-        targets = self._arguments.references(reference, output_rows)
-        self._output_reference = None if output_rows is None else output_rows[0]
-        self._prices = input_price, state_price = self._arguments.prices(*prices)
-        goal = narrowed(controlled, self._no_reference if targets is None else targets[-1])
-        self._fit_to(state, goal, self._prices)
-        rows = self._mpc.preview_rows
-        targets = None if targets is None else targets[:rows]
-        forecast = self._arguments.on_states(disturbance, "disturbance")
-        forecast = None if forecast is None else forecast[:rows]
-        known = self.estimate if sensors else state
-        uncounted = self._robust_problem and uncounted_error(self._robust_problem, known, targets, forecast)
-        self._warn([uncounted] if uncounted else [])
+        controlled = self._design.system
+        state = self._measurement(x)
+        targets = self._targets(reference, output_reference)
+        if input_price is not None or state_price is not None:
+            check_need(PRICES, self._design.config)
+        on_inputs = None if input_price is None else as_rows(input_price, "input_price", controlled.m, "inputs")
+        self._prices = [on_inputs, self._on_states(state_price, "state_price")]
+        self._fit_to(state, narrowed(controlled, self._no_reference if targets is None else targets[-1]))
+        mpc = self._design.settings.mpc
+        targets = None if targets is None else targets[: mpc.preview_rows]
+        forecast = self._on_states(disturbance, "disturbance")
+        forecast = None if forecast is None else forecast[: mpc.preview_rows]
+        if self._design.config.mpc.disturbance_max is not None:
+            uncounted = uncounted_error(self._problem, self.estimate if sensors else state, targets, forecast)
+            self._warn([uncounted] if uncounted else [])
         self._asked = now = self._no_reference if targets is None else targets[0]
         changed = self._differs(now)
         raw = RawPreview(
@@ -343,8 +339,8 @@ class Controller:
             base=self._base,
             dispatched=self._dispatched,
             moving=changed and self._reference_changed,
-            input_price=input_price,
-            state_price=state_price,
+            input_price=self._prices[0],
+            state_price=self._prices[1],
         )
         surprised = not all(map(_as_foreseen, self._prices, self._foreseen_prices))
         evaluation = self._supervisor.evaluate(
@@ -352,9 +348,39 @@ class Controller:
             raw,
             replan=replan or changed or surprised,
         )
-        if evaluation.plan and (message := uselessness(evaluation.plan, self._mpc)):
+        if evaluation.plan and (message := uselessness(evaluation.plan, mpc)):
             raise ConvergenceError(message)
         return evaluation
+
+    def _measurement(self, x: ArrayLike) -> Floats:
+        """The readings; or the problem's own state."""
+        if self.system.sensors is None:
+            return as_vector(x, "x", self.system.n, "states")
+        readings = as_vector(x, "x", len(self.system.sensors.noise), "sensors", gaps=True)
+        if np.isnan(readings).any():
+            self._check_kalman("A missing reading")
+        return readings
+
+    def _check_kalman(self, what: str) -> None:
+        if self.system.sensors is None or self._design.config.estimator.method != "kalman":
+            raise InputError(f'{what} needs a System with sensors, and estimator.method = "kalman".')
+
+    def _targets(self, reference: ArrayLike | None, output_reference: ArrayLike | None) -> Floats | None:
+        """Rows for the states that the buses control, which include any for the outputs."""
+        controlled = self._design.system
+        outputs = None
+        if output_reference is not None:
+            if self._problem.cost.output is None:
+                check_has_output_weight(self.system, None)
+            check_need(OUTPUT_REFERENCES, self._design.config)
+            outputs = as_rows(output_reference, "output_reference", len(controlled.output_states), "outputs", gaps=True)
+        self._output_reference = None if outputs is None else outputs[0]
+        gaps = self._problem.grid is None
+        states = None if reference is None else as_rows(reference, "reference", self.system.n, gaps=gaps)
+        return joined_references(controlled, states, outputs)
+
+    def _on_states(self, rows: ArrayLike | None, name: str) -> Floats | None:
+        return None if rows is None else widened(self._design.system, as_rows(rows, name, self.system.n), 0.0)
 
     def _differs(self, reference: Floats) -> bool:
         """From that of the last step."""
@@ -364,7 +390,8 @@ class Controller:
         self._supervisor.commit(evaluation)
         self._reference_changed = self._differs(self._asked)
         self._reference = self._asked
-        controlled = self._controlled
+        controlled = self._design.system
+        mpc = self._design.settings.mpc
         if self.system.sensors:
             self.estimate = narrowed(controlled, evaluation.x + zero_for_nan(self._reference))
         self._foreseen_prices = [None if rows is None else rows[min(1, len(rows) - 1) :] for rows in self._prices]
@@ -372,25 +399,21 @@ class Controller:
         if self._record:
             self._record.add(evaluation, narrowed(controlled, self._reference), self._output_reference)
         if record := evaluation.plan:
-            figures = {
-                key: record[key] for key in ("step", "iterations", "primal_residual", "dual_residual", "accurate")
-            }
-            plan_x, plan_u = self._whole_plan = evaluation.whole_plan(self._plan_in_force(record["step"]))
-            steps = len(plan_u) - (self._mpc.tail or 0)
+            shown = ("step", "iterations", "primal_residual", "dual_residual", "accurate")
+            earlier = self.plan and [rows[record["step"] - self.plan.step :] for rows in self._whole_plan]
+            self._whole_plan = evaluation.whole_plan(earlier or [])
+            plan_x, plan_u = self._whole_plan
+            steps = len(plan_u) - (mpc.tail or 0)
             states = narrowed(controlled, plan_x[: steps + 1] + zero_for_nan(self._reference))
-            self.plan = Plan(x=states, u=plan_u[:steps].copy(), diagnostics=record, **figures)
+            self.plan = Plan(
+                x=states, u=plan_u[:steps].copy(), diagnostics=record, **{key: record[key] for key in shown}
+            )
             self._inaccurate += not record["accurate"]
             # At the 1st, 10th, 100th and so on, so that a long loop is neither silent nor flooded.
-            if (message := accuracy_warning([record], self._mpc)) and str(self._inaccurate).rstrip("0") == "1":
+            if (message := accuracy_warning([record], mpc)) and str(self._inaccurate).rstrip("0") == "1":
                 count = f" That makes {self._inaccurate:,} such plans." if self._inaccurate > 1 else ""
                 warnings.warn(message + count, RuntimeWarning, stacklevel=3)
         return evaluation.u.copy()
-
-    def _plan_in_force(self, step: int) -> tuple[Floats, Floats] | None:
-        if self.plan is None:
-            return None
-        x, u = self._whole_plan
-        return x[step - self.plan.step :], u[step - self.plan.step :]
 
     def reset(self, last_input: ArrayLike | None = None, *, estimate: ArrayLike | None = None) -> None:
         """Forget the plan, the warm start and all estimates. The next step is like a new controller's first.
@@ -402,8 +425,14 @@ class Controller:
                 state that fits them best.
         """
         self._check_open()
-        held = self._resting if last_input is None else as_vector(last_input, "last_input", self.system.m, "inputs")
-        self._supervisor.reset(held, None if estimate is None else self._arguments.estimate(estimate))
+        held = self._problem.specification.resting_input()
+        if last_input is not None:
+            held = as_vector(last_input, "last_input", self.system.m, "inputs")
+        start = None
+        if estimate is not None:
+            self._check_kalman("An estimate")
+            start = widened(self._design.system, as_vector(estimate, "estimate", self.system.n, "states"), 0.0)
+        self._supervisor.reset(held, start)
         self.estimate = None
         self.plan = None
         self._reference = self._no_reference
@@ -422,7 +451,7 @@ class Controller:
         Returns:
             A `control.NonlinearIOSystem`. Its one state counts the steps.
         """
-        return as_block(self.system, self._evaluate, self._commit, self.reset, dt, names)
+        return Block(self.system, self._evaluate, self._commit, self.reset).as_nlsys(dt, names)
 
     def close(self) -> None:
         """End the workers, and finish the directory if there is one. Closing twice does no harm."""
@@ -448,15 +477,8 @@ def _problem(system: System | Scenario, cost: Cost | None, constraints: Constrai
         return Scenario(system, 1, cost=cost, constraints=_on_the_state(constraints or Constraints()))
     if not isinstance(system, Scenario):
         raise InputError("A Controller takes a slsdist.System or a Scenario. Make one with slsdist.System(A, B).")
-    nothing: dict[str, Any] = {
-        "steps": 1,
-        "initial_state": None,
-        "setpoints": None,
-        "disturbances": None,
-        "forecast": None,
-        "outages": (),
-        "output_setpoints": None,
-    }
+    happenings = ("initial_state", "setpoints", "disturbances", "forecast", "output_setpoints")
+    nothing: dict[str, Any] = {"steps": 1, "outages": (), **dict.fromkeys(happenings)}
     own_cost, own_constraints = copy.deepcopy((system.cost, system.constraints))
     return system.replace(**nothing, cost=cost or own_cost, constraints=constraints or own_constraints)
 

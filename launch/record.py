@@ -25,31 +25,24 @@ class Record:
         self._last: Evaluation | None = None
         self._setpoints: dict[int, Floats] = {}
         self._output_setpoints: dict[int, Floats] = {}
-        self._reference = np.zeros(recorder.scenario.system.n)
 
     def add(self, evaluation: Evaluation, reference: Floats, output_reference: Floats | None) -> None:
         recorder = self._recorder
         system = recorder.controlled.system
         x = narrowed(system, evaluation.x)
+        step = evaluation.inputs.step
         raw = evaluation.inputs.raw
         if raw.input_price is not None or raw.state_price is not None:
-            self.note_update(evaluation.inputs.step)
-        if not np.array_equal(reference, self._reference, equal_nan=True):
-            self._setpoints[evaluation.inputs.step] = self._reference = reference
-        before = next(reversed(self._output_setpoints.values()), None)
-        if output_reference is not None and (
-            before is None or not np.array_equal(output_reference, before, equal_nan=True)
-        ):
-            self._output_setpoints[evaluation.inputs.step] = output_reference
+            self.note_update(step)
+        _note_change(self._setpoints, step, reference, np.zeros_like(reference))
+        if output_reference is not None:
+            _note_change(self._output_setpoints, step, output_reference, np.zeros(0))
         if self._last is None:
             recorder.journal.begin(x)
             recorder.scenario = recorder.scenario.replace(initial_state=x + zero_for_nan(reference))
         else:
-            recorder.journal.append(
-                x,
-                self._last.u if evaluation.inputs.first else evaluation.last_input,
-                narrowed(system, self._last.planned_state),
-            )
+            applied = self._last.u if evaluation.inputs.first else evaluation.last_input
+            recorder.journal.append(x, applied, narrowed(system, self._last.planned_state))
         self._last = evaluation
         recorder.idle("running")
 
@@ -66,3 +59,8 @@ class Record:
         outputs = {step: reference for step, reference in self._output_setpoints.items() if step <= steps}
         recorder.scenario = recorder.scenario.replace(steps=steps, setpoints=setpoints, output_setpoints=outputs)
         save_scenario(recorder.scenario, recorder.directory.path / SCENARIO)
+
+
+def _note_change(changes: dict[int, Floats], step: int, value: Floats, at_first: Floats) -> None:
+    if not np.array_equal(value, next(reversed(changes.values()), at_first), equal_nan=True):
+        changes[step] = value

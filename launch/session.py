@@ -15,9 +15,8 @@ from slsdist.io.documents import read_toml, word
 from slsdist.io.files import write_atomically
 from slsdist.plants.machines import MachinePlant
 from slsdist.plants.models import make_plant
-from slsdist.plants.plant import Dynamics, Plant
+from slsdist.plants.plant import Dynamics
 from slsdist.records import directory as files
-from slsdist.records.directory import read_record
 from slsdist.scenarios.files import scenario_json
 from slsdist.scenarios.scenario import Scenario
 from slsdist.settings.config import Config
@@ -65,7 +64,10 @@ def preflight(
             f"This run has {workers} worker processes for {launcher.hosts} hosts. Give every host at least one, "
             "with a distributed controller and --processes, or run locally."
         )
-    _check_pace(scenario, config)
+    if config.realtime.paced:
+        period_of(scenario, config)
+    elif config.realtime.period:
+        raise InputError("realtime.period has no effect unless the run is paced. Add --realtime.")
     design = resolve(scenario, _with_algorithm(config, for_workers=workers > 0), tracker, updatable=updatable)
     warnings = idle_settings(
         config, nonlinear=design.config.mpc.model == "nonlinear", sensed=system.sensors is not None
@@ -78,22 +80,6 @@ def preflight(
     return design.with_warnings(warnings)
 
 
-def plant_and_design(
-    scenario: Scenario,
-    config: Config,
-    launcher: Launcher,
-    dynamics: Dynamics | None = None,
-    tracker: Response | None = None,
-) -> tuple[Plant, Design]:
-    """For a simulated run. What is quick to refuse is refused before the plant is built or anything is settled."""
-    check_features(Use(scenario, config, own_tracker=tracker is not None))
-    plant = make_plant(scenario, config, dynamics)
-    design = preflight(scenario, config, launcher, tracker)
-    if isinstance(plant, MachinePlant):
-        design = design.with_warnings(rehearsal_warnings(scenario, design, plant.simulator, launcher))
-    return plant, design
-
-
 def _with_algorithm(config: Config, *, for_workers: bool) -> Config:
     if config.law.is_users:
         kind = class_named(config.controller)
@@ -104,19 +90,11 @@ def _with_algorithm(config: Config, *, for_workers: bool) -> Config:
     return config
 
 
-def _check_pace(scenario: Scenario, config: Config) -> None:
-    if config.realtime.paced:
-        period_of(scenario, config)
-    elif config.realtime.period:
-        raise InputError("realtime.period has no effect unless the run is paced. Add --realtime.")
-
-
 def _check_links(system: System, config: Config) -> None:
     positions = positions_of(system)
     for a, b in (link.buses for link in config.network.down):
-        if a not in positions or positions.get(b) not in neighbourhood(
-            system.communication, positions[a], int(config.locality)
-        ):
+        near = neighbourhood(system.communication, positions[a], int(config.locality)) if a in positions else ()
+        if positions.get(b) not in near:
             raise InputError(
                 f"network.down names buses {a} and {b}, which exchange no messages. Name two within the locality."
             )
@@ -146,33 +124,41 @@ def new_run(scenario: Scenario, design: Design, path: Path) -> Iterator[files.Ru
             raise
 
 
-def start_run(
-    scenario: Scenario,
-    design: Design,
-    plant: Plant,
-    path: Path,
-    launcher: Launcher,
-    progress: Progress = no_progress,
-    *,
-    kept: bool = True,
-) -> None:
-    """`kept` is false for a directory that will be thrown away."""
-    with new_run(scenario, design, path) as directory:
-        coordinate(plant, Recorder(scenario, design, directory, launcher, progress, kept=kept))
+class Session:
+    """A simulated run, ready to start. What is quick to refuse is refused before the plant or the design is made."""
 
+    def __init__(
+        self,
+        scenario: Scenario,
+        config: Config,
+        launcher: Launcher,
+        dynamics: Dynamics | None = None,
+        tracker: Response | None = None,
+    ) -> None:
+        check_features(Use(scenario, config, own_tracker=tracker is not None))
+        self.scenario = scenario
+        self._launcher = launcher
+        self._plant = make_plant(scenario, config, dynamics)
+        design = preflight(scenario, config, launcher, tracker)
+        if isinstance(self._plant, MachinePlant):
+            design = design.with_warnings(rehearsal_warnings(scenario, design, self._plant.simulator, launcher))
+        self.design = design
 
-def is_finished(path: Path) -> bool:
-    return read_record(path / files.SUMMARY).get("status") in ("completed", "diverged")
+    def start(self, path: Path, progress: Progress = no_progress, *, kept: bool = True) -> None:
+        """`kept` is false for a directory that will be thrown away."""
+        with new_run(self.scenario, self.design, path) as directory:
+            coordinate(
+                self._plant, Recorder(self.scenario, self.design, directory, self._launcher, progress, kept=kept)
+            )
 
-
-def resume_run(
-    scenario: Scenario, design: Design, plant: Plant, path: Path, launcher: Launcher, progress: Progress = no_progress
-) -> None:
-    with contextlib.closing(files.RunDirectory(path, compact=design.config.runtime.compact_logs)) as directory:
-        directory.mend()
-        if is_older(read_toml(path / files.CONFIG).data):  # today's methods cannot go on from the state of others
-            directory.begin_again(repeatable_toml(design.config, files.SCENARIO).encode())
-        # What an interrupted run wrote at its end is out of date from here on; the journal has it all.
-        for name in (files.SUMMARY, files.TRAJECTORY):
-            (path / name).unlink(missing_ok=True)
-        coordinate(plant, Recorder(scenario, design, directory, launcher, progress), resuming=True)
+    def resume(self, path: Path, progress: Progress) -> None:
+        config = self.design.config
+        with contextlib.closing(files.RunDirectory(path, compact=config.runtime.compact_logs)) as directory:
+            directory.mend()
+            if is_older(read_toml(path / files.CONFIG).data):  # today's methods cannot go on from the state of others
+                directory.begin_again(repeatable_toml(config, files.SCENARIO).encode())
+            # What an interrupted run wrote at its end is out of date from here on; the journal has it all.
+            for name in (files.SUMMARY, files.TRAJECTORY):
+                (path / name).unlink(missing_ok=True)
+            recorder = Recorder(self.scenario, self.design, directory, self._launcher, progress)
+            coordinate(self._plant, recorder, resuming=True)

@@ -38,14 +38,14 @@ def iterations_until(accurate: Bools) -> int | None:
     return int(np.flatnonzero(~np.r_[False, accurate])[-1]) + 1 if accurate[-1] else None
 
 
-def _timed(work: Callable[[], Any]) -> tuple[float, Any]:
+def timed(work: Callable[[], Any]) -> tuple[float, Any]:
     start = time.perf_counter()
     result = work()
     return time.perf_counter() - start, result
 
 
 def _result(solve: Callable[[], Any], repeats: int, setup: float, iterations: int) -> dict[str, Any]:
-    seconds = statistics.median(_timed(solve)[0] for _ in range(repeats))
+    seconds = statistics.median(timed(solve)[0] for _ in range(repeats))
     return {"seconds": seconds, "setup_seconds": setup, "iterations": iterations}
 
 
@@ -53,11 +53,9 @@ class Baselines:
     """One plan's QP, and its `optimum`."""
 
     def __init__(self, scenario: Scenario, x0: Floats, horizon: int) -> None:
-        system = scenario.system
-        s = scenario.specification
-        self._qp = mpc_problem(system, s, horizon)
+        self._qp = mpc_problem(scenario.system, scenario.specification, horizon)
         self._horizon = horizon
-        self._inputs = horizon * system.m
+        self._inputs = horizon * scenario.system.m
         self._first = x0
         self._tuned: dict[str, Any] = {}
         self._pose(x0)
@@ -92,10 +90,10 @@ class Baselines:
     def _best_piqp(self, repeats: int) -> dict[str, Any]:
         trials = []
         for kind in PIQP_SOLVERS:
-            setup, solver = _timed(partial(self._piqp, kind))
+            setup, solver = timed(partial(self._piqp, kind))
             for iterations in range(1, 2 * self._piqp_iterations + 1):
                 solver.settings.max_iter = iterations
-                seconds = _timed(solver.solve)[0]
+                seconds = timed(solver.solve)[0]
                 if self._accurate(solver.result.x):
                     trials.append((seconds, kind, solver, setup, iterations))
                     break
@@ -137,13 +135,10 @@ class Baselines:
             y = self._advanced(result.y, [dynamics, first_bound, first_bound + int(bounded[: self._inputs].sum())])
             solver.update(l=lower, u=upper)
             solver.warm_start(x=x, y=y)
-            solver.update_settings(max_iter=1, warm_starting=True)
-            needed = next(
-                (k for k in range(1, OSQP_MAX_ITERATIONS) if self._accurate(_solve(solver))), OSQP_MAX_ITERATIONS
-            )
+            needed = self._osqp_needs(solver, OSQP_MAX_ITERATIONS - 1, warm=True) or OSQP_MAX_ITERATIONS
             solver.warm_start(x=x, y=y)
             solver.update_settings(max_iter=needed)
-            took, result = _timed(partial(solver.solve, raise_error=False))
+            took, result = timed(partial(solver.solve, raise_error=False))
             seconds.append(took)
         self._pose(self._first)
         return statistics.fmean(seconds)
@@ -157,7 +152,7 @@ class Baselines:
     def _best_osqp(self, repeats: int) -> dict[str, Any]:
         best: dict[str, Any] = {}
         for scaling in (0, 10):
-            setup, solver = _timed(partial(self._osqp, scaling))
+            setup, solver = timed(partial(self._osqp, scaling))
             for rho in OSQP_STEP_SIZES:
                 solver.update_settings(rho=rho)
                 for alpha in OSQP_RELAXATIONS:
@@ -169,10 +164,10 @@ class Baselines:
                         self._tuned = {"rho": rho, "alpha": alpha, "scaling": scaling, "max_iter": iterations}
         return best
 
-    def _osqp_needs(self, solver: osqp.OSQP, most: int) -> int | None:
-        """The first iteration, from a cold start, at which the plan is accurate."""
+    def _osqp_needs(self, solver: osqp.OSQP, most: int, *, warm: bool = False) -> int | None:
+        """The first iteration at which the plan is accurate."""
         for iteration in range(1, most + 1):
-            solver.update_settings(max_iter=1, warm_starting=iteration > 1)
+            solver.update_settings(max_iter=1, warm_starting=warm or iteration > 1)
             if self._accurate(_solve(solver)):
                 return iteration
         return None

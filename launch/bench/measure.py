@@ -15,16 +15,17 @@ from slsdist.arrays import Floats
 from slsdist.control.step.signals import FRESH, Signals
 from slsdist.control.step.step import Order
 from slsdist.errors import InputError, SlsdistError
-from slsdist.launch.bench.baselines import Baselines, is_accurate, iterations_until
+from slsdist.launch.bench.baselines import Baselines, is_accurate, iterations_until, timed
 from slsdist.launch.bench.sweep import Point, Sweep
 from slsdist.launch.launchers.choice import LauncherOptions
 from slsdist.launch.session import preflight
 from slsdist.records.directory import RunDirectory
 from slsdist.scenarios.generate import build_scenario
+from slsdist.scenarios.scenario import Scenario
 from slsdist.settings.config import Config
 from slsdist.settings.files import load_config
 from slsdist.workers.coordination.planning import plan_record, plan_reports
-from slsdist.workers.runtime.backend import Backend, Fault, Reporter
+from slsdist.workers.runtime.backend import Backend, Fault, Reporter, StepResult
 from slsdist.workers.runtime.process_backend import ProcessBackend
 from slsdist.workers.runtime.runtime import backend_for
 from slsdist.workers.wire.messages import StepRequest
@@ -69,30 +70,23 @@ class Bench:
         needed = self._iterations_needed(point)
         config = configure(point, self._settings, _exactly(point.budget) if point.budget else {"mpc.iterations": None})
         timings = self._timings(point, config, sweep)
-        return {
-            "iterations": needed,
-            "accurate": timings["plan_iterations"] >= (needed or np.inf),
-            **timings,
-            **self._shared,
-        }
+        accurate = timings["plan_iterations"] >= (needed or np.inf)
+        return {"iterations": needed, "accurate": accurate, **timings, **self._shared}
 
     def _prepare(self, point: Point, sweep: Sweep) -> None:
         self._idle("generating the grid")
-        start = time.perf_counter()
-        self._scenario = scenario = build_scenario(configure(point, self._settings))
-        self._shared: dict[str, Any] = {"generate_seconds": time.perf_counter() - start}
+        seconds, scenario = timed(lambda: build_scenario(configure(point, self._settings)))
+        self._scenario: Scenario = scenario
+        self._shared: dict[str, Any] = {"generate_seconds": seconds}
         if not scenario.setpoints:
             raise InputError("A benchmark plans for a setpoint step, and these settings leave none. Remove them.")
-        x0 = np.asarray(scenario.jump(min(scenario.setpoints)))
-        self._x0 = x0
-        self._optimum: float | None = None
+        self._x0 = np.asarray(scenario.jump(min(scenario.setpoints)))
         self._baselines: Baselines | None = None
         self._needed: dict[int, int | None] = {}
         if sweep.baselines:
             self._idle("tuning the centralized solvers")
-            self._baselines = baselines = Baselines(scenario, x0, point.horizon)
-            self._optimum = baselines.optimum
-            self._shared |= baselines.measure(min(sweep.repeats, MAX_SLOW_REPEATS))
+            self._baselines = Baselines(scenario, self._x0, point.horizon)
+            self._shared |= self._baselines.measure(min(sweep.repeats, MAX_SLOW_REPEATS))
 
     def _request(self, step: int, x: Floats) -> StepRequest:
         """The first step starts afresh, with a cold plan."""
@@ -108,41 +102,37 @@ class Bench:
     def _iterations_needed(self, point: Point) -> int | None:
         """From when the plan stays accurate. Without baselines, the optimum is where a long plan ends."""
         if point.locality not in self._needed:
-            packed = replace(
-                point, processes=point.processes or 2 * self._cluster.first_hosts(point.hosts).build().hosts
-            )
+            hosts = self._cluster.first_hosts(point.hosts).build().hosts
+            packed = replace(point, processes=point.processes or 2 * hosts)
             tracing = _exactly(SEARCH_ITERATIONS) | {"runtime.log_level": "debug"}
             config = configure(packed, self._settings, tracing)
             with self._running(packed, config) as (backend, _):
                 plan = self._plan(backend)
             cost = np.array(plan["cost_history"])
             excess = np.array(plan["excess_history"])
-            self._needed[point.locality] = iterations_until(is_accurate(cost, excess, self._optimum or cost[-1]))
+            optimum = (self._baselines and self._baselines.optimum) or cost[-1]
+            self._needed[point.locality] = iterations_until(is_accurate(cost, excess, optimum))
         return self._needed[point.locality]
 
     def _plan(self, backend: Backend) -> dict[str, Any]:
-        wall = time.perf_counter()
         cpu = time.process_time()
-        reports = backend.step(self._request(0, self._x0)).reports
-        wall = time.perf_counter() - wall
+        wall, result = self._step(backend, 0, self._x0)
         cpu = time.process_time() - cpu
-        return plan_record(0, plan_reports(reports), wall) | {"coordinator": cpu}
+        return plan_record(0, plan_reports(result.reports), wall) | {"coordinator": cpu}
+
+    def _step(self, backend: Backend, step: int, x: Floats) -> tuple[float, StepResult]:
+        return timed(lambda: backend.step(self._request(step, x)))
 
     def _timings(self, point: Point, config: Config, sweep: Sweep) -> dict[str, Any]:
         buses = point.buses
         repeats = sweep.repeats
         with self._running(point, config) as (backend, set_up):
             plans = [self._plan(backend) for _ in range(repeats)]
-            steps = []
-            for step in range(1, backend.design.config.plan_period):
-                start = time.perf_counter()
-                backend.step(self._request(step, self._x0))
-                steps.append(time.perf_counter() - start)
-            probes = (
-                [backend.probe(self._request(0, self._x0).signals) for _ in range(min(repeats, MAX_SLOW_REPEATS))]
-                if isinstance(backend, ProcessBackend)
-                else []
-            )
+            steps = [self._step(backend, step, self._x0)[0] for step in range(1, backend.design.config.plan_period)]
+            probes = []
+            if isinstance(backend, ProcessBackend):
+                told = self._request(0, self._x0).signals
+                probes = [backend.probe(told) for _ in range(min(repeats, MAX_SLOW_REPEATS))]
             statistics = backend.statistics()
         loop = self._closed_loop(point, config, sweep.loop_steps) if sweep.loop_steps else {}
         plan = {key: median(p[key] for p in plans) for key, value in plans[0].items() if isinstance(value, float | int)}
@@ -177,14 +167,14 @@ class Bench:
     def _closed_loop(self, point: Point, config: Config, steps: int) -> dict[str, Any]:
         """MPC at each step after the setpoint step, under noise. The first plan is cold, and not counted."""
         scenario = self._scenario
-        never_cold = config.mpc.model_copy(update={"period": steps + 1})
+        never_cold = config.changed("mpc", period=steps + 1).model_copy(update={"controller": "dlmpc"})
         states = [self._x0]
         seconds = []
-        with self._running(point, config.model_copy(update={"controller": "dlmpc", "mpc": never_cold})) as (backend, _):
+        with self._running(point, never_cold) as (backend, _):
             for k in range(steps + 1):
-                start = time.perf_counter()
-                u = backend.step(self._request(k, states[k])).outputs.inputs["u"]
-                seconds.append(time.perf_counter() - start)
+                took, result = self._step(backend, k, states[k])
+                seconds.append(took)
+                u = result.outputs.inputs["u"]
                 states.append(scenario.next_state(min(min(scenario.setpoints) + k, scenario.steps - 1), states[k], u))
         theirs = {"osqp_warm_seconds": self._baselines.warm_osqp(states[1:-1])} if self._baselines else {}
         return {"warm_seconds": fmean(seconds[1:])} | theirs
@@ -204,13 +194,11 @@ class Bench:
         ):
             try:
                 ready = backend.start(FRESH)
-                yield (
-                    backend,
-                    {
-                        "setup_seconds": time.perf_counter() - start,
-                        "coordinator_setup_cpu_seconds": time.process_time() - cpu,
-                        "synthesis_cpu_per_bus": sum(each.usage.cpu for each in ready) / point.buses,
-                    },
-                )
+                set_up = {
+                    "setup_seconds": time.perf_counter() - start,
+                    "coordinator_setup_cpu_seconds": time.process_time() - cpu,
+                    "synthesis_cpu_per_bus": sum(each.usage.cpu for each in ready) / point.buses,
+                }
+                yield backend, set_up
             except Fault as fault:  # a restart would spoil the timing
                 raise SlsdistError(str(fault)) from None

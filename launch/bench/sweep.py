@@ -149,12 +149,15 @@ class Results:
             self.directory.mkdir(parents=True, exist_ok=True)
         write_atomically(self.directory / RESULTS, orjson.dumps(self.document(), option=orjson.OPT_INDENT_2) + b"\n")
         table = io.StringIO()
-        writer = csv.DictWriter(
-            table, list(dict.fromkeys(key for row in self.points for key in row)), lineterminator="\n"
-        )
+        columns = dict.fromkeys(key for row in self.points for key in row)
+        writer = csv.DictWriter(table, list(columns), lineterminator="\n")
         writer.writeheader()
         writer.writerows(self.points)
         write_atomically(self.directory / "results.csv", table.getvalue().encode())
+
+    def by_sweep(self) -> dict[str, list[dict[str, Any]]]:
+        names = dict.fromkeys(row["sweep"] for row in self.points)
+        return {name: [row for row in self.points if row["sweep"] == name] for name in names}
 
     def document(self) -> dict[str, Any]:
         return self._head | {"points": self.points}

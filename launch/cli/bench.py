@@ -9,24 +9,23 @@ from slsdist.launch.bench.measure import Bench, configure
 from slsdist.launch.bench.sweep import Results, load_sweeps
 from slsdist.launch.cli import options
 from slsdist.launch.cli.inputs import Cluster, merged
+from slsdist.launch.cli.options import option
 from slsdist.launch.printing import print_json, print_table, progress_bar, remark, say
 from slsdist.records.directory import fresh_path
-
-
-def _list(text: str, default: str) -> Any:
-    return typer.Option(metavar="LIST", help=text, show_default=default)
 
 
 def bench(
     file: Annotated[Path | None, typer.Argument(metavar="[SWEEPS]", help="A TOML file of [[sweep]] tables.")] = None,
     *,
-    buses: Annotated[str | None, _list("Grid sizes, separated by commas.", "64,256")] = None,
-    locality: Annotated[str | None, _list("Values of d.", "2")] = None,
-    horizon: Annotated[str | None, _list("Plan horizons.", "20")] = None,
-    processes: Annotated[str | None, _list("Worker counts; 'bus' is one per bus.", "2")] = None,
-    host_counts: Annotated[str | None, _list("Use this many hosts; --processes then counts per host.", "all")] = None,
-    row_step: Annotated[str | None, _list("osqp, explicit or both.", "osqp")] = None,
-    seeds: Annotated[str | None, _list("One random grid for each.", "0")] = None,
+    buses: Annotated[str | None, option("LIST", "Grid sizes, separated by commas.", "64,256")] = None,
+    locality: Annotated[str | None, option("LIST", "Values of d.", "2")] = None,
+    horizon: Annotated[str | None, option("LIST", "Plan horizons.", "20")] = None,
+    processes: Annotated[str | None, option("LIST", "Worker counts; 'bus' is one per bus.", "2")] = None,
+    host_counts: Annotated[
+        str | None, option("LIST", "Use this many hosts; --processes then counts per host.", "all")
+    ] = None,
+    row_step: Annotated[str | None, option("LIST", "osqp, explicit or both.", "osqp")] = None,
+    seeds: Annotated[str | None, option("LIST", "One random grid for each.", "0")] = None,
     budget: Annotated[
         int | None, typer.Option(help="Time plans of this many iterations.", show_default="until it is accurate")
     ] = None,
@@ -37,11 +36,9 @@ def bench(
     repeats: Annotated[
         int | None, typer.Option(help="Timed plans per point; the median counts.", show_default="5")
     ] = None,
-    loop_steps: Annotated[
-        int | None, typer.Option(metavar="N", help="Also time N warm-started steps of a closed loop.", show_default="0")
-    ] = None,
+    loop_steps: Annotated[int | None, option("N", "Also time N warm-started steps of a closed loop.", "0")] = None,
     assignments: options.Assignments = None,
-    out: Annotated[Path | None, typer.Option(metavar="DIR", help="Where results go. Finished points are kept.")] = None,
+    out: Annotated[Path | None, option("DIR", "Where results go. Finished points are kept.")] = None,
     as_json: options.Json = False,
     cluster: Cluster,
 ) -> None:
@@ -51,14 +48,8 @@ def bench(
     lists = {"buses": buses, "locality": locality, "horizon": horizon, "processes": processes}
     lists |= {"host_counts": host_counts, "row_step": row_step, "seeds": seeds}
     given: dict[str, Any] = {key: [_item(word) for word in text.split(",")] for key, text in lists.items() if text}
-    sweeps = load_sweeps(
-        file,
-        merged(
-            None,
-            given
-            | {"budget": budget, "weak": weak, "baselines": baselines, "repeats": repeats, "loop_steps": loop_steps},
-        ),
-    )
+    given |= {"budget": budget, "weak": weak, "baselines": baselines, "repeats": repeats, "loop_steps": loop_steps}
+    sweeps = load_sweeps(file, merged(None, given))
     settings = merged(assignments, {})
     points = [(point, sweep) for sweep in sweeps for point in sweep.points()]
     for point, _ in points:  # a bad last point should not wait for the others
@@ -74,8 +65,8 @@ def bench(
                     results.add(point, machine.measure(point, sweep))
                 done += 1
     finally:
-        for name in dict.fromkeys(row["sweep"] for row in results.points):
-            plot_sweep(name, [row for row in results.points if row["sweep"] == name], results.directory)
+        for name, rows in results.by_sweep().items():
+            plot_sweep(name, rows, results.directory)
         if 0 < done < len(points):
             remark(f"{done} of {len(points)} points are kept. To go on, repeat this with --out {results.directory}")
     if as_json:
@@ -102,12 +93,8 @@ def _print(results: Results) -> None:
         "warm\nms": ("warm_seconds", 1e3),
         "OSQP\nwarm ms": ("osqp_warm_seconds", 1e3),
     }
-    for name in dict.fromkeys(row["sweep"] for row in results.points):
-        rows = [
-            [_number(row.get(key), scale) for key, scale in columns.values()]
-            for row in results.points
-            if row["sweep"] == name
-        ]
+    for name, points in results.by_sweep().items():
+        rows = [[_number(point.get(key), scale) for key, scale in columns.values()] for point in points]
         print_table(name, list(columns), rows, left=0)
     if short := sum(row.get("accurate") is False for row in results.points):
         remark(f"Warning: {short} of the plans stopped before they were as accurate as the baselines have to be.")

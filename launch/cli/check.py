@@ -14,7 +14,9 @@ from slsdist.launch.api import execute
 from slsdist.launch.cli import options
 from slsdist.launch.cli.inputs import Inputs
 from slsdist.launch.comparing import for_controller
+from slsdist.launch.launchers.local import LocalLauncher
 from slsdist.launch.printing import complain, print_json, print_table, progress_bar, say
+from slsdist.launch.session import Session
 from slsdist.machines.loading import find_case, listening, load, machines_in_service, solve_power_flow, start_at_rest
 from slsdist.scenarios.generate import build_scenario
 from slsdist.scenarios.scenario import Scenario
@@ -118,21 +120,18 @@ def _print_account(sentences: dict[str, list[str]]) -> None:
 def _trial(scenario: Scenario, config: Config, automatic: int) -> dict[str, Any]:
     """Run the scenario for two more plan periods than it lasts, so that a late step has time to go wrong."""
     longer = scenario.replace(steps=scenario.steps + 2 * config.plan_period)
-    changes = {
-        "locality": automatic if config.locality == "auto" else config.locality,
-        "processes": config.processes or 0,
-        "realtime": RealtimeTable(),
-        "runtime": config.runtime.model_copy(update={"log_level": "warning"}),
-    }
-    ours = _outcome(longer, config.model_copy(update=changes))
+    locality = automatic if config.locality == "auto" else config.locality
+    changes = {"locality": locality, "processes": config.processes or 0, "realtime": RealtimeTable()}
+    quiet = config.model_copy(update=changes).changed("runtime", log_level="warning")
+    ours = _outcome(longer, quiet)
     ratio = None
     if ours["message"] is None and scenario.system.n <= MAX_CENTRAL_STATES:
-        central = _outcome(longer, for_controller(config.model_copy(update=changes), "central-mpc"))
+        central = _outcome(longer, for_controller(quiet, "central-mpc"))
         ratio = ours["cost"] / central["cost"] if central["message"] is None and central["cost"] else None
     return {
         "held": ours["message"] is None,
         "tried_with": config.controller,
-        "tried_locality": changes["locality"] if config.law.distributed else None,
+        "tried_locality": locality if config.law.distributed else None,
         "cost_over_central_mpc": ratio,
         "message": ours["message"],
         "warnings": ours["warnings"],
@@ -141,7 +140,7 @@ def _trial(scenario: Scenario, config: Config, automatic: int) -> dict[str, Any]
 
 def _outcome(scenario: Scenario, config: Config) -> dict[str, Any]:
     try:
-        return execute(scenario, config).summary
+        return execute(Session(scenario, config, LocalLauncher())).summary
     except (InfeasibleError, ConvergenceError) as error:
         return {"message": str(error), "warnings": []}
 
@@ -163,14 +162,12 @@ def _print(result: dict[str, Any], table: list[Advice]) -> None:
     print_table(title, list(columns), zip(*columns.values(), strict=True), left=2)
     if result["min_locality"] is not None:
         say(f'The smallest locality is {result["min_locality"]}. Setting locality = "auto" uses it.')
-    tried = result["tried_with"] + (
-        "" if result["tried_locality"] is None else f" at locality {result['tried_locality']}"
-    )
+    where = "" if result["tried_locality"] is None else f" at locality {result['tried_locality']}"
+    tried = result["tried_with"] + where
     if result["held"]:
         ratio = result["cost_over_central_mpc"]
-        say(
-            f"A trial of {tried} stayed stable{f', at {ratio:.3f} times the cost of centralized MPC' if ratio else ''}."
-        )
+        cost = f", at {ratio:.3f} times the cost of centralized MPC" if ratio else ""
+        say(f"A trial of {tried} stayed stable{cost}.")
     else:
         say(f"The scenario was NOT held in a trial of {tried}. {result['message']}")
     for warning in result["warnings"]:

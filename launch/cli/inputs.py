@@ -13,7 +13,8 @@ import typer
 from slsdist.control.algorithms.naming import with_controller_adopted
 from slsdist.control.settings import CONTROLLERS
 from slsdist.io.files import write_atomically, writing
-from slsdist.launch.cli.options import Andes, Assignments, CaseName, ConfigName, Dyr, Mesh, Processes, Secondary
+from slsdist.launch.cli import options
+from slsdist.launch.cli.options import option
 from slsdist.launch.launchers.choice import LauncherOptions
 from slsdist.records.directory import fingerprint
 from slsdist.settings.config import Config
@@ -25,22 +26,18 @@ from slsdist.workers.wire.transport import state_directory
 class Inputs:
     """What to simulate."""
 
-    config: ConfigName = None
-    scenario: Annotated[Path | None, typer.Option(metavar="FILE", help="Run this scenario exactly as written.")] = None
-    mesh: Mesh = None
-    case: CaseName = None
-    plant: Annotated[Path | None, typer.Option(metavar="FILE", help="Your own A and B, in an .npz or .mat file.")] = (
-        None
-    )
-    andes: Andes = None
-    dyr: Dyr = None
-    secondary: Secondary = False
-    controller: Annotated[
-        str | None, typer.Option(metavar="NAME", help=", ".join(CONTROLLERS) + "; or your own, as module:Class.")
-    ] = None
-    processes: Processes = None
+    config: options.ConfigName = None
+    scenario: Annotated[Path | None, option("FILE", "Run this scenario exactly as written.")] = None
+    mesh: options.Mesh = None
+    case: options.CaseName = None
+    plant: Annotated[Path | None, option("FILE", "Your own A and B, in an .npz or .mat file.")] = None
+    andes: options.Andes = None
+    dyr: options.Dyr = None
+    secondary: options.Secondary = False
+    controller: Annotated[str | None, option("NAME", ", ".join(CONTROLLERS) + "; or your own, as module:Class.")] = None
+    processes: options.Processes = None
     seed: Annotated[int | None, typer.Option(help="Seeds the grid, the loads and the noise.", show_default="0")] = None
-    assignments: Assignments = None
+    assignments: options.Assignments = None
 
     def configure(self, more: dict[str, Any] | None = None) -> Config:
         """With no configuration and no plant given, it is the paper's case study."""
@@ -66,41 +63,27 @@ def merged(assignments: list[str] | None, flags: dict[str, Any]) -> dict[str, An
     return dict(map(parse_assignment, assignments or [])) | {k: v for k, v in flags.items() if v is not None}
 
 
-# The launcher's options on the command line, and how they are remembered for `resume`.
-
-
-def _option(flag: str, metavar: str, text: str, **more: Any) -> Any:
-    return typer.Option(flag, metavar=metavar, help=text, show_default=False, **more)
-
-
-Interface = Annotated[str | None, _option("--interface", "NAME", "The interface or address to listen on.")]
-Advertise = Annotated[str | None, _option("--advertise", "HOST", "The address at which other hosts reach this one.")]
-Ports = Annotated[str | None, _option("--ports", "FROM-TO", "The TCP ports that may be used, one per process.")]
-KeyFile = Annotated[str | None, _option("--key-file", "FILE", "The file that carries the run's key to the hosts.")]
-
-
 @dataclass(frozen=True)
 class Cluster(LauncherOptions):
     """The same options, with their flags and help."""
 
-    launcher: Annotated[str | None, _option("--launcher", "NAME", "local (the default), mpi, slurm or manual.")] = None
-    hosts: Annotated[str | None, _option("--hosts", "A,B,C", "MPI: the hosts.")] = None
-    hostfile: Annotated[str | None, _option("--hostfile", "FILE", "MPI: a file with one host a line.")] = None
-    nodes: Annotated[int | None, _option("--nodes", "N", "Slurm or manual: the number of hosts.", min=1)] = None
-    partition: Annotated[str | None, _option("--partition", "NAME", "Slurm: the partition of the batch job.")] = None
-    account: Annotated[str | None, _option("--account", "NAME", "Slurm: the account of the batch job.")] = None
-    time: Annotated[str | None, _option("--time", "H:M:S", "Slurm: the time limit of the batch job.")] = None
+    launcher: Annotated[str | None, option("NAME", "local (the default), mpi, slurm or manual.")] = None
+    hosts: Annotated[str | None, option("A,B,C", "MPI: the hosts.")] = None
+    hostfile: Annotated[str | None, option("FILE", "MPI: a file with one host a line.")] = None
+    nodes: Annotated[int | None, option("N", "Slurm or manual: the number of hosts.", min=1)] = None
+    partition: Annotated[str | None, option("NAME", "Slurm: the partition of the batch job.")] = None
+    account: Annotated[str | None, option("NAME", "Slurm: the account of the batch job.")] = None
+    time: Annotated[str | None, option("H:M:S", "Slurm: the time limit of the batch job.")] = None
     engine_args: Annotated[
-        list[str] | None, _option("--engine-arg", "ARG", "One more argument for mpiexec, srun or sbatch. Repeatable.")
+        list[str] | None,
+        option("ARG", "One more argument for mpiexec, srun or sbatch. Repeatable.", flag="--engine-arg"),
     ] = None
-    python: Annotated[str | None, _option("--python", "PATH", "The hosts' Python, if not at this one's path.")] = None
-    interface: Interface = None
-    worker_interface: Annotated[
-        str | None, _option("--worker-interface", "NAME", "The interface on which the hosts' workers listen.")
-    ] = None
-    advertise: Advertise = None
-    ports: Ports = None
-    key_file: KeyFile = None
+    python: Annotated[str | None, option("PATH", "The hosts' Python, if not at this one's path.")] = None
+    interface: options.Interface = None
+    worker_interface: Annotated[str | None, option("NAME", "The interface on which the hosts' workers listen.")] = None
+    advertise: options.Advertise = None
+    ports: options.Ports = None
+    key_file: options.KeyFile = None
 
 
 def _memo(directory: Path) -> Path:

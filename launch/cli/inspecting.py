@@ -12,6 +12,7 @@ import typer
 
 from slsdist.errors import InputError, listing, suggestion
 from slsdist.launch.cli import options
+from slsdist.launch.cli.options import option
 from slsdist.launch.printing import print_json, print_table, remark, say
 from slsdist.records import directory as files
 from slsdist.records.logs import EVENTS, LEVELS
@@ -23,14 +24,14 @@ MAX_WAITS_SHOWN = 12
 
 def logs(
     directory: options.Directory,
-    bus: Annotated[list[int] | None, typer.Option(metavar="ID", help="Only this bus. May be repeated.")] = None,
+    bus: Annotated[list[int] | None, option("ID", "Only this bus. May be repeated.")] = None,
     hops: Annotated[int, typer.Option(metavar="K", min=0, help="Also the buses within K hops of --bus.")] = 0,
     coordinator: Annotated[
         bool, typer.Option("--coordinator", help="The coordinator's log, alone or with --bus.")
     ] = False,
     steps: options.Steps = None,
-    level: Annotated[str, typer.Option(metavar="NAME", help="At least debug, info, warning or error.")] = "debug",
-    event: Annotated[list[str] | None, typer.Option(metavar="NAME", help="Only this event. May be repeated.")] = None,
+    level: Annotated[str, option("NAME", "At least debug, info, warning or error.")] = "debug",
+    event: Annotated[list[str] | None, option("NAME", "Only this event. May be repeated.")] = None,
     follow: Annotated[bool, typer.Option("--follow", "-f", help="Keep printing until the run ends.")] = False,
     as_json: Annotated[bool, typer.Option("--json", help="One JSON object a line.")] = False,
 ) -> None:

@@ -7,6 +7,7 @@ import typer
 
 from slsdist.errors import InputError
 from slsdist.launch.cli import options
+from slsdist.launch.cli.options import option
 from slsdist.launch.printing import say
 from slsdist.records import directory as files
 from slsdist.records.run import load_run
@@ -24,12 +25,10 @@ def report(directory: options.Directory, steps: options.Steps = None) -> None:
 
 def plot(
     directories: Annotated[list[Path], typer.Argument(metavar="DIR...", help="Runs of one scenario.")],
-    bus: Annotated[int | None, typer.Option(metavar="ID", help="The bus.", show_default="the most telling")] = None,
+    bus: Annotated[int | None, option("ID", "The bus.", "the most telling")] = None,
     steps: options.Steps = None,
     label: Annotated[list[str] | None, typer.Option(help="One for each run.", show_default="its controller")] = None,
-    out: Annotated[
-        Path | None, typer.Option(metavar="FILE", help=".png, .svg or .pdf", show_default="DIR/plot.png")
-    ] = None,
+    out: Annotated[Path | None, option("FILE", ".png, .svg or .pdf", "DIR/plot.png")] = None,
 ) -> None:
     """Plot one bus's trajectory, overlaying several runs as the paper's figure does; or a study's machines."""
     from slsdist.views.plot import plot_machines, plot_runs, telling_bus  # matplotlib is slow to import

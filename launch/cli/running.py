@@ -4,7 +4,7 @@ import os
 import re
 import shlex
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -14,21 +14,11 @@ from slsdist.control.algorithms.naming import adopt, class_named
 from slsdist.control.settings import law_of
 from slsdist.errors import InputError, SlsdistError
 from slsdist.launch.cli import options
-from slsdist.launch.cli.inputs import (
-    Advertise,
-    Cluster,
-    Inputs,
-    Interface,
-    KeyFile,
-    Ports,
-    forget,
-    merged,
-    recall,
-    remember,
-)
+from slsdist.launch.cli.inputs import Cluster, Inputs, forget, merged, recall, remember
+from slsdist.launch.cli.options import option
 from slsdist.launch.launchers.local import agent_command
 from slsdist.launch.printing import complain, print_failure, print_json, progress_bar, remark, say
-from slsdist.launch.session import EARLIER_RUN_KEPT, is_finished, plant_and_design, resume_run, start_run
+from slsdist.launch.session import EARLIER_RUN_KEPT, Session
 from slsdist.machines.measures import in_words
 from slsdist.records import directory as files
 from slsdist.records.directory import read_record, run_directory
@@ -58,33 +48,26 @@ def run(
     if out:
         files.check_available(out, overwrite=overwrite)
     scenario = build_scenario(config)
-    plant, design = plant_and_design(scenario, config, launcher)
-    if notice := size_notice(scenario, design.config):
+    session = Session(scenario, config, launcher)
+    if notice := size_notice(scenario, session.design.config):
         remark(f"Warning: {notice}")
     if dry_run:
         return print_json({"command": launcher.preview()}) if as_json else say(launcher.preview())
     path = out or files.fresh_path(Path("runs"), re.sub(r".*[^\w-]", "", config.controller))
     noun = "machines" if scenario.study else "buses"
     remark(f"Running {config.controller} on {len(scenario.system):,} {noun} for {scenario.steps:,} steps, in {path}")
-    for warning in design.warnings:
+    for warning in session.design.warnings:
         remark(f"Warning: {warning}")
-    _attend(
-        path,
-        config,
-        scenario.steps,
-        as_json,
-        cluster,
-        lambda progress: start_run(scenario, design, plant, path, launcher, progress),
-    )
+    _attend(session, session.start, path, cluster, as_json)
 
 
 def coordinator(
     inputs: Inputs,
     nodes: Annotated[int, typer.Option(metavar="N", min=1, help="The number of hosts that will join.")] = 1,
-    interface: Interface = None,
-    advertise: Advertise = None,
-    ports: Ports = None,
-    key_file: KeyFile = None,
+    interface: options.Interface = None,
+    advertise: options.Advertise = None,
+    ports: options.Ports = None,
+    key_file: options.KeyFile = None,
     out: options.Out = None,
     overwrite: options.Overwrite = False,
     as_json: options.Json = False,
@@ -96,11 +79,11 @@ def coordinator(
 
 
 def worker(
-    join: Annotated[str, typer.Option(metavar="HOST[:PORT]", help="The coordinator's address.")],
-    key_file: KeyFile = None,
-    interface: Interface = None,
-    advertise: Advertise = None,
-    ports: Ports = None,
+    join: Annotated[str, option("HOST[:PORT]", "The coordinator's address.")],
+    key_file: options.KeyFile = None,
+    interface: options.Interface = None,
+    advertise: options.Advertise = None,
+    ports: options.Ports = None,
     wait: Annotated[float, typer.Option(metavar="SECONDS", min=0, help="How long to wait for the coordinator.")] = 600,
 ) -> None:
     """Lend this machine to a coordinator. It will run some of the buses."""
@@ -114,9 +97,7 @@ def worker(
 def resume(
     directory: options.Directory,
     *,
-    controller: Annotated[
-        str | None, typer.Option(metavar="NAME", help="The run's algorithm, if it is your own: module:Class.")
-    ] = None,
+    controller: Annotated[str | None, option("NAME", "The run's algorithm, if it is your own: module:Class.")] = None,
     processes: options.Processes = None,
     max_restarts: options.MaxRestarts = None,
     assignments: options.Assignments = None,
@@ -125,7 +106,7 @@ def resume(
 ) -> None:
     """Continue an unfinished run from its last checkpoint, launched as it was before."""
     path = run_directory(directory)
-    if is_finished(path):
+    if read_record(path / files.SUMMARY).get("status") in ("completed", "diverged"):
         remark(f"The run in {path} has already finished.")
         return _conclude(path, as_json)
     settings = merged(assignments, {"processes": processes, "runtime.max_restarts": max_restarts})
@@ -140,16 +121,9 @@ def resume(
     scenario = load_scenario(path / files.SCENARIO)
     cluster = recall(cluster, path)
     launcher = cluster.build()
-    plant, design = plant_and_design(scenario, config, launcher)
+    session = Session(scenario, config, launcher)
     remark(f"Resuming {path} with the {launcher.name} launcher")
-    _attend(
-        path,
-        config,
-        scenario.steps,
-        as_json,
-        cluster,
-        lambda progress: resume_run(scenario, design, plant, path, launcher, progress),
-    )
+    _attend(session, session.resume, path, cluster, as_json)
 
 
 def _with_same_controller(config: Config, named: str) -> Config:
@@ -163,14 +137,14 @@ def _with_same_controller(config: Config, named: str) -> Config:
 
 
 def _attend(
-    path: Path, config: Config, steps: int, as_json: bool, cluster: Cluster, work: Callable[[Progress], None]
+    session: Session, work: Callable[[Path, Progress], None], path: Path, cluster: Cluster, as_json: bool
 ) -> None:
     """Show the progress of a run, then its outcome."""
     earlier = recall(Cluster(), path)
     remember(cluster, path)
     try:
-        with progress_bar(steps, "step") as progress:
-            work(progress)
+        with progress_bar(session.scenario.steps, "step") as progress:
+            work(path, progress)
     except (KeyboardInterrupt, SlsdistError) as error:
         status = error.exit_status if isinstance(error, SlsdistError) else 130
         if status == 130:
@@ -181,7 +155,8 @@ def _attend(
             remember(earlier, path)
             remark(EARLIER_RUN_KEPT)
         elif status in (1, 130) and (path / files.JOURNAL).exists():
-            named = ["--controller", config.controller] if ":" in config.controller else []
+            controller = session.design.config.controller
+            named = ["--controller", controller] if ":" in controller else []
             remark(f"What was recorded is kept. To continue: {shlex.join(['slsdist', 'resume', str(path), *named])}")
         if as_json and status != 2 and not kept and (summary := read_record(path / files.SUMMARY)):
             print_json(summary)
@@ -213,44 +188,34 @@ def _margin_in_words(stability: dict[str, Any]) -> str:
     return f"{stability['margin']:.4g} at bus {stability['worst_bus']}, so the tracker's stability is {verdict}"
 
 
-def _summary_lines(s: dict[str, Any], path: Path) -> list[tuple[str, str]]:
+def _summary_lines(s: dict[str, Any], path: Path) -> Iterator[tuple[str, str]]:
     where = {0: "no worker process", 1: "1 worker process"}.get(s["processes"], f"{s['processes']:,} worker processes")
     noun = "machines" if "machines" in s else "buses"
     hops = f", locality {s['locality']}" if law_of(s["controller"]).distributed else ""
-    lines = [
-        ("status", f"{s['status']} after {s['steps']:,} steps, in {s['wall_seconds']:.1f} s"),
-        ("controller", f"{s['controller']} on {s['buses']:,} {noun}, {where}{hops}"),
-        ("cost", f"{s['cost']:.6g}"),
-        ("saturation", f"{s['saturated_buses']:,} {noun} reached their input limit"),
-    ]
-    lines += in_words(s["machines"]) if "machines" in s else []
+    yield "status", f"{s['status']} after {s['steps']:,} steps, in {s['wall_seconds']:.1f} s"
+    yield "controller", f"{s['controller']} on {s['buses']:,} {noun}, {where}{hops}"
+    yield "cost", f"{s['cost']:.6g}"
+    yield "saturation", f"{s['saturated_buses']:,} {noun} reached their input limit"
+    yield from in_words(s["machines"]) if "machines" in s else ()
     if plans := s["plans"]:
         iterations, residual = (max(plan[key] for plan in plans) for key in ("iterations", "primal_residual"))
-        lines.append(
-            (
-                "plans",
-                f"{len(plans):,}, of at most {iterations} iterations; worst primal residual {residual:.1e}",
-            )
-        )
+        yield "plans", f"{len(plans):,}, of at most {iterations} iterations; worst primal residual {residual:.1e}"
     if s.get("event_plans"):
-        lines.append(("events", f"{s['event_plans']:,} of the plans were made on an event"))
+        yield "events", f"{s['event_plans']:,} of the plans were made on an event"
     if s.get("messages_due"):
-        lines.append(("lost", f"{s['messages_lost']:,} of {s['messages_due']:,} messages between buses"))
+        yield "lost", f"{s['messages_lost']:,} of {s['messages_due']:,} messages between buses"
     if s.get("resynthesized_buses"):
-        lines.append(("outages", f"{s['resynthesized_buses']:,} buses synthesized again"))
+        yield "outages", f"{s['resynthesized_buses']:,} buses synthesized again"
     if "stability" in s:
-        lines.append(("margin", _margin_in_words(s["stability"])))
+        yield "margin", _margin_in_words(s["stability"])
     if "overrun_steps" in s:
-        latency = (
-            f"{1e3 * s['latency_median_seconds']:.3g} ms in the median and {1e3 * s['latency_p99_seconds']:.3g} ms"
-        )
-        lines.append(("latency", f"{latency} at the 99th percentile"))
-        lines.append(
-            ("deadlines", f"{s['missed_deadlines']:,} plans were late, and {s['overrun_steps']:,} steps overran")
-        )
+        median, worst = (1e3 * s[f"latency_{key}_seconds"] for key in ("median", "p99"))
+        yield "latency", f"{median:.3g} ms in the median and {worst:.3g} ms at the 99th percentile"
+        yield "deadlines", f"{s['missed_deadlines']:,} plans were late, and {s['overrun_steps']:,} steps overran"
     if s.get("agents", s.get("hosts", 1)) > 1:
-        lines.append(("hosts", f"{s['hosts']}; {s['cross_host_share']:.0%} of the bytes between workers crossed hosts"))
+        yield "hosts", f"{s['hosts']}; {s['cross_host_share']:.0%} of the bytes between workers crossed hosts"
     if s["restarts"]:
-        lines.append(("restarts", str(s["restarts"])))
-    lines += [("choice", reason) for reason in s.get("choices", [])]
-    return [*lines, *(("note", note) for note in s["notes"]), ("directory", str(path))]
+        yield "restarts", str(s["restarts"])
+    yield from (("choice", reason) for reason in s.get("choices", []))
+    yield from (("note", note) for note in s["notes"])
+    yield "directory", str(path)

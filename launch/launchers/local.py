@@ -69,9 +69,8 @@ class CommandLauncher(Launcher):
     def printed(self) -> str:
         if self._process:
             size = os.fstat(self._output.fileno()).st_size
-            self._printed = os.pread(self._output.fileno(), OUTPUT_BYTES, max(0, size - OUTPUT_BYTES)).decode(
-                errors="replace"
-            )
+            end = os.pread(self._output.fileno(), OUTPUT_BYTES, max(0, size - OUTPUT_BYTES))
+            self._printed = end.decode(errors="replace")
         return self._printed
 
     def stop(self, grace: float) -> None:

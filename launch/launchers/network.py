@@ -1,4 +1,4 @@
-"""What the launchers that span hosts share (addresses, keys, the agents' command), and the manual launcher."""
+"""What the launchers that span hosts share (addresses, keys, the agents' command), and the manual and MPI ones."""
 
 import contextlib
 import dataclasses
@@ -31,6 +31,11 @@ from slsdist.workers.wire.transport import (
     parse_ports,
     state_directory,
 )
+
+# Open MPI passes on only the variables that it is told to. These decide what Python imports and how it computes.
+_FORWARDED = re.compile(r"(PYTHON|(DY)?LD_|CONDA_|VIRTUAL_ENV|OPENBLAS_|MKL_|NPY_|SLSDIST_)\w*", re.ASCII)
+# Intel MPI would pin each agent to a core, and inside an allocation ignore -ppn.
+_INTEL_DEFAULTS = {"I_MPI_PIN": "off", "I_MPI_JOB_RESPECT_PROCESS_PLACEMENT": "off"}
 
 
 @dataclass(frozen=True)
@@ -156,14 +161,6 @@ class ManualLauncher(NetworkLauncher):
         return "waiting for the hosts to join" if first else None
 
 
-# Starts one agent per host with mpiexec. MPI only places the processes; no message goes through it.
-
-# Open MPI passes on only the variables that it is told to. These decide what Python imports and how it computes.
-_FORWARDED = re.compile(r"(PYTHON|(DY)?LD_|CONDA_|VIRTUAL_ENV|OPENBLAS_|MKL_|NPY_|SLSDIST_)\w*", re.ASCII)
-# Intel MPI would pin each agent to a core, and inside an allocation ignore -ppn.
-_INTEL_DEFAULTS = {"I_MPI_PIN": "off", "I_MPI_JOB_RESPECT_PROCESS_PLACEMENT": "off"}
-
-
 def read_hostfile(path: Path) -> list[str]:
     """The hosts of an MPICH, Open MPI or PBS host file. Slot counts are ignored: each host gets one agent."""
     hosts = []
@@ -195,7 +192,10 @@ def is_open_mpi(mpiexec: str) -> bool:
 
 
 class MpiLauncher(NetworkLauncher):
-    """Runs mpiexec with the options that make its kind of MPI start one unpinned agent on each host."""
+    """Runs mpiexec with the options that make its kind of MPI start one unpinned agent on each host.
+
+    MPI only places the processes; no message goes through it.
+    """
 
     name = "mpi"
 

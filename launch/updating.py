@@ -1,15 +1,14 @@
-"""Checks what a user passes to a Controller's step and update, and puts it in terms of what the buses control."""
+"""Works out what `Controller.update` must change: only the buses' bounds and weights, or the whole design."""
 
 from dataclasses import dataclass, fields, replace
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
-from numpy.typing import ArrayLike
 
-from slsdist.arrays import Floats, Sparse, as_rows, as_vector, is_diagonal
+from slsdist.arrays import Floats, Sparse, is_diagonal
 from slsdist.control.patches.local_models import tuning_for
 from slsdist.control.patches.model import Tuning
-from slsdist.design.features import OUTPUT_REFERENCES, PRICES, Use, check_features, check_need
+from slsdist.design.features import Use, check_features
 from slsdist.design.resolve import Design, resolve, terminal_cost
 from slsdist.errors import InputError
 from slsdist.grids.swing import SwingGrid
@@ -17,63 +16,8 @@ from slsdist.scenarios.scenario import Scenario, with_attributes
 from slsdist.scenarios.weighted_outputs import as_controlled
 from slsdist.settings.config import Config
 from slsdist.synthesis.responses import Response
-from slsdist.systems.output_states import joined_references, widened
 from slsdist.systems.specification import Constraints, Cost, Specification
 from slsdist.systems.system import System, at_operating_point
-from slsdist.systems.weights import check_has_output_weight
-
-
-@dataclass(frozen=True, eq=False)
-class Arguments:
-    """`controlled` is the problem's system, with any states for its outputs."""
-
-    problem: Scenario
-    controlled: System
-    config: Config
-
-    def measurement(self, x: ArrayLike) -> Floats:
-        """The readings; or the problem's own state."""
-        system = self.problem.system
-        if system.sensors is None:
-            return as_vector(x, "x", system.n, "states")
-        readings = as_vector(x, "x", len(system.sensors.noise), "sensors", gaps=True)
-        if np.isnan(readings).any():
-            self._check_kalman("A missing reading")
-        return readings
-
-    def estimate(self, x: ArrayLike) -> Floats:
-        self._check_kalman("An estimate")
-        return widened(self.controlled, as_vector(x, "estimate", self.problem.system.n, "states"), 0.0)
-
-    def _check_kalman(self, what: str) -> None:
-        if self.problem.system.sensors is None or self.config.estimator.method != "kalman":
-            raise InputError(f'{what} needs a System with sensors, and estimator.method = "kalman".')
-
-    def output_rows(self, reference: ArrayLike | None) -> Floats | None:
-        if reference is None:
-            return None
-        if self.problem.cost.output is None:
-            check_has_output_weight(self.problem.system, None)
-        check_need(OUTPUT_REFERENCES, self.config)
-        return as_rows(reference, "output_reference", len(self.controlled.output_states), "outputs", gaps=True)
-
-    def references(self, on_states: ArrayLike | None, output_rows: Floats | None) -> Floats | None:
-        gaps = self.problem.grid is None
-        rows = None if on_states is None else as_rows(on_states, "reference", self.problem.system.n, gaps=gaps)
-        return joined_references(self.controlled, rows, output_rows)
-
-    def on_states(self, rows: ArrayLike | None, name: str) -> Floats | None:
-        """A forecast or prices."""
-        return None if rows is None else widened(self.controlled, as_rows(rows, name, self.problem.system.n), 0.0)
-
-    def prices(self, on_inputs: ArrayLike | None, on_states: ArrayLike | None) -> list[Floats | None]:
-        if on_inputs is not None or on_states is not None:
-            check_need(PRICES, self.config)
-        inputs = None if on_inputs is None else as_rows(on_inputs, "input_price", self.controlled.m, "inputs")
-        return [inputs, self.on_states(on_states, "state_price")]
-
-
-# Works out what `Controller.update` must change: only the buses' bounds and weights, or all that set-up settled.
 
 Part = TypeVar("Part", Cost, Constraints)
 
@@ -128,7 +72,7 @@ class Updater:
         return self._settled_anew(design, problem)
 
     def _settled_anew(self, design: Design, problem: Scenario) -> Update:
-        """As a new controller would be set up."""
+        """As a new controller would be designed."""
         algorithm = design.settings.algorithm
         config = self.asked.with_algorithm(algorithm) if algorithm else self.asked
         anew = resolve(problem, config, self.tracker, updatable=True)
