@@ -9,10 +9,10 @@ from numpy.typing import ArrayLike
 
 from slsdist.arrays import Floats
 from slsdist.errors import InputError
-from slsdist.grids.swing import SwingGrid
+from slsdist.grids.swing import SwingGrid, swing_formulas
 from slsdist.plants.machines import MachinePlant
 from slsdist.plants.plant import DelayedPlant, DiscretePlant, Dynamics, Plant, checked
-from slsdist.plants.simulator import Equations, Linear, Swing
+from slsdist.plants.simulator import Equations, Linear
 from slsdist.scenarios.outages import grid_after
 from slsdist.scenarios.scenario import Scenario, damage_at, damage_by_step
 from slsdist.scenarios.topologies import in_each_topology, switches
@@ -35,7 +35,7 @@ def linear(scenario: Scenario, config: Config, step: int) -> Equations | Dynamic
 
 
 def nonlinear(scenario: Scenario, config: Config, step: int) -> Equations:
-    return scenario.system.formulas or Swing.of(_true_grid(scenario, config, step))
+    return scenario.system.formulas or swing_formulas(_true_grid(scenario, config, step).system())
 
 
 # Each gives the dynamics from a step on, with the outages up to there. Workers simulate those that are Equations.

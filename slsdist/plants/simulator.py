@@ -18,7 +18,6 @@ import scipy.sparse as sp
 from slsdist.arrays import Csr, Floats, Ints, Sparse, distinct, shifted_columns
 from slsdist.control.messaging.rounds import Exchange, Routine
 from slsdist.control.step.signals import ByBus, Places, Saved, Signals
-from slsdist.grids.swing import ANGLES, FREQUENCIES, SwingGrid, incidence
 from slsdist.systems.formulas import Formulas, Vector
 
 STATE = "plant.state"
@@ -54,91 +53,9 @@ class Linear:
         return Linear(on_columns(self.A, known), on_columns(self.B, known))
 
 
-@dataclass(frozen=True, eq=False)
-class Swing:
-    """The swing equations with each line carrying b sin(angle difference). The dispatch balances the setpoint.
-
-    angle, frequency, power: for each bus, where its two states and its input lie among the variables.
-    across, at_rest: for each line, what gives the difference of angles, in the state and at the operating point.
-    ends: (lines, buses), 1 and -1 at the ends of each line.
-    """
-
-    dt: float
-    gain: Floats
-    damping: Floats
-    actuated: Floats
-    angle: Ints
-    frequency: Ints
-    power: Ints
-    susceptance: Floats
-    across: Csr
-    at_rest: Csr
-    ends: Csr
-
-    @classmethod
-    def of(cls, grid: SwingGrid) -> "Swing":
-        count = len(grid)
-        ends = incidence(grid.ends, count)
-        on_angles = sp.csr_array((ends.data, 2 * ends.indices, ends.indptr), shape=(len(grid.ends), 2 * count))
-        states = np.arange(2 * count)
-        return cls(
-            dt=grid.dt,
-            gain=grid.dt * grid.inverse_inertia,
-            damping=grid.damping,
-            actuated=grid.actuated.astype(np.float64),
-            angle=states[ANGLES],
-            frequency=states[FREQUENCIES],
-            power=2 * count + np.arange(count),
-            susceptance=grid.susceptance,
-            across=shifted_columns(on_angles, 0, 5 * count),
-            at_rest=shifted_columns(on_angles, 3 * count, 5 * count),
-            ends=ends,
-        )
-
-    @staticmethod
-    def variables(x: Vector, u: Vector, operating: Vector) -> Vector:
-        return np.concatenate([x, u, operating])
-
-    def from_variables(self, variables: Floats) -> Floats:
-        at_rest = self.at_rest @ variables
-        flows = self.susceptance * (np.sin(at_rest + self.across @ variables) - np.sin(at_rest))
-        frequency = variables[self.frequency]
-        pushed = self.actuated * variables[self.power]
-        following = np.empty(2 * len(frequency))
-        following[ANGLES] = variables[self.angle] + self.dt * frequency
-        following[FREQUENCIES] = frequency + (pushed - self.gain * (flows @ self.ends + self.damping * frequency))
-        return following
-
-    def rows(self, states: Ints) -> "Swing":
-        buses = states[ANGLES] // 2
-        ends = self.ends[:, buses]
-        lines = np.flatnonzero(np.diff(ends.indptr))
-        by_bus = ("gain", "damping", "actuated", "angle", "frequency", "power")
-        by_line = ("susceptance", "across", "at_rest")
-        return replace(
-            self,
-            **{name: getattr(self, name)[buses] for name in by_bus},
-            **{name: getattr(self, name)[lines] for name in by_line},
-            ends=ends[lines],
-        )
-
-    def reads(self) -> Ints:
-        return np.concatenate([self.angle, self.frequency, self.power, self.across.indices, self.at_rest.indices])
-
-    def reading_only(self, known: Ints) -> "Swing":
-        return replace(
-            self,
-            angle=np.searchsorted(known, self.angle),
-            frequency=np.searchsorted(known, self.frequency),
-            power=np.searchsorted(known, self.power),
-            across=on_columns(self.across, known),
-            at_rest=on_columns(self.at_rest, known),
-        )
-
-
-# Each reads one vector of *variables*: the states, then the inputs, and for a grid then the operating point. A part
+# Each reads one vector of *variables*: the states, then the inputs, and for formulas then the operating point. A part
 # reads only some of those, but adds the same terms in the same order, so it gives the same bits as the whole.
-Equations = Linear | Swing | Formulas
+Equations = Linear | Formulas
 
 
 def on_columns(matrix: Sparse, known: Ints) -> Sparse:
@@ -149,7 +66,7 @@ def on_columns(matrix: Sparse, known: Ints) -> Sparse:
 
 @dataclass(frozen=True, eq=False)
 class PlantPart:
-    """A group's equations, of one of the three kinds, and its sensors' rows `C`. They read `known` variables.
+    """A group's equations, of either kind, and its sensors' rows `C`. They read `known` variables.
 
     own: where each of the group's own variables lies among the known.
     incoming: for each peer group, where the variables that it sends lie among the known.
@@ -157,7 +74,6 @@ class PlantPart:
     """
 
     linear: Linear | None
-    swing: Swing | None
     formulas: Formulas | None
     C: Csr | None
     known: int
@@ -197,7 +113,6 @@ class WholePlant:
             equations = equations.reading_only(known)
             part = PlantPart(
                 linear=equations if isinstance(equations, Linear) else None,
-                swing=equations if isinstance(equations, Swing) else None,
                 formulas=equations if isinstance(equations, Formulas) else None,
                 C=None if C is None else on_columns(C, known),
                 known=len(known),
@@ -224,7 +139,7 @@ class Simulator:
     _applied: Floats
 
     def __init__(self, part: PlantPart, saved: Saved) -> None:
-        equations = part.linear or part.swing or part.formulas
+        equations = part.linear or part.formulas
         assert equations is not None
         self._part = part
         self._equations = equations
