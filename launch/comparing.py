@@ -142,9 +142,8 @@ def best_agc(scenario: Scenario, config: Config, default: Run) -> tuple[Run, dic
         return tried[gains][0], share * tried[gains][1]
 
     best = first
-    free = [
-        name for name in AGC_RANGES if name not in config.agc.model_fields_set and (study.storage or name != "droop")
-    ]
+    given = config.agc.model_fields_set
+    free = [name for name in AGC_RANGES if name not in given and (study.storage or name != "droop")]
     for factor, name in itertools.product((4.0, 2.0), free):
         for step in (factor, 1 / factor):
             start = best

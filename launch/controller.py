@@ -407,9 +407,8 @@ class Controller:
             plan_x, plan_u = self._whole_plan
             steps = len(plan_u) - (mpc.tail or 0)
             states = narrowed(controlled, plan_x[: steps + 1] + zero_for_nan(self._reference))
-            self.plan = Plan(
-                x=states, u=plan_u[:steps].copy(), diagnostics=record, **{key: record[key] for key in shown}
-            )
+            figures = {key: record[key] for key in shown}
+            self.plan = Plan(x=states, u=plan_u[:steps].copy(), diagnostics=record, **figures)
             self._inaccurate += not record["accurate"]
             # At the 1st, 10th, 100th and so on, so that a long loop is neither silent nor flooded.
             if (message := accuracy_warning([record], mpc)) and str(self._inaccurate).rstrip("0") == "1":

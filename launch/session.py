@@ -69,9 +69,8 @@ def preflight(
     elif config.realtime.period:
         raise InputError("realtime.period has no effect unless the run is paced. Add --realtime.")
     design = resolve(scenario, _with_algorithm(config, for_workers=workers > 0), tracker, updatable=updatable)
-    warnings = idle_settings(
-        config, nonlinear=design.config.mpc.model == "nonlinear", sensed=system.sensors is not None
-    )
+    nonlinear = design.config.mpc.model == "nonlinear"
+    warnings = idle_settings(config, nonlinear=nonlinear, sensed=system.sensors is not None)
     if distributed and config.law.plans and kernel.LOAD_WARNING:
         warnings.append(kernel.LOAD_WARNING)
     if distributed:
@@ -147,9 +146,8 @@ class Session:
     def start(self, path: Path, progress: Progress = no_progress, *, kept: bool = True) -> None:
         """`kept` is false for a directory that will be thrown away."""
         with new_run(self.scenario, self.design, path) as directory:
-            coordinate(
-                self._plant, Recorder(self.scenario, self.design, directory, self._launcher, progress, kept=kept)
-            )
+            recorder = Recorder(self.scenario, self.design, directory, self._launcher, progress, kept=kept)
+            coordinate(self._plant, recorder)
 
     def resume(self, path: Path, progress: Progress) -> None:
         config = self.design.config

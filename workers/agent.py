@@ -97,9 +97,8 @@ def _warm_up() -> None:
     chain = System(np.eye(BUSES) + np.eye(BUSES, k=1), np.eye(BUSES))
     local_models = LocalModels(chain, Specification(chain, Cost(), Constraints(input_max=1.0)), locality=1, horizon=8)
     models = Models([local_models.model(bus, np.zeros(BUSES, dtype=np.int64)) for bus in range(BUSES)])
-    settings = ControllerSettings(
-        locality=1, mpc=MpcSettings(horizon=8, method="responses", iterations=6), sls=SlsSettings("fir", 3)
-    )
+    mpc = MpcSettings(horizon=8, method="responses", iterations=6)
+    settings = ControllerSettings(locality=1, mpc=mpc, sls=SlsSettings("fir", 3))
     received = decode("", encode("", 0, 0, models)).body.models
     runner = GroupRunner.started(0, received, settings, Link(), lambda lines: None)
     runner.prepare(received, settings, FRESH)
@@ -155,9 +154,8 @@ class Agent:
         host, port = parse_address(options.join)
         host = resolve(host)  # once, rather than in every worker
         address = interface_address(options.interface) if options.interface else address_towards(host, port)
-        site = Site(
-            None, address, check_host(options.advertise or address), options.ports and parse_ports(options.ports)
-        )
+        ports = options.ports and parse_ports(options.ports)
+        site = Site(None, address, check_host(options.advertise or address), ports)
         keys = Keys.load(options.key_file)
         return ConnectionInfo(f"tcp://{host}:{port}", keys.run, keys, site) if keys else None
 

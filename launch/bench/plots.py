@@ -31,14 +31,12 @@ def plot_sweep(name: str, rows: Sequence[Row], directory: Path) -> None:
     varied = [key for key in (*AXES, "row_step") if len({row[key] for row in rows}) > 1]
     across = next((key for key in varied if key in AXES and all(row[key] for row in rows)), "buses")
     # In a weak sweep the grid follows the processes, which follow the hosts.
-    followers = [
-        key for key in varied if len({(row[across], row[key]) for row in rows}) == len({r[across] for r in rows})
-    ]
+    places = len({row[across] for row in rows})
+    followers = [key for key in varied if len({(row[across], row[key]) for row in rows}) == places]
     series = defaultdict(list)
     for row in rows:
-        labels = [
-            f"{AXES.get(key, 'row step')} = {row[key] or 'one per bus'}" for key in varied if key not in followers
-        ]
+        shown = [key for key in varied if key not in followers]
+        labels = [f"{AXES.get(key, 'row step')} = {row[key] or 'one per bus'}" for key in shown]
         series[", ".join(labels) or "slsdist"].append(row)
     figure = Figure(figsize=(11, 6.2), layout="constrained")
     figure.suptitle(name)

@@ -46,8 +46,7 @@ def make_app(wanted: Container[str] = COMMANDS) -> typer.Typer:
     app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
     app.callback()(_root)
     for name, (module, line) in COMMANDS.items():
-        command = (
-            flattened(getattr(import_module(f"slsdist.launch.cli.{module}"), name)) if name in wanted else lambda: None
-        )
+        home = name in wanted and import_module(f"slsdist.launch.cli.{module}")
+        command = flattened(getattr(home, name)) if home else lambda: None
         app.command(name, short_help=line)(command)
     return app

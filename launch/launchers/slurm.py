@@ -57,9 +57,8 @@ class SlurmJob:
         # Variables such as SQUEUE_PARTITION and SCANCEL_ACCOUNT are filters, which could hide this job.
         environment = {k: v for k, v in os.environ.items() if not k.startswith(("SQUEUE_", "SCANCEL_"))}
         try:
-            done = subprocess.run(
-                self.command(program, *arguments), capture_output=True, text=True, timeout=5, env=environment
-            )
+            command = self.command(program, *arguments)
+            done = subprocess.run(command, capture_output=True, text=True, timeout=5, env=environment)
         except (OSError, subprocess.TimeoutExpired):
             return None
         return None if done.returncode else done.stdout

@@ -85,9 +85,8 @@ class Linearizer:
             keys.append(ports.keys()[own.reads()])
             groups.append(ports.groups[own.reads()])
             parts.append(own.reading(keys[-1]))
-            typical.append(
-                Typical.of(patch.dynamics, patch.units, patch.own_states.start + own.slope_rows, own.columns)
-            )
+            rows = patch.own_states.start + own.slope_rows
+            typical.append(Typical.of(patch.dynamics, patch.units, rows, own.columns))
         sizes: Ints = np.array([(model.n, model.terms.m, model.n) for model in models])
         held = own_keys([model.patch.bus for model in models], sizes)
         gather = Gather(np.concatenate(keys), np.concatenate(groups), held)

@@ -171,9 +171,8 @@ class Arrivals:
             return travel
         of_link = np.zeros(self._links.of_value.max(initial=-1) + 1, dtype=np.int64)
         of_link[self._links.of_value] = travel
-        return np.asarray(
-            travel + self._links.silence(self._channel.step - of_link, self._horizon)[self._links.of_value]
-        )
+        silence = self._links.silence(self._channel.step - of_link, self._horizon)
+        return np.asarray(travel + silence[self._links.of_value])
 
 
 class Tracker:
@@ -236,11 +235,10 @@ class Tracker:
         self._phi_u = phi[:inputs]
         self._phi_x = phi[inputs:]
         imperfect = self._network.loses or (self._lqr and self._network.delays)
-        self._arrivals = (
-            Arrivals(self._group.channel, table[order], self._phi_u.nnz, self._horizon, newest_only=self._lqr)
-            if imperfect
-            else None
-        )
+        self._arrivals = None
+        if imperfect:
+            channel = self._group.channel
+            self._arrivals = Arrivals(channel, table[order], self._phi_u.nnz, self._horizon, newest_only=self._lqr)
         self.no_memory: Floats = np.zeros((len(known), self._horizon))
 
     def saved(self, memory: Floats) -> ByBus:
@@ -281,13 +279,11 @@ class Tracker:
         known = memory[:, 0]
         horizon = self._horizon
         by_lag = sp.kron(known[:, None], sp.eye_array(horizon, horizon + 1))
-        longer = self._phi_u @ sp.kron(
-            sp.diags_array(known), sp.eye_array(horizon, horizon + 1) - sp.eye_array(horizon, horizon + 1, k=1)
-        )
+        differences = sp.eye_array(horizon, horizon + 1) - sp.eye_array(horizon, horizon + 1, k=1)
+        longer = self._phi_u @ sp.kron(sp.diags_array(known), differences)
         changes = abs(longer) @ sp.kron(np.ones((len(known), 1)), sp.eye_array(horizon + 1))
-        inputs, rates, states = (
-            each.toarray().T.cumsum(axis=0) for each in (abs(self._phi_u) @ by_lag, changes, abs(self._phi_x) @ by_lag)
-        )
+        at_each_lag = abs(self._phi_u) @ by_lag, changes, abs(self._phi_x) @ by_lag
+        inputs, rates, states = (each.toarray().T.cumsum(axis=0) for each in at_each_lag)
         return inputs, rates, states + bounds
 
     def _share(self, estimate: Floats, memory: Floats) -> Routine[None]:

@@ -392,9 +392,8 @@ def idle_settings(config: Config, *, nonlinear: bool = False, sensed: bool = Fal
     left = set(config.meant_for_controller)
     defaults = Config()
     for situation, keys in _idle_keys(config, nonlinear, sensed):
-        if found := sorted(
-            key for key in left.intersection(keys) if attrgetter(key)(config) != attrgetter(key)(defaults)
-        ):
+        changed = (key for key in left.intersection(keys) if attrgetter(key)(config) != attrgetter(key)(defaults))
+        if found := sorted(changed):
             left.difference_update(found)
             verb, them = ("has", "it") if len(found) == 1 else ("have", "them")
             warnings.append(f"{listing(found, len(found))} {verb} no effect {situation}. Remove {them}.")

@@ -115,11 +115,8 @@ def robust_tracking(scenario: Scenario, config: Config, given: FirResponse | Non
     disturbances = disturbance_bounds(from_plain(config.mpc.disturbance_max), system)
     optimized = config.mpc.tube == "optimized"
     config = config.changed("sls", robust=False)  # where no response is exact, a nearly local one is made here anyway
-    if (
-        system.exact is None
-        and given is None
-        and (optimized or scenario.outages or has_exact_tracker(scenario, config))
-    ):
+    made_by_buses = system.exact is None and given is None
+    if made_by_buses and (optimized or scenario.outages or has_exact_tracker(scenario, config)):
         return config, Tracking(None, *_as_estimated(scenario, config, disturbances))
     if scenario.outages:
         raise InputError(

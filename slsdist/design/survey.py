@@ -114,9 +114,8 @@ class PatchSurvey:
         for model in map(self._model, buses.tolist()):
             if (column := self._column(model, horizon)) is None:
                 return None
-            costs.append(
-                (column.x * (model.Q @ column.x)).sum(axis=(0, 1)) + (column.u * (model.R @ column.u)).sum(axis=(0, 1))
-            )
+            on_states = (column.x * (model.Q @ column.x)).sum(axis=(0, 1))
+            costs.append(on_states + (column.u * (model.R @ column.u)).sum(axis=(0, 1)))
         result: Floats = np.concatenate(costs) * self._units[self._states_of(buses)] ** 2
         return result
 
@@ -202,9 +201,8 @@ class PatchSurvey:
         pairs = zip(owners(system.input_sizes)[gain.row], owners(system.state_sizes)[gain.col], strict=True)
         hops = np.array([near[i][j] for i, j in pairs], dtype=np.int64)
         lags = arrival_steps(hops, self._network.delay) + self._network.actuation_delay
-        return [
-            sp.csr_array((gain.data * (lags == k), gain.coords), gain.shape) for k in range(lags.max(initial=0) + 1)
-        ]
+        count = lags.max(initial=0) + 1
+        return [sp.csr_array((gain.data * (lags == k), gain.coords), gain.shape) for k in range(count)]
 
     def lqr_costs(self) -> Floats:
         """Under the patches' gains, on the whole system."""

@@ -131,9 +131,8 @@ def make_case(
         raise f.error("baseMVA must be one number above 0.")
     ids = bus[:, c.BUS_I]
     kind = bus[:, c.BUS_TYPE]
-    f.require(
-        "bus", (ids >= 0) & (ids < 2**53) & (ids % 1 == 0), lambda k: f"has the number {ids[k]:g}. Use a whole one."
-    )
+    is_whole = (ids >= 0) & (ids < 2**53) & (ids % 1 == 0)
+    f.require("bus", is_whole, lambda k: f"has the number {ids[k]:g}. Use a whole one.")
     first = np.isin(np.arange(len(ids)), np.unique(ids, return_index=True)[1])
     f.require("bus", first, lambda k: f"repeats the bus number {ids[k]:.0f}. Give each bus its own.")
     f.require("bus", np.isin(kind, (1, 2, 3, 4)), lambda k: f"has the type {kind[k]:g}. Use 1, 2, 3 or 4.")
@@ -252,12 +251,8 @@ def _cost(row: Floats) -> tuple[Floats, Floats]:
     if model not in (c.PIECEWISE_LINEAR, c.POLYNOMIAL):
         raise ValueError(f"has the model {model:g}. Use 1 for piecewise linear or 2 for polynomial.")
     needed = count * (2 if model == c.PIECEWISE_LINEAR else 1)
-    if (
-        count < 0
-        or count % 1
-        or c.COST + needed > len(row)
-        or not np.isfinite(values := row[c.COST :][: int(needed)]).all()
-    ):
+    fits = not (count < 0 or count % 1 or c.COST + needed > len(row))
+    if not fits or not np.isfinite(values := row[c.COST :][: int(needed)]).all():
         raise ValueError(f"has NCOST {count:g}, but not the {needed:g} finite numbers that this calls for.")
     if model == c.POLYNOMIAL:
         rising = np.concatenate([values[::-1], np.zeros(3)])

@@ -158,9 +158,8 @@ def dc_opf(case: Case, load: Floats | None = None) -> Dispatch:
         owner, slope, intercept = generators.segments.T
         highest = np.full(len(generation), -np.inf)
         np.maximum.at(highest, owner.astype(int), slope * generation[owner.astype(int)] + intercept)
-        objective = float(
-            (generators.polynomial * generation[:, None] ** [0, 1, 2]).sum() + highest[highest > -np.inf].sum()
-        )
+        polynomial = (generators.polynomial * generation[:, None] ** [0, 1, 2]).sum()
+        objective = float(polynomial + highest[highest > -np.inf].sum())
     ids = case.ids
     binding = np.logical_or(*_binding(case, angles, flows))
     return Dispatch(

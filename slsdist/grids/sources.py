@@ -265,21 +265,13 @@ def _from_graph(graph: Any) -> Case:
         row[c.COST :] = cost
     branch = np.zeros((len(edges), 11))
     for row, (a, b, data) in zip(branch, edges, strict=True):
-        given = {
-            k: as_floats(data[k], f"The {k} of edge {a}-{b}")
-            for k in ("reactance", "susceptance", "rating")
-            if k in data
-        }
+        keys = [key for key in ("reactance", "susceptance", "rating") if key in data]
+        given = {key: as_floats(data[key], f"The {key} of edge {a}-{b}") for key in keys}
         if any(value.ndim for value in given.values()) or given.get("susceptance") == 0:
             raise InputError(f"Edge {a}-{b} needs single numbers, and a susceptance that is not 0.")
         reactance = given.get("reactance", 1 / given["susceptance"] if "susceptance" in given else DEFAULT_REACTANCE)
-        row[[c.F_BUS, c.T_BUS, c.BR_X, c.RATE_A, c.BR_STATUS]] = (
-            number[a],
-            number[b],
-            reactance,
-            given.get("rating", 0),
-            1,
-        )
+        row[[c.F_BUS, c.T_BUS]] = number[a], number[b]
+        row[[c.BR_X, c.RATE_A, c.BR_STATUS]] = reactance, given.get("rating", 0), 1
     if graph.is_directed():
         raise InputError("The graph is directed, but a line joins its buses both ways. Pass graph.to_undirected().")
     made_up += [] if anywhere("load") else [f"a load of {DEFAULT_LOAD_MW:g} MW at every bus"]

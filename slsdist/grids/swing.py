@@ -82,9 +82,8 @@ class _Nodes:
         self._count = 0
 
     def do(self, name: str, first: Ints, second: Ints | None = None) -> Ints:
-        self.nodes.append(
-            np.column_stack([np.full(len(first), CODES[name]), first, first if second is None else second])
-        )
+        operands = first, first if second is None else second
+        self.nodes.append(np.column_stack([np.full(len(first), CODES[name]), *operands]))
         self.numbers.append(np.zeros(len(first)))
         self._count += len(first)
         return np.arange(self._count - len(first), self._count)

@@ -95,9 +95,8 @@ def _setpoint_step(event: Event, simulator: Simulator) -> Event:
     mw = round(LOAD_STEP * total_load(simulator), 3) if event.mw is None else event.mw
     if event.machine is None and event.bus is None:
         least, most = simulator.governors.limits()
-        room = (
-            np.minimum(most, simulator.parameter("Sn")) - simulator.read()[2] if mw > 0 else simulator.read()[2] - least
-        )
+        output = simulator.read()[2]
+        room = np.minimum(most, simulator.parameter("Sn")) - output if mw > 0 else output - least
         machine = int(np.argmax(np.where(movable, room, -np.inf)))
     else:
         machine = _machine(event, simulator)
@@ -151,9 +150,8 @@ def _line(event: Event, simulator: Simulator) -> tuple[Any, tuple[Any, Any]]:
     ends = [tuple(map(simulator.bus_named, pair)) for pair in zip(lines.bus1.v, lines.bus2.v, strict=True)]
     found = np.flatnonzero(lines.ue.v).tolist()
     if event.line is not None:
-        found = [
-            k for k in found if str(event.line).lower() in (str(lines.idx.v[k]).lower(), str(lines.name.v[k]).lower())
-        ]
+        name = str(event.line).lower()
+        found = [k for k in found if name in (str(lines.idx.v[k]).lower(), str(lines.name.v[k]).lower())]
     if event.buses is not None:
         found = [k for k in found if set(ends[k]) == {_bus(bus, simulator) for bus in event.buses}][:1]
     if event.line is None and event.buses is None:

@@ -189,9 +189,8 @@ def _load_own_format(case: Case, suffix: str, account: Account) -> Any:
             complaints.append(f"{type(error).__name__}: {error}")
     unknown = sorted({found[1] or found[2] for text in complaints if (found := _UNSUPPORTED.match(text))})
     if unknown and not (case.skip_unsupported and parsed):
-        remedy = (
-            "Replace them with models that it has" + ", or leave them out with andes.skip_unsupported = true" * parsed
-        )
+        otherwise = ", or leave them out with andes.skip_unsupported = true" if parsed else ""
+        remedy = f"Replace them with models that it has{otherwise}"
         raise InputError(f"ANDES does not support these devices of {name}: {listing(unknown, 20)}. {remedy}.")
     if not parsed:
         files = name + (f" with {Path(case.dyr.path).name}" if case.dyr else "")

@@ -122,9 +122,8 @@ def machine_system(
     per_inertia = sp.diags_array(dt / _stable_inertia(np.array(study.inertia), (stiffness + stiffness.T) / 2, dt))
 
     next_electrical = now[ELECTRICAL] + sp.csr_array(2 * np.pi * dt * stiffness) @ frequency
-    accelerating = (
-        now[MECHANICAL] + study.storage_of_machines @ power - next_electrical - sp.diags_array(damping) @ frequency
-    )
+    driving = now[MECHANICAL] + study.storage_of_machines @ power
+    accelerating = driving - next_electrical - sp.diags_array(damping) @ frequency
     next_frequency = frequency + per_inertia @ accelerating
     following = {
         ANGLE: now[ANGLE] + np.pi * dt * (frequency + next_frequency),

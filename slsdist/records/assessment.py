@@ -109,9 +109,8 @@ def constraint_warning(scenario: Scenario, x: Floats, u: Floats) -> str | None:
     # But a state that all but stays at zero is planned no more finely than the rest of the plant.
     natural = s.sizes().state
     largest_x = np.maximum(largest_x, 0.02 * natural * peak(largest_x / natural))
-    signals = np.concatenate(
-        [largest_x, abs(rows.on_state) @ largest_x + abs(rows.on_input) @ (largest_u + np.zeros(system.m))]
-    )
+    largest_rows = abs(rows.on_state) @ largest_x + abs(rows.on_input) @ (largest_u + np.zeros(system.m))
+    signals = np.concatenate([largest_x, largest_rows])
     sizes = np.where(sizes > 0, sizes, np.maximum(signals, 1e-300))
     lengths = np.concatenate([np.ones(system.n), rows.length])
     broken = 0

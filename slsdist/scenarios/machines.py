@@ -113,7 +113,6 @@ def _notes(study: Study, simulator: Simulator) -> list[str]:
         where = "The total load follows" if profile.buses is None else f"The loads at {len(profile.buses)} buses follow"
         notes.append(f"{where} a table of {len(profile.times)} times.")
     if simulator.has_own_events:
-        notes.append(
-            "The case's own events are " + ("kept." if study.case_events else "off; andes.case_events keeps them.")
-        )
+        verdict = "kept" if study.case_events else "off; andes.case_events keeps them"
+        notes.append(f"The case's own events are {verdict}.")
     return notes

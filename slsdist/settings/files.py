@@ -158,9 +158,8 @@ def _replace_source(data: dict[str, Any], given: Mapping[str, Any]) -> None:
 
 def repeatable_toml(config: Config, scenario_file: str) -> str:
     """Every setting that, together with the saved scenario, repeats the run."""
-    data = config.model_dump(
-        exclude={*GENERATOR_KEYS, "cost", "constraints", "signals", "outages", "sensors"}, exclude_none=True
-    )
+    in_scenario = {*GENERATOR_KEYS, "cost", "constraints", "signals", "outages", "sensors"}
+    data = config.model_dump(exclude=in_scenario, exclude_none=True)
     if config.law.is_users:  # a short name would mean nothing to a reader who lacks the package
         data["controller"] = installed().get(config.controller, config.controller)
     filled = {key: value for key, value in data.items() if value != {}}

@@ -13,10 +13,9 @@ import scipy.sparse as sp
 
 from slsdist.arrays import Floats, Sparse
 from slsdist.errors import InfeasibleError, InputError, SlsdistError
-from slsdist.synthesis.demands import Demands
+from slsdist.synthesis.demands import MAX_HINF_SIDE, MAX_STATES, Demands, hinf_side
 from slsdist.synthesis.pieces import square_root, unmet_dynamics
 from slsdist.synthesis.responses import FirResponse, estimate_bounds, response_of_stack
-from slsdist.synthesis.solvers import MAX_HINF_SIDE, MAX_STATES, hinf_side
 from slsdist.systems.specification import Specification
 from slsdist.systems.system import System
 from slsdist.systems.units import rescaled
@@ -132,9 +131,8 @@ def minimise(
         more.append(rescaled(errors, 1 / budget, units) @ row_sums(natural, phi.entries, width, n) <= 1)
     gain = cp.Parameter(nonneg=True)
     if demands.model_error is not None:
-        sums = row_sums(
-            phi.times(sp.diags_array(np.tile(1 / units, horizon)), sp.diags_array(units[:n])), phi.entries, width, n
-        )
+        natural = phi.times(sp.diags_array(np.tile(1 / units, horizon)), sp.diags_array(units[:n]))
+        sums = row_sums(natural, phi.entries, width, n)
         more.append(rescaled(demands.model_error, 1 / units[:n], units) @ sums <= gain)
     problem = cp.Problem(cp.Minimize(norm), constraints + more)
     power = 2 if objective == "h2" else 1
@@ -243,9 +241,8 @@ def minimise_within_bounds(
             return phi, cost
     bounds = _estimate_bounds(system, weights, allowed, demands, errors, h2)
     margin = (bounds - demands.disturbance_max).clip(min=SLACK * bounds / 2)
-    phi, cost = minimise(
-        system, weights, allowed, objective, Demands(demands.peaks, bounds, None, error_budget=(errors, margin))
-    )
+    widened = Demands(demands.peaks, bounds, None, error_budget=(errors, margin))
+    phi, cost = minimise(system, weights, allowed, objective, widened)
     if not _holds(response_of_stack(system, phi, cost), demands, errors):
         raise SlsdistError("The solver's response misses the bounds under the model error. Widen them a little.")
     return phi, cost

@@ -1,4 +1,4 @@
-"""The bounds and the model error that a user asks a response to allow for, checked and written out."""
+"""The bounds and the model error that a user asks a response to allow for, and the sizes that can be solved."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -10,6 +10,9 @@ from slsdist.arrays import Floats, Sparse, as_floats, as_sparse
 from slsdist.errors import InfeasibleError, InputError
 from slsdist.systems.specification import Constraints, Cost, Specification, per_state
 from slsdist.systems.system import System
+
+MAX_STATES = 1_000  # of the centralized solver
+MAX_HINF_SIDE = 150  # of its semidefinite constraint, whose cost grows with the sixth power of this
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,9 +43,8 @@ def peak_rows(constraints: Constraints, system: System) -> tuple[Sparse, Floats]
     soft = np.isfinite(s.state_penalty).any() or np.isfinite(s.linear.penalty).any()
     if soft or s.bounds.varying or np.isfinite(s.input_rate).any():
         raise InputError("Offline synthesis takes hard, constant bounds and linear constraints, and no rate limit.")
-    rows = sp.vstack(
-        [sp.eye_array(system.n + system.m), sp.hstack([s.linear.on_state, s.linear.on_input])], format="csr"
-    )
+    linear = sp.hstack([s.linear.on_state, s.linear.on_input])
+    rows = sp.vstack([sp.eye_array(system.n + system.m), linear], format="csr")
     lower = np.r_[s.state_min, s.input_min, s.linear.lower]
     upper = np.r_[s.state_max, s.input_max, s.linear.upper]
     if ((most := np.minimum(-lower, upper)) <= 0).any():
@@ -67,3 +69,7 @@ def error_bounds(model_error: Any, system: System) -> Sparse:
         if part.shape != matrix.shape or (part.data < 0).any():
             raise InputError(f"{label} must be a number or have the shape {matrix.shape}, and nothing below 0.")
     return sp.hstack(parts, format="csr")
+
+
+def hinf_side(system: System, horizon: int) -> int:
+    return (horizon + 1) * system.n + system.m

@@ -32,11 +32,10 @@ def load_response(path: str | os.PathLike[str]) -> Response:
             return InfiniteResponse(system, arrays["F"], arrays["E"], arrays["to_x"], arrays["to_u"], cost)
         if kind == OutputResponse.kind:
             given = {
-                name: arrays[name] for name in ("C", "sensor_sizes", "sensor_noise", "process_noise") if name in arrays
+                name: arrays[name] for name in arrays.keys() & {"C", "sensor_sizes", "sensor_noise", "process_noise"}
             }
-            sensed = with_sensors(
-                system, System(system.A, system.B, system.state_sizes, system.input_sizes, **given).sensors
-            )
+            sensors = System(system.A, system.B, system.state_sizes, system.input_sizes, **given).sensors
+            sensed = with_sensors(system, sensors)
             xx, xy, ux, uy = (_taps(arrays[name], arrays["phi_xx"].shape[0] // system.n) for name in PARTS)
             return OutputResponse(sensed, xx, xy, ux, uy, cost)
         steps = arrays["phi_x"].shape[0] // system.n

@@ -124,9 +124,7 @@ def silent_entries(patch: Patch, horizon: int, communication_delay: float, actua
     if not communication_delay and not actuation_delay:
         return None
     arrival = arrival_steps(patch.hops, communication_delay)
-    first = np.concatenate(
-        [np.repeat(arrival, patch.state_sizes), np.repeat(arrival + actuation_delay, patch.input_sizes)]
-    )
+    first = np.concatenate([arrival.repeat(patch.state_sizes), arrival.repeat(patch.input_sizes) + actuation_delay])
     return np.asarray(np.arange(horizon)[:, None] < first)
 
 

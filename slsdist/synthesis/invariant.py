@@ -221,9 +221,8 @@ def synthesize_invariant(
     keys = [_offset_to_origin(member, small) for member in piece.patch.members.tolist()]
     phi_x = dict(zip(keys, column.x.reshape(horizon, len(keys), n, n).swapaxes(0, 1), strict=True))
     phi_u = dict(zip(keys, column.u.reshape(horizon, len(keys), m, n).swapaxes(0, 1), strict=True))
-    return InvariantResponse(
-        shape=sides, phi_x=phi_x, phi_u=phi_u, cost_per_bus=column_cost(column, piece.Q, piece.R), lattice=lattice
-    )
+    cost_per_bus = column_cost(column, piece.Q, piece.R)
+    return InvariantResponse(shape=sides, phi_x=phi_x, phi_u=phi_u, cost_per_bus=cost_per_bus, lattice=lattice)
 
 
 def _checked_lattice(A: Any, B: Any, Q: Any, axes: int) -> Lattice:

@@ -1,6 +1,7 @@
-"""Localized synthesis for a whole system, one column at a time. A bus worker solves just its own."""
+"""Localized synthesis for a whole system: one column at a time, or by a solver where the columns are coupled."""
 
 import warnings
+from contextlib import AbstractContextManager, nullcontext, suppress
 from numbers import Integral, Real
 from typing import Any
 
@@ -8,26 +9,28 @@ import numpy as np
 import scipy.sparse as sp
 
 from slsdist.arrays import Floats, Ints, Sparse, owners
-from slsdist.errors import InfeasibleError, InputError, listing, suggestion
+from slsdist.errors import ConvergenceError, InfeasibleError, InputError, listing, suggestion
 from slsdist.io.limits import MAX_HORIZON
-from slsdist.synthesis.demands import Demands, disturbance_bounds, error_bounds, peak_rows
+from slsdist.synthesis.demands import (
+    MAX_HINF_SIDE,
+    MAX_STATES,
+    Demands,
+    disturbance_bounds,
+    error_bounds,
+    hinf_side,
+    peak_rows,
+)
 from slsdist.synthesis.fir import EXACT, approximation_warning, best_column, column_cost, silent_entries
 from slsdist.synthesis.pieces import Sharing, Solved, pieces, placed, stacked
-from slsdist.synthesis.responses import FirResponse, InfiniteResponse, response_of_stack
+from slsdist.synthesis.responses import FirResponse, InfiniteResponse, Response, response_of_stack
 from slsdist.synthesis.riccati import infinite_column
-from slsdist.synthesis.solvers import (
-    MAX_HINF_SIDE,
-    check_solver,
-    falling_back,
-    hinf_side,
-    is_distributed,
-    warn_if_inexact,
-)
 from slsdist.systems.dropped import dropped_part
 from slsdist.systems.specification import Constraints, Cost, Specification
 from slsdist.systems.system import System
 
 OBJECTIVES = ("h2", "l1", "hinf")
+SOLVERS = ("auto", "centralized", "distributed")
+SMALL = 200  # states; "auto" keeps to the exact solver up to here
 
 
 def synthesize(
@@ -243,3 +246,43 @@ def synthesis_weights(system: System, cost: Cost | None) -> Specification:
 def _spread(block: Floats, rows: Ints, height: int) -> Sparse:
     i, j = block.nonzero()
     return sp.coo_array((block[i, j], (rows[i], j)), shape=(height, block.shape[1]))
+
+
+def check_solver(solver: str) -> None:
+    if not isinstance(solver, str) or solver not in SOLVERS:
+        raise InputError(f"There is no solver {solver!r}. {suggestion(str(solver).lower(), SOLVERS)}")
+
+
+def is_distributed(
+    solver: str, system: System, locality: int | None, obstacle: str | None = None, *, too_large: bool = False
+) -> bool:
+    """`obstacle` says why the distributed solver cannot be used. `too_large` rules out the centralized one."""
+    if solver == "centralized":
+        return False
+    if obstacle is None:
+        return solver == "distributed" or too_large or (locality is not None and system.n > SMALL)
+    if solver == "distributed":
+        raise InputError(f'The distributed solver {obstacle}. Leave that out, or pass solver="centralized".')
+    if too_large or system.n > MAX_STATES:
+        raise InputError(
+            f"The distributed solver {obstacle}. The centralized one takes at most {MAX_STATES:,} states, and for hinf "
+            f"(horizon + 1) n + m may be at most {MAX_HINF_SIDE}. Leave that out, or use a smaller problem."
+        )
+    return False
+
+
+def falling_back(solver: str, system: System, *, too_large: bool = False) -> AbstractContextManager[None]:
+    """Passes over a distributed solve that does not converge or fit in memory, if "auto" can turn to the other."""
+    if solver == "auto" and system.n <= MAX_STATES and not too_large:
+        return suppress(ConvergenceError, InputError)
+    return nullcontext()
+
+
+def warn_if_inexact(response: Response) -> None:
+    if not response.is_achievable():
+        warnings.warn(
+            f"Rounding error leaves this response a residual of {response.residual:.3g} in the plant's units. "
+            "Rescale the plant, or raise the horizon or the locality.",
+            RuntimeWarning,
+            stacklevel=2,
+        )

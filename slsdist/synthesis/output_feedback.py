@@ -9,10 +9,16 @@ from numpy.typing import ArrayLike
 
 from slsdist.arrays import Floats, Sparse, as_floats, owners, peak
 from slsdist.errors import InfeasibleError, InputError
-from slsdist.synthesis.localized import check_timing, checked_problem
+from slsdist.synthesis.localized import (
+    check_solver,
+    check_timing,
+    checked_problem,
+    falling_back,
+    is_distributed,
+    warn_if_inexact,
+)
 from slsdist.synthesis.pieces import square_root, unmet_dynamics
 from slsdist.synthesis.responses import Response, checked_disturbances, system_arrays
-from slsdist.synthesis.solvers import check_solver, falling_back, is_distributed, warn_if_inexact
 from slsdist.systems.specification import Cost, Specification
 from slsdist.systems.system import System
 from slsdist.systems.units import unit_near
@@ -71,9 +77,8 @@ class OutputResponse(Response):
         xx, xy, ux, uy = (sp.hstack([*taps[1:], 0 * taps[0]]) for taps in (getattr(self, name) for name in PARTS))
         inner = -sp.hstack([xx, xy], format="csr")
         first = sp.eye_array(steps * (n + p), n)
-        ageing = sp.block_diag(
-            [sp.eye_array(steps * size, k=-size) if steps > 1 else sp.csr_array((size, size)) for size in (n, p)]
-        )
+        shifts = [sp.eye_array(steps * size, k=-size) if steps > 1 else sp.csr_array((size, size)) for size in (n, p)]
+        ageing = sp.block_diag(shifts)
         A = ageing + first @ inner
         B = sp.eye_array(steps * (n + p), p, k=-steps * n)
         return (
@@ -200,9 +205,7 @@ def _centralized(
         start[:n, :n] = np.eye(n)
     root = sp.kron(sp.eye_array(horizon), square_root(sp.block_diag([weights.Q, weights.R])))
     output = phi.times(root, sp.diags_array(noise))
-    achievable = [
-        equal(side, phi.entries, start.ravel()) for side, start in zip((forward, backward), starts, strict=True)
-    ]
+    achievable = [equal(forward, phi.entries, starts[0].ravel()), equal(backward, phi.entries, starts[1].ravel())]
     if (least := least_squares(output, phi.entries, achievable, "output-feedback")) is None:
         raise InfeasibleError(
             f"No output-feedback response of {horizon} steps meets the locality. Raise either, or add sensors."

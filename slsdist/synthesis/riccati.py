@@ -59,9 +59,8 @@ def _natural_column(patch: Patch, Q: Floats, R: Floats, units: Floats) -> Infini
         own = stage.free.T @ R @ stage.free
         cross = to_u.T @ R @ stage.free
         try:
-            P = solve_discrete_are(
-                drift, push, _symmetric(basis.T @ Q @ basis + to_u.T @ R @ to_u), _symmetric(own), s=cross
-            )
+            on_state = _symmetric(basis.T @ Q @ basis + to_u.T @ R @ to_u)
+            P = solve_discrete_are(drift, push, on_state, _symmetric(own), s=cross)
         except ValueError:
             return None
         gain = -np.linalg.solve(own + push.T @ P @ push, push.T @ P @ drift + cross.T)

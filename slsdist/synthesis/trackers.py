@@ -85,7 +85,7 @@ def nearly_local_response(
     """A tracker for robust MPC on a plant that may have no exact localized response, or only a very dear one.
 
     Sampling makes such plants: a held force moves a mass's position as well as its speed, so one input cannot keep both
-    at rest. What a response leaves of the dynamics unmet acts as one more disturbance, which a tube can allow for.
+    at rest. What a response leaves of the dynamics unmet acts as one more disturbance, which robust MPC allows for.
 
     It has the first of the `horizons` that the next hardly improves. `delays` are per hop, and of actuation.
     """

@@ -72,9 +72,8 @@ def synthesize_two_step(
         silent = silent_entries(piece.patch, horizon, communication_delay, actuation_delay)
         entries = np.arange(horizon)[:, None] * width + np.concatenate([piece.states, system.n + piece.inputs])
         free = entries[np.ones(entries.shape, dtype=bool) if silent is None else ~silent]
-        columns.append(
-            (free[free >= system.n], np.arange(*system.state_offsets[piece.patch.bus : piece.patch.bus + 2]))
-        )
+        states = np.arange(*system.state_offsets[piece.patch.bus : piece.patch.bus + 2])
+        columns.append((free[free >= system.n], states))
     candidates = []
     for weight in PENALTIES if penalty is None else (penalty,):
         normal = mismatch + weight * inner

@@ -139,9 +139,8 @@ def output_bounds(system: System, lower: Any, upper: Any, penalty: Any) -> list[
 
     def by_subsystem(matrix: Sparse, k: int, bounds: Ints) -> dict[int, Floats]:
         row = matrix[[k]]
-        buses = sorted(
-            set(np.searchsorted(bounds, row.indices, "right") - 1), key=lambda bus: (bus != outputs.owner[k], bus)
-        )
+        read = set(np.searchsorted(bounds, row.indices, "right") - 1)
+        buses = sorted(read, key=lambda bus: (bus != outputs.owner[k], bus))
         return {system.ids[bus]: row[:, bounds[bus] : bounds[bus + 1]].toarray() for bus in buses}
 
     return [

@@ -63,9 +63,8 @@ def checked_weight(
         own = by_position(value, name, positions_of(system))
         label = f"{name} of subsystem"
         used = np.flatnonzero(sizes).tolist()
-        value = sp.block_diag(
-            [_square(own.get(i, default), f"{label} {system.ids[i]}", sizes[i : i + 1]) for i in used]
-        )
+        blocks = [_square(own.get(i, default), f"{label} {system.ids[i]}", sizes[i : i + 1]) for i in used]
+        value = sp.block_diag(blocks)
     matrix = _square(value, name, sizes)
     if is_diagonal(matrix) and (matrix.data > 0).all():
         return matrix

@@ -170,9 +170,8 @@ def followed(directory: Path, files: Sequence[LogFile], wanted: Filter) -> Itera
 
 def describe(event: Event) -> str:
     """The step, level, name and fields of an event, on one line."""
-    fields = " ".join(
-        f"{key}={_short(value)}" for key, value in event.items() if key not in _SHOWN_APART and value is not None
-    )
+    shown = {key: value for key, value in event.items() if key not in _SHOWN_APART and value is not None}
+    fields = " ".join(f"{key}={_short(value)}" for key, value in shown.items())
     step = f"step {event['step']}" if "step" in event else ""
     return " ".join(f"{step:<9} {event['level']:<7} {event['event']:<9} {fields}".splitlines())
 

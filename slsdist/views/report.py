@@ -176,9 +176,8 @@ def bus_positions(scenario: Scenario) -> Floats:
     if not 2 < count <= MAX_REFINED:
         return rough
     distances = np.minimum(shortest_path(graph, unweighted=True), hops.max())
-    refined = nx.kamada_kawai_layout(
-        nx.empty_graph(count), {k: dict(enumerate(row)) for k, row in enumerate(distances)}, dict(enumerate(rough))
-    )
+    by_node = {k: dict(enumerate(row)) for k, row in enumerate(distances)}
+    refined = nx.kamada_kawai_layout(nx.empty_graph(count), by_node, dict(enumerate(rough)))
     return np.array([refined[bus] for bus in range(count)])
 
 

@@ -14,7 +14,7 @@ import slsdist
 from slsdist.control.settings import ControllerSettings, MpcSettings
 from slsdist.design.advice import plan_limits, survey
 from slsdist.design.resolve import hardest_start
-from slsdist.scenarios.networks import chain
+from slsdist.scenarios.generate import chain
 from slsdist.settings.files import load_config
 from tests.oracles import hop_matrices, random_network
 from tests.support import EXPECTED, SCENARIOS, cli, events, published, slow_but, summary

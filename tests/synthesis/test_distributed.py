@@ -9,7 +9,7 @@ from scipy.linalg import block_diag, sqrtm
 import slsdist
 from slsdist import Constraints, Cost, LinearConstraint, System, synthesize, synthesize_output_feedback
 from slsdist.errors import ConvergenceError
-from slsdist.synthesis import solvers
+from slsdist.synthesis import localized
 from slsdist.synthesis.distributed import admm
 from slsdist.synthesis.distributed.terms import SchurBound, energy_gain
 from tests.oracles import hop_matrices, localized_responses
@@ -193,7 +193,7 @@ def test_a_solve_that_runs_out_of_iterations_says_so(monkeypatch):
     with pytest.raises(ConvergenceError, match="neither met the bounds"):
         synthesize(PAIR, 6, solver="distributed", **tight)
     # By default, a problem that the exact solver can take is then handed to it.
-    monkeypatch.setattr(solvers, "SMALL", 0)
+    monkeypatch.setattr(localized, "SMALL", 0)
     assert synthesize(PAIR, 6, locality=1, **tight).cost == pytest.approx(1.3)
 
 

@@ -11,7 +11,7 @@ from scipy.linalg import block_diag, null_space, solve_discrete_are
 
 import slsdist
 from slsdist import Cost, FiniteResponse
-from slsdist.scenarios.networks import chain
+from slsdist.scenarios.generate import chain
 from tests.oracles import hop_matrices, localized_responses, random_network
 
 time_varying = st.tuples(st.integers(0, 10_000), st.integers(1, 5), st.integers(1, 4), st.integers(1, 3))

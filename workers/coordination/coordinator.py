@@ -37,12 +37,8 @@ def coordinate(plant: Plant, recorder: Recorder, *, resuming: bool = False) -> N
             recorder.clock = Clock(period, recorder.idle)
             supervisor.deadline = supervisor.deadline or DEADLINE * period
         ahead = config.law.distributed and config.processes != 0 and not supervisor.deadline
-        if (
-            ahead
-            and isinstance(plant, DiscretePlant)
-            and plant.equations
-            and not recorder.design.settings.output_states
-        ):
+        ahead &= not recorder.design.settings.output_states
+        if ahead and isinstance(plant, DiscretePlant) and plant.equations:
             steps = _steps_on_workers(plant, recorder, first)
         else:
             steps = _steps_in_turn(plant, recorder, first)

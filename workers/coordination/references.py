@@ -127,9 +127,8 @@ class Reachability(ReferenceWatch):
         if passing or (references[-2:] != references[-1]).any():  # a reference on the move need not be one to rest at
             return None
         # A state with no weight has no target, but its bounds may still be in the way.
-        missed = np.abs(
-            np.where(self._state_root > 0, self._misses(miss, preview.reference[-1]), miss / s.sizes().state)
-        )
+        weighted = self._misses(miss, preview.reference[-1])
+        missed = np.abs(np.where(self._state_root > 0, weighted, miss / s.sizes().state))
         size = max(peak(references[-1] * self._state_root), peak(evaluation.u * self._input_root))
         # Far from the origin, as in kelvin, the size of the reference says little of the way there.
         way = max(self._farthest, peak(evaluation.u * self._input_root), 0.1 * size)

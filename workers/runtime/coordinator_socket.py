@@ -93,9 +93,8 @@ class FaultDetector:
         return patience
 
     def lost(self, host: Host, cause: str, output: str = "") -> Fault:
-        buses = tuple(
-            bus for h, heartbeat in self.heartbeats(host.epoch) if h is host for bus in self._buses[heartbeat.group]
-        )
+        groups = [heartbeat.group for h, heartbeat in self.heartbeats(host.epoch) if h is host]
+        buses = tuple(bus for group in groups for bus in self._buses[group])
         held = f", which holds {_named(buses)}," if buses else ""
         message = f"The agent on host {host.heartbeat.host} (pid {host.heartbeat.pid}){held} {cause}. {output}".strip()
         return Fault(message, host.heartbeat.host, buses)

@@ -107,9 +107,8 @@ class ProcessBackend(Backend):
         self._launcher = launcher
         self._placement = place(system.communication, config.processes or len(system), launcher.hosts)
         self._members = self._placement.members()
-        self._socket = CoordinatorSocket(
-            config.runtime, launcher, reporter, [tuple(system.ids[bus] for bus in buses) for buses in self._members]
-        )
+        ids = [tuple(system.ids[bus] for bus in buses) for buses in self._members]
+        self._socket = CoordinatorSocket(config.runtime, launcher, reporter, ids)
         self._bytes = 0
         self._crossing = 0
         self._step_seconds = deque([0.0], maxlen=BLOCK)
@@ -149,9 +148,8 @@ class ProcessBackend(Backend):
         self._local_models = self.design.split()
         system = self.design.system
         sensors = offsets(system.sensors.sizes if system.sensors else [0] * len(system))
-        self._places = [
-            Places(*self._local_models.indices(buses), segment_indices(sensors, buses)) for buses in self._members
-        ]
+        indices = self._local_models.indices
+        self._places = [Places(*indices(buses), segment_indices(sensors, buses)) for buses in self._members]
         self._gatherer = Gatherer(self._places)
         parts = self.plant.parts(self._places) if self.plant else None
         for group, buses in enumerate(changed):

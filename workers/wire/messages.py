@@ -326,9 +326,8 @@ def _matrix_codec() -> tuple[Convert, Convert]:
     pack_ints, unpack_ints = _codec(Ints)
 
     def pack(matrix: Any) -> Any:
-        return pack_floats(matrix.data), *(
-            pack_ints(np.asarray(v)) for v in (matrix.indices, matrix.indptr, matrix.shape)
-        )
+        pattern = matrix.indices, matrix.indptr, matrix.shape
+        return pack_floats(matrix.data), *(pack_ints(np.asarray(part)) for part in pattern)
 
     def unpack(value: Any) -> Any:
         try:

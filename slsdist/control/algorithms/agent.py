@@ -207,9 +207,8 @@ class Agent:
         u = np.zeros(0) if returned is None else _as_numbers(returned)
         if u is None or u.size != m or (m and u.squeeze().ndim > 1):
             problem = _shown(returned) if u is None or returned is None else f"an array of shape {u.shape}"
-            remedy = (
-                f"Return its {m} input{'s' * (m > 1)}, with shape ({m},)." if m else "It has no input: return None."
-            )
+            inputs = f"{m} input{'s' * (m > 1)}"
+            remedy = f"Return its {inputs}, with shape ({m},)." if m else "It has no input: return None."
         elif not np.isfinite(u).all():
             problem = "NaN or infinity"
             remedy = "Look for a division by zero, or an iteration that diverges."

@@ -227,6 +227,5 @@ def _with_sample(known: Knowledge, sample: Floats) -> Knowledge:
         return newer
     miss = known.samples[-1, -2]
     weighted = regressors * weights_of(regressors, (miss - regressors @ (known.estimate - 1)) ** 2, known.variance[0])
-    return replace(
-        newer, information=known.information + np.outer(weighted, regressors), pull=known.pull + weighted * miss
-    )
+    information = known.information + np.outer(weighted, regressors)
+    return replace(newer, information=information, pull=known.pull + weighted * miss)

@@ -44,7 +44,7 @@ class Estimator:
             ports.append(Ports(dual.bus, dual.members[member], model.group_of_bus[member]))
         self.unproven = sum(not each.localized for each in filters)
         p, n, inner = np.array(sizes).T
-        self._dynamics = PatchProduct.on_patches(models, [m.patch.dynamics[m.patch.own_states] for m in models])
+        self._dynamics = PatchProduct.of_dynamics(models)
         self._heard = PatchProduct(ports, [each.heard for each in filters], np.column_stack([p, n, n]))
         self._own = block_diagonal([each.own for each in filters])
         self.sensor_sizes = p
@@ -76,12 +76,11 @@ class Estimator:
         return memory[self._last] - step.origin, memory
 
 
-def central_estimator(system: System, specification: Specification) -> Estimator:
-    """Kalman's filter, which is the estimator of a system that is all one bus."""
+def whole_model(system: System, specification: Specification) -> BusModel:
+    """The system as one bus, whose localized filter is Kalman's."""
     sensors = system.sensors
     assert sensors is not None
     process, noise = np.split(sensors.assumed_noise(specification.sizes().state), [system.n])
     whole = System(system.A, system.B, system.n, system.m, C=sensors.C, sensor_noise=noise, process_noise=process)
     weights = Specification(whole, Cost(Q=specification.Q, R=specification.R_feedback), Constraints())
-    model = LocalModels(whole, weights, 0, MAX_STEPS).model(0, np.zeros(1, dtype=np.int64))
-    return Estimator([model], lambda: None)
+    return LocalModels(whole, weights, 0, MAX_STEPS).model(0, np.zeros(1, dtype=np.int64))

@@ -160,9 +160,7 @@ class EstimationProblem:
         self.owner = self._bus_of_variable[self.estimated]
         self._by_owner = np.argsort(self.owner, kind="stable")
         self._owner_offsets = offsets(np.bincount(self.owner, minlength=len(system)))
-        every_push = sp.hstack([loads_on_inputs(system), sp.eye_array(n)]) @ sp.diags_array(
-            (drift > 0).astype(np.float64)
-        )
+        every_push = sp.hstack([loads_on_inputs(system), sp.eye_array(n)]) @ sp.diags_array(np.sign(drift))
         self._offsets = _placed(every_push, 2 * n + m, width)
         self._dynamics = _placed(sp.hstack([system.A, system.B]) * (formulas is None), 0, width)
         self._readings = _placed(sensors.on_signals(m), 0, width)

@@ -49,9 +49,8 @@ class SharedRows:
     def connect(self) -> Routine[None]:
         models = self._group.given_models
         own_units = [model.patch.units[model.patch.own_states, None] for model in models]
-        table = yield from self._spread(
-            [(units * at)[None] for units, at in zip(own_units, self._nonzero, strict=True)]
-        )
+        by_entry = [(units * at)[None] for units, at in zip(own_units, self._nonzero, strict=True)]
+        table = yield from self._spread(by_entry)
         self._places = [_places(model, table) for model in models]
         self._row_units = []
         for model, (entries, rows, _) in zip(models, self._places, strict=True):
@@ -177,9 +176,8 @@ class Remodeller:
 def _with_rows(model: BusModel, rows: Floats) -> BusModel:
     dynamics, ring = np.split(rows, [model.patch.n])
     patch = replace(model.patch, dynamics=dynamics, ring=ring[ring.any(axis=1)])
-    return replace(
-        model, patch=patch, steady_patch=model.steady_patch and _steady(model.steady_patch, model.patch, dynamics)
-    )
+    steady = model.steady_patch and _steady(model.steady_patch, model.patch, dynamics)
+    return replace(model, patch=patch, steady_patch=steady)
 
 
 def _steady(steady: Patch, given: Patch, dynamics: Floats) -> Patch:

@@ -90,6 +90,10 @@ class PatchProduct:
         """For matrices over each patch's [x; u]."""
         return cls(list(map(signal_ports, models)), rows, np.array([(model.n, model.terms.m) for model in models]))
 
+    @classmethod
+    def of_dynamics(cls, models: Sequence[BusModel]) -> "PatchProduct":
+        return cls.on_patches(models, [model.patch.dynamics[model.patch.own_states] for model in models])
+
     def __init__(self, ports: Sequence[Ports], rows: Sequence[Floats], sizes: Ints) -> None:
         found = []
         for port, block, first in zip(ports, rows, offsets([len(block) for block in rows]), strict=False):

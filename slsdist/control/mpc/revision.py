@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from slsdist.arrays import Bools, Floats, Ints, held, offsets, owners, segment_indices, spans
-from slsdist.control.messaging.news import PatchNews
+from slsdist.control.messaging.channel import PatchNews
 from slsdist.control.messaging.product import PatchProduct
 from slsdist.control.messaging.rounds import Routine
 from slsdist.control.mpc.distributed import DistributedMpc

@@ -170,9 +170,8 @@ def changed_buses(before: LocalModels, after: LocalModels, near: Ints | None) ->
         far = [np.flatnonzero(a != b) for a, b in zip(before.modes, after.modes, strict=True)]
         centres = {*near.tolist(), *owners(before.region.plant.state_sizes)[np.concatenate(far)].tolist()}
         candidates = sorted({bus for centre in centres for bus in neighbourhood(graph, centre, reach)})
-    return np.array(
-        [bus for bus in candidates if not _same(before.model(bus, groups), after.model(bus, groups))], dtype=np.int64
-    )
+    changed = [bus for bus in candidates if not _same(before.model(bus, groups), after.model(bus, groups))]
+    return np.array(changed, dtype=np.int64)
 
 
 def _same(a: Any, b: Any) -> bool:

@@ -313,9 +313,8 @@ class Tuning:
         first = self._bounds[np.searchsorted(self.buses, patch.bus)]
         own = slice(first, first + old.terms.width)
         lower, upper, penalty, rate = self.limits[:, own]
-        new = replace(
-            old, terms=replace(old.terms, lower=lower, upper=upper, penalty=penalty, rate=rate[: old.terms.m])
-        )
+        terms = replace(old.terms, lower=lower, upper=upper, penalty=penalty, rate=rate[: old.terms.m])
+        new = replace(old, terms=terms)
         if len(self.weights):
             weight, last_weight = map(np.diag, self.weights[:2, own])
             starts = self._bounds[members]

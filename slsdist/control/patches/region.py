@@ -184,9 +184,8 @@ class Cutter:
     def _patches(self, dynamics: Dynamics) -> Patches:
         r = self.region
         links = np.column_stack(sp.triu(self.region.graph).nonzero())
-        system = System(
-            dynamics.A, dynamics.B, dynamics.state_sizes, dynamics.input_sizes, communication=links, ids=r.ids.tolist()
-        )
+        sizes = dynamics.state_sizes, dynamics.input_sizes
+        system = System(dynamics.A, dynamics.B, *sizes, communication=links, ids=r.ids.tolist())
         return Patches(system, r.locality, dynamics.units, dynamics.row_counts)
 
     def model(self, bus: int, group_of_bus: Ints) -> BusModel:

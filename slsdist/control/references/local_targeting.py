@@ -8,7 +8,7 @@ import numpy as np
 import scipy.linalg
 
 from slsdist.arrays import Bools, Floats, Ints
-from slsdist.control.messaging.news import PatchNews
+from slsdist.control.messaging.channel import PatchNews
 from slsdist.control.messaging.product import PatchProduct
 from slsdist.control.messaging.rounds import Routine
 from slsdist.control.mpc.admm.column import Split
@@ -158,9 +158,8 @@ def _equations(patch: Patch, locality: int, horizon: int, split: Split | None) -
     dynamics = split.fixed if split else patch.dynamics
     block = np.hstack([-dynamics[rows, n:], np.eye(n)[rows] - dynamics[rows, :n]])
     kept = np.flatnonzero(split.whole[rows]) if split else _independent(block)
-    used = block[kept].any(axis=0) | (
-        np.repeat(np.tile(patch.hops, 2), np.r_[patch.input_sizes, patch.state_sizes]) == 0
-    )
+    is_own = np.repeat(np.tile(patch.hops, 2), np.r_[patch.input_sizes, patch.state_sizes]) == 0
+    used = block[kept].any(axis=0) | is_own
     used[m + rows] = True
     labels = np.roll(split.labels[rows[kept]], m, axis=1) if split else None
     if labels is not None:
@@ -254,9 +253,7 @@ class LocalTargeting(Targeting):
     def __init__(self, models: Sequence[BusModel], settings: ControllerSettings, tick: Callable[[], None]) -> None:
         for model in models:
             check_reach(model, model.planning, settings.locality)
-        self._dynamics = PatchProduct.on_patches(
-            models, [model.patch.dynamics[model.patch.own_states] for model in models]
-        )
+        self._dynamics = PatchProduct.of_dynamics(models)
         self._constraints = PatchProduct.on_patches(models, [model.linear for model in models])
         traits = Traits(
             weighted=np.concatenate([model.Q.diagonal()[model.patch.own_states] > 0 for model in models]),

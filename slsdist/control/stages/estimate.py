@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 
 from slsdist.arrays import Floats, Ints, offsets, zero_for_nan
 from slsdist.control.estimation.kalman import Belief, KalmanFilters
-from slsdist.control.estimation.localized import Estimator, central_estimator
+from slsdist.control.estimation.localized import Estimator, whole_model
 from slsdist.control.messaging.rounds import Routine
 from slsdist.control.stages.target import TargetStage
 from slsdist.control.step.group import Group
@@ -122,9 +122,8 @@ class LocalizedEstimateStage(ArrayStage):
     def __init__(self, group: Group) -> None:
         super().__init__(group)
         whole = group.whole
-        self._estimator = (
-            central_estimator(whole.system, whole.specification) if whole else Estimator(group.models, group.tick)
-        )
+        models = [whole_model(whole.system, whole.specification)] if whole else group.models
+        self._estimator = Estimator(models, group.tick)
         group.notes["unproven_filters"] = np.array([float(self._estimator.unproven)])
 
     def connect(self) -> Routine[None]:

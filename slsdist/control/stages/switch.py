@@ -126,9 +126,8 @@ class SwitchStage(Stage[Evidence]):
             "shares": ByBus(np.concatenate(shares), np.full(len(shares), len(shares[0]))),
         }
         # Buses that plan together must agree on each row, so its own bus decides it.
-        shared = yield from self._rows.share(
-            [blend(own, rows)[None] for own, rows in zip(shares, self._own_rows, strict=True)]
-        )
+        blended = [blend(own, rows)[None] for own, rows in zip(shares, self._own_rows, strict=True)]
+        shared = yield from self._rows.share(blended)
         yield from self._remodeller.adopt(step, [rows for (rows,) in shared])
         return state
 

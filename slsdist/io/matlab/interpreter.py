@@ -227,9 +227,8 @@ class Workspace(Evaluator):
 
     def row_starts(self, value: Any) -> list[int]:
         """Where each row of a matrix was written out. Empty if rows have been added or deleted since."""
-        return next(
-            ([at for run in runs for at in run] for of, runs in self._written_out.values() if of() is value), []
-        )
+        runs = next((runs for of, runs in self._written_out.values() if of() is value), [])
+        return [at for run in runs for at in run]
 
     def _block(self, body: Block) -> str | None:
         """Returns "break", "continue" or "return" if one of them cut the block short."""

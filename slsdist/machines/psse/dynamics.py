@@ -75,9 +75,8 @@ class _Generators:
     def find(self, record: Record, bus_field: str = "BUS", id_field: str = "ID") -> Unit:
         bus = abs(record.whole(bus_field))
         name = record.text(id_field, "1").upper()
-        found = self._named.get((bus, name)) or [
-            unit for unit in self._at_bus[bus] if unit.device["subidx"].lstrip("0") == name.lstrip("0")
-        ]
+        alike = (unit for unit in self._at_bus[bus] if unit.device["subidx"].lstrip("0") == name.lstrip("0"))
+        found = self._named.get((bus, name)) or list(alike)
         if len(found) == 1:
             return found[0]
         remedy = "Correct the record, or remove it"
@@ -228,9 +227,6 @@ def _replace_bare_generators(system: Any, network: Network, dynamics: Dynamics) 
             f"A swing bus whose generators have no machine is an infinite bus, which holds the frequency: "
             f"{listing(infinite)}."
         )
-
-
-# How the devices in ANDES differ from the records.
 
 
 def _describe_dynamics(dynamics: Dynamics, account: Account) -> None:

@@ -69,9 +69,8 @@ class Network:
         idx = f"PQ_{len(self.devices['PQ']) + 1}"
         # Outside this band ANDES's power flow turns a load into an impedance. PSS/E's does so only below 0.7.
         band = {"vmin": 0.7, "vmax": 2.0}
-        self.devices["PQ"].append(
-            {"idx": idx, **self._at(bus, on), "p0": power.real, "q0": power.imag, **band, **parameters}
-        )
+        load = {"idx": idx, **self._at(bus, on), "p0": power.real, "q0": power.imag}
+        self.devices["PQ"].append(load | band | parameters)
         return idx
 
     def add_stand_in(self, bus: int, power: complex, name: str) -> str:
@@ -81,9 +80,8 @@ class Network:
 
     def add_shunt(self, bus: int, admittance: complex, *, on: bool) -> str:
         idx = f"Shunt_{len(self.devices['Shunt']) + 1}"
-        self.devices["Shunt"].append(
-            {"idx": idx, **self._at(bus, on), "Sn": self.mva, "g": admittance.real, "b": admittance.imag}
-        )
+        shunt = {"idx": idx, **self._at(bus, on), "Sn": self.mva, "g": admittance.real, "b": admittance.imag}
+        self.devices["Shunt"].append(shunt)
         return idx
 
     def add_generator(self, bus: int, *, on: bool, is_swing: bool = False, **parameters: Any) -> Device:

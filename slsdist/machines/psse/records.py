@@ -6,7 +6,56 @@ from collections import defaultdict
 from dataclasses import dataclass, field
 
 from slsdist.errors import InputError
-from slsdist.machines.psse import columns
+
+VERSIONS = range(32, 36)
+
+_RATINGS = " ".join(f"RATE{k}" for k in range(1, 13))
+
+
+def sections(version: int) -> dict[str, list[str]]:
+    """In a .raw file's order, the columns of the first line of each kind of record, up to the last that is used."""
+    ratings = _RATINGS if version >= 34 else "RATE1 RATE2 RATE3"
+
+    def since(first: int, names: str) -> str:
+        return names if version >= first else ""
+
+    columns = {
+        "bus": "I NAME BASKV IDE AREA ZONE OWNER VM VA",
+        "load": f"I ID STAT AREA ZONE PL QL IP IQ YP YQ OWNER SCALE INTRPT {since(34, 'DGENP DGENQ DGENF')}",
+        "fixed shunt": "I ID STAT GL BL",
+        "generator": f"I ID PG QG QT QB VS IREG {since(35, 'NREG')} MBASE ZR ZX RT XT GTAP STAT RMPCT PT PB "
+        f"{since(35, 'BASLOD')} O1 F1 O2 F2 O3 F3 O4 F4 WMOD WPF",
+        "branch": f"I J CKT R X B {since(34, 'NAME')} {ratings} GI BI GJ BJ STAT",
+        "switching device": since(34, f"I J CKT X {ratings} STAT"),
+        "transformer": "I J K CKT CW CZ CM MAG1 MAG2 NMETR NAME STAT O1 F1 O2 F2 O3 F3 O4 F4 VECGRP ZCOD",
+        "area": "I ISW PDES PTOL ARNAME",
+        "two-terminal DC line": "NAME MDC RDC SETVL VSCHD VCMOD RCOMP",
+        "VSC DC line": "NAME MDC RDC",
+        "impedance correction": "I",
+        "multi-terminal DC line": "NAME NCONV NDCBS NDCLN MDC",
+        "multi-section line": "I",
+        "zone": "I",
+        "transfer": "ARFROM",
+        "owner": "I",
+        "FACTS device": "NAME I J MODE PDES QDES VSET",
+        "switched shunt": f"I {since(35, 'ID')} MODSW ADJM STAT VSWHI VSWLO SWREG {since(35, 'NREG')} RMPCT RMIDNT "
+        "BINIT",
+        "GNE device": "NAME MODEL NTERM",
+        "induction machine": since(33, "I ID STAT"),
+    }
+    return {kind: names.split() for kind, names in columns.items() if names}
+
+
+def winding(version: int) -> list[str]:
+    ratings = _RATINGS if version >= 34 else "RATE1 RATE2 RATE3"
+    node = "NOD" if version >= 35 else ""
+    return f"WINDV NOMV ANG {ratings} COD CONT {node} RMA RMI VMA VMI NTP TAB".split()
+
+
+IMPEDANCES = "R1-2 X1-2 SBASE1-2 R2-3 X2-3 SBASE2-3 R3-1 X3-1 SBASE3-1"
+CONVERTER = "I NB ANMX ANMN RC XC EBAS TR TAP"
+VSC_CONVERTER = "I TYPE MODE DCSET ACSET ALOSS BLOSS MINLOSS"
+
 
 _FIELD = re.compile(
     r"""\s*(?:
@@ -21,7 +70,7 @@ _FIELD = re.compile(
 # Fortran also writes an exponent with D, or with its sign alone.
 _NUMBER = re.compile(r"([+-]?(?:\d+(?:\.\d*)?|\.\d+))(?:[ED]([+-]?\d+)|([+-]\d+))?", re.IGNORECASE | re.ASCII)
 
-_SAVE_AGAIN = f"Save the case from PSS/E as a version from {columns.VERSIONS[0]} to {columns.VERSIONS[-1]}."
+_SAVE_AGAIN = f"Save the case from PSS/E as a version from {VERSIONS[0]} to {VERSIONS[-1]}."
 
 _COMMENTS = ("@!", "!", "#")
 # Before these were standard models, PSS/E shipped them as user models with the same parameters.
@@ -112,9 +161,6 @@ class Record:
         return self.code(name, 1, range(2)) == 1
 
 
-# Cuts a .raw file into records with named fields.
-
-
 @dataclass
 class Raw:
     """records: for each section, the lines of each of its records.
@@ -180,7 +226,7 @@ def read_raw(text: str, source: str) -> Raw:
     raw = _header(lines)
     if raw.version >= 34:
         _skip_system_wide_data(lines)
-    for kind, names in columns.sections(raw.version).items():
+    for kind, names in sections(raw.version).items():
         while (fields := lines.start_record()) is not None and not _ends_section(fields):
             if _ends_file(fields):
                 return raw
@@ -213,7 +259,7 @@ def _header(lines: _Lines) -> Raw:
         named = re.search(r"PSS\D{1,12}([12]\d|30)\b", lines.take_text() or "", re.IGNORECASE)
         version = f"version {named[1]}" if named else "version 30 or older, as the header names none"
         raise header.error(f"this file is of PSS/E {version}. {_SAVE_AGAIN}")
-    if header.whole("REV") not in columns.VERSIONS:
+    if header.whole("REV") not in VERSIONS:
         raise header.error(f"this file is of PSS/E version {header.whole('REV')}. {_SAVE_AGAIN}")
     if header.whole("IC", 0):
         raise header.error("IC is not 0, so this file holds changes to another case. Save the whole case from PSS/E.")
@@ -233,11 +279,11 @@ def _skip_system_wide_data(lines: _Lines) -> None:
 def _whole_record(lines: _Lines, version: int, first: Record, fields: list[str]) -> list[Record]:
     kind = first.kind
     if kind == "transformer":
-        impedances = lines.next_record(kind, columns.IMPEDANCES.split())
+        impedances = lines.next_record(kind, IMPEDANCES.split())
         count = 3 if first.whole("K", 0) else 2
-        return [first, impedances, *(lines.next_record(kind, columns.winding(version)) for _ in range(count))]
+        return [first, impedances, *(lines.next_record(kind, winding(version)) for _ in range(count))]
     if kind in ("two-terminal DC line", "VSC DC line"):
-        names = columns.VSC_CONVERTER if kind == "VSC DC line" else columns.CONVERTER
+        names = VSC_CONVERTER if kind == "VSC DC line" else CONVERTER
         return [first, *(lines.next_record(kind, names.split()) for _ in range(2))]
     if kind == "impedance correction":
         return [first, *_correction_points(lines, version, fields[1:])]
@@ -270,9 +316,6 @@ def _correction_points(lines: _Lines, version: int, fields: list[str]) -> list[R
             return points
 
 
-# Cuts a .dyr file into records.
-
-
 @dataclass(frozen=True)
 class Entry:
     """One record of a .dyr file. `values` are all its fields but the model's name, which is in upper case."""
@@ -283,9 +326,8 @@ class Entry:
     values: list[str]
 
     def named(self, names: list[str]) -> Record:
-        record = Record(
-            source=self.source, line=self.line, kind=self.model, fields=dict(zip(names, self.values, strict=False))
-        )
+        fields = dict(zip(names, self.values, strict=False))
+        record = Record(source=self.source, line=self.line, kind=self.model, fields=fields)
         surplus = self.values[len(names) :]
         if len(self.values) < len(names) or any(to_number(value) != 0 for value in surplus):
             remedy = "Check that it ends with a slash" if surplus else f"Add {names[len(self.values)]} and what follows"

@@ -146,9 +146,8 @@ def _add_generators(network: Network, raw: Raw) -> None:
     network.units = [_add_unit(network, record) for record in raw.first_lines("generator")]
     _set_voltages(network)
     warnings = network.account.warnings
-    at_load_buses = [
-        unit for unit in network.units if unit.record.in_service() and network.types[unit.device["bus"]] == LOAD_BUS
-    ]
+    serving = [unit for unit in network.units if unit.record.in_service()]
+    at_load_buses = [unit for unit in serving if network.types[unit.device["bus"]] == LOAD_BUS]
     if at_load_buses:
         warnings.append(
             f"Generators at a bus of type 1 are out of service, as in PSS/E: {listing(at_load_buses)}. "

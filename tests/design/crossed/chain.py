@@ -228,7 +228,7 @@ def _events(case, on_grid):
     }
 
 
-def _cost(case):
+def _cost(case, settings):
     on = case.features
     Q = np.diag([2.0, 0.6, 1.5, 0.9, 2.5, 0.5])
     if "FULL_WEIGHTS" in on:
@@ -238,7 +238,7 @@ def _cost(case):
     cost = {
         "Q": Q,
         "R": np.diag([0.8, 1.2, 0.6]),
-        "terminal": Q,
+        "terminal": 3 * Q if settings["mpc.tail"] == 0 and not tossed(case, "terminal") else Q,
         "input_change": np.diag([0.7, 0.4, 1.0]) * ("RATES" in on),
         "input_price": (0.1 + 0.25 * waves) * priced,
         "state_price": on_angles([0.3, -0.2, 0.2]) * priced,
@@ -305,7 +305,7 @@ def chain_problem(case):
         own_response=(7 if "LINK_DELAY" in on else 5, 6.0) if "OWN_TRACKER" in on else None,
         **_dynamics(case, settings, on_grid),
         **_events(case, on_grid),
-        **_cost(case),
+        **_cost(case, settings),
         **_constraints(case),
         **_sensing(case),
     )

@@ -199,9 +199,8 @@ def _block(moves: Floats, equations: Floats, now: _Reach, pushed: Floats | None,
     sizes = np.abs(matrix)
     matrix[sizes < ROUNDING * sizes.max(initial=0.0)] = 0.0
     if now.offset is None and pushed is None:
-        return _Block(
-            matrix, np.zeros((len(rows), sources)), free, np.zeros((m + n, sources)), _Reach(basis, None, free[m:])
-        )
+        after = _Reach(basis, None, free[m:])
+        return _Block(matrix, np.zeros((len(rows), sources)), free, np.zeros((m + n, sources)), after)
 
     offset = np.zeros((n, sources)) if now.offset is None else now.offset
     moved = moves[:n].T.dot(offset)

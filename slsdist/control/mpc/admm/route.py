@@ -83,16 +83,14 @@ class Route:
         self.returned = np.zeros((2, starts[-1]))
         self.offered = self.returned[:, : layout.size]
         self._landings = {p: self.returned[:, starts[k] : starts[k + 1]] for k, p in enumerate(self._outgoing)}
-        entries = np.concatenate(
-            [layout.locate(*outgoing[OWNER : PLACE + 1]), *self._incoming.values()], dtype=np.int32
-        )
+        located = layout.locate(*outgoing[OWNER : PLACE + 1])
+        entries = np.concatenate([located, *self._incoming.values()], dtype=np.int32)
         self.index = entries[:count]
         for at, start in zip(self._outgoing.values(), starts, strict=False):
             self.index[at] = start + np.arange(len(at))
 
-        source, owner, hops = (
-            np.concatenate([part[row] for part in (outgoing, *received.values())]) for row in (SOURCE, OWNER, HOPS)
-        )
+        tables = outgoing, *received.values()
+        source, owner, hops = (np.concatenate([table[row] for table in tables]) for row in (SOURCE, OWNER, HOPS))
         self._sums = OrderedSums(self._buffer, entries, source, int(starts[-1]))
         self._buffer[:] = np.cumprod([1.0] + [share_per_hop] * hops.max(initial=0))[hops]
         self.own_weight = self.values.copy()

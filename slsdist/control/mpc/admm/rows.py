@@ -207,18 +207,16 @@ class RowProblems:
         self._structure = structure
         self._made: dict[int, RowProblem] = {}
         self.inputs = offsets([t.m for t in terms])
-        self.full = [
-            k for k, t in enumerate(terms) if t.change_weight.any() or _is_full(t.weight) or _is_full(t.last_weight)
-        ]
+        is_full = [t.change_weight.any() or _is_full(t.weight) or _is_full(t.last_weight) for t in terms]
+        self.full = [k for k, full in enumerate(is_full) if full]
 
     def of_bus(self, k: int, entries: Entries) -> RowProblem:
         if k not in self._made:
             model = self._structure.models[k]
             own = self._structure.layout.segment(k)
             held = self._structure.held[:, self.inputs[k] : self.inputs[k + 1]]
-            self._made[k] = RowProblem(
-                model.id, model.natural_terms(), entries.has_bounds[own], entries.penalty[own], held
-            )
+            terms = model.natural_terms()
+            self._made[k] = RowProblem(model.id, terms, entries.has_bounds[own], entries.penalty[own], held)
         return self._made[k]
 
     def forget(self, buses: Ints) -> None:
@@ -367,9 +365,8 @@ class Rows:
             own = self.layout.segment(k)
             inputs = self._inputs(k)
             started = self._started[k] = self._for_osqp.of_bus(k, self.entries)
-            started.start(
-                self.lower[own], self.upper[own], self.problem.rate[inputs], self.problem.input_steps[:, inputs]
-            )
+            problem = self.problem
+            started.start(self.lower[own], self.upper[own], problem.rate[inputs], problem.input_steps[:, inputs])
         return self._started[k]
 
 

@@ -11,8 +11,7 @@ from typing import ClassVar, Protocol, TypeVar
 import numpy as np
 
 from slsdist.arrays import Bools, Floats, Ints, offsets, owners
-from slsdist.control.messaging.channel import Channel
-from slsdist.control.messaging.news import PatchNews
+from slsdist.control.messaging.channel import Channel, PatchNews
 from slsdist.control.messaging.rounds import Routine
 from slsdist.control.mpc.admm.problem import Diagnostics, Entries, Problem, Solution, Structure, WarmStart
 from slsdist.control.mpc.admm.rows import RowProblems, Rows

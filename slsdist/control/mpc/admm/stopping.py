@@ -21,7 +21,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from slsdist.arrays import Bools, Floats, Ints, segment_indices
-from slsdist.control.messaging.news import PatchNews
+from slsdist.control.messaging.channel import PatchNews
 from slsdist.control.messaging.rounds import Exchange, Routine, intercepted
 
 T = TypeVar("T")
