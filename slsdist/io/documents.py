@@ -236,7 +236,10 @@ def _json_line(text: str, location: Location) -> int:
 
 
 def read_toml(path: Path) -> Document:
-    text = read_text(path, MAX_TOML_BYTES)
+    return parse_toml(read_text(path, MAX_TOML_BYTES), path)
+
+
+def parse_toml(text: str, path: Path) -> Document:
     limits.check_toml_size(text, path)
     try:
         data = fold_keys(tomllib.loads(text), path)

@@ -12,7 +12,7 @@ import tomli_w
 
 from slsdist.control.algorithms.naming import installed
 from slsdist.errors import InputError, suggestion
-from slsdist.io.documents import Document, Location, fold_keys, read_toml, word
+from slsdist.io.documents import Document, Location, fold_keys, parse_toml, read_toml, word
 from slsdist.io.limits import check_dotted_key, check_toml_size
 from slsdist.settings.config import FORMAT, Config
 from slsdist.settings.recipe import GENERATOR_KEYS, SignalsTable
@@ -68,7 +68,8 @@ def load_config(source: str | os.PathLike[str] | None, settings: Mapping[str, An
         if path.suffix.lower() in (".json", ".m", ".mat"):
             flag = "--scenario" if path.suffix.lower() == ".json" else "--case"
             raise InputError(f"{path} is not a TOML configuration. Pass it with {flag}.")
-        base = read_toml(path)
+        is_ours = path in shipped_configs().values()  # its encoding is known, and detecting one is slow
+        base = parse_toml(path.read_text(encoding="utf-8"), path) if is_ours else read_toml(path)
         if not {"format", "scenario"} <= base.data.keys():  # a run's own copy lists every setting, used or not
             in_file = dotted_keys(base.data)
         if is_older(base.data):  # this is all that slsdist knows of older ones; they run with today's methods
