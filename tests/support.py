@@ -166,5 +166,5 @@ def plan_once(scenario, x0, group_of_bus=None, **settings):
 
 def slow_but(cases, *quick):
     """Parameters of which only the `quick` ones are among the default tests."""
-    assert set(quick) <= set(cases)
+    assert all(case in cases for case in quick)
     return [case if case in quick else pytest.param(case, marks=pytest.mark.slow) for case in cases]

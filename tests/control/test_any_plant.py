@@ -31,7 +31,7 @@ def plant_named(name):
 
 
 @pytest.mark.parametrize("controller", ["dlmpc", "central-mpc"])
-@pytest.mark.parametrize("name", NAMES)
+@pytest.mark.parametrize("name", slow_but(ANSWERS, "chain", "tanks", "building"))
 def test_mpc_has_the_independent_cost_in_any_units(name, controller):
     for plant in (plant_named(name), in_other_units(plant_named(name), seed=0)):
         run = slsdist.run(scenario_of(plant), controller, processes=0)
@@ -143,7 +143,8 @@ def test_a_stable_building_with_a_state_in_watts_has_not_diverged():
         slsdist.run(scenario.replace(plant=slsdist.System([[1.3, 2e-5], [0, 0.7]], [[0], [0.3]], 2)), "none")
 
 
-@pytest.mark.parametrize("unit", slow_but([1e-4, 1e4], 1e-4))
+@pytest.mark.slow
+@pytest.mark.parametrize("unit", [1e-4, 1e4])
 def test_a_bound_at_zero_is_kept_and_checked_in_any_units(unit):
     system = slsdist.System([[1, 0.2], [0, 1]], [[0], [0.2]], 2)
     limits = slsdist.Constraints(state_min=[0, -np.inf], input_max=unit)

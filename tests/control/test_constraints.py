@@ -6,10 +6,11 @@ import slsdist
 from slsdist import Constraints, Cost, LinearConstraint
 from slsdist.control.mpc.central import CentralMpc
 from tests.constrained import GRID, HORIZON, KINDS, X0, formulate, problem, solve_centrally
-from tests.support import FIVE, cli, plan_once, slow_but, summary
+from tests.support import FIVE, cli, plan_once, summary
 
 
-@pytest.mark.parametrize("kind", slow_but(KINDS, "input rate limits", "soft frequency band", "line-flow limit"))
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", KINDS)
 def test_each_kind_matches_a_centralized_solve_over_real_processes(kind):
     best, _, best_u = solve_centrally(kind)
     assert np.abs(best_u - solve_centrally(None)[2]).max() > 0.01, "the constraint should be active"

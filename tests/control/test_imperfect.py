@@ -97,8 +97,9 @@ IMPERFECT = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::RuntimeWarning")
-@pytest.mark.parametrize("case", slow_but(IMPERFECT, "outages"))
+@pytest.mark.parametrize("case", IMPERFECT)
 def test_any_grouping_and_a_kill_change_no_bit(case):
     name, settings = IMPERFECT[case]
     scenario = SMALL.replace(outages=settings.get("outages", ()))
@@ -143,7 +144,7 @@ def test_an_interrupted_run_with_events_resumes_exactly(setting):
 
 
 @pytest.mark.parametrize("method", ["responses", "consensus"])
-@pytest.mark.parametrize("loss", [0.1, 0.4])
+@pytest.mark.parametrize("loss", slow_but([0.1, 0.4], 0.1))
 def test_a_plan_still_reaches_the_optimum(method, loss):
     scenario = published("mesh25-00")
     start = -scenario.setpoints[10]
@@ -242,6 +243,7 @@ def test_a_delay_goes_with_references_and_forecasts():
     assert np.abs(rest.x[-1]).max() < 1e-3
 
 
+@pytest.mark.slow
 def test_real_time_paces_the_steps_and_reports_their_latency():
     began = time.monotonic()
     done = cli(

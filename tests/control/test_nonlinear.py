@@ -45,7 +45,7 @@ CASES = {
 }
 
 
-@pytest.mark.parametrize("name", slow_but(CASES, "empty tanks", "cubic inputs", "saturating inputs"))
+@pytest.mark.parametrize("name", slow_but(CASES, "empty tanks", "cubic inputs"))
 def test_the_closed_loop_costs_what_ipopts_does(name):
     case = CASES[name]()
     best = ipopt_cost(case)
@@ -55,7 +55,8 @@ def test_the_closed_loop_costs_what_ipopts_does(name):
         assert run.summary["warnings"] == []
 
 
-@pytest.mark.parametrize("seed", slow_but(range(6), 0))
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(6))
 def test_a_mesh_with_sines_is_held_as_by_ipopt_and_lost_with_the_fixed_model(seed):
     scenario = slsdist.mesh_scenario(4, 4, seed=seed)
     best, _, _ = grid_closed_loop(scenario)
@@ -190,6 +191,7 @@ def test_nan_from_the_function_names_the_bus(processes):
             slsdist.run(scenario.replace(disturbances=drained), controller, processes=processes)
 
 
+@pytest.mark.slow
 def test_a_saved_scenario_runs_again_with_the_same_bits_and_without_casadi():
     case = four_tanks(steps=5, input_delay=[1, 0])
     run = slsdist.run(case.scenario, "dlmpc", processes=0, out="run")

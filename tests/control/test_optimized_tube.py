@@ -119,6 +119,7 @@ def test_between_plans_the_worst_disturbances_reach_the_bounds_and_do_not_pass_t
     assert (worst / BOUNDS).max() == pytest.approx(1, abs=1e-3)
 
 
+@pytest.mark.slow
 def test_a_reference_that_leaves_the_tube_no_room_is_reported():
     near_a_bound = pushed(0.06, 40, 0).replace(
         disturbances=None,
@@ -145,6 +146,7 @@ def test_with_a_terminal_set_every_later_plan_is_feasible(name, seed):
     assert (np.abs(run.x) / STATE_MAX).max() <= 1 + 1e-3 and not run.summary["warnings"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "method", "changes"),
     [

@@ -4,11 +4,12 @@ import numpy as np
 import pytest
 
 import slsdist
-from tests.support import EXPECTED, plan_once, published
+from tests.support import EXPECTED, plan_once, published, slow_but
 
-pytestmark = pytest.mark.parametrize("name", EXPECTED)
+pytestmark = pytest.mark.parametrize("name", slow_but(EXPECTED, *list(EXPECTED)[::3]))
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The run diverged")
 def test_the_baselines_match(name):
     scenario, expected = published(name), EXPECTED[name]

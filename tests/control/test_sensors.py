@@ -292,7 +292,8 @@ def test_a_nonlinear_plant_gets_the_extended_filter(name):
             kalman.x = f(estimate, pushed).full().ravel()
 
 
-@pytest.mark.parametrize("name", slow_but(["layered", "dlmpc"], "layered"))
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["layered", "dlmpc"])
 def test_robust_mpc_keeps_the_true_state_within_its_bounds(name):
     system = masses(3, sensor_noise=0.02, process_noise=[0.0, 0.005])
     limits = slsdist.Constraints(state_max=[1.0, np.inf])

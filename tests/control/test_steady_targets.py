@@ -82,7 +82,7 @@ BLOCKED = {
 
 
 @every_controller
-@pytest.mark.parametrize("case", slow_but(BLOCKED, "conserved total", "input bound", "soft bound"))
+@pytest.mark.parametrize("case", slow_but(BLOCKED, "conserved total", "input bound"))
 def test_a_blocked_reference_ends_at_the_nearest_steady_state_which_the_warning_names(case, name, settings):
     problem = BLOCKED[case]
     result, said = run(problem, name, settings, steps=50 if name == "layered" else 70)
@@ -113,6 +113,7 @@ def test_a_terminal_set_stays_feasible_under_a_blocked_reference(case, name, set
     np.testing.assert_allclose(result.states[-1], steady_state(problem)[0], atol=5e-3)
 
 
+@pytest.mark.slow
 @every_planner
 def test_a_terminal_set_that_saturated_inputs_only_approach_holds_with_its_condition_stated(name, settings):
     problem = BLOCKED["input bound"]

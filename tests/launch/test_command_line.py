@@ -60,7 +60,7 @@ def test_the_case_study_converges_further_on_its_whole_budget():
     assert [plan["primal_residual"] < 1e-3 for plan in summary("whole")["plans"]] == [True, True]
 
 
-@pytest.mark.parametrize("processes", [[], ["--processes", 4], ["--processes", 0]])
+@pytest.mark.parametrize("processes", slow_but([[], ["--processes", 4], ["--processes", 0]], ["--processes", 4]))
 def test_a_repeat_gives_the_same_bits_with_any_number_of_processes(paper, processes):
     cli("run", paper / "config.toml", *processes, "--out", "again")
     assert_same_bits("again", paper)

@@ -171,7 +171,7 @@ def test_an_inaccurate_plan_is_warned_of():
         assert not controller.plan.accurate
 
 
-@pytest.mark.parametrize("name", ["layered", "dlmpc"])
+@pytest.mark.parametrize("name", slow_but(["layered", "dlmpc"], "layered"))
 def test_a_python_control_loop_has_no_delay(name):
     scenario = SCENARIO.replace(setpoints={}, disturbances=None, initial_state=np.arange(8) / 10)
     A, B = scenario.system.A.toarray(), scenario.system.B.toarray()

@@ -76,6 +76,7 @@ def test_polling_backs_off(monkeypatch):
     assert asked[1] == 2 and asked[-1] - asked[-2] == 60 and len(asked) < 75
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("allocated", [False, True])
 def test_srun_does_not_inherit_the_cpus_of_one_task(command, monkeypatch, allocated):
     per_task = {"SLURM_CPUS_PER_TASK": "1", "SRUN_CPUS_PER_TASK": "1", "SLURM_TRES_PER_TASK": "cpu:1"}

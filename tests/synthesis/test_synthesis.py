@@ -155,6 +155,7 @@ def test_a_hopeless_plant_is_not_certified():
         assert not slsdist.synthesize(slsdist.System(np.diag([2.0, 0.5]), [[0], [1]], 1, [0, 1]), robust=True).certified
 
 
+@pytest.mark.slow
 @given(seed=st.integers(0, 300))
 def test_the_certificate_bounds_the_true_closed_loop(seed):
     full = random_network(seed, count=4)

@@ -179,6 +179,7 @@ def test_restarts_run_out():
     assert "bus 2" in errors and "no restart is left" in errors and summary("run")["restarts"] == 1
 
 
+@pytest.mark.slow
 def test_too_few_descriptors_are_found_before_starting():
     def limit():
         resource.setrlimit(resource.RLIMIT_NOFILE, (100, 100))

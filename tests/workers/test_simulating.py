@@ -88,6 +88,7 @@ def test_a_step_that_may_be_taken_back_stays_with_the_coordinator(monkeypatch):
     assert slsdist.run(mesh(), processes=2, settings={"realtime.deadline": 60.0}).status == "completed"
 
 
+@pytest.mark.slow
 def test_a_stopped_bus_holds_up_only_its_neighbours_and_the_logs_end_with_the_record():
     chain = ["--mesh", "1x10", "--set", "grid.dt=0.02", "--set", "setpoints.changes=0", "--set", "steps=50000"]
     process = spawn("run", *chain, "--controller", "droop", "--out", "run")
