@@ -26,7 +26,7 @@ FORMULAS_HAVE_NO_LINES = (
 
 @dataclass(frozen=True, eq=False)
 class DamagedPlant:
-    """The plant from an outage on. buses: the ids at which it struck. working: (m,), the inputs that are left.
+    """The plant from an outage on. buses: the ids at which it happened. working: (m,), the inputs that are left.
 
     reading: (p,), the sensors that are left, if any was lost. The others give NaN, and stay in the system.
     """
@@ -65,8 +65,8 @@ def damaged_plants(
     working = np.ones(system.m, dtype=bool)
     reading = None
     for step, group in groupby(outages, key=lambda outage: outage.step):
-        struck = list(group)
-        for outage in struck:
+        together = list(group)
+        for outage in together:
             at = _positions(outage, system, grid, working)
             if outage.sensors is not None:
                 assert system.sensors is not None
@@ -82,7 +82,7 @@ def damaged_plants(
                 system = _system_after(system, at, working, first.needed_links)
         specification = Specification(system, cost, limits)
         specification.keep_sizes_of(first)
-        buses = sorted({bus for outage in struck for bus in outage.buses})
+        buses = sorted({bus for outage in together for bus in outage.buses})
         plants[step] = DamagedPlant(system, specification, buses, working, reading)
     return plants
 

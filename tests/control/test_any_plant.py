@@ -193,3 +193,14 @@ def test_a_long_response_is_exact_or_refused(name):
         feasible += 1
         assert response.residual < 1e-5
     assert feasible
+
+
+@pytest.mark.parametrize("method", ["responses", "consensus"])
+@pytest.mark.parametrize("states", [[[3e-323, -1e-323]], [[1.0, -1.0], [0.0, 0.0]]], ids=["underflow", "warm start"])
+def test_a_plan_of_all_but_zero_is_accurate(states, method):
+    system = slsdist.System([[0.9, 0.3], [0.2, 0.7]], np.eye(2))
+    with slsdist.Controller(system, "dlmpc", processes=0, settings={"mpc.method": method}) as controller:
+        for x in states:
+            u = controller.step(x)
+        assert controller.plan.accurate and controller.plan.iterations < 100
+        assert np.abs(u).max() < 1e-4

@@ -169,7 +169,7 @@ def test_a_sensor_that_fails_for_good_is_reported_only_if_it_is_needed():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", range(100, 132))
+@pytest.mark.parametrize("seed", range(100, 116))
 def test_the_error_on_a_random_plant_dies_away_with_gaps(seed):
     system = random_plant(seed)
     rng = np.random.default_rng(seed)

@@ -194,19 +194,19 @@ class ConsensusSolver(Solver):
 
     def _warm_start(self, side: Owners, it: Iterate) -> WarmStart:
         factors = ByBus(side.penalties.factors, np.ones_like(self.layout.widths))
-        return self._by_bus(it.rho), factors, ByBus(self._t, np.diff(self._bounds)), self._by_bus(it.z)
+        return self._by_bus(it.z), self._by_bus(it.rho), factors, ByBus(self._t, np.diff(self._bounds))
 
     def a_step_later(self, start: WarmStart) -> WarmStart:
-        rho, factors, t, z = start
+        z, rho, factors, t = start
         advanced = self.layout.advanced
         sizes = np.diff(self._bounds)
         later = ByBus(t.fitted(sizes)[self._later], sizes)  # with a new model, a bus may hold other copies
-        return self._by_bus(advanced(rho.values)), factors, later, self._by_bus(advanced(z.values))
+        return self._by_bus(advanced(z.values)), self._by_bus(advanced(rho.values)), factors, later
 
     def with_penalties(self, start: WarmStart, rho: Floats) -> WarmStart:
         """For a problem that has changed so much that what the penalties had adapted to is of no use."""
-        _, factors, t, z = start
-        return self._by_bus(rho), ByBus(np.ones_like(factors.values), factors.sizes), t, z
+        z, _, factors, t = start
+        return z, self._by_bus(rho), ByBus(np.ones_like(factors.values), factors.sizes), t
 
     def _start(self, side: Owners, start: list[Floats]) -> Routine[Iterate]:
         """Share the measured states, any constant and the penalties, and take a first row step."""
@@ -225,8 +225,8 @@ class ConsensusSolver(Solver):
             self._route.offered[0] = problem.constant
             yield from self._route.spread(1)
             self.columns.projector.rhs += self._route.returned[0, self._route.index[self._pushed]]
-        cold = problem.rho.copy(), side.penalties.factors, np.zeros(len(self._v)), np.zeros(layout.size)
-        rho, side.penalties.factors, t, last_plan = start or cold
+        cold = np.zeros(layout.size), problem.rho.copy(), side.penalties.factors, np.zeros(len(self._v))
+        last_plan, rho, side.penalties.factors, t = start or cold
         self._t: Floats = t
         side.rows.reweigh(rho)
         mean = yield from self._mean(t, first=True)

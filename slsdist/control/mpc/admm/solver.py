@@ -26,6 +26,8 @@ MAX_RISE = 5_000.0  # over the base
 MAX_FALL = 2.0  # in one adaptation; without this, bounds that come and go make the penalties cycle
 MAX_FACTOR = 1e3  # by which balancing may move a base, either way
 RELAXATION = 1.6  # less on lossy links, where a large step from stale values overshoots
+SMALLEST_SIZE = 1e-150  # of a solution: a plant that settles gets below this, where the numbers begin to underflow
+OF_START = 0.01  # the share of its warm start's size, below which a solution counts as no smaller
 PER_VARIANCE = 0.3  # the base penalty of a signal, where it goes by its natural size
 T = TypeVar("T")
 
@@ -262,7 +264,9 @@ class Solver(ABC):
         """With a `deadline`, it gives up after those seconds."""
         entries = self.entries
         rows = Rows(self.structure, entries, problem, self._row_problems)
-        least_size = problem.least_size
+        least_size = np.maximum(problem.least_size, SMALLEST_SIZE)
+        if start:  # a solution of zero is only ever approached from there
+            least_size = np.maximum(least_size, OF_START * self.layout.largest(start[0].values * problem.per_size_unit))
         if extension:  # a plan at rest has no other size
             taken = yield from extension.start(rows, problem.rho)
             least_size = np.maximum(least_size, self.layout.largest(taken * problem.per_size_unit))
@@ -316,7 +320,8 @@ class Solver(ABC):
         """Run ADMM until the owners end it. `start` has copies of a warm start's values."""
 
     @abstractmethod
-    def _warm_start(self, side: Owners, it: Iterate) -> WarmStart: ...
+    def _warm_start(self, side: Owners, it: Iterate) -> WarmStart:
+        """It begins with z."""
 
     @abstractmethod
     def _messages(self) -> Ints:
