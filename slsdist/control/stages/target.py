@@ -38,7 +38,8 @@ class TargetStage(Stage[Aim]):
         self._stands_for_plan = group.law.tracks and not group.law.plans
         self._targeting: Targeting | None = None
         if whole := group.whole:
-            from slsdist.control.mpc.central import CentralTargeting  # a worker has no use for PIQP
+            # A worker has no use for PIQP.
+            from slsdist.control.references.central_targeting import CentralTargeting
 
             self._targeting = CentralTargeting(whole.system, whole.for_planning, group.settings.mpc, whole.formulas)
 
