@@ -277,6 +277,7 @@ class Solver(ABC):
             per_size_unit=problem.per_size_unit,
             hard=entries.hard,
             least_size=least_size,
+            largest=self.layout.largest,
             bound_sizes=rows.bound_sizes,
         )
         stopping = Stopping(self._rule, norms, self._news, self._messages, deadline, on_copies=self.on_copies)

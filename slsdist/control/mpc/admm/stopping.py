@@ -106,10 +106,8 @@ class Norms:
     per_size_unit: Floats
     hard: Floats
     least_size: Floats
+    largest: Callable[[Floats], Floats]
     bound_sizes: Callable[[Floats, Floats], Floats]
-
-    def largest(self, values: Floats) -> Floats:
-        return np.maximum.reduceat(np.abs(values), self.bounds[:-1])
 
     def primal(self, it: Iterate) -> Floats:
         return np.maximum.reduceat(np.abs(it.primal), self.primal_bounds[:-1])
