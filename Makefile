@@ -5,7 +5,7 @@ C_SOURCES := slsdist/control/mpc/admm/_kernel.c
 
 .PHONY: run test test-lowest test-slow test-cluster mutate lint docs pictures test-install install clean
 
-run: install  ## the paper's case study; pass options as ARGS="--mesh 8x8"
+run: install  ## the paper's grid; pass options as ARGS="--mesh 8x8"
 	$(BIN)/slsdist run $(ARGS)
 
 # The tests start hundreds of Python processes, which should not each compile the source again.

@@ -28,7 +28,7 @@ scenario = slsdist.Scenario(
     disturbances=weather[:steps],
     cost=slsdist.Cost(Q=[1.0, 0.0], R=1e-8),
     constraints=slsdist.Constraints(input_min=0.0, input_max=1200.0),
-    settings={"mpc.horizon": 24, "mpc.offset_free": True, "processes": 0},
+    settings={"mpc.horizon": 24, "processes": 0},
 )
 costs = []
 for label, forecast in (("without a forecast", None), ("with the forecast", weather)):

@@ -39,7 +39,7 @@ air = np.kron(np.eye(rooms), [1, 0])
 model = slsdist.System(fit.system.A, B[:, :-1], 2, 1, C=air, sensor_noise=0.1, process_noise=fit.noise)
 comfort = slsdist.Constraints(input_min=0, input_max=2.5, output_min=293, output_max=296, output_penalty=1.0)
 occupants = np.array([0.1, 0.0, 0.2, 0.0])  # kW, of which the controller is not told
-settings = {"mpc.horizon": day, "mpc.offset_free": True}
+settings = {"mpc.horizon": day}
 
 x, bill, temperatures = logged[-1], 0.0, []
 with slsdist.Controller(

@@ -39,7 +39,7 @@ if __name__ == "__main__":
     # DAPI lets the angles move, so they get no weight. The layered controller brings them back too.
     runs = {
         "DAPI": slsdist.run(scenario.replace(cost=slsdist.Cost(Q=[0, 1])), Dapi),
-        "layered": slsdist.run(scenario, "layered", processes=0, settings={"mpc.offset_free": True}),
+        "layered": slsdist.run(scenario, "layered", processes=0),
     }
     for name, run in runs.items():
         error = np.abs(run.x[:, 1::2]).max(axis=1)

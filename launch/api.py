@@ -123,11 +123,11 @@ def run(
         tracker: a response of yours, for layered or sls to track with.
 
     Returns:
-        The run. One that diverged or had inaccurate plans comes with a RuntimeWarning.
+        The run. One that diverged, or had inaccurate or infeasible plans, comes with a RuntimeWarning.
 
     Raises:
         InputError: an argument is wrong.
-        InfeasibleError: no controller or plan meets the constraints.
+        InfeasibleError: no controller of the kind that was asked for exists.
         SlsdistError: the run failed, or the plant raised. The error's `run` holds what was recorded.
 
     References:

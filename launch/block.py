@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from slsdist.arrays import Floats
-from slsdist.errors import InfeasibleError, InputError
+from slsdist.errors import InputError
 from slsdist.systems.system import System
 from slsdist.workers.coordination.steps import Evaluation
 
@@ -43,10 +43,7 @@ class Block:
     def output(self, _: float, state: Floats, x: Floats, params: Any) -> Floats:
         self._go_to(state)
         if (key := x.tobytes()) not in self._outputs:
-            try:
-                self._outputs[key] = self._evaluated(x).u
-            except InfeasibleError:  # perhaps only a trial; if it is the real state, `update` raises this again
-                self._outputs[key] = np.zeros(self.system.m)
+            self._outputs[key] = self._evaluated(x).u
         return self._outputs[key]
 
     def update(self, _: float, state: Floats, x: Floats, params: Any) -> Floats:

@@ -14,12 +14,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from slsdist.arrays import Floats, as_rows, as_vector, zero_for_nan
+from slsdist.arrays import Floats, as_rows, as_vector, peak, zero_for_nan
 from slsdist.control.algorithms.base import Algorithm
 from slsdist.control.references.preview import RawPreview
 from slsdist.design.features import OUTPUT_REFERENCES, PRICES, Use, check_features, check_need
 from slsdist.design.resolve import Design
 from slsdist.design.robust import uncounted_error
+from slsdist.design.transient import Move
 from slsdist.errors import ConvergenceError, InputError, SlsdistError
 from slsdist.launch.block import Block
 from slsdist.launch.launchers.choice import launcher_from
@@ -43,6 +44,8 @@ from slsdist.workers.coordination.steps import Evaluation
 from slsdist.workers.coordination.supervisor import Supervisor
 from slsdist.workers.runtime.backend import Reporter
 
+FURTHER = 1.5  # times as far as any move before, from which plans are sized again
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Plan:
@@ -56,6 +59,7 @@ class Plan:
         primal_residual: how far, at most, it is from meeting its constraints.
         dual_residual: how much its last iteration moved it.
         accurate: whether both residuals were small enough.
+        feasible: whether it meets the hard constraints. If no plan does, this is the one of least violation.
         diagnostics: its whole record, with the keys of a line in a run's plans.jsonl.
     """
 
@@ -66,10 +70,12 @@ class Plan:
     primal_residual: float
     dual_residual: float
     accurate: bool
+    feasible: bool
     diagnostics: dict[str, Any]
 
     def __repr__(self) -> str:
-        return f"Plan(step {self.step}, {self.iterations} iterations, {'' if self.accurate else 'not '}accurate)"
+        verdict = ("accurate" if self.accurate else "not accurate") + ("" if self.feasible else ", infeasible")
+        return f"Plan(step {self.step}, {self.iterations} iterations, {verdict})"
 
 
 class Controller:
@@ -145,7 +151,8 @@ class Controller:
         self._reference = self._asked = self._no_reference  # at the last step, and at the last evaluation
         self._reference_changed = False  # at the last step
         self._inaccurate = 0
-        self._foreseen_prices: list[Floats | None] = [None, None]  # from the next step on
+        self._furthest = 0.0  # that the plant has had to go
+        self._foreseen: list[Floats | None] = [None] * 3  # the prices and the disturbances, from the next step on
         self._record: Record | None = None
         with contextlib.ExitStack() as stack:
             if out is None:
@@ -173,6 +180,7 @@ class Controller:
         self._design = design
         self.choices = tuple(design.reasons)
         self.system = problem.system
+        self._sizes_plans = self._updater.sizes_plans(design, problem)
 
     def __repr__(self) -> str:
         return f"Controller({self.system}, {self.steps} steps{'' if self._close.alive else ', closed'})"
@@ -221,11 +229,11 @@ class Controller:
                 no target unless that is given too. The cost needs a weight on the outputs.
 
         Returns:
-            (m,), the input to apply, within its bounds and rate limits.
+            (m,), the input to apply, within its bounds and rate limits. If no plan meets the hard constraints, it is
+            the input of least violation, and comes with a RuntimeWarning.
 
         Raises:
             InputError: x has the wrong shape, or holds infinity, or NaN for a state.
-            InfeasibleError: no plan from x meets the hard constraints.
             SlsdistError: the plan ended so far from a solution that it is of no use.
         """
         self._check_open()
@@ -269,6 +277,7 @@ class Controller:
         if constraints and self._on_system:
             constraints = _on_the_state(constraints)
         self._apply(self._updater.updated(self._design, self._problem_from_now(), system, cost, constraints))
+        self._furthest = 0.0
         if self._record:
             self._record.note_update(self.steps)
 
@@ -297,6 +306,23 @@ class Controller:
             point = np.where(np.isnan(reference), state, reference) if lacks_point else None
             self._apply(self._updater.fitted(design, self._problem_from_now(), point, *rows))
 
+    def _size_for(self, state: Floats, reference: Floats) -> None:
+        """Only a step tells how far the plant has to go. Each time that is further than ever, plans may get longer."""
+        design = self._design
+        if not self._sizes_plans:
+            return
+        if self._dispatched:
+            state = state - reference
+            reference = self._no_reference
+        move = Move(state, reference, self._supervisor.last_input)
+        distance = peak(move.sizes(design.specification))
+        if not distance > FURTHER * self._furthest:
+            return
+        self._furthest = distance
+        if self._updater.needs_longer_plans(design, self._problem, move):
+            self._updater = replace(self._updater, moves=(move,))
+            self._apply(self._updater.lengthened(design, self._problem_from_now()))
+
     def _warn(self, messages: Iterable[str]) -> None:
         for message in messages:
             if message not in self._warned:
@@ -324,6 +350,10 @@ class Controller:
         on_inputs = None if input_price is None else as_rows(input_price, "input_price", controlled.m, "inputs")
         self._prices = [on_inputs, self._on_states(state_price, "state_price")]
         self._fit_to(state, narrowed(controlled, self._no_reference if targets is None else targets[-1]))
+        goal = self._no_reference if targets is None else targets[-1]
+        known = self.estimate if sensors else state
+        if known is not None:
+            self._size_for(widened(controlled, known, 0.0), goal)
         mpc = self._design.settings.mpc
         targets = None if targets is None else targets[: mpc.preview_rows]
         forecast = self._on_states(disturbance, "disturbance")
@@ -342,7 +372,8 @@ class Controller:
             input_price=self._prices[0],
             state_price=self._prices[1],
         )
-        surprised = not all(map(_as_foreseen, self._prices, self._foreseen_prices))
+        self._previews = [*self._prices, forecast]
+        surprised = not all(map(_as_foreseen, self._previews, self._foreseen))
         if sensors and self._dispatched:  # a grid's model is of the deviation from the setpoint
             state = state - sensors.C @ zero_for_nan(now)
         evaluation = self._supervisor.evaluate(
@@ -396,12 +427,12 @@ class Controller:
         mpc = self._design.settings.mpc
         if self.system.sensors:
             self.estimate = narrowed(controlled, evaluation.x + zero_for_nan(self._reference))
-        self._foreseen_prices = [None if rows is None else rows[min(1, len(rows) - 1) :] for rows in self._prices]
+        self._foreseen = [None if rows is None else rows[min(1, len(rows) - 1) :] for rows in self._previews]
         self._warn(self._supervisor.warnings())
         if self._record:
             self._record.add(evaluation, narrowed(controlled, self._reference), self._output_reference)
         if record := evaluation.plan:
-            shown = ("step", "iterations", "primal_residual", "dual_residual", "accurate")
+            shown = ("step", "iterations", "primal_residual", "dual_residual", "accurate", "feasible")
             earlier = self.plan and [rows[record["step"] - self.plan.step :] for rows in self._whole_plan]
             self._whole_plan = evaluation.whole_plan(earlier or [])
             plan_x, plan_u = self._whole_plan
@@ -414,6 +445,8 @@ class Controller:
             if (message := accuracy_warning([record], mpc)) and str(self._inaccurate).rstrip("0") == "1":
                 count = f" That makes {self._inaccurate:,} such plans." if self._inaccurate > 1 else ""
                 warnings.warn(message + count, RuntimeWarning, stacklevel=3)
+            if not record["feasible"]:
+                warnings.warn(f"The plan is infeasible: {record['infeasibility']}", RuntimeWarning, stacklevel=3)
         return evaluation.u.copy()
 
     def reset(self, last_input: ArrayLike | None = None, *, estimate: ArrayLike | None = None) -> None:
@@ -438,7 +471,7 @@ class Controller:
         self.plan = None
         self._reference = self._no_reference
         self._reference_changed = False
-        self._foreseen_prices = [None, None]
+        self._foreseen = [None] * 3
 
     def to_block(self, dt: float | bool = True, **names: Any) -> Any:
         """This controller as a discrete-time system of python-control, from x to u with no delay.
@@ -489,10 +522,10 @@ def _on_the_state(constraints: Constraints) -> Constraints:
     return replace(constraints, absolute=constraints.absolute is not False)
 
 
-def _as_foreseen(price: Floats | None, foreseen: Floats | None) -> bool:
-    if price is None or foreseen is None:
-        return price is foreseen
-    return np.array_equal(price[: len(foreseen)], foreseen[: len(price)])
+def _as_foreseen(rows: Floats | None, foreseen: Floats | None) -> bool:
+    if rows is None or foreseen is None:
+        return rows is foreseen
+    return np.array_equal(rows[: len(foreseen)], foreseen[: len(rows)])
 
 
 def _say_sentences(phase: str) -> None:

@@ -9,7 +9,8 @@ from slsdist.arrays import Floats, Sparse, is_diagonal
 from slsdist.control.patches.local_models import tuning_for
 from slsdist.control.patches.model import Tuning
 from slsdist.design.features import Use, check_features
-from slsdist.design.resolve import Design, resolve, terminal_cost
+from slsdist.design.resolve import Design, chooses_terminal_cost, resolve, terminal_cost
+from slsdist.design.transient import Move, can_be_rehearsed, lengthened_for
 from slsdist.errors import InputError
 from slsdist.grids.swing import SwingGrid
 from slsdist.scenarios.scenario import Scenario, with_attributes
@@ -37,11 +38,15 @@ class Update(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Updater:
-    """asked: the configuration before "auto" was settled. settled_for: the specification for which that was done."""
+    """asked: the configuration before "auto" was settled. settled_for: the specification for which that was done.
+
+    moves: the one that made the plans longer, if any has.
+    """
 
     asked: Config
     tracker: Response | None
     settled_for: Specification
+    moves: tuple[Move, ...] = ()
 
     def updated(
         self,
@@ -71,11 +76,23 @@ class Updater:
         as_controlled(problem, self.asked.law).specification.size_for_prices(input_price, state_price)
         return self._settled_anew(design, problem)
 
+    def sizes_plans(self, design: Design, problem: Scenario) -> bool:
+        """Whether a long move may call for longer plans."""
+        return can_be_rehearsed(design.system, design.specification) and chooses_terminal_cost(problem, self.asked)
+
+    def needs_longer_plans(self, design: Design, problem: Scenario, move: Move) -> bool:
+        controlled = as_controlled(problem, self.asked.law)
+        return lengthened_for(move, controlled, self.asked, design.terminal) is not design.terminal
+
+    def lengthened(self, design: Design, old: Scenario) -> Update:
+        """The same problem, with plans that are long enough for the `moves`."""
+        return self._settled_anew(design, old.replace())
+
     def _settled_anew(self, design: Design, problem: Scenario) -> Update:
         """As a new controller would be designed."""
         algorithm = design.settings.algorithm
         config = self.asked.with_algorithm(algorithm) if algorithm else self.asked
-        anew = resolve(problem, config, self.tracker, updatable=True)
+        anew = resolve(problem, config, self.tracker, updatable=True, moves=self.moves)
         if not np.array_equal(anew.system.output_states, design.system.output_states):
             raise InputError("The new system has other outputs than this controller's. Make a new Controller for it.")
         return Update(problem, anew)
@@ -101,11 +118,13 @@ class Updater:
             or (s.has_prices and s.is_outweighed_by(s.input_price, s.state_price))
         ):
             return None
+        if self.moves and not (can_be_rehearsed(design.system, s) and s.bounds.varying == before.bounds.varying):
+            return None
         s.keep_modes_of(before)
         problem = with_attributes(old, cost=cost, constraints=constraints, specification=s)
         check_features(Use(problem, design.config, own_tracker=self.tracker is not None, own_loop=True))
         if reweighed and law.plans and not design.terminal.surely_suits(drift):
-            terminal = terminal_cost(problem, self.asked, settings.period)
+            terminal = terminal_cost(problem, self.asked, settings.period, self.moves)
             if (terminal.tail, terminal.cost_to_go) != (settings.mpc.tail, False):
                 return None
         return Update(problem, design.retuned(s), tuning_for(design.system, s, reweighed=reweighed))

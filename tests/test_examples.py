@@ -45,7 +45,9 @@ def building(names):
             offset += 0.3 * (x - predicted)
             cost += x[::2] @ x[::2] + 1e-8 * u @ u
         costs.append(cost)
-    return [*costs, 100 * (1 - costs[1] / costs[0])]
+    # This replay takes every error for a load, where slsdist waits until it is sure.
+    assert names["costs"][0] < 1.1 * costs[0]
+    return [costs[1]]
 
 
 def dapi(names):
@@ -146,11 +148,11 @@ def building_from_data(names):
 OUTCOMES = {
     "building_from_data": (r"days cost ([\d.]+);", building_from_data, 0.03),
     "four_tanks": (r"cost ([\d.]+)", four_tanks, 1e-3),
-    "building": (r"(?:, cost|saves) ([\d.]+)", building, 0.02),
+    "building": (r"with the forecast: .*, cost ([\d.]+)", building, 0.02),
     "dapi": (r"(?:dip|input) ([\d.]+)", dapi, 0.01),
     "dual_mpc": (r"(?:DualMpc|central-mpc): cost (\S+)", dual_mpc, 2e-3),
-    "model_error": (r"completed, at (\S+) times", model_error, 1e-3),
-    "pendulums": (r"after 6 s: (\S+) rad", pendulums, 0.05),
+    "model_error": (r"completed, at (\S+) times", model_error, 1e-2),  # the replay of MPC estimates no load
+    "pendulums": (r"after 6 s: (\S+) rad", pendulums, 0.2),  # nor does this
     "python_control": (r"after 30 s: (\S+)", python_control, 0.05),
 }
 

@@ -8,7 +8,10 @@ import typer
 
 from slsdist.design.advice import Advice, no_locality_message, survey
 from slsdist.design.choice import with_model
+from slsdist.design.features import Use
+from slsdist.design.loads import with_offset_setting
 from slsdist.design.resolve import hardest_start, terminal_cost, with_terminal_cost
+from slsdist.design.transient import hardest_moves
 from slsdist.errors import ConvergenceError, InfeasibleError, InputError
 from slsdist.launch.api import execute
 from slsdist.launch.cli import options
@@ -48,9 +51,9 @@ def check(inputs: Inputs, as_json: options.Json = False) -> None:
     table = []
     smallest = None
     controlled = as_controlled(scenario, surveyed.law)
-    surveyed, _ = with_model(controlled, surveyed)
-    surveyed = with_terminal_cost(surveyed, terminal_cost(controlled, surveyed, period=1))
-    specification = surveyed.for_planning(controlled.system, controlled.specification)
+    surveyed, _ = with_model(controlled, with_offset_setting(Use(scenario, surveyed)), own_tracker=False)
+    surveyed = with_terminal_cost(surveyed, terminal_cost(controlled, surveyed, 1, hardest_moves(controlled)))
+    specification = controlled.specification
     settings = surveyed.controller_settings(specification)
     with progress_bar(2, "check") as progress:
         progress(0, "locality 0")

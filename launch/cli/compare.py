@@ -28,6 +28,7 @@ from slsdist.settings.files import parse_assignment, repeatable_toml
 PAPER_CONTROLLERS = tuple(name for name, law in CONTROLLERS.items() if law.paper_name)
 STABLE_RATIO = 10.0  # SatCenLin counts as stable while its cost is at most this many times UnsatCenLin's
 BASELINE = "central-mpc"
+BARE = "paper"  # the configuration if none is named, which gives the paper's table
 QUIET = {"runtime.log_level": "warning"}
 # On real machines:
 NAMES = ("none", "droop", "central-mpc", "dlmpc", "layered")
@@ -70,7 +71,7 @@ def compare(
         seed=seed,
         assignments=assignments,
     )
-    settings = inputs.configure(QUIET)
+    settings = inputs.configure(QUIET, bare=BARE)
     also = [_known(name) for name in also or []]
     check_arguments(settings, [*also, settings.controller] if sweep else also)
     if plot:
@@ -229,7 +230,7 @@ def _sweep(sweep: str, inputs: Inputs, names: Sequence[str], trials: int, plot: 
     if not (texts := [text.strip() for text in listed.split(",") if text.strip()]):
         raise InputError(f"--sweep {sweep}: write key=values, such as --sweep network.loss=0,0.1,0.2.")
     values = [parse_assignment(f"{key}={text}")[1] for text in texts]
-    configs = [inputs.configure(QUIET | {key.strip(): value}) for value in values]
+    configs = [inputs.configure(QUIET | {key.strip(): value}, bare=BARE) for value in values]
     costs: list[dict[str, list[float | None]]] = [{name: [] for name in names} for _ in values]
     with progress_bar(trials, "trial") as progress:
         for trial in range(trials):
@@ -268,7 +269,7 @@ def _trial(
             run = attempt(scenario, config, name)
         except InfeasibleError:
             return None
-        return run.cost if run.status == "completed" else None
+        return run.cost if run.status == "completed" and not run.summary["infeasible_steps"] else None
 
     problem = scenario_json(scenario), repeatable_toml(for_controller(config, BASELINE), "")
     if problem not in baselines:

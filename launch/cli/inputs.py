@@ -39,8 +39,8 @@ class Inputs:
     seed: Annotated[int | None, typer.Option(help="Seeds the grid, the loads and the noise.", show_default="0")] = None
     assignments: options.Assignments = None
 
-    def configure(self, more: dict[str, Any] | None = None) -> Config:
-        """With no configuration and no plant given, it is the paper's case study."""
+    def configure(self, more: dict[str, Any] | None = None, *, bare: str = "default") -> Config:
+        """With no configuration and no plant given, it is the shipped configuration `bare`."""
         flags = {
             "scenario": self.scenario,
             "grid.mesh": self.mesh,
@@ -55,7 +55,7 @@ class Inputs:
         }
         settings = with_controller_adopted(merged(self.assignments, flags | (more or {})))
         has_plant = any(key.lower() in SOURCE_KEYS for key in settings)
-        return load_config(self.config or (None if has_plant else "paper"), settings)
+        return load_config(self.config or (None if has_plant else bare), settings)
 
 
 def merged(assignments: list[str] | None, flags: dict[str, Any]) -> dict[str, Any]:

@@ -20,7 +20,7 @@ def option(metavar: str, text: str, default: str | bool = True, *, flag: str | N
 
 ConfigName = Annotated[
     str | None,
-    typer.Argument(metavar="[CONFIG]", help="A TOML file, or the name of a shipped one.", show_default="paper"),
+    typer.Argument(metavar="[CONFIG]", help="A TOML file, or the name of a shipped one.", show_default=False),
 ]
 Mesh = Annotated[str | None, option("8x8", "A random mesh, with staged setpoints.")]
 CaseName = Annotated[

@@ -42,7 +42,7 @@ def run(
     cluster: Cluster,
     dry_run: options.DryRun = False,
 ) -> None:
-    """Simulate a grid under a controller. With no arguments, the paper's case study."""
+    """Simulate a grid under a controller. With no arguments, the paper's grid."""
     config = inputs.configure({"runtime.max_restarts": max_restarts, "realtime.paced": realtime or None})
     launcher = cluster.build()
     if out:
@@ -176,7 +176,7 @@ def _conclude(path: Path, as_json: bool) -> None:
             say(f"{label:<11}{text}")
     for warning in summary["warnings"]:
         remark(f"Warning: {warning}")
-    if summary["status"] == "diverged":
+    if summary["status"] == "diverged" or summary.get("infeasible_steps"):
         complain(summary["message"])
         raise typer.Exit(3)
 

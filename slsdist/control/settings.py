@@ -152,8 +152,8 @@ class MpcSettings:
     tolerance: Annotated[float | None, Real(above=0)] = None
     max_iterations: Iterations = 5_000
     accuracy: Annotated[float, Real(above=0)] = 5e-4
-    row_step: Annotated[str, OneOf("osqp", "explicit")] = "osqp"
-    offset_free: Switch = False
+    row_step: Annotated[str, OneOf("auto", "explicit", "osqp")] = "auto"
+    offset_free: Switch = True
     replan: Annotated[str, OneOf("event", "period")] = "event"
     replan_gap: Annotated[int, Whole(1)] = 1
     tube: Annotated[str, OneOf("auto", "fixed", "optimized")] = "auto"
@@ -290,6 +290,7 @@ class ControllerSettings:
     full_state_weight: whether Q has entries off its diagonal.
     robust: whether plans leave room for bounded disturbances. diameter: of the communication graph, or -1.
     longest_delay: of any input. output_states: whether some states only hold the last step's outputs.
+    may_drift: as in a Specification. local_loads: whether each bus's own inputs can cancel any load on its states.
     topologies: how many the buses tell apart, or 0. sensed: whether the state is estimated from sensors.
     """
 
@@ -314,6 +315,8 @@ class ControllerSettings:
     sensed: bool = False
     output_states: bool = False
     topologies: int = 0
+    may_drift: bool = False
+    local_loads: bool = False
 
     @property
     def remodels(self) -> bool:

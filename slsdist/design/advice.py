@@ -1,6 +1,5 @@
 """What each locality would give and cost, by trying it before a run."""
 
-import contextlib
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
@@ -32,7 +31,7 @@ from slsdist.systems.riccati import patch_riccati
 from slsdist.systems.specification import Specification
 from slsdist.systems.system import System, with_sensors
 
-MAX_ITERATIONS = 500  # of a cold plan, for a locality to be enough
+MAX_ITERATIONS = 1_000  # of a cold plan, for a locality to be enough
 # The most that a plan and a tracker may cost, over the unrestricted optimum
 PLAN_LOSS = 1.01
 TRACKING_LOSS = 1.25
@@ -170,12 +169,13 @@ class _Trials:
         if self._law.plans and system.n <= MAX_CENTRAL_MPC_STATES:
             central = CentralMpc(system, specification, settings.mpc.plan_steps)
             for share in (1.0, 0.1, 0.01):  # a state that defeats centralized MPC says nothing about locality
-                with contextlib.suppress(InfeasibleError):
-                    plan = central.plan(share * x0, rest, shift)
-                    self._problem = replace(self._problem, x0=share * x0)
-                    self._optimum = plan.cost
-                    if peak(plan.x[-1] / self._sizes.state) <= 10 * peak(plan.x[0] / self._sizes.state):
-                        break
+                plan = central.plan(share * x0, rest, shift)
+                if plan.violation.any():
+                    continue
+                self._problem = replace(self._problem, x0=share * x0)
+                self._optimum = plan.cost
+                if peak(plan.x[-1] / self._sizes.state) <= 10 * peak(plan.x[0] / self._sizes.state):
+                    break
         self._best_tracking: Floats | None = None
         if self._law.tracks and system.n <= MAX_RICCATI_STATES:
             linked = System(system.A, system.B, system.n, system.m)

@@ -7,8 +7,12 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
+import scipy.sparse as sp
+
 from slsdist.control.settings import ControllerSettings, law_of
 from slsdist.design.features import LINK_DELAY, LOSS, PERIOD, PLAN_DELAY, Use
+from slsdist.design.loads import loads_are_local
 from slsdist.design.survey import CLOSE, DEAR, FIR_HORIZONS, PatchSurvey, cost_ratio
 from slsdist.errors import InputError
 from slsdist.scenarios.scenario import Scenario
@@ -20,10 +24,12 @@ from slsdist.systems.system import System
 ONE_QP_ACCURACY = 2e-3  # a plan from one QP keeps the error of its linearization, which finer solving cannot mend
 SECONDARY_ACCURACY = 2e-3  # likewise for the model of real turbines
 ANTI_WINDUP_STRETCH = 4  # its horizon over that of the linear response
+HUB_PATCH = 16  # buses, up to which a patch is cheap
+HUB_SAVING = 5.0  # the factor by which one hop must cut the work
 MAX_LOCALITY = 12  # a search for a locality gives up here
 
 
-def with_model(scenario: Scenario, config: Config) -> tuple[Config, list[str]]:
+def with_model(scenario: Scenario, config: Config, *, own_tracker: bool) -> tuple[Config, list[str]]:
     """The model that plans are made with, and what follows for the planner and the schedule; with the reasons."""
     law = config.law
     mpc = config.mpc
@@ -42,9 +48,8 @@ def with_model(scenario: Scenario, config: Config) -> tuple[Config, list[str]]:
         settled["accuracy"] = ONE_QP_ACCURACY
     reasons = ["Each plan linearizes the nonlinear model along the last one."] if nonlinear else []
     secondary = law.distributed and scenario.study is not None and scenario.study.secondary is not None
-    if secondary:  # every machine is at a bound for long, and the closed form then takes half the time of OSQP's
-        quicker = {"accuracy": SECONDARY_ACCURACY, "row_step": "explicit"}
-        settled |= {key: value for key, value in quicker.items() if key not in mpc.model_fields_set}
+    if secondary and "accuracy" not in mpc.model_fields_set:
+        settled["accuracy"] = SECONDARY_ACCURACY
     beyond_tracker = "the model is nonlinear" if nonlinear else "inputs are delayed" if delay else ""
     obstacles = {
         beyond_tracker: beyond_tracker,
@@ -56,7 +61,8 @@ def with_model(scenario: Scenario, config: Config) -> tuple[Config, list[str]]:
         settled["method"] = "consensus"
         reasons.append(f"The planner is 'consensus', because {found[0]}.")
     config = config.changed("mpc", **settled)
-    if law.is_layered and mpc.period is None and (why := beyond_tracker or _why_alarms_go_unanswered(config)):
+    why = beyond_tracker or _why_alarms_go_unanswered(config) or _unseen_by_tracker(scenario, config, own_tracker)
+    if law.is_layered and mpc.period is None and why:
         config = config.changed("mpc", period=1)
         reasons.append(f"A plan is made at every step, because {why}.")
     elif law.is_layered and config.plan_period > 1 and (why := _why_alarms_go_unanswered(config)):
@@ -75,6 +81,25 @@ def _why_alarms_go_unanswered(config: Config) -> str | None:
     return f"{obstacle}, which a local revision cannot allow for"
 
 
+def _unseen_by_tracker(scenario: Scenario, config: Config, own_tracker: bool) -> str | None:
+    """What the tracker would get wrong between plans. But a tube covers it, and whoever sets a tracker up wants it."""
+    settings = config.controller_settings()
+    asked_for = config.sls.model_fields_set or {"replan", "replan_gap"} & config.mpc.model_fields_set
+    if own_tracker or asked_for or settings.robust or settings.network.delays or settings.topologies:
+        return None
+    s = scenario.specification
+    unseen = {
+        "constraints on states": s.has_state_constraints,
+        "limits on rates": np.isfinite(s.input_rate).any(),
+        "costs of changing an input": s.input_change.nnz,
+        "prices": s.has_prices,
+        "bounds that vary": s.bounds.varying,
+        "previews and forecasts": scenario.preview or scenario.forecast is not None,
+        "loads that a bus cannot cancel alone": config.mpc.offset_free and not loads_are_local(scenario, config),
+    }
+    return next((f"the tracker cannot allow for {what}" for what, found in unseen.items() if found), None)
+
+
 def _suits_nonlinear_tracker(use: Use) -> bool:
     """It needs the neighbours' present states at every step, and has nothing to do if each step has a new plan."""
     acts = PERIOD.is_used(use) or (use.config.law.tracks and PLAN_DELAY.is_used(use))
@@ -90,6 +115,21 @@ class Choice:
     warnings: list[str]
 
 
+def with_locality_for_hubs(system: System, config: Config) -> tuple[Config, list[str]]:
+    """At two hops, each neighbour of a hub has all the others in its patch. A patch's work is cubic in its size."""
+    if "locality" in config.model_fields_set or not config.law.distributed or config.law.is_users:
+        return config, []
+    near = system.communication + sp.eye_array(len(system))
+    narrow = near @ np.ones(len(system))
+    # A patch of two hops holds at least that of its largest neighbour.
+    wide = np.ravel((near @ sp.diags_array(narrow)).max(axis=1).toarray())
+    if np.mean(wide**3) < max(HUB_PATCH**3, HUB_SAVING * np.mean(narrow**3)):
+        return config, []
+    hub = system.ids[int(narrow.argmax())]
+    reason = f"The locality is 1, because at 2 the neighbours of subsystem {hub} would all be in each other's patches."
+    return config.model_copy(update={"locality": 1}), [reason]
+
+
 def choose(system: System, specification: Specification, settings: ControllerSettings) -> Choice:
     law = law_of(settings.controller)
     open_planner = law.distributed and law.plans and settings.mpc.method == "auto"
@@ -98,7 +138,8 @@ def choose(system: System, specification: Specification, settings: ControllerSet
     survey = PatchSurvey(system, specification, settings)
     reasons = []
     if open_planner:
-        obstacle = survey.obstacle_to_responses()
+        to_go = "the cost-to-go has terms between buses" * settings.mpc.cost_to_go
+        obstacle = to_go or _large_forces(specification) or survey.obstacle_to_responses()
         settings = replace(settings, mpc=replace(settings.mpc, method="consensus" if obstacle else "responses"))
         why = obstacle or "each bus can keep its response inside its patch at little cost"
         reasons.append(f"The planner is '{settings.mpc.method}', because {why}.")
@@ -106,6 +147,12 @@ def choose(system: System, specification: Specification, settings: ControllerSet
         return Choice(settings, reasons, [])
     tracking = _with_tracker(survey, settings)
     return replace(tracking, reasons=reasons + tracking.reasons)
+
+
+def _large_forces(s: Specification) -> str | None:
+    """A hard constraint must outweigh any penalty, and ADMM on responses is slow to build up such a force."""
+    has_penalties = np.isfinite(s.state_penalty).any() or np.isfinite(s.linear.penalty).any()
+    return "hard constraints must prevail over soft ones" if has_penalties and s.has_hard_state_constraints else None
 
 
 def _with_tracker(survey: PatchSurvey, settings: ControllerSettings) -> Choice:

@@ -1,5 +1,6 @@
 """Settles the estimator's reach, and says what it can and cannot do."""
 
+import contextlib
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 
@@ -29,8 +30,9 @@ AFTER_AN_OUTAGE = "After an outage: "
 class EstimatorSearch:
     """For the narrowest estimators that do about as well as Kalman's filter, with the `working` sensors alone."""
 
-    def __init__(self, problem: EstimationProblem, working: Bools | None) -> None:
+    def __init__(self, problem: EstimationProblem, working: Bools | None, *, starts_wide: bool = False) -> None:
         self.problem = problem
+        self.starts_wide = starts_wide
         self.is_small = len(problem.estimated) <= MAX_EXACT_STATES
         self._working = working
         self._tried: dict[EstimatorSettings, ErrorDynamics] = {}
@@ -46,7 +48,7 @@ class EstimatorSearch:
         return max(float(np.mean(ours / theirs)) for ours, theirs in pairs)
 
     def shortfall(self, settings: EstimatorSettings) -> float:
-        """The variance ratio, or more if the error dies away slowly. Infinite if it grows."""
+        """The variance ratio, or more if the error dies away slowly, at first or later. Infinite if it grows."""
         errors = self.errors(settings)
         if errors.grows:
             return np.inf
@@ -55,7 +57,10 @@ class EstimatorSearch:
         slowness = 1.0
         if errors.is_exact and better.radius < DYING:
             slowness = (1 - better.radius) / max(1 - errors.radius, 1e-12)
-        return min(WORST, max(self.variance_ratio(settings), 1 + SLOWNESS_WEIGHT * (slowness - 1)))
+        steady = max(self.variance_ratio(settings), 1 + SLOWNESS_WEIGHT * (slowness - 1))
+        if steady <= TOLERABLE and self.starts_wide and self.is_small:
+            steady = max(steady, 1 + SLOWNESS_WEIGHT * (max(errors.after_wide_start / better.after_wide_start) - 1))
+        return min(WORST, steady)
 
     def _better(self, settings: EstimatorSettings) -> ErrorDynamics:
         return self.errors(CENTRAL if self.is_small else replace(settings, reach=_wider(settings.reach or 0)))
@@ -99,34 +104,58 @@ def _wider(reach: int) -> int:
 
 @dataclass(frozen=True)
 class Verdict:
-    """Sentences for the summary, and what the user must be warned of."""
+    """Sentences for the summary, and what the user must be warned of.
+
+    starts_wide: whether the filters can take their first estimate for a guess. Patches that are too narrow disagree.
+    """
 
     reasons: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
+    starts_wide: bool = False
 
 
-def with_estimator(scenario: Scenario, config: Config) -> tuple[Config, Verdict]:
+def with_estimator(scenario: Scenario, config: Config, *, asked_for_no_offset: bool) -> tuple[Config, Verdict]:
     """With an estimator that suits the plant and what outages leave of it. One whose error would grow is refused."""
     if scenario.system.sensors is None or config.estimator.method != "kalman":
         return config, Verdict()
-    plants = [_Plant(scenario.system, scenario.specification, config, None, "")]
-    plants += [
-        _Plant(each.system, each.specification, config, each.reading, AFTER_AN_OUTAGE)
-        for each in damage_by_step(scenario).values()
-    ]
+    if config.mpc.offset_free and not asked_for_no_offset:
+        with contextlib.suppress(InfeasibleError):
+            return with_estimator(scenario, config, asked_for_no_offset=True)
+        reason = "No constant load is estimated, because the error of a filter with loads would not die away."
+        config, verdict = with_estimator(scenario, config.changed("mpc", offset_free=False), asked_for_no_offset=False)
+        return config, replace(verdict, reasons=[*verdict.reasons, reason])
+    plants = _plants(scenario, config, loads=False)
+    loaded = _plants(scenario, config, loads=True) if config.mpc.offset_free else []
     asked = config.controller_settings().estimator
     chosen = CENTRAL
     if config.law.distributed:
-        chosen = max((plant.choice(asked) for plant in plants), key=lambda each: each.reach or 0)
+        chosen = max((plant.choice(asked) for plant in (*loaded, *plants)), key=lambda each: each.reach or 0)
     first, *later = (plant.verdict(chosen) for plant in plants)
     news = [AFTER_AN_OUTAGE + text for verdict in later for text in verdict.warnings if text not in first.warnings]
+    for plant in loaded:
+        plant.check(chosen)
+    about_loads = _on_disturbances(loaded[0].problem) if loaded else []
     if asked.reach is None and (chosen.reach or 0) > _chosen_locality(config):
         news.append(
             f"The estimator reaches {chosen.reach} hops, beyond the locality of {config.locality}, within which its "
             "error would be large or diverge. Set estimator.reach to choose yourself."
         )
-    verdict = Verdict(first.reasons, [*first.warnings, *dict.fromkeys(news)])
+    verdict = Verdict([*first.reasons, *about_loads], [*first.warnings, *dict.fromkeys(news)], first.starts_wide)
     return config.changed("estimator", reach=chosen.reach, boundary=chosen.boundary), verdict
+
+
+def _plants(scenario: Scenario, config: Config, *, loads: bool) -> list["_Plant"]:
+    def problem(system: System, s: Specification) -> EstimationProblem:
+        return EstimationProblem(system, s.sizes(), offset_free=loads)
+
+    # Robust MPC's tube is made for the steady gain, and a filter with loads starts from the one without.
+    starts_wide = not loads and config.mpc.disturbance_max is None
+    first = EstimatorSearch(problem(scenario.system, scenario.specification), None, starts_wide=starts_wide)
+    plants = [_Plant(first, scenario.specification, config, "")]
+    for each in damage_by_step(scenario).values():
+        search = EstimatorSearch(problem(each.system, each.specification), each.reading)
+        plants.append(_Plant(search, each.specification, config, AFTER_AN_OUTAGE))
+    return plants
 
 
 def _chosen_locality(config: Config) -> float:
@@ -136,19 +165,17 @@ def _chosen_locality(config: Config) -> float:
 class _Plant:
     """The plant at one stage of a run. Its errors begin with `when`."""
 
-    def __init__(
-        self, system: System, specification: Specification, config: Config, working: Bools | None, when: str
-    ) -> None:
+    def __init__(self, search: EstimatorSearch, specification: Specification, config: Config, when: str) -> None:
+        self.problem = search.problem
+        self._search = search
         self._config = config
         self._matters = ~specification.idle_states
         self._when = when
-        self._problem = EstimationProblem(system, specification.sizes(), offset_free=config.mpc.offset_free)
-        self._search = EstimatorSearch(self._problem, working)
 
     def choice(self, asked: EstimatorSettings) -> EstimatorSettings:
         config = self._config
         search = self._search
-        if (needed := self._problem.hops_needed(MAX_HOPS_READ)) is None:
+        if (needed := self.problem.hops_needed(MAX_HOPS_READ)) is None:
             raise InfeasibleError(
                 f"{self._when}An equation or a sensor reads a subsystem that its own cannot talk to. Add that link."
             )
@@ -163,14 +190,19 @@ class _Plant:
             return search.at(asked, first)
         return search.from_reach(asked, first)
 
-    def verdict(self, chosen: EstimatorSettings) -> Verdict:
+    def check(self, chosen: EstimatorSettings) -> None:
         errors = self._search.errors(chosen)
         if errors.grows:
             raise InfeasibleError(
                 f"{self._when}The estimate would diverge at {errors.slowest_subsystems()}: its error has a spectral "
                 f"radius of {errors.radius:.4g}. {self._remedy(chosen)}"
             )
-        verdict = _on_disturbances(self._problem) if self._config.mpc.offset_free else Verdict()
+
+    def verdict(self, chosen: EstimatorSettings) -> Verdict:
+        self.check(chosen)
+        errors = self._search.errors(chosen)
+        starts_wide = self._search.starts_wide and all(errors.after_wide_start < TOLERABLE * errors.after_steady_start)
+        verdict = Verdict(starts_wide=starts_wide)
         if errors.radius >= DYING and errors.is_exact and (where := errors.slowest_subsystems(self._matters)):
             verdict.warnings.append(
                 f"The estimate's error at {where} never dies away (its spectral radius is 1). {self._remedy(chosen)}"
@@ -196,8 +228,8 @@ class _Plant:
         return "No sensor tells that motion, so no estimator could do better. Add a sensor there."
 
 
-def _on_disturbances(problem: EstimationProblem) -> Verdict:
-    """What is estimated; and a warning for what cannot be."""
+def _on_disturbances(problem: EstimationProblem) -> list[str]:
+    """What is estimated, and what cannot be."""
     system = problem.system
     found = problem.disturbances
     owner = np.concatenate([owners(system.input_sizes), owners(system.state_sizes)])
@@ -215,10 +247,10 @@ def _on_disturbances(problem: EstimationProblem) -> Verdict:
         "at rest it changes no reading": acts & found.unseen,
         "the sensors cannot tell it from those that are": acts & ~chosen & ~found.unseen,
     }
-    warnings = [
+    left_out = [
         f"A constant load on an input of {named(mask)} is not estimated, because {cause}. "
         "A state that no sensor reads may keep an offset. To prevent that, add a sensor there."
         for cause, mask in causes.items()
         if mask.any()
     ]
-    return Verdict([f"{reason}, which are estimated {places}." if places else f"{reason}."], warnings)
+    return [f"{reason}, which are estimated {places}." if places else f"{reason}.", *left_out]

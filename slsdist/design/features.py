@@ -84,7 +84,7 @@ OUTPUT_REFERENCES = Feature("a reference for outputs", lambda use: use.scenario.
 OUTAGES = Feature("outages", lambda use: use.scenario.outages or use.config.outages)
 EVENTS = Feature("setpoints, disturbances or an initial state", _has_events)
 RATE_LIMITS = Feature("a limit on rates", lambda use: np.isfinite(use.scenario.specification.input_rate).any())
-OFFSET_FREE = Feature("`mpc.offset_free`", lambda use: use.config.mpc.offset_free)
+OFFSET_FREE = Feature("`mpc.offset_free`", lambda use: use.config.mpc.asks_for_no_offset)
 ROBUST_MPC = Feature("`mpc.disturbance_max`", lambda use: use.config.mpc.disturbance_max is not None)
 OPTIMIZED_TUBE = Feature(
     '`mpc.tube = "optimized"`', lambda use: ROBUST_MPC.is_used(use) and use.config.mpc.tube == "optimized"

@@ -17,12 +17,14 @@ from slsdist.control.patches.local_models import LocalModels, Tracking
 from slsdist.control.settings import ControllerSettings, check_fits
 from slsdist.design.advice import smallest_locality
 from slsdist.design.agc import with_agc_gains
-from slsdist.design.choice import choose_for_all, with_model
+from slsdist.design.choice import choose_for_all, with_locality_for_hubs, with_model
 from slsdist.design.estimator import with_estimator
 from slsdist.design.features import Use, check_features
+from slsdist.design.loads import loads_are_local, with_offset_setting
 from slsdist.design.robust import with_robust_method
 from slsdist.design.tail import TerminalCost, choose_terminal_cost
 from slsdist.design.tracking import tracking_for, with_adaptation
+from slsdist.design.transient import Move, hardest_moves, lengthened_for
 from slsdist.grids.swing import swing_formulas
 from slsdist.io.limits import MAX_HORIZON
 from slsdist.scenarios.scenario import Scenario, damage_by_step
@@ -44,6 +46,8 @@ class Design:
     config: with every choice written in, so that it repeats the run. reasons: for those choices.
     may_change: whether outages or updates may come.
     machines: whether these are real ones, whose cost trades a lasting frequency error against the storage's power.
+    on_grid: whether a dispatch keeps the setpoint. local_loads: as in `ControllerSettings`.
+    starts_wide: as in the estimator's `Verdict`.
     """
 
     system: System
@@ -53,8 +57,11 @@ class Design:
     terminal: TerminalCost
     reasons: Sequence[str]
     warnings: Sequence[str]
-    may_change: bool
-    machines: bool
+    may_change: bool = False
+    machines: bool = False
+    on_grid: bool = False
+    local_loads: bool = False
+    starts_wide: bool = False
 
     @cached_property
     def for_planning(self) -> Specification:
@@ -64,12 +71,15 @@ class Design:
     @cached_property
     def settings(self) -> ControllerSettings:
         settings = self.config.controller_settings(self.for_planning)
+        plans_to_reference = self.config.law.plans and not (self.on_grid or self.machines or settings.mpc.terminal_set)
         return replace(
             settings,
             may_change=self.may_change or settings.remodels,
             diameter=_diameter(self.system),
             sensed=self.system.sensors is not None,
             output_states=bool(len(self.system.output_states)),
+            may_drift=plans_to_reference and self.specification.may_drift,
+            local_loads=self.local_loads,
         )
 
     @cached_property
@@ -110,56 +120,83 @@ class Design:
         return replace(self, warnings=[*self.warnings, *warnings])
 
 
-def resolve(scenario: Scenario, config: Config, tracker: Response | None = None, *, updatable: bool = False) -> Design:
-    """It refuses what cannot work. `tracker` is the user's own."""
+def resolve(
+    scenario: Scenario,
+    config: Config,
+    tracker: Response | None = None,
+    *,
+    updatable: bool = False,
+    moves: Sequence[Move] | None = None,
+) -> Design:
+    """It refuses what cannot work. `tracker` is the user's own. Plans are sized for the `moves`, or the scenario's."""
     check_fits(config.controller, scenario.system)
-    check_features(Use(scenario, config, own_tracker=tracker is not None))
+    use = Use(scenario, config, own_tracker=tracker is not None)
+    check_features(use)
     problem = as_controlled(scenario, config.law)
-    config, reasons = with_model(problem, config)
+    config, reasons = with_model(problem, with_offset_setting(use), own_tracker=use.own_tracker)
     if config.law.reads_areas:
         config, reasons = with_agc_gains(problem, config)
-    config, estimator = with_estimator(problem, config)
+    config, estimator = with_estimator(problem, config, asked_for_no_offset=use.config.mpc.asks_for_no_offset)
+    may_widen = "locality" not in config.model_fields_set
+    config, for_hubs = with_locality_for_hubs(problem.system, config)
     period = config.controller_settings().period
-    design = _with_methods(problem, config, terminal_cost(problem, config, period), tracker)
-    # The period goes by the tracker. If that has shortened it, less of each plan is followed, and less tail may do.
-    if design.terminal.reason and (shorter := design.config.controller_settings().period) < period:
-        design = _with_methods(problem, config, terminal_cost(problem, config, shorter), tracker)
+    starts = hardest_moves(problem) if moves is None else moves
+    terminal = terminal_cost(problem, config, period, starts)
+    design = _with_methods(problem, config, terminal, tracker, may_widen=may_widen)
+    # The terminal cost was chosen for a period and a locality that the tracker and "auto" may since have changed.
+    shorter = design.config.controller_settings().period
+    if terminal.reason and (shorter < period or config.locality == "auto"):
+        config = config.model_copy(update={"locality": design.config.locality}) if config.locality == "auto" else config
+        terminal = terminal_cost(problem, config, shorter, starts)
+        design = _with_methods(problem, config, terminal, tracker, may_widen=may_widen)
     return replace(
         design,
         tracking=with_adaptation(scenario, config, design.tracking),
-        reasons=[*reasons, *design.reasons, *estimator.reasons],
+        reasons=[*reasons, *for_hubs, *design.reasons, *estimator.reasons],
         warnings=[*design.warnings, *estimator.warnings],
         may_change=updatable or bool(scenario.outages),
         machines=scenario.study is not None,
+        starts_wide=estimator.starts_wide,
+        on_grid=scenario.grid is not None,
+        local_loads=loads_are_local(problem, config),
     )
 
 
-def terminal_cost(scenario: Scenario, config: Config, period: int) -> TerminalCost:
-    """A terminal set, or a terminal cost that was asked for, leaves nothing to choose.
-
-    The model of real machines holds each imbalance constant, which is true only for a short time. So they get no tail.
-    """
+def terminal_cost(scenario: Scenario, config: Config, period: int, moves: Sequence[Move]) -> TerminalCost:
     mpc = config.mpc
-    asked_for = scenario.specification.terminal_given or mpc.terminal_set or mpc.cost_to_go or mpc.tail is not None
     # A plan sees nothing of an input until it acts, so it goes on for that much longer.
     delay = scenario.specification.longest_delay * (mpc.tail is None)
-    if asked_for or scenario.study or not config.law.plans:
+    if not chooses_terminal_cost(scenario, config):
         return TerminalCost(mpc.tail or delay, mpc.cost_to_go)
     chosen = choose_terminal_cost(
         _plants(scenario),
         horizon=mpc.horizon,
         period=period,
-        locality=config.terminal_reach,
+        hops=config.terminal_reach,
         horizon_given="horizon" in mpc.model_fields_set,
     )
+    for move in moves:
+        chosen = lengthened_for(move, scenario, config, chosen)
     return replace(chosen, tail=min(chosen.tail + delay, MAX_HORIZON))
+
+
+def chooses_terminal_cost(scenario: Scenario, config: Config) -> bool:
+    """A terminal set, or a terminal cost that was asked for, leaves nothing to choose.
+
+    The model of real machines holds each imbalance constant, which is true only for a short time. So they get none.
+    """
+    mpc = config.mpc
+    asked_for = scenario.specification.terminal_given or mpc.terminal_set or mpc.cost_to_go or mpc.tail is not None
+    return config.law.plans and not (asked_for or scenario.study)
 
 
 def with_terminal_cost(config: Config, terminal: TerminalCost) -> Config:
     return config.changed("mpc", tail=terminal.tail, cost_to_go=terminal.cost_to_go) if config.law.plans else config
 
 
-def _with_methods(scenario: Scenario, config: Config, terminal: TerminalCost, tracker: Response | None) -> Design:
+def _with_methods(
+    scenario: Scenario, config: Config, terminal: TerminalCost, tracker: Response | None, *, may_widen: bool
+) -> Design:
     """The locality, the planner and the tracker, for plans that end in that way."""
     config = with_terminal_cost(config, terminal)
     design = Design(
@@ -170,15 +207,12 @@ def _with_methods(scenario: Scenario, config: Config, terminal: TerminalCost, tr
         terminal=terminal,
         reasons=[terminal.reason] if terminal.reason else [],
         warnings=[terminal.warning] if terminal.warning else [],
-        may_change=False,
-        machines=False,
     )
     if not config.law.distributed:
         return design
-    locality_given = "locality" in config.model_fields_set
     config, reasons = with_robust_method(scenario, config, own_tracker=tracker is not None)
     config, tracking = tracking_for(scenario, config, tracker)
-    plants = [(system, config.for_planning(system, s)) for system, s in _plants(scenario)]
+    plants = _plants(scenario)
     system, s = plants[0]
     if config.locality == "auto":
         locality = ControllerSettings.locality  # there is no telling what a user's algorithm needs
@@ -186,7 +220,7 @@ def _with_methods(scenario: Scenario, config: Config, terminal: TerminalCost, tr
             locality = smallest_locality(system, s, config.controller_settings(s), hardest_start(scenario))
         config = config.model_copy(update={"locality": locality})
         config, reasons = with_robust_method(scenario, config, own_tracker=tracker is not None)  # which has waited
-    choice = choose_for_all(plants, config.controller_settings(s), may_widen=not locality_given)
+    choice = choose_for_all(plants, config.controller_settings(s), may_widen=may_widen)
     return replace(
         design,
         config=config.with_methods(choice.settings),

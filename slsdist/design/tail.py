@@ -1,8 +1,8 @@
 """Chooses the terminal cost of a plan: nothing more than its weight, unless the end of the horizon matters.
 
-Without constraints, plans are a linear feedback. Its closed-loop cost is compared with that of the
-infinite-horizon gain. Where it loses, the plan gets a *tail*: further steps that are planned but never applied. Their
-least cost is a terminal cost with all its terms between buses, and it is as local as the rest of the plan.
+Without constraints, plans are a linear feedback. Its closed-loop cost is compared with that of the infinite-horizon
+gain. Where it loses, a plan ends with the cost-to-go. Where that has to be cut too short to serve, the plan also gets
+a *tail*: further steps that are planned but never applied. See slsdist.design.transient for what constraints add.
 """
 
 from collections.abc import Iterator, Sequence
@@ -15,7 +15,7 @@ import scipy.linalg
 from slsdist.arrays import Bools, Floats, Ints, Sparse, owners, peak, segment_indices
 from slsdist.io.limits import MAX_HORIZON
 from slsdist.systems.locality import dense_block
-from slsdist.systems.riccati import RiccatiSteps, closed_loop_cost
+from slsdist.systems.riccati import WHOLE_STATES, RiccatiSteps, closed_loop_cost
 from slsdist.systems.specification import Specification
 from slsdist.systems.system import System
 from slsdist.systems.units import riccati_step
@@ -23,7 +23,7 @@ from slsdist.systems.units import riccati_step
 # Costs over that of an infinite horizon, from the state that loses most.
 MATTERS = 1.02  # an active constraint can make the loss several times as large
 MATTERS_AT_A_GIVEN_HORIZON = 2.0  # whoever sets the horizon has weighed its cost in time
-GOOD_ENOUGH = 1.005
+GOOD_ENOUGH = 1.01
 NEGLIGIBLE = 1e-3  # a cost per natural unit of a state
 RUNAWAY = 1e11  # such a cost comes from an unstable mode with no actuator
 
@@ -66,7 +66,7 @@ class TerminalCost:
 
 
 def choose_terminal_cost(
-    plants: Sequence[tuple[System, Specification]], horizon: int, period: int, locality: int, *, horizon_given: bool
+    plants: Sequence[tuple[System, Specification]], horizon: int, period: int, hops: int | None, *, horizon_given: bool
 ) -> TerminalCost:
     """For a plant and what outages leave of it, where each plan is followed for `period` steps."""
     allowed = MATTERS_AT_A_GIVEN_HORIZON if horizon_given else MATTERS
@@ -85,13 +85,16 @@ def choose_terminal_cost(
     def loss_with(terminal: list[Sparse], length: int) -> float:
         return max(window.loss(terminal[k], length, period) for k, window in windows)
 
+    endings = {False: weights}
+    # On a large plant it comes from patches, whose edges would hold a plant that may drift to its origin.
+    if not any(s.may_drift and system.n > WHOLE_STATES for system, s in plants):
+        endings = {True: [s.with_cost_to_go(system, hops).whole_terminal for system, s in plants]} | endings
     tried = []
-    for cost_to_go in (False, True):
-        terminal = [s.with_cost_to_go(system, locality).terminal for system, s in plants] if cost_to_go else weights
-        for length in _lengths(horizon):
+    for length in lengths_from(horizon):
+        for cost_to_go, terminal in endings.items():
             loss = loss_with(terminal, length)
             if loss <= GOOD_ENOUGH:
-                return _explained(length - horizon, why, cost_to_go=cost_to_go)
+                return explained(length - horizon, why, cost_to_go=cost_to_go)
             tried.append((loss, length, cost_to_go))
     # The shortest plan that is about as good as the best.
     least = min(loss for loss, _, _ in tried)
@@ -101,19 +104,19 @@ def choose_terminal_cost(
         f"The plans are short-sighted: {why}, and no terminal cost within the locality makes up for that. "
         "Use a longer time step, or give a terminal weight of your own in cost.terminal."
     )
-    chosen = _explained(length - horizon, why, cost_to_go=cost_to_go)
+    chosen = explained(length - horizon, why, cost_to_go=cost_to_go)
     return TerminalCost(chosen.tail, cost_to_go, chosen.reason, warning if least > allowed else None)
 
 
-def _explained(tail: int, why: str, *, cost_to_go: bool) -> TerminalCost:
+def explained(tail: int, why: str, *, cost_to_go: bool) -> TerminalCost:
     parts = [f"that of planning {tail} steps further"] if tail else []
     if cost_to_go:
-        parts.append("the cost-to-go of each bus's patch")
+        parts.append("the cost-to-go of an infinite horizon")
     reason = f"The terminal cost is {', and then '.join(parts)}, because {why}." if parts else None
     return TerminalCost(tail, cost_to_go, reason)
 
 
-def _lengths(horizon: int) -> Iterator[int]:
+def lengths_from(horizon: int) -> Iterator[int]:
     yield horizon
     while horizon < MAX_HORIZON:
         horizon = min(2 * horizon, MAX_HORIZON)
@@ -196,7 +199,7 @@ def _windows(system: System, s: Specification, tiling: _Tiling, first: list[int]
     for centre in [*first, *_centres(system, tiling.count // 2).tolist()]:
         if covered[centre]:
             continue
-        members = _nearest(system, centre, tiling.size)
+        members = nearest_buses(system, centre, tiling.size)
         inside = np.zeros(count, dtype=bool)
         inside[members] = True
         judged = np.zeros(count, dtype=bool)
@@ -216,7 +219,7 @@ def _centres(system: System, evenly: int) -> Ints:
     return np.concatenate([shapes, spread, np.random.default_rng(0).permutation(len(system))])
 
 
-def _nearest(system: System, centre: int, size: int) -> Ints:
+def nearest_buses(system: System, centre: int, size: int) -> Ints:
     """The buses around the centre that fit in a window, in ascending order."""
     graph = system.communication
     members = [centre]

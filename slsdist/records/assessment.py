@@ -13,7 +13,7 @@ from slsdist.scenarios.weighted_outputs import with_states_for_outputs
 from slsdist.systems.modes import spectral_radius
 from slsdist.systems.output_states import narrowed
 from slsdist.systems.outputs import NO_OUTPUTS
-from slsdist.systems.specification import Actuators, bound_sizes
+from slsdist.systems.specification import Actuators, Specification, bound_sizes
 from slsdist.systems.units import rescaled
 from slsdist.systems.weights import output_weight
 
@@ -30,9 +30,12 @@ def chunks(array: Floats) -> Iterator[Floats]:
 
 
 def total_cost(scenario: Scenario, x: Floats, u: Floats) -> float:
-    """The sum of x'Qx over the states that have a target, u'Ru, and the cost of outputs, changes and prices."""
+    """x'Qx over the states that have a target, u'Ru, and the cost of outputs, changes, prices and soft bounds."""
     s = scenario.specification
     paid = _paid(scenario, x, u) if s.has_prices else 0.0
+    penalties = np.concatenate([s.state_penalty, s.linear.penalty])
+    if s.has_state_constraints and np.isfinite(penalties).any():
+        paid += _penalties(scenario, x, u)
     if scenario.cost.output is not None:
         paid += _on_outputs(scenario, x, u)
     if scenario.output_setpoints:  # which leave the states with no target but their own setpoints
@@ -68,6 +71,25 @@ def _paid(scenario: Scenario, x: Floats, u: Floats) -> float:
     on_inputs = sum(held(s.input_price, step, 1)[0] @ row for step, row in enumerate(u))
     states = (row + scenario.base + scenario.setpoint(step) for step, row in enumerate(x))
     return float(on_inputs + sum(held(s.state_price, step, 1)[0] @ row for step, row in enumerate(states)))
+
+
+def _penalties(scenario: Scenario, x: Floats, u: Floats) -> float:
+    total = 0.0
+    for step in range(len(x)):
+        s = (damage_at(scenario, step) or scenario).specification
+        penalties = np.concatenate([s.state_penalty, s.linear.penalty])
+        total += float(np.where(np.isfinite(penalties), penalties, 0.0) @ _excess(scenario, s, x, u, step))
+    return total
+
+
+def _excess(scenario: Scenario, s: Specification, x: Floats, u: Floats, step: int) -> Floats:
+    """(n + k,): how far each state and linear constraint is beyond its bounds. The last state has no input."""
+    rows = s.linear
+    setpoint = scenario.base + scenario.setpoint(step)
+    values = rows.on_state @ x[step] + rows.shift(setpoint) + (rows.on_input @ u[step] if step < len(u) else 0.0)
+    lower, upper = (bound[0] for bound in s.bounds.on_deviations(step, setpoint[None]))
+    on_rows = np.maximum(rows.lower - values, values - rows.upper).clip(min=0.0) * (rows.state_only | (step < len(u)))
+    return np.concatenate([np.maximum(lower - x[step], x[step] - upper).clip(min=0.0), on_rows])
 
 
 def _weighted(rows: Floats, weight: Sparse) -> float:
@@ -115,16 +137,10 @@ def constraint_warning(scenario: Scenario, x: Floats, u: Floats) -> str | None:
     lengths = np.concatenate([np.ones(system.n), rows.length])
     broken = 0
     worst = (0.0, 0.0, 0, 0)
-    # The first state is given, and the last has no input: at either end, only some constraints apply.
-    on_states = np.concatenate([np.ones(system.n, dtype=bool), rows.state_only])
+    on_inputs = np.concatenate([np.zeros(system.n, dtype=bool), ~rows.state_only])
     for step in range(len(x)):
-        applies = np.where(on_states, step > 0, step < len(u))
-        pushed = rows.on_input @ u[step] if step < len(u) else 0.0
-        setpoint = scenario.base + scenario.setpoint(step)
-        shift = rows.shift(setpoint)
-        lower[: system.n], upper[: system.n] = s.bounds.on_deviations(step, setpoint[None])
-        values = np.concatenate([x[step], rows.on_state @ x[step] + pushed + shift])
-        excess = np.maximum(lower - values, values - upper)
+        excess = _excess(scenario, s, x, u, step)
+        applies = on_inputs | (step > 0)  # the first state is given
         excess[~(hard & applies) | (excess <= 0.01 * sizes)] = 0.0
         k = np.argmax(excess / sizes)
         broken = broken + bool(excess.any())
@@ -134,7 +150,7 @@ def constraint_warning(scenario: Scenario, x: Floats, u: Floats) -> str | None:
     return (
         f"The trajectory left a hard state constraint at {broken} steps, furthest at subsystem {system.ids[worst[3]]} "
         f"at step {worst[2]}, by {worst[1]:.3g}. Only plans keep such constraints, and they foresee no disturbance: "
-        "leave a margin, or plan more often."
+        "leave a margin, or use robust MPC."
     )
 
 

@@ -33,6 +33,7 @@ EVENTS: tuple[str, ...] = (
     "silent_sensors",
     "estimate_misfit",
     "inaccurate_plan",
+    "infeasible_plan",
     "unreachable",
     "offset",
     "replan",
@@ -61,7 +62,9 @@ COMPACT_SUFFIX = ".gz"
 GZIP = 31  # zlib's name for that format
 CHUNK_BYTES = 16_384
 # The coordinator adds these to a bus's log, so they do not show how far the bus itself has written.
-ALERTS = frozenset({"inaccurate_plan", "unreachable", "offset", "outage", "fault", "restart", "diverged"})
+ALERTS = frozenset(
+    {"inaccurate_plan", "infeasible_plan", "unreachable", "offset", "outage", "fault", "restart", "diverged"}
+)
 
 
 def host_name() -> str:

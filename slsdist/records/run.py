@@ -71,7 +71,7 @@ class Run:
 
     @property
     def cost(self) -> float:
-        """The sum of x'Qx over all states and u'Ru over all inputs, with any cost of their changes."""
+        """The sum of x'Qx and u'Ru over all steps, with any other costs and the penalties of soft bounds."""
         cost = self.summary["cost"]
         return np.inf if cost is None else float(cost)  # JSON has no number for a cost that overflowed
 

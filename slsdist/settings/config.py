@@ -112,9 +112,12 @@ class Config(ControllerConfig, Recipe):
         )
 
     @property
-    def terminal_reach(self) -> int:
-        """The hops over which a cost-to-go may couple buses."""
-        return TERMINAL_HOPS if self.locality == "auto" else self.locality
+    def terminal_reach(self) -> int | None:
+        """The hops that a bus's part of a cost-to-go may read. Responses take it as a weight, which has twice that."""
+        if not self.law.distributed:
+            return None
+        locality = TERMINAL_HOPS if self.locality == "auto" else self.locality
+        return locality // 2 if self.mpc.method == "responses" else locality
 
     def plans_nonlinearly(self, on_grid: bool) -> bool:
         """For a plant that has no formulas of its own."""
@@ -123,8 +126,11 @@ class Config(ControllerConfig, Recipe):
         return on_grid and self.law.plans and (follows_plant or self.mpc.model == "nonlinear")
 
     def for_planning(self, system: System, specification: Specification) -> Specification:
-        """With the terminal weight that `mpc.cost_to_go` asks for."""
-        return specification.with_cost_to_go(system, self.terminal_reach) if self.mpc.cost_to_go else specification
+        """With the terminal cost that `mpc.cost_to_go` asks for."""
+        if not (self.mpc.cost_to_go and self.law.plans):
+            return specification
+        ending = specification.with_cost_to_go(system, self.terminal_reach)
+        return ending.with_one_terminal() if self.mpc.method == "responses" else ending
 
     def with_methods(self, settled: ControllerSettings) -> "Config":
         """With the planner and tracker that were chosen, so that the saved configuration repeats the run."""

@@ -137,6 +137,11 @@ class MpcTable(Table, MpcSettings):  # type: ignore[misc]
             raise ValueError("A plan must last until the next one: lower it, or raise mpc.horizon")
         return period
 
+    @property
+    def asks_for_no_offset(self) -> bool:
+        """As a default, it gives way to the features that it does not go with."""
+        return self.offset_free and "offset_free" in self.model_fields_set
+
     def settings(self) -> MpcSettings:
         return MpcSettings(**values_for(MpcSettings, self))
 

@@ -13,6 +13,7 @@ from slsdist.systems.system import System
 
 MAX_STATES = 1_000  # of the centralized solver
 MAX_HINF_SIDE = 150  # of its semidefinite constraint, whose cost grows with the sixth power of this
+MAX_HINF_WORK = 4e6  # horizon n^2 (n + m), by which ADMM on the norm itself goes
 
 
 @dataclass(frozen=True, eq=False)

@@ -2,6 +2,7 @@
 
 import warnings
 from contextlib import AbstractContextManager, nullcontext, suppress
+from importlib.util import find_spec
 from numbers import Integral, Real
 from typing import Any
 
@@ -13,6 +14,7 @@ from slsdist.errors import ConvergenceError, InfeasibleError, InputError, listin
 from slsdist.io.limits import MAX_HORIZON
 from slsdist.synthesis.demands import (
     MAX_HINF_SIDE,
+    MAX_HINF_WORK,
     MAX_STATES,
     Demands,
     disturbance_bounds,
@@ -67,8 +69,8 @@ def synthesize(
             a matrix, or one number for all entries that are not zero. It needs the centralized solver.
         solver: for "l1", "hinf" and `constraints`. "centralized" is exact, and needs CVXPY. "distributed" is ADMM on
             rows and columns, which comes within 1% of the optimum. For "hinf" it minimises Schur's bound on the
-            norm, and the result's `cost` is the norm itself. "auto" is distributed for a localized problem with more
-            than 200 states, and for an "hinf" problem that is too large for the centralized solver.
+            norm, and the result's `cost` is the norm itself. "auto" finds the optimum to 0.2% or better wherever the
+            size allows, and is distributed beyond that.
 
     References:
         Wang, Matni and Doyle (2018), Separable and localized system level synthesis for large-scale systems.
@@ -122,7 +124,10 @@ def synthesize(
         )
         too_large = objective == "hinf" and hinf_side(system, horizon) > MAX_HINF_SIDE
         obstacle = _obstacle(system, weights, objective, demands)
-        if is_distributed(solver, system, locality, obstacle, too_large=too_large):
+        # ADMM is slow to get the last percent of a norm, so CVXPY takes those for as long as it can.
+        fits = system.n <= MAX_STATES and not too_large
+        exact = solver == "auto" and objective != "h2" and fits and find_spec("cvxpy")
+        if not exact and is_distributed(solver, system, locality, obstacle, too_large=too_large):
             with falling_back(solver, system, too_large=too_large):
                 return _distributed(system, weights, solved, objective, demands, asked_for=solver == "distributed")
         phi, total = _centralized(system, weights, solved, objective, demands, phi)
@@ -148,8 +153,9 @@ def _distributed(
 ) -> FirResponse:
     from slsdist.synthesis.distributed.state_feedback import minimise  # a run has no use for it
 
-    response = response_of_stack(system, *minimise(system, weights, solved, objective, demands))
-    if objective == "hinf" and not asked_for:
+    local = asked_for or len(solved[0].both) * system.n**2 * (system.n + system.m) > MAX_HINF_WORK
+    response = response_of_stack(system, *minimise(system, weights, solved, objective, demands, local=local))
+    if objective == "hinf" and local and not asked_for:
         warnings.warn(
             "This problem is too large for exact H-infinity synthesis, so Schur's bound on the norm was minimised. "
             '`cost` is the norm of the result, which may be above the least. solver="distributed" silences this.',

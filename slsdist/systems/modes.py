@@ -50,6 +50,14 @@ def can_drift_unseen(system: System, Q: Sparse, units: Floats, among: Bools) -> 
     return bool(dependent_rows(sp.csr_array(seen[:, among].T)).any())
 
 
+def spare_inputs(system: System, units: Floats, targeted: Bools, among: Bools) -> bool:
+    """Whether some steady input moves only states that are not `targeted`, or none at all."""
+    free = np.concatenate([among & ~targeted, np.ones(system.m, dtype=bool)])
+    effects = sp.csr_array(sp.csc_array(changes(system, units)[among])[:, free].T)
+    acts = np.diff(effects.indptr) > 0
+    return bool((dependent_rows(effects) & acts)[len(acts) - system.m :].any())
+
+
 def dependent_rows(matrix: Sparse) -> Bools:
     """The rows that take part in some combination that gives zero."""
     pattern = sp.csr_array(matrix != 0).astype(np.float64)

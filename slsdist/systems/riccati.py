@@ -3,16 +3,18 @@
 Unlike a localized response, a patch's Riccati gain always exists. But it comes with no guarantee of stability.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
+from scipy.linalg import null_space, orth
 
 from slsdist.arrays import Floats, Ints, Sparse, owners, peak
-from slsdist.systems.locality import Patch, Patches, dense_block
+from slsdist.systems.locality import Patch, Patches, dense_block, neighbourhood
 from slsdist.systems.system import System
-from slsdist.systems.units import inverse, riccati_step
+from slsdist.systems.units import inverse, natural_dynamics, rescaled, riccati_step
 
 DOUBLINGS = 12  # 4,096 steps stand for an infinite horizon
 DIED_AWAY = 1e-4  # a transition matrix this small adds nothing more to a cost
@@ -27,6 +29,9 @@ MAX_STACKED = 48  # states and inputs; on a larger patch, the arithmetic takes l
 Problem = tuple[Patch, Floats, Floats]  # with its Q and R
 
 HOPS = 2  # of the patches from which terminal weights come
+WHOLE_STATES = 400  # up to which a cost-to-go comes from the whole plant instead
+COSTLESS = 1e-11  # of the dearest direction of a cost-to-go; less is rounding error
+FAINT_TERM = 1e-6  # of the largest in its row
 
 
 @dataclass(frozen=True, eq=False)
@@ -185,27 +190,56 @@ def riccati_terminal(system: System, Q: Sparse, R: Sparse, units: Floats) -> Spa
     return sp.block_diag(blocks, format="csr")
 
 
-def cost_to_go(system: System, Q: Sparse, R: Sparse, units: Floats, locality: int) -> Sparse:
-    """(n, n): each bus's rows of the infinite-horizon cost-to-go of its patch.
+def cost_to_go_root(system: System, Q: Sparse, R: Sparse, units: Floats, hops: int | None) -> Sparse:
+    """(n, n): F, such that Q + F'F is about the cost-to-go of an infinite horizon. A bus's rows read so many hops.
 
-    Where every bus of a connected plant is within the locality of every other, that is the plant's exact cost-to-go.
-    Elsewhere only the buses' own blocks are kept, since rows from different patches need not add up to a convex cost.
+    F is the symmetric root in natural units, which falls off with distance as the cost-to-go does. However it is cut,
+    the cost stays convex.
     """
-    patches = list(_weighted_patches(system, Q, R, units))
-    farthest = np.array([patch.hops.max() for patch, _, _ in patches])
-    sizes = np.array([len(patch.members) for patch, _, _ in patches])
+    if system.n <= WHOLE_STATES:
+        whole = _root(natural_dynamics(sp.hstack([system.A, system.B]), units).toarray(), *_natural(Q, R, units))
+        roots: Iterable[tuple[Ints, Root]] = [(np.arange(system.n), whole)] * len(system)
+    else:
+        patches = _weighted_patches(system, Q, R, units)
+        roots = ((states, _root(patch.in_natural_units().dynamics, *weights)) for patch, states, weights in patches)
+    owner = owners(system.state_sizes)
     rows = []
-    for patch, states, weights in patches:
-        A, B = np.hsplit(patch.in_natural_units().dynamics, [patch.n])
-        to_go = RiccatiSteps.one(A, B, *weights).infinite_cost() / np.outer(units[states], units[states])
-        neighbours = system.communication[patch.members].indices
-        is_whole = np.isin(neighbours, patch.members).all() and (sizes[patch.members] == len(patch.members)).all()
-        exact = is_whole and farthest[patch.members].max() <= locality
-        columns = slice(None) if exact else patch.own_states
-        block = to_go[patch.own_states, columns]
+    for bus, (states, (root, costless)) in enumerate(roots):
+        near = list(neighbourhood(system.communication, bus, len(system) if hops is None else hops))
+        kept = np.isin(owner[states], near)
+        block = root[np.ix_(owner[states] == bus, kept)]
+        # What costs nothing, as to move a whole formation, must cost nothing after the cut.
+        unseen = orth(costless[kept], rcond=1e-6)
+        block = block - block @ unseen @ unseen.T
+        if not unseen.size:
+            block[np.abs(block) < FAINT_TERM * np.abs(block).max(axis=1, keepdims=True)] = 0.0
         i, j = block.nonzero()
-        rows.append(sp.csr_array((block[i, j], (i, states[columns][j])), shape=(len(block), system.n)))
+        columns = states[kept][j]
+        rows.append(sp.csr_array((block[i, j] / units[columns], (i, columns)), shape=(len(block), system.n)))
     return sp.vstack(rows, format="csr")
+
+
+class Root(NamedTuple):
+    """Of a cost-to-go beyond its first step. The columns of `costless` span the rests that cost nothing."""
+
+    matrix: Floats
+    costless: Floats
+
+
+def _natural(Q: Sparse, R: Sparse, units: Floats) -> tuple[Floats, Floats]:
+    x, u = np.split(units, [Q.shape[0]])
+    return rescaled(Q, x, x).toarray(), rescaled(R, u, u).toarray()
+
+
+def _root(dynamics: Floats, Q: Floats, R: Floats) -> Root:
+    A, B = np.hsplit(dynamics, [len(Q)])
+    beyond = RiccatiSteps.one(A, B, Q, R).infinite_cost() - Q
+    values, vectors = np.linalg.eigh(beyond)
+    values[values < COSTLESS * max(values.max(), peak(Q))] = 0.0
+    felt = beyond.diagonal() > 0  # the other states are left out exactly, and not only to rounding
+    root = (vectors * np.sqrt(values)) @ vectors.T * np.outer(felt, felt)
+    unmoved = np.vstack([A - np.eye(len(A)), Q, np.eye(len(A))[~felt]])
+    return Root(root, null_space(unmoved, rcond=1e-9) * felt[:, None])
 
 
 def _weighted_patches(

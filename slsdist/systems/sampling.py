@@ -30,12 +30,16 @@ FIT_ITERATIONS = 50
 
 @dataclass(frozen=True, eq=False)
 class Sampled:
-    """A, B: the model. exact: the whole hold's A and B, if the model drops anything. note: what it drops."""
+    """A, B: the model. exact: the whole hold's A and B, if the model drops anything. note: what it drops.
+
+    integral: G, which turns a rate that is held for a step into what it adds to the state.
+    """
 
     A: Sparse
     B: Sparse
     exact: tuple[Sparse, Sparse] | None
     note: str
+    integral: Floats
 
 
 class Hold:
@@ -123,9 +127,11 @@ def sample(A: Sparse, B: Sparse, dt: float, sizes: tuple[Ints, Ints], graph: Spa
         raise InputError(f"from_continuous takes at most {MAX_STATES:,} states. Give a discrete model instead.")
     hold = Hold(A, B, dt)
     model, kept_hops = _sparse_model(hold, sizes, graph, hops)
+    scale = hold.scale[: A.shape[0]]
+    integral = dt * hold.integral * scale[:, None] / scale
     note = f"The model is a zero-order hold with dt = {dt:g}"
     if model is hold.exact:
-        return Sampled(*hold.in_user_units(model), None, f"{note}, and is exact.")
+        return Sampled(*hold.in_user_units(model), None, f"{note}, and is exact.", integral)
     error = hold.share(model - hold.exact)
     entries = np.count_nonzero(hold.exact)
     note += (
@@ -136,7 +142,7 @@ def sample(A: Sparse, B: Sparse, dt: float, sizes: tuple[Ints, Ints], graph: Spa
     )
     if not kept_hops or error > GROSS_ERROR:
         warnings.warn(f"{note} Raise hops, or leave it out.", RuntimeWarning, stacklevel=3)
-    return Sampled(*hold.in_user_units(model), hold.in_user_units(hold.exact), note)
+    return Sampled(*hold.in_user_units(model), hold.in_user_units(hold.exact), note, integral)
 
 
 def _sparse_model(hold: Hold, sizes: tuple[Ints, Ints], graph: Sparse, hops: int | None) -> tuple[Floats, int]:

@@ -20,9 +20,9 @@ from slsdist.systems.constraints import (
     output_bounds,
     widest,
 )
-from slsdist.systems.modes import can_drift_unseen, conserved_states
+from slsdist.systems.modes import can_drift_unseen, conserved_states, spare_inputs
 from slsdist.systems.output_states import widened
-from slsdist.systems.riccati import cost_to_go, riccati_terminal
+from slsdist.systems.riccati import cost_to_go_root, riccati_terminal
 from slsdist.systems.system import System, links_of, with_attributes
 from slsdist.systems.units import MAX_STEPS, Sizes, natural_sizes
 from slsdist.systems.weights import by_position, check_definite, checked_weight, positions_of, repeats
@@ -129,6 +129,7 @@ class Specification:
 
     R_feedback: R + input_change, for the laws that have no memory of the last input.
     terminal_given: whether the terminal weight is the user's own, and so the whole terminal cost.
+    to_go: F, if the last state x of a plan costs |F x|^2 beside that weight; see `cost_to_go_root`.
     state_min and the like: the widest that `bounds` are at any time.
     input_price, state_price: (k, m) and (k, n), where the last row holds from there on.
     nearly_linear: whether the prices dwarf the weights. delays: (m,), the steps that each input takes to act.
@@ -141,6 +142,7 @@ class Specification:
             raise InputError("A weight on outputs is for a Controller or a run. Here, give Q = C'WC in its place.")
         self._system = self._sized_by = system
         self._sizes: dict[int, Sizes] = {}
+        self._spare: dict[bytes, bool] = {}
         self.Q = checked_weight(cost.Q, "Q", system, states, may_couple=True)
         self.R = checked_weight(cost.R, "R", system, inputs)
         change = 0.0 if cost.input_change is None else cost.input_change
@@ -150,6 +152,7 @@ class Specification:
         self._sized_with = self.Q, self.R_feedback
         self.terminal_given = not (cost.terminal is None or isinstance(cost.terminal, str))
         self.terminal = self._terminal_weight(cost.terminal)
+        self.to_go: Sparse | None = None
         self.linear = linear_rows(linear_constraints(constraints, system), system)
         self._take_the_rest(cost, constraints)
         self.delays = system.input_delay
@@ -219,9 +222,19 @@ class Specification:
             return riccati_terminal(system, self.Q, self.R_feedback, self.sizes().units)
         raise InputError(f'terminal is \'{given}\'. Give a weight, "auto" or "riccati".')
 
-    def with_cost_to_go(self, system: System, locality: int) -> "Specification":
-        """With the infinite-horizon cost-to-go as its terminal weight. `system` has the graph on which buses talk."""
-        return with_attributes(self, terminal=cost_to_go(system, self.Q, self.R_feedback, self.sizes().units, locality))
+    def with_cost_to_go(self, system: System, hops: int | None) -> "Specification":
+        """With that of an infinite horizon at the end of a plan. `system` has the graph on which buses talk."""
+        root = cost_to_go_root(system, self.Q, self.R_feedback, self.sizes().units, hops)
+        return with_attributes(self, terminal=self.Q, to_go=root)
+
+    @property
+    def whole_terminal(self) -> Sparse:
+        """The terminal weight with any cost-to-go."""
+        return self.terminal if self.to_go is None else sp.csr_array(self.terminal + self.to_go.T @ self.to_go)
+
+    def with_one_terminal(self) -> "Specification":
+        """With any cost-to-go as a part of the terminal weight."""
+        return with_attributes(self, terminal=self.whole_terminal, to_go=None)
 
     @cached_property
     def idle_states(self) -> Bools:
@@ -254,6 +267,13 @@ class Specification:
         """Whether a reference, such as a speed, may be held by a plant that never comes to rest."""
         system = self._system
         return not system.formulas and can_drift_unseen(system, self.Q, self.sizes().units, ~self.idle_states)
+
+    def has_spare_inputs(self, targeted: Bools) -> bool:
+        """Whether different steady inputs can hold the `targeted` states at the same values."""
+        key = targeted.tobytes()
+        if key not in self._spare:
+            self._spare[key] = spare_inputs(self._system, self.sizes().units, targeted, ~self.idle_states)
+        return self._spare[key]
 
     @cached_property
     def state_after_rest(self) -> Floats:

@@ -64,6 +64,7 @@ class System:
     _links_given: bool
     _outputs: Outputs | None
     output_states: Ints
+    E: Sparse | None = None
 
     def __init__(
         self,
@@ -144,10 +145,11 @@ class System:
         state_sizes: ArrayLike = 1,
         input_sizes: ArrayLike | None = None,
         *,
+        E: Any = None,
         hops: int | None = None,
         **options: Any,
     ) -> "System":
-        """From dx/dt = A x + B u, with each input held for a step.
+        """From dx/dt = A x + B u + E d, with each input and disturbance held for a step.
 
         The exact result couples all subsystems. The model drops the weak couplings, so that it stays sparse, and
         says so in its `notes`. It has the plant's equilibria and conserved quantities. Its `exact` keeps every
@@ -159,6 +161,8 @@ class System:
             dt: the step, in the time unit of A.
             state_sizes: as for a System.
             input_sizes: as for a System.
+            E: (n, k), how disturbances enter. The result's `E` is its sampled form: `system.E @ d` is what d adds
+                to the next state, to be given as a forecast or as a scenario's disturbances.
             hops: keep the couplings between subsystems this near. If omitted, the fewest that drop at most 1% of
                 any state's change in a step, and leave the model within 5% of it.
             **options: a System's `communication`, `ids`, `names`, `input_delay`, `outputs` and sensors.
@@ -169,8 +173,11 @@ class System:
             raise InputError(f"hops is {hops!r}. Give a whole number, or leave it out.")
         rates = cls(A, B, state_sizes, input_sizes)
         sizes = rates.state_sizes, rates.input_sizes
+        if E is not None and (E := as_sparse(E, "E")).shape[0] != rates.n:
+            raise InputError(f"E has shape {E.shape}. Give {rates.n} rows, with a column for each disturbance.")
         sampled = sample(rates.A, rates.B, float(dt), sizes, rates.communication, hops)
-        return cls(sampled.A, sampled.B, *sizes, exact=sampled.exact, notes=[sampled.note], **options)
+        system = cls(sampled.A, sampled.B, *sizes, exact=sampled.exact, notes=[sampled.note], **options)
+        return system if E is None else with_attributes(system, E=sp.csr_array(sampled.integral @ E))
 
     @classmethod
     def from_statespace(

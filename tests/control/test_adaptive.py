@@ -237,7 +237,8 @@ def test_estimates_that_do_not_conserve_a_total_leave_no_offset():
         system, 20, initial_state=[0.3, -0.2, 0.1, 0.2, -0.4], setpoints={0: [1, 0, -1, 0.5, -0.5]}
     )
     fixed, adaptive = (
-        quiet_run(scenario, "layered", settings, plant=lambda _, x, u: A @ x + B @ u) for settings in ({}, ADAPTIVE)
+        quiet_run(scenario, "layered", settings, plant=lambda _, x, u: A @ x + B @ u)
+        for settings in ({"mpc.offset_free": False}, ADAPTIVE)
     )
     assert np.abs(adaptive.x[-1]).max() < np.abs(fixed.x[-1]).max() / 5
 

@@ -42,7 +42,7 @@ def test_mpc_has_the_independent_cost_in_any_units(name, controller):
 def test_layered_has_the_independent_cost_under_noise(name):
     run = slsdist.run(scenario_of(in_other_units(plant_named(name), seed=1), noisy=True), processes=0)
     assert run.cost == pytest.approx(ANSWERS[name]["noisy_cost"], rel=0.02)
-    assert [choice.split()[1] for choice in run.summary["choices"]] == ["planner", "tracker", "plan"]
+    assert {choice.split()[1] for choice in run.summary["choices"]} == {"planner", "tracker", "plan"}
 
 
 @settings(max_examples=20)
@@ -126,7 +126,7 @@ def test_a_tracker_that_does_not_stabilize_is_avoided_or_else_warned_of():
     for asked in ({"sls.method": "lqr"}, {"locality": 2, "mpc.period": 5}):
         with pytest.warns(RuntimeWarning, match=r"does not stabilize .* 1\.2"):
             slsdist.Controller(system, processes=0, settings=asked).close()
-    for name, asked in (("layered", {}), ("layered", {"mpc.period": 5}), ("sls", {})):
+    for name, asked in (("layered", {"mpc.offset_free": False}), ("layered", {"mpc.period": 5}), ("sls", {})):
         run = slsdist.run(slsdist.Scenario(system, 60, initial_state=np.ones(4)), name, processes=0, settings=asked)
         assert np.abs(run.x[-1]).max() < 1e-3 and "would not stabilize" in " ".join(run.summary["choices"])
 
@@ -137,7 +137,7 @@ def test_a_stable_building_with_a_state_in_watts_has_not_diverged():
     scenario = slsdist.Scenario(system, 60, disturbances=[[-0.05, 0]] * 60, cost=slsdist.Cost(Q=[1, 0], R=1e-9))
     for controller in ("dlmpc", "lqr"):
         with pytest.warns(RuntimeWarning, match="has come to rest"):
-            run = slsdist.run(scenario, controller, processes=0)
+            run = slsdist.run(scenario, controller, processes=0, settings={"mpc.offset_free": False})
         assert run.status == "completed" and run.x[-1, 1] > 1_000
     with pytest.warns(RuntimeWarning, match="diverged"):
         slsdist.run(scenario.replace(plant=slsdist.System([[1.3, 2e-5], [0, 0.7]], [[0], [0.3]], 2)), "none")
@@ -159,7 +159,7 @@ def test_a_bound_at_zero_is_kept_and_checked_in_any_units(unit):
 def test_a_useless_plan_is_a_failure_whose_remedy_works():
     plant = physical_plant(0) | {"steps": 3}
     forced = {"mpc.method": "responses", "mpc.max_iterations": 100}
-    with pytest.raises(slsdist.SlsdistError, match=r'of no use.*mpc.method = "consensus"') as raised:
+    with pytest.raises(slsdist.SlsdistError, match=r'(of no use|ill-conditioned).*mpc.method = "consensus"') as raised:
         slsdist.run(scenario_of(plant), "dlmpc", processes=0, settings=forced)
     assert raised.value.run.status == "failed" and raised.value.exit_status == 3
     cured = slsdist.run(scenario_of(plant), "dlmpc", processes=0, settings=forced | {"mpc.method": "consensus"})

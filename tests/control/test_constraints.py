@@ -14,8 +14,8 @@ from tests.support import FIVE, cli, plan_once, summary
 def test_each_kind_matches_a_centralized_solve_over_real_processes(kind):
     best, _, best_u = solve_centrally(kind)
     assert np.abs(best_u - solve_centrally(None)[2]).max() > 0.01, "the constraint should be active"
-    # With no disturbance, `layered` follows its first plan, so the run shows that plan.
-    run = slsdist.run(problem(kind), processes=3, settings={"mpc.iterations": 150})
+    # With no disturbance, `layered` follows its first plan for the period, so the run shows that plan.
+    run = slsdist.run(problem(kind), processes=3, settings={"mpc.period": 20, "mpc.iterations": 500})
     cost, constraints = formulate(kind, cp.Constant(run.x), cp.Constant(run.u))
     assert cost.value == pytest.approx(best, rel=1e-3)
     assert all(np.max(constraint.violation()) <= 0.002 for constraint in constraints)
@@ -69,14 +69,16 @@ def test_an_infeasible_hard_constraint_names_the_subsystem(controller, settings,
     scenario = slsdist.Scenario(
         GRID, 2, initial_state=X0, constraints=Constraints(state_max={5: bound}, input_max={5: 0.05})
     )
-    with pytest.raises(slsdist.InfeasibleError, match="subsystem 5 cannot"):
-        slsdist.run(scenario, controller, processes=2, settings=settings | {"mpc.horizon": 6})
+    with pytest.warns(RuntimeWarning) as said:
+        run = slsdist.run(scenario, controller, processes=0, settings=settings | {"mpc.horizon": 6})
+    assert "subsystem 5 cannot" in str(said[-1].message)
+    assert (run.status, len(run.u), run.summary["infeasible_steps"][0]) == ("completed", 2, 0)
 
 
 def test_the_command_exits_with_3_and_a_soft_constraint_goes_through():
     arguments = ["run", "--mesh", "2x2", "--processes", 0, "--set", "constraints.state_max=[0.5, inf]"]
-    assert "step 10 is infeasible" in cli(*arguments, "--out", "hard", status=3).stderr
-    assert summary("hard")["status"] == "failed"
+    assert "5 of 40 plans were infeasible" in cli(*arguments, "--out", "hard", status=3).stderr
+    assert summary("hard")["steps"] == 40 and 10 in summary("hard")["infeasible_steps"]
     cli(*arguments, "--set", "constraints.state_penalty=5", "--out", "soft")
 
 

@@ -178,8 +178,8 @@ CARTS = slsdist.Scenario(
     ],
 )
 def test_a_terminal_set_keeps_a_short_sighted_plan_feasible(name, method):
-    with pytest.raises(slsdist.InfeasibleError):
-        slsdist.run(CARTS, name, settings={"mpc.method": method})
+    with pytest.warns(RuntimeWarning, match="infeasible"):
+        slsdist.run(CARTS.replace(steps=12), name, settings={"mpc.method": method})
     run = slsdist.run(CARTS, name, settings={"mpc.method": method, "mpc.terminal_set": True, "mpc.terminal_steps": 22})
     allowed = 1e-3 if method == "consensus" else 1e-4  # its plans, of size 6, meet the dynamics only to mpc.accuracy
     assert run.x[:, ::2].max() <= 0.1 + allowed and np.abs(run.x[-1]).max() < 0.01
@@ -194,7 +194,7 @@ def test_a_plan_with_a_terminal_set_matches_cvxpy_or_says_that_it_is_out_of_reac
         rules = [x[0] == X0, x[1:] == x[:-1] @ A.T + u @ B.T, cp.abs(u) <= 1.5, x[7] == 0]
         cp.Problem(cp.Minimize(cp.sum_squares(x) + cp.sum_squares(u)), rules).solve("CLARABEL")
         np.testing.assert_allclose(controller.plan.u, u.value, atol=0.01)
-        with pytest.raises(slsdist.InfeasibleError, match="terminal_steps"):
+        with pytest.warns(RuntimeWarning, match="terminal_steps"):
             controller.step(30 * X0)
 
 
@@ -202,16 +202,20 @@ def test_a_plan_with_a_terminal_set_matches_cvxpy_or_says_that_it_is_out_of_reac
 @pytest.mark.parametrize(
     ("start", "limits", "cause"),
     [
-        (np.kron([0, 0, 1], [1, 2]), Constraints(state_max=[1.2, 9]), "constraints of subsystem 2 cannot be met\\."),
+        (np.kron([0, 0, 1], [1, 2]), Constraints(state_max=[1.2, 9]), "constraints of subsystem 2 cannot be met,"),
         (np.tile([5, 0], 3), Constraints(state_max=50, input_max=0.3), "cannot reach the terminal set in 8 steps"),
-        (np.tile([1, 0], 3), Constraints(state_max=[2, 0.2]), "and the terminal set of subsystem . cannot be met"),
+        (
+            np.tile([1, 0], 3),
+            Constraints(state_max=[2, 0.2]),
+            "cannot reach the terminal set.* or widen the constraints",
+        ),
     ],
     ids=["too fast for the wall", "too weak", "too slow for the way"],
 )
 def test_an_infeasible_plan_blames_the_terminal_set_only_if_that_is_a_cause(start, limits, cause, method):
     chosen = {"mpc.terminal_set": True, "mpc.horizon": 4, "mpc.terminal_steps": 4, "mpc.method": method}
     scenario = slsdist.Scenario(masses(3), 1, initial_state=start, constraints=limits)
-    with pytest.raises(slsdist.InfeasibleError, match=cause):
+    with pytest.warns(RuntimeWarning, match=cause):
         slsdist.run(scenario, "dlmpc", processes=0, settings=chosen)
 
 

@@ -226,6 +226,7 @@ def test_a_delayed_plan_is_made_from_the_predicted_state(name):
         name,
         mpc__delay=2,
         mpc__horizon=6,
+        mpc__offset_free=False,
     )
     assert not run.u[:2].any()
     for t in range(6):

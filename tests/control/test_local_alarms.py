@@ -61,6 +61,7 @@ def test_a_revision_by_every_bus_is_the_plan_that_a_centralized_solver_makes(lim
     }[limit]
     horizon = 40
     settings = {"mpc.horizon": horizon, "mpc.tail": 0, "mpc.method": "consensus", "mpc.accuracy": 1e-5}
+    settings["mpc.period"] = horizon
     with slsdist.Controller(system, cost=Cost(Q=5.0), constraints=limits, processes=0, settings=settings) as controller:
         start = np.array([2.0, 0, -1.0, 0, 0.5, 0])
         last = controller.step(start)
@@ -123,30 +124,24 @@ def test_a_bus_does_not_back_off_from_a_revision_that_helps_at_later_steps():
 
 def test_an_alarm_that_is_lost_leaves_a_bus_out():
     scenario = hit(Scenario(masses(9), 6, constraints=Constraints(input_max=0.5)), 2, 9, 1.0)
-    down = {"network.down": [{"buses": [4, 6], "first": 0, "last": 5}], "sls.method": "lqr"}
+    tracking = {"sls.method": "lqr", "mpc.offset_free": False}
+    down = {"network.down": [{"buses": [4, 6], "first": 0, "last": 5}]}
     with warnings.catch_warnings(action="ignore"):
-        heard = slsdist.run(scenario, processes=0, out="heard", settings={"sls.method": "lqr"})
-        deaf = slsdist.run(scenario, processes=0, out="deaf", settings=down)
+        heard = slsdist.run(scenario, processes=0, out="heard", settings=tracking)
+        deaf = slsdist.run(scenario, processes=0, out="deaf", settings=tracking | down)
     assert read_lines(heard.directory / "plans.jsonl")[0]["bus_ids"] == [2, 3, 4, 5, 6]
     assert read_lines(deaf.directory / "plans.jsonl")[0]["bus_ids"] == [2, 3, 4, 5]
 
 
 @pytest.mark.slow
-def test_where_no_revision_meets_the_constraints_the_old_plan_stays_and_the_buses_wait_for_the_next_period():
+def test_where_no_revision_meets_the_constraints_the_buses_take_the_one_of_least_violation():
     limits = Constraints(input_max=2.0, state_max=[1.0, np.inf])
     scenario = hit(Scenario(masses(3), 8, constraints=limits), 2, 1, 5.0)
-    by_period = {"mpc.period": 20, "mpc.replan": "period"}
-    with pytest.warns(RuntimeWarning, match="left a hard state constraint"):
-        local = slsdist.run(scenario, processes=0, out="run", settings={"mpc.period": 20})
-        periodic = slsdist.run(scenario, processes=0, settings=by_period)
-    assert not revisions(local) and [line["step"] for line in events("run", 0, "replan")] == [3]
-    np.testing.assert_allclose(local.u[:4], periodic.u[:4], atol=1e-9)
-    # The alarm has cleared the trackers, so they take the whole next state for a new disturbance.
-    pushes = np.zeros((8, 6))
-    pushes[3] = local.states[4]
-    with warnings.catch_warnings(action="ignore"):
-        afresh = slsdist.run(scenario.replace(disturbances=pushes), processes=0, settings=by_period)
-    np.testing.assert_allclose(local.u[4:], afresh.u[4:], atol=1e-9)
+    with pytest.warns(RuntimeWarning, match="left a hard state constraint|infeasible"):
+        local = slsdist.run(scenario, processes=0, settings={"mpc.period": 20})
+        central = slsdist.run(scenario, "central-mpc")
+    assert revisions(local)[0]["step"] == local.summary["infeasible_steps"][0] == 3
+    np.testing.assert_allclose(local.states[:, ::2].max(axis=1), central.states[:, ::2].max(axis=1), atol=0.02)
 
 
 @pytest.mark.parametrize("outage", [{"step": 4, "line": (2, 3)}, {"step": 4, "actuator": 2}], ids=str)
@@ -157,6 +152,7 @@ def test_an_outage_is_planned_for_where_it_is(outage):
     intact = Scenario(system, 20, initial_state=3 + np.cos(np.arange(count)), cost=Cost(R=5.0))
     broken = intact.replace(outages=[outage])
     chosen = {"mpc.period": 20, "mpc.method": "consensus", "sls.method": "lqr"}  # "auto" would allow for the outage
+    chosen["mpc.offset_free"] = False  # a bus with no actuator cannot cancel its loads, which takes plans at every step
     with warnings.catch_warnings(action="ignore"):
         before, local = (slsdist.run(each, processes=0, settings=chosen) for each in (intact, broken))
         whole = slsdist.run(broken, processes=0, settings=chosen | {"mpc.replan": "period"})

@@ -87,11 +87,11 @@ def test_infeasibility_is_found_where_it_is_and_the_rest_of_the_chain_stops_earl
     x0 = np.zeros(120)
     x0[:2] = 0.9, 3.0  # the first position passes its bound before any input can act on it
     limits = Constraints(input_max=5.0, state_max=[1.0, np.inf])
-    with pytest.raises(slsdist.InfeasibleError, match="constraints of subsystem 0 cannot be met"):
+    with pytest.warns(RuntimeWarning, match="constraints of subsystem 0 cannot be met"):
         scenario = Scenario(masses(60), 1, initial_state=x0, constraints=limits)
         slsdist.run(scenario, "dlmpc", processes=2, out="run", settings={"mpc.horizon": HORIZON, "mpc.tail": 0})
-    first, last = (events("run", bus, "plan")[0]["iterations"] for bus in (0, 59))
-    assert 400 <= first < 420 and last < 10
+    first, last = (events("run", bus, "plan")[0] for bus in (0, 59))
+    assert not first["feasible"] and last["feasible"] and last["iterations"] < 10 < first["iterations"]
 
 
 CASES = ("a coupled cost", "a terminal set", "dlmpc with a delay", "layered with an offset", "a late plan from rest")

@@ -64,8 +64,9 @@ def test_a_mesh_with_sines_is_held_as_by_ipopt_and_lost_with_the_fixed_model(see
         run = slsdist.run(scenario, controller, processes=0, settings=NONLINEAR)
         assert run.status == "completed" and run.cost == pytest.approx(best, rel=0.02)
     assert any("A plan is made at every step" in sentence for sentence in run.summary["choices"])
+    fixed = NONLINEAR | {"mpc.model": "fixed", "mpc.offset_free": False}
     with pytest.warns(RuntimeWarning):
-        assert slsdist.run(scenario, "central-mpc", settings=NONLINEAR | {"mpc.model": "fixed"}).status == "diverged"
+        assert slsdist.run(scenario, "central-mpc", settings=fixed).status == "diverged"
 
 
 def test_a_grids_formulas_and_slopes_are_those_of_casadi():
@@ -145,10 +146,10 @@ def test_a_plan_obeys_the_function_and_its_constraints(controller):
 def test_offset_free_control_rests_on_the_reference_despite_a_leak(controller):
     case = four_tanks()
     leaking = case.scenario.replace(steps=90, disturbances=np.tile([-0.08, 0, 0, 0.03], (90, 1)))
-    run = slsdist.run(leaking, controller, processes=0, settings={"mpc.offset_free": True})
+    run = slsdist.run(leaking, controller, processes=0)
     assert np.abs(run.x[-1, ::2]).max() < 0.01
     with pytest.warns(RuntimeWarning, match="adds -0.08 a step"):
-        slsdist.run(leaking, controller, processes=0)
+        slsdist.run(leaking, controller, processes=0, settings={"mpc.offset_free": False})
 
 
 @pytest.mark.parametrize("controller", ["dlmpc", "central-mpc"])
@@ -261,12 +262,12 @@ def test_cars_hold_a_speed_against_drag_though_their_positions_never_rest(contro
 
 def test_a_plant_with_no_steady_state_is_reported():
     f = euler(lambda x, u: 1 + x**2 + u**2, 1, 1, 0.1)
-    with pytest.warns(RuntimeWarning, match="No steady state was found"):
+    with pytest.warns(RuntimeWarning, match="There is no steady state"):
         run = slsdist.run(Scenario(System.from_casadi(f), 3, initial_state=[-1.0]), "central-mpc")
     assert np.abs(run.u).max() < 0.01  # any input only adds to the drift
 
 
 def test_a_steady_state_that_only_the_tangents_have_is_not_taken_for_one():
     f = euler(lambda x, u: 2 + casadi.sin(u), 1, 1, 0.1)
-    with pytest.warns(RuntimeWarning, match="No steady state was found"):
+    with pytest.warns(RuntimeWarning, match="There is no steady state"):
         slsdist.run(Scenario(System.from_casadi(f), 1, initial_state=[-1.0]), "central-mpc")

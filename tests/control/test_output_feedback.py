@@ -179,7 +179,8 @@ ANGLES = ["--set", "sensors.states=angle", "--set", "sensors.noise=0.01"]
 
 @pytest.mark.slow
 def test_the_case_study_runs_on_25_processes_from_noisy_angles_alone():
-    cli("run", *ANGLES, "--out", "run"), cli("run", *ANGLES, "--controller", "central-mpc", "--out", "central")
+    cli("run", "paper", *ANGLES, "--out", "run")
+    cli("run", "paper", *ANGLES, "--controller", "central-mpc", "--out", "central")
     full = slsdist.run(slsdist.make_scenario(), processes=0).cost
     assert summary("run")["processes"] == 25 and full < summary("run")["cost"] < 1.05 * summary("central")["cost"]
     cli("run", "run/config.toml", "--processes", 0, "--out", "again")

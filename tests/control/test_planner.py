@@ -1,4 +1,5 @@
 from dataclasses import replace
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -154,10 +155,14 @@ def test_what_the_pattern_promises_is_feasible(seed):
 def test_the_column_step_is_the_dense_projection_with_and_without_a_compiler(method, horizon, seed, monkeypatch):
     system, rng = random_network(seed), np.random.default_rng(seed)
     patches = [Patches(system, 1, np.ones(system.n + system.m))[bus] for bus in range(len(system))]
-    sets = [affine_set(p, horizon) if method == "responses" else local_dynamics(p, 1, horizon)[0] for p in patches]
+    models = [SimpleNamespace(patch=patch, to_go=rng.normal(size=(seed, patch.n))) for patch in patches]
+    responses = (affine_set(patch, horizon) for patch in patches)
+    sets = list(responses if method == "responses" else (local_dynamics(m, m.patch, 1, horizon)[0] for m in models))
     C, D = Equations(sets).matrix().toarray(), scipy.linalg.block_diag(*(each.source for each in sets))
     x, g, weights = rng.normal(size=D.shape[1]), rng.normal(size=C.shape[1]), rng.uniform(0.1, 10, C.shape[1])
-    nearest = g - weights * (C.T @ np.linalg.solve(C * weights @ C.T, C @ g - D @ x))
+    nearest = g - weights * (
+        C.T @ np.linalg.solve(C * weights @ C.T + np.diag(Equations(sets).softness), C @ g - D @ x)
+    )
     for library in (kernel.KERNEL, None):
         monkeypatch.setattr(kernel, "KERNEL", library)
         columns, v = Columns(sets, system.ids), np.zeros(len(g))

@@ -10,12 +10,12 @@ import pytest
 import slsdist
 from slsdist import Constraints, Cost, LinearConstraint
 from slsdist.control.references.preview import RawPreview, make_preview, needs_steady_state
-from slsdist.control.settings import MpcSettings
+from slsdist.control.settings import ControllerSettings, MpcSettings
 from tests.awkward import Problem, steady_state
 
 PLAIN = slsdist.System([[0.5]], [[1.0]])
 LOADED = slsdist.System([[0.5, 1], [0, 1]], [[1.0], [0]], 2)
-MPC = MpcSettings()
+MPC = MpcSettings(offset_free=False)
 
 
 def specification(system=PLAIN, **limits):
@@ -46,7 +46,8 @@ def test_a_steady_state_is_sought_for_a_reference_or_a_forecast_but_on_a_grid_on
 def test_a_reference_of_zero_takes_a_steady_state_only_where_it_may_be_out_of_reach():
     def needs(system=PLAIN, mpc=MPC, *, grid=False, plans=True, machines=False, base=0.0, **limits):
         raw = RawPreview(None, None, np.full(system.n, base), dispatched=grid)
-        return needs_steady_state(raw, specification(system, **limits), mpc, plans=plans, machines=machines)
+        settings = ControllerSettings("dlmpc" if plans else "lqr", mpc=mpc)
+        return needs_steady_state(raw, specification(system, **limits), settings, machines=machines)
 
     ends = replace(MPC, terminal_set=True)
     assert needs(LOADED) and needs(mpc=replace(MPC, offset_free=True))
@@ -132,17 +133,18 @@ def test_a_plant_with_no_steady_state_is_told_so(name):
     scenario = slsdist.Scenario(
         slsdist.System([[1.0]], [[1.0]]), 1, forecast=[[1.0]], constraints=Constraints(input_max=0.5)
     )
-    limited = {"mpc.max_iterations": 400} if name == "dlmpc" else {}
-    with pytest.warns(RuntimeWarning, match="No steady state was found"):
-        assert slsdist.run(scenario, name, processes=0, settings=limited).u[0] == pytest.approx(-0.5, abs=1e-3)
+    with pytest.warns(RuntimeWarning, match="There is no steady state"):
+        assert slsdist.run(scenario, name, processes=0).u[0] == pytest.approx(-0.5, abs=1e-3)
 
 
 def test_a_terminal_set_may_end_a_thousandth_of_the_miss_from_a_blocked_steady_state():
     made = {"cost": Cost(Q=100, R=1), "constraints": Constraints(input_max=1.0), "settings": {"mpc.terminal_set": True}}
     short = 5 * 0.8**30  # of the steady state at 5, after 30 steps at the bound
     with slsdist.Controller(slsdist.System([[0.8]], [[1.0]]), "central-mpc", **made) as controller:
-        with pytest.raises(slsdist.InfeasibleError, match="terminal set"):
-            controller.step([0.0], reference=[5 + 0.8 * 1_000 * short])
         with pytest.warns(RuntimeWarning, match="can rest at 5,"):
             controller.step([0.0], reference=[5 + 1.2 * 1_000 * short])
+        assert controller.plan.feasible
         assert controller.plan.x[-1] == pytest.approx(5 - short, abs=2e-3)
+        controller.reset()
+        with pytest.warns(RuntimeWarning, match="terminal set"):
+            controller.step([0.0], reference=[5 + 0.8 * 1_000 * short])

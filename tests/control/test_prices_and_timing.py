@@ -131,7 +131,7 @@ def test_a_delay_beyond_the_horizon_leaves_no_offset():
 
 @pytest.mark.parametrize(
     ("controller", "row_step", "rate"),
-    [("dlmpc", "osqp", np.inf), ("dlmpc", "osqp", 0.3), ("layered", "explicit", np.inf), ("central-mpc", "osqp", 0.3)],
+    [("dlmpc", "osqp", np.inf), ("dlmpc", "osqp", 0.3), ("layered", "explicit", np.inf), ("central-mpc", "auto", 0.3)],
 )
 def test_a_plan_holds_its_inputs_in_blocks(controller, row_step, rate):
     blocks = [1, 2, 4, 1]

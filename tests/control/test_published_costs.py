@@ -22,7 +22,7 @@ def test_the_baselines_match(name):
 
 
 def test_dlmpc_matches_centralized_mpc(name):
-    row_step = "osqp" if name.endswith(("5", "7")) else "explicit"  # the two hardest get the slower default
+    row_step = "osqp" if name.endswith(("5", "7")) else "auto"  # the two hardest
     run = slsdist.run(published(name), "dlmpc", processes=0, settings={"mpc.row_step": row_step})
     assert run.cost == pytest.approx(EXPECTED[name]["central_mpc"], rel=1e-3)
 

@@ -86,7 +86,7 @@ def test_a_plan_with_a_moving_reference_a_forecast_moving_bounds_and_a_delay(nam
         check_plan(name, row, True, 1)
 
 
-def test_the_estimate_of_a_load_moves_by_three_tenths_of_what_was_mispredicted():
+def test_a_load_is_taken_up_once_it_has_shown_twice():
     references = {0: np.array([1.0, 2.0]), 4: np.array([-1.0, 0.5])}
     true = PUSHES[:8] + np.array([0.2, -0.1])
     scenario = slsdist.Scenario(
@@ -98,7 +98,7 @@ def test_the_estimate_of_a_load_moves_by_three_tenths_of_what_was_mispredicted()
         reference = references[4 * (step >= 4)]
         u = steady_input(reference, PUSHES[step] + estimate) + riccati_gain(A, B, Q, R) @ (x - reference)
         np.testing.assert_allclose(run.u[step], u, atol=1e-6)
-        estimate = estimate + 0.3 * (true[step] - PUSHES[step] - estimate)
+        estimate = (true[step] - PUSHES[step]) * (step > 0)
         x = A @ x + B @ u + true[step]
 
 

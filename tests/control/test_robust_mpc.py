@@ -85,7 +85,7 @@ def test_a_trackers_residual_widens_the_tube():
         ({}, {"simulation.dither": 0.1}, slsdist.InputError, "simulation.dither"),
         ({"outages": [{"step": 2, "actuator": 1}]}, {}, slsdist.InputError, "across an outage"),
         ({"constraints": Constraints(state_max={2: [1, 1]})}, {}, slsdist.InputError, "Bound every state"),
-        ({"constraints": Constraints(state_max=[9, 9], input_max=0.5)}, {}, slsdist.InfeasibleError, "model drops"),
+        ({"constraints": Constraints(state_max=[9, 9], input_max=0.5), "steps": 1}, {}, RuntimeWarning, "model drops"),
     ],
 )
 def test_what_the_tube_cannot_count_is_refused(changes, settings, error, message):

@@ -147,30 +147,29 @@ def test_a_tube_that_is_too_wide_names_the_bounds_that_it_oversteps_most():
     assert figures(error) == pytest.approx([used[0], 0.6 * used[0]], rel=6e-3)
 
 
-# The inputs move the first next state by up to 0.05 and the second by up to 0.04.
-DRIFT = A @ START + [0.1, -0.2]
 ROW = {7: [2.0], 9: [-1.0]}
 OUT_OF_REACH = {
-    "a ceiling": ({"state_min": -np.inf, "state_max": {7: 1.0}}, 7, DRIFT[0] - 0.05 - 1.0),
-    "a floor": ({"state_min": {9: -1.0}, "state_max": np.inf}, 9, -1.0 - DRIFT[1] - 0.04),
+    "a ceiling": ({"state_min": -np.inf, "state_max": {7: 1.0}}, 7, -1),
+    "a floor": ({"state_min": {9: -1.0}, "state_max": np.inf}, 9, 1),
     "a floor beside a soft ceiling": (
         {"state_min": {9: -1.5}, "state_max": [0.6, np.inf], "state_penalty": [1.0, np.inf]},
         9,
-        -1.5 - DRIFT[1] - 0.04,
+        1,
     ),
-    "a row from above": ({"linear": [LinearConstraint(states=ROW, upper=3.0, absolute=True)]}, 7, GAP @ DRIFT - 3.14),
+    "a row from above": ({"linear": [LinearConstraint(states=ROW, upper=3.0, absolute=True)]}, 7, -1),
     "a row from below, with an input": (
         {"linear": [LinearConstraint(states={9: [3.0]}, inputs={9: [2.0]}, lower=-4.0, absolute=True)]},
         9,
-        -4.0 - 3 * (DRIFT[1] + 0.04) - 0.2,
+        1,
     ),
 }
 
 
+@pytest.mark.parametrize("name", ["central-mpc", "dlmpc"])
 @pytest.mark.parametrize("case", OUT_OF_REACH)
-def test_central_mpc_says_by_how_much_a_constraint_cannot_be_met(case):
-    limits, bus, short = OUT_OF_REACH[case]
-    made = controller_for("central-mpc", {"mpc.horizon": 2}, constraints=Constraints(input_max=0.1, **limits))
-    with made as controller, pytest.raises(slsdist.InfeasibleError, match=f"subsystem {bus} cannot") as error:
-        controller.step(START, reference=[0.1, 0.02], disturbance=[[0.1, -0.2], [0.0, 0.0]])
-    assert figures(error) == pytest.approx([short], rel=6e-3)
+def test_a_constraint_that_cannot_be_met_is_named_and_approached_at_full_input(case, name):
+    limits, bus, towards = OUT_OF_REACH[case]
+    made = controller_for(name, {"mpc.horizon": 2}, constraints=Constraints(input_max=0.1, **limits))
+    with made as controller, pytest.warns(RuntimeWarning, match=f"subsystem {bus} cannot"):
+        u = controller.step(START, reference=[0.1, 0.02], disturbance=[[0.1, -0.2], [0.0, 0.0]])
+    assert u[[7, 9].index(bus)] == pytest.approx(0.1 * towards, abs=1e-3)

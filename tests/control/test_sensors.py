@@ -68,6 +68,12 @@ def test_masses_rest_on_their_reference_with_gaps_and_an_unknown_load(name):
     np.testing.assert_allclose(x[-1], reference, atol=1e-3)
 
 
+def test_a_good_first_guess_is_not_spoilt_where_few_states_are_read():
+    """A filter that starts wide costs over a hundred times as much here."""
+    with warnings.catch_warnings(action="ignore"):
+        assert max(cost_ratios(random_plant(100), {"controller": "lqr"})) < 1.1
+
+
 def test_without_offset_free_a_lasting_misfit_is_reported():
     system = masses(3, process_noise=1e-3)
     with slsdist.Controller(system, "lqr") as controller, pytest.warns(RuntimeWarning) as said:
@@ -83,8 +89,8 @@ def test_without_offset_free_a_lasting_misfit_is_reported():
     ],
 )
 def test_loads_that_cannot_be_told_apart_are_named(C, told):
-    with pytest.warns(RuntimeWarning, match=told):
-        slsdist.Controller(masses(3, C=C), "lqr", settings=OFFSET_FREE).close()
+    with slsdist.Controller(masses(3, C=C), "lqr", settings=OFFSET_FREE) as controller:
+        assert told in " ".join(controller.choices)
 
 
 def test_sensors_of_one_thing_give_one_disturbance():

@@ -1,7 +1,5 @@
 """When a plan stops, and what it reports of itself, against the rules of docs/algorithm.md."""
 
-import re
-
 import numpy as np
 import pytest
 
@@ -93,12 +91,13 @@ def test_an_accurate_plan_goes_on_until_it_meets_a_hard_constraint():
 
 
 @pytest.mark.parametrize("settings", [{}, {"mpc.tolerance": 1e-6}, {"mpc.iterations": 10}], ids=str)
-def test_a_plan_is_infeasible_once_it_has_settled_outside_a_bound_for_400_iterations(settings):
+def test_an_infeasible_plan_is_told_as_such_under_any_rule_and_is_the_best_all_the_same(settings):
     # The state falls from 60 to 54 by itself, and the input has no effect on it.
     system = slsdist.System([[0.9, 0], [0, 0.5]], [[0], [1.0]], 2)
-    with pytest.raises(slsdist.InfeasibleError) as error:
-        plan_of(system, settings, Constraints(state_max=[50.0, np.inf]))
-    assert re.search(r"After (\d+) iterations it had settled (\d+)%", str(error.value)).groups() == ("400", "8")
+    with pytest.warns(RuntimeWarning, match="infeasible"):
+        plan = plan_of(system, settings, Constraints(state_max=[50.0, np.inf]))
+    assert not plan.feasible and plan.x[1, 0] == pytest.approx(54, rel=1e-3)
+    np.testing.assert_allclose(plan.u, plan_of(system, {}, Constraints()).u, atol=0.05)
 
 
 def test_a_deadline_that_is_met_changes_nothing():

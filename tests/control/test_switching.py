@@ -80,6 +80,7 @@ def test_in_a_steady_topology_it_plans_and_tracks_as_if_it_had_been_told():
     scenario = uneven_chain(10, 0.5, push=1e-3).replace(setpoints={0: np.ones(5)})
     true = models_of(Dense(scenario))[1]
     settings = {"mpc.period": 5, "mpc.accuracy": 1e-6, "mpc.tail": 0, "sls.horizon": HORIZON, "locality": 4}
+    settings["mpc.offset_free"] = False
     run = quiet_run(scenario, "layered", settings | SWITCHING | {"switching.sequence": [[0, 1]]})
     told = scenario.replace(
         plant=slsdist.System(true[:, :5], true[:, 5:]),

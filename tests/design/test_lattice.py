@@ -39,7 +39,7 @@ def test_regions_are_the_same_plant_in_another_order():
 
 
 def test_layered_plans_at_every_step_where_its_tracker_would_be_unstable():
-    with slsdist.Controller(lattice(), processes=0) as controller:
+    with slsdist.Controller(lattice(**{"mpc.offset_free": False}), processes=0) as controller:
         assert "at every step, because that tracker would not stabilize" in controller.choices[-1]
     with pytest.warns(RuntimeWarning, match="does not stabilize"):
         slsdist.Controller(lattice(**{"mpc.period": 25, "locality": 2}), processes=0).close()

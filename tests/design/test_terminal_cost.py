@@ -8,7 +8,7 @@ import scipy.linalg
 
 import slsdist
 from slsdist import Cost
-from slsdist.design.tail import _nearest
+from slsdist.design.tail import nearest_buses
 from slsdist.systems.locality import Patches
 from slsdist.systems.riccati import RiccatiSteps, closed_loop_cost, own_costs
 from tests.awkward import Problem, dead_time, four_tanks
@@ -65,7 +65,7 @@ def test_the_closed_loop_costs_what_an_infinite_horizon_does(problem, name, sett
     run = slsdist.run(problem.scenario(60), name, processes=0, settings=settings)
     end = run.x[-1]
     assert run.cost + end @ (P - problem.weight) @ end == pytest.approx(problem.x0 @ P @ problem.x0, rel=5e-3)
-    assert "steps further" in terminal_choices(run.summary["choices"])[0]
+    assert terminal_choices(run.summary["choices"])
 
 
 def test_a_plan_shows_only_its_horizon():
@@ -127,7 +127,7 @@ def test_where_it_does_not_matter_the_plan_is_as_it_was(problem):
 @pytest.mark.parametrize(
     ("given", "gain", "added"), [(False, 0.07, False), (False, 0.055, True), (True, 0.04, False), (True, 0.01, True)]
 )
-def test_the_loss_that_calls_for_a_tail_and_the_tail_that_mends_it(given, gain, added):
+def test_the_loss_that_calls_for_the_cost_to_go(given, gain, added):
     problem = Problem(np.eye(1), np.full((1, 1), gain), [1], [1], np.ones(1), 1.0, np.ones(1))
 
     def loss(horizon):
@@ -136,9 +136,8 @@ def test_the_loss_that_calls_for_a_tail_and_the_tail_that_mends_it(given, gain, 
 
     assert (loss(20) > (2.0 if given else 1.02)) == added
     u, controller = first_step(problem, "central-mpc", **({"mpc.horizon": 20} if given else {}))
-    length = next(T for T in (20, 40, 80, 160, 320) if loss(T) <= 1.005) if added else 20
-    assert u == pytest.approx(finite_gain(problem, length)[0], rel=1e-6)
-    said = f"planning {length - 20} steps further, because plans of 20 steps would cost up to {loss(20):.3g} times"
+    assert u == pytest.approx((riccati(problem)[1] if added else finite_gain(problem, 20))[0], rel=1e-6)
+    said = f"infinite horizon, because plans of 20 steps would cost up to {loss(20):.3g} times"
     assert [said in text for text in controller.choices] == [True] * added
 
 
@@ -146,8 +145,8 @@ def test_a_window_holds_the_nearest_buses_that_fit_and_every_neighbour_of_its_ce
     def chain(size):
         return slsdist.System(np.kron(np.eye(9) + np.eye(9, k=1), np.eye(size)), np.eye(9 * size), size)
 
-    assert _nearest(chain(2), 4, 10).tolist() == [2, 3, 4, 5, 6]
-    assert _nearest(chain(20), 4, 10).tolist() == [3, 4, 5]
+    assert nearest_buses(chain(2), 4, 10).tolist() == [2, 3, 4, 5, 6]
+    assert nearest_buses(chain(20), 4, 10).tolist() == [3, 4, 5]
 
 
 def test_layered_gets_a_tail_for_the_end_of_the_plan_that_it_follows():

@@ -120,16 +120,18 @@ def test_a_bad_measurement_leaves_it_usable(x, message):
 
 
 @pytest.mark.parametrize(("name", "processes"), [("dlmpc", 2), ("central-mpc", 0)])
-def test_an_infeasible_state_leaves_it_usable(name, processes):
+def test_an_infeasible_state_gets_an_input_and_a_warning_and_leaves_it_as_good_as_before(name, processes):
     options = {"constraints": slsdist.Constraints(state_max=[2.0, np.inf]), "settings": {"mpc.horizon": 5}}
     with (
         slsdist.Controller(GRID.system(), name, processes=processes, **options) as tried,
         slsdist.Controller(GRID.system(), name, processes=0, **options) as clean,
     ):
         tried.step(X0), clean.step(X0)
-        with pytest.raises(slsdist.InfeasibleError):
-            tried.step(9 * X0)
-        assert tried.step(X0 / 2).tobytes() == clean.step(X0 / 2).tobytes() and tried.steps == 2
+        with pytest.warns(RuntimeWarning, match="infeasible"):
+            assert np.isfinite(tried.step(9 * X0)).all()
+        assert not tried.plan.feasible and "infeasible" in repr(tried.plan)
+        np.testing.assert_allclose(tried.step(X0 / 2), clean.step(X0 / 2), atol=0.02)
+        assert tried.plan.feasible and tried.steps == 3
 
 
 @pytest.mark.slow

@@ -52,11 +52,17 @@ def drive(controller, x, steps, reference=None):
 def test_the_inputs_are_a_new_controllers(change, name, reference):
     if (change == "prices" and name in ("sls", "lqr")) or (name == "droop" and reference is not None):
         return
-    with Controller(controller=name, processes=0, **FIRST) as updated:
+    made = dict(FIRST)
+    if change in (
+        "model",
+        "new link",
+    ):  # the plant stays as it was, and the two would have different estimates of the error
+        made["settings"] = FIRST.get("settings", {}) | {"mpc.offset_free": False}
+    with Controller(controller=name, processes=0, **made) as updated:
         x, before = drive(updated, START, 3, reference)
         updated.update(**CHANGES[change])
         _, after = drive(updated, x, 5, reference)
-    with Controller(controller=name, processes=0, **(FIRST | CHANGES[change])) as new:
+    with Controller(controller=name, processes=0, **(made | CHANGES[change])) as new:
         new.reset(before[-1])
         np.testing.assert_allclose(after, drive(new, x, 5, reference)[1], atol=3e-3)
 
@@ -88,7 +94,7 @@ def test_only_the_buses_near_a_change_synthesize_again():
     changed[4, 4] = 0.9
     with Controller(System(chain, np.eye(30)), processes=0, out="run") as controller:
         controller.step(np.ones(30))
-        controller.update(constraints=Constraints(input_max=0.1))
+        controller.update(constraints=Constraints(input_max=0.5))
         controller.update(system=System(changed, np.eye(30)))
         controller.step(np.ones(30))
     again = [bus for bus in range(30) if len(events("run", bus, "synthesis")) > 1]

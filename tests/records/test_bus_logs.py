@@ -4,7 +4,6 @@ import gzip
 import json
 import os
 import re
-import warnings
 from pathlib import Path
 
 import numpy as np
@@ -141,7 +140,7 @@ def test_the_commands_read_compact_logs():
 
 
 @pytest.mark.parametrize("reachable", [True, pytest.param(False, marks=pytest.mark.slow)])
-def test_after_an_infeasible_plan_the_logs_end_with_it(reachable, monkeypatch):
+def test_the_logs_go_on_after_an_infeasible_plan_and_say_where_it_was(reachable, monkeypatch):
     if not reachable:
         out_of_reach(monkeypatch)
     system = slsdist.System(0.5 * np.eye(4) + 0.1 * np.eye(4, k=1), np.eye(4))
@@ -149,10 +148,12 @@ def test_after_an_infeasible_plan_the_logs_end_with_it(reachable, monkeypatch):
     pushes[26, 0] = 50.0
     limits = slsdist.Constraints(input_max=1.0, state_max=2.0)
     scenario = slsdist.Scenario(system, 60, disturbances=pushes, constraints=limits)
-    with pytest.raises(slsdist.InfeasibleError, match="step 27"), warnings.catch_warnings(action="ignore"):
-        slsdist.run(scenario, "dlmpc", processes=2, out="run", settings={"mpc.horizon": 3, "mpc.tail": 0})
+    with pytest.warns(RuntimeWarning, match="step 27"):
+        run = slsdist.run(scenario, "dlmpc", processes=2, out="run", settings={"mpc.horizon": 3, "mpc.tail": 0})
     for bus in range(4):
-        assert [line["step"] for line in events("run", bus, "step")] == list(range(28))
+        assert [line["step"] for line in events("run", bus, "step")] == list(range(60))
+    infeasible = [line["step"] for line in events("run", 0, "plan") if not line["feasible"]]
+    assert infeasible == run.summary["infeasible_steps"] == [27, 28, 29]
 
 
 @pytest.mark.slow

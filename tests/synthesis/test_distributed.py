@@ -218,14 +218,18 @@ def iterations(monkeypatch):
     return calls
 
 
-def test_by_default_a_small_plant_is_solved_exactly_and_a_large_one_by_admm(iterations):
+def test_by_default_a_norm_is_minimised_exactly_for_as_long_as_the_size_allows(iterations, monkeypatch):
     synthesize(random_ring(6), 3, locality=1, objective="l1")
     synthesize_output_feedback(PAIR, 3, locality=1)
-    assert not iterations
     synthesize(random_ring(201), 2, locality=1, objective="l1")
+    best = synthesize(random_ring(5), 4, locality=1, objective="hinf").cost
+    assert not iterations
+    monkeypatch.setattr(localized, "MAX_HINF_SIDE", 0)
+    assert synthesize(random_ring(5), 4, locality=1, objective="hinf").cost == pytest.approx(best, rel=5e-3)
     assert iterations
+    monkeypatch.setattr(localized, "MAX_HINF_WORK", 0)
     with pytest.warns(RuntimeWarning, match="Schur's bound"):
-        synthesize(random_ring(40), 3, locality=1, objective="hinf")
+        synthesize(random_ring(5), 3, locality=1, objective="hinf")
 
 
 @slow
@@ -243,7 +247,7 @@ def test_the_work_of_a_bus_does_not_grow_up_to_1024_buses(problem, iterations):
         else:
             with warnings.catch_warnings():
                 warnings.filterwarnings("ignore", ".*Schur's bound")
-                response = synthesize(system, 4, locality=2, objective=problem)
+                response = synthesize(system, 4, locality=2, objective=problem, solver="distributed")
         assert response.is_achievable()
         counts.append(len(iterations))
         iterations.clear()

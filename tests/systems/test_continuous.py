@@ -55,3 +55,13 @@ def test_every_source_samples_alike():
     with pytest.raises(slsdist.InputError, match="Pass dt") as raised:
         slsdist.System.from_statespace(model, 2)
     assert "euler" not in str(raised.value).lower()
+
+
+def test_a_disturbance_matrix_is_sampled_as_an_input_is():
+    rates = np.array([[0, 1e3, 0], [-2e-3, -0.3, 1e-4], [0, 5.0, -2]])
+    E = np.array([[0, 0], [1e-3, 0], [0, 7.0]])
+    system = slsdist.System.from_continuous(rates, np.eye(3, 1, -1), 0.4, 3, E=E)
+    exact = scipy.signal.cont2discrete((rates, E, np.eye(3), 0), 0.4)[1]
+    np.testing.assert_allclose(system.E @ np.array([2.0, -1.0]), exact @ [2, -1], rtol=1e-9)
+    with pytest.raises(slsdist.InputError, match="Give 3 rows"):
+        slsdist.System.from_continuous(rates, np.eye(3, 1, -1), 0.4, 3, E=E.T)

@@ -14,6 +14,7 @@ from tests.awkward import dead_time, four_tanks
 from tests.support import cli, events, summary
 
 PAIR = slsdist.System([[0.8, 0.05], [0.05, 0.8]], 0.5 * np.eye(2), ids=[7, 9])
+NO_ESTIMATE = {"mpc.offset_free": False}
 
 
 def loop(system, plant, x, steps, name="lqr", asked=None, **made):
@@ -35,7 +36,9 @@ def nothing(*_):
 @pytest.mark.parametrize("name", ["layered", "dlmpc", "sls", "central-mpc", "lqr"])
 @pytest.mark.parametrize("level", [0.0, 293.0])
 def test_an_unknown_load_is_named_with_the_state_that_it_holds_off(name, level):
-    x, [said] = loop(PAIR, lambda *_: [0, -0.1], [level] * 2, 90, name, {"reference": [level] * 2})
+    x, [said] = loop(
+        PAIR, lambda *_: [0, -0.1], [level] * 2, 90, name, {"reference": [level] * 2}, settings=NO_ESTIMATE
+    )
     found = re.search(rf"state 1 of subsystem 9 has come to rest at (\S+), for a reference of {level:g}\.", said)
     assert float(found[1]) - level == pytest.approx(x[1] - level, rel=0.3)
     assert "adds -0.1 a step to state 1 of subsystem 9" in said and "mpc.offset_free" in said
@@ -76,7 +79,9 @@ def test_a_short_sighted_plan_of_the_users_own_is_caught():
     problem = dead_time(25, pole=1.0)
     A = problem.A + np.outer(problem.Q, np.eye(26)[1])
     cost = Cost(Q=problem.Q, R=0.01, terminal=problem.Q)
-    _, [said] = loop(replace(problem, A=A).system, nothing, problem.x0, 30, "central-mpc", cost=cost)
+    _, [said] = loop(
+        replace(problem, A=A).system, nothing, problem.x0, 30, "central-mpc", cost=cost, settings=NO_ESTIMATE
+    )
     assert "has come to rest at 5, for a reference of 0" in said and "short-sighted" in said
     tanks = four_tanks()
     target = np.linalg.solve(np.eye(4) - tanks.A, tanks.B @ [0.8, -0.4])
@@ -133,7 +138,7 @@ def test_it_stays_quiet_for(case):
 def test_a_run_has_the_warning_in_its_summary_and_logs():
     scenario = slsdist.Scenario(PAIR, 40, disturbances=np.tile([0, 0.1], (40, 1)))
     with pytest.warns(RuntimeWarning, match="not being reached"):
-        slsdist.run(scenario, "dlmpc", processes=0, out="run")
+        slsdist.run(scenario, "dlmpc", processes=0, out="run", settings=NO_ESTIMATE)
     assert [event["message"] for event in events("run", 9, "offset")] == summary("run")["warnings"]
 
 

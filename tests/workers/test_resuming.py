@@ -23,7 +23,8 @@ def test_a_run_that_an_older_release_left_ends_as_a_new_one_does_and_keeps_its_r
     cli("run", OLDER / name / "config.toml", "--processes", 0, "--out", "new")
     assert_same_bits("run", "new")
     then = np.load("run/uninterrupted-u.npy")
-    assert np.linalg.norm(arrays("run")[1] - then) < 0.25 * np.linalg.norm(then)  # some had another estimator
+    allowed = 0.35 if "sensors" in name else 0.25  # those had another estimator
+    assert np.linalg.norm(arrays("run")[1] - then) < allowed * np.linalg.norm(then)
     assert not {"journal.bin", "checkpoint.npz"} & {path.name for path in Path("run").iterdir()}
     assert len(events("run", 0, "step")) == len(events("new", 0, "step"))
     for path in filter(Path.is_file, (OLDER / name).rglob("[!.]*")):

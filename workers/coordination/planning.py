@@ -9,14 +9,13 @@ import numpy as np
 
 from slsdist.arrays import Floats
 from slsdist.control.mpc.admm.stopping import USELESS
-from slsdist.control.mpc.plan import NO_BUS, OUT_OF_REACH, PlanReport
+from slsdist.control.mpc.plan import NO_BUS, PlanReport
 from slsdist.control.settings import MpcSettings
 from slsdist.design.resolve import Design
 from slsdist.design.robust import robust_remedy
 from slsdist.workers.wire.messages import Report
 
 USELESS_ON_A_BUDGET = 100.0  # in place of USELESS, since a fixed budget may be short on purpose
-BLAMED = 0.05  # of the largest multiplier: a kind of constraint with less is not named
 # What plans.jsonl has beyond the entries of summary.json.
 DETAILS = ("bus_ids", "primal_history", "dual_history", "cost_history", "excess_history")
 
@@ -42,6 +41,7 @@ def plan_record(step: int, reports: Sequence[PlanReport], wall: float) -> dict[s
         "dual_residual": dual,
         "size": None if central else size,
         "accurate": not any(report.inaccurate or report.inexact for report in reports),
+        "feasible": not any(report.violation or report.unrest for report in reports),
         "worst_bus": None if central else worst,
         "cpu_seconds": sum(usage.cpu for usage in usages),
         "wall_seconds": wall,
@@ -129,34 +129,32 @@ def _remedy(plan: dict[str, Any], mpc: MpcSettings) -> str:
     return "Raise the locality, with which plans need fewer iterations, or mpc.max_iterations."
 
 
-def infeasibility(step: int, reports: Sequence[PlanReport], design: Design) -> str | None:
-    """The cause and its remedy, or None if the plan is feasible.
-
-    The multipliers of an infeasible plan grow without end, on just those constraints that cannot hold together.
-    """
-    if not (violation := max((report.violation for report in reports), default=0.0)) > 0:
-        return None
+def infeasibility(reports: Sequence[PlanReport], design: Design) -> str:
+    """The cause and its remedy, for a plan that is infeasible. It has no figure, so that it stays the same."""
     settings = design.settings
-    mpc = settings.mpc
-    blocked = max(reports, key=lambda report: report.largest_multiplier)
-    moving = max(reports, key=lambda report: report.terminal_multiplier)
-    least = BLAMED * max(blocked.largest_multiplier, moving.terminal_multiplier)
-    hard = f"the hard constraints of subsystem {blocked.blocking_bus}"
-    if moving.terminal_multiplier <= least:
-        cause = f"{hard} cannot be met"
-        remedy = "Widen the constraints, make them soft with a penalty, or raise the input limits."
-    elif blocked.largest_multiplier > least:
-        cause = f"{hard} and the terminal set of subsystem {moving.terminal_bus} cannot be met together"
-        remedy = "Raise mpc.terminal_steps or the input limits, or widen the constraints."
+    blocked = max(reports, key=lambda report: report.violation)
+    if blocked.violation:
+        cause = f"the hard constraints of subsystem {blocked.blocking_bus} cannot be met"
+        remedy = "Widen the constraints, make them soft with a penalty, or raise the limits on inputs and their rates."
     else:
-        cause = f"subsystem {moving.terminal_bus} cannot reach the terminal set in {mpc.plan_steps} steps"
-        remedy = OUT_OF_REACH
+        bus = max(reports, key=lambda report: report.unrest).terminal_bus
+        cause = f"subsystem {bus} cannot reach the terminal set in {settings.mpc.plan_steps} steps"
+        remedy = (
+            "Raise mpc.terminal_steps or the input limits, or widen the constraints. If no number of steps is enough, "
+            "the inputs cannot bring some mode to rest: remove mpc.terminal_set."
+        )
     if settings.robust:
-        remedy += robust_remedy(design.system, settings)
-    if mpc.method == "responses" or settings.robust:
-        remedy += " Responses must also stay in their patches, so a larger locality may help."
-    iterations = max(report.iterations for report in reports)
-    return (
-        f"The plan at step {step} is infeasible: {cause}. After {iterations} iterations it had settled "
-        f"{violation:.0%} outside a bound. {remedy}"
-    )
+        remedy += f"{robust_remedy(design.system, settings)} A larger locality may help too."
+    return f"{cause}, so the input is that of least violation. {remedy}"
+
+
+def infeasible_steps(plans: Sequence[dict[str, Any]]) -> tuple[list[int], str | None]:
+    """With one sentence on them, if there are any."""
+    found = [plan for plan in plans if "infeasibility" in plan]
+    if not found:
+        return [], None
+    steps = [plan["step"] for plan in found]
+    which = f"The plan at step {steps[0]} was infeasible"
+    if len(steps) > 1:
+        which = f"{len(steps)} of {len(plans)} plans were infeasible, the first at step {steps[0]}"
+    return steps, f"{which}: {found[0]['infeasibility']}"

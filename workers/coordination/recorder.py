@@ -27,7 +27,7 @@ from slsdist.records.logs import host_name
 from slsdist.scenarios.scenario import Scenario
 from slsdist.scenarios.weighted_outputs import as_controlled
 from slsdist.workers.coordination.clock import Clock
-from slsdist.workers.coordination.planning import DETAILS, accuracy_warning, uselessness
+from slsdist.workers.coordination.planning import DETAILS, accuracy_warning, infeasible_steps, uselessness
 from slsdist.workers.coordination.supervisor import Supervisor
 from slsdist.workers.runtime.backend import Launcher, Reporter
 
@@ -177,6 +177,7 @@ class Recorder:
             {key: value for key, value in plan.items() if key not in DETAILS}
             for plan in files.read_lines(self.directory.path / files.PLANS)
         ]
+        infeasible, about_infeasible = infeasible_steps(plans)
         saturated = saturated_by_bus(scenario, recorded.u)
         switches = self.plant.switches if self.plant else {}
         machines, about_machines = self._measures(whole=status == "completed" and not divergence)
@@ -184,7 +185,8 @@ class Recorder:
             *self.design.warnings,
             *supervisor.warnings(far_out=bool(divergence or unsettled)),
             accuracy_warning(plans, self.design.settings.mpc),
-            constraint_warning(scenario, recorded.x, recorded.u),
+            about_infeasible if divergence or message else None,
+            None if infeasible else constraint_warning(scenario, recorded.x, recorded.u),
             unsettled,
             *about_machines,
             DEAD_LINKS if config.network.down and plans else None,
@@ -193,7 +195,7 @@ class Recorder:
             "format": files.FORMAT,
             "slsdist": version("slsdist"),
             "status": "diverged" if divergence else status,
-            "message": divergence.message if divergence else message,
+            "message": divergence.message if divergence else message or about_infeasible,
             "controller": config.controller,
             "buses": len(scenario.system),
             "steps": steps,
@@ -202,6 +204,7 @@ class Recorder:
             "locality": config.locality,
             "saturated_buses": len(saturated),
             "divergence": divergence and {k: v for k, v in dataclasses.asdict(divergence).items() if k != "message"},
+            "infeasible_steps": infeasible,
             "warnings": [warning for warning in warnings if warning],
             "notes": [*scenario.notes, *(self.plant.notes if self.plant else ())],
             **machines,

@@ -8,7 +8,11 @@ from typing import NamedTuple
 import numpy as np
 
 from slsdist.arrays import Floats, owners, peak, zero_for_nan
+from slsdist.control.messaging.rounds import run_alone
+from slsdist.control.references.central_targeting import CentralTargeting
 from slsdist.control.references.preview import Preview
+from slsdist.control.step.signals import Signals
+from slsdist.control.step.step import Step
 from slsdist.design.resolve import Design
 from slsdist.workers.coordination.steps import Evaluation, StepInputs
 from slsdist.workers.coordination.watches import Alert, Watch
@@ -72,6 +76,8 @@ class Reachability(ReferenceWatch):
     _since: int | None = None
     _farthest = 0.0  # that the state has been from its reference, by its cost
     _last_reported = b""
+    _estimated = False  # whether the last target allowed for an estimate of a disturbance
+    _verified: tuple[bytes, int, Floats] | None = None
 
     @property
     def out_of_reach(self) -> bool:
@@ -87,16 +93,33 @@ class Reachability(ReferenceWatch):
         if not law.holds_references:
             found = self._without_steady_input(inputs.step, preview)
         elif (miss := evaluation.result.outputs.states.get("miss")) is not None:
-            found = self._problem(evaluation, preview, miss)
+            self._estimated = bool(evaluation.result.outputs.states["offset"].any())
+            found = self._problem(evaluation, preview, self._exact(evaluation) if np.isnan(miss).any() else miss)
         else:  # no target was found at this step
             return
         self._since = None if found is None else inputs.step if self._since is None else self._since
-        patience = ESTIMATE_SETTLES * self._design.settings.mpc.offset_free
+        patience = ESTIMATE_SETTLES * self._estimated
         if found and inputs.step >= (self._since or 0) + patience and self._is_news(found[0]):
             reference = preview.reference[-1].tobytes() + inputs.setpoint.tobytes()
             if reference != self._last_reported:
                 self._last_reported = reference
                 self._warn("unreachable", *found)
+
+    def _exact(self, evaluation: Evaluation) -> Floats:
+        """The miss by a centralized solve, where the buses did not converge. That may be slowness, and no proof."""
+        design = self._design
+        inputs = evaluation.inputs
+        key = inputs.setpoint.tobytes()
+        if self._verified and self._verified[0] == key and inputs.step < self._verified[1] + ESTIMATE_SETTLES:
+            return self._verified[2]
+        step = Step(inputs.step, inputs.add_to(Signals()), design.specification.actuators)
+        step.x = evaluation.x
+        step.last_input = evaluation.last_input
+        step.offset = evaluation.result.outputs.states["offset"]
+        targeting = CentralTargeting(design.system, design.for_planning, design.settings, design.formulas)
+        miss = run_alone(targeting.target(step)).miss
+        self._verified = key, inputs.step, miss
+        return miss
 
     def _without_steady_input(self, step: int, preview: Preview) -> tuple[int | None, str] | None:
         reference = np.nan_to_num(preview.reference[0])
@@ -120,8 +143,8 @@ class Reachability(ReferenceWatch):
         self._farthest = max(0.0 if inputs.first else self._farthest, peak(self._misses(away, preview.reference[-1])))
         if np.isnan(miss).any():
             return None, (
-                f"No steady state was found for the reference at step {inputs.step}, so the state may drift or "
-                "settle away from it. Widen the limits or add an actuator; if neither is the cause, raise the locality."
+                f"There is no steady state within the limits at step {inputs.step}, so the state may drift or "
+                "settle away from it. Widen the limits, or add an actuator."
             )
         passing = preview.settled_from == len(references)
         if passing or (references[-2:] != references[-1]).any():  # a reference on the move need not be one to rest at
@@ -130,9 +153,9 @@ class Reachability(ReferenceWatch):
         weighted = self._misses(miss, preview.reference[-1])
         missed = np.abs(np.where(self._state_root > 0, weighted, miss / s.sizes().state))
         size = max(peak(references[-1] * self._state_root), peak(evaluation.u * self._input_root))
-        # Far from the origin, as in kelvin, the size of the reference says little of the way there.
-        way = max(self._farthest, peak(evaluation.u * self._input_root), 0.1 * size)
-        estimated = mpc.offset_free and not inputs.actuators(s.actuators).saturated(evaluation.u).any()
+        # Far from the origin, as in kelvin, the size of the reference says nothing of the way there, but for rounding.
+        way = max(self._farthest, peak(evaluation.u * self._input_root), MISSED * size)
+        estimated = self._estimated and not inputs.actuators(s.actuators).saturated(evaluation.u).any()
         # Noise in an estimate always leaves a small miss.
         allowed = 0.1 * size + (np.inf if not references[-1].any() else 0.0) if estimated else MISSED * way
         if not missed[worst := int(missed.argmax())] > allowed:
@@ -230,7 +253,9 @@ class OffsetWatch(ReferenceWatch):
         history = self._history(state)
         # The same offset, in natural units of that state.
         offset = now[state] / (self._state_root[state] * self._design.specification.sizes().state[state])
-        if self._is_still(history, offset) or (self._has_levelled(history) and self._unexplained(offset)):
+        # In noise, only a load that the model keeps missing shows an offset. An estimate of it is on its way to none.
+        unanswered = not self._design.config.mpc.offset_free and self._has_levelled(history)
+        if self._is_still(history, offset) or (unanswered and self._unexplained(offset)):
             what = "has come to rest"
         elif self._drifts(history, offset):
             what = "is drifting away, and is"

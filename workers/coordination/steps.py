@@ -72,7 +72,7 @@ class StepPreparer:
         s = design.specification
         mpc = design.settings.mpc
         plans = design.config.law.plans
-        always_steady = needs_steady_state(raw, s, mpc, plans=plans, machines=design.machines)
+        always_steady = needs_steady_state(raw, s, design.settings, machines=design.machines)
         foresee = partial(make_preview, raw, s, step - self.first_step, mpc=mpc, always_steady=always_steady)
         updated = step == self.updated_at and not first
         replan = replan or updated or (first and (displaced or self._needs_first_plan(foresee(rows=1))))

@@ -18,7 +18,7 @@ from slsdist.control.references.preview import RawPreview
 from slsdist.control.step.signals import Signals, Snapshot
 from slsdist.control.step.step import Order
 from slsdist.design.resolve import Design
-from slsdist.errors import InfeasibleError, SlsdistError
+from slsdist.errors import SlsdistError
 from slsdist.scenarios.outages import DamagedPlant
 from slsdist.synthesis.fir import EXACT, approximation_warning
 from slsdist.workers.coordination.planning import (
@@ -191,6 +191,8 @@ class Supervisor:
         if plan and (alarms := [Alarm.found_in(each.notes) for each in result.reports if "alarm" in each.notes]):
             alarm = most_urgent(alarms)
             plan["event_bus"] = alarm.bus
+        if plan and not plan["feasible"]:
+            plan["infeasibility"] = infeasibility(reports, self.runtime.design)
         evaluation = Evaluation(
             inputs=inputs,
             measured=measured,
@@ -201,9 +203,6 @@ class Supervisor:
             alarm=alarm,
             late=late,
         )
-        if message := infeasibility(step, reports, self.runtime.design):
-            self._record(evaluation)
-            raise InfeasibleError(message)
         if not np.isfinite(evaluation.u).all():
             raise SlsdistError(
                 f"The controller gave an input that is not a number at step {step}. Rescale the problem."
@@ -221,6 +220,8 @@ class Supervisor:
         if plan := evaluation.plan:
             if warning := accuracy_warning([plan], self.runtime.design.settings.mpc):
                 self._alert("inaccurate_plan", plan["worst_bus"], warning)
+            if not plan["feasible"]:
+                self._alert("infeasible_plan", None, f"The plan is infeasible: {plan['infeasibility']}")
         else:
             self.tracking_wall.append(evaluation.wall_seconds)
         self._reachability.check(evaluation)

@@ -10,7 +10,8 @@ import numpy as np
 
 from slsdist.arrays import Bools, Floats, Ints
 from slsdist.control.estimation.errors import DYING, ErrorDynamics
-from slsdist.control.estimation.problem import EstimationProblem, Situation, first_estimate
+from slsdist.control.estimation.first_estimate import Situation, first_estimate
+from slsdist.control.estimation.problem import EstimationProblem
 from slsdist.control.references.preview import RawPreview
 from slsdist.control.step.signals import Signals, Snapshot
 from slsdist.design.resolve import Design
@@ -71,19 +72,15 @@ def add_first_estimate(
     assert problem is not None
     system = design.system
     n = system.n
-    variables = np.zeros(3 * n + 2 * system.m)
-    if given is not None:
-        variables[:n] = given
-    else:
+    if given is None:
         guess = np.zeros(n) if system.operating_point is None else system.operating_point
         if raw.reference is not None and not raw.dispatched:
             guess = np.where(np.isnan(raw.reference[0]), guess, raw.reference[0])
         forecast = np.zeros(n) if raw.disturbance is None else raw.disturbance[0]
-        now = Situation(readings, last_input, forecast, guess, raw.setpoint)
-        variables[problem.estimated] = first_estimate(problem, now)
-    told.states["first_estimate"] = variables[:n]
-    told.inputs["first_disturbance"] = variables[2 * n + system.m : -n]
-    told.states["first_disturbance"] = variables[-n:]
+        given = first_estimate(problem, Situation(readings, last_input, forecast, guess, raw.setpoint))
+        if design.starts_wide:
+            told.numbers["guess"] = 1.0
+    told.states["first_estimate"] = given
 
 
 def across_an_outage(snapshot: Snapshot, before: Design, after: Design, last_input: Floats) -> Snapshot:
@@ -158,11 +155,11 @@ class MisfitWatch(Watch):
         if abs(self._streaks[worst := int(np.abs(self._streaks).argmax())]) < AT_ODDS_READINGS:
             return
         bus = design.system.ids[problem.bus_of_sensor[worst]]
-        remedy = "Give reset(estimate=...)" if design.settings.mpc.offset_free else "Set mpc.offset_free"
+        remedy = "Add sensors" if design.settings.mpc.offset_free else "Set mpc.offset_free"
         message = (
             f"The estimate is at odds with the readings, as of step {evaluation.inputs.step}: sensor {worst + 1}, at "
-            f"subsystem {bus}, keeps reading about {misfit[worst]:+.3g} from it. The cause is a lasting disturbance, a "
-            f"model error or a poor first estimate. {remedy}, or raise the process noise."
+            f"subsystem {bus}, keeps reading about {misfit[worst]:+.3g} from it. The cause is a lasting disturbance or "
+            f"a model error. {remedy}, or raise the process noise."
         )
         self._warn("estimate_misfit", bus, message)
 

@@ -1,17 +1,21 @@
 """Each bus predicts its own states, and corrects them by its rows of the Kalman gain of the patch within its reach.
 
-That gain is steady while all readings arrive. Otherwise, and for a nonlinear plant, the bus runs its patch's covariance
-from step to step. A step takes three rounds, and one more to share estimated disturbances. A covariance is always
-that after a step's readings.
+That gain is steady once the first estimate is forgotten, and while all readings arrive. Otherwise, and for a nonlinear
+plant, the bus runs its patch's covariance from step to step. A covariance is always that after a step's readings.
+Each routine takes one round.
+
+How poor a guessed first estimate is, only the readings can tell. A filter that starts wide magnifies their noise, and
+one that starts narrow learns slowly. So what is left of the guess's error has a covariance of its own, the *doubt*,
+which is scaled up whenever that makes a step's innovations much more likely.
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import IntEnum
 
 import numpy as np
 
-from slsdist.arrays import Bools, Floats, Ints, block_diagonal, offsets, owners, peak, zero_for_nan
+from slsdist.arrays import Bools, Floats, Ints, block_diagonal, offsets, owners, peak, segment_max, zero_for_nan
 from slsdist.control.messaging.channel import Channel, Links, Stream
 from slsdist.control.messaging.product import Gather
 from slsdist.control.messaging.rounds import Routine
@@ -24,6 +28,11 @@ DOUBLINGS = 16
 # Over the square of the usual error. What no sensor sees may grow without end, and its rounding error with it.
 MAX_VARIANCE = 1e10
 SETTLED = 1e-3  # the relative distance from its steady value at which a covariance counts as steady again
+WIDE = 1e4  # times the usual error: that of a first estimate, of which nothing is known
+WIDENINGS = np.geomspace(1, WIDE**2, 33)  # the factors by which a step may scale the doubt
+SHOWS = 2.0  # standard deviations of a reading
+UNSEEN = 3.0  # standard deviations of a wide filter's error
+SURPRISE = 8.0  # twice the gain in log-likelihood for which it does so
 FIRST_SLOPE = 2**40  # the key of a slope is its number plus this, which tells it from a sensor's
 
 
@@ -39,9 +48,57 @@ def steady_state(patch: PatchFilter) -> tuple[Floats, Floats]:
 
 def a_step_later(patch: PatchFilter, covariance: Floats, A: Floats, arrived: Bools) -> tuple[Floats, Floats]:
     """The next covariance, and the gain on the readings that have `arrived`, for the dynamics A."""
+    return _after_readings(patch, _predicted(patch, covariance, A), arrived)
+
+
+def _predicted(patch: PatchFilter, covariance: Floats, A: Floats) -> Floats:
     predicted = A @ covariance @ A.T + np.diag(patch.process_noise**2)
     shrink = np.minimum(1.0, MAX_VARIANCE * patch.usual_errors**2 / predicted.diagonal()) ** 0.5
-    return _after_readings(patch, predicted * shrink * shrink[:, None], arrived)
+    return np.asarray(predicted * shrink * shrink[:, None])
+
+
+def _first_doubt(patch: PatchFilter) -> Floats:
+    """Its root: an error that just shows in the second readings. A larger one is found, and a smaller one is not."""
+    usual = np.diag(patch.usual_errors)
+    left = np.eye(len(usual)) - _gain(patch, wide_covariance(patch), np.ones(len(patch.C), dtype=bool)) @ patch.C
+    shown = peak(patch.C @ patch.A @ left * patch.usual_errors / patch.sensor_noise[:, None])
+    return np.asarray(usual * np.clip(SHOWS / (shown or np.inf), 1.0, WIDE))
+
+
+def _widening(patch: PatchFilter, covariance: Floats, doubt: Floats, innovations: Floats) -> float:
+    """The most likely factor on the doubt of that root, if the innovations call for one. NaN is a missing reading."""
+    arrived = ~np.isnan(innovations)
+    C = patch.C[arrived] / patch.sensor_noise[arrived, None]
+    variances, directions = np.linalg.eigh(C @ covariance @ C.T)
+    whitening = directions.T / np.sqrt(1 + variances.clip(0))[:, None]
+    shown = whitening @ C @ doubt
+    doubts, directions = np.linalg.eigh(shown @ shown.T)
+    squares = (directions.T @ whitening @ (innovations / patch.sensor_noise)[arrived]) ** 2
+    expected = 1 + WIDENINGS[:, None] * doubts.clip(0)
+    misfit = (squares / expected + np.log(expected)).sum(axis=1)
+    return float(WIDENINGS[misfit.argmin()]) if misfit[0] - misfit.min() > SURPRISE else 1.0
+
+
+def wide_covariance(patch: PatchFilter) -> Floats:
+    return np.diag((WIDE * patch.usual_errors) ** 2)
+
+
+def without_loads(part: Sensing) -> Sensing:
+    """For a filter that takes every constant disturbance to be zero."""
+    patch = part.patch
+    count = len(patch.A) - patch.loads
+    own = patch.own < count
+    plain = PatchFilter(
+        A=patch.A[:count, :count],
+        C=patch.C[:, :count],
+        process_noise=patch.process_noise[:count],
+        sensor_noise=patch.sensor_noise,
+        usual_errors=patch.usual_errors[:count],
+        own=patch.own[own],
+        loads=0,
+    )
+    row, column = np.divmod(part.slope_places, len(patch.A))
+    return replace(part, patch=plain, estimated=part.estimated[own], slope_places=row * count + column)
 
 
 def is_steady(covariance: Floats, steady: Floats) -> bool:
@@ -49,14 +106,22 @@ def is_steady(covariance: Floats, steady: Floats) -> bool:
 
 
 def _after_readings(patch: PatchFilter, predicted: Floats, arrived: Bools) -> tuple[Floats, Floats]:
-    """In Joseph's form, which rounding cannot make indefinite."""
+    gain = _gain(patch, predicted, arrived)
+    return _corrected(patch, predicted, gain, arrived), gain
+
+
+def _gain(patch: PatchFilter, predicted: Floats, arrived: Bools) -> Floats:
     C = patch.C[arrived]
-    noise = patch.sensor_noise[arrived] ** 2
     seen = predicted @ C.T
-    gain = seen @ inverse(C @ seen + np.diag(noise))
-    left = np.eye(len(predicted)) - gain @ C
-    covariance = left @ predicted @ left.T + (gain * noise) @ gain.T
-    return (covariance + covariance.T) / 2, gain
+    return np.asarray(seen @ inverse(C @ seen + np.diag(patch.sensor_noise[arrived] ** 2)))
+
+
+def _corrected(patch: PatchFilter, predicted: Floats, gain: Floats, arrived: Bools) -> Floats:
+    """In Joseph's form. That holds for any gain, and rounding cannot make it indefinite."""
+    left = np.eye(len(gain)) - gain @ patch.C[arrived]
+    corrected = left @ predicted @ left.T
+    corrected += (gain * patch.sensor_noise[arrived] ** 2) @ gain.T
+    return np.asarray(corrected + corrected.T) / 2
 
 
 class Round(IntEnum):
@@ -65,13 +130,14 @@ class Round(IntEnum):
     ESTIMATES = 0
     PREDICTIONS = 1
     INNOVATIONS = 2
-    DISTURBANCES = 3
+    CORRECTED = 3
 
 
 @dataclass(frozen=True, eq=False)
 class Belief:
     """variables: the group's own. covariances: by the index of each bus whose covariance is not the steady one.
 
+    Each of those is (1, k, k), or (3, k, k) with a root of the doubt, and a wide filter's covariance.
     heard: on lossy links, what each bus last knew of the variables that it reads.
     """
 
@@ -127,6 +193,7 @@ class KalmanFilters:
         self._news_offsets = offsets(self._news.sizes)
         self._listener = owners(self._news.sizes)
         self._formulas = _joined_formulas(parts)
+        self._slope_count = len(self._formulas.slopes) if self._formulas else 0
 
     @property
     def heard_sizes(self) -> Ints:
@@ -136,6 +203,11 @@ class KalmanFilters:
         peers = sorted({group for part in self._parts for group in part.member_groups.tolist()} - {me})
         yield from self._variables.gather.connect(me, peers)
         yield from self._news.gather.connect(me, peers)
+
+    def unknown(self) -> dict[int, Floats]:
+        """The covariances of a belief that is only a guess."""
+        pairs = enumerate(zip((part.patch for part in self._parts), self._steady, strict=True))
+        return {k: np.array([steady, _first_doubt(patch), wide_covariance(patch)]) for k, (patch, steady) in pairs}
 
     def predict(self, belief: Belief, added: Floats) -> Routine[tuple[Belief, Floats]]:
         """The belief a step later, and the slopes of a nonlinear plant. `added` is known to add to the states."""
@@ -150,14 +222,19 @@ class KalmanFilters:
         variables[self._states] = following + added
         return Belief(variables, belief.covariances, self._kept(known)), slopes
 
-    def correct(self, belief: Belief, readings: Floats, slopes: Floats | None) -> Routine[Belief]:
-        """NaN is a missing reading. With no slopes, as at the first step, a nonlinear plant has its typical ones."""
-        known, lost = yield from self._known(belief, Round.PREDICTIONS)
-        innovations = readings - self._readings @ known
+    def misfits(self, belief: Belief, readings: Floats, exchange: Round) -> Routine[tuple[Belief, Floats]]:
+        """The readings less what the belief expects. NaN is a missing reading."""
+        known, lost = yield from self._known(belief, exchange)
+        misfits = readings - self._readings @ known
         if lost is not None:
-            innovations[self._sensed @ lost > 0] = np.nan
+            misfits[self._sensed @ lost > 0] = np.nan
+        return replace(belief, heard=self._kept(known)), misfits
+
+    def correct(self, belief: Belief, innovations: Floats, slopes: Floats | None) -> Routine[Belief]:
+        """With no slopes, as at the first step, a nonlinear plant has its typical ones."""
+        is_first = slopes is None
         if slopes is None:
-            slopes = np.full(len(self._formulas.slopes) if self._formulas else 0, np.nan)
+            slopes = np.full(self._slope_count, np.nan)
         news = yield from self._news.fetch(np.concatenate([innovations, slopes]))
         if (lost := self._news.lost(Round.INNOVATIONS)) is not None:
             news[lost] = np.nan
@@ -166,18 +243,23 @@ class KalmanFilters:
         covariances = {}
         for k in range(len(self._parts)) if self._formulas else sorted(unsteady):
             heard = news[slice(*self._news_offsets[k : k + 2])]
-            before = belief.covariances.get(k, self._steady[k])
-            covariance, correction = _unsteady_step(self._parts[k], before, heard)
+            before = belief.covariances.get(k, self._steady[k][None])
+            covariance, correction = _unsteady_step(self._parts[k], before, heard, is_first=is_first)
             corrections[slice(*self._own_rows[k : k + 2])] = correction
-            if not is_steady(covariance, self._steady[k]):
+            if len(covariance) > 1 or not is_steady(covariance[0], self._steady[k]):
                 covariances[k] = covariance
         variables = belief.variables.copy()
         variables[self.estimated] += corrections
-        return Belief(variables, covariances, self._kept(known))
+        return Belief(variables, covariances, belief.heard)
+
+    def largest_around(self, values: Floats) -> Routine[Floats]:
+        """From a value for each sensor, none below zero, the largest that each bus hears of."""
+        news = yield from self._news.fetch(np.pad(values, (0, self._slope_count)))
+        return segment_max(news, self._news_offsets)
 
     def offsets(self, belief: Belief) -> Routine[tuple[Belief, Floats]]:
         """What the constant disturbances add to the group's states in a step."""
-        known, _ = yield from self._known(belief, Round.DISTURBANCES)
+        known, _ = yield from self._known(belief, Round.CORRECTED)
         return Belief(belief.variables, belief.covariances, self._kept(known)), self._offsets @ known
 
     def _known(self, belief: Belief, exchange: Round) -> Routine[tuple[Floats, Bools | None]]:
@@ -191,15 +273,43 @@ class KalmanFilters:
         return known if self._variables.links else None
 
 
-def _unsteady_step(part: Sensing, covariance: Floats, news: Floats) -> tuple[Floats, Floats]:
-    """A bus's next covariance, and its correction."""
+def _unsteady_step(part: Sensing, before: Floats, news: Floats, *, is_first: bool) -> tuple[Floats, Floats]:
+    """A bus's next covariances, and its correction."""
+    patch = part.patch
     innovations, slopes = np.split(news, [len(part.heard_sensors.keys)])
-    A = part.patch.A.copy()
+    A = patch.A.copy()
     usable = np.isfinite(slopes)
     A.flat[part.slope_places[usable]] = slopes[usable]
     arrived = ~np.isnan(innovations)
-    covariance, gain = a_step_later(part.patch, covariance, A, arrived)
-    return covariance, gain[part.patch.own] @ innovations[arrived]
+    if len(before) == 1:
+        covariance, gain = a_step_later(patch, before[0], A, arrived)
+        after = covariance[None]
+    else:
+        after, gain = _while_in_doubt(patch, before, None if is_first else A, innovations)
+    return after, gain[patch.own] @ innovations[arrived]
+
+
+def _while_in_doubt(patch: PatchFilter, before: Floats, A: Floats | None, innovations: Floats) -> tuple[Floats, Floats]:
+    """The next covariances, and the gain. There is no A at the first step, to whose readings the guess was fitted."""
+    covariance, doubt, wide = before
+    arrived = ~np.isnan(innovations)
+    if A is None:
+        gain = _gain(patch, wide, arrived)
+    else:
+        covariance = _predicted(patch, covariance, A)
+        wide = _predicted(patch, wide, A)
+        doubt = A @ doubt
+        # An error far beyond the wide filter's would have shown earlier. So a later push or load is not taken for one.
+        unseen = UNSEEN**2 * ((wide - covariance).diagonal() / patch.usual_errors**2).sum()
+        most = unseen / ((doubt / patch.usual_errors[:, None]) ** 2).sum(initial=WIDE**-2)
+        doubt *= max(min(_widening(patch, covariance, doubt, innovations), most), 1.0) ** 0.5
+        gain = _gain(patch, covariance + doubt @ doubt.T, arrived)
+    covariance = _corrected(patch, covariance, gain, arrived)
+    doubt = doubt - gain @ patch.C[arrived] @ doubt
+    doubt /= max(peak(doubt / patch.usual_errors[:, None]) / MAX_VARIANCE**0.5, 1.0)
+    if is_steady(covariance + doubt @ doubt.T, covariance):
+        return covariance[None], gain
+    return np.array([covariance, doubt, _after_readings(patch, wide, arrived)[0]]), gain
 
 
 def _news_for(part: Sensing) -> Sources:

@@ -2,12 +2,10 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 from scipy.linalg import null_space
-from scipy.sparse.linalg import splu
 
 from slsdist.arrays import (
     Bools,
@@ -17,7 +15,6 @@ from slsdist.arrays import (
     distinct,
     offsets,
     owners,
-    peak,
     segment_indices,
     shifted_columns,
 )
@@ -36,18 +33,6 @@ LEARNING_RATE = 0.1  # about the share of an estimate's error that goes in a ste
 FOR_AN_INPUT = 30.0
 FOR_OWN_SENSORS = 10.0
 UNKNOWN = 1e4  # times the usual: the error that a patch allows for in a state beyond an unknown boundary
-
-# The weights of the first estimate's fit, in natural units. The last three are on a pass's change, so they decide only
-# what the readings leave open. Each pass weighs the readings more, until they are met to within their noise. That keeps
-# a steady state which barely shows in them from growing huge.
-AT_REST = 1e3
-READINGS = (0.03, 0.3, 1.0, 3.0, 3.0, 3.0, 3.0, 3.0)
-INPUTS = 1.0
-INPUTS_BESIDE_DISTURBANCES = 100.0
-STATES = 1e-5
-WITHIN_NOISE = 4.0  # the mean squared misfit of the readings, over their variance
-NEWTON_STEPS = 4  # in each pass, for a nonlinear plant
-HALVINGS = 10
 
 
 @dataclass(frozen=True, eq=False)
@@ -172,7 +157,7 @@ class EstimationProblem:
         self.process_noise = np.concatenate([noise[:n], drift[chosen]])
         self.sensor_noise = noise[n:]
         # A state with no noise of its own still has an error, from the others'.
-        self._usual_errors = np.concatenate([sizes.state * np.max(noise[:n] / sizes.state), drift[chosen]])
+        self.usual_errors = np.concatenate([sizes.state * np.max(noise[:n] / sizes.state), drift[chosen]])
         self.reading_sizes = abs(sensors.C) @ sizes.state
 
     def following(self, x: Floats, u: Floats, frame: Floats) -> Floats:
@@ -214,8 +199,9 @@ class EstimationProblem:
             C=C[inside],
             process_noise=process_noise,
             sensor_noise=self.sensor_noise[sensors],
-            usual_errors=self._usual_errors[states],
+            usual_errors=self.usual_errors[states],
             own=np.flatnonzero(np.isin(self.owner[states], own)),
+            loads=int(np.count_nonzero(states >= self.system.n)),
         )
         return patch, states, sensors
 
@@ -224,7 +210,7 @@ class EstimationProblem:
         A = self.A
         stored = segment_indices(A.indptr, states)
         sources = A.indices[stored]
-        added = A.data[stored] * self._usual_errors[sources] * ~np.isin(sources, states)
+        added = A.data[stored] * self.usual_errors[sources] * ~np.isin(sources, states)
         rows = owners(A.indptr[states + 1] - A.indptr[states])
         return np.sqrt(np.bincount(rows, added**2, minlength=len(states)))
 
@@ -297,94 +283,3 @@ def _placed(matrix: Sparse, first: int, width: int) -> Sparse:
     rows.eliminate_zeros()
     rows.sort_indices()
     return shifted_columns(rows, first, width)
-
-
-class Situation(NamedTuple):
-    """At the first step. guess: (n,), for what nothing else decides. frame: (n,), the operating point of a grid."""
-
-    readings: Floats
-    last_input: Floats
-    forecast: Floats
-    guess: Floats
-    frame: Floats
-
-
-def first_estimate(problem: EstimationProblem, now: Situation) -> Floats:
-    """The filter's states, at the rest that best fits the first readings. The input that would hold them is free."""
-    fit = _Fit(problem, now)
-    unknowns = np.concatenate([now.guess, np.zeros(len(problem.estimated) - len(now.guess)), now.last_input])
-    for weight in READINGS:
-        for _ in range(NEWTON_STEPS if problem.formulas else 1):
-            unknowns = fit.improved(unknowns, weight)
-        if fit.is_within_noise(unknowns):
-            break
-    return unknowns[: len(problem.estimated)]
-
-
-class _Fit:
-    """Over the filter's states and then the inputs."""
-
-    def __init__(self, problem: EstimationProblem, now: Situation) -> None:
-        system = problem.system
-        sensors = system.sensors
-        assert sensors is not None
-        self._problem = problem
-        self._now = now
-        size = problem.sizes.state
-        arrived = ~np.isnan(now.readings)
-        pushed = sp.diags_array(1 / size) @ problem.pushes[:, system.n :]
-        disturbance_size = 1 / np.sqrt(pushed.multiply(pushed).sum(axis=0))
-        self._units = np.concatenate([size, disturbance_size, problem.sizes.input])
-        self._C = sp.hstack([problem.C, sp.csr_array((len(arrived), system.m))], format="csr")[arrived]
-        self._readings = (now.readings - sensors.fed_through(now.last_input))[arrived]
-        self._reading_size = problem.reading_sizes[arrived]
-        self._noise = problem.sensor_noise[arrived]
-        on_inputs = INPUTS_BESIDE_DISTURBANCES if len(disturbance_size) else INPUTS
-        self._reluctance = np.repeat([STATES, INPUTS, on_inputs], [system.n, len(disturbance_size), system.m])
-
-    def is_within_noise(self, unknowns: Floats) -> bool:
-        misfit = (self._C @ unknowns - self._readings) / self._noise
-        return bool(misfit @ misfit <= WITHIN_NOISE * len(misfit))
-
-    def improved(self, unknowns: Floats, on_readings: float) -> Floats:
-        """After a step of Gauss and Newton's method, shortened until it does some good."""
-        weights = np.concatenate([AT_REST / self._problem.sizes.state, on_readings / self._reading_size])
-        misfit = weights * self._misfit(unknowns)
-        solution = splu(self._equations(unknowns, weights)).solve(np.concatenate([-misfit, 0 * unknowns]))
-        change = solution[len(misfit) :] * self._units
-        for share in 0.5 ** np.arange(HALVINGS):
-            trial = unknowns + share * change
-            if np.linalg.norm(weights * self._misfit(trial)) <= np.linalg.norm(misfit):
-                return np.asarray(trial)
-        return unknowns
-
-    def _misfit(self, unknowns: Floats) -> Floats:
-        problem = self._problem
-        system = problem.system
-        estimated, u = np.split(unknowns, [len(problem.estimated)])
-        x = estimated[: system.n]
-        following = problem.following(x, u, self._now.frame)
-        unrest = following + problem.pushes @ estimated + self._now.forecast - x
-        return np.concatenate([unrest, self._C @ unknowns - self._readings])
-
-    def _equations(self, unknowns: Floats, weights: Floats) -> Sparse:
-        """For a pass's residual and its change, without squaring the condition number as normal equations would."""
-        problem = self._problem
-        n = problem.system.n
-        dynamics = self._slopes(unknowns)
-        unrest = sp.hstack([dynamics[:, :n] - sp.eye_array(n), problem.pushes[:, n:], dynamics[:, n:]])
-        slopes = sp.diags_array(weights) @ sp.vstack([unrest, self._C]) @ sp.diags_array(self._units)
-        reluctance = sp.diags_array(self._reluctance**2)
-        return sp.csc_array(sp.bmat([[-sp.eye_array(slopes.shape[0]), slopes], [slopes.T, reluctance]]))
-
-    def _slopes(self, unknowns: Floats) -> Sparse:
-        """[A B], which for a nonlinear plant is the Jacobian there, if that is finite."""
-        system = self._problem.system
-        typical = sp.hstack([system.A, system.B], format="csr")
-        if (formulas := self._problem.formulas) is None:
-            return typical
-        point = np.concatenate([unknowns[: system.n], unknowns[len(self._problem.estimated) :], self._now.frame])
-        slopes = formulas.at(point[None])[1][0]
-        if not peak(slopes) < np.inf:
-            return typical
-        return sp.csr_array((slopes, formulas.columns, formulas.starts), shape=typical.shape)

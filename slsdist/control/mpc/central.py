@@ -9,10 +9,12 @@ import piqp
 import scipy.sparse as sp
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
-from slsdist.arrays import Bools, Floats, Ints, Sparse, owners, peak
-from slsdist.control.mpc.plan import OUT_OF_REACH, CentralPlan, PlanProblem
-from slsdist.errors import InfeasibleError, SlsdistError
-from slsdist.systems.specification import Specification
+from slsdist.arrays import Bools, Floats, Ints, Sparse, owners, peak, segment_max
+from slsdist.control.mpc.admm.rows import ELASTIC, REST_ELASTIC
+from slsdist.control.mpc.admm.stopping import MET, SMALLEST_BOUND
+from slsdist.control.mpc.plan import CentralPlan, PlanProblem, reachable_steps
+from slsdist.errors import SlsdistError
+from slsdist.systems.specification import Specification, bound_sizes
 from slsdist.systems.system import System
 from slsdist.systems.units import rescaled, unit_near
 
@@ -23,6 +25,7 @@ MAX_DENSE_STATES = 600
 LONG_CUT = 4
 FEW_STATES_OVER_TIME = 2_000  # below this, either way is fast
 MAX_DENSE_VALUES = 100_000_000
+ELASTIC_ACCURACY = 1e-6  # where large penalties make the cost large
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,7 +97,7 @@ def mpc_problem(system: System, s: Specification, horizon: int) -> SparseQp:
         sp.kron(every, s.R, format="csr")
         + sp.kron((every - before).T @ (every - before), s.input_change, format="csr"),
         *[s.Q] * (horizon - 1),
-        s.terminal,
+        s.whole_terminal,
         sp.csr_array((count, count)),
     ]
     x_min = np.where(soft_states, -np.inf, s.state_min)
@@ -181,6 +184,7 @@ class CentralMpc:
         horizon: int,
         at_rest: Bools | None = None,
         held: Bools | None = None,
+        accuracy: float = 1e-10,
     ) -> None:
         """`at_rest` marks the states that a terminal set holds at zero. `held` is as in `InputTiming`."""
         self._qp = qp = mpc_problem(system, specification, horizon)
@@ -215,6 +219,8 @@ class CentralMpc:
             for M, left in ((qp.P, units), (equations, 1 / self._equation_units), (qp.G, 1 / rows))
         )
         self._solver = piqp.SparseSolver()
+        if not (specification.has_hard_state_constraints or len(self._at_rest)):
+            self._solver.settings.infeasibility_threshold = np.inf  # large penalties would raise a false alarm
         self._order = np.arange(len(units))
         if _suits_dense_stages(system, horizon):
             self._solver.settings.kkt_solver = piqp.KKTSolver.sparse_multistage
@@ -225,7 +231,8 @@ class CentralMpc:
             E = as_csc(E[:, self._order])
             G = as_csc(G[:, self._order])
         self._E = E
-        self._solver.settings.eps_abs = self._solver.settings.eps_duality_gap_abs = 1e-10
+        self._solver.settings.eps_abs = self._solver.settings.eps_duality_gap_abs = accuracy
+        self._solver.settings.preconditioner_scale_cost = accuracy == ELASTIC_ACCURACY
         c, lower, upper = (values[self._order] for values in (self._c, self._lower, self._upper))
         self._solver.setup(P, c, E, np.zeros(E.shape[0]), G, qp.low / rows, qp.high / rows, lower, upper)
 
@@ -246,8 +253,26 @@ class CentralMpc:
     def plan(self, x0: Floats, last_input: Floats, shift: Floats) -> CentralPlan:
         return self.solve(PlanProblem.plain(x0, last_input, shift, self._shape[0]))
 
-    def _limits(self, problem: PlanProblem) -> tuple[list[Floats], list[Floats]]:
-        """The lower and upper bounds on w, and on G w."""
+    def _box(self, problem: PlanProblem) -> list[Floats]:
+        """The lower and upper bounds on w."""
+        s = self._specification
+        box = [self._qp.lower.copy(), self._qp.upper.copy()]
+        inputs = self._held.size
+        for side, far in enumerate((-np.inf, np.inf)):
+            if problem.input_bounds:
+                box[side][:inputs] = problem.input_bounds[side].ravel()
+            if problem.state_bounds:
+                hard = np.where(soft_bounds(s), far, problem.state_bounds[side]).ravel()
+                box[side][inputs : inputs + len(hard)] = hard
+        tolerance = np.resize(problem.rest_tolerance, len(problem.x0))[self._resting_states]
+        box[0][self._at_rest] = 0.0 - tolerance
+        box[1][self._at_rest] = tolerance
+        last = self._last_inputs
+        box[0][last], box[1][last] = np.clip([-self._last_rates, self._last_rates], box[0][last], box[1][last])
+        return box
+
+    def _sides(self, problem: PlanProblem) -> list[Floats]:
+        """The lower and upper bounds on G w, in natural units."""
         s = self._specification
         qp = self._qp
         horizon = self._shape[0]
@@ -258,26 +283,22 @@ class CentralMpc:
             shift = shift - s.linear.state_only * (known @ s.linear.on_state.T)
         moved = np.hstack([problem.input_steps[:, limited], np.zeros((horizon, soft.sum())), shift]).ravel()
         moved += qp.g_from_x0 @ problem.x0
-        box = [qp.lower.copy(), qp.upper.copy()]
         rows = [qp.low.copy(), qp.high.copy()]
-        if problem.input_bounds and problem.state_bounds:
-            for side, far in enumerate((-np.inf, np.inf)):
-                states = problem.state_bounds[side]
-                hard = np.concatenate([problem.input_bounds[side], np.where(soft, far, states)], axis=None)
-                box[side][: len(hard)] = hard
-                rows[side].reshape(horizon, -1)[:, limited.sum() :][:, : soft.sum()] = states[:, soft]
-        tolerance = np.resize(problem.rest_tolerance, len(soft))[self._resting_states]
-        box[0][self._at_rest] = 0.0 - tolerance
-        box[1][self._at_rest] = tolerance
-        last = self._last_inputs
-        box[0][last], box[1][last] = np.clip([-self._last_rates, self._last_rates], box[0][last], box[1][last])
-        return [bound / qp.units for bound in box], [(bound - moved) / qp.row_units for bound in rows]
+        for side, states in zip(rows, problem.state_bounds or (), strict=False):
+            side.reshape(horizon, -1)[:, limited.sum() :][:, : soft.sum()] = states[:, soft]
+        return [(side - moved) / qp.row_units for side in rows]
 
     def solve(self, problem: PlanProblem) -> CentralPlan:
         qp = self._qp
         x0 = problem.x0
         c = self._c.copy()
-        (lower, upper), (low, high) = self._limits(problem)
+        box = self._box(problem)
+        lowest, highest = (side[: self._held.size].reshape(self._shape) for side in box)
+        rate = np.where(self._held, 0.0, self._specification.input_rate)
+        steps, jumps = reachable_steps(problem.input_steps, lowest, highest, rate)
+        problem = replace(problem, input_steps=steps)
+        lower, upper = (side / qp.units for side in box)
+        low, high = self._sides(problem)
         unit = self._amplitude(problem, np.maximum(lower, -upper).max(initial=0.0))
         e = np.zeros(len(self._state_units)) if problem.disturbance is None else problem.disturbance.ravel()
         varying = {}
@@ -288,6 +309,11 @@ class CentralMpc:
         if problem.prices:
             prices = np.concatenate(problem.prices, axis=None)
             c[: len(prices)] += prices * qp.units[: len(prices)]
+        if problem.centre is not None:
+            held = np.pad(np.tile(problem.centre, self._shape[0]), (self._held.size, 0))
+            gradient = qp.P[:, : len(held)] @ held * qp.units
+            c += gradient
+            unit = max(unit, peak(gradient) / 2)
         on_changes = 2 * (problem.change_gradient() @ self._specification.input_change).ravel()
         c[: len(on_changes)] += on_changes * qp.units[: len(on_changes)]
         # PIQP drops a row with no bound for good, so one that has none at this step gets a distant one.
@@ -305,11 +331,10 @@ class CentralMpc:
         result = self._solver.result
         solved = status == piqp.PIQP_SOLVED
         info = result.info
-        if not solved and self._specification.has_hard_state_constraints:
-            self._check_feasible(problem, unit)
-        if not solved and len(self._at_rest) and not info.primal_res < 1e-6:
-            within = " within the hard constraints" * self._specification.has_hard_state_constraints
-            raise InfeasibleError(f"The plan is infeasible: it cannot reach the terminal set{within}. {OUT_OF_REACH}")
+        violation = segment_max(jumps.max(axis=0), self._system.input_offsets)
+        if not solved and (self._specification.has_hard_state_constraints or len(self._at_rest)):
+            plan = self._least_violation(problem, unit)
+            return replace(plan, violation=np.maximum(plan.violation, violation))
         if not np.isfinite(result.x).all():
             raise SlsdistError(f"The centralized MPC solver failed with {status.name}. Shorten mpc.horizon.")
         horizon, m = self._shape
@@ -323,34 +348,40 @@ class CentralMpc:
             primal_residual=unit * info.primal_res,
             dual_residual=unit * info.dual_res,
             solved=solved,
+            violation=violation,
+            unrest=0 * violation,
         )
 
-    def _check_feasible(self, problem: PlanProblem, amplitude: float) -> None:
-        """Plan again with every state constraint soft but dear, and see which one still gives way."""
+    def _least_violation(self, problem: PlanProblem, amplitude: float) -> CentralPlan:
+        """With an exact penalty in place of each hard constraint on states, and a weight in place of a terminal set."""
         system = self._system
         hard = self._specification
-        sizes = np.r_[self._sizes.state, self._specification.linear.sizes(self._sizes)]
-        dear = 1e6 * amplitude / sizes
+        sizes = np.r_[self._sizes.state, hard.linear.sizes(self._sizes)]
+        penalties = np.r_[hard.state_penalty, hard.linear.penalty]
+        is_hard = np.isinf(penalties)
+        stake = max(amplitude, peak((penalties * sizes)[~is_hard]))
+        on_states, on_rows = np.split(np.where(is_hard, ELASTIC * stake / sizes, penalties), [system.n])
+        resting = np.isin(np.arange(system.n), self._resting_states)
         soft = copy.copy(hard)
-        soft.state_penalty = np.minimum(hard.state_penalty, dear[: system.n])
-        soft.linear = rows = replace(hard.linear, penalty=np.minimum(hard.linear.penalty, dear[system.n :]))
-        plan = CentralMpc(system, soft, self._shape[0], held=self._held).solve(problem)
+        soft.state_penalty = on_states
+        soft.linear = rows = replace(hard.linear, penalty=on_rows)
+        soft.terminal = hard.terminal + sp.diags_array(REST_ELASTIC * ELASTIC * resting / self._sizes.state**2)
+        plan = CentralMpc(system, soft, self._shape[0], held=self._held, accuracy=ELASTIC_ACCURACY).solve(problem)
         known = _counted_in_shift(problem)
         undisturbed = plan.x[1:] if known is None else plan.x[1:] - known
         now = plan.x[:-1] @ rows.on_state.T + plan.u @ rows.on_input.T
         values = np.where(rows.state_only, undisturbed @ rows.on_state.T, now) + problem.shift
         lower, upper = problem.state_bounds or (hard.state_min, hard.state_max)
-        beyond = (
-            np.maximum(lower - plan.x[1:], plan.x[1:] - upper),
-            np.maximum(rows.lower - values, values - rows.upper),
+        planned = np.hstack([plan.x[1:], values])
+        lower, upper = (
+            np.hstack([states + 0 * undisturbed, others + 0 * values])
+            for states, others in ((lower, rows.lower), (upper, rows.upper))
         )
-        is_hard = np.isinf(np.r_[hard.state_penalty, hard.linear.penalty])
-        excess = np.maximum(np.hstack(beyond).max(axis=0), 0.0) * is_hard
-        owner = np.r_[owners(system.state_sizes), rows.owner]
-        if (excess / sizes)[worst := np.argmax(excess / sizes)] > 1e-6 * amplitude:
-            as_written = excess[worst] * np.r_[np.ones(system.n), rows.length][worst]
-            raise InfeasibleError(
-                f"The plan is infeasible: the hard constraints of subsystem {system.ids[owner[worst]]} "
-                f"cannot be met, by {as_written:.3g}. Widen them, make them soft with a penalty, or raise the "
-                "input limits."
-            )
+        room = np.maximum(bound_sizes(lower, upper), SMALLEST_BOUND * amplitude * sizes)
+        beyond = (np.maximum(np.maximum(lower - planned, planned - upper), 0.0) / room).max(axis=0) * is_hard
+        violation = np.zeros(len(system))
+        np.maximum.at(violation, np.r_[owners(system.state_sizes), rows.owner], beyond * (beyond > MET))
+        unrest = np.abs(plan.x[-1]) * resting / (amplitude * self._sizes.state)
+        unrest *= unrest > ELASTIC_ACCURACY
+        blamed = not violation.any()  # the weight brings no state quite to rest, so it cannot tell otherwise
+        return replace(plan, violation=violation, unrest=segment_max(unrest, system.state_offsets) * blamed)

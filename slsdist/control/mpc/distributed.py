@@ -21,7 +21,7 @@ from slsdist.control.mpc.admm.responses import ResponseSolver
 from slsdist.control.mpc.admm.rows import Blocks
 from slsdist.control.mpc.admm.solver import Extension, Solver
 from slsdist.control.mpc.admm.stopping import Rule
-from slsdist.control.mpc.plan import GroupPlan, InputTiming, PlanProblem, Slack
+from slsdist.control.mpc.plan import GroupPlan, InputTiming, PlanProblem, Slack, reachable_steps
 from slsdist.control.patches.model import BusModel, Diagonals, synthesized
 from slsdist.control.settings import ControllerSettings
 from slsdist.errors import InfeasibleError
@@ -63,6 +63,10 @@ class DistributedMpc:
         if self.solver.terms.on_changes.any():
             weights = block_diagonal([model.terms.change_weight for model in models])
             self._change_weight = rescaled(weights, self._input_unit, self._input_unit)
+        self._to_go = None
+        if settings.mpc.cost_to_go and settings.may_drift:
+            rows = [np.pad(model.to_go, ((0, 0), (0, model.patch.m))) for model in models]
+            self._to_go = PatchProduct.on_patches(models, rows)
         self._coupling = None
         if settings.coupled_cost:
             self._coupling = PatchProduct.on_patches(models, [model.coupling for model in models])
@@ -80,8 +84,8 @@ class DistributedMpc:
 
     def connect(self, me: int, peers: Sequence[int], channel: Channel | None = None) -> Routine[None]:
         self._address = me, peers, channel
-        if self._coupling:
-            yield from self._coupling.connect(me, peers)
+        for product in filter(None, (self._coupling, self._to_go)):
+            yield from product.connect(me, peers)
         yield from self.solver.connect(me, peers, channel)
 
     def retune(self, terms: Diagonals, *, reweighed: bool) -> Routine[None]:
@@ -95,6 +99,8 @@ class DistributedMpc:
         """The warm start is from the plan of a step before, or of the `same_step`. A deadline is in seconds."""
         solver = self.solver if asked.disturbance is None else (yield from self._solver_with_foresight())
         problem = self._posed(asked)
+        if asked.centre is not None:
+            problem = yield from self._around(asked.centre, problem)
         start = solver.a_step_later(warm_start) if warm_start and not same_step else warm_start
         solution = yield from solver.solve(
             problem,
@@ -117,11 +123,11 @@ class DistributedMpc:
             problem = self.back_off.tightened(problem)
         if self._settings.mpc.terminal_set:
             problem = self._ending_at_rest(problem, asked.rest_tolerance)
-        if self._structure.held.any():
-            problem = self._in_blocks(problem)
-        if asked.slack:
-            return self._as_change(problem, asked.slack)
-        return self._with_linear_cost(asked, problem)
+        problem = self._as_change(problem, asked.slack) if asked.slack else self._with_linear_cost(asked, problem)
+        in_blocks = self._structure.held.any()
+        if in_blocks or np.isfinite(problem.rate).any():
+            problem = self._within_reach(problem)
+        return self._in_blocks(problem) if in_blocks else problem
 
     def _from_state(self, asked: PlanProblem) -> Problem:
         x0 = np.zeros(len(self.solver.plain.x0))
@@ -150,9 +156,10 @@ class DistributedMpc:
         units = self.solver.units
         lower = problem.lower
         upper = problem.upper
-        if asked.input_bounds and asked.state_bounds:
-            given = layout.place(1.0, 1.0) > 0
-            low, high = (layout.place(*pair) for pair in zip(asked.input_bounds, asked.state_bounds, strict=True))
+        if asked.input_bounds:
+            given = layout.place(1.0, float(asked.state_bounds is not None)) > 0
+            low = layout.place(asked.input_bounds[0], asked.state_bounds[0] if asked.state_bounds else 0.0)
+            high = layout.place(asked.input_bounds[1], asked.state_bounds[1] if asked.state_bounds else 0.0)
             lower = np.where(given, low / units, lower)
             upper = np.where(given, high / units, upper)
         moved = layout.place(constraints=asked.shift) / units if asked.shift.any() else 0.0
@@ -169,15 +176,17 @@ class DistributedMpc:
         lower[last], upper[last] = np.clip([-problem.rate, problem.rate], lower[last], upper[last])
         return replace(problem, lower=lower, upper=upper)
 
+    def _within_reach(self, problem: Problem) -> Problem:
+        layout = self.layout
+        bounds = layout.inputs(problem.lower), layout.inputs(problem.upper)
+        steps, jumps = reachable_steps(problem.input_steps, *bounds, np.where(self._structure.held, 0.0, problem.rate))
+        conceded = np.maximum(problem.conceded, layout.largest(layout.place(jumps)))
+        return replace(problem, input_steps=steps, conceded=conceded)
+
     def _in_blocks(self, problem: Problem) -> Problem:
         blocks = Blocks(self.layout, self._structure.held, problem.input_steps)
         lower = blocks.tightest(problem.lower, np.maximum)
         upper = blocks.tightest(problem.upper, np.minimum)
-        if len(crossed := np.flatnonzero(lower - upper > 1e-9 * (1 + np.abs(upper)))):
-            raise InfeasibleError(
-                f"No value of an input of subsystem {self.layout.id_at(crossed[0])} is within its bounds throughout a "
-                "block of steps. Widen the bounds, or shorten the blocks in mpc.blocks."
-            )
         return replace(problem, lower=np.minimum(lower, upper), upper=upper)
 
     def _with_linear_cost(self, asked: PlanProblem, problem: Problem) -> Problem:
@@ -191,6 +200,23 @@ class DistributedMpc:
             on_inputs = 2 * (self._change_weight @ (asked.change_gradient() / self._input_unit).T).T
             linear = self.layout.place(on_inputs) + (0.0 if linear is None else linear)
         return replace(problem, linear=linear)
+
+    def _around(self, centre: Floats, problem: Problem) -> Routine[Problem]:
+        """Where the weights are on the states plus that centre."""
+        layout = self.layout
+        held = layout.place(states=centre / self._state_unit)
+        linear = self.solver.gradient(held)
+        if self._coupling:
+            linear += yield from self._coupling_gradient(held)
+        at_zero = None
+        if self._to_go:
+            at_zero = (yield from self._to_go.apply(centre[None], layout.inputs(held)[:1]))[0]
+        return replace(
+            problem,
+            linear=linear if problem.linear is None else linear + problem.linear,
+            to_go_at_zero=at_zero,
+            least_size=np.maximum(problem.least_size, layout.largest(linear * self.solver.entries.residual_unit) / 2),
+        )
 
     def _as_change(self, problem: Problem, slack: Slack) -> Problem:
         """A change in a plan that has this slack. It counts as no smaller than that plan.
@@ -259,7 +285,7 @@ class DistributedMpc:
 def _structure(models: Sequence[BusModel], settings: ControllerSettings) -> Structure:
     """Inputs that are on their way and a terminal set pin some entries, and blocks tie others together."""
     mpc = settings.mpc
-    plain = Structure.plain(models, mpc.plan_steps, closed_form=mpc.row_step == "explicit")
+    plain = Structure.plain(models, mpc.plan_steps, closed_form=mpc.row_step != "osqp")
     if not (settings.longest_delay or mpc.blocks or mpc.terminal_set):
         return plain
     layout = plain.layout
@@ -291,6 +317,7 @@ def _rule(settings: ControllerSettings) -> Rule:
         tolerance=mpc.tolerance,
         budget=mpc.budget,
         hard=hard,
+        applied=True,
     )
 
 
@@ -300,8 +327,8 @@ def _copies(models: Sequence[BusModel], settings: ControllerSettings, tick: Call
         tick()
         patch = model.planning.in_natural_units()
         check_reach(model, patch, settings.locality)
-        dynamics = partial(varying_dynamics, model) if settings.nonlinear else local_dynamics
-        yield synthesized(model, settings, ("copies", horizon), partial(dynamics, patch, settings.locality, horizon))
+        work = partial(varying_dynamics if settings.nonlinear else local_dynamics, model, patch, settings.locality)
+        yield synthesized(model, settings, ("copies", horizon, model.to_go.tobytes()), partial(work, horizon))
 
 
 def _responses(

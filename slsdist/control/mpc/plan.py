@@ -8,16 +8,13 @@ import numpy as np
 
 from slsdist.arrays import Bools, Floats, Ints, held, offsets, segment_max
 from slsdist.control.mpc.admm.problem import Diagnostics, WarmStart
+from slsdist.control.mpc.admm.stopping import MET
 from slsdist.control.settings import MpcSettings
 from slsdist.control.step.group import Group, Usage
 
-OUT_OF_REACH = (  # the remedy for a terminal set that cannot be reached
-    "Raise mpc.terminal_steps or the input limits. If no number of steps is enough, the inputs cannot bring some mode "
-    "to rest: remove mpc.terminal_set."
-)
 NO_BUS = -1
 _COUNTS = ("buses", "iterations", "messages", "inexact", "inaccurate", "worst_bus", "blocking_bus", "terminal_bus")
-_MAGNITUDES = ("size", "violation", "largest_multiplier", "terminal_multiplier", "worst_residual")
+_MAGNITUDES = ("size", "violation", "unrest", "worst_residual")
 
 
 class Trajectory(NamedTuple):
@@ -69,6 +66,28 @@ class InputTiming(NamedTuple):
         return cls(committed=sent < 0, held=held)
 
 
+def reachable_steps(steps: Floats, lower: Floats, upper: Floats, rate: Floats) -> tuple[Floats, Floats]:
+    """Input steps, as in a `PlanProblem`, with which the bounds can be reached at that rate. All are (T, m).
+
+    Where they cannot, the bounds win, as they do when an input is clipped. The second result has each such jump, over
+    the whole change that is then made.
+    """
+    holding = -steps.cumsum(axis=0)
+    jumps = np.zeros_like(steps)
+    if ((lower <= holding) & (holding <= upper)).all():
+        return steps, jumps
+    low, high = np.zeros((2, steps.shape[1]))
+    for t, step in enumerate(steps):
+        low = low - step - rate[t]
+        high = high - step + rate[t]
+        jumps[t] = np.maximum(lower[t] - high, 0.0) - np.maximum(low - upper[t], 0.0)
+        low, high = np.clip([low, high], lower[t], upper[t])
+    sizes = np.abs(jumps)
+    real = sizes > 1e-9 * (np.abs(steps).max(axis=0) + np.abs(holding.clip(lower, upper)))
+    shares = np.divide(sizes, sizes + rate, out=np.zeros_like(sizes), where=real)
+    return steps - jumps, shares * (shares > MET)
+
+
 @dataclass(frozen=True, eq=False)
 class PlanProblem:
     """What differs from one plan of T steps to the next. States and inputs are deviations from a target trajectory.
@@ -77,7 +96,7 @@ class PlanProblem:
     shift: (T, k), what to add to each linear constraint's value, had the step before it no disturbance.
     disturbance: (T, n), what is known to be added to each next state.
     input_bounds, state_bounds: (T, m) and (T, n), lower and upper, in place of the fixed ones.
-    Those three are all given or all None.
+    centre: (n,), if the weights are on the deviation plus this, which keeps a plant far from its origin near zero.
     rest_tolerance: (n,), how near to the target a terminal set asks the last state to be.
     slack: if the target is a plan to be revised, what takes the place of the bounds and of the cost's linear terms.
     prices: (T, m) and (T, n), the linear cost of the inputs and of the next states.
@@ -95,6 +114,7 @@ class PlanProblem:
     slack: Slack | None = None
     prices: tuple[Floats, Floats] | None = None
     slopes: Floats | None = None
+    centre: Floats | None = None
 
     @classmethod
     def plain(cls, x0: Floats, last_input: Floats, shift: Floats, horizon: int) -> "PlanProblem":
@@ -114,6 +134,7 @@ class PlanProblem:
             state_bounds=states,
             rest_tolerance=self.rest_tolerance,
             prices=prices,
+            centre=self.centre,
         )
 
     def change_gradient(self) -> Floats:
@@ -137,7 +158,10 @@ class GroupPlan:
 
 @dataclass(frozen=True, eq=False)
 class CentralPlan:
-    """x: (horizon + 1, n). u: (horizon, m). `solved` is false where the solver stopped short of its tolerance."""
+    """x: (horizon + 1, n). u: (horizon, m). `solved` is false where the solver stopped short of its tolerance.
+
+    violation, unrest: for each bus, as in `Diagnostics`.
+    """
 
     x: Floats
     u: Floats
@@ -146,6 +170,8 @@ class CentralPlan:
     primal_residual: float
     dual_residual: float
     solved: bool
+    violation: Floats
+    unrest: Floats
 
 
 P = TypeVar("P", GroupPlan, CentralPlan)
@@ -183,8 +209,7 @@ class PlanReport:
 
     inaccurate: the number of buses that say so of their part.
     worst_bus: the one with the largest primal residual, `worst_residual`, of those if there are any.
-    blocking_bus, terminal_bus: those with the `largest_multiplier` and the largest `terminal_multiplier`.
-    All three are NO_BUS for a centralized plan.
+    It is NO_BUS for a centralized plan. blocking_bus, terminal_bus: those with the largest `violation` and `unrest`.
     """
 
     usage: Usage
@@ -201,8 +226,7 @@ class PlanReport:
     terminal_bus: int = NO_BUS
     size: float = 0.0
     violation: float = 0.0
-    largest_multiplier: float = 0.0
-    terminal_multiplier: float = 0.0
+    unrest: float = 0.0
 
     @classmethod
     def of_group(cls, plan: Diagnostics, usage: Usage, ids: Sequence[int]) -> "PlanReport":
@@ -225,23 +249,20 @@ class PlanReport:
             inaccurate=int((~outcome.accurate).sum()),
             worst_bus=ids[worst],
             worst_residual=outcome.primal[worst],
-            blocking_bus=ids[int(plan.hard_multiplier.argmax())],
-            terminal_bus=ids[int(plan.terminal_multiplier.argmax())],
             size=outcome.size.max(),
-            violation=outcome.violation.max(),
-            largest_multiplier=plan.hard_multiplier.max(),
-            terminal_multiplier=plan.terminal_multiplier.max(),
+            **_infeasibility(plan, ids),
         )
 
     @classmethod
-    def of_central(cls, plan: CentralPlan, usage: Usage, buses: int) -> "PlanReport":
+    def of_central(cls, plan: CentralPlan, usage: Usage, ids: Sequence[int]) -> "PlanReport":
         return cls(
             usage=usage,
-            buses=buses,
+            buses=len(ids),
             iterations=plan.iterations,
             inexact=int(not plan.solved),
             history=np.array([[plan.primal_residual, plan.dual_residual]]),
             trace=np.zeros((0, 2)),
+            **_infeasibility(plan, ids),
         )
 
     def notes(self) -> dict[str, Floats]:
@@ -253,6 +274,15 @@ class PlanReport:
         figures: dict[str, Any] = dict(zip(_COUNTS + _MAGNITUDES, notes["plan"].tolist(), strict=True))
         figures |= {name: int(figures[name]) for name in _COUNTS}
         return cls(usage=usage, history=notes["plan_history"], trace=notes["plan_trace"], **figures)
+
+
+def _infeasibility(plan: Diagnostics | CentralPlan, ids: Sequence[int]) -> dict[str, Any]:
+    return {
+        "violation": plan.violation.max(),
+        "blocking_bus": ids[int(plan.violation.argmax())],
+        "unrest": plan.unrest.max(),
+        "terminal_bus": ids[int(plan.unrest.argmax())],
+    }
 
 
 def log_plan(
@@ -279,7 +309,7 @@ def log_plan(
         "wait_seconds": usage.wait / len(at),
         "bytes": sum(usage.bytes_to.values()) / len(at),
     }
-    solved = "closed form" if group.settings.mpc.row_step == "explicit" else "solved"
+    solved = "solved" if group.settings.mpc.row_step == "osqp" else "closed form"
     largest_state = segment_max(np.abs(plan.x[1:]).max(axis=0), offsets(group.state_sizes[at]))
     largest_input = segment_max(np.abs(plan.u).max(axis=0), offsets(group.input_sizes[at]))
     columns = {
@@ -289,6 +319,7 @@ def log_plan(
         "solver_status": np.where(found.inexact, "inaccurate", solved),
         "messages": outcome.messages,
         "active_bounds": found.active,
+        "feasible": found.violation + found.unrest == 0,
         "largest_planned": np.maximum(largest_state, largest_input),
     }
     only = None if buses is None else at[logged]

@@ -135,7 +135,7 @@ class Reviser:
         self._news = PatchNews(group.me, group.models, group.channel, COPIES)
         # Terms of the cost between buses are left out. Each bus's own weights have been raised to cover them.
         mpc = replace(group.settings.mpc, method="consensus")
-        self._settings = replace(group.settings, mpc=mpc, coupled_cost=False, may_change=False)
+        self._settings = replace(group.settings, mpc=mpc, coupled_cost=False, may_change=False, may_drift=False)
         self._horizon = group.settings.mpc.plan_steps
 
     def region(self, alarmed: Bools) -> Routine[Ints]:
@@ -177,8 +177,7 @@ class Reviser:
             slack=self._slack(plan, buses),
         )
         change = yield from planner.plan(problem, (), deadline)
-        outcome = change.diagnostics.outcome
-        failed = ~outcome.usable | (outcome.violation > 0)
+        failed = ~change.diagnostics.outcome.usable
         heard = yield from PatchNews(group.me, models, None).spread(failed.astype(np.float64), RETREAT)
         return self._applied(change, buses, heard == 0, plan)
 
@@ -241,6 +240,7 @@ def _restricted(model: BusModel, kept: Bools) -> BusModel:
         model,
         patch=model.patch.restricted(kept),
         plan_patch=model.plan_patch and model.plan_patch.restricted(kept),
+        to_go=model.to_go[:, kept.repeat(model.patch.state_sizes)],
         member_ids=model.member_ids[kept],
         group_of_bus=model.group_of_bus[kept],
     )

@@ -41,11 +41,10 @@ class Report(NamedTuple):
 class Limits(NamedTuple):
     """For each entry. least_margin: by which its bounds have been drawn in already.
 
-    penalty: on leaving those bounds. room_at_rest: with a terminal set, what they leave around the target.
+    room_at_rest: with a terminal set, what they leave around the target.
     """
 
     least_margin: Floats
-    penalty: Floats
     room_at_rest: Floats | None
 
 
@@ -98,7 +97,7 @@ class MarginRows:
         margin = np.maximum(report.unforced - force * report.compliance, 0.0)
         self.force = _keeping(done, self.force, force)
         self.draw_in(_keeping(done, self.margin, margin))
-        z = rows.within_bounds(free, rho, curvature)
+        self.z = z = rows.within_bounds(free, rho, curvature)
         self.lag = (self._stiffening > 0) * (rows.gradient(z) - gradient - curvature * (z - last))
         return z
 
@@ -108,7 +107,7 @@ class MarginRows:
         of_one = np.maximum(report.unforced - room, 0.0) / (report.compliance + 1 / stiffness)
         too_wide = np.maximum(report.unforced - self._widest, 0.0)
         of_both = np.divide(too_wide, report.compliance, out=np.zeros(len(free)), where=report.compliance > 0)
-        return np.minimum(np.maximum(of_one, of_both), self._limits.penalty)
+        return np.minimum(np.maximum(of_one, of_both), self._rows.penalty)
 
     def adapt(self, iteration: int, report: Report, done: Bools | None) -> None:
         """Raise the penalty of a row with its force, so that the force moves Psi by a fixed share of its length."""
@@ -120,11 +119,13 @@ class MarginRows:
         wanted = np.maximum(np.minimum(wanted, MAX_RISE * self._base), self.penalty / MAX_FALL)
         self.penalty = _keeping(done, self.penalty, wanted)
 
-    def excess(self, plan: Floats, width: Floats) -> Floats:
-        """How far a tube of that width around the plan reaches beyond the hard bounds."""
+    def excess(self, plan: Floats, width: Floats) -> tuple[Floats, Floats]:
+        """How far a tube of that width around the plan is beyond the hard bounds that hold, and those that gave way."""
+        rows = self._rows
         beyond = np.maximum(plan - self._upper, self._lower - plan) + self._is_free * width
-        excess = np.maximum(np.maximum(beyond, width - self._widest), 0.0)
-        return np.where(np.isinf(self._limits.penalty), excess, 0.0)
+        excess = np.maximum(np.maximum(beyond, width - self._widest), 0.0) * rows.entries.hard
+        gave_way = (self.force >= rows.penalty) | (rows.excess(self.z) > 0)
+        return excess * ~gave_way, excess * gave_way
 
 
 def _keeping(done: Bools | None, old: Floats, new: Floats) -> Floats:
@@ -140,7 +141,7 @@ class OptimizedTube:
     def __init__(self, models: Sequence[BusModel], mpc: MpcSettings, tick: Callable[[], None]) -> None:
         self._ends = mpc.terminal_set
         self._layout = Layout(models, mpc.plan_steps)
-        self._penalty = self._layout.tile(np.concatenate([model.natural_terms().penalty for model in models]))
+        self.shortfall = np.zeros(self._layout.size)
         self.warm_start: WarmStart = ()
         self._holders = []
         for model in models:
@@ -149,11 +150,6 @@ class OptimizedTube:
         widths = [len(model.planning.units) for model in models]
         self._table = route_table(models, [np.arange(width, width * mpc.plan_steps) for width in widths])
         self._rows = offsets([holder.rows for holder in self._holders])
-
-    @property
-    def force(self) -> Floats:
-        """With which each entry's bounds press on the tube."""
-        return self._margins.force
 
     def connect(self, me: int, peers: Sequence[int]) -> Routine[None]:
         self._routes: list[Route] = []
@@ -168,7 +164,7 @@ class OptimizedTube:
         return self._report.width
 
     def pose(self, least_margin: Floats, room_at_rest: Floats) -> None:
-        self._limits = Limits(least_margin, self._penalty, room_at_rest if self._ends else None)
+        self._limits = Limits(least_margin, room_at_rest if self._ends else None)
 
     def start(self, rows: Rows, rho: Floats) -> Routine[Floats]:
         self._base = rho
@@ -203,7 +199,7 @@ class OptimizedTube:
         """Add the tube's residuals to those of the plan, and adapt its penalties."""
         margins = self._margins
         width = self._report.width
-        excess = margins.excess(it.y, width)
+        excess, self.shortfall = margins.excess(it.y, width)
         moving = np.maximum(np.abs(width - margins.margin), np.abs(width - self._last_width))
         unsettled = np.maximum(excess, (margins.force > 0) * moving)
         it.gap = np.maximum(np.abs(it.gap), excess)

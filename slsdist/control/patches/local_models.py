@@ -121,6 +121,7 @@ def _whole(
         R=s.R_feedback,
         constraints=sp.hstack([linear.on_state, linear.on_input], format="csr"),
         coupling=[rest, last_rest] if len(s.cost_links) else [],
+        to_go=[] if s.to_go is None else [s.to_go],
         weights=[sp.csr_array(sp.block_diag([*pair, sp.csr_array((k, k))]))[stage][:, stage] for pair in blocks],
         vectors=np.array([np.concatenate(parts)[stage] for parts in vectors]),
         formulas=formulas,
@@ -163,8 +164,9 @@ def changed_buses(before: LocalModels, after: LocalModels, near: Ints | None) ->
     graph = before.region.graph
     groups = np.zeros(len(before.region.ids), dtype=np.int64)
     candidates = list(range(len(groups)))
-    # Which disturbances are estimated, and how fast, depends on the whole plant.
-    if near is not None and not (before.estimation and before.estimation[0].disturbances.drift.any()):
+    # Which disturbances are estimated, and how fast, depends on the whole plant. So may a cost-to-go.
+    estimates = before.estimation and before.estimation[0].disturbances.drift.any()
+    if near is not None and not (estimates or before.region.to_go):
         reach = max(before.region.locality + TERMINAL_HOPS, (before.estimation and before.estimation[1].reach) or 0)
         # A quantity can become conserved, or a state idle, far from the change.
         far = [np.flatnonzero(a != b) for a, b in zip(before.modes, after.modes, strict=True)]

@@ -37,7 +37,8 @@ class PatchFilter:
     """The k filter's states and q sensors within a bus's reach. What acts on them from beyond counts as noise.
 
     A: (k, k). C: (q, k). process_noise: (k,). sensor_noise: (q,). Both are standard deviations.
-    usual_errors: (k,), a rough size of each error, as a unit. own: which of the k are the bus's.
+    usual_errors: (k,), a rough size of each error, as a unit.
+    own: which of the k are the bus's. loads: how many of the k, at their end, are constant disturbances.
     """
 
     A: Floats
@@ -46,6 +47,7 @@ class PatchFilter:
     sensor_noise: Floats
     usual_errors: Floats
     own: Ints
+    loads: int
 
 
 @dataclass(frozen=True, eq=False)
@@ -192,6 +194,7 @@ class BusModel:
     Q, R: the weights on the patch, for the tracking layer.
     linear: the rows of its linear constraints, over the patch's [x; u].
     coupling: if the cost couples buses, what its rows of Q and then of the terminal weight have beyond `terms`.
+    to_go: rows over the patch's states, whose squares at the end of a plan are its part of a cost-to-go; or none.
     plan_patch: the patch of the planning model, if that has extra states for linear constraints.
     steady_patch: that of the system in slsdist.control.references.steady, if it differs from the plant.
     dual, noise: for the localized estimator, the patch of A' and C', and the standard deviations of its [w; v].
@@ -210,6 +213,7 @@ class BusModel:
     terms: Terms
     linear: Floats
     coupling: Floats
+    to_go: Floats
     plan_patch: Patch | None
     steady_patch: Patch | None
     dual: Patch | None

@@ -57,6 +57,7 @@ class Region:
     topologies: [A B] in each of those that the buses tell apart.
     Q, R: the weights for tracking. constraints: the linear ones, over [x; u], with `row_sizes` for each bus.
     coupling: if the cost couples buses, what Q and the terminal weight have beyond `weights`.
+    to_go: the root of a cost-to-go, if there is one, with a row for each state.
     weights, vectors: the three matrices of Terms, and its lower, upper, penalty, rate and so on, for each bus's
     [u; x; constraints] in turn.
     formulas: for nonlinear MPC, the rows of f for the `formula_states`.
@@ -79,6 +80,7 @@ class Region:
     R: Csr
     constraints: Csr
     coupling: list[Csr]
+    to_go: list[Csr]
     weights: list[Csr]
     vectors: Floats
     formulas: Formulas | None
@@ -139,6 +141,7 @@ class Region:
             self.R[u][:, u],
             self.constraints[rows][:, both],
             [matrix[x][:, x] for matrix in self.coupling],
+            [matrix[x][:, x] for matrix in self.to_go],
             [matrix[stage][:, stage] for matrix in self.weights],
             self.vectors[:, stage],
             self.formulas_of(own_states, variables),
@@ -197,6 +200,7 @@ class Cutter:
         u = spans(system.input_offsets[patch.members], patch.input_sizes)
         columns = np.concatenate([x, system.n + u])
         coupling = [self._on_patch(matrix, system.state_offsets, columns, bus) for matrix in r.coupling]
+        to_go = [self._on_patch(matrix, system.state_offsets, x, bus) for matrix in r.to_go]
         taps = [self._on_patch(step, system.state_offsets, columns, bus).T for step in r.response]
         topologies = [self._on_patch(each, system.state_offsets, columns, bus) for each in r.topologies]
         return BusModel(
@@ -209,6 +213,7 @@ class Cutter:
             terms=self._terms(bus),
             linear=self._on_patch(r.constraints, self.row_offsets, columns, bus),
             coupling=np.vstack(coupling) if coupling else np.zeros((0, len(columns))),
+            to_go=to_go[0][to_go[0].any(axis=1)] if to_go else np.zeros((0, len(x))),
             plan_patch=self.planning[bus].renumbered(r.positions) if r.planning else None,
             steady_patch=self._steady[bus].renumbered(r.positions) if self._steady else None,
             dual=self._dual[bus].renumbered(r.positions) if self._dual else None,

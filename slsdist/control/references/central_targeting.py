@@ -6,9 +6,9 @@ import scipy.sparse as sp
 
 from slsdist.arrays import Floats, Sparse, peak
 from slsdist.control.messaging.rounds import Routine
-from slsdist.control.references.steady import LEAK_WEIGHT, Steady, SteadyProblem, SteadyStart, wider_system
+from slsdist.control.references.steady import HELD, LEAK_WEIGHT, Steady, SteadyProblem, SteadyStart, wider_system
 from slsdist.control.references.targeting import Targeting, Traits
-from slsdist.control.settings import MpcSettings
+from slsdist.control.settings import ControllerSettings
 from slsdist.control.sqp import Linearizer
 from slsdist.systems.formulas import Formulas
 from slsdist.systems.specification import Specification
@@ -22,7 +22,9 @@ ON_BOUND = 1e-8
 class CentralTargeting(Targeting):
     """The steady state is one sparse QP. Its routines never yield."""
 
-    def __init__(self, system: System, s: Specification, mpc: MpcSettings, formulas: Formulas | None = None) -> None:
+    def __init__(
+        self, system: System, s: Specification, settings: ControllerSettings, formulas: Formulas | None = None
+    ) -> None:
         self._system = system
         self._linear = linear = s.linear
         wider, units, layout = wider_system(system, s, s.sizes())
@@ -35,12 +37,14 @@ class CentralTargeting(Targeting):
             lower=linear.lower,
             upper=linear.upper,
         )
-        super().__init__(traits, layout, mpc)
+        super().__init__(traits, layout, settings)
         self._units = units
         equations = sp.hstack([sp.eye_array(wider.n) - wider.A, -wider.B])
         self._equations = sp.csc_matrix(rescaled(equations, 1 / units[: wider.n], units))
         placing = sp.eye_array(len(units), format="csc")[:, layout.x]
         self._weights = rescaled(placing @ s.Q @ placing.T, units, units)
+        placing = sp.eye_array(len(units), format="csc")[:, layout.n + layout.u]
+        self._input_weights = rescaled(placing @ s.R @ placing.T, units, units)
         self._fixed_weights = np.r_[np.zeros(wider.n), layout.v(np.zeros(system.m), 0.0, LEAK_WEIGHT)] + TIE_BREAK
         self._soft = np.flatnonzero(np.isfinite(penalty))
         self._penalty = (penalty * units[: wider.n])[self._soft]
@@ -81,7 +85,7 @@ class CentralTargeting(Targeting):
         self._solved = {key: self._solved[key] for key in keys if key in self._solved}
         for key, row in zip(keys, rows, strict=True):
             if key not in self._solved:
-                self._solved[key] = self._solve(*row)
+                self._solved[key] = self._solve(*row, spare_inputs=problem.spare_inputs)
         found = [self._solved[key] for key in keys]
         both = np.array([np.zeros(len(self._units)) if each is None else each for each in found])
         solved = all(each is not None for each in found)
@@ -91,7 +95,9 @@ class CentralTargeting(Targeting):
         yield from ()
         return np.full(len(values), values.max())
 
-    def _solve(self, push: Floats, targeted: Floats, lower: Floats, upper: Floats, slopes: Floats) -> Floats | None:
+    def _solve(
+        self, push: Floats, targeted: Floats, lower: Floats, upper: Floats, slopes: Floats, *, spare_inputs: bool
+    ) -> Floats | None:
         """From arguments in natural units, [z; v] in the user's."""
         if not (amplitude := max(peak(push), np.maximum(lower, -upper).max())):
             return np.zeros(len(self._units))
@@ -99,7 +105,18 @@ class CentralTargeting(Targeting):
         lower = np.where(np.abs(lower) > 1e9 * amplitude, np.copysign(np.inf, lower), lower / amplitude)
         upper = np.where(np.abs(upper) > 1e9 * amplitude, np.copysign(np.inf, upper), upper / amplitude)
         counted = np.r_[targeted, np.zeros(self._layout.m)]
-        weights = rescaled(self._weights, counted, counted) + sp.diags_array(self._fixed_weights)
+        equations = self._equations_with(slopes)
+        posed = equations, push / amplitude, lower, upper, self._penalty / amplitude
+        found = self._nearest(rescaled(self._weights, counted, counted), 0 * counted, *posed)
+        if found is not None and spare_inputs:
+            found = self._nearest(self._input_weights + sp.diags_array(HELD * counted), counted * found, *posed)
+        return None if found is None else found * amplitude * self._units
+
+    def _nearest(
+        self, weights: Sparse, goal: Floats, equations: Sparse, push: Floats, lower: Floats, upper: Floats, soft: Floats
+    ) -> Floats | None:
+        """To the goal, by those weights and the penalties of `soft` bounds."""
+        weights = weights + sp.diags_array(self._fixed_weights)
         # An entry with a soft bound is a part within the bound, plus a slack above it, less one below.
         slack = sp.eye_array(len(lower), format="csc")[:, self._soft]
         whole = sp.hstack([sp.eye_array(len(lower)), slack, -slack], format="csc")
@@ -108,18 +125,18 @@ class CentralTargeting(Targeting):
         solver.settings.eps_abs = solver.settings.eps_duality_gap_abs = 1e-12
         solver.setup(
             sp.csc_matrix(whole.T @ weights @ whole),
-            np.r_[np.zeros(len(lower)), np.tile(self._penalty, 2) / (2 * amplitude)],  # PIQP halves the weights
-            sp.csc_matrix(self._equations_with(slopes) @ whole),
-            push / amplitude,
-            x_l=np.r_[lower, np.zeros(count)],
-            x_u=np.r_[upper, np.full(count, np.inf)],
+            np.r_[np.zeros(len(lower)), np.tile(soft, 2) / 2],  # PIQP halves the weights
+            sp.csc_matrix(equations @ whole),
+            push - equations @ goal,
+            x_l=np.r_[lower - goal, np.zeros(count)],
+            x_u=np.r_[upper - goal, np.full(count, np.inf)],
         )
         status = solver.solve()
         result = solver.result
         if status != piqp.PIQP_SOLVED and not max(result.info.primal_res, result.info.dual_res) < 1e-8:
             return None
-        found = whole @ result.x
+        found = goal + whole @ result.x
         # An interior-point method stops just short of a bound.
         for bound in (upper, lower):
             found = np.where(np.abs(found - bound) < ON_BOUND, bound, found)
-        return np.asarray(found * amplitude * self._units)
+        return np.asarray(found)

@@ -6,8 +6,9 @@ from functools import partial
 
 import numpy as np
 import scipy.linalg
+import scipy.sparse as sp
 
-from slsdist.arrays import Bools, Floats, Ints
+from slsdist.arrays import Bools, Floats, Ints, Sparse, block_diagonal
 from slsdist.control.messaging.channel import PatchNews
 from slsdist.control.messaging.product import PatchProduct
 from slsdist.control.messaging.rounds import Routine
@@ -17,7 +18,7 @@ from slsdist.control.mpc.admm.equations import AffineSet, Run
 from slsdist.control.mpc.admm.problem import IDLE_PENALTY, Problem, Structure
 from slsdist.control.mpc.admm.stopping import Rule
 from slsdist.control.patches.model import BusModel, Diagonals, Terms
-from slsdist.control.references.steady import LEAK_WEIGHT, Steady, SteadyLayout, SteadyProblem, SteadyStart
+from slsdist.control.references.steady import HELD, LEAK_WEIGHT, Steady, SteadyLayout, SteadyProblem, SteadyStart
 from slsdist.control.references.targeting import Targeting, Traits
 from slsdist.control.settings import ControllerSettings
 from slsdist.control.sqp import Linearizer
@@ -25,6 +26,7 @@ from slsdist.synthesis.fir import RANK_TOLERANCE
 from slsdist.systems.locality import Patch
 
 ACCURACY = 1e-6  # what is left of it shows as an error at rest
+ROUGHER = 30.0  # than that, beside the way that the plant has still to go
 FARTHEST = 128  # hops: a steady state may depend on the whole plant, but ADMM hardly converges over more
 RIDGE = 1e-12  # with slopes, which rows follow from the others depends on those, so none can be left out
 
@@ -37,9 +39,9 @@ FIXED_PENALTY = 1e3  # times the usual one, on an entry that its bounds leave no
 class SteadySolver:
     """Each stage of its problem is a steady state of its own, and only the targeted states cost anything.
 
-    With the usual penalties it finds, of several equally near steady states, about the smallest, as the centralized
-    solver does. Where that is slow, it relaxes the penalties on entries that cost nothing, which only hold the others
-    back. It goes by the diagonal of Q first, which is faster, and is the answer wherever the reference can be reached.
+    Where the usual penalties are slow, it relaxes those on entries that cost nothing, which only hold the others back.
+    It goes by the diagonal of Q first, which is faster, and is the answer wherever the reference can be reached. With
+    inputs to spare, a last solve holds the targeted states and finds the cheapest input.
     """
 
     def __init__(
@@ -50,7 +52,7 @@ class SteadySolver:
         self._max_iterations = settings.mpc.max_iterations
         self._solver = ConsensusSolver(
             Structure.plain(parts, rows, closed_form=True),
-            Rule(accuracy=ACCURACY, max_iterations=self._max_iterations, near=rounds, far=rounds),
+            Rule(accuracy=ACCURACY, max_iterations=self._max_iterations, near=rounds, far=rounds, gives_up=True),
             _copies(models, parts, settings, rows, tick),
             varying=models if settings.nonlinear else (),
             ridge=RIDGE * settings.nonlinear,
@@ -60,11 +62,19 @@ class SteadySolver:
         shared = layout.tile(np.concatenate([_acts_on_others(part.patch) for part in parts]))
         self._relaxation = np.where(shared, SHARED_RELAXATION * (settings.locality > 1), 1.0)
         self._signals = steady_layout(models)
+        self._models = models
+        self._input_weight = self._natural_input_weight()
         self._off_diagonal: PatchProduct | None = None
         if settings.full_state_weight:
             factors, rests = zip(*map(_split_weight, models), strict=True)
             self._stiffening = self._signals.z(np.concatenate(factors), 1.0, 1.0)
             self._off_diagonal = PatchProduct.on_patches(models, rests)
+
+    def _natural_input_weight(self) -> Sparse:
+        """R, over v."""
+        blocks = [model.natural_terms().weight[: model.terms.m, : model.terms.m] for model in self._models]
+        into_v = sp.eye_array(self._signals.m, format="csc")[:, self._signals.u]
+        return sp.csr_array(into_v @ block_diagonal(blocks) @ into_v.T)
 
     def connect(self, me: int, peers: Sequence[int]) -> Routine[None]:
         yield from self._solver.connect(me, peers)
@@ -83,6 +93,7 @@ class SteadySolver:
             new[name][at] = getattr(plan, name)
         if reweighed:
             new["weight"][at] = plan.weight * ~plan.is_input
+            self._input_weight = self._natural_input_weight()
         return self._solver.retune(replace(terms, last_weight=new["weight"], **new), reweighed=reweighed)
 
     def solve(self, asked: SteadyProblem, before: SteadyStart | None) -> Routine[Steady]:
@@ -98,10 +109,13 @@ class SteadySolver:
             problem = self._posed(asked, targeted * self._stiffening, relaxed)
             problem = replace(problem, coupling=partial(self._off_diagonal_gradient, targeted))
             solution = yield from solver.solve(problem, solver.with_penalties(solution.warm_start, problem.rho))
-        outcome = solution.diagnostics.outcome
+        nearest = solution.diagnostics.outcome
+        if asked.spare_inputs:
+            problem = self._cheapest(self._posed(asked, 0 * targeted, relaxed), targeted, solution.y)
+            solution = yield from solver.solve(problem, solver.with_penalties(solution.warm_start, problem.rho))
         found = solution.y * solver.units
         # A bus knows that all near it were settled, unless its iterations ran out.
-        accurate = outcome.accurate & (outcome.iterations < self._max_iterations)
+        accurate = nearest.accurate & (nearest.iterations < self._max_iterations)
         return Steady(z=layout.states(found), v=layout.inputs(found), accurate=accurate, start=start)
 
     def _posed(self, asked: SteadyProblem, on_states: Floats, relaxed: Bools) -> Problem:
@@ -115,6 +129,7 @@ class SteadySolver:
         usual_rho = entries.base * np.where(fixed, FIXED_PENALTY, 1.0)
         relaxed_rho = entries.base * np.where(fixed, FIXED_PENALTY, IDLE_PENALTY ** (self._relaxation * costless))
         push = layout.place(states=asked.push / self._state_unit)
+        away = layout.place(states=np.abs(asked.distance) / self._state_unit)
         return replace(
             solver.plain,
             constant=push,
@@ -125,7 +140,30 @@ class SteadySolver:
             rho=np.where(relaxed[entries.owner], relaxed_rho, usual_rho),
             relaxed_rho=relaxed_rho,
             per_size_unit=entries.per_residual_unit,
-            least_size=layout.largest(push * entries.per_residual_unit),
+            least_size=layout.largest(np.maximum(np.abs(push), ROUGHER * away) * entries.per_residual_unit),
+        )
+
+    def _cheapest(self, problem: Problem, targeted: Floats, nearest: Floats) -> Problem:
+        """For the input that costs least, of those that hold the targeted states at the `nearest`."""
+        layout = self._layout
+        weight = self._input_weight
+        held = layout.place(states=targeted)
+        dominant = abs(weight).sum(axis=1)
+
+        def off_diagonal(z: Floats) -> Routine[Floats]:
+            yield from ()
+            v = layout.inputs(z)
+            return layout.place(2 * ((weight @ v.T).T - dominant * v))
+
+        rho = np.where(held, FIXED_PENALTY * self._solver.entries.base, problem.rho)
+        on_inputs = layout.place(2 * dominant)
+        return replace(
+            problem,
+            curvature=problem.curvature + on_inputs + 2 * HELD * held,
+            linear=-2 * HELD * held * nearest,
+            coupling=off_diagonal,
+            rho=np.where(on_inputs, on_inputs, rho),
+            relaxed_rho=None,
         )
 
     def _off_diagonal_gradient(self, targeted: Floats, z: Floats) -> Routine[Floats]:
@@ -263,7 +301,7 @@ class LocalTargeting(Targeting):
             lower=np.concatenate([model.terms.lower[model.states.stop :] for model in models]),
             upper=np.concatenate([model.terms.upper[model.states.stop :] for model in models]),
         )
-        super().__init__(traits, steady_layout(models), settings.mpc)
+        super().__init__(traits, steady_layout(models), settings)
         self.linearizer = Linearizer.of_group(models) if settings.nonlinear else None
         self._models = models
         self._settings = settings

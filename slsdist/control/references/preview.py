@@ -10,13 +10,13 @@ from typing import Any
 import numpy as np
 
 from slsdist.arrays import Floats, held, zero_for_nan
-from slsdist.control.settings import MpcSettings
+from slsdist.control.settings import ControllerSettings, MpcSettings, law_of
 from slsdist.control.step.signals import Signals
 from slsdist.systems.specification import Actuators, Specification
 
 SETTLED_ROWS = 3  # two equal rows come of holding a forecast that has a row for each step of a plan
 _ON_STATES = ("reference", "disturbance", "jumps", "state_min", "state_max")
-_FLAGS = ("steady", "constant", "may_drift")
+_FLAGS = ("steady", "constant", "may_drift", "spare_inputs", "holds_totals")
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,7 +52,8 @@ class Preview:
     state_min, state_max, input_min, input_max: the bounds. shift: what to add to each linear constraint's value.
     steady: whether inputs are measured from those that hold the reference. constant: whether one row can stand for all.
     settled_from: the first row from which nothing changes any more; the number of rows if there is none.
-    may_drift: as in a Specification. input_price, state_price: both None if there are no prices.
+    holds_totals: whether the steady input also makes up for what conserved quantities now hold, such as a load.
+    may_drift, spare_inputs: as in a Specification. input_price, state_price: both None if there are no prices.
     """
 
     reference: Floats
@@ -67,6 +68,8 @@ class Preview:
     constant: bool
     settled_from: int
     may_drift: bool
+    spare_inputs: bool
+    holds_totals: bool
     input_price: Floats | None = None
     state_price: Floats | None = None
 
@@ -149,6 +152,9 @@ def make_preview(
         constant=constant,
         settled_from=settled_from,
         may_drift=steady and s.may_drift,
+        spare_inputs=steady and s.has_spare_inputs((s.Q.diagonal() > 0) & ~np.isnan(reference[rows - 1])),
+        # Machines and the like are left to the trade that their cost makes between that input and the offset.
+        holds_totals=moves or pushed or mpc.terminal_set or not (s.may_drift and s.rests_at_zero),
         input_price=input_price,
         state_price=state_price,
     )
@@ -164,16 +170,18 @@ def _prices(raw: RawPreview, s: Specification, step: int, rows: int) -> tuple[Fl
     return inputs, states
 
 
-def needs_steady_state(raw: RawPreview, s: Specification, mpc: MpcSettings, *, plans: bool, machines: bool) -> bool:
+def needs_steady_state(raw: RawPreview, s: Specification, settings: ControllerSettings, *, machines: bool) -> bool:
     """Whether the controller needs a steady state to aim at even for a reference of zero, with nothing foreseen.
 
-    A conserved quantity, such as a constant load, may take a steady input. But real `machines`, and any plant that may
-    drift, are left to the trade that their cost makes between that input and the offset.
+    A conserved quantity, such as a constant load, may take a steady input. But real `machines` are left to the trade
+    that their cost makes between that input and the offset.
     """
-    if mpc.offset_free or not s.rests_at_zero:
+    mpc = settings.mpc
+    if (mpc.offset_free and not settings.local_loads) or settings.may_drift or not s.rests_at_zero:
         return True
     if not (raw.dispatched or machines) and s.conserved_states.any() and not s.may_drift:
         return True
+    plans = law_of(settings.controller).plans
     if not mpc.terminal_set and (plans or raw.dispatched):  # a plan keeps its constraints by itself
         return False
     lower, upper = s.bounds.on_deviations(len(s.bounds.state_min), raw.setpoint[None])

@@ -26,12 +26,15 @@ from slsdist.systems.system import System
 from slsdist.systems.units import Sizes, rescaled, unit_near
 
 LEAK_WEIGHT = 1.0  # in natural units
+HELD = 1e6  # likewise: on a targeted state's distance from the nearest steady state, while the cheapest input is found
 
 
 @dataclass(frozen=True, eq=False)
 class SteadyProblem:
     """For each row: (I - A) z - B v = push within the bounds, with z as near zero as may be where `targeted`.
 
+    spare_inputs: whether several inputs may be equally near. The one that costs least by R is then the solution.
+    distance: over z, how far the plant is from its last target. The further that is, the rougher the next may be.
     slopes: for a nonlinear plant, each row's own [A B] of the plant, as in a `PlanProblem`.
     """
 
@@ -41,6 +44,8 @@ class SteadyProblem:
     input_max: Floats
     state_min: Floats
     state_max: Floats
+    spare_inputs: bool
+    distance: Floats
     slopes: Floats | None = None
 
 
@@ -144,17 +149,29 @@ def wider_system(system: System, s: Specification, sizes: Sizes) -> tuple[System
 
 
 @dataclass(frozen=True, eq=False)
+class Aim:
+    """A target's first state and input, and what the next target may start from.
+
+    centre: (n,), what was added to its states. steady_states: of a nonlinear plant, in model states.
+    """
+
+    x: Floats
+    u: Floats
+    centre: Floats
+    start: SteadyStart | None
+    steady_states: Trajectory | None
+
+
+@dataclass(frozen=True, eq=False)
 class Target:
     """A trajectory to aim at; see `Targeting`.
 
     x, u: a row per step, with x less the present setpoint. problem: what is left to plan, if the preview is long.
     miss: (n,), by how much the last row's steady state misses its reference; NaN if none was found.
-    steady_states: of a nonlinear plant, in model states; the next search sets out from them.
     """
 
     x: Floats
     u: Floats
     problem: PlanProblem
     miss: Floats
-    start: SteadyStart | None
-    steady_states: Trajectory | None = None
+    aim: Aim

@@ -5,7 +5,8 @@ that holds them, and its inputs are that steady state's. Whatever the target lea
 planner as a known disturbance, so a plan is true to the model however rough the steady state is.
 
 That steady state is the nearest that the plant can reach, within every constraint. Where it misses the reference, it
-takes the reference's place from the step on at which the preview no longer changes.
+takes the reference's place from the step on at which the preview no longer changes. Of equally near ones it is that
+whose input costs least.
 """
 
 from abc import ABC, abstractmethod
@@ -17,13 +18,14 @@ from slsdist.arrays import Bools, Floats, offsets, owners, segment_max
 from slsdist.control.messaging.rounds import Routine
 from slsdist.control.mpc.plan import PlanProblem, Trajectory
 from slsdist.control.references.preview import Preview
-from slsdist.control.references.steady import Steady, SteadyLayout, SteadyProblem, SteadyStart, Target
-from slsdist.control.settings import MpcSettings
+from slsdist.control.references.steady import Aim, Steady, SteadyLayout, SteadyProblem, SteadyStart, Target
+from slsdist.control.settings import ControllerSettings, law_of
 from slsdist.control.sqp import Linearizer, Newton
 from slsdist.control.step.step import Step
 
 ROUGHNESS = 2e-5  # of a steady state
 APPROACH = 1e-3  # of a miss
+RECENTRE_EVERY = 100  # steps; not at each, since that spoils the warm start
 AT_BOUND = 1e-4  # of a value
 
 
@@ -62,10 +64,12 @@ class Targeting(ABC):
 
     linearizer: Linearizer | None = None
 
-    def __init__(self, traits: Traits, layout: SteadyLayout, mpc: MpcSettings) -> None:
+    def __init__(self, traits: Traits, layout: SteadyLayout, settings: ControllerSettings) -> None:
         self._traits = traits
         self._layout = layout
-        self._mpc = mpc
+        self._mpc = settings.mpc
+        self._may_drift = settings.may_drift
+        self._plans = law_of(settings.controller).plans
         self._bus_of_state = owners(layout.state_sizes)[layout.x]
         self.margins = Margins()
 
@@ -84,21 +88,24 @@ class Targeting(ABC):
     def largest_around(self, values: Floats) -> Routine[Floats]:
         """From a value for each bus, the largest among the buses on which its steady state may depend."""
 
-    def target(
-        self, step: Step, before: SteadyStart | None, steady_states: Trajectory | None = None
-    ) -> Routine[Target]:
-        """`before` and `steady_states` are what the last one left, if that may serve as a warm start."""
+    def target(self, step: Step, last: Aim | None = None) -> Routine[Target]:
+        warm = last if step.warm else None
+        before = warm.start if warm else None
+        steady_states = last.steady_states if last else None
         preview = step.preview
         assert preview is not None
         disturbance = preview.disturbance + step.offset
         x = np.nan_to_num(preview.reference)
-        u = np.zeros_like(preview.input_min)
+        u = np.zeros_like(preview.input_min) + step.cancelling
         miss = np.zeros(len(step.x))
         steady = None
         rest_tolerance: Floats | float = 0.0
         if preview.steady:
             layout = self._layout
-            holding = yield from self._steady_problem(step, preview, disturbance)
+            distance = np.zeros(len(step.x))
+            if warm and not self._mpc.terminal_set:
+                distance = (step.x - warm.x) * ~self._traits.idle
+            holding = yield from self._steady_problem(step, preview, disturbance, distance)
             if self.linearizer:
                 newton = Newton(self.linearizer, self.steady, layout, self._traits.idle, self._traits.size)
                 steady, steady_states = yield from newton.steady(step, holding, before, steady_states)
@@ -110,18 +117,28 @@ class Targeting(ABC):
             resting = (yield from self._at_rest(preview, holding, steady)) & accurate
             miss = np.where(accurate, targeted[-1] * change[-1], np.nan)
             x = x + (resting | ~targeted) * change
-            u = u + steady.v[:, layout.u]
+            u = np.zeros_like(u) + steady.v[:, layout.u]
             if self._mpc.terminal_set:
                 rest_tolerance = yield from self._rest_tolerance(change[-1], targeted[-1], holding.push[-1, layout.x])
         u = _with_committed(step, u)
+        # Where the cost does not pull a state to its target, it may be anywhere, and so is measured from where it is.
+        centre = (step.x + step.origin - x[0]) * (self._may_drift | (self._traits.idle & self._plans))
+        if warm and step.number % RECENTRE_EVERY:
+            centre = warm.centre
+        x = x + centre
         problem = yield from self._left_to_plan(step, preview, Trajectory(x, u), disturbance)
         return Target(
             x=x - step.origin,
             u=u,
-            problem=replace(problem, rest_tolerance=rest_tolerance),
+            problem=replace(problem, rest_tolerance=rest_tolerance, centre=centre if self._may_drift else None),
             miss=miss,
-            start=steady.start if steady else None,
-            steady_states=steady_states,
+            aim=Aim(
+                x=x[0] - step.origin,
+                u=u[0],
+                centre=centre,
+                start=steady.start if steady else None,
+                steady_states=steady_states,
+            ),
         )
 
     def _left_to_plan(
@@ -186,7 +203,9 @@ class Targeting(ABC):
         np.maximum.at(shares, self._bus_of_state, np.maximum(roughness, APPROACH * np.abs(targeted * change / size)))
         return np.asarray((yield from self.largest_around(shares))[self._bus_of_state] * size)
 
-    def _steady_problem(self, step: Step, preview: Preview, disturbance: Floats) -> Routine[SteadyProblem]:
+    def _steady_problem(
+        self, step: Step, preview: Preview, disturbance: Floats, distance: Floats
+    ) -> Routine[SteadyProblem]:
         rows = slice(1 if preview.constant else None)
         x = np.nan_to_num(preview.reference[rows])
         input_min = preview.input_min[rows]
@@ -204,8 +223,10 @@ class Targeting(ABC):
         states = _drawn_in(preview.state_min[rows] - x, preview.state_max[rows] - x, margins.states, passing)
         constraints = _drawn_in(traits.lower - values, traits.upper - values, margins.constraints, passing)
         added = (disturbance + preview.jumps)[rows]
-        totals = (step.x + step.origin + added.cumsum(axis=0) - added - x)[:, layout.conserved]
-        most_leak = np.where(passing | self._mpc.offset_free, np.inf, 0.0)  # an estimate is never quite in balance
+        now = (step.x + step.origin) * preview.holds_totals
+        totals = (now + added.cumsum(axis=0) - added - x)[:, layout.conserved]
+        estimated = np.abs(step.offset + 0 * step.x)[layout.conserved]  # an estimate is never quite in balance
+        most_leak = np.where(passing, np.inf, estimated)
         return SteadyProblem(
             push=layout.z(push * ~traits.idle, 0.0, 0.0),
             targeted=layout.z(targeted.astype(np.float64), 0.0, 0.0) > 0,
@@ -213,6 +234,8 @@ class Targeting(ABC):
             input_max=layout.v(inputs[1], np.inf, most_leak),
             state_min=layout.z(states[0], constraints[0], totals),
             state_max=layout.z(states[1], constraints[1], totals),
+            spare_inputs=preview.spare_inputs,
+            distance=layout.z(distance, 0.0, 0.0),
         )
 
 

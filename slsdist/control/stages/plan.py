@@ -159,7 +159,7 @@ class PlanStage(Stage[PlanState]):
             plan = replace(plan, u=delayed(plan.u, -group.delays))
         warm_start: WarmStart = ()
         if isinstance(plan, CentralPlan):
-            step.notes |= PlanReport.of_central(plan, usage, len(group.ids)).notes()
+            step.notes |= PlanReport.of_central(plan, usage, group.ids).notes()
         else:
             step.new_plan = plan
             step.notes |= PlanReport.of_group(plan.diagnostics, usage, group.ids).notes()
@@ -169,7 +169,8 @@ class PlanStage(Stage[PlanState]):
         if step.ordered(Order.SEND_PLAN):
             step.outputs.states["plan"] = plan.x
             step.outputs.inputs["plan"] = plan.u
-        return replace(state, remaining=RemainingPlan.of(plan), warm_start=warm_start, guess=sqp.guess if sqp else None)
+        remaining = RemainingPlan.of(replace(plan, u=plan.u - step.cancelling))
+        return replace(state, remaining=remaining, warm_start=warm_start, guess=sqp.guess if sqp else None)
 
     def _on_arrival(self, step: Step, pending: Trajectory, solve: Callable[[PlanProblem], Routine[P]]) -> Routine[P]:
         """The plan in the user's terms, from this step on."""
@@ -180,11 +181,12 @@ class PlanStage(Stage[PlanState]):
             x = target.x.copy()
             u = target.u.copy()
         else:
-            problem = PlanProblem.plain(step.x, step.last_input, step.shift, steps)
-            if not delay:
-                return (yield from solve(problem))
             x = np.zeros((steps + 1, len(step.x)))
-            u = np.zeros((steps + 1, len(step.last_input)))
+            u = np.zeros((steps + 1, len(step.last_input))) + step.cancelling
+            problem = PlanProblem.plain(step.x, step.last_input - u[0], step.shift, steps)
+            if u.any():
+                limits = step.actuators()
+                problem = replace(problem, input_bounds=(limits.lower - u[1:], limits.upper - u[1:]))
         if delay:
             problem = yield from self._after_pending(step, pending, problem, Trajectory(x, u))
         plan = yield from solve(problem)
@@ -203,14 +205,15 @@ class PlanStage(Stage[PlanState]):
         last = step.last_input
         for k, (planned_state, planned_input) in enumerate(zip(*pending, strict=True)):
             x[k] += state
-            wanted = planned_input
+            wanted = planned_input + step.cancelling
             if tracking:
                 error = x[k] + step.origin - planned_state
                 correction, memory = yield from tracking.tracker.correct(error, memory, step.responses)
-                wanted = planned_input + correction
+                wanted = wanted + correction
             last = step.actuators(k).clip(wanted, last)
             deviation = Trajectory(state, last - u[k])
-            state = yield from self._targets.deviation_after(step, k, deviation, Trajectory(x[k] + step.origin, last))
+            whole = Trajectory(x[k] + step.origin, last if step.target else deviation.u)
+            state = yield from self._targets.deviation_after(step, k, deviation, whole)
             state = state if problem.disturbance is None else state + problem.disturbance[k]
             u[k] = last
         delay = len(pending.u)

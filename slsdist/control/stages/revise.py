@@ -182,5 +182,9 @@ def _as_adopted(revision: Revision) -> Diagnostics:
     """Where the old plan stays in force, nothing was wrong with a new one."""
     found = revision.change.diagnostics
     accurate = found.outcome.accurate | ~revision.adopted
-    verdict = replace(found.outcome, accurate=accurate, violation=np.zeros(len(revision.buses)))
-    return replace(found, outcome=verdict, inexact=found.inexact * revision.adopted)
+    return replace(
+        found,
+        outcome=replace(found.outcome, accurate=accurate),
+        inexact=found.inexact * revision.adopted,
+        violation=found.violation * revision.adopted,
+    )

@@ -59,7 +59,7 @@ class RobustStage(Stage[WarmStart]):
         tube = yield from self._find_tube()
         self._margin = layout.place(tube.inputs, tube.states, tube.constraints) / self._units
         self._rate = self._rates_within(tube, mpc.solver.plain.rate)
-        self.tightened(mpc.solver.plain)  # so that a tube which can never fit is refused at once
+        self._check_room(mpc.solver.plain)
         mpc.back_off = self
         at_rest = [tube.inputs[-1], tube.states[-1], tube.constraints[-1]]
         if self.extension:
@@ -111,7 +111,8 @@ class RobustStage(Stage[WarmStart]):
             )
         return np.asarray(left)
 
-    def tightened(self, problem: Problem) -> Problem:
+    def _check_room(self, problem: Problem) -> None:
+        """A tube that can never fit is refused at once."""
         half = (problem.upper - problem.lower) / 2
         if (crossed := (self._margin > half) & self._hard).any():
             at = np.flatnonzero(crossed)[np.argmax((self._margin - half)[crossed])]
@@ -121,12 +122,17 @@ class RobustStage(Stage[WarmStart]):
                 f"move a signal by {self._margin[at] * unit:.3g} either way, and its bounds are only "
                 f"{2 * half[at] * unit:.3g} apart. {NO_ROOM}"
             )
+
+    def tightened(self, problem: Problem) -> Problem:
+        half = (problem.upper - problem.lower) / 2
         margin = np.minimum(self._margin, half)
+        lacking = np.divide(self._margin - margin, self._margin, out=np.zeros(len(half)), where=self._margin > half)
         lower = problem.lower + margin
         upper = np.maximum(problem.upper - margin, lower)  # rounding must not make them cross
         if self.extension:
             self.extension.pose(self._margin, room_at_rest=np.minimum(upper, -lower))
-        return replace(problem, lower=lower, upper=upper, rate=self._rate)
+        conceded = self._layout.largest(lacking * self._hard)
+        return replace(problem, lower=lower, upper=upper, rate=self._rate, conceded=conceded)
 
     def act(self, step: Step, state: WarmStart | None) -> Routine[WarmStart | None]:
         yield from ()

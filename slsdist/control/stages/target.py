@@ -1,35 +1,46 @@
 """Finds the states and inputs to aim at, where a reference or a forecast makes them other than zero."""
 
-from dataclasses import dataclass
+from dataclasses import replace
+from itertools import pairwise
 
 import numpy as np
 
-from slsdist.arrays import Floats
+from slsdist.arrays import Floats, Sparse, block_diagonal
 from slsdist.control.messaging.rounds import Routine
 from slsdist.control.mpc.plan import Trajectory
 from slsdist.control.references.local_targeting import LocalTargeting
-from slsdist.control.references.steady import SteadyStart
+from slsdist.control.references.steady import Aim, SteadyStart
 from slsdist.control.references.targeting import Margins, Targeting
 from slsdist.control.sqp import Linearizer
 from slsdist.control.step.group import Group
 from slsdist.control.step.signals import Saved, numbered, unnumbered
 from slsdist.control.step.step import Stage, Step
+from slsdist.systems.locality import Patch
 
 
-@dataclass(frozen=True, eq=False)
-class Aim:
-    """The latest target's first state and input, and what the search for the next one may start from."""
+def _cancelling_gain(group: Group) -> Sparse:
+    """(m, n): from a load on the states, the inputs with which their own bus cancels it."""
+    if whole := group.whole:
+        system = whole.system
+        units = whole.specification.sizes().units
+        ranges = zip(pairwise(system.state_offsets), pairwise(system.input_offsets), strict=True)
+        own = [(system.B[a:b, c:d].toarray(), units[a:b], units[system.n :][c:d]) for (a, b), (c, d) in ranges]
+    else:
+        own = [_own_effect(model.patch) for model in group.models]
+    return block_diagonal([-u[:, None] * np.linalg.pinv(B * u / x[:, None]) / x for B, x, u in own])
 
-    x: Floats
-    u: Floats
-    start: SteadyStart | None
-    steady_states: Trajectory | None
+
+def _own_effect(patch: Patch) -> tuple[Floats, Floats, Floats]:
+    """The bus's block of B, with the units of its rows and columns."""
+    inputs = patch.n + np.flatnonzero(patch.members.repeat(patch.input_sizes) == patch.bus)
+    return patch.dynamics[patch.own_states, inputs], patch.units[patch.own_states], patch.units[inputs]
 
 
 class TargetStage(Stage[Aim]):
     """A planner needs a target for each plan, a tracker alone for each period, and a gain at every step.
 
-    Its output `miss` says by how much a new target misses its reference. Set `margins` before the first step.
+    Its output `miss` says by how much a new target misses its reference, under the estimated `offset`.
+    Set `margins` before the first step.
     """
 
     def __init__(self, group: Group) -> None:
@@ -41,7 +52,8 @@ class TargetStage(Stage[Aim]):
             # A worker has no use for PIQP.
             from slsdist.control.references.central_targeting import CentralTargeting
 
-            self._targeting = CentralTargeting(whole.system, whole.for_planning, group.settings.mpc, whole.formulas)
+            self._targeting = CentralTargeting(whole.system, whole.for_planning, group.settings, whole.formulas)
+        self._cancels = _cancelling_gain(group) if group.settings.local_loads else None
 
     def retune(self, *, reweighed: bool) -> Routine[None]:
         if isinstance(self._targeting, LocalTargeting):
@@ -52,6 +64,8 @@ class TargetStage(Stage[Aim]):
         self._targeting = None
 
     def act(self, step: Step, state: Aim | None) -> Routine[Aim | None]:
+        if self._cancels is not None:
+            step.cancelling = step.planned_input = step.wanted = self._cancels @ step.offset
         if self._is_due(step):
             state = (yield from self._renewed(step, state)) if step.preview else None
         if state and self._stands_for_plan:
@@ -66,12 +80,11 @@ class TargetStage(Stage[Aim]):
 
     def _renewed(self, step: Step, state: Aim | None) -> Routine[Aim]:
         targeting = yield from self._connected()
-        start = state.start if state and step.warm else None
-        target = yield from targeting.target(step, start, state.steady_states if state else None)
+        target = yield from targeting.target(step, state)
         step.target = target
         step.outputs.states["miss"] = target.miss
-        warm = self.group.settings.period == 1
-        return Aim(target.x[0], target.u[0], target.start if warm else None, target.steady_states)
+        step.outputs.states["offset"] = step.offset + np.zeros(len(step.x))
+        return target.aim if self.group.settings.period == 1 else replace(target.aim, start=None)
 
     def dynamics(self, x: Floats, u: Floats) -> Routine[Floats]:
         """A x + B u, for each row."""
@@ -107,6 +120,7 @@ class TargetStage(Stage[Aim]):
 
     def save(self, state: Aim) -> Saved:
         saved = {"x": self.group.on_states(state.x), "u": self.group.on_inputs(state.u)}
+        saved["centre"] = self.group.on_states(state.centre)
         if start := state.start:
             saved["search"] = self.group.at_each_bus(start.rows, start.relaxed)
             saved |= numbered("warm_start", start.warm_start)
@@ -121,4 +135,5 @@ class TargetStage(Stage[Aim]):
             rows, relaxed = saved["search"].values
             start = SteadyStart(int(rows[0]), relaxed > 0, unnumbered("warm_start", saved))
         rest = Trajectory(saved["steady_x"].values, saved["steady_u"].values) if "steady_x" in saved else None
-        return Aim(saved["x"].values, saved["u"].values, start, rest)
+        x, u, centre = (saved[name].values for name in ("x", "u", "centre"))
+        return Aim(x=x, u=u, centre=centre, start=start, steady_states=rest)

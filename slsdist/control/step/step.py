@@ -47,7 +47,7 @@ class Step:
         warm: whether what was solved for at the last step is a good start.
         responses: each bus's, if they change from step to step. margins: their stability margins, one for each bus.
         findings: what the buses chose them by, as columns for their logs.
-        offset: (n,), the estimate of a constant disturbance.
+        offset: (n,), the estimate of a constant disturbance. cancelling: (m,), the input against it, if that is local.
         target: the steady states to aim at, if they were found at this step.
         new_plan: a distributed plan that was made at this step. plan: what is left of the plan in force.
         planned_state, planned_input: what the plan or the target has for this step.
@@ -72,6 +72,7 @@ class Step:
     margins: Floats
     findings: dict[str, Column]
     offset: Floats | float = 0.0
+    cancelling: Floats | float = 0.0
     target: Target | None = None
     new_plan: GroupPlan | None = None
     plan: RemainingPlan | None = None
@@ -104,7 +105,7 @@ class Step:
         return order in self.told.numbers
 
     def follow(self, plan: RemainingPlan) -> None:
-        """Put a plan in force. With none, or after its end, the planned state and input stay zero.
+        """Put a plan in force, whose inputs leave out what is `cancelling` a load. With none, the plant is to rest.
 
         An input that a plan saturates is worth more than the tracker knows. So it stays at its bound, if an alarm can
         take up the correction that this withholds.
@@ -113,7 +114,7 @@ class Step:
         if not len(plan.u):
             return
         self.planned_state = plan.x[0]
-        planned = plan.u[0]
+        planned = plan.u[0] + self.cancelling
         self.saturated = None
         if plan.slack and np.count_nonzero(saturated := plan.slack.saturated[0]):
             limits = self.actuators()

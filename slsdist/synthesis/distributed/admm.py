@@ -5,7 +5,7 @@ Each term keeps one array s, which is the rows' copy z plus the multipliers over
     z = row step(s);    g = column step(2 z - s);    s <- s + RELAXATION (g - z)
 
 Every g is achievable. The multipliers y = penalty (g - 2 z + s) are stationary for the columns at every iteration, so
-they give a lower bound on the optimum. The solver stops when a g that meets the bounds is within GAP of that.
+they give a lower bound on the optimum. The solver stops when a g that meets the bounds is near enough to that.
 
 All of this package lays a response out as *taps*: an array (K, T) with a line for each pair of a row and a column that
 may be non-zero. The pairs of one bus are together, column by column.
@@ -29,7 +29,7 @@ MAX_NUMBERS = 250_000_000  # in the directions of all buses together; that is 2 
 MAX_BUS_NUMBERS = 10_000_000
 
 UNSEEN = 1e-12  # a direction with less curvature than this share of the most moves no row
-GAP = 0.01
+GAP = 1e-3  # the share of the optimum to within which the H2 cost is minimised
 MAX_ITERATIONS = 20_000
 RELAXATION = 1.7
 CHECK_EVERY = 10
@@ -267,6 +267,7 @@ def solve(objective: Copy | None, bounds: Copy | None, h2_cost: float) -> Outcom
     """With no `objective`, it is the H2 cost, which is `h2_cost` at eta = 0."""
     copies = [copy for copy in (objective, bounds) if copy]
     views = [copy.view for copy in copies]
+    allowed = allowed_gap(objective)
     best = None
     upper = math.inf
     lower = 0.0
@@ -291,18 +292,22 @@ def solve(objective: Copy | None, bounds: Copy | None, h2_cost: float) -> Outcom
             feasible = bounds.term.norm(bounds.g, bounds.z) <= 1 + OVERSHOOT
             if not feasible and best is None and (conflict := _conflict(bounds, bounds.term)) is not None:
                 return Outcome(eta=None, gap=math.inf, iterations=iteration, conflict=conflict)
-            if bounds.term.margin * price > GAP * value / 3:
+            if bounds.term.margin * price > allowed * value / 3:
                 bounds.term.margin /= 2
         lower = max(lower, least)
         if feasible and value < upper:
             upper = value
             best = eta
-        if upper <= (1 + GAP) * lower:
+        if upper <= (1 + allowed) * lower:
             break
         if is_time_to_balance(iteration):
             for copy in copies:
                 copy.balance()
     return Outcome(best, relative_gap(upper, lower), iteration)
+
+
+def allowed_gap(objective: Copy | None) -> float:
+    return objective.term.gap if objective else GAP
 
 
 def relative_gap(upper: float, lower: float) -> float:

@@ -278,7 +278,7 @@ def _settled_iterates(problem: Problem) -> Iterator[tuple[Floats, float]]:
         if iteration % admm.CHECK_EVERY:
             continue
         lower = max(lower, problem.lower_bound(y))
-        settled = peak(step) <= tolerance * peak(z) and problem.cost(eta) <= (1 + admm.GAP / 10) * lower
+        settled = peak(step) <= tolerance * peak(z) and problem.cost(eta) <= (1 + admm.GAP) * lower
         if settled or iteration >= min(patience, admm.MAX_ITERATIONS):
             yield eta, lower
             tolerance /= 10

@@ -11,7 +11,15 @@ from slsdist.errors import ConvergenceError, InfeasibleError, listing
 from slsdist.synthesis.demands import Demands
 from slsdist.synthesis.distributed import admm
 from slsdist.synthesis.distributed.admm import UNSEEN, Budget, Subspaces, View, flattened, free_directions, mixed
-from slsdist.synthesis.distributed.terms import LargestRowSum, RowBounds, RowSums, SchurBound, Term, energy_gain
+from slsdist.synthesis.distributed.terms import (
+    EnergyGain,
+    LargestRowSum,
+    RowBounds,
+    RowSums,
+    SchurBound,
+    Term,
+    energy_gain,
+)
 from slsdist.synthesis.pieces import Piece, Sharing, Solved, placed, square_root, stacked
 from slsdist.systems.locality import Patch
 from slsdist.systems.specification import Specification
@@ -111,9 +119,12 @@ def _view(system: System, parts: Sequence[tuple[Ints, Seen]], scale: Floats) -> 
 
 
 def minimise(
-    system: System, weights: Specification, solved: Sequence[Solved], objective: str, demands: Demands
+    system: System, weights: Specification, solved: Sequence[Solved], objective: str, demands: Demands, *, local: bool
 ) -> tuple[Sparse, float]:
-    """The stack of [Phi_x[k]; Phi_u[k]], and its norm. `solved` has each bus's best columns for the H2 cost."""
+    """The stack of [Phi_x[k]; Phi_u[k]], and its norm. `solved` has each bus's best columns for the H2 cost.
+
+    If each step must be `local`, only a bound on the H-infinity norm can be minimised.
+    """
     horizon = len(solved[0].both)
     h2_cost = sum(each.cost for each in solved)
     maps = []
@@ -128,10 +139,10 @@ def minimise(
         return stacked(system, horizon, [placed(system, each.piece, each.both) for each in solved]), 0.0
     problem = Problem(system, solved, maps)
     squares = h2_cost or 1.0
-    norm = None if objective == "h2" else _objective(system, problem.views[0], objective, squares)
+    norm = None if objective == "h2" else _objective(system, problem.views[0], objective, squares, local=local)
     value = squares if norm is None else norm.penalty * squares
     bounds = None if demands.peaks is None else _bounds(problem.views[-1], len(demands.peaks[1]), value)
-    eta = _checked(admm.solve(norm, bounds, h2_cost), system, demands)
+    eta = _checked(admm.solve(norm, bounds, h2_cost), system, demands, admm.allowed_gap(norm))
     phi = problem.stack(eta)
     if objective == "h2":
         return phi, h2_cost + float(eta @ eta)
@@ -140,13 +151,13 @@ def minimise(
     return phi, energy_gain(taps) if objective == "hinf" else float(abs(sp.hstack(taps)).sum(axis=1).max())
 
 
-def _objective(system: System, view: View, objective: str, squares: float) -> admm.Copy:
+def _objective(system: System, view: View, objective: str, squares: float, *, local: bool) -> admm.Copy:
     """The first penalty is the norm over a mean bus's squared taps, since few buses set the norm of a large network."""
     base = view.subspaces.base
     if objective == "l1":
         term: Term = LargestRowSum(RowSums(view.row, system.n + system.m))
     else:
-        term = SchurBound(view.row, view.column, base.shape[1])
+        term = (SchurBound if local else EnergyGain)(view.row, view.column, base.shape[1])
     first = term.first_copy(base)
     return admm.Copy(term, view, (term.norm(first, first) or 1.0) * len(system) / squares)
 
@@ -157,7 +168,7 @@ def _bounds(view: View, count: int, value: float) -> admm.Copy:
     return admm.Copy(RowBounds(RowSums(view.row, count)), view, value / squares)
 
 
-def _checked(outcome: admm.Outcome, system: System, demands: Demands) -> Floats:
+def _checked(outcome: admm.Outcome, system: System, demands: Demands, allowed_gap: float) -> Floats:
     if outcome.conflict is not None:
         assert demands.peaks is not None
         signals = demands.peaks[0][outcome.conflict >= 0.5 * outcome.conflict.max()].indices
@@ -172,6 +183,6 @@ def _checked(outcome: admm.Outcome, system: System, demands: Demands) -> Floats:
             "that nothing can. They are probably at the edge of what is possible. Widen them, or pass "
             'solver="centralized".'
         )
-    if outcome.gap > admm.GAP:
+    if outcome.gap > allowed_gap:
         admm.warn_of_gap(outcome.gap)
     return outcome.eta

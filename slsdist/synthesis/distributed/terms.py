@@ -5,6 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 import scipy.sparse as sp
+from numpy.typing import NDArray
 from scipy.optimize import minimize_scalar
 from scipy.sparse.linalg import LinearOperator, eigsh
 
@@ -14,6 +15,8 @@ MAX_NEWTON_STEPS = 50  # a handful is usual
 
 FREQUENCIES_PER_STEP = 2  # of the horizon, between 0 and pi
 ROOT_2 = np.sqrt(2.0)
+
+EXACT_FREQUENCIES_PER_STEP = 8  # between which a peak can rise by only a fraction of a percent
 
 POINTS_PER_STEP = 4  # by Bernstein's inequality, such a grid comes within 2% of every peak
 NEAR_THE_TOP = 0.98
@@ -81,7 +84,12 @@ def common_level(sums: Floats, slopes: Floats, total: float) -> float:
 
 
 class Term(ABC):
-    """A norm of some taps. Its copy of them may be in coordinates of its own, if those keep lengths."""
+    """A norm of some taps. Its copy of them may be in coordinates of its own, if those keep lengths.
+
+    gap: the share of the optimum to within which it is minimised, as an objective.
+    """
+
+    gap = 0.01
 
     def first_copy(self, taps: Floats) -> Floats:
         return taps
@@ -131,9 +139,54 @@ class RowBounds(LargestRowSum):
         return self.rows.shrunk(copy, level=1 - self.margin)
 
 
-def frequencies(horizon: int) -> Floats:
-    count = FREQUENCIES_PER_STEP * horizon
-    return np.asarray(np.pi * (np.arange(count) + 0.5) / count)
+def _fourier(horizon: int, per_step: int) -> Floats:
+    """(2, T, F): from taps to the real and imaginary parts of their response on a grid, over sqrt(F)."""
+    count = per_step * horizon
+    angles = np.outer(np.arange(horizon), np.pi * (np.arange(count) + 0.5) / count)
+    return np.asarray(np.stack([np.cos(angles), np.sin(angles)]) / np.sqrt(count))
+
+
+class EnergyGain(Term):
+    """The H-infinity norm itself, on a grid. Its row step is not local: it has the whole response at each frequency.
+
+    Its copy is (F, rows, columns, 2), the real and imaginary parts of that response, over sqrt(F).
+    """
+
+    gap = 2e-3
+
+    def __init__(self, row: Ints, column: Ints, horizon: int) -> None:
+        self._fourier = _fourier(horizon, EXACT_FREQUENCIES_PER_STEP)
+        self._row, self._column = (np.unique(each, return_inverse=True)[1] for each in (row, column))
+        self._shape = self._fourier.shape[2], self._row.max() + 1, self._column.max() + 1, 2
+        self._scale = np.sqrt(self._shape[0])
+
+    def first_copy(self, taps: Floats) -> Floats:
+        copy = np.zeros(self._shape)
+        copy[:, self._row, self._column] = (taps @ self._fourier).T
+        return copy
+
+    def taps_of(self, copy: Floats) -> Floats:
+        return np.asarray((copy[:, self._row, self._column].T @ self._fourier.mT).sum(axis=0))
+
+    def copy_of(self, taps: Floats, target: Floats, penalty: float) -> Floats:
+        return self.first_copy(taps)
+
+    def row_step(self, copy: Floats, penalty: float) -> Floats:
+        """The singular values above a common level are cut down to it."""
+        left, values, right = np.linalg.svd(_complex(copy), full_matrices=False)
+        level = common_level(values.ravel(), np.ones(values.size), self._scale / penalty)
+        nearest = (left * np.minimum(values, level)[:, None]) @ right
+        return np.stack([nearest.real, nearest.imag], axis=-1)
+
+    def norm(self, copy: Floats, nearby: Floats) -> float:
+        return float(self._scale * np.linalg.svd(_complex(copy), compute_uv=False).max())
+
+    def dual_norm(self, multipliers: Floats) -> float:
+        return float(np.linalg.svd(_complex(multipliers), compute_uv=False).sum() / self._scale)
+
+
+def _complex(parts: Floats) -> NDArray[np.complex128]:
+    return np.asarray(parts[..., 0] + 1j * parts[..., 1])
 
 
 class SchurBound(Term):
@@ -149,14 +202,14 @@ class SchurBound(Term):
     """
 
     def __init__(self, row: Ints, column: Ints, horizon: int) -> None:
-        angles = np.outer(np.arange(horizon), frequencies(horizon))
-        self._scale = np.sqrt(angles.shape[1])
-        self._fourier = np.stack([np.cos(angles), np.sin(angles)]) / self._scale
+        self._fourier = _fourier(horizon, FREQUENCIES_PER_STEP)
+        count = self._fourier.shape[2]
+        self._scale = np.sqrt(count)
         self._groups = [np.unique(each, return_inverse=True)[1] for each in (row, column)]
         lines = np.arange(len(row))
         self._adders = [sp.csr_array((np.ones(len(row)), (group, lines))) for group in self._groups]
         self._slopes = [1 / np.bincount(group)[:, None] for group in self._groups]
-        self._all_slopes = np.concatenate(self._slopes).repeat(angles.shape[1])
+        self._all_slopes = np.concatenate(self._slopes).repeat(count)
 
     def first_copy(self, taps: Floats) -> Floats:
         spectrum = taps @ self._fourier

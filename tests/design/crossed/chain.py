@@ -36,7 +36,7 @@ SETTINGS = {
     "OPTIMIZED_TUBE": {"mpc.tube": "optimized"},
     "TERMINAL_SET": {"mpc.terminal_set": True},
     "PLAN_DELAY": {"mpc.delay": 2},
-    "CLOSED_FORM": {"mpc.row_step": "explicit"},
+    "OSQP_ROWS": {"mpc.row_step": "osqp"},
     "ANTI_WINDUP": {"sls.method": "anti-windup"},
     "GAIN_TRACKER": {"sls.method": "lqr"},
     "NEARLY_LOCAL": {"sls.robust": True},
@@ -94,6 +94,7 @@ def on_frequencies(values):
 def settings_of(case):
     on = case.features
     settings = {"mpc.horizon": 6, "mpc.tail": 2 if tossed(case, "tail") else 0, "mpc.accuracy": 1e-5}
+    settings["mpc.offset_free"] = False
     settings["mpc.replan"] = "event" if tossed(case, "alarms") else "period"
     settings["sls.model"] = "fixed"
     if not on & {"GAIN_TRACKER", "OWN_TRACKER", "OPTIMIZED_TUBE"}:
@@ -101,7 +102,7 @@ def settings_of(case):
     if on & {"FORMULAS", "NONLINEAR_PLANS"}:  # enough to converge
         settings |= {"mpc.qps": 3, "mpc.first_qps": 5}
     if "TERMINAL_SET" in on:
-        settings["mpc.terminal_steps"] = 10 if on & SLOW_TO_REST else 5
+        settings["mpc.terminal_steps"] = (10 if on & SLOW_TO_REST else 5) * (1 + ("MISSING" in on))
     if "MODEL_ERROR" in on:
         has_sines = on & {"NONLINEAR_PLANS", "FIXED_MODEL"}
         settings |= {"simulation.model": "nonlinear"} if has_sines else {"simulation.inertia_error": 0.3}
@@ -212,6 +213,8 @@ def _events(case, on_grid):
     )
     signs = np.random.default_rng(0).uniform(-1, 1, (STEPS, 3))
     pushes = DISTURBANCE_MAX * np.sign(signs) if "ROBUST_MPC" in on else 0.12 * signs
+    if "OFFSET_FREE" in on:  # so that the load shows within a few steps
+        pushes /= 20
     if "SWITCHED_RESPONSES" in on:  # full pushes are as large as what the line adds, and would hide it
         pushes[: SWITCH_STEP + 3] /= 4
     if _is_hit(case):

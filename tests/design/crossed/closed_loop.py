@@ -23,6 +23,7 @@ class Oracle:
         self._offsets = np.zeros_like(record.seen)
         if self._settings.get("mpc.offset_free"):
             self._offsets = record.offsets if problem.sensors else offsets_from_states(problem, record, self._models)
+        self._made_at = 0
         self.due_steps = []
         self.withheld = np.zeros_like(record.asked)
 
@@ -82,6 +83,13 @@ class Oracle:
     def _target(self, step):
         disturbance = self._problem.forecast + self._offsets[step]
         return target_at(self._problem, self._models[step], step, disturbance, self._tube(step))
+
+    def _cancelling(self, step):
+        """On a grid, each bus answers its own load between plans too."""
+        problem = self._problem
+        has_inputs = all(model.working.all() for model in problem.models)
+        local = problem.on_grid and has_inputs and not any(row.on_input.any() for row in problem.rows)
+        return -np.linalg.pinv(problem.models[0].B) @ self._offsets[step] * local
 
     def _has_outage(self, step):
         return bool(self._problem.outage) and self._problem.outage["step"] == step
@@ -144,7 +152,7 @@ class Oracle:
                 self.due_steps.append(t)
             revisers = self._record.plans.get(t)
             if is_due or (t in self._record.plans and not revisers):
-                began = t
+                began = self._made_at = t
                 plan = self._planned(t, plan)
                 tracker = self._tracker()
             elif revisers:
@@ -180,6 +188,7 @@ class Oracle:
         arrival = step + self._settings.get("mpc.delay", 0)
         for t in range(step, arrival):
             x, u = old.at(t)
+            u = u + self._cancelling(step) - self._cancelling(old.first)
             if problem.controller == "layered":
                 u = u + tracker.correction(states[-1] - x, self._responses(step))
             sent.append(self._clipped(u, problem.sent_before(sent, t)))
@@ -206,6 +215,7 @@ class Oracle:
     def _tracked(self, step, plan, tracker):
         problem = self._problem
         x, u = plan.at(step)
+        u = u + self._cancelling(step) - self._cancelling(self._made_at)
         state = self._state(step)
         correction = tracker.correction(state - x, self._responses(step))
         if self._settings["sls.model"] == "nonlinear":  # the inputs cancel what the linear response does not expect

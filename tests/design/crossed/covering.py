@@ -30,7 +30,7 @@ EXACT = (
     "ROBUST_MPC",
     "TERMINAL_SET",
     "PLAN_DELAY",
-    "CLOSED_FORM",
+    "OSQP_ROWS",
     "OWN_TRACKER",
     "ANTI_WINDUP",
     "GAIN_TRACKER",

@@ -130,6 +130,7 @@ class Record:
     x: the true state. seen: as it was measured or estimated. asked: the controller's input. applied: the plant's.
     plans: by step, the buses that revised the plan, or None for a whole new one. period: as "auto" settled it.
     readings, offsets: the estimator's. learnt: [A B] as the buses estimate it. shares: theirs, of each topology.
+    first_errors: with sensors, the usual errors, by which a first estimate is doubted; None if it is not.
     tie_flow: on real machines, from the first area to the second.
     """
 
@@ -144,3 +145,4 @@ class Record:
     learnt: np.ndarray | None
     shares: np.ndarray | None
     tie_flow: np.ndarray | None
+    first_errors: np.ndarray | None

@@ -10,6 +10,10 @@ import casadi
 import numpy as np
 
 import slsdist
+from slsdist.control.estimation.problem import EstimationProblem
+from slsdist.control.settings import law_of
+from slsdist.scenarios.weighted_outputs import as_controlled
+from slsdist.systems.output_states import narrowed
 from tests.design.crossed import chain
 from tests.design.crossed.problem import Record
 
@@ -192,7 +196,17 @@ def _record(problem, directory, driven):
         learnt=joined("margin", "estimate", entries),
         shares=shares and np.stack(shares, axis=1),
         tie_flow=run.network and run.network.tie_flow[:, 0],
+        first_errors=_first_errors(problem, run.scenario),
     )
+
+
+def _first_errors(problem, scenario):
+    """They go by the natural sizes, which the oracle does not work out."""
+    if not problem.sensors or problem.features & {"ROBUST_MPC", "LOCALIZED_FILTERS"}:
+        return None
+    controlled = as_controlled(scenario, law_of(problem.controller))
+    usual = EstimationProblem(controlled.system, controlled.specification.sizes(), offset_free=False).usual_errors
+    return narrowed(controlled.system, usual)
 
 
 def recorded(problem, scenario, directory):

@@ -8,7 +8,7 @@
  * size form teams, whose factors are padded with zeros to one skyline, interleaved, and solved side by side.
  * Taking zero away changes no number, so each lane gets exactly what its bus would get alone.
  *
- * This is plain C loaded with ctypes, so building it needs no Python headers. See kernel.py and projectors.py.
+ * This is plain C loaded with ctypes, so building it needs no Python headers. See kernel.py.
  */
 #include <stdint.h>
 #include <string.h>
@@ -57,6 +57,7 @@ typedef struct {
     const Run *run;
     const int32_t *row, *column; /* of each term in its first repeat, within its bus's block, row by row */
     const double *value;
+    const double *softness; /* for each row, what is added to the diagonal of C W C' */
     int32_t *reach; /* for each row of C W C', the distance from the diagonal to its first non-zero */
     void *scratch;
     Term *listed;
@@ -110,7 +111,7 @@ int64_t slsdist_factor(const Stack *s, int64_t team, int64_t l, double ridge) {
             for (const Term *other = term; other != s->listed; other = s->listed + other->above)
                 row[other->row] += weighted * other->value;
         }
-        double pivot = row[i] + ridge * (row[i] + EMPTY_ROW);
+        double pivot = row[i] + s->softness[top + i] + ridge * (row[i] + EMPTY_ROW);
         for (int64_t j = first; j < i; j++) { /* row[j] becomes L(i, j) D(j); L(j, k) is at `other` + k */
             const int64_t start = j - reach[j], other = skyline[j + 1] - 1 - j;
             double sum = row[j];
@@ -265,7 +266,7 @@ typedef struct {
     double *sums;
 } Sums;
 
-/* Adds each value to the sum of its entry, a stretch of values at a time. See sums.py. */
+/* Adds each value to the sum of its entry, a stretch of values at a time. See route.py. */
 void slsdist_sum(const Sums *s) {
     double *restrict sums = memset(s->sums, 0, sizeof(double) * s->size);
     for (int64_t i = 0; i < s->count; i++)

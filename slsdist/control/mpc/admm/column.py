@@ -11,7 +11,7 @@ from slsdist.control.messaging.rounds import Routine
 from slsdist.control.mpc.admm.equations import AffineSet, Equations, Varying
 from slsdist.control.mpc.admm.kernel import make_projector
 from slsdist.control.patches.model import BusModel
-from slsdist.errors import SlsdistError
+from slsdist.errors import ConvergenceError
 from slsdist.systems.locality import Patch
 
 _PER_PLACE = 2**15
@@ -28,6 +28,7 @@ class Columns:
         self.projector = make_projector(equations)
         self.projector.ridge = ridge
         self._equations = equations
+        self.softness = equations.softness
         self._sources = offsets([s.source.shape[1] for s in sets])
         source = block_diagonal([s.source for s in sets])
         self._driven = np.flatnonzero(np.diff(source.indptr))  # the few equations that have a source
@@ -84,7 +85,7 @@ class Columns:
         buses = np.flatnonzero(np.diff(np.searchsorted(changed, self._bounds)))
         self.projector.drift[buses] = np.inf
         if (failed := self.projector.factor(buses)) >= 0:
-            raise SlsdistError(
+            raise ConvergenceError(
                 f"The column step of bus {self._ids[failed]} is too ill-conditioned to factor. "
                 'Set mpc.method = "consensus" if it is not, or else shorten mpc.horizon.'
             )

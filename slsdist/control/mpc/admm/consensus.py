@@ -3,6 +3,8 @@
 Each bus holds a copy of every entry in the dynamics of the buses within d - 1 hops, and makes its copies obey those
 dynamics. The owner of an entry trades the mean of its copies against its cost and constraints. Nothing has to stay
 inside a patch, so weak or missing actuators are no obstacle; but the plan z obeys the dynamics only in the limit.
+
+A bus's part of a cost-to-go is on its copies of the last states, so its column step takes that exactly.
 """
 
 import itertools
@@ -11,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from slsdist.arrays import Bools, Floats, Ints, offsets
+from slsdist.arrays import Bools, Floats, Ints, offsets, spans
 from slsdist.control.messaging.channel import Channel
 from slsdist.control.messaging.rounds import Routine
 from slsdist.control.mpc.admm.column import Columns, Split, VaryingColumns
@@ -26,6 +28,7 @@ from slsdist.errors import InfeasibleError
 from slsdist.systems.locality import Patch
 
 SHARE_PER_HOP = 0.7
+ROUNDING = 1e-6  # of t
 BALANCE_EVERY = 6
 BALANCE_UNTIL = 60
 RELAX_AFTER = 300  # iterations; see `Problem.relaxed_rho`
@@ -52,10 +55,10 @@ def own_rows(patch: Patch, locality: int) -> Ints:
     return np.flatnonzero((np.repeat(patch.hops, patch.state_sizes) < max(1, locality)) & (patch.reaches_in == 0))
 
 
-def local_dynamics(patch: Patch, locality: int, horizon: int) -> Copies:
+def local_dynamics(model: BusModel, patch: Patch, locality: int, horizon: int) -> Copies:
     """x(t+1) - A x(t) - B u(t) = 0"""
     rows = own_rows(patch, locality)
-    return _staged(patch, rows, np.hstack([-patch.dynamics[rows], np.eye(patch.n)[rows]]), horizon)
+    return _staged(model, patch, rows, np.hstack([-patch.dynamics[rows], np.eye(patch.n)[rows]]), horizon)
 
 
 def varying_dynamics(model: BusModel, patch: Patch, locality: int, horizon: int) -> Copies:
@@ -74,10 +77,12 @@ def varying_dynamics(model: BusModel, patch: Patch, locality: int, horizon: int)
     block[ahead, : n + patch.m] = 0.0
     block[np.ix_(ahead, n + patch.m + split.states)] = -on_states[state_only] * units[split.states] / units[ahead, None]
     rows = np.intersect1d(own_rows(patch, locality), np.concatenate([split.states, values]))
-    return _staged(patch, rows, block[rows], horizon, np.pad(split.labels[rows], ((0, 0), (0, n))))
+    return _staged(model, patch, rows, block[rows], horizon, np.pad(split.labels[rows], ((0, 0), (0, n))))
 
 
-def _staged(patch: Patch, rows: Ints, block: Floats, horizon: int, labels: Ints | None = None) -> Copies:
+def _staged(
+    model: BusModel, patch: Patch, rows: Ints, block: Floats, horizon: int, labels: Ints | None = None
+) -> Copies:
     """From one step's equations, over [x(t); u(t); x(t+1)]. The first x(t) is measured."""
     n = patch.n
     m = patch.m
@@ -86,13 +91,20 @@ def _staged(patch: Patch, rows: Ints, block: Floats, horizon: int, labels: Ints 
     held = np.tile(np.concatenate([used[n : n + m] | own_inputs, used[:n]]), (horizon, 1))
     held[-1, m:] = False  # the last states drive nothing
     held[:, m:] |= used[n + m :]
+    plant = model.patch
+    to_go = np.zeros((len(model.to_go), m + n))
+    to_go[:, m + spans(offsets(patch.state_sizes)[:-1], plant.state_sizes)] = model.to_go * plant.units[: plant.n]
+    held[-1] |= to_go.any(axis=0)
     runs = []
     for step, end in itertools.pairwise(sorted({0, 1, horizon - 1, horizon})):
         columns = np.concatenate([held[step - 1, m:] & (step > 0), held[step]])
         run = Run(block[:, columns], int(held[step].sum()), end - step)
         runs += [run] if labels is None else run.varying(labels[:, columns])
+    if len(to_go):
+        ending = to_go[:, held[-1]]
+        runs.append(Run(ending, 0, 1, None if labels is None else np.zeros(ending.shape, np.int64), soft=True))
     states = np.flatnonzero(block[:, :n].any(axis=0))
-    source = np.zeros((horizon * len(rows), len(states)))
+    source = np.zeros((horizon * len(rows) + len(to_go), len(states)))
     source[: len(rows)] = -block[:, states]
     position = np.cumsum(held.ravel()).reshape(held.shape) - 1
     return Copies(AffineSet.unpinned(np.flatnonzero(held), runs, source), states, position[:, m + rows].ravel())
@@ -137,6 +149,7 @@ class ConsensusSolver(Solver):
         )
         self._tables = [route_table(models, at) for at in ([s.free for s in sets], measured)]
         self.columns = Columns(sets, [model.id for model in models], ridge)
+        self._is_soft = self.columns.softness > 0
         self._varying = VaryingColumns(varying, self.columns) if varying else None
 
     @staticmethod
@@ -203,6 +216,10 @@ class ConsensusSolver(Solver):
         later = ByBus(t.fitted(sizes)[self._later], sizes)  # with a new model, a bus may hold other copies
         return self._by_bus(advanced(z.values)), self._by_bus(advanced(rho.values)), factors, later
 
+    def _rounding_in(self, start: WarmStart) -> Floats:
+        """Patches overlap, so t may keep multipliers that cancel each other, long after the solution is zero."""
+        return ROUNDING * self.columns.largest(np.abs(start[3].values) * self._per_copy_unit)
+
     def with_penalties(self, start: WarmStart, rho: Floats) -> WarmStart:
         """For a problem that has changed so much that what the penalties had adapted to is of no use."""
         z, _, factors, t = start
@@ -224,7 +241,9 @@ class ConsensusSolver(Solver):
         if problem.constant is not None:
             self._route.offered[0] = problem.constant
             yield from self._route.spread(1)
-            self.columns.projector.rhs += self._route.returned[0, self._route.index[self._pushed]]
+            self.columns.projector.rhs[~self._is_soft] += self._route.returned[0, self._route.index[self._pushed]]
+        if problem.to_go_at_zero is not None:
+            self.columns.projector.rhs[self._is_soft] = -problem.to_go_at_zero
         cold = np.zeros(layout.size), problem.rho.copy(), side.penalties.factors, np.zeros(len(self._v))
         last_plan, rho, side.penalties.factors, t = start or cold
         self._t: Floats = t

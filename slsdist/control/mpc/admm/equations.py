@@ -21,12 +21,14 @@ class Run(NamedTuple):
 
     The last `width` columns of the matrix are a stage's own entries, and the others are the entries just before those.
     labels: if the stage has coefficients that vary, 1 + the number of what is added to each, and elsewhere 0.
+    soft: whether the rows are no equations, but cost the square of what they leave unmet.
     """
 
     matrix: Floats
     width: int
     repeats: int
     labels: Ints | None = None
+    soft: bool = False
 
     def varying(self, labels: Ints) -> list["Run"]:
         """Each stage on its own."""
@@ -68,7 +70,7 @@ class Equations:
 
     rows, entries, runs: where each bus's start. table: (runs, 5), the kernel's Run.
     row, column, value: the non-zero terms, at their first repeat within their bus's block.
-    varying: only if the runs have labels.
+    varying: only if the runs have labels. softness: for each row, what it leaves unmet per unit of its multiplier.
     """
 
     def __init__(self, sets: Sequence[AffineSet]) -> None:
@@ -80,6 +82,7 @@ class Equations:
         bus = owners(np.diff(self.runs))
         self.rows = tops[self.runs]
         self.entries = lefts[self.runs]
+        self.softness = np.repeat([0.5 * run.soft for run in runs], height * repeats)
         labels = [run.labels for run in runs if run.labels is not None]
         matrices = [run.matrix for run in runs]
         if labels:

@@ -1,6 +1,6 @@
 """The arithmetic of the column step, for block-diagonal C and diagonal W:
 
-    project:  v = g - W C' (C W C')^-1 (C g - rhs)
+    project:  v = g - W C' (C W C' + softness)^-1 (C g - rhs)
     relax:    g = (1 - a) g + a v + share correction[index]
 
 The C kernel `_kernel.c` is several times as fast as LAPACK's banded solve, which makes a call for each short row. In
@@ -132,6 +132,7 @@ class BandedProjector(Projector):
     def __init__(self, C: Equations) -> None:
         super().__init__(C)
         self._C = C.matrix()
+        self._softness = np.split(C.softness, C.rows[1:-1])
         self._multipliers = np.zeros(C.rows[-1])
         self._parts = np.split(self._multipliers, C.rows[1:-1])
         reaches = np.split(_reach_back(self._C), C.rows[1:-1])
@@ -150,7 +151,7 @@ class BandedProjector(Projector):
             own = slice(normal.indptr[starts[k]], normal.indptr[starts[k + 1]])
             band[:] = 0.0
             band[normal.indices[own] - columns[own], columns[own] - starts[k]] = normal.data[own]
-            band[0] += self.ridge * (band[0] + EMPTY_ROW)
+            band[0] += self._softness[bus] + self.ridge * (band[0] + EMPTY_ROW)
             if band.size and lapack.dpbtrf(band, lower=1, overwrite_ab=1)[1]:
                 return int(bus)
         return -1
@@ -179,7 +180,8 @@ class CompiledProjector(Projector):
         heights = np.diff(C.rows)
         scratch = np.zeros(max(LANES * (heights.max() + 1), np.diff(C.entries).max()))
         listed = np.zeros((1 + C.most_terms(), 3), dtype=np.int64)  # the kernel's Term
-        self._fixed = C.rows, C.entries, C.runs, C.table, C.row, C.column, C.value, reach, scratch, listed
+        terms = C.row, C.column, C.value, C.softness
+        self._fixed = C.rows, C.entries, C.runs, C.table, *terms, reach, scratch, listed
         library.slsdist_reach(structure(len(heights), *self._fixed))
         by_size = np.lexsort((np.diff(offsets(reach)[C.rows]), heights))
         whole = len(by_size) - len(by_size) % LANES

@@ -3,9 +3,9 @@
     minimise    the sum over the entries z of  curvature z^2 / 2 + linear z + the cost of leaving a soft bound
     subject to  the solver's equations, with x0, a constant and any slopes;  lower <= z <= upper;  the limits on rates
 
-Weights off the diagonal come from each bus's `Terms`, and those between buses from a `coupling`. Everything is in
-natural units (see slsdist.systems.units), and a vector has a number for each entry of the `Layout` unless it says
-otherwise.
+Weights off the diagonal come from each bus's `Terms`, those between buses from a `coupling`, and any cost-to-go from
+the solver's equations. Everything is in natural units (see slsdist.systems.units), and a vector has a number for each
+entry of the `Layout` unless it says otherwise.
 """
 
 from collections.abc import Callable, Sequence
@@ -72,7 +72,7 @@ class Layout:
         """Each bus's largest magnitude."""
         return np.maximum.reduceat(np.abs(plan), self.bounds[:-1])
 
-    def tile(self, stage: Floats, last: Floats | None = None) -> Floats:
+    def tile(self, stage: Floats | Bools, last: Floats | None = None) -> Floats:
         """Repeat one stage of each bus over the horizon, with another for the last step if given."""
         plan = np.empty(self.size)
         positions = self._over_time(self.bounds[:-1], self.widths)
@@ -154,7 +154,9 @@ class Entries:
 
     base: ADMM's penalty at a cold start. per_residual_unit: turns a disagreement into a residual.
     penalty: the cost per unit beyond a bound. soft: the entries at which that is finite. hard: 1 at a hard constraint.
-    bound_scale: the size of the bounds or rate limit. bounded, sizeless: the entries at which it is finite, and zero.
+    elastic: the hard ones that are not on an input, and so cannot always be met. is_input: a mask.
+    bound_scale: the size of the bounds or rate limit. bounded: the entries at which it is finite.
+    floating: those of them whose bounds have no size of their own, since they are at one side, far apart or equal.
     has_bounds: the same as `bounded`, but as a mask, and without mere limits on rates. owner: the index of each's bus.
     """
 
@@ -172,10 +174,13 @@ class Entries:
         self.bound_scale = scale = layout.tile(terms.bound_scale)
         scale[pinned] = np.where(np.isfinite(scale[pinned]), scale[pinned], 0.0)
         self.bounded = np.flatnonzero(np.isfinite(scale))
-        self.sizeless = np.flatnonzero(scale == 0)
+        self.is_input = layout.tile(terms.is_input) > 0
+        has_range = layout.tile(np.isfinite(terms.upper - terms.lower) | np.isfinite(terms.rate)) > 0
+        self.floating = np.flatnonzero(np.isfinite(scale) & ~(self.is_input & has_range & (scale > 0)))
         self.hard: Floats = (np.isinf(self.penalty) & np.isfinite(scale)).astype(np.float64)
         self.has_bounds = np.isfinite(layout.tile(terms.lower)) | np.isfinite(layout.tile(terms.upper))
         self.has_bounds[pinned] = True
+        self.elastic = np.flatnonzero(self.hard * self.has_bounds * ~self.is_input)
         self.owner = owners(np.diff(layout.bounds))
 
 
@@ -189,6 +194,8 @@ class Problem:
     constant: what is added to each state in its equation. slopes: as in a `PlanProblem`.
     coupling: from z, the gradient of the terms of the cost between buses. It takes one round.
     relaxed_rho: other penalties, to which consensus turns if it is slow.
+    to_go_at_zero: the values of the rows of the cost-to-go where the last states are zero, if they are not zero too.
+    conceded: for each bus, as `Diagnostics.violation`: what had to be given up in order to pose the problem.
     """
 
     x0: Floats
@@ -205,21 +212,24 @@ class Problem:
     slopes: Floats | None = None
     coupling: Callable[[Floats], Routine[Floats]] | None = None
     relaxed_rho: Floats | None = None
+    to_go_at_zero: Floats | None = None
+    conceded: Floats | float = 0.0
 
 
 @dataclass(frozen=True, eq=False)
 class Diagnostics:
     """How a solve went. The vectors have a number for each bus.
 
-    hard_multiplier: the largest on its hard constraints. terminal_multiplier: on its part of a terminal set.
+    violation: by how much it leaves a hard constraint, over that one's size; zero if it meets them all.
+    unrest: the same for its part of a terminal set.
     active: the number of its entries at a bound. inexact: of its row steps that missed OSQP's tolerance.
     history: (iterations, 2), the group's largest primal and dual residual.
     trace: if asked for, (iterations, 4, buses): primal and dual residual, cost, and excess over bounds.
     """
 
     outcome: Outcome
-    hard_multiplier: Floats
-    terminal_multiplier: Floats
+    violation: Floats
+    unrest: Floats
     active: Ints
     inexact: Ints
     history: Floats

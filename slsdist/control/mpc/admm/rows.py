@@ -3,7 +3,8 @@
 z = argmin f(z) + sum_e (rho_e / 2) (z_e - target_e)^2   within the bus's constraints
 
 For a diagonal cost and box bounds, hard or soft, it has a closed form: the paper's "explicit" MPC. Full weights, and
-costs and limits on rates, take one OSQP problem for each bus.
+costs and limits on rates, take one OSQP problem for each bus. States with a diagonal weight are apart from all else in
+it, and always take the closed form.
 """
 
 import signal
@@ -15,9 +16,9 @@ import scipy.sparse as sp
 
 from slsdist.arrays import Bools, Floats, Ints, Sparse, offsets, owners, peak, segment_max
 from slsdist.control.mpc.admm.problem import Entries, Layout, Problem, Structure
-from slsdist.control.mpc.admm.stopping import MET
+from slsdist.control.mpc.admm.stopping import MET, SMALLEST_SIZE, Iterate
 from slsdist.control.patches.model import Terms
-from slsdist.errors import InfeasibleError, SlsdistError
+from slsdist.errors import SlsdistError
 from slsdist.systems.units import unit_near
 
 # A fixed adaptation interval, because OSQP's default depends on the clock and so is not repeatable.
@@ -38,27 +39,33 @@ OSQP_SETTINGS = {
 # Targets this many times their bounds come only from a run that has diverged. OSQP cannot resolve the bounds beside
 # them, so the closed form keeps the run going.
 BEYOND_OSQP = 1e9
+ENOUGH = 100.0  # times the force of the largest target: more holds no bound better, and only slows OSQP
 _SOLVED = int(osqp.SolverStatus.OSQP_SOLVED)
 _INEXACT = (osqp.SolverStatus.OSQP_SOLVED_INACCURATE, osqp.SolverStatus.OSQP_MAX_ITER_REACHED)
-_INFEASIBLE = (osqp.SolverStatus.OSQP_PRIMAL_INFEASIBLE, osqp.SolverStatus.OSQP_PRIMAL_INFEASIBLE_INACCURATE)
 SATURATED = 0.01  # of a bound's size
+ELASTIC = 3e3  # the force at which a hard constraint gives way, over the plan's size; see `Rows`
+SOFT_STAKE = 0.1  # the size that a soft bound's force counts as
+REST_ELASTIC = 0.1  # that of a terminal set over this, since it is only a means of keeping the others
 
 
 class RowProblem:
     """One bus's row step in OSQP's form, and a worker's only use of it. The variables are z, then the slacks."""
 
-    def __init__(self, bus: int, terms: Terms, bounded: Bools, penalty: Floats, held: Bools) -> None:
-        """`held`, (horizon, m), marks the inputs whose rate is zero at a step."""
+    def __init__(self, bus: int, terms: Terms, bounded: Bools, held: Bools) -> None:
+        """`held`, (horizon, m), marks the inputs whose rate is zero at a step. The states' bounds have penalties."""
         self._size = len(bounded)
         horizon = len(bounded) // terms.width
         self._id = bus
         self._terms = terms
         self._horizon = horizon
-        self._hard = np.flatnonzero(bounded & np.isinf(penalty))
-        self._soft = np.flatnonzero(bounded & np.isfinite(penalty))
+        is_input = np.tile(np.arange(terms.width) < terms.m, horizon)
+        states = slice(terms.m, None)
+        self.solves = is_input | any(_is_full(weight[states, states]) for weight in (terms.weight, terms.last_weight))
+        self._hard = np.flatnonzero(bounded & is_input)
+        self._soft = np.flatnonzero(bounded & self.solves & ~is_input)
         self._held = held
         self._limited = np.flatnonzero(np.isfinite(terms.rate) | self._held.any(axis=0))
-        self._q = np.concatenate([np.zeros(self._size), penalty[self._soft]])
+        self._q = np.zeros(self._size + len(self._soft))
         self._A = self._constraint_matrix()
         self.hessian = _hessian(terms, horizon)
         # OSQP takes the upper triangle. Every diagonal entry must be stored, since the penalties are added there.
@@ -68,6 +75,7 @@ class RowProblem:
         self._diagonal = self._P.indptr[1 : self._size + 1] - 1  # the last entry of each column
         self._hessian = self._P.data.copy()
         self._hessian[self._diagonal] = self.hessian.diagonal()
+        self._stiffness = abs(self.hessian).sum(axis=1)
         self._solver: osqp.OSQP | None = None
         self._rho = self._lower = self._upper = np.zeros(0)
         self._amplitude = 1.0
@@ -123,16 +131,24 @@ class RowProblem:
         self._solver = osqp.OSQP(algebra="builtin")
         scaled = self._q / amplitude, self._A, self._lower / amplitude, self._upper / amplitude
         self._solver.setup(self._P, *scaled, **OSQP_SETTINGS)
-        if len(self._soft):
-            # Start where no soft bound is reached: each slack rests on s >= 0 with all of its cost.
-            # OSQP would take thousands of iterations to build a large multiplier up from zero.
-            multipliers = np.zeros(len(self._lower))
-            multipliers[-len(self._soft) :] = -self._q[self._size :] / amplitude
-            self._solver.warm_start(x=np.zeros(len(self._q)), y=multipliers)
+        self._multipliers = np.zeros(len(self._lower))
+        self._q[self._size :] = 0.0
         return self._solver
 
-    def solve(self, target: Floats, rho: Floats) -> tuple[Floats | None, bool]:
-        """The minimiser, or None if the target is beyond OSQP; and whether it met OSQP's tolerance."""
+    def _charge(self, solver: osqp.OSQP, costs: Floats) -> None:
+        """Set the slacks' costs, and let each rest on s >= 0 with what is new of its cost.
+
+        OSQP would take thousands of iterations to build a large multiplier up by itself.
+        """
+        added = costs - self._q[self._size :]
+        if added.any():
+            self._q[self._size :] = costs
+            self._multipliers[-len(costs) :] -= added / self._amplitude
+            solver.warm_start(y=self._multipliers)
+
+    def solve(self, target: Floats, rho: Floats, penalty: Floats) -> tuple[Floats | None, bool]:
+        """The minimiser at the entries that it `solves`, or None if the target is beyond OSQP; and if it is exact."""
+        target = target * self.solves
         size = max(peak(target), self._least_size)
         if not size < self._largest_size:
             return None, False
@@ -140,20 +156,19 @@ class RowProblem:
             return np.zeros(self._size), True
         self._q[: self._size] = -rho * target
         solver = self._prepare(size, rho)
+        if len(self._soft):
+            enough = unit_near(ENOUGH * size * (rho + self._stiffness)[self._soft])
+            self._charge(solver, np.minimum(penalty[self._soft], enough))
         solver.update(q=self._q / self._amplitude)  # a new array: OSQP misreads a strided view
         result = solver.solve(raise_error=False)
         status = result.info.status_val
+        self._multipliers = result.y
         if status == _SOLVED:
             return self._amplitude * result.x[: self._size], True
         if status == osqp.SolverStatus.OSQP_SIGINT:
             raise KeyboardInterrupt
         if status in _INEXACT:
             return self._amplitude * result.x[: self._size], False
-        if status in _INFEASIBLE:
-            raise InfeasibleError(
-                f"The constraints of bus {self._id} contradict each other: its inputs cannot reach their "
-                "bounds at the allowed rate. Widen the bounds or raise constraints.input_rate."
-            )
         raise SlsdistError(
             f"OSQP ended the row step of bus {self._id} with '{result.info.status}'. "
             "Check its weights and penalties for extreme values."
@@ -216,7 +231,7 @@ class RowProblems:
             own = self._structure.layout.segment(k)
             held = self._structure.held[:, self.inputs[k] : self.inputs[k + 1]]
             terms = model.natural_terms()
-            self._made[k] = RowProblem(model.id, terms, entries.has_bounds[own], entries.penalty[own], held)
+            self._made[k] = RowProblem(model.id, terms, entries.has_bounds[own], held)
         return self._made[k]
 
     def forget(self, buses: Ints) -> None:
@@ -227,7 +242,10 @@ class RowProblems:
 class Rows:
     """For one problem. An extension may move `lower` and `upper` as the solve goes on.
 
-    inexact: for each bus, the solves that missed OSQP's tolerance.
+    A hard constraint on states is an exact penalty: it holds against any force that a plan of this size could need, and
+    beyond that gives way. So every problem has a solution, which is that of least violation if it must be.
+
+    penalty: the force at which each bound gives way. inexact: for each bus, the solves that missed OSQP's tolerance.
     """
 
     def __init__(self, structure: Structure, entries: Entries, problem: Problem, for_osqp: RowProblems) -> None:
@@ -243,6 +261,35 @@ class Rows:
         self._started: dict[int, RowProblem] = {}
         self._has_rates = bool(np.isfinite(problem.rate).any())
         self._linear = problem.linear
+        self.penalty = entries.penalty
+        self._giving = entries.soft
+        self._within_room = self._room_of(entries.floating)
+
+    def _room_of(self, at: Ints) -> tuple[Floats, Floats]:
+        """For floating bounds: their distance from the target, and the largest size that they may count as."""
+        lower = self.lower[at]
+        upper = self.upper[at]
+        half = (upper - lower) / 2
+        # A terminal set is met to no finer than its own tolerance, however small the bus's plan is.
+        resting = np.isin(at, self.structure.at_rest)
+        distance = np.minimum(np.abs(lower), np.abs(upper)) / np.where(resting, MET, 1.0)
+        return np.maximum(distance, SMALLEST_SIZE), np.where((half > 0) & ~resting, half, np.inf)
+
+    def soft_forces(self, it: Iterate) -> Floats:
+        """For each bus, as a size: the largest force on its soft bounds. Hard constraints must prevail over those."""
+        soft = self.entries.soft
+        forces = np.zeros(len(it.z))
+        forces[soft] = it.rho[soft] * it.u[soft] * self.entries.residual_unit[soft]
+        return SOFT_STAKE * self.layout.largest(forces * self.entries.has_bounds)
+
+    def stiffen(self, stake: Floats) -> None:
+        """Set the penalties of the hard constraints, from the size of the plan as each bus knows it."""
+        entries = self.entries
+        force = ELASTIC * stake[entries.owner] * entries.per_residual_unit
+        force[self.structure.at_rest] *= REST_ELASTIC
+        self.penalty = np.where(entries.hard, force, entries.penalty)
+        if self._giving is entries.soft:
+            self._giving = np.union1d(entries.soft, entries.elastic)
 
     def couple(self, gradient: Floats) -> Floats:
         """Add a linear term to the cost, in place of the last such. Returns by how much that changes it."""
@@ -275,20 +322,24 @@ class Rows:
         """How far each entry lies beyond its bounds."""
         return np.maximum(np.maximum(self.lower - plan, plan - self.upper), 0.0)
 
-    def bound_sizes(self, z: Floats, floor: Floats | None = None) -> Floats:
-        """Infinite with no bound. A bound at zero has no size of its own, and takes its bus's plan's, or `floor`."""
-        sizeless = self.entries.sizeless
-        if not len(sizeless):
-            return self.entries.bound_scale
-        sizes = self.entries.bound_scale.copy()
-        largest = self.layout.largest(z)
-        sizes[sizeless] = np.where(largest > 0, largest, 1.0)[self.entries.owner[sizeless]]
-        if floor is not None:
-            sizes[sizeless] = np.maximum(sizes, floor)[sizeless]
-        # A terminal set is met to no finer than its own tolerance, however small the bus's plan is.
-        rest = self.structure.at_rest
-        sizes[rest] = np.maximum(sizes[rest], self.upper[rest] / MET)
+    def bound_sizes(self, least: Floats) -> Floats:
+        """Infinite with no bound. A floating one counts as no smaller than `least`, in each bus's units of residuals.
+
+        It goes by its distance from the target, so that the origin of the user's coordinates plays no part.
+        """
+        entries = self.entries
+        if not len(at := entries.floating):
+            return entries.bound_scale
+        distance, most = self._within_room
+        sizes = entries.bound_scale.copy()
+        sizes[at] = np.minimum(np.maximum(distance, least[entries.owner[at]] * entries.residual_unit[at]), most)
         return sizes
+
+    def sizes_beside(self, z: Floats) -> Floats:
+        """The same, where a floating bound counts as no smaller than its own bus's plan."""
+        if not len(self.entries.floating):
+            return self.entries.bound_scale
+        return self.bound_sizes(self.layout.largest(z * self.entries.per_residual_unit))
 
     def at_bounds(self, z: Floats, bound_sizes: Floats) -> Ints:
         """The entries of z that sit at a bound."""
@@ -308,13 +359,10 @@ class Rows:
         if self._linear is not None:
             target = target - self._linear / self._rho
         unsolved = set(self._for_osqp.full)
-        if self.structure.closed_form:
-            z = self._in_closed_form(target)
-        else:
-            z = self._without_bounds(target)
-            if len(rest := self.structure.at_rest):  # it binds in every plan, and alone it is no reason to call OSQP
-                z[rest] = z[rest].clip(self.lower[rest], self.upper[rest])
-            unsolved.update(self.entries.owner[(z < self.lower) | (z > self.upper)].tolist())
+        free = self._without_bounds(target)
+        z = self.within_bounds(free, self._rho, self.problem.curvature)
+        if not self.structure.closed_form:
+            unsolved.update(self.entries.owner[(z != free) & self.entries.is_input].tolist())
         if self._has_rates:
             changes = np.diff(self.layout.inputs(z), axis=0, prepend=0.0) + self.problem.input_steps
             too_fast = np.abs(changes).max(axis=0) > self.problem.rate
@@ -329,30 +377,29 @@ class Rows:
             self._blocks.average(free, self._rho + self.problem.curvature)
         return free
 
-    def _in_closed_form(self, target: Floats) -> Floats:
-        return self.within_bounds(self._without_bounds(target), self._rho, self.problem.curvature)
-
     def within_bounds(self, free: Floats, rho: Floats, curvature: Floats) -> Floats:
         """Where the bounds put entries that would be `free`, and that resist with rho + curvature."""
         z = np.maximum(free, self.lower)
         np.minimum(z, self.upper, out=z)
-        if len(soft := self.entries.soft):
-            give = self.entries.penalty[soft] / (rho[soft] + curvature[soft])
+        if len(soft := self._giving):
+            give = self.penalty[soft] / (rho[soft] + curvature[soft])
             z[soft] = free[soft] + np.clip(z[soft] - free[soft], -give, give)
         return z
 
     def _solve_by_osqp(self, buses: list[int], target: Floats, z: Floats) -> None:
-        """Their entries of z are replaced."""
+        """Their entries of z, which has the closed form, are replaced."""
         # OSQP swallows a Ctrl-C that arrives during a solve, so hold it back until the solves are done.
         mask = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
         try:
             for k in buses:
                 own = self.layout.segment(k)
-                solution, exact = self._started_problem(k).solve(target[own], self._rho[own])
+                problem = self._started_problem(k)
+                solution, exact = problem.solve(target[own], self._rho[own], self.penalty[own])
                 if not exact and k not in self._for_osqp.full and np.isinf(self.problem.rate[self._inputs(k)]).all():
                     exact = solution is not None  # as the closed form is, for such a bus
                     solution = None
-                z[own] = self._in_closed_form(target)[own] if solution is None else solution
+                if solution is not None:
+                    np.copyto(z[own], solution, where=problem.solves)
                 self.inexact[k] += not exact
         finally:
             signal.pthread_sigmask(signal.SIG_SETMASK, mask)

@@ -15,7 +15,7 @@ from slsdist.control.messaging.channel import Channel, PatchNews
 from slsdist.control.messaging.rounds import Routine
 from slsdist.control.mpc.admm.problem import Diagnostics, Entries, Problem, Solution, Structure, WarmStart
 from slsdist.control.mpc.admm.rows import RowProblems, Rows
-from slsdist.control.mpc.admm.stopping import Iterate, Norms, Rule, Stopping
+from slsdist.control.mpc.admm.stopping import MET, SMALLEST_SIZE, Iterate, Norms, Rule, Stopping
 from slsdist.control.patches.model import Diagonals
 from slsdist.control.step.signals import ByBus
 
@@ -23,10 +23,10 @@ ADAPT_EVERY = 3
 ADAPT_UNTIL = 200  # constant penalties from here on, so that ADMM's convergence proof applies
 GAIN = 16.0
 MAX_RISE = 5_000.0  # over the base
+BEYOND_RISE = 0.01  # the share of the gain that is left beyond that, for the huge forces of exact penalties
 MAX_FALL = 2.0  # in one adaptation; without this, bounds that come and go make the penalties cycle
 MAX_FACTOR = 1e3  # by which balancing may move a base, either way
 RELAXATION = 1.6  # less on lossy links, where a large step from stale values overshoots
-SMALLEST_SIZE = 1e-150  # of a solution: a plant that settles gets below this, where the numbers begin to underflow
 OF_START = 0.01  # the share of its warm start's size, below which a solution counts as no smaller
 PER_VARIANCE = 0.3  # the base penalty of a signal, where it goes by its natural size
 T = TypeVar("T")
@@ -77,9 +77,10 @@ class Penalties:
         old = rho[at]
         self._balanced = False
         multiplier = old * u[at]
-        extra = GAIN * np.abs(multiplier - self._rows.gradient(z)[at]) / self._rows.bound_sizes(z)[at]
+        extra = GAIN * np.abs(multiplier - self._rows.gradient(z)[at]) / self._rows.sizes_beside(z)[at]
         extra[extra < 1e-4 * base] = 0.0  # solver noise is no reason to factor again
-        new = np.maximum(np.minimum(base + extra, MAX_RISE * base), old / MAX_FALL)
+        most = np.clip(BEYOND_RISE * extra, MAX_RISE * base, MAX_RISE**2 * base)
+        new = np.maximum(np.minimum(base + extra, most), old / MAX_FALL)
         moved = np.flatnonzero(new != old)
         rho[at[moved]] = new[moved]
         u[at[moved]] = multiplier[moved] / new[moved]
@@ -99,8 +100,8 @@ class Extension(Protocol):
     """Further variables, which are found in the same iterations and rounds. They take over the row step."""
 
     @property
-    def force(self) -> Floats:
-        """With which each entry's bounds press on them."""
+    def shortfall(self) -> Floats:
+        """How much of the room that they need at each entry they could not get."""
 
     def start(self, rows: Rows, rho: Floats) -> Routine[Floats]:
         """Returns how much of each entry's room they take."""
@@ -121,9 +122,13 @@ class Owners:
     """The buses as owners of their entries, during one solve: their row steps, penalties and stopping.
 
     coupling_change: by how much the gradient of the terms between buses last changed.
+    least_bound: the largest `Stopping.least_bound` of earlier solves, whose tolerance this one's state has inherited.
     """
 
-    def __init__(self, rows: Rows, stopping: Stopping, extension: Extension | None, *, traced: bool) -> None:
+    def __init__(
+        self, rows: Rows, stopping: Stopping, extension: Extension | None, least_bound: Floats, *, traced: bool
+    ) -> None:
+        self._least_bound = least_bound
         self.rows = rows
         self.problem = rows.problem
         self.penalties = Penalties(rows)
@@ -132,6 +137,7 @@ class Owners:
         self._extension = extension
         self._trace: list[Floats] | None = [] if traced else None
         self._shown = np.zeros(0)
+        self._beyond: Floats = np.zeros(rows.layout.size)  # each hard bound, over its size
 
     def to_owners(self, routine: Routine[T]) -> Routine[T]:
         """An iteration's round from the holders of entries to their owners."""
@@ -162,7 +168,20 @@ class Owners:
         if self._trace is not None:
             traced = self._traced(it)
             self._trace.append(traced if done is None else np.where(done, self._trace[-1], traced))
-        return self.stopping.reached(iteration, it)
+        last = self.stopping.reached(iteration, it)
+        if self.stopping.hard:
+            stake = self.stopping.stake(self.rows.soft_forces(it))
+            self.rows.stiffen(stake)
+            self._note_violation(it, done)
+        return last
+
+    def _note_violation(self, it: Iterate, done: Bools | None) -> None:
+        rows = self.rows
+        beyond = rows.excess(it.z)
+        if self._extension:
+            np.maximum(beyond, self._extension.shortfall, out=beyond)
+        beyond *= rows.entries.hard / rows.bound_sizes(np.maximum(self.stopping.least_bound, self._least_bound))
+        self._beyond = beyond if done is None else np.where(done[rows.entries.owner], self._beyond, beyond)
 
     def _traced(self, it: Iterate) -> Floats:
         norms = self.stopping.norms
@@ -177,20 +196,13 @@ class Owners:
 
     def diagnostics(self, it: Iterate, at_bounds: Ints) -> Diagnostics:
         norms = self.stopping.norms
-        structure = self.rows.structure
-        multiplier = np.abs(it.rho * it.u)
-        terminal = np.zeros(len(multiplier))
-        terminal[structure.at_rest] = multiplier[structure.at_rest]
-        # Limits on inputs can always be met, unless an extension needs room between them.
-        hard = multiplier * norms.hard
-        hard[structure.at_rest] = 0.0
-        hard[structure.layout.input_entries] = 0.0
-        if self._extension:
-            hard = np.maximum(hard, self._extension.force * norms.hard)
+        beyond = self._beyond * (self._beyond > MET)
+        resting = np.zeros(len(beyond))
+        resting[self.rows.structure.at_rest] = 1.0
         return Diagnostics(
             outcome=self.stopping.outcome,
-            hard_multiplier=norms.largest(hard * norms.residual_unit),
-            terminal_multiplier=norms.largest(terminal * norms.residual_unit),
+            violation=np.maximum(norms.largest(beyond * (1 - resting)), self.problem.conceded),
+            unrest=norms.largest(beyond * resting),
             active=np.diff(np.searchsorted(at_bounds, norms.bounds)),
             inexact=self.rows.inexact,
             history=np.array(self.stopping.history),
@@ -215,6 +227,7 @@ class Solver(ABC):
         self.state_starts = offsets([t.width - t.m for t in terms])
         self._row_problems = RowProblems(structure, terms)
         self._primal_bounds = self.layout.bounds
+        self._least_bound = np.zeros(len(self.layout.buses))
         self._take(Diagonals.of(terms))
         self.units = self.layout.tile(self.terms.unit)
 
@@ -267,9 +280,12 @@ class Solver(ABC):
         least_size = np.maximum(problem.least_size, SMALLEST_SIZE)
         if start:  # a solution of zero is only ever approached from there
             least_size = np.maximum(least_size, OF_START * self.layout.largest(start[0].values * problem.per_size_unit))
+            least_size = np.maximum(least_size, self._rounding_in(start))
         if extension:  # a plan at rest has no other size
             taken = yield from extension.start(rows, problem.rho)
             least_size = np.maximum(least_size, self.layout.largest(taken * problem.per_size_unit))
+        first = self.layout.input_entries[0]
+        ranges = (problem.upper - problem.lower)[first]
         norms = Norms(
             bounds=self.layout.bounds,
             primal_bounds=self._primal_bounds,
@@ -277,15 +293,19 @@ class Solver(ABC):
             per_size_unit=problem.per_size_unit,
             hard=entries.hard,
             least_size=least_size,
+            first_inputs=first,
+            input_starts=self._row_problems.inputs,
+            per_range=np.divide(2.0, ranges, out=np.zeros(len(first)), where=ranges > 0),
             largest=self.layout.largest,
             bound_sizes=rows.bound_sizes,
         )
         stopping = Stopping(self._rule, norms, self._news, self._messages, deadline, on_copies=self.on_copies)
-        side = Owners(rows, stopping, extension, traced=traced)
+        side = Owners(rows, stopping, extension, self._least_bound, traced=traced)
         it = yield from stopping.carrying(self._iterate(side, [each.values.copy() for each in start]))
         stopping.finish(it)
+        self._least_bound = np.fmax(self._least_bound, np.nan_to_num(stopping.least_bound, posinf=0.0))
         force = it.rho * it.u - rows.gradient(it.z)
-        bound_sizes = rows.bound_sizes(it.z)
+        bound_sizes = rows.sizes_beside(it.z)
         at_bounds = rows.at_bounds(it.z, bound_sizes)
         return Solution(
             y=it.y,
@@ -296,6 +316,14 @@ class Solver(ABC):
             warm_start=self._warm_start(side, it),
             diagnostics=side.diagnostics(it, at_bounds),
         )
+
+    def gradient(self, z: Floats) -> Floats:
+        """Of the buses' own weights."""
+        return Rows(self.structure, self.entries, self.plain, self._row_problems).gradient(z)
+
+    def _rounding_in(self, start: WarmStart) -> Floats | float:
+        """For each bus, the size below which the rounding errors of that warm start would keep a solve from ending."""
+        return 0.0
 
     def _by_bus(self, plan: Floats) -> ByBus:
         return ByBus(plan, self.layout.widths * self.layout.horizon)
@@ -332,4 +360,4 @@ class Solver(ABC):
 def _shape_for_osqp(terms: Diagonals) -> Floats:
     """What a `RowProblem` is made from. The values of its bounds come with each problem."""
     bounded = np.isfinite(terms.lower) | np.isfinite(terms.upper)
-    return np.array([terms.weight, terms.last_weight, terms.penalty, bounded, np.isfinite(terms.rate)])
+    return np.array([terms.weight, terms.last_weight, bounded, np.isfinite(terms.rate)])

@@ -9,8 +9,7 @@ All of this is decided bus by bus, so the grouping changes no bit. A group's arr
 that are done, which no bus at work reads; the results were copied out before.
 
 Input bounds are enforced by clipping in any case. A state constraint has only the plan to enforce it, so the plan goes
-on past any budget until the constraint is met. If that is impossible, the primal residual settles at the gap between
-the dynamics and the constraints, and the multipliers there grow without end.
+on past any budget until the constraint is met, or has given way; see `Rows`.
 """
 
 import time
@@ -20,33 +19,33 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from slsdist.arrays import Bools, Floats, Ints, segment_indices
+from slsdist.arrays import Bools, Floats, Ints, segment_indices, segment_max
 from slsdist.control.messaging.channel import PatchNews
 from slsdist.control.messaging.rounds import Exchange, Routine, intercepted
 
 T = TypeVar("T")
 
-PATIENCE = 400  # iterations before a plan can be called infeasible; the penalties are constant well before
-WINDOW = 100
 USELESS = 0.1  # a primal residual above this, over the plan's size
-# All three are relative to the size of the bound.
-MET = 1e-3
-BROKEN = 1e-2
-SETTLED = 5e-3
+MET = 1e-3  # of a bound's size
+INPUT_ERROR = 6.0  # times the accuracy: the error of the input to apply, over half of its range
+STILL_TO_COME = 0.5  # iterations, for each so far
+DWARFING = 10.0  # a multiplier over the plan's size
+WINDOW = 150  # iterations, in which a solve that may have no solution must make headway
+HEADWAY = 0.98  # the share of its residual that may then be left
 
 # A bus settles at this share of what is allowed, and stays settled up to all of it. Without that margin, one whose
 # residual wavers could be left just above the mark by neighbours that have stopped.
 SETTLING = 0.9
 SETTLING_IF_HARD = 0.7  # since the next plan may have to start from whatever this one leaves of a constraint unmet
 FADING = 0.97  # of a size that is heard of, in each round, so that an early overshoot is forgotten
-SMALLEST_BOUND = 0.1  # of the plan's size: a bound at zero counts as at least this large
+SMALLEST_BOUND = 0.1  # of the plan's size: a bound that the target touches counts as this large
+SMALLEST_SIZE = 1e-150  # of a solution: a plant that settles gets below this, where the numbers begin to underflow
 MOST_DRIFT = 10.0  # times what is allowed; see `Stopping`
 
-# The rows of the news. With hard constraints, INFEASIBLE counts the rounds for which word of an infeasible plan travels
-# on, and HOPELESS those of one that is beyond doubt.
-WAIT, SIZE, INFEASIBLE, HOPELESS = range(4)
-SPENT = np.array([[1.0], [0.0], [1.0], [1.0]])  # of each row in a round
-LASTING = np.array([[1.0], [FADING], [1.0], [1.0]])
+# The rows of the news. Only hard constraints need the last, which is the largest size or force so far.
+WAIT, SIZE, STAKE = range(3)
+SPENT = np.array([[1.0], [0.0], [0.0]])  # of each row in a round
+LASTING = np.array([[1.0], [FADING], [1.0]])
 
 
 @dataclass(frozen=True)
@@ -55,6 +54,8 @@ class Rule:
 
     accuracy: the residual that is allowed, over the size of the solution. tolerance: an absolute one, in its place.
     budget: the iterations after which only a hard constraint keeps a bus going. hard: whether any bus has one.
+    applied: whether the first inputs will be, so that they must be accurate beside their own ranges too.
+    gives_up: whether there may be no solution, so that a bus whose residual has stalled stops asking for more.
     near, far: in rounds. A bus reaches `near`, and one round more for each factor of 2 by which it is off, up to `far`.
     """
 
@@ -65,6 +66,8 @@ class Rule:
     tolerance: float | None = None
     budget: int | None = None
     hard: bool = False
+    applied: bool = False
+    gives_up: bool = False
 
     @property
     def last_iteration(self) -> int:
@@ -97,6 +100,7 @@ class Norms:
 
     bounds, primal_bounds: where each bus starts among the entries, and in `Iterate.primal`. None is without entries.
     residual_unit, per_size_unit: factors for each entry. hard: 1 where it has a hard constraint.
+    first_inputs, input_starts: where those lie, and each bus's among them. per_range: 1 over half of their ranges.
     least_size: for each bus. Where nothing costs, what is left of a plan's size is rounding error.
     """
 
@@ -106,8 +110,11 @@ class Norms:
     per_size_unit: Floats
     hard: Floats
     least_size: Floats
+    first_inputs: Ints
+    input_starts: Ints
+    per_range: Floats
     largest: Callable[[Floats], Floats]
-    bound_sizes: Callable[[Floats, Floats], Floats]
+    bound_sizes: Callable[[Floats], Floats]
 
     def primal(self, it: Iterate) -> Floats:
         return np.maximum.reduceat(np.abs(it.primal), self.primal_bounds[:-1])
@@ -115,17 +122,28 @@ class Norms:
     def dual(self, it: Iterate) -> Floats:
         return self.largest(it.dual * self.residual_unit)
 
+    def dual_beside_forces(self, it: Iterate, size: Floats) -> Floats:
+        """A multiplier that dwarfs the plan, as at a bound that gives way, needs only to be accurate beside itself."""
+        forces = np.abs(it.rho * it.u) * self.residual_unit / (DWARFING * size).repeat(np.diff(self.bounds))
+        return self.largest(it.dual * self.residual_unit / np.maximum(forces, 1.0))
+
     def size(self, it: Iterate) -> Floats:
         """The largest entry, by its cost."""
         return np.maximum(self.largest(it.z * self.per_size_unit), self.least_size)
 
+    def first_input_error(self, it: Iterate, iteration: int, size: Floats) -> Floats:
+        """As a residual. A solve that has taken long is a slow one, and has many moves like its last still to come."""
+        at = self.first_inputs
+        error = np.abs(it.gap[at]) + np.abs(it.dual[at] / it.rho[at]) * (STILL_TO_COME * iteration)
+        per_unit = np.maximum(self.per_range * size.repeat(np.diff(self.input_starts)), self.per_size_unit[at])
+        return segment_max(error * per_unit, self.input_starts) / INPUT_ERROR
+
     def gap(self, it: Iterate, least: Floats) -> Floats:
         """How far the bus is outside its hard constraints, over their size.
 
-        A bound at zero takes the size of its bus's plan, or the `least` for that bus, in the units of residuals.
+        `least` is as `Stopping.least_bound`.
         """
-        floor = least.repeat(np.diff(self.bounds)) * self.residual_unit
-        return self.largest(it.gap * self.hard / self.bound_sizes(it.z, floor))
+        return self.largest(it.gap * self.hard / self.bound_sizes(least))
 
 
 @dataclass(frozen=True, eq=False)
@@ -133,7 +151,6 @@ class Outcome:
     """How a solve ended at each of a group's buses.
 
     primal, dual: the last residuals. size: the largest entry, by its cost.
-    violation: above zero where the plan has settled outside a hard constraint; see `FeasibilityCheck`.
     messages: how many each sent to other buses, be they in its group or not.
     accurate, usable: the buses' own verdicts. The second is whether the result is of any use at all.
     """
@@ -142,34 +159,9 @@ class Outcome:
     primal: Floats
     dual: Floats
     size: Floats
-    violation: Floats
     messages: Ints
     accurate: Bools
     usable: Bools
-
-
-class FeasibilityCheck:
-    """Watches how far each bus's plan is from its hard constraints, and renews its findings at the end of each window.
-
-    stuck: where that gap no longer changes. violation: the gap, where it is also too wide to be an error of the solver.
-    hopeless: where it has been stuck for two windows, and is not met. No more iterations will mend that.
-    """
-
-    def __init__(self, buses: int) -> None:
-        self._earlier = np.zeros(buses)
-        self.stuck = np.zeros(buses, dtype=bool)
-        self.hopeless = self.stuck
-        self.violation = np.zeros(buses)
-
-    def watch(self, iteration: int, gap: Floats, disagreement: Floats) -> None:
-        """Copies can share out a gap, so that it shows only as their `disagreement`, over the plan's size."""
-        if iteration % WINDOW == 0:
-            stuck = (np.abs(gap - self._earlier) <= SETTLED * gap) & (iteration >= PATIENCE)
-            self.hopeless = stuck & self.stuck & (gap > MET)
-            self.stuck = stuck
-            hidden = self.hopeless & (disagreement > USELESS)
-            self.violation = np.where(stuck & (gap > BROKEN), gap, hidden * disagreement)
-            self._earlier = gap
 
 
 class Stopping:
@@ -199,6 +191,7 @@ class Stopping:
         """`messages` gives how many each bus has sent so far."""
         count = len(norms.least_size)
         self.norms = norms
+        self.hard = rule.hard
         self.stopped: Bools | None = None
         self.done: Bools | None = None
         self.partly_stopped: Bools | None = None
@@ -206,13 +199,14 @@ class Stopping:
         self.history: list[tuple[float, float]] = []
         self._rule = rule
         self._deadline = time.monotonic() + deadline if deadline else np.inf
-        self._feasibility = FeasibilityCheck(count)
+        self._earlier_residual = np.full(count, np.inf)
+        self._stalled = np.zeros(count, dtype=bool)
         self._messages = messages
         self._sent_before = messages()
         self._on_copies = on_copies
         self._patches = news
-        rows = 4 if rule.hard else 2
-        news.begin(np.array([rule.near, 0.0, 0.0, 0.0])[:rows])
+        rows = 3 if rule.hard else 2
+        news.begin(np.array([rule.near, 0.0, 0.0])[:rows])
         self._lasting = LASTING[:rows]
         self._spent = SPENT[:rows]
         self._news = np.zeros((rows, count))
@@ -227,7 +221,6 @@ class Stopping:
             primal=np.zeros(count),
             dual=np.zeros(count),
             size=np.zeros(count),
-            violation=np.zeros(count),
             messages=np.zeros(count, dtype=np.int64),
             accurate=np.zeros(count, dtype=bool),
             usable=np.zeros(count, dtype=bool),
@@ -292,19 +285,23 @@ class Stopping:
         norms = self.norms
         news = self._news
         primal = norms.primal(it)
-        dual = norms.dual(it)
         size = norms.size(it)
         np.maximum(news[SIZE], size, out=news[SIZE])
+        dual = norms.dual_beside_forces(it, news[SIZE]) if rule.hard else norms.dual(it)
         allowed = rule.accuracy * news[SIZE] if rule.tolerance is None else np.full(len(size), rule.tolerance)
         share = np.where(self._settled, 1.0, SETTLING_IF_HARD if rule.hard else SETTLING)
         residual = np.maximum(primal, dual)
+        if rule.applied and rule.tolerance is None:
+            residual = np.maximum(residual, norms.first_input_error(it, iteration, news[SIZE]))
         unsettled = residual > share * allowed  # not where the numbers have overflowed, which nothing can mend
         accurate = residual <= allowed
         if rule.hard:
             unsettled &= rule.budget is None or iteration < rule.budget
-            unsettled = self._with_constraints(iteration, it, primal, unsettled, share)
+            unsettled |= norms.gap(it, self.least_bound) > share * MET
         else:  # a hard constraint has a tolerance of its own, which a resting bus could keep from being met
             self.allowed = SETTLING * allowed
+        if rule.gives_up:
+            unsettled &= ~self._has_stalled(iteration, primal)
         self._settled = ~unsettled
         self._call = unsettled * (1 + self._reach_at(residual, allowed))
         if self._anchor is not None and self.partly_stopped is not None:
@@ -323,22 +320,28 @@ class Stopping:
         doublings = np.frexp(residual)[1] - np.frexp(allowed)[1]
         return np.asarray(np.minimum(near + np.maximum(doublings, 0), far))
 
-    def _with_constraints(self, iteration: int, it: Iterate, primal: Floats, inaccurate: Bools, share: Floats) -> Bools:
-        """The buses that are unsettled. Near a constraint that cannot be met, no residual can become small."""
-        feasibility = self._feasibility
+    def _has_stalled(self, iteration: int, primal: Floats) -> Bools:
+        """Where there is no solution, the primal residual settles at the gap between the equations and the bounds."""
+        if iteration % WINDOW == 0:
+            self._stalled = np.abs(primal - self._earlier_residual) < (1 - HEADWAY) * primal
+            self._earlier_residual = primal
+        return self._stalled
+
+    @property
+    def least_bound(self) -> Floats:
+        """For each bus, in the units of residuals: the size below which no bound counts as smaller."""
+        return np.asarray(SMALLEST_BOUND * self._news[SIZE])
+
+    def stake(self, own: Floats) -> Floats:
+        """From a force for each bus, the largest force or size that each has heard of during this solve."""
         news = self._news
-        gap = self.norms.gap(it, SMALLEST_BOUND * news[SIZE])
-        feasibility.watch(iteration, gap, primal / np.maximum(news[SIZE], 1e-300))
-        news[INFEASIBLE, feasibility.violation > 0] = self._rule.far + 1
-        news[HOPELESS, feasibility.hopeless] = self._rule.far + 1
-        unmet = (gap > share * MET) & ~feasibility.stuck
-        return np.asarray((unmet | (inaccurate & (news[INFEASIBLE] == 0))) & (news[HOPELESS] == 0))
+        news[STAKE] = np.maximum(news[STAKE], np.maximum(news[SIZE], own))
+        return np.asarray(news[STAKE])
 
     def _record(self, iteration: int, **figures: Floats | Bools) -> None:
         """The figures become a bus's results if this was its last iteration."""
         self._latest: dict[str, Any] = figures | {
             "iterations": iteration,
-            "violation": self._feasibility.violation,
             "messages": self._messages() - self._sent_before,
         }
         primal = figures["primal"]
