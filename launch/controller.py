@@ -152,6 +152,7 @@ class Controller:
         self._reference_changed = False  # at the last step
         self._inaccurate = 0
         self._furthest = 0.0  # that the plant has had to go
+        self._last_move = 0.0, b""  # the last step's distance and reference
         self._foreseen: list[Floats | None] = [None] * 3  # the prices and the disturbances, from the next step on
         self._record: Record | None = None
         with contextlib.ExitStack() as stack:
@@ -278,6 +279,7 @@ class Controller:
             constraints = _on_the_state(constraints)
         self._apply(self._updater.updated(self._design, self._problem_from_now(), system, cost, constraints))
         self._furthest = 0.0
+        self._last_move = 0.0, b""
         if self._record:
             self._record.note_update(self.steps)
 
@@ -316,9 +318,13 @@ class Controller:
             reference = self._no_reference
         move = Move(state, reference, self._supervisor.last_input)
         distance = peak(move.sizes(design.specification))
+        last_distance, last_reference = self._last_move
+        self._last_move = distance, reference.tobytes()
         if not distance > FURTHER * self._furthest:
             return
         self._furthest = distance
+        if distance <= FURTHER * last_distance and reference.tobytes() == last_reference:
+            return  # the same move goes on, as when a swing turns into speed
         if self._updater.needs_longer_plans(design, self._problem, move):
             self._updater = replace(self._updater, moves=(move,))
             self._apply(self._updater.lengthened(design, self._problem_from_now()))
