@@ -209,7 +209,7 @@ def cost_to_go_root(system: System, Q: Sparse, R: Sparse, units: Floats, hops: i
         kept = np.isin(owner[states], near)
         block = root[np.ix_(owner[states] == bus, kept)]
         # What costs nothing, as to move a whole formation, must cost nothing after the cut.
-        unseen = orth(costless[kept], rcond=1e-6)
+        unseen = orth(costless[kept], rcond=1e-6) if costless.size else costless[kept]
         block = block - block @ unseen @ unseen.T
         if not unseen.size:
             block[np.abs(block) < FAINT_TERM * np.abs(block).max(axis=1, keepdims=True)] = 0.0

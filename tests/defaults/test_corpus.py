@@ -29,7 +29,7 @@ def test_a_seeded_problem_is_right(family, features):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("problem", published.published(), ids=lambda problem: problem.name)
+@pytest.mark.parametrize("problem", list(published.published()), ids=lambda problem: problem.name)
 def test_a_published_problem_is_right(problem):
     verdict = judge(problem, answer(problem))
     assert verdict.right, verdict
