@@ -207,7 +207,16 @@ class _Rehearsal:
             u = np.vstack([u, plan.u[:stride]])
             if not peak(x[-1] / self._sizes) < peak(best.x / self._sizes) / FEW**0.5:
                 return np.inf
+        if best.violation.any():  # the cost then comes second
+            ours, theirs = (self._excess(each[: steps + 1]) for each in (x, best.x))
+            return float(max(ours.sum() / (theirs.sum() + FEW), ours.max() / (theirs.max() + FEW)))
         return float(self._costs(x[: steps + 1], u[1 : steps + 1]).sum() / least[:steps].sum())
+
+    def _excess(self, x: Floats) -> Floats:
+        """How far the states are beyond their hard bounds, in natural units."""
+        s = self._plain
+        beyond = np.maximum(np.maximum(s.state_min - x[1:], x[1:] - s.state_max), 0.0)
+        return np.asarray(beyond * np.isinf(s.state_penalty) / self._sizes)
 
     def _costs(self, x: Floats, u: Floats) -> Floats:
         """Of each step."""

@@ -113,3 +113,10 @@ def test_a_bound_at_one_side_is_held_as_tightly_far_from_the_origin(name):
             assert controller.step([1e6 - 1, 1.5], reference=[1e6 - 1, 0]) == pytest.approx(-1, abs=1e-3)
         controller.step([1e6 - 1, 1.35], reference=[1e6 - 1, 0])
     assert controller.plan.feasible and controller.plan.x[:, 0].max() < 1e6 + 2e-3
+
+
+@pytest.mark.slow
+def test_plans_are_lengthened_for_a_violation_that_lasts_beyond_them():
+    problem = families.problem(families.pendulums, "limits bounds push")
+    verdict = judge(problem, answer(problem))
+    assert verdict.right, verdict

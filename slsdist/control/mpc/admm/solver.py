@@ -20,7 +20,7 @@ from slsdist.control.patches.model import Diagonals
 from slsdist.control.step.signals import ByBus
 
 ADAPT_EVERY = 3
-ADAPT_UNTIL = 200  # constant penalties from here on, so that ADMM's convergence proof applies
+ADAPT_UNTIL = 1_000  # constant penalties from here on, so that ADMM's convergence proof applies
 GAIN = 16.0
 MAX_RISE = 5_000.0  # over the base
 BEYOND_RISE = 0.01  # the share of the gain that is left beyond that, for the huge forces of exact penalties

@@ -29,6 +29,7 @@ USELESS = 0.1  # a primal residual above this, over the plan's size
 MET = 1e-3  # of a bound's size
 INPUT_ERROR = 6.0  # times the accuracy: the error of the input to apply, over half of its range
 STILL_TO_COME = 0.5  # iterations, for each so far
+SPILLED = 0.3  # the share of such a multiplier that counts at its bus's other entries
 DWARFING = 10.0  # a multiplier over the plan's size
 WINDOW = 150  # iterations, in which a solve that may have no solution must make headway
 HEADWAY = 0.98  # the share of its residual that may then be left
@@ -125,7 +126,8 @@ class Norms:
     def dual_beside_forces(self, it: Iterate, size: Floats) -> Floats:
         """A multiplier that dwarfs the plan, as at a bound that gives way, needs only to be accurate beside itself."""
         forces = np.abs(it.rho * it.u) * self.residual_unit / (DWARFING * size).repeat(np.diff(self.bounds))
-        return self.largest(it.dual * self.residual_unit / np.maximum(forces, 1.0))
+        beside = np.maximum(SPILLED * self.largest(forces), 1.0).repeat(np.diff(self.bounds))
+        return self.largest(it.dual * self.residual_unit / np.maximum(forces, beside))
 
     def size(self, it: Iterate) -> Floats:
         """The largest entry, by its cost."""
