@@ -58,7 +58,7 @@ def by_default(p: Problem, name: str | None = None, **options: object) -> tuple[
         warnings.simplefilter("always")
         with controller_for(p, name, **options) as controller:
             loop = p.close_loop(lambda measured: controller.step(measured, reference=p.reference))
-    return loop, [str(each.message) for each in said]
+    return loop, [str(each.message) for each in said if each.category is RuntimeWarning]
 
 
 def judge(p: Problem, best: Answer, name: str | None = None) -> Verdict:
