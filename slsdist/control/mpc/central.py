@@ -26,6 +26,7 @@ LONG_CUT = 4
 FEW_STATES_OVER_TIME = 2_000  # below this, either way is fast
 MAX_DENSE_VALUES = 100_000_000
 ELASTIC_ACCURACY = 1e-6  # where large penalties make the cost large
+ELASTIC_REGULARIZATION = 1e-8  # of the multipliers, which are as large. With its usual one, PIQP finds no solution
 
 
 @dataclass(frozen=True, eq=False)
@@ -232,7 +233,8 @@ class CentralMpc:
             G = as_csc(G[:, self._order])
         self._E = E
         self._solver.settings.eps_abs = self._solver.settings.eps_duality_gap_abs = accuracy
-        self._solver.settings.preconditioner_scale_cost = accuracy == ELASTIC_ACCURACY
+        if accuracy == ELASTIC_ACCURACY:
+            self._solver.settings.delta_init = ELASTIC_REGULARIZATION
         c, lower, upper = (values[self._order] for values in (self._c, self._lower, self._upper))
         self._solver.setup(P, c, E, np.zeros(E.shape[0]), G, qp.low / rows, qp.high / rows, lower, upper)
 
