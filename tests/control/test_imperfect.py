@@ -280,6 +280,7 @@ def test_after_a_line_trip_only_its_patches_synthesize_and_the_controller_is_as_
         tracker, "best_column", lambda patch, *a, **kw: worked.append(patch.bus) or best_column(patch, *a, **kw)
     )
     chosen = {"mpc.accuracy": 1e-7, "sls.horizon": 10, "mpc.replan": "period"}
+    chosen["mpc.offset_free"] = False  # an estimate of the loads goes by the earlier steps, which a new run lacks
     run = slsdist.run(
         whole.replace(outages=[{"step": 6, "line": grid.ends[k].tolist()}]),
         processes=processes,
