@@ -355,8 +355,8 @@ class Controller:
             check_need(PRICES, self._design.config)
         on_inputs = None if input_price is None else as_rows(input_price, "input_price", controlled.m, "inputs")
         self._prices = [on_inputs, self._on_states(state_price, "state_price")]
-        self._fit_to(state, narrowed(controlled, self._no_reference if targets is None else targets[-1]))
         goal = self._no_reference if targets is None else targets[-1]
+        self._fit_to(state, narrowed(controlled, goal))
         known = self.estimate if sensors else state
         if known is not None:
             self._size_for(widened(controlled, known, 0.0), goal)

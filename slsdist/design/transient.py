@@ -214,9 +214,12 @@ class _Rehearsal:
 
     def _excess(self, x: Floats) -> Floats:
         """How far the states are beyond their hard bounds, in natural units."""
+        return np.asarray(self._beyond(x) * np.isinf(self._plain.state_penalty) / self._sizes)
+
+    def _beyond(self, x: Floats) -> Floats:
+        """How far each state after the first is beyond its bounds, hard or soft."""
         s = self._plain
-        beyond = np.maximum(np.maximum(s.state_min - x[1:], x[1:] - s.state_max), 0.0)
-        return np.asarray(beyond * np.isinf(s.state_penalty) / self._sizes)
+        return np.asarray(np.maximum(np.maximum(s.state_min - x[1:], x[1:] - s.state_max), 0.0))
 
     def _costs(self, x: Floats, u: Floats) -> Floats:
         """Of each step."""
@@ -224,5 +227,4 @@ class _Rehearsal:
         changes = np.diff(u, axis=0, prepend=self._first_input[None])
         terms = ((x[1:], s.Q), (u, s.R), (changes, s.input_change))
         soft = np.where(np.isfinite(s.state_penalty), s.state_penalty, 0.0)
-        beyond = np.maximum(np.maximum(s.state_min - x[1:], x[1:] - s.state_max), 0.0)
-        return np.asarray(sum((rows @ weight * rows).sum(axis=1) for rows, weight in terms) + beyond @ soft)
+        return np.asarray(sum((rows @ weight * rows).sum(axis=1) for rows, weight in terms) + self._beyond(x) @ soft)

@@ -32,7 +32,7 @@ WIDE = 1e4  # times the usual error: that of a first estimate, of which nothing 
 WIDENINGS = np.geomspace(1, WIDE**2, 33)  # the factors by which a step may scale the doubt
 SHOWS = 2.0  # standard deviations of a reading
 UNSEEN = 3.0  # standard deviations of a wide filter's error
-SURPRISE = 8.0  # twice the gain in log-likelihood for which it does so
+SURPRISE = 8.0  # twice the gain in log-likelihood from which the doubt is scaled
 FIRST_SLOPE = 2**40  # the key of a slope is its number plus this, which tells it from a sensor's
 
 
