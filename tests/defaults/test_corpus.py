@@ -120,3 +120,9 @@ def test_plans_are_lengthened_for_a_violation_that_lasts_beyond_them():
     problem = families.problem(families.pendulums, "limits bounds push")
     verdict = judge(problem, answer(problem))
     assert verdict.right, verdict
+
+
+def test_a_plan_that_misses_a_bound_by_a_hair_still_converges():
+    """An earlier plan's tolerance leaves it so. Its multiplier then has far to creep, unless the penalties rise."""
+    _, said = by_default(shortened(families.problem(families.masses, "limits bounds push", seed=2), 5))
+    assert said and all("infeasible" in text for text in said)

@@ -30,7 +30,7 @@ from slsdist.systems.locality import Patch
 SHARE_PER_HOP = 0.7
 ROUNDING = 1e-6  # of t
 BALANCE_EVERY = 6
-BALANCE_UNTIL = 60
+BALANCE_SELDOM = 60  # from this many iterations on, the penalties are balanced only once in as many
 RELAX_AFTER = 300  # iterations; see `Problem.relaxed_rho`
 
 
@@ -201,7 +201,7 @@ class ConsensusSolver(Solver):
             yield from self._row_step(side, it, mean, disagreement, a)
             if side.finished(it, iteration):
                 break
-            if age % BALANCE_EVERY == 0 and penalties.due(age) and age <= BALANCE_UNTIL:
+            if age % (BALANCE_EVERY if age < BALANCE_SELDOM else BALANCE_SELDOM) == 0 and penalties.due(age):
                 yield from self._balance(side, it, disagreement)
         return it
 
@@ -315,7 +315,7 @@ class ConsensusSolver(Solver):
         primal = it.rho * (yield from self._mean(disagreement**2, reliable=True))
         # The lag of a coupled cost does not shrink with the penalty, and would drive it to nothing.
         dual = it.dual - side.coupling_change
-        side.penalties.balance(primal, dual**2 / it.rho, side.stopping.partly_stopped, coarse=bool(self._varying))
+        side.penalties.balance(primal, dual**2 / it.rho, side.stopping.at_ease, coarse=bool(self._varying))
 
     def _mean(self, values: Floats, *, first: bool = False, reliable: bool = False) -> Routine[Floats]:
         """Over the copies of each of the group's entries, by their shares."""

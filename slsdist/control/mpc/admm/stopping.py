@@ -330,6 +330,11 @@ class Stopping:
         return self._stalled
 
     @property
+    def at_ease(self) -> Bools:
+        """The buses whose penalties are best left alone."""
+        return self._settled if self.partly_stopped is None else self._settled | self.partly_stopped
+
+    @property
     def least_bound(self) -> Floats:
         """For each bus, in the units of residuals: the size below which no bound counts as smaller."""
         return np.asarray(SMALLEST_BOUND * self._news[SIZE])
