@@ -16,10 +16,14 @@ from benchmarks.corpus.families import seeded
 from benchmarks.corpus.judging import Verdict, answer, judge
 from benchmarks.corpus.problem import Problem
 from benchmarks.corpus.published import published
+from benchmarks.corpus.reference import Unsolved
 
 
-def verdict_on(problem: Problem) -> Verdict:
-    return judge(problem, answer(problem))
+def verdict_on(problem: Problem) -> Verdict | Unsolved:
+    try:
+        return judge(problem, answer(problem))
+    except Unsolved as failure:
+        return failure
 
 
 def main(seed: str = "0", *words: str) -> bool:
@@ -27,6 +31,9 @@ def main(seed: str = "0", *words: str) -> bool:
     verdicts = {}
     with ProcessPoolExecutor() as pool:
         for problem, verdict in zip(problems, pool.map(verdict_on, problems), strict=True):
+            if isinstance(verdict, Unsolved):
+                print(f"void  {problem.name}: the reference ends with {verdict}", flush=True)
+                continue
             print("right" if verdict.right else "WRONG", f"{problem.name}: {verdict}", flush=True)
             verdicts[problem] = verdict
     for sensed in (False, True):

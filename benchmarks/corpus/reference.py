@@ -15,6 +15,10 @@ LOAD_GAIN = 0.3  # the share of a prediction's error that goes into the estimate
 LOAD_DRIFT = 0.03  # with sensors: a load's change in a step, over its size
 
 
+class Unsolved(Exception):
+    """The reference has no plan, as when a seed draws an unstable plant that its limits cannot hold."""
+
+
 class Planner:
     """Over deviations from a steady state. `infeasible` counts the plans that could not meet the states' bounds."""
 
@@ -67,7 +71,8 @@ class Planner:
             self._solver.setup(P, self._c, dynamics, b, G, low, high, lower, upper)
         self._solver.update(b=b, h_l=low, h_u=high, x_l=lower, x_u=upper)
         status = self._solver.solve()
-        assert status == piqp.PIQP_SOLVED or self._solver.result.info.primal_res < 1e-5, f"{p.name}: {status}"
+        if status != piqp.PIQP_SOLVED and not self._solver.result.info.primal_res < 1e-5:
+            raise Unsolved(status.name)
         stages = self._solver.result.x.reshape(HORIZON, -1)
         self.infeasible += bool((stages[:, m + n :] > MET).any())
         return steady + stages[0, :m]
