@@ -13,7 +13,7 @@ import numpy as np
 
 from slsdist.arrays import Floats, Ints
 from slsdist.io.limits import check_count
-from slsdist.io.sheets import Row, Sheet
+from slsdist.io.sheets import REMARKS, Row, Sheet
 
 MAX_VALUES = 200_000_000
 
@@ -27,10 +27,8 @@ _PARAMETER_ALIASES = (
 _PARAMETERS = ("inertia", "damping", "input_limit", "actuated")
 _TOTAL = re.compile(r"(?:grand[ _]|sub[ _-]?)?(?:totals?|sum)(?: ?\(\w+\))?:?", re.IGNORECASE)
 _TOTALS_NAMED = 10  # in warnings of their own
-REMARKS = ("note", "notes", "comment", "comments", "remark", "remarks")
 # A spreadsheet may write bus 3 as 3.0 or 3e+00. But 3.000 could be 3000.
 _BUS_HEADING = re.compile(r"(?:bus_?)?(\d{1,16}(?:[.,](?!000$)\d*)?(?:e\+?\d{1,2})?)")
-MW = {"": 1.0, "mw": 1.0, "kw": 1e-3, "gw": 1e3}  # the factor for each unit of power
 
 
 class Series:
@@ -124,7 +122,7 @@ def read_bus_table(path: Path | None, ids: Sequence[int]) -> BusTable:
         if seen.setdefault(bus, row.line) != row.line:
             raise sheet.error(row.line, f"bus {bus} is also on line {seen[bus]}. Keep one row.")
         for column, values in (("inertia", inertia), ("damping", damping), ("input_limit", limit)):
-            if (value := sheet.number(row, column, infinite=column == "input_limit")) is not None:
+            if (value := sheet.quantity(row, column, infinite=column == "input_limit")) is not None:
                 if value < 0 or (value == 0 and column != "damping"):
                     raise sheet.error(row.line, f"{column} is {value:g}. Give a number above 0, or leave it blank.")
                 values[k] = value
@@ -140,11 +138,9 @@ def read_loads(path: Path, ids: Sequence[int], start: Floats) -> dict[int, Float
     positions = {bus: k for k, bus in enumerate(ids)}
     series = Series(path, len(ids))
     for row, step, line, bus, column in _load_cells(sheet):
-        if (unit := sheet.units[column]) not in MW:
-            raise sheet.error(sheet.header_line, f"the unit '{unit}' is not known. Give loads in MW, kW or GW.")
         k = bus_position(sheet, line, bus, positions)
-        value = sheet.number(row, column)
-        if value is not None and not series.put(step, k, value * MW[unit]):
+        value = sheet.quantity(row, column, "MW")
+        if value is not None and not series.put(step, k, value):
             raise sheet.error(row.line, f"bus {bus} already has a load for step {step}. Keep one.")
     return dict(zip(series.steps.tolist(), series.filled(start)[1:], strict=True))
 

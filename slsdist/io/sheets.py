@@ -5,7 +5,6 @@ import functools
 import itertools
 import math
 import re
-import unicodedata
 from collections import Counter
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
@@ -13,6 +12,7 @@ from pathlib import Path
 
 from slsdist.errors import InputError
 from slsdist.io.files import read_text
+from slsdist.io.headings import MODEL, factor, split_heading, tidy
 from slsdist.io.limits import MIB, check_count
 
 MAX_BYTES = 64 * MIB
@@ -22,12 +22,14 @@ MAX_COLUMNS = 300_000  # a column for each bus of the largest grid, and some mor
 MAX_ROW_CHARACTERS = 8_000_000
 MAX_TITLE_LINES = 50
 
+REMARKS = ("note", "notes", "comment", "comments", "remark", "remarks")
 _FEWER = "Leave out the rows and columns that are not needed."
 _DELIMITERS = ",;\t|"
 _NUMBER = re.compile(r"[+-]?(\d+([.,]\d*)?|[.,]\d+)(e[+-]?\d+)?", re.ASCII)
 _COULD_BE_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
-# A spreadsheet's error, such as #DIV/0!, starts like a comment, but stands for a value that is missing.
-_COMMENT = re.compile(r"\s*#(?!(?:[A-Z/0]+[!?]|N/A)\s*$)")
+# A spreadsheet's error, in any language, starts like a comment. It is one word, or no more than its # signs.
+_ERROR = re.compile(r"#+|#[^\s\d#.+-]\S*")
+_TEXT_COLUMNS = ("", "name", *REMARKS)
 _TRUE = ("1", "1.0", "1,0", "true", "t", "yes", "y", "on")
 _FALSE = ("0", "0.0", "0,0", "false", "f", "no", "n", "off")
 
@@ -42,23 +44,14 @@ class Row:
 
 
 def _tidy(cell: str) -> str:
-    if cell.isascii():
-        return cell.strip(" \t").lower()
-    return unicodedata.normalize("NFKC", cell).replace("\u2212", "-").strip(" \t\u200b\ufeff").lower()
-
-
-def _heading(cell: str) -> tuple[str, str]:
-    """The column's name in snake case, and the unit that follows it in brackets."""
-    name, *unit = re.split(r"[(\[]", _tidy(cell), maxsplit=1)
-    name = re.sub(r"[\s_-]+", "_", name.strip(" #:*'\""))
-    return name, unit[0].strip(" )]") if unit else ""
+    return tidy(cell).lower()
 
 
 def _is_header(cells: list[str], spellings: set[str]) -> bool:
     """Whether one cell is a spelling of the key column, and another has a name too."""
     first_words = re.compile("|".join(re.escape(spelling.partition("_")[0]) for spelling in spellings))
-    has_key = any(_heading(cell)[0] in spellings for cell in set(cells) if first_words.search(_tidy(cell)))
-    return has_key and sum(bool(_heading(cell)[0]) for cell in cells) > 1
+    has_key = any(split_heading(cell)[0] in spellings for cell in set(cells) if first_words.search(_tidy(cell)))
+    return has_key and sum(bool(split_heading(cell)[0]) for cell in cells) > 1
 
 
 def _lines(text: str) -> Iterator[str]:
@@ -86,10 +79,12 @@ class Sheet:
         self.header_line, self._delimiter = self._find_header(key)
         check_count(path, self._text.count(self._delimiter), MAX_CELLS, "cells", _FEWER)
         _, self._header = next(self._records())
-        headings = [_heading(cell) for cell in self._header]
+        headings = [split_heading(cell) for cell in self._header]
         self._names = [aliases.get(name, name) for name, _ in headings]
         self.columns = [name for name in self._names if name]
-        self.units = {name: unit for name, (_, unit) in zip(self._names, headings, strict=True)}
+        self._units = {name: unit for name, (_, unit) in zip(self._names, headings, strict=True)}
+        if (unit := self._units.get("step")) and factor(unit, "s"):
+            raise self.error(self.header_line, f"step has the unit '{unit}'. Count the steps from 0, with no unit.")
         for name, count in Counter(self.columns).items():
             if count > 1:
                 raise self.error(self.header_line, f"the column '{name}' appears twice. Keep one.")
@@ -109,7 +104,7 @@ class Sheet:
         width = len(self._header)
         first: tuple[int, list[str]] | None = None
         for line, cells in self._records():
-            if cells == self._header:
+            if cells == self._header or self._is_comment(line, cells):
                 continue
             first = first or (line, cells)
             is_padded = len(cells) == width + 1 and not cells[-1].strip()
@@ -118,6 +113,20 @@ class Sheet:
             if len(first[1]) == width != len(cells):
                 raise self._wrong_width(line, cells)
             yield line, cells
+
+    def _is_comment(self, line: int, cells: list[str]) -> bool:
+        first = _tidy(cells[0])
+        if not first.startswith("#"):
+            return False
+        has_values = any(_NUMBER.fullmatch(cell) or _ERROR.fullmatch(cell) for cell in map(_tidy, cells[1:]))
+        may_be_cell = _ERROR.fullmatch(first) or (self._names[0] in _TEXT_COLUMNS and not first.startswith("# "))
+        if has_values and may_be_cell and len(cells) >= len(self._header):
+            raise self.error(
+                line,
+                f"the row starts with '{tidy(cells[0])}', which could be a spreadsheet's error, a name or a comment. "
+                "Correct that cell, or start a comment with # and a space.",
+            )
+        return True
 
     def _wrong_width(self, line: int, cells: list[str]) -> InputError:
         hint = " Decimal commas need semicolons between the cells." if self._delimiter == "," else ""
@@ -130,7 +139,7 @@ class Sheet:
         for _, cells in self._data():
             for name, cell in zip(self._names, map(_tidy, map(str.strip, cells)), strict=False):
                 mark = "." if "." in cell else "," if "," in cell else None
-                if mark is None or mark in marks or name in ("", "name"):
+                if mark is None or mark in marks or name in _TEXT_COLUMNS:
                     continue
                 if _NUMBER.fullmatch(cell) and not _COULD_BE_THOUSANDS.fullmatch(cell):
                     marks.add(mark)
@@ -159,7 +168,7 @@ class Sheet:
             raise self.error(line, f"the row has more than the limit of {MAX_COLUMNS:,} columns. {_FEWER}")
 
     def _records(self) -> Iterator[tuple[int, list[str]]]:
-        """From the header on, without blank rows and comments."""
+        """From the header on, without blank rows."""
         number = self.header_line - 1
         length = 0  # of the record so far, which quotation marks may carry over many lines
 
@@ -175,8 +184,7 @@ class Sheet:
             for cells in csv.reader(counted_lines(), delimiter=self._delimiter, skipinitialspace=True, strict=True):
                 length = 0
                 self._check_row(number, 0, len(cells))
-                comment = number > self.header_line and cells and _COMMENT.match(cells[0])
-                if not comment and any(map(_tidy, cells)):
+                if any(map(_tidy, cells)):
                     yield number, cells
         except csv.Error as error:
             raise self.error(number, f"{error}. Check the quotation marks.") from None
@@ -184,8 +192,22 @@ class Sheet:
     def error(self, line: int, problem: str) -> InputError:
         return InputError(f"{self.path}, line {line}: {problem}")
 
-    def number(self, row: Row, column: str, *, infinite: bool = False) -> float | None:
-        """None for a blank cell."""
+    def quantity(self, row: Row, column: str, unit: str = MODEL, *, infinite: bool = False) -> float | None:
+        """In that unit, from any that the heading names. None for a blank cell."""
+        given = self._units.get(column, "")
+        if (scale := factor(given, unit)) is None:
+            own = (
+                "Give the values in the model's own unit"
+                if unit == MODEL
+                else f"Give the values in {unit or 'shares of 1'}"
+            )
+            raise self.error(
+                self.header_line, f"the unit '{given}' of {column} cannot be converted. {own}, and name no other."
+            )
+        value = self._number(row, column, infinite=infinite)
+        return None if value is None else value * scale
+
+    def _number(self, row: Row, column: str, *, infinite: bool = False) -> float | None:
         cell = _tidy(row.cells.get(column, ""))
         if not cell or (infinite and cell == "inf"):
             return math.inf if cell else None
@@ -194,14 +216,15 @@ class Sheet:
             raise self.error(row.line, f"{what}. Write a plain number, with no unit or thousands separator.")
         if _COULD_BE_THOUSANDS.fullmatch(cell):
             mark = cell[-4]
-            usual = "," if self._delimiter == ";" else "."
-            if self._sure != {mark} and (self._sure or mark != usual):
+            # Only where commas separate the cells can they not be the decimal mark.
+            marks = self._sure or ({"."} if self._delimiter == "," else set())
+            if marks != {mark}:
                 plain = cell.replace(mark, "")
                 raise self.error(row.line, f"{what}, which could be {value:g} or {plain}. Write {cell}0 or {plain}.")
         return value
 
     def whole(self, row: Row, column: str) -> int:
-        value = self.number(row, column)
+        value = self._number(row, column)
         if value is None or value < 0 or value % 1:
             raise self.error(row.line, f"{column} is '{row.cells[column]}'. Write a whole number.")
         return int(value)

@@ -1,7 +1,7 @@
 """The user's tables for a study, with their defaults: loads over time, storage, and the machines' limits and costs."""
 
 import itertools
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -9,9 +9,9 @@ import numpy as np
 
 from slsdist.arrays import Bools, Floats, or_else
 from slsdist.errors import InputError, listing
-from slsdist.grids.tables import BUS_ALIASES, MW, REMARKS, Series, bus_of_heading, check_columns, without_totals
+from slsdist.grids.tables import BUS_ALIASES, Series, bus_of_heading, check_columns, without_totals
 from slsdist.io.limits import check_count
-from slsdist.io.sheets import Row, Sheet
+from slsdist.io.sheets import REMARKS, Row, Sheet
 from slsdist.machines.events import total_load
 from slsdist.machines.linearization import fitted_turbines, reliefs, setpoint_gains
 from slsdist.machines.simulator import Simulator
@@ -26,7 +26,6 @@ _LOAD_ALIASES = (
     | dict.fromkeys(("t", "seconds", "time_s"), "time")
     | dict.fromkeys(("pd", "load_mw", "p_mw", "mw", "total_load", "demand"), "load")
 )
-_SECONDS = {"": 1.0, "s": 1.0, "sec": 1.0, "seconds": 1.0, "ms": 1e-3, "min": 60.0, "h": 3600.0}
 
 MAX_UNITS = 10_000
 
@@ -36,12 +35,7 @@ _STORAGE_ALIASES = (
     | dict.fromkeys(("energy", "energy_mwh", "e_mwh", "capacity"), "mwh")
     | {"soc": "charge", "round_trip_efficiency": "efficiency"}
 )
-_STORAGE_UNITS = {
-    "mw": MW,
-    "mwh": {"": 1.0, "mwh": 1.0, "kwh": 1e-3, "gwh": 1e3},
-    "charge": {"": 1.0, "%": 0.01},
-    "efficiency": {"": 1.0, "%": 0.01},
-}
+_STORAGE_UNITS = {"mw": "MW", "mwh": "MWh", "charge": "", "efficiency": ""}
 
 PRICE = 30.0  # per MWh, where the table gives none to go by
 LEAST_CURVATURE = 1e-3  # of a synthesized cost's; it makes the dispatch unique among units with the same price
@@ -54,13 +48,7 @@ _GENERATOR_ALIASES = (
     | dict.fromkeys(("pmax", "max", "max_mw"), "p_max")
     | {"ramp_rate": "ramp", "generator": "machine", "c0": "constant"}
 )
-_GENERATOR_UNITS = {
-    "linear": dict.fromkeys(("", "/mwh", "$/mwh", "€/mwh", "£/mwh", "usd/mwh", "eur/mwh"), 1.0),
-    "quadratic": dict.fromkeys(("", "/mw2h", "$/mw2h", "$/mw^2h", "€/mw2h", "£/mw2h"), 1.0),
-    "p_min": MW,
-    "p_max": MW,
-    "ramp": {"": 1.0, "mw/s": 1.0, "mw/min": 1 / 60, "mw/h": 1 / 3600},
-}
+_GENERATOR_UNITS = {"linear": "$/MWh", "quadratic": "$/MW^2h", "p_min": "MW", "p_max": "MW", "ramp": "MW/s"}
 
 
 def bus_in(sheet: Sheet, row: Row, simulator: Simulator) -> Any:
@@ -68,15 +56,6 @@ def bus_in(sheet: Sheet, row: Row, simulator: Simulator) -> Any:
     if bus is None and (bus := simulator.bus_named(sheet.whole(row, "bus"))) is None:
         raise sheet.error(row.line, f"{simulator.name} has no bus {row.cells['bus']} in service. Use its own numbers.")
     return bus
-
-
-def quantity(sheet: Sheet, row: Row, column: str, units: Mapping[str, float]) -> float | None:
-    """`units` has the factor for each unit that the heading may name. None stands for a blank cell."""
-    if (unit := sheet.units.get(column, "")) not in units:
-        known = listing(filter(None, units), len(units))
-        raise sheet.error(sheet.header_line, f"the unit '{unit}' of {column} is not known. Use one of {known}.")
-    value = sheet.number(row, column)
-    return None if value is None else value * units[unit]
 
 
 def read_profile(path: Path, simulator: Simulator, seconds: float) -> LoadProfile:
@@ -89,10 +68,10 @@ def read_profile(path: Path, simulator: Simulator, seconds: float) -> LoadProfil
     places = {bus: k for k, bus in enumerate(buses)}
     series = Series(path, len(buses))
     for row, bus, column in _cells(sheet, simulator):
-        time = quantity(sheet, row, "time", _SECONDS)
+        time = sheet.quantity(row, "time", "s")
         if time is None or time < 0:
             raise sheet.error(row.line, f"time is '{row.cells['time']}'. Give the seconds from the start of the run.")
-        load = quantity(sheet, row, column, MW)
+        load = sheet.quantity(row, column, "MW")
         if load is not None and time < seconds and not series.put(round(time * TICKS), places[bus], load):
             raise sheet.error(row.line, f"that load is already given for {time:g} s. Keep one.")
     if not len(series.steps):
@@ -159,7 +138,7 @@ def _read_storage(path: Path, simulator: Simulator, table: AndesTable) -> list[S
     nearest = reliefs(simulator, buses).argmax(axis=0).tolist()
     units = []
     for row, bus, machine in zip(rows, buses, nearest, strict=True):
-        mw, mwh, charge, efficiency = (quantity(sheet, row, column, units) for column, units in _STORAGE_UNITS.items())
+        mw, mwh, charge, efficiency = (sheet.quantity(row, column, unit) for column, unit in _STORAGE_UNITS.items())
         if mw is None or mw < 0 or (mw and mwh is not None and mwh <= 0):
             raise sheet.error(row.line, "mw and mwh must be above 0. For a bus with no storage, remove the row.")
         if charge is not None and not 0 <= charge <= 1:
@@ -264,8 +243,8 @@ def _read_generators(file: str | None, simulator: Simulator) -> dict[str, Floats
         k = _machine(sheet, row, simulator)
         if seen.setdefault(k, row.line) != row.line:
             raise sheet.error(row.line, f"machine {k + 1} is also on line {seen[k]}. Keep one row.")
-        for column, units in _GENERATOR_UNITS.items():
-            if (value := quantity(sheet, row, column, units)) is not None:
+        for column, unit in _GENERATOR_UNITS.items():
+            if (value := sheet.quantity(row, column, unit)) is not None:
                 given[column][k] = value
         if given["ramp"][k] < 0 or given["quadratic"][k] < 0:
             raise sheet.error(row.line, "ramp and quadratic cannot be below 0. Correct it, or leave it blank.")

@@ -15,10 +15,11 @@ import scipy.sparse as sp
 from slsdist.arrays import Floats, Ints, Sparse, peak
 from slsdist.errors import suggestion
 from slsdist.grids.swing import FREQUENCIES
-from slsdist.grids.tables import BUS_ALIASES, MAX_VALUES, REMARKS, Series, bus_of_heading, bus_position, without_totals
+from slsdist.grids.tables import BUS_ALIASES, MAX_VALUES, Series, bus_of_heading, bus_position, without_totals
 from slsdist.io.documents import word
+from slsdist.io.headings import MODEL, split_heading
 from slsdist.io.limits import check_count, most_steps
-from slsdist.io.sheets import Sheet
+from slsdist.io.sheets import REMARKS, Sheet
 from slsdist.scenarios.scenario import Scenario
 from slsdist.settings.recipe import NoiseTable, SetpointsTable, SignalsTable
 from slsdist.systems.weights import positions_of
@@ -88,14 +89,18 @@ def random_disturbances(
 def with_signals(scenario: Scenario, table: SignalsTable) -> Scenario:
     changes: dict[str, Any] = {}
     if table.references:
-        changes["setpoints"] = _setpoints(read_signal(Path(table.references), scenario, "x"), scenario)
+        changes["setpoints"] = _setpoints(
+            read_signal(Path(table.references), scenario, "x", "reference", "setpoint"), scenario
+        )
     if table.disturbances:
-        added = _sparse_rows(read_signal(Path(table.disturbances), scenario, "x"), scenario.steps, MAX_VALUES)
+        added = _sparse_rows(
+            read_signal(Path(table.disturbances), scenario, "x", "disturbance"), scenario.steps, MAX_VALUES
+        )
         changes["disturbances"] = scenario.disturbances + added
     if word(table.forecast) == "exact":
         changes["forecast"] = changes.get("disturbances", scenario.disturbances)
     elif table.forecast:
-        expected = read_signal(Path(table.forecast), scenario, "x")
+        expected = read_signal(Path(table.forecast), scenario, "x", "forecast", "disturbance")
         changes["forecast"] = _sparse_rows(expected, _length(expected), MAX_HELD_VALUES)
     bounds = _read_over_time(table, scenario, scenario.specification.bounds, "min", "max")
     prices = _read_over_time(table, scenario, scenario.specification, "price")
@@ -116,7 +121,7 @@ def _read_over_time(table: SignalsTable, scenario: Scenario, before: object, *ki
     for (signal, letter), kind in itertools.product((("state", "x"), ("input", "u")), kinds):
         name = f"{signal}_{kind}"
         if path := getattr(table, name):
-            found[name] = _dense_rows(read_signal(Path(path), scenario, letter), getattr(before, name)[0])
+            found[name] = _dense_rows(read_signal(Path(path), scenario, letter, name, kind), getattr(before, name)[0])
     return found
 
 
@@ -157,14 +162,15 @@ def _check_held(signal: Series, values: int, limit: int) -> None:
     check_count(signal.path, values, limit, "values once each is held until it changes", "Give fewer steps.")
 
 
-def read_signal(path: Path, scenario: Scenario, letter: str) -> Series:
-    """`letter` is x for states, and u for inputs."""
+def read_signal(path: Path, scenario: Scenario, letter: str, *names: str) -> Series:
+    """`letter` is x for states, and u for inputs. A single column of values may have one of the `names`."""
     system = scenario.system
-    sheet = Sheet(path, "step", _ALIASES)
+    sheet = Sheet(path, "step", _ALIASES | {name + end: "value" for name in names for end in ("", "s")})
     bounds: list[int] = (system.state_offsets if letter == "x" else system.input_offsets).tolist()
     positions = positions_of(system)
     places = {f"{letter}{k + 1}": k for k in range(np.diff(bounds).max())}
     columns = _value_columns(sheet, ["value", *places])
+    units = dict(enumerate([] if "price" in names else _units(scenario, letter)))
     last_allowed = most_steps(len(system))
     series = Series(path, bounds[-1])
     for row in without_totals(sheet):
@@ -172,18 +178,26 @@ def read_signal(path: Path, scenario: Scenario, letter: str) -> Series:
             limit = f"the limit of {last_allowed:,} steps for {len(system):,} buses"
             raise sheet.error(row.line, f"step is {row.cells['step']}, beyond {limit}. End the file sooner.")
         for column, heading_bus in columns.items():
-            if (value := sheet.number(row, column)) is None:
+            place = places.get(column, 0)
+            if (value := sheet.quantity(row, column, units.get(place, MODEL))) is None:
                 continue
             bus = sheet.whole(row, "bus") if heading_bus is None else heading_bus
             position = bus_position(sheet, row.line, bus, positions)
             size = bounds[position + 1] - bounds[position]
-            place = places.get(column, 0)
             if place >= size or (column not in places and size > 1):
                 what = f"bus {bus} has {size} {'states' if letter == 'x' else 'inputs'}"
                 raise sheet.error(row.line, f"{what}. Use the columns step, bus and {letter}1, {letter}2 and so on.")
             if not series.put(step, bounds[position] + place, value):
                 raise sheet.error(row.line, f"bus {bus} already has this value for step {step}. Keep one.")
     return series
+
+
+def _units(scenario: Scenario, letter: str) -> list[str]:
+    """Of a bus's first, second, ... state or input, as far as they are known."""
+    if scenario.study:
+        layout = scenario.study.layout
+        return [split_heading(name)[1] for name in (layout.state_names() if letter == "x" else layout.input_names())]
+    return ["rad", "rad/s"] if scenario.grid and letter == "x" else []
 
 
 def _value_columns(sheet: Sheet, known: list[str]) -> dict[str, int | None]:
