@@ -1,8 +1,8 @@
 """The Python entry points that generate scenarios and run them."""
 
-import contextlib
 import dataclasses
 import os
+import shutil
 import tempfile
 import warnings
 from collections.abc import Mapping
@@ -17,13 +17,14 @@ from slsdist.launch.launchers.choice import launcher_from
 from slsdist.launch.printing import remark
 from slsdist.launch.session import EARLIER_RUN_KEPT, Session, configure, overlaid
 from slsdist.plants.plant import Dynamics
-from slsdist.records.directory import SUMMARY, check_available
+from slsdist.records.directory import SUMMARY
 from slsdist.records.run import Run, read_run, size_notice
 from slsdist.scenarios.generate import build_scenario, with_overrides
 from slsdist.scenarios.scenario import Scenario
 from slsdist.settings.config import EXTERNAL
 from slsdist.settings.files import load_config
 from slsdist.synthesis.responses import Response
+from slsdist.workers.coordination.caller import OwnStack
 
 Settings = Mapping[str, Any]
 
@@ -154,13 +155,15 @@ def execute(session: Session, out: Path | None = None, *, overwrite: bool = Fals
     scenario = session.scenario
     if notice := size_notice(scenario, session.design.config):
         remark(f"Warning: {notice}")
-    with contextlib.ExitStack() as stack:
-        path = (out or Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="slsdist-run-")))).absolute()
-        check_available(path, overwrite=overwrite)
+    with OwnStack() as stack:
+        path = (out or Path(tempfile.mkdtemp(prefix="slsdist-run-"))).absolute()
+        if out is None:
+            stack.callback(shutil.rmtree, path, ignore_errors=True)
         try:
-            session.start(path, kept=out is not None)
+            session.start(path, overwrite=overwrite, kept=out is not None)
         except SlsdistError as error:
-            if (path / SUMMARY).exists() and EARLIER_RUN_KEPT not in getattr(error, "__notes__", ()):
+            is_ours = session.has_begun and EARLIER_RUN_KEPT not in getattr(error, "__notes__", ())
+            if is_ours and (path / SUMMARY).exists():
                 error.run = dataclasses.replace(read_run(path, scenario), directory=out)
             raise
         return dataclasses.replace(read_run(path, scenario), directory=out)

@@ -1,12 +1,12 @@
 """The controller that users drive themselves: u = controller.step(x)."""
 
-import contextlib
 import copy
 import os
 import warnings
 import weakref
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from types import TracebackType
 from typing import Any
@@ -28,7 +28,6 @@ from slsdist.launch.printing import remark
 from slsdist.launch.record import Record
 from slsdist.launch.session import configure, new_run, preflight
 from slsdist.launch.updating import Update, Updater, moved_on
-from slsdist.records.directory import check_available
 from slsdist.records.logs import RunLog
 from slsdist.scenarios.generate import with_overrides
 from slsdist.scenarios.scenario import Scenario, with_attributes
@@ -38,6 +37,7 @@ from slsdist.systems.output_states import joined_references, narrowed, widened
 from slsdist.systems.specification import Constraints, Cost
 from slsdist.systems.system import System
 from slsdist.systems.weights import check_has_output_weight
+from slsdist.workers.coordination.caller import Interrupts, OwnStack
 from slsdist.workers.coordination.planning import accuracy_warning, uselessness
 from slsdist.workers.coordination.recorder import Recorder
 from slsdist.workers.coordination.steps import Evaluation
@@ -155,13 +155,14 @@ class Controller:
         self._last_move = 0.0, b""  # the last step's distance and reference
         self._foreseen: list[Floats | None] = [None] * 3  # the prices and the disturbances, from the next step on
         self._record: Record | None = None
-        with contextlib.ExitStack() as stack:
+        self._interrupts = Interrupts()
+        self._is_private = out is None and (config.processes == 0 or not config.law.distributed)
+        with OwnStack() as stack:
             if out is None:
                 self._supervisor = Supervisor(design, starter, Reporter(RunLog(), _say_sentences), send_plans=True)
                 stack.callback(self._supervisor.runtime.close)
             else:
-                check_available(Path(out), overwrite=overwrite)
-                directory = stack.enter_context(new_run(problem, design, Path(out).absolute()))
+                directory = stack.enter_context(new_run(problem, design, Path(out).absolute(), overwrite=overwrite))
                 recorder = Recorder(problem, design, directory, starter, send_plans=True)
                 stack.enter_context(recorder.recording())
                 self._supervisor = recorder.supervisor
@@ -242,14 +243,16 @@ class Controller:
         asked_for = supervisor.last_input
         if applied is not None:
             supervisor.last_input = as_vector(applied, "applied", self.system.m, "inputs")
+        taken = self.steps
         try:
             evaluation = self._evaluate(
                 x, reference, disturbance, input_price, state_price, output_reference, replan=replan
             )
+            return self._commit(evaluation)
         except BaseException:
-            supervisor.last_input = asked_for
+            if self.steps == taken:
+                supervisor.last_input = asked_for
             raise
-        return self._commit(evaluation)
 
     def update(
         self,
@@ -277,11 +280,9 @@ class Controller:
         cost, constraints = copy.deepcopy((cost, constraints))
         if constraints and self._on_system:
             constraints = _on_the_state(constraints)
-        self._apply(self._updater.updated(self._design, self._problem_from_now(), system, cost, constraints))
-        self._furthest = 0.0
-        self._last_move = 0.0, b""
-        if self._record:
-            self._record.note_update(self.steps)
+        self._apply(
+            self._updater.updated(self._design, self._problem_from_now(), system, cost, constraints), asked=True
+        )
 
     def _problem_from_now(self) -> Scenario:
         """Its specification is still the one in force."""
@@ -289,12 +290,22 @@ class Controller:
         parts = {name: moved_on(getattr(self._problem, name), elapsed) for name in ("cost", "constraints")}
         return with_attributes(self._problem, **parts)
 
-    def _apply(self, update: Update) -> None:
-        self._supervisor.update(update.design, update.tuning)
-        self._adopt(update.problem, update.design)
+    def _apply(self, update: Update, *, asked: bool = False) -> None:
+        """If the user has not `asked` for it, it is part of a step."""
+
+        def adopt() -> None:
+            self._adopt(update.problem, update.design)
+            if update.tuning is None:
+                self._updater = replace(self._updater, settled_for=update.problem.specification)
+            if asked:
+                self._furthest = 0.0
+                self._last_move = 0.0, b""
+            if asked and self._record:
+                self._record.note_update(self.steps)
+
         if update.tuning is None:
-            self._updater = replace(self._updater, settled_for=update.problem.specification)
             self._warn(update.design.warnings)
+        self._supervisor.update(update.design, update.tuning, self._interrupts, adopt)
 
     def _fit_to(self, measured: Floats, reference: Floats) -> None:
         """Only a step tells near which state a nonlinear plant will work, and how much its own prices weigh."""
@@ -319,21 +330,20 @@ class Controller:
         move = Move(state, reference, self._supervisor.last_input)
         distance = peak(move.sizes(design.specification))
         last_distance, last_reference = self._last_move
+        # The same move goes on, as when a swing turns into speed.
+        goes_on = distance <= FURTHER * last_distance and reference.tobytes() == last_reference
+        if distance > FURTHER * self._furthest:
+            if not goes_on and self._updater.needs_longer_plans(design, self._problem, move):
+                self._updater = replace(self._updater, moves=(move,))
+                self._apply(self._updater.lengthened(design, self._problem_from_now()))
+            self._furthest = distance
         self._last_move = distance, reference.tobytes()
-        if not distance > FURTHER * self._furthest:
-            return
-        self._furthest = distance
-        if distance <= FURTHER * last_distance and reference.tobytes() == last_reference:
-            return  # the same move goes on, as when a swing turns into speed
-        if self._updater.needs_longer_plans(design, self._problem, move):
-            self._updater = replace(self._updater, moves=(move,))
-            self._apply(self._updater.lengthened(design, self._problem_from_now()))
 
-    def _warn(self, messages: Iterable[str]) -> None:
+    def _warn(self, messages: Iterable[str], stacklevel: int = 4) -> None:
         for message in messages:
             if message not in self._warned:
                 self._warned.add(message)
-                warnings.warn(message, RuntimeWarning, stacklevel=4)
+                warnings.warn(message, RuntimeWarning, stacklevel=stacklevel)
 
     def _evaluate(
         self,
@@ -389,6 +399,7 @@ class Controller:
         )
         if evaluation.plan and (message := uselessness(evaluation.plan, mpc)):
             raise ConvergenceError(message)
+        self._interrupts.deliver()  # one that came as the plans were lengthened
         return evaluation
 
     def _measurement(self, x: ArrayLike) -> Floats:
@@ -426,6 +437,22 @@ class Controller:
         return reference is not self._reference and not np.array_equal(reference, self._reference, equal_nan=True)
 
     def _commit(self, evaluation: Evaluation) -> Floats:
+        """A plan's warnings come first, so that the step is not taken if the caller has made errors of them."""
+        if record := evaluation.plan:
+            inaccurate = self._inaccurate + 1
+            # At the 1st, 10th, 100th and so on, so that a long loop is neither silent nor flooded.
+            if (message := accuracy_warning([record], self._design.settings.mpc)) and str(inaccurate).rstrip(
+                "0"
+            ) == "1":
+                count = f" That makes {inaccurate:,} such plans." if inaccurate > 1 else ""
+                warnings.warn(message + count, RuntimeWarning, stacklevel=3)
+            if not record["feasible"]:
+                warnings.warn(f"The plan is infeasible: {record['infeasibility']}", RuntimeWarning, stacklevel=3)
+        u = evaluation.u.copy()
+        self._interrupts.complete(partial(self._take, evaluation))
+        return u
+
+    def _take(self, evaluation: Evaluation) -> None:
         self._supervisor.commit(evaluation)
         self._reference_changed = self._differs(self._asked)
         self._reference = self._asked
@@ -434,7 +461,6 @@ class Controller:
         if self.system.sensors:
             self.estimate = narrowed(controlled, evaluation.x + zero_for_nan(self._reference))
         self._foreseen = [None if rows is None else rows[min(1, len(rows) - 1) :] for rows in self._previews]
-        self._warn(self._supervisor.warnings())
         if self._record:
             self._record.add(evaluation, narrowed(controlled, self._reference), self._output_reference)
         if record := evaluation.plan:
@@ -447,13 +473,7 @@ class Controller:
             figures = {key: record[key] for key in shown}
             self.plan = Plan(x=states, u=plan_u[:steps].copy(), diagnostics=record, **figures)
             self._inaccurate += not record["accurate"]
-            # At the 1st, 10th, 100th and so on, so that a long loop is neither silent nor flooded.
-            if (message := accuracy_warning([record], mpc)) and str(self._inaccurate).rstrip("0") == "1":
-                count = f" That makes {self._inaccurate:,} such plans." if self._inaccurate > 1 else ""
-                warnings.warn(message + count, RuntimeWarning, stacklevel=3)
-            if not record["feasible"]:
-                warnings.warn(f"The plan is infeasible: {record['infeasibility']}", RuntimeWarning, stacklevel=3)
-        return evaluation.u.copy()
+        self._warn(self._supervisor.warnings(), stacklevel=6)
 
     def reset(self, last_input: ArrayLike | None = None, *, estimate: ArrayLike | None = None) -> None:
         """Forget the plan, the warm start and all estimates. The next step is like a new controller's first.
@@ -496,8 +516,15 @@ class Controller:
     def close(self) -> None:
         """End the workers, and finish the directory if there is one. Closing twice does no harm."""
         self._close()
+        self._interrupts.deliver()
 
     def _check_open(self) -> None:
+        self._interrupts.deliver()
+        if self._resources.is_inherited and not self._is_private:
+            raise SlsdistError(
+                "This controller's workers and directory belong to the process that made it, and this is a forked "
+                "child. Make a controller of its own here."
+            )
         if not self._close.alive:
             raise SlsdistError("This controller is closed. Make a new one.")
 
@@ -509,6 +536,7 @@ class Controller:
     ) -> None:
         if self._close.detach():
             self._resources.__exit__(kind, error, traceback)
+        self._interrupts.deliver()
 
 
 def _problem(system: System | Scenario, cost: Cost | None, constraints: Constraints | None) -> Scenario:

@@ -1,10 +1,10 @@
 """The directory of a controller that its user drives."""
 
-import numpy as np
+from typing import Any
 
 from slsdist.arrays import Floats, zero_for_nan
-from slsdist.io.limits import most_steps
-from slsdist.records.directory import SCENARIO
+from slsdist.records.directory import REFERENCES, SCENARIO
+from slsdist.records.references import ReferenceLog, with_references
 from slsdist.scenarios.files import save_scenario
 from slsdist.systems.output_states import narrowed
 from slsdist.workers.coordination.recorder import Recorder
@@ -23,8 +23,7 @@ class Record:
         self._recorder = recorder
         self._updated = False
         self._last: Evaluation | None = None
-        self._setpoints: dict[int, Floats] = {}
-        self._output_setpoints: dict[int, Floats] = {}
+        self._references = ReferenceLog(recorder.directory.path, recorder.scenario.system.n)
 
     def add(self, evaluation: Evaluation, reference: Floats, output_reference: Floats | None) -> None:
         recorder = self._recorder
@@ -34,12 +33,10 @@ class Record:
         raw = evaluation.inputs.raw
         if raw.input_price is not None or raw.state_price is not None:
             self.note_update(step)
-        _note_change(self._setpoints, step, reference, np.zeros_like(reference))
-        if output_reference is not None:
-            _note_change(self._output_setpoints, step, output_reference, np.zeros(0))
+        self._references.add(reference, output_reference)
         if self._last is None:
+            self._save(initial_state=x + zero_for_nan(reference), setpoints={0: reference} if reference.any() else None)
             recorder.journal.begin(x)
-            recorder.scenario = recorder.scenario.replace(initial_state=x + zero_for_nan(reference))
         else:
             applied = self._last.u if evaluation.inputs.first else evaluation.last_input
             recorder.journal.append(x, applied, narrowed(system, self._last.planned_state))
@@ -49,18 +46,16 @@ class Record:
     def note_update(self, step: int) -> None:
         recorder = self._recorder
         if not self._updated:
-            recorder.scenario = recorder.scenario.replace(notes=[*recorder.scenario.notes, UPDATED.format(step)])
+            self._save(notes=[*recorder.scenario.notes, UPDATED.format(step)])
         self._updated = True
 
     def finish(self) -> None:
         recorder = self._recorder
-        steps = min(max(1, recorder.journal.steps), most_steps(len(recorder.scenario.system)))
-        setpoints = {step: reference for step, reference in self._setpoints.items() if step <= steps}
-        outputs = {step: reference for step, reference in self._output_setpoints.items() if step <= steps}
-        recorder.scenario = recorder.scenario.replace(steps=steps, setpoints=setpoints, output_setpoints=outputs)
+        recorder.scenario, _ = with_references(recorder.scenario, recorder.directory.path, recorder.journal.steps)
+        self._save()
+        (recorder.directory.path / REFERENCES).unlink()
+
+    def _save(self, **changes: Any) -> None:
+        recorder = self._recorder
+        recorder.scenario = recorder.scenario.replace(**changes)
         save_scenario(recorder.scenario, recorder.directory.path / SCENARIO)
-
-
-def _note_change(changes: dict[int, Floats], step: int, value: Floats, at_first: Floats) -> None:
-    if not np.array_equal(value, next(reversed(changes.values()), at_first), equal_nan=True):
-        changes[step] = value

@@ -26,14 +26,16 @@ from slsdist.synthesis.responses import Response
 from slsdist.systems.locality import neighbourhood
 from slsdist.systems.system import System
 from slsdist.systems.weights import positions_of
+from slsdist.workers.coordination.caller import OwnStack
 from slsdist.workers.coordination.clock import period_of
 from slsdist.workers.coordination.coordinator import coordinate
 from slsdist.workers.coordination.recorder import Progress, Recorder, no_progress
 from slsdist.workers.coordination.rehearsal import rehearsal_warnings
-from slsdist.workers.host.processes import ensure_descriptors
+from slsdist.workers.host.processes import check_descriptors, spare_descriptors
 from slsdist.workers.runtime.backend import Launcher
 
 EARLIER_RUN_KEPT = "The new run did not start, so the one that it was to replace is kept."
+EARLIER_RUN_MOVED = "The run that this one was to replace is kept in {}, until a new one has finished."
 
 
 def overlaid(settings: Mapping[str, Any] | None, **arguments: Any) -> dict[str, Any]:
@@ -74,7 +76,7 @@ def preflight(
     if distributed and config.law.plans and kernel.LOAD_WARNING:
         warnings.append(kernel.LOAD_WARNING)
     if distributed:
-        ensure_descriptors(workers + 64)
+        check_descriptors("The coordinator", workers + launcher.hosts, spare_descriptors())
         _check_links(system, design.config)
     return design.with_warnings(warnings)
 
@@ -100,26 +102,28 @@ def _check_links(system: System, config: Config) -> None:
 
 
 @contextlib.contextmanager
-def new_run(scenario: Scenario, design: Design, path: Path) -> Iterator[files.RunDirectory]:
-    """A directory with a run's inputs, at a path that `check_available` has passed.
-
-    A run that the path holds is kept unless the new one starts.
-    """
+def new_run(scenario: Scenario, design: Design, path: Path, *, overwrite: bool) -> Iterator[files.RunDirectory]:
+    """A directory with a run's inputs. A note on any error says what became of a run that the path held."""
+    files.check_available(path, overwrite=overwrite)
     inputs = {
         files.SCENARIO: scenario_json(scenario),
         files.CONFIG: repeatable_toml(design.config, files.SCENARIO).encode(),
     }
     with contextlib.closing(files.RunDirectory(path, compact=design.config.runtime.compact_logs)) as directory:
-        directory.set_earlier_run_aside()
+        files.check_available(path, overwrite=overwrite)  # only now can no other run come in between
+        aside = directory.set_earlier_run_aside()
         try:
             for name in list(inputs):
                 write_atomically(path / name, inputs.pop(name))
             if design.tracking.response:
                 design.tracking.response.save(path / files.TRACKER)
             yield directory
-        except BaseException as error:
-            if directory.restore_earlier_run():
+        except (Exception, KeyboardInterrupt, SystemExit) as error:
+            if aside and not directory.started:
+                directory.restore_earlier_run(aside)
                 error.add_note(EARLIER_RUN_KEPT)
+            elif aside and aside.exists():
+                error.add_note(EARLIER_RUN_MOVED.format(aside))
             raise
 
 
@@ -142,16 +146,22 @@ class Session:
         if isinstance(self._plant, MachinePlant):
             design = design.with_warnings(rehearsal_warnings(scenario, design, self._plant.simulator, launcher))
         self.design = design
+        self.has_begun = False  # until then, what the directory holds is another run's
 
-    def start(self, path: Path, progress: Progress = no_progress, *, kept: bool = True) -> None:
+    def start(
+        self, path: Path, progress: Progress = no_progress, *, overwrite: bool = False, kept: bool = True
+    ) -> None:
         """`kept` is false for a directory that will be thrown away."""
-        with new_run(self.scenario, self.design, path) as directory:
+        with OwnStack() as stack:
+            directory = stack.enter_context(new_run(self.scenario, self.design, path, overwrite=overwrite))
+            self.has_begun = True
             recorder = Recorder(self.scenario, self.design, directory, self._launcher, progress, kept=kept)
             coordinate(self._plant, recorder)
 
     def resume(self, path: Path, progress: Progress) -> None:
         config = self.design.config
         with contextlib.closing(files.RunDirectory(path, compact=config.runtime.compact_logs)) as directory:
+            self.has_begun = True
             directory.mend()
             if is_older(read_toml(path / files.CONFIG).data):  # today's methods cannot go on from the state of others
                 directory.begin_again(repeatable_toml(config, files.SCENARIO).encode())

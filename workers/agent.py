@@ -33,7 +33,6 @@ from slsdist.systems.system import System
 from slsdist.workers.host.processes import (
     LIBC,
     WorkerProcesses,
-    ensure_descriptors,
     ensure_threads,
     machine_id,
     usable_cores,
@@ -67,7 +66,7 @@ from slsdist.workers.wire.transport import (
 HEARTBEAT_SECONDS = 0.2
 PARTING_SECONDS = 2.5  # for workers to write their logs; the coordinator waits a little longer for the agent
 FEW_WORKERS = 2  # that share too little memory to be worth preparing it
-PATIENCE = 3  # fault timeouts without a word from the coordinator, after which the agent gives up
+PATIENCE = 3  # fault timeouts without a sign of the coordinator, after which the agent gives up
 BUSES = 8  # of the plant that warms the code up
 
 _plugs: list[object] = []
@@ -127,6 +126,7 @@ class Agent:
         self._problem = ""
         self._groups: list[int] = []
         self._joined = False
+        self._timeout = 0.0  # the run's, once that is known
         self._deadline = time.monotonic() + options.wait
 
     def serve(self) -> None:
@@ -162,7 +162,9 @@ class Agent:
     def _attend(self, connection: ConnectionInfo) -> tuple[int, Assignment] | None:
         """Send heartbeats until the assignment changes. Returns with no ZeroMQ context left, ready to fork."""
         with Transport(connection.keys) as transport:
-            socket = transport.connect(zmq.DEALER, connection.coordinator, f"agent-{self._name}".encode())
+            socket, is_connected = transport.watched(
+                connection.coordinator, f"agent-{self._name}".encode(), self._timeout
+            )
             while self._joined or self._connection() == connection:
                 heartbeats = self._workers.heartbeats()
                 heartbeat = HostHeartbeat(
@@ -181,9 +183,12 @@ class Agent:
                         continue
                     if isinstance(body, Assignment) and epoch >= self._epoch:
                         self._joined = True
+                        self._timeout = body.timeout
                         self._deadline = time.monotonic() + PATIENCE * body.timeout
                         if body.stop or (epoch, body.groups) != (self._epoch, self._groups):
                             return epoch, body
+                if is_connected() and self._joined:  # a coordinator that holds the GIL says nothing, however well it is
+                    self._deadline = max(self._deadline, time.monotonic() + (PATIENCE - 1) * self._timeout)
                 self._check_coordinator()
         return None
 
@@ -194,7 +199,6 @@ class Agent:
         self._problem = ""
         try:
             if self._groups:
-                ensure_descriptors(256)
                 ensure_threads(len(self._groups))
                 if len(self._groups) > FEW_WORKERS:
                     prepare_to_fork()

@@ -21,9 +21,9 @@ from pydantic import BeforeValidator, Field
 from slsdist.control.settings import Horizon, Iterations
 from slsdist.errors import InputError
 from slsdist.io.documents import Count, Document, Flag, Table, Whole, read_toml, word
-from slsdist.io.files import write_atomically, writing
+from slsdist.io.files import write_atomically
 from slsdist.io.limits import MAX_BUSES
-from slsdist.records.directory import read_record
+from slsdist.records.directory import LOCK, Lock, read_record
 from slsdist.workers.host.processes import usable_cores
 
 MAX_POINTS = 10_000
@@ -130,23 +130,35 @@ class Results:
     def __init__(self, directory: Path, launcher: str, settings: Mapping[str, Any]) -> None:
         self.directory = directory
         self._head = {"format": FORMAT, "machine": machine(), "launcher": launcher, "settings": dict(settings)}
-        earlier = read_record(directory / RESULTS) if directory.is_dir() else {}
-        if not earlier and directory.exists() and (directory.is_file() or any(directory.iterdir())):
+        is_free = not directory.exists() or (
+            directory.is_dir() and {each.name for each in directory.iterdir()} <= {LOCK}
+        )
+        if not is_free and not (directory / RESULTS).exists():
             raise InputError(f"{directory} already exists and holds no benchmark. Choose another place with --out.")
+        self._lock = Lock(directory)
+        try:
+            self.points = self._earlier_points()
+        except BaseException:
+            self.close()
+            raise
+
+    def _earlier_points(self) -> list[dict[str, Any]]:
+        earlier = read_record(self.directory / RESULTS, derived=False)
         for key, value in orjson.loads(orjson.dumps(self._head)).items():
             if earlier and earlier.get(key) != value:
                 raise InputError(
-                    f"The results in {directory} differ in '{key}', and would not compare. Use a new --out."
+                    f"The results in {self.directory} differ in '{key}', and would not compare. Use a new --out."
                 )
-        self.points: list[dict[str, Any]] = earlier.get("points", [])
+        return list(earlier.get("points", []))
+
+    def close(self) -> None:
+        self._lock.close()
 
     def has(self, point: Point) -> bool:
         return any(dataclasses.asdict(point).items() <= done.items() for done in self.points)
 
     def add(self, point: Point, figures: Mapping[str, Any]) -> None:
         self.points.append(dataclasses.asdict(point) | dict(figures))
-        with writing(self.directory):
-            self.directory.mkdir(parents=True, exist_ok=True)
         write_atomically(self.directory / RESULTS, orjson.dumps(self.document(), option=orjson.OPT_INDENT_2) + b"\n")
         table = io.StringIO()
         columns = dict.fromkeys(key for row in self.points for key in row)

@@ -65,6 +65,7 @@ def bench(
                     results.add(point, machine.measure(point, sweep))
                 done += 1
     finally:
+        results.close()
         for name, rows in results.by_sweep().items():
             plot_sweep(name, rows, results.directory)
         if 0 < done < len(points):

@@ -5,6 +5,7 @@ import re
 import shlex
 import sys
 from collections.abc import Callable, Iterator
+from functools import partial
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -58,7 +59,7 @@ def run(
     remark(f"Running {config.controller} on {len(scenario.system):,} {noun} for {scenario.steps:,} steps, in {path}")
     for warning in session.design.warnings:
         remark(f"Warning: {warning}")
-    _attend(session, session.start, path, cluster, as_json)
+    _attend(session, partial(session.start, overwrite=overwrite), path, cluster, as_json)
 
 
 def coordinator(
@@ -151,9 +152,11 @@ def _attend(
             remark("Interrupted.")
         else:
             complain(str(error))
-        if kept := EARLIER_RUN_KEPT in getattr(error, "__notes__", ()):
+        notes = getattr(error, "__notes__", ())
+        for note in notes:
+            remark(note)
+        if kept := EARLIER_RUN_KEPT in notes or not session.has_begun:
             remember(earlier, path)
-            remark(EARLIER_RUN_KEPT)
         elif status in (1, 130) and (path / files.JOURNAL).exists():
             controller = session.design.config.controller
             named = ["--controller", controller] if ":" in controller else []

@@ -180,14 +180,19 @@ def write_network_record(path: Path, record: NetworkRecord) -> None:
         np.savez(file, **vars(record))
 
 
-def read_network_record(path: Path, rows: int) -> NetworkRecord | None:
-    """With that many rows. A run that is still going has not written its latest, which are then unknown."""
+def read_network_record(path: Path, rows: int, *, is_final: bool = True) -> NetworkRecord | None:
+    """With that many rows. A run that is still going has not written its latest, which are then unknown.
+
+    Unless it `is_final`, a damaged one counts as missing, since resuming the run makes it again.
+    """
     if not path.exists():
         return None
     try:
         with np.load(path, allow_pickle=False) as arrays:
             record = NetworkRecord(**{field.name: arrays[field.name] for field in fields(NetworkRecord)})
     except (OSError, ValueError, KeyError, EOFError, BadZipFile):
+        if not is_final:
+            return None
         raise InputError(f"{path} is damaged. Restore it, or repeat the run.") from None
     filled: dict[str, Any] = {name: np.array(held(getattr(record, name), 0, rows)) for name in PER_STEP}
     for name in set(PER_STEP) - {"island"}:

@@ -3,11 +3,13 @@
 import contextlib
 import fcntl
 import hashlib
+import io
 import itertools
 import os
 import secrets
 import shutil
 import time
+import weakref
 from collections.abc import Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -30,6 +32,7 @@ SCENARIO = "scenario.json"
 CONFIG = "config.toml"
 JOURNAL = "journal.bin"
 PLANS = "plans.jsonl"
+REFERENCES = "references.jsonl"
 STATUS = "status.json"
 LOCK = logs.LOCK
 LOGS = logs.LOGS
@@ -37,12 +40,14 @@ COORDINATOR_LOG = "coordinator.jsonl"
 REPORT = "report.html"
 CHECKPOINT = "checkpoint.npz"
 TRACKER = "tracker.npz"
-EARLIER = ".earlier-run"  # holds an overwritten run until the new one has started
+EARLIER = "earlier-runs"  # holds those that are being overwritten, until a new one has finished
 BEFORE_UPGRADE = "before-upgrade"  # holds what an earlier release recorded of a run that had to begin again
 
-_INPUTS = (SCENARIO, CONFIG)
-_RESULTS = (SUMMARY, TRAJECTORY, NETWORK, JOURNAL, CHECKPOINT, PLANS, STATUS)
+_INPUTS = (TRACKER, SCENARIO, CONFIG)
+_RESULTS = (SUMMARY, TRAJECTORY, NETWORK, JOURNAL, CHECKPOINT, PLANS, REFERENCES, STATUS)
 _VIEWS = (REPORT, "plot.png", "trajectory.csv", "trajectory.mat", "network.csv")
+
+_locks: weakref.WeakSet[io.FileIO] = weakref.WeakSet()
 
 
 def bus_log(directory: Path, bus: int) -> Path:
@@ -67,8 +72,12 @@ def is_live(directory: Path) -> bool:
 
 
 def read_lines(path: Path) -> list[dict[str, Any]]:
-    """The records of a JSON-lines file that is small enough to hold, without a torn last line."""
-    return [orjson.loads(text) for text in path.read_bytes().split(b"\n")[:-1]] if path.exists() else []
+    """The records of a JSON-lines file that is small enough to hold, up to the first that a crash has torn."""
+    records = []
+    with contextlib.suppress(FileNotFoundError, orjson.JSONDecodeError):
+        for text in path.read_bytes().split(b"\n")[:-1]:
+            records.append(orjson.loads(text))
+    return records
 
 
 def fresh_path(parent: Path, label: str) -> Path:
@@ -90,14 +99,14 @@ def check_available(path: Path, *, overwrite: bool) -> None:
         return
     if not (path / LOCK).exists():
         raise InputError(f"{path} already exists and is not a run directory. Choose another place with --out.")
-    if not overwrite:
+    if not overwrite and (_run_files(path) or {each.name for each in path.iterdir()} - {LOCK, LOGS}):
         raise InputError(f"{path} already holds a run. Choose another place with --out, or pass --overwrite.")
 
 
 def _run_files(directory: Path) -> list[Path]:
-    paths = [directory / name for name in (*_INPUTS, *_RESULTS, *_VIEWS)]
-    for pattern in (COORDINATOR_LOG, "bus-*.jsonl", f"bus-*.jsonl{logs.COMPACT_SUFFIX}"):
-        paths += (directory / LOGS).glob(pattern)
+    patterns = (COORDINATOR_LOG, "bus-*.jsonl", f"bus-*.jsonl{logs.COMPACT_SUFFIX}")
+    paths = [path for pattern in patterns for path in (directory / LOGS).glob(pattern)]
+    paths += [directory / name for name in (*_VIEWS, *_RESULTS, *_INPUTS)]
     return [path for path in paths if path.exists()]
 
 
@@ -114,61 +123,92 @@ def _move_run(source: Path, target: Path) -> None:
         for path, place in moved:
             if place.exists():
                 place.rename(path)
-        with contextlib.suppress(OSError):
-            (target / LOGS).rmdir()
-            target.rmdir()
+        _remove_empty(target)
         raise
 
 
-class RunDirectory(RunLog):
-    """Holds the directory's lock and appends to its logs."""
+def _remove_empty(aside: Path) -> None:
+    for folder in (aside / LOGS, aside, aside.parent) if aside.parent.name == EARLIER else ():
+        with contextlib.suppress(OSError):
+            folder.rmdir()
 
-    def __init__(self, path: Path, *, compact: bool = False) -> None:
-        super().__init__(fingerprint(path))
-        self.path = path
+
+class Lock:
+    """On a directory, for this process alone."""
+
+    def __init__(self, directory: Path) -> None:
         try:
-            (path / LOGS).mkdir(parents=True, exist_ok=True)
-            self._lock = (path / LOCK).open("ab", buffering=0)
+            directory.mkdir(parents=True, exist_ok=True)
+            self.file = (directory / LOCK).open("ab", buffering=0)
         except OSError as error:
-            raise InputError(f"Cannot write to {path}: {error.strerror}. Choose another place with --out.") from None
-        self._acquire()
-        self.bus_logs = logs.BusLogs(os.fsencode(path.absolute()), secrets.token_hex(16), compact)
-        with writing(path / LOCK):
-            self._lock.truncate(0)
-            self._lock.write(self.bus_logs.token.encode())
-
-    def _acquire(self) -> None:
+            raise InputError(
+                f"Cannot write to {directory}: {error.strerror}. Choose another place with --out."
+            ) from None
+        _locks.add(self.file)
         for _ in range(10):  # a reader holds the lock for an instant, to see whether the run is live
             try:
-                fcntl.flock(self._lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+                fcntl.flock(self.file, fcntl.LOCK_EX | fcntl.LOCK_NB)
             except BlockingIOError:
                 time.sleep(0.02)
                 continue
             except OSError:
                 pass  # some cluster filesystems have no locks
             return
-        self._lock.close()
-        raise InputError(f"The run in {self.path} is still going. Wait for it, or stop it first.")
+        self.file.close()
+        raise InputError(f"The run in {directory} is still going. Wait for it, or stop it first.")
 
-    def set_earlier_run_aside(self) -> None:
-        """Make room for a new run. Nothing is deleted before `started`, and no file of the user's moves."""
-        aside = self.path / EARLIER
-        if aside.exists():  # what is here now was killed before it could start
-            self._remove_run()
-        elif _run_files(self.path):
-            _move_run(self.path, aside)
+    def close(self) -> None:
+        with contextlib.suppress(OSError, ValueError):
+            self.file.truncate(0)
+            fcntl.flock(self.file, fcntl.LOCK_UN)
+        self.file.close()
 
-    def drop_earlier_run(self) -> None:
-        shutil.rmtree(self.path / EARLIER, ignore_errors=True)
 
-    def restore_earlier_run(self) -> bool:
-        """Put it back, in place of a run that could not start. Returns whether there was one."""
-        if not (self.path / EARLIER).exists():
-            return False
+def _leave_locks_to_parent() -> None:
+    """A lock lasts for as long as any copy of its descriptor."""
+    for file in _locks:
+        file.close()
+
+
+os.register_at_fork(after_in_child=_leave_locks_to_parent)
+
+
+class RunDirectory(RunLog):
+    """Holds the directory's lock and appends to its logs. `plans` counts those that it has recorded."""
+
+    def __init__(self, path: Path, *, compact: bool = False) -> None:
+        super().__init__(fingerprint(path))
+        self.path = path
+        self.plans = 0
+        self._lock = Lock(path)
+        self.bus_logs = logs.BusLogs(os.fsencode(path.absolute()), secrets.token_hex(16), compact)
+        with writing(path):
+            (path / LOGS).mkdir(exist_ok=True)
+            self._lock.file.truncate(0)
+            self._lock.file.write(self.bus_logs.token.encode())
+
+    def set_earlier_run_aside(self) -> Path | None:
+        """Make room for a new run. Returns where the one that was here went. No file of the user's moves."""
+        if not _run_files(self.path):
+            return None
+        places = (self.path / EARLIER / str(number) for number in itertools.count(1))
+        # A move ends with the configuration, so one that was cut off goes on where it was.
+        aside = next(place for place in places if not (place / CONFIG).exists())
+        _move_run(self.path, aside)
+        return aside
+
+    def restore_earlier_run(self, aside: Path) -> None:
+        """In place of a run that could not start."""
         self._remove_run()
-        _move_run(self.path / EARLIER, self.path)
-        self.drop_earlier_run()
-        return True
+        _move_run(aside, self.path)
+        _remove_empty(aside)
+
+    def drop_earlier_runs(self) -> None:
+        with contextlib.suppress(OSError):
+            for aside in list((self.path / EARLIER).iterdir()):
+                for path in _run_files(aside):
+                    path.unlink()
+                _remove_empty(aside)
 
     def _remove_run(self) -> None:
         for path in _run_files(self.path):
@@ -188,7 +228,8 @@ class RunDirectory(RunLog):
         write_atomically(self.path / CONFIG, config)
 
     def mend(self) -> None:
-        """Cut off what a killed run left half written at the end of its logs."""
+        """Take up a killed run, and cut off what it left half written at the end of its logs."""
+        self.plans = len(read_lines(self.path / PLANS))
         for pattern in ("*.jsonl", f"*.jsonl{logs.COMPACT_SUFFIX}"):
             for path in (self.path / LOGS).glob(pattern):
                 logs.mend(path)
@@ -202,10 +243,12 @@ class RunDirectory(RunLog):
 
     def add_plan(self, record: Mapping[str, Any]) -> None:
         logs.append(os.fspath(self.path / PLANS), orjson.dumps(record) + b"\n")
+        self.plans += 1
 
     def keep_plans_before(self, step: int) -> None:
         kept = [orjson.dumps(plan) + b"\n" for plan in read_lines(self.path / PLANS) if plan["step"] < step]
         write_atomically(self.path / PLANS, b"".join(kept), durable=False)
+        self.plans = len(kept)
 
     def write_json(self, name: str, data: Mapping[str, Any], *, durable: bool = True) -> None:
         write_atomically(self.path / name, orjson.dumps(data, option=orjson.OPT_INDENT_2) + b"\n", durable=durable)
@@ -217,8 +260,6 @@ class RunDirectory(RunLog):
             np.savez(file, x=trajectory.x, u=trajectory.u, plan=trajectory.plan)
 
     def close(self) -> None:
-        with contextlib.suppress(OSError, ValueError):
-            self._lock.truncate(0)
         self._lock.close()
 
 
@@ -229,16 +270,24 @@ def run_directory(path: str | os.PathLike[str]) -> Path:
     return directory
 
 
-def read_record(path: Path) -> dict[str, Any]:
-    """summary.json or status.json; empty if the run has not written it."""
+def read_record(path: Path, *, derived: bool = True) -> dict[str, Any]:
+    """Empty if it has not been written; and if it is damaged, so long as the run's other files can stand in for it."""
     if not path.exists():
         return {}
     try:
-        record = orjson.loads(read_bytes(path))
+        record = orjson.loads(read_bytes(path) if path.stat().st_size else b"")
     except orjson.JSONDecodeError:
         record = None
     if not isinstance(record, dict) or not isinstance(record.get("format"), int):
-        raise InputError(f"{path} is damaged. Restore it, or repeat the run from {path.with_name(CONFIG)}.")
+        if derived:
+            return {}
+        raise InputError(f"{path} is damaged. Restore it, or choose another place with --out.")
     if record["format"] > FORMAT:
         raise InputError(f"{path} has format {record['format']}, newer than this slsdist reads. Upgrade slsdist.")
     return record
+
+
+def restarts_so_far(directory: Path) -> int:
+    """A crash may have taken the latest from either place."""
+    logged = (event.get("restarts", 0) for event in read_lines(directory / LOGS / COORDINATOR_LOG))
+    return int(max([read_record(directory / STATUS).get("restarts", 0), *logged]))

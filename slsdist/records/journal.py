@@ -84,14 +84,18 @@ class Journal:
 
 @dataclass(frozen=True, eq=False)
 class Checkpoint:
-    """The state of the buses from which a step sets out, and which `slsdist resume` takes."""
+    """The state of the buses from which a step sets out, and which `slsdist resume` takes.
+
+    plans: the number that the run had recorded by then.
+    """
 
     step: int
     snapshot: Snapshot
+    plans: int
 
 
 def write_checkpoint(path: Path, checkpoint: Checkpoint) -> None:
-    arrays: dict[str, Any] = {"format": FORMAT, "step": checkpoint.step}
+    arrays: dict[str, Any] = {"format": FORMAT, "step": checkpoint.step, "plans": checkpoint.plans}
     for name, array in checkpoint.snapshot.arrays.items():
         arrays[f"{name}.values"] = array.values
         arrays[f"{name}.sizes"] = array.sizes
@@ -99,22 +103,22 @@ def write_checkpoint(path: Path, checkpoint: Checkpoint) -> None:
         np.savez(file, **arrays)
 
 
-def read_checkpoint(path: Path, buses: int) -> Checkpoint:
-    """For a system of so many buses."""
-    damaged = InputError(f"{path} is damaged, or is another run's. Delete it, and the run resumes from its first step.")
+def read_checkpoint(path: Path, buses: int) -> Checkpoint | None:
+    """For a system of so many buses. None if it is missing or damaged, as the run can then be repeated instead."""
     try:
         stored = read_arrays(path)
         version = int(stored["format"])
         step = int(stored["step"])
+        plans = int(stored.get("plans", 0))
         names = [key.removesuffix(".values") for key in stored if key.endswith(".values")]
         arrays = {name: ByBus(stored[f"{name}.values"], stored[f"{name}.sizes"]) for name in names}
     except (InputError, KeyError, TypeError, ValueError):
-        raise damaged from None
+        return None
     if version > FORMAT:
         raise InputError(f"{path} has format {version}, newer than this slsdist reads. Upgrade slsdist.")
     if version < FORMAT or step < 0 or not all(_is_sound(array, buses) for array in arrays.values()):
-        raise damaged
-    return Checkpoint(step, Snapshot(np.arange(buses), arrays))
+        return None
+    return Checkpoint(step, Snapshot(np.arange(buses), arrays), plans)
 
 
 def _is_sound(array: ByBus, buses: int) -> bool:

@@ -149,7 +149,7 @@ def append(path: str, data: bytes) -> None:
 def _lock(descriptor: int) -> None:
     """On NFS, appends from two machines can otherwise overwrite each other."""
     try:  # noqa: SIM105 - quicker than contextlib.suppress, and done for every block
-        fcntl.flock(descriptor, fcntl.LOCK_EX)
+        fcntl.lockf(descriptor, fcntl.LOCK_EX)  # unlike flock, it does not pass to a forked child
     except OSError:
         pass  # some cluster filesystems have no locks
 
@@ -237,6 +237,7 @@ class RunLog:
     def __init__(self, label: str | None = None) -> None:
         self.label = label or secrets.token_hex(5)
         self.bus_logs: BusLogs | None = None
+        self.started = False  # whether the controller has been set up
 
     def log(self, level: str, event: str, **fields: Any) -> None:
         """Add a line to the coordinator's log."""
@@ -246,6 +247,3 @@ class RunLog:
 
     def add_plan(self, record: Mapping[str, Any]) -> None:
         """Add a line to plans.jsonl."""
-
-    def drop_earlier_run(self) -> None:
-        """The controller is ready."""

@@ -1,7 +1,8 @@
 """A run, read back from its directory; and how much a run will write there."""
 
+import contextlib
 import os
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 from zipfile import BadZipFile
@@ -15,7 +16,8 @@ from slsdist.machines.network import NetworkRecord, read_network_record
 from slsdist.records import directory as files
 from slsdist.records.assessment import outputs_of, total_cost
 from slsdist.records.directory import read_record, run_directory
-from slsdist.records.journal import read_journal
+from slsdist.records.journal import Trajectory, read_journal
+from slsdist.records.references import with_references
 from slsdist.scenarios.files import load_scenario
 from slsdist.scenarios.scenario import Scenario
 from slsdist.settings.config import Config
@@ -83,6 +85,8 @@ def setpoints_of(run: Run, steps: range) -> Floats:
     """(len(steps), n). On real machines they follow the dispatch, which the scenario does not know ahead."""
     if run.scenario.study and run.network:
         return np.array([steady_powers(run.scenario.study, run.network.dispatch[step]) for step in steps])
+    if run.scenario.study and run.scenario.study.secondary:  # its record has not been written yet
+        return np.full((len(steps), run.scenario.system.n), np.nan)
     return np.array([run.scenario.setpoint(step) for step in steps])
 
 
@@ -97,33 +101,41 @@ def load_run(path: str | os.PathLike[str]) -> Run:
 
 
 def read_run(directory: Path, scenario: Scenario) -> Run:
-    run = _with_trajectory(directory, scenario)
-    return replace(run, network=read_network_record(directory / files.NETWORK, len(run.x)))
-
-
-def _with_trajectory(directory: Path, scenario: Scenario) -> Run:
-    recorded = read_journal(directory / files.JOURNAL, scenario.system.n, scenario.system.m)
-    if summary := read_record(directory / files.SUMMARY):
-        try:
-            with np.load(directory / files.TRAJECTORY, allow_pickle=False) as arrays:
-                return Run(scenario, arrays["x"], arrays["u"], arrays["plan"], summary, directory)
-        except (OSError, ValueError, KeyError, EOFError, BadZipFile):
-            if not len(recorded.x):
-                raise InputError(
-                    f"{directory / files.TRAJECTORY} is missing or damaged. "
-                    f"Repeat the run from {directory / files.CONFIG}."
-                ) from None
-    x = np.array(recorded.x) if len(recorded.x) else scenario.first_state()[None]
-    u = np.array(recorded.u)
+    summary = read_record(directory / files.SUMMARY)
+    recorded = _trajectory(directory, scenario, is_due=bool(summary))
+    x = recorded.x
+    if (directory / files.REFERENCES).exists():
+        scenario, known = with_references(scenario, directory, len(recorded.u))
+        x = x[: known + 1]
+    u = recorded.u[: len(x) - 1]
     summary = summary or {
         "status": "running" if files.is_live(directory) else "crashed",
         "controller": load_config(directory / files.CONFIG).controller,
         "buses": len(scenario.system),
         "cost": total_cost(scenario, x, u),
-        "restarts": read_record(directory / files.STATUS).get("restarts", 0),
+        "restarts": files.restarts_so_far(directory),
         "plans": files.read_lines(directory / files.PLANS),
     }
-    return Run(scenario, x, u, np.array(recorded.plan), summary, directory)
+    is_final = summary["status"] in ("completed", "diverged")
+    network = read_network_record(directory / files.NETWORK, len(x), is_final=is_final)
+    return Run(scenario, x, u, recorded.plan[: len(u)], summary, directory, network)
+
+
+def _trajectory(directory: Path, scenario: Scenario, *, is_due: bool) -> Trajectory:
+    """From the file that is written at the end, which `is_due` once there is a summary; or else from the journal."""
+    recorded = read_journal(directory / files.JOURNAL, scenario.system.n, scenario.system.m)
+    with (
+        contextlib.suppress(OSError, ValueError, KeyError, EOFError, BadZipFile),
+        (directory / files.TRAJECTORY).open("rb") as file,
+        np.load(file, allow_pickle=False) as arrays,
+    ):
+        return Trajectory(arrays["x"], arrays["u"], arrays["plan"])
+    if is_due and not len(recorded.x):
+        raise InputError(
+            f"{directory / files.TRAJECTORY} is missing or damaged. Repeat the run from {directory / files.CONFIG}."
+        )
+    x = np.array(recorded.x) if len(recorded.x) else scenario.first_state()[None]
+    return Trajectory(x, np.array(recorded.u), np.array(recorded.plan))
 
 
 def log_bytes(scenario: Scenario, config: Config) -> float:

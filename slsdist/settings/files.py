@@ -12,7 +12,8 @@ import tomli_w
 
 from slsdist.control.algorithms.naming import installed
 from slsdist.errors import InputError, suggestion
-from slsdist.io.documents import Document, Location, fold_keys, parse_toml, read_toml, word
+from slsdist.io.documents import MAX_TOML_BYTES, Document, Location, fold_keys, parse_toml, word
+from slsdist.io.files import read_text
 from slsdist.io.limits import check_dotted_key, check_toml_size
 from slsdist.settings.config import FORMAT, Config
 from slsdist.settings.recipe import GENERATOR_KEYS, SignalsTable
@@ -28,6 +29,9 @@ SOURCE_KEYS = ("scenario", "grid.mesh", "grid.case", "plant.file", "plant.exampl
 
 # The keys of formats 1 to 3 that chose between a method and the one that has replaced it.
 REMOVED_KEYS = ("mpc.stop", "mpc.stop_early", "mpc.target", "mpc.from_rest", "mpc.alarms", "estimator.start")
+
+END = "# end"
+HEAD = f"# The settings of a run, down to the line '{END}'."
 
 
 def shipped_configs() -> dict[str, Path]:
@@ -69,7 +73,9 @@ def load_config(source: str | os.PathLike[str] | None, settings: Mapping[str, An
             flag = "--scenario" if path.suffix.lower() == ".json" else "--case"
             raise InputError(f"{path} is not a TOML configuration. Pass it with {flag}.")
         is_ours = path in shipped_configs().values()  # its encoding is known, and detecting one is slow
-        base = parse_toml(path.read_text(encoding="utf-8"), path) if is_ours else read_toml(path)
+        text = path.read_text(encoding="utf-8") if is_ours else read_text(path, MAX_TOML_BYTES)
+        _check_whole(text, path)
+        base = parse_toml(text, path)
         if not {"format", "scenario"} <= base.data.keys():  # a run's own copy lists every setting, used or not
             in_file = dotted_keys(base.data)
         if is_older(base.data):  # this is all that slsdist knows of older ones; they run with today's methods
@@ -164,4 +170,10 @@ def repeatable_toml(config: Config, scenario_file: str) -> str:
     if config.law.is_users:  # a short name would mean nothing to a reader who lacks the package
         data["controller"] = installed().get(config.controller, config.controller)
     filled = {key: value for key, value in data.items() if value != {}}
-    return tomli_w.dumps({"format": config.format} | filled | {"scenario": scenario_file})
+    return f"{HEAD}\n{tomli_w.dumps({'format': config.format} | filled | {'scenario': scenario_file})}\n{END}\n"
+
+
+def _check_whole(text: str, path: Path) -> None:
+    """Any first part of a TOML file is valid too, and would run with defaults for the rest."""
+    if HEAD.startswith(text) or (text.startswith(HEAD) and f"\n{END}" not in text):
+        raise InputError(f"{path} is cut short: it lacks its last line, '{END}'. Restore it, or add that line.")

@@ -93,3 +93,18 @@ def test_replace_changes_the_length_or_the_plant():
 def test_with_json_a_failure_is_json(arguments, message):
     result = json.loads(cli(*arguments, "--json", status=2).stdout)
     assert result["status"] == "failed" and message in result["message"]
+
+
+def test_overwritten_runs_stay_until_one_has_finished():
+    def failing(step, x, u):
+        raise ValueError("a mistake")
+
+    scenario = slsdist.mesh_scenario(1, 2)
+    first = slsdist.run(scenario, "lqr", out="result")
+    for place in ("1", "2"):
+        with pytest.raises(slsdist.SlsdistError, match=f"kept in .*earlier-runs/{place}"):
+            slsdist.run(scenario, "droop", plant=failing, processes=0, out="result", overwrite=True)
+    assert slsdist.load_run("result/earlier-runs/1").cost == first.cost
+    assert slsdist.load_run("result/earlier-runs/2").status == "failed"
+    slsdist.run(scenario, "lqr", out="result", overwrite=True)
+    assert not Path("result/earlier-runs").exists()

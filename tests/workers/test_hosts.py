@@ -9,6 +9,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
 import psutil
 import pytest
 
@@ -54,10 +55,19 @@ def test_a_system_like_macos(monkeypatch):
     monkeypatch.setattr(resource, "getrlimit", lambda _: (256, resource.RLIM_INFINITY))
     monkeypatch.setattr(resource, "setrlimit", set_limit)
     assert processes.usable_cores() == os.cpu_count() and processes.machine_id() == os.uname().nodename
-    processes.ensure_descriptors(1_000)
+    assert 3_000 < processes.spare_descriptors() < 4_096
     processes.ensure_threads(100)
-    with pytest.raises(processes.SlsdistError, match="ulimit -n"):
-        processes.ensure_descriptors(5_000)
+
+
+def test_a_hub_that_would_run_out_of_descriptors_is_named():
+    """Its 40 neighbours need 120 of the 128, which are plenty for the coordinator and for any other bus."""
+    A = 0.5 * np.eye(41)
+    A[0, 1:] = A[1:, 0] = 0.01
+    np.savez("star.npz", A=A, B=np.eye(41), state_sizes=1)
+    run = "run", "--set=plant.file=star.npz", "--controller=sls", "--set=locality=1", "--set=steps=3"
+    said = cli(*run, status=1, prefix=("prlimit", "--nofile=128")).stderr
+    assert "The worker of bus 0, with 40 peers" in said and "ulimit -n" in said and "Restarting" not in said
+    cli(*run, prefix=("prlimit", "--nofile=176"))
 
 
 def test_every_blas_is_held_to_one_thread_before_numpy_loads():

@@ -68,15 +68,12 @@ def test_localized_filters_go_on_where_the_svd_gives_another_basis(monkeypatch):
     assert events("run", "coordinator", "ready")[-1]["step"] == 20
 
 
-def test_a_damaged_checkpoint_is_refused_and_the_run_can_do_without(interrupted):
+def test_a_newer_checkpoint_is_refused_and_a_damaged_one_is_done_without(interrupted):
     checkpoint = Path("run/checkpoint.npz")
     with np.load(checkpoint) as stored:
         contents = dict(stored)
-    for change, words in (({"format": 99}, "Upgrade"), ({"plan.x.sizes": np.ones(5, int)}, "Delete it")):
-        np.savez(checkpoint, **contents | change)
-        assert words in cli("resume", "run", status=2).stderr
-    checkpoint.write_bytes(checkpoint.read_bytes()[:-100])
-    assert "Delete it" in cli("resume", "run", status=2).stderr
-    checkpoint.unlink()
+    np.savez(checkpoint, **contents | {"format": 99})
+    assert "Upgrade" in cli("resume", "run", status=2).stderr
+    np.savez(checkpoint, **contents | {"plan.x.sizes": np.ones(5, int)})
     cli("resume", "run")
     assert arrays("run")[1].tobytes() == interrupted.tobytes()

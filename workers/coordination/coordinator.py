@@ -15,6 +15,7 @@ from slsdist.records.journal import read_checkpoint
 from slsdist.scenarios.outages import DamagedPlant
 from slsdist.scenarios.scenario import Scenario, damage_by_step
 from slsdist.systems.output_states import narrowed, widened
+from slsdist.workers.coordination.caller import OwnStack
 from slsdist.workers.coordination.clock import DEADLINE, Clock, period_of
 from slsdist.workers.coordination.recorder import Recorder
 from slsdist.workers.coordination.steps import Evaluation
@@ -30,7 +31,8 @@ def coordinate(plant: Plant, recorder: Recorder, *, resuming: bool = False) -> N
     supervisor = recorder.supervisor
     config = recorder.design.config
     recorder.plant = plant
-    with recorder.recording():
+    with OwnStack() as stack:
+        stack.enter_context(recorder.recording())
         first = _rewind(plant, recorder, resuming=resuming)
         if config.realtime.paced:
             period = period_of(scenario, config)
@@ -173,8 +175,11 @@ def _rewind(plant: Plant, recorder: Recorder, *, resuming: bool) -> int:
     """Take the record, the plant and the controller to a usable checkpoint, or to the start. Returns that step."""
     scenario = recorder.scenario
     path = recorder.directory.path / files.CHECKPOINT
-    stored = read_checkpoint(path, len(scenario.system)) if resuming and path.exists() else None
-    checkpoint = stored if stored and 0 < stored.step <= recorder.journal.steps else None
+    checkpoint = read_checkpoint(path, len(scenario.system)) if resuming else None
+    if checkpoint and not (
+        0 < checkpoint.step <= recorder.journal.steps and checkpoint.plans <= recorder.directory.plans
+    ):
+        checkpoint = None  # the record does not reach it
     first = checkpoint.step if checkpoint else 0
     recorder.journal.rewind(first)
     recorder.directory.keep_plans_before(first)

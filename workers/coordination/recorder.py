@@ -3,8 +3,6 @@
 import contextlib
 import dataclasses
 import os
-import signal
-import threading
 import time
 from collections.abc import Callable, Iterator
 from importlib.metadata import version
@@ -21,11 +19,11 @@ from slsdist.plants.machines import MachinePlant
 from slsdist.plants.plant import Plant
 from slsdist.records import directory as files
 from slsdist.records.assessment import Divergence, constraint_warning, judge, saturated_by_bus, total_cost
-from slsdist.records.directory import read_record
 from slsdist.records.journal import Checkpoint, Journal, write_checkpoint
 from slsdist.records.logs import host_name
 from slsdist.scenarios.scenario import Scenario
 from slsdist.scenarios.weighted_outputs import as_controlled
+from slsdist.workers.coordination.caller import uninterrupted
 from slsdist.workers.coordination.clock import Clock
 from slsdist.workers.coordination.planning import DETAILS, accuracy_warning, infeasible_steps, uselessness
 from slsdist.workers.coordination.supervisor import Supervisor
@@ -69,7 +67,7 @@ class Recorder:
         self.controlled = as_controlled(scenario, design.config.law)
         self.supervisor = Supervisor(design, launcher, Reporter(directory, self.idle), send_plans=send_plans)
         self._runtime = self.supervisor.runtime
-        self._restarts = int(read_record(directory.path / files.STATUS).get("restarts", 0))
+        self._restarts = files.restarts_so_far(directory.path)
         self._runtime.restarts = self._restarts
         self._next_checkpoint = 0.0 if kept else np.inf
         self._began = (time.perf_counter(), time.process_time())
@@ -82,7 +80,7 @@ class Recorder:
             self.directory.log("info", "start", pid=os.getpid(), host=host_name(), step=self.journal.steps)
             yield
             self._runtime.finish_logs()
-        except KeyboardInterrupt:
+        except (KeyboardInterrupt, SystemExit):
             self._finish("interrupted", f"Interrupted at step {self.journal.steps}.")
             raise
         except Exception as error:
@@ -101,8 +99,9 @@ class Recorder:
         snapshot = self._runtime.checkpoint()
         if (began := time.monotonic()) >= self._next_checkpoint:
             self.journal.sync()
-            with _uninterrupted():  # a zip file that is left open complains as the program ends
-                write_checkpoint(self.directory.path / files.CHECKPOINT, Checkpoint(self._runtime.steps, snapshot))
+            with uninterrupted():  # a zip file that is left open complains as the program ends
+                checkpoint = Checkpoint(self._runtime.steps, snapshot, self.directory.plans)
+                write_checkpoint(self.directory.path / files.CHECKPOINT, checkpoint)
                 self._write_network()
             self._next_checkpoint = began + CHECKPOINT_PAUSE * (time.monotonic() - began)
 
@@ -148,7 +147,7 @@ class Recorder:
 
     def _finish(self, status: str, message: str | None) -> None:
         directory = self.directory
-        with _uninterrupted(), contextlib.closing(self.journal):
+        with uninterrupted(), contextlib.closing(self.journal):
             try:
                 self._write_status(status)
             finally:
@@ -165,6 +164,7 @@ class Recorder:
             if status == "completed":  # otherwise `resume` needs them
                 for name in (files.JOURNAL, files.CHECKPOINT):
                     (directory.path / name).unlink(missing_ok=True)
+                directory.drop_earlier_runs()
 
     def _summary(self, status: str, message: str | None) -> dict[str, Any]:
         scenario = self.scenario
@@ -223,19 +223,3 @@ class Recorder:
             "saturated_steps": saturated,
             "plans": plans,
         }
-
-
-@contextlib.contextmanager
-def _uninterrupted() -> Iterator[None]:
-    """Hold Ctrl-C back while files are saved, or the workers are ended."""
-    main = threading.current_thread() is threading.main_thread()
-    held: list[int] = []
-    numbers = (signal.SIGINT, signal.SIGTERM) if main else ()
-    handlers = {number: signal.signal(number, lambda caught, _: held.append(caught)) for number in numbers}
-    try:
-        yield
-    finally:
-        for number, handler in handlers.items():
-            signal.signal(number, handler)
-    if held:
-        signal.raise_signal(held[0])

@@ -5,6 +5,7 @@ whether a plan was late or infeasible, and what the user should be warned of.
 """
 
 from collections import Counter, deque
+from collections.abc import Callable
 from copy import deepcopy
 from dataclasses import replace
 from typing import Any
@@ -21,6 +22,7 @@ from slsdist.design.resolve import Design
 from slsdist.errors import SlsdistError
 from slsdist.scenarios.outages import DamagedPlant
 from slsdist.synthesis.fir import EXACT, approximation_warning
+from slsdist.workers.coordination.caller import Interrupts
 from slsdist.workers.coordination.planning import (
     accuracy_warning,
     infeasibility,
@@ -105,23 +107,32 @@ class Supervisor:
         self._follow(design)
         self._preparer.outage = near if now else None
 
-    def update(self, design: Design, tuning: Tuning | None) -> None:
-        """To another problem, which differs only by the `tuning` if there is one. The next step plans for it."""
+    def update(self, design: Design, tuning: Tuning | None, interrupts: Interrupts, adopt: Callable[[], None]) -> None:
+        """To another problem, which differs only by the `tuning` if there is one. The next step plans for it.
+
+        `adopt` is called if the buses have taken it, and only then.
+        """
         runtime = self.runtime
         before = runtime.design
-        if tuning:
-            runtime.follow(design, tuning)
-        else:
-            runtime.change_plant(design, None)
-        self._preparer.updated_at = runtime.steps
+
+        def follow() -> None:
+            self._follow(design)
+            self._preparer.first_step = runtime.steps
+            adopt()
+            self._log.log("info", "update", step=runtime.steps)
+
         try:
+            if tuning:
+                runtime.follow(design, tuning)
+            else:
+                runtime.change_plant(design, None)
+            self._preparer.updated_at = runtime.steps
             runtime.start()
-        except BaseException:  # the next step starts the buses again, with the problem that they had
-            runtime.change_plant(before, None)
+            interrupts.complete(follow)
+        except BaseException:
+            if runtime.design is not self._preparer.design:  # the next step gives the buses the problem that they had
+                runtime.change_plant(before, None)
             raise
-        self._follow(design)
-        self._preparer.first_step = runtime.steps
-        self._log.log("info", "update", step=runtime.steps)
 
     @property
     def steps_with_problem(self) -> int:

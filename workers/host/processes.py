@@ -26,6 +26,9 @@ PROC = Path("/proc")
 LIBC = ctypes.CDLL(None)
 # A worker that burns CPU without finishing a round is slow, not hung, for this many seconds.
 MAX_BUSY_SECONDS = 600.0
+NOFILE = resource.RLIMIT_NOFILE
+MOST_DESCRIPTORS = 2**16
+OTHER_DESCRIPTORS = 32  # beside those of connections: ZeroMQ's own, and files
 _PR_SET_PDEATHSIG = 1
 STATES = WORKING, WAITING, IDLE = ("working", "waiting", "idle")
 _MAX_NAMED = 12  # peers that a waiting worker names
@@ -52,19 +55,24 @@ def release_free_memory() -> None:
         LIBC.malloc_trim(0)
 
 
-def ensure_descriptors(needed: int) -> None:
-    """Raise this process's descriptor limit as far as allowed, or say why that is not enough."""
-    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
-    for wanted in (max(needed, 10_240), needed):
-        limit = wanted if hard == resource.RLIM_INFINITY else min(wanted, hard)
-        if soft != resource.RLIM_INFINITY and soft < limit:
-            with contextlib.suppress(ValueError, OSError):  # macOS has a ceiling below the hard limit that it shows
-                resource.setrlimit(resource.RLIMIT_NOFILE, (limit, hard))
-                soft = limit
-    if soft != resource.RLIM_INFINITY and soft < needed:
+def spare_descriptors() -> int:
+    """How many more this process may open, once its limit has been raised as far as it is allowed to be."""
+    soft, hard = (MOST_DESCRIPTORS if each == resource.RLIM_INFINITY else each for each in resource.getrlimit(NOFILE))
+    limit = min(hard, MOST_DESCRIPTORS)
+    while soft < limit:
+        try:
+            resource.setrlimit(NOFILE, (limit, resource.getrlimit(NOFILE)[1]))
+            soft = limit
+        except (ValueError, OSError):  # macOS has a ceiling below the hard limit that it shows
+            limit //= 2
+    return int(soft - psutil.Process().num_fds())
+
+
+def check_descriptors(who: str, connections: int, spare: int) -> None:
+    if (needed := connections + OTHER_DESCRIPTORS) > spare:
         raise SlsdistError(
-            f"This run needs {needed:,} file descriptors in one process, and the limit is {soft:,}. "
-            "Raise it (ulimit -n), or pack the buses into fewer workers with --processes."
+            f"{who} needs {needed:,} more file descriptors, and the limit leaves it {max(spare, 0):,}. "
+            "Raise that (ulimit -n), or pack the buses into fewer workers with --processes."
         )
 
 
@@ -132,9 +140,16 @@ class WorkerProcesses:
         for k, group in enumerate(groups):
             status = WorkerStatus(cells[k * _WIDTH : (k + 1) * _WIDTH])
             status.mark(WORKING)
-            if pid := os.fork():
-                self._children.append(_Child(group, pid, status))
-                continue
+            # Python's own work around a fork swallows any exception, and Ctrl-C with it.
+            mask = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT, signal.SIGTERM})
+            pid = -1
+            try:
+                if pid := os.fork():
+                    self._children.append(_Child(group, pid, status))
+                    continue
+            finally:
+                if pid:
+                    signal.pthread_sigmask(signal.SIG_SETMASK, mask)
             try:
                 os.nice(niceness)
                 if len(groups) > usable_cores():
@@ -210,7 +225,7 @@ def _yield_less_often() -> None:
 def _tie_to(parent: int) -> None:
     """Make this process die with its agent, and leave Ctrl-C to the agent."""
     signal.signal(signal.SIGTERM, signal.SIG_DFL)
-    signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
+    signal.pthread_sigmask(signal.SIG_UNBLOCK, {signal.SIGTERM})
     if sys.platform == "linux":
         LIBC.prctl(_PR_SET_PDEATHSIG, signal.SIGKILL)
     if os.getppid() != parent:

@@ -19,7 +19,7 @@ from slsdist.control.step.pipeline import Pipeline
 from slsdist.control.step.signals import Signals, Snapshot, joined
 from slsdist.errors import SlsdistError
 from slsdist.records.logs import BusLogs
-from slsdist.workers.host.processes import WorkerStatus, release_free_memory
+from slsdist.workers.host.processes import WorkerStatus, release_free_memory, spare_descriptors
 from slsdist.workers.host.runner import GroupRunner, Logbook, Sink
 from slsdist.workers.wire.link import ConnectionInfo, SocketLink
 from slsdist.workers.wire.messages import (
@@ -48,7 +48,7 @@ def work(connection: ConnectionInfo, epoch: int, me: int, status: WorkerStatus) 
     gc.set_threshold(100_000)  # set-up makes many objects and no cycles
     link = SocketLink(Transport(connection.keys), connection, epoch, me, status)
     try:
-        link.send(Hello(link.listen(connection.site)))
+        link.send(Hello(link.listen(connection.site), spare_descriptors()))
         _serve(link, _set_up(link, link.receive(*SET_UP)))
     except SlsdistError as error:
         cause = "".join(traceback.format_exception(error.__cause__)) if error.__cause__ else ""

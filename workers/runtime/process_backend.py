@@ -21,6 +21,7 @@ from slsdist.control.step.group import Usage
 from slsdist.control.step.signals import Gatherer, Places, Signals, Snapshot, joined
 from slsdist.design.resolve import Design
 from slsdist.errors import InputError, listing
+from slsdist.workers.host.processes import check_descriptors
 from slsdist.workers.runtime.backend import Backend, Launcher, Reporter, StepResult
 from slsdist.workers.runtime.coordinator_socket import CoordinatorSocket
 from slsdist.workers.wire.messages import (
@@ -43,6 +44,7 @@ MANY_BUSES = 16
 REGION_BUSES = 5_000
 # Steps that were posted ahead are taken in blocks. Woken for each, the coordinator finds its caches cold every time.
 BLOCK = 8
+PER_PEER = 3  # descriptors: a socket's own, and a connection each way
 LONGEST_NAP = 0.1  # seconds
 
 
@@ -130,7 +132,7 @@ class ProcessBackend(Backend):
                 "Give its `slsdist worker` the coordinator's network address, or --interface."
             )
         logged = self._last_logged() if again else None  # only now have the earlier workers all ended
-        self._endpoints = [hello.endpoint for hello in hellos]
+        self._hellos = hellos
         return self._prepare(self._members, snapshot, logged)
 
     def update(self, changed: Ints, snapshot: Snapshot) -> list[Ready]:
@@ -152,11 +154,13 @@ class ProcessBackend(Backend):
         self._places = [Places(*indices(buses), segment_indices(sensors, buses)) for buses in self._members]
         self._gatherer = Gatherer(self._places)
         parts = self.plant.parts(self._places) if self.plant else None
-        for group, buses in enumerate(changed):
-            peers = self._send_models(group, buses)
-            part = parts[group] if parts else None
-            if part:
-                peers.update(part.incoming, part.outgoing)
+        peers_of = [self._send_models(group, buses) for group, buses in enumerate(changed)]
+        for group, peers in enumerate(peers_of):  # all before any starts, as ZeroMQ aborts if it cannot accept a peer
+            if parts:
+                peers.update(parts[group].incoming, parts[group].outgoing)
+            who = f"The worker of bus {system.ids[self._members[group][0]]}, with {len(peers):,} peers,"
+            check_descriptors(who, PER_PEER * len(peers), self._hellos[group].descriptors)
+        for group, (buses, peers) in enumerate(zip(changed, peers_of, strict=True)):
             if snapshot.arrays:
                 for piece in snapshot.part(self._members[group]).pieces(SNAPSHOT_BYTES):
                     self._socket.send(group, piece)
@@ -164,10 +168,10 @@ class ProcessBackend(Backend):
                 settings=self.design.settings,
                 models=len(buses),
                 restored=len(self._members[group]) if snapshot.arrays else 0,
-                endpoints={peer: self._endpoints[peer] for peer in peers},
+                endpoints={peer: self._hellos[peer].endpoint for peer in peers},
                 logs=self.reporter.log.bus_logs,
                 logged=None if logged is None else logged[self._members[group]],
-                plant=part,
+                plant=parts[group] if parts else None,
             )
             self._socket.send(group, start)
         return self._socket.collect("synthesizing", Ready)

@@ -227,7 +227,7 @@ class Runtime:
             "synthesis_cpu_seconds": sum(each.usage.cpu for each in ready),
         }
         self._prepared(ready)
-        log.drop_earlier_run()
+        log.started = True
         log.log("info", "ready", step=self.steps, seconds=self.figures["start_seconds"])
         for request in self._replay:
             self.backend.step(request)

@@ -86,9 +86,10 @@ class Assignment:
 
 @dataclass(frozen=True)
 class Hello:
-    """Where a worker listens for its peers."""
+    """Where a worker listens for its peers, and how many more descriptors it may open."""
 
     endpoint: str
+    descriptors: int
 
 
 @dataclass(frozen=True, eq=False)

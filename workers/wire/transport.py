@@ -6,7 +6,9 @@ import json
 import os
 import re
 import secrets
+import sys
 import threading
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from pathlib import Path
 from socket import AF_INET, SOCK_DGRAM, gethostbyname
@@ -185,7 +187,30 @@ class Transport:
         return socket
 
     def connect(self, kind: int, endpoint: str, identity: bytes | None = None) -> Socket:
-        socket = self._socket(kind)
+        return self._connected(self._socket(kind), endpoint, identity)
+
+    def watched(self, endpoint: str, identity: bytes, timeout: float) -> tuple[Socket, Callable[[], bool]]:
+        """A DEALER, and a way to ask if its peer's process is there. That takes no Python on the peer's part.
+
+        Over a network, ZeroMQ's own thread must answer within the timeout. On one machine the system tells.
+        """
+        socket = self._socket(zmq.DEALER)
+        if self._keys:
+            socket.heartbeat_ivl = int(250 * timeout)
+            socket.heartbeat_timeout = int(750 * timeout)
+        events = socket.get_monitor_socket(zmq.EVENT_HANDSHAKE_SUCCEEDED | zmq.EVENT_DISCONNECTED)
+        self._sockets.append(events)
+        latest = 0
+
+        def is_connected() -> bool:
+            nonlocal latest
+            while events.poll(0):
+                latest = int.from_bytes(events.recv_multipart()[0][:2], sys.byteorder)
+            return latest == zmq.EVENT_HANDSHAKE_SUCCEEDED
+
+        return self._connected(socket, endpoint, identity), is_connected
+
+    def _connected(self, socket: Socket, endpoint: str, identity: bytes | None) -> Socket:
         if identity:
             socket.identity = identity
         if self._keys:
