@@ -73,7 +73,7 @@ def _unit(word: str) -> Any:
     usual = _SPELLINGS.get(word.lower(), word.lower())
     is_deliberate = word not in (word.lower(), word.upper(), word.title())
     name = next(filter(registry.parse_unit_name, (word, usual) if is_deliberate else (usual, word)), None)
-    if name is None:
+    if name is None or "volt" in registry.get_name(name):  # an apparent power is no real one
         return None
     unit = registry.Quantity(1.0, name)
     if unit.to_root_units().magnitude != registry.Quantity(2.0, name).to_root_units().magnitude / 2:
