@@ -20,6 +20,7 @@ class Schedule:
     netted: for each generator that only serves the power flow, the load that takes its place afterwards.
     transfers: the loads that stand in for the scheduled powers of DC lines and FACTS devices.
     shunts: for each branch, the shunts that are switched with it.
+    rated_in_current: the branches whose rating is a current, given as MVA at 1 pu.
     """
 
     voltages: dict[int, complex] = field(default_factory=dict)
@@ -27,6 +28,7 @@ class Schedule:
     netted: dict[int, str] = field(default_factory=dict)
     transfers: list[str] = field(default_factory=list)
     shunts: dict[str, list[str]] = field(default_factory=dict)
+    rated_in_current: list[str] = field(default_factory=list)
 
 
 @dataclass

@@ -14,9 +14,10 @@ from slsdist.arrays import Bools, Floats, Sparse
 from slsdist.machines.events import LOAD_STEP, largest_load, total_load
 from slsdist.machines.linearization import Linearized, Sensitivities, reliefs, signals_per_mw
 from slsdist.machines.model import machine_cost, machine_system, sparse_laplacian
-from slsdist.machines.simulator import LONGEST_SUBSTEP, SWITCHING, Simulator
+from slsdist.machines.simulator import SWITCHING, Simulator
 from slsdist.machines.stations import Stations
 from slsdist.machines.study import Study
+from slsdist.machines.substeps import LONGEST_SUBSTEP
 from slsdist.systems.system import System
 
 SECONDS = 10.0  # for which each candidate is tried

@@ -3,21 +3,28 @@
 Powers are in MW, MVAr and MVA.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
 from pathlib import Path
 from typing import Any
 from zipfile import BadZipFile
 
 import numpy as np
+import scipy.sparse as sp
 from numpy.typing import NDArray
+from scipy.sparse.csgraph import connected_components
+from scipy.sparse.linalg import spsolve
 
 from slsdist.arrays import Bools, Floats, Ints, held
 from slsdist.errors import InputError
+from slsdist.grids.swing import incidence
 from slsdist.io.files import replacing
 
 TOLERATED = 1.01  # of a rating; the DC-OPF takes the reactive flows to stay as they are
 BRIEFLY = 1.0  # seconds; a shorter overload gets no warning
 
+TINY = 1e-12
+JUMPER = 1e-6  # its reactance, per unit
 TRIPPED = -1
 PER_STEP = ("voltage", "tie_flow", "loading", "island", "dispatch")
 
@@ -27,6 +34,7 @@ class Meters:
     """For each bus, its voltage in per unit and its angle. For each line, whether it is closed and what it carries.
 
     flow: the real power from the first end to the second, midway. apparent: at the end where that is larger.
+    rating: the apparent power that is allowed, which for a rating in current goes with the voltage.
     """
 
     voltage: Floats
@@ -34,6 +42,7 @@ class Meters:
     closed: Bools
     flow: Floats
     apparent: Floats
+    rating: Floats
 
 
 class Network:
@@ -43,7 +52,7 @@ class Network:
     area: the position of each bus's among `areas`. ties: (T, 2), the pairs of areas that a line joins.
     """
 
-    def __init__(self, andes: Any) -> None:
+    def __init__(self, andes: Any, rated_in_current: Sequence[Any] = ()) -> None:
         self._andes = andes
         self._mva = float(andes.config.mva)
         bus = andes.Bus
@@ -54,6 +63,7 @@ class Network:
         self.ends: Ints = np.array([bus.idx2uid(side) for side in sides], dtype=np.int64).T
         rating = np.concatenate([lines.rate_a.v, np.zeros(jumpers.n)])
         self.rating = np.where(rating > 0, rating, np.inf)
+        self._in_current = np.array(lines.idx2uid(list(rated_in_current)), dtype=np.int64)
         self.reactance = np.concatenate([lines.x.v * lines.tap.v, np.zeros(jumpers.n)]) / self._mva
         names = ["1" if area is None or area != area else str(plain(area)) for area in bus.area.v]
         self.areas = sorted(set(names), key=lambda name: (len(name), name))
@@ -86,22 +96,42 @@ class Network:
         jumped = andes.dae.y[jumpers.p.a] if jumpers.n else np.zeros(0)
         flow = np.concatenate([(sent + received).real / 2, jumped])
         apparent = np.concatenate([np.maximum(abs(sent), abs(received)), np.abs(jumped)])
+        rating = self.rating.copy()
+        at = self._in_current
+        powers = np.abs([sent[at], received[at]])
+        current = (powers / np.maximum(voltage[self.ends[at].T], TINY)).max(axis=0)
+        rating[at] *= np.maximum(apparent[at], TINY) / np.maximum(current, TINY)
         return Meters(
             voltage=voltage,
             angle=angle,
             closed=closed,
             flow=self._mva * closed * flow,
             apparent=self._mva * closed * apparent,
+            rating=rating,
         )
 
     def tie_flows(self, flow: Floats) -> Floats:
         """(T,): from the first area of each pair to the second."""
         return np.bincount(self._tie, self._direction * flow[self._crossing], len(self.ties)).astype(np.float64)
 
-    def exports(self, flow: Floats) -> Floats:
-        """What each area sends to the others."""
+    def islands(self, closed: Bools) -> Ints:
+        """For each bus, a number that its island shares."""
+        links = sp.coo_array((np.ones(closed.sum()), tuple(self.ends[closed].T)), shape=(len(self.buses),) * 2)
+        return np.asarray(connected_components(links, directed=False)[1], dtype=np.int64)
+
+    def shift_factors(self, closed: Bools, weights: Floats) -> Floats:
+        """For each bus, what 1 MW that is fed in there adds to that sum of flows, up to a constant in each island."""
+        across = incidence(self.ends, len(self.buses))
+        susceptance = closed / np.where(self.reactance == 0, JUMPER / self._mva, self.reactance)
+        grounded = np.zeros(len(self.buses))
+        grounded[np.unique(self.islands(closed), return_index=True)[1]] = self._mva
+        laplacian = across.T @ sp.diags_array(susceptance) @ across + sp.diags_array(grounded)
+        return np.asarray(spsolve(sp.csc_array(laplacian), across.T @ (susceptance * weights)))
+
+    def exports(self, flow: Floats, parts: Ints | None = None) -> Floats:
+        """What each area sends to the others; or each of the `parts`, which gives a number for each bus."""
         sent, received = (np.bincount(end, flow, len(self.buses)) for end in self.ends.T)
-        return np.bincount(self.area, sent - received).astype(np.float64)
+        return np.bincount(self.area if parts is None else parts, sent - received).astype(np.float64)
 
     def slack_change(self) -> Floats:
         """By bus: how much more than at the start a slack generator gives that no machine stands for."""
@@ -133,7 +163,7 @@ class OverloadWatch:
 
     def see(self, meters: Meters) -> float:
         """Call it once a step. Returns the largest loading in percent, or NaN if no line has a rating."""
-        self._loading = meters.apparent / self._network.rating
+        self._loading = meters.apparent / meters.rating
         self._has_been_within |= self._loading <= 1.0
         over = self._has_been_within & (self._loading > TOLERATED)
         self._seconds_over += self._dt * over

@@ -11,12 +11,12 @@ from slsdist.errors import InputError, listing
 from slsdist.machines.loading import first_line, listening, load, machines_in_service, start_at_rest
 from slsdist.machines.network import Network, plain
 from slsdist.machines.study import Case, Study
+from slsdist.machines.substeps import Substeps
 from slsdist.settings.recipe import Event, LoadShares
 
 # The names that the models give to the least and the most that a valve or gate allows.
 _LIMITS = (("VMIN", "VMAX"), ("PMIN", "PMAX"), ("pmin", "pmax"), ("GMIN", "GMAX"))
 
-LONGEST_SUBSTEP = 1 / 32  # seconds
 SWITCHING = 2**-12  # seconds
 SMOOTH = 0.01  # of the largest power; in the long runs of secondary control, a smaller change gets no substep
 FULL_POWER_VOLTAGE = 0.9  # of the initial one; below it, storage gives less, as an inverter's current is limited
@@ -117,7 +117,8 @@ class Simulator:
         self._size_load_steps()
         self._find_machines()
         self.governors = Governors(self.andes, self.machines)
-        self.network = Network(self.andes)
+        self.network = Network(self.andes, self.account.schedule.rated_in_current if self.account.schedule else ())
+        self._substeps = Substeps(self.andes, self.addresses["omega"])
 
     @classmethod
     def of(cls, study: Study) -> "Simulator":
@@ -268,13 +269,12 @@ class Simulator:
         sent = power if loads is None else np.concatenate([power, loads])
         changed = bool((np.abs(sent - self._sent) > self._smooth * np.abs(sent).max(initial=0.0)).any())
         self._sent = sent
-        # ANDES ends a step on the exact time, and a sum of substeps that falls a rounding error short stalls it.
-        andes.TDS.config.tstep = dt / np.ceil(dt / LONGEST_SUBSTEP) * (1 + 1e-9)
         # As after any event, a very short substep comes first. The trapezoidal rule would otherwise delay the change.
         switching = SWITCHING if dt > SWITCHING else dt / 8
         with listening():
-            for andes.TDS.config.tf in (until - dt + switching, until)[not changed :]:
-                andes.TDS.run(no_summary=True)
+            if changed:
+                self._substeps.run(until - dt + switching)
+            self._substeps.run(until, jumped=changed)
         finite = np.isfinite(andes.dae.x).all()
         return None if finite and not andes.TDS.busted else first_line(andes.TDS.err_msg or "Its states are NaN.")
 

@@ -145,11 +145,11 @@ def test_plans_allow_for_a_lag():
     [
         ("time,bus,load\n1,77,5\n", {}, "line 2: kundur_full.xlsx has no bus 77"),
         ("time,7,seven\n1,5,5\n", {}, "'seven' is not a bus"),
-        ("time,load\n#DIV/0!,5\n1,5\n", {}, "line 2: time is '#DIV/0!'"),
+        ("time,load\n#DIV/0!,5\n1,5\n", {}, "line 2: the row starts with '#DIV/0!'"),
         ("time,load\n-1,5\n", {}, "seconds from the start"),
         ("time,load\n1,5\n1,6\n", {}, "line 3: that load is already given"),
         ("time,load\n50,5\n", {}, "no load is given within the run"),
-        ("time (weeks),load\n1,5\n", {}, "unit 'weeks'"),
+        ("time (MW),load\n1,5\n", {}, "unit 'MW'"),
         (None, {"events": "inverter"}, "has no inverter plant"),
         (None, {"load_model": "impedence"}, "Did you mean 'impedance'"),
         (None, {"load_model": [0.5, 0.2, 0.2]}, "must add up to 1"),

@@ -103,7 +103,7 @@ def test_every_model_is_tied_to_its_generator_has_its_parameters_or_is_named():
     system = simulator.andes
     expected = {
         "AC8B": {"KA": 2, "TA": 0.06, "VRMAX": 35, "KC": 0.2, "TE": 0.5, "VFEMAX": 97},
-        "EXAC1": {"KA": 400, "VRMAX": 14.5, "TE": 0.8, "TF": 1.1, "E1": 3, "KD": 0.38},
+        "EXAC2": {"KA": 400, "VAMAX": 14.5, "VRMAX": 16, "TE": 0.8, "TF": 1.1, "E1": 3, "KD": 0.38},
         "ESST1A": {"TC": 1, "TB": 10, "KA": 200, "VAMAX": 7, "VRMAX": 8, "KC": 0.04, "ILR": 6},
         "IEEET3": {"TE": 0.5, "KF": 0.02, "VBMAX": 4.2, "KE": 0.9},
     }
@@ -198,8 +198,8 @@ def test_a_wind_plant_that_controls_its_voltage_is_at_rest_and_flagged(inner_loo
 
 
 def test_a_device_that_cannot_rest_is_named_by_its_record():
-    dyr = machines(1, 2) + f"3 'GENROU' 1 {GENROU} /\n3 'EXAC4' 1 0.01 1 0.5 1 10 200 0.015 5.6 -4.5 0 /"
-    with pytest.raises(slsdist.InputError, match=r"not at rest .* EXAC4 of generator 3 '1' \(case.dyr, line 6\)"):
+    dyr = machines(1, 2) + f"3 'GENROU' 1 {GENROU} /\n3 'ESST4B' 1 0 9 9 1 0 0.02 1 0 1 0 0 0 0 9 0 0 0 /"  # no source
+    with pytest.raises(slsdist.InputError, match=r"not at rest .* ESST4B of generator 3 '1' \(case.dyr, line 6\)"):
         simulator_of(six_buses(), dyr)
 
 

@@ -77,7 +77,7 @@ def test_version_35_has_columns_of_its_own():
         (", 33, 0, 1, 60.0 /", " / PSS/E-29.5", "version 29. Save"),
         (", 33, 0, 1, 60.0 /", " /", "version 30 or older"),
         (", 33,", ", 36,", "version 36"),
-        ("0, 100.0", "1, 100.0", "changes to another case"),
+        ("0, 100.0", "2, 100.0", "IC of this header record is 2"),
         ("6, '1', 1, 1, 1, 220", "9, '1', 1, 1, 1, 220", "line 12: this load is at bus 9"),
         ("330", "33O", "line 11: PL of this load record is '33O'"),
         ("5, '1', 1, 1", "5, '1', 7, 1", "line 11: STAT"),

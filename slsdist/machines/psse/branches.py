@@ -48,7 +48,7 @@ def _add_two_windings(
     network: Network, head: Record, impedances: Record, windings: list[Record], buses: list[int], tables: _Tables
 ) -> None:
     first, second = (_ratio(network, head, winding, bus) for winding, bus in zip(windings, buses, strict=True))
-    impedance = _impedance(network, head, impedances, "1-2") * _correction(windings[0], first, tables)
+    impedance = _impedance(network, head, impedances, "1-2") * _correction(network, windings[0], first, tables)
     line = network.add_branch(
         (buses[0], buses[1]),
         impedance * second**2,
@@ -78,7 +78,7 @@ def _add_three_windings(
         **{key: network.buses[buses[0]][key] for key in ("area", "zone", "owner")},
     )
     ratios = [_ratio(network, head, winding, bus) for winding, bus in zip(windings, buses, strict=False)]
-    factors = np.array([_correction(winding, ratio, tables) for winding, ratio in zip(windings, ratios, strict=True)])
+    factors = np.array([_correction(network, *each, tables) for each in zip(windings, ratios, strict=True)])
     between = np.array([_impedance(network, head, impedances, pair) for pair in _PAIRS])
     corrects_pairs = head.code("ZCOD", 0, range(2)) == 1
     if corrects_pairs:
@@ -145,7 +145,7 @@ def _magnetizing(network: Network, head: Record, impedances: Record, winding: Re
     return complex(conductance, susceptance) / _nominal(network, winding, bus) ** 2
 
 
-def _correction(winding: Record, ratio: float, tables: _Tables) -> complex:
+def _correction(network: Network, winding: Record, ratio: float, tables: _Tables) -> complex:
     number = winding.whole("TAB", 0)
     if not number:
         return 1.0
@@ -153,8 +153,9 @@ def _correction(winding: Record, ratio: float, tables: _Tables) -> complex:
         raise winding.error(f"this winding names impedance correction table {number}. Add that table, or set TAB to 0.")
     points = sorted(tables[number], key=lambda point: point.number("T", 0.0))
     places = [point.number("T", 0.0) for point in points]
-    # No ratio is negative, so such a table is over angles even if the shifter's control is off.
-    by_angle = abs(winding.whole("COD", 0)) in _SHIFTS_PHASE or places[0] <= 0
+    # A table that reaches beyond any ratio is over angles. From version 34 on, so is any table of a phase shifter.
+    shifts_phase = network.version >= 34 and abs(winding.whole("COD", 0)) in _SHIFTS_PHASE
+    by_angle = shifts_phase or places[0] < 0.5 or places[-1] > 1.5
     place = winding.number("ANG", 0.0) if by_angle else ratio
     return complex(np.interp(place, places, [point.pair("F", "IMAGINARY") for point in points]))
 

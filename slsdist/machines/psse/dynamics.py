@@ -1,5 +1,6 @@
 """Ties each record of a .dyr file to its generator, adds it to ANDES, and says how the two differ."""
 
+import re
 from collections import Counter, defaultdict
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -7,7 +8,16 @@ from typing import Any
 
 from slsdist.errors import InputError, listing
 from slsdist.machines.account import Account, counted
-from slsdist.machines.psse.models import CLOSE_REPLACEMENTS, DEPARTURES, Model, known_models, parameters, share_turbine
+from slsdist.machines.psse.equations import correct
+from slsdist.machines.psse.models import (
+    CLOSE_REPLACEMENTS,
+    DC_EXCITERS,
+    DEPARTURES,
+    Model,
+    known_models,
+    parameters,
+    share_turbine,
+)
 from slsdist.machines.psse.network import SWING_BUS, Device, Network, Unit
 from slsdist.machines.psse.records import Entry, Record, read_dyr
 
@@ -25,8 +35,7 @@ _ROLES = {
 _EVENTS = "TimedEvent"
 _INFINITE_BUS_WEIGHT = 1e7  # its inertia over that of all real machines
 FIXED_ROTOR = 1e20  # the inertia of an infinite bus that is not counted among the machines
-
-_SELF_EXCITED = ("ESDC1A", "ESDC2A", "EXDC2", "IEEET1", "IEEEX1")
+_FOR_LOADS = re.compile(r"(?!GENSAL).*(BL|OW|ZN|AR|AL)(U\d)?")  # by bus, owner, zone, area or for all
 
 
 @dataclass(frozen=True)
@@ -43,14 +52,14 @@ class Placed:
 class Dynamics:
     """What became of a .dyr file's records.
 
-    unsupported: by model. orphans: those that lack a device to act on. idle: the count of those out of service.
+    unsupported: by model. orphans: those that lack a device to act on. idle: the models of those out of service.
     """
 
     placed: list[Placed] = field(default_factory=list)
     unsupported: dict[str, list[Entry]] = field(default_factory=lambda: defaultdict(list))
     orphans: list[Record] = field(default_factory=list)
     infinite: list[Unit] = field(default_factory=list)
-    idle: int = 0
+    idle: list[str] = field(default_factory=list)
 
 
 class _Generators:
@@ -69,8 +78,8 @@ class _Generators:
         if len(entry.values) < 2 or not entry.values[0].isdecimal() or len(entry.values[0]) > 9:
             return False
         found = self._named.get((int(entry.values[0]), entry.values[1].upper()), [])
-        is_for_load = entry.model.endswith(("BL", "OW", "ZN", "AR", "AL")) and entry.model != "GENSAL"
-        return bool(found) and not is_for_load and not any(unit.device["u"] for unit in found)
+        is_for_other = _FOR_LOADS.fullmatch(entry.model) or re.match("USR(?!MDL)", entry.model)
+        return bool(found) and not is_for_other and not any(unit.device["u"] for unit in found)
 
     def find(self, record: Record, bus_field: str = "BUS", id_field: str = "ID") -> Unit:
         bus = abs(record.whole(bus_field))
@@ -115,7 +124,7 @@ def _add_dynamics(system: Any, network: Network, entries: list[Entry], network_s
         if entry.model in models:
             known.append((models[entry.model], entry.named(models[entry.model].inputs)))
         elif generators.is_off(entry):
-            dynamics.idle += 1
+            dynamics.idle.append(entry.model)
         else:
             dynamics.unsupported[entry.model].append(entry)
     stages = {group: stage for stage, group in enumerate(_ROLES)}
@@ -123,6 +132,8 @@ def _add_dynamics(system: Any, network: Network, entries: list[Entry], network_s
     known.sort(key=lambda pair: (stages.get(pair[0].group, len(stages)), ranks[pair[1].kind]))
     _place([pair for pair in known if pair[0].group != _EVENTS], generators, network, system, dynamics)
     _weigh_infinite_buses(dynamics, network.mva)
+    for target in {placed.model.target for placed in dynamics.placed}:
+        correct(system.models[target])
     for placed in dynamics.placed:
         system.add(placed.model.target, dict(placed.device))
     for model, record in known:
@@ -151,7 +162,7 @@ def _place(
         generator = unit.device["idx"]
         counts[model.group] += 1
         if not unit.device["u"]:
-            dynamics.idle += 1
+            dynamics.idle.append(record.kind)
             continue
         role = _ROLES.get(model.group, model.group)
         if (other := taken.setdefault((generator, role), record)) is not record:
@@ -254,7 +265,10 @@ def _describe_dynamics(dynamics: Dynamics, account: Account) -> None:
             f"These controls are left out, as the machine or exciter that they act on is missing: {places}."
         )
     if dynamics.idle:
-        account.notes.append(f"Generators that are out of service have {counted(dynamics.idle, 'record')}, left out.")
+        account.notes.append(
+            f"Generators that are out of service have {counted(len(dynamics.idle), 'record')}, left out: "
+            f"{listing(sorted(set(dynamics.idle)), 50)}."
+        )
 
 
 def _unsupported_models(dynamics: Dynamics) -> str:
@@ -289,12 +303,6 @@ def _has_other_source_reactance(placed: Placed) -> bool:
     return placed.model.target == "GENROU" and abs(placed.unit.device["xs"] / placed.record.number("Xd2") - 1) > 0.01
 
 
-def _integrates_frequency(placed: Placed) -> bool:
-    device = placed.device
-    is_open_loop = placed.model.target == "REPCA1" and not device.get("line")
-    return is_open_loop and bool(device["Fflag"] and device["Kig"] and (device["Ddn"] or device["Dup"]))
-
-
 # When each applies, what is said, and whether that is a warning.
 _PECULIARITIES: list[tuple[Callable[[Placed], bool], str, bool]] = [
     (
@@ -310,9 +318,11 @@ _PECULIARITIES: list[tuple[Callable[[Placed], bool], str, bool]] = [
     ),
     (_has_other_source_reactance, "ZX in the .raw differs from the machine's X''d, which is used", False),
     (
-        lambda placed: placed.model.target in _SELF_EXCITED and placed.device["KE"] == 0,
-        "An exciter's KE of 0 is taken as it is, where PSS/E would work one out",
-        True,
+        lambda placed: (
+            placed.model.target in DC_EXCITERS and not (placed.device["KE"] and placed.record.number("VRMAX"))
+        ),
+        "A DC exciter's KE or VRMAX of 0 is worked out from its saturation, as in PSS/E",
+        False,
     ),
     (
         lambda placed: (
@@ -339,11 +349,6 @@ _PECULIARITIES: list[tuple[Callable[[Placed], bool], str, bool]] = [
         True,
     ),
     (
-        lambda placed: placed.model.target == "REPCA1" and not placed.device.get("line"),
-        "A REPCA1 that names no branch measures no power in ANDES",
-        False,
-    ),
-    (
         lambda placed: placed.model.target == "WTARA1" and placed.record.number("theta0") != 0,
         "ANDES's WTARA1 can only start with a pitch of 0, which takes the place of the record's",
         True,
@@ -352,11 +357,6 @@ _PECULIARITIES: list[tuple[Callable[[Placed], bool], str, bool]] = [
         lambda placed: placed.model.target == "WTDTA1",
         "ANDES's models of a wind turbine's mechanics (WTDTA1, WTARA1, WTPTA1, WTTQA1) may answer quite unlike "
         "PSS/E's, as their gains are not brought to the system's base",
-        True,
-    ),
-    (
-        _integrates_frequency,
-        "A REPCA1 that names no branch integrates the frequency's error beyond its deadband, and has no droop",
         True,
     ),
 ]

@@ -3,6 +3,8 @@
 The choice follows ANDES's own table, with its mistakes mended.
 """
 
+import cmath
+import itertools
 from dataclasses import dataclass, replace
 from functools import cache
 from pathlib import Path
@@ -20,18 +22,22 @@ _ORDERS = {
 }
 # For parameters of ANDES's model, the PSS/E parameters that its table omits or mistakes.
 _MORE_COPIES = {
-    "ESAC1A": {"VRMAX": "VAMAX", "VRMIN": "VAMIN"},
+    "ESAC1A": {name: name for name in ("VAMAX", "VAMIN", "VRMAX", "VRMIN")},
     "GENSAL": {"xq1": "Xq"},  # which leaves the q axis with one damper winding, as a salient pole has
     "GGOV1": {"Tn": "Trate"},
     "SCRX": {name: name for name in ("TATB", "TB", "K", "TE", "EMIN", "EMAX")},
     "WTTQA1": {"Tn": "TRATE", **{f"sp{k}": f"spd{k}" for k in range(1, 5)}},
 }
 # ANDES's ESAC1A does not feed back its rate of change, without which such an exciter oscillates.
-_TARGETS = {"ESAC1A": "EXAC1"}
+_TARGETS = {"ESAC1A": "EXAC2"}
+_CONSTANTS = {"ESAC1A": {"KB": 1.0, "KH": 0.0, "KL": 1.0, "VLR": 1e4}}  # with which that has the same loop
+DC_EXCITERS = ("ESDC1A", "ESDC2A", "EXDC2", "IEEET1", "IEEEX1")
+NO_LIMIT = 999.0
+SHORTEST_FILTER = 0.01  # seconds
 _EXPONENTIAL_SATURATION = {"GENROE": "GENROU", "GENSAE": "GENSAL"}
 # Replacements that come close, and how they differ. Any other gets a warning.
 CLOSE_REPLACEMENTS = {
-    "ESAC1A": "with the same loop, in which TR has no effect and the limits are VAMAX and VAMIN alone",
+    "ESAC1A": "set up to have the same loop and limits",
     "GENROE": "whose saturation is quadratic, through the same two points",
     "GENSAE": "with no transient winding on the q axis, and quadratic saturation on both axes",
     "GENSAL": "with no transient winding on the q axis, and saturation on both axes",
@@ -40,13 +46,6 @@ CLOSE_REPLACEMENTS = {
 # Where ANDES's equations depart from those of the PSS/E model of the same name.
 DEPARTURES = {
     "AC8B": "VFEMAX and VEMIN have no effect",
-    "ESDC1A": "TR has no effect",
-    "ESDC2A": "TR has no effect",
-    "EXAC1": "TR has no effect",
-    "EXAC2": "TR has no effect",
-    "EXST1": "VRMAX and VRMIN do not limit the field voltage",
-    "HYGOV": "VELM limits only the integral part of the gate's motion",
-    "REECA1": "Iqh1 and Iql1 have no effect",
 }
 
 # PSS/E gives these on the machine's base, and ANDES uses them as if on the system's. Each is multiplied by
@@ -62,7 +61,8 @@ _BASE_EXPONENTS = {
     "REECA1": {"Kqv": 1, "Iqh1": 1, "Iql1": 1, "Iqfrz": 1, "Kqp": -1, "Kqi": -1, "Kvp": 1, "Kvi": 1},
     "REECB1": {"Kqv": 1, "Iqh1": 1, "Iql1": 1, "Kqp": -1, "Kqi": -1, "Kvp": 1, "Kvi": 1},
     "REGCA1": {"Rrpwr": 1, "Lvpl1": 1, "Khv": 1},
-    "REPCA1": {"Ddn": 1, "Dup": 1, "femax": 1, "femin": 1, "Qmax": 1, "Qmin": 1, "Rc": -1, "Xc": -1, "Kc": -1},
+    "REPCA1": dict.fromkeys(("Ddn", "Dup", "femax", "femin", "Pmax", "Pmin", "Qmax", "Qmin"), 1)
+    | dict.fromkeys(("Rc", "Xc", "Kc"), -1),
 }
 _REACTANCES = ("xl", "xd", "xq", "xd1", "xq1", "xd2", "xq2")
 _REMOTE_BUSES = {"busr": "BUSR", "busr2": "BUSR2"}
@@ -128,6 +128,7 @@ def parameters(model: Model, record: Record, unit: Unit, network: Network, syste
         record.positive(name)
     target = system.models[model.target]
     device: Device = {key: record.number(name) for key, name in model.copies.items()}
+    device |= _CONSTANTS.get(model.name, {})
     for key, name in _REMOTE_BUSES.items():
         if name in model.inputs:
             device[key] = network.bus_of(record, name) if record.whole(name) else None
@@ -135,6 +136,13 @@ def parameters(model: Model, record: Record, unit: Unit, network: Network, syste
         device.update(bus=unit.device["bus"], Sn=unit.device["Sn"])
     if model.group == "SynGen":
         _complete_machine(device, record, unit)
+    if model.target in (*DC_EXCITERS, "IEEET3") and not device["VRMAX"]:
+        _work_out_ceiling(device)
+    if model.target == "HYGOV":  # its gate follows the slope of this filter
+        device["Tf"] = max(device["Tf"], SHORTEST_FILTER)
+    if model.target == "REECA1":
+        _complete_current_table(device, record, "q")
+        _complete_current_table(device, record, "p")
     if model.target == "WTTQA1":
         device["Tn"] = device["Tn"] or None
     if model.target == "WTARA1":
@@ -176,6 +184,26 @@ def _complete_machine(device: Device, record: Record, unit: Unit) -> None:
             device[key] += step_up.imag
 
 
+def _work_out_ceiling(device: Device) -> None:
+    """A VRMAX of 0 asks for the one that just takes the field to E2, and for its opposite as VRMIN."""
+    ceiling = (device.get("SE2", 0.0) + max(device["KE"], 0.0)) * device.get("E2", 0.0)
+    device["VRMAX"] = ceiling or NO_LIMIT
+    device["VRMIN"] = -ceiling or device["VRMIN"]
+
+
+def _complete_current_table(device: Device, record: Record, axis: str) -> None:
+    """Its last pairs may be zeros, which are not used. ANDES needs four, with voltages that rise."""
+    points = [(device[f"V{axis}{k}"], device[f"I{axis}{k}"]) for k in range(1, 5)]
+    while points and not any(points[-1]):
+        points.pop()
+    if any(later[0] < earlier[0] for earlier, later in itertools.pairwise(points)):
+        raise record.error(f"the voltages V{axis}1 to V{axis}4 of this REECA1 do not rise. Put the pairs in order.")
+    points = points or [(0.0, NO_LIMIT)]
+    for k, (voltage, current) in enumerate(points + points[-1:] * (4 - len(points)), 1):
+        device[f"V{axis}{k}"] = voltage + k * 1e-6
+        device[f"I{axis}{k}"] = current
+
+
 def _keep_filter(device: Device) -> None:
     """With A4 = 0, ANDES's stabilizer bypasses A3, A5 and A6."""
     if device["A4"] or not (device["A3"] or device["A5"] or device["A6"]):
@@ -210,6 +238,18 @@ def _complete_plant_control(device: Device, record: Record, unit: Unit, network:
                 f"this REPCA1 measures circuit '{circuit}' from bus {ends[0]} to bus {ends[1]}, which the network "
                 "lacks. Name one of its branches."
             )
+        device |= _meter(next(each for each in network.devices["Line"] if each["idx"] == device["line"]), ends[0])
+
+
+def _meter(branch: Device, bus: int) -> Device:
+    """For the current that flows from that bus into the branch; see `equations`."""
+    series = branch["u"] / complex(branch["r"], branch["x"])
+    own = series + 0.5j * branch["u"] * branch.get("b", 0.0)
+    ratio = cmath.rect(branch.get("tap", 1.0), branch.get("phi", 0.0))
+    is_first = bus == branch["bus1"]
+    first, second = (own / abs(ratio) ** 2, -series / ratio.conjugate()) if is_first else (-series / ratio, own)
+    ends = {"at1": float(is_first), "at2": float(not is_first)}
+    return {"g1": first.real, "b1": first.imag, "g2": second.real, "b2": second.imag, **ends}
 
 
 def share_turbine(device: Device, second_machine: str | None) -> None:

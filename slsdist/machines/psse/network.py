@@ -37,6 +37,8 @@ class Network:
 
     def __init__(self, raw: Raw, account: Account) -> None:
         self.mva = raw.mva
+        self.version = raw.version
+        self._rated_in_current = raw.rated_in_current
         self.account = account
         self.schedule = Schedule()
         self.devices: dict[str, list[Device]] = defaultdict(list)
@@ -115,6 +117,8 @@ class Network:
             **{f"rate_{letter}": record.number(f"RATE{k}", 0.0) for k, letter in enumerate("abc", 1)},
         }
         self.devices["Line"].append(device | parameters)
+        if self._rated_in_current[parameters.get("trans", 0)]:
+            self.schedule.rated_in_current.append(idx)
         return idx
 
     def add_end_shunt(self, bus: int, admittance: complex) -> None:
@@ -131,18 +135,38 @@ class Network:
         return {"bus": bus, "u": int(on and self.is_live(bus)), "Vn": self.buses[bus]["Vn"]}
 
 
+def _drawing(network: Network, raw: Raw) -> set[int]:
+    """The buses with a load, or the end of a DC line."""
+    ends = [end for kind in ("two-terminal DC line", "VSC DC line") for _, *both in raw.records[kind] for end in both]
+    return {network.bus_of(record) for record in (*ends, *raw.first_lines("load"))}
+
+
+def _add_spur(network: Network, bus: int) -> int:
+    """ANDES solves no bus that is an island by itself. Returns the new bus, to which nothing flows."""
+    spur = max(network.buses) + 1
+    network.buses[spur] = network.buses[bus] | {"idx": spur, "name": f"{bus}_spur"}
+    network.devices["Bus"].append(network.buses[spur])
+    network.add_branch((bus, spur), 0.1j, network.bus_records[bus], on=True)
+    network.account.notes.append(
+        f"Swing bus {bus} is an island by itself, and gets an idle branch to a new bus {spur}."
+    )
+    return spur
+
+
 def switch_off_dead_islands(network: Network, raw: Raw) -> None:
     """Takes out of service what nothing feeds, in a network that has its branches, and no loads or generators yet."""
     generating = {network.bus_of(record) for record in raw.first_lines("generator") if record.in_service()}
     graph = nx.Graph((line["bus1"], line["bus2"]) for line in network.devices["Line"] if line["u"])
+    if graph:
+        swings = {bus for bus in generating - set(graph) if network.types[bus] == SWING_BUS}
+        graph.add_edges_from((bus, _add_spur(network, bus)) for bus in sorted(swings & _drawing(network, raw)))
     live: set[int] = set()
     for island in nx.connected_components(graph):
         types = {network.types[bus] for bus in island & generating}
         if SWING_BUS in types:
             live |= island
         elif GENERATOR_BUS in types:
-            swings = sorted(bus for bus in island if network.types.get(bus) == SWING_BUS)
-            bus = min(swings or island & generating)
+            bus = min([bus for bus in island if network.types.get(bus) == SWING_BUS] or island & generating)
             raise network.bus_records[bus].error(
                 f"the island of bus {bus} has no swing bus with a generator in service. "
                 "Give one of its generators' buses type 3."

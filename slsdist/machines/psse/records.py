@@ -165,12 +165,14 @@ class Record:
 class Raw:
     """records: for each section, the lines of each of its records.
 
+    rated_in_current: whether the ratings of lines, and of transformers, are currents, given as MVA at 1 pu.
     missing: the first section that the file lacks, if it ends with no Q before its switched shunts.
     """
 
     mva: float
     hz: float
     version: int
+    rated_in_current: tuple[bool, bool]
     records: dict[str, list[list[Record]]] = field(default_factory=lambda: defaultdict(list))
     missing: str | None = None
     has_substations: bool = False
@@ -261,11 +263,15 @@ def _header(lines: _Lines) -> Raw:
         raise header.error(f"this file is of PSS/E {version}. {_SAVE_AGAIN}")
     if header.whole("REV") not in VERSIONS:
         raise header.error(f"this file is of PSS/E version {header.whole('REV')}. {_SAVE_AGAIN}")
-    if header.whole("IC", 0):
-        raise header.error("IC is not 0, so this file holds changes to another case. Save the whole case from PSS/E.")
+    header.code("IC", 0, range(2))  # 1 adds the records to the working case, which here is empty
     for _title in range(2):
         lines.take_text()
-    return Raw(mva=header.positive("SBASE", 100.0), hz=header.positive("BASFRQ", 60.0), version=header.whole("REV"))
+    return Raw(
+        mva=header.positive("SBASE", 100.0),
+        hz=header.positive("BASFRQ", 60.0),
+        version=header.whole("REV"),
+        rated_in_current=(header.number("NXFRAT", 0.0) > 0, header.number("XFRRAT", 0.0) > 0),
+    )
 
 
 def _skip_system_wide_data(lines: _Lines) -> None:

@@ -1,15 +1,16 @@
 """Takes a PSS/E case to its operating point: the power flow as the file means it, and then every device at rest."""
 
-import contextlib
 from collections import defaultdict
-from collections.abc import Iterator
-from types import SimpleNamespace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
+from slsdist.arrays import Bools, Floats
 from slsdist.errors import listing
 from slsdist.machines.account import Account, Schedule
+from slsdist.machines.psse.limits import start_within_limits
+from slsdist.machines.psse.models import DC_EXCITERS, NO_LIMIT
 
 VOLTAGE_TOLERANCE = 0.003  # per unit
 ANGLE_TOLERANCE = 0.3  # degrees
@@ -129,11 +130,9 @@ def _name_reactive_excess(system: Any, account: Account) -> None:
 def start(system: Any, schedule: Schedule, account: Account) -> None:
     """For a system whose power flow is solved."""
     _net_generators(system, schedule)
-    _mend_hydro_governors(system)
-    _mend_exciter_limits(system)
+    _work_out_self_excitation(system)
     _mend_reactive_reference(system)
-    with _starting_exac2(system):
-        _start_within_limits(system, account)
+    start_within_limits(system, account)
     _settle_compensators(system)
     _settle_pitch(system)
     system.vars_to_models()
@@ -151,22 +150,21 @@ def _net_generators(system: Any, schedule: Schedule) -> None:
         system.set_status(model.class_name, generator, 0)
 
 
-def _mend_hydro_governors(system: Any) -> None:
-    """ANDES's HYGOV integrates its error with a gain of 1, where PSS/E's has 1 / (r Tr)."""
-    model = system.HYGOV
-    if not model.n or model.gtpos.t_const is not None or model.gtpos.e_str != "LG_y":
-        return
-    seconds = model.r.v * model.Tr.v
-    model.gtpos.t_const = SimpleNamespace(v=seconds)
-    model.dg_lim.rate_upper = SimpleNamespace(v=model.VELM.v * seconds)
-    model.dg_lim.rate_lower = SimpleNamespace(v=-model.VELM.v * seconds)
+def _work_out_self_excitation(system: Any) -> None:
+    """A DC exciter's KE of 0 asks for the value at which its regulator starts at a tenth of VRMAX."""
+    for model in (system.models[name] for name in DC_EXCITERS):
+        asked = (np.array(model.KE.v) == 0) & (np.array(model.VRMAX.v) < NO_LIMIT)
+        if asked.any():  # the field voltage is known only once the machines have started
+            model.s_update = partial(_with_self_excitation, model, asked, model.VRMAX.v / 10)
 
 
-def _mend_exciter_limits(system: Any) -> None:
-    """These two regulators read the limits of the models that they derive from, and ESDC1A then cannot start."""
-    for model, upper, lower in ((system.ESDC1A, "VRU", "VRL"), (system.EXAC2, "VAMAX", "VAMIN")):
-        model.LA_lim.upper = getattr(model, upper)
-        model.LA_lim.lower = getattr(model, lower)
+def _with_self_excitation(model: Any, asked: Bools, regulator: Floats) -> None:
+    del model.s_update
+    model.s_update()
+    field = model.vf0.v
+    saturation = model.SAT_B.v * np.maximum(field - model.SAT_A.v, 0.0) ** 2
+    model.KE.v[asked] = ((regulator - saturation) / field)[asked]
+    model.s_update()
 
 
 def _mend_reactive_reference(system: Any) -> None:
@@ -175,20 +173,6 @@ def _mend_reactive_reference(system: Any) -> None:
     for uid in np.flatnonzero(model.QFLAG.v):
         reactive = system.StaticGen.get("q", model.gen.v[uid])
         model.Vref1.v[uid] = system.Bus.get("v", model.bus.v[uid]) + reactive * model.VFLAG.v[uid]
-
-
-@contextlib.contextmanager
-def _starting_exac2(system: Any) -> Iterator[None]:
-    """ANDES works out the start of an EXAC2 with KL where KH belongs."""
-    model = system.EXAC2
-    gains = np.array(model.KL.v)
-    model.KL.v[:] = np.maximum(model.KH.v, 1e-9)
-    yield
-    if model.n:
-        model.KL.v[:] = gains
-        model.VLR0.v[:] = np.maximum(model.VLR.v, model.VFE.v * (1 + 1 / (gains * model.KB.v)))
-        system.dae.y[model.VLRx.a] = model.VLR0.v
-        system.dae.y[model.VL.a] = (model.VLR0.v - model.VFE.v) * gains
 
 
 def _settle_compensators(system: Any) -> None:
@@ -211,47 +195,3 @@ def _settle_pitch(system: Any) -> None:
     if model.n:
         model.wref0.v[:] = system.dae.x[model.wt.a]
         system.dae.y[model.wref.a] = model.wref0.v
-
-
-def _start_within_limits(system: Any, account: Account) -> None:
-    """By itself ANDES raises upper limits without a word, and fails on lower ones."""
-    models = [model for model in system.exist.tds.values() if not model.flags.pflow and model.group != "TimedEvent"]
-    before = {}
-    for model in models:
-        # Most exciters have limiters that rest on their lower limit by design, which must stay where it is.
-        model.config.adjust_lower = int(model.group in ("TurbineGov", "RenExciter") or model.class_name == "SEXS")
-        for name, parameter in model.num_params.items():
-            if name not in model.params_ext:  # those are copies from other devices
-                before[model, name] = np.array(parameter.v)
-    _admit_reactive_power(system)
-    system.TDS.init()
-    widened = []
-    for (model, name), given in before.items():
-        moved = np.flatnonzero(~np.isclose(model.num_params[name].v, given, atol=1e-4, equal_nan=True))
-        if len(moved):
-            generators = listing((_generator(system, model, uid) for uid in moved.tolist()), 4)
-            widened.append(f"{name} of {model.class_name} at {generators}")
-    if widened:
-        account.warnings.append(
-            "Some generators start beyond a limit of their controls, which is moved to the operating point so that "
-            f"they are at rest: {'; '.join(widened)}."
-        )
-
-
-def _admit_reactive_power(system: Any) -> None:
-    """ANDES does not move these limits at all."""
-    for model in (system.REECA1, system.REECB1):
-        for uid in range(model.n):
-            reactive = system.StaticGen.get("q", model.gen.v[uid])
-            model.QMax.v[uid] = max(model.QMax.v[uid], reactive)
-            model.QMin.v[uid] = min(model.QMin.v[uid], reactive)
-
-
-def _generator(system: Any, model: Any, uid: int) -> str:
-    """The bus and id of the generator that a device belongs to."""
-    for link in ("gen", "syn", "avr", "reg", "ree", "rego", "rea", "rep"):
-        if link in model.idx_params and model.idx_params[link].model:
-            idx = model.idx_params[link].v[uid]
-            parent = system.groups[model.idx_params[link].model].idx2model(idx)
-            return _generator(system, parent, parent.idx2uid(idx))
-    return f"{model.bus.v[uid]} '{model.subidx.v[uid]}'" if model.group == "StaticGen" else str(model.idx.v[uid])
