@@ -4,7 +4,6 @@ from dataclasses import dataclass
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.csgraph import connected_components
 
 from slsdist.arrays import Floats, Ints, Sparse
 from slsdist.errors import SlsdistError, listing
@@ -24,6 +23,7 @@ AFTER_A_FAULT = 2.0  # seconds; until then the voltages, and so the loads, say l
 NOTICEABLE = 1e-4  # of the total load
 ROUNDING = 1e-6  # of the total load; a grid at rest is not to be stirred by the solver's error
 OVERLOADED = 1e-3  # of a rating
+TELLING = 0.05  # the share of a machine's change that must cross the full lines in order to count
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,7 +42,7 @@ class Offers:
 class Solution:
     """output: of each offer, which is beyond its limits if generation is short. flow: on each line.
 
-    overload: by how much each line's flow is beyond what its rating allows.
+    overload: by how much each line's flow is beyond what its rating allows; below zero if it has room.
     """
 
     output: Floats
@@ -82,10 +82,10 @@ def solve_dispatch(
     count = len(offers.bus)
     across = sp.csr_array(sp.diags_array(meters.closed * 1.0) @ incidence(network.ends, buses))
     across.eliminate_zeros()
-    island = connected_components(across.T @ across, directed=False)[1]
+    island = network.islands(meters.closed)
     fed = np.isin(island, island[offers.bus])
     # The reactive flow is taken to stay as it is.
-    room = np.sqrt(np.maximum(network.rating**2 - meters.apparent**2 + meters.flow**2, 0.0))
+    room = np.sqrt(np.maximum(meters.rating**2 - meters.apparent**2 + meters.flow**2, 0.0))
     rated = np.isfinite(room) & meters.closed
     each = sp.eye_array(count)
     limits = [
@@ -131,7 +131,7 @@ def solve_dispatch(
         raise SlsdistError("The DC-OPF has no solution, as the lines' reactances cancel out. Check the negative ones.")
     flow = meters.flow + unit * found[buses : buses + lines]
     output = offers.output + unit * found[buses + lines :][:count]
-    return Solution(output, flow, np.maximum(np.abs(flow) - room, 0.0))
+    return Solution(output, flow, np.abs(flow) - room)
 
 
 def _scaled_costs(offers: Offers, unit: float) -> tuple[Floats, Floats]:
@@ -150,6 +150,7 @@ class Dispatcher:
 
     dispatch: (N,), the one in force. goal: (N,), the optimum, to which that leads as fast as the ramps allow.
     schedule: each area's whole export under the dispatch. warnings: what the latest optimum could not meet.
+    loads_lines: (N,), 1 where more output would load the lines that are full, -1 where less would, or else 0.
     """
 
     def __init__(self, study: Study, simulator: Simulator) -> None:
@@ -161,12 +162,15 @@ class Dispatcher:
         self._first = simulator.read()[2]
         self._machine_buses = network.positions(simulator.buses)
         self._storage_buses = network.positions([unit.bus for unit in study.storage])
-        self._first_exports = network.exports(network.read().flow)
+        self._scheduled_flow = network.read().flow
+        self._first_exports = network.exports(self._scheduled_flow)
         switching, self._faults = simulator.event_times()
         self._events = np.append(switching, [event.time for event in study.events if event.kind == "setpoint"])
         self._solved_at = -np.inf
         self.dispatch = np.zeros(len(self._first))
         self.goal = self.dispatch
+        self._full = np.zeros(len(network.ends))  # the direction of each full line's flow
+        self.loads_lines = np.zeros(len(self._first))
         self.schedule = self._first_exports
         self.warnings: list[str] = []
 
@@ -204,9 +208,30 @@ class Dispatcher:
             stage = solve_dispatch(network, meters, offers, lent, held, (now - room, now + room))
         self.goal = self._changes(best, offers)
         self.dispatch = self._changes(stage, offers)
+        self._scheduled_flow = stage.flow
         self.schedule = network.exports(stage.flow)
+        filled = stage.overload > -OVERLOADED * np.nan_to_num(network.rating, posinf=0.0)
+        self._note_full(np.sign(stage.flow) * filled, meters)
         self.warnings = self._unmet(best, offers)
         self._solved_at = time
+
+    def watch(self, meters: Meters) -> None:
+        """A line that is overloaded counts as full until the next dispatch."""
+        if (new := (meters.apparent > meters.rating) & (self._full == 0)).any():
+            self._note_full(self._full + np.sign(meters.flow) * new, meters)
+
+    def _note_full(self, directions: Floats, meters: Meters) -> None:
+        """The other machines of an island make up for a change, by their ramps."""
+        network = self._network
+        self._full = directions
+        self.loads_lines = np.zeros(len(self._first))
+        if not directions.any():
+            return
+        factors = network.shift_factors(meters.closed, directions)[self._machine_buses]
+        island = network.islands(meters.closed)[self._machine_buses]
+        ramp = self._study.of_generators("ramp") * self._simulator.running()
+        factors -= np.bincount(island, ramp * factors)[island] / np.maximum(np.bincount(island, ramp)[island], 1e-300)
+        self.loads_lines = np.sign(factors) * (np.abs(factors) > TELLING) * (ramp > 0)
 
     def _changes(self, solution: Solution, offers: Offers) -> Floats:
         output = np.zeros(len(self._first))
@@ -239,21 +264,22 @@ class Dispatcher:
         """(2, N): each machine's share, by its ramp, of the two parts of its area's control error.
 
         One is the export beyond the schedule, less what is `stored`: the storage's power, but for its recharging. The
-        other is the area's frequency times its natural response.
+        other is the area's frequency times its natural response. An area that has split counts as one in each island.
         """
         study = self._study
         network = self._network
         running = self._simulator.running()
-        area = network.area[self._machine_buses]
+        parts = np.unique(network.area + len(network.areas) * network.islands(meters.closed), return_inverse=True)[1]
+        area = parts[self._machine_buses]
 
         def by_area(values: Floats) -> Floats:
-            return np.bincount(area, values * running, len(network.areas)).astype(np.float64)
+            return np.bincount(area, values * running, parts.max() + 1).astype(np.float64)
 
         def shares(values: Floats) -> Floats:
             return np.asarray(values * running / np.maximum(by_area(values)[area], 1e-300))
 
-        exported = network.exports(meters.flow) - self.schedule
-        exported -= np.bincount(network.area[self._storage_buses], stored, len(network.areas))
+        exported = network.exports(meters.flow - self._scheduled_flow, parts)
+        exported -= np.bincount(parts[self._storage_buses], stored, len(exported))
         response = by_area(study.of_generators("droop") + self._simulator.damping)
         biased = response * by_area(shares(self._simulator.inertia) * frequency)
         return np.array([exported[area], biased[area]]) * shares(study.of_generators("ramp"))

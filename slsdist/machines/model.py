@@ -5,6 +5,7 @@ load or a lost line shows in the next measurement, and needs no estimator.
 """
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 import scipy.linalg
@@ -31,6 +32,7 @@ FASTEST = 3.2  # the largest (angular frequency times dt) squared; at 4 the disc
 
 BAND_PENALTY = 100.0  # per step, for all machines beyond the band by `full_power_hz`
 ENERGY_PENALTY = 30.0  # for an overdraft of one step at full power, in costs of such a step
+TAKEOVER_SECONDS = 10.0  # in which governors answer a change of load
 OFF_DISPATCH = 0.02  # of the load: setpoints that are this far from the dispatch in all cost SETPOINT_COST a step
 SETPOINT_COST = 0.01
 RAMP_COST = 1e-3  # a step, for all setpoints at their full ramp
@@ -210,6 +212,27 @@ def machine_cost(study: Study, full_power_hz: float) -> Cost:
     terminal[energy] *= RECHARGE_SECONDS / study.dt
     terminal[setpoints] = np.sqrt(Q[setpoints] * R[layout.ramp_inputs]) / study.dt
     return Cost(Q=Q, R=R, terminal=terminal)
+
+
+def with_energy_saved(cost: Cost, study: Study, imbalance: float, response: float) -> Cost:
+    """For storage alone, if it cannot make up that imbalance until the governors have taken over.
+
+    A plan would hold the frequency until the storage is empty, and so keep the governors from moving. So its last
+    state pays for the energy that it has used: at the limit, what that is worth against the imbalance, times the
+    shortage. `response` is the grid's own, in MW/Hz.
+    """
+    if study.secondary or not study.storage:
+        return cost
+    power, capacity, charge = map(study.of_storage, ("mw", "mwh", "charge"))
+    room = capacity * np.maximum(charge, 1 - charge)
+    shortage = np.maximum(imbalance * power / power.sum() * TAKEOVER_SECONDS / 3600 / room - 1, 0.0)
+    if not shortage.any():
+        return cost
+    terminal = np.array(cost.Q)
+    stiffness = response + sum(study.inertia) / TAKEOVER_SECONDS
+    worth = 2 * terminal[study.states(FREQUENCY)].sum() * imbalance / stiffness**2 * 3600 / study.dt  # of a MWh
+    terminal[study.layout.energy_states] = shortage * worth / (2 * room)
+    return replace(cost, terminal=terminal)
 
 
 def _shared(sizes: Floats) -> Floats:

@@ -59,9 +59,7 @@ class MachinePlant(Plant):
         applied = stations.actuate(u, simulator.running())
         if u.any() and not (self.notes or study.secondary) and stations.at_an_energy_limit:
             self.notes = (
-                f"Storage first ran empty or full at {began:g} s. A plan spends energy as if none were needed beyond "
-                "its horizon, so a gentle droop may do better here; `slsdist compare` shows that. With --secondary "
-                "the generators take over.",
+                f"Storage first ran empty or full at {began:g} s. With --secondary the generators take over.",
             )
         signals = None
         if self._per_mw is not None:
@@ -117,6 +115,8 @@ class MachinePlant(Plant):
         if dispatcher and dispatcher.is_due(time):
             dispatcher.solve(time, meters, stations.stored, stations.setpoints, self._pinned(time))
             self.new_dispatch = self._start[2] + dispatcher.dispatch
+        if dispatcher:
+            dispatcher.watch(meters)
         dispatch = np.where(running, dispatcher.dispatch if dispatcher else 0.0, -self._start[2])
         self.state = stations.state - steady_powers(self._study, dispatch * running)
         self.setpoint = steady_powers(self._study, dispatch)
@@ -160,6 +160,21 @@ class MachinePlant(Plant):
                 "that machine."
             )
             self.lost = leader, message
+
+    def input_bounds(self, rows: int) -> Floats | None:
+        """Plans know nothing of the lines. So no setpoint may stay beyond its dispatch where that loads a full one."""
+        dispatcher = self._dispatcher
+        if dispatcher is None or not dispatcher.loads_lines.any():
+            return None
+        ramps = self._study.layout.ramp_inputs
+        dt = self._study.dt
+        bounds = np.multiply.outer([-np.inf, np.inf], np.ones((rows, self._scenario.system.m)))
+        reach = dt * np.arange(rows + 1)[:, None] * self._study.of_generators("ramp")
+        homing = np.diff((dispatcher.dispatch - self._stations.setpoints).clip(-reach, reach), axis=0) / dt
+        for side, sign in ((0, -1), (1, 1)):
+            confined = dispatcher.loads_lines == sign
+            bounds[side][:, ramps[confined]] = homing[:, confined]
+        return bounds
 
     def telemetry(self) -> Signals | None:
         if self._dispatcher is None:

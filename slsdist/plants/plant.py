@@ -60,6 +60,10 @@ class Plant(ABC):
     def _reading(self, step: int) -> Floats:
         return self.state
 
+    def input_bounds(self, rows: int) -> Floats | None:
+        """(2, rows, m): narrower bounds for the coming steps, if a control centre sets any."""
+        return None
+
     def telemetry(self) -> Signals | None:
         """What a control centre's meters add to the buses' own."""
         return None

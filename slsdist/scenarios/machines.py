@@ -8,11 +8,11 @@ import numpy as np
 
 from slsdist.errors import InputError, listing
 from slsdist.machines.dispatcher import Dispatcher
-from slsdist.machines.events import check_order, completed, describe, imbalance
+from slsdist.machines.events import LOAD_STEP, check_order, completed, describe, imbalance, total_load
 from slsdist.machines.fitting import best_model
 from slsdist.machines.linearization import sensitivities
 from slsdist.machines.loading import find_case
-from slsdist.machines.model import default_step, machine_constraints, machine_cost, steady_powers
+from slsdist.machines.model import default_step, machine_constraints, machine_cost, steady_powers, with_energy_saved
 from slsdist.machines.simulator import Simulator
 from slsdist.machines.study import Study
 from slsdist.machines.tables import place_storage, read_profile, secondary_control
@@ -70,10 +70,12 @@ def scenario_on_machines(config: Config) -> Scenario:
     base[study.states(FREQUENCY)] = study.hz
     base[study.layout.energy_states] = study.of_storage("mwh") * study.of_storage("charge")
     account = simulator.account
+    cost = machine_cost(study, table.full_power_hz)
+    response = float((found.governor_gain + simulator.damping).sum())
     scenario = Scenario(
         system,
         steps,
-        cost=machine_cost(study, table.full_power_hz),
+        cost=with_energy_saved(cost, study, LOAD_STEP * total_load(simulator), response),
         constraints=machine_constraints(study, steps, table.full_power_hz, base),
         base=base,
         notes=[*_notes(study, simulator), *secondary_notes, *model_notes, *account.notes],

@@ -58,6 +58,7 @@ def _steps_in_turn(plant: Plant, recorder: Recorder, first: int) -> Iterator[tup
     """The plant is here, and each step waits for all buses. Yields it with the input that was applied."""
     scenario = recorder.controlled
     supervisor = recorder.supervisor
+    config = recorder.design.config
     supervisor.runtime.start()
     for step in range(first, scenario.steps):
         if _checkpoint_is_due(recorder, step):
@@ -69,6 +70,8 @@ def _steps_in_turn(plant: Plant, recorder: Recorder, first: int) -> Iterator[tup
         raw = _preview(recorder, step)
         if plant.setpoint is not None:
             raw = replace(raw, reference=widened(scenario.system, plant.setpoint, 0.0)[None], dispatched=True)
+        if config.law.plans and (bounds := plant.input_bounds(config.mpc.preview_rows)) is not None:
+            raw = replace(raw, input_bounds=bounds)
         if plant.new_dispatch is not None:
             recorder.directory.log("info", "dispatch", step=step, mw=plant.new_dispatch.tolist())
         supervisor.telemetry = plant.telemetry() if supervisor.runtime.design.config.law.reads_areas else None

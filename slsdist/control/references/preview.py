@@ -27,6 +27,7 @@ class RawPreview:
     base: (n,), the operating point. dispatched: whether this is a grid.
     moving: whether the reference has changed at this step and at the one before.
     input_price, state_price: (k, m) and (k, n), in place of those of the cost. Either may be None.
+    input_bounds: (2, k, m), lower and upper ones that narrow those of the constraints; or None.
     """
 
     reference: Floats | None
@@ -36,6 +37,7 @@ class RawPreview:
     moving: bool = False
     input_price: Floats | None = None
     state_price: Floats | None = None
+    input_bounds: Floats | None = None
 
     @property
     def setpoint(self) -> Floats:
@@ -114,7 +116,7 @@ def make_preview(
     n = len(raw.base)
     moves = given is not None and bool((given[1:] != given[0]).any() if raw.dispatched else given.any())
     pushed = raw.disturbance is not None and bool(raw.disturbance.any())
-    bounds_move = s.bounds.varying or (s.bounds.absolute and raw.setpoint.any())
+    bounds_move = raw.input_bounds is not None or s.bounds.varying or (s.bounds.absolute and raw.setpoint.any())
     input_price, state_price = _prices(raw, s, step, rows)
     if not (moves or pushed or bounds_move or always_steady or input_price is not None or s.longest_delay):
         return None
@@ -128,6 +130,8 @@ def make_preview(
     origins = np.nan_to_num(reference)
     state_min, state_max = (bound + origins for bound in s.bounds.on_deviations(step, setpoints))
     input_min, input_max = s.bounds.on_inputs(step, seen)
+    if raw.input_bounds is not None:
+        input_min, input_max = (held(each, 0, seen).clip(input_min, input_max) for each in raw.input_bounds)
     shift = s.linear.absolute * (setpoints @ s.linear.on_state.T) - origins @ s.linear.on_state.T
     targets = np.hstack([origins, np.isnan(reference), disturbance, input_min, input_max])
     settled_from = min(rows, _settled_from(np.hstack([targets, setpoints, state_min, state_max])))
