@@ -40,13 +40,14 @@ def for_controller(config: Config, name: str) -> Config:
     config = config.changed(
         "mpc",
         delay=mpc.delay * (law.distributed and suits(features.PLAN_DELAY, law)),
-        offset_free=mpc.offset_free and suits(features.OFFSET_FREE, law),
         blocks=mpc.blocks if suits(features.BLOCKS, law) else None,
         model=mpc.model if suits(features.NONLINEAR_PLANS, law) else "auto",
         terminal_set=mpc.terminal_set and suits(features.TERMINAL_SET, law),
         disturbance_max=mpc.disturbance_max if suits(features.ROBUST_MPC, law) else None,
         noise_max=mpc.noise_max if suits(features.ROBUST_MPC, law) else None,
     )
+    if not suits(features.OFFSET_FREE, law):  # elsewhere it must stay unset, to be chosen as for a run
+        config = config.changed("mpc", offset_free=False)
     config = config.changed("simulation", rehearse=False)  # a comparison shows harm by itself
     sls = config.sls if suits(features.OWN_TRACKER, law, robust=config.mpc.disturbance_max is not None) else SlsTable()
     algorithm = {key: value for key, value in config.algorithm.items() if _takes(name, key)}

@@ -15,11 +15,13 @@ import pytest
 
 import slsdist
 from benchmarks.machines import CASES, andes_modes, model_modes
+from slsdist.launch.comparing import attempt
 from slsdist.machines.fitting import LinearSimulator
 from slsdist.machines.loading import listening
 from slsdist.machines.measures import dominant_swing
 from slsdist.machines.simulator import Simulator
 from slsdist.machines.study import CaseFile
+from slsdist.settings.files import load_config
 from slsdist.systems.machine_layout import FREQUENCY, MECHANICAL
 from tests.support import assert_same_bits, cli, events, finish, spawn, summary, wait_for
 
@@ -324,3 +326,10 @@ def test_a_storage_table_has_a_limit():
     Path("storage.csv").write_text("bus,mw\n" + "7,1\n" * 10_001)
     with pytest.raises(slsdist.InputError, match="limit of 10,000 storage units"):
         slsdist.andes_scenario(KUNDUR, settings={"andes.storage": "storage.csv"})
+
+
+@pytest.mark.slow
+def test_a_comparison_runs_a_controller_with_the_defaults_of_a_run():
+    scenario = slsdist.andes_scenario("kundur/kundur_full.xlsx", settings={"andes.seconds": 1.5})
+    compared = attempt(scenario, load_config(None, {"processes": 0}), "layered")
+    assert compared.cost == slsdist.run(scenario, processes=0).cost
