@@ -23,7 +23,8 @@ from slsdist.errors import InputError
 from slsdist.io.documents import Count, Document, Flag, Table, Whole, read_toml, word
 from slsdist.io.files import write_atomically
 from slsdist.io.limits import MAX_BUSES
-from slsdist.records.directory import LOCK, Lock, read_record
+from slsdist.records.directory import LOCK, read_record
+from slsdist.records.lock import Lock
 from slsdist.workers.host.processes import usable_cores
 
 MAX_POINTS = 10_000

@@ -8,6 +8,8 @@ import numpy as np
 from slsdist.arrays import Floats, Sparse, delayed, held, is_diagonal, owners, peak, segment_max, zero_for_nan
 from slsdist.control.settings import law_of
 from slsdist.errors import InputError, listing
+from slsdist.machines.model import steady_powers
+from slsdist.machines.network import NetworkRecord
 from slsdist.scenarios.scenario import Scenario, damage_at, output_reference
 from slsdist.scenarios.weighted_outputs import with_states_for_outputs
 from slsdist.systems.modes import spectral_radius
@@ -29,13 +31,21 @@ def chunks(array: Floats) -> Iterator[Floats]:
     return (np.asarray(array[start : start + rows]) for start in range(0, len(array), rows))
 
 
-def total_cost(scenario: Scenario, x: Floats, u: Floats) -> float:
+def setpoint_at(scenario: Scenario, network: NetworkRecord | None, step: int) -> Floats:
+    """On real machines it follows the dispatch, which the scenario does not know ahead. NaN until that is recorded."""
+    study = scenario.study
+    if study and network:
+        return steady_powers(study, network.dispatch[step])
+    return scenario.setpoint(step) + (np.nan if study and study.secondary else 0.0)
+
+
+def total_cost(scenario: Scenario, x: Floats, u: Floats, network: NetworkRecord | None = None) -> float:
     """x'Qx over the states that have a target, u'Ru, and the cost of outputs, changes, prices and soft bounds."""
     s = scenario.specification
     paid = _paid(scenario, x, u) if s.has_prices else 0.0
     penalties = np.concatenate([s.state_penalty, s.linear.penalty])
     if s.has_state_constraints and np.isfinite(penalties).any():
-        paid += _penalties(scenario, x, u)
+        paid += _penalties(scenario, x, u, network)
     if scenario.cost.output is not None:
         paid += _on_outputs(scenario, x, u)
     if scenario.output_setpoints:  # which leave the states with no target but their own setpoints
@@ -73,23 +83,25 @@ def _paid(scenario: Scenario, x: Floats, u: Floats) -> float:
     return float(on_inputs + sum(held(s.state_price, step, 1)[0] @ row for step, row in enumerate(states)))
 
 
-def _penalties(scenario: Scenario, x: Floats, u: Floats) -> float:
+def _penalties(scenario: Scenario, x: Floats, u: Floats, network: NetworkRecord | None) -> float:
     total = 0.0
     for step in range(len(x)):
         s = (damage_at(scenario, step) or scenario).specification
         penalties = np.concatenate([s.state_penalty, s.linear.penalty])
-        total += float(np.where(np.isfinite(penalties), penalties, 0.0) @ _excess(scenario, s, x, u, step))
+        total += float(np.where(np.isfinite(penalties), penalties, 0.0) @ _excess(scenario, s, x, u, network, step))
     return total
 
 
-def _excess(scenario: Scenario, s: Specification, x: Floats, u: Floats, step: int) -> Floats:
+def _excess(
+    scenario: Scenario, s: Specification, x: Floats, u: Floats, network: NetworkRecord | None, step: int
+) -> Floats:
     """(n + k,): how far each state and linear constraint is beyond its bounds. The last state has no input."""
     rows = s.linear
-    setpoint = scenario.base + scenario.setpoint(step)
+    setpoint = scenario.base + setpoint_at(scenario, network, step)
     values = rows.on_state @ x[step] + rows.shift(setpoint) + (rows.on_input @ u[step] if step < len(u) else 0.0)
     lower, upper = (bound[0] for bound in s.bounds.on_deviations(step, setpoint[None]))
     on_rows = np.maximum(rows.lower - values, values - rows.upper).clip(min=0.0) * (rows.state_only | (step < len(u)))
-    return np.concatenate([np.maximum(lower - x[step], x[step] - upper).clip(min=0.0), on_rows])
+    return zero_for_nan(np.concatenate([np.maximum(lower - x[step], x[step] - upper).clip(min=0.0), on_rows]))
 
 
 def _weighted(rows: Floats, weight: Sparse) -> float:
@@ -113,7 +125,7 @@ def saturated_by_bus(scenario: Scenario, u: Floats) -> dict[str, int]:
     return {str(bus): int(steps) for bus, steps in counts if steps}
 
 
-def constraint_warning(scenario: Scenario, x: Floats, u: Floats) -> str | None:
+def constraint_warning(scenario: Scenario, x: Floats, u: Floats, network: NetworkRecord | None = None) -> str | None:
     """A plan keeps the hard state constraints, but a disturbance, or a controller with no plan, may not."""
     # a tripped line has no limit
     s = (damage_at(scenario, len(x)) or scenario).specification
@@ -139,7 +151,7 @@ def constraint_warning(scenario: Scenario, x: Floats, u: Floats) -> str | None:
     worst = (0.0, 0.0, 0, 0)
     on_inputs = np.concatenate([np.zeros(system.n, dtype=bool), ~rows.state_only])
     for step in range(len(x)):
-        excess = _excess(scenario, s, x, u, step)
+        excess = _excess(scenario, s, x, u, network, step)
         applies = on_inputs | (step > 0)  # the first state is given
         excess[~(hard & applies) | (excess <= 0.01 * sizes)] = 0.0
         k = np.argmax(excess / sizes)

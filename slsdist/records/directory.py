@@ -1,15 +1,12 @@
 """The run directory as the coordinator writes it. docs/files.md describes each file."""
 
 import contextlib
-import fcntl
 import hashlib
-import io
 import itertools
 import os
 import secrets
 import shutil
 import time
-import weakref
 from collections.abc import Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -19,6 +16,7 @@ import orjson
 from slsdist.errors import InputError
 from slsdist.io.files import read_bytes, replacing, write_atomically, writing
 from slsdist.records import logs
+from slsdist.records.lock import Lock
 from slsdist.records.logs import RunLog, line
 
 if TYPE_CHECKING:
@@ -47,8 +45,6 @@ _INPUTS = (TRACKER, SCENARIO, CONFIG)
 _RESULTS = (SUMMARY, TRAJECTORY, NETWORK, JOURNAL, CHECKPOINT, PLANS, REFERENCES, STATUS)
 _VIEWS = (REPORT, "plot.png", "trajectory.csv", "trajectory.mat", "network.csv")
 
-_locks: weakref.WeakSet[io.FileIO] = weakref.WeakSet()
-
 
 def bus_log(directory: Path, bus: int) -> Path:
     return directory / LOGS / f"bus-{bus}.jsonl"
@@ -57,18 +53,6 @@ def bus_log(directory: Path, bus: int) -> Path:
 def fingerprint(directory: Path) -> str:
     """A short name for the directory, to label what belongs to its run but is kept elsewhere."""
     return hashlib.sha256(os.fsencode(directory.resolve())).hexdigest()[:10]
-
-
-def is_live(directory: Path) -> bool:
-    """Whether a coordinator holds the directory. The lock dies with its process, however that ends."""
-    try:
-        with (directory / LOCK).open("rb") as file:
-            fcntl.flock(file, fcntl.LOCK_SH | fcntl.LOCK_NB)
-    except BlockingIOError:
-        return True
-    except OSError:
-        pass
-    return False
 
 
 def read_lines(path: Path) -> list[dict[str, Any]]:
@@ -131,46 +115,6 @@ def _remove_empty(aside: Path) -> None:
     for folder in (aside / LOGS, aside, aside.parent) if aside.parent.name == EARLIER else ():
         with contextlib.suppress(OSError):
             folder.rmdir()
-
-
-class Lock:
-    """On a directory, for this process alone."""
-
-    def __init__(self, directory: Path) -> None:
-        try:
-            directory.mkdir(parents=True, exist_ok=True)
-            self.file = (directory / LOCK).open("ab", buffering=0)
-        except OSError as error:
-            raise InputError(
-                f"Cannot write to {directory}: {error.strerror}. Choose another place with --out."
-            ) from None
-        _locks.add(self.file)
-        for _ in range(10):  # a reader holds the lock for an instant, to see whether the run is live
-            try:
-                fcntl.flock(self.file, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            except BlockingIOError:
-                time.sleep(0.02)
-                continue
-            except OSError:
-                pass  # some cluster filesystems have no locks
-            return
-        self.file.close()
-        raise InputError(f"The run in {directory} is still going. Wait for it, or stop it first.")
-
-    def close(self) -> None:
-        with contextlib.suppress(OSError, ValueError):
-            self.file.truncate(0)
-            fcntl.flock(self.file, fcntl.LOCK_UN)
-        self.file.close()
-
-
-def _leave_locks_to_parent() -> None:
-    """A lock lasts for as long as any copy of its descriptor."""
-    for file in _locks:
-        file.close()
-
-
-os.register_at_fork(after_in_child=_leave_locks_to_parent)
 
 
 class RunDirectory(RunLog):

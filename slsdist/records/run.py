@@ -11,12 +11,12 @@ import numpy as np
 
 from slsdist.arrays import Floats
 from slsdist.errors import InputError
-from slsdist.machines.model import steady_powers
 from slsdist.machines.network import NetworkRecord, read_network_record
 from slsdist.records import directory as files
-from slsdist.records.assessment import outputs_of, total_cost
+from slsdist.records.assessment import outputs_of, setpoint_at, total_cost
 from slsdist.records.directory import read_record, run_directory
 from slsdist.records.journal import Trajectory, read_journal
+from slsdist.records.lock import is_live
 from slsdist.records.references import with_references
 from slsdist.scenarios.files import load_scenario
 from slsdist.scenarios.scenario import Scenario
@@ -82,12 +82,8 @@ class Run:
 
 
 def setpoints_of(run: Run, steps: range) -> Floats:
-    """(len(steps), n). On real machines they follow the dispatch, which the scenario does not know ahead."""
-    if run.scenario.study and run.network:
-        return np.array([steady_powers(run.scenario.study, run.network.dispatch[step]) for step in steps])
-    if run.scenario.study and run.scenario.study.secondary:  # its record has not been written yet
-        return np.full((len(steps), run.scenario.system.n), np.nan)
-    return np.array([run.scenario.setpoint(step) for step in steps])
+    """(len(steps), n)"""
+    return np.array([setpoint_at(run.scenario, run.network, step) for step in steps])
 
 
 def load_run(path: str | os.PathLike[str]) -> Run:
@@ -108,16 +104,16 @@ def read_run(directory: Path, scenario: Scenario) -> Run:
         scenario, known = with_references(scenario, directory, len(recorded.u))
         x = x[: known + 1]
     u = recorded.u[: len(x) - 1]
+    is_final = summary.get("status") in ("completed", "diverged")
+    network = read_network_record(directory / files.NETWORK, len(x), is_final=is_final)
     summary = summary or {
-        "status": "running" if files.is_live(directory) else "crashed",
+        "status": "running" if is_live(directory) else "crashed",
         "controller": load_config(directory / files.CONFIG).controller,
         "buses": len(scenario.system),
-        "cost": total_cost(scenario, x, u),
+        "cost": total_cost(scenario, x, u, network),
         "restarts": files.restarts_so_far(directory),
         "plans": files.read_lines(directory / files.PLANS),
     }
-    is_final = summary["status"] in ("completed", "diverged")
-    network = read_network_record(directory / files.NETWORK, len(x), is_final=is_final)
     return Run(scenario, x, u, recorded.plan[: len(u)], summary, directory, network)
 
 

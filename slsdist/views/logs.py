@@ -17,7 +17,8 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 import orjson
 
 from slsdist.errors import InputError, listing
-from slsdist.records.directory import bus_log, is_live
+from slsdist.records.directory import bus_log
+from slsdist.records.lock import is_live
 from slsdist.records.logs import ALERTS, COMPACT_SUFFIX, LEVELS, read_member
 
 if TYPE_CHECKING:

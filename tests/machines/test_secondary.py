@@ -280,3 +280,14 @@ def test_a_bad_table_of_generators_names_its_cause(table, message):
 def test_a_case_with_no_governor_is_refused():
     with pytest.raises(slsdist.InputError, match="has a governor whose setpoint can be moved"):
         slsdist.andes_scenario("kundur/kundur.raw", "kundur/kundur_gencls.dyr", settings={"andes.secondary": True})
+
+
+@pytest.mark.slow
+def test_a_setpoint_that_lags_its_dispatch_is_not_charged_for_leaving_its_limits():
+    """Every machine starts at its least output, which is where a lag would take it if the dispatch were forgotten."""
+    Path("generators.csv").write_text("machine,p_min\n1,726\n2,700\n3,700\n4,700\n")
+    settings = {"andes.secondary": True, "andes.generators": "generators.csv", "andes.seconds": 3}
+    run = slsdist.run(slsdist.andes_scenario("kundur/kundur_full.xlsx", settings=settings), "agc")
+    s = run.scenario.specification
+    assert run.x[:, run.scenario.study.states(SETPOINT)].min() < -1
+    assert run.cost == pytest.approx((run.x**2 @ s.Q.diagonal()).sum() + (run.u**2 @ s.R.diagonal()).sum(), rel=1e-3)

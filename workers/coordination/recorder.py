@@ -14,7 +14,7 @@ from slsdist.arrays import peak
 from slsdist.design.resolve import Design
 from slsdist.errors import ConvergenceError, SlsdistError
 from slsdist.machines.measures import measures, shortfalls
-from slsdist.machines.network import read_network_record, write_network_record
+from slsdist.machines.network import NetworkRecord, read_network_record, write_network_record
 from slsdist.plants.machines import MachinePlant
 from slsdist.plants.plant import Plant
 from slsdist.records import directory as files
@@ -124,13 +124,12 @@ class Recorder:
         if isinstance(self.plant, MachinePlant):
             write_network_record(self.directory.path / files.NETWORK, self.plant.network_record())
 
-    def _measures(self, *, whole: bool) -> tuple[dict[str, Any], list[str]]:
+    def _measures(self, network: NetworkRecord | None, *, whole: bool) -> tuple[dict[str, Any], list[str]]:
         """What real machines add to the summary, and to its warnings if the run went its `whole` length."""
         study = self.scenario.study
         if not (study and self.plant):
             return {}, []
         recorded = self.journal.read()
-        network = read_network_record(self.directory.path / files.NETWORK, len(recorded.x))
         found = measures(study, recorded.x, recorded.u, network) | self.plant.figures
         law = self.design.config.law
         restores = study.secondary is not None and (law.holds_references or law.reads_areas)
@@ -180,13 +179,14 @@ class Recorder:
         infeasible, about_infeasible = infeasible_steps(plans)
         saturated = saturated_by_bus(scenario, recorded.u)
         switches = self.plant.switches if self.plant else {}
-        machines, about_machines = self._measures(whole=status == "completed" and not divergence)
+        network = read_network_record(self.directory.path / files.NETWORK, len(recorded.x))
+        machines, about_machines = self._measures(network, whole=status == "completed" and not divergence)
         warnings = [
             *self.design.warnings,
             *supervisor.warnings(far_out=bool(divergence or unsettled)),
             accuracy_warning(plans, self.design.settings.mpc),
             about_infeasible if divergence or message else None,
-            None if infeasible else constraint_warning(scenario, recorded.x, recorded.u),
+            None if infeasible else constraint_warning(scenario, recorded.x, recorded.u, network),
             unsettled,
             *about_machines,
             DEAD_LINKS if config.network.down and plans else None,
@@ -199,7 +199,7 @@ class Recorder:
             "controller": config.controller,
             "buses": len(scenario.system),
             "steps": steps,
-            "cost": total_cost(scenario, recorded.x, recorded.u),
+            "cost": total_cost(scenario, recorded.x, recorded.u, network),
             "restarts": self._runtime.restarts,
             "locality": config.locality,
             "saturated_buses": len(saturated),
