@@ -283,10 +283,12 @@ def test_a_case_with_no_governor_is_refused():
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The run ends")
 def test_a_setpoint_that_lags_its_dispatch_is_not_charged_for_leaving_its_limits():
     """Every machine starts at its least output, which is where a lag would take it if the dispatch were forgotten."""
     Path("generators.csv").write_text("machine,p_min\n1,726\n2,700\n3,700\n4,700\n")
     settings = {"andes.secondary": True, "andes.generators": "generators.csv", "andes.seconds": 3}
+    settings["andes.hold_interchange"] = False
     run = slsdist.run(slsdist.andes_scenario("kundur/kundur_full.xlsx", settings=settings), "agc")
     s = run.scenario.specification
     assert run.x[:, run.scenario.study.states(SETPOINT)].min() < -1
