@@ -201,9 +201,15 @@ class ConsensusSolver(Solver):
             yield from self._row_step(side, it, mean, disagreement, a)
             if side.finished(it, iteration):
                 break
-            if age % (BALANCE_EVERY if age < BALANCE_SELDOM else BALANCE_SELDOM) == 0 and penalties.due(age):
+            if self._balances_at(age) and penalties.due(age):
                 yield from self._balance(side, it, disagreement)
         return it
+
+    def _balances_at(self, age: int) -> bool:
+        if age <= BALANCE_SELDOM:
+            return age % BALANCE_EVERY == 0
+        # Stale values add to the primal residual whatever the penalty, which would then rise without end.
+        return age % BALANCE_SELDOM == 0 and not self._route.lossy
 
     def _warm_start(self, side: Owners, it: Iterate) -> WarmStart:
         factors = ByBus(side.penalties.factors, np.ones_like(self.layout.widths))
