@@ -15,7 +15,7 @@ from slsdist.grids.opf import Dispatch, dc_opf
 from slsdist.grids.sources import load_case
 from slsdist.launch.launchers.choice import launcher_from
 from slsdist.launch.printing import remark
-from slsdist.launch.session import EARLIER_RUN_KEPT, Session, configure, overlaid
+from slsdist.launch.session import Session, configure, overlaid
 from slsdist.plants.plant import Dynamics
 from slsdist.records.directory import SUMMARY
 from slsdist.records.run import Run, read_run, size_notice
@@ -162,8 +162,7 @@ def execute(session: Session, out: Path | None = None, *, overwrite: bool = Fals
         try:
             session.start(path, overwrite=overwrite, kept=out is not None)
         except SlsdistError as error:
-            is_ours = session.has_begun and EARLIER_RUN_KEPT not in getattr(error, "__notes__", ())
-            if is_ours and (path / SUMMARY).exists():
+            if session.is_recorded(error) and (path / SUMMARY).exists():
                 error.run = dataclasses.replace(read_run(path, scenario), directory=out)
             raise
         return dataclasses.replace(read_run(path, scenario), directory=out)

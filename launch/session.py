@@ -146,7 +146,11 @@ class Session:
         if isinstance(self._plant, MachinePlant):
             design = design.with_warnings(rehearsal_warnings(scenario, design, self._plant.simulator, launcher))
         self.design = design
-        self.has_begun = False  # until then, what the directory holds is another run's
+        self._has_begun = False  # until then, what the directory holds is another run's
+
+    def is_recorded(self, error: BaseException) -> bool:
+        """Whether, after that error, the directory holds this run and not an earlier one."""
+        return self._has_begun and EARLIER_RUN_KEPT not in getattr(error, "__notes__", ())
 
     def start(
         self, path: Path, progress: Progress = no_progress, *, overwrite: bool = False, kept: bool = True
@@ -154,14 +158,14 @@ class Session:
         """`kept` is false for a directory that will be thrown away."""
         with OwnStack() as stack:
             directory = stack.enter_context(new_run(self.scenario, self.design, path, overwrite=overwrite))
-            self.has_begun = True
+            self._has_begun = True
             recorder = Recorder(self.scenario, self.design, directory, self._launcher, progress, kept=kept)
             coordinate(self._plant, recorder)
 
     def resume(self, path: Path, progress: Progress) -> None:
         config = self.design.config
         with contextlib.closing(files.RunDirectory(path, compact=config.runtime.compact_logs)) as directory:
-            self.has_begun = True
+            self._has_begun = True
             directory.mend()
             if is_older(read_toml(path / files.CONFIG).data):  # today's methods cannot go on from the state of others
                 directory.begin_again(repeatable_toml(config, files.SCENARIO).encode())

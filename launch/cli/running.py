@@ -19,7 +19,7 @@ from slsdist.launch.cli.inputs import Cluster, Inputs, forget, merged, recall, r
 from slsdist.launch.cli.options import option
 from slsdist.launch.launchers.local import agent_command
 from slsdist.launch.printing import complain, print_failure, print_json, progress_bar, remark, say
-from slsdist.launch.session import EARLIER_RUN_KEPT, Session
+from slsdist.launch.session import Session
 from slsdist.machines.measures import in_words
 from slsdist.records import directory as files
 from slsdist.records.directory import read_record, run_directory
@@ -152,10 +152,9 @@ def _attend(
             remark("Interrupted.")
         else:
             complain(str(error))
-        notes = getattr(error, "__notes__", ())
-        for note in notes:
+        for note in getattr(error, "__notes__", ()):
             remark(note)
-        if kept := EARLIER_RUN_KEPT in notes or not session.has_begun:
+        if kept := not session.is_recorded(error):
             remember(earlier, path)
         elif status in (1, 130) and (path / files.JOURNAL).exists():
             controller = session.design.config.controller
