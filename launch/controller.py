@@ -441,9 +441,9 @@ class Controller:
         if record := evaluation.plan:
             inaccurate = self._inaccurate + 1
             # At the 1st, 10th, 100th and so on, so that a long loop is neither silent nor flooded.
-            if (message := accuracy_warning([record], self._design.settings.mpc)) and str(inaccurate).rstrip(
-                "0"
-            ) == "1":
+            is_due = str(inaccurate).rstrip("0") == "1"
+            message = accuracy_warning([record], self._design.settings.mpc)
+            if message and is_due:
                 count = f" That makes {inaccurate:,} such plans." if inaccurate > 1 else ""
                 warnings.warn(message + count, RuntimeWarning, stacklevel=3)
             if not record["feasible"]:

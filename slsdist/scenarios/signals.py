@@ -89,13 +89,11 @@ def random_disturbances(
 def with_signals(scenario: Scenario, table: SignalsTable) -> Scenario:
     changes: dict[str, Any] = {}
     if table.references:
-        changes["setpoints"] = _setpoints(
-            read_signal(Path(table.references), scenario, "x", "reference", "setpoint"), scenario
-        )
+        references = read_signal(Path(table.references), scenario, "x", "reference", "setpoint")
+        changes["setpoints"] = _setpoints(references, scenario)
     if table.disturbances:
-        added = _sparse_rows(
-            read_signal(Path(table.disturbances), scenario, "x", "disturbance"), scenario.steps, MAX_VALUES
-        )
+        disturbances = read_signal(Path(table.disturbances), scenario, "x", "disturbance")
+        added = _sparse_rows(disturbances, scenario.steps, MAX_VALUES)
         changes["disturbances"] = scenario.disturbances + added
     if word(table.forecast) == "exact":
         changes["forecast"] = changes.get("disturbances", scenario.disturbances)
