@@ -1,7 +1,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
-C_SOURCES := slsdist/control/mpc/admm/_kernel.c
+C_SOURCES := setup.py $(wildcard slsdist/compiled/*.[ch])
 
 .PHONY: run test test-lowest test-slow test-cluster mutate lint docs pictures test-install install clean
 

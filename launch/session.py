@@ -7,7 +7,6 @@ from typing import Any
 
 from slsdist.control.algorithms.naming import class_named, with_controller_adopted
 from slsdist.control.algorithms.source import source_of
-from slsdist.control.mpc.admm import kernel
 from slsdist.design.features import Use, check_features, idle_settings
 from slsdist.design.resolve import Design, resolve
 from slsdist.errors import InputError
@@ -73,8 +72,6 @@ def preflight(
     design = resolve(scenario, _with_algorithm(config, for_workers=workers > 0), tracker, updatable=updatable)
     nonlinear = design.config.mpc.model == "nonlinear"
     warnings = idle_settings(config, nonlinear=nonlinear, sensed=system.sensors is not None)
-    if distributed and config.law.plans and kernel.LOAD_WARNING:
-        warnings.append(kernel.LOAD_WARNING)
     if distributed:
         check_descriptors("The coordinator", workers + launcher.hosts, spare_descriptors())
         _check_links(system, design.config)

@@ -22,6 +22,7 @@ from tests.support import ROOT, cli, summary
 LAYERS = [
     "errors",
     "arrays",
+    "compiled",
     "io",
     "systems",
     "grids",

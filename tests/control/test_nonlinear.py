@@ -13,7 +13,6 @@ import slsdist
 from benchmarks.ipopt import grid_closed_loop, swing_function
 from slsdist import Constraints, Controller, Cost, LinearConstraint, Scenario, System
 from slsdist.control.messaging.rounds import run_alone
-from slsdist.control.mpc.admm import kernel
 from slsdist.control.sqp import Linearizer
 from slsdist.grids.swing import swing_formulas
 from tests.nonlinear import Case, cost_of, euler, four_tanks, ipopt_cost, pendulums, reactors
@@ -116,13 +115,6 @@ def test_a_killed_worker_changes_no_bit():
     kill = True
     hit = slsdist.run(case.scenario, "dlmpc", plant=plant, out="run")
     assert hit.summary["restarts"] == 1 and hit.u.tobytes() == calm.u.tobytes()
-
-
-def test_lapack_agrees_with_the_kernel(monkeypatch):
-    scenario = four_tanks(steps=4).scenario
-    compiled = slsdist.run(scenario, "dlmpc", processes=0).u
-    monkeypatch.setattr(kernel, "KERNEL", None)
-    np.testing.assert_allclose(slsdist.run(scenario, "dlmpc", processes=0).u, compiled, atol=1e-4)
 
 
 @pytest.mark.parametrize("controller", ["dlmpc", "central-mpc"])

@@ -1,17 +1,11 @@
 from dataclasses import replace
-from types import SimpleNamespace
 
 import numpy as np
 import pytest
-import scipy.linalg
 from hypothesis import given
 from hypothesis import strategies as st
 
 import slsdist
-from slsdist.control.mpc.admm import kernel
-from slsdist.control.mpc.admm.column import Columns
-from slsdist.control.mpc.admm.consensus import local_dynamics
-from slsdist.control.mpc.admm.equations import Equations, affine_set
 from slsdist.control.patches.local_models import LocalModels
 from slsdist.control.patches.region import Cutter
 from slsdist.grids.swing import incidence
@@ -147,31 +141,6 @@ def test_what_the_pattern_promises_is_feasible(seed):
     assert shielded.tolist() == [bool(scenario.grid.actuated[row].all()) for row in system.communication.tolil().rows]
     for bus in np.flatnonzero(shielded & can_settle_alone(system, units, 4)):
         assert fir_column(patches[bus], np.eye(patches[bus].n), np.eye(patches[bus].m), 4).residual < 1e-9
-
-
-@pytest.mark.parametrize("method", ["responses", "consensus"])
-@pytest.mark.parametrize("horizon", [1, 2, 3, 9])
-@pytest.mark.parametrize("seed", range(3))
-def test_the_column_step_is_the_dense_projection_with_and_without_a_compiler(method, horizon, seed, monkeypatch):
-    system, rng = random_network(seed), np.random.default_rng(seed)
-    patches = [Patches(system, 1, np.ones(system.n + system.m))[bus] for bus in range(len(system))]
-    models = [SimpleNamespace(patch=patch, to_go=rng.normal(size=(seed, patch.n))) for patch in patches]
-    responses = (affine_set(patch, horizon) for patch in patches)
-    sets = list(responses if method == "responses" else (local_dynamics(m, m.patch, 1, horizon)[0] for m in models))
-    C, D = Equations(sets).matrix().toarray(), scipy.linalg.block_diag(*(each.source for each in sets))
-    x, g, weights = rng.normal(size=D.shape[1]), rng.normal(size=C.shape[1]), rng.uniform(0.1, 10, C.shape[1])
-    nearest = g - weights * (
-        C.T @ np.linalg.solve(C * weights @ C.T + np.diag(Equations(sets).softness), C @ g - D @ x)
-    )
-    for library in (kernel.KERNEL, None):
-        monkeypatch.setattr(kernel, "KERNEL", library)
-        columns, v = Columns(sets, system.ids), np.zeros(len(g))
-        columns.projector.attach(v, weights, np.zeros(1), np.zeros(len(g), dtype=np.int32))
-        columns.reweigh(weights)
-        columns.start(x)
-        columns.projector.g[:] = g
-        columns.projector.project()
-        np.testing.assert_allclose(v, nearest, atol=1e-8)
 
 
 def test_with_no_bound_and_no_limit_on_locality_a_plan_starts_at_its_optimum():

@@ -9,7 +9,6 @@ import numpy as np
 import pytest
 
 import slsdist
-from slsdist.control.mpc.admm import kernel
 from slsdist.launch.bench.baselines import Baselines
 from slsdist.launch.bench.sweep import Sweep, load_sweeps
 from tests.support import EXPECTED, ROOT, cli, finish, plan_once, published, spawn, wait_for
@@ -63,13 +62,10 @@ def test_the_shipped_sweeps_load(path):
     assert all(list(sweep.points()) for sweep in load_sweeps(path, {}))
 
 
-@pytest.mark.skipif(kernel.KERNEL is None, reason="slsdist was installed without a C compiler")
 @pytest.mark.parametrize("locality", [1, 2])
-def test_the_packed_kernel_agrees_with_one_bus_at_a_time_and_with_lapack(locality, monkeypatch):
+def test_teams_of_buses_give_the_bits_of_one_bus_at_a_time(locality):
     scenario = slsdist.mesh_scenario(9, 9, settings={"grid.edge_probability": 0.9, "grid.u_max": 4.0})
     arguments = {"locality": locality, "mpc.iterations": 16, "mpc.row_step": "explicit"}
     packed = plan_once(scenario, -scenario.setpoints[10], **arguments)[1]
     assert np.abs(packed).max() > 3.9
     assert packed.tobytes() == plan_once(scenario, -scenario.setpoints[10], range(81), **arguments)[1].tobytes()
-    monkeypatch.setattr(kernel, "KERNEL", None)
-    np.testing.assert_allclose(plan_once(scenario, -scenario.setpoints[10], **arguments)[1], packed, atol=1e-8)

@@ -71,7 +71,7 @@ class Link:
         return usage
 
     def exchange(self, request: Exchange) -> dict[int, Floats]:
-        self.rounds += 1
+        self.rounds += request.rounds
         return {}
 
     def tick(self) -> None:
@@ -151,7 +151,7 @@ class SocketLink(Link):
                 self._drop(f"stale: an unexpected {type(body).__name__}")
 
     def exchange(self, request: Exchange) -> dict[int, Floats]:
-        self.rounds += 1
+        self.rounds += request.rounds
         self.frames += len(request.send)
         # Encoding, sending, receiving and decoding each run as one burst. Sends and waits hand the core to
         # other processes, and code that is resumed after that finds its caches cold.

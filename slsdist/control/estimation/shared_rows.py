@@ -9,7 +9,7 @@ import numpy as np
 from slsdist.arrays import Floats, Ints, distinct, offsets, owners, spans
 from slsdist.control.messaging.product import PER_BUS, Gather, own_keys, signal_ports
 from slsdist.control.messaging.rounds import Routine, deliver
-from slsdist.control.mpc.admm.consensus import check_reach
+from slsdist.control.mpc.admm.dynamics import check_reach
 from slsdist.control.patches.model import BusModel
 from slsdist.control.step.group import Group
 from slsdist.control.step.step import Step

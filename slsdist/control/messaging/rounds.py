@@ -23,10 +23,12 @@ class Exchange:
     """One round. `send` has a flat frame per peer group; `expect` has the length of each frame due.
 
     A negative length -k stands for a table of k columns and any number of rows.
+    `rounds` is how many it counts as. A group that has no peers takes a plan's rounds in memory, and tells of them so.
     """
 
     send: Mapping[int, Floats]
     expect: Mapping[int, int]
+    rounds: int = 1
 
 
 Routine: TypeAlias = Generator[Exchange, Any, T]

@@ -10,8 +10,7 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from slsdist.arrays import Bools, Floats, Ints, Sparse, owners, peak, segment_max
-from slsdist.control.mpc.admm.rows import ELASTIC, REST_ELASTIC
-from slsdist.control.mpc.admm.stopping import MET, SMALLEST_BOUND
+from slsdist.control.mpc.admm.stopping import ELASTIC, MET, REST_ELASTIC, SMALLEST_BOUND
 from slsdist.control.mpc.plan import CentralPlan, PlanProblem, reachable_steps
 from slsdist.errors import SlsdistError
 from slsdist.systems.specification import Specification, bound_sizes

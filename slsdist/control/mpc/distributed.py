@@ -3,7 +3,7 @@
 Each feature is a change of that problem, in `DistributedMpc._posed`, or of its structure, in `_structure`.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Protocol
@@ -14,18 +14,17 @@ from slsdist.arrays import Floats, block_diagonal, offsets, segment_max, spans
 from slsdist.control.messaging.channel import Channel
 from slsdist.control.messaging.product import PatchProduct
 from slsdist.control.messaging.rounds import Routine
-from slsdist.control.mpc.admm.consensus import ConsensusSolver, Copies, check_reach, local_dynamics, varying_dynamics
-from slsdist.control.mpc.admm.equations import AffineSet, affine_set
+from slsdist.control.mpc.admm.consensus import ConsensusSolver
+from slsdist.control.mpc.admm.dynamics import SlopedDynamics, check_reach, local_dynamics, varying_dynamics
 from slsdist.control.mpc.admm.problem import Problem, Solution, Structure, WarmStart
 from slsdist.control.mpc.admm.responses import ResponseSolver
-from slsdist.control.mpc.admm.rows import Blocks
 from slsdist.control.mpc.admm.solver import Extension, Solver
 from slsdist.control.mpc.admm.stopping import Rule
+from slsdist.control.mpc.admm.sweeps import Sweeps, admissible_sweeps
 from slsdist.control.mpc.plan import GroupPlan, InputTiming, PlanProblem, Slack, reachable_steps
 from slsdist.control.patches.model import BusModel, Diagonals, synthesized
 from slsdist.control.settings import ControllerSettings
 from slsdist.errors import InfeasibleError
-from slsdist.synthesis.pieces import Sharing
 from slsdist.systems.units import rescaled
 
 NEAR = 2  # rounds: the least reach, of a bus that is all but accurate
@@ -47,17 +46,15 @@ class DistributedMpc:
 
     def __init__(self, models: Sequence[BusModel], settings: ControllerSettings, tick: Callable[[], None]) -> None:
         self._settings = settings
-        self._tick = tick
         self._structure = _structure(models, settings)
         self.layout = layout = self._structure.layout
-        self.solver = self._new_solver(disturbed=False)
-        # Responses to known disturbances make a larger problem, which is set up only if it is needed.
-        self._foreseeing = self.solver if settings.mpc.method == "consensus" else None
+        make = _by_consensus if settings.mpc.method == "consensus" else _by_responses
+        self.solver: Solver = make(self._structure, settings, tick)
         self.back_off: BackOff | None = None
         self._state_unit = layout.states(self.solver.units)[0]
         self._input_unit = layout.inputs(self.solver.units)[0]
         sizes = np.array([model.n for model in models])
-        self._measured = spans(self.solver.state_starts[:-1], sizes)
+        self._measured = spans(layout.state_starts[:-1], sizes)
         self._limited = layout.limited(state_constraints=settings.state_constraints)
         self._change_weight = None
         if self.solver.terms.on_changes.any():
@@ -73,31 +70,19 @@ class DistributedMpc:
             starts = 2 * offsets(sizes)[:-1]
             self._coupling_rows = spans(starts, sizes), spans(starts + sizes, sizes)
 
-    def _new_solver(self, *, disturbed: bool) -> Solver:
-        settings = self._settings
-        models = self._structure.models
-        rule = _rule(settings)
-        if settings.mpc.method == "consensus":
-            copies = _copies(models, settings, self._tick)
-            return ConsensusSolver(self._structure, rule, copies, varying=models if settings.nonlinear else ())
-        return ResponseSolver(self._structure, rule, list(_responses(models, settings, self._tick, disturbed)))
-
     def connect(self, me: int, peers: Sequence[int], channel: Channel | None = None) -> Routine[None]:
-        self._address = me, peers, channel
         for product in filter(None, (self._coupling, self._to_go)):
             yield from product.connect(me, peers)
         yield from self.solver.connect(me, peers, channel)
 
     def retune(self, terms: Diagonals, *, reweighed: bool) -> Routine[None]:
-        yield from self.solver.retune(terms, reweighed=reweighed)
-        if self._foreseeing and self._foreseeing is not self.solver:
-            yield from self._foreseeing.retune(terms, reweighed=reweighed)
+        return self.solver.retune(terms, reweighed=reweighed)
 
     def plan(
         self, asked: PlanProblem, warm_start: WarmStart = (), deadline: float = 0.0, *, same_step: bool = False
     ) -> Routine[GroupPlan]:
         """The warm start is from the plan of a step before, or of the `same_step`. A deadline is in seconds."""
-        solver = self.solver if asked.disturbance is None else (yield from self._solver_with_foresight())
+        solver = self.solver
         problem = self._posed(asked)
         if asked.centre is not None:
             problem = yield from self._around(asked.centre, problem)
@@ -108,14 +93,9 @@ class DistributedMpc:
             deadline=deadline,
             extension=self.back_off.extension if self.back_off else None,
             traced=self._settings.log_level == "debug",
+            forces=self._settings.revises,
         )
         return self._plan(asked, problem, solution)
-
-    def _solver_with_foresight(self) -> Routine[Solver]:
-        if self._foreseeing is None:
-            self._foreseeing = self._new_solver(disturbed=True)
-            yield from self._foreseeing.connect(*self._address)
-        return self._foreseeing
 
     def _posed(self, asked: PlanProblem) -> Problem:
         problem = self._with_bounds(asked, self._from_state(asked))
@@ -140,7 +120,7 @@ class DistributedMpc:
             slopes=asked.slopes,
             input_steps=asked.input_steps / self._input_unit,
             coupling=self._coupling_gradient if self._coupling else None,
-            least_size=1e-5 * segment_max(np.abs(x0), self.solver.state_starts),
+            least_size=1e-5 * segment_max(np.abs(x0), self.layout.state_starts),
         )
 
     def _coupling_gradient(self, z: Floats) -> Routine[Floats]:
@@ -184,9 +164,16 @@ class DistributedMpc:
         return replace(problem, input_steps=steps, conceded=conceded)
 
     def _in_blocks(self, problem: Problem) -> Problem:
-        blocks = Blocks(self.layout, self._structure.held, problem.input_steps)
-        lower = blocks.tightest(problem.lower, np.maximum)
-        upper = blocks.tightest(problem.upper, np.minimum)
+        """The entries of a block are one variable, plus what their target adds. They share the tightest bounds."""
+        held = self._structure.held
+        entries = self.layout.input_entries.T.ravel()  # one input after another, so that each block's are together
+        starts = np.flatnonzero(~held.T.ravel())
+        lengths = np.diff(starts, append=held.size)
+        added = (problem.input_steps * held).cumsum(axis=0).T.ravel()
+        lower = problem.lower.copy()
+        upper = problem.upper.copy()
+        lower[entries] = np.maximum.reduceat(lower[entries] + added, starts).repeat(lengths) - added
+        upper[entries] = np.minimum.reduceat(upper[entries] + added, starts).repeat(lengths) - added
         return replace(problem, lower=np.minimum(lower, upper), upper=upper)
 
     def _with_linear_cost(self, asked: PlanProblem, problem: Problem) -> Problem:
@@ -251,17 +238,19 @@ class DistributedMpc:
     def _slack(self, problem: Problem, solution: Solution) -> Slack:
         layout = self.layout
         at = self._limited
+        assert solution.forces is not None
+        force, saturated, bound_sizes = solution.forces
         gaps = solution.y - problem.lower, problem.upper - solution.y
         rooms = [np.zeros((layout.horizon, 0))] * 2
         if self._settings.state_constraints:
-            margin = STATE_MARGIN * solution.bound_sizes
+            margin = STATE_MARGIN * bound_sizes
             rooms = [layout.outcomes((np.maximum(gap, 0.0) + margin) * self.solver.units) for gap in gaps]
         return Slack(
             below=gaps[0][at],
             above=gaps[1][at],
-            force=solution.force[at],
+            force=force[at],
             size=layout.largest_in_stage(solution.z * self.solver.plain.per_size_unit)[at],
-            saturated=layout.inputs(solution.saturated),
+            saturated=layout.inputs(saturated),
             room_below=rooms[0],
             room_above=rooms[1],
         )
@@ -321,31 +310,29 @@ def _rule(settings: ControllerSettings) -> Rule:
     )
 
 
-def _copies(models: Sequence[BusModel], settings: ControllerSettings, tick: Callable[[], None]) -> Iterator[Copies]:
+def _by_consensus(structure: Structure, settings: ControllerSettings, tick: Callable[[], None]) -> Solver:
+    models = structure.models
     horizon = settings.mpc.plan_steps
+    staged = varying_dynamics if settings.nonlinear else local_dynamics
+    runs = []
     for model in models:
         tick()
         patch = model.planning.in_natural_units()
         check_reach(model, patch, settings.locality)
-        work = partial(varying_dynamics if settings.nonlinear else local_dynamics, model, patch, settings.locality)
-        yield synthesized(model, settings, ("copies", horizon, model.to_go.tobytes()), partial(work, horizon))
+        work = partial(staged, model, patch, settings.locality, horizon)
+        runs.append(synthesized(model, settings, ("copies", horizon, model.to_go.tobytes()), work))
+    sweeps = Sweeps.joined([model.planning for model in models], runs)
+    return ConsensusSolver(
+        structure, _rule(settings), sweeps, SlopedDynamics(models, sweeps) if settings.nonlinear else None
+    )
 
 
-def _responses(
-    models: Sequence[BusModel], settings: ControllerSettings, tick: Callable[[], None], disturbed: bool
-) -> Iterator[AffineSet]:
-    """If `disturbed`, each bus also responds to its known disturbances, which takes more set-up and memory."""
-    sharing = Sharing()
-
-    def work(model: BusModel) -> AffineSet | None:
-        patch = model.planning.in_natural_units()
-        return sharing.call(affine_set, patch, settings.mpc.plan_steps, disturbed=disturbed)
-
-    for model in models:
-        tick()
-        if (found := synthesized(model, settings, ("responses", disturbed), partial(work, model))) is None:
-            raise InfeasibleError(
-                f"Locality {settings.locality} is infeasible at bus {model.id}: no plan keeps the response to its "
-                'state inside its patch. Set mpc.method = "auto", which does not need that, or raise the locality.'
-            )
-        yield found
+def _by_responses(structure: Structure, settings: ControllerSettings, tick: Callable[[], None]) -> Solver:
+    models = structure.models
+    found = admissible_sweeps([model.planning for model in models], settings.mpc.plan_steps, tick)
+    if isinstance(found, int):
+        raise InfeasibleError(
+            f"Locality {settings.locality} is infeasible at bus {models[found].id}: no plan keeps the response to its "
+            'state inside its patch. Set mpc.method = "auto", which does not need that, or raise the locality.'
+        )
+    return ResponseSolver(structure, _rule(settings), found)

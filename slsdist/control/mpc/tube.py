@@ -9,12 +9,12 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 
 from slsdist.arrays import Bools, Floats, offsets
+from slsdist.compiled import LIBRARY
 from slsdist.control.messaging.rounds import Routine, together
 from slsdist.control.mpc.admm.problem import Layout, WarmStart
-from slsdist.control.mpc.admm.route import Route, connect, route_table
+from slsdist.control.mpc.admm.route import Route, Slots
 from slsdist.control.mpc.admm.rows import Rows
-from slsdist.control.mpc.admm.solver import MAX_FALL
-from slsdist.control.mpc.admm.stopping import Iterate
+from slsdist.control.mpc.admm.solver import Iterate, Unsettled
 from slsdist.control.mpc.robust_columns import Holder
 from slsdist.control.patches.model import BusModel
 from slsdist.control.settings import MpcSettings
@@ -87,7 +87,7 @@ class MarginRows:
         rows.upper = np.maximum(self._upper - within, rows.lower)  # rounding must not make them cross
         return np.asarray(self._limits.least_margin + within)
 
-    def solve(self, target: Floats, rho: Floats, last: Floats, report: Report, done: Bools | None) -> Floats:
+    def solve(self, target: Floats, rho: Floats, last: Floats, report: Report, done: Bools) -> Floats:
         """The new z, after the `last` one. The entries that are `done` keep their margins."""
         rows = self._rows
         curvature = rows.problem.curvature + self._stiffening
@@ -95,9 +95,9 @@ class MarginRows:
         free = last + (rho * (target - last) - gradient) / (rho + curvature)
         force = self._force(free, rho + curvature, report)
         margin = np.maximum(report.unforced - force * report.compliance, 0.0)
-        self.force = _keeping(done, self.force, force)
-        self.draw_in(_keeping(done, self.margin, margin))
-        self.z = z = rows.within_bounds(free, rho, curvature)
+        self.force = np.where(done, self.force, force)
+        self.draw_in(np.where(done, self.margin, margin))
+        self.z = z = rows.within_bounds(free, rho + curvature)
         self.lag = (self._stiffening > 0) * (rows.gradient(z) - gradient - curvature * (z - last))
         return z
 
@@ -109,27 +109,23 @@ class MarginRows:
         of_both = np.divide(too_wide, report.compliance, out=np.zeros(len(free)), where=report.compliance > 0)
         return np.minimum(np.maximum(of_one, of_both), self._rows.penalty)
 
-    def adapt(self, iteration: int, report: Report, done: Bools | None) -> None:
+    def adapt(self, iteration: int, report: Report, done: Bools) -> None:
         """Raise the penalty of a row with its force, so that the force moves Psi by a fixed share of its length."""
         if iteration % ADAPT_EVERY or iteration > ADAPT_UNTIL:
             return
         entries = np.maximum(report.compliance * self.penalty, 1.0)  # those that the force has not made zero
         width = np.maximum(np.maximum(report.width, self._limits.least_margin), 1e-150)
         wanted = self._base + GAIN * self.force * np.sqrt(entries) / width
-        wanted = np.maximum(np.minimum(wanted, MAX_RISE * self._base), self.penalty / MAX_FALL)
-        self.penalty = _keeping(done, self.penalty, wanted)
+        wanted = np.maximum(np.minimum(wanted, MAX_RISE * self._base), self.penalty / LIBRARY.MAX_FALL)
+        self.penalty = np.where(done, self.penalty, wanted)
 
     def excess(self, plan: Floats, width: Floats) -> tuple[Floats, Floats]:
         """How far a tube of that width around the plan is beyond the hard bounds that hold, and those that gave way."""
         rows = self._rows
         beyond = np.maximum(plan - self._upper, self._lower - plan) + self._is_free * width
-        excess = np.maximum(np.maximum(beyond, width - self._widest), 0.0) * rows.entries.hard
+        excess = np.maximum(np.maximum(beyond, width - self._widest), 0.0) * rows.entries.are(LIBRARY.HARD)
         gave_way = (self.force >= rows.penalty) | (rows.excess(self.z) > 0)
         return excess * ~gave_way, excess * gave_way
-
-
-def _keeping(done: Bools | None, old: Floats, new: Floats) -> Floats:
-    return new if done is None else np.where(done, old, new)
 
 
 class OptimizedTube:
@@ -141,21 +137,20 @@ class OptimizedTube:
     def __init__(self, models: Sequence[BusModel], mpc: MpcSettings, tick: Callable[[], None]) -> None:
         self._ends = mpc.terminal_set
         self._layout = Layout(models, mpc.plan_steps)
-        self.shortfall = np.zeros(self._layout.size)
+        self._models = models
         self.warm_start: WarmStart = ()
         self._holders = []
         for model in models:
             tick()
             self._holders.append(Holder(model, mpc.plan_steps, ends=self._ends))
-        widths = [len(model.planning.units) for model in models]
-        self._table = route_table(models, [np.arange(width, width * mpc.plan_steps) for width in widths])
         self._rows = offsets([holder.rows for holder in self._holders])
 
     def connect(self, me: int, peers: Sequence[int]) -> Routine[None]:
-        self._routes: list[Route] = []
-        for _ in Report._fields:
-            self._routes.append((yield from connect(me, peers, self._table, 1.0, self._layout, None)))
-        del self._table
+        widths = [len(model.planning.units) for model in self._models]
+        slots = Slots.in_order(self._models, [np.arange(width, width * self._layout.horizon) for width in widths])
+        self._routes = [Route(me, self._models, self._layout) for _ in Report._fields]
+        for route in self._routes:
+            yield from route.connect(peers, slots)
 
     def unconstrained_widths(self) -> Routine[Floats]:
         for holder in self._holders:
@@ -178,9 +173,9 @@ class OptimizedTube:
         yield from self._total()
         return self._margins.draw_in(self._report.width)
 
-    def to_owners(self, routine: Routine[T], stopped: Bools | None) -> Routine[T]:
+    def to_owners(self, routine: Routine[T], stopped: Bools) -> Routine[T]:
         for k, heard in enumerate(self._heard()):
-            if stopped is not None and stopped[k]:
+            if stopped[k]:
                 self._holders[k].stop()
             else:
                 self._holders[k].iterate(*heard)
@@ -192,19 +187,18 @@ class OptimizedTube:
         result: T = (yield from together(routine, self._spread()))[0]
         return result
 
-    def row_step(self, target: Floats, it: Iterate, done: Bools | None) -> Floats:
-        return self._margins.solve(target, it.rho, it.z, self._report, self._on_entries(done))
+    def row_step(self, target: Floats, it: Iterate, done: Bools) -> Floats:
+        return self._margins.solve(target, it.rho, it.z, self._report, done)
 
-    def finish_iteration(self, it: Iterate, iteration: int, done: Bools | None) -> None:
-        """Add the tube's residuals to those of the plan, and adapt its penalties."""
+    def finish_iteration(self, plan: Floats, iteration: int, done: Bools) -> Unsettled:
+        """It also adapts the tube's penalties."""
         margins = self._margins
         width = self._report.width
-        excess, self.shortfall = margins.excess(it.y, width)
+        excess, shortfall = margins.excess(plan, width)
         moving = np.maximum(np.abs(width - margins.margin), np.abs(width - self._last_width))
         unsettled = np.maximum(excess, (margins.force > 0) * moving)
-        it.gap = np.maximum(np.abs(it.gap), excess)
-        it.dual = np.abs(it.dual) + np.abs(margins.lag) + unsettled * self._base / 2
-        margins.adapt(iteration, self._report, self._on_entries(done))
+        margins.adapt(iteration, self._report, done)
+        return Unsettled(np.abs(margins.lag) + unsettled * self._base / 2, excess, shortfall)
 
     def result(self) -> WarmStart:
         layout = self._layout
@@ -214,9 +208,6 @@ class OptimizedTube:
     def responses(self) -> ByBus:
         return ByBus.joined([holder.response() for holder in self._holders])
 
-    def _on_entries(self, buses: Bools | None) -> Bools | None:
-        return None if buses is None else buses.repeat(np.diff(self._layout.bounds))
-
     def _spread(self) -> Routine[None]:
         route = self._routes[0]
         route.offered[:] = self._margins.force, self._margins.penalty
@@ -225,10 +216,11 @@ class OptimizedTube:
     def _heard(self) -> list[Floats]:
         """The force and the penalty on each holder's rows."""
         route = self._routes[0]
-        return np.hsplit(route.returned.take(route.index, axis=1), self._rows[1:-1])
+        return np.hsplit(route.heard.take(route.index, axis=1), self._rows[1:-1])
 
     def _total(self) -> Routine[None]:
-        for route, values in zip(self._routes, np.hstack([holder.report for holder in self._holders]), strict=True):
-            route.values[:] = values
-        totals = yield from together(*(route.total() for route in self._routes))
+        reports = np.ascontiguousarray(np.hstack([holder.report for holder in self._holders]))
+        totals = yield from together(
+            *(route.total(values) for route, values in zip(self._routes, reports, strict=True))
+        )
         self._report: Report = Report(*np.array(totals))

@@ -1,34 +1,33 @@
 """Targets for a group of buses. The steady state is found by consensus ADMM, so no bus solves a global problem."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 
 import numpy as np
-import scipy.linalg
 import scipy.sparse as sp
 
-from slsdist.arrays import Bools, Floats, Ints, Sparse, block_diagonal
+from slsdist.arrays import Bools, Floats, Sparse, block_diagonal
 from slsdist.control.messaging.channel import PatchNews
 from slsdist.control.messaging.product import PatchProduct
 from slsdist.control.messaging.rounds import Routine
-from slsdist.control.mpc.admm.column import Split
-from slsdist.control.mpc.admm.consensus import RELAX_AFTER, ConsensusSolver, Copies, check_reach, own_rows
-from slsdist.control.mpc.admm.equations import AffineSet, Run
+from slsdist.control.mpc.admm.consensus import RELAX_AFTER, ConsensusSolver
+from slsdist.control.mpc.admm.dynamics import check_reach
 from slsdist.control.mpc.admm.problem import IDLE_PENALTY, Problem, Structure
+from slsdist.control.mpc.admm.slopes import Split
 from slsdist.control.mpc.admm.stopping import Rule
+from slsdist.control.mpc.admm.sweeps import Sweeps
 from slsdist.control.patches.model import BusModel, Diagonals, Terms
+from slsdist.control.references.rest import Rest, SlopedRests
 from slsdist.control.references.steady import HELD, LEAK_WEIGHT, Steady, SteadyLayout, SteadyProblem, SteadyStart
 from slsdist.control.references.targeting import Targeting, Traits
 from slsdist.control.settings import ControllerSettings
 from slsdist.control.sqp import Linearizer
-from slsdist.synthesis.fir import RANK_TOLERANCE
 from slsdist.systems.locality import Patch
 
 ACCURACY = 1e-6  # what is left of it shows as an error at rest
 ROUGHER = 30.0  # than that, beside the way that the plant has still to go
 FARTHEST = 128  # hops: a steady state may depend on the whole plant, but ADMM hardly converges over more
-RIDGE = 1e-12  # with slopes, which rows follow from the others depends on those, so none can be left out
 
 # If an entry is in several buses' equations, its penalty is also what makes them agree. So it is relaxed only by this
 # power of the usual factor, and not at all where no two buses hold the same equation.
@@ -50,12 +49,12 @@ class SteadySolver:
         parts = [_wider_model(model) for model in models]
         rounds = settings.rounds_for(FARTHEST)
         self._max_iterations = settings.mpc.max_iterations
+        rests = [_rest(model, part, settings, tick) for model, part in zip(models, parts, strict=True)]
         self._solver = ConsensusSolver(
             Structure.plain(parts, rows, closed_form=True),
             Rule(accuracy=ACCURACY, max_iterations=self._max_iterations, near=rounds, far=rounds, gives_up=True),
-            _copies(models, parts, settings, rows, tick),
-            varying=models if settings.nonlinear else (),
-            ridge=RIDGE * settings.nonlinear,
+            Sweeps.joined([part.patch for part in parts], [rest.runs(rows) for rest in rests]),
+            SlopedRests(models, rests) if settings.nonlinear else None,
         )
         self._layout = layout = self._solver.layout
         self._state_unit = layout.states(self._solver.units)[0]
@@ -66,9 +65,9 @@ class SteadySolver:
         self._input_weight = self._natural_input_weight()
         self._off_diagonal: PatchProduct | None = None
         if settings.full_state_weight:
-            factors, rests = zip(*map(_split_weight, models), strict=True)
+            factors, off_diagonal = zip(*map(_split_weight, models), strict=True)
             self._stiffening = self._signals.z(np.concatenate(factors), 1.0, 1.0)
-            self._off_diagonal = PatchProduct.on_patches(models, rests)
+            self._off_diagonal = PatchProduct.on_patches(models, off_diagonal)
 
     def _natural_input_weight(self) -> Sparse:
         """R, over v."""
@@ -137,7 +136,7 @@ class SteadySolver:
             curvature=solver.plain.curvature * layout.place(1.0, on_states),
             lower=layout.place(asked.input_min, asked.state_min) / solver.units,
             upper=layout.place(asked.input_max, asked.state_max) / solver.units,
-            rho=np.where(relaxed[entries.owner], relaxed_rho, usual_rho),
+            rho=np.where(layout.on_entries(relaxed), relaxed_rho, usual_rho),
             relaxed_rho=relaxed_rho,
             per_size_unit=entries.per_residual_unit,
             least_size=layout.largest(np.maximum(np.abs(push), ROUGHER * away) * entries.per_residual_unit),
@@ -174,42 +173,11 @@ class SteadySolver:
         return self._layout.place(states=2 * signals.z(products, 0.0, 0.0) * self._state_unit * targeted)
 
 
-def _copies(
-    models: Sequence[BusModel],
-    parts: Sequence[BusModel],
-    settings: ControllerSettings,
-    rows: int,
-    tick: Callable[[], None],
-) -> Iterator[Copies]:
-    for model, part in zip(models, parts, strict=True):
-        tick()
-        patch = part.patch.in_natural_units()
-        check_reach(model, patch, settings.locality)
-        yield _equations(patch, settings.locality, rows, Split.of(model.patch, patch) if settings.nonlinear else None)
-
-
-def _equations(patch: Patch, locality: int, horizon: int, split: Split | None) -> Copies:
-    """(I - A) z - B v = push at each stage, less the rows that follow from the others."""
-    n = patch.n
-    m = patch.m
-    rows = own_rows(patch, locality)
-    dynamics = split.fixed if split else patch.dynamics
-    block = np.hstack([-dynamics[rows, n:], np.eye(n)[rows] - dynamics[rows, :n]])
-    kept = np.flatnonzero(split.whole[rows]) if split else _independent(block)
-    is_own = np.repeat(np.tile(patch.hops, 2), np.r_[patch.input_sizes, patch.state_sizes]) == 0
-    used = block[kept].any(axis=0) | is_own
-    used[m + rows] = True
-    labels = np.roll(split.labels[rows[kept]], m, axis=1) if split else None
-    if labels is not None:
-        used |= labels.any(axis=0)
-    position = np.cumsum(used) - 1
-    width = int(used.sum())
-    steps = np.arange(horizon)[:, None]
-    run = Run(block[kept][:, used], width, horizon)
-    runs = [run] if labels is None else run.varying(labels[:, used])
-    source = np.zeros((horizon * len(kept), 0))
-    copies = AffineSet.unpinned(np.flatnonzero(np.tile(used, horizon)), runs, source)
-    return Copies(copies, np.zeros(0, dtype=np.int64), (position[m + rows[kept]] + width * steps).ravel())
+def _rest(model: BusModel, part: BusModel, settings: ControllerSettings, tick: Callable[[], None]) -> Rest:
+    tick()
+    patch = part.patch.in_natural_units()
+    check_reach(model, patch, settings.locality)
+    return Rest(patch, settings.locality, Split.of(model.patch, patch) if settings.nonlinear else None)
 
 
 def steady_layout(models: Sequence[BusModel]) -> SteadyLayout:
@@ -224,13 +192,6 @@ def steady_layout(models: Sequence[BusModel]) -> SteadyLayout:
         paths=all_inputs - inputs - [each.sum() for each in conserved],
         conserved=np.concatenate(conserved),
     )
-
-
-def _independent(block: Floats) -> Ints:
-    """Rows from which the others follow."""
-    lengths = np.linalg.norm(block, axis=1, keepdims=True)
-    triangle, order = scipy.linalg.qr((block / np.maximum(lengths, RANK_TOLERANCE)).T, mode="r", pivoting=True)
-    return np.sort(order[: np.count_nonzero(np.abs(triangle.diagonal()) > 1e-6)])
 
 
 def _acts_on_others(patch: Patch) -> Floats:

@@ -14,7 +14,7 @@ from slsdist.arrays import Floats, held, offsets
 from slsdist.control.messaging.product import PatchProduct
 from slsdist.control.messaging.rounds import Routine
 from slsdist.control.mpc.admm.problem import Layout, Problem, WarmStart
-from slsdist.control.mpc.admm.route import connect, route_table
+from slsdist.control.mpc.admm.route import Route, Slots
 from slsdist.control.mpc.robust_columns import Triangle
 from slsdist.control.mpc.tube import OptimizedTube
 from slsdist.control.references.targeting import Margins
@@ -180,8 +180,9 @@ class PolicyStage(Stage[Policy]):
 
     def connect(self) -> Routine[None]:
         group = self.group
-        table = route_table(group.models, [np.arange(triangle.width) for triangle in self._triangles])
-        self._route = yield from connect(group.me, group.peers, table, 1.0, self._layout, None)
+        slots = Slots.in_order(group.models, [np.arange(triangle.width) for triangle in self._triangles])
+        self._route = Route(group.me, group.models, self._layout)
+        yield from self._route.connect(group.peers, slots)
 
     def act(self, step: Step, state: Policy | None) -> Routine[Policy | None]:
         n = len(step.x)
@@ -194,13 +195,13 @@ class PolicyStage(Stage[Policy]):
         error = (step.x - step.planned_state) / self._state_unit
         estimates = np.vstack([state.estimates, error - state.expected])
         own = np.hsplit(estimates, offsets(self.group.state_sizes)[1:-1])
-        self._route.values[:] = np.concatenate(
+        added = np.concatenate(
             [
                 triangle.blocks(response)[len(estimates) - 1].dot(disturbances.ravel())
                 for triangle, response, disturbances in zip(self._triangles, state.responses.parts(), own, strict=True)
             ]
         )
-        stage = yield from self._route.total()
+        stage = yield from self._route.total(added)
         step.correct(self._layout.inputs(stage)[0] * self._input_unit)
         return Policy(state.responses, estimates, self._layout.states(stage)[0])
 

@@ -10,11 +10,13 @@ entry of the `Layout` unless it says otherwise.
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
-from slsdist.arrays import Bools, Floats, Ints, offsets, owners, segment_max, spans
+from slsdist.arrays import Bools, Floats, Ints, offsets, segment_max, spans
+from slsdist.compiled import LIBRARY
 from slsdist.control.messaging.rounds import Routine
 from slsdist.control.mpc.admm.stopping import Outcome
 from slsdist.control.patches.model import BusModel, Diagonals
@@ -29,6 +31,7 @@ class Layout:
 
     Each has `horizon` stages [u(t); x(t+1); c(t+1)], where c holds the values of the linear constraints that it owns.
     bounds: where each bus's entries start. size: their number. input_entries: (horizon, m), where the inputs lie.
+    state_starts: where each bus's part of a problem's x0 begins. input_starts: the same for its inputs.
     """
 
     def __init__(self, models: Sequence[BusModel], horizon: int) -> None:
@@ -45,20 +48,30 @@ class Layout:
         self._states = self._over_time(starts + m, n)
         self._constraints = self._over_time(starts + m + n, self.widths - m - n)
         self._outcomes = self._over_time(starts + m, self.widths - m)
-        self.first_stage_states = self._outcomes[0]
+        self.state_starts = offsets(self.widths - m)
+        self.input_starts = offsets(m)
 
     def _over_time(self, starts: Ints, sizes: Ints) -> Ints:
         steps = np.arange(self.horizon)[:, None]
         positions: Ints = spans(starts, sizes) + steps * np.repeat(self.widths, sizes)
         return positions
 
-    def locate(self, bus: NDArray[np.int32], stage: NDArray[np.int32], place: NDArray[np.int32]) -> Ints:
-        """The position of entry `place` in the given stage of the given bus, if that is one of the group's."""
+    def locate(self, bus: Ints, stage: Ints | int, place: Ints) -> Ints:
+        """The position of entry `place` in the given stage of the given bus, if that is one of the group's.
+
+        The states of stage -1 are the measured ones, which count as lying after the plan.
+        """
         held = np.searchsorted(self.buses[:-1], bus)
-        position: Ints = self.widths[held] * stage
-        position += self.bounds[held]
-        position += place
-        return position
+        widths = self.widths[held]
+        measured = self.size + self.state_starts[held + 1] - widths
+        return np.asarray(np.where(stage < 0, measured, self.bounds[held] + stage * widths) + place)
+
+    def stages(self) -> Ints:
+        """(horizon, the sum of the widths): the positions of all buses' entries at each step."""
+        return self._over_time(self.bounds[:-1], self.widths)
+
+    def on_entries(self, of_buses: Bools) -> Bools:
+        return of_buses.repeat(self.widths * self.horizon)
 
     def segment(self, held: int) -> slice:
         """The entries of the group's `held`-th bus."""
@@ -75,7 +88,7 @@ class Layout:
     def tile(self, stage: Floats | Bools, last: Floats | None = None) -> Floats:
         """Repeat one stage of each bus over the horizon, with another for the last step if given."""
         plan = np.empty(self.size)
-        positions = self._over_time(self.bounds[:-1], self.widths)
+        positions = self.stages()
         plan[positions] = stage
         if last is not None:
             plan[positions[-1]] = last
@@ -99,7 +112,7 @@ class Layout:
 
     def limited(self, *, state_constraints: bool) -> Ints:
         """(horizon, k): where the signals lie that may have limits. Those are a bus's inputs, or its whole stage."""
-        return self._over_time(self.bounds[:-1], self.widths) if state_constraints else self.input_entries
+        return self.stages() if state_constraints else self.input_entries
 
     def place(
         self, inputs: Floats | float = 0.0, states: Floats | float = 0.0, constraints: Floats | float = 0.0
@@ -118,10 +131,14 @@ class Layout:
 
     def advanced(self, plan: Floats) -> Floats:
         """The plan as seen one step later. The last stage is repeated."""
-        result = plan.copy()
-        for index in (self.input_entries, self._states, self._constraints):
-            result[index[:-1]] = plan[index[1:]]
-        return result
+        return plan.take(self._a_step_later)
+
+    @cached_property
+    def _a_step_later(self) -> Ints:
+        stages = self.stages()
+        positions = np.arange(self.size)
+        positions[stages[:-1]] = stages[1:]
+        return positions
 
 
 @dataclass(frozen=True, eq=False)
@@ -153,35 +170,46 @@ class Entries:
     """What the buses' terms make of each entry, in every problem.
 
     base: ADMM's penalty at a cold start. per_residual_unit: turns a disagreement into a residual.
-    penalty: the cost per unit beyond a bound. soft: the entries at which that is finite. hard: 1 at a hard constraint.
-    elastic: the hard ones that are not on an input, and so cannot always be met. is_input: a mask.
-    bound_scale: the size of the bounds or rate limit. bounded: the entries at which it is finite.
-    floating: those of them whose bounds have no size of their own, since they are at one side, far apart or equal.
-    has_bounds: the same as `bounded`, but as a mask, and without mere limits on rates. owner: the index of each's bus.
+    penalty: the cost per unit beyond a bound. bound_scale: the size of the bounds or rate limit.
+    has_bounds: whether it has any, beside a limit on its rate. kind: the sum of those of these flags that apply:
+        BOUNDED: its `bound_scale` is finite.
+        FLOATING: its bounds have no size of their own, since they are at one side, far apart or equal.
+        HARD, SOFT: its constraints are so. AT_REST: it is in the terminal set.
+        GIVES_WAY: its bounds are soft; or hard but not on an input, so that they cannot always be met.
     """
 
     def __init__(self, structure: Structure, terms: Diagonals, base: Floats) -> None:
         """`terms` are in natural units, and `base` is the solver's penalty for an entry that is not idle."""
         layout = structure.layout
         pinned = structure.pinned
-        self.base: Floats = base * IDLE_PENALTY ** layout.tile(terms.idle)
+        self.base: Floats = base * IDLE_PENALTY ** layout.tile(terms.idle) if terms.idle.any() else base
         # For responses with Q = R = I, this factor is 1.
         self.per_residual_unit: Floats = np.sqrt(base / 2)
         self.residual_unit: Floats = 1 / self.per_residual_unit
         self.penalty = layout.tile(terms.penalty)
         self.penalty[structure.at_rest] = np.inf
-        self.soft = np.flatnonzero(np.isfinite(self.penalty))
         self.bound_scale = scale = layout.tile(terms.bound_scale)
         scale[pinned] = np.where(np.isfinite(scale[pinned]), scale[pinned], 0.0)
-        self.bounded = np.flatnonzero(np.isfinite(scale))
-        self.is_input = layout.tile(terms.is_input) > 0
-        has_range = layout.tile(np.isfinite(terms.upper - terms.lower) | np.isfinite(terms.rate)) > 0
-        self.floating = np.flatnonzero(np.isfinite(scale) & ~(self.is_input & has_range & (scale > 0)))
-        self.hard: Floats = (np.isinf(self.penalty) & np.isfinite(scale)).astype(np.float64)
-        self.has_bounds = np.isfinite(layout.tile(terms.lower)) | np.isfinite(layout.tile(terms.upper))
+        self.has_bounds = layout.tile(np.isfinite(terms.lower) | np.isfinite(terms.upper)) > 0
         self.has_bounds[pinned] = True
-        self.elastic = np.flatnonzero(self.hard * self.has_bounds * ~self.is_input)
-        self.owner = owners(np.diff(layout.bounds))
+        is_input = layout.tile(terms.is_input) > 0
+        has_range = layout.tile(np.isfinite(terms.upper - terms.lower) | np.isfinite(terms.rate)) > 0
+        bounded = np.isfinite(scale)
+        soft = np.isfinite(self.penalty)
+        flags = {
+            LIBRARY.BOUNDED: bounded,
+            LIBRARY.FLOATING: bounded & ~(is_input & has_range & (scale > 0)),
+            LIBRARY.HARD: bounded & ~soft,
+            LIBRARY.SOFT: soft & self.has_bounds,
+            LIBRARY.GIVES_WAY: soft | (bounded & self.has_bounds & ~is_input),
+        }
+        self.kind = np.zeros(layout.size, dtype=np.uint8)
+        self.kind[structure.at_rest] = LIBRARY.AT_REST
+        for flag, applies in flags.items():
+            self.kind |= np.uint8(flag) * applies
+
+    def are(self, flag: int) -> Bools:
+        return np.asarray(self.kind & flag != 0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -190,7 +218,8 @@ class Problem:
 
     x0: each bus's states, followed by a zero for each of its linear constraints.
     rate: (m,), the limit on each input's change. input_steps: (horizon, m), what counts as changed already.
-    rho: the penalties to start from. per_size_unit, least_size: how the size of a solution is measured; see `Norms`.
+    rho: the penalties to start from. per_size_unit: a solution's size is its largest entry times this.
+    least_size: for each bus. Where nothing costs, what is left of that size is rounding error.
     constant: what is added to each state in its equation. slopes: as in a `PlanProblem`.
     coupling: from z, the gradient of the terms of the cost between buses. It takes one round.
     relaxed_rho: other penalties, to which consensus turns if it is slow.
@@ -236,19 +265,27 @@ class Diagnostics:
     trace: Floats | None
 
 
+class Forces(NamedTuple):
+    """force: with which each entry presses upwards against its constraints.
+
+    saturated: 1 or -1 for an entry that would move well beyond its upper or lower bound if that were lifted, else 0.
+    bound_sizes: infinite with no bound. One that floats counts as no smaller than its own bus's plan.
+    """
+
+    force: Floats
+    saturated: Floats
+    bound_sizes: Floats
+
+
 @dataclass(frozen=True, eq=False)
 class Solution:
     """y: the result. z: its twin within the constraints, which differs from it by the primal residual.
 
-    force: with which each entry presses upwards against its constraints.
-    saturated: 1 or -1 for an entry that would move well beyond its upper or lower bound if that were lifted, else 0.
-    bound_sizes: as in `Rows`. warm_start: for a problem like this one.
+    forces: if they were asked for. warm_start: for a problem like this one.
     """
 
     y: Floats
     z: Floats
-    force: Floats
-    saturated: Floats
-    bound_sizes: Floats
+    forces: Forces | None
     warm_start: WarmStart
     diagnostics: Diagnostics

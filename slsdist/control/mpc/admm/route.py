@@ -1,172 +1,180 @@
-"""Moves values between the buses that compute responses, or hold copies, and the buses that own the plan's entries."""
+"""The way between the buses that hold responses or copies, and the buses that own the plan's entries.
 
-from collections.abc import Sequence
+Its layout is agreed once. The compiled loop then fills and reads the frames itself; see compiled/messages.c.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 from numpy.typing import NDArray
 
-from slsdist.arrays import Bools, Floats, Ints, distinct, offsets, owners, spans
-from slsdist.control.messaging.channel import Channel, Links, Stream
+from slsdist.arrays import Floats, Ints, distinct, offsets, owners
+from slsdist.compiled import LIBRARY, Struct, pointer, records, table_of
 from slsdist.control.messaging.rounds import Exchange, Routine, deliver
-from slsdist.control.mpc.admm import kernel
 from slsdist.control.mpc.admm.problem import Layout
 from slsdist.control.patches.model import BusModel
 from slsdist.systems.locality import PatchEntries
 
-# The rows of the table that describes a route. Each column is one entry of one bus's response. GROUP is the owner's.
-SOURCE, OWNER, STAGE, PLACE, HOPS, GROUP = range(6)
-Table = NDArray[np.int32]
+SOURCE, OWNER, STEP, PLACE = range(4)  # the columns of a table of slots
 
 
-class OrderedSums:
-    """Adds each value to its entry, out of `size`, in the order of the source buses, so no grouping changes a bit."""
+@dataclass(frozen=True, eq=False)
+class Slots:
+    """signal, step: of the entry in each slot; the first is among the `patches`' entries, or -1 in an empty slot.
 
-    def __init__(self, values: Floats, entries: NDArray[np.int32], sources: NDArray[np.int32], size: int) -> None:
-        assert len(values) == len(entries) == len(sources) and ((entries >= 0) & (entries < size)).all()  # C trusts it
-        edges = np.flatnonzero(np.diff(sources, prepend=np.int32(-1), append=np.int32(-1)))
-        order = np.argsort(sources[edges[:-1]], kind="stable")
-        starts, ends = self._stretches = edges[order], edges[order + 1]  # kept, since C points at them
-        self._values = values
-        self._entries = entries
-        self._sums = np.zeros(size)
-        self._kernel = kernel.KERNEL
-        if self._kernel:
-            self._structure = kernel.structure(size, len(order), starts, ends, entries, values, self._sums)
-        else:
-            self._order = spans(starts, ends - starts)
-            self._entries = entries[self._order]
+    first, count, stride: where each bus's slots lie.
+    """
 
-    def now(self) -> Floats:
-        """The next call overwrites the result."""
-        if self._kernel:
-            self._kernel.slsdist_sum(self._structure)
-        else:
-            self._sums[:] = np.bincount(self._entries, self._values[self._order], len(self._sums))
-        return self._sums
+    patches: PatchEntries
+    signal: NDArray[np.int32]
+    step: NDArray[np.int32]
+    first: Ints
+    count: Ints
+    stride: Ints
+
+    @classmethod
+    def in_order(cls, models: Sequence[BusModel], entries: Sequence[Ints]) -> "Slots":
+        """For the given entries of each bus's patch, which are numbered stage by stage."""
+        patches = PatchEntries([model.planning for model in models])
+        counts = np.array([len(each) for each in entries])
+        step, within = np.divmod(np.concatenate(entries), np.diff(patches.starts).repeat(counts))
+        return cls(
+            patches=patches,
+            signal=(within + patches.starts[:-1].repeat(counts)).astype(np.int32),
+            step=step.astype(np.int32),
+            first=offsets(counts)[:-1],
+            count=counts,
+            stride=np.ones_like(counts),
+        )
 
 
 class Route:
-    """Each round has at most one frame per peer group. Values within the group stay in memory.
+    """Values within the group stay in memory. But on `lossy` links all that pass between two buses go by a frame, so
+    the group is then a peer of its own. `connect` must run first. compiled/interface.h has the words.
 
-    A peer that has left the plan sends none, and its last values stand.
-
-    values: the group's own response entries; fill it before calling `total`.
-    offered: (2, size of the plan); fill it before calling `spread`.
-    returned, index: after `spread`, returned[k, index] is offered[k] at each of the group's response entries.
-    own_weight: for each of `values`, the share per hop to the power of its hops.
-    weight: for each entry of the group's plan, the sum of that over the responses that reach it.
-    sent: for each bus, the slices that it has sent to other buses; each is a frame if they are apart.
+    offered: (2, size of the plan); fill it before calling `spread`. heard[k, index] is then offered[k] at each slot.
+    leaving, arriving: tables of the slots that go by frames. leaving_to, arriving_from: each peer's rows in them.
+    fan_out, fan_in: for each bus, how many others own entries of its slots, and hold its entries.
     """
 
-    def __init__(
-        self,
-        me: int,
-        outgoing: Table,
-        received: dict[int, Table],
-        share_per_hop: float,
-        layout: Layout,
-        channel: Channel | None,
-    ) -> None:
-        group = outgoing[GROUP]
-        count = outgoing.shape[1]
-        self._size = layout.size
-        self._outgoing = {p: np.flatnonzero(group == p) for p in np.unique(group[group != me]).tolist()}
-        self._incoming = {p: layout.locate(*part[OWNER : PLACE + 1]) for p, part in received.items()}
-        self._due, self._owed = ({p: len(at) for p, at in each.items()} for each in (self._incoming, self._outgoing))
-        # The way there holds the group's own values, then what each peer sent.
-        ends = count + offsets(list(self._due.values()))
-        self._buffer = np.zeros(ends[-1])
-        self.values = self._buffer[:count]
-        self._slots = {p: self._buffer[ends[k] : ends[k + 1]] for k, p in enumerate(received)}
-        # The way back has room for two arrays. Each is the group's plan, then what each peer sent.
-        starts = layout.size + offsets(list(self._owed.values()))
-        self.returned = np.zeros((2, starts[-1]))
-        self.offered = self.returned[:, : layout.size]
-        self._landings = {p: self.returned[:, starts[k] : starts[k + 1]] for k, p in enumerate(self._outgoing)}
-        located = layout.locate(*outgoing[OWNER : PLACE + 1])
-        entries = np.concatenate([located, *self._incoming.values()], dtype=np.int32)
-        self.index = entries[:count]
-        for at, start in zip(self._outgoing.values(), starts, strict=False):
-            self.index[at] = start + np.arange(len(at))
+    def __init__(self, me: int, models: Sequence[BusModel], layout: Layout, *, lossy: bool = False) -> None:
+        self._me = me
+        self._layout = layout
+        self._groups = np.concatenate([model.group_of_bus for model in models])
+        self.lossy = lossy
 
-        tables = outgoing, *received.values()
-        source, owner, hops = (np.concatenate([table[row] for table in tables]) for row in (SOURCE, OWNER, HOPS))
-        self._sums = OrderedSums(self._buffer, entries, source, int(starts[-1]))
-        self._buffer[:] = np.cumprod([1.0] + [share_per_hop] * hops.max(initial=0))[hops]
-        self.own_weight = self.values.copy()
-        self.weight = self._sums.now()[: layout.size].copy()
-        senders, receivers = _links(source, owner)
-        self._fan_out, self._fan_in = (_counts(layout.buses, end) for end in (senders, receivers))
-        self.sent = np.zeros_like(self._fan_in)
-        self.lossy = channel is not None and channel.network.loses
-        if channel and self.lossy:
-            self._positions = np.flatnonzero(entries < layout.size)
-            self._heard = np.zeros_like(self._buffer)
-            self._sums_heard = OrderedSums(self._heard, entries, source, int(starts[-1]))
-            self._inward = Links(channel, Stream.TO_OWNERS, source[self._positions], owner[self._positions])
-            self._outward = Links(channel, Stream.FROM_OWNERS, outgoing[OWNER], outgoing[SOURCE])
+    def connect(self, peers: Sequence[int], slots: Slots) -> Routine[None]:
+        """Tell the owners which entries this group's slots have, and learn the same from the peers."""
+        layout = self._layout
+        patches = slots.patches
+        source = layout.buses[owners(np.diff(patches.starts))]
+        group = self._groups[patches.member]
+        by_frame = (source != patches.owner) if self.lossy else (group != self._me)
+        leaving = np.flatnonzero(np.append(by_frame, False)[slots.signal])
+        leaving = leaving[np.lexsort((source[slots.signal[leaving]], group[slots.signal[leaving]]))]
+        signal = slots.signal[leaving]
+        self.leaving = np.column_stack(
+            [source[signal], patches.owner[signal], slots.step[leaving], patches.place[signal]]
+        )
+        received = yield from deliver(self._me, peers, self.leaving.astype(np.float64), group[signal])
+        self.arriving = np.concatenate(list(received.values())).astype(np.int64)
+        self.leaving_to = _ranges(
+            dict(zip(*(each.tolist() for each in np.unique(group[signal], return_counts=True)), strict=True))
+        )
+        self.arriving_from = _ranges({peer: len(rows) for peer, rows in received.items() if len(rows)})
 
-    def total(self, *, first: bool = False, reliable: bool = False) -> Routine[Floats]:
-        """The sum over all buses' `values`, on the group's entries of the plan. The next call overwrites it.
+        first_landing = layout.size + int(layout.state_starts[-1])
+        positions = first_landing + len(leaving) + 1
+        self.landings = slice(first_landing, positions - 1)
+        self.index = self._located(slots, spare=positions - 1)
+        self.index[leaving] = np.arange(first_landing, positions - 1)
+        self._leaving_slots = leaving.astype(np.int32)
+        self._positions = layout.locate(*self.arriving[:, OWNER:].T).astype(np.int32)
+        assert ((self._positions >= 0) & (self._positions < first_landing)).all()  # C trusts it
+        self.heard, self.sums = np.zeros((2, 2, positions))
+        self.offered = self.heard[:, : layout.size]
+        self.arrived = np.zeros((2, len(self.arriving)))
+        stretches = self._stretches(slots)
+        self.struct = Struct(
+            "Route",
+            positions=positions,
+            first_landing=first_landing,
+            arrivals=len(self.arriving),
+            stretches=len(stretches),
+            index=self.index,
+            leaving=self._leaving_slots,
+            arriving=self._positions,
+            stretch=records("Stretch", stretches),
+            heard=self.heard,
+            sums=self.sums,
+            arrived=self.arrived,
+        )
 
-        In place of a lost value, the owner takes the last that it heard. The `first` round of a plan is retried.
-        """
-        self.sent += self._fan_out
-        frames = yield Exchange({p: self.values.take(at) for p, at in self._outgoing.items()}, self._due)
+        used = np.zeros(len(source) + 1, dtype=bool)
+        used[slots.signal] = True
+        pairs = np.concatenate(
+            [(source << 32 | patches.owner)[used[:-1]], self.arriving[:, SOURCE] << 32 | self.arriving[:, OWNER]]
+        )
+        senders, receivers = np.divmod(distinct(pairs), 2**32)
+        self.fan_out, self.fan_in = (_counts(layout.buses, end[senders != receivers]) for end in (senders, receivers))
+
+    def _located(self, slots: Slots, spare: int) -> NDArray[np.int32]:
+        """The position of each slot's entry, if its owner is one of the group's."""
+        patches = slots.patches
+        measured, first, second = (
+            np.append(self._layout.locate(patches.owner, step, patches.place), spare).astype(np.int32)
+            for step in (-1, 0, 1)
+        )
+        index = (second - first)[slots.signal]
+        index *= slots.step
+        index += first[slots.signal]
+        at = np.flatnonzero(slots.step < 0)
+        index[at] = measured[slots.signal[at]]
+        return np.asarray(index)
+
+    def _stretches(self, slots: Slots) -> Ints:
+        buses = self._layout.buses
+        edges = np.flatnonzero(np.diff(self.arriving[:, SOURCE], prepend=-1, append=-1))
+        own = table_of(
+            "Stretch", first=slots.first, count=slots.count, stride=slots.stride, holder=np.arange(len(buses))
+        )
+        others = table_of("Stretch", first=edges[:-1], count=np.diff(edges), holder=-1)
+        sources = np.concatenate([buses, self.arriving[edges[:-1], SOURCE]])
+        return np.vstack([own, others])[np.argsort(sources, kind="stable")]
+
+    def total(self, values: Floats) -> Routine[Floats]:
+        """The sum of all buses' slots, on the group's entries of the plan. The next call overwrites it."""
+        assert values.shape == self.index.shape
+        send = {peer: values.take(self._leaving_slots[rows]) for peer, rows in self.leaving_to.items()}
+        frames = yield from self._swap(send, self.arriving_from, 1)
         for peer, frame in frames.items():
-            self._slots[peer][:] = frame
-        if reliable or not self.lossy:
-            return self._sums.now()[: self._size]
-        if first:
-            self._heard[:] = 0.0
-        arrived = self._positions[~self._inward.lost_in_round(retried=first)]
-        self._heard[arrived] = self._buffer[arrived]
-        return self._sums_heard.now()[: self._size]
-
-    def missed(self, *, first: bool = False) -> Bools | None:
-        """Which of the group's response entries did not hear the last `spread`; None on perfect links."""
-        return self._outward.lost_in_round(retried=first) if self.lossy else None
+            self.arrived[0, self.arriving_from[peer]] = frame
+        LIBRARY.slsdist_sum(self.struct.c, pointer(values))
+        return self.sums[0, : self._layout.size]
 
     def spread(self, count: int) -> Routine[None]:
-        """The reverse, for the first `count` rows of `offered`. They arrive in `returned`."""
-        self.sent += self._fan_in
-        offered = self.returned[:count]
-        send = {p: offered.take(at, axis=1).ravel() for p, at in self._incoming.items()}
-        frames = yield Exchange(send, self._owed if count == 1 else {p: 2 * size for p, size in self._owed.items()})
+        """The reverse, for the first `count` rows of `offered`."""
+        offered = self.heard[:count]
+        send = {peer: offered.take(self._positions[rows], axis=1).ravel() for peer, rows in self.arriving_from.items()}
+        frames = yield from self._swap(send, self.leaving_to, count)
         for peer, frame in frames.items():
-            self._landings[peer][:count] = frame.reshape(count, -1)
+            self.heard[:count, self.landings][:, self.leaving_to[peer]] = frame.reshape(count, -1)
+
+    def _swap(self, send: dict[int, Floats], due: Mapping[int, slice], count: int) -> Routine[dict[int, Floats]]:
+        own = {self._me: send.pop(self._me)} if self._me in send else {}
+        expect = {peer: count * (rows.stop - rows.start) for peer, rows in due.items() if peer != self._me}
+        frames: dict[int, Floats] = yield Exchange(send, expect)
+        return frames | own
 
 
-def _links(source: Table, owner: Table) -> tuple[Ints, Ints]:
-    """The two ends of each different pair of different buses."""
-    senders, receivers = np.divmod(distinct(source.astype(np.int64) << 32 | owner), 2**32)
-    return senders[senders != receivers], receivers[senders != receivers]
+def _ranges(counts: Mapping[int, int]) -> dict[int, slice]:
+    ends = offsets(list(counts.values())).tolist()
+    return {peer: slice(*pair) for peer, pair in zip(counts, pairwise(ends), strict=True)}
 
 
 def _counts(buses: Ints, found: Ints) -> Ints:
     """How often each of the group's buses is found."""
-    return np.bincount(np.searchsorted(buses, found[np.isin(found, buses)]), minlength=len(buses))
-
-
-def connect(
-    me: int, peers: Sequence[int], table: Table, share_per_hop: float, layout: Layout, channel: Channel | None
-) -> Routine[Route]:
-    """Tell the owners which entries this group's responses reach, and learn the same from the peers."""
-    leaving = table[:, table[GROUP] != me]
-    rows = yield from deliver(me, peers, leaving[:GROUP].T.astype(np.float64), leaving[GROUP].astype(np.int64))
-    received = {p: part.T.astype(np.int32) for p, part in rows.items() if p != me}
-    return Route(me, table, received, share_per_hop, layout, channel)
-
-
-def route_table(models: Sequence[BusModel], entries: Sequence[Ints]) -> Table:
-    """For the given entries of each bus's patch."""
-    patches = PatchEntries([model.planning for model in models])
-    widths = np.diff(patches.starts)
-    counts = [len(numbers) for numbers in entries]
-    source = np.array([model.patch.bus for model in models])[owners(widths)]
-    group = np.concatenate([model.group_of_bus for model in models])[patches.member]
-    one_stage = np.array([source, patches.owner, 0 * source, patches.place, patches.hops, group], dtype=np.int32)
-    stage, within = np.divmod(np.concatenate(entries, dtype=np.int32), widths.astype(np.int32).repeat(counts))
-    table: Table = one_stage.take(within + patches.starts[:-1].repeat(counts), axis=1)
-    table[STAGE] = stage
-    return table
+    at = np.searchsorted(buses[:-1], found)
+    return np.bincount(at[buses[at] == found], minlength=len(buses))

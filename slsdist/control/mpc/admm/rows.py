@@ -1,10 +1,7 @@
-"""The row step: each bus trades its own cost and constraints against a target.
+"""The row steps that the compiled loop leaves to Python: OSQP's, and an extension's. The rest is in compiled/owners.c.
 
-z = argmin f(z) + sum_e (rho_e / 2) (z_e - target_e)^2   within the bus's constraints
-
-For a diagonal cost and box bounds, hard or soft, it has a closed form: the paper's "explicit" MPC. Full weights, and
-costs and limits on rates, take one OSQP problem for each bus. States with a diagonal weight are apart from all else in
-it, and always take the closed form.
+Weights off the diagonal take one OSQP problem for each bus. States with a diagonal weight are apart from all else in
+it, and keep the closed form.
 """
 
 import signal
@@ -14,10 +11,10 @@ import numpy as np
 import osqp
 import scipy.sparse as sp
 
-from slsdist.arrays import Bools, Floats, Ints, Sparse, offsets, owners, peak, segment_max
+from slsdist.arrays import Bools, Floats, Ints, Sparse, block_diagonal, offsets, owners, peak
+from slsdist.compiled import LIBRARY
 from slsdist.control.mpc.admm.problem import Entries, Layout, Problem, Structure
-from slsdist.control.mpc.admm.stopping import MET, SMALLEST_SIZE, Iterate
-from slsdist.control.patches.model import Terms
+from slsdist.control.patches.model import Diagonals, Terms
 from slsdist.errors import SlsdistError
 from slsdist.systems.units import unit_near
 
@@ -42,16 +39,12 @@ BEYOND_OSQP = 1e9
 ENOUGH = 100.0  # times the force of the largest target: more holds no bound better, and only slows OSQP
 _SOLVED = int(osqp.SolverStatus.OSQP_SOLVED)
 _INEXACT = (osqp.SolverStatus.OSQP_SOLVED_INACCURATE, osqp.SolverStatus.OSQP_MAX_ITER_REACHED)
-SATURATED = 0.01  # of a bound's size
-ELASTIC = 3e3  # the force at which a hard constraint gives way, over the plan's size; see `Rows`
-SOFT_STAKE = 0.1  # the size that a soft bound's force counts as
-REST_ELASTIC = 0.1  # that of a terminal set over this, since it is only a means of keeping the others
 
 
 class RowProblem:
     """One bus's row step in OSQP's form, and a worker's only use of it. The variables are z, then the slacks."""
 
-    def __init__(self, bus: int, terms: Terms, bounded: Bools, held: Bools) -> None:
+    def __init__(self, bus: int, terms: Terms, hessian: Sparse, bounded: Bools, held: Bools) -> None:
         """`held`, (horizon, m), marks the inputs whose rate is zero at a step. The states' bounds have penalties."""
         self._size = len(bounded)
         horizon = len(bounded) // terms.width
@@ -67,15 +60,14 @@ class RowProblem:
         self._limited = np.flatnonzero(np.isfinite(terms.rate) | self._held.any(axis=0))
         self._q = np.zeros(self._size + len(self._soft))
         self._A = self._constraint_matrix()
-        self.hessian = _hessian(terms, horizon)
         # OSQP takes the upper triangle. Every diagonal entry must be stored, since the penalties are added there.
-        self._P = sp.csc_matrix(sp.triu(self.hessian + sp.eye_array(self._size)))
+        self._P = sp.csc_matrix(sp.triu(hessian + sp.eye_array(self._size)))
         self._P.resize((len(self._q), len(self._q)))
         self._P.sort_indices()
         self._diagonal = self._P.indptr[1 : self._size + 1] - 1  # the last entry of each column
         self._hessian = self._P.data.copy()
-        self._hessian[self._diagonal] = self.hessian.diagonal()
-        self._stiffness = abs(self.hessian).sum(axis=1)
+        self._hessian[self._diagonal] = hessian.diagonal()
+        self._stiffness = abs(hessian).sum(axis=1)
         self._solver: osqp.OSQP | None = None
         self._rho = self._lower = self._upper = np.zeros(0)
         self._amplitude = 1.0
@@ -175,63 +167,74 @@ class RowProblem:
         )
 
 
-def _hessian(terms: Terms, horizon: int) -> Sparse:
-    """Of a bus's cost over a whole plan."""
-    last = sp.coo_array(([1.0], ([horizon - 1], [horizon - 1])), shape=(horizon, horizon))
-    hessian = sp.kron(sp.eye_array(horizon) - last, terms.weight, "csr") + sp.kron(last, terms.last_weight, "csr")
-    if terms.change_weight.any():
-        change = sp.eye_array(horizon) - sp.eye_array(horizon, k=-1)
-        hessian += sp.kron(change.T @ change, np.pad(terms.change_weight, (0, terms.width - terms.m)), "csr")
-    hessian.eliminate_zeros()
-    return 2 * hessian
+class Hessian:
+    """What the buses' own costs have beyond the curvature of each entry.
 
-
-class Blocks:
-    """Move blocking: the entries of a block are one variable, plus what their target adds.
-
-    `entries` lists a group's inputs in the plan, one input after another, so that each block's are together.
+    beyond: in CSR form, or None if there is nothing. full: for each bus, whether that is more than a diagonal weight
+    on changes, and so needs OSQP.
     """
 
-    def __init__(self, layout: Layout, held: Bools, input_steps: Floats) -> None:
-        self.entries: Ints = layout.input_entries.T.ravel()
-        self._starts = np.flatnonzero(~held.T.ravel())
-        self._block = owners(np.diff(self._starts, append=held.size))
-        self._offset = (input_steps * held).cumsum(axis=0).T.ravel()
+    def __init__(self, layout: Layout, terms: Sequence[Terms], diagonals: Diagonals) -> None:
+        unit = diagonals.unit
+        inputs = np.flatnonzero(diagonals.is_input)
+        stages = layout.stages()
+        of_signal = owners(layout.widths)
+        self.full = np.zeros(len(terms), dtype=bool)
+        parts = []
 
-    def tightest(self, bounds: Floats, choose: np.ufunc) -> Floats:
-        """Bounds such that clipping to them keeps the entries of a block together."""
-        result = bounds.copy()
-        of_blocks = choose.reduceat(bounds[self.entries] + self._offset, self._starts)
-        result[self.entries] = of_blocks[self._block] - self._offset
-        return result
+        def entries(name: str, signals: Ints) -> tuple[Ints, Ints, Floats]:
+            weight = block_diagonal([getattr(t, name) for t in terms]).tocoo()
+            i = signals[weight.row]
+            j = signals[weight.col]
+            self.full[of_signal[i[i != j]]] = True
+            return i, j, 2 * weight.data * unit[i] * unit[j]
 
-    def average(self, plan: Floats, weights: Floats) -> None:
-        """Move the plan, in place, to the nearest one that holds its inputs."""
-        weight = weights[self.entries]
-        total = np.add.reduceat(weight * (plan[self.entries] + self._offset), self._starts)
-        plan[self.entries] = (total / np.add.reduceat(weight, self._starts))[self._block] - self._offset
+        for name, steps in (("weight", stages[:-1]), ("last_weight", stages[-1:])):
+            i, j, values = entries(name, np.arange(len(unit)))
+            parts.append((steps[:, i], steps[:, j], values * (i != j)))
+        i, j, values = entries("change_weight", inputs)
+        earlier = stages[:-1]
+        later = stages[1:]
+        for rows, columns, sign in (
+            (stages, stages, 1),
+            (earlier, earlier, 1),
+            (earlier, later, -1),
+            (later, earlier, -1),
+        ):
+            parts.append((rows[:, i], columns[:, j], sign * values))
+        self.beyond: Sparse | None = None
+        if self.full.any() or len(values):
+            rows, columns, values = (
+                np.concatenate(each, axis=None)
+                for each in zip(*(np.broadcast_arrays(*part) for part in parts), strict=True)
+            )
+            self.beyond = sp.csr_array((values, (rows, columns)), shape=(layout.size, layout.size))
+            self.beyond.eliminate_zeros()
+
+    def times(self, curvature: Floats, z: Floats) -> Floats:
+        return curvature * z if self.beyond is None else curvature * z + self.beyond @ z
+
+    def of_bus(self, curvature: Floats, own: slice) -> Sparse:
+        diagonal = sp.diags_array(curvature[own], format="csr")
+        return diagonal if self.beyond is None else diagonal + self.beyond[own, own]
 
 
 class RowProblems:
-    """The buses' problems for OSQP, each written out when it is first needed.
+    """The buses' problems for OSQP, each written out when it is first needed."""
 
-    full: the buses whose cost is not diagonal. inputs: where each bus's inputs begin.
-    """
-
-    def __init__(self, structure: Structure, terms: Sequence[Terms]) -> None:
+    def __init__(self, structure: Structure, hessian: Hessian) -> None:
         self._structure = structure
         self._made: dict[int, RowProblem] = {}
-        self.inputs = offsets([t.m for t in terms])
-        is_full = [t.change_weight.any() or _is_full(t.weight) or _is_full(t.last_weight) for t in terms]
-        self.full = [k for k, full in enumerate(is_full) if full]
+        self.hessian = hessian
 
-    def of_bus(self, k: int, entries: Entries) -> RowProblem:
+    def of_bus(self, k: int, entries: Entries, curvature: Floats) -> RowProblem:
         if k not in self._made:
             model = self._structure.models[k]
-            own = self._structure.layout.segment(k)
-            held = self._structure.held[:, self.inputs[k] : self.inputs[k + 1]]
-            terms = model.natural_terms()
-            self._made[k] = RowProblem(model.id, terms, entries.has_bounds[own], held)
+            layout = self._structure.layout
+            own = layout.segment(k)
+            held = self._structure.held[:, layout.input_starts[k] : layout.input_starts[k + 1]]
+            hessian = self.hessian.of_bus(curvature, own)
+            self._made[k] = RowProblem(model.id, model.terms, hessian, entries.has_bounds[own], held)
         return self._made[k]
 
     def forget(self, buses: Ints) -> None:
@@ -240,179 +243,70 @@ class RowProblems:
 
 
 class Rows:
-    """For one problem. An extension may move `lower` and `upper` as the solve goes on.
+    """For one problem. An extension may move `lower` and `upper` as the solve goes on, and a coupling moves `linear`.
 
-    A hard constraint on states is an exact penalty: it holds against any force that a plan of this size could need, and
-    beyond that gives way. So every problem has a solution, which is that of least violation if it must be.
-
-    penalty: the force at which each bound gives way. inexact: for each bus, the solves that missed OSQP's tolerance.
+    penalty: the force at which each bound gives way, which the loop keeps up to date.
+    inexact: for each bus, the solves that missed OSQP's tolerance.
     """
 
-    def __init__(self, structure: Structure, entries: Entries, problem: Problem, for_osqp: RowProblems) -> None:
+    def __init__(
+        self, structure: Structure, entries: Entries, problem: Problem, for_osqp: RowProblems, penalty: Floats
+    ) -> None:
         self.structure = structure
-        self.layout = layout = structure.layout
+        self.layout = structure.layout
         self.entries = entries
         self.problem = problem
         self.lower = problem.lower
         self.upper = problem.upper
-        self.inexact = np.zeros(len(layout.buses), dtype=np.int64)
-        self._blocks = Blocks(layout, structure.held, problem.input_steps) if structure.held.any() else None
+        self.linear = problem.linear
+        self.penalty = penalty
+        self.inexact = np.zeros(len(self.layout.buses), dtype=np.int64)
         self._for_osqp = for_osqp
+        self._hessian = for_osqp.hessian
         self._started: dict[int, RowProblem] = {}
-        self._has_rates = bool(np.isfinite(problem.rate).any())
-        self._linear = problem.linear
-        self.penalty = entries.penalty
-        self._giving = entries.soft
-        self._within_room = self._room_of(entries.floating)
-
-    def _room_of(self, at: Ints) -> tuple[Floats, Floats]:
-        """For floating bounds: their distance from the target, and the largest size that they may count as."""
-        lower = self.lower[at]
-        upper = self.upper[at]
-        half = (upper - lower) / 2
-        # A terminal set is met to no finer than its own tolerance, however small the bus's plan is.
-        resting = np.isin(at, self.structure.at_rest)
-        distance = np.minimum(np.abs(lower), np.abs(upper)) / np.where(resting, MET, 1.0)
-        return np.maximum(distance, SMALLEST_SIZE), np.where((half > 0) & ~resting, half, np.inf)
-
-    def soft_forces(self, it: Iterate) -> Floats:
-        """For each bus, as a size: the largest force on its soft bounds. Hard constraints must prevail over those."""
-        soft = self.entries.soft
-        forces = np.zeros(len(it.z))
-        forces[soft] = it.rho[soft] * it.u[soft] * self.entries.residual_unit[soft]
-        return SOFT_STAKE * self.layout.largest(forces * self.entries.has_bounds)
-
-    def stiffen(self, stake: Floats) -> None:
-        """Set the penalties of the hard constraints, from the size of the plan as each bus knows it."""
-        entries = self.entries
-        force = ELASTIC * stake[entries.owner] * entries.per_residual_unit
-        force[self.structure.at_rest] *= REST_ELASTIC
-        self.penalty = np.where(entries.hard, force, entries.penalty)
-        if self._giving is entries.soft:
-            self._giving = np.union1d(entries.soft, entries.elastic)
-
-    def couple(self, gradient: Floats) -> Floats:
-        """Add a linear term to the cost, in place of the last such. Returns by how much that changes it."""
-        before = 0.0 if self._linear is None else self._linear
-        self._linear = gradient if self.problem.linear is None else gradient + self.problem.linear
-        return self._linear - before
-
-    def reweigh(self, rho: Floats) -> None:
-        """This must be called before the first `solve`."""
-        self._rho = rho
-        self._shrinkage = rho / (rho + self.problem.curvature)
 
     def gradient(self, z: Floats) -> Floats:
         """Of the smooth cost."""
-        gradient = self.problem.curvature * z
-        for k in self._for_osqp.full:
-            own = self.layout.segment(k)
-            gradient[own] = self._for_osqp.of_bus(k, self.entries).hessian @ z[own]
-        return gradient if self._linear is None else gradient + self._linear
+        gradient = self._hessian.times(self.problem.curvature, z)
+        return gradient if self.linear is None else gradient + self.linear
 
     def off_diagonal(self) -> Floats:
-        """What to add to the curvature so that it is no less than the cost's own in any direction."""
-        added = np.zeros(self.layout.size)
-        for k in self._for_osqp.full:  # by Gershgorin's theorem
-            own = self.layout.segment(k)
-            added[own] = abs(self._for_osqp.of_bus(k, self.entries).hessian).sum(axis=1) - self.problem.curvature[own]
-        return added
+        """What to add to the curvature so that it is no less than the cost's own in any direction, by Gershgorin."""
+        beyond = self._hessian.beyond
+        return np.zeros(self.layout.size) if beyond is None else np.asarray(abs(beyond).sum(axis=1))
 
     def excess(self, plan: Floats) -> Floats:
         """How far each entry lies beyond its bounds."""
         return np.maximum(np.maximum(self.lower - plan, plan - self.upper), 0.0)
 
-    def bound_sizes(self, least: Floats) -> Floats:
-        """Infinite with no bound. A floating one counts as no smaller than `least`, in each bus's units of residuals.
+    def within_bounds(self, free: Floats, stiffness: Floats) -> Floats:
+        """Where the bounds put entries that would be `free`, and that resist with that stiffness."""
+        give = np.where(self.entries.are(LIBRARY.GIVES_WAY), self.penalty / stiffness, np.inf)
+        return free.clip(self.lower, self.upper).clip(free - give, free + give)
 
-        It goes by its distance from the target, so that the origin of the user's coordinates plays no part.
-        """
-        entries = self.entries
-        if not len(at := entries.floating):
-            return entries.bound_scale
-        distance, most = self._within_room
-        sizes = entries.bound_scale.copy()
-        sizes[at] = np.minimum(np.maximum(distance, least[entries.owner[at]] * entries.residual_unit[at]), most)
-        return sizes
-
-    def sizes_beside(self, z: Floats) -> Floats:
-        """The same, where a floating bound counts as no smaller than its own bus's plan."""
-        if not len(self.entries.floating):
-            return self.entries.bound_scale
-        return self.bound_sizes(self.layout.largest(z * self.entries.per_residual_unit))
-
-    def at_bounds(self, z: Floats, bound_sizes: Floats) -> Ints:
-        """The entries of z that sit at a bound."""
-        at = self.entries.bounded
-        margin = 1e-6 * bound_sizes[at]
-        return np.asarray(at[(z[at] <= self.lower[at] + margin) | (z[at] >= self.upper[at] - margin)])
-
-    def saturated(self, z: Floats, force: Floats, at: Ints, bound_sizes: Floats) -> Floats:
-        """As in a `Solution`, from the entries that are `at` a bound."""
-        result = np.zeros(len(z))
-        side = np.where(self.upper[at] - z[at] < z[at] - self.lower[at], 1.0, -1.0)
-        result[at] = side * (np.abs(force[at]) > SATURATED * (self.problem.rho[at] * bound_sizes[at]))
-        return result
-
-    def solve(self, target: Floats, done: Bools | None = None) -> Floats:
-        """The entries of the buses that are `done` are not needed, and may be wrong."""
-        if self._linear is not None:
-            target = target - self._linear / self._rho
-        unsolved = set(self._for_osqp.full)
-        free = self._without_bounds(target)
-        z = self.within_bounds(free, self._rho, self.problem.curvature)
-        if not self.structure.closed_form:
-            unsolved.update(self.entries.owner[(z != free) & self.entries.is_input].tolist())
-        if self._has_rates:
-            changes = np.diff(self.layout.inputs(z), axis=0, prepend=0.0) + self.problem.input_steps
-            too_fast = np.abs(changes).max(axis=0) > self.problem.rate
-            unsolved.update(segment_max(too_fast, self._for_osqp.inputs).nonzero()[0].tolist())
-        if buses := [k for k in sorted(unsolved) if done is None or not done[k]]:
-            self._solve_by_osqp(buses, target, z)
-        return z
-
-    def _without_bounds(self, target: Floats) -> Floats:
-        free = target * self._shrinkage
-        if self._blocks:
-            self._blocks.average(free, self._rho + self.problem.curvature)
-        return free
-
-    def within_bounds(self, free: Floats, rho: Floats, curvature: Floats) -> Floats:
-        """Where the bounds put entries that would be `free`, and that resist with rho + curvature."""
-        z = np.maximum(free, self.lower)
-        np.minimum(z, self.upper, out=z)
-        if len(soft := self._giving):
-            give = self.penalty[soft] / (rho[soft] + curvature[soft])
-            z[soft] = free[soft] + np.clip(z[soft] - free[soft], -give, give)
-        return z
-
-    def _solve_by_osqp(self, buses: list[int], target: Floats, z: Floats) -> None:
+    def solve_by_osqp(self, buses: list[int], target: Floats, rho: Floats, z: Floats) -> None:
         """Their entries of z, which has the closed form, are replaced."""
         # OSQP swallows a Ctrl-C that arrives during a solve, so hold it back until the solves are done.
         mask = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
         try:
             for k in buses:
                 own = self.layout.segment(k)
+                aim = target[own] if self.linear is None else target[own] - self.linear[own] / rho[own]
                 problem = self._started_problem(k)
-                solution, exact = problem.solve(target[own], self._rho[own], self.penalty[own])
-                if not exact and k not in self._for_osqp.full and np.isinf(self.problem.rate[self._inputs(k)]).all():
-                    exact = solution is not None  # as the closed form is, for such a bus
-                    solution = None
-                if solution is not None:
+                solution, exact = problem.solve(aim, rho[own], self.penalty[own])
+                needed = self._hessian.full[k]  # or else the closed form is exact
+                if solution is not None and (exact or needed):
                     np.copyto(z[own], solution, where=problem.solves)
-                self.inexact[k] += not exact
+                self.inexact[k] += needed and not exact
         finally:
             signal.pthread_sigmask(signal.SIG_SETMASK, mask)
 
-    def _inputs(self, k: int) -> slice:
-        return slice(*self._for_osqp.inputs[k : k + 2])
-
     def _started_problem(self, k: int) -> RowProblem:
         if k not in self._started:
-            own = self.layout.segment(k)
-            inputs = self._inputs(k)
-            started = self._started[k] = self._for_osqp.of_bus(k, self.entries)
             problem = self.problem
+            own = self.layout.segment(k)
+            inputs = slice(*self.layout.input_starts[k : k + 2])
+            started = self._started[k] = self._for_osqp.of_bus(k, self.entries, problem.curvature)
             started.start(self.lower[own], self.upper[own], problem.rate[inputs], problem.input_steps[:, inputs])
         return self._started[k]
 

@@ -1,235 +1,147 @@
 """ADMM for a group of buses: what its two splittings share. docs/algorithm.md derives both, with the same symbols.
 
-A `Solver` keeps only what is set up once: its equations, their factors, and the routes of its messages. All that
-belongs to one `Problem` is in that solve's `Owners`.
+A `Solver` keeps what is set up once: its sweeps, their factors, and the route of its messages. The iterations are in
+compiled/loop.c, which comes back here only for what `_help` does.
 """
 
+import time
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from typing import ClassVar, Protocol, TypeVar
+from typing import ClassVar, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
-from slsdist.arrays import Bools, Floats, Ints, offsets, owners
-from slsdist.control.messaging.channel import Channel, PatchNews
-from slsdist.control.messaging.rounds import Routine
-from slsdist.control.mpc.admm.problem import Diagnostics, Entries, Problem, Solution, Structure, WarmStart
-from slsdist.control.mpc.admm.rows import RowProblems, Rows
-from slsdist.control.mpc.admm.stopping import MET, SMALLEST_SIZE, Iterate, Norms, Rule, Stopping
+from slsdist.arrays import Bools, Floats, owners
+from slsdist.compiled import LIBRARY, Struct, new, records
+from slsdist.control.messaging.channel import Channel, PatchLinks
+from slsdist.control.messaging.rounds import Exchange, Routine
+from slsdist.control.mpc.admm.columns import Columns
+from slsdist.control.mpc.admm.frames import Frames, Losses
+from slsdist.control.mpc.admm.problem import Diagnostics, Entries, Forces, Problem, Solution, Structure, WarmStart
+from slsdist.control.mpc.admm.route import Route, Slots
+from slsdist.control.mpc.admm.rows import Hessian, RowProblems, Rows
+from slsdist.control.mpc.admm.stopping import Outcome, Rule
+from slsdist.control.mpc.admm.sweeps import Sweeps
 from slsdist.control.patches.model import Diagonals
 from slsdist.control.step.signals import ByBus
 
-ADAPT_EVERY = 3
-ADAPT_UNTIL = 1_000  # constant penalties from here on, so that ADMM's convergence proof applies
-GAIN = 16.0
-MAX_RISE = 5_000.0  # over the base
-BEYOND_RISE = 0.01  # the share of the gain that is left beyond that, for the huge forces of exact penalties
-MAX_FALL = 2.0  # in one adaptation; without this, bounds that come and go make the penalties cycle
-MAX_FACTOR = 1e3  # by which balancing may move a base, either way
 RELAXATION = 1.6  # less on lossy links, where a large step from stale values overshoots
-OF_START = 0.01  # the share of its warm start's size, below which a solution counts as no smaller
 PER_VARIANCE = 0.3  # the base penalty of a signal, where it goes by its natural size
+SLOTS_BETWEEN_SIGNS_OF_LIFE = 5_000_000  # over the iterations; some tens of milliseconds, so that Ctrl-C is heard too
 T = TypeVar("T")
 
 
-class Penalties:
-    """ADMM's penalty on each entry, for one solve. Raising it where a bound pushes is what makes the method fast.
+class Iterate(NamedTuple):
+    """ADMM's variables, on the group's entries. The loop changes them in place.
 
-    base: those of a cold start. factors: (buses,), by which `balance` has moved them since.
+    z: the plan within its constraints. u: the scaled multiplier. rho: the penalty. y: the plan that is handed on.
+    factor: for each bus, by which balancing has moved its base penalties.
     """
 
-    def __init__(self, rows: Rows) -> None:
-        self._rows = rows
-        self._bounds = rows.layout.bounds
-        self._owner = rows.entries.owner
-        self.base = rows.problem.rho
-        self.factors = np.ones(len(rows.layout.buses))
-        self._balanced = False
+    z: Floats
+    u: Floats
+    rho: Floats
+    y: Floats
+    factor: Floats
 
-    @staticmethod
-    def due(iteration: int) -> bool:
-        return iteration % ADAPT_EVERY == 0 and iteration <= ADAPT_UNTIL
 
-    def balance(self, primal: Floats, dual: Floats, fixed: Bools | None, *, coarse: bool = False) -> None:
-        """From the squared residuals of each entry. It takes effect with the next `adapt`; see there for `fixed`.
+class Unsettled(NamedTuple):
+    """What an extension adds to the judging of each entry.
 
-        If `coarse`, a penalty is doubled, halved or left alone, which spares most buses a factorization.
-        """
-        primal, dual = (np.add.reduceat(values, self._bounds[:-1]) for values in (primal, dual))
-        ratio = np.divide(primal, dual, out=np.ones(len(dual)), where=(dual > 0) & (primal > 0))
-        if fixed is not None:
-            ratio[fixed] = 1.0
-        change = np.clip(np.sqrt(np.sqrt(ratio)), 0.5, 2.0)
-        if coarse:
-            change[(change > 0.5) & (change < 2.0)] = 1.0
-        self.factors = np.clip(self.factors * change, 1 / MAX_FACTOR, MAX_FACTOR)
-        self._balanced = True
+    added_dual: to its dual residual. least_gap: of its distance from a hard constraint that holds.
+    shortfall: how much of the room that the extension needs there it could not get.
+    """
 
-    def adapt(self, z: Floats, u: Floats, rho: Floats, fixed: Bools | None) -> bool:
-        """Set rho from the force that each bound exerts, and rescale u to it, in place. True if it changed.
-
-        The buses that are `fixed` keep theirs.
-        """
-        at = np.arange(len(z)) if self._balanced else self._rows.entries.bounded
-        if fixed is not None:
-            at = at[~fixed[self._owner[at]]]
-        base = self.base[at] * self.factors[self._owner[at]]
-        old = rho[at]
-        self._balanced = False
-        multiplier = old * u[at]
-        extra = GAIN * np.abs(multiplier - self._rows.gradient(z)[at]) / self._rows.sizes_beside(z)[at]
-        extra[extra < 1e-4 * base] = 0.0  # solver noise is no reason to factor again
-        most = np.clip(BEYOND_RISE * extra, MAX_RISE * base, MAX_RISE**2 * base)
-        new = np.maximum(np.minimum(base + extra, most), old / MAX_FALL)
-        moved = np.flatnonzero(new != old)
-        rho[at[moved]] = new[moved]
-        u[at[moved]] = multiplier[moved] / new[moved]
-        return bool(len(moved))
-
-    def restart(self, base: Floats, u: Floats, rho: Floats, fixed: Bools | None) -> None:
-        """Begin again from a new base, and rescale u to it, in place; but not at the buses that are `fixed`."""
-        free = np.ones(len(self.factors), dtype=bool) if fixed is None else ~fixed
-        at = free[self._owner]
-        self.base = np.where(at, base, self.base)
-        self.factors[free] = 1.0
-        u[at] *= rho[at] / base[at]
-        rho[at] = base[at]
+    added_dual: Floats
+    least_gap: Floats
+    shortfall: Floats
 
 
 class Extension(Protocol):
     """Further variables, which are found in the same iterations and rounds. They take over the row step."""
 
-    @property
-    def shortfall(self) -> Floats:
-        """How much of the room that they need at each entry they could not get."""
-
     def start(self, rows: Rows, rho: Floats) -> Routine[Floats]:
         """Returns how much of each entry's room they take."""
 
-    def to_owners(self, routine: Routine[T], stopped: Bools | None) -> Routine[T]:
+    def to_owners(self, routine: Routine[T], stopped: Bools) -> Routine[T]:
         """The round from holders to owners, after the column step of those that have not `stopped`."""
 
     def to_holders(self, routine: Routine[T]) -> Routine[T]:
         """The round back."""
 
-    def row_step(self, target: Floats, it: Iterate, done: Bools | None) -> Floats: ...
+    def row_step(self, target: Floats, it: Iterate, done: Bools) -> Floats:
+        """The new z. The entries of the buses that are `done` are not needed."""
 
-    def finish_iteration(self, it: Iterate, iteration: int, done: Bools | None) -> None:
-        """Add their residuals to the iterate's."""
-
-
-class Owners:
-    """The buses as owners of their entries, during one solve: their row steps, penalties and stopping.
-
-    coupling_change: by how much the gradient of the terms between buses last changed.
-    least_bound: the largest `Stopping.least_bound` of earlier solves, whose tolerance this one's state has inherited.
-    """
-
-    def __init__(
-        self, rows: Rows, stopping: Stopping, extension: Extension | None, least_bound: Floats, *, traced: bool
-    ) -> None:
-        self._least_bound = least_bound
-        self.rows = rows
-        self.problem = rows.problem
-        self.penalties = Penalties(rows)
-        self.stopping = stopping
-        self.coupling_change: Floats | float = 0.0
-        self._extension = extension
-        self._trace: list[Floats] | None = [] if traced else None
-        self._shown = np.zeros(0)
-        self._beyond: Floats = np.zeros(rows.layout.size)  # each hard bound, over its size
-
-    def to_owners(self, routine: Routine[T]) -> Routine[T]:
-        """An iteration's round from the holders of entries to their owners."""
-        return self._extension.to_owners(routine, self.stopping.stopped) if self._extension else routine
-
-    def to_holders(self, routine: Routine[T]) -> Routine[T]:
-        """The round back."""
-        return self._extension.to_holders(routine) if self._extension else routine
-
-    def row_step(self, target: Floats, it: Iterate) -> Floats:
-        done = self.stopping.done
-        return self._extension.row_step(target, it, done) if self._extension else self.rows.solve(target, done)
-
-    def couple(self, z: Floats) -> Routine[None]:
-        """Give the next row step the gradient at z of any terms between buses. A stopped bus repeats its last z."""
-        if coupling := self.problem.coupling:
-            stopped = self.stopping.stopped
-            self._shown = z.copy() if stopped is None else np.where(stopped[self.rows.entries.owner], self._shown, z)
-            self.coupling_change = self.rows.couple((yield from coupling(self._shown)))
-
-    def finished(self, it: Iterate, iteration: int) -> bool:
-        """Record the iteration. True if it is the last that the rule allows."""
-        done = self.stopping.done
-        if self.problem.coupling:  # the row step saw that part of the cost an iteration late
-            it.dual += self.coupling_change
-        if self._extension:
-            self._extension.finish_iteration(it, iteration, done)
-        if self._trace is not None:
-            traced = self._traced(it)
-            self._trace.append(traced if done is None else np.where(done, self._trace[-1], traced))
-        last = self.stopping.reached(iteration, it)
-        if self.stopping.hard:
-            stake = self.stopping.stake(self.rows.soft_forces(it))
-            self.rows.stiffen(stake)
-            self._note_violation(it, done)
-        return last
-
-    def _note_violation(self, it: Iterate, done: Bools | None) -> None:
-        rows = self.rows
-        beyond = rows.excess(it.z)
-        if self._extension:
-            np.maximum(beyond, self._extension.shortfall, out=beyond)
-        beyond *= rows.entries.hard / rows.bound_sizes(np.maximum(self.stopping.least_bound, self._least_bound))
-        self._beyond = beyond if done is None else np.where(done[rows.entries.owner], self._beyond, beyond)
-
-    def _traced(self, it: Iterate) -> Floats:
-        norms = self.stopping.norms
-        entries = self.rows.entries
-        soft = entries.soft
-        excess = self.rows.excess(it.y)
-        cost = it.y * self.rows.gradient(it.y) / 2
-        cost[soft] += entries.penalty[soft] * excess[soft]
-        excess[soft] = 0.0
-        costs = np.add.reduceat(cost, norms.bounds[:-1])
-        return np.array([norms.primal(it), norms.dual(it), costs, norms.largest(excess * entries.per_residual_unit)])
-
-    def diagnostics(self, it: Iterate, at_bounds: Ints) -> Diagnostics:
-        norms = self.stopping.norms
-        beyond = self._beyond * (self._beyond > MET)
-        resting = np.zeros(len(beyond))
-        resting[self.rows.structure.at_rest] = 1.0
-        return Diagnostics(
-            outcome=self.stopping.outcome,
-            violation=np.maximum(norms.largest(beyond * (1 - resting)), self.problem.conceded),
-            unrest=norms.largest(beyond * resting),
-            active=np.diff(np.searchsorted(at_bounds, norms.bounds)),
-            inexact=self.rows.inexact,
-            history=np.array(self.stopping.history),
-            trace=np.array(self._trace) if self._trace else None,
-        )
+    def finish_iteration(self, plan: Floats, iteration: int, done: Bools) -> Unsettled: ...
 
 
 class Solver(ABC):
     """Construction is local; `connect` must run once before `solve`.
 
     terms: in the user's units. units: of each entry. plain: the problem that the terms pose from a state of zero.
-    state_starts: where each bus's part of a problem's x0 begins.
     """
 
-    on_copies: ClassVar[bool]  # see `Stopping`
+    on_copies: ClassVar[bool]  # consensus, and not responses
+    share_per_hop: ClassVar[float]
 
-    def __init__(self, structure: Structure, rule: Rule) -> None:
+    def __init__(self, structure: Structure, rule: Rule, sweeps: Sweeps) -> None:
         self.structure = structure
-        self.layout = structure.layout
+        self.layout = layout = structure.layout
         self._rule = rule
+        self._columns = Columns(sweeps, self.share_per_hop, on_copies=self.on_copies)
+        self._sizes = layout.widths * layout.horizon
+        buses = len(layout.buses)
         terms = [model.terms for model in structure.models]
-        self.state_starts = offsets([t.width - t.m for t in terms])
-        self._row_problems = RowProblems(structure, terms)
-        self._primal_bounds = self.layout.bounds
-        self._least_bound = np.zeros(len(self.layout.buses))
-        self._take(Diagonals.of(terms))
-        self.units = self.layout.tile(self.terms.unit)
+        diagonals = Diagonals.of(terms)
+        self._hessian = hessian = Hessian(layout, terms, diagonals)
+        self._row_problems = RowProblems(structure, hessian)
+        self._waiting, self._stopped, self._done = np.zeros((3, buses), dtype=bool)
+        self._owners = Struct(
+            "Owners",
+            buses=buses,
+            horizon=layout.horizon,
+            closed_form=structure.closed_form,
+            bounds=layout.bounds,
+            input_starts=layout.input_starts,
+            full=hessian.full,
+            held=np.ascontiguousarray(structure.held) if structure.held.any() else None,
+            scratch=np.zeros(3 * self._sizes.max()),
+            anchor=np.zeros(layout.size * self.on_copies),
+            waiting=self._waiting,
+        )
+        if (beyond := hessian.beyond) is not None:
+            starts, columns = (each.astype(np.int32) for each in (beyond.indptr, beyond.indices))
+            self._owners.set(first_beyond=starts, beyond_column=columns, beyond_value=beyond.data)
+        self._make_stopping(buses)
+        self._take(diagonals)
+        self.units = layout.tile(self.terms.unit)
+
+    def _make_stopping(self, buses: int) -> None:
+        rule = self._rule
+        self._figures = np.zeros((5, buses))
+        self._counts = np.zeros((3, buses), dtype=np.int64)
+        self._verdicts = np.zeros((2, buses), dtype=bool)
+        self._history = np.empty((rule.last_iteration, 2))
+        self._stopping = Struct(
+            "Stopping",
+            rule={
+                "accuracy": rule.accuracy,
+                "tolerance": rule.tolerance or 0.0,
+                "budget": rule.budget or 0,
+                **{
+                    name: getattr(rule, name)
+                    for name in ("near", "far", "last_iteration", "hard", "applied", "gives_up")
+                },
+            },
+            bus=new("Bus", buses),
+            stopped=self._stopped,
+            done=self._done,
+            least_bound=np.zeros(buses),
+            history=self._history,
+            **dict(zip(("primal", "dual", "size", "violation", "unrest"), self._figures, strict=True)),
+            **dict(zip(("iterations", "messages", "active"), self._counts, strict=True)),
+            **dict(zip(("accurate", "usable"), self._verdicts, strict=True)),
+        )
 
     def _take(self, terms: Diagonals) -> None:
         """Set up all that follows from the weights and bounds, and needs no other bus."""
@@ -240,7 +152,7 @@ class Solver(ABC):
         curvature = 2 * layout.tile(natural.weight, natural.last_weight)
         weights = curvature / 2 + layout.tile(natural.on_changes)
         self.plain = Problem(
-            x0=np.zeros(self.state_starts[-1]),
+            x0=np.zeros(layout.state_starts[-1]),
             curvature=curvature,
             lower=layout.tile(natural.lower),
             upper=layout.tile(natural.upper),
@@ -250,6 +162,16 @@ class Solver(ABC):
             per_size_unit=np.maximum(np.sqrt(weights), 1e-5 * entries.per_residual_unit),
             least_size=np.zeros(len(layout.buses)),
         )
+        self._owners.set(
+            kind=entries.kind,
+            per_residual_unit=entries.per_residual_unit,
+            residual_unit=entries.residual_unit,
+            bound_scale=entries.bound_scale,
+            on_changes=2 * natural.on_changes[natural.is_input],
+        )
+        if self.structure.held.any() or np.isfinite(self.plain.rate).any() or natural.on_changes.any():
+            knots = np.empty(((layout.horizon + 2) ** 2, 3))
+            self._owners.set(knots=records("Knot", knots), first_knot=np.zeros(layout.horizon + 1, dtype=np.int64))
 
     def retune(self, terms: Diagonals, *, reweighed: bool) -> Routine[None]:
         """Go on as if made for these, which the models must have too. All groups must agree on `reweighed`."""
@@ -260,10 +182,44 @@ class Solver(ABC):
             yield from self._share_weights()
 
     def connect(self, me: int, peers: Sequence[int], channel: Channel | None = None) -> Routine[None]:
-        self._relaxation = max(1.0, RELAXATION - 2 * channel.network.loss) if channel else RELAXATION
-        self._news = PatchNews(me, self.structure.models, channel)
-        yield from self._connect_routes(me, peers, channel)
+        models = self.structure.models
+        columns = self._columns
+        lossy = channel is not None and channel.network.loses
+        assert columns.slots is not None
+        self._route = route = Route(me, models, self.layout, lossy=lossy)
+        yield from route.connect(peers, columns.slots)
+        yield from self._connect_slots(me, peers, columns.slots)
+        columns.slots = None
+        total = yield from route.total(columns.share.astype(np.float64))
+        self._per_total = 1 / np.where(total > 0, total, 1.0)
+        self._owners.set(per_total=self._per_total)
+        self._stopping.set(fan_in=route.fan_in, fan_out=route.fan_out)
+        links = PatchLinks(me, models)
+        self._frames = Frames(me, links, route)
+        self._losses = Losses(channel, links, route, self._frames) if channel and lossy else None
+        self._progress_every = 1 + SLOTS_BETWEEN_SIGNS_OF_LIFE // len(columns.v)
+        self._loop = Struct(
+            "Loop",
+            columns=columns.struct,
+            route=route.struct,
+            news=self._frames.struct,
+            owners=self._owners,
+            stopping=self._stopping,
+            on_copies=self.on_copies,
+            coarse=self._varies,
+            relaxation=max(1.0, RELAXATION - 2 * channel.network.loss) if channel else RELAXATION,
+        )
         yield from self._share_weights()
+
+    def _share_weights(self) -> Routine[None]:
+        """The part of set-up that depends on other buses' weights."""
+        route = self._route
+        base = self.entries.base
+        route.offered[0] = self.entries.per_residual_unit if self.on_copies else base
+        route.offered[1] = base * self._per_total if self.on_copies else base / self._per_total
+        yield from route.spread(2)
+        self._first_penalties = route.heard[1, route.landings].copy()
+        self._weigh_slots(route.heard[0].take(route.index) * (self._columns.share > 0))
 
     def solve(
         self,
@@ -273,60 +229,196 @@ class Solver(ABC):
         deadline: float = 0.0,
         extension: Extension | None = None,
         traced: bool = False,
+        forces: bool = False,
     ) -> Routine[Solution]:
         """With a `deadline`, it gives up after those seconds."""
         entries = self.entries
-        rows = Rows(self.structure, entries, problem, self._row_problems)
-        least_size = np.maximum(problem.least_size, SMALLEST_SIZE)
-        if start:  # a solution of zero is only ever approached from there
-            least_size = np.maximum(least_size, OF_START * self.layout.largest(start[0].values * problem.per_size_unit))
-            least_size = np.maximum(least_size, self._rounding_in(start))
+        loop = self._loop.c
+        penalty = entries.penalty.copy() if self._rule.hard else entries.penalty
+        rows = Rows(self.structure, entries, problem, self._row_problems, penalty)
+        least_size = problem.least_size
         if extension:  # a plan at rest has no other size
             taken = yield from extension.start(rows, problem.rho)
             least_size = np.maximum(least_size, self.layout.largest(taken * problem.per_size_unit))
-        first = self.layout.input_entries[0]
-        ranges = (problem.upper - problem.lower)[first]
-        norms = Norms(
-            bounds=self.layout.bounds,
-            primal_bounds=self._primal_bounds,
-            residual_unit=entries.residual_unit,
-            per_size_unit=problem.per_size_unit,
-            hard=entries.hard,
-            least_size=least_size,
-            first_inputs=first,
-            input_starts=self._row_problems.inputs,
-            per_range=np.divide(2.0, ranges, out=np.zeros(len(first)), where=ranges > 0),
-            largest=self.layout.largest,
-            bound_sizes=rows.bound_sizes,
-        )
-        stopping = Stopping(self._rule, norms, self._news, self._messages, deadline, on_copies=self.on_copies)
-        side = Owners(rows, stopping, extension, self._least_bound, traced=traced)
-        it = yield from stopping.carrying(self._iterate(side, [each.values.copy() for each in start]))
-        stopping.finish(it)
-        self._least_bound = np.fmax(self._least_bound, np.nan_to_num(stopping.least_bound, posinf=0.0))
-        force = it.rho * it.u - rows.gradient(it.z)
-        bound_sizes = rows.sizes_beside(it.z)
-        at_bounds = rows.at_bounds(it.z, bound_sizes)
+        it = yield from self._first_iterate(problem, start)
+        found = Forces(*np.empty((3, self.layout.size))) if forces else None
+        self._pose(rows, it, least_size, found)
+        self._stopping.c.deadline = time.monotonic() + deadline if deadline else 0.0
+        loop.resume_at = 0
+        loop.warm = bool(start)
+        loop.coupled = problem.coupling is not None
+        loop.extended = extension is not None
+        loop.has_frames = self._frames.any or extension is not None
+        loop.progress_every = 1 if traced else self._progress_every
+        if self._losses:
+            self._losses.begin(self._first_penalties)
+        trace = yield from self._help(rows, it, extension, traced=traced)
         return Solution(
             y=it.y,
             z=it.z,
+            forces=found,
+            warm_start=self._warm_start(it),
+            diagnostics=self._diagnostics(rows, trace),
+        )
+
+    def _pose(self, rows: Rows, it: Iterate, least_size: Floats, forces: Forces | None) -> None:
+        problem = rows.problem
+        plain = self.plain
+        force, saturated, bound_sizes = forces or (None, None, None)
+        self._owners.set(
+            self.layout.size,
+            constant=problem.constant,
+            curvature=problem.curvature,
+            linear=problem.linear,
+            per_size_unit=problem.per_size_unit,
+            base=problem.rho,
+            relaxed_base=problem.relaxed_rho,
+            given_lower=problem.lower,
+            given_upper=problem.upper,
+            lower=rows.lower,
+            upper=rows.upper,
+            added_dual=None,
+            least_gap=None,
+            shortfall=None,
+            z=it.z,
+            u=it.u,
+            rho=it.rho,
+            y=it.y,
+            penalty=rows.penalty,
             force=force,
-            saturated=rows.saturated(it.z, force, at_bounds, bound_sizes),
+            saturated=saturated,
             bound_sizes=bound_sizes,
-            warm_start=self._warm_start(side, it),
-            diagnostics=side.diagnostics(it, at_bounds),
+        )
+        self._owners.set(len(plain.x0), x0=problem.x0)
+        self._owners.set(len(plain.rate), rate=problem.rate)
+        self._owners.set(plain.input_steps.size, input_steps=np.ascontiguousarray(problem.input_steps))
+        self._owners.set(len(plain.least_size), least_size=least_size, factor=it.factor)
+
+    def _help(self, rows: Rows, it: Iterate, extension: Extension | None, *, traced: bool) -> Routine[list[Floats]]:
+        """Run the loop to its end, and do for it what it cannot. Returns the trace."""
+        loop = self._loop.c
+        trace = []
+        shown = it.z
+        lag: Floats | float = 0.0
+        counted = 0
+        while True:
+            need = LIBRARY.slsdist_advance(loop)
+            if need == LIBRARY.TO_HOLDERS or need == LIBRARY.TO_OWNERS:
+                yield from self._round(need, extension)
+            elif need == LIBRARY.COUPLING:  # a bus that has stopped repeats its last z, as its frames would
+                shown = np.where(self.layout.on_entries(self._stopped), shown, it.z)
+                lag = yield from self._couple(rows, shown)
+            elif need == LIBRARY.ROW_STEPS:
+                self._take_row_steps(rows, it, extension, lag)
+            else:
+                if traced and need == LIBRARY.PROGRESS:
+                    trace.append(self._traced(rows, it))
+                if not loop.has_frames:  # the rounds stayed in memory, and are only counted
+                    rounds = loop.rounds_to_holders + loop.rounds_to_owners
+                    yield Exchange({}, {}, rounds - counted)
+                    counted = rounds
+                if need == LIBRARY.FINISHED:
+                    return trace
+
+    def _round(self, way: int, extension: Extension | None) -> Routine[None]:
+        loop = self._loop.c
+        routine = self._frames.swap()
+        if self._losses:
+            self._losses.mark(way, loop.iteration)
+        if extension and loop.iteration:
+            joined = (
+                extension.to_holders(routine)
+                if way == LIBRARY.TO_HOLDERS
+                else extension.to_owners(routine, self._stopped)
+            )
+            return self._frames.among_those_in_touch(joined)
+        return routine
+
+    def _couple(self, rows: Rows, z: Floats) -> Routine[Floats]:
+        """Give the next row step the gradient at z of the terms between buses. Returns by how much that changed it."""
+        problem = rows.problem
+        assert problem.coupling is not None
+        gradient = yield from self._frames.among_those_in_touch(problem.coupling(z))
+        before = 0.0 if rows.linear is None else rows.linear
+        rows.linear = gradient if problem.linear is None else gradient + problem.linear
+        lag = rows.linear - before  # the row step sees that part of the cost an iteration late
+        self._owners.set(self.layout.size, linear=rows.linear, added_dual=lag)
+        return lag
+
+    def _take_row_steps(self, rows: Rows, it: Iterate, extension: Extension | None, lag: Floats | float) -> None:
+        size = self.layout.size
+        target = self._route.sums[0, :size]
+        z = self._route.offered[0]
+        iteration = self._loop.c.iteration
+        if not (extension and iteration):
+            rows.solve_by_osqp(np.flatnonzero(self._waiting).tolist(), target, it.rho, z)
+            return
+        done = self.layout.on_entries(self._done)
+        z[:] = extension.row_step(np.where(done, it.z, target), it, done)
+        added_dual, least_gap, shortfall = extension.finish_iteration(z if self.on_copies else it.y, iteration, done)
+        self._owners.set(size, lower=rows.lower, upper=rows.upper)
+        self._owners.set(size, added_dual=added_dual + np.abs(lag), least_gap=least_gap, shortfall=shortfall)
+
+    def _traced(self, rows: Rows, it: Iterate) -> Floats:
+        entries = self.entries
+        soft = np.isfinite(entries.penalty)
+        excess = rows.excess(it.y)
+        cost = it.y * rows.gradient(it.y) / 2
+        cost[soft] += entries.penalty[soft] * excess[soft]
+        excess[soft] = 0.0
+        costs = np.add.reduceat(cost, self.layout.bounds[:-1])
+        return np.array([*self._figures[:2], costs, self.layout.largest(excess * entries.per_residual_unit)])
+
+    def _diagnostics(self, rows: Rows, trace: list[Floats]) -> Diagnostics:
+        primal, dual, size, violation, unrest = self._figures.copy()
+        iterations, messages, active = self._counts.copy()
+        accurate, usable = self._verdicts.copy()
+        outcome = Outcome(
+            iterations=iterations,
+            primal=primal,
+            dual=dual,
+            size=size,
+            messages=messages,
+            accurate=accurate,
+            usable=usable,
+        )
+        return Diagnostics(
+            outcome=outcome,
+            violation=np.maximum(violation, rows.problem.conceded),
+            unrest=unrest,
+            active=active,
+            inexact=rows.inexact,
+            history=self._history[: self._loop.c.judged].copy(),
+            trace=np.array(trace) if trace else None,
         )
 
     def gradient(self, z: Floats) -> Floats:
         """Of the buses' own weights."""
-        return Rows(self.structure, self.entries, self.plain, self._row_problems).gradient(z)
-
-    def _rounding_in(self, start: WarmStart) -> Floats | float:
-        """For each bus, the size below which the rounding errors of that warm start would keep a solve from ending."""
-        return 0.0
+        return self._hessian.times(self.plain.curvature, z)
 
     def _by_bus(self, plan: Floats) -> ByBus:
-        return ByBus(plan, self.layout.widths * self.layout.horizon)
+        return ByBus(plan, self._sizes)
+
+    def _iterate_from(self, z: Floats | float, u: Floats | float, rho: Floats, factor: Floats | float) -> Iterate:
+        """With arrays of its own."""
+        size = self.layout.size
+        it = Iterate(
+            z=np.empty(size), u=np.empty(size), rho=np.empty(size), y=np.empty(size), factor=np.empty(len(self._sizes))
+        )
+        it.z[:] = z
+        it.u[:] = u
+        it.rho[:] = rho
+        it.factor[:] = factor
+        return it
+
+    @property
+    def _varies(self) -> bool:
+        """Whether each problem has equations of its own."""
+        return False
+
+    def _connect_slots(self, me: int, peers: Sequence[int], slots: Slots) -> Routine[None]:
+        """Any further set-up, while it is still known what each slot holds."""
+        yield from ()
 
     @abstractmethod
     def a_step_later(self, start: WarmStart) -> WarmStart:
@@ -338,23 +430,16 @@ class Solver(ABC):
         """For the ordinary stages, and for the last."""
 
     @abstractmethod
-    def _connect_routes(self, me: int, peers: Sequence[int], channel: Channel | None) -> Routine[None]: ...
+    def _weigh_slots(self, heard: Floats) -> None:
+        """From the first row of `_share_weights`, at each slot that has a share."""
 
     @abstractmethod
-    def _share_weights(self) -> Routine[None]:
-        """The part of set-up that depends on other buses' weights."""
+    def _first_iterate(self, problem: Problem, start: WarmStart) -> Routine[Iterate]:
+        """It also readies the holders."""
 
     @abstractmethod
-    def _iterate(self, side: Owners, start: list[Floats]) -> Routine[Iterate]:
-        """Run ADMM until the owners end it. `start` has copies of a warm start's values."""
-
-    @abstractmethod
-    def _warm_start(self, side: Owners, it: Iterate) -> WarmStart:
+    def _warm_start(self, it: Iterate) -> WarmStart:
         """It begins with z."""
-
-    @abstractmethod
-    def _messages(self) -> Ints:
-        """How many each bus has sent so far."""
 
 
 def _shape_for_osqp(terms: Diagonals) -> Floats:
