@@ -48,13 +48,26 @@ static bool is_at_work(const Loop *s, const Team *team) {
     return false;
 }
 
+/* Takes the marks off the holders that are at work. One that hears from other groups keeps its mark. */
+static bool has_new_penalties(const Loop *s, const Team *team) {
+    bool any = false;
+    EACH(lane, team->lanes) {
+        const int64_t bus = team->bus[lane];
+        if (bus < 0 || s->stopping->stopped[bus]) continue;
+        uint8_t *mark = s->news->reweighs + s->news->own[bus];
+        any |= *mark;
+        *mark = s->news->hears_frames[bus];
+    }
+    return any;
+}
+
 /* A holder takes up new penalties before it may stop, since its t stands for a multiplier at its owners' penalties. */
 void column_steps(const Loop *s, bool reweigh, bool keep_squares) {
     Columns *c = s->columns;
     const bool late = is_late(s);
     for (Team *team = c->team; team < c->team + c->teams; team++) {
         if (!is_at_work(s, team)) continue;
-        if (reweigh) steps_of(team)->reweigh(s, team);
+        if (reweigh && has_new_penalties(s, team)) steps_of(team)->reweigh(s, team);
         EACH(lane, team->lanes) if (team->bus[lane] >= 0) release(s, team->bus[lane], late);
         if (is_at_work(s, team)) steps_of(team)->step(s, team, keep_squares);
     }

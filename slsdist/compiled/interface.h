@@ -47,7 +47,7 @@ typedef struct {
     const float *unit;  /* for consensus: turns a disagreement into a residual */
     double *weight;
     double *v;       /* obeys the dynamics */
-    double *t;       /* ADMM's running sum for consensus, and its target g for responses */
+    double *t;       /* for consensus: ADMM's running sum */
     double *squares; /* for consensus: of the last disagreements */
 
     int64_t pushes;
@@ -102,6 +102,8 @@ typedef struct {
     Word *word;                /* of each known bus */
     uint8_t *gone;             /* the known buses that were heard to have left */
     uint8_t *wanted;           /* those in the patch of an owner that is at work */
+    uint8_t *reweighs;         /* those that may have penalties to take up */
+    const uint8_t *hears_frames; /* for each of the group's buses */
     const uint8_t *fate;       /* or none: of each link in this round */
     Word *last_heard;          /* with `fate`: on each link */
     Peer *peer;
@@ -132,7 +134,7 @@ typedef struct {
     const double *beyond_value;
     Knot *knots; /* or none, if no input is tied to its last */
     int64_t *first_knot;
-    double *scratch; /* three for each entry of the largest bus */
+    double *scratch; /* four for each entry of the largest bus */
 
     const double *x0, *constant, *curvature, *linear, *rate, *input_steps, *per_size_unit, *least_size;
     const double *base, *relaxed_base;

@@ -92,26 +92,35 @@ static bool solve_in_closed_form(const Loop *s, int64_t bus) {
     return constrained || o->full[bus];
 }
 
-static void offer_penalties(const Loop *s, int64_t first, int64_t end) {
+/* The holders multiply or divide by their shares. Those in this group look only if a penalty is new. */
+static void offer_penalties(const Loop *s, int64_t bus) {
+    const News *news = s->news;
     const Owners *o = s->owners;
     double *restrict offered = s->route->heard + s->route->positions;
-    if (s->on_copies) RANGE(e, first, end) offered[e] = o->rho[e] * o->per_total[e];
-    else RANGE(e, first, end) offered[e] = o->rho[e] / o->per_total[e];
+    int64_t changed = 0;
+    RANGE(e, o->bounds[bus], o->bounds[bus + 1]) {
+        const double penalty = s->on_copies ? o->rho[e] * o->per_total[e] : o->rho[e] / o->per_total[e];
+        changed |= magnitude(penalty) ^ magnitude(offered[e]);
+        offered[e] = penalty;
+    }
+    if (changed) RANGE(link, news->first_link[bus], news->first_link[bus + 1]) news->reweighs[news->sender[link]] = true;
 }
 
 /* The first z and u. Responses keep those of a warm start. */
-static void accept_start(const Loop *s, int64_t first, int64_t end) {
+static void accept_start(const Loop *s, int64_t bus) {
     const Owners *o = s->owners;
+    const int64_t first = o->bounds[bus];
+    const int64_t end = o->bounds[bus + 1];
     double *offered = s->route->heard;
     if (s->on_copies || !s->warm) RANGE(e, first, end) {
         o->z[e] = offered[e];
         o->u[e] = s->route->sums[e] - o->z[e];
     }
-    if (!s->on_copies) RANGE(e, first, end) offered[e] = (o->z[e] - o->y[e] - o->u[e]) * o->per_total[e];
-    offer_penalties(s, first, end);
+    if (!s->on_copies) RANGE(e, first, end) offered[e] = o->rho[e] * (o->z[e] - o->y[e] - o->u[e]);
+    offer_penalties(s, bus);
 }
 
-/* Takes the new z, judges the bus, and leaves what the holders are to hear: z itself, or a correction of their targets.
+/* Takes the new z, judges the bus, and leaves what the holders are to hear: z itself, or a pull on their responses.
  * Its gap is how far the side that obeys the dynamics lies from z. */
 static void accept_iterate(const Loop *s, int64_t bus) {
     const Owners *o = s->owners;
@@ -120,12 +129,13 @@ static void accept_iterate(const Loop *s, int64_t bus) {
     const double a = relaxation(s);
     const double *target = s->route->sums + first;
     double *restrict offered = s->route->heard + first;
-    double *restrict z = o->z + first;
-    double *restrict u = o->u + first;
+    double *z = o->z + first;
+    double *u = o->u + first;
     double *restrict y = o->y + first;
     double *restrict gap = o->scratch;
     double *restrict move = gap + count;
     double *restrict dual = move + count;
+    double *restrict fall = dual + count; /* of u. It pulls by the penalties as they will be */
 
     if (s->on_copies) EACH(i, count) gap[i] = (target[i] - z[i] - u[i]) / a;
     else EACH(i, count) gap[i] = y[i] - offered[i];
@@ -135,7 +145,10 @@ static void accept_iterate(const Loop *s, int64_t bus) {
         z[i] = offered[i];
     }
     if (s->on_copies) EACH(i, count) y[i] = z[i];
-    else EACH(i, count) offered[i] = (2 - a) * u[i] - (target[i] - z[i]);
+    else EACH(i, count) {
+        offered[i] = o->rho[first + i] * ((1 - a) * u[i] - (target[i] - z[i]));
+        fall[i] = u[i] - (target[i] - z[i]);
+    }
     EACH(i, count) u[i] = target[i] - z[i];
 
     double primal = s->stopping->stopped[bus] || !s->on_copies ? 0 : s->columns->disagreement[bus];
@@ -146,14 +159,14 @@ static void accept_iterate(const Loop *s, int64_t bus) {
 
     if (adapts(s)) {
         update_penalties(s, bus, move);
-        offer_penalties(s, first, first + count);
+        offer_penalties(s, bus);
     }
-    if (!s->on_copies) EACH(i, count) offered[i] = (offered[i] - o->u[first + i]) * o->per_total[first + i];
+    if (!s->on_copies) EACH(i, count) offered[i] += o->rho[first + i] * fall[i];
 }
 
 static void accept(const Loop *s, int64_t bus) {
     if (s->iteration) accept_iterate(s, bus);
-    else accept_start(s, s->owners->bounds[bus], s->owners->bounds[bus + 1]);
+    else accept_start(s, bus);
 }
 
 /* True if any bus waits. */

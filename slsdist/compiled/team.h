@@ -23,6 +23,7 @@ INLINE Vec where_positive(Vec test, Vec x) { return (Vec)((Mask)(test > 0) & (Ma
 
 #define ZERO ((Vec){0})
 #define ROWS_AT_ONCE 4
+#define CACHE_LINE 64
 #define ROUNDING 1e-15 /* of a curvature: what may be left of it as a pivot */
 
 INLINE Vec *vectors(const double *numbers, int64_t first) { return (Vec *)(numbers + first); }
@@ -226,13 +227,32 @@ static void follow_feedback(Columns *c, const Team *team) {
         }
         add_outputs(c, stage, v);
     }
-    memcpy(c->t + team->first_slot, c->v + team->first_slot, sizeof(Vec) * slots_of(team));
 }
 
 /* ---- An iteration ---- */
 
-/* In place, from the weighted distance of each slot to its target, to the change of v. */
-static void sweep(const Columns *c, const Team *team, Vec *change, Vec *scratch) {
+INLINE void prefetch(const void *first, const void *end) {
+    for (const char *line = first; line < (const char *)end; line += CACHE_LINE) __builtin_prefetch(line, 0, 2);
+}
+
+/* A large group waits for memory. So each stage of a sweep asks for its twin in the next team, while it computes. */
+INLINE void prefetch_gains(const Columns *c, const Stage *next) {
+    if (next + 1 < c->stage + c->teams * c->stages) prefetch(c->gains + next->gains, c->gains + next[1].gains);
+}
+
+INLINE void prefetch_slots(const Loop *s, const Stage *next) {
+    const Columns *c = s->columns;
+    if (next + 1 >= c->stage + c->teams * c->stages) return;
+    prefetch(c->v + next->slot, c->v + next[1].slot);
+    prefetch(s->route->index + next->slot, s->route->index + next[1].slot);
+    if (!s->on_copies) return;
+    prefetch(c->t + next->slot, c->t + next[1].slot);
+    prefetch(c->weight + next->slot, c->weight + next[1].slot);
+}
+
+/* In place, from the pull on each slot, which is its weight times the distance to its target, to the change of v. */
+static void sweep(const Loop *s, const Team *team, Vec *change, Vec *scratch) {
+    const Columns *c = s->columns;
     const Stage *first = stages_of(c, team);
     for (int64_t k = c->stages - 1; k >= 0; k--) {
         const Stage *stage = first + k;
@@ -240,6 +260,7 @@ static void sweep(const Columns *c, const Team *team, Vec *change, Vec *scratch)
         const int64_t f = stage->free;
         const Vec *gains = vectors(c->gains, stage->gains);
         Vec *slots = change + (stage->slot - team->first_slot) / WIDTH;
+        prefetch_gains(c, first + 2 * c->stages - 1 - k);
         add_pulls(c, stage, slots);
         EACH(i, f) {
             scratch[i] = slots[i];
@@ -252,6 +273,7 @@ static void sweep(const Columns *c, const Team *team, Vec *change, Vec *scratch)
         const int64_t n = stage->states;
         const int64_t f = stage->free;
         Vec *slots = change + (stage->slot - team->first_slot) / WIDTH;
+        prefetch_slots(s, stage + c->stages);
         add_product(slots, vectors(c->gains, stage->gains), n + f, 1, slots - n, f, n);
         EACH(i, stage->outputs) slots[f + i] = ZERO;
         add_outputs(c, stage, slots);
@@ -265,27 +287,15 @@ INLINE Vec informed(const Route *route, const int32_t *index) {
     return found;
 }
 
-/* g = a v + (1 - a) g + share times the owners' correction; and v is the response nearest to g. */
+/* The owners say how hard to pull at each entry. */
 static void respond(const Loop *s, const Team *team, Vec working) {
-    const Columns *c = s->columns;
-    const Route *route = s->route;
     const int64_t slots = slots_of(team);
-    const int32_t *index = route->index + team->first_slot;
-    const float *share = c->share + team->first_slot;
-    const double *heard = route->heard;
-    const bool lossy = route->unheard;
-    const double a = relaxation(s);
-    const Vec *weight = vectors(c->weight, team->first_slot);
-    Vec *restrict v = vectors(c->v, team->first_slot);
-    Vec *restrict g = vectors(c->t, team->first_slot);
-    Vec *restrict change = vectors(c->scratch, 0);
-
-    EACH(i, slots) {
-        const Vec move = a * (v[i] - g[i]) + widened(share + i * WIDTH) * gathered(heard, index + i * WIDTH);
-        g[i] += lossy ? where_positive(informed(route, index + i * WIDTH), move) : move;
-        change[i] = weight[i] * (g[i] - v[i]);
-    }
-    sweep(c, team, change, change + slots);
+    const int32_t *index = s->route->index + team->first_slot;
+    const double *pulls = s->route->heard;
+    Vec *restrict v = vectors(s->columns->v, team->first_slot);
+    Vec *restrict change = vectors(s->columns->scratch, 0);
+    EACH(i, slots) change[i] = gathered(pulls, index + i * WIDTH);
+    sweep(s, team, change, change + slots);
     EACH(i, slots) v[i] += where_positive(working, change[i]);
 }
 
@@ -311,7 +321,7 @@ static void agree(const Loop *s, const Team *team, Vec working, bool keep_square
         z[i] = gathered(heard, index + i * WIDTH);
         change[i] = weight[i] * (2 * z[i] - t[i] - v[i]);
     }
-    sweep(c, team, change, change + slots);
+    sweep(s, team, change, change + slots);
     EACH(i, slots) {
         Vec per_unit = widened(unit + i * WIDTH) * working;
         if (lossy) per_unit *= informed(route, index + i * WIDTH);

@@ -63,7 +63,9 @@ class Columns:
 
         count = int(ends[-1])
         pushed = self._place(sweeps, teams, first_slots, share_per_hop)
-        self.weight, self.v, self.t = (aligned(count) for _ in range(3))
+        self.weight = aligned(count)
+        self.v = aligned(count)
+        self.t = aligned(count * on_copies)
         self.weight[self.cost_slots] = COST_WEIGHT
         self.unit = np.zeros(count * on_copies, dtype=np.float32)
         side = np.maximum(width, outputs).max(axis=1)
@@ -85,7 +87,7 @@ class Columns:
             weight=self.weight,
             v=self.v,
             t=self.t,
-            squares=aligned(count) if on_copies else self.v,
+            squares=aligned(count * on_copies),
             pushes=len(pushed),
             pushed=pushed.astype(np.int32),
             disagreement=np.zeros(buses),

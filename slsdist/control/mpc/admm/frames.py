@@ -17,7 +17,7 @@ T = TypeVar("T")
 
 
 class Frames:
-    """`struct` is the loop's News. `any` says whether there are frames at all."""
+    """`struct` is the loop's News. `any` says whether there are frames at all. The arrays are as in the News."""
 
     def __init__(self, me: int, links: PatchLinks, route: Route) -> None:
         peers = sorted({*links.outgoing, *route.leaving_to, *route.arriving_from})
@@ -46,6 +46,7 @@ class Frames:
         self._boxes = table[:, column_of("Peer", "outbox") :]  # outbox, inbox, sent, due and in_touch
         self._frames = np.zeros(boxes[-1])
         self.gone = np.zeros(len(links.known), dtype=bool)
+        self.reweighs = np.ones_like(self.gone)
         self.struct = Struct(
             "News",
             known=len(links.known),
@@ -57,6 +58,8 @@ class Frames:
             word=new("Word", len(links.known)),
             gone=self.gone,
             wanted=np.zeros_like(self.gone),
+            reweighs=self.reweighs,
+            hears_frames=np.isin(links.known[links.own], route.leaving[:, SOURCE]),
             peer=records("Peer", table),
             frames=self._frames,
         )

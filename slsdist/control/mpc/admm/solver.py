@@ -105,7 +105,7 @@ class Solver(ABC):
             input_starts=layout.input_starts,
             full=hessian.full,
             held=np.ascontiguousarray(structure.held) if structure.held.any() else None,
-            scratch=np.zeros(3 * self._sizes.max()),
+            scratch=np.zeros(4 * self._sizes.max()),
             anchor=np.zeros(layout.size * self.on_copies),
             waiting=self._waiting,
         )
@@ -219,6 +219,7 @@ class Solver(ABC):
         route.offered[1] = base * self._per_total if self.on_copies else base / self._per_total
         yield from route.spread(2)
         self._first_penalties = route.heard[1, route.landings].copy()
+        self._frames.reweighs[:] = True
         self._weigh_slots(route.heard[0].take(route.index) * (self._columns.share > 0))
 
     def solve(
