@@ -67,7 +67,7 @@ class Sweep(Table):
     horizon: list[Horizon] = [20]
     processes: list[Annotated[Whole | None, BeforeValidator(_per_bus)]] = [2]
     host_counts: list[Count] = []
-    row_step: list[Annotated[Literal["osqp", "explicit"], BeforeValidator(word)]] = ["osqp"]
+    row_step: list[Annotated[Literal["osqp", "explicit"], BeforeValidator(word)]] = ["explicit"]
     seeds: list[Whole] = [0]
     budget: Iterations | None = None
     weak: Flag = False

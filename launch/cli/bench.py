@@ -24,7 +24,7 @@ def bench(
     host_counts: Annotated[
         str | None, option("LIST", "Use this many hosts; --processes then counts per host.", "all")
     ] = None,
-    row_step: Annotated[str | None, option("LIST", "osqp, explicit or both.", "osqp")] = None,
+    row_step: Annotated[str | None, option("LIST", "osqp, explicit or both.", "explicit")] = None,
     seeds: Annotated[str | None, option("LIST", "One random grid for each.", "0")] = None,
     budget: Annotated[
         int | None, typer.Option(help="Time plans of this many iterations.", show_default="until it is accurate")

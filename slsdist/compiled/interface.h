@@ -11,18 +11,13 @@
 
 /* One stage of a team. Its slots are [free variables; outputs], and the last outputs are the next stage's states. So
  * [states; free variables] lie side by side too, and a sparse matrix G takes them to the outputs.
- * The last four are where its parts begin, counted in numbers. */
+ *
+ * G is kept twice, as *lines*: a row for each output, and then a column for each variable. The fields from `lines` on
+ * say where the stage's parts begin in the arrays of the `Columns`. */
 typedef struct {
     int64_t states, free, outputs;
-    int64_t first_term, end_term;
-    int64_t values, slot, gains, saved;
+    int64_t lines, terms, values, slot, gains, saved;
 } Stage;
-
-/* Of G. The terms are in the order of row + column, so that consecutive ones do not wait for each other, and yet each
- * row and each column has its own in ascending order. */
-typedef struct {
-    int32_t row, column;
-} Term;
 
 /* Buses of a like size, one in each lane of a vector and padded with zeros; or a single bus. An empty lane has bus -1.
  * stale: how many of its stages, from the first on, must be factored again. */
@@ -35,7 +30,8 @@ typedef struct {
     int64_t teams, stages;
     Team *team;
     const Stage *stage; /* (teams, stages) */
-    const Term *term;
+    const int32_t *line_end; /* among its stage's terms */
+    const int32_t *across;   /* for each term of a line: its column or row, in ascending order */
     const double *values;
     double *gains;   /* for each stage, a row [K, the inverse of the curvature] for each free variable */
     double *saved;   /* the cost-to-go of every SAVED_EVERY-th stage, from which factoring starts again */
@@ -221,6 +217,10 @@ void slsdist_find_feedback(Columns *columns);
 typedef struct {
     int64_t states, inputs, ring, first_own, end_own;
 } PatchShape;
+
+typedef struct {
+    int32_t row, column;
+} Term;
 
 /* Equal stages in a row, as in sweeps.py. */
 typedef struct {

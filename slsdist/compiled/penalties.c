@@ -5,6 +5,7 @@
 #define ADAPT_UNTIL 1000 /* constant penalties from here on, so that ADMM's convergence proof applies */
 #define GAIN 16.0
 #define NOISE 1e-4       /* of the base: a smaller rise is no reason to factor again */
+#define WORTH_IT 1.5     /* nor is a change of a raised penalty by a smaller factor */
 #define MAX_RISE 5000.0  /* over the base */
 #define BEYOND_RISE 0.01 /* the share of the gain that is left beyond that, for the huge forces of exact penalties */
 #define BALANCE_EVERY 6
@@ -68,7 +69,8 @@ static void adapt(const Loop *s, int64_t bus, bool all) {
         double rise = GAIN * fabs(o->rho[e] * o->u[e] - gradient(o, o->z, e)) / bound_size(o, e, own_size);
         if (!(rise >= NOISE * base)) rise = 0;
         const double cap = clipped(BEYOND_RISE * rise, MAX_RISE * base, MAX_RISE * MAX_RISE * base);
-        set_penalty(o, e, most(least(base + rise, cap), o->rho[e] / MAX_FALL));
+        const double wanted = most(least(base + rise, cap), o->rho[e] / MAX_FALL);
+        if (wanted == base || wanted > WORTH_IT * o->rho[e] || WORTH_IT * wanted < o->rho[e]) set_penalty(o, e, wanted);
     }
 }
 

@@ -22,7 +22,7 @@ INLINE Vec where_positive(Vec test, Vec x) { return (Vec)((Mask)(test > 0) & (Ma
 #endif
 
 #define ZERO ((Vec){0})
-#define ROWS_AT_ONCE 4
+#define AT_ONCE 4 /* sums, which then stay in registers and do not wait for each other */
 #define CACHE_LINE 64
 #define ROUNDING 1e-15 /* of a curvature: what may be left of it as a pivot */
 
@@ -39,11 +39,11 @@ INLINE Vec gathered(const double *values, const int32_t *index) {
 /* out[i] += the sum over j of A[i * down + j * along] x[j] */
 INLINE void add_product(Vec *restrict out, const Vec *A, int64_t down, int64_t along, const Vec *x, int64_t rows, int64_t inner) {
     int64_t i = 0;
-    for (; i + ROWS_AT_ONCE <= rows; i += ROWS_AT_ONCE) {
-        Vec sum[ROWS_AT_ONCE];
-        EACH(r, ROWS_AT_ONCE) sum[r] = out[i + r];
-        EACH(j, inner) EACH(r, ROWS_AT_ONCE) sum[r] += A[(i + r) * down + j * along] * x[j];
-        EACH(r, ROWS_AT_ONCE) out[i + r] = sum[r];
+    for (; i + AT_ONCE <= rows; i += AT_ONCE) {
+        Vec sum[AT_ONCE];
+        EACH(r, AT_ONCE) sum[r] = out[i + r];
+        EACH(j, inner) EACH(r, AT_ONCE) sum[r] += A[(i + r) * down + j * along] * x[j];
+        EACH(r, AT_ONCE) out[i + r] = sum[r];
     }
     for (; i < rows; i++) {
         Vec sum = out[i];
@@ -56,48 +56,69 @@ INLINE void add_multiple(Vec *restrict out, Vec factor, const Vec *restrict x, i
     EACH(i, count) out[i] += factor * x[i];
 }
 
-/* outputs += G [states; free variables], where `slots` points at the stage's own */
-INLINE void add_outputs(const Columns *c, const Stage *stage, Vec *slots) {
-    const Term *term = c->term + stage->first_term;
-    const Vec *value = vectors(c->values, stage->values);
-    const Vec *restrict variables = slots - stage->states;
-    Vec *restrict outputs = slots + stage->free;
-    EACH(k, stage->end_term - stage->first_term) outputs[term[k].row] += value[k] * variables[term[k].column];
+/* The rows or the columns of a stage's G. `first` is the first line's first term. */
+typedef struct {
+    const int32_t *end, *across;
+    const Vec *value;
+    int64_t first, count;
+} Lines;
+
+INLINE Lines rows_of(const Columns *c, const Stage *stage) {
+    return (Lines){c->line_end + stage->lines, c->across + stage->terms, vectors(c->values, stage->values), 0, stage->outputs};
 }
 
-/* The same for the transpose. */
-INLINE void add_pulls(const Columns *c, const Stage *stage, Vec *slots) {
-    const Term *term = c->term + stage->first_term;
-    const Vec *value = vectors(c->values, stage->values);
-    Vec *restrict variables = slots - stage->states;
-    const Vec *restrict outputs = slots + stage->free;
-    EACH(k, stage->end_term - stage->first_term) variables[term[k].column] += value[k] * outputs[term[k].row];
+INLINE Lines columns_of(const Columns *c, const Stage *stage) {
+    const Lines rows = rows_of(c, stage);
+    const int64_t first = rows.count ? rows.end[rows.count - 1] : 0;
+    return (Lines){rows.end + rows.count, rows.across, rows.value, first, stage->states + stage->free};
+}
+
+/* out = each line times x, added to what was there if `adding` */
+INLINE void apply(Lines lines, const Vec *restrict x, Vec *restrict out, bool adding) {
+    int64_t k = lines.first;
+    EACH(i, lines.count) {
+        Vec sum = adding ? out[i] : ZERO;
+        for (const int64_t end = lines.end[i]; k < end; k++) sum += lines.value[k] * x[lines.across[k]];
+        out[i] = sum;
+    }
+}
+
+/* out[i] = the sum over the terms from `first` to `end` of their value times X[across * stride + i] */
+INLINE void combine_rows(Lines lines, int64_t first, int64_t end, const Vec *X, int64_t stride, Vec *restrict out, int64_t count) {
+    int64_t i = 0;
+    for (; i + AT_ONCE <= count; i += AT_ONCE) {
+        Vec sum[AT_ONCE] = {0};
+        RANGE(k, first, end) EACH(r, AT_ONCE) sum[r] += lines.value[k] * X[lines.across[k] * stride + i + r];
+        EACH(r, AT_ONCE) out[i + r] = sum[r];
+    }
+    for (; i < count; i++) {
+        Vec sum = ZERO;
+        RANGE(k, first, end) sum += lines.value[k] * X[lines.across[k] * stride + i];
+        out[i] = sum;
+    }
 }
 
 /* ---- Factoring ---- */
 
 /* The lower triangle of H = G' (W + P) G + the free variables' own weights. P is on the last `carried` outputs. */
 static void find_curvature(const Columns *c, const Stage *stage, const Vec *P, int64_t carried, Vec *H, Vec *scratch) {
-    const int64_t width = stage->states + stage->free;
+    const Lines columns = columns_of(c, stage);
+    const int64_t width = columns.count;
     const int64_t others = stage->outputs - carried;
-    const int64_t terms = stage->end_term - stage->first_term;
-    const Term *term = c->term + stage->first_term;
-    const Vec *value = vectors(c->values, stage->values);
     const Vec *weight = vectors(c->weight, stage->slot);
-    Vec *GP = scratch;
-    Vec *WG = GP + width * carried;
+    Vec *column = scratch;
+    Vec *WG = scratch + carried;
 
-    EACH(i, width * carried) GP[i] = ZERO;
-    EACH(k, terms) {
-        if (term[k].row < others) continue;
-        add_multiple(GP + term[k].column * carried, value[k], P + (term[k].row - others) * carried, carried);
+    for (int64_t j = 0, first = columns.first; j < width; first = columns.end[j++]) {
+        int64_t k = first;
+        while (k < columns.end[j] && columns.across[k] < others) k++;
+        combine_rows(columns, k, columns.end[j], P - others * carried, carried, column, carried);
+        EACH(i, others) WG[i * width + j] = ZERO;
+        EACH(i, carried) WG[(others + i) * width + j] = column[i];
+        RANGE(k, first, columns.end[j]) WG[columns.across[k] * width + j] += weight[stage->free + columns.across[k]] * columns.value[k];
     }
-    EACH(i, others * width) WG[i] = ZERO;
-    EACH(i, carried) EACH(j, width) WG[(others + i) * width + j] = GP[j * carried + i];
-    EACH(k, terms) WG[term[k].row * width + term[k].column] += weight[stage->free + term[k].row] * value[k];
-
-    EACH(i, width * width) H[i] = ZERO;
-    EACH(k, terms) add_multiple(H + term[k].column * width, value[k], WG + term[k].row * width, term[k].column + 1);
+    for (int64_t j = 0, first = columns.first; j < width; first = columns.end[j++])
+        combine_rows(columns, first, columns.end[j], WG, width, H + j * width, j + 1);
     EACH(i, stage->free) H[(stage->states + i) * (width + 1)] += weight[i];
 }
 
@@ -130,12 +151,12 @@ static void find_gains(const Columns *c, const Stage *stage, const Vec *H) {
 }
 
 /* P = the states' block of H, plus their block with the free variables times K. */
-static void find_cost_to_go(const Columns *c, const Stage *stage, Vec *H, Vec *P) {
+static void find_cost_to_go(const Columns *c, const Stage *stage, Vec *H, Vec *P, Vec *scratch) {
     const int64_t n = stage->states;
     const int64_t width = n + stage->free;
-    const Vec *gains = vectors(c->gains, stage->gains);
     EACH(i, n) {
-        EACH(p, stage->free) add_multiple(H + i * width, H[(n + p) * width + i], gains + p * width, i + 1);
+        EACH(p, stage->free) scratch[p] = H[(n + p) * width + i];
+        add_product(H + i * width, vectors(c->gains, stage->gains), 1, width, scratch, i + 1, stage->free);
         EACH(j, i + 1) P[i * n + j] = P[j * n + i] = H[i * width + j];
     }
 }
@@ -147,15 +168,16 @@ static void factor(Columns *c, Team *team) {
     int64_t carried = k < c->stages ? stage[k].states : 0;
     int64_t side = 0;
     EACH(j, c->stages) side = (int64_t)most(side, most(stage[j].outputs, stage[j].states + stage[j].free));
-    Vec *P = vectors(c->scratch, 0);
-    Vec *H = P + side * side;
+    Vec *H = vectors(c->scratch, 0);
+    Vec *P = H + side * side;
+    Vec *scratch = P + side * side;
 
     if (k < c->stages) memcpy(P, c->saved + stage[k].saved, sizeof(Vec) * carried * carried);
     else k = c->stages;
     while (k--) {
-        find_curvature(c, stage + k, P, carried, H, H + side * side);
+        find_curvature(c, stage + k, P, carried, H, scratch);
         find_gains(c, stage + k, H);
-        find_cost_to_go(c, stage + k, H, P);
+        find_cost_to_go(c, stage + k, H, P, scratch);
         carried = stage[k].states;
         if (k % SAVED_EVERY == 0) memcpy(c->saved + stage[k].saved, P, sizeof(Vec) * carried * carried);
     }
@@ -202,7 +224,7 @@ static void follow_gains(const Columns *c, const Team *team) {
         const int64_t n = stage->states;
         Vec *v = vectors(c->v, stage->slot);
         add_product(v, vectors(c->gains, stage->gains), n + stage->free, 1, v - n, stage->free, n);
-        add_outputs(c, stage, v);
+        apply(rows_of(c, stage), v - n, v + stage->free, true);
     }
 }
 
@@ -225,7 +247,7 @@ static void follow_feedback(Columns *c, const Team *team) {
             EACH(j, n) sum += widened(row + j * WIDTH) * v[j - n];
             v[i] = sum;
         }
-        add_outputs(c, stage, v);
+        apply(rows_of(c, stage), v - n, v + stage->free, true);
     }
 }
 
@@ -261,7 +283,7 @@ static void sweep(const Loop *s, const Team *team, Vec *change, Vec *scratch) {
         const Vec *gains = vectors(c->gains, stage->gains);
         Vec *slots = change + (stage->slot - team->first_slot) / WIDTH;
         prefetch_gains(c, first + 2 * c->stages - 1 - k);
-        add_pulls(c, stage, slots);
+        apply(columns_of(c, stage), slots + f, slots - n, true);
         EACH(i, f) {
             scratch[i] = slots[i];
             slots[i] = ZERO;
@@ -275,8 +297,7 @@ static void sweep(const Loop *s, const Team *team, Vec *change, Vec *scratch) {
         Vec *slots = change + (stage->slot - team->first_slot) / WIDTH;
         prefetch_slots(s, stage + c->stages);
         add_product(slots, vectors(c->gains, stage->gains), n + f, 1, slots - n, f, n);
-        EACH(i, stage->outputs) slots[f + i] = ZERO;
-        add_outputs(c, stage, slots);
+        apply(rows_of(c, stage), slots - n, slots + f, false);
     }
 }
 

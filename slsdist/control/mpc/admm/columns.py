@@ -47,8 +47,8 @@ class Columns:
             states=shape[..., STATES].ravel(),
             free=shape[..., FREE].ravel(),
             outputs=outputs.ravel(),
-            first_term=terms.firsts[terms.kinds],
-            end_term=terms.firsts[terms.kinds + 1],
+            lines=terms.first_lines[terms.kinds],
+            terms=terms.firsts[terms.kinds],
             values=terms.first_values[terms.kinds],
             slot=first_slots[:-1],
             gains=first_gains[:-1],
@@ -69,14 +69,15 @@ class Columns:
         self.weight[self.cost_slots] = COST_WEIGHT
         self.unit = np.zeros(count * on_copies, dtype=np.float32)
         side = np.maximum(width, outputs).max(axis=1)
-        scratch = np.maximum(2 * np.diff(ends) + side * teams.lanes, 4 * side**2 * teams.lanes)
+        scratch = np.maximum(2 * np.diff(ends), 3 * side**2 * teams.lanes) + side * teams.lanes
         self.struct = Struct(
             "Columns",
             teams=len(self._teams),
             stages=stages,
             team=records("Team", self._teams),
             stage=records("Stage", stage_table),
-            term=records("Term", terms.table),
+            line_end=terms.line_ends,
+            across=terms.across,
             values=terms.values,
             gains=aligned(first_gains[-1]),
             saved=aligned(first_saved[-1]),
@@ -181,8 +182,8 @@ class _Teams:
 class _Terms:
     """The terms that any bus of a team has, for each *kind* of stage: one that is not as the stage before in all lanes.
 
-    kinds: of each stage of each team. firsts, first_values: where each kind's begin in `table` and in `values`.
-    positions, sources: where in `values` each of the sweeps' own values went.
+    kinds: of each stage of each team. first_lines, firsts, first_values: where each kind's begin in `line_ends`,
+    in `across` and in `values`. positions, sources: the two places in `values` to which each of the sweeps' own went.
     """
 
     def __init__(self, sweeps: Sweeps, teams: _Teams) -> None:
@@ -198,15 +199,26 @@ class _Terms:
         row, column = sweeps.terms[self.sources].T
         row = row + (row >= own[:, OTHERS].repeat(counts)) * padding[:, OTHERS].repeat(counts)
         column = column + (column >= own[:, STATES].repeat(counts)) * padding[:, STATES].repeat(counts)
-        span = int(row.max(initial=0) + column.max(initial=0)) + 1
+        shape = teams.shapes[team, stage]
+        outputs = shape[:, OTHERS] + shape[:, CARRIED]
+        self.first_lines = offsets(outputs + shape[:, STATES] + shape[:, FREE])
         of_term = kind.repeat(counts)
-        keys, merged = np.unique((of_term * span + row + column) * span + row, return_inverse=True)
-        rows = keys % span
-        self.table = np.column_stack([rows, keys // span % span - rows]).astype(np.int32)
-        self.firsts = np.searchsorted(keys, np.arange(len(team) + 1) * span**2)
+        span = int(np.diff(self.first_lines).max())
+        in_rows, by_row = np.unique((self.first_lines[of_term] + row) * span + column, return_inverse=True)
+        line, columns = np.divmod(in_rows, span)
+        of_merged = np.searchsorted(self.first_lines, line, "right") - 1
+        rows = line - self.first_lines[of_merged]
+        lines = np.concatenate([line, self.first_lines[of_merged] + outputs[of_merged] + columns])
+        order = np.argsort(lines, kind="stable")
+        self.across = np.concatenate([columns, rows])[order].astype(np.int32)
+        ends = offsets(np.bincount(lines, minlength=self.first_lines[-1]))
+        self.firsts = ends[self.first_lines]
+        self.line_ends = (ends[1:] - self.firsts[:-1].repeat(np.diff(self.first_lines))).astype(np.int32)
         lanes = teams.lanes[team]
         self.first_values = offsets(np.diff(self.firsts) * lanes)
-        self.positions = (merged - self.firsts[of_term]) * lanes[of_term] + self.first_values[of_term]
-        self.positions += lane.repeat(counts)
+        rank = np.empty_like(order)
+        rank[order] = np.arange(len(order))
+        in_lane_0 = (rank.reshape(2, -1) - self.firsts[of_merged]) * lanes[of_merged] + self.first_values[of_merged]
+        self.positions = in_lane_0[:, by_row] + lane.repeat(counts)
         self.values = aligned(self.first_values[-1])
         self.values[self.positions] = sweeps.values[self.sources]

@@ -40,6 +40,7 @@ class ConsensusSolver(Solver):
 
     on_copies = True
     share_per_hop = 0.7
+    relaxation = 1.6
 
     def __init__(self, structure: Structure, rule: Rule, sweeps: Sweeps, varying: Varying | None = None) -> None:
         super().__init__(structure, rule, sweeps)
@@ -94,6 +95,7 @@ class ConsensusSolver(Solver):
         return self._by_bus(it.z), self._by_bus(it.rho), ByBus(it.factor, self._one_each), t
 
     def a_step_later(self, start: WarmStart) -> WarmStart:
+        """The factors go half of the way back to 1, or they would drift from plan to plan."""
         z, rho, factor, t = start
         advanced = self.layout.advanced
         counts = self._copy_counts
@@ -101,7 +103,7 @@ class ConsensusSolver(Solver):
         return (
             self._by_bus(advanced(z.values)),
             self._by_bus(advanced(rho.values)),
-            factor,
+            ByBus(np.sqrt(factor.values), factor.sizes),
             ByBus(values.take(self._later), counts),
         )
 

@@ -20,6 +20,7 @@ class ResponseSolver(Solver):
 
     on_copies = False
     share_per_hop = 0.4
+    relaxation = 1.5
 
     @staticmethod
     def _base_penalty(terms: Diagonals) -> tuple[Floats, Floats]:

@@ -25,7 +25,6 @@ from slsdist.control.mpc.admm.sweeps import Sweeps
 from slsdist.control.patches.model import Diagonals
 from slsdist.control.step.signals import ByBus
 
-RELAXATION = 1.6  # less on lossy links, where a large step from stale values overshoots
 PER_VARIANCE = 0.3  # the base penalty of a signal, where it goes by its natural size
 SLOTS_BETWEEN_SIGNS_OF_LIFE = 5_000_000  # over the iterations; some tens of milliseconds, so that Ctrl-C is heard too
 T = TypeVar("T")
@@ -83,6 +82,7 @@ class Solver(ABC):
 
     on_copies: ClassVar[bool]  # consensus, and not responses
     share_per_hop: ClassVar[float]
+    relaxation: ClassVar[float]  # less on lossy links, where a large step from stale values overshoots
 
     def __init__(self, structure: Structure, rule: Rule, sweeps: Sweeps) -> None:
         self.structure = structure
@@ -207,7 +207,7 @@ class Solver(ABC):
             stopping=self._stopping,
             on_copies=self.on_copies,
             coarse=self._varies,
-            relaxation=max(1.0, RELAXATION - 2 * channel.network.loss) if channel else RELAXATION,
+            relaxation=max(1.0, self.relaxation - 2 * channel.network.loss) if channel else self.relaxation,
         )
         yield from self._share_weights()
 
