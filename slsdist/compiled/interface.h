@@ -247,8 +247,13 @@ enum { ALL_ADMITTED = -1, OUT_OF_MEMORY = -2 };
 /* Returns the first patch whose own states have no such response, or one of the above. */
 int64_t slsdist_admissible(Responses *responses);
 
+/* ---- The lasting part of a model's errors: lasting.c. `rows` is (HISTORY_ROWS, signals) ---- */
+
+void slsdist_remember(double *rows, int64_t signals, const double *errors, const double *sizes);
+void slsdist_certainty(const double *rows, int64_t signals, double *certainty);
+
 /* ---- This build ---- */
 
 int slsdist_has_avx2(void);
-extern const int64_t LANES, SAVED_EVERY, RELAX_AFTER;
+extern const int64_t LANES, SAVED_EVERY, RELAX_AFTER, HISTORY_ROWS;
 extern const double MET, USELESS, SMALLEST_BOUND, ELASTIC, REST_ELASTIC, MAX_FALL;

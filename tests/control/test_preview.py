@@ -50,7 +50,7 @@ def test_a_reference_of_zero_takes_a_steady_state_only_where_it_may_be_out_of_re
         return needs_steady_state(raw, specification(system, **limits), settings, machines=machines)
 
     ends = replace(MPC, terminal_set=True)
-    assert needs(LOADED) and needs(mpc=replace(MPC, offset_free=True))
+    assert needs(LOADED)
     assert not (needs() or needs(LOADED, grid=True) or needs(LOADED, machines=True))
     assert needs(mpc=ends, input_min=1) and needs(plans=False, input_min=1)
     assert not (needs(input_min=1) or needs(plans=False, grid=True, input_min=1) or needs(mpc=ends, input_min=0))

@@ -87,7 +87,10 @@ class Reachability(ReferenceWatch):
         law = self._design.config.law
         inputs = evaluation.inputs
         preview = inputs.preview
-        if preview is None or not preview.steady or law.is_users:  # an algorithm may find its own steady input
+        needless = "no_load" in evaluation.result.reports[0].notes
+        if (
+            preview is None or not preview.steady or needless or law.is_users
+        ):  # an algorithm may find its own steady input
             self._since = None
             return
         if not law.holds_references:

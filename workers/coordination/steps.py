@@ -45,6 +45,14 @@ class StepInputs(NamedTuple):
         return self.preview.actuators(fixed) if self.preview else fixed
 
 
+class _Foreseen(NamedTuple):
+    """A preview, and what it was made from."""
+
+    design: Design
+    raw: RawPreview
+    preview: Preview | None
+
+
 class StepPreparer:
     """Works out a step's inputs. None of them needs the measurement, so that can be done ahead of time.
 
@@ -57,6 +65,7 @@ class StepPreparer:
         self._standing_orders = (Order.SEND_PLAN,) if send_plans else ()
         # A tripped line takes its limit with it, and the plan in force would no longer fit the constraints.
         self._outage_is_local = design.settings.revises and not len(design.specification.linear.owner)
+        self._foreseen: dict[int, _Foreseen] = {}  # by its rows
         self.restart(0)
 
     def restart(self, step: int) -> None:
@@ -72,8 +81,7 @@ class StepPreparer:
         s = design.specification
         mpc = design.settings.mpc
         plans = design.config.law.plans
-        always_steady = needs_steady_state(raw, s, design.settings, machines=design.machines)
-        foresee = partial(make_preview, raw, s, step - self.first_step, mpc=mpc, always_steady=always_steady)
+        foresee = partial(self._preview, raw, step)
         updated = step == self.updated_at and not first
         replan = replan or updated or (first and (displaced or self._needs_first_plan(foresee(rows=1))))
         outage = None
@@ -94,6 +102,22 @@ class StepPreparer:
             orders=(*self._standing_orders, *[Order.REPLAN] * replan, *[Order.NEW_PROBLEM] * updated),
             outage=outage,
         )
+
+    def _preview(self, raw: RawPreview, step: int, *, rows: int) -> Preview | None:
+        """Most steps have that of the step before."""
+        design = self.design
+        s = design.specification
+        settings = design.settings
+        varies = s.bounds.varying or s.has_prices
+        last = self._foreseen.get(rows)
+        if varies or not (last and last.design is design and last.raw.equals(raw)):
+            always_steady = needs_steady_state(raw, s, settings, machines=design.machines)
+            loads = settings.mpc.offset_free and not settings.local_loads
+            preview = make_preview(
+                raw, s, step - self.first_step, rows, settings.mpc, always_steady=always_steady, loads=loads
+            )
+            last = self._foreseen[rows] = _Foreseen(design, raw, preview)
+        return last.preview
 
     def _needs_first_plan(self, preview: Preview | None) -> bool:
         """A run that begins at rest has nothing to plan for yet. But alarms and robust MPC need a plan to go by."""

@@ -147,8 +147,8 @@ def _scrambled(values: NDArray[np.uint64]) -> NDArray[np.uint64]:
 class PatchLinks:
     """The *known* buses are those in a group's patches. A *link* goes from a member of a patch to the patch's bus.
 
-    known: their positions in the system. The rest are places among them.
-    own: the group's buses. senders: of the links, patch by patch. starts: where each patch's links begin, and their end.
+    known: their positions in the system. The rest are places among them. own: the group's buses.
+    senders: of the links, patch by patch. starts: where each patch's links begin, and their end.
     outgoing, incoming: for each peer, the group's buses that it hears, and its own that the group hears.
     """
 

@@ -16,7 +16,7 @@ from slsdist.systems.specification import Actuators, Specification
 
 SETTLED_ROWS = 3  # two equal rows come of holding a forecast that has a row for each step of a plan
 _ON_STATES = ("reference", "disturbance", "jumps", "state_min", "state_max")
-_FLAGS = ("steady", "constant", "may_drift", "spare_inputs", "holds_totals")
+_FLAGS = ("steady", "constant", "may_drift", "spare_inputs", "holds_totals", "only_for_loads")
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,10 +39,20 @@ class RawPreview:
     state_price: Floats | None = None
     input_bounds: Floats | None = None
 
+    def equals(self, other: "RawPreview") -> bool:
+        """Bit for bit."""
+        return all(_same(ours, theirs) for ours, theirs in zip(vars(self).values(), vars(other).values(), strict=True))
+
     @property
     def setpoint(self) -> Floats:
         """(n,), with the base point. A state with no target is measured from zero."""
         return self.base if self.reference is None else self.base + zero_for_nan(self.reference[0])
+
+
+def _same(a: object, b: object) -> bool:
+    if a is b or not (isinstance(a, np.ndarray) and isinstance(b, np.ndarray)):
+        return a is b
+    return a.shape == b.shape and a.tobytes() == b.tobytes()
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,6 +65,7 @@ class Preview:
     steady: whether inputs are measured from those that hold the reference. constant: whether one row can stand for all.
     settled_from: the first row from which nothing changes any more; the number of rows if there is none.
     holds_totals: whether the steady input also makes up for what conserved quantities now hold, such as a load.
+    only_for_loads: whether there would be no preview, but that the buses may estimate a load which needs a steady state.
     may_drift, spare_inputs: as in a Specification. input_price, state_price: both None if there are no prices.
     """
 
@@ -72,6 +83,7 @@ class Preview:
     may_drift: bool
     spare_inputs: bool
     holds_totals: bool
+    only_for_loads: bool
     input_price: Floats | None = None
     state_price: Floats | None = None
 
@@ -106,11 +118,19 @@ class Preview:
 
 
 def make_preview(
-    raw: RawPreview, s: Specification, step: int, rows: int, mpc: MpcSettings, *, always_steady: bool
+    raw: RawPreview,
+    s: Specification,
+    step: int,
+    rows: int,
+    mpc: MpcSettings,
+    *,
+    always_steady: bool,
+    loads: bool = False,
 ) -> Preview | None:
     """None if there is only the plain thing to do: stay at the setpoint, within fixed bounds, with nothing foreseen.
 
     With `always_steady`, even that takes a steady state; see `needs_steady_state`.
+    So it does with `loads`, if the buses estimate one.
     """
     given = raw.reference
     n = len(raw.base)
@@ -118,21 +138,24 @@ def make_preview(
     pushed = raw.disturbance is not None and bool(raw.disturbance.any())
     bounds_move = raw.input_bounds is not None or s.bounds.varying or (s.bounds.absolute and raw.setpoint.any())
     input_price, state_price = _prices(raw, s, step, rows)
-    if not (moves or pushed or bounds_move or always_steady or input_price is not None or s.longest_delay):
+    plain = not (moves or pushed or bounds_move or always_steady or input_price is not None or s.longest_delay)
+    if plain and not loads:
         return None
     seen = max(rows, SETTLED_ROWS)
     reference, disturbance = (held(np.zeros((1, n)) if v is None else v, 0, seen) for v in (given, raw.disturbance))
-    setpoints = raw.base + np.nan_to_num(reference)
+    setpoints = raw.base + zero_for_nan(reference)
     jumps = np.zeros((seen, n))
     if raw.dispatched:
         jumps[:-1] = -np.diff(setpoints, axis=0)
         reference = np.zeros((seen, n))
-    origins = np.nan_to_num(reference)
+    origins = zero_for_nan(reference)
     state_min, state_max = (bound + origins for bound in s.bounds.on_deviations(step, setpoints))
     input_min, input_max = s.bounds.on_inputs(step, seen)
     if raw.input_bounds is not None:
         input_min, input_max = (held(each, 0, seen).clip(input_min, input_max) for each in raw.input_bounds)
-    shift = s.linear.absolute * (setpoints @ s.linear.on_state.T) - origins @ s.linear.on_state.T
+    shift = np.zeros((seen, 0))
+    if len(s.linear.owner):
+        shift = s.linear.absolute * (s.linear.on_state @ setpoints.T).T - (s.linear.on_state @ origins.T).T
     targets = np.hstack([origins, np.isnan(reference), disturbance, input_min, input_max])
     settled_from = min(rows, _settled_from(np.hstack([targets, setpoints, state_min, state_max])))
     constant = settled_from == 0
@@ -140,7 +163,7 @@ def make_preview(
         settled_from = rows
     # On a grid the dispatch keeps the setpoint, but it knows nothing of a load that is forecast to last.
     lasting = settled_from < rows and bool(disturbance[-1].any())
-    steady = always_steady or (lasting if raw.dispatched else moves or pushed)
+    steady = always_steady or loads or (lasting if raw.dispatched else moves or pushed)
     # With no weight on any state there is nothing to hold, and R is on the whole input.
     steady &= bool(s.Q.nnz or s.terminal.nnz or mpc.terminal_set or mpc.model == "nonlinear")
     return Preview(
@@ -159,6 +182,7 @@ def make_preview(
         spare_inputs=steady and s.has_spare_inputs((s.Q.diagonal() > 0) & ~np.isnan(reference[rows - 1])),
         # Machines and the like are left to the trade that their cost makes between that input and the offset.
         holds_totals=moves or pushed or mpc.terminal_set or not (s.may_drift and s.rests_at_zero),
+        only_for_loads=plain,
         input_price=input_price,
         state_price=state_price,
     )
@@ -181,7 +205,7 @@ def needs_steady_state(raw: RawPreview, s: Specification, settings: ControllerSe
     that their cost makes between that input and the offset.
     """
     mpc = settings.mpc
-    if (mpc.offset_free and not settings.local_loads) or settings.may_drift or not s.rests_at_zero:
+    if settings.may_drift or not s.rests_at_zero:
         return True
     if not (raw.dispatched or machines) and s.conserved_states.any() and not s.may_drift:
         return True

@@ -8,7 +8,7 @@ import numpy as np
 from slsdist.arrays import Floats, Sparse, block_diagonal
 from slsdist.control.messaging.rounds import Routine
 from slsdist.control.mpc.plan import Trajectory
-from slsdist.control.references.local_targeting import LocalTargeting
+from slsdist.control.references.local_targeting import FARTHEST, LocalTargeting
 from slsdist.control.references.steady import Aim, SteadyStart
 from slsdist.control.references.targeting import Margins, Targeting
 from slsdist.control.sqp import Linearizer
@@ -40,7 +40,7 @@ class TargetStage(Stage[Aim]):
     """A planner needs a target for each plan, a tracker alone for each period, and a gain at every step.
 
     Its output `miss` says by how much a new target misses its reference, under the estimated `offset`.
-    Set `margins` before the first step.
+    Its note `no_load` says that there was no need of one. Set `margins` before the first step.
     """
 
     def __init__(self, group: Group) -> None:
@@ -67,6 +67,9 @@ class TargetStage(Stage[Aim]):
         if self._cancels is not None:
             step.cancelling = step.planned_input = step.wanted = self._cancels @ step.offset
         if self._is_due(step):
+            if step.preview and step.preview.only_for_loads and (yield from self._sees_no_load(step)):
+                step.preview = None
+                step.notes["no_load"] = np.zeros(0)
             state = (yield from self._renewed(step, state)) if step.preview else None
         if state and self._stands_for_plan:
             step.planned_state = state.x
@@ -77,6 +80,15 @@ class TargetStage(Stage[Aim]):
         if self.group.law.plans:
             return step.plans
         return step.period_starts or not self._stands_for_plan
+
+    def _sees_no_load(self, step: Step) -> Routine[bool]:
+        """Whether no bus estimates one, which spares them a steady state. Only in a small plant do all hear of each."""
+        group = self.group
+        if not (group.whole or 0 <= group.settings.diameter <= FARTHEST):
+            return False
+        targeting = yield from self._connected()
+        heard = yield from targeting.largest_around(np.full(len(group.buses), float(np.count_nonzero(step.offset))))
+        return not heard[0]
 
     def _renewed(self, step: Step, state: Aim | None) -> Routine[Aim]:
         targeting = yield from self._connected()
