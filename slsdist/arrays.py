@@ -2,7 +2,8 @@
 
 import contextlib
 from collections.abc import Sequence
-from typing import Annotated, Any, TypeAlias
+from itertools import pairwise
+from typing import Annotated, Any, NamedTuple, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -16,11 +17,13 @@ Sparse: TypeAlias = Any  # a scipy.sparse array; scipy ships no type information
 Csr: TypeAlias = Annotated[Any, "CSR"]  # one that a message can hold
 
 MAX_MAGNITUDE = 1e30  # keeps the cost of even a diverged run finite
+_START = np.zeros(1, dtype=np.int64)
 
 
 def offsets(sizes: ArrayLike) -> Ints:
     """Where each segment starts, followed by the total length."""
-    return np.concatenate([[0], np.cumsum(sizes)]).astype(np.int64)
+    ends = np.add.accumulate(np.asarray(sizes, dtype=np.int64).ravel())
+    return np.concatenate([_START, ends])
 
 
 def spans(starts: Ints, sizes: Ints) -> Ints:
@@ -45,6 +48,36 @@ def distinct(values: Ints) -> Ints:
     """As numpy's unique, which in some versions hashes, and takes several times as long."""
     ordered = np.sort(values)
     return np.concatenate([ordered[:1], ordered[1:][ordered[1:] != ordered[:-1]]])
+
+
+class Lists(NamedTuple):
+    """Lists of indices, one after another. `bounds` are their `offsets`."""
+
+    items: Ints
+    bounds: Ints
+
+    @classmethod
+    def of_keys(cls, keys: Ints, count: int, span: int) -> "Lists":
+        """The reverse of `keys`, which must ascend."""
+        return cls(keys % span, np.searchsorted(keys, span * np.arange(count + 1)))
+
+    @property
+    def sizes(self) -> Ints:
+        return self.bounds[1:] - self.bounds[:-1]
+
+    def keys(self, span: int) -> Ints:
+        """Each item, plus `span` times the number of its list."""
+        return self.items + span * owners(self.sizes)
+
+    def expanded(self, bounds: Ints) -> "Lists":
+        """With each item replaced by the positions of that segment, in a vector with the given `offsets`."""
+        starts = bounds[self.items]
+        lengths = bounds[self.items + 1] - starts
+        return Lists(spans(starts, lengths), offsets(lengths)[self.bounds])
+
+    def split(self, values: NDArray[Any]) -> list[NDArray[Any]]:
+        """From a value for each item, a view for each list."""
+        return [values[first:end] for first, end in pairwise(self.bounds.tolist())]
 
 
 def segment_max(values: NDArray[Any], bounds: Ints) -> Floats:

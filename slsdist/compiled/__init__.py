@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from slsdist.arrays import Floats, Ints
 from slsdist.compiled._interface import ffi
 
+NULL = ffi.NULL
 CACHE_LINE = 64  # bytes
 _C_TYPES = {
     np.dtype(kind): ffi.typeof(f"{name}[]")
@@ -58,7 +59,7 @@ class Struct:
                 value = pointer(value)
             elif isinstance(value, Struct):
                 value = value.c
-            setattr(self.c, name, ffi.NULL if value is None else value)
+            setattr(self.c, name, NULL if value is None else value)
 
 
 def pointer(array: NDArray[Any]) -> Any:

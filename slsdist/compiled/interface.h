@@ -130,7 +130,7 @@ typedef struct {
     const double *beyond_value;
     Knot *knots; /* or none, if no input is tied to its last */
     int64_t *first_knot;
-    double *scratch; /* four for each entry of the largest bus */
+    double *scratch; /* three for each entry of the largest bus */
 
     const double *x0, *constant, *curvature, *linear, *rate, *input_steps, *per_size_unit, *least_size;
     const double *base, *relaxed_base;
@@ -246,6 +246,11 @@ enum { ALL_ADMITTED = -1, OUT_OF_MEMORY = -2 };
 
 /* Returns the first patch whose own states have no such response, or one of the above. */
 int64_t slsdist_admissible(Responses *responses);
+
+/* One bus's columns of the localized FIR H2 response, in the user's units: fir.c. Q and R are on the patch.
+ * silent: or none, (horizon, states + inputs). response: (horizon, states + inputs, own states).
+ * Returns the residual of a `Column`; infinity if there is no such response, and -1 if there is no memory. */
+double slsdist_fir_column(const PatchShape *shape, const double *dynamics, const double *ring, const double *units, const double *Q, const double *R, int64_t horizon, const uint8_t *silent, double *response);
 
 /* ---- The lasting part of a model's errors: lasting.c. `rows` is (HISTORY_ROWS, signals) ---- */
 

@@ -135,7 +135,6 @@ static void accept_iterate(const Loop *s, int64_t bus) {
     double *restrict gap = o->scratch;
     double *restrict move = gap + count;
     double *restrict dual = move + count;
-    double *restrict fall = dual + count; /* of u. It pulls by the penalties as they will be */
 
     if (s->on_copies) EACH(i, count) gap[i] = (target[i] - z[i] - u[i]) / a;
     else EACH(i, count) gap[i] = y[i] - offered[i];
@@ -145,10 +144,7 @@ static void accept_iterate(const Loop *s, int64_t bus) {
         z[i] = offered[i];
     }
     if (s->on_copies) EACH(i, count) y[i] = z[i];
-    else EACH(i, count) {
-        offered[i] = o->rho[first + i] * ((1 - a) * u[i] - (target[i] - z[i]));
-        fall[i] = u[i] - (target[i] - z[i]);
-    }
+    else EACH(i, count) offered[i] = o->rho[first + i] * ((2 - a) * u[i] - 2 * (target[i] - z[i]) + gap[i]);
     EACH(i, count) u[i] = target[i] - z[i];
 
     double primal = s->stopping->stopped[bus] || !s->on_copies ? 0 : s->columns->disagreement[bus];
@@ -161,7 +157,8 @@ static void accept_iterate(const Loop *s, int64_t bus) {
         update_penalties(s, bus, move);
         offer_penalties(s, bus);
     }
-    if (!s->on_copies) EACH(i, count) offered[i] += o->rho[first + i] * fall[i];
+    /* Part of the pull comes from the gap, and that part goes by the new penalties. */
+    if (!s->on_copies) EACH(i, count) offered[i] -= o->rho[first + i] * (y[i] - z[i]);
 }
 
 static void accept(const Loop *s, int64_t bus) {

@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from slsdist.arrays import Bools, Floats, Ints, Sparse, held, offsets, owners, segment_max
-from slsdist.control.messaging.product import Gather, own_keys, patch_ports
+from slsdist.control.messaging.product import Gather, Ports, own_keys
 from slsdist.control.messaging.rounds import Routine
 from slsdist.control.mpc.plan import P, PlanProblem, Trajectory
 from slsdist.control.patches.model import BusModel
@@ -77,13 +77,13 @@ class Linearizer:
     @classmethod
     def of_group(cls, models: Sequence[BusModel]) -> "Linearizer":
         parts, keys, groups, typical = [], [], [], []
-        for model in models:
+        ports = Ports.of(models, [(p.state_sizes, p.input_sizes, p.state_sizes) for p in (m.patch for m in models)])
+        for model, (signals, holders) in zip(models, ports.by_bus(), strict=True):
             patch = model.patch
             own = model.formulas
             assert own is not None
-            ports = patch_ports(model, patch.state_sizes, patch.input_sizes, patch.state_sizes)
-            keys.append(ports.keys()[own.reads()])
-            groups.append(ports.groups[own.reads()])
+            keys.append(signals[own.reads()])
+            groups.append(holders[own.reads()])
             parts.append(own.reading(keys[-1]))
             rows = patch.own_states.start + own.slope_rows
             typical.append(Typical.of(patch.dynamics, patch.units, rows, own.columns))

@@ -222,7 +222,7 @@ class _Trials:
         local_models = LocalModels(self._system, self._specification, settings.locality, mpc.plan_steps)
         groups = np.zeros(len(self._system), dtype=np.int64)
         try:
-            models = [local_models.model(bus, groups) for bus in range(len(groups))]
+            models = local_models.models(np.arange(len(groups)), groups)
             traced = replace(settings, mpc=mpc, network=NetworkSettings(), log_level="debug")
             planner = DistributedMpc(models, traced, lambda: None)
             run_alone(planner.connect(0, []))

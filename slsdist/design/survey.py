@@ -48,7 +48,7 @@ class PatchSurvey:
         self.states = self._states_of(self._sampled)
         self._units = specification.sizes(self._horizon).units
         self._groups = np.zeros(len(system), dtype=np.int64)
-        self._sample = {bus: self._local_models.model(bus, self._groups) for bus in self._sampled.tolist()}
+        self._sample = {model.patch.bus: model for model in self._local_models.models(self._sampled, self._groups)}
         self._network = settings.network
         self._locality = settings.locality
         self._gain: Sparse = None

@@ -13,6 +13,7 @@ from scipy.linalg import block_diag, lapack
 from scipy.sparse.linalg import splu
 
 from slsdist.arrays import Bools, Floats, Ints, peak
+from slsdist.compiled import LIBRARY, NULL, pointer
 from slsdist.systems.locality import Patch
 from slsdist.systems.units import inverse
 
@@ -132,28 +133,28 @@ def arrival_steps(hops: Ints, delay: float) -> Ints:
     return np.asarray(np.ceil(delay * hops - 1e-9), dtype=np.int64)
 
 
-@np.errstate(all="ignore")  # a hopeless response overflows, and its residual shows that
 def fir_column(patch: Patch, Q: Floats, R: Floats, horizon: int, silent: Bools | None = None) -> Column | None:
     """Minimise sum x'Qx + u'Ru over responses that stay in the patch and end after `horizon` steps.
 
     `silent`, (horizon, n + m), marks entries of [x; u] that must be zero. Returns None if no response
     meets the conditions. This equality-constrained least-squares problem is solved by a Riccati
-    recursion over the admissible inputs, which is linear in the horizon.
+    recursion over the admissible inputs, which is linear in the horizon; see compiled/fir.c.
     """
-    natural = patch.in_natural_units()
-    stages = fir_stages(natural, horizon, silent)
-    if not stages[0].admits(patch.own_states):
-        return None
-    steps = [np.eye(patch.n)[:, patch.own_states]]  # and then each [u; the next x]
-    for closed in optimal_loops(natural, *patch.natural_weights(Q, R), stages)[0]:
-        steps.append(closed.dot(steps[-1][-patch.n :]))
-    both = np.concatenate(steps)[: -patch.n].reshape(horizon, patch.n + patch.m, -1)
-    column = finish_column(natural, both[:, : patch.n], both[:, patch.n :], silent)
+    n, width = patch.dynamics.shape
+    own = patch.own_states
+    assert (
+        Q.shape == (n, n) and R.shape == (width - n, width - n) and (silent is None or silent.shape == (horizon, width))
+    )
+    both = np.zeros((horizon, width, own.stop - own.start))
+    given = [
+        pointer(np.ascontiguousarray(each, np.float64)) for each in (patch.dynamics, patch.ring, patch.units, Q, R)
+    ]
+    zeros = NULL if silent is None else pointer(np.ascontiguousarray(silent))
+    residual = LIBRARY.slsdist_fir_column([patch.shape], *given, horizon, zeros, pointer(both))
+    if residual < 0:
+        raise MemoryError
     # A response that needs enormous inputs is lost in their rounding error, and is as good as none.
-    if not column.residual <= EXACT:
-        return None
-    per_disturbance = patch.units[:, None] / patch.units[patch.own_states]
-    return Column(column.x * per_disturbance[: patch.n], column.u * per_disturbance[patch.n :], column.residual)
+    return Column(both[:, :n], both[:, n:], residual) if residual <= EXACT else None
 
 
 def fir_stages(patch: Patch, horizon: int, silent: Bools | None) -> list[Stage]:

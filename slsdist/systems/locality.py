@@ -2,11 +2,14 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import starmap
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
-from slsdist.arrays import Bools, Floats, Ints, Sparse, offsets, owners, segment_indices, spans
+from slsdist.arrays import Bools, Floats, Ints, Lists, Sparse, distinct, offsets, owners, segment_indices, spans
 from slsdist.errors import InputError
 from slsdist.systems.system import System
 from slsdist.systems.units import blocks_of, rescaled
@@ -47,16 +50,26 @@ class Patch:
         return int(self.dynamics.shape[1]) - self.n
 
     @property
+    def shape(self) -> tuple[int, ...]:
+        """As the compiled code takes it."""
+        own = self.own_states
+        return self.n, self.m, len(self.ring), own.start, own.stop
+
+    @cached_property
     def own_states(self) -> slice:
         """Where the centre bus's states sit among the patch's."""
-        position = self.members.tolist().index(self.bus)
-        sizes = self.state_sizes.tolist()
-        start = sum(sizes[:position])
-        return slice(start, start + sizes[position])
+        return self._own(self.state_sizes, 0)
 
-    def renumbered(self, positions: Ints) -> "Patch":
-        """With its buses counted as in a larger system."""
-        return replace(self, bus=int(positions[self.bus]), members=positions[self.members])
+    @property
+    def own_inputs(self) -> slice:
+        """Where its inputs sit among the patch's [x; u]."""
+        return self._own(self.input_sizes, self.n)
+
+    def _own(self, sizes: Ints, first: int) -> slice:
+        position = self.members.tolist().index(self.bus)
+        counts = sizes.tolist()
+        start = first + sum(counts[:position])
+        return slice(start, start + counts[position])
 
     def restricted(self, kept: Bools) -> "Patch":
         """To the members that are kept, as if the others' signals were always zero. It has no ring."""
@@ -125,16 +138,48 @@ def neighbourhood(graph: Sparse, bus: int, locality: int) -> dict[int, int]:
 
 def dense_block(matrix: Sparse, rows: Ints, columns: Ints | None = None) -> Floats:
     """matrix[rows][:, columns] of a CSR matrix, for ascending columns. Those are the rows if omitted."""
-    columns = rows if columns is None else columns
-    starts = matrix.indptr[rows]
-    lengths = matrix.indptr[rows + 1] - starts
-    stored = spans(starts, lengths)
-    block = np.zeros((len(rows), len(columns)))
-    found = matrix.indices[stored]
-    places = np.minimum(columns.searchsorted(found), len(columns) - 1)
-    inside = columns[places] == found
-    block[np.arange(len(rows)).repeat(lengths)[inside], places[inside]] = matrix.data[stored[inside]]
-    return block
+    lists = (Lists(each, np.array([0, len(each)])) for each in (rows, rows if columns is None else columns))
+    return dense_blocks(matrix, *lists).blocks[0]
+
+
+class Blocks(NamedTuple):
+    """outside: for each of their rows in turn, how many entries it has in other columns."""
+
+    blocks: list[Floats]
+    outside: Ints
+
+
+def dense_blocks(matrix: Sparse, rows: Lists, columns: Lists) -> Blocks:
+    """As `dense_block`, for each list of rows with its list of columns."""
+    span = max(matrix.shape[1], int(columns.items.max(initial=0)) + 1)
+    heights = rows.sizes
+    widths = columns.sizes
+    starts = offsets(heights * widths)
+    values = np.zeros(starts[-1])
+    first = matrix.indptr[rows.items]
+    lengths = matrix.indptr[rows.items + 1] - first
+    stored = spans(first, lengths)
+    row = owners(lengths)
+    block = owners(heights)[row]
+    wanted = block * span + matrix.indices[stored]
+    keys = np.append(columns.keys(span), -1)
+    found = keys[:-1].searchsorted(wanted)
+    inside = keys[found] == wanted
+    at = starts[block] + (row - rows.bounds[block]) * widths[block] + found - columns.bounds[block]
+    values[at[inside]] = matrix.data[stored[inside]]
+    shapes = zip(starts.tolist(), heights.tolist(), widths.tolist(), strict=False)
+    blocks = [values[start : start + height * width].reshape(height, width) for start, height, width in shapes]
+    return Blocks(blocks, np.bincount(row[~inside], minlength=len(lengths)))
+
+
+class Cut(NamedTuple):
+    """Some patches, with the numbers in the system of their buses, states, inputs and [x; u]."""
+
+    patches: list[Patch]
+    members: Lists
+    states: Lists
+    inputs: Lists
+    variables: Lists
 
 
 class Patches:
@@ -143,12 +188,11 @@ class Patches:
     def __init__(self, system: System, locality: int, units: Floats, row_counts: Ints | None = None) -> None:
         """If the system is part of a larger one, `row_counts` has the entries in each row of that one's [A B]."""
         self.units = units
-        self._row_counts = np.diff(system.A.indptr) + np.diff(system.B.indptr) if row_counts is None else row_counts
         self.system = system
         self.locality = locality
-        self._columns = sp.hstack([system.A, system.B], format="csc")
-        self._column_counts = np.diff(self._columns.indptr)
-        self._place = np.zeros(system.n, dtype=np.int64)
+        self._rows = sp.hstack([system.A, system.B], format="csr")
+        self._columns = self._rows.tocsc()
+        self._cut_off = np.zeros(system.n, np.int64) if row_counts is None else row_counts - np.diff(self._rows.indptr)
 
     def states(self, members: Ints) -> Ints:
         return segment_indices(self.system.state_offsets, members)
@@ -157,28 +201,59 @@ class Patches:
         return segment_indices(self.system.input_offsets, members)
 
     def __getitem__(self, bus: int) -> Patch:
+        return self.cut(np.array([bus])).patches[0]
+
+    def cut(self, buses: Ints, positions: Ints | None = None) -> Cut:
+        """With `positions`, the patches count their buses as in a larger system."""
         system = self.system
-        matrix = self._columns
-        members, hops = np.array(sorted(neighbourhood(system.communication, bus, self.locality).items())).T
-        states = self.states(members)
-        if len(states) > MAX_PATCH_STATES:
+        n = system.n
+        count = len(buses)
+        members, hops = self._members(buses)
+        states = members.expanded(system.state_offsets)
+        inputs = members.expanded(system.input_offsets)
+        if (too_large := states.sizes > MAX_PATCH_STATES).any():
+            k = too_large.argmax()
             raise InputError(
-                f"The {self.locality}-hop patch of bus {system.ids[bus]} has {len(states):,} states; "
+                f"The {self.locality}-hop patch of bus {system.ids[buses[k]]} has {states.sizes[k]:,} states; "
                 f"the limit is {MAX_PATCH_STATES:,}. Lower the locality."
             )
-        columns = np.concatenate([states, system.n + self.inputs(members)])
-        lengths = self._column_counts[columns]
-        stored = spans(matrix.indptr[columns], lengths)
-        touched = matrix.indices[stored]
-        rows = np.concatenate([states, sorted(set(touched.tolist()).difference(states.tolist()))]).astype(np.int64)
-        self._place[rows] = np.arange(len(rows))
-        block = np.zeros((len(rows), len(columns)))
-        row = self._place[touched]
-        n = len(states)
-        block[row, owners(lengths)] = matrix.data[stored]
-        sizes = system.state_sizes[members], system.input_sizes[members]
-        reaches_in = self._row_counts[states] - np.bincount(row, minlength=n)[:n]
-        return Patch(bus, members, hops, *sizes, block[:n], block[n:], reaches_in, self.units[columns])
+        span = n + system.m
+        variables = Lists.of_keys(np.sort(np.concatenate([states.keys(span), n + inputs.keys(span)])), count, span)
+        touched = _reached(self._columns, variables, n)
+        ring = Lists.of_keys(np.setdiff1d(touched, states.keys(n), assume_unique=True), count, n)
+        dynamics, outside = dense_blocks(self._rows, states, variables)
+        parts = zip(
+            (buses if positions is None else positions[buses]).tolist(),
+            members.split(members.items if positions is None else positions[members.items]),
+            members.split(hops),
+            members.split(system.state_sizes[members.items]),
+            members.split(system.input_sizes[members.items]),
+            dynamics,
+            dense_blocks(self._rows, ring, variables).blocks,
+            states.split(outside + self._cut_off[states.items]),
+            variables.split(self.units[variables.items]),
+            strict=True,
+        )
+        return Cut(
+            patches=list(starmap(Patch, parts)), members=members, states=states, inputs=inputs, variables=variables
+        )
+
+    def _members(self, buses: Ints) -> tuple[Lists, Ints]:
+        """With their hops."""
+        count = len(self.system)
+        levels = [count * np.arange(len(buses)) + buses]
+        while len(levels) <= self.locality and len(levels[-1]):
+            near = _reached(self.system.communication, Lists.of_keys(levels[-1], len(buses), count), count)
+            levels.append(np.setdiff1d(near, np.concatenate(levels[-2:]), assume_unique=True))
+        keys = np.concatenate(levels)
+        order = np.argsort(keys)
+        return Lists.of_keys(keys[order], len(buses), count), owners(np.array([len(each) for each in levels]))[order]
+
+
+def _reached(matrix: Sparse, lines: Lists, span: int) -> Ints:
+    """The keys of the indices that a compressed matrix has in each list of its lines."""
+    stored = lines.expanded(matrix.indptr)
+    return distinct(Lists(matrix.indices[stored.items], stored.bounds).keys(span))
 
 
 def is_shielded(system: System, units: Floats) -> Bools:

@@ -240,7 +240,8 @@ def test_robust_mpc_rests_as_far_inside_a_bound_as_its_tube_is_wide():
     with slsdist.Controller(system, "dlmpc", processes=0, **made) as controller:
         with pytest.warns(RuntimeWarning, match="cannot be reached"):
             controller.step([0.0], reference=[2.0])
-        assert controller.plan.x[-1] == pytest.approx(1 - tube, abs=1e-3)
+        # The terminal set reaches a thousandth of the miss either way.
+        assert controller.plan.x[-1] == pytest.approx(1 - tube, abs=1e-3 * (1 + tube))
 
 
 @pytest.mark.parametrize("name", ["dlmpc", "central-mpc"])

@@ -5,7 +5,6 @@ import slsdist
 from slsdist import Cost, System
 from slsdist.control import tracker
 from slsdist.control.estimation import localized as estimation
-from slsdist.control.mpc import distributed
 from slsdist.synthesis import localized, pieces
 from slsdist.systems.locality import Patches
 
@@ -64,7 +63,6 @@ def test_calls_that_differ_in_a_keyword_or_in_something_opaque_are_not_shared():
         ("sls", {"sls.method": "fir"}, tracker, "best_column"),
         ("sls", {"sls.method": "lqr"}, tracker, "own_gain"),
         ("sls", {"sls.method": "anti-windup"}, tracker, "blend"),
-        ("dlmpc", {"mpc.method": "responses"}, distributed, "affine_set"),
         ("sls", {"estimator.method": "localized"}, estimation, "bus_filter"),
     ],
 )

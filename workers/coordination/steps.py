@@ -113,6 +113,7 @@ class StepPreparer:
         if varies or not (last and last.design is design and last.raw.equals(raw)):
             always_steady = needs_steady_state(raw, s, settings, machines=design.machines)
             loads = settings.mpc.offset_free and not settings.local_loads
+            always_steady |= loads and settings.robust  # whose margins may exclude rest
             preview = make_preview(
                 raw, s, step - self.first_step, rows, settings.mpc, always_steady=always_steady, loads=loads
             )

@@ -129,11 +129,9 @@ def _serve(link: SocketLink, runner: GroupRunner) -> None:
 def _models_in(link: SocketLink, message: Models) -> list[BusModel]:
     models = list(message.models)
     if message.region:
-        cutter = Cutter(message.region)
-        for k, bus in enumerate(message.buses.tolist()):
-            link.tick()
-            model = cutter.model(bus, message.group_of_bus)
-            models.append(replace(model, sensing=message.sensing[k]) if message.sensing else model)
+        link.tick()
+        cut = Cutter(message.region).models(message.buses, message.group_of_bus)
+        models += [replace(model, sensing=part) for model, part in zip(cut, message.sensing, strict=False)] or cut
     return models
 
 

@@ -181,7 +181,7 @@ class InProcessBackend(Backend):
     def _models(self, buses: Ints) -> list[BusModel]:
         local_models = self.design.split()
         group_of_bus = np.zeros(len(self.design.system), dtype=np.int64)
-        return [local_models.model(bus, group_of_bus) for bus in buses.tolist()]
+        return local_models.models(buses, group_of_bus)
 
     def result(self, request: StepRequest) -> StepResult:
         report = self._runner.step(request)

@@ -7,7 +7,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from slsdist.arrays import Floats, block_diagonal, offsets, owners, spans
+from slsdist.arrays import Floats, block_diagonal, offsets, spans
 from slsdist.control.messaging.product import PatchProduct, Ports
 from slsdist.control.messaging.rounds import Routine
 from slsdist.control.patches.local_models import LocalModels
@@ -38,14 +38,15 @@ class Estimator:
                     f"The estimator of bus {model.id} needs a bus beyond its patch. Raise the locality."
                 )
             filters.append(sharing.call(bus_filter, dual, model.noise))
-            member = np.concatenate([owners(dual.input_sizes), *[owners(dual.state_sizes)] * 2])
             own = int(np.searchsorted(dual.members, dual.bus))
             sizes.append((dual.input_sizes[own], model.n, dual.n))
-            ports.append(Ports(dual.bus, dual.members[member], model.group_of_bus[member]))
+            ports.append((dual.input_sizes, dual.state_sizes, dual.state_sizes))
         self.unproven = sum(not each.localized for each in filters)
         p, n, inner = np.array(sizes).T
         self._dynamics = PatchProduct.of_dynamics(models)
-        self._heard = PatchProduct(ports, [each.heard for each in filters], np.column_stack([p, n, n]))
+        self._heard = PatchProduct(
+            models, Ports.of(models, ports), [each.heard for each in filters], np.column_stack([p, n, n])
+        )
         self._own = block_diagonal([each.own for each in filters])
         self.sensor_sizes = p
         self.memory_sizes = inner + 2 * n

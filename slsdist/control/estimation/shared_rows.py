@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from slsdist.arrays import Floats, Ints, distinct, offsets, owners, spans
-from slsdist.control.messaging.product import PER_BUS, Gather, own_keys, signal_ports
+from slsdist.control.messaging.product import PER_BUS, Gather, Ports, own_keys
 from slsdist.control.messaging.rounds import Routine, deliver
 from slsdist.control.mpc.admm.dynamics import check_reach
 from slsdist.control.patches.model import BusModel
@@ -36,12 +36,13 @@ class SharedRows:
         self._nonzero = [own_rows(model) != 0 for model in models]
         keys = []
         groups = []
-        for model, nonzero in zip(models, self._nonzero, strict=True):
+        for model, nonzero, (signals, holders) in zip(
+            models, self._nonzero, Ports.of_signals(models).by_bus(), strict=True
+        ):
             check_reach(model, model.patch, group.settings.locality)
             rows, columns = nonzero.nonzero()
-            ports = signal_ports(model)
-            keys.append(np.column_stack([model.patch.bus * PER_BUS + rows, ports.keys()[columns]]))
-            groups.append(ports.groups[columns])
+            keys.append(np.column_stack([model.patch.bus * PER_BUS + rows, signals[columns]]))
+            groups.append(holders[columns])
         self._keys = np.concatenate(keys)
         self._column_groups = np.concatenate(groups)
         self._listeners = np.array([np.isin([group.me, *group.peers], model.group_of_bus) for model in models])
@@ -101,7 +102,7 @@ class SharedRows:
 def _places(model: BusModel, table: Floats) -> tuple[Ints, Ints, Ints]:
     """The entries of the table that lie in the patch's columns, and the row and column of each."""
     patch = model.patch
-    keys = signal_ports(model).keys()
+    keys = Ports.of_signals([model]).keys.items
     first = np.searchsorted(table[:, COLUMN], keys)
     counts = np.searchsorted(table[:, COLUMN], keys, side="right") - first
     entries = spans(first, counts)
@@ -132,11 +133,10 @@ class Transitions:
 
     def __init__(self, group: Group) -> None:
         self._group = group
-        ports = [signal_ports(model) for model in group.given_models]
-        wanted = [each.keys() for each in ports]
+        ports = Ports.of_signals(group.given_models)
         own = own_keys(group.buses.tolist(), np.column_stack([group.state_sizes, group.input_sizes]))
-        self._gather = Gather(np.concatenate(wanted), np.concatenate([each.groups for each in ports]), own)
-        self._places = np.split(self._gather.places, offsets([len(keys) for keys in wanted])[1:-1])
+        self._gather = Gather(ports.keys.items, ports.groups, own)
+        self._places = ports.keys.split(self._gather.places)
         self._cuts = offsets(group.state_sizes)[1:-1]
 
     def connect(self) -> Routine[None]:

@@ -1,12 +1,12 @@
 """Other buses' signals: fetching them by key, and multiplying a sparse matrix by them."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
-from slsdist.arrays import Floats, Ints, offsets, owners, spans
+from slsdist.arrays import Floats, Ints, Lists, nonzeros, offsets, owners, spans
 from slsdist.control.messaging.rounds import Exchange, Routine, deliver
 from slsdist.control.patches.model import BusModel
 
@@ -47,33 +47,36 @@ class Gather:
         return known
 
 
-@dataclass(frozen=True, eq=False)
-class Ports:
-    """The columns of one bus's matrix: for each, the bus whose signal it is, and that one's group.
+class Ports(NamedTuple):
+    """The columns of each bus's matrix: the key of the signal in each, and the group that has it.
 
     A bus's signals are of several kinds, and appear in the order of their kinds.
     """
 
-    bus: int
-    owners: Ints
+    keys: Lists
     groups: Ints
 
-    def keys(self) -> Ints:
-        order = np.argsort(self.owners, kind="stable")
-        places = np.zeros(len(order), dtype=np.int64)
-        places[order] = np.arange(len(order)) - np.searchsorted(self.owners[order], self.owners[order])
-        return self.owners * PER_BUS + places
+    @classmethod
+    def of(cls, models: Sequence[BusModel], sizes: Sequence[Sequence[Ints]]) -> "Ports":
+        """`sizes` has, for each bus and kind, how many signals each member of its patch has."""
+        by_kind = np.array([np.concatenate(kind) for kind in zip(*sizes, strict=True)])
+        members = np.concatenate([model.patch.members for model in models])
+        of_member = owners(np.array([len(model.patch.members) for model in models]))
+        order = np.argsort(np.tile(of_member, len(by_kind)), kind="stable")
+        counts = by_kind.ravel()[order]
+        firsts = members * PER_BUS + by_kind.cumsum(axis=0) - by_kind
+        groups = np.concatenate([model.group_of_bus for model in models])
+        bounds = offsets(np.bincount(of_member, by_kind.sum(axis=0)))
+        return cls(Lists(spans(firsts.ravel()[order], counts), bounds), groups[order % len(members)].repeat(counts))
 
+    @classmethod
+    def of_signals(cls, models: Sequence[BusModel]) -> "Ports":
+        """For each patch's [x; u]."""
+        return cls.of(models, [(model.patch.state_sizes, model.patch.input_sizes) for model in models])
 
-def patch_ports(model: BusModel, *sizes: Ints) -> Ports:
-    """For the signals of a patch, of kinds that have these sizes at each member."""
-    members = np.concatenate([owners(each) for each in sizes])
-    return Ports(model.patch.bus, model.patch.members[members], model.group_of_bus[members])
-
-
-def signal_ports(model: BusModel) -> Ports:
-    """For the patch's [x; u]."""
-    return patch_ports(model, model.patch.state_sizes, model.patch.input_sizes)
+    def by_bus(self) -> list[tuple[Ints, Ints]]:
+        """Each bus's keys and groups."""
+        return list(zip(self.keys.split(self.keys.items), self.keys.split(self.groups), strict=True))
 
 
 def own_keys(buses: Sequence[int], sizes: Ints) -> Ints:
@@ -88,19 +91,19 @@ class PatchProduct:
     @classmethod
     def on_patches(cls, models: Sequence[BusModel], rows: Sequence[Floats]) -> "PatchProduct":
         """For matrices over each patch's [x; u]."""
-        return cls(list(map(signal_ports, models)), rows, np.array([(model.n, model.terms.m) for model in models]))
+        sizes = np.array([(model.n, model.terms.m) for model in models])
+        return cls(models, Ports.of_signals(models), rows, sizes)
 
     @classmethod
     def of_dynamics(cls, models: Sequence[BusModel]) -> "PatchProduct":
         return cls.on_patches(models, [model.patch.dynamics[model.patch.own_states] for model in models])
 
-    def __init__(self, ports: Sequence[Ports], rows: Sequence[Floats], sizes: Ints) -> None:
-        found = []
-        for port, block, first in zip(ports, rows, offsets([len(block) for block in rows]), strict=False):
-            i, j = block.nonzero()
-            found.append((first + i, port.keys()[j], block[i, j], port.groups[j]))
-        i, keys, values, groups = map(np.concatenate, zip(*found, strict=True))
-        self._gather = gather = Gather(keys, groups, own_keys([port.bus for port in ports], sizes))
+    def __init__(self, models: Sequence[BusModel], ports: Ports, rows: Sequence[Floats], sizes: Ints) -> None:
+        bus, i, j, values = nonzeros(rows)
+        i += offsets([len(block) for block in rows])[bus]
+        j += ports.keys.bounds[bus]
+        own = own_keys([model.patch.bus for model in models], sizes)
+        self._gather = gather = Gather(ports.keys.items[j], ports.groups[j], own)
         self._matrix = sp.csr_array((values, (i, gather.places)), shape=(sum(map(len, rows)), len(gather.keys)))
         self._matrix.sort_indices()
 
@@ -109,6 +112,6 @@ class PatchProduct:
 
     def apply(self, *kinds: Floats) -> Routine[Floats]:
         """(k, rows), for k rows of each kind of the group's signals. It takes one round."""
-        known = yield from self._gather.fetch(np.hstack(kinds))
+        known = yield from self._gather.fetch(np.concatenate(kinds, axis=1))
         result: Floats = (self._matrix @ known).T
         return result

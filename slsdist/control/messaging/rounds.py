@@ -38,7 +38,9 @@ def deliver(me: int, peers: Sequence[int], table: Floats, group_of_bus: Ints) ->
     """Hand each row of a table to the group in `group_of_bus`. Returns the rows received, own ones first."""
     width = table.shape[1]
     frames = yield Exchange({p: table[group_of_bus == p].ravel() for p in peers}, dict.fromkeys(peers, -width))
-    return {me: table[group_of_bus == me]} | {p: frames[p].reshape(-1, width) for p in peers if len(frames[p])}
+    return {me: table.compress(group_of_bus == me, axis=0)} | {
+        p: frames[p].reshape(-1, width) for p in peers if len(frames[p])
+    }
 
 
 def intercepted(routine: Routine[T], handle: Callable[[Exchange], Routine[Any]]) -> Routine[T]:

@@ -22,6 +22,8 @@ from slsdist.systems.specification import Specification, bound_sizes
 from slsdist.systems.system import System, dual_system, with_sensors
 from slsdist.systems.units import Sizes, natural_sizes
 
+COMPARED_AT_ONCE = 64  # buses
+
 
 @dataclass(frozen=True, eq=False)
 class Tracking:
@@ -57,9 +59,11 @@ class LocalModels(Cutter):
         self.estimation = estimation
         self.modes = specification.conserved_states, specification.idle_states
 
-    def model(self, bus: int, group_of_bus: Ints) -> BusModel:
-        model = super().model(bus, group_of_bus)
-        return replace(model, sensing=self.sensing(bus, group_of_bus)) if self.estimation else model
+    def models(self, buses: Ints, group_of_bus: Ints) -> list[BusModel]:
+        models = super().models(buses, group_of_bus)
+        if not self.estimation:
+            return models
+        return [replace(model, sensing=self.sensing(model.patch.bus, group_of_bus)) for model in models]
 
     def sensing(self, bus: int, group_of_bus: Ints) -> Sensing:
         assert self.estimation is not None
@@ -172,7 +176,11 @@ def changed_buses(before: LocalModels, after: LocalModels, near: Ints | None) ->
         far = [np.flatnonzero(a != b) for a, b in zip(before.modes, after.modes, strict=True)]
         centres = {*near.tolist(), *owners(before.region.plant.state_sizes)[np.concatenate(far)].tolist()}
         candidates = sorted({bus for centre in centres for bus in neighbourhood(graph, centre, reach)})
-    changed = [bus for bus in candidates if not _same(before.model(bus, groups), after.model(bus, groups))]
+    changed = []
+    for first in range(0, len(candidates), COMPARED_AT_ONCE):
+        buses = np.array(candidates[first : first + COMPARED_AT_ONCE])
+        pairs = zip(before.models(buses, groups), after.models(buses, groups), strict=True)
+        changed += [old.patch.bus for old, new in pairs if not _same(old, new)]
     return np.array(changed, dtype=np.int64)
 
 

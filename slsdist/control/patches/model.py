@@ -5,7 +5,7 @@ the operating point, a constant disturbance on each input, and one on each state
 followed by the disturbances that are estimated.
 """
 
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, TypeVar, overload
@@ -345,6 +345,9 @@ class TunedModels(Sequence[BusModel]):
             tuning = replace(tuning, weights=self._tuning.weights)
         self._tuning = tuning
         self._stale[:] = True
+
+    def __iter__(self) -> Iterator[BusModel]:
+        return iter(self[:] if self._stale.any() else self._models)
 
     def __len__(self) -> int:
         return len(self._models)

@@ -1,15 +1,18 @@
 """The problem on some of the buses, as plain arrays, and the cutting of one bus's model from it."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
+from functools import cache
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
-from slsdist.arrays import Bools, Csr, Floats, Ints, Sparse, offsets, owners, segment_indices, spans
+from slsdist.arrays import Bools, Csr, Floats, Ints, Lists, Sparse, offsets, owners, segment_indices
 from slsdist.control.patches.model import BusModel, Terms
 from slsdist.errors import InfeasibleError
 from slsdist.systems.formulas import Formulas
-from slsdist.systems.locality import Patches, dense_block
+from slsdist.systems.locality import Patch, Patches, dense_blocks
 from slsdist.systems.system import System
 
 
@@ -170,6 +173,12 @@ def _diagonal_blocks(matrix: Sparse, sizes: Ints) -> Floats:
     return values
 
 
+@cache
+def _empty(columns: int) -> Floats:
+    """A matrix with no rows, which all buses share."""
+    return np.zeros((0, columns))
+
+
 class Cutter:
     """Gives the BusModel of any bus whose patch lies in the region."""
 
@@ -192,50 +201,73 @@ class Cutter:
         return Patches(system, r.locality, dynamics.units, dynamics.row_counts)
 
     def model(self, bus: int, group_of_bus: Ints) -> BusModel:
+        return self.models(np.array([bus]), group_of_bus)[0]
+
+    def models(self, buses: Ints, group_of_bus: Ints) -> list[BusModel]:
         """`group_of_bus` gives the group of every bus of the region."""
         r = self.region
-        patch = self.patches[bus]
         system = self.patches.system
-        x = spans(system.state_offsets[patch.members], patch.state_sizes)
-        u = spans(system.input_offsets[patch.members], patch.input_sizes)
-        columns = np.concatenate([x, system.n + u])
-        coupling = [self._on_patch(matrix, system.state_offsets, columns, bus) for matrix in r.coupling]
-        to_go = [self._on_patch(matrix, system.state_offsets, x, bus) for matrix in r.to_go]
-        taps = [self._on_patch(step, system.state_offsets, columns, bus).T for step in r.response]
-        topologies = [self._on_patch(each, system.state_offsets, columns, bus) for each in r.topologies]
-        return BusModel(
-            id=int(r.ids[bus]),
-            patch=patch.renumbered(r.positions),
-            member_ids=r.ids[patch.members],
-            group_of_bus=group_of_bus[patch.members],
-            Q=dense_block(r.Q, x),
-            R=dense_block(r.R, u),
-            terms=self._terms(bus),
-            linear=self._on_patch(r.constraints, self.row_offsets, columns, bus),
-            coupling=np.vstack(coupling) if coupling else np.zeros((0, len(columns))),
-            to_go=to_go[0][to_go[0].any(axis=1)] if to_go else np.zeros((0, len(x))),
-            plan_patch=self.planning[bus].renumbered(r.positions) if r.planning else None,
-            steady_patch=self._steady[bus].renumbered(r.positions) if self._steady else None,
-            dual=self._dual[bus].renumbered(r.positions) if self._dual else None,
-            noise=r.noise[np.concatenate([x, system.n + self._dual.inputs(patch.members)])] if self._dual else r.noise,
-            response=np.vstack(taps) if taps else np.zeros((0, 0)),
-            topologies=np.vstack(topologies) if topologies else np.zeros((0, 0)),
-            input_room=r.input_room[u],
-            formulas=r.formulas_of(x[patch.own_states], np.concatenate([columns, system.n + system.m + x])),
-        )
+        patches, members, x, u, both = self.patches.cut(buses, r.positions)
+        own = Lists(buses, np.arange(len(buses) + 1))
+        own_states = own.expanded(system.state_offsets)
+        widths = both.sizes.tolist()
+        nothing = [_empty(0)] * len(buses)
 
-    def _on_patch(self, matrix: Sparse, bounds: Ints, columns: Ints, bus: int) -> Floats:
-        """The bus's rows of the matrix, which start at `bounds`."""
-        block = np.zeros((bounds[bus + 1] - bounds[bus], len(columns)))
-        for k, row in enumerate(range(bounds[bus], bounds[bus + 1])):
-            stored = slice(*matrix.indptr[row : row + 2])
-            if not np.isin(matrix.indices[stored], columns).all():
-                raise InfeasibleError(
-                    f"Locality {self.region.locality} is infeasible at bus {self.region.ids[bus]}: its cost or linear "
-                    "constraints involve a bus that is further away. Raise the locality, or add a communication link."
-                )
-            block[k, np.searchsorted(columns, matrix.indices[stored])] = matrix.data[stored]
-        return block
+        def on_patches(
+            matrices: list[Sparse], rows: Lists = own_states, columns: Lists = both
+        ) -> list[tuple[Floats, ...]]:
+            return list(zip(*(self._on_patches(matrix, rows, columns, buses) for matrix in matrices), strict=True))
+
+        def cut_from(others: Patches | None) -> list[Patch] | list[None]:
+            return others.cut(buses, r.positions).patches if others else [None] * len(buses)
+
+        fields: dict[str, Iterable[Any]] = {
+            "id": r.ids[buses].tolist(),
+            "patch": patches,
+            "member_ids": members.split(r.ids[members.items]),
+            "group_of_bus": members.split(group_of_bus[members.items]),
+            "Q": dense_blocks(r.Q, x, x).blocks,
+            "R": dense_blocks(r.R, u, u).blocks,
+            "terms": map(self._terms, buses.tolist()),
+            "linear": self._on_patches(r.constraints, own.expanded(self.row_offsets), both, buses),
+            "coupling": map(np.vstack, on_patches(r.coupling)) if r.coupling else map(_empty, widths),
+            "to_go": [rows[rows.any(axis=1)] for (rows,) in on_patches(r.to_go, columns=x)]
+            or map(_empty, x.sizes.tolist()),
+            "plan_patch": cut_from(self.planning if r.planning else None),
+            "steady_patch": cut_from(self._steady),
+            "dual": cut_from(self._dual),
+            "noise": self._noise(members, x) if self._dual else [r.noise] * len(buses),
+            "response": [np.hstack(taps).T.copy() for taps in on_patches(r.response)] or nothing,
+            "topologies": list(map(np.vstack, on_patches(r.topologies))) or nothing,
+            "input_room": u.split(r.input_room[u.items]),
+            "formulas": self._formulas(own_states, x, both) if r.formulas else [None] * len(buses),
+        }
+        return [BusModel(**dict(zip(fields, values, strict=True))) for values in zip(*fields.values(), strict=True)]
+
+    def _noise(self, members: Lists, x: Lists) -> list[Floats]:
+        assert self._dual is not None
+        sensors = members.expanded(self._dual.system.input_offsets)
+        on_states, on_sensors = np.split(self.region.noise, [self.patches.system.n])
+        pairs = zip(x.split(on_states[x.items]), sensors.split(on_sensors[sensors.items]), strict=True)
+        return list(map(np.concatenate, pairs))
+
+    def _formulas(self, own_states: Lists, x: Lists, both: Lists) -> list[Formulas | None]:
+        operating_point = x.split(sum(self.region.plant.B.shape) + x.items)
+        each = zip(own_states.split(own_states.items), both.split(both.items), operating_point, strict=True)
+        return [self.region.formulas_of(states, np.concatenate(variables)) for states, *variables in each]
+
+    def _on_patches(self, matrix: Sparse, rows: Lists, columns: Lists, buses: Ints) -> list[Floats]:
+        """Each bus's rows of the matrix."""
+        if not len(rows.items):
+            return list(map(_empty, columns.sizes.tolist()))
+        blocks, outside = dense_blocks(matrix, rows, columns)
+        if outside.any():
+            bus = buses[owners(rows.sizes)[outside.nonzero()[0][0]]]
+            raise InfeasibleError(
+                f"Locality {self.region.locality} is infeasible at bus {self.region.ids[bus]}: its cost or linear "
+                "constraints involve a bus that is further away. Raise the locality, or add a communication link."
+            )
+        return blocks
 
     def _terms(self, bus: int) -> Terms:
         first, end = self._stage_offsets[bus : bus + 2].tolist()

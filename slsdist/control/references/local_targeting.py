@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 import scipy.sparse as sp
 
-from slsdist.arrays import Bools, Floats, Sparse, block_diagonal
+from slsdist.arrays import Bools, Floats, Sparse, block_diagonal, owners
 from slsdist.control.messaging.channel import PatchNews
 from slsdist.control.messaging.product import PatchProduct
 from slsdist.control.messaging.rounds import Routine
@@ -183,26 +183,21 @@ def _rest(model: BusModel, part: BusModel, settings: ControllerSettings, tick: C
 def steady_layout(models: Sequence[BusModel]) -> SteadyLayout:
     states = np.array([model.n for model in models])
     inputs = np.array([model.terms.m for model in models])
-    conserved = [model.terms.conserved[model.states] > 0 for model in models]
-    all_inputs = np.array([_own_inputs(model.steady_patch or model.patch) for model in models])
+    conserved = np.concatenate([model.terms.conserved[model.states] for model in models]) > 0
+    all_inputs = np.array([own.stop - own.start for own in ((m.steady_patch or m.patch).own_inputs for m in models)])
     return SteadyLayout(
         states=states,
         inputs=inputs,
         rows=np.array([len(model.linear) for model in models]),
-        paths=all_inputs - inputs - [each.sum() for each in conserved],
-        conserved=np.concatenate(conserved),
+        paths=all_inputs - inputs - np.bincount(owners(states)[conserved], minlength=len(models)),
+        conserved=conserved,
     )
 
 
 def _acts_on_others(patch: Patch) -> Floats:
     """1 for each of the bus's [v; z] that appears in another bus's equations."""
     others = np.abs(np.vstack([np.delete(patch.dynamics, patch.own_states, axis=0), patch.ring])).sum(axis=0)
-    own_inputs = np.repeat(patch.members == patch.bus, patch.input_sizes)
-    return np.asarray(np.sign(np.r_[others[patch.n :][own_inputs], others[patch.own_states]]))
-
-
-def _own_inputs(patch: Patch) -> int:
-    return int(patch.input_sizes[patch.members == patch.bus].sum())
+    return np.asarray(np.sign(np.r_[others[patch.own_inputs], others[patch.own_states]]))
 
 
 def _wider_model(model: BusModel) -> BusModel:
@@ -255,10 +250,12 @@ class LocalTargeting(Targeting):
         self._dynamics = PatchProduct.of_dynamics(models)
         self._constraints = PatchProduct.on_patches(models, [model.linear for model in models])
         traits = Traits(
-            weighted=np.concatenate([model.Q.diagonal()[model.patch.own_states] > 0 for model in models]),
-            idle=np.concatenate([model.terms.idle[model.states] > 0 for model in models]),
+            weighted=np.concatenate([model.Q.diagonal()[model.patch.own_states] for model in models]) > 0,
+            idle=np.concatenate([model.terms.idle[model.states] for model in models]) > 0,
             size=np.concatenate([model.terms.size[model.states] for model in models]),
-            state_only=np.concatenate([~model.linear[:, model.patch.n :].any(axis=1) for model in models]),
+            state_only=np.array(
+                [not row[model.patch.n :].any() for model in models for row in model.linear], dtype=bool
+            ),
             lower=np.concatenate([model.terms.lower[model.states.stop :] for model in models]),
             upper=np.concatenate([model.terms.upper[model.states.stop :] for model in models]),
         )

@@ -65,7 +65,7 @@ class Preview:
     steady: whether inputs are measured from those that hold the reference. constant: whether one row can stand for all.
     settled_from: the first row from which nothing changes any more; the number of rows if there is none.
     holds_totals: whether the steady input also makes up for what conserved quantities now hold, such as a load.
-    only_for_loads: whether there would be no preview, but that the buses may estimate a load which needs a steady state.
+    only_for_loads: whether there would be no preview, but that a load which the buses estimate needs a target.
     may_drift, spare_inputs: as in a Specification. input_price, state_price: both None if there are no prices.
     """
 
@@ -182,7 +182,7 @@ def make_preview(
         spare_inputs=steady and s.has_spare_inputs((s.Q.diagonal() > 0) & ~np.isnan(reference[rows - 1])),
         # Machines and the like are left to the trade that their cost makes between that input and the offset.
         holds_totals=moves or pushed or mpc.terminal_set or not (s.may_drift and s.rests_at_zero),
-        only_for_loads=plain,
+        only_for_loads=plain and _is_within_limits(raw, s),
         input_price=input_price,
         state_price=state_price,
     )
@@ -212,8 +212,13 @@ def needs_steady_state(raw: RawPreview, s: Specification, settings: ControllerSe
     plans = law_of(settings.controller).plans
     if not mpc.terminal_set and (plans or raw.dispatched):  # a plan keeps its constraints by itself
         return False
+    return not _is_within_limits(raw, s)
+
+
+def _is_within_limits(raw: RawPreview, s: Specification) -> bool:
+    """Whether rest at the setpoint is, with no input."""
     lower, upper = s.bounds.on_deviations(len(s.bounds.state_min), raw.setpoint[None])
-    return not s.allows_rest(s.linear.shift(raw.setpoint)) or bool((lower > 0).any() or (upper < 0).any())
+    return s.allows_rest(s.linear.shift(raw.setpoint)) and not ((lower > 0).any() or (upper < 0).any())
 
 
 def _settled_from(rows: Floats) -> int:

@@ -23,7 +23,7 @@ SHORTEST_ROW = 1e-9
 class Rest:
     """For a patch in natural units. With a `split`, the plant's slopes are still to be taken from the equations.
 
-    equations: over the signals that the bus holds. labels: of those slopes, as in a `Split`; or None.
+    equations: over the signals that appear in them. labels: of those slopes, as in a `Split`; or None.
     """
 
     def __init__(self, patch: Patch, locality: int, split: Split | None) -> None:
@@ -35,25 +35,25 @@ class Rest:
         equations = np.hstack([-dynamics[rows, n:], np.eye(n)[rows] - dynamics[rows, :n]])
         labels = np.roll(split.labels[rows], m, axis=1) if split else None
         is_own = np.repeat(np.tile(patch.hops, 2), np.r_[patch.input_sizes, patch.state_sizes]) == 0
-        used = equations.any(axis=0) | is_own
-        used[m + held] = True
-        if labels is not None:
-            used |= labels.any(axis=0)
+        tied = np.asarray(equations.any(axis=0) if labels is None else equations.any(axis=0) | labels.any(axis=0))
+        is_held = is_own.copy()
+        is_held[m + held] = True
         self._pushed = m + rows
-        self._signals = np.flatnonzero(used)
-        self.equations = equations[:, used]
-        self.labels = None if labels is None else labels[:, used]
+        self._tied = np.flatnonzero(tied)
+        self._loose = np.flatnonzero(is_held & ~tied)
+        self.equations = equations[:, tied]
+        self.labels = None if labels is None else labels[:, tied]
 
     def runs(self, steps: int) -> list[Run]:
-        """With slopes, every coefficient varies, and any direction may be free."""
+        """With slopes, every coefficient varies, and any direction may be free. A signal in no equation is free too."""
         rows = len(self.equations)
         matrix = solutions(self.equations)
-        labels = None
         if self.labels is None:
             matrix = matrix[:, (np.arange(matrix.shape[1]) < rows) | matrix.any(axis=0)]
-        else:
-            labels = np.ones(matrix.shape, dtype=np.int64)
-        signals = np.concatenate([np.full(matrix.shape[1] - rows, NO_SIGNAL), self._signals])
+        signals = np.concatenate([np.full(matrix.shape[1] - rows, NO_SIGNAL), self._loose, self._tied])
+        loose = np.zeros((len(matrix), len(self._loose)), dtype=np.int64)
+        labels = None if self.labels is None else np.hstack([np.ones(matrix.shape, dtype=np.int64), loose])
+        matrix = np.hstack([matrix, loose])
         pushed = np.zeros(len(signals), dtype=bool)
         runs = []
         for step in range(steps):

@@ -27,13 +27,19 @@ def _cancelling_gain(group: Group) -> Sparse:
         own = [(system.B[a:b, c:d].toarray(), units[a:b], units[system.n :][c:d]) for (a, b), (c, d) in ranges]
     else:
         own = [_own_effect(model.patch) for model in group.models]
-    return block_diagonal([-u[:, None] * np.linalg.pinv(B * u / x[:, None]) / x for B, x, u in own])
+    gains: dict[int, Floats] = {}
+    for shape in {B.shape for B, _, _ in own}:  # one call for all of a shape, as each takes long
+        at = [k for k, (B, _, _) in enumerate(own) if B.shape == shape]
+        B, x, u = (np.array(each) for each in zip(*(own[k] for k in at), strict=True))
+        gains.update(zip(at, -u[..., None] * np.linalg.pinv(B * u[:, None] / x[..., None]) / x[:, None], strict=True))
+    return block_diagonal([gains[k] for k in range(len(own))])
 
 
 def _own_effect(patch: Patch) -> tuple[Floats, Floats, Floats]:
     """The bus's block of B, with the units of its rows and columns."""
-    inputs = patch.n + np.flatnonzero(patch.members.repeat(patch.input_sizes) == patch.bus)
-    return patch.dynamics[patch.own_states, inputs], patch.units[patch.own_states], patch.units[inputs]
+    states = patch.own_states
+    inputs = patch.own_inputs
+    return patch.dynamics[states, inputs], patch.units[states], patch.units[inputs]
 
 
 class TargetStage(Stage[Aim]):
@@ -54,6 +60,10 @@ class TargetStage(Stage[Aim]):
 
             self._targeting = CentralTargeting(whole.system, whole.for_planning, group.settings, whole.formulas)
         self._cancels = _cancelling_gain(group) if group.settings.local_loads else None
+
+    def connect(self) -> Routine[None]:
+        if self.group.settings.mpc.offset_free:  # which needs the model at the first step, when time may be short
+            yield from self._connected()
 
     def retune(self, *, reweighed: bool) -> Routine[None]:
         if isinstance(self._targeting, LocalTargeting):

@@ -19,7 +19,7 @@ class ResponseSolver(Solver):
     """Its sweeps are those of `admissible_sweeps`."""
 
     on_copies = False
-    share_per_hop = 0.4
+    share_per_hop = 0.5
     relaxation = 1.5
 
     @staticmethod

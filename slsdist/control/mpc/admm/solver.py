@@ -105,7 +105,7 @@ class Solver(ABC):
             input_starts=layout.input_starts,
             full=hessian.full,
             held=np.ascontiguousarray(structure.held) if structure.held.any() else None,
-            scratch=np.zeros(4 * self._sizes.max()),
+            scratch=np.zeros(3 * self._sizes.max()),
             anchor=np.zeros(layout.size * self.on_copies),
             waiting=self._waiting,
         )

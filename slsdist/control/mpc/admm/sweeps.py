@@ -155,14 +155,12 @@ def admissible_sweeps(patches: Sequence[Patch], horizon: int, tick: Callable[[],
 
 def _admissible(patches: Sequence[Patch], hops: Ints, horizon: int) -> tuple[NDArray[np.generic], ...] | int:
     """See compiled/admissible.c. It runs twice: to count, and to write."""
-    owns = [patch.own_states for patch in patches]
-    shapes = [(p.n, p.m, len(p.ring), own.start, own.stop) for p, own in zip(patches, owns, strict=True)]
     since = np.zeros(len(hops), dtype=np.int32)
     responses = Struct(
         "Responses",
         patches=len(patches),
         horizon=horizon,
-        shape=records("PatchShape", np.array(shapes, dtype=np.int64)),
+        shape=records("PatchShape", np.array([patch.shape for patch in patches], dtype=np.int64)),
         hops=hops,
         since=since,
         **{
