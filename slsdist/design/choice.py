@@ -115,10 +115,16 @@ class Choice:
     warnings: list[str]
 
 
-def with_locality_for_hubs(system: System, config: Config) -> tuple[Config, list[str]]:
+def with_cheap_locality(scenario: Scenario, config: Config) -> tuple[Config, list[str]]:
     """At two hops, each neighbour of a hub has all the others in its patch. A patch's work is cubic in its size."""
     if "locality" in config.model_fields_set or not config.law.distributed or config.law.is_users:
         return config, []
+    system = scenario.system
+    if scenario.study and scenario.study.secondary and config.law.plans and config.controller_settings().period == 1:
+        reason = (
+            "The locality is 1, because machines have many states and neighbours: wider patches only slow the plans."
+        )
+        return config.model_copy(update={"locality": 1}), [reason]
     near = system.communication + sp.eye_array(len(system))
     narrow = near @ np.ones(len(system))
     # A patch of two hops holds at least that of its largest neighbour.

@@ -17,7 +17,7 @@ from slsdist.control.patches.local_models import LocalModels, Tracking
 from slsdist.control.settings import ControllerSettings, check_fits
 from slsdist.design.advice import smallest_locality
 from slsdist.design.agc import with_agc_gains
-from slsdist.design.choice import choose_for_all, with_locality_for_hubs, with_model
+from slsdist.design.choice import choose_for_all, with_cheap_locality, with_model
 from slsdist.design.estimator import with_estimator
 from slsdist.design.features import Use, check_features
 from slsdist.design.loads import loads_are_local, with_offset_setting
@@ -138,7 +138,7 @@ def resolve(
         config, reasons = with_agc_gains(problem, config)
     config, estimator = with_estimator(problem, config, asked_for_no_offset=use.config.mpc.asks_for_no_offset)
     may_widen = "locality" not in config.model_fields_set
-    config, for_hubs = with_locality_for_hubs(problem.system, config)
+    config, narrowed = with_cheap_locality(problem, config)
     period = config.controller_settings().period
     starts = hardest_moves(problem) if moves is None else moves
     terminal = terminal_cost(problem, config, period, starts)
@@ -152,7 +152,7 @@ def resolve(
     return replace(
         design,
         tracking=with_adaptation(scenario, config, design.tracking),
-        reasons=[*reasons, *for_hubs, *design.reasons, *estimator.reasons],
+        reasons=[*reasons, *narrowed, *design.reasons, *estimator.reasons],
         warnings=[*design.warnings, *estimator.warnings],
         may_change=updatable or bool(scenario.outages),
         machines=scenario.study is not None,

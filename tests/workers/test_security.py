@@ -7,12 +7,12 @@ import socket
 import stat
 from pathlib import Path
 
-import numpy as np
 import psutil
 import pytest
 import zmq
 
-from slsdist.workers.wire.messages import Failure, Frame, HostHeartbeat, encode
+from slsdist.workers.wire.frames import Heads
+from slsdist.workers.wire.messages import Failure, HostHeartbeat, encode
 from slsdist.workers.wire.transport import Keys, Transport
 from tests.support import assert_same_bits, cli, events, finish, run_pids, spawn, summary, wait_for
 
@@ -69,7 +69,7 @@ def test_a_client_without_the_key_can_neither_join_read_nor_alter(held_run):
             if credentials is not keys:
                 forged.append((control, encode(keys.run, 1, 0, Failure("forged", 1))))
                 for push in [transport.connect(zmq.PUSH, inbox) for inbox in inboxes]:
-                    forged += [(push, encode(keys.run, 1, 1, Frame(number, np.ones(2)))) for number in range(300)]
+                    forged += [(push, Heads(keys.run, 1).write(1, number) + bytes(16)) for number in range(300)]
             for target, data in forged:
                 with contextlib.suppress(zmq.Again):  # the connection has been refused already
                     target.send(data)
@@ -88,11 +88,14 @@ def test_a_client_without_the_key_can_neither_join_read_nor_alter(held_run):
 
 def test_stale_malformed_and_foreign_messages_are_dropped_and_logged(held_run):
     endpoint, inboxes, key_file, release = held_run
-    keys, frame = Keys.load(key_file), Frame(1, np.ones(2))
-    junk = [b"\xc1", encode("other", 1, 0, frame), encode(keys.run, 0, 0, frame), encode(keys.run, 1, 99, frame)]
+    keys = Keys.load(key_file)
+    senders = [("other", 1, 0), (keys.run, 0, 0), (keys.run, 1, 99)]
+    messages = [encode(*sender, Failure("forged", 1)) for sender in senders]
+    frames = [Heads(run, epoch).write(sender, 1) + bytes(16) for run, epoch, sender in senders]
     with Transport(keys) as transport:
-        for target in [transport.connect(zmq.DEALER, endpoint), *(transport.connect(zmq.PUSH, at) for at in inboxes)]:
-            for data in junk:
+        targets = [(transport.connect(zmq.PUSH, at), frames) for at in inboxes]
+        for target, junk in [(transport.connect(zmq.DEALER, endpoint), messages), *targets]:
+            for data in (b"\xc1", *junk):
                 target.send(data)
         wait_for(lambda: len(events("run", "coordinator", "dropped_message")) >= 4)
         release()

@@ -8,15 +8,18 @@ from hypothesis import strategies as st
 
 import slsdist
 from slsdist.control.patches.local_models import LocalModels
+from slsdist.control.step.signals import Signals
 from slsdist.workers.wire import messages as wire
-from slsdist.workers.wire.messages import KINDS, Frame, HostHeartbeat, Models, WorkerHeartbeat
+from slsdist.workers.wire.frames import HEAD_BYTES, Heads
+from slsdist.workers.wire.messages import KINDS, HostHeartbeat, Models, StepRequest, WorkerHeartbeat
 
 
 def samples():
     scenario = slsdist.mesh_scenario(2, 2)
     model = LocalModels(scenario.system, scenario.specification, 1, 20).model(0, np.arange(4))
     heartbeat = HostHeartbeat("a", "host", 1, [WorkerHeartbeat(0, 2, "idle", 3, [1], 0.5, 0)], "")
-    return [wire.encode("run", 1, 0, body) for body in (Frame(3, np.arange(4.0)), Models([model]), heartbeat)]
+    bodies = (StepRequest(3, Signals({"x": np.arange(4.0)})), Models([model]), heartbeat)
+    return [Heads("run", 1).write(0, 3) + bytes(32), *(wire.encode("run", 1, 0, body) for body in bodies)]
 
 
 SAMPLES = samples()
@@ -34,7 +37,7 @@ PLAIN = st.recursive(
 
 def decodes_or_is_dropped(data):
     with contextlib.suppress(wire.BadMessage):
-        assert wire.decode_frame("run", 1, data)[2].dtype == float
+        assert Heads("run", 1).write(*Heads("run", 1).read(data[:HEAD_BYTES])) == data[:HEAD_BYTES]
     with contextlib.suppress(wire.BadMessage):
         message = wire.decode("run", data)
         assert type(message.body) in KINDS
@@ -63,8 +66,11 @@ def test_arbitrary_fields_in_a_good_envelope(kind, fields):
 @given(st.lists(st.floats()))
 def test_an_array_keeps_its_bits(values):
     data = np.array(values)[::2]
-    assert wire.decode("run", wire.encode("run", 2, 5, Frame(1, data))).body.data.tobytes() == data.tobytes()
-    assert wire.encode_frame("run", 2, 5, 1, data) == wire.encode("run", 2, 5, Frame(1, data))
+    sent = wire.encode("run", 2, 5, StepRequest(1, Signals({"x": data})))
+    assert wire.decode("run", sent).body.signals.states["x"].tobytes() == data.tobytes()
+
+
+STEP = KINDS.index(StepRequest)
 
 
 @pytest.mark.parametrize(
@@ -72,8 +78,8 @@ def test_an_array_keeps_its_bits(values):
     [
         ([wire.PROTOCOL + 1, "run", 1, 0, 0, [1, [[0], b""]]], "protocol version"),
         ([wire.PROTOCOL, "other", 1, 0, 0, [1, [[0], b""]]], "another run"),
-        ([wire.PROTOCOL, "run", 1, 0, 0, [1, [[2], bytes(8)]]], "shape"),
-        ([wire.PROTOCOL, "run", 1, 0, 0, ["1", [[0], b""]]], "expected int"),
+        ([wire.PROTOCOL, "run", 1, 0, STEP, [1, [{"x": [[2], bytes(8)]}, {}, {}, {}, {}], True, 0.0, True]], "shape"),
+        ([wire.PROTOCOL, "run", 1, 0, STEP, ["1", [{}] * 5, True, 0.0, True]], "expected int"),
     ],
 )
 def test_the_reason_for_a_drop_is_given(parts, reason):

@@ -49,7 +49,7 @@ class _Foreseen(NamedTuple):
     """A preview, and what it was made from."""
 
     design: Design
-    raw: RawPreview
+    content: list[object]
     preview: Preview | None
 
 
@@ -109,15 +109,16 @@ class StepPreparer:
         s = design.specification
         settings = design.settings
         varies = s.bounds.varying or s.has_prices
+        content = raw.content()
         last = self._foreseen.get(rows)
-        if varies or not (last and last.design is design and last.raw.equals(raw)):
+        if varies or not (last and last.design is design and last.content == content):
             always_steady = needs_steady_state(raw, s, settings, machines=design.machines)
             loads = settings.mpc.offset_free and not settings.local_loads
             always_steady |= loads and settings.robust  # whose margins may exclude rest
             preview = make_preview(
                 raw, s, step - self.first_step, rows, settings.mpc, always_steady=always_steady, loads=loads
             )
-            last = self._foreseen[rows] = _Foreseen(design, raw, preview)
+            last = self._foreseen[rows] = _Foreseen(design, content, preview)
         return last.preview
 
     def _needs_first_plan(self, preview: Preview | None) -> bool:

@@ -3,10 +3,11 @@
 import os
 import time
 from collections import Counter
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
+import numpy as np
 import zmq
 
 from slsdist.arrays import Floats
@@ -14,15 +15,8 @@ from slsdist.control.messaging.rounds import Exchange, Routine, drive
 from slsdist.control.step.group import Usage
 from slsdist.errors import SlsdistError
 from slsdist.workers.host.processes import IDLE, WAITING, WORKING, WorkerStatus
-from slsdist.workers.wire.messages import (
-    MAX_MESSAGE_BYTES,
-    BadMessage,
-    LogLines,
-    decode,
-    decode_frame,
-    encode,
-    encode_frame,
-)
+from slsdist.workers.wire.frames import HEAD_BYTES, Heads
+from slsdist.workers.wire.messages import MAX_MESSAGE_BYTES, BadMessage, LogLines, decode, encode
 from slsdist.workers.wire.transport import Keys, Site, Socket, Transport
 
 TICK_MS = 400  # a waiting worker shows a sign of life this often
@@ -102,7 +96,8 @@ class SocketLink(Link):
         self.peers: dict[int, Socket] = {}
         self._sent: Counter[int] = Counter()  # frames, by peer
         self._taken: Counter[int] = Counter()
-        self._early: dict[tuple[int, int], Floats] = {}  # by peer and number
+        self._heads = Heads(connection.run, epoch)
+        self._early: dict[bytes, bytes] = {}  # by their heads
         self._drops = 0
         self.while_waiting: Callable[[], None] = lambda: None
 
@@ -153,59 +148,54 @@ class SocketLink(Link):
     def exchange(self, request: Exchange) -> dict[int, Floats]:
         self.rounds += request.rounds
         self.frames += len(request.send)
-        # Encoding, sending, receiving and decoding each run as one burst. Sends and waits hand the core to
-        # other processes, and code that is resumed after that finds its caches cold.
-        head = self._run, self._epoch, self.me
+        head = self._heads.write
         sent = self._sent
-        for peer, data in [(peer, encode_frame(*head, sent[peer], values)) for peer, values in request.send.items()]:
+        for peer, values in request.send.items():
+            data = head(self.me, sent[peer]) + values.tobytes()
             self._send(self.peers[peer], data)
             sent[peer] += 1
             self.bytes_to[peer] = self.bytes_to.get(peer, 0) + len(data)
         start = time.perf_counter()
         self._status.mark(WAITING)
-        frames: dict[int, Floats] = {}
-        missing = dict(request.expect)
-        for peer, number in [key for key in self._early if key[0] in missing and key[1] == self._taken[key[0]]]:
-            self._accept(peer, self._early.pop((peer, number)), missing, frames)
-        while missing:
-            arrived: list[bytes] = []
-            due = len(missing)
-            try:
-                while len(arrived) < due:
-                    arrived.append(self.inbox.recv())
-            except zmq.Again:
-                pass
-            for data in arrived:
-                self._sort(data, missing, frames)
-            if len(arrived) < due:
-                self.show_waiting(missing)
+        frames = self._collect(request.expect)
         self.tick()
         self.wait += time.perf_counter() - start
         return frames
 
-    def _sort(self, data: bytes, missing: dict[int, int], frames: dict[int, Floats]) -> None:
+    def _collect(self, sizes: Mapping[int, int]) -> dict[int, Floats]:
+        """The next frame of each of those peers. It is known by its head, and only its length is checked."""
+        awaited = {self._heads.write(peer, self._taken[peer]): peer for peer in sizes}
+        early = [self._early.pop(head) for head in awaited if head in self._early]
+        frames = {}
+        while awaited:
+            try:
+                data = early.pop() if early else self.inbox.recv()
+            except zmq.Again:
+                self.show_waiting(awaited.values())
+                continue
+            head = data[:HEAD_BYTES]
+            peer = awaited.get(head)
+            if peer is None:
+                self._keep_or_drop(head, data)
+            elif _fits(len(data) - HEAD_BYTES, 8 * sizes[peer]):
+                frames[peer] = np.frombuffer(data, np.float64, -1, HEAD_BYTES)
+                self._taken[peer] += 1
+                del awaited[head]
+            else:
+                self._drop("malformed: a frame of the wrong length")
+        return frames
+
+    def _keep_or_drop(self, head: bytes, data: bytes) -> None:
         try:
-            sender, number, values = decode_frame(self._run, self._epoch, data)
+            sender, number = self._heads.read(head)
         except BadMessage as reason:
             return self._drop(str(reason))
         if sender not in self.peers:
-            return self._drop("foreign: not from a peer")
-        lead = number - self._taken[sender]
-        if lead == 0 and sender in missing:
-            self._accept(sender, values, missing, frames)
-        elif 0 <= lead <= MAX_LEAD:
-            self._early.setdefault((sender, number), values)
+            self._drop("foreign: not from a peer")
+        elif 0 <= number - self._taken[sender] <= MAX_LEAD:
+            self._early.setdefault(head, data)
         else:
             self._drop("stale: a frame of another round")
-
-    def _accept(self, peer: int, data: Floats, missing: dict[int, int], frames: dict[int, Floats]) -> None:
-        size = missing[peer]
-        if len(data) % size if size < 0 else len(data) != size:
-            self._drop("malformed: a frame of the wrong length")
-        else:
-            frames[peer] = data
-            self._taken[peer] += 1
-            del missing[peer]
 
     def _send(self, socket: Socket, data: bytes) -> None:
         if len(data) > MAX_MESSAGE_BYTES:
@@ -221,3 +211,8 @@ class SocketLink(Link):
         self._drops += 1
         if self._drops <= MAX_DROPS_LOGGED:
             self.send(LogLines({}, [reason]))
+
+
+def _fits(length: int, expected: int) -> bool:
+    """As in an `Exchange`, a negative length stands for any multiple."""
+    return length == expected if expected >= 0 else length % expected == 0

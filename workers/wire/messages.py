@@ -8,7 +8,6 @@
     coordinator -> worker   SnapshotRequest at a checkpoint; the answer is Snapshot...
     coordinator -> worker   LogRequest      at the end; the answer is Logged
     worker -> coordinator   LogLines        in blocks, if it cannot reach the run directory
-    worker -> worker        Frame           each round of an exchange
 
 Requests may be sent ahead, and are answered in order. Heartbeats and Assignments state how things are, not what
 changed, so losing one does no harm. No message knows of any one feature of the controller: what its stages need and
@@ -16,6 +15,7 @@ give travels as arrays by name.
 
 A message is [protocol version, run, epoch, sender, kind, fields] in msgpack, with arrays as raw buffers. The fields are
 checked against the annotations of the kind's dataclass, so nothing but plain data of the declared shape gets through.
+What workers send each other is in frames.py.
 """
 
 import dataclasses
@@ -39,7 +39,7 @@ from slsdist.control.step.signals import Signals, Snapshot
 from slsdist.plants.simulator import PlantPart
 from slsdist.records.logs import BusLogs
 
-PROTOCOL = 4
+PROTOCOL = 5
 MAX_MESSAGE_BYTES = 256 * 2**20
 SNAPSHOT_BYTES = 64 * 2**20  # a larger one travels in pieces
 COORDINATOR = -1  # the sender number of the coordinator and of agents; a worker's is its group
@@ -199,14 +199,6 @@ class Failure:
 
 
 @dataclass(frozen=True, eq=False)
-class Frame:
-    """What one group sends another in one round. `number` counts its earlier frames to that group."""
-
-    number: int
-    data: Floats
-
-
-@dataclass(frozen=True, eq=False)
 class Probe:
     """Asks a worker for the floors under the cost of this plan. Only benchmarks send it."""
 
@@ -223,7 +215,6 @@ class ProbeResult:
 
 
 KINDS = (
-    Frame,
     HostHeartbeat,
     Assignment,
     Hello,
@@ -260,24 +251,6 @@ def encode(run: str, epoch: int, sender: int, body: Any) -> bytes:
     kind = type(body)
     packed: bytes = _pack((PROTOCOL, run, epoch, sender, KINDS.index(kind), _CODECS[kind][0](body)))
     return packed
-
-
-def encode_frame(run: str, epoch: int, sender: int, number: int, data: Floats) -> bytes:
-    """The same bytes as `encode` gives for a Frame of flat data. Nearly every message is one."""
-    packed: bytes = _pack((PROTOCOL, run, epoch, sender, 0, (number, (data.shape, data.tobytes()))))
-    return packed
-
-
-def decode_frame(run: str, epoch: int, data: bytes) -> tuple[int, int, Floats]:
-    """The sender, number and data of a Frame of this epoch, by the shortest path. Anything else is bad."""
-    try:
-        version, their_run, their_epoch, sender, kind, (number, ((size,), buffer)) = msgpack.unpackb(data)
-        fits = type(sender) is type(number) is int and type(buffer) is bytes and len(buffer) / 8 == size
-        if fits and (version, their_run, their_epoch, kind) == (PROTOCOL, run, epoch, 0):
-            return sender, number, np.frombuffer(buffer)
-    except (ValueError, TypeError, msgpack.UnpackException):
-        pass
-    raise BadMessage("stale: another epoch" if decode(run, data).epoch != epoch else "malformed: not a frame")
 
 
 def decode(run: str, data: bytes) -> Envelope:

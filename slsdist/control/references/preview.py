@@ -39,20 +39,14 @@ class RawPreview:
     state_price: Floats | None = None
     input_bounds: Floats | None = None
 
-    def equals(self, other: "RawPreview") -> bool:
-        """Bit for bit."""
-        return all(_same(ours, theirs) for ours, theirs in zip(vars(self).values(), vars(other).values(), strict=True))
+    def content(self) -> list[object]:
+        """A copy that compares equal only to that of a preview with the same bits."""
+        return [(each.shape, each.tobytes()) if isinstance(each, np.ndarray) else each for each in vars(self).values()]
 
     @property
     def setpoint(self) -> Floats:
         """(n,), with the base point. A state with no target is measured from zero."""
         return self.base if self.reference is None else self.base + zero_for_nan(self.reference[0])
-
-
-def _same(a: object, b: object) -> bool:
-    if a is b or not (isinstance(a, np.ndarray) and isinstance(b, np.ndarray)):
-        return a is b
-    return a.shape == b.shape and a.tobytes() == b.tobytes()
 
 
 @dataclass(frozen=True, eq=False)
