@@ -10,7 +10,7 @@ from hashlib import sha256
 
 from slsdist.workers.wire.messages import PROTOCOL, BadMessage
 
-# The protocol's version, a digest of the run's name, the epoch, the sender, and its count of earlier frames to this peer.
+# The protocol's version, a digest of the run's name, the epoch, the sender, and its count of frames to this peer.
 _HEAD = struct.Struct("<i12siiq")
 HEAD_BYTES = _HEAD.size
 
