@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 C_SOURCES := setup.py $(wildcard slsdist/compiled/*.[ch])
 
-.PHONY: run test test-lowest test-slow test-cluster mutate lint docs pictures test-install install clean
+.PHONY: run test test-lowest test-slow test-cluster test-builds wheel mutate lint docs pictures test-install install clean
 
 run: install  ## the paper's grid; pass options as ARGS="--mesh 8x8"
 	$(BIN)/slsdist run $(ARGS)
@@ -23,6 +23,15 @@ test-slow: $(VENV)/.dev  ## long tests: large cases, ANDES, the paper's 30 trial
 test-cluster: $(VENV)/.dev $(VENV)/mpi/openmpi $(VENV)/mpi/impi-rt  ## needs root and the packages that .ci/run lists
 	$(BIN)/pytest -m cluster $(ARGS)
 
+test-builds: $(VENV)/.dev  ## the compiled code under gcc, clang and the sanitizers
+	tests/compiled/builds.sh $(BIN)/python
+
+wheel: | $(BIN)/pip  ## a manylinux wheel in dist, for any Python from 3.11 on; it needs no compiler
+	$(BIN)/pip install --quiet auditwheel build patchelf
+	rm -rf build/wheel
+	$(BIN)/python -m build --outdir build/wheel >/dev/null
+	PATH="$(abspath $(BIN)):$$PATH" auditwheel repair --plat manylinux2014_$$(uname -m) --wheel-dir dist build/wheel/*.whl
+
 mutate: $(VENV)/.dev  ## deliberate bugs in the control logic that no test notices; it takes over an hour
 	$(BIN)/pip install --quiet --editable '.[mutate]'
 	$(BIN)/mutmut run $(ARGS)
@@ -31,6 +40,7 @@ mutate: $(VENV)/.dev  ## deliberate bugs in the control logic that no test notic
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
+	$(BIN)/clang-format --dry-run --Werror $(filter-out setup.py,$(C_SOURCES))
 	$(BIN)/mypy --strict -p slsdist
 
 docs: $(VENV)/.dev  ## the manual with its API reference, in build/manual
@@ -39,7 +49,7 @@ docs: $(VENV)/.dev  ## the manual with its API reference, in build/manual
 pictures: $(VENV)/.dev  ## runs the lessons, and puts their pictures in docs/images
 	SLSDIST_KEEP_PICTURES=1 $(BIN)/pytest -m slow tests/test_docs.py -k lesson
 
-test-install:  ## installs the committed tree from a wheel and, with clang, from a git URL, and runs it elsewhere
+test-install:  ## installs the committed tree from a wheel and from a git URL, both with no compiler, and runs it elsewhere
 	PYTHON=$(PYTHON) tests/install.sh
 
 install: $(VENV)/.installed
@@ -66,4 +76,4 @@ $(VENV)/mpi/%: | $(BIN)/pip
 	$(BIN)/pip install --quiet --ignore-installed --no-warn-script-location --prefix $@ $*
 
 clean:
-	rm -rf $(VENV) build mutants *.egg-info
+	rm -rf $(VENV) build dist mutants *.egg-info slsdist/compiled/_*.so slsdist/compiled/_interface.py

@@ -1,6 +1,11 @@
 """Only the part in C is declared here; the rest is in pyproject.toml."""
 
+import os
 import platform
+import shlex
+import shutil
+import sys
+import sysconfig
 from pathlib import Path
 
 from setuptools import Extension, setup
@@ -24,7 +29,14 @@ libraries = [
     for name, flags in BUILDS.items()
 ]
 
+# A machine with no C compiler borrows Zig's for the build.
+has_compiler = shutil.which((os.environ.get("CC") or sysconfig.get_config_var("CC")).split()[0])
+if not has_compiler:
+    os.environ["CC"] = f"{shlex.quote(sys.executable)} -m ziglang cc -mcpu=baseline"
+    os.environ["LDSHARED"] = f"{os.environ['CC']} -shared"
+
 setup(
+    setup_requires=[] if has_compiler else ["ziglang"],
     ext_modules=libraries,
     cffi_modules=[f"{SOURCE}/describe.py:interface"],
     options={"bdist_wheel": {"py_limited_api": "cp311"}},

@@ -4,8 +4,8 @@
 #define NEVER INT32_MAX
 #define NO_SIGNAL -1
 
-/* What the runs of one patch are made from. by_hops: its signals, nearest first, so that buses of a like shape have their
- * terms in like places. alive: for each signal, the first step at which it may be other than zero. */
+/* What the runs of one patch are made from. by_hops: its signals, nearest first, so that buses of a like shape have
+ * their terms in like places. alive: for each signal, the first step at which it may be other than zero. */
 typedef struct {
     const Patch *patch;
     Horizon horizon;
@@ -13,7 +13,8 @@ typedef struct {
     int32_t *alive;
 } Draft;
 
-/* Lowers `since`, for each signal, to the first step at which it follows from a free input or from an earlier signal. */
+/* Lowers `since`, for each signal, to the first step at which it follows from a free input or from an earlier signal.
+ */
 static void find_first_steps(const Patch *p, Horizon h, int32_t *since) {
     for (int64_t k = 0; k < h.horizon; k++) {
         const Step *step = step_at(h, k);
@@ -44,13 +45,15 @@ static void add_run(Responses *r, Run run) {
     r->runs++;
 }
 
-/* The states or the inputs that are variables of the step and are ever other than zero, as signals. Returns their count. */
+/* The states or the inputs that are variables of the step and are ever other than zero, as signals. Returns their
+ * count. */
 static int64_t list_kept(const Draft *d, const Step *step, bool states, int64_t *signals) {
     const Patch *p = d->patch;
     int64_t count = 0;
     EACH(i, p->width) {
         const int64_t signal = d->by_hops[i];
-        if ((signal >= p->m) == states && step->kept[variable_of(p, signal)] && d->alive[signal] != NEVER) signals[count++] = signal;
+        if ((signal >= p->m) == states && step->kept[variable_of(p, signal)] && d->alive[signal] != NEVER)
+            signals[count++] = signal;
     }
     return count;
 }
@@ -113,7 +116,8 @@ static bool add_patch(Responses *r, const Patch *p, const int64_t *hops, int32_t
     if (!find_steps(p, &d.horizon, false, NULL, pool)) return false;
     const Horizon h = d.horizon;
     for (int64_t distance = 0, count = 0; count < p->width; distance++)
-        EACH(signal, p->width) if (hops[signal] == distance) d.by_hops[count++] = signal;
+        EACH(signal, p->width)
+            if (hops[signal] == distance) d.by_hops[count++] = signal;
     EACH(signal, p->width) {
         since[signal] = NEVER;
         d.alive[signal] = is_own(p, variable_of(p, signal)) ? -1 : NEVER;

@@ -8,15 +8,17 @@
 static void pull_back(const Patch *p, const Step *step, const double *X, double *out) {
     const int64_t width = p->width;
     memset(out, 0, sizeof(double) * width * width);
-    EACH(i, width) EACH(j, width) add_row(out + j * width, step->moves[i * width + j], X + i * width, width);
+    EACH(i, width)
+        EACH(j, width) add_row(out + j * width, step->moves[i * width + j], X + i * width, width);
 }
 
 static void transpose(double *X, int64_t width) {
-    EACH(i, width) EACH(j, i) {
-        const double upper = X[j * width + i];
-        X[j * width + i] = X[i * width + j];
-        X[i * width + j] = upper;
-    }
+    EACH(i, width)
+        EACH(j, i) {
+            const double upper = X[j * width + i];
+            X[j * width + i] = X[i * width + j];
+            X[i * width + j] = upper;
+        }
 }
 
 /* In place, by Gauss-Jordan. The states' block becomes their cost-to-go, and a free input's row minus its gain. */
@@ -28,7 +30,8 @@ static void eliminate_inputs(const Patch *p, const Step *step, double *H, double
         double *row = H + j * width;
         const double pivot = most(row[j], ROUNDING * diagonal[j]);
         EACH(i, width) row[i] /= pivot;
-        EACH(i, width) if (i != j) add_row(H + i * width, -H[i * width + j], row, width);
+        EACH(i, width)
+            if (i != j) add_row(H + i * width, -H[i * width + j], row, width);
     }
 }
 
@@ -41,18 +44,22 @@ static void find_gains(const Patch *p, Horizon h, const double *weight, double *
     if (pool->failed) return;
     for (int64_t k = h.horizon - 1; k >= 0; k--) {
         memcpy(W, weight, sizeof(double) * width * width);
-        EACH(i, p->n) EACH(j, p->n) W[(p->m + i) * width + p->m + j] += (H[i * width + j] + H[j * width + i]) / 2;
+        EACH(i, p->n)
+            EACH(j, p->n) W[(p->m + i) * width + p->m + j] += (H[i * width + j] + H[j * width + i]) / 2;
         pull_back(p, step_at(h, k), W, half);
         transpose(half, width);
         pull_back(p, step_at(h, k), half, H);
         eliminate_inputs(p, step_at(h, k), H, half);
-        EACH(i, p->m) EACH(j, p->n) gains[(k * p->m + i) * p->n + j] = -H[(p->n + i) * width + j];
+        EACH(i, p->m)
+            EACH(j, p->n) gains[(k * p->m + i) * p->n + j] = -H[(p->n + i) * width + j];
     }
 }
 
 /* out += A X, for an X of so many columns */
-static void add_product(double *out, const double *A, int64_t rows, int64_t inner, int64_t stride, const double *X, int64_t columns) {
-    EACH(i, rows) EACH(j, inner) add_row(out + i * columns, A[i * stride + j], X + j * columns, columns);
+static void add_product(double *out, const double *A, int64_t rows, int64_t inner, int64_t stride, const double *X,
+                        int64_t columns) {
+    EACH(i, rows)
+        EACH(j, inner) add_row(out + i * columns, A[i * stride + j], X + j * columns, columns);
 }
 
 static void simulate(const Patch *p, Horizon h, const double *gains, double *response, double *signals) {
@@ -82,13 +89,15 @@ static double residual_of(const Patch *p, int64_t horizon, const double *respons
         EACH(i, rows * own) unmet[i] = i < p->n * own && k + 1 < horizon ? -x[p->width * own + i] : 0;
         add_product(unmet, p->dynamics, p->n, p->width, p->width, x, own);
         add_product(unmet + p->n * own, p->ring, p->rows, p->width, p->width, x, own);
-        EACH(i, rows) EACH(j, own) sums[j] += fabs(unmet[i * own + j]);
+        EACH(i, rows)
+            EACH(j, own) sums[j] += fabs(unmet[i * own + j]);
     }
     EACH(j, own) largest = larger(largest, sums[j]);
     return largest;
 }
 
-double slsdist_fir_column(const PatchShape *shape, const double *dynamics, const double *ring, const double *units, const double *Q, const double *R, int64_t horizon, const uint8_t *silent, double *response) {
+double slsdist_fir_column(const PatchShape *shape, const double *dynamics, const double *ring, const double *units,
+                          const double *Q, const double *R, int64_t horizon, const uint8_t *silent, double *response) {
     Pool pool = {0};
     const Patch p = natural_patch(*shape, dynamics, ring, units, &pool);
     const int64_t own = p.end_own - p.first_own;
@@ -98,14 +107,21 @@ double slsdist_fir_column(const PatchShape *shape, const double *dynamics, const
     double residual = INFINITY;
     Horizon h = {.horizon = horizon};
     if (find_steps(&p, &h, true, silent, &pool)) {
-        EACH(i, p.m) EACH(j, p.m) weight[i * p.width + j] = R[i * p.m + j] * units[p.n + i] * units[p.n + j];
-        EACH(i, p.n) EACH(j, p.n) weight[(p.m + i) * p.width + p.m + j] = Q[i * p.n + j] * units[i] * units[j];
+        EACH(i, p.m)
+            EACH(j, p.m) weight[i * p.width + j] = R[i * p.m + j] * units[p.n + i] * units[p.n + j];
+        EACH(i, p.n)
+            EACH(j, p.n) weight[(p.m + i) * p.width + p.m + j] = Q[i * p.n + j] * units[i] * units[j];
         find_gains(&p, h, weight, gains, &pool);
         simulate(&p, h, gains, response, signals);
         drop_rounding(response, horizon * p.width * own);
-        if (silent) EACH(i, horizon * p.width) if (silent[i]) EACH(j, own) response[i * own + j] = 0;
+        if (silent)
+            EACH(i, horizon * p.width)
+                if (silent[i])
+                    EACH(j, own) response[i * own + j] = 0;
         residual = residual_of(&p, horizon, response, &pool);
-        EACH(k, horizon) EACH(i, p.width) EACH(j, own) response[(k * p.width + i) * own + j] *= units[i] / units[p.first_own + j];
+        EACH(k, horizon)
+            EACH(i, p.width)
+                EACH(j, own) response[(k * p.width + i) * own + j] *= units[i] / units[p.first_own + j];
     }
     empty(&pool);
     return pool.failed ? -1 : residual;

@@ -44,7 +44,8 @@ void start_holders(const Loop *s) {
 }
 
 static bool is_at_work(const Loop *s, const Team *team) {
-    EACH(lane, team->lanes) if (team->bus[lane] >= 0 && !s->stopping->stopped[team->bus[lane]]) return true;
+    EACH(lane, team->lanes)
+        if (team->bus[lane] >= 0 && !s->stopping->stopped[team->bus[lane]]) return true;
     return false;
 }
 
@@ -68,7 +69,8 @@ void column_steps(const Loop *s, bool reweigh, bool keep_squares) {
     for (Team *team = c->team; team < c->team + c->teams; team++) {
         if (!is_at_work(s, team)) continue;
         if (reweigh && has_new_penalties(s, team)) steps_of(team)->reweigh(s, team);
-        EACH(lane, team->lanes) if (team->bus[lane] >= 0) release(s, team->bus[lane], late);
+        EACH(lane, team->lanes)
+            if (team->bus[lane] >= 0) release(s, team->bus[lane], late);
         if (is_at_work(s, team)) steps_of(team)->step(s, team, keep_squares);
     }
 }

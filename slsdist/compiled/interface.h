@@ -3,8 +3,8 @@
  * cffi reads this file too, so it has no preprocessor lines. Python owns every array, and checks its type and length.
  * A pointer that is marked "or none" may be null.
  *
- * A bus has two roles. As a *holder* it keeps copies of its patch's entries, or a response on them, and takes the column
- * step. As an *owner* it keeps its own entries, and takes the row step. Its copies lie in *slots*.
+ * A bus has two roles. As a *holder* it keeps copies of its patch's entries, or a response on them, and takes the
+ * column step. As an *owner* it keeps its own entries, and takes the row step. Its copies lie in *slots*.
  */
 
 /* ---- The column step: team.h ---- */
@@ -29,7 +29,7 @@ typedef struct {
 typedef struct {
     int64_t teams, stages;
     Team *team;
-    const Stage *stage; /* (teams, stages) */
+    const Stage *stage;      /* (teams, stages) */
     const int32_t *line_end; /* among its stage's terms */
     const int32_t *across;   /* for each term of a line: its column or row, in ascending order */
     const double *values;
@@ -91,17 +91,17 @@ enum Fate { DELIVERED, DROPPED, LINK_DOWN };
 /* The *known* buses are those in the group's patches. A *link* goes from one of those to the patch's bus. */
 typedef struct {
     int64_t known, peers;
-    const int64_t *own;        /* each of the group's buses, among the known ones */
-    const int64_t *first_link; /* of each of the group's buses, and their end */
-    const int64_t *sender;     /* of each link */
-    const int64_t *speakers;   /* the known buses whose words go in frames */
-    Word *word;                /* of each known bus */
-    uint8_t *gone;             /* the known buses that were heard to have left */
-    uint8_t *wanted;           /* those in the patch of an owner that is at work */
-    uint8_t *reweighs;         /* those that may have penalties to take up */
+    const int64_t *own;          /* each of the group's buses, among the known ones */
+    const int64_t *first_link;   /* of each of the group's buses, and their end */
+    const int64_t *sender;       /* of each link */
+    const int64_t *speakers;     /* the known buses whose words go in frames */
+    Word *word;                  /* of each known bus */
+    uint8_t *gone;               /* the known buses that were heard to have left */
+    uint8_t *wanted;             /* those in the patch of an owner that is at work */
+    uint8_t *reweighs;           /* those that may have penalties to take up */
     const uint8_t *hears_frames; /* for each of the group's buses */
-    const uint8_t *fate;       /* or none: of each link in this round */
-    Word *last_heard;          /* with `fate`: on each link */
+    const uint8_t *fate;         /* or none: of each link in this round */
+    Word *last_heard;            /* with `fate`: on each link */
     Peer *peer;
     double *frames;
 } News;
@@ -199,7 +199,7 @@ typedef struct {
 
     /* Where it is. Set `resume_at` to zero for a new solve. */
     int64_t resume_at, iteration, judged, rounds_to_holders, rounds_to_owners;
-    int64_t rows;   /* of numbers for each slot, in this round */
+    int64_t rows; /* of numbers for each slot, in this round */
     int64_t relaxed_at;
 } Loop;
 
@@ -250,7 +250,8 @@ int64_t slsdist_admissible(Responses *responses);
 /* One bus's columns of the localized FIR H2 response, in the user's units: fir.c. Q and R are on the patch.
  * silent: or none, (horizon, states + inputs). response: (horizon, states + inputs, own states).
  * Returns the residual of a `Column`; infinity if there is no such response, and -1 if there is no memory. */
-double slsdist_fir_column(const PatchShape *shape, const double *dynamics, const double *ring, const double *units, const double *Q, const double *R, int64_t horizon, const uint8_t *silent, double *response);
+double slsdist_fir_column(const PatchShape *shape, const double *dynamics, const double *ring, const double *units,
+                          const double *Q, const double *R, int64_t horizon, const uint8_t *silent, double *response);
 
 /* ---- The lasting part of a model's errors: lasting.c. `rows` is (HISTORY_ROWS, signals) ---- */
 

@@ -18,7 +18,9 @@
 #define WIDEST 2
 #endif
 
-#define SMALLEST_SIZE 1e-150 /* of a solution: a plant that settles gets below this, where numbers begin to underflow */
+#define SMALLEST_SIZE                                                                               \
+    1e-150 /* of a solution: a plant that settles gets below this, where numbers begin to underflow \
+            */
 
 INLINE double least(double a, double b) { return a < b ? a : b; }
 INLINE double most(double a, double b) { return a > b ? a : b; }

@@ -1,23 +1,25 @@
 /* Tells the lasting part of some errors from their noise, with no knowledge of either's size.
  *
  * Each signal keeps the mean of its errors since their level last changed. A change is found as in a generalized
- * likelihood ratio test: the latest few errors agree with each other, and differ from that mean by more than chance. The
- * mean counts only as far as it differs from zero by more than chance too. So noise and single pushes leave the estimate
- * at zero, a large load is taken up in two steps, and a small one once it has shown for long enough.
+ * likelihood ratio test: the latest few errors agree with each other, and differ from that mean by more than chance.
+ * The mean counts only as far as it differs from zero by more than chance too. So noise and single pushes leave the
+ * estimate at zero, a large load is taken up in two steps, and a small one once it has shown for long enough.
  */
 #include "internal.h"
 
-#define RECENT 16     /* errors, within which a change is looked for */
-#define LONGEST 200   /* errors, beyond which a mean forgets */
-#define CHANGE 3.4    /* standard errors, where the noise is known */
-#define LASTING 3.1   /* likewise */
-#define SLOW 0.03     /* the share of a new sample in one estimate of the noise */
-#define FAST 0.25     /* and in the other */
-#define LONE 6.0      /* times the usual square of a change: the most that one counts as */
-#define QUIETER 50.0  /* the factor by which the fast estimate must be smaller, in order to count */
+#define RECENT 16        /* errors, within which a change is looked for */
+#define LONGEST 200      /* errors, beyond which a mean forgets */
+#define CHANGE 3.4       /* standard errors, where the noise is known */
+#define LASTING 3.1      /* likewise */
+#define SLOW 0.03        /* the share of a new sample in one estimate of the noise */
+#define FAST 0.25        /* and in the other */
+#define LONE 6.0         /* times the usual square of a change: the most that one counts as */
+#define QUIETER 50.0     /* the factor by which the fast estimate must be smaller, in order to count */
 #define AMONG_PUSHES 3.9 /* standard errors, for both, where there is no steady noise */
-#define SURE 150.0    /* times its scatter: a run this large, that also dwarfs all noise so far, is a load however short */
-#define STILL 1e-3    /* of the noise: a change that is smaller shows that there is none */
+#define SURE                                                                                                          \
+    150.0          /* times its scatter: a run this large, that also dwarfs all noise so far, is a load however short \
+                    */
+#define STILL 1e-3 /* of the noise: a change that is smaller shows that there is none */
 #define ROUNDING 1e-12 /* of the values whose difference an error is */
 
 /* One signal's column of the history.
@@ -48,13 +50,15 @@ static double student(double standard_errors, double freedom) {
 
 /* Where errors have stood still, what looks like noise is rare pushes. */
 static bool has_stood_still(const History *h) {
-    EACH(i, RECENT - 1) if (h->seen > i + 1 && square(h->recent[i + 1] - h->recent[i]) <= square(STILL) * h->slow) return true;
+    EACH(i, RECENT - 1)
+        if (h->seen > i + 1 && square(h->recent[i + 1] - h->recent[i]) <= square(STILL) * h->slow) return true;
     return false;
 }
 
 /* Whether the evidence is beyond the square of what chance may add to one error, in a run of that length and scatter.
  * If so, it returns that share of the evidence, and else 1. Among pushes, a run must vouch for itself. */
-static double by_chance(const History *h, bool among_pushes, double evidence, double standard_errors, double scatter, double length) {
+static double by_chance(const History *h, bool among_pushes, double evidence, double standard_errors, double scatter,
+                        double length) {
     const double noise = least(h->slow, QUIETER * h->fast);
     double chance;
     if (evidence <= 0) return 1;
@@ -90,7 +94,8 @@ static void add_error(History *h, double error) {
     memmove(h->recent + 1, h->recent, sizeof(double) * (RECENT - 1));
     h->recent[0] = error;
     h->seen++;
-    /* The noise shows in the changes. One that dwarfs both the usual ones and the next is a lone jump, and is cut down. */
+    /* The noise shows in the changes. One that dwarfs both the usual ones and the next is a lone jump, and is cut down.
+     */
     const double latest = square(h->recent[1] - h->recent[0]) / 2;
     const double before = square(h->recent[2] - h->recent[1]) / 2;
     const double sample = h->seen > 2 ? least(before, LONE * most(latest, h->slow)) : 0;
@@ -98,7 +103,8 @@ static void add_error(History *h, double error) {
     h->slow += most(SLOW, at_first) * (sample - h->slow);
     h->fast += most(FAST, at_first) * (sample - h->fast);
     h->length = least(h->length + 1, LONGEST);
-    h->scatter = h->scatter + (h->length > 1) * square(error - h->mean) / h->length - h->scatter / most(h->length - 1, 1);
+    h->scatter =
+        h->scatter + (h->length > 1) * square(error - h->mean) / h->length - h->scatter / most(h->length - 1, 1);
     h->mean += (error - h->mean) / h->length;
     find_change(h);
 }

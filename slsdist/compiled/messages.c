@@ -25,13 +25,16 @@ static void write_frame(const Loop *s, Peer *peer, enum Need way) {
     EACH(row, s->rows) {
         const double *offered = route->heard + row * route->positions;
         const double *told = told_values(s, row);
-        if (way == TO_HOLDERS) RANGE(i, peer->first_arriving, peer->end_arriving) *next++ = offered[route->arriving[i]];
-        else RANGE(i, peer->first_leaving, peer->end_leaving) {
-            const int32_t slot = route->leaving[i];
-            *next++ = s->on_copies ? s->columns->share[slot] * told[slot] : told[slot];
-        }
+        if (way == TO_HOLDERS)
+            RANGE(i, peer->first_arriving, peer->end_arriving) *next++ = offered[route->arriving[i]];
+        else
+            RANGE(i, peer->first_leaving, peer->end_leaving) {
+                const int32_t slot = route->leaving[i];
+                *next++ = s->on_copies ? s->columns->share[slot] * told[slot] : told[slot];
+            }
     }
-    const int64_t values = way == TO_HOLDERS ? peer->end_leaving - peer->first_leaving : peer->end_arriving - peer->first_arriving;
+    const int64_t values =
+        way == TO_HOLDERS ? peer->end_leaving - peer->first_leaving : peer->end_arriving - peer->first_arriving;
     peer->sent = next - frame;
     peer->due = PER_WORD * (peer->end_heard - peer->first_heard) + s->rows * values;
 }
@@ -48,14 +51,17 @@ static void read_frame(const Loop *s, const Peer *peer, enum Need way) {
         double *heard = route->heard + row * route->positions;
         double *arrived = route->arrived + row * route->arrivals;
         const int64_t landing = route->first_landing;
-        if (way == TO_HOLDERS) RANGE(i, landing + peer->first_leaving, landing + peer->end_leaving) {
-            if (!(route->unheard && route->unheard[i])) heard[i] = *next;
-            next++;
-        }
-        else RANGE(i, peer->first_arriving, peer->end_arriving) {
-            if (!(route->unsent && route->unsent[i] && row == 0)) arrived[i] = *next; /* the squares are sent until they arrive */
-            next++;
-        }
+        if (way == TO_HOLDERS)
+            RANGE(i, landing + peer->first_leaving, landing + peer->end_leaving) {
+                if (!(route->unheard && route->unheard[i])) heard[i] = *next;
+                next++;
+            }
+        else
+            RANGE(i, peer->first_arriving, peer->end_arriving) {
+                if (!(route->unsent && route->unsent[i] && row == 0))
+                    arrived[i] = *next; /* the squares are sent until they arrive */
+                next++;
+            }
     }
 }
 
@@ -103,7 +109,9 @@ void add_up(const Loop *s) {
     const int64_t *bounds = s->owners->bounds;
     EACH(row, s->rows) {
         double *sums = route->sums + row * route->positions;
-        EACH(bus, s->owners->buses) if (!s->stopping->done[bus]) RANGE(e, bounds[bus], bounds[bus + 1]) sums[e] = 0;
+        EACH(bus, s->owners->buses)
+            if (!s->stopping->done[bus])
+                RANGE(e, bounds[bus], bounds[bus + 1]) sums[e] = 0;
         if (s->on_copies) add_stretches(route, row, told_values(s, row), s->columns->share, s->stopping->bus);
         else add_stretches(route, row, told_values(s, row), NULL, s->stopping->bus);
     }

@@ -16,7 +16,8 @@
 /* Of the smooth cost. */
 double gradient(const Owners *o, const double *z, int64_t e) {
     double found = o->curvature[e] * z[e];
-    if (o->first_beyond) RANGE(k, o->first_beyond[e], o->first_beyond[e + 1]) found += o->beyond_value[k] * z[o->beyond_column[k]];
+    if (o->first_beyond)
+        RANGE(k, o->first_beyond[e], o->first_beyond[e + 1]) found += o->beyond_value[k] * z[o->beyond_column[k]];
     return o->linear ? found + o->linear[e] : found;
 }
 
@@ -58,8 +59,10 @@ static void aim(const Loop *s, int64_t first, int64_t end) {
         return;
     }
     RANGE(e, first, end) y[e] = sums[e];
-    if (s->iteration) RANGE(e, first, end) sums[e] = a * (y[e] - o->z[e]) + (o->z[e] + o->u[e]);
-    else RANGE(e, first, end) sums[e] = y[e] + gradient(o, y, e) / o->rho[e];
+    if (s->iteration)
+        RANGE(e, first, end) sums[e] = a * (y[e] - o->z[e]) + (o->z[e] + o->u[e]);
+    else
+        RANGE(e, first, end) sums[e] = y[e] + gradient(o, y, e) / o->rho[e];
 }
 
 /* True if the bus is to wait for OSQP all the same. */
@@ -74,21 +77,25 @@ static bool solve_in_closed_form(const Loop *s, int64_t bus) {
     double *restrict unbounded = o->scratch;
     uint8_t kinds = 0;
 
-    if (o->linear) EACH(i, count) unbounded[i] = (rho[i] * target[i] - o->linear[first + i]) / (rho[i] + curvature[i]);
-    else EACH(i, count) unbounded[i] = rho[i] * target[i] / (rho[i] + curvature[i]);
+    if (o->linear)
+        EACH(i, count) unbounded[i] = (rho[i] * target[i] - o->linear[first + i]) / (rho[i] + curvature[i]);
+    else
+        EACH(i, count) unbounded[i] = rho[i] * target[i] / (rho[i] + curvature[i]);
     EACH(i, count) next[i] = clipped(unbounded[i], o->lower[first + i], o->upper[first + i]);
     EACH(i, count) kinds |= o->kind[first + i];
-    if (kinds & GIVES_WAY) EACH(i, count) {
-        if (next[i] == unbounded[i] || !(o->kind[first + i] & GIVES_WAY)) continue;
-        const double give = o->penalty[first + i] / (rho[i] + curvature[i]);
-        next[i] = clipped(next[i], unbounded[i] - give, unbounded[i] + give);
-    }
+    if (kinds & GIVES_WAY)
+        EACH(i, count) {
+            if (next[i] == unbounded[i] || !(o->kind[first + i] & GIVES_WAY)) continue;
+            const double give = o->penalty[first + i] / (rho[i] + curvature[i]);
+            next[i] = clipped(next[i], unbounded[i] - give, unbounded[i] + give);
+        }
 
     bool constrained = o->knots && follow_rates(o, bus, unbounded, next);
     if (o->closed_form) return o->full[bus];
     const int64_t width = count / o->horizon;
     const int64_t inputs = o->input_starts[bus + 1] - o->input_starts[bus];
-    EACH(k, o->horizon) RANGE(i, k * width, k * width + inputs) constrained |= next[i] != unbounded[i];
+    EACH(k, o->horizon)
+        RANGE(i, k * width, k * width + inputs) constrained |= next[i] != unbounded[i];
     return constrained || o->full[bus];
 }
 
@@ -103,7 +110,8 @@ static void offer_penalties(const Loop *s, int64_t bus) {
         changed |= magnitude(penalty) ^ magnitude(offered[e]);
         offered[e] = penalty;
     }
-    if (changed) RANGE(link, news->first_link[bus], news->first_link[bus + 1]) news->reweighs[news->sender[link]] = true;
+    if (changed)
+        RANGE(link, news->first_link[bus], news->first_link[bus + 1]) news->reweighs[news->sender[link]] = true;
 }
 
 /* The first z and u. Responses keep those of a warm start. */
@@ -112,11 +120,13 @@ static void accept_start(const Loop *s, int64_t bus) {
     const int64_t first = o->bounds[bus];
     const int64_t end = o->bounds[bus + 1];
     double *offered = s->route->heard;
-    if (s->on_copies || !s->warm) RANGE(e, first, end) {
-        o->z[e] = offered[e];
-        o->u[e] = s->route->sums[e] - o->z[e];
-    }
-    if (!s->on_copies) RANGE(e, first, end) offered[e] = o->rho[e] * (o->z[e] - o->y[e] - o->u[e]);
+    if (s->on_copies || !s->warm)
+        RANGE(e, first, end) {
+            o->z[e] = offered[e];
+            o->u[e] = s->route->sums[e] - o->z[e];
+        }
+    if (!s->on_copies)
+        RANGE(e, first, end) offered[e] = o->rho[e] * (o->z[e] - o->y[e] - o->u[e]);
     offer_penalties(s, bus);
 }
 
@@ -136,21 +146,27 @@ static void accept_iterate(const Loop *s, int64_t bus) {
     double *restrict move = gap + count;
     double *restrict dual = move + count;
 
-    if (s->on_copies) EACH(i, count) gap[i] = (target[i] - z[i] - u[i]) / a;
-    else EACH(i, count) gap[i] = y[i] - offered[i];
+    if (s->on_copies)
+        EACH(i, count) gap[i] = (target[i] - z[i] - u[i]) / a;
+    else
+        EACH(i, count) gap[i] = y[i] - offered[i];
     EACH(i, count) {
         move[i] = offered[i] - z[i];
         dual[i] = fabs(o->rho[first + i] * move[i]);
         z[i] = offered[i];
     }
-    if (s->on_copies) EACH(i, count) y[i] = z[i];
-    else EACH(i, count) offered[i] = o->rho[first + i] * ((2 - a) * u[i] - 2 * (target[i] - z[i]) + gap[i]);
+    if (s->on_copies)
+        EACH(i, count) y[i] = z[i];
+    else
+        EACH(i, count) offered[i] = o->rho[first + i] * ((2 - a) * u[i] - 2 * (target[i] - z[i]) + gap[i]);
     EACH(i, count) u[i] = target[i] - z[i];
 
     double primal = s->stopping->stopped[bus] || !s->on_copies ? 0 : s->columns->disagreement[bus];
     if (!s->on_copies) primal = largest_product(gap, o->per_residual_unit + first, count);
-    if (o->least_gap) EACH(i, count) gap[i] = larger(gap[i], o->least_gap[first + i]);
-    if (o->added_dual) EACH(i, count) dual[i] += fabs(o->added_dual[first + i]);
+    if (o->least_gap)
+        EACH(i, count) gap[i] = larger(gap[i], o->least_gap[first + i]);
+    if (o->added_dual)
+        EACH(i, count) dual[i] += fabs(o->added_dual[first + i]);
     judge(s, bus, primal, gap, dual);
 
     if (adapts(s)) {
@@ -158,7 +174,8 @@ static void accept_iterate(const Loop *s, int64_t bus) {
         offer_penalties(s, bus);
     }
     /* Part of the pull comes from the gap, and that part goes by the new penalties. */
-    if (!s->on_copies) EACH(i, count) offered[i] -= o->rho[first + i] * (y[i] - z[i]);
+    if (!s->on_copies)
+        EACH(i, count) offered[i] -= o->rho[first + i] * (y[i] - z[i]);
 }
 
 static void accept(const Loop *s, int64_t bus) {
@@ -184,7 +201,8 @@ bool row_steps(const Loop *s) {
 }
 
 void accept_waiting(const Loop *s) {
-    EACH(bus, s->owners->buses) if (s->owners->waiting[bus]) accept(s, bus);
+    EACH(bus, s->owners->buses)
+        if (s->owners->waiting[bus]) accept(s, bus);
 }
 
 /* Counts the entries at a bound; and if they are asked for, gives the forces of the bounds, as in a `Solution`. */
@@ -204,7 +222,8 @@ void conclude(const Loop *s) {
             if (!o->force) continue;
             o->force[e] = o->rho[e] * o->u[e] - gradient(o, o->z, e);
             o->bound_sizes[e] = size;
-            o->saturated[e] = at_bound && fabs(o->force[e]) > SATURATED * o->base[e] * size ? (above < below ? 1 : -1) : 0;
+            o->saturated[e] =
+                at_bound && fabs(o->force[e]) > SATURATED * o->base[e] * size ? (above < below ? 1 : -1) : 0;
         }
         s->stopping->active[bus] = active;
         const double least_bound = SMALLEST_BOUND * s->stopping->bus[bus].news.size;

@@ -29,12 +29,14 @@ void empty(Pool *pool) {
 void drop_rounding(double *values, int64_t count) {
     int64_t largest = 0;
     EACH(i, count) largest = raised(largest, values[i]);
-    EACH(i, count) if (fabs(values[i]) < ROUNDING * of_magnitude(largest)) values[i] = 0;
+    EACH(i, count)
+        if (fabs(values[i]) < ROUNDING * of_magnitude(largest)) values[i] = 0;
 }
 
 /* Gauss-Jordan elimination on the rows from `done` on, with pivots among the variables from `first` to `end`.
  * It notes each row's pivot, and returns how many rows have one. */
-static int64_t eliminate(const Patch *p, double *rows, int64_t count, int64_t done, int64_t first, int64_t end, int64_t *pivots) {
+static int64_t eliminate(const Patch *p, double *rows, int64_t count, int64_t done, int64_t first, int64_t end,
+                         int64_t *pivots) {
     const int64_t width = p->width;
     double tolerance = 0;
     for (; done < count; done++) {
@@ -57,13 +59,16 @@ static int64_t eliminate(const Patch *p, double *rows, int64_t count, int64_t do
             rows[row * width + j] = pivot_row[j];
             pivot_row[j] = value / pivot;
         }
-        EACH(i, count) if (i != done) add_row(rows + i * width, -rows[i * width + pivots[done]], pivot_row, width);
+        EACH(i, count)
+            if (i != done) add_row(rows + i * width, -rows[i * width + pivots[done]], pivot_row, width);
     }
-    RANGE(i, done, count) RANGE(j, first, end) rows[i * width + j] = 0;
+    RANGE(i, done, count)
+        RANGE(j, first, end) rows[i * width + j] = 0;
     return done;
 }
 
-/* The ring stays at rest, the next state obeys the ties of the `later` step, and the `silent` are zero. Returns the count. */
+/* The ring stays at rest, the next state obeys the ties of the `later` step, and the `silent` are zero. Returns the
+ * count. */
 static int64_t write_conditions(const Patch *p, const Step *later, const uint8_t *silent, double *rows) {
     double *row = rows + p->rows * p->width;
     memcpy(rows, p->ring, sizeof(double) * p->rows * p->width);
@@ -73,10 +78,12 @@ static int64_t write_conditions(const Patch *p, const Step *later, const uint8_t
         EACH(j, p->n) add_row(row, -later->tied[i * p->width + j], p->dynamics + j * p->width, p->width);
         row += p->width;
     }
-    if (silent) EACH(j, p->width) if (silent[j]) {
-        row[j] = 1;
-        row += p->width;
-    }
+    if (silent)
+        EACH(j, p->width)
+            if (silent[j]) {
+                row[j] = 1;
+                row += p->width;
+            }
     return (row - rows) / p->width;
 }
 
@@ -85,8 +92,12 @@ static void write_moves(const Patch *p, const Step *later, Step *step) {
     const int64_t width = p->width;
     double *next = step->moves + p->m * width;
     memcpy(step->moves, step->tied + p->n * width, sizeof(double) * p->m * width);
-    EACH(i, p->n) if (later->kept[i]) EACH(j, width) add_row(next + i * width, p->dynamics[i * width + j], step->tied + j * width, width);
-    EACH(i, p->n) if (!later->kept[i]) EACH(j, p->n) add_row(next + i * width, later->tied[i * width + j], next + j * width, width);
+    EACH(i, p->n)
+        if (later->kept[i])
+            EACH(j, width) add_row(next + i * width, p->dynamics[i * width + j], step->tied + j * width, width);
+    EACH(i, p->n)
+        if (!later->kept[i])
+            EACH(j, p->n) add_row(next + i * width, later->tied[i * width + j], next + j * width, width);
     drop_rounding(step->moves, width * width);
 }
 
@@ -97,7 +108,8 @@ static Step unconstrained(const Patch *p, Pool *pool) {
         .moves = zeros(pool, width * width, sizeof(double)),
         .kept = zeros(pool, width, sizeof(bool)),
     };
-    if (!pool->failed) EACH(j, width) step.tied[j * (width + 1)] = step.kept[j] = true;
+    if (!pool->failed)
+        EACH(j, width) step.tied[j * (width + 1)] = step.kept[j] = true;
     return step;
 }
 
@@ -124,8 +136,9 @@ static Step step_before(const Patch *p, const Step *later, const uint8_t *silent
 
 /* The first step must leave the bus's own states free. */
 static bool admits_own_states(const Patch *p, const Step *first) {
-    EACH(i, p->n) RANGE(j, p->first_own, p->end_own)
-        if (!(fabs(first->tied[i * p->width + j] - (i == j)) < ADMITTED)) return false;
+    EACH(i, p->n)
+        RANGE(j, p->first_own, p->end_own)
+            if (!(fabs(first->tied[i * p->width + j] - (i == j)) < ADMITTED)) return false;
     return true;
 }
 
@@ -162,13 +175,15 @@ Patch natural_patch(PatchShape shape, const double *dynamics, const double *ring
         .ring = zeros(pool, shape.ring * width, sizeof(double)),
     };
     if (pool->failed) return p;
-    EACH(i, p.n) EACH(j, width) p.dynamics[i * width + j] = dynamics[i * width + j] * units[j] / units[i];
+    EACH(i, p.n)
+        EACH(j, width) p.dynamics[i * width + j] = dynamics[i * width + j] * units[j] / units[i];
     EACH(i, p.rows) {
         double *row = p.ring + i * width;
         double squares = 0;
         EACH(j, width) row[j] = ring[i * width + j] * units[j];
         EACH(j, width) squares += row[j] * row[j];
-        if (squares > 0) EACH(j, width) row[j] /= sqrt(squares);
+        if (squares > 0)
+            EACH(j, width) row[j] /= sqrt(squares);
     }
     return p;
 }

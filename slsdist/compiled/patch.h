@@ -42,7 +42,8 @@ INLINE bool is_own(const Patch *p, int64_t variable) { return variable >= p->fir
 INLINE int64_t variable_of(const Patch *p, int64_t signal) { return signal < p->m ? p->n + signal : signal - p->m; }
 
 INLINE void add_row(double *restrict row, double multiple, const double *restrict other, int64_t width) {
-    if (multiple != 0) EACH(j, width) row[j] += multiple * other[j];
+    if (multiple != 0)
+        EACH(j, width) row[j] += multiple * other[j];
 }
 
 void *zeros(Pool *pool, int64_t count, int64_t size);

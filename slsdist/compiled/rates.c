@@ -48,7 +48,8 @@ static Knot knot_at(Line line, double input, bool from_above) {
 static Knot *add_change(Line line, Interval change, double curvature, Knot *out) {
     const Interval slope = {curvature * change.low, curvature * change.high};
     const Knot *each = line.first;
-    for (; each < line.end && each->slope < slope.low; each++) *out++ = (Knot){each->input + change.low, each->slope, each->input};
+    for (; each < line.end && each->slope < slope.low; each++)
+        *out++ = (Knot){each->input + change.low, each->slope, each->input};
     double before = input_at(line, slope.low);
     *out++ = (Knot){before + change.low, slope.low, before};
     for (; each < line.end && each->slope <= slope.high; each++)

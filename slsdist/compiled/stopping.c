@@ -1,15 +1,15 @@
 /* Each bus ends a solve by itself, on the news that rides on the messages which it gets anyway.
  *
  * A bus is *settled* while its residuals are small beside the largest plan that it has heard of, and it meets its hard
- * constraints. One that is not has the buses within its *reach* wait. A holder with no cause to wait stops for good, and
- * says that it has *left*. An owner is *done* once every bus of its patch has. The link between two buses that have both
- * left carries nothing more, and two groups with no link left between them send each other no more frames.
+ * constraints. One that is not has the buses within its *reach* wait. A holder with no cause to wait stops for good,
+ * and says that it has *left*. An owner is *done* once every bus of its patch has. The link between two buses that have
+ * both left carries nothing more, and two groups with no link left between them send each other no more frames.
  *
  * All of this is decided bus by bus, so the grouping changes no bit.
  *
- * Input bounds are enforced by clipping in any case. A state constraint has only the plan to enforce it, so the plan goes
- * on past any budget until the constraint is met, or has given way. It gives way at a force that no feasible plan of
- * this size could need. So every problem has a solution, which is that of least violation if it must be.
+ * Input bounds are enforced by clipping in any case. A state constraint has only the plan to enforce it, so the plan
+ * goes on past any budget until the constraint is met, or has given way. It gives way at a force that no feasible plan
+ * of this size could need. So every problem has a solution, which is that of least violation if it must be.
  */
 #include <time.h>
 
@@ -19,7 +19,7 @@ const double USELESS = 0.1;        /* a primal residual above this, over the pla
 const double MET = 1e-3;           /* of a bound's size */
 const double SMALLEST_BOUND = 0.1; /* of the plan's size: a bound that the target touches counts as this large */
 const double ELASTIC = 3e3;        /* the force at which a hard constraint gives way, over the plan's size */
-const double REST_ELASTIC = 0.1;   /* that of a terminal set over this, since it is only a means of keeping the others */
+const double REST_ELASTIC = 0.1; /* that of a terminal set over this, since it is only a means of keeping the others */
 
 #define SOFT_STAKE 0.1    /* the size that a soft bound's force counts as */
 #define INPUT_ERROR 6.0   /* times the accuracy: the error of the input to apply, over half of its range */
@@ -34,7 +34,8 @@ const double REST_ELASTIC = 0.1;   /* that of a terminal set over this, since it
 /* A bus settles at this share of what is allowed, and stays settled up to all of it. Without that margin, one whose
  * residual wavers could be left just above the mark by neighbours that have stopped. */
 #define SETTLING 0.9
-#define SETTLING_IF_HARD 0.7 /* since the next plan may have to start from whatever this one leaves of a constraint unmet */
+#define SETTLING_IF_HARD \
+    0.7 /* since the next plan may have to start from whatever this one leaves of a constraint unmet */
 
 /* ---- The news ---- */
 
@@ -50,7 +51,8 @@ void start_stopping(const Loop *s) {
         news->word[k] = (Word){0};
         news->gone[k] = false;
     }
-    if (news->fate) EACH(link, news->first_link[s->owners->buses]) news->last_heard[link] = (Word){.wait = stopping->rule.near};
+    if (news->fate)
+        EACH(link, news->first_link[s->owners->buses]) news->last_heard[link] = (Word){.wait = stopping->rule.near};
     EACH(p, news->peers) news->peer[p].in_touch = true;
 }
 
@@ -64,7 +66,8 @@ void tell_news(const Loop *s) {
     }
 }
 
-/* On a lossy link the last word stands in for one that is dropped. That a bus has left is repeated until it is heard. */
+/* On a lossy link the last word stands in for one that is dropped. That a bus has left is repeated until it is heard.
+ */
 static const Word *heard_on(const News *news, int64_t link) {
     const Word *word = news->word + news->sender[link];
     if (!news->fate) return word;
@@ -113,7 +116,8 @@ void release(const Loop *s, int64_t k, bool late) {
 }
 
 static bool all_gone(const News *news, int64_t first, int64_t end) {
-    RANGE(i, first, end) if (!news->gone[news->speakers[i]]) return false;
+    RANGE(i, first, end)
+        if (!news->gone[news->speakers[i]]) return false;
     return true;
 }
 
@@ -123,7 +127,8 @@ static void note_departures(const Loop *s, int64_t k) {
     Bus *bus = s->stopping->bus + k;
     int64_t gone = 0;
     RANGE(link, news->first_link[k], news->first_link[k + 1]) gone += news->gone[news->sender[link]];
-    if (s->on_copies && gone && !bus->partly_stopped) RANGE(e, o->bounds[k], o->bounds[k + 1]) o->anchor[e] = o->z[e];
+    if (s->on_copies && gone && !bus->partly_stopped)
+        RANGE(e, o->bounds[k], o->bounds[k + 1]) o->anchor[e] = o->z[e];
     bus->partly_stopped = gone > 0;
     s->stopping->done[k] = gone == news->first_link[k + 1] - news->first_link[k];
 }
@@ -156,7 +161,8 @@ bool all_done(const Loop *s) {
     note_needs(s);
     for (Peer *peer = news->peer; peer < news->peer + news->peers; peer++) {
         const bool is_own_group = peer->first_told == peer->end_told;
-        const bool all_left = all_gone(news, peer->first_told, peer->end_told) && all_gone(news, peer->first_heard, peer->end_heard);
+        const bool all_left =
+            all_gone(news, peer->first_told, peer->end_told) && all_gone(news, peer->first_heard, peer->end_heard);
         peer->in_touch = is_own_group || !all_left;
     }
     return !any_at_work;
@@ -194,7 +200,8 @@ static double first_input_error(const Loop *s, int64_t k, const double *gap, con
 /* How far the bus is outside its hard constraints, over their size. */
 static double hard_gap(const Owners *o, int64_t first, int64_t count, const double *gap, double least_bound) {
     double found = 0;
-    EACH(i, count) if (o->kind[first + i] & HARD) found = larger(found, gap[i] / bound_size(o, first + i, least_bound));
+    EACH(i, count)
+        if (o->kind[first + i] & HARD) found = larger(found, gap[i] / bound_size(o, first + i, least_bound));
     return found;
 }
 
@@ -235,11 +242,13 @@ static void hold_hard_constraints(const Loop *s, int64_t k) {
     double beyond[2] = {0, 0}; /* the constraints, and the terminal set */
     news->stake = larger(news->stake, news->size);
     RANGE(e, o->bounds[k], o->bounds[k + 1])
-        if (o->kind[e] & SOFT) news->stake = larger(news->stake, SOFT_STAKE * o->rho[e] * o->u[e] * o->residual_unit[e]);
+        if (o->kind[e] & SOFT)
+            news->stake = larger(news->stake, SOFT_STAKE * o->rho[e] * o->u[e] * o->residual_unit[e]);
     RANGE(e, o->bounds[k], o->bounds[k + 1]) {
         if (!(o->kind[e] & HARD)) continue;
         const bool at_rest = o->kind[e] & AT_REST;
-        const double excess = most(most(o->lower[e] - o->z[e], o->z[e] - o->upper[e]), o->shortfall ? o->shortfall[e] : 0);
+        const double excess =
+            most(most(o->lower[e] - o->z[e], o->z[e] - o->upper[e]), o->shortfall ? o->shortfall[e] : 0);
         o->penalty[e] = ELASTIC * news->stake * o->per_residual_unit[e] * (at_rest ? REST_ELASTIC : 1);
         if (excess > 0) beyond[at_rest] = most(excess / bound_size(o, e, least_bound), beyond[at_rest]);
     }
@@ -259,7 +268,8 @@ void judge(const Loop *s, int64_t k, double primal, const double *gap, const dou
     stopping->size[k] = larger(largest_product(o->z + first, o->per_size_unit + first, count), bus->least_size);
     const double size = bus->news.size = larger(bus->news.size, stopping->size[k]);
     const double allowed = rule->tolerance ? rule->tolerance : rule->accuracy * size;
-    stopping->dual[k] = rule->hard ? dual_beside_forces(o, first, count, dual, size) : largest_product(dual, o->residual_unit + first, count);
+    stopping->dual[k] = rule->hard ? dual_beside_forces(o, first, count, dual, size)
+                                   : largest_product(dual, o->residual_unit + first, count);
     double residual = larger(primal, stopping->dual[k]);
     if (rule->applied && !rule->tolerance) residual = larger(residual, first_input_error(s, k, gap, dual, size));
 

@@ -1,8 +1,8 @@
 /* The column step of one team of WIDTH lanes: v becomes the point nearest to a target that obeys the patch's dynamics.
  *
- * That is a problem of optimal control, which a Riccati recursion factors. It is solved for the *change* of v, along the
- * equations without their constants. So v obeys the dynamics however ill-conditioned the weights are, and errors in the
- * factors cannot move the point at which ADMM comes to rest.
+ * That is a problem of optimal control, which a Riccati recursion factors. It is solved for the *change* of v, along
+ * the equations without their constants. So v obeys the dynamics however ill-conditioned the weights are, and errors in
+ * the factors cannot move the point at which ADMM comes to rest.
  *
  * A lane's numbers do not depend on its team: padding adds exact zeros, and every sum runs in ascending order.
  */
@@ -37,12 +37,14 @@ INLINE Vec gathered(const double *values, const int32_t *index) {
 }
 
 /* out[i] += the sum over j of A[i * down + j * along] x[j] */
-INLINE void add_product(Vec *restrict out, const Vec *A, int64_t down, int64_t along, const Vec *x, int64_t rows, int64_t inner) {
+INLINE void add_product(Vec *restrict out, const Vec *A, int64_t down, int64_t along, const Vec *x, int64_t rows,
+                        int64_t inner) {
     int64_t i = 0;
     for (; i + AT_ONCE <= rows; i += AT_ONCE) {
         Vec sum[AT_ONCE];
         EACH(r, AT_ONCE) sum[r] = out[i + r];
-        EACH(j, inner) EACH(r, AT_ONCE) sum[r] += A[(i + r) * down + j * along] * x[j];
+        EACH(j, inner)
+            EACH(r, AT_ONCE) sum[r] += A[(i + r) * down + j * along] * x[j];
         EACH(r, AT_ONCE) out[i + r] = sum[r];
     }
     for (; i < rows; i++) {
@@ -64,7 +66,8 @@ typedef struct {
 } Lines;
 
 INLINE Lines rows_of(const Columns *c, const Stage *stage) {
-    return (Lines){c->line_end + stage->lines, c->across + stage->terms, vectors(c->values, stage->values), 0, stage->outputs};
+    return (Lines){c->line_end + stage->lines, c->across + stage->terms, vectors(c->values, stage->values), 0,
+                   stage->outputs};
 }
 
 INLINE Lines columns_of(const Columns *c, const Stage *stage) {
@@ -84,11 +87,13 @@ INLINE void apply(Lines lines, const Vec *restrict x, Vec *restrict out, bool ad
 }
 
 /* out[i] = the sum over the terms from `first` to `end` of their value times X[across * stride + i] */
-INLINE void combine_rows(Lines lines, int64_t first, int64_t end, const Vec *X, int64_t stride, Vec *restrict out, int64_t count) {
+INLINE void combine_rows(Lines lines, int64_t first, int64_t end, const Vec *X, int64_t stride, Vec *restrict out,
+                         int64_t count) {
     int64_t i = 0;
     for (; i + AT_ONCE <= count; i += AT_ONCE) {
         Vec sum[AT_ONCE] = {0};
-        RANGE(k, first, end) EACH(r, AT_ONCE) sum[r] += lines.value[k] * X[lines.across[k] * stride + i + r];
+        RANGE(k, first, end)
+            EACH(r, AT_ONCE) sum[r] += lines.value[k] * X[lines.across[k] * stride + i + r];
         EACH(r, AT_ONCE) out[i + r] = sum[r];
     }
     for (; i < count; i++) {
@@ -115,7 +120,8 @@ static void find_curvature(const Columns *c, const Stage *stage, const Vec *P, i
         combine_rows(columns, k, columns.end[j], P - others * carried, carried, column, carried);
         EACH(i, others) WG[i * width + j] = ZERO;
         EACH(i, carried) WG[(others + i) * width + j] = column[i];
-        RANGE(k, first, columns.end[j]) WG[columns.across[k] * width + j] += weight[stage->free + columns.across[k]] * columns.value[k];
+        RANGE(k, first, columns.end[j])
+            WG[columns.across[k] * width + j] += weight[stage->free + columns.across[k]] * columns.value[k];
     }
     for (int64_t j = 0, first = columns.first; j < width; first = columns.end[j++])
         combine_rows(columns, first, columns.end[j], WG, width, H + j * width, j + 1);
@@ -209,7 +215,8 @@ static void reweigh(const Loop *s, Team *team) {
                 if (LANE(change, lane) == 0) continue;
                 const int64_t at = slot + lane;
                 const double z = plan[index[at]];
-                if (s->on_copies && s->iteration > 1) c->t[at] = z + (c->t[at] - z) * (c->weight[at] / LANE(weight, lane));
+                if (s->on_copies && s->iteration > 1)
+                    c->t[at] = z + (c->t[at] - z) * (c->weight[at] / LANE(weight, lane));
                 c->weight[at] = LANE(weight, lane);
             }
         }
@@ -353,7 +360,8 @@ static void agree(const Loop *s, const Team *team, Vec working, bool keep_square
         if (keep_squares) squares[i] = disagreement * disagreement;
         EACH(lane, WIDTH) largest[lane] = raised(largest[lane], LANE(residual, lane));
     }
-    EACH(lane, WIDTH) if (team->bus[lane] >= 0) c->disagreement[team->bus[lane]] = of_magnitude(largest[lane]);
+    EACH(lane, WIDTH)
+        if (team->bus[lane] >= 0) c->disagreement[team->bus[lane]] = of_magnitude(largest[lane]);
 }
 
 static void step(const Loop *s, Team *team, bool keep_squares) {
