@@ -126,8 +126,8 @@ def _no_response(model: BusModel, settings: ControllerSettings) -> str:
     )
 
 
-def _tabulated(models: Sequence[BusModel], columns: Sequence[Column]) -> tuple[Floats, Ints]:
-    responses = [np.concatenate([column.u, column.x], axis=1) for column in columns]
+def _tabulated(models: Sequence[BusModel], found: Sequence[Column]) -> tuple[Floats, Ints]:
+    responses = [np.concatenate([column.u, column.x], axis=1) for column in found]
     for response, model in zip(responses, models, strict=True):
         response[0, model.patch.m :] = 0.0  # Phi_x - I
     bus, row, state, values = nonzeros([response.reshape(-1, response.shape[2]) for response in responses])
@@ -135,7 +135,8 @@ def _tabulated(models: Sequence[BusModel], columns: Sequence[Column]) -> tuple[F
     lag, entry = np.divmod(row, np.diff(entries.starts)[bus])
     entry += entries.starts[bus]
     source = np.array([model.patch.bus for model in models])[bus] * MAX_PATCH_STATES + state
-    table = np.column_stack([entries.owner[entry], entries.place[entry], source, lag, values, entries.hops[entry]])
+    columns = entries.owner[entry], entries.place[entry], source, lag, values, entries.hops[entry]
+    table = np.stack(columns, dtype=np.float64).T  # it is read column by column
     return table, np.concatenate([model.group_of_bus for model in models])[entries.member[entry]]
 
 
@@ -208,14 +209,18 @@ class Tracker:
             asked = yield from deliver(me, peers, self._table, self._groups)
             self._table = np.concatenate(list(asked.values()))
             self._groups = np.repeat(list(asked), [len(rows) for rows in asked.values()])
-        received = yield from deliver(me, peers, self._table, self._groups)
+        leaves = self._groups != me
+        leaving = self._table[leaves]
+        received = yield from deliver(me, peers, leaving, self._groups[leaves])
         own = spans(self._buses * MAX_PATCH_STATES, self._n * self._zones)
-        wanted = {p: _sources(self._table[self._groups == p]) for p in peers}
-        del self._table, self._groups
+        wanted = {p: _sources(leaving[self._groups[leaves] == p]) for p in peers}
         heard = {p: _sources(rows) for p, rows in received.items() if p != me}
-        table = np.concatenate([received.pop(p) for p in list(received)])
+        staying = self._table.T.compress(~leaves, axis=1)
+        del self._table, self._groups
+        table = np.concatenate([staying, *(rows.T for rows in received.values())], axis=1).T
+        del staying
         # Estimates are kept in the order of their source, so that sums do not depend on the grouping.
-        known = distinct(np.concatenate([own, _sources(table)]))
+        known = distinct(np.concatenate([own, *heard.values()]))
         self._own = np.searchsorted(known, own)
         self._source_buses = known // MAX_PATCH_STATES
         self._incoming = {p: np.searchsorted(known, states) for p, states in heard.items()}
@@ -228,7 +233,7 @@ class Tracker:
         inputs = int(self._m.sum())
         row = place + np.where(is_input, offsets(self._m)[held], inputs + offsets(self._n)[held] - self._m[held])
         shape = (inputs + int(self._n.sum()), len(known) * self._horizon)
-        order = np.argsort(row * shape[1] + column)
+        order = np.argsort(row * shape[1] + column, kind="stable")  # which is quicker on rows that are nearly in order
         index = np.int32 if max(shape[1], len(table)) < 2**31 else np.int64
         starts = offsets(np.bincount(row, minlength=shape[0]))
         phi = sp.csr_array((table[order, VALUE], column[order].astype(index), starts.astype(index)), shape)
