@@ -8,13 +8,15 @@ import time
 import warnings
 from functools import cache
 from pathlib import Path
+from types import SimpleNamespace
 
 import psutil
 import pytest
 
 import slsdist
 from slsdist.launch.launchers.local import LocalLauncher
-from slsdist.workers.host.processes import WorkerProcesses
+from slsdist.workers.host import worker
+from slsdist.workers.host.processes import WAITING, WorkerProcesses, WorkerStatus
 from slsdist.workers.runtime.coordinator_socket import FaultDetector, Host
 from slsdist.workers.wire.messages import HostHeartbeat, WorkerHeartbeat
 from tests.support import (
@@ -207,6 +209,24 @@ def test_slow_hung_and_cut_off_are_told_apart(states, silent, verdict):
     else:
         with pytest.raises(Exception, match=verdict):
             raise fault
+
+
+def test_writing_logs_while_waiting_is_progress_and_no_broken_connection():
+    status = WorkerStatus()
+    link = SimpleNamespace(show_progress=status.advance)
+    sink = worker._sink(link, SimpleNamespace(are_reachable=lambda: True, append=lambda lines: None))
+    status.mark(WAITING)
+    detector = FaultDetector([(7,)], timeout=10.0)
+
+    def diagnosed(now):
+        _, state, progress, _ = status.read()
+        heartbeat = HostHeartbeat("a", "here", 3, [WorkerHeartbeat(0, 1, state, progress, [], 0.0, 0)], "")
+        detector.hosts["a"] = Host(b"", heartbeat, epoch=1, heard=now)
+        return detector.diagnose(1, now, [0])
+
+    assert diagnosed(0.0) is None
+    sink({7: b"a line"})
+    assert diagnosed(100.0) is None and "a connection is broken" in str(diagnosed(200.0))
 
 
 def test_an_agent_that_is_warming_up_outlasts_a_short_timeout():

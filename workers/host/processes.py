@@ -101,6 +101,11 @@ class WorkerStatus:
         cells[3] = 0
         cells[2] += 1
 
+    def advance(self) -> None:
+        """Count as progress, in whatever state."""
+        self._cells[0] = time.monotonic_ns()
+        self._cells[2] += 1
+
     def still_waiting(self, peers: Iterable[int] = ()) -> None:
         named = sorted(peers)[:_MAX_NAMED]
         for k, peer in enumerate(named):

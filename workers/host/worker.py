@@ -5,6 +5,7 @@ import signal
 import time
 import traceback
 from collections import Counter
+from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -84,11 +85,16 @@ def _set_up(link: SocketLink, message: Models | Snapshot | Start, runner: GroupR
 
 
 def _sink(link: SocketLink, logs: BusLogs | None) -> Sink:
+    """A large group's logs take long to write. It may do that while it waits, and its peers then wait for it."""
     if logs is None:
         return lambda lines: None
-    if logs.are_reachable():
-        return logs.append
-    return lambda lines: link.send(LogLines(dict(lines), []))
+    write = logs.append if logs.are_reachable() else lambda lines: link.send(LogLines(dict(lines), []))
+
+    def sink(lines: Mapping[int, bytes]) -> None:
+        write(lines)
+        link.show_progress()
+
+    return sink
 
 
 def _part(link: SocketLink, logbook: Logbook, *_: object) -> None:

@@ -120,6 +120,9 @@ class SocketLink(Link):
     def tick(self) -> None:
         self._status.mark(WORKING)
 
+    def show_progress(self) -> None:
+        self._status.advance()
+
     def show_waiting(self, peers: Iterable[int]) -> None:
         if os.getppid() != self._parent:
             raise SystemExit

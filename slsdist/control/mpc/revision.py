@@ -146,8 +146,9 @@ class Reviser:
     def models_in(self, region: Ints) -> dict[int, BusModel]:
         """The group's own of those buses, by index, each with its patch cut down to them."""
         group = self._group
+        inside = set(region.tolist())
         return {
-            k: _restricted(group.models[k], np.isin(group.models[k].patch.members, region))
+            k: _restricted(group.models[k], np.array([bus in inside for bus in group.models[k].patch.members.tolist()]))
             for k in np.flatnonzero(np.isin(group.buses, region)).tolist()
         }
 
