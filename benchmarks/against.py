@@ -1,7 +1,7 @@
 """This tree side by side with another checkout of slsdist, each with its own default settings.
 
 Usage, from the repository's root: python -m benchmarks.against OTHER [WORKLOAD...]
-Build the other one's kernel first, with `python setup.py build_ext --inplace` there.
+Build the other one's compiled part first, with `python setup.py build_ext --inplace` there.
 """
 
 import json

@@ -25,7 +25,6 @@ FIR_HORIZONS = (10, 20, 40, 80)
 CLOSE = 1.03  # a tracker this near the best is good enough
 NEGLIGIBLE = 1e-3  # a cost per natural unit of disturbance
 MAX_CANCELLING_GAIN = 1e4  # in natural units; with more, the equations of a response are too ill-conditioned to factor
-MAX_RESPONSE_VALUES = 2_000_000  # that a bus's responses to a forecast may take
 
 
 def cost_ratio(costs: Floats, reference: Floats) -> float:
@@ -59,9 +58,6 @@ class PatchSurvey:
 
     def obstacle_to_responses(self) -> str | None:
         """Why the paper's planner would fail, lose or be slow; None if it would not."""
-        for model in self._sample.values():
-            if model.patch.n * model.n * self._horizon**2 > MAX_RESPONSE_VALUES:
-                return f"the responses of bus {model.id} over {self._horizon} steps would take too much memory"
         if dear := self.dear_response(DEAR):
             return dear
         planning = self._local_models.planning

@@ -212,7 +212,7 @@ def test_slow_hung_and_cut_off_are_told_apart(states, silent, verdict):
 
 
 def test_writing_logs_while_waiting_is_progress_and_no_broken_connection():
-    status = WorkerStatus()
+    status = WorkerStatus(memoryview(bytearray(800)).cast("q"))
     link = SimpleNamespace(show_progress=status.advance)
     sink = worker._sink(link, SimpleNamespace(are_reachable=lambda: True, append=lambda lines: None))
     status.mark(WAITING)

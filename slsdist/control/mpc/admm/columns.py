@@ -58,7 +58,8 @@ class Columns:
         self._teams = table_of("Team", lanes=teams.lanes, first_slot=ends[:-1], end_slot=ends[1:], stale=stages)
         self._teams[:, column_of("Team", "bus") :][:, : LIBRARY.LANES] = teams.members
         self._stages = stages
-        self._values = terms.values
+        self.values = terms.values
+        self.gains = aligned(first_gains[-1])
         self._varying = (terms.positions, terms.sources) if sweeps.labels is not None else None
 
         count = int(ends[-1])
@@ -79,7 +80,7 @@ class Columns:
             line_end=terms.line_ends,
             across=terms.across,
             values=terms.values,
-            gains=aligned(first_gains[-1]),
+            gains=self.gains,
             saved=aligned(first_saved[-1]),
             feedback=np.zeros(0 if on_copies else first_gains[-1], dtype=np.float32),
             scratch=aligned(scratch.max()),
@@ -147,7 +148,7 @@ class Columns:
         """Give all terms of the sweeps new values. They must have had labels."""
         assert self._varying is not None
         positions, sources = self._varying
-        self._values[positions] = values[sources]
+        self.values[positions] = values[sources]
         self._teams[:, column_of("Team", "stale")] = self._stages
 
 
