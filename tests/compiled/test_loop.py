@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 import slsdist
 from slsdist import Constraints, Cost
-from slsdist.control.mpc.admm import solver
+from slsdist.control.mpc.admm import loop
 from slsdist.control.mpc.admm.rows import RowProblem
 from tests.networks import best_plan, random_plant, scenario_of
 from tests.oracles import random_network
@@ -85,7 +85,7 @@ def test_rates_changes_and_soft_bounds_take_one_call_and_no_osqp(method, monkeyp
     chosen = {"mpc.horizon": 8, "mpc.tail": 0}
     with slsdist.Controller(system, "central-mpc", settings=chosen, **problem) as central:
         central.step([5.0, -4, 3, 5])
-    monkeypatch.setattr(solver, "LIBRARY", counting := Counting(solver.LIBRARY))
+    monkeypatch.setattr(loop, "LIBRARY", counting := Counting(loop.LIBRARY))
     monkeypatch.delattr(RowProblem, "solve")
     plan = first_plan(system, [5.0, -4, 3, 5], chosen=chosen | {"mpc.method": method}, **problem)
     assert counting.calls == 1 < plan.iterations and plan.diagnostics["rounds"] > 2 * plan.iterations

@@ -16,9 +16,10 @@ from slsdist.control.messaging.product import PatchProduct
 from slsdist.control.messaging.rounds import Routine
 from slsdist.control.mpc.admm.consensus import ConsensusSolver
 from slsdist.control.mpc.admm.dynamics import SlopedDynamics, check_reach, local_dynamics, varying_dynamics
+from slsdist.control.mpc.admm.loop import Extension
 from slsdist.control.mpc.admm.problem import Problem, Solution, Structure, WarmStart
 from slsdist.control.mpc.admm.responses import ResponseSolver
-from slsdist.control.mpc.admm.solver import Extension, Solver
+from slsdist.control.mpc.admm.solver import Solver
 from slsdist.control.mpc.admm.stopping import Rule
 from slsdist.control.mpc.admm.sweeps import Sweeps, admissible_sweeps
 from slsdist.control.mpc.plan import GroupPlan, InputTiming, PlanProblem, Slack, reachable_steps
@@ -142,8 +143,11 @@ class DistributedMpc:
             high = layout.place(asked.input_bounds[1], asked.state_bounds[1] if asked.state_bounds else 0.0)
             lower = np.where(given, low / units, lower)
             upper = np.where(given, high / units, upper)
-        moved = layout.place(constraints=asked.shift) / units if asked.shift.any() else 0.0
-        return replace(problem, lower=lower - moved, upper=upper - moved)
+        if np.count_nonzero(asked.shift):
+            moved = layout.place(constraints=asked.shift) / units
+            lower = lower - moved
+            upper = upper - moved
+        return problem if lower is problem.lower else replace(problem, lower=lower, upper=upper)
 
     def _ending_at_rest(self, problem: Problem, tolerance: Floats | float) -> Problem:
         """A terminal set. To stay at rest, the last input must also be within one step of the steady one."""
@@ -186,7 +190,7 @@ class DistributedMpc:
         if self._change_weight is not None:
             on_inputs = 2 * (self._change_weight @ (asked.change_gradient() / self._input_unit).T).T
             linear = self.layout.place(on_inputs) + (0.0 if linear is None else linear)
-        return replace(problem, linear=linear)
+        return problem if linear is None else replace(problem, linear=linear)
 
     def _around(self, centre: Floats, problem: Problem) -> Routine[Problem]:
         """Where the weights are on the states plus that centre."""
@@ -228,7 +232,7 @@ class DistributedMpc:
         if slack and asked.slack:
             slack = slack._replace(size=np.maximum(slack.size, asked.slack.size))
         return GroupPlan(
-            x=np.vstack([asked.x0, self.layout.states(solution.y) * self._state_unit]),
+            x=np.concatenate([asked.x0[None], self.layout.states(solution.y) * self._state_unit]),
             u=self.layout.inputs(solution.y) * self._input_unit,
             slack=slack,
             warm_start=solution.warm_start,

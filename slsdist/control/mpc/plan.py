@@ -7,8 +7,8 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 
 from slsdist.arrays import Bools, Floats, Ints, held, offsets, segment_max
-from slsdist.control.mpc.admm.problem import Diagnostics, WarmStart
-from slsdist.control.mpc.admm.stopping import MET
+from slsdist.control.mpc.admm.problem import WarmStart
+from slsdist.control.mpc.admm.stopping import MET, Diagnostics
 from slsdist.control.settings import MpcSettings
 from slsdist.control.step.group import Group, Usage
 
@@ -119,7 +119,9 @@ class PlanProblem:
     @classmethod
     def plain(cls, x0: Floats, last_input: Floats, shift: Floats, horizon: int) -> "PlanProblem":
         """The target is zero throughout."""
-        return cls(x0, np.eye(horizon, 1) * -last_input, np.tile(shift, (horizon, 1)))
+        input_steps = np.zeros((horizon, len(last_input)))
+        input_steps[0] -= last_input
+        return cls(x0, input_steps, shift[None].repeat(horizon, axis=0))
 
     def later(self, steps: int, x0: Floats, first_input_step: Floats) -> "PlanProblem":
         """Without its first steps."""

@@ -11,10 +11,10 @@ import numpy as np
 from slsdist.arrays import Bools, Floats, offsets
 from slsdist.compiled import LIBRARY
 from slsdist.control.messaging.rounds import Routine, together
+from slsdist.control.mpc.admm.loop import Iterate, Unsettled
 from slsdist.control.mpc.admm.problem import Layout, WarmStart
 from slsdist.control.mpc.admm.route import Route, Slots
 from slsdist.control.mpc.admm.rows import Rows
-from slsdist.control.mpc.admm.solver import Iterate, Unsettled
 from slsdist.control.mpc.robust_columns import Holder
 from slsdist.control.patches.model import BusModel
 from slsdist.control.settings import MpcSettings

@@ -7,7 +7,7 @@ import numpy as np
 
 from slsdist.arrays import Bools, Floats, Ints, offsets, segment_max
 from slsdist.control.messaging.rounds import Routine
-from slsdist.control.mpc.admm.problem import Diagnostics
+from slsdist.control.mpc.admm.stopping import Diagnostics
 from slsdist.control.mpc.plan import PlanReport, RemainingPlan, log_plan
 from slsdist.control.mpc.revision import CLIPPED, Alarm, Reviser, Revision, Watch, input_margins, most_urgent
 from slsdist.control.stages.target import TargetStage

@@ -15,9 +15,10 @@ import numpy as np
 from slsdist.arrays import Floats, owners
 from slsdist.compiled import LIBRARY
 from slsdist.control.messaging.rounds import Routine
+from slsdist.control.mpc.admm.loop import Iterate
 from slsdist.control.mpc.admm.problem import Problem, Structure, WarmStart
 from slsdist.control.mpc.admm.route import Slots
-from slsdist.control.mpc.admm.solver import PER_VARIANCE, Iterate, Solver
+from slsdist.control.mpc.admm.solver import PER_VARIANCE, Solver
 from slsdist.control.mpc.admm.stopping import Rule
 from slsdist.control.mpc.admm.sweeps import Sweeps
 from slsdist.control.patches.model import Diagonals

@@ -5,7 +5,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from slsdist.arrays import Floats, Ints, offsets
+from slsdist.arrays import Bools, Floats, Ints, offsets
 from slsdist.compiled import LIBRARY, Struct, column_of, new, records, table_of
 from slsdist.control.messaging.channel import Channel, Links, PatchLinks, Stream
 from slsdist.control.messaging.rounds import Exchange, Routine, intercepted
@@ -17,9 +17,9 @@ T = TypeVar("T")
 
 
 class Frames:
-    """`struct` is the loop's News. `any` says whether there are frames at all. The arrays are as in the News."""
+    """`struct` is the loop's News. `any` says whether there are frames at all. `reweighs` is as in the News."""
 
-    def __init__(self, me: int, links: PatchLinks, route: Route) -> None:
+    def __init__(self, me: int, links: PatchLinks, route: Route, channel: Channel | None) -> None:
         peers = sorted({*links.outgoing, *route.leaving_to, *route.arriving_from})
         none = np.zeros(0, dtype=np.int64)
         speakers = [each.get(peer, none) for peer in peers for each in (links.outgoing, links.incoming)]
@@ -45,8 +45,8 @@ class Frames:
         self._peers = peers
         self._boxes = table[:, column_of("Peer", "outbox") :]  # outbox, inbox, sent, due and in_touch
         self._frames = np.zeros(boxes[-1])
-        self.gone = np.zeros(len(links.known), dtype=bool)
-        self.reweighs = np.ones_like(self.gone)
+        gone = np.zeros(len(links.known), dtype=bool)
+        self.reweighs = np.ones_like(gone)
         self.struct = Struct(
             "News",
             known=len(links.known),
@@ -56,16 +56,19 @@ class Frames:
             sender=links.senders,
             speakers=np.concatenate([none, *speakers]),
             word=new("Word", len(links.known)),
-            gone=self.gone,
-            wanted=np.zeros_like(self.gone),
+            gone=gone,
+            wanted=np.zeros_like(gone),
             reweighs=self.reweighs,
             hears_frames=np.isin(links.known[links.own], route.leaving[:, SOURCE]),
             peer=records("Peer", table),
             frames=self._frames,
         )
+        self.losses = Losses(channel, links, route, self.struct, gone) if channel and route.lossy else None
 
-    def swap(self) -> Routine[None]:
+    def swap(self, way: int, iteration: int) -> Routine[None]:
         """One round."""
+        if self.losses:
+            self.losses.mark(way, iteration)
         frames = self._frames
         send = {}
         expect = {}
@@ -98,11 +101,11 @@ def _ends(ranges: Mapping[int, slice], peers: list[int]) -> Ints:
 class Losses:
     """Marks what each round loses on lossy links, for the loop to ignore."""
 
-    def __init__(self, channel: Channel, links: PatchLinks, route: Route, frames: Frames) -> None:
+    def __init__(self, channel: Channel, links: PatchLinks, route: Route, news: Struct, gone: Bools) -> None:
         self._channel = channel
         self._known = links.known
         self._route = route
-        self._frames = frames
+        self._gone = gone
         self._inward = Links(channel, Stream.TO_OWNERS, route.arriving[:, SOURCE], route.arriving[:, OWNER])
         self._outward = Links(channel, Stream.FROM_OWNERS, route.leaving[:, OWNER], route.leaving[:, SOURCE])
         self._news = links.lossy(channel)
@@ -111,7 +114,7 @@ class Losses:
         self._fate = np.zeros(len(links.senders), dtype=np.uint8)
         self._rounds = 0
         route.struct.set(unheard=self._unheard, unsent=self._unsent)
-        frames.struct.set(fate=self._fate, last_heard=new("Word", len(self._fate)))
+        news.set(fate=self._fate, last_heard=new("Word", len(self._fate)))
 
     def begin(self, penalties: Floats) -> None:
         """On a link that is down, a solve hears nothing but zeros, and these penalties at the landings."""
@@ -123,8 +126,8 @@ class Losses:
 
     def mark(self, way: int, iteration: int) -> None:
         """The rounds before the first iteration are retried."""
-        if self._frames.gone.any():
-            self._channel.gone = self._known[self._frames.gone]
+        if self._gone.any():
+            self._channel.gone = self._known[self._gone]
         if way == LIBRARY.TO_HOLDERS:
             self._unheard[self._route.landings] = self._outward.lost_in_round(retried=not iteration)
         else:

@@ -18,7 +18,7 @@ import numpy as np
 from slsdist.arrays import Bools, Floats, Ints, offsets, segment_max, spans
 from slsdist.compiled import LIBRARY
 from slsdist.control.messaging.rounds import Routine
-from slsdist.control.mpc.admm.stopping import Outcome
+from slsdist.control.mpc.admm.stopping import Diagnostics
 from slsdist.control.patches.model import BusModel, Diagonals
 from slsdist.control.step.signals import ByBus
 
@@ -243,26 +243,6 @@ class Problem:
     relaxed_rho: Floats | None = None
     to_go_at_zero: Floats | None = None
     conceded: Floats | float = 0.0
-
-
-@dataclass(frozen=True, eq=False)
-class Diagnostics:
-    """How a solve went. The vectors have a number for each bus.
-
-    violation: by how much it leaves a hard constraint, over that one's size; zero if it meets them all.
-    unrest: the same for its part of a terminal set.
-    active: the number of its entries at a bound. inexact: of its row steps that missed OSQP's tolerance.
-    history: (iterations, 2), the group's largest primal and dual residual.
-    trace: if asked for, (iterations, 4, buses): primal and dual residual, cost, and excess over bounds.
-    """
-
-    outcome: Outcome
-    violation: Floats
-    unrest: Floats
-    active: Ints
-    inexact: Ints
-    history: Floats
-    trace: Floats | None
 
 
 class Forces(NamedTuple):

@@ -10,8 +10,9 @@ import numpy as np
 from slsdist.arrays import Floats
 from slsdist.compiled import LIBRARY
 from slsdist.control.messaging.rounds import Routine
+from slsdist.control.mpc.admm.loop import Iterate
 from slsdist.control.mpc.admm.problem import Problem, WarmStart
-from slsdist.control.mpc.admm.solver import PER_VARIANCE, Iterate, Solver
+from slsdist.control.mpc.admm.solver import PER_VARIANCE, Solver
 from slsdist.control.patches.model import Diagonals
 
 

@@ -279,6 +279,16 @@ class Rows:
         """How far each entry lies beyond its bounds."""
         return np.maximum(np.maximum(self.lower - plan, plan - self.upper), 0.0)
 
+    def cost_and_excess(self, plan: Floats) -> tuple[Floats, Floats]:
+        """Each bus's cost, and its largest distance beyond a hard bound as a residual."""
+        entries = self.entries
+        soft = np.isfinite(entries.penalty)
+        excess = self.excess(plan)
+        cost = plan * self.gradient(plan) / 2
+        cost[soft] += entries.penalty[soft] * excess[soft]
+        excess[soft] = 0.0
+        return np.add.reduceat(cost, self.layout.bounds[:-1]), self.layout.largest(excess * entries.per_residual_unit)
+
     def within_bounds(self, free: Floats, stiffness: Floats) -> Floats:
         """Where the bounds put entries that would be `free`, and that resist with that stiffness."""
         give = np.where(self.entries.are(LIBRARY.GIVES_WAY), self.penalty / stiffness, np.inf)

@@ -1,9 +1,12 @@
 """When a solve ends, and how it did. Each bus decides for itself; see compiled/stopping.c."""
 
+import time
 from dataclasses import dataclass
 
+import numpy as np
+
 from slsdist.arrays import Bools, Floats, Ints
-from slsdist.compiled import LIBRARY
+from slsdist.compiled import LIBRARY, Struct, new
 
 MET: float = LIBRARY.MET
 USELESS: float = LIBRARY.USELESS
@@ -56,3 +59,82 @@ class Outcome:
     messages: Ints
     accurate: Bools
     usable: Bools
+
+
+@dataclass(frozen=True, eq=False)
+class Diagnostics:
+    """How a solve went. The vectors have a number for each bus.
+
+    violation: by how much it leaves a hard constraint, over that one's size; zero if it meets them all.
+    unrest: the same for its part of a terminal set.
+    active: the number of its entries at a bound. inexact: of its row steps that missed OSQP's tolerance.
+    history: (iterations, 2), the group's largest primal and dual residual.
+    trace: if asked for, (iterations, 4, buses): primal and dual residual, cost, and excess over bounds.
+    """
+
+    outcome: Outcome
+    violation: Floats
+    unrest: Floats
+    active: Ints
+    inexact: Ints
+    history: Floats
+    trace: Floats | None
+
+
+class Stopping:
+    """The loop's `struct` of that name, for a solver. The loop fills in its arrays, with a number for each bus.
+
+    stopped, done: as a holder, and as an owner. residuals: the latest primal and dual ones.
+    """
+
+    def __init__(self, rule: Rule, fan_in: Ints, fan_out: Ints) -> None:
+        buses = len(fan_in)
+        self.stopped, self.done = np.zeros((2, buses), dtype=bool)
+        self._figures = np.zeros((5, buses))
+        self._counts = np.zeros((3, buses), dtype=np.int64)
+        self._verdicts = np.zeros((2, buses), dtype=bool)
+        self._history = np.empty((rule.last_iteration, 2))
+        self.residuals = self._figures[:2]
+        same = ("accuracy", "near", "far", "last_iteration", "hard", "applied", "gives_up")
+        self.struct = Struct(
+            "Stopping",
+            rule={name: getattr(rule, name) for name in same}
+            | {"tolerance": rule.tolerance or 0, "budget": rule.budget or 0},
+            bus=new("Bus", buses),
+            stopped=self.stopped,
+            done=self.done,
+            fan_in=fan_in,
+            fan_out=fan_out,
+            least_bound=np.zeros(buses),
+            history=self._history,
+            **dict(zip(("primal", "dual", "size", "violation", "unrest"), self._figures, strict=True)),
+            **dict(zip(("iterations", "messages", "active"), self._counts, strict=True)),
+            **dict(zip(("accurate", "usable"), self._verdicts, strict=True)),
+        )
+
+    def allow(self, seconds: float) -> None:
+        """For the next solve; zero is no limit."""
+        self.struct.c.deadline = time.clock_gettime(time.CLOCK_MONOTONIC) + seconds if seconds else 0.0
+
+    def diagnostics(self, iterations: int, conceded: Floats | float, inexact: Ints, trace: list[Floats]) -> Diagnostics:
+        primal, dual, size, violation, unrest = self._figures.copy()
+        own_iterations, messages, active = self._counts.copy()
+        accurate, usable = self._verdicts.copy()
+        outcome = Outcome(
+            iterations=own_iterations,
+            primal=primal,
+            dual=dual,
+            size=size,
+            messages=messages,
+            accurate=accurate,
+            usable=usable,
+        )
+        return Diagnostics(
+            outcome=outcome,
+            violation=np.maximum(violation, conceded),
+            unrest=unrest,
+            active=active,
+            inexact=inexact,
+            history=self._history[:iterations].copy(),
+            trace=np.array(trace) if trace else None,
+        )
