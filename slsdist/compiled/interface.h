@@ -43,7 +43,7 @@ typedef struct {
     const float *unit;  /* for consensus: turns a disagreement into a residual */
     double *weight;
     double *v;       /* obeys the dynamics */
-    double *t;       /* for consensus: ADMM's running sum */
+    double *t;       /* for consensus, ADMM's running sum; for responses, used only on lossy links */
     double *squares; /* for consensus: of the last disagreements */
 
     int64_t pushes;

@@ -327,6 +327,29 @@ static void respond(const Loop *s, const Team *team, Vec working) {
     EACH(i, slots) v[i] += where_positive(working, change[i]);
 }
 
+/* A pull that is repeated in place of a lost one would overshoot. So on lossy links t keeps what the projection left of
+ * the last pull, which by itself moves nothing; and an entry that hears nothing is pulled by just that. */
+static void respond_to_some(const Loop *s, const Team *team, Vec working) {
+    const Columns *c = s->columns;
+    const int64_t slots = slots_of(team);
+    const int32_t *index = s->route->index + team->first_slot;
+    const Vec *weight = vectors(c->weight, team->first_slot);
+    Vec *restrict v = vectors(c->v, team->first_slot);
+    Vec *restrict t = vectors(c->t, team->first_slot);
+    Vec *restrict change = vectors(c->scratch, 0);
+    EACH(i, slots) {
+        if (s->iteration == 1) t[i] = ZERO;
+        const Vec renewal = gathered(s->route->heard, index + i * WIDTH) - s->relaxation * t[i];
+        t[i] += where_positive(informed(s->route, index + i * WIDTH), renewal);
+        change[i] = t[i];
+    }
+    sweep(s, team, change, change + slots);
+    EACH(i, slots) {
+        v[i] += where_positive(working, change[i]);
+        t[i] -= weight[i] * change[i];
+    }
+}
+
 /* v is the point nearest to 2z - t, and t moves by a (v - z). */
 static void agree(const Loop *s, const Team *team, Vec working, bool keep_squares) {
     const Columns *c = s->columns;
@@ -370,6 +393,7 @@ static void step(const Loop *s, Team *team, bool keep_squares) {
     if (team->stale) factor(s->columns, team);
     if (s->on_copies && s->iteration == 1) follow_gains(s->columns, team);
     if (s->on_copies) agree(s, team, working, keep_squares);
+    else if (s->route->unheard) respond_to_some(s, team, working);
     else respond(s, team, working);
 }
 

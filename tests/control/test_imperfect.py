@@ -158,6 +158,13 @@ def test_a_plan_still_reaches_the_optimum(method, loss):
     assert (ours.x**2).sum() + (ours.u**2).sum() == pytest.approx((x**2).sum() + (u**2).sum(), rel=2e-3)
 
 
+def test_responses_need_few_iterations_though_half_of_all_messages_are_lost():
+    scenario = published("mesh25-05")
+    with slsdist.Controller(scenario, "dlmpc", processes=0, settings={"network.loss": 0.5}) as controller:
+        controller.step(-scenario.setpoints[10])
+    assert controller.plan.accurate and controller.plan.iterations < 100
+
+
 @pytest.mark.parametrize("burst", [1, 6])
 @pytest.mark.slow
 def test_losses_have_their_rate_and_their_bursts_and_are_logged(burst):

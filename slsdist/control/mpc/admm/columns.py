@@ -66,7 +66,7 @@ class Columns:
         pushed = self._place(sweeps, teams, first_slots, share_per_hop)
         self.weight = aligned(count)
         self.v = aligned(count)
-        self.t = aligned(count * on_copies)
+        self.t = aligned(count)  # which takes no memory until it is used
         self.weight[self.cost_slots] = COST_WEIGHT
         self.unit = np.zeros(count * on_copies, dtype=np.float32)
         side = np.maximum(width, outputs).max(axis=1)
