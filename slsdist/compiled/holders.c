@@ -66,6 +66,7 @@ static bool has_new_penalties(const Loop *s, const Team *team) {
 void column_steps(const Loop *s, bool reweigh, bool keep_squares) {
     Columns *c = s->columns;
     const bool late = is_late(s);
+    EACH(k, s->owners->buses) s->stopping->bus[k].call = 0; /* it was told, also where the whole team has stopped */
     for (Team *team = c->team; team < c->team + c->teams; team++) {
         if (!is_at_work(s, team)) continue;
         if (reweigh && has_new_penalties(s, team)) steps_of(team)->reweigh(s, team);

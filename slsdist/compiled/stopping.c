@@ -110,8 +110,7 @@ bool is_late(const Loop *s) {
 
 /* Lets the holder stop if it may. */
 void release(const Loop *s, int64_t k, bool late) {
-    Bus *bus = s->stopping->bus + k;
-    bus->call = 0;
+    const Bus *bus = s->stopping->bus + k;
     if (s->judged && (bus->news.wait == 0 || late)) s->stopping->stopped[k] = true;
 }
 

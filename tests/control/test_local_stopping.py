@@ -8,7 +8,9 @@ import pytest
 
 import slsdist
 from slsdist import Constraints, Cost, Scenario, System
+from slsdist.control.mpc.admm import columns
 from slsdist.control.settings import ControllerSettings
+from tests import feature_runs
 from tests.feature_runs import RUNS
 from tests.support import events, plan_once, slow_but
 
@@ -116,3 +118,12 @@ def test_on_lossy_links_the_grouping_changes_no_bit_and_no_count(method):
         assert together.summary[key] == apart.summary[key] > 0
     for key in ("iterations", "primal_residual", "messages", "accurate"):
         assert [plan[key] for plan in together.summary["plans"]] == [plan[key] for plan in apart.summary["plans"]]
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_a_bus_that_has_stopped_does_not_depend_on_its_team(seed, monkeypatch):
+    settings = {"network.loss": 0.3, "network.burst": 2, "seed": seed}
+    together = slsdist.run(feature_runs.mesh(), "layered", settings=settings, processes=0)
+    monkeypatch.setattr(columns, "FILLED", 2.0)  # which no team is, so each bus works alone
+    alone = slsdist.run(feature_runs.mesh(), "layered", settings=settings, processes=0)
+    assert together.u.tobytes() == alone.u.tobytes()
