@@ -190,14 +190,20 @@ static void factor(Columns *c, Team *team) {
     team->stale = 0;
 }
 
+/* 1 in the lanes whose buses have not stopped. */
+INLINE Vec working_lanes(const Loop *s, const Team *team) {
+    Vec working = ZERO;
+    EACH(lane, WIDTH) LANE(working, lane) = team->bus[lane] >= 0 && !s->stopping->stopped[team->bus[lane]];
+    return working;
+}
+
 /* Takes up the penalties that were heard. For consensus, t - z is a multiplier over its weight, and that must stay. */
 static void reweigh(const Loop *s, Team *team) {
     const Columns *c = s->columns;
     const double *plan = s->route->heard;
     const double *penalties = plan + s->route->positions;
     const int32_t *index = s->route->index;
-    Vec working = ZERO;
-    EACH(lane, WIDTH) LANE(working, lane) = team->bus[lane] >= 0 && !s->stopping->stopped[team->bus[lane]];
+    const Vec working = working_lanes(s, team);
 
     EACH(k, c->stages) {
         const Stage *stage = stages_of(c, team) + k;
@@ -388,8 +394,7 @@ static void agree(const Loop *s, const Team *team, Vec working, bool keep_square
 }
 
 static void step(const Loop *s, Team *team, bool keep_squares) {
-    Vec working = ZERO;
-    EACH(lane, WIDTH) LANE(working, lane) = team->bus[lane] >= 0 && !s->stopping->stopped[team->bus[lane]];
+    const Vec working = working_lanes(s, team);
     if (team->stale) factor(s->columns, team);
     if (s->on_copies && s->iteration == 1) follow_gains(s->columns, team);
     if (s->on_copies) agree(s, team, working, keep_squares);
