@@ -69,6 +69,8 @@ def preflight(
         period_of(scenario, config)
     elif config.realtime.period:
         raise InputError("realtime.period has no effect unless the run is paced. Add --realtime.")
+    if workers:
+        launcher.warm_up()
     design = resolve(scenario, _with_algorithm(config, for_workers=workers > 0), tracker, updatable=updatable)
     nonlinear = design.config.mpc.model == "nonlinear"
     warnings = idle_settings(config, nonlinear=nonlinear, sensed=system.sensors is not None)

@@ -7,6 +7,7 @@ global model. It keeps to argparse because whatever it imports, every worker car
 import argparse
 import faulthandler
 import gc
+import json
 import os
 import shutil
 import signal
@@ -239,7 +240,7 @@ def main() -> int:
     parser.add_argument("--parent", type=int)
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     faulthandler.enable()  # a crash in native code, here or in a worker, then leaves a traceback for the log
-    options = parser.parse_args()
+    options = parser.parse_args(sys.argv[1:] or json.loads(sys.stdin.readline() or "[]"))  # see LocalLauncher.warm_up
     if options.parent is not None:  # a hang-up then means that the parent has died, which the agent sees for itself
         signal.signal(signal.SIGHUP, signal.SIG_IGN)
     try:

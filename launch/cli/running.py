@@ -48,6 +48,8 @@ def run(
     launcher = cluster.build()
     if out:
         files.check_available(out, overwrite=overwrite)
+    if config.law.distributed and config.processes != 0:
+        launcher.warm_up()
     scenario = build_scenario(config)
     session = Session(scenario, config, launcher)
     if notice := size_notice(scenario, session.design.config):

@@ -1,6 +1,7 @@
 """Launchers that start the agents by one child command, and the local one, whose sockets only this user can reach."""
 
 import contextlib
+import json
 import os
 import shlex
 import shutil
@@ -8,8 +9,10 @@ import signal
 import subprocess
 import sys
 import tempfile
+import weakref
 from collections.abc import Mapping, Sequence
 from pathlib import Path
+from typing import IO
 
 import psutil
 
@@ -36,9 +39,9 @@ class CommandLauncher(Launcher):
     _own_session = True
 
     def spawn(
-        self, command: Sequence[str], *, environment: Mapping[str, str] | None = None, stdin: bytes = b""
+        self, command: Sequence[str], *, environment: Mapping[str, str] | None = None, stdin: bytes | None = b""
     ) -> None:
-        """`environment` is the command's whole environment; this process's if omitted."""
+        """`environment` is the command's whole environment; this process's if omitted. With no `stdin`, `tell` it."""
         self._output = tempfile.TemporaryFile()  # noqa: SIM115 - closed by `stop`
         try:
             # Outside our process group: Ctrl-C reaches only the coordinator, which then ends the run in order.
@@ -54,6 +57,11 @@ class CommandLauncher(Launcher):
         except OSError as error:
             self._output.close()
             raise InputError(f"Cannot run {command[0]}: {error.strerror}. Install it or load its module.") from None
+        if stdin is not None:
+            self.tell(stdin)
+
+    def tell(self, stdin: bytes) -> None:
+        assert self._process is not None
         assert self._process.stdin is not None
         with contextlib.suppress(BrokenPipeError), self._process.stdin as pipe:
             pipe.write(stdin)
@@ -108,12 +116,28 @@ class LocalLauncher(CommandLauncher):
     def preview(self) -> str:
         return shlex.join([*agent_command(), "--join", "ipc://PRIVATE_DIRECTORY/coordinator"])
 
-    def start(self, endpoint: str) -> None:
+    def warm_up(self) -> None:
+        """The agent imports its libraries while the design is made, and then waits for its options."""
+        if self._process:
+            return
         # The agent must import this very copy of slsdist, even one that is not installed.
         paths = [*filter(None, [os.environ.get("PYTHONPATH")]), str(Path(slsdist.__file__).parent.parent)]
-        command = [*agent_command(), "--join", endpoint, "--run", self._run, "--parent", str(os.getpid())]
-        self.spawn(command, environment=os.environ | {"PYTHONPATH": os.pathsep.join(paths)})
+        self.spawn(agent_command(), environment=os.environ | {"PYTHONPATH": os.pathsep.join(paths)}, stdin=None)
+        assert self._process is not None
+        self._end_unused = weakref.finalize(self, _end, self._process, self._output, os.getpid())
+
+    def start(self, endpoint: str) -> None:
+        self.warm_up()
+        self._end_unused.detach()
+        options = ["--join", endpoint, "--run", self._run, "--parent", str(os.getpid())]
+        self.tell(json.dumps(options).encode() + b"\n")
 
     def close(self) -> None:
         if self._directory:
             shutil.rmtree(self._directory, ignore_errors=True)
+
+
+def _end(process: subprocess.Popen[bytes], output: IO[bytes], parent: int) -> None:
+    if os.getpid() == parent:
+        with process, output:
+            process.kill()

@@ -3,12 +3,14 @@ import subprocess
 from pathlib import Path
 
 import numpy as np
+import psutil
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
 import slsdist
 from slsdist.launch.cli.inputs import Cluster
+from slsdist.launch.launchers.local import LocalLauncher
 from slsdist.launch.launchers.network import read_hostfile
 from slsdist.workers.runtime.process_backend import place
 from tests.support import cli
@@ -99,3 +101,12 @@ def test_placement_keeps_neighbours_together():
     first, second = placement.group_of_bus[system.links.T]
     assert np.mean(first != second) < 0.12 and np.mean(placement.hosts[first] != placement.hosts[second]) < 0.04
     assert np.bincount(placement.group_of_bus).max() <= 1.1 * 48
+
+
+def test_an_agent_that_was_started_early_ends_if_no_run_follows():
+    before = set(psutil.Process().children())
+    launcher = LocalLauncher()
+    launcher.warm_up()
+    (agent,) = set(psutil.Process().children()) - before
+    del launcher
+    assert not agent.is_running()

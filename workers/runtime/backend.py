@@ -28,6 +28,9 @@ class Launcher(ABC):
     hosts: int
     replaces_agents = True  # false if `stop` leaves the agents running, so that they may come back
 
+    def warm_up(self) -> None:  # noqa: B027 - only the local launcher can
+        """Do what can be done for `start` before the run is known. If none follows, nothing is left."""
+
     @abstractmethod
     def open(self, label: str) -> tuple[str, Site, Keys | None]:
         """The run's id, where the coordinator listens, and the keys if that is on a network.
