@@ -88,7 +88,7 @@ def choose_terminal_cost(
     endings = {False: weights}
     # On a large plant it comes from patches, whose edges would hold a plant that may drift to its origin.
     if not any(s.may_drift and system.n > WHOLE_STATES for system, s in plants):
-        endings = {True: [s.with_cost_to_go(system, hops).whole_terminal for system, s in plants]} | endings
+        endings = {True: [_ending(*plant, hops, windows) for plant in plants]} | endings
     tried = []
     for length in lengths_from(horizon):
         for cost_to_go, terminal in endings.items():
@@ -106,6 +106,13 @@ def choose_terminal_cost(
     )
     chosen = explained(length - horizon, why, cost_to_go=cost_to_go)
     return TerminalCost(chosen.tail, cost_to_go, chosen.reason, warning if least > allowed else None)
+
+
+def _ending(system: System, s: Specification, hops: int | None, windows: list[tuple[int, "_Window"]]) -> Sparse:
+    """The terminal weight with a cost-to-go, as far as the windows see it."""
+    to_go = s.with_cost_to_go(system, hops).to_go
+    assert to_go is not None
+    return s.Q + to_go.weight_among(np.concatenate([window.members for _, window in windows]))
 
 
 def explained(tail: int, why: str, *, cost_to_go: bool) -> TerminalCost:
@@ -128,6 +135,7 @@ class _Window:
 
     def __init__(self, system: System, s: Specification, members: Ints, judged: Bools, centre: int) -> None:
         self.centre = centre
+        self.members = members
         states = segment_indices(system.state_offsets, members)
         self._states = states[~s.idle_states[states]]
         self._judged = judged[owners(system.state_sizes)[self._states]] & ~s.faint_states[self._states]

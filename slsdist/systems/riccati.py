@@ -3,16 +3,17 @@
 Unlike a localized response, a patch's Riccati gain always exists. But it comes with no guarantee of stability.
 """
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 from scipy.linalg import null_space, orth
 
-from slsdist.arrays import Floats, Ints, Sparse, owners, peak
-from slsdist.systems.locality import Patch, Patches, dense_block, neighbourhood
+from slsdist.arrays import Bools, Floats, Ints, Sparse, offsets, owners, peak
+from slsdist.systems.locality import Patch, Patches, dense_blocks, neighbourhood
 from slsdist.systems.system import System
 from slsdist.systems.units import inverse, natural_dynamics, rescaled, riccati_step
 
@@ -31,6 +32,7 @@ Problem = tuple[Patch, Floats, Floats]  # with its Q and R
 HOPS = 2  # of the patches from which terminal weights come
 WHOLE_STATES = 400  # up to which a cost-to-go comes from the whole plant instead
 COSTLESS = 1e-11  # of the dearest direction of a cost-to-go; less is rounding error
+CUT_AT_ONCE = 256  # patches
 FAINT_TERM = 1e-6  # of the largest in its row
 
 
@@ -182,41 +184,80 @@ def _own_rows(patch: Patch, natural_gain: Floats) -> Floats:
 def riccati_terminal(system: System, Q: Sparse, R: Sparse, units: Floats) -> Sparse:
     """(n, n), block diagonal: each bus's own block of the cost-to-go of its patch, over 100 steps."""
     blocks = []
-    for patch, _, weights in _weighted_patches(system, Q, R, units):
+    for _, (patch, *weights) in _weighted_patches(system, Q, R, units, np.arange(len(system))):
         own = patch.own_states
-        to_go = patch_riccati(patch.in_natural_units(), *weights)[0]
+        to_go = patch_riccati(patch.in_natural_units(), *patch.natural_weights(*weights))[0]
         block = to_go[own, own] / np.outer(patch.units[own], patch.units[own])
         blocks.append(sp.coo_array((block + block.T) / 2))
     return sp.block_diag(blocks, format="csr")
 
 
-def cost_to_go_root(system: System, Q: Sparse, R: Sparse, units: Floats, hops: int | None) -> Sparse:
-    """(n, n): F, such that Q + F'F is about the cost-to-go of an infinite horizon. A bus's rows read so many hops.
+@dataclass(frozen=True, eq=False)
+class CostToGo:
+    """F, such that Q + F'F is about the cost-to-go of an infinite horizon. A bus's rows read so many `hops`.
 
     F is the symmetric root in natural units, which falls off with distance as the cost-to-go does. However it is cut,
     the cost stays convex.
     """
-    if system.n <= WHOLE_STATES:
-        whole = _root(natural_dynamics(sp.hstack([system.A, system.B]), units).toarray(), *_natural(Q, R, units))
-        roots: Iterable[tuple[Ints, Root]] = [(np.arange(system.n), whole)] * len(system)
-    else:
-        patches = _weighted_patches(system, Q, R, units)
-        roots = ((states, _root(patch.in_natural_units().dynamics, *weights)) for patch, states, weights in patches)
-    owner = owners(system.state_sizes)
-    rows = []
-    for bus, (states, (root, costless)) in enumerate(roots):
-        near = list(neighbourhood(system.communication, bus, len(system) if hops is None else hops))
-        kept = np.isin(owner[states], near)
-        block = root[np.ix_(owner[states] == bus, kept)]
-        # What costs nothing, as to move a whole formation, must cost nothing after the cut.
-        unseen = orth(costless[kept], rcond=1e-6) if costless.size else costless[kept]
-        block = block - block @ unseen @ unseen.T
-        if not unseen.size:
-            block[np.abs(block) < FAINT_TERM * np.abs(block).max(axis=1, keepdims=True)] = 0.0
-        i, j = block.nonzero()
-        columns = states[kept][j]
-        rows.append(sp.csr_array((block[i, j] / units[columns], (i, columns)), shape=(len(block), system.n)))
-    return sp.vstack(rows, format="csr")
+
+    system: System
+    Q: Sparse
+    R: Sparse
+    units: Floats
+    hops: int | None
+
+    @property
+    def is_local(self) -> bool:
+        """Whether each bus can find its rows from the patch that it has, by `own_to_go`."""
+        return self.system.n > WHOLE_STATES and (self.hops or 0) >= HOPS
+
+    @cached_property
+    def root(self) -> Sparse:
+        """(n, n)"""
+        return self._rows_of(np.arange(len(self.system)))
+
+    def weight_among(self, buses: Ints) -> Sparse:
+        """(n, n): F'F, of which only the terms among those buses are whole."""
+        near = {other for bus in buses.tolist() for other in neighbourhood(self.system.communication, bus, HOPS)}
+        rows = self.root if self.system.n <= WHOLE_STATES else self._rows_of(np.array(sorted(near)))
+        return sp.csr_array(rows.T @ rows)
+
+    def _rows_of(self, buses: Ints) -> Sparse:
+        system = self.system
+        hops = len(system) if self.hops is None else self.hops
+        if system.n <= WHOLE_STATES:
+            blocks = self._from_whole(buses, hops)
+        else:
+            patches = _weighted_patches(system, self.Q, self.R, self.units, buses)
+            blocks = ((states, own_to_go(*problem, hops)) for states, problem in patches)
+        columns, values = zip(*((states, row) for states, block in blocks for row in block), strict=True)
+        stored = np.concatenate(values), np.concatenate(columns), offsets(list(map(len, columns)))
+        rows = sp.csr_array(stored, shape=(len(columns), system.n))
+        rows.eliminate_zeros()
+        return rows
+
+    def _from_whole(self, buses: Ints, hops: int) -> Iterator[tuple[Ints, Floats]]:
+        system = self.system
+        dynamics = natural_dynamics(sp.hstack([system.A, system.B]), self.units).toarray()
+        whole = _root(dynamics, *_natural(self.Q, self.R, self.units))
+        owner = owners(system.state_sizes)
+        for bus in buses.tolist():
+            kept = np.isin(owner, list(neighbourhood(system.communication, bus, hops)))
+            yield np.arange(system.n), whole.cut(owner == bus, kept) / self.units[: system.n]
+
+
+def own_to_go(patch: Patch, Q: Floats, R: Floats, hops: int = HOPS) -> Floats:
+    """The bus's rows of a `CostToGo`, over the states of a patch that has at least `HOPS`."""
+    is_near = patch.hops <= HOPS
+    near = patch.restricted(is_near)
+    x = is_near.repeat(patch.state_sizes)
+    u = is_near.repeat(patch.input_sizes)
+    root = _root(near.in_natural_units().dynamics, *near.natural_weights(Q[x][:, x], R[u][:, u]))
+    distance = near.hops.repeat(near.state_sizes)
+    block = root.cut(distance == 0, distance <= hops)
+    rows = np.zeros((len(block), patch.n))
+    rows[:, x] = block / near.units[: near.n]
+    return rows
 
 
 class Root(NamedTuple):
@@ -224,6 +265,18 @@ class Root(NamedTuple):
 
     matrix: Floats
     costless: Floats
+
+    def cut(self, rows: Bools, kept: Bools) -> Floats:
+        """Those rows, with zeros outside the columns that are kept."""
+        block = self.matrix[np.ix_(rows, kept)]
+        # What costs nothing, as to move a whole formation, must cost nothing after the cut.
+        unseen = orth(self.costless[kept], rcond=1e-6) if self.costless.size else self.costless[kept]
+        block = block - block @ unseen @ unseen.T
+        if not unseen.size:
+            block[np.abs(block) < FAINT_TERM * np.abs(block).max(axis=1, keepdims=True)] = 0.0
+        whole = np.zeros((len(block), len(kept)))
+        whole[:, kept] = block
+        return whole
 
 
 def _natural(Q: Sparse, R: Sparse, units: Floats) -> tuple[Floats, Floats]:
@@ -243,12 +296,11 @@ def _root(dynamics: Floats, Q: Floats, R: Floats) -> Root:
 
 
 def _weighted_patches(
-    system: System, Q: Sparse, R: Sparse, units: Floats
-) -> Iterator[tuple[Patch, Ints, tuple[Floats, Floats]]]:
-    """Each bus's patch, with the numbers of its states, and its Q and R in natural units."""
+    system: System, Q: Sparse, R: Sparse, units: Floats, buses: Ints
+) -> Iterator[tuple[Ints, Problem]]:
+    """Each bus's patch with its Q and R, after the numbers of its states."""
     patches = Patches(system, HOPS, units)
-    for bus in range(len(system)):
-        patch = patches[bus]
-        states = patches.states(patch.members)
-        inputs = patches.inputs(patch.members)
-        yield patch, states, patch.natural_weights(dense_block(Q, states), dense_block(R, inputs))
+    for first in range(0, len(buses), CUT_AT_ONCE):
+        cut = patches.cut(buses[first : first + CUT_AT_ONCE])
+        weights = dense_blocks(Q, cut.states, cut.states).blocks, dense_blocks(R, cut.inputs, cut.inputs).blocks
+        yield from zip(cut.states.split(cut.states.items), zip(cut.patches, *weights, strict=True), strict=True)

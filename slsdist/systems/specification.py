@@ -22,7 +22,7 @@ from slsdist.systems.constraints import (
 )
 from slsdist.systems.modes import can_drift_unseen, conserved_states, spare_inputs
 from slsdist.systems.output_states import widened
-from slsdist.systems.riccati import cost_to_go_root, riccati_terminal
+from slsdist.systems.riccati import CostToGo, riccati_terminal
 from slsdist.systems.system import System, links_of, with_attributes
 from slsdist.systems.units import MAX_STEPS, Sizes, natural_sizes
 from slsdist.systems.weights import by_position, check_definite, checked_weight, positions_of, repeats
@@ -129,7 +129,7 @@ class Specification:
 
     R_feedback: R + input_change, for the laws that have no memory of the last input.
     terminal_given: whether the terminal weight is the user's own, and so the whole terminal cost.
-    to_go: F, if the last state x of a plan costs |F x|^2 beside that weight; see `cost_to_go_root`.
+    to_go: what the last state of a plan costs beside that weight, if anything.
     state_min and the like: the widest that `bounds` are at any time.
     input_price, state_price: (k, m) and (k, n), where the last row holds from there on.
     nearly_linear: whether the prices dwarf the weights. delays: (m,), the steps that each input takes to act.
@@ -152,7 +152,7 @@ class Specification:
         self._sized_with = self.Q, self.R_feedback
         self.terminal_given = not (cost.terminal is None or isinstance(cost.terminal, str))
         self.terminal = self._terminal_weight(cost.terminal)
-        self.to_go: Sparse | None = None
+        self.to_go: CostToGo | None = None
         self.linear = linear_rows(linear_constraints(constraints, system), system)
         self._take_the_rest(cost, constraints)
         self.delays = system.input_delay
@@ -224,13 +224,13 @@ class Specification:
 
     def with_cost_to_go(self, system: System, hops: int | None) -> "Specification":
         """With that of an infinite horizon at the end of a plan. `system` has the graph on which buses talk."""
-        root = cost_to_go_root(system, self.Q, self.R_feedback, self.sizes().units, hops)
-        return with_attributes(self, terminal=self.Q, to_go=root)
+        to_go = CostToGo(system, self.Q, self.R_feedback, self.sizes().units, hops)
+        return with_attributes(self, terminal=self.Q, to_go=to_go)
 
     @property
     def whole_terminal(self) -> Sparse:
         """The terminal weight with any cost-to-go."""
-        return self.terminal if self.to_go is None else sp.csr_array(self.terminal + self.to_go.T @ self.to_go)
+        return sp.csr_array(self.terminal + self.to_go.root.T @ self.to_go.root) if self.to_go else self.terminal
 
     def with_one_terminal(self) -> "Specification":
         """With any cost-to-go as a part of the terminal weight."""

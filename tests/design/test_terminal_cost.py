@@ -8,6 +8,8 @@ import scipy.linalg
 
 import slsdist
 from slsdist import Cost
+from slsdist.control.patches.local_models import LocalModels
+from slsdist.control.patches.region import Cutter
 from slsdist.design.tail import nearest_buses
 from slsdist.systems.locality import Patches
 from slsdist.systems.riccati import RiccatiSteps, closed_loop_cost, own_costs
@@ -192,3 +194,19 @@ def test_a_saved_run_repeats_its_tail():
     slsdist.run(TANKS.scenario(3), "dlmpc", processes=0, out="first")
     cli("run", "first/config.toml", "--processes", 2, "--out", "again")
     assert_same_bits("first", "again")
+
+
+def test_on_a_large_plant_each_bus_finds_its_own_part_of_the_cost_to_go():
+    problem = tanks_in_a_row(101, {50})
+    system = slsdist.System(problem.A, problem.B, 2, 1)
+    s = slsdist.Scenario(system, cost=Cost(Q=[1.0, 0.0], R=0.01)).specification.with_cost_to_go(system, 3)
+    region = LocalModels(system, s, locality=3, horizon=20).region
+    assert not region.to_go
+    part, own, _ = region.around(np.arange(96, 112))
+    model = Cutter(part).models(own, np.zeros(len(part.ids), dtype=int))[4]
+    states = np.ravel(2 * model.patch.members[:, None] + [0, 1])
+    np.testing.assert_array_equal(model.to_go, s.to_go.root.toarray()[200:202, states])
+    near = np.ravel(2 * model.patch.members[model.patch.hops <= 2, None] + [0, 1])
+    P, _ = riccati(replace(four_tanks((0.43, 0.34), 4.0), Q=np.tile([1.0, 0], 2), R=0.01))
+    np.testing.assert_allclose(s.whole_terminal.toarray()[200:204, 200:204], P, atol=0.02 * P.max())
+    assert not np.delete(s.to_go.root.toarray()[200:202], near, axis=1).any()

@@ -3,6 +3,7 @@
 from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cache
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ from slsdist.control.patches.model import BusModel, Terms
 from slsdist.errors import InfeasibleError
 from slsdist.systems.formulas import Formulas
 from slsdist.systems.locality import Patch, Patches, dense_blocks
+from slsdist.systems.riccati import own_to_go
 from slsdist.systems.system import System
 
 
@@ -60,7 +62,7 @@ class Region:
     topologies: [A B] in each of those that the buses tell apart.
     Q, R: the weights for tracking. constraints: the linear ones, over [x; u], with `row_sizes` for each bus.
     coupling: if the cost couples buses, what Q and the terminal weight have beyond `weights`.
-    to_go: the root of a cost-to-go, if there is one, with a row for each state.
+    to_go: the root of any cost-to-go, with a row for each state. finds_to_go: or each bus finds its own.
     weights, vectors: the three matrices of Terms, and its lower, upper, penalty, rate and so on, for each bus's
     [u; x; constraints] in turn.
     formulas: for nonlinear MPC, the rows of f for the `formula_states`.
@@ -84,6 +86,7 @@ class Region:
     constraints: Csr
     coupling: list[Csr]
     to_go: list[Csr]
+    finds_to_go: bool
     weights: list[Csr]
     vectors: Floats
     formulas: Formulas | None
@@ -145,6 +148,7 @@ class Region:
             self.constraints[rows][:, both],
             [matrix[x][:, x] for matrix in self.coupling],
             [matrix[x][:, x] for matrix in self.to_go],
+            self.finds_to_go,
             [matrix[stage][:, stage] for matrix in self.weights],
             self.vectors[:, stage],
             self.formulas_of(own_states, variables),
@@ -221,18 +225,20 @@ class Cutter:
         def cut_from(others: Patches | None) -> list[Patch] | list[None]:
             return others.cut(buses, r.positions).patches if others else [None] * len(buses)
 
+        Q = dense_blocks(r.Q, x, x).blocks
+        R = dense_blocks(r.R, u, u).blocks
+        to_go = map(own_to_go, patches, Q, R) if r.finds_to_go else chain(*on_patches(r.to_go, columns=x))
         fields: dict[str, Iterable[Any]] = {
             "id": r.ids[buses].tolist(),
             "patch": patches,
             "member_ids": members.split(r.ids[members.items]),
             "group_of_bus": members.split(group_of_bus[members.items]),
-            "Q": dense_blocks(r.Q, x, x).blocks,
-            "R": dense_blocks(r.R, u, u).blocks,
+            "Q": Q,
+            "R": R,
             "terms": map(self._terms, buses.tolist()),
             "linear": self._on_patches(r.constraints, own.expanded(self.row_offsets), both, buses),
             "coupling": map(np.vstack, on_patches(r.coupling)) if r.coupling else map(_empty, widths),
-            "to_go": [rows[rows.any(axis=1)] for (rows,) in on_patches(r.to_go, columns=x)]
-            or map(_empty, x.sizes.tolist()),
+            "to_go": [rows[rows.any(axis=1)] for rows in to_go] or map(_empty, x.sizes.tolist()),
             "plan_patch": cut_from(self.planning if r.planning else None),
             "steady_patch": cut_from(self._steady),
             "dual": cut_from(self._dual),
