@@ -85,6 +85,11 @@ def column_of(kind: str, field: str) -> int:
     return int(ffi.offsetof(kind, field)) // 8
 
 
+def names_in(enum: str) -> list[str]:
+    """In the order of their numbers."""
+    return [name for _, name in sorted(ffi.typeof(f"enum {enum}").elements.items())]
+
+
 def new(kind: str, count: int) -> Any:
     """Structures that only C reads."""
     return ffi.new(f"{kind}[]", count)

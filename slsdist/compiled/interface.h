@@ -258,6 +258,36 @@ double slsdist_fir_column(const PatchShape *shape, const double *dynamics, const
 void slsdist_remember(double *rows, int64_t signals, const double *errors, const double *sizes);
 void slsdist_certainty(const double *rows, int64_t signals, double *certainty);
 
+/* ---- A nonlinear plant: formulas.c. The fields are as in systems/formulas.py ---- */
+
+/* Nothing but these can be run from a file or a message. The names are those of scenario files, and of CasADi. Three
+ * are leaves, and those from OP_ADD on have two arguments. */
+/* clang-format off */
+enum Operation {
+    OP_VARIABLE, OP_PARAMETER, OP_CONSTANT,
+    OP_ASSIGN, OP_NEG, OP_TWICE, OP_SQ, OP_INV, OP_SQRT, OP_EXP, OP_EXPM1, OP_LOG, OP_LOG1P, OP_SIN, OP_COS, OP_TAN,
+    OP_ASIN, OP_ACOS, OP_ATAN, OP_SINH, OP_COSH, OP_TANH, OP_ASINH, OP_ACOSH, OP_ATANH, OP_ERF, OP_ERFINV, OP_FABS,
+    OP_SIGN, OP_FLOOR, OP_CEIL, OP_NOT,
+    OP_ADD, OP_SUB, OP_MUL, OP_DIV, OP_POW, OP_CONSTPOW, OP_ATAN2, OP_HYPOT, OP_FMIN, OP_FMAX, OP_FMOD, OP_REMAINDER,
+    OP_COPYSIGN, OP_LT, OP_LE, OP_EQ, OP_NE, OP_AND, OP_OR, OP_IF_ELSE_ZERO
+};
+/* clang-format on */
+
+typedef struct {
+    int64_t operation, first, second;
+} Node;
+
+typedef struct {
+    int64_t nodes, results, parameters, at_once;
+    const Node *node;
+    const double *numbers;
+    const int64_t *result; /* the node of each */
+} Formulas;
+
+/* Each array has a row for each point, but `work` has one for each node, of up to `at_once` numbers. */
+void slsdist_evaluate(const Formulas *f, int64_t points, const double *variables, int64_t width,
+                      const double *parameters, double *work, double *results);
+
 /* ---- This build ---- */
 
 int slsdist_has_avx2(void);

@@ -18,6 +18,7 @@ from slsdist.io.limits import MAX_STEPS, check_size
 from slsdist.machines.study import Study
 from slsdist.scenarios.scenario import Scenario, with_attributes
 from slsdist.settings.recipe import ConstraintsTable, CostTable, Outage, from_plain, to_plain
+from slsdist.systems.casadi_functions import PlainFunction
 from slsdist.systems.formulas import BINARY, CODES, CONSTANT, MAX_OPERATIONS, NAMES, VARIABLE, Formulas
 from slsdist.systems.specification import Constraints, Cost
 from slsdist.systems.system import System, nonlinear_system, own_outputs, sensors_from
@@ -32,7 +33,7 @@ class FormulasTable(Table):
     values: list[Whole]
     slopes: list[tuple[Whole, Whole, Whole]]
 
-    def checked(self, n: int, m: int) -> Formulas:
+    def checked(self, n: int, m: int) -> PlainFunction:
         count = len(self.nodes)
         if count > MAX_OPERATIONS:
             raise InputError(f"The formulas have more than {MAX_OPERATIONS:,} nodes. Simplify the function.")
@@ -45,7 +46,7 @@ class FormulasTable(Table):
                 "formulas.slopes has an entry twice, or one that is out of range. Save the scenario again."
             )
         rows, columns, slopes = np.array(sorted(self.slopes), dtype=np.int64).reshape(-1, 3).T
-        return Formulas(
+        formulas = Formulas(
             nodes=np.array([node for node, _ in found], dtype=np.int64),
             numbers=np.array([number for _, number in found]),
             values=np.array(self.values),
@@ -54,6 +55,7 @@ class FormulasTable(Table):
             columns=columns,
             slopes=slopes,
         )
+        return PlainFunction(formulas=formulas, n=n, m=m, parameters=0)
 
 
 def _node(number: int, node: list[Any], variables: int) -> tuple[tuple[int, int, int], float]:
@@ -303,8 +305,9 @@ def _system(file: _PlantFile) -> System:
         options["outputs"] = as_sparse(from_plain(p.output_c), "output_C"), from_plain(p.output_d)
     matrices = p.a, p.b, p.exact_a, p.exact_b
     if p.formulas and all(matrix is None for matrix in matrices):
-        m = sum(p.input_sizes)
-        return nonlinear_system(p.formulas.checked(sum(p.state_sizes), m), m, sizes, p.operating_point, options)
+        return nonlinear_system(
+            p.formulas.checked(sum(p.state_sizes), sum(p.input_sizes)), sizes, p.operating_point, options
+        )
     if p.formulas or p.a is None or p.b is None:
         raise InputError("The plant needs either 'A' and 'B', or 'formulas'. Give just one of the two.")
     A, B, exact_A, exact_B = map(from_plain, matrices)

@@ -12,14 +12,14 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
-from slsdist.arrays import MAX_MAGNITUDE, Floats, Sparse, as_rows, as_sparse, as_vector, or_else, peak
+from slsdist.arrays import Floats, Sparse, as_rows, as_sparse, as_vector, or_else, peak
 from slsdist.errors import InputError
 from slsdist.grids.swing import SwingGrid
 from slsdist.io.limits import MAX_STEPS, check_size
 from slsdist.machines.study import Study
 from slsdist.scenarios.outages import DamagedPlant, checked_outages, damaged_plants
 from slsdist.settings.recipe import Outage
-from slsdist.systems.formulas import typical_jacobian
+from slsdist.systems.formulas import typical_input, typical_jacobian
 from slsdist.systems.specification import Constraints, Cost, Specification, input_range
 from slsdist.systems.system import System, with_links
 from slsdist.systems.system import with_attributes as with_attributes
@@ -245,10 +245,11 @@ def fitted(system: System, constraints: Constraints, state: Floats, reference: F
     """
     assert system.formulas is not None
     lower, upper = input_range(constraints, system)
-    middle = np.where(np.isfinite(upper - lower), upper.clip(-MAX_MAGNITUDE, MAX_MAGNITUDE) / 2 + lower / 2, 0.0)
     point = or_else(reference, state) if system.operating_point is None else system.operating_point
-    A, B = typical_jacobian(system.formulas, point, middle.clip(lower, upper))
-    return with_attributes(system, A=A, B=B)
+    p = system.typical_parameters
+    u = typical_input(system.formulas, point, lower, upper, p)
+    A, B = typical_jacobian(system.formulas, point, u, p)
+    return with_attributes(system, A=A, B=B, typical_input=u)
 
 
 def output_reference(scenario: Scenario, step: int) -> Floats | float:

@@ -1,99 +1,54 @@
-"""A nonlinear plant's x(t+1) = f(x, u) and its Jacobian, as a list of elementary operations on plain arrays.
+"""A nonlinear plant's x(t+1) = f(x, u, p) and its Jacobian, as a list of elementary operations on plain arrays.
 
-It can be cut into rows, sent to a worker and stored, and running it takes only NumPy. Each operation is done for all
-stages at once, and for all nodes that are equally deep. A part does the same operations as the whole, so it gives the
-same bits. Only `formulas_of` needs CasADi.
+It can be cut into rows, sent to a worker and stored, and compiled/formulas.c runs it. A part does the same operations
+as the whole, so it gives the same bits.
 """
 
 import itertools
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from importlib import import_module
-from typing import Any, TypeVar
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 import scipy.sparse as sp
 
-from slsdist.arrays import Floats, Ints, Sparse, distinct, offsets, owners, segment_indices
-from slsdist.errors import InputError, SlsdistError
+from slsdist.arrays import MAX_MAGNITUDE, Floats, Ints, Sparse, distinct, offsets, owners, segment_indices
+from slsdist.compiled import LIBRARY, NULL, Struct, names_in, pointer, records
+from slsdist.errors import SlsdistError
 
-
-def _special(name: str) -> Callable[[Floats], Floats]:
-    """SciPy's special functions are large, and few plants need them."""
-    return lambda a: getattr(import_module("scipy.special"), name)(a)
-
-
-# Nothing but these can be run from a file or a message. The names are those of scenario files, and of CasADi.
-UNARY: dict[str, Callable[[Floats], Floats]] = {
-    "assign": np.positive,
-    "neg": np.negative,
-    "twice": lambda a: 2 * a,
-    "sq": np.square,
-    "inv": np.reciprocal,
-    "sqrt": np.sqrt,
-    "exp": np.exp,
-    "expm1": np.expm1,
-    "log": np.log,
-    "log1p": np.log1p,
-    "sin": np.sin,
-    "cos": np.cos,
-    "tan": np.tan,
-    "asin": np.arcsin,
-    "acos": np.arccos,
-    "atan": np.arctan,
-    "sinh": np.sinh,
-    "cosh": np.cosh,
-    "tanh": np.tanh,
-    "asinh": np.arcsinh,
-    "acosh": np.arccosh,
-    "atanh": np.arctanh,
-    "erf": _special("erf"),
-    "erfinv": _special("erfinv"),
-    "fabs": np.abs,
-    "sign": np.sign,
-    "floor": np.floor,
-    "ceil": np.ceil,
-    "not": np.logical_not,
-}
-BINARY: dict[str, Callable[[Floats, Floats], Floats]] = {
-    "add": np.add,
-    "sub": np.subtract,
-    "mul": np.multiply,
-    "div": np.divide,
-    "pow": np.power,
-    "constpow": np.power,
-    "atan2": np.arctan2,
-    "hypot": np.hypot,
-    "fmin": np.fmin,
-    "fmax": np.fmax,
-    "fmod": np.fmod,
-    "remainder": lambda a, b: a - np.rint(a / b) * b,
-    "copysign": np.copysign,
-    "lt": np.less,
-    "le": np.less_equal,
-    "eq": np.equal,
-    "ne": np.not_equal,
-    "and": np.logical_and,
-    "or": np.logical_or,
-    "if_else_zero": lambda a, b: np.where(a != 0, b, 0.0),
-}
-NAMES = ("variable", "constant", *UNARY, *BINARY)
+NAMES = [name.removeprefix("OP_").lower() for name in names_in("Operation")]
 CODES = {name: code for code, name in enumerate(NAMES)}
 VARIABLE = CODES["variable"]
+PARAMETER = CODES["parameter"]
 CONSTANT = CODES["constant"]
-
+BINARY = NAMES[CODES["add"] :]
 
 Vector = TypeVar("Vector", Floats, Ints)
 
 MAX_OPERATIONS = 5_000_000
-VALUES_AT_ONCE = 2**23
+POINTS_AT_ONCE = 8
 FAINT = 1e-9  # a slope that is zero all around the point, as behind a closed valve
+SHARES_OF_RANGE = (0.5, 0.75, 0.25, 0.95, 0.05)  # at which an input is tried, until it has an effect
+STEPS_FROM_ZERO = (0.0, 1.0, -1.0, 100.0, -100.0)  # likewise, for one that has no range
 
-NOT_ELEMENTARY = (
-    "f must be made of elementary operations, such as +, sqrt, sin, fmax and if_else. It cannot call an integrator, a "
-    "solver, an interpolant, a callback or compiled code. Write a step of Runge and Kutta, or a table, out as formulas."
-)
+
+class Parameters(NamedTuple):
+    """Some entries of p: their numbers in ascending order, and their values, with one row or one for each point."""
+
+    numbers: Ints
+    rows: Floats
+
+    @classmethod
+    def of(cls, rows: Floats) -> "Parameters":
+        """All of them."""
+        return cls(np.arange(rows.shape[-1]), np.atleast_2d(rows))
+
+    def at(self, points: slice | Ints | list[int]) -> "Parameters":
+        return self if len(self.rows) == 1 else Parameters(self.numbers, self.rows[points])
+
+
+NO_PARAMETERS = Parameters.of(np.zeros(0))
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,7 +56,8 @@ class Formulas:
     """Some rows of f. The *variables* are the states, the inputs, and then the operating point, which only grids read.
 
     nodes: (k, 3), an operation and its arguments, which are earlier nodes. One with a single argument has it twice.
-    A variable's argument is its number. numbers: (k,), the value of each constant.
+    A variable's or a parameter's argument is its number.
+    numbers: (k,), the value of each constant.
     values, ids: for each row, the node that gives it, and the id of its bus.
     starts, columns, slopes: the Jacobian by rows, as in a CSR matrix whose entries are nodes.
     """
@@ -202,24 +158,37 @@ class Formulas:
         nodes[leaves, 1:] = variables[: len(leaves), None]
         return replace(self, nodes=nodes, columns=variables[len(leaves) :])
 
-    def at(self, points: Floats) -> tuple[Floats, Floats]:
-        """(k, rows) and (k, slopes), for k rows of variables. They may hold NaN or infinity."""
-        count = max(1, VALUES_AT_ONCE // len(self.nodes))
-        found = [self._schedule.run(points[first : first + count]) for first in range(0, len(points), count)]
-        values, slopes = np.hsplit(found[0] if len(found) == 1 else np.vstack(found), [len(self.values)])
-        return values, slopes
+    @cached_property
+    def parameters(self) -> Ints:
+        """The numbers of those that it reads, in ascending order."""
+        return distinct(self.nodes[self.nodes[:, 0] == PARAMETER, 1])
 
-    def values_at(self, points: Floats) -> Floats:
+    def at(self, points: Floats, parameters: Parameters = NO_PARAMETERS) -> tuple[Floats, Floats]:
+        """(k, rows) and (k, slopes), for k rows of variables. They may hold NaN or infinity."""
+        struct, least_width = self._compiled
+        count, width = points.shape
+        assert width >= least_width
+        given = NULL
+        if len(self.parameters):
+            read = parameters.rows[:, parameters.numbers.searchsorted(self.parameters)]
+            given = pointer(np.ascontiguousarray(np.broadcast_to(read, (count, len(self.parameters)))))
+        results = np.empty((count, struct.c.results))
+        variables = pointer(np.ascontiguousarray(points))
+        work = np.empty(len(self.nodes) * min(count, POINTS_AT_ONCE))
+        LIBRARY.slsdist_evaluate(struct.c, count, variables, width, given, pointer(work), pointer(results))
+        return results[:, : len(self.values)], results[:, len(self.values) :]
+
+    def values_at(self, points: Floats, parameters: Parameters = NO_PARAMETERS) -> Floats:
         """Without the slopes, which take most of the work."""
-        return self._without_slopes.at(points)[0]
+        return self._without_slopes.at(points, parameters)[0]
 
     @cached_property
     def _without_slopes(self) -> "Formulas":
         none = self.slopes[:0]
         return replace(self, starts=0 * self.starts, columns=none, slopes=none).rows(np.arange(len(self.values)))
 
-    def from_variables(self, variables: Floats) -> Floats:
-        return self.checked(self.values_at(variables[None])[0])
+    def from_variables(self, variables: Floats, parameters: Parameters = NO_PARAMETERS) -> Floats:
+        return self.checked(self.values_at(variables[None], parameters)[0])
 
     def checked(self, values: Floats) -> Floats:
         """Of a state that the plant is really in."""
@@ -233,138 +202,58 @@ class Formulas:
         return values
 
     @cached_property
-    def _schedule(self) -> "_Schedule":
-        return _Schedule(self)
+    def _compiled(self) -> tuple[Struct, int]:
+        """With the number of variables that a point must have."""
+        nodes = self.nodes.copy()
+        codes = nodes[:, 0]
+        nodes[codes == PARAMETER, 1] = self.parameters.searchsorted(nodes[codes == PARAMETER, 1])
+        results = np.concatenate([self.values, self.slopes])
+        struct = Struct(
+            "Formulas",
+            nodes=len(nodes),
+            results=len(results),
+            parameters=len(self.parameters),
+            at_once=POINTS_AT_ONCE,
+            node=records("Node", nodes),
+            numbers=np.array(self.numbers),
+            result=results,
+        )
+        return struct, int(nodes[codes == VARIABLE, 1].max(initial=-1)) + 1
+
+    def __getstate__(self) -> dict[str, object]:
+        return {name: value for name, value in vars(self).items() if name != "_compiled"}
 
 
-class _Schedule:
-    """The nodes in order of depth and operation, so that each batch is one call on a slice."""
-
-    def __init__(self, formulas: Formulas) -> None:
-        depths: list[int] = []
-        for code, first, second in formulas.nodes.tolist():
-            depths.append(1 + max(depths[first], depths[second]) if code > CONSTANT else 0)
-        batch = np.array(depths) * len(NAMES) + formulas.nodes[:, 0]
-        order = np.argsort(batch, kind="stable")
-        place = np.argsort(order)
-        nodes = formulas.nodes[order]
-        self._size = len(nodes)
-        self._variables = nodes[nodes[:, 0] == VARIABLE, 1]
-        self._constants = formulas.numbers[order][nodes[:, 0] == CONSTANT, None]
-        self._results = place[np.concatenate([formulas.values, formulas.slopes])]
-        bounds = np.append(np.flatnonzero(np.diff(batch[order], prepend=-1)), len(nodes)).tolist()
-        self._batches: list[tuple[str, slice, Ints, Ints]] = [
-            (NAMES[nodes[first, 0]], slice(first, end), place[nodes[first:end, 1]], place[nodes[first:end, 2]])
-            for first, end in itertools.pairwise(bounds)
-            if nodes[first, 0] > CONSTANT
-        ]
-
-    def run(self, points: Floats) -> Floats:
-        work = np.empty((self._size, len(points)))
-        read = len(self._variables)
-        work[:read] = points.T.take(self._variables, axis=0)
-        work[read : read + len(self._constants)] = self._constants
-        with np.errstate(all="ignore"):
-            for name, results, first, second in self._batches:
-                a = work.take(first, axis=0)
-                work[results] = UNARY[name](a) if name in UNARY else BINARY[name](a, work.take(second, axis=0))
-        return np.asarray(work.take(self._results, axis=0).T)
+def typical_input(formulas: Formulas, x: Floats, lower: Floats, upper: Floats, p: Floats) -> Floats:
+    """The middle of each input's range; or another place in it, if the input has no effect there."""
+    ranged = upper - lower < MAX_MAGNITUDE
+    tried = np.where(ranged, lower, 0.0) + np.outer(SHARES_OF_RANGE, np.where(ranged, upper - lower, 0.0))
+    tried = np.where(ranged, tried, np.clip(0.0, lower, upper) + np.reshape(STEPS_FROM_ZERO, (-1, 1))).clip(
+        lower, upper
+    )
+    slopes = formulas.at(np.hstack([np.tile(x, (len(tried), 1)), tried]), Parameters.of(p))[1]
+    acts = np.array([np.bincount(formulas.columns, _is_usable(row), len(x) + len(lower)) for row in slopes]) > 0
+    return np.asarray(tried[acts[:, len(x) :].argmax(axis=0), np.arange(len(lower))])
 
 
-def typical_jacobian(formulas: Formulas, x: Floats, u: Floats) -> tuple[Sparse, Sparse]:
+def typical_jacobian(formulas: Formulas, x: Floats, u: Floats, p: Floats) -> tuple[Sparse, Sparse]:
     """The A and B that give a nonlinear plant its graph, natural sizes and length of plan. No plan rests on them.
 
     They are from that point, but with every entry that is ever other than zero. One that vanishes there is taken from
     close by, and one that has no finite value from further off.
     """
     n = len(x)
-    point = np.concatenate([x, u])
+    point = np.concatenate([x, u, p])
     # No two alike, since a coupling often goes by a difference.
     direction = np.random.default_rng(0).uniform(0.5, 1.0, len(point)) * np.where(point != 0, np.abs(point), 1.0)
-    slopes, near, far = formulas.at(point + np.outer([0.0, 0.01, 1.0], direction))[1]
+    points, parameters = np.hsplit(point + np.outer([0.0, 0.01, 1.0], direction), [n + len(u)])
+    slopes, near, far = formulas.at(points, Parameters.of(parameters))[1]
     slopes = np.where(slopes == 0, near, slopes)
     slopes = np.where(_is_usable(slopes), slopes, far)
     slopes = np.where(_is_usable(slopes), slopes, FAINT)
-    both = sp.csr_array((slopes, formulas.columns, formulas.starts), shape=(n, len(point)))
+    both = sp.csr_array((slopes, formulas.columns, formulas.starts), shape=(len(formulas.values), n + len(u)))
     return both[:, :n], both[:, n:]
 
 
 def _is_usable(slopes: Floats) -> Floats:
     return np.asarray((slopes != 0) & (np.abs(slopes) < 1e20))
-
-
-def formulas_of(f: Any) -> tuple[Formulas, int]:
-    """Of a CasADi function, with its number of inputs. The rows have no ids yet."""
-    try:
-        import casadi
-    except ImportError:
-        raise InputError("System.from_casadi needs CasADi. Install it with: pip install 'slsdist[casadi]'") from None
-    if not isinstance(f, casadi.Function):
-        raise InputError("from_casadi takes a casadi.Function. Make one with casadi.Function('f', [x, u], [x_next]).")
-    _check_signature(f)
-    n = f.numel_in(0)
-    variables = casadi.SX.sym("v", n + f.numel_in(1))
-    try:
-        following = casadi.densify(casadi.vec(f.expand()(variables[:n], variables[n:, 0])))
-        by_rows = casadi.jacobian(following, variables).T
-        both = casadi.Function("both", [variables], [following, by_rows])
-    except RuntimeError:
-        raise InputError(NOT_ELEMENTARY) from None
-    if both.n_instructions() > MAX_OPERATIONS:
-        raise InputError(f"f and its Jacobian have more than {MAX_OPERATIONS:,} operations. Simplify it.")
-    nodes, numbers, (values, slopes) = _nodes(casadi, both)
-    formulas = Formulas(
-        nodes=np.array(nodes, dtype=np.int64),
-        numbers=np.array(numbers),
-        values=np.array(values, dtype=np.int64),
-        ids=np.zeros(n, dtype=np.int64),
-        starts=np.array(by_rows.colind(), dtype=np.int64),
-        columns=np.array(by_rows.row(), dtype=np.int64),
-        slopes=np.array(slopes, dtype=np.int64),
-    )
-    return formulas, f.numel_in(1)
-
-
-def _check_signature(f: Any) -> None:
-    if f.n_in() != 2:
-        raise InputError(
-            f"f takes {f.n_in()} arguments. Give a function of x and u alone, with numbers for any parameters; "
-            "Controller.update can change them later."
-        )
-    if f.n_out() != 1:
-        raise InputError(
-            f"f has {f.n_out()} results, and must give x(t+1) alone. Nonlinear constraints and costs are not "
-            "supported: add the quantity as a state, and bound or weight that."
-        )
-    if f.has_free():
-        raise InputError(f"f has the free symbols {', '.join(f.get_free())}. Put numbers in their place.")
-    shapes = f.size_in(0), f.size_in(1), f.size_out(0)
-    if any(min(shape) > 1 for shape in shapes) or f.numel_out(0) != f.numel_in(0) or not f.numel_in(0):
-        raise InputError(f"x, u and x(t+1) have the shapes {shapes}. Give vectors, with x(t+1) as long as x.")
-
-
-def _nodes(casadi: Any, f: Any) -> tuple[list[tuple[int, int, int]], list[float], list[list[int]]]:
-    """With their constants, and the nodes of each result. CasADi uses its registers again and again; nodes are new."""
-    codes = {getattr(casadi, key): code for name, code in CODES.items() if hasattr(casadi, key := f"OP_{name.upper()}")}
-    nodes: list[tuple[int, int, int]] = []
-    numbers = []
-    results = [[0] * f.nnz_out(k) for k in range(f.n_out())]
-    node_in: dict[int, int] = {}
-    for k in range(f.n_instructions()):
-        operation = f.instruction_id(k)
-        arguments = f.instruction_input(k)
-        written = f.instruction_output(k)
-        if operation == casadi.OP_OUTPUT:
-            results[written[0]][written[1]] = node_in[arguments[0]]
-            continue
-        if operation == casadi.OP_INPUT:
-            nodes.append((VARIABLE, arguments[1], arguments[1]))
-        elif operation == casadi.OP_CONST:
-            nodes.append((CONSTANT, 0, 0))
-        elif operation in codes:
-            nodes.append((codes[operation], node_in[arguments[0]], node_in[arguments[-1]]))
-        else:
-            raise InputError(NOT_ELEMENTARY)
-        numbers.append(f.instruction_constant(k) if operation == casadi.OP_CONST else 0.0)
-        node_in[written[0]] = len(nodes) - 1
-    return nodes, numbers, results

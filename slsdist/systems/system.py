@@ -14,7 +14,8 @@ from numpy.typing import ArrayLike
 from slsdist.arrays import Floats, Ints, Sparse, as_floats, as_sparse, as_vector, offsets, owners
 from slsdist.errors import InputError
 from slsdist.io.limits import MAX_HORIZON
-from slsdist.systems.formulas import Formulas, formulas_of, typical_jacobian
+from slsdist.systems.casadi_functions import PlainFunction, plain_function
+from slsdist.systems.formulas import Formulas, typical_jacobian
 from slsdist.systems.outputs import Outputs, Sensors, checked_outputs, checked_sensors, feedthrough_of
 from slsdist.systems.sampling import sample
 
@@ -61,6 +62,8 @@ class System:
     input_delay: Ints
     formulas: Formulas | None
     operating_point: Floats | None
+    typical_input: Floats
+    typical_parameters: Floats
     _links_given: bool
     _outputs: Outputs | None
     output_states: Ints
@@ -131,6 +134,8 @@ class System:
             input_delay=_delays(input_delay, B.shape[1]),
             formulas=None,
             operating_point=None,
+            typical_input=np.zeros(B.shape[1]),
+            typical_parameters=np.zeros(0),
             _links_given=communication is not None,
             _outputs=None if outputs is None else checked_outputs(outputs, states, inputs),
             output_states=np.zeros(0, dtype=np.int64),
@@ -223,12 +228,12 @@ class System:
         operating_point: ArrayLike | None = None,
         **options: Any,
     ) -> "System":
-        """The nonlinear plant x(t+1) = f(x(t), u(t)) + w(t). Runs simulate it, and plans linearize it.
+        """The nonlinear plant x(t+1) = f(x(t), u(t), p(t)) + w(t). Runs simulate it, and plans linearize it.
 
         Subsystems talk where the Jacobian couples them. `A` and `B` are the Jacobian at the operating point.
 
         Args:
-            f: a `casadi.Function` of two vectors, made of elementary operations. Inputs are continuous.
+            f: a `casadi.Function` of the vectors x and u, and of any parameters p. Inputs are continuous.
             state_sizes: as for a System.
             input_sizes: as for a System.
             operating_point: (n,), a state near which the plant will work. It sets the solver's units and the length
@@ -239,12 +244,10 @@ class System:
         known += ("C", "D", "sensor_sizes", "sensor_noise", "process_noise")
         for name in options.keys() - known:
             raise InputError(
-                f"from_casadi has no option '{name}'; it has {', '.join(known)}. Integer inputs and nonlinear "
-                "constraints are not supported. Round a continuous input yourself, and make a constrained quantity a "
-                "state."
+                f"from_casadi has no option '{name}'; it has {', '.join(known)}. Integer inputs are not supported, and "
+                "nonlinear constraints belong in Constraints."
             )
-        formulas, m = formulas_of(f)
-        return nonlinear_system(formulas, m, (state_sizes, input_sizes), operating_point, options)
+        return nonlinear_system(plain_function(f, "f"), (state_sizes, input_sizes), operating_point, options)
 
     def __len__(self) -> int:
         return len(self.state_sizes)
@@ -360,15 +363,17 @@ def with_attributes(original: Frozen, **attributes: Any) -> Frozen:
 
 
 def nonlinear_system(
-    formulas: Formulas, m: int, sizes: tuple[Any, Any], operating_point: ArrayLike | None, options: dict[str, Any]
+    f: PlainFunction, sizes: tuple[Any, Any], operating_point: ArrayLike | None, options: dict[str, Any]
 ) -> System:
-    """With m inputs. `sizes` and `options` are the constructor's."""
-    n = len(formulas.values)
-    point = None if operating_point is None else as_vector(operating_point, "operating_point", n, "states")
-    A, B = typical_jacobian(formulas, np.zeros(n) if point is None else point, np.zeros(m))
+    """`sizes` and `options` are the constructor's."""
+    if len(f) != f.n:
+        raise InputError(f"f gives {len(f)} numbers for {f.n} states. Make x(t+1) as long as x.")
+    point = None if operating_point is None else as_vector(operating_point, "operating_point", f.n, "states")
+    p = np.ones(f.parameters)  # until a scenario or a step gives some
+    A, B = typical_jacobian(f.formulas, np.zeros(f.n) if point is None else point, np.zeros(f.m), p)
     system = System(A, B, *sizes, **options)
-    ids = np.repeat(system.ids, system.state_sizes)
-    return with_attributes(system, formulas=replace(formulas, ids=ids), operating_point=point)
+    formulas = replace(f.formulas, ids=np.repeat(system.ids, system.state_sizes))
+    return with_attributes(system, formulas=formulas, operating_point=point, typical_parameters=p)
 
 
 def at_operating_point(system: System, x: Floats) -> System:

@@ -1,6 +1,7 @@
 """A CasADi function as plain formulas: the same numbers, the right graph, and clear refusals."""
 
 import json
+from functools import partial
 from pathlib import Path
 
 import casadi
@@ -59,6 +60,60 @@ def test_a_run_simulates_the_function():
     np.testing.assert_array_equal(scenario.next_state(0, run.x[0], run.u[0]), run.x[1])
 
 
+def _solves(X, U):
+    mass = casadi.blockcat([[3 + casadi.cos(X[1]), X[0]], [0.5, 1.5]])
+    inner = casadi.Function("inner", [X, U], [casadi.solve(mass.T, X * U) + casadi.inv(mass) @ X])
+    first, second = casadi.vertsplit(inner(X, U))
+    return casadi.vertcat(second, first) + casadi.solve(mass @ mass.T, X, "ldl") + casadi.det(mass)
+
+
+def _integrates(X, U, **options):
+    t = casadi.SX.sym("t")
+    dae = {"t": t, "x": x, "u": u, "ode": casadi.vertcat(x[1] * casadi.cos(t), u - x[0] ** 3), "quad": x[0] * u}
+    ends = casadi.integrator("step", "rk", dae, 0.3, [0.4, 0.9], {"number_of_finite_elements": 5})(
+        x0=X, u=casadi.horzcat(U, 2 * U)
+    )
+    return ends["xf"][:, 1] + ends["qf"].T
+
+
+def _integrates_a_solve(X, U):
+    dae = {"x": X, "p": U, "ode": casadi.solve(casadi.diag(2 + X**2) + 0.3, U - X)}
+    return casadi.integrator("step", "rk", dae, 0, 0.5, {"number_of_finite_elements": 2})(x0=X, p=U)["xf"]
+
+
+def _looks_up(method, X, U):
+    rng = np.random.default_rng(0)
+    grids = [[-1, -0.5, 0, 0.3, 0.8, 1.1], [-1.2, -0.2, 0.1, 0.5, 1]]
+    line = casadi.interpolant("line", method, grids[:1], rng.normal(size=6))
+    surface = casadi.interpolant("surface", method, grids, rng.normal(size=60))
+    return surface(X) * line(U)
+
+
+MODELS = {
+    "solve and inv": (casadi.MX, _solves),
+    "integrator": (casadi.MX, _integrates),
+    "integrator of a solve": (casadi.MX, _integrates_a_solve),
+    "linear tables": (casadi.MX, partial(_looks_up, "linear")),
+    "splines": (casadi.MX, partial(_looks_up, "bspline")),
+    "splines in SX": (casadi.SX, partial(_looks_up, "bspline")),
+    "folded": (casadi.MX, lambda X, U: casadi.Function("f", [X, U], [_looks_up("linear", X, U)]).fold(3)(X, U)),
+}
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_a_model_as_people_write_it_has_casadis_values_and_slopes(name):
+    kind, model = MODELS[name]
+    X, U = kind.sym("x", 2), kind.sym("u")
+    following = model(X, U)
+    both = casadi.Function("both", [X, U], [following, casadi.jacobian(following, casadi.vertcat(X, U))])
+    formulas = System.from_casadi(casadi.Function("f", [X, U], [following]), 2, 1).formulas
+    points = np.random.default_rng(0).uniform(-1.3, 1.3, (30, 3))
+    for point, values, slopes in zip(points, *formulas.at(points), strict=True):
+        expected, jacobian = (each.full() for each in both(point[:2], point[2]))
+        np.testing.assert_allclose(values, expected.ravel(), rtol=1e-9, atol=1e-11)
+        np.testing.assert_allclose(slopes, jacobian[formulas.slope_rows, formulas.columns], rtol=1e-8, atol=1e-10)
+
+
 def _integrated():
     integrator = casadi.integrator("step", "cvodes", {"x": x, "p": u, "ode": u - x}, 0, 0.1)
     start, held = casadi.MX.sym("x", 2), casadi.MX.sym("u")
@@ -68,13 +123,13 @@ def _integrated():
 @pytest.mark.parametrize(
     ("make", "options", "said"),
     [
-        (lambda: lambda x, u: x, {}, "takes a casadi.Function"),
+        (lambda: lambda x, u: x, {}, "must be a casadi.Function"),
         (lambda: casadi.Function("f", [x], [x]), {}, "takes 1 arguments"),
-        (lambda: casadi.Function("f", [x, u], [x + u, x[0] ** 2]), {}, "Nonlinear constraints"),
+        (lambda: casadi.Function("f", [x, u], [x + u, x[0] ** 2]), {}, "has 2 results"),
         (lambda: casadi.Function("f", [x, u], [x[0] + u]), {}, "as long as x"),
         (lambda: casadi.Function("f", [x, u], [x + u]), {"integer_inputs": [0]}, "Integer inputs"),
         (lambda: casadi.Function("f", [x, u], [x + u]), {"operating_point": [0]}, "operating_point"),
-        (_integrated, {}, "cannot call an integrator"),
+        (_integrated, {}, "calls 'step', a CvodesInterface"),
     ],
 )
 def test_what_cannot_be_planned_for_is_refused(make, options, said):
