@@ -24,6 +24,7 @@ from slsdist.design.transient import Move
 from slsdist.errors import ConvergenceError, InputError, SlsdistError
 from slsdist.launch.block import Block
 from slsdist.launch.launchers.choice import launcher_from
+from slsdist.launch.parameters import ParameterRows
 from slsdist.launch.printing import remark
 from slsdist.launch.record import Record
 from slsdist.launch.session import configure, new_run, preflight
@@ -61,6 +62,8 @@ class Plan:
         accurate: whether both residuals were small enough.
         feasible: whether it meets the hard constraints. If no plan does, this is the one of least violation.
         diagnostics: its whole record, with the keys of a line in a run's plans.jsonl.
+        prices: (T, k), for each row of the linear constraints in turn: what the plan's cost would fall if that row's
+            bound rose by 1 at that step. It is below zero at a lower bound. None without such rows, and for a revision.
     """
 
     step: int
@@ -72,6 +75,7 @@ class Plan:
     accurate: bool
     feasible: bool
     diagnostics: dict[str, Any]
+    prices: Floats | None = None
 
     def __repr__(self) -> str:
         verdict = ("accurate" if self.accurate else "not accurate") + ("" if self.feasible else ", infeasible")
@@ -154,6 +158,7 @@ class Controller:
         self._furthest = 0.0  # that the plant has had to go
         self._last_move = 0.0, b""  # the last step's distance and reference
         self._foreseen: list[Floats | None] = [None] * 3  # the prices and the disturbances, from the next step on
+        self._parameters = self._first_parameters = ParameterRows.of(problem.parameters)
         self._record: Record | None = None
         self._interrupts = Interrupts()
         self._is_private = out is None and (config.processes == 0 or not config.law.distributed)
@@ -213,6 +218,7 @@ class Controller:
         state_price: ArrayLike | None = None,
         applied: ArrayLike | None = None,
         output_reference: ArrayLike | None = None,
+        parameters: ArrayLike | None = None,
     ) -> Floats:
         """Take one step. After any error the step has not been taken, and the controller can still be used.
 
@@ -229,6 +235,8 @@ class Controller:
                 estimates and the rate limits go by it.
             output_reference: (p,) or (k, p), for the system's outputs as `reference` is for its states, which then have
                 no target unless that is given too. The cost needs a weight on the outputs.
+            parameters: the p of the problem's functions: one, or a row for each step from now. Plans hold the last
+                row. If omitted, those given last go on, or else a Scenario's own.
 
         Returns:
             (m,), the input to apply, within its bounds and rate limits. If no plan meets the hard constraints, it is
@@ -246,7 +254,7 @@ class Controller:
         taken = self.steps
         try:
             evaluation = self._evaluate(
-                x, reference, disturbance, input_price, state_price, output_reference, replan=replan
+                x, reference, disturbance, input_price, state_price, output_reference, parameters, replan=replan
             )
             return self._commit(evaluation)
         except BaseException:
@@ -307,17 +315,19 @@ class Controller:
             self._warn(update.design.warnings)
         self._supervisor.update(update.design, update.tuning, self._interrupts, adopt)
 
-    def _fit_to(self, measured: Floats, reference: Floats) -> None:
-        """Only a step tells near which state a nonlinear plant will work, and how much its own prices weigh."""
+    def _fit_to(self, measured: Floats, reference: Floats, parameters: Floats | None) -> None:
+        """Only a step tells near which state and parameters a nonlinear plant will work, and what its prices weigh."""
         design = self._design
         s = design.specification
         prices = self._prices
         rows = [own if new is None else new for new, own in zip(prices, (s.input_price, s.state_price), strict=True)]
-        lacks_point = self.system.formulas and self.system.operating_point is None and design.config.law.plans
-        if lacks_point or (any(given is not None for given in prices) and s.is_outweighed_by(*rows)):
+        lacks_point = design.system.formulas and self.system.operating_point is None and design.config.law.plans
+        unfitted = parameters if self._problem.parameters is None else None
+        outweighed = any(given is not None for given in prices) and s.is_outweighed_by(*rows)
+        if lacks_point or outweighed or unfitted is not None:
             state = self.system.sensors.rough_state(measured) if self.system.sensors else measured
             point = np.where(np.isnan(reference), state, reference) if lacks_point else None
-            self._apply(self._updater.fitted(design, self._problem_from_now(), point, *rows))
+            self._apply(self._updater.fitted(design, self._problem_from_now(), point, unfitted, *rows))
 
     def _size_for(self, state: Floats, reference: Floats) -> None:
         """Only a step tells how far the plant has to go. Each time that is further than ever, plans may get longer."""
@@ -353,6 +363,7 @@ class Controller:
         input_price: ArrayLike | None = None,
         state_price: ArrayLike | None = None,
         output_reference: ArrayLike | None = None,
+        parameters: ArrayLike | None = None,
         *,
         replan: bool = False,
     ) -> Evaluation:
@@ -366,7 +377,8 @@ class Controller:
         on_inputs = None if input_price is None else as_rows(input_price, "input_price", controlled.m, "inputs")
         self._prices = [on_inputs, self._on_states(state_price, "state_price")]
         goal = self._no_reference if targets is None else targets[-1]
-        self._fit_to(state, narrowed(controlled, goal))
+        coming = self._parameters.from_now(parameters, len(self.system.typical_parameters))
+        self._fit_to(state, narrowed(controlled, goal), coming)
         known = self.estimate if sensors else state
         if known is not None:
             self._size_for(widened(controlled, known, 0.0), goal)
@@ -387,9 +399,12 @@ class Controller:
             moving=changed and self._reference_changed,
             input_price=self._prices[0],
             state_price=self._prices[1],
+            parameters=self._parameters.told(coming, mpc.preview_rows),
         )
         self._previews = [*self._prices, forecast]
+        self._coming_parameters = coming
         surprised = not all(map(_as_foreseen, self._previews, self._foreseen))
+        surprised |= self._design.settings.period > 1 and not _as_foreseen(coming, self._parameters.coming)
         if sensors and self._dispatched:  # a grid's model is of the deviation from the setpoint
             state = state - sensors.C @ zero_for_nan(now)
         evaluation = self._supervisor.evaluate(
@@ -423,7 +438,10 @@ class Controller:
             if self._problem.cost.output is None:
                 check_has_output_weight(self.system, None)
             check_need(OUTPUT_REFERENCES, self._design.config)
-            outputs = as_rows(output_reference, "output_reference", len(controlled.output_states), "outputs", gaps=True)
+            assert self.system.outputs is not None
+            outputs = as_rows(
+                output_reference, "output_reference", len(self.system.outputs.owner), "outputs", gaps=True
+            )
         self._output_reference = None if outputs is None else outputs[0]
         gaps = self._problem.grid is None
         states = None if reference is None else as_rows(reference, "reference", self.system.n, gaps=gaps)
@@ -454,6 +472,7 @@ class Controller:
 
     def _take(self, evaluation: Evaluation) -> None:
         self._supervisor.commit(evaluation)
+        self._parameters = self._parameters.after(self._coming_parameters)
         self._reference_changed = self._differs(self._asked)
         self._reference = self._asked
         controlled = self._design.system
@@ -462,7 +481,7 @@ class Controller:
             self.estimate = narrowed(controlled, evaluation.x + zero_for_nan(self._reference))
         self._foreseen = [None if rows is None else rows[min(1, len(rows) - 1) :] for rows in self._previews]
         if self._record:
-            self._record.add(evaluation, narrowed(controlled, self._reference), self._output_reference)
+            self._record.add(evaluation, narrowed(controlled, self._reference), self._output_reference, controlled)
         if record := evaluation.plan:
             shown = ("step", "iterations", "primal_residual", "dual_residual", "accurate", "feasible")
             earlier = self.plan and [rows[record["step"] - self.plan.step :] for rows in self._whole_plan]
@@ -471,7 +490,10 @@ class Controller:
             steps = len(plan_u) - (mpc.tail or 0)
             states = narrowed(controlled, plan_x[: steps + 1] + zero_for_nan(self._reference))
             figures = {key: record[key] for key in shown}
-            self.plan = Plan(x=states, u=plan_u[:steps].copy(), diagnostics=record, **figures)
+            prices = evaluation.result.outputs.constraints.get("prices")
+            if prices is not None:
+                prices = prices[:steps, self._design.specification.linear.number.argsort()]
+            self.plan = Plan(x=states, u=plan_u[:steps].copy(), prices=prices, diagnostics=record, **figures)
             self._inaccurate += not record["accurate"]
         self._warn(self._supervisor.warnings(), stacklevel=6)
 
@@ -498,6 +520,7 @@ class Controller:
         self._reference = self._no_reference
         self._reference_changed = False
         self._foreseen = [None] * 3
+        self._parameters = self._first_parameters
 
     def to_block(self, dt: float | bool = True, **names: Any) -> Any:
         """This controller as a discrete-time system of python-control, from x to u with no delay.

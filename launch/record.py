@@ -7,6 +7,7 @@ from slsdist.records.directory import REFERENCES, SCENARIO
 from slsdist.records.references import ReferenceLog, with_references
 from slsdist.scenarios.files import save_scenario
 from slsdist.systems.output_states import narrowed
+from slsdist.systems.system import System
 from slsdist.workers.coordination.recorder import Recorder
 from slsdist.workers.coordination.steps import Evaluation
 
@@ -25,15 +26,15 @@ class Record:
         self._last: Evaluation | None = None
         self._references = ReferenceLog(recorder.directory.path, recorder.scenario.system.n)
 
-    def add(self, evaluation: Evaluation, reference: Floats, output_reference: Floats | None) -> None:
+    def add(self, evaluation: Evaluation, reference: Floats, output_reference: Floats | None, system: System) -> None:
+        """`system` is the one that the buses control."""
         recorder = self._recorder
-        system = recorder.controlled.system
         x = narrowed(system, evaluation.x)
         step = evaluation.inputs.step
         raw = evaluation.inputs.raw
         if raw.input_price is not None or raw.state_price is not None:
             self.note_update(step)
-        self._references.add(reference, output_reference)
+        self._references.add(reference, output_reference, raw.parameters_at(0).rows[0])
         if self._last is None:
             self._save(initial_state=x + zero_for_nan(reference), setpoints={0: reference} if reference.any() else None)
             recorder.journal.begin(x)

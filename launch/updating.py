@@ -14,9 +14,11 @@ from slsdist.design.transient import Move, can_be_rehearsed, lengthened_for
 from slsdist.errors import InputError
 from slsdist.grids.swing import SwingGrid
 from slsdist.scenarios.scenario import Scenario, with_attributes
-from slsdist.scenarios.weighted_outputs import as_controlled
+from slsdist.scenarios.weighted_outputs import adds_states, as_controlled
 from slsdist.settings.config import Config
 from slsdist.synthesis.responses import Response
+from slsdist.systems.constraints import LinearConstraint, row_limits
+from slsdist.systems.functions import NonlinearConstraint
 from slsdist.systems.specification import Constraints, Cost, Specification
 from slsdist.systems.system import System, at_operating_point
 
@@ -63,16 +65,24 @@ class Updater:
             raise InputError(
                 "A weight on outputs can change, but not come or go. Give it from the start, if only as 0."
             )
-        if system is None and cost.output is None and (update := self._retuned(design, old, cost, constraints)):
+        as_it_is = not (adds_states(old) or cost.residuals or constraints.nonlinear)
+        if system is None and as_it_is and (update := self._retuned(design, old, cost, constraints)):
             return update
         changes = {} if system is None else {"plant": _new_plant(system, old.system)}
         return self._settled_anew(design, old.replace(**changes, cost=cost, constraints=constraints))
 
     def fitted(
-        self, design: Design, old: Scenario, point: Floats | None, input_price: Floats, state_price: Floats
+        self,
+        design: Design,
+        old: Scenario,
+        point: Floats | None,
+        parameters: Floats | None,
+        input_price: Floats,
+        state_price: Floats,
     ) -> Update:
-        """The same problem, with natural sizes that allow for an operating point and for rows of prices."""
-        problem = old.replace() if point is None else old.replace(plant=at_operating_point(old.system, point))
+        """The same problem, with natural sizes that allow for an operating point, parameters and rows of prices."""
+        changes: dict[str, Any] = {} if point is None else {"plant": at_operating_point(old.system, point)}
+        problem = old.replace(**changes, parameters=old.parameters if parameters is None else parameters)
         as_controlled(problem, self.asked.law).specification.size_for_prices(input_price, state_price)
         return self._settled_anew(design, problem)
 
@@ -94,7 +104,11 @@ class Updater:
         config = self.asked.with_algorithm(algorithm) if algorithm else self.asked
         anew = resolve(problem, config, self.tracker, updatable=True, moves=self.moves)
         if not np.array_equal(anew.system.output_states, design.system.output_states):
-            raise InputError("The new system has other outputs than this controller's. Make a new Controller for it.")
+            raise InputError(
+                _OTHER_FUNCTIONS
+                if problem.specification.functions or design.specification.functions
+                else _OTHER_OUTPUTS
+            )
         return Update(problem, anew)
 
     def _retuned(self, design: Design, old: Scenario, cost: Cost, constraints: Constraints) -> Update | None:
@@ -118,7 +132,7 @@ class Updater:
             or (s.has_prices and s.is_outweighed_by(s.input_price, s.state_price))
         ):
             return None
-        if self.moves and not (can_be_rehearsed(design.system, s) and s.bounds.varying == before.bounds.varying):
+        if self.moves and not (can_be_rehearsed(design.system, s) and s.bounds_vary == before.bounds_vary):
             return None
         s.keep_modes_of(before)
         problem = with_attributes(old, cost=cost, constraints=constraints, specification=s)
@@ -170,16 +184,33 @@ def moved_on(part: Part, steps: int) -> Part:
     given = {field.name: getattr(part, field.name) for field in fields(part) if field.name in _OVER_TIME}
     rows = {name: np.asarray(value) for name, value in given.items() if np.ndim(value) == 2}
     later: dict[str, Any] = {name: each[min(steps, len(each) - 1) :] for name, each in rows.items()}
+    if isinstance(part, Constraints):
+        later |= {
+            name: [_row_moved_on(each, steps) for each in getattr(part, name)] for name in ("linear", "nonlinear")
+        }
     return replace(part, **later)
 
 
+def _rows_of(constraint: LinearConstraint) -> int:
+    return len(np.atleast_2d(next(iter((constraint.states or constraint.inputs).values()))))
+
+
+def _row_moved_on(constraint: Any, steps: int) -> Any:
+    if np.ndim(constraint.lower) == np.ndim(constraint.upper) == 0:
+        return constraint
+    count = len(constraint.g) if isinstance(constraint, NonlinearConstraint) else _rows_of(constraint)
+    lower, upper, _ = row_limits(constraint, "a constraint", count)
+    first = min(steps, len(lower) - 1)
+    return replace(constraint, lower=lower[first:], upper=upper[first:]) if first else constraint
+
+
 def _new_plant(given: System | Scenario, old: System) -> System | SwingGrid:
-    """A nonlinear one with no operating point takes the old one's."""
+    """One with no operating point takes the old one's."""
     new = given.system if isinstance(given, Scenario) else given
     _check_same_shape(new, old)
     if isinstance(given, Scenario) and given.grid:
         return given.grid
-    if new.formulas and new.operating_point is None and old.operating_point is not None:
+    if new.operating_point is None and old.operating_point is not None:
         return at_operating_point(new, old.operating_point)
     return new
 

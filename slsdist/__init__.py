@@ -30,6 +30,7 @@ if TYPE_CHECKING:
     from slsdist.synthesis.two_step import synthesize_two_step
     from slsdist.systems.constraints import LinearConstraint
     from slsdist.systems.files import load_system
+    from slsdist.systems.functions import NonlinearConstraint
     from slsdist.systems.specification import Constraints, Cost
     from slsdist.systems.system import System
 
@@ -48,6 +49,7 @@ __all__ = [
     "InputError",
     "InvariantResponse",
     "LinearConstraint",
+    "NonlinearConstraint",
     "OutputResponse",
     "Plan",
     "Response",

@@ -5,13 +5,16 @@
 #if defined(__GLIBC__) && defined(__x86_64__)
 #define OLDEST(name) __asm__(".symver " #name "," #name "@GLIBC_2.2.5");
 OLDEST(exp)
-OLDEST(log) OLDEST(pow) OLDEST(fmod) OLDEST(hypot)
+OLDEST(log)
+OLDEST(pow)
+OLDEST(fmod)
+OLDEST(hypot)
 #endif
 
 #define ROOT_OF_PI 1.7724538509055160273
 
-    /* Newton's method on erfc, from Winitzki's approximation. */
-    static double erfinv(double y) {
+/* Newton's method on erfc, from Winitzki's approximation. */
+static double erfinv(double y) {
     const double tail = 1 - fabs(y);
     if (tail == 0) return y * INFINITY;
     const double logarithm = log(tail * (2 - tail));

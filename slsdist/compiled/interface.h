@@ -109,7 +109,7 @@ typedef struct {
 /* ---- The row step: owners.c ---- */
 
 /* What an entry's constraints are; see `Entries` in problem.py. */
-enum Kind { BOUNDED = 1, FLOATING = 2, HARD = 4, SOFT = 8, GIVES_WAY = 16, AT_REST = 32 };
+enum Kind { BOUNDED = 1, FLOATING = 2, HARD = 4, SOFT = 8, GIVES_WAY = 16, AT_REST = 32, FIRM = 64 };
 
 /* A point on the derivative of a chain's cost; see rates.c. */
 typedef struct {
@@ -135,6 +135,7 @@ typedef struct {
     const double *x0, *constant, *curvature, *linear, *rate, *input_steps, *per_size_unit, *least_size;
     const double *base, *relaxed_base;
     const double *given_lower, *given_upper;
+    const double *largest_bound; /* or none */
     const double *lower, *upper; /* as an extension has drawn them in */
     /* Or none, from Python: what to add to the dual residual, the least gap, and the least violation. */
     const double *added_dual, *least_gap, *shortfall;
@@ -156,11 +157,12 @@ typedef struct {
     int64_t near, far, budget, last_iteration, hard, applied, gives_up;
 } Rule;
 
-/* call: the wait that it asks for. needed: whether an owner that is at work has entries in its slots. */
+/* call: the wait that it asks for. needed: whether an owner that is at work has entries in its slots.
+ * kept: whether it may not stop yet, as it shares a limit. */
 typedef struct {
     Word news;
     double call, least_size, earlier_residual;
-    uint8_t settled, stalled, partly_stopped, needed, relaxed;
+    uint8_t settled, stalled, partly_stopped, needed, relaxed, kept;
 } Bus;
 
 /* The vectors have a number for each bus. */
@@ -178,10 +180,29 @@ typedef struct {
     double *history; /* (iterations, 2) */
 } Stopping;
 
+/* ---- Limits that many buses share: shared.c ---- */
+
+/* A signal in a row. first, stride: of its entries. measured: its place in x0 if each stage has the entry of the stage
+ * before, and else -1. */
+typedef struct {
+    int64_t bus, node, first, stride, measured, is_value;
+} SharedTerm;
+
+/* As in trees.py and shared.py. rounds: of one sum. open: whether its buses still take its step. */
+typedef struct {
+    int64_t terms, nodes, buses, links, width, rounds, has_frames, open;
+    const SharedTerm *term;
+    const double *coefficient;
+    const int64_t *bus, *child, *parent;
+    double *t, *weight; /* (horizon, terms) */
+    double *parts;      /* (nodes + buses, width) */
+    double *gap;
+} Shared;
+
 /* ---- The loop: loop.c ---- */
 
 /* Why the loop returns to Python. */
-enum Need { FINISHED, TO_HOLDERS, TO_OWNERS, COUPLING, ROW_STEPS, PROGRESS };
+enum Need { FINISHED, TO_HOLDERS, TO_OWNERS, SUMS, COUPLING, ROW_STEPS, PROGRESS };
 
 typedef struct {
     Columns *columns;
@@ -189,6 +210,7 @@ typedef struct {
     News *news;
     Owners *owners;
     Stopping *stopping;
+    Shared *shared; /* or none */
 
     int64_t on_copies;  /* consensus, and not responses */
     int64_t coarse;     /* whether balancing only doubles or halves, which spares most buses a factorization */
@@ -198,7 +220,7 @@ typedef struct {
     double relaxation;
 
     /* Where it is. Set `resume_at` to zero for a new solve. */
-    int64_t resume_at, iteration, judged, rounds_to_holders, rounds_to_owners;
+    int64_t resume_at, iteration, judged, rounds_to_holders, rounds_to_owners, rounds_in_trees;
     int64_t rows; /* of numbers for each slot, in this round */
     int64_t relaxed_at;
 } Loop;
@@ -292,4 +314,4 @@ void slsdist_evaluate(const Formulas *f, int64_t points, const double *variables
 
 int slsdist_has_avx2(void);
 extern const int64_t LANES, SAVED_EVERY, RELAX_AFTER, HISTORY_ROWS;
-extern const double MET, USELESS, SMALLEST_BOUND, ELASTIC, REST_ELASTIC, MAX_FALL;
+extern const double MET, USELESS, SMALLEST_BOUND, ELASTIC, REST_ELASTIC, MAX_FALL, SHARED_SHARE;

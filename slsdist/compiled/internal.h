@@ -91,6 +91,13 @@ void update_penalties(const Loop *s, int64_t bus, const double *move);
 /* rates.c */
 bool follow_rates(const Owners *o, int64_t bus, const double *unbounded, double *next);
 
+/* shared.c */
+void start_shared(const Loop *s);
+void offer_parts(const Loop *s);
+void sum_parts(const Shared *shared);
+void take_sums(const Loop *s);
+void add_shared(const Loop *s);
+
 /* stopping.c */
 void start_stopping(const Loop *s);
 void tell_news(const Loop *s);

@@ -33,13 +33,15 @@ const int64_t LANES = WIDEST;
 enum Need slsdist_advance(Loop *s) {
     switch (s->resume_at) {
     default:
-        s->iteration = s->judged = s->relaxed_at = s->rounds_to_holders = s->rounds_to_owners = 0;
+        s->iteration = s->judged = s->relaxed_at = s->rounds_to_holders = s->rounds_to_owners = s->rounds_in_trees = 0;
         start_stopping(s);
         start_owners(s);
+        if (s->shared) start_shared(s);
         if (s->on_copies) ROUND(TO_HOLDERS, 1); /* a response needs only its own bus's state and disturbances */
         start_holders(s);
         ROUND(TO_OWNERS, 1);
         add_up(s);
+        if (s->shared) add_shared(s);
         if (s->coupled && s->on_copies) PAUSE(COUPLING);
         TAKE_ROW_STEPS();
 
@@ -53,6 +55,17 @@ enum Need slsdist_advance(Loop *s) {
             ROUND(TO_OWNERS, 1 + balances(s)); /* the second row has the squares of the disagreements */
             if (all_done(s)) break;
             add_up(s);
+            if (s->shared && s->shared->open) {
+                offer_parts(s);
+                if (s->shared->has_frames) {
+                    PAUSE(SUMS);
+                } else {
+                    sum_parts(s->shared);
+                    s->rounds_in_trees += s->shared->rounds;
+                }
+                take_sums(s);
+            }
+            if (s->shared) add_shared(s);
             if (s->coupled) PAUSE(COUPLING);
             TAKE_ROW_STEPS();
             record_iteration(s);

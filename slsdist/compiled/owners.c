@@ -11,6 +11,7 @@
 
 #define OF_START 0.01  /* the share of its warm start's size, below which a solution counts as no smaller */
 #define SATURATED 0.01 /* of a bound's size: by how much an entry would pass it, if it were lifted */
+#define FINEST 0.01    /* of the least size of a bound: what it may be given in place of that */
 #define AT_BOUND 1e-6  /* likewise: how near it must be */
 
 /* Of the smooth cost. */
@@ -30,7 +31,9 @@ double bound_size(const Owners *o, int64_t e, double least_residual) {
     const double half = (o->given_upper[e] - o->given_lower[e]) / 2;
     const double distance = least(fabs(o->given_lower[e]), fabs(o->given_upper[e])) / (at_rest ? MET : 1);
     const double size = most(most(distance, SMALLEST_SIZE), least_residual * o->residual_unit[e]);
-    return half > 0 && !at_rest ? least(size, half) : size;
+    const double cap =
+        o->largest_bound ? most(o->largest_bound[e], least_residual * o->residual_unit[e] * FINEST) : INFINITY;
+    return at_rest ? size : least(least(size, cap), half > 0 ? half : INFINITY);
 }
 
 /* Offers the measured states and the known disturbances to the holders. */

@@ -21,6 +21,7 @@ const double SMALLEST_BOUND = 0.1; /* of the plan's size: a bound that the targe
 const double ELASTIC = 3e3;        /* the force at which a hard constraint gives way, over the plan's size */
 const double REST_ELASTIC = 0.1; /* that of a terminal set over this, since it is only a means of keeping the others */
 
+#define FIRM_ELASTIC 1e3  /* likewise for a limit on inputs alone, which must outlast those on states */
 #define SOFT_STAKE 0.1    /* the size that a soft bound's force counts as */
 #define INPUT_ERROR 6.0   /* times the accuracy: the error of the input to apply, over half of its range */
 #define STILL_TO_COME 0.5 /* iterations, for each so far */
@@ -38,23 +39,6 @@ const double REST_ELASTIC = 0.1; /* that of a terminal set over this, since it i
     0.7 /* since the next plan may have to start from whatever this one leaves of a constraint unmet */
 
 /* ---- The news ---- */
-
-void start_stopping(const Loop *s) {
-    const Stopping *stopping = s->stopping;
-    const News *news = s->news;
-    EACH(k, s->owners->buses) {
-        /* It takes the farthest reach to hear from all who might object. */
-        stopping->bus[k] = (Bus){.news.wait = stopping->rule.far, .earlier_residual = INFINITY, .needed = true};
-        stopping->stopped[k] = stopping->done[k] = false;
-    }
-    EACH(k, news->known) {
-        news->word[k] = (Word){0};
-        news->gone[k] = false;
-    }
-    if (news->fate)
-        EACH(link, news->first_link[s->owners->buses]) news->last_heard[link] = (Word){.wait = stopping->rule.near};
-    EACH(p, news->peers) news->peer[p].in_touch = true;
-}
 
 void tell_news(const Loop *s) {
     EACH(k, s->owners->buses) {
@@ -111,7 +95,7 @@ bool is_late(const Loop *s) {
 /* Lets the holder stop if it may. */
 void release(const Loop *s, int64_t k, bool late) {
     const Bus *bus = s->stopping->bus + k;
-    if (s->judged && (bus->news.wait == 0 || late)) s->stopping->stopped[k] = true;
+    if (s->judged && !bus->kept && (bus->news.wait == 0 || late)) s->stopping->stopped[k] = true;
 }
 
 static bool all_gone(const News *news, int64_t first, int64_t end) {
@@ -143,16 +127,10 @@ static void note_needs(const Loop *s) {
     EACH(k, s->owners->buses) s->stopping->bus[k].needed = news->wanted[news->own[k]];
 }
 
-/* Takes note of who has left. True if all the group's owners are done. */
-bool all_done(const Loop *s) {
+/* Takes note of who is gone. True if all the group's owners are done. */
+static bool note_all(const Loop *s) {
     const News *news = s->news;
-    bool any_left = false;
     bool any_at_work = false;
-    EACH(k, news->known) {
-        if (news->gone[k] || !news->word[k].left) continue;
-        news->gone[k] = any_left = true;
-    }
-    if (!any_left) return false;
     EACH(k, s->owners->buses) {
         if (!s->stopping->done[k]) note_departures(s, k);
         any_at_work |= !s->stopping->done[k];
@@ -165,6 +143,38 @@ bool all_done(const Loop *s) {
         peer->in_touch = is_own_group || !all_left;
     }
     return !any_at_work;
+}
+
+bool all_done(const Loop *s) {
+    const News *news = s->news;
+    bool any_left = false;
+    EACH(k, news->known) {
+        if (news->gone[k] || !news->word[k].left) continue;
+        news->gone[k] = any_left = true;
+    }
+    return any_left && note_all(s);
+}
+
+/* A bus that is gone from the start has left an earlier solve, of which this one goes on. */
+void start_stopping(const Loop *s) {
+    const Stopping *stopping = s->stopping;
+    const News *news = s->news;
+    bool any_gone = false;
+    EACH(k, s->owners->buses) {
+        stopping->stopped[k] = news->gone[news->own[k]];
+        stopping->done[k] = false;
+        /* It takes the farthest reach to hear from all who might object. */
+        const double wait = stopping->stopped[k] ? 0 : stopping->rule.far;
+        stopping->bus[k] = (Bus){.news.wait = wait, .earlier_residual = INFINITY, .needed = true};
+    }
+    EACH(k, news->known) {
+        news->word[k] = (Word){0};
+        any_gone |= news->gone[k];
+    }
+    if (news->fate)
+        EACH(link, news->first_link[s->owners->buses]) news->last_heard[link] = (Word){.wait = stopping->rule.near};
+    EACH(p, news->peers) news->peer[p].in_touch = true;
+    if (any_gone) note_all(s);
 }
 
 /* ---- A bus's verdict on itself. `gap` and `dual` are over its own entries ---- */
@@ -190,8 +200,9 @@ static double first_input_error(const Loop *s, int64_t k, const double *gap, con
     EACH(i, o->input_starts[k + 1] - o->input_starts[k]) {
         const int64_t e = o->bounds[k] + i;
         const double error = fabs(gap[i]) + dual[i] / o->rho[e] * (STILL_TO_COME * s->iteration);
-        const double range = o->given_upper[e] - o->given_lower[e];
-        found = larger(found, error * larger(range > 0 ? 2 / range * size : 0, o->per_size_unit[e]));
+        const bool has_range = !(o->kind[e] & FLOATING) && o->given_lower[e] < o->given_upper[e];
+        const double half = most((o->given_upper[e] - o->given_lower[e]) / 2, o->bound_scale[e]); /* not a move limit */
+        found = larger(found, error * larger(has_range ? size / half : 0, o->per_size_unit[e]));
     }
     return found / INPUT_ERROR;
 }
@@ -248,7 +259,10 @@ static void hold_hard_constraints(const Loop *s, int64_t k) {
         const bool at_rest = o->kind[e] & AT_REST;
         const double excess =
             most(most(o->lower[e] - o->z[e], o->z[e] - o->upper[e]), o->shortfall ? o->shortfall[e] : 0);
-        o->penalty[e] = ELASTIC * news->stake * o->per_residual_unit[e] * (at_rest ? REST_ELASTIC : 1);
+        o->penalty[e] = ELASTIC * news->stake * o->per_residual_unit[e] *
+                        (at_rest             ? REST_ELASTIC
+                         : o->kind[e] & FIRM ? FIRM_ELASTIC
+                                             : 1);
         if (excess > 0) beyond[at_rest] = most(excess / bound_size(o, e, least_bound), beyond[at_rest]);
     }
     stopping->violation[k] = beyond[0] > MET ? beyond[0] : 0;

@@ -73,6 +73,10 @@ class Law:
         return self.feedback is Feedback.AGC
 
     @property
+    def looks_ahead(self) -> bool:
+        return self.plans or self.is_users
+
+    @property
     def is_users(self) -> bool:
         return self.feedback is Feedback.ALGORITHM
 
@@ -163,8 +167,8 @@ class MpcSettings:
     tail: Annotated[int | None, Whole(0, MAX_HORIZON, auto=True)] = None
     cost_to_go: Switch = False
     model: Annotated[str, OneOf("auto", "fixed", "nonlinear")] = "auto"
-    qps: Annotated[int, Whole(1, MAX_QPS)] = 1
-    first_qps: Annotated[int, Whole(1, MAX_QPS)] = 5
+    qps: Annotated[int | None, Whole(1, MAX_QPS, auto=True)] = None
+    first_qps: Annotated[int | None, Whole(1, MAX_QPS, auto=True)] = None
     blocks: list[Horizon] | None = None
 
     @property
@@ -292,6 +296,7 @@ class ControllerSettings:
     longest_delay: of any input. output_states: whether some states only hold the last step's outputs.
     may_drift: as in a Specification. local_loads: whether each bus's own inputs can cancel any load on its states.
     topologies: how many the buses tell apart, or 0. sensed: whether the state is estimated from sensors.
+    shares_limits: whether some linear constraint reaches beyond a patch.
     """
 
     controller: str = "layered"
@@ -317,6 +322,7 @@ class ControllerSettings:
     topologies: int = 0
     may_drift: bool = False
     local_loads: bool = False
+    shares_limits: bool = False
 
     @property
     def remodels(self) -> bool:
@@ -359,6 +365,7 @@ class ControllerSettings:
         obstacles = {
             "the model is nonlinear": self.nonlinear,
             "inputs are delayed": self.longest_delay,
+            "many buses share a limit": self.shares_limits,
             "plans must be robust": self.robust,
             "plans end in a terminal set": mpc.terminal_set,
             "plans take time to arrive": mpc.delay,

@@ -12,6 +12,7 @@ from slsdist.control.mpc.central import CentralMpc
 from slsdist.control.mpc.distributed import DistributedMpc
 from slsdist.control.mpc.plan import PlanProblem
 from slsdist.control.patches.local_models import LocalModels
+from slsdist.control.patches.sharing import shared_rows
 from slsdist.control.settings import (
     MAX_CENTRAL_MPC_STATES,
     MAX_RICCATI_STATES,
@@ -67,7 +68,8 @@ def plan_limits(
     horizon = settings.mpc.plan_steps
     stuck = []
     triplets = []
-    local_models = LocalModels(system, specification, settings.locality, horizon)
+    shared = shared_rows(system, specification.linear, settings)
+    local_models = LocalModels(system, specification, settings.locality, horizon, shared=shared)
     for bus in range(len(system)):
         patch = local_models.planning[bus].in_natural_units()
         stage = admissible_stages(patch, horizon, end_at_rest=False)[0]
@@ -219,7 +221,8 @@ class _Trials:
         budget = settings.mpc.budget
         most = max(MAX_ITERATIONS, budget or 0)
         mpc = replace(settings.mpc, iterations=None, tolerance=None, max_iterations=most)
-        local_models = LocalModels(self._system, self._specification, settings.locality, mpc.plan_steps)
+        shared = shared_rows(self._system, self._specification.linear, settings)
+        local_models = LocalModels(self._system, self._specification, settings.locality, mpc.plan_steps, shared=shared)
         groups = np.zeros(len(self._system), dtype=np.int64)
         try:
             models = local_models.models(np.arange(len(groups)), groups)

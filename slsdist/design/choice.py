@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from slsdist.control.patches.sharing import shared_rows
 from slsdist.control.settings import ControllerSettings, law_of
 from slsdist.design.features import LINK_DELAY, LOSS, PERIOD, PLAN_DELAY, Use
 from slsdist.design.loads import loads_are_local
@@ -21,7 +22,7 @@ from slsdist.systems.modes import UNSTABLE
 from slsdist.systems.specification import Specification
 from slsdist.systems.system import System
 
-ONE_QP_ACCURACY = 2e-3  # a plan from one QP keeps the error of its linearization, which finer solving cannot mend
+NONLINEAR_ACCURACY = 2e-3  # a plan keeps some error of its linearization, which finer solving cannot mend
 SECONDARY_ACCURACY = 2e-3  # likewise for the model of real turbines
 ANTI_WINDUP_STRETCH = 4  # its horizon over that of the linear response
 HUB_PATCH = 16  # buses, up to which a patch is cheap
@@ -44,8 +45,8 @@ def with_model(scenario: Scenario, config: Config, *, own_tracker: bool) -> tupl
     if sum(mpc.blocks or ()) > mpc.horizon:
         raise InputError(f"mpc.blocks adds up to more than the horizon of {mpc.horizon} steps. Shorten the blocks.")
     settled: dict[str, Any] = {"model": "nonlinear"} if nonlinear else {}
-    if nonlinear and mpc.qps == 1 and "accuracy" not in mpc.model_fields_set:
-        settled["accuracy"] = ONE_QP_ACCURACY
+    if nonlinear and "accuracy" not in mpc.model_fields_set:
+        settled["accuracy"] = NONLINEAR_ACCURACY
     reasons = ["Each plan linearizes the nonlinear model along the last one."] if nonlinear else []
     secondary = law.distributed and scenario.study is not None and scenario.study.secondary is not None
     if secondary and "accuracy" not in mpc.model_fields_set:
@@ -93,7 +94,7 @@ def _unseen_by_tracker(scenario: Scenario, config: Config, own_tracker: bool) ->
         "limits on rates": np.isfinite(s.input_rate).any(),
         "costs of changing an input": s.input_change.nnz,
         "prices": s.has_prices,
-        "bounds that vary": s.bounds.varying,
+        "bounds that vary": s.bounds_vary,
         "previews and forecasts": scenario.preview or scenario.forecast is not None,
         "loads that a bus cannot cancel alone": config.mpc.offset_free and not loads_are_local(scenario, config),
     }
@@ -145,7 +146,8 @@ def choose(system: System, specification: Specification, settings: ControllerSet
     reasons = []
     if open_planner:
         to_go = "the cost-to-go has terms between buses" * settings.mpc.cost_to_go
-        obstacle = to_go or _large_forces(specification) or survey.obstacle_to_responses()
+        shared = "many buses share a limit" * bool(shared_rows(system, specification.linear, settings).any())
+        obstacle = shared or to_go or _large_forces(specification) or survey.obstacle_to_responses()
         settings = replace(settings, mpc=replace(settings.mpc, method="consensus" if obstacle else "responses"))
         why = obstacle or "each bus can keep its response inside its patch at little cost"
         reasons.append(f"The planner is '{settings.mpc.method}', because {why}.")

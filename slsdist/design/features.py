@@ -110,7 +110,9 @@ SECONDARY = Feature(
 )
 NO_SECONDARY = Feature("any plant but ANDES with `--secondary`", lambda use: not SECONDARY.is_used(use))
 AGC = Feature("the controller `agc`", lambda use: use.config.law.reads_areas)
-FORMULAS = Feature("`System.from_casadi`", lambda use: use.scenario.system.formulas)
+FORMULAS = Feature(
+    "a CasADi function", lambda use: use.scenario.system.formulas or use.scenario.specification.functions
+)
 NONLINEAR_PLANS = Feature('`mpc.model = "nonlinear"`', _plans_nonlinearly)
 LINEAR_PLANS = Feature(
     "plans with a linear model", lambda use: not (NONLINEAR_PLANS.is_used(use) or FORMULAS.is_used(use))
@@ -409,7 +411,8 @@ def _idle_keys(config: Config, nonlinear: bool, sensed: bool) -> list[tuple[str,
     robust = mpc.disturbance_max is not None
     has_tracker = law.tracks or robust
     needs = [
-        (law.plans, "mpc.horizon mpc.tail mpc.cost_to_go mpc.terminal_steps realtime.deadline"),
+        (law.looks_ahead, "mpc.horizon"),
+        (law.plans, "mpc.tail mpc.cost_to_go mpc.terminal_steps realtime.deadline"),
         (has_admm, "mpc.method mpc.tolerance mpc.accuracy mpc.row_step"),
         (has_patches, "mpc.period mpc.iterations mpc.max_iterations"),
         (law.is_layered, "mpc.replan mpc.replan_gap"),

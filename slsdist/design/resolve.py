@@ -11,9 +11,10 @@ from functools import cached_property
 import numpy as np
 from scipy.sparse.csgraph import shortest_path
 
-from slsdist.arrays import Floats
+from slsdist.arrays import Bools, Floats
 from slsdist.control.estimation.problem import EstimationProblem
 from slsdist.control.patches.local_models import LocalModels, Tracking
+from slsdist.control.patches.sharing import shared_rows
 from slsdist.control.settings import ControllerSettings, check_fits
 from slsdist.design.advice import smallest_locality
 from slsdist.design.agc import with_agc_gains
@@ -80,7 +81,13 @@ class Design:
             output_states=bool(len(self.system.output_states)),
             may_drift=plans_to_reference and self.specification.may_drift,
             local_loads=self.local_loads,
+            shares_limits=bool(self.shared.any()),
         )
+
+    @cached_property
+    def shared(self) -> Bools:
+        """The linear constraints that reach beyond a patch."""
+        return shared_rows(self.system, self.specification.linear, self.config.controller_settings())
 
     @cached_property
     def formulas(self) -> Formulas | None:
@@ -108,6 +115,7 @@ class Design:
             tracking=self.tracking,
             formulas=self.formulas,
             estimation=(self.estimation, settings.estimator) if self.estimation else None,
+            shared=self.shared,
         )
 
     def retuned(self, specification: Specification) -> "Design":
@@ -165,7 +173,9 @@ def resolve(
 def terminal_cost(scenario: Scenario, config: Config, period: int, moves: Sequence[Move]) -> TerminalCost:
     mpc = config.mpc
     # A plan sees nothing of an input until it acts, so it goes on for that much longer.
-    delay = scenario.specification.longest_delay * (mpc.tail is None)
+    # Likewise, a nonlinear constraint on states shows a step late.
+    s = scenario.specification
+    delay = (s.longest_delay + bool(len(s.lagging_states))) * (mpc.tail is None)
     if not chooses_terminal_cost(scenario, config):
         return TerminalCost(mpc.tail or delay, mpc.cost_to_go)
     chosen = choose_terminal_cost(

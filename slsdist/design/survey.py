@@ -7,6 +7,7 @@ from scipy.sparse.csgraph import breadth_first_order
 from slsdist.arrays import Floats, Ints, Sparse, nonzeros, offsets, owners, peak, segment_indices
 from slsdist.control.patches.local_models import LocalModels
 from slsdist.control.patches.model import BusModel
+from slsdist.control.patches.sharing import shared_rows
 from slsdist.control.settings import ControllerSettings
 from slsdist.synthesis.fir import Column, admissible_stages, arrival_steps, fir_column, optimal_loops, silent_entries
 from slsdist.systems.locality import Patch, can_settle_alone, is_shielded, neighbourhood
@@ -42,7 +43,10 @@ class PatchSurvey:
         self._system = system
         self._specification = specification
         self._horizon = settings.mpc.plan_steps
-        self._local_models = LocalModels(system, specification, settings.locality, settings.mpc.plan_steps)
+        shared = shared_rows(system, specification.linear, settings)
+        self._local_models = LocalModels(
+            system, specification, settings.locality, settings.mpc.plan_steps, shared=shared
+        )
         self._sampled: Ints = np.unique(np.linspace(0, len(system) - 1, SAMPLE).astype(np.int64))
         self.states = self._states_of(self._sampled)
         self._units = specification.sizes(self._horizon).units

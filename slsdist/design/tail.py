@@ -70,7 +70,7 @@ def choose_terminal_cost(
 ) -> TerminalCost:
     """For a plant and what outages leave of it, where each plan is followed for `period` steps."""
     allowed = MATTERS_AT_A_GIVEN_HORIZON if horizon_given else MATTERS
-    weights = [s.terminal for _, s in plants]
+    weights = [s.on_targets(s.terminal) for _, s in plants]
     suspects: list[list[int]] = [[] for _ in plants]
     for tiling in (SCREENING, CHECKING):
         windows = [(k, each) for k, plant in enumerate(plants) for each in _windows(*plant, tiling, suspects[k])]
@@ -112,7 +112,7 @@ def _ending(system: System, s: Specification, hops: int | None, windows: list[tu
     """The terminal weight with a cost-to-go, as far as the windows see it."""
     to_go = s.with_cost_to_go(system, hops).to_go
     assert to_go is not None
-    return s.Q + to_go.weight_among(np.concatenate([window.members for _, window in windows]))
+    return to_go.Q + to_go.weight_among(np.concatenate([window.members for _, window in windows]))
 
 
 def explained(tail: int, why: str, *, cost_to_go: bool) -> TerminalCost:
@@ -145,7 +145,7 @@ class _Window:
         input_unit = units[system.n + inputs]
         self._A = system.A[self._states][:, self._states].toarray() * self._unit / self._unit[:, None]
         self._B = system.B[self._states][:, inputs].toarray() * input_unit / self._unit[:, None]
-        self._Q = self._natural(s.Q) if len(self._states) else self._A
+        self._Q = self._natural(s.on_targets(s.Q)) if len(self._states) else self._A
         self._R = s.R_feedback[inputs][:, inputs].toarray() * np.outer(input_unit, input_unit)
         self._step = RiccatiSteps.one(self._A, self._B, self._Q, self._R)
 

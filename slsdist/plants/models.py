@@ -14,7 +14,7 @@ from slsdist.plants.machines import MachinePlant
 from slsdist.plants.plant import DelayedPlant, DiscretePlant, Dynamics, Plant, checked
 from slsdist.plants.simulator import Equations, Linear
 from slsdist.scenarios.outages import grid_after
-from slsdist.scenarios.scenario import Scenario, damage_at, damage_by_step
+from slsdist.scenarios.scenario import Scenario, damage_at, damage_by_step, parameters_at
 from slsdist.scenarios.topologies import in_each_topology, switches
 from slsdist.settings.config import EXTERNAL, Config
 from slsdist.settings.recipe import from_plain
@@ -45,6 +45,7 @@ MODELS: dict[str, Callable[[Scenario, Config, int], Equations | Dynamics]] = {"l
 def make_plant(scenario: Scenario, config: Config, f: Dynamics | None = None) -> Plant:
     """`f` is the user's function, for the model "external"."""
     table = config.simulation
+    parameters_at(scenario, 0)
     if table.model == EXTERNAL and f is None:
         raise InputError(
             "This run's plant was a Python program's own, which a run directory cannot hold. Run that program "
@@ -106,7 +107,8 @@ def _built_in(scenario: Scenario, config: Config, dither: Floats) -> DiscretePla
         stage = stages[steps[bisect_right(steps, step) - 1]]
         if callable(stage):
             return stage(step, x, u)
-        return stage.from_variables(stage.variables(x, u, scenario.base + scenario.setpoint(step)))
+        variables = stage.variables(x, u, scenario.base + scenario.setpoint(step))
+        return stage.from_variables(variables, parameters_at(scenario, step))
 
     equations = {step: stage for step, stage in stages.items() if not callable(stage)}
     # Workers are given new equations only at an outage, so they cannot simulate a plant that switches.

@@ -17,8 +17,8 @@ import scipy.sparse as sp
 
 from slsdist.arrays import Csr, Floats, Ints, Sparse, distinct, shifted_columns
 from slsdist.control.messaging.rounds import Exchange, Routine
-from slsdist.control.step.signals import ByBus, Places, Saved, Signals
-from slsdist.systems.formulas import Formulas, Vector
+from slsdist.control.step.signals import ByBus, Places, Saved, Signals, parameters_in
+from slsdist.systems.formulas import Formulas, Parameters, Vector
 
 STATE = "plant.state"
 APPLIED = "plant.applied"
@@ -40,7 +40,7 @@ class Linear:
     def variables(x: Vector, u: Vector, operating: Vector) -> Vector:
         return np.concatenate([x, u])
 
-    def from_variables(self, variables: Floats) -> Floats:
+    def from_variables(self, variables: Floats, parameters: Parameters) -> Floats:
         return np.asarray(self.A @ variables + self.B @ variables)
 
     def rows(self, states: Ints) -> "Linear":
@@ -163,7 +163,8 @@ class Simulator:
     def advance(self, told: Signals, u: Floats, outputs: Signals) -> Routine[None]:
         """As `Scenario.advance` does for the whole plant."""
         self._applied = applied_input(u, told)
-        following = self._equations.from_variables((yield from self._known(told, self._applied)))
+        known = yield from self._known(told, self._applied)
+        following = self._equations.from_variables(known, parameters_in(told, 0, 1))
         if "plant.origin" in told.states:
             following -= told.states["plant.origin"]
         following += told.states.get("plant.disturbance", 0.0)

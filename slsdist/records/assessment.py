@@ -10,10 +10,11 @@ from slsdist.control.settings import law_of
 from slsdist.errors import InputError, listing
 from slsdist.machines.model import steady_powers
 from slsdist.machines.network import NetworkRecord
-from slsdist.scenarios.scenario import Scenario, damage_at, output_reference
+from slsdist.scenarios.scenario import Scenario, damage_at, output_reference, parameters_at
 from slsdist.scenarios.weighted_outputs import with_states_for_outputs
+from slsdist.systems.formulas import Parameters
 from slsdist.systems.modes import spectral_radius
-from slsdist.systems.output_states import narrowed
+from slsdist.systems.output_states import narrowed, widened
 from slsdist.systems.outputs import NO_OUTPUTS
 from slsdist.systems.specification import Actuators, Specification, bound_sizes
 from slsdist.systems.units import rescaled
@@ -46,6 +47,10 @@ def total_cost(scenario: Scenario, x: Floats, u: Floats, network: NetworkRecord 
     penalties = np.concatenate([s.state_penalty, s.linear.penalty])
     if s.has_state_constraints and np.isfinite(penalties).any():
         paid += _penalties(scenario, x, u, network)
+    if functions := s.functions:
+        values, excess = _of_functions(scenario, x, u)
+        soft = np.where(np.isfinite(functions.penalty), functions.penalty, 0.0)
+        paid += float((values[:-1, functions.is_residual] ** 2).sum() + (excess @ soft).sum())
     if scenario.cost.output is not None:
         paid += _on_outputs(scenario, x, u)
     if scenario.output_setpoints:  # which leave the states with no target but their own setpoints
@@ -63,10 +68,27 @@ def outputs_of(scenario: Scenario, x: Floats, u: Floats) -> Floats:
     """(k, p), for a run of k steps."""
     if (outputs := scenario.system.outputs) is None:
         raise InputError(NO_OUTPUTS.format("y"))
-    setpoints = np.reshape([scenario.setpoint(step) for step in range(len(u))], (len(u), x.shape[1]))
+    return outputs.of(*_model_signals(scenario, x[: len(u)], u))
+
+
+def _model_signals(scenario: Scenario, x: Floats, u: Floats) -> tuple[Floats, Floats]:
+    """The states that the model acts on, and the inputs as they acted."""
+    setpoints = np.reshape([scenario.setpoint(step) for step in range(len(x))], x.shape)
     sent = np.vstack([scenario.first_input(), u])
-    acting = delayed(sent, scenario.specification.delays)[1:]
-    return outputs.of(x[: len(u)] + (0.0 if scenario.grid else setpoints), acting)
+    return x + (0.0 if scenario.grid else setpoints), delayed(sent, scenario.specification.delays)[1:]
+
+
+def _of_functions(scenario: Scenario, x: Floats, u: Floats) -> tuple[Floats, Floats]:
+    """With a row for each state: their values, and how far those are beyond their bounds. The last has no input."""
+    functions = scenario.specification.functions
+    assert functions is not None
+    states, inputs = _model_signals(scenario, x, u)
+    points = np.hstack([states, np.vstack([inputs, scenario.first_input()])])
+    given = parameters_at(scenario, 0, len(x)) if len(u) else Parameters.of(scenario.system.typical_parameters)
+    values = functions.formulas.values_at(points, given)
+    excess = np.abs(values - values.clip(held(functions.lower, 0, len(x)), held(functions.upper, 0, len(x))))
+    excess[-1, ~functions.state_only] = 0.0
+    return values, zero_for_nan(excess)
 
 
 def _on_outputs(scenario: Scenario, x: Floats, u: Floats) -> float:
@@ -100,7 +122,8 @@ def _excess(
     setpoint = scenario.base + setpoint_at(scenario, network, step)
     values = rows.on_state @ x[step] + rows.shift(setpoint) + (rows.on_input @ u[step] if step < len(u) else 0.0)
     lower, upper = (bound[0] for bound in s.bounds.on_deviations(step, setpoint[None]))
-    on_rows = np.maximum(rows.lower - values, values - rows.upper).clip(min=0.0) * (rows.state_only | (step < len(u)))
+    (low,), (high,) = rows.bounds(step, 1)
+    on_rows = np.maximum(low - values, values - high).clip(min=0.0) * (rows.state_only | (step < len(u)))
     return zero_for_nan(np.concatenate([np.maximum(lower - x[step], x[step] - upper).clip(min=0.0), on_rows]))
 
 
@@ -127,6 +150,14 @@ def saturated_by_bus(scenario: Scenario, u: Floats) -> dict[str, int]:
 
 def constraint_warning(scenario: Scenario, x: Floats, u: Floats, network: NetworkRecord | None = None) -> str | None:
     """A plan keeps the hard state constraints, but a disturbance, or a controller with no plan, may not."""
+    if scenario.specification.functions:  # as bounds on the states that hold them
+        wider = with_states_for_outputs(scenario)
+        values, _ = _of_functions(scenario, x, u)
+        values[0, np.isin(wider.system.output_states[-values.shape[1] :], wider.system.lagging_states)] = np.nan
+        late = np.vstack([np.zeros_like(values[0]), values[:-1]])
+        x = widened(wider.system, x, 0.0)
+        x[:, wider.system.output_states[-values.shape[1] :]] = late
+        scenario = wider
     # a tripped line has no limit
     s = (damage_at(scenario, len(x)) or scenario).specification
     system = scenario.system
@@ -139,7 +170,9 @@ def constraint_warning(scenario: Scenario, x: Floats, u: Floats, network: Networ
     owner = np.concatenate([owners(system.state_sizes), rows.owner])
     sizes = bound_sizes(lower, upper)
     # A bound at zero has no size of its own, and takes that of the signals in it.
-    largest_x, largest_u = (np.max([np.abs(part).max(axis=0) for part in chunks(a)] or [0.0], axis=0) for a in (x, u))
+    largest_x, largest_u = (
+        np.max([np.abs(zero_for_nan(part)).max(axis=0) for part in chunks(a)] or [0.0], axis=0) for a in (x, u)
+    )
     # But a state that all but stays at zero is planned no more finely than the rest of the plant.
     natural = s.sizes().state
     largest_x = np.maximum(largest_x, 0.02 * natural * peak(largest_x / natural))
@@ -230,13 +263,16 @@ def _for_outputs(scenario: Scenario) -> Floats:
     wider = with_states_for_outputs(scenario)
     sizes = wider.specification.sizes().state
     references = np.nan_to_num(list(scenario.output_setpoints.values()))
-    return peak(references / sizes[wider.system.output_states]) * narrowed(wider.system, sizes)
+    return peak(references / sizes[wider.system.output_states[: references.shape[1]]]) * narrowed(wider.system, sizes)
 
 
 def _own_drive(scenario: Scenario) -> Floats:
-    """(n,): what may move a state in a step with no excitation: the answer to prices, and f itself at zero."""
+    """(n,): what may move a state in a step with no excitation: the answer to prices or functions, and f at zero."""
     s = scenario.specification
     drive = np.where(np.isfinite(s.state_after_rest), np.abs(s.state_after_rest), 0.0)
+    if s.functions:  # they may call for any input
+        most = np.maximum(-s.input_min, s.input_max)
+        drive += abs(scenario.system.B) @ np.where(np.isfinite(most), most, s.sizes().input)
     if s.has_prices:
         sizes = s.sizes()
         dearest = max(peak(s.input_price * sizes.input), peak(s.state_price * sizes.state))

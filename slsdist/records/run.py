@@ -72,6 +72,16 @@ class Run:
         return outputs_of(self.scenario, self.x, self.u)
 
     @property
+    def prices(self) -> Floats:
+        """(k, rows), of the linear constraints at each step, as in `Plan.prices`. NaN at a step with no plan."""
+        prices = np.full((len(self.u), len(self.scenario.specification.linear.owner)), np.nan)
+        for plan in self.summary["plans"]:
+            if "prices" in plan and plan["step"] < len(prices):
+                prices[plan["step"]] = 0.0
+                prices[plan["step"], list(map(int, plan["prices"]))] = list(plan["prices"].values())
+        return prices
+
+    @property
     def cost(self) -> float:
         """The sum of x'Qx and u'Ru over all steps, with any other costs and the penalties of soft bounds."""
         cost = self.summary["cost"]

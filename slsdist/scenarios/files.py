@@ -1,6 +1,7 @@
 """Scenario files. docs/files.md describes the format."""
 
 import os
+from dataclasses import replace
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -9,81 +10,18 @@ import orjson
 import scipy.sparse as sp
 from pydantic import Field
 
-from slsdist.arrays import Floats, Sparse, as_sparse, offsets
+from slsdist.arrays import Floats, Sparse, as_sparse, as_vector
 from slsdist.errors import InputError
 from slsdist.grids.swing import ANGLES, SwingGrid, state_from_angles
-from slsdist.io.documents import Document, Flag, NotNegative, Number, Positive, Table, Whole, read_json, word
+from slsdist.io.documents import Document, Flag, NotNegative, Number, Positive, Table, Whole, read_json
 from slsdist.io.files import write_atomically
 from slsdist.io.limits import MAX_STEPS, check_size
 from slsdist.machines.study import Study
+from slsdist.scenarios.formula_tables import FormulasTable, NonlinearTable, plain_constraint, plain_formulas
 from slsdist.scenarios.scenario import Scenario, with_attributes
 from slsdist.settings.recipe import ConstraintsTable, CostTable, Outage, from_plain, to_plain
-from slsdist.systems.casadi_functions import PlainFunction
-from slsdist.systems.formulas import BINARY, CODES, CONSTANT, MAX_OPERATIONS, NAMES, VARIABLE, Formulas
 from slsdist.systems.specification import Constraints, Cost
-from slsdist.systems.system import System, nonlinear_system, own_outputs, sensors_from
-
-_NOT_FINITE = ("inf", "-inf", "nan")
-
-
-class FormulasTable(Table):
-    """nodes: each is an operation's name and its arguments. slopes: each is a row, a column and a node."""
-
-    nodes: list[list[Any]]
-    values: list[Whole]
-    slopes: list[tuple[Whole, Whole, Whole]]
-
-    def checked(self, n: int, m: int) -> PlainFunction:
-        count = len(self.nodes)
-        if count > MAX_OPERATIONS:
-            raise InputError(f"The formulas have more than {MAX_OPERATIONS:,} nodes. Simplify the function.")
-        found = [_node(number, node, n + m) for number, node in enumerate(self.nodes)]
-        if not n or len(self.values) != n or max(self.values) >= count:
-            raise InputError(f"formulas.values must name a node for each of the {n} states. Save the scenario again.")
-        in_range = all(row < n and column < n + m and node < count for row, column, node in self.slopes)
-        if not in_range or len({entry[:2] for entry in self.slopes}) < len(self.slopes):
-            raise InputError(
-                "formulas.slopes has an entry twice, or one that is out of range. Save the scenario again."
-            )
-        rows, columns, slopes = np.array(sorted(self.slopes), dtype=np.int64).reshape(-1, 3).T
-        formulas = Formulas(
-            nodes=np.array([node for node, _ in found], dtype=np.int64),
-            numbers=np.array([number for _, number in found]),
-            values=np.array(self.values),
-            ids=np.zeros(n, dtype=np.int64),
-            starts=offsets(np.bincount(rows, minlength=n)),
-            columns=columns,
-            slopes=slopes,
-        )
-        return PlainFunction(formulas=formulas, n=n, m=m, parameters=0)
-
-
-def _node(number: int, node: list[Any], variables: int) -> tuple[tuple[int, int, int], float]:
-    """With its constant."""
-    given, *arguments = node or [None]
-    name = word(given)
-    if isinstance(name, str) and name in CODES and len(arguments) == 1 + (name in BINARY):
-        code = CODES[name]
-        if code == CONSTANT and (type(arguments[0]) in (int, float) or arguments[0] in _NOT_FINITE):
-            return (code, 0, 0), float(arguments[0])
-        limit = variables if code == VARIABLE else number
-        if code != CONSTANT and all(type(each) is int and 0 <= each < limit for each in arguments):
-            return (code, arguments[0], arguments[-1]), 0.0
-    raise InputError(
-        f"Node {number} of the formulas is {str(node)[:60]}, which is not a known operation on earlier nodes. "
-        "Save the scenario again."
-    )
-
-
-def plain_formulas(formulas: Formulas) -> dict[str, Any]:
-    nodes: list[list[Any]] = []
-    for (code, *arguments), number in zip(formulas.nodes.tolist(), formulas.numbers.tolist(), strict=True):
-        name = NAMES[code]
-        constant = number if np.isfinite(number) else str(number)
-        nodes.append([name, constant] if code == CONSTANT else [name, *arguments[: 1 + (name in BINARY)]])
-    slopes = np.column_stack([formulas.slope_rows, formulas.columns, formulas.slopes])
-    return {"nodes": nodes, "values": formulas.values.tolist(), "slopes": slopes.tolist()}
-
+from slsdist.systems.system import System, at_operating_point, nonlinear_system, own_outputs, sensors_from
 
 ENTRIES_AT_ONCE = 2**16
 FORMAT = 3
@@ -181,6 +119,9 @@ class _PlantFile(_Common):
     output_setpoints: list[_Output] = []
     base: list[Number] | None = None
     andes: Study | None = None
+    parameters: list[list[Number]] | None = None
+    residuals: FormulasTable | None = None
+    nonlinear: list[NonlinearTable] = []
 
 
 def load_scenario(path: str | os.PathLike[str]) -> Scenario:
@@ -244,6 +185,7 @@ def _scenario(file: _GridFile | _PlantFile) -> Scenario:
     plant: System | SwingGrid
     base: Any
     study = None
+    cost = Cost()
     if isinstance(file, _GridFile):
         check_size(len(file.inverse_inertia), file.steps)
         plant = _grid(file)
@@ -255,7 +197,8 @@ def _scenario(file: _GridFile | _PlantFile) -> Scenario:
     else:
         plant = _system(file)
         n = plant.n
-        limits = Constraints()
+        limits = Constraints(nonlinear=[each.checked(n, plant.m) for each in file.nonlinear])
+        cost = Cost(residuals=file.residuals and file.residuals.checked(n, plant.m))
         base = file.base
         setpoints = {each.step: np.array(each.state, dtype=float) for each in file.setpoints}
         study = file.andes
@@ -272,7 +215,7 @@ def _scenario(file: _GridFile | _PlantFile) -> Scenario:
         initial_state=file.initial_state,
         setpoints=setpoints,
         disturbances=sp.csr_array((values, (steps.astype(int), index.astype(int))), shape=(file.steps, n)),
-        cost=file.cost.applied_to(Cost()),
+        cost=file.cost.applied_to(cost),
         constraints=file.constraints.applied_to(limits),
         base=base,
         notes=file.notes,
@@ -281,6 +224,7 @@ def _scenario(file: _GridFile | _PlantFile) -> Scenario:
         preview=file.preview,
         outages=file.outages,
         output_setpoints=None if isinstance(file, _GridFile) else _output_setpoints(file),
+        parameters=None if isinstance(file, _GridFile) else file.parameters,
     )
     return with_attributes(scenario, study=study)
 
@@ -311,7 +255,10 @@ def _system(file: _PlantFile) -> System:
     if p.formulas or p.a is None or p.b is None:
         raise InputError("The plant needs either 'A' and 'B', or 'formulas'. Give just one of the two.")
     A, B, exact_A, exact_B = map(from_plain, matrices)
-    return System(A, B, *sizes, exact=None if exact_A is None and exact_B is None else (exact_A, exact_B), **options)
+    system = System(A, B, *sizes, exact=None if exact_A is None and exact_B is None else (exact_A, exact_B), **options)
+    if p.operating_point is None:
+        return system
+    return at_operating_point(system, as_vector(p.operating_point, "operating_point", system.n, "states"))
 
 
 def _grid(file: _GridFile) -> SwingGrid:
@@ -342,7 +289,7 @@ def save_scenario(scenario: Scenario, path: str | os.PathLike[str]) -> None:
 
 def scenario_json(scenario: Scenario) -> bytes:
     system = scenario.system
-    constraints = _changed(to_plain(scenario.constraints), to_plain(Constraints()))
+    constraints = _changed(to_plain(replace(scenario.constraints, nonlinear=())), to_plain(Constraints()))
     data: dict[str, Any] = {"format": FORMAT, "steps": scenario.steps}
     if scenario.grid:
         simple = isinstance(constraints.get("input_max"), int | float) and constraints["input_max"] > 0
@@ -353,7 +300,10 @@ def scenario_json(scenario: Scenario) -> bytes:
         "initial_state": scenario.initial_state.any() and scenario.initial_state.tolist(),
         "bus_ids": system.ids != tuple(range(len(system))) and system.ids,
         "bus_names": system.names,
-        "cost": _changed(to_plain(scenario.cost), to_plain(Cost())),
+        "cost": _changed(to_plain(replace(scenario.cost, residuals=None)), to_plain(Cost())),
+        "residuals": (r := scenario.cost.residuals) and plain_formulas(r.formulas, r.parameters),
+        "nonlinear": list(map(plain_constraint, scenario.constraints.nonlinear)),
+        "parameters": to_plain(scenario.parameters),
         "constraints": constraints,
         "notes": scenario.notes,
         "initial_input": to_plain(scenario.initial_input),
@@ -417,7 +367,7 @@ def _plant_data(scenario: Scenario) -> dict[str, Any]:
     if outputs := own_outputs(system):
         data |= {"output_C": to_plain(outputs.C), "output_D": to_plain(outputs.D)}
     if system.formulas:
-        data["formulas"] = plain_formulas(system.formulas)
+        data["formulas"] = plain_formulas(system.formulas, len(system.typical_parameters))
     data |= {"state_sizes": system.state_sizes.tolist(), "input_sizes": system.input_sizes.tolist()}
     data["communication"] = system.links.tolist()
     if system.exact:

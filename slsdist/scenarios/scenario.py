@@ -12,18 +12,21 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
-from slsdist.arrays import Floats, Sparse, as_rows, as_sparse, as_vector, or_else, peak
+from slsdist.arrays import Floats, Sparse, as_floats, as_rows, as_sparse, as_vector, held, or_else, peak
 from slsdist.errors import InputError
 from slsdist.grids.swing import SwingGrid
 from slsdist.io.limits import MAX_STEPS, check_size
 from slsdist.machines.study import Study
 from slsdist.scenarios.outages import DamagedPlant, checked_outages, damaged_plants
 from slsdist.settings.recipe import Outage
-from slsdist.systems.formulas import typical_input, typical_jacobian
+from slsdist.systems.formulas import NO_PARAMETERS, Parameters, typical_input, typical_jacobian
+from slsdist.systems.functions import parameter_count
 from slsdist.systems.specification import Constraints, Cost, Specification, input_range
 from slsdist.systems.system import System, with_links
 from slsdist.systems.system import with_attributes as with_attributes
 from slsdist.systems.weights import output_weight
+
+NEEDS_PARAMETERS = "A function takes parameters p, and none are given. Pass `parameters`, or set signals.parameters."
 
 
 @dataclass(frozen=True, eq=False, init=False, repr=False)
@@ -50,6 +53,8 @@ class Scenario:
             with the buses' ids.
         output_setpoints: from step to the new reference for the system's p outputs, (p,), with NaN where there is no
             target. The cost needs a weight on the outputs. The states then have only `setpoints` for a target.
+        parameters: the p of the plant's function, of nonlinear constraints and of residuals: one vector, or a row for
+            each step. Plans see the coming rows, and beyond the last they hold that.
     """
 
     system: System
@@ -69,6 +74,7 @@ class Scenario:
     preview: bool
     outages: tuple[Outage, ...]
     output_setpoints: dict[int, Floats]
+    parameters: Floats | None
     _damage: dict[int, DamagedPlant]
     specification: Specification
     _references: dict[int, Floats]
@@ -91,6 +97,7 @@ class Scenario:
         preview: bool = False,
         outages: Sequence[Any] = (),
         output_setpoints: Mapping[int, ArrayLike] | None = None,
+        parameters: ArrayLike | None = None,
     ) -> None:
         if not isinstance(plant, System | SwingGrid) or not isinstance(steps, Integral):
             raise InputError("A Scenario takes a slsdist.System, then a whole number of steps.")
@@ -112,6 +119,16 @@ class Scenario:
         if expected is not None and (expected.shape[1] != n or not expected.shape[0]):
             raise InputError(f"forecast has shape {expected.shape}. Give a row of {n} numbers for each step.")
         start = _state(initial_state, "initial_state", n)
+        if (cost.residuals or constraints.nonlinear) and isinstance(plant, SwingGrid):
+            raise InputError("A grid has no nonlinear cost or constraints. For those, pass its `system` as the plant.")
+        count = parameter_count(system, cost.residuals, constraints.nonlinear)
+        rows = None if parameters is None else parameter_rows(parameters, count)
+        if rows is not None and 1 < len(rows) < steps:
+            raise InputError(
+                f"parameters run out after {len(rows)} of {steps} steps. Give a row for each step, or one p."
+            )
+        if rows is not None or count != len(system.typical_parameters):
+            system = with_attributes(system, typical_parameters=np.ones(count) if rows is None else rows.mean(axis=0))
         if system.formulas:
             system = fitted(system, constraints, start, next(reversed(references.values()), np.zeros(n)))
         if cost.output is not None or output_setpoints:
@@ -139,6 +156,7 @@ class Scenario:
             forecast=expected,
             preview=bool(preview),
             _references=references,
+            parameters=rows,
             outages=checked_outages(outages, steps),
             output_setpoints={int(t): _output_reference(r, t, system) for t, r in sorted(output_setpoints.items())},
         )
@@ -156,7 +174,17 @@ class Scenario:
         Args:
             **changes: those arguments, by name.
         """
-        same = ("steps", "cost", "constraints", "notes", "settings", "initial_input", "forecast", "preview")
+        same = (
+            "steps",
+            "cost",
+            "constraints",
+            "notes",
+            "settings",
+            "initial_input",
+            "forecast",
+            "preview",
+            "parameters",
+        )
         arguments: dict[str, Any] = {name: getattr(self, name) for name in same}
         arguments["plant"] = self.grid or self.system
         # What is zero counts as not given, so that it fits a plant of another size too.
@@ -233,7 +261,8 @@ class Scenario:
         """
         system = (damage_at(self, step) or self).system
         if formulas := system.formulas:
-            return self.advance(step, x, lambda state: formulas.from_variables(np.concatenate([state, u])))
+            p = parameters_at(self, step)
+            return self.advance(step, x, lambda state: formulas.from_variables(np.concatenate([state, u]), p))
         A, B = system.exact or (system.A, system.B)
         return self.advance(step, x, lambda state: A @ state + B @ u)
 
@@ -250,6 +279,22 @@ def fitted(system: System, constraints: Constraints, state: Floats, reference: F
     u = typical_input(system.formulas, point, lower, upper, p)
     A, B = typical_jacobian(system.formulas, point, u, p)
     return with_attributes(system, A=A, B=B, typical_input=u)
+
+
+def parameter_rows(value: ArrayLike, count: int) -> Floats:
+    """(k, count). A single parameter may be a flat list over time."""
+    if not count:
+        raise InputError("parameters are given, but no function takes any. Give f, g or r a third argument p.")
+    rows = as_floats(value, "parameters")
+    return as_rows(rows.reshape(-1, 1) if count == 1 and rows.ndim < 2 else rows, "parameters", count, "parameters")
+
+
+def parameters_at(scenario: Scenario, step: int, count: int = 1) -> Parameters:
+    if not len(scenario.system.typical_parameters):
+        return NO_PARAMETERS
+    if scenario.parameters is None:
+        raise InputError(NEEDS_PARAMETERS)
+    return Parameters.of(held(scenario.parameters, step, count))
 
 
 def output_reference(scenario: Scenario, step: int) -> Floats | float:

@@ -12,14 +12,14 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from slsdist.arrays import Floats, Ints, Sparse, peak
-from slsdist.errors import suggestion
+from slsdist.arrays import Floats, Ints, Sparse, held, peak
+from slsdist.errors import InputError, suggestion
 from slsdist.grids.swing import FREQUENCIES
 from slsdist.grids.tables import BUS_ALIASES, MAX_VALUES, Series, bus_of_heading, bus_position, without_totals
 from slsdist.io.documents import word
 from slsdist.io.headings import MODEL, split_heading
 from slsdist.io.limits import check_count, most_steps
-from slsdist.io.sheets import REMARKS, Sheet
+from slsdist.io.sheets import REMARKS, Row, Sheet
 from slsdist.scenarios.scenario import Scenario
 from slsdist.settings.recipe import NoiseTable, SetpointsTable, SignalsTable
 from slsdist.systems.weights import positions_of
@@ -103,6 +103,8 @@ def with_signals(scenario: Scenario, table: SignalsTable) -> Scenario:
     bounds = _read_over_time(table, scenario, scenario.specification.bounds, "min", "max")
     prices = _read_over_time(table, scenario, scenario.specification, "price")
     changes |= {"cost": dataclasses.replace(scenario.cost, **prices)} if prices else {}
+    if table.parameters:
+        changes["parameters"] = _read_parameters(Path(table.parameters), scenario)
     if table.output_reference is not None:
         changes["output_setpoints"] = {0: table.output_reference}
     for kind in ("state", "input"):  # a minimum that was left out must not follow the new maximum
@@ -121,6 +123,39 @@ def _read_over_time(table: SignalsTable, scenario: Scenario, before: object, *ki
         if path := getattr(table, name):
             found[name] = _dense_rows(read_signal(Path(path), scenario, letter, name, kind), getattr(before, name)[0])
     return found
+
+
+def _read_parameters(path: Path, scenario: Scenario) -> Floats:
+    """From the columns p1, p2 and so on. Until the file sets one, it is as at the scenario's start."""
+    count = len(scenario.system.typical_parameters)
+    if not count:
+        raise InputError("signals.parameters has no effect, since no function of this scenario takes any. Remove it.")
+    places = {f"p{k + 1}": k for k in range(count)}
+    sheet = Sheet(path, "step", dict.fromkeys(("p", "value", "parameter", "parameters") * (count == 1), "p1"))
+    columns = [name for name in sheet.columns if name not in ("step", *REMARKS)]
+    for column in columns:
+        if column not in places:
+            raise sheet.error(sheet.header_line, f"the column '{column}' is not known. Use step, and p1 to p{count}.")
+    series = Series(path, count)
+    for row in without_totals(sheet):
+        step = _step_of(sheet, row, scenario)
+        for column in columns:
+            if (value := sheet.quantity(row, column, MODEL)) is not None and not series.put(
+                step, places[column], value
+            ):
+                raise sheet.error(row.line, f"{column} already has a value for step {step}. Keep one.")
+    rows = _dense_rows(series, np.full(count, np.nan) if scenario.parameters is None else scenario.parameters[0])
+    if len(unset := np.flatnonzero(np.isnan(rows[0]))):
+        raise InputError(f"{path} gives p{unset[0] + 1} no value at step 0. Add one.")
+    return held(rows, 0, max(len(rows), scenario.steps))
+
+
+def _step_of(sheet: Sheet, row: Row, scenario: Scenario) -> int:
+    buses = len(scenario.system)
+    if (step := sheet.whole(row, "step")) > (last := most_steps(buses)):
+        limit = f"the limit of {last:,} steps for {buses:,} buses"
+        raise sheet.error(row.line, f"step is {row.cells['step']}, beyond {limit}. End the file sooner.")
+    return step
 
 
 def _setpoints(references: Series, scenario: Scenario) -> dict[int, Floats]:
@@ -169,12 +204,9 @@ def read_signal(path: Path, scenario: Scenario, letter: str, *names: str) -> Ser
     places = {f"{letter}{k + 1}": k for k in range(np.diff(bounds).max())}
     columns = _value_columns(sheet, ["value", *places])
     units = dict(enumerate([] if "price" in names else _units(scenario, letter)))
-    last_allowed = most_steps(len(system))
     series = Series(path, bounds[-1])
     for row in without_totals(sheet):
-        if (step := sheet.whole(row, "step")) > last_allowed:
-            limit = f"the limit of {last_allowed:,} steps for {len(system):,} buses"
-            raise sheet.error(row.line, f"step is {row.cells['step']}, beyond {limit}. End the file sooner.")
+        step = _step_of(sheet, row, scenario)
         for column, heading_bus in columns.items():
             place = places.get(column, 0)
             if (value := sheet.quantity(row, column, units.get(place, MODEL))) is None:

@@ -1,11 +1,12 @@
-"""A scenario whose cost weighs outputs, as the controller sees it: with a state for each of them."""
+"""A scenario as the controller sees it: with a state for each weighted output, residual and nonlinear constraint."""
 
 from dataclasses import replace
 from weakref import WeakKeyDictionary
 
 import numpy as np
+import scipy.sparse as sp
 
-from slsdist.arrays import Floats
+from slsdist.arrays import Floats, held
 from slsdist.control.settings import Law
 from slsdist.scenarios.scenario import Scenario, damage_by_step, output_reference, with_attributes
 from slsdist.systems.constraints import LinearConstraint
@@ -18,14 +19,23 @@ _MADE: WeakKeyDictionary[Scenario, Scenario] = WeakKeyDictionary()
 
 
 def as_controlled(scenario: Scenario, law: Law) -> Scenario:
-    """The scenario itself, unless its cost weighs outputs and the controller goes by that. It is never simulated."""
-    return with_states_for_outputs(scenario) if scenario.cost.output is not None and law.holds_references else scenario
+    """The scenario itself, unless it has any of those and the controller goes by them. It is never simulated."""
+    return with_states_for_outputs(scenario) if adds_states(scenario) and law.holds_references else scenario
+
+
+def adds_states(scenario: Scenario) -> bool:
+    return scenario.cost.output is not None or scenario.specification.functions is not None
 
 
 def with_states_for_outputs(scenario: Scenario) -> Scenario:
     if scenario in _MADE:
         return _MADE[scenario]
-    system = with_output_states(scenario.system)
+
+    def wider_system(own: System) -> System:
+        outputs = None if scenario.cost.output is None else own.outputs
+        return with_output_states(own, outputs, scenario.specification.functions)
+
+    system = wider_system(scenario.system)
     cost = _cost(scenario, system)
     constraints = _constraints(scenario, system)
     wider = Scenario(
@@ -39,10 +49,11 @@ def with_states_for_outputs(scenario: Scenario) -> Scenario:
         initial_input=scenario.initial_input,
         forecast=None if scenario.forecast is None else widened_columns(system, scenario.forecast),
         preview=scenario.preview,
+        parameters=scenario.parameters,
     )
     damage = {}
     for step, plant in damage_by_step(scenario).items():
-        damaged = with_output_states(plant.system)
+        damaged = wider_system(plant.system)
         specification = Specification(damaged, cost, constraints)
         specification.keep_sizes_of(wider.specification)
         damage[step] = replace(plant, system=damaged, specification=specification)
@@ -60,20 +71,27 @@ def _setpoints(scenario: Scenario, system: System) -> dict[int, Floats]:
     for step in changes - {scenario.steps + 1}:
         states = scenario.reference(step) + (np.nan if first_output <= step < first_state else 0.0)
         asked = max(0, step - lag) if step >= first_output else step
-        setpoints[step] = widened(system, states, output_reference(scenario, asked))
+        setpoints[step] = widened(system, states, np.zeros(_weighted(scenario)) + output_reference(scenario, asked))
     return setpoints
+
+
+def _weighted(scenario: Scenario) -> int:
+    """The number of outputs that have a weight."""
+    return 0 if scenario.cost.output is None else output_weight(scenario.system, scenario.cost.output).shape[0]
 
 
 def _cost(scenario: Scenario, system: System) -> Cost:
     s = scenario.specification
     cost = scenario.cost
-    weight = output_weight(scenario.system, cost.output)
+    weights = [] if cost.output is None else [output_weight(scenario.system, cost.output)]
+    weight = sp.block_diag(weights + ([sp.diags_array(1.0 * s.functions.is_residual)] if s.functions else []))
     return replace(
         cost,
         Q=widened_weight(system, s.Q, weight),
         terminal=widened_weight(system, s.terminal, weight) if s.terminal_given else cost.terminal,
         state_price=widened(system, s.state_price, 0.0),
         output=None,
+        residuals=None,
     )
 
 
@@ -89,11 +107,24 @@ def _constraints(scenario: Scenario, system: System) -> Constraints:
         }
         return replace(row, states=states)
 
+    def limits(on_states: Floats, on_functions: Floats, none: float) -> Floats:
+        count = max(len(on_states), len(on_functions))
+        on_added = np.pad(held(on_functions, 0, count), ((0, 0), (_weighted(scenario), 0)), constant_values=none)
+        return widened(system, held(on_states, 0, count), on_added)
+
+    lower = upper = penalty = np.zeros((1, 0))
+    if functions := s.functions:
+        # A function shows in its state a step later.
+        lower, upper = (
+            np.vstack([rows[:1], rows]) if len(rows) > 1 else rows for rows in (functions.lower, functions.upper)
+        )
+        penalty = functions.penalty[None]
     return replace(
         given,
-        state_min=widened(system, s.bounds.state_min, -np.inf),
-        state_max=widened(system, s.bounds.state_max, np.inf),
-        state_penalty=widened(system, s.state_penalty, np.inf),
+        state_min=limits(s.bounds.state_min, lower, -np.inf),
+        state_max=limits(s.bounds.state_max, upper, np.inf),
+        state_penalty=limits(s.state_penalty[None], penalty, np.inf)[0],
+        nonlinear=(),
         linear=[padded(row) for row in linear_constraints(given, scenario.system)],
         output_min=None,
         output_max=None,

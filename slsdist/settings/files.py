@@ -29,6 +29,7 @@ SOURCE_KEYS = ("scenario", "grid.mesh", "grid.case", "plant.file", "plant.exampl
 
 # The keys of formats 1 to 3 that chose between a method and the one that has replaced it.
 REMOVED_KEYS = ("mpc.stop", "mpc.stop_early", "mpc.target", "mpc.from_rest", "mpc.alarms", "estimator.start")
+RENEWED_KEYS = ("mpc.qps", "mpc.first_qps")  # fixed counts then, which each run wrote down
 
 END = "# end"
 HEAD = f"# The settings of a run, down to the line '{END}'."
@@ -80,7 +81,7 @@ def load_config(source: str | os.PathLike[str] | None, settings: Mapping[str, An
             in_file = dotted_keys(base.data)
         if is_older(base.data):  # this is all that slsdist knows of older ones; they run with today's methods
             base.data["format"] = FORMAT
-            _remove(base.data, REMOVED_KEYS)
+            _remove(base.data, REMOVED_KEYS + RENEWED_KEYS)
         for key in PATH_KEYS:
             table, name = _slot(base.data, key, create=False)
             if isinstance(table.get(name), str):

@@ -284,6 +284,7 @@ class SignalsTable(Table):
     input_max: str | None = None
     input_price: str | None = None
     state_price: str | None = None
+    parameters: str | None = None
     output_reference: list[Number] | None = None
     preview: Flag | None = None
     initial_input: list[Number] | None = None

@@ -175,13 +175,10 @@ class _Writer:
         casadi = self._casadi
         if node.op() == casadi.OP_CALL:
             return self.written_out(node.which_function()).call(operands)
-        if node.op() not in (casadi.OP_SOLVE, casadi.OP_INVERSE, casadi.OP_DETERMINANT):
+        if node.op() not in (casadi.OP_SOLVE, casadi.OP_INVERSE):
             return node.eval_mx(operands)
         *sides, matrix = symbols = [casadi.SX.sym("v", each.sparsity()) for each in operands]
-        if sides:
-            result = casadi.solve(matrix.T if node.info()["tr"] else matrix, *sides)
-        else:
-            result = casadi.inv(matrix) if node.op() == casadi.OP_INVERSE else casadi.det(matrix)
+        result = casadi.solve(matrix.T if node.info()["tr"] else matrix, *sides) if sides else casadi.inv(matrix)
         return self._function(symbols, [casadi.project(result, node.sparsity())]).call(operands)
 
     def _steps(self, f: Any) -> Any:

@@ -1,7 +1,7 @@
 """Bounds and linear constraints, as arrays over the whole system."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -13,10 +13,6 @@ from slsdist.systems.outputs import NO_OUTPUTS
 from slsdist.systems.system import System
 from slsdist.systems.units import Sizes
 from slsdist.systems.weights import by_position, positions_of
-
-NONLINEAR_CONSTRAINTS = (
-    "Nonlinear constraints are not supported. Make the quantity a state of a System.from_casadi, and bound that."
-)
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,13 +55,13 @@ def widest(lower: Floats, upper: Floats) -> tuple[Floats, Floats]:
 class LinearConstraint:
     """lower <= sum_i states[i] x_i + sum_i inputs[i] u_i <= upper, at every step of a plan.
 
-    The first subsystem named enforces the constraint. Naming one gives a local polytope.
+    It may name any subsystems: one, for a local polytope, or all, for a limit that they share.
 
     Attributes:
         states: from subsystem id to a row of coefficients, or a matrix with one row for each of k inequalities.
         inputs: the same for inputs.
-        lower: a number, or (k,).
-        upper: a number, or (k,).
+        lower: a number, or (k,); or a row for each step, of which the last holds from there on.
+        upper: likewise.
         penalty: makes it soft, at this cost per unit of violation and step: a number, or (k,) with inf for a hard row.
         absolute: constrain the setpoint plus the deviation, not the deviation alone.
     """
@@ -84,13 +80,16 @@ class LinearRows:
 
     on_state: (k, n). on_input: (k, m). The others have shape (k,). A row with no input term applies
     to x(1), ..., x(T); one with an input term to steps 0, ..., T - 1. length: of each row as the user wrote it.
+    number: its place among the user's rows. lower, upper: the widest of `over_time`, which has a row for each step.
     """
 
     owner: Ints
+    number: Ints
     on_state: Sparse
     on_input: Sparse
     lower: Floats
     upper: Floats
+    over_time: tuple[Floats, Floats]
     penalty: Floats
     absolute: Bools
     length: Floats
@@ -100,12 +99,28 @@ class LinearRows:
         result: Floats = self.absolute * (self.on_state @ setpoint)
         return result
 
+    def bounds(self, step: int, count: int) -> tuple[Floats, Floats]:
+        lower, upper = self.over_time
+        return held(lower, step, count), held(upper, step, count)
+
+    def without(self, rows: Bools) -> "LinearRows":
+        """With no terms in those."""
+        if not rows.any():
+            return self
+        kept = sp.diags_array(1.0 * ~rows)
+        on_state, on_input = (as_sparse(kept @ each, "linear") for each in (self.on_state, self.on_input))
+        return replace(self, on_state=on_state, on_input=on_input)
+
     def sizes(self, signals: Sizes) -> Floats:
         """(k,): the natural size of each row's value."""
         on_state = self.on_state.multiply(self.on_state)
         on_input = self.on_input.multiply(self.on_input)
         result: Floats = np.sqrt(on_state @ signals.state**2 + on_input @ signals.input**2)
         return result
+
+    @property
+    def input_only(self) -> Bools:
+        return np.asarray(np.diff(self.on_state.indptr) == 0)
 
     @property
     def state_only(self) -> Bools:
@@ -120,11 +135,30 @@ def checked_penalties(penalties: Floats, name: str) -> Floats:
 
 
 def _per_row(value: Any, name: str, count: int) -> Floats:
-    """(count,), from one number for all the rows of a linear constraint, or one for each."""
+    """(steps, count), for a constraint of so many rows. The bound of a single row may be a flat list over time."""
     array = as_floats(value, name, infinite=True)
-    if array.ndim > 1 or array.size not in (1, count):
-        raise InputError(f"{name} has shape {array.shape}. Give a number, or one for each of its {count} rows.")
-    return np.resize(array, count)
+    rows = array.reshape(-1, 1) if count == 1 and array.ndim < 2 else np.atleast_2d(array)
+    if rows.ndim > 2 or rows.shape[1] not in (1, count) or not len(rows):
+        raise InputError(
+            f"{name} has shape {array.shape}. Give a number, or one for each of its {count} rows; and if it varies, a "
+            "row of those for each step."
+        )
+    return np.broadcast_to(rows, (len(rows), count))
+
+
+def row_limits(constraint: Any, name: str, count: int) -> tuple[Floats, Floats, Floats]:
+    """Of a linear or nonlinear constraint: lower and upper, (steps, count), and the penalties, (count,)."""
+    lower, upper = (_per_row(getattr(constraint, side), f"{side} of {name}", count) for side in ("lower", "upper"))
+    lower, upper = (held(bound, 0, max(len(lower), len(upper))) for bound in (lower, upper))
+    empty = (lower > upper) | (lower == np.inf) | (upper == -np.inf)
+    unbounded = (np.isinf(lower) & np.isinf(upper)).all(axis=0)
+    if empty.any() or (unbounded.any() and isinstance(constraint, LinearConstraint)):  # the others may await an update
+        raise InputError(f"Each row of {name} needs a bound, and lower <= upper.")
+    label = f"penalty of {name}"
+    penalties = _per_row(np.inf if constraint.penalty is None else constraint.penalty, label, count)
+    if len(penalties) > 1:
+        raise InputError(f"{label} has shape {np.shape(constraint.penalty)}. Give a number, or one for each row.")
+    return lower, upper, checked_penalties(penalties[0], label)
 
 
 def output_bounds(system: System, lower: Any, upper: Any, penalty: Any) -> list[LinearConstraint]:
@@ -159,14 +193,15 @@ def output_bounds(system: System, lower: Any, upper: Any, penalty: Any) -> list[
 def linear_rows(constraints: Sequence[LinearConstraint], system: System) -> LinearRows:
     positions = positions_of(system)
     rows: list[tuple[int, Ints, Floats, list[float]]] = []  # the owner, the columns, the coefficients, and the rest
+    bounds = [(np.zeros((1, 0)), np.zeros((1, 0)))]
     for number, constraint in enumerate(constraints):
         name = f"linear constraint {number}"
         if not isinstance(constraint, LinearConstraint):
-            raise InputError(f"{name} is not a LinearConstraint. {NONLINEAR_CONSTRAINTS}")
+            raise InputError(f"{name} is not a LinearConstraint. A NonlinearConstraint belongs in `nonlinear`.")
         sides = (constraint.states, system.state_offsets, 0), (constraint.inputs, system.input_offsets, system.n)
         terms = [
-            (i, start + np.arange(bounds[i], bounds[i + 1]), np.atleast_2d(as_floats(coefficients, name)))
-            for side, bounds, start in sides
+            (i, start + np.arange(starts[i], starts[i + 1]), np.atleast_2d(as_floats(coefficients, name)))
+            for side, starts, start in sides
             for i, coefficients in by_position(side, name, positions).items()
         ]
         if not terms or any(block.shape != (len(terms[0][2]), len(at)) for _, at, block in terms):
@@ -177,26 +212,29 @@ def linear_rows(constraints: Sequence[LinearConstraint], system: System) -> Line
         columns = np.concatenate([t[1] for t in terms])
         matrix = np.hstack([t[2] for t in terms])
         lengths = np.linalg.norm(matrix, axis=1)
-        lower = _per_row(constraint.lower, f"lower of {name}", len(matrix))
-        upper = _per_row(constraint.upper, f"upper of {name}", len(matrix))
-        if (lengths == 0).any() or (lower > upper).any() or (np.isinf(lower) & np.isinf(upper)).any():
-            raise InputError(f"Each row of {name} needs a coefficient that is not 0, a bound, and lower <= upper.")
-        label = f"penalty of {name}"
-        soft = np.inf if constraint.penalty is None else constraint.penalty
-        penalties = checked_penalties(_per_row(soft, label, len(matrix)), label)
-        for row, *rest in zip(matrix / lengths[:, None], lengths, lower, upper, penalties, strict=True):
-            rows.append((terms[0][0], columns, row, [*rest, bool(constraint.absolute)]))
+        if (lengths == 0).any():
+            raise InputError(f"Each row of {name} needs a coefficient that is not 0.")
+        lower, upper, penalties = row_limits(constraint, name, len(matrix))
+        bounds.append((lower / lengths, upper / lengths))
+        for row, *rest in zip(matrix / lengths[:, None], lengths, penalties, strict=True):
+            rows.append((terms[0][0], columns, row, [*rest, bool(constraint.absolute), len(rows)]))
     rows.sort(key=lambda row: row[0])
     values, columns = (np.concatenate([np.zeros(0, dtype=int), *(row[k] for row in rows)]) for k in (2, 1))
     stored = (values.astype(float), columns, offsets([len(row[1]) for row in rows]))
     both = as_sparse(sp.csr_array(stored, shape=(len(rows), system.n + system.m)), "linear")
-    lengths, lower, upper, penalties, absolute = np.reshape([row[3] for row in rows], (-1, 5)).T.copy()
+    lengths, penalties, absolute, numbers = np.reshape([row[3] for row in rows], (-1, 4)).T.copy()
+    order = numbers.astype(np.int64)
+    steps = max(len(lower) for lower, _ in bounds)
+    lower, upper = (np.hstack([held(each[side], 0, steps) for each in bounds])[:, order] for side in (0, 1))
+    low, high = widest(lower, upper)
     return LinearRows(
         owner=np.array([row[0] for row in rows], dtype=np.int64),
+        number=order,
         on_state=both[:, : system.n],
         on_input=both[:, system.n :],
-        lower=lower / lengths,
-        upper=upper / lengths,
+        lower=low,
+        upper=high,
+        over_time=(lower, upper),
         penalty=penalties * lengths,
         absolute=absolute.astype(bool),
         length=lengths,

@@ -107,7 +107,7 @@ class Formulas:
         return cls(
             nodes=np.array(nodes),
             numbers=np.array(numbers),
-            values=np.array(values),
+            values=np.array(values, dtype=np.int64),
             ids=np.zeros(len(values), dtype=np.int64),
             starts=matrix.indptr.astype(np.int64),
             columns=matrix.indices.astype(np.int64),

@@ -1,7 +1,9 @@
 """A system with one more state for each output, which holds the output of the step before: z(t + 1) = C x(t) + D u(t).
 
 A weight or a reference on an output is then one on a state, even with a term D u, and every planner and tracker takes
-it. Each subsystem's own states come first. `System.output_states` says where the outputs lie, in their own order.
+it. So it is with the rows of a nonlinear cost or constraint, which count as outputs here. Each subsystem's own states
+come first. `System.output_states` says where the outputs lie, in their own order. Of those, `residual_states` hold
+residuals, and `lagging_states` a constraint on states alone, which a plan's first step cannot change.
 """
 
 from dataclasses import replace
@@ -11,19 +13,25 @@ import scipy.sparse as sp
 
 from slsdist.arrays import Floats, Ints, Sparse, as_sparse, held, owners
 from slsdist.systems.formulas import Formulas
+from slsdist.systems.functions import FunctionRows
+from slsdist.systems.outputs import Outputs
 from slsdist.systems.system import System, links_of, on_same_buses, with_links
 
 
-def with_output_states(system: System) -> System:
-    outputs = system.outputs
-    assert outputs is not None
-    order = np.argsort(np.concatenate([owners(system.state_sizes), outputs.owner]), kind="stable")
+def with_output_states(system: System, outputs: Outputs | None, functions: FunctionRows | None) -> System:
+    if outputs is None:
+        outputs = Outputs(sp.csr_array((0, system.n)), sp.csr_array((0, system.m)), np.zeros(0, dtype=np.int64))
+    owner = np.concatenate([outputs.owner, functions.owner]) if functions else outputs.owner
+    order = np.argsort(np.concatenate([owners(system.state_sizes), owner]), kind="stable")
     x, z = np.split(np.argsort(order), [system.n])
     into = _into(x, len(order))
-    sizes = system.state_sizes + np.bincount(outputs.owner, minlength=len(system))
+    sizes = system.state_sizes + np.bincount(owner, minlength=len(system))
+    on_signals = sp.csr_array(outputs.on_signals, copy=True)
+    on_signals.resize((len(owner), system.n + system.m))  # a Scenario takes a function's slopes from its formulas
 
     def wider(A: Sparse, B: Sparse) -> tuple[Sparse, Sparse]:
-        return sp.vstack([A, outputs.C], format="csr")[order] @ into.T, sp.vstack([B, outputs.D], format="csr")[order]
+        both = sp.vstack([sp.hstack([A, B]), on_signals], format="csr")[order]
+        return both[:, : system.n] @ into.T, both[:, system.n :]
 
     links = with_links(system, links_of(system, outputs.on_signals, outputs.owner)).links
     exact = system.exact and wider(*system.exact)
@@ -32,12 +40,18 @@ def with_output_states(system: System) -> System:
         process = None if sensors.process_noise is None else into @ sensors.process_noise
         sensors = replace(sensors, C=as_sparse(sensors.C @ into.T, "C"), process_noise=process)
     result.__dict__.update(sensors=sensors, output_states=z, _links_given=system._links_given)
-    if system.formulas:
-        formulas = Formulas.joined([system.formulas, Formulas.linear(outputs.on_signals)]).rows(order)
+    if functions:
+        rows = z[len(outputs.owner) :]
+        lagging = rows[functions.state_only & ~functions.is_residual]
+        result.__dict__.update(residual_states=rows[functions.is_residual], lagging_states=lagging)
+    if system.formulas or functions:
+        plant = system.formulas or Formulas.linear(sp.hstack([system.A, system.B], format="csr"))
+        parts = [plant, Formulas.linear(outputs.on_signals), *([functions.formulas] if functions else [])]
+        formulas = Formulas.joined(parts).rows(order)
         variables = np.concatenate([x, len(order) + np.arange(system.m)])
         formulas = replace(formulas.reading(variables[formulas.reads()]), ids=np.repeat(system.ids, sizes))
         point = None if system.operating_point is None else into @ system.operating_point
-        result.__dict__.update(formulas=formulas, operating_point=point)
+        result.__dict__.update(formulas=formulas, operating_point=point, typical_parameters=system.typical_parameters)
     return result
 
 
@@ -50,12 +64,15 @@ def _own_states(system: System) -> Ints:
 
 
 def widened(system: System, states: Floats, outputs: Floats | float) -> Floats:
-    """Vectors or rows over the states of a system that may have output states, from their two parts."""
+    """Vectors or rows over the states of a system that may have output states, from their two parts.
+
+    A vector or rows of `outputs` may leave out the last ones, which are then NaN.
+    """
     if not len(system.output_states):
         return states
-    both = np.empty((*states.shape[:-1], system.n))
+    both = np.full((*states.shape[:-1], system.n), np.nan)
     both[..., _own_states(system)] = states
-    both[..., system.output_states] = outputs
+    both[..., system.output_states[: np.shape(outputs)[-1] if np.ndim(outputs) else None]] = outputs
     return both
 
 

@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from slsdist.arrays import Bools, Floats, Ints, Sparse, as_floats, held, offsets, owners
+from slsdist.arrays import Bools, Floats, Ints, Sparse, as_floats, as_sparse, held, offsets, owners
 from slsdist.errors import InputError
+from slsdist.systems.casadi_functions import plain_function
 from slsdist.systems.constraints import (
-    NONLINEAR_CONSTRAINTS,
     Bounds,
     LinearConstraint,
     checked_penalties,
@@ -20,11 +20,13 @@ from slsdist.systems.constraints import (
     output_bounds,
     widest,
 )
+from slsdist.systems.formulas import Parameters
+from slsdist.systems.functions import NonlinearConstraint, function_rows
 from slsdist.systems.modes import can_drift_unseen, conserved_states, spare_inputs
 from slsdist.systems.output_states import widened
 from slsdist.systems.riccati import CostToGo, riccati_terminal
 from slsdist.systems.system import System, links_of, with_attributes
-from slsdist.systems.units import MAX_STEPS, Sizes, natural_sizes
+from slsdist.systems.units import MAX_STEPS, Sizes, natural_sizes, rescaled
 from slsdist.systems.weights import by_position, check_definite, checked_weight, positions_of, repeats
 
 DWARFS = 10.0
@@ -49,6 +51,7 @@ class Cost:
         state_price: the same for the state itself, which is the setpoint plus the deviation.
         output: W in the further cost (y - r)'W(y - r) on the system's outputs: a number, a diagonal or a matrix. Set
             Q to 0 to weigh the outputs alone.
+        residuals: r in the further cost |r(x, u, p)|^2, a `casadi.Function` as for a NonlinearConstraint.
     """
 
     Q: Any = 1.0
@@ -58,6 +61,11 @@ class Cost:
     input_price: Any = None
     state_price: Any = None
     output: Any = None
+    residuals: Any = None
+
+    def __post_init__(self) -> None:
+        if self.residuals is not None:
+            object.__setattr__(self, "residuals", plain_function(self.residuals, "The function of the residuals"))
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -82,8 +90,8 @@ class Constraints:
         output_max: the upper bound on the system's outputs themselves: a number, or one for each.
         output_min: the lower bound; minus `output_max` if omitted.
         output_penalty: makes those soft, as `state_penalty` does.
+        nonlinear: any number of NonlinearConstraint.
         integer: not supported, and refused with a remedy.
-        nonlinear: likewise.
     """
 
     input_max: Any = np.inf
@@ -97,14 +105,15 @@ class Constraints:
     output_max: Any = None
     output_min: Any = None
     output_penalty: Any = None
+    nonlinear: Sequence[NonlinearConstraint] = ()
     integer: InitVar[Any] = None
-    nonlinear: InitVar[Any] = None
 
-    def __post_init__(self, integer: Any, nonlinear: Any) -> None:
+    def __post_init__(self, integer: Any) -> None:
         if integer is not None:
             raise InputError("Integer inputs are not supported. Plan a continuous one, such as a duty cycle, instead.")
-        if nonlinear is not None:
-            raise InputError(NONLINEAR_CONSTRAINTS)
+        for name in ("linear", "nonlinear"):
+            if not isinstance(getattr(self, name), Sequence):
+                raise InputError(f"{name} takes a list of constraints. Put it in brackets.")
 
 
 @dataclass(frozen=True, eq=False)
@@ -132,6 +141,7 @@ class Specification:
     to_go: what the last state of a plan costs beside that weight, if anything.
     state_min and the like: the widest that `bounds` are at any time.
     input_price, state_price: (k, m) and (k, n), where the last row holds from there on.
+    functions: of the cost and constraints. A controller has none, since they are states of its system.
     nearly_linear: whether the prices dwarf the weights. delays: (m,), the steps that each input takes to act.
     """
 
@@ -154,6 +164,8 @@ class Specification:
         self.terminal = self._terminal_weight(cost.terminal)
         self.to_go: CostToGo | None = None
         self.linear = linear_rows(linear_constraints(constraints, system), system)
+        self.functions = function_rows(system, cost.residuals, constraints.nonlinear)
+        self.residual_states = np.isin(np.arange(system.n), system.residual_states)
         self._take_the_rest(cost, constraints)
         self.delays = system.input_delay
         self.longest_delay = int(self.delays.max(initial=0))
@@ -224,7 +236,7 @@ class Specification:
 
     def with_cost_to_go(self, system: System, hops: int | None) -> "Specification":
         """With that of an infinite horizon at the end of a plan. `system` has the graph on which buses talk."""
-        to_go = CostToGo(system, self.Q, self.R_feedback, self.sizes().units, hops)
+        to_go = CostToGo(system, self.on_targets(self.Q), self.R_feedback, self.sizes().units, hops)
         return with_attributes(self, terminal=self.Q, to_go=to_go)
 
     @property
@@ -266,7 +278,7 @@ class Specification:
     def may_drift(self) -> bool:
         """Whether a reference, such as a speed, may be held by a plant that never comes to rest."""
         system = self._system
-        return not system.formulas and can_drift_unseen(system, self.Q, self.sizes().units, ~self.idle_states)
+        return can_drift_unseen(system, self.Q, self.sizes().units, ~self.idle_states)
 
     def has_spare_inputs(self, targeted: Bools) -> bool:
         """Whether different steady inputs can hold the `targeted` states at the same values."""
@@ -277,11 +289,13 @@ class Specification:
 
     @cached_property
     def state_after_rest(self) -> Floats:
-        """(n,): where the plant goes from zero with no input. Every linear one stays there."""
+        """(n,): how far the plant goes from zero with no input. Every linear one stays there."""
         system = self._system
         if system.formulas is None:
             return np.zeros(system.n)
-        return np.asarray(system.formulas.values_at(np.zeros((1, system.n + system.m)))[0])
+        p = system.typical_parameters
+        tried = Parameters.of(np.array([p, p + np.random.default_rng(0).uniform(0.5, 1.0, len(p))]))
+        return np.asarray(np.abs(system.formulas.values_at(np.zeros((2, system.n + system.m)), tried)).max(axis=0))
 
     @cached_property
     def rests_at_zero(self) -> bool:
@@ -305,11 +319,29 @@ class Specification:
 
     @property
     def needed_links(self) -> Ints:
-        """(k, 2): the pairs that must talk for the sake of the cost, or of bounds on outputs."""
-        outputs = self._system.outputs
-        if outputs is None or not self._bounds_outputs:
-            return self.cost_links
-        return np.vstack([self.cost_links, links_of(self._system, outputs.on_signals, outputs.owner)])
+        """(k, 2): the pairs that must talk for the sake of the cost, of bounds on outputs, or of functions."""
+        links = [self.cost_links, *([self.functions.links] if self.functions else [])]
+        if self._bounds_outputs and (outputs := self._system.outputs):
+            links.append(links_of(self._system, outputs.on_signals, outputs.owner))
+        return np.vstack(links)
+
+    def on_targets(self, weight: Sparse) -> Sparse:
+        """A weight on the states, without that on residuals. Nothing says around which state those are least."""
+        kept = np.where(self.residual_states, 0.0, 1.0)
+        return weight if kept.all() else as_sparse(rescaled(weight, kept, kept), "Q")
+
+    @cached_property
+    def has_targets(self) -> bool:
+        """Whether any state's weight is on its distance from a reference."""
+        return bool(self.on_targets(self.Q).nnz or self.on_targets(self.terminal).nnz)
+
+    @property
+    def bounds_vary(self) -> bool:
+        return self.bounds.varying or len(self.linear.over_time[0]) > 1
+
+    @property
+    def lagging_states(self) -> Ints:
+        return self._system.lagging_states
 
     def allows_rest(self, shift: Floats) -> bool:
         """Whether zero is within the fixed bounds, and within the linear constraints when `shift` is added to them."""

@@ -67,6 +67,8 @@ class System:
     _links_given: bool
     _outputs: Outputs | None
     output_states: Ints
+    residual_states: Ints
+    lagging_states: Ints
     E: Sparse | None = None
 
     def __init__(
@@ -138,7 +140,7 @@ class System:
             typical_parameters=np.zeros(0),
             _links_given=communication is not None,
             _outputs=None if outputs is None else checked_outputs(outputs, states, inputs),
-            output_states=np.zeros(0, dtype=np.int64),
+            **dict.fromkeys(("output_states", "residual_states", "lagging_states"), np.zeros(0, dtype=np.int64)),
         )
 
     @classmethod

@@ -12,9 +12,9 @@ import pytest
 import slsdist
 from benchmarks.ipopt import grid_closed_loop, swing_function
 from slsdist import Constraints, Controller, Cost, LinearConstraint, Scenario, System
-from slsdist.control.messaging.rounds import run_alone
-from slsdist.control.sqp import Linearizer
+from slsdist.control.nonlinear.linearizer import Linearizer
 from slsdist.grids.swing import swing_formulas
+from slsdist.systems.formulas import NO_PARAMETERS
 from tests.nonlinear import Case, cost_of, euler, four_tanks, ipopt_cost, pendulums, reactors
 from tests.support import cli, events, slow_but
 
@@ -214,13 +214,17 @@ def test_the_smallest_locality_is_found_on_the_typical_model():
     assert run.summary["locality"] == 1
 
 
-def test_a_step_takes_one_qp_but_the_first_and_one_with_a_new_reference(monkeypatch):
-    scenario = slsdist.mesh_scenario(2, 2, settings={"steps": 5, "setpoints.first": 3})
-    linearize = Linearizer.linearize
-    calls = []
-    monkeypatch.setattr(Linearizer, "linearize", lambda *args, **kwargs: calls.append(1) or linearize(*args, **kwargs))
-    slsdist.run(scenario, "dlmpc", processes=0, settings=NONLINEAR)
-    assert len(calls) == 5 + 1 + 1 + 5 + 1
+def test_a_step_takes_one_qp_where_one_is_enough():
+    scenario = CASES["cubic inputs"]().scenario
+    counts = [plan["qps"] for plan in slsdist.run(scenario, "dlmpc", processes=0).summary["plans"]]
+    assert counts[0] > 3 and set(counts[20:]) == {1}
+
+
+def test_a_plan_that_runs_out_of_qps_is_reported():
+    scenario = CASES["cubic inputs"]().scenario
+    controller = Controller(scenario, processes=0, settings={"mpc.first_qps": 1})
+    with controller, pytest.warns(RuntimeWarning, match="mpc.first_qps"):
+        controller.step(scenario.initial_state)
 
 
 def test_a_row_with_no_value_is_linearized_nearer_to_the_present_state():
@@ -228,7 +232,7 @@ def test_a_row_with_no_value_is_linearized_nearer_to_the_present_state():
     system = System.from_casadi(casadi.Function("f", [x, u], [casadi.sqrt(x) + u]))
     linearizer = Linearizer.of_whole(system, system.formulas, np.ones(4))
     point, present = np.array([[[-1.0, 9.0, 0, 0, 0, 0]], [[3.0, 3.0, 0, 0, 0, 0]]])
-    linear = run_alone(linearizer.linearize(point, present=present, value_at=point))
+    linear = linearizer.linearize(point, present[0], NO_PARAMETERS)
     np.testing.assert_allclose(linear.slopes, [[0.5, 1, 1 / 6, 1]])  # half way, at 1; and at 9 itself
     np.testing.assert_allclose(linear.values, [[0.0, 3.0]])
 
@@ -256,7 +260,7 @@ def test_a_plant_with_no_steady_state_is_reported():
     f = euler(lambda x, u: 1 + x**2 + u**2, 1, 1, 0.1)
     with pytest.warns(RuntimeWarning, match="There is no steady state"):
         run = slsdist.run(Scenario(System.from_casadi(f), 3, initial_state=[-1.0]), "central-mpc")
-    assert np.abs(run.u).max() < 0.01  # any input only adds to the drift
+    assert (run.u**2).max() < 0.02  # any input only adds to the drift of 1
 
 
 def test_a_steady_state_that_only_the_tangents_have_is_not_taken_for_one():

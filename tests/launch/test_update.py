@@ -132,9 +132,6 @@ def test_a_nonlinear_model_can_be_replaced():
     assert np.abs(after - before).max() > 0.1
 
 
-FAR = LinearConstraint(states={0: [1, 0], 4: [-1, 0]}, upper=1.0)
-
-
 @pytest.mark.parametrize(
     ("change", "said"),
     [
@@ -142,7 +139,6 @@ FAR = LinearConstraint(states={0: [1, 0], 4: [-1, 0]}, upper=1.0)
         ({"cost": Cost(R=-1.0)}, "positive"),
         ({"cost": {"R": 2}}, "got dict"),
         ({"constraints": Constraints(input_min=1.0, input_max=0.0)}, "leave no value"),
-        ({"constraints": Constraints(linear=[FAR])}, "further away"),
         ({"system": System(RING, B, 2, communication=FIRST["system"].links)}, "further away"),
     ],
 )

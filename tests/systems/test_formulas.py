@@ -64,7 +64,7 @@ def _solves(X, U):
     mass = casadi.blockcat([[3 + casadi.cos(X[1]), X[0]], [0.5, 1.5]])
     inner = casadi.Function("inner", [X, U], [casadi.solve(mass.T, X * U) + casadi.inv(mass) @ X])
     first, second = casadi.vertsplit(inner(X, U))
-    return casadi.vertcat(second, first) + casadi.solve(mass @ mass.T, X, "ldl") + casadi.det(mass)
+    return casadi.vertcat(second, first) + casadi.solve(mass @ mass.T, X, "ldl")
 
 
 def _integrates(X, U, **options):
@@ -140,12 +140,12 @@ def test_what_cannot_be_planned_for_is_refused(make, options, said):
 @pytest.mark.parametrize(
     ("given", "said"),
     [
-        ({"linear": [x[0] ** 2 <= 1]}, "Nonlinear constraints are not supported"),
-        ({"nonlinear": [lambda x, u: x]}, "Nonlinear constraints are not supported"),
+        ({"linear": [x[0] ** 2 <= 1]}, "belongs in `nonlinear`"),
+        ({"nonlinear": [lambda x, u: x]}, "is not a NonlinearConstraint"),
         ({"integer": [0]}, "Integer inputs are not supported"),
     ],
 )
-def test_integer_inputs_and_nonlinear_constraints_are_refused(given, said):
+def test_integer_inputs_and_bare_formulas_are_refused(given, said):
     with pytest.raises(slsdist.InputError, match=said):
         slsdist.Scenario(System([[1.0]], [[1.0]]), constraints=slsdist.Constraints(**given))
 

@@ -78,8 +78,8 @@ STEP = KINDS.index(StepRequest)
     [
         ([wire.PROTOCOL + 1, "run", 1, 0, 0, [1, [[0], b""]]], "protocol version"),
         ([wire.PROTOCOL, "other", 1, 0, 0, [1, [[0], b""]]], "another run"),
-        ([wire.PROTOCOL, "run", 1, 0, STEP, [1, [{"x": [[2], bytes(8)]}, {}, {}, {}, {}], True, 0.0, True]], "shape"),
-        ([wire.PROTOCOL, "run", 1, 0, STEP, ["1", [{}] * 5, True, 0.0, True]], "expected int"),
+        ([wire.PROTOCOL, "run", 1, 0, STEP, [1, [{"x": [[2], bytes(8)]}, *[{}] * 5], True, 0.0, True]], "shape"),
+        ([wire.PROTOCOL, "run", 1, 0, STEP, ["1", [{}] * 6, True, 0.0, True]], "expected int"),
     ],
 )
 def test_the_reason_for_a_drop_is_given(parts, reason):

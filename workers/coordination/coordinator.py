@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from slsdist.arrays import Floats, peak
+from slsdist.arrays import Floats, held, peak
 from slsdist.control.references.preview import RawPreview
 from slsdist.plants.plant import DiscretePlant, Plant
 from slsdist.plants.simulator import STATE
@@ -70,7 +70,7 @@ def _steps_in_turn(plant: Plant, recorder: Recorder, first: int) -> Iterator[tup
         raw = _preview(recorder, step)
         if plant.setpoint is not None:
             raw = replace(raw, reference=widened(scenario.system, plant.setpoint, 0.0)[None], dispatched=True)
-        if config.law.plans and (bounds := plant.input_bounds(config.mpc.preview_rows)) is not None:
+        if config.law.looks_ahead and (bounds := plant.input_bounds(config.mpc.preview_rows)) is not None:
             raw = replace(raw, input_bounds=bounds)
         if plant.new_dispatch is not None:
             recorder.directory.log("info", "dispatch", step=step, mw=plant.new_dispatch.tolist())
@@ -165,7 +165,17 @@ def _preview(recorder: Recorder, step: int) -> RawPreview:
     if (forecast := scenario.forecast) is not None:
         disturbance = forecast[min(step, forecast.shape[0] - 1) : step + rows].toarray()
     moving = all(_reference_changes(scenario, each) for each in (step, step - 1))
-    return RawPreview(reference, disturbance, scenario.base, dispatched=scenario.grid is not None, moving=moving)
+    parameters = None
+    if scenario.parameters is not None:
+        parameters = np.vstack([held(scenario.parameters, max(step - 1, 0), 1), held(scenario.parameters, step, rows)])
+    return RawPreview(
+        reference=reference,
+        disturbance=disturbance,
+        base=scenario.base,
+        dispatched=scenario.grid is not None,
+        moving=moving,
+        parameters=parameters,
+    )
 
 
 def _reference_changes(scenario: Scenario, step: int) -> bool:

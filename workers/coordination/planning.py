@@ -16,6 +16,7 @@ from slsdist.design.robust import robust_remedy
 from slsdist.workers.wire.messages import Report
 
 USELESS_ON_A_BUDGET = 100.0  # in place of USELESS, since a fixed budget may be short on purpose
+UNCONVERGED = "Smooth any jump in f, bound the states to where f holds, or shorten its time step."
 # What plans.jsonl has beyond the entries of summary.json.
 DETAILS = ("bus_ids", "primal_history", "dual_history", "cost_history", "excess_history")
 
@@ -34,13 +35,15 @@ def plan_record(step: int, reports: Sequence[PlanReport], wall: float) -> dict[s
     usages = [report.usage for report in reports]
     per_bus = [report.usage.cpu / report.buses for report in reports]
     worst = max(reports, key=lambda report: (report.inaccurate > 0, report.worst_residual)).worst_bus
+    unconverged = [report.unconverged_bus for report in reports if report.unconverged_bus != NO_BUS]
     record = {
         "step": step,
         "iterations": max(report.iterations for report in reports),
+        "qps": max(report.qps for report in reports),
         "primal_residual": primal,
         "dual_residual": dual,
         "size": None if central else size,
-        "accurate": not any(report.inaccurate or report.inexact for report in reports),
+        "accurate": not (unconverged or any(report.inaccurate or report.inexact for report in reports)),
         "feasible": not any(report.violation or report.unrest for report in reports),
         "worst_bus": None if central else worst,
         "cpu_seconds": sum(usage.cpu for usage in usages),
@@ -55,6 +58,8 @@ def plan_record(step: int, reports: Sequence[PlanReport], wall: float) -> dict[s
         "primal_history": history[:, 0].tolist(),
         "dual_history": history[:, 1].tolist(),
     }
+    if unconverged:
+        record["unconverged_bus"] = min(unconverged)
     if len(reports[0].trace):
         traces = np.array([_extended(report.trace, length) for report in reports])
         record |= {
@@ -87,6 +92,9 @@ def accuracy_warning(plans: Sequence[dict[str, Any]], mpc: MpcSettings) -> str |
     which = f"The plan at step {first['step']} was not accurate enough"
     if len(missed) > 1:
         which = f"{len(missed)} of {len(plans)} plans were not accurate enough, the first at step {first['step']}"
+    if "unconverged_bus" in first:
+        remedy = "Raise mpc.qps and mpc.first_qps." if mpc.qps or mpc.first_qps else UNCONVERGED
+        return f"{which}: after {first['qps']} QPs it still did not obey f at bus {first['unconverged_bus']}. {remedy}"
     if first["worst_bus"] is None:
         return f"{which}: the centralized solver stopped short of its tolerance."
     return (

@@ -14,6 +14,7 @@ from slsdist.control.references.preview import Preview
 from slsdist.control.step.signals import Signals
 from slsdist.control.step.step import Step
 from slsdist.design.resolve import Design
+from slsdist.systems.formulas import Parameters
 from slsdist.workers.coordination.steps import Evaluation, StepInputs
 from slsdist.workers.coordination.watches import Alert, Watch
 
@@ -94,7 +95,7 @@ class Reachability(ReferenceWatch):
             self._since = None
             return
         if not law.holds_references:
-            found = self._without_steady_input(inputs.step, preview)
+            found = self._without_steady_input(inputs, preview)
         elif (miss := evaluation.result.outputs.states.get("miss")) is not None:
             self._estimated = bool(evaluation.result.outputs.states["offset"].any())
             found = self._problem(evaluation, preview, self._exact(evaluation) if np.isnan(miss).any() else miss)
@@ -124,16 +125,18 @@ class Reachability(ReferenceWatch):
         self._verified = key, inputs.step, miss
         return miss
 
-    def _without_steady_input(self, step: int, preview: Preview) -> tuple[int | None, str] | None:
+    def _without_steady_input(self, inputs: StepInputs, preview: Preview) -> tuple[int | None, str] | None:
         reference = np.nan_to_num(preview.reference[0])
         system = self._design.system
         following = system.A @ reference
         if system.formulas:
-            following = system.formulas.values_at(np.concatenate([reference, np.zeros(system.m)])[None])[0]
+            following = system.formulas.values_at(
+                np.concatenate([reference, np.zeros(system.m)])[None], inputs.raw.parameters_at(0)
+            )[0]
         if (np.abs(following - reference) <= 1e-9 * (abs(system.A) @ np.abs(reference))).all():
             return None
         return None, (
-            f"The reference at step {step} needs a steady input, which '{self._design.config.controller}' "
+            f"The reference at step {inputs.step} needs a steady input, which '{self._design.config.controller}' "
             "does not apply, so the state will settle elsewhere. Use layered, dlmpc, sls, central-mpc or lqr."
         )
 
@@ -150,6 +153,8 @@ class Reachability(ReferenceWatch):
                 "settle away from it. Widen the limits, or add an actuator."
             )
         passing = preview.settled_from == len(references)
+        if preview.may_drift:  # the plant may hold it without resting, and the other watch sees whether it does
+            return None
         if passing or (references[-2:] != references[-1]).any():  # a reference on the move need not be one to rest at
             return None
         # A state with no weight has no target, but its bounds may still be in the way.
@@ -176,11 +181,12 @@ class Reachability(ReferenceWatch):
 
 
 class _Sample(NamedTuple):
-    """The deviation at a step, the input that led to it, and the disturbance that was expected next."""
+    """The deviation at a step, the input that led to it, the disturbance that was expected next, and its p."""
 
     x: Floats
     last_input: Floats
     forecast: Floats | None
+    parameters: Floats
 
 
 class OffsetWatch(ReferenceWatch):
@@ -211,8 +217,9 @@ class OffsetWatch(ReferenceWatch):
 
     def check(self, evaluation: Evaluation) -> None:
         inputs = evaluation.inputs
-        # Prices are meant to draw the plant away from its reference.
-        if self._design.machines or (inputs.preview and inputs.preview.input_price is not None):
+        # Prices and residuals are meant to draw the plant away from its reference.
+        priced = inputs.preview and inputs.preview.input_price is not None
+        if self._design.machines or priced or len(self._design.system.residual_states):
             return
         given = inputs.raw.reference
         if given is not None or self._reference is not self._no_reference:
@@ -223,7 +230,7 @@ class OffsetWatch(ReferenceWatch):
         if self._said:
             return
         forecast = None if inputs.raw.disturbance is None else inputs.raw.disturbance[0]
-        self._samples.append(_Sample(evaluation.x, evaluation.last_input, forecast))
+        self._samples.append(_Sample(evaluation.x, evaluation.last_input, forecast, inputs.raw.parameters_at(0).rows))
         self._count += 1
         if self._count == 1:
             self._first = self._farthest = peak(self._misses(self._samples[0].x, self._reference))
@@ -347,7 +354,8 @@ class OffsetWatch(ReferenceWatch):
         u = np.array([sample.last_input for sample in samples[1:]])
         forecast = np.array([self._no_reference if each.forecast is None else each.forecast for each in samples[:-1]])
         if formulas := self._design.formulas or system.formulas:
-            predicted = formulas.values_at(np.hstack([x[:-1], u, np.tile(self._operating_point, (len(u), 1))]))
+            points = np.hstack([x[:-1], u, np.tile(self._operating_point, (len(u), 1))])
+            predicted = formulas.values_at(points, Parameters.of(np.vstack([each.parameters for each in samples[:-1]])))
         else:
             predicted = (system.A @ x[:-1].T + system.B @ u.T).T
         errors = x[1:] - predicted - forecast
@@ -397,7 +405,7 @@ class OffsetWatch(ReferenceWatch):
         last_input = self._samples[-1].last_input
         values = s.linear.on_state @ self._origin + s.linear.on_input @ last_input + preview.shift[0]
         states = (self._origin < preview.state_min[0]) | (self._origin > preview.state_max[0])
-        rows = (values < s.linear.lower) | (values > s.linear.upper)
+        rows = (values < preview.row_min[0]) | (values > preview.row_max[0])
         return bool((states & ~np.isnan(self._reference)).any() or rows.any())
 
 

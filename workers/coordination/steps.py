@@ -9,7 +9,7 @@ import numpy as np
 from slsdist.arrays import Floats, Ints, owners
 from slsdist.control.mpc.revision import Alarm
 from slsdist.control.references.preview import Preview, RawPreview, make_preview, needs_steady_state
-from slsdist.control.step.signals import Signals
+from slsdist.control.step.signals import Signals, add_parameters
 from slsdist.control.step.step import Order
 from slsdist.design.resolve import Design
 from slsdist.systems.specification import Actuators
@@ -37,6 +37,8 @@ class StepInputs(NamedTuple):
         told.numbers.update(dict.fromkeys(self.orders, 1.0))
         if self.outage is not None:
             told.states["outage"] = self.outage
+        if self.raw.parameters is not None:
+            add_parameters(told, self.raw.parameters)
         if self.preview:
             self.preview.add_to(told)
         return told
@@ -97,7 +99,7 @@ class StepPreparer:
             setpoint=raw.setpoint,
             shift=s.linear.shift(raw.setpoint) if len(s.linear.owner) else np.zeros(0),
             raw=raw,
-            preview=foresee(rows=mpc.preview_rows if may_plan else 1),
+            preview=foresee(rows=mpc.preview_rows if may_plan or design.config.law.is_users else 1),
             first=first,
             orders=(*self._standing_orders, *[Order.REPLAN] * replan, *[Order.NEW_PROBLEM] * updated),
             outage=outage,
@@ -108,7 +110,7 @@ class StepPreparer:
         design = self.design
         s = design.specification
         settings = design.settings
-        varies = s.bounds.varying or s.has_prices
+        varies = s.bounds_vary or s.has_prices
         content = raw.content()
         last = self._foreseen.get(rows)
         if varies or not (last and last.design is design and last.content == content):

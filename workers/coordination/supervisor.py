@@ -202,6 +202,10 @@ class Supervisor:
         if plan and (alarms := [Alarm.found_in(each.notes) for each in result.reports if "alarm" in each.notes]):
             alarm = most_urgent(alarms)
             plan["event_bus"] = alarm.bus
+        if plan and "prices" in result.outputs.constraints:
+            prices = result.outputs.constraints["prices"][0]
+            numbers = self.runtime.design.specification.linear.number
+            plan["prices"] = dict(zip(map(str, numbers[prices != 0]), prices[prices != 0].tolist(), strict=True))
         if plan and not plan["feasible"]:
             plan["infeasibility"] = infeasibility(reports, self.runtime.design)
         evaluation = Evaluation(

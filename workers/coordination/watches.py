@@ -77,7 +77,9 @@ def add_first_estimate(
         if raw.reference is not None and not raw.dispatched:
             guess = np.where(np.isnan(raw.reference[0]), guess, raw.reference[0])
         forecast = np.zeros(n) if raw.disturbance is None else raw.disturbance[0]
-        given = first_estimate(problem, Situation(readings, last_input, forecast, guess, raw.setpoint))
+        given = first_estimate(
+            problem, Situation(readings, last_input, forecast, guess, raw.setpoint, raw.parameters_at(0))
+        )
         if design.starts_wide:
             told.numbers["guess"] = 1.0
     told.states["first_estimate"] = given

@@ -196,4 +196,6 @@ def _peers(model: BusModel, *, talks: bool) -> list[int]:
     ids = model.member_ids.tolist() if talks else []
     if model.sensing and len(model.sensing.members) > len(ids):
         ids = model.sensing.member_ids.tolist()
+    if model.shares and talks:
+        ids = list(dict.fromkeys([*ids, *model.shares.partner_ids.tolist()]))
     return [bus for bus in ids if bus != model.id]

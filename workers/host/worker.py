@@ -137,7 +137,8 @@ def _models_in(link: SocketLink, message: Models) -> list[BusModel]:
     if message.region:
         link.tick()
         cut = Cutter(message.region).models(message.buses, message.group_of_bus)
-        models += [replace(model, sensing=part) for model, part in zip(cut, message.sensing, strict=False)] or cut
+        cut = [replace(model, sensing=part) for model, part in zip(cut, message.sensing, strict=False)] or cut
+        models += [replace(model, shares=part) for model, part in zip(cut, message.shares, strict=False)] or cut
     return models
 
 

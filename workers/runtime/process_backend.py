@@ -21,6 +21,7 @@ from slsdist.control.step.group import Usage
 from slsdist.control.step.signals import Gatherer, Places, Signals, Snapshot, joined
 from slsdist.design.resolve import Design
 from slsdist.errors import InputError, listing
+from slsdist.systems.system import System
 from slsdist.workers.host.processes import check_descriptors
 from slsdist.workers.runtime.backend import Backend, Launcher, Reporter, StepResult
 from slsdist.workers.runtime.coordinator_socket import CoordinatorSocket
@@ -99,6 +100,12 @@ def _partition(graph: Sparse, shares: Ints) -> Ints:
     return labels
 
 
+def _parameters_read(system: System, buses: Ints) -> Ints:
+    if not (system.formulas and len(system.typical_parameters)):
+        return buses[:0]
+    return system.formulas.rows(segment_indices(system.state_offsets, buses)).parameters
+
+
 class ProcessBackend(Backend):
     """Places the buses on workers, and scatters and gathers each step."""
 
@@ -151,7 +158,10 @@ class ProcessBackend(Backend):
         system = self.design.system
         sensors = offsets(system.sensors.sizes if system.sensors else [0] * len(system))
         indices = self._local_models.indices
-        self._places = [Places(*indices(buses), segment_indices(sensors, buses)) for buses in self._members]
+        self._places = [
+            Places(*indices(buses), segment_indices(sensors, buses), _parameters_read(system, buses))
+            for buses in self._members
+        ]
         self._gatherer = Gatherer(self._places)
         parts = self.plant.parts(self._places) if self.plant else None
         peers_of = [self._send_models(group, buses) for group, buses in enumerate(changed)]
@@ -190,10 +200,16 @@ class ProcessBackend(Backend):
                 region, own, near = local_models.region.around(buses[start : start + batch])
                 sensed = buses[start : start + batch].tolist() if local_models.estimation else []
                 sensing = [local_models.sensing(bus, group_of_bus) for bus in sensed]
-                message = Models([], region, own, group_of_bus[region.positions], sensing)
+                sharing = local_models.sharing
+                shares = (
+                    [sharing.of_bus(bus, group_of_bus) for bus in region.positions[own].tolist()] if sharing else []
+                )
+                message = Models([], region, own, group_of_bus[region.positions], sensing, shares)
                 peers.update(np.unique(group_of_bus[near]).tolist())
             for part in message.sensing or [model.sensing for model in message.models if model.sensing]:
                 peers.update(part.member_groups.tolist())
+            for each in filter(None, message.shares or [model.shares for model in message.models]):
+                peers.update(each.links[:, -1].tolist())
             self._socket.send(group, message)
         return peers - {group}
 

@@ -31,7 +31,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from slsdist.arrays import Csr, Floats, Ints
-from slsdist.control.patches.model import BusModel, Sensing, Tuning
+from slsdist.control.patches.model import BusModel, Sensing, Shares, Tuning
 from slsdist.control.patches.region import Region
 from slsdist.control.settings import ControllerSettings
 from slsdist.control.step.group import Usage
@@ -39,7 +39,7 @@ from slsdist.control.step.signals import Signals, Snapshot
 from slsdist.plants.simulator import PlantPart
 from slsdist.records.logs import BusLogs
 
-PROTOCOL = 5
+PROTOCOL = 6
 MAX_MESSAGE_BYTES = 256 * 2**20
 SNAPSHOT_BYTES = 64 * 2**20  # a larger one travels in pieces
 COORDINATOR = -1  # the sender number of the coordinator and of agents; a worker's is its group
@@ -96,7 +96,7 @@ class Hello:
 class Models:
     """Some of a worker's buses: their models, or a region from which to cut those of its `buses`.
 
-    sensing: for each of those buses, if they have Kalman's filters, which may reach beyond the region.
+    sensing: for each of those buses, if they have Kalman's filters, which may reach beyond the region. So do `shares`.
     """
 
     models: list[BusModel]
@@ -104,6 +104,7 @@ class Models:
     buses: Ints = field(default_factory=lambda: np.zeros(0, dtype=np.int64))
     group_of_bus: Ints = field(default_factory=lambda: np.zeros(0, dtype=np.int64))
     sensing: list[Sensing] = field(default_factory=list)
+    shares: list[Shares | None] = field(default_factory=list)
 
 
 @dataclass(frozen=True, eq=False)

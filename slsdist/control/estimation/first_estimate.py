@@ -8,6 +8,7 @@ from scipy.sparse.linalg import splu
 
 from slsdist.arrays import Floats, Sparse, peak
 from slsdist.control.estimation.problem import EstimationProblem
+from slsdist.systems.formulas import Parameters
 
 # The weights of the fit, in natural units. The last two are on a pass's change, so they decide only what the readings
 # leave open. Each pass weighs the readings more, until they are met to within their noise. That keeps a steady state
@@ -29,6 +30,7 @@ class Situation(NamedTuple):
     forecast: Floats
     guess: Floats
     frame: Floats
+    parameters: Parameters
 
 
 def first_estimate(problem: EstimationProblem, now: Situation) -> Floats:
@@ -78,7 +80,7 @@ class _Fit:
 
     def _misfit(self, unknowns: Floats) -> Floats:
         x, u = np.split(unknowns, [self._problem.system.n])
-        unrest = self._problem.following(x, u, self._now.frame) + self._now.forecast - x
+        unrest = self._problem.following(x, u, self._now.frame, self._now.parameters) + self._now.forecast - x
         return np.concatenate([unrest, self._C @ unknowns - self._readings])
 
     def _equations(self, unknowns: Floats, weights: Floats) -> Sparse:
@@ -95,7 +97,7 @@ class _Fit:
         typical = sp.hstack([system.A, system.B], format="csr")
         if (formulas := self._problem.formulas) is None:
             return typical
-        slopes = formulas.at(np.concatenate([unknowns, self._now.frame])[None])[1][0]
+        slopes = formulas.at(np.concatenate([unknowns, self._now.frame])[None], self._now.parameters)[1][0]
         if not peak(slopes) < np.inf:
             return typical
         return sp.csr_array((slopes, formulas.columns, formulas.starts), shape=typical.shape)

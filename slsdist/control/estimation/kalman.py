@@ -9,6 +9,7 @@ one that starts narrow learns slowly. So what is left of the guess's error has a
 which is scaled up whenever that makes a step's innovations much more likely.
 """
 
+import itertools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from enum import IntEnum
@@ -20,7 +21,7 @@ from slsdist.control.messaging.channel import Channel, Links, Stream
 from slsdist.control.messaging.product import Gather
 from slsdist.control.messaging.rounds import Routine
 from slsdist.control.patches.model import PatchFilter, Sensing, Sources
-from slsdist.systems.formulas import Formulas
+from slsdist.systems.formulas import Formulas, Parameters
 from slsdist.systems.riccati import RiccatiSteps
 from slsdist.systems.units import inverse
 
@@ -33,6 +34,7 @@ WIDENINGS = np.geomspace(1, WIDE**2, 33)  # the factors by which a step may scal
 SHOWS = 2.0  # standard deviations of a reading
 UNSEEN = 3.0  # standard deviations of a wide filter's error
 SURPRISE = 8.0  # twice the gain in log-likelihood from which the doubt is scaled
+RETREATS = (0.0, 0.125, 0.25, 0.5, 0.75, 0.875, 1.0)
 FIRST_SLOPE = 2**40  # the key of a slope is its number plus this, which tells it from a sensor's
 
 
@@ -193,6 +195,7 @@ class KalmanFilters:
         self._news_offsets = offsets(self._news.sizes)
         self._listener = owners(self._news.sizes)
         self._formulas = _joined_formulas(parts)
+        self._reading_slopes, self._read_states = _slopes_on_own_states(parts, self._news_offsets)
         self._slope_count = len(self._formulas.slopes) if self._formulas else 0
 
     @property
@@ -209,14 +212,14 @@ class KalmanFilters:
         pairs = enumerate(zip((part.patch for part in self._parts), self._steady, strict=True))
         return {k: np.array([steady, _first_doubt(patch), wide_covariance(patch)]) for k, (patch, steady) in pairs}
 
-    def predict(self, belief: Belief, added: Floats) -> Routine[tuple[Belief, Floats]]:
+    def predict(self, belief: Belief, added: Floats, parameters: Parameters) -> Routine[tuple[Belief, Floats]]:
         """The belief a step later, and the slopes of a nonlinear plant. `added` is known to add to the states."""
         known, _ = yield from self._known(belief, Round.ESTIMATES)
         following = self._dynamics @ known
         slopes = np.zeros(0)
         if self._formulas:
-            (values,), (slopes,) = self._formulas.at(known[None])
-            # Noise can take an estimate out of the function's domain, where the plant itself never goes.
+            (values,), (slopes,) = self._formulas.at(known[None], parameters)
+            # An estimate that was within f's domain may not be so with another input.
             following += np.where(np.isfinite(values), values, belief.variables[self._states])
         variables = belief.variables.copy()
         variables[self._states] = following + added
@@ -251,6 +254,31 @@ class KalmanFilters:
         variables = belief.variables.copy()
         variables[self.estimated] += corrections
         return Belief(variables, covariances, belief.heard)
+
+    def within_domain(self, belief: Belief, before: Belief, parameters: Parameters) -> Routine[Belief]:
+        """Noise can take an estimate to where f has no value, and the plant never goes. It takes two rounds.
+
+        Each such row has the states that it reads go back towards the estimate `before`, as far as it needs.
+        """
+        formulas = self._formulas
+        if formulas is None:
+            return belief
+        states = self._states
+        earlier = np.concatenate([before.variables[states], belief.variables[states.stop :]])
+        post = self._variables.gather
+        now, then = (yield from post.fetch(np.array([belief.variables, earlier])))[post.places].T
+        retreats = np.zeros(len(formulas.values))
+        for retreat, further in itertools.pairwise(RETREATS):
+            failed = ~np.isfinite(formulas.values_at((now + retreat * (then - now))[None], parameters)[0])
+            if not (failed := failed & (retreats == retreat)).any():
+                break
+            retreats[failed] = further
+        news = yield from self._news.fetch(np.pad(retreats[formulas.slope_rows], (self._readings.shape[0], 0)))
+        asked = np.zeros(states.stop)
+        np.maximum.at(asked, self._read_states, news[self._reading_slopes])
+        variables = belief.variables.copy()
+        variables[states] += asked * (earlier - variables)[states]
+        return replace(belief, variables=variables)
 
     def largest_around(self, values: Floats) -> Routine[Floats]:
         """From a value for each sensor, none below zero, the largest that each bus hears of."""
@@ -320,6 +348,18 @@ def _news_for(part: Sensing) -> Sources:
         buses=np.concatenate([sensors.buses, slopes.buses]),
         groups=np.concatenate([sensors.groups, slopes.groups]),
     )
+
+
+def _slopes_on_own_states(parts: Sequence[Sensing], news_offsets: Ints) -> tuple[Ints, Ints]:
+    """Where in their news the buses hear of a slope by one of their own states; and which of the group's that is."""
+    places, states = [], []
+    firsts = offsets([len(part.dynamics) for part in parts])
+    for part, first_news, first_state in zip(parts, news_offsets, firsts, strict=False):
+        columns = part.slope_places % len(part.patch.A)
+        own = np.flatnonzero(np.isin(columns, part.patch.own))
+        places.append(first_news + len(part.heard_sensors.keys) + own)
+        states.append(first_state + part.patch.own.searchsorted(columns[own]))
+    return np.concatenate(places), np.concatenate(states)
 
 
 def _joined_formulas(parts: Sequence[Sensing]) -> Formulas | None:

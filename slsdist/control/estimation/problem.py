@@ -21,7 +21,7 @@ from slsdist.arrays import (
 from slsdist.control.patches.model import PatchFilter, Sensing, Sources
 from slsdist.control.settings import EstimatorSettings
 from slsdist.errors import listing
-from slsdist.systems.formulas import Formulas
+from slsdist.systems.formulas import NO_PARAMETERS, Formulas, Parameters
 from slsdist.systems.locality import dense_block, neighbourhood
 from slsdist.systems.system import System
 from slsdist.systems.units import Sizes, inverse
@@ -160,10 +160,10 @@ class EstimationProblem:
         self.usual_errors = np.concatenate([sizes.state * np.max(noise[:n] / sizes.state), drift[chosen]])
         self.reading_sizes = abs(sensors.C) @ sizes.state
 
-    def following(self, x: Floats, u: Floats, frame: Floats) -> Floats:
+    def following(self, x: Floats, u: Floats, frame: Floats, parameters: Parameters = NO_PARAMETERS) -> Floats:
         """The next state, with no disturbance. `frame` is the operating point of a grid."""
         if self.formulas:
-            return np.asarray(self.formulas.values_at(np.concatenate([x, u, frame])[None])[0])
+            return np.asarray(self.formulas.values_at(np.concatenate([x, u, frame])[None], parameters)[0])
         return np.asarray(self.system.A @ x + self.system.B @ u)
 
     def members(self, bus: int, reach: int) -> Ints:

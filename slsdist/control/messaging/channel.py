@@ -47,10 +47,14 @@ class Channel:
 
     def begin(self, step: int) -> None:
         self.step = step
-        self.round = 0
-        self.gone: Ints = np.zeros(0, dtype=np.int64)
         self.due = 0
         self.lost: Counter[tuple[int, int]] = Counter()
+        self.begin_solve()
+
+    def begin_solve(self) -> None:
+        """Its rounds count from zero, since the groups may have left the one before at different times."""
+        self.round = 0
+        self.gone: Ints = np.zeros(0, dtype=np.int64)
 
 
 class Links:
@@ -177,16 +181,16 @@ class PatchNews:
 
     def __init__(self, me: int, models: Sequence[BusModel], channel: Channel | None, copies: int = 1) -> None:
         self._copies = copies
-        self._links = links = PatchLinks(me, models)
+        self.links = links = PatchLinks(me, models)
         self._due = {peer: len(at) for peer, at in links.incoming.items()}
         self._lossy = links.lossy(channel) if channel and channel.network.loses else None
 
     def spread(self, values: Floats, rounds: int) -> Routine[Floats]:
         """For each bus, the largest of the buses' values within that many rounds of it. None is negative."""
-        links = self._links
+        links = self.links
         last_heard = np.zeros(len(links.senders) if self._lossy else 0)
         for number in range(1, rounds + 1):
-            known = yield from self._swap(values)
+            known = yield from self.swap(values)
             if not (self._lossy or np.count_nonzero(known)):  # mostly, there is no alarm
                 continue
             heard = known.take(links.senders)
@@ -198,12 +202,12 @@ class PatchNews:
 
     def flagged(self, flags: Bools) -> Routine[Ints]:
         """From a flag for each bus, the positions of those in any of the patches that have theirs. It is never lost."""
-        known = yield from self._swap(flags)
-        return np.asarray(self._links.known[known > 0])
+        known = yield from self.swap(flags)
+        return np.asarray(self.links.known[known > 0])
 
-    def _swap(self, values: Floats | Bools) -> Routine[Floats]:
+    def swap(self, values: Floats | Bools) -> Routine[Floats]:
         """Those of all the known buses."""
-        links = self._links
+        links = self.links
         known = np.zeros(len(links.known))
         known[links.own] = values
         frames = yield Exchange({peer: known.take(at) for peer, at in links.outgoing.items()}, self._due)

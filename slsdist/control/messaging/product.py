@@ -26,24 +26,33 @@ class Gather:
         self._groups = groups[first_use]
         self._own_keys = own
 
+    @property
+    def own_places(self) -> Ints:
+        """Where each of the `keys` lies among the group's own, or -1."""
+        places = np.full(len(self.keys) + 1, -1)
+        wanted = np.isin(self._own_keys, self.keys)
+        places[self.keys.searchsorted(self._own_keys[wanted])] = np.flatnonzero(wanted)
+        return places[:-1]
+
     def connect(self, me: int, peers: Sequence[int]) -> Routine[None]:
         asked = yield from deliver(me, peers, self.keys[:, None].astype(np.float64), self._groups)
         order = np.argsort(self._own_keys)
         self._outgoing = {p: order[np.searchsorted(self._own_keys[order], keys[:, 0])] for p, keys in asked.items()}
         self._own = self._outgoing.pop(me), np.flatnonzero(self._groups == me)
         self._incoming = {p: np.flatnonzero(self._groups == p) for p in np.unique(self._groups).tolist() if p != me}
-        self._frames: dict[int, Floats] = {}  # the latest; a peer that has left a plan sends no new ones
+        self._frames: dict[int, dict[int, Floats]] = {}  # the latest of each length; a peer that has left sends no more
 
     def fetch(self, own: Floats) -> Routine[Floats]:
         """(keys, k), from k rows of the group's own signals. It takes one round."""
         signals = own.T
         count = len(own)
         send = {p: signals[at].ravel() for p, at in self._outgoing.items()}
-        self._frames |= yield Exchange(send, {p: count * len(at) for p, at in self._incoming.items()})
+        frames = self._frames.setdefault(count, {})
+        frames |= yield Exchange(send, {p: count * len(at) for p, at in self._incoming.items()})
         known = np.zeros((len(self.keys), count))
         known[self._own[1]] = signals[self._own[0]]
         for peer, at in self._incoming.items():
-            known[at] = self._frames[peer].reshape(len(at), count)
+            known[at] = frames[peer].reshape(len(at), count)
         return known
 
 

@@ -7,7 +7,7 @@ through dictionaries in the tests.
 The parties are groups of buses. A group may hold one bus, many, or all of them.
 """
 
-from collections.abc import Callable, Generator, Mapping, Sequence
+from collections.abc import Callable, Collection, Generator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, TypeAlias, TypeVar
 
@@ -53,6 +53,16 @@ def intercepted(routine: Routine[T], handle: Callable[[Exchange], Routine[Any]])
             result: T = stop.value
             return result
         reply = yield from handle(request)
+
+
+def without_peers(routine: Routine[T], parted: Collection[int]) -> Routine[T]:
+    """The routine, less its frames to and from those groups."""
+
+    def narrowed(request: Exchange) -> Routine[Any]:
+        send = {peer: frame for peer, frame in request.send.items() if peer not in parted}
+        return (yield Exchange(send, {peer: due for peer, due in request.expect.items() if peer not in parted}))
+
+    return intercepted(routine, narrowed) if parted else routine
 
 
 def drive(routine: Routine[T], exchange: Callable[[Exchange], dict[int, Floats]]) -> T:

@@ -24,6 +24,7 @@ MAX_DENSE_STATES = 600
 LONG_CUT = 4
 FEW_STATES_OVER_TIME = 2_000  # below this, either way is fast
 MAX_DENSE_VALUES = 100_000_000
+NO_PRICE = 1e-6  # in natural units: an interior-point method leaves a little on every row
 ELASTIC_ACCURACY = 1e-6  # where large penalties make the cost large
 ELASTIC_REGULARIZATION = 1e-8  # of the multipliers, which are as large. With its usual one, PIQP finds no solution
 
@@ -287,6 +288,8 @@ class CentralMpc:
         rows = [qp.low.copy(), qp.high.copy()]
         for side, states in zip(rows, problem.state_bounds or (), strict=False):
             side.reshape(horizon, -1)[:, limited.sum() :][:, : soft.sum()] = states[:, soft]
+        for side, values in zip(rows, problem.row_bounds or (), strict=False):
+            side.reshape(horizon, -1)[:, limited.sum() + soft.sum() :] = values
         return [(side - moved) / qp.row_units for side in rows]
 
     def solve(self, problem: PlanProblem) -> CentralPlan:
@@ -308,8 +311,8 @@ class CentralMpc:
         else:
             varying["A"] = self._slope_places.equations(problem.slopes)
         if problem.prices:
-            prices = np.concatenate(problem.prices, axis=None)
-            c[: len(prices)] += prices * qp.units[: len(prices)]
+            paid = np.concatenate(problem.prices, axis=None)
+            c[: len(paid)] += paid * qp.units[: len(paid)]
         if problem.centre is not None:
             held = np.pad(np.tile(problem.centre, self._shape[0]), (self._held.size, 0))
             gradient = qp.P[:, : len(held)] @ held * qp.units
@@ -341,7 +344,13 @@ class CentralMpc:
         horizon, m = self._shape
         n = len(x0)
         u, x, _ = np.split(unit * qp.units * result.x[np.argsort(self._order)], [horizon * m, horizon * (m + n)])
+        linear = self._specification.linear
+        prices = None
+        if k := len(linear.owner):
+            forces = np.where(np.abs(result.z_u - result.z_l) > NO_PRICE, result.z_u - result.z_l, 0.0)
+            prices = (unit * forces / qp.row_units).reshape(horizon, -1)[:, -k:] / linear.length
         return CentralPlan(
+            prices=prices,
             x=np.vstack([x0, x.reshape(horizon, n)]),
             u=u.reshape(horizon, m),
             cost=unit**2 * info.primal_obj,
@@ -361,7 +370,11 @@ class CentralMpc:
         penalties = np.r_[hard.state_penalty, hard.linear.penalty]
         is_hard = np.isinf(penalties)
         stake = max(amplitude, peak((penalties * sizes)[~is_hard]))
-        on_states, on_rows = np.split(np.where(is_hard, ELASTIC * stake / sizes, penalties), [system.n])
+        # A limit on inputs alone gives way only once the others have.
+        firm = np.r_[np.zeros(system.n, dtype=bool), hard.linear.input_only]
+        bounded = np.r_[np.isfinite(hard.state_min) | np.isfinite(hard.state_max), np.ones(len(firm) - system.n, bool)]
+        yields = is_hard & ~(firm & (is_hard & bounded & ~firm).any())
+        on_states, on_rows = np.split(np.where(yields, ELASTIC * stake / sizes, penalties), [system.n])
         resting = np.isin(np.arange(system.n), self._resting_states)
         soft = copy.copy(hard)
         soft.state_penalty = on_states
@@ -376,11 +389,11 @@ class CentralMpc:
         planned = np.hstack([plan.x[1:], values])
         lower, upper = (
             np.hstack([states + 0 * undisturbed, others + 0 * values])
-            for states, others in ((lower, rows.lower), (upper, rows.upper))
+            for states, others in zip((lower, upper), problem.row_bounds or (rows.lower, rows.upper), strict=True)
         )
         room = np.maximum(bound_sizes(lower, upper), SMALLEST_BOUND * amplitude * sizes)
         beyond = (np.maximum(np.maximum(lower - planned, planned - upper), 0.0) / room).max(axis=0) * is_hard
-        violation = np.zeros(len(system))
+        violation = plan.violation.copy()
         np.maximum.at(violation, np.r_[owners(system.state_sizes), rows.owner], beyond * (beyond > MET))
         unrest = np.abs(plan.x[-1]) * resting / (amplitude * self._sizes.state)
         unrest *= unrest > ELASTIC_ACCURACY

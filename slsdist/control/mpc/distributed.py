@@ -14,6 +14,7 @@ from slsdist.arrays import Floats, block_diagonal, offsets, segment_max, spans
 from slsdist.control.messaging.channel import Channel
 from slsdist.control.messaging.product import PatchProduct
 from slsdist.control.messaging.rounds import Routine
+from slsdist.control.messaging.turns import Turns
 from slsdist.control.mpc.admm.consensus import ConsensusSolver
 from slsdist.control.mpc.admm.dynamics import SlopedDynamics, check_reach, local_dynamics, varying_dynamics
 from slsdist.control.mpc.admm.loop import Extension
@@ -23,7 +24,7 @@ from slsdist.control.mpc.admm.solver import Solver
 from slsdist.control.mpc.admm.stopping import Rule
 from slsdist.control.mpc.admm.sweeps import Sweeps, admissible_sweeps
 from slsdist.control.mpc.plan import GroupPlan, InputTiming, PlanProblem, Slack, reachable_steps
-from slsdist.control.patches.model import BusModel, Diagonals, synthesized
+from slsdist.control.patches.model import BusModel, Diagonals, state_only_rows, synthesized
 from slsdist.control.settings import ControllerSettings
 from slsdist.errors import InfeasibleError
 from slsdist.systems.units import rescaled
@@ -57,6 +58,7 @@ class DistributedMpc:
         sizes = np.array([model.n for model in models])
         self._measured = spans(layout.state_starts[:-1], sizes)
         self._limited = layout.limited(state_constraints=settings.state_constraints)
+        self._on_inputs = ~state_only_rows(models)
         self._change_weight = None
         if self.solver.terms.on_changes.any():
             weights = block_diagonal([model.terms.change_weight for model in models])
@@ -80,21 +82,23 @@ class DistributedMpc:
         return self.solver.retune(terms, reweighed=reweighed)
 
     def plan(
-        self, asked: PlanProblem, warm_start: WarmStart = (), deadline: float = 0.0, *, same_step: bool = False
+        self, asked: PlanProblem, warm_start: WarmStart = (), deadline: float = 0.0, turns: Turns | None = None
     ) -> Routine[GroupPlan]:
-        """The warm start is from the plan of a step before, or of the `same_step`. A deadline is in seconds."""
+        """The warm start is from the plan of a step before; or with `turns`, of this step. A deadline is in seconds."""
         solver = self.solver
         problem = self._posed(asked)
         if asked.centre is not None:
-            problem = yield from self._around(asked.centre, problem)
-        start = solver.a_step_later(warm_start) if warm_start and not same_step else warm_start
+            around = self._around(asked.centre, problem)
+            problem = yield from turns.among_the_rest(around) if turns else around
+        start = solver.a_step_later(warm_start) if warm_start and not turns else warm_start
         solution = yield from solver.solve(
             problem,
             start,
             deadline=deadline,
             extension=self.back_off.extension if self.back_off else None,
             traced=self._settings.log_level == "debug",
-            forces=self._settings.revises,
+            forces=self._settings.revises or bool(len(self._on_inputs)),
+            turns=turns,
         )
         return self._plan(asked, problem, solution)
 
@@ -138,11 +142,19 @@ class DistributedMpc:
         lower = problem.lower
         upper = problem.upper
         if asked.input_bounds:
-            given = layout.place(1.0, float(asked.state_bounds is not None)) > 0
-            low = layout.place(asked.input_bounds[0], asked.state_bounds[0] if asked.state_bounds else 0.0)
-            high = layout.place(asked.input_bounds[1], asked.state_bounds[1] if asked.state_bounds else 0.0)
+            pairs = asked.input_bounds, asked.state_bounds, asked.row_bounds
+            given = layout.place(*(float(pair is not None) for pair in pairs)) > 0
+            low, high = (layout.place(*(pair[side] if pair else 0.0 for pair in pairs)) for side in (0, 1))
             lower = np.where(given, low / units, lower)
             upper = np.where(given, high / units, upper)
+        if asked.bound_sizes is not None or self._on_inputs.any():
+            # The applied inputs must keep a limit beside its own size, however far their target is from it.
+            limits = np.minimum(*(np.abs(layout.constraints(bound * units)) for bound in (lower, upper))) / 2
+            on_states = np.inf if asked.bound_sizes is None else asked.bound_sizes
+            is_hard = np.isinf(layout.constraints(layout.tile(self.solver.terms.penalty)))
+            on_rows = np.where(self._on_inputs & is_hard & (limits > 0), limits, np.inf)
+            largest = layout.place(np.inf, on_states, on_rows)
+            problem = replace(problem, largest_bound=largest / units)
         if np.count_nonzero(asked.shift):
             moved = layout.place(constraints=asked.shift) / units
             lower = lower - moved
@@ -231,7 +243,12 @@ class DistributedMpc:
         slack = self._slack(problem, solution) if self._settings.revises else None
         if slack and asked.slack:
             slack = slack._replace(size=np.maximum(slack.size, asked.slack.size))
+        prices = None
+        if solution.forces and len(self._on_inputs) and not asked.slack:
+            terms = self.solver.terms
+            prices = self.layout.constraints(solution.forces.force / self.layout.tile(terms.unit * terms.length))
         return GroupPlan(
+            prices=prices,
             x=np.concatenate([asked.x0[None], self.layout.states(solution.y) * self._state_unit]),
             u=self.layout.inputs(solution.y) * self._input_unit,
             slack=slack,
@@ -276,23 +293,23 @@ class DistributedMpc:
 
 
 def _structure(models: Sequence[BusModel], settings: ControllerSettings) -> Structure:
-    """Inputs that are on their way and a terminal set pin some entries, and blocks tie others together."""
+    """Inputs on their way, a terminal set and move limits pin some entries. Blocks tie others together."""
     mpc = settings.mpc
     plain = Structure.plain(models, mpc.plan_steps, closed_form=mpc.row_step != "osqp")
-    if not (settings.longest_delay or mpc.blocks or mpc.terminal_set):
+    if not (settings.longest_delay or mpc.blocks or mpc.terminal_set or settings.nonlinear):
         return plain
     layout = plain.layout
     terms = Diagonals.of([model.terms for model in models])
     timing = InputTiming.of(terms.delays, mpc)
     last_states = layout.place(states=np.eye(layout.horizon)[:, -1:] * mpc.terminal_set)
     at_rest = np.flatnonzero(last_states * (1 - layout.tile(terms.idle)))
-    pinned = [at_rest, layout.input_entries[timing.committed]]
+    pinned = [at_rest, layout.input_entries[timing.committed | settings.nonlinear]]
     if mpc.terminal_set:
         pinned.append(layout.input_entries[-1, np.isfinite(terms.rate[terms.is_input])])
     return replace(plain, pinned=np.concatenate(pinned), at_rest=at_rest, held=timing.held)
 
 
-def _rule(settings: ControllerSettings) -> Rule:
+def stopping_rule(settings: ControllerSettings) -> Rule:
     """A bus reaches as far as anything can matter within the plan, but distant buses need not always wait for it.
 
     The sum of the responses obeys the dynamics whenever each bus stops, and a linearized plan is made again a step
@@ -327,7 +344,7 @@ def _by_consensus(structure: Structure, settings: ControllerSettings, tick: Call
         runs.append(synthesized(model, settings, ("copies", horizon, model.to_go.tobytes()), work))
     sweeps = Sweeps.joined([model.planning for model in models], runs)
     return ConsensusSolver(
-        structure, _rule(settings), sweeps, SlopedDynamics(models, sweeps) if settings.nonlinear else None
+        structure, stopping_rule(settings), sweeps, SlopedDynamics(models, sweeps) if settings.nonlinear else None
     )
 
 
@@ -339,4 +356,4 @@ def _by_responses(structure: Structure, settings: ControllerSettings, tick: Call
             f"Locality {settings.locality} is infeasible at bus {models[found].id}: no plan keeps the response to its "
             'state inside its patch. Set mpc.method = "auto", which does not need that, or raise the locality.'
         )
-    return ResponseSolver(structure, _rule(settings), found)
+    return ResponseSolver(structure, stopping_rule(settings), found)

@@ -13,7 +13,17 @@ from slsdist.control.settings import MpcSettings
 from slsdist.control.step.group import Group, Usage
 
 NO_BUS = -1
-_COUNTS = ("buses", "iterations", "messages", "inexact", "inaccurate", "worst_bus", "blocking_bus", "terminal_bus")
+_COUNTS: tuple[str, ...] = (
+    "buses",
+    "iterations",
+    "messages",
+    "inexact",
+    "inaccurate",
+    "worst_bus",
+    "blocking_bus",
+    "terminal_bus",
+)
+_COUNTS += ("qps", "unconverged_bus")
 _MAGNITUDES = ("size", "violation", "unrest", "worst_residual")
 
 
@@ -95,10 +105,11 @@ class PlanProblem:
     x0: (n,). input_steps: (T, m), how the target's input changes at each step, at first from the last input.
     shift: (T, k), what to add to each linear constraint's value, had the step before it no disturbance.
     disturbance: (T, n), what is known to be added to each next state.
-    input_bounds, state_bounds: (T, m) and (T, n), lower and upper, in place of the fixed ones.
+    input_bounds, state_bounds, row_bounds: (T, m), (T, n) and (T, k), lower and upper, in place of the fixed ones.
     centre: (n,), if the weights are on the deviation plus this, which keeps a plant far from its origin near zero.
     rest_tolerance: (n,), how near to the target a terminal set asks the last state to be.
     slack: if the target is a plan to be revised, what takes the place of the bounds and of the cost's linear terms.
+    bound_sizes: (T, n), the most that the size of each state's bounds counts as.
     prices: (T, m) and (T, n), the linear cost of the inputs and of the next states.
     slopes: (T, entries), each stage's [A B] in the pattern of the model's. Then `disturbance` includes what x0 adds to
     the first state, and `shift` is for the step before with its disturbance.
@@ -110,11 +121,13 @@ class PlanProblem:
     disturbance: Floats | None = None
     input_bounds: tuple[Floats, Floats] | None = None
     state_bounds: tuple[Floats, Floats] | None = None
+    row_bounds: tuple[Floats, Floats] | None = None
     rest_tolerance: Floats | float = 0.0
     slack: Slack | None = None
     prices: tuple[Floats, Floats] | None = None
     slopes: Floats | None = None
     centre: Floats | None = None
+    bound_sizes: Floats | None = None
 
     @classmethod
     def plain(cls, x0: Floats, last_input: Floats, shift: Floats, horizon: int) -> "PlanProblem":
@@ -125,8 +138,8 @@ class PlanProblem:
 
     def later(self, steps: int, x0: Floats, first_input_step: Floats) -> "PlanProblem":
         """Without its first steps."""
-        pairs = self.input_bounds, self.state_bounds, self.prices
-        inputs, states, prices = (pair and (pair[0][steps:], pair[1][steps:]) for pair in pairs)
+        pairs = self.input_bounds, self.state_bounds, self.row_bounds, self.prices
+        inputs, states, rows, prices = (pair and (pair[0][steps:], pair[1][steps:]) for pair in pairs)
         return PlanProblem(
             x0=x0,
             input_steps=np.vstack([first_input_step, self.input_steps[steps + 1 :]]),
@@ -134,6 +147,7 @@ class PlanProblem:
             disturbance=None if self.disturbance is None else self.disturbance[steps:],
             input_bounds=inputs,
             state_bounds=states,
+            row_bounds=rows,
             rest_tolerance=self.rest_tolerance,
             prices=prices,
             centre=self.centre,
@@ -149,6 +163,8 @@ class GroupPlan:
     """A group's share of one plan.
 
     x: (horizon + 1, n), from the measured state on. u: (horizon, m). slack: if the plan may be revised.
+    prices: (horizon, k), of any linear constraints: what the cost would fall if a bound rose by 1.
+    qps: how many it took. unconverged: the buses at which the last one's linearization was still far off.
     """
 
     x: Floats
@@ -156,13 +172,24 @@ class GroupPlan:
     slack: Slack | None
     warm_start: WarmStart
     diagnostics: Diagnostics
+    prices: Floats | None = None
+    qps: int = 1
+    unconverged: Bools | bool = False
+
+    @property
+    def violation(self) -> Floats:
+        return self.diagnostics.violation
+
+    @property
+    def inaccurate(self) -> Bools:
+        return ~self.diagnostics.outcome.accurate
 
 
 @dataclass(frozen=True, eq=False)
 class CentralPlan:
     """x: (horizon + 1, n). u: (horizon, m). `solved` is false where the solver stopped short of its tolerance.
 
-    violation, unrest: for each bus, as in `Diagnostics`.
+    violation, unrest: for each bus, as in `Diagnostics`. prices, qps, unconverged: as in a `GroupPlan`.
     """
 
     x: Floats
@@ -174,6 +201,13 @@ class CentralPlan:
     solved: bool
     violation: Floats
     unrest: Floats
+    prices: Floats | None = None
+    qps: int = 1
+    unconverged: Bools | bool = False
+
+    @property
+    def inaccurate(self) -> Bools:
+        return np.full(len(self.violation), not self.solved)
 
 
 P = TypeVar("P", GroupPlan, CentralPlan)
@@ -226,12 +260,15 @@ class PlanReport:
     worst_bus: int = NO_BUS
     blocking_bus: int = NO_BUS
     terminal_bus: int = NO_BUS
+    qps: int = 1
+    unconverged_bus: int = NO_BUS
     size: float = 0.0
     violation: float = 0.0
     unrest: float = 0.0
 
     @classmethod
-    def of_group(cls, plan: Diagnostics, usage: Usage, ids: Sequence[int]) -> "PlanReport":
+    def of_group(cls, whole: GroupPlan, usage: Usage, ids: Sequence[int]) -> "PlanReport":
+        plan = whole.diagnostics
         trace = np.zeros((0, 2))
         if plan.trace is not None:
             trace = np.column_stack([plan.trace[:, 2].sum(axis=1), plan.trace[:, 3].max(axis=1)])
@@ -252,6 +289,7 @@ class PlanReport:
             worst_bus=ids[worst],
             worst_residual=outcome.primal[worst],
             size=outcome.size.max(),
+            **_sequence(whole, ids),
             **_infeasibility(plan, ids),
         )
 
@@ -264,6 +302,7 @@ class PlanReport:
             inexact=int(not plan.solved),
             history=np.array([[plan.primal_residual, plan.dual_residual]]),
             trace=np.zeros((0, 2)),
+            **_sequence(plan, ids),
             **_infeasibility(plan, ids),
         )
 
@@ -276,6 +315,11 @@ class PlanReport:
         figures: dict[str, Any] = dict(zip(_COUNTS + _MAGNITUDES, notes["plan"].tolist(), strict=True))
         figures |= {name: int(figures[name]) for name in _COUNTS}
         return cls(usage=usage, history=notes["plan_history"], trace=notes["plan_trace"], **figures)
+
+
+def _sequence(plan: GroupPlan | CentralPlan, ids: Sequence[int]) -> dict[str, Any]:
+    found = np.flatnonzero(plan.unconverged)
+    return {"qps": plan.qps, "unconverged_bus": ids[found[0]] if len(found) else NO_BUS}
 
 
 def _infeasibility(plan: Diagnostics | CentralPlan, ids: Sequence[int]) -> dict[str, Any]:

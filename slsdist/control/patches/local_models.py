@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from slsdist.arrays import Floats, Ints, Sparse, owners, segment_indices
+from slsdist.arrays import Bools, Floats, Ints, Sparse, owners, segment_indices
 from slsdist.control.estimation.problem import EstimationProblem
 from slsdist.control.patches.model import BusModel, Sensing, Tuning
 from slsdist.control.patches.region import Cutter, Dynamics, Region
+from slsdist.control.patches.sharing import Sharing
 from slsdist.control.references.steady import needs_wider_system, wider_system
 from slsdist.control.settings import EstimatorSettings
 from slsdist.synthesis.responses import FirResponse
@@ -42,6 +43,7 @@ class LocalModels(Cutter):
     """Of the whole system. `modes` marks its conserved states, and its idle ones.
 
     With sensors, `estimation` is the problem for Kalman's filters, and their settings. Without it, they are localized.
+    `shared` marks the linear constraints that are not to lie within a patch.
     """
 
     def __init__(
@@ -53,17 +55,23 @@ class LocalModels(Cutter):
         tracking: Tracking | None = None,
         formulas: Formulas | None = None,
         estimation: tuple[EstimationProblem, EstimatorSettings] | None = None,
+        shared: Bools | None = None,
     ) -> None:
+        linear = specification.linear
+        shared = np.zeros(len(linear.owner), dtype=bool) if shared is None else shared
+        self.sharing = Sharing(system, linear, shared) if shared.any() else None
         known = with_sensors(system, None) if estimation else system
-        super().__init__(_whole(known, specification, locality, horizon, tracking or Tracking(), formulas))
+        super().__init__(_whole(known, specification, locality, horizon, tracking or Tracking(), formulas, shared))
         self.estimation = estimation
         self.modes = specification.conserved_states, specification.idle_states
 
     def models(self, buses: Ints, group_of_bus: Ints) -> list[BusModel]:
         models = super().models(buses, group_of_bus)
-        if not self.estimation:
-            return models
-        return [replace(model, sensing=self.sensing(model.patch.bus, group_of_bus)) for model in models]
+        if self.estimation:
+            models = [replace(model, sensing=self.sensing(model.patch.bus, group_of_bus)) for model in models]
+        if self.sharing:
+            models = [replace(model, shares=self.sharing.of_bus(model.patch.bus, group_of_bus)) for model in models]
+        return models
 
     def sensing(self, bus: int, group_of_bus: Ints) -> Sensing:
         assert self.estimation is not None
@@ -76,7 +84,13 @@ class LocalModels(Cutter):
 
 
 def _whole(
-    system: System, s: Specification, locality: int, horizon: int, tracking: Tracking, formulas: Formulas | None
+    system: System,
+    s: Specification,
+    locality: int,
+    horizon: int,
+    tracking: Tracking,
+    formulas: Formulas | None,
+    shared: Bools,
 ) -> Region:
     sizes = s.sizes(horizon)
     linear = s.linear
@@ -96,7 +110,16 @@ def _whole(
         (np.zeros(m), s.conserved_states, np.zeros(k)),
         (np.ones(m + n), linear.length),
         (s.delays, np.zeros(n + k)),
+        (system.typical_input, np.zeros(n + k)),
+        (np.zeros(m), s.residual_states, np.zeros(k)),
+        (np.zeros(m + n), linear.input_only),
     ]
+    local = linear.without(shared)
+    values = np.argsort(np.argsort(np.concatenate([owners(system.state_sizes), linear.owner]), kind="stable"))[n:]
+    steady = None
+    if needs_wider_system(s):
+        wider, units, layout = wider_system(system, s, sizes, local)
+        steady = Dynamics.of(wider, units, layout.values[shared])
     dual = None
     noise = np.zeros(0)
     given = tracking.response
@@ -112,8 +135,8 @@ def _whole(
         graph=system.communication,
         row_sizes=np.bincount(linear.owner, minlength=len(system)),
         plant=Dynamics.of(system, sizes.units),
-        planning=Dynamics.of(*planning_system(system, linear, sizes)) if k else None,
-        steady=Dynamics.of(*wider_system(system, s, sizes)[:2]) if needs_wider_system(s) else None,
+        planning=Dynamics.of(*planning_system(system, linear, sizes, local), values[shared]) if k else None,
+        steady=steady,
         dual=dual,
         noise=noise,
         response=[sp.csr_array(sp.vstack(step).T) for step in zip(given.phi_x, given.phi_u, strict=True)]
@@ -121,9 +144,9 @@ def _whole(
         else [],
         topologies=list(tracking.topologies),
         input_room=bound_sizes(s.input_min, s.input_max),
-        Q=s.Q,
+        Q=s.on_targets(s.Q),
         R=s.R_feedback,
-        constraints=sp.hstack([linear.on_state, linear.on_input], format="csr"),
+        constraints=sp.hstack([local.on_state, local.on_input], format="csr"),
         coupling=[rest, last_rest] if len(s.cost_links) else [],
         to_go=[s.to_go.root] if s.to_go and not s.to_go.is_local else [],
         finds_to_go=bool(s.to_go and s.to_go.is_local),
@@ -171,7 +194,7 @@ def changed_buses(before: LocalModels, after: LocalModels, near: Ints | None) ->
     candidates = list(range(len(groups)))
     # Which disturbances are estimated, and how fast, depends on the whole plant. So may a cost-to-go.
     estimates = before.estimation and before.estimation[0].disturbances.drift.any()
-    if near is not None and not (estimates or before.region.to_go):
+    if near is not None and not (estimates or before.region.to_go or before.sharing or after.sharing):
         reach = max(before.region.locality + TERMINAL_HOPS, (before.estimation and before.estimation[1].reach) or 0)
         # A quantity can become conserved, or a state idle, far from the change.
         far = [np.flatnonzero(a != b) for a, b in zip(before.modes, after.modes, strict=True)]
@@ -208,17 +231,20 @@ def _split(weight: Sparse, system: System) -> tuple[Sparse, Sparse]:
     return sp.csr_array(weight - rest), rest
 
 
-def planning_system(system: System, linear: LinearRows, sizes: Sizes) -> tuple[System, Floats]:
+def planning_system(
+    system: System, linear: LinearRows, sizes: Sizes, local: LinearRows | None = None
+) -> tuple[System, Floats]:
     """The system with one more state per linear constraint, holding its value, at the bus that owns it; and its units.
 
     A constraint across buses then becomes a plain bound on one bus's entry of the plan, and needs no
-    second consensus loop.
+    second consensus loop. Its equations are those of the `local` rows, if they are given.
     """
     if not len(linear.owner):
         return system, sizes.units
-    ahead = sp.diags_array(linear.state_only.astype(float)) @ linear.on_state
-    A = sp.vstack([system.A, ahead @ system.A + (linear.on_state - ahead)])
-    B = sp.vstack([system.B, ahead @ system.B + linear.on_input], format="csr")
+    local = local or linear
+    ahead = sp.diags_array(linear.state_only.astype(float)) @ local.on_state
+    A = sp.vstack([system.A, ahead @ system.A + (local.on_state - ahead)])
+    B = sp.vstack([system.B, ahead @ system.B + local.on_input], format="csr")
     A = sp.hstack([A, sp.csr_array((A.shape[0], len(linear.owner)))], format="csr")
     order = np.argsort(np.concatenate([owners(system.state_sizes), linear.owner]), kind="stable")
     counts = system.state_sizes + np.bincount(linear.owner, minlength=len(system))

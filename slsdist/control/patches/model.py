@@ -21,6 +21,7 @@ from slsdist.systems.specification import bound_sizes
 from slsdist.systems.units import unit_near
 
 T = TypeVar("T")
+NEWS = -1  # in place of a row: the tree over all the buses that share any
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,6 +84,25 @@ class Sensing:
 
 
 @dataclass(frozen=True, eq=False)
+class Shares:
+    """A bus's part in the j linear constraints that reach beyond their owners' patches.
+
+    rows: their numbers. on_states, on_inputs: (j, n) and (j, m), its own terms. state_only: 1 for a row with no input.
+    owned: the place of each among its own linear constraints, or -1. levels: of the highest tree.
+    links: rows of the tree (j for NEWS), the level, the other bus and its group. partner_ids: of those buses.
+    """
+
+    rows: Ints
+    on_states: Floats
+    on_inputs: Floats
+    state_only: Ints
+    owned: Ints
+    levels: int
+    links: Ints
+    partner_ids: Ints
+
+
+@dataclass(frozen=True, eq=False)
 class Terms:
     """A bus's own cost and constraints on one stage [u(t); x(t+1)] of a plan, of length s = m + n.
 
@@ -95,7 +115,8 @@ class Terms:
     disturbance, error: (s,), for robust MPC: the most that a step adds to each state, and that its estimate is off.
     conserved: (s,), 1 for a state in a conserved quantity.
     length: (s,), of a linear constraint's row as the user wrote it, by which its value has been divided; else 1.
-    delay: (s,), the steps that an input takes to act.
+    delay: (s,), the steps that an input takes to act. typical: (s,), a nonlinear plant's typical input.
+    residual: (s,), 1 for a state that holds a residual of the cost. firm: (s,), 1 for a constraint on inputs alone.
     """
 
     weight: Floats
@@ -112,6 +133,9 @@ class Terms:
     conserved: Floats
     length: Floats
     delay: Floats
+    typical: Floats
+    residual: Floats
+    firm: Floats
 
     @property
     def unit(self) -> Floats:
@@ -144,6 +168,7 @@ class Diagonals:
     idle: Floats
     length: Floats
     delay: Floats
+    firm: Floats
     is_input: Bools
 
     @classmethod
@@ -154,7 +179,7 @@ class Diagonals:
         on_changes[is_input] = np.concatenate([t.change_weight.diagonal() for t in terms])
         rate = np.full(len(is_input), np.inf)
         rate[is_input] = np.concatenate([t.rate for t in terms])
-        vectors = ("lower", "upper", "penalty", "size", "idle", "length", "delay")
+        vectors = ("lower", "upper", "penalty", "size", "idle", "length", "delay", "firm")
         return cls(
             weight=np.concatenate([t.weight.diagonal() for t in terms]),
             last_weight=np.concatenate([t.last_weight.diagonal() for t in terms]),
@@ -192,7 +217,7 @@ class BusModel:
 
     id: its number in logs and messages. member_ids, group_of_bus: the number and group of each patch member.
     Q, R: the weights on the patch, for the tracking layer.
-    linear: the rows of its linear constraints, over the patch's [x; u].
+    linear: the rows of its linear constraints, over the patch's [x; u]; zero for one that it `shares`.
     coupling: if the cost couples buses, what its rows of Q and then of the terminal weight have beyond `terms`.
     to_go: rows over the patch's states, whose squares at the end of a plan are its part of a cost-to-go; or none.
     plan_patch: the patch of the planning model, if that has extra states for linear constraints.
@@ -223,6 +248,7 @@ class BusModel:
     input_room: Floats
     formulas: Formulas | None
     sensing: Sensing | None = None
+    shares: Shares | None = None
 
     @property
     def n(self) -> int:
@@ -251,6 +277,19 @@ class BusModel:
             rate=t.rate / unit[: t.m],
             **{name: getattr(t, name) / unit for name in ("lower", "upper", "size", "disturbance", "error")},
         )
+
+
+def shared_rows_of(models: Sequence[BusModel]) -> Bools:
+    """Of the linear constraints that those buses own."""
+    return np.array([not row.any() for model in models for row in model.linear], dtype=bool)
+
+
+def state_only_rows(models: Sequence[BusModel]) -> Bools:
+    """Likewise, those that have no input term."""
+    found = np.array([not row[model.patch.n :].any() for model in models for row in model.linear], dtype=bool)
+    shares = (model.shares for model in models if model.shares)
+    found[shared_rows_of(models)] = [only for each in shares for only in each.state_only[each.owned >= 0]]
+    return found
 
 
 _RESULTS: WeakKeyDictionary[BusModel, dict[tuple[Hashable, bool], Any]] = WeakKeyDictionary()

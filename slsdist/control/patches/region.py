@@ -30,13 +30,17 @@ class Dynamics:
     units: Floats
 
     @classmethod
-    def of(cls, system: System, units: Floats) -> "Dynamics":
+    def of(cls, system: System, units: Floats, beyond: Ints | None = None) -> "Dynamics":
+        """No patch holds the equations of the states that are `beyond` them all."""
+        counts = np.diff(system.A.indptr) + np.diff(system.B.indptr)
+        if beyond is not None:
+            counts[beyond] += 1
         return cls(
             system.A,
             system.B,
             system.state_sizes,
             system.input_sizes,
-            np.diff(system.A.indptr) + np.diff(system.B.indptr),
+            counts,
             units,
         )
 

@@ -6,10 +6,11 @@ import scipy.sparse as sp
 
 from slsdist.arrays import Floats, Sparse, peak
 from slsdist.control.messaging.rounds import Routine
+from slsdist.control.messaging.turns import Turns
+from slsdist.control.nonlinear.linearizer import Linearizer
 from slsdist.control.references.steady import HELD, LEAK_WEIGHT, Steady, SteadyProblem, SteadyStart, wider_system
 from slsdist.control.references.targeting import Targeting, Traits
 from slsdist.control.settings import ControllerSettings
-from slsdist.control.sqp import Linearizer
 from slsdist.systems.formulas import Formulas
 from slsdist.systems.specification import Specification
 from slsdist.systems.system import System
@@ -27,15 +28,15 @@ class CentralTargeting(Targeting):
     ) -> None:
         self._system = system
         self._linear = linear = s.linear
-        wider, units, layout = wider_system(system, s, s.sizes())
+        wider, units, layout = wider_system(system, s, s.sizes(), linear)
         penalty = layout.z(s.state_penalty, linear.penalty, np.inf)
         traits = Traits(
             weighted=s.Q.diagonal() > 0,
             idle=s.idle_states,
+            residual=s.residual_states,
             size=s.sizes().state,
             state_only=linear.state_only,
-            lower=linear.lower,
-            upper=linear.upper,
+            shared=np.zeros_like(linear.state_only),
         )
         super().__init__(traits, layout, settings)
         self._units = units
@@ -72,7 +73,10 @@ class CentralTargeting(Targeting):
         yield from ()
         return np.asarray((self._linear.on_state @ x.T + self._linear.on_input @ u.T).T)
 
-    def steady(self, problem: SteadyProblem, before: SteadyStart | None) -> Routine[Steady]:
+    def turns(self, near: int, far: int) -> Turns:
+        return Turns(len(self._system))
+
+    def steady(self, problem: SteadyProblem, before: SteadyStart | None, turns: Turns | None = None) -> Routine[Steady]:
         yield from ()
         lower = np.hstack([problem.state_min, problem.input_min]) / self._units
         upper = np.hstack([problem.state_max, problem.input_max]) / self._units

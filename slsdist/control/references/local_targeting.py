@@ -11,23 +11,24 @@ from slsdist.arrays import Bools, Floats, Sparse, block_diagonal, owners
 from slsdist.control.messaging.channel import PatchNews
 from slsdist.control.messaging.product import PatchProduct
 from slsdist.control.messaging.rounds import Routine
+from slsdist.control.messaging.trees import Trees
+from slsdist.control.messaging.turns import Turns
 from slsdist.control.mpc.admm.consensus import RELAX_AFTER, ConsensusSolver
 from slsdist.control.mpc.admm.dynamics import check_reach
 from slsdist.control.mpc.admm.problem import IDLE_PENALTY, Problem, Structure
 from slsdist.control.mpc.admm.slopes import Split
 from slsdist.control.mpc.admm.stopping import Rule
 from slsdist.control.mpc.admm.sweeps import Sweeps
-from slsdist.control.patches.model import BusModel, Diagonals, Terms
+from slsdist.control.nonlinear.linearizer import Linearizer
+from slsdist.control.patches.model import BusModel, Diagonals, Terms, shared_rows_of, state_only_rows
 from slsdist.control.references.rest import Rest, SlopedRests
 from slsdist.control.references.steady import HELD, LEAK_WEIGHT, Steady, SteadyLayout, SteadyProblem, SteadyStart
-from slsdist.control.references.targeting import Targeting, Traits
+from slsdist.control.references.targeting import FARTHEST, Targeting, Traits
 from slsdist.control.settings import ControllerSettings
-from slsdist.control.sqp import Linearizer
 from slsdist.systems.locality import Patch
 
 ACCURACY = 1e-6  # what is left of it shows as an error at rest
 ROUGHER = 30.0  # than that, beside the way that the plant has still to go
-FARTHEST = 128  # hops: a steady state may depend on the whole plant, but ADMM hardly converges over more
 
 # If an entry is in several buses' equations, its penalty is also what makes them agree. So it is relaxed only by this
 # power of the usual factor, and not at all where no two buses hold the same equation.
@@ -51,7 +52,7 @@ class SteadySolver:
         self._max_iterations = settings.mpc.max_iterations
         rests = [_rest(model, part, settings, tick) for model, part in zip(models, parts, strict=True)]
         self._solver = ConsensusSolver(
-            Structure.plain(parts, rows, closed_form=True),
+            replace(Structure.plain(parts, rows, closed_form=True), at_rest_throughout=True),
             Rule(accuracy=ACCURACY, max_iterations=self._max_iterations, near=rounds, far=rounds, gives_up=True),
             Sweeps.joined([part.patch for part in parts], [rest.runs(rows) for rest in rests]),
             SlopedRests(models, rests) if settings.nonlinear else None,
@@ -95,23 +96,27 @@ class SteadySolver:
             self._input_weight = self._natural_input_weight()
         return self._solver.retune(replace(terms, last_weight=new["weight"], **new), reweighed=reweighed)
 
-    def solve(self, asked: SteadyProblem, before: SteadyStart | None) -> Routine[Steady]:
+    def solve(self, asked: SteadyProblem, before: SteadyStart | None, turns: Turns | None) -> Routine[Steady]:
+        """`before` is from the step before; or with `turns`, from this step."""
         solver = self._solver
+        solve = partial(solver.solve, turns=turns)
         layout = self._layout
         relaxed = before.relaxed if before else np.zeros(len(layout.buses), dtype=bool)
         targeted = asked.targeted.astype(np.float64)
-        warm_start = solver.a_step_later(before.warm_start) if before else ()
-        solution = yield from solver.solve(self._posed(asked, targeted, relaxed), warm_start)
+        warm_start = before.warm_start if before else ()
+        if warm_start and not turns:
+            warm_start = solver.a_step_later(warm_start)
+        solution = yield from solve(self._posed(asked, targeted, relaxed), warm_start)
         relaxed = relaxed | (solution.diagnostics.outcome.iterations > RELAX_AFTER)
         start = SteadyStart(len(asked.push), relaxed, solution.warm_start)
         if self._off_diagonal:  # where the reference is reached, this ends at once
             problem = self._posed(asked, targeted * self._stiffening, relaxed)
             problem = replace(problem, coupling=partial(self._off_diagonal_gradient, targeted))
-            solution = yield from solver.solve(problem, solver.with_penalties(solution.warm_start, problem.rho))
+            solution = yield from solve(problem, solver.with_penalties(solution.warm_start, problem.rho))
         nearest = solution.diagnostics.outcome
         if asked.spare_inputs:
             problem = self._cheapest(self._posed(asked, 0 * targeted, relaxed), targeted, solution.y)
-            solution = yield from solver.solve(problem, solver.with_penalties(solution.warm_start, problem.rho))
+            solution = yield from solve(problem, solver.with_penalties(solution.warm_start, problem.rho))
         found = solution.y * solver.units
         # A bus knows that all near it were settled, unless its iterations ran out.
         accurate = nearest.accurate & (nearest.iterations < self._max_iterations)
@@ -225,7 +230,10 @@ def _wider_model(model: BusModel) -> BusModel:
         rate=np.full(layout.m, np.inf),
         size=stage(t.size, 1.0, size, size),
         length=np.ones(len(weights)),
-        **dict.fromkeys(("idle", "disturbance", "error", "conserved", "delay"), np.zeros(len(weights))),
+        **dict.fromkeys(
+            ("idle", "disturbance", "error", "conserved", "delay", "typical", "residual", "firm"),
+            np.zeros(len(weights)),
+        ),
     )
     return replace(model, patch=model.steady_patch or model.patch, terms=terms, plan_patch=None)
 
@@ -252,12 +260,10 @@ class LocalTargeting(Targeting):
         traits = Traits(
             weighted=np.concatenate([model.Q.diagonal()[model.patch.own_states] for model in models]) > 0,
             idle=np.concatenate([model.terms.idle[model.states] for model in models]) > 0,
+            residual=np.concatenate([model.terms.residual[model.states] for model in models]) > 0,
             size=np.concatenate([model.terms.size[model.states] for model in models]),
-            state_only=np.array(
-                [not row[model.patch.n :].any() for model in models for row in model.linear], dtype=bool
-            ),
-            lower=np.concatenate([model.terms.lower[model.states.stop :] for model in models]),
-            upper=np.concatenate([model.terms.upper[model.states.stop :] for model in models]),
+            state_only=state_only_rows(models),
+            shared=shared_rows_of(models),
         )
         super().__init__(traits, steady_layout(models), settings)
         self.linearizer = Linearizer.of_group(models) if settings.nonlinear else None
@@ -269,6 +275,7 @@ class LocalTargeting(Targeting):
     def connect(self, me: int, peers: Sequence[int]) -> Routine[None]:
         self._address = me, peers
         self._news = PatchNews(me, self._models, None)
+        self._trees = Trees.of(me, self._models)
         yield from self._dynamics.connect(me, peers)
         yield from self._constraints.connect(me, peers)
         if self.linearizer:
@@ -276,11 +283,6 @@ class LocalTargeting(Targeting):
 
     def retune(self, terms: Diagonals, *, reweighed: bool) -> Routine[None]:
         """For weights that are zero where they were."""
-        layout = self._layout
-        outcomes = np.flatnonzero(~terms.is_input)
-        is_state = np.isin(np.sort(np.concatenate([layout.x, layout.values])), layout.x)
-        values = outcomes[~is_state]
-        self._traits = replace(self._traits, lower=terms.lower[values], upper=terms.upper[values])
         for solver in self._solvers.values():
             yield from solver.retune(terms, reweighed=reweighed)
 
@@ -288,13 +290,22 @@ class LocalTargeting(Targeting):
         return self._dynamics.apply(x, u)
 
     def constraints(self, x: Floats, u: Floats) -> Routine[Floats]:
-        return self._constraints.apply(x, u)
+        values = yield from self._constraints.apply(x, u)
+        if self._trees:
+            values[:, self._trees.rows] = yield from self._trees.values(x, u)
+        return values
 
-    def steady(self, problem: SteadyProblem, before: SteadyStart | None) -> Routine[Steady]:
+    def turns(self, near: int, far: int) -> Turns:
+        return Turns(len(self._models), self._news, self._trees, near, far)
+
+    def steady(self, problem: SteadyProblem, before: SteadyStart | None, turns: Turns | None = None) -> Routine[Steady]:
         if (rows := len(problem.push)) not in self._solvers:
             self._solvers[rows] = SteadySolver(self._models, self._settings, rows, self._tick)
             yield from self._solvers[rows].connect(*self._address)
-        return (yield from self._solvers[rows].solve(problem, before if before and before.rows == rows else None))
+        start = before if before and before.rows == rows else None
+        return (yield from self._solvers[rows].solve(problem, start, turns))
 
     def largest_around(self, values: Floats) -> Routine[Floats]:
-        return self._news.spread(values, self._settings.rounds_for(FARTHEST))
+        if self._trees:
+            values = yield from self._trees.largest(values)
+        return (yield from self._news.spread(values, self._rounds))

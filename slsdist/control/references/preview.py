@@ -12,6 +12,7 @@ import numpy as np
 from slsdist.arrays import Floats, held, zero_for_nan
 from slsdist.control.settings import ControllerSettings, MpcSettings, law_of
 from slsdist.control.step.signals import Signals
+from slsdist.systems.formulas import NO_PARAMETERS, Parameters
 from slsdist.systems.specification import Actuators, Specification
 
 SETTLED_ROWS = 3  # two equal rows come of holding a forecast that has a row for each step of a plan
@@ -28,6 +29,7 @@ class RawPreview:
     moving: whether the reference has changed at this step and at the one before.
     input_price, state_price: (k, m) and (k, n), in place of those of the cost. Either may be None.
     input_bounds: (2, k, m), lower and upper ones that narrow those of the constraints; or None.
+    parameters: (1 + k, P), which begin with those of the last step; or None.
     """
 
     reference: Floats | None
@@ -38,6 +40,10 @@ class RawPreview:
     input_price: Floats | None = None
     state_price: Floats | None = None
     input_bounds: Floats | None = None
+    parameters: Floats | None = None
+
+    def parameters_at(self, later: int) -> Parameters:
+        return NO_PARAMETERS if self.parameters is None else Parameters.of(self.parameters[1 + later])
 
     def content(self) -> list[object]:
         """A copy that compares equal only to that of a preview with the same bits."""
@@ -55,7 +61,8 @@ class Preview:
 
     reference: NaN for no target. Row 0, with zero for NaN, is what turns a step's x into s.
     disturbance: the forecast. jumps: what changes of setpoint will add to s.
-    state_min, state_max, input_min, input_max: the bounds. shift: what to add to each linear constraint's value.
+    state_min, state_max, input_min, input_max: the bounds.
+    shift, row_min, row_max: what to add to each linear constraint's value, and its bounds.
     steady: whether inputs are measured from those that hold the reference. constant: whether one row can stand for all.
     settled_from: the first row from which nothing changes any more; the number of rows if there is none.
     holds_totals: whether the steady input also makes up for what conserved quantities now hold, such as a load.
@@ -71,6 +78,8 @@ class Preview:
     input_min: Floats
     input_max: Floats
     shift: Floats
+    row_min: Floats
+    row_max: Floats
     steady: bool
     constant: bool
     settled_from: int
@@ -88,7 +97,7 @@ class Preview:
     def add_to(self, signals: Signals) -> None:
         signals.states.update({name: getattr(self, name) for name in _ON_STATES})
         signals.inputs.update(input_min=self.input_min, input_max=self.input_max)
-        signals.constraints["coming_shift"] = self.shift
+        signals.constraints.update(coming_shift=self.shift, row_min=self.row_min, row_max=self.row_max)
         if self.input_price is not None and self.state_price is not None:
             signals.inputs["input_price"] = self.input_price
             signals.states["state_price"] = self.state_price
@@ -104,6 +113,8 @@ class Preview:
             input_min=signals.inputs["input_min"],
             input_max=signals.inputs["input_max"],
             shift=signals.constraints["coming_shift"],
+            row_min=signals.constraints["row_min"],
+            row_max=signals.constraints["row_max"],
             settled_from=int(signals.numbers["settled_from"]),
             input_price=signals.inputs.get("input_price"),
             state_price=signals.states.get("state_price"),
@@ -130,13 +141,15 @@ def make_preview(
     n = len(raw.base)
     moves = given is not None and bool((given[1:] != given[0]).any() if raw.dispatched else given.any())
     pushed = raw.disturbance is not None and bool(raw.disturbance.any())
-    bounds_move = raw.input_bounds is not None or s.bounds.varying or (s.bounds.absolute and raw.setpoint.any())
+    bounds_move = raw.input_bounds is not None or s.bounds_vary or (s.bounds.absolute and raw.setpoint.any())
     input_price, state_price = _prices(raw, s, step, rows)
     plain = not (moves or pushed or bounds_move or always_steady or input_price is not None or s.longest_delay)
+    plain &= raw.parameters is None and not len(s.lagging_states)
     if plain and not loads:
         return None
     seen = max(rows, SETTLED_ROWS)
     reference, disturbance = (held(np.zeros((1, n)) if v is None else v, 0, seen) for v in (given, raw.disturbance))
+    reference = np.where(s.residual_states, np.nan, reference)
     setpoints = raw.base + zero_for_nan(reference)
     jumps = np.zeros((seen, n))
     if raw.dispatched:
@@ -150,16 +163,20 @@ def make_preview(
     shift = np.zeros((seen, 0))
     if len(s.linear.owner):
         shift = s.linear.absolute * (s.linear.on_state @ setpoints.T).T - (s.linear.on_state @ origins.T).T
-    targets = np.hstack([origins, np.isnan(reference), disturbance, input_min, input_max])
+    row_min, row_max = s.linear.bounds(step, seen)
+    parameters = np.zeros((seen, 0)) if raw.parameters is None else held(raw.parameters, 1, seen)
+    targets = np.hstack([origins, np.isnan(reference), disturbance, input_min, input_max, row_min, row_max, parameters])
     settled_from = min(rows, _settled_from(np.hstack([targets, setpoints, state_min, state_max])))
     constant = settled_from == 0
+    state_min[1 : 2 + mpc.delay, s.lagging_states] = -np.inf
+    state_max[1 : 2 + mpc.delay, s.lagging_states] = np.inf
     if raw.moving and given is not None and len(given) == 1:  # it is held only for want of a preview
         settled_from = rows
     # On a grid the dispatch keeps the setpoint, but it knows nothing of a load that is forecast to last.
     lasting = settled_from < rows and bool(disturbance[-1].any())
     steady = always_steady or loads or (lasting if raw.dispatched else moves or pushed)
     # With no weight on any state there is nothing to hold, and R is on the whole input.
-    steady &= bool(s.Q.nnz or s.terminal.nnz or mpc.terminal_set or mpc.model == "nonlinear")
+    steady &= s.has_targets or mpc.terminal_set
     return Preview(
         reference=reference[:rows],
         disturbance=disturbance[:rows],
@@ -169,6 +186,8 @@ def make_preview(
         input_min=input_min[:rows],
         input_max=input_max[:rows],
         shift=shift[:rows],
+        row_min=row_min[:rows],
+        row_max=row_max[:rows],
         steady=steady,
         constant=constant,
         settled_from=settled_from,

@@ -20,6 +20,7 @@ import scipy.sparse as sp
 from slsdist.arrays import Bools, Floats, Ints, offsets, owners, spans
 from slsdist.control.mpc.admm.problem import WarmStart
 from slsdist.control.mpc.plan import PlanProblem, Trajectory
+from slsdist.systems.constraints import LinearRows
 from slsdist.systems.modes import changes
 from slsdist.systems.specification import Specification
 from slsdist.systems.system import System
@@ -111,8 +112,13 @@ def needs_wider_system(s: Specification) -> bool:
     return bool(len(s.linear.owner) or s.idle_states.any() or s.conserved_states.any())
 
 
-def wider_system(system: System, s: Specification, sizes: Sizes) -> tuple[System, Floats, SteadyLayout]:
-    """The system of z and v, with the units of [z; v]. A state on which nothing depends need not come to rest."""
+def wider_system(
+    system: System, s: Specification, sizes: Sizes, rows: LinearRows
+) -> tuple[System, Floats, SteadyLayout]:
+    """The system of z and v, with the units of [z; v]. A state on which nothing depends need not come to rest.
+
+    The values have the equations of these `rows`.
+    """
     n = system.n
     conserved = s.conserved_states
     x_unit, u_unit = np.split(sizes.units, [n])
@@ -136,8 +142,8 @@ def wider_system(system: System, s: Specification, sizes: Sizes) -> tuple[System
     rests = sp.diags_array((~s.idle_states).astype(np.float64))
     of_totals = sp.eye_array(n, format="csr")[conserved]
     own = x @ (rests @ system.A + sp.eye_array(n) - rests)
-    A = (own + values @ s.linear.on_state + totals @ of_totals) @ x.T
-    B = (x @ rests @ system.B + values @ s.linear.on_input) @ u.T - x @ of_totals.T @ leaks.T
+    A = (own + values @ rows.on_state + totals @ of_totals) @ x.T
+    B = (x @ rests @ system.B + values @ rows.on_input) @ u.T - x @ of_totals.T @ leaks.T
     if len(used):
         # A path carries what many buses give or take, and ADMM is fastest if it is measured in such amounts.
         carried = np.clip(s.extent / 4, 2.0, 64.0)
@@ -152,12 +158,14 @@ def wider_system(system: System, s: Specification, sizes: Sizes) -> tuple[System
 class Aim:
     """A target's first state and input, and what the next target may start from.
 
-    centre: (n,), what was added to its states. steady_states: of a nonlinear plant, in model states.
+    centre: (n,), what was added to its states. For a nonlinear plant, in model states:
+    base: (n,), from where the states with no target were sought. steady_states: those that were found.
     """
 
     x: Floats
     u: Floats
     centre: Floats
+    base: Floats
     start: SteadyStart | None
     steady_states: Trajectory | None
 

@@ -16,13 +16,16 @@ import numpy as np
 
 from slsdist.arrays import Bools, Floats, offsets, owners, segment_max
 from slsdist.control.messaging.rounds import Routine
+from slsdist.control.messaging.turns import Turns
 from slsdist.control.mpc.plan import PlanProblem, Trajectory
+from slsdist.control.nonlinear.linearizer import Linearizer
+from slsdist.control.nonlinear.newton import Newton
 from slsdist.control.references.preview import Preview
 from slsdist.control.references.steady import Aim, Steady, SteadyLayout, SteadyProblem, SteadyStart, Target
 from slsdist.control.settings import ControllerSettings, law_of
-from slsdist.control.sqp import Linearizer, Newton
 from slsdist.control.step.step import Step
 
+FARTHEST = 128  # hops: a steady state may depend on the whole plant, but ADMM hardly converges over more
 ROUGHNESS = 2e-5  # of a steady state
 APPROACH = 1e-3  # of a miss
 RECENTRE_EVERY = 100  # steps; not at each, since that spoils the warm start
@@ -33,17 +36,17 @@ AT_BOUND = 1e-4  # of a value
 class Traits:
     """What a target must know of some buses.
 
-    weighted, idle: (n,), the states that have a weight, and those on which nothing depends.
+    weighted, idle, residual: (n,), the states that have a weight, those on which nothing depends, and residuals.
     size: (n,), the natural size of each state.
-    state_only, lower, upper: (k,), the linear constraints that have no input term, and the bounds of all.
+    state_only, shared: (k,), the linear constraints that have no input term, and those that reach beyond a patch.
     """
 
     weighted: Bools
     idle: Bools
+    residual: Bools
     size: Floats
     state_only: Bools
-    lower: Floats
-    upper: Floats
+    shared: Bools
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,6 +71,7 @@ class Targeting(ABC):
         self._traits = traits
         self._layout = layout
         self._mpc = settings.mpc
+        self._rounds = settings.rounds_for(FARTHEST)
         self._may_drift = settings.may_drift
         self._plans = law_of(settings.controller).plans
         self._bus_of_state = owners(layout.state_sizes)[layout.x]
@@ -82,7 +86,12 @@ class Targeting(ABC):
         """The values of the linear constraints, for each row."""
 
     @abstractmethod
-    def steady(self, problem: SteadyProblem, before: SteadyStart | None) -> Routine[Steady]: ...
+    def steady(
+        self, problem: SteadyProblem, before: SteadyStart | None, turns: Turns | None = None
+    ) -> Routine[Steady]: ...
+
+    @abstractmethod
+    def turns(self, near: int, far: int) -> Turns: ...
 
     @abstractmethod
     def largest_around(self, values: Floats) -> Routine[Floats]:
@@ -95,23 +104,28 @@ class Targeting(ABC):
         preview = step.preview
         assert preview is not None
         disturbance = preview.disturbance + step.offset
-        x = np.nan_to_num(preview.reference)
+        base = self._base(step, warm)
+        targeted = self._traits.weighted & ~np.isnan(preview.reference)
+        x = np.where(targeted, preview.reference, base) if self.linearizer else np.nan_to_num(preview.reference)
         u = np.zeros_like(preview.input_min) + step.cancelling
         miss = np.zeros(len(step.x))
         steady = None
         rest_tolerance: Floats | float = 0.0
         if preview.steady:
             layout = self._layout
+            traits = self._traits
             distance = np.zeros(len(step.x))
             if warm and not self._mpc.terminal_set:
                 distance = (step.x - warm.x) * ~self._traits.idle
-            holding = yield from self._steady_problem(step, preview, disturbance, distance)
+            holding = yield from self._steady_problem(step, preview, x, disturbance, distance)
             if self.linearizer:
-                newton = Newton(self.linearizer, self.steady, layout, self._traits.idle, self._traits.size)
-                steady, steady_states = yield from newton.steady(step, holding, before, steady_states)
+                turns = self.turns(self._rounds, self._rounds)
+                newton = Newton(self.linearizer, turns, self.steady, layout, traits.idle | traits.residual, traits.size)
+                steady, steady_states = yield from newton.steady(
+                    step, holding, x[: len(holding.push)], before, steady_states
+                )
             else:
                 steady = yield from self.steady(holding, before)
-            targeted = self._traits.weighted & ~np.isnan(preview.reference)
             change = steady.z[:, layout.x]
             accurate = steady.accurate[self._bus_of_state]
             resting = (yield from self._at_rest(preview, holding, steady)) & accurate
@@ -136,10 +150,17 @@ class Targeting(ABC):
                 x=x[0] - step.origin,
                 u=u[0],
                 centre=centre,
+                base=base,
                 start=steady.start if steady else None,
                 steady_states=steady_states,
             ),
         )
+
+    def _base(self, step: Step, warm: Aim | None) -> Floats:
+        """(n,): from where a nonlinear plant's states with no target are sought. At zero, f may have no value."""
+        if warm and step.number % RECENTRE_EVERY:
+            return warm.base
+        return np.asarray((step.x + step.origin) * ~self._traits.residual)
 
     def _left_to_plan(
         self, step: Step, preview: Preview, target: Trajectory, disturbance: Floats
@@ -148,9 +169,10 @@ class Targeting(ABC):
         u = target.u[:-1]
         ahead = (yield from self._linear_part(x[:-1], u)) + disturbance[:-1] + preview.jumps[:-1]
         # A constraint on states alone is planned from the state before, to which the disturbance must be added.
-        following = x[1:] if self.linearizer else ahead
-        values = yield from self.constraints(np.vstack([following, x[:-1]]), np.vstack([0 * u, u]))
-        later, now = np.split(values, 2)
+        # But a nonlinear plan, and a shared limit, read the state itself.
+        values = yield from self.constraints(np.vstack([ahead, x[1:], x[:-1]]), np.vstack([0 * u, 0 * u, u]))
+        before, read, now = np.split(values, 3)
+        later = np.where(self._traits.shared | bool(self.linearizer), read, before)
         on_inputs = (
             np.diff(u, axis=0, prepend=step.last_input[None]),
             preview.input_min[:-1] - u,
@@ -160,6 +182,10 @@ class Targeting(ABC):
             for rows in on_inputs:
                 rows[: len(step.committed)][~np.isnan(step.committed)] = 0.0
         input_steps, lower, upper = on_inputs
+
+        def when_planned(rows: Floats) -> Floats:
+            return np.where(self._traits.state_only, rows[1:], rows[:-1])
+
         prices = None
         if preview.input_price is not None and preview.state_price is not None:
             prices = preview.input_price[:-1], preview.state_price[1:]
@@ -170,6 +196,7 @@ class Targeting(ABC):
             disturbance=ahead - x[1:],
             input_bounds=(lower, upper),
             state_bounds=(preview.state_min[1:] - x[1:], preview.state_max[1:] - x[1:]),
+            row_bounds=(when_planned(preview.row_min), when_planned(preview.row_max)),
             prices=prices,
         )
 
@@ -204,10 +231,10 @@ class Targeting(ABC):
         return np.asarray((yield from self.largest_around(shares))[self._bus_of_state] * size)
 
     def _steady_problem(
-        self, step: Step, preview: Preview, disturbance: Floats, distance: Floats
+        self, step: Step, preview: Preview, reference: Floats, disturbance: Floats, distance: Floats
     ) -> Routine[SteadyProblem]:
         rows = slice(1 if preview.constant else None)
-        x = np.nan_to_num(preview.reference[rows])
+        x = reference[rows]
         input_min = preview.input_min[rows]
         input_max = preview.input_max[rows]
         no_input = np.zeros_like(input_min)
@@ -221,7 +248,9 @@ class Targeting(ABC):
         values = (yield from self.constraints(x, no_input)) + preview.shift[rows]
         inputs = _drawn_in(input_min, input_max, margins.inputs, passing)
         states = _drawn_in(preview.state_min[rows] - x, preview.state_max[rows] - x, margins.states, passing)
-        constraints = _drawn_in(traits.lower - values, traits.upper - values, margins.constraints, passing)
+        constraints = _drawn_in(
+            preview.row_min[rows] - values, preview.row_max[rows] - values, margins.constraints, passing
+        )
         added = (disturbance + preview.jumps)[rows]
         now = (step.x + step.origin) * preview.holds_totals
         totals = (now + added.cumsum(axis=0) - added - x)[:, layout.conserved]

@@ -67,6 +67,7 @@ class EstimateStage(Stage[Estimate]):
         else:
             pairs = zip(self._filters, state.beliefs, strict=True)
             predictions = yield from together(*(self._predicted(step, *pair, state.forecast) for pair in pairs))
+        earlier = state.beliefs
         expecting = []
         for filters, (belief, _) in zip(self._filters, predictions, strict=True):
             belief.variables[self._frame] = frame
@@ -74,6 +75,8 @@ class EstimateStage(Stage[Estimate]):
         found = zip(self._filters, (yield from together(*expecting)), predictions, strict=True)
         correcting = [filters.correct(belief, misfits, slopes) for filters, (belief, misfits), (_, slopes) in found]
         beliefs = yield from together(*correcting)
+        for k, (filters, before) in enumerate(zip(self._filters, earlier, strict=True)):
+            beliefs[k] = yield from filters.within_domain(beliefs[k], before, step.parameters(0, 1))
         forecast = step.preview.disturbance[0] if step.preview else np.zeros(len(frame))
         state = replace(state, beliefs=beliefs, forecast=forecast)
         step.x = beliefs[0].variables[self._x] - step.origin
@@ -98,7 +101,7 @@ class EstimateStage(Stage[Estimate]):
         variables[self._u] = np.where(np.isnan(variables[self._u]), step.last_input, variables[self._u])
         # On a grid, the state is measured from a setpoint that may have moved.
         added = forecast + (variables[self._frame] - (step.setpoint - step.origin))
-        return filters.predict(replace(belief, variables=variables), added)
+        return filters.predict(replace(belief, variables=variables), added, step.parameters(-1, 1))
 
     def _with_loads(self, step: Step, state: Estimate, readings: Floats) -> Routine[Estimate]:
         first, second = self._filters
@@ -208,7 +211,7 @@ class OutputStatesStage(ArrayStage):
     def act(self, step: Step, state: Floats | None) -> Routine[Floats]:
         targets = self.group.stage(TargetStage)
         now = zero_for_nan(step.x + step.origin)
-        predicted = yield from targets.state_after(step, 0, now if state is None else state, step.acted)
+        predicted = yield from targets.state_after(step, -1, now if state is None else state, step.acted)
         step.x = np.where(np.isnan(step.x), predicted - step.origin, step.x)
         step.outputs.states["state_estimate"] = step.x
         return now

@@ -16,8 +16,9 @@ import numpy as np
 
 from slsdist.arrays import delayed
 from slsdist.control.messaging.rounds import Routine
+from slsdist.control.messaging.turns import Turns
 from slsdist.control.mpc.admm.problem import WarmStart
-from slsdist.control.mpc.distributed import DistributedMpc
+from slsdist.control.mpc.distributed import DistributedMpc, stopping_rule
 from slsdist.control.mpc.plan import (
     CentralPlan,
     GroupPlan,
@@ -30,7 +31,7 @@ from slsdist.control.mpc.plan import (
     Trajectory,
     log_plan,
 )
-from slsdist.control.sqp import Sqp
+from slsdist.control.nonlinear.sqp import Guess, Sqp
 from slsdist.control.stages.target import TargetStage
 from slsdist.control.stages.track import TrackStage
 from slsdist.control.step.group import Group
@@ -85,7 +86,7 @@ class PlanState:
     remaining: RemainingPlan
     warm_start: WarmStart
     pending: Trajectory
-    guess: Trajectory | None = None
+    guess: Guess | None = None
 
 
 class PlanStage(Stage[PlanState]):
@@ -94,12 +95,13 @@ class PlanStage(Stage[PlanState]):
     def __init__(self, group: Group) -> None:
         super().__init__(group)
         mpc = group.settings.mpc
+        self._guess: Guess | None = None  # of the plan that is being made
+        self._timing = InputTiming.of(group.delays, mpc)
         if whole := group.whole:
             from slsdist.control.mpc.central import CentralMpc  # a worker has no use for PIQP
 
             at_rest = ~whole.for_planning.idle_states & mpc.terminal_set
-            held = InputTiming.of(group.delays, mpc).held
-            self._central = CentralMpc(whole.system, whole.for_planning, mpc.plan_steps, at_rest, held)
+            self._central = CentralMpc(whole.system, whole.for_planning, mpc.plan_steps, at_rest, self._timing.held)
         else:
             self.distributed = DistributedMpc(group.models, group.settings, group.tick)
 
@@ -149,10 +151,8 @@ class PlanStage(Stage[PlanState]):
         solve: Callable[..., Routine[Any]] = self._solve_centrally
         if not group.whole:
             solve = partial(self._solve_in_patches, step=step, warm_start=state.warm_start if step.warm else ())
-        sqp = None
         if settings.nonlinear:
-            sqp = Sqp((yield from self._targets.linearizer()), step, settings, state.guess)
-            solve = partial(sqp.plan, solve=solve)
+            solve = partial(self._solve_by_sqp, step=step, guess=state.guess, solve=solve)
         plan: GroupPlan | CentralPlan = yield from self._on_arrival(step, state.pending, solve)
         usage = step.laps["plan"] = group.lap()
         if settings.longest_delay:  # each input goes to the step at which it must be sent
@@ -162,15 +162,18 @@ class PlanStage(Stage[PlanState]):
             step.notes |= PlanReport.of_central(plan, usage, group.ids).notes()
         else:
             step.new_plan = plan
-            step.notes |= PlanReport.of_group(plan.diagnostics, usage, group.ids).notes()
+            step.notes |= PlanReport.of_group(plan, usage, group.ids).notes()
             # With delays, an input that was free is fixed a step later, and its old penalty only misleads.
             if settings.period == 1 and not settings.longest_delay:
                 warm_start = plan.warm_start
+        if plan.prices is not None:
+            whole = np.pad(plan.prices, ((settings.mpc.delay, 0), (0, 0)))
+            step.outputs.constraints["prices"] = whole if step.ordered(Order.SEND_PLAN) else plan.prices[:1]
         if step.ordered(Order.SEND_PLAN):
             step.outputs.states["plan"] = plan.x
             step.outputs.inputs["plan"] = plan.u
         remaining = RemainingPlan.of(replace(plan, u=plan.u - step.cancelling))
-        return replace(state, remaining=remaining, warm_start=warm_start, guess=sqp.guess if sqp else None)
+        return replace(state, remaining=remaining, warm_start=warm_start, guess=self._guess)
 
     def _on_arrival(self, step: Step, pending: Trajectory, solve: Callable[[PlanProblem], Routine[P]]) -> Routine[P]:
         """The plan in the user's terms, from this step on."""
@@ -219,16 +222,41 @@ class PlanStage(Stage[PlanState]):
         delay = len(pending.u)
         return problem.later(delay, state, first_input_step=u[delay] - last)
 
-    def _solve_centrally(self, problem: PlanProblem, before: CentralPlan | None = None) -> Routine[CentralPlan]:
+    def _solve_by_sqp(
+        self, problem: PlanProblem, *, step: Step, guess: Guess | None, solve: Callable[..., Routine[P]]
+    ) -> Routine[P]:
+        settings = self.group.settings
+        targeting = yield from self._targets.targeting()
+        assert targeting.linearizer is not None
+        rule = stopping_rule(settings)
+        sqp = Sqp(targeting.linearizer, targeting.turns(rule.near, rule.far), step, settings, self._timing)
+        found: tuple[P, Guess] = yield from sqp.plan(problem, guess, solve)
+        plan, self._guess = found
+        return plan
+
+    def _solve_centrally(
+        self, problem: PlanProblem, before: CentralPlan | None = None, turns: Turns | None = None
+    ) -> Routine[CentralPlan]:
         yield from ()
         return self._central.solve(problem)
 
     def _solve_in_patches(
-        self, problem: PlanProblem, before: GroupPlan | None = None, *, step: Step, warm_start: WarmStart
+        self,
+        problem: PlanProblem,
+        before: GroupPlan | None = None,
+        turns: Turns | None = None,
+        *,
+        step: Step,
+        warm_start: WarmStart,
     ) -> Routine[GroupPlan]:
         """`before` is the plan of an earlier QP at this step."""
-        start = before.warm_start if before else warm_start
-        return self.distributed.plan(problem, start, step.deadline, same_step=before is not None)
+        if before is None:
+            return (yield from self.distributed.plan(problem, warm_start, step.deadline))
+        plan = yield from self.distributed.plan(problem, before.warm_start, step.deadline, turns)
+        if plan.prices is None or turns is None or turns.gone is None:
+            return plan
+        rows = np.array([len(model.linear) for model in self.group.models])
+        return replace(plan, prices=turns.kept(before.prices, plan.prices, rows))
 
     def log(self, step: Step) -> None:
         if step.new_plan:
@@ -237,11 +265,14 @@ class PlanStage(Stage[PlanState]):
     def save(self, state: PlanState) -> Saved:
         group = self.group
         plan = state.remaining
+        trajectories: dict[str, Trajectory | Guess | None]
         trajectories = {"": Trajectory(plan.x, plan.u), "pending_": state.pending, "guess_": state.guess}
         saved = numbered("warm_start", state.warm_start)
         for prefix, rows in trajectories.items():
             if rows is not None:
                 saved |= {f"{prefix}x": group.on_states(rows.x), f"{prefix}u": group.on_inputs(rows.u)}
+        if state.guess:
+            saved["guess_limits"] = group.on_inputs(state.guess.limits)
         if plan.slack:
             saved |= numbered("slack", list(map(ByBus, plan.slack, group.slack_sizes)))
         return saved
@@ -257,5 +288,5 @@ class PlanStage(Stage[PlanState]):
             remaining=RemainingPlan(*trajectory(""), Slack(*slack) if slack else None),
             warm_start=unnumbered("warm_start", saved),
             pending=trajectory("pending_"),
-            guess=trajectory("guess_") if "guess_x" in saved else None,
+            guess=Guess(*trajectory("guess_"), saved["guess_limits"].values) if "guess_limits" in saved else None,
         )

@@ -7,8 +7,7 @@ import numpy as np
 
 from slsdist.arrays import Bools, Floats, Ints, offsets, segment_max
 from slsdist.control.messaging.rounds import Routine
-from slsdist.control.mpc.admm.stopping import Diagnostics
-from slsdist.control.mpc.plan import PlanReport, RemainingPlan, log_plan
+from slsdist.control.mpc.plan import GroupPlan, PlanReport, RemainingPlan, log_plan
 from slsdist.control.mpc.revision import CLIPPED, Alarm, Reviser, Revision, Watch, input_margins, most_urgent
 from slsdist.control.stages.target import TargetStage
 from slsdist.control.stages.track import TrackStage
@@ -178,13 +177,14 @@ class ReviseStage(Stage[Quiet]):
         return Quiet(*saved["quiet"].values)
 
 
-def _as_adopted(revision: Revision) -> Diagnostics:
+def _as_adopted(revision: Revision) -> GroupPlan:
     """Where the old plan stays in force, nothing was wrong with a new one."""
     found = revision.change.diagnostics
     accurate = found.outcome.accurate | ~revision.adopted
-    return replace(
+    diagnostics = replace(
         found,
         outcome=replace(found.outcome, accurate=accurate),
         inexact=found.inexact * revision.adopted,
         violation=found.violation * revision.adopted,
     )
+    return replace(revision.change, diagnostics=diagnostics)

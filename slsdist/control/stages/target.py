@@ -8,10 +8,10 @@ import numpy as np
 from slsdist.arrays import Floats, Sparse, block_diagonal
 from slsdist.control.messaging.rounds import Routine
 from slsdist.control.mpc.plan import Trajectory
-from slsdist.control.references.local_targeting import FARTHEST, LocalTargeting
+from slsdist.control.nonlinear.linearizer import Linearizer
+from slsdist.control.references.local_targeting import LocalTargeting
 from slsdist.control.references.steady import Aim, SteadyStart
-from slsdist.control.references.targeting import Margins, Targeting
-from slsdist.control.sqp import Linearizer
+from slsdist.control.references.targeting import FARTHEST, Margins, Targeting
 from slsdist.control.step.group import Group
 from slsdist.control.step.signals import Saved, numbered, unnumbered
 from slsdist.control.step.step import Stage, Step
@@ -63,7 +63,7 @@ class TargetStage(Stage[Aim]):
 
     def connect(self) -> Routine[None]:
         if self.group.settings.mpc.offset_free:  # which needs the model at the first step, when time may be short
-            yield from self._connected()
+            yield from self.targeting()
 
     def retune(self, *, reweighed: bool) -> Routine[None]:
         if isinstance(self._targeting, LocalTargeting):
@@ -96,12 +96,12 @@ class TargetStage(Stage[Aim]):
         group = self.group
         if not (group.whole or 0 <= group.settings.diameter <= FARTHEST):
             return False
-        targeting = yield from self._connected()
+        targeting = yield from self.targeting()
         heard = yield from targeting.largest_around(np.full(len(group.buses), float(np.count_nonzero(step.offset))))
         return not heard[0]
 
     def _renewed(self, step: Step, state: Aim | None) -> Routine[Aim]:
-        targeting = yield from self._connected()
+        targeting = yield from self.targeting()
         target = yield from targeting.target(step, state)
         step.target = target
         step.outputs.states["miss"] = target.miss
@@ -110,11 +110,11 @@ class TargetStage(Stage[Aim]):
 
     def dynamics(self, x: Floats, u: Floats) -> Routine[Floats]:
         """A x + B u, for each row."""
-        targeting = yield from self._connected()
+        targeting = yield from self.targeting()
         return (yield from targeting.dynamics(x, u))
 
     def linearizer(self) -> Routine[Linearizer]:
-        targeting = yield from self._connected()
+        targeting = yield from self.targeting()
         assert targeting.linearizer is not None
         return targeting.linearizer
 
@@ -123,14 +123,14 @@ class TargetStage(Stage[Aim]):
         if not self.group.settings.nonlinear:
             return np.asarray((yield from self.dynamics(x[None], u[None]))[0])
         linearizer = yield from self.linearizer()
-        point = np.concatenate([x, u, step.operating_points(later + 1)[later]])
-        return np.asarray((yield from linearizer.values(point[None]))[0])
+        point = np.concatenate([x, u, step.operating_points(max(later, 0) + 1)[-1]])
+        return np.asarray((yield from linearizer.values(point[None], step.parameters(later, 1)))[0])
 
     def deviation_after(self, step: Step, later: int, deviation: Trajectory, whole: Trajectory) -> Routine[Floats]:
         """The next deviation from the target, but for the `disturbance` of the target's problem."""
         return self.state_after(step, later, *(whole if self.group.settings.nonlinear else deviation))
 
-    def _connected(self) -> Routine[Targeting]:
+    def targeting(self) -> Routine[Targeting]:
         """Many runs need no target, so this is set up at first use, which is the same moment in every group."""
         if self._targeting is None:
             group = self.group
@@ -142,7 +142,7 @@ class TargetStage(Stage[Aim]):
 
     def save(self, state: Aim) -> Saved:
         saved = {"x": self.group.on_states(state.x), "u": self.group.on_inputs(state.u)}
-        saved["centre"] = self.group.on_states(state.centre)
+        saved |= {"centre": self.group.on_states(state.centre), "base": self.group.on_states(state.base)}
         if start := state.start:
             saved["search"] = self.group.at_each_bus(start.rows, start.relaxed)
             saved |= numbered("warm_start", start.warm_start)
@@ -157,5 +157,5 @@ class TargetStage(Stage[Aim]):
             rows, relaxed = saved["search"].values
             start = SteadyStart(int(rows[0]), relaxed > 0, unnumbered("warm_start", saved))
         rest = Trajectory(saved["steady_x"].values, saved["steady_u"].values) if "steady_x" in saved else None
-        x, u, centre = (saved[name].values for name in ("x", "u", "centre"))
-        return Aim(x=x, u=u, centre=centre, start=start, steady_states=rest)
+        x, u, centre, base = (saved[name].values for name in ("x", "u", "centre", "base"))
+        return Aim(x=x, u=u, centre=centre, base=base, start=start, steady_states=rest)

@@ -113,8 +113,8 @@ class NonlinearTrackStage(Stage[None]):
         planned = np.concatenate([step.planned_state + step.origin, step.planned_input, operating])
         present = np.concatenate([x, step.actuators().clip(step.planned_input, step.last_input), operating])
         for _ in range(NEWTON_STEPS):
-            points = np.array([planned, np.concatenate([x, u, operating])])
-            linear = yield from linearizer.linearize(points, present=present[None], value_at=points)
+            points = yield from linearizer.known(np.array([planned, np.concatenate([x, u, operating]), present]))
+            linear = linearizer.linearize(points[:2], points[2], step.parameters(0, 1))
             shortfall = linear.values[0] + expected - linear.values[1]
             u = u + self._newton_steps(linear.slopes[1], shortfall, free)
         step.correct(step.corrected_input - step.planned_input + (u - step.wanted))

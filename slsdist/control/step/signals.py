@@ -6,7 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from slsdist.arrays import Floats, Ints, offsets, segment_indices
+from slsdist.arrays import Floats, Ints, held, offsets, segment_indices
+from slsdist.systems.formulas import NO_PARAMETERS, Parameters
 
 Arrays = dict[str, Floats]
 
@@ -18,31 +19,40 @@ class Places(NamedTuple):
     inputs: Ints
     constraints: Ints
     sensors: Ints
+    parameters: Ints
 
 
 @dataclass(frozen=True, eq=False)
 class Signals:
     """Each array is a vector or a matrix, whose last axis runs over the signals of its kind.
 
-    `constraints` are the linear ones. `numbers` go to every bus alike.
+    `constraints` are the linear ones. A bus gets the `parameters` that it reads. `numbers` go to every bus alike.
     """
 
     states: Arrays = field(default_factory=dict)
     inputs: Arrays = field(default_factory=dict)
     constraints: Arrays = field(default_factory=dict)
     sensors: Arrays = field(default_factory=dict)
+    parameters: Arrays = field(default_factory=dict)
     numbers: dict[str, float] = field(default_factory=dict)
 
-    def kinds(self) -> tuple[Arrays, Arrays, Arrays, Arrays]:
+    def kinds(self) -> tuple[Arrays, Arrays, Arrays, Arrays, Arrays]:
         """In the order of `Places`."""
-        return self.states, self.inputs, self.constraints, self.sensors
+        return self.states, self.inputs, self.constraints, self.sensors, self.parameters
 
     def part(self, places: Places) -> "Signals":
-        states, inputs, constraints, sensors = (
+        states, inputs, constraints, sensors, parameters = (
             {name: values.take(at, axis=-1) for name, values in arrays.items()}
             for arrays, at in zip(self.kinds(), places, strict=True)
         )
-        return Signals(states=states, inputs=inputs, constraints=constraints, sensors=sensors, numbers=self.numbers)
+        return Signals(
+            states=states,
+            inputs=inputs,
+            constraints=constraints,
+            sensors=sensors,
+            parameters=parameters,
+            numbers=self.numbers,
+        )
 
     def fits(self, places: Places) -> bool:
         return all(
@@ -50,6 +60,17 @@ class Signals:
             for arrays, at in zip(self.kinds(), places, strict=True)
             for values in arrays.values()
         )
+
+
+def add_parameters(told: Signals, rows: Floats) -> None:
+    """Those of the last step, of this one, and of any to come."""
+    told.parameters.update(rows=rows, numbers=np.arange(rows.shape[1], dtype=np.float64))
+
+
+def parameters_in(told: Signals, later: int, rows: int) -> Parameters:
+    if not told.parameters:
+        return NO_PARAMETERS
+    return Parameters(told.parameters["numbers"].astype(np.int64), held(told.parameters["rows"], 1 + later, rows))
 
 
 class Gatherer:
@@ -61,7 +82,7 @@ class Gatherer:
 
     def join(self, parts: Sequence[Signals]) -> Signals:
         by_kind = zip(*(part.kinds() for part in parts), strict=True)
-        states, inputs, constraints, sensors = map(_joined, by_kind, self._places, self._orders)
+        states, inputs, constraints, sensors, _ = map(_joined, by_kind, self._places, self._orders)
         return Signals(states=states, inputs=inputs, constraints=constraints, sensors=sensors)
 
 

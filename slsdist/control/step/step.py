@@ -14,7 +14,8 @@ from slsdist.control.mpc.revision import Alarm, Revision
 from slsdist.control.references.preview import Preview
 from slsdist.control.references.steady import Target
 from slsdist.control.step.group import Column, Group, Usage
-from slsdist.control.step.signals import ByBus, Saved, Signals
+from slsdist.control.step.signals import ByBus, Saved, Signals, parameters_in
+from slsdist.systems.formulas import Parameters
 from slsdist.systems.specification import Actuators
 
 State = TypeVar("State")
@@ -147,6 +148,10 @@ class Step:
             return np.tile(now, (rows, 1))
         jumps = self.preview.jumps[:rows]
         return np.asarray(now - (jumps.cumsum(axis=0) - jumps))
+
+    def parameters(self, later: int, rows: int) -> Parameters:
+        """For so many steps, of which the first is `later` than this one. That may be -1."""
+        return parameters_in(self.told, later, rows)
 
     def actuators(self, later: int = 0) -> Actuators:
         """With the bounds of this step, or of one `later`."""

@@ -12,7 +12,7 @@ from typing import Protocol
 
 import numpy as np
 
-from slsdist.arrays import Floats, owners
+from slsdist.arrays import Floats, held, owners
 from slsdist.compiled import LIBRARY
 from slsdist.control.messaging.rounds import Routine
 from slsdist.control.mpc.admm.loop import Iterate
@@ -37,7 +37,7 @@ class Varying(Protocol):
 
 
 class ConsensusSolver(Solver):
-    """Its warm start is z, rho, each bus's factor, and ADMM's running sum t at each bus's copies, in their order."""
+    """Its warm start is z, rho, each bus's factor, and ADMM's running sum t at its copies and at those it shares."""
 
     on_copies = True
     share_per_hop = 0.7
@@ -47,6 +47,7 @@ class ConsensusSolver(Solver):
         super().__init__(structure, rule, sweeps)
         self._varying = varying
         self._one_each = np.ones_like(self.layout.widths)
+        self._nothing_shared = ByBus(np.zeros((self.layout.horizon, 0)), 0 * self._one_each)
 
     @property
     def _varies(self) -> bool:
@@ -87,17 +88,18 @@ class ConsensusSolver(Solver):
             columns.t[columns.cost_slots] = problem.to_go_at_zero
         if not start:
             return self._iterate_from(0.0, 0.0, problem.rho, 1.0)
-        z, rho, factor, t = start
+        z, rho, factor, t, _ = start
         columns.t[self._copies] = t.values
         return self._iterate_from(z.values, 0.0, rho.values, factor.values)
 
     def _warm_start(self, it: Iterate) -> WarmStart:
         t = ByBus(self._columns.t.take(self._copies), self._copy_counts)
-        return self._by_bus(it.z), self._by_bus(it.rho), ByBus(it.factor, self._one_each), t
+        shared = self._shared.saved() if self._shared else self._nothing_shared
+        return self._by_bus(it.z), self._by_bus(it.rho), ByBus(it.factor, self._one_each), t, shared
 
     def a_step_later(self, start: WarmStart) -> WarmStart:
         """The factors go half of the way back to 1, or they would drift from plan to plan."""
-        z, rho, factor, t = start
+        z, rho, factor, t, shared = start
         advanced = self.layout.advanced
         counts = self._copy_counts
         values = t.values if t.sizes is counts else t.fitted(counts)  # with a new model, a bus may hold other copies
@@ -106,9 +108,10 @@ class ConsensusSolver(Solver):
             self._by_bus(advanced(rho.values)),
             ByBus(np.sqrt(factor.values), factor.sizes),
             ByBus(values.take(self._later), counts),
+            ByBus(held(shared.values, 1, self.layout.horizon), shared.sizes) if self._shared else shared,
         )
 
     def with_penalties(self, start: WarmStart, rho: Floats) -> WarmStart:
         """For a problem that has changed so much that what the penalties had adapted to is of no use."""
-        z, _, factor, t = start
-        return z, self._by_bus(rho), ByBus(np.ones_like(factor.values), factor.sizes), t
+        z, _, factor, *sums = start
+        return z, self._by_bus(rho), ByBus(np.ones_like(factor.values), factor.sizes), *sums

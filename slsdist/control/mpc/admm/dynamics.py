@@ -15,7 +15,8 @@ from slsdist.systems.locality import Patch
 
 
 def check_reach(model: BusModel, patch: Patch, locality: int) -> None:
-    if patch.reaches_in[patch.own_states].any():
+    shared = np.count_nonzero(model.shares.owned >= 0) if model.shares else 0
+    if np.count_nonzero(patch.reaches_in[patch.own_states]) > shared:
         raise InfeasibleError(
             f"Locality {locality} is infeasible at bus {model.id}: its dynamics or linear constraints involve a bus "
             'that is further away. Raise the locality, or set it to "auto".'
@@ -64,7 +65,7 @@ def varying_dynamics(model: BusModel, patch: Patch, locality: int, horizon: int)
     reading[np.ix_(ahead, split.states)] = on_states[state_only] * units[split.states] / units[ahead, None]
     stepped, read = np.zeros((2, n), dtype=bool)
     stepped[np.intersect1d(own_rows(patch, locality), np.concatenate([split.states, values[~state_only]]))] = True
-    read[ahead] = True
+    read[ahead] = patch.reaches_in[ahead] == 0
     return _runs(model, patch, _Equations(split.fixed, split.labels, stepped, reading, read), horizon)
 
 

@@ -1,14 +1,14 @@
 """Takes the frames that the compiled loop has written to its peers, and brings theirs. It also says what is lost."""
 
 from collections.abc import Mapping
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import numpy as np
 
 from slsdist.arrays import Bools, Floats, Ints, offsets
 from slsdist.compiled import LIBRARY, Struct, column_of, new, records, table_of
 from slsdist.control.messaging.channel import Channel, Links, PatchLinks, Stream
-from slsdist.control.messaging.rounds import Exchange, Routine, intercepted
+from slsdist.control.messaging.rounds import Exchange, Routine, without_peers
 from slsdist.control.mpc.admm.route import OWNER, SOURCE, Route
 
 PER_WORD = 4
@@ -17,7 +17,7 @@ T = TypeVar("T")
 
 
 class Frames:
-    """`struct` is the loop's News. `any` says whether there are frames at all. `reweighs` is as in the News."""
+    """`struct` is the loop's News. `any` says whether there are frames at all. `gone`, `reweighs`: as there."""
 
     def __init__(self, me: int, links: PatchLinks, route: Route, channel: Channel | None) -> None:
         peers = sorted({*links.outgoing, *route.leaving_to, *route.arriving_from})
@@ -45,7 +45,7 @@ class Frames:
         self._peers = peers
         self._boxes = table[:, column_of("Peer", "outbox") :]  # outbox, inbox, sent, due and in_touch
         self._frames = np.zeros(boxes[-1])
-        gone = np.zeros(len(links.known), dtype=bool)
+        self.gone = gone = np.zeros(len(links.known), dtype=bool)
         self.reweighs = np.ones_like(gone)
         self.struct = Struct(
             "News",
@@ -85,12 +85,7 @@ class Frames:
     def among_those_in_touch(self, routine: Routine[T]) -> Routine[T]:
         """Other rounds within a solve, less their frames to and from the peers with which no link is left."""
         parted = {peer for peer, in_touch in zip(self._peers, self._boxes[:, -1].tolist(), strict=True) if not in_touch}
-
-        def without_them(request: Exchange) -> Routine[Any]:
-            send = {peer: frame for peer, frame in request.send.items() if peer not in parted}
-            return (yield Exchange(send, {peer: due for peer, due in request.expect.items() if peer not in parted}))
-
-        return intercepted(routine, without_them) if parted else routine
+        return without_peers(routine, parted)
 
 
 def _ends(ranges: Mapping[int, slice], peers: list[int]) -> Ints:
@@ -123,6 +118,7 @@ class Losses:
         route.heard[0, route.landings] = 0.0
         route.heard[1, route.landings] = penalties
         self._rounds = 0
+        self._channel.begin_solve()
 
     def mark(self, way: int, iteration: int) -> None:
         """The rounds before the first iteration are retried."""

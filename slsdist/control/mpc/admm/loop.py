@@ -10,6 +10,7 @@ from slsdist.control.messaging.rounds import Exchange, Routine
 from slsdist.control.mpc.admm.frames import Frames
 from slsdist.control.mpc.admm.route import Route
 from slsdist.control.mpc.admm.rows import Rows
+from slsdist.control.mpc.admm.shared import SharedHolder
 from slsdist.control.mpc.admm.stopping import Stopping
 
 SLOTS_BETWEEN_SIGNS_OF_LIFE = 5_000_000  # over the iterations; some tens of milliseconds, so that Ctrl-C is heard too
@@ -63,17 +64,27 @@ class Extension(Protocol):
 class Loop:
     """For one solver. `owners` must have been given a problem before each `run`."""
 
-    def __init__(self, struct: Struct, owners: Struct, route: Route, frames: Frames, stopping: Stopping) -> None:
+    def __init__(
+        self,
+        struct: Struct,
+        owners: Struct,
+        route: Route,
+        frames: Frames,
+        stopping: Stopping,
+        shared: SharedHolder | None,
+    ) -> None:
         """`struct` has the columns and the settings."""
         self._struct = struct
         self._owners = owners
         self._route = route
         self._frames = frames
         self._stopping = stopping
+        self._shared = shared
         self._waiting = np.zeros_like(stopping.done)
         self._progress_every = 1 + SLOTS_BETWEEN_SIGNS_OF_LIFE // len(route.index)
         owners.set(waiting=self._waiting)
         struct.set(owners=owners, route=route.struct, news=frames.struct, stopping=stopping.struct)
+        struct.set(shared=shared.struct if shared else None)
 
     @property
     def iterations(self) -> int:
@@ -91,7 +102,7 @@ class Loop:
         loop.extended = extension is not None
         loop.has_frames = self._frames.any or extension is not None
         loop.progress_every = 1 if traced else self._progress_every
-        self._owners.set(added_dual=None, least_gap=None, shortfall=None)
+        self._owners.set(added_dual=None, least_gap=self._shared.gap if self._shared else None, shortfall=None)
         trace = []
         shown = it.z
         lag: Floats | float = 0.0
@@ -100,6 +111,9 @@ class Loop:
             need = LIBRARY.slsdist_advance(loop)
             if need in (LIBRARY.TO_HOLDERS, LIBRARY.TO_OWNERS):
                 yield from self._round(need, extension)
+            elif need == LIBRARY.SUMS:
+                assert self._shared is not None
+                yield from self._shared.sum_parts()
             elif need == LIBRARY.COUPLING:  # a bus that has stopped repeats its last z, as its frames would
                 shown = np.where(rows.layout.on_entries(self._stopping.stopped), shown, it.z)
                 lag = yield from self._couple(rows, shown)
@@ -108,10 +122,12 @@ class Loop:
             else:
                 if traced and need == LIBRARY.PROGRESS:
                     trace.append(np.array([*self._stopping.residuals, *rows.cost_and_excess(it.y)]))
-                if not loop.has_frames:  # the rounds stayed in memory, and are only counted
-                    rounds = loop.rounds_to_holders + loop.rounds_to_owners
-                    yield Exchange({}, {}, rounds - counted)
-                    counted = rounds
+                in_memory = loop.rounds_in_trees  # these rounds are only counted
+                if not loop.has_frames:
+                    in_memory += loop.rounds_to_holders + loop.rounds_to_owners
+                if in_memory or not loop.has_frames:
+                    yield Exchange({}, {}, in_memory - counted)
+                    counted = in_memory
                 if need == LIBRARY.FINISHED:
                     return trace
 

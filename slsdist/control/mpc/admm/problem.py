@@ -149,6 +149,7 @@ class Structure:
     at_rest: those of them that a terminal set holds near zero. Their bounds are hard.
     held: (horizon, m), the inputs that stay as they were a step before.
     closed_form: whether row steps take the closed form wherever that is exact.
+    at_rest_throughout: whether each stage is a steady state of its own.
     """
 
     models: Sequence[BusModel]
@@ -157,6 +158,7 @@ class Structure:
     at_rest: Ints
     held: Bools
     closed_form: bool
+    at_rest_throughout: bool = False
 
     @classmethod
     def plain(cls, models: Sequence[BusModel], horizon: int, *, closed_form: bool) -> "Structure":
@@ -174,7 +176,7 @@ class Entries:
     has_bounds: whether it has any, beside a limit on its rate. kind: the sum of those of these flags that apply:
         BOUNDED: its `bound_scale` is finite.
         FLOATING: its bounds have no size of their own, since they are at one side, far apart or equal.
-        HARD, SOFT: its constraints are so. AT_REST: it is in the terminal set.
+        HARD, SOFT: its constraints are so. AT_REST: it is in the terminal set. FIRM: as in `Terms`.
         GIVES_WAY: its bounds are soft; or hard but not on an input, so that they cannot always be met.
     """
 
@@ -200,6 +202,7 @@ class Entries:
             LIBRARY.BOUNDED: bounded,
             LIBRARY.FLOATING: bounded & ~(is_input & has_range & (scale > 0)),
             LIBRARY.HARD: bounded & ~soft,
+            LIBRARY.FIRM: layout.tile(terms.firm) > 0,
             LIBRARY.SOFT: soft & self.has_bounds,
             LIBRARY.GIVES_WAY: soft | (bounded & self.has_bounds & ~is_input),
         }
@@ -225,6 +228,7 @@ class Problem:
     relaxed_rho: other penalties, to which consensus turns if it is slow.
     to_go_at_zero: the values of the rows of the cost-to-go where the last states are zero, if they are not zero too.
     conceded: for each bus, as `Diagnostics.violation`: what had to be given up in order to pose the problem.
+    largest_bound: the most that the size of a floating bound counts as.
     """
 
     x0: Floats
@@ -243,6 +247,7 @@ class Problem:
     relaxed_rho: Floats | None = None
     to_go_at_zero: Floats | None = None
     conceded: Floats | float = 0.0
+    largest_bound: Floats | None = None
 
 
 class Forces(NamedTuple):

@@ -14,12 +14,15 @@ from slsdist.arrays import Floats, owners
 from slsdist.compiled import Struct, records
 from slsdist.control.messaging.channel import Channel, PatchLinks
 from slsdist.control.messaging.rounds import Routine
+from slsdist.control.messaging.trees import Trees
+from slsdist.control.messaging.turns import Turns
 from slsdist.control.mpc.admm.columns import Columns
 from slsdist.control.mpc.admm.frames import Frames
 from slsdist.control.mpc.admm.loop import Extension, Iterate, Loop
 from slsdist.control.mpc.admm.problem import Entries, Forces, Problem, Solution, Structure, WarmStart
 from slsdist.control.mpc.admm.route import Route, Slots
 from slsdist.control.mpc.admm.rows import Hessian, RowProblems, Rows
+from slsdist.control.mpc.admm.shared import SharedHolder
 from slsdist.control.mpc.admm.stopping import Rule, Stopping
 from slsdist.control.mpc.admm.sweeps import Sweeps
 from slsdist.control.patches.model import Diagonals
@@ -115,6 +118,10 @@ class Solver(ABC):
         yield from self._connect_slots(me, peers, columns.slots)
         columns.slots = None
         total = yield from route.total(columns.share.astype(np.float64))
+        trees = Trees.of(me, models)
+        self._shared = SharedHolder(trees, self.structure, self.units) if trees else None
+        if self._shared:
+            total += self._shared.shares
         self._per_total = 1 / np.where(total > 0, total, 1.0)
         self._owners.set(per_total=self._per_total)
         self._stopping = Stopping(self._rule, route.fan_in, route.fan_out)
@@ -123,7 +130,7 @@ class Solver(ABC):
         struct = Struct(
             "Loop", columns=columns.struct, on_copies=self.on_copies, coarse=self._varies, relaxation=relaxation
         )
-        self._loop = Loop(struct, self._owners, route, self._frames, self._stopping)
+        self._loop = Loop(struct, self._owners, route, self._frames, self._stopping, self._shared)
         yield from self._share_weights()
 
     def _share_weights(self) -> Routine[None]:
@@ -146,8 +153,9 @@ class Solver(ABC):
         extension: Extension | None = None,
         traced: bool = False,
         forces: bool = False,
+        turns: Turns | None = None,
     ) -> Routine[Solution]:
-        """With a `deadline`, it gives up after those seconds."""
+        """With a `deadline`, it gives up after those seconds. With `turns`, those who have left stay as they were."""
         entries = self.entries
         penalty = entries.penalty.copy() if self._rule.hard else entries.penalty
         rows = Rows(self.structure, entries, problem, self._row_problems, penalty)
@@ -155,12 +163,16 @@ class Solver(ABC):
         if extension:  # a plan at rest has no other size
             taken = yield from extension.start(rows, problem.rho)
             least_size = np.maximum(least_size, self.layout.largest(taken * problem.per_size_unit))
-        it = yield from self._first_iterate(problem, start)
+        first = self._first_iterate(problem, start)
+        it = yield from turns.among_the_rest(first) if turns else first
+        self._frames.gone[:] = False if turns is None or turns.gone is None else turns.gone
         found = Forces(*np.empty((3, self.layout.size))) if forces else None
         self._pose(rows, it, least_size, found)
         self._stopping.allow(deadline)
         if losses := self._frames.losses:
             losses.begin(self._first_penalties)
+        if self._shared:
+            self._shared.begin(start[-1] if start else None)
         trace = yield from self._loop.run(rows, it, extension, warm=bool(start), traced=traced)
         return Solution(
             y=it.y,
@@ -184,6 +196,7 @@ class Solver(ABC):
             relaxed_base=problem.relaxed_rho,
             given_lower=problem.lower,
             given_upper=problem.upper,
+            largest_bound=problem.largest_bound,
             lower=rows.lower,
             upper=rows.upper,
             z=it.z,
@@ -214,6 +227,7 @@ class Solver(ABC):
             z=np.empty(size), u=np.empty(size), rho=np.empty(size), y=np.empty(size), factor=np.empty(len(self._sizes))
         )
         it.z[:] = z
+        it.y[:] = z
         it.u[:] = u
         it.rho[:] = rho
         it.factor[:] = factor
