@@ -1,0 +1,1 @@
+"""The corpus's nonlinear problems. Each closes its loop under slsdist's defaults, and under MPC in IPOPT."""
