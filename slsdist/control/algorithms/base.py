@@ -4,7 +4,7 @@ Its memory and arguments are *plain data*, which can be copied and sent without 
 arrays, and dicts, lists and tuples of those.
 """
 
-from collections.abc import Generator, Mapping
+from collections.abc import Callable, Generator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,6 +13,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from slsdist.arrays import Floats, offsets
+from slsdist.control.algorithms.foresight import Foresight
 from slsdist.control.patches.model import BusModel
 from slsdist.control.step.group import Events
 from slsdist.control.step.step import Step
@@ -146,6 +147,7 @@ class Surroundings:
 
     events: Events
     seed: int
+    foresee: Callable[[Step], Foresight]
     step: Step | None = None
 
 
@@ -191,6 +193,11 @@ class Bus:
     def last_input(self) -> Floats:
         """(m,), as it was applied."""
         return self._now("last_input").last_input[self._place.inputs].copy()
+
+    @property
+    def preview(self) -> Foresight:
+        """The references, disturbances, bounds and prices of this step and the `mpc.horizon` that follow."""
+        return self._surroundings.foresee(self._now("preview")).part(self._place.states, self._place.inputs)
 
     @property
     def random(self) -> np.random.Generator:

@@ -1,5 +1,6 @@
 """Runs a user's algorithm: one object for each bus, with their exchanges in lockstep."""
 
+from functools import lru_cache, partial
 from itertools import count, pairwise
 from typing import Any, NamedTuple
 
@@ -8,6 +9,7 @@ import numpy as np
 from slsdist.arrays import Floats, Ints, offsets
 from slsdist.control.algorithms.agent import Agent, Held, Mail, Post
 from slsdist.control.algorithms.base import Bus, Place, Surroundings, as_words, from_words, packed, unpacked
+from slsdist.control.algorithms.foresight import Foresight
 from slsdist.control.algorithms.source import load
 from slsdist.control.messaging.product import PatchProduct
 from slsdist.control.messaging.rounds import Routine
@@ -35,7 +37,10 @@ class AlgorithmStage(Stage[Memories]):
         self._kind, self._warnings = load(source, group.tick)
         self._arguments = unpacked(source.arguments)
         self._post = Post(group)
-        self._surroundings = Surroundings(group.events, group.settings.network.seed)
+        bounds = np.hstack([np.array([each.terms.lower, each.terms.upper])[:, each.states] for each in group.models])
+        self._state_bounds = bounds
+        foresee = partial(Foresight.at, rows=group.settings.mpc.preview_rows, state_bounds=bounds)
+        self._surroundings = Surroundings(group.events, group.settings.network.seed, lru_cache(maxsize=1)(foresee))
         self._states = _slices(group.state_sizes)
 
     def connect(self) -> Routine[None]:
@@ -53,8 +58,7 @@ class AlgorithmStage(Stage[Memories]):
         widths = [model.patch.n + model.patch.m for model in group.models]
         copies = PatchProduct.on_patches(group.models, [np.eye(width) for width in widths])
         yield from copies.connect(group.me, group.peers)
-        lower = np.concatenate([model.terms.lower[model.states] for model in group.models])
-        upper = np.concatenate([model.terms.upper[model.states] for model in group.models])
+        lower, upper = self._state_bounds
         inputs = np.array([group.actuators.lower, group.actuators.upper, group.actuators.rate])
         limits = yield from copies.apply(np.array([lower, upper, np.full(len(lower), np.inf)]), inputs)
         return np.split(limits, offsets(widths)[1:-1], axis=1)
