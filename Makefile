@@ -46,8 +46,8 @@ lint: $(VENV)/.dev
 docs: $(VENV)/.dev  ## the manual with its API reference, in build/manual
 	$(BIN)/mkdocs build
 
-pictures: $(VENV)/.dev  ## runs the lessons, and puts their pictures in docs/images
-	SLSDIST_KEEP_PICTURES=1 $(BIN)/pytest -m slow tests/test_docs.py -k lesson
+pictures: $(VENV)/.dev  ## runs the lessons and examples, and puts their pictures in docs/images
+	SLSDIST_KEEP_PICTURES=1 $(BIN)/pytest -m slow tests/test_docs.py tests/test_examples.py -k "lesson or example"
 
 test-install:  ## installs the committed tree from a wheel and from a git URL, both with no compiler, and runs it elsewhere
 	PYTHON=$(PYTHON) tests/install.sh

@@ -1,15 +1,20 @@
 """Each example prints what MPC in CVXPY, or a replay of its loop by hand, gives for the same plant."""
 
+import os
 import re
 import runpy
+import shutil
 import warnings
+from pathlib import Path
 
+import casadi
 import cvxpy as cp
 import numpy as np
 import pytest
 from scipy.integrate import solve_ivp
 
 import slsdist
+from benchmarks.corpus.nonlinear.problem import Ipopt, Problem, function
 from benchmarks.ipopt import plant_closed_loop
 from tests.nonlinear import Case, steady_state
 from tests.support import ROOT
@@ -145,7 +150,49 @@ def building_from_data(names):
     return [bill]
 
 
+def under_ipopt(names, **options):
+    """The states and inputs of the example's closed loop."""
+    scenario = names["scenario"]
+    limits = {
+        name: getattr(scenario.constraints, name) for name in ("input_min", "input_max", "state_min", "state_max")
+    }
+    given = {"start": scenario.initial_state, "steps": scenario.steps, "parameters": scenario.parameters}
+    problem = Problem(names["f"], Q=scenario.cost.Q, R=scenario.cost.R, **given, **limits, **options)
+    solver = Ipopt(problem)
+    steps = []
+
+    def law(t, x, last):
+        steps.append((x, solver(t, x, last)))
+        return steps[-1][1]
+
+    problem.close_loop(law)
+    return map(np.array, zip(*steps, strict=True))
+
+
+def district(names):
+    drawn = function(names["x"], names["u"], casadi.sum1(names["u"]))
+    _, u = under_ipopt(names, input_price=names["scenario"].cost.input_price, g=drawn, lower=0.0, upper=11.0)
+    return [names["tariff"][:24] @ u.sum(axis=1), 11.0]
+
+
+def vehicles(names):
+    assert np.abs(names["run"].x[-1]).max() < 0.01
+    return [1.0]
+
+
+def water_network(names):
+    def cost(x, u):
+        return ((x - 2) ** 2).sum() + 5 * (np.diff(u, axis=0, prepend=0) ** 2).sum()
+
+    best = cost(*under_ipopt(names, reference=2.0, input_change=5.0, g=names["power"], upper=3.2))
+    assert cost(names["levels"][:-1], names["run"].u) < 1.02 * best
+    return [3.2]
+
+
 OUTCOMES = {
+    "district": (r"(?:costs|most) ([\d.]+\d)", district, 5e-3),
+    "vehicles": (r"within ([\d.]+) m", vehicles, 5e-3),
+    "water_network": (r"at most ([\d.]+)", water_network, 5e-3),
     "building_from_data": (r"days cost ([\d.]+);", building_from_data, 0.03),
     "four_tanks": (r"cost ([\d.]+)", four_tanks, 1e-3),
     "building": (r"with the forecast: .*, cost ([\d.]+)", building, 0.02),
@@ -165,3 +212,5 @@ def test_the_example_does_what_it_says(path, capsys):
         names = runpy.run_path(str(path), run_name="__main__")
     printed = [float(number) for number in re.findall(pattern, capsys.readouterr().out)]
     assert printed == pytest.approx(expected(names), rel=tolerance)
+    if os.environ.get("SLSDIST_KEEP_PICTURES") and (picture := Path(f"{path.stem}.png")).exists():
+        shutil.copy(picture, ROOT / "docs" / "images")
