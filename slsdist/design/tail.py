@@ -86,8 +86,7 @@ def choose_terminal_cost(
         return max(window.loss(terminal[k], length, period) for k, window in windows)
 
     endings = {False: weights}
-    # On a large plant it comes from patches, whose edges would hold a plant that may drift to its origin.
-    if not any(s.may_drift and system.n > WHOLE_STATES for system, s in plants):
+    if all(_has_one_place_to_go(*plant) for plant in plants):
         endings = {True: [_ending(*plant, hops, windows) for plant in plants]} | endings
     tried = []
     for length in lengths_from(horizon):
@@ -106,6 +105,17 @@ def choose_terminal_cost(
     )
     chosen = explained(length - horizon, why, cost_to_go=cost_to_go)
     return TerminalCost(chosen.tail, cost_to_go, chosen.reason, warning if least > allowed else None)
+
+
+def _has_one_place_to_go(system: System, s: Specification) -> bool:
+    """A cost-to-go pulls towards one steady state, which is wrong if others are as good.
+
+    They are if spare inputs cost nothing at rest. And on a large plant it comes from patches, whose edges would hold
+    a plant that may drift to its origin.
+    """
+    if s.may_drift and system.n > WHOLE_STATES:
+        return False
+    return bool(s.R.diagonal().all() or not s.has_spare_inputs(s.Q.diagonal() > 0))
 
 
 def _ending(system: System, s: Specification, hops: int | None, windows: list[tuple[int, "_Window"]]) -> Sparse:
