@@ -326,7 +326,8 @@ class Controller:
         outweighed = any(given is not None for given in prices) and s.is_outweighed_by(*rows)
         if lacks_point or outweighed or unfitted is not None:
             state = self.system.sensors.rough_state(measured) if self.system.sensors else measured
-            point = np.where(np.isnan(reference), state, reference) if lacks_point else None
+            untargeted = np.isnan(reference) | (not s.has_targets)
+            point = np.where(untargeted, state, reference) if lacks_point else None
             self._apply(self._updater.fitted(design, self._problem_from_now(), point, unfitted, *rows))
 
     def _size_for(self, state: Floats, reference: Floats) -> None:

@@ -105,9 +105,8 @@ class Updater:
         anew = resolve(problem, config, self.tracker, updatable=True, moves=self.moves)
         if not np.array_equal(anew.system.output_states, design.system.output_states):
             raise InputError(
-                _OTHER_FUNCTIONS
-                if problem.specification.functions or design.specification.functions
-                else _OTHER_OUTPUTS
+                "The new problem has other outputs than this controller's, or other rows of nonlinear constraints or "
+                "residuals. Give each row from the start, if only with infinite bounds, or make a new Controller."
             )
         return Update(problem, anew)
 

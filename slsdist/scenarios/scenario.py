@@ -24,7 +24,7 @@ from slsdist.systems.functions import parameter_count
 from slsdist.systems.specification import Constraints, Cost, Specification, input_range
 from slsdist.systems.system import System, with_links
 from slsdist.systems.system import with_attributes as with_attributes
-from slsdist.systems.weights import output_weight
+from slsdist.systems.weights import checked_weight, output_weight
 
 NEEDS_PARAMETERS = "A function takes parameters p, and none are given. Pass `parameters`, or set signals.parameters."
 
@@ -130,7 +130,9 @@ class Scenario:
         if rows is not None or count != len(system.typical_parameters):
             system = with_attributes(system, typical_parameters=np.ones(count) if rows is None else rows.mean(axis=0))
         if system.formulas:
-            system = fitted(system, constraints, start, next(reversed(references.values()), np.zeros(n)))
+            last = next(reversed(references.values()), np.zeros(n))
+            has_targets = checked_weight(cost.Q, "Q", system, system.state_sizes, may_couple=True).nnz
+            system = fitted(system, constraints, start, last if has_targets else start)
         if cost.output is not None or output_setpoints:
             output_weight(system, cost.output)
             if isinstance(plant, SwingGrid):
@@ -278,7 +280,20 @@ def fitted(system: System, constraints: Constraints, state: Floats, reference: F
     p = system.typical_parameters
     u = typical_input(system.formulas, point, lower, upper, p)
     A, B = typical_jacobian(system.formulas, point, u, p)
+    if system.travel is not None:
+        A, B = _with_steeper_outputs(system, sp.hstack([A, B], format="csr"), np.concatenate([point, u]))
     return with_attributes(system, A=A, B=B, typical_input=u)
+
+
+def _with_steeper_outputs(system: System, slopes: Sparse, point: Floats) -> tuple[Sparse, Sparse]:
+    """A function such as a squared speed is flat at the operating point, where its slopes say nothing of its size."""
+    assert system.formulas is not None and system.travel is not None
+    n = system.n
+    elsewhere = point + np.random.default_rng(0).uniform(0.5, 1.0, len(point)) * system.travel
+    others = sp.hstack(typical_jacobian(system.formulas, elsewhere[:n], elsewhere[n:], system.typical_parameters))
+    steeper = np.isin(np.arange(n), system.output_states) & ((abs(others) - abs(slopes)) @ system.travel > 0)
+    both = sp.csr_array(sp.diags_array(1.0 * steeper) @ others + sp.diags_array(1.0 * ~steeper) @ slopes)
+    return both[:, :n], both[:, n:]
 
 
 def parameter_rows(value: ArrayLike, count: int) -> Floats:

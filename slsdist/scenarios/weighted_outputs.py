@@ -36,6 +36,13 @@ def with_states_for_outputs(scenario: Scenario) -> Scenario:
         return with_output_states(own, outputs, scenario.specification.functions)
 
     system = wider_system(scenario.system)
+    if scenario.specification.functions:
+        point = system.operating_point
+        if point is None and not scenario.specification.has_targets:
+            point = widened(system, scenario.initial_state, 0.0)
+        sizes = scenario.specification.sizes()
+        travel = np.concatenate([widened(system, sizes.state, 0.0), sizes.input])
+        system = with_attributes(system, operating_point=point, travel=travel)
     cost = _cost(scenario, system)
     constraints = _constraints(scenario, system)
     wider = Scenario(

@@ -62,6 +62,7 @@ class System:
     input_delay: Ints
     formulas: Formulas | None
     operating_point: Floats | None
+    travel: Floats | None  # (n + m,), if output states hold nonlinear functions: the natural sizes without those
     typical_input: Floats
     typical_parameters: Floats
     _links_given: bool
@@ -136,6 +137,7 @@ class System:
             input_delay=_delays(input_delay, B.shape[1]),
             formulas=None,
             operating_point=None,
+            travel=None,
             typical_input=np.zeros(B.shape[1]),
             typical_parameters=np.zeros(0),
             _links_given=communication is not None,

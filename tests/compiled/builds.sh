@@ -31,4 +31,5 @@ build gcc -O1 -g "${widest[@]}" -fsanitize=address,undefined -fno-sanitize-recov
 export ASAN_OPTIONS=detect_leaks=0 PYTHONMALLOC=malloc
 LD_PRELOAD="$(gcc -print-file-name=libasan.so) libstdc++.so.6" "$python" -m pytest -q -n 2 --capture=sys \
     -k "not ipopt and not operating_point" tests/compiled tests/defaults/test_lasting.py tests/synthesis/test_synthesis.py \
-    tests/control/test_{planner,local_stopping,row_step_replays,stopping_replays,steady_targets,nonlinear,optimized_tube}.py
+    tests/control/test_{planner,local_stopping,row_step_replays,stopping_replays,steady_targets,nonlinear,optimized_tube}.py \
+    tests/control/test_{shared_limits,functions}.py tests/systems/test_formulas.py

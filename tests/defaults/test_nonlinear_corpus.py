@@ -1,9 +1,12 @@
 """The nonlinear corpus under default settings, against IPOPT's closed loop."""
 
+import casadi
+import numpy as np
 import pytest
 
 from benchmarks.corpus.nonlinear import networks, singles
-from benchmarks.corpus.nonlinear.judging import judge
+from benchmarks.corpus.nonlinear.judging import by_default, judge
+from benchmarks.corpus.nonlinear.problem import Problem, function, in_other_units, symbols
 from tests.support import slow_but
 
 PROBLEMS = {make.__name__: make for make in (*singles.SINGLES, *networks.NETWORKS)}
@@ -25,7 +28,9 @@ OTHER_ARGUMENTS = [
 
 
 @pytest.mark.parametrize("name", slow_but(PROBLEMS, "battery_ohmic", "dead_band"))
-def test_a_problem_costs_what_it_does_under_ipopt(name):
+def test_a_problem_costs_what_it_does_under_ipopt(name, request):
+    if name == "pump_at_rest":
+        request.applymarker(pytest.mark.xfail(reason="its cost is concave; see docs/nonlinear.md", strict=True))
     verdict = judge(PROBLEMS[name]())
     assert verdict.right, str(verdict)
 
@@ -35,3 +40,21 @@ def test_a_problem_costs_what_it_does_under_ipopt(name):
 def test_other_arguments_cost_what_they_do_under_ipopt(name, arguments):
     verdict = judge(PROBLEMS[name](**arguments))
     assert verdict.right, str(verdict)
+
+
+def speed_limit():
+    """The constraint has no slope at the target."""
+    x, u = symbols(4, 2)
+    following = casadi.vertcat(x[:2] + 0.2 * x[2:], x[2:] + 0.2 * u)
+    limit = {"g": function(x, u, casadi.sumsqr(x[2:])), "upper": 1.0, "input_min": -2, "input_max": 2}
+    return Problem(function(x, u, following), [3, -2, 0, 0], steps=25, Q=[1, 1, 0.1, 0.1], R=0.1, **limit)
+
+
+@pytest.mark.parametrize("make", slow_but([speed_limit, networks.epidemic, networks.platoon], speed_limit))
+@pytest.mark.parametrize("factor", [1e-3, 300.0])
+def test_units_do_not_matter(make, factor):
+    p = make()
+    cost, *_ = by_default(p)
+    converted = in_other_units(p, factor * np.arange(1.0, p.n + 1), np.full(p.m, 1 / factor), 7.0)
+    other_cost, _, _, warnings = by_default(converted)
+    assert other_cost == pytest.approx(cost, rel=0.01) and not warnings

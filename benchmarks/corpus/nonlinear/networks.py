@@ -296,6 +296,109 @@ def water_mains(count=4, lift=0.04):
     )
 
 
+def epidemic(count=6, contact=0.5, seed=0):
+    """Towns in a row cut their contacts, at a cost, so that no share of the infected passes what hospitals take."""
+    x, u = symbols(2 * count, count)
+    susceptible, infected = x[0::2], x[1::2]
+    caught = contact * (1 - u) * susceptible * (infected + 0.1 * _inflows(-casadi.diff(infected)))
+    first = np.random.default_rng(seed).uniform(0.0, 0.04, count)
+    return Problem(
+        function(x, u, _interleaved(susceptible - caught, 0.85 * infected + caught)),
+        start=np.column_stack([1 - first, first]).ravel(),
+        steps=40,
+        Q=0,
+        R=1,
+        input_min=0,
+        input_max=0.8,
+        state_max=[np.inf, 0.1] * count,
+        subsystems=count,
+    )
+
+
+def dc_microgrid(count=5, power=3.0, seed=0):
+    """Converters hold a line at 48 V, while loads of constant power, which are foreseen, come and go."""
+    x, u = symbols(count, count)
+    loads = casadi.SX.sym("p", count)
+    switched = np.random.default_rng(seed).uniform(20, 100, (AHEAD // 8, count)).repeat(8, axis=0)
+    return Problem(
+        function(x, u, loads, x + 0.2 * (u - power * loads / x + _inflows(-casadi.diff(x)))),
+        start=46.0,
+        steps=32,
+        Q=1,
+        R=0,
+        input_change=0.5,
+        input_min=0,
+        input_max=8,
+        reference=np.full(count, 48.0),
+        parameters=switched,
+        subsystems=count,
+    )
+
+
+def heat_exchangers(count=4, supply=90.0):
+    """Each valve's flow of hot water warms a stream, which goes on to the next. Flow and temperature multiply."""
+    x, u = symbols(count, count)
+    upstream = casadi.vertcat(15, x[:-1])
+    wanted = np.linspace(30, 65, count)
+    return Problem(
+        function(x, u, x + 0.2 * (upstream - x) + 0.3 * u * (supply - x)),
+        start=15.0,
+        steps=30,
+        Q=1,
+        R=0,
+        input_change=200,
+        input_min=0,
+        input_max=1,
+        reference=wanted,
+        state_max=wanted + 0.5,
+        subsystems=count,
+    )
+
+
+def motorway(count=5, arrivals=0.06, start=0.7):
+    """Ramps are metered so that queues stay short, on a road whose flow falls beyond half of its jam density."""
+    x, u = symbols(2 * count, count)
+    density, queue = x[0::2], x[1::2]
+    leaving = 0.8 * density * (1 - density)
+    entering = casadi.vertcat(0.1, 0.7 * leaving[:-1])
+    return Problem(
+        function(x, u, _interleaved(density + entering - leaving + u, queue + arrivals - u)),
+        start=[start, 0.2] * count,
+        steps=40,
+        Q=0,
+        R=0,
+        input_change=20,
+        input_min=0,
+        input_max=0.15,
+        state_min=0,
+        state_max=[0.9, 1.0] * count,
+        state_price=[1.0, 0.5] * count,
+        subsystems=count,
+    )
+
+
+def tethered_drones(count=4, tether=1.5, spread=3.0):
+    """Drones with drag fly to goals further apart than the tethers between them allow. Those may stretch, at a cost."""
+    x, u = symbols(4 * count, 2 * count)
+    position, speed = casadi.vertsplit(casadi.reshape(x, 4, count), 2)
+    push = casadi.reshape(u, 2, count) - 0.3 * speed * casadi.repmat(casadi.sqrt(casadi.sum1(speed**2) + 0.01), 2)
+    goals = np.column_stack([spread * np.arange(count), 3 + (-1.0) ** np.arange(count), np.zeros((count, 2))])
+    return Problem(
+        function(x, u, casadi.vec(casadi.vertcat(position + 0.2 * speed, speed + 0.2 * push))),
+        start=np.kron(np.arange(count), [1, 0, 0, 0]),
+        steps=40,
+        Q=0,
+        R=0.1,
+        input_min=-3,
+        input_max=3,
+        residuals=function(x, u, x - goals.ravel()),
+        g=function(x, u, casadi.sum1(casadi.diff(position, 1, 1) ** 2).T),
+        upper=tether**2,
+        penalty=2.0,
+        subsystems=count,
+    )
+
+
 NETWORKS = [
     water_tanks,
     oscillators,
@@ -309,4 +412,9 @@ NETWORKS = [
     pendulums,
     formation,
     water_mains,
+    epidemic,
+    dc_microgrid,
+    heat_exchangers,
+    motorway,
+    tethered_drones,
 ]

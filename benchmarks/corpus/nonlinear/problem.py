@@ -1,7 +1,7 @@
 """A nonlinear problem, its closed loop under any law, and that under centralized MPC in IPOPT."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import casadi
@@ -108,6 +108,24 @@ class Problem:
             excess = max(excess, _excess(u.sum(keepdims=True), -np.inf, self.shared or np.inf))
             x, last = following, u
         return total - self.stock_value @ (x - self.start), excess
+
+
+def in_other_units(p: Problem, a: np.ndarray, b: np.ndarray, c: float) -> Problem:
+    """The same problem in the states a x, the inputs b u and the constraint c g. A shared limit needs one b for all."""
+    x, u = symbols(p.n, p.m, casadi.MX)
+    given = casadi.MX.sym("p", p.parameters.shape[1])
+
+    def converted(f, factor):
+        return f and function(*(x, u, given)[: f.n_in()], factor * called(f, x / a, u / b, given))
+
+    factors = dict.fromkeys(("start", "reference", "state_min", "state_max"), a)
+    factors |= dict.fromkeys(("input_min", "input_max", "steady_input", "input_rate"), b)
+    factors |= {"Q": a**-2, "R": b**-2, "input_change": b**-2, "input_price": 1 / b, "state_price": 1 / a}
+    factors |= {"stock_value": 1 / a, "lower": c, "upper": c, "penalty": 1 / c, "shared": b[0]}
+    changes = {
+        key: factor * np.asarray(value) for key, factor in factors.items() if (value := getattr(p, key)) is not None
+    }
+    return replace(p, f=converted(p.f, a), g=converted(p.g, c), residuals=converted(p.residuals, 1.0), **changes)
 
 
 def called(function, x, u, p):

@@ -85,6 +85,7 @@ class Sqp:
         patience = _patience(len(u))
         retries = np.zeros(len(turns.left), dtype=np.int64)
         plan = None
+        tight = self._is_tight(problem)
         defect = violation = np.full(len(turns.left), np.inf)
         for count in itertools.count(1):
             posed = replace(problem, slopes=linear.slopes, disturbance=known + constant)
@@ -105,7 +106,8 @@ class Sqp:
             retries += plan.inaccurate
             excess = np.maximum(excess, 2.0 * plan.inaccurate * (retries <= RETRIES * (mpc.budget is None)))
             violation = np.where(plan.violation > 0, plan.violation, np.inf)
-            least = LEAST_LIMIT * small * (defect <= 1).repeat(linearizer.input_sizes)
+            is_linear = (defect <= 1).repeat(linearizer.input_sizes)
+            least = np.where(is_linear & np.isinf(limits) & (not tight), np.inf, LEAST_LIMIT * small * is_linear)
             newer = _next_limits(limits, move, last_move, binds, least)
             limits = turns.kept(limits, newer, linearizer.input_sizes)
             last_move = move
@@ -179,9 +181,8 @@ class Sqp:
         errors = true - linearizer.predicted(linear, at_plan)
         ranges = np.ptp(at_plan, axis=0) + OFF_TARGET * np.abs(at_plan - at_target).max(axis=0)
         sizes = linearizer.sum_by_row(np.abs(linear.slopes) * ranges[linearizer.formulas.columns])
-        tight = self.settings.state_constraints or problem.prices
         allowed = (
-            (CONSTRAINED_DEFECT if tight else DEFECT) * (sizes + np.ptp(x, axis=0))
+            (CONSTRAINED_DEFECT if self._is_tight(problem) else DEFECT) * (sizes + np.ptp(x, axis=0))
             + ROUNDING * np.abs(linear.values)
             + 1e-300
         )
@@ -193,6 +194,10 @@ class Sqp:
             beyond = np.abs(reached - reached.clip(np.minimum(lower, x[1:]), np.maximum(upper, x[1:])))
             excess = np.maximum(excess, beyond / (MET * (problem.bound_sizes + SMALLEST_BOUND * sizes) + 1e-300))
         return linearizer.largest_by_bus(excess / _patience(len(excess)))
+
+    def _is_tight(self, problem: PlanProblem) -> bool:
+        """Whether a constraint or a price may turn on a small error."""
+        return bool(self.settings.state_constraints or problem.prices)
 
     def _input_ranges(self, u: Floats, move: Floats, deviation: Floats) -> Floats:
         covered = np.ptp(np.vstack([u, u - move, self.step.last_input]), axis=0)
