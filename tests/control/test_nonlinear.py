@@ -15,7 +15,7 @@ from slsdist import Constraints, Controller, Cost, LinearConstraint, Scenario, S
 from slsdist.control.nonlinear.linearizer import Linearizer
 from slsdist.grids.swing import swing_formulas
 from slsdist.systems.formulas import NO_PARAMETERS
-from tests.nonlinear import Case, cost_of, euler, four_tanks, ipopt_cost, pendulums, reactors
+from tests.nonlinear import Case, cost_of, euler, four_tanks, ipopt_cost, pendulums, reactors, stiffening_chain
 from tests.support import cli, events, slow_but
 
 NONLINEAR = {"simulation.model": "nonlinear"}
@@ -267,3 +267,19 @@ def test_a_steady_state_that_only_the_tangents_have_is_not_taken_for_one():
     f = euler(lambda x, u: 2 + casadi.sin(u), 1, 1, 0.1)
     with pytest.warns(RuntimeWarning, match="There is no steady state"):
         slsdist.run(Scenario(System.from_casadi(f), 1, initial_state=[-1.0]), "central-mpc")
+
+
+def test_a_plant_that_runs_away_with_its_cube_is_reported_as_diverged():
+    scenario = stiffening_chain(np.random.default_rng(0).normal(0, 0.3, (60, 6))).scenario
+    with pytest.warns(RuntimeWarning):
+        run = slsdist.run(scenario, processes=0, settings={"mpc.period": 10, "sls.model": "fixed"})
+    assert run.status == "diverged"
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("side", "seed"), [(5, 0), (5, 1), (5, 4), (16, 0), (16, 1)])
+def test_buses_that_take_more_qps_do_not_pull_away_from_those_that_have_left(side, seed):
+    run = slsdist.run(
+        slsdist.mesh_scenario(side, side, seed=seed), processes=0, settings=NONLINEAR | {"mpc.period": 10}
+    )
+    assert max(plan["qps"] for plan in run.summary["plans"]) > 2 and run.summary["warnings"] == []

@@ -19,6 +19,7 @@ class Turns:
     sees all, and its buses leave together.
 
     left: for each of the group's buses. gone: the same for the buses in their patches; None until any has left.
+    at_edge: those within two rounds of one that has. A change there would pull away from plans that are fixed.
     """
 
     def __init__(
@@ -31,6 +32,7 @@ class Turns:
         self._far = far
         self._parted: set[int] = set()
         self.left = np.zeros(buses, dtype=bool)
+        self.at_edge = self.left
         self.gone: Bools | None = None
 
     def go_on(self, excess: Floats) -> Routine[bool]:
@@ -41,6 +43,7 @@ class Turns:
             return bool(wants.any())
         links = news.links
         reach = np.minimum(self._near + np.log2(np.maximum(excess, 1.0)).round(), self._far)
+        self._near = self._far  # trouble that outlasts a second solve may wander, so it calls on all that it can reach
         heard = yield from self._shared(np.where(wants, 1 + reach, 0.0))
         for _ in range(self._far):
             known = yield from self.among_the_rest(news.swap(heard))
@@ -51,7 +54,12 @@ class Turns:
         gone = (yield from self.among_the_rest(news.swap(heard))) == 0
         self.gone = gone if gone.any() else None
         self._parted = {p for p, at in links.incoming.items() if gone[at].all() and gone[links.outgoing[p]].all()}
-        return not gone.all()
+        if gone.all():
+            return False
+        beside = np.maximum.reduceat(gone.take(links.senders), links.starts[:-1])
+        known = yield from self.among_the_rest(news.swap(beside))
+        self.at_edge = beside | (np.maximum.reduceat(known.take(links.senders), links.starts[:-1]) > 0)
+        return True
 
     def _shared(self, values: Floats) -> Routine[Floats]:
         trees = self._trees

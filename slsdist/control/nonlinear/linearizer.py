@@ -9,11 +9,11 @@ import scipy.sparse as sp
 from slsdist.arrays import Bools, Floats, Ints, Sparse, offsets, owners, segment_max
 from slsdist.control.messaging.product import Gather, Ports, own_keys
 from slsdist.control.messaging.rounds import Routine
-from slsdist.control.messaging.turns import Turns
 from slsdist.control.patches.model import BusModel
 from slsdist.systems.formulas import Formulas, Parameters
 from slsdist.systems.system import System
 
+HUGE = 1e60  # a value beyond this counts as none, or the QP would overflow
 STEEP = 1e3  # times the typical slope, or one natural unit for another; as of a square root near zero
 FLAT = 1e-2  # of an input's typical effect
 RETREATS = (0.9, 0.5, 0.25, 0.0)  # shares of the way from the present state to a point where f has no value
@@ -116,10 +116,10 @@ class Linearizer:
         """At known points. A row that has no value at one retreats, alone, towards the one `present` point."""
         formulas = self.formulas
         values, slopes = formulas.at(points, parameters)
-        defined = np.isfinite(values)
+        defined = np.abs(values) < HUGE
         retreated = None
         for share in RETREATS:
-            if not (failed := ~np.isfinite(values)).any():
+            if not (failed := ~(np.abs(values) < HUGE)).any():
                 break
             nearer = present + share * (points - present) if share else np.broadcast_to(present, points.shape)
             new_values, new_slopes = formulas.at(nearer, parameters)
@@ -154,10 +154,16 @@ class Linearizer:
         )
 
     def again(
-        self, old: Linearization, constant: Floats, points: Floats, present: Floats, origin: Floats, turns: Turns
+        self, old: Linearization, constant: Floats, points: Floats, present: Floats, origin: Floats, renewed: Bools
     ) -> tuple[Linearization, Floats]:
-        """At other known points, with its value at the `origin`. The buses that have left keep what they had."""
+        """At other known points, with its value at the `origin`. The buses that are not `renewed` keep theirs."""
         new = self.linearize(points, present, old.parameters)
-        constant = turns.kept(constant, self.predicted(new, origin), self.state_sizes)
-        slopes = turns.kept(old.slopes, new.slopes, np.diff(self.formulas.starts[self._starts[0]]))
-        return new._replace(slopes=slopes), constant
+        if renewed.all():
+            return new, self.predicted(new, origin)
+        rows = renewed.repeat(self.state_sizes)
+        mixed = new._replace(
+            slopes=np.where(rows[self.formulas.slope_rows], new.slopes, old.slopes),
+            values=np.where(rows, new.values, self.predicted(old, points)),
+            defined=np.where(rows, new.defined, old.defined),
+        )
+        return mixed, np.where(rows, self.predicted(new, origin), constant)

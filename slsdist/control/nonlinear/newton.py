@@ -80,7 +80,7 @@ class Newton:
             if iteration + 1 == most or not (yield from turns.go_on(self._excess(problem, found, linear, at_goal))):
                 break
             at_points = yield from turns.among_the_rest(linearizer.known(points))
-            linear, constant = linearizer.again(linear, constant, at_points, present, at_reference, turns)
+            linear, constant = linearizer.again(linear, constant, at_points, present, at_reference, ~turns.left)
         assert found is not None
         x, u, _ = np.hsplit(points, [len(state), -len(state)])
         u = np.where(linearizer.is_flat(linear), linearizer.typical_input, u)

@@ -111,9 +111,11 @@ class Sqp:
             newer = _next_limits(limits, move, last_move, binds, least)
             limits = turns.kept(limits, newer, linearizer.input_sizes)
             last_move = move
-            if count == (fixed_count or MOST_QPS) or not (fixed_count or (yield from turns.go_on(excess))):
+            if count == (fixed_count or MOST_QPS) or not (
+                fixed_count or (yield from turns.go_on(excess * ~turns.at_edge))
+            ):
                 break
-            linear, constant = linearizer.again(linear, constant, at_plan, at_plan[0], at_target, turns)
+            linear, constant = linearizer.again(linear, constant, at_plan, at_plan[0], at_target, ~turns.at_edge)
         assert plan is not None
         flat = linearizer.is_flat(linear)  # no QP would ever move such an input, so the next plan tries another value
         guess = Guess(x, np.where(flat, linearizer.typical_input, u), np.where(flat, np.inf, limits))
