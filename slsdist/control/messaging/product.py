@@ -49,6 +49,8 @@ class Gather:
         send = {p: signals[at].ravel() for p, at in self._outgoing.items()}
         frames = self._frames.setdefault(count, {})
         frames |= yield Exchange(send, {p: count * len(at) for p, at in self._incoming.items()})
+        if not self._incoming:
+            return signals.take(self._own[0], axis=0)
         known = np.zeros((len(self.keys), count))
         known[self._own[1]] = signals[self._own[0]]
         for peer, at in self._incoming.items():

@@ -3,6 +3,7 @@
 import itertools
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -11,7 +12,7 @@ from slsdist.arrays import Bools, Floats, held
 from slsdist.control.messaging.rounds import Routine
 from slsdist.control.messaging.turns import Turns
 from slsdist.control.mpc.admm.stopping import MET, SMALLEST_BOUND
-from slsdist.control.mpc.plan import InputTiming, P, PlanProblem, Trajectory
+from slsdist.control.mpc.plan import CentralPlan, GroupPlan, InputTiming, P, PlanProblem, Trajectory
 from slsdist.control.nonlinear.linearizer import Linearization, Linearizer
 from slsdist.control.settings import ControllerSettings
 from slsdist.control.step.step import Step
@@ -49,6 +50,21 @@ class Guess(NamedTuple):
         return Guess(*(held(rows, 1, len(rows)) for rows in self))
 
 
+class _Asking:
+    """Which buses want another QP because of how the last one ended."""
+
+    def __init__(self, buses: int, *, may_retry: bool) -> None:
+        self._violation = np.full(buses, np.inf)
+        self._retries = np.full(buses, RETRIES * may_retry)
+
+    def again(self, plan: GroupPlan | CentralPlan, held_back: Bools) -> Bools:
+        violation = plan.violation
+        may_mend = (violation > 0) & ((violation < HEADWAY * self._violation) | held_back)
+        self._violation = np.where(violation > 0, violation, np.inf)
+        self._retries = self._retries - plan.inaccurate
+        return np.asarray(may_mend | (plan.inaccurate & (self._retries >= 0)))
+
+
 @dataclass(frozen=True, eq=False)
 class Sqp:
     """For one step's plan. timing: as its inputs have it."""
@@ -70,7 +86,6 @@ class Sqp:
         parameters = self.step.parameters(mpc.delay, mpc.plan_steps)
         start = target.x[0] + problem.x0
         fixed_count = mpc.qps if guess and self.step.warm else mpc.first_qps
-        problem = self._with_input_bounds(problem, target)
         x, u, limits = self._first_guess(guess, problem, target)
         known = 0.0 if problem.disturbance is None else problem.disturbance
 
@@ -81,12 +96,10 @@ class Sqp:
         at_guess, at_target = np.split(both, 2)
         linear = linearizer.linearize(at_guess, at_guess[0], parameters)
         constant = linearizer.predicted(linear, at_target)
+        asking = _Asking(len(turns.left), may_retry=mpc.budget is None)
         last_move = np.zeros_like(u)
-        patience = _patience(len(u))
-        retries = np.zeros(len(turns.left), dtype=np.int64)
         plan = None
-        tight = self._is_tight(problem)
-        defect = violation = np.full(len(turns.left), np.inf)
+        defect = np.full(len(turns.left), np.inf)
         for count in itertools.count(1):
             posed = replace(problem, slopes=linear.slopes, disturbance=known + constant)
             posed = self._near(posed, Trajectory(x - target.x, u - target.u), limits, target)
@@ -96,24 +109,20 @@ class Sqp:
             u = target.u + plan.u
             at_plan = yield from turns.among_the_rest(linearizer.known(points(x, u)))
             defect = turns.kept(defect, self._defect(linear, at_plan, at_target, posed, plan.x), 1)
-            binds = np.abs(move) >= BINDS * limits
-            small = SMALL_MOVE * self._input_ranges(u, move, plan.u)
-            excess = np.maximum(defect, linearizer.largest_by_bus(0 * x, np.abs(move) * binds / (small * patience)))
-            may_mend = (plan.violation < HEADWAY * violation) | (
-                linearizer.largest_by_bus(0 * x, binds.astype(np.float64)) > 0
-            )
-            excess = np.maximum(excess, 2.0 * (plan.violation > 0) * may_mend)
-            retries += plan.inaccurate
-            excess = np.maximum(excess, 2.0 * plan.inaccurate * (retries <= RETRIES * (mpc.budget is None)))
-            violation = np.where(plan.violation > 0, plan.violation, np.inf)
-            is_linear = (defect <= 1).repeat(linearizer.input_sizes)
-            least = np.where(is_linear & np.isinf(limits) & (not tight), np.inf, LEAST_LIMIT * small * is_linear)
-            newer = _next_limits(limits, move, last_move, binds, least)
-            limits = turns.kept(limits, newer, linearizer.input_sizes)
+            held_back = np.zeros(len(defect))
+            if count > 1 or np.isfinite(limits).any():
+                small = SMALL_MOVE * self._input_ranges(u, move, plan.u)
+                binds = np.abs(move) >= BINDS * limits
+                held_back = linearizer.largest_by_bus(0 * x, np.abs(move) * binds / (small * self._patience))
+                is_linear = (defect <= 1).repeat(linearizer.input_sizes)
+                is_spared = is_linear & np.isinf(limits) & (not self._is_tight(problem))
+                least = np.where(is_spared, np.inf, LEAST_LIMIT * small * is_linear)
+                limits = turns.kept(limits, _next_limits(limits, move, last_move, binds, least), linearizer.input_sizes)
             last_move = move
-            if count == (fixed_count or MOST_QPS) or not (
-                fixed_count or (yield from turns.go_on(excess * ~turns.at_edge))
-            ):
+            excess = np.maximum.reduce([defect, held_back, 2.0 * asking.again(plan, held_back > 0)])
+            if count == (fixed_count or MOST_QPS):
+                break
+            if not (fixed_count or (yield from turns.go_on(excess * ~turns.at_edge))):
                 break
             linear, constant = linearizer.again(linear, constant, at_plan, at_plan[0], at_target, ~turns.at_edge)
         assert plan is not None
@@ -131,21 +140,22 @@ class Sqp:
             return Trajectory(np.zeros((steps + 1, len(step.x))), np.zeros((steps, len(step.last_input)))), operating
         return Trajectory(step.target.x[delay:] + step.origin, step.target.u[delay:-1]), operating
 
-    def _with_input_bounds(self, problem: PlanProblem, target: Trajectory) -> PlanProblem:
+    def _input_bounds(self, problem: PlanProblem, target: Trajectory) -> tuple[Floats, Floats]:
         if problem.input_bounds:
-            return problem
+            return problem.input_bounds
         fixed = self.step.actuators()
-        return replace(problem, input_bounds=(fixed.lower - target.u, fixed.upper - target.u))
+        return fixed.lower - target.u, fixed.upper - target.u
 
     def _first_guess(self, guess: Guess | None, problem: PlanProblem, target: Trajectory) -> Guess:
         """The last plan; or at first the present state, held, and the steady input if there is one."""
         step = self.step
-        assert problem.input_bounds is not None
         if guess is None:
             u = target.u if step.preview and step.preview.steady else self.linearizer.typical_input + 0 * target.u
             guess = Guess(target.x[0] + problem.x0 + 0 * target.x, u, np.full(u.shape, np.inf))
-        lower, upper = (target.u + bound for bound in problem.input_bounds)
+        lower, upper = (target.u + bound for bound in self._input_bounds(problem, target))
         u = guess.u.clip(lower, upper)
+        if np.isinf(guess.limits).all():
+            return guess._replace(u=u)
         ranges = self._input_ranges(u, 0 * u, u - target.u)
         limits = np.maximum(2 * guess.limits, FIRST_LIMIT * ranges)
         return Guess(guess.x, u, np.where(step.warm & (limits < LAPSED * ranges), limits, np.inf))
@@ -156,9 +166,8 @@ class Sqp:
             problem = replace(problem, bound_sizes=_bound_sizes(problem.state_bounds, guess.x[1:], target.x[1:]))
         if np.isinf(limits).all():
             return problem
-        assert problem.input_bounds is not None
-        lower, upper = problem.input_bounds
-        allowed = self._reachable(guess.u, problem)
+        lower, upper = self._input_bounds(problem, target)
+        allowed = self._reachable(guess.u, replace(problem, input_bounds=(lower, upper)))
         lower = np.maximum(lower, np.minimum(guess.u - limits, allowed))
         return replace(problem, input_bounds=(lower, np.minimum(upper, np.maximum(guess.u + limits, allowed))))
 
@@ -195,7 +204,13 @@ class Sqp:
             reached = x[1:] + np.nan_to_num(errors)
             beyond = np.abs(reached - reached.clip(np.minimum(lower, x[1:]), np.maximum(upper, x[1:])))
             excess = np.maximum(excess, beyond / (MET * (problem.bound_sizes + SMALLEST_BOUND * sizes) + 1e-300))
-        return linearizer.largest_by_bus(excess / _patience(len(excess)))
+        return linearizer.largest_by_bus(excess / self._patience)
+
+    @cached_property
+    def _patience(self) -> Floats:
+        """(steps, 1): the factor on what is allowed at each stage. Later ones are planned again before they count."""
+        later = np.arange(self.settings.mpc.plan_steps) + 1 - self.settings.period
+        return 1 + LATER * np.maximum(later, 0.0)[:, None]
 
     def _is_tight(self, problem: PlanProblem) -> bool:
         """Whether a constraint or a price may turn on a small error."""
@@ -204,11 +219,6 @@ class Sqp:
     def _input_ranges(self, u: Floats, move: Floats, deviation: Floats) -> Floats:
         covered = np.ptp(np.vstack([u, u - move, self.step.last_input]), axis=0)
         return np.asarray(covered + np.abs(deviation).max(axis=0) + 1e-300)
-
-
-def _patience(steps: int) -> Floats:
-    """(steps, 1): the factor on what is allowed at each stage. Later ones are planned again before they count."""
-    return 1 + LATER * np.arange(steps, dtype=np.float64)[:, None]
 
 
 def _next_limits(limits: Floats, move: Floats, last_move: Floats, binds: Bools, least: Floats) -> Floats:

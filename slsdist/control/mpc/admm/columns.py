@@ -60,7 +60,9 @@ class Columns:
         self._stages = stages
         self.values = terms.values
         self.gains = aligned(first_gains[-1])
-        self._varying = (terms.positions, terms.sources) if sweeps.labels is not None else None
+        self._varying = None
+        if sweeps.labels is not None:  # no two buses then share a term
+            self._varying = terms.positions.take(terms.sources.argsort()[sweeps.labels > 0], axis=1)
 
         count = int(ends[-1])
         pushed = self._place(sweeps, teams, first_slots, share_per_hop)
@@ -145,10 +147,10 @@ class Columns:
         return np.sort(np.concatenate(pushed))
 
     def rewrite(self, values: Floats) -> None:
-        """Give all terms of the sweeps new values. They must have had labels."""
+        """Give new values to the sweeps' terms that have labels."""
         assert self._varying is not None
-        positions, sources = self._varying
-        self.values[positions] = values[sources]
+        for positions in self._varying:
+            self.values[positions] = values
         self._teams[:, column_of("Team", "stale")] = self._stages
 
 

@@ -33,7 +33,7 @@ class Varying(Protocol):
     def connect(self, me: int, peers: Sequence[int]) -> Routine[None]: ...
 
     def values(self, slopes: Floats) -> Routine[Floats]:
-        """Of all the sweeps' terms."""
+        """Of the sweeps' terms that have labels."""
 
 
 class ConsensusSolver(Solver):

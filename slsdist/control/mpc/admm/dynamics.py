@@ -143,16 +143,13 @@ class SlopedDynamics:
 
     def __init__(self, models: Sequence[BusModel], sweeps: Sweeps) -> None:
         assert sweeps.labels is not None
-        self._terms = np.flatnonzero(sweeps.labels)
-        buses, stages = sweeps.bus_and_stage(self._terms)
+        terms = np.flatnonzero(sweeps.labels)
+        buses, stages = sweeps.bus_and_stage(terms)
         self._steps = stages - 1
-        self._slopes = PatchSlopes(models, buses, sweeps.labels[self._terms])
-        self._fixed = sweeps.values
+        self._slopes = PatchSlopes(models, buses, sweeps.labels[terms])
 
     def connect(self, me: int, peers: Sequence[int]) -> Routine[None]:
         return self._slopes.connect(me, peers)
 
     def values(self, slopes: Floats) -> Routine[Floats]:
-        values = self._fixed.copy()
-        values[self._terms] += yield from self._slopes.fetch(slopes, self._steps)
-        return values
+        return self._slopes.fetch(slopes, self._steps)

@@ -84,4 +84,4 @@ class PatchSlopes:
     def fetch(self, slopes: Floats, steps: Ints) -> Routine[Floats]:
         """In natural units, at those steps, from (steps, entries) of the group's own rows. It takes one round."""
         known = yield from self._gather.fetch(slopes)
-        return np.asarray(self._factors * known[self._gather.places, steps])
+        return np.asarray(self._factors * known.take(self._gather.places * len(slopes) + steps))
