@@ -58,6 +58,7 @@ def assert_damped(directory, gain):
     np.testing.assert_allclose(u, -gain * x[:-1, 1::2])
 
 
+@pytest.mark.slow
 def test_only_the_user_can_have_a_module_imported():
     Path("mine.py").write_text(MODULE)
     cli("run", *SMALL, "--controller", "mine:Damper", "--set", "algorithm.gain=0.3", "--processes", 1)

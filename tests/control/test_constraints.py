@@ -30,6 +30,7 @@ def test_so_does_the_centralized_baseline(kind):
     assert plan.cost == pytest.approx(solve_centrally(kind)[0], rel=1e-6)
 
 
+@pytest.mark.slow
 def test_in_closed_loop_dlmpc_keeps_rates_and_absolute_line_limits_as_central_mpc_does():
     free = slsdist.mesh_scenario(2, 3, settings={"steps": 24, "noise.scale": 0})
 

@@ -248,6 +248,7 @@ def test_anti_windup_beats_the_clipped_tracker_where_inputs_saturate_and_equals_
     assert np.divide(*costs(pushed_masses(0, 0.0))) == pytest.approx(1, abs=0.03)
 
 
+@pytest.mark.slow
 def test_anti_windup_changes_no_bit_over_processes_and_a_kill():
     def plant(step, x, u):
         if step == 25:

@@ -46,6 +46,7 @@ def test_layered_is_close_to_centralized_mpc_with_few_plans(loss, mean, worst):
     assert np.mean([len(run.summary["plans"]) for run in runs]) <= 4
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:2 of 2 plans")
 def test_an_event_saves_the_run_that_a_period_loses():
     scenario = slsdist.make_scenario("paper", seed=253)
@@ -338,6 +339,7 @@ def test_the_actuator_that_is_named_is_the_one_that_is_lost(name, on_a_grid):
         np.testing.assert_allclose(run.x[step + 1], x[1], atol=1e-4)
 
 
+@pytest.mark.slow
 def test_a_tripped_line_takes_its_limit_with_it():
     chosen = {
         "grid.line_limit": 30,
@@ -368,6 +370,7 @@ def test_what_cannot_work_is_refused(name, settings, message):
         slsdist.run(slsdist.Scenario(SYSTEM, 5), name, settings=settings)
 
 
+@pytest.mark.slow
 def test_compare_sweeps_a_setting():
     arguments = ["--mesh", "2x2", "--trials", 2, "--sweep", "network.loss=0,0.3", "--plot", "loss.png", "--json"]
     points = json.loads(cli("compare", *arguments).stdout)["points"]

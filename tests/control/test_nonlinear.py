@@ -269,6 +269,7 @@ def test_a_steady_state_that_only_the_tangents_have_is_not_taken_for_one():
         slsdist.run(Scenario(System.from_casadi(f), 1, initial_state=[-1.0]), "central-mpc")
 
 
+@pytest.mark.slow
 def test_a_plant_that_runs_away_with_its_cube_is_reported_as_diverged():
     scenario = stiffening_chain(np.random.default_rng(0).normal(0, 0.3, (60, 6))).scenario
     with pytest.warns(RuntimeWarning):

@@ -98,6 +98,7 @@ def case_study_plan(processes=0, **settings):
         return controller.plan
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*not accurate enough")
 def test_a_budget_ends_early_at_the_same_iteration_in_any_grouping():
     whole = case_study_plan(**{"mpc.accuracy": 1e-300})

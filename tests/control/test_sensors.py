@@ -68,6 +68,7 @@ def test_masses_rest_on_their_reference_with_gaps_and_an_unknown_load(name):
     np.testing.assert_allclose(x[-1], reference, atol=1e-3)
 
 
+@pytest.mark.slow
 def test_a_good_first_guess_is_not_spoilt_where_few_states_are_read():
     """A filter that starts wide costs over a hundred times as much here."""
     with warnings.catch_warnings(action="ignore"):
@@ -112,6 +113,7 @@ def test_the_first_estimate_of_heated_rooms_is_their_steady_state(offset_free):
         np.testing.assert_allclose(controller.estimate, [293, 293, 290, 290], atol=0.3)
 
 
+@pytest.mark.slow
 def test_few_sensors_widen_the_reach_and_the_error_dies_away():
     system = masses(12, kept=1.05, every=6)
     with pytest.raises(slsdist.InfeasibleError, match=r"would diverge.*estimator.reach to \d+") as refusal:
@@ -126,6 +128,7 @@ def test_few_sensors_widen_the_reach_and_the_error_dies_away():
         idle(system, locality=1).close()
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The estimate's error")
 def test_line_flows_alone_tell_the_flows_within_a_short_reach():
     grid = slsdist.mesh_scenario(4, 4).system
@@ -335,6 +338,7 @@ def test_the_tube_allows_for_the_error_of_the_estimate():
         assert 1 - error - gain * (a * error + w + v) - 1e-3 < controller.plan.x[1, 0] < 1 - error
 
 
+@pytest.mark.slow
 def test_workers_read_d_and_drop_readings_as_the_coordinator_does():
     system = masses(20, every=2, D=0.5 * np.eye(20)[::2])
     scenario = slsdist.Scenario(system, 12, initial_state=np.ones(40), settings={"simulation.missing": 0.3})

@@ -239,6 +239,7 @@ def test_an_under_actuated_plant_in_any_units_rests_at_its_outputs(seed, name):
     assert np.abs(moved * (rest @ inputs))[heated].max() < 1e-3
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::RuntimeWarning")  # most of these references are out of reach
 @settings(max_examples=12)
 @given(seed=st.integers(0, 10_000), name=st.sampled_from(["layered", "dlmpc", "central-mpc", "sls", "droop", "none"]))

@@ -44,6 +44,7 @@ def test_where_an_input_cannot_reach_its_bounds_at_its_rate_the_bounds_win(name)
         assert controller.step([1.0]) == pytest.approx(0.9, abs=1e-3) and controller.plan.feasible
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*infeasible")
 def test_the_grouping_changes_no_bit_of_an_infeasible_run():
     system = System(*masses(6, 0.3, 0.99, 0.1), 2)

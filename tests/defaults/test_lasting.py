@@ -47,6 +47,7 @@ def test_a_missing_error_changes_nothing():
     np.testing.assert_array_equal(estimates(gaps)[-1], estimates(errors)[-1])
 
 
+@pytest.mark.slow
 def test_on_a_grid_a_load_is_cancelled_between_plans_in_any_grouping():
     scenario = slsdist.mesh_scenario(2, 3, settings={"setpoints.changes": 0})
     loads = np.zeros((40, 12))

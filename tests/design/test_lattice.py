@@ -38,6 +38,7 @@ def test_regions_are_the_same_plant_in_another_order():
     assert "does not divide" in cli("run", "lattice", "--set", "plant.region=2", status=2).stderr
 
 
+@pytest.mark.slow
 def test_layered_plans_at_every_step_where_its_tracker_would_be_unstable():
     with slsdist.Controller(lattice(**{"mpc.offset_free": False}), processes=0) as controller:
         assert "at every step, because that tracker would not stabilize" in controller.choices[-1]

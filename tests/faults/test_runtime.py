@@ -55,6 +55,7 @@ def test_it_is_right(case, arguments):
     assert right, what
 
 
+@pytest.mark.slow
 def test_a_forked_child_is_told_that_the_workers_are_not_its_own():
     text = """
         with sls.Controller(model, "dlmpc", processes=2) as shared, sls.Controller(model, processes=0) as private:
@@ -73,6 +74,7 @@ def test_a_forked_child_is_told_that_the_workers_are_not_its_own():
         assert r.program(folder, text) == [0, 2, 0]
 
 
+@pytest.mark.slow
 def test_a_late_interrupt_reaches_a_caller_that_takes_no_more_steps():
     text = """
         signal.signal(signal.SIGINT, signal.default_int_handler)

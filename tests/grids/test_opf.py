@@ -187,6 +187,7 @@ def test_a_networkx_graph():
     assert bare.status == "completed" and "Assumed for the graph" in bare.summary["notes"][0]
 
 
+@pytest.mark.slow
 def test_the_command():
     result = json.loads(cli("opf", FIVE, "--json").stdout)
     assert (result["objective"], result["buses"]) == (BASE.objective, 5)

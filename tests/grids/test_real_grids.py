@@ -36,6 +36,7 @@ def test_one_process_per_bus_is_within_three_percent_of_central_mpc_with_saturat
     assert layered.cost <= 1.03 * central.cost
 
 
+@pytest.mark.slow
 def test_a_case_runs_one_process_per_bus_under_its_own_numbers():
     done = cli("run", "--case", FIVE, "--out", "run")
     assert "simplified swing model" in done.stdout and "inertia of 5 buses" in done.stdout

@@ -132,6 +132,7 @@ JUNK = [
 ]
 
 
+@pytest.mark.slow
 def test_a_damaged_program_is_read_or_refused_with_its_line():
     cases = [path.read_text(encoding="utf-8") for path in sorted(FIVE.parent.glob("*.m"))]
     refused = 0

@@ -147,6 +147,7 @@ def test_a_worker_imports_nothing_heavy():
     assert not loaded & {"pydantic", "typer", "rich", "networkx", "matplotlib", "clarabel", "piqp", "cvxpy"}
 
 
+@pytest.mark.slow
 def test_a_ctrl_c_inside_a_librarys_eval_keeps_our_exit_status():
     Path("pressing.py").write_text(
         "import signal, slsdist\n"

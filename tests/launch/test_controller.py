@@ -67,6 +67,7 @@ def test_killed_workers_change_no_input(name):
     assert_nothing_left("run")
 
 
+@pytest.mark.slow
 def test_a_run_survives_a_kill_with_a_plant_that_cannot_be_rewound():
     calls = []
 
@@ -141,6 +142,7 @@ def test_the_workers_wait_for_a_caller_who_is_away():
     assert inputs.tobytes() == whole_run("layered").u.tobytes() and controller.restarts == 0
 
 
+@pytest.mark.slow
 def test_its_directory_opens_as_a_runs_does():
     with slsdist.Controller(SCENARIO, processes=0, out="run") as controller:
         inputs = loop(controller)
@@ -193,6 +195,7 @@ def test_it_runs_under_another_launcher(monkeypatch):
     assert summary("run")["launcher"] == "mpi"
 
 
+@pytest.mark.slow
 def test_droop_opposes_the_frequency_and_tunes_itself():
     scenario = slsdist.mesh_scenario(3, 3, settings={"grid.dt": 0.05, "grid.u_max": "off", "setpoints.changes": 0})
     fixed = [

@@ -104,6 +104,7 @@ def out_of_reach(monkeypatch):
     monkeypatch.setattr(RunDirectory, "set_earlier_run_aside", with_another_token)
 
 
+@pytest.mark.slow
 def test_workers_write_their_logs_or_else_send_them_in_blocks_and_the_compact_form_reads_the_same(monkeypatch):
     blocks = []
     add = RunDirectory.add_bus_lines

@@ -48,6 +48,7 @@ def test_synthesis_under_bounds_matches_cvxpy_and_the_worst_disturbance_reaches_
         slsdist.synthesize(SYSTEM, T, locality=2, constraints=Constraints(input_max=0.1), disturbance_max=1)
 
 
+@pytest.mark.slow
 def test_robust_synthesis_matches_cvxpy_and_its_certificate_holds_at_the_edge_of_its_bound():
     errors = 0.13 * (A != 0), 0.1 * B
     response = slsdist.synthesize(SYSTEM, T, locality=2, model_error=(0.13, 0.1))

@@ -133,6 +133,7 @@ def test_news_that_is_no_faster_than_the_disturbance_cannot_contain_it():
         slsdist.synthesize(slsdist.System(chain(11).A, np.eye(11)), 8, locality=4, communication_delay=1)
 
 
+@pytest.mark.slow
 def test_an_infeasible_locality_is_never_silent_and_a_certified_controller_is_stable():
     system = chain(15)
     with pytest.raises(slsdist.InfeasibleError, match="subsystems 0, 2, 3"):
@@ -210,6 +211,7 @@ def test_responses_are_saved_and_plotted(make):
     assert Path("r.png").read_bytes().startswith(b"\x89PNG")
 
 
+@pytest.mark.slow
 def test_only_the_centralized_solver_needs_cvxpy():
     modules = "slsdist.launch.session, slsdist.synthesis.files, slsdist.synthesis.distributed.state_feedback"
     subprocess.run([sys.executable, "-c", f"import sys; sys.modules['cvxpy'] = None; import {modules}"], check=True)

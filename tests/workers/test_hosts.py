@@ -59,6 +59,7 @@ def test_a_system_like_macos(monkeypatch):
     processes.ensure_threads(100)
 
 
+@pytest.mark.slow
 def test_a_hub_that_would_run_out_of_descriptors_is_named():
     """Its 40 neighbours need 120 of the 128, which are plenty for the coordinator and for any other bus."""
     A = 0.5 * np.eye(41)

@@ -75,6 +75,7 @@ def test_the_likely_cause_is_given(cause):
     assert "subsystem 9 has come to rest" in said and cause in said
 
 
+@pytest.mark.slow
 def test_a_short_sighted_plan_of_the_users_own_is_caught():
     problem = dead_time(25, pole=1.0)
     A = problem.A + np.outer(problem.Q, np.eye(26)[1])
