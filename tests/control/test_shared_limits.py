@@ -136,3 +136,15 @@ def test_a_saved_scenario_keeps_bounds_that_vary():
     slsdist.save_scenario(scenario, "feeder.json")
     runs = [slsdist.run(each, processes=0, settings=SHORT) for each in (scenario, slsdist.load_scenario("feeder.json"))]
     assert runs[0].u.tobytes() == runs[1].u.tobytes()
+
+
+@pytest.mark.parametrize("sign", [1, -1], ids=["upper", "lower"])
+def test_the_applied_inputs_keep_a_limit_under_which_the_rooms_get_too_cold(sign):
+    scenario = rooms(10, steps=3)
+    whole = LinearConstraint(inputs=dict.fromkeys(range(10), sign), **{"upper" if sign > 0 else "lower": 3.0 * sign})
+    wing = LinearConstraint(inputs=dict.fromkeys(range(1, 8), 2.0), upper=3.0)
+    limits = Constraints(input_min=0, input_max=3, state_min=-1.0, linear=[whole, wing])
+    with pytest.warns(RuntimeWarning):
+        run = slsdist.run(scenario.replace(constraints=limits), processes=0, settings=SHORT)
+    assert run.summary["infeasible_steps"] and (run.u >= 0).all()
+    assert 2.5 < run.u.sum(axis=1).max() <= 3 + 1e-12 and run.u[:, 1:8].sum(axis=1).max() <= 1.5 + 1e-12

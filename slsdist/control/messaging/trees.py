@@ -26,6 +26,7 @@ class Trees:
     buses: the indices of those buses. row_sizes: each bus's number of nodes, which lie in the order of their buses.
     own_links: the children and the parents of the links within the group, level by level.
     owned: the nodes of the rows that the group owns. rows: where those lie among its linear constraints.
+    on_inputs: (nodes, m), each node's terms in the group's inputs.
     """
 
     def __init__(self, me: int, models: Sequence[BusModel]) -> None:
@@ -48,7 +49,8 @@ class Trees:
             else (np.zeros((0, model.n)), np.zeros((0, model.terms.m)))
             for model in models
         ]
-        self._terms = sp.hstack([block_diagonal(side) for side in zip(*blocks, strict=True)], format="csr")
+        on_states, self.on_inputs = map(block_diagonal, zip(*blocks, strict=True))
+        self._terms = sp.hstack([on_states, self.on_inputs], format="csr")
 
     @classmethod
     def of(cls, me: int, models: Sequence[BusModel]) -> "Trees | None":

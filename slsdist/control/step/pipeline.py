@@ -11,6 +11,7 @@ from slsdist.control.stages.baselines import AgcStage, DroopStage, LqrStage
 from slsdist.control.stages.estimate import EstimateStage, LocalizedEstimateStage, OffsetStage, OutputStatesStage
 from slsdist.control.stages.inputs import ClipStage, InTransitStage, LastInputStage, LossesStage
 from slsdist.control.stages.plan import PlanStage, ScheduleStage
+from slsdist.control.stages.ration import RationStage
 from slsdist.control.stages.revise import ReviseStage
 from slsdist.control.stages.robust import PolicyStage, RobustStage
 from slsdist.control.stages.switch import DropoutStage, SwitchStage
@@ -27,6 +28,7 @@ def stages_for(settings: ControllerSettings) -> dict[str, type[Stage[Any]]]:
     """A controller's stages, in the order in which they act. Their names stand in checkpoints."""
     law = law_of(settings.controller)
     kalman = settings.kalman
+    may_share = law.plans and law.distributed and settings.hard_state_constraints
     table: list[tuple[str, type[Stage[Any]], object]] = [
         ("last_input", LastInputStage, True),
         ("in_transit", InTransitStage, settings.longest_delay),
@@ -50,6 +52,7 @@ def stages_for(settings: ControllerSettings) -> dict[str, type[Stage[Any]]]:
         ("nonlinear_track", NonlinearTrackStage, settings.sls.model == "nonlinear"),
         ("margin", MarginStage, settings.has_margin),
         ("revise", ReviseStage, settings.revises),
+        ("ration", RationStage, may_share and not settings.longest_delay),
         ("clip", ClipStage, True),
         ("losses", LossesStage, settings.network.loses),
     ]
