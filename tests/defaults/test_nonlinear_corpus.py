@@ -12,6 +12,7 @@ from tests.support import slow_but
 PROBLEMS = {make.__name__: make for make in (*singles.SINGLES, *networks.NETWORKS)}
 OTHER_ARGUMENTS = [
     ("battery_ohmic", {"loss": 0.3, "capacity": 5, "swing": 25, "period": 10}),
+    ("battery_ohmic", {"loss": 0.05, "capacity": 1.5, "swing": 8, "period": 24}),
     ("battery_efficiency", {"efficiency": 0.8, "capacity": 2, "swing": 30}),
     ("rotor", {"lift": 1e-5, "start": 0, "height": 5}),
     ("dead_band", {"band": 6, "level": 2, "a": 0.7}),
@@ -28,9 +29,7 @@ OTHER_ARGUMENTS = [
 
 
 @pytest.mark.parametrize("name", slow_but(PROBLEMS, "battery_ohmic", "dead_band"))
-def test_a_problem_costs_what_it_does_under_ipopt(name, request):
-    if name == "pump_at_rest":
-        request.applymarker(pytest.mark.xfail(reason="its cost is concave; see docs/nonlinear.md", strict=True))
+def test_a_problem_costs_what_it_does_under_ipopt(name):
     verdict = judge(PROBLEMS[name]())
     assert verdict.right, str(verdict)
 

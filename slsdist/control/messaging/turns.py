@@ -20,6 +20,7 @@ class Turns:
 
     left: for each of the group's buses. gone: the same for the buses in their patches; None until any has left.
     at_edge: those within two rounds of one that has. A change there would pull away from plans that are fixed.
+    afresh: those that are to begin the next solve with no warm start.
     """
 
     def __init__(
@@ -32,7 +33,7 @@ class Turns:
         self._far = far
         self._parted: set[int] = set()
         self.left = np.zeros(buses, dtype=bool)
-        self.at_edge = self.left
+        self.at_edge = self.afresh = self.left
         self.gone: Bools | None = None
 
     def go_on(self, excess: Floats) -> Routine[bool]:
@@ -46,9 +47,7 @@ class Turns:
         self._near = self._far  # trouble that outlasts a second solve may wander, so it calls on all that it can reach
         heard = yield from self._shared(np.where(wants, 1 + reach, 0.0))
         for _ in range(self._far):
-            known = yield from self.among_the_rest(news.swap(heard))
-            around = np.maximum.reduceat(known.take(links.senders), links.starts[:-1])
-            heard = np.maximum(heard, around - 1) * ~self.left
+            heard = np.maximum(heard, (yield from self._around(heard)) - 1) * ~self.left
         heard = yield from self._shared(heard)
         self.left = heard == 0
         gone = (yield from self.among_the_rest(news.swap(heard))) == 0
@@ -57,9 +56,27 @@ class Turns:
         if gone.all():
             return False
         beside = np.maximum.reduceat(gone.take(links.senders), links.starts[:-1])
-        known = yield from self.among_the_rest(news.swap(beside))
-        self.at_edge = beside | (np.maximum.reduceat(known.take(links.senders), links.starts[:-1]) > 0)
+        self.at_edge = (yield from self._around(1.0 * beside)) > 0
         return True
+
+    def start_afresh(self, flags: Bools) -> Routine[None]:
+        """Sets `afresh` at those buses, and at all that they can reach but for those at the edge."""
+        news = self._news
+        if news is None:
+            return
+        heard = yield from self._shared(np.where(self.left, 0.0, flags))
+        if news.links.incoming or self._trees or heard.any():
+            for _ in range(self._far):
+                heard = (yield from self._around(heard)) * ~self.left
+            heard = yield from self._shared(heard)
+        self.afresh = (heard > 0) & ~self.at_edge
+
+    def _around(self, values: Floats) -> Routine[Floats]:
+        """The largest in each bus's patch."""
+        assert self._news is not None
+        links = self._news.links
+        known = yield from self.among_the_rest(self._news.swap(values))
+        return np.maximum.reduceat(known.take(links.senders), links.starts[:-1])
 
     def _shared(self, values: Floats) -> Routine[Floats]:
         trees = self._trees

@@ -91,6 +91,9 @@ class DistributedMpc:
             around = self._around(asked.centre, problem)
             problem = yield from turns.among_the_rest(around) if turns else around
         start = solver.a_step_later(warm_start) if warm_start and not turns else warm_start
+        if turns and turns.afresh.any():
+            assert isinstance(solver, ConsensusSolver)
+            start = solver.forgotten(start, problem.rho, turns.afresh)
         solution = yield from solver.solve(
             problem,
             start,

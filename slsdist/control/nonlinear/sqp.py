@@ -19,7 +19,8 @@ from slsdist.control.step.step import Step
 
 MOST_QPS = 60
 DEFECT = 1e-2  # what a linearized row may be off, over its terms' ranges in the plan
-CONSTRAINED_DEFECT = 1e-3  # the same where a constraint or a price may turn on it
+CONSTRAINED_DEFECT = 1e-3  # the same where a constraint may turn on it
+PRICED_DEFECT = 1e-4  # and with prices, where a plan may gain much by many small moves
 ROUNDING = 1e-7  # of a value: a finer range is no more than the solver's error
 OFF_TARGET = 1e-2  # of a deviation from the target, likewise
 LATER = 0.25  # what each stage adds to the factor on those
@@ -115,7 +116,7 @@ class Sqp:
                 binds = np.abs(move) >= BINDS * limits
                 held_back = linearizer.largest_by_bus(0 * x, np.abs(move) * binds / (small * self._patience))
                 is_linear = (defect <= 1).repeat(linearizer.input_sizes)
-                is_spared = is_linear & np.isinf(limits) & (not self._is_tight(problem))
+                is_spared = is_linear & np.isinf(limits) & (self._tolerance(problem) == DEFECT)
                 least = np.where(is_spared, np.inf, LEAST_LIMIT * small * is_linear)
                 limits = turns.kept(limits, _next_limits(limits, move, last_move, binds, least), linearizer.input_sizes)
             last_move = move
@@ -124,6 +125,8 @@ class Sqp:
                 break
             if not (fixed_count or (yield from turns.go_on(excess * ~turns.at_edge))):
                 break
+            if self.settings.hard_state_constraints:  # the forces of an exact penalty take long to unwind
+                yield from turns.start_afresh((plan.violation > 0) | plan.inaccurate)
             linear, constant = linearizer.again(linear, constant, at_plan, at_plan[0], at_target, ~turns.at_edge)
         assert plan is not None
         flat = linearizer.is_flat(linear)  # no QP would ever move such an input, so the next plan tries another value
@@ -192,11 +195,7 @@ class Sqp:
         errors = true - linearizer.predicted(linear, at_plan)
         ranges = np.ptp(at_plan, axis=0) + OFF_TARGET * np.abs(at_plan - at_target).max(axis=0)
         sizes = linearizer.sum_by_row(np.abs(linear.slopes) * ranges[linearizer.formulas.columns])
-        allowed = (
-            (CONSTRAINED_DEFECT if self._is_tight(problem) else DEFECT) * (sizes + np.ptp(x, axis=0))
-            + ROUNDING * np.abs(linear.values)
-            + 1e-300
-        )
+        allowed = self._tolerance(problem) * (sizes + np.ptp(x, axis=0)) + ROUNDING * np.abs(linear.values) + 1e-300
         # Where the guess itself was outside f's domain, no further QP is known to lead back.
         excess = np.where(np.isfinite(true), np.abs(errors) / allowed, UNCONVERGED * linear.defined)
         if problem.bound_sizes is not None and problem.state_bounds:
@@ -212,9 +211,10 @@ class Sqp:
         later = np.arange(self.settings.mpc.plan_steps) + 1 - self.settings.period
         return 1 + LATER * np.maximum(later, 0.0)[:, None]
 
-    def _is_tight(self, problem: PlanProblem) -> bool:
-        """Whether a constraint or a price may turn on a small error."""
-        return bool(self.settings.state_constraints or problem.prices)
+    def _tolerance(self, problem: PlanProblem) -> float:
+        if problem.prices:
+            return PRICED_DEFECT
+        return CONSTRAINED_DEFECT if self.settings.state_constraints else DEFECT
 
     def _input_ranges(self, u: Floats, move: Floats, deviation: Floats) -> Floats:
         covered = np.ptp(np.vstack([u, u - move, self.step.last_input]), axis=0)

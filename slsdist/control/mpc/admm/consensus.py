@@ -12,7 +12,7 @@ from typing import Protocol
 
 import numpy as np
 
-from slsdist.arrays import Floats, held, owners
+from slsdist.arrays import Bools, Floats, held, owners
 from slsdist.compiled import LIBRARY
 from slsdist.control.messaging.rounds import Routine
 from slsdist.control.mpc.admm.loop import Iterate
@@ -115,3 +115,11 @@ class ConsensusSolver(Solver):
         """For a problem that has changed so much that what the penalties had adapted to is of no use."""
         z, _, factor, *sums = start
         return z, self._by_bus(rho), ByBus(np.ones_like(factor.values), factor.sizes), *sums
+
+    def forgotten(self, start: WarmStart, rho: Floats, buses: Bools) -> WarmStart:
+        """With a cold start at those buses."""
+        cold: tuple[Floats | float, ...] = 0.0, rho, 1.0, 0.0, 0.0
+        return tuple(
+            ByBus(np.where(buses.repeat(part.sizes), values, part.values), part.sizes)
+            for part, values in zip(start, cold, strict=True)
+        )
