@@ -24,6 +24,7 @@ OTHER_ARGUMENTS = [
     ("two_link_arm", {"reach": (2.5, 1.5), "payload": 0.5, "invert": True}),
     ("integrator_step", {"damping": 3, "start": (2, 1), "dt": 0.1}),
     ("lookup_table", {"method": "bspline", "speed": 4}),
+    ("oscillators", {"count": 8, "coupling": 0.5, "seed": 1}),
     ("vehicles", {"penalty": 50.0, "seed": 3}),
 ]
 

@@ -21,6 +21,7 @@ MOST_QPS = 60
 DEFECT = 1e-2  # what a linearized row may be off, over its terms' ranges in the plan
 CONSTRAINED_DEFECT = 1e-3  # the same where a constraint may turn on it
 PRICED_DEFECT = 1e-4  # and with prices, where a plan may gain much by many small moves
+ADDED_UP = 0.05  # the same for the sum over the stages, since short steps each have a small error
 ROUNDING = 1e-7  # of a value: a finer range is no more than the solver's error
 OFF_TARGET = 1e-2  # of a deviation from the target, likewise
 LATER = 0.25  # what each stage adds to the factor on those
@@ -195,15 +196,20 @@ class Sqp:
         errors = true - linearizer.predicted(linear, at_plan)
         ranges = np.ptp(at_plan, axis=0) + OFF_TARGET * np.abs(at_plan - at_target).max(axis=0)
         sizes = linearizer.sum_by_row(np.abs(linear.slopes) * ranges[linearizer.formulas.columns])
-        allowed = self._tolerance(problem) * (sizes + np.ptp(x, axis=0)) + ROUNDING * np.abs(linear.values) + 1e-300
+        scale = sizes + np.ptp(x, axis=0)
+        rounding = ROUNDING * np.abs(linear.values) + 1e-300
+        allowed = self._tolerance(problem) * scale + rounding
         # Where the guess itself was outside f's domain, no further QP is known to lead back.
-        excess = np.where(np.isfinite(true), np.abs(errors) / allowed, UNCONVERGED * linear.defined)
+        has_value = np.isfinite(true)
+        errors = np.where(has_value, errors, 0.0)
+        excess = np.where(has_value, np.abs(errors) / allowed, UNCONVERGED * linear.defined)
         if problem.bound_sizes is not None and problem.state_bounds:
             lower, upper = problem.state_bounds
-            reached = x[1:] + np.nan_to_num(errors)
+            reached = x[1:] + errors
             beyond = np.abs(reached - reached.clip(np.minimum(lower, x[1:]), np.maximum(upper, x[1:])))
             excess = np.maximum(excess, beyond / (MET * (problem.bound_sizes + SMALLEST_BOUND * sizes) + 1e-300))
-        return linearizer.largest_by_bus(excess / self._patience)
+        added_up = np.abs(errors.cumsum(axis=0)) / (ADDED_UP * scale + len(errors) * rounding)
+        return linearizer.largest_by_bus(np.maximum(excess / self._patience, added_up))
 
     @cached_property
     def _patience(self) -> Floats:
