@@ -6,6 +6,7 @@ from typing import Any
 
 import typer
 
+from slsdist.arrays import held
 from slsdist.design.advice import Advice, no_locality_message, survey
 from slsdist.design.choice import with_model
 from slsdist.design.features import Use
@@ -122,7 +123,9 @@ def _print_account(sentences: dict[str, list[str]]) -> None:
 
 def _trial(scenario: Scenario, config: Config, automatic: int) -> dict[str, Any]:
     """Run the scenario for two more plan periods than it lasts, so that a late step has time to go wrong."""
-    longer = scenario.replace(steps=scenario.steps + 2 * config.plan_period)
+    steps = scenario.steps + 2 * config.plan_period
+    rows = scenario.parameters
+    longer = scenario.replace(steps=steps, parameters=None if rows is None else held(rows, 0, max(steps, len(rows))))
     locality = automatic if config.locality == "auto" else config.locality
     changes = {"locality": locality, "processes": config.processes or 0, "realtime": RealtimeTable()}
     quiet = config.model_copy(update=changes).changed("runtime", log_level="warning")

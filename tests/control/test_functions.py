@@ -195,3 +195,8 @@ def test_parameters_come_from_a_file(text):
 def test_bad_input_is_named(make, message):
     with pytest.raises(InputError, match=message):
         make()
+
+
+def test_a_check_holds_the_last_parameters_for_its_longer_trial():
+    slsdist.save_scenario(varying(parameters=ROWS[:5]), "plant.json")
+    assert "stayed stable" in cli("check", "--scenario", "plant.json").stdout
