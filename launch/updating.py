@@ -17,7 +17,7 @@ from slsdist.scenarios.scenario import Scenario, with_attributes
 from slsdist.scenarios.weighted_outputs import adds_states, as_controlled
 from slsdist.settings.config import Config
 from slsdist.synthesis.responses import Response
-from slsdist.systems.constraints import LinearConstraint, row_limits
+from slsdist.systems.constraints import row_count, row_limits
 from slsdist.systems.functions import NonlinearConstraint
 from slsdist.systems.specification import Constraints, Cost, Specification
 from slsdist.systems.system import System, at_operating_point
@@ -190,14 +190,10 @@ def moved_on(part: Part, steps: int) -> Part:
     return replace(part, **later)
 
 
-def _rows_of(constraint: LinearConstraint) -> int:
-    return len(np.atleast_2d(next(iter((constraint.states or constraint.inputs).values()))))
-
-
 def _row_moved_on(constraint: Any, steps: int) -> Any:
     if np.ndim(constraint.lower) == np.ndim(constraint.upper) == 0:
         return constraint
-    count = len(constraint.g) if isinstance(constraint, NonlinearConstraint) else _rows_of(constraint)
+    count = len(constraint.g) if isinstance(constraint, NonlinearConstraint) else row_count(constraint)
     lower, upper, _ = row_limits(constraint, "a constraint", count)
     first = min(steps, len(lower) - 1)
     return replace(constraint, lower=lower[first:], upper=upper[first:]) if first else constraint

@@ -17,6 +17,7 @@ from slsdist.systems.modes import spectral_radius
 from slsdist.systems.output_states import narrowed, widened
 from slsdist.systems.outputs import NO_OUTPUTS
 from slsdist.systems.specification import Actuators, Specification, bound_sizes
+from slsdist.systems.system import with_attributes
 from slsdist.systems.units import rescaled
 from slsdist.systems.weights import output_weight
 
@@ -158,9 +159,11 @@ def constraint_warning(scenario: Scenario, x: Floats, u: Floats, network: Networ
         x = widened(wider.system, x, 0.0)
         x[:, wider.system.output_states[-values.shape[1] :]] = late
         scenario = wider
-    # a tripped line has no limit
-    s = (damage_at(scenario, len(x)) or scenario).specification
     system = scenario.system
+    s = scenario.specification
+    if damaged := damage_at(scenario, len(x)):  # a tripped line has no limit; a lost input is recorded as zero
+        gone = ~np.isin(s.linear.number, damaged.specification.linear.number)
+        s = with_attributes(s, linear=s.linear.left_by(np.ones(system.m, dtype=bool), gone))
     if not s.has_hard_state_constraints:
         return None
     rows = s.linear

@@ -14,7 +14,7 @@ from slsdist.errors import InputError
 from slsdist.grids.swing import SwingGrid
 from slsdist.io.documents import Document, Table
 from slsdist.settings.recipe import Outage
-from slsdist.systems.constraints import LinearConstraint
+from slsdist.systems.constraints import LinearConstraint, row_count
 from slsdist.systems.specification import Constraints, Cost, Specification
 from slsdist.systems.system import System, on_same_buses, sensor_links, with_outputs, with_sensors
 from slsdist.systems.weights import positions_of
@@ -63,6 +63,7 @@ def damaged_plants(
         raise InputError(FORMULAS_HAVE_NO_LINES)
     plants = {}
     working = np.ones(system.m, dtype=bool)
+    tripped = np.zeros(len(limits.linear), dtype=bool)
     reading = None
     for step, group in groupby(outages, key=lambda outage: outage.step):
         together = list(group)
@@ -75,12 +76,13 @@ def damaged_plants(
             working = working & ~((owners(system.input_sizes) == at[0]) & (outage.line is None))
             if grid:
                 grid = grid_after(grid, [outage])
-                kept = [row for row in limits.linear if not _is_limit_of(row, outage)]
                 system = grid.system()
-                limits = dataclasses.replace(limits, linear=kept)
+                tripped |= np.array([_is_limit_of(each, outage) for each in limits.linear], dtype=bool)
             else:
                 system = _system_after(system, at, working, first.needed_links)
         specification = Specification(system, cost, limits)
+        numbers = np.flatnonzero(tripped.repeat([row_count(each) for each in limits.linear]))
+        specification.linear = specification.linear.left_by(working, np.isin(specification.linear.number, numbers))
         specification.keep_sizes_of(first)
         buses = sorted({bus for outage in together for bus in outage.buses})
         plants[step] = DamagedPlant(system, specification, buses, working, reading)

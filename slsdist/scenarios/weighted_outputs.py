@@ -62,6 +62,7 @@ def with_states_for_outputs(scenario: Scenario) -> Scenario:
     for step, plant in damage_by_step(scenario).items():
         damaged = wider_system(plant.system)
         specification = Specification(damaged, cost, constraints)
+        specification.linear = specification.linear.left_by(plant.working, np.zeros_like(specification.linear.absolute))
         specification.keep_sizes_of(wider.specification)
         damage[step] = replace(plant, system=damaged, specification=specification)
     _MADE[scenario] = with_attributes(wider, outages=scenario.outages, _damage=damage)

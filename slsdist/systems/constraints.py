@@ -74,6 +74,10 @@ class LinearConstraint:
     absolute: bool = False
 
 
+def row_count(constraint: LinearConstraint) -> int:
+    return len(np.atleast_2d(next(iter((constraint.states or constraint.inputs).values()))))
+
+
 @dataclass(frozen=True, eq=False)
 class LinearRows:
     """All k linear constraints, sorted by the bus that owns them, each scaled to length 1.
@@ -110,6 +114,18 @@ class LinearRows:
         kept = sp.diags_array(1.0 * ~rows)
         on_state, on_input = (as_sparse(kept @ each, "linear") for each in (self.on_state, self.on_input))
         return replace(self, on_state=on_state, on_input=on_input)
+
+    def left_by(self, working: Bools, gone: Bools) -> "LinearRows":
+        """With no terms in the inputs that have stopped working, and without the rows that are then empty or `gone`."""
+        on_input = as_sparse(self.on_input @ sp.diags_array(1.0 * working), "linear")
+        kept = np.flatnonzero(~gone & (np.diff(self.on_state.indptr) + np.diff(on_input.indptr) > 0))
+        vectors = ("owner", "number", "lower", "upper", "penalty", "absolute", "length")
+        return LinearRows(
+            on_state=self.on_state[kept],
+            on_input=on_input[kept],
+            over_time=(self.over_time[0][:, kept], self.over_time[1][:, kept]),
+            **{name: getattr(self, name)[kept] for name in vectors},
+        )
 
     def sizes(self, signals: Sizes) -> Floats:
         """(k,): the natural size of each row's value."""

@@ -148,3 +148,16 @@ def test_the_applied_inputs_keep_a_limit_under_which_the_rooms_get_too_cold(sign
         run = slsdist.run(scenario.replace(constraints=limits), processes=0, settings=SHORT)
     assert run.summary["infeasible_steps"] and (run.u >= 0).all()
     assert 2.5 < run.u.sum(axis=1).max() <= 3 + 1e-12 and run.u[:, 1:8].sum(axis=1).max() <= 1.5 + 1e-12
+
+
+@pytest.mark.parametrize("controller", ["dlmpc", "central-mpc"])
+def test_a_lost_actuator_no_longer_counts_towards_a_limit(controller):
+    plant = rooms(6)
+    own = LinearConstraint(inputs={0: 1.0}, upper=9.0)
+    feeder = LinearConstraint(inputs=dict.fromkeys(range(6), 1.0), upper=2.0)
+    scenario = plant.replace(
+        constraints=Constraints(linear=[own, feeder]), outages=[{"step": 1, "actuator": 0}], steps=3
+    )
+    run = slsdist.run(scenario, controller, processes=0, settings=SHORT)
+    assert run.u.sum(axis=1) == pytest.approx(2.0, rel=1e-3)
+    assert not run.prices[:, 0].any() and run.prices[:, 1].all()

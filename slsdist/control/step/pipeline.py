@@ -52,7 +52,7 @@ def stages_for(settings: ControllerSettings) -> dict[str, type[Stage[Any]]]:
         ("nonlinear_track", NonlinearTrackStage, settings.sls.model == "nonlinear"),
         ("margin", MarginStage, settings.has_margin),
         ("revise", ReviseStage, settings.revises),
-        ("ration", RationStage, may_share and not settings.longest_delay),
+        ("ration", RationStage, may_share),
         ("clip", ClipStage, True),
         ("losses", LossesStage, settings.network.loses),
     ]
