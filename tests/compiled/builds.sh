@@ -27,9 +27,9 @@ test "$(cut -d' ' -f1 bits | sort -u | wc -l)" -eq 1
 
 build gcc -O1 -g "${widest[@]}" -fsanitize=address,undefined -fno-sanitize-recover=all
 # Python keeps memory to its end. The C++ library must come early, or the sanitizer cannot pass an exception on.
-# IPOPT is loaded in a way that the sanitizer refuses.
+# IPOPT, like every plug-in of CasADi, is loaded in a way that the sanitizer refuses.
 export ASAN_OPTIONS=detect_leaks=0 PYTHONMALLOC=malloc
 LD_PRELOAD="$(gcc -print-file-name=libasan.so) libstdc++.so.6" "$python" -m pytest -q -n 2 --capture=sys \
     -k "not ipopt and not operating_point" tests/compiled tests/defaults/test_lasting.py tests/synthesis/test_synthesis.py \
     tests/control/test_{planner,local_stopping,row_step_replays,stopping_replays,steady_targets,nonlinear,optimized_tube}.py \
-    tests/control/test_{shared_limits,functions}.py tests/systems/test_formulas.py
+    tests/control/test_{shared_limits,functions}.py
