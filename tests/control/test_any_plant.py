@@ -39,6 +39,7 @@ def test_mpc_has_the_independent_cost_in_any_units(name, controller):
 
 
 @pytest.mark.parametrize("name", [name for name in ANSWERS if "noisy_cost" in ANSWERS[name]])
+@pytest.mark.slow
 def test_layered_has_the_independent_cost_under_noise(name):
     run = slsdist.run(scenario_of(in_other_units(plant_named(name), seed=1), noisy=True), processes=0)
     assert run.cost == pytest.approx(ANSWERS[name]["noisy_cost"], rel=0.02)

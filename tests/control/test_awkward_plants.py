@@ -27,6 +27,7 @@ CASES = [
 
 @pytest.mark.timeout(600)  # a few cases take over a minute on a slow machine
 @pytest.mark.parametrize(("seed", "kind", "limit", "signals"), CASES)
+@pytest.mark.slow
 def test_a_run_matches_one_long_plan_or_warns(seed, kind, limit, signals):
     problem = random_problem(kind, limit, signals, seed)
     name, settings = PLANNERS[seed % len(PLANNERS)]

@@ -148,6 +148,7 @@ def test_a_robust_plan_matches_cvxpy_with_the_tube_of_the_response(kind, method)
         (Constraints(input_rate=0.01), "auto", "rate limit"),
     ],
 )
+@pytest.mark.slow
 def test_a_tube_that_leaves_no_room_is_reported(limits, tube, message):
     settings = {"mpc.disturbance_max": MOST, "mpc.tube": tube}
     with pytest.raises(slsdist.InfeasibleError, match=message):

@@ -88,6 +88,7 @@ def test_a_trackers_residual_widens_the_tube():
         ({"constraints": Constraints(state_max=[9, 9], input_max=0.5), "steps": 1}, {}, RuntimeWarning, "model drops"),
     ],
 )
+@pytest.mark.slow
 def test_what_the_tube_cannot_count_is_refused(changes, settings, error, message):
     with pytest.raises(error, match=message):
         slsdist.run(SWING.replace(**changes), processes=0, settings=ROBUST | settings)

@@ -62,6 +62,7 @@ def tanks_in_a_row(count, slow_at):
 
 @pytest.mark.parametrize(("name", "settings"), PLANNERS)
 @pytest.mark.parametrize("problem", [TANKS, dead_time(20), dead_time(45)], ids=["tanks", "delay 20", "delay 45"])
+@pytest.mark.slow
 def test_the_closed_loop_costs_what_an_infinite_horizon_does(problem, name, settings):
     P = riccati(problem)[0]
     run = slsdist.run(problem.scenario(60), name, processes=0, settings=settings)

@@ -50,6 +50,7 @@ SLOW = [
     [*QUICK, *(pytest.param(*each, marks=pytest.mark.slow) for each in SLOW)],
     ids=lambda each: getattr(each, "__name__", None) or "-".join(each),
 )
+@pytest.mark.slow
 def test_it_is_right(case, arguments):
     right, what = case(**arguments)
     assert right, what

@@ -96,6 +96,7 @@ def test_the_last_plan_is_the_optimum(name, processes):
 
 
 @pytest.mark.parametrize("name", ["layered", "dlmpc", "sls"])
+@pytest.mark.slow
 def test_reset_gives_a_new_controller_with_the_last_input(name):
     with slsdist.Controller(SCENARIO, name, processes=2) as controller:
         loop(controller)

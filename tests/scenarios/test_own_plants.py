@@ -36,6 +36,7 @@ def advice(scenario, **settings):
     ("name", "controller"),
     [("chain", "layered"), ("chain", "dlmpc"), pytest.param("platoon", "layered", marks=pytest.mark.slow)],
 )
+@pytest.mark.slow
 def test_the_examples_follow_central_mpc(name, controller):
     cli("run", name, "--controller", controller, "--processes", 2, "--set", "steps=12", "--out", "run")
     cli("run", "run/config.toml", "--controller", "central-mpc", "--out", "central")
