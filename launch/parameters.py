@@ -37,8 +37,10 @@ class ParameterRows(NamedTuple):
         """As a `RawPreview` has them."""
         if rows is None:
             return None
-        known = self.last is not None and self.last.shape == rows[:1].shape
-        return np.vstack([self.last if known and self.last is not None else rows[:1], rows[:count]])
+        last = self.last
+        if last is None or last.shape != rows[:1].shape:
+            last = rows[:1]
+        return np.vstack([last, rows[:count]])
 
     def after(self, rows: Floats | None) -> "ParameterRows":
         """A step that had those."""

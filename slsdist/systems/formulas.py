@@ -44,9 +44,6 @@ class Parameters(NamedTuple):
         """All of them."""
         return cls(np.arange(rows.shape[-1]), np.atleast_2d(rows))
 
-    def at(self, points: slice | Ints | list[int]) -> "Parameters":
-        return self if len(self.rows) == 1 else Parameters(self.numbers, self.rows[points])
-
 
 NO_PARAMETERS = Parameters.of(np.zeros(0))
 

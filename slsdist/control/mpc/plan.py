@@ -13,7 +13,7 @@ from slsdist.control.settings import MpcSettings
 from slsdist.control.step.group import Group, Usage
 
 NO_BUS = -1
-_COUNTS: tuple[str, ...] = (
+_COUNTS = (
     "buses",
     "iterations",
     "messages",
@@ -22,8 +22,9 @@ _COUNTS: tuple[str, ...] = (
     "worst_bus",
     "blocking_bus",
     "terminal_bus",
+    "qps",
+    "unconverged_bus",
 )
-_COUNTS += ("qps", "unconverged_bus")
 _MAGNITUDES = ("size", "violation", "unrest", "worst_residual")
 
 

@@ -171,18 +171,17 @@ class Sqp:
         if np.isinf(limits).all():
             return problem
         lower, upper = self._input_bounds(problem, target)
-        allowed = self._reachable(guess.u, replace(problem, input_bounds=(lower, upper)))
+        allowed = self._reachable(guess.u, problem.input_steps, (lower, upper))
         lower = np.maximum(lower, np.minimum(guess.u - limits, allowed))
         return replace(problem, input_bounds=(lower, np.minimum(upper, np.maximum(guess.u + limits, allowed))))
 
-    def _reachable(self, u: Floats, problem: PlanProblem) -> Floats:
+    def _reachable(self, u: Floats, input_steps: Floats, bounds: tuple[Floats, Floats]) -> Floats:
         """Inputs near those that keep their bounds, rates and blocks. The move limits must leave room for them."""
-        assert problem.input_bounds is not None
         rates = np.where(self.timing.held, 0.0, self.step.actuators().rate)
         if np.isinf(rates).all():
-            return u.clip(*problem.input_bounds)
+            return u.clip(*bounds)
         rows = [np.zeros(u.shape[1])]
-        for wanted, added, rate, lower, upper in zip(u, problem.input_steps, rates, *problem.input_bounds, strict=True):
+        for wanted, added, rate, lower, upper in zip(u, input_steps, rates, *bounds, strict=True):
             holding = rows[-1] - added
             rows.append(wanted.clip(holding - rate, holding + rate).clip(lower, upper))
         return np.array(rows[1:])

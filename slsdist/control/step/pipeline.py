@@ -28,7 +28,7 @@ def stages_for(settings: ControllerSettings) -> dict[str, type[Stage[Any]]]:
     """A controller's stages, in the order in which they act. Their names stand in checkpoints."""
     law = law_of(settings.controller)
     kalman = settings.kalman
-    may_share = law.plans and law.distributed and settings.hard_state_constraints
+    rations = law.plans and law.distributed and settings.shares_limits and settings.hard_state_constraints
     table: list[tuple[str, type[Stage[Any]], object]] = [
         ("last_input", LastInputStage, True),
         ("in_transit", InTransitStage, settings.longest_delay),
@@ -52,7 +52,7 @@ def stages_for(settings: ControllerSettings) -> dict[str, type[Stage[Any]]]:
         ("nonlinear_track", NonlinearTrackStage, settings.sls.model == "nonlinear"),
         ("margin", MarginStage, settings.has_margin),
         ("revise", ReviseStage, settings.revises),
-        ("ration", RationStage, may_share),
+        ("ration", RationStage, rations),
         ("clip", ClipStage, True),
         ("losses", LossesStage, settings.network.loses),
     ]
