@@ -14,17 +14,17 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from slsdist.arrays import Floats, as_rows, as_vector, peak, zero_for_nan
+from slsdist.arrays import Floats, as_vector, peak, zero_for_nan
 from slsdist.control.algorithms.base import Algorithm
-from slsdist.control.references.preview import RawPreview
-from slsdist.design.features import OUTPUT_REFERENCES, PRICES, Use, check_features, check_need
+from slsdist.control.step.arguments import Arguments, History, ParameterRows
+from slsdist.design.features import Use, check_features
 from slsdist.design.resolve import Design
 from slsdist.design.robust import uncounted_error
+from slsdist.design.signature import signature_of
 from slsdist.design.transient import Move
 from slsdist.errors import ConvergenceError, InputError, SlsdistError
 from slsdist.launch.block import Block
 from slsdist.launch.launchers.choice import launcher_from
-from slsdist.launch.parameters import ParameterRows
 from slsdist.launch.printing import remark
 from slsdist.launch.record import Record
 from slsdist.launch.session import configure, new_run, preflight
@@ -34,10 +34,9 @@ from slsdist.scenarios.generate import with_overrides
 from slsdist.scenarios.scenario import Scenario, with_attributes
 from slsdist.settings.config import EXTERNAL, SimulationTable
 from slsdist.synthesis.responses import Response
-from slsdist.systems.output_states import joined_references, narrowed, widened
+from slsdist.systems.output_states import narrowed, widened
 from slsdist.systems.specification import Constraints, Cost
 from slsdist.systems.system import System
-from slsdist.systems.weights import check_has_output_weight
 from slsdist.workers.coordination.caller import Interrupts, OwnStack
 from slsdist.workers.coordination.planning import accuracy_warning, uselessness
 from slsdist.workers.coordination.recorder import Recorder
@@ -149,16 +148,11 @@ class Controller:
         self.plan: Plan | None = None
         self._whole_plan: tuple[Floats, ...] = ()  # with its tail, and as deviations
         self.estimate: Floats | None = None
-        self._base = widened(design.system, problem.base, 0.0)
-        self._dispatched = problem.grid is not None
         self._no_reference = np.zeros(design.system.n)
-        self._reference = self._asked = self._no_reference  # at the last step, and at the last evaluation
-        self._reference_changed = False  # at the last step
+        self._history = self._no_history = History(self._no_reference, ParameterRows.of(problem.parameters))
         self._inaccurate = 0
         self._furthest = 0.0  # that the plant has had to go
         self._last_move = 0.0, b""  # the last step's distance and reference
-        self._foreseen: list[Floats | None] = [None] * 3  # the prices and the disturbances, from the next step on
-        self._parameters = self._first_parameters = ParameterRows.of(problem.parameters)
         self._record: Record | None = None
         self._interrupts = Interrupts()
         self._is_private = out is None and (config.processes == 0 or not config.law.distributed)
@@ -187,6 +181,7 @@ class Controller:
         self._design = design
         self.choices = tuple(design.reasons)
         self.system = problem.system
+        self._signature = signature_of(problem, design)
         self._sizes_plans = self._updater.sizes_plans(design, problem)
 
     def __repr__(self) -> str:
@@ -315,14 +310,15 @@ class Controller:
             self._warn(update.design.warnings)
         self._supervisor.update(update.design, update.tuning, self._interrupts, adopt)
 
-    def _fit_to(self, measured: Floats, reference: Floats, parameters: Floats | None) -> None:
+    def _fit_to(self, arguments: Arguments, reference: Floats) -> None:
         """Only a step tells near which state and parameters a nonlinear plant will work, and what its prices weigh."""
         design = self._design
         s = design.specification
-        prices = self._prices
+        prices = arguments.input_price, arguments.state_price
+        measured = arguments.measured
         rows = [own if new is None else new for new, own in zip(prices, (s.input_price, s.state_price), strict=True)]
         lacks_point = design.system.formulas and self.system.operating_point is None and design.config.law.plans
-        unfitted = parameters if self._problem.parameters is None else None
+        unfitted = arguments.parameters if self._problem.parameters is None else None
         outweighed = any(given is not None for given in prices) and s.is_outweighed_by(*rows)
         if lacks_point or outweighed or unfitted is not None:
             state = self.system.sensors.rough_state(measured) if self.system.sensors else measured
@@ -335,7 +331,7 @@ class Controller:
         design = self._design
         if not self._sizes_plans:
             return
-        if self._dispatched:
+        if self._signature.dispatched:
             state = state - reference
             reference = self._no_reference
         move = Move(state, reference, self._supervisor.last_input)
@@ -369,91 +365,27 @@ class Controller:
         replan: bool = False,
     ) -> Evaluation:
         self._check_open()
-        sensors = self.system.sensors
         controlled = self._design.system
-        state = self._measurement(x)
-        targets = self._targets(reference, output_reference)
-        if input_price is not None or state_price is not None:
-            check_need(PRICES, self._design.config)
-        on_inputs = None if input_price is None else as_rows(input_price, "input_price", controlled.m, "inputs")
-        self._prices = [on_inputs, self._on_states(state_price, "state_price")]
-        goal = self._no_reference if targets is None else targets[-1]
-        coming = self._parameters.from_now(parameters, len(self.system.typical_parameters))
-        self._fit_to(state, narrowed(controlled, goal), coming)
-        known = self.estimate if sensors else state
+        measured = self._signature.measurement(x)
+        given = reference, disturbance, input_price, state_price, output_reference, parameters
+        self._arguments = arguments = self._signature.checked(measured, self._history, *given)
+        goal = self._no_reference if arguments.reference is None else arguments.reference[-1]
+        self._fit_to(arguments, narrowed(controlled, goal))
+        known = self.estimate if self.system.sensors else measured
         if known is not None:
             self._size_for(widened(controlled, known, 0.0), goal)
-        mpc = self._design.settings.mpc
-        targets = None if targets is None else targets[: mpc.preview_rows]
-        forecast = self._on_states(disturbance, "disturbance")
-        forecast = None if forecast is None else forecast[: mpc.preview_rows]
-        if self._design.config.mpc.disturbance_max is not None:
-            uncounted = uncounted_error(self._problem, self.estimate if sensors else state, targets, forecast)
-            self._warn([uncounted] if uncounted else [])
-        self._asked = now = self._no_reference if targets is None else targets[0]
-        changed = self._differs(now)
-        raw = RawPreview(
-            reference=targets,
-            disturbance=forecast,
-            base=self._base,
-            dispatched=self._dispatched,
-            moving=changed and self._reference_changed,
-            input_price=self._prices[0],
-            state_price=self._prices[1],
-            parameters=self._parameters.told(coming, mpc.preview_rows),
-        )
-        self._previews = [*self._prices, forecast]
-        self._coming_parameters = coming
-        surprised = not all(map(_as_foreseen, self._previews, self._foreseen))
-        surprised |= self._design.settings.period > 1 and not _as_foreseen(coming, self._parameters.coming)
-        if sensors and self._dispatched:  # a grid's model is of the deviation from the setpoint
-            state = state - sensors.C @ zero_for_nan(now)
-        evaluation = self._supervisor.evaluate(
-            state if sensors else widened(controlled, state, np.nan) - zero_for_nan(now),
-            raw,
-            replan=replan or changed or surprised,
-        )
+        settings = self._design.settings
+        mpc = settings.mpc
+        self._request = request = self._history.request(self._signature, arguments, mpc.preview_rows, settings.period)
+        raw = request.raw
+        if settings.robust and (uncounted := uncounted_error(self._problem, known, raw.reference, raw.disturbance)):
+            self._warn([uncounted])
+        replan = replan or request.changed or request.surprised
+        evaluation = self._supervisor.evaluate(request.measured, raw, replan=replan)
         if evaluation.plan and (message := uselessness(evaluation.plan, mpc)):
             raise ConvergenceError(message)
         self._interrupts.deliver()  # one that came as the plans were lengthened
         return evaluation
-
-    def _measurement(self, x: ArrayLike) -> Floats:
-        """The readings; or the problem's own state."""
-        if self.system.sensors is None:
-            return as_vector(x, "x", self.system.n, "states")
-        readings = as_vector(x, "x", len(self.system.sensors.noise), "sensors", gaps=True)
-        if np.isnan(readings).any():
-            self._check_kalman("A missing reading")
-        return readings
-
-    def _check_kalman(self, what: str) -> None:
-        if self.system.sensors is None or self._design.config.estimator.method != "kalman":
-            raise InputError(f'{what} needs a System with sensors, and estimator.method = "kalman".')
-
-    def _targets(self, reference: ArrayLike | None, output_reference: ArrayLike | None) -> Floats | None:
-        """Rows for the states that the buses control, which include any for the outputs."""
-        controlled = self._design.system
-        outputs = None
-        if output_reference is not None:
-            if self._problem.cost.output is None:
-                check_has_output_weight(self.system, None)
-            check_need(OUTPUT_REFERENCES, self._design.config)
-            assert self.system.outputs is not None
-            outputs = as_rows(
-                output_reference, "output_reference", len(self.system.outputs.owner), "outputs", gaps=True
-            )
-        self._output_reference = None if outputs is None else outputs[0]
-        gaps = self._problem.grid is None
-        states = None if reference is None else as_rows(reference, "reference", self.system.n, gaps=gaps)
-        return joined_references(controlled, states, outputs)
-
-    def _on_states(self, rows: ArrayLike | None, name: str) -> Floats | None:
-        return None if rows is None else widened(self._design.system, as_rows(rows, name, self.system.n), 0.0)
-
-    def _differs(self, reference: Floats) -> bool:
-        """From that of the last step."""
-        return reference is not self._reference and not np.array_equal(reference, self._reference, equal_nan=True)
 
     def _commit(self, evaluation: Evaluation) -> Floats:
         """A plan's warnings come first, so that the step is not taken if the caller has made errors of them."""
@@ -473,23 +405,23 @@ class Controller:
 
     def _take(self, evaluation: Evaluation) -> None:
         self._supervisor.commit(evaluation)
-        self._parameters = self._parameters.after(self._coming_parameters)
-        self._reference_changed = self._differs(self._asked)
-        self._reference = self._asked
+        self._history = self._request.after
+        reference = self._history.reference
         controlled = self._design.system
         mpc = self._design.settings.mpc
         if self.system.sensors:
-            self.estimate = narrowed(controlled, evaluation.x + zero_for_nan(self._reference))
-        self._foreseen = [None if rows is None else rows[min(1, len(rows) - 1) :] for rows in self._previews]
+            self.estimate = narrowed(controlled, evaluation.x + zero_for_nan(reference))
         if self._record:
-            self._record.add(evaluation, narrowed(controlled, self._reference), self._output_reference, controlled)
+            outputs = self._arguments.output_reference
+            now = None if outputs is None else outputs[0]
+            self._record.add(evaluation, narrowed(controlled, reference), now, controlled)
         if record := evaluation.plan:
             shown = ("step", "iterations", "primal_residual", "dual_residual", "accurate", "feasible")
             earlier = self.plan and [rows[record["step"] - self.plan.step :] for rows in self._whole_plan]
             self._whole_plan = evaluation.whole_plan(earlier or [])
             plan_x, plan_u = self._whole_plan
             steps = len(plan_u) - (mpc.tail or 0)
-            states = narrowed(controlled, plan_x[: steps + 1] + zero_for_nan(self._reference))
+            states = narrowed(controlled, plan_x[: steps + 1] + zero_for_nan(reference))
             figures = {key: record[key] for key in shown}
             prices = evaluation.result.outputs.constraints.get("prices")
             if prices is not None:
@@ -513,15 +445,12 @@ class Controller:
             held = as_vector(last_input, "last_input", self.system.m, "inputs")
         start = None
         if estimate is not None:
-            self._check_kalman("An estimate")
+            self._signature.check("estimate")
             start = widened(self._design.system, as_vector(estimate, "estimate", self.system.n, "states"), 0.0)
         self._supervisor.reset(held, start)
         self.estimate = None
         self.plan = None
-        self._reference = self._no_reference
-        self._reference_changed = False
-        self._foreseen = [None] * 3
-        self._parameters = self._first_parameters
+        self._history = self._no_history
 
     def to_block(self, dt: float | bool = True, **names: Any) -> Any:
         """This controller as a discrete-time system of python-control, from x to u with no delay.
@@ -578,12 +507,6 @@ def _problem(system: System | Scenario, cost: Cost | None, constraints: Constrai
 def _on_the_state(constraints: Constraints) -> Constraints:
     """With no scenario, there is no setpoint that bounds would be expected to follow."""
     return replace(constraints, absolute=constraints.absolute is not False)
-
-
-def _as_foreseen(rows: Floats | None, foreseen: Floats | None) -> bool:
-    if rows is None or foreseen is None:
-        return rows is foreseen
-    return np.array_equal(rows[: len(foreseen)], foreseen[: len(rows)])
 
 
 def _say_sentences(phase: str) -> None:

@@ -12,21 +12,26 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
-from slsdist.arrays import Floats, Sparse, as_floats, as_rows, as_sparse, as_vector, held, or_else, peak
+from slsdist.arrays import Floats, Sparse, as_rows, as_sparse, as_vector, held, or_else, peak
 from slsdist.errors import InputError
 from slsdist.grids.swing import SwingGrid
 from slsdist.io.limits import MAX_STEPS, check_size
 from slsdist.machines.study import Study
 from slsdist.scenarios.outages import DamagedPlant, checked_outages, damaged_plants
 from slsdist.settings.recipe import Outage
-from slsdist.systems.formulas import NO_PARAMETERS, Parameters, typical_input, typical_jacobian
+from slsdist.systems.formulas import (
+    NEEDS_PARAMETERS,
+    NO_PARAMETERS,
+    Parameters,
+    parameter_rows,
+    typical_input,
+    typical_jacobian,
+)
 from slsdist.systems.functions import parameter_count
 from slsdist.systems.specification import Constraints, Cost, Specification, input_range
 from slsdist.systems.system import System, with_links
 from slsdist.systems.system import with_attributes as with_attributes
 from slsdist.systems.weights import checked_weight, output_weight
-
-NEEDS_PARAMETERS = "A function takes parameters p, and none are given. Pass `parameters`, or set signals.parameters."
 
 
 @dataclass(frozen=True, eq=False, init=False, repr=False)
@@ -294,14 +299,6 @@ def _with_steeper_outputs(system: System, slopes: Sparse, point: Floats) -> tupl
     steeper = np.isin(np.arange(n), system.output_states) & ((abs(others) - abs(slopes)) @ system.travel > 0)
     both = sp.csr_array(sp.diags_array(1.0 * steeper) @ others + sp.diags_array(1.0 * ~steeper) @ slopes)
     return both[:, :n], both[:, n:]
-
-
-def parameter_rows(value: ArrayLike, count: int) -> Floats:
-    """(k, count). A single parameter may be a flat list over time."""
-    if not count:
-        raise InputError("parameters are given, but no function takes any. Give f, g or r a third argument p.")
-    rows = as_floats(value, "parameters")
-    return as_rows(rows.reshape(-1, 1) if count == 1 and rows.ndim < 2 else rows, "parameters", count, "parameters")
 
 
 def parameters_at(scenario: Scenario, step: int, count: int = 1) -> Parameters:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from slsdist.arrays import Bools, Floats, Ints, Sparse, as_floats, as_sparse, held, offsets
+from slsdist.arrays import Bools, Csr, Floats, Ints, Sparse, as_floats, as_sparse, held, offsets
 from slsdist.errors import InputError
 from slsdist.systems.outputs import NO_OUTPUTS
 from slsdist.systems.system import System
@@ -34,6 +34,10 @@ class Bounds:
 
     def on_inputs(self, step: int, count: int) -> tuple[Floats, Floats]:
         return held(self.input_min, step, count), held(self.input_max, step, count)
+
+    def resting_input(self, step: int) -> Floats:
+        """(m,): zero, or the nearest to it that the bounds allow."""
+        return np.asarray(np.clip(0.0, *self.on_inputs(step, 1))[0])
 
     def on_deviations(self, step: int, setpoints: Floats) -> tuple[Floats, Floats]:
         """From a step on, for a row of setpoints per step, each with the base point."""
@@ -89,8 +93,8 @@ class LinearRows:
 
     owner: Ints
     number: Ints
-    on_state: Sparse
-    on_input: Sparse
+    on_state: Csr
+    on_input: Csr
     lower: Floats
     upper: Floats
     over_time: tuple[Floats, Floats]
@@ -114,6 +118,19 @@ class LinearRows:
         kept = sp.diags_array(1.0 * ~rows)
         on_state, on_input = (as_sparse(kept @ each, "linear") for each in (self.on_state, self.on_input))
         return replace(self, on_state=on_state, on_input=on_input)
+
+    def limits_of(self, rows: slice) -> "LinearRows":
+        """Those rows, without what ties them to the rest of the plant: their terms, owners and numbers."""
+        count = rows.stop - rows.start
+        vectors = ("lower", "upper", "penalty", "absolute", "length")
+        return LinearRows(
+            owner=np.zeros(count, dtype=np.int64),
+            number=np.arange(count),
+            on_state=sp.csr_array((count, 0)),
+            on_input=sp.csr_array((count, 0)),
+            over_time=(self.over_time[0][:, rows], self.over_time[1][:, rows]),
+            **{name: getattr(self, name)[rows] for name in vectors},
+        )
 
     def left_by(self, working: Bools, gone: Bools) -> "LinearRows":
         """With no terms in the inputs that have stopped working, and without the rows that are then empty or `gone`."""
@@ -142,6 +159,13 @@ class LinearRows:
     def state_only(self) -> Bools:
         result: Bools = np.diff(self.on_input.indptr) == 0
         return result
+
+
+def allows_rest(bounds: Bounds, rows: LinearRows, shift: Floats) -> bool:
+    """Whether zero is within the widest bounds, and within the linear constraints when `shift` is added to them."""
+    on_rows = rows.lower - shift, rows.upper - shift
+    pairs = widest(bounds.input_min, bounds.input_max), widest(bounds.state_min, bounds.state_max), on_rows
+    return all((lower <= 0).all() and (upper >= 0).all() for lower, upper in pairs)
 
 
 def checked_penalties(penalties: Floats, name: str) -> Floats:

@@ -12,10 +12,22 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 import scipy.sparse as sp
+from numpy.typing import ArrayLike
 
-from slsdist.arrays import MAX_MAGNITUDE, Floats, Ints, Sparse, distinct, offsets, owners, segment_indices
+from slsdist.arrays import (
+    MAX_MAGNITUDE,
+    Floats,
+    Ints,
+    Sparse,
+    as_floats,
+    as_rows,
+    distinct,
+    offsets,
+    owners,
+    segment_indices,
+)
 from slsdist.compiled import LIBRARY, NULL, Struct, names_in, pointer, records
-from slsdist.errors import SlsdistError
+from slsdist.errors import InputError, SlsdistError
 
 NAMES = [name.removeprefix("OP_").lower() for name in names_in("Operation")]
 CODES = {name: code for code, name in enumerate(NAMES)}
@@ -46,6 +58,15 @@ class Parameters(NamedTuple):
 
 
 NO_PARAMETERS = Parameters.of(np.zeros(0))
+NEEDS_PARAMETERS = "A function takes parameters p, and none are given. Pass `parameters`, or set signals.parameters."
+
+
+def parameter_rows(value: ArrayLike, count: int) -> Floats:
+    """(k, count). A single parameter may be a flat list over time."""
+    if not count:
+        raise InputError("parameters are given, but no function takes any. Give f, g or r a third argument p.")
+    rows = as_floats(value, "parameters")
+    return as_rows(rows.reshape(-1, 1) if count == 1 and rows.ndim < 2 else rows, "parameters", count, "parameters")
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,6 +7,7 @@ residuals, and `lagging_states` a constraint on states alone, which a plan's fir
 """
 
 from dataclasses import replace
+from typing import Protocol
 
 import numpy as np
 import scipy.sparse as sp
@@ -16,6 +17,16 @@ from slsdist.systems.formulas import Formulas
 from slsdist.systems.functions import FunctionRows
 from slsdist.systems.outputs import Outputs
 from slsdist.systems.system import System, links_of, on_same_buses, with_links
+
+
+class States(Protocol):
+    """Those of a system, or of one bus."""
+
+    @property
+    def n(self) -> int: ...
+
+    @property
+    def output_states(self) -> Ints: ...
 
 
 def with_output_states(system: System, outputs: Outputs | None, functions: FunctionRows | None) -> System:
@@ -59,11 +70,11 @@ def _into(places: Ints, size: int) -> Sparse:
     return sp.csr_array((np.ones(len(places)), (places, np.arange(len(places)))), shape=(size, len(places)))
 
 
-def _own_states(system: System) -> Ints:
+def _own_states(system: States) -> Ints:
     return np.delete(np.arange(system.n), system.output_states)
 
 
-def widened(system: System, states: Floats, outputs: Floats | float) -> Floats:
+def widened(system: States, states: Floats, outputs: Floats | float) -> Floats:
     """Vectors or rows over the states of a system that may have output states, from their two parts.
 
     A vector or rows of `outputs` may leave out the last ones, which are then NaN.
@@ -76,7 +87,7 @@ def widened(system: System, states: Floats, outputs: Floats | float) -> Floats:
     return both
 
 
-def narrowed(system: System, values: Floats) -> Floats:
+def narrowed(system: States, values: Floats) -> Floats:
     """Without the entries of any output states."""
     return np.delete(values, system.output_states, axis=-1) if len(system.output_states) else values
 
@@ -90,7 +101,7 @@ def widened_weight(system: System, on_states: Sparse, on_outputs: Sparse) -> Spa
     return sp.csr_array(into @ sp.block_diag([on_states, on_outputs]) @ into.T)
 
 
-def joined_references(system: System, on_states: Floats | None, on_outputs: Floats | None) -> Floats | None:
+def joined_references(system: States, on_states: Floats | None, on_outputs: Floats | None) -> Floats | None:
     """Rows from now on. The kind that is not given has no target. An output shows in its state a step later."""
     if on_outputs is None:
         return None if on_states is None else widened(system, on_states, np.nan)

@@ -15,6 +15,7 @@ from slsdist.systems.casadi_functions import plain_function
 from slsdist.systems.constraints import (
     Bounds,
     LinearConstraint,
+    allows_rest,
     checked_penalties,
     linear_rows,
     output_bounds,
@@ -343,15 +344,25 @@ class Specification:
     def lagging_states(self) -> Ints:
         return self._system.lagging_states
 
+    @property
+    def lags(self) -> bool:
+        """Whether an input acts late, or a constraint shows late."""
+        return bool(self.longest_delay or len(self.lagging_states))
+
+    @property
+    def conserves(self) -> bool:
+        return bool(self.conserved_states.any())
+
+    @property
+    def weighted_states(self) -> Bools:
+        return np.asarray(self.Q.diagonal() > 0)
+
     def allows_rest(self, shift: Floats) -> bool:
-        """Whether zero is within the fixed bounds, and within the linear constraints when `shift` is added to them."""
-        lower = self.input_min, self.state_min, self.linear.lower - shift
-        upper = self.input_max, self.state_max, self.linear.upper - shift
-        return all((bound <= 0).all() for bound in lower) and all((bound >= 0).all() for bound in upper)
+        return allows_rest(self.bounds, self.linear, shift)
 
     def resting_input(self) -> Floats:
         """(m,): zero, or the nearest to it that the bounds allow at the first step."""
-        return np.asarray(np.clip(0.0, self.bounds.input_min[0], self.bounds.input_max[0]))
+        return self.bounds.resting_input(0)
 
     def sizes(self, horizon: int = MAX_STEPS) -> Sizes:
         """The natural size of each state and input."""

@@ -9,7 +9,8 @@ import pytest
 
 import slsdist
 from slsdist import Constraints, Cost, LinearConstraint
-from slsdist.control.references.preview import RawPreview, make_preview, needs_steady_state
+from slsdist.control.references.outlook import Outlook
+from slsdist.control.references.preview import RawPreview
 from slsdist.control.settings import ControllerSettings, MpcSettings
 from tests.awkward import Problem, steady_state
 
@@ -25,7 +26,7 @@ def specification(system=PLAIN, **limits):
 def preview(reference=None, forecast=None, mpc=MPC, rows=6, grid=False, always=False, **limits):
     given, pushes = (None if each is None else np.array(each, dtype=float)[:, None] for each in (reference, forecast))
     raw = RawPreview(given, pushes, np.zeros(1), dispatched=grid)
-    return make_preview(raw, specification(**limits), 0, rows, mpc, always_steady=always)
+    return Outlook(raw, specification(**limits), ControllerSettings(mpc=mpc, may_drift=always), 0, rows).preview()
 
 
 def test_a_preview_is_settled_from_the_first_of_three_or_more_equal_rows():
@@ -47,7 +48,7 @@ def test_a_reference_of_zero_takes_a_steady_state_only_where_it_may_be_out_of_re
     def needs(system=PLAIN, mpc=MPC, *, grid=False, plans=True, machines=False, base=0.0, **limits):
         raw = RawPreview(None, None, np.full(system.n, base), dispatched=grid)
         settings = ControllerSettings("dlmpc" if plans else "lqr", mpc=mpc)
-        return needs_steady_state(raw, specification(system, **limits), settings, machines=machines)
+        return Outlook(raw, specification(system, **limits), settings, 0, 1, machines).needs_steady_state
 
     ends = replace(MPC, terminal_set=True)
     assert needs(LOADED)

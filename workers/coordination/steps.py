@@ -8,7 +8,8 @@ import numpy as np
 
 from slsdist.arrays import Floats, Ints, owners
 from slsdist.control.mpc.revision import Alarm
-from slsdist.control.references.preview import Preview, RawPreview, make_preview, needs_steady_state
+from slsdist.control.references.outlook import Outlook, needs_first_plan
+from slsdist.control.references.preview import Preview, RawPreview
 from slsdist.control.step.signals import Signals, add_parameters
 from slsdist.control.step.step import Order
 from slsdist.design.resolve import Design
@@ -85,7 +86,7 @@ class StepPreparer:
         plans = design.config.law.plans
         foresee = partial(self._preview, raw, step)
         updated = step == self.updated_at and not first
-        replan = replan or updated or (first and (displaced or self._needs_first_plan(foresee(rows=1))))
+        replan = replan or updated or (first and (displaced or needs_first_plan(design.settings, foresee(rows=1))))
         outage = None
         if self.outage is not None:
             # Any target but zero depends on the whole plant, and so moves everywhere.
@@ -109,24 +110,13 @@ class StepPreparer:
         """Most steps have that of the step before."""
         design = self.design
         s = design.specification
-        settings = design.settings
         varies = s.bounds_vary or s.has_prices
         content = raw.content()
         last = self._foreseen.get(rows)
         if varies or not (last and last.design is design and last.content == content):
-            always_steady = needs_steady_state(raw, s, settings, machines=design.machines)
-            loads = settings.mpc.offset_free and not settings.local_loads
-            always_steady |= loads and settings.robust  # whose margins may exclude rest
-            preview = make_preview(
-                raw, s, step - self.first_step, rows, settings.mpc, always_steady=always_steady, loads=loads
-            )
+            preview = Outlook(raw, s, design.settings, step - self.first_step, rows, design.machines).preview()
             last = self._foreseen[rows] = _Foreseen(design, content, preview)
         return last.preview
-
-    def _needs_first_plan(self, preview: Preview | None) -> bool:
-        """A run that begins at rest has nothing to plan for yet. But alarms and robust MPC need a plan to go by."""
-        settings = self.design.settings
-        return preview is not None or settings.robust or (settings.revises and settings.state_constraints)
 
     def posted(self, inputs: StepInputs) -> None:
         """That step is sure to be taken, but the buses have not answered yet."""

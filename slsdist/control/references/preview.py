@@ -9,13 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from slsdist.arrays import Floats, held, zero_for_nan
-from slsdist.control.settings import ControllerSettings, MpcSettings, law_of
+from slsdist.arrays import Floats, zero_for_nan
 from slsdist.control.step.signals import Signals
 from slsdist.systems.formulas import NO_PARAMETERS, Parameters
-from slsdist.systems.specification import Actuators, Specification
+from slsdist.systems.specification import Actuators
 
-SETTLED_ROWS = 3  # two equal rows come of holding a forecast that has a row for each step of a plan
 _ON_STATES = ("reference", "disturbance", "jumps", "state_min", "state_max")
 _FLAGS = ("steady", "constant", "may_drift", "spare_inputs", "holds_totals", "only_for_loads")
 
@@ -120,122 +118,3 @@ class Preview:
             state_price=signals.states.get("state_price"),
             **fields,
         )
-
-
-def make_preview(
-    raw: RawPreview,
-    s: Specification,
-    step: int,
-    rows: int,
-    mpc: MpcSettings,
-    *,
-    always_steady: bool,
-    loads: bool = False,
-) -> Preview | None:
-    """None if there is only the plain thing to do: stay at the setpoint, within fixed bounds, with nothing foreseen.
-
-    With `always_steady`, even that takes a steady state; see `needs_steady_state`.
-    So it does with `loads`, if the buses estimate one.
-    """
-    given = raw.reference
-    n = len(raw.base)
-    moves = given is not None and bool((given[1:] != given[0]).any() if raw.dispatched else given.any())
-    pushed = raw.disturbance is not None and bool(raw.disturbance.any())
-    bounds_move = raw.input_bounds is not None or s.bounds_vary or (s.bounds.absolute and raw.setpoint.any())
-    input_price, state_price = _prices(raw, s, step, rows)
-    plain = not (moves or pushed or bounds_move or always_steady or input_price is not None or s.longest_delay)
-    plain &= raw.parameters is None and not len(s.lagging_states)
-    if plain and not loads:
-        return None
-    seen = max(rows, SETTLED_ROWS)
-    reference, disturbance = (held(np.zeros((1, n)) if v is None else v, 0, seen) for v in (given, raw.disturbance))
-    reference = np.where(s.residual_states, np.nan, reference)
-    setpoints = raw.base + zero_for_nan(reference)
-    jumps = np.zeros((seen, n))
-    if raw.dispatched:
-        jumps[:-1] = -np.diff(setpoints, axis=0)
-        reference = np.zeros((seen, n))
-    origins = zero_for_nan(reference)
-    state_min, state_max = (bound + origins for bound in s.bounds.on_deviations(step, setpoints))
-    input_min, input_max = s.bounds.on_inputs(step, seen)
-    if raw.input_bounds is not None:
-        input_min, input_max = (held(each, 0, seen).clip(input_min, input_max) for each in raw.input_bounds)
-    shift = np.zeros((seen, 0))
-    if len(s.linear.owner):
-        shift = s.linear.absolute * (s.linear.on_state @ setpoints.T).T - (s.linear.on_state @ origins.T).T
-    row_min, row_max = s.linear.bounds(step, seen)
-    parameters = np.zeros((seen, 0)) if raw.parameters is None else held(raw.parameters, 1, seen)
-    targets = np.hstack([origins, np.isnan(reference), disturbance, input_min, input_max, row_min, row_max, parameters])
-    settled_from = min(rows, _settled_from(np.hstack([targets, setpoints, state_min, state_max])))
-    constant = settled_from == 0
-    state_min[1 : 2 + mpc.delay, s.lagging_states] = -np.inf
-    state_max[1 : 2 + mpc.delay, s.lagging_states] = np.inf
-    if raw.moving and given is not None and len(given) == 1:  # it is held only for want of a preview
-        settled_from = rows
-    # On a grid the dispatch keeps the setpoint, but it knows nothing of a load that is forecast to last.
-    lasting = settled_from < rows and bool(disturbance[-1].any())
-    steady = always_steady or loads or (lasting if raw.dispatched else moves or pushed)
-    # With no weight on any state there is nothing to hold, and R is on the whole input.
-    steady &= s.has_targets or mpc.terminal_set
-    return Preview(
-        reference=reference[:rows],
-        disturbance=disturbance[:rows],
-        jumps=jumps[:rows],
-        state_min=state_min[:rows],
-        state_max=state_max[:rows],
-        input_min=input_min[:rows],
-        input_max=input_max[:rows],
-        shift=shift[:rows],
-        row_min=row_min[:rows],
-        row_max=row_max[:rows],
-        steady=steady,
-        constant=constant,
-        settled_from=settled_from,
-        may_drift=steady and s.may_drift,
-        spare_inputs=steady and s.has_spare_inputs((s.Q.diagonal() > 0) & ~np.isnan(reference[rows - 1])),
-        # Machines and the like are left to the trade that their cost makes between that input and the offset.
-        holds_totals=moves or pushed or mpc.terminal_set or not (s.may_drift and s.rests_at_zero),
-        only_for_loads=plain and _is_within_limits(raw, s),
-        input_price=input_price,
-        state_price=state_price,
-    )
-
-
-def _prices(raw: RawPreview, s: Specification, step: int, rows: int) -> tuple[Floats, Floats] | tuple[None, None]:
-    if raw.input_price is None and raw.state_price is None and not s.has_prices:
-        return None, None
-    inputs, states = (
-        held(own, step, rows) if given is None else held(given, 0, rows)
-        for given, own in ((raw.input_price, s.input_price), (raw.state_price, s.state_price))
-    )
-    return inputs, states
-
-
-def needs_steady_state(raw: RawPreview, s: Specification, settings: ControllerSettings, *, machines: bool) -> bool:
-    """Whether the controller needs a steady state to aim at even for a reference of zero, with nothing foreseen.
-
-    A conserved quantity, such as a constant load, may take a steady input. But real `machines` are left to the trade
-    that their cost makes between that input and the offset.
-    """
-    mpc = settings.mpc
-    if settings.may_drift or not s.rests_at_zero:
-        return True
-    if not (raw.dispatched or machines) and s.conserved_states.any() and not s.may_drift:
-        return True
-    plans = law_of(settings.controller).plans
-    if not mpc.terminal_set and (plans or raw.dispatched):  # a plan keeps its constraints by itself
-        return False
-    return not _is_within_limits(raw, s)
-
-
-def _is_within_limits(raw: RawPreview, s: Specification) -> bool:
-    """Whether rest at the setpoint is, with no input."""
-    lower, upper = s.bounds.on_deviations(len(s.bounds.state_min), raw.setpoint[None])
-    return s.allows_rest(s.linear.shift(raw.setpoint)) and not ((lower > 0).any() or (upper < 0).any())
-
-
-def _settled_from(rows: Floats) -> int:
-    """The first of the rows that equal the last. If those are few, they may be on their way elsewhere."""
-    different = np.flatnonzero((rows != rows[-1]).any(axis=1))
-    first = int(different.max(initial=-1)) + 1
-    return first if len(rows) - first >= SETTLED_ROWS else len(rows)
