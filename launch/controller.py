@@ -32,7 +32,7 @@ from slsdist.launch.updating import Update, Updater, moved_on
 from slsdist.records.logs import RunLog
 from slsdist.scenarios.generate import with_overrides
 from slsdist.scenarios.scenario import Scenario, with_attributes
-from slsdist.settings.config import EXTERNAL, SimulationTable
+from slsdist.settings.config import EXTERNAL, Config, SimulationTable
 from slsdist.synthesis.responses import Response
 from slsdist.systems.output_states import narrowed, widened
 from slsdist.systems.specification import Constraints, Cost
@@ -132,14 +132,10 @@ class Controller:
         tracker: Response | None = None,
     ) -> None:
         self._on_system = isinstance(system, System)
-        problem = _problem(system, *copy.deepcopy((cost, constraints)))  # the caller may go on to change its arrays
+        problem = problem_of(system, cost, constraints)
         config = configure(problem, settings, controller=controller, processes=processes, logged=out is not None)
-        # A scenario's own [simulation] is for its runs. Only what is asked of this controller is refused.
-        simulated = any(str(key).lower().startswith("simulation") for key in settings or {})
-        external = config.model_copy(update={"simulation": SimulationTable(model=EXTERNAL)})
-        if config.plans_nonlinearly(problem.grid is not None):
-            external = external.changed("mpc", model="nonlinear")
-        check_features(Use(problem, config if simulated else external, own_tracker=tracker is not None, own_loop=True))
+        external = as_external(problem, config, settings)
+        check_features(Use(problem, external, own_tracker=tracker is not None, own_loop=True))
         problem = with_overrides(problem, config)
         starter = launcher_from(launcher, launcher_options)
         design = preflight(problem, external, starter, tracker, updatable=True)
@@ -492,8 +488,19 @@ class Controller:
         self._interrupts.deliver()
 
 
-def _problem(system: System | Scenario, cost: Cost | None, constraints: Constraints | None) -> Scenario:
+def as_external(problem: Scenario, config: Config, asked: Mapping[str, Any] | None) -> Config:
+    """For a plant of the user's. A scenario's own [simulation] is for its runs, but an `asked` one is refused."""
+    if any(str(key).lower().startswith("simulation") for key in asked or {}):
+        check_features(Use(problem, config, own_loop=True))
+    external = config.model_copy(update={"simulation": SimulationTable(model=EXTERNAL)})
+    return (
+        external.changed("mpc", model="nonlinear") if config.plans_nonlinearly(problem.grid is not None) else external
+    )
+
+
+def problem_of(system: System | Scenario, cost: Cost | None, constraints: Constraints | None) -> Scenario:
     """A scenario in which nothing happens: the controller needs only the model, the cost and the constraints."""
+    cost, constraints = copy.deepcopy((cost, constraints))  # the caller may go on to change its arrays
     if isinstance(system, System):
         return Scenario(system, 1, cost=cost, constraints=_on_the_state(constraints or Constraints()))
     if not isinstance(system, Scenario):

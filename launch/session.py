@@ -1,7 +1,7 @@
 """Takes a run from its inputs to a finished directory. The command line and the Python API share this."""
 
 import contextlib
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -9,6 +9,7 @@ from slsdist.control.algorithms.naming import class_named, with_controller_adopt
 from slsdist.control.algorithms.source import source_of
 from slsdist.design.features import Use, check_features, idle_settings
 from slsdist.design.resolve import Design, resolve
+from slsdist.design.transient import Move
 from slsdist.errors import InputError
 from slsdist.io.documents import read_toml, word
 from slsdist.io.files import write_atomically
@@ -71,13 +72,27 @@ def preflight(
         raise InputError("realtime.period has no effect unless the run is paced. Add --realtime.")
     if workers:
         launcher.warm_up()
-    design = resolve(scenario, _with_algorithm(config, for_workers=workers > 0), tracker, updatable=updatable)
-    nonlinear = design.config.mpc.model == "nonlinear"
-    warnings = idle_settings(config, nonlinear=nonlinear, sensed=system.sensors is not None)
+    design = designed(scenario, config, tracker, for_workers=workers > 0, updatable=updatable)
     if distributed:
         check_descriptors("The coordinator", workers + launcher.hosts, spare_descriptors())
         _check_links(system, design.config)
-    return design.with_warnings(warnings)
+    return design
+
+
+def designed(
+    scenario: Scenario,
+    config: Config,
+    tracker: Response | None,
+    *,
+    for_workers: bool,
+    updatable: bool,
+    moves: Sequence[Move] | None = None,
+) -> Design:
+    """With any algorithm's source, and with warnings of the settings that have no effect."""
+    located = _with_algorithm(config, for_workers=for_workers)
+    design = resolve(scenario, located, tracker, updatable=updatable, moves=moves)
+    nonlinear = design.config.mpc.model == "nonlinear"
+    return design.with_warnings(idle_settings(config, nonlinear=nonlinear, sensed=scenario.system.sensors is not None))
 
 
 def _with_algorithm(config: Config, *, for_workers: bool) -> Config:

@@ -16,6 +16,8 @@ if TYPE_CHECKING:
     from slsdist.grids.opf import Dispatch
     from slsdist.launch.api import andes_scenario, case_scenario, make_scenario, mesh_scenario, run, solve_opf
     from slsdist.launch.controller import Controller, Plan
+    from slsdist.launch.deploying import Deployment, deploy
+    from slsdist.launch.node import Node, NodeStatus
     from slsdist.records.identification import Fit, fit_model
     from slsdist.records.run import Run, load_run
     from slsdist.scenarios.files import load_scenario, save_scenario
@@ -39,6 +41,7 @@ __all__ = [
     "Constraints",
     "Controller",
     "Cost",
+    "Deployment",
     "Dispatch",
     "Existence",
     "FiniteResponse",
@@ -49,6 +52,8 @@ __all__ = [
     "InputError",
     "InvariantResponse",
     "LinearConstraint",
+    "Node",
+    "NodeStatus",
     "NonlinearConstraint",
     "OutputResponse",
     "Plan",
@@ -59,6 +64,7 @@ __all__ = [
     "System",
     "andes_scenario",
     "case_scenario",
+    "deploy",
     "fit_model",
     "load_response",
     "load_run",

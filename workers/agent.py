@@ -40,17 +40,10 @@ from slsdist.workers.host.processes import (
 )
 from slsdist.workers.host.runner import GroupRunner
 from slsdist.workers.host.worker import work
-from slsdist.workers.wire.link import ConnectionInfo, Link
-from slsdist.workers.wire.messages import (
-    COORDINATOR,
-    Assignment,
-    BadMessage,
-    HostHeartbeat,
-    Models,
-    StepRequest,
-    decode,
-    encode,
-)
+from slsdist.workers.wire.codec import BadMessage
+from slsdist.workers.wire.link import ConnectionInfo
+from slsdist.workers.wire.messages import COORDINATOR, Assignment, HostHeartbeat, Models, StepRequest, decode, encode
+from slsdist.workers.wire.meter import Link
 from slsdist.workers.wire.transport import (
     Keys,
     Site,

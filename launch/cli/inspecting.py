@@ -17,13 +17,14 @@ from slsdist.launch.printing import print_json, print_table, remark, say
 from slsdist.records import directory as files
 from slsdist.records.logs import EVENTS, LEVELS
 from slsdist.records.outline import has_users_algorithm, read_outline
+from slsdist.records.site import is_site
 from slsdist.views.logs import Event, Filter, LogFile, bus_labels, bus_position, describe, followed, merged, step_range
 
 MAX_WAITS_SHOWN = 12
 
 
 def logs(
-    directory: options.Directory,
+    directory: options.RunOrSite,
     bus: Annotated[list[int] | None, option("ID", "Only this bus. May be repeated.")] = None,
     hops: Annotated[int, typer.Option(metavar="K", min=0, help="Also the buses within K hops of --bus.")] = 0,
     coordinator: Annotated[
@@ -35,25 +36,24 @@ def logs(
     follow: Annotated[bool, typer.Option("--follow", "-f", help="Keep printing until the run ends.")] = False,
     as_json: Annotated[bool, typer.Option("--json", help="One JSON object a line.")] = False,
 ) -> None:
-    """Print the logs of a run, merged in order of time."""
-    path = files.run_directory(directory)
+    """Print the logs of a run or a site, merged in order of time."""
+    system = read_outline(directory)
     if level.lower() not in LEVELS:
         raise InputError(f"There is no level '{level.lower()}'. {suggestion(level.lower(), LEVELS)}")
     events = [name.lower() if name.lower() in EVENTS else name for name in event or []]
     for name in events:
-        if name not in EVENTS and not has_users_algorithm(path):  # which may log any event
+        if name not in EVENTS and not has_users_algorithm(directory):  # which may log any event
             raise InputError(f"There is no event '{name.lower()}'. {suggestion(name.lower(), EVENTS)}")
     if hops and not bus:
         raise InputError("--hops counts from a bus. Name one with --bus.")
-    system = read_outline(path)
     near = system.near({bus_position(system, each) for each in bus or []}, hops)
     chosen = [system.ids[k] for k in sorted(near)] if bus or coordinator else system.ids
-    sources = [LogFile(path / files.LOGS / files.COORDINATOR_LOG)] if coordinator or not bus else []
-    sources += [LogFile(files.bus_log(path, each)) for each in chosen]
+    sources = [LogFile(directory / files.LOGS / files.COORDINATOR_LOG)] if coordinator or not bus else []
+    sources += [LogFile(files.bus_log(directory, each)) for each in chosen]
     wanted = Filter(level.lower(), events, step_range(steps) if steps else None)
     labels = bus_labels(system)
     try:
-        for record in followed(path, sources, wanted) if follow else merged(sources, wanted):
+        for record in followed(directory, sources, wanted) if follow else merged(sources, wanted):
             if record is None:
                 sys.stdout.flush()
             elif as_json:
@@ -76,15 +76,16 @@ def _log_line(event: Event, labels: dict[int, str]) -> str:
 
 
 def status(
-    directory: options.Directory,
+    directory: options.RunOrSite,
     top: Annotated[int, typer.Option(metavar="N", min=1, help="Buses in each ranking.")] = 5,
     as_json: options.Json = False,
 ) -> None:
-    """Show where a live, finished or crashed run stands, and which buses deserve a look."""
-    from slsdist.views.status import run_status  # `logs` starts without numpy
+    """Show where a live, finished or crashed run or a site stands, and which buses deserve a look."""
+    from slsdist.views.site import site_status  # `logs` starts without numpy
+    from slsdist.views.status import run_status
 
-    outline = read_outline(files.run_directory(directory))
-    s = run_status(directory, outline, top)
+    outline = read_outline(directory)
+    s = (site_status if is_site(directory) else run_status)(directory, outline, top)
     labels = bus_labels(outline)
     if as_json:
         return print_json(s)
@@ -93,11 +94,12 @@ def status(
     say()
     for title, key in (
         ("Hosts", "hosts"),
+        ("Nodes with most trouble", "troubled"),
         ("Slowest", "slowest"),
         ("Most saturated", "most_saturated"),
         ("Worst converged", "worst_converged"),
     ):
-        if rows := s[key]:
+        if rows := s.get(key):
             cells = [
                 [labels[v] if k == "bus" else f"{v:.3g}" if isinstance(v, float) else v for k, v in row.items()]
                 for row in rows

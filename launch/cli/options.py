@@ -40,6 +40,7 @@ Realtime = Annotated[bool, typer.Option("--realtime", help="Pace the steps by th
 DryRun = Annotated[bool, typer.Option("--dry-run", help="Print the command or script that would start the hosts.")]
 Json = Annotated[bool, typer.Option("--json", help="Print JSON, and nothing else, on standard output.")]
 Directory = Annotated[Path, typer.Argument(metavar="DIR", help="A run directory.")]
+RunOrSite = Annotated[Path, typer.Argument(metavar="DIR", help="A run directory, a site, or the folder of a bus.")]
 Steps = Annotated[str | None, option("A-B", "Only these steps: 12, 10-15, 10- or -15.")]
 Interface = Annotated[str | None, option("NAME", "The interface or address to listen on.")]
 Advertise = Annotated[str | None, option("HOST", "The address at which other hosts reach this one.")]

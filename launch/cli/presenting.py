@@ -11,15 +11,19 @@ from slsdist.launch.cli.options import option
 from slsdist.launch.printing import say
 from slsdist.records import directory as files
 from slsdist.records.run import load_run
+from slsdist.records.site import is_site
 from slsdist.views.export import export_csv, export_mat, export_network_csv
 from slsdist.views.logs import step_range
 
 
-def report(directory: options.Directory, steps: options.Steps = None) -> None:
-    """Write DIR/report.html: one page, which works offline, to explore a run."""
-    from slsdist.views.report import write_report  # plotly is slow to import
+def report(directory: options.RunOrSite, steps: options.Steps = None) -> None:
+    """Write DIR/report.html: one page, which works offline, to explore a run or a site."""
+    from slsdist.views.report import run_data, write_report  # plotly is slow to import
+    from slsdist.views.site_report import site_data
 
-    write_report(load_run(directory), directory / files.REPORT, step_range(steps))
+    wanted = step_range(steps)
+    data = site_data(directory, wanted) if is_site(directory) else run_data(load_run(directory), wanted)
+    write_report(data, directory / files.REPORT)
     say(str(directory / files.REPORT))
 
 

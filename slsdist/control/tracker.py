@@ -303,8 +303,8 @@ class Tracker:
         due = {peer: lags * len(at) for peer, at in self._incoming.items()}
         frames = yield Exchange({peer: own[at].ravel() for peer, at in self._outgoing.items()}, due)
         memory[self._own] = own
-        for peer, at in self._incoming.items():
-            memory[at] = frames[peer].reshape(-1, lags)
+        for peer, frame in frames.items():  # a silent peer has no error
+            memory[self._incoming[peer]] = frame.reshape(-1, lags)
 
 
 def _aged(memory: Floats) -> Floats:

@@ -20,12 +20,16 @@ from slsdist.systems.specification import per_input, per_state
 
 @dataclass(frozen=True, eq=False)
 class Use:
-    """What is asked for. own_tracker: a response was passed as an argument. own_loop: it is for a `Controller`."""
+    """What is asked for.
+
+    own_tracker: a response was passed as an argument. own_loop: it is for a `Controller`, or to run `on_nodes`.
+    """
 
     scenario: Scenario
     config: Config
     own_tracker: bool = False
     own_loop: bool = False
+    on_nodes: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -137,6 +141,7 @@ SWITCHING_PLANT = Feature(
     "`switching.sequence` or `switching.transitions`", lambda use: use.config.switching.is_scheduled
 )
 OWN_LOOP = Feature("`Controller`", lambda use: use.own_loop)
+NODES = Feature("`deploy`", lambda use: use.on_nodes)
 FEATURES = [each for each in list(globals().values()) if isinstance(each, Feature)]
 
 
@@ -179,6 +184,7 @@ NEEDS = [
         lambda law: law.plans,
         "mpc.delay has no effect on '{controller}'. Remove the setting, or use layered.",
     ),
+    Need(NODES, lambda law: law.distributed, "'{controller}' is centralized. Deploy layered, dlmpc or sls."),
     Need(ROBUST_MPC, lambda law: law.distributed and law.plans, "Robust MPC is for layered and dlmpc."),
     Need(TERMINAL_SET, lambda law: law.plans, "mpc.terminal_set has no effect on '{controller}', which makes no plan."),
     Need(BLOCKS, lambda law: law.plans, "mpc.blocks has no effect on '{controller}', which makes no plan."),
@@ -209,6 +215,18 @@ class Conflict:
 
 
 CONFLICTS = [
+    Conflict(
+        NODES,
+        (LOSS, DROPOUTS, DEADLINE),
+        "Nodes have a real network, and each step has its own deadline. Remove network.loss, network.down, "
+        "sls.dropouts and realtime.deadline.",
+    ),
+    Conflict(
+        NODES,
+        (ROBUST_MPC, ADAPTIVE, SWITCHED_RESPONSES),
+        "Robust MPC, sls.adaptive and a tracker that follows the topology need every message, and a node must do "
+        "without some. Remove that, or use a Controller.",
+    ),
     Conflict(
         AGC,
         (NO_SECONDARY, OWN_LOOP),

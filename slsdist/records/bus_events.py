@@ -83,7 +83,7 @@ class BusEvents:
 
     def each(self, level: str, event: str, shared: dict[str, Any], only: Ints | None = None, **columns: Column) -> None:
         """One line per bus, with the `shared` fields and its own entry of each column."""
-        if event != "start" and not self.wants(level):
+        if event not in ("start", "end") and not self.wants(level):
             return
         head = orjson.dumps({"time": time.time(), "level": level, "event": event})[:-1] + b',"bus":'
         middle = b"," + orjson.dumps(shared)[1:-1] if shared else b""

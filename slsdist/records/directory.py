@@ -18,6 +18,7 @@ from slsdist.io.files import read_bytes, replacing, write_atomically, writing
 from slsdist.records import logs
 from slsdist.records.lock import Lock
 from slsdist.records.logs import RunLog, line
+from slsdist.records.site import folder_of, is_site
 
 if TYPE_CHECKING:
     from slsdist.records.journal import Trajectory
@@ -47,7 +48,9 @@ _VIEWS = (REPORT, "plot.png", "trajectory.csv", "trajectory.mat", "network.csv")
 
 
 def bus_log(directory: Path, bus: int) -> Path:
-    return directory / LOGS / f"bus-{bus}.jsonl"
+    """In a run directory, in a site, or in that bus's own folder."""
+    own = folder_of(directory, bus)
+    return (own if own.is_dir() else directory) / LOGS / f"bus-{bus}.jsonl"
 
 
 def fingerprint(directory: Path) -> str:
@@ -210,7 +213,12 @@ class RunDirectory(RunLog):
 def run_directory(path: str | os.PathLike[str]) -> Path:
     directory = Path(path)
     if not (directory / CONFIG).is_file() or not (directory / SCENARIO).is_file():
-        raise InputError(f"{directory} is not a run directory. Give the folder that `slsdist run` wrote.")
+        hint = (
+            "A site has `status`, `logs` and `report`."
+            if is_site(directory)
+            else "Give the folder that `slsdist run` wrote."
+        )
+        raise InputError(f"{directory} is not a run directory. {hint}")
     return directory
 
 

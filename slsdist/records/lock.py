@@ -15,7 +15,7 @@ _locks: weakref.WeakSet[io.FileIO] = weakref.WeakSet()
 
 
 def is_live(directory: Path) -> bool:
-    """Whether a coordinator holds the directory. The lock dies with its process, however that ends."""
+    """Whether a coordinator or a node holds the directory. The lock dies with its process, however that ends."""
     try:
         with (directory / LOCK).open("rb") as file:
             fcntl.flock(file, fcntl.LOCK_SH | fcntl.LOCK_NB)

@@ -44,15 +44,18 @@ EVENTS: tuple[str, ...] = (
     "fault",
     "restart",
     "diverged",
-    # The coordinator's alone:
+    # A node's alone:
+    "answer",
+    "reload",
+    # The coordinator's, and the last two a node's too:
     "listening",
     "hosts",
     "ready",
     "setpoint",
     "dispatch",
     "late_plan",
-    "dropped_message",
     "output",
+    "dropped_message",
     "end",
 )
 

@@ -9,6 +9,7 @@ from typing import Any
 import orjson
 
 from slsdist.records import directory as files
+from slsdist.records.site import read_cards
 
 
 @dataclass(frozen=True)
@@ -28,12 +29,22 @@ class Outline:
 
 def has_users_algorithm(directory: Path) -> bool:
     """A run's configuration names one as module:Class."""
+    if cards := read_cards(directory):
+        return any(":" in card.controller for card in cards)
     with contextlib.suppress(OSError, ValueError, KeyError, TypeError):
         return ":" in tomllib.loads((directory / files.CONFIG).read_text(encoding="utf-8-sig"))["controller"]
     return False
 
 
 def read_outline(directory: Path) -> Outline:
+    """Of a run directory or of a site."""
+    if cards := read_cards(directory):
+        positions = {card.own.bus: k for k, card in enumerate(cards)}
+        links = [
+            [k, positions[bus]] for k, card in enumerate(cards) for bus in card.neighbours if positions.get(bus, -1) > k
+        ]
+        return Outline(tuple(positions), tuple(card.name or "" for card in cards), links, 0)
+    files.run_directory(directory)
     with contextlib.suppress(OSError, ValueError, KeyError, TypeError):
         data = orjson.loads((directory / files.SCENARIO).read_bytes())
         plant = data.get("plant") or {"state_sizes": data["inverse_inertia"], "communication": data["lines"]}

@@ -71,6 +71,7 @@ class System:
     residual_states: Ints
     lagging_states: Ints
     E: Sparse | None = None
+    dt: float | None = None
 
     def __init__(
         self,
@@ -186,7 +187,7 @@ class System:
             raise InputError(f"E has shape {E.shape}. Give {rates.n} rows, with a column for each disturbance.")
         sampled = sample(rates.A, rates.B, float(dt), sizes, rates.communication, hops)
         system = cls(sampled.A, sampled.B, *sizes, exact=sampled.exact, notes=[sampled.note], **options)
-        return system if E is None else with_attributes(system, E=sp.csr_array(sampled.integral @ E))
+        return with_attributes(system, dt=float(dt), E=None if E is None else sp.csr_array(sampled.integral @ E))
 
     @classmethod
     def from_statespace(
@@ -220,7 +221,8 @@ class System:
             return cls.from_continuous(model.A, model.B, dt, state_sizes, input_sizes, **options)
         if dt is not None and model.dt is not True and dt != model.dt:
             raise InputError(f"The model is already in discrete time, with a step of {model.dt}. Leave dt out.")
-        return cls(model.A, model.B, state_sizes, input_sizes, **options)
+        system = cls(model.A, model.B, state_sizes, input_sizes, **options)
+        return with_attributes(system, dt=dt if model.dt is True else float(model.dt))
 
     @classmethod
     def from_casadi(

@@ -20,6 +20,7 @@ from slsdist.errors import InputError, listing
 from slsdist.records.directory import bus_log
 from slsdist.records.lock import is_live
 from slsdist.records.logs import ALERTS, COMPACT_SUFFIX, LEVELS, read_member
+from slsdist.records.site import folders_in
 
 if TYPE_CHECKING:
     from slsdist.records.outline import Outline
@@ -36,7 +37,7 @@ _SHOWN_APART = ("time", "level", "event", "bus", "step")
 
 def bus_position(system: Buses, bus: int) -> int:
     if bus not in system.ids:
-        raise InputError(f"This run has no bus {bus}. Its buses are {listing(sorted(system.ids))}.")
+        raise InputError(f"There is no bus {bus}. The buses are {listing(sorted(system.ids))}.")
     return system.ids.index(bus)
 
 
@@ -160,7 +161,7 @@ def merged(files: Sequence[LogFile], wanted: Filter) -> Iterator[Event]:
 def followed(directory: Path, files: Sequence[LogFile], wanted: Filter) -> Iterator[Event | None]:
     """The events as they come, until the run ends. None marks a pause."""
     while True:
-        live = is_live(directory)
+        live = any(map(is_live, folders_in(directory) or [directory]))
         start = time.monotonic()
         yield from merged(files, wanted)
         if not live:

@@ -63,6 +63,7 @@ const colourings = [
   })),
   ...(sensed ? [{ name: "error of the estimate", value: errorAt }, { name: "readings missing", value: gapsAt }] : []),
   ...(run.lost ? [{ name: "messages lost", value: (row, bus) => run.lost[bus][row] }] : []),
+  ...(run.trouble ? [{ name: "input not good (4 is no answer)", range: [0, 4], value: (row, bus) => run.trouble[bus][row] }] : []),
   ...(planned ? [{ name: "planning", range: [0, 1], value: (row, bus) => planned[row * buses.length + bus] }] : []),
   { name: "size of the state (log10)", value: (row, bus) => Math.log10(Math.max(sizeAt(row, bus), 1e-3)) },
   { name: "saturation", range: [0, 1], value: (row, bus) => +inputs[bus].some((i) => saturated[row * m + i]) },
@@ -253,7 +254,7 @@ function drawOverview() {
 }
 
 function drawConvergence() {
-  if (!run.plans.length) return $("admm").append(element("p", "This run made no plan."));
+  if (!run.plans.length) return $("admm").append(element("p", planned ? "Each plan's last residuals are in its bus's log." : "This run made no plan."));
   const traces = run.plans.flatMap((plan, k) =>
     ["primal", "dual"].map((kind) => ({
       name: `step ${plan.step}`,

@@ -36,26 +36,27 @@ MAX_REFINED = 400  # buses; the refinement is quadratic
 MAX_STATE_VALUES = 1_000_000
 MAX_LOG_LINES = 60_000
 MAX_PLANS = 40
+ROUTINE = {"plan": 1, "step": 2, "state_estimate": 2, "lost": 2, "answer": 2}  # the higher go first
 
 
-def write_report(run: Run, path: Path, wanted: range) -> None:
+def write_report(data: dict[str, Any], path: Path) -> None:
     assets = resources.files("slsdist.views")
     parts = {
         "css": (assets / "report.css").read_text(encoding="utf-8"),
         "plotly": get_plotlyjs(),
         # No "<" at all, so that no text of the user's can end the script element.
-        "data": orjson.dumps(_data(run, wanted), option=orjson.OPT_SERIALIZE_NUMPY).decode().replace("<", "\\u003c"),
+        "data": orjson.dumps(data, option=orjson.OPT_SERIALIZE_NUMPY).decode().replace("<", "\\u003c"),
         "script": (assets / "report.js").read_text(encoding="utf-8"),
     }
     page = re.sub(r"\{\{(\w+)\}\}", lambda slot: parts[slot[1]], (assets / "report.html").read_text(encoding="utf-8"))
     write_atomically(path, page.encode())
 
 
-def _packed(values: Floats) -> str:
+def packed(values: Floats) -> str:
     return base64.b64encode(np.ascontiguousarray(values, "<f8").tobytes()).decode()
 
 
-def _data(run: Run, wanted: range) -> dict[str, Any]:
+def run_data(run: Run, wanted: range) -> dict[str, Any]:
     assert run.directory is not None
     scenario = run.scenario
     system = run.scenario.system
@@ -101,7 +102,7 @@ def _data(run: Run, wanted: range) -> dict[str, Any]:
         "inputMin": limits.input_min.tolist(),
         "inputMax": limits.input_max.tolist(),
         "steps": shown.steps,
-        "arrays": {name: _packed(getattr(shown, name)) for name in ("x", "setpoint", "plan", "disturbance", "u")},
+        "arrays": {name: packed(getattr(shown, name)) for name in ("x", "setpoint", "plan", "disturbance", "u")},
         "saturated": base64.b64encode(saturated.tobytes()).decode(),
         "plans": [
             {"step": plan["step"], "primal": plan["primal_history"], "dual": plan["dual_history"]}
@@ -113,7 +114,8 @@ def _data(run: Run, wanted: range) -> dict[str, Any]:
         "compute": totals.compute.tolist(),
         "wait": totals.wait.tolist(),
         "logs": [
-            _log(files.bus_log(run.directory, bus), steps, max(8, MAX_LOG_LINES // len(system))) for bus in system.ids
+            log_text(files.bus_log(run.directory, bus), steps, max(8, MAX_LOG_LINES // len(system)))
+            for bus in system.ids
         ],
     }
 
@@ -145,13 +147,13 @@ def _machines(run: Run, steps: range) -> dict[str, Any] | None:
     }
 
 
-def _log(path: Path, steps: range, room: int) -> str:
+def log_text(path: Path, steps: range, room: int) -> str:
     """As much of a bus's log as there is room for. Routine steps go first, then routine plans."""
     kept: list[list[tuple[int, dict[str, Any]]]] = [[], [], []]
     count = 0
     for event in LogFile(path).new_events(Filter("info")):
         if event.get("step", steps.start) in steps:
-            rank = {"plan": 1, "step": 2, "state_estimate": 2, "lost": 2}.get(event["event"], 0)
+            rank = ROUTINE.get(event["event"], 0) * (event["level"] == "info")
             kept[rank] += [(count, event)] * (len(kept[rank]) < room)
             count += 1
     chosen = sorted([entry for entries in kept for entry in entries][:room], key=lambda entry: entry[0])
@@ -160,10 +162,14 @@ def _log(path: Path, steps: range, room: int) -> str:
 
 
 def bus_positions(scenario: Scenario) -> Floats:
-    """(N, 2): the scenario's own positions, or else a layout in which distance follows the hop count."""
+    """(N, 2): the scenario's own positions, if it has any."""
     if scenario.grid and scenario.grid.positions is not None:
         return scenario.grid.positions
-    graph = scenario.system.communication
+    return laid_out(scenario.system.communication)
+
+
+def laid_out(graph: Sparse) -> Floats:
+    """(N, 2): positions whose distances follow the hop counts."""
     count = graph.shape[0]
     hops = _pivot_hops(graph)
     # Pivot MDS: classical scaling on the distances to a few buses, which is linear in the grid.
@@ -207,4 +213,4 @@ def _sensed(directory: Path, system: System, steps: range) -> dict[str, str] | N
                 row = steps.index(event["step"])
                 x[row, first:end] = np.array(event["estimate"][: end - first], dtype=np.float64)
                 gaps[row, position] = event["readings"].count(None)
-    return None if np.isnan(x).all() else {"x": _packed(x), "gaps": _packed(gaps)}
+    return None if np.isnan(x).all() else {"x": packed(x), "gaps": packed(gaps)}

@@ -46,9 +46,6 @@ def run_status(directory: Path, outline: Outline, top: int) -> dict[str, Any]:
     totals = plan_totals(directory, ids)
     saturated = np.array([summary["saturated_steps"].get(str(bus), 0) for bus in ids])
 
-    def ranked(values: Floats) -> list[int]:
-        return [k for k in np.argsort(-values, kind="stable")[:top].tolist() if values[k] > 0]
-
     status = summary["status"]
     found = summary["divergence"]
     coordinator = LogFile(directory / files.LOGS / files.COORDINATOR_LOG)
@@ -77,13 +74,24 @@ def run_status(directory: Path, outline: Outline, top: int) -> dict[str, Any]:
             for w in workers
             if w["waiting_for"]
         ],
+        **rankings(ids, totals, saturated, top),
+    }
+
+
+def ranked(values: Floats, top: int) -> list[int]:
+    """The positions of the largest that are above zero."""
+    return [k for k in np.argsort(-values, kind="stable")[:top].tolist() if values[k] > 0]
+
+
+def rankings(ids: tuple[int, ...], totals: PlanTotals, saturated: Floats, top: int) -> dict[str, Any]:
+    return {
         "slowest": [
             {"bus": ids[k], "compute_seconds": totals.compute[k], "wait_seconds": totals.wait[k]}
-            for k in ranked(totals.compute)
+            for k in ranked(totals.compute, top)
         ],
-        "most_saturated": [{"bus": ids[k], "steps": int(saturated[k])} for k in ranked(saturated)],
+        "most_saturated": [{"bus": ids[k], "steps": int(saturated[k])} for k in ranked(saturated, top)],
         "worst_converged": [
             {"bus": ids[k], "primal_residual": totals.residual[k], "step": int(totals.step[k])}
-            for k in ranked(totals.residual)
+            for k in ranked(totals.residual, top)
         ],
     }

@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from slsdist.arrays import Ints
+from slsdist.control.messaging.rounds import now
 from slsdist.control.patches.model import BusModel, Tuning
 from slsdist.control.settings import ControllerSettings, law_of
 from slsdist.control.step.group import Group, Services, WholeSystem
@@ -15,8 +16,8 @@ from slsdist.control.step.signals import Snapshot
 from slsdist.plants.simulator import PlantPart, Simulator
 from slsdist.records.bus_events import SET_UP, BusEvents
 from slsdist.workers.host.processes import release_free_memory
-from slsdist.workers.wire.link import Link
 from slsdist.workers.wire.messages import Ready, Report, StepRequest
+from slsdist.workers.wire.meter import Link
 
 SHORTEST_PAUSE = 0.1  # seconds
 LONGEST_PAUSE = 10.0
@@ -146,7 +147,8 @@ class GroupRunner:
         return self._connected(snapshot, len(self._ids))
 
     def _connected(self, snapshot: Snapshot, buses: int) -> Ready:
-        self._link.drive(self.pipeline.connect(snapshot))
+        self._link.drive(self.pipeline.connect())
+        self._link.drive(self.pipeline.load(snapshot))
         ready = Ready(self._link.lap(), buses, self.pipeline.group.notes)
         self.logbook.write(self.logbook.final)
         return ready
@@ -162,7 +164,8 @@ class GroupRunner:
         with np.errstate(over="ignore", invalid="ignore"):
             told = link.drive(simulator.measured(request.signals)) if simulator else request.signals
             link.start_lap()  # the plant's work and messages are not the controller's
-            step = link.drive(self.pipeline.run(request.step, told, fresh=request.fresh, deadline=request.deadline))
+            deadline = request.deadline and now() + request.deadline
+            step = link.drive(self.pipeline.run(request.step, told, fresh=request.fresh, deadline=deadline))
             usage = link.lap()
             if simulator:
                 link.drive(simulator.advance(told, step.u, step.outputs))

@@ -16,8 +16,8 @@ from slsdist.plants.simulator import WholePlant
 from slsdist.records.bus_events import BusEvents
 from slsdist.records.logs import RunLog
 from slsdist.workers.host.runner import GroupRunner, Logbook
-from slsdist.workers.wire.link import Link
 from slsdist.workers.wire.messages import Ready, Report, SnapshotRequest, StepRequest
+from slsdist.workers.wire.meter import Link
 from slsdist.workers.wire.transport import Keys, Site
 
 

@@ -16,10 +16,10 @@ from slsdist.control.step.signals import Snapshot
 from slsdist.errors import InfeasibleError, InputError, SlsdistError, listing
 from slsdist.settings.config import RuntimeTable
 from slsdist.workers.runtime.backend import Fault, Launcher, Reporter
+from slsdist.workers.wire.codec import BadMessage
 from slsdist.workers.wire.messages import (
     COORDINATOR,
     Assignment,
-    BadMessage,
     Failure,
     HostHeartbeat,
     LogLines,

@@ -8,7 +8,7 @@ from collections.abc import Callable
 from functools import partial
 from hashlib import sha256
 
-from slsdist.workers.wire.messages import PROTOCOL, BadMessage
+from slsdist.workers.wire.codec import PROTOCOL, BadMessage
 
 # The protocol's version, a digest of the run's name, the epoch, the sender, and its count of frames to this peer.
 _HEAD = struct.Struct("<i12siiq")

@@ -1,30 +1,29 @@
-"""A group's way to its peers and its coordinator, and the measuring of what goes through it."""
+"""A worker's way to its peers and its coordinator."""
 
 import os
 import time
 from collections import Counter
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 import zmq
 
 from slsdist.arrays import Floats
-from slsdist.control.messaging.rounds import Exchange, Routine, drive
-from slsdist.control.step.group import Usage
+from slsdist.control.messaging.rounds import Exchange
 from slsdist.errors import SlsdistError
 from slsdist.workers.host.processes import IDLE, WAITING, WORKING, WorkerStatus
+from slsdist.workers.wire.codec import MAX_MESSAGE_BYTES, BadMessage
 from slsdist.workers.wire.frames import HEAD_BYTES, Heads
-from slsdist.workers.wire.messages import MAX_MESSAGE_BYTES, BadMessage, LogLines, decode, encode
+from slsdist.workers.wire.messages import LogLines, decode, encode
+from slsdist.workers.wire.meter import Link
 from slsdist.workers.wire.transport import Keys, Site, Socket, Transport
 
 TICK_MS = 400  # a waiting worker shows a sign of life this often
 PARTING_MS = 500
 MAX_LEAD = 1_000  # frames by which a peer may be ahead; a real one leads by a few
 MAX_DROPS_LOGGED = 100
-
-T = TypeVar("T")
 
 
 @dataclass(frozen=True)
@@ -35,44 +34,6 @@ class ConnectionInfo:
     run: str
     keys: Keys | None
     site: Site
-
-
-class Link:
-    """A group's way to its peers. This one has none: it serves a group that holds every bus."""
-
-    def __init__(self) -> None:
-        self.start_lap()
-
-    def start_lap(self) -> None:
-        self.wait = 0.0
-        self.rounds = 0
-        self.frames = 0
-        self.bytes_to: dict[int, int] = {}
-        self._cpu = time.process_time()
-        self._wall = time.perf_counter()
-
-    def lap(self) -> Usage:
-        """What the work since the last lap has taken. The next one starts."""
-        usage = Usage(
-            cpu=time.process_time() - self._cpu,
-            wall=time.perf_counter() - self._wall,
-            wait=self.wait,
-            rounds=self.rounds,
-            frames=self.frames,
-            bytes_to=self.bytes_to,
-        )
-        self.start_lap()
-        return usage
-
-    def exchange(self, request: Exchange) -> dict[int, Floats]:
-        self.rounds += request.rounds
-        return {}
-
-    def tick(self) -> None:
-        """Show a sign of life."""
-
-    def drive(self, routine: Routine[T]) -> T:
-        return drive(routine, self.exchange)
 
 
 class SocketLink(Link):

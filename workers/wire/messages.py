@@ -18,19 +18,13 @@ checked against the annotations of the kind's dataclass, so nothing but plain da
 What workers send each other is in frames.py.
 """
 
-import dataclasses
-import math
-from collections.abc import Callable
 from dataclasses import dataclass, field
-from functools import cache
-from types import UnionType
-from typing import Annotated, Any, NamedTuple, Union, get_args, get_origin, get_type_hints
+from typing import Any, NamedTuple
 
 import msgpack
 import numpy as np
-import scipy.sparse as sp
 
-from slsdist.arrays import Csr, Floats, Ints
+from slsdist.arrays import Floats, Ints
 from slsdist.control.patches.model import BusModel, Sensing, Shares, Tuning
 from slsdist.control.patches.region import Region
 from slsdist.control.settings import ControllerSettings
@@ -38,15 +32,12 @@ from slsdist.control.step.group import Usage
 from slsdist.control.step.signals import Signals, Snapshot
 from slsdist.plants.simulator import PlantPart
 from slsdist.records.logs import BusLogs
+from slsdist.workers.wire.codec import MAX_MESSAGE_BYTES, PROTOCOL, BadMessage, Convert, codec
 
-PROTOCOL = 6
-MAX_MESSAGE_BYTES = 256 * 2**20
 SNAPSHOT_BYTES = 64 * 2**20  # a larger one travels in pieces
 COORDINATOR = -1  # the sender number of the coordinator and of agents; a worker's is its group
 
 _pack = msgpack.Packer().pack  # msgpack.packb would allocate a large buffer for every message
-
-Convert = Callable[[Any], Any]
 
 
 @dataclass(frozen=True)
@@ -236,10 +227,6 @@ KINDS = (
 )
 
 
-class BadMessage(Exception):
-    """The bytes are not a message of this run. They are dropped, and the reason is logged."""
-
-
 class Envelope(NamedTuple):
     """A decoded message, with who sent it and in which epoch."""
 
@@ -273,85 +260,4 @@ def decode(run: str, data: bytes) -> Envelope:
     return Envelope(epoch, sender, _CODECS[KINDS[kind]][1](fields))
 
 
-def _expect(value: Any, kind: type) -> Any:
-    if type(value) is not kind:
-        raise BadMessage(f"malformed: expected {kind.__name__}")
-    return value
-
-
-def _array_codec(dtype: str) -> tuple[Convert, Convert]:
-    def pack(array: Any) -> Any:
-        return array.shape, np.ascontiguousarray(array, dtype).data if array.size else b""
-
-    def unpack(value: Any) -> Any:
-        if len(_expect(value, list)) != 2:
-            raise BadMessage("malformed: expected an array")
-        shape = _expect(value[0], list)
-        buffer = _expect(value[1], bytes)
-        plausible = 1 <= len(shape) <= 2 and all(type(n) is int and 0 <= n < 2**31 for n in shape)
-        if not plausible or 8 * math.prod(shape) != len(buffer):
-            raise BadMessage("malformed: an array's shape does not match its data")
-        return np.frombuffer(buffer, dtype).reshape(shape)
-
-    return pack, unpack
-
-
-def _matrix_codec() -> tuple[Convert, Convert]:
-    pack_floats, unpack_floats = _codec(Floats)
-    pack_ints, unpack_ints = _codec(Ints)
-
-    def pack(matrix: Any) -> Any:
-        pattern = matrix.indices, matrix.indptr, matrix.shape
-        return pack_floats(matrix.data), *(pack_ints(np.asarray(part)) for part in pattern)
-
-    def unpack(value: Any) -> Any:
-        try:
-            data, *structure, shape = unpack_floats(_expect(value, list)[0]), *map(unpack_ints, value[1:])
-            matrix = sp.csr_array((data, *structure), shape=tuple(shape.tolist()), copy=True)
-            matrix.check_format()
-        except (ValueError, TypeError, IndexError):
-            raise BadMessage("malformed: not a sparse matrix") from None
-        return matrix
-
-    return pack, unpack
-
-
-def _record_codec(kind: Any) -> tuple[Convert, Convert]:
-    hints = get_type_hints(kind, include_extras=True)
-    fields = [(field.name, *_codec(hints[field.name])) for field in dataclasses.fields(kind)]
-
-    def unpack(value: Any) -> Any:
-        if len(_expect(value, list)) != len(fields):
-            raise BadMessage(f"malformed: wrong number of fields in {kind.__name__}")
-        return kind(*[field[2](item) for field, item in zip(fields, value, strict=True)])
-
-    return lambda record: [pack(getattr(record, name)) for name, pack, _ in fields], unpack
-
-
-@cache
-def _codec(kind: Any) -> tuple[Convert, Convert]:
-    """The functions that turn a value of this type into plain data, and back."""
-    if kind in (Floats, Ints):
-        return _array_codec("<f8" if kind == Floats else "<i8")
-    if kind == Csr:
-        return _matrix_codec()
-    if dataclasses.is_dataclass(kind):
-        return _record_codec(kind)
-    origin = get_origin(kind)
-    arguments = get_args(kind)
-    if origin is Annotated:
-        return _codec(arguments[0])
-    if origin is None:
-        return kind, lambda value: _expect(value, kind)
-    pack, unpack = _codec(arguments[-1] if origin is dict else arguments[0])
-    if origin in (UnionType, Union):
-        return lambda v: None if v is None else pack(v), lambda v: None if v is None else unpack(v)
-    if origin is list:
-        return lambda v: [pack(item) for item in v], lambda v: [unpack(item) for item in _expect(v, list)]
-    return (
-        lambda v: {key: pack(item) for key, item in v.items()},
-        lambda v: {_expect(key, arguments[0]): unpack(item) for key, item in _expect(v, dict).items()},
-    )
-
-
-_CODECS: dict[type, tuple[Convert, Convert]] = {kind: _codec(kind) for kind in KINDS}
+_CODECS: dict[type, tuple[Convert, Convert]] = {kind: codec(kind) for kind in KINDS}

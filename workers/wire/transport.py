@@ -15,15 +15,18 @@ from socket import AF_INET, SOCK_DGRAM, gethostbyname
 from socket import socket as system_socket
 from typing import Any
 
-import psutil
 import zmq
 from zmq.utils import z85
 
 from slsdist.errors import InputError, SlsdistError, suggestion
 from slsdist.io.files import write_atomically, writing
-from slsdist.workers.wire.messages import MAX_MESSAGE_BYTES
+from slsdist.workers.wire.codec import MAX_MESSAGE_BYTES
 
 DEFAULT_PORT = 47_200
+MAX_QUEUED = 2_000  # messages between two nodes
+REDIAL_MS = 50
+UNANSWERED_MS = 2_000
+IDLE_SECONDS = 10  # after which TCP asks whether a node's connection is still there
 _HOST = r"[A-Za-z0-9_][A-Za-z0-9_.-]*"
 
 Socket = zmq.Socket[bytes]
@@ -56,6 +59,8 @@ def interface_address(interface: str) -> str:
         return str(ipaddress.IPv4Address(interface))
     except ValueError:
         pass
+    import psutil  # a node has no use for it
+
     known = {
         name: str(entry.address)
         for name, entries in psutil.net_if_addrs().items()
@@ -101,6 +106,38 @@ def key_file_for_port(port: int) -> Path:
     return state_directory() / f"port-{port}.key"
 
 
+def read_private(path: Path) -> bytes | None:
+    """A key file's bytes, or None if there is no such file."""
+    try:
+        with path.open("rb") as file:
+            exposed = os.fstat(file.fileno()).st_mode & 0o077
+            text = file.read(4_096)
+    except FileNotFoundError:
+        return None
+    except OSError as error:
+        raise InputError(f"Cannot read the key file {path}: {error.strerror}.") from None
+    if exposed:
+        raise InputError(f"Other users can read the key file {path}. Run: chmod 600 {path}")
+    return text
+
+
+@dataclass(frozen=True)
+class NodeKeys:
+    """A node's own CURVE pair, with which it both listens and connects. users: its peers' labels, by their keys."""
+
+    client_public: bytes = field(repr=False)
+    client_secret: bytes = field(repr=False)
+    users: dict[bytes, int] = field(repr=False)
+
+    @property
+    def server_secret(self) -> bytes:
+        return self.client_secret
+
+    def user_of(self, client_key: bytes) -> str | None:
+        label = self.users.get(z85.encode(client_key))
+        return None if label is None else str(label)
+
+
 @dataclass(frozen=True)
 class Keys:
     """The CURVE keys of a run. Every process holds both pairs, since each one both listens and connects."""
@@ -115,8 +152,8 @@ class Keys:
     def generate(cls) -> "Keys":
         return cls(new_run_id(), *zmq.curve_keypair(), *zmq.curve_keypair())
 
-    def admits(self, client_key: bytes) -> bool:
-        return hmac.compare_digest(client_key, z85.decode(self.client_public))
+    def user_of(self, client_key: bytes) -> str | None:
+        return self.run if hmac.compare_digest(client_key, z85.decode(self.client_public)) else None
 
     def save(self, path: Path) -> None:
         if path.exists() and not path.read_bytes().startswith(b'{"slsdist_run"'):
@@ -133,17 +170,7 @@ class Keys:
     @classmethod
     def load(cls, path: Path) -> "Keys | None":
         """The keys in the file, or None while it does not exist or is still being copied."""
-        try:
-            with path.open("rb") as file:
-                exposed = os.fstat(file.fileno()).st_mode & 0o077
-                text = file.read(4_096)
-        except FileNotFoundError:
-            return None
-        except OSError as error:
-            raise InputError(f"Cannot read the key file {path}: {error.strerror}.") from None
-        if exposed:
-            raise InputError(f"Other users can read the key file {path}. Run: chmod 600 {path}")
-        if not text:
+        if not (text := read_private(path)):
             return None
         try:
             data = json.loads(text)
@@ -165,13 +192,14 @@ class Site:
 
 
 class Transport:
-    """With keys, every socket is encrypted by CURVE and admits only clients that hold the run's key."""
+    """With `keys`, every socket is encrypted by CURVE, and admits only the clients that they name as users."""
 
-    def __init__(self, keys: Keys | None) -> None:
-        self._keys = keys
+    def __init__(self, keys: Keys | NodeKeys | None) -> None:
+        self.keys = keys
         self._context: zmq.Context[Socket] = zmq.Context()
         self._context.set(zmq.MAX_SOCKETS, 16_384)
         self._sockets: list[Socket] = []
+        self._monitors: dict[Socket, Socket] = {}
         self._guard: threading.Thread | None = None
         self.refused = 0
 
@@ -195,28 +223,52 @@ class Transport:
         Over a network, ZeroMQ's own thread must answer within the timeout. On one machine the system tells.
         """
         socket = self._socket(zmq.DEALER)
-        if self._keys:
+        if self.keys:
             socket.heartbeat_ivl = int(250 * timeout)
             socket.heartbeat_timeout = int(750 * timeout)
-        events = socket.get_monitor_socket(zmq.EVENT_HANDSHAKE_SUCCEEDED | zmq.EVENT_DISCONNECTED)
+        latest_event = self._watch(socket)
+        return self._connected(socket, endpoint, identity), lambda: latest_event() == zmq.EVENT_HANDSHAKE_SUCCEEDED
+
+    def dial(self, endpoint: str, server_key: bytes) -> tuple[Socket, Callable[[], bool]]:
+        """A node's PUSH to a peer, and a way to ask whether that one has hung up."""
+        socket = self._socket(zmq.PUSH)
+        socket.sndhwm = MAX_QUEUED
+        socket.reconnect_ivl = REDIAL_MS
+        # TCP would otherwise wait ever longer between its tries, and notice late that a network has healed.
+        socket.connect_timeout = socket.tcp_maxrt = UNANSWERED_MS
+        latest_event = self._watch(socket)
+        return self._connected(socket, endpoint, None, server_key), lambda: latest_event() == zmq.EVENT_DISCONNECTED
+
+    def _watch(self, socket: Socket) -> Callable[[], int]:
+        events = self._monitors[socket] = socket.get_monitor_socket(
+            zmq.EVENT_HANDSHAKE_SUCCEEDED | zmq.EVENT_DISCONNECTED, f"inproc://events-{secrets.token_hex(8)}"
+        )
         self._sockets.append(events)
         latest = 0
 
-        def is_connected() -> bool:
+        def latest_event() -> int:
             nonlocal latest
             while events.poll(0):
                 latest = int.from_bytes(events.recv_multipart()[0][:2], sys.byteorder)
-            return latest == zmq.EVENT_HANDSHAKE_SUCCEEDED
+            return latest
 
-        return self._connected(socket, endpoint, identity), is_connected
+        return latest_event
 
-    def _connected(self, socket: Socket, endpoint: str, identity: bytes | None) -> Socket:
+    def discard(self, socket: Socket) -> None:
+        """Close one socket, and drop what it has not sent."""
+        if events := self._monitors.pop(socket, None):
+            socket.disable_monitor()
+            self.discard(events)
+        socket.close()
+        self._sockets.remove(socket)
+
+    def _connected(self, socket: Socket, endpoint: str, identity: bytes | None, server_key: bytes = b"") -> Socket:
         if identity:
             socket.identity = identity
-        if self._keys:
-            socket.curve_serverkey = self._keys.server_public
-            socket.curve_publickey = self._keys.client_public
-            socket.curve_secretkey = self._keys.client_secret
+        if keys := self.keys:
+            socket.curve_serverkey = keys.server_public if isinstance(keys, Keys) else server_key
+            socket.curve_publickey = keys.client_public
+            socket.curve_secretkey = keys.client_secret
         socket.connect(endpoint)
         return socket
 
@@ -230,29 +282,33 @@ class Transport:
             endpoint = f"ipc://{site.directory}/{name}"
             socket.bind(endpoint)
             return socket, endpoint
-        assert self._keys is not None, "TCP is never used without keys"
-        self._start_guard(self._keys)
+        assert self.keys is not None, "TCP is never used without keys"
+        self._start_guard()
+        if isinstance(self.keys, NodeKeys):  # which no coordinator keeps in step, or restarts
+            socket.rcvhwm = MAX_QUEUED
+            socket.tcp_keepalive = 1
+            socket.tcp_keepalive_idle = socket.tcp_keepalive_intvl = IDLE_SECONDS
         socket.curve_server = True
-        socket.curve_secretkey = self._keys.server_secret
+        socket.curve_secretkey = self.keys.server_secret
         socket.zap_domain = b"slsdist"
         return socket, f"tcp://{site.advertise}:{_bind(socket, site)}"
 
-    def _start_guard(self, keys: Keys) -> None:
+    def _start_guard(self) -> None:
         if self._guard is None:
             # zmq.auth would do this too, but it loads asyncio into every worker.
             requests = self._context.socket(zmq.REP)
             requests.bind("inproc://zeromq.zap.01")
-            self._guard = threading.Thread(target=self._admit, args=(requests, keys), daemon=True)
+            self._guard = threading.Thread(target=self._admit, args=(requests,), daemon=True)
             self._guard.start()
 
-    def _admit(self, requests: Socket, keys: Keys) -> None:
+    def _admit(self, requests: Socket) -> None:
         """Answer ZeroMQ's authentication requests (RFC 27) until the context ends."""
         try:
             while True:
                 version, number, _, _, _, mechanism, *credentials = requests.recv_multipart()
-                known = mechanism == b"CURVE" and keys.admits(credentials[0])
-                self.refused += not known
-                requests.send_multipart([version, number, b"200" if known else b"400", b"", b"", b""])
+                user = self.keys.user_of(credentials[0]) if self.keys and mechanism == b"CURVE" else None
+                self.refused += not user
+                requests.send_multipart([version, number, b"200" if user else b"400", b"", (user or "").encode(), b""])
         except zmq.ContextTerminated:
             requests.close(linger=0)
 

@@ -50,6 +50,8 @@ class Post:
         self._own = np.searchsorted(known, group.buses)
         self._inward = {peer: np.flatnonzero(groups == peer) for peer in group.peers}
         self._outward = {peer: np.unique(self._near_end[groups[self._far_end] == peer]) for peer in group.peers}
+        self._last_heard: dict[tuple[int, int], Floats] = {}
+        self.silent: frozenset[int] = frozenset()  # in the latest exchange
         self._links = None
         if group.settings.network.loses:
             self._links = Links(group.channel, Stream.ALGORITHM, members, group.buses[self._near_end])
@@ -58,6 +60,16 @@ class Post:
 
     def begin_step(self) -> None:
         self._active = list(self._inward)
+        self._exchanges = 0
+
+    def _messages_from(self, peer: int, frame: Floats | None, sent: Floats) -> Iterator[tuple[int, int, Floats]]:
+        """A silent peer repeats that exchange of an earlier step, or else answers each message with zeros."""
+        if frame is not None:
+            self._last_heard[peer, self._exchanges] = frame
+        if (frame := self._last_heard.get((peer, self._exchanges))) is not None:
+            return _messages(frame[len(self._inward[peer]) :])
+        own = _messages(sent[len(self._outward[peer]) :])
+        return ((receiver, sender, np.zeros_like(values)) for sender, receiver, values in own)
 
     def exchange(self, sent: Sequence[Mail | None]) -> Routine[tuple[list[Mail], tuple[int, int] | None]]:
         """`sent` has None for a bus that has returned.
@@ -74,16 +86,19 @@ class Post:
                     heard[self._index[receiver]][sender] = values
                 else:
                     parts[group] += np.array([sender, receiver, values.ndim, *values.shape], float), values.ravel()
-        frames = yield Exchange({peer: np.concatenate(each) for peer, each in parts.items()}, dict.fromkeys(parts, -1))
+        send = {peer: np.concatenate(each) for peer, each in parts.items()}
+        frames = yield Exchange(send, dict.fromkeys(parts, -1), may_hold=np.inf)
         going = np.zeros(len(self._known_ids), dtype=bool)
         going[self._own] = yielded
         from_afar = set()
-        for peer, frame in frames.items():
+        self.silent = frozenset(self._known_ids[k] for peer in parts.keys() - frames.keys() for k in self._inward[peer])
+        for peer in parts:
             flags = len(self._inward[peer])
-            going[self._inward[peer]] = frame[:flags]
-            for sender, receiver, values in _messages(frame[flags:]):
+            going[self._inward[peer]] = frames[peer][:flags] if peer in frames else yielded.any()
+            for sender, receiver, values in self._messages_from(peer, frames.get(peer), send[peer]):
                 heard[self._index[receiver]][sender] = values
                 from_afar.add(self._index[receiver])
+        self._exchanges += 1
         for index in from_afar:
             heard[index] = {sender: heard[index][sender] for sender in sorted(heard[index], key=self._rank.__getitem__)}
         self._active = [peer for peer in self._active if yielded[self._outward[peer]].any()]

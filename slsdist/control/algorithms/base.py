@@ -171,7 +171,6 @@ class Bus:
         self.neighbours = tuple(bus for bus, hops in self.patch.hops.items() if hops == 1)
         self.peers = tuple(bus for bus, hops in self.patch.hops.items() if hops > 0)
         self.lost: frozenset[int] = frozenset()
-        self._position = model.patch.bus
         self._place = place
         self._surroundings = surroundings
         self._random: tuple[Step | None, np.random.Generator] | None = None
@@ -205,7 +204,7 @@ class Bus:
         step = self._surroundings.step
         if self._random is None or self._random[0] is not step:
             moment = 0 if step is None else 1 + step.number
-            self._random = step, np.random.default_rng([self._surroundings.seed, _STREAM, self._position, moment])
+            self._random = step, np.random.default_rng([self._surroundings.seed, _STREAM, self.id % 2**64, moment])
         return self._random[1]
 
     def log(self, event: str, /, *, level: str = "info", **fields: Any) -> None:

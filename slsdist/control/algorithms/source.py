@@ -19,7 +19,15 @@ from types import CodeType, ModuleType
 from typing import Any
 
 from slsdist.control.algorithms.base import Algorithm, NotPlain, copied, packed, unpacked
-from slsdist.control.algorithms.naming import arguments_for, class_in, described, imported, is_library
+from slsdist.control.algorithms.naming import (
+    adopt,
+    arguments_for,
+    class_in,
+    class_named,
+    described,
+    imported,
+    is_library,
+)
 from slsdist.control.settings import AlgorithmSource
 from slsdist.errors import InputError
 
@@ -151,6 +159,36 @@ def _numbers(kind: type[Algorithm]) -> dict[str, str]:
     values = {name: module[name] for name in used & module.keys()}
     values |= {f"{kind.__name__}.{name}": getattr(kind, name, None) for name in dir(kind) if not name.startswith("__")}
     return {name: repr(value) for name, value in values.items() if isinstance(value, int | float)}
+
+
+def for_nodes(source: AlgorithmSource) -> AlgorithmSource:
+    """Without this machine's paths, so that a folder cannot make a node run a file of its choice."""
+    key = f"{source.module}:{source.name}:{source.digest}"
+    return AlgorithmSource(key, source.module, source.name, source.arguments, digest=source.digest)
+
+
+def adopt_for_node(source: AlgorithmSource, given: str | type[Algorithm] | None) -> None:
+    """The class that the user has `given`; or else that of the very file that was deployed, if Python finds that."""
+    if given is not None:
+        _classes[source.key] = class_named(adopt(given))
+        return
+    if source.module not in sys.modules and _is_findable(source):
+        adopt(f"{source.module}:{source.name}")
+    file = getattr(sys.modules.get(source.module), "__file__", None)
+    if file and _digest(Path(file)) == source.digest:
+        _classes[source.key] = class_in(sys.modules[source.module], source.name)
+    else:
+        _classes[source.key] = class_named(f"{source.module}:{source.name}")
+
+
+def _is_findable(source: AlgorithmSource) -> bool:
+    """In this folder or on Python's path, but not among its libraries. Nothing is imported in order to tell."""
+    folders = [folder for folder in map(os.path.abspath, ["", *sys.path]) if not is_library(folder)]
+    stems = [
+        Path(folder, *source.module.split(".")) for folder in folders if source.module.replace(".", "").isidentifier()
+    ]
+    paths = (path for stem in stems for path in (stem / "__init__.py", stem.with_suffix(".py")) if path.is_file())
+    return (first := next(paths, None)) is not None and _digest(first) == source.digest
 
 
 def load(source: AlgorithmSource, tick: Callable[[], None]) -> tuple[type[Algorithm], list[str]]:

@@ -149,19 +149,20 @@ class Belief:
 
 
 class _Post:
-    """Brings each bus of a group its own copy of some signals."""
+    """Brings each bus of a group its own copy of some signals. With `gaps`, one that is missing is NaN."""
 
-    def __init__(self, buses: Ints, wanted: Sequence[Sources], own: Ints, channel: Channel) -> None:
+    def __init__(self, buses: Ints, wanted: Sequence[Sources], own: Ints, channel: Channel, *, gaps: bool) -> None:
+        self._may_hold = np.nan if gaps else 0.0
         keys = np.concatenate([each.keys for each in wanted])
         senders = np.concatenate([each.buses for each in wanted])
         groups = np.concatenate([each.groups for each in wanted])
         self.sizes = np.array([len(each.keys) for each in wanted])
-        self.gather = Gather(keys, groups, own)
+        self.gather = Gather(keys, groups, own, np.nan if gaps else None)
         lossy = channel.network.loses
         self.links = Links(channel, Stream.ESTIMATE, senders, buses.repeat(self.sizes)) if lossy else None
 
     def fetch(self, own: Floats) -> Routine[Floats]:
-        return np.asarray((yield from self.gather.fetch(own[None]))[self.gather.places, 0])
+        return np.asarray((yield from self.gather.fetch(own[None], may_hold=self._may_hold))[self.gather.places, 0])
 
     def lost(self, exchange: Round) -> Bools | None:
         return self.links.lost_in_exchange(exchange) if self.links else None
@@ -189,9 +190,9 @@ class KalmanFilters:
         self.estimated = np.searchsorted(variables, np.concatenate([part.estimated for part in parts]))
         self._own_rows = offsets([len(part.estimated) for part in parts])
         buses = np.array([part.bus for part in parts])
-        self._variables = _Post(buses, [part.reads for part in parts], variables, channel)
+        self._variables = _Post(buses, [part.reads for part in parts], variables, channel, gaps=False)
         published = [part.sensors for part in parts] + [FIRST_SLOPE + part.slopes for part in parts]
-        self._news = _Post(buses, [_news_for(part) for part in parts], np.concatenate(published), channel)
+        self._news = _Post(buses, [_news_for(part) for part in parts], np.concatenate(published), channel, gaps=True)
         self._news_offsets = offsets(self._news.sizes)
         self._listener = owners(self._news.sizes)
         self._formulas = _joined_formulas(parts)
@@ -275,7 +276,7 @@ class KalmanFilters:
             retreats[failed] = further
         news = yield from self._news.fetch(np.pad(retreats[formulas.slope_rows], (self._readings.shape[0], 0)))
         asked = np.zeros(states.stop)
-        np.maximum.at(asked, self._read_states, news[self._reading_slopes])
+        np.maximum.at(asked, self._read_states, zero_for_nan(news[self._reading_slopes]))
         variables = belief.variables.copy()
         variables[states] += asked * (earlier - variables)[states]
         return replace(belief, variables=variables)
@@ -283,7 +284,7 @@ class KalmanFilters:
     def largest_around(self, values: Floats) -> Routine[Floats]:
         """From a value for each sensor, none below zero, the largest that each bus hears of."""
         news = yield from self._news.fetch(np.pad(values, (0, self._slope_count)))
-        return segment_max(news, self._news_offsets)
+        return segment_max(zero_for_nan(news), self._news_offsets)
 
     def offsets(self, belief: Belief) -> Routine[tuple[Belief, Floats]]:
         """What the constant disturbances add to the group's states in a step."""

@@ -18,10 +18,16 @@ class Gather:
 
     keys: those that are wanted, each once and ascending, so that nothing depends on the grouping.
     places: where each of the keys that were asked for lies among them.
+    complete: whether all the peers answered the latest `fetch`.
     """
 
-    def __init__(self, wanted: Ints, groups: Ints, own: Ints) -> None:
-        """`groups` has the group that holds each wanted signal, and `own` the keys of this group's."""
+    def __init__(self, wanted: Ints, groups: Ints, own: Ints, silent: float | None = None) -> None:
+        """`groups` has the group that holds each wanted signal, and `own` the keys of this group's.
+
+        A peer that sends none counts as that `silent` value; or else as what it last sent, if anything.
+        """
+        self._silent = silent
+        self.complete = True
         self.keys, first_use, self.places = np.unique(wanted, return_index=True, return_inverse=True)
         self._groups = groups[first_use]
         self._own_keys = own
@@ -40,21 +46,24 @@ class Gather:
         self._outgoing = {p: order[np.searchsorted(self._own_keys[order], keys[:, 0])] for p, keys in asked.items()}
         self._own = self._outgoing.pop(me), np.flatnonzero(self._groups == me)
         self._incoming = {p: np.flatnonzero(self._groups == p) for p in np.unique(self._groups).tolist() if p != me}
-        self._frames: dict[int, dict[int, Floats]] = {}  # the latest of each length; a peer that has left sends no more
+        self._frames: dict[tuple[str, int], dict[int, Floats]] = {}  # the latest, by topic and length
 
-    def fetch(self, own: Floats) -> Routine[Floats]:
+    def fetch(self, own: Floats, topic: str = "", may_hold: float = 0.0) -> Routine[Floats]:
         """(keys, k), from k rows of the group's own signals. It takes one round."""
         signals = own.T
         count = len(own)
         send = {p: signals[at].ravel() for p, at in self._outgoing.items()}
-        frames = self._frames.setdefault(count, {})
-        frames |= yield Exchange(send, {p: count * len(at) for p, at in self._incoming.items()})
+        frames = yield Exchange(send, {p: count * len(at) for p, at in self._incoming.items()}, may_hold=may_hold)
         if not self._incoming:
             return signals.take(self._own[0], axis=0)
-        known = np.zeros((len(self.keys), count))
+        self.complete = len(frames) == len(self._incoming)
+        if self._silent is None:
+            frames = self._frames[topic, count] = self._frames.get((topic, count), {}) | frames
+        known = np.full((len(self.keys), count), self._silent or 0.0)
         known[self._own[1]] = signals[self._own[0]]
-        for peer, at in self._incoming.items():
-            known[at] = frames[peer].reshape(len(at), count)
+        for peer, frame in frames.items():
+            at = self._incoming[peer]
+            known[at] = frame.reshape(len(at), count)
         return known
 
 
@@ -100,29 +109,33 @@ class PatchProduct:
     """`rows` has a matrix for each bus. sizes: (buses, kinds), of their signals. `connect` must run before `apply`."""
 
     @classmethod
-    def on_patches(cls, models: Sequence[BusModel], rows: Sequence[Floats]) -> "PatchProduct":
-        """For matrices over each patch's [x; u]."""
+    def on_patches(
+        cls, models: Sequence[BusModel], rows: Sequence[Floats], silent: float | None = None
+    ) -> "PatchProduct":
+        """For matrices over each patch's [x; u]. `silent` is as for a `Gather`."""
         sizes = np.array([(model.n, model.terms.m) for model in models])
-        return cls(models, Ports.of_signals(models), rows, sizes)
+        return cls(models, Ports.of_signals(models), rows, sizes, silent)
 
     @classmethod
     def of_dynamics(cls, models: Sequence[BusModel]) -> "PatchProduct":
         return cls.on_patches(models, [model.patch.dynamics[model.patch.own_states] for model in models])
 
-    def __init__(self, models: Sequence[BusModel], ports: Ports, rows: Sequence[Floats], sizes: Ints) -> None:
+    def __init__(
+        self, models: Sequence[BusModel], ports: Ports, rows: Sequence[Floats], sizes: Ints, silent: float | None = None
+    ) -> None:
         bus, i, j, values = nonzeros(rows)
         i += offsets([len(block) for block in rows])[bus]
         j += ports.keys.bounds[bus]
         own = own_keys([model.patch.bus for model in models], sizes)
-        self._gather = gather = Gather(ports.keys.items[j], ports.groups[j], own)
+        self.gather = gather = Gather(ports.keys.items[j], ports.groups[j], own, silent)
         self._matrix = sp.csr_array((values, (i, gather.places)), shape=(sum(map(len, rows)), len(gather.keys)))
         self._matrix.sort_indices()
 
     def connect(self, me: int, peers: Sequence[int]) -> Routine[None]:
-        return self._gather.connect(me, peers)
+        return self.gather.connect(me, peers)
 
-    def apply(self, *kinds: Floats) -> Routine[Floats]:
+    def apply(self, *kinds: Floats, topic: str = "") -> Routine[Floats]:
         """(k, rows), for k rows of each kind of the group's signals. It takes one round."""
-        known = yield from self._gather.fetch(np.concatenate(kinds, axis=1))
+        known = yield from self.gather.fetch(np.concatenate(kinds, axis=1), topic)
         result: Floats = (self._matrix @ known).T
         return result

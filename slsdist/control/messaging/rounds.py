@@ -4,9 +4,11 @@ A distributed routine is a generator. It yields an `Exchange` and is resumed wit
 peers sent in the same round. Whoever drives the generator moves the data: over sockets in a worker, or
 through dictionaries in the tests.
 
-The parties are groups of buses. A group may hold one bus, many, or all of them.
+The parties are groups of buses. A group may hold one bus, many, or all of them. Between nodes, the frame of a peer that
+is silent is left out, and each routine puts in its place what suits it best.
 """
 
+import time
 from collections.abc import Callable, Collection, Generator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, TypeAlias, TypeVar
@@ -24,14 +26,21 @@ class Exchange:
 
     A negative length -k stands for a table of k columns and any number of rows.
     `rounds` is how many it counts as. A group that has no peers takes a plan's rounds in memory, and tells of them so.
+    may_hold: infinity or NaN, if a sound frame can have that.
     """
 
     send: Mapping[int, Floats]
     expect: Mapping[int, int]
     rounds: int = 1
+    may_hold: float = 0.0
 
 
 Routine: TypeAlias = Generator[Exchange, Any, T]
+
+
+def now() -> float:
+    """Deadlines go by this clock, as the compiled loop does."""
+    return time.clock_gettime(time.CLOCK_MONOTONIC)
 
 
 def deliver(me: int, peers: Sequence[int], table: Floats, group_of_bus: Ints) -> Routine[dict[int, Floats]]:
@@ -39,7 +48,7 @@ def deliver(me: int, peers: Sequence[int], table: Floats, group_of_bus: Ints) ->
     width = table.shape[1]
     frames = yield Exchange({p: table[group_of_bus == p].ravel() for p in peers}, dict.fromkeys(peers, -width))
     return {me: table.compress(group_of_bus == me, axis=0)} | {
-        p: frames[p].reshape(-1, width) for p in peers if len(frames[p])
+        p: frames[p].reshape(-1, width) for p in peers if len(frames.get(p, ()))
     }
 
 
@@ -60,7 +69,8 @@ def without_peers(routine: Routine[T], parted: Collection[int]) -> Routine[T]:
 
     def narrowed(request: Exchange) -> Routine[Any]:
         send = {peer: frame for peer, frame in request.send.items() if peer not in parted}
-        return (yield Exchange(send, {peer: due for peer, due in request.expect.items() if peer not in parted}))
+        expect = {peer: due for peer, due in request.expect.items() if peer not in parted}
+        return (yield Exchange(send, expect, may_hold=request.may_hold))
 
     return intercepted(routine, narrowed) if parted else routine
 
@@ -83,13 +93,14 @@ def run_alone(routine: Routine[T]) -> T:
 
 
 def together(*routines: Routine[Any]) -> Routine[list[Any]]:
-    """Lets routines share a round. Each must take exactly one, with frames of known lengths, which are joined."""
+    """Lets routines share a round. Each must take exactly one, with like frames of known lengths."""
     requests = [next(routine) for routine in routines]
     receivers = dict.fromkeys(peer for request in requests for peer in request.send)
     senders = dict.fromkeys(peer for request in requests for peer in request.expect)
     frames = yield Exchange(
         {peer: np.concatenate([each.send[peer] for each in requests if peer in each.send]) for peer in receivers},
         {peer: sum(each.expect.get(peer, 0) for each in requests) for peer in senders},
+        may_hold=requests[0].may_hold,
     )
     results = []
     for routine, request in zip(routines, requests, strict=True):

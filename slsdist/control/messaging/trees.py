@@ -1,6 +1,6 @@
 """Sums over all the buses of a shared limit, in a fixed order, along a tree in which no bus hears from many."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -9,6 +9,8 @@ import scipy.sparse as sp
 from slsdist.arrays import Floats, Ints, block_diagonal, offsets
 from slsdist.control.messaging.rounds import Exchange, Routine
 from slsdist.control.patches.model import NEWS, BusModel
+
+_Heard = tuple[Ints, Floats]  # some nodes, and a row for each
 
 
 class _Level(NamedTuple):
@@ -40,6 +42,9 @@ class Trees:
         self.state_only = np.concatenate([each.state_only for each in shares]) > 0
         self.nodes = len(owned)
         self._levels = levels = self._linked(me, models)
+        self._last_heard: dict[
+            tuple[str, int, int, int], Floats
+        ] = {}  # by the topic, the round, the peer and the width
         self.rounds = 2 * len(levels)
         self.has_frames = any(level.below or level.above for level in levels)
         self.own_links = [np.concatenate([owned[:0], *(level[end] for level in levels)]) for end in (0, 1)]
@@ -77,30 +82,48 @@ class Trees:
             levels.append(_Level(above.pop(me, node[:0]), below.pop(me, node[:0]), below, above))
         return levels
 
-    def combine(self, values: Floats) -> Routine[None]:
+    def combine(
+        self,
+        values: Floats,
+        topic: str = "",
+        of_silent_child: Callable[[Floats], Floats] | None = None,
+        may_hold: float = 0.0,
+    ) -> Routine[None]:
         """In place. Each node's row becomes its tree's sum; and those that follow, one for each bus, their largest.
 
-        It takes two rounds for each level, which has twice the buses of the last.
+        It takes two rounds for each level, which has twice the buses of the last. The sums of a silent child or parent
+        are those that it last sent on the topic, and it has no news.
         """
         width = values.shape[1]
 
-        def swap(senders: dict[int, Ints], receivers: dict[int, Ints]) -> Routine[list[tuple[Ints, Floats]]]:
+        def swap(number: int, senders: dict[int, Ints], receivers: dict[int, Ints]) -> Routine[list[_Heard]]:
             due = {peer: width * len(nodes) for peer, nodes in receivers.items()}
-            frames = yield Exchange({peer: values[nodes].ravel() for peer, nodes in senders.items()}, due)
-            return [(nodes, frames[peer].reshape(-1, width)) for peer, nodes in receivers.items()]
+            frames = yield Exchange({peer: values[nodes].ravel() for peer, nodes in senders.items()}, due, 1, may_hold)
+            found = []
+            for peer, nodes in receivers.items():
+                if peer in frames:
+                    heard = self._last_heard[topic, number, peer, width] = frames[peer].reshape(-1, width)
+                else:
+                    last = self._last_heard.get((topic, number, peer, width), np.zeros((len(nodes), width)))
+                    last = of_silent_child(last) if of_silent_child and number > 0 else last
+                    heard = np.where((nodes < self.nodes)[:, None], last, values[nodes])
+                found.append((nodes, heard))
+            return found
 
-        for level in self._levels:
-            for nodes, heard in [(level.parents, values[level.children]), *(yield from swap(level.above, level.below))]:
+        for k, level in enumerate(self._levels, start=1):
+            from_afar = yield from swap(k, level.above, level.below)
+            for nodes, heard in [(level.parents, values[level.children]), *from_afar]:
                 own = values[nodes]
                 values[nodes] = np.where((nodes < self.nodes)[:, None], own + heard, np.maximum(own, heard))
-        for level in reversed(self._levels):
-            for nodes, heard in [(level.children, values[level.parents]), *(yield from swap(level.below, level.above))]:
+        for k, level in enumerate(reversed(self._levels), start=1):
+            from_afar = yield from swap(-k, level.below, level.above)
+            for nodes, heard in [(level.children, values[level.parents]), *from_afar]:
                 values[nodes] = heard
 
     def largest(self, values: Floats) -> Routine[Floats]:
         """From a value for each of the group's buses: the same, but the largest of all at those that share a limit."""
         column = np.pad(values[self.buses], (self.nodes, 0))[:, None]
-        yield from self.combine(column)
+        yield from self.combine(column, "largest")
         raised = values.copy()
         raised[self.buses] = column[self.nodes :, 0]
         return raised

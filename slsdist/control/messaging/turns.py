@@ -6,7 +6,7 @@ import numpy as np
 
 from slsdist.arrays import Bools, Floats
 from slsdist.control.messaging.channel import PatchNews
-from slsdist.control.messaging.rounds import Routine, without_peers
+from slsdist.control.messaging.rounds import Routine, now, without_peers
 from slsdist.control.messaging.trees import Trees
 
 T = TypeVar("T")
@@ -24,9 +24,19 @@ class Turns:
     """
 
     def __init__(
-        self, buses: int, news: PatchNews | None = None, trees: Trees | None = None, near: int = 0, far: int = 0
+        self,
+        buses: int,
+        news: PatchNews | None = None,
+        trees: Trees | None = None,
+        near: int = 0,
+        far: int = 0,
+        deadline: float = 0.0,
     ) -> None:
-        """near, far: as in ADMM's `Rule`. The buses that share a limit leave together too."""
+        """near, far: as in ADMM's `Rule`. The buses that share a limit leave together too.
+
+        After any `deadline`, a bus wants no more.
+        """
+        self._deadline = deadline or np.inf
         self._news = news
         self._trees = trees
         self._near = near
@@ -38,7 +48,7 @@ class Turns:
 
     def go_on(self, excess: Floats) -> Routine[bool]:
         """Whether the group has a part in another solve. A bus wants one if its `excess` is above 1."""
-        wants = (excess > 1) & ~self.left
+        wants = (excess > 1) & ~self.left & (now() < self._deadline)
         news = self._news
         if news is None or not (news.links.incoming or self._trees or wants.any()):
             return bool(wants.any())

@@ -84,7 +84,7 @@ class DistributedMpc:
     def plan(
         self, asked: PlanProblem, warm_start: WarmStart = (), deadline: float = 0.0, turns: Turns | None = None
     ) -> Routine[GroupPlan]:
-        """The warm start is from the plan of a step before; or with `turns`, of this step. A deadline is in seconds."""
+        """The warm start is from the plan of a step before; or with `turns`, of this step."""
         solver = self.solver
         problem = self._posed(asked)
         if asked.centre is not None:

@@ -60,7 +60,7 @@ class Linearizer:
         self.typical_input = typical_input
         self.state_sizes, self.input_sizes, _ = sizes.T
         self._steepest = STEEP * np.maximum(np.abs(typical.value), typical.per_unit)
-        self._gather = gather
+        self.gather = gather
         self.bus_of_variable = np.concatenate([owners(each) for each in sizes.T])
         self._starts = offsets(self.state_sizes), offsets(self.input_sizes)
         count = len(typical.value)
@@ -101,12 +101,12 @@ class Linearizer:
         return cls(formulas, Typical(*np.hstack(typical)), inputs, sizes, gather)
 
     def connect(self, me: int, peers: Sequence[int]) -> Routine[None]:
-        if self._gather:
-            yield from self._gather.connect(me, peers)
+        if self.gather:
+            yield from self.gather.connect(me, peers)
 
     def known(self, points: Floats) -> Routine[Floats]:
         """It takes one round."""
-        return (yield from self._gather.fetch(points)).T if self._gather else points
+        return (yield from self.gather.fetch(points)).T if self.gather else points
 
     def values(self, points: Floats, parameters: Parameters) -> Routine[Floats]:
         """Of f itself, at states that the plant is in or is sure to reach. It takes one round."""

@@ -65,7 +65,7 @@ class CentralTargeting(Targeting):
         equations = self._without_slopes - sp.csr_array((slopes, self._slope_places), shape=self._equations.shape)
         return rescaled(equations, 1 / self._units[: self._layout.n], self._units)
 
-    def dynamics(self, x: Floats, u: Floats) -> Routine[Floats]:
+    def dynamics(self, x: Floats, u: Floats, topic: str = "") -> Routine[Floats]:
         yield from ()
         return np.asarray((self._system.A @ x.T + self._system.B @ u.T).T)
 
@@ -73,7 +73,7 @@ class CentralTargeting(Targeting):
         yield from ()
         return np.asarray((self._linear.on_state @ x.T + self._linear.on_input @ u.T).T)
 
-    def turns(self, near: int, far: int) -> Turns:
+    def turns(self, near: int, far: int, deadline: float) -> Turns:
         return Turns(len(self._system))
 
     def steady(self, problem: SteadyProblem, before: SteadyStart | None, turns: Turns | None = None) -> Routine[Steady]:

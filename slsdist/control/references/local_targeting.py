@@ -99,7 +99,7 @@ class SteadySolver:
     def solve(self, asked: SteadyProblem, before: SteadyStart | None, turns: Turns | None) -> Routine[Steady]:
         """`before` is from the step before; or with `turns`, from this step."""
         solver = self._solver
-        solve = partial(solver.solve, turns=turns)
+        solve = partial(solver.solve, turns=turns, deadline=asked.deadline)
         layout = self._layout
         relaxed = before.relaxed if before else np.zeros(len(layout.buses), dtype=bool)
         targeted = asked.targeted.astype(np.float64)
@@ -286,8 +286,13 @@ class LocalTargeting(Targeting):
         for solver in self._solvers.values():
             yield from solver.retune(terms, reweighed=reweighed)
 
-    def dynamics(self, x: Floats, u: Floats) -> Routine[Floats]:
-        return self._dynamics.apply(x, u)
+    def dynamics(self, x: Floats, u: Floats, topic: str = "") -> Routine[Floats]:
+        return self._dynamics.apply(x, u, topic=topic)
+
+    @property
+    def heard_all(self) -> bool:
+        gather = self.linearizer.gather if self.linearizer else self._dynamics.gather
+        return gather is None or gather.complete
 
     def constraints(self, x: Floats, u: Floats) -> Routine[Floats]:
         values = yield from self._constraints.apply(x, u)
@@ -295,13 +300,18 @@ class LocalTargeting(Targeting):
             values[:, self._trees.rows] = yield from self._trees.values(x, u)
         return values
 
-    def turns(self, near: int, far: int) -> Turns:
-        return Turns(len(self._models), self._news, self._trees, near, far)
+    def turns(self, near: int, far: int, deadline: float) -> Turns:
+        return Turns(len(self._models), self._news, self._trees, near, far, deadline)
 
-    def steady(self, problem: SteadyProblem, before: SteadyStart | None, turns: Turns | None = None) -> Routine[Steady]:
-        if (rows := len(problem.push)) not in self._solvers:
+    def prepare(self, rows: int) -> Routine[None]:
+        """For steady states of so many rows."""
+        if rows not in self._solvers:
             self._solvers[rows] = SteadySolver(self._models, self._settings, rows, self._tick)
             yield from self._solvers[rows].connect(*self._address)
+
+    def steady(self, problem: SteadyProblem, before: SteadyStart | None, turns: Turns | None = None) -> Routine[Steady]:
+        rows = len(problem.push)
+        yield from self.prepare(rows)
         start = before if before and before.rows == rows else None
         return (yield from self._solvers[rows].solve(problem, start, turns))
 

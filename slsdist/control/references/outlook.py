@@ -13,7 +13,16 @@ from slsdist.systems.specification import Specification
 
 SETTLED_ROWS = 3  # two equal rows come of holding a forecast that has a row for each step of a plan
 # Each holds for a plant if it does at any bus. With the largest `settled_from`, they decide the kind of preview.
-FACTS = ("moves", "pushed", "ends_pushed", "bounds_move", "priced", "outside_limits", "has_one_reference")
+FACTS = (
+    "moves",
+    "pushed",
+    "ends_pushed",
+    "bounds_move",
+    "priced",
+    "has_parameters",
+    "outside_limits",
+    "has_one_reference",
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,6 +61,10 @@ class Outlook:
     @cached_property
     def priced(self) -> bool:
         return self.raw.input_price is not None or self.raw.state_price is not None or self.s.has_prices
+
+    @cached_property
+    def has_parameters(self) -> bool:
+        return self.raw.parameters is not None
 
     @cached_property
     def outside_limits(self) -> bool:
@@ -167,7 +180,7 @@ class Outlook:
         rows = self.rows
         always_steady = self.needs_steady_state
         plain = not (self.moves or self.pushed or self.bounds_move or self.priced or always_steady or s.lags)
-        plain &= raw.parameters is None
+        plain &= not self.has_parameters
         if plain and not self._seeks_loads:
             return None
         jumps = self._held(None)

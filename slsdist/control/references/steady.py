@@ -36,7 +36,7 @@ class SteadyProblem:
 
     spare_inputs: whether several inputs may be equally near. The one that costs least by R is then the solution.
     distance: over z, how far the plant is from its last target. The further that is, the rougher the next may be.
-    slopes: for a nonlinear plant, each row's own [A B] of the plant, as in a `PlanProblem`.
+    slopes: for a nonlinear plant, each row's own [A B] of the plant, as in a `PlanProblem`. deadline: as in a `Step`.
     """
 
     push: Floats
@@ -48,6 +48,7 @@ class SteadyProblem:
     spare_inputs: bool
     distance: Floats
     slopes: Floats | None = None
+    deadline: float = 0.0
 
 
 @dataclass(frozen=True, eq=False)

@@ -15,7 +15,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from slsdist.arrays import Bools, Floats, offsets, owners, segment_max
-from slsdist.control.messaging.rounds import Routine
+from slsdist.control.messaging.rounds import Routine, now
 from slsdist.control.messaging.turns import Turns
 from slsdist.control.mpc.plan import PlanProblem, Trajectory
 from slsdist.control.nonlinear.linearizer import Linearizer
@@ -23,7 +23,7 @@ from slsdist.control.nonlinear.newton import Newton
 from slsdist.control.references.preview import Preview
 from slsdist.control.references.steady import Aim, Steady, SteadyLayout, SteadyProblem, SteadyStart, Target
 from slsdist.control.settings import ControllerSettings, law_of
-from slsdist.control.step.step import Step
+from slsdist.control.step.step import Order, Step
 
 FARTHEST = 128  # hops: a steady state may depend on the whole plant, but ADMM hardly converges over more
 ROUGHNESS = 2e-5  # of a steady state
@@ -78,8 +78,8 @@ class Targeting(ABC):
         self.margins = Margins()
 
     @abstractmethod
-    def dynamics(self, x: Floats, u: Floats) -> Routine[Floats]:
-        """A x + B u, for each row."""
+    def dynamics(self, x: Floats, u: Floats, topic: str = "") -> Routine[Floats]:
+        """A x + B u, for each row. A silent peer counts with what it last said on that topic."""
 
     @abstractmethod
     def constraints(self, x: Floats, u: Floats) -> Routine[Floats]:
@@ -91,11 +91,16 @@ class Targeting(ABC):
     ) -> Routine[Steady]: ...
 
     @abstractmethod
-    def turns(self, near: int, far: int) -> Turns: ...
+    def turns(self, near: int, far: int, deadline: float) -> Turns: ...
 
     @abstractmethod
     def largest_around(self, values: Floats) -> Routine[Floats]:
         """From a value for each bus, the largest among the buses on which its steady state may depend."""
+
+    @property
+    def heard_all(self) -> bool:
+        """Whether no peer was silent in the latest use of the plant's model."""
+        return True
 
     def target(self, step: Step, last: Aim | None = None) -> Routine[Target]:
         warm = last if step.warm else None
@@ -119,7 +124,7 @@ class Targeting(ABC):
                 distance = (step.x - warm.x) * ~self._traits.idle
             holding = yield from self._steady_problem(step, preview, x, disturbance, distance)
             if self.linearizer:
-                turns = self.turns(self._rounds, self._rounds)
+                turns = self.turns(self._rounds, self._rounds, holding.deadline)
                 newton = Newton(self.linearizer, turns, self.steady, layout, traits.idle | traits.residual, traits.size)
                 steady, steady_states = yield from newton.steady(
                     step, holding, x[: len(holding.push)], before, steady_states
@@ -171,7 +176,7 @@ class Targeting(ABC):
         # A constraint on states alone is planned from the state before, to which the disturbance must be added.
         # But a nonlinear plan, and a shared limit, read the state itself.
         values = yield from self.constraints(np.vstack([ahead, x[1:], x[:-1]]), np.vstack([0 * u, 0 * u, u]))
-        before, read, now = np.split(values, 3)
+        before, read, present = np.split(values, 3)
         later = np.where(self._traits.shared | bool(self.linearizer), read, before)
         on_inputs = (
             np.diff(u, axis=0, prepend=step.last_input[None]),
@@ -192,7 +197,7 @@ class Targeting(ABC):
         return PlanProblem(
             x0=step.x + step.origin - x[0],
             input_steps=input_steps,
-            shift=np.where(self._traits.state_only, later + preview.shift[1:], now + preview.shift[:-1]),
+            shift=np.where(self._traits.state_only, later + preview.shift[1:], present + preview.shift[:-1]),
             disturbance=ahead - x[1:],
             input_bounds=(lower, upper),
             state_bounds=(preview.state_min[1:] - x[1:], preview.state_max[1:] - x[1:]),
@@ -201,7 +206,7 @@ class Targeting(ABC):
         )
 
     def _linear_part(self, x: Floats, u: Floats) -> Routine[Floats]:
-        return np.zeros_like(x) if self.linearizer else (yield from self.dynamics(x, u))
+        return np.zeros_like(x) if self.linearizer else (yield from self.dynamics(x, u, "target"))
 
     def _at_rest(self, preview: Preview, problem: SteadyProblem, steady: Steady) -> Routine[Bools]:
         """(rows, n or 1): where the target is the steady state itself, even if that is not the reference."""
@@ -252,8 +257,8 @@ class Targeting(ABC):
             preview.row_min[rows] - values, preview.row_max[rows] - values, margins.constraints, passing
         )
         added = (disturbance + preview.jumps)[rows]
-        now = (step.x + step.origin) * preview.holds_totals
-        totals = (now + added.cumsum(axis=0) - added - x)[:, layout.conserved]
+        present = (step.x + step.origin) * preview.holds_totals
+        totals = (present + added.cumsum(axis=0) - added - x)[:, layout.conserved]
         estimated = np.abs(step.offset + 0 * step.x)[layout.conserved]  # an estimate is never quite in balance
         most_leak = np.where(passing, np.inf, estimated)
         return SteadyProblem(
@@ -265,6 +270,7 @@ class Targeting(ABC):
             state_max=layout.z(states[1], constraints[1], totals),
             spare_inputs=preview.spare_inputs,
             distance=layout.z(distance, 0.0, 0.0),
+            deadline=(now() + step.deadline) / 2 if step.ordered(Order.ANYTIME) else 0.0,
         )
 
 

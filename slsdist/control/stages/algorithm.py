@@ -17,8 +17,6 @@ from slsdist.control.step.group import Group
 from slsdist.control.step.signals import ByBus, Saved
 from slsdist.control.step.step import Stage, Step
 
-NONE_LOST: frozenset[int] = frozenset()
-
 
 class Memories(NamedTuple):
     """For each bus: its algorithm's memory, and on lossy links the last messages that it heard."""
@@ -56,11 +54,12 @@ class AlgorithmStage(Stage[Memories]):
         """For each bus, (3, n + m): the lower bounds, upper bounds and rate limits on its patch's [x; u]."""
         group = self.group
         widths = [model.patch.n + model.patch.m for model in group.models]
-        copies = PatchProduct.on_patches(group.models, [np.eye(width) for width in widths])
+        copies = PatchProduct.on_patches(group.models, [np.eye(width) for width in widths], silent=np.nan)
         yield from copies.connect(group.me, group.peers)
         lower, upper = self._state_bounds
         inputs = np.array([group.actuators.lower, group.actuators.upper, group.actuators.rate])
         limits = yield from copies.apply(np.array([lower, upper, np.full(len(lower), np.inf)]), inputs)
+        limits = np.where(np.isnan(limits), [[-np.inf], [np.inf], [np.inf]], limits)  # those of a silent peer
         return np.split(limits, offsets(widths)[1:-1], axis=1)
 
     def act(self, step: Step, state: Memories | None) -> Routine[Memories]:
@@ -91,7 +90,7 @@ class AlgorithmStage(Stage[Memories]):
             for index, agent in enumerate(self._agents):
                 if sent[index] is not None:
                     self.group.tick()
-                    sent[index] = agent.resume(heard[index], lost[index] if lost else NONE_LOST)
+                    sent[index] = agent.resume(heard[index], lost[index] if lost else self._post.silent)
 
     def _stray_state_warnings(self) -> list[str]:
         names = sorted({name for agent in self._agents for name in agent.changed_attributes()})

@@ -228,7 +228,8 @@ class OffsetStage(ArrayStage):
         if state is not None:
             predicted = state[0]
             if step.unasked is not None:
-                moved = yield from self.group.stage(TargetStage).dynamics(0 * step.x[None], step.unasked[None])
+                targeting = yield from self.group.stage(TargetStage).targeting()
+                moved = yield from targeting.dynamics(0 * step.x[None], step.unasked[None], "unasked")
                 predicted = predicted + moved[0]
             history = lasting.remembered(state[1:], step.x + step.setpoint - predicted, predicted)
         step.offset = lasting.lasting_part(history)
@@ -237,7 +238,10 @@ class OffsetStage(ArrayStage):
     def finish(self, step: Step, state: Floats | None) -> Routine[Floats]:
         assert state is not None
         origin = step.origin
-        following = yield from self.group.stage(TargetStage).state_after(step, 0, step.x + origin, step.acting_input)
+        targets = self.group.stage(TargetStage)
+        following = yield from targets.state_after(step, 0, step.x + origin, step.acting_input)
+        if not targets.heard_all:  # the error would be that of a guess at a silent peer's state
+            following = following + np.nan
         if step.preview:
             following = following + step.preview.disturbance[0]
         return np.vstack([following + (step.setpoint - origin), state])

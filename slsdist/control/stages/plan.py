@@ -47,18 +47,23 @@ class Schedule(NamedTuple):
 
 
 class ScheduleStage(Stage[Schedule]):
-    """Its note `next_plan` is the step that will plan next, unless ordered sooner, and so needs a whole preview."""
+    """Its note `next_plan` is the step that will plan next, unless ordered sooner, and so needs a whole preview.
+
+    A node is told the `age`, since it may have missed steps.
+    """
 
     def act(self, step: Step, state: Schedule | None) -> Routine[Schedule]:
         yield from ()
         period = self.group.settings.period
         replan = step.ordered(Order.REPLAN)
         late = step.ordered(Order.SKIP_PLAN)
-        step.age = 0 if state is None or replan else self._next_age(state)
-        step.period_starts = step.age == 0 and not late
+        resumes = step.ordered(Order.RESUME)
+        age = 0 if state is None or replan or resumes else self._next_age(state)
+        step.age = int(step.told.numbers.get("age", age))
+        step.period_starts = (step.age == 0 or replan or resumes) and not late
         at_rest = state is None and not replan and period > 1
         step.plans = self.group.law.plans and step.period_starts and not at_rest
-        step.warm = period == 1 and not (state is None or replan or state.overdue)
+        step.warm = (period == 1 or resumes) and not (state is None or replan or state.overdue)
         state = Schedule(step.age, overdue=late and step.age == 0)
         step.notes["next_plan"] = np.array([step.number + 1.0 + -self._next_age(state) % period])
         return state
@@ -123,6 +128,8 @@ class PlanStage(Stage[PlanState]):
         state = state or self._before_any_plan(step)
         if step.plans:
             state = yield from self._planned(step, state)
+        elif state.warm_start:
+            state = replace(state, warm_start=())
         plan = state.remaining
         if not step.plans and step.period_starts and self.group.settings.revises:  # an alarm may still call for a plan
             plan = RemainingPlan.at_rest(len(step.x), len(step.last_input), self.distributed.slack_at_rest())
@@ -164,7 +171,7 @@ class PlanStage(Stage[PlanState]):
             step.new_plan = plan
             step.notes |= PlanReport.of_group(plan, usage, group.ids).notes()
             # With delays, an input that was free is fixed a step later, and its old penalty only misleads.
-            if settings.period == 1 and not settings.longest_delay:
+            if (settings.period == 1 or step.ordered(Order.ANYTIME)) and not settings.longest_delay:
                 warm_start = plan.warm_start
         if plan.prices is not None:
             whole = np.pad(plan.prices, ((settings.mpc.delay, 0), (0, 0)))
@@ -229,7 +236,9 @@ class PlanStage(Stage[PlanState]):
         targeting = yield from self._targets.targeting()
         assert targeting.linearizer is not None
         rule = stopping_rule(settings)
-        sqp = Sqp(targeting.linearizer, targeting.turns(rule.near, rule.far), step, settings, self._timing)
+        sqp = Sqp(
+            targeting.linearizer, targeting.turns(rule.near, rule.far, step.deadline), step, settings, self._timing
+        )
         found: tuple[P, Guess] = yield from sqp.plan(problem, guess, solve)
         plan, self._guess = found
         return plan

@@ -34,15 +34,16 @@ class RationStage(Stage[None]):
         limits = step.actuators()
         u = limits.clip(step.wanted, step.last_input)
         down, up = (np.abs(limits.clip(u + far, step.last_input) - u) for far in (-self._most_room, self._most_room))
-        parts = np.zeros((trees.nodes + len(trees.buses), 5))
+        parts = np.zeros((trees.nodes + len(trees.buses), 6))
         parts[trees.owned, :2] = self._bounds(step)[:, trees.rows].T
         parts[: trees.nodes, 2] = trees.on_inputs @ u
         parts[: trees.nodes, 3] = self._raising @ down + self._lowering @ up
         parts[: trees.nodes, 4] = self._raising @ up + self._lowering @ down
-        yield from trees.combine(parts)
-        lower, upper, value, may_fall, may_rise = parts[: trees.nodes].T
-        fall = _share(value - upper, may_fall)
-        rise = _share(lower - value, may_rise)
+        parts[trees.owned, 5] = 1.0
+        yield from trees.combine(parts, may_hold=np.inf)
+        lower, upper, value, may_fall, may_rise, owner_is_heard = parts[: trees.nodes].T
+        fall = _share(value - upper, may_fall) * owner_is_heard
+        rise = _share(lower - value, may_rise) * owner_is_heard
         lessened = np.maximum(_largest(self._raising, fall), _largest(self._lowering, rise))
         increased = np.maximum(_largest(self._raising, rise), _largest(self._lowering, fall))
         step.wanted = u + increased * up - lessened * down

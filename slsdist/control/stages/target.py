@@ -65,6 +65,13 @@ class TargetStage(Stage[Aim]):
         if self.group.settings.mpc.offset_free:  # which needs the model at the first step, when time may be short
             yield from self.targeting()
 
+    def connect_ahead(self) -> Routine[None]:
+        targeting = yield from self.targeting()
+        assert isinstance(targeting, LocalTargeting)
+        yield from targeting.prepare(1)
+        if self.group.law.plans:
+            yield from targeting.prepare(self.group.settings.mpc.preview_rows)
+
     def retune(self, *, reweighed: bool) -> Routine[None]:
         if isinstance(self._targeting, LocalTargeting):
             yield from self._targeting.retune(self.group.terms, reweighed=reweighed)
@@ -112,6 +119,11 @@ class TargetStage(Stage[Aim]):
         """A x + B u, for each row."""
         targeting = yield from self.targeting()
         return (yield from targeting.dynamics(x, u))
+
+    @property
+    def heard_all(self) -> bool:
+        """In the latest `state_after`."""
+        return self._targeting is None or self._targeting.heard_all
 
     def linearizer(self) -> Routine[Linearizer]:
         targeting = yield from self.targeting()

@@ -52,6 +52,10 @@ class Signature:
         """The plant's own."""
         return self.n - len(self.output_states)
 
+    @property
+    def measurements(self) -> int:
+        return self.states if self.readings is None else int(self.readings.shape[0])
+
     def check(self, what: str) -> None:
         if what in self.refusals:
             raise InputError(self.refusals[what])
@@ -59,7 +63,7 @@ class Signature:
     def measurement(self, x: ArrayLike) -> Floats:
         if self.readings is None:
             return as_vector(x, "x", self.states, "states")
-        readings = as_vector(x, "x", self.readings.shape[0], "sensors", gaps=True)
+        readings = as_vector(x, "x", self.measurements, "sensors", gaps=True)
         if np.isnan(readings).any():
             self.check("gaps")
         return readings

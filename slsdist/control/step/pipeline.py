@@ -63,6 +63,7 @@ class Pipeline:
     """Construction synthesizes, with no communication. `connect` must run once before `run`.
 
     It keeps the states from before and after the latest step, so a second run of that step takes the first one's place.
+    position: how far a step has come. It rises from stage to stage.
     """
 
     def __init__(self, group: Group) -> None:
@@ -77,15 +78,21 @@ class Pipeline:
         group.stages = self._stages
         self._finishing = [k for k, kind in enumerate(kinds.values()) if kind.finish is not Stage.finish]
         self._logging = [stage for stage in self._stages if type(stage).log is not Stage.log]
+        self.position = 0
         self._latest_step = -1
         self._before: list[Any] = []
         self._after: list[Any] = [None] * len(kinds)
 
-    def connect(self, snapshot: Snapshot) -> Routine[None]:
-        """The next step goes on from the snapshot."""
+    def connect(self, *, ahead: bool = False) -> Routine[None]:
+        """If `ahead`, no step will have to set anything up that lasts."""
         for stage in reversed(self._stages):
             yield from stage.connect()
+            if ahead:
+                yield from stage.connect_ahead()
             self.group.tidy()
+
+    def load(self, snapshot: Snapshot) -> Routine[None]:
+        """The next step goes on from it."""
         for k, (name, stage) in enumerate(zip(self._names, self._stages, strict=True)):
             prefix = f"{name}."
             saved = {key.removeprefix(prefix): each for key, each in snapshot.arrays.items() if key.startswith(prefix)}
@@ -99,14 +106,16 @@ class Pipeline:
             yield from stage.retune(reweighed=bool(len(tuning.weights)))
 
     def run(self, number: int, told: Signals, *, fresh: bool = False, deadline: float = 0.0) -> Routine[Step]:
-        """With `fresh`, the buses first forget everything."""
+        """With `fresh`, the buses first forget everything. The `deadline` is as in a `Step`."""
         self._before = self._states_before(number)
         self._latest_step = number
         step = self._begin(number, told, deadline)
         states: list[Any] = [None] * len(self._stages) if fresh else self._before.copy()
         for k, stage in enumerate(self._stages):
+            self.position = k
             states[k] = yield from stage.act(step, states[k])
         for k in self._finishing:
+            self.position = len(states) + k
             states[k] = yield from self._stages[k].finish(step, states[k])
         self._after = states
         return step

@@ -27,6 +27,8 @@ class Order(StrEnum):
     REPLAN = "replan"  # begin a new period, as after a change of setpoint
     NEW_PROBLEM = "new_problem"  # the model, cost or constraints have been updated
     SKIP_PLAN = "skip_plan"  # the plan that is due came too late
+    RESUME = "resume"  # begin a new period from the last plan, which was cut short or lacked a peer
+    ANYTIME = "anytime"  # a plan that the deadline cuts short will be used, so the target must leave it time
     SEND_PLAN = "send_plan"  # report the whole of a new plan
 
 
@@ -38,7 +40,7 @@ class Step:
         setpoint: (n,). shift: (k,), what the setpoint adds to each linear constraint.
         applied: (m,), the last input, at the first step and whenever it was not what the buses asked for.
         preview: the coming steps, if there is more to them than staying at the setpoint.
-        deadline: the seconds after which to give a plan up, or 0.
+        deadline: the time by `now` at which to give a plan up, or 0.
 
     What they work out:
         last_input: (m,), as it was sent. acted: (m,), what acted on the plant at the last step.
@@ -174,6 +176,10 @@ class Stage(ABC, Generic[State]):
 
     def connect(self) -> Routine[None]:
         """Swap set-up data with the peers. The later stages have done so already."""
+        yield from ()
+
+    def connect_ahead(self) -> Routine[None]:
+        """Do now what `connect` has left until it is first needed."""
         yield from ()
 
     def retune(self, *, reweighed: bool) -> Routine[None]:

@@ -65,7 +65,7 @@ class Columns:
             self._varying = terms.positions.take(terms.sources.argsort()[sweeps.labels > 0], axis=1)
 
         count = int(ends[-1])
-        pushed = self._place(sweeps, teams, first_slots, share_per_hop)
+        self.pushed = pushed = self._place(sweeps, teams, first_slots, share_per_hop).astype(np.int32)
         self.weight = aligned(count)
         self.v = aligned(count)
         self.t = aligned(count)  # which takes no memory until it is used
@@ -93,7 +93,7 @@ class Columns:
             t=self.t,
             squares=aligned(count * on_copies),
             pushes=len(pushed),
-            pushed=pushed.astype(np.int32),
+            pushed=pushed,
             disagreement=np.zeros(buses),
         )
 

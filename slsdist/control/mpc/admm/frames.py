@@ -10,6 +10,7 @@ from slsdist.compiled import LIBRARY, Struct, column_of, new, records, table_of
 from slsdist.control.messaging.channel import Channel, Links, PatchLinks, Stream
 from slsdist.control.messaging.rounds import Exchange, Routine, without_peers
 from slsdist.control.mpc.admm.route import OWNER, SOURCE, Route
+from slsdist.control.mpc.admm.stand_ins import StandIns
 
 PER_WORD = 4
 MOST_ROWS = 2
@@ -19,7 +20,7 @@ T = TypeVar("T")
 class Frames:
     """`struct` is the loop's News. `any` says whether there are frames at all. `gone`, `reweighs`: as there."""
 
-    def __init__(self, me: int, links: PatchLinks, route: Route, channel: Channel | None) -> None:
+    def __init__(self, me: int, links: PatchLinks, route: Route, channel: Channel | None, stand_ins: StandIns) -> None:
         peers = sorted({*links.outgoing, *route.leaving_to, *route.arriving_from})
         none = np.zeros(0, dtype=np.int64)
         speakers = [each.get(peer, none) for peer in peers for each in (links.outgoing, links.incoming)]
@@ -43,6 +44,8 @@ class Frames:
         self.any = bool(peers) or route.lossy
         self._me = me
         self._peers = peers
+        self._stand_ins = stand_ins
+        self._words = {peer: PER_WORD * len(links.incoming.get(peer, none)) for peer in peers}
         self._boxes = table[:, column_of("Peer", "outbox") :]  # outbox, inbox, sent, due and in_touch
         self._frames = np.zeros(boxes[-1])
         self.gone = gone = np.zeros(len(links.known), dtype=bool)
@@ -65,8 +68,8 @@ class Frames:
         )
         self.losses = Losses(channel, links, route, self.struct, gone) if channel and route.lossy else None
 
-    def swap(self, way: int, iteration: int) -> Routine[None]:
-        """One round."""
+    def swap(self, way: int, iteration: int, stopped: Bools, *, is_first: bool) -> Routine[None]:
+        """One round. The first on copies has the constants. A silent peer leaves when the group has `stopped`."""
         if self.losses:
             self.losses.mark(way, iteration)
         frames = self._frames
@@ -80,7 +83,15 @@ class Frames:
                 inboxes[peer] = frames[inbox : inbox + due]
         received = yield Exchange(send, expect)
         for peer, box in inboxes.items():
-            box[:] = received[peer]
+            words = self._words[peer]
+            if peer in received:
+                box[:] = received[peer]
+                if is_first:
+                    self._stand_ins.constants[peer] = box[words:].copy()
+            else:
+                box[:words] = 0.0
+                box[:words:PER_WORD] = stopped.all()
+                box[words:] = self._stand_ins.values(peer, way, iteration, is_first=is_first)[: len(box) - words]
 
     def among_those_in_touch(self, routine: Routine[T]) -> Routine[T]:
         """Other rounds within a solve, less their frames to and from the peers with which no link is left."""

@@ -132,8 +132,10 @@ class Loop:
                     return trace
 
     def _round(self, way: int, extension: Extension | None) -> Routine[None]:
-        iteration = self._struct.c.iteration
-        routine = self._frames.swap(way, iteration)
+        loop = self._struct.c
+        iteration = loop.iteration
+        is_first = way == LIBRARY.TO_HOLDERS and not loop.rounds_to_owners
+        routine = self._frames.swap(way, iteration, self._stopping.stopped, is_first=is_first)
         if not (extension and iteration):
             return routine
         if way == LIBRARY.TO_HOLDERS:

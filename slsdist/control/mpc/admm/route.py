@@ -15,6 +15,7 @@ from slsdist.compiled import LIBRARY, Struct, pointer, records, table_of
 from slsdist.control.messaging.rounds import Exchange, Routine, deliver
 from slsdist.control.mpc.admm.problem import Layout
 from slsdist.control.patches.model import BusModel
+from slsdist.errors import SlsdistError
 from slsdist.systems.locality import PatchEntries
 
 SOURCE, OWNER, STEP, PLACE = range(4)  # the columns of a table of slots
@@ -56,6 +57,7 @@ class Route:
 
     offered: (2, size of the plan); fill it before calling `spread`. heard[k, index] is then offered[k] at each slot.
     leaving, arriving: tables of the slots that go by frames. leaving_to, arriving_from: each peer's rows in them.
+    leaving_slots, arriving_positions: where the rows of those tables lie.
     fan_out, fan_in: for each bus, how many others own entries of its slots, and hold its entries.
     """
 
@@ -90,9 +92,10 @@ class Route:
         self.landings = slice(first_landing, positions - 1)
         self.index = self._located(slots, spare=positions - 1)
         self.index[leaving] = np.arange(first_landing, positions - 1)
-        self._leaving_slots = leaving.astype(np.int32)
-        self._positions = layout.locate(*self.arriving[:, OWNER:].T).astype(np.int32)
-        assert ((self._positions >= 0) & (self._positions < first_landing)).all()  # C trusts it
+        self.leaving_slots = leaving.astype(np.int32)
+        self.arriving_positions = layout.locate(*self.arriving[:, OWNER:].T).astype(np.int32)
+        if not ((self.arriving_positions >= 0) & (self.arriving_positions < first_landing)).all():  # C trusts them
+            raise SlsdistError("A peer holds entries of a plan that this bus does not have.")
         self.heard, self.sums = np.zeros((2, 2, positions))
         self.offered = self.heard[:, : layout.size]
         self.arrived = np.zeros((2, len(self.arriving)))
@@ -104,8 +107,8 @@ class Route:
             arrivals=len(self.arriving),
             stretches=len(stretches),
             index=self.index,
-            leaving=self._leaving_slots,
-            arriving=self._positions,
+            leaving=self.leaving_slots,
+            arriving=self.arriving_positions,
             stretch=records("Stretch", stretches),
             heard=self.heard,
             sums=self.sums,
@@ -147,7 +150,7 @@ class Route:
     def total(self, values: Floats) -> Routine[Floats]:
         """The sum of all buses' slots, on the group's entries of the plan. The next call overwrites it."""
         assert values.shape == self.index.shape
-        send = {peer: values.take(self._leaving_slots[rows]) for peer, rows in self.leaving_to.items()}
+        send = {peer: values.take(self.leaving_slots[rows]) for peer, rows in self.leaving_to.items()}
         frames = yield from self._swap(send, self.arriving_from, 1)
         for peer, frame in frames.items():
             self.arrived[0, self.arriving_from[peer]] = frame
@@ -157,8 +160,12 @@ class Route:
     def spread(self, count: int) -> Routine[None]:
         """The reverse, for the first `count` rows of `offered`."""
         offered = self.heard[:count]
-        send = {peer: offered.take(self._positions[rows], axis=1).ravel() for peer, rows in self.arriving_from.items()}
+        send = {
+            peer: offered.take(self.arriving_positions[rows], axis=1).ravel()
+            for peer, rows in self.arriving_from.items()
+        }
         frames = yield from self._swap(send, self.leaving_to, count)
+        self.heard[:count, self.landings] = 1.0  # a silent peer's weights and penalties, in natural units
         for peer, frame in frames.items():
             self.heard[:count, self.landings][:, self.leaving_to[peer]] = frame.reshape(count, -1)
 

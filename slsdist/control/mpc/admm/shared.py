@@ -11,6 +11,7 @@ from slsdist.control.patches.model import BusModel
 from slsdist.control.step.signals import ByBus
 
 NEWS_WIDTH = 4
+UNMET, STIFFNESS, GAP, SUMS = range(4)  # those of each stage, and their number
 
 
 class SharedHolder:
@@ -36,7 +37,7 @@ class SharedHolder:
         self.gap = np.zeros(layout.size)
         self.t = np.zeros(located.shape)
         self._sizes = np.bincount(bus, minlength=len(models))
-        self._parts = np.zeros((trees.nodes + len(trees.buses), max(3 * layout.horizon, NEWS_WIDTH)))
+        self._parts = np.zeros((trees.nodes + len(trees.buses), max(SUMS * layout.horizon, NEWS_WIDTH)))
         terms = table_of(
             "SharedTerm",
             bus=bus,
@@ -75,7 +76,18 @@ class SharedHolder:
         return ByBus(self.t.copy(), self._sizes)
 
     def sum_parts(self) -> Routine[None]:
-        return self._trees.combine(self._parts)
+        yield from self._trees.combine(self._parts, of_silent_child=_as_fixed)
+        stiffness = self._parts[: self._trees.nodes, STIFFNESS::SUMS]
+        stiffness[stiffness == 0] = 1.0  # below a parent that was never heard, the limit has no price
+
+
+def _as_fixed(parts: Floats) -> Floats:
+    """The parts of buses that will stay as they are, whatever the price."""
+    fixed = parts.copy()
+    values = parts[:, GAP::SUMS]
+    fixed[:, UNMET::SUMS][:, : values.shape[1]] = values
+    fixed[:, STIFFNESS::SUMS] = 0.0
+    return fixed
 
 
 def _rows_on_stage(model: BusModel) -> Floats:

@@ -23,6 +23,7 @@ from slsdist.control.mpc.admm.problem import Entries, Forces, Problem, Solution,
 from slsdist.control.mpc.admm.route import Route, Slots
 from slsdist.control.mpc.admm.rows import Hessian, RowProblems, Rows
 from slsdist.control.mpc.admm.shared import SharedHolder
+from slsdist.control.mpc.admm.stand_ins import StandIns
 from slsdist.control.mpc.admm.stopping import Rule, Stopping
 from slsdist.control.mpc.admm.sweeps import Sweeps
 from slsdist.control.patches.model import Diagonals
@@ -118,6 +119,9 @@ class Solver(ABC):
         yield from self._connect_slots(me, peers, columns.slots)
         columns.slots = None
         total = yield from route.total(columns.share.astype(np.float64))
+        at_rest = self.structure.at_rest_throughout
+        self._stand_ins = StandIns(route, columns, on_copies=self.on_copies, at_rest=at_rest)
+        self._channel = channel
         trees = Trees.of(me, models)
         self._shared = SharedHolder(trees, self.structure, self.units) if trees else None
         if self._shared:
@@ -125,7 +129,7 @@ class Solver(ABC):
         self._per_total = 1 / np.where(total > 0, total, 1.0)
         self._owners.set(per_total=self._per_total)
         self._stopping = Stopping(self._rule, route.fan_in, route.fan_out)
-        self._frames = Frames(me, PatchLinks(me, models), route, channel)
+        self._frames = Frames(me, PatchLinks(me, models), route, channel, self._stand_ins)
         relaxation = max(1.0, self.relaxation - 2 * channel.network.loss) if channel else self.relaxation
         struct = Struct(
             "Loop", columns=columns.struct, on_copies=self.on_copies, coarse=self._varies, relaxation=relaxation
@@ -155,7 +159,7 @@ class Solver(ABC):
         forces: bool = False,
         turns: Turns | None = None,
     ) -> Routine[Solution]:
-        """With a `deadline`, it gives up after those seconds. With `turns`, those who have left stay as they were."""
+        """It gives up at any `deadline`, a time by `now`. With `turns`, those who have left stay as they were."""
         entries = self.entries
         penalty = entries.penalty.copy() if self._rule.hard else entries.penalty
         rows = Rows(self.structure, entries, problem, self._row_problems, penalty)
@@ -168,7 +172,9 @@ class Solver(ABC):
         self._frames.gone[:] = False if turns is None or turns.gone is None else turns.gone
         found = Forces(*np.empty((3, self.layout.size))) if forces else None
         self._pose(rows, it, least_size, found)
-        self._stopping.allow(deadline)
+        self._stopping.give_up_at(deadline)
+        if self._frames.any:
+            self._stand_ins.begin(it.z, self._channel.step if self._channel else 0)
         if losses := self._frames.losses:
             losses.begin(self._first_penalties)
         if self._shared:

@@ -1,6 +1,5 @@
 """When a solve ends, and how it did. Each bus decides for itself; see compiled/stopping.c."""
 
-import time
 from dataclasses import dataclass
 
 import numpy as np
@@ -112,9 +111,9 @@ class Stopping:
             **dict(zip(("accurate", "usable"), self._verdicts, strict=True)),
         )
 
-    def allow(self, seconds: float) -> None:
-        """For the next solve; zero is no limit."""
-        self.struct.c.deadline = time.clock_gettime(time.CLOCK_MONOTONIC) + seconds if seconds else 0.0
+    def give_up_at(self, deadline: float) -> None:
+        """For the next solve; zero is never."""
+        self.struct.c.deadline = deadline
 
     def diagnostics(self, iterations: int, conceded: Floats | float, inexact: Ints, trace: list[Floats]) -> Diagnostics:
         primal, dual, size, violation, unrest = self._figures.copy()

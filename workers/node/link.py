@@ -1,0 +1,156 @@
+"""A node's rounds: whom it waits for, and for how long. A frame that does not come is left out of the reply."""
+
+import contextlib
+import math
+from collections import Counter
+from collections.abc import Callable, Collection, Iterable
+
+from slsdist.arrays import Floats
+from slsdist.control.messaging.rounds import Exchange, now
+from slsdist.workers.node.messages import AGREEING, COUNTS_BY_ITSELF, FINISHED, IN_STEP, Kind, check_frame
+from slsdist.workers.node.peers import Peer, Peers
+from slsdist.workers.wire.codec import BadMessage
+from slsdist.workers.wire.meter import Link
+
+# Shares of the time until the deadline.
+PATIENCE = 0.3  # for a peer to begin the step, and for any sign of one that has
+LAST_WAIT = 0.8  # after which no peer is waited for
+ASK_EVERY = 0.04  # a message after one that was lost also makes TCP send that again at once
+ASK_BETWEEN = 0.002, 0.05  # seconds
+
+
+class PeerIsAhead(Exception):
+    """A node that counts its own steps takes the number of that peer's."""
+
+    def __init__(self, step: int) -> None:
+        self.step = step
+
+
+class NodeLink(Link):
+    """For one step at a time. kind: of that step, once it is agreed. missing: the peers whose frames it has lacked."""
+
+    def __init__(self, peers: Peers) -> None:
+        super().__init__()
+        self._peers = peers
+
+    def begin(self, step: int, called_at: float, seconds: float, *, counts_by_itself: bool) -> None:
+        peers = self._peers
+        peers.step = step
+        peers.flags = IN_STEP | COUNTS_BY_ITSELF * counts_by_itself
+        self._patience = PATIENCE * seconds
+        self._last_wait = called_at + LAST_WAIT * seconds
+        self._ask_every = min(max(ASK_EVERY * seconds, ASK_BETWEEN[0]), ASK_BETWEEN[1])
+        peers.inbox.rcvtimeo = math.ceil(1_000 * self._ask_every)
+        self.kind = 0
+        self.missing: set[int] = set()
+
+    def include(self, labels: Collection[int], position: int) -> None:
+        """Go on at that position with those peers, but for the silent ones. The others are told of the step."""
+        peers = self._peers
+        self._began = now()
+        self._move_to(position)
+        peers.present = {label: peers.all[label] for label in labels if not peers.all[label].silent}
+        for label in peers.all.keys() - peers.present.keys():
+            peers.send(peers.all[label], Kind.STATUS)
+
+    def end(self) -> None:
+        peers = self._peers
+        peers.present = {}
+        peers.position = FINISHED
+        peers.flags = 0
+        for peer in peers.all.values():
+            peer.frames.pop(peers.step, None)
+
+    def _move_to(self, position: int) -> None:
+        self._peers.position = position
+        self._sent: Counter[int] = Counter()
+        self._taken: Counter[int] = Counter()
+
+    def exchange_at(self, position: int, request: Exchange) -> dict[int, Floats]:
+        peers = self._peers
+        if position != peers.position:
+            self._move_to(position)
+        self.rounds += request.rounds
+        for label, values in request.send.items():
+            if peer := peers.present.get(label):
+                size = peers.send(peer, Kind.FRAME, self._sent[label], self.kind, values)
+                self._sent[label] += 1
+                self.frames += 1
+                self.bytes_to[label] = self.bytes_to.get(label, 0) + size
+        frames: dict[int, Floats] = {}
+        awaited = [peers.present[label] for label in request.expect if label in peers.present]
+        self.wait_for(awaited, lambda peer: self._take(peer, request, frames))
+        self.missing.update(request.expect.keys() - frames.keys())
+        return frames
+
+    def _take(self, peer: Peer, request: Exchange, frames: dict[int, Floats]) -> bool:
+        """Its frame of this round, into `frames`. False if that may still come."""
+        peers = self._peers
+        queue = peer.frames.get(peers.step)
+        while queue and queue[0][0].position < peers.position:  # of a stage in which this node had nothing to do
+            queue.popleft()
+        if not queue:
+            return self._has_passed(peer)
+        head, values = queue[0]
+        if head.position > peers.position:
+            return True
+        queue.popleft()
+        if head.digest != self.kind:
+            self._leave_out(peer)
+            return True
+        try:
+            if head.number != self._taken[peer.label]:
+                raise BadMessage("stale: a frame of another round")
+            check_frame(values, request.expect[peer.label], request.may_hold)
+        except BadMessage as reason:
+            peers.drop(str(reason), peer.contact.bus)
+            self._leave_out(peer)
+        else:
+            frames[peer.label] = values
+            self._taken[peer.label] += 1
+        return True
+
+    def _has_passed(self, peer: Peer) -> bool:
+        peers = self._peers
+        if (peer.step, peer.position) <= (peers.step, peers.position):
+            return False
+        if peers.flags & COUNTS_BY_ITSELF and peers.position == AGREEING:
+            if not peer.flags & IN_STEP:  # this node may have lost count, and the peer's next step will tell
+                return False
+            if peer.step > peers.step:
+                raise PeerIsAhead(peer.step)
+        if (peer.step, peer.position) >= (peers.step, FINISHED):
+            self._leave_out(peer)
+        return True
+
+    def wait_for(self, awaited: Iterable[Peer], has_answered: Callable[[Peer], bool]) -> None:
+        """Until each has answered, or has been left out of the step."""
+        peers = self._peers
+        left = {peer for peer in awaited if not has_answered(peer)}
+        began = now()
+        next_ask = min(began + self._ask_every, self._last_wait)
+        while left:
+            sender = peers.receive(wait=now() < next_ask)
+            if sender in left and has_answered(sender):
+                left.remove(sender)
+            if left and (time := now()) >= (next_ask if sender is None else next_ask + self._ask_every):
+                left = {peer for peer in left if self._is_worth_asking(peer, time)}
+                next_ask = min(time + self._ask_every, self._last_wait)
+        self.wait += now() - began
+
+    def _is_worth_asking(self, peer: Peer, time: float) -> bool:
+        """And if so, it is asked."""
+        is_in_step = peer.step == self._peers.step and peer.flags & IN_STEP
+        last_sign = max(peer.heard_at, self._began) if is_in_step else self._began
+        if time > last_sign + self._patience or peer.has_hung_up():
+            peer.silent = True
+        elif time < self._last_wait:
+            self._peers.ask(peer)
+            return True
+        self._leave_out(peer)
+        return False
+
+    def _leave_out(self, peer: Peer) -> None:
+        with contextlib.suppress(KeyError):
+            del self._peers.present[peer.label]
+            self._peers.send(peer, Kind.STATUS)
