@@ -1,13 +1,18 @@
 """The controller of one bus, on that bus's own device: u = node.step(x)."""
 
-import concurrent.futures
 import contextlib
 import numbers
 import os
+import queue
 import weakref
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
+
+from slsdist.errors import InputError, SlsdistError, defer_numpy_tools
+
+# ruff: noqa: E402 - it must come before SciPy
+defer_numpy_tools()
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -19,7 +24,6 @@ from slsdist.control.messaging.rounds import now
 from slsdist.control.nodes.preparer import Asked
 from slsdist.control.step.arguments import History, ParameterRows, Request
 from slsdist.control.step.step import Step
-from slsdist.errors import InputError, SlsdistError
 from slsdist.systems.formulas import parameter_rows
 from slsdist.systems.output_states import narrowed, widened
 from slsdist.systems.specification import Actuators
@@ -165,9 +169,11 @@ class Node:
         job = Job(number, step is None, asked, called_at, seconds)
         self._engine.submit(job)
         try:
-            result = job.result.result(max(called_at + LAST_MOMENT * seconds - now(), 0.0))
-        except concurrent.futures.TimeoutError:
+            result = job.result.get(timeout=max(called_at + LAST_MOMENT * seconds - now(), 0.0))
+        except queue.Empty:
             result = Result(number, None, [], "The step was not done by its deadline.")
+        if isinstance(result, SlsdistError):
+            raise result
         u = self._fallback(result.number, last_input) if result.step is None else result.step.u
         self._history = request.after
         self._has_own_parameters |= parameters is not None

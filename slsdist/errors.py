@@ -7,6 +7,7 @@ import difflib
 import os
 import sys
 from collections.abc import Iterable
+from importlib import import_module, util
 from typing import Any
 
 # OpenBLAS, OpenMP, Intel's MKL, BLIS and Apple's Accelerate.
@@ -67,6 +68,17 @@ def use_one_blas_thread(*, override: bool) -> None:
     for name in THREAD_VARIABLES:
         if override or name not in os.environ:
             os.environ[name] = "1"
+
+
+def defer_numpy_tools() -> None:
+    """SciPy touches every part of numpy as it loads, and these take 10 MB. They now load when first used."""
+    numpy = import_module("numpy")
+    for name in {f"numpy.{tool}" for tool in ("f2py", "testing", "polynomial")} - sys.modules.keys():
+        if (spec := util.find_spec(name)) and spec.loader:
+            spec.loader = util.LazyLoader(spec.loader)
+            sys.modules[name] = module = util.module_from_spec(spec)
+            spec.loader.exec_module(module)
+            setattr(numpy, name.removeprefix("numpy."), module)
 
 
 def require_posix() -> None:

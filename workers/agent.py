@@ -14,16 +14,20 @@ import signal
 import sys
 import time
 from functools import cache, partial
+from importlib import import_module
 from pathlib import Path
+from pkgutil import iter_modules
 
-from slsdist.errors import SlsdistError, use_one_blas_thread
+from slsdist.errors import SlsdistError, defer_numpy_tools, use_one_blas_thread
 
 # ruff: noqa: E402 - a BLAS reads its number of threads as it loads
 use_one_blas_thread(override=True)
+defer_numpy_tools()
 
 import numpy as np
 import zmq
 
+from slsdist.control import stages
 from slsdist.control.patches.local_models import LocalModels
 from slsdist.control.settings import ControllerSettings, MpcSettings, SlsSettings
 from slsdist.control.step.signals import FRESH, Signals
@@ -65,6 +69,14 @@ BUSES = 8  # of the plant that warms the code up
 
 _plugs: list[object] = []
 
+# Once for all workers, whichever they will need.
+for _name in (
+    "osqp",
+    "scipy.sparse.linalg",
+    *(each.name for each in iter_modules(stages.__path__, f"{stages.__name__}.")),
+):
+    import_module(_name)
+
 
 @cache
 def prepare_to_fork() -> None:
@@ -90,7 +102,7 @@ def _warm_up() -> None:
     chain = System(np.eye(BUSES) + np.eye(BUSES, k=1), np.eye(BUSES))
     local_models = LocalModels(chain, Specification(chain, Cost(), Constraints(input_max=1.0)), locality=1, horizon=8)
     models = Models([local_models.model(bus, np.zeros(BUSES, dtype=np.int64)) for bus in range(BUSES)])
-    mpc = MpcSettings(horizon=8, method="responses", iterations=6)
+    mpc = MpcSettings(horizon=8, method="responses", iterations=6, row_step="osqp")
     settings = ControllerSettings(locality=1, mpc=mpc, sls=SlsSettings("fir", 3))
     received = decode("", encode("", 0, 0, models)).body.models
     runner = GroupRunner.started(0, received, settings, Link(), lambda lines: None)

@@ -4,17 +4,19 @@ import io
 import signal
 import sys
 import warnings
+from collections.abc import Callable
 
 from slsdist.errors import SlsdistError, require_posix, use_one_blas_thread
 
 
-def main() -> None:
+def main(command: Callable[[], None] | None = None) -> None:
+    """By default, the `command` is the one that the arguments name."""
     use_one_blas_thread(override=False)
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, signal.default_int_handler)
     try:
         require_posix()
-        sys.exit(_dispatch())
+        sys.exit(_reported(command or _dispatch))
     except SlsdistError as error:
         sys.exit(f"Error: {error}")
     except KeyboardInterrupt:
@@ -22,8 +24,13 @@ def main() -> None:
         sys.exit(130)
 
 
-def _dispatch() -> int:
+def _dispatch() -> None:
     from slsdist.launch.cli.app import make_app
+
+    make_app(sys.argv[1:])(prog_name="slsdist")
+
+
+def _reported(command: Callable[[], None]) -> int:
     from slsdist.launch.printing import complain, print_failure, remark
 
     warnings.showwarning = lambda message, *_, **__: remark(f"Warning: {message}")
@@ -31,7 +38,7 @@ def _dispatch() -> int:
         sys.stdout.reconfigure(errors="backslashreplace")  # a name must not crash an ASCII terminal
 
     try:
-        make_app(sys.argv[1:])(prog_name="slsdist")
+        command()
     except SlsdistError as error:
         status = error.exit_status
         message = str(error)

@@ -1,25 +1,13 @@
-"""The command that runs a node for a plant in another language. It must stay light, so it imports little."""
+"""The command that runs one bus, for a plant in another language."""
 
-import contextlib
-import inspect
-import json
-import signal
+import os
 import sys
-import threading
-from collections.abc import Iterator
 from pathlib import Path
-from typing import Annotated, Any, BinaryIO
+from typing import Annotated
 
 import typer
 
-from slsdist.errors import InputError, SlsdistError, suggestion
-from slsdist.io.limits import MIB
 from slsdist.launch.cli.options import option
-from slsdist.launch.node import Node
-from slsdist.launch.printing import complain, remark
-
-MAX_LINE_BYTES = 16 * MIB
-ARGUMENTS = list(inspect.signature(Node.step).parameters)[1:]
 
 
 def node(
@@ -30,61 +18,5 @@ def node(
 
     A line may hold any argument of Node.step. {"reload": true} or SIGHUP reads the folder again.
     """
-    answers = sys.stdout
-    must_reload = threading.Event()
-    signal.signal(signal.SIGHUP, lambda *_: must_reload.set())
-    # What a user's algorithm prints is no answer.
-    with contextlib.redirect_stdout(sys.stderr), Node(folder, algorithm=controller) as bus:
-        remark(f"{bus} is listening.")
-        for line in _lines(sys.stdin.buffer):
-            if must_reload.is_set():
-                must_reload.clear()
-                _reload(bus)
-            try:
-                answer = _answer(bus, _request(line))
-            except SlsdistError as error:
-                answer = {"error": str(error)}
-            print(json.dumps(answer), file=answers, flush=True)
-
-
-def _lines(stream: BinaryIO) -> Iterator[bytes]:
-    """Those that are not blank. Of one that is too long, only the start is kept."""
-    while line := stream.readline(MAX_LINE_BYTES):
-        rest = line
-        while rest and not rest.endswith(b"\n"):
-            rest = stream.readline(MAX_LINE_BYTES)
-        if line.strip():
-            yield line
-
-
-def _reload(bus: Node) -> None:
-    try:
-        bus.reload()
-    except SlsdistError as error:
-        complain(f"{error} The node goes on as it was.")
-
-
-def _request(line: bytes) -> dict[str, Any]:
-    """A list or a number stands for x alone."""
-    if len(line) >= MAX_LINE_BYTES:
-        raise InputError(f"The line is longer than the limit of {MAX_LINE_BYTES // MIB} MiB. Send fewer rows.")
-    try:
-        request = json.loads(line)  # unlike orjson it takes NaN, which is how many programs write a failed reading
-    except (ValueError, RecursionError):
-        raise InputError('The line is not JSON. Send one object on each line, such as {"x": [0.1, 0]}.') from None
-    return {key.lower(): value for key, value in request.items()} if isinstance(request, dict) else {"x": request}
-
-
-def _answer(bus: Node, request: dict[str, Any]) -> dict[str, Any]:
-    reload = request.pop("reload", False)
-    for key in sorted(request.keys() - ARGUMENTS):
-        raise InputError(f"A step has no argument '{key}'. {suggestion(key, ARGUMENTS)}")
-    if reload:
-        bus.reload()
-        if not request:
-            return {"reloaded": True}
-    if "x" not in request:
-        raise InputError('The line has no "x". Give the state or the readings, or [] if the bus has no sensor.')
-    u = bus.step(**request)
-    estimate = {} if bus.estimate is None else {"estimate": bus.estimate.tolist()}
-    return {"u": u.tolist(), **vars(bus.status), **estimate}
+    command = [sys.executable, "-P", "-m", "slsdist.launch.cli.serving", str(folder), *filter(None, [controller])]
+    os.execv(sys.executable, command)  # a fresh interpreter, so that the node does not carry this one's imports

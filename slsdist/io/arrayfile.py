@@ -11,8 +11,9 @@ import numpy as np
 import scipy.sparse as sp
 
 from slsdist.errors import InputError
+from slsdist.io.archives import DAMAGE, open_archive
 from slsdist.io.files import read_bytes, replacing
-from slsdist.io.limits import DAMAGE, MIB, check_sparse_shape, check_unpacked, open_archive
+from slsdist.io.limits import MIB, check_sparse_shape, check_unpacked
 
 MAX_UNPACKED_BYTES = 4_096 * MIB
 _LONGEST_HEADER = 16_384  # numpy refuses one of more than 10,000 bytes

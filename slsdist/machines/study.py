@@ -13,8 +13,9 @@ from pydantic import model_validator
 
 from slsdist.arrays import Floats, Ints, Sparse
 from slsdist.errors import InputError
+from slsdist.io.archives import count_workbook_rows
 from slsdist.io.documents import Flag, NotNegative, Number, Positive, Table, Whole
-from slsdist.io.limits import MIB, check_count, check_unpacked, count_workbook_rows
+from slsdist.io.limits import MIB, check_count, check_unpacked
 from slsdist.settings.recipe import Efficiency, Event, LoadShares
 from slsdist.systems.machine_layout import MachineLayout
 

@@ -10,7 +10,7 @@ from itertools import combinations
 from math import comb
 
 import numpy as np
-from scipy.linalg import block_diag
+import scipy
 
 from slsdist.arrays import Bools, Floats
 from slsdist.synthesis.fir import fir_column
@@ -48,7 +48,9 @@ class LocalProblem:
 
     def cost(self, response: Floats) -> float:
         """With what it leaves unmet, a natural unit of which costs about 1 to reject."""
-        return float((response * (block_diag(self.Q, self.R) @ response)).sum() + (self.unmet(response) ** 2).sum())
+        return float(
+            (response * (scipy.linalg.block_diag(self.Q, self.R) @ response)).sum() + (self.unmet(response) ** 2).sum()
+        )
 
     def best_response(self) -> Floats:
         """The cheapest that is exact. If there is none, one that is nearly so."""
@@ -77,7 +79,7 @@ class LocalProblem:
         dynamics = self.rows[np.ix_(states, signals)]
         outside = np.delete(self.rows, states, axis=0)[:, signals]
         penalties = PENALTIES[:, None, None]
-        weight = block_diag(self.Q, self.R)[np.ix_(signals, signals)] + penalties * (outside.T @ outside)
+        weight = scipy.linalg.block_diag(self.Q, self.R)[np.ix_(signals, signals)] + penalties * (outside.T @ outside)
         identity = np.broadcast_to(np.eye(n), (len(PENALTIES), n, n))
         cost_to_go = penalties * identity
         loops = []  # each takes x to [x; u]

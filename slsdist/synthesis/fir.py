@@ -8,9 +8,8 @@ patch, never of the patch times the horizon. At that size `dot` takes half the t
 from dataclasses import dataclass
 
 import numpy as np
+import scipy
 import scipy.sparse as sp
-from scipy.linalg import block_diag, lapack
-from scipy.sparse.linalg import splu
 
 from slsdist.arrays import Bools, Floats, Ints, peak
 from slsdist.compiled import LIBRARY, NULL, pointer
@@ -57,8 +56,7 @@ def split(matrix: Floats, *, full: bool = True) -> tuple[Floats, Floats, Floats]
     """The SVD (U, s, V'), with s cut to the numerical rank."""
     if matrix.size == 0:
         return np.eye(matrix.shape[0]), np.zeros(0), np.eye(matrix.shape[1])
-    # LAPACK directly: on matrices this small, numpy's wrapper costs as much as the work.
-    u, s, vt, _ = lapack.dgesvd(matrix, full_matrices=full)
+    u, s, vt = np.linalg.svd(matrix, full_matrices=full)
     values = s.tolist()
     least = RANK_TOLERANCE * max(1.0, values[0])
     return u, s[: sum(value > least for value in values)], vt
@@ -208,15 +206,10 @@ def optimal_loops(patch: Patch, Q: Floats, R: Floats, stages: list[Stage]) -> tu
         later = stage
         if free.size:
             pull = free.T.dot(weight)
-            closed = forced - free.dot(_solve(pull.dot(free), pull.dot(forced)))
+            closed = forced - free.dot(inverse(pull.dot(free)).dot(pull.dot(forced)))
         np.add(on_state, closed.T.dot(weight).dot(closed), out=weight[m:, m:])
         loops.append(closed)
     return loops[::-1], weight[m:, m:]
-
-
-def _solve(curvature: Floats, slopes: Floats) -> Floats:
-    _, solution, failed = lapack.dposv(curvature, slopes)
-    return inverse(curvature) @ slopes if failed else solution
 
 
 def best_column(
@@ -246,7 +239,7 @@ def approximate_column(patch: Patch, Q: Floats, R: Floats, horizon: int, silent:
     every = sp.eye_array(horizon)
     following = sp.kron(sp.eye_array(horizon, k=1), np.eye(n, width), format="csr")
     delta = sp.vstack([sp.kron(every, patch.dynamics, "csr") - following, sp.kron(every, patch.ring, "csr")], "csc")
-    weight = sp.kron(every, block_diag(Q, R), format="csr")
+    weight = sp.kron(every, scipy.linalg.block_diag(Q, R), format="csr")
     free = np.ones(horizon * width, dtype=bool) if silent is None else ~silent.ravel()
     free[:n] = False
     start = np.eye(horizon * width, n)[:, patch.own_states]
@@ -259,7 +252,7 @@ def approximate_column(patch: Patch, Q: Floats, R: Floats, horizon: int, silent:
     for penalty in scale * PENALTIES:
         both = start.copy()
         if free.any():
-            both[free] = -splu(sp.csc_array(own_weight + penalty * gram)).solve(penalty * (on_free.T @ unmet))
+            both[free] = -sp.linalg.splu(sp.csc_array(own_weight + penalty * gram)).solve(penalty * (on_free.T @ unmet))
         stages = both.reshape(horizon, width, -1)
         candidates.append(finish_column(patch, stages[:, :n], stages[:, n:], silent))
     return min(candidates, key=lambda column: guarantee(column, Q, R))

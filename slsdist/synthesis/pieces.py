@@ -9,7 +9,6 @@ from typing import Any, TypeVar
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.csgraph import connected_components
 
 from slsdist.arrays import Bools, Floats, Ints, Sparse
 from slsdist.systems.locality import Patch, Patches, dense_block
@@ -72,7 +71,7 @@ def unmet_dynamics(system: System, horizon: int) -> Sparse:
 def square_root(weight: Sparse) -> Sparse:
     """Of a weight, which is positive semidefinite: symmetric, and with the same diagonal blocks."""
     matrix = sp.csr_array(weight)
-    _, block = connected_components(matrix != 0, directed=False)
+    _, block = sp.csgraph.connected_components(matrix != 0, directed=False)
     sizes = np.bincount(block)
     alone = np.flatnonzero(sizes[block] == 1)
     parts = [(np.sqrt(np.maximum(matrix.diagonal()[alone], 0.0)), alone, alone)]

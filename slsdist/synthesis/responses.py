@@ -12,7 +12,6 @@ from typing import Any, ClassVar
 import numpy as np
 import scipy.sparse as sp
 from numpy.typing import ArrayLike
-from scipy.sparse.linalg import spsolve
 
 from slsdist.arrays import Floats, Sparse, as_floats, peak
 from slsdist.errors import InputError
@@ -263,5 +262,5 @@ def estimate_bounds(response: FirResponse, bounds: Floats, errors: Sparse | None
     gains = _gains(response, errors)
     if not spectral_radius(gains) < 1:
         return None
-    amplified: Floats = spsolve(sp.csc_matrix(sp.eye_array(len(bounds)) - gains), bounds)
+    amplified: Floats = sp.linalg.spsolve(sp.csc_matrix(sp.eye_array(len(bounds)) - gains), bounds)
     return np.maximum(amplified, bounds)

@@ -7,7 +7,7 @@ left is an ordinary LQR problem, the size of the patch.
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg import solve_discrete_are, solve_discrete_lyapunov
+import scipy
 
 from slsdist.arrays import Floats
 from slsdist.synthesis.fir import admissible_stages, row_basis, split
@@ -60,7 +60,7 @@ def _natural_column(patch: Patch, Q: Floats, R: Floats, units: Floats) -> Infini
         cross = to_u.T @ R @ stage.free
         try:
             on_state = _symmetric(basis.T @ Q @ basis + to_u.T @ R @ to_u)
-            P = solve_discrete_are(drift, push, on_state, _symmetric(own), s=cross)
+            P = scipy.linalg.solve_discrete_are(drift, push, on_state, _symmetric(own), s=cross)
         except ValueError:
             return None
         gain = -np.linalg.solve(own + push.T @ P @ push, push.T @ P @ drift + cross.T)
@@ -69,7 +69,7 @@ def _natural_column(patch: Patch, Q: Floats, R: Floats, units: Floats) -> Infini
     if np.abs(np.linalg.eigvals(drift)).max() > 1 - 1e-7:
         return None
     entry = basis.T @ start / units[patch.own_states]
-    to_go = solve_discrete_lyapunov(drift.T, basis.T @ Q @ basis + to_u.T @ R @ to_u)
+    to_go = scipy.linalg.solve_discrete_lyapunov(drift.T, basis.T @ Q @ basis + to_u.T @ R @ to_u)
     return InfiniteColumn(
         F=drift,
         E=entry,

@@ -9,8 +9,8 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 import scipy.sparse as sp
-from scipy.linalg import null_space, orth
 
 from slsdist.arrays import Bools, Floats, Ints, Sparse, offsets, owners, peak
 from slsdist.systems.locality import Patch, Patches, dense_blocks, neighbourhood
@@ -270,7 +270,7 @@ class Root(NamedTuple):
         """Those rows, with zeros outside the columns that are kept."""
         block = self.matrix[np.ix_(rows, kept)]
         # What costs nothing, as to move a whole formation, must cost nothing after the cut.
-        unseen = orth(self.costless[kept], rcond=1e-6) if self.costless.size else self.costless[kept]
+        unseen = scipy.linalg.orth(self.costless[kept], rcond=1e-6) if self.costless.size else self.costless[kept]
         block = block - block @ unseen @ unseen.T
         if not unseen.size:
             block[np.abs(block) < FAINT_TERM * np.abs(block).max(axis=1, keepdims=True)] = 0.0
@@ -292,7 +292,7 @@ def _root(dynamics: Floats, Q: Floats, R: Floats) -> Root:
     felt = beyond.diagonal() > 0  # the other states are left out exactly, and not only to rounding
     root = (vectors * np.sqrt(values)) @ vectors.T * np.outer(felt, felt)
     unmoved = np.vstack([A - np.eye(len(A)), Q, np.eye(len(A))[~felt]])
-    return Root(root, null_space(unmoved, rcond=1e-9) * felt[:, None])
+    return Root(root, scipy.linalg.null_space(unmoved, rcond=1e-9) * felt[:, None])
 
 
 def _weighted_patches(

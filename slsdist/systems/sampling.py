@@ -12,9 +12,8 @@ import warnings
 from dataclasses import dataclass
 
 import numpy as np
-import scipy.linalg
+import scipy
 import scipy.sparse as sp
-from scipy.sparse.linalg import LinearOperator, lsqr
 
 from slsdist.arrays import Bools, Floats, Ints, Sparse, offsets, owners
 from slsdist.errors import InputError
@@ -96,13 +95,15 @@ class Hold:
         if not fitted:
             return cut
         lengths = _peaks(self.rates, axis=1)[columns, 0]
-        effect = LinearOperator(
+        effect = sp.linalg.LinearOperator(
             (cut.size, len(rows)),
             matvec=lambda change: beyond_euler(change / lengths).ravel(),
             rmatvec=lambda miss: conserving @ (miss.reshape(cut.shape) @ rates.T)[rows, columns] / lengths,
             dtype=float,
         )
-        return cut + beyond_euler(lsqr(effect, (self.exact - cut).ravel(), iter_lim=FIT_ITERATIONS)[0] / lengths)
+        return cut + beyond_euler(
+            sp.linalg.lsqr(effect, (self.exact - cut).ravel(), iter_lim=FIT_ITERATIONS)[0] / lengths
+        )
 
     def _conserving(self, usable: Bools) -> Sparse:
         """Projects the usable entries of each column of G - I on those with w' (G - I) = 0, which conserves w' x."""

@@ -19,7 +19,7 @@ import scipy.sparse as sp
 
 import slsdist
 from slsdist.grids.tables import read_bus_table, read_loads
-from slsdist.io import limits
+from slsdist.io import archives
 from slsdist.io.documents import read_toml
 from slsdist.io.limits import check_dotted_key
 from slsdist.io.matlab import matfile
@@ -320,7 +320,7 @@ def test_an_oversized_case_of_machines_is_refused(suffix, content, message):
 
 
 def test_a_workbook_is_held_to_its_true_size(monkeypatch):
-    monkeypatch.setattr(limits, "MAX_UNPACKED_BYTES", MIB)
+    monkeypatch.setattr(archives, "MAX_UNPACKED_BYTES", MIB)
     with refused("unpacks to more than the limit of 1 MiB"):
         check_case_file(claiming(workbook(" " * 3 * 2**19), 100), ".xlsx", "case")
 
@@ -328,9 +328,9 @@ def test_a_workbook_is_held_to_its_true_size(monkeypatch):
 def test_only_rows_with_values_count_in_a_workbook():
     filled = '<row r="1"><c r="A1"><v>1</v></c><c r="Z1" t="inlineStr"><is><t>a</t></is></c></row>'
     data = workbook(filled + '<row><c><v>2</v></c></row><row r="1048576"><c r="Z1048576" s="1"/></row>')
-    assert limits.count_workbook_rows(data, "case", 2) == 2
+    assert archives.count_workbook_rows(data, "case", 2) == 2
     with refused("limit of 1 rows"):
-        limits.count_workbook_rows(data, "case", 1)
+        archives.count_workbook_rows(data, "case", 1)
 
 
 def test_a_packed_case_is_never_cut_short():

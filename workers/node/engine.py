@@ -8,8 +8,8 @@ import threading
 import traceback
 from collections import deque
 from collections.abc import Callable
-from concurrent.futures import Future
 from dataclasses import dataclass, field
+from queue import SimpleQueue
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -45,7 +45,7 @@ class Job:
     asked: Asked
     called_at: float
     seconds: float
-    result: "Future[Result]" = field(default_factory=Future)
+    result: SimpleQueue["Result | SlsdistError"] = field(default_factory=SimpleQueue)
 
 
 class Result(NamedTuple):
@@ -100,17 +100,18 @@ class Engine:
         self._post(forget)
 
     def reload(self, folder: Folder) -> None:
-        done: Future[None] = Future()
+        done: SimpleQueue[SlsdistError | None] = SimpleQueue()
 
         def follow() -> None:
             try:
                 self._follow(folder)
-                done.set_result(None)
+                done.put(None)
             except SlsdistError as error:
-                done.set_exception(error)
+                done.put(error)
 
         self._post(follow)
-        done.result()
+        if error := done.get():
+            raise error
 
     def close(self) -> None:
         self._post(lambda: setattr(self, "_is_closed", True))
@@ -153,9 +154,9 @@ class Engine:
         if any(isinstance(later, Job) for later in self._tasks.copy()):  # the caller has gone on
             return None
         try:
-            task.result.set_result(self._step(task))
+            task.result.put(self._step(task))
         except SlsdistError as error:
-            task.result.set_exception(error)
+            task.result.put(error)
         finally:
             self._link.end()
 

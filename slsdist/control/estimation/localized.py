@@ -10,15 +10,11 @@ import numpy as np
 from slsdist.arrays import Floats, block_diagonal, offsets, spans
 from slsdist.control.messaging.product import PatchProduct, Ports
 from slsdist.control.messaging.rounds import Routine
-from slsdist.control.patches.local_models import LocalModels
 from slsdist.control.patches.model import BusModel
 from slsdist.control.step.step import Step
 from slsdist.errors import InfeasibleError
 from slsdist.synthesis.pieces import Sharing
 from slsdist.synthesis.riccati import bus_filter
-from slsdist.systems.specification import Constraints, Cost, Specification
-from slsdist.systems.system import System
-from slsdist.systems.units import MAX_STEPS
 
 
 class Estimator:
@@ -75,13 +71,3 @@ class Estimator:
         memory[self._last] = results[self._estimate_rows]
         memory[self._coming] = frame + (step.preview.disturbance[0] if step.preview else 0.0)
         return memory[self._last] - step.origin, memory
-
-
-def whole_model(system: System, specification: Specification) -> BusModel:
-    """The system as one bus, whose localized filter is Kalman's."""
-    sensors = system.sensors
-    assert sensors is not None
-    process, noise = np.split(sensors.assumed_noise(specification.sizes().state), [system.n])
-    whole = System(system.A, system.B, system.n, system.m, C=sensors.C, sensor_noise=noise, process_noise=process)
-    weights = Specification(whole, Cost(Q=specification.Q, R=specification.R_feedback), Constraints())
-    return LocalModels(whole, weights, 0, MAX_STEPS).model(0, np.zeros(1, dtype=np.int64))

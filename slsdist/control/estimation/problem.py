@@ -4,8 +4,8 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
+import scipy
 import scipy.sparse as sp
-from scipy.linalg import null_space
 
 from slsdist.arrays import (
     Bools,
@@ -77,7 +77,7 @@ def choose_disturbances(system: System, sizes: Sizes, noise: Floats) -> Disturba
         C = sensors.C[y][:, x].toarray() * size
         reading_size = np.abs(C).sum(axis=1) + ~C.any(axis=1)
         at_rest = np.eye(len(x)) - system.A[x][:, x].toarray() * size / size[:, None]
-        telling = null_space(np.vstack([at_rest, C / reading_size[:, None]]).T, rcond=1e-10)
+        telling = scipy.linalg.null_space(np.vstack([at_rest, C / reading_size[:, None]]).T, rcond=1e-10)
         pushes = np.hstack([B[x][:, u].toarray() / size[:, None], np.diag(1 / size)])
         lengths = np.linalg.norm(pushes, axis=0)
         shown = telling[: len(x)].T @ pushes / np.where(lengths > 0, lengths, np.inf)

@@ -19,9 +19,9 @@ from slsdist.systems.constraints import LinearRows
 from slsdist.systems.formulas import Formulas
 from slsdist.systems.locality import neighbourhood
 from slsdist.systems.riccati import HOPS as TERMINAL_HOPS
-from slsdist.systems.specification import Specification, bound_sizes
+from slsdist.systems.specification import Constraints, Cost, Specification, bound_sizes
 from slsdist.systems.system import System, dual_system, with_sensors
-from slsdist.systems.units import Sizes, natural_sizes
+from slsdist.systems.units import MAX_STEPS, Sizes, natural_sizes
 
 COMPARED_AT_ONCE = 64  # buses
 
@@ -250,3 +250,13 @@ def planning_system(
     counts = system.state_sizes + np.bincount(linear.owner, minlength=len(system))
     wider = System(A[order][:, order], B[order], counts, system.input_sizes, communication=system.links, ids=system.ids)
     return wider, Sizes(np.concatenate([sizes.state, linear.sizes(sizes)])[order], sizes.input).units
+
+
+def whole_model(system: System, specification: Specification) -> BusModel:
+    """The system as one bus, whose localized filter is Kalman's."""
+    sensors = system.sensors
+    assert sensors is not None
+    process, noise = np.split(sensors.assumed_noise(specification.sizes().state), [system.n])
+    whole = System(system.A, system.B, system.n, system.m, C=sensors.C, sensor_noise=noise, process_noise=process)
+    weights = Specification(whole, Cost(Q=specification.Q, R=specification.R_feedback), Constraints())
+    return LocalModels(whole, weights, 0, MAX_STEPS).model(0, np.zeros(1, dtype=np.int64))

@@ -3,7 +3,7 @@
 import contextlib
 
 import numpy as np
-import scipy.linalg
+import scipy
 import scipy.sparse as sp
 
 from slsdist.arrays import Bools, Floats, Ints, offsets, owners

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from slsdist.arrays import Floats, Ints, offsets, zero_for_nan
 from slsdist.control.estimation import lasting
 from slsdist.control.estimation.kalman import Belief, KalmanFilters, Round, without_loads
-from slsdist.control.estimation.localized import Estimator, whole_model
+from slsdist.control.estimation.localized import Estimator
 from slsdist.control.messaging.rounds import Routine, together
 from slsdist.control.patches.model import Sensing
 from slsdist.control.stages.target import TargetStage
@@ -181,8 +181,11 @@ class LocalizedEstimateStage(ArrayStage):
 
     def __init__(self, group: Group) -> None:
         super().__init__(group)
-        whole = group.whole
-        models = [whole_model(whole.system, whole.specification)] if whole else group.models
+        models = group.models
+        if whole := group.whole:
+            from slsdist.control.patches.local_models import whole_model  # a node has no use for it
+
+            models = [whole_model(whole.system, whole.specification)]
         self._estimator = Estimator(models, group.tick)
         group.notes["unproven_filters"] = np.array([float(self._estimator.unproven)])
 

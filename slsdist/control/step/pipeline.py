@@ -1,22 +1,11 @@
 """Which stages a controller has, and running those of a group in order."""
 
+from pkgutil import resolve_name
 from typing import Any
 
 from slsdist.control.messaging.rounds import Routine
 from slsdist.control.patches.model import Tuning
 from slsdist.control.settings import ControllerSettings, Feedback, law_of
-from slsdist.control.stages.adapt import AdaptStage, MarginStage
-from slsdist.control.stages.algorithm import AlgorithmStage
-from slsdist.control.stages.baselines import AgcStage, DroopStage, LqrStage
-from slsdist.control.stages.estimate import EstimateStage, LocalizedEstimateStage, OffsetStage, OutputStatesStage
-from slsdist.control.stages.inputs import ClipStage, InTransitStage, LastInputStage, LossesStage
-from slsdist.control.stages.plan import PlanStage, ScheduleStage
-from slsdist.control.stages.ration import RationStage
-from slsdist.control.stages.revise import ReviseStage
-from slsdist.control.stages.robust import PolicyStage, RobustStage
-from slsdist.control.stages.switch import DropoutStage, SwitchStage
-from slsdist.control.stages.target import TargetStage
-from slsdist.control.stages.track import NonlinearTrackStage, TrackStage
 from slsdist.control.step.group import Group
 from slsdist.control.step.signals import Saved, Signals, Snapshot
 from slsdist.control.step.step import Stage, Step
@@ -25,38 +14,45 @@ PLANNING_STAGES = ("target", "robust", "plan", "track", "revise")  # whose state
 
 
 def stages_for(settings: ControllerSettings) -> dict[str, type[Stage[Any]]]:
-    """A controller's stages, in the order in which they act. Their names stand in checkpoints."""
+    """A controller's stages, in the order in which they act. Their names stand in checkpoints.
+
+    Only those are imported, which keeps a node light.
+    """
     law = law_of(settings.controller)
     kalman = settings.kalman
     rations = law.plans and law.distributed and settings.shares_limits and settings.hard_state_constraints
-    table: list[tuple[str, type[Stage[Any]], object]] = [
-        ("last_input", LastInputStage, True),
-        ("in_transit", InTransitStage, settings.longest_delay),
-        ("schedule", ScheduleStage, law.plans or law.tracks),
-        ("estimate", EstimateStage, kalman),
-        ("localized_estimate", LocalizedEstimateStage, settings.sensed and not kalman),
-        ("output_states", OutputStatesStage, settings.output_states and not settings.sensed),
-        ("adapt", AdaptStage, settings.sls.adaptive),
-        ("switch", SwitchStage, settings.topologies),
-        ("dropouts", DropoutStage, settings.sls.dropouts),
-        ("offset", OffsetStage, settings.mpc.offset_free and not kalman),  # which has the disturbance among its states
-        ("target", TargetStage, law.holds_references),
-        ("robust", RobustStage, settings.robust),
-        ("plan", PlanStage, law.plans),
-        ("track", TrackStage, law.tracks and not settings.optimizes_response),
-        ("policy", PolicyStage, law.tracks and settings.optimizes_response),
-        ("algorithm", AlgorithmStage, law.is_users),
-        ("droop", DroopStage, law.feedback is Feedback.DROOP),
-        ("agc", AgcStage, law.feedback is Feedback.AGC),
-        ("lqr", LqrStage, law.feedback is Feedback.LQR),
-        ("nonlinear_track", NonlinearTrackStage, settings.sls.model == "nonlinear"),
-        ("margin", MarginStage, settings.has_margin),
-        ("revise", ReviseStage, settings.revises),
-        ("ration", RationStage, rations),
-        ("clip", ClipStage, True),
-        ("losses", LossesStage, settings.network.loses),
+    table: list[tuple[str, str, object]] = [
+        ("last_input", "inputs:LastInputStage", True),
+        ("in_transit", "inputs:InTransitStage", settings.longest_delay),
+        ("schedule", "plan:ScheduleStage", law.plans or law.tracks),
+        ("estimate", "estimate:EstimateStage", kalman),
+        ("localized_estimate", "estimate:LocalizedEstimateStage", settings.sensed and not kalman),
+        ("output_states", "estimate:OutputStatesStage", settings.output_states and not settings.sensed),
+        ("adapt", "adapt:AdaptStage", settings.sls.adaptive),
+        ("switch", "switch:SwitchStage", settings.topologies),
+        ("dropouts", "switch:DropoutStage", settings.sls.dropouts),
+        (
+            "offset",
+            "estimate:OffsetStage",
+            settings.mpc.offset_free and not kalman,
+        ),  # which has the disturbance among its states
+        ("target", "target:TargetStage", law.holds_references),
+        ("robust", "robust:RobustStage", settings.robust),
+        ("plan", "plan:PlanStage", law.plans),
+        ("track", "track:TrackStage", law.tracks and not settings.optimizes_response),
+        ("policy", "robust:PolicyStage", law.tracks and settings.optimizes_response),
+        ("algorithm", "algorithm:AlgorithmStage", law.is_users),
+        ("droop", "baselines:DroopStage", law.feedback is Feedback.DROOP),
+        ("agc", "baselines:AgcStage", law.feedback is Feedback.AGC),
+        ("lqr", "baselines:LqrStage", law.feedback is Feedback.LQR),
+        ("nonlinear_track", "track:NonlinearTrackStage", settings.sls.model == "nonlinear"),
+        ("margin", "adapt:MarginStage", settings.has_margin),
+        ("revise", "revise:ReviseStage", settings.revises),
+        ("ration", "ration:RationStage", rations),
+        ("clip", "inputs:ClipStage", True),
+        ("losses", "inputs:LossesStage", settings.network.loses),
     ]
-    return {name: kind for name, kind, needed in table if needed}
+    return {name: resolve_name(f"slsdist.control.stages.{kind}") for name, kind, needed in table if needed}
 
 
 class Pipeline:

@@ -64,6 +64,7 @@ MACHINES = ("ANDES", "SECONDARY")
 SWITCHES = (*EXACT, *BOUNDED, *MACHINES)
 # These follow from the controller, the plant and the others.
 DERIVED = ("AGC", "NO_SECONDARY", "LINEAR_PLANS", "ROBUST_SENSING", "EVENTS")
+DERIVED += ("NODES",)  # whose oracle is a Controller; see tests/nodes
 
 IMPLIED = {
     "MISSING": "SENSORS",
@@ -76,6 +77,7 @@ IMPLIED = {
     "SWITCHED_RESPONSES": "TOPOLOGIES",
     "SWITCHING_PLANT": "TOPOLOGIES",
     "SECONDARY": "ANDES",
+    "NODES": "OWN_LOOP",
 }
 TRACKERS = {"OWN_TRACKER", "ANTI_WINDUP", "GAIN_TRACKER", "NEARLY_LOCAL", "NONLINEAR_TRACKER", "LINK_DELAY", "DROPOUTS"}
 # With an input delay, a plan may be made at every step, and leave the tracker nothing to do.

@@ -16,6 +16,7 @@ from slsdist.scenarios.weighted_outputs import as_controlled
 from slsdist.systems.output_states import narrowed
 from tests.design.crossed import chain
 from tests.design.crossed.problem import Record
+from tests.nodes.rig import deployed
 
 
 class Neighbourly(slsdist.Algorithm):
@@ -137,7 +138,7 @@ def chain_scenario(problem):
     )
 
 
-def _drive(controller, problem):
+def drive(step, problem):
     """The user's own loop. Returns the true deviations from the setpoint."""
     noise = np.random.default_rng(1)
     x = [problem.initial_state - problem.setpoints[0]]
@@ -151,7 +152,7 @@ def _drive(controller, problem):
         if problem.sensors:
             C, D = problem.sensors
             measured = C @ measured + D @ problem.acting(inputs, t - 1) + noise.normal(0, problem.sensor_noise)
-        inputs.append(controller.step(measured, **told))
+        inputs.append(step(measured, **told))
         x.append(problem.following(plant, x[t], inputs, t))
     return np.array(x)
 
@@ -209,10 +210,10 @@ def _first_errors(problem, scenario):
     return narrowed(controlled.system, usual)
 
 
-def recorded(problem, scenario, directory):
+def controller_and_options(problem, scenario):
     controller = Neighbourly if problem.controller == "algorithm" else problem.controller
     settings = problem.settings | ({"outages": [problem.outage]} if problem.outage else {})
-    options = {"processes": 0, "settings": settings, "out": directory}
+    options = {"settings": settings}
     if problem.own_response:
         length, R = problem.own_response
         options["tracker"] = slsdist.synthesize(
@@ -223,11 +224,19 @@ def recorded(problem, scenario, directory):
             communication_delay=settings.get("network.delay", 0),
             actuation_delay=settings.get("network.actuation_delay", 0),
         )
+    return controller, options
+
+
+def recorded(problem, scenario, directory):
+    controller, options = controller_and_options(problem, scenario)
+    if "NODES" in problem.features:
+        deployed(scenario, controller, **options)
+    options |= {"processes": 0, "out": directory}
     driven = None
     with warnings.catch_warnings(action="ignore"):
         if "OWN_LOOP" in problem.features:
             with slsdist.Controller(scenario, controller, **options) as loop:
-                driven = _drive(loop, problem)
+                driven = drive(loop.step, problem)
         else:
             slsdist.run(scenario, controller, **options)
     return _record(problem, directory, driven)

@@ -6,9 +6,11 @@ it, and keep the closed form.
 
 import signal
 from collections.abc import Sequence
+from functools import cache
+from importlib import import_module
+from typing import Any
 
 import numpy as np
-import osqp
 import scipy.sparse as sp
 
 from slsdist.arrays import Bools, Floats, Ints, Sparse, block_diagonal, offsets, owners, peak
@@ -37,8 +39,12 @@ OSQP_SETTINGS = {
 # them, so the closed form keeps the run going.
 BEYOND_OSQP = 1e9
 ENOUGH = 100.0  # times the force of the largest target: more holds no bound better, and only slows OSQP
-_SOLVED = int(osqp.SolverStatus.OSQP_SOLVED)
-_INEXACT = (osqp.SolverStatus.OSQP_SOLVED_INACCURATE, osqp.SolverStatus.OSQP_MAX_ITER_REACHED)
+
+
+@cache
+def osqp_module() -> Any:
+    """Most plans have no use for it, and a node is lighter without."""
+    return import_module("osqp")
 
 
 class RowProblem:
@@ -68,7 +74,7 @@ class RowProblem:
         self._hessian = self._P.data.copy()
         self._hessian[self._diagonal] = hessian.diagonal()
         self._stiffness = abs(hessian).sum(axis=1)
-        self._solver: osqp.OSQP | None = None
+        self._solver: Any = None
         self._rho = self._lower = self._upper = np.zeros(0)
         self._amplitude = 1.0
 
@@ -107,7 +113,7 @@ class RowProblem:
         # A solver remembers its iterates and step size. A new one makes a replayed plan repeat bit for bit.
         self._solver = None
 
-    def _prepare(self, size: float, rho: Floats) -> osqp.OSQP:
+    def _prepare(self, size: float, rho: Floats) -> Any:
         """The solver, with these penalties, and in units of the target's size so that its tolerances are relative."""
         if self._solver is not None and not 1e-2 < size / self._amplitude < 1e2:
             self._solver = None
@@ -120,14 +126,14 @@ class RowProblem:
             self._solver.update(Px=self._P.data)
             return self._solver
         self._amplitude = amplitude = float(unit_near(np.array(size)))
-        self._solver = osqp.OSQP(algebra="builtin")
+        self._solver = osqp_module().OSQP(algebra="builtin")
         scaled = self._q / amplitude, self._A, self._lower / amplitude, self._upper / amplitude
         self._solver.setup(self._P, *scaled, **OSQP_SETTINGS)
         self._multipliers = np.zeros(len(self._lower))
         self._q[self._size :] = 0.0
         return self._solver
 
-    def _charge(self, solver: osqp.OSQP, costs: Floats) -> None:
+    def _charge(self, solver: Any, costs: Floats) -> None:
         """Set the slacks' costs, and let each rest on s >= 0 with what is new of its cost.
 
         OSQP would take thousands of iterations to build a large multiplier up by itself.
@@ -155,11 +161,12 @@ class RowProblem:
         result = solver.solve(raise_error=False)
         status = result.info.status_val
         self._multipliers = result.y
-        if status == _SOLVED:
+        codes = osqp_module().SolverStatus
+        if status == codes.OSQP_SOLVED:
             return self._amplitude * result.x[: self._size], True
-        if status == osqp.SolverStatus.OSQP_SIGINT:
+        if status == codes.OSQP_SIGINT:
             raise KeyboardInterrupt
-        if status in _INEXACT:
+        if status in (codes.OSQP_SOLVED_INACCURATE, codes.OSQP_MAX_ITER_REACHED):
             return self._amplitude * result.x[: self._size], False
         raise SlsdistError(
             f"OSQP ended the row step of bus {self._id} with '{result.info.status}'. "
@@ -226,6 +233,8 @@ class RowProblems:
         self._structure = structure
         self._made: dict[int, RowProblem] = {}
         self.hessian = hessian
+        if not structure.closed_form or hessian.full.any():
+            osqp_module()  # now, and not within a step
 
     def of_bus(self, k: int, entries: Entries, curvature: Floats) -> RowProblem:
         if k not in self._made:
