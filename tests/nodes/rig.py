@@ -102,8 +102,8 @@ class NodeProcess:
         return self.receive()
 
     def kill(self):
-        self.process.kill()
-        self.process.communicate()
+        with self.process:
+            self.process.kill()
 
     def close(self):
         self.process.communicate(timeout=LONG)

@@ -281,7 +281,7 @@ class Engine:
         link = self._link
         preparer = self._preparer
         link.start_lap()
-        preparing = preparer.prepare(number, job.asked, pipeline.group, frozenset(self._peers.present))
+        preparing = preparer.prepare(number, job.asked, pipeline.group, frozenset(self._peers.present), link.affordable)
         told, fresh, link.kind = drive(preparing, lambda request: link.exchange_at(AGREEING, request))
         running = pipeline.run(number, told, fresh=fresh, deadline=job.called_at + PLANNING * job.seconds)
         step = drive(running, lambda request: link.exchange_at(AGREEING + 1 + pipeline.position, request))

@@ -2,7 +2,7 @@
 
 import contextlib
 import math
-from collections import Counter
+from collections import Counter, deque
 from collections.abc import Callable, Collection, Iterable
 
 from slsdist.arrays import Floats
@@ -15,8 +15,12 @@ from slsdist.workers.wire.meter import Link
 # Shares of the time until the deadline.
 PATIENCE = 0.3  # for a peer to begin the step, and for any sign of one that has
 LAST_WAIT = 0.8  # after which no peer is waited for
-ASK_EVERY = 0.04  # a message after one that was lost also makes TCP send that again at once
-ASK_BETWEEN = 0.002, 0.05  # seconds
+ASK_EVERY = 0.06  # at least. A message after one that was lost also makes TCP send that again at once
+
+ASK_AFTER = 3.0  # usual rounds
+SHORTEST_ASK = 0.02  # seconds
+LONGEST_ASK = 0.1
+ROUNDS_TIMED = 15
 
 
 class PeerIsAhead(Exception):
@@ -27,11 +31,16 @@ class PeerIsAhead(Exception):
 
 
 class NodeLink(Link):
-    """For one step at a time. kind: of that step, once it is agreed. missing: the peers whose frames it has lacked."""
+    """For one step at a time.
+
+    kind: of that step, once it is agreed. affordable: how many rounds of the usual length would fill it.
+    missing: the peers that were out of the step when their frames were due.
+    """
 
     def __init__(self, peers: Peers) -> None:
         super().__init__()
         self._peers = peers
+        self._round_seconds: deque[float] = deque(maxlen=ROUNDS_TIMED)
 
     def begin(self, step: int, called_at: float, seconds: float, *, counts_by_itself: bool) -> None:
         peers = self._peers
@@ -39,7 +48,10 @@ class NodeLink(Link):
         peers.flags = IN_STEP | COUNTS_BY_ITSELF * counts_by_itself
         self._patience = PATIENCE * seconds
         self._last_wait = called_at + LAST_WAIT * seconds
-        self._ask_every = min(max(ASK_EVERY * seconds, ASK_BETWEEN[0]), ASK_BETWEEN[1])
+        timed = sorted(self._round_seconds)
+        usual_round = timed[len(timed) // 2] if len(timed) == ROUNDS_TIMED else 0.0
+        self.affordable = seconds / usual_round if usual_round else math.inf
+        self._ask_every = min(max(ASK_AFTER * usual_round, SHORTEST_ASK), LONGEST_ASK, ASK_EVERY * seconds)
         peers.inbox.rcvtimeo = math.ceil(1_000 * self._ask_every)
         self.kind = 0
         self.missing: set[int] = set()
@@ -79,8 +91,11 @@ class NodeLink(Link):
                 self.bytes_to[label] = self.bytes_to.get(label, 0) + size
         frames: dict[int, Floats] = {}
         awaited = [peers.present[label] for label in request.expect if label in peers.present]
+        began = now()
         self.wait_for(awaited, lambda peer: self._take(peer, request, frames))
-        self.missing.update(request.expect.keys() - frames.keys())
+        if frames:
+            self._round_seconds.append(now() - began)
+        self.missing.update(request.expect.keys() - frames.keys() - peers.present.keys())
         return frames
 
     def _take(self, peer: Peer, request: Exchange, frames: dict[int, Floats]) -> bool:
@@ -115,10 +130,10 @@ class NodeLink(Link):
         if (peer.step, peer.position) <= (peers.step, peers.position):
             return False
         if peers.flags & COUNTS_BY_ITSELF and peers.position == AGREEING:
-            if not peer.flags & IN_STEP:  # this node may have lost count, and the peer's next step will tell
-                return False
             if peer.step > peers.step:
                 raise PeerIsAhead(peer.step)
+            if not peer.flags & IN_STEP:  # this node may be a step behind, and the peer's next will tell
+                return False
         if (peer.step, peer.position) >= (peers.step, FINISHED):
             self._leave_out(peer)
         return True
@@ -140,10 +155,10 @@ class NodeLink(Link):
 
     def _is_worth_asking(self, peer: Peer, time: float) -> bool:
         """And if so, it is asked."""
-        is_in_step = peer.step == self._peers.step and peer.flags & IN_STEP
+        is_in_step = peer.step == self._peers.step and bool(peer.flags & IN_STEP)
         last_sign = max(peer.heard_at, self._began) if is_in_step else self._began
         if time > last_sign + self._patience or peer.has_hung_up():
-            peer.silent = True
+            peer.silent = is_in_step or peer.step < self._peers.step or peer.has_hung_up()  # not if it was only early
         elif time < self._last_wait:
             self._peers.ask(peer)
             return True

@@ -1,10 +1,11 @@
 """How nodes find out what a coordinator would have told them: whether any of them has a reference, say.
 
-A flag travels as the latest step at which some node raised it, and is up wherever that has just advanced. Where the
-rounds of one step cross the plant, that is exact. Otherwise a change goes on spreading in the steps that follow.
+A flag travels as the latest step at which some node raised it, and is up if that is news to any node within reach.
+Where the rounds of one step cross the plant, that is exact. Otherwise a change goes on spreading in later steps.
 """
 
 from collections.abc import Hashable, Mapping, Sequence
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
@@ -31,16 +32,17 @@ def agree(
     before: Mapping[Hashable, int] | None,
 ) -> Routine[Agreed]:
     """All nodes have the same keys, in the same order. `before` is the last `raised_at`, unless this one is new."""
-    earlier = [before[key] if before else NEVER for key in flags]
-    stamps = [step if raised else old for raised, old in zip(flags.values(), earlier, strict=True)]
-    known = np.array([*stamps, *numbers.values()], dtype=np.float64)
+    earlier = np.array([before[key] if before else NEVER for key in flags], dtype=np.float64)
+    stamps = np.where(list(map(bool, flags.values())), step, earlier)
+    oldest = earlier if before else np.full(len(flags), step - 1)
+    known = np.concatenate([stamps, -oldest, list(numbers.values())])
     due = dict.fromkeys(peers, len(known))
     for _ in range(rounds):
         frames = yield Exchange(dict.fromkeys(peers, known), due)
         known = np.maximum.reduce([known, *frames.values()])
-    raised_at = {key: min(int(stamp), step) for key, stamp in zip(flags, known.tolist(), strict=False)}
+    stamps, least_known, largest = np.split(known, [len(flags), 2 * len(flags)])
     return Agreed(
-        flags={key for key, stamp in raised_at.items() if stamp > (before[key] if before else step - 1)},
-        largest=dict(zip(numbers, map(int, known[len(flags) :].tolist()), strict=True)),
-        raised_at=raised_at,
+        flags=set(compress(flags, stamps > -least_known)),
+        largest=dict(zip(numbers, map(int, largest.tolist()), strict=True)),
+        raised_at=dict(zip(flags, map(int, stamps.clip(max=step).tolist()), strict=True)),
     )

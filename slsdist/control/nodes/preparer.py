@@ -20,6 +20,8 @@ from slsdist.control.step.signals import Signals
 from slsdist.control.step.step import Order, Step
 from slsdist.systems.system import with_attributes
 
+FOR_NEWS = 0.1  # the share of a step that an agreement may take
+HURRY_STEPS = 50
 MOST_SKIPPED = 3  # steps, after which what a node remembers is of no more use
 
 
@@ -56,7 +58,9 @@ class Preparer:
         self.must_replan = False
         self._raised_at: dict[Hashable, int] | None = None
         self._last_step = NEVER
-        self._changed = False
+        self._flags: set[Hashable] = set()  # at the last step
+        self._hurry_until = NEVER
+        self._has_load = False
         self._cut_short = False
         self._left_out: frozenset[int] = frozenset()  # of the plan or target in force
         self._expected: Floats | None = None
@@ -66,8 +70,13 @@ class Preparer:
     def is_fresh(self) -> bool:
         return self._raised_at is None
 
-    def prepare(self, step: int, asked: Asked, group: Group, present: frozenset[int]) -> Routine[Prepared]:
-        """`present` are the peers that are expected to take part."""
+    def prepare(
+        self, step: int, asked: Asked, group: Group, present: frozenset[int], affordable: float
+    ) -> Routine[Prepared]:
+        """`present` are the peers that are expected to take part. So many rounds are `affordable` by the deadline.
+
+        Where those are few, the nodes *hurry*: news goes one round a step, and that of a load rides on it.
+        """
         design = self.design
         settings = design.settings
         if not self.is_fresh and step - self._last_step > 1 + MOST_SKIPPED:
@@ -79,21 +88,24 @@ class Preparer:
         replan = asked.replan or request.changed or request.surprised or self.must_replan
         displaced = measured.any() or (asked.estimate is not None and asked.estimate.any())
         unasked = self._asked_for is not None and not np.array_equal(asked.last_input, self._asked_for)
+        if design.site.rounds > max(1, FOR_NEWS * affordable):
+            self._hurry_until = step + HURRY_STEPS
         flags: dict[Hashable, object] = {
             "first_plan": fresh and (replan or displaced),
             "replan": not fresh and (replan or step > self._last_step + 1),
             "resume": settings.period > 1 and (self._cut_short or self._left_out & present),
             "changed": request.changed,
             "first_period": False,
+            "hurry": step < self._hurry_until,
+            "load": self._has_load,
         }
         numbers: dict[Hashable, int] = {"applied": unasked}
         for outlook in outlooks:
             flags |= _facts(outlook)
             numbers[outlook.rows] = outlook.settled_from
-        self._agreed = agreed = yield from agree(
-            design.peers.tolist(), design.site.rounds, step, flags, numbers, self._raised_at
-        )
-        moving = self._changed and "changed" in agreed.flags
+        rounds = 1 if "hurry" in self._flags else design.site.rounds
+        self._agreed = agreed = yield from agree(design.peers.tolist(), rounds, step, flags, numbers, self._raised_at)
+        moving = "changed" in self._flags and "changed" in agreed.flags
         orders = {Order.ANYTIME: True, Order.REPLAN: "replan" in agreed.flags, Order.RESUME: "resume" in agreed.flags}
         if fresh:
             needed = needs_first_plan(settings, _preview(outlooks[0], agreed, moving=False))
@@ -105,9 +117,17 @@ class Preparer:
         preview = _preview(outlooks[-1 if may_plan or group.law.is_users else 0], agreed, moving=moving)
         told = self._told(asked, measured, outlooks[0].shift, preview)
         told.numbers.update({order: 1.0 for order, given in orders.items() if given}, age=age)
+        if "hurry" in agreed.flags:
+            told.numbers["loads"] = "load" in agreed.flags
         if fresh or agreed.largest["applied"]:
             told.inputs["applied"] = asked.last_input
-        kind = fresh, age, *orders.values(), preview and _kind(preview)
+        kind = (
+            fresh,
+            age,
+            *orders.values(),
+            preview and _kind(preview),
+            preview and preview.only_for_loads and told.numbers.get("loads"),
+        )
         return Prepared(told, fresh, zlib.crc32(repr(kind).encode()))
 
     def _completed(self, asked: Asked) -> Floats:
@@ -177,7 +197,8 @@ class Preparer:
         self._cut_short = plan is not None and bool(plan.inaccurate.any()) and now() > step.deadline
         self.must_replan = False
         self._raised_at = self._agreed.raised_at
-        self._changed = "changed" in self._agreed.flags
+        self._flags = self._agreed.flags
+        self._has_load = bool(np.count_nonzero(step.offset))
         self._last_step = step.number
         self._asked_for = step.u
         if self.design.settings.sensed:

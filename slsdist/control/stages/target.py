@@ -101,6 +101,8 @@ class TargetStage(Stage[Aim]):
     def _sees_no_load(self, step: Step) -> Routine[bool]:
         """Whether no bus estimates one, which spares them a steady state. Only in a small plant do all hear of each."""
         group = self.group
+        if "loads" in step.told.numbers:  # a node in a hurry goes by what it has heard since the last step
+            return not step.told.numbers["loads"]
         if not (group.whole or 0 <= group.settings.diameter <= FARTHEST):
             return False
         targeting = yield from self.targeting()

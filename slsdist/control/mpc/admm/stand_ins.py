@@ -11,10 +11,11 @@ from slsdist.compiled import LIBRARY
 from slsdist.control.mpc.admm.columns import Columns
 from slsdist.control.mpc.admm.route import OWNER, PLACE, STEP, Route
 
-# The penalties on a silent peer's copies, in natural units, which are also what leaving its plan costs.
-FOLLOWING = 1.0  # on a state that follows from the holder's equations, and on all of a steady state
-CHOSEN = 10.0  # on a signal that the holder could otherwise use as an input
-ON_RESPONSES = 3.0  # their cost is 1, so that they approach it in steps of a third
+# What it costs to leave a silent peer's plan, in natural units.
+FOLLOWING = 1.0  # a state that follows from the holder's equations, and all of a steady state
+CHOSEN = 10.0  # a signal that the holder could otherwise use as an input
+ON_RESPONSES = 3.0
+PENALTY = 0.3  # of that cost, on copies
 NO_ROWS = slice(0, 0)
 
 
@@ -75,10 +76,10 @@ class StandIns:
             self._owners[peer] = offered, held, penalties
         elif peer not in self._owners:
             plan = self._plans.get(peer, np.zeros(len(slots)))
-            on_copies = np.where(np.isin(slots, columns.pushed) | self._at_rest, FOLLOWING, CHOSEN)
+            on_copies = PENALTY * np.where(np.isin(slots, columns.pushed) | self._at_rest, FOLLOWING, CHOSEN)
             self._owners[peer] = plan, plan, on_copies if self._on_copies else np.full(len(slots), ON_RESPONSES)
         offered, first_held, penalties = self._owners[peer]
-        slope = 0.5 if self._on_copies else -penalties / ON_RESPONSES
+        slope = PENALTY / (1 + PENALTY) if self._on_copies else -penalties
         return np.concatenate([offered + slope * (held - first_held), penalties])
 
     def _as_holder(self, peer: int, iteration: int) -> Floats:
