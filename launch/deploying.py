@@ -16,7 +16,7 @@ from slsdist.arrays import Floats
 from slsdist.control.algorithms.base import Algorithm
 from slsdist.control.nodes.design import NodeDesign, SiteSettings
 from slsdist.design.features import Use, check_features
-from slsdist.design.nodes import NodeDesigns, labels_for
+from slsdist.design.nodes import NodeDesigns, labels_for, with_far_parts_of
 from slsdist.design.resolve import Design
 from slsdist.design.transient import hardest_moves
 from slsdist.errors import InputError, listing
@@ -125,7 +125,7 @@ def deployed(
         NodeDesigns(problem, design, labels_for(ids, earlier.labels), earlier.site), names, strict=True
     ):
         bus = node.model.id
-        data = packed(node)
+        data = earlier.kept(node) or packed(node)
         card = _card(node, contacts, name, sha256(data).hexdigest(), dt, config)
         if card != earlier.cards.get(bus) or bus not in earlier.sound:
             writes[bus] = {files.KEY: secrets[bus] + b"\n", files.DESIGN: data, files.CARD: card.to_json()}
@@ -151,6 +151,7 @@ class _Earlier:
             raise InputError(f"{site} is a file, or the folder of one bus. Choose another place for the site.")
         self.cards = {card.own.bus: card for card in files.read_cards(site)}
         self.secrets: dict[int, bytes] = {}
+        self._designs: dict[int, NodeDesign] = {}
         self.labels: dict[int, int] = {}
         self.site: SiteSettings | None = None
         for bus in ids:
@@ -172,8 +173,16 @@ class _Earlier:
             design = read_design(folder, card)
         except InputError:  # it will be written again
             return
+        self._designs[card.own.bus] = design
         self.labels[card.own.bus] = design.label
         self.site = design.site
+
+    def kept(self, node: NodeDesign) -> bytes | None:
+        """The bus's earlier design, if nothing near it has changed."""
+        if (old := self._designs.get(node.model.id)) is None:
+            return None
+        data = packed(old)
+        return data if packed(with_far_parts_of(node, old)) == data else None
 
 
 def _checked(addresses: Mapping[int, str], system: System) -> dict[int, str]:

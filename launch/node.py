@@ -30,7 +30,7 @@ from slsdist.systems.specification import Actuators
 from slsdist.workers.node.engine import Engine, Job, Result
 from slsdist.workers.node.folder import Folder
 
-LAST_MOMENT = 0.94  # of the time until the deadline: when the caller's own thread answers, if no other has
+LAST_MOMENT = 0.96  # of the time until the deadline: when the caller's own thread answers, if no other has
 LONGEST_DEADLINE = 1e6  # seconds
 LAST_STEP = 2**52
 

@@ -195,6 +195,18 @@ class NodeDesigns:
         )
 
 
+def with_far_parts_of(node: NodeDesign, earlier: NodeDesign) -> NodeDesign:
+    """With that one's cost-to-go and tuning of the estimated loads, which any change of the plant moves a little."""
+    model = replace(node.model, to_go=earlier.model.to_go)
+    ours, theirs = model.sensing, earlier.model.sensing
+    if ours and theirs and (ours.patch.A.shape, ours.patch.loads) == (theirs.patch.A.shape, theirs.patch.loads):
+        is_load = np.arange(len(ours.patch.A))[::-1] < ours.patch.loads
+        noise = np.where(is_load, theirs.patch.process_noise, ours.patch.process_noise)
+        patch = replace(ours.patch, process_noise=noise, usual_errors=theirs.patch.usual_errors)
+        model = replace(model, sensing=replace(ours, patch=patch))
+    return replace(node, model=model)
+
+
 def _peers(model: BusModel) -> Ints:
     """The positions of all that a bus talks to."""
     parts = [model.patch.members]

@@ -108,3 +108,27 @@ class NodeProcess:
     def close(self):
         self.process.communicate(timeout=LONG)
         return self.process.returncode
+
+
+def chain(ids, pull=0.15, own=0.8):
+    """A line of scalar buses. It is unstable, and a bus at rest away from zero needs an input."""
+    count = len(ids)
+    return slsdist.System(
+        own * np.eye(count) + pull * (np.eye(count, k=1) + np.eye(count, k=-1)), np.eye(count), ids=ids
+    )
+
+
+def springs(ids, **options):
+    """Unit masses in a line, with a position and a speed each."""
+    count = len(ids)
+    links = np.eye(count, k=1) + np.eye(count, k=-1)
+    rates = np.kron(np.eye(count), [[0, 1], [-0.2, -0.3]]) + np.kron(
+        links - np.diag(links.sum(axis=1)), [[0, 0], [1, 0]]
+    )
+    return slsdist.System(np.eye(2 * count) + 0.2 * rates, np.kron(np.eye(count), [[0], [0.2]]), 2, ids=ids, **options)
+
+
+def contents(site):
+    """The bytes and the time of each file but the logs."""
+    paths = [path for path in Path(site).glob("bus-*/*") if path.is_file() and path.name != ".lock"]
+    return {path: (path.read_bytes(), path.stat().st_mtime_ns) for path in paths}

@@ -30,7 +30,6 @@ from slsdist.workers.node.messages import AGREEING, SETTING_UP
 from slsdist.workers.node.peers import NO_STEP, Peer, Peers
 from slsdist.workers.node.set_up import SetUp
 
-PLANNING = 0.55  # of the time until the deadline; the rest is for ending the plan in order, and for the tracker
 IDLE_SECONDS = 0.25  # between blocks of the log, and between requests for a set-up's frames
 SET_UP_SECONDS = 3.0  # for which a set-up between steps waits for a partner
 AT_ONCE = 10_000  # messages that are taken in before anything else is looked at
@@ -70,7 +69,7 @@ class Engine:
         except BaseException:
             self._peers.close()
             raise
-        self._link = NodeLink(self._peers)
+        self._link = NodeLink(self._peers, self._advance_within_step)
         self._preparer = Preparer(folder.design)
         self._active: SetUp | None = None
         self._pending: SetUp | None = None
@@ -157,6 +156,8 @@ class Engine:
             task.result.put(self._step(task))
         except SlsdistError as error:
             task.result.put(error)
+        except Exception as error:
+            task.result.put(self._failed(task.step, error))
         finally:
             self._link.end()
 
@@ -193,19 +194,25 @@ class Engine:
 
     def _advance_set_up(self) -> list[Peer]:
         """Begin one if that is needed, and take it as far as it goes. Returns the peers that it waits for."""
-        peers = self._peers
-        known = [peer for peer in peers.all.values() if peer.design is not None]
-        if self._pending and self._pending.is_out_of_date:
-            self._pending = None
-        if not self._pending:
-            if self._active and all(self._active.partners.get(peer.label) == peer.design for peer in known):
-                return []
-            self._pending = self._new_set_up(known if self._active else list(peers.all.values()))
+        peers = list(self._peers.all.values())
+        latest = self._pending or self._active
+        if latest is None or latest.is_out_of_date:
+            self._pending = self._new_set_up([peer for peer in peers if peer.design is not None or latest is None])
+        if self._pending is None:
+            return []
         if not (awaited := self._pending.advance()):
             self._put_aside()
             self._active, self._pending = self._pending, None
             run_alone(self._active.pipeline.load(self._snapshot))
         return awaited
+
+    def _advance_within_step(self) -> None:
+        """A plant that leaves no time between its steps must not starve a set-up."""
+        if self._active and self._pending and not self._pending.is_out_of_date:
+            try:
+                self._pending.advance()
+            except Exception as error:
+                self._fail_set_up(error)
 
     def _set_up_between_steps(self, *, may_ask: bool) -> None:
         if not (may_ask or self._may_set_up):
@@ -234,19 +241,21 @@ class Engine:
     def _set_up_within_step(self) -> SetUp:
         """With the peers that answer in time, or alone. An error is then the node's own."""
         peers = self._peers
-        self._link.include(peers.all, SETTING_UP)
+        link = self._link
         try:
             while awaited := self._advance_set_up():
                 pending = self._pending
                 assert pending is not None
-                self._link.wait_for((peer for peer in awaited if peer.label in peers.present), pending.has_answered)
+                link.include(peers.all, SETTING_UP)
+                present = [peer for peer in awaited if peer.label in peers.present]
+                link.wait_for(present, pending.has_answered, until=lambda: pending.is_out_of_date)  # noqa: B023
                 for peer in awaited:
-                    if not pending.has_answered(peer):
+                    if not (pending.has_answered(peer) or peer.label in peers.present):
                         pending.leave_out(peer)
         except Exception as error:
             self._fail_set_up(error)
-            self._pending = self._new_set_up([])
-            self._advance_set_up()
+            self._active = self._new_set_up([])
+            self._active.advance()
         assert self._active is not None
         return self._active
 
@@ -283,7 +292,7 @@ class Engine:
         link.start_lap()
         preparing = preparer.prepare(number, job.asked, pipeline.group, frozenset(self._peers.present), link.affordable)
         told, fresh, link.kind = drive(preparing, lambda request: link.exchange_at(AGREEING, request))
-        running = pipeline.run(number, told, fresh=fresh, deadline=job.called_at + PLANNING * job.seconds)
+        running = pipeline.run(number, told, fresh=fresh, deadline=link.plan_deadline)
         step = drive(running, lambda request: link.exchange_at(AGREEING + 1 + pipeline.position, request))
         if not np.isfinite(step.u).all():
             raise SlsdistError("The input was not a number.")

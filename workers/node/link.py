@@ -14,13 +14,15 @@ from slsdist.workers.wire.meter import Link
 
 # Shares of the time until the deadline.
 PATIENCE = 0.3  # for a peer to begin the step, and for any sign of one that has
-LAST_WAIT = 0.8  # after which no peer is waited for
+LAST_WAIT = 0.85  # after which no peer is waited for
+PLANNING = 0.4, 0.75  # a plan gives up within this range, in time for the CLOSING_ROUNDS
 ASK_EVERY = 0.06  # at least. A message after one that was lost also makes TCP send that again at once
 
 ASK_AFTER = 3.0  # usual rounds
 SHORTEST_ASK = 0.02  # seconds
 LONGEST_ASK = 0.1
 ROUNDS_TIMED = 15
+CLOSING_ROUNDS = 8  # in which the buses leave a plan, and then track and predict
 
 
 class PeerIsAhead(Exception):
@@ -34,22 +36,27 @@ class NodeLink(Link):
     """For one step at a time.
 
     kind: of that step, once it is agreed. affordable: how many rounds of the usual length would fill it.
-    missing: the peers that were out of the step when their frames were due.
+    plan_deadline: a time. missing: the peers that were out of the step when their frames were due.
     """
 
-    def __init__(self, peers: Peers) -> None:
+    def __init__(self, peers: Peers, on_news: Callable[[], None]) -> None:
+        """`on_news` is called during a wait, when a peer has been heard that takes no part in the step."""
         super().__init__()
+        self._on_news = on_news
         self._peers = peers
         self._round_seconds: deque[float] = deque(maxlen=ROUNDS_TIMED)
 
     def begin(self, step: int, called_at: float, seconds: float, *, counts_by_itself: bool) -> None:
         peers = self._peers
         peers.step = step
+        peers.position = FINISHED
         peers.flags = IN_STEP | COUNTS_BY_ITSELF * counts_by_itself
         self._patience = PATIENCE * seconds
         self._last_wait = called_at + LAST_WAIT * seconds
         timed = sorted(self._round_seconds)
         usual_round = timed[len(timed) // 2] if len(timed) == ROUNDS_TIMED else 0.0
+        earliest, latest = (called_at + share * seconds for share in PLANNING)
+        self.plan_deadline = min(max(self._last_wait - CLOSING_ROUNDS * usual_round, earliest), latest)
         self.affordable = seconds / usual_round if usual_round else math.inf
         self._ask_every = min(max(ASK_AFTER * usual_round, SHORTEST_ASK), LONGEST_ASK, ASK_EVERY * seconds)
         peers.inbox.rcvtimeo = math.ceil(1_000 * self._ask_every)
@@ -59,10 +66,13 @@ class NodeLink(Link):
     def include(self, labels: Collection[int], position: int) -> None:
         """Go on at that position with those peers, but for the silent ones. The others are told of the step."""
         peers = self._peers
-        self._began = now()
+        is_new = position != peers.position
+        if is_new:
+            self._began = now()
         self._move_to(position)
-        peers.present = {label: peers.all[label] for label in labels if not peers.all[label].silent}
-        for label in peers.all.keys() - peers.present.keys():
+        has_time = now() < self._last_wait
+        peers.present = {label: peers.all[label] for label in labels if has_time and not peers.all[label].silent}
+        for label in peers.all.keys() - peers.present.keys() if is_new else ():
             peers.send(peers.all[label], Kind.STATUS)
 
     def end(self) -> None:
@@ -138,14 +148,18 @@ class NodeLink(Link):
             self._leave_out(peer)
         return True
 
-    def wait_for(self, awaited: Iterable[Peer], has_answered: Callable[[Peer], bool]) -> None:
-        """Until each has answered, or has been left out of the step."""
+    def wait_for(
+        self, awaited: Iterable[Peer], has_answered: Callable[[Peer], bool], until: Callable[[], bool] = lambda: False
+    ) -> None:
+        """Until each has answered, or has been left out of the step; or `until` that holds."""
         peers = self._peers
         left = {peer for peer in awaited if not has_answered(peer)}
         began = now()
         next_ask = min(began + self._ask_every, self._last_wait)
-        while left:
+        while left and not until():
             sender = peers.receive(wait=now() < next_ask)
+            if sender and sender.label not in peers.present:
+                self._on_news()
             if sender in left and has_answered(sender):
                 left.remove(sender)
             if left and (time := now()) >= (next_ask if sender is None else next_ask + self._ask_every):

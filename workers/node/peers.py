@@ -1,6 +1,7 @@
 """A node's sockets, and what it has heard on them. Nothing here waits for any one peer."""
 
 import ipaddress
+import time
 from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -27,7 +28,9 @@ from slsdist.workers.wire.transport import MAX_QUEUED, NodeKeys, Site, Socket, T
 
 REDIAL_SECONDS = 0.25  # between new sockets to a peer that refuses, or takes nothing
 PARTING_MS = 100
+CLOSING_SECONDS = 0.1  # ZeroMQ frees a port in its own time
 NO_STEP = -1
+MAX_SET_UP_FRAMES = 200
 
 
 @dataclass(eq=False)
@@ -89,18 +92,25 @@ class Peers:
         """Take up its keys and addresses. A peer that is the same as before keeps its connection."""
         card = folder.card
         contacts = dict(zip(folder.design.peers.tolist(), card.peers, strict=True))
-        users = {contact.public_key.encode(): label for label, contact in contacts.items()}
-        self._transport.keys = NodeKeys(card.own.public_key.encode(), folder.secret_key, users)
+        users = frozenset(contact.public_key for contact in card.peers)
         has_moved = card.own != self._own
-        # An open connection keeps the user that it was admitted as, so a key that has been replaced takes a new socket.
-        is_replaced = any(peer.contact != contacts.get(label, peer.contact) for label, peer in self.all.items())
-        if has_moved or is_replaced:
-            self._listen(card.own)
-        for label, peer in list(self.all.items()):
-            if has_moved or peer.contact != contacts.get(label):
-                self._transport.discard(self.all.pop(label).socket)
-        for label in contacts.keys() - self.all.keys():
-            self.all[label] = Peer(label, contacts[label], *self._dial(contacts[label]))
+        before = self._transport.keys
+        self._transport.keys = NodeKeys(card.own.public_key.encode(), folder.secret_key, users)
+        if has_moved:
+            try:
+                self._listen(card.own)
+            except SlsdistError:
+                self._transport.keys = before
+                raise
+        for label in self.all.keys() - contacts.keys():
+            self._transport.discard(self.all.pop(label).socket)
+        for label, contact in contacts.items():
+            if label not in self.all:
+                self.all[label] = Peer(label, contact, *self._dial(contact))
+            elif has_moved or self.all[label].contact != contact:
+                self.all[label].contact = contact
+                self._dial_again(self.all[label])
+        self._by_key = {peer.contact.public_key: peer for peer in self.all.values()}
         self._label = folder.design.label
         self._site = _digest(sha256(packed(folder.design.site)).hexdigest())
         if self.design != (design := _digest(card.design_sha256)):
@@ -111,26 +121,34 @@ class Peers:
             self.ask(peer)
 
     def _listen(self, own: Contact) -> None:
+        """The old socket stays, unless the new one works or needs its port."""
         host, port = host_and_port(own.address, "The address")
-        if self._own:
+        has_port = self._own is not None and self._own.address.endswith(f":{port}")
+        if has_port:
             self._transport.discard(self.inbox)
-        site = Site(bind=_interface_for(host), ports=(port, port))
-        give_up = now() + (1.0 if self._own else 0.0)  # ZeroMQ closes a socket in its own time
-        while True:
-            try:
-                self.inbox, _ = self._transport.listen(zmq.PULL, site, "")
-                break
-            except SlsdistError:
-                if now() > give_up:
-                    raise SlsdistError(
-                        f"Bus {own.bus} cannot listen at {own.address}. Check that this device has that address, and "
-                        "that no other program has the port, such as this bus's node."
-                    ) from None
+            time.sleep(CLOSING_SECONDS)
+        try:
+            inbox, _ = self._transport.listen(zmq.PULL, Site(bind=_interface_for(host), ports=(port, port)), "")
+        except SlsdistError:
+            if has_port and (old := self._own):
+                self._own = None
+                self._listen(old)
+            raise SlsdistError(
+                f"Bus {own.bus} cannot listen at {own.address}. Check that this device has that address, and that no "
+                "other program has the port, such as this bus's node."
+            ) from None
+        if self._own and not has_port:
+            self._transport.discard(self.inbox)
+        self.inbox = inbox
         self._own = own
 
     def _dial(self, contact: Contact) -> tuple[Socket, Callable[[], bool], float]:
         host, port = host_and_port(contact.address, "The address")
         return *self._transport.dial(f"tcp://{host}:{port}", contact.public_key.encode()), now()
+
+    def _dial_again(self, peer: Peer) -> None:
+        self._transport.discard(peer.socket)
+        peer.socket, peer.has_hung_up, peer.dialled_at = self._dial(peer.contact)
 
     def close(self) -> None:
         """The last frames get a moment to leave."""
@@ -145,8 +163,7 @@ class Peers:
             peer.socket.send(data)
         except zmq.Again:  # its queue is full of old news; or it has refused this node's key, and ZeroMQ has given up
             if now() > peer.dialled_at + REDIAL_SECONDS:
-                self._transport.discard(peer.socket)
-                peer.socket, peer.has_hung_up, peer.dialled_at = self._dial(peer.contact)
+                self._dial_again(peer)
                 peer.socket.send(data)
         return len(data)
 
@@ -164,7 +181,7 @@ class Peers:
             self.send(peer, Kind.SET_UP, number, peer.design or 0, values)
 
     def receive(self, *, wait: bool) -> Peer | None:
-        """Take in one message, if one comes within the inbox's timeout. Returns its sender."""
+        """Take in one message, if one comes within the inbox's timeout. Returns its sender, if that is a peer."""
         try:
             message = self.inbox.recv(0 if wait else zmq.NOBLOCK, copy=False)
         except zmq.Again:
@@ -172,7 +189,7 @@ class Peers:
                 self._refused = self._transport.refused
                 self.drop("foreign: a connection under a key that is not a peer's", None)
             return None
-        peer = self.all.get(int(message.get("User-Id")))
+        peer = self._by_key.get(str(message.get("User-Id")))
         try:
             head, values = unpacked(message.bytes)
             if peer is None or head.sender != peer.label:
@@ -182,7 +199,7 @@ class Peers:
             self._take(peer, head, values)
         except BadMessage as reason:
             self.drop(str(reason), peer.contact.bus if peer else None)
-        return peer or self.receive(wait=False)
+        return peer
 
     def _take(self, peer: Peer, head: Head, values: Floats) -> None:
         if head.design != peer.design:
@@ -200,8 +217,7 @@ class Peers:
             self.send(peer, Kind.STATUS)
             self._send_offers(peer, head.number if head.digest == self.design else 0)
         elif head.kind == Kind.SET_UP and (head.digest, head.number) == (self.design, len(peer.heard)):
-            peer.heard.append(values)
-            peer.heard = peer.heard[:MAX_QUEUED]
+            peer.heard += [values] * (head.number < MAX_SET_UP_FRAMES)
 
     def _keep(self, peer: Peer, head: Head, values: Floats) -> None:
         """Only for this node's step, and for the peer's own."""

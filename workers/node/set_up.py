@@ -36,13 +36,13 @@ class SetUp:
 
     @property
     def is_out_of_date(self) -> bool:
-        """Whether a partner has a new design."""
-        return any(design not in (None, self._peers.all[label].design) for label, design in self.partners.items())
+        """Whether a peer has a new design, or has been heard since it was left out."""
+        known = ((label, peer.design) for label, peer in self._peers.all.items() if peer.design is not None)
+        return any(self.partners.get(label, 0) not in (None, design) for label, design in known)
 
     def has_answered(self, peer: Peer) -> bool:
         """In the present round; or it has a new design, and never will."""
-        assert self._request is not None
-        if self.partners[peer.label] != peer.design:
+        if self._request is None or self.partners.get(peer.label) != peer.design:
             return True
         is_expected = peer.label in self._request.expect
         return peer.design is not None and len(peer.heard) >= self._taken[peer.label] + is_expected

@@ -123,19 +123,19 @@ def read_private(path: Path) -> bytes | None:
 
 @dataclass(frozen=True)
 class NodeKeys:
-    """A node's own CURVE pair, with which it both listens and connects. users: its peers' labels, by their keys."""
+    """A node's own CURVE pair, with which it both listens and connects. users: its peers' public keys."""
 
     client_public: bytes = field(repr=False)
     client_secret: bytes = field(repr=False)
-    users: dict[bytes, int] = field(repr=False)
+    users: frozenset[str] = field(repr=False)
 
     @property
     def server_secret(self) -> bytes:
         return self.client_secret
 
     def user_of(self, client_key: bytes) -> str | None:
-        label = self.users.get(z85.encode(client_key))
-        return None if label is None else str(label)
+        key = z85.encode(client_key).decode()
+        return key if key in self.users else None
 
 
 @dataclass(frozen=True)

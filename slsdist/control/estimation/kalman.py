@@ -16,7 +16,18 @@ from enum import IntEnum
 
 import numpy as np
 
-from slsdist.arrays import Bools, Floats, Ints, block_diagonal, offsets, owners, peak, segment_max, zero_for_nan
+from slsdist.arrays import (
+    Bools,
+    Floats,
+    Ints,
+    block_diagonal,
+    offsets,
+    or_else,
+    owners,
+    peak,
+    segment_max,
+    zero_for_nan,
+)
 from slsdist.control.messaging.channel import Channel, Links, Stream
 from slsdist.control.messaging.product import Gather
 from slsdist.control.messaging.rounds import Routine
@@ -149,7 +160,10 @@ class Belief:
 
 
 class _Post:
-    """Brings each bus of a group its own copy of some signals. With `gaps`, one that is missing is NaN."""
+    """Brings each bus of a group its own copy of some signals.
+
+    A silent peer's are NaN, if they may have `gaps` or it was never heard.
+    """
 
     def __init__(self, buses: Ints, wanted: Sequence[Sources], own: Ints, channel: Channel, *, gaps: bool) -> None:
         self._may_hold = np.nan if gaps else 0.0
@@ -157,12 +171,14 @@ class _Post:
         senders = np.concatenate([each.buses for each in wanted])
         groups = np.concatenate([each.groups for each in wanted])
         self.sizes = np.array([len(each.keys) for each in wanted])
-        self.gather = Gather(keys, groups, own, np.nan if gaps else None)
+        self.gather = Gather(keys, groups, own, remembers=not gaps)
         lossy = channel.network.loses
         self.links = Links(channel, Stream.ESTIMATE, senders, buses.repeat(self.sizes)) if lossy else None
 
     def fetch(self, own: Floats) -> Routine[Floats]:
-        return np.asarray((yield from self.gather.fetch(own[None], may_hold=self._may_hold))[self.gather.places, 0])
+        return np.asarray(
+            (yield from self.gather.fetch(own[None], unheard=np.nan, may_hold=self._may_hold))[self.gather.places, 0]
+        )
 
     def lost(self, exchange: Round) -> Bools | None:
         return self.links.lost_in_exchange(exchange) if self.links else None
@@ -223,7 +239,8 @@ class KalmanFilters:
             # An estimate that was within f's domain may not be so with another input.
             following += np.where(np.isfinite(values), values, belief.variables[self._states])
         variables = belief.variables.copy()
-        variables[self._states] = following + added
+        # A state stays as it is, if it depends on a peer that was never heard.
+        variables[self._states] = or_else(following + added, variables[self._states])
         return Belief(variables, belief.covariances, self._kept(known)), slopes
 
     def misfits(self, belief: Belief, readings: Floats, exchange: Round) -> Routine[tuple[Belief, Floats]]:
@@ -289,7 +306,7 @@ class KalmanFilters:
     def offsets(self, belief: Belief) -> Routine[tuple[Belief, Floats]]:
         """What the constant disturbances add to the group's states in a step."""
         known, _ = yield from self._known(belief, Round.CORRECTED)
-        return Belief(belief.variables, belief.covariances, self._kept(known)), self._offsets @ known
+        return Belief(belief.variables, belief.covariances, self._kept(known)), zero_for_nan(self._offsets @ known)
 
     def _known(self, belief: Belief, exchange: Round) -> Routine[tuple[Floats, Bools | None]]:
         """The variables that each bus reads, with the last that it heard in place of those that are lost."""

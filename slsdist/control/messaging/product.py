@@ -21,12 +21,9 @@ class Gather:
     complete: whether all the peers answered the latest `fetch`.
     """
 
-    def __init__(self, wanted: Ints, groups: Ints, own: Ints, silent: float | None = None) -> None:
-        """`groups` has the group that holds each wanted signal, and `own` the keys of this group's.
-
-        A peer that sends none counts as that `silent` value; or else as what it last sent, if anything.
-        """
-        self._silent = silent
+    def __init__(self, wanted: Ints, groups: Ints, own: Ints, *, remembers: bool = True) -> None:
+        """`groups` has the group that holds each wanted signal, and `own` the keys of this group's."""
+        self._remembers = remembers
         self.complete = True
         self.keys, first_use, self.places = np.unique(wanted, return_index=True, return_inverse=True)
         self._groups = groups[first_use]
@@ -48,8 +45,11 @@ class Gather:
         self._incoming = {p: np.flatnonzero(self._groups == p) for p in np.unique(self._groups).tolist() if p != me}
         self._frames: dict[tuple[str, int], dict[int, Floats]] = {}  # the latest, by topic and length
 
-    def fetch(self, own: Floats, topic: str = "", may_hold: float = 0.0) -> Routine[Floats]:
-        """(keys, k), from k rows of the group's own signals. It takes one round."""
+    def fetch(self, own: Floats, topic: str = "", unheard: float = 0.0, may_hold: float = 0.0) -> Routine[Floats]:
+        """(keys, k), from k rows of the group's own signals. It takes one round.
+
+        A peer that is silent counts as what it last sent on the topic, if this `remembers`; or else as `unheard`.
+        """
         signals = own.T
         count = len(own)
         send = {p: signals[at].ravel() for p, at in self._outgoing.items()}
@@ -57,9 +57,9 @@ class Gather:
         if not self._incoming:
             return signals.take(self._own[0], axis=0)
         self.complete = len(frames) == len(self._incoming)
-        if self._silent is None:
+        if self._remembers:
             frames = self._frames[topic, count] = self._frames.get((topic, count), {}) | frames
-        known = np.full((len(self.keys), count), self._silent or 0.0)
+        known = np.full((len(self.keys), count), unheard)
         known[self._own[1]] = signals[self._own[0]]
         for peer, frame in frames.items():
             at = self._incoming[peer]
@@ -110,32 +110,32 @@ class PatchProduct:
 
     @classmethod
     def on_patches(
-        cls, models: Sequence[BusModel], rows: Sequence[Floats], silent: float | None = None
+        cls, models: Sequence[BusModel], rows: Sequence[Floats], *, remembers: bool = True
     ) -> "PatchProduct":
-        """For matrices over each patch's [x; u]. `silent` is as for a `Gather`."""
+        """For matrices over each patch's [x; u]. `remembers` is as for a `Gather`."""
         sizes = np.array([(model.n, model.terms.m) for model in models])
-        return cls(models, Ports.of_signals(models), rows, sizes, silent)
+        return cls(models, Ports.of_signals(models), rows, sizes, remembers=remembers)
 
     @classmethod
     def of_dynamics(cls, models: Sequence[BusModel]) -> "PatchProduct":
         return cls.on_patches(models, [model.patch.dynamics[model.patch.own_states] for model in models])
 
     def __init__(
-        self, models: Sequence[BusModel], ports: Ports, rows: Sequence[Floats], sizes: Ints, silent: float | None = None
+        self, models: Sequence[BusModel], ports: Ports, rows: Sequence[Floats], sizes: Ints, *, remembers: bool = True
     ) -> None:
         bus, i, j, values = nonzeros(rows)
         i += offsets([len(block) for block in rows])[bus]
         j += ports.keys.bounds[bus]
         own = own_keys([model.patch.bus for model in models], sizes)
-        self.gather = gather = Gather(ports.keys.items[j], ports.groups[j], own, silent)
+        self.gather = gather = Gather(ports.keys.items[j], ports.groups[j], own, remembers=remembers)
         self._matrix = sp.csr_array((values, (i, gather.places)), shape=(sum(map(len, rows)), len(gather.keys)))
         self._matrix.sort_indices()
 
     def connect(self, me: int, peers: Sequence[int]) -> Routine[None]:
         return self.gather.connect(me, peers)
 
-    def apply(self, *kinds: Floats, topic: str = "") -> Routine[Floats]:
+    def apply(self, *kinds: Floats, topic: str = "", unheard: float = 0.0) -> Routine[Floats]:
         """(k, rows), for k rows of each kind of the group's signals. It takes one round."""
-        known = yield from self.gather.fetch(np.concatenate(kinds, axis=1), topic)
+        known = yield from self.gather.fetch(np.concatenate(kinds, axis=1), topic, unheard)
         result: Floats = (self._matrix @ known).T
         return result

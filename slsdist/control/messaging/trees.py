@@ -10,6 +10,7 @@ from slsdist.arrays import Floats, Ints, block_diagonal, offsets
 from slsdist.control.messaging.rounds import Exchange, Routine
 from slsdist.control.patches.model import NEWS, BusModel
 
+LASTING = "lasting"  # a topic, such as whether a limit binds
 _Heard = tuple[Ints, Floats]  # some nodes, and a row for each
 
 
@@ -92,7 +93,7 @@ class Trees:
         """In place. Each node's row becomes its tree's sum; and those that follow, one for each bus, their largest.
 
         It takes two rounds for each level, which has twice the buses of the last. The sums of a silent child or parent
-        are those that it last sent on the topic, and it has no news.
+        are those that it last sent on the topic, and so is its news if that is LASTING.
         """
         width = values.shape[1]
 
@@ -106,7 +107,8 @@ class Trees:
                 else:
                     last = self._last_heard.get((topic, number, peer, width), np.zeros((len(nodes), width)))
                     last = of_silent_child(last) if of_silent_child and number > 0 else last
-                    heard = np.where((nodes < self.nodes)[:, None], last, values[nodes])
+                    news = np.maximum(last, values[nodes]) if topic == LASTING else values[nodes]
+                    heard = np.where((nodes < self.nodes)[:, None], last, news)
                 found.append((nodes, heard))
             return found
 
@@ -120,10 +122,10 @@ class Trees:
             for nodes, heard in [(level.children, values[level.parents]), *from_afar]:
                 values[nodes] = heard
 
-    def largest(self, values: Floats) -> Routine[Floats]:
+    def largest(self, values: Floats, topic: str = "largest") -> Routine[Floats]:
         """From a value for each of the group's buses: the same, but the largest of all at those that share a limit."""
         column = np.pad(values[self.buses], (self.nodes, 0))[:, None]
-        yield from self.combine(column, "largest")
+        yield from self.combine(column, topic)
         raised = values.copy()
         raised[self.buses] = column[self.nodes :, 0]
         return raised

@@ -65,7 +65,9 @@ class Watch:
         self._states = spans(offsets([t.width - t.m for t in terms])[:-1], np.array([model.n for model in models]))
         self._outcomes = None
         if group.settings.state_constraints:
-            self._outcomes = PatchProduct.on_patches(models, [_outcome_rows(model) for model in models], silent=0.0)
+            self._outcomes = PatchProduct.on_patches(
+                models, [_outcome_rows(model) for model in models], remembers=False
+            )
 
     def retune(self) -> None:
         self._margin = input_margins(self._group.terms)

@@ -22,6 +22,7 @@ from slsdist.systems.system import with_attributes
 
 FOR_NEWS = 0.1  # the share of a step that an agreement may take
 HURRY_STEPS = 50
+AT_REST = 1e-3  # in a first estimate: its weight beside a reading, which prevails
 MOST_SKIPPED = 3  # steps, after which what a node remembers is of no more use
 
 
@@ -121,13 +122,7 @@ class Preparer:
             told.numbers["loads"] = "load" in agreed.flags
         if fresh or agreed.largest["applied"]:
             told.inputs["applied"] = asked.last_input
-        kind = (
-            fresh,
-            age,
-            *orders.values(),
-            preview and _kind(preview),
-            preview and preview.only_for_loads and told.numbers.get("loads"),
-        )
+        kind = fresh, age, *orders.values(), preview and _kind(preview)
         return Prepared(told, fresh, zlib.crc32(repr(kind).encode()))
 
     def _completed(self, asked: Asked) -> Floats:
@@ -177,17 +172,27 @@ class Preparer:
         return told
 
     def _guess(self, asked: Asked) -> Floats:
-        """The reference or the typical state, moved as little as it takes to fit the bus's own readings."""
+        """The reference or the typical state, moved as little as it takes to fit the bus's own readings.
+
+        In a linear plant, the states that follow from the bus's own alone are also taken to be at rest.
+        """
         design = self.design
         raw = asked.request.raw
+        patch = design.model.patch
         guess = design.typical_state
         if raw.reference is not None and not raw.dispatched:
             guess = or_else(raw.reference[0], guess)
         assert design.signature.readings is not None
         sensed = design.signature.readings.toarray() * ~asked.unmeasured[:, None]
-        misfit = zero_for_nan(asked.request.measured - sensed @ guess)
+        rows = patch.dynamics[patch.own_states]
+        is_closed = ~np.delete(rows, patch.own_states, axis=1).any(axis=1) & (not design.settings.nonlinear)
+        unrest = (rows[:, patch.own_states] - np.eye(len(guess)))[is_closed]
         sizes = design.model.terms.size[design.model.states]
-        return np.asarray(guess + sizes * (np.linalg.pinv(sensed * sizes) @ misfit))
+        equations = np.vstack([sensed, unrest]) * sizes
+        misfit = np.concatenate([zero_for_nan(asked.request.measured - sensed @ guess), -unrest @ guess])
+        lengths = np.linalg.norm(equations, axis=1) + ~equations.any(axis=1)
+        weights = np.repeat([1.0, AT_REST], [len(sensed), len(unrest)]) / lengths
+        return np.asarray(guess + sizes * (np.linalg.pinv(equations * weights[:, None]) @ (weights * misfit)))
 
     def taken(self, step: Step, missing: frozenset[int]) -> None:
         """Without the peers that were `missing`."""

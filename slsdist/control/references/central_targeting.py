@@ -65,7 +65,7 @@ class CentralTargeting(Targeting):
         equations = self._without_slopes - sp.csr_array((slopes, self._slope_places), shape=self._equations.shape)
         return rescaled(equations, 1 / self._units[: self._layout.n], self._units)
 
-    def dynamics(self, x: Floats, u: Floats, topic: str = "") -> Routine[Floats]:
+    def dynamics(self, x: Floats, u: Floats, topic: str = "", unheard: float = 0.0) -> Routine[Floats]:
         yield from ()
         return np.asarray((self._system.A @ x.T + self._system.B @ u.T).T)
 

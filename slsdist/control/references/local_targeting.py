@@ -11,7 +11,7 @@ from slsdist.arrays import Bools, Floats, Sparse, block_diagonal, owners
 from slsdist.control.messaging.channel import PatchNews
 from slsdist.control.messaging.product import PatchProduct
 from slsdist.control.messaging.rounds import Routine
-from slsdist.control.messaging.trees import Trees
+from slsdist.control.messaging.trees import LASTING, Trees
 from slsdist.control.messaging.turns import Turns
 from slsdist.control.mpc.admm.consensus import RELAX_AFTER, ConsensusSolver
 from slsdist.control.mpc.admm.dynamics import check_reach
@@ -286,8 +286,8 @@ class LocalTargeting(Targeting):
         for solver in self._solvers.values():
             yield from solver.retune(terms, reweighed=reweighed)
 
-    def dynamics(self, x: Floats, u: Floats, topic: str = "") -> Routine[Floats]:
-        return self._dynamics.apply(x, u, topic=topic)
+    def dynamics(self, x: Floats, u: Floats, topic: str = "", unheard: float = 0.0) -> Routine[Floats]:
+        return self._dynamics.apply(x, u, topic=topic, unheard=unheard)
 
     @property
     def heard_all(self) -> bool:
@@ -317,5 +317,5 @@ class LocalTargeting(Targeting):
 
     def largest_around(self, values: Floats) -> Routine[Floats]:
         if self._trees:
-            values = yield from self._trees.largest(values)
+            values = yield from self._trees.largest(values, LASTING)
         return (yield from self._news.spread(values, self._rounds))

@@ -14,7 +14,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from slsdist.arrays import Bools, Floats, offsets, owners, segment_max
+from slsdist.arrays import Bools, Floats, offsets, or_else, owners, segment_max
 from slsdist.control.messaging.rounds import Routine, now
 from slsdist.control.messaging.turns import Turns
 from slsdist.control.mpc.plan import PlanProblem, Trajectory
@@ -29,6 +29,7 @@ FARTHEST = 128  # hops: a steady state may depend on the whole plant, but ADMM h
 ROUGHNESS = 2e-5  # of a steady state
 APPROACH = 1e-3  # of a miss
 RECENTRE_EVERY = 100  # steps; not at each, since that spoils the warm start
+FOR_STEADY_STATE = 0.25  # the share that a node gives it of the time left for planning
 AT_BOUND = 1e-4  # of a value
 
 
@@ -78,8 +79,8 @@ class Targeting(ABC):
         self.margins = Margins()
 
     @abstractmethod
-    def dynamics(self, x: Floats, u: Floats, topic: str = "") -> Routine[Floats]:
-        """A x + B u, for each row. A silent peer counts with what it last said on that topic."""
+    def dynamics(self, x: Floats, u: Floats, topic: str = "", unheard: float = 0.0) -> Routine[Floats]:
+        """A x + B u, for each row. The last two are for a silent peer, as in `Gather.fetch`."""
 
     @abstractmethod
     def constraints(self, x: Floats, u: Floats) -> Routine[Floats]:
@@ -206,7 +207,8 @@ class Targeting(ABC):
         )
 
     def _linear_part(self, x: Floats, u: Floats) -> Routine[Floats]:
-        return np.zeros_like(x) if self.linearizer else (yield from self.dynamics(x, u, "target"))
+        """A state is taken to stay where it is, if it depends on a peer that was never heard."""
+        return np.zeros_like(x) if self.linearizer else or_else((yield from self.dynamics(x, u, "target", np.nan)), x)
 
     def _at_rest(self, preview: Preview, problem: SteadyProblem, steady: Steady) -> Routine[Bools]:
         """(rows, n or 1): where the target is the steady state itself, even if that is not the reference."""
@@ -270,7 +272,7 @@ class Targeting(ABC):
             state_max=layout.z(states[1], constraints[1], totals),
             spare_inputs=preview.spare_inputs,
             distance=layout.z(distance, 0.0, 0.0),
-            deadline=(now() + step.deadline) / 2 if step.ordered(Order.ANYTIME) else 0.0,
+            deadline=now() + FOR_STEADY_STATE * (step.deadline - now()) if step.ordered(Order.ANYTIME) else 0.0,
         )
 
 

@@ -54,11 +54,11 @@ class AlgorithmStage(Stage[Memories]):
         """For each bus, (3, n + m): the lower bounds, upper bounds and rate limits on its patch's [x; u]."""
         group = self.group
         widths = [model.patch.n + model.patch.m for model in group.models]
-        copies = PatchProduct.on_patches(group.models, [np.eye(width) for width in widths], silent=np.nan)
+        copies = PatchProduct.on_patches(group.models, [np.eye(width) for width in widths], remembers=False)
         yield from copies.connect(group.me, group.peers)
         lower, upper = self._state_bounds
         inputs = np.array([group.actuators.lower, group.actuators.upper, group.actuators.rate])
-        limits = yield from copies.apply(np.array([lower, upper, np.full(len(lower), np.inf)]), inputs)
+        limits = yield from copies.apply(np.array([lower, upper, np.full(len(lower), np.inf)]), inputs, unheard=np.nan)
         limits = np.where(np.isnan(limits), [[-np.inf], [np.inf], [np.inf]], limits)  # those of a silent peer
         return np.split(limits, offsets(widths)[1:-1], axis=1)
 
