@@ -4,6 +4,8 @@ import os
 import re
 import runpy
 import shutil
+import subprocess
+import sys
 import warnings
 from pathlib import Path
 
@@ -189,7 +191,28 @@ def water_network(names):
     return [3.2]
 
 
+def helics_areas(names):
+    """Its plant is the model, so a Controller that drives the model must see the same."""
+    system = names["model"]()
+    x = np.zeros(8)
+    frequencies = []
+    cost, limits = slsdist.Cost(Q=[10, 10], R=0.1), slsdist.Constraints(input_max=0.4)
+    with slsdist.Controller(system, "dlmpc", cost=cost, constraints=limits, processes=0) as controller:
+        for step in range(60):
+            frequencies.append(x[1::2])
+            x = system.A @ x + system.B @ (controller.step(x) - [0, 0.3 * (step >= 5), 0, 0])
+    return [-np.min(frequencies), 0.3]
+
+
+def fmu_tanks(_):
+    """The levels that were asked for, and the flows that hold them."""
+    levels = np.array([1.5, 1.2, 1.8])
+    return [*levels, *(0.05 * np.sqrt(levels) - 0.04 * np.diff(np.pad(levels, 1, "edge"), 2))]
+
+
 OUTCOMES = {
+    "helics_areas": (r"(?:by|at) ([\d.]+)", helics_areas, 1e-4),
+    "fmu_tanks": (r"(\d+\.\d+)", fmu_tanks, 0.01),
     "district": (r"(?:costs|most) ([\d.]+\d)", district, 5e-3),
     "vehicles": (r"within ([\d.]+) m", vehicles, 5e-3),
     "water_network": (r"at most ([\d.]+)", water_network, 5e-3),
@@ -202,15 +225,21 @@ OUTCOMES = {
     "pendulums": (r"after 6 s: (\S+) rad", pendulums, 0.2),  # nor does this
     "python_control": (r"after 30 s: (\S+)", python_control, 0.05),
 }
+WITH_PROCESSES = ("helics_areas", "fmu_tanks")  # which load simulators, and so run as programs of their own
 
 
 @pytest.mark.parametrize("path", sorted((ROOT / "examples").glob("*.py")), ids=lambda path: path.stem)
 @pytest.mark.slow
 def test_the_example_does_what_it_says(path, capsys):
     pattern, expected, tolerance = OUTCOMES[path.stem]
-    with warnings.catch_warnings(action="error", category=RuntimeWarning):
-        names = runpy.run_path(str(path), run_name="__main__")
-    printed = [float(number) for number in re.findall(pattern, capsys.readouterr().out)]
+    if path.stem in WITH_PROCESSES:
+        text = subprocess.check_output([sys.executable, "-W", "error::RuntimeWarning", path], text=True)
+        names = runpy.run_path(str(path)) if path.stem == "helics_areas" else {}
+    else:
+        with warnings.catch_warnings(action="error", category=RuntimeWarning):
+            names = runpy.run_path(str(path), run_name="__main__")
+        text = capsys.readouterr().out
+    printed = [float(number) for number in re.findall(pattern, text)]
     assert printed == pytest.approx(expected(names), rel=tolerance)
     if os.environ.get("SLSDIST_KEEP_PICTURES") and (picture := Path(f"{path.stem}.png")).exists():
         shutil.copy(picture, ROOT / "docs" / "images")
