@@ -45,6 +45,7 @@ nav:
       - lesson-own-plant.md
       - lesson-own-algorithm.md
       - lesson-psse.md
+      - lesson-own-devices.md
   - How-to:
       - choosing.md
       - own-plants.md
@@ -63,6 +64,7 @@ nav:
       - secondary.md
       - inspecting.md
       - cluster.md
+      - nodes.md
   - Reference:
       - configuration.md
       - python.md

@@ -121,7 +121,7 @@ def messages(site: Path, system: slsdist.System, middle: int) -> list[int]:
 def scale() -> None:
     print("| buses | folder, kB | messages: a step that tracks | one that plans | memory, MB | start, s |")
     print("|---" * 6 + "|")
-    for side in (5, 32):
+    for side in (5, 20, 32):
         system = lattice(side)
         site = Path(f"lattice{side}")
         addresses = {bus: f"127.0.0.1:{20_000 + bus}" for bus in system.ids}

@@ -7,7 +7,7 @@ import difflib
 import os
 import sys
 from collections.abc import Iterable
-from importlib import import_module, util
+from importlib import util
 from typing import Any
 
 # OpenBLAS, OpenMP, Intel's MKL, BLIS and Apple's Accelerate.
@@ -72,7 +72,8 @@ def use_one_blas_thread(*, override: bool) -> None:
 
 def defer_numpy_tools() -> None:
     """SciPy touches every part of numpy as it loads, and these take 10 MB. They now load when first used."""
-    numpy = import_module("numpy")
+    import numpy
+
     for name in {f"numpy.{tool}" for tool in ("f2py", "testing", "polynomial")} - sys.modules.keys():
         if (spec := util.find_spec(name)) and spec.loader:
             spec.loader = util.LazyLoader(spec.loader)

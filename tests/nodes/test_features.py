@@ -15,8 +15,9 @@ pytestmark = pytest.mark.slow
 CASES = [case for controller in LAWS for case in covering(controller, (EXACT,), (1,), always={"NODES"})]
 
 
-def prepared(case):
+def prepared(case, **settings):
     problem = chain_problem(case)
+    problem.settings.update(settings)
     scenario = chain_scenario(problem)
     controller, options = controller_and_options(problem, scenario)
     scenario = scenario.replace(initial_state=None, setpoints=None, output_setpoints=None, disturbances=None)
@@ -47,7 +48,7 @@ def test_the_inputs_are_a_controllers(case):
 
 @pytest.mark.parametrize("case", CASES, ids=str)
 def test_the_others_do_without_a_bus_that_is_late_to_start_and_then_restarts(case):
-    problem, scenario, _, _ = prepared(case)
+    problem, scenario, _, _ = prepared(case, **{"mpc.accuracy": 1e-3})
     limits = scenario.specification
     qualities = []
     with Rig(scenario.system, without=[2]) as rig:
@@ -58,7 +59,7 @@ def test_the_others_do_without_a_bus_that_is_late_to_start_and_then_restarts(cas
                 rig.start(2)
             if t == 5:
                 rig.stop(2)
-            u = rig.step(x, deadline=3.0 if t in (0, 2, 7) else 30.0, **told)
+            u = rig.step(x, deadline=2.0 if t in (0, 2, 7) else 30.0, **told)
             assert ((limits.input_min <= u) & (u <= limits.input_max)).all()
             qualities.append([node.status for node in rig.nodes.values()])
             return u
