@@ -91,7 +91,7 @@ def test_a_step_that_takes_too_long_is_answered_with_the_last_input():
         assert node.step(-1.5, deadline=30) == [1.5]
 
 
-def test_a_fallback_follows_the_last_plan():
+def test_a_fallback_follows_the_last_plan(monkeypatch):
     system = chain([0], own=1.1)
     deployed(system, "dlmpc", constraints=slsdist.Constraints(input_rate=0.2))
     with (
@@ -100,7 +100,8 @@ def test_a_fallback_follows_the_last_plan():
     ):
         node.step(1.0, deadline=30)
         whole.step([1.0])
-        np.testing.assert_allclose([node.step(9.0, deadline=1e-9)], whole.plan.u[1:2], rtol=1e-3)
+        monkeypatch.setattr("slsdist.workers.node.engine.Engine.submit", lambda *_: None)  # as if it were stuck
+        np.testing.assert_allclose([node.step(9.0, deadline=0.01)], whole.plan.u[1:2], rtol=1e-3)
         assert node.status.quality == "fallback"
 
 

@@ -7,10 +7,11 @@ import numpy as np
 import pytest
 
 import slsdist
+from slsdist.workers.node import messages
 from tests.algorithms.samples import Restless
 from tests.networks import ANSWERS, BOUNDS, stored_plant
 from tests.nodes.rig import Rig, chain, deployed, springs
-from tests.support import events, published
+from tests.support import events, published, wait_for
 
 slow = pytest.mark.slow
 
@@ -121,3 +122,23 @@ def test_with_a_nonlinear_plant_whose_buses_read_their_own_parameters():
 
 def test_with_an_algorithm_of_ones_own():
     assert_same(springs([4, 2, 8, 6]), Restless, np.linspace(-1, 1, 8), 4)
+
+
+def test_a_node_that_is_still_setting_up_never_says_that_it_has_finished_the_step(monkeypatch):
+    """A peer whose own set-up ended with such a message would go on without it."""
+    offers = []
+
+    def pack(*fields):
+        head = messages.Head(*fields)
+        offers.extend([head.position] * (head.kind == messages.Kind.SET_UP))
+        return messages.pack_head(*fields)
+
+    monkeypatch.setattr("slsdist.workers.node.peers.pack_head", pack)
+    monkeypatch.setattr("slsdist.workers.node.engine.Engine._set_up_between_steps", lambda *_, **__: None)
+    system = chain(range(2))
+    deployed(system)
+    with Rig(system) as rig:
+        wait_for(lambda: all(peer.design for node in rig.nodes.values() for peer in node._engine._peers.all.values()))
+        rig.step(np.ones(2))
+        assert set(rig.qualities().values()) == {"good"}
+    assert offers and messages.FINISHED not in offers

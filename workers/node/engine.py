@@ -242,6 +242,7 @@ class Engine:
         """With the peers that answer in time, or alone. An error is then the node's own."""
         peers = self._peers
         link = self._link
+        link.include(peers.all, SETTING_UP)  # or its frames would say that it has finished the step
         try:
             while awaited := self._advance_set_up():
                 pending = self._pending
