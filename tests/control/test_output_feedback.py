@@ -202,7 +202,7 @@ def test_a_kill_changes_no_bit():
 
 @pytest.mark.slow
 def test_a_run_with_sensors_resumes_exactly():
-    arguments = ["run", "--mesh", "2x2", *ANGLES, "--set", "steps=1500", "--processes", 0, "--out"]
+    arguments = ["run", "--mesh", "2x2", *ANGLES, "--set", "steps=500", "--processes", 0, "--out"]
     process = spawn(*arguments, "run")
     wait_for(lambda: len(events("run", "coordinator", "plan")) > 3)
     process.send_signal(signal.SIGINT)

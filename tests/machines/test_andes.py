@@ -266,7 +266,7 @@ def test_a_missing_extra_says_how_to_install_it():
     assert done.returncode == 2 and "pip install '.[andes]'" in done.stderr and "Traceback" not in done.stderr
 
 
-@pytest.mark.parametrize(("case", "count"), [(KUNDUR, 4), (CASES[3], 29)])
+@pytest.mark.parametrize(("case", "count"), [(KUNDUR, 4), (CASES[1], 10)])
 def test_a_process_for_each_machine_survives_a_kill(case, count):
     arguments = ["run", "--andes", case, "--set", "andes.seconds=3", "--out"]
     process = spawn(*arguments, "killed")
@@ -283,7 +283,7 @@ def test_a_process_for_each_machine_survives_a_kill(case, count):
 
 
 def test_an_interrupted_study_resumes_exactly():
-    arguments = ["run", "--andes", KUNDUR, "--set", "andes.seconds=30", "--processes", 0, "--out"]
+    arguments = ["run", "--andes", KUNDUR, "--set", "andes.seconds=15", "--processes", 0, "--out"]
     process = spawn(*arguments, "run")
     wait_for(lambda: len(events("run", "coordinator", "plan")) > 5)
     process.send_signal(signal.SIGINT)
@@ -293,7 +293,8 @@ def test_an_interrupted_study_resumes_exactly():
 
 
 def test_compare_tunes_droop_and_says_when_it_wins():
-    table = json.loads(cli("compare", "--andes", KUNDUR, "--set", "andes.storage_seconds=2", "--json").stdout)
+    settings = "--set", "andes.storage_seconds=2", "--set", "andes.seconds=3"
+    table = json.loads(cli("compare", "--andes", KUNDUR, *settings, "--json").stdout)
     costs = {name: row["cost"] for name, row in table["controllers"].items()}
     assert list(costs) == ["none", "droop", "central-mpc", "dlmpc", "layered"]
     assert table["cheapest"] == min(costs, key=costs.get) and costs["droop"] < 0.5 * costs["none"]

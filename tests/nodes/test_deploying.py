@@ -115,9 +115,11 @@ def test_a_running_chain_gains_a_bus_and_loses_another(controller):
         assert max(abs(x[bus] - reference[bus]) for bus in ids) < 0.01
 
     def change(ids):
-        done = deployed(chain(ids), controller, addresses={bus: addresses[bus] for bus in ids}, **options)
-        for bus in done.removed:
+        leaving = rig.nodes.keys() - ids
+        for bus in leaving:
             rig.stop(bus)
+        done = deployed(chain(ids), controller, addresses={bus: addresses[bus] for bus in ids}, **options)
+        assert set(done.removed) == leaving
         for bus in done.added:
             rig.start(bus)
         for bus in done.changed:
