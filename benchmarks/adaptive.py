@@ -1,4 +1,4 @@
-"""The figures of docs/adaptive.md. Usage: python benchmarks/adaptive.py inertia|margin|dropouts|switching"""
+"""Adaptive SLS, dropouts and switching. Usage: python benchmarks/adaptive.py inertia|margin|dropouts|switching"""
 
 # ruff: noqa: E402
 from slsdist.errors import use_one_blas_thread

@@ -119,7 +119,7 @@ def messages(site: Path, system: slsdist.System, middle: int) -> list[int]:
 
 
 def scale() -> None:
-    print("| buses | folder, kB | messages: a step that tracks | one that plans | memory, MB | start, s |")
+    print("| buses | folder, kB | messages: a step that tracks | with a new reference | memory, MB | start, s |")
     print("|---" * 6 + "|")
     for side in (5, 20, 32):
         system = lattice(side)
