@@ -21,7 +21,7 @@ test-slow: $(VENV)/.dev  ## long tests: large cases, ANDES, the paper's 30 trial
 	$(BIN)/pytest -n 2 --dist worksteal -m slow $(ARGS)
 
 test-cluster: $(VENV)/.dev $(VENV)/mpi/openmpi $(VENV)/mpi/impi-rt  ## needs root and the packages that .ci/run lists
-	$(BIN)/pytest -m cluster $(ARGS)
+	$(BIN)/pytest -n 2 --dist loadfile -m cluster $(ARGS)
 
 test-builds: $(VENV)/.dev  ## the compiled code under gcc, clang and the sanitizers
 	tests/compiled/builds.sh $(BIN)/python
@@ -44,7 +44,7 @@ lint: $(VENV)/.dev
 	$(BIN)/mypy --strict -p slsdist
 
 docs: $(VENV)/.dev  ## the manual with its API reference, in build/manual
-	$(BIN)/mkdocs build
+	$(BIN)/python -m zensical build --clean --strict
 
 pictures: $(VENV)/.dev  ## runs the lessons and examples, and puts their pictures in docs/images
 	SLSDIST_KEEP_PICTURES=1 $(BIN)/pytest -m slow tests/test_docs.py tests/test_examples.py -k "lesson or example"
@@ -76,4 +76,4 @@ $(VENV)/mpi/%: | $(BIN)/pip
 	$(BIN)/pip install --quiet --ignore-installed --no-warn-script-location --prefix $@ $*
 
 clean:
-	rm -rf $(VENV) build dist mutants *.egg-info slsdist/compiled/_*.so slsdist/compiled/_interface.py
+	rm -rf $(VENV) .cache build dist mutants *.egg-info slsdist/compiled/_*.so slsdist/compiled/_interface.py

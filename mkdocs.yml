@@ -1,9 +1,9 @@
+# Zensical builds the manual from this.
 site_name: slsdist
 site_dir: build/manual
 use_directory_urls: false
-strict: true
 theme:
-  name: material
+  variant: classic
   font: false  # the manual loads nothing from the network
   features: [navigation.sections, toc.integrate, navigation.footer, content.code.copy, search.highlight]
 extra_css: [assets/manual.css]
@@ -11,17 +11,18 @@ extra:
   generator: false
   polyfills: [assets/iframe-worker.js]
 markdown_extensions:
+  - tables
   - toc: {permalink: true}
   - pymdownx.highlight
   - pymdownx.arithmatex: {generic: true}
   - pymdownx.superfences:
       custom_fences:
         - {name: math, class: math, format: !!python/name:pymdownx.superfences.fence_div_format ""}
-hooks: [docs/hooks.py]
-exclude_docs: hooks.py
-validation:
-  omitted_files: warn
-  anchors: warn
+  - pymdownx.snippets: {check_paths: true}
+  - docs.typesetting:Typesetting
+exclude_docs: |
+  *.py
+  __pycache__/
 plugins:
   - search
   - offline
@@ -46,35 +47,32 @@ nav:
       - lesson-own-algorithm.md
       - lesson-psse.md
       - lesson-own-devices.md
-  - How-to:
+  - Your problem:
       - choosing.md
       - own-plants.md
-      - controller.md
       - constraints.md
       - tracking.md
       - sensors.md
       - nonlinear.md
-      - guarantees.md
-      - adaptive.md
+      - uncertainty.md
       - imperfect.md
       - synthesis.md
       - extending.md
+  - Power systems:
       - grids.md
       - machines.md
-      - secondary.md
+      - psse.md
+  - Running:
       - inspecting.md
       - cluster.md
       - nodes.md
   - Reference:
       - configuration.md
-      - python.md
       - api.md
       - files.md
-      - psse.md
-      - survey.md
       - glossary.md
-      - CHANGELOG.md
-  - Explanation:
+      - Changelog: CHANGELOG.md
+  - How it works:
       - theory.md
       - algorithm.md
       - architecture.md

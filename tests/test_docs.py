@@ -130,7 +130,6 @@ def test_the_reference_pages_are_complete():
     leaves = [key for key in keys if not any(other.startswith(f"{key}.") for other in keys)]
     for page, names in (
         ("configuration", [*leaves, *shipped_configs()]),
-        ("python", slsdist.__all__),
         ("inspecting", EVENTS),
         ("algorithm", CONTROLLERS),
     ):

@@ -17,9 +17,9 @@ TOO_WIDE = """selector => [...document.querySelectorAll(selector)]
     .filter(box => box.scrollWidth > box.clientWidth + 1).map(box => box.textContent.trim().slice(0, 60))"""
 
 
-def test_the_pages_fit_show_their_maths_and_can_be_searched(tmp_path):
-    site = tmp_path / "manual"
-    subprocess.run([sys.executable, "-m", "mkdocs", "build", "--quiet", "--site-dir", site], cwd=ROOT, check=True)
+def test_the_pages_fit_show_their_maths_and_can_be_searched():
+    site = ROOT / "build" / "manual"
+    subprocess.run([sys.executable, "-m", "zensical", "build", "--clean", "--strict"], cwd=ROOT, check=True)
     with chromium() as browser:
         page = browser.new_page(offline=True)
         requests = []
@@ -35,6 +35,7 @@ def test_the_pages_fit_show_their_maths_and_can_be_searched(tmp_path):
             assert not page.locator("article ol > li:only-child").count(), f"{path.name} has a list that broke apart"
         page.goto((site / "theory.html").as_uri())
         assert page.locator(".math math").count() >= 6
-        page.locator(".md-search__input").press_sequentially("anti-windup")
-        page.locator('.md-search-result__link[href*="guarantees.html"]').first.wait_for()
+        page.locator(".md-search").click()
+        page.keyboard.type("feeder")
+        page.locator('a[href*="#limits-that-many-buses-share"]').first.wait_for()
     assert [url for url in requests if not url.startswith(("file:", "data:"))] == []

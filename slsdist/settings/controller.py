@@ -1,6 +1,6 @@
 """The settings of the controller, as tables of a configuration. Their fields come from slsdist.control.settings.
 
-docs/imperfect.md explains [network] and [realtime], and docs/adaptive.md explains [switching].
+docs/imperfect.md explains [network], [realtime] and [switching].
 
 A Table is frozen by its configuration, which mypy cannot see, so it objects to each frozen dataclass as a base.
 """

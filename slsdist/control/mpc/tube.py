@@ -1,6 +1,6 @@
 """Robust MPC that optimizes the response to disturbances in each plan (Amo Alonso, Li, Matni and Anderson, 2023).
 
-It runs inside either planner's ADMM loop, and rides on that loop's two rounds. docs/guarantees.md has the problem.
+It runs inside either planner's ADMM loop, and rides on that loop's two rounds. docs/uncertainty.md has the problem.
 """
 
 from collections.abc import Callable, Sequence

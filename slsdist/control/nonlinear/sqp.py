@@ -1,4 +1,4 @@
-"""A plan for a nonlinear plant, by as many QPs as it takes. docs/nonlinear.md explains the rules."""
+"""A plan for a nonlinear plant, by as many QPs as it takes. docs/nonlinear.md has the outline."""
 
 import itertools
 from collections.abc import Callable
