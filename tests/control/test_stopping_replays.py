@@ -1,4 +1,4 @@
-"""When a plan stops, and what it reports of itself, against the rules of docs/algorithm.md."""
+"""When a plan stops, and what it reports of itself, against a replay of the rules."""
 
 import numpy as np
 import pytest

@@ -67,7 +67,7 @@ class Kalman:
 
 
 class Guess:
-    """What is left of the first estimate's error, as docs/sensors.md describes it."""
+    """What is left of the first estimate's error."""
 
     is_forgotten = False
 
