@@ -43,7 +43,8 @@ class NodeStatus:
         step: the number of its step.
         quality: the first of these that applies. "fallback": the step could not be taken in time, so the input is the
             last plan's, or else the last input. "degraded": a peer or a measurement was missing. "infeasible": the plan
-            in force misses a hard constraint. "inaccurate": it had not converged. "good": none of those.
+            in force misses a hard constraint. "inaccurate": it, or the steady state that it aims at, had not converged.
+            "good": none of those.
         missing: the ids of the peers that took no part in the step, or left it.
         reason: a sentence, unless the quality is good.
         seconds: that the step took.
@@ -231,8 +232,11 @@ class Node:
         self._first_estimate = None
         if design.settings.sensed:
             self.estimate = narrowed(design.signature, step.x + zero_for_nan(request.after.reference))
-        if plan := step.new_plan:
+        if step.new_plan or step.target or step.period_starts:
             self._verdict = "good", ""
+        if step.target and np.isnan(step.target.miss).any():
+            self._verdict = "inaccurate", "The steady state for the reference had not converged."
+        if plan := step.new_plan:
             if (plan.violation + plan.diagnostics.unrest).any():
                 self._verdict = "infeasible", "The plan in force misses a hard constraint."
             elif (plan.inaccurate | plan.unconverged).any():

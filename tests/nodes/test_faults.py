@@ -233,3 +233,15 @@ def lone_site(tmp_path_factory):
     site = tmp_path_factory.mktemp("lone")
     deployed(chain([0]), "dlmpc", out=site)
     return site
+
+
+def test_a_steady_state_that_the_deadline_cuts_short_is_reported(monkeypatch):
+    system = chain(range(3))
+    deployed(system, "sls", constraints=LIMITS)
+    monkeypatch.setattr("slsdist.control.references.targeting.FOR_STEADY_STATE", 0.0)
+    with Rig(system) as rig:
+        settled(rig, np.zeros(3), 2, reference=[1.0, -1.0, 0.5])
+        assert set(rig.qualities().values()) == {"inaccurate"}
+        monkeypatch.setattr("slsdist.control.references.targeting.FOR_STEADY_STATE", 0.5)
+        rig.step(np.zeros(3), reference=[1.0, -1.0, 0.5], replan=True)
+        assert set(rig.qualities().values()) == {"good"}
