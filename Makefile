@@ -21,7 +21,8 @@ test-slow: $(VENV)/.dev  ## long tests: large cases, ANDES, the paper's 30 trial
 	$(BIN)/pytest -n 2 --dist worksteal -m slow $(ARGS)
 
 test-cluster: $(VENV)/.dev $(VENV)/mpi/openmpi $(VENV)/mpi/impi-rt  ## needs root and the packages that .ci/run lists
-	$(BIN)/pytest -n 2 --dist loadfile -m cluster $(ARGS)
+	$(BIN)/pytest -n 2 --dist loadfile -m cluster tests/cluster $(ARGS)
+	$(BIN)/pytest -m cluster tests/nodes $(ARGS)  # alone, since they keep deadlines
 
 test-builds: $(VENV)/.dev  ## the compiled code under gcc, clang and the sanitizers
 	tests/compiled/builds.sh $(BIN)/python
