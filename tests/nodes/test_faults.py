@@ -235,13 +235,16 @@ def lone_site(tmp_path_factory):
     return site
 
 
-def test_a_steady_state_that_the_deadline_cuts_short_is_reported(monkeypatch):
+def test_a_steady_state_that_the_deadline_cuts_short_goes_on_at_the_next_steps(monkeypatch):
     system = chain(range(3))
-    deployed(system, "sls", constraints=LIMITS)
+    reference = [1.0, -1.0, 0.5]
+    deployed(system, "sls", constraints=LIMITS, settings={"mpc.period": 10})
     monkeypatch.setattr("slsdist.control.references.targeting.FOR_STEADY_STATE", 0.0)
     with Rig(system) as rig:
-        settled(rig, np.zeros(3), 2, reference=[1.0, -1.0, 0.5])
+        x = settled(rig, np.zeros(3), 1, reference=reference)
         assert set(rig.qualities().values()) == {"inaccurate"}
-        monkeypatch.setattr("slsdist.control.references.targeting.FOR_STEADY_STATE", 0.5)
-        rig.step(np.zeros(3), reference=[1.0, -1.0, 0.5], replan=True)
-        assert set(rig.qualities().values()) == {"good"}
+        x = settled(rig, x, 40, reference=reference)
+        for _ in range(12):  # a new period does not lose what was found
+            x = settled(rig, x, 1, reference=reference)
+            assert set(rig.qualities().values()) == {"good"}
+            np.testing.assert_allclose(x, reference, atol=1e-4)

@@ -105,8 +105,7 @@ class Soak:
     def recovers(self):
         for _ in range(MOST_STEPS):
             qualities = self.step()
-            # So short a deadline can end the search for a steady state before it is known to have converged.
-            if qualities <= {"good", "inaccurate"} and np.abs(self.x - self.reference).max() < 0.01:
+            if qualities == {"good"} and np.abs(self.x - self.reference).max() < 0.01:
                 return True
             if "degraded" in qualities:
                 time.sleep(DEADLINE / 6)  # connections take time to mend, however many steps are taken meanwhile

@@ -200,6 +200,7 @@ class Preparer:
             self._left_out = missing
         plan = step.new_plan
         self._cut_short = plan is not None and bool(plan.inaccurate.any()) and now() > step.deadline
+        self._cut_short |= step.target is not None and step.target.cut_short
         self.must_replan = False
         self._raised_at = self._agreed.raised_at
         self._flags = self._agreed.flags

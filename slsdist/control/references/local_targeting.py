@@ -97,7 +97,7 @@ class SteadySolver:
         return self._solver.retune(replace(terms, last_weight=new["weight"], **new), reweighed=reweighed)
 
     def solve(self, asked: SteadyProblem, before: SteadyStart | None, turns: Turns | None) -> Routine[Steady]:
-        """`before` is from the step before; or with `turns`, from this step."""
+        """`before` is from the last target; or with `turns`, from this step."""
         solver = self._solver
         solve = partial(solver.solve, turns=turns, deadline=asked.deadline)
         layout = self._layout

@@ -177,10 +177,12 @@ class Target:
 
     x, u: a row per step, with x less the present setpoint. problem: what is left to plan, if the preview is long.
     miss: (n,), by how much the last row's steady state misses its reference; NaN if none was found.
+    cut_short: whether that is because a node's time ran out.
     """
 
     x: Floats
     u: Floats
     problem: PlanProblem
     miss: Floats
+    cut_short: bool
     aim: Aim

@@ -105,7 +105,7 @@ class Targeting(ABC):
 
     def target(self, step: Step, last: Aim | None = None) -> Routine[Target]:
         warm = last if step.warm else None
-        before = warm.start if warm else None
+        before = last.start if last and not step.ordered(Order.REPLAN) else None
         steady_states = last.steady_states if last else None
         preview = step.preview
         assert preview is not None
@@ -116,6 +116,7 @@ class Targeting(ABC):
         u = np.zeros_like(preview.input_min) + step.cancelling
         miss = np.zeros(len(step.x))
         steady = None
+        cut_short = False
         rest_tolerance: Floats | float = 0.0
         if preview.steady:
             layout = self._layout
@@ -132,6 +133,7 @@ class Targeting(ABC):
                 )
             else:
                 steady = yield from self.steady(holding, before)
+            cut_short = 0 < holding.deadline < now() and not steady.accurate.all()
             change = steady.z[:, layout.x]
             accurate = steady.accurate[self._bus_of_state]
             resting = (yield from self._at_rest(preview, holding, steady)) & accurate
@@ -152,6 +154,7 @@ class Targeting(ABC):
             u=u,
             problem=replace(problem, rest_tolerance=rest_tolerance, centre=centre if self._may_drift else None),
             miss=miss,
+            cut_short=cut_short,
             aim=Aim(
                 x=x[0] - step.origin,
                 u=u[0],

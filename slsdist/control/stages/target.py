@@ -1,6 +1,5 @@
 """Finds the states and inputs to aim at, where a reference or a forecast makes them other than zero."""
 
-from dataclasses import replace
 from itertools import pairwise
 
 import numpy as np
@@ -115,7 +114,7 @@ class TargetStage(Stage[Aim]):
         step.target = target
         step.outputs.states["miss"] = target.miss
         step.outputs.states["offset"] = step.offset + np.zeros(len(step.x))
-        return target.aim if self.group.settings.period == 1 else replace(target.aim, start=None)
+        return target.aim
 
     def dynamics(self, x: Floats, u: Floats) -> Routine[Floats]:
         """A x + B u, for each row."""

@@ -27,7 +27,7 @@ class Order(StrEnum):
     REPLAN = "replan"  # begin a new period, as after a change of setpoint
     NEW_PROBLEM = "new_problem"  # the model, cost or constraints have been updated
     SKIP_PLAN = "skip_plan"  # the plan that is due came too late
-    RESUME = "resume"  # begin a new period from the last plan, which was cut short or lacked a peer
+    RESUME = "resume"  # begin a new period from the last plan or target, which was cut short or lacked a peer
     ANYTIME = "anytime"  # a plan that the deadline cuts short will be used, so the target must leave it time
     SEND_PLAN = "send_plan"  # report the whole of a new plan
 
