@@ -6,14 +6,23 @@ an interconnection. So the output only evaluates a step, and the state update co
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from slsdist.arrays import Floats
+from slsdist.control.step.arguments import History
 from slsdist.errors import InputError
 from slsdist.systems.system import System
 from slsdist.workers.coordination.steps import Evaluation
+
+
+class Tried(NamedTuple):
+    """A step that has been worked out but not taken, with the history that it would leave, and its output reference."""
+
+    evaluation: Evaluation
+    history: History
+    outputs: Floats | None
 
 
 @dataclass(eq=False)
@@ -21,12 +30,12 @@ class Block:
     """The block's one state is the number of steps that the simulation has taken."""
 
     system: System
-    evaluate: Callable[[Floats], Evaluation]
-    commit: Callable[[Evaluation], Floats]
+    evaluate: Callable[[Floats], Tried]
+    commit: Callable[[Tried], Floats]
     reset: Callable[[], None]
     _taken: int = -1
     _outputs: dict[bytes, Floats] = field(default_factory=dict)
-    _latest: tuple[bytes, Evaluation] | None = None
+    _latest: tuple[bytes, Tried] | None = None
 
     def as_nlsys(self, dt: float | bool, names: Mapping[str, Any]) -> Any:
         try:
@@ -43,7 +52,7 @@ class Block:
     def output(self, _: float, state: Floats, x: Floats, params: Any) -> Floats:
         self._go_to(state)
         if (key := x.tobytes()) not in self._outputs:
-            self._outputs[key] = self._evaluated(x).u
+            self._outputs[key] = self._evaluated(x).evaluation.u
         return self._outputs[key]
 
     def update(self, _: float, state: Floats, x: Floats, params: Any) -> Floats:
@@ -52,7 +61,7 @@ class Block:
         self._begin(self._taken + 1)
         return np.array([float(self._taken)])
 
-    def _evaluated(self, x: Floats) -> Evaluation:
+    def _evaluated(self, x: Floats) -> Tried:
         if self._latest is None or self._latest[0] != x.tobytes():
             self._latest = None  # a failed evaluation also takes back the one before
             self._latest = x.tobytes(), self.evaluate(x)

@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from slsdist.arrays import Floats, as_vector, peak, zero_for_nan
+from slsdist.arrays import Floats, as_vector, zero_for_nan
 from slsdist.control.algorithms.base import Algorithm
 from slsdist.control.step.arguments import Arguments, History, ParameterRows
 from slsdist.design.features import Use, check_features
@@ -23,16 +23,15 @@ from slsdist.design.robust import uncounted_error
 from slsdist.design.signature import signature_of
 from slsdist.design.transient import Move
 from slsdist.errors import ConvergenceError, InputError, SlsdistError
-from slsdist.launch.block import Block
+from slsdist.launch.block import Block, Tried
 from slsdist.launch.launchers.choice import launcher_from
 from slsdist.launch.printing import remark
 from slsdist.launch.record import Record
-from slsdist.launch.session import configure, new_run, preflight
-from slsdist.launch.updating import Update, Updater, moved_on
+from slsdist.launch.session import as_external, configure, new_run, on_the_state, preflight, problem_of
+from slsdist.launch.updating import Moves, Update, Updater, moved_on
 from slsdist.records.logs import RunLog
 from slsdist.scenarios.generate import with_overrides
 from slsdist.scenarios.scenario import Scenario, with_attributes
-from slsdist.settings.config import EXTERNAL, Config, SimulationTable
 from slsdist.synthesis.responses import Response
 from slsdist.systems.output_states import narrowed, widened
 from slsdist.systems.specification import Constraints, Cost
@@ -43,8 +42,6 @@ from slsdist.workers.coordination.recorder import Recorder
 from slsdist.workers.coordination.steps import Evaluation
 from slsdist.workers.coordination.supervisor import Supervisor
 from slsdist.workers.runtime.backend import Reporter
-
-FURTHER = 1.5  # times as far as any move before, from which plans are sized again
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -147,8 +144,7 @@ class Controller:
         self._no_reference = np.zeros(design.system.n)
         self._history = self._no_history = History(self._no_reference, ParameterRows.of(problem.parameters))
         self._inaccurate = 0
-        self._furthest = 0.0  # that the plant has had to go
-        self._last_move = 0.0, b""  # the last step's distance and reference
+        self._moves = Moves()
         self._record: Record | None = None
         self._interrupts = Interrupts()
         self._is_private = out is None and (config.processes == 0 or not config.law.distributed)
@@ -244,10 +240,10 @@ class Controller:
             supervisor.last_input = as_vector(applied, "applied", self.system.m, "inputs")
         taken = self.steps
         try:
-            evaluation = self._evaluate(
+            tried = self._evaluate(
                 x, reference, disturbance, input_price, state_price, output_reference, parameters, replan=replan
             )
-            return self._commit(evaluation)
+            return self._commit(tried)
         except BaseException:
             if self.steps == taken:
                 supervisor.last_input = asked_for
@@ -278,7 +274,7 @@ class Controller:
             return
         cost, constraints = copy.deepcopy((cost, constraints))
         if constraints and self._on_system:
-            constraints = _on_the_state(constraints)
+            constraints = on_the_state(constraints)
         self._apply(
             self._updater.updated(self._design, self._problem_from_now(), system, cost, constraints), asked=True
         )
@@ -297,8 +293,7 @@ class Controller:
             if update.tuning is None:
                 self._updater = replace(self._updater, settled_for=update.problem.specification)
             if asked:
-                self._furthest = 0.0
-                self._last_move = 0.0, b""
+                self._moves = Moves()
             if asked and self._record:
                 self._record.note_update(self.steps)
 
@@ -331,16 +326,11 @@ class Controller:
             state = state - reference
             reference = self._no_reference
         move = Move(state, reference, self._supervisor.last_input)
-        distance = peak(move.sizes(design.specification))
-        last_distance, last_reference = self._last_move
-        # The same move goes on, as when a swing turns into speed.
-        goes_on = distance <= FURTHER * last_distance and reference.tobytes() == last_reference
-        if distance > FURTHER * self._furthest:
-            if not goes_on and self._updater.needs_longer_plans(design, self._problem, move):
-                self._updater = replace(self._updater, moves=(move,))
-                self._apply(self._updater.lengthened(design, self._problem_from_now()))
-            self._furthest = distance
-        self._last_move = distance, reference.tobytes()
+        moves, is_further = self._moves.after(move, design.specification)
+        if is_further and self._updater.needs_longer_plans(design, self._problem, move):
+            self._updater = replace(self._updater, moves=(move,))
+            self._apply(self._updater.lengthened(design, self._problem_from_now()))
+        self._moves = moves
 
     def _warn(self, messages: Iterable[str], stacklevel: int = 4) -> None:
         for message in messages:
@@ -359,12 +349,12 @@ class Controller:
         parameters: ArrayLike | None = None,
         *,
         replan: bool = False,
-    ) -> Evaluation:
+    ) -> Tried:
         self._check_open()
         controlled = self._design.system
         measured = self._signature.measurement(x)
         given = reference, disturbance, input_price, state_price, output_reference, parameters
-        self._arguments = arguments = self._signature.checked(measured, self._history, *given)
+        arguments = self._signature.checked(measured, self._history, *given)
         goal = self._no_reference if arguments.reference is None else arguments.reference[-1]
         self._fit_to(arguments, narrowed(controlled, goal))
         known = self.estimate if self.system.sensors else measured
@@ -372,7 +362,7 @@ class Controller:
             self._size_for(widened(controlled, known, 0.0), goal)
         settings = self._design.settings
         mpc = settings.mpc
-        self._request = request = self._history.request(self._signature, arguments, mpc.preview_rows, settings.period)
+        request = self._history.request(self._signature, arguments, mpc.preview_rows, settings.period)
         raw = request.raw
         if settings.robust and (uncounted := uncounted_error(self._problem, known, raw.reference, raw.disturbance)):
             self._warn([uncounted])
@@ -381,10 +371,11 @@ class Controller:
         if evaluation.plan and (message := uselessness(evaluation.plan, mpc)):
             raise ConvergenceError(message)
         self._interrupts.deliver()  # one that came as the plans were lengthened
-        return evaluation
+        return Tried(evaluation, request.after, arguments.output_reference)
 
-    def _commit(self, evaluation: Evaluation) -> Floats:
+    def _commit(self, tried: Tried) -> Floats:
         """A plan's warnings come first, so that the step is not taken if the caller has made errors of them."""
+        evaluation = tried.evaluation
         if record := evaluation.plan:
             inaccurate = self._inaccurate + 1
             # At the 1st, 10th, 100th and so on, so that a long loop is neither silent nor flooded.
@@ -396,19 +387,18 @@ class Controller:
             if not record["feasible"]:
                 warnings.warn(f"The plan is infeasible: {record['infeasibility']}", RuntimeWarning, stacklevel=3)
         u = evaluation.u.copy()
-        self._interrupts.complete(partial(self._take, evaluation))
+        self._interrupts.complete(partial(self._take, *tried))
         return u
 
-    def _take(self, evaluation: Evaluation) -> None:
+    def _take(self, evaluation: Evaluation, history: History, outputs: Floats | None) -> None:
         self._supervisor.commit(evaluation)
-        self._history = self._request.after
+        self._history = history
         reference = self._history.reference
         controlled = self._design.system
         mpc = self._design.settings.mpc
         if self.system.sensors:
             self.estimate = narrowed(controlled, evaluation.x + zero_for_nan(reference))
         if self._record:
-            outputs = self._arguments.output_reference
             now = None if outputs is None else outputs[0]
             self._record.add(evaluation, narrowed(controlled, reference), now, controlled)
         if record := evaluation.plan:
@@ -486,34 +476,6 @@ class Controller:
         if self._close.detach():
             self._resources.__exit__(kind, error, traceback)
         self._interrupts.deliver()
-
-
-def as_external(problem: Scenario, config: Config, asked: Mapping[str, Any] | None) -> Config:
-    """For a plant of the user's. A scenario's own [simulation] is for its runs, but an `asked` one is refused."""
-    if any(str(key).lower().startswith("simulation") for key in asked or {}):
-        check_features(Use(problem, config, own_loop=True))
-    external = config.model_copy(update={"simulation": SimulationTable(model=EXTERNAL)})
-    return (
-        external.changed("mpc", model="nonlinear") if config.plans_nonlinearly(problem.grid is not None) else external
-    )
-
-
-def problem_of(system: System | Scenario, cost: Cost | None, constraints: Constraints | None) -> Scenario:
-    """A scenario in which nothing happens: the controller needs only the model, the cost and the constraints."""
-    cost, constraints = copy.deepcopy((cost, constraints))  # the caller may go on to change its arrays
-    if isinstance(system, System):
-        return Scenario(system, 1, cost=cost, constraints=_on_the_state(constraints or Constraints()))
-    if not isinstance(system, Scenario):
-        raise InputError("A Controller takes a slsdist.System or a Scenario. Make one with slsdist.System(A, B).")
-    happenings = ("initial_state", "setpoints", "disturbances", "forecast", "output_setpoints")
-    nothing: dict[str, Any] = {"steps": 1, "outages": (), **dict.fromkeys(happenings)}
-    own_cost, own_constraints = copy.deepcopy((system.cost, system.constraints))
-    return system.replace(**nothing, cost=cost or own_cost, constraints=constraints or own_constraints)
-
-
-def _on_the_state(constraints: Constraints) -> Constraints:
-    """With no scenario, there is no setpoint that bounds would be expected to follow."""
-    return replace(constraints, absolute=constraints.absolute is not False)
 
 
 def _say_sentences(phase: str) -> None:

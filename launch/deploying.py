@@ -21,9 +21,8 @@ from slsdist.design.resolve import Design
 from slsdist.design.transient import hardest_moves
 from slsdist.errors import InputError, listing
 from slsdist.io.files import write_atomically, writing
-from slsdist.launch.controller import as_external, problem_of
 from slsdist.launch.launchers.choice import launcher_from
-from slsdist.launch.session import configure, designed
+from slsdist.launch.session import as_external, configure, designed, problem_of
 from slsdist.records import site as files
 from slsdist.records.logs import RunLog
 from slsdist.records.site import Card, Contact
@@ -61,7 +60,9 @@ class Deployment:
     def __str__(self) -> str:
         kinds = {"Added": self.added, "Changed": self.changed, "Removed": self.removed}
         lines = [f"{kind}: {', '.join(map(str, ids))}" for kind, ids in kinds.items() if ids]
-        return "\n".join([*lines, f"Unchanged: {len(self.unchanged):,} bus{'es' * (len(self.unchanged) != 1)}"])
+        if count := len(self.unchanged):
+            lines.append(f"Unchanged: {count:,} bus{'es' * (count != 1)}")
+        return "\n".join(lines)
 
 
 def deploy(

@@ -1,7 +1,9 @@
 """Takes a run from its inputs to a finished directory. The command line and the Python API share this."""
 
 import contextlib
+import copy
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -19,11 +21,12 @@ from slsdist.plants.plant import Dynamics
 from slsdist.records import directory as files
 from slsdist.scenarios.files import scenario_json
 from slsdist.scenarios.scenario import Scenario
-from slsdist.settings.config import Config
+from slsdist.settings.config import EXTERNAL, Config, SimulationTable
 from slsdist.settings.files import SOURCE_KEYS, dotted_keys, is_older, load_config, repeatable_toml
 from slsdist.settings.recipe import GENERATOR_KEYS
 from slsdist.synthesis.responses import Response
 from slsdist.systems.locality import neighbourhood
+from slsdist.systems.specification import Constraints, Cost
 from slsdist.systems.system import System
 from slsdist.systems.weights import positions_of
 from slsdist.workers.coordination.caller import OwnStack
@@ -52,6 +55,34 @@ def configure(scenario: Scenario, settings: Mapping[str, Any] | None, *, logged:
             raise InputError(f"'{key}' shapes a scenario, and this one is already made. Set it where you make it.")
     config = load_config(None, given if logged else {"runtime.log_level": "warning"} | given)
     return config.meaning(dotted_keys(settings or {})) if arguments.get("controller") else config
+
+
+def as_external(problem: Scenario, config: Config, asked: Mapping[str, Any] | None) -> Config:
+    """For a plant of the user's. A scenario's own [simulation] is for its runs, but an `asked` one is refused."""
+    if any(str(key).lower().startswith("simulation") for key in asked or {}):
+        check_features(Use(problem, config, own_loop=True))
+    external = config.model_copy(update={"simulation": SimulationTable(model=EXTERNAL)})
+    return (
+        external.changed("mpc", model="nonlinear") if config.plans_nonlinearly(problem.grid is not None) else external
+    )
+
+
+def problem_of(system: System | Scenario, cost: Cost | None, constraints: Constraints | None) -> Scenario:
+    """A scenario in which nothing happens: the controller needs only the model, the cost and the constraints."""
+    cost, constraints = copy.deepcopy((cost, constraints))  # the caller may go on to change its arrays
+    if isinstance(system, System):
+        return Scenario(system, 1, cost=cost, constraints=on_the_state(constraints or Constraints()))
+    if not isinstance(system, Scenario):
+        raise InputError("A Controller takes a slsdist.System or a Scenario. Make one with slsdist.System(A, B).")
+    happenings = ("initial_state", "setpoints", "disturbances", "forecast", "output_setpoints")
+    nothing: dict[str, Any] = {"steps": 1, "outages": (), **dict.fromkeys(happenings)}
+    own_cost, own_constraints = copy.deepcopy((system.cost, system.constraints))
+    return system.replace(**nothing, cost=cost or own_cost, constraints=constraints or own_constraints)
+
+
+def on_the_state(constraints: Constraints) -> Constraints:
+    """With no scenario, there is no setpoint that bounds would be expected to follow."""
+    return replace(constraints, absolute=constraints.absolute is not False)
 
 
 def preflight(

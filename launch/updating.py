@@ -5,7 +5,7 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from slsdist.arrays import Floats, Sparse, is_diagonal
+from slsdist.arrays import Floats, Sparse, is_diagonal, peak
 from slsdist.control.patches.local_models import tuning_for
 from slsdist.control.patches.model import Tuning
 from slsdist.design.features import Use, check_features
@@ -26,6 +26,7 @@ Part = TypeVar("Part", Cost, Constraints)
 
 # Once the weights' ratios have moved this far, the units, the planner and the tracker are settled again.
 MAX_DRIFT = 100.0
+FURTHER = 1.5  # times as far as any move before, from which plans are sized again
 _OVER_TIME = ("input_price", "state_price", "input_min", "input_max", "state_min", "state_max")
 _WEIGHTS = ("Q", "R", "terminal", "input_change")
 
@@ -36,6 +37,22 @@ class Update(NamedTuple):
     problem: Scenario
     design: Design
     tuning: Tuning | None = None
+
+
+class Moves(NamedTuple):
+    """How far the plant has had to go: at most, and at the last step, which had that reference."""
+
+    furthest: float = 0.0
+    last: float = 0.0
+    reference: bytes = b""
+
+    def after(self, move: Move, s: Specification) -> tuple["Moves", bool]:
+        """And whether that is a new move, and further than any before. One that swings goes on as speed."""
+        distance = peak(move.sizes(s))
+        reference = move.reference.tobytes()
+        goes_on = distance <= FURTHER * self.last and reference == self.reference
+        is_further = distance > FURTHER * self.furthest
+        return Moves(distance if is_further else self.furthest, distance, reference), is_further and not goes_on
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,9 +8,9 @@ from slsdist.io.sheets import REMARKS, Sheet
 from slsdist.launch.cli import options
 from slsdist.launch.cli.inputs import Inputs
 from slsdist.launch.cli.options import option
-from slsdist.launch.controller import as_external, problem_of
 from slsdist.launch.deploying import deployed
 from slsdist.launch.printing import print_json, remark, say
+from slsdist.launch.session import as_external, problem_of
 from slsdist.scenarios.generate import build_scenario
 
 ALIASES = {

@@ -111,7 +111,7 @@ def _status_lines(s: dict[str, Any], labels: dict[int, str], directory: Path) ->
     phase = f" ({s['phase']}, as of {s['updated_seconds_ago']:.0f} s ago)" if s["phase"] else ""
     lines = [
         f"{s['status']}: step {s['step']:,} of {s['steps']:,}{phase}",
-        f"{s['controller']} on {s['buses']:,} buses; cost {s['cost']:.6g}; {s['restarts']} restarts",
+        f"{s['controller']} on {s['buses']:,} buses; cost {s['cost']:.6g}; restarts: {s['restarts']}",
         *filter(None, [s["message"], s["first_inaccurate_plan"]]),
         *(f"Fault at step {fault['step']}: {fault['cause']}" for fault in s["faults"][-MAX_WAITS_SHOWN:]),
     ]

@@ -287,7 +287,7 @@ function start() {
   $("status").textContent = $("status").className = status.status;
   $("facts").textContent =
     `${status.controller} on ${status.buses} ${run.machines ? "machines" : "buses"}; ${status.step} of ${status.steps} steps; ` +
-    `cost ${status.cost.toPrecision(6)}; ${status.restarts} restarts`;
+    `cost ${status.cost.toPrecision(6)}; restarts: ${status.restarts}`;
   $("message").textContent = status.message ?? "";
   const faults = status.faults.map((fault) => `Fault at step ${fault.step}: ${fault.cause}`);
   $("remarks").append(...[...faults, ...run.remarks].map((text) => element("li", text)));

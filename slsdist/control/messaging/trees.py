@@ -43,9 +43,7 @@ class Trees:
         self.state_only = np.concatenate([each.state_only for each in shares]) > 0
         self.nodes = len(owned)
         self._levels = levels = self._linked(me, models)
-        self._last_heard: dict[
-            tuple[str, int, int, int], Floats
-        ] = {}  # by the topic, the round, the peer and the width
+        self._frames: dict[tuple[str, int, int], dict[int, Floats]] = {}  # the latest, by topic, round and width
         self.rounds = 2 * len(levels)
         self.has_frames = any(level.below or level.above for level in levels)
         self.own_links = [np.concatenate([owned[:0], *(level[end] for level in levels)]) for end in (0, 1)]
@@ -100,12 +98,11 @@ class Trees:
         def swap(number: int, senders: dict[int, Ints], receivers: dict[int, Ints]) -> Routine[list[_Heard]]:
             due = {peer: width * len(nodes) for peer, nodes in receivers.items()}
             frames = yield Exchange({peer: values[nodes].ravel() for peer, nodes in senders.items()}, due, 1, may_hold)
+            latest = self._frames[topic, number, width] = self._frames.get((topic, number, width), {}) | frames
             found = []
             for peer, nodes in receivers.items():
-                if peer in frames:
-                    heard = self._last_heard[topic, number, peer, width] = frames[peer].reshape(-1, width)
-                else:
-                    last = self._last_heard.get((topic, number, peer, width), np.zeros((len(nodes), width)))
+                heard = last = latest[peer].reshape(-1, width) if peer in latest else np.zeros((len(nodes), width))
+                if peer not in frames:
                     last = of_silent_child(last) if of_silent_child and number > 0 else last
                     news = np.maximum(last, values[nodes]) if topic == LASTING else values[nodes]
                     heard = np.where((nodes < self.nodes)[:, None], last, news)
