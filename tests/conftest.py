@@ -3,6 +3,7 @@ import os
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 import dataclasses
+from collections import defaultdict
 
 import pytest
 from hypothesis import settings
@@ -12,6 +13,24 @@ from tests.support import MARKUP, SCENARIOS, cli, events, spawn, wait_for
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=40)
 settings.load_profile("seeded")
+
+
+def pytest_addoption(parser):
+    parser.addoption("--third", type=int, metavar="K", help="of each test's cases, run every third from the Kth")
+
+
+@pytest.hookimpl(trylast=True)
+def pytest_collection_modifyitems(config, items):
+    """A test with fewer than three cases still runs one. Three numbers in a row run all cases of all tests."""
+    if (third := config.getoption("third")) is None:
+        return
+    tests = defaultdict(list)
+    for item in items:
+        if not item.get_closest_marker("whole"):
+            tests[item.nodeid.partition("[")[0]].append(item)
+    left_out = {item for cases in tests.values() for item in set(cases) - set(cases[third % min(3, len(cases)) :: 3])}
+    config.hook.pytest_deselected(items=list(left_out))
+    items[:] = [item for item in items if item not in left_out]
 
 
 @pytest.fixture(autouse=True)

@@ -90,12 +90,14 @@ def has_samples(page):
 
 
 @pytest.mark.slow
+@pytest.mark.whole
 @pytest.mark.parametrize("page", [p for p in PAGES if has_samples(p) and p not in LESSONS], ids=lambda p: p.name)
 def test_every_sample_runs(page):
     run_samples(page)
 
 
 @pytest.mark.slow
+@pytest.mark.whole
 @pytest.mark.parametrize("page", LESSONS, ids=lambda p: p.name)
 def test_a_lesson_prints_and_draws_what_it_shows(page):
     """`make pictures` keeps the pictures."""

@@ -230,6 +230,7 @@ WITH_PROCESSES = ("helics_areas", "fmu_tanks")  # which load simulators, and so 
 
 @pytest.mark.parametrize("path", sorted((ROOT / "examples").glob("*.py")), ids=lambda path: path.stem)
 @pytest.mark.slow
+@pytest.mark.whole
 def test_the_example_does_what_it_says(path, capsys):
     pattern, expected, tolerance = OUTCOMES[path.stem]
     if path.stem in WITH_PROCESSES:

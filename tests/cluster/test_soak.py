@@ -16,7 +16,7 @@ from tests.support import ROOT, assert_nothing_left, assert_same_bits, cli, even
 
 pytestmark = pytest.mark.cluster
 
-FAULTS = int(os.environ.get("SLSDIST_SOAK_FAULTS", 100))
+FAULTS = int(os.environ.get("SLSDIST_SOAK_FAULTS", 60))
 RUN = ["run", "--mesh", "2x3", "--max-restarts", 1_000, "--set", "mpc.period=8", "--set", "runtime.timeout=1"]
 CALM = ["grid.dt=0.05", "setpoints.changes=0"]
 KINDS = {

@@ -25,7 +25,7 @@ from tests.design.crossed.covering import (
 )
 from tests.design.crossed.machines import machine_problem
 from tests.design.crossed.running import chain_scenario, recorded
-from tests.support import ROOT
+from tests.support import ROOT, slow_but
 
 SIMULATED = simulated_cases()
 ON_REAL_MACHINES = machine_cases()
@@ -39,9 +39,8 @@ def stated(case):
     return problem, chain_scenario(problem)
 
 
-@pytest.mark.parametrize(
-    "case", [*SIMULATED, *(pytest.param(case, marks=pytest.mark.slow) for case in ON_REAL_MACHINES)], ids=str
-)
+@pytest.mark.whole
+@pytest.mark.parametrize("case", slow_but([*SIMULATED, *ON_REAL_MACHINES], *SIMULATED[::3]), ids=str)
 def test_the_closed_loop_is_the_oracles(case, tmp_path):
     problem, scenario = stated(case)
     check_run(problem, recorded(problem, scenario, tmp_path / "run"))

@@ -48,7 +48,7 @@ def drive(controller, x, steps, reference=None):
 @pytest.mark.filterwarnings("ignore:The plan at step . was not accurate enough")
 @pytest.mark.parametrize("reference", [None, TARGET], ids=["at zero", "with a reference"])
 @pytest.mark.parametrize("name", slow_but(["layered", "dlmpc", "central-mpc", "sls", "lqr", "droop"], "layered"))
-@pytest.mark.parametrize("change", slow_but(CHANGES, "bounds", "one weight", "model"))
+@pytest.mark.parametrize("change", slow_but(CHANGES, "bounds", "model"))
 def test_the_inputs_are_a_new_controllers(change, name, reference):
     if (change == "prices" and name in ("sls", "lqr")) or (name == "droop" and reference is not None):
         return

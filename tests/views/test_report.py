@@ -46,6 +46,7 @@ def cell(page, row, column):
     return float(page.locator("#values tr").nth(row).locator("td").nth(column).inner_text())
 
 
+@pytest.mark.slow
 def test_the_values_shown_are_the_trajectorys(browser, diverged_run):
     x, u = arrays(diverged_run)
     setpoint = slsdist.load_run(diverged_run).scenario.setpoints[10]

@@ -86,6 +86,7 @@ def test_a_client_without_the_key_can_neither_join_read_nor_alter(held_run):
     assert reasons == {"foreign: a client without this run's key tried to connect"}
 
 
+@pytest.mark.slow
 def test_stale_malformed_and_foreign_messages_are_dropped_and_logged(held_run):
     endpoint, inboxes, key_file, release = held_run
     keys = Keys.load(key_file)
