@@ -4,6 +4,7 @@ import contextlib
 import os
 import resource
 import signal
+import sys
 import time
 import warnings
 from functools import cache
@@ -267,6 +268,27 @@ def test_the_time_that_it_takes_to_fork_the_others_is_not_a_workers_silence(monk
         silences = [heartbeat.silent for heartbeat in workers.heartbeats()]
         assert 0 < min(silences) <= max(silences) <= time.monotonic() - forked[-1]
     finally:
+        workers.end()
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux shows a spawning parent as waiting for the disk")
+def test_a_worker_that_waits_for_the_disk_is_at_work(monkeypatch):
+    # Until the pipe has a writer, the parent sleeps in the kernel, in the state of a process whose disk is slow.
+    os.mkfifo("pipe")
+    blocked = "import os; os.posix_spawnp('true', ['true'], {}, file_actions=[(os.POSIX_SPAWN_OPEN, 0, 'pipe', 0, 0)])"
+    pid = os.posix_spawn(sys.executable, [sys.executable, "-c", blocked], os.environ)
+    monkeypatch.setattr(os, "fork", lambda: pid)
+    workers = WorkerProcesses()
+    try:
+        workers.fork([0], work=None)
+        workers._children[0].status.mark(WAITING)
+        wait_for(lambda: psutil.Process(pid).children())
+        time.sleep(0.7)
+        workers.heartbeats()  # which sees the CPU time that it took to start
+        (heartbeat,) = workers.heartbeats()
+        assert (heartbeat.state, heartbeat.silent) == ("working", 0)
+    finally:
+        os.close(os.open("pipe", os.O_RDWR))
         workers.end()
 
 

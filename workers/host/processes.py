@@ -24,8 +24,9 @@ from slsdist.workers.wire.messages import WorkerHeartbeat
 
 PROC = Path("/proc")
 LIBC = ctypes.CDLL(None)
-# A worker that burns CPU without finishing a round is slow, not hung, for this many seconds.
+# A worker that uses the CPU or waits for the disk without finishing a round is slow, not hung, for this many seconds.
 MAX_BUSY_SECONDS = 600.0
+BUSY = psutil.STATUS_RUNNING, psutil.STATUS_DISK_SLEEP
 NOFILE = resource.RLIMIT_NOFILE
 MOST_DESCRIPTORS = 2**16
 OTHER_DESCRIPTORS = 32  # beside those of connections: ZeroMQ's own, and files
@@ -121,7 +122,7 @@ class WorkerStatus:
 
 @dataclass
 class _Child:
-    """A forked worker. `last_busy` is when it was last seen to use the CPU, or when the watch began."""
+    """A forked worker. `last_busy` is when it was last seen to use the CPU or the disk, or when the watch began."""
 
     group: int
     pid: int
@@ -187,8 +188,11 @@ class WorkerProcesses:
                 if condition in (psutil.STATUS_STOPPED, psutil.STATUS_TRACING_STOP):
                     state = "stopped"
                     waiting_for = []
-                elif (cpu > child.cpu or condition == psutil.STATUS_RUNNING) and now - seen < MAX_BUSY_SECONDS:
-                    child.last_busy = now
+                elif now - seen < MAX_BUSY_SECONDS:
+                    if condition == psutil.STATUS_DISK_SLEEP:
+                        state = WORKING  # on its logs, though it may also be waiting for a peer
+                    if cpu > child.cpu or condition in BUSY:
+                        child.last_busy = now
                 child.cpu = cpu
         silent = now - max(seen, child.last_busy)
         return WorkerHeartbeat(child.group, child.pid, state, progress, waiting_for, silent, 0)
