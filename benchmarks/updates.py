@@ -1,4 +1,7 @@
-"""The time of `Controller.update` over that of a plan. Usage: python -m benchmarks.updates"""
+"""The time of `Controller.update` and the next step, over that of a cold plan. That step does part of the work.
+
+Usage: python -m benchmarks.updates
+"""
 
 # ruff: noqa: E402
 from slsdist.errors import use_one_blas_thread
@@ -21,7 +24,7 @@ CHANGES = {
 
 
 def ratios(side: int, name: str) -> list[float]:
-    """For each change, beside the plan that follows it. In that plan, one input saturates."""
+    """For each change. In the plan, one input saturates."""
     system = slsdist.mesh_scenario(side, side, seed=1).system
     x = np.random.default_rng(0).normal(0.0, 0.02, system.n)
     x[7] = 0.6
@@ -32,10 +35,12 @@ def ratios(side: int, name: str) -> list[float]:
             for factor in np.linspace(2.0, 1.0, REPEATS):
                 began = time.perf_counter()
                 controller.update(**change(factor, system.m))
-                updated = time.perf_counter()
                 controller.step(x)
-                updates.append(updated - began)
-                plans.append(time.perf_counter() - updated)
+                updates.append(time.perf_counter() - began)
+                controller.reset()
+                began = time.perf_counter()
+                controller.step(x)
+                plans.append(time.perf_counter() - began)
             found.append(median(updates) / median(plans))
     return found
 
