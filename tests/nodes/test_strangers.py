@@ -130,7 +130,9 @@ def test_random_messages_under_a_peers_key_stop_no_step():
                 for number in range(30):
                     peers.position = int(rng.integers(-1, 12))
                     values = rng.choice([0.0, 1.0, -3.0, 1e9, 2.0**21, np.nan], 4 * rng.integers(0, 6))
-                    peers.send(victim, messages.Kind(rng.integers(4)), number // 4, victim.design, values)
+                    peers.send(
+                        victim, messages.Kind(rng.integers(len(messages.Kind))), number // 4, victim.design, values
+                    )
                     victim.socket.send(rng.bytes(int(rng.integers(0, 100))))
                 time.sleep(0.01)
                 x = SYSTEM.A @ x + rig.step(x, step=t, deadline=0.5)

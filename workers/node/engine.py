@@ -291,7 +291,8 @@ class Engine:
         link = self._link
         preparer = self._preparer
         link.start_lap()
-        preparing = preparer.prepare(number, job.asked, pipeline.group, frozenset(self._peers.present), link.affordable)
+        present = frozenset(self._peers.present)
+        preparing = preparer.prepare(number, job.asked, pipeline.group, present, link.longest_flood)
         told, fresh, link.kind = drive(preparing, lambda request: link.exchange_at(AGREEING, request))
         running = pipeline.run(number, told, fresh=fresh, deadline=link.plan_deadline)
         step = drive(running, lambda request: link.exchange_at(AGREEING + 1 + pipeline.position, request))

@@ -16,6 +16,7 @@ from slsdist.workers.wire.meter import Link
 PATIENCE = 0.3  # for a peer to begin the step, and for any sign of one that has
 LAST_WAIT = 0.85  # after which no peer is waited for
 PLANNING = 0.4, 0.75  # a plan gives up within this range, in time for the CLOSING_ROUNDS
+FOR_FLOOD = 0.1  # one that would take longer ends after a round
 ASK_EVERY = 0.06  # at least. A message after one that was lost also makes TCP send that again at once
 
 ASK_AFTER = 3.0  # usual rounds
@@ -35,8 +36,7 @@ class PeerIsAhead(Exception):
 class NodeLink(Link):
     """For one step at a time.
 
-    kind: of that step, once it is agreed. affordable: how many rounds of the usual length would fill it.
-    plan_deadline: a time. missing: the peers that were out of the step when their frames were due.
+    kind: of that step, once it is agreed. missing: the peers that were out of the step when their frames were due.
     """
 
     def __init__(self, peers: Peers, on_news: Callable[[], None]) -> None:
@@ -44,24 +44,37 @@ class NodeLink(Link):
         super().__init__()
         self._on_news = on_news
         self._peers = peers
-        self._round_seconds: deque[float] = deque(maxlen=ROUNDS_TIMED)
+        self._round_seconds: deque[float] = deque([0.0] * ROUNDS_TIMED, maxlen=ROUNDS_TIMED)
 
     def begin(self, step: int, called_at: float, seconds: float, *, counts_by_itself: bool) -> None:
         peers = self._peers
         peers.step = step
         peers.position = FINISHED
         peers.flags = IN_STEP | COUNTS_BY_ITSELF * counts_by_itself
+        self._called_at = called_at
+        self._seconds = seconds
         self._patience = PATIENCE * seconds
         self._last_wait = called_at + LAST_WAIT * seconds
-        timed = sorted(self._round_seconds)
-        usual_round = timed[len(timed) // 2] if len(timed) == ROUNDS_TIMED else 0.0
-        earliest, latest = (called_at + share * seconds for share in PLANNING)
-        self.plan_deadline = min(max(self._last_wait - CLOSING_ROUNDS * usual_round, earliest), latest)
-        self.affordable = seconds / usual_round if usual_round else math.inf
-        self._ask_every = min(max(ASK_AFTER * usual_round, SHORTEST_ASK), LONGEST_ASK, ASK_EVERY * seconds)
+        self._ask_every = min(max(ASK_AFTER * self._usual_round, SHORTEST_ASK), LONGEST_ASK, ASK_EVERY * seconds)
         peers.inbox.rcvtimeo = math.ceil(1_000 * self._ask_every)
         self.kind = 0
         self.missing: set[int] = set()
+
+    @property
+    def _usual_round(self) -> float:
+        return sorted(self._round_seconds)[ROUNDS_TIMED // 2]
+
+    @property
+    def plan_deadline(self) -> float:
+        """A time."""
+        earliest, latest = (self._called_at + share * self._seconds for share in PLANNING)
+        return min(max(self._last_wait - CLOSING_ROUNDS * self._usual_round, earliest), latest)
+
+    @property
+    def longest_flood(self) -> float:
+        """In rounds."""
+        usual_round = self._usual_round
+        return max(FOR_FLOOD * self._seconds / usual_round, 1.0) if usual_round else math.inf
 
     def include(self, labels: Collection[int], position: int) -> None:
         """Go on at that position with those peers, but for the silent ones. The others are told of the step."""
@@ -87,24 +100,40 @@ class NodeLink(Link):
         self._peers.position = position
         self._sent: Counter[int] = Counter()
         self._taken: Counter[int] = Counter()
+        self._end_flood()
+
+    def _end_flood(self) -> None:
+        self._flooded: set[int] = set()  # the peers with which the present flood has ended early
+        self._flood_began: float | None = None
+
+    def _must_end_flood(self, rounds_left: int) -> bool:
+        """At the first step no round has been timed yet, so there is only the clock to go by."""
+        self._flood_began = self._flood_began or now()
+        return rounds_left > self.longest_flood or now() > self._flood_began + self._patience
 
     def exchange_at(self, position: int, request: Exchange) -> dict[int, Floats]:
         peers = self._peers
         if position != peers.position:
             self._move_to(position)
         self.rounds += request.rounds
+        began = now()
+        kind = Kind.LAST if request.flood and self._must_end_flood(request.flood) else Kind.FRAME
+        partners = {label: peer for label, peer in peers.present.items() if label not in self._flooded}
         for label, values in request.send.items():
-            if peer := peers.present.get(label):
-                size = peers.send(peer, Kind.FRAME, self._sent[label], self.kind, values)
+            if peer := partners.get(label):
+                size = peers.send(peer, kind, self._sent[label], self.kind, values)
                 self._sent[label] += 1
                 self.frames += 1
                 self.bytes_to[label] = self.bytes_to.get(label, 0) + size
         frames: dict[int, Floats] = {}
-        awaited = [peers.present[label] for label in request.expect if label in peers.present]
-        began = now()
+        awaited = [partners[label] for label in request.expect if label in partners]
         self.wait_for(awaited, lambda peer: self._take(peer, request, frames))
         if frames:
             self._round_seconds.append(now() - began)
+        if request.flood <= 1:
+            self._end_flood()
+        elif kind == Kind.LAST:
+            self._flooded.update(partners)
         self.missing.update(request.expect.keys() - frames.keys() - peers.present.keys())
         return frames
 
@@ -133,6 +162,8 @@ class NodeLink(Link):
         else:
             frames[peer.label] = values
             self._taken[peer.label] += 1
+            if head.kind == Kind.LAST:
+                self._flooded.add(peer.label)
         return True
 
     def _has_passed(self, peer: Peer) -> bool:

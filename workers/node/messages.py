@@ -4,6 +4,7 @@
     ASK      the same, from one that is waiting. `number` is how many SET_UP messages it holds, made by `digest`
     SET_UP   frame number `number` of the sender's set-up, for the receiver's design `digest`
     FRAME    frame number `number` at that position of that step. `digest` is the kind of the step
+    LAST     a FRAME that ends a flood early: neither of the two sends the other a further round of it
 
 A STATUS or an ASK says how things are, so losing one does no harm; and a SET_UP is sent again when it is asked for.
 """
@@ -36,6 +37,7 @@ class Kind(IntEnum):
     ASK = 1
     SET_UP = 2
     FRAME = 3
+    LAST = 4
 
 
 class Head(NamedTuple):
@@ -62,7 +64,7 @@ def unpacked(data: bytes) -> tuple[Head, Floats]:
     head = Head._make(_HEAD.unpack_from(data))
     if head.protocol != PROTOCOL:
         raise BadMessage("foreign: another protocol version; install the same slsdist on every device")
-    if head.kind > Kind.FRAME or head.number < 0 or head.step >= 2**53:
+    if head.kind > Kind.LAST or head.number < 0 or head.step >= 2**53:
         raise BadMessage("malformed: a bad head")
     return head, np.frombuffer(data, np.float64, -1, HEAD_BYTES)
 

@@ -211,7 +211,7 @@ class Peers:
         # One that is far behind cannot catch up with this node, unless it will take this node's step for its own.
         if head.flags & IN_STEP and (head.step >= self.step - 1 or head.flags & COUNTS_BY_ITSELF):
             peer.silent = False
-        if head.kind == Kind.FRAME:
+        if head.kind >= Kind.FRAME:
             self._keep(peer, head, values)
         elif head.kind == Kind.ASK:
             self.send(peer, Kind.STATUS)

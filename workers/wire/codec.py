@@ -12,7 +12,7 @@ import scipy.sparse as sp
 
 from slsdist.arrays import Bools, Csr, Floats, Ints
 
-PROTOCOL = 7
+PROTOCOL = 8
 MAX_MESSAGE_BYTES = 256 * 2**20
 _DTYPES: dict[Any, str] = {Floats: "<f8", Ints: "<i8", Bools: "?"}
 

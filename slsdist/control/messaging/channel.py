@@ -185,12 +185,12 @@ class PatchNews:
         self._due = {peer: len(at) for peer, at in links.incoming.items()}
         self._lossy = links.lossy(channel) if channel and channel.network.loses else None
 
-    def spread(self, values: Floats, rounds: int) -> Routine[Floats]:
+    def spread(self, values: Floats, rounds: int, *, may_end_early: bool = False) -> Routine[Floats]:
         """For each bus, the largest of the buses' values within that many rounds of it. None is negative."""
         links = self.links
         last_heard = np.zeros(len(links.senders) if self._lossy else 0)
         for number in range(1, rounds + 1):
-            known = yield from self.swap(values)
+            known = yield from self.swap(values, rounds + 1 - number if may_end_early else 0)
             if not (self._lossy or np.count_nonzero(known)):  # mostly, there is no alarm
                 continue
             heard = known.take(links.senders)
@@ -205,12 +205,12 @@ class PatchNews:
         known = yield from self.swap(flags)
         return np.asarray(self.links.known[known > 0])
 
-    def swap(self, values: Floats | Bools) -> Routine[Floats]:
-        """Those of all the known buses."""
+    def swap(self, values: Floats | Bools, flood: int = 0) -> Routine[Floats]:
+        """Those of all the known buses. `flood` is as in an `Exchange`."""
         links = self.links
         known = np.zeros(len(links.known))
         known[links.own] = values
-        frames = yield Exchange({peer: known.take(at) for peer, at in links.outgoing.items()}, self._due)
+        frames = yield Exchange({peer: known.take(at) for peer, at in links.outgoing.items()}, self._due, flood=flood)
         for peer, frame in frames.items():
             known[links.incoming[peer]] = frame
         return known

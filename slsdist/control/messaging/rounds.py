@@ -27,12 +27,15 @@ class Exchange:
     A negative length -k stands for a table of k columns and any number of rows.
     `rounds` is how many it counts as. A group that has no peers takes a plan's rounds in memory, and tells of them so.
     may_hold: infinity or NaN, if a sound frame can have that.
+    flood: if it spreads news that is of use even where it does not reach all, the rounds left for that, with this one.
+    A node that has no time for them ends the flood early. Frames must then go both ways between any two peers.
     """
 
     send: Mapping[int, Floats]
     expect: Mapping[int, int]
     rounds: int = 1
     may_hold: float = 0.0
+    flood: int = 0
 
 
 Routine: TypeAlias = Generator[Exchange, Any, T]
@@ -70,7 +73,7 @@ def without_peers(routine: Routine[T], parted: Collection[int]) -> Routine[T]:
     def narrowed(request: Exchange) -> Routine[Any]:
         send = {peer: frame for peer, frame in request.send.items() if peer not in parted}
         expect = {peer: due for peer, due in request.expect.items() if peer not in parted}
-        return (yield Exchange(send, expect, may_hold=request.may_hold))
+        return (yield Exchange(send, expect, may_hold=request.may_hold, flood=request.flood))
 
     return intercepted(routine, narrowed) if parted else routine
 

@@ -56,8 +56,8 @@ class Turns:
         reach = np.minimum(self._near + np.log2(np.maximum(excess, 1.0)).round(), self._far)
         self._near = self._far  # trouble that outlasts a second solve may wander, so it calls on all that it can reach
         heard = yield from self._shared(np.where(wants, 1 + reach, 0.0))
-        for _ in range(self._far):
-            heard = np.maximum(heard, (yield from self._around(heard)) - 1) * ~self.left
+        for flood in range(self._far, 0, -1):
+            heard = np.maximum(heard, (yield from self._around(heard, flood)) - 1) * ~self.left
         heard = yield from self._shared(heard)
         self.left = heard == 0
         gone = (yield from self.among_the_rest(news.swap(heard))) == 0
@@ -76,16 +76,16 @@ class Turns:
             return
         heard = yield from self._shared(np.where(self.left, 0.0, flags))
         if news.links.incoming or self._trees or heard.any():
-            for _ in range(self._far):
-                heard = (yield from self._around(heard)) * ~self.left
+            for flood in range(self._far, 0, -1):
+                heard = (yield from self._around(heard, flood)) * ~self.left
             heard = yield from self._shared(heard)
         self.afresh = (heard > 0) & ~self.at_edge
 
-    def _around(self, values: Floats) -> Routine[Floats]:
+    def _around(self, values: Floats, flood: int = 0) -> Routine[Floats]:
         """The largest in each bus's patch."""
         assert self._news is not None
         links = self._news.links
-        known = yield from self.among_the_rest(self._news.swap(values))
+        known = yield from self.among_the_rest(self._news.swap(values, flood))
         return np.maximum.reduceat(known.take(links.senders), links.starts[:-1])
 
     def _shared(self, values: Floats) -> Routine[Floats]:

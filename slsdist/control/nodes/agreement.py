@@ -37,8 +37,8 @@ def agree(
     oldest = earlier if before else np.full(len(flags), step - 1)
     known = np.concatenate([stamps, -oldest, list(numbers.values())])
     due = dict.fromkeys(peers, len(known))
-    for _ in range(rounds):
-        frames = yield Exchange(dict.fromkeys(peers, known), due)
+    for flood in range(rounds, 0, -1):
+        frames = yield Exchange(dict.fromkeys(peers, known), due, flood=flood)
         known = np.maximum.reduce([known, *frames.values()])
     stamps, least_known, largest = np.split(known, [len(flags), 2 * len(flags)])
     return Agreed(

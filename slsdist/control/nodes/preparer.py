@@ -13,6 +13,7 @@ from slsdist.control.nodes.agreement import NEVER, Agreed, agree
 from slsdist.control.nodes.design import NodeDesign
 from slsdist.control.references.outlook import FACTS, Outlook, needs_first_plan
 from slsdist.control.references.preview import Preview
+from slsdist.control.references.targeting import FARTHEST
 from slsdist.control.stages.target import TargetStage
 from slsdist.control.step.arguments import Request
 from slsdist.control.step.group import Group
@@ -20,8 +21,6 @@ from slsdist.control.step.signals import Signals
 from slsdist.control.step.step import Order, Step
 from slsdist.systems.system import with_attributes
 
-FOR_NEWS = 0.1  # the share of a step that an agreement may take
-HURRY_STEPS = 50
 AT_REST = 1e-3  # in a first estimate: its weight beside a reading, which prevails
 MOST_SKIPPED = 3  # steps, after which what a node remembers is of no more use
 
@@ -60,7 +59,6 @@ class Preparer:
         self._raised_at: dict[Hashable, int] | None = None
         self._last_step = NEVER
         self._flags: set[Hashable] = set()  # at the last step
-        self._hurry_until = NEVER
         self._has_load = False
         self._cut_short = False
         self._left_out: frozenset[int] = frozenset()  # of the plan or target in force
@@ -72,11 +70,11 @@ class Preparer:
         return self._raised_at is None
 
     def prepare(
-        self, step: int, asked: Asked, group: Group, present: frozenset[int], affordable: float
+        self, step: int, asked: Asked, group: Group, present: frozenset[int], longest_flood: float
     ) -> Routine[Prepared]:
-        """`present` are the peers that are expected to take part. So many rounds are `affordable` by the deadline.
+        """`present` are the peers that are expected to take part.
 
-        Where those are few, the nodes *hurry*: news goes one round a step, and that of a load rides on it.
+        If the `longest_flood`, in rounds, cannot ask all buses for their loads, that news rides on the agreement.
         """
         design = self.design
         settings = design.settings
@@ -89,22 +87,19 @@ class Preparer:
         replan = asked.replan or request.changed or request.surprised or self.must_replan
         displaced = measured.any() or (asked.estimate is not None and asked.estimate.any())
         unasked = self._asked_for is not None and not np.array_equal(asked.last_input, self._asked_for)
-        if design.site.rounds > max(1, FOR_NEWS * affordable):
-            self._hurry_until = step + HURRY_STEPS
         flags: dict[Hashable, object] = {
             "first_plan": fresh and (replan or displaced),
             "replan": not fresh and (replan or step > self._last_step + 1),
             "resume": settings.period > 1 and (self._cut_short or self._left_out & present),
             "changed": request.changed,
             "first_period": False,
-            "hurry": step < self._hurry_until,
             "load": self._has_load,
         }
         numbers: dict[Hashable, int] = {"applied": unasked}
         for outlook in outlooks:
             flags |= _facts(outlook)
             numbers[outlook.rows] = outlook.settled_from
-        rounds = 1 if "hurry" in self._flags else design.site.rounds
+        rounds = design.site.rounds
         self._agreed = agreed = yield from agree(design.peers.tolist(), rounds, step, flags, numbers, self._raised_at)
         moving = "changed" in self._flags and "changed" in agreed.flags
         orders = {Order.ANYTIME: True, Order.REPLAN: "replan" in agreed.flags, Order.RESUME: "resume" in agreed.flags}
@@ -118,7 +113,7 @@ class Preparer:
         preview = _preview(outlooks[-1 if may_plan or group.law.is_users else 0], agreed, moving=moving)
         told = self._told(asked, measured, outlooks[0].shift, preview)
         told.numbers.update({order: 1.0 for order, given in orders.items() if given}, age=age)
-        if "hurry" in agreed.flags:
+        if longest_flood < settings.rounds_for(FARTHEST):
             told.numbers["loads"] = "load" in agreed.flags
         if fresh or agreed.largest["applied"]:
             told.inputs["applied"] = asked.last_input

@@ -318,4 +318,4 @@ class LocalTargeting(Targeting):
     def largest_around(self, values: Floats) -> Routine[Floats]:
         if self._trees:
             values = yield from self._trees.largest(values, LASTING)
-        return (yield from self._news.spread(values, self._rounds))
+        return (yield from self._news.spread(values, self._rounds, may_end_early=True))

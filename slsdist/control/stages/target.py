@@ -100,12 +100,12 @@ class TargetStage(Stage[Aim]):
     def _sees_no_load(self, step: Step) -> Routine[bool]:
         """Whether no bus estimates one, which spares them a steady state. Only in a small plant do all hear of each."""
         group = self.group
-        if "loads" in step.told.numbers:  # a node in a hurry goes by what it has heard since the last step
-            return not step.told.numbers["loads"]
+        earlier = step.told.numbers.get("loads")  # a node with no time for a flood has the news of the last steps
         if not (group.whole or 0 <= group.settings.diameter <= FARTHEST):
-            return False
+            return earlier == 0
         targeting = yield from self.targeting()
-        heard = yield from targeting.largest_around(np.full(len(group.buses), float(np.count_nonzero(step.offset))))
+        loads = float(earlier or np.count_nonzero(step.offset))
+        heard = yield from targeting.largest_around(np.full(len(group.buses), loads))
         return not heard[0]
 
     def _renewed(self, step: Step, state: Aim | None) -> Routine[Aim]:
