@@ -28,10 +28,34 @@ from slsdist.records.bus_events import BusEvents
 from slsdist.workers.node.folder import Folder
 from slsdist.workers.wire.meter import Link
 from tests.cluster.network import Network
-from tests.nodes.paced import ideal_cost, paced_loop
+from tests.nodes.remote import closed_loop, deploy_on, running_on, step_all
 from tests.nodes.rig import NodeProcess, springs
 
+PERIOD = 0.2  # seconds
+RUNS = 5  # of each paced loop: the table has the median, and the worst in brackets
 STEPS = 6  # of which the first and the last have a new reference
+
+
+def paced_loop(scenario: slsdist.Scenario, controller: str, site: str) -> tuple[float, list[dict]]:
+    """Its cost, and every answer."""
+    given = []
+    with Network(scenario.system.ids, delay=2e-3, jitter=1e-3, loss=0.01) as network:
+        deploy_on(network, scenario, controller, site, **{"realtime.period": PERIOD})
+        with running_on(network, site) as nodes:
+            start = time.monotonic() + 3  # sixteen nodes on two cores take that long to set up
+
+            def control(t: int, x: np.ndarray, reference: np.ndarray) -> np.ndarray:
+                time.sleep(max(0.0, start + t * PERIOD - time.monotonic()))
+                found = step_all(nodes, scenario.system, t, x, reference)
+                given.extend(found)
+                return np.concatenate([answer["u"] for answer in found])
+
+            return closed_loop(scenario, control), given
+
+
+def ideal_cost(scenario: slsdist.Scenario, controller: str) -> float:
+    with slsdist.Controller(scenario, controller, processes=0) as ideal:
+        return closed_loop(scenario, lambda _, x, reference: ideal.step(x, reference=reference))
 
 
 def paced() -> None:
@@ -48,12 +72,14 @@ def paced() -> None:
     print("|---" * 8 + "|")
     for name, scenario in plants.items():
         for controller in ("layered", "dlmpc"):
-            with Network(scenario.system.ids, delay=2e-3, jitter=1e-3, loss=0.01) as network:
-                loop = paced_loop(network, scenario, controller, f"{name}-{controller}", 0.2)
-            counts = Counter(quality for step in loop.qualities for quality in step)
+            runs = [paced_loop(scenario, controller, f"{name}-{controller}-{k}") for k in range(RUNS)]
+            costs, given = zip(*runs, strict=True)
+            ratios = np.array(costs) / ideal_cost(scenario, controller)
+            latest = [max(answer["waited"] for answer in run) / PERIOD for run in given]
+            counts = Counter(answer["quality"] for run in given for answer in run)
             shares = (f"{counts[each] / counts.total():.0%}" for each in ("good", "inaccurate", "degraded", "fallback"))
-            ratio = loop.cost / ideal_cost(scenario, controller)
-            print(f"| {name} | {controller} | {ratio:.3f} | {loop.latest:.2f} | {' | '.join(shares)} |", flush=True)
+            spreads = (f"{np.median(each):.2f} ({max(each):.2f})" for each in (ratios, latest))
+            print(f"| {name} | {controller} | {' | '.join([*spreads, *shares])} |", flush=True)
 
 
 def lattice(side: int) -> slsdist.System:

@@ -1,4 +1,4 @@
-"""Nodes in network namespaces: paced on a poor network, and under faults at random moments.
+"""Nodes in network namespaces: on a poor network, and under faults at random moments.
 
 SLSDIST_NODE_FAULTS sets how many moments; the full soak has 200.
 """
@@ -14,8 +14,8 @@ import pytest
 
 import slsdist
 from tests.cluster.network import Network
-from tests.nodes.paced import answers, deploy_on, ideal_cost, paced_loop
-from tests.nodes.rig import NodeProcess
+from tests.nodes.remote import answers, closed_loop, deploy_on, running_on, step_all
+from tests.nodes.rig import LONG, NodeProcess
 
 pytestmark = pytest.mark.cluster
 
@@ -26,14 +26,23 @@ LIMIT = 2.0
 MOST_STEPS = 80  # in which to recover
 
 
-def test_a_paced_loop_on_a_poor_network_is_on_time_and_nearly_ideal():
-    """The period leaves a slow machine room. benchmarks/nodes.py has the plant's own."""
-    scenario = slsdist.mesh_scenario(4, 4, settings={"steps": 25})
+def test_delayed_and_lost_packets_change_no_input():
+    """How soon the nodes answer depends on the machine, so that is for benchmarks/nodes.py."""
+    scenario = slsdist.mesh_scenario(4, 4, settings={"steps": 15})
     with Network(scenario.system.ids, delay=2e-3, jitter=1e-3, loss=0.01) as network:
-        loop = paced_loop(network, scenario, "layered", "site", 0.6)
+        deploy_on(network, scenario, "layered", "site", **{"realtime.period": LONG})
+        with running_on(network, "site") as nodes, slsdist.Controller(scenario, processes=0) as whole:
+
+            def control(t, x, reference):
+                found = step_all(nodes, scenario.system, t, x, reference)
+                u = whole.step(x, reference=reference)
+                np.testing.assert_array_equal(np.concatenate([answer["u"] for answer in found]), u)
+                assert {answer["quality"] for answer in found} == {"good"}
+                return u
+
+            closed_loop(scenario, control)
+            assert whole.plan.step >= 10
     assert network.lost > 100
-    assert loop.latest < 1.1
-    assert loop.cost < 1.05 * ideal_cost(scenario, "layered")
 
 
 class Soak:
