@@ -1,7 +1,10 @@
 """Shared test data, and ways to drive the command and the control logic."""
 
+import contextlib
+import itertools
 import json
 import os
+import socket
 import subprocess
 import sys
 import time
@@ -66,6 +69,18 @@ def finish(process, status=0, timeout=120):
     assert "Traceback" not in errors, errors
     assert process.returncode == status, errors
     return errors
+
+
+_FIRST_PORT = 10_000 + 1_000 * (int(os.environ.get("PYTEST_XDIST_WORKER", "gw0").removeprefix("gw")) % 20)
+_PORTS = itertools.cycle(range(_FIRST_PORT, _FIRST_PORT + 1_000))
+
+
+def free_port():
+    """Of this pytest worker's own. One that the kernel chose might go to any connection before it is used."""
+    for port in itertools.islice(_PORTS, 1_000):
+        with contextlib.suppress(OSError), socket.create_server(("127.0.0.1", port)):
+            return port
+    raise OSError("No port is free.")
 
 
 def wait_for(condition, timeout=60):

@@ -1,25 +1,22 @@
 """Sites on loopback for the tests: nodes in threads of this process, or in processes of their own."""
 
 import json
-import socket
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack
 from pathlib import Path
 
 import numpy as np
 
 import slsdist
 from slsdist.arrays import offsets
+from tests.support import free_port
 
 LONG = 60.0  # seconds
 
 
 def free_addresses(ids):
-    with ExitStack() as stack:
-        sockets = [stack.enter_context(socket.create_server(("127.0.0.1", 0))) for _ in ids]
-        return {bus: f"127.0.0.1:{each.getsockname()[1]}" for bus, each in zip(ids, sockets, strict=True)}
+    return {bus: f"127.0.0.1:{free_port()}" for bus in ids}
 
 
 def deployed(system, controller=None, out="site", **options):

@@ -4,7 +4,6 @@ import json
 import os
 import resource
 import signal
-import socket
 import subprocess
 import sys
 from pathlib import Path
@@ -14,13 +13,12 @@ import psutil
 import pytest
 
 from slsdist.workers.host import processes
-from tests.support import cli, events, finish, spawn, summary, wait_for
+from tests.support import cli, events, finish, free_port, spawn, summary, wait_for
 
 
 @pytest.mark.slow
 def test_two_agents_on_one_machine_are_one_host():
-    with socket.create_server(("127.0.0.1", 0)) as probe:
-        port = probe.getsockname()[1]
+    port = free_port()
     coordinator = spawn(
         "coordinator", "--mesh", "2x2", "--nodes", 2, "--interface", "127.0.0.1", "--ports", port, "--out", "run"
     )

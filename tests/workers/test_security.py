@@ -3,7 +3,6 @@
 import contextlib
 import dataclasses
 import os
-import socket
 import stat
 from pathlib import Path
 
@@ -14,14 +13,9 @@ import zmq
 from slsdist.workers.wire.frames import Heads
 from slsdist.workers.wire.messages import Failure, HostHeartbeat, encode
 from slsdist.workers.wire.transport import Keys, Transport
-from tests.support import assert_same_bits, cli, events, finish, run_pids, spawn, summary, wait_for
+from tests.support import assert_same_bits, cli, events, finish, free_port, run_pids, spawn, summary, wait_for
 
 RUN = ["--mesh", "2x2", "--controller", "sls", "--set", "steps=1000"]
-
-
-def free_port():
-    with socket.create_server(("127.0.0.1", 0)) as probe:
-        return probe.getsockname()[1]
 
 
 def listening(pids):
