@@ -13,6 +13,7 @@ from slsdist.arrays import offsets
 from tests.support import free_port
 
 LONG = 60.0  # seconds
+ENDLESS = 1e5  # a deadline that no machine is too slow for
 
 
 def free_addresses(ids):

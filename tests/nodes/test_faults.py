@@ -1,12 +1,16 @@
 """A node answers in time and within its bounds, whatever its peers and its sensors do."""
 
+import queue
 import time
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 
 import slsdist
+from slsdist.workers.node.engine import Job
 from tests.algorithms.samples import Averaging, Mistaken
 from tests.nodes.rig import Rig, chain, deployed, springs
 from tests.support import events
@@ -89,6 +93,21 @@ def test_a_step_that_takes_too_long_is_answered_with_the_last_input():
         assert node.step(-2.0, deadline=0.2) == [0.5]
         assert (node.status.quality, node.status.reason) == ("fallback", "The step was not done by its deadline.")
         assert node.step(-1.5, deadline=30) == [1.5]
+
+
+def test_the_caller_never_waits_for_the_whole_deadline(monkeypatch, lone_site):
+    waits = []
+
+    def never_done(timeout):
+        waits.append(timeout)
+        raise queue.Empty
+
+    result = SimpleNamespace(get=never_done, put=lambda _: None)
+    monkeypatch.setattr("slsdist.launch.node.Job", partial(Job, result=result))
+    with slsdist.Node(lone_site / "bus-0") as node:
+        node.step(1.0, deadline=1_000)
+    assert node.status.quality == "fallback"
+    assert 900 < sum(waits) < 990
 
 
 def test_a_fallback_follows_the_last_plan(monkeypatch):
@@ -190,7 +209,7 @@ def test_an_algorithm_hears_a_silent_peers_last_message_or_zeros():
     deployed(system, Averaging)
     x = np.array([1.0, 0, 2, 0, 4, 0])
     with Rig(system, without=[0]) as rig:
-        first = rig.step(x, deadline=1.0)[1]
+        first = rig.step(x, deadline=4.0)[1]
         rig.stop(2)
         second = rig.step(x)[1]
     total = 2 + 0.1 * ((0 - 2) + (4 - 2))

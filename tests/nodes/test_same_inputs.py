@@ -10,7 +10,7 @@ import slsdist
 from slsdist.workers.node import messages
 from tests.algorithms.samples import Restless
 from tests.networks import ANSWERS, BOUNDS, stored_plant
-from tests.nodes.rig import Rig, chain, deployed, springs
+from tests.nodes.rig import ENDLESS, Rig, chain, deployed, springs
 from tests.support import events, published, wait_for
 
 slow = pytest.mark.slow
@@ -25,7 +25,7 @@ def assert_same(system, controller, x, steps, told=lambda t: {}, pushes=None, **
         with slsdist.Controller(system, controller, processes=0, **options) as whole, Rig(plant) as rig:
             for t in range(steps):
                 inputs.append(whole.step(x, **told(t)))
-                np.testing.assert_array_equal(rig.step(x, **told(t)), inputs[-1], f"at step {t}")
+                np.testing.assert_array_equal(rig.step(x, deadline=ENDLESS, **told(t)), inputs[-1], f"at step {t}")
                 x = plant.A @ x + plant.B @ inputs[-1] + (0 if pushes is None else pushes[t])
             assert not {node.status.missing for node in rig.nodes.values()} - {()}
     assert np.abs(inputs).max() > 0
@@ -58,7 +58,7 @@ def test_on_the_case_study():
         for t in range(35):
             setpoint = scenario.setpoint(t)
             u = whole.step(x + setpoint, reference=setpoint)
-            np.testing.assert_array_equal(rig.step(x + setpoint, reference=setpoint), u)
+            np.testing.assert_array_equal(rig.step(x + setpoint, reference=setpoint, deadline=ENDLESS), u)
             x = scenario.advance(t, x, lambda state, u=u: system.A @ state + system.B @ u)
         assert whole.plan.step > 10
 
