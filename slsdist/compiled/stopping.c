@@ -223,11 +223,12 @@ static double drift(const Owners *o, int64_t first, int64_t count) {
     return of_magnitude(found);
 }
 
-/* In rounds: `near`, and one more for each factor of 2 by which the bus is off, up to `far`. */
+/* In rounds: `near`, and one more for each factor of 2 by which the bus is off, up to `far`. Where the two are one,
+ * all within it must wait. A bus calls, and may stop, in every other round, so an even reach takes one round more. */
 static double reach(const Rule *rule, double residual, double allowed) {
     int ours;
     int theirs;
-    if (rule->near >= rule->far || !isfinite(residual + allowed)) return rule->far;
+    if (rule->near >= rule->far || !isfinite(residual + allowed)) return rule->far | 1;
     frexp(residual, &ours);
     frexp(allowed, &theirs);
     return least(rule->near + most(ours - theirs, 0), rule->far);

@@ -77,6 +77,19 @@ def test_a_bus_far_from_the_trouble_does_the_same_work_however_long_the_chain():
     assert short[0] > short[-1] and long.tolist() == [*short, *[short[-1]] * 60]
 
 
+@pytest.mark.parametrize("reach", [3, 4, 5, 6])
+def test_a_bus_holds_all_within_its_reach_and_no_one_far_beyond(reach, monkeypatch):
+    """The buses are all but apart, and only the first has far to go."""
+    monkeypatch.setattr(ControllerSettings, "rounds_for", lambda *_: reach)
+    links = np.eye(12, k=1) + np.eye(12, k=-1)
+    system = System(0.95 * np.eye(12) + 1e-9 * links, np.eye(12))
+    scenario = Scenario(system, constraints=Constraints(input_max=0.5))
+    settings = {"locality": 1, "mpc.method": "consensus", "mpc.horizon": HORIZON, "mpc.accuracy": 1e-6}
+    counts = iterations_of(plan_once(scenario, 5 * np.eye(12)[0], **settings)[2])
+    # The second bus holds a copy of the first, and so calls too. A bus works for as long as any of its patch is held.
+    assert counts[reach + 2] == counts[0] > 2 * counts[reach + 4]
+
+
 def test_a_plan_that_needed_a_bus_which_had_stopped_is_reported(monkeypatch):
     monkeypatch.setattr(ControllerSettings, "rounds_for", lambda *_: 4)
     scenario = Scenario(masses(12), 1, initial_state=np.eye(24)[0], cost=Cost(R=100.0))
