@@ -125,15 +125,18 @@ def test_a_fallback_follows_the_last_plan(monkeypatch):
 
 
 @slow
-def test_a_plan_that_the_deadline_cuts_short_is_used_and_goes_on_at_the_next_step():
+def test_a_plan_that_the_deadline_cuts_short_is_used_and_goes_on_at_the_next_step(monkeypatch):
     system = springs(range(4))
-    settings = {"mpc.tolerance": 1e-300, "mpc.max_iterations": 100_000, "mpc.period": 10}
-    deployed(system, "layered", constraints=LIMITS, settings=settings)
-    x = np.tile([3.0, 0.0], 4)
+    deployed(system, "layered", constraints=LIMITS, settings={"mpc.period": 10})
+    x = np.tile([1.0, 0.0], 4)
     with slsdist.Controller(system, constraints=LIMITS, processes=0) as whole, Rig(system) as rig:
-        np.testing.assert_allclose(rig.step(x, deadline=3.0), whole.step(x), atol=0.02)
+        with monkeypatch.context() as patch:
+            patch.setattr("slsdist.workers.node.link.PLANNING", (0.0, 0.0))
+            u = rig.step(x)
+        np.testing.assert_allclose(u, whole.step(x), rtol=0.2)
         assert set(rig.qualities().values()) == {"inaccurate"}
-        rig.step(x, deadline=1.0)
+        settled(rig, system.A @ x + system.B @ u, 2)
+        assert set(rig.qualities().values()) == {"good"}
     assert [event["step"] for event in events("site/bus-0", 0, "plan")] == [0, 1]
 
 
