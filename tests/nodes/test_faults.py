@@ -125,15 +125,17 @@ def test_a_fallback_follows_the_last_plan(monkeypatch):
 
 
 @slow
-def test_a_plan_that_the_deadline_cuts_short_is_used_and_goes_on_at_the_next_step(monkeypatch):
+@pytest.mark.whole
+@pytest.mark.parametrize(("start", "within"), [(3.0, {"atol": 0.02}), (1.0, {"rtol": 0.2})], ids=["saturated", "free"])
+def test_a_plan_that_the_deadline_cuts_short_is_used_and_goes_on_at_the_next_step(start, within, monkeypatch):
     system = springs(range(4))
     deployed(system, "layered", constraints=LIMITS, settings={"mpc.period": 10})
-    x = np.tile([1.0, 0.0], 4)
+    x = np.tile([start, 0.0], 4)
     with slsdist.Controller(system, constraints=LIMITS, processes=0) as whole, Rig(system) as rig:
         with monkeypatch.context() as patch:
             patch.setattr("slsdist.workers.node.link.PLANNING", (0.0, 0.0))
             u = rig.step(x)
-        np.testing.assert_allclose(u, whole.step(x), rtol=0.2)
+        np.testing.assert_allclose(u, whole.step(x), **within)
         assert set(rig.qualities().values()) == {"inaccurate"}
         settled(rig, system.A @ x + system.B @ u, 2)
         assert set(rig.qualities().values()) == {"good"}
